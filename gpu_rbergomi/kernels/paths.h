@@ -1,0 +1,54 @@
+// One step of the hybrid scheme for an antithetic pair. The symbols are those of docs/method.md.
+#pragma once
+#include "elementary.h"
+
+namespace rb {
+
+// Sums run in Real over this many steps, and are then added to a double.
+constexpr int STEPS_PER_PARTIAL_SUM = 32;
+
+// The bound on half the log-variance's random part, which keeps its exponential finite. It is
+// reached only where the compensator has already made the variance negligible.
+constexpr double EXPONENT_LIMIT = 80;
+
+// The part of the next Volterra value that comes from this step, where the kernel is singular.
+template <class Real>
+RB_INLINE Real nearest_cell(Real first_weight, Real increment, Real residual_weight, Real residual) {
+  return mul_add(first_weight, increment, residual_weight * residual);
+}
+
+// Adds one exponential factor's memory of earlier steps to the Volterra value, then lets the
+// factor take in this step's increment.
+template <class Real>
+RB_INLINE void advance_factor(Real& factor, Real& volterra, Real decay, Real loading,
+                              Real increment) {
+  volterra = mul_add(loading, factor, volterra);
+  factor = mul_add(decay, factor, increment);
+}
+
+// The running M and I of one path.
+template <class Real>
+struct Functionals {
+  Real martingale, integrated_variance;
+};
+
+template <class Real>
+struct PairFunctionals {
+  Functionals<Real> path, mirror;
+};
+
+// Adds one step. `volterra` is the value at the step's start, and sqrt(V dt) is
+// level * 2^(binary_scale * volterra). The mirror path negates every normal.
+template <class Real>
+RB_INLINE PairFunctionals<Real> add_step(PairFunctionals<Real> sums, Real level, Real binary_scale,
+                                         Real volterra, Real increment) {
+  const Real limit = Real(EXPONENT_LIMIT * LOG2_E);
+  const Reciprocals<Real> factor = exp2_both(larger(smaller(binary_scale * volterra, limit), -limit));
+  const Real up = level * factor.up, down = level * factor.down;
+  return {{mul_add(up, increment, sums.path.martingale),
+           mul_add(up, up, sums.path.integrated_variance)},
+          {mul_add(-down, increment, sums.mirror.martingale),
+           mul_add(down, down, sums.mirror.integrated_variance)}};
+}
+
+}  // namespace rb

@@ -1,0 +1,76 @@
+// What differs between NVRTC and a host compiler. NVRTC has no standard library, so no header
+// in this folder includes one.
+#pragma once
+
+#if defined(__CUDACC__)
+#define RB_INLINE __device__ __forceinline__
+#define RB_UNROLL _Pragma("unroll")
+#elif defined(__clang__)
+#define RB_INLINE inline __attribute__((always_inline))
+#define RB_UNROLL _Pragma("unroll")
+#else
+#define RB_INLINE inline __attribute__((always_inline))
+#define RB_UNROLL _Pragma("GCC unroll 32")
+#endif
+
+namespace rb {
+
+using int32 = int;
+using uint32 = unsigned int;
+using int64 = long long;
+using uint64 = unsigned long long;
+
+#if defined(__CUDACC__)
+
+RB_INLINE uint32 to_bits(float x) { return __float_as_uint(x); }
+RB_INLINE uint64 to_bits(double x) { return uint64(__double_as_longlong(x)); }
+RB_INLINE float from_bits(uint32 bits) { return __uint_as_float(bits); }
+RB_INLINE double from_bits(uint64 bits) { return __longlong_as_double(int64(bits)); }
+RB_INLINE float square_root(float x) { return sqrtf(x); }
+RB_INLINE double square_root(double x) { return sqrt(x); }
+RB_INLINE float magnitude(float x) { return fabsf(x); }
+RB_INLINE double magnitude(double x) { return fabs(x); }
+RB_INLINE float mul_add(float a, float b, float c) { return fmaf(a, b, c); }
+RB_INLINE double mul_add(double a, double b, double c) { return fma(a, b, c); }
+
+#else
+
+template <class To, class From>
+RB_INLINE To reinterpret(From from) {
+  To to;
+  __builtin_memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+RB_INLINE uint32 to_bits(float x) { return reinterpret<uint32>(x); }
+RB_INLINE uint64 to_bits(double x) { return reinterpret<uint64>(x); }
+RB_INLINE float from_bits(uint32 bits) { return reinterpret<float>(bits); }
+RB_INLINE double from_bits(uint64 bits) { return reinterpret<double>(bits); }
+RB_INLINE float square_root(float x) { return __builtin_sqrtf(x); }
+RB_INLINE double square_root(double x) { return __builtin_sqrt(x); }
+RB_INLINE float magnitude(float x) { return __builtin_fabsf(x); }
+RB_INLINE double magnitude(double x) { return __builtin_fabs(x); }
+
+// Every fused multiply-add is written out and the build forbids the compiler its own, so all
+// processors that have the instruction give the same bits.
+#if defined(__FMA__) || defined(__ARM_FEATURE_FMA)
+RB_INLINE float mul_add(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
+RB_INLINE double mul_add(double a, double b, double c) { return __builtin_fma(a, b, c); }
+#else
+RB_INLINE float mul_add(float a, float b, float c) { return a * b + c; }
+RB_INLINE double mul_add(double a, double b, double c) { return a * b + c; }
+#endif
+
+#endif
+
+template <class Number>
+RB_INLINE Number smaller(Number a, Number b) {
+  return a < b ? a : b;
+}
+
+template <class Number>
+RB_INLINE Number larger(Number a, Number b) {
+  return a > b ? a : b;
+}
+
+}  // namespace rb
