@@ -1,0 +1,79 @@
+"""Finds the compiled libraries, and declares the C interface of native/library.cpp."""
+
+import ctypes
+from ctypes import POINTER, c_double, c_int, c_int64, c_uint32, c_uint64, c_void_p
+from functools import cache
+from pathlib import Path
+
+INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+_FOLDER = Path(__file__).parent
+
+
+class LibraryError(RuntimeError):
+    """The native library is missing or cannot run here. The message says why."""
+
+
+class PathTask(ctypes.Structure):
+    _fields_ = (
+        *((name, c_uint64) for name in ("seed", "first_sample")),
+        *((name, c_int64) for name in ("samples", "steps", "factors", "scenarios")),
+        *((name, c_double) for name in ("first_weight", "residual_weight")),
+        *((name, c_void_p) for name in ("decays", "loadings", "scales", "levels")),
+        ("stride", c_int64),
+        *((name, c_void_p) for name in ("martingale", "integrated_variance")),
+    )
+
+
+class BlackTask(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("terms", "legs", "blocks", "samples", "options")),
+        *((name, c_void_p) for name in ("term", "scenarios", "log_strikes", "sums")),
+    )
+
+
+def instruction_sets() -> list[str]:
+    """The builds that are installed and that this processor runs, the fastest last."""
+    level = _open("portable").rb_processor_level()
+    return [name for name in INSTRUCTION_SETS[: level + 1] if _path(name).exists()]
+
+
+def load(instruction_set: str) -> ctypes.CDLL:
+    """One build of the library. ctypes releases the GIL for the length of each call."""
+    usable = instruction_sets()
+    if instruction_set not in usable:
+        raise LibraryError(f"its {instruction_set} build cannot run here, only {', '.join(usable)}")
+    return _open(instruction_set)
+
+
+def _path(instruction_set: str) -> Path:
+    return _FOLDER / f"_{instruction_set}.so"
+
+
+@cache
+def _open(instruction_set: str) -> ctypes.CDLL:
+    if not _path(instruction_set).exists():
+        raise LibraryError(_why_missing())
+    try:
+        library = ctypes.CDLL(str(_path(instruction_set)))
+    except OSError as error:
+        raise LibraryError(f"its library does not load ({error}). Install again") from error
+    library.rb_philox.argtypes = [c_void_p, c_uint64, c_void_p]
+    library.rb_normals.argtypes = [c_int, c_uint64, c_uint32, c_uint64, c_int64, c_int64, c_void_p]
+    library.rb_philox.restype = library.rb_normals.restype = None
+    library.rb_path_functionals.argtypes = [c_int, POINTER(PathTask)]
+    library.rb_black_sums.argtypes = [c_int, POINTER(BlackTask)]
+    return library
+
+
+def _why_missing() -> str:
+    failure = _FOLDER / "build_failure.txt"
+    if failure.exists():
+        return (
+            f"it could not be compiled at install time ({failure.read_text('utf-8').strip()}). "
+            "Install a C++ compiler (GCC or Clang), then install gpu-rbergomi again with "
+            "pip's --force-reinstall --no-cache-dir"
+        )
+    return (
+        f"the copy in {_FOLDER.parent} has no compiled library. If that is a source checkout, "
+        "run from another folder, or build it with `pip install -e .`"
+    )

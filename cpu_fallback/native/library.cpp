@@ -1,0 +1,55 @@
+// The C interface that library.py loads. This file is built once for each instruction set.
+// `bytes` is the size of the floating-point type to work in.
+#include "black_tile.h"
+#include "path_tile.h"
+#include "random_tile.h"
+
+#define RB_EXPORT extern "C" __attribute__((visibility("default")))
+
+using namespace rb;
+
+// 2 if this processor runs the avx512 build, 1 if it runs the avx2 build, else 0. It must ask
+// for what setup.py builds with.
+RB_EXPORT int rb_processor_level() {
+#if defined(__x86_64__)
+  __builtin_cpu_init();
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
+  return avx512 ? 2 : 1;
+#else
+  return 0;
+#endif
+}
+
+// The four words of one counter, by the same vector code that the paths use.
+RB_EXPORT void rb_philox(const uint32* counter, uint64 key, uint32* out) {
+  alignas(64) uint32 words[4][LANES];
+  fill_words(key, counter[1], counter[0] | uint64(counter[3]) << 32, counter[2], words);
+  for (int i = 0; i < 4; ++i) out[i] = words[i][0];
+}
+
+RB_EXPORT void rb_normals(int bytes, uint64 seed, uint32 stream, uint64 first_sample,
+                          int64 samples, int64 steps, void* out) {
+  if (bytes == 4) {
+    normals(seed, stream, first_sample, samples, steps, static_cast<float*>(out));
+  } else {
+    normals(seed, stream, first_sample, samples, steps, static_cast<double*>(out));
+  }
+}
+
+// Returns 0, or 1 if the task is larger than the tile has room for.
+RB_EXPORT int rb_path_functionals(int bytes, const PathTask* task) {
+  if (task->factors > MAX_FACTORS) return 1;
+  [[maybe_unused]] FlushSubnormals flush;
+  bytes == 4 ? path_functionals<float>(*task) : path_functionals<double>(*task);
+  return 0;
+}
+
+// Returns 0, or 1 if the task is larger than the tile has room for.
+RB_EXPORT int rb_black_sums(int bytes, const BlackTask* task) {
+  if (task->terms > MAX_TERMS || task->legs > 2) return 1;
+  [[maybe_unused]] FlushSubnormals flush;
+  bytes == 4 ? black_sums<float>(*task) : black_sums<double>(*task);
+  return 0;
+}
