@@ -1,0 +1,63 @@
+"""The paper's estimators. Each gives X, whose mean is the price, and controls Y of known mean.
+
+    estimator     X                            Y
+    base          (S − K)⁺                     none
+    antithetic    (S − K)⁺                     none
+    conditional   BS((1 − ρ²) I; S¹, k)        none
+    controlled    (S − K)⁺                     BS(Q − I; S, k)
+    mixed         BS((1 − ρ²) I; S¹, k)        BS(ρ² (Q − I); S¹, k)
+
+All but base use antithetic pairs. To add an estimator, add a line to ESTIMATORS.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from cpu_fallback.inputs import Array, BlackTerm
+from gpu_rbergomi.sample import Sample
+
+
+class Estimator(NamedTuple):
+    legs: int
+    """Paths in one sample: 2 for an antithetic pair."""
+    x: Callable[[Sample], BlackTerm]
+    controls: Sequence[Callable[[Sample], BlackTerm]] = ()
+    """Each has its known mean taken off already."""
+
+
+def payoff(sample: Sample) -> BlackTerm:
+    return _black(sample, sample.log_spot, share=0.0)
+
+
+def conditional_price(sample: Sample) -> BlackTerm:
+    return _black(sample, sample.log_parallel_spot, share=1 - sample.rho**2)
+
+
+def timer_on_spot(sample: Sample) -> BlackTerm:
+    return _timer(sample, sample.log_spot, share=1.0)
+
+
+def timer_on_parallel_spot(sample: Sample) -> BlackTerm:
+    return _timer(sample, sample.log_parallel_spot, share=sample.rho**2)
+
+
+ESTIMATORS = {
+    "base": Estimator(legs=1, x=payoff),
+    "antithetic": Estimator(legs=2, x=payoff),
+    "conditional": Estimator(legs=2, x=conditional_price),
+    "controlled": Estimator(legs=2, x=payoff, controls=[timer_on_spot]),
+    "mixed": Estimator(legs=2, x=conditional_price, controls=[timer_on_parallel_spot]),
+}
+
+
+def _black(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:
+    """BS(share · I; spot, k)."""
+    variance = share * sample.integrated_variance
+    return BlackTerm(log_spot, variance, sample.xp.zeros_like(variance[:, 0, :, 0]))
+
+
+def _timer(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:
+    """BS(share · (Q − I); spot, k) less its mean, BS(share · Q; 1, k). Q is the block's top I."""
+    budget = sample.integrated_variance.max(axis=(1, 3), keepdims=True)
+    left = share * (budget - sample.integrated_variance)
+    return BlackTerm(log_spot, left, (share * budget)[:, 0, :, 0])

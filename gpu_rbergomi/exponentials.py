@@ -1,0 +1,64 @@
+"""The scheme's weights as a short sum of exponentials, which makes the convolution a recursion.
+
+A power is a mixture of exponentials, t^(−a) = ∫ e^(−xt) x^(a − 1) dx / Γ(a), and the trapezoid
+rule in ln x turns that into about a hundred terms that are exact to rounding. Balanced
+truncation then keeps the few combinations that matter over the length of the grid. It gives what
+the SVD of the weights' Hankel matrix gives, at a cost that does not grow with the grid, and its
+decays always lie in (0, 1].
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import rgamma
+
+from cpu_fallback.inputs import Exponentials, Floats, Precision
+from gpu_rbergomi.scheme import weights
+
+# The error allowed in the Volterra process, as a share of its standard deviation.
+TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
+_SPACING = 0.35  # of the nodes in ln x; the rule's error is about exp(−π² / spacing)
+
+
+@lru_cache(maxsize=256)
+def fit_exponentials(hurst: float, steps: int, dtype: Precision) -> Exponentials:
+    """The fewest exponentials that reproduce the weights after the first to `TOLERANCE`."""
+    target = weights(hurst, steps)[1:]
+    if not len(target):
+        return Exponentials(np.empty(0), np.empty(0))
+    # The process has variance steps^(2H), and its error has the variance Σ misfit².
+    allowed = TOLERANCE[dtype] * steps**hurst
+    rates, masses = _mixture(hurst, steps)
+    amplitudes, total_rates = np.sqrt(masses), rates[:, None] + rates
+    gramian = np.outer(amplitudes, amplitudes) * (
+        np.expm1(-len(target) * total_rates) / np.expm1(-total_rates)
+    )
+    strengths, directions = np.linalg.eigh(gramian)
+    fewest = max(int((strengths > 30 * allowed * np.sqrt(steps)).sum()), 1)
+    for count in range(fewest, len(rates)):
+        basis = directions[:, -count:]
+        losses = np.linalg.eigvalsh(basis.T @ (-np.expm1(-rates)[:, None] * basis))
+        # The loadings are fitted after the decays are rounded, and so make up for the rounding.
+        decays = np.unique(np.clip(1 - losses, 1e-9, 1).astype(dtype)).astype(np.float64)
+        powers = np.exp(np.arange(len(target))[:, None] * np.log(decays))
+        loadings = np.linalg.lstsq(powers, target, rcond=1e-14)[0].astype(dtype).astype(np.float64)
+        if np.linalg.norm(powers @ loadings - target) <= allowed:
+            return Exponentials(decays, loadings)
+    raise ArithmeticError(
+        f"no sum of exponentials fits hurst {hurst} on {steps} steps: use convolution='fft'"
+    )
+
+
+def _mixture(hurst: float, steps: int) -> tuple[Floats, Floats]:
+    """Rates and masses with weights[1 + j] = Σ masses · exp(−rates · j)."""
+    a = 0.5 - hurst
+    rates = np.exp(np.arange(np.log(1e-6 / steps), np.log(35.0), _SPACING))
+    masses = _SPACING * rgamma(a) * rates**a
+    # The nodes below the first barely decay on the grid. They are geometric series, and become
+    # one node with their mass and mean rate. At H = ½ it is the only one with any mass.
+    ratio = _SPACING * a / np.expm1(_SPACING * a) if a > 0 else 1.0
+    slow_mass = rgamma(1 + a) * rates[0] ** a * ratio
+    slow_rate = masses[0] * rates[0] / np.expm1(_SPACING * (1 + a)) / slow_mass
+    rates, masses = np.append(max(slow_rate, 1e-100), rates), np.append(slow_mass, masses)
+    # Each exponential is averaged over [1, 2], the step of weights[1].
+    return rates, np.sqrt(2 * hurst) * masses * np.exp(-rates) * -np.expm1(-rates) / rates

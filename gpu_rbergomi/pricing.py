@@ -1,0 +1,140 @@
+"""The entry point: prices and implied volatilities of European options."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from cpu_fallback.inputs import Integers
+from gpu_rbergomi import engine
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.contracts import Contracts
+from gpu_rbergomi.errors import InputError, ModelWarning, warn
+from gpu_rbergomi.estimates import Estimates
+from gpu_rbergomi.model import RoughBergomi
+from gpu_rbergomi.plan import Plan
+from gpu_rbergomi.result import PriceResult
+from gpu_rbergomi.settings import DEFAULT_SEED, Settings
+
+
+def price(
+    model: RoughBergomi,
+    maturity: ArrayLike,
+    *,
+    strike: ArrayLike | None = None,
+    log_strike: ArrayLike | None = None,
+    kind: ArrayLike = "otm",
+    forward: ArrayLike = 1.0,
+    discount: ArrayLike = 1.0,
+    paths: float | None = None,
+    tol: float | None = None,
+    max_paths: float | None = None,
+    steps: int | None = None,
+    estimator: str = "auto",
+    backend: str | Backend = "auto",
+    convolution: str = "auto",
+    dtype: DTypeLike | None = None,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    progress: engine.Progress | None = None,
+) -> PriceResult:
+    """Price European options by Monte Carlo. Arguments up to `discount` broadcast together.
+
+    Args:
+        model: The model to price under.
+        maturity: In years.
+        strike: Give this or `log_strike`.
+        log_strike: ln(strike / forward).
+        kind: "call", "put", or "otm" for a call above the forward and a put otherwise.
+        forward: The forward price at the maturity.
+        discount: The discount factor to the maturity.
+        paths: How many to simulate, counting both halves of a pair. Give this or `tol`.
+        tol: The 95% bound on the noise in each implied vol. The default is 1e-3.
+        max_paths: The cap on the paths that `tol` may spend on a maturity.
+        steps: Time steps to each maturity. The default is 312, as in the paper.
+        estimator: "auto", "base", "antithetic", "conditional", "controlled" or "mixed".
+        backend: "auto", "native" or "numpy".
+        convolution: "auto", "fft" or "recursive".
+        dtype: "float32" (the default) or "float64", for the paths. Sums are float64.
+        seed: The same seed gives the same answer.
+        threads: The default is every core that the process may use.
+        progress: Called now and then with the paths simulated and the paths planned.
+
+    Raises:
+        InputError: An argument is not valid.
+        BackendError: The back end cannot run on this machine.
+
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> smile = price(model, maturity=0.25, log_strike=[-0.1787, 0.0, 0.1041], steps=312)
+    >>> smile.implied_vol.round(2), smile.status.tolist()
+    (array([0.3 , 0.21, 0.16]), ['ok', 'ok', 'ok'])
+    """
+    if not isinstance(model, RoughBergomi):
+        raise InputError(f"model is {model!r}, but must be a RoughBergomi.")
+    contracts = Contracts.build(
+        maturity=maturity,
+        strike=strike,
+        log_strike=log_strike,
+        kind=kind,
+        forward=forward,
+        discount=discount,
+    )
+    settings = Settings.build(
+        paths=paths,
+        tol=tol,
+        max_paths=max_paths,
+        steps=steps,
+        estimator=estimator,
+        backend=backend,
+        convolution=convolution,
+        dtype=dtype,
+        seed=seed,
+        threads=threads,
+    )
+    row_model = np.zeros(contracts.maturity.size, np.int64)
+    return price_contracts([model], row_model, contracts, settings, progress)
+
+
+def price_contracts(
+    models: Sequence[RoughBergomi],
+    row_model: Integers,
+    contracts: Contracts,
+    settings: Settings,
+    progress: engine.Progress | None = None,
+) -> PriceResult:
+    """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
+    start = time.perf_counter()
+    if (rho := max((model.rho for model in models), default=0.0)) > 0:
+        warn(
+            f"rho is {rho:g}. Above 0 the model's price is not a true martingale (Gassiat 2019): "
+            "distrust calls far from the money, and their error bars.",
+            ModelWarning,
+        )
+    plan = Plan.build(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
+    by_option, paths = engine.run(plan, settings, progress)
+    found = Estimates(*(array[plan.row_option].reshape(contracts.shape) for array in by_option))
+    return PriceResult(
+        maturity=contracts.maturity,
+        strike=contracts.strike,
+        log_strike=contracts.log_strike,
+        kind=np.where(contracts.is_call, "call", "put"),
+        forward=contracts.forward,
+        discount=contracts.discount,
+        price=contracts.from_unit_price(found.price),
+        price_stderr=np.asarray(contracts.discount * contracts.forward * found.price_stderr),
+        implied_vol=found.vol,
+        implied_vol_stderr=found.vol_stderr,
+        implied_vol_bias=np.full(contracts.shape, np.nan),
+        status=found.status,
+        paths_by_option=paths[plan.row_option].reshape(contracts.shape),
+        steps_by_option=np.full(contracts.shape, settings.steps),
+        paths=int(paths.max(initial=0)),
+        steps=settings.steps,
+        estimator=settings.estimator,
+        backend=settings.backend.name,
+        convolution=settings.convolution,
+        dtype=settings.dtype,
+        seed=settings.seed,
+        seconds=time.perf_counter() - start,
+    )

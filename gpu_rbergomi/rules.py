@@ -1,0 +1,128 @@
+"""The valid range of every number, shared by the Python functions and the file readers."""
+
+import numbers
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cpu_fallback.inputs import Floats
+from gpu_rbergomi.errors import InputError
+
+
+@dataclass(frozen=True)
+class Rule:
+    """An interval, with advice for the mistakes that usually lead outside it."""
+
+    low: float
+    high: float
+    open_low: bool = False
+    advice: Callable[[float], str] = lambda value: ""
+
+    def holds(self, values: Floats) -> NDArray[np.bool_]:
+        above = values > self.low if self.open_low else values >= self.low
+        return above & (values <= self.high) & np.isfinite(values)
+
+    def complaint(self, name: str, value: float) -> str:
+        if self.high < np.inf:
+            rule = f"in {'(' if self.open_low else '['}{self.low:g}, {self.high:g}]"
+        else:
+            rule = "positive and finite"
+        shown = "NaN" if np.isnan(value) else repr(float(value)).removesuffix(".0")
+        return f"{name} is {shown}, but must be {rule}. {self.advice(value)}".rstrip()
+
+
+def _if_alpha(hurst: float) -> str:
+    return f"If this is the paper's alpha, use {hurst + 0.5:.10g}." if -0.5 < hurst <= 0 else ""
+
+
+def _if_percent(value: float) -> str:
+    return f"If this is a percentage, use {value / 100:.10g}." if 1 < abs(value) <= 100 else ""
+
+
+def _if_days(maturity: float) -> str:
+    return "It is counted in years." if maturity > 0 else ""
+
+
+_POSITIVE = Rule(0, np.inf, open_low=True)
+
+RULES = {
+    "hurst": Rule(0, 0.5, open_low=True, advice=_if_alpha),
+    "eta": Rule(0, 100),
+    "rho": Rule(-1, 1, advice=_if_percent),
+    "xi": Rule(1e-10, 100, advice=lambda _: "It is a variance: 0.04 for a volatility of 20%."),
+    "maturity": Rule(1e-9, 100, advice=_if_days),
+    "strike": _POSITIVE,
+    "log_strike": Rule(-50, 50, advice=lambda _: "It is ln(strike / forward)."),
+    "forward": _POSITIVE,
+    "discount": Rule(
+        0, 10, open_low=True, advice=lambda _: "It is today's value of 1 paid at maturity."
+    ),
+    "spot": _POSITIVE,
+    "rate": Rule(-1, 1, advice=_if_percent),
+    "dividend": Rule(-1, 1, advice=_if_percent),
+    "vol": Rule(0, 1000),
+    "time": _POSITIVE,
+    "tol": Rule(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),
+}
+
+
+def as_floats(name: str, values: ArrayLike) -> Floats:
+    """`values` as a new float64 array, refusing what NumPy would convert with a loss."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "iufO":
+            return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    shown = repr(values)
+    shown = shown if len(shown) <= 60 else shown[:57] + "..."
+    raise InputError(f"{name} is {shown}, but must be a real number or an array of them.")
+
+
+def checked(name: str, values: ArrayLike, rule: str | None = None) -> Floats:
+    """`values` as float64, or an error that points at the first one to break the rule."""
+    array = as_floats(name, values)
+    interval = RULES[rule or name]
+    broken = ~interval.holds(array)
+    if broken.any():
+        raise InputError(interval.complaint(name + first_index(broken), array[broken][0]))
+    return array
+
+
+def first_index(mask: NDArray[np.bool_]) -> str:
+    """Where `mask` is first true, as `[2, 0]`; nothing for a scalar."""
+    return str(np.argwhere(mask)[0].tolist()) if mask.ndim else ""
+
+
+def checked_number(name: str, value: object, rule: str | None = None) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} is {value!r}, but must be a single real number.")
+    return float(checked(name, np.asarray(value), rule))
+
+
+def checked_count(name: str, value: object, low: int, high: int) -> int:
+    """A whole number in [low, high]. A float such as 1e6 will do."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise InputError(f"{name} is {value!r}, but must be a whole number.")
+    if not low <= value <= high:
+        raise InputError(f"{name} is {value}, but must be from {low:,} to {high:,}.")
+    return int(value)
+
+
+def choice_complaint(name: str, value: object, choices: Collection[str]) -> str:
+    close = get_close_matches(str(value).lower(), choices, n=1)
+    advice = f" Did you mean {close[0]!r}?" if close else ""
+    return f"{name} is {value!r}, but must be one of {', '.join(choices)}.{advice}"
+
+
+def checked_choice(name: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(choice_complaint(name, value, choices))
+    return value

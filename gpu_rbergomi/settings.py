@@ -1,0 +1,101 @@
+"""How a book is priced: the options of `price`, checked and with their defaults filled in."""
+
+import os
+from dataclasses import dataclass
+from typing import Self, cast
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cpu_fallback.inputs import Convolution, Precision
+from gpu_rbergomi.backends import Backend, select_backend
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.estimators import ESTIMATORS
+from gpu_rbergomi.rules import checked_choice, checked_count, checked_number
+
+DEFAULT_TOL = 1e-3
+DEFAULT_STEPS = 312
+DEFAULT_SEED = 0
+DEFAULT_MAX_PATHS = 2**25
+MOST_PATHS = 10**13
+MOST_STEPS = 2**16
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Exactly one of `paths` and `tol` is set."""
+
+    paths: int | None
+    tol: float | None
+    max_paths: int
+    steps: int
+    estimator: str
+    backend: Backend
+    convolution: Convolution
+    dtype: Precision
+    seed: int
+    threads: int
+
+    @classmethod
+    def build(
+        cls,
+        *,
+        paths: float | None = None,
+        tol: float | None = None,
+        max_paths: float | None = None,
+        steps: int | None = None,
+        estimator: str = "auto",
+        backend: str | Backend = "auto",
+        convolution: str = "auto",
+        dtype: DTypeLike | None = None,
+        seed: int = DEFAULT_SEED,
+        threads: int | None = None,
+    ) -> Self:
+        if paths is not None:
+            for name, value in ("tol", tol), ("max_paths", max_paths):
+                if value is not None:
+                    raise InputError(
+                        f"paths ({paths}) and {name} ({value}) were both given, but only one "
+                        "may be: paths fixes the work, and tol chooses it, up to max_paths."
+                    )
+        elif tol is None:
+            tol = DEFAULT_TOL
+        estimator = checked_choice("estimator", estimator, ["auto", *ESTIMATORS])
+        convolution = checked_choice("convolution", convolution, ["auto", "fft", "recursive"])
+        chosen = select_backend(backend)
+        return cls(
+            paths=None if paths is None else checked_count("paths", paths, 2, MOST_PATHS),
+            tol=None if tol is None else checked_number("tol", tol),
+            max_paths=_count_or(DEFAULT_MAX_PATHS, "max_paths", max_paths, 2, MOST_PATHS),
+            steps=_count_or(DEFAULT_STEPS, "steps", steps, 1, MOST_STEPS),
+            estimator="mixed" if estimator == "auto" else estimator,
+            backend=chosen,
+            convolution=(
+                chosen.default_convolution
+                if convolution == "auto"
+                else cast(Convolution, convolution)
+            ),
+            dtype=_precision(dtype),
+            seed=checked_count("seed", seed, 0, 2**64 - 1),
+            threads=_count_or(usable_cores(), "threads", threads, 1, 1024),
+        )
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _count_or(default: int, name: str, value: float | None, low: int, high: int) -> int:
+    return default if value is None else checked_count(name, value, low, high)
+
+
+def _precision(dtype: DTypeLike | None) -> Precision:
+    if dtype is None or (isinstance(dtype, str) and dtype == "auto"):
+        return "float32"
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = str(dtype)
+    return cast(Precision, checked_choice("dtype", name, ["float32", "float64"]))

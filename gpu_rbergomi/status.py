@@ -1,0 +1,46 @@
+"""What the `status` of a price can be."""
+
+from enum import StrEnum
+
+import numpy as np
+
+
+class Status(StrEnum):
+    """`ok`, or the reason to distrust a price. Results hold these as plain strings."""
+
+    OK = "ok"
+    TOL_NOT_MET = "tol_not_met"
+    UNRESOLVED = "unresolved"
+    HEAVY_TAILS = "heavy_tails"
+    NO_TIME_VALUE = "no_time_value"
+    BELOW_INTRINSIC = "below_intrinsic"
+    ABOVE_MAXIMUM = "above_maximum"
+
+    @property
+    def advice(self) -> str:
+        """What it means, and what to try."""
+        return _ADVICE[self]
+
+
+STATUS_DTYPE = np.dtype(f"U{max(map(len, Status))}")
+
+_ADVICE = {
+    Status.OK: "the price and its errors can be used",
+    Status.TOL_NOT_MET: (
+        "the cap on paths was reached first; the errors shown hold. Raise max_paths, or tol"
+    ),
+    Status.UNRESOLVED: (
+        "too few paths reach this strike to trust its vol or its errors. Give more paths"
+    ),
+    Status.HEAVY_TAILS: (
+        "the paths miss the forward, so rare paths that matter to this call were not drawn and "
+        "its price may be too low. Try estimator mixed, or more paths"
+    ),
+    Status.NO_TIME_VALUE: (
+        "the price is its intrinsic value, which has no implied vol: no path came near the strike"
+    ),
+    Status.BELOW_INTRINSIC: (
+        "the price is below its intrinsic value, so it has no implied vol. Give more paths"
+    ),
+    Status.ABOVE_MAXIMUM: "the price is as high as an infinite vol would make it, or higher",
+}

@@ -1,0 +1,54 @@
+"""Runs work on threads and hands the results back in order, stopping promptly when told to."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from itertools import chain, islice
+from typing import TypeVar
+
+from cpu_fallback.inputs import Poll
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def in_order(
+    work: Callable[[Item, Poll], Outcome], items: Iterable[Item], threads: int
+) -> Generator[tuple[Item, Outcome], None, None]:
+    """Each item with its outcome. Only a few are in hand at once, so memory stays flat.
+
+    When the generator ends early, as on Ctrl-C, running work stops at its next poll.
+    """
+    stopping = threading.Event()
+
+    def poll() -> None:
+        if stopping.is_set():
+            raise CancelledError
+
+    rest = iter(items)
+    first = list(islice(rest, 2))
+    if threads == 1 or len(first) < 2:
+        for item in chain(first, rest):
+            yield item, work(item, poll)
+        return
+
+    running: deque[tuple[Item, Future[Outcome]]] = deque()
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="rbergomi")
+    try:
+        for item in chain(first, rest):
+            running.append((item, pool.submit(work, item, poll)))
+            if len(running) > 2 * threads:
+                yield _finished(*running.popleft())
+        while running:
+            yield _finished(*running.popleft())
+    finally:
+        stopping.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def _finished(item: Item, future: Future[Outcome]) -> tuple[Item, Outcome]:
+    # A wait with no timeout does not notice Ctrl-C on every platform.
+    while not wait([future], timeout=0.2).done:
+        pass
+    return item, future.result()
