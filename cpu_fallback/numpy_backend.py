@@ -21,8 +21,9 @@ from cpu_fallback.inputs import (
 )
 from cpu_fallback.volterra import Volterra
 
-# Numbers in one array of a tile: few enough to stay in the cache, and enough to hide Python.
-_TILE_SIZE = 1 << 16
+# Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
+# for the GIL.
+_TILE_SIZE = 1 << 17
 
 # As in paths.h, which gives the reason.
 _EXPONENT_LIMIT = 80

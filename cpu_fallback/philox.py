@@ -44,8 +44,14 @@ def normal_pair(radius_word: Array, angle_word: Array, dtype: Precision) -> tupl
     radius *= -2
     np.sqrt(radius, out=radius)
     angle = angle_word.view(np.int32).astype(dtype)
-    angle *= np.pi * 2.0**-31
-    return radius * np.cos(angle), radius * np.sin(angle)
+    if dtype == "float32":
+        angle *= np.pi * 2.0**-31
+        return radius * np.cos(angle), radius * np.sin(angle)
+    # NumPy's float64 sine and cosine are not vectorised. Half the angle's tangent gives both.
+    angle *= np.pi * 2.0**-32
+    tangent = np.tan(angle, out=angle)
+    scaled = 2 * radius / (1 + tangent * tangent)
+    return scaled - radius, scaled * tangent
 
 
 def normals(seed: int, stream: int, samples: range, steps: int, dtype: Precision) -> Array:

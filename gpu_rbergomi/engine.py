@@ -46,7 +46,8 @@ def run(plan: Plan, settings: Settings, progress: Progress | None) -> tuple[Esti
                     progress(simulated, planned)
 
         done, used = wanted.copy(), wanted[plan.option_scenario]
-        found = estimate(products, forward[plan.option_scenario], plan.maturity, plan.log_strike)
+        by_option = forward[plan.option_scenario]
+        found = estimate(products, by_option, BLOCK_PATHS // legs, plan.maturity, plan.log_strike)
         if settings.tol is None:
             return found, used
         needs = tolerance.paths_wanted(found, used, settings.tol, cap)

@@ -18,6 +18,10 @@ _MISS = 5.0
 # be believed. benchmarks/coverage.py measures how well it does.
 _FEWEST_CARRIERS = 20.0
 
+# Q comes from the paths that it is used on, which biases a block's price by about this many
+# deviations of X over the samples in the block. Unlike the noise, it does not average away.
+_BUDGET_BIAS = 0.5
+
 
 class Estimates(NamedTuple):
     """One entry for each option. Prices are unit prices."""
@@ -29,11 +33,13 @@ class Estimates(NamedTuple):
     status: NDArray[np.str_]
 
 
-def estimate(products: Floats, forward: Floats, maturity: Floats, log_strike: Floats) -> Estimates:
+def estimate(
+    products: Floats, forward: Floats, block_samples: int, maturity: Floats, log_strike: Floats
+) -> Estimates:
     """`products` and `forward` are those of `BlockSums`, added over blocks, for each option."""
     count = products[:, 0, 0]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        price, price_stderr = _regress(products)
+        price, price_stderr = _regress(products, block_samples)
         vol, status = invert(price, maturity, log_strike)
         vol_stderr = price_stderr / unit_vega(vol, maturity, log_strike)
         total, squares = products[:, 0, 1], products[:, 1, 1]
@@ -49,7 +55,7 @@ def estimate(products: Floats, forward: Floats, maturity: Floats, log_strike: Fl
     return Estimates(price, price_stderr, vol, vol_stderr, status)
 
 
-def _regress(products: Floats) -> tuple[Floats, Floats]:
+def _regress(products: Floats, block_samples: int) -> tuple[Floats, Floats]:
     """The mean of X where every control has its known mean of 0, and its standard error.
 
     With one control this is the paper's estimator, with its α̂. Controls are swept out in turn.
@@ -59,6 +65,7 @@ def _regress(products: Floats) -> tuple[Floats, Floats]:
     means = products[:, 0, 1:] / count[:, None]
     scatter = products[:, 1:, 1:] - products[:, 0, 1:, None] * means[:, None, :]
     leverage, freedom = 1 / count, count - 1
+    squared_bias = scatter[:, 0, 0].clip(0) / count * (_BUDGET_BIAS / block_samples) ** 2
     for control in range(1, means.shape[1]):
         squares, mean = scatter[:, control, control], means[:, control]
         usable = (squares > 1e-12 * products[:, control + 1, control + 1]) & (squares > 1e-280)
@@ -69,4 +76,5 @@ def _regress(products: Floats) -> tuple[Floats, Floats]:
         means = means - slopes * mean[:, None]
         scatter = scatter - slopes[:, :, None] * scatter[:, None, control]
     variance = np.where(freedom > 0, np.maximum(scatter[:, 0, 0], 0) / freedom, np.nan)
-    return means[:, 0].copy(), np.sqrt(variance * leverage)
+    controlled = freedom < count - 1
+    return means[:, 0].copy(), np.sqrt(variance * leverage + controlled * squared_bias)

@@ -108,7 +108,8 @@ class ForwardVariance:
 
     def _integral(self, times: Floats) -> Floats:
         piece = self._piece(times)
-        return self._integrals[piece] + self._values[piece] * (times - self._starts[piece])
+        within = self._values[piece] * (times - self._starts[piece])
+        return np.asarray(self._integrals[piece] + within)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ForwardVariance) and self._key == other._key

@@ -91,8 +91,9 @@ def _from_above(fraction: Floats, k: Floats) -> Floats:
 
 def _deviation_at(z: Floats, k: Floats) -> Floats:
     """The s at which k / s − s / 2 = z."""
-    total = np.sqrt(z * z + 2 * k) + np.abs(z)
-    return np.divide(2 * k, total, out=total.copy(), where=z > 0)
+    total: Floats = np.sqrt(z * z + 2 * k) + np.abs(z)
+    np.divide(2 * k, total, out=total, where=z > 0)
+    return total
 
 
 def _halley(

@@ -113,7 +113,7 @@ def price_contracts(
         )
     plan = Plan.build(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
     by_option, paths = engine.run(plan, settings, progress)
-    found = Estimates(*(array[plan.row_option].reshape(contracts.shape) for array in by_option))
+    found = Estimates._make(array[plan.row_option].reshape(contracts.shape) for array in by_option)
     return PriceResult(
         maturity=contracts.maturity,
         strike=contracts.strike,

@@ -1,0 +1,111 @@
+"""What a person at a terminal sees: notes, a progress bar and a table."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from cpu_fallback.inputs import Floats
+from gpu_rbergomi import engine
+from gpu_rbergomi.files.table import Table
+from gpu_rbergomi.result import PriceResult
+from gpu_rbergomi.status import Status
+from gpu_rbergomi.tolerance import Z_95
+
+_ROWS_SHOWN = 200
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_bar(task: str) -> Iterator[engine.Progress | None]:
+    """Shown only on a terminal, and cleared at the end."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task_id = bar.add_task(task, total=None)
+        yield lambda done, planned: bar.update(task_id, completed=done, total=planned)
+
+
+def show_table(table: Table, result: PriceResult) -> None:
+    """The terms and results of each row, and as many of the book's own columns as fit."""
+    shown = slice(_ROWS_SHOWN)
+    price_errors = Z_95 * result.price_stderr[shown]
+    results = {
+        "price": list(map(_to_its_error, result.price[shown], price_errors)),
+        "±95%": [_to_its_error(error, error) for error in price_errors],
+        "vol %": _percentages(result.implied_vol[shown]),
+        "±95% ": _percentages(Z_95 * result.implied_vol_stderr[shown]),
+        "status": result.status[shown].tolist(),
+    }
+    console = Console()
+    room = console.width - _width(list(results.items()))
+    columns = [(title, table.cells(place)[shown]) for place, title in enumerate(table.header)]
+    if _width(columns) > room:
+        terms = [
+            ("years", [f"{maturity:.4g}" for maturity in result.maturity[shown]]),
+            ("strike", [f"{strike:.6g}" for strike in result.strike[shown]]),
+            ("kind", result.kind[shown].tolist()),
+        ]
+        labels = [("row", [str(number) for number in table.row_numbers[shown]])]
+        first_is_label = any(cell[:1].isalpha() for cell in columns[0][1])
+        if first_is_label and _width(columns[:1] + terms) <= room:
+            labels = columns[:1]
+        columns = labels + terms
+    columns += results.items()
+
+    grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1))
+    for title, _ in columns:
+        grid.add_column(Text(title), justify="left" if title == "status" else "right")
+    for status, *cells in zip(result.status[shown], *(cells for _, cells in columns), strict=True):
+        grid.add_row(*map(Text, cells), style=None if status == Status.OK else "yellow")
+    # Digits that run over the edge can be read. Digits that are cut off cannot.
+    Console(width=max(console.width, _width(columns))).print(grid)
+    if len(table.rows) > _ROWS_SHOWN:
+        note(f"These are the first {_ROWS_SHOWN} of {len(table.rows):,} rows: -o FILE saves all.")
+
+
+def summarise(table: Table, result: PriceResult) -> None:
+    fewest = int(result.paths_by_option.min())
+    paths = f"{fewest:,} to " * (fewest < result.paths) + f"{result.paths:,}"
+    note(
+        f"Priced {_rows(len(table.rows))} in {result.seconds:.2f} s: {result.backend} back end, "
+        f"{result.estimator} estimator, {paths} paths, {result.steps:,} steps, seed {result.seed}."
+    )
+    note("The errors are those of the noise alone: they leave out the time grid's bias.")
+    for status, count in Counter(result.status.tolist()).items():
+        if status != Status.OK:
+            first = table.row_numbers[int(np.argmax(result.status == status))]
+            note(f"{status} in {_rows(count)}, from row {first}: {Status(status).advice}.")
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"
+
+
+def _width(columns: Sequence[tuple[str, Sequence[str]]]) -> int:
+    return sum(2 + max(map(len, [title, *cells])) for title, cells in columns)
+
+
+def _percentages(vols: Floats) -> list[str]:
+    return ["-" if np.isnan(vol) else f"{100 * vol:.3f}" for vol in vols]
+
+
+def _to_its_error(value: float, error: float) -> str:
+    """`value` to the decimal place of the second digit of `error`."""
+    if np.isnan(value):
+        return "-"
+    if not error > 1e-7:
+        return f"{value:.6g}" if abs(value) > 1e-4 else f"{value:.2g}"
+    return f"{value:.{max(1 - int(np.floor(np.log10(error))), 0)}f}"

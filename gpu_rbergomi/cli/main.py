@@ -1,0 +1,55 @@
+"""The `rbergomi` command: its subcommands, and how failures become messages and exit codes."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, NoReturn
+
+import typer
+
+import gpu_rbergomi
+from gpu_rbergomi.cli import price
+from gpu_rbergomi.cli.display import note
+from gpu_rbergomi.errors import BackendError, InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("price")(price.command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpu-rbergomi {gpu_rbergomi.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Monte Carlo pricing for the rough Bergomi model."""
+
+
+def main() -> None:
+    warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+    try:
+        app(prog_name="rbergomi")
+    except (InputError, BackendError) as error:
+        _fail(str(error), 2)
+    except OSError as error:
+        _fail(f"{error.filename or 'the output'}: {error.strerror}.", 2)
+    except MemoryError:
+        _fail("Out of memory. Try fewer --threads or --steps, or a smaller book.", 2)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    note(f"error: {message}")
+    # If stdout is what failed, Python's last flush of it would fail again, with a traceback.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(code)
