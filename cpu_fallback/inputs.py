@@ -1,6 +1,6 @@
-"""What a back end is handed. Every back end, on any device, takes these."""
+"""What a back end is handed and what it hands back. The symbols are those of docs/method.md."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -18,8 +18,11 @@ Convolution: TypeAlias = Literal["fft", "recursive"]
 Poll: TypeAlias = Callable[[], None]
 """Called between short pieces of work. It raises if the run is to stop."""
 
-PATH_STREAM = 0
-"""The random stream of the variance path. Other draws take other numbers."""
+# What random words are for. Each use has a stream of its own.
+PATH_STREAM, ORTHOGONAL_STREAM, SCRAMBLE_STREAM, DIRECTION_STREAM = range(4)
+
+SCRAMBLES = 32
+"""Sample s belongs to scramble s % SCRAMBLES, and sums are kept apart for each."""
 
 
 class Exponentials(NamedTuple):
@@ -29,22 +32,24 @@ class Exponentials(NamedTuple):
     loadings: Floats
 
 
-@dataclass(frozen=True)
-class Simulation:
-    """One Volterra process on a grid of unit steps, and the scenarios that it drives.
+class Process(NamedTuple):
+    """A Volterra process on steps of length 1. With z and u a step's two normals, and Y[0] = 0,
 
-    With z and u the two normals of a step, and Y[0] = 0,
-
-        Y[i + 1] = Σ weights[j] · z[i − j] + residual_weight · u[i]
-        √(V dt)[i] = levels[scenario, i] · exp(scales[scenario] · Y[i])
+    Y[i + 1] = Σ weights[j] · z[i − j] + residual_weight · u[i]
     """
 
-    seed: int
-    dtype: Precision
     weights: Floats
+    """Enough for the finest grid. A coarser one uses the first of them."""
     residual_weight: float
     exponentials: Exponentials | None
     """Given for the recursive convolution; None asks for the FFT."""
+    scenarios: range
+    """Those that it drives."""
+
+
+class Grid(NamedTuple):
+    """√(V dt) on step i is levels[scenario, i] · exp(scales[scenario] · Y[i])."""
+
     scales: Floats
     levels: Floats
 
@@ -53,22 +58,110 @@ class Simulation:
         return int(self.levels.shape[1])
 
 
-class Functionals(NamedTuple):
-    """Float64 arrays of shape (scenarios, 2, samples): each path, then its mirror image."""
+class SobolDesign(NamedTuple):
+    """Coordinate d below `steps` splits a run of z's, and coordinate `steps + i` is u[i].
 
-    martingale: Array
-    """M = ∫√V dW¹."""
-    integrated_variance: Array
-    """I = ∫V dt."""
+    z[lefts[d]] holds the run's sum. It becomes shares[d] times that plus spreads[d] times the
+    coordinate's normal, and z[rights[d]] gets the rest. Coordinate 0 draws the sum of all.
+    """
+
+    directions: NDArray[np.uint32]
+    """Of shape (32, coordinates), with the bits of each number reversed."""
+    lefts: Integers
+    rights: Integers
+    shares: Floats
+    spreads: Floats
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """One Brownian path for each sample, seen on one or more grids."""
+
+    seed: int
+    dtype: Precision
+    processes: Sequence[Process]
+    """All use the same convolution. They may have a residual only if there is one grid."""
+    grids: Sequence[Grid]
+    """The finest first. The steps of each divide those of the one before."""
+    sobol: SobolDesign | None
+    """None asks for independent normals from Philox."""
+
+    @property
+    def steps(self) -> int:
+        return self.grids[0].steps
+
+    @property
+    def is_recursive(self) -> bool:
+        return self.processes[0].exponentials is not None
+
+    @property
+    def scenarios(self) -> int:
+        return len(self.grids[0].scales)
+
+
+class Functionals(NamedTuple):
+    """All that is kept of the paths, in float64."""
+
+    integrals: Array
+    """M = Σ √(V dt) z, I = Σ V dt and A = Σ √(V dt), of shape (3, scenarios, grids, 2, samples).
+    The axis of two holds each path and its mirror image."""
+    terminal: Array
+    """Σ z on the finest grid, of shape (samples,). It is drawn only with Sobol points, else 0."""
 
 
 class BlackTerm(NamedTuple):
     """BS(variance; exp(log_spot), k) − BS(centre_variance; 1, k) on every path.
 
-    The first two are float64 arrays of shape (scenarios, legs, blocks, samples), and the third
-    of shape (scenarios, blocks). BS is the paper's: a call for k > 0, else a put.
+    The first two are float64 arrays of shape (scenarios, grids, legs, blocks, samples), and the
+    third of shape (scenarios, grids, blocks). BS is the paper's: a call for k > 0, else a put.
     """
 
     log_spot: Array
     variance: Array
     centre_variance: Array
+
+
+class PlainTerm(NamedTuple):
+    """c · (M, I, A, 1) on every path, or its exponential less 1. No strike changes it."""
+
+    coefficients: Floats
+    """c, of shape (scenarios, grids, 4)."""
+    exponential: bool
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What is to be summed.
+
+    A term has one value for each sample and blend: its mean over the legs, added over the grids
+    with the blend's weights, and multiplied by the sample's likelihood ratio.
+    """
+
+    black: Sequence[BlackTerm]
+    plain: Sequence[PlainTerm]
+    integrals: Array
+    """As in `Functionals`, with the samples cut into (blocks, samples)."""
+    likelihood: Array
+    """Of shape (blocks, samples)."""
+    blends: Floats
+    """Of shape (scenarios, blends, grids)."""
+    dtype: Precision
+
+
+class Sums(NamedTuple):
+    """NumPy sums of products over each block, with b the Black terms of an option and
+    p = (1, likelihood − 1, *plain terms) those of a scenario."""
+
+    options: Array
+    """Σ b (p, b)ᵀ, of shape (options, blocks, blends, len(b), len(p) + len(b), SCRAMBLES)."""
+    scenarios: Array
+    """Σ p pᵀ, of shape (scenarios, blocks, blends, len(p), len(p), SCRAMBLES)."""
+
+
+class BatchSize(NamedTuple):
+    """The most that a back end wants in one call."""
+
+    scenarios: int
+    options: int
+    blocks: int
+    """Of paths, counted once for each scenario."""

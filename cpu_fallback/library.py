@@ -4,6 +4,7 @@ import ctypes
 from ctypes import POINTER, c_double, c_int, c_int64, c_uint32, c_uint64, c_void_p
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent
@@ -13,22 +14,27 @@ class LibraryError(RuntimeError):
     """The native library is missing or cannot run here. The message says why."""
 
 
-class PathTask(ctypes.Structure):
-    _fields_ = (
-        *((name, c_uint64) for name in ("seed", "first_sample")),
-        *((name, c_int64) for name in ("samples", "steps", "factors", "scenarios")),
-        *((name, c_double) for name in ("first_weight", "residual_weight")),
-        *((name, c_void_p) for name in ("decays", "loadings", "scales", "levels")),
-        ("stride", c_int64),
-        *((name, c_void_p) for name in ("martingale", "integrated_variance")),
-    )
+def _structure(*groups: tuple[type[Any], str]) -> type[ctypes.Structure]:
+    fields = [(name, kind) for kind, names in groups for name in names.split()]
+    return type("Structure", (ctypes.Structure,), {"_fields_": fields})
 
 
-class BlackTask(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int64) for name in ("terms", "legs", "blocks", "samples", "options")),
-        *((name, c_void_p) for name in ("term", "scenarios", "log_strikes", "sums")),
-    )
+ProcessTask = _structure(
+    (c_int64, "factors first_scenario last_scenario"),
+    (c_double, "first_weight residual_weight"),
+    (c_void_p, "decays loadings"),
+)
+GridTask = _structure((c_int64, "steps"), (c_void_p, "scales levels"))
+PathTask = _structure(
+    (c_uint64, "seed first_sample"),
+    (c_int64, "samples scenarios processes grids coordinates stride"),
+    (c_void_p, "process grid directions lefts rights shares spreads integrals terminal"),
+)
+SumTask = _structure(
+    (c_int64, "black_terms plain_terms scenarios grids blends legs blocks samples options"),
+    (c_void_p, "black coefficients exponential integrals likelihood blend_weights"),
+    (c_void_p, "option_scenarios log_strikes option_sums scenario_sums"),
+)
 
 
 def instruction_sets() -> list[str]:
@@ -61,7 +67,7 @@ def _open(instruction_set: str) -> ctypes.CDLL:
     library.rb_normals.argtypes = [c_int, c_uint64, c_uint32, c_uint64, c_int64, c_int64, c_void_p]
     library.rb_philox.restype = library.rb_normals.restype = None
     library.rb_path_functionals.argtypes = [c_int, POINTER(PathTask)]
-    library.rb_black_sums.argtypes = [c_int, POINTER(BlackTask)]
+    library.rb_sums.argtypes = [c_int, POINTER(SumTask)]
     return library
 
 

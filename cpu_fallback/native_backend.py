@@ -1,40 +1,44 @@
 """The compiled CPU back end: the GPU's kernel headers, vectorised."""
 
-from collections.abc import Sequence
+import ctypes
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from cpu_fallback import library
 from cpu_fallback.inputs import (
+    SCRAMBLES,
     Array,
-    BlackTerm,
     Convolution,
     Floats,
     Functionals,
     Integers,
     Poll,
     Precision,
+    Process,
     Simulation,
+    Sums,
+    Terms,
 )
 from cpu_fallback.numpy_backend import NumpyBackend
 
 # A call cannot be interrupted, so each is kept to some tens of milliseconds.
-_STEPS_PER_CALL = 1 << 24
-_PRICES_PER_CALL = 1 << 22
+_STEPS_PER_CALL = 1 << 25
+_PRICES_PER_CALL = 1 << 24
 _LANES = 64
 
 
 class NativeBackend(NumpyBackend):
     """Implements `gpu_rbergomi.backends.Backend`. Raises `LibraryError` if it cannot run.
 
-    The FFT convolution is the NumPy back end's, fed with compiled normals.
+    The FFT convolution is the NumPy back end's, with compiled Philox normals and sums.
     """
 
     name: str = "native"
     default_convolution: Convolution = "recursive"
 
-    def __init__(self, instruction_set: str | None = None, *, batch_blocks: int = 1) -> None:
-        super().__init__(batch_blocks=batch_blocks)
+    def __init__(self, instruction_set: str | None = None) -> None:
         self.instruction_set = instruction_set or library.instruction_sets()[-1]
         self._library = library.load(self.instruction_set)
 
@@ -48,70 +52,105 @@ class NativeBackend(NumpyBackend):
         return out
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
-        if simulation.exponentials is None:
+        grids, scenarios = simulation.grids, simulation.scenarios
+        if not simulation.is_recursive:
             return super().path_functionals(simulation, samples, poll)
-        decays, loadings, scales, levels = map(
-            _packed, (*simulation.exponentials, simulation.scales, simulation.levels)
+        integrals = np.zeros((3, scenarios, len(grids), 2, len(samples)))
+        terminal = np.zeros(len(samples))
+        address = _Addresses()
+        task = library.PathTask(
+            seed=simulation.seed,
+            scenarios=scenarios,
+            grids=len(grids),
+            stride=len(samples),
+            processes=len(simulation.processes),
+            process=address.of_all([_process_task(p, address) for p in simulation.processes]),
+            grid=address.of_all(
+                [library.GridTask(g.steps, address(g.scales), address(g.levels)) for g in grids]
+            ),
         )
-        martingale, integrated_variance = np.zeros((2, len(scales), 2, len(samples)))
-        per_call = max(_STEPS_PER_CALL // levels.size // _LANES, 1) * _LANES
+        if sobol := simulation.sobol:
+            task.coordinates = sobol.directions.shape[1]
+            task.directions = address(sobol.directions, np.uint32)
+            task.lefts, task.rights = (
+                address(sobol.lefts, np.int64),
+                address(sobol.rights, np.int64),
+            )
+            task.shares, task.spreads = address(sobol.shares), address(sobol.spreads)
+        per_call = max(_STEPS_PER_CALL // (scenarios * simulation.steps * _LANES), 1) * _LANES
         for start in range(0, len(samples), per_call):
             poll()
-            part = samples[start : start + per_call]
-            task = library.PathTask(
-                seed=simulation.seed,
-                first_sample=part.start,
-                samples=len(part),
-                steps=simulation.steps,
-                factors=len(decays),
-                scenarios=len(scales),
-                first_weight=simulation.weights[0],
-                residual_weight=simulation.residual_weight,
-                decays=decays.ctypes.data,
-                loadings=loadings.ctypes.data,
-                scales=scales.ctypes.data,
-                levels=levels.ctypes.data,
-                stride=len(samples),
-                martingale=martingale[..., start:].ctypes.data,
-                integrated_variance=integrated_variance[..., start:].ctypes.data,
-            )
-            if self._library.rb_path_functionals(np.dtype(simulation.dtype).itemsize, task):
-                raise ValueError(f"{len(decays)} factors are too many for the native kernel")
-        return Functionals(martingale, integrated_variance)
+            task.first_sample, task.samples = samples[start], min(per_call, len(samples) - start)
+            task.integrals = integrals[..., start:].ctypes.data
+            task.terminal = terminal[start:].ctypes.data
+            _call(self._library.rb_path_functionals, simulation.dtype, task)
+        return Functionals(integrals, terminal)
 
-    def black_sums(
-        self,
-        terms: Sequence[BlackTerm],
-        scenarios: Integers,
-        log_strikes: Floats,
-        dtype: Precision,
-        poll: Poll,
-    ) -> Array:
-        arrays = [_packed(array) for term in terms for array in term]
-        pointers = np.array([array.ctypes.data for array in arrays], np.uintp)
-        scenarios, log_strikes = np.ascontiguousarray(scenarios, np.int64), _packed(log_strikes)
-        _, legs, blocks, samples = terms[0].log_spot.shape
-        per_call = max(_PRICES_PER_CALL // (len(terms) * legs * blocks * samples), 1)
-        parts = []
+    def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
+        scenario_count, grids, legs, blocks, samples = terms.black[0].log_spot.shape
+        blends, black, plain = terms.blends.shape[1], len(terms.black), 2 + len(terms.plain)
+        found = Sums(
+            np.zeros((len(log_strikes), blocks, blends, black, plain + black, SCRAMBLES)),
+            np.zeros((scenario_count, blocks, blends, plain, plain, SCRAMBLES)),
+        )
+        address = _Addresses()
+        task = library.SumTask(
+            black_terms=black,
+            plain_terms=len(terms.plain),
+            scenarios=scenario_count,
+            grids=grids,
+            blends=blends,
+            legs=legs,
+            blocks=blocks,
+            samples=samples,
+            black=address([address(array) for term in terms.black for array in term], np.uintp),
+            coefficients=address([term.coefficients for term in terms.plain]),
+            exponential=address([term.exponential for term in terms.plain], np.int64),
+            integrals=address(terms.integrals),
+            likelihood=address(terms.likelihood),
+            blend_weights=address(terms.blends),
+            scenario_sums=found.scenarios.ctypes.data,
+        )
+        per_call = max(_PRICES_PER_CALL // (black * grids * legs * blocks * samples), 1)
         for start in range(0, len(log_strikes), per_call):
             poll()
-            options = min(per_call, len(log_strikes) - start)
-            parts.append(np.zeros((blocks, options, len(terms) + 1, len(terms) + 1)))
-            task = library.BlackTask(
-                terms=len(terms),
-                legs=legs,
-                blocks=blocks,
-                samples=samples,
-                options=options,
-                term=pointers.ctypes.data,
-                scenarios=scenarios[start:].ctypes.data,
-                log_strikes=log_strikes[start:].ctypes.data,
-                sums=parts[-1].ctypes.data,
-            )
-            if self._library.rb_black_sums(np.dtype(dtype).itemsize, task):
-                raise ValueError(f"{len(terms)} terms are too many for the native kernel")
-        return np.concatenate(parts, axis=1)
+            task.options = min(per_call, len(log_strikes) - start)
+            task.option_scenarios = address(scenarios[start:], np.int64)
+            task.log_strikes = address(log_strikes[start:])
+            task.option_sums = found.options[start:].ctypes.data
+            _call(self._library.rb_sums, terms.dtype, task)
+        return found
 
 
-def _packed(array: Array) -> Floats:
-    return np.ascontiguousarray(array, np.float64)
+class _Addresses:
+    """Gives the address of an array's packed values, and keeps them alive as long as it lives."""
+
+    def __init__(self) -> None:
+        self._kept: list[Array] = []
+
+    def __call__(self, values: ArrayLike, dtype: DTypeLike = np.float64) -> int:
+        self._kept.append(np.ascontiguousarray(values, dtype))
+        return int(self._kept[-1].ctypes.data)
+
+    def of_all(self, structures: list[ctypes.Structure]) -> int:
+        return self(np.frombuffer(b"".join(map(bytes, structures)), np.int64), np.int64)
+
+
+def _process_task(process: Process, address: _Addresses) -> ctypes.Structure:
+    assert process.exponentials is not None
+    return library.ProcessTask(
+        factors=len(process.exponentials.decays),
+        first_scenario=process.scenarios[0],
+        last_scenario=process.scenarios[-1],
+        first_weight=process.weights[0],
+        residual_weight=process.residual_weight,
+        decays=address(process.exponentials.decays),
+        loadings=address(process.exponentials.loadings),
+    )
+
+
+def _call(function: Callable[..., int], dtype: Precision, task: ctypes.Structure) -> None:
+    if code := function(np.dtype(dtype).itemsize, task):
+        raise (
+            MemoryError if code == 2 else ValueError("the task exceeds the native kernel's limits")
+        )

@@ -1,24 +1,27 @@
 """The back end that runs wherever NumPy does."""
 
-from collections.abc import Sequence
 from types import ModuleType
 
 import numpy as np
-from scipy.special import ndtr
 
 from cpu_fallback import philox
 from cpu_fallback.inputs import (
     PATH_STREAM,
     Array,
-    BlackTerm,
+    BatchSize,
     Convolution,
     Floats,
     Functionals,
+    Grid,
     Integers,
     Poll,
     Precision,
     Simulation,
+    Sums,
+    Terms,
 )
+from cpu_fallback.numpy_sums import sum_terms
+from cpu_fallback.sobol import SobolNormals
 from cpu_fallback.volterra import Volterra
 
 # Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
@@ -36,11 +39,9 @@ class NumpyBackend:
     xp: ModuleType = np
     default_convolution: Convolution = "fft"
 
-    def __init__(self, *, batch_blocks: int = 1) -> None:
-        self.batch_blocks = batch_blocks
-
-    def to_host(self, array: Array) -> Floats:
-        return np.asarray(array)
+    def batch_size(self, steps: int, grids: int) -> BatchSize:
+        # More scenarios would share the random numbers better, and take more memory a thread.
+        return BatchSize(scenarios=24 // grids, options=1024, blocks=1)
 
     def normals(
         self, seed: int, stream: int, samples: range, steps: int, dtype: Precision
@@ -48,64 +49,41 @@ class NumpyBackend:
         return philox.normals(seed, stream, samples, steps, dtype)
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
-        shape = (len(simulation.scales), 2, len(samples))
-        martingale, integrated_variance = np.empty(shape), np.empty(shape)
-        levels = simulation.levels.astype(simulation.dtype)
-        convolve = Volterra(simulation)
+        seed, dtype, grids = simulation.seed, simulation.dtype, simulation.grids
+        integrals = np.empty((3, simulation.scenarios, len(grids), 2, len(samples)))
+        terminal = np.zeros(len(samples))
+        convolutions = [[Volterra(p, g.steps, dtype) for p in simulation.processes] for g in grids]
+        sobol = SobolNormals(simulation.sobol, seed, dtype) if simulation.sobol else None
         # A power of two, so that a sample has the same place in its tile whatever the batch.
         tile = 1 << max((_TILE_SIZE // simulation.steps).bit_length() - 1, 0)
         for start in range(0, len(samples), tile):
             poll()
             part = slice(start, start + tile)
-            increments, residuals = self.normals(
-                simulation.seed, PATH_STREAM, samples[part], simulation.steps, simulation.dtype
-            )
-            volterra = convolve(increments, residuals)
-            for scenario, scale in enumerate(simulation.scales.tolist()):
-                factor = np.exp(np.clip(scale * volterra, -_EXPONENT_LIMIT, _EXPONENT_LIMIT))
-                for leg, vol in enumerate([levels[scenario] * factor, levels[scenario] / factor]):
-                    # NumPy adds a row pairwise, so float32 keeps its precision on any grid.
-                    martingale[scenario, leg, part] = (vol * increments).sum(axis=1)
-                    integrated_variance[scenario, leg, part] = (vol * vol).sum(axis=1)
-        martingale[:, 1] *= -1
-        return Functionals(martingale, integrated_variance)
+            if sobol:
+                z, u, terminal[part] = sobol(samples[part])
+            else:
+                z, u = self.normals(seed, PATH_STREAM, samples[part], simulation.steps, dtype)
+            for place, grid in enumerate(grids):
+                if (merged := z.shape[1] // grid.steps) > 1:
+                    z = sum(z[:, offset::merged] for offset in range(merged)) * merged**-0.5
+                for process, convolve in zip(
+                    simulation.processes, convolutions[place], strict=True
+                ):
+                    volterra = convolve(z, u)
+                    for scenario in process.scenarios:
+                        out = integrals[:, scenario, place, :, part]
+                        _integrate(grid, scenario, volterra, z, out)
+        return Functionals(integrals, terminal)
 
-    def black_sums(
-        self,
-        terms: Sequence[BlackTerm],
-        scenarios: Integers,
-        log_strikes: Floats,
-        dtype: Precision,
-        poll: Poll,
-    ) -> Array:
-        _, _, blocks, samples = terms[0].log_spot.shape
-        sums = np.empty((blocks, len(log_strikes), len(terms) + 1, len(terms) + 1))
-        values = np.ones((len(terms) + 1, blocks, samples))
-        for scenario in np.unique(scenarios):
-            paths = [_Lognormal(t.log_spot[scenario], t.variance[scenario]) for t in terms]
-            centres = [_Lognormal(0.0, t.centre_variance[scenario, :, None]) for t in terms]
-            for option in np.flatnonzero(scenarios == scenario):
-                poll()
-                k = log_strikes[option]
-                for value, path, centre in zip(values[1:], paths, centres, strict=True):
-                    value[:] = path.black(k).mean(axis=0) - centre.black(k)
-                for i, j in zip(*np.triu_indices(len(values)), strict=True):
-                    sums[:, option, i, j] = sums[:, option, j, i] = (values[i] * values[j]).sum(1)
-        return sums
+    def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
+        return sum_terms(terms, scenarios, log_strikes, poll)
 
 
-class _Lognormal:
-    """What the Black prices of many paths need that no strike changes. Always float64."""
-
-    def __init__(self, log_spot: Array, variance: Array) -> None:
-        self._log_spot, self._spot = log_spot, np.exp(log_spot)
-        self._deviation = np.sqrt(variance)
-        self._is_payoff = not variance.any()
-
-    def black(self, log_strike: float) -> Array:
-        side, strike = (1.0 if log_strike > 0 else -1.0), np.exp(log_strike)
-        if self._is_payoff:
-            return np.maximum(side * (self._spot - strike), 0.0)
-        deviation = self._deviation
-        d = (self._log_spot - log_strike) / np.maximum(deviation, 1e-150) + deviation / 2
-        return side * (self._spot * ndtr(side * d) - strike * ndtr(side * (d - deviation)))
+def _integrate(grid: Grid, scenario: int, volterra: Array, increments: Array, out: Floats) -> None:
+    levels, scale = grid.levels[scenario].astype(volterra.dtype), float(grid.scales[scenario])
+    factor = np.exp(np.clip(scale * volterra, -_EXPONENT_LIMIT, _EXPONENT_LIMIT))
+    for leg, vol in enumerate([levels * factor, levels / factor]):
+        # NumPy adds a row pairwise, so float32 keeps its precision on any grid.
+        out[0, leg] = (1 - 2 * leg) * (vol * increments).sum(axis=1)
+        out[1, leg] = (vol * vol).sum(axis=1)
+        out[2, leg] = vol.sum(axis=1)

@@ -11,27 +11,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.inputs import Floats, Integers, Poll, Simulation
-from gpu_rbergomi import scheme
+from cpu_fallback.inputs import Floats, Integers, PlainTerm, Poll, Simulation, Sums, Terms
+from gpu_rbergomi import controls, extrapolation
 from gpu_rbergomi.estimators import ESTIMATORS
-from gpu_rbergomi.exponentials import fit_exponentials
 from gpu_rbergomi.plan import Plan
 from gpu_rbergomi.sample import Sample
+from gpu_rbergomi.scheme import Discretisation, discretise
 from gpu_rbergomi.settings import Settings
+from gpu_rbergomi.sobol import sobol_design
 
 BLOCK_PATHS = 2**14
 """Changing this changes the answer for a given seed. docs/method.md says how it was chosen."""
 
-# More scenarios in a batch would share the random numbers better, and take more memory.
-_BATCH_SCENARIOS = 32
+
+class Effort(NamedTuple):
+    """How finely and how often each scenario is simulated."""
+
+    steps: Integers
+    paths: Integers
 
 
 @dataclass(frozen=True)
 class Job:
-    """Scenarios that share a Volterra process, and their options."""
+    """Scenarios that share their Brownian paths, and their options."""
 
     simulation: Simulation
-    rho: Floats
+    scheme: Discretisation
+    plain_terms: list[PlainTerm]
+    blends: Floats
     scenarios: Integers
     """Their numbers in the plan."""
     options: Integers
@@ -47,56 +54,59 @@ class Batch(NamedTuple):
     """Whole blocks, or the one short block that ends a run."""
 
 
-class BlockSums(NamedTuple):
-    products: Floats
-    """Σ v vᵀ for v = (1, X, *controls), of shape (blocks, options, size, size)."""
-    forward: Floats
-    """Σ e and Σ e² for e = spot − 1, of shape (blocks, scenarios, 2)."""
+def batches(plan: Plan, settings: Settings, done: Integers, wanted: Effort) -> Iterator[Batch]:
+    """The work that takes each scenario from `done` paths to those wanted, earlier paths first."""
+    for steps in np.unique(wanted.steps).tolist():
+        unfinished = np.flatnonzero((wanted.steps == steps) & (done < wanted.paths))
+        room = settings.backend.batch_size(steps, 1 if settings.steps else 3)
+        for group in plan.groups(unfinished, room.scenarios, room.options):
+            edges = sorted({*done[group].tolist(), *wanted.paths[group].tolist()})
+            for start, stop in pairwise(edges):
+                members = group[(done[group] <= start) & (stop <= wanted.paths[group])]
+                if len(members):
+                    job = _job(plan, settings, members, steps)
+                    stride = max(room.blocks // len(members), 1) * BLOCK_PATHS
+                    yield from (Batch(job, paths) for paths in _cut(start, stop, stride))
 
 
-def batches(plan: Plan, settings: Settings, done: Integers, wanted: Integers) -> Iterator[Batch]:
-    """The work that takes each scenario from `done` paths to `wanted`, earlier paths first."""
-    stride = settings.backend.batch_blocks * BLOCK_PATHS
-    for group in plan.sharing_paths(np.flatnonzero(done < wanted), _BATCH_SCENARIOS):
-        for start, stop in pairwise(sorted({*done[group].tolist(), *wanted[group].tolist()})):
-            members = group[(done[group] <= start) & (stop <= wanted[group])]
-            if not len(members):
-                continue
-            job = _job(plan, settings, members)
-            whole = stop - stop % BLOCK_PATHS
-            for first in range(start, whole, stride):
-                yield Batch(job, range(first, min(first + stride, whole)))
-            if whole < stop:
-                yield Batch(job, range(whole, stop))
-
-
-def run_batch(batch: Batch, settings: Settings, poll: Poll) -> BlockSums:
+def run_batch(batch: Batch, settings: Settings, poll: Poll) -> Sums:
+    """The batch's sums, on the host."""
     job, backend, estimator = batch.job, settings.backend, ESTIMATORS[settings.estimator]
-    xp, legs = backend.xp, estimator.legs
+    legs, blocks = estimator.legs, -(-len(batch.paths) // BLOCK_PATHS)
     samples = range(batch.paths.start // legs, batch.paths.stop // legs)
-    blocks = -(-len(batch.paths) // BLOCK_PATHS)
-    sample = Sample(backend, job.simulation, job.rho, samples, blocks, legs, poll)
-    terms = [term(sample) for term in (estimator.x, *estimator.controls)]
-    products = backend.black_sums(terms, job.option_scenario, job.log_strike, settings.dtype, poll)
-    excess = xp.exp(terms[0].log_spot).sum(axis=1) / legs - 1
-    forward = xp.stack([excess.sum(axis=2).T, (excess * excess).sum(axis=2).T], axis=2)
-    return BlockSums(backend.to_host(products), backend.to_host(forward))
-
-
-def _job(plan: Plan, settings: Settings, members: Integers) -> Job:
-    scenarios = [plan.scenarios[member] for member in members]
-    hurst, steps = scenarios[0].model.hurst, settings.steps
-    scales, levels = scheme.scales_and_levels(scenarios, steps)
-    recursive = settings.convolution == "recursive"
-    simulation = Simulation(
-        seed=settings.seed,
+    sample = Sample(backend, job.simulation, job.scheme, samples, blocks, legs, poll)
+    terms = Terms(
+        black=[term(sample) for term in (estimator.x, *estimator.y)],
+        plain=job.plain_terms,
+        integrals=sample.integrals,
+        likelihood=sample.likelihood,
+        blends=job.blends,
         dtype=settings.dtype,
-        weights=scheme.weights(hurst, steps),
-        residual_weight=scheme.residual_weight(hurst),
-        exponentials=fit_exponentials(hurst, steps, settings.dtype) if recursive else None,
-        scales=scales,
-        levels=levels,
     )
-    rho = np.array([scenario.model.rho for scenario in scenarios])
+    return backend.sums(terms, job.option_scenario, job.log_strike, poll)
+
+
+def _cut(start: int, stop: int, stride: int) -> Iterator[range]:
+    whole = stop - stop % BLOCK_PATHS
+    yield from (range(first, min(first + stride, whole)) for first in range(start, whole, stride))
+    if whole < stop:
+        yield range(whole, stop)
+
+
+def _job(plan: Plan, settings: Settings, members: Integers, steps: int) -> Job:
+    scenarios = [plan.scenarios[member] for member in members]
+    continuous = settings.steps is None
+    grids = extrapolation.grid_steps(steps) if continuous else (steps,)
+    blends = extrapolation.blends(scenarios, steps) if continuous else np.ones((len(members), 1, 1))
+    scheme = discretise(scenarios, grids, continuous, settings.convolution, settings.dtype)
+    # Every estimator sums the forward, which shows whether the paths are a fair sample.
+    plain_terms, sobol = [controls.forward(scheme)], None
+    if ESTIMATORS[settings.estimator].quasi_random:
+        plain_terms += controls.further_controls(scheme)
+        sobol = sobol_design(steps, with_residuals=not continuous)
+    simulation = Simulation(settings.seed, settings.dtype, scheme.processes, scheme.grids, sobol)
     options, option_scenario = plan.options_of(members)
-    return Job(simulation, rho, members, options, option_scenario, plan.log_strike[options])
+    log_strike = plan.log_strike[options]
+    return Job(
+        simulation, scheme, plain_terms, blends, members, options, option_scenario, log_strike
+    )

@@ -1,4 +1,4 @@
-"""The paper's estimators. Each gives X, whose mean is the price, and controls Y of known mean.
+"""The estimators. Each gives X, whose mean is the price, and controls Y of known mean.
 
     estimator     X                            Y
     base          (S − K)⁺                     none
@@ -6,8 +6,10 @@
     conditional   BS((1 − ρ²) I; S¹, k)        none
     controlled    (S − K)⁺                     BS(Q − I; S, k)
     mixed         BS((1 − ρ²) I; S¹, k)        BS(ρ² (Q − I); S¹, k)
+    auto          BS((1 − ρ²) I; S¹, k)        those of controls.py, on Sobol points
 
-All but base use antithetic pairs. To add an estimator, add a line to ESTIMATORS.
+The first five are the paper's. All but base use antithetic pairs. To add an estimator, add a
+line to ESTIMATORS.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,8 +23,10 @@ class Estimator(NamedTuple):
     legs: int
     """Paths in one sample: 2 for an antithetic pair."""
     x: Callable[[Sample], BlackTerm]
-    controls: Sequence[Callable[[Sample], BlackTerm]] = ()
-    """Each has its known mean taken off already."""
+    y: Sequence[Callable[[Sample], BlackTerm]] = ()
+    """Controls that depend on the strike. Each has its known mean taken off already."""
+    quasi_random: bool = False
+    """Sobol points, with the cross-fitted controls of controls.py in place of `y`."""
 
 
 def payoff(sample: Sample) -> BlackTerm:
@@ -30,7 +34,7 @@ def payoff(sample: Sample) -> BlackTerm:
 
 
 def conditional_price(sample: Sample) -> BlackTerm:
-    return _black(sample, sample.log_parallel_spot, share=1 - sample.rho**2)
+    return _black(sample, sample.log_parallel_spot, share=1 - sample.rho * sample.rho)
 
 
 def timer_on_spot(sample: Sample) -> BlackTerm:
@@ -38,26 +42,27 @@ def timer_on_spot(sample: Sample) -> BlackTerm:
 
 
 def timer_on_parallel_spot(sample: Sample) -> BlackTerm:
-    return _timer(sample, sample.log_parallel_spot, share=sample.rho**2)
+    return _timer(sample, sample.log_parallel_spot, share=sample.rho * sample.rho)
 
 
 ESTIMATORS = {
+    "auto": Estimator(legs=2, x=conditional_price, quasi_random=True),
     "base": Estimator(legs=1, x=payoff),
     "antithetic": Estimator(legs=2, x=payoff),
     "conditional": Estimator(legs=2, x=conditional_price),
-    "controlled": Estimator(legs=2, x=payoff, controls=[timer_on_spot]),
-    "mixed": Estimator(legs=2, x=conditional_price, controls=[timer_on_parallel_spot]),
+    "controlled": Estimator(legs=2, x=payoff, y=[timer_on_spot]),
+    "mixed": Estimator(legs=2, x=conditional_price, y=[timer_on_parallel_spot]),
 }
 
 
 def _black(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:
     """BS(share · I; spot, k)."""
     variance = share * sample.integrated_variance
-    return BlackTerm(log_spot, variance, sample.xp.zeros_like(variance[:, 0, :, 0]))
+    return BlackTerm(log_spot, variance, sample.xp.zeros_like(variance[:, :, 0, :, 0]))
 
 
 def _timer(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:
     """BS(share · (Q − I); spot, k) less its mean, BS(share · Q; 1, k). Q is the block's top I."""
-    budget = sample.integrated_variance.max(axis=(1, 3), keepdims=True)
+    budget = sample.integrated_variance.max(axis=(2, 4), keepdims=True)
     left = share * (budget - sample.integrated_variance)
-    return BlackTerm(log_spot, left, (share * budget)[:, 0, :, 0])
+    return BlackTerm(log_spot, left, (share * budget)[:, :, 0, :, 0])

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import rgamma
 
 from cpu_fallback.inputs import Exponentials, Floats, Precision
-from gpu_rbergomi.scheme import weights
+from gpu_rbergomi.weights import weights
 
 # The error allowed in the Volterra process, as a share of its standard deviation.
 TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
@@ -33,16 +33,20 @@ def fit_exponentials(hurst: float, steps: int, dtype: Precision) -> Exponentials
     gramian = np.outer(amplitudes, amplitudes) * (
         np.expm1(-len(target) * total_rates) / np.expm1(-total_rates)
     )
+    # Distant weights vary slowly, so a few of them can each stand for their neighbours.
+    lags = np.unique(np.geomspace(1, len(target), 150).round().astype(int)) - 1
+    emphasis = np.sqrt(np.gradient(lags)) if len(lags) > 1 else np.ones(1)
+    wanted = emphasis * target[lags]
     strengths, directions = np.linalg.eigh(gramian)
-    fewest = max(int((strengths > 30 * allowed * np.sqrt(steps)).sum()), 1)
+    fewest = max(int((strengths > 3 * allowed * np.sqrt(steps)).sum()), 1)
     for count in range(fewest, len(rates)):
         basis = directions[:, -count:]
         losses = np.linalg.eigvalsh(basis.T @ (-np.expm1(-rates)[:, None] * basis))
         # The loadings are fitted after the decays are rounded, and so make up for the rounding.
         decays = np.unique(np.clip(1 - losses, 1e-9, 1).astype(dtype)).astype(np.float64)
-        powers = np.exp(np.arange(len(target))[:, None] * np.log(decays))
-        loadings = np.linalg.lstsq(powers, target, rcond=1e-14)[0].astype(dtype).astype(np.float64)
-        if np.linalg.norm(powers @ loadings - target) <= allowed:
+        powers = emphasis[:, None] * np.exp(lags[:, None] * np.log(decays))
+        loadings = np.linalg.lstsq(powers, wanted, rcond=1e-14)[0].astype(dtype).astype(np.float64)
+        if np.linalg.norm(powers @ loadings - wanted) <= allowed:
             return Exponentials(decays, loadings)
     raise ArithmeticError(
         f"no sum of exponentials fits hurst {hurst} on {steps} steps: use convolution='fft'"

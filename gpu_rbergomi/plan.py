@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Self
 
 import numpy as np
@@ -11,6 +10,9 @@ from numpy.typing import NDArray
 from cpu_fallback.inputs import Floats, Integers
 from gpu_rbergomi.model import RoughBergomi
 from gpu_rbergomi.scheme import Scenario
+
+# A longer smile is cut into several scenarios, so that the sums of one always fit in memory.
+_LONGEST_SMILE = 1024
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,11 @@ class Plan:
         row_model, maturity, log_strike = row_model[order], maturity[order], log_strike[order]
         new_scenario = _changes(row_model) | _changes(maturity)
         new_option = new_scenario | _changes(log_strike)
+        count = np.cumsum(new_option)
+        earlier: Integers = count - np.maximum.accumulate(np.where(new_scenario, count, 0))
+        new_scenario = new_option & (earlier % _LONGEST_SMILE == 0)
         row_option = np.empty_like(order)
-        row_option[order] = np.cumsum(new_option) - 1
+        row_option[order] = count - 1
         firsts = zip(row_model[new_scenario].tolist(), maturity[new_scenario].tolist(), strict=True)
         return cls(
             scenarios=[Scenario(models[model], time) for model, time in firsts],
@@ -56,11 +61,24 @@ class Plan:
         place = np.repeat(np.arange(len(scenarios)), counts)
         return np.arange(len(place)) + (stops - np.cumsum(counts))[place], place
 
-    def sharing_paths(self, scenarios: Integers, most: int) -> Iterator[Integers]:
-        """These scenarios, in groups of at most `most` that one Volterra process can drive."""
-        for _, members in groupby(scenarios.tolist(), lambda s: self.scenarios[s].model.hurst):
-            group = np.array(list(members))
-            yield from np.array_split(group, -(-len(group) // most))
+    def groups(self, scenarios: Integers, most: int, most_options: int) -> Iterator[Integers]:
+        """These scenarios in order, in groups within both limits as far as a scenario allows."""
+        starts, stops = np.searchsorted(self.option_scenario, [scenarios, scenarios + 1])
+        ends = np.cumsum(stops - starts)
+        first = 0
+        while first < len(scenarios):
+            room = most_options + (ends[first - 1] if first else 0)
+            fitting = int(np.searchsorted(ends, room, side="right"))
+            last = max(min(fitting, first + most), first + 1)
+            yield scenarios[first:last]
+            first = last
+
+    def part(self, scenarios: Integers) -> "Plan":
+        """A plan of these scenarios alone, whose rows are their options."""
+        options, place = self.options_of(scenarios)
+        chosen = [self.scenarios[scenario] for scenario in scenarios]
+        rows = np.arange(len(options))
+        return Plan(chosen, place, self.log_strike[options], self.maturity[options], rows)
 
 
 def _changes(values: Floats | Integers) -> NDArray[np.bool_]:

@@ -31,6 +31,7 @@ def price(
     tol: float | None = None,
     max_paths: float | None = None,
     steps: int | None = None,
+    max_steps: int | None = None,
     estimator: str = "auto",
     backend: str | Backend = "auto",
     convolution: str = "auto",
@@ -50,16 +51,18 @@ def price(
         forward: The forward price at the maturity.
         discount: The discount factor to the maturity.
         paths: How many to simulate, counting both halves of a pair. Give this or `tol`.
-        tol: The 95% bound on the noise in each implied vol. The default is 1e-3.
-        max_paths: The cap on the paths that `tol` may spend on a maturity.
-        steps: Time steps to each maturity. The default is 312, as in the paper.
+        tol: The 95% bound on each implied vol's error. The default is 1e-3.
+        max_paths: The cap on the paths that `tol` may spend on a maturity. The default is 2**24.
+        steps: Price the paper's hybrid scheme on this many steps to each maturity. Without it
+            the price is the continuous-time model's, and `tol` covers the grid's bias too.
+        max_steps: The cap on the steps when `steps` is not given. The default is 4096.
         estimator: "auto", "base", "antithetic", "conditional", "controlled" or "mixed".
         backend: "auto", "native" or "numpy".
         convolution: "auto", "fft" or "recursive".
         dtype: "float32" (the default) or "float64", for the paths. Sums are float64.
         seed: The same seed gives the same answer.
         threads: The default is every core that the process may use.
-        progress: Called now and then with the paths simulated and the paths planned.
+        progress: Called now and then with the work done and the work planned so far.
 
     Raises:
         InputError: An argument is not valid.
@@ -85,6 +88,7 @@ def price(
         tol=tol,
         max_paths=max_paths,
         steps=steps,
+        max_steps=max_steps,
         estimator=estimator,
         backend=backend,
         convolution=convolution,
@@ -112,7 +116,8 @@ def price_contracts(
             ModelWarning,
         )
     plan = Plan.build(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
-    by_option, paths = engine.run(plan, settings, progress)
+    by_option, spent = engine.run(plan, settings, progress)
+    row_scenario = plan.option_scenario[plan.row_option]
     found = Estimates._make(array[plan.row_option].reshape(contracts.shape) for array in by_option)
     return PriceResult(
         maturity=contracts.maturity,
@@ -125,12 +130,12 @@ def price_contracts(
         price_stderr=np.asarray(contracts.discount * contracts.forward * found.price_stderr),
         implied_vol=found.vol,
         implied_vol_stderr=found.vol_stderr,
-        implied_vol_bias=np.full(contracts.shape, np.nan),
+        implied_vol_bias=found.vol_bias,
         status=found.status,
-        paths_by_option=paths[plan.row_option].reshape(contracts.shape),
-        steps_by_option=np.full(contracts.shape, settings.steps),
-        paths=int(paths.max(initial=0)),
-        steps=settings.steps,
+        paths_by_option=spent.paths[row_scenario].reshape(contracts.shape),
+        steps_by_option=spent.steps[row_scenario].reshape(contracts.shape),
+        paths=int(spent.paths.max(initial=0)),
+        steps=int(spent.steps.max(initial=0)),
         estimator=settings.estimator,
         backend=settings.backend.name,
         convolution=settings.convolution,

@@ -2,20 +2,22 @@
 
 from functools import cached_property
 
-from cpu_fallback.inputs import Array, Floats, Poll, Simulation
-from gpu_rbergomi.backends import Backend
+import numpy as np
 
-_ORTHOGONAL_STREAM = 1
+from cpu_fallback.inputs import ORTHOGONAL_STREAM, Array, Floats, Poll, Simulation
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.scheme import Discretisation
+from gpu_rbergomi.sobol import TERMINAL_SPREAD
 
 
 class Sample:
-    """Float64 arrays of shape (scenarios, legs, blocks, samples), or that broadcast to it."""
+    """Float64 arrays of shape (scenarios, grids, legs, blocks, samples), or broadcast to it."""
 
     def __init__(
         self,
         backend: Backend,
         simulation: Simulation,
-        rho: Floats,
+        scheme: Discretisation,
         samples: range,
         blocks: int,
         legs: int,
@@ -23,21 +25,30 @@ class Sample:
     ) -> None:
         self._backend, self._simulation, self._samples = backend, simulation, samples
         self.xp = backend.xp
-        self.rho = self._by_scenario(rho)
-        self.martingale, self.integrated_variance = (
-            functional.reshape(len(rho), 2, blocks, -1)[:, :legs]
-            for functional in backend.path_functionals(simulation, samples, poll)
-        )
+        self.rho = self._by_grid(scheme.rho)
+        integrals, terminal = backend.path_functionals(simulation, samples, poll)
+        self._terminal = terminal.reshape(blocks, -1)
+        self.integrals = integrals.reshape(*integrals.shape[:-1], blocks, -1)
+        self.martingale = self.integrals[0, :, :, :legs]
+        self.integrated_variance = self.integrals[1, :, :, :legs]
+
+    @cached_property
+    def likelihood(self) -> Array:
+        """The true density of each sample over the one that it was drawn from."""
+        if not self._simulation.sobol:
+            return self.xp.ones_like(self._terminal)
+        rate = (1 - TERMINAL_SPREAD**-2) / (2 * self._simulation.steps)
+        return TERMINAL_SPREAD * self.xp.exp(-rate * self._terminal * self._terminal)
 
     @cached_property
     def log_parallel_spot(self) -> Array:
         """ln S¹, the part of the price that W¹ drives."""
-        return self.rho * self.martingale - self.rho**2 / 2 * self.integrated_variance
+        return self.rho * (self.martingale - self.rho / 2 * self.integrated_variance)
 
     @cached_property
     def log_spot(self) -> Array:
         """ln S."""
-        orthogonal = self.xp.sqrt(1 - self.rho**2) * self._orthogonal_martingale()
+        orthogonal = self.xp.sqrt(1 - self.rho * self.rho) * self._orthogonal_martingale()
         return self.rho * self.martingale + orthogonal - self.integrated_variance / 2
 
     def _orthogonal_martingale(self) -> Array:
@@ -47,16 +58,17 @@ class Sample:
         covariance is −Σ √(V⁺ dt) √(V⁻ dt), in which the randomness cancels: it is −Σ levels².
         """
         xp, simulation = self.xp, self._simulation
-        _, legs, blocks, _ = self.martingale.shape
+        legs, blocks = self.martingale.shape[2:4]
         first, second = self._backend.normals(
-            simulation.seed, _ORTHOGONAL_STREAM, self._samples, 1, "float64"
+            simulation.seed, ORTHOGONAL_STREAM, self._samples, 1, "float64"
         ).reshape(2, blocks, -1)
-        deviation = xp.sqrt(self.integrated_variance[:, :1])
+        deviation = xp.sqrt(self.integrated_variance[:, :, :1])
         if legs == 1:
             return deviation * first
-        shared = self._by_scenario((simulation.levels**2).sum(axis=1)) / deviation
-        own = xp.sqrt(xp.maximum(self.integrated_variance[:, 1:] - shared**2, 0.0))
-        return xp.concatenate([deviation * first, -(shared * first + own * second)], axis=1)
+        covariance = np.column_stack([(grid.levels**2).sum(axis=1) for grid in simulation.grids])
+        shared = self._by_grid(covariance) / deviation
+        own = xp.sqrt(xp.maximum(self.integrated_variance[:, :, 1:] - shared * shared, 0.0))
+        return xp.concatenate([deviation * first, -(shared * first + own * second)], axis=2)
 
-    def _by_scenario(self, values: Floats) -> Array:
-        return self.xp.asarray(values).reshape(-1, 1, 1, 1)
+    def _by_grid(self, values: Floats) -> Array:
+        return self.xp.asarray(values)[:, :, None, None, None]

@@ -1,17 +1,25 @@
-"""The paper's hybrid scheme (κ = 1, left-point sums), as the numbers that a back end needs.
+"""The two time-stepping schemes, as the numbers that a back end and an estimator need.
+
+The *hybrid* scheme is the paper's (κ = 1, left-point sums). The *smoothed* scheme, which serves
+the continuous-time model, replaces V by its mean given the grid's Brownian increments.
 
 The Volterra process is self-similar: on steps of length dt it is dt^H times the process on
 steps of length 1. So it is simulated on unit steps, and each maturity only scales it.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cpu_fallback.inputs import Floats
+from cpu_fallback.inputs import Convolution, Floats, Grid, Precision, Process
+from gpu_rbergomi.exponentials import fit_exponentials
 from gpu_rbergomi.forward_variance import ForwardVariance
 from gpu_rbergomi.model import RoughBergomi
+from gpu_rbergomi.weights import residual_weight, weights
 
 
 class Scenario(NamedTuple):
@@ -21,29 +29,79 @@ class Scenario(NamedTuple):
     maturity: float
 
 
-def weights(hurst: float, steps: int) -> Floats:
-    """The average of the kernel √(2H) t^(H − ½) over [j, j + 1], for each j below `steps`.
+@dataclass(frozen=True)
+class Discretisation:
+    """Some scenarios on some grids. The arrays have the shape (scenarios, grids)."""
 
-    These are the paper's b_k^α, in a form that does not divide by α, which is 0 at H = ½.
-    """
-    power, j = hurst + 0.5, np.arange(1.0, steps)
-    differences = j**power * np.expm1(power * np.log1p(1 / j))  # (j + 1)^power − j^power
-    return np.asarray(np.sqrt(2 * hurst) / power * np.concatenate([[1.0], differences]))
+    processes: Sequence[Process]
+    grids: Sequence[Grid]
+    rho: Floats
+    """The price's correlation with the simulated Brownian increments."""
+    mean_integrated_variance: Floats
+    mean_integrated_vol: Floats
+    log_variance: Floats
+    """η² T^(2H), the variance of ln V at the maturity. It has one column."""
 
 
-def residual_weight(hurst: float) -> float:
-    """√(1 − weights[0]²): what the nearest step adds beyond its Brownian increment."""
-    return (0.5 - hurst) / (0.5 + hurst)
+def discretise(
+    scenarios: Sequence[Scenario],
+    steps: Sequence[int],
+    smoothed: bool,
+    convolution: Convolution,
+    dtype: Precision,
+) -> Discretisation:
+    """`steps` has the finest grid first. Neighbours with one Hurst exponent share a process."""
+    processes: list[Process] = []
+    # Var Y[i] as simulated, which falls a little short of the true i^(2H).
+    variances = np.zeros((len(scenarios), steps[0] + 1))
+    for exponent, members in groupby(scenarios, lambda scenario: scenario.model.hurst):
+        first = processes[-1].scenarios.stop if processes else 0
+        process = Process(
+            weights(exponent, steps[0]),
+            0.0 if smoothed else residual_weight(exponent),
+            fit_exponentials(exponent, steps[0], dtype) if convolution == "recursive" else None,
+            range(first, first + len(list(members))),
+        )
+        processes.append(process)
+        variances[process.scenarios, 1:] = (
+            np.cumsum(process.weights**2) + process.residual_weight**2
+        )
+
+    hurst, eta, rho, maturity = np.array(
+        [(model.hurst, model.eta, model.rho, time) for model, time in scenarios]
+    ).T.copy()[:, :, None]
+    grids, columns = [], []
+    for count in steps:
+        scale, variance = eta / 2 * _power(maturity / count, hurst), variances[:, :count]
+        # The paper's compensator is the continuous process's, at the start of the step.
+        compensator = variance if smoothed else _power(np.arange(count), 2 * hurst)
+        flat = np.sqrt(_step_averages(scenarios, count) * maturity / count)
+        grids.append(Grid(scale[:, 0], flat * np.exp(-(scale**2) * compensator)))
+        # Smoothing leaves E[V] as it was and raises E[√V]. The part of √V that it hides drives
+        # the price independently of the increments, which is the same as a smaller ρ.
+        hidden = np.maximum(_power(count, 2 * hurst) - variances[:, count, None], 0)
+        columns.append(
+            [
+                (rho * np.exp(-(scale**2) * hidden / 2) if smoothed else rho)[:, 0],
+                (flat**2 * np.exp(2 * scale**2 * (variance - compensator))).sum(axis=1),
+                (flat * np.exp(scale**2 * (variance / 2 - compensator))).sum(axis=1),
+            ]
+        )
+    rhos, mean_variance, mean_vol = np.stack(columns, axis=-1)
+    log_variance = eta**2 * _power(maturity, 2 * hurst)
+    return Discretisation(processes, grids, rhos, mean_variance, mean_vol, log_variance)
 
 
-def scales_and_levels(scenarios: Sequence[Scenario], steps: int) -> tuple[Floats, Floats]:
-    """The a and l with √(V dt) = l[i] exp(a Y[i]) on step i, for each scenario."""
-    scales, levels = np.empty(len(scenarios)), np.empty((len(scenarios), steps))
+def _step_averages(scenarios: Sequence[Scenario], steps: int) -> Floats:
+    averages = np.empty((len(scenarios), steps))
     for row, (model, maturity) in enumerate(scenarios):
-        dt, xi = maturity / steps, model.xi
-        averages = xi.step_averages(maturity, steps) if isinstance(xi, ForwardVariance) else xi
-        scale = scales[row] = model.eta / 2 * dt**model.hurst
-        # The compensator is the continuous process's, as in the paper, at the step's start.
-        compensator = scale**2 * np.arange(steps) ** (2 * model.hurst)
-        levels[row] = np.sqrt(averages * dt) * np.exp(-compensator)
-    return scales, levels
+        xi = model.xi
+        averages[row] = xi.step_averages(maturity, steps) if isinstance(xi, ForwardVariance) else xi
+    return averages
+
+
+def _power(base: ArrayLike, exponent: Floats) -> Floats:
+    """NumPy's own has short cuts for a lone exponent of ½ or 1, which round differently. With
+    it, a scenario's last bits would depend on whether it is alone."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.exp(exponent * np.log(base)))

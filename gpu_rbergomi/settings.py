@@ -7,28 +7,31 @@ from typing import Self, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cpu_fallback.inputs import Convolution, Precision
+from cpu_fallback.inputs import SCRAMBLES, Convolution, Precision
 from gpu_rbergomi.backends import Backend, select_backend
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.estimators import ESTIMATORS
+from gpu_rbergomi.extrapolation import FEWEST_STEPS
 from gpu_rbergomi.rules import checked_choice, checked_count, checked_number
 
 DEFAULT_TOL = 1e-3
-DEFAULT_STEPS = 312
 DEFAULT_SEED = 0
-DEFAULT_MAX_PATHS = 2**25
-MOST_PATHS = 10**13
+DEFAULT_MAX_PATHS = 2**24
+DEFAULT_MAX_STEPS = 2**12
+MOST_PATHS = 10**11  # a scramble has 2^32 points
 MOST_STEPS = 2**16
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Exactly one of `paths` and `tol` is set."""
+    """Exactly one of `paths` and `tol` is set. Counts of paths are whole numbers of samples."""
 
     paths: int | None
     tol: float | None
     max_paths: int
-    steps: int
+    steps: int | None
+    """None for the continuous-time model."""
+    max_steps: int
     estimator: str
     backend: Backend
     convolution: Convolution
@@ -44,6 +47,7 @@ class Settings:
         tol: float | None = None,
         max_paths: float | None = None,
         steps: int | None = None,
+        max_steps: int | None = None,
         estimator: str = "auto",
         backend: str | Backend = "auto",
         convolution: str = "auto",
@@ -60,15 +64,25 @@ class Settings:
                     )
         elif tol is None:
             tol = DEFAULT_TOL
-        estimator = checked_choice("estimator", estimator, ["auto", *ESTIMATORS])
+        if steps is not None and max_steps is not None:
+            raise InputError(
+                f"steps ({steps}) and max_steps ({max_steps}) were both given, but only one may "
+                "be: steps fixes the grid, and without it the grid is refined up to max_steps."
+            )
+        chosen_estimator = ESTIMATORS[checked_choice("estimator", estimator, ESTIMATORS)]
+        unit = chosen_estimator.legs * (SCRAMBLES if chosen_estimator.quasi_random else 1)
+        paths = None if paths is None else checked_count("paths", paths, 2, MOST_PATHS)
+        cap = _count_or(DEFAULT_MAX_PATHS, "max_paths", max_paths, unit, MOST_PATHS)
+        finest = _count_or(DEFAULT_MAX_STEPS, "max_steps", max_steps, FEWEST_STEPS, MOST_STEPS)
         convolution = checked_choice("convolution", convolution, ["auto", "fft", "recursive"])
         chosen = select_backend(backend)
         return cls(
-            paths=None if paths is None else checked_count("paths", paths, 2, MOST_PATHS),
+            paths=None if paths is None else paths + -paths % unit,
             tol=None if tol is None else checked_number("tol", tol),
-            max_paths=_count_or(DEFAULT_MAX_PATHS, "max_paths", max_paths, 2, MOST_PATHS),
-            steps=_count_or(DEFAULT_STEPS, "steps", steps, 1, MOST_STEPS),
-            estimator="mixed" if estimator == "auto" else estimator,
+            max_paths=cap - cap % unit,
+            steps=None if steps is None else checked_count("steps", steps, 1, MOST_STEPS),
+            max_steps=1 << finest.bit_length() - 1,
+            estimator=estimator,
             backend=chosen,
             convolution=(
                 chosen.default_convolution

@@ -27,7 +27,8 @@ STATUS_DTYPE = np.dtype(f"U{max(map(len, Status))}")
 _ADVICE = {
     Status.OK: "the price and its errors can be used",
     Status.TOL_NOT_MET: (
-        "the cap on paths was reached first; the errors shown hold. Raise max_paths, or tol"
+        "a cap was reached first, and the errors are those reached. Raise max_steps if the bias is "
+        "the larger, and max_paths if the noise is"
     ),
     Status.UNRESOLVED: (
         "too few paths reach this strike to trust its vol or its errors. Give more paths"

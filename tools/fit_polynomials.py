@@ -33,6 +33,12 @@ def mills_slope(v: mp.mpf) -> mp.mpf:
     return (1 - z * mp.ncdf(-z) / mp.npdf(z)) * (z + MILLS_SHIFT) ** 2 / MILLS_SCALE
 
 
+def quantile_ratio(v: mp.mpf) -> mp.mpf:
+    """The normal quantile of (1 + x) / 2, over x. normals.h defines v."""
+    x = mp.sqrt(-mp.expm1(10 - 29 / (v + mp.mpf("1.9"))))
+    return mp.sqrt(2) * mp.erfinv(x) / x
+
+
 def of_root(function: Callable[[mp.mpf], mp.mpf]) -> Callable[[mp.mpf], mp.mpf]:
     return lambda square: function(mp.sqrt(square))
 
@@ -54,6 +60,13 @@ FITS = [
         {"float": 3, "double": 6},
     ),
     Fit(
+        "exp2_ratio",
+        "(2^r - 1) / r, |r| <= 1/2",
+        lambda r: mp.expm1(r * mp.ln2) / r if r else mp.ln2,
+        (mp.mpf(-0.5), mp.mpf(0.5)),
+        {"float": 6, "double": 12},
+    ),
+    Fit(
         "log_ratio",
         "ln(1 + f) / f, 1 + f in [sqrt(1/2), sqrt(2)]",
         lambda f: mp.log1p(f) / f,
@@ -73,6 +86,13 @@ FITS = [
         of_root(lambda x: mp.sinpi(x) / x),
         QUARTER,
         {"float": 5, "double": 9},
+    ),
+    Fit(
+        "quantile_ratio",
+        "N^-1((1 + x) / 2) / x in powers of v = 29 / (10 - ln(1 - x^2)) - 1.9",
+        quantile_ratio,
+        (mp.mpf("-0.98"), mp.mpf(1)),
+        {"float": 14, "double": 28},
     ),
     Fit(
         "mills_ratio",

@@ -1,8 +1,8 @@
 // The C interface that library.py loads. This file is built once for each instruction set.
 // `bytes` is the size of the floating-point type to work in.
-#include "black_tile.h"
 #include "path_tile.h"
 #include "random_tile.h"
+#include "sum_tile.h"
 
 #define RB_EXPORT extern "C" __attribute__((visibility("default")))
 
@@ -38,18 +38,24 @@ RB_EXPORT void rb_normals(int bytes, uint64 seed, uint32 stream, uint64 first_sa
   }
 }
 
-// Returns 0, or 1 if the task is larger than the tile has room for.
-RB_EXPORT int rb_path_functionals(int bytes, const PathTask* task) {
-  if (task->factors > MAX_FACTORS) return 1;
+enum Outcome { DONE, BEYOND_LIMITS, OUT_OF_MEMORY };
+
+RB_EXPORT Outcome rb_path_functionals(int bytes, const PathTask* task) {
+  for (int64 place = 0; place < task->processes; ++place) {
+    if (task->process[place].factors > MAX_FACTORS) return BEYOND_LIMITS;
+  }
+  if (task->directions && task->first_sample % SCRAMBLES) return BEYOND_LIMITS;
   [[maybe_unused]] FlushSubnormals flush;
-  bytes == 4 ? path_functionals<float>(*task) : path_functionals<double>(*task);
-  return 0;
+  const bool done = bytes == 4 ? path_functionals<float>(*task) : path_functionals<double>(*task);
+  return done ? DONE : OUT_OF_MEMORY;
 }
 
-// Returns 0, or 1 if the task is larger than the tile has room for.
-RB_EXPORT int rb_black_sums(int bytes, const BlackTask* task) {
-  if (task->terms > MAX_TERMS || task->legs > 2) return 1;
+RB_EXPORT Outcome rb_sums(int bytes, const SumTask* task) {
+  if (task->black_terms > MAX_BLACK_TERMS || task->plain_terms > MAX_PLAIN_TERMS ||
+      task->grids > MAX_GRIDS || task->blends > MAX_BLENDS || task->legs > 2) {
+    return BEYOND_LIMITS;
+  }
   [[maybe_unused]] FlushSubnormals flush;
-  bytes == 4 ? black_sums<float>(*task) : black_sums<double>(*task);
-  return 0;
+  const bool done = bytes == 4 ? sum_terms<float>(*task) : sum_terms<double>(*task);
+  return done ? DONE : OUT_OF_MEMORY;
 }

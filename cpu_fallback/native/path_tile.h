@@ -1,49 +1,35 @@
-// M and I of many paths by the recursive convolution. A stretch of steps is drawn and convolved
-// once, then used by every scenario while it is still in the cache. No path is stored.
+// The integrals of many paths by the recursive convolution. A tile's normals are drawn once, and
+// a stretch of steps is convolved once, then used by every scenario while it is in the cache.
 #pragma once
 #include "paths.h"
 #include "random_tile.h"
+#include "sobol_tile.h"
+#include "tasks.h"
 
 namespace rb {
 
-constexpr int MAX_FACTORS = 64;
-
-// Mirrored in library.py.
-struct PathTask {
-  uint64 seed, first_sample;
-  int64 samples, steps, factors, scenarios;
-  double first_weight, residual_weight;
-  const double* decays;         // [factors]
-  const double* loadings;       // [factors]
-  const double* scales;         // [scenarios]
-  const double* levels;         // [scenarios][steps]
-  int64 stride;                 // between rows of the outputs, which must start at zero
-  double* martingale;           // [scenarios][2][stride]
-  double* integrated_variance;  // [scenarios][2][stride]
-};
-
+// One tile of samples of one process on one grid.
 template <class Real>
-class PathTile {
+class GridTile {
  public:
-  PathTile(const PathTask& task, int64 offset) : task_(task), offset_(offset) {
-    for (int factor = 0; factor < task.factors; ++factor) {
-      decays_[factor] = Real(task.decays[factor]);
-      loadings_[factor] = Real(task.loadings[factor]);
+  using Row = Real[LANES];
+
+  GridTile(const PathTask& task, const ProcessTask& process, int64 place, int64 offset)
+      : task_(task), process_(process), grid_(task.grid[place]), place_(place), offset_(offset) {
+    for (int factor = 0; factor < process_.factors; ++factor) {
       for (Real& value : factors_[factor]) value = 0;
     }
     for (Real& value : volterra_[STRETCH]) value = 0;
   }
 
-  void run() {
-    for (int64 start = 0; start < task_.steps; start += STRETCH) {
-      const int length = int(smaller<int64>(STRETCH, task_.steps - start));
-      for (int lane = 0; lane < LANES; ++lane) volterra_[0][lane] = volterra_[STRETCH][lane];
-      // Each step's second normal waits in the place of the Volterra value that it goes into.
-      fill_normals(task_.seed, 0, task_.first_sample + offset_, start, length, increments_,
-                   volterra_ + 1);
-      convolve(length);
-      for (int64 scenario = 0; scenario < task_.scenarios; ++scenario) {
-        integrate(scenario, start, length);
+  void run(const Row* increments, const Row* residuals) {
+    // Residuals with no weight may not have been drawn. Any finite numbers can stand in.
+    if (process_.residual_weight == 0) residuals = increments;
+    for (int64 start = 0; start < grid_.steps; start += STRETCH) {
+      const int length = int(smaller<int64>(STRETCH, grid_.steps - start));
+      convolve(increments + start, residuals + start, length);
+      for (int64 scenario = process_.first_scenario; scenario <= process_.last_scenario; ++scenario) {
+        integrate(scenario, increments + start, start, length);
       }
     }
   }
@@ -51,33 +37,34 @@ class PathTile {
  private:
   static constexpr int STRETCH = STEPS_PER_PARTIAL_SUM;
 
-  void convolve(int length) {
-    const Real first_weight = Real(task_.first_weight);
-    const Real residual_weight = Real(task_.residual_weight);
+  void convolve(const Row* increments, const Row* residuals, int length) {
+    const Real first_weight = Real(process_.first_weight);
+    const Real residual_weight = Real(process_.residual_weight);
+    for (int lane = 0; lane < LANES; ++lane) volterra_[0][lane] = volterra_[STRETCH][lane];
     for (int step = 0; step < length; ++step) {
       RB_VECTORISE
       for (int lane = 0; lane < LANES; ++lane) {
-        Real& next = volterra_[step + 1][lane];
-        next = nearest_cell(first_weight, increments_[step][lane], residual_weight, next);
+        volterra_[step + 1][lane] = nearest_cell(first_weight, increments[step][lane],
+                                                 residual_weight, residuals[step][lane]);
       }
     }
     int factor = 0;
-    for (; factor + 4 <= task_.factors; factor += 4) add_factors<4>(factor, length);
-    for (; factor + 2 <= task_.factors; factor += 2) add_factors<2>(factor, length);
-    for (; factor < task_.factors; ++factor) add_factors<1>(factor, length);
+    for (; factor + 4 <= process_.factors; factor += 4) add_factors<4>(factor, increments, length);
+    for (; factor + 2 <= process_.factors; factor += 2) add_factors<2>(factor, increments, length);
+    for (; factor < process_.factors; ++factor) add_factors<1>(factor, increments, length);
   }
 
   // Several factors at a time, so that they share the loads and stores of a step.
   template <int Count>
-  void add_factors(int first, int length) {
+  void add_factors(int first, const Row* increments, int length) {
     Real decays[Count], loadings[Count];
-    for (int i = 0; i < Count; ++i) decays[i] = decays_[first + i];
-    for (int i = 0; i < Count; ++i) loadings[i] = loadings_[first + i];
-    Real(*factors)[LANES] = factors_ + first;
+    for (int i = 0; i < Count; ++i) decays[i] = Real(process_.decays[first + i]);
+    for (int i = 0; i < Count; ++i) loadings[i] = Real(process_.loadings[first + i]);
+    Row* factors = factors_ + first;
     for (int step = 0; step < length; ++step) {
       RB_VECTORISE
       for (int lane = 0; lane < LANES; ++lane) {
-        const Real increment = increments_[step][lane];
+        const Real increment = increments[step][lane];
         Real next = volterra_[step + 1][lane];
         RB_UNROLL
         for (int i = 0; i < Count; ++i) {
@@ -88,45 +75,85 @@ class PathTile {
     }
   }
 
-  void integrate(int64 scenario, int64 start, int length) {
-    const Real binary_scale = Real(task_.scales[scenario] * LOG2_E);
-    const double* levels = task_.levels + scenario * task_.steps + start;
-    alignas(64) Real martingale[2][LANES] = {}, variance[2][LANES] = {};
+  void integrate(int64 scenario, const Row* increments, int64 start, int length) {
+    const Real binary_scale = Real(grid_.scales[scenario] * LOG2_E);
+    const double* levels = grid_.levels + scenario * grid_.steps + start;
+    alignas(64) Row partial[3][2] = {};
+    auto& [martingale, variance, vol] = partial;
     for (int step = 0; step < length; ++step) {
       const Real level = Real(levels[step]);
       RB_VECTORISE
       for (int lane = 0; lane < LANES; ++lane) {
-        const PairFunctionals<Real> sums = add_step<Real>(
-            {{martingale[0][lane], variance[0][lane]}, {martingale[1][lane], variance[1][lane]}},
-            level, binary_scale, volterra_[step][lane], increments_[step][lane]);
+        const PairFunctionals<Real> sums =
+            add_step<Real>({{martingale[0][lane], variance[0][lane], vol[0][lane]},
+                            {martingale[1][lane], variance[1][lane], vol[1][lane]}},
+                           level, binary_scale, volterra_[step][lane], increments[step][lane]);
         martingale[0][lane] = sums.path.martingale;
         variance[0][lane] = sums.path.integrated_variance;
+        vol[0][lane] = sums.path.integrated_vol;
         martingale[1][lane] = sums.mirror.martingale;
         variance[1][lane] = sums.mirror.integrated_variance;
+        vol[1][lane] = sums.mirror.integrated_vol;
       }
     }
     const int lanes = int(smaller<int64>(LANES, task_.samples - offset_));
-    for (int leg = 0; leg < 2; ++leg) {
-      const int64 row = (2 * scenario + leg) * task_.stride + offset_;
-      RB_VECTORISE
-      for (int lane = 0; lane < lanes; ++lane) {
-        task_.martingale[row + lane] += martingale[leg][lane];
-        task_.integrated_variance[row + lane] += variance[leg][lane];
+    for (int integral = 0; integral < 3; ++integral) {
+      for (int leg = 0; leg < 2; ++leg) {
+        const int64 row = ((integral * task_.scenarios + scenario) * task_.grids + place_) * 2 + leg;
+        double* out = task_.integrals + row * task_.stride + offset_;
+        RB_VECTORISE
+        for (int lane = 0; lane < lanes; ++lane) out[lane] += partial[integral][leg][lane];
       }
     }
   }
 
   const PathTask& task_;
-  const int64 offset_;
-  Real decays_[MAX_FACTORS], loadings_[MAX_FACTORS];
-  alignas(64) Real factors_[MAX_FACTORS][LANES];
-  alignas(64) Real increments_[STRETCH][LANES];
-  alignas(64) Real volterra_[STRETCH + 1][LANES];  // at the start of each step
+  const ProcessTask& process_;
+  const GridTask& grid_;
+  const int64 place_, offset_;
+  alignas(64) Row factors_[MAX_FACTORS];
+  alignas(64) Row volterra_[STRETCH + 1];  // at the start of each step
 };
 
+// Replaces the increments of a grid by those of one with `steps` steps, on the same Brownian path.
 template <class Real>
-void path_functionals(const PathTask& task) {
-  for (int64 offset = 0; offset < task.samples; offset += LANES) PathTile<Real>(task, offset).run();
+void coarsen(Real (*increments)[LANES], int64 steps, int64 merged) {
+  const Real scale = Real(1 / square_root(double(merged)));
+  for (int64 step = 0; step < steps; ++step) {
+    alignas(64) Real sum[LANES] = {};
+    for (int64 part = step * merged; part < (step + 1) * merged; ++part) {
+      for (int lane = 0; lane < LANES; ++lane) sum[lane] += increments[part][lane];
+    }
+    for (int lane = 0; lane < LANES; ++lane) increments[step][lane] = scale * sum[lane];
+  }
+}
+
+// Returns false if there was not enough memory.
+template <class Real>
+bool path_functionals(const PathTask& task) {
+  const int64 steps = task.grid[0].steps;
+  const Buffer<Real[LANES]> increments(steps + 1), residuals(steps + 1);
+  SobolTile<Real> sobol(task);
+  if (!increments || !residuals || !sobol.ready()) return false;
+  for (int64 offset = 0; offset < task.samples; offset += LANES) {
+    const uint64 first_sample = task.first_sample + offset;
+    if (task.directions) {
+      Real terminal[LANES];
+      sobol.fill(first_sample, increments, residuals, terminal);
+      const int64 lanes = smaller<int64>(LANES, task.samples - offset);
+      for (int lane = 0; lane < lanes; ++lane) task.terminal[offset + lane] = terminal[lane];
+    } else {
+      fill_normals<Real>(task.seed, PATH_STREAM, first_sample, 0, int(steps), increments, residuals);
+    }
+    for (int64 place = 0; place < task.grids; ++place) {
+      const int64 coarse = task.grid[place].steps;
+      if (place > 0) coarsen<Real>(increments, coarse, task.grid[place - 1].steps / coarse);
+      for (int64 process = 0; process < task.processes; ++process) {
+        GridTile<Real>(task, task.process[process], place, offset).run(increments, residuals);
+      }
+    }
+  }
+  return true;
 }
 
 }  // namespace rb

@@ -32,8 +32,9 @@ RB_INLINE SpacedWords operator^(SpacedWords a, SpacedWords b) { return a.element
 RB_INLINE Product<SpacedWords> multiply(SpacedWords words, uint32 factor) {
   const Elements factors = SpacedWords(factor).elements;
 #if defined(__AVX512F__)
-  const auto product = Elements(_mm512_maskz_mul_epu32(0xFF, __m512i(words.elements), __m512i(factors)));
-  return {Elements(_mm512_maskz_shuffle_epi32(0xFFFF, __m512i(product), _MM_PERM_CDAB)), product};
+  // The masked forms compile to the same code, and spare GCC 12 a false warning.
+  const __m512i product = _mm512_maskz_mul_epu32(0xFF, __m512i(words.elements), __m512i(factors));
+  return {Elements(_mm512_maskz_shuffle_epi32(0xFFFF, product, _MM_PERM_CDAB)), Elements(product)};
 #else
   const auto product = Elements(_mm256_mul_epu32(__m256i(words.elements), __m256i(factors)));
   return {Elements(_mm256_shuffle_epi32(__m256i(product), 0xB1)), product};

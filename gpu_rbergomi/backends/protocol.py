@@ -1,12 +1,11 @@
 """The few operations that estimators are written over."""
 
-from collections.abc import Sequence
 from types import ModuleType
 from typing import Protocol, runtime_checkable
 
 from cpu_fallback.inputs import (
     Array,
-    BlackTerm,
+    BatchSize,
     Convolution,
     Floats,
     Functionals,
@@ -14,6 +13,8 @@ from cpu_fallback.inputs import (
     Poll,
     Precision,
     Simulation,
+    Sums,
+    Terms,
 )
 
 
@@ -29,11 +30,9 @@ class Backend(Protocol):
     xp: ModuleType
     """The array namespace: NumPy, or one that behaves like it."""
     default_convolution: Convolution
-    batch_blocks: int
-    """How many blocks of paths to hand over at a time."""
 
-    def to_host(self, array: Array) -> Floats:
-        """The array in NumPy."""
+    def batch_size(self, steps: int, grids: int) -> BatchSize:
+        """How much to hand over at a time, when the finest grid has this many steps."""
 
     def normals(
         self, seed: int, stream: int, samples: range, steps: int, dtype: Precision
@@ -41,18 +40,7 @@ class Backend(Protocol):
         """Two standard normals for each sample and step, of shape (2, samples, steps)."""
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
-        """M and I for each scenario, on each sample's path and on its mirror image."""
+        """Simulate these samples. With Sobol points the first is a multiple of SCRAMBLES."""
 
-    def black_sums(
-        self,
-        terms: Sequence[BlackTerm],
-        scenarios: Integers,
-        log_strikes: Floats,
-        dtype: Precision,
-        poll: Poll,
-    ) -> Array:
-        """Σ v vᵀ over the samples of each block, where v = (1, *terms), averaged over the legs.
-
-        Option i has the log-strike `log_strikes[i]` and the paths of `scenarios[i]`, which must
-        be sorted. The result is float64, of shape (blocks, options, 1 + terms, 1 + terms).
-        """
+    def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
+        """Option i has `log_strikes[i]` and the paths of `scenarios[i]`, which are sorted."""

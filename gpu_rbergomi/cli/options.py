@@ -25,11 +25,14 @@ Rho = Annotated[float | None, _option("Model", "R", "The correlation, in [-1, 1]
 Xi = Annotated[float | None, _option("Model", "X", "Forward variance: 0.04 for a 20% vol.")]
 
 Tol = Annotated[
-    float | None, _option("Accuracy", "T", "95% bound on each vol's noise. Default: 0.001.")
+    float | None, _option("Accuracy", "T", "95% bound on each vol's error. Default: 0.001.")
 ]
 Paths = Annotated[float | None, _option("Accuracy", "N", "A fixed number, instead of --tol.")]
 MaxPaths = Annotated[float | None, _option("Accuracy", "N", "The most that --tol may use.")]
-Steps = Annotated[int | None, _option("Accuracy", "N", "Time steps a maturity. Default: 312.")]
+Steps = Annotated[
+    int | None, _option("Accuracy", "N", "The paper's scheme on N steps, not continuous time.")
+]
+MaxSteps = Annotated[int | None, _option("Accuracy", "N", "The finest grid without --steps.")]
 
 Estimator = Annotated[
     str, _option("Method", "NAME", "auto, base, antithetic, conditional, controlled or mixed.")

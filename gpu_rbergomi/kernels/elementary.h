@@ -34,22 +34,19 @@ RB_INLINE Real evaluate(const Polynomial<Real, Terms>& polynomial, Real x) {
   return sum;
 }
 
-// 2^x split as 2^whole * up, and 2^-x as 2^-whole * down.
+// x = whole + rest, with |rest| <= 1/2.
 template <class Real>
-struct SplitPower {
+struct Split {
   typename Format<Real>::Bits whole;  // in the low bits, two's complement; the top bits are junk
-  Real up, down;
+  Real rest;
 };
 
 template <class Real>
-RB_INLINE SplitPower<Real> split_power(Real x) {
+RB_INLINE Split<Real> split(Real x) {
   // Adding this pushes the fraction out of the mantissa, which rounds x to a whole number.
   const Real rounder = Real(3ull << (Format<Real>::mantissa - 1));
   const Real shifted = x + rounder;
-  const Real rest = x - (shifted - rounder);
-  const Real even = evaluate(exp2_even(Real()), rest * rest);
-  const Real odd = evaluate(exp2_odd(Real()), rest * rest);
-  return {to_bits(shifted), mul_add(rest, odd, even), mul_add(-rest, odd, even)};
+  return {to_bits(shifted), x - (shifted - rounder)};
 }
 
 template <class Real>
@@ -60,16 +57,34 @@ struct Reciprocals {
 // 2^x and 2^-x for little more than the price of one. |x| <= 125.
 template <class Real>
 RB_INLINE Reciprocals<Real> exp2_both(Real x) {
-  const SplitPower<Real> power = split_power(x);
-  const auto exponent = power.whole << Format<Real>::mantissa;
-  return {from_bits(to_bits(power.up) + exponent), from_bits(to_bits(power.down) - exponent)};
+  const Split<Real> parts = split(x);
+  const Real even = evaluate(exp2_even(Real()), parts.rest * parts.rest);
+  const Real odd = evaluate(exp2_odd(Real()), parts.rest * parts.rest);
+  const auto exponent = parts.whole << Format<Real>::mantissa;
+  return {from_bits(to_bits(mul_add(parts.rest, odd, even)) + exponent),
+          from_bits(to_bits(mul_add(-parts.rest, odd, even)) - exponent)};
+}
+
+// 2^whole as a double, for whole <= 1023. At -1023 it is 0.
+template <class Real>
+RB_INLINE double power_of_two(const Split<Real>& parts) {
+  return from_bits(uint64(parts.whole + 1023) << 52);
 }
 
 // 2^x with the precision of Real and the range of a double; 0 from -1023 down. x <= 1023.
 template <class Real>
 RB_INLINE double exp2_wide(Real x) {
-  const SplitPower<Real> power = split_power(larger(x, Real(-1023)));
-  return double(power.up) * from_bits(uint64(power.whole + 1023) << 52);
+  const Split<Real> parts = split(larger(x, Real(-1023)));
+  const Real mantissa = mul_add(parts.rest, evaluate(exp2_ratio(Real()), parts.rest), Real(1));
+  return double(mantissa) * power_of_two(parts);
+}
+
+// 2^x - 1 likewise, and as precise near x = 0 as elsewhere.
+template <class Real>
+RB_INLINE double exp2_minus_one(Real x) {
+  const Split<Real> parts = split(larger(x, Real(-1023)));
+  const double power = power_of_two(parts);
+  return mul_add(power, double(parts.rest * evaluate(exp2_ratio(Real()), parts.rest)), power - 1);
 }
 
 // ln x for a positive x that is not subnormal.

@@ -13,7 +13,8 @@ constexpr double EXPONENT_LIMIT = 80;
 
 // The part of the next Volterra value that comes from this step, where the kernel is singular.
 template <class Real>
-RB_INLINE Real nearest_cell(Real first_weight, Real increment, Real residual_weight, Real residual) {
+RB_INLINE Real nearest_cell(Real first_weight, Real increment, Real residual_weight,
+                            Real residual) {
   return mul_add(first_weight, increment, residual_weight * residual);
 }
 
@@ -26,10 +27,10 @@ RB_INLINE void advance_factor(Real& factor, Real& volterra, Real decay, Real loa
   factor = mul_add(decay, factor, increment);
 }
 
-// The running M and I of one path.
+// The running M, I and A of one path.
 template <class Real>
 struct Functionals {
-  Real martingale, integrated_variance;
+  Real martingale, integrated_variance, integrated_vol;
 };
 
 template <class Real>
@@ -43,12 +44,13 @@ template <class Real>
 RB_INLINE PairFunctionals<Real> add_step(PairFunctionals<Real> sums, Real level, Real binary_scale,
                                          Real volterra, Real increment) {
   const Real limit = Real(EXPONENT_LIMIT * LOG2_E);
-  const Reciprocals<Real> factor = exp2_both(larger(smaller(binary_scale * volterra, limit), -limit));
+  const Real exponent = larger(smaller(binary_scale * volterra, limit), -limit);
+  const Reciprocals<Real> factor = exp2_both(exponent);
   const Real up = level * factor.up, down = level * factor.down;
   return {{mul_add(up, increment, sums.path.martingale),
-           mul_add(up, up, sums.path.integrated_variance)},
+           mul_add(up, up, sums.path.integrated_variance), sums.path.integrated_vol + up},
           {mul_add(-down, increment, sums.mirror.martingale),
-           mul_add(down, down, sums.mirror.integrated_variance)}};
+           mul_add(down, down, sums.mirror.integrated_variance), sums.mirror.integrated_vol + down}};
 }
 
 }  // namespace rb

@@ -1,0 +1,55 @@
+// What the library is asked to do. library.py mirrors these, and inputs.py says what they mean.
+#pragma once
+#include "platform.h"
+
+namespace rb {
+
+constexpr int MAX_FACTORS = 64, MAX_BLACK_TERMS = 4, MAX_PLAIN_TERMS = 14;
+constexpr int MAX_GRIDS = 4, MAX_BLENDS = 2;
+
+struct ProcessTask {
+  int64 factors, first_scenario, last_scenario;
+  double first_weight, residual_weight;
+  const double* decays;    // [factors]
+  const double* loadings;  // [factors]
+};
+
+struct GridTask {
+  int64 steps;
+  const double* scales;  // [scenarios]
+  const double* levels;  // [scenarios][steps]
+};
+
+struct PathTask {
+  uint64 seed, first_sample;
+  int64 samples, scenarios, processes, grids, coordinates, stride;
+  const ProcessTask* process;
+  const GridTask* grid;
+  const uint32* directions;  // [32][coordinates], or null for Philox normals
+  const int64 *lefts, *rights;
+  const double *shares, *spreads;
+  double* integrals;  // [3][scenarios][grids][2][stride], which must start at zero
+  double* terminal;   // [samples]
+};
+
+struct BlackTerm {
+  const double* log_spot;         // [scenarios][grids][legs][blocks][samples]
+  const double* variance;         // [scenarios][grids][legs][blocks][samples]
+  const double* centre_variance;  // [scenarios][grids][blocks]
+};
+
+struct SumTask {
+  int64 black_terms, plain_terms, scenarios, grids, blends, legs, blocks, samples, options;
+  const BlackTerm* black;         // [black_terms]
+  const double* coefficients;     // [plain_terms][scenarios][grids][4]
+  const int64* exponential;       // [plain_terms]
+  const double* integrals;        // [3][scenarios][grids][2][blocks][samples]
+  const double* likelihood;       // [blocks][samples]
+  const double* blend_weights;    // [scenarios][blends][grids]
+  const int64* option_scenarios;  // [options], with equal values together
+  const double* log_strikes;      // [options]
+  double* option_sums;            // which must start at zero
+  double* scenario_sums;          // overwritten for each scenario that has an option here
+};
+
+}  // namespace rb

@@ -1,0 +1,56 @@
+"""Brownian increments from scrambled Sobol points, in NumPy. The twin of sobol.h."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import ndtri
+
+from cpu_fallback.inputs import SCRAMBLE_STREAM, SCRAMBLES, Array, Precision, SobolDesign
+from cpu_fallback.philox import philox
+
+_REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], np.uint8)
+
+
+def reverse_bits(words: Array) -> Array:
+    swapped = np.ascontiguousarray(words, np.uint32).byteswap()
+    return _REVERSED_BYTES.take(swapped.view(np.uint8)).view(np.uint32)
+
+
+class SobolNormals:
+    """Draws the z and u of any samples."""
+
+    def __init__(self, design: SobolDesign, seed: int, dtype: Precision) -> None:
+        self._design, self._dtype = design, dtype
+        coordinates = np.arange(design.directions.shape[1])
+        keys = philox((np.arange(SCRAMBLES)[:, None], SCRAMBLE_STREAM, coordinates, 0), seed)
+        self._keys = keys[0], keys[1] | 1, keys[2] << 1
+
+    def words(self, samples: range) -> Array:
+        """The scrambled points, of shape (samples, coordinates)."""
+        points, scrambles = np.divmod(np.arange(samples.start, samples.stop), SCRAMBLES)
+        distinct = np.arange(points[0], points[-1] + 1)
+        plain = np.zeros((len(distinct), self._design.directions.shape[1]), np.uint32)
+        for bit in range(int(points[-1]).bit_length()):
+            plain[distinct >> bit & 1 == 1] ^= self._design.directions[bit]
+        words = plain[points - points[0]]
+        words += self._keys[0][scrambles]
+        words *= self._keys[1][scrambles]
+        words ^= words * self._keys[2][scrambles]
+        return reverse_bits(words)
+
+    def __call__(self, samples: range) -> tuple[Array, Array, Array]:
+        """z and u, of shape (samples, steps), and Σ z. u is empty if the design has none."""
+        design, steps = self._design, len(self._design.lefts)
+        normals = ndtri((self.words(samples) + 0.5) * 2.0**-32)
+        # Steps go first here, so that each level of the bridge moves whole rows.
+        fresh = design.spreads[:, None] * normals[:, :steps].T
+        increments = np.empty_like(fresh, order="C")
+        increments[0] = fresh[0]
+        # Coordinates 2^n to 2^(n + 1) split runs that do not overlap.
+        for start, stop in pairwise(1 << level for level in range((steps - 1).bit_length() + 1)):
+            level = slice(start, stop)
+            sums = increments[design.lefts[level]]
+            left = design.shares[level, None] * sums + fresh[level]
+            increments[design.lefts[level]], increments[design.rights[level]] = left, sums - left
+        z = np.ascontiguousarray(increments.T, self._dtype)
+        return z, normals[:, steps:].astype(self._dtype), fresh[0]

@@ -1,0 +1,45 @@
+"""Which Sobol coordinate decides what: the direction numbers and the Brownian bridge."""
+
+from collections import deque
+from functools import lru_cache
+from importlib import resources
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpu_fallback.inputs import DIRECTION_STREAM, SobolDesign
+from cpu_fallback.philox import philox
+from cpu_fallback.sobol import reverse_bits
+
+TERMINAL_SPREAD = 1.4
+"""Importance sampling: W¹ at the maturity is drawn with this many times its true deviation. That
+sends more paths to both wings, and the likelihood ratio damps the tails of every term."""
+
+
+@lru_cache(maxsize=16)
+def sobol_design(steps: int, with_residuals: bool) -> SobolDesign:
+    """Runs are halved breadth first. So when `steps` is a power of two, the first coordinates
+    are the whole design of any coarser grid, and refining a grid keeps its Brownian paths."""
+    splits = [(0, 0, 0.0, TERMINAL_SPREAD * steps**0.5)]
+    runs = deque([(0, steps)])
+    while runs:
+        start, stop = runs.popleft()
+        if (length := stop - start) > 1:
+            left = length // 2
+            splits.append((start, start + left, left / length, (left - left**2 / length) ** 0.5))
+            runs += (start, start + left), (start + left, stop)
+    lefts, rights, shares, spreads = map(np.array, zip(*splits, strict=True))
+    return SobolDesign(_directions(steps * (1 + with_residuals)), lefts, rights, shares, spreads)
+
+
+def _directions(coordinates: int) -> NDArray[np.uint32]:
+    """Joe and Kuo's numbers as far as the table goes, and fixed random ones after that.
+
+    Those later coordinates decide the finest detail of a path, and are still evenly spread
+    each by itself: bit j of number j is set, and none above it.
+    """
+    with resources.files("gpu_rbergomi").joinpath("sobol_directions.npy").open("rb") as file:
+        table = reverse_bits(np.load(file)[:, :coordinates])
+    bit = np.arange(32, dtype=np.uint32)[:, None]
+    words = philox((np.arange(table.shape[1], coordinates), DIRECTION_STREAM, bit, 0), 0)[0]
+    return np.hstack([table, words & ((1 << bit) - 1) | 1 << bit])
