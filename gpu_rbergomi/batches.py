@@ -58,7 +58,7 @@ def batches(plan: Plan, settings: Settings, done: Integers, wanted: Effort) -> I
     """The work that takes each scenario from `done` paths to those wanted, earlier paths first."""
     for steps in np.unique(wanted.steps).tolist():
         unfinished = np.flatnonzero((wanted.steps == steps) & (done < wanted.paths))
-        room = settings.backend.batch_size(steps, 1 if settings.steps else 3)
+        room = settings.backend.batch_size(steps, 3 if settings.continuous else 1)
         for group in plan.groups(unfinished, room.scenarios, room.options):
             edges = sorted({*done[group].tolist(), *wanted.paths[group].tolist()})
             for start, stop in pairwise(edges):
@@ -95,7 +95,7 @@ def _cut(start: int, stop: int, stride: int) -> Iterator[range]:
 
 def _job(plan: Plan, settings: Settings, members: Integers, steps: int) -> Job:
     scenarios = [plan.scenarios[member] for member in members]
-    continuous = settings.steps is None
+    continuous = settings.continuous
     grids = extrapolation.grid_steps(steps) if continuous else (steps,)
     blends = extrapolation.blends(scenarios, steps) if continuous else np.ones((len(members), 1, 1))
     scheme = discretise(scenarios, grids, continuous, settings.convolution, settings.dtype)

@@ -30,11 +30,11 @@ class Contracts:
         cls,
         *,
         maturity: ArrayLike,
-        strike: ArrayLike | None,
-        log_strike: ArrayLike | None,
-        kind: ArrayLike,
-        forward: ArrayLike,
-        discount: ArrayLike,
+        strike: ArrayLike | None = None,
+        log_strike: ArrayLike | None = None,
+        kind: ArrayLike = "otm",
+        forward: ArrayLike = 1.0,
+        discount: ArrayLike = 1.0,
     ) -> Self:
         if strike is not None and log_strike is None:
             given = {"strike": checked("strike", strike)}

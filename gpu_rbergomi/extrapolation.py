@@ -1,5 +1,6 @@
 """Richardson extrapolation over three grids that share their Brownian paths."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,21 +12,38 @@ RATIO = 4
 """Of the steps of one grid to those of the next."""
 FEWEST_STEPS = 128
 
+# The variance decorrelates within a step, which damps the leading error by about
+# exp(−c η² dt^(2H) / 2). Theory puts c near 1, and docs/method.md says how this value was set.
+_DAMPING = 0.75
+_LOWEST_ORDER = 0.3
+
 
 def grid_steps(finest: int) -> tuple[int, int, int]:
     return finest, finest // RATIO, finest // RATIO**2
 
 
 def order(scenario: Scenario, steps: float) -> float:
-    """The p with which the smoothed scheme's error falls as steps^−p, near this many steps."""
-    return min(3 * scenario.model.hurst + 0.5, 1.0)
+    """The p with which the smoothed scheme's error falls as steps^−p, near this many steps.
+
+    It tends to min(3H + ½, 1), but for small H so slowly that no grid in reach gets there.
+    """
+    model, dt = scenario.model, scenario.maturity / steps
+    damped = _DAMPING * model.hurst * model.eta**2 * math.pow(dt, 2 * model.hurst)
+    return min(max(3 * model.hurst + 0.5 - damped, _LOWEST_ORDER), 1.0)
 
 
 def blends(scenarios: Sequence[Scenario], finest: int) -> Floats:
-    """Weights on the three grids, for the extrapolated price and for what it leaves."""
+    """Weights on the three grids: for the extrapolated price, and for the bias that it leaves.
+
+    The two finer grids give the price, and the two coarser a worse one. Their difference is
+    extrapolated in turn, as if it fell no faster than the error that was removed.
+    """
     found = np.empty((len(scenarios), 2, 3))
     for row, scenario in enumerate(scenarios):
-        fine = coarse = 1 / (RATIO ** order(scenario, finest) - 1)
+        fine, coarse = (
+            1 / (RATIO ** order(scenario, steps / math.sqrt(RATIO)) - 1)
+            for steps in grid_steps(finest)[:2]
+        )
         better, worse = np.array([[1 + fine, -fine, 0], [0, 1 + coarse, -coarse]])
         found[row] = better, (better - worse) * fine
     return found

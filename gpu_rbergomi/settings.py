@@ -29,8 +29,9 @@ class Settings:
     paths: int | None
     tol: float | None
     max_paths: int
-    steps: int | None
-    """None for the continuous-time model."""
+    continuous: bool
+    """Whether to extrapolate to continuous time, or price the hybrid scheme on one grid."""
+    first_steps: int
     max_steps: int
     estimator: str
     backend: Backend
@@ -73,15 +74,22 @@ class Settings:
         unit = chosen_estimator.legs * (SCRAMBLES if chosen_estimator.quasi_random else 1)
         paths = None if paths is None else checked_count("paths", paths, 2, MOST_PATHS)
         cap = _count_or(DEFAULT_MAX_PATHS, "max_paths", max_paths, unit, MOST_PATHS)
-        finest = _count_or(DEFAULT_MAX_STEPS, "max_steps", max_steps, FEWEST_STEPS, MOST_STEPS)
+        if steps is None:
+            finest = _count_or(DEFAULT_MAX_STEPS, "max_steps", max_steps, FEWEST_STEPS, MOST_STEPS)
+            finest = 1 << finest.bit_length() - 1
+            # With `paths`, the grid is refined about as fast as the noise falls.
+            coarsest = min(max(1 << (paths or 0).bit_length() // 2, FEWEST_STEPS), finest)
+        else:
+            finest = coarsest = checked_count("steps", steps, 1, MOST_STEPS)
         convolution = checked_choice("convolution", convolution, ["auto", "fft", "recursive"])
         chosen = select_backend(backend)
         return cls(
             paths=None if paths is None else paths + -paths % unit,
             tol=None if tol is None else checked_number("tol", tol),
             max_paths=cap - cap % unit,
-            steps=None if steps is None else checked_count("steps", steps, 1, MOST_STEPS),
-            max_steps=1 << finest.bit_length() - 1,
+            continuous=steps is None,
+            first_steps=coarsest,
+            max_steps=finest,
             estimator=estimator,
             backend=chosen,
             convolution=(

@@ -30,15 +30,7 @@ _BIAS_AIM, _BIAS_LIMIT = 0.35, 0.5
 
 def first_effort(settings: Settings, scenarios: int) -> Effort:
     paths = settings.paths or min(BLOCK_PATHS, settings.max_paths)
-    steps = settings.steps
-    if steps is None and settings.paths:
-        # A fixed rule, which refines the grid about as fast as the noise falls.
-        steps = min(
-            max(2 ** (paths.bit_length() // 2), extrapolation.FEWEST_STEPS), settings.max_steps
-        )
-    elif steps is None:
-        steps = extrapolation.FEWEST_STEPS
-    return Effort(np.full(scenarios, steps), np.full(scenarios, paths))
+    return Effort(np.full(scenarios, settings.first_steps), np.full(scenarios, paths))
 
 
 def next_effort(found: Estimates, plan: Plan, spent: Effort, settings: Settings) -> Effort:
@@ -51,7 +43,7 @@ def next_effort(found: Estimates, plan: Plan, spent: Effort, settings: Settings)
     bias = np.nan_to_num(found.vol_bias)
     # More paths can remove the part of the estimated bias that may be only noise.
     sure_bias = np.maximum(bias - np.nan_to_num(found.vol_bias_stderr), 0)
-    can_refine = (steps < settings.max_steps) & (settings.steps is None)
+    can_refine = steps < settings.max_steps
     too_coarse = trusted & can_refine & (sure_bias > _BIAS_LIMIT * tol)
     # Where the finest grid's bias rules out tol, paths cannot help beyond a noise of that size.
     stuck = ~can_refine & (sure_bias > 0.8 * tol)

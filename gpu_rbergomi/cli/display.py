@@ -12,7 +12,7 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from cpu_fallback.inputs import Floats
+from cpu_fallback.inputs import Floats, Integers
 from gpu_rbergomi import engine
 from gpu_rbergomi.files.table import Table
 from gpu_rbergomi.result import PriceResult
@@ -47,6 +47,7 @@ def show_table(table: Table, result: PriceResult) -> None:
         "±95%": [_to_its_error(error, error) for error in price_errors],
         "vol %": _percentages(result.implied_vol[shown]),
         "±95% ": _percentages(Z_95 * result.implied_vol_stderr[shown]),
+        "bias": _percentages(result.implied_vol_bias[shown]),
         "status": result.status[shown].tolist(),
     }
     console = Console()
@@ -77,17 +78,21 @@ def show_table(table: Table, result: PriceResult) -> None:
 
 
 def summarise(table: Table, result: PriceResult) -> None:
-    fewest = int(result.paths_by_option.min())
-    paths = f"{fewest:,} to " * (fewest < result.paths) + f"{result.paths:,}"
     note(
-        f"Priced {_rows(len(table.rows))} in {result.seconds:.2f} s: {result.backend} back end, "
-        f"{result.estimator} estimator, {paths} paths, {result.steps:,} steps, seed {result.seed}."
+        f"Priced {_rows(len(table.rows))} in {result.seconds:.2f} s on the {result.backend} back "
+        f"end.\nEstimator {result.estimator}, {_span(result.paths_by_option)} paths, "
+        f"{_span(result.steps_by_option)} steps, seed {result.seed}."
     )
-    note("The errors are those of the noise alone: they leave out the time grid's bias.")
+    if np.isnan(result.implied_vol_bias).all() and not np.isnan(result.implied_vol).all():
+        note("With --steps, the errors leave out the grid's bias.")
     for status, count in Counter(result.status.tolist()).items():
         if status != Status.OK:
             first = table.row_numbers[int(np.argmax(result.status == status))]
             note(f"{status} in {_rows(count)}, from row {first}: {Status(status).advice}.")
+
+
+def _span(counts: Integers) -> str:
+    return " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
 
 
 def _rows(count: int) -> str:

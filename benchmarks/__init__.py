@@ -1,0 +1,1 @@
+"""Speed and accuracy studies. Run each from the project's root, as `python -m benchmarks.NAME`."""

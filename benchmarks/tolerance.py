@@ -1,0 +1,55 @@
+"""Is `tol` true? Random models, each against a far finer run. Takes about ten minutes."""
+
+import argparse
+from dataclasses import replace
+
+import numpy as np
+
+import gpu_rbergomi as rb
+from benchmarks.random_models import DELTAS, Case, random_cases
+from gpu_rbergomi.contracts import Contracts
+from gpu_rbergomi.pricing import price_contracts
+from gpu_rbergomi.settings import Settings
+
+
+def fine_vols(cases: list[Case], steps: int, paths: int) -> rb.PriceResult:
+    """Extrapolated from a finest grid of `steps`, whether or not a tolerance would ask for it."""
+    contracts = Contracts.build(
+        maturity=[[case.maturity] for case in cases],
+        log_strike=[case.log_strike for case in cases],
+    )
+    settings = replace(Settings.build(paths=paths, seed=2**50), first_steps=steps)
+    row_model = np.repeat(np.arange(len(cases)), len(DELTAS))
+    return price_contracts([case.model for case in cases], row_model, contracts, settings)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=60)
+    parser.add_argument("--seed", type=int, default=2, help="of the models; 1 set the damping")
+    arguments = parser.parse_args()
+    cases = list(random_cases(arguments.models, arguments.seed))
+    fine = fine_vols(cases, steps=2**14, paths=2**19)
+    own_error = 1.96 * fine.implied_vol_stderr + fine.implied_vol_bias
+    print(f"{len(cases)} models. Fine runs' errors: median {np.median(own_error):.1e}, ", end="")
+    print(f"largest {own_error.max():.1e}.\n")
+    print("| tol | within tol | status ok | within tol, of those | worst error, in tols ", end="")
+    print("| median seconds | most seconds |\n|---|---|---|---|---|---|---|")
+    for tol in 1e-3, 4e-4, 2e-4:
+        runs = [
+            rb.price(case.model, case.maturity, log_strike=case.log_strike, tol=tol, seed=seed)
+            for seed, case in enumerate(cases)
+        ]
+        errors = np.abs([run.implied_vol for run in runs] - fine.implied_vol) / tol
+        ok = np.array([run.status == "ok" for run in runs])
+        seconds = [run.seconds for run in runs]
+        print(
+            f"| {tol:g} | {np.mean(errors <= 1):.1%} | {ok.mean():.1%} "
+            f"| {np.mean(errors[ok] <= 1):.1%} | {errors.max():.2f} "
+            f"| {np.median(seconds):.3f} | {max(seconds):.1f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
