@@ -71,6 +71,8 @@ class SobolDesign(NamedTuple):
     rights: Integers
     shares: Floats
     spreads: Floats
+    generations: Sequence[int]
+    """Coordinates from one of these up to the next split runs that do not overlap."""
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,7 @@ class Terms:
 
 
 class Sums(NamedTuple):
-    """NumPy sums of products over each block, with b the Black terms of an option and
+    """Float64 sums of products over each block, with b the Black terms of an option and
     p = (1, likelihood − 1, *plain terms) those of a scenario."""
 
     options: Array
@@ -158,10 +160,23 @@ class Sums(NamedTuple):
     """Σ p pᵀ, of shape (scenarios, blocks, blends, len(p), len(p), SCRAMBLES)."""
 
 
+class Workload(NamedTuple):
+    """What decides the time and memory that a block of one scenario takes."""
+
+    steps: int
+    grids: int
+    block_samples: int
+    convolution: Convolution
+    dtype: Precision
+
+
 class BatchSize(NamedTuple):
-    """The most that a back end wants in one call."""
+    """The most that a back end wants in one batch. One block of one scenario is the least."""
 
     scenarios: int
     options: int
-    blocks: int
-    """Of paths, counted once for each scenario."""
+    scenario_blocks: int
+    """Scenarios times blocks."""
+    option_blocks: int
+    ways: int = 1
+    """Into how many batches even a small run should be cut, to keep every device busy."""

@@ -21,6 +21,7 @@ from cpu_fallback.inputs import (
     Sums,
     Terms,
 )
+from cpu_fallback.machine import processor_name
 from cpu_fallback.numpy_backend import NumpyBackend
 
 # A call cannot be interrupted, so each is kept to some tens of milliseconds.
@@ -41,6 +42,14 @@ class NativeBackend(NumpyBackend):
     def __init__(self, instruction_set: str | None = None) -> None:
         self.instruction_set = instruction_set or library.instruction_sets()[-1]
         self._library = library.load(self.instruction_set)
+
+    def describe(self) -> str:
+        return f"{self.instruction_set} build on {processor_name()}"
+
+    def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
+        words = (ctypes.c_uint32 * 4)()
+        self._library.rb_philox((ctypes.c_uint32 * 4)(*counter), key, words)
+        return list(words)
 
     def normals(
         self, seed: int, stream: int, samples: range, steps: int, dtype: Precision

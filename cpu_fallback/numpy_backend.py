@@ -1,5 +1,6 @@
 """The back end that runs wherever NumPy does."""
 
+from collections.abc import Callable, Generator, Iterable
 from types import ModuleType
 
 import numpy as np
@@ -19,9 +20,12 @@ from cpu_fallback.inputs import (
     Simulation,
     Sums,
     Terms,
+    Workload,
 )
+from cpu_fallback.machine import processor_name
 from cpu_fallback.numpy_sums import sum_terms
 from cpu_fallback.sobol import SobolNormals
+from cpu_fallback.threads import Item, in_order
 from cpu_fallback.volterra import Volterra
 
 # Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
@@ -39,9 +43,23 @@ class NumpyBackend:
     xp: ModuleType = np
     default_convolution: Convolution = "fft"
 
-    def batch_size(self, steps: int, grids: int) -> BatchSize:
+    def describe(self) -> str:
+        return f"NumPy {np.__version__} on {processor_name()}"
+
+    def batch_size(self, workload: Workload) -> BatchSize:
         # More scenarios would share the random numbers better, and take more memory a thread.
-        return BatchSize(scenarios=24 // grids, options=1024, blocks=1)
+        return BatchSize(24 // workload.grids, options=1024, scenario_blocks=1, option_blocks=1)
+
+    def run(
+        self, work: Callable[[Item, Poll], Sums], items: Iterable[Item], threads: int
+    ) -> Generator[tuple[Item, Sums], None, None]:
+        return in_order(work, items, threads)
+
+    def release_memory(self) -> None:
+        """Nothing is cached."""
+
+    def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
+        return [int(words[0]) for words in philox.philox(counter, key)]
 
     def normals(
         self, seed: int, stream: int, samples: range, steps: int, dtype: Precision

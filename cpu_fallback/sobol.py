@@ -36,18 +36,17 @@ class SobolNormals:
         words += self._keys[0][scrambles]
         words *= self._keys[1][scrambles]
         words ^= words * self._keys[2][scrambles]
-        return reverse_bits(words)
+        return reverse_bits(words) | 1
 
     def __call__(self, samples: range) -> tuple[Array, Array, Array]:
         """z and u, of shape (samples, steps), and Σ z. u is empty if the design has none."""
         design, steps = self._design, len(self._design.lefts)
-        normals = ndtri((self.words(samples) + 0.5) * 2.0**-32)
+        normals = ndtri(self.words(samples) * 2.0**-32)
         # Steps go first here, so that each level of the bridge moves whole rows.
         fresh = design.spreads[:, None] * normals[:, :steps].T
         increments = np.empty_like(fresh, order="C")
         increments[0] = fresh[0]
-        # Coordinates 2^n to 2^(n + 1) split runs that do not overlap.
-        for start, stop in pairwise(1 << level for level in range((steps - 1).bit_length() + 1)):
+        for start, stop in pairwise(design.generations):
             level = slice(start, stop)
             sums = increments[design.lefts[level]]
             left = design.shares[level, None] * sums + fresh[level]

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from cpu_fallback.inputs import Sums
 from gpu_rbergomi import tolerance
-from gpu_rbergomi.batches import Effort, Job, batches, run_batch
+from gpu_rbergomi.batches import Effort, batches, run_batch
 from gpu_rbergomi.estimates import Estimates, estimate
 from gpu_rbergomi.estimators import ESTIMATORS
+from gpu_rbergomi.job import Job
 from gpu_rbergomi.plan import Plan
 from gpu_rbergomi.settings import Settings
-from gpu_rbergomi.workers import in_order
 
 Progress = Callable[[int, int], None]
 """Takes the time steps simulated and those planned, over all paths. The second can grow."""
@@ -80,15 +80,15 @@ def _run_part(plan: Plan, settings: Settings, meter: _Meter) -> tuple[Estimates,
     totals, effort = _Totals(plan), tolerance.first_effort(settings, len(plan.scenarios))
     done = np.zeros_like(effort.paths)
     while True:
-        outcomes = in_order(
-            lambda batch, poll: run_batch(batch, settings, poll),
+        outcomes = settings.backend.run(
+            run_batch,
             batches(plan, settings, done, effort),
             settings.threads,
         )
         with closing(outcomes):
             for (job, paths), sums in outcomes:
                 totals.add(job, sums)
-                meter.advance(len(paths) * len(job.scenarios) * job.simulation.steps)
+                meter.advance(len(paths) * len(job.scenarios) * job.steps)
 
         found = estimate(totals.sums, plan, ESTIMATORS[settings.estimator])
         wanted = tolerance.next_effort(found, plan, effort, settings)

@@ -18,8 +18,8 @@ _DAMPING = 0.75
 _LOWEST_ORDER = 0.3
 
 
-def grid_steps(finest: int) -> tuple[int, int, int]:
-    return finest, finest // RATIO, finest // RATIO**2
+def grid_steps(finest: int) -> list[int]:
+    return [finest, finest // RATIO, finest // RATIO**2]
 
 
 def order(scenario: Scenario, steps: float) -> float:

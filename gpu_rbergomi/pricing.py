@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from cpu_fallback.inputs import Integers
 from gpu_rbergomi import engine
-from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.contracts import Contracts
 from gpu_rbergomi.errors import InputError, ModelWarning, warn
 from gpu_rbergomi.estimates import Estimates
@@ -38,6 +38,7 @@ def price(
     dtype: DTypeLike | None = None,
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
+    devices: Devices = None,
     progress: engine.Progress | None = None,
 ) -> PriceResult:
     """Price European options by Monte Carlo. Arguments up to `discount` broadcast together.
@@ -57,11 +58,12 @@ def price(
             the price is the continuous-time model's, and `tol` covers the grid's bias too.
         max_steps: The cap on the steps when `steps` is not given. The default is 4096.
         estimator: "auto", "base", "antithetic", "conditional", "controlled" or "mixed".
-        backend: "auto", "native" or "numpy".
+        backend: "auto", "cupy", "native" or "numpy".
         convolution: "auto", "fft" or "recursive".
         dtype: "float32" (the default) or "float64", for the paths. Sums are float64.
         seed: The same seed gives the same answer.
-        threads: The default is every core that the process may use.
+        threads: For the CPU back ends. The default is every core that the process may use.
+        devices: The GPUs to use: their numbers, or "all". The default is CuPy's current one.
         progress: Called now and then with the work done and the work planned so far.
 
     Raises:
@@ -95,6 +97,7 @@ def price(
         dtype=dtype,
         seed=seed,
         threads=threads,
+        devices=devices,
     )
     row_model = np.zeros(contracts.maturity.size, np.int64)
     return price_contracts([model], row_model, contracts, settings, progress)

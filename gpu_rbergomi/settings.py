@@ -1,6 +1,5 @@
 """How a book is priced: the options of `price`, checked and with their defaults filled in."""
 
-import os
 from dataclasses import dataclass
 from typing import Self, cast
 
@@ -8,7 +7,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cpu_fallback.inputs import SCRAMBLES, Convolution, Precision
-from gpu_rbergomi.backends import Backend, select_backend
+from cpu_fallback.machine import usable_cores
+from gpu_rbergomi.backends import Backend, Devices, select_backend
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.extrapolation import FEWEST_STEPS
@@ -55,6 +55,7 @@ class Settings:
         dtype: DTypeLike | None = None,
         seed: int = DEFAULT_SEED,
         threads: int | None = None,
+        devices: Devices = None,
     ) -> Self:
         if paths is not None:
             for name, value in ("tol", tol), ("max_paths", max_paths):
@@ -82,7 +83,7 @@ class Settings:
         else:
             finest = coarsest = checked_count("steps", steps, 1, MOST_STEPS)
         convolution = checked_choice("convolution", convolution, ["auto", "fft", "recursive"])
-        chosen = select_backend(backend)
+        chosen = select_backend(backend, devices)
         return cls(
             paths=None if paths is None else paths + -paths % unit,
             tol=None if tol is None else checked_number("tol", tol),
@@ -101,12 +102,6 @@ class Settings:
             seed=checked_count("seed", seed, 0, 2**64 - 1),
             threads=_count_or(usable_cores(), "threads", threads, 1, 1024),
         )
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _count_or(default: int, name: str, value: float | None, low: int, high: int) -> int:

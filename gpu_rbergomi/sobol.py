@@ -1,6 +1,5 @@
 """Which Sobol coordinate decides what: the direction numbers and the Brownian bridge."""
 
-from collections import deque
 from functools import lru_cache
 from importlib import resources
 
@@ -18,18 +17,24 @@ sends more paths to both wings, and the likelihood ratio damps the tails of ever
 
 @lru_cache(maxsize=16)
 def sobol_design(steps: int, with_residuals: bool) -> SobolDesign:
-    """Runs are halved breadth first. So when `steps` is a power of two, the first coordinates
-    are the whole design of any coarser grid, and refining a grid keeps its Brownian paths."""
+    """Runs are halved a generation at a time, and at even steps until they are two long.
+
+    So when `steps` is a power of two, the first coordinates are the whole design of any coarser
+    grid, and refining a grid keeps its Brownian paths.
+    """
     splits = [(0, 0, 0.0, TERMINAL_SPREAD * steps**0.5)]
-    runs = deque([(0, steps)])
-    while runs:
-        start, stop = runs.popleft()
-        if (length := stop - start) > 1:
-            left = length // 2
+    generations, runs = [1], [(0, steps)]
+    while runs := [(start, length) for start, length in runs if length > 1]:
+        halves = []
+        for start, length in runs:
+            left = max((length + 1) // 4 * 2, 1)
             splits.append((start, start + left, left / length, (left - left**2 / length) ** 0.5))
-            runs += (start, start + left), (start + left, stop)
+            halves += (start, left), (start + left, length - left)
+        generations.append(len(splits))
+        runs = halves
     lefts, rights, shares, spreads = map(np.array, zip(*splits, strict=True))
-    return SobolDesign(_directions(steps * (1 + with_residuals)), lefts, rights, shares, spreads)
+    directions = _directions(steps * (1 + with_residuals))
+    return SobolDesign(directions, lefts, rights, shares, spreads, generations)
 
 
 def _directions(coordinates: int) -> NDArray[np.uint32]:

@@ -16,10 +16,10 @@ class SobolTile {
     for (int64 dimension = 0; ready() && dimension < task.coordinates; ++dimension) {
       RB_VECTORISE
       for (int lane = 0; lane < SCRAMBLES; ++lane) {
-        const Words<uint32> key = scramble_key(task.seed, lane, uint32(dimension));
-        keys_[dimension][0][lane] = key.w0;
-        keys_[dimension][1][lane] = key.w1;
-        keys_[dimension][2][lane] = key.w2;
+        const ScrambleKey key = scramble_key(task.seed, lane, uint32(dimension));
+        keys_[dimension][0][lane] = key.shift;
+        keys_[dimension][1][lane] = key.odd;
+        keys_[dimension][2][lane] = key.even;
       }
     }
   }
@@ -76,7 +76,7 @@ class SobolTile {
       RB_VECTORISE
       for (int lane = 0; lane < SCRAMBLES; ++lane) {
         words[point * SCRAMBLES + lane] =
-            scramble(coordinate, key[0][lane], key[1][lane], key[2][lane]);
+            scramble(coordinate, {key[0][lane], key[1][lane], key[2][lane]});
       }
     }
     RB_VECTORISE

@@ -1,7 +1,8 @@
 """The few operations that estimators are written over."""
 
+from collections.abc import Callable, Generator, Iterable
 from types import ModuleType
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 from cpu_fallback.inputs import (
     Array,
@@ -15,14 +16,15 @@ from cpu_fallback.inputs import (
     Simulation,
     Sums,
     Terms,
+    Workload,
 )
+
+Item = TypeVar("Item")
 
 
 @runtime_checkable
 class Backend(Protocol):
-    """Methods are called from several threads at once.
-
-    What a method returns for one scenario, sample, block or option must not depend, to the last
+    """What a method returns for one scenario, sample, block or option must not depend, to the last
     bit, on which others are in the same call.
     """
 
@@ -31,8 +33,23 @@ class Backend(Protocol):
     """The array namespace: NumPy, or one that behaves like it."""
     default_convolution: Convolution
 
-    def batch_size(self, steps: int, grids: int) -> BatchSize:
-        """How much to hand over at a time, when the finest grid has this many steps."""
+    def describe(self) -> str:
+        """The hardware and the libraries, in a line."""
+
+    def batch_size(self, workload: Workload) -> BatchSize:
+        """How much to hand over at a time."""
+
+    def run(
+        self, work: Callable[[Item, Poll], Sums], items: Iterable[Item], threads: int
+    ) -> Generator[tuple[Item, Sums], None, None]:
+        """Do the work for each item on this back end's threads or devices, and give the sums in
+        the items' order, in NumPy. Closing the generator stops the work."""
+
+    def release_memory(self) -> None:
+        """Give up whatever is cached, before work that ran out of memory is tried again."""
+
+    def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
+        """Philox4x32-10 of one counter, by the code that the paths use."""
 
     def normals(
         self, seed: int, stream: int, samples: range, steps: int, dtype: Precision

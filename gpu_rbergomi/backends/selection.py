@@ -1,20 +1,49 @@
 """From a back end's name to a back end that works."""
 
-from collections.abc import Callable
+import numbers
+from collections.abc import Iterable
 
 from cpu_fallback.library import LibraryError
 from cpu_fallback.native_backend import NativeBackend
 from cpu_fallback.numpy_backend import NumpyBackend
+from gpu_rbergomi.backends.cuda import probe
 from gpu_rbergomi.backends.protocol import Backend
-from gpu_rbergomi.errors import BackendError, FallbackWarning, warn
-from gpu_rbergomi.rules import checked_choice
+from gpu_rbergomi.errors import BackendError, FallbackWarning, InputError, warn
+from gpu_rbergomi.rules import checked_choice, checked_count
+
+BACKENDS = ("cupy", "native", "numpy")
+"""The fastest first."""
+
+Devices = Iterable[int] | int | str | None
 
 
-def _cupy() -> Backend:
-    raise BackendError(
-        "The cupy back end is not available: this release runs on the CPU only. "
-        "Use the back end auto, native or numpy."
-    )
+def select_backend(backend: str | Backend, devices: Devices = None) -> Backend:
+    """The back end of that name. Only `"auto"` ever falls back, and not if given devices."""
+    if not isinstance(backend, str) and isinstance(backend, Backend):
+        if devices is None:
+            return backend
+        raise InputError("devices was given with a back end that is already set up.")
+    name = checked_choice("backend", backend, ["auto", *BACKENDS])
+    if name == "cupy" or (name == "auto" and devices is not None):
+        return probe.open_backend(_checked_devices(devices))
+    if devices is not None:
+        raise InputError(f"devices is {devices!r}, but the {name} back end uses no GPU.")
+    if name == "auto":
+        return _fastest()
+    return _native() if name == "native" else NumpyBackend()
+
+
+def _fastest() -> Backend:
+    if probe.gpu_is_expected():
+        try:
+            return probe.open_backend(None)
+        except BackendError as error:
+            warn(f"Running on the CPU. {error}", FallbackWarning)
+    try:
+        return _native()
+    except BackendError as error:
+        warn(f"Running on NumPy, which is many times slower. {error}", FallbackWarning)
+        return NumpyBackend()
 
 
 def _native() -> Backend:
@@ -24,24 +53,13 @@ def _native() -> Backend:
         raise BackendError(f"The native back end is not available: {error}.") from error
 
 
-def _auto() -> Backend:
-    try:
-        return _native()
-    except BackendError as error:
-        warn(f"Running on NumPy, which is many times slower. {error}", FallbackWarning)
-        return NumpyBackend()
-
-
-BACKENDS: dict[str, Callable[[], Backend]] = {
-    "auto": _auto,
-    "cupy": _cupy,
-    "native": _native,
-    "numpy": NumpyBackend,
-}
-
-
-def select_backend(backend: str | Backend) -> Backend:
-    """The back end of that name. Only `"auto"` ever falls back to another."""
-    if not isinstance(backend, str) and isinstance(backend, Backend):
-        return backend
-    return BACKENDS[checked_choice("backend", backend, BACKENDS)]()
+def _checked_devices(devices: Devices) -> list[int] | str | None:
+    if devices is None:
+        return None
+    if isinstance(devices, str):
+        return checked_choice("devices", devices, ["all"])
+    listed = [devices] if isinstance(devices, int | numbers.Number) else list(devices)
+    found = [checked_count("a device", device, 0, 1023) for device in listed]
+    if not found or len(set(found)) < len(found):
+        raise InputError(f"devices is {found}, but must name at least one, and none twice.")
+    return found

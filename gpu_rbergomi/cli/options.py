@@ -37,11 +37,12 @@ MaxSteps = Annotated[int | None, _option("Accuracy", "N", "The finest grid witho
 Estimator = Annotated[
     str, _option("Method", "NAME", "auto, base, antithetic, conditional, controlled or mixed.")
 ]
-Backend = Annotated[str, _option("Method", "NAME", "auto, native or numpy.")]
+Backend = Annotated[str, _option("Method", "NAME", "auto, cupy, native or numpy.")]
 Convolution = Annotated[str, _option("Method", "NAME", "auto, fft or recursive.")]
 Dtype = Annotated[str | None, _option("Method", "NAME", "float32 (the default) or float64.")]
 Seed = Annotated[int, _option("Method", "S", "The same seed gives the same answer. Default: 0.")]
 Threads = Annotated[int | None, _option("Method", "N", "Default: every core.")]
+Devices = Annotated[str | None, _option("Method", "LIST", "GPUs to use: 0,1 or all.")]
 
 Date = Annotated[str | None, _option("Files", "D", "The valuation date, as 2027-03-19.")]
 Decimal = Annotated[str | None, _option("Files", "MARK", "point or comma, if a file needs it.")]
@@ -57,6 +58,15 @@ def parameters(model: Path | None, *values: float | None) -> Parameters:
         raise InputError(f"--model and --{next(iter(given))} were both given, but only one may be.")
     loaded = RoughBergomi.load(model)
     return {name: getattr(loaded, name) for name in PARAMETERS}
+
+
+def devices(text: str | None) -> list[int] | str | None:
+    if text is None or text == "all":
+        return text
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"--devices is {text!r}, but must be all, or numbers like 0,1.") from None
 
 
 def conventions(decimal: str | None, date_order: str | None) -> Conventions:

@@ -35,6 +35,7 @@ def command(
     dtype: options.Dtype = None,
     seed: options.Seed = DEFAULT_SEED,
     threads: options.Threads = None,
+    devices: options.Devices = None,
     date: options.Date = None,
     decimal: options.Decimal = None,
     date_order: options.DateOrder = None,
@@ -58,6 +59,7 @@ def command(
         dtype=dtype,
         seed=seed,
         threads=threads,
+        devices=options.devices(devices),
     )
     defaults = options.parameters(model, hurst, eta, rho, xi)
     conventions = options.conventions(decimal, date_order)

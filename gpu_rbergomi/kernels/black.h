@@ -42,7 +42,7 @@ template <class Real>
 RB_INLINE Lognormal<Real> lognormal(double log_spot, double variance) {
   const Real deviation = square_root(Real(variance));
   return {exp2_wide(log_spot * LOG2_E), Real(log_spot), deviation,
-          Real(1) / larger(deviation, Real(1e-18))};
+          quotient(Real(1), larger(deviation, Real(1e-18)))};
 }
 
 template <class Real>
@@ -69,7 +69,7 @@ RB_INLINE double black(const Lognormal<Real>& path, const Strike<Real>& option) 
   const Real far_shifted = far + Real(MILLS_SHIFT);
   const Real width = reflected ? centre + centre : path.deviation;
 
-  const Real scale = Real(MILLS_SCALE) / (near_shifted * far_shifted);
+  const Real scale = quotient(Real(MILLS_SCALE), near_shifted * far_shifted);
   const Secant<Real> mills = secant(mills_ratio(Real()), mul_add(scale, far_shifted, Real(-1)),
                                     mul_add(scale, near_shifted, Real(-1)));
   const Real difference = mills.slope * (width * scale);

@@ -54,10 +54,10 @@ struct Reciprocals {
   Real up, down;
 };
 
-// 2^x and 2^-x for little more than the price of one. |x| <= 125.
+// 2^x and 2^-x for little more than the price of one, neither above 2^limit. limit <= 125.
 template <class Real>
-RB_INLINE Reciprocals<Real> exp2_both(Real x) {
-  const Split<Real> parts = split(x);
+RB_INLINE Reciprocals<Real> exp2_both(Real x, Real limit) {
+  const Split<Real> parts = split(larger(smaller(x, limit), -limit));
   const Real even = evaluate(exp2_even(Real()), parts.rest * parts.rest);
   const Real odd = evaluate(exp2_odd(Real()), parts.rest * parts.rest);
   const auto exponent = parts.whole << Format<Real>::mantissa;
@@ -87,9 +87,9 @@ RB_INLINE double exp2_minus_one(Real x) {
   return mul_add(power, double(parts.rest * evaluate(exp2_ratio(Real()), parts.rest)), power - 1);
 }
 
-// ln x for a positive x that is not subnormal.
+// log2(x) for a positive x that is not subnormal.
 template <class Real>
-RB_INLINE Real logarithm(Real x) {
+RB_INLINE Real binary_logarithm(Real x) {
   using Bits = typename Format<Real>::Bits;
   constexpr int mantissa = Format<Real>::mantissa;
   // x = 2^exponent * (1 + f), with 1 + f in [sqrt(1/2), sqrt(2)).
@@ -97,7 +97,7 @@ RB_INLINE Real logarithm(Real x) {
   const Bits shifted = to_bits(x) + (to_bits(Real(1)) - lowest);
   const Real exponent = Real(int32(shifted >> mantissa) - Format<Real>::bias);
   const Real f = from_bits((shifted & ((Bits(1) << mantissa) - 1)) + lowest) - Real(1);
-  return mul_add(f, evaluate(log_ratio(Real()), f), exponent * Real(LN_2));
+  return mul_add(f, evaluate(log_ratio(Real()), f), exponent);
 }
 
 template <class Real>
@@ -110,5 +110,21 @@ template <class Real>
 RB_INLINE Direction<Real> direction(Real x) {
   return {evaluate(cos_pi(Real()), x * x), x * evaluate(sin_pi(Real()), x * x)};
 }
+
+// In float, a GPU has an instruction for each of these, with an error of a few times 1e-7.
+#if defined(__CUDACC__)
+
+RB_INLINE Reciprocals<float> exp2_both(float x, float limit) {
+  return {exp2f(smaller(x, limit)), exp2f(smaller(-x, limit))};
+}
+
+RB_INLINE float binary_logarithm(float x) { return __log2f(x); }
+
+RB_INLINE Direction<float> direction(float x) {
+  const float angle = 3.14159265358979f * x;
+  return {__cosf(angle), __sinf(angle)};
+}
+
+#endif
 
 }  // namespace rb

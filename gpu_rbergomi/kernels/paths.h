@@ -4,7 +4,8 @@
 
 namespace rb {
 
-// Sums run in Real over this many steps, and are then added to a double.
+// Sums run in Real over this many steps, and are then added to a total, which keeps float
+// accurate on the finest grids.
 constexpr int STEPS_PER_PARTIAL_SUM = 32;
 
 // The bound on half the log-variance's random part, which keeps its exponential finite. It is
@@ -43,9 +44,7 @@ struct PairFunctionals {
 template <class Real>
 RB_INLINE PairFunctionals<Real> add_step(PairFunctionals<Real> sums, Real level, Real binary_scale,
                                          Real volterra, Real increment) {
-  const Real limit = Real(EXPONENT_LIMIT * LOG2_E);
-  const Real exponent = larger(smaller(binary_scale * volterra, limit), -limit);
-  const Reciprocals<Real> factor = exp2_both(exponent);
+  const Reciprocals<Real> factor = exp2_both(binary_scale * volterra, Real(EXPONENT_LIMIT * LOG2_E));
   const Real up = level * factor.up, down = level * factor.down;
   return {{mul_add(up, increment, sums.path.martingale),
            mul_add(up, up, sums.path.integrated_variance), sums.path.integrated_vol + up},

@@ -20,8 +20,12 @@ struct Product {
 };
 
 RB_INLINE Product<uint32> multiply(uint32 word, uint32 factor) {
+#if defined(__CUDACC__)
+  return {__umulhi(word, factor), word * factor};  // which becomes one wide multiply
+#else
   const uint64 product = uint64(word) * factor;
   return {uint32(product >> 32), uint32(product)};
+#endif
 }
 
 template <class Word>

@@ -26,8 +26,16 @@ RB_INLINE uint32 to_bits(float x) { return __float_as_uint(x); }
 RB_INLINE uint64 to_bits(double x) { return uint64(__double_as_longlong(x)); }
 RB_INLINE float from_bits(uint32 bits) { return __uint_as_float(bits); }
 RB_INLINE double from_bits(uint64 bits) { return __longlong_as_double(int64(bits)); }
-RB_INLINE float square_root(float x) { return sqrtf(x); }
+// Good to an ulp or two. It ignores the sign, as the fast logarithm can err across 0.
+RB_INLINE float square_root(float x) {
+  float root;
+  asm("sqrt.approx.ftz.f32 %0, %1;" : "=f"(root) : "f"(fabsf(x)));
+  return root;
+}
+RB_INLINE float quotient(float a, float b) { return __fdividef(a, b); }
 RB_INLINE double square_root(double x) { return sqrt(x); }
+RB_INLINE float smaller(float a, float b) { return fminf(a, b); }
+RB_INLINE float larger(float a, float b) { return fmaxf(a, b); }
 RB_INLINE float magnitude(float x) { return fabsf(x); }
 RB_INLINE double magnitude(double x) { return fabs(x); }
 RB_INLINE float mul_add(float a, float b, float c) { return fmaf(a, b, c); }
@@ -62,6 +70,11 @@ RB_INLINE double mul_add(double a, double b, double c) { return a * b + c; }
 #endif
 
 #endif
+
+template <class Real>
+RB_INLINE Real quotient(Real a, Real b) {
+  return a / b;
+}
 
 template <class Number>
 RB_INLINE Number smaller(Number a, Number b) {

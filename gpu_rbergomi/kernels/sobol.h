@@ -27,17 +27,23 @@ RB_INLINE uint32 reverse_bits(uint32 x) {
 #endif
 }
 
-// The random words that scramble one coordinate.
-RB_INLINE Words<uint32> scramble_key(uint64 seed, uint32 scramble, uint32 dimension) {
-  return random_words<uint32>(seed, SCRAMBLE_STREAM, scramble, 0, dimension);
+// What scrambles one coordinate.
+struct ScrambleKey {
+  uint32 shift, odd, even;
+};
+
+RB_INLINE ScrambleKey scramble_key(uint64 seed, uint32 scramble, uint32 dimension) {
+  const Words<uint32> words = random_words<uint32>(seed, SCRAMBLE_STREAM, scramble, 0, dimension);
+  return {words.w0, words.w1 | 1, words.w2 << 1};
 }
 
 // A nested scramble by hashing. Carries move only upward, so with the bits reversed each digit is
 // flipped by a function of the digits before it, and a net stays a net. Every step is one to one
-// and the first adds a uniform word, so the result is exactly uniform: there is no bias.
-RB_INLINE uint32 scramble(uint32 reversed, uint32 key0, uint32 key1, uint32 key2) {
-  const uint32 affine = (reversed + key0) * (key1 | 1);
-  return reverse_bits(affine ^ (affine * (key2 << 1)));
+// and the first adds a uniform word, so the result is exactly uniform: there is no bias. Its last
+// bit is then set, which centres it in its cell.
+RB_INLINE uint32 scramble(uint32 reversed, ScrambleKey key) {
+  const uint32 affine = (reversed + key.shift) * key.odd;
+  return reverse_bits((affine ^ (affine * key.even)) | 0x80000000u);
 }
 
 // Splits the sum of a run of increments between the run's two parts, given a fresh normal.

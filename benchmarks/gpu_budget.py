@@ -1,0 +1,56 @@
+"""What the float32 path kernel costs in machine code, and the speed that this cannot exceed.
+
+It needs no GPU, and times nothing.
+"""
+
+from benchmarks import sass
+from gpu_rbergomi.backends.cuda.source import TEAM, instance
+from gpu_rbergomi.exponentials import fit_exponentials
+
+# The architecture, multiprocessors and boost clock, as NVIDIA publishes them. A multiprocessor
+# issues at most 128 instructions a clock, counted by thread, and 16 special functions.
+CARDS = {"T4": (75, 40, 1.59e9), "A100": (80, 108, 1.41e9), "H100 SXM": (90, 132, 1.98e9)}
+
+
+def path_kernel(kind: str, steps: int, team: int = 1) -> str:
+    factors = len(fit_exponentials(0.07, steps, "float32").decays)
+    return instance("paths", "float", f"rb::{kind}", factors + factors % 2, team)
+
+
+KERNELS = {
+    "the paper's five, 312 steps": path_kernel("PhiloxSource<float>", 312),
+    "auto, 312 steps": path_kernel("SobolSource<float, true>", 312),
+    "auto, continuous, 4,096 steps": path_kernel("SobolSource<float, false>", 4096),
+    "auto, continuous, 65,536 steps": path_kernel("SobolSource<float, false>", 65536),
+    f"the paper's five, {TEAM} maturities": path_kernel("PhiloxSource<float>", 312, TEAM),
+    f"auto, continuous, {TEAM} maturities": path_kernel("SobolSource<float, false>", 4096, TEAM),
+}
+
+
+def main() -> None:
+    print("| kernel | registers | bytes spilled | instructions a step of a pair | of them FP64 |")
+    print("|---|---|---|---|---|")
+    found = {}
+    for architecture in sass.ARCHITECTURES:
+        compiled = sass.compile_kernels("paths.cu", list(KERNELS.values()), architecture)
+        for kernel, listing in sass.disassemble(compiled).items():
+            found[kernel, architecture] = (*compiled.resources(kernel), *sass.step_loop(listing))
+    for title, kernel in KERNELS.items():
+        columns = zip(*(found[kernel, each] for each in sass.ARCHITECTURES), strict=True)
+        spans = [" to ".join(f"{x:g}" for x in sorted({min(c), max(c)})) for c in columns]
+        print(f"| {title} | {' | '.join(spans[:4])} |")
+
+    print("\nProjection, not a measurement: the ceiling on paths a second at 312 steps.\n")
+    titles = list(KERNELS)[:2]
+    print(f"| card | {' | '.join(titles)} |\n|---|---|---|")
+    for card, (architecture, processors, clock) in CARDS.items():
+        ceilings = []
+        for title in titles:
+            *_, instructions, _, special = found[KERNELS[title], architecture]
+            clocks = max(instructions / 128, special / 16)
+            ceilings.append(f"{2 * processors * clock / clocks / 312:.1e}")
+        print(f"| {card} | {' | '.join(ceilings)} |")
+
+
+if __name__ == "__main__":
+    main()

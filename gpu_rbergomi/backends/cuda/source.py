@@ -1,0 +1,36 @@
+"""The CUDA source of the kernels, as NVRTC is given it."""
+
+import re
+from functools import cache
+from importlib import resources
+
+# As on the CPU, the only fused multiply-adds are the written ones. A scenario's bits then do not
+# depend on which variant of a kernel its batch called for. CuPy adds -ftz=true.
+OPTIONS = ("--std=c++17", "--fmad=false")
+
+REAL = {"float32": "float", "float64": "double"}
+
+TEAM = 4
+"""Scenarios to a thread of the path kernel, where a Volterra process drives several."""
+
+_INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
+
+
+@cache
+def source(file: str) -> str:
+    """A file of kernels/ with its includes written out, so that CuPy's cache sees them change."""
+    folder, seen = resources.files("gpu_rbergomi") / "kernels", set()
+
+    def expand(name: str) -> str:
+        if name in seen:
+            return ""
+        seen.add(name)
+        text = (folder / name).read_text("utf-8").replace("#pragma once", "")
+        return _INCLUDE.sub(lambda match: expand(match[1]), text)
+
+    return expand(file)
+
+
+def instance(kernel: str, *parameters: str | int) -> str:
+    """The C++ name of a kernel, or of one instance of a template."""
+    return f"rb::{kernel}<{', '.join(map(str, parameters))}>" if parameters else f"rb::{kernel}"

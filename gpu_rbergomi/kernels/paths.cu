@@ -1,0 +1,111 @@
+// The path kernel: a thread for each antithetic pair, with no path in memory.
+#include "draws.cu"
+#include "paths.h"
+
+namespace rb {
+
+// Mirrored in backends/cuda/paths.py. A team is up to `Team` scenarios of one Volterra process,
+// which share a thread's normals and convolution. blockIdx.y picks the team.
+template <class Real>
+struct Teams {
+  const Real* coefficients;  // [teams][Factors + 2][2]: each decay and loading, padded with
+                             // zeros, then the first and residual weights
+  const Real* scales;        // [teams][Team], times log2(e)
+  const Real* levels;        // [teams][step pairs][Team][2], padded with zeros
+  const int32* scenarios;    // [teams][Team], or -1 for an empty place
+  const Real* convolved;     // with no factors: [samples][convolved_stride], from the FFT
+  int64 convolved_stride;
+  double* integrals;  // this grid's first sample in [3][scenarios][grids][2][samples]
+  int64 integral_stride, scenario_stride, leg_stride;
+};
+
+template <class Real>
+struct Four {
+  Real x, y, z, w;
+};
+
+// These loads are volatile, so that they stay in the loop. They hit the cache, and hoisting them
+// would cost two registers a factor.
+RB_INLINE float2 load_two(const float* from) { return __ldca((const float2*)from); }
+RB_INLINE double2 load_two(const double* from) { return __ldca((const double2*)from); }
+RB_INLINE float4 load_four(const float* from) { return __ldca((const float4*)from); }
+RB_INLINE Four<double> load_four(const double* from) {
+  const double2 first = load_two(from), second = load_two(from + 2);
+  return {first.x, first.y, second.x, second.y};
+}
+
+// In float a thread gets 64 registers, or 80 past the 14 factors of 4,096 steps, or 128 for a
+// team. Factors is even.
+template <class Real, class Source, int Factors, int Team>
+__global__ void __launch_bounds__(THREADS, sizeof(Real) == 8 ? 1 : Team > 1 ? 4 : Factors > 14 ? 6 : 8)
+    paths(const Draws draws, const Teams<Real> teams) {
+  const int64 sample = thread_index();
+  if (sample >= draws.samples) return;
+  const int pairs = int(draws.steps + 1) / 2;
+  const Real* coefficients = teams.coefficients + blockIdx.y * 2 * (Factors + 2);
+  const Real* levels = teams.levels + int64(blockIdx.y) * pairs * Team * 2;
+
+  // Each thread has a column of its own. It is shared memory only to spare registers.
+  __shared__ Real totals[Team][3][2][THREADS];
+  Real scales[Team], factors[Factors + 1] = {}, volterra = 0;
+  RB_UNROLL
+  for (int place = 0; place < Team; ++place) {
+    scales[place] = teams.scales[blockIdx.y * Team + place];
+    RB_UNROLL
+    for (int i = 0; i < 6; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
+  }
+  Source source(draws, sample);
+
+#pragma unroll 1
+  for (int pair = 0; pair < pairs;) {
+    PairFunctionals<Real> sums[Team] = {};
+#pragma unroll 1
+    for (const int end = smaller(pair + STEPS_PER_PARTIAL_SUM / 2, pairs); pair < end; ++pair) {
+      const auto [even, odd] = source.next(pair);
+      const auto nearest = load_two(coefficients + 2 * Factors);
+      Real middle = nearest_cell(nearest.x, even.first, nearest.y, even.second);
+      Real last = nearest_cell(nearest.x, odd.first, nearest.y, odd.second);
+      if constexpr (Factors == 0) {
+        const auto far = load_two(teams.convolved + sample * teams.convolved_stride + 2 * pair);
+        middle += far.x, last += far.y;
+      }
+      RB_UNROLL
+      for (int i = 0; i < Factors; i += 2) {
+        const auto two = load_four(coefficients + 2 * i);
+        advance_factor(factors[i], middle, two.x, two.y, even.first);
+        advance_factor(factors[i + 1], middle, two.z, two.w, even.first);
+        advance_factor(factors[i], last, two.x, two.y, odd.first);
+        advance_factor(factors[i + 1], last, two.z, two.w, odd.first);
+      }
+      RB_UNROLL
+      for (int place = 0; place < Team; ++place) {
+        const auto level = load_two(levels + 2 * place);
+        sums[place] = add_step(sums[place], level.x, scales[place], volterra, even.first);
+        sums[place] = add_step(sums[place], level.y, scales[place], middle, odd.first);
+      }
+      volterra = last;
+      levels += 2 * Team;
+    }
+    RB_UNROLL
+    for (int i = 0; i < 2 * Team; ++i) {
+      const Functionals<Real>& leg = i % 2 ? sums[i / 2].mirror : sums[i / 2].path;
+      totals[i / 2][0][i % 2][threadIdx.x] += leg.martingale;
+      totals[i / 2][1][i % 2][threadIdx.x] += leg.integrated_variance;
+      totals[i / 2][2][i % 2][threadIdx.x] += leg.integrated_vol;
+    }
+  }
+
+#pragma unroll 1
+  for (int place = 0; place < Team; ++place) {
+    const int64 scenario = teams.scenarios[blockIdx.y * Team + place];
+    if (scenario < 0) continue;
+    double* out = teams.integrals + scenario * teams.scenario_stride + sample;
+    RB_UNROLL
+    for (int i = 0; i < 6; ++i) {
+      out[i / 2 * teams.integral_stride + i % 2 * teams.leg_stride] =
+          totals[place][i / 2][i % 2][threadIdx.x];
+    }
+  }
+}
+
+}  // namespace rb
