@@ -25,7 +25,7 @@ def sobol_design(steps: int, with_residuals: bool) -> SobolDesign:
     splits = [(0, 0, 0.0, TERMINAL_SPREAD * steps**0.5)]
     generations, runs = [1], [(0, steps)]
     while runs := [(start, length) for start, length in runs if length > 1]:
-        halves = []
+        halves: list[tuple[int, int]] = []
         for start, length in runs:
             left = max((length + 1) // 4 * 2, 1)
             splits.append((start, start + left, left / length, (left - left**2 / length) ** 0.5))

@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import gpu_rbergomi
-from gpu_rbergomi.cli import price
+from gpu_rbergomi.cli import check, price
 from gpu_rbergomi.cli.display import note
 from gpu_rbergomi.errors import BackendError, InputError
 
@@ -19,6 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("price")(price.command)
+app.command("check")(check.command)
 
 
 def _show_version(wanted: bool) -> None:

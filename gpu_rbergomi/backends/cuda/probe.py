@@ -21,13 +21,11 @@ def gpu_is_expected() -> bool:
 
 def open_backend(devices: Sequence[int] | str | None) -> Backend:
     """The back end on these devices, `"all"` of them, or CuPy's current one."""
-    if why := _why_no_runtime():
-        raise _unavailable(why)
+    count = device_count()
     import cupy
 
     from gpu_rbergomi.backends.cuda.backend import CupyBackend
 
-    count = cupy.cuda.runtime.getDeviceCount()
     if devices is None:
         devices = [cupy.cuda.Device().id]
     elif isinstance(devices, str):
@@ -37,6 +35,20 @@ def open_backend(devices: Sequence[int] | str | None) -> Backend:
             raise InputError(f"devices has {device}, but this machine's are 0 to {count - 1}.")
         _try_kernel(device)
     return CupyBackend(devices)
+
+
+def device_count() -> int:
+    """At least 1, or an error that says why there is none."""
+    if find_spec("cupy") is None:
+        raise _unavailable(f"CuPy is not installed. {_INSTALL}")
+    if not _has_driver():
+        raise _unavailable("there is no NVIDIA driver. In Docker, add --gpus all.")
+    try:
+        import cupy
+
+        return int(cupy.cuda.runtime.getDeviceCount())
+    except Exception as error:  # CuPy's own errors cannot be named until it has been imported
+        raise _unavailable(explain(error)) from error
 
 
 def _unavailable(why: str) -> BackendError:
@@ -49,20 +61,6 @@ def _has_driver() -> bool:
     except OSError:
         return False
     return True
-
-
-def _why_no_runtime() -> str:
-    if find_spec("cupy") is None:
-        return f"CuPy is not installed. {_INSTALL}"
-    if not _has_driver():
-        return "there is no NVIDIA driver. In Docker, add --gpus all."
-    try:
-        import cupy
-
-        cupy.cuda.runtime.getDeviceCount()
-    except Exception as error:  # CuPy's own errors cannot be named until it has been imported
-        return explain(error)
-    return ""
 
 
 @cache

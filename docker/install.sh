@@ -1,0 +1,22 @@
+#!/bin/sh
+# Installs gpu-rbergomi, its benchmarks and its examples under PREFIX, at the pinned versions.
+#
+#     install.sh PREFIX [cuda12 | cuda13]
+set -eu
+
+prefix=${1:?usage: install.sh PREFIX [cuda12 | cuda13]}
+extra=${2:+[$2]}
+source=$(cd "$(dirname "$0")/.." && pwd)
+
+case ${2:-} in
+  "" | cuda12 | cuda13) ;;
+  *) echo "install.sh: the extra is $2, but must be cuda12 or cuda13." >&2 && exit 2 ;;
+esac
+
+"${PYTHON:-python3}" -m venv "$prefix/venv"
+"$prefix/venv/bin/pip" install --quiet --constraint "$source/docker/constraints.txt" "$source$extra"
+cp -R "$source/benchmarks" "$source/examples" "$prefix/"
+cp "$source/docker/entrypoint.sh" "$prefix/"
+
+# An install succeeds without its compiled library, but an image must not.
+"$prefix/venv/bin/rbergomi" check --backend native

@@ -1,0 +1,57 @@
+"""`rbergomi check`."""
+
+import platform
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+import gpu_rbergomi
+from cpu_fallback.machine import usable_cores
+from gpu_rbergomi.backends import BACKENDS, Backend, select_backend
+from gpu_rbergomi.backends.cuda.probe import device_count
+from gpu_rbergomi.errors import BackendError
+from gpu_rbergomi.rules import checked_choice
+from gpu_rbergomi.selfcheck import examine
+
+
+def command(
+    backend: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Check only this one, and fail if it is not available."),
+    ] = None,
+) -> None:
+    """Show which back ends work here, and whether they give the right answers.
+
+    The report is fit for a bug report. Exits with 1 on any mismatch.
+    """
+    names = BACKENDS if backend is None else [checked_choice("--backend", backend, BACKENDS)]
+    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("NumPy", "SciPy"))
+    print(
+        f"gpu-rbergomi {gpu_rbergomi.__version__}, Python {platform.python_version()}, {libraries}"
+    )
+    print(f"{platform.platform()}, {usable_cores()} usable cores")
+    working, failures = [], 0
+    for name in names:
+        try:
+            instances = _instances(name)
+        except BackendError as error:
+            print(f"\n{name}: not available\n  {str(error).split(': ', 1)[1]}")
+            failures += backend is not None
+            continue
+        working.append(name)
+        for instance in instances:
+            print(f"\n{name}: {instance.describe()}", flush=True)
+            for check, passed, detail in examine(instance):
+                print(f"  {'ok  ' if passed else 'FAIL'}  {check}: {detail}", flush=True)
+                failures += not passed
+    print(f"\n{failures} FAILED." if failures else "\nAll checks passed.", end="")
+    print(f" The back end auto is {working[0]}." if backend is None else "")
+    raise typer.Exit(1 if failures else 0)
+
+
+def _instances(name: str) -> list[Backend]:
+    """Each GPU is checked by itself, as one of several may be faulty."""
+    if name == "cupy":
+        return [select_backend(name, [device]) for device in range(device_count())]
+    return [select_backend(name)]
