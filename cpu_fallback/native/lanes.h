@@ -7,12 +7,20 @@
 #include "platform.h"
 
 #if defined(__x86_64__)
-#include <xmmintrin.h>
+#include <immintrin.h>
 #endif
 
 namespace rb {
 
 constexpr int LANES = 64;
+
+#if defined(__AVX512F__)
+constexpr int VECTOR_BYTES = 64;
+#elif defined(__AVX2__)
+constexpr int VECTOR_BYTES = 32;
+#else
+constexpr int VECTOR_BYTES = 16;
+#endif
 
 // Promises that the iterations of the next loop are independent.
 #if defined(__clang__)
@@ -20,6 +28,28 @@ constexpr int LANES = 64;
 #else
 #define RB_VECTORISE _Pragma("GCC ivdep")
 #endif
+
+// One vector register of lanes, for the loop whose state must stay out of memory.
+template <class Real>
+struct Pack {
+  static constexpr int SIZE = VECTOR_BYTES / sizeof(Real);
+  typedef Real Values __attribute__((vector_size(VECTOR_BYTES), may_alias));
+  Values values;
+
+  static RB_INLINE Pack all(Real value) { return {value - Values{}}; }
+  static RB_INLINE Pack load(const Real* from) { return {*reinterpret_cast<const Values*>(from)}; }
+  RB_INLINE void store(Real* to) const { *reinterpret_cast<Values*>(to) = values; }
+};
+
+template <class Real>
+RB_INLINE Pack<Real> mul_add(Pack<Real> a, Pack<Real> b, Pack<Real> c) {
+  Pack<Real> sum;
+  RB_UNROLL
+  for (int i = 0; i < Pack<Real>::SIZE; ++i) {
+    sum.values[i] = mul_add(Real(a.values[i]), Real(b.values[i]), Real(c.values[i]));
+  }
+  return sum;
+}
 
 // Uninitialised, aligned memory on the heap. It is null if there was none to be had.
 template <class Item>

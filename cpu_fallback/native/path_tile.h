@@ -49,34 +49,40 @@ class GridTile {
       }
     }
     int factor = 0;
-    for (; factor + 4 <= process_.factors; factor += 4) add_factors<4>(factor, increments, length);
+    for (; factor + 5 <= process_.factors; factor += 5) add_factors<5>(factor, increments, length);
     for (; factor + 2 <= process_.factors; factor += 2) add_factors<2>(factor, increments, length);
     for (; factor < process_.factors; ++factor) add_factors<1>(factor, increments, length);
   }
 
-  // Several factors at a time, so that they share the loads and stores of a step.
+  // Several factors at a time, held in registers for the whole stretch.
   template <int Count>
   void add_factors(int first, const Row* increments, int length) {
-    Real decays[Count], loadings[Count];
-    for (int i = 0; i < Count; ++i) decays[i] = Real(process_.decays[first + i]);
-    for (int i = 0; i < Count; ++i) loadings[i] = Real(process_.loadings[first + i]);
-    Row* factors = factors_ + first;
-    for (int step = 0; step < length; ++step) {
-      RB_VECTORISE
-      for (int lane = 0; lane < LANES; ++lane) {
-        const Real increment = increments[step][lane];
-        Real next = volterra_[step + 1][lane];
+    using Lanes = Pack<Real>;
+    Lanes decays[Count], loadings[Count], factors[Count];
+    for (int i = 0; i < Count; ++i) decays[i] = Lanes::all(Real(process_.decays[first + i]));
+    for (int i = 0; i < Count; ++i) loadings[i] = Lanes::all(Real(process_.loadings[first + i]));
+    for (int lane = 0; lane < LANES; lane += Lanes::SIZE) {
+      RB_UNROLL
+      for (int i = 0; i < Count; ++i) factors[i] = Lanes::load(&factors_[first + i][lane]);
+      for (int step = 0; step < length; ++step) {
+        const Lanes increment = Lanes::load(&increments[step][lane]);
+        Lanes next = Lanes::load(&volterra_[step + 1][lane]);
         RB_UNROLL
         for (int i = 0; i < Count; ++i) {
-          advance_factor(factors[i][lane], next, decays[i], loadings[i], increment);
+          advance_factor(factors[i], next, decays[i], loadings[i], increment);
         }
-        volterra_[step + 1][lane] = next;
+        next.store(&volterra_[step + 1][lane]);
       }
+      RB_UNROLL
+      for (int i = 0; i < Count; ++i) factors[i].store(&factors_[first + i][lane]);
     }
   }
 
   void integrate(int64 scenario, const Row* increments, int64 start, int length) {
     const Real binary_scale = Real(grid_.scales[scenario] * LOG2_E);
+    // Given a constant limit, GCC turns the minimum and maximum into slower choices.
+    const volatile Real opaque_limit = Real(BINARY_EXPONENT_LIMIT);
+    const Real limit = opaque_limit;
     const double* levels = grid_.levels + scenario * grid_.steps + start;
     alignas(64) Row partial[3][2] = {};
     auto& [martingale, variance, vol] = partial;
@@ -87,7 +93,7 @@ class GridTile {
         const PairFunctionals<Real> sums =
             add_step<Real>({{martingale[0][lane], variance[0][lane], vol[0][lane]},
                             {martingale[1][lane], variance[1][lane], vol[1][lane]}},
-                           level, binary_scale, volterra_[step][lane], increments[step][lane]);
+                           level, binary_scale, limit, volterra_[step][lane], increments[step][lane]);
         martingale[0][lane] = sums.path.martingale;
         variance[0][lane] = sums.path.integrated_variance;
         vol[0][lane] = sums.path.integrated_vol;

@@ -4,21 +4,12 @@
 #include "normals.h"
 #include "philox.h"
 
-#if defined(__AVX2__)
-#include <immintrin.h>
-#endif
-
 namespace rb {
 
 // Compilers vectorise Philox's widening multiply badly, so x86 gets it by hand. Each word sits in
 // the low half of a 64-bit element. The multiply ignores the high half, which may hold anything.
 #if defined(__AVX2__)
 
-#if defined(__AVX512F__)
-constexpr int VECTOR_BYTES = 64;
-#else
-constexpr int VECTOR_BYTES = 32;
-#endif
 using Elements = uint64 __attribute__((vector_size(VECTOR_BYTES)));
 
 struct SpacedWords {

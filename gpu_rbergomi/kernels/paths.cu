@@ -54,6 +54,7 @@ __global__ void __launch_bounds__(THREADS, sizeof(Real) == 8 ? 1 : Team > 1 ? 4 
     RB_UNROLL
     for (int i = 0; i < 6; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
   }
+  const Real limit = Real(BINARY_EXPONENT_LIMIT);
   Source source(draws, sample);
 
 #pragma unroll 1
@@ -80,8 +81,8 @@ __global__ void __launch_bounds__(THREADS, sizeof(Real) == 8 ? 1 : Team > 1 ? 4 
       RB_UNROLL
       for (int place = 0; place < Team; ++place) {
         const auto level = load_two(levels + 2 * place);
-        sums[place] = add_step(sums[place], level.x, scales[place], volterra, even.first);
-        sums[place] = add_step(sums[place], level.y, scales[place], middle, odd.first);
+        sums[place] = add_step(sums[place], level.x, scales[place], limit, volterra, even.first);
+        sums[place] = add_step(sums[place], level.y, scales[place], limit, middle, odd.first);
       }
       volterra = last;
       levels += 2 * Team;

@@ -10,7 +10,7 @@ constexpr int STEPS_PER_PARTIAL_SUM = 32;
 
 // The bound on half the log-variance's random part, which keeps its exponential finite. It is
 // reached only where the compensator has already made the variance negligible.
-constexpr double EXPONENT_LIMIT = 80;
+constexpr double BINARY_EXPONENT_LIMIT = 80 * LOG2_E;
 
 // The part of the next Volterra value that comes from this step, where the kernel is singular.
 template <class Real>
@@ -43,8 +43,8 @@ struct PairFunctionals {
 // level * 2^(binary_scale * volterra). The mirror path negates every normal.
 template <class Real>
 RB_INLINE PairFunctionals<Real> add_step(PairFunctionals<Real> sums, Real level, Real binary_scale,
-                                         Real volterra, Real increment) {
-  const Reciprocals<Real> factor = exp2_both(binary_scale * volterra, Real(EXPONENT_LIMIT * LOG2_E));
+                                         Real limit, Real volterra, Real increment) {
+  const Reciprocals<Real> factor = exp2_both(binary_scale * volterra, limit);
   const Real up = level * factor.up, down = level * factor.down;
   return {{mul_add(up, increment, sums.path.martingale),
            mul_add(up, up, sums.path.integrated_variance), sums.path.integrated_vol + up},
