@@ -14,7 +14,7 @@ demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
 
 test: $(DEV)/installed
-	$(DEV)/bin/pytest --numprocesses auto --maxprocesses 4
+	$(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

@@ -4,6 +4,8 @@ The libraries use no Python API, so they need no Python headers and suit every P
 A failed build is no failed install: its reason is saved, and the product reports it.
 """
 
+import re
+import runpy
 import sysconfig
 from pathlib import Path
 
@@ -11,8 +13,6 @@ from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import BaseError, CCompilerError
-
-KERNELS, NATIVE = Path("gpu_rbergomi/kernels"), Path("cpu_fallback/native")
 
 # None of these changes a result. Without errno and traps a square root or a choice can be
 # vectorised, and without contraction the only fused multiply-adds are the written ones.
@@ -34,12 +34,15 @@ INSTRUCTION_SETS = {"portable": [], "avx2": AVX2, "avx512": AVX2 + AVX512}
 
 def libraries() -> list[Extension]:
     names = INSTRUCTION_SETS if sysconfig.get_platform().endswith("x86_64") else ["portable"]
+    sources = runpy.run_path("cpu_fallback/sources.py")
+    files = sources["source_files"](Path())
     return [
         Extension(
             f"cpu_fallback._{name}",
-            sources=[str(NATIVE / "library.cpp")],
-            depends=sorted(map(str, [*KERNELS.glob("*.h"), *NATIVE.glob("*.h")])),
-            include_dirs=[str(KERNELS)],
+            sources=["cpu_fallback/native/library.cpp"],
+            depends=[str(file) for file in files],
+            include_dirs=["gpu_rbergomi/kernels"],
+            define_macros=[("RB_SOURCES", str(sources["fingerprint"](files)))],
             extra_compile_args=FLAGS + INSTRUCTION_SETS[name],
             language="c++",
             optional=True,
@@ -56,8 +59,9 @@ class BuildLibraries(build_ext):
         # All the libraries come from one source file, and so share one object file's name.
         self.parallel, self.force = None, True
         package = Path("." if self.inplace else self.build_lib, "cpu_fallback")
-        for stale in [*package.glob("_*.so"), package / "build_failure.txt"]:
-            stale.unlink(missing_ok=True)
+        for folder in package, Path(self.build_lib, "cpu_fallback"):
+            for stale in [*folder.glob("_*.so"), folder / "build_failure.txt"]:
+                stale.unlink(missing_ok=True)
         self.failures: list[str] = []
         try:
             super().run()
@@ -65,7 +69,8 @@ class BuildLibraries(build_ext):
             self.failures.append(str(error))
         if self.failures:
             package.mkdir(parents=True, exist_ok=True)
-            (package / "build_failure.txt").write_text(self.failures[0], encoding="utf-8")
+            reason = re.sub(r"'\[('[^']*').*\]'", r"\1", self.failures[0])  # less the flags
+            (package / "build_failure.txt").write_text(reason, encoding="utf-8")
 
     def build_extension(self, extension: Extension) -> None:
         try:

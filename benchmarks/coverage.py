@@ -31,9 +31,11 @@ def intervals() -> None:
                 print(f"| {estimator} | {rho} | {paths:,} | {shares} |", flush=True)
 
 
-def baseline_vols(rho: float, paths: int, runs: int) -> np.ndarray:
+def baseline_vols(rho: float, paths: int, runs: int, estimator: str = "mixed") -> np.ndarray:
     rng, k = np.random.default_rng(0), paper.LOG_STRIKES[rho]
-    prices = [baseline.price(rng, k, rho=rho, paths=paths) for _ in range(runs)]
+    prices = [
+        baseline.price(rng, k, rho=rho, paths=paths, estimator=estimator) for _ in range(runs)
+    ]
     return rb.implied_vol(prices, maturity=paper.MATURITY, log_strike=k).vol
 
 

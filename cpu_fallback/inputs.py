@@ -135,7 +135,7 @@ class PlainTerm(NamedTuple):
 class Terms:
     """What is to be summed.
 
-    A term has one value for each sample and blend: its mean over the legs, added over the grids
+    A term has one value for each sample and blend: its values on the grids and legs, added
     with the blend's weights, and multiplied by the sample's likelihood ratio.
     """
 
@@ -146,7 +146,7 @@ class Terms:
     likelihood: Array
     """Of shape (blocks, samples)."""
     blends: Floats
-    """Of shape (scenarios, blends, grids)."""
+    """Of shape (scenarios, blends, grids, legs)."""
     dtype: Precision
 
 

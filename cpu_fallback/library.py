@@ -6,6 +6,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from cpu_fallback.sources import fingerprint, source_files
+
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent
 
@@ -63,6 +65,9 @@ def _open(instruction_set: str) -> ctypes.CDLL:
         library = ctypes.CDLL(str(_path(instruction_set)))
     except OSError as error:
         raise LibraryError(f"its library does not load ({error}). Install again") from error
+    # In a checkout the sources can change under the library, and its structures with them.
+    if (files := source_files(_FOLDER.parent)) and library.rb_sources() != fingerprint(files):
+        raise LibraryError("its library is older than its sources. Run `pip install -e .` again")
     library.rb_philox.argtypes = [c_void_p, c_uint64, c_void_p]
     library.rb_normals.argtypes = [c_int, c_uint64, c_uint32, c_uint64, c_int64, c_int64, c_void_p]
     library.rb_philox.restype = library.rb_normals.restype = None

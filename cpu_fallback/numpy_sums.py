@@ -37,7 +37,7 @@ def _plain(term: PlainTerm, scenario: int, integrals: Floats) -> Floats:
 
 def _blend(values: Floats, blends: Floats, terms: Terms) -> Array:
     """From (grids, legs, blocks, samples) to (blends, blocks, samples)."""
-    return (blends[:, :, None, None] * values.mean(axis=1)).sum(axis=1) * terms.likelihood
+    return (blends[..., None, None] * values).sum(axis=(1, 2)) * terms.likelihood
 
 
 def _products(left: list[Array], right: list[Array]) -> Array:

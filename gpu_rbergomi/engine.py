@@ -96,7 +96,7 @@ def _run_part(plan: Plan, settings: Settings, meter: _Meter) -> tuple[Estimates,
         totals.forget(refined)
         done = np.where(refined, 0, effort.paths)
         if (done == wanted.paths).all():
-            tolerance.mark_misses(found, plan, effort, settings)
+            tolerance.mark_misses(found, plan, settings)
             return found, effort
         meter.planned += int((wanted.steps * (wanted.paths - done).astype(float)).sum())
         effort = wanted

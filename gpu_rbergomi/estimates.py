@@ -42,8 +42,12 @@ def estimate(sums: Sums, plan: Plan, estimator: Estimator) -> Estimates:
         if estimator.quasi_random:
             means, errors = regression.cross_fitted(sums, plan.option_scenario)
         else:
-            block_samples = BLOCK_PATHS // estimator.legs
-            means, errors = regression.in_sample(sums, plan.option_scenario, block_samples)
+            means, errors = regression.in_sample(
+                sums,
+                plan.option_scenario,
+                BLOCK_PATHS // estimator.legs,
+                len(estimator.leg_weights) > 1,
+            )
         price, price_stderr = means[:, 0].copy(), errors[:, 0].copy()
         vol, status = invert(price, plan.maturity, plan.log_strike)
         vega = unit_vega(vol, plan.maturity, plan.log_strike)

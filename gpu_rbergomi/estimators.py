@@ -28,6 +28,13 @@ class Estimator(NamedTuple):
     quasi_random: bool = False
     """Sobol points, with the cross-fitted controls of controls.py in place of `y`."""
 
+    @property
+    def leg_weights(self) -> list[list[float]]:
+        """A sample's value is the mean of its legs. The paper fits α̂ path by path, so with a
+        control half their difference is summed too."""
+        mean = [1 / self.legs] * self.legs
+        return [mean, [0.5, -0.5]] if self.y and self.legs == 2 else [mean]
+
 
 def payoff(sample: Sample) -> BlackTerm:
     return _black(sample, sample.log_spot, share=0.0)

@@ -23,16 +23,16 @@ class Job:
         self.log_strike = plan.log_strike[self.options]
 
         chosen, continuous = [plan.scenarios[place] for place in scenarios], settings.continuous
-        grids, self.blends = [steps], np.ones((len(chosen), 1, 1))
+        grids, by_grid = [steps], np.ones((len(chosen), 1, 1))
         if continuous:
-            grids, self.blends = (
-                extrapolation.grid_steps(steps),
-                extrapolation.blends(chosen, steps),
-            )
+            grids, by_grid = extrapolation.grid_steps(steps), extrapolation.blends(chosen, steps)
+        estimator = ESTIMATORS[settings.estimator]
+        by_leg = np.array(estimator.leg_weights)
+        self.blends = np.concatenate([by_grid[..., None] * weights for weights in by_leg], axis=1)
         self.scheme = discretise(chosen, grids, continuous, settings.convolution, settings.dtype)
         # Every estimator sums the forward, which shows whether the paths are a fair sample.
         self.plain_terms, sobol = [controls.forward(self.scheme)], None
-        if ESTIMATORS[settings.estimator].quasi_random:
+        if estimator.quasi_random:
             self.plain_terms += controls.further_controls(self.scheme)
             sobol = sobol_design(steps, with_residuals=not continuous)
         self.simulation = Simulation(

@@ -26,26 +26,44 @@ _RIDGE = 1e-8
 _STUDENT = float(stdtrit(SCRAMBLES - 1, 0.975) / ndtri(0.975))
 
 
-def in_sample(sums: Sums, option_scenario: Integers, block_samples: int) -> tuple[Floats, Floats]:
-    """The paper's estimator, with its α̂. The controls are the Black terms after the first."""
+def in_sample(
+    sums: Sums, option_scenario: Integers, block_samples: int, with_differences: bool
+) -> tuple[Floats, Floats]:
+    """The paper's estimator. The controls are the Black terms after the first.
+
+    As in the paper, α̂ is fitted to the paths one by one. The error treats a pair as one sample.
+    If `with_differences`, the second half of the blends are those of the pairs' differences.
+    """
     totals = sums.options.sum(axis=-1)
-    count = sums.scenarios[:, :, 0, 0].sum(axis=-1)[option_scenario]
+    count = sums.scenarios[:, :1, 0, 0].sum(axis=-1)[option_scenario]
     products = totals[..., -totals.shape[2] :]
+    within_pairs: Floats | float = 0.0
+    if with_differences:
+        products, within_pairs = np.split(products, 2, axis=1)
+        totals = totals[:, : products.shape[1]]
     means = totals[..., 0] / count[..., None]
     scatter = products - totals[..., :1] * means[..., None, :]
-    leverage, freedom = 1 / count, count - 1
-    squared_bias = scatter[..., 0, 0].clip(0) / count * (_BUDGET_BIAS / block_samples) ** 2
+    by_path, x_squares = scatter + within_pairs, scatter[..., 0, 0].clip(0)
+    leverage, fitted = 1 / count, np.zeros(means.shape[:2])
     for control in range(1, means.shape[-1]):  # each is swept out of those that remain
         squares, mean = scatter[..., control, control], means[..., control]
-        usable = _is_usable(mean, squares, products[..., control, control], count) & (freedom > 1)
-        slopes = np.where(usable[..., None], scatter[..., control] / squares[..., None], 0.0)
-        leverage = leverage + np.where(usable, mean * mean / squares, 0.0)
-        freedom = freedom - usable
+        usable = _is_usable(mean, squares, products[..., control, control], count)
+        # A slope of a million would magnify the control's rounding into the price.
+        usable &= (squares > 1e-12 * x_squares) & (count - fitted > 2)
+        ratios = by_path[..., control] / by_path[..., control, control, None]
+        slopes = np.where(usable[..., None], ratios, 0.0)
+        leverage, fitted = leverage + np.where(usable, mean * mean / squares, 0.0), fitted + usable
         means = means - slopes * mean[..., None]
-        scatter = scatter - slopes[..., None] * scatter[..., None, control, :]
-    variance = np.where(freedom > 0, scatter[..., 0, 0].clip(0) / freedom, np.nan)
-    controlled = freedom < count - 1
-    return means[..., 0], np.sqrt(variance * leverage + controlled * squared_bias)
+        scatter, by_path = _swept(scatter, slopes, control), _swept(by_path, slopes, control)
+    variance = np.where(count > 1, scatter[..., 0, 0].clip(0) / (count - 1 - fitted), np.nan)
+    squared_bias = (fitted > 0) * x_squares / count * (_BUDGET_BIAS / block_samples) ** 2
+    return means[..., 0], np.sqrt(variance * leverage + squared_bias)
+
+
+def _swept(scatter: Floats, slopes: Floats, control: int) -> Floats:
+    """The scatter of the terms once each has had its slope times the control taken off."""
+    rows: Floats = scatter - slopes[..., :, None] * scatter[..., None, control, :]
+    return rows - rows[..., :, control, None] * slopes[..., None, :]
 
 
 def cross_fitted(sums: Sums, option_scenario: Integers) -> tuple[Floats, Floats]:

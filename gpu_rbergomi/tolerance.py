@@ -6,9 +6,10 @@ An option's error is 1.96 standard errors plus the size of the bias that extrapo
 import numpy as np
 from numpy.typing import NDArray
 
-from cpu_fallback.inputs import Floats, Integers
+from cpu_fallback.inputs import Floats
 from gpu_rbergomi import extrapolation
 from gpu_rbergomi.batches import BLOCK_PATHS, Effort
+from gpu_rbergomi.black import distance, unit_vega
 from gpu_rbergomi.estimates import Estimates
 from gpu_rbergomi.plan import Plan
 from gpu_rbergomi.settings import Settings
@@ -16,10 +17,10 @@ from gpu_rbergomi.status import Status
 
 Z_95 = 1.959963984540054
 
-NEGLIGIBLE_PRICE = 1e-5
-"""An option that cannot meet the tolerance stops asking for more once its unit price is known to
-be below this, on at least `_PATHS_TO_GIVE_UP` paths."""
-_PATHS_TO_GIVE_UP = 2**18
+# An option beyond 1 delta whose price is known to within this share of the forward may ask for
+# no more than this effort. If its vol needs more, it is left unresolved.
+PINNED = 1e-5
+_WING_DISTANCE, _WING_STEPS, _WING_PATHS = 2.33, 2**10, 2**20
 
 # Early estimates of the error are rough, so aim a little high and grow by bounded factors.
 _MARGIN, _MOST_GROWTH, _BLIND_GROWTH, _MOST_DOUBLINGS = 1.15, 16, 4, 3
@@ -45,12 +46,20 @@ def next_effort(found: Estimates, plan: Plan, spent: Effort, settings: Settings)
     sure_bias = np.maximum(bias - np.nan_to_num(found.vol_bias_stderr), 0)
     can_refine = steps < settings.max_steps
     too_coarse = trusted & can_refine & (sure_bias > _BIAS_LIMIT * tol)
-    # Where the finest grid's bias rules out tol, paths cannot help beyond a noise of that size.
+    # Where the finest grid's bias rules out tol, paths are wanted only until it is the main error.
     stuck = ~can_refine & (sure_bias > 0.8 * tol)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        excess = (error(found) - sure_bias) / np.where(stuck, tol, tol - sure_bias)
+        excess = np.where(
+            stuck,
+            Z_95 * found.vol_stderr / np.maximum(tol, sure_bias / 4),
+            (error(found) - sure_bias) / (tol - sure_bias),
+        )
         growth = np.where(trusted, excess * excess, _BLIND_GROWTH)
-    finished = (trusted & (error(found) <= tol)) | _is_beyond_help(found, paths, growth, settings)
+        asked_paths = np.where(too_coarse, paths, paths * _MARGIN * growth)
+    too_dear = (asked_paths > _WING_PATHS) | (too_coarse & (steps >= _WING_STEPS))
+    # More paths would only find more of the heavy tail.
+    beyond_help = _is_pinned_wing(found, plan) | (found.status == Status.HEAVY_TAILS.value)
+    finished = (trusted & (error(found) <= tol)) | (beyond_help & too_dear)
     too_coarse &= ~finished
 
     wanted = Effort(spent.steps.copy(), spent.paths.copy())
@@ -70,12 +79,11 @@ def next_effort(found: Estimates, plan: Plan, spent: Effort, settings: Settings)
     return wanted
 
 
-def mark_misses(found: Estimates, plan: Plan, spent: Effort, settings: Settings) -> None:
+def mark_misses(found: Estimates, plan: Plan, settings: Settings) -> None:
     """Change the status of the options that ended with too large an error."""
     if settings.tol is not None:
         missed = (found.status == Status.OK.value) & (error(found) > settings.tol)
-        below_cap = spent.paths[plan.option_scenario] < settings.max_paths
-        given_up = _is_negligible(found) & below_cap
+        given_up = _is_pinned_wing(found, plan)
         found.status[missed & given_up] = Status.UNRESOLVED.value
         found.status[missed & ~given_up] = Status.TOL_NOT_MET.value
 
@@ -84,13 +92,8 @@ def error(found: Estimates) -> Floats:
     return Z_95 * found.vol_stderr + np.nan_to_num(found.vol_bias)
 
 
-def _is_beyond_help(
-    found: Estimates, paths: Integers, growth: Floats, settings: Settings
-) -> NDArray[np.bool_]:
-    hopeless = (found.status != Status.OK.value) | (growth > settings.max_paths / paths)
-    lost = (hopeless & _is_negligible(found)) | (found.status == Status.HEAVY_TAILS.value)
-    return np.asarray(lost & (paths >= _PATHS_TO_GIVE_UP))
-
-
-def _is_negligible(found: Estimates) -> NDArray[np.bool_]:
-    return np.abs(found.price) + Z_95 * found.price_stderr < NEGLIGIBLE_PRICE
+def _is_pinned_wing(found: Estimates, plan: Plan) -> NDArray[np.bool_]:
+    """A price with no vol counts as a wing."""
+    near = distance(plan.log_strike, found.vol * np.sqrt(plan.maturity)) < _WING_DISTANCE
+    bias = np.nan_to_num(found.vol_bias * unit_vega(found.vol, plan.maturity, plan.log_strike))
+    return np.asarray(~near & (Z_95 * found.price_stderr + bias < PINNED))

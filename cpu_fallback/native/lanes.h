@@ -29,7 +29,7 @@ constexpr int VECTOR_BYTES = 16;
 #define RB_VECTORISE _Pragma("GCC ivdep")
 #endif
 
-// One vector register of lanes, for the loop whose state must stay out of memory.
+// One vector register of lanes, for loops whose state must stay out of memory.
 template <class Real>
 struct Pack {
   static constexpr int SIZE = VECTOR_BYTES / sizeof(Real);

@@ -8,6 +8,9 @@
 
 using namespace rb;
 
+// A fingerprint of the source files, which setup.py defines.
+RB_EXPORT int rb_sources() { return RB_SOURCES; }
+
 // 2 if this processor runs the avx512 build, 1 if it runs the avx2 build, else 0. It must ask
 // for what setup.py builds with.
 RB_EXPORT int rb_processor_level() {

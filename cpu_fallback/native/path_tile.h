@@ -93,7 +93,8 @@ class GridTile {
         const PairFunctionals<Real> sums =
             add_step<Real>({{martingale[0][lane], variance[0][lane], vol[0][lane]},
                             {martingale[1][lane], variance[1][lane], vol[1][lane]}},
-                           level, binary_scale, limit, volterra_[step][lane], increments[step][lane]);
+                           step_vols(level, binary_scale, limit, volterra_[step][lane]),
+                           increments[step][lane]);
         martingale[0][lane] = sums.path.martingale;
         variance[0][lane] = sums.path.integrated_variance;
         vol[0][lane] = sums.path.integrated_vol;

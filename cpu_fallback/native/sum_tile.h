@@ -21,6 +21,7 @@ class SumTile {
     const int64 option_size = task.blends * task.black_terms * columns * SCRAMBLES;
     double* scenario_sums = task.scenario_sums + (scenario_ * task.blocks + block) * scenario_size;
     for (int64 i = 0; i < scenario_size; ++i) scenario_sums[i] = 0;
+    __builtin_memset(values_, 0, sizeof values_);  // so that unused lanes are finite
     for (int option = 0; option < options; ++option) {
       prepare_option(option, task.log_strikes[first_option + option]);
     }
@@ -93,13 +94,11 @@ class SumTile {
         task_.coefficients + ((term * task_.scenarios + scenario_) * task_.grids + grid) * 4;
     const double c[4] = {given[0], given[1], given[2], given[3]};
     const int64 size = task_.scenarios * task_.grids * 2 * task_.blocks * task_.samples;
-    double* totals = totals_[grid];
-    for (int lane = 0; lane < TILE; ++lane) totals[lane] = 0;
     for (int leg = 0; leg < task_.legs; ++leg) {
       const double* in = task_.integrals + start(grid, leg, 2);
       RB_VECTORISE
       for (int lane = 0; lane < lanes_; ++lane) {
-        totals[lane] +=
+        values_[grid][leg][lane] =
             plain_term<Real, Exponential>(c, in[lane], in[size + lane], in[2 * size + lane]);
       }
     }
@@ -128,35 +127,45 @@ class SumTile {
   void price(int option, int term, int64 column) {
     const Strike<Real> strike = strikes_[option];
     for (int grid = 0; grid < task_.grids; ++grid) {
-      const double centre = double(task_.legs) * centres_[option][term][grid];
-      double* totals = totals_[grid];
-      for (int lane = 0; lane < TILE; ++lane) totals[lane] = -centre;
+      const double centre = centres_[option][term][grid];
       for (int leg = 0; leg < task_.legs; ++leg) {
         const Leg& in = legs_[term][grid][leg];
         RB_VECTORISE
         for (int lane = 0; lane < lanes_; ++lane) {
           const Lognormal<Real> path = {in.spot[lane], in.log_spot[lane], in.deviation[lane],
                                         in.inverse_deviation[lane]};
-          totals[lane] += black(path, strike);
+          values_[grid][leg][lane] = black(path, strike) - centre;
         }
       }
     }
     blend_into(column);
   }
 
-  // From each grid's total over the legs to each blend's value.
+  // From the values on each grid and leg to each blend's.
   void blend_into(int64 column) {
+    const double* weight = task_.blend_weights + scenario_ * task_.blends * task_.grids * task_.legs;
     for (int blend = 0; blend < task_.blends; ++blend) {
-      const double* weights = task_.blend_weights + (scenario_ * task_.blends + blend) * task_.grids;
-      double* out = columns_[blend][column];
-      for (int lane = 0; lane < TILE; ++lane) out[lane] = 0;
-      for (int grid = 0; grid < task_.grids; ++grid) {
-        const double weight = weights[grid] / double(task_.legs);
-        RB_VECTORISE
-        for (int lane = 0; lane < TILE; ++lane) {
-          out[lane] = mul_add(weight * likelihood_[lane], totals_[grid][lane], out[lane]);
+      for (int first = 0; first < TILE; first += SCRAMBLES) {
+        constexpr int SIZE = Pack<double>::SIZE;
+        Pack<double> sums[SCRAMBLES / SIZE] = {};
+        for (int grid = 0; grid < task_.grids; ++grid) {
+          for (int leg = 0; leg < task_.legs; ++leg) {
+            const auto share = Pack<double>::all(weight[grid * task_.legs + leg]);
+            RB_UNROLL
+            for (int i = 0; i < SCRAMBLES / SIZE; ++i) {
+              const auto value = Pack<double>::load(&values_[grid][leg][first + i * SIZE]);
+              sums[i] = mul_add(share, value, sums[i]);
+            }
+          }
+        }
+        RB_UNROLL
+        for (int i = 0; i < SCRAMBLES / SIZE; ++i) {
+          const auto likelihood = Pack<double>::load(&likelihood_[first + i * SIZE]);
+          sums[i].values = sums[i].values * likelihood.values;
+          sums[i].store(&columns_[blend][column][first + i * SIZE]);
         }
       }
+      weight += task_.grids * task_.legs;
     }
   }
 
@@ -198,7 +207,7 @@ class SumTile {
   double centres_[MAX_OPTIONS][MAX_BLACK_TERMS][MAX_GRIDS];
   Leg legs_[MAX_BLACK_TERMS][MAX_GRIDS][2];
   alignas(64) double likelihood_[TILE];
-  alignas(64) double totals_[MAX_GRIDS][TILE];
+  alignas(64) double values_[MAX_GRIDS][2][TILE];
   alignas(64) double columns_[MAX_BLENDS][2 + MAX_PLAIN_TERMS + MAX_BLACK_TERMS][TILE];
 };
 

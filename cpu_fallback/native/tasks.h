@@ -5,7 +5,7 @@
 namespace rb {
 
 constexpr int MAX_FACTORS = 64, MAX_BLACK_TERMS = 4, MAX_PLAIN_TERMS = 14;
-constexpr int MAX_GRIDS = 4, MAX_BLENDS = 2;
+constexpr int MAX_GRIDS = 4, MAX_BLENDS = 4;
 
 struct ProcessTask {
   int64 factors, first_scenario, last_scenario;
@@ -45,7 +45,7 @@ struct SumTask {
   const int64* exponential;       // [plain_terms]
   const double* integrals;        // [3][scenarios][grids][2][blocks][samples]
   const double* likelihood;       // [blocks][samples]
-  const double* blend_weights;    // [scenarios][blends][grids]
+  const double* blend_weights;    // [scenarios][blends][grids][legs]
   const int64* option_scenarios;  // [options], with equal values together
   const double* log_strikes;      // [options]
   double* option_sums;            // which must start at zero

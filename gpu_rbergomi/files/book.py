@@ -73,10 +73,12 @@ def read_book(
 
 def _require_columns(columns: Columns, defaults: Parameters) -> None:
     table = columns.table
+    if not table.rows:
+        raise InputError(f"{table.source} has a header but no rows.")
     for one, other in ("maturity", "expiry"), ("strike", "log_strike"):
         if one not in columns and other not in columns:
             raise InputError(
-                f"{table.source} has no {one} column, and needs that or {other}. "
+                f"{table.source} has no {one} column with values, and needs that or {other}. "
                 f"Its columns are: {', '.join(title.strip() for title in table.header)[:300]}."
             )
     if missing := [name for name in PARAMETERS if name not in columns and name not in defaults]:
@@ -85,8 +87,6 @@ def _require_columns(columns: Columns, defaults: Parameters) -> None:
             f"The model has no {', '.join(missing)}. Give --model FILE, or {flags}, or columns "
             f"with those names in {table.source}."
         )
-    if not table.rows:
-        raise InputError(f"{table.source} has a header but no rows.")
 
 
 def _misspellings(columns: Columns) -> list[str]:

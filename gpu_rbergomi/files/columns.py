@@ -24,7 +24,10 @@ class Conventions(NamedTuple):
 
 
 class Columns:
-    """Reads columns by what they mean. `names` gives each meaning's headers, the best first."""
+    """Reads columns by what they mean. `names` gives each meaning's headers, the best first.
+
+    A column with nothing in it counts as absent.
+    """
 
     def __init__(
         self,
@@ -38,8 +41,10 @@ class Columns:
         self._cells: dict[str, list[str]] = {}
         for meaning, titles in names.items():
             for title in titles:
-                if (place := table.find(title)) is not None:
-                    self._cells[meaning] = table.cells(place)
+                if (place := table.find(title)) is None:
+                    continue
+                if any(cells := table.cells(place)):
+                    self._cells[meaning] = cells
                     break
         self._date_order = conventions.date_order
         self._mark = conventions.decimal or find_decimal_mark(

@@ -1,6 +1,7 @@
 """Numbers as people write them: with either decimal mark, grouped digits, or a percent sign."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
@@ -10,6 +11,7 @@ from cpu_fallback.inputs import Floats
 
 _SPACES = " '\u00a0\u202f\u2009\u2019"
 _CURRENCIES = "$€£¥"
+_FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 
 
 def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
@@ -23,7 +25,10 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def read_number(cell: str, mark: str) -> float | None:
     """The cell's value if `mark` is the decimal mark, or None if it is no number then."""
-    text = cell.replace("\u2212", "-").rstrip(_CURRENCIES + _SPACES)
+    text = unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell
+    text = text.replace("\u2212", "-").rstrip(_CURRENCIES + _SPACES)
+    if text.endswith("-"):  # as accounting systems write it
+        text = "-" + text[:-1]
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus sign
         text = "-" + text[1:-1]
     if not (match := _PATTERNS[mark].fullmatch(text)):

@@ -4,7 +4,7 @@
 
 namespace rb {
 
-constexpr int THREADS = 128;
+[[maybe_unused]] constexpr int THREADS = 128;
 
 RB_INLINE int64 thread_index() { return int64(blockIdx.x) * blockDim.x + threadIdx.x; }
 

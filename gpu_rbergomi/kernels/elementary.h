@@ -6,7 +6,7 @@
 
 namespace rb {
 
-constexpr double LN_2 = 0.693147180559945309417;
+[[maybe_unused]] constexpr double LN_2 = 0.693147180559945309417;
 constexpr double LOG2_E = 1.442695040888963407360;
 
 template <class Real>
@@ -113,10 +113,6 @@ RB_INLINE Direction<Real> direction(Real x) {
 
 // In float, a GPU has an instruction for each of these, with an error of a few times 1e-7.
 #if defined(__CUDACC__)
-
-RB_INLINE Reciprocals<float> exp2_both(float x, float limit) {
-  return {exp2f(smaller(x, limit)), exp2f(smaller(-x, limit))};
-}
 
 RB_INLINE float binary_logarithm(float x) { return __log2f(x); }
 

@@ -11,7 +11,7 @@ struct Teams {
   const Real* coefficients;  // [teams][Factors + 2][2]: each decay and loading, padded with
                              // zeros, then the first and residual weights
   const Real* scales;        // [teams][Team], times log2(e)
-  const Real* levels;        // [teams][step pairs][Team][2], padded with zeros
+  const Real* levels;        // [teams][step pairs][Team][2], as `vols` takes them
   const int32* scenarios;    // [teams][Team], or -1 for an empty place
   const Real* convolved;     // with no factors: [samples][convolved_stride], from the FFT
   int64 convolved_stride;
@@ -34,10 +34,19 @@ RB_INLINE Four<double> load_four(const double* from) {
   return {first.x, first.y, second.x, second.y};
 }
 
-// In float a thread gets 64 registers, or 80 past the 14 factors of 4,096 steps, or 128 for a
-// team. Factors is even.
+// In float each exponential is one instruction. So the level goes inside it, as its binary
+// logarithm, and the exponent then needs no limit.
+RB_INLINE Reciprocals<float> vols(float log_level, float scale, float volterra) {
+  return {exp2f(fmaf(scale, volterra, log_level)), exp2f(fmaf(-scale, volterra, log_level))};
+}
+
+RB_INLINE Reciprocals<double> vols(double level, double scale, double volterra) {
+  return step_vols(level, scale, BINARY_EXPONENT_LIMIT, volterra);
+}
+
+// In float a thread gets 64 registers, or 128 for a team. Factors is even.
 template <class Real, class Source, int Factors, int Team>
-__global__ void __launch_bounds__(THREADS, sizeof(Real) == 8 ? 1 : Team > 1 ? 4 : Factors > 14 ? 6 : 8)
+__global__ void __launch_bounds__(THREADS, sizeof(Real) == 8 ? 1 : Team > 1 ? 4 : 8)
     paths(const Draws draws, const Teams<Real> teams) {
   const int64 sample = thread_index();
   if (sample >= draws.samples) return;
@@ -54,7 +63,6 @@ __global__ void __launch_bounds__(THREADS, sizeof(Real) == 8 ? 1 : Team > 1 ? 4 
     RB_UNROLL
     for (int i = 0; i < 6; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
   }
-  const Real limit = Real(BINARY_EXPONENT_LIMIT);
   Source source(draws, sample);
 
 #pragma unroll 1
@@ -81,8 +89,8 @@ __global__ void __launch_bounds__(THREADS, sizeof(Real) == 8 ? 1 : Team > 1 ? 4 
       RB_UNROLL
       for (int place = 0; place < Team; ++place) {
         const auto level = load_two(levels + 2 * place);
-        sums[place] = add_step(sums[place], level.x, scales[place], limit, volterra, even.first);
-        sums[place] = add_step(sums[place], level.y, scales[place], limit, middle, odd.first);
+        sums[place] = add_step(sums[place], vols(level.x, scales[place], volterra), even.first);
+        sums[place] = add_step(sums[place], vols(level.y, scales[place], middle), odd.first);
       }
       volterra = last;
       levels += 2 * Team;

@@ -39,13 +39,18 @@ struct PairFunctionals {
   Functionals<Real> path, mirror;
 };
 
-// Adds one step. `volterra` is the value at the step's start, and sqrt(V dt) is
-// level * 2^(binary_scale * volterra). The mirror path negates every normal.
+// sqrt(V dt) on a path and on its mirror image, from the Volterra value at the step's start.
 template <class Real>
-RB_INLINE PairFunctionals<Real> add_step(PairFunctionals<Real> sums, Real level, Real binary_scale,
-                                         Real limit, Real volterra, Real increment) {
+RB_INLINE Reciprocals<Real> step_vols(Real level, Real binary_scale, Real limit, Real volterra) {
   const Reciprocals<Real> factor = exp2_both(binary_scale * volterra, limit);
-  const Real up = level * factor.up, down = level * factor.down;
+  return {level * factor.up, level * factor.down};
+}
+
+// Adds one step. The mirror path negates every normal.
+template <class Real>
+RB_INLINE PairFunctionals<Real> add_step(PairFunctionals<Real> sums, Reciprocals<Real> vols,
+                                         Real increment) {
+  const Real up = vols.up, down = vols.down;
   return {{mul_add(up, increment, sums.path.martingale),
            mul_add(up, up, sums.path.integrated_variance), sums.path.integrated_vol + up},
           {mul_add(-down, increment, sums.mirror.martingale),

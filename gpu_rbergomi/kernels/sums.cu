@@ -10,7 +10,7 @@ namespace rb {
 struct Shape {
   int64 scenarios, grids, legs, blocks, samples, options;
   const double* likelihood;  // [blocks][samples]
-  const double* blends;      // [scenarios][Blends][grids]
+  const double* blends;      // [scenarios][Blends][grids][legs]
 };
 
 // A thread for each path.
@@ -21,15 +21,14 @@ __global__ void lognormals(int64 count, const double* log_spot, const double* va
   if (i < count) out[i] = lognormal<Real>(log_spot[i], variance[i]);
 }
 
-// Adds a grid's total over its legs to each blend.
+// Adds a term's value on one grid and leg to each blend.
 template <int Blends>
-RB_INLINE void blend(double (&values)[Blends], const Shape& shape, int64 scenario, int grid,
-                     double likelihood, double total) {
-  const double share = likelihood * (shape.legs == 2 ? 0.5 : 1.0);
+RB_INLINE void blend(double (&sums)[Blends], const Shape& shape, int64 scenario, int grid, int leg,
+                     double value) {
   RB_UNROLL
   for (int i = 0; i < Blends; ++i) {
-    const double weight = shape.blends[(scenario * Blends + i) * shape.grids + grid];
-    values[i] = mul_add(weight * share, total, values[i]);
+    const int64 row = (scenario * Blends + i) * shape.grids + grid;
+    sums[i] = mul_add(shape.blends[row * shape.legs + leg], value, sums[i]);
   }
 }
 
@@ -51,15 +50,15 @@ __global__ void plain_columns(const Shape shape, const double* integrals,
     double values[Blends] = {};
     for (int grid = 0; grid < shape.grids; ++grid) {
       const double* c = coefficients + ((term * shape.scenarios + scenario) * shape.grids + grid) * 4;
-      double total = 0;
       for (int leg = 0; leg < shape.legs; ++leg) {
         const double* in = integrals + ((scenario * shape.grids + grid) * 2 + leg) * length + sample;
-        total += exponential_mask >> term & 1 ? plain_term<Real, true>(c, *in, in[size], in[2 * size])
-                                              : plain_term<Real, false>(c, *in, in[size], in[2 * size]);
+        const double value = exponential_mask >> term & 1
+                                 ? plain_term<Real, true>(c, *in, in[size], in[2 * size])
+                                 : plain_term<Real, false>(c, *in, in[size], in[2 * size]);
+        blend(values, shape, scenario, grid, leg, value);
       }
-      blend(values, shape, scenario, grid, likelihood, total);
     }
-    for (int i = 0; i < Blends; ++i) out[(i * Plain + 2 + term) * length] = values[i];
+    for (int i = 0; i < Blends; ++i) out[(i * Plain + 2 + term) * length] = values[i] * likelihood;
   }
 }
 
@@ -103,7 +102,7 @@ __global__ void black_products(const Shape shape, const int64* scenarios, const 
   for (int i = 0; i < Black * Grids; ++i) {
     const int64 row = (i / Grids * shape.scenarios + scenario) * Grids + i % Grids;
     const Lognormal<Real> centre = lognormal<Real>(0, centre_variances[row * shape.blocks + block]);
-    centres[i / Grids][i % Grids] = double(int(shape.legs)) * black(centre, strike);
+    centres[i / Grids][i % Grids] = black(centre, strike);
   }
 
   double sums[Blends][Black][Plain + Black] = {};
@@ -113,13 +112,15 @@ __global__ void black_products(const Shape shape, const int64* scenarios, const 
     RB_UNROLL
     for (int i = 0; i < Black * Grids; ++i) {
       const int64 row = (i / Grids * shape.scenarios + scenario) * Grids + i % Grids;
-      double total = -centres[i / Grids][i % Grids];
 #pragma unroll 1
       for (int leg = 0; leg < shape.legs; ++leg) {
-        total += black(paths[(row * shape.legs + leg) * length + sample], strike);
+        const double price = black(paths[(row * shape.legs + leg) * length + sample], strike);
+        const double value = price - centres[i / Grids][i % Grids];
+        blend(values[i / Grids], shape, scenario, i % Grids, leg, value);
       }
-      blend(values[i / Grids], shape, scenario, i % Grids, shape.likelihood[sample], total);
     }
+    RB_UNROLL
+    for (int i = 0; i < Black * Blends; ++i) values[i / Blends][i % Blends] *= shape.likelihood[sample];
     RB_UNROLL
     for (int b = 0; b < Blends; ++b) {
       RB_UNROLL

@@ -68,6 +68,9 @@ class _Teams:
 
         scales, levels = simulation.grids[grid]
         padded = np.pad(levels, ((0, 0), (0, levels.shape[1] % 2)))[scenarios]
+        if simulation.dtype == "float32":
+            with np.errstate(divide="ignore"):
+                padded = np.log2(padded)
         by_pair = padded.reshape(len(owners), size, -1, 2).swapaxes(1, 2)
         self._arrays: list[Any] = [
             cupy.asarray(np.ascontiguousarray(array, simulation.dtype))

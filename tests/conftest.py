@@ -1,0 +1,87 @@
+"""Chooses what stands behind the cupy back end, and offers each back end as a fixture."""
+
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+
+import pytest
+from hypothesis import settings
+
+from cpu_fallback import library
+from cpu_fallback.native_backend import NativeBackend
+from gpu_rbergomi.backends import select_backend
+from tests import emulator
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+GPU = pytest.StashKey[str]()
+
+
+def _has_real_gpu():
+    """Asked in another process: once a real driver is loaded, the emulator's cannot be."""
+    code = "import ctypes, sys; sys.exit(ctypes.CDLL('libcuda.so.1').cuInit(0))"
+    asked = subprocess.run([sys.executable, "-c", code], capture_output=True, check=False)
+    return asked.returncode == 0 and find_spec("cupy") is not None
+
+
+def pytest_configure(config):
+    if _has_real_gpu():
+        config.stash[GPU] = "a real GPU"
+    elif why := emulator.why_unavailable():
+        config.stash[GPU] = f"nothing: there is no GPU, and for the emulator {why}"
+    else:
+        emulator.install()
+        config.stash[GPU] = "the emulator"
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    terminalreporter.write_line(f"The cupy back end was tested on {config.stash[GPU]}.")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI") and "a real GPU" not in str(report.longrepr):
+        report.outcome, report.longrepr = "failed", f"In CI nothing may skip: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def gpu(pytestconfig):
+    if pytestconfig.stash[GPU].startswith("nothing"):
+        pytest.skip(pytestconfig.stash[GPU])
+    return select_backend("cupy")
+
+
+@pytest.fixture
+def machine(gpu, pytestconfig):
+    """The emulator's settings and counters."""
+    if pytestconfig.stash[GPU] != "the emulator":
+        pytest.skip("this needs the emulator, and there is a real GPU")
+    return emulator.machine
+
+
+@pytest.fixture(scope="session")
+def native():
+    try:
+        return NativeBackend()
+    except library.LibraryError as error:
+        pytest.skip(f"no native back end: {error}")
+
+
+@pytest.fixture(params=["numpy", "native", "cupy"])
+def backend(request):
+    if request.param == "numpy":
+        return select_backend("numpy")
+    return request.getfixturevalue("gpu" if request.param == "cupy" else "native")
+
+
+@pytest.fixture(autouse=True)
+def _auto_means_cpu(monkeypatch, pytestconfig, request):
+    """A test gets the GPU only by asking for it. A real driver reads this variable once, so it
+    is started first."""
+    if pytestconfig.stash[GPU] == "a real GPU":
+        request.getfixturevalue("gpu")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")

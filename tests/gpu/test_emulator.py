@@ -1,0 +1,89 @@
+"""The emulator computes what CUDA defines, and catches what it claims to."""
+
+import numpy as np
+import pytest
+
+from tests.emulator.ptx.translate import translate
+
+
+@pytest.fixture
+def cupy(machine):
+    import cupy
+
+    with cupy.cuda.using_allocator(None):
+        yield cupy
+
+
+def launch(cupy, body, threads=64):
+    """Runs `body` with `i` the thread, on `x` = 0, 1, ..., 63."""
+    code = f'extern "C" __global__ void k(int* x) {{ const int i = threadIdx.x; {body} }}'
+    x = cupy.arange(64, dtype=np.int32)
+    cupy.RawKernel(code, "k")((1,), (threads,), (x,))
+    return x.get().tolist()
+
+
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ("__shared__ int s[64]; s[i] = x[i]; __syncthreads(); x[i] = s[63 - i];", lambda i: 63 - i),
+        ("x[i] = __shfl_xor_sync(~0u, x[i], 5);", lambda i: i ^ 5),
+        ("x[i] = __popc(__ballot_sync(~0u, x[i] < 40));", lambda i: 32 if i < 32 else 8),
+        ("atomicAdd(x, i);", lambda i: i or 2016),
+        ("x[i] = (x[i] - 30) / (i % 3 + 1);", lambda i: int((i - 30) / (i % 3 + 1))),
+        ("x[i] = __fdiv_ru(x[i], 3.0f) > __fdiv_rd(x[i], 3.0f);", lambda i: i % 3 > 0),
+    ],
+)
+def test_it_computes(cupy, body, expected):
+    assert launch(cupy, body) == [expected(i) for i in range(64)]
+
+
+def test_cupys_own_kernels_agree_with_numpy(cupy):
+    x = np.random.default_rng(0).standard_normal((3, 1000))
+    for name in "exp", "sin", "tanh", "abs":
+        np.testing.assert_allclose(getattr(cupy, name)(cupy.asarray(x)).get(), getattr(np, name)(x))
+    np.testing.assert_allclose(cupy.asarray(x).sum(axis=1).get(), x.sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("x[i + 1] = 0;", "global access out of bounds"),
+        ("*(long long*)(x + 1) = i;", "misaligned"),
+        ("__shared__ int s[64]; s[i] = x[i]; x[i] = s[63 - i];", "shared-memory race"),
+        (
+            "__shared__ int s[64]; s[x[i] + 1] = i; __syncthreads(); x[i] = s[i];",
+            "shared access out",
+        ),
+        ("if (i == 0) __syncwarp(); else __syncthreads();", "deadlock"),
+    ],
+)
+def test_it_catches(cupy, body, message):
+    with pytest.raises(cupy.cuda.driver.CUDADriverError, match=message):
+        launch(cupy, body)
+
+
+def test_it_refuses_a_bad_launch(cupy):
+    with pytest.raises(cupy.cuda.driver.CUDADriverError, match="bad launch configuration"):
+        launch(cupy, "x[i % 64] = 0;", threads=2048)
+
+
+def test_it_catches_memory_of_another_device(cupy):
+    kernel = cupy.RawKernel('extern "C" __global__ void k(int* x) { *x = 1; }', "k")
+    x = cupy.zeros(1, np.int32)
+    with cupy.cuda.Device(1), pytest.raises(cupy.cuda.driver.CUDADriverError, match="another"):
+        kernel((1,), (1,), (np.uint64(x.data.ptr),))
+
+
+def test_reversing_the_threads_shows_a_dependence_on_their_order(cupy, machine):
+    with machine.using(reverse=True):
+        backward = launch(cupy, "x[0] = i;")
+    assert (launch(cupy, "x[0] = i;")[0], backward[0]) == (63, 0)
+
+
+def test_fresh_memory_is_not_zero(cupy):
+    assert np.isnan(cupy.empty(5).get()).all()
+
+
+def test_an_unknown_instruction_is_not_skipped():
+    with pytest.raises(NotImplementedError, match="frobnicate"):
+        translate(".entry k() { .reg .b32 %r<2>; frobnicate.b32 %r0, %r1; ret; }")

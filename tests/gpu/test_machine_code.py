@@ -1,0 +1,68 @@
+"""The kernels as NVRTC compiles them for real cards. Nothing here runs them."""
+
+import re
+from importlib.util import find_spec
+
+import pytest
+
+from benchmarks import gpu_budget, sass
+from gpu_rbergomi.backends.cuda.source import TEAM, instance, source
+
+pytestmark = pytest.mark.skipif(find_spec("cupy") is None, reason="CuPy is not installed")
+ARCHITECTURES = pytest.mark.parametrize("architecture", sass.ARCHITECTURES)
+
+
+def instances(real):
+    philox, merged = instance("PhiloxSource", real), instance("MergedSource", real)
+    sobol, with_residuals = (instance("SobolSource", real, flag) for flag in ("false", "true"))
+    return {
+        "paths.cu": [
+            instance("paths", real, philox, 0, 1),
+            instance("paths", real, merged, 10, TEAM),
+            instance("paths", real, sobol, 30 if real == "double" else 18, TEAM),
+            instance("paths", real, with_residuals, 16, 1),
+            *(instance("increments", real, kind) for kind in (philox, merged, with_residuals)),
+            *(instance(name, real) for name in ("normals", "point_visits", "scramble_visits")),
+            instance("philox_words"),
+        ],
+        "sums.cu": [
+            instance("lognormals", real),
+            instance("plain_columns", real, 2, 9),
+            instance("plain_products", 2, 9),
+            instance("black_products", real, 2, 9, 1, 3),
+            instance("black_products", real, 4, 3, 2, 3),
+        ],
+    }
+
+
+def test_no_kernel_is_left_out():
+    text = source("paths.cu") + source("sums.cu")
+    defined = set(re.findall(r"__global__ void (?:__launch_bounds__.*\s+)?(\w+)\(", text))
+    listed = [name for names in instances("float").values() for name in names]
+    assert {re.match(r"rb::(\w+)", name)[1] for name in listed} == defined
+
+
+@ARCHITECTURES
+@pytest.mark.parametrize("file", ["paths.cu", "sums.cu"])
+def test_every_kernel_compiles_to_a_cubin(architecture, file):
+    kernels = sorted({*instances("float")[file], *instances("double")[file]})
+    compiled = sass.compile_kernels(file, kernels, architecture)
+    assert compiled.cubin.startswith(b"\x7fELF")
+    assert "warning" not in compiled.log
+    assert all(compiled.resources(kernel)[0] > 0 for kernel in kernels)
+
+
+@ARCHITECTURES
+def test_the_float32_path_kernel_keeps_its_budget(architecture):
+    compiled = sass.compile_kernels("paths.cu", list(gpu_budget.KERNELS.values()), architecture)
+    for kernel, listing in sass.disassemble(compiled).items():
+        (registers, spilled), loop = compiled.resources(kernel), sass.step_loop(listing)
+        scenarios = int(kernel[:-1].split()[-1])
+        assert (spilled, loop.fp64) == (0, 0), kernel
+        assert registers <= (64 if scenarios == 1 else 128), kernel
+        assert 25 < loop.instructions / scenarios <= 120, kernel
+
+
+def test_fp64_would_be_seen():
+    lines = ["MUFU.EX2 R0, R0", "DFMA R2, R2, R4, R6", "F2F.F64.F32 R2, R0", "BRA 0x0", "DADD R2"]
+    assert sass.step_loop(list(zip(range(0, 80, 16), lines, strict=True)))[:2] == (2, 1)

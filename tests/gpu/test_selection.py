@@ -1,0 +1,156 @@
+"""When the GPU is taken, and what is said when it cannot be."""
+
+import sys
+from pathlib import Path
+
+import pytest
+
+import gpu_rbergomi as rb
+from gpu_rbergomi.backends.cuda import probe
+from tests.support import ROOT, rbergomi, run, smile
+
+SMALL = {"steps": 4, "paths": 64}
+
+
+def emulated(code, setup="", **options):
+    """Runs `code` in a new process that has the emulator, after `setup` has broken something."""
+    start = "import os; del os.environ['CUDA_VISIBLE_DEVICES']\nfrom tests import emulator\n"
+    return run(
+        sys.executable, "-c", f"{start}emulator.install()\n{setup}\n{code}", cwd=ROOT, **options
+    )
+
+
+def command(*arguments):
+    return as_program("gpu_rbergomi.cli.main", arguments)
+
+
+def as_program(module, arguments):
+    return f"import sys; sys.argv[1:] = {list(arguments)}\nfrom {module} import main; main()"
+
+
+def test_auto_takes_a_gpu_that_works(gpu, monkeypatch):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+    assert smile(**SMALL).backend == "cupy"
+
+
+def test_auto_respects_hidden_devices(native):
+    assert smile(**SMALL).backend == "native"
+
+
+def test_without_cupy_the_message_says_what_to_install(monkeypatch):
+    monkeypatch.setattr(probe, "find_spec", lambda name: None)
+    with pytest.raises(rb.BackendError, match=r"CuPy is not installed.*cuda13"):
+        smile(backend="cupy", **SMALL)
+
+
+def test_without_a_driver_cupy_is_refused_and_auto_is_quiet(machine, native, monkeypatch):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+    refused = rbergomi("price", ROOT / "examples/book.csv", "--backend", "cupy")
+    assert (refused.returncode, refused.stdout) == (2, "")
+    assert "no NVIDIA driver" in refused.stderr
+    assert "warning" not in rbergomi("price", ROOT / "examples/book.csv").stderr
+    assert rbergomi("check", "--backend", "cupy").returncode == 1
+
+
+BREAKAGES = {
+    "driver is too old": """
+from tests.emulator import api
+def too_old(): raise api.CudaError(35, "")
+api.provides("", "cudaGetDeviceCount")(too_old)
+""",
+    "shows no device": """
+from tests.emulator import api
+def none(): raise api.CudaError(100, "")
+api.provides("", "cudaGetDeviceCount")(none)
+""",
+    "cannot write its kernel cache": """
+import sys, cupy
+from cupy.cuda import compiler
+os.environ["CUPY_CACHE_DIR"] = "/proc/no-such-folder"
+compiler._kernel_cache_backend._cache_dir = "/proc/no-such-folder"
+""",
+    "no free memory": "emulator.machine.memory = 0",
+}
+
+
+@pytest.mark.parametrize("cause", BREAKAGES)
+def test_auto_falls_back_and_says_why_but_cupy_does_not(machine, native, cause):
+    code = """
+import gpu_rbergomi as rb
+model = rb.RoughBergomi(0.1, 1, -0.5, 0.04)
+print(rb.price(model, 1, log_strike=0, paths=64).backend)
+rb.price(model, 1, log_strike=0, paths=64, backend="cupy")
+"""
+    done = emulated(code, BREAKAGES[cause])
+    warning, _, error = done.stderr.partition("Traceback")
+    assert done.stdout == "native\n"
+    assert "FallbackWarning: Running on the CPU" in warning
+    assert cause in warning
+    assert "BackendError" in error.splitlines()[-1]
+    assert cause in error.splitlines()[-1]
+
+
+def test_a_missing_nvrtc_is_named(machine, native, tmp_path):
+    """The same environment, less the folder of NVIDIA's libraries."""
+    import cupy
+
+    packages = Path(cupy.__file__).parents[1]
+    for entry in packages.iterdir():
+        if not entry.name.startswith("nvidia"):
+            (tmp_path / entry.name).symlink_to(entry)
+    code = f"""
+import site, sys
+sys.path.append({str(tmp_path)!r})
+site.getsitepackages = lambda *_: []
+from tests import emulator
+emulator.install()
+{command("check", "--backend", "cupy")}
+"""
+    done = run(sys.executable, "-S", "-c", code, cwd=ROOT, env={"PATH": "/usr/bin:/bin"})
+    assert "NVRTC or the CUDA headers are missing" in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("devices", "message"),
+    [
+        ([0, 999], "devices has 999, but this machine's are 0 to"),
+        ([0, 0], "none twice"),
+        ([], "at least one"),
+        ([-1], "a device is -1"),
+        ("both", "devices is 'both', but must be one of all"),
+    ],
+)
+def test_bad_devices(gpu, devices, message):
+    with pytest.raises(rb.InputError, match=message):
+        smile(devices=devices, **SMALL)
+
+
+def test_the_command_prices_on_two_devices(machine):
+    arguments = "price", "examples/book.csv", "--devices", "0,1", "--paths", "4096", "--steps", "4"
+    done = emulated(command(*arguments))
+    assert done.returncode == 0, done.stderr
+    assert "on the cupy back end" in done.stderr
+
+
+def test_check_reports_each_device_and_fails_on_a_faulty_one(machine):
+    faulty_second_device = """
+from tests.emulator import api
+signature, healthy = api.FUNCTIONS["cufftExecC2R"]
+def faulty(handle, source, target):
+    healthy(handle, source, target)
+    if emulator.machine.device == 1:
+        api.write(target + 40, "f", 500.0)
+api.provides(signature, "cufftExecC2R")(faulty)
+"""
+    done = emulated(command("check", "--backend", "cupy"), faulty_second_device)
+    _, first, second = done.stdout.split("cupy: emulator (CPU stand-in, not a GPU)")
+    assert done.returncode == 1
+    assert "FAIL" not in first
+    assert "FAIL  agrees with NumPy, fft, float32" in second
+    assert "1 FAILED" in second
+
+
+def test_the_benchmarks_refuse_to_time_the_emulator(machine):
+    done = emulated(as_program("benchmarks.__main__", ["--backend", "cupy"]))
+    assert done.returncode == 1
+    assert "emulator, whose timings mean nothing" in done.stdout

@@ -1,0 +1,29 @@
+// Runs the library with no Python, and prints what it gives, for comparing processors.
+#include <stdio.h>
+
+#include "library.cpp"
+
+int main() {
+  constexpr int SAMPLES = 70, STEPS = 2;
+  const double decays[] = {0.5}, loadings[] = {0.2}, scales[] = {0.6}, levels[] = {0.1, 0.15};
+  const ProcessTask process = {1, 0, 0, 0.65, 0.75, decays, loadings};
+  const GridTask grid = {STEPS, scales, levels};
+  const int64 lefts[] = {0, 0}, rights[] = {0, 1};
+  const double shares[] = {0, 0.5}, spreads[] = {1.4, 0.7};
+  uint32 directions[32][2 * STEPS];
+  for (int i = 0; i < 32 * 2 * STEPS; ++i) directions[i / 4][i % 4] = 1u << i / 4;
+
+  for (int variant = 0; variant < 4; ++variant) {
+    const int bytes = variant % 2 ? 4 : 8;
+    double integrals[3][2][SAMPLES] = {}, terminal[SAMPLES] = {};
+    const PathTask task = {7, 64, SAMPLES, 1, 1, 1, 2 * STEPS, SAMPLES, &process, &grid,
+                           variant < 2 ? directions[0] : nullptr, lefts, rights, shares, spreads,
+                           integrals[0][0], terminal};
+    if (rb_path_functionals(bytes, &task)) return 1;
+    for (int sample = 0; sample < SAMPLES; ++sample) {
+      const double m = integrals[0][1][sample], i = integrals[1][0][sample];
+      const double price = black(lognormal<float>(m, i), out_of_the_money<float>(0.1));
+      printf("%.9g %.9g %.9g %.9g\n", m, i, integrals[2][0][sample], price);
+    }
+  }
+}

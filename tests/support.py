@@ -1,0 +1,58 @@
+"""What many tests share."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import gpu_rbergomi as rb
+from benchmarks import paper
+
+ROOT = Path(__file__).parents[1]
+MODEL, STRIKES = paper.model(-0.9), paper.LOG_STRIKES[-0.9]
+PAPERS_FIVE = ["base", "antithetic", "conditional", "controlled", "mixed"]
+ESTIMATORS = ["auto", *PAPERS_FIVE]
+RESULTS = [
+    "price",
+    "price_stderr",
+    "implied_vol",
+    "implied_vol_stderr",
+    "implied_vol_bias",
+    "status",
+]
+
+# A correct estimate is this many standard errors out about once in 16,000 tries.
+SIGMAS = 4
+
+
+def smile(model=MODEL, maturity=0.25, log_strike=STRIKES, **options):
+    return rb.price(model, maturity, log_strike=log_strike, **options)
+
+
+def assert_identical(one, other, where=...):
+    """Bit for bit. `where` picks from `other`."""
+    for name in RESULTS:
+        np.testing.assert_array_equal(getattr(one, name), getattr(other, name)[where], name)
+
+
+def assert_within(found, expected, allowed):
+    gap = np.abs(np.asarray(found) - expected)
+    assert np.all(gap <= allowed), f"found {found}, expected {expected}, allowed {allowed}"
+
+
+def run(*command, **options):
+    options = {"capture_output": True, "text": True, "check": False, "timeout": 900} | options
+    return subprocess.run([str(word) for word in command], **options)
+
+
+def succeed(*command, **options):
+    done = run(*command, **options)
+    assert done.returncode == 0, f"{command} failed:\n{done.stdout}\n{done.stderr}"
+    return done
+
+
+def rbergomi(*arguments, **options):
+    done = run(sys.executable, "-m", "gpu_rbergomi", *arguments, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    return done

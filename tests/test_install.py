@@ -1,0 +1,121 @@
+"""Real installs into clean environments, run outside the checkout. They need a package index."""
+
+import json
+import os
+import re
+import shutil
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT, run, succeed
+
+pytestmark = pytest.mark.xdist_group("installs")
+PRICE = "price", ROOT / "examples/book.csv", "--paths", 8192, "--steps", 8
+
+
+def copy_project(target):
+    """As a fresh clone would have it."""
+    junk = ".*", "build", "dist", "*.egg-info", "*.so", "__pycache__", "build_failure.txt"
+    return shutil.copytree(ROOT, target, ignore=shutil.ignore_patterns(*junk))
+
+
+@pytest.fixture(scope="module")
+def image(tmp_path_factory):
+    """What the Docker images hold, made by the script that they run, from the files they get."""
+    folder = tmp_path_factory.mktemp("image")
+    source = copy_project(folder / "source")
+    kept = re.findall(r"^!(.+)$", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
+    for entry in source.iterdir():
+        if entry.name not in kept:
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+    environment = os.environ | {"PYTHON": sys.executable}
+    succeed(source / "docker/install.sh", folder / "prefix", env=environment, cwd=folder)
+    shutil.rmtree(source)
+    return folder / "prefix"
+
+
+@pytest.fixture(scope="module")
+def distributions(tmp_path_factory):
+    """The wheel is built from the sdist."""
+    source = copy_project(tmp_path_factory.mktemp("build") / "source")
+    succeed(sys.executable, "-m", "build", "--no-isolation", cwd=source)
+    return next(source.glob("dist/*.tar.gz")), next(source.glob("dist/*.whl"))
+
+
+@pytest.fixture
+def install(image, tmp_path):
+    """Installs into a new environment that borrows the image's dependencies, and runs it."""
+
+    def install(what, **variables):
+        succeed(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+        python, (packages,) = (
+            tmp_path / "venv/bin/python",
+            tmp_path.glob("venv/lib/*/site-packages"),
+        )
+        pip = sys.executable, "-m", "pip", "--python", python
+        succeed(*pip, "install", "--no-deps", "--no-cache-dir", what, env=os.environ | variables)
+        (packages / "borrowed.pth").write_text(str(next(image.glob("venv/lib/*/site-packages"))))
+        return lambda *arguments: run(tmp_path / "venv/bin/rbergomi", *arguments, cwd=tmp_path)
+
+    return install
+
+
+def assert_native(done):
+    assert done.returncode == 0, done.stderr
+    assert "on the native back end" in done.stderr
+    assert len(done.stdout.splitlines()) == 23
+
+
+def test_from_a_wheel(distributions, install):
+    wheel = distributions[1]
+    with zipfile.ZipFile(wheel) as archive:
+        names = archive.namelist()
+    assert {name.split("/")[0].split("-")[0] for name in names} == {"gpu_rbergomi", "cpu_fallback"}
+    kernels = {f"gpu_rbergomi/kernels/{path.name}" for path in ROOT.glob("gpu_rbergomi/kernels/*")}
+    assert kernels <= set(names)
+    assert_native(install(wheel)(*PRICE))
+
+
+def test_from_an_sdist(distributions, install):
+    assert_native(install(distributions[0])(*PRICE))
+
+
+def test_from_a_git_url(install, tmp_path):
+    git = "git", "-C", copy_project(tmp_path / "repo"), "-c", "user.name=t", "-c", "user.email=t@t"
+    for arguments in ["init"], ["add", "."], ["commit", "-m", "Start"]:
+        succeed(*git, *arguments)
+    assert_native(install(f"git+file://{tmp_path / 'repo'}")(*PRICE))
+
+
+def test_with_no_compiler_it_runs_on_numpy_and_says_why(distributions, install):
+    rbergomi = install(distributions[0], CC="no-such-compiler", CXX="no-such-compiler")
+    done = rbergomi(*PRICE)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"Running on NumPy.*no-such-compiler.*Install a C\+\+ compiler", done.stderr)
+    assert rbergomi(*PRICE, "--backend", "native").returncode == 2
+
+
+def test_the_image_checks_itself_and_then_runs_the_benchmarks(image, tmp_path):
+    done = succeed(image / "entrypoint.sh", "--quick", cwd=tmp_path, env={"PATH": os.defpath})
+    check, _, rest = done.stdout.partition("All checks passed")
+    assert "cupy: not available" in check
+    assert "| measure | native | numpy |" in rest
+    report = json.loads(rest[rest.index("\n{") :])
+    assert report["processor"] in report["hardware"]["native"]
+    assert list(report["results"]) == ["native", "numpy"]
+
+
+def test_the_image_prices_a_mounted_book(image, tmp_path):
+    assert_native(run(image / "entrypoint.sh", *PRICE, cwd=tmp_path))
+
+
+def test_the_dockerfiles_pass_hadolint_and_do_not_run_as_root():
+    hadolint = shutil.which("hadolint", path=Path(sys.executable).parent)
+    if not hadolint:
+        pytest.skip("hadolint is not installed")
+    for dockerfile in ROOT / "docker/Dockerfile", ROOT / "docker/Dockerfile.cpu":
+        succeed(hadolint, dockerfile)
+        assert "USER 10001" in dockerfile.read_text().rpartition("\nFROM ")[2]
