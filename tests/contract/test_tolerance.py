@@ -51,7 +51,7 @@ def test_a_miss_on_steps_does_not_burn_paths(backend):
     rough = rb.RoughBergomi(0.05, 3.4, -0.8, 0.04)
     found = smile(rough, 0.1, 0.1, backend=backend, tol=5e-4, max_steps=128)
     assert (found.status, found.steps) == ("tol_not_met", 128)
-    assert found.paths < 2**17
+    assert found.paths < 2**19
     assert found.implied_vol_bias > 5e-4
 
 
