@@ -36,7 +36,7 @@ class Plan:
         log_strike: Floats,
     ) -> Self:
         hurst = np.array([model.hurst for model in models])[row_model]
-        order = np.lexsort((log_strike, maturity, row_model, hurst))
+        order = np.lexsort((log_strike, row_model, maturity, hurst))
         row_model, maturity, log_strike = row_model[order], maturity[order], log_strike[order]
         new_scenario = _changes(row_model) | _changes(maturity)
         new_option = new_scenario | _changes(log_strike)

@@ -64,6 +64,9 @@ RULES = {
     "rate": Rule(-1, 1, advice=_if_percent),
     "dividend": Rule(-1, 1, advice=_if_percent),
     "vol": Rule(0, 1000),
+    "quoted_vol": Rule(0, 20, open_low=True, advice=_if_percent),
+    "min_delta": Rule(0, 0.49, advice=_if_percent),
+    "maturity_limit": Rule(0, 100, advice=_if_days),
     "time": _POSITIVE,
     "tol": Rule(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),
 }

@@ -27,6 +27,9 @@ class Sample:
         self.xp = backend.xp
         self.rho = self._by_grid(scheme.rho)
         integrals, terminal = backend.path_functionals(simulation, samples, poll)
+        self._path_of = scheme.path_of
+        if simulation.scenarios < len(scheme.path_of):
+            integrals = integrals[:, self.xp.asarray(scheme.path_of)]
         self._terminal = terminal.reshape(blocks, -1)
         self.integrals = integrals.reshape(*integrals.shape[:-1], blocks, -1)
         self.martingale = self.integrals[0, :, :, :legs]
@@ -66,7 +69,7 @@ class Sample:
         if legs == 1:
             return deviation * first
         covariance = np.column_stack([(grid.levels**2).sum(axis=1) for grid in simulation.grids])
-        shared = self._by_grid(covariance) / deviation
+        shared = self._by_grid(covariance[self._path_of]) / deviation
         own = xp.sqrt(xp.maximum(self.integrated_variance[:, :, 1:] - shared * shared, 0.0))
         return xp.concatenate([deviation * first, -(shared * first + own * second)], axis=2)
 

@@ -8,14 +8,15 @@ steps of length 1. So it is simulated on unit steps, and each maturity only scal
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpu_fallback.inputs import Convolution, Floats, Grid, Precision, Process
+from cpu_fallback.inputs import Convolution, Floats, Grid, Integers, Precision, Process
 from gpu_rbergomi.exponentials import fit_exponentials
 from gpu_rbergomi.forward_variance import ForwardVariance
 from gpu_rbergomi.model import RoughBergomi
@@ -35,6 +36,8 @@ class Discretisation:
 
     processes: Sequence[Process]
     grids: Sequence[Grid]
+    path_of: Integers
+    """Each scenario's row in the grids. Those that differ only in ρ have the same paths."""
     rho: Floats
     """The price's correlation with the simulated Brownian increments."""
     mean_integrated_variance: Floats
@@ -51,6 +54,11 @@ def discretise(
     dtype: Precision,
 ) -> Discretisation:
     """`steps` has the finest grid first. Neighbours with one Hurst exponent share a process."""
+    rho = np.array([[model.rho] for model, _ in scenarios])
+    rows: dict[Scenario, int] = {}
+    keys = (Scenario(_without_rho(model), maturity) for model, maturity in scenarios)
+    path_of, scenarios = np.array([rows.setdefault(key, len(rows)) for key in keys]), list(rows)
+
     processes: list[Process] = []
     # Var Y[i] as simulated, which falls a little short of the true i^(2H).
     variances = np.zeros((len(scenarios), steps[0] + 1))
@@ -67,9 +75,8 @@ def discretise(
             np.cumsum(process.weights**2) + process.residual_weight**2
         )
 
-    hurst, eta, rho, maturity = np.array(
-        [(model.hurst, model.eta, model.rho, time) for model, time in scenarios]
-    ).T.copy()[:, :, None]
+    by_scenario = np.array([(model.hurst, model.eta, time) for model, time in scenarios])
+    hurst, eta, maturity = by_scenario.T.copy()[:, :, None]
     grids, columns = [], []
     for count in steps:
         scale, variance = eta / 2 * _power(maturity / count, hurst), variances[:, :count]
@@ -82,14 +89,21 @@ def discretise(
         hidden = np.maximum(_power(count, 2 * hurst) - variances[:, count, None], 0)
         columns.append(
             [
-                (rho * np.exp(-(scale**2) * hidden / 2) if smoothed else rho)[:, 0],
+                np.exp(-(scale**2) * hidden * smoothed / 2)[:, 0],
                 (flat**2 * np.exp(2 * scale**2 * (variance - compensator))).sum(axis=1),
                 (flat * np.exp(scale**2 * (variance / 2 - compensator))).sum(axis=1),
             ]
         )
-    rhos, mean_variance, mean_vol = np.stack(columns, axis=-1)
-    log_variance = eta**2 * _power(maturity, 2 * hurst)
-    return Discretisation(processes, grids, rhos, mean_variance, mean_vol, log_variance)
+    damping, mean_variance, mean_vol = np.stack(columns, axis=-1)[:, path_of]
+    log_variance = (eta**2 * _power(maturity, 2 * hurst))[path_of]
+    return Discretisation(
+        processes, grids, path_of, rho * damping, mean_variance, mean_vol, log_variance
+    )
+
+
+@lru_cache(maxsize=64)
+def _without_rho(model: RoughBergomi) -> RoughBergomi:
+    return replace(model, rho=0.0)
 
 
 def _step_averages(scenarios: Sequence[Scenario], steps: int) -> Floats:

@@ -43,7 +43,7 @@ def pytest_terminal_summary(terminalreporter, config):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
-    if report.skipped and os.environ.get("CI") and "a real GPU" not in str(report.longrepr):
+    if report.skipped and os.environ.get("CI") and "optional:" not in str(report.longrepr):
         report.outcome, report.longrepr = "failed", f"In CI nothing may skip: {report.longrepr}"
     return report
 
@@ -59,7 +59,7 @@ def gpu(pytestconfig):
 def machine(gpu, pytestconfig):
     """The emulator's settings and counters."""
     if pytestconfig.stash[GPU] != "the emulator":
-        pytest.skip("this needs the emulator, and there is a real GPU")
+        pytest.skip("optional: this needs the emulator, and there is a real GPU")
     return emulator.machine
 
 

@@ -105,7 +105,7 @@ def test_a_row_that_cannot_be_trusted_gives_exit_code_1(folder):
         (["book.csv", *FLAGS, "--backend", "tpu"], "backend is 'tpu'"),
         (["book.csv", *FLAGS, "--backend", "cupy"], "cupy back end is not available"),
         (["book.csv", *FLAGS, "--devices", "a"], "--devices is 'a'"),
-        (["book.csv", *FLAGS, "--date", "soon"], "--date is 'soon'"),
+        (["book.csv", *FLAGS, "--date", "soon"], "valuation date is 'soon'"),
         (
             ["book.csv", *FLAGS, "--paths", 1e11, "-o", "nowhere/out.csv"],
             "nowhere/out.csv: No such",

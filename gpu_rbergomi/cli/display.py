@@ -28,14 +28,18 @@ def note(message: str) -> None:
 
 @contextmanager
 def progress_bar(task: str) -> Iterator[engine.Progress | None]:
-    """Shown only on a terminal, and cleared at the end."""
-    if not sys.stderr.isatty():
-        yield None
-        return
+    """Shown only on a terminal, and cleared at the end. Ctrl-C within it ends the command."""
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task_id = bar.add_task(task, total=None)
-        yield lambda done, planned: bar.update(task_id, completed=done, total=planned)
+    try:
+        if not sys.stderr.isatty():
+            yield None
+        else:
+            with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+                task_id = bar.add_task(task, total=None)
+                yield lambda done, planned: bar.update(task_id, completed=done, total=planned)
+    except KeyboardInterrupt:
+        note("Interrupted. Nothing was written.")
+        sys.exit(130)
 
 
 def show_table(table: Table, result: PriceResult) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import gpu_rbergomi
-from gpu_rbergomi.cli import check, price
+from gpu_rbergomi.cli import calibrate, check, price
 from gpu_rbergomi.cli.display import note
 from gpu_rbergomi.errors import BackendError, InputError
 
@@ -19,6 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("price")(price.command)
+app.command("calibrate")(calibrate.command)
 app.command("check")(check.command)
 
 
@@ -34,7 +35,7 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Monte Carlo pricing for the rough Bergomi model."""
+    """Monte Carlo pricing and calibration for the rough Bergomi model."""
 
 
 def main() -> None:

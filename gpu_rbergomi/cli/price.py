@@ -8,8 +8,10 @@ import typer
 
 from gpu_rbergomi.cli import display, options
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.atomic import check_writable, replacing
+from gpu_rbergomi.files.atomic import replacing
 from gpu_rbergomi.files.book import HEADERS, read_book
+from gpu_rbergomi.files.columns import Conventions
+from gpu_rbergomi.files.dates import valuation_date
 from gpu_rbergomi.files.results import kept_header, write_csv
 from gpu_rbergomi.files.table import read_table
 from gpu_rbergomi.pricing import price_contracts
@@ -62,22 +64,20 @@ def command(
         devices=options.devices(devices),
     )
     defaults = options.parameters(model, hurst, eta, rho, xi)
-    conventions = options.conventions(decimal, date_order)
+    conventions = Conventions.build(decimal, date_order)
     table = read_table(book, HEADERS)
-    priced = read_book(table, defaults, options.valuation_date(date, date_order), conventions)
+    priced = read_book(table, defaults, valuation_date(date, date_order), conventions)
     if output:
-        _check_output(output, book, model)
+        if output.suffix.lower() in (".xlsx", ".xls", ".parquet", ".json", ".jsonl", ".tsv"):
+            raise InputError(f"-o is {output}, but results are written only as CSV.")
+        options.check_output(output, book, model)
     for line in priced.notes:
         display.note(f"note: {line}")
 
-    try:
-        with display.progress_bar("Pricing") as progress:
-            result = price_contracts(
-                priced.models, priced.row_model, priced.contracts, settings, progress
-            )
-    except KeyboardInterrupt:
-        display.note("Interrupted. Nothing was written.")
-        raise typer.Exit(130) from None
+    with display.progress_bar("Pricing") as progress:
+        result = price_contracts(
+            priced.models, priced.row_model, priced.contracts, settings, progress
+        )
 
     found = result.columns()
     if output:
@@ -93,11 +93,3 @@ def command(
             display.note(f"note: The book's own {old} column is kept as {new}.")
     display.summarise(table, result)
     raise typer.Exit(0 if (result.status == Status.OK.value).all() else 1)
-
-
-def _check_output(output: Path, *inputs: Path | None) -> None:
-    if output.suffix.lower() in (".xlsx", ".xls", ".parquet", ".json", ".jsonl", ".tsv"):
-        raise InputError(f"-o is {output}, but results are written only as CSV.")
-    if output.is_file() and any(path and output.samefile(path) for path in inputs):
-        raise InputError(f"-o is {output}, which is an input. Choose another name.")
-    check_writable(output)

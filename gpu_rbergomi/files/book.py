@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cpu_fallback.inputs import Floats, Integers
 from gpu_rbergomi.contracts import KINDS, Contracts, log_ratio
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.columns import Columns, Conventions
+from gpu_rbergomi.files.columns import SIDES, Columns, Conventions
 from gpu_rbergomi.files.table import Table, plain
 from gpu_rbergomi.forward_variance import ForwardVariance
 from gpu_rbergomi.model import PARAMETERS, RoughBergomi
@@ -32,7 +32,7 @@ NAMES = {
 }
 HEADERS = [title for titles in NAMES.values() for title in titles]
 _NUMERIC = NAMES.keys() - {"expiry", "kind"}
-_KINDS = {kind: kind for kind in KINDS} | {"c": "call", "p": "put", "calls": "call", "puts": "put"}
+_KINDS = SIDES | {"otm": "otm"}
 
 Parameters = Mapping[str, float | ForwardVariance]
 

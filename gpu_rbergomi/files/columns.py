@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 
 from cpu_fallback.inputs import Floats
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.dates import read_dates
+from gpu_rbergomi.files.dates import ORDERS, read_dates
 from gpu_rbergomi.files.numbers import find_decimal_mark, read_numbers
 from gpu_rbergomi.files.table import Table
-from gpu_rbergomi.rules import RULES
+from gpu_rbergomi.rules import RULES, checked_choice
+
+SIDES = {"call": "call", "calls": "call", "c": "call", "put": "put", "puts": "put", "p": "put"}
+"""The spellings of an option's kind, in lower case."""
 
 _FAULTS_SHOWN = 10
 
@@ -21,6 +24,15 @@ class Conventions(NamedTuple):
 
     decimal: str | None = None
     date_order: str | None = None
+
+    @classmethod
+    def build(cls, decimal: str | None, date_order: str | None) -> "Conventions":
+        marks = {"point": ".", "comma": ","}
+        if decimal is not None and decimal not in marks.values():
+            decimal = marks[checked_choice("decimal", decimal, marks)]
+        if date_order is not None:
+            checked_choice("date_order", date_order, ORDERS)
+        return cls(decimal, date_order)
 
 
 class Columns:
@@ -97,6 +109,12 @@ class Columns:
             lines.append(f"{len(self.faults) - len(lines):,} more rows have faults.")
         if lines:
             raise InputError("\n".join(lines))
+
+    def raise_ambiguities(self) -> None:
+        """For a reader that can do without a bad row, but must not guess at a good one."""
+        for row, fault in sorted(self.faults.items()):
+            if ", which could be " in fault:
+                raise InputError(f"{self.table.source}, row {self.table.row_numbers[row]}: {fault}")
 
     def _record(self, meaning: str, faults: Mapping[int, str]) -> None:
         for row, fault in faults.items():

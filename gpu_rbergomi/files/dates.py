@@ -8,6 +8,7 @@ import numpy as np
 from dateutil import parser
 
 from cpu_fallback.inputs import Floats
+from gpu_rbergomi.errors import InputError
 
 _TIME = r"(?:[T\s,]+\d{1,2}:\d{2}.*)?"
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.](\d{1,2})[-/.](\d{1,2})|(\d\d)(\d\d)(?:\.0)?)" + _TIME)
@@ -64,3 +65,14 @@ def _reading(cell: str, days: list[date]) -> tuple[float, str]:
             "Say which: --date-order dmy or --date-order mdy."
         )
     return np.nan, f"is {cell!r}, but must be a date, such as 2027-03-19."
+
+
+def valuation_date(given: date | str | None, order: str | None) -> date | None:
+    if isinstance(given, datetime):
+        return given.date()
+    if given is None or isinstance(given, date):
+        return given
+    days, faults = read_dates([str(given).strip() or "?"], order)
+    if faults:
+        raise InputError(f"The valuation date {faults[0]}")
+    return date.fromordinal(int(days[0]))

@@ -8,8 +8,12 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gpu_rbergomi.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_ROWS = 50
@@ -30,7 +34,9 @@ class Table:
     rows: Sequence[Sequence[str]]
     row_numbers: Sequence[int]
     """As a spreadsheet would show them: the file's first row is 1."""
-    delimiter: str
+    delimiter: str = ","
+    title: str = ""
+    """The text above the header."""
 
     def find(self, name: str) -> int | None:
         """The place of the column with this name, in any case, spacing or punctuation."""
@@ -49,7 +55,7 @@ class Table:
 
 def plain(title: str) -> str:
     """A header as it is compared: `Log-Strike ` and `log_strike` are one name."""
-    return re.sub(r"[\s_.\-\"'\ufeff\u200b]", "", title).casefold()
+    return re.sub(r"[\s_./()\[\]\-\"'\ufeff\u200b]", "", title).casefold()
 
 
 def read_table(path: Path, known: Collection[str]) -> Table:
@@ -60,7 +66,7 @@ def read_table(path: Path, known: Collection[str]) -> Table:
     try:
         delimiter, header_row = _find_header(text, {plain(name) for name in known})
         records = enumerate(_records(text, delimiter), start=1)
-        _, header = next(islice(records, header_row, None))
+        *above, header = (row for _, row in islice(records, header_row + 1))
         rows, row_numbers = [], []
         for number, row in records:
             if not "".join(row).strip():
@@ -71,7 +77,14 @@ def read_table(path: Path, known: Collection[str]) -> Table:
             row_numbers.append(number)
     except csv.Error as error:
         raise InputError(f"{path} is not valid CSV: {error}. Look for a stray quote.") from None
-    return Table(str(path), header, rows, row_numbers, delimiter)
+    return Table(str(path), header, rows, row_numbers, delimiter, "\n".join(map(",".join, above)))
+
+
+def table_from_frame(frame: "pd.DataFrame") -> Table:
+    """Rows are numbered from 0, by position."""
+    cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+    rows = [[str(cell) for cell in row] for row in cells]
+    return Table("the DataFrame", [str(title) for title in frame.columns], rows, range(len(rows)))
 
 
 def _decode(data: bytes, path: Path) -> str:

@@ -1,5 +1,7 @@
 """Bit for bit, however the work is cut up."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -29,7 +31,7 @@ def test_threads_and_batch_sizes_change_nothing(backend, estimator, convolution,
 @pytest.mark.parametrize("steps", [37, None])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_other_rows_change_nothing(backend, estimator, steps):
-    models = [rb.RoughBergomi(0.5, 1, -0.3, 0.09), MODEL, rb.RoughBergomi(0.07, 1, 0, 0.02)]
+    models = [rb.RoughBergomi(0.5, 1, -0.3, 0.09), MODEL, replace(MODEL, rho=-0.2)]
     rows = [(0, 1, 0.0), (1, 0.25, 0.3), *((1, 0.25, k) for k in STRIKES), (2, 0.25, 0), (1, 2, 0)]
     row_model, maturity, k = map(np.array, zip(*rows, strict=True))
     options = {"backend": backend, "estimator": estimator, "steps": steps, "paths": 1002}
@@ -37,6 +39,7 @@ def test_other_rows_change_nothing(backend, estimator, steps):
     book = price_contracts(models, row_model, contracts, Settings.build(**options))
     assert_identical(smile(**options), book, slice(2, 5))
     assert_identical(smile(models[0], 1, 0.0, **options), book, 0)
+    assert_identical(smile(models[2], 0.25, 0.0, **options), book, 5)
 
 
 def test_a_book_cut_into_parts_changes_nothing(backend, monkeypatch):

@@ -1,0 +1,91 @@
+"""What a calibration returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cpu_fallback.inputs import Floats
+from gpu_rbergomi.calibration.swaps import Swaps
+from gpu_rbergomi.model import RoughBergomi
+from gpu_rbergomi.quotes.chain import Quotes
+from gpu_rbergomi.result import PriceResult
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Calibration:
+    """A fitted model, and how well it fits on random numbers that the fit never saw."""
+
+    model: RoughBergomi
+    stderr: Mapping[str, float]
+    """The Monte Carlo standard error of each parameter that was free."""
+    quotes: Quotes
+    """Those that were fitted. Its `notes` and `dropped` say how they were read and chosen."""
+    repriced: PriceResult
+    """The model at those quotes, from a fresh seed."""
+    variance_swaps: Swaps
+    """The market's, from every usable quote."""
+    converged: bool
+    warnings: Sequence[str]
+    seconds: float
+
+    @property
+    def errors(self) -> Floats:
+        """Model less mid, in vol. Where the model has no vol, that counts as a vol of 0."""
+        return np.nan_to_num(self.repriced.implied_vol) - self.quotes.mid
+
+    @property
+    def rmse(self) -> float:
+        """In vol: 0.01 is one vol point."""
+        return self._rmse(slice(None))
+
+    @property
+    def inside_spread(self) -> float:
+        """The share of model vols between bid and ask. NaN if the quotes have no spreads."""
+        return self._inside_spread(slice(None))
+
+    def by_expiry(self) -> dict[str, list[float]]:
+        """Columns with a row for each expiry, fit for `pandas.DataFrame`."""
+        names = "maturity", "forward", "quotes", "rmse", "inside_spread"
+        rows = [
+            (
+                time,
+                self.quotes.forward[w.start],
+                w.stop - w.start,
+                self._rmse(w),
+                self._inside_spread(w),
+            )
+            for time, w in self.quotes.expiries()
+        ]
+        return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each quote that was fitted."""
+        import pandas as pd
+
+        quotes = self.quotes
+        terms = {
+            name: getattr(quotes, name) for name in ("maturity", "strike", "log_strike", "forward")
+        }
+        vols = {f"{side}_vol": getattr(quotes, side) for side in ("bid", "mid", "ask")}
+        return pd.DataFrame(terms | vols | {"model_vol": self.repriced.implied_vol})
+
+    def __repr__(self) -> str:
+        fitted = ", ".join(f"{n}={getattr(self.model, n):.4f}" for n in ("hurst", "eta", "rho"))
+        quality = f"RMSE {100 * self.rmse:.2f} vol points on {len(self.quotes):,} quotes"
+        return f"<Calibration: {fitted}, {quality}>"
+
+    def _rmse(self, where: slice) -> float:
+        return float(np.sqrt(np.mean(self.errors[where] ** 2)))
+
+    def _inside_spread(self, where: slice) -> float:
+        bid, ask, vol = (
+            self.quotes.bid[where],
+            self.quotes.ask[where],
+            self.repriced.implied_vol[where],
+        )
+        return np.nan if np.isnan(bid).all() else float(np.mean((bid <= vol) & (vol <= ask)))

@@ -1,0 +1,1 @@
+"""From an option chain as it was downloaded to implied vols: layout, times, forwards, smiles."""
