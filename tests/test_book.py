@@ -154,3 +154,7 @@ def test_any_text_is_read_or_refused(tmp_path_factory, text):
         return
     assert (book.contracts.maturity > 0).all()
     assert np.isfinite(book.contracts.log_strike).all()
+
+
+def test_a_spreadsheets_day_number_is_a_date():
+    assert read_dates(["46465"], None) == ([date(2027, 3, 19).toordinal()], {})

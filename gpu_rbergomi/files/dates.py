@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 import numpy as np
 from dateutil import parser
@@ -27,6 +27,8 @@ def read_date(cell: str, order: str) -> date | None:
             # Dots are a day-first habit wherever they are used.
             day, month = (first, second) if order == "dmy" or match[2] == "." else (second, first)
             return date(year + 2000 if year < 100 else year, month, day)
+        if re.fullmatch(r"[3-7]\d{4}(\.\d+)?", cell):  # a spreadsheet's day number, 1982 to 2119
+            return date(1899, 12, 30) + timedelta(int(cell[:5]))
         if re.search("[A-Za-z]{3}", cell):
             # The parser fills in what is missing, so a whole date is one that two fillers agree on.
             one, other = (

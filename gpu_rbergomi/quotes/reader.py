@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import re
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -111,8 +112,7 @@ def _usable_rows(columns: Columns, names: tuple[str, ...], hints: Hints, notes: 
     maturity, other_day = times.maturities(columns, symbols.expiry, hints, notes)
     quotes = [columns.numbers(name) for name in names]
     strike, log_strike, delta = _strikes(columns, symbols)
-    kind = np.array([SIDES.get(cell.lower(), "") for cell in _text(columns, "kind").tolist()])
-    kind = np.where(kind != "", kind, np.where(symbols.kind != "", symbols.kind, hints.kind or ""))
+    kind = _kinds(columns, symbols, hints)
     bid, ask = quotes if len(quotes) == 2 else np.full((2, len(columns)), np.nan)
     market = {n: columns.numbers(n) for n in ("forward", "discount", "spot", "rate", "dividend")}
     traded = columns.days("last_trade")
@@ -152,6 +152,20 @@ def _usable_rows(columns: Columns, names: tuple[str, ...], hints: Hints, notes: 
     return rows
 
 
+def _kinds(columns: Columns, symbols: Symbols, hints: Hints) -> NDArray[np.str_]:
+    cells = _text(columns, "kind")
+    kind = np.array([SIDES.get(cell.lower(), "") for cell in cells.tolist()])
+    kind = np.where(kind != "", kind, np.where(symbols.kind != "", symbols.kind, hints.kind or ""))
+    unread = (kind == "") & (cells != "")
+    if unread.mean() > 0.2:  # a few are dropped, but this many are a spelling that is not known
+        row = int(np.argmax(unread))
+        raise InputError(
+            f"{columns.table.source}, row {columns.table.row_numbers[row]}: the kind is "
+            f"{str(cells[row])!r}, but must be call, put, C or P."
+        )
+    return kind
+
+
 def _strikes(columns: Columns, symbols: Symbols) -> tuple[Floats, Floats, Floats]:
     """Strikes, log-strikes and deltas, of which only the first that the file has is used."""
     strike, nothing = columns.numbers("strike"), np.full(len(columns), np.nan)
@@ -160,7 +174,7 @@ def _strikes(columns: Columns, symbols: Symbols) -> tuple[Floats, Floats, Floats
     if "log_strike" in columns:
         return nothing, columns.numbers("log_strike"), nothing
     if not np.isnan(strike).all():
-        if any(cell.startswith("-") for cell in _text(columns, "strike").tolist()):
+        if any(re.match(r"-[\d.,]", cell) for cell in _text(columns, "strike").tolist()):
             raise InputError(
                 f"{columns.table.source} has negative strikes. If they are log-strikes, name the "
                 "column log_strike."

@@ -48,6 +48,7 @@ def maturities(
         notes.append(f"Maturities are the file's times to expiry, read as {unit}.")
         return left / (365 if unit == "days" else 1), other_day
     if not has_expiry:
+        columns.raise_faults()
         raise InputError(
             f"{source} has no expiry, maturity or contract symbol column. Its columns are: "
             f"{', '.join(columns.table.header)[:300]}."
