@@ -47,8 +47,12 @@ def in_order(
         pool.shutdown(cancel_futures=True)
 
 
-def _finished(item: Item, future: Future[Outcome]) -> tuple[Item, Outcome]:
+def finished(future: Future[Outcome]) -> Outcome:
     # A wait with no timeout does not notice Ctrl-C on every platform.
-    while not wait([future], timeout=0.2).done:
-        pass
-    return item, future.result()
+    while not future.done():
+        wait([future], timeout=0.2)
+    return future.result()
+
+
+def _finished(item: Item, future: Future[Outcome]) -> tuple[Item, Outcome]:
+    return item, finished(future)

@@ -1,9 +1,16 @@
 """Monte Carlo pricing and calibration for the rough Bergomi model."""
 
 from gpu_rbergomi.black import black_price
+from gpu_rbergomi.books import price_book
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.report import Calibration
-from gpu_rbergomi.errors import BackendError, FallbackWarning, InputError, ModelWarning
+from gpu_rbergomi.errors import (
+    AssumptionWarning,
+    BackendError,
+    FallbackWarning,
+    InputError,
+    ModelWarning,
+)
 from gpu_rbergomi.forward_variance import ForwardVariance
 from gpu_rbergomi.inversion import implied_vol
 from gpu_rbergomi.model import RoughBergomi
@@ -17,6 +24,7 @@ from gpu_rbergomi.status import Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "AssumptionWarning",
     "BackendError",
     "Calibration",
     "FallbackWarning",
@@ -33,5 +41,6 @@ __all__ = [
     "implied_vol",
     "plot_calibration",
     "price",
+    "price_book",
     "read_quotes",
 ]

@@ -82,13 +82,14 @@ def _simulate(batch: Batch, poll: Poll) -> Sums:
     backend, estimator = settings.backend, ESTIMATORS[settings.estimator]
     legs, blocks = estimator.legs, -(-len(batch.paths) // BLOCK_PATHS)
     samples = range(batch.paths.start // legs, batch.paths.stop // legs)
-    sample = Sample(backend, job.simulation, job.scheme, samples, blocks, legs, poll)
+    simulation, scheme, plain_terms, blends = job.prepared()
+    sample = Sample(backend, simulation, scheme, samples, blocks, legs, poll)
     terms = Terms(
         black=[term(sample) for term in (estimator.x, *estimator.y)],
-        plain=job.plain_terms,
+        plain=plain_terms,
         integrals=sample.integrals,
         likelihood=sample.likelihood,
-        blends=job.blends,
+        blends=blends,
         dtype=settings.dtype,
     )
     return backend.sums(terms, job.option_scenario, job.log_strike, poll)

@@ -1,17 +1,17 @@
-"""Runs a plan: rounds of batches, merged in a fixed order, until every scenario has enough."""
+"""Runs a plan part by part, here or on a cluster, reporting and saving as it goes."""
 
+import time
 from collections.abc import Callable
-from contextlib import closing
+from functools import partial
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cpu_fallback.inputs import Sums
-from gpu_rbergomi import tolerance
-from gpu_rbergomi.batches import Effort, batches, run_batch
-from gpu_rbergomi.estimates import Estimates, estimate
-from gpu_rbergomi.estimators import ESTIMATORS
-from gpu_rbergomi.job import Job
+from gpu_rbergomi import fingerprint, tolerance
+from gpu_rbergomi.batches import Effort
+from gpu_rbergomi.cluster import Cluster
+from gpu_rbergomi.estimates import Estimates
+from gpu_rbergomi.part import Part, State
 from gpu_rbergomi.plan import Plan
 from gpu_rbergomi.settings import Settings
 
@@ -20,83 +20,56 @@ Progress = Callable[[int, int], None]
 
 # Sums are held for this much of a plan at a time, which keeps memory flat in the size of a book.
 _PART_SCENARIOS, _PART_OPTIONS = 256, 4096
+_SECONDS_BETWEEN_SAVES = 1.0
 
 
-def run(plan: Plan, settings: Settings, progress: Progress | None) -> tuple[Estimates, Effort]:
+class Store(Protocol):
+    """Keeps the state of each part of a run."""
+
+    def open(self, fingerprint: str) -> None: ...
+    def load(self, part: int) -> State | None: ...
+    def save(self, part: int, arrays: State) -> None: ...
+
+
+def run(
+    plan: Plan, settings: Settings, progress: Progress | None = None, store: Store | None = None
+) -> tuple[Estimates, Effort]:
     """The estimates for the plan's options, and the effort spent on each scenario."""
-    meter = _Meter(progress, tolerance.first_effort(settings, len(plan.scenarios)))
-    everything = np.arange(len(plan.scenarios))
-    parts = [
-        _run_part(plan.part(group), settings, meter)
-        for group in plan.groups(everything, _PART_SCENARIOS, _PART_OPTIONS)
-    ]
-    if not parts:
+    if not plan.scenarios:
         return Estimates.empty(), tolerance.first_effort(settings, 0)
-    found, spent = zip(*parts, strict=True)
-    return (
-        Estimates._make(map(np.concatenate, zip(*found, strict=True))),
-        Effort._make(map(np.concatenate, zip(*spent, strict=True))),
-    )
+    if store:
+        store.open(fingerprint.of_run(plan, settings))
+    groups = plan.groups(np.arange(len(plan.scenarios)), _PART_SCENARIOS, _PART_OPTIONS)
+    parts = [
+        Part(plan.part(group), settings, store.load(number) if store else None)
+        for number, group in enumerate(groups)
+    ]
+    log = _Log(parts, progress, store)
+    if isinstance(settings.backend, Cluster):
+        settings.backend.advance_parts(parts, settings, lambda number: log.record(number, True))
+    for number, part in enumerate(parts):
+        if part.found is None:
+            part.advance(settings, partial(log.record, number, False))
+            log.record(number, True)
+    found = zip(*(part.found for part in parts if part.found), strict=True)
+    spent = zip(*(part.effort for part in parts), strict=True)
+    return Estimates._make(map(np.concatenate, found)), Effort._make(map(np.concatenate, spent))
 
 
-class _Meter:
-    def __init__(self, progress: Progress | None, first: Effort) -> None:
-        self._progress, self._done = progress, 0
-        self.planned = int((first.steps * first.paths.astype(float)).sum())
+class _Log:
+    def __init__(self, parts: list[Part], progress: Progress | None, store: Store | None) -> None:
+        self._parts, self._progress, self._store = parts, progress, store
+        self._work = np.array([part.work() for part in parts], float) if progress else np.empty(0)
+        self._saved_at = time.monotonic()
 
-    def advance(self, work: int) -> None:
-        self._done += work
+    def record(self, number: int, must_save: bool) -> bool:
+        """Returns False, as the answer to whether the part should pause."""
+        part = self._parts[number]
         if self._progress:
-            self._progress(self._done, self.planned)
-
-
-class _Totals:
-    """The running sums of a plan's options and scenarios."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self.sums = Sums(None, None)
-
-    def add(self, job: Job, batch: Sums) -> None:
-        if self.sums.options is None:
-            sizes = len(self._plan.log_strike), len(self._plan.scenarios)
-            self.sums = Sums._make(
-                np.zeros((size, *sums.shape[2:])) for size, sums in zip(sizes, batch, strict=True)
-            )
-        for totals, places, sums in zip(
-            self.sums, (job.options, job.scenarios), batch, strict=True
-        ):
-            running = totals[places]
-            for block in range(sums.shape[1]):
-                running += sums[:, block]
-            totals[places] = running
-
-    def forget(self, scenarios: NDArray[np.bool_]) -> None:
-        self.sums.scenarios[scenarios] = 0
-        self.sums.options[scenarios[self._plan.option_scenario]] = 0
-
-
-def _run_part(plan: Plan, settings: Settings, meter: _Meter) -> tuple[Estimates, Effort]:
-    totals, effort = _Totals(plan), tolerance.first_effort(settings, len(plan.scenarios))
-    done = np.zeros_like(effort.paths)
-    while True:
-        outcomes = settings.backend.run(
-            run_batch,
-            batches(plan, settings, done, effort),
-            settings.threads,
-        )
-        with closing(outcomes):
-            for (job, paths), sums in outcomes:
-                totals.add(job, sums)
-                meter.advance(len(paths) * len(job.scenarios) * job.steps)
-
-        found = estimate(totals.sums, plan, ESTIMATORS[settings.estimator])
-        wanted = tolerance.next_effort(found, plan, effort, settings)
-        refined = wanted.steps != effort.steps
-        totals.forget(refined)
-        done = np.where(refined, 0, effort.paths)
-        if (done == wanted.paths).all():
-            tolerance.mark_misses(found, plan, settings)
-            return found, effort
-        meter.planned += int((wanted.steps * (wanted.paths - done).astype(float)).sum())
-        effort = wanted
+            self._work[number] = part.work()
+            self._progress(*map(int, self._work.sum(axis=0)))
+        overdue = time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES
+        if self._store and (must_save or overdue):
+            self._store.save(number, part.state())
+            self._saved_at = time.monotonic()
+        return False

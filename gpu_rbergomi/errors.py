@@ -21,6 +21,10 @@ class ModelWarning(UserWarning):
     """The model is valid, but some of its prices deserve distrust."""
 
 
+class AssumptionWarning(UserWarning):
+    """A file was read on a guess, or a column that looks as if it mattered was not used."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the line of the user's program that called into this package."""
     frame: FrameType | None = sys._getframe()

@@ -15,8 +15,9 @@ from gpu_rbergomi.plan import Plan
 from gpu_rbergomi.status import STATUS_DTYPE, Status
 
 # The least (Σ X)² / Σ X², a count of the samples that carry the price, for a standard error to
-# be believed. benchmarks/coverage.py measures how well it does.
-_FEWEST_CARRIERS = 20.0
+# be believed. benchmarks/coverage.py measures how well it does. Sobol points with their
+# controls leave an error that rests more on rare paths, and need more.
+_FEWEST_CARRIERS, _FEWEST_SOBOL_CARRIERS = 20.0, 50.0
 
 
 class Estimates(NamedTuple):
@@ -55,7 +56,8 @@ def estimate(sums: Sums, plan: Plan, estimator: Estimator) -> Estimates:
         if means.shape[1] > 1:
             bias, bias_stderr = np.abs(means[:, 1]) / vega, errors[:, 1] / vega
         has_vol = status == Status.OK.value
-        resolved = _is_carried(sums) & (price > 2 * price_stderr)
+        fewest = _FEWEST_SOBOL_CARRIERS if estimator.quasi_random else _FEWEST_CARRIERS
+        resolved = _is_carried(sums, fewest) & (price > 2 * price_stderr)
         status[has_vol & ~resolved] = Status.UNRESOLVED.value
         # A put's payoff is bounded, so only calls depend on the paths that the forward misses.
         exposed = _misses_forward(sums)[plan.option_scenario] & (plan.log_strike > 0)
@@ -63,10 +65,10 @@ def estimate(sums: Sums, plan: Plan, estimator: Estimator) -> Estimates:
         return Estimates(price, price_stderr, vol, price_stderr / vega, bias, bias_stderr, status)
 
 
-def _is_carried(sums: Sums) -> NDArray[np.bool_]:
+def _is_carried(sums: Sums, fewest: float) -> NDArray[np.bool_]:
     with_x = sums.options[:, 0, 0].sum(axis=-1)
     total, squares = with_x[:, 0], with_x[:, sums.scenarios.shape[2]]
-    return np.asarray((total * total >= _FEWEST_CARRIERS * squares) & (squares > 0))
+    return np.asarray((total * total >= fewest * squares) & (squares > 0))
 
 
 def _misses_forward(sums: Sums) -> NDArray[np.bool_]:

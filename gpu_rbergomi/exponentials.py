@@ -12,45 +12,77 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import rgamma
 
-from cpu_fallback.inputs import Exponentials, Floats, Precision
+from cpu_fallback.inputs import Exponentials, Floats, Integers, Precision
 from gpu_rbergomi.weights import weights
 
 # The error allowed in the Volterra process, as a share of its standard deviation.
 TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
+_HURST_CELLS, _MOST_FACTORS = 200, 40
 _SPACING = 0.35  # of the nodes in ln x; the rule's error is about exp(−π² / spacing)
 
 
 @lru_cache(maxsize=256)
 def fit_exponentials(hurst: float, steps: int, dtype: Precision) -> Exponentials:
     """The fewest exponentials that reproduce the weights after the first to `TOLERANCE`."""
-    target = weights(hurst, steps)[1:]
-    if not len(target):
+    if steps == 1:
         return Exponentials(np.empty(0), np.empty(0))
     # The process has variance steps^(2H), and its error has the variance Σ misfit².
     allowed = TOLERANCE[dtype] * steps**hurst
-    rates, masses = _mixture(hurst, steps)
-    amplitudes, total_rates = np.sqrt(masses), rates[:, None] + rates
-    gramian = np.outer(amplitudes, amplitudes) * (
-        np.expm1(-len(target) * total_rates) / np.expm1(-total_rates)
-    )
-    # Distant weights vary slowly, so a few of them can each stand for their neighbours.
-    lags = np.unique(np.geomspace(1, len(target), 150).round().astype(int)) - 1
-    emphasis = np.sqrt(np.gradient(lags)) if len(lags) > 1 else np.ones(1)
-    wanted = emphasis * target[lags]
-    strengths, directions = np.linalg.eigh(gramian)
-    fewest = max(int((strengths > 3 * allowed * np.sqrt(steps)).sum()), 1)
-    for count in range(fewest, len(rates)):
-        basis = directions[:, -count:]
-        losses = np.linalg.eigvalsh(basis.T @ (-np.expm1(-rates)[:, None] * basis))
+    lags, emphasis = _sampled_lags(steps)
+    wanted = emphasis * weights(hurst, steps)[1 + lags]
+    # The best decays hardly move with H, so a sweep of many models shares a few sets of them.
+    # Float64 is so exacting that the small difference would cost it factors.
+    shares = dtype == "float32" and hurst < 0.5
+    nearby = (int(hurst * _HURST_CELLS) + 0.5) / _HURST_CELLS if shares else hurst
+    for count in range(_fewest(nearby, steps, dtype), _MOST_FACTORS):
+        decays, powers, basis, inverse = _decays(nearby, steps, dtype, count)
         # The loadings are fitted after the decays are rounded, and so make up for the rounding.
-        decays = np.unique(np.clip(1 - losses, 1e-9, 1).astype(dtype)).astype(np.float64)
-        powers = emphasis[:, None] * np.exp(lags[:, None] * np.log(decays))
-        loadings = np.linalg.lstsq(powers, wanted, rcond=1e-14)[0].astype(dtype).astype(np.float64)
+        loadings = (inverse @ (wanted @ basis)).astype(dtype).astype(np.float64)
         if np.linalg.norm(powers @ loadings - wanted) <= allowed:
             return Exponentials(decays, loadings)
     raise ArithmeticError(
         f"no sum of exponentials fits hurst {hurst} on {steps} steps: use convolution='fft'"
     )
+
+
+@lru_cache(maxsize=64)
+def _sampled_lags(steps: int) -> tuple[Integers, Floats]:
+    """Distant weights vary slowly, so a few of them can each stand for their neighbours."""
+    lags = np.unique(np.geomspace(1, steps - 1, 150).round().astype(np.int64)) - 1
+    return lags, np.sqrt(np.gradient(lags)) if len(lags) > 1 else np.ones(1)
+
+
+def _fewest(hurst: float, steps: int, dtype: Precision) -> int:
+    """A count that is never too many."""
+    strengths = _balance(hurst, steps)[1]
+    return max(int((strengths > 3 * TOLERANCE[dtype] * steps ** (hurst + 0.5)).sum()), 1)
+
+
+@lru_cache(maxsize=2048)
+def _decays(hurst: float, steps: int, dtype: Precision, count: int) -> tuple[Floats, ...]:
+    """The best `count` decays, their powers at the lags, and the two factors of a pseudoinverse.
+
+    The factors are kept apart, as their product would lose the digits that float64 needs.
+    """
+    rates, _, directions = _balance(hurst, steps)
+    kept = directions[:, -count:]
+    losses = np.linalg.eigvalsh(kept.T @ (-np.expm1(-rates)[:, None] * kept))
+    decays = np.unique(np.clip(1 - losses, 1e-9, 1).astype(dtype)).astype(np.float64)
+    lags, emphasis = _sampled_lags(steps)
+    powers = emphasis[:, None] * np.exp(lags[:, None] * np.log(decays))
+    left, singular, right = np.linalg.svd(powers, full_matrices=False)
+    strong = singular > 1e-14 * singular[0]
+    return decays, powers, left[:, strong], right[strong].T / singular[strong]
+
+
+@lru_cache(maxsize=512)
+def _balance(hurst: float, steps: int) -> tuple[Floats, Floats, Floats]:
+    """The mixture's rates, and the eigenvalues and vectors of its Gramian over the grid."""
+    rates, masses = _mixture(hurst, steps)
+    amplitudes, total_rates = np.sqrt(masses), rates[:, None] + rates
+    over_grid = np.expm1(-(steps - 1) * total_rates) / np.expm1(-total_rates)
+    strengths, directions = np.linalg.eigh(np.outer(amplitudes, amplitudes) * over_grid)
+    return rates, strengths, directions
 
 
 def _mixture(hurst: float, steps: int) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from cpu_fallback.inputs import Integers
 from gpu_rbergomi import engine
 from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.cluster import Cluster
 from gpu_rbergomi.contracts import Contracts
 from gpu_rbergomi.errors import InputError, ModelWarning, warn
 from gpu_rbergomi.estimates import Estimates
@@ -39,6 +41,7 @@ def price(
     seed: int = DEFAULT_SEED,
     threads: int | None = None,
     devices: Devices = None,
+    executor: Any = None,
     progress: engine.Progress | None = None,
 ) -> PriceResult:
     """Price European options by Monte Carlo. Arguments up to `discount` broadcast together.
@@ -64,6 +67,7 @@ def price(
         seed: The same seed gives the same answer.
         threads: For the CPU back ends. The default is every core that the process may use.
         devices: The GPUs to use: their numbers, or "all". The default is CuPy's current one.
+        executor: A Dask client or a `concurrent.futures` executor to spread the work over.
         progress: Called now and then with the work done and the work planned so far.
 
     Raises:
@@ -85,7 +89,7 @@ def price(
         forward=forward,
         discount=discount,
     )
-    settings = Settings.build(
+    settings = build_settings(
         paths=paths,
         tol=tol,
         max_paths=max_paths,
@@ -98,9 +102,18 @@ def price(
         seed=seed,
         threads=threads,
         devices=devices,
+        executor=executor,
     )
     row_model = np.zeros(contracts.maturity.size, np.int64)
     return price_contracts([model], row_model, contracts, settings, progress)
+
+
+def build_settings(*, executor: Any = None, **options: Any) -> Settings:
+    """With an executor, the back end, the devices and the threads are those of each worker."""
+    if executor is not None:
+        backend, devices = options.pop("backend", "auto"), options.pop("devices", None)
+        options["backend"] = Cluster(executor, backend, devices, options.get("threads"))
+    return Settings.build(**options)
 
 
 def price_contracts(
@@ -109,6 +122,7 @@ def price_contracts(
     contracts: Contracts,
     settings: Settings,
     progress: engine.Progress | None = None,
+    store: engine.Store | None = None,
 ) -> PriceResult:
     """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
     start = time.perf_counter()
@@ -119,7 +133,7 @@ def price_contracts(
             ModelWarning,
         )
     plan = Plan.build(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
-    by_option, spent = engine.run(plan, settings, progress)
+    by_option, spent = engine.run(plan, settings, progress, store)
     row_scenario = plan.option_scenario[plan.row_option]
     found = Estimates._make(array[plan.row_option].reshape(contracts.shape) for array in by_option)
     return PriceResult(

@@ -15,6 +15,7 @@ class Status(StrEnum):
     NO_TIME_VALUE = "no_time_value"
     BELOW_INTRINSIC = "below_intrinsic"
     ABOVE_MAXIMUM = "above_maximum"
+    BAD_INPUT = "bad_input"
 
     @property
     def advice(self) -> str:
@@ -41,5 +42,6 @@ _ADVICE = {
     Status.BELOW_INTRINSIC: (
         "the price is below its intrinsic value, so it has no implied vol. Give more paths"
     ),
+    Status.BAD_INPUT: "the row is not valid, and its status says why",
     Status.ABOVE_MAXIMUM: "the price is as high as an infinite vol would make it, or higher",
 }

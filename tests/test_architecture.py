@@ -46,4 +46,13 @@ def test_importing_and_pricing_load_only_the_light_libraries():
     )
     loaded = set(succeed(sys.executable, "-W", "ignore", "-c", code).stdout.split())
     assert "scipy.special" in loaded
-    assert not loaded & {"pandas", "typer", "rich", "cupy", "scipy.stats", "scipy.signal"}
+    assert not loaded & {
+        "pandas",
+        "typer",
+        "rich",
+        "cupy",
+        "pyarrow",
+        "openpyxl",
+        "scipy.stats",
+        "scipy.signal",
+    }

@@ -1,5 +1,6 @@
 """What the columns of a book mean, and how a file is read however it was saved."""
 
+import re
 from datetime import date
 
 import numpy as np
@@ -9,10 +10,10 @@ from hypothesis import strategies as st
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.files.book import HEADERS, read_book
-from gpu_rbergomi.files.columns import Conventions
+from gpu_rbergomi.files.columns import Conventions, list_faults
 from gpu_rbergomi.files.dates import read_dates
+from gpu_rbergomi.files.formats import read_table
 from gpu_rbergomi.files.numbers import read_number
-from gpu_rbergomi.files.table import read_table
 
 DEFAULTS = {"hurst": 0.1, "eta": 1.5, "rho": -0.7, "xi": 0.04}
 CLEAN = (
@@ -54,7 +55,8 @@ def test_a_row_with_no_xi_takes_the_models_curve(read):
 
 
 def test_what_is_assumed_is_said(read):
-    notes = " ".join(read("maturity,strike,foward,type\n1,1,5,european").notes)
+    book = read("maturity,strike,foward,type\n1,1,5,european")
+    notes = " ".join(book.notes + book.doubts)
     for expected in "'foward' is not used", "the forward is 1", "out-of-the-money side":
         assert expected in notes
 
@@ -106,12 +108,16 @@ def test_a_file_as_really_saved_reads_as_the_clean_one(read, way):
         ("expiry,strike\n2027-01-01,1", "must be after the valuation date"),
         ("expiry,strike\nMar 2027,1", "must be a date"),
         ("maturity,strike\n" + "0,1\n" * 25, "15 more rows have faults"),
-        (b"PK\x03\x04", "Save it as CSV"),
+        (b"PK\x03\x04", "not a workbook that can be read"),
     ],
 )
-def test_a_bad_book_names_the_row_the_value_and_the_rule(read, content, message):
-    with pytest.raises(rb.InputError, match=message):
-        read(content)
+def test_a_bad_book_names_the_row_the_value_and_the_rule(read, tmp_path, content, message):
+    try:
+        book = read(content)
+        said = list_faults(read_table(tmp_path / "book.csv", HEADERS), book.faults)
+    except rb.InputError as error:
+        said = str(error)
+    assert re.search(message, said)
 
 
 def test_what_a_book_lacks_is_named_with_its_flag(read):

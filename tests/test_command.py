@@ -126,7 +126,7 @@ def test_a_failed_write_leaves_the_earlier_output(folder):
 
     done = rbergomi("price", BOOK, "-o", "out.csv", cwd=folder, preexec_fn=small_disk)
     assert done.returncode == 2
-    assert "out.csv: File too large" in done.stderr
+    assert "File too large" in done.stderr
     assert (folder / "out.csv").read_text() == "earlier"
     assert sorted(path.name for path in folder.iterdir()) == ["book.csv", "out.csv"]
 
@@ -142,7 +142,7 @@ def test_a_terminal_gets_a_bar_and_a_table_that_fits():
 def test_ctrl_c_stops_a_long_run_and_writes_nothing(folder):
     shown, code = on_a_terminal(BOOK, "--paths", 1e10, "-o", folder / "out.csv", interrupt_at=b"0%")
     assert code == 130
-    assert "Interrupted" in shown
+    assert "Interrupted. The same command will carry on." in shown
     assert "Traceback" not in shown
     assert (folder / "out.csv").read_text() == "earlier"
 

@@ -16,11 +16,12 @@ from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
 from gpu_rbergomi.contracts import Contracts
 from gpu_rbergomi.engine import Progress
 from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.formats import Source
 from gpu_rbergomi.forward_variance import ForwardVariance
 from gpu_rbergomi.model import RoughBergomi
 from gpu_rbergomi.pricing import price_contracts
 from gpu_rbergomi.quotes.chain import Quotes
-from gpu_rbergomi.quotes.reader import Source, read_quotes
+from gpu_rbergomi.quotes.reader import read_quotes
 from gpu_rbergomi.rules import checked_choice, checked_number
 from gpu_rbergomi.settings import DEFAULT_SEED, Settings
 

@@ -20,7 +20,7 @@ Market = Annotated[float | None, option("Files", "X", "For forwards that the quo
 
 
 def command(
-    quotes: Annotated[Path, typer.Argument(metavar="QUOTES", help="An option chain, as CSV.")],
+    quotes: Annotated[Path, typer.Argument(metavar="QUOTES", help="An option chain.")],
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="MODEL", help="Save the model as JSON.")
     ] = None,
@@ -58,6 +58,7 @@ def command(
     ] = False,
     decimal: options.Decimal = None,
     date_order: options.DateOrder = None,
+    encoding: options.Encoding = None,
 ) -> None:
     """Fit the model to an option chain.
 
@@ -80,6 +81,7 @@ def command(
         american=american,
         decimal=decimal,
         date_order=date_order,
+        encoding=encoding,
     )
     for line in market.notes:
         display.note(f"note: {line}")

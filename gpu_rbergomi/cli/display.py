@@ -4,8 +4,10 @@ import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from rich import box
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
@@ -14,8 +16,8 @@ from rich.text import Text
 
 from cpu_fallback.inputs import Floats, Integers
 from gpu_rbergomi import engine
+from gpu_rbergomi.books import PricedBook
 from gpu_rbergomi.files.table import Table
-from gpu_rbergomi.result import PriceResult
 from gpu_rbergomi.status import Status
 from gpu_rbergomi.tolerance import Z_95
 
@@ -27,7 +29,9 @@ def note(message: str) -> None:
 
 
 @contextmanager
-def progress_bar(task: str) -> Iterator[engine.Progress | None]:
+def progress_bar(
+    task: str, if_stopped: str = "Nothing was written."
+) -> Iterator[engine.Progress | None]:
     """Shown only on a terminal, and cleared at the end. Ctrl-C within it ends the command."""
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     try:
@@ -38,30 +42,35 @@ def progress_bar(task: str) -> Iterator[engine.Progress | None]:
                 task_id = bar.add_task(task, total=None)
                 yield lambda done, planned: bar.update(task_id, completed=done, total=planned)
     except KeyboardInterrupt:
-        note("Interrupted. Nothing was written.")
+        note(f"Interrupted. {if_stopped}")
         sys.exit(130)
 
 
-def show_table(table: Table, result: PriceResult) -> None:
+def show_table(table: Table, priced: PricedBook) -> None:
     """The terms and results of each row, and as many of the book's own columns as fit."""
     shown = slice(_ROWS_SHOWN)
-    price_errors = Z_95 * result.price_stderr[shown]
+
+    def of(name: str) -> NDArray[Any]:
+        return priced.spread(getattr(priced.result, name))[shown]
+
+    statuses = [status or Status.BAD_INPUT.value for status in of("status").tolist()]
+    price_errors = Z_95 * of("price_stderr")
     results = {
-        "price": list(map(_to_its_error, result.price[shown], price_errors)),
+        "price": list(map(_to_its_error, of("price"), price_errors)),
         "±95%": [_to_its_error(error, error) for error in price_errors],
-        "vol %": _percentages(result.implied_vol[shown]),
-        "±95% ": _percentages(Z_95 * result.implied_vol_stderr[shown]),
-        "bias": _percentages(result.implied_vol_bias[shown]),
-        "status": result.status[shown].tolist(),
+        "vol %": _percentages(of("implied_vol")),
+        "±95% ": _percentages(Z_95 * of("implied_vol_stderr")),
+        "bias": _percentages(of("implied_vol_bias")),
+        "status": statuses,
     }
     console = Console()
     room = console.width - _width(list(results.items()))
     columns = [(title, table.cells(place)[shown]) for place, title in enumerate(table.header)]
     if _width(columns) > room:
         terms = [
-            ("years", [f"{maturity:.4g}" for maturity in result.maturity[shown]]),
-            ("strike", [f"{strike:.6g}" for strike in result.strike[shown]]),
-            ("kind", result.kind[shown].tolist()),
+            ("years", [f"{maturity:.4g}".replace("nan", "-") for maturity in of("maturity")]),
+            ("strike", [f"{strike:.6g}".replace("nan", "-") for strike in of("strike")]),
+            ("kind", of("kind").tolist()),
         ]
         labels = [("row", [str(number) for number in table.row_numbers[shown]])]
         first_is_label = any(cell[:1].isalpha() for cell in columns[0][1])
@@ -73,26 +82,27 @@ def show_table(table: Table, result: PriceResult) -> None:
     grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1))
     for title, _ in columns:
         grid.add_column(Text(title), justify="left" if title == "status" else "right")
-    for status, *cells in zip(result.status[shown], *(cells for _, cells in columns), strict=True):
+    for status, *cells in zip(statuses, *(cells for _, cells in columns), strict=True):
         grid.add_row(*map(Text, cells), style=None if status == Status.OK else "yellow")
     # Digits that run over the edge can be read. Digits that are cut off cannot.
     Console(width=max(console.width, _width(columns))).print(grid)
-    if len(table.rows) > _ROWS_SHOWN:
-        note(f"These are the first {_ROWS_SHOWN} of {len(table.rows):,} rows: -o FILE saves all.")
+    if len(table) > _ROWS_SHOWN:
+        note(f"These are the first {_ROWS_SHOWN} of {len(table):,} rows: -o FILE saves all.")
 
 
-def summarise(table: Table, result: PriceResult) -> None:
+def summarise(table: Table, priced: PricedBook) -> None:
+    result = priced.result
     note(
-        f"Priced {_rows(len(table.rows))} in {result.seconds:.2f} s on the {result.backend} back "
+        f"Priced {_rows(result.price.size)} in {result.seconds:.2f} s on the {result.backend} back "
         f"end.\nEstimator {result.estimator}, {_span(result.paths_by_option)} paths, "
         f"{_span(result.steps_by_option)} steps, seed {result.seed}."
     )
     if np.isnan(result.implied_vol_bias).all() and not np.isnan(result.implied_vol).all():
         note("With --steps, the errors leave out the grid's bias.")
-    for status, count in Counter(result.status.tolist()).items():
-        if status != Status.OK:
-            first = table.row_numbers[int(np.argmax(result.status == status))]
-            note(f"{status} in {_rows(count)}, from row {first}: {Status(status).advice}.")
+    statuses = np.where(priced.book.is_good, priced.spread(result.status), Status.BAD_INPUT.value)
+    for status, count in Counter(statuses[statuses != Status.OK.value].tolist()).items():
+        first = table.row_numbers[int(np.argmax(statuses == status))]
+        note(f"{status} in {_rows(count)}, from row {first}: {Status(status).advice}.")
 
 
 def _span(counts: Integers) -> str:

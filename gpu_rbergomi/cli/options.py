@@ -1,11 +1,14 @@
 """Command-line options, and how they become the library's arguments."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.cli.display import note
+from gpu_rbergomi.errors import BackendError, InputError
 from gpu_rbergomi.files.atomic import check_writable
 from gpu_rbergomi.files.book import Parameters
 from gpu_rbergomi.model import PARAMETERS, RoughBergomi
@@ -47,6 +50,8 @@ Devices = Annotated[str | None, option("Method", "LIST", "GPUs to use: 0,1 or al
 Date = Annotated[str | None, option("Files", "D", "The valuation date, as 2027-03-19.")]
 Decimal = Annotated[str | None, option("Files", "MARK", "point or comma, if a file needs it.")]
 DateOrder = Annotated[str | None, option("Files", "ORDER", "dmy or mdy, if a file needs it.")]
+Encoding = Annotated[str | None, option("Files", "NAME", "Such as cp1251, if not Unicode.")]
+Scheduler = Annotated[str | None, option("Method", "ADDRESS", "Of a Dask cluster to run on.")]
 
 
 def parameters(model: Path | None, *values: float | None) -> Parameters:
@@ -76,3 +81,22 @@ def check_output(output: Path, *inputs: Path | None) -> None:
     ):
         raise InputError(f"The output is {output}, which is an input. Choose another name.")
     check_writable(output)
+
+
+@contextmanager
+def dask_client(address: str | None) -> Iterator[object]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise BackendError('--scheduler needs Dask: pip install ".[cluster]".') from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise BackendError(f"No Dask scheduler answers at {address}: {error}") from None
+    with client:
+        if not client.nthreads():
+            note("Waiting for a worker to join the cluster.")
+        yield client

@@ -1,26 +1,28 @@
 """`rbergomi price`."""
 
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from gpu_rbergomi.books import PricedBook, price_rows
 from gpu_rbergomi.cli import display, options
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.atomic import replacing
-from gpu_rbergomi.files.book import HEADERS, read_book
-from gpu_rbergomi.files.columns import Conventions
+from gpu_rbergomi.files.atomic import is_stream, replacing
+from gpu_rbergomi.files.book import HEADERS, Book, read_book
+from gpu_rbergomi.files.columns import Conventions, list_faults
 from gpu_rbergomi.files.dates import valuation_date
-from gpu_rbergomi.files.results import kept_header, write_csv
-from gpu_rbergomi.files.table import read_table
-from gpu_rbergomi.pricing import price_contracts
+from gpu_rbergomi.files.formats import kept_header, output_format, read_table, write_results
+from gpu_rbergomi.files.saved_work import SavedWork, saved_work
+from gpu_rbergomi.files.table import Table
+from gpu_rbergomi.pricing import build_settings
 from gpu_rbergomi.settings import DEFAULT_SEED, Settings
 from gpu_rbergomi.status import Status
 
 
 def command(
-    book: Annotated[Path, typer.Argument(metavar="BOOK", help="A CSV file, one option a row.")],
+    book: Annotated[Path, typer.Argument(metavar="BOOK", help="CSV, TSV, Parquet or xlsx.")],
     model: options.Model = None,
     hurst: options.Hurst = None,
     eta: options.Eta = None,
@@ -38,58 +40,81 @@ def command(
     seed: options.Seed = DEFAULT_SEED,
     threads: options.Threads = None,
     devices: options.Devices = None,
+    scheduler: options.Scheduler = None,
     date: options.Date = None,
     decimal: options.Decimal = None,
     date_order: options.DateOrder = None,
+    encoding: options.Encoding = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="OUT", help="Save the result as CSV.")
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="OUT", help="A .csv, .tsv, .parquet, .xlsx or .jsonl."
+        ),
     ] = None,
 ) -> None:
     """Price a book of European options.
 
+    With -o, work is saved as it goes, and after a kill the same command carries on.
     Exits with 0 if every row is ok, 1 if some are not, and 2 on bad input.
     """
-    settings = Settings.build(
-        paths=paths,
-        tol=tol,
-        max_paths=max_paths,
-        steps=steps,
-        max_steps=max_steps,
-        estimator=estimator,
-        backend=backend,
-        convolution=convolution,
-        dtype=dtype,
-        seed=seed,
-        threads=threads,
-        devices=options.devices(devices),
-    )
     defaults = options.parameters(model, hurst, eta, rho, xi)
-    conventions = Conventions.build(decimal, date_order)
-    table = read_table(book, HEADERS)
-    priced = read_book(table, defaults, valuation_date(date, date_order), conventions)
+    conventions, today = Conventions.build(decimal, date_order), valuation_date(date, date_order)
+    table = read_table(book, HEADERS, encoding)
+    rows = read_book(table, defaults, today, conventions)
+    format_ = output_format(output, len(table)) if output else "csv"
     if output:
-        if output.suffix.lower() in (".xlsx", ".xls", ".parquet", ".json", ".jsonl", ".tsv"):
-            raise InputError(f"-o is {output}, but results are written only as CSV.")
         options.check_output(output, book, model)
-    for line in priced.notes:
-        display.note(f"note: {line}")
 
-    with display.progress_bar("Pricing") as progress:
-        result = price_contracts(
-            priced.models, priced.row_model, priced.contracts, settings, progress
+    with ExitStack() as stack:
+        settings = build_settings(
+            paths=paths,
+            tol=tol,
+            max_paths=max_paths,
+            steps=steps,
+            max_steps=max_steps,
+            estimator=estimator,
+            backend=backend,
+            convolution=convolution,
+            dtype=dtype,
+            seed=seed,
+            threads=threads,
+            devices=options.devices(devices),
+            executor=stack.enter_context(options.dask_client(scheduler)),
         )
+        saved = (
+            stack.enter_context(saved_work(output)) if output and not is_stream(output) else None
+        )
+        priced = _price(table, rows, settings, saved)
+        found = priced.columns()
+        if output:
+            with replacing(output) as file:
+                write_results(file, format_, table, found)
+        elif sys.stdout.isatty():
+            display.show_table(table, priced)
+        else:
+            write_results(sys.stdout.buffer, format_, table, found)
+            sys.stdout.buffer.flush()
 
-    found = result.columns()
-    if output:
-        with replacing(output) as file:
-            write_csv(file, table, found)
-    elif sys.stdout.isatty():
-        display.show_table(table, result)
-    else:
-        write_csv(sys.stdout.buffer, table, found)
-        sys.stdout.buffer.flush()
     for old, new in zip(table.header, kept_header(table.header, found), strict=True):
         if old != new:
             display.note(f"note: The book's own {old} column is kept as {new}.")
-    display.summarise(table, result)
-    raise typer.Exit(0 if (result.status == Status.OK.value).all() else 1)
+    display.summarise(table, priced)
+    raise typer.Exit(0 if (found["status"] == Status.OK.value).all() else 1)
+
+
+def _price(table: Table, rows: Book, settings: Settings, saved: SavedWork | None) -> PricedBook:
+    for line in *rows.doubts, *rows.notes:
+        display.note(f"note: {line}")
+    if rows.faults:
+        display.note(list_faults(table, rows.faults))
+    if_stopped = "The same command will carry on." if saved else "Nothing was written."
+    with display.progress_bar("Pricing", if_stopped) as progress:
+        priced = price_rows(rows, settings, progress, saved)
+    if saved and saved.resumed:
+        display.note(f"note: Resumed from the work saved in {saved.root}.")
+    if saved and saved.others():
+        display.note(
+            f"note: {saved.root} holds work for another book, other settings or another "
+            "version. It was not used, and can be deleted."
+        )
+    return priced

@@ -13,7 +13,7 @@ from typing import BinaryIO
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only if the block ends without an error."""
     try:
-        if _is_stream(path):
+        if is_stream(path):
             with path.open("wb") as file:
                 yield file
             return
@@ -37,7 +37,7 @@ def check_writable(path: Path) -> None:
     """Raise now what `replacing` would raise after a long run."""
     if path.is_dir():
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
-    if not _is_stream(path):
+    if not is_stream(path):
         draft = _draft(path.resolve())
         try:
             draft.touch(exist_ok=False)
@@ -46,7 +46,7 @@ def check_writable(path: Path) -> None:
         draft.unlink()
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
     """A pipe or a device must be written to, not replaced."""
     return path.exists() and not path.is_file()
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,13 +40,18 @@ Parameters = Mapping[str, float | ForwardVariance]
 
 @dataclass(frozen=True)
 class Book:
-    """Row i is contract i, under `models[row_model[i]]`."""
+    """The i-th good row is contract i, under `models[row_model[i]]`."""
 
     contracts: Contracts
     models: list[RoughBergomi]
     row_model: Integers
+    is_good: NDArray[np.bool_]
+    faults: Mapping[int, str]
+    """What is wrong with each of the other rows."""
     notes: list[str]
-    """What was assumed, for the user to see."""
+    """The defaults that were applied."""
+    doubts: list[str]
+    """What may have been misread."""
 
 
 def read_book(
@@ -54,26 +60,48 @@ def read_book(
     """`defaults` are the model's parameters for the rows that give none of their own."""
     columns = Columns(table, NAMES, _NUMERIC, conventions)
     _require_columns(columns, defaults)
-    notes = _misspellings(columns)
+    notes: list[str] = []
     maturity = _maturities(columns, valuation_date, notes)
     forward, discount = _forwards_and_discounts(columns, maturity, notes)
     strike, log_strike = _strikes(columns, forward)
     kind = _kinds(columns, notes)
     parameters = _parameters(columns, defaults, notes)
-    columns.raise_faults()
+    columns.raise_ambiguities()
+    if len(columns.faults) == len(columns):
+        columns.raise_faults()
+    good = np.ones(len(columns), bool)
+    good[list(columns.faults)] = False
     is_call = np.where(kind == "otm", log_strike > 0, kind == "call")
-    contracts = Contracts(maturity, strike, log_strike, is_call, forward, discount)
-    distinct, row_model = np.unique(parameters, axis=0, return_inverse=True)
+    terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
+    contracts = Contracts(*(array[good] for array in terms))
+    distinct, row_model = _distinct_rows(parameters[good])
     models = [
         RoughBergomi(hurst, eta, rho, xi or defaults["xi"])
         for hurst, eta, rho, xi in distinct.tolist()
     ]
-    return Book(contracts, models, row_model.ravel(), notes)
+    return Book(
+        contracts,
+        models,
+        row_model,
+        good,
+        columns.faults,
+        notes,
+        [*table.notes, *_misspellings(columns)],
+    )
+
+
+def _distinct_rows(rows: Floats) -> tuple[Floats, Integers]:
+    """What `np.unique(axis=0)` gives, many times sooner."""
+    order = np.lexsort(rows.T[::-1])
+    is_new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))
+    places = np.empty_like(order)
+    places[order] = np.cumsum(is_new) - 1
+    return rows[order[is_new]], places
 
 
 def _require_columns(columns: Columns, defaults: Parameters) -> None:
     table = columns.table
-    if not table.rows:
+    if not len(table):
         raise InputError(f"{table.source} has a header but no rows.")
     for one, other in ("maturity", "expiry"), ("strike", "log_strike"):
         if one not in columns and other not in columns:

@@ -1,6 +1,7 @@
 """A table's columns as checked values, with a record of what is wrong in each row."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ SIDES = {"call": "call", "calls": "call", "c": "call", "put": "put", "puts": "pu
 """The spellings of an option's kind, in lower case."""
 
 _FAULTS_SHOWN = 10
+_AMBIGUOUS = ", which could be "  # as numbers.py and dates.py put it
 
 
 class Conventions(NamedTuple):
@@ -51,23 +53,25 @@ class Columns:
         self.table = table
         self.faults: dict[int, str] = {}
         self._cells: dict[str, list[str]] = {}
+        self._places: dict[str, int] = {}
         for meaning, titles in names.items():
             for title in titles:
                 if (place := table.find(title)) is None:
                     continue
                 if any(cells := table.cells(place)):
-                    self._cells[meaning] = cells
+                    self._cells[meaning], self._places[meaning] = cells, place
                     break
         self._date_order = conventions.date_order
         self._mark = conventions.decimal or find_decimal_mark(
-            (cells for meaning, cells in self._cells.items() if meaning in numeric), table.delimiter
+            (self._written(meaning) for meaning in self._cells if meaning in numeric),
+            table.delimiter or ",",
         )
 
     def __contains__(self, meaning: str) -> bool:
         return meaning in self._cells
 
     def __len__(self) -> int:
-        return len(self.table.rows)
+        return len(self.table)
 
     def text(self, meaning: str) -> list[str]:
         return self._cells[meaning]
@@ -76,7 +80,11 @@ class Columns:
         """NaN where the cell is blank or at fault, or there is no such column."""
         if meaning not in self:
             return np.full(len(self), np.nan)
-        values, faults = read_numbers(self._cells[meaning], self._mark)
+        values, faults = read_numbers(self._written(meaning), self._mark)
+        if not self.table.delimiter:
+            column = self.table.columns[self._places[meaning]]
+            typed = np.array([cell if _is_number(cell) else np.nan for cell in column], float)
+            values = np.where(np.isnan(typed), values, typed)
         self._record(meaning, faults)
         return self.checked(meaning, values, meaning) if meaning in RULES else values
 
@@ -101,21 +109,37 @@ class Columns:
                 self.faults[row] = why if isinstance(why, str) else why(row)
 
     def raise_faults(self) -> None:
-        lines = [
-            f"{self.table.source}, row {self.table.row_numbers[row]}: {self.faults[row]}"
-            for row in sorted(self.faults)[:_FAULTS_SHOWN]
-        ]
-        if len(self.faults) > len(lines):
-            lines.append(f"{len(self.faults) - len(lines):,} more rows have faults.")
-        if lines:
-            raise InputError("\n".join(lines))
+        if self.faults:
+            raise InputError(list_faults(self.table, self.faults))
 
     def raise_ambiguities(self) -> None:
         """For a reader that can do without a bad row, but must not guess at a good one."""
         for row, fault in sorted(self.faults.items()):
-            if ", which could be " in fault:
+            if _AMBIGUOUS in fault:
                 raise InputError(f"{self.table.source}, row {self.table.row_numbers[row]}: {fault}")
+
+    def _written(self, meaning: str) -> list[str]:
+        """The cells that are text. Those that a typed format holds as numbers need no reading."""
+        if self.table.delimiter:
+            return self._cells[meaning]
+        pairs = zip(self.table.columns[self._places[meaning]], self._cells[meaning], strict=True)
+        return ["" if _is_number(cell) else written for cell, written in pairs]
 
     def _record(self, meaning: str, faults: Mapping[int, str]) -> None:
         for row, fault in faults.items():
-            self.faults.setdefault(row, f"{meaning} {fault}")
+            if row not in self.faults or _AMBIGUOUS in fault:
+                self.faults[row] = f"{meaning} {fault}"
+
+
+def _is_number(cell: object) -> bool:
+    return isinstance(cell, float | int | Decimal | np.number) and not isinstance(cell, bool)
+
+
+def list_faults(table: Table, faults: Mapping[int, str]) -> str:
+    lines = [
+        f"{table.source}, row {table.row_numbers[row]}: {faults[row]}"
+        for row in sorted(faults)[:_FAULTS_SHOWN]
+    ]
+    if (more := len(faults) - len(lines)) > 0:
+        lines.append(f"{more:,} more {'rows have faults' if more > 1 else 'row has a fault'}.")
+    return "\n".join(lines)

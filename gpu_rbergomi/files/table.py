@@ -1,42 +1,38 @@
-"""A table of text, read from a delimited file however it was saved. It knows no finance."""
+"""A table of cells, from any kind of file. It knows no finance."""
 
-import codecs
-import csv
-import io
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
-from typing import TYPE_CHECKING
+from itertools import chain, islice
+from typing import Any
 
 from gpu_rbergomi.errors import InputError
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_DELIMITERS = ",;\t|"
-_HEADER_SEARCH_ROWS = 50
-_MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+HEADER_SEARCH_ROWS = 50
+MOST_BYTES, MOST_UNPACKED_BYTES, MOST_ROWS, MOST_CELLS = 2**30, 2**31, 5_000_000, 100_000_000
 
 
 @dataclass(frozen=True)
 class Table:
-    """Headers and cells exactly as they were written."""
+    """Headers and cells as they were: text, or the numbers and dates of a typed format."""
 
     source: str
     header: Sequence[str]
-    rows: Sequence[Sequence[str]]
+    columns: Sequence[Sequence[Any]]
+    """A cell with nothing in it is None or the empty string."""
     row_numbers: Sequence[int]
     """As a spreadsheet would show them: the file's first row is 1."""
-    delimiter: str = ","
+    delimiter: str = ""
+    """Of a text file. It is empty for a typed format."""
     title: str = ""
     """The text above the header."""
+    notes: Sequence[str] = ()
+    """What was assumed in reading it."""
+    arrow: Any = None
+    """A Parquet file's own table, which keeps its types for a Parquet output."""
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
 
     def find(self, name: str) -> int | None:
         """The place of the column with this name, in any case, spacing or punctuation."""
@@ -49,83 +45,67 @@ class Table:
         return places[0] if places else None
 
     def cells(self, place: int) -> list[str]:
-        """A column, with the padding stripped from each cell."""
-        return [row[place].strip() for row in self.rows]
+        """A column as text, with the padding stripped from each cell."""
+        column = self.columns[place]
+        return list(map(str.strip, column if self.delimiter else map(text, column)))
 
 
-def plain(title: str) -> str:
+def text(cell: object) -> str:
+    return "" if cell is None else str(cell)
+
+
+def plain(title: object) -> str:
     """A header as it is compared: `Log-Strike ` and `log_strike` are one name."""
-    return re.sub(r"[\s_./()\[\]\-\"'\ufeff\u200b]", "", title).casefold()
+    return re.sub(r"[\s_./()\[\]\-\"'\ufeff\u200b]", "", text(title)).casefold()
 
 
-def read_table(path: Path, known: Collection[str]) -> Table:
-    """Read `path`. The header is the early row that holds the most of the `known` names."""
-    text = _decode(path.read_bytes(), path)
-    if not text.strip():
-        raise InputError(f"{path} is empty.")
-    try:
-        delimiter, header_row = _find_header(text, {plain(name) for name in known})
-        records = enumerate(_records(text, delimiter), start=1)
-        *above, header = (row for _, row in islice(records, header_row + 1))
-        rows, row_numbers = [], []
-        for number, row in records:
-            if not "".join(row).strip():
-                continue
-            if len(row) != len(header):
-                row = _fit(row, len(header), f"{path}, row {number}")
-            rows.append(row)
-            row_numbers.append(number)
-    except csv.Error as error:
-        raise InputError(f"{path} is not valid CSV: {error}. Look for a stray quote.") from None
-    return Table(str(path), header, rows, row_numbers, delimiter, "\n".join(map(",".join, above)))
+def best_header(rows: Iterable[Sequence[Any]], known: Collection[str]) -> tuple[int, int, int]:
+    """Of the early row with the most known names: their count, minus its index, and its width.
+
+    The larger is the better. With no known name it is the first row that holds anything.
+    """
+    names = set(map(plain, known))
+    scores = (
+        (len(names & set(map(plain, row))), -index, len(row))
+        for index, row in enumerate(islice(rows, HEADER_SEARCH_ROWS))
+        if any(map(plain, row))
+    )
+    return max(scores, default=(-1, 0, 0))
 
 
-def table_from_frame(frame: "pd.DataFrame") -> Table:
-    """Rows are numbered from 0, by position."""
-    cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-    rows = [[str(cell) for cell in row] for row in cells]
-    return Table("the DataFrame", [str(title) for title in frame.columns], rows, range(len(rows)))
-
-
-def _decode(data: bytes, path: Path) -> str:
-    if data.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a spreadsheet or another binary file. Save it as CSV.")
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:4]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    # Names and numbers are ASCII in every code page, so the last guess cannot change a price.
-    for encoding in encodings or ["utf-8-sig", "cp1252", "latin-1"]:
-        try:
-            text = data.decode(encoding).rstrip("\0\x1a")
-        except UnicodeDecodeError:
+def table_from_rows(
+    source: str, rows: Iterable[Sequence[Any]], header_row: int, delimiter: str = ""
+) -> Table:
+    """Blank rows are passed over. Short ones are filled out."""
+    numbered = enumerate(rows, start=1)
+    *above, header = (list(map(text, row)) for _, row in islice(numbered, header_row + 1))
+    width, most = len(header), min(MOST_ROWS, MOST_CELLS // len(header))
+    cells: list[Any] = []  # flat, as a list for each row would keep the garbage collector busy
+    numbers: list[int] = []
+    for number, row in numbered:
+        if not "".join(row if delimiter else map(text, row)).strip():
             continue
-        if "\0" not in text:
-            return text
-    raise InputError(f"{path} is not a text file, or it is damaged.")
+        if len(row) != width:
+            if "".join(map(text, row[width:])).strip():
+                advice = " A cell that holds the delimiter must be in quotes." * bool(delimiter)
+                raise InputError(
+                    f"{source}, row {number} has {len(row)} cells, but the header has "
+                    f"{width}.{advice}"
+                )
+            row = list(islice(chain(row, [""] * width), width))
+        cells += row
+        numbers.append(number)
+        if len(numbers) > most:
+            check_size(source, len(numbers), width)
+    columns = [cells[place::width] for place in range(width)]
+    return Table(source, header, columns, numbers, delimiter, "\n".join(map(",".join, above)))
 
 
-def _records(text: str, delimiter: str, *, strict: bool = True) -> Iterator[list[str]]:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=strict)
-
-
-def _find_header(text: str, known: set[str]) -> tuple[str, int]:
-    """The delimiter and the row, counted from 0. With no known name, the first that has text."""
-    start = text[: 1 << 16]
-    scores = {
-        (delimiter, index): (len(known & set(map(plain, row))), -index, len(row))
-        for delimiter in _DELIMITERS
-        for index, row in enumerate(
-            islice(_records(start, delimiter, strict=False), _HEADER_SEARCH_ROWS)
-        )
-        if "".join(row).strip()
-    }
-    return max(scores, key=scores.__getitem__, default=(",", 0))
-
-
-def _fit(row: list[str], width: int, where: str) -> list[str]:
-    if "".join(row[width:]).strip():
-        raise InputError(
-            f"{where} has {len(row)} cells, but the header has {width}. A cell that holds the "
-            "delimiter must be in quotes."
-        )
-    return row[:width] + [""] * (width - len(row))
+def check_size(source: str, rows: int, width: int, unpacked_bytes: int = 0) -> None:
+    for what, size, most in (
+        ("rows", rows, MOST_ROWS),
+        ("cells", rows * width, MOST_CELLS),
+        ("bytes when unpacked", unpacked_bytes, MOST_UNPACKED_BYTES),
+    ):
+        if size > most:
+            raise InputError(f"{source} has more than {most:,} {what}, the limit. Split it.")

@@ -94,9 +94,12 @@ def _stacked(table: Table, sides: Sides) -> Table:
         if _meaning(title) not in (None, "kind", *own)
     ]
     header = [*(table.header[place] for place in shared), *(NAMES[name][0] for name in own), "kind"]
-    rows = [
-        [*(row[place] for place in shared), *(row[places[name]] for name in own), kind]
-        for kind, places in sides.items()
-        for row in table.rows
+    columns = [
+        *([*table.columns[place]] * 2 for place in shared),
+        *(
+            [cell for places in sides.values() for cell in table.columns[places[name]]]
+            for name in own
+        ),
+        [kind for kind in sides for _ in range(len(table))],
     ]
-    return replace(table, header=header, rows=rows, row_numbers=[*table.row_numbers] * 2)
+    return replace(table, header=header, columns=columns, row_numbers=[*table.row_numbers] * 2)

@@ -1,11 +1,8 @@
 """`read_quotes`: the steps from a file to clean quotes, in order."""
 
 import datetime
-import os
 import re
 from collections import Counter
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,17 +11,12 @@ from cpu_fallback.inputs import Floats
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.columns import SIDES, Columns, Conventions
 from gpu_rbergomi.files.dates import valuation_date
-from gpu_rbergomi.files.table import read_table, table_from_frame
+from gpu_rbergomi.files.formats import Source, read_table
 from gpu_rbergomi.quotes import forwards, layout, smiles, times, units
 from gpu_rbergomi.quotes.chain import Quotes
 from gpu_rbergomi.quotes.hints import Hints
 from gpu_rbergomi.quotes.rows import Rows
 from gpu_rbergomi.quotes.symbols import Symbols, read_symbols
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
 # The columns that may hold the quotes, the most trusted first. Vendors' own vols come after
 # any prices that are live, because each vendor inverts with a forward of its own.
@@ -46,11 +38,12 @@ def read_quotes(
     american: bool = False,
     decimal: str | None = None,
     date_order: str | None = None,
+    encoding: str | None = None,
 ) -> Quotes:
     """Read an option chain. Each keyword is needed only where the chain leaves it open.
 
     Args:
-        source: A delimited text file, or a DataFrame.
+        source: A CSV, TSV, Parquet or xlsx file, or a DataFrame.
         date: The valuation date.
         spot: With `rate` and `dividend`, continuously compounded, it gives the forwards that
             neither the file nor put-call parity does.
@@ -61,21 +54,15 @@ def read_quotes(
         american: Read American options as if they were European.
         decimal: "point" or "comma".
         date_order: "dmy" or "mdy".
+        encoding: Of a text file that is not in Unicode.
     """
     conventions, today = Conventions.build(decimal, date_order), valuation_date(date, date_order)
     hints = Hints(today, spot, rate, dividend, kind, quoted, time_unit, strike_scale, american)
-    if isinstance(source, str | os.PathLike):
-        table = read_table(Path(source), layout.HEADERS)
-    elif hasattr(source, "notna"):
-        table = table_from_frame(source)
-    else:
-        raise InputError(
-            f"The quotes are a {type(source).__name__}, but must be a path or a DataFrame."
-        )
-    if not table.rows:
+    table = read_table(source, layout.HEADERS, encoding)
+    if not len(table):
         raise InputError(f"{table.source} has a header but no rows.")
 
-    notes: list[str] = []
+    notes = list(table.notes)
     columns = layout.chain_columns(table, conventions, notes)
     names = _quote_columns(columns)
     rows = _usable_rows(columns, names, hints, notes)

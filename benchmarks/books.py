@@ -1,0 +1,107 @@
+"""How `rbergomi price` scales with rows and with models, and what share is not simulation."""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import baseline
+
+STAGES = {  # the functions of each stage, by where they are looked up
+    "read": ["cli.price.read_table", "cli.price.read_book"],
+    "plan": ["plan.Plan.build", "fingerprint.of_run", "job.Job._prepare"],
+    "write": [
+        "cli.price.write_results",
+        "books.PricedBook.columns",
+        "files.saved_work.SavedWork.save",
+    ],
+}
+
+
+def many_rows(count: int) -> pd.DataFrame:
+    """One model, 100 maturities, and every strike different."""
+    rng = np.random.default_rng(0)
+    maturity = rng.integers(1, 101, count) / 50
+    strike = (5000 * np.exp(np.sqrt(maturity) * rng.uniform(-0.3, 0.15, count))).round(4)
+    terms = {"maturity": maturity, "strike": strike, "kind": rng.choice(["call", "put"], count)}
+    market = {"spot": 5000, "rate": 0.04, "hurst": 0.07, "eta": 1.9, "rho": -0.9, "xi": 0.04}
+    return pd.DataFrame({"id": [f"{row:07}" for row in range(count)], **terms, **market})
+
+
+def many_models(count: int) -> pd.DataFrame:
+    """Each with a Hurst exponent of its own, and five strikes."""
+    draws = np.random.default_rng(0).uniform([0.03, 0.8, -0.95], [0.45, 2.5, -0.3], (count, 3))
+    models = pd.DataFrame(draws.round(8), columns=["hurst", "eta", "rho"]).assign(
+        xi=0.04, maturity=0.5
+    )
+    return models.merge(pd.DataFrame({"log_strike": np.linspace(-0.2, 0.1, 5)}), how="cross")
+
+
+def run_timed(book: str) -> None:
+    """The command itself, with each stage's processor time counted on whichever thread runs it."""
+    import pkgutil
+    import resource
+
+    from gpu_rbergomi.cli.main import main
+
+    spent = Counter()
+
+    def timed(stage, function):
+        def wrapper(*arguments, **options):
+            start = time.thread_time()
+            try:
+                return function(*arguments, **options)
+            finally:
+                spent[stage] += time.thread_time() - start
+
+        return wrapper
+
+    for stage, names in STAGES.items():
+        for owner, _, name in (name.rpartition(".") for name in names):
+            owner = pkgutil.resolve_name(f"gpu_rbergomi.{owner}")
+            setattr(owner, name, timed(stage, getattr(owner, name)))
+    sys.argv[1:] = ["price", book, "-o", f"{book}.out.csv"]
+    start = time.perf_counter()
+    try:
+        main()
+    finally:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+        print(json.dumps({"seconds": time.perf_counter() - start, "megabytes": megabytes, **spent}))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="leave out the two large books")
+    scales = [1] if parser.parse_args().small else [1, 10]
+    yardstick = 1e6 * baseline.seconds_per_path()
+    print("| book | yardsticks | peak MB | read | plan | write | all three |\n" + "|---" * 7 + "|")
+    for make, unit, count in (many_rows, "rows", 100_000), (many_models, "models", 1000):
+        for scale in scales:
+            with tempfile.TemporaryDirectory() as folder:
+                make(scale * count).to_csv(path := Path(folder, "book.csv"), index=False)
+                code = f"from benchmarks.books import run_timed; run_timed({str(path)!r})"
+                done = subprocess.run(
+                    [sys.executable, "-c", code], capture_output=True, check=False
+                )
+            if done.returncode:
+                sys.exit(done.stderr.decode())
+            found = json.loads(done.stdout)
+            shares = [found[stage] / found["seconds"] for stage in STAGES]
+            cells = " | ".join(f"{share:.1%}" for share in [*shares, sum(shares)])
+            print(
+                f"| {scale * count:,} {unit} | {found['seconds'] / yardstick:.2f} "
+                f"| {found['megabytes']:.0f} | {cells} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""Prices a whole book, in which a bad row stops nothing."""
+
+import datetime
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi import engine
+from gpu_rbergomi.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.files.book import HEADERS, Book, read_book
+from gpu_rbergomi.files.columns import Conventions
+from gpu_rbergomi.files.dates import valuation_date
+from gpu_rbergomi.files.formats import Source, kept_header, read_table
+from gpu_rbergomi.model import PARAMETERS, RoughBergomi
+from gpu_rbergomi.pricing import build_settings, price_contracts
+from gpu_rbergomi.result import PriceResult
+from gpu_rbergomi.settings import Settings
+from gpu_rbergomi.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class PricedBook:
+    book: Book
+    result: PriceResult
+    """Of the good rows alone."""
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From the good rows to all rows. The others get NaN, 0 or no text."""
+        blank = {"f": np.nan, "i": 0}.get(values.dtype.kind, "")
+        whole = np.full(len(self.book.is_good), blank, values.dtype)
+        whole[self.book.is_good] = values
+        return whole
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """What the book gains, with a value for every row."""
+        found = {name: self.spread(values) for name, values in self.result.columns().items()}
+        found["status"] = found["status"].astype(object)
+        for row, fault in self.book.faults.items():
+            found["status"][row] = f"{Status.BAD_INPUT}: {fault}"
+        return found
+
+
+def price_rows(
+    book: Book,
+    settings: Settings,
+    progress: engine.Progress | None = None,
+    store: engine.Store | None = None,
+) -> PricedBook:
+    result = price_contracts(book.models, book.row_model, book.contracts, settings, progress, store)
+    return PricedBook(book, result)
+
+
+def price_book(
+    book: Source,
+    model: RoughBergomi | None = None,
+    *,
+    date: datetime.date | str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    progress: engine.Progress | None = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    """Price a book with one option a row. Returns its columns as they were, then the results'.
+
+    A row that is not valid gets a status that begins with `bad_input`.
+
+    Args:
+        book: A DataFrame, or a CSV, TSV, Parquet or xlsx file. docs/files.md lists the columns.
+        model: For the rows that have no parameters of their own.
+        date: The valuation date, if the book has expiry dates.
+        decimal: With `date_order` and `encoding`, settles a file that can be read two ways.
+        **options: The keywords of `price` from `paths` on.
+    """
+    import pandas as pd
+
+    if model is not None and not isinstance(model, RoughBergomi):
+        raise InputError(f"model is {model!r}, but must be a RoughBergomi.")
+    settings, table = build_settings(**options), read_table(book, HEADERS, encoding)
+    defaults = {name: getattr(model, name) for name in PARAMETERS} if model else {}
+    conventions = Conventions.build(decimal, date_order)
+    rows = read_book(table, defaults, valuation_date(date, date_order), conventions)
+    for line in rows.doubts:
+        warn(line, AssumptionWarning)
+    found = price_rows(rows, settings, progress).columns()
+
+    if isinstance(book, pd.DataFrame):
+        own = book
+    else:
+        own = pd.DataFrame(dict(enumerate(table.columns))).set_axis(list(table.header), axis=1)
+    names = zip(table.header, kept_header(table.header, found), strict=True)
+    return own.rename(columns={old: new for old, new in names if old != new}).assign(**found)

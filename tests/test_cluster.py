@@ -1,0 +1,117 @@
+"""A real Dask cluster on loopback, and the standard executors, give one machine's prices."""
+
+import os
+import signal
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import gpu_rbergomi as rb
+from gpu_rbergomi import cluster, engine, fingerprint
+from tests.support import ROOT, assert_identical, rbergomi, smile
+
+pytestmark = [
+    pytest.mark.usefixtures("native"),
+    pytest.mark.xdist_group("cluster"),
+    # Dask leaves sockets for the garbage collector when a worker dies.
+    pytest.mark.filterwarnings(
+        "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+    ),
+]
+LONG = {"paths": 2**23 + 1002, "steps": 128, "backend": "native"}
+SWEEP = pd.DataFrame({"hurst": np.linspace(0.05, 0.45, 60), "eta": 1.5, "rho": -0.7, "xi": 0.04})
+SWEEP = SWEEP.assign(maturity=0.5, log_strike=0.1)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "env": {"CUDA_VISIBLE_DEVICES": ""}}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        Client(workers, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def _many_parts(monkeypatch):
+    monkeypatch.setattr(engine, "_PART_SCENARIOS", 4)
+
+
+def tasks_done(client):
+    client.wait_for_workers(2)
+    return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+
+def killer(client):
+    """A progress callback that kills a worker at its second report."""
+    client.wait_for_workers(2)
+    victim, reports = next(iter(client.run(os.getpid).values())), []
+
+    def progress(*report):
+        reports.append(report)
+        if len(reports) == 2:
+            os.kill(victim, signal.SIGKILL)
+
+    return progress, reports
+
+
+def test_one_long_run_and_many_rows_both_spread_out(client):
+    before = tasks_done(client)
+    assert_identical(smile(executor=client, **LONG), smile(**LONG))
+    between = tasks_done(client)
+    pd.testing.assert_frame_equal(
+        rb.price_book(SWEEP, executor=client), rb.price_book(SWEEP), check_exact=True
+    )
+    after = tasks_done(client)
+    assert all(before[worker] < between[worker] < after[worker] for worker in before)
+
+
+def test_a_worker_killed_in_a_long_run(client):
+    progress, reports = killer(client)
+    assert_identical(smile(executor=client, progress=progress, **LONG), smile(**LONG))
+    assert len(reports) > 3
+
+
+def test_a_worker_killed_among_many_rows(client):
+    progress, reports = killer(client)
+    found = rb.price_book(SWEEP, executor=client, progress=progress)
+    pd.testing.assert_frame_equal(found, rb.price_book(SWEEP), check_exact=True)
+    assert len(reports) > 3
+
+
+def test_the_command_on_a_scheduler(client):
+    book = ROOT / "examples/book.csv"
+    spread = rbergomi("price", book, "--tol", 5e-4, "--scheduler", client.scheduler.address)
+    assert spread.returncode == 0, spread.stderr
+    assert spread.stdout == rbergomi("price", book, "--tol", 5e-4).stdout
+
+
+def test_a_back_end_that_the_workers_lack_is_named(client):
+    with pytest.raises(rb.BackendError, match="cupy back end is not available"):
+        smile(executor=client, backend="cupy")
+
+
+def test_a_process_pool():
+    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
+        assert_identical(smile(executor=pool, tol=5e-4), smile(tol=5e-4))
+
+
+def test_parts_that_pause_and_move_between_workers(backend, monkeypatch):
+    monkeypatch.setattr(cluster, "_TASK_SECONDS", 0)
+    options = {"maturity": np.linspace(0.1, 1, 12)[:, None], "steps": 3, "paths": 2**14 + 64}
+    with ThreadPoolExecutor(2) as pool:
+        found = smile(executor=pool, backend=backend.name, **options)
+    assert found.backend == backend.name
+    assert_identical(found, smile(backend=backend, **options))
+
+
+def test_a_worker_of_another_version_is_refused(monkeypatch):
+    versions = iter(["here", "there"])
+    monkeypatch.setattr(fingerprint, "of_code", lambda: next(versions))
+    with ThreadPoolExecutor(1) as pool, pytest.raises(rb.BackendError, match="another version"):
+        smile(executor=pool)

@@ -1,0 +1,155 @@
+"""A run that is killed, and run again, gives the prices of one that never stopped."""
+
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from gpu_rbergomi import engine
+from gpu_rbergomi.contracts import Contracts
+from gpu_rbergomi.files.saved_work import SavedWork
+from gpu_rbergomi.pricing import price_contracts
+from gpu_rbergomi.settings import Settings
+from tests.support import MODEL, ROOT, STRIKES, assert_identical, rbergomi, smile
+
+pytestmark = pytest.mark.usefixtures("native")
+MATURITY = np.array([[0.1], [0.25], [0.5], [1]])
+PRICE = "price", ROOT / "examples/book.csv", "--threads", 1, "--paths", 2**22, "--steps", 312
+
+
+class Killed(Exception):
+    pass
+
+
+def priced(store, kill_after=None, model=MODEL, log_strike=STRIKES, **options):
+    """The result, and how many batches and parts were reported on the way to it."""
+    reports = []
+
+    def progress(*report):
+        reports.append(report)
+        if len(reports) == kill_after:
+            raise Killed
+
+    contracts = Contracts.build(maturity=MATURITY, log_strike=log_strike)
+    settings = Settings.build(**{"tol": 8e-4} | options)
+    return price_contracts([model], np.zeros(12, int), contracts, settings, progress, store), len(
+        reports
+    )
+
+
+@pytest.fixture
+def store(tmp_path, monkeypatch):
+    """With two parts, saved after every batch."""
+    monkeypatch.setattr(engine, "_PART_SCENARIOS", 2)
+    monkeypatch.setattr(engine, "_SECONDS_BETWEEN_SAVES", -1)
+    return SavedWork(tmp_path)
+
+
+def test_a_stop_after_any_batch_loses_only_that_batch(store):
+    expected, total = priced(None)
+    assert expected.steps > 128  # so that some stops fall just before and after a refinement
+    for kill_after in {*range(1, 5), *np.linspace(5, total - 1, 6, dtype=int).tolist()}:
+        with pytest.raises(Killed):
+            priced(store, kill_after)
+        found, remaining = priced(store)
+        assert_identical(found, expected)
+        assert remaining <= total - kill_after + 2
+        store.discard()
+
+
+@pytest.mark.parametrize(
+    "change", [{"seed": 1}, {"tol": 9e-4}, {"log_strike": STRIKES + 1e-9}, {"dtype": "float64"}]
+)
+def test_other_work_is_neither_used_nor_harmed(store, change):
+    priced(store)
+    assert_identical(priced(store, **change)[0], priced(None, **change)[0])
+    assert (store.resumed, store.others()) == (0, True)
+    assert priced(store, threads=1)[1] == 0
+
+
+def test_another_versions_work_is_not_used(store, monkeypatch):
+    priced(store)
+    monkeypatch.setattr(engine.fingerprint, "of_code", lambda: "another")
+    priced(store)
+    assert store.resumed == 0
+
+
+@pytest.mark.parametrize("damage", ["torn", "flipped", "empty", "swapped"])
+def test_a_damaged_piece_is_done_again(store, damage):
+    expected, _ = priced(store)
+    first, second = sorted(store.root.glob("v1-*/part-*.npz"))
+    data = bytearray(first.read_bytes())
+    data[data.index(b"price.npy") + 170] ^= 1
+    contents = {"torn": first.read_bytes()[:900], "flipped": data, "empty": b""}
+    first.write_bytes(contents.get(damage, second.read_bytes()))
+    assert_identical(priced(store)[0], expected)
+    assert store.resumed == 1
+
+
+def test_saved_work_of_version_1_opens(tmp_path):
+    """Half of a run on 32,768 paths, as the first release saved it."""
+    store = SavedWork(tmp_path)
+    store.open = lambda fingerprint: SavedWork.open(store, "fixture")
+    shutil.copytree(ROOT / "tests/saved_work", tmp_path / "v1-fixture")
+    options = {"paths": 2**15, "steps": 4, "estimator": "mixed"}
+    contracts = Contracts.build(maturity=1, log_strike=[0])
+    found = price_contracts(
+        [MODEL], np.zeros(1, int), contracts, Settings.build(**options), None, store
+    )
+    assert store.resumed == 1
+    assert found.price == pytest.approx(
+        smile(maturity=1, log_strike=[0], **options).price, rel=1e-5
+    )
+
+
+def start(folder):
+    command = [sys.executable, "-m", "gpu_rbergomi", *map(str, PRICE), "-o", "out.csv"]
+    return subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL)
+
+
+def wait_for(folder, pattern):
+    for _ in range(6000):
+        if any(folder.glob(pattern)):
+            return
+        time.sleep(0.01)
+    pytest.fail(f"{pattern} never appeared")
+
+
+def test_the_command_is_killed_at_several_moments_and_carries_on(tmp_path):
+    expected = rbergomi(*PRICE, "--threads", 2).stdout
+    (tmp_path / "out.csv").write_text("earlier")
+    for moment in "out.csv.resume/lock", "out.csv.resume/v1-*/part-0.npz":
+        with start(tmp_path) as process:
+            wait_for(tmp_path, moment)
+            process.kill()
+        assert (tmp_path / "out.csv").read_text() == "earlier"
+    (tmp_path / ".out.csv.0a1b2c3d.tmp").write_text("of a run that was killed as it wrote")
+    done = rbergomi(*PRICE, "--threads", 2, "-o", "out.csv", cwd=tmp_path)
+    assert "Resumed from" in done.stderr
+    assert (tmp_path / "out.csv").read_text() == expected
+    assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
+
+
+def test_a_second_run_on_one_output_is_turned_away(tmp_path):
+    with start(tmp_path) as process:
+        wait_for(tmp_path, "out.csv.resume/v1-*/part-0.npz")
+        process.send_signal(signal.SIGSTOP)
+        second = rbergomi(*PRICE, "-o", "out.csv", cwd=tmp_path)
+        process.kill()
+    assert second.returncode == 2
+    assert "Another run is writing out.csv" in second.stderr
+    assert list(tmp_path.glob("out.csv.resume/v1-*/part-0.npz"))
+
+
+def test_a_full_disk_during_a_save_is_a_clear_error(tmp_path):
+    (tmp_path / "out.csv").write_text("earlier")
+    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))  # noqa: E731
+    done = rbergomi(*PRICE, "--paths", 1e10, "-o", "out.csv", cwd=tmp_path, preexec_fn=limit)
+    assert done.returncode == 2
+    assert "part-0.npz: File too large" in done.stderr
+    assert (tmp_path / "out.csv").read_text() == "earlier"
