@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ import gpu_rbergomi as rb
 from benchmarks import paper, speed
 from cpu_fallback.machine import processor_name, usable_cores
 from gpu_rbergomi.backends import BACKENDS, select_backend
+
+CHAIN = Path(__file__).parents[1] / "examples" / "chain.csv"
 
 
 def timeable_backends(names: list[str]) -> tuple[dict[str, str], dict[str, str]]:
@@ -55,6 +58,17 @@ def measure(bench: speed.Bench, backend: str, quick: bool) -> Iterator[tuple[str
     smile = bench.yardsticks(lambda: paper.smile(-0.9, tol=2e-4, backend=backend))
     yield "the paper's smile to tol=2e-4, yardsticks", smile
     yield "40 × 100 surface, yardsticks", bench.yardsticks(lambda: speed.surface(backend))
+    for title, work in ("three strikes", speed.smile), ("the surface", speed.surface):
+        plain, with_greeks = (
+            bench.yardsticks(partial(work, backend, greeks=g)) for g in (False, True)
+        )
+        yield f"with Greeks, time against without: {title}", with_greeks / plain
+    small = partial(paper.smile, -0.9, paths=1000, steps=paper.STEPS, backend=backend)
+    yield "a call on 1,000 paths, ms", 1e3 * speed.seconds(small, bench.budget)
+    yield (
+        "calibrating the example chain, yardsticks",
+        bench.yardsticks(partial(rb.calibrate, CHAIN, backend=backend)),
+    )
     if sys.platform == "linux":
         yield "peak MB at 1e5 paths", speed.peak_megabytes(backend, 1e5)
         if backend != "numpy":  # which would take ten minutes

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import hyp2f1
 
 import gpu_rbergomi as rb
+from benchmarks import paper
 from benchmarks.baseline import black
 
 
@@ -67,22 +68,17 @@ def vols_and_errors(prices: np.ndarray, maturity: float, k: np.ndarray) -> tuple
 
 def main() -> None:
     print("| case | exact, % | ours, % |\n|---|---|---|")
-    for model, maturity, k in [
-        (rb.RoughBergomi(0.07, 1.9, -0.9, 0.235**2), 0.25, [-0.1787, 0, 0.1041]),
-        (rb.RoughBergomi(0.2, 1.5, -0.7, 0.04), 0.5, [-0.2, 0, 0.12]),
-    ]:
-        coarse, fine = exact_prices(model, maturity, k, [256, 1024], batches=400).swapaxes(0, 1)
-        limit = fine + (fine - coarse) / (4 ** min(3 * model.hurst + 0.5, 1) - 1)
-        for name, prices, steps in ("256 steps", coarse, 256), ("continuous", limit, None):
-            ours = rb.price(model, maturity, log_strike=k, steps=steps, paths=2**22)
-            cells = [
-                ", ".join(f"{100 * v:.3f} ± {196 * e:.3f}" for v, e in zip(*pair, strict=True))
-                for pair in (
-                    vols_and_errors(prices, maturity, k),
-                    (ours.implied_vol, ours.implied_vol_stderr),
-                )
-            ]
-            print(f"| H = {model.hurst}, {name} | {cells[0]} | {cells[1]} |", flush=True)
+    model, maturity, k = paper.model(-0.9), paper.MATURITY, paper.LOG_STRIKES[-0.9]
+    coarse, fine = exact_prices(model, maturity, k, [256, 1024], batches=400).swapaxes(0, 1)
+    limit = fine + (fine - coarse) / (4 ** (3 * model.hurst + 0.5) - 1)
+    for name, prices, steps in ("256 steps", coarse, 256), ("continuous", limit, None):
+        ours = rb.price(model, maturity, log_strike=k, steps=steps, paths=2**22)
+        pairs = vols_and_errors(prices, maturity, k), (ours.implied_vol, ours.implied_vol_stderr)
+        cells = [
+            ", ".join(f"{100 * v:.3f} ± {196 * e:.3f}" for v, e in zip(*pair, strict=True))
+            for pair in pairs
+        ]
+        print(f"| {name} | {cells[0]} | {cells[1]} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -65,10 +65,14 @@ class Bench:
         return seconds(work, self.budget) / self.yardstick
 
 
-def surface(backend: str) -> rb.PriceResult:
+def smile(backend: str, greeks: bool) -> rb.PriceResult:
+    return paper.smile(-0.9, backend=backend, greeks=greeks)
+
+
+def surface(backend: str, greeks: bool = False) -> rb.PriceResult:
     maturity = np.linspace(0.05, 2, 40)[:, None]
     k = np.sqrt(maturity) * np.linspace(-0.5, 0.25, 100)
-    options = {"paths": 2**16, "steps": paper.STEPS, "backend": backend}
+    options = {"paths": 2**16, "steps": paper.STEPS, "backend": backend, "greeks": greeks}
     return rb.price(paper.model(-0.9), maturity, log_strike=k, **options)
 
 

@@ -19,7 +19,7 @@ Poll: TypeAlias = Callable[[], None]
 """Called between short pieces of work. It raises if the run is to stop."""
 
 # What random words are for. Each use has a stream of its own.
-PATH_STREAM, ORTHOGONAL_STREAM, SCRAMBLE_STREAM, DIRECTION_STREAM = range(4)
+PATH_STREAM, ORTHOGONAL_STREAM, SCRAMBLE_STREAM, DIRECTION_STREAM, VIX_STREAM = range(5)
 
 SCRAMBLES = 32
 """Sample s belongs to scramble s % SCRAMBLES, and sums are kept apart for each."""

@@ -8,14 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi import engine
-from gpu_rbergomi.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.deltas import CONVENTIONS, Targets
+from gpu_rbergomi.errors import AssumptionWarning, warn
 from gpu_rbergomi.files.book import HEADERS, Book, read_book
 from gpu_rbergomi.files.columns import Conventions
 from gpu_rbergomi.files.dates import valuation_date
 from gpu_rbergomi.files.formats import Source, kept_header, read_table
-from gpu_rbergomi.model import PARAMETERS, RoughBergomi
+from gpu_rbergomi.model import PARAMETERS, RoughBergomi, checked_model
 from gpu_rbergomi.pricing import build_settings, price_contracts
 from gpu_rbergomi.result import PriceResult
+from gpu_rbergomi.rules import checked_choice
 from gpu_rbergomi.settings import Settings
 from gpu_rbergomi.status import Status
 
@@ -39,6 +41,8 @@ class PricedBook:
     def columns(self) -> dict[str, NDArray[Any]]:
         """What the book gains, with a value for every row."""
         found = {name: self.spread(values) for name, values in self.result.columns().items()}
+        if self.book.has_deltas:
+            found["solved_strike"] = self.spread(self.result.strike)
         found["status"] = found["status"].astype(object)
         for row, fault in self.book.faults.items():
             found["status"][row] = f"{Status.BAD_INPUT}: {fault}"
@@ -50,9 +54,17 @@ def price_rows(
     settings: Settings,
     progress: engine.Progress | None = None,
     store: engine.Store | None = None,
+    *,
+    greeks: bool,
+    delta_convention: str,
 ) -> PricedBook:
-    result = price_contracts(book.models, book.row_model, book.contracts, settings, progress, store)
-    return PricedBook(book, result)
+    convention = checked_choice("delta_convention", delta_convention, CONVENTIONS)
+    targets = Targets(book.strike_delta, book.kind, convention) if book.has_deltas else None
+    terms = book.models, book.row_model, book.contracts
+    return PricedBook(
+        book,
+        price_contracts(*terms, settings, progress, store, targets=targets, with_greeks=greeks),
+    )
 
 
 def price_book(
@@ -63,6 +75,8 @@ def price_book(
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
+    delta_convention: str = "d_plus",
+    greeks: bool = False,
     progress: engine.Progress | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
@@ -75,19 +89,19 @@ def price_book(
         model: For the rows that have no parameters of their own.
         date: The valuation date, if the book has expiry dates.
         decimal: With `date_order` and `encoding`, settles a file that can be read two ways.
-        **options: The keywords of `price` from `paths` on.
+        **options: The other keywords of `price`, from `paths` on.
     """
     import pandas as pd
 
-    if model is not None and not isinstance(model, RoughBergomi):
-        raise InputError(f"model is {model!r}, but must be a RoughBergomi.")
     settings, table = build_settings(**options), read_table(book, HEADERS, encoding)
-    defaults = {name: getattr(model, name) for name in PARAMETERS} if model else {}
+    defaults = {name: getattr(checked_model(model), name) for name in PARAMETERS} if model else {}
     conventions = Conventions.build(decimal, date_order)
     rows = read_book(table, defaults, valuation_date(date, date_order), conventions)
     for line in rows.doubts:
         warn(line, AssumptionWarning)
-    found = price_rows(rows, settings, progress).columns()
+    found = price_rows(
+        rows, settings, progress, greeks=greeks, delta_convention=delta_convention
+    ).columns()
 
     if isinstance(book, pd.DataFrame):
         own = book

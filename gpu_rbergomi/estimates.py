@@ -9,9 +9,10 @@ from cpu_fallback.inputs import Floats, Sums
 from gpu_rbergomi import regression
 from gpu_rbergomi.batches import BLOCK_PATHS
 from gpu_rbergomi.black import unit_vega
-from gpu_rbergomi.estimators import Estimator
+from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.inversion import invert
 from gpu_rbergomi.plan import Plan
+from gpu_rbergomi.settings import Settings
 from gpu_rbergomi.status import STATUS_DTYPE, Status
 
 # The least (Σ X)² / Σ X², a count of the samples that carry the price, for a standard error to
@@ -31,17 +32,22 @@ class Estimates(NamedTuple):
     """The size of what extrapolation leaves. NaN on a single grid."""
     vol_bias_stderr: Floats
     status: NDArray[np.str_]
+    replicates: Floats
+    """The price with each scramble left out, if the settings keep them. Else it has no columns."""
 
     @classmethod
     def empty(cls) -> "Estimates":
-        return cls._make([*np.empty((6, 0)), np.empty(0, STATUS_DTYPE)])
+        return cls._make([*np.empty((6, 0)), np.empty(0, STATUS_DTYPE), np.empty((0, 0))])
 
 
-def estimate(sums: Sums, plan: Plan, estimator: Estimator) -> Estimates:
+def estimate(sums: Sums, plan: Plan, settings: Settings) -> Estimates:
     """`sums` are added over blocks."""
+    estimator, kept = ESTIMATORS[settings.estimator], np.empty((len(plan.log_strike), 0))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if estimator.quasi_random:
-            means, errors = regression.cross_fitted(sums, plan.option_scenario)
+            means, replicates = regression.cross_fitted(sums, plan.option_scenario)
+            errors = regression.jackknife_error(replicates)
+            kept = replicates[:, 0] if settings.keeps_replicates else kept
         else:
             means, errors = regression.in_sample(
                 sums,
@@ -62,7 +68,9 @@ def estimate(sums: Sums, plan: Plan, estimator: Estimator) -> Estimates:
         # A put's payoff is bounded, so only calls depend on the paths that the forward misses.
         exposed = _misses_forward(sums)[plan.option_scenario] & (plan.log_strike > 0)
         status[has_vol & exposed] = Status.HEAVY_TAILS.value
-        return Estimates(price, price_stderr, vol, price_stderr / vega, bias, bias_stderr, status)
+        return Estimates(
+            price, price_stderr, vol, price_stderr / vega, bias, bias_stderr, status, kept
+        )
 
 
 def _is_carried(sums: Sums, fewest: float) -> NDArray[np.bool_]:

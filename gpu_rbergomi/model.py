@@ -45,6 +45,11 @@ class RoughBergomi:
                 )
             object.__setattr__(self, name, checked_number(name, value))
 
+    @property
+    def curve(self) -> ForwardVariance:
+        """ξ as a curve, even if it is a number."""
+        return self.xi if isinstance(self.xi, ForwardVariance) else ForwardVariance([1], [self.xi])
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `load` gives back exactly the same numbers."""
         content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
@@ -65,6 +70,12 @@ class RoughBergomi:
             return cls(**_parameters(content))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+
+
+def checked_model(model: object) -> RoughBergomi:
+    if not isinstance(model, RoughBergomi):
+        raise InputError(f"model is {model!r}, but must be a RoughBergomi.")
+    return model
 
 
 def _parameters(content: object) -> dict[str, Any]:

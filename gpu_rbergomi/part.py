@@ -14,7 +14,6 @@ from cpu_fallback.inputs import Sums
 from gpu_rbergomi import tolerance
 from gpu_rbergomi.batches import Batch, Effort, batches, run_batch
 from gpu_rbergomi.estimates import Estimates, estimate
-from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.plan import Plan
 from gpu_rbergomi.settings import Settings
 
@@ -76,7 +75,7 @@ class Part:
 
     def _end_round(self, settings: Settings) -> None:
         assert self._totals is not None
-        found = estimate(self._totals, self.plan, ESTIMATORS[settings.estimator])
+        found = estimate(self._totals, self.plan, settings)
         wanted = tolerance.next_effort(found, self.plan, self.effort, settings)
         refined = wanted.steps != self.effort.steps
         self._abandoned += float(self.effort.steps[refined].astype(float) @ self._done[refined])

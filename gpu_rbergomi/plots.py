@@ -6,18 +6,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.atomic import replacing
-from gpu_rbergomi.forward_variance import ForwardVariance
+from gpu_rbergomi.paths import Paths
+from gpu_rbergomi.result import PriceResult
 from gpu_rbergomi.rules import checked_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_SMILES = 48
+_MOST_SMILES, _MOST_LINES = 48, 12
 
 
 def check_plottable(path: Path | None = None) -> None:
@@ -31,6 +34,63 @@ def check_plottable(path: Path | None = None) -> None:
 def save(figure: "Figure", path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def plot_smiles(
+    result: PriceResult, against: str = "log_strike", models: ArrayLike = 0
+) -> "Figure":
+    """A smile for each maturity, with a band for its error. Points that are not `ok` are crosses.
+
+    `against` is "log_strike" or "delta", which is N(−d₊). `models` tells apart the smiles of a
+    book that has several at one maturity.
+    """
+    check_plottable()
+    from matplotlib import colormaps
+    from matplotlib.figure import Figure
+
+    maturity, vol = result.maturity.ravel(), result.implied_vol.ravel()
+    x, deviation = result.log_strike.ravel(), vol * np.sqrt(maturity)
+    if checked_choice("against", against, ["log_strike", "delta"]) == "delta":
+        x = ndtr(x / deviation - deviation / 2)
+    error = (1.96 * result.implied_vol_stderr + np.nan_to_num(result.implied_vol_bias)).ravel()
+    keys = np.column_stack([maturity, np.broadcast_to(np.ravel(models), maturity.shape)])
+    smiles, smile_of = np.unique(keys, axis=0, return_inverse=True)
+    shown = range(0, len(smiles), max(math.ceil(len(smiles) / _MOST_LINES), 1))
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    axes = figure.subplots()
+    for smile, shade in zip(shown, np.linspace(0, 0.9, len(shown)), strict=True):
+        rows, colour = np.flatnonzero(smile_of.ravel() == smile), colormaps["viridis"](shade)
+        rows = rows[np.argsort(x[rows])]
+        good, bad = (rows[(result.status.ravel()[rows] == "ok") == ok] for ok in (True, False))
+        axes.plot(x[good], 100 * vol[good], ".-", color=colour, label=_term(smiles[smile, 0]))
+        band = 100 * (vol - error)[good], 100 * (vol + error)[good]
+        axes.fill_between(x[good], *band, color=colour, alpha=0.25, linewidth=0)
+        axes.plot(x[bad], 100 * vol[bad], "x", color=colour)
+    some = f" ({len(shown)} of {len(smiles):,} smiles)" * (len(shown) < len(smiles))
+    axes.set(title=f"Implied vols with 95% bands{some}", ylabel="implied vol, %")
+    axes.set_xlabel("log-strike" if against == "log_strike" else "put delta, N(−d₊)")
+    axes.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def plot_paths(paths: Paths, count: int = 3) -> "Figure":
+    """The first `count` paths of the Volterra process, the vol and the price."""
+    check_plottable()
+    from matplotlib.figure import Figure
+
+    time, volterra, variance, price = paths.on_host(count)
+    figure = Figure(figsize=(8, 7), layout="constrained")
+    panels = {"Volterra process": volterra, "vol, %": 100 * np.sqrt(variance), "price": price}
+    for axes, (name, values) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+        axes.plot(time, values.T, linewidth=0.8)
+        axes.set(ylabel=name, xlim=(0, time[-1]))
+    figure.supxlabel("years", fontsize="medium")
+    return figure
+
+
+def _term(maturity: float) -> str:
+    days = round(365 * maturity, int(maturity < 0.01))
+    return f"{days:g} day{'s' * int(days != 1)}" if maturity < 1 else f"{maturity:.2f} years"
 
 
 def plot_calibration(result: Calibration) -> "Figure":
@@ -70,17 +130,15 @@ def _draw_smile(axes: "Axes", result: Calibration, maturity: float, where: slice
     for label, (vols, colour) in sides.items():
         axes.plot(k, 100 * vols[where], ".", color=colour, markersize=3, label=label)
     axes.plot(k, 100 * result.repriced.implied_vol[where], "k", linewidth=0.9, label="model")
-    name = f"{365 * maturity:.0f} days" if maturity < 1 else f"{maturity:.2f} years"
-    axes.set_title(name, fontsize=8, pad=2)
+    axes.set_title(_term(maturity), fontsize=8, pad=2)
     axes.locator_params(nbins=4)
     axes.tick_params(labelsize=7)
 
 
 def _draw_curve(axes: "Axes", result: Calibration) -> None:
-    swaps, xi = result.variance_swaps, result.model.xi
+    swaps, curve = result.variance_swaps, result.model.curve
     shown = swaps.maturity <= result.quotes.maturity.max()
     times = swaps.maturity[shown]
-    curve = xi if isinstance(xi, ForwardVariance) else ForwardVariance([1.0], [xi])
     axes.stairs(
         100 * np.sqrt(curve(times)), np.append(0, times), baseline=None, label="model, forward"
     )

@@ -10,14 +10,19 @@ from numpy.typing import ArrayLike, DTypeLike
 from cpu_fallback.inputs import Integers
 from gpu_rbergomi import engine
 from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.batches import Effort
 from gpu_rbergomi.cluster import Cluster
 from gpu_rbergomi.contracts import Contracts
+from gpu_rbergomi.deltas import CONVENTIONS, Targets, checked_deltas, solve_strikes
 from gpu_rbergomi.errors import InputError, ModelWarning, warn
 from gpu_rbergomi.estimates import Estimates
-from gpu_rbergomi.model import RoughBergomi
+from gpu_rbergomi.greeks import find_greeks
+from gpu_rbergomi.model import RoughBergomi, checked_model
 from gpu_rbergomi.plan import Plan
 from gpu_rbergomi.result import PriceResult
+from gpu_rbergomi.rules import checked_choice
 from gpu_rbergomi.settings import DEFAULT_SEED, Settings
+from gpu_rbergomi.status import Status
 
 
 def price(
@@ -26,9 +31,12 @@ def price(
     *,
     strike: ArrayLike | None = None,
     log_strike: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
     kind: ArrayLike = "otm",
     forward: ArrayLike = 1.0,
     discount: ArrayLike = 1.0,
+    delta_convention: str = "d_plus",
+    greeks: bool = False,
     paths: float | None = None,
     tol: float | None = None,
     max_paths: float | None = None,
@@ -49,11 +57,15 @@ def price(
     Args:
         model: The model to price under.
         maturity: In years.
-        strike: Give this or `log_strike`.
+        strike: Give this, `log_strike` or `delta`.
         log_strike: ln(strike / forward).
+        delta: The strike is the one with this Black delta on the model's smile. It is N(−d), which
+            rises with the strike, unless `kind` is "call", when it is N(d).
         kind: "call", "put", or "otm" for a call above the forward and a put otherwise.
         forward: The forward price at the maturity.
         discount: The discount factor to the maturity.
+        delta_convention: "d_plus" or "d_minus": the d in `delta`.
+        greeks: Add delta, gamma, vega and the sensitivities to η, ρ and H.
         paths: How many to simulate, counting both halves of a pair. Give this or `tol`.
         tol: The 95% bound on each implied vol's error. The default is 1e-3.
         max_paths: The cap on the paths that `tol` may spend on a maturity. The default is 2**24.
@@ -79,8 +91,11 @@ def price(
     >>> smile.implied_vol.round(2), smile.status.tolist()
     (array([0.3 , 0.21, 0.16]), ['ok', 'ok', 'ok'])
     """
-    if not isinstance(model, RoughBergomi):
-        raise InputError(f"model is {model!r}, but must be a RoughBergomi.")
+    model = checked_model(model)
+    if delta is not None:
+        if strike is not None or log_strike is not None:
+            raise InputError("Give only one of strike, log_strike and delta.")
+        log_strike = 0 * checked_deltas("delta", delta)
     contracts = Contracts.build(
         maturity=maturity,
         strike=strike,
@@ -105,7 +120,14 @@ def price(
         executor=executor,
     )
     row_model = np.zeros(contracts.maturity.size, np.int64)
-    return price_contracts([model], row_model, contracts, settings, progress)
+    convention, targets = checked_choice("delta_convention", delta_convention, CONVENTIONS), None
+    if delta is not None:
+        deltas, kinds = np.asarray(delta, float), np.asarray(kind, str)
+        deltas, kinds = (np.broadcast_to(a, contracts.shape).ravel() for a in (deltas, kinds))
+        targets = Targets(deltas, kinds, convention)
+    return price_contracts(
+        [model], row_model, contracts, settings, progress, targets=targets, with_greeks=greeks
+    )
 
 
 def build_settings(*, executor: Any = None, **options: Any) -> Settings:
@@ -123,6 +145,9 @@ def price_contracts(
     settings: Settings,
     progress: engine.Progress | None = None,
     store: engine.Store | None = None,
+    *,
+    targets: Targets | None = None,
+    with_greeks: bool = False,
 ) -> PriceResult:
     """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
     start = time.perf_counter()
@@ -132,10 +157,21 @@ def price_contracts(
             "distrust calls far from the money, and their error bars.",
             ModelWarning,
         )
+    if targets:
+        contracts = solve_strikes(models, row_model, contracts, targets, settings, store)
     plan = Plan.build(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
     by_option, spent = engine.run(plan, settings, progress, store)
     row_scenario = plan.option_scenario[plan.row_option]
-    found = Estimates._make(array[plan.row_option].reshape(contracts.shape) for array in by_option)
+    by_row = [array[plan.row_option] for array in by_option]
+    found = Estimates._make(array.reshape(contracts.shape + array.shape[1:]) for array in by_row)
+    effort, sensitivities = Effort._make(array[row_scenario] for array in spent), {}
+    if targets:
+        missed = targets.are_missed(contracts, found.vol) & (found.status == Status.OK.value)
+        found.status[missed] = Status.UNRESOLVED.value
+    if with_greeks:
+        sensitivities = find_greeks(
+            models, row_model, contracts, found.vol.ravel(), effort, settings, store
+        )
     return PriceResult(
         maturity=contracts.maturity,
         strike=contracts.strike,
@@ -149,8 +185,9 @@ def price_contracts(
         implied_vol_stderr=found.vol_stderr,
         implied_vol_bias=found.vol_bias,
         status=found.status,
-        paths_by_option=spent.paths[row_scenario].reshape(contracts.shape),
-        steps_by_option=spent.steps[row_scenario].reshape(contracts.shape),
+        paths_by_option=effort.paths.reshape(contracts.shape),
+        steps_by_option=effort.steps.reshape(contracts.shape),
+        greeks=sensitivities,
         paths=int(spent.paths.max(initial=0)),
         steps=int(spent.steps.max(initial=0)),
         estimator=settings.estimator,

@@ -1,6 +1,6 @@
 """From sums of products to the mean of X, corrected by its controls, and its standard error.
 
-The sums are those of `Sums`, added over blocks. Both functions return arrays of shape
+The sums are those of `Sums`, added over blocks. Means and errors are arrays of shape
 (options, blends).
 """
 
@@ -69,8 +69,8 @@ def _swept(scatter: Floats, slopes: Floats, control: int) -> Floats:
 def cross_fitted(sums: Sums, option_scenario: Integers) -> tuple[Floats, Floats]:
     """Each scramble is corrected with slopes fitted on all the others, which adds no bias.
 
-    The controls are the plain terms. The error is the jackknife's, over scrambles, so it takes
-    in the noise of the slopes too.
+    The controls are the plain terms. In place of an error it returns replicates, in a last axis:
+    the estimate with each scramble left out, slopes and all.
     """
     own, whole = sums.scenarios, sums.scenarios.sum(axis=-1, keepdims=True)
     rest = whole - own
@@ -99,8 +99,11 @@ def cross_fitted(sums: Sums, option_scenario: Integers) -> tuple[Floats, Floats]
         )
         for x, s, factors in ((own_x, own, for_own), (rest_x, rest, for_rest))
     )
-    jackknife = np.sqrt(SCRAMBLES - 1) * without_scramble.std(axis=-1)
-    return by_scramble.mean(axis=-1), _STUDENT * jackknife
+    return by_scramble.mean(axis=-1), without_scramble
+
+
+def jackknife_error(replicates: Floats) -> Floats:
+    return np.asarray(_STUDENT * np.sqrt(SCRAMBLES - 1) * replicates.std(axis=-1))
 
 
 def _is_usable(mean: Floats, centred: Floats, squares: Floats, count: Floats) -> NDArray[np.bool_]:

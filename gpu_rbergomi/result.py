@@ -1,5 +1,6 @@
 """What `price` returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +37,10 @@ class PriceResult:
     paths_by_option: Integers
     steps_by_option: Integers
 
+    greeks: Mapping[str, Floats]
+    """Empty unless asked for. Each is an attribute too: `delta`, `gamma`, `vega`, `d_eta`, `d_rho`
+    and `d_hurst`, and each with `_stderr` after it."""
+
     paths: int
     """The most that any option used. Both halves of a pair count."""
     steps: int
@@ -47,11 +52,16 @@ class PriceResult:
     seed: int
     seconds: float
 
+    def __getattr__(self, name: str) -> Floats:
+        if name in vars(self).get("greeks", ()):
+            return self.greeks[name]
+        raise AttributeError(f"The result has no {name}. Greeks are there only with greeks=True.")
+
     def columns(self) -> dict[str, NDArray[Any]]:
         """What was found for each option, flattened: the columns that a priced book gains."""
         names = "price price_stderr implied_vol implied_vol_stderr implied_vol_bias status"
         found = {name: getattr(self, name) for name in names.split()}
-        found |= {"paths": self.paths_by_option, "steps": self.steps_by_option}
+        found |= {"paths": self.paths_by_option, "steps": self.steps_by_option, **self.greeks}
         return {name: array.ravel() for name, array in found.items()}
 
     def to_frame(self) -> "pd.DataFrame":

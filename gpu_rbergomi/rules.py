@@ -48,6 +48,8 @@ def _if_days(maturity: float) -> str:
 
 _POSITIVE = Rule(0, np.inf, open_low=True)
 
+LEAST_DELTA = 1e-4
+
 RULES = {
     "hurst": Rule(0, 0.5, open_low=True, advice=_if_alpha),
     "eta": Rule(0, 100),
@@ -67,6 +69,8 @@ RULES = {
     "quoted_vol": Rule(0, 20, open_low=True, advice=_if_percent),
     "min_delta": Rule(0, 0.49, advice=_if_percent),
     "maturity_limit": Rule(0, 100, advice=_if_days),
+    "vix_strike": Rule(1e-6, 5, advice=lambda _: "It is a decimal: 0.2 for a VIX of 20."),
+    "strike_delta": Rule(-0.9999, 0.9999, advice=_if_percent),
     "time": _POSITIVE,
     "tol": Rule(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),
 }

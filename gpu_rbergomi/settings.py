@@ -39,6 +39,7 @@ class Settings:
     dtype: Precision
     seed: int
     threads: int
+    keeps_replicates: bool = False
 
     @classmethod
     def build(

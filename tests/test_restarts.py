@@ -66,7 +66,7 @@ def test_a_stop_after_any_batch_loses_only_that_batch(store):
     "change", [{"seed": 1}, {"tol": 9e-4}, {"log_strike": STRIKES + 1e-9}, {"dtype": "float64"}]
 )
 def test_other_work_is_neither_used_nor_harmed(store, change):
-    priced(store)
+    priced(SavedWork(store.root))
     assert_identical(priced(store, **change)[0], priced(None, **change)[0])
     assert (store.resumed, store.others()) == (0, True)
     assert priced(store, threads=1)[1] == 0

@@ -24,7 +24,7 @@ def command(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="MODEL", help="Save the model as JSON.")
     ] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the fit.")] = None,
+    plot: options.Plot = None,
     hurst: Fixed = None,
     eta: Fixed = None,
     rho: Fixed = None,

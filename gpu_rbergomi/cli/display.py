@@ -18,6 +18,7 @@ from cpu_fallback.inputs import Floats, Integers
 from gpu_rbergomi import engine
 from gpu_rbergomi.books import PricedBook
 from gpu_rbergomi.files.table import Table
+from gpu_rbergomi.greeks import GREEKS
 from gpu_rbergomi.status import Status
 from gpu_rbergomi.tolerance import Z_95
 
@@ -61,12 +62,17 @@ def show_table(table: Table, priced: PricedBook) -> None:
         "vol %": _percentages(of("implied_vol")),
         "±95% ": _percentages(Z_95 * of("implied_vol_stderr")),
         "bias": _percentages(of("implied_vol_bias")),
+        **{
+            name: list(map(_to_its_error, of(name), Z_95 * of(f"{name}_stderr")))
+            for name in GREEKS
+            if priced.result.greeks
+        },
         "status": statuses,
     }
     console = Console()
     room = console.width - _width(list(results.items()))
     columns = [(title, table.cells(place)[shown]) for place, title in enumerate(table.header)]
-    if _width(columns) > room:
+    if _width(columns) > room or priced.book.has_deltas:
         terms = [
             ("years", [f"{maturity:.4g}".replace("nan", "-") for maturity in of("maturity")]),
             ("strike", [f"{strike:.6g}".replace("nan", "-") for strike in of("strike")]),

@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import gpu_rbergomi
-from gpu_rbergomi.cli import calibrate, check, price
+from gpu_rbergomi.cli import calibrate, check, price, simulate, vix
 from gpu_rbergomi.cli.display import note
 from gpu_rbergomi.errors import BackendError, InputError
 
@@ -20,6 +20,8 @@ app = typer.Typer(
 )
 app.command("price")(price.command)
 app.command("calibrate")(calibrate.command)
+app.command("vix")(vix.command)
+app.command("simulate")(simulate.command)
 app.command("check")(check.command)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -52,6 +52,7 @@ Decimal = Annotated[str | None, option("Files", "MARK", "point or comma, if a fi
 DateOrder = Annotated[str | None, option("Files", "ORDER", "dmy or mdy, if a file needs it.")]
 Encoding = Annotated[str | None, option("Files", "NAME", "Such as cp1251, if not Unicode.")]
 Scheduler = Annotated[str | None, option("Method", "ADDRESS", "Of a Dask cluster to run on.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw a .png, .svg or .pdf.")]
 
 
 def parameters(model: Path | None, *values: float | None) -> Parameters:
@@ -63,6 +64,13 @@ def parameters(model: Path | None, *values: float | None) -> Parameters:
         raise InputError(f"--model and --{next(iter(given))} were both given, but only one may be.")
     loaded = RoughBergomi.load(model)
     return {name: getattr(loaded, name) for name in PARAMETERS}
+
+
+def whole_model(model: Path | None, *values: float | None) -> RoughBergomi:
+    given: dict[str, Any] = dict(parameters(model, *values))
+    if missing := [f"--{name}" for name in PARAMETERS if name not in given]:
+        raise InputError(f"Give --model FILE, or {', '.join(missing)} too.")
+    return RoughBergomi(**given)
 
 
 def devices(text: str | None) -> list[int] | str | None:

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from gpu_rbergomi import plots
 from gpu_rbergomi.books import PricedBook, price_rows
 from gpu_rbergomi.cli import display, options
 from gpu_rbergomi.files.atomic import is_stream, replacing
@@ -28,6 +29,13 @@ def command(
     eta: options.Eta = None,
     rho: options.Rho = None,
     xi: options.Xi = None,
+    greeks: Annotated[
+        bool, typer.Option("--greeks", help="Add Greeks, with their errors.")
+    ] = False,
+    delta_convention: Annotated[
+        str, options.option("Files", "D", "d_plus or d_minus, for strike_delta.")
+    ] = "d_plus",
+    plot: options.Plot = None,
     tol: options.Tol = None,
     paths: options.Paths = None,
     max_paths: options.MaxPaths = None,
@@ -62,8 +70,10 @@ def command(
     table = read_table(book, HEADERS, encoding)
     rows = read_book(table, defaults, today, conventions)
     format_ = output_format(output, len(table)) if output else "csv"
-    if output:
-        options.check_output(output, book, model)
+    if plot:
+        plots.check_plottable(plot)
+    for path in filter(None, (output, plot)):
+        options.check_output(path, book, model)
 
     with ExitStack() as stack:
         settings = build_settings(
@@ -84,7 +94,7 @@ def command(
         saved = (
             stack.enter_context(saved_work(output)) if output and not is_stream(output) else None
         )
-        priced = _price(table, rows, settings, saved)
+        priced = _price(table, rows, settings, saved, greeks, delta_convention)
         found = priced.columns()
         if output:
             with replacing(output) as file:
@@ -95,6 +105,8 @@ def command(
             write_results(sys.stdout.buffer, format_, table, found)
             sys.stdout.buffer.flush()
 
+    if plot:
+        plots.save(plots.plot_smiles(priced.result, models=rows.row_model), plot)
     for old, new in zip(table.header, kept_header(table.header, found), strict=True):
         if old != new:
             display.note(f"note: The book's own {old} column is kept as {new}.")
@@ -102,14 +114,23 @@ def command(
     raise typer.Exit(0 if (found["status"] == Status.OK.value).all() else 1)
 
 
-def _price(table: Table, rows: Book, settings: Settings, saved: SavedWork | None) -> PricedBook:
+def _price(
+    table: Table,
+    rows: Book,
+    settings: Settings,
+    saved: SavedWork | None,
+    greeks: bool,
+    convention: str,
+) -> PricedBook:
     for line in *rows.doubts, *rows.notes:
         display.note(f"note: {line}")
     if rows.faults:
         display.note(list_faults(table, rows.faults))
     if_stopped = "The same command will carry on." if saved else "Nothing was written."
     with display.progress_bar("Pricing", if_stopped) as progress:
-        priced = price_rows(rows, settings, progress, saved)
+        priced = price_rows(
+            rows, settings, progress, saved, greeks=greeks, delta_convention=convention
+        )
     if saved and saved.resumed:
         display.note(f"note: Resumed from the work saved in {saved.root}.")
     if saved and saved.others():

@@ -16,13 +16,14 @@ from gpu_rbergomi.files.columns import SIDES, Columns, Conventions
 from gpu_rbergomi.files.table import Table, plain
 from gpu_rbergomi.forward_variance import ForwardVariance
 from gpu_rbergomi.model import PARAMETERS, RoughBergomi
-from gpu_rbergomi.rules import choice_complaint
+from gpu_rbergomi.rules import LEAST_DELTA, choice_complaint
 
 NAMES = {
     "maturity": ["maturity"],
     "expiry": ["expiry", "expiry_date", "expiration", "expiration_date"],
     "strike": ["strike", "strike_price"],
     "log_strike": ["log_strike"],
+    "strike_delta": ["strike_delta"],
     "kind": ["kind", "option_type", "call_put", "put_call", "cp_flag"],
     "forward": ["forward"],
     "discount": ["discount", "discount_factor"],
@@ -45,6 +46,9 @@ class Book:
     contracts: Contracts
     models: list[RoughBergomi]
     row_model: Integers
+    strike_delta: Floats
+    """NaN where a row has a strike. Elsewhere its contract's strike has yet to be found."""
+    kind: NDArray[np.str_]
     is_good: NDArray[np.bool_]
     faults: Mapping[int, str]
     """What is wrong with each of the other rows."""
@@ -52,6 +56,10 @@ class Book:
     """The defaults that were applied."""
     doubts: list[str]
     """What may have been misread."""
+
+    @property
+    def has_deltas(self) -> bool:
+        return not np.isnan(self.strike_delta).all()
 
 
 def read_book(
@@ -63,7 +71,7 @@ def read_book(
     notes: list[str] = []
     maturity = _maturities(columns, valuation_date, notes)
     forward, discount = _forwards_and_discounts(columns, maturity, notes)
-    strike, log_strike = _strikes(columns, forward)
+    strike, log_strike, delta = _strikes(columns, forward)
     kind = _kinds(columns, notes)
     parameters = _parameters(columns, defaults, notes)
     columns.raise_ambiguities()
@@ -83,6 +91,8 @@ def read_book(
         contracts,
         models,
         row_model,
+        delta[good],
+        kind[good],
         good,
         columns.faults,
         notes,
@@ -104,10 +114,15 @@ def _require_columns(columns: Columns, defaults: Parameters) -> None:
     if not len(table):
         raise InputError(f"{table.source} has a header but no rows.")
     for one, other in ("maturity", "expiry"), ("strike", "log_strike"):
+        if one == "strike" and "strike_delta" in columns:
+            continue
         if one not in columns and other not in columns:
+            by_delta = one == "strike" and table.find("delta") is not None
+            advice = " For strikes by delta, name that column strike_delta." * by_delta
             raise InputError(
                 f"{table.source} has no {one} column with values, and needs that or {other}. "
                 f"Its columns are: {', '.join(title.strip() for title in table.header)[:300]}."
+                + advice
             )
     if missing := [name for name in PARAMETERS if name not in columns and name not in defaults]:
         flags = " ".join(f"--{name} {name[0].upper()}" for name in missing)
@@ -182,7 +197,7 @@ def _forwards_and_discounts(
     return _complete(columns, forward, "forward", "spot"), discount
 
 
-def _strikes(columns: Columns, forward: Floats) -> tuple[Floats, Floats]:
+def _strikes(columns: Columns, forward: Floats) -> tuple[Floats, Floats, Floats]:
     strike, log_strike = columns.numbers("strike"), columns.numbers("log_strike")
     implied = columns.checked("ln(strike / forward)", log_ratio(strike, forward), "log_strike")
     columns.reject(
@@ -192,8 +207,15 @@ def _strikes(columns: Columns, forward: Floats) -> tuple[Floats, Floats]:
             f"{implied[row]:g}. Give only one of strike and log_strike."
         ),
     )
-    log_strike = _complete(columns, _either(implied, log_strike), "strike", "log_strike")
-    return _either(strike, forward * np.exp(log_strike)), log_strike
+    log_strike = _either(implied, log_strike)
+    delta = np.where(np.isnan(log_strike), columns.numbers("strike_delta"), np.nan)
+    columns.reject(
+        np.abs(delta) < LEAST_DELTA, f"strike_delta must be at least {LEAST_DELTA:g} in size."
+    )
+    log_strike = _complete(
+        columns, _either(log_strike, 0 * delta), "strike", "log_strike", "strike_delta"
+    )
+    return _either(strike, forward * np.exp(log_strike)), log_strike, delta
 
 
 def _kinds(columns: Columns, notes: list[str]) -> NDArray[np.str_]:
@@ -232,6 +254,6 @@ def _either(first: Floats, second: Floats) -> Floats:
 
 def _complete(columns: Columns, values: Floats, *sources: str) -> Floats:
     present = [source for source in sources if source in columns]
-    blank = f"{' and '.join(present)} {'are both' if len(present) > 1 else 'is'} blank"
+    blank = f"{' and '.join(present)} {'are' if len(present) > 1 else 'is'} blank"
     columns.reject(np.isnan(values), f"{blank}, but the row needs a {sources[0]}.")
     return values

@@ -30,11 +30,13 @@ class SavedWork:
 
     def __init__(self, root: Path) -> None:
         self.root, self._folder = root, root
+        self._opened: set[Path] = set()
         self.resumed = 0
         """How many parts were found."""
 
     def open(self, fingerprint: str) -> None:
         self._folder = self.root / f"v{FORMAT_VERSION}-{fingerprint[:32]}"
+        self._opened.add(self._folder)  # Greeks and deltas make one command several runs
 
     def load(self, part: int) -> dict[str, NDArray[Any]] | None:
         """None if there is nothing, or only something damaged. The archive's checksums tell."""
@@ -57,12 +59,12 @@ class SavedWork:
             np.savez(file, allow_pickle=False, belongs_to=label, **arrays)
 
     def discard(self) -> None:
-        if self._folder != self.root:
-            shutil.rmtree(self._folder, ignore_errors=True)
+        for folder in self._opened:
+            shutil.rmtree(folder, ignore_errors=True)
 
     def others(self) -> bool:
         """Whether there is saved work of another book, other settings or another version."""
-        return any(folder != self._folder for folder in self.root.glob("v*"))
+        return any(folder not in self._opened for folder in self.root.glob("v*"))
 
     def _path(self, part: int) -> Path:
         return self._folder / f"part-{part}.npz"

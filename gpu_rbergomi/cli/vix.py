@@ -1,0 +1,59 @@
+"""`rbergomi vix`."""
+
+import sys
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from gpu_rbergomi.cli import display, options
+from gpu_rbergomi.cli.options import option
+from gpu_rbergomi.settings import DEFAULT_SEED
+from gpu_rbergomi.status import Status
+from gpu_rbergomi.vix import DEFAULT_PATHS, DEFAULT_WINDOW, price_vix
+
+
+def command(
+    maturity: Annotated[list[float], option("Options", "T", "In years. It may be repeated.")],
+    strike: Annotated[
+        list[float] | None, option("Options", "K", "0.2 for 20, or repeated. Default: the future.")
+    ] = None,
+    kind: Annotated[str, option("Options", "SIDE", "otm (the default), call or put.")] = "otm",
+    window: Annotated[float, option("Options", "YEARS", "Default: 30 days.")] = DEFAULT_WINDOW,
+    model: options.Model = None,
+    hurst: options.Hurst = None,
+    eta: options.Eta = None,
+    rho: options.Rho = None,
+    xi: options.Xi = None,
+    paths: Annotated[
+        float, option("Method", "N", "To simulate.", show_default=True)
+    ] = DEFAULT_PATHS,
+    backend: options.Backend = "auto",
+    seed: options.Seed = DEFAULT_SEED,
+    threads: options.Threads = None,
+    devices: options.Devices = None,
+) -> None:
+    """Price VIX futures, and options at every strike for every maturity."""
+    chosen = options.whole_model(model, hurst, eta, 0.0 if rho is None and not model else rho, xi)
+    result = price_vix(
+        chosen,
+        np.array(maturity)[:, None],
+        strike=strike or None,
+        kind=kind,
+        window=window,
+        paths=paths,
+        backend=backend,
+        seed=seed,
+        threads=threads,
+        devices=options.devices(devices),
+    )
+    frame = result.to_frame()
+    if sys.stdout.isatty():
+        short = frame.rename(columns=lambda name: "stderr" if "stderr" in name else name)
+        print(short.to_string(index=False, float_format="{:.5g}".format))
+    else:
+        print(frame.to_csv(index=False), end="", flush=True)
+    display.note(
+        f"{result.paths:,} paths in {result.seconds:.2f} s on the {result.backend} back end."
+    )
+    raise typer.Exit(0 if (result.status == Status.OK.value).all() else 1)

@@ -1,0 +1,109 @@
+"""Greeks, and strikes by delta."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import gpu_rbergomi as rb
+from tests.support import MODEL, SIGMAS, assert_identical, assert_within, smile
+
+TERMS = {"maturity": 0.5, "strike": np.array([85, 100, 112]), "forward": 100, "discount": 0.9}
+
+
+@pytest.mark.parametrize("rho", [0, -0.6, -1])
+def test_with_no_vol_of_vol_they_are_blacks(backend, rho):
+    options = {"backend": backend, "steps": 2, "paths": 2**14, "kind": [["call"], ["put"]]}
+    found = rb.price(rb.RoughBergomi(0.1, 0, rho, 0.04), greeks=True, **TERMS, **options)
+    s = 0.2 * np.sqrt(0.5)
+    d = np.log(100 / TERMS["strike"]) / s + s / 2
+    expected = {
+        "delta": 0.9 * (norm.cdf(d) - [[0], [1]]),
+        "gamma": 0.9 * norm.pdf(d) / (100 * s),
+        "vega": 90 * norm.pdf(d) * np.sqrt(0.5),
+    }
+    for name, value in expected.items():
+        error = getattr(found, f"{name}_stderr")
+        assert_within(getattr(found, name), value, SIGMAS * error + 1e-3 * np.abs(value))
+        assert (error < 0.25 * np.abs(value)).all()
+    assert_within(found.d_rho, 0, SIGMAS * found.d_rho_stderr + 1e-3)
+    assert_within(found.d_hurst, 0, 1e-9)
+
+
+def test_they_agree_with_wide_bumps_on_another_seed(backend, native):
+    model = rb.RoughBergomi(0.2, 1.2, -0.6, rb.ForwardVariance([0.2, 1], [0.04, 0.09]))
+    found = rb.price(model, greeks=True, backend=backend, steps=8, paths=2**15, **TERMS)
+
+    def at(forward=100, shift=0, **changes):
+        xi = rb.ForwardVariance([0.2, 1], (np.array([0.2, 0.3]) + shift) ** 2)
+        options = {"backend": native, "steps": 8, "paths": 2**20, "seed": 9, "kind": found.kind}
+        return rb.price(
+            replace(model, xi=xi, **changes), **TERMS | {"forward": forward}, **options
+        ).price
+
+    expected = {
+        "delta": (at(101) - at(99)) / 2,
+        "gamma": at(101) - 2 * at() + at(99),
+        "vega": (at(shift=0.01) - at(shift=-0.01)) / 0.02,
+        "d_eta": (at(eta=1.25) - at(eta=1.15)) / 0.1,
+        "d_rho": (at(rho=-0.57) - at(rho=-0.63)) / 0.06,
+        "d_hurst": (at(hurst=0.21) - at(hurst=0.19)) / 0.02,
+    }
+    for name, value in expected.items():
+        error = getattr(found, f"{name}_stderr")
+        assert_within(getattr(found, name), value, SIGMAS * error + 2e-3 * np.abs(value))
+        assert (error < 0.1 * np.abs(value).max()).all(), name
+
+
+def test_they_leave_the_price_as_it_was(backend):
+    options = {"backend": backend, "paths": 640, "estimator": "mixed"}
+    plain, with_greeks = smile(**options), smile(greeks=True, **options)
+    assert_identical(plain, with_greeks)
+    assert with_greeks.to_frame().columns[-2:].tolist() == ["d_hurst", "d_hurst_stderr"]
+    with pytest.raises(AttributeError, match="greeks=True"):
+        _ = plain.delta
+
+
+def test_their_errors_are_those_over_seeds(native):
+    """A deviation from 200 runs is good to 5%."""
+    runs = [
+        smile(greeks=True, paths=2**13, seed=seed, backend=native).greeks for seed in range(200)
+    ]
+    for name in "delta", "gamma", "vega", "d_eta", "d_rho", "d_hurst":
+        claimed = np.sqrt(np.mean([run[f"{name}_stderr"] ** 2 for run in runs], axis=0))
+        np.testing.assert_allclose(claimed, np.std([run[name] for run in runs], axis=0), rtol=0.25)
+
+
+@pytest.mark.parametrize(("convention", "half"), [("d_plus", -0.5), ("d_minus", 0.5)])
+def test_a_strike_has_the_delta_asked_for(backend, convention, half):
+    delta, options = [0.05, 0.5, 0.95], {"backend": backend, "steps": 8, "paths": 2**13}
+    found = rb.price(
+        MODEL, [[0.01], [3]], delta=delta, delta_convention=convention, forward=50, **options
+    )
+    s = found.implied_vol * np.sqrt(found.maturity)
+    assert_within(norm.cdf(found.log_strike / s + half * s), delta, 1e-4)
+    np.testing.assert_allclose(found.strike, 50 * np.exp(found.log_strike))
+    assert (found.status == "ok").all()
+
+
+def test_the_papers_ten_delta_strikes(native):
+    ways = [{"delta": [0.1, 0.9]}, {"delta": 0.1, "kind": ["put", "call"]}, {"delta": [-0.1, -0.9]}]
+    for way in ways:
+        found = rb.price(MODEL, 0.25, steps=312, tol=5e-4, backend=native, **way)
+        assert_within(found.log_strike, [-0.1787, 0.1041], 6e-4)
+        assert found.kind.tolist() == ["put", "call"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"delta": 25}, "If this is a percentage, use 0.25"),
+        ({"delta": [0.1, 0]}, r"delta\[1\] is 0"),
+        ({"delta": 0.1, "strike": 1}, "only one of"),
+        ({"delta": 0.1, "delta_convention": "spot"}, "d_plus, d_minus"),
+    ],
+)
+def test_bad_deltas(arguments, message):
+    with pytest.raises(rb.InputError, match=message):
+        rb.price(MODEL, 1, **arguments)
