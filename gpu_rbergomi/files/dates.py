@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from datetime import date, datetime, timedelta
 
 import numpy as np
-from dateutil import parser
 
 from cpu_fallback.inputs import Floats
 from gpu_rbergomi.errors import InputError
@@ -30,6 +29,8 @@ def read_date(cell: str, order: str) -> date | None:
         if re.fullmatch(r"[3-7]\d{4}(\.\d+)?", cell):  # a spreadsheet's day number, 1982 to 2119
             return date(1899, 12, 30) + timedelta(int(cell[:5]))
         if re.search("[A-Za-z]{3}", cell):
+            from dateutil import parser  # slow to import, and seldom needed
+
             # The parser fills in what is missing, so a whole date is one that two fillers agree on.
             one, other = (
                 parser.parse(cell, default=filler, ignoretz=True).date()

@@ -7,6 +7,9 @@ from scipy.stats import norm
 import gpu_rbergomi as rb
 from benchmarks import baseline, paper
 from cpu_fallback import philox
+from gpu_rbergomi.part import Part
+from gpu_rbergomi.plan import Plan
+from gpu_rbergomi.settings import Settings
 from tests.support import ESTIMATORS, MODEL, SIGMAS, STRIKES, assert_within, smile
 
 
@@ -104,3 +107,26 @@ def test_calls_and_puts_keep_parity_and_scale_with_the_forward(backend, estimato
     np.testing.assert_allclose(found.price[2], 90 * unit.price, rtol=1e-6)
     np.testing.assert_allclose(found.price_stderr[0], 90 * unit.price_stderr, rtol=1e-4)
     assert (found.implied_vol == found.implied_vol[0]).all()
+
+
+def test_the_mirror_path_negates_the_second_brownian_motion_too(backend):
+    """With η = ρ = 0 a pair is f(z) and f(−z), whose mean has a variance known by quadrature."""
+    z, model = np.linspace(-8, 8, 4001), rb.RoughBergomi(0.1, 0, 0, 0.04)
+    put = (1 - np.exp(0.2 * z - 0.02)).clip(0)
+    pair, weight = (put + put[::-1]) / 2, norm.pdf(z) * (z[1] - z[0])
+    expected = np.sqrt((weight @ pair**2 - (weight @ pair) ** 2) / 2**13)
+    found = smile(model, 1, 0.0, backend=backend, estimator="antithetic", steps=3, paths=2**14)
+    assert found.price_stderr == pytest.approx(expected, rel=0.04)  # it is good to 1%
+
+
+@pytest.mark.parametrize("steps", [16, None])
+def test_every_control_has_mean_zero(backend, steps):
+    settings = Settings.build(backend=backend, steps=steps, paths=2**16, threads=1)
+    plan = Plan.build([MODEL], np.zeros(1, int), np.array([0.25]), np.zeros(1))
+    part = Part(plan, settings)
+    part.advance(settings, should_pause=lambda: len(set(part.work())) == 1)
+    products = part.state()["scenarios"][0, 0]
+    by_scramble = products[0, 1:] / products[0, 0]
+    noise = by_scramble.std(axis=1, ddof=1) / np.sqrt(32)
+    assert len(noise) == 8
+    assert_within(by_scramble.mean(axis=1), 0, SIGMAS * noise)
