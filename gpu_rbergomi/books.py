@@ -82,7 +82,8 @@ def price_book(
 ) -> "pd.DataFrame":
     """Price a book with one option a row. Returns its columns as they were, then the results'.
 
-    A row that is not valid gets a status that begins with `bad_input`.
+    A row that is not valid gets a status that begins with `bad_input`. The defaults that were
+    applied, which the command prints, are in the result's `attrs["notes"]`.
 
     Args:
         book: A DataFrame, or a CSV, TSV, Parquet or xlsx file. docs/files.md lists the columns.
@@ -108,4 +109,6 @@ def price_book(
     else:
         own = pd.DataFrame(dict(enumerate(table.columns))).set_axis(list(table.header), axis=1)
     names = zip(table.header, kept_header(table.header, found), strict=True)
-    return own.rename(columns={old: new for old, new in names if old != new}).assign(**found)
+    priced = own.rename(columns={old: new for old, new in names if old != new}).assign(**found)
+    priced.attrs["notes"] = rows.notes
+    return priced

@@ -16,9 +16,23 @@ int main() {
   for (int variant = 0; variant < 4; ++variant) {
     const int bytes = variant % 2 ? 4 : 8;
     double integrals[3][2][SAMPLES] = {}, terminal[SAMPLES] = {};
-    const PathTask task = {7, 64, SAMPLES, 1, 1, 1, 2 * STEPS, SAMPLES, &process, &grid,
-                           variant < 2 ? directions[0] : nullptr, lefts, rights, shares, spreads,
-                           integrals[0][0], terminal};
+    const PathTask task = {7,
+                           64,
+                           SAMPLES,
+                           1,
+                           1,
+                           1,
+                           2 * STEPS,
+                           SAMPLES,
+                           &process,
+                           &grid,
+                           variant < 2 ? directions[0] : nullptr,
+                           lefts,
+                           rights,
+                           shares,
+                           spreads,
+                           integrals[0][0],
+                           terminal};
     if (rb_path_functionals(bytes, &task)) return 1;
     for (int sample = 0; sample < SAMPLES; ++sample) {
       const double m = integrals[0][1][sample], i = integrals[1][0][sample];

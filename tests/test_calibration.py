@@ -1,3 +1,4 @@
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -138,7 +139,16 @@ def test_bad_arguments(quotes, arguments, message):
 
 
 def test_the_command_gives_a_model_that_prices_and_a_picture(tmp_path):
-    done = rbergomi("calibrate", CHAIN, "-o", "model.json", "--plot", "fit.png", cwd=tmp_path)
+    done = rbergomi(
+        "calibrate",
+        CHAIN,
+        "-o",
+        "model.json",
+        "--plot",
+        "fit.png",
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+    )
     assert done.returncode == 0
     assert "100% inside the spread" in done.stdout
     assert "note: The valuation date is 2027-01-15" in done.stderr

@@ -49,6 +49,7 @@ def test_a_data_frame_keeps_its_index_and_types_and_is_not_changed(expected):
     before = BOOK.copy()
     priced = rb.price_book(BOOK, MODEL, **SMALL)
     assert priced.price.tolist() == expected
+    assert "out-of-the-money side" in priced.attrs["notes"][-1]
     pd.testing.assert_frame_equal(priced[BOOK.columns], before)
     pd.testing.assert_frame_equal(BOOK, before)
 

@@ -32,8 +32,8 @@ RB_EXPORT void rb_philox(const uint32* counter, uint64 key, uint32* out) {
   for (int i = 0; i < 4; ++i) out[i] = words[i][0];
 }
 
-RB_EXPORT void rb_normals(int bytes, uint64 seed, uint32 stream, uint64 first_sample,
-                          int64 samples, int64 steps, void* out) {
+RB_EXPORT void rb_normals(int bytes, uint64 seed, uint32 stream, uint64 first_sample, int64 samples,
+                          int64 steps, void* out) {
   if (bytes == 4) {
     normals(seed, stream, first_sample, samples, steps, static_cast<float*>(out));
   } else {

@@ -28,7 +28,8 @@ class GridTile {
     for (int64 start = 0; start < grid_.steps; start += STRETCH) {
       const int length = int(smaller<int64>(STRETCH, grid_.steps - start));
       convolve(increments + start, residuals + start, length);
-      for (int64 scenario = process_.first_scenario; scenario <= process_.last_scenario; ++scenario) {
+      for (int64 scenario = process_.first_scenario; scenario <= process_.last_scenario;
+           ++scenario) {
         integrate(scenario, increments + start, start, length);
       }
     }
@@ -90,11 +91,10 @@ class GridTile {
       const Real level = Real(levels[step]);
       RB_VECTORISE
       for (int lane = 0; lane < LANES; ++lane) {
-        const PairFunctionals<Real> sums =
-            add_step<Real>({{martingale[0][lane], variance[0][lane], vol[0][lane]},
-                            {martingale[1][lane], variance[1][lane], vol[1][lane]}},
-                           step_vols(level, binary_scale, limit, volterra_[step][lane]),
-                           increments[step][lane]);
+        const PairFunctionals<Real> sums = add_step<Real>(
+            {{martingale[0][lane], variance[0][lane], vol[0][lane]},
+             {martingale[1][lane], variance[1][lane], vol[1][lane]}},
+            step_vols(level, binary_scale, limit, volterra_[step][lane]), increments[step][lane]);
         martingale[0][lane] = sums.path.martingale;
         variance[0][lane] = sums.path.integrated_variance;
         vol[0][lane] = sums.path.integrated_vol;
@@ -106,7 +106,8 @@ class GridTile {
     const int lanes = int(smaller<int64>(LANES, task_.samples - offset_));
     for (int integral = 0; integral < 3; ++integral) {
       for (int leg = 0; leg < 2; ++leg) {
-        const int64 row = ((integral * task_.scenarios + scenario) * task_.grids + place_) * 2 + leg;
+        const int64 row =
+            ((integral * task_.scenarios + scenario) * task_.grids + place_) * 2 + leg;
         double* out = task_.integrals + row * task_.stride + offset_;
         RB_VECTORISE
         for (int lane = 0; lane < lanes; ++lane) out[lane] += partial[integral][leg][lane];
@@ -150,7 +151,8 @@ bool path_functionals(const PathTask& task) {
       const int64 lanes = smaller<int64>(LANES, task.samples - offset);
       for (int lane = 0; lane < lanes; ++lane) task.terminal[offset + lane] = terminal[lane];
     } else {
-      fill_normals<Real>(task.seed, PATH_STREAM, first_sample, 0, int(steps), increments, residuals);
+      fill_normals<Real>(task.seed, PATH_STREAM, first_sample, 0, int(steps), increments,
+                         residuals);
     }
     for (int64 place = 0; place < task.grids; ++place) {
       const int64 coarse = task.grid[place].steps;

@@ -33,7 +33,8 @@ class SumTile {
       load_black_terms();
       for (int option = 0; option < options; ++option) {
         for (int term = 0; term < task.black_terms; ++term) price(option, term, plain + term);
-        double* sums = task.option_sums + ((first_option + option) * task.blocks + block) * option_size;
+        double* sums =
+            task.option_sums + ((first_option + option) * task.blocks + block) * option_size;
         for (int blend = 0; blend < task.blends; ++blend) {
           for (int64 i = plain; i < columns; ++i) {
             for (int64 j = 0; j < columns; ++j, sums += SCRAMBLES) add_product(sums, blend, i, j);
@@ -143,7 +144,8 @@ class SumTile {
 
   // From the values on each grid and leg to each blend's.
   void blend_into(int64 column) {
-    const double* weight = task_.blend_weights + scenario_ * task_.blends * task_.grids * task_.legs;
+    const double* weight =
+        task_.blend_weights + scenario_ * task_.blends * task_.grids * task_.legs;
     for (int blend = 0; blend < task_.blends; ++blend) {
       for (int first = 0; first < TILE; first += SCRAMBLES) {
         constexpr int SIZE = Pack<double>::SIZE;
@@ -175,7 +177,8 @@ class SumTile {
     for (int lane = 0; lane < SCRAMBLES; ++lane) {
       double sum = sums[lane];
       RB_UNROLL
-      for (int row = 0; row < TILE; row += SCRAMBLES) sum = mul_add(a[row + lane], b[row + lane], sum);
+      for (int row = 0; row < TILE; row += SCRAMBLES)
+        sum = mul_add(a[row + lane], b[row + lane], sum);
       sums[lane] = sum;
     }
   }
@@ -184,7 +187,8 @@ class SumTile {
   void add_plain_products(double* sums, int64 size) const {
     for (int blend = 0; blend < task_.blends; ++blend, sums += size * size * SCRAMBLES) {
       for (int64 i = 0; i < size; ++i) {
-        for (int64 j = i; j < size; ++j) add_product(sums + (i * size + j) * SCRAMBLES, blend, i, j);
+        for (int64 j = i; j < size; ++j)
+          add_product(sums + (i * size + j) * SCRAMBLES, blend, i, j);
       }
     }
   }

@@ -1,5 +1,6 @@
 """The `rbergomi` command: its subcommands, and how failures become messages and exit codes."""
 
+import io
 import os
 import sys
 import warnings
@@ -42,6 +43,8 @@ def _root(
 
 def main() -> None:
     warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a narrow locale must not lose a finished run
     try:
         app(prog_name="rbergomi")
     except (InputError, BackendError) as error:

@@ -29,10 +29,10 @@ struct Draws {
   int64 samples, steps;
   int64 merged;  // steps of the finest grid in one step of this grid
   int64 visits;
-  const void* points;     // PointVisit[points][visits], from the point of first_sample on
-  const void* scrambles;  // ScrambleVisit[visits][SCRAMBLES]
+  const void* points;         // PointVisit[points][visits], from the point of first_sample on
+  const void* scrambles;      // ScrambleVisit[visits][SCRAMBLES]
   const int32* descent_ends;  // [step pairs]: the visit that splits each
-  double* terminal;       // [samples], or null
+  double* terminal;           // [samples], or null
 };
 
 template <class Real>
@@ -62,7 +62,8 @@ struct MergedSource {
   Real scale;
 
   RB_INLINE MergedSource(const Draws& draws, int64 index)
-      : fine(draws, index), pairs(int(draws.merged / 2)),
+      : fine(draws, index),
+        pairs(int(draws.merged / 2)),
         scale(quotient(Real(1), square_root(Real(int(draws.merged))))) {}
 
   RB_INLINE Real increment(int step) const {
@@ -90,7 +91,8 @@ struct SobolSource {
   int visited = 1;
 
   RB_INLINE SobolSource(const Draws& draws, int64 index)
-      : point(static_cast<const PointVisit<Real>*>(draws.points) + index / SCRAMBLES * draws.visits),
+      : point(static_cast<const PointVisit<Real>*>(draws.points) +
+              index / SCRAMBLES * draws.visits),
         scrambled(static_cast<const ScrambleVisit<Real>*>(draws.scrambles) + index % SCRAMBLES),
         ends(draws.descent_ends) {
     __shared__ Real stacks[16][THREADS];  // enough for 2^16 steps
@@ -122,7 +124,8 @@ struct SobolSource {
     const ScrambleVisit<Real>* with = scrambled + int64(end) * SCRAMBLES;
     const Halves<Real> z = split(sum, at[0], with[0]);
     if constexpr (!Residuals) return {{z.left, Real(0)}, {z.right, Real(0)}};
-    return {{z.left, normal(at[1], with[SCRAMBLES])}, {z.right, normal(at[2], with[2 * SCRAMBLES])}};
+    return {{z.left, normal(at[1], with[SCRAMBLES])},
+            {z.right, normal(at[2], with[2 * SCRAMBLES])}};
   }
 };
 
@@ -143,7 +146,8 @@ __global__ void normals(const Draws draws, int64 stream, Real* out) {
   for (int step = 0; step < draws.steps; step += 2) {
     const TwoSteps<Real> drawn = source.next(step / 2, uint32(stream));
     first[step] = drawn.even.first, second[step] = drawn.even.second;
-    if (step + 1 < draws.steps) first[step + 1] = drawn.odd.first, second[step + 1] = drawn.odd.second;
+    if (step + 1 < draws.steps)
+      first[step + 1] = drawn.odd.first, second[step + 1] = drawn.odd.second;
   }
 }
 

@@ -44,9 +44,13 @@ RB_INLINE Reciprocals<double> vols(double level, double scale, double volterra) 
   return step_vols(level, scale, BINARY_EXPONENT_LIMIT, volterra);
 }
 
-// In float a thread gets 64 registers, or 128 for a team. Factors is even.
+// In float a thread gets 64 registers, or 128 for a team.
+template <class Real, int Team>
+constexpr int RESIDENT_BLOCKS = sizeof(Real) == 8 ? 1 : (Team > 1 ? 4 : 8);
+
+// Factors is even.
 template <class Real, class Source, int Factors, int Team>
-__global__ void __launch_bounds__(THREADS, sizeof(Real) == 8 ? 1 : Team > 1 ? 4 : 8)
+__global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team>))
     paths(const Draws draws, const Teams<Real> teams) {
   const int64 sample = thread_index();
   if (sample >= draws.samples) return;

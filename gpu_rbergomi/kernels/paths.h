@@ -51,10 +51,11 @@ template <class Real>
 RB_INLINE PairFunctionals<Real> add_step(PairFunctionals<Real> sums, Reciprocals<Real> vols,
                                          Real increment) {
   const Real up = vols.up, down = vols.down;
-  return {{mul_add(up, increment, sums.path.martingale),
-           mul_add(up, up, sums.path.integrated_variance), sums.path.integrated_vol + up},
-          {mul_add(-down, increment, sums.mirror.martingale),
-           mul_add(down, down, sums.mirror.integrated_variance), sums.mirror.integrated_vol + down}};
+  return {
+      {mul_add(up, increment, sums.path.martingale), mul_add(up, up, sums.path.integrated_variance),
+       sums.path.integrated_vol + up},
+      {mul_add(-down, increment, sums.mirror.martingale),
+       mul_add(down, down, sums.mirror.integrated_variance), sums.mirror.integrated_vol + down}};
 }
 
 }  // namespace rb

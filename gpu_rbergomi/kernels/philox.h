@@ -35,8 +35,8 @@ RB_INLINE Words<Word> philox(Words<Word> state, uint64 key) {
   for (int round = 0; round < 10; ++round) {
     const Product<Word> first = multiply(state.w0, 0xD2511F53u);
     const Product<Word> second = multiply(state.w2, 0xCD9E8D57u);
-    state = {second.high ^ state.w1 ^ Word(key0), second.low,
-             first.high ^ state.w3 ^ Word(key1), first.low};
+    state = {second.high ^ state.w1 ^ Word(key0), second.low, first.high ^ state.w3 ^ Word(key1),
+             first.low};
     key0 += 0x9E3779B9u;
     key1 += 0xBB67AE85u;
   }

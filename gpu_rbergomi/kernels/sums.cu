@@ -37,7 +37,8 @@ RB_INLINE void blend(double (&sums)[Blends], const Shape& shape, int64 scenario,
 template <class Real, int Blends, int Plain>
 __global__ void plain_columns(const Shape shape, const double* integrals,
                               const double* coefficients, int64 exponential_mask, double* columns) {
-  const int64 length = shape.blocks * shape.samples, size = shape.scenarios * shape.grids * 2 * length;
+  const int64 length = shape.blocks * shape.samples,
+              size = shape.scenarios * shape.grids * 2 * length;
   const int64 scenario = thread_index() / length, sample = thread_index() % length;
   if (scenario >= shape.scenarios) return;
   const double likelihood = shape.likelihood[sample];
@@ -49,9 +50,11 @@ __global__ void plain_columns(const Shape shape, const double* integrals,
   for (int term = 0; term < Plain - 2; ++term) {
     double values[Blends] = {};
     for (int grid = 0; grid < shape.grids; ++grid) {
-      const double* c = coefficients + ((term * shape.scenarios + scenario) * shape.grids + grid) * 4;
+      const double* c =
+          coefficients + ((term * shape.scenarios + scenario) * shape.grids + grid) * 4;
       for (int leg = 0; leg < shape.legs; ++leg) {
-        const double* in = integrals + ((scenario * shape.grids + grid) * 2 + leg) * length + sample;
+        const double* in =
+            integrals + ((scenario * shape.grids + grid) * 2 + leg) * length + sample;
         const double value = exponential_mask >> term & 1
                                  ? plain_term<Real, true>(c, *in, in[size], in[2 * size])
                                  : plain_term<Real, false>(c, *in, in[size], in[2 * size]);
@@ -62,7 +65,8 @@ __global__ void plain_columns(const Shape shape, const double* integrals,
   }
 }
 
-// A thread for each scramble of each row of out[scenarios][blocks][Blends][Plain][Plain][SCRAMBLES].
+// A thread for each scramble of each row of
+// out[scenarios][blocks][Blends][Plain][Plain][SCRAMBLES].
 template <int Blends, int Plain>
 __global__ void plain_products(const Shape shape, const double* columns, double* out) {
   const int lane = threadIdx.x % SCRAMBLES;
@@ -76,7 +80,8 @@ __global__ void plain_products(const Shape shape, const double* columns, double*
   double sums[Plain] = {};
   for (int sample = lane; sample < shape.samples; sample += SCRAMBLES) {
     RB_UNROLL
-    for (int j = 0; j < Plain; ++j) sums[j] = mul_add(own[sample], in[j * length + sample], sums[j]);
+    for (int j = 0; j < Plain; ++j)
+      sums[j] = mul_add(own[sample], in[j * length + sample], sums[j]);
   }
   RB_UNROLL
   for (int j = 0; j < Plain; ++j) out[(row * Plain + j) * SCRAMBLES + lane] = sums[j];
@@ -120,14 +125,15 @@ __global__ void black_products(const Shape shape, const int64* scenarios, const 
       }
     }
     RB_UNROLL
-    for (int i = 0; i < Black * Blends; ++i) values[i / Blends][i % Blends] *= shape.likelihood[sample];
+    for (int i = 0; i < Black * Blends; ++i)
+      values[i / Blends][i % Blends] *= shape.likelihood[sample];
     RB_UNROLL
     for (int b = 0; b < Blends; ++b) {
       RB_UNROLL
       for (int j = 0; j < Plain + Black; ++j) {
-        const double other =
-            j < Plain ? columns[((scenario * Blends + b) * Plain + j) * length + sample]
-                      : values[larger(j - Plain, 0)][b];
+        const double other = j < Plain
+                                 ? columns[((scenario * Blends + b) * Plain + j) * length + sample]
+                                 : values[larger(j - Plain, 0)][b];
         RB_UNROLL
         for (int i = 0; i < Black; ++i) sums[b][i][j] = mul_add(values[i][b], other, sums[b][i][j]);
       }

@@ -81,12 +81,12 @@ def _time_unit(left: Floats, expiry: Floats, source: str) -> str:
 def _guess_date(columns: Columns) -> tuple[float, str]:
     stamp = _STAMP.search(columns.table.title)
     if stamp and (day := read_date(stamp[1], "mdy")):
-        # The stamp is the time of the download. The quotes are from the last session before it.
+        # The stamp is the time of the download. The quotes are from the last trading day before it.
         hour, minute = int(stamp[2] or 12), int(stamp[3] or 0)
         hour = hour % 12 + 12 * (stamp[4] == "PM") if stamp[4] else hour
         latest = np.datetime64(day) - np.timedelta64(int((hour, minute) < (9, 30)), "D")
-        session = date.fromisoformat(str(np.busday_offset(latest, 0, roll="backward")))
-        return session.toordinal(), f"the last weekday session before the download on {day}"
+        open_on = date.fromisoformat(str(np.busday_offset(latest, 0, roll="backward")))
+        return open_on.toordinal(), f"the last weekday of trading before the download on {day}"
     if not np.isnan(traded := columns.days("last_trade")).all():
         return np.nanmax(traded), "the latest trade in the file"
     raise InputError(

@@ -25,8 +25,13 @@ using f64 = double;
 
 enum State : u32 { RUNNING, AT_WARP_BARRIER, AT_BLOCK_BARRIER, FINISHED };
 enum Access { READ, WRITE, ATOMIC };
-enum Error { ILLEGAL_ADDRESS = 700, ASSERTION = 710, ILLEGAL_INSTRUCTION = 715, MISALIGNED = 716,
-             LAUNCH_FAILED = 719 };
+enum Error {
+  ILLEGAL_ADDRESS = 700,
+  ASSERTION = 710,
+  ILLEGAL_INSTRUCTION = 715,
+  MISALIGNED = 716,
+  LAUNCH_FAILED = 719
+};
 constexpr int ANY_DEVICE = -1;
 
 struct Thread {
@@ -56,7 +61,9 @@ int sim_launch(void (*run)(void* frame), u64 frame_bytes);
 
 INLINE void check_local(u64, u32, Access) {}
 INLINE void check_param(u64, u32, Access) {}
-INLINE void check_const(u64 address, u32 size, Access access) { check_global(address, size, access); }
+INLINE void check_const(u64 address, u32 size, Access access) {
+  check_global(address, size, access);
+}
 
 INLINE void suspend(State state, u32 mask, u64 offer, u32 resume_at) {
   thread->state = state;
