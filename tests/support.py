@@ -52,7 +52,12 @@ def succeed(*command, **options):
     return done
 
 
-def rbergomi(*arguments, **options):
-    done = run(sys.executable, "-m", "gpu_rbergomi", *arguments, **options)
+def rbergomi(*arguments, largest_file=None, **options):
+    start = ["-m", "gpu_rbergomi"]
+    if largest_file:
+        # The child limits itself. A preexec_fn would fork this process, threads and all.
+        limit = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({largest_file},) * 2)"
+        start = ["-c", f"{limit}; from gpu_rbergomi.cli.main import main; main()"]
+    done = run(sys.executable, *start, *arguments, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done

@@ -4,7 +4,6 @@ import csv
 import io
 import os
 import pty
-import resource
 import select
 import signal
 import subprocess
@@ -121,10 +120,7 @@ def test_bad_input_gives_a_message_and_exit_code_2(folder, arguments, message):
 
 
 def test_a_failed_write_leaves_the_earlier_output(folder):
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-
-    done = rbergomi("price", BOOK, "-o", "out.csv", cwd=folder, preexec_fn=small_disk)
+    done = rbergomi("price", BOOK, "-o", "out.csv", cwd=folder, largest_file=1000)
     assert done.returncode == 2
     assert "File too large" in done.stderr
     assert (folder / "out.csv").read_text() == "earlier"

@@ -1,6 +1,5 @@
 """A run that is killed, and run again, gives the prices of one that never stopped."""
 
-import resource
 import shutil
 import signal
 import subprocess
@@ -148,8 +147,7 @@ def test_a_second_run_on_one_output_is_turned_away(tmp_path):
 
 def test_a_full_disk_during_a_save_is_a_clear_error(tmp_path):
     (tmp_path / "out.csv").write_text("earlier")
-    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))  # noqa: E731
-    done = rbergomi(*PRICE, "--paths", 1e10, "-o", "out.csv", cwd=tmp_path, preexec_fn=limit)
+    done = rbergomi(*PRICE, "--paths", 1e10, "-o", "out.csv", cwd=tmp_path, largest_file=20_000)
     assert done.returncode == 2
     assert "part-0.npz: File too large" in done.stderr
     assert (tmp_path / "out.csv").read_text() == "earlier"
