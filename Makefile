@@ -13,8 +13,9 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/* gpu_rbe
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
 
+# The test workers fill the cores, so each gets one BLAS thread.
 test: $(DEV)/installed
-	$(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .
