@@ -34,6 +34,7 @@ def pytest_configure(config):
     else:
         emulator.install()
         config.stash[GPU] = "the emulator"
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""  # for the doctests, which no fixture here reaches
 
 
 def pytest_terminal_summary(terminalreporter, config):

@@ -57,7 +57,8 @@ def rbergomi(*arguments, largest_file=None, **options):
     if largest_file:
         # The child limits itself. A preexec_fn would fork this process, threads and all.
         limit = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({largest_file},) * 2)"
-        start = ["-c", f"{limit}; from gpu_rbergomi.cli.main import main; main()"]
+        # With -B, as some Pythons would keep bytecode that the limit has cut short.
+        start = ["-B", "-c", f"{limit}; from gpu_rbergomi.cli.main import main; main()"]
     done = run(sys.executable, *start, *arguments, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done

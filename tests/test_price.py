@@ -1,6 +1,8 @@
 """The interface of `price`: shapes, records and refusals."""
 
 import _thread
+import gc
+import signal
 import threading
 import time
 
@@ -91,14 +93,27 @@ def test_progress_ends_at_what_was_planned():
     assert seen[-1][0] == seen[-1][1]
 
 
+@pytest.fixture
+def interruptible():
+    """Python drops an interrupt that lands in a callback of the garbage collector, where Hypothesis
+    has one. And a process that a script starts in the background ignores interrupts altogether."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.disable()
+    yield
+    gc.enable()
+    signal.signal(signal.SIGINT, handler)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("backend", ["numpy", "native"])
 @pytest.mark.parametrize("threads", [1, 2])
 def test_an_interrupt_stops_a_long_batch_and_leaves_no_thread(backend, threads):
-    """A single batch here takes far longer than the bound."""
+    """A single batch here takes far longer than the bound. Should one end, so does the test."""
     threading.Timer(0.5, _thread.interrupt_main).start()
     start, maturity = time.monotonic(), np.linspace(1, 2, 24)[:, None]
+    options = {"steps": 2**16, "paths": 1e9, "backend": backend, "threads": threads}
     with pytest.raises(KeyboardInterrupt):
-        smile(maturity=maturity, steps=2**16, paths=1e9, backend=backend, threads=threads)
+        smile(maturity=maturity, progress=lambda *_: pytest.fail("A batch ended."), **options)
     assert time.monotonic() - start < 8
     assert not [each for each in threading.enumerate() if each.name.startswith("rbergomi")]
 
