@@ -41,21 +41,21 @@ class NativeBackend(NumpyBackend):
 
     def __init__(self, instruction_set: str | None = None) -> None:
         self.instruction_set = instruction_set or library.instruction_sets()[-1]
-        self._library = library.load(self.instruction_set)
+        self.library = library.load(self.instruction_set)
 
     def describe(self) -> str:
         return f"{self.instruction_set} build on {processor_name()}"
 
     def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
         words = (ctypes.c_uint32 * 4)()
-        self._library.rb_philox((ctypes.c_uint32 * 4)(*counter), key, words)
+        self.library.rb_philox((ctypes.c_uint32 * 4)(*counter), key, words)
         return list(words)
 
     def normals(
         self, seed: int, stream: int, samples: range, steps: int, dtype: Precision
     ) -> Array:
         out = np.empty((2, len(samples), steps), dtype)
-        self._library.rb_normals(
+        self.library.rb_normals(
             out.itemsize, seed, stream, samples.start, len(samples), steps, out.ctypes.data
         )
         return out
@@ -92,7 +92,7 @@ class NativeBackend(NumpyBackend):
             task.first_sample, task.samples = samples[start], min(per_call, len(samples) - start)
             task.integrals = integrals[..., start:].ctypes.data
             task.terminal = terminal[start:].ctypes.data
-            _call(self._library.rb_path_functionals, simulation.dtype, task)
+            _call(self.library.rb_path_functionals, simulation.dtype, task)
         return Functionals(integrals, terminal)
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
@@ -127,7 +127,7 @@ class NativeBackend(NumpyBackend):
             task.option_scenarios = address(scenarios[start:], np.int64)
             task.log_strikes = address(log_strikes[start:])
             task.option_sums = found.options[start:].ctypes.data
-            _call(self._library.rb_sums, terms.dtype, task)
+            _call(self.library.rb_sums, terms.dtype, task)
         return found
 
 

@@ -51,6 +51,28 @@ RB_INLINE Pack<Real> mul_add(Pack<Real> a, Pack<Real> b, Pack<Real> c) {
   return sum;
 }
 
+// GCC does not always see that the loop above is one instruction.
+#if defined(__AVX512F__)
+RB_INLINE Pack<float> mul_add(Pack<float> a, Pack<float> b, Pack<float> c) {
+  return {_mm512_fmadd_ps(a.values, b.values, c.values)};
+}
+RB_INLINE Pack<double> mul_add(Pack<double> a, Pack<double> b, Pack<double> c) {
+  return {_mm512_fmadd_pd(a.values, b.values, c.values)};
+}
+#elif defined(__AVX2__)
+RB_INLINE Pack<float> mul_add(Pack<float> a, Pack<float> b, Pack<float> c) {
+  return {_mm256_fmadd_ps(a.values, b.values, c.values)};
+}
+RB_INLINE Pack<double> mul_add(Pack<double> a, Pack<double> b, Pack<double> c) {
+  return {_mm256_fmadd_pd(a.values, b.values, c.values)};
+}
+#endif
+
+template <class Real>
+RB_INLINE Pack<Real> operator*(Pack<Real> a, Pack<Real> b) {
+  return {a.values * b.values};
+}
+
 // Uninitialised, aligned memory on the heap. It is null if there was none to be had.
 template <class Item>
 class Buffer {

@@ -38,28 +38,30 @@ class GridTile {
  private:
   static constexpr int STRETCH = STEPS_PER_PARTIAL_SUM;
 
+  // Factors in one pass. More would not fit in the registers of AVX2, and gain nothing on AVX-512.
+  static constexpr int MOST_AT_ONCE = 6;
+
+  // In passes of about equal size, as one with few factors would wait on their latency.
   void convolve(const Row* increments, const Row* residuals, int length) {
-    const Real first_weight = Real(process_.first_weight);
-    const Real residual_weight = Real(process_.residual_weight);
     for (int lane = 0; lane < LANES; ++lane) volterra_[0][lane] = volterra_[STRETCH][lane];
-    for (int step = 0; step < length; ++step) {
-      RB_VECTORISE
-      for (int lane = 0; lane < LANES; ++lane) {
-        volterra_[step + 1][lane] = nearest_cell(first_weight, increments[step][lane],
-                                                 residual_weight, residuals[step][lane]);
-      }
+    const int factors = int(process_.factors);
+    const int passes = larger((factors + MOST_AT_ONCE - 1) / MOST_AT_ONCE, 1);
+    for (int pass = 0; pass < passes; ++pass) {
+      const int first = factors * pass / passes, count = factors * (pass + 1) / passes - first;
+      add_factors<MOST_AT_ONCE>(first, count, increments, residuals, length);
     }
-    int factor = 0;
-    for (; factor + 5 <= process_.factors; factor += 5) add_factors<5>(factor, increments, length);
-    for (; factor + 2 <= process_.factors; factor += 2) add_factors<2>(factor, increments, length);
-    for (; factor < process_.factors; ++factor) add_factors<1>(factor, increments, length);
   }
 
-  // Several factors at a time, held in registers for the whole stretch.
+  // `count` factors, held in registers for the whole stretch. The first pass starts each value.
   template <int Count>
-  void add_factors(int first, const Row* increments, int length) {
+  void add_factors(int first, int count, const Row* increments, const Row* residuals, int length) {
+    if constexpr (Count > 0) {
+      if (count < Count) return add_factors<Count - 1>(first, count, increments, residuals, length);
+    }
     using Lanes = Pack<Real>;
-    Lanes decays[Count], loadings[Count], factors[Count];
+    const Lanes first_weight = Lanes::all(Real(process_.first_weight));
+    const Lanes residual_weight = Lanes::all(Real(process_.residual_weight));
+    Lanes decays[Count + 1], loadings[Count + 1], factors[Count + 1];
     for (int i = 0; i < Count; ++i) decays[i] = Lanes::all(Real(process_.decays[first + i]));
     for (int i = 0; i < Count; ++i) loadings[i] = Lanes::all(Real(process_.loadings[first + i]));
     for (int lane = 0; lane < LANES; lane += Lanes::SIZE) {
@@ -67,7 +69,9 @@ class GridTile {
       for (int i = 0; i < Count; ++i) factors[i] = Lanes::load(&factors_[first + i][lane]);
       for (int step = 0; step < length; ++step) {
         const Lanes increment = Lanes::load(&increments[step][lane]);
-        Lanes next = Lanes::load(&volterra_[step + 1][lane]);
+        Lanes next = first ? Lanes::load(&volterra_[step + 1][lane])
+                           : nearest_cell(first_weight, increment, residual_weight,
+                                          Lanes::load(&residuals[step][lane]));
         RB_UNROLL
         for (int i = 0; i < Count; ++i) {
           advance_factor(factors[i], next, decays[i], loadings[i], increment);

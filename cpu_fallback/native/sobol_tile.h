@@ -2,10 +2,40 @@
 #pragma once
 #include "lanes.h"
 #include "normals.h"
+#include "random_tile.h"
 #include "sobol.h"
 #include "tasks.h"
 
 namespace rb {
+
+// x86 can look up the reverse of every four bits at once, which GCC does not find by itself.
+RB_INLINE void reverse_all(uint32 (&words)[LANES]) {
+#if defined(__AVX2__)
+  const auto look_up = [](Elements table, Elements places) {
+#if defined(__AVX512F__)
+    return Elements(_mm512_shuffle_epi8(__m512i(table), __m512i(places)));
+#else
+    return Elements(_mm256_shuffle_epi8(__m256i(table), __m256i(places)));
+#endif
+  };
+  Elements reversed_bytes, reversed_nibbles;
+  for (int i = 0; i < VECTOR_BYTES / 8; ++i) {
+    reversed_bytes[i] = i % 2 ? 0x0C0D0E0F08090A0B : 0x0405060700010203;
+    reversed_nibbles[i] = i % 2 ? 0x0F070B030D050901 : 0x0E060A020C040800;
+  }
+  constexpr uint64 LOW_NIBBLES = 0x0F0F0F0F0F0F0F0F;
+  for (int lane = 0; lane < LANES; lane += VECTOR_BYTES / 4) {
+    Elements bytes;
+    __builtin_memcpy(&bytes, words + lane, sizeof bytes);
+    bytes = look_up(bytes, reversed_bytes);
+    bytes = look_up(reversed_nibbles << 4, bytes & LOW_NIBBLES) |
+            look_up(reversed_nibbles, bytes >> 4 & LOW_NIBBLES);
+    __builtin_memcpy(words + lane, &bytes, sizeof bytes);
+  }
+#else
+  for (uint32& word : words) word = reverse_bits(word);
+#endif
+}
 
 // The tile must begin at a whole point: its lanes are then every scramble of a few points.
 template <class Real>
@@ -14,9 +44,11 @@ class SobolTile {
   explicit SobolTile(const PathTask& task)
       : task_(task), keys_(task.coordinates), points_(POINTS * task.coordinates) {
     for (int64 dimension = 0; ready() && dimension < task.coordinates; ++dimension) {
+      alignas(64) uint32 words[4][SCRAMBLES];
+      fill_words(task.seed, SCRAMBLE_STREAM, 0, uint32(dimension), words);
       RB_VECTORISE
       for (int lane = 0; lane < SCRAMBLES; ++lane) {
-        const ScrambleKey key = scramble_key(task.seed, lane, uint32(dimension));
+        const ScrambleKey key = scramble_key({words[0][lane], words[1][lane], words[2][lane], 0});
         keys_[dimension][0][lane] = key.shift;
         keys_[dimension][1][lane] = key.odd;
         keys_[dimension][2][lane] = key.even;
@@ -32,30 +64,44 @@ class SobolTile {
     for (int point = 0; point < POINTS; ++point) {
       find_point(uint32(first_sample / SCRAMBLES + point), points_ + point * task_.coordinates);
     }
-    alignas(64) Real normals[LANES];
-    draw(0, normals);
-    for (int lane = 0; lane < LANES; ++lane) {
-      terminal[lane] = increments[0][lane] = Real(task_.spreads[0]) * normals[lane];
-    }
-    for (int64 dimension = 1; dimension < steps; ++dimension) {
-      draw(dimension, normals);
-      const Real share = Real(task_.shares[dimension]), spread = Real(task_.spreads[dimension]);
-      Real* left = increments[task_.lefts[dimension]];
-      Real* right = increments[task_.rights[dimension]];
-      RB_VECTORISE
-      for (int lane = 0; lane < LANES; ++lane) {
-        const Halves<Real> halves = bridge_split(left[lane], share, spread, normals[lane]);
-        left[lane] = halves.left;
-        right[lane] = halves.right;
+    alignas(64) Real normals[RUN][LANES];
+    for (int64 first = 0; first < steps; first += RUN) {
+      const int count = int(smaller<int64>(RUN, steps - first));
+      draw(first, count, normals);
+      for (int i = 0; i < count; ++i) {
+        if (first + i == 0) {
+          start(normals[i], increments[0], terminal);
+        } else {
+          split(first + i, normals[i], increments);
+        }
       }
     }
-    for (int64 dimension = steps; dimension < task_.coordinates; ++dimension) {
-      draw(dimension, residuals[dimension - steps]);
+    for (int64 first = steps; first < task_.coordinates; first += RUN) {
+      draw(first, int(smaller<int64>(RUN, task_.coordinates - first)), residuals + first - steps);
     }
   }
 
  private:
   static constexpr int POINTS = LANES / SCRAMBLES;
+  static constexpr int RUN = 8;  // dimensions that go through each loop of `draw` together
+
+  void start(const Real* normals, Real* sums, Real* terminal) const {
+    for (int lane = 0; lane < LANES; ++lane) {
+      terminal[lane] = sums[lane] = Real(task_.spreads[0]) * normals[lane];
+    }
+  }
+
+  void split(int64 dimension, const Real* normals, Real (*increments)[LANES]) const {
+    const Real share = Real(task_.shares[dimension]), spread = Real(task_.spreads[dimension]);
+    Real* left = increments[task_.lefts[dimension]];
+    Real* right = increments[task_.rights[dimension]];
+    RB_VECTORISE
+    for (int lane = 0; lane < LANES; ++lane) {
+      const Halves<Real> halves = bridge_split(left[lane], share, spread, normals[lane]);
+      left[lane] = halves.left;
+      right[lane] = halves.right;
+    }
+  }
 
   // sobol_coordinate for every dimension at once.
   void find_point(uint32 point, uint32* out) const {
@@ -68,19 +114,35 @@ class SobolTile {
     }
   }
 
-  RB_INLINE void draw(int64 dimension, Real* normals) const {
-    const auto& key = keys_[dimension];
-    alignas(64) uint32 words[LANES];
-    for (int point = 0; point < POINTS; ++point) {
-      const uint32 coordinate = points_[point * task_.coordinates + dimension];
+  void draw(int64 first, int count, Real (*normals)[LANES]) const {
+    alignas(64) uint32 words[RUN][LANES];
+    alignas(64) Real depths[RUN][LANES];
+    for (int i = 0; i < count; ++i) {
+      const auto& key = keys_[first + i];
+      for (int point = 0; point < POINTS; ++point) {
+        const uint32 coordinate = points_[point * task_.coordinates + first + i];
+        RB_VECTORISE
+        for (int lane = 0; lane < SCRAMBLES; ++lane) {
+          words[i][point * SCRAMBLES + lane] =
+              scramble_reversed(coordinate, {key[0][lane], key[1][lane], key[2][lane]});
+        }
+      }
+      reverse_all(words[i]);
+    }
+    for (int i = 0; i < count; ++i) {
       RB_VECTORISE
-      for (int lane = 0; lane < SCRAMBLES; ++lane) {
-        words[point * SCRAMBLES + lane] =
-            scramble(coordinate, {key[0][lane], key[1][lane], key[2][lane]});
+      for (int lane = 0; lane < LANES; ++lane) {
+        const QuantileArguments<Real> at = quantile_arguments<Real>(words[i][lane]);
+        normals[i][lane] = at.x;
+        depths[i][lane] = at.depth;
       }
     }
-    RB_VECTORISE
-    for (int lane = 0; lane < LANES; ++lane) normals[lane] = normal_quantile<Real>(words[lane]);
+    for (int i = 0; i < count; ++i) {
+      RB_VECTORISE
+      for (int lane = 0; lane < LANES; ++lane) {
+        normals[i][lane] = quantile_at<Real>({normals[i][lane], depths[i][lane]});
+      }
+    }
   }
 
   const PathTask& task_;

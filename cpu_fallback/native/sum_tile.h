@@ -163,8 +163,7 @@ class SumTile {
         RB_UNROLL
         for (int i = 0; i < SCRAMBLES / SIZE; ++i) {
           const auto likelihood = Pack<double>::load(&likelihood_[first + i * SIZE]);
-          sums[i].values = sums[i].values * likelihood.values;
-          sums[i].store(&columns_[blend][column][first + i * SIZE]);
+          (sums[i] * likelihood).store(&columns_[blend][column][first + i * SIZE]);
         }
       }
       weight += task_.grids * task_.legs;

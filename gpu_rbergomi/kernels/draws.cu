@@ -181,7 +181,9 @@ __global__ void scramble_visits(uint64 seed, int64 visits, const int64* dimensio
                                 const Real* spreads, ScrambleVisit<Real>* out) {
   const int64 i = thread_index(), visit = i / SCRAMBLES;
   if (visit >= visits) return;
-  out[i] = {spreads[visit], scramble_key(seed, uint32(i % SCRAMBLES), uint32(dimensions[visit]))};
+  const uint32 which = uint32(i % SCRAMBLES), dimension = uint32(dimensions[visit]);
+  out[i] = {spreads[visit],
+            scramble_key(random_words<uint32>(seed, SCRAMBLE_STREAM, which, 0, dimension))};
 }
 
 }  // namespace rb

@@ -32,8 +32,9 @@ struct ScrambleKey {
   uint32 shift, odd, even;
 };
 
-RB_INLINE ScrambleKey scramble_key(uint64 seed, uint32 scramble, uint32 dimension) {
-  const Words<uint32> words = random_words<uint32>(seed, SCRAMBLE_STREAM, scramble, 0, dimension);
+// The words are those of SCRAMBLE_STREAM, with the scramble for a sample and the dimension for a
+// pair of steps.
+RB_INLINE ScrambleKey scramble_key(Words<uint32> words) {
   return {words.w0, words.w1 | 1, words.w2 << 1};
 }
 
@@ -41,9 +42,13 @@ RB_INLINE ScrambleKey scramble_key(uint64 seed, uint32 scramble, uint32 dimensio
 // flipped by a function of the digits before it, and a net stays a net. Every step is one to one
 // and the first adds a uniform word, so the result is exactly uniform: there is no bias. Its last
 // bit is then set, which centres it in its cell.
-RB_INLINE uint32 scramble(uint32 reversed, ScrambleKey key) {
+RB_INLINE uint32 scramble_reversed(uint32 reversed, ScrambleKey key) {
   const uint32 affine = (reversed + key.shift) * key.odd;
-  return reverse_bits((affine ^ (affine * key.even)) | 0x80000000u);
+  return (affine ^ (affine * key.even)) | 0x80000000u;
+}
+
+RB_INLINE uint32 scramble(uint32 reversed, ScrambleKey key) {
+  return reverse_bits(scramble_reversed(reversed, key));
 }
 
 // Splits the sum of a run of increments between the run's two parts, given a fresh normal.
