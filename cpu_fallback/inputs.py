@@ -123,12 +123,12 @@ class BlackTerm(NamedTuple):
     centre_variance: Array
 
 
-class PlainTerm(NamedTuple):
-    """c · (M, I, A, 1) on every path, or its exponential less 1. No strike changes it."""
+class PlainTerms(NamedTuple):
+    """Each is c · (M, I, A, 1) on every path, or its exponential less 1. No strike changes them."""
 
     coefficients: Floats
-    """c, of shape (scenarios, grids, 4)."""
-    exponential: bool
+    """c, of shape (terms, scenarios, grids, 4)."""
+    exponential: Sequence[bool]
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class Terms:
     """
 
     black: Sequence[BlackTerm]
-    plain: Sequence[PlainTerm]
+    plain: PlainTerms
     integrals: Array
     """As in `Functionals`, with the samples cut into (blocks, samples)."""
     likelihood: Array

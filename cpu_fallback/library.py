@@ -39,10 +39,11 @@ SumTask = _structure(
 )
 
 
-def instruction_sets() -> list[str]:
+@cache
+def instruction_sets() -> tuple[str, ...]:
     """The builds that are installed and that this processor runs, the fastest last."""
     level = _open("portable").rb_processor_level()
-    return [name for name in INSTRUCTION_SETS[: level + 1] if _path(name).exists()]
+    return tuple(name for name in INSTRUCTION_SETS[: level + 1] if _path(name).exists())
 
 
 def load(instruction_set: str) -> ctypes.CDLL:

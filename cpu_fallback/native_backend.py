@@ -81,23 +81,25 @@ class NativeBackend(NumpyBackend):
         if sobol := simulation.sobol:
             task.coordinates = sobol.directions.shape[1]
             task.directions = address(sobol.directions, np.uint32)
-            task.lefts, task.rights = (
-                address(sobol.lefts, np.int64),
-                address(sobol.rights, np.int64),
-            )
+            task.lefts = address(sobol.lefts, np.int64)
+            task.rights = address(sobol.rights, np.int64)
             task.shares, task.spreads = address(sobol.shares), address(sobol.spreads)
         per_call = max(_STEPS_PER_CALL // (scenarios * simulation.steps * _LANES), 1) * _LANES
         for start in range(0, len(samples), per_call):
             poll()
             task.first_sample, task.samples = samples[start], min(per_call, len(samples) - start)
-            task.integrals = integrals[..., start:].ctypes.data
-            task.terminal = terminal[start:].ctypes.data
+            task.integrals = address(integrals) + start * integrals.itemsize
+            task.terminal = address(terminal[start:])
             _call(self.library.rb_path_functionals, simulation.dtype, task)
         return Functionals(integrals, terminal)
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         scenario_count, grids, legs, blocks, samples = terms.black[0].log_spot.shape
-        blends, black, plain = terms.blends.shape[1], len(terms.black), 2 + len(terms.plain)
+        blends, black, plain = (
+            terms.blends.shape[1],
+            len(terms.black),
+            2 + len(terms.plain.exponential),
+        )
         found = Sums(
             np.zeros((len(log_strikes), blocks, blends, black, plain + black, SCRAMBLES)),
             np.zeros((scenario_count, blocks, blends, plain, plain, SCRAMBLES)),
@@ -105,7 +107,7 @@ class NativeBackend(NumpyBackend):
         address = _Addresses()
         task = library.SumTask(
             black_terms=black,
-            plain_terms=len(terms.plain),
+            plain_terms=plain - 2,
             scenarios=scenario_count,
             grids=grids,
             blends=blends,
@@ -113,12 +115,12 @@ class NativeBackend(NumpyBackend):
             blocks=blocks,
             samples=samples,
             black=address([address(array) for term in terms.black for array in term], np.uintp),
-            coefficients=address([term.coefficients for term in terms.plain]),
-            exponential=address([term.exponential for term in terms.plain], np.int64),
+            coefficients=address(terms.plain.coefficients),
+            exponential=address(terms.plain.exponential, np.int64),
             integrals=address(terms.integrals),
             likelihood=address(terms.likelihood),
             blend_weights=address(terms.blends),
-            scenario_sums=found.scenarios.ctypes.data,
+            scenario_sums=address(found.scenarios),
         )
         per_call = max(_PRICES_PER_CALL // (black * grids * legs * blocks * samples), 1)
         for start in range(0, len(log_strikes), per_call):
@@ -126,7 +128,7 @@ class NativeBackend(NumpyBackend):
             task.options = min(per_call, len(log_strikes) - start)
             task.option_scenarios = address(scenarios[start:], np.int64)
             task.log_strikes = address(log_strikes[start:])
-            task.option_sums = found.options[start:].ctypes.data
+            task.option_sums = address(found.options[start:])
             _call(self.library.rb_sums, terms.dtype, task)
         return found
 
@@ -138,11 +140,17 @@ class _Addresses:
         self._kept: list[Array] = []
 
     def __call__(self, values: ArrayLike, dtype: DTypeLike = np.float64) -> int:
-        self._kept.append(np.ascontiguousarray(values, dtype))
-        return int(self._kept[-1].ctypes.data)
+        array: Array = np.ascontiguousarray(values, dtype)
+        self._kept.append(array)
+        try:
+            return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        except (TypeError, ValueError):  # it is read-only or empty, and this way is slower
+            return int(array.ctypes.data)
 
     def of_all(self, structures: list[ctypes.Structure]) -> int:
-        return self(np.frombuffer(b"".join(map(bytes, structures)), np.int64), np.int64)
+        packed = (type(structures[0]) * len(structures))(*structures)
+        self._kept.append(packed)
+        return ctypes.addressof(packed)
 
 
 def _process_task(process: Process, address: _Addresses) -> ctypes.Structure:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from cpu_fallback.inputs import SCRAMBLES, Array, Floats, Integers, PlainTerm, Poll, Sums, Terms
+from cpu_fallback.inputs import SCRAMBLES, Array, Floats, Integers, Poll, Sums, Terms
 
 
 def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
@@ -13,7 +13,9 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
         integrals = terms.integrals[:, scenario, :, :legs]
         ones = np.ones((len(blends), *terms.likelihood.shape))
         plain = [ones, ones * (terms.likelihood - 1)]
-        plain += [_blend(_plain(t, scenario, integrals), blends, terms) for t in terms.plain]
+        for coefficients, exponential in zip(*terms.plain, strict=True):
+            values = _plain(coefficients[scenario], exponential, integrals)
+            plain.append(_blend(values, blends, terms))
         scenario_sums.append(_products(plain, plain))
         paths = [_Lognormal(t.log_spot[scenario], t.variance[scenario]) for t in terms.black]
         centres = [
@@ -29,10 +31,10 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
     return Sums(np.array(option_sums), np.array(scenario_sums))
 
 
-def _plain(term: PlainTerm, scenario: int, integrals: Floats) -> Floats:
-    c = term.coefficients[scenario].T[:, :, None, None, None]
+def _plain(coefficients: Floats, exponential: bool, integrals: Floats) -> Floats:
+    c = coefficients.T[:, :, None, None, None]
     linear: Floats = c[0] * integrals[0] + c[1] * integrals[1] + c[2] * integrals[2] + c[3]
-    return np.expm1(linear) if term.exponential else linear
+    return np.expm1(linear) if exponential else linear
 
 
 def _blend(values: Floats, blends: Floats, terms: Terms) -> Array:

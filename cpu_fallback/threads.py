@@ -20,18 +20,18 @@ def in_order(
 
     When the generator ends early, as on Ctrl-C, running work stops at its next poll.
     """
+    rest = iter(items)
+    first = list(islice(rest, 2))
+    if threads == 1 or len(first) < 2:
+        for item in chain(first, rest):
+            yield item, work(item, lambda: None)
+        return
+
     stopping = threading.Event()
 
     def poll() -> None:
         if stopping.is_set():
             raise CancelledError
-
-    rest = iter(items)
-    first = list(islice(rest, 2))
-    if threads == 1 or len(first) < 2:
-        for item in chain(first, rest):
-            yield item, work(item, poll)
-        return
 
     running: deque[tuple[Item, Future[Outcome]]] = deque()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="rbergomi")

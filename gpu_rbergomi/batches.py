@@ -4,14 +4,14 @@ A block is a fixed range of samples, so its sums are the same whoever computes i
 else is in its batch.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-
-from cpu_fallback.inputs import Integers, Poll, Sums, Terms, Workload
+from cpu_fallback.inputs import BatchSize, Integers, Poll, Sums, Terms, Workload
+from gpu_rbergomi import extrapolation
 from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.job import Job
 from gpu_rbergomi.plan import Plan
@@ -37,27 +37,21 @@ class Batch(NamedTuple):
 
 def batches(plan: Plan, settings: Settings, done: Integers, wanted: Effort) -> Iterator[Batch]:
     """The work that takes each scenario from `done` paths to those wanted, earlier paths first."""
-    grids, samples = (
-        3 if settings.continuous else 1,
-        BLOCK_PATHS // ESTIMATORS[settings.estimator].legs,
-    )
-    for steps in np.unique(wanted.steps[done < wanted.paths]).tolist():
-        unfinished = np.flatnonzero((wanted.steps == steps) & (done < wanted.paths))
+    grids = extrapolation.GRIDS if settings.continuous else 1
+    samples = BLOCK_PATHS // ESTIMATORS[settings.estimator].legs
+    begins, ends, unfinished = done.tolist(), wanted.paths.tolist(), defaultdict(list)
+    for scenario, steps in enumerate(wanted.steps.tolist()):
+        if begins[scenario] < ends[scenario]:
+            unfinished[steps].append(scenario)
+    for steps, scenarios in sorted(unfinished.items()):
         workload = Workload(steps, grids, samples, settings.convolution, settings.dtype)
         room = settings.backend.batch_size(workload)
-        most = min(room.scenarios, -(-len(unfinished) // room.ways))
-        for group in plan.groups(unfinished, most, room.options):
-            edges = sorted({*done[group].tolist(), *wanted.paths[group].tolist()})
-            for start, stop in pairwise(edges):
-                members = group[(done[group] <= start) & (stop <= wanted.paths[group])]
-                if len(members):
-                    job = Job(plan, settings, members, steps)
-                    blocks = min(
-                        room.scenario_blocks // len(job.scenarios),
-                        room.option_blocks // len(job.options),
-                        -(-(stop - start) // (BLOCK_PATHS * room.ways)),
-                    )
-                    yield from (Batch(job, paths) for paths in _cut(start, stop, max(blocks, 1)))
+        most = min(room.scenarios, -(-len(scenarios) // room.ways))
+        for group in plan.groups(scenarios, most, room.options):
+            edges = {edge[scenario] for scenario in group for edge in (begins, ends)}
+            for start, stop in pairwise(sorted(edges)):
+                if members := [s for s in group if begins[s] <= start and stop <= ends[s]]:
+                    yield from _cut(Job(plan, settings, members, steps), start, stop, room)
 
 
 def run_batch(batch: Batch, poll: Poll) -> Sums:
@@ -95,8 +89,14 @@ def _simulate(batch: Batch, poll: Poll) -> Sums:
     return backend.sums(terms, job.option_scenario, job.log_strike, poll)
 
 
-def _cut(start: int, stop: int, blocks: int) -> Iterator[range]:
-    whole, stride = stop - stop % BLOCK_PATHS, blocks * BLOCK_PATHS
-    yield from (range(first, min(first + stride, whole)) for first in range(start, whole, stride))
+def _cut(job: Job, start: int, stop: int, room: BatchSize) -> Iterator[Batch]:
+    blocks = min(
+        room.scenario_blocks // len(job.scenarios),
+        room.option_blocks // len(job.options),
+        -(-(stop - start) // (BLOCK_PATHS * room.ways)),
+    )
+    whole, stride = stop - stop % BLOCK_PATHS, max(blocks, 1) * BLOCK_PATHS
+    for first in range(start, whole, stride):
+        yield Batch(job, range(first, min(first + stride, whole)))
     if whole < stop:
-        yield range(whole, stop)
+        yield Batch(job, range(whole, stop))

@@ -7,6 +7,8 @@ With s = σ√T and z = |k| / s − s / 2, the out-of-the-money price divided by
 which is called the *fraction* here: it rises from 0 to 1 with s, and its slope is n(z).
 """
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import erfcx
@@ -17,8 +19,11 @@ from gpu_rbergomi.rules import checked
 
 # Up to this deviation R(z) − R(z + s) would cancel, so −R' = 1 − zR is integrated instead.
 _SMALL_DEVIATION = 0.25
-_NODES = (0.2386191860831969086, 0.6612093864662645137, 0.9324695142031520278)
-_WEIGHTS = (0.4679139345726910474, 0.3607615730481386076, 0.1713244923791703450)
+# Gauss and Legendre's rule on six points, moved to [0, 1].
+_HALF_NODES = np.array([0.2386191860831969086, 0.6612093864662645137, 0.9324695142031520278])
+_NODES = (1 + np.concatenate([-_HALF_NODES, _HALF_NODES])) / 2
+_WEIGHTS = np.tile([0.4679139345726910474, 0.3607615730481386076, 0.1713244923791703450], 2) / 2
+_ROOT_HALF, _ROOT_HALF_PI = math.sqrt(0.5), math.sqrt(math.pi / 2)
 
 
 def black_price(
@@ -84,21 +89,21 @@ def density(z: Floats) -> Floats:
 
 def mills_difference(z: Floats, deviation: Floats) -> Floats:
     """R(z) − R(z + s): the fraction divided by n(z). Takes one-dimensional arrays."""
-    difference = _mills(z) - _mills(z + deviation)
     small = deviation < _SMALL_DEVIATION
-    half = deviation[small] / 2
-    middle, integral = z[small] + half, np.zeros_like(half)
-    for node, weight in zip(_NODES, _WEIGHTS, strict=True):  # Gauss-Legendre on six points
-        left, right = middle - node * half, middle + node * half
-        integral += weight * ((1 - left * _mills(left)) + (1 - right * _mills(right)))
-    difference[small] = half * integral
+    if small.all():
+        points = z[:, None] + deviation[:, None] * _NODES
+        return np.asarray(deviation * (_WEIGHTS * (1 - points * mills(points))).sum(axis=1))
+    difference = mills(z) - mills(z + deviation)
+    if small.any():
+        difference[small] = mills_difference(z[small], deviation[small])
     return difference
 
 
 def mills_sum(z: Floats, deviation: Floats) -> Floats:
     """R(−z) + R(z + s): 1 less the fraction, divided by n(z)."""
-    return _mills(-z) + _mills(np.abs(z + deviation))
+    return mills(-z) + mills(np.abs(z + deviation))
 
 
-def _mills(z: Floats) -> Floats:
-    return np.asarray(np.sqrt(np.pi / 2) * erfcx(z * np.sqrt(0.5)))
+def mills(z: Floats) -> Floats:
+    """R(z)."""
+    return np.asarray(_ROOT_HALF_PI * erfcx(z * _ROOT_HALF))

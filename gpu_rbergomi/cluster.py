@@ -166,7 +166,8 @@ def _block_sums(plan: Plan, orders: Orders, steps: int, paths: range) -> Sums:
                     np.empty((n, blocks, *s.shape[2:])) for n, s in zip(sizes, sums, strict=True)
                 ]
             first = (own.start - paths.start) // BLOCK_PATHS
-            for out, places, each in zip(whole, (job.options, job.scenarios), sums, strict=True):
+            owners = job.options, np.array(job.scenarios)
+            for out, places, each in zip(whole, owners, sums, strict=True):
                 out[places, first : first + each.shape[1]] = each
     assert whole is not None
     return Sums._make(whole)

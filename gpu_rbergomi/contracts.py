@@ -82,19 +82,20 @@ def log_ratio(strike: Floats, forward: Floats) -> Floats:
 
 def broadcast(**arrays: NDArray[Any]) -> list[NDArray[Any]]:
     try:
-        return [array.copy() for array in np.broadcast_arrays(*arrays.values())]
+        shape = np.broadcast(*arrays.values()).shape
     except ValueError:
         shapes = ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a.ndim)
         raise InputError(
             f"These shapes do not broadcast together: {shapes}. For every strike at every "
             "maturity, give the maturities as a column, like [[0.25], [1.0]]."
         ) from None
+    return [np.full(shape, array) for array in arrays.values()]
 
 
 def _checked_kinds(kind: ArrayLike) -> NDArray[np.str_]:
     kinds = np.asarray(kind, dtype=str)
-    unknown = ~np.isin(kinds, KINDS)
-    if unknown.any():
+    if not {*kinds.ravel().tolist()} <= {*KINDS}:
+        unknown = ~np.isin(kinds, KINDS)
         name = "kind" + first_index(unknown)
         raise InputError(choice_complaint(name, str(kinds[unknown][0]), KINDS))
     return kinds

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from gpu_rbergomi.settings import Settings
 
 Progress = Callable[[int, int], None]
 """Takes the time steps simulated and those planned, over all paths. The second can grow."""
+
+Columns = TypeVar("Columns", Estimates, Effort)
 
 # Sums are held for this much of a plan at a time, which keeps memory flat in the size of a book.
 _PART_SCENARIOS, _PART_OPTIONS = 256, 4096
@@ -39,7 +41,7 @@ def run(
         return Estimates.empty(), tolerance.first_effort(settings, 0)
     if store:
         store.open(fingerprint.of_run(plan, settings))
-    groups = plan.groups(np.arange(len(plan.scenarios)), _PART_SCENARIOS, _PART_OPTIONS)
+    groups = plan.groups(range(len(plan.scenarios)), _PART_SCENARIOS, _PART_OPTIONS)
     parts = [
         Part(plan.part(group), settings, store.load(number) if store else None)
         for number, group in enumerate(groups)
@@ -51,9 +53,13 @@ def run(
         if part.found is None:
             part.advance(settings, partial(log.record, number, False))
             log.record(number, True)
-    found = zip(*(part.found for part in parts if part.found), strict=True)
-    spent = zip(*(part.effort for part in parts), strict=True)
-    return Estimates._make(map(np.concatenate, found)), Effort._make(map(np.concatenate, spent))
+    return _joined([p.found for p in parts if p.found]), _joined([p.effort for p in parts])
+
+
+def _joined(pieces: list[Columns]) -> Columns:
+    if len(pieces) == 1:
+        return pieces[0]
+    return type(pieces[0])._make(map(np.concatenate, zip(*pieces, strict=True)))
 
 
 class _Log:

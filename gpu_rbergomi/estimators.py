@@ -65,7 +65,7 @@ ESTIMATORS = {
 def _black(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:
     """BS(share · I; spot, k)."""
     variance = share * sample.integrated_variance
-    return BlackTerm(log_spot, variance, sample.xp.zeros_like(variance[:, :, 0, :, 0]))
+    return BlackTerm(log_spot, variance, sample.xp.zeros(variance[:, :, 0, :, 0].shape))
 
 
 def _timer(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:

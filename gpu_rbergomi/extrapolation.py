@@ -8,8 +8,8 @@ import numpy as np
 from cpu_fallback.inputs import Floats
 from gpu_rbergomi.scheme import Scenario
 
-RATIO = 4
-"""Of the steps of one grid to those of the next."""
+GRIDS, RATIO = 3, 4
+"""How many grids there are, and the ratio of the steps of one to those of the next."""
 FEWEST_STEPS = 128
 
 # The variance decorrelates within a step, which damps the leading error by about
@@ -18,8 +18,8 @@ _DAMPING = 0.75
 _LOWEST_ORDER = 0.3
 
 
-def grid_steps(finest: int) -> list[int]:
-    return [finest, finest // RATIO, finest // RATIO**2]
+def grid_steps(finest: int) -> tuple[int, ...]:
+    return tuple(finest // RATIO**grid for grid in range(GRIDS))
 
 
 def order(scenario: Scenario, steps: float) -> float:
@@ -38,12 +38,12 @@ def blends(scenarios: Sequence[Scenario], finest: int) -> Floats:
     The two finer grids give the price, and the two coarser a worse one. Their difference is
     extrapolated in turn, as if it fell no faster than the error that was removed.
     """
-    found = np.empty((len(scenarios), 2, 3))
-    for row, scenario in enumerate(scenarios):
+    found = []
+    for scenario in scenarios:
         fine, coarse = (
             1 / (RATIO ** order(scenario, steps / math.sqrt(RATIO)) - 1)
-            for steps in grid_steps(finest)[:2]
+            for steps in (finest, finest // RATIO)
         )
-        better, worse = np.array([[1 + fine, -fine, 0], [0, 1 + coarse, -coarse]])
-        found[row] = better, (better - worse) * fine
-    return found
+        better, worse = (1 + fine, -fine, 0), (0, 1 + coarse, -coarse)
+        found.append([better, [(b - w) * fine for b, w in zip(better, worse, strict=True)]])
+    return np.array(found)

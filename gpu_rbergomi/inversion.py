@@ -1,11 +1,13 @@
 """Implied volatilities from prices. The symbols are those of black.py."""
 
+import sys
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import ndtri
+from scipy.special import exprel, ndtri
 
 from cpu_fallback.inputs import Floats
 from gpu_rbergomi import black
@@ -14,7 +16,20 @@ from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.rules import as_floats, first_index
 from gpu_rbergomi.status import STATUS_DTYPE, Status
 
-_MAX_ITERATIONS = 60
+_MOST_ITERATIONS = 60
+
+# Each band of fractions, by its lowest. NaN sorts last.
+_BANDS = [
+    (-np.inf, Status.BELOW_INTRINSIC),
+    (0.0, Status.NO_TIME_VALUE),
+    (sys.float_info.min, Status.OK),
+    (0.5, Status.OK),
+    (1 - 2 * sys.float_info.epsilon, Status.ABOVE_MAXIMUM),
+    (np.nan, Status.UNRESOLVED),
+]
+_LOWER_HALF, _UPPER_HALF = 2, 3
+_EDGES = np.array([lowest for lowest, _ in _BANDS[1:]])
+_STATUSES = np.array([status.value for _, status in _BANDS], STATUS_DTYPE)
 
 
 class ImpliedVol(NamedTuple):
@@ -65,35 +80,37 @@ def implied_vol(
 def invert(unit_price: Floats, maturity: Floats, log_strike: Floats) -> ImpliedVol:
     """The implied volatilities of unit prices, all in one-dimensional arrays."""
     fraction = unit_price / black.ceiling(log_strike)
-    status = np.full(fraction.shape, Status.OK.value, STATUS_DTYPE)
-    status[fraction < np.finfo(float).tiny] = Status.NO_TIME_VALUE.value
-    status[fraction < 0] = Status.BELOW_INTRINSIC.value
-    status[fraction >= 1 - 2 * np.finfo(float).eps] = Status.ABOVE_MAXIMUM.value
+    band = _EDGES.searchsorted(fraction, side="right")
     deviation = np.full(fraction.shape, np.nan)
-    solvable = status == Status.OK.value
-    for part, solve in (fraction <= 0.5, _from_below), (fraction > 0.5, _from_above):
-        if (chosen := part & solvable).any():
+    for solvable, solve in (_LOWER_HALF, _lower_half), (_UPPER_HALF, _upper_half):
+        if len(chosen := (band == solvable).nonzero()[0]):
             deviation[chosen] = solve(fraction[chosen], np.abs(log_strike[chosen]))
-    return ImpliedVol(deviation / np.sqrt(maturity), status)
+    return ImpliedVol(deviation / np.sqrt(maturity), _STATUSES[band])
 
 
-def _from_below(fraction: Floats, k: Floats) -> Floats:
-    # The fraction is less than N(−z), and less than s n(0): each gives a lower bound on s.
-    start = np.maximum(_deviation_at(-ndtri(fraction), k), np.sqrt(2 * np.pi) * fraction)
-    return _halley(black.mills_difference, 1.0, np.log(fraction), k, start)
+def _lower_half(fraction: Floats, k: Floats) -> Floats:
+    """The start is Bachelier's deviation, with Hagan's factors from it to Black's. It is good to
+    1e-5 up to a deviation of about a quarter, and is never more than 4% too high."""
+    log_fraction, scale = np.log(fraction), fraction + np.expm1(k)
+    start = scale / exprel(k) * np.interp(log_fraction - np.log(scale), *_bachelier_table())
+    start *= 1 + np.minimum(start * start, 1) / 24
+    return _halley(black.mills_difference, 1.0, log_fraction, k, start)
 
 
-def _from_above(fraction: Floats, k: Floats) -> Floats:
-    # What the fraction lacks of 1 is less than 2 N(z), which gives an upper bound on s.
-    start = _deviation_at(ndtri((1 - fraction) / 2), k)
-    return _halley(black.mills_sum, -1.0, np.log1p(-fraction), k, start)
+@cache
+def _bachelier_table() -> tuple[Floats, Floats]:
+    """With a deviation of 1, a strike x away has the price p. This is 1 / (p + x) against
+    ln(p / (p + x)), which no change of scale moves."""
+    x = np.linspace(np.sqrt(40), 0, 8192) ** 2
+    log_price = black.log_density(x) + np.log1p(-x * black.mills(x))
+    scale = np.exp(log_price) + x
+    return log_price - np.log(scale), 1 / scale
 
 
-def _deviation_at(z: Floats, k: Floats) -> Floats:
-    """The s at which k / s − s / 2 = z."""
-    total: Floats = np.sqrt(z * z + 2 * k) + np.abs(z)
-    np.divide(2 * k, total, out=total, where=z > 0)
-    return total
+def _upper_half(fraction: Floats, k: Floats) -> Floats:
+    """What the fraction lacks of 1 is less than 2 N(z), which gives an upper bound on s."""
+    z = ndtri((1 - fraction) / 2)
+    return _halley(black.mills_sum, -1.0, np.log1p(-fraction), k, np.sqrt(z * z + 2 * k) - z)
 
 
 def _halley(
@@ -101,24 +118,23 @@ def _halley(
     direction: float,
     log_target: Floats,
     k: Floats,
-    deviation: Floats,
+    s: Floats,
+    tries: int = _MOST_ITERATIONS,
 ) -> Floats:
     """Solve ln(n(z) · ratio) = log_target for ln s. `direction` is the sign of its slope.
 
-    The left side is concave and the start lies where it is too low, so Newton's steps would
-    close in from one side. Each element stops by itself: none depends on its neighbours.
+    The left side is concave, so from where it is too low Newton's steps would close in from one
+    side. Each element stops by itself: none depends on its neighbours.
     """
-    active = np.arange(len(deviation))
-    for _ in range(_MAX_ITERATIONS):
-        s = deviation[active]
-        z = black.distance(k[active], s)
-        value = ratio(z, s)
-        slope = direction * s / value
-        newton = (log_target[active] - black.log_density(z) - np.log(value)) / slope
-        bend = 1 + z * (z + s) - slope  # the second derivative over the first
-        step = newton / np.clip(1 + newton * bend / 2, 0.5, 2.0)
-        deviation[active] = s * np.exp(step)
-        active = active[~(np.abs(step) < 1e-6)]  # the error left is about the step cubed
-        if not len(active):
-            return deviation
-    raise ArithmeticError(f"no implied vol was found at log-strike {k[active[0]]!r}")
+    if not tries:
+        raise ArithmeticError(f"no implied vol was found at log-strike {k[0]!r}")
+    z = black.distance(k, s)
+    value = ratio(z, s)
+    slope = direction * s / value
+    newton = (log_target - black.log_density(z) - np.log(value)) / slope
+    bend = 1 + z * (z + s) - slope  # the second derivative over the first
+    step = newton / np.minimum(np.maximum(1 + 0.5 * newton * bend, 0.5), 2.0)
+    s = s * np.exp(step)
+    if len(rest := (~(np.abs(step) < 1e-5)).nonzero()[0]):  # the error is about the step cubed
+        s[rest] = _halley(ratio, direction, log_target[rest], k[rest], s[rest], tries - 1)
+    return s

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpu_fallback.inputs import Floats, Integers, PlainTerm, Simulation
+from cpu_fallback.inputs import Floats, PlainTerms, Simulation
 from gpu_rbergomi import controls, extrapolation
 from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.plan import Plan
@@ -17,7 +17,7 @@ from gpu_rbergomi.sobol import sobol_design
 class Prepared(NamedTuple):
     simulation: Simulation
     scheme: Discretisation
-    plain_terms: list[PlainTerm]
+    plain_terms: PlainTerms
     blends: Floats
 
 
@@ -27,7 +27,7 @@ class Job:
     `scenarios` and `options` are numbers in the plan. `option_scenario` counts within the job.
     """
 
-    def __init__(self, plan: Plan, settings: Settings, scenarios: Integers, steps: int) -> None:
+    def __init__(self, plan: Plan, settings: Settings, scenarios: list[int], steps: int) -> None:
         self._plan, self.settings, self.scenarios, self.steps = plan, settings, scenarios, steps
         self.options, self.option_scenario = plan.options_of(scenarios)
         self.log_strike = plan.log_strike[self.options]
@@ -44,28 +44,24 @@ class Job:
         return self._plan.part(self.scenarios)
 
     def halves(self) -> list["Job"]:
-        parts = np.array_split(self.scenarios, 2)
+        middle = len(self.scenarios) // 2
+        parts = self.scenarios[:middle], self.scenarios[middle:]
         return [Job(self._plan, self.settings, part, self.steps) for part in parts]
 
     def _prepare(self) -> Prepared:
         settings, steps, estimator = self.settings, self.steps, ESTIMATORS[self.settings.estimator]
-        chosen, continuous = (
-            [self._plan.scenarios[place] for place in self.scenarios],
-            settings.continuous,
-        )
-        grids, by_grid = [steps], np.ones((len(chosen), 1, 1))
-        if continuous:
+        chosen = [self._plan.scenarios[place] for place in self.scenarios]
+        if continuous := settings.continuous:
             grids, by_grid = extrapolation.grid_steps(steps), extrapolation.blends(chosen, steps)
-        blends = np.concatenate(
-            [by_grid[..., None] * legs for legs in estimator.leg_weights], axis=1
-        )
+        else:
+            grids, by_grid = (steps,), np.ones((len(chosen), 1, 1))
+        blends = np.concatenate([by_grid[..., None] * w for w in estimator.leg_weights], axis=1)
         scheme = discretise(chosen, grids, continuous, settings.convolution, settings.dtype)
-        # Every estimator sums the forward, which shows whether the paths are a fair sample.
-        plain_terms, sobol = [controls.forward(scheme)], None
         if estimator.quasi_random:
-            plain_terms += controls.further_controls(scheme)
-            sobol = sobol_design(steps, with_residuals=not continuous)
+            plain, sobol = controls.every(scheme), sobol_design(steps, not continuous)
+        else:
+            plain, sobol = controls.forward(scheme), None
         simulation = Simulation(
             settings.seed, settings.dtype, scheme.processes, scheme.grids, sobol
         )
-        return Prepared(simulation, scheme, plain_terms, blends)
+        return Prepared(simulation, scheme, plain, blends)

@@ -27,7 +27,7 @@ class Part:
         self.plan = plan
         self.found: Estimates | None = None
         self.effort = tolerance.first_effort(settings, len(plan.scenarios))
-        self._done = np.zeros_like(self.effort.paths)
+        self._done = np.zeros(len(plan.scenarios), np.int64)
         self._abandoned = 0.0  # the work on grids that proved too coarse
         self._totals: Sums | None = None
         if state:
@@ -52,7 +52,7 @@ class Part:
     def advance(self, settings: Settings, should_pause: Callable[[], bool]) -> None:
         """Until it is finished, or `should_pause`, which is asked after each batch, says so."""
         while self.found is None:
-            work = batches(self.plan, settings, self._done.copy(), self.effort)
+            work = batches(self.plan, settings, self._done, self.effort)
             with closing(settings.backend.run(run_batch, work, settings.threads)) as outcomes:
                 for batch, sums in outcomes:
                     self._add(batch, sums)
@@ -65,23 +65,27 @@ class Part:
             sizes = len(self.plan.log_strike), len(self.plan.scenarios)
             shapes = ((size, *each.shape[2:]) for size, each in zip(sizes, sums, strict=True))
             self._totals = Sums._make(map(np.zeros, shapes))
-        owners = batch.job.options, batch.job.scenarios
+        scenarios = np.array(batch.job.scenarios)
+        owners = batch.job.options, scenarios
         for totals, places, blocks in zip(self._totals, owners, sums, strict=True):
-            running = totals[places]
+            has_all = len(places) == len(totals)
+            running = totals if has_all else totals[places]
             for block in range(blocks.shape[1]):
                 running += blocks[:, block]
-            totals[places] = running
-        self._done[batch.job.scenarios] = batch.paths.stop
+            if not has_all:
+                totals[places] = running
+        self._done[scenarios] = batch.paths.stop
 
     def _end_round(self, settings: Settings) -> None:
         assert self._totals is not None
         found = estimate(self._totals, self.plan, settings)
         wanted = tolerance.next_effort(found, self.plan, self.effort, settings)
+        if wanted is None:
+            tolerance.mark_misses(found, self.plan, settings)
+            self.found, self._totals = found, None
+            return
         refined = wanted.steps != self.effort.steps
         self._abandoned += float(self.effort.steps[refined].astype(float) @ self._done[refined])
         self._done[refined] = self._totals.scenarios[refined] = 0
         self._totals.options[refined[self.plan.option_scenario]] = 0
         self.effort = wanted
-        if (self._done == wanted.paths).all():
-            tolerance.mark_misses(found, self.plan, settings)
-            self.found, self._totals = found, None

@@ -1,11 +1,11 @@
 """From the rows of a book to the distinct things that must be simulated."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpu_fallback.inputs import Floats, Integers
 from gpu_rbergomi.model import RoughBergomi
@@ -15,13 +15,14 @@ from gpu_rbergomi.scheme import Scenario
 _LONGEST_SMILE = 1024
 
 
-@dataclass(frozen=True)
+@dataclass
 class Plan:
     """Scenarios, with those of one Hurst exponent together, and their distinct options."""
 
     scenarios: Sequence[Scenario]
-    option_scenario: Integers
-    """Sorted."""
+    options: Sequence[range]
+    """Those of each scenario."""
+    option_scenario: Integers = field(init=False)
     log_strike: Floats
     maturity: Floats
     row_option: Integers
@@ -36,52 +37,60 @@ class Plan:
         log_strike: Floats,
     ) -> Self:
         hurst = np.array([model.hurst for model in models])[row_model]
-        order = np.lexsort((log_strike, row_model, maturity, hurst))
-        row_model, maturity, log_strike = row_model[order], maturity[order], log_strike[order]
-        new_scenario = _changes(row_model) | _changes(maturity)
-        new_option = new_scenario | _changes(log_strike)
-        count = np.cumsum(new_option)
-        earlier: Integers = count - np.maximum.accumulate(np.where(new_scenario, count, 0))
-        new_scenario = new_option & (earlier % _LONGEST_SMILE == 0)
+        keys = np.array([log_strike, row_model, maturity, hurst])
+        order = np.lexsort(keys)
+        keys = keys.take(order, axis=1)
+        changes = np.ones(keys.shape, bool)
+        np.not_equal(keys[:, 1:], keys[:, :-1], out=changes[:, 1:])
+        new_smile = changes[1] | changes[2]
+        new_option = new_smile | changes[0]
         row_option = np.empty_like(order)
-        row_option[order] = count - 1
-        firsts = zip(row_model[new_scenario].tolist(), maturity[new_scenario].tolist(), strict=True)
+        row_option[order] = new_option.cumsum() - 1
+        log_strike, model, maturity, _ = keys.compress(new_option, axis=1)
+
+        smiles = [*new_smile[new_option].nonzero()[0].tolist(), len(log_strike)]
+        starts = [i for ends in pairwise(smiles) for i in range(*ends, _LONGEST_SMILE)]
         return cls(
-            scenarios=[Scenario(models[model], time) for model, time in firsts],
-            option_scenario=(np.cumsum(new_scenario) - 1)[new_option],
-            log_strike=log_strike[new_option],
-            maturity=maturity[new_option],
+            scenarios=[Scenario(models[int(model[i])], float(maturity[i])) for i in starts],
+            options=[range(*ends) for ends in pairwise([*starts, len(log_strike)])],
+            log_strike=log_strike,
+            maturity=maturity,
             row_option=row_option,
         )
 
-    def options_of(self, scenarios: Integers) -> tuple[Integers, Integers]:
+    def __post_init__(self) -> None:
+        self.option_scenario = np.arange(len(self.options)).repeat([*map(len, self.options)])
+
+    def options_of(self, scenarios: Sequence[int]) -> tuple[Integers, Integers]:
         """The options of these scenarios, and for each the place of its scenario among them."""
-        starts, stops = np.searchsorted(self.option_scenario, [scenarios, scenarios + 1])
-        counts = stops - starts
-        place = np.repeat(np.arange(len(scenarios)), counts)
-        return np.arange(len(place)) + (stops - np.cumsum(counts))[place], place
+        if len(scenarios) == len(self.scenarios):
+            return np.arange(len(self.log_strike)), self.option_scenario
+        runs = [self.options[scenario] for scenario in scenarios]
+        options = np.concatenate([np.arange(run.start, run.stop) for run in runs])
+        return options, np.arange(len(runs)).repeat([*map(len, runs)])
 
-    def groups(self, scenarios: Integers, most: int, most_options: int) -> Iterator[Integers]:
+    def groups(self, scenarios: Iterable[int], most: int, most_options: int) -> Iterator[list[int]]:
         """These scenarios in order, in groups within both limits as far as a scenario allows."""
-        starts, stops = np.searchsorted(self.option_scenario, [scenarios, scenarios + 1])
-        ends = np.cumsum(stops - starts)
-        first = 0
-        while first < len(scenarios):
-            room = most_options + (ends[first - 1] if first else 0)
-            fitting = int(np.searchsorted(ends, room, side="right"))
-            last = max(min(fitting, first + most), first + 1)
-            yield scenarios[first:last]
-            first = last
+        group: list[int] = []
+        options = 0
+        for scenario in scenarios:
+            size = len(self.options[scenario])
+            if group and (len(group) >= most or options + size > most_options):
+                yield group
+                group, options = [], 0
+            group.append(scenario)
+            options += size
+        if group:
+            yield group
 
-    def part(self, scenarios: Integers) -> "Plan":
+    def part(self, scenarios: Sequence[int]) -> "Plan":
         """A plan of these scenarios alone, whose rows are their options."""
-        options, place = self.options_of(scenarios)
-        chosen = [self.scenarios[scenario] for scenario in scenarios]
-        rows = np.arange(len(options))
-        return Plan(chosen, place, self.log_strike[options], self.maturity[options], rows)
-
-
-def _changes(values: Floats | Integers) -> NDArray[np.bool_]:
-    changes = np.ones(len(values), bool)
-    changes[1:] = values[1:] != values[:-1]
-    return changes
+        options, _ = self.options_of(scenarios)
+        ends = accumulate((len(self.options[scenario]) for scenario in scenarios), initial=0)
+        return Plan(
+            scenarios=[self.scenarios[scenario] for scenario in scenarios],
+            options=[range(*pair) for pair in pairwise(ends)],
+            log_strike=self.log_strike[options],
+            maturity=self.maturity[options],
+            row_option=np.arange(len(options)),
+        )

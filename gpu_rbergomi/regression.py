@@ -4,6 +4,8 @@ The sums are those of `Sums`, added over blocks. Means and errors are arrays of 
 (options, blends).
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit
@@ -72,38 +74,38 @@ def cross_fitted(sums: Sums, option_scenario: Integers) -> tuple[Floats, Floats]
     The controls are the plain terms. In place of an error it returns replicates, in a last axis:
     the estimate with each scramble left out, slopes and all.
     """
-    own, whole = sums.scenarios, sums.scenarios.sum(axis=-1, keepdims=True)
-    rest = whole - own
-    own_means, rest_means = (s[:, :, 0, 1:] / s[:, :, 0, :1] for s in (own, rest))
-    scatter = rest[:, :, 1:, 1:] - rest[:, :, 1:, :1] * rest_means[:, :, None]
+    own = sums.scenarios.transpose(0, 1, 4, 2, 3)  # a matrix for each scramble
+    whole, size = sums.scenarios.sum(axis=-1), own.shape[-1]
+    count, total, squares = whole[..., 0, :1], whole[..., 0, :], whole.diagonal(0, 2, 3)
+    mean = total / count
+    centred = squares - total * mean
+    scale = np.where(_is_usable(mean, centred, squares, count), centred**-0.5, 0.0)
+    scale[..., :1] = count**-0.5
+    scale = scale[:, :, None, :, None]
 
-    controls = np.arange(1, own.shape[2])
-    count, total, squares = whole[:, :, 0, :1], whole[:, :, 0, 1:], whole[:, :, controls, controls]
-    centred = squares - total * total / count
-    scale = np.where(_is_usable(total / count, centred, squares, count), 1 / np.sqrt(centred), 0.0)
-    correlation = np.moveaxis(scatter * scale[:, :, None] * scale[:, :, :, None], -1, 2)
-    # slopes · means = covariances · (scatter⁻¹ means), and the second factor suits every strike.
-    solved = np.linalg.solve(
-        correlation + _RIDGE * np.eye(len(controls)),
-        np.stack([own_means * scale, rest_means * scale], axis=-1).swapaxes(2, 3),
-    )
-    for_own, for_rest = np.moveaxis(solved.swapaxes(2, 3), -1, 0) * scale
+    # With G the others' Σ p pᵀ, the regression of X on p has the coefficients G⁻¹ Σ p X. Wanted
+    # are two sums of them: with the scramble's own means of the controls, and the intercept alone.
+    # Solving for those weights first serves every strike.
+    weights = np.zeros((*own.shape[:-1], 2))
+    weights[..., 1:, 0], weights[..., 0, 1] = own[..., 0, 1:] / own[..., 0, :1], 1
+    scaled = (whole[:, :, None] - own) * (scale * scale.swapaxes(3, 4)) + _ridge(size)
+    solved = (scale * np.linalg.solve(scaled, scale * weights)).transpose(4, 0, 1, 3, 2)
 
-    own_x = sums.options[:, :, 0, : own.shape[2]]
+    own_x = sums.options[:, :, 0, :size]
     rest_x = own_x.sum(axis=-1, keepdims=True) - own_x
-    covariances = rest_x[:, :, 1:] - rest_x[:, :, :1] * rest_means[option_scenario]
-    by_scramble, without_scramble = (
-        np.ascontiguousarray(
-            x[:, :, 0] / s[option_scenario, :, 0, 0]
-            - (covariances * factors[option_scenario]).sum(axis=2)
-        )
-        for x, s, factors in ((own_x, own, for_own), (rest_x, rest, for_rest))
-    )
-    return by_scramble.mean(axis=-1), without_scramble
+    correction, replicates = (rest_x * solved.take(option_scenario, axis=1)).sum(axis=3)
+    own_mean = own_x[:, :, 0] / sums.scenarios[:, :, 0, 0].take(option_scenario, axis=0)
+    return (own_mean - correction).sum(axis=-1) / SCRAMBLES, replicates
+
+
+@cache
+def _ridge(size: int) -> Floats:
+    return np.diag([0] + [_RIDGE] * (size - 1))
 
 
 def jackknife_error(replicates: Floats) -> Floats:
-    return np.asarray(_STUDENT * np.sqrt(SCRAMBLES - 1) * replicates.std(axis=-1))
+    spread = replicates - replicates.sum(axis=-1, keepdims=True) / SCRAMBLES
+    return np.asarray(_STUDENT * np.sqrt((spread * spread).sum(axis=-1) * (1 - 1 / SCRAMBLES)))
 
 
 def _is_usable(mean: Floats, centred: Floats, squares: Floats, count: Floats) -> NDArray[np.bool_]:

@@ -1,9 +1,11 @@
 """The valid range of every number, shared by the Python functions and the file readers."""
 
 import numbers
+import sys
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from difflib import get_close_matches
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,9 +23,13 @@ class Rule:
     open_low: bool = False
     advice: Callable[[float], str] = lambda value: ""
 
-    def holds(self, values: Floats) -> NDArray[np.bool_]:
+    @overload
+    def holds(self, values: float) -> bool: ...
+    @overload
+    def holds(self, values: Floats) -> NDArray[np.bool_]: ...
+    def holds(self, values: float | Floats) -> bool | NDArray[np.bool_]:
         above = values > self.low if self.open_low else values >= self.low
-        return above & (values <= self.high) & np.isfinite(values)
+        return above & (values <= min(self.high, sys.float_info.max))
 
     def complaint(self, name: str, value: float) -> str:
         if self.high < np.inf:
@@ -91,10 +97,9 @@ def as_floats(name: str, values: ArrayLike) -> Floats:
 
 def checked(name: str, values: ArrayLike, rule: str | None = None) -> Floats:
     """`values` as float64, or an error that points at the first one to break the rule."""
-    array = as_floats(name, values)
-    interval = RULES[rule or name]
-    broken = ~interval.holds(array)
-    if broken.any():
+    array, interval = as_floats(name, values), RULES[rule or name]
+    if not (interval.holds(array).all() if array.ndim else interval.holds(float(array))):
+        broken = ~interval.holds(array)
         raise InputError(interval.complaint(name + first_index(broken), array[broken][0]))
     return array
 

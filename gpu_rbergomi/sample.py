@@ -39,7 +39,7 @@ class Sample:
     def likelihood(self) -> Array:
         """The true density of each sample over the one that it was drawn from."""
         if not self._simulation.sobol:
-            return self.xp.ones_like(self._terminal)
+            return self.xp.ones(self._terminal.shape)
         rate = (1 - TERMINAL_SPREAD**-2) / (2 * self._simulation.steps)
         return TERMINAL_SPREAD * self.xp.exp(-rate * self._terminal * self._terminal)
 

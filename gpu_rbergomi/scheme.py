@@ -8,13 +8,12 @@ steps of length 1. So it is simulated on unit steps, and each maturity only scal
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cpu_fallback.inputs import Convolution, Floats, Grid, Integers, Precision, Process
 from gpu_rbergomi.exponentials import fit_exponentials
@@ -40,82 +39,88 @@ class Discretisation:
     """Each scenario's row in the grids. Those that differ only in ρ have the same paths."""
     rho: Floats
     """The price's correlation with the simulated Brownian increments."""
-    mean_integrated_variance: Floats
-    mean_integrated_vol: Floats
+    means: Floats
+    """E[I] and E[A], in a first axis."""
     log_variance: Floats
     """η² T^(2H), the variance of ln V at the maturity. It has one column."""
 
 
+class _UnitSteps(NamedTuple):
+    """What depends on the Hurst exponent alone. The grids' steps lie end to end in one axis."""
+
+    process: Process
+    exponents: Floats
+    """Of shape (3, steps). Times a grid's scale squared, the logarithms of what multiplies √(ξ dt)
+    to give a step's level, the root of its E[V dt], and its E[√(V dt)]."""
+    hidden: Floats
+    """For each grid, the variance of Y at the maturity that smoothing takes away."""
+
+
 def discretise(
     scenarios: Sequence[Scenario],
-    steps: Sequence[int],
+    steps: tuple[int, ...],
     smoothed: bool,
     convolution: Convolution,
     dtype: Precision,
 ) -> Discretisation:
     """`steps` has the finest grid first. Neighbours with one Hurst exponent share a process."""
     rho = np.array([[model.rho] for model, _ in scenarios])
-    rows: dict[Scenario, int] = {}
-    keys = (Scenario(_without_rho(model), maturity) for model, maturity in scenarios)
-    path_of, scenarios = np.array([rows.setdefault(key, len(rows)) for key in keys]), list(rows)
+    rows: dict[tuple[float, float, float, float | ForwardVariance], int] = {}
+    keys = ((model.hurst, model.eta, maturity, model.xi) for model, maturity in scenarios)
+    path_of = np.array([rows.setdefault(key, len(rows)) for key in keys])
 
     processes: list[Process] = []
-    # Var Y[i] as simulated, which falls a little short of the true i^(2H).
-    variances = np.zeros((len(scenarios), steps[0] + 1))
-    for exponent, members in groupby(scenarios, lambda scenario: scenario.model.hurst):
-        first = processes[-1].scenarios.stop if processes else 0
-        process = Process(
-            weights(exponent, steps[0]),
-            0.0 if smoothed else residual_weight(exponent),
-            fit_exponentials(exponent, steps[0], dtype) if convolution == "recursive" else None,
-            range(first, first + len(list(members))),
-        )
-        processes.append(process)
-        variances[process.scenarios, 1:] = (
-            np.cumsum(process.weights**2) + process.residual_weight**2
-        )
+    units: list[_UnitSteps] = []
+    for exponent, members in groupby(row[0] for row in rows):
+        unit = _unit_steps(exponent, steps, smoothed, convolution, dtype)
+        driven = range(len(units), len(units) + len(list(members)))
+        processes.append(unit.process._replace(scenarios=driven))
+        units += [unit] * len(driven)
 
-    by_scenario = np.array([(model.hurst, model.eta, time) for model, time in scenarios])
-    hurst, eta, maturity = by_scenario.T.copy()[:, :, None]
-    grids, columns = [], []
-    for count in steps:
-        scale, variance = eta / 2 * _power(maturity / count, hurst), variances[:, :count]
-        # The paper's compensator is the continuous process's, at the start of the step.
-        compensator = variance if smoothed else _power(np.arange(count), 2 * hurst)
-        flat = np.sqrt(_step_averages(scenarios, count) * maturity / count)
-        grids.append(Grid(scale[:, 0], flat * np.exp(-(scale**2) * compensator)))
-        # Smoothing leaves E[V] as it was and raises E[√V]. The part of √V that it hides drives
-        # the price independently of the increments, which is the same as a smaller ρ.
-        hidden = np.maximum(_power(count, 2 * hurst) - variances[:, count, None], 0)
-        columns.append(
-            [
-                np.exp(-(scale**2) * hidden * smoothed / 2)[:, 0],
-                (flat**2 * np.exp(2 * scale**2 * (variance - compensator))).sum(axis=1),
-                (flat * np.exp(scale**2 * (variance / 2 - compensator))).sum(axis=1),
-            ]
-        )
-    damping, mean_variance, mean_vol = np.stack(columns, axis=-1)[:, path_of]
-    log_variance = (eta**2 * _power(maturity, 2 * hurst))[path_of]
+    edges = [0, *accumulate(steps)]
+    scale, squared_vol = np.empty((len(rows), len(steps))), np.empty((len(rows), edges[-1]))
+    for row, (hurst, eta, maturity, xi) in enumerate(rows):
+        for grid, count in enumerate(steps):
+            dt = maturity / count
+            average = xi.step_averages(maturity, count) if isinstance(xi, ForwardVariance) else xi
+            scale[row, grid] = eta / 2 * dt**hurst
+            squared_vol[row, edges[grid] : edges[grid + 1]] = average * dt
+    squared_scale = scale * scale
+    exponents = np.array([unit.exponents for unit in units]).swapaxes(0, 1)
+    by_step = np.sqrt(squared_vol) * np.exp(squared_scale.repeat(steps, axis=1) * exponents)
+    by_step[1] *= by_step[1]
+    # The part of √V that smoothing hides drives the price independently of the increments, which
+    # is the same as a smaller ρ.
+    damping = np.exp(-0.5 * squared_scale * [unit.hidden for unit in units])
     return Discretisation(
-        processes, grids, path_of, rho * damping, mean_variance, mean_vol, log_variance
+        processes=processes,
+        grids=[Grid(scale[:, i], by_step[0, :, a:b]) for i, (a, b) in enumerate(pairwise(edges))],
+        path_of=path_of,
+        rho=rho * damping.take(path_of, axis=0),
+        means=np.add.reduceat(by_step[1:], edges[:-1], axis=2).take(path_of, axis=1),
+        log_variance=np.array([[m.eta**2 * time ** (2 * m.hurst)] for m, time in scenarios]),
     )
 
 
-@lru_cache(maxsize=64)
-def _without_rho(model: RoughBergomi) -> RoughBergomi:
-    return replace(model, rho=0.0)
-
-
-def _step_averages(scenarios: Sequence[Scenario], steps: int) -> Floats:
-    averages = np.empty((len(scenarios), steps))
-    for row, (model, maturity) in enumerate(scenarios):
-        xi = model.xi
-        averages[row] = xi.step_averages(maturity, steps) if isinstance(xi, ForwardVariance) else xi
-    return averages
-
-
-def _power(base: ArrayLike, exponent: Floats) -> Floats:
-    """NumPy's own has short cuts for a lone exponent of ½ or 1, which round differently. With
-    it, a scenario's last bits would depend on whether it is alone."""
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.exp(exponent * np.log(base)))
+@lru_cache(maxsize=16)
+def _unit_steps(
+    hurst: float, steps: tuple[int, ...], smoothed: bool, convolution: Convolution, dtype: Precision
+) -> _UnitSteps:
+    process = Process(
+        weights(hurst, steps[0]),
+        0.0 if smoothed else residual_weight(hurst),
+        fit_exponentials(hurst, steps[0], dtype) if convolution == "recursive" else None,
+        scenarios=range(0),
+    )
+    # Var Y[i] as simulated, which falls a little short of the true i^(2H).
+    variance = np.zeros(steps[0] + 1)
+    variance[1:] = (process.weights**2).cumsum() + process.residual_weight**2
+    # The paper's compensator is the continuous process's, at the start of the step. Smoothing's
+    # leaves E[V] as it should be, and raises E[√V].
+    compensator = variance if smoothed else np.arange(steps[0] + 1) ** (2 * hurst)
+    exponents = np.array([-compensator, variance - compensator, variance / 2 - compensator])
+    return _UnitSteps(
+        process,
+        np.concatenate([exponents[:, :count] for count in steps], axis=1),
+        np.array([smoothed * max(count ** (2 * hurst) - variance[count], 0) for count in steps]),
+    )

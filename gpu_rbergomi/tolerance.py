@@ -34,11 +34,11 @@ def first_effort(settings: Settings, scenarios: int) -> Effort:
     return Effort(np.full(scenarios, settings.first_steps), np.full(scenarios, paths))
 
 
-def next_effort(found: Estimates, plan: Plan, spent: Effort, settings: Settings) -> Effort:
-    """What each scenario should have next: `spent` if that was enough, or all that it may have."""
+def next_effort(found: Estimates, plan: Plan, spent: Effort, settings: Settings) -> Effort | None:
+    """What each scenario should have next. None once each has had enough, or all that it may."""
     tol = settings.tol
     if tol is None:
-        return spent
+        return None
     steps, paths = (each[plan.option_scenario] for each in spent)
     trusted = found.status == Status.OK.value
     bias = np.nan_to_num(found.vol_bias)
@@ -76,7 +76,7 @@ def next_effort(found: Estimates, plan: Plan, spent: Effort, settings: Settings)
         factor = 2 ** min(max(doublings, 1), _MOST_DOUBLINGS)
         wanted.steps[place] = min(factor * spent.steps[place], settings.max_steps)
         wanted.paths[place] = spent.paths[place]  # the new grid must show what it needs first
-    return wanted
+    return None if all(map(np.array_equal, wanted, spent)) else wanted
 
 
 def mark_misses(found: Estimates, plan: Plan, settings: Settings) -> None:

@@ -69,7 +69,8 @@ def test_clang_builds_a_library_that_passes_the_check(native, tmp_path, monkeypa
             "clang++", ROOT / "cpu_fallback/native/library.cpp", tmp_path / f"_{name}.so", *flags
         )
     monkeypatch.setattr(library, "_FOLDER", tmp_path)
-    monkeypatch.setattr(library, "_open", library._open.__wrapped__)
+    for cached in "_open", "instruction_sets":
+        monkeypatch.setattr(library, cached, getattr(library, cached).__wrapped__)
     for name in library.instruction_sets():
         assert [f for f in examine(NativeBackend(name)) if not f.passed] == [], name
 

@@ -16,7 +16,13 @@ _INSTALL = 'Install the extra for your driver: pip install ".[cuda13]", or ".[cu
 def gpu_is_expected() -> bool:
     """Whether there is CuPy, and a driver with devices on view. This does not import CuPy."""
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    return not hidden and find_spec("cupy") is not None and _has_driver()
+    return not hidden and _is_equipped()
+
+
+@cache
+def _is_equipped() -> bool:
+    """Asked once, as the search takes longer than a small pricing."""
+    return find_spec("cupy") is not None and _has_driver()
 
 
 def open_backend(devices: Sequence[int] | str | None) -> Backend:

@@ -12,7 +12,7 @@ _LOGNORMAL_BYTES = {"float32": 24, "float64": 32}  # of the structure in black.h
 
 def sum_terms(terms: Terms, option_scenarios: Integers, log_strikes: Floats) -> Sums:
     scenarios, grids, legs, blocks, samples = terms.black[0].log_spot.shape
-    blends, black, plain = terms.blends.shape[1], len(terms.black), 2 + len(terms.plain)
+    blends, black, plain = terms.blends.shape[1], len(terms.black), 2 + len(terms.plain.exponential)
     real, options, packed = REAL[terms.dtype], len(log_strikes), cupy.ascontiguousarray
     likelihood, weights = packed(terms.likelihood), cupy.asarray(terms.blends, order="C")
     shape = struct(scenarios, grids, legs, blocks, samples, options, likelihood, weights)
@@ -24,8 +24,8 @@ def sum_terms(terms: Terms, option_scenarios: Integers, log_strikes: Floats) -> 
         scenarios * blocks * samples,
         shape,
         packed(terms.integrals),
-        cupy.asarray(np.array([term.coefficients for term in terms.plain], order="C")),
-        sum(term.exponential << place for place, term in enumerate(terms.plain)),
+        cupy.asarray(terms.plain.coefficients, order="C"),
+        sum(flag << place for place, flag in enumerate(terms.plain.exponential)),
         columns,
     )
     scenario_sums = cupy.empty((scenarios, blocks, blends, plain, plain, SCRAMBLES))
