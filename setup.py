@@ -24,6 +24,7 @@ FLAGS = [
     "-fno-math-errno",
     "-fno-trapping-math",
     "-ffp-contract=off",
+    "-pthread",
 ]
 
 # rb_processor_level in library.cpp asks the processor for the same features.
@@ -44,6 +45,7 @@ def libraries() -> list[Extension]:
             include_dirs=["gpu_rbergomi/kernels"],
             define_macros=[("RB_SOURCES", str(sources["fingerprint"](files)))],
             extra_compile_args=FLAGS + INSTRUCTION_SETS[name],
+            extra_link_args=["-pthread"],
             language="c++",
             optional=True,
         )

@@ -161,13 +161,14 @@ class Sums(NamedTuple):
 
 
 class Workload(NamedTuple):
-    """What decides the time and memory that a block of one scenario takes."""
+    """What decides the time and memory that a block of one scenario takes, and how many wait."""
 
     steps: int
     grids: int
     block_samples: int
     convolution: Convolution
     dtype: Precision
+    blocks_a_thread: int = 0
 
 
 class BatchSize(NamedTuple):

@@ -31,6 +31,7 @@ PathTask = _structure(
     (c_uint64, "seed first_sample"),
     (c_int64, "samples scenarios processes grids coordinates stride"),
     (c_void_p, "process grid directions lefts rights shares spreads integrals terminal"),
+    (c_int64, "threads"),
 )
 SumTask = _structure(
     (c_int64, "black_terms plain_terms scenarios grids blends legs blocks samples options"),

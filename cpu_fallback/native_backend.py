@@ -1,6 +1,7 @@
 """The compiled CPU back end: the GPU's kernel headers, vectorised."""
 
 import ctypes
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from cpu_fallback import library
 from cpu_fallback.inputs import (
     SCRAMBLES,
     Array,
+    BatchSize,
     Convolution,
     Floats,
     Functionals,
@@ -20,14 +22,17 @@ from cpu_fallback.inputs import (
     Simulation,
     Sums,
     Terms,
+    Workload,
 )
 from cpu_fallback.machine import processor_name
 from cpu_fallback.numpy_backend import NumpyBackend
+from cpu_fallback.threads import own_threads
 
 # A call cannot be interrupted, so each is kept to some tens of milliseconds.
 _STEPS_PER_CALL = 1 << 25
 _PRICES_PER_CALL = 1 << 24
 _LANES = 64
+_STEPS_PER_START = 1 << 17  # take about as long as starting a thread
 
 
 class NativeBackend(NumpyBackend):
@@ -45,6 +50,13 @@ class NativeBackend(NumpyBackend):
 
     def describe(self) -> str:
         return f"{self.instruction_set} build on {processor_name()}"
+
+    def batch_size(self, workload: Workload) -> BatchSize:
+        # Threads take turns in Python once a batch, so a long run has larger ones. They stay small
+        # beside a thread's share, so that the threads finish together.
+        blocks = max(min(workload.blocks_a_thread // 8, 4 // workload.grids), 1)
+        size = super().batch_size(workload)
+        return size._replace(scenario_blocks=blocks, option_blocks=size.options)
 
     def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
         words = (ctypes.c_uint32 * 4)()
@@ -84,7 +96,7 @@ class NativeBackend(NumpyBackend):
             task.lefts = address(sobol.lefts, np.int64)
             task.rights = address(sobol.rights, np.int64)
             task.shares, task.spreads = address(sobol.shares), address(sobol.spreads)
-        per_call = max(_STEPS_PER_CALL // (scenarios * simulation.steps * _LANES), 1) * _LANES
+        per_call, task.threads = _call_size(len(samples), scenarios * simulation.steps)
         for start in range(0, len(samples), per_call):
             poll()
             task.first_sample, task.samples = samples[start], min(per_call, len(samples) - start)
@@ -131,6 +143,14 @@ class NativeBackend(NumpyBackend):
             task.option_sums = address(found.options[start:])
             _call(self.library.rb_sums, terms.dtype, task)
         return found
+
+
+def _call_size(samples: int, sample_steps: int) -> tuple[int, int]:
+    """The samples in one call of the path kernel, and the threads that share them."""
+    threads, tile_steps = own_threads(), sample_steps * _LANES
+    tiles = min(threads * max(_STEPS_PER_CALL // tile_steps, 1), samples // _LANES + 1)
+    # Starting n threads takes n times as long as one, and leaves each 1 / n of the work.
+    return tiles * _LANES, min(threads, tiles, math.isqrt(tiles * tile_steps // _STEPS_PER_START))
 
 
 class _Addresses:

@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from itertools import chain, islice
 from typing import TypeVar
 
@@ -11,6 +12,13 @@ from cpu_fallback.inputs import Poll
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+_share = ContextVar("share", default=1)
+
+
+def own_threads() -> int:
+    """How many threads the work in hand may use: more than 1 if there were too few items."""
+    return _share.get()
 
 
 def in_order(
@@ -21,10 +29,19 @@ def in_order(
     When the generator ends early, as on Ctrl-C, running work stops at its next poll.
     """
     rest = iter(items)
-    first = list(islice(rest, 2))
-    if threads == 1 or len(first) < 2:
+    first = list(islice(rest, threads))
+    share = threads // max(len(first), 1)
+
+    def with_share(item: Item, poll: Poll) -> Outcome:
+        before = _share.set(share)
+        try:
+            return work(item, poll)
+        finally:
+            _share.reset(before)
+
+    if len(first) < 2:
         for item in chain(first, rest):
-            yield item, work(item, lambda: None)
+            yield item, with_share(item, lambda: None)
         return
 
     stopping = threading.Event()
@@ -37,7 +54,7 @@ def in_order(
     pool = ThreadPoolExecutor(threads, thread_name_prefix="rbergomi")
     try:
         for item in chain(first, rest):
-            running.append((item, pool.submit(work, item, poll)))
+            running.append((item, pool.submit(with_share, item, poll)))
             if len(running) > 2 * threads:
                 yield _finished(*running.popleft())
         while running:

@@ -44,7 +44,8 @@ def batches(plan: Plan, settings: Settings, done: Integers, wanted: Effort) -> I
         if begins[scenario] < ends[scenario]:
             unfinished[steps].append(scenario)
     for steps, scenarios in sorted(unfinished.items()):
-        workload = Workload(steps, grids, samples, settings.convolution, settings.dtype)
+        waiting = max(ends[s] - begins[s] for s in scenarios) // (BLOCK_PATHS * settings.threads)
+        workload = Workload(steps, grids, samples, settings.convolution, settings.dtype, waiting)
         room = settings.backend.batch_size(workload)
         most = min(room.scenarios, -(-len(scenarios) // room.ways))
         for group in plan.groups(scenarios, most, room.options):

@@ -41,11 +41,9 @@ def run(
         return Estimates.empty(), tolerance.first_effort(settings, 0)
     if store:
         store.open(fingerprint.of_run(plan, settings))
-    groups = plan.groups(range(len(plan.scenarios)), _PART_SCENARIOS, _PART_OPTIONS)
-    parts = [
-        Part(plan.part(group), settings, store.load(number) if store else None)
-        for number, group in enumerate(groups)
-    ]
+    groups = list(plan.groups(range(len(plan.scenarios)), _PART_SCENARIOS, _PART_OPTIONS))
+    plans = map(plan.part, groups) if len(groups) > 1 else [plan]
+    parts = [Part(own, settings, store.load(n) if store else None) for n, own in enumerate(plans)]
     log = _Log(parts, progress, store)
     if isinstance(settings.backend, Cluster):
         settings.backend.advance_parts(parts, settings, lambda number: log.record(number, True))

@@ -53,15 +53,16 @@ def estimate(sums: Sums, plan: Plan, settings: Settings) -> Estimates:
                 sums,
                 plan.option_scenario,
                 BLOCK_PATHS // estimator.legs,
-                len(estimator.leg_weights) > 1,
+                estimator.sums_differences,
             )
         price, price_stderr = means[:, 0].copy(), errors[:, 0].copy()
         vol, status = invert(price, plan.maturity, plan.log_strike)
         vega = unit_vega(vol, plan.maturity, plan.log_strike)
-        bias = bias_stderr = np.full_like(price, np.nan)
         if means.shape[1] > 1:
             bias, bias_stderr = np.abs(means[:, 1]) / vega, errors[:, 1] / vega
-        has_vol = status == Status.OK.value
+        else:
+            bias = bias_stderr = price * np.nan
+        has_vol = ~np.isnan(vol)
         fewest = _FEWEST_SOBOL_CARRIERS if estimator.quasi_random else _FEWEST_CARRIERS
         resolved = _is_carried(sums, fewest) & (price > 2 * price_stderr)
         status[has_vol & ~resolved] = Status.UNRESOLVED.value
@@ -80,7 +81,7 @@ def _is_carried(sums: Sums, fewest: float) -> NDArray[np.bool_]:
 
 
 def _misses_forward(sums: Sums) -> NDArray[np.bool_]:
-    products = sums.scenarios[:, 0].sum(axis=-1)
+    products = sums.scenarios[:, 0, :3, :3].sum(axis=-1)
     count, total, squares = products[:, 0, 0], products[:, 0, 2], products[:, 2, 2]
     spread = np.sqrt(np.maximum(squares - total * total / count, 0))
     return np.asarray(-total > regression.MISS * spread + 1e-12 * count)

@@ -15,7 +15,9 @@ line to ESTIMATORS.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from cpu_fallback.inputs import Array, BlackTerm
+import numpy as np
+
+from cpu_fallback.inputs import Array, BlackTerm, Floats
 from gpu_rbergomi.sample import Sample
 
 
@@ -29,11 +31,14 @@ class Estimator(NamedTuple):
     """Sobol points, with the cross-fitted controls of controls.py in place of `y`."""
 
     @property
-    def leg_weights(self) -> list[list[float]]:
-        """A sample's value is the mean of its legs. The paper fits α̂ path by path, so with a
-        control half their difference is summed too."""
-        mean = [1 / self.legs] * self.legs
-        return [mean, [0.5, -0.5]] if self.y and self.legs == 2 else [mean]
+    def sums_differences(self) -> bool:
+        """The paper fits α̂ path by path, so with a control a pair's difference is summed too."""
+        return bool(self.y) and self.legs == 2
+
+    @property
+    def leg_weights(self) -> Floats:
+        """A row for a sample's value, the mean of its legs, and perhaps one for half their gap."""
+        return np.array([[1 / self.legs] * self.legs, *[[0.5, -0.5]] * self.sums_differences])
 
 
 def payoff(sample: Sample) -> BlackTerm:

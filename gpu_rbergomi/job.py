@@ -3,8 +3,6 @@
 import threading
 from typing import NamedTuple
 
-import numpy as np
-
 from cpu_fallback.inputs import Floats, PlainTerms, Simulation
 from gpu_rbergomi import controls, extrapolation
 from gpu_rbergomi.estimators import ESTIMATORS
@@ -51,11 +49,12 @@ class Job:
     def _prepare(self) -> Prepared:
         settings, steps, estimator = self.settings, self.steps, ESTIMATORS[self.settings.estimator]
         chosen = [self._plan.scenarios[place] for place in self.scenarios]
+        grids: tuple[int, ...] = (steps,)
+        blends = estimator.leg_weights[None, :, None].repeat(len(chosen), axis=0)
         if continuous := settings.continuous:
             grids, by_grid = extrapolation.grid_steps(steps), extrapolation.blends(chosen, steps)
-        else:
-            grids, by_grid = (steps,), np.ones((len(chosen), 1, 1))
-        blends = np.concatenate([by_grid[..., None] * w for w in estimator.leg_weights], axis=1)
+            blends = blends[:, :, None] * by_grid[:, None, ..., None]
+            blends = blends.reshape(len(chosen), -1, len(grids), estimator.legs)
         scheme = discretise(chosen, grids, continuous, settings.convolution, settings.dtype)
         if estimator.quasi_random:
             plain, sobol = controls.every(scheme), sobol_design(steps, not continuous)

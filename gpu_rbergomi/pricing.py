@@ -161,10 +161,10 @@ def price_contracts(
         contracts = solve_strikes(models, row_model, contracts, targets, settings, store)
     plan = Plan.build(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
     by_option, spent = engine.run(plan, settings, progress, store)
+    row_option = plan.row_option.reshape(contracts.shape)
+    found = Estimates._make(array[row_option, ...] for array in by_option)
     row_scenario = plan.option_scenario[plan.row_option]
-    by_row = [array[plan.row_option] for array in by_option]
-    found = Estimates._make(array.reshape(contracts.shape + array.shape[1:]) for array in by_row)
-    effort, sensitivities = Effort._make(array[row_scenario] for array in spent), {}
+    effort, sensitivities = Effort(spent.steps[row_scenario], spent.paths[row_scenario]), {}
     if targets:
         missed = targets.are_missed(contracts, found.vol) & (found.status == Status.OK.value)
         found.status[missed] = Status.UNRESOLVED.value

@@ -32,7 +32,8 @@ int main() {
                            shares,
                            spreads,
                            integrals[0][0],
-                           terminal};
+                           terminal,
+                           2};
     if (rb_path_functionals(bytes, &task)) return 1;
     for (int sample = 0; sample < SAMPLES; ++sample) {
       const double m = integrals[0][1][sample], i = integrals[1][0][sample];

@@ -48,7 +48,6 @@ RB_EXPORT Outcome rb_path_functionals(int bytes, const PathTask* task) {
     if (task->process[place].factors > MAX_FACTORS) return BEYOND_LIMITS;
   }
   if (task->directions && task->first_sample % SCRAMBLES) return BEYOND_LIMITS;
-  [[maybe_unused]] FlushSubnormals flush;
   const bool done = bytes == 4 ? path_functionals<float>(*task) : path_functionals<double>(*task);
   return done ? DONE : OUT_OF_MEMORY;
 }

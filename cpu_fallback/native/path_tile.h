@@ -1,6 +1,7 @@
 // The integrals of many paths by the recursive convolution. A tile's normals are drawn once, and
 // a stretch of steps is convolved once, then used by every scenario while it is in the cache.
 #pragma once
+#include "helpers.h"
 #include "paths.h"
 #include "random_tile.h"
 #include "sobol_tile.h"
@@ -140,14 +141,14 @@ void coarsen(Real (*increments)[LANES], int64 steps, int64 merged) {
   }
 }
 
-// Returns false if there was not enough memory.
+// Simulates tiles until none is left. Without the memory for it, it takes none.
 template <class Real>
-bool path_functionals(const PathTask& task) {
+void take_tiles(const PathTask& task, Tickets& tiles) {
   const int64 steps = task.grid[0].steps;
   const Buffer<Real[LANES]> increments(steps + 1), residuals(steps + 1);
   SobolTile<Real> sobol(task);
-  if (!increments || !residuals || !sobol.ready()) return false;
-  for (int64 offset = 0; offset < task.samples; offset += LANES) {
+  if (!increments || !residuals || !sobol.ready()) return;
+  for (int64 offset; (offset = tiles.take() * LANES) < task.samples;) {
     const uint64 first_sample = task.first_sample + offset;
     if (task.directions) {
       Real terminal[LANES];
@@ -166,7 +167,14 @@ bool path_functionals(const PathTask& task) {
       }
     }
   }
-  return true;
+}
+
+// Returns false if there was not enough memory.
+template <class Real>
+bool path_functionals(const PathTask& task) {
+  Tickets tiles;
+  with_helpers(task.threads, [&] { take_tiles<Real>(task, tiles); });
+  return tiles.take() * LANES >= task.samples;
 }
 
 }  // namespace rb

@@ -30,6 +30,7 @@ struct PathTask {
   const double *shares, *spreads;
   double* integrals;  // [3][scenarios][grids][2][stride], which must start at zero
   double* terminal;   // [samples]
+  int64 threads;
 };
 
 struct BlackTerm {

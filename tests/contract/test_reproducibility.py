@@ -28,6 +28,27 @@ def test_threads_and_batch_sizes_change_nothing(backend, estimator, convolution,
         assert_identical(found, expected)
 
 
+@pytest.mark.parametrize("estimator", ["auto", "mixed"])
+@pytest.mark.parametrize(("paths", "helped"), [(BLOCK_PATHS - 70, True), (70 * BLOCK_PATHS, False)])
+def test_native_threads_within_a_block_and_batches_of_blocks(
+    native, estimator, paths, helped, monkeypatch
+):
+    """Spare threads share a short run's one block. A long run takes several blocks at a time."""
+    tasks, kernel = set(), native.library.rb_path_functionals
+
+    def watched(size, task):
+        tasks.add((task.threads > 1, task.samples > BLOCK_PATHS // 2))
+        return kernel(size, task)
+
+    options = {"backend": native, "estimator": estimator, "paths": paths}
+    options["steps"] = 201 if helped else 3
+    monkeypatch.setattr(native.library, "rb_path_functionals", watched)
+    expected = smile(threads=1 if helped else 8, **options)
+    assert tasks == {(False, False)}
+    assert_identical(smile(threads=3 if helped else 1, **options), expected)
+    assert (helped, not helped) in tasks
+
+
 @pytest.mark.parametrize("steps", [37, None])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_other_rows_change_nothing(backend, estimator, steps):

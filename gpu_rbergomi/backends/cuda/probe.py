@@ -15,8 +15,7 @@ _INSTALL = 'Install the extra for your driver: pip install ".[cuda13]", or ".[cu
 
 def gpu_is_expected() -> bool:
     """Whether there is CuPy, and a driver with devices on view. This does not import CuPy."""
-    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    return not hidden and _is_equipped()
+    return _is_equipped() and os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
 
 
 @cache
