@@ -109,6 +109,7 @@ def interruptible():
 @pytest.mark.parametrize("threads", [1, 2])
 def test_an_interrupt_stops_a_long_batch_and_leaves_no_thread(backend, threads):
     """A single batch here takes far longer than the bound. Should one end, so does the test."""
+    smile(steps=2**16, paths=64, backend=backend)  # so that the interrupt lands in a simulation
     threading.Timer(0.5, _thread.interrupt_main).start()
     start, maturity = time.monotonic(), np.linspace(1, 2, 24)[:, None]
     options = {"steps": 2**16, "paths": 1e9, "backend": backend, "threads": threads}
