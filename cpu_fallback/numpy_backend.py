@@ -25,7 +25,7 @@ from cpu_fallback.inputs import (
 from cpu_fallback.machine import processor_name
 from cpu_fallback.numpy_sums import sum_terms
 from cpu_fallback.sobol import SobolNormals
-from cpu_fallback.threads import Item, in_order
+from cpu_fallback.threads import Item, in_order, slices
 from cpu_fallback.volterra import Volterra
 
 # Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
@@ -55,6 +55,11 @@ class NumpyBackend:
     ) -> Generator[tuple[Item, Sums], None, None]:
         return in_order(work, items, threads)
 
+    def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
+        tiles = slices(rows, 2 * _TILE_SIZE // width)
+        for _ in in_order(lambda tile, _: work(tile), tiles, threads):
+            pass
+
     def release_memory(self) -> None:
         """Nothing is cached."""
 
@@ -74,9 +79,8 @@ class NumpyBackend:
         sobol = SobolNormals(simulation.sobol, seed, dtype) if simulation.sobol else None
         # A power of two, so that a sample has the same place in its tile whatever the batch.
         tile = 1 << max((_TILE_SIZE // simulation.steps).bit_length() - 1, 0)
-        for start in range(0, len(samples), tile):
+        for part in slices(len(samples), tile):
             poll()
-            part = slice(start, start + tile)
             if sobol:
                 z, u, terminal[part] = sobol(samples[part])
             else:

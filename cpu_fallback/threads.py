@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from itertools import chain, islice
@@ -62,6 +62,12 @@ def in_order(
     finally:
         stopping.set()
         pool.shutdown(cancel_futures=True)
+
+
+def slices(count: int, size: int) -> Iterator[slice]:
+    """Of this size, or of 1 if that is less, to cover `count` rows."""
+    size = max(size, 1)
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def finished(future: Future[Outcome]) -> Outcome:

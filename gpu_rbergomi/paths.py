@@ -1,20 +1,21 @@
 """Whole paths, for exotics and hedging studies."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy.fft import next_fast_len
 
 from cpu_fallback.inputs import ORTHOGONAL_STREAM, PATH_STREAM, Array, Floats
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.model import RoughBergomi, checked_model
 from gpu_rbergomi.rules import checked_count, checked_number
-from gpu_rbergomi.settings import DEFAULT_SEED, MOST_PATHS, Settings
+from gpu_rbergomi.settings import DEFAULT_SEED, MOST_PATHS, MOST_STEPS, Settings
 from gpu_rbergomi.weights import residual_weight, weights
 
-_MOST_POINTS = 2**29  # in one array; making it takes about twenty times its size
+_MOST_POINTS = 2**29  # in each of the three arrays
 
 
 class Paths(NamedTuple):
@@ -42,22 +43,17 @@ def simulate(
     seed: int = DEFAULT_SEED,
     backend: str | Backend = "auto",
     dtype: DTypeLike | None = None,
+    threads: int | None = None,
 ) -> Paths:
     """Paths of the paper's hybrid scheme. On a GPU they are CuPy arrays, and stay there.
 
     >>> simulate(RoughBergomi(0.07, 1.9, -0.9, 0.04), maturity=1, steps=12, paths=5).price.shape
     (5, 13)
     """
+    options: dict[str, Any] = {"backend": backend, "dtype": dtype, "threads": threads}
     return next(
         simulate_batches(
-            model,
-            maturity,
-            paths=paths,
-            batch=paths,
-            steps=steps,
-            seed=seed,
-            backend=backend,
-            dtype=dtype,
+            model, maturity, paths=paths, batch=paths, steps=steps, seed=seed, **options
         )
     )
 
@@ -72,16 +68,16 @@ def simulate_batches(
     seed: int = DEFAULT_SEED,
     backend: str | Backend = "auto",
     dtype: DTypeLike | None = None,
+    threads: int | None = None,
 ) -> Iterator[Paths]:
     """The paths of `simulate`, `batch` at a time."""
     model, maturity = checked_model(model), checked_number("maturity", maturity)
     count, size = (
         checked_count(name, n, 1, MOST_PATHS) for name, n in (("paths", paths), ("batch", batch))
     )
-    settings = Settings.build(
-        steps=checked_count("steps", steps, 1, 2**16), seed=seed, backend=backend, dtype=dtype
-    )
-    if min(count, size) * settings.first_steps > _MOST_POINTS:
+    steps = checked_count("steps", steps, 1, MOST_STEPS)
+    settings = Settings.build(steps=steps, seed=seed, backend=backend, dtype=dtype, threads=threads)
+    if min(count, size) * steps > _MOST_POINTS:
         raise InputError(
             f"{min(count, size):,} paths of {steps:,} steps are more than {_MOST_POINTS:,} points "
             "at once. Use simulate_batches with a smaller batch."
@@ -93,24 +89,29 @@ def simulate_batches(
 def _simulate(model: RoughBergomi, maturity: float, samples: range, settings: Settings) -> Paths:
     backend, steps, dtype = settings.backend, settings.first_steps, settings.dtype
     xp, time, dt = backend.xp, np.linspace(0, maturity, steps + 1), maturity / steps
-    z, u = backend.normals(settings.seed, PATH_STREAM, samples, steps, dtype)
-    size = 1 << (2 * steps - 1).bit_length()  # any shorter than twice, and the path would wrap
-    spectrum = np.fft.rfft(weights(model.hurst, steps), size).astype(
-        np.result_type(np.dtype(dtype), 1j)
-    )
-    volterra = xp.zeros((len(samples), steps + 1), dtype)
-    volterra[:, 1:] = xp.fft.irfft(xp.fft.rfft(z, size) * xp.asarray(spectrum), size)[:, :steps]
-    volterra[:, 1:] += residual_weight(model.hurst) * u
-    volterra *= dt**model.hurst
-
-    curve = model.curve
+    size = next_fast_len(2 * steps, real=True)  # any shorter than twice, and the path would wrap
+    scale, curve = dt**model.hurst, model.curve
+    spectrum = np.fft.rfft(scale * weights(model.hurst, steps), size)
+    spectrum = xp.asarray(spectrum.astype(np.result_type(np.dtype(dtype), 1j)))
     levels = np.append(curve.step_averages(maturity, steps), curve(maturity))
-    drift = np.log(levels) - model.eta**2 / 2 * time ** (2 * model.hurst)
-    variance = xp.exp(model.eta * volterra + xp.asarray(drift, dtype))
+    drift = xp.asarray(np.log(levels) - model.eta**2 / 2 * time ** (2 * model.hurst), dtype)
+    found = Paths(time, *(xp.empty((len(samples), steps + 1), dtype) for _ in range(3)))
 
-    orthogonal = backend.normals(settings.seed, ORTHOGONAL_STREAM, samples, steps, dtype)[0]
-    noise = model.rho * z + (1 - model.rho**2) ** 0.5 * orthogonal
-    step_variance = variance[:, :-1] * dt
-    log_price = xp.zeros_like(volterra)
-    log_price[:, 1:] = xp.cumsum(xp.sqrt(step_variance) * noise - step_variance / 2, axis=1)
-    return Paths(time, volterra, variance, xp.exp(log_price))
+    def fill(tile: slice) -> None:
+        volterra, variance, price = (array[tile] for array in found[1:])
+        z, u = backend.normals(settings.seed, PATH_STREAM, samples[tile], steps, dtype)
+        # NumPy is slow if it has to pad, and works in float64 unless it has to normalise.
+        padded = xp.zeros((len(z), size), dtype)
+        padded[:, :steps] = z
+        transformed = xp.fft.rfft(padded, norm="ortho") * spectrum
+        convolved = xp.fft.irfft(transformed, size, norm="ortho")[:, :steps]
+        volterra[:, 0], volterra[:, 1:] = 0, convolved + scale * residual_weight(model.hurst) * u
+        xp.exp(model.eta * volterra + drift, out=variance)
+
+        other = backend.normals(settings.seed, ORTHOGONAL_STREAM, samples[tile], steps, dtype)[0]
+        noise = model.rho * z + (1 - model.rho**2) ** 0.5 * other
+        vol = xp.sqrt(variance[:, :-1] * dt)
+        price[:, 0], price[:, 1:] = 1, xp.exp(xp.cumsum(vol * (noise - vol / 2), axis=1))
+
+    backend.in_tiles(fill, len(samples), size, settings.threads)
+    return found

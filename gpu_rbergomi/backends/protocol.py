@@ -45,6 +45,9 @@ class Backend(Protocol):
         """Do the work for each item on this back end's threads or devices, and give the sums in
         the items' order, in NumPy. Closing the generator stops the work."""
 
+    def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
+        """Do the work on slices that cover the rows, of a size that suits arrays this wide."""
+
     def release_memory(self) -> None:
         """Give up whatever is cached, before work that ran out of memory is tried again."""
 

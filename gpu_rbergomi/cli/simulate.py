@@ -27,6 +27,7 @@ def command(
     backend: options.Backend = "auto",
     dtype: options.Dtype = None,
     seed: options.Seed = DEFAULT_SEED,
+    threads: options.Threads = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE.npz", help="Save the arrays.")
     ] = None,
@@ -43,7 +44,14 @@ def command(
         options.check_output(path, model)
     chosen = options.whole_model(model, hurst, eta, rho, xi)
     found = simulate(
-        chosen, maturity, paths=paths, steps=steps, seed=seed, backend=backend, dtype=dtype
+        chosen,
+        maturity,
+        paths=paths,
+        steps=steps,
+        seed=seed,
+        backend=backend,
+        dtype=dtype,
+        threads=threads,
     )
     if output:
         with replacing(output) as file:

@@ -24,6 +24,7 @@ from cpu_fallback.inputs import (
     Terms,
     Workload,
 )
+from cpu_fallback.threads import slices
 from gpu_rbergomi.backends.cuda import draws, paths, sums
 
 Item = TypeVar("Item")
@@ -37,6 +38,7 @@ _LAUNCH_PRICES = {"float32": 2**28, "float64": 2**26}
 _MOST_SCENARIO_BLOCKS, _MOST_OPTION_BLOCKS = 512, 8192
 
 _MEMORY_SHARE = 0.6
+_TILE_SIZE = 2**24  # numbers in one array: enough to fill a card
 
 
 class CupyBackend:
@@ -98,6 +100,10 @@ class CupyBackend:
             # A copy that is still on its way must not land in memory that has been reused.
             for _, _, event in queued:
                 event.synchronize()
+
+    def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
+        for tile in slices(rows, _TILE_SIZE // width):
+            work(tile)
 
     def release_memory(self) -> None:
         cupy.fft.config.get_plan_cache().clear()
