@@ -1,14 +1,17 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 
-# On a machine with a GPU: make test GPU=cuda13 (or cuda12).
+# On a machine with a GPU: make test GPU=cuda13 (or cuda12), and likewise make benchmark.
 GPU ?= emulator
 
 DEMO := .venv
+PLOT := .venv-plot
 DEV := .venv-$(GPU)
+TIMED := $(if $(filter emulator,$(GPU)),$(DEMO),$(DEV))
+PEER := .venv-peer
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/* gpu_rbergomi/kernels/*.h)
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint paper benchmark benchmark-peer clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
@@ -22,16 +25,29 @@ lint: $(DEV)/installed
 	$(DEV)/bin/ruff format --check .
 	$(DEV)/bin/mypy
 
-benchmark: $(DEV)/installed
-	$(DEV)/bin/python -m benchmarks
+paper: $(PLOT)/installed
+	$(PLOT)/bin/python -m benchmarks.reproduce
+
+benchmark: $(TIMED)/installed
+	$(TIMED)/bin/python -m benchmarks
+
+benchmark-peer: $(TIMED)/installed $(PEER)/installed
+	$(TIMED)/bin/python -m benchmarks --peer $(PEER)/bin/python
 
 clean:
 	rm -rf .venv .venv-* build dist *.egg-info cpu_fallback/*.so cpu_fallback/build_failure.txt
 
 $(DEMO)/installed: EXTRAS :=
+$(PLOT)/installed: EXTRAS := [plot]
 $(DEV)/installed: EXTRAS := [dev,$(GPU)]
-$(DEMO)/installed $(DEV)/installed: $(BUILD_INPUTS)
+$(DEMO)/installed $(PLOT)/installed $(DEV)/installed: $(BUILD_INPUTS)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed. Try: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --editable ".$(EXTRAS)"
+	touch $@
+
+# pfhedge needs a NumPy older than ours. On Linux, PyTorch brings several GB with it.
+$(PEER)/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet pfhedge==0.23.0 torch==2.13.0
 	touch $@

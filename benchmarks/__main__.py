@@ -2,19 +2,17 @@
 
 import argparse
 import json
+import shutil
+import statistics
+import subprocess
 import sys
-from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 import gpu_rbergomi as rb
-from benchmarks import paper, speed
+from benchmarks import markdown, measures, paper, timing
 from cpu_fallback.machine import processor_name, usable_cores
 from gpu_rbergomi.backends import BACKENDS, select_backend
-
-CHAIN = Path(__file__).parents[1] / "examples" / "chain.csv"
 
 
 def timeable_backends(names: list[str]) -> tuple[dict[str, str], dict[str, str]]:
@@ -33,46 +31,51 @@ def timeable_backends(names: list[str]) -> tuple[dict[str, str], dict[str, str]]
     return hardware, left_out
 
 
-def measure(bench: speed.Bench, backend: str, quick: bool) -> Iterator[tuple[str, float]]:
-    def ratio(**options: object) -> float:
-        rate = bench.paths_per_second(**{**speed.MIXED, "backend": backend, **options})
-        return rate * bench.baseline_seconds_per_path
-
-    mixed = ratio()
-    yield "mixed, paths a second", mixed / bench.baseline_seconds_per_path
-    yield "mixed, times the baseline", mixed
-    yield "auto, times the baseline", ratio(estimator="auto")
-    if quick:
-        return
-    if backend != "cupy":
-        yield "mixed on one thread, times the baseline", ratio(threads=1)
-    yield "mixed in float64, times the baseline", ratio(dtype="float64")
-    for steps in 1024, 8192:
-        yield f"mixed on {steps:,} steps, time against 312", mixed / ratio(steps=steps)
-    yield (
-        "mixed on 100 strikes, time against 3",
-        mixed / ratio(log_strike=np.linspace(-0.2, 0.1, 100)),
+def run_peer(python: str, bench: timing.Bench) -> dict[str, Any]:
+    """The report of peer.py, with our own price for each put that it priced."""
+    before = bench.time_baseline()
+    done = subprocess.run(
+        [python, "-I", Path(__file__).with_name("peer.py")], stdout=subprocess.PIPE
     )
-    for rho in paper.LOG_STRIKES:
-        yield f"ψ² at ρ = {rho:g}, times below the baseline", bench.psi_squared_gain(backend, rho)
-    smile = bench.yardsticks(lambda: paper.smile(-0.9, tol=2e-4, backend=backend))
-    yield "the paper's smile to tol=2e-4, yardsticks", smile
-    yield "40 × 100 surface, yardsticks", bench.yardsticks(lambda: speed.surface(backend))
-    for title, work in ("three strikes", speed.smile), ("the surface", speed.surface):
-        plain, with_greeks = (
-            bench.yardsticks(partial(work, backend, greeks=g)) for g in (False, True)
+    if done.returncode:
+        sys.exit(
+            f"The peer did not run with {python}. It needs pfhedge: see `make benchmark-peer`."
         )
-        yield f"with Greeks, time against without: {title}", with_greeks / plain
-    small = partial(paper.smile, -0.9, paths=1000, steps=paper.STEPS, backend=backend)
-    yield "a call on 1,000 paths, ms", 1e3 * speed.seconds(small, bench.budget)
-    yield (
-        "calibrating the example chain, yardsticks",
-        bench.yardsticks(partial(rb.calibrate, CHAIN, backend=backend)),
+    peer = json.loads(done.stdout)
+    yardstick = (before + bench.time_baseline()) / 2
+    peer["times_the_baseline"] = peer["paths_per_second"] * yardstick / 1e6
+    for maturity, law in peer["law"].items():
+        options = {"log_strike": 0, "steps": paper.STEPS, "paths": 2**18}
+        ours = rb.price(paper.model(-0.9), float(maturity), **options)
+        law["our_put"] = [float(ours.price), float(ours.price_stderr)]
+    return peer
+
+
+def show(report: dict[str, Any]) -> None:
+    print(
+        f"\n{report['cores']} cores. A yardstick, the baseline's time for a million paths, is "
+        f"{report['yardstick_seconds']:.1f} s. Importing takes {report['import_seconds']:.2f} s.\n"
     )
-    if sys.platform == "linux":
-        yield "peak MB at 1e5 paths", speed.peak_megabytes(backend, 1e5)
-        if backend != "numpy":  # which would take ten minutes
-            yield "peak MB at 1e8 paths", speed.peak_megabytes(backend, 1e8)
+    columns, peer = dict(report["results"]), report.get("peer")
+    if peer:
+        columns["pfhedge"] = {measures.WHOLE_PATHS: peer["times_the_baseline"]}
+    rows = (
+        [title, *(_rounded(found[title]) if title in found else "" for found in columns.values())]
+        for title in dict.fromkeys(title for found in columns.values() for title in found)
+    )
+    print(markdown.table(["measure", *columns], rows))
+    if peer:
+        print(f"\n{peer['hardware']}. Its paths, with 95% intervals:\n")
+        header = "years", "Var Y over its true value", "put at the money", "ours"
+        rows = (
+            [maturity, *(f"{mean:.4f} ± {1.96 * error:.4f}" for mean, error in law.values())]
+            for maturity, law in peer["law"].items()
+        )
+        print(markdown.table(header, rows))
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.10g}"
 
 
 def main() -> None:
@@ -80,34 +83,36 @@ def main() -> None:
     parser.add_argument("--backend", action="append", choices=BACKENDS, help="default: all")
     parser.add_argument("--quick", action="store_true", help="a few rough measures only")
     parser.add_argument("--json", type=Path, metavar="FILE", help="save the JSON, not print it")
+    parser.add_argument("--peer", metavar="PYTHON", help="a Python that has pfhedge, to compare")
     arguments = parser.parse_args()
+    if arguments.peer and not shutil.which(arguments.peer):
+        parser.error(f"there is no program {arguments.peer}")
+    if arguments.json and not arguments.json.parent.is_dir():
+        parser.error(f"there is no folder {arguments.json.parent}")
     hardware, left_out = timeable_backends(arguments.backend or BACKENDS)
     for name, line in (hardware | left_out).items():
         print(f"{name}: {line}", flush=True)
     if not hardware:
         sys.exit("There is nothing to time.")
 
-    bench = speed.Bench(budget=0.1 if arguments.quick else 2.0)
-    results = {name: dict(measure(bench, name, arguments.quick)) for name in hardware}
-    report = {
+    bench = timing.Bench(budget=0.1 if arguments.quick else 2.0)
+    report: dict[str, Any] = {
         "version": rb.__version__,
         "processor": processor_name(),
         "cores": usable_cores(),
         "hardware": hardware,
         "left_out": left_out,
-        "yardstick_seconds": bench.yardstick,
-        "import_seconds": speed.import_seconds(),
-        "results": results,
+        "import_seconds": timing.import_seconds(1 if arguments.quick else 5),
+        "results": {name: {} for name in hardware},
     }
-    print(
-        f"\n{report['cores']} cores. A yardstick, the baseline's time for a million paths, is",
-        end="",
-    )
-    print(f" {bench.yardstick:.1f} s. Importing takes {report['import_seconds']:.2f} s.\n")
-    print(f"| measure | {' | '.join(results)} |\n|---|{'---|' * len(results)}")
-    for title in dict.fromkeys(title for found in results.values() for title in found):
-        cells = [f"{found[title]:.3g}" if title in found else "" for found in results.values()]
-        print(f"| {title} | {' | '.join(cells)} |")
+    if arguments.peer:
+        report["peer"] = run_peer(arguments.peer, bench)
+    for name, found in report["results"].items():
+        for measure in measures.QUICK if arguments.quick else measures.ALL:
+            print(f"Timing {name}: {measure.__name__}", file=sys.stderr, flush=True)
+            found.update(measure(bench, name))
+    report["yardstick_seconds"] = statistics.median(bench.baseline_times)
+    show(report)
     text = json.dumps(report, indent=2, ensure_ascii=False)
     if arguments.json:
         arguments.json.write_text(text + "\n", encoding="utf-8")

@@ -1,5 +1,7 @@
 """Are the error bars true, and how small are they? Many seeds against known values."""
 
+from functools import cache
+
 import numpy as np
 
 import gpu_rbergomi as rb
@@ -31,6 +33,7 @@ def intervals() -> None:
                 print(f"| {estimator} | {rho} | {paths:,} | {shares} |", flush=True)
 
 
+@cache
 def baseline_vols(rho: float, paths: int, runs: int, estimator: str = "mixed") -> np.ndarray:
     rng, k = np.random.default_rng(0), paper.LOG_STRIKES[rho]
     prices = [

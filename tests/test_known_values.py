@@ -6,27 +6,11 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks import coverage, paper
+from benchmarks.reproduce import four_ways
 from tests.support import PAPERS_FIVE, ROOT, SIGMAS, assert_within
 
 REFERENCES = pd.read_csv(ROOT / "tests/references.csv", dtype={"steps": str})
 CASES = dict(list(REFERENCES.groupby(["hurst", "eta", "rho", "xi", "maturity", "steps"])))
-
-TABLE_3 = {  # the paper's standard deviations on 1,000 paths, in vol points
-    -0.9: [
-        [1.28, 1.24, 0.52],
-        [1.70, 1.45, 0.59],
-        [1.19, 1.02, 0.34],
-        [0.82, 0.41, 0.49],
-        [0.55, 0.27, 0.26],
-    ],
-    0.0: [
-        [0.94, 1.03, 1.25],
-        [0.92, 0.74, 1.25],
-        [0.26, 0.15, 0.28],
-        [0.70, 0.56, 0.82],
-        [0.26, 0.15, 0.28],
-    ],
-}
 
 
 @pytest.mark.parametrize("estimator", ["auto", "mixed"])
@@ -55,12 +39,19 @@ def test_references_in_continuous_time(native, case):
 def test_table_3_and_the_standard_errors(native, rho, estimator):
     """A deviation from 1,000 runs is good to about 2.5%."""
     vols, errors = coverage.many(rho, 1000, estimator=estimator, paths=1000, backend=native)
-    expected = np.array(TABLE_3[rho][PAPERS_FIVE.index(estimator)]) / 100
+    expected = np.array(paper.TABLE_3[rho][estimator][0]) / 100
     if estimator in ("antithetic", "controlled"):
-        # With both Brownian motions negated, these two differ from print by up to a quarter.
+        # The printed rows of these two are not those of pairs: see the next test.
         expected = coverage.baseline_vols(rho, 1000, 600, estimator).std(axis=0)
     np.testing.assert_allclose(vols.std(axis=0), expected, rtol=0.15)
     np.testing.assert_allclose(np.sqrt((errors**2).mean(axis=0)), vols.std(axis=0), rtol=0.1)
+
+
+def test_four_paths_a_draw_give_the_printed_antithetic_and_controlled_rows(native):
+    """Ours are good to 3.2% and the printed ones to 2.2%. Pairs are out by up to 26%."""
+    for (rho, estimator), vols in four_ways.vols(500, native).items():
+        printed = paper.TABLE_3[rho][estimator][0]
+        np.testing.assert_allclose(100 * vols.std(axis=0), printed, rtol=SIGMAS * 0.039)
 
 
 @pytest.mark.parametrize("rho", [-0.9, 0.0])
