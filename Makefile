@@ -16,8 +16,10 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/* gpu_rbe
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
 
-# The test workers fill the cores, so each gets one BLAS thread.
+# Many tests start the command, so its bytecode is made first even where Python would keep none.
+# The workers fill the cores, so each gets one BLAS thread.
 test: $(DEV)/installed
+	$(DEV)/bin/python -m compileall -q gpu_rbergomi cpu_fallback tests/emulator
 	OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: $(DEV)/installed

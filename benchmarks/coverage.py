@@ -35,6 +35,7 @@ def intervals() -> None:
 
 @cache
 def baseline_vols(rho: float, paths: int, runs: int, estimator: str = "mixed") -> np.ndarray:
+    np.empty(30 << 20, np.uint8)  # baseline.seconds_per_path says why
     rng, k = np.random.default_rng(0), paper.LOG_STRIKES[rho]
     prices = [
         baseline.price(rng, k, rho=rho, paths=paths, estimator=estimator) for _ in range(runs)

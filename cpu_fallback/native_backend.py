@@ -52,9 +52,9 @@ class NativeBackend(NumpyBackend):
         return f"{self.instruction_set} build on {processor_name()}"
 
     def batch_size(self, workload: Workload) -> BatchSize:
-        # Threads take turns in Python once a batch, so a long run has larger ones. They stay small
-        # beside a thread's share, so that the threads finish together.
-        blocks = max(min(workload.blocks_a_thread // 8, 4 // workload.grids), 1)
+        # Threads take turns in Python once a batch, so a run that is long enough for them to
+        # finish together anyway has larger ones. Larger still would show in the peak memory.
+        blocks = 2 if workload.blocks_a_thread >= 16 and workload.grids == 1 else 1
         size = super().batch_size(workload)
         return size._replace(scenario_blocks=blocks, option_blocks=size.options)
 

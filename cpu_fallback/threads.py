@@ -13,6 +13,7 @@ from cpu_fallback.inputs import Poll
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+_OUTCOMES_A_WAKING = 8
 _share = ContextVar("share", default=1)
 
 
@@ -55,8 +56,11 @@ def in_order(
     try:
         for item in chain(first, rest):
             running.append((item, pool.submit(with_share, item, poll)))
-            if len(running) > 2 * threads:
-                yield _finished(*running.popleft())
+            if len(running) == 2 * threads + _OUTCOMES_A_WAKING:
+                # Each waking of this thread interrupts a working one, so short items may gather.
+                wait([running[_OUTCOMES_A_WAKING - 1][1]], timeout=0.05)
+                for _ in range(_OUTCOMES_A_WAKING):
+                    yield _finished(*running.popleft())
         while running:
             yield _finished(*running.popleft())
     finally:

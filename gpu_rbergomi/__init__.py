@@ -21,7 +21,7 @@ from gpu_rbergomi.quotes.chain import Quotes
 from gpu_rbergomi.quotes.reader import read_quotes
 from gpu_rbergomi.result import PriceResult
 from gpu_rbergomi.status import Status
-from gpu_rbergomi.vix import VixResult, price_vix
+from gpu_rbergomi.vix.pricing import VixResult, price_vix
 
 __version__ = "0.1.0"
 

@@ -55,7 +55,7 @@ class Contracts:
             log_strikes = checked(
                 "ln(strike / forward)", log_ratio(strikes, forwards), "log_strike"
             )
-        is_call = np.where(kinds == "otm", log_strikes > 0, kinds == "call")
+        is_call = are_calls(kinds, log_strikes)
         return cls(maturities, strikes, log_strikes, is_call, forwards, discounts)
 
     @property
@@ -71,6 +71,11 @@ class Contracts:
     def from_unit_price(self, unit_price: Floats) -> Floats:
         """The contracts' prices, by put-call parity where they are in the money."""
         return np.asarray(self.discount * (self.forward * unit_price + self.intrinsic))
+
+
+def are_calls(kinds: NDArray[np.str_], log_strike: Floats) -> NDArray[np.bool_]:
+    """Out of the money means a call above the forward, and otherwise a put."""
+    return np.where(kinds == "otm", log_strike > 0, kinds == "call")
 
 
 def log_ratio(strike: Floats, forward: Floats) -> Floats:

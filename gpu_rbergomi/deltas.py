@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from cpu_fallback.inputs import Floats, Integers
 from gpu_rbergomi import engine
 from gpu_rbergomi.batches import BLOCK_PATHS
-from gpu_rbergomi.contracts import Contracts
+from gpu_rbergomi.contracts import Contracts, are_calls
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.model import RoughBergomi
 from gpu_rbergomi.plan import Plan
@@ -103,9 +103,4 @@ def solve_strikes(
     k, by_delta = k.reshape(contracts.shape), ~np.isnan(targets.delta).reshape(contracts.shape)
     kind = targets.kind.reshape(contracts.shape)
     strike = np.where(by_delta, contracts.forward * np.exp(k), contracts.strike)
-    return replace(
-        contracts,
-        log_strike=k,
-        strike=strike,
-        is_call=np.where(kind == "otm", k > 0, kind == "call"),
-    )
+    return replace(contracts, log_strike=k, strike=strike, is_call=are_calls(kind, k))

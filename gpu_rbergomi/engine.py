@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_rbergomi import fingerprint, tolerance
 from gpu_rbergomi.batches import Effort
-from gpu_rbergomi.cluster import Cluster
+from gpu_rbergomi.cluster.client import Cluster
 from gpu_rbergomi.estimates import Estimates
 from gpu_rbergomi.part import Part, State
 from gpu_rbergomi.plan import Plan

@@ -78,10 +78,8 @@ def find_greeks(
     ]
     found_greeks: dict[str, Floats] = {}
     for name, each in zip(GREEKS, values, strict=True):
-        found_greeks[name], found_greeks[f"{name}_stderr"] = (
-            each[:, 0],
-            jackknife_error(each[:, 1:]),
-        )
+        found_greeks[name] = each[:, 0]
+        found_greeks[f"{name}_stderr"] = jackknife_error(each[:, 1:])
     return {name: array.reshape(contracts.shape) for name, array in found_greeks.items()}
 
 

@@ -11,7 +11,7 @@ from cpu_fallback.inputs import Integers
 from gpu_rbergomi import engine
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.batches import Effort
-from gpu_rbergomi.cluster import Cluster
+from gpu_rbergomi.cluster.client import Cluster
 from gpu_rbergomi.contracts import Contracts
 from gpu_rbergomi.deltas import CONVENTIONS, Targets, checked_deltas, solve_strikes
 from gpu_rbergomi.errors import InputError, ModelWarning, warn

@@ -31,7 +31,7 @@ _ADVICE = {
         "a cap was reached first, and the errors are those reached. Raise max_steps if the bias is "
         "the larger, and max_paths if the noise is"
     ),
-    Status.UNRESOLVED: ("too few paths reach this strike to pin its vol down. Give more paths"),
+    Status.UNRESOLVED: "too few paths reach this strike to pin its vol down. Give more paths",
     Status.HEAVY_TAILS: (
         "the paths miss the forward, so rare paths that matter to this call were not drawn and "
         "its price may be too low. Try estimator mixed, or more paths"

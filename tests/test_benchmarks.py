@@ -3,12 +3,14 @@
 import json
 import re
 import sys
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from benchmarks import measures, paper, timing
+from benchmarks import paper, timing
 from benchmarks.reproduce.paths import driving_noise, mirror_variance
 from tests.support import ROOT, run, succeed
 
@@ -43,14 +45,16 @@ def test_the_noise_and_the_mirror_image_are_read_back_from_a_path(native):
     np.testing.assert_allclose(both / median**2, 1)
 
 
-def test_a_new_hurst_exponent_is_timed_with_nothing_cached(monkeypatch):
-    decompositions, eigh = [], np.linalg.eigh
-    monkeypatch.setattr(np.linalg, "eigh", lambda a: decompositions.append(1) or eigh(a))
-    for _ in range(2):
-        decompositions.clear()
-        rows = dict(measures.latency(timing.Bench(budget=0), "native"))
-    assert len(decompositions) >= 2  # the warm-up and the one round
-    assert np.isfinite([*rows.values()]).all()
+def test_things_to_compare_are_timed_in_turn_after_a_warm_up(monkeypatch):
+    clock, order = [0.0], []
+
+    def work(name, *durations):
+        clock[0] += durations[min(order.count(name), len(durations) - 1)]
+        order.append(name)
+
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    found = timing.seconds(14, partial(work, "a", 100, 1, 7, 1), partial(work, "b", 100, 2))
+    assert (found, "".join(order)) == ([1, 2], "abababab")
 
 
 def test_the_peer_has_a_column_and_its_law_is_checked(tmp_path):

@@ -11,7 +11,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gpu_rbergomi as rb
-from gpu_rbergomi import cluster, engine, fingerprint
+from gpu_rbergomi import engine, fingerprint
+from gpu_rbergomi.cluster import worker
 from tests.support import ROOT, assert_identical, rbergomi, smile
 
 pytestmark = [
@@ -102,7 +103,7 @@ def test_a_process_pool():
 
 
 def test_parts_that_pause_and_move_between_workers(backend, monkeypatch):
-    monkeypatch.setattr(cluster, "_TASK_SECONDS", 0)
+    monkeypatch.setattr(worker, "_TASK_SECONDS", 0)
     options = {"maturity": np.linspace(0.1, 1, 12)[:, None], "steps": 3, "paths": 2**14 + 64}
     with ThreadPoolExecutor(2) as pool:
         found = smile(executor=pool, backend=backend.name, **options)

@@ -38,11 +38,10 @@ def image(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def distributions(tmp_path_factory):
-    """The wheel is built from the sdist."""
+def sdist(tmp_path_factory):
     source = copy_project(tmp_path_factory.mktemp("build") / "source")
-    succeed(sys.executable, "-m", "build", "--no-isolation", cwd=source)
-    return next(source.glob("dist/*.tar.gz")), next(source.glob("dist/*.whl"))
+    succeed(sys.executable, "-m", "build", "--sdist", "--no-isolation", cwd=source)
+    return next(source.glob("dist/*.tar.gz"))
 
 
 @pytest.fixture
@@ -69,18 +68,17 @@ def assert_native(done):
     assert len(done.stdout.splitlines()) == 23
 
 
-def test_from_a_wheel(distributions, install):
-    wheel = distributions[1]
+def test_from_an_sdist_and_its_wheel(sdist, install, tmp_path):
+    """These are the two steps by which pip installs an sdist."""
+    pip = sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-cache-dir"
+    succeed(*pip, "--wheel-dir", tmp_path, sdist)
+    (wheel,) = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         names = archive.namelist()
     assert {name.split("/")[0].split("-")[0] for name in names} == {"gpu_rbergomi", "cpu_fallback"}
     kernels = {f"gpu_rbergomi/kernels/{path.name}" for path in ROOT.glob("gpu_rbergomi/kernels/*")}
     assert kernels <= set(names)
     assert_native(install(wheel)(*PRICE))
-
-
-def test_from_an_sdist(distributions, install):
-    assert_native(install(distributions[0])(*PRICE))
 
 
 def test_from_a_git_url(install, tmp_path):
@@ -90,8 +88,8 @@ def test_from_a_git_url(install, tmp_path):
     assert_native(install(f"git+file://{tmp_path / 'repo'}")(*PRICE))
 
 
-def test_with_no_compiler_it_runs_on_numpy_and_says_why(distributions, install):
-    rbergomi = install(distributions[0], CC="no-such-compiler", CXX="no-such-compiler")
+def test_with_no_compiler_it_runs_on_numpy_and_says_why(sdist, install):
+    rbergomi = install(sdist, CC="no-such-compiler", CXX="no-such-compiler")
     done = rbergomi(*PRICE)
     assert done.returncode == 0, done.stderr
     assert re.search(r"Running on NumPy.*no-such-compiler.*Install a C\+\+ compiler", done.stderr)

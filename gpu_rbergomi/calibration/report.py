@@ -83,9 +83,6 @@ class Calibration:
         return float(np.sqrt(np.mean(self.errors[where] ** 2)))
 
     def _inside_spread(self, where: slice) -> float:
-        bid, ask, vol = (
-            self.quotes.bid[where],
-            self.quotes.ask[where],
-            self.repriced.implied_vol[where],
-        )
+        bid, ask = self.quotes.bid[where], self.quotes.ask[where]
+        vol = self.repriced.implied_vol[where]
         return np.nan if np.isnan(bid).all() else float(np.mean((bid <= vol) & (vol <= ask)))

@@ -64,10 +64,7 @@ def command(
 
     Exits with 0 when the fit has settled, 1 if it has not, and 2 on bad input.
     """
-    if plot:
-        plots.check_plottable(plot)
-    for path in filter(None, (output, plot)):
-        options.check_output(path, quotes)
+    options.check_outputs(output, plot, inputs=[quotes])
     market = read_quotes(
         quotes,
         date=date,

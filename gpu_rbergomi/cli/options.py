@@ -1,6 +1,6 @@
 """Command-line options, and how they become the library's arguments."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +12,7 @@ from gpu_rbergomi.errors import BackendError, InputError
 from gpu_rbergomi.files.atomic import check_writable
 from gpu_rbergomi.files.book import Parameters
 from gpu_rbergomi.model import PARAMETERS, RoughBergomi
+from gpu_rbergomi.plots import check_plottable
 from gpu_rbergomi.rules import checked_number
 
 
@@ -82,13 +83,15 @@ def devices(text: str | None) -> list[int] | str | None:
         raise InputError(f"--devices is {text!r}, but must be all, or numbers like 0,1.") from None
 
 
-def check_output(output: Path, *inputs: Path | None) -> None:
+def check_outputs(output: Path | None, plot: Path | None, inputs: Sequence[Path | None]) -> None:
     """Before a long run, not after it."""
-    if output.is_file() and any(
-        path and path.exists() and output.samefile(path) for path in inputs
-    ):
-        raise InputError(f"The output is {output}, which is an input. Choose another name.")
-    check_writable(output)
+    if plot:
+        check_plottable(plot)
+    existing = [path for path in inputs if path and path.exists()]
+    for path in filter(None, (output, plot)):
+        if path.is_file() and any(map(path.samefile, existing)):
+            raise InputError(f"The output is {path}, which is an input. Choose another name.")
+        check_writable(path)
 
 
 @contextmanager

@@ -70,10 +70,7 @@ def command(
     table = read_table(book, HEADERS, encoding)
     rows = read_book(table, defaults, today, conventions)
     format_ = output_format(output, len(table)) if output else "csv"
-    if plot:
-        plots.check_plottable(plot)
-    for path in filter(None, (output, plot)):
-        options.check_output(path, book, model)
+    options.check_outputs(output, plot, inputs=[book, model])
 
     with ExitStack() as stack:
         settings = build_settings(

@@ -38,10 +38,7 @@ def command(
         raise InputError("Give -o FILE.npz to save the paths, or --plot FILE to draw them.")
     if output and output.suffix != ".npz":
         raise InputError(f"The output is {output}, but must end in .npz.")
-    if plot:
-        plots.check_plottable(plot)
-    for path in filter(None, (output, plot)):
-        options.check_output(path, model)
+    options.check_outputs(output, plot, inputs=[model])
     chosen = options.whole_model(model, hurst, eta, rho, xi)
     found = simulate(
         chosen,

@@ -10,7 +10,7 @@ from gpu_rbergomi.cli import display, options
 from gpu_rbergomi.cli.options import option
 from gpu_rbergomi.settings import DEFAULT_SEED
 from gpu_rbergomi.status import Status
-from gpu_rbergomi.vix import DEFAULT_PATHS, DEFAULT_WINDOW, price_vix
+from gpu_rbergomi.vix.pricing import DEFAULT_PATHS, DEFAULT_WINDOW, price_vix
 
 
 def command(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.inputs import Floats, Integers
-from gpu_rbergomi.contracts import KINDS, Contracts, log_ratio
+from gpu_rbergomi.contracts import KINDS, Contracts, are_calls, log_ratio
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.columns import SIDES, Columns, Conventions
 from gpu_rbergomi.files.table import Table, plain
@@ -79,7 +79,7 @@ def read_book(
         columns.raise_faults()
     good = np.ones(len(columns), bool)
     good[list(columns.faults)] = False
-    is_call = np.where(kind == "otm", log_strike > 0, kind == "call")
+    is_call = are_calls(kind, log_strike)
     terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
     contracts = Contracts(*(array[good] for array in terms))
     distinct, row_model = _distinct_rows(parameters[good])
@@ -111,19 +111,14 @@ def _distinct_rows(rows: Floats) -> tuple[Floats, Integers]:
 
 def _require_columns(columns: Columns, defaults: Parameters) -> None:
     table = columns.table
-    if not len(table):
-        raise InputError(f"{table.source} has a header but no rows.")
+    table.require_rows()
     for one, other in ("maturity", "expiry"), ("strike", "log_strike"):
         if one == "strike" and "strike_delta" in columns:
             continue
         if one not in columns and other not in columns:
             by_delta = one == "strike" and table.find("delta") is not None
             advice = " For strikes by delta, name that column strike_delta." * by_delta
-            raise InputError(
-                f"{table.source} has no {one} column with values, and needs that or {other}. "
-                f"Its columns are: {', '.join(title.strip() for title in table.header)[:300]}."
-                + advice
-            )
+            raise table.lacks(f"{one} column with values, and needs that or {other}", advice)
     if missing := [name for name in PARAMETERS if name not in columns and name not in defaults]:
         flags = " ".join(f"--{name} {name[0].upper()}" for name in missing)
         raise InputError(

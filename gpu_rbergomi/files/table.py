@@ -44,6 +44,15 @@ class Table:
             )
         return places[0] if places else None
 
+    def lacks(self, what: str, advice: str = "") -> InputError:
+        """The error for a missing column, which lists those that there are."""
+        titles = ", ".join(title.strip() for title in self.header)[:300]
+        return InputError(f"{self.source} has no {what}. Its columns are: {titles}.{advice}")
+
+    def require_rows(self) -> None:
+        if not len(self):
+            raise InputError(f"{self.source} has a header but no rows.")
+
     def cells(self, place: int) -> list[str]:
         """A column as text, with the padding stripped from each cell."""
         column = self.columns[place]

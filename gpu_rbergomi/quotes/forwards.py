@@ -46,19 +46,6 @@ def parity_discount(rows: Rows) -> float:
     return float(np.median(found)) if found else np.nan
 
 
-def rescale_strikes(rows: Rows, hints: Hints, maybe_prices: bool, notes: list[str]) -> None:
-    """Some vendors store strikes in thousandths. Parity shows it, or else the level does."""
-    scale = hints.strike_scale
-    if scale is None:
-        level = np.fmax(rows.forward, hints.spot or rows.spot) / rows.strike
-        clues = [parity_discount(rows) if maybe_prices else np.nan]
-        clues += [] if np.isnan(level).all() else [float(np.nanmedian(level))]
-        scale = 1000 if any(5e-4 < clue < 2e-3 for clue in clues) else 1
-    if scale != 1:
-        notes.append(f"Strikes are divided by {scale:g}.")
-        rows.strike = rows.strike / scale
-
-
 def fill_forwards(rows: Rows, hints: Hints, are_prices: bool, notes: list[str]) -> None:
     """Rows that are left with no forward, or as prices with no discount, are dropped."""
     if not np.isnan(rows.forward).all():

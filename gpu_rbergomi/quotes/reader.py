@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,8 +58,7 @@ def read_quotes(
     conventions, today = Conventions.build(decimal, date_order), valuation_date(date, date_order)
     hints = Hints(today, spot, rate, dividend, kind, quoted, time_unit, strike_scale, american)
     table = read_table(source, layout.HEADERS, encoding)
-    if not len(table):
-        raise InputError(f"{table.source} has a header but no rows.")
+    table.require_rows()
 
     notes = list(table.notes)
     columns = layout.chain_columns(table, conventions, notes)
@@ -68,7 +66,7 @@ def read_quotes(
     rows = _usable_rows(columns, names, hints, notes)
     smiles.keep_one_root(rows)
     named_vols = names[0].endswith("_vol")
-    forwards.rescale_strikes(rows, hints, not named_vols and quoted in (None, "price"), notes)
+    units.rescale_strikes(rows, hints, not named_vols and quoted in (None, "price"), notes)
     unit = quoted or (units.vol_unit(rows) if named_vols else units.quoted_unit(rows, hints))
     notes.append(f"The {' and '.join(names).replace('_', ' ')} quotes are {_UNITS[unit]}.")
     if unit == "price":
@@ -86,10 +84,7 @@ def _quote_columns(columns: Columns) -> tuple[str, ...]:
     for names in _QUOTE_COLUMNS:
         if all(name in columns for name in names):
             return names
-    raise InputError(
-        f"{columns.table.source} has no quotes: it needs bid and ask, price or implied_vol "
-        f"columns. Its columns are: {', '.join(columns.table.header)[:300]}."
-    )
+    raise columns.table.lacks("quotes: it needs bid and ask, price or implied_vol columns")
 
 
 def _usable_rows(columns: Columns, names: tuple[str, ...], hints: Hints, notes: list[str]) -> Rows:
@@ -104,21 +99,8 @@ def _usable_rows(columns: Columns, names: tuple[str, ...], hints: Hints, notes: 
     market = {n: columns.numbers(n) for n in ("forward", "discount", "spot", "rate", "dividend")}
     traded = columns.days("last_trade")
     market["idle_days"] = np.fmax.reduce(traded) - traded
-    mid = np.mean(quotes, axis=0)
-    rows = Rows(
-        source,
-        maturity,
-        root,
-        kind,
-        strike,
-        log_strike,
-        delta,
-        bid,
-        ask,
-        mid,
-        **market,
-        dropped=Counter(),
-    )
+    market |= {"bid": bid, "ask": ask, "mid": np.mean(quotes, axis=0)}
+    rows = Rows(source, maturity, root, kind, strike, log_strike, delta, **market)
     columns.raise_ambiguities()
     for name in "rate", "dividend", "discount":  # to pass over these would move every forward
         if name in columns and np.isnan(getattr(rows, name)).all():
@@ -169,10 +151,7 @@ def _strikes(columns: Columns, symbols: Symbols) -> tuple[Floats, Floats, Floats
         return strike, nothing, nothing
     if "delta" in columns:
         return nothing, nothing, columns.numbers("delta")
-    raise InputError(
-        f"{columns.table.source} has no strike, log_strike or delta column. Its columns are: "
-        f"{', '.join(columns.table.header)[:300]}."
-    )
+    raise columns.table.lacks("strike, log_strike or delta column")
 
 
 def _refuse_other_products(

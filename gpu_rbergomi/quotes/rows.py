@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +32,7 @@ class Rows:
     dividend: Floats
     idle_days: Floats
     """From the row's last trade to the latest in the file."""
-    dropped: Counter[str]
+    dropped: Counter[str] = field(default_factory=Counter, init=False)
 
     def drop(self, unwanted: NDArray[np.bool_], reason: str) -> None:
         if not unwanted.any():

@@ -49,10 +49,7 @@ def maturities(
         return left / (365 if unit == "days" else 1), other_day
     if not has_expiry:
         columns.raise_faults()
-        raise InputError(
-            f"{source} has no expiry, maturity or contract symbol column. Its columns are: "
-            f"{', '.join(columns.table.header)[:300]}."
-        )
+        raise columns.table.lacks("expiry, maturity or contract symbol column")
     today, how = (days[0], "the file's date column") if len(days) else _guess_date(columns)
     notes.append(f"The valuation date is {_iso(today)}, from {how}. --date overrides it.")
     return (expiry - today) / 365, other_day

@@ -1,4 +1,4 @@
-"""Whether the numbers quoted are prices, vols or percentages, where no header says."""
+"""The units of the strikes and of the quotes, where no header says."""
 
 import numpy as np
 
@@ -8,6 +8,19 @@ from gpu_rbergomi.quotes.hints import Hints
 from gpu_rbergomi.quotes.rows import Rows
 
 _LOWEST_VOL, _HIGHEST_VOL = 0.02, 3.0
+
+
+def rescale_strikes(rows: Rows, hints: Hints, maybe_prices: bool, notes: list[str]) -> None:
+    """Some vendors store strikes in thousandths. Parity shows it, or else the level does."""
+    scale = hints.strike_scale
+    if scale is None:
+        level = np.fmax(rows.forward, hints.spot or rows.spot) / rows.strike
+        clues = [parity_discount(rows) if maybe_prices else np.nan]
+        clues += [] if np.isnan(level).all() else [float(np.nanmedian(level))]
+        scale = 1000 if any(5e-4 < clue < 2e-3 for clue in clues) else 1
+    if scale != 1:
+        notes.append(f"Strikes are divided by {scale:g}.")
+        rows.strike = rows.strike / scale
 
 
 def vol_unit(rows: Rows) -> str:

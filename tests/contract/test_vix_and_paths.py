@@ -5,7 +5,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
-from gpu_rbergomi import vix_law
+from gpu_rbergomi.vix import law
 from tests.support import MODEL, SIGMAS, STRIKES, assert_within, smile
 
 CURVED = rb.RoughBergomi(0.1, 1.5, -0.7, rb.ForwardVariance([0.53, 1], [0.03, 0.08]))
@@ -57,7 +57,7 @@ def test_vix_against_a_plain_simulation_of_the_forward_variances(hurst):
 def test_the_vix_quadrature_is_finer_than_the_noise(monkeypatch):
     options = {"maturity": [[0.02], [1]], "strike": [0.2, 0.3], "paths": 2**18}
     found = rb.price_vix(MODEL, **options)
-    monkeypatch.setattr(vix_law, "_NODES", 64)
+    monkeypatch.setattr(law, "_NODES", 64)
     finer = rb.price_vix(MODEL, **options)
     assert_within(found.price, finer.price, SIGMAS * np.sqrt(2) * found.price_stderr)
 

@@ -1,38 +1,25 @@
-"""Spreads a run over a Dask client or any `concurrent.futures` executor.
+"""The side of a cluster that hands out the work, and merges what comes back."""
 
-While there are parts enough to go round, each worker advances whole parts, and only their
-results travel. After that, the blocks of one part at a time are dealt out, and are merged here in
-order. Either way the sums are those of a single machine.
-"""
-
-import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import closing
 from dataclasses import fields
 from typing import Any
-
-import numpy as np
 
 from cpu_fallback.inputs import BatchSize, Poll, Sums, Workload
 from cpu_fallback.machine import usable_cores
 from cpu_fallback.numpy_backend import NumpyBackend
 from cpu_fallback.threads import Item, finished
 from gpu_rbergomi import fingerprint
-from gpu_rbergomi.backends import Devices, select_backend
-from gpu_rbergomi.batches import BLOCK_PATHS, Batch, Effort, batches, run_batch
+from gpu_rbergomi.backends import Devices
+from gpu_rbergomi.batches import Batch
+from gpu_rbergomi.cluster import worker
 from gpu_rbergomi.errors import BackendError, InputError
 from gpu_rbergomi.part import Part, State
-from gpu_rbergomi.plan import Plan
 from gpu_rbergomi.settings import Settings
 
-# A task is long enough to hide the scheduler, and short enough that losing it costs little.
-_TASK_SECONDS = 1.0
+# The steps in a task of blocks, which then takes about as long as a task of a part.
 _TASK_STEPS = {"cupy": 2**32, "native": 2**27, "numpy": 2**23}
-
-Orders = dict[str, Any]
-"""Settings as a worker gets them, with the back end by name, as each worker opens its own."""
 
 
 class Cluster(NumpyBackend):
@@ -52,7 +39,7 @@ class Cluster(NumpyBackend):
         self._where = {"backend": backend, "devices": devices, "threads": threads or 1}
         self._where["code"] = fingerprint.of_code()
         # One worker settles what "auto" means, so that all give the same bits.
-        asked = self._executor.submit(_introduce, self._where)
+        asked = self._executor.submit(worker.introduce, self._where)
         self.name, self.default_convolution, self._description = _outcome(asked)
         self._where["backend"] = self.name
 
@@ -74,7 +61,7 @@ class Cluster(NumpyBackend):
                 assert isinstance(batch, Batch)
                 job = batch.job
                 task = job.own_plan(), self._orders(job.settings), job.steps, batch.paths
-                running.append((batch, self._executor.submit(_block_sums, *task)))
+                running.append((batch, self._executor.submit(worker.block_sums, *task)))
                 while len(running) > room:
                     yield running[0][0], _outcome(running[0][1])
                     running.popleft()
@@ -96,9 +83,8 @@ class Cluster(NumpyBackend):
             while running or len(waiting) > ways:
                 while waiting and ways < len(waiting) + len(running) and len(running) < 2 * ways:
                     part = parts[number := waiting.popleft()]
-                    running[self._executor.submit(_advance, part.plan, orders, part.state())] = (
-                        number
-                    )
+                    task = self._executor.submit(worker.advance, part.plan, orders, part.state())
+                    running[task] = number
                 for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
                     number = running.pop(future)
                     parts[number] = Part(parts[number].plan, settings, _outcome(future))
@@ -114,7 +100,7 @@ class Cluster(NumpyBackend):
             return max(sum(self._given.nthreads().values()), 1)
         return int(getattr(self._given, "_max_workers", usable_cores()))
 
-    def _orders(self, settings: Settings) -> Orders:
+    def _orders(self, settings: Settings) -> worker.Orders:
         return {each.name: getattr(settings, each.name) for each in fields(settings)} | self._where
 
 
@@ -125,49 +111,3 @@ def _outcome(future: "Future[Any]") -> Any:
         raise
     except Exception as error:
         raise BackendError(f"The cluster failed: {type(error).__name__}: {error}") from error
-
-
-# What follows runs on the workers.
-
-
-def _introduce(where: Orders) -> tuple[str, str, str]:
-    backend = _open(where)
-    return backend.name, backend.default_convolution, backend.describe()
-
-
-def _open(orders: Orders) -> Any:
-    if orders["code"] != fingerprint.of_code():
-        raise BackendError("A worker has another version of gpu-rbergomi. Install the same on all.")
-    return select_backend(orders["backend"], orders["devices"])
-
-
-def _settings(orders: Orders) -> Settings:
-    given = {each.name: orders[each.name] for each in fields(Settings)}
-    return Settings(**given | {"backend": _open(orders)})
-
-
-def _advance(plan: Plan, orders: Orders, state: State) -> State:
-    settings, deadline = _settings(orders), time.monotonic() + _TASK_SECONDS
-    part = Part(plan, settings, state)
-    part.advance(settings, lambda: time.monotonic() > deadline)
-    return part.state()
-
-
-def _block_sums(plan: Plan, orders: Orders, steps: int, paths: range) -> Sums:
-    """The sums of each block, cut up as this worker's back end likes."""
-    settings, count = _settings(orders), len(plan.scenarios)
-    wanted = Effort(np.full(count, steps), np.full(count, paths.stop))
-    work, whole = batches(plan, settings, np.full(count, paths.start), wanted), None
-    with closing(settings.backend.run(run_batch, work, settings.threads)) as outcomes:
-        for (job, own), sums in outcomes:
-            if whole is None:
-                sizes, blocks = (len(plan.log_strike), count), -(-len(paths) // BLOCK_PATHS)
-                whole = [
-                    np.empty((n, blocks, *s.shape[2:])) for n, s in zip(sizes, sums, strict=True)
-                ]
-            first = (own.start - paths.start) // BLOCK_PATHS
-            owners = job.options, np.array(job.scenarios)
-            for out, places, each in zip(whole, owners, sums, strict=True):
-                out[places, first : first + each.shape[1]] = each
-    assert whole is not None
-    return Sums._make(whole)

@@ -1,31 +1,30 @@
-"""VIX futures and options, by Monte Carlo with the geometric mean as a control."""
+"""`price_vix`, and what it returns."""
 
 import time
-from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
-from cpu_fallback.inputs import VIX_STREAM, Array, Floats, Poll, Sums
+from cpu_fallback.inputs import Floats
 from gpu_rbergomi.backends import Backend, Devices
-from gpu_rbergomi.black import black_price, unit_vega
-from gpu_rbergomi.contracts import Contracts
+from gpu_rbergomi.black import unit_vega
+from gpu_rbergomi.contracts import Contracts, are_calls
 from gpu_rbergomi.inversion import invert
 from gpu_rbergomi.model import RoughBergomi, checked_model
 from gpu_rbergomi.rules import checked, checked_number
 from gpu_rbergomi.settings import DEFAULT_SEED, Settings
 from gpu_rbergomi.status import Status
-from gpu_rbergomi.vix_law import VixLaw, vix_law
+from gpu_rbergomi.vix.estimator import estimate
+from gpu_rbergomi.vix.law import vix_law
 
 if TYPE_CHECKING:
     import pandas as pd
 
 DEFAULT_WINDOW, DEFAULT_PATHS = 30 / 365, 2**18
-_BLOCK_PAIRS, _STRIKES_AT_ONCE, _FEWEST_IN_THE_MONEY = 2**13, 128, 50
+_STRIKES_AT_ONCE, _FEWEST_IN_THE_MONEY = 128, 50
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,14 +91,13 @@ def price_vix(
     )
 
     strikes, times = terms.strike.ravel(), terms.maturity.ravel()
-    # Of the future and the out-of-the-money price: two means, then three covariances; and hits.
     found, simulated_call = np.empty((6, len(times))), np.empty(len(times), bool)
     for each in np.unique(times).tolist():
         law, rows = vix_law(model, each, window), np.flatnonzero(times == each)
         if strike is None:
-            strikes[rows] = _estimate(law, np.ones(1), settings)[0][0]
+            strikes[rows] = estimate(law, np.ones(1), settings)[0][0]
         for chunk in np.array_split(rows, -(-len(rows) // _STRIKES_AT_ONCE)):
-            found[:, chunk], simulated_call[chunk] = _estimate(law, strikes[chunk], settings)
+            found[:, chunk], simulated_call[chunk] = estimate(law, strikes[chunk], settings)
     future, option, future_variance, covariance, option_variance, hits = found
 
     def stderr(futures: ArrayLike) -> Floats:
@@ -110,7 +108,7 @@ def price_vix(
         )
 
     k, kinds = np.log(strikes / future), np.broadcast_to(np.asarray(kind, str), terms.shape).ravel()
-    is_call = np.where(kinds == "otm", k > 0, kinds == "call")
+    is_call = are_calls(kinds, k)
     to_wanted, to_outside = (side.astype(int) - simulated_call for side in (is_call, k > 0))
     vol, status = invert((option + to_outside * (future - strikes)) / future, times, k)
     deviation = vol * np.sqrt(times)
@@ -138,60 +136,3 @@ def price_vix(
         seed=settings.seed,
         seconds=time.perf_counter() - started,
     )
-
-
-def _estimate(law: VixLaw, strikes: Floats, settings: Settings) -> tuple[Floats, NDArray[np.bool_]]:
-    """The control's slope is 1, not fitted, so it adds no bias."""
-    mean, loadings = law.geometric()
-    deviation = float(np.linalg.norm(loadings))
-    control_future = np.exp(mean + deviation**2 / 2)
-    control_price = black_price(deviation, maturity=1, strike=strikes, forward=control_future)
-    is_call, pairs = strikes > control_future, (settings.paths or 0) // 2
-    blocks = (
-        range(first, min(first + _BLOCK_PAIRS, pairs)) for first in range(0, pairs, _BLOCK_PAIRS)
-    )
-    work = partial(_block_sums, law, strikes, is_call, settings)
-    by_option, by_future = np.zeros((4, len(strikes))), np.zeros(2)
-    with closing(settings.backend.run(work, blocks, settings.threads)) as outcomes:
-        for _, sums in outcomes:
-            by_option += sums.options
-            by_future += sums.scenarios
-    (f, ff), (o, of, oo, _) = by_future / pairs, by_option / pairs
-    share = 1 / (pairs - 1) if pairs > 1 else np.nan
-    covariances = max(ff - f * f, 0) * share, (of - o * f) * share, (oo - o * o) * share
-    found = control_future + f, control_price + o, *covariances, by_option[3]
-    return np.array(np.broadcast_arrays(*found)), is_call
-
-
-def _block_sums(
-    law: VixLaw,
-    strikes: Floats,
-    is_call: NDArray[np.bool_],
-    settings: Settings,
-    pairs: range,
-    poll: Poll,
-) -> Sums:
-    """Of each pair's excess over the control: for the options, and for the future."""
-    poll()
-    xp, factors = settings.backend.xp, law.loadings.shape[1]
-    drawn = settings.backend.normals(
-        settings.seed, VIX_STREAM, pairs, (factors + 1) // 2, "float64"
-    )
-    mean, geometric_loadings = law.geometric()
-    loadings = xp.asarray(np.vstack([law.loadings, geometric_loadings]))
-    # A loop, as a matrix product would need cuBLAS.
-    moves: Array = sum(loadings[:, i, None] * drawn[i % 2, :, i // 2] for i in range(factors))
-    masses = xp.asarray(law.level * law.shares * np.exp(law.drifts))[:, None]
-    side, strike = xp.asarray(np.where(is_call, 1.0, -1.0))[:, None], xp.asarray(strikes)[:, None]
-    future = option = hits = xp.zeros(1)
-    for move in moves, -moves:
-        vix, control = (
-            xp.sqrt((masses * xp.exp(move[:-1])).sum(axis=0)),
-            xp.exp(float(mean) + move[-1]),
-        )
-        payoff = xp.maximum(side * (vix - strike), 0.0)
-        future = future + (vix - control) / 2
-        option = option + (payoff - xp.maximum(side * (control - strike), 0.0)) / 2
-        hits = hits + xp.sign(payoff)
-    by_option = xp.stack([option, option * future, option * option, hits]).sum(axis=2)
-    return Sums(by_option, xp.stack([future, future * future]).sum(axis=1))

@@ -1,0 +1,1 @@
+"""VIX futures and options: their law, an estimator, and the entry point."""
