@@ -22,6 +22,21 @@ def copy_project(target):
     return shutil.copytree(ROOT, target, ignore=shutil.ignore_patterns(*junk))
 
 
+@pytest.fixture(autouse=True)
+def _keep_bytecode(monkeypatch):
+    """pip makes none here, as it would spend most of its time on modules that nothing imports."""
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+
+
+@pytest.fixture
+def quick_compiler(native, tmp_path, monkeypatch):
+    """The image has the optimised build. A test of packaging need not wait for another."""
+    (compiler := tmp_path / "compiler").write_text('#!/bin/sh\nexec c++ "$@" -O0\n')
+    compiler.chmod(0o755)
+    for name in "CC", "CXX":
+        monkeypatch.setenv(name, str(compiler))
+
+
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
     """What the Docker images hold, made by the script that they run, from the files they get."""
@@ -31,7 +46,7 @@ def image(tmp_path_factory):
     for entry in source.iterdir():
         if entry.name not in kept:
             shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
-    environment = os.environ | {"PYTHON": sys.executable}
+    environment = os.environ | {"PYTHON": sys.executable, "PIP_COMPILE": "0"}
     succeed(source / "docker/install.sh", folder / "prefix", env=environment, cwd=folder)
     shutil.rmtree(source)
     return folder / "prefix"
@@ -68,7 +83,7 @@ def assert_native(done):
     assert len(done.stdout.splitlines()) == 23
 
 
-def test_from_an_sdist_and_its_wheel(sdist, install, tmp_path):
+def test_from_an_sdist_and_its_wheel(sdist, install, quick_compiler, tmp_path):
     """These are the two steps by which pip installs an sdist."""
     pip = sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-cache-dir"
     succeed(*pip, "--wheel-dir", tmp_path, sdist)
@@ -81,7 +96,7 @@ def test_from_an_sdist_and_its_wheel(sdist, install, tmp_path):
     assert_native(install(wheel)(*PRICE))
 
 
-def test_from_a_git_url(install, tmp_path):
+def test_from_a_git_url(install, quick_compiler, tmp_path):
     git = "git", "-C", copy_project(tmp_path / "repo"), "-c", "user.name=t", "-c", "user.email=t@t"
     for arguments in ["init"], ["add", "."], ["commit", "-m", "Start"]:
         succeed(*git, *arguments)
