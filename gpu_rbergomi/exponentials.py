@@ -10,6 +10,7 @@ decays always lie in (0, 1].
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 from scipy.special import rgamma
 
 from cpu_fallback.inputs import Exponentials, Floats, Integers, Precision
@@ -65,7 +66,7 @@ def _decays(hurst: float, steps: int, dtype: Precision, count: int) -> tuple[Flo
     The factors are kept apart, as their product would lose the digits that float64 needs.
     """
     rates, _, directions = _balance(hurst, steps)
-    kept = directions[:, -count:]
+    kept = directions[:, :count]
     losses = np.linalg.eigvalsh(kept.T @ (-np.expm1(-rates)[:, None] * kept))
     decays = np.unique(np.clip(1 - losses, 1e-9, 1).astype(dtype)).astype(np.float64)
     lags, emphasis = _sampled_lags(steps)
@@ -77,12 +78,16 @@ def _decays(hurst: float, steps: int, dtype: Precision, count: int) -> tuple[Flo
 
 @lru_cache(maxsize=512)
 def _balance(hurst: float, steps: int) -> tuple[Floats, Floats, Floats]:
-    """The mixture's rates, and the eigenvalues and vectors of its Gramian over the grid."""
+    """The mixture's rates, and the leading eigenvalues and vectors of its Gramian on the grid."""
     rates, masses = _mixture(hurst, steps)
     amplitudes, total_rates = np.sqrt(masses), rates[:, None] + rates
     over_grid = np.expm1(-(steps - 1) * total_rates) / np.expm1(-total_rates)
-    strengths, directions = np.linalg.eigh(np.outer(amplitudes, amplitudes) * over_grid)
-    return rates, strengths, directions
+    # Its rank is low, so the SVD of a pivoted Cholesky factor is the quick way. It also leaves
+    # OpenBLAS's threads asleep: after `eigh` they spin for 0.1 s on the cores that simulate.
+    triangle, pivots, rank, _ = dpstrf(np.outer(amplitudes, amplitudes) * over_grid, lower=1)
+    factor = np.tril(triangle)[np.argsort(pivots), :rank]
+    directions, roots, _ = np.linalg.svd(factor, full_matrices=False)
+    return rates, roots * roots, directions
 
 
 def _mixture(hurst: float, steps: int) -> tuple[Floats, Floats]:
