@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 import gpu_rbergomi as rb
-from benchmarks import baseline, paper
+from benchmarks import baseline, markdown, paper
 
 
 def many(rho: float, seeds: int, **options: object) -> tuple[np.ndarray, np.ndarray]:
@@ -16,9 +16,7 @@ def many(rho: float, seeds: int, **options: object) -> tuple[np.ndarray, np.ndar
 def intervals() -> None:
     """The outside values are too rough for the narrowest intervals, so they only vouch for a
     long run, which is then the target."""
-    print(
-        "| estimator | ρ | paths | 95% intervals that hold: put, money, call |\n|---|---|---|---|"
-    )
+    print(markdown.head(["estimator", "ρ", "paths", "95% intervals that hold: put, money, call"]))
     for rho in paper.LOG_STRIKES:
         long = paper.smile(rho, steps=paper.STEPS, paths=2**27, seed=2**50)
         gap = np.abs(long.implied_vol - paper.KNOWN_VOLS[rho])
@@ -60,24 +58,25 @@ def efficiency() -> None:
 def wings() -> None:
     """Out to strikes that almost no path reaches: how often is a price `ok` and yet wrong?"""
     k = np.array([-1.5, -1, -0.6, -0.3, 0.2, 0.3, 0.5, 1])
-    print("\n| estimator | paths | ok | ok but outside its interval: overall | worst strike |")
-    print("|---|---|---|---|---|")
+    titles = "ok but outside its interval: overall", "at the worst strike", "share that are too low"
+    print("\n" + markdown.head(["estimator", "paths", "ok", *titles]))
     models = [paper.model(rho) for rho in (-0.9, -0.3, 0.0)]
     options = {"maturity": paper.MATURITY, "log_strike": k, "steps": 32}
     truths = [rb.price(model, paths=2**26, seed=2**50, **options).implied_vol for model in models]
     for estimator in "auto", "mixed":
         for paths in 2**12, 2**16:
-            ok, missed = np.zeros((2, len(models), len(k)))
+            ok, low, high = np.zeros((3, len(models), len(k)))
             for row, seed in np.ndindex(len(models), 400):
                 run = rb.price(models[row], paths=paths, seed=seed, estimator=estimator, **options)
-                outside = np.abs(run.implied_vol - truths[row]) > 1.96 * run.implied_vol_stderr
-                ok[row] += (run.status == "ok") / 400
-                missed[row] += ((run.status == "ok") & outside) / 400
-            print(
-                f"| {estimator} | {paths:,} | {ok.mean():.0%} | {missed.mean():.1%} "
-                f"| {missed.max():.1%} |",
-                flush=True,
-            )
+                error, allowed = run.implied_vol - truths[row], 1.96 * run.implied_vol_stderr
+                weight = (run.status == "ok") / 400
+                ok[row] += weight
+                low[row] += weight * (error < -allowed)
+                high[row] += weight * (error > allowed)
+            missed = low + high
+            shares = ok.mean(), missed.mean(), missed.max(), low.sum() / missed.sum()
+            cells = estimator, f"{paths:,}", *(f"{share:.1%}" for share in shares)
+            print(markdown.row(cells), flush=True)
 
 
 if __name__ == "__main__":

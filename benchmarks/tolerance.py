@@ -1,4 +1,4 @@
-"""Is `tol` true? Random models, each against a far finer run. Takes about ten minutes."""
+"""Is `tol` true? Random models, each against a far finer run. It takes some minutes."""
 
 import argparse
 from dataclasses import replace
