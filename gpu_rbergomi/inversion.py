@@ -89,8 +89,8 @@ def invert(unit_price: Floats, maturity: Floats, log_strike: Floats) -> ImpliedV
 
 
 def _lower_half(fraction: Floats, k: Floats) -> Floats:
-    """The start is Bachelier's deviation, with Hagan's factors from it to Black's. It is good to
-    1e-5 up to a deviation of about a quarter, and is never more than 4% too high."""
+    """The start is Bachelier's deviation, with the leading factors from it to Black's. It is good
+    to 1e-5 up to a deviation of about a quarter, and is never more than 4% too high."""
     log_fraction, scale = np.log(fraction), fraction + np.expm1(k)
     start = scale / exprel(k) * np.interp(log_fraction - np.log(scale), *_bachelier_table())
     start *= 1 + np.minimum(start * start, 1) / 24

@@ -8,11 +8,11 @@ import numpy as np
 
 import gpu_rbergomi as rb
 from benchmarks import paper
+from gpu_rbergomi import estimators
 
 ROOT = Path(__file__).parents[1]
 MODEL, STRIKES = paper.model(-0.9), paper.LOG_STRIKES[-0.9]
-PAPERS_FIVE = ["base", "antithetic", "conditional", "controlled", "mixed"]
-ESTIMATORS = ["auto", *PAPERS_FIVE]
+PAPERS_FIVE, ESTIMATORS = list(paper.TABLE_3[-0.9]), list(estimators.ESTIMATORS)
 RESULTS = [
     "price",
     "price_stderr",

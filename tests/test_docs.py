@@ -3,10 +3,14 @@
 import re
 import shlex
 import shutil
+from unittest import mock
 
 import pytest
+import typer
 
-from gpu_rbergomi import Status
+import gpu_rbergomi as rb
+from gpu_rbergomi.cli.main import app
+from gpu_rbergomi.estimators import ESTIMATORS
 from tests.support import ROOT, rbergomi
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -18,7 +22,8 @@ def blocks(page, language):
 
 def commands(page):
     lines = "".join(blocks(page, "sh")).splitlines()
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("rbergomi ")]
+    words = (shlex.split(line, comments=True) for line in lines if line.startswith("rbergomi "))
+    return [tuple(each[1:]) for each in words]
 
 
 @pytest.fixture
@@ -30,22 +35,46 @@ def folder(native, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(folder, page):
     names = {}
-    exec("".join(blocks(page, "python")), names)
+    with mock.patch.dict(ESTIMATORS):  # to which an example adds
+        exec("".join(blocks(page, "python")), names)
     assert "rb" in names
 
 
-@pytest.mark.parametrize("arguments", [c for page in PAGES for c in commands(page)], ids=" ".join)
+@pytest.mark.parametrize("arguments", sorted({c for p in PAGES for c in commands(p)}), ids=" ".join)
 def test_commands_run(folder, arguments):
     done = rbergomi(*arguments)
     assert done.returncode == 0, done.stderr
 
 
-def test_links_lead_to_files():
-    links = [(p, link) for p in PAGES for link in re.findall(r"\]\(([^)#]+)", p.read_text())]
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)$", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_files_and_headings():
+    links = [(p, *x) for p in PAGES for x in re.findall(r"\]\(([^)#]*)#?([^)]*)", p.read_text())]
     assert len(links) > 10
-    assert [link for page, link in links if not (page.parent / link).exists()] == []
+    for page, file, anchor in links:
+        target = page.parent / file if file else page
+        assert target.exists(), (page, file)
+        assert not anchor or anchor in anchors(target), (page, anchor)
+
+
+def test_the_reference_has_every_public_name():
+    named = set(re.findall(r"`(\w+)", (ROOT / "docs/reference.md").read_text()))
+    assert set(rb.__all__) - named == {"__version__"}
+
+
+@pytest.mark.parametrize("name", ["price", "calibrate", "vix", "simulate"])
+def test_the_reference_has_each_commands_flags_and_no_others(name):
+    lines = (ROOT / "docs/reference.md").read_text().splitlines()
+    header, *rows = (line.split("|") for line in lines if line.startswith(("| flags", "| `--")))
+    ticked = "".join(row[1] for row in rows if row[header.index(f" {name} ")].strip())
+    parameters = typer.main.get_command(app).commands[name].params
+    flags = {flag for each in parameters for flag in each.opts + each.secondary_opts}
+    assert set(re.findall(r"`(-[\w-]+)`", ticked)) == {f for f in flags if f.startswith("-")}
 
 
 def test_every_status_is_explained():
     text = (ROOT / "docs/pricing.md").read_text()
-    assert [status for status in Status if f"| `{status}` |" not in text] == []
+    assert [status for status in rb.Status if f"| `{status}` |" not in text] == []

@@ -77,7 +77,7 @@ class SobolTile {
       }
     }
     for (int64 first = steps; first < task_.coordinates; first += RUN) {
-      draw(first, int(smaller<int64>(RUN, task_.coordinates - first)), residuals + first - steps);
+      draw(first, int(smaller<int64>(RUN, task_.coordinates - first)), &residuals[first - steps]);
     }
   }
 
