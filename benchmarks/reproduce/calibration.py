@@ -48,5 +48,5 @@ def draw(study: Study) -> None:
         "Each ± is the deviation over the fits, for which the paper prints no number. It started "
         "at the truth, and gave L-BFGS-B about 700 ms. Ours is `rb.calibrate`, from its usual "
         "start and within the paper's bounds, and its time includes finding the errors. `mixed` "
-        "reports too small an error near ρ = 0, where its control switches on and off."
+        "reports too small an error for ρ near 0."
     )
