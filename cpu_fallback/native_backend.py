@@ -107,11 +107,8 @@ class NativeBackend(NumpyBackend):
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         scenario_count, grids, legs, blocks, samples = terms.black[0].log_spot.shape
-        blends, black, plain = (
-            terms.blends.shape[1],
-            len(terms.black),
-            2 + len(terms.plain.exponential),
-        )
+        blends, black = terms.blends.shape[1], len(terms.black)
+        plain = 2 + len(terms.plain.exponential)
         found = Sums(
             np.zeros((len(log_strikes), blocks, blends, black, plain + black, SCRAMBLES)),
             np.zeros((scenario_count, blocks, blends, plain, plain, SCRAMBLES)),
@@ -119,7 +116,7 @@ class NativeBackend(NumpyBackend):
         address = _Addresses()
         task = library.SumTask(
             black_terms=black,
-            plain_terms=plain - 2,
+            plain_terms=len(terms.plain.exponential),
             scenarios=scenario_count,
             grids=grids,
             blends=blends,
@@ -188,6 +185,4 @@ def _process_task(process: Process, address: _Addresses) -> ctypes.Structure:
 
 def _call(function: Callable[..., int], dtype: Precision, task: ctypes.Structure) -> None:
     if code := function(np.dtype(dtype).itemsize, task):
-        raise (
-            MemoryError if code == 2 else ValueError("the task exceeds the native kernel's limits")
-        )
+        raise MemoryError if code == 2 else ValueError("the task exceeds the kernel's limits")
