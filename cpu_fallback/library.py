@@ -1,6 +1,7 @@
 """Finds the compiled libraries, and declares the C interface of native/library.cpp."""
 
 import ctypes
+import sys
 from ctypes import POINTER, c_double, c_int, c_int64, c_uint32, c_uint64, c_void_p
 from functools import cache
 from pathlib import Path
@@ -56,7 +57,13 @@ def load(instruction_set: str) -> ctypes.CDLL:
 
 
 def _path(instruction_set: str) -> Path:
-    return _FOLDER / f"_{instruction_set}.so"
+    """Python that is started in a checkout imports the checkout. After a plain `pip install .` the
+    libraries are only in the installed copy, which serves as long as the sources are the same."""
+    folders = [_FOLDER]
+    if source_files(_FOLDER.parent):
+        folders += (Path(entry, _FOLDER.name).absolute() for entry in sys.path)
+    built = next((folder for folder in folders if (folder / "_portable.so").exists()), _FOLDER)
+    return built / f"_{instruction_set}.so"
 
 
 @cache
@@ -88,5 +95,5 @@ def _why_missing() -> str:
         )
     return (
         f"the copy in {_FOLDER.parent} has no compiled library. If that is a source checkout, "
-        "run from another folder, or build it with `pip install -e .`"
+        "build it with `pip install -e .`"
     )

@@ -121,6 +121,15 @@ def test_the_image_checks_itself_and_then_runs_the_benchmarks(image, tmp_path):
     assert list(report["results"]) == ["native", "numpy"]
 
 
+def test_python_in_a_checkout_uses_the_installed_library_while_it_is_current(image, tmp_path):
+    command = image / "venv/bin/python", "-m", "gpu_rbergomi", *PRICE
+    checkout = copy_project(tmp_path / "checkout")
+    assert_native(run(*command, cwd=checkout))
+    with (checkout / "gpu_rbergomi/kernels/paths.h").open("a") as header:
+        header.write("// A change\n")
+    assert "older than its sources" in run(*command, cwd=checkout).stderr
+
+
 def test_the_image_prices_a_mounted_book(image, tmp_path):
     assert_native(run(image / "entrypoint.sh", *PRICE, cwd=tmp_path))
 
