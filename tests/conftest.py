@@ -1,6 +1,7 @@
 """Chooses what stands behind the cupy back end, and offers each back end as a fixture."""
 
 import os
+import signal
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -27,6 +28,8 @@ def _has_real_gpu():
 
 
 def pytest_configure(config):
+    # What a script starts in the background ignores interrupts, and so would its children.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if _has_real_gpu():
         config.stash[GPU] = "a real GPU"
     elif why := emulator.why_unavailable():

@@ -42,7 +42,10 @@ def on_a_terminal(*arguments, interrupt_at=None):
             if interrupt_at and interrupt_at in shown:
                 process.send_signal(signal.SIGINT)
                 interrupt_at = None
-                process.wait(timeout=10)
+                try:
+                    process.wait(timeout=10)
+                finally:
+                    process.kill()  # or leaving this block would wait for the whole run
     os.close(ours), os.close(theirs)
     return shown.decode(), process.returncode
 

@@ -2,7 +2,6 @@
 
 import _thread
 import gc
-import signal
 import threading
 import time
 
@@ -95,13 +94,10 @@ def test_progress_ends_at_what_was_planned():
 
 @pytest.fixture
 def interruptible():
-    """Python drops an interrupt that lands in a callback of the garbage collector, where Hypothesis
-    has one. And a process that a script starts in the background ignores interrupts altogether."""
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    """Python drops an interrupt that lands in Hypothesis's callback for the garbage collector."""
     gc.disable()
     yield
     gc.enable()
-    signal.signal(signal.SIGINT, handler)
 
 
 @pytest.mark.usefixtures("interruptible")
