@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import baseline
+from benchmarks import baseline, markdown
 
 STAGES = {  # the functions of each stage, by where they are looked up
     "read": ["cli.price.read_table", "cli.price.read_book"],
@@ -82,7 +82,7 @@ def main() -> None:
     parser.add_argument("--small", action="store_true", help="leave out the two large books")
     scales = [1] if parser.parse_args().small else [1, 10]
     yardstick = 1e6 * baseline.seconds_per_path()
-    print("| book | yardsticks | peak MB | read | plan | write | all three |\n" + "|---" * 7 + "|")
+    print(markdown.head(["book", "yardsticks", "peak MB", *STAGES, "all three"]))
     for make, unit, count in (many_rows, "rows", 100_000), (many_models, "models", 1000):
         for scale in scales:
             with tempfile.TemporaryDirectory() as folder:
@@ -95,12 +95,9 @@ def main() -> None:
                 sys.exit(done.stderr.decode())
             found = json.loads(done.stdout)
             shares = [found[stage] / found["seconds"] for stage in STAGES]
-            cells = " | ".join(f"{share:.1%}" for share in [*shares, sum(shares)])
-            print(
-                f"| {scale * count:,} {unit} | {found['seconds'] / yardstick:.2f} "
-                f"| {found['megabytes']:.0f} | {cells} |",
-                flush=True,
-            )
+            cells = [f"{scale * count:,} {unit}", f"{found['seconds'] / yardstick:.2f}"]
+            cells += f"{found['megabytes']:.0f}", *(f"{s:.1%}" for s in [*shares, sum(shares)])
+            print(markdown.row(cells), flush=True)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ def intervals() -> None:
                 )
                 held = (np.abs(vols - long.implied_vol) <= 1.96 * errors).mean(axis=0)
                 shares = ", ".join(f"{share:.1%}" for share in held)
-                print(f"| {estimator} | {rho} | {paths:,} | {shares} |", flush=True)
+                print(markdown.row([estimator, rho, f"{paths:,}", shares]), flush=True)
 
 
 @cache
@@ -48,11 +48,12 @@ def squared_error(vols: np.ndarray, rho: float, paths: int) -> float:
 
 def efficiency() -> None:
     """The baseline runs on 1,000 paths at a time, where its control is at its best."""
-    print("\n| ρ | baseline's mixed | auto, 65,536 paths | ratio |\n|---|---|---|---|")
+    print("\n" + markdown.head(["ρ", "baseline's mixed", "auto, 65,536 paths", "ratio"]))
     for rho in paper.LOG_STRIKES:
         theirs = squared_error(baseline_vols(rho, 1000, 2000), rho, 1000)
         ours = squared_error(many(rho, 500, paths=2**16)[0], rho, 2**16)
-        print(f"| {rho} | {theirs:.3g} | {ours:.3g} | {theirs / ours:.1f} |", flush=True)
+        cells = rho, f"{theirs:.3g}", f"{ours:.3g}", f"{theirs / ours:.1f}"
+        print(markdown.row(cells), flush=True)
 
 
 def wings() -> None:

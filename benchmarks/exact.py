@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import hyp2f1
 
 import gpu_rbergomi as rb
-from benchmarks import paper
+from benchmarks import markdown, paper
 from benchmarks.baseline import black
 
 
@@ -67,7 +67,7 @@ def vols_and_errors(prices: np.ndarray, maturity: float, k: np.ndarray) -> tuple
 
 
 def main() -> None:
-    print("| case | exact, % | ours, % |\n|---|---|---|")
+    print(markdown.head(["case", "exact, %", "ours, %"]))
     model, maturity, k = paper.model(-0.9), paper.MATURITY, paper.LOG_STRIKES[-0.9]
     coarse, fine = exact_prices(model, maturity, k, [256, 1024], batches=400).swapaxes(0, 1)
     limit = fine + (fine - coarse) / (4 ** (3 * model.hurst + 0.5) - 1)
@@ -78,7 +78,7 @@ def main() -> None:
             ", ".join(f"{100 * v:.3f} ± {196 * e:.3f}" for v, e in zip(*pair, strict=True))
             for pair in pairs
         ]
-        print(f"| {name} | {cells[0]} | {cells[1]} |", flush=True)
+        print(markdown.row([name, *cells]), flush=True)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 It needs no GPU, and times nothing.
 """
 
-from benchmarks import sass
+from benchmarks import markdown, sass
 from gpu_rbergomi.backends.cuda.source import TEAM, instance
 from gpu_rbergomi.exponentials import fit_exponentials
 
@@ -28,8 +28,8 @@ KERNELS = {
 
 
 def main() -> None:
-    print("| kernel | registers | bytes spilled | instructions a step of a pair | of them FP64 |")
-    print("|---|---|---|---|---|")
+    titles = ["registers", "bytes spilled", "instructions a step of a pair", "of them FP64"]
+    print(markdown.head(["kernel", *titles]))
     found = {}
     for architecture in sass.ARCHITECTURES:
         compiled = sass.compile_kernels("paths.cu", list(KERNELS.values()), architecture)
@@ -38,18 +38,18 @@ def main() -> None:
     for title, kernel in KERNELS.items():
         columns = zip(*(found[kernel, each] for each in sass.ARCHITECTURES), strict=True)
         spans = [" to ".join(f"{x:g}" for x in sorted({min(c), max(c)})) for c in columns]
-        print(f"| {title} | {' | '.join(spans[:4])} |")
+        print(markdown.row([title, *spans[:4]]))
 
     print("\nProjection, not a measurement: the ceiling on paths a second at 312 steps.\n")
     titles = list(KERNELS)[:2]
-    print(f"| card | {' | '.join(titles)} |\n|---|---|---|")
+    print(markdown.head(["card", *titles]))
     for card, (architecture, processors, clock) in CARDS.items():
         ceilings = []
         for title in titles:
             *_, instructions, _, special = found[KERNELS[title], architecture]
             clocks = max(instructions / 128, special / 16)
             ceilings.append(f"{2 * processors * clock / clocks / 312:.1e}")
-        print(f"| {card} | {' | '.join(ceilings)} |")
+        print(markdown.row([card, *ceilings]))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import gpu_rbergomi as rb
+from benchmarks import markdown
 from benchmarks.random_models import DELTAS, Case, random_cases
 from gpu_rbergomi.contracts import Contracts
 from gpu_rbergomi.pricing import price_contracts
@@ -33,8 +34,8 @@ def main() -> None:
     own_error = 1.96 * fine.implied_vol_stderr + fine.implied_vol_bias
     print(f"{len(cases)} models. Fine runs' errors: median {np.median(own_error):.1e}, ", end="")
     print(f"largest {own_error.max():.1e}.\n")
-    print("| tol | within tol | status ok | within tol, of those | worst error, in tols ", end="")
-    print("| median seconds | most seconds |\n|---|---|---|---|---|---|---|")
+    titles = "within tol", "status ok", "within tol, of those", "worst error, in tols"
+    print(markdown.head(["tol", *titles, "median seconds", "most seconds"]))
     for tol in 1e-3, 4e-4, 2e-4:
         runs = [
             rb.price(case.model, case.maturity, log_strike=case.log_strike, tol=tol, seed=seed)
@@ -43,12 +44,9 @@ def main() -> None:
         errors = np.abs([run.implied_vol for run in runs] - fine.implied_vol) / tol
         ok = np.array([run.status == "ok" for run in runs])
         seconds = [run.seconds for run in runs]
-        print(
-            f"| {tol:g} | {np.mean(errors <= 1):.1%} | {ok.mean():.1%} "
-            f"| {np.mean(errors[ok] <= 1):.1%} | {errors.max():.2f} "
-            f"| {np.median(seconds):.3f} | {max(seconds):.1f} |",
-            flush=True,
-        )
+        shares = (f"{np.mean(each):.1%}" for each in (errors <= 1, ok, errors[ok] <= 1))
+        times = f"{np.median(seconds):.3f}", f"{max(seconds):.1f}"
+        print(markdown.row([f"{tol:g}", *shares, f"{errors.max():.2f}", *times]), flush=True)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from cpu_fallback.inputs import (
 )
 from cpu_fallback.machine import processor_name
 from cpu_fallback.numpy_backend import NumpyBackend
-from cpu_fallback.threads import own_threads
+from cpu_fallback.threads import own_threads, ranges
 
 # A call cannot be interrupted, so each is kept to some tens of milliseconds.
 _STEPS_PER_CALL = 1 << 25
@@ -97,11 +97,11 @@ class NativeBackend(NumpyBackend):
             task.rights = address(sobol.rights, np.int64)
             task.shares, task.spreads = address(sobol.shares), address(sobol.spreads)
         per_call, task.threads = _call_size(len(samples), scenarios * simulation.steps)
-        for start in range(0, len(samples), per_call):
+        for part in ranges(0, len(samples), per_call):
             poll()
-            task.first_sample, task.samples = samples[start], min(per_call, len(samples) - start)
-            task.integrals = address(integrals) + start * integrals.itemsize
-            task.terminal = address(terminal[start:])
+            task.first_sample, task.samples = samples[part.start], len(part)
+            task.integrals = address(integrals) + part.start * integrals.itemsize
+            task.terminal = address(terminal[part.start :])
             _call(self.library.rb_path_functionals, simulation.dtype, task)
         return Functionals(integrals, terminal)
 
@@ -132,12 +132,12 @@ class NativeBackend(NumpyBackend):
             scenario_sums=address(found.scenarios),
         )
         per_call = max(_PRICES_PER_CALL // (black * grids * legs * blocks * samples), 1)
-        for start in range(0, len(log_strikes), per_call):
+        for part in ranges(0, len(log_strikes), per_call):
             poll()
-            task.options = min(per_call, len(log_strikes) - start)
-            task.option_scenarios = address(scenarios[start:], np.int64)
-            task.log_strikes = address(log_strikes[start:])
-            task.option_sums = address(found.options[start:])
+            task.options = len(part)
+            task.option_scenarios = address(scenarios[part.start :], np.int64)
+            task.log_strikes = address(log_strikes[part.start :])
+            task.option_sums = address(found.options[part.start :])
             _call(self.library.rb_sums, terms.dtype, task)
         return found
 

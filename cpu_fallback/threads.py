@@ -68,10 +68,14 @@ def in_order(
         pool.shutdown(cancel_futures=True)
 
 
+def ranges(start: int, stop: int, size: int) -> Iterator[range]:
+    """From `start` to `stop` in pieces of this size. The last may be shorter."""
+    return (range(first, min(first + size, stop)) for first in range(start, stop, size))
+
+
 def slices(count: int, size: int) -> Iterator[slice]:
     """Of this size, or of 1 if that is less, to cover `count` rows."""
-    size = max(size, 1)
-    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+    return (slice(piece.start, piece.stop) for piece in ranges(0, count, max(size, 1)))
 
 
 def finished(future: Future[Outcome]) -> Outcome:

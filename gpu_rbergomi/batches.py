@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from cpu_fallback.inputs import BatchSize, Integers, Poll, Sums, Terms, Workload
+from cpu_fallback.threads import ranges
 from gpu_rbergomi import extrapolation
 from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.job import Job
@@ -96,8 +97,8 @@ def _cut(job: Job, start: int, stop: int, room: BatchSize) -> Iterator[Batch]:
         room.option_blocks // len(job.options),
         -(-(stop - start) // (BLOCK_PATHS * room.ways)),
     )
-    whole, stride = stop - stop % BLOCK_PATHS, max(blocks, 1) * BLOCK_PATHS
-    for first in range(start, whole, stride):
-        yield Batch(job, range(first, min(first + stride, whole)))
+    whole = stop - stop % BLOCK_PATHS
+    for paths in ranges(start, whole, max(blocks, 1) * BLOCK_PATHS):
+        yield Batch(job, paths)
     if whole < stop:
         yield Batch(job, range(whole, stop))

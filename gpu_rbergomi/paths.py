@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 from scipy.fft import next_fast_len
 
 from cpu_fallback.inputs import ORTHOGONAL_STREAM, PATH_STREAM, Array, Floats
+from cpu_fallback.threads import ranges
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.model import RoughBergomi, checked_model
@@ -82,8 +83,7 @@ def simulate_batches(
             f"{min(count, size):,} paths of {steps:,} steps are more than {_MOST_POINTS:,} points "
             "at once. Use simulate_batches with a smaller batch."
         )
-    ranges = (range(first, min(first + size, count)) for first in range(0, count, size))
-    return (_simulate(model, maturity, samples, settings) for samples in ranges)
+    return (_simulate(model, maturity, samples, settings) for samples in ranges(0, count, size))
 
 
 def _simulate(model: RoughBergomi, maturity: float, samples: range, settings: Settings) -> Paths:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files import delimited
-from gpu_rbergomi.files.table import MOST_BYTES, Table, check_size
+from gpu_rbergomi.files.table import MOST_BYTES, Table, check_size, distinct_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,9 +119,7 @@ def _values(column: NDArray[Any]) -> list[Any]:
 
 
 def _write_json_lines(file: BinaryIO, header: list[str], columns: Sequence[Sequence[Any]]) -> None:
-    keys = [
-        name if header.count(name) == 1 else f"{name}.{place}" for place, name in enumerate(header)
-    ]
+    keys = distinct_names(header)
     encode = json.JSONEncoder(ensure_ascii=False, default=str).encode
     for row in zip(*columns, strict=True):
         # JSON has no infinity.

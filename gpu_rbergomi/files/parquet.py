@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.table import Table, check_size, text
+from gpu_rbergomi.files.table import Table, check_size, distinct_names, text
 
 
 def read(data: bytes, source: str) -> Table:
@@ -29,11 +29,8 @@ def write(
     file: BinaryIO, header: Sequence[str], table: Table, found: Mapping[str, NDArray[Any]]
 ) -> None:
     own = map(_array, table.columns) if table.arrow is None else table.arrow.columns
-    names = [
-        name if header.count(name) == 1 else f"{name}.{place}" for place, name in enumerate(header)
-    ]
     arrays = [*own, *(pa.array(column, from_pandas=True) for column in found.values())]
-    pq.write_table(pa.table(arrays, names=names), file)
+    pq.write_table(pa.table(arrays, names=distinct_names(header)), file)
 
 
 def _values(column: Any) -> list[Any]:

@@ -68,6 +68,11 @@ def plain(title: object) -> str:
     return re.sub(r"[\s_./()\[\]\-\"'\ufeff\u200b]", "", text(title)).casefold()
 
 
+def distinct_names(header: Sequence[str]) -> list[str]:
+    """For formats that need them distinct: a repeated name gets its place after a dot."""
+    return [name if header.count(name) == 1 else f"{name}.{i}" for i, name in enumerate(header)]
+
+
 def best_header(rows: Iterable[Sequence[Any]], known: Collection[str]) -> tuple[int, int, int]:
     """Of the early row with the most known names: their count, minus its index, and its width.
 

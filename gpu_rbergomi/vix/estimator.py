@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpu_fallback.inputs import VIX_STREAM, Array, Floats, Poll, Sums
+from cpu_fallback.threads import ranges
 from gpu_rbergomi.black import black_price
 from gpu_rbergomi.settings import Settings
 from gpu_rbergomi.vix.law import VixLaw
@@ -25,9 +26,7 @@ def estimate(law: VixLaw, strikes: Floats, settings: Settings) -> tuple[Floats, 
     control_future = np.exp(mean + deviation**2 / 2)
     control_price = black_price(deviation, maturity=1, strike=strikes, forward=control_future)
     is_call, pairs = strikes > control_future, (settings.paths or 0) // 2
-    blocks = (
-        range(first, min(first + _BLOCK_PAIRS, pairs)) for first in range(0, pairs, _BLOCK_PAIRS)
-    )
+    blocks = ranges(0, pairs, _BLOCK_PAIRS)
     work = partial(_block_sums, law, strikes, is_call, settings)
     by_option, by_future = np.zeros((4, len(strikes))), np.zeros(2)
     with closing(settings.backend.run(work, blocks, settings.threads)) as outcomes:

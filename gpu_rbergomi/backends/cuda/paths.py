@@ -7,6 +7,7 @@ import cupy
 import numpy as np
 
 from cpu_fallback.inputs import SCRAMBLES, Array, Functionals, Poll, Process, Simulation
+from cpu_fallback.threads import ranges
 from gpu_rbergomi.backends.cuda.draws import Draws
 from gpu_rbergomi.backends.cuda.launch import launch, struct
 from gpu_rbergomi.backends.cuda.source import REAL, TEAM, instance
@@ -37,9 +38,8 @@ def _by_fft(simulation: Simulation, grid: int, draws: Draws, integrals: Array, p
     spectra = cupy.asarray(np.fft.rfft(kernels).astype(np.result_type(np.dtype(dtype), 1j)))
     teams = [_Teams(simulation, [process], grid) for process in simulation.processes]
     name = instance("increments", REAL[dtype], draws.source)
-    for start in range(0, samples, tile):
+    for part in ranges(0, samples, tile):
         poll()
-        part = range(start, min(start + tile, samples))
         increments = cupy.zeros((len(part), size), dtype)
         launch("draws.cu", name, len(part), draws.argument(part), size, increments)
         transformed = cupy.fft.rfft(increments)
