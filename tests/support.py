@@ -1,14 +1,20 @@
 """What many tests share."""
 
+import re
+import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 
 import gpu_rbergomi as rb
 from benchmarks import paper
 from gpu_rbergomi import estimators
+from gpu_rbergomi.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 MODEL, STRIKES = paper.model(-0.9), paper.LOG_STRIKES[-0.9]
@@ -62,3 +68,25 @@ def rbergomi(*arguments, largest_file=None, **options):
     done = run(sys.executable, *start, *arguments, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def exit_code(*arguments):
+    """Of the command, run in this process, where a test can watch it or get in its way."""
+    with (
+        mock.patch.object(sys, "argv", ["rbergomi", *map(str, arguments)]),
+        warnings.catch_warnings(action="default"),
+        pytest.raises(SystemExit) as ending,
+    ):
+        main()
+    return ending.value.code
+
+
+def code_blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def shell_commands(page):
+    """The arguments of each `rbergomi` command on a page of the manual."""
+    lines = "".join(code_blocks(page, "sh")).splitlines()
+    words = (shlex.split(line, comments=True) for line in lines if line.startswith("rbergomi "))
+    return [tuple(each[1:]) for each in words]

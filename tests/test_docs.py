@@ -1,7 +1,6 @@
 """The examples in the manual run, and its links lead somewhere."""
 
 import re
-import shlex
 import shutil
 from unittest import mock
 
@@ -11,19 +10,9 @@ import typer
 import gpu_rbergomi as rb
 from gpu_rbergomi.cli.main import app
 from gpu_rbergomi.estimators import ESTIMATORS
-from tests.support import ROOT, rbergomi
+from tests.support import ROOT, code_blocks, rbergomi, shell_commands
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-
-
-def commands(page):
-    lines = "".join(blocks(page, "sh")).splitlines()
-    words = (shlex.split(line, comments=True) for line in lines if line.startswith("rbergomi "))
-    return [tuple(each[1:]) for each in words]
 
 
 @pytest.fixture
@@ -32,15 +21,19 @@ def folder(native, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if code_blocks(p, "python")], ids=lambda p: p.name
+)
 def test_python_examples_run(folder, page):
     names = {}
     with mock.patch.dict(ESTIMATORS):  # to which an example adds
-        exec("".join(blocks(page, "python")), names)
+        exec("".join(code_blocks(page, "python")), names)
     assert "rb" in names
 
 
-@pytest.mark.parametrize("arguments", sorted({c for p in PAGES for c in commands(p)}), ids=" ".join)
+@pytest.mark.parametrize(
+    "arguments", sorted({c for p in PAGES for c in shell_commands(p)}), ids=" ".join
+)
 def test_commands_run(folder, arguments):
     done = rbergomi(*arguments)
     assert done.returncode == 0, done.stderr

@@ -1,6 +1,5 @@
 """A run that is killed, and run again, gives the prices of one that never stopped."""
 
-import shutil
 import signal
 import subprocess
 import sys
@@ -14,7 +13,7 @@ from gpu_rbergomi.contracts import Contracts
 from gpu_rbergomi.files.saved_work import SavedWork
 from gpu_rbergomi.pricing import price_contracts
 from gpu_rbergomi.settings import Settings
-from tests.support import MODEL, ROOT, STRIKES, assert_identical, rbergomi, smile
+from tests.support import MODEL, ROOT, STRIKES, assert_identical, rbergomi
 
 pytestmark = pytest.mark.usefixtures("native")
 MATURITY = np.array([[0.1], [0.25], [0.5], [1]])
@@ -88,22 +87,6 @@ def test_a_damaged_piece_is_done_again(store, damage):
     first.write_bytes(contents.get(damage, second.read_bytes()))
     assert_identical(priced(store)[0], expected)
     assert store.resumed == 1
-
-
-def test_saved_work_of_version_1_opens(tmp_path):
-    """Half of a run on 32,768 paths, as the first release saved it."""
-    store = SavedWork(tmp_path)
-    store.open = lambda fingerprint: SavedWork.open(store, "fixture")
-    shutil.copytree(ROOT / "tests/saved_work", tmp_path / "v1-fixture")
-    options = {"paths": 2**15, "steps": 4, "estimator": "mixed"}
-    contracts = Contracts.build(maturity=1, log_strike=[0])
-    found = price_contracts(
-        [MODEL], np.zeros(1, int), contracts, Settings.build(**options), None, store
-    )
-    assert store.resumed == 1
-    assert found.price == pytest.approx(
-        smile(maturity=1, log_strike=[0], **options).price, rel=1e-5
-    )
 
 
 def start(folder):

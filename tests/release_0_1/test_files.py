@@ -1,0 +1,104 @@
+"""What users stored with the release opens whole: model files, pickles and saved work."""
+
+import json
+import pickle
+import shutil
+import sys
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpu_rbergomi as rb
+from cpu_fallback.native_backend import NativeBackend
+from tests.release_0_1 import RECORDED, cases, recorded
+from tests.support import exit_code, succeed
+
+PICKLE = RECORDED / "objects.pickle"
+
+
+@pytest.mark.parametrize("name", cases.MODELS)
+def test_a_model_file_opens_and_is_written_the_same(tmp_path, name):
+    assert rb.RoughBergomi.load(RECORDED / f"{name}.json") == cases.MODELS[name]
+    cases.MODELS[name].save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == recorded(name)
+
+
+def assert_holds(new, old):
+    """Fields may have been added."""
+    if isinstance(old, dict):
+        for name in old:
+            assert_holds(new[name], old[name])
+    else:
+        np.testing.assert_equal(new, old)
+
+
+def test_pickles_hold_what_they_held():
+    objects = pickle.loads(PICKLE.read_bytes())
+    assert_holds(cases.contents(objects), recorded("objects"))
+    assert_holds(cases.contents(pickle.loads(pickle.dumps(objects))), recorded("objects"))
+
+
+def test_unpickled_objects_still_work(native):
+    old = pickle.loads(PICKLE.read_bytes())
+    assert {old["flat"], old["curved"]} == {cases.FLAT, cases.CURVED}
+    assert old["status"] is rb.Status.TOL_NOT_MET
+    assert old["function"](1).price == rb.price(cases.FLAT, 1, log_strike=0).price
+    assert cases.smiles(old["curved"]).price.tolist() == cases.smiles(cases.CURVED).price.tolist()
+    assert old["result"].to_frame().delta.tolist() == old["result"].delta.ravel().tolist()
+    assert old["vix"].to_frame().strike.tolist() == [0.2, 0.25]
+    assert len(old["calibration"].to_frame()) == len(old["calibration"].quotes)
+    assert rb.calibrate(old["quotes"], paths=1024, steps=16, max_maturity=0.3).rmse < 0.02
+    assert rb.plot_calibration(old["calibration"]).axes
+    assert rb.plot_smiles(old["result"]).axes
+    assert rb.plot_paths(old["paths"]).axes
+    assert all(map(repr, old.values()))
+
+
+def test_a_pickle_opens_in_a_program_that_has_imported_nothing():
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['flat'].hurst)"
+    assert succeed(sys.executable, "-c", code, PICKLE).stdout == "0.07\n"
+
+
+@pytest.fixture
+def resume(native, tmp_path, monkeypatch, capsys):
+    """Runs a killed command again. Gives what it said, its output, what it should have written, and
+    the samples that it simulated for each scenario of each batch."""
+    simulated, real = Counter(), NativeBackend.path_functionals
+
+    def watched(self, simulation, samples, poll):
+        simulated[samples] += simulation.scenarios
+        return real(self, simulation, samples, poll)
+
+    def resume(name):
+        shutil.copytree(RECORDED / "killed" / name, tmp_path, dirs_exist_ok=True)
+        code, said = exit_code(*cases.killed_command(name)), capsys.readouterr().err
+        assert code == 0, said
+        assert "Resumed from" in said
+        assert not (tmp_path / "out.csv.resume").exists()
+        return said, pd.read_csv("out.csv"), pd.read_csv("uninterrupted.csv"), simulated
+
+    monkeypatch.setattr(NativeBackend, "path_functionals", watched)
+    monkeypatch.chdir(tmp_path)
+    return resume
+
+
+def test_a_finished_part_is_kept_and_a_running_one_carries_on(resume):
+    _, found, expected, simulated = resume("two_parts")
+    assert simulated == {range(16_384, 24_576): 1}  # the last block of the last maturity
+    pd.testing.assert_frame_equal(found[:256], expected[:256], check_exact=True)
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-5, atol=0)
+
+
+def test_a_run_to_a_tolerance_carries_on_from_its_sums(resume):
+    _, found, expected, simulated = resume("to_a_tolerance")
+    assert simulated == {range(32_768, 40_960): 1}
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-3, atol=0)
+    np.testing.assert_allclose(found.price, expected.price, rtol=1e-6)
+
+
+def test_solved_strikes_and_greeks_are_kept(resume):
+    _, found, expected, simulated = resume("deltas_and_greeks")
+    assert not simulated
+    pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-9, atol=0)

@@ -1,0 +1,102 @@
+"""Names, arguments, defaults, fields, statuses, flags and exit codes. More may be added."""
+
+import sys
+from importlib import import_module
+from unittest import mock
+
+import pytest
+
+import gpu_rbergomi as rb
+from cpu_fallback.native_backend import NativeBackend
+from tests.release_0_1 import interface, recorded
+from tests.release_0_1.cases import FLAT
+from tests.support import exit_code, rbergomi, succeed
+
+TODAY = interface.describe()
+
+
+def assert_takes_the_old_calls(new, old):
+    positional = [each for each in old if each[1].startswith("POSITIONAL")]
+    assert new[: len(positional)] == positional
+    assert [each for each in old if each not in new] == []
+    required = [each for each in new if each[2] == "required" and not each[1].startswith("VAR")]
+    assert [each for each in required if each not in old] == []
+
+
+@pytest.mark.parametrize(("name", "module"), recorded("modules").items())
+def test_a_name_is_public_and_in_the_module_where_it_was(name, module):
+    assert name in rb.__all__
+    assert getattr(import_module(module), name) is getattr(rb, name)
+
+
+@pytest.mark.parametrize("name", recorded("functions"))
+def test_a_function_keeps_its_arguments_and_defaults(name):
+    assert_takes_the_old_calls(TODAY["functions"][name], recorded("functions")[name])
+
+
+@pytest.mark.parametrize("name", recorded("classes"))
+def test_a_class_keeps_its_bases_fields_and_methods(name):
+    new, old = TODAY["classes"][name], recorded("classes")[name]
+    assert set(old["bases"]) <= set(new["bases"])
+    assert set(old["members"]) <= set(new["members"])
+    for method, parameters in old["methods"].items():
+        assert_takes_the_old_calls(
+            interface.parameters(getattr(getattr(rb, name), method)), parameters
+        )
+
+
+def test_tuples_unpack_as_they_did():
+    time, volterra, variance, price = paths = rb.simulate(FLAT, 1, paths=2, steps=3)
+    assert [time, volterra, variance, price] == [
+        paths.time,
+        paths.volterra,
+        paths.variance,
+        paths.price,
+    ]
+    assert rb.Paths(time, volterra, variance, price).price is price
+    vol, status = found = rb.implied_vol(0.05, maturity=1, log_strike=0)
+    assert (vol, status) == (found.vol, found.status)
+
+
+def test_statuses_keep_their_spelling():
+    assert recorded("statuses").items() <= TODAY["statuses"].items()
+
+
+@pytest.mark.parametrize("command", recorded("flags"))
+def test_a_command_keeps_its_flags_and_defaults(command):
+    new, old = TODAY["flags"][command], recorded("flags")[command]
+    assert {flag: new.get(flag) for flag in old} == old
+    assert [flag for flag in new.keys() - old.keys() if new[flag][0] == "required"] == []
+
+
+@pytest.mark.parametrize("command", recorded("commands"))
+def test_a_command_keeps_its_exit_code_and_its_columns(folder, command):
+    code, columns = recorded("commands")[command]
+    done = rbergomi(*command.split())
+    assert done.returncode == code, done.stderr
+    assert done.stdout.partition("\n")[0].split(",")[: len(columns)] == columns
+
+
+def test_a_fit_that_has_not_settled_exits_with_1_and_is_saved(folder, monkeypatch):
+    monkeypatch.setattr(rb.Calibration, "converged", mock.PropertyMock(return_value=False), False)
+    assert exit_code("calibrate", "examples/chain.csv", "--paths", 512, "-o", "m.json") == 1
+    assert rb.RoughBergomi.load("m.json").rho < 0
+
+
+def test_ctrl_c_exits_with_130(folder, monkeypatch):
+    monkeypatch.setattr(NativeBackend, "run", mock.Mock(side_effect=KeyboardInterrupt))
+    assert exit_code("price", "examples/book.csv") == 130
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from cpu_fallback.inputs import BatchSize, BlackTerm, Functionals, Sums",
+        "from cpu_fallback.numpy_backend import NumpyBackend",
+        "from gpu_rbergomi.estimators import ESTIMATORS, Estimator, Sample, conditional_price",
+        "from gpu_rbergomi.backends.protocol import Backend",
+        "from gpu_rbergomi.quotes.reader import read_quotes",
+    ],
+)
+def test_an_old_import_may_be_a_programs_first_line(line):
+    succeed(sys.executable, "-W", "error", "-c", line)
