@@ -9,9 +9,10 @@ PLOT := .venv-plot
 DEV := .venv-$(GPU)
 TIMED := $(if $(filter emulator,$(GPU)),$(DEMO),$(DEV))
 PEER := .venv-peer
+RELEASE := .venv-release
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/* gpu_rbergomi/kernels/*.h)
 
-.PHONY: demo test lint paper benchmark benchmark-peer clean
+.PHONY: demo test lint paper benchmark benchmark-peer benchmark-release clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
@@ -26,6 +27,7 @@ lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .
 	$(DEV)/bin/ruff format --check .
 	$(DEV)/bin/mypy
+	$(DEV)/bin/lint-imports --no-cache
 
 paper: $(PLOT)/installed
 	$(PLOT)/bin/python -m benchmarks.reproduce
@@ -35,6 +37,9 @@ benchmark: $(TIMED)/installed
 
 benchmark-peer: $(TIMED)/installed $(PEER)/installed
 	$(TIMED)/bin/python -m benchmarks --peer $(PEER)/bin/python
+
+benchmark-release: $(DEMO)/installed $(RELEASE)/installed
+	$(DEMO)/bin/python -m benchmarks.release $(RELEASE)/bin/python
 
 clean:
 	rm -rf .venv .venv-* build dist *.egg-info cpu_fallback/*.so cpu_fallback/build_failure.txt
@@ -52,4 +57,10 @@ $(DEMO)/installed $(PLOT)/installed $(DEV)/installed: $(BUILD_INPUTS)
 $(PEER)/installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet pfhedge==0.23.0 torch==2.13.0
+	touch $@
+
+# Release 0.1, from this repository's history.
+$(RELEASE)/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet "git+file://$(CURDIR)@cfc61dc"
 	touch $@

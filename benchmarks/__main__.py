@@ -11,8 +11,8 @@ from typing import Any
 
 import gpu_rbergomi as rb
 from benchmarks import markdown, measures, paper, timing
-from cpu_fallback.machine import processor_name, usable_cores
 from gpu_rbergomi.backends import BACKENDS, select_backend
+from gpu_rbergomi.backends.machine import processor_name, usable_cores
 
 
 def timeable_backends(names: list[str]) -> tuple[dict[str, str], dict[str, str]]:

@@ -16,11 +16,15 @@ from benchmarks import baseline, markdown
 
 STAGES = {  # the functions of each stage, by where they are looked up
     "read": ["cli.price.read_table", "cli.price.read_book"],
-    "plan": ["plan.Plan.build", "fingerprint.of_run", "job.Job._prepare"],
+    "plan": [
+        "engine.plan.Plan.build",
+        "engine.saved_work.SavedWork.open",
+        "pricing.european.pricer.EuropeanPricer.sampler",
+    ],
     "write": [
         "cli.price.write_results",
-        "books.PricedBook.columns",
-        "files.saved_work.SavedWork.save",
+        "files.books.pricing.PricedBook.columns",
+        "engine.saved_work.SavedRun.save",
     ],
 }
 

@@ -21,7 +21,7 @@ import numpy as np
 from benchmarks import markdown, paper
 from benchmarks.timing import seconds
 from cpu_fallback.native_backend import NativeBackend
-from gpu_rbergomi.batches import BLOCK_PATHS
+from gpu_rbergomi.backends.types import BLOCK_PATHS
 
 VECTORS = {"avx512": ("zmm", 16), "avx2": ("ymm", 8)}  # the registers, and the floats in one
 _TILE_PAIRS, _ROOM, _ROUNDS = 64, 2**23, 10**7

@@ -5,7 +5,7 @@ It needs no GPU, and times nothing.
 
 from benchmarks import markdown, sass
 from gpu_rbergomi.backends.cuda.source import TEAM, instance
-from gpu_rbergomi.exponentials import fit_exponentials
+from gpu_rbergomi.schemes.exponentials import fit_exponentials
 
 # The architecture, multiprocessors and boost clock, as NVIDIA publishes them. A multiprocessor
 # issues at most 128 instructions a clock, counted by thread, and 16 special functions.

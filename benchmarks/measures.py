@@ -14,7 +14,7 @@ import gpu_rbergomi as rb
 from benchmarks import paper
 from benchmarks.coverage import baseline_vols, squared_error
 from benchmarks.timing import Bench, Work, in_new_process, seconds
-from gpu_rbergomi import exponentials
+from gpu_rbergomi.schemes import exponentials
 
 Rows = Iterator[tuple[str, float]]
 

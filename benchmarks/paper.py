@@ -34,7 +34,7 @@ TABLE_3 = {
     },
 }
 
-# More precise vols on 312 steps and the uncertainty of those, from tests/references.csv.
+# More precise vols on 312 steps and the uncertainty of those, from the tests' references.csv.
 KNOWN_VOLS = {
     -0.9: np.array([0.295957, 0.206237, 0.157419]),
     0.0: np.array([0.241732, 0.217136, 0.246777]),

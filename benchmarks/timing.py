@@ -11,6 +11,10 @@ from benchmarks import baseline
 
 Work = Callable[[], object]
 
+IMPORT_SECONDS = (
+    "import time; t = time.perf_counter(); import gpu_rbergomi; print(time.perf_counter() - t)"
+)
+
 
 def seconds(budget: float, *works: Work) -> list[float]:
     """The median of each over `budget` seconds, after a first call that compiles and warms up.
@@ -56,7 +60,4 @@ def in_new_process(code: str) -> float:
 
 
 def import_seconds(repeats: int) -> float:
-    code = (
-        "import time; t = time.perf_counter(); import gpu_rbergomi; print(time.perf_counter() - t)"
-    )
-    return float(np.median([in_new_process(code) for _ in range(repeats)]))
+    return float(np.median([in_new_process(IMPORT_SECONDS) for _ in range(repeats)]))

@@ -7,21 +7,23 @@ import numpy as np
 
 import gpu_rbergomi as rb
 from benchmarks import markdown
-from benchmarks.random_models import DELTAS, Case, random_cases
-from gpu_rbergomi.contracts import Contracts
-from gpu_rbergomi.pricing import price_contracts
-from gpu_rbergomi.settings import Settings
+from benchmarks.random_models import Case, random_cases
+from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.pricing.european.price import price_contracts
+from gpu_rbergomi.pricing.settings import checked_settings
+from gpu_rbergomi.products.european import Contracts
 
 
-def fine_vols(cases: list[Case], steps: int, paths: int) -> rb.PriceResult:
+def fine_vols(cases: list[Case], steps: int, paths: int, seed: int = 2**50) -> rb.PriceResult:
     """Extrapolated from a finest grid of `steps`, whether or not a tolerance would ask for it."""
     contracts = Contracts.build(
         maturity=[[case.maturity] for case in cases],
         log_strike=[case.log_strike for case in cases],
     )
-    settings = replace(Settings.build(paths=paths, seed=2**50), first_steps=steps)
-    row_model = np.repeat(np.arange(len(cases)), len(DELTAS))
-    return price_contracts([case.model for case in cases], row_model, contracts, settings)
+    accuracy, method, hardware = checked_settings(paths=paths, seed=seed)
+    row_model = np.repeat(np.arange(len(cases)), contracts.shape[1])
+    models, fine = [case.model for case in cases], replace(accuracy, first_steps=steps)
+    return price_contracts(models, row_model, contracts, fine, method, Engine(hardware))
 
 
 def main() -> None:

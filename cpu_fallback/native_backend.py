@@ -8,25 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from cpu_fallback import library
-from cpu_fallback.inputs import (
+from cpu_fallback.numpy_backend import NumpyBackend
+from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, ranges
+from gpu_rbergomi.backends.machine import processor_name
+from gpu_rbergomi.backends.threads import own_threads
+from gpu_rbergomi.backends.types import (
     SCRAMBLES,
-    Array,
     BatchSize,
     Convolution,
-    Floats,
     Functionals,
-    Integers,
     Poll,
-    Precision,
     Process,
     Simulation,
     Sums,
     Terms,
     Workload,
 )
-from cpu_fallback.machine import processor_name
-from cpu_fallback.numpy_backend import NumpyBackend
-from cpu_fallback.threads import own_threads, ranges
 
 # A call cannot be interrupted, so each is kept to some tens of milliseconds.
 _STEPS_PER_CALL = 1 << 25

@@ -5,35 +5,31 @@ from types import ModuleType
 
 import numpy as np
 
-from cpu_fallback import philox
-from cpu_fallback.inputs import (
+from cpu_fallback.normals import normals
+from cpu_fallback.numpy_sums import sum_terms
+from cpu_fallback.sobol import SobolNormals
+from cpu_fallback.volterra import RecursiveVolterra
+from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, slices
+from gpu_rbergomi.backends.array_paths import Volterra, vol_factors
+from gpu_rbergomi.backends.machine import processor_name
+from gpu_rbergomi.backends.philox import philox
+from gpu_rbergomi.backends.threads import Item, in_order
+from gpu_rbergomi.backends.types import (
     PATH_STREAM,
-    Array,
     BatchSize,
     Convolution,
-    Floats,
     Functionals,
     Grid,
-    Integers,
     Poll,
-    Precision,
     Simulation,
     Sums,
     Terms,
     Workload,
 )
-from cpu_fallback.machine import processor_name
-from cpu_fallback.numpy_sums import sum_terms
-from cpu_fallback.sobol import SobolNormals
-from cpu_fallback.threads import Item, in_order, slices
-from cpu_fallback.volterra import Volterra
 
 # Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
 # for the GIL.
 _TILE_SIZE = 1 << 17
-
-# As in paths.h, which gives the reason.
-_EXPONENT_LIMIT = 80
 
 
 class NumpyBackend:
@@ -64,18 +60,19 @@ class NumpyBackend:
         """Nothing is cached."""
 
     def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
-        return [int(words[0]) for words in philox.philox(counter, key)]
+        return [int(words[0]) for words in philox(counter, key)]
 
     def normals(
         self, seed: int, stream: int, samples: range, steps: int, dtype: Precision
     ) -> Array:
-        return philox.normals(seed, stream, samples, steps, dtype)
+        return normals(seed, stream, samples, steps, dtype)
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         seed, dtype, grids = simulation.seed, simulation.dtype, simulation.grids
         integrals = np.empty((3, simulation.scenarios, len(grids), 2, len(samples)))
         terminal = np.zeros(len(samples))
-        convolutions = [[Volterra(p, g.steps, dtype) for p in simulation.processes] for g in grids]
+        kind = RecursiveVolterra if simulation.is_recursive else Volterra
+        convolutions = [[kind(p, g.steps, dtype) for p in simulation.processes] for g in grids]
         sobol = SobolNormals(simulation.sobol, seed, dtype) if simulation.sobol else None
         # A power of two, so that a sample has the same place in its tile whatever the batch.
         tile = 1 << max((_TILE_SIZE // simulation.steps).bit_length() - 1, 0)
@@ -102,8 +99,7 @@ class NumpyBackend:
 
 
 def _integrate(grid: Grid, scenario: int, volterra: Array, increments: Array, out: Floats) -> None:
-    levels, scale = grid.levels[scenario].astype(volterra.dtype), float(grid.scales[scenario])
-    factor = np.exp(np.clip(scale * volterra, -_EXPONENT_LIMIT, _EXPONENT_LIMIT))
+    levels, factor = vol_factors(grid, scenario, volterra)
     for leg, vol in enumerate([levels * factor, levels / factor]):
         # NumPy adds a row pairwise, so float32 keeps its precision on any grid.
         out[0, leg] = (1 - 2 * leg) * (vol * increments).sum(axis=1)

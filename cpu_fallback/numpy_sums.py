@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import ndtr
 
-from cpu_fallback.inputs import SCRAMBLES, Array, Floats, Integers, Poll, Sums, Terms
+from gpu_rbergomi.arrays import Array, Floats, Integers
+from gpu_rbergomi.backends.types import SCRAMBLES, Poll, Sums, Terms
 
 
 def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:

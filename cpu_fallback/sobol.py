@@ -5,15 +5,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtri
 
-from cpu_fallback.inputs import SCRAMBLE_STREAM, SCRAMBLES, Array, Precision, SobolDesign
-from cpu_fallback.philox import philox
-
-_REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], np.uint8)
-
-
-def reverse_bits(words: Array) -> Array:
-    swapped = np.ascontiguousarray(words, np.uint32).byteswap()
-    return _REVERSED_BYTES.take(swapped.view(np.uint8)).view(np.uint32)
+from gpu_rbergomi.arrays import Array, Precision, reverse_bits
+from gpu_rbergomi.backends.philox import philox
+from gpu_rbergomi.backends.types import SCRAMBLE_STREAM, SCRAMBLES, SobolDesign
 
 
 class SobolNormals:

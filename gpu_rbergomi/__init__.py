@@ -1,7 +1,6 @@
 """Monte Carlo pricing and calibration for the rough Bergomi model."""
 
-from gpu_rbergomi.black import black_price
-from gpu_rbergomi.books import price_book
+from gpu_rbergomi import legacy
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.errors import (
@@ -11,17 +10,20 @@ from gpu_rbergomi.errors import (
     InputError,
     ModelWarning,
 )
-from gpu_rbergomi.forward_variance import ForwardVariance
-from gpu_rbergomi.inversion import implied_vol
-from gpu_rbergomi.model import RoughBergomi
-from gpu_rbergomi.paths import Paths, simulate, simulate_batches
+from gpu_rbergomi.files.books.pricing import price_book
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.files.chains.reader import read_quotes
+from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.plots import plot_calibration, plot_paths, plot_smiles
-from gpu_rbergomi.pricing import price
-from gpu_rbergomi.quotes.chain import Quotes
-from gpu_rbergomi.quotes.reader import read_quotes
-from gpu_rbergomi.result import PriceResult
-from gpu_rbergomi.status import Status
-from gpu_rbergomi.vix.pricing import VixResult, price_vix
+from gpu_rbergomi.pricing.european.price import price
+from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.paths import Paths, simulate, simulate_batches
+from gpu_rbergomi.pricing.vix.price import price_vix
+from gpu_rbergomi.pricing.vix.result import VixResult
+from gpu_rbergomi.products.black import black_price
+from gpu_rbergomi.products.inversion import implied_vol
+from gpu_rbergomi.products.status import Status
 
 __version__ = "0.1.0"
 
@@ -53,3 +55,11 @@ __all__ = [
     "simulate",
     "simulate_batches",
 ]
+
+
+def __dir__() -> list[str]:
+    """For completion, which would otherwise offer the inner packages too."""
+    return __all__
+
+
+legacy.keep_old_imports_working()

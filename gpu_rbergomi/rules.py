@@ -10,7 +10,7 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cpu_fallback.inputs import Floats
+from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.errors import InputError
 
 

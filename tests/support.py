@@ -15,6 +15,10 @@ import gpu_rbergomi as rb
 from benchmarks import paper
 from gpu_rbergomi import estimators
 from gpu_rbergomi.cli.main import main
+from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.pricing.european.price import price_contracts
+from gpu_rbergomi.pricing.settings import checked_settings
+from gpu_rbergomi.products.european import Contracts
 
 ROOT = Path(__file__).parents[1]
 MODEL, STRIKES = paper.model(-0.9), paper.LOG_STRIKES[-0.9]
@@ -34,6 +38,14 @@ SIGMAS = 4
 
 def smile(model=MODEL, maturity=0.25, log_strike=STRIKES, **options):
     return rb.price(model, maturity, log_strike=log_strike, **options)
+
+
+def price_rows(models, row_model, maturity, log_strike, progress=None, saved=None, **options):
+    """As a book is priced: each row under a model of its own, and perhaps with saved work."""
+    accuracy, method, hardware = checked_settings(**options)
+    contracts = Contracts.build(maturity=maturity, log_strike=log_strike)
+    engine = Engine(hardware, progress, saved)
+    return price_contracts(models, np.asarray(row_model), contracts, accuracy, method, engine)
 
 
 def assert_identical(one, other, where=...):

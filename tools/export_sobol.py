@@ -1,9 +1,9 @@
 """Save the first Sobol direction numbers, so that pricing need not import scipy.stats.
 
-The numbers are S. Joe and F. Y. Kuo's, as SciPy ships them. tests/test_sobol.py holds the saved
+The numbers are S. Joe and F. Y. Kuo's, as SciPy ships them. A test holds the saved
 table to SciPy's points.
 
-python tools/export_sobol.py gpu_rbergomi/sobol_directions.npy
+python tools/export_sobol.py gpu_rbergomi/schemes/sobol_directions.npy
 """
 
 import sys

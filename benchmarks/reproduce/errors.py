@@ -10,8 +10,8 @@ from benchmarks import paper
 from benchmarks.markdown import listed
 from benchmarks.reproduce import four_ways, smiles
 from benchmarks.reproduce.study import Study, panels
-from cpu_fallback.inputs import Floats
-from gpu_rbergomi.estimators import ESTIMATORS
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.estimators.table import ESTIMATORS
 
 _RUNS, _PATHS = 1000, 1000
 _MATCHING_PATHS = {-0.9: 8000, 0.0: 20_500}  # on which the paper's Base does as well as its Mixed

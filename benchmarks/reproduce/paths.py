@@ -5,7 +5,7 @@ import numpy as np
 import gpu_rbergomi as rb
 from benchmarks import paper
 from benchmarks.reproduce.study import Study, panels
-from cpu_fallback.inputs import Floats
+from gpu_rbergomi.arrays import Floats
 
 
 def driving_noise(paths: rb.Paths) -> Floats:

@@ -1,4 +1,5 @@
-// What the library is asked to do. library.py mirrors these, and inputs.py says what they mean.
+// What the library is asked to do. library.py mirrors these.
+// gpu_rbergomi/backends/types.py says what they mean.
 #pragma once
 #include "platform.h"
 

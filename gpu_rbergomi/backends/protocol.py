@@ -4,15 +4,12 @@ from collections.abc import Callable, Generator, Iterable
 from types import ModuleType
 from typing import Protocol, TypeVar, runtime_checkable
 
-from cpu_fallback.inputs import (
-    Array,
+from gpu_rbergomi.arrays import Array, Floats, Integers, Precision
+from gpu_rbergomi.backends.types import (
     BatchSize,
     Convolution,
-    Floats,
     Functionals,
-    Integers,
     Poll,
-    Precision,
     Simulation,
     Sums,
     Terms,

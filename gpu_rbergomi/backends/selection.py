@@ -1,11 +1,12 @@
-"""From a back end's name to a back end that works."""
+"""From a back end's name to a back end that works.
+
+No other module imports `cpu_fallback`. This one does so only when asked for a back end, because
+that package imports the contract from this one.
+"""
 
 import numbers
 from collections.abc import Iterable
 
-from cpu_fallback.library import LibraryError
-from cpu_fallback.native_backend import NativeBackend
-from cpu_fallback.numpy_backend import NumpyBackend
 from gpu_rbergomi.backends.cuda import probe
 from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.errors import BackendError, FallbackWarning, InputError, warn
@@ -30,7 +31,7 @@ def select_backend(backend: str | Backend, devices: Devices = None) -> Backend:
         raise InputError(f"devices is {devices!r}, but the {name} back end uses no GPU.")
     if name == "auto":
         return _fastest()
-    return _native() if name == "native" else NumpyBackend()
+    return _native() if name == "native" else _numpy()
 
 
 def _fastest() -> Backend:
@@ -43,10 +44,19 @@ def _fastest() -> Backend:
         return _native()
     except BackendError as error:
         warn(f"Running on NumPy, which is many times slower. {error}", FallbackWarning)
-        return NumpyBackend()
+        return _numpy()
+
+
+def _numpy() -> Backend:
+    from cpu_fallback.numpy_backend import NumpyBackend
+
+    return NumpyBackend()
 
 
 def _native() -> Backend:
+    from cpu_fallback.library import LibraryError
+    from cpu_fallback.native_backend import NativeBackend
+
     try:
         return NativeBackend()
     except LibraryError as error:

@@ -13,17 +13,17 @@ from gpu_rbergomi.calibration.fit import Fit
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.calibration.surface import Surface
 from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
-from gpu_rbergomi.contracts import Contracts
-from gpu_rbergomi.engine import Progress
+from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.formats import Source
-from gpu_rbergomi.forward_variance import ForwardVariance
-from gpu_rbergomi.model import RoughBergomi
-from gpu_rbergomi.pricing import price_contracts
-from gpu_rbergomi.quotes.chain import Quotes
-from gpu_rbergomi.quotes.reader import read_quotes
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.files.chains.reader import read_quotes
+from gpu_rbergomi.files.tables.formats import Source
+from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.pricing.european.price import price_contracts
+from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
+from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.rules import checked_choice, checked_number
-from gpu_rbergomi.settings import DEFAULT_SEED, Settings
 
 DEFAULT_PATHS = 2**14
 MIN_DELTA, MIN_MATURITY, MAX_MATURITY = 0.05, 0.019, 2.0  # the second is a week
@@ -74,7 +74,7 @@ def calibrate(
     started = time.perf_counter()
     fixed = {"hurst": hurst, "eta": eta, "rho": rho}
     free = {name: limits for name, limits in _checked_bounds(bounds).items() if fixed[name] is None}
-    settings = Settings.build(
+    accuracy, method, hardware = checked_settings(
         paths=paths,
         steps=steps,
         max_steps=_FINEST_GRID if steps is None else None,
@@ -109,15 +109,19 @@ def calibrate(
             done = next(counter)
             progress(done, max(_USUAL_PRICINGS, done + 10))
 
-    fit = Fit(Surface(chosen), start, free, fit_curve, settings, tick)
+    engine = Engine(hardware)
+    fit = Fit(Surface(chosen, engine), start, free, fit_curve, accuracy, method, tick)
     fit.run()
-    fresh = replace(fit.settings, seed=(settings.seed + 1) % 2**64, paths=4 * (settings.paths or 0))
+    finer = replace(fit.accuracy, paths=4 * (accuracy.paths or 0))
+    row_model = np.zeros(len(chosen), np.int64)
     contracts = Contracts.build(maturity=chosen.maturity, log_strike=chosen.log_strike)
     result = Calibration(
         model=fit.model,
         stderr=fit.stderr(),
         quotes=chosen,
-        repriced=price_contracts([fit.model], np.zeros(len(chosen), np.int64), contracts, fresh),
+        repriced=price_contracts(
+            [fit.model], row_model, contracts, finer, method.reseeded(1), engine
+        ),
         variance_swaps=swaps,
         converged=fit.converged,
         warnings=(),

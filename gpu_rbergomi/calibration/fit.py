@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpu_fallback.inputs import Floats
+from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.surface import Smile, Surface
 from gpu_rbergomi.calibration.swaps import positive_curve
-from gpu_rbergomi.forward_variance import ForwardVariance
-from gpu_rbergomi.model import RoughBergomi
-from gpu_rbergomi.settings import Settings
+from gpu_rbergomi.engine.accuracy import Accuracy
+from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.pricing.settings import Method
 
 # Steps of the finite differences. They are wide enough that the switch of a control, which moves
 # a vol by its noise, does not spoil a slope.
@@ -31,15 +32,17 @@ class Fit:
         start: RoughBergomi,
         bounds: Mapping[str, tuple[float, float]],
         fit_curve: bool,
-        settings: Settings,
+        accuracy: Accuracy,
+        method: Method,
         tick: Callable[[], None],
     ) -> None:
-        self.model, self.settings, self.converged = start, settings, False
+        self.model, self.accuracy, self.converged = start, accuracy, False
+        self._method = method
         self._surface, self._fit_curve, self._tick = surface, fit_curve, tick
         self._names = list(bounds)
         self._low, self._high = np.reshape(list(bounds.values()), (-1, 2)).T
         self._bumps = np.minimum([_BUMPS[name] for name in bounds], (self._high - self._low) / 2)
-        self._latest: tuple[RoughBergomi, Settings, list[Smile]] | None = None
+        self._latest: tuple[RoughBergomi, Accuracy, list[Smile]] | None = None
         self._slopes = np.empty((len(surface.quotes), 0))
 
     def run(self) -> None:
@@ -50,9 +53,9 @@ class Fit:
             gaps = [self._move_curve()]
             while gaps[-1] > _LEVEL_TOLERANCE and len(gaps) < _CURVE_MOVES_A_ROUND:
                 gaps.append(self._move_curve())
-            steps = self.settings.first_steps
-            if self._surface.bias > _BIAS_TOLERANCE and steps < self.settings.max_steps:
-                self.settings = replace(self.settings, first_steps=2 * steps)
+            steps = self.accuracy.first_steps
+            if self._surface.bias > _BIAS_TOLERANCE and steps < self.accuracy.max_steps:
+                self.accuracy = replace(self.accuracy, first_steps=2 * steps)
             elif settled and gaps[0] < 3 * _LEVEL_TOLERANCE:
                 self.converged = True
                 return
@@ -61,11 +64,8 @@ class Fit:
         """Of each free parameter: how far other seeds' noise would move the least squares."""
         if not self._names:
             return {}
-        seeds = [(self.settings.seed + step) % 2**64 for step in range(2, 2 + _ERROR_SEEDS)]
-        noise = [
-            self._misfit(self._price([self.model], replace(self.settings, seed=s))[0])
-            for s in seeds
-        ]
+        others = map(self._method.reseeded, range(2, 2 + _ERROR_SEEDS))
+        noise = [self._misfit(self._price([self.model], method)[0]) for method in others]
         moves = np.linalg.lstsq(self._slopes, np.transpose(noise), rcond=None)[0]
         return dict(zip(self._names, moves.std(axis=1, ddof=1).tolist(), strict=True))
 
@@ -110,7 +110,7 @@ class Fit:
         bumps = np.where(values + self._bumps <= self._high, self._bumps, -self._bumps)
         here = self._misfit_at(values)
         models = [self._with(values + bump) for bump in np.diag(bumps)]
-        bumped = [self._misfit(smiles) for smiles in self._price(models, self.settings)]
+        bumped = [self._misfit(smiles) for smiles in self._price(models, self._method)]
         return np.asarray(np.transpose(np.array(bumped) - here) / bumps)
 
     def _misfit_at(self, values: Floats) -> Floats:
@@ -125,11 +125,11 @@ class Fit:
         return replace(self.model, **dict(zip(self._names, inside, strict=True)))
 
     def _smiles(self, model: RoughBergomi) -> list[Smile]:
-        if not self._latest or self._latest[:2] != (model, self.settings):
-            self._latest = model, self.settings, self._price([model], self.settings)[0]
+        if not self._latest or self._latest[:2] != (model, self.accuracy):
+            self._latest = model, self.accuracy, self._price([model], self._method)[0]
         return self._latest[2]
 
-    def _price(self, models: list[RoughBergomi], settings: Settings) -> list[list[Smile]]:
-        smiles = self._surface.price(models, settings)
+    def _price(self, models: list[RoughBergomi], method: Method) -> list[list[Smile]]:
+        smiles = self._surface.price(models, self.accuracy, method)
         self._tick()
         return smiles

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cpu_fallback.inputs import Floats
+from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.swaps import Swaps
-from gpu_rbergomi.model import RoughBergomi
-from gpu_rbergomi.quotes.chain import Quotes
-from gpu_rbergomi.result import PriceResult
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.pricing.european.result import PriceResult
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cpu_fallback.inputs import Floats
-from gpu_rbergomi.contracts import Contracts
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.engine.accuracy import Accuracy
+from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.errors import ModelWarning
-from gpu_rbergomi.model import RoughBergomi
-from gpu_rbergomi.pricing import price_contracts
-from gpu_rbergomi.quotes.chain import Quotes
-from gpu_rbergomi.settings import Settings
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.pricing.european.price import price_contracts
+from gpu_rbergomi.pricing.settings import Method
+from gpu_rbergomi.products.european import Contracts
 
 # A smile is priced at this many strikes, however many are quoted, and splined between them.
 _NODES = 13
@@ -22,10 +24,10 @@ Smile = Callable[[Floats], Floats]
 
 
 class Surface:
-    """With fixed settings the random numbers are common to every model priced."""
+    """With one method the random numbers are common to every model priced."""
 
-    def __init__(self, quotes: Quotes) -> None:
-        self.quotes = quotes
+    def __init__(self, quotes: Quotes, engine: Engine) -> None:
+        self.quotes, self._engine = quotes, engine
         self._smiles = [where for _, where in quotes.expiries()]
         self.maturity = np.array([maturity for maturity, _ in quotes.expiries()])
         self._nodes = np.array([self._nodes_for(where) for where in self._smiles])
@@ -34,7 +36,9 @@ class Surface:
         self.bias = 0.0
         """The grid's remaining bias in the last pricing, but for the worst tenth of the nodes."""
 
-    def price(self, models: Sequence[RoughBergomi], settings: Settings) -> list[list[Smile]]:
+    def price(
+        self, models: Sequence[RoughBergomi], accuracy: Accuracy, method: Method
+    ) -> list[list[Smile]]:
         """Each model's smiles. Models priced together share the random numbers; those with one H
         share the convolution too, and those that differ only in ρ the whole path."""
         from scipy.interpolate import CubicSpline
@@ -43,7 +47,7 @@ class Surface:
         contracts = Contracts.build(maturity=self.maturity[:, None], log_strike=nodes)
         row_model = np.repeat(np.arange(len(models)), self._nodes.size)
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
-            result = price_contracts(models, row_model, contracts, settings)
+            result = price_contracts(models, row_model, contracts, accuracy, method, self._engine)
         self.bias = float(np.quantile(np.nan_to_num(result.implied_vol_bias), 0.9))
         # Where few paths reach, a vol is mostly noise.
         usable = np.where(result.implied_vol_stderr < _NOISIEST, result.implied_vol, np.nan)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from cpu_fallback.inputs import Floats
-from gpu_rbergomi.forward_variance import ForwardVariance
-from gpu_rbergomi.quotes.chain import Quotes
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.models.forward_variance import ForwardVariance
 
 # A smile that leaves more than this much of Δ uncovered at an end has a wing missing.
 _WING = 0.05

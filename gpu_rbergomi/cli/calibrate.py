@@ -11,8 +11,8 @@ from gpu_rbergomi.calibration import calibrate as calibration
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.cli import display, options
 from gpu_rbergomi.cli.options import option
-from gpu_rbergomi.quotes.reader import read_quotes
-from gpu_rbergomi.settings import DEFAULT_SEED
+from gpu_rbergomi.files.chains.reader import read_quotes
+from gpu_rbergomi.pricing.settings import DEFAULT_SEED
 
 Fixed = Annotated[float | None, option("Fit", "X", "Fix this parameter.")]
 Range = Annotated[float, option("Fit", "X", "Of the quotes to fit.", show_default=True)]

@@ -7,12 +7,12 @@ from typing import Annotated
 import typer
 
 import gpu_rbergomi
-from cpu_fallback.machine import usable_cores
 from gpu_rbergomi.backends import BACKENDS, Backend, select_backend
 from gpu_rbergomi.backends.cuda.probe import device_count
+from gpu_rbergomi.backends.machine import usable_cores
 from gpu_rbergomi.errors import BackendError
+from gpu_rbergomi.pricing.selfcheck import examine
 from gpu_rbergomi.rules import checked_choice
-from gpu_rbergomi.selfcheck import examine
 
 
 def command(

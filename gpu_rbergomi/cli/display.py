@@ -14,13 +14,13 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from cpu_fallback.inputs import Floats, Integers
-from gpu_rbergomi import engine
-from gpu_rbergomi.books import PricedBook
-from gpu_rbergomi.files.table import Table
-from gpu_rbergomi.greeks import GREEKS
-from gpu_rbergomi.status import Status
-from gpu_rbergomi.tolerance import Z_95
+from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.engine import run
+from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.files.books.pricing import PricedBook
+from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.pricing.european.greeks import GREEKS
+from gpu_rbergomi.products.status import Status
 
 _ROWS_SHOWN = 200
 
@@ -32,7 +32,7 @@ def note(message: str) -> None:
 @contextmanager
 def progress_bar(
     task: str, if_stopped: str = "Nothing was written."
-) -> Iterator[engine.Progress | None]:
+) -> Iterator[run.Progress | None]:
     """Shown only on a terminal, and cleared at the end. Ctrl-C within it ends the command."""
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     try:

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from gpu_rbergomi.atomic import check_writable
 from gpu_rbergomi.cli.display import note
 from gpu_rbergomi.errors import BackendError, InputError
-from gpu_rbergomi.files.atomic import check_writable
-from gpu_rbergomi.files.book import Parameters
-from gpu_rbergomi.model import PARAMETERS, RoughBergomi
+from gpu_rbergomi.files.books.reader import Parameters
+from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
 from gpu_rbergomi.plots import check_plottable
 from gpu_rbergomi.rules import checked_number
 

@@ -8,18 +8,19 @@ from typing import Annotated
 import typer
 
 from gpu_rbergomi import plots
-from gpu_rbergomi.books import PricedBook, price_rows
+from gpu_rbergomi.atomic import is_stream, replacing
 from gpu_rbergomi.cli import display, options
-from gpu_rbergomi.files.atomic import is_stream, replacing
-from gpu_rbergomi.files.book import HEADERS, Book, read_book
-from gpu_rbergomi.files.columns import Conventions, list_faults
-from gpu_rbergomi.files.dates import valuation_date
-from gpu_rbergomi.files.formats import kept_header, output_format, read_table, write_results
-from gpu_rbergomi.files.saved_work import SavedWork, saved_work
-from gpu_rbergomi.files.table import Table
-from gpu_rbergomi.pricing import build_settings
-from gpu_rbergomi.settings import DEFAULT_SEED, Settings
-from gpu_rbergomi.status import Status
+from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.engine.saved_work import SavedWork, saved_work
+from gpu_rbergomi.files.books.pricing import PricedBook, price_rows
+from gpu_rbergomi.files.books.reader import HEADERS, Book, read_book
+from gpu_rbergomi.files.tables.columns import Conventions, list_faults
+from gpu_rbergomi.files.tables.dates import valuation_date
+from gpu_rbergomi.files.tables.formats import kept_header, output_format, read_table, write_results
+from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.legacy import SavedWorkFormat1
+from gpu_rbergomi.pricing.settings import DEFAULT_SEED, Settings, checked_settings
+from gpu_rbergomi.products.status import Status
 
 
 def command(
@@ -73,7 +74,7 @@ def command(
     options.check_outputs(output, plot, inputs=[book, model])
 
     with ExitStack() as stack:
-        settings = build_settings(
+        settings = checked_settings(
             paths=paths,
             tol=tol,
             max_paths=max_paths,
@@ -88,9 +89,9 @@ def command(
             devices=options.devices(devices),
             executor=stack.enter_context(options.dask_client(scheduler)),
         )
-        saved = (
-            stack.enter_context(saved_work(output)) if output and not is_stream(output) else None
-        )
+        saved = None
+        if output and not is_stream(output):
+            saved = stack.enter_context(saved_work(output, _note, [SavedWorkFormat1()]))
         priced = _price(table, rows, settings, saved, greeks, delta_convention)
         found = priced.columns()
         if output:
@@ -106,7 +107,7 @@ def command(
         plots.save(plots.plot_smiles(priced.result, models=rows.row_model), plot)
     for old, new in zip(table.header, kept_header(table.header, found), strict=True):
         if old != new:
-            display.note(f"note: The book's own {old} column is kept as {new}.")
+            _note(f"The book's own {old} column is kept as {new}.")
     display.summarise(table, priced)
     raise typer.Exit(0 if (found["status"] == Status.OK.value).all() else 1)
 
@@ -120,19 +121,23 @@ def _price(
     convention: str,
 ) -> PricedBook:
     for line in *rows.doubts, *rows.notes:
-        display.note(f"note: {line}")
+        _note(line)
     if rows.faults:
         display.note(list_faults(table, rows.faults))
+    accuracy, method, hardware = settings
     if_stopped = "The same command will carry on." if saved else "Nothing was written."
     with display.progress_bar("Pricing", if_stopped) as progress:
+        engine = Engine(hardware, progress, saved)
         priced = price_rows(
-            rows, settings, progress, saved, greeks=greeks, delta_convention=convention
+            rows, accuracy, method, engine, greeks=greeks, delta_convention=convention
         )
-    if saved and saved.resumed:
-        display.note(f"note: Resumed from the work saved in {saved.root}.")
     if saved and saved.others():
-        display.note(
-            f"note: {saved.root} holds work for another book, other settings or another "
-            "version. It was not used, and can be deleted."
+        _note(
+            f"{saved.root} holds work for another book or other settings, or in a later release's "
+            "format. It was not used, and can be deleted."
         )
     return priced
+
+
+def _note(line: str) -> None:
+    display.note(f"note: {line}")

@@ -7,12 +7,12 @@ import numpy as np
 import typer
 
 from gpu_rbergomi import plots
+from gpu_rbergomi.atomic import replacing
 from gpu_rbergomi.cli import options
 from gpu_rbergomi.cli.options import option
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.atomic import replacing
-from gpu_rbergomi.paths import simulate
-from gpu_rbergomi.settings import DEFAULT_SEED
+from gpu_rbergomi.pricing.paths import simulate
+from gpu_rbergomi.pricing.settings import DEFAULT_SEED
 
 
 def command(

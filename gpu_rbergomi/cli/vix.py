@@ -8,12 +8,13 @@ import typer
 
 from gpu_rbergomi.cli import display, options
 from gpu_rbergomi.cli.options import option
-from gpu_rbergomi.settings import DEFAULT_SEED
-from gpu_rbergomi.status import Status
-from gpu_rbergomi.vix.pricing import DEFAULT_PATHS, DEFAULT_WINDOW, price_vix
+from gpu_rbergomi.pricing.settings import DEFAULT_SEED
+from gpu_rbergomi.pricing.vix.price import DEFAULT_PATHS, DEFAULT_WINDOW, price_vix
+from gpu_rbergomi.products.status import Status
 
 
 def command(
+    context: typer.Context,
     maturity: Annotated[list[float], option("Options", "T", "In years. It may be repeated.")],
     strike: Annotated[
         list[float] | None, option("Options", "K", "0.2 for 20, or repeated. Default: the future.")
@@ -26,27 +27,36 @@ def command(
     rho: options.Rho = None,
     xi: options.Xi = None,
     paths: Annotated[
-        float, option("Method", "N", "To simulate.", show_default=True)
+        float, option("Accuracy", "N", "To simulate, unless --tol is given.", show_default=True)
     ] = DEFAULT_PATHS,
+    tol: Annotated[float | None, option("Accuracy", "T", "95% bound on each vol's error.")] = None,
+    max_paths: options.MaxPaths = None,
     backend: options.Backend = "auto",
     seed: options.Seed = DEFAULT_SEED,
     threads: options.Threads = None,
     devices: options.Devices = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Price VIX futures, and options at every strike for every maturity."""
     chosen = options.whole_model(model, hurst, eta, 0.0 if rho is None and not model else rho, xi)
-    result = price_vix(
-        chosen,
-        np.array(maturity)[:, None],
-        strike=strike or None,
-        kind=kind,
-        window=window,
-        paths=paths,
-        backend=backend,
-        seed=seed,
-        threads=threads,
-        devices=options.devices(devices),
-    )
+    source = context.get_parameter_source("paths")
+    with options.dask_client(scheduler) as executor, display.progress_bar("Pricing") as progress:
+        result = price_vix(
+            chosen,
+            np.array(maturity)[:, None],
+            strike=strike or None,
+            kind=kind,
+            window=window,
+            paths=DEFAULT_PATHS if source and source.name == "DEFAULT" else paths,
+            tol=tol,
+            max_paths=max_paths,
+            backend=backend,
+            seed=seed,
+            threads=threads,
+            devices=options.devices(devices),
+            executor=executor,
+            progress=progress,
+        )
     frame = result.to_frame()
     if sys.stdout.isatty():
         short = frame.rename(columns=lambda name: "stderr" if "stderr" in name else name)

@@ -1,1 +1,1 @@
-"""Reading and writing files."""
+"""Reading and writing users' files: any table, books of options, and option chains."""

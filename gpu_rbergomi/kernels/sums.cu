@@ -6,7 +6,7 @@
 
 namespace rb {
 
-// Mirrored in backends/cuda/sums.py. cpu_fallback/inputs.py says what the arrays mean.
+// Mirrored in backends/cuda/sums.py. backends/types.py says what the arrays mean.
 struct Shape {
   int64 scenarios, grids, legs, blocks, samples, options;
   const double* likelihood;  // [blocks][samples]

@@ -12,6 +12,10 @@ import pytest
 
 import gpu_rbergomi as rb
 from cpu_fallback.native_backend import NativeBackend
+from gpu_rbergomi import legacy
+from gpu_rbergomi.engine.fingerprint import Signature, signature
+from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from tests.release_0_1 import RECORDED, cases, recorded
 from tests.support import exit_code, succeed
 
@@ -102,3 +106,26 @@ def test_solved_strikes_and_greeks_are_kept(resume):
     _, found, expected, simulated = resume("deltas_and_greeks")
     assert not simulated
     pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-9, atol=0)
+
+
+def test_finished_prices_outlive_a_change_of_method(resume, monkeypatch):
+    monkeypatch.setattr(EuropeanPricer, "revision", EuropeanPricer.revision + 1)
+    said, found, expected, simulated = resume("two_parts")
+    assert "kept as they were: 256. Unfinished ones begun again: 1." in said
+    assert sum(len(samples) * count for samples, count in simulated.items()) == 24_576
+    pd.testing.assert_frame_equal(found[:256], expected[:256], check_exact=True)
+
+
+def test_strikes_and_greeks_outlive_a_change_of_method_and_of_first_grid(resume, monkeypatch):
+    monkeypatch.setattr(EuropeanPricer, "revision", EuropeanPricer.revision + 1)
+    monkeypatch.setattr(settings, "FEWEST_STEPS", 64)
+    _, found, expected, simulated = resume("deltas_and_greeks")
+    assert not simulated
+    pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("estimator", cases.PAPERS_FIVE)
+def test_the_sums_of_the_papers_estimators_on_a_grid_can_still_be_added_to(estimator):
+    _, method, _ = settings.checked_settings(estimator=estimator, steps=8)
+    released = Signature(1, legacy._CHECKSUMS[estimator, False])
+    assert signature(EuropeanPricer(method)).matches(released)

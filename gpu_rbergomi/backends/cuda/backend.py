@@ -9,23 +9,19 @@ from typing import Any, TypeVar
 import cupy
 import cupyx
 
-from cpu_fallback.inputs import (
+from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, slices
+from gpu_rbergomi.backends.cuda import draws, paths, sums
+from gpu_rbergomi.backends.types import (
     SCRAMBLES,
-    Array,
     BatchSize,
     Convolution,
-    Floats,
     Functionals,
-    Integers,
     Poll,
-    Precision,
     Simulation,
     Sums,
     Terms,
     Workload,
 )
-from cpu_fallback.threads import slices
-from gpu_rbergomi.backends.cuda import draws, paths, sums
 
 Item = TypeVar("Item")
 

@@ -5,9 +5,10 @@ from typing import Any
 import cupy
 import numpy as np
 
-from cpu_fallback.inputs import SCRAMBLES, Array, Precision, Simulation, SobolDesign
+from gpu_rbergomi.arrays import Array, Precision
 from gpu_rbergomi.backends.cuda.launch import launch, struct
 from gpu_rbergomi.backends.cuda.source import REAL, instance
+from gpu_rbergomi.backends.types import SCRAMBLES, Simulation, SobolDesign
 
 
 def philox(counter: tuple[int, int, int, int], key: int) -> list[int]:

@@ -6,11 +6,11 @@ from typing import Any
 import cupy
 import numpy as np
 
-from cpu_fallback.inputs import SCRAMBLES, Array, Functionals, Poll, Process, Simulation
-from cpu_fallback.threads import ranges
+from gpu_rbergomi.arrays import Array, ranges
 from gpu_rbergomi.backends.cuda.draws import Draws
 from gpu_rbergomi.backends.cuda.launch import launch, struct
 from gpu_rbergomi.backends.cuda.source import REAL, TEAM, instance
+from gpu_rbergomi.backends.types import SCRAMBLES, Functionals, Poll, Process, Simulation
 
 FFT_TILE = 2**21
 """Numbers in one call of cuFFT. It is fixed, as cuFFT's rounding can change with the batch."""

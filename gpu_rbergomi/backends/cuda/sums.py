@@ -3,9 +3,10 @@
 import cupy
 import numpy as np
 
-from cpu_fallback.inputs import SCRAMBLES, Floats, Integers, Sums, Terms
+from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.backends.cuda.launch import launch, struct
 from gpu_rbergomi.backends.cuda.source import REAL, instance
+from gpu_rbergomi.backends.types import SCRAMBLES, Sums, Terms
 
 _LOGNORMAL_BYTES = {"float32": 24, "float64": 32}  # of the structure in black.h
 

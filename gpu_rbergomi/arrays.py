@@ -1,0 +1,48 @@
+"""The types of arrays that every layer shares, and a few helpers for them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+"""An array of the back end's own namespace, which may live on a device."""
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+Precision: TypeAlias = Literal["float32", "float64"]
+
+Columns = TypeVar("Columns", bound=NamedTuple)
+"""A named tuple of arrays that have one length."""
+
+_REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], np.uint8)
+
+
+def take(columns: Columns, places: Integers) -> Columns:
+    """These entries of every array."""
+    return type(columns)._make(column[places, ...] for column in columns)
+
+
+def joined(pieces: Sequence[Columns]) -> Columns:
+    """End to end."""
+    if len(pieces) == 1:
+        return pieces[0]
+    return type(pieces[0])._make(map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def ranges(start: int, stop: int, size: int) -> Iterator[range]:
+    """From `start` to `stop` in pieces of this size. The last may be shorter."""
+    return (range(first, min(first + size, stop)) for first in range(start, stop, size))
+
+
+def slices(count: int, size: int) -> Iterator[slice]:
+    """Of this size, or of 1 if that is less, to cover `count` rows."""
+    return (slice(piece.start, piece.stop) for piece in ranges(0, count, max(size, 1)))
+
+
+def reverse_bits(words: Array) -> Array:
+    """Each 32-bit word with its bits in the opposite order."""
+    swapped = np.ascontiguousarray(words, np.uint32).byteswap()
+    return _REVERSED_BYTES.take(swapped.view(np.uint8)).view(np.uint32)

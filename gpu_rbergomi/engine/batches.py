@@ -1,0 +1,97 @@
+"""The unit of work: some blocks of paths for some scenarios, turned into sums."""
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from gpu_rbergomi.arrays import Integers, ranges
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize, Poll, Sums, Workload
+from gpu_rbergomi.engine.accuracy import Effort
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.pricer import Pricer, Sampler
+
+Sizer = Callable[[Workload, int], BatchSize]
+"""Takes the cost of a block, and how many blocks the longest scenario still needs."""
+
+
+class Job:
+    """Scenarios that are simulated together, on one grid, and share their Brownian paths.
+
+    `scenarios` and `options` are their numbers in the whole plan. `plan` has them alone.
+    """
+
+    def __init__(self, pricer: Pricer[Any], whole: Plan, scenarios: list[int], steps: int) -> None:
+        self.pricer, self._whole, self.scenarios, self.steps = pricer, whole, scenarios, steps
+        self.options, self.plan = whole.options_of(scenarios), whole.only(scenarios)
+        self._sampler: Sampler | None = None
+        self._lock = threading.Lock()
+
+    def sampler(self) -> Sampler:
+        """Made once, by the first thread that needs it."""
+        with self._lock:
+            self._sampler = self._sampler or self.pricer.sampler(self.plan, self.steps)
+            return self._sampler
+
+    def halves(self) -> list["Job"]:
+        middle = len(self.scenarios) // 2
+        halves = self.scenarios[:middle], self.scenarios[middle:]
+        return [Job(self.pricer, self._whole, half, self.steps) for half in halves]
+
+
+class Batch(NamedTuple):
+    job: Job
+    paths: range
+    """Whole blocks, or the one short block that ends a run."""
+
+
+def batches(
+    pricer: Pricer[Any], plan: Plan, done: Integers, wanted: Effort, sizer: Sizer
+) -> Iterator[Batch]:
+    """The work that takes each scenario from `done` paths to those wanted, earlier paths first."""
+    begins, ends, unfinished = done.tolist(), wanted.paths.tolist(), defaultdict(list)
+    for scenario, steps in enumerate(wanted.steps.tolist()):
+        if begins[scenario] < ends[scenario]:
+            unfinished[steps].append(scenario)
+    for steps, scenarios in sorted(unfinished.items()):
+        longest = max(ends[s] - begins[s] for s in scenarios) // BLOCK_PATHS
+        size = sizer(pricer.workload(steps), longest)
+        most = min(size.scenarios, -(-len(scenarios) // size.ways))
+        for group in plan.groups(scenarios, most, size.options):
+            edges = {edge[scenario] for scenario in group for edge in (begins, ends)}
+            for start, stop in pairwise(sorted(edges)):
+                if members := [s for s in group if begins[s] <= start and stop <= ends[s]]:
+                    yield from _cut(Job(pricer, plan, members, steps), start, stop, size)
+
+
+def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
+    """The batch's sums, on the back end. If memory runs out, it is done in halves."""
+    job, paths = batch
+    with suppress(MemoryError):
+        return job.sampler()(backend, paths, poll)
+    backend.release_memory()
+    if (blocks := len(paths) // BLOCK_PATHS) > 1:
+        middle = blocks // 2 * BLOCK_PATHS
+        halves, axis = [Batch(job, paths[:middle]), Batch(job, paths[middle:])], 1
+    elif len(job.scenarios) > 1:
+        halves, axis = [Batch(half, paths) for half in job.halves()], 0
+    else:
+        return job.sampler()(backend, paths, poll)
+    pairs = zip(*(run_batch(backend, half, poll) for half in halves), strict=True)
+    return Sums._make(backend.xp.concatenate(pair, axis) for pair in pairs)
+
+
+def _cut(job: Job, start: int, stop: int, size: BatchSize) -> Iterator[Batch]:
+    blocks = min(
+        size.scenario_blocks // len(job.scenarios),
+        size.option_blocks // len(job.options),
+        -(-(stop - start) // (BLOCK_PATHS * size.ways)),
+    )
+    whole = stop - stop % BLOCK_PATHS
+    for paths in ranges(start, whole, max(blocks, 1) * BLOCK_PATHS):
+        yield Batch(job, paths)
+    if whole < stop:
+        yield Batch(job, range(whole, stop))

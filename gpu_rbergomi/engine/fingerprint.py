@@ -1,0 +1,69 @@
+"""Whether two runs were asked for the same prices, and whether two versions simulate them alike.
+
+Neither depends on the text of the source, so an upgrade that changes no sum loses no work.
+"""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.backends import select_backend
+from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.pricer import Pricer, Task
+from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+
+# Two pairs for each scramble, from the second block so that the size of a block counts too.
+_SPECIMEN_PATHS = range(BLOCK_PATHS, BLOCK_PATHS + 4 * SCRAMBLES)
+_ROUNDING = 1e-7
+
+
+class Signature(NamedTuple):
+    """Of a method as this version computes it. Sums may be added together only if these match."""
+
+    revision: float
+    checksum: float
+    """A weighted total of the sums of the pricer's specimen. Any change to the random numbers, the
+    scheme, the estimator or the layout of the sums moves it."""
+
+    def matches(self, other: "Signature") -> bool:
+        """Processors differ in their last bits, so the checksums need only be near."""
+        return self.revision == other.revision and abs(self.checksum - other.checksum) < _ROUNDING
+
+
+def specimen_plan(terms: Sequence[float]) -> Plan:
+    """These options under a wild model with a flat curve, and a mild one whose curve has a step."""
+    stepped = ForwardVariance([0.2, 1], [0.03, 0.06])
+    models = [RoughBergomi(0.07, 2.5, -0.9, 0.04), RoughBergomi(0.3, 1.2, -0.4, stepped)]
+    row_model = np.arange(len(models)).repeat(len(terms))
+    return Plan.build(models, row_model, np.full(len(row_model), 0.5), np.tile(terms, len(models)))
+
+
+def signature(pricer: Pricer[Any]) -> Signature:
+    sums = pricer.specimen()(select_backend("numpy"), _SPECIMEN_PATHS, lambda: None)
+    values = np.concatenate([array.ravel() for array in sums])
+    return Signature(pricer.revision, float((values * np.cos(np.arange(len(values)))).sum()))
+
+
+def of_request(task: Task, backend: str) -> str:
+    """A digest of what the user asked for. Threads, devices and clusters change no price."""
+    choices = {**task.pricer.identity, **task.accuracy.request._asdict(), "backend": backend}
+    return digest(json.dumps(choices, sort_keys=True), task.plan)
+
+
+def digest(choices: str, plan: Plan) -> str:
+    """Saved work is filed under this, so a later release must give a plan the same digest."""
+    found = hashlib.sha256(choices.encode())
+    curves: dict[ForwardVariance, int] = {}
+    for model, maturity in plan.scenarios:
+        xi = model.xi
+        level = [curves.setdefault(xi, len(curves))] if isinstance(xi, ForwardVariance) else xi
+        found.update(repr((model.hurst, model.eta, model.rho, level, maturity)).encode())
+    arrays = (array for curve in curves for array in (curve.times, curve.values))
+    for array in plan.option_scenario, plan.term, *arrays:
+        found.update(hashlib.sha256(array.tobytes()).digest())
+    return found.hexdigest()[:32]

@@ -1,0 +1,79 @@
+"""What the engine needs to know about a kind of product. A `Pricer` says all of it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.arrays import Flags, Floats
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.types import Poll, Sums, Workload
+from gpu_rbergomi.engine.accuracy import Accuracy, Effort
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.schemes.base import Scenario
+
+Estimates = TypeVar("Estimates", bound=NamedTuple)
+"""A pricer's own tuple of arrays, each with an entry for each option."""
+
+Sampler = Callable[[Backend, range, Poll], Sums]
+"""Simulates a range of paths, which is whole blocks or one short one, and gives each block's sums.
+Their arrays start with the axes (options, blocks) and (scenarios, blocks)."""
+
+
+class Errors(NamedTuple):
+    """Of each option, in the unit that `tol` is given in."""
+
+    stderr: Floats
+    bias: Floats
+    """The size of the error that a finer grid would remove, or 0."""
+    bias_stderr: Floats
+    status: NDArray[np.str_]
+    """The estimates' own array. The engine marks in it the options that miss `tol`."""
+    is_pinned: Flags
+    """Whether the price is known so well already that `tol` is not worth a great effort."""
+
+
+class Pricer(Protocol[Estimates]):
+    """A kind of product and a method for it. It can be hashed, and pickled for a cluster.
+
+    What it gives for one scenario, block or option must not depend, to the last bit, on which
+    others are in the same call.
+    """
+
+    @property
+    def identity(self) -> Mapping[str, object]:
+        """The product's name and the user's choices that decide its prices, as JSON values."""
+
+    @property
+    def revision(self) -> int:
+        """Raise it for a change to the sums that `specimen` would not show."""
+
+    def specimen(self) -> Sampler:
+        """A small fixed case in float64. If its sums change, so has the method."""
+
+    def workload(self, steps: int) -> Workload:
+        """What a block of one scenario costs, for a back end to size its batches by."""
+
+    def sampler(self, plan: Plan, steps: int) -> Sampler:
+        """For all of this plan. It is made once, and then called from several threads."""
+
+    def estimate(self, sums: Sums, plan: Plan, spent: Effort) -> Estimates:
+        """From sums that have been added over blocks."""
+
+    def blank(self, options: int) -> Estimates:
+        """Estimates of the right shapes and types, with nothing in them yet."""
+
+    def errors(self, found: Estimates, plan: Plan, spent: Effort) -> Errors:
+        """What `tol` is held against."""
+
+    def order(self, scenario: Scenario, steps: int) -> float:
+        """The p with which the bias falls as steps^−p, near this many steps."""
+
+
+class Task(NamedTuple):
+    """All that decides the prices of a run, but for the back end's rounding."""
+
+    pricer: Pricer[Any]
+    plan: Plan
+    accuracy: Accuracy

@@ -1,0 +1,146 @@
+"""Work saved beside an output as a run goes, so that the same command can carry on after a kill.
+
+    OUTPUT.resume/lock
+    OUTPUT.resume/v2-DIGEST/part-N.npz
+
+The digest is of what was asked for, so work that belongs to anything else is in another folder,
+and is neither used nor harmed. Each piece carries the signature of the method that made its sums.
+"""
+
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from glob import escape
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gpu_rbergomi.engine import fingerprint
+from gpu_rbergomi.engine.fingerprint import Signature
+from gpu_rbergomi.engine.part import Part, State
+from gpu_rbergomi.engine.pieces import Pieces
+from gpu_rbergomi.engine.pricer import Task
+from gpu_rbergomi.errors import InputError
+
+
+class Format(Protocol):
+    """A way in which work is saved, or was saved by an earlier release."""
+
+    def folder(self, task: Task, backend: str) -> str | None:
+        """The name of this run's folder. None if the format could not hold the run."""
+
+    def read(self, arrays: State, task: Task) -> State:
+        """A piece as today's format would have it."""
+
+
+class _Format2:
+    def folder(self, task: Task, backend: str) -> str:
+        return f"v2-{fingerprint.of_request(task, backend)}"
+
+    def read(self, arrays: State, task: Task) -> State:
+        return arrays
+
+
+class SavedRun(NamedTuple):
+    pieces: Pieces
+    signature: Signature
+
+    def save(self, number: int, part: Part) -> None:
+        self.pieces.save(number, {**part.state(), "signature": np.array(self.signature)})
+
+
+class SavedWork:
+    """That of one command, which Greeks and deltas make several runs. `say` tells the user what
+    became of the work that was found. Folders of an `earlier` format are read, and never written.
+    """
+
+    def __init__(
+        self, root: Path, say: Callable[[str], None], earlier: Sequence[Format] = ()
+    ) -> None:
+        self.root, self._say, self._earlier = root, say, earlier
+        self._opened: set[Path] = set()
+        self._has_resumed = False
+
+    def open(self, task: Task, backend: str, parts: Sequence[Part]) -> SavedRun:
+        """Brings the parts of a run to where they were, as far as their work can still be used."""
+        sources = [
+            (Pieces(self.root / name), form)
+            for form in (_Format2(), *self._earlier)
+            if (name := form.folder(task, backend))
+        ]
+        self._opened |= {pieces.folder for pieces, _ in sources}
+        run = SavedRun(sources[0][0], fingerprint.signature(task.pricer))
+        outdated, damaged = [], 0
+        for number, part in enumerate(parts):
+            loaded = ((pieces.load(number), form) for pieces, form in sources)
+            state = next((form.read(arrays, task) for arrays, form in loaded if arrays), None)
+            if state is None:
+                damaged += any(pieces.has(number) for pieces, _ in sources)
+                continue
+            self._note_resumed()
+            part.restore(state)
+            if not run.signature.matches(Signature(*state["signature"])):
+                outdated.append(part)
+        if damaged:
+            self._say(f"Saved pieces that were damaged, and are done again: {damaged:,}.")
+        if outdated:
+            self._restart(outdated, task.accuracy.request.purpose)
+        return run
+
+    def _note_resumed(self) -> None:
+        if not self._has_resumed:
+            self._say(f"Resumed from the work saved in {self.root}.")
+        self._has_resumed = True
+
+    def _restart(self, parts: Sequence[Part], purpose: str) -> None:
+        kept = lost = 0
+        for part in parts:
+            scenario = part.task.plan.option_scenario
+            kept += part.finished[scenario].sum()
+            lost += (~part.finished & (part.done > 0))[scenario].sum()
+            part.restart_unfinished()
+        self._say(
+            f"The work on {purpose} was saved by a version that simulates differently. "
+            f"Finished options kept as they were: {kept:,}. Unfinished ones begun again: {lost:,}."
+        )
+
+    def discard(self) -> None:
+        for folder in self._opened:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def others(self) -> bool:
+        """Whether there is saved work of another book, other settings or a later format."""
+        return any(folder not in self._opened for folder in self.root.glob("v*"))
+
+
+@contextmanager
+def saved_work(
+    output: Path, say: Callable[[str], None], earlier: Sequence[Format]
+) -> Iterator[SavedWork]:
+    """Held by one run at a time. If the block ends well, its work is no longer needed."""
+    from filelock import FileLock, Timeout  # which pricing alone does not need
+
+    root = output.with_name(output.name + ".resume")
+    root.mkdir(exist_ok=True)
+    lock = FileLock(root / "lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(
+            f"Another run is writing {output}. Wait for it, or choose another."
+        ) from None
+    try:
+        for draft in output.parent.glob(f".{escape(output.name)}.????????.tmp"):  # of a killed run
+            draft.unlink()
+        work = SavedWork(root, say, earlier)
+        yield work
+        work.discard()
+    finally:
+        with suppress(OSError):
+            for folder in root.glob("v*"):
+                with suppress(OSError):
+                    folder.rmdir()  # only if it is empty
+            if not any(root.glob("v*")):
+                shutil.rmtree(root)
+        lock.release()

@@ -1,0 +1,89 @@
+"""The tasks that run on a cluster's workers."""
+
+import time
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.backends import Devices, select_backend
+from gpu_rbergomi.backends.types import BLOCK_PATHS, Convolution, Sums
+from gpu_rbergomi.engine import fingerprint
+from gpu_rbergomi.engine.accuracy import Effort
+from gpu_rbergomi.engine.batches import batches
+from gpu_rbergomi.engine.hardware import Machine
+from gpu_rbergomi.engine.part import Part, State
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.pricer import Pricer, Task
+from gpu_rbergomi.errors import BackendError
+
+REVISION = 1
+"""Of what a worker is sent, and of what it makes of its sums: the estimates, their statuses and
+when to stop. Raise it for a change to any of those. The sums themselves have a `Signature`."""
+
+ANOTHER_VERSION = "A worker has another version of gpu-rbergomi, {}. Install the same on all."
+
+# A task is long enough to hide the scheduler, and short enough that losing it costs little.
+_TASK_SECONDS = 1.0
+
+
+class Orders(NamedTuple):
+    """What comes with every task. The back end is given by name, as each worker opens its own."""
+
+    revision: int
+    signature: fingerprint.Signature
+    backend: str
+    devices: Devices
+    threads: int
+
+
+def introduce(revision: int, backend: str, devices: Devices) -> tuple[str, Convolution]:
+    """The back end that the name means here. Any version must be able to take these arguments."""
+    _check_revision(revision)
+    opened = select_backend(backend, devices)
+    return opened.name, opened.default_convolution
+
+
+def advance(orders: Orders, task: Task, state: State) -> State:
+    machine, deadline = _open(orders, task.pricer), time.monotonic() + _TASK_SECONDS
+    part = Part(task)
+    part.restore(state)
+    with closing(machine.advance(part)) as stages:
+        for _ in stages:
+            if time.monotonic() > deadline:
+                break
+    part.review()
+    return part.state()
+
+
+def block_sums(orders: Orders, pricer: Pricer[Any], plan: Plan, steps: int, paths: range) -> Sums:
+    """The sums of each block, cut up as this worker's back end likes."""
+    machine, count, whole = _open(orders, pricer), len(plan.scenarios), None
+    wanted = Effort(np.full(count, steps), np.full(count, paths.stop))
+    work = batches(pricer, plan, np.full(count, paths.start), wanted, machine.batch_size)
+    with closing(machine.run(work)) as outcomes:
+        for (job, own), sums in outcomes:
+            if whole is None:
+                sizes, blocks = (len(plan.term), count), -(-len(paths) // BLOCK_PATHS)
+                whole = [
+                    np.empty((n, blocks, *s.shape[2:])) for n, s in zip(sizes, sums, strict=True)
+                ]
+            first = (own.start - paths.start) // BLOCK_PATHS
+            owners = job.options, np.array(job.scenarios)
+            for out, places, each in zip(whole, owners, sums, strict=True):
+                out[places, first : first + each.shape[1]] = each
+    assert whole is not None
+    return Sums._make(whole)
+
+
+def _open(orders: Orders, pricer: Pricer[Any]) -> Machine:
+    """Every task is checked, as a worker may join at any time."""
+    _check_revision(orders.revision)
+    if not orders.signature.matches(fingerprint.signature(pricer)):
+        raise BackendError(ANOTHER_VERSION.format("which simulates these prices differently"))
+    return Machine(select_backend(orders.backend, orders.devices), orders.threads)
+
+
+def _check_revision(revision: int) -> None:
+    if revision != REVISION:
+        raise BackendError(ANOTHER_VERSION.format("which runs its tasks differently"))

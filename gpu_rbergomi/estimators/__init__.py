@@ -1,0 +1,23 @@
+"""From simulated paths to estimates with errors. table.py has the paper's estimators, and ours."""
+
+from gpu_rbergomi.backends.types import BlackTerm
+from gpu_rbergomi.estimators.sample import Sample
+from gpu_rbergomi.estimators.table import (
+    ESTIMATORS,
+    Estimator,
+    conditional_price,
+    payoff,
+    timer_on_parallel_spot,
+    timer_on_spot,
+)
+
+__all__ = [
+    "ESTIMATORS",
+    "BlackTerm",
+    "Estimator",
+    "Sample",
+    "conditional_price",
+    "payoff",
+    "timer_on_parallel_spot",
+    "timer_on_spot",
+]

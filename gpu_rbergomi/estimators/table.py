@@ -1,0 +1,88 @@
+"""The estimators. Each gives X, whose mean is the price, and controls Y of known mean.
+
+    estimator     X                            Y
+    base          (S − K)⁺                     none
+    antithetic    (S − K)⁺                     none
+    conditional   BS((1 − ρ²) I; S¹, k)        none
+    controlled    (S − K)⁺                     BS(Q − I; S, k)
+    mixed         BS((1 − ρ²) I; S¹, k)        BS(ρ² (Q − I); S¹, k)
+    auto          BS((1 − ρ²) I; S¹, k)        those of controls.py, on Sobol points
+
+The first five are the paper's. All but base use antithetic pairs. To add an estimator, add a
+line to ESTIMATORS.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Array, Floats
+from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm
+from gpu_rbergomi.estimators.sample import Sample
+
+
+class Estimator(NamedTuple):
+    legs: int
+    """Paths in one sample: 2 for an antithetic pair."""
+    x: Callable[[Sample], BlackTerm]
+    y: Sequence[Callable[[Sample], BlackTerm]] = ()
+    """Controls that depend on the strike. Each has its known mean taken off already."""
+    quasi_random: bool = False
+    """Sobol points, with the cross-fitted controls of controls.py in place of `y`."""
+
+    @property
+    def sums_differences(self) -> bool:
+        """The paper fits α̂ path by path, so with a control a pair's difference is summed too."""
+        return bool(self.y) and self.legs == 2
+
+    @property
+    def path_unit(self) -> int:
+        """A run has a multiple of this many paths."""
+        return self.legs * (SCRAMBLES if self.quasi_random else 1)
+
+    def blends(self, by_grid: Floats) -> Floats:
+        """A scheme's blends, with a last axis for the legs. Each is taken of the mean of the legs,
+        and then, if differences are summed, of half their gap."""
+        by_leg = np.array([[1 / self.legs] * self.legs, *[[0.5, -0.5]] * self.sums_differences])
+        both: Floats = by_leg[:, None, None, :] * by_grid[:, None, :, :, None]
+        return both.reshape(len(by_grid), -1, by_grid.shape[-1], self.legs)
+
+
+def payoff(sample: Sample) -> BlackTerm:
+    return _black(sample, sample.log_spot, share=0.0)
+
+
+def conditional_price(sample: Sample) -> BlackTerm:
+    return _black(sample, sample.log_parallel_spot, share=1 - sample.rho * sample.rho)
+
+
+def timer_on_spot(sample: Sample) -> BlackTerm:
+    return _timer(sample, sample.log_spot, share=1.0)
+
+
+def timer_on_parallel_spot(sample: Sample) -> BlackTerm:
+    return _timer(sample, sample.log_parallel_spot, share=sample.rho * sample.rho)
+
+
+ESTIMATORS = {
+    "auto": Estimator(legs=2, x=conditional_price, quasi_random=True),
+    "base": Estimator(legs=1, x=payoff),
+    "antithetic": Estimator(legs=2, x=payoff),
+    "conditional": Estimator(legs=2, x=conditional_price),
+    "controlled": Estimator(legs=2, x=payoff, y=[timer_on_spot]),
+    "mixed": Estimator(legs=2, x=conditional_price, y=[timer_on_parallel_spot]),
+}
+
+
+def _black(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:
+    """BS(share · I; spot, k)."""
+    variance = share * sample.integrated_variance
+    return BlackTerm(log_spot, variance, sample.xp.zeros(variance[:, :, 0, :, 0].shape))
+
+
+def _timer(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:
+    """BS(share · (Q − I); spot, k) less its mean, BS(share · Q; 1, k). Q is the block's top I."""
+    budget = sample.integrated_variance.max(axis=(2, 4), keepdims=True)
+    left = share * (budget - sample.integrated_variance)
+    return BlackTerm(log_spot, left, (share * budget)[:, :, 0, :, 0])

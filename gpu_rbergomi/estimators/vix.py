@@ -1,0 +1,149 @@
+"""The VIX future and its options by Monte Carlo, with the geometric mean as a control.
+
+What is summed is each antithetic pair's *excess*: its payoff less that of the control, whose price
+is Black's. The control's slope is 1, so it adds no bias.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtr
+
+from gpu_rbergomi.arrays import Array, Flags, Floats, Integers, slices
+from gpu_rbergomi.backends.types import Sums
+from gpu_rbergomi.products.black import black_price, unit_vega
+from gpu_rbergomi.products.inversion import invert
+from gpu_rbergomi.products.status import STATUS_DTYPE, Status
+from gpu_rbergomi.schemes.vix import VixLaw
+
+LEGS = 2
+_STRIKES_AT_ONCE, _FEWEST_IN_THE_MONEY = 128, 50
+
+
+class VixEstimates(NamedTuple):
+    """One entry for each option. The variances are those of the estimates."""
+
+    future: Floats
+    future_variance: Floats
+    option: Floats
+    """The price of the side that was simulated, not discounted."""
+    option_variance: Floats
+    covariance: Floats
+    is_call: Flags
+    """Whether that side is the call."""
+    vol: Floats
+    vol_stderr: Floats
+    status: NDArray[np.str_]
+
+    @classmethod
+    def blank(cls, options: int) -> "VixEstimates":
+        kinds: dict[str, Any] = {"is_call": bool, "status": STATUS_DTYPE}
+        return cls._make(np.zeros(options, kinds.get(name, float)) for name in cls._fields)
+
+    def price(self, strike: Floats, is_call: Flags) -> tuple[Floats, Floats]:
+        """Of the side that is wanted, by parity; and its standard error."""
+        futures = is_call.astype(int) - self.is_call
+        return self.option + futures * (self.future - strike), self.stderr_with(futures)
+
+    def stderr_with(self, futures: ArrayLike) -> Floats:
+        """Of the simulated option plus this many futures."""
+        x = np.asarray(futures, float)
+        variance = self.option_variance + 2 * x * self.covariance + x * x * self.future_variance
+        return np.asarray(np.sqrt(variance.clip(0)))
+
+
+def block_sums(law: VixLaw, strikes: Floats, normals: Array, xp: ModuleType) -> Sums:
+    """Over one block, whose normals have the shape (2, pairs, at least half the law's factors).
+
+    With f the future's excess and o an option's, a scenario has (Σ f, Σ f²), and an option has
+    (Σ o, Σ o f, Σ o², its paths in the money).
+    """
+    legs = _draw(law, normals, xp)
+    future = sum((vix - control) / 2 for vix, control in legs)
+    is_call, by_option = strikes > _control(law).future, []
+    for some in slices(len(strikes), _STRIKES_AT_ONCE):
+        side = xp.asarray(np.where(is_call[some], 1.0, -1.0))[:, None]
+        strike = xp.asarray(strikes[some])[:, None]
+        option = in_the_money = xp.zeros(1)
+        for vix, control in legs:
+            payoff = xp.maximum(side * (vix - strike), 0.0)
+            option = option + (payoff - xp.maximum(side * (control - strike), 0.0)) / 2
+            in_the_money = in_the_money + xp.sign(payoff)
+        terms = xp.stack([option, option * future, option * option, in_the_money])
+        by_option.append(terms.sum(axis=2).T)
+    return Sums(xp.concatenate(by_option), xp.stack([future, future * future]).sum(axis=1)[None])
+
+
+def _draw(law: VixLaw, normals: Array, xp: ModuleType) -> list[tuple[Array, Array]]:
+    """The VIX and its control, on the paths and on their mirror images."""
+    control_mean, control_loadings = law.geometric()
+    loadings = xp.asarray(np.vstack([law.loadings, control_loadings]))
+    # A loop, as a matrix product would need cuBLAS.
+    moves: Array = sum(loadings[:, i, None] * normals[i % 2, :, i // 2] for i in range(law.factors))
+    masses = xp.asarray(law.level * law.shares * np.exp(law.drifts))[:, None]
+    legs = []
+    for leg in moves, -moves:
+        of_nodes, of_control = leg[:-1], leg[-1]
+        vix = xp.sqrt((masses * xp.exp(of_nodes)).sum(axis=0))
+        legs.append((vix, xp.exp(float(control_mean) + of_control)))
+    return legs
+
+
+class _Control(NamedTuple):
+    """The geometric mean, which is lognormal."""
+
+    future: float
+    deviation: float
+
+
+def _control(law: VixLaw) -> _Control:
+    mean, loadings = law.geometric()
+    deviation = float(np.linalg.norm(loadings))
+    return _Control(np.exp(mean + deviation**2 / 2), deviation)
+
+
+def estimate(
+    sums: Sums,
+    laws: Sequence[VixLaw],
+    paths: Integers,
+    option_scenario: Integers,
+    maturity: Floats,
+    strike: Floats,
+) -> VixEstimates:
+    """`sums` are added over blocks. `laws` and `paths` are those of each scenario."""
+    control_future, control_deviation = np.array([*map(_control, laws)])[option_scenario].T
+    control_price = black_price(
+        control_deviation, maturity=1, strike=strike, forward=control_future
+    )
+    pairs = paths[option_scenario] // LEGS
+    f, ff = sums.scenarios[option_scenario].T / pairs
+    o, of, oo = sums.options[:, :-1].T / pairs
+    in_the_money, share = sums.options[:, -1], 1 / np.where(pairs > 1, pairs - 1, np.nan)
+    found = VixEstimates.blank(len(strike))._replace(
+        future=control_future + f,
+        future_variance=np.maximum(ff - f * f, 0) * share,
+        option=control_price + o,
+        option_variance=(oo - o * o) * share,
+        covariance=(of - o * f) * share,
+        is_call=strike > control_future,
+    )
+    found = _with_vols(found, maturity, strike)
+    too_few = (found.status == Status.OK.value) & (in_the_money < _FEWEST_IN_THE_MONEY)
+    found.status[too_few] = Status.UNRESOLVED.value
+    return found
+
+
+def _with_vols(found: VixEstimates, maturity: Floats, strike: Floats) -> VixEstimates:
+    k = np.log(strike / found.future)
+    out_of_the_money, _ = found.price(strike, is_call=k > 0)
+    vol, status = invert(out_of_the_money / found.future, maturity, k)
+    deviation = vol * np.sqrt(maturity)
+    call_delta = ndtr(deviation / 2 - k / deviation)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The future's noise moves the price and the forward together, and so not the vol.
+        hedged = found.stderr_with(~found.is_call - call_delta)
+        vol_stderr = hedged / (found.future * unit_vega(vol, maturity, k))
+    return found._replace(vol=vol, vol_stderr=vol_stderr, status=status)

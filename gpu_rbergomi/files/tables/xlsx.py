@@ -1,0 +1,86 @@
+"""Excel workbooks."""
+
+import io
+import math
+import re
+import warnings
+import zipfile
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from datetime import date, datetime, time, timedelta
+from typing import Any, BinaryIO
+
+import openpyxl
+from openpyxl.cell import WriteOnlyCell
+
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.tables.table import Table, best_header, check_size, table_from_rows
+
+MOST_ROWS = 2**20 - 1  # that a sheet has room for below its header
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+# Text that a number would show again exactly. 007 and 1.50 are not such.
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{0,9}[1-9])?")
+
+
+def read(data: bytes, source: str, known: Collection[str]) -> Table:
+    """The sheet with the most known names. A formula gives the value that was saved with it."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            check_size(source, 0, 0, sum(member.file_size for member in archive.infolist()))
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions not read
+            workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheets: list[Any] = list(workbook.worksheets)
+            for sheet in sheets:
+                sheet.reset_dimensions()  # which some programs save wrongly
+            scores = [best_header(sheet.iter_rows(values_only=True), known) for sheet in sheets]
+            best = max(range(len(sheets)), key=lambda place: scores[place][0])
+            if scores[best][0] < 0:
+                raise InputError(f"{source} is empty.")
+            table = table_from_rows(
+                source, sheets[best].iter_rows(values_only=True), -scores[best][1]
+            )
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails in openpyxl in many ways
+        raise InputError(f"{source} is not a workbook that can be read: {error}.") from error
+    notes = [f"Of {len(sheets)} sheets, {sheets[best].title!r} is read."] * (len(sheets) > 1)
+    return replace(table, notes=notes)
+
+
+def write(
+    file: BinaryIO, header: Sequence[str], columns: Sequence[Sequence[Any]], from_text: bool
+) -> None:
+    """If `from_text`, cells that are plain numbers become numbers."""
+    workbook = openpyxl.Workbook(write_only=True)
+    sheet = workbook.create_sheet("prices")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if value is None or value == "":
+            return None
+        if (
+            from_text
+            and isinstance(value, str)
+            and len(value) < 16
+            and _PLAIN_NUMBER.fullmatch(value)
+        ):
+            return float(value)
+        if _is_native(value):
+            return value
+        written = WriteOnlyCell(sheet, _CONTROL.sub(lambda m: f"_x{ord(m[0]):04X}_", str(value)))
+        written.data_type = "s"  # or text that begins with = would be a formula
+        return written
+
+    sheet.append(list(map(cell, header)))
+    for row in zip(*columns, strict=True):
+        sheet.append(list(map(cell, row)))
+    workbook.save(file)
+
+
+def _is_native(value: object) -> bool:
+    """Whether a workbook can hold it as it is."""
+    if isinstance(value, datetime | time):
+        return value.tzinfo is None
+    if isinstance(value, int):
+        return abs(value) < 10**15
+    return math.isfinite(value) if isinstance(value, float) else isinstance(value, date | timedelta)

@@ -1,0 +1,106 @@
+"""All that exists only for the programs and the files of release 0.1.
+
+tests/release_0_1 holds every later change to it.
+"""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+import numpy as np
+
+from gpu_rbergomi.engine import fingerprint
+from gpu_rbergomi.engine.part import State
+from gpu_rbergomi.engine.pricer import Task
+
+# Pickles and imports name a module. These are the release's, with where their contents are now.
+_MOVED = {
+    "cpu_fallback.inputs": "backends.types",
+    "gpu_rbergomi.black": "products.black",
+    "gpu_rbergomi.books": "files.books.pricing",
+    "gpu_rbergomi.forward_variance": "models.forward_variance",
+    "gpu_rbergomi.inversion": "products.inversion",
+    "gpu_rbergomi.model": "models.rough_bergomi",
+    "gpu_rbergomi.paths": "pricing.paths",
+    "gpu_rbergomi.quotes": "files.chains",
+    "gpu_rbergomi.quotes.chain": "files.chains.quotes",
+    "gpu_rbergomi.quotes.reader": "files.chains.reader",
+    "gpu_rbergomi.result": "pricing.european.result",
+    "gpu_rbergomi.status": "products.status",
+    "gpu_rbergomi.vix": "pricing.vix",
+    "gpu_rbergomi.vix.pricing": "pricing.vix.price",
+}
+
+
+class _MovedModules(Loader):
+    """An import hook. It is asked last, and makes an old module only when one is imported."""
+
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        return ModuleSpec(fullname, self, is_package=True) if fullname in _MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        today = vars(import_module(f"gpu_rbergomi.{_MOVED[module.__name__]}"))
+        vars(module).update({name: value for name, value in today.items() if name[0] != "_"})
+
+
+def keep_old_imports_working() -> None:
+    sys.meta_path.append(_MovedModules())
+
+
+_SOURCE = "0ab15e261842c04345c8c89afb87803d18cf78d1bd55a3db904f11be8e35e332"
+"""The digest of the release's source."""
+
+# Of `fingerprint.Signature`, as the release computes them: by estimator, and whether in continuous
+# time. They say when its running sums can still be added to.
+_CHECKSUMS: dict[tuple[object, object], float] = {
+    ("auto", False): 11.0159227559,
+    ("auto", True): -83.0781232493,
+    ("base", False): -1.0532020666,
+    ("base", True): -3.6879311658,
+    ("antithetic", False): -1.7154675149,
+    ("antithetic", True): -0.1669488488,
+    ("conditional", False): -1.8775611388,
+    ("conditional", True): -0.1853864120,
+    ("controlled", False): 1.0386143207,
+    ("controlled", True): -0.6189425448,
+    ("mixed", False): 1.1546290235,
+    ("mixed", True): -0.1858616541,
+}
+
+
+class SavedWorkFormat1:
+    """Implements `saved_work.Format`. A folder was named after the source and every setting, and a
+    piece was either all running sums or all finished estimates."""
+
+    def folder(self, task: Task, backend: str) -> str | None:
+        choices, accuracy, request = task.pricer.identity, task.accuracy, task.accuracy.request
+        if choices["product"] != "european":
+            return None
+        if request.steps or request.purpose == "Greeks":
+            first_steps = accuracy.first_steps
+        else:
+            near_root_of_paths = 1 << (request.paths or 0).bit_length() // 2
+            first_steps = min(max(near_root_of_paths, 128), accuracy.max_steps)
+        settings = [accuracy.paths, accuracy.tol, accuracy.max_paths, choices["continuous"]]
+        settings += first_steps, accuracy.max_steps
+        settings += (
+            choices[n] for n in ("estimator", "convolution", "dtype", "seed", "replicates")
+        )
+        return f"v1-{fingerprint.digest(repr([_SOURCE, backend, settings]), task.plan)}"
+
+    def read(self, arrays: State, task: Task) -> State:
+        choices, is_finished = task.pricer.identity, "price" in arrays
+        checksum = _CHECKSUMS.get((choices["estimator"], choices["continuous"]), np.nan)
+        prefix, unchanged = (
+            "found" if is_finished else "sums",
+            {"steps", "paths", "done", "abandoned"},
+        )
+        state = {n if n in unchanged else f"{prefix}.{n}": each for n, each in arrays.items()}
+        state["finished"] = np.full(len(arrays["done"]), is_finished)
+        state["signature"] = np.array(fingerprint.Signature(revision=1, checksum=checksum))
+        return state

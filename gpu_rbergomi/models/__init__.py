@@ -1,0 +1,1 @@
+"""What moves: the rough Bergomi model, its forward variance curve, and its file."""

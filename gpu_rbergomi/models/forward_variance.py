@@ -1,0 +1,161 @@
+"""The forward variance curve ξ(t) = E[V(t)]."""
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.rules import RULES, as_floats, checked, checked_number
+
+# A tabulated function is cut until it changes by less than this share within a piece.
+_PIECE_CHANGE = 1e-3
+_MAX_PIECES = 200_000
+
+
+class ForwardVariance:
+    """A piecewise-constant curve: `values[i]` holds up to `times[i]`, and the last for ever.
+
+    >>> curve = ForwardVariance(times=[0.5, 1.0], values=[0.04, 0.09])
+    >>> curve([0.25, 0.75, 3.0])
+    array([0.04, 0.09, 0.09])
+    >>> curve.variance_swap([0.5, 1.0])
+    array([0.04 , 0.065])
+    """
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+        self._times, self._values = _term_structure("times", times, "values", values)
+        self._starts = np.concatenate([[0.0], self._times[:-1]])
+        pieces = self._values * (self._times - self._starts)
+        self._integrals = np.concatenate([[0.0], np.cumsum(pieces)[:-1]])  # up to each start
+        self._key = (self._times.tobytes(), self._values.tobytes())
+
+    @classmethod
+    def from_variance_swaps(cls, maturities: ArrayLike, rates: ArrayLike) -> Self:
+        """The curve that reprices variance swaps. A rate is an annualised variance, like 0.04."""
+        times, swap_rates = _term_structure("maturities", maturities, "rates", rates)
+        totals = times * swap_rates
+        values = np.diff(totals, prepend=0.0) / np.diff(times, prepend=0.0)
+        if (values <= 0).any():
+            i = np.argmax(values <= 0)
+            raise InputError(
+                f"Total variance (rate times maturity) goes from {totals[i - 1]:.6g} at "
+                f"{times[i - 1]:g} to {totals[i]:.6g} at {times[i]:g}, but must rise: these "
+                "rates hold a calendar arbitrage."
+            )
+        return cls(times, values)
+
+    @classmethod
+    def from_function(cls, function: Callable[[float], float], horizon: float) -> Self:
+        """Tabulate ξ(t) up to `horizon` years. Beyond that the curve is flat.
+
+        Each piece holds the function's average, and is halved until the function changes by
+        less than 0.1% within it. So a jump is found, but a spike shorter than about a
+        two-thousandth of the horizon may not be.
+        """
+        horizon = checked_number("horizon", horizon, "maturity")
+        edges = np.linspace(0, horizon, 1025)
+        starts, ends = edges[:-1], edges[1:]
+        times: list[float] = []
+        values: list[float] = []
+        while len(starts):
+            if len(times) + len(starts) > _MAX_PIECES:
+                raise InputError(
+                    f"The function needs more than {_MAX_PIECES:,} pieces. Shorten the horizon, "
+                    "or give the pieces to ForwardVariance yourself."
+                )
+            averages, spreads = _survey(function, starts, ends)
+            done = (spreads <= _PIECE_CHANGE * averages) | (ends - starts < 1e-10)
+            times += ends[done].tolist()
+            values += averages[done].tolist()
+            starts, ends = starts[~done], ends[~done]
+            middles = (starts + ends) / 2
+            starts, ends = np.concatenate([starts, middles]), np.concatenate([middles, ends])
+        knots, levels = np.array([times, values])[:, np.argsort(times)]
+        changes = np.append(levels[:-1] != levels[1:], True)
+        return cls(knots[changes], levels[changes])
+
+    @property
+    def times(self) -> Floats:
+        """Where each piece ends, in years."""
+        return self._times.copy()
+
+    @property
+    def values(self) -> Floats:
+        return self._values.copy()
+
+    def __call__(self, time: ArrayLike) -> Floats:
+        return self._values[self._piece(as_floats("time", time))]
+
+    def variance_swap(self, maturity: ArrayLike) -> Floats:
+        """The curve's average up to `maturity`: the annualised variance of a variance swap."""
+        times = checked("maturity", maturity, "time")
+        return self._integral(times) / times
+
+    def step_averages(self, maturity: float, steps: int) -> Floats:
+        """The curve's average over each of `steps` equal steps up to `maturity`."""
+        edges = np.linspace(0, maturity, steps + 1)
+        averages = np.diff(self._integral(edges)) / np.diff(edges)
+        # Within one piece the value is known exactly, where the difference above is rounded.
+        piece = self._piece(edges)
+        inside = piece[:-1] == piece[1:]
+        return np.where(inside, self._values[piece[1:]], np.maximum(averages, self._values.min()))
+
+    def _piece(self, times: Floats) -> NDArray[np.intp]:
+        return np.searchsorted(self._times[:-1], times)
+
+    def _integral(self, times: Floats) -> Floats:
+        piece = self._piece(times)
+        within = self._values[piece] * (times - self._starts[piece])
+        return np.asarray(self._integrals[piece] + within)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ForwardVariance) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        times, values = (
+            np.array2string(array, separator=", ", threshold=10, max_line_width=200)
+            for array in (self._times, self._values)
+        )
+        return f"ForwardVariance(times={times}, values={values})"
+
+
+def _term_structure(
+    times_name: str, times: ArrayLike, values_name: str, values: ArrayLike
+) -> tuple[Floats, Floats]:
+    knots = np.atleast_1d(checked(times_name, times, "time"))
+    levels = np.atleast_1d(checked(values_name, values, "xi"))
+    if knots.ndim != 1 or knots.shape != levels.shape or not knots.size:
+        raise InputError(
+            f"{times_name} has shape {knots.shape} and {values_name} {levels.shape}, but they "
+            "must be two lists of one length, and not empty."
+        )
+    if (np.diff(knots) <= 0).any():
+        i = np.argmax(np.diff(knots) <= 0) + 1
+        raise InputError(
+            f"{times_name}[{i}] is {knots[i]:g}, but must be later than the {knots[i - 1]:g} "
+            "before it."
+        )
+    return knots, levels
+
+
+def _survey(
+    function: Callable[[float], float], starts: Floats, ends: Floats
+) -> tuple[Floats, Floats]:
+    """The function's average and range on each piece, by Simpson's rule."""
+    # The outer points lie just inside, so that it does not matter which side owns a jump.
+    points = starts[:, None] + (ends - starts)[:, None] * np.array([1e-9, 0.5, 1 - 1e-9])
+    found = as_floats("xi(t)", [function(t) for t in points.ravel().tolist()])
+    if found.size != points.size:
+        raise InputError("The function must return one number for each time.")
+    found = found.reshape(points.shape)
+    broken = ~RULES["xi"].holds(found)
+    if broken.any():
+        raise InputError(RULES["xi"].complaint(f"xi({points[broken][0]:.6g})", found[broken][0]))
+    left, middle, right = found.T
+    return middle + (left + right - 2 * middle) / 6, np.ptp(found, axis=1)

@@ -1,0 +1,30 @@
+"""What every picture needs."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gpu_rbergomi.atomic import replacing
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.rules import checked_choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def check_plottable(path: Path | None = None) -> None:
+    """Raise now what drawing and saving would raise after a long run."""
+    if find_spec("matplotlib") is None:
+        raise InputError('Plots need Matplotlib: pip install ".[plot]".')
+    if path:
+        checked_choice("The picture's extension", path.suffix.lower(), [".png", ".svg", ".pdf"])
+
+
+def save(figure: "Figure", path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+
+
+def term_label(maturity: float) -> str:
+    days = round(365 * maturity, int(maturity < 0.01))
+    return f"{days:g} day{'s' * int(days != 1)}" if maturity < 1 else f"{maturity:.2f} years"

@@ -1,0 +1,26 @@
+"""Simulated paths."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpu_rbergomi.plots.figures import check_plottable
+from gpu_rbergomi.pricing.paths import Paths
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_paths(paths: Paths, count: int = 3) -> "Figure":
+    """The first `count` paths of the Volterra process, the vol and the price."""
+    check_plottable()
+    from matplotlib.figure import Figure
+
+    time, volterra, variance, price = paths.on_host(count)
+    figure = Figure(figsize=(8, 7), layout="constrained")
+    panels = {"Volterra process": volterra, "vol, %": 100 * np.sqrt(variance), "price": price}
+    for axes, (name, values) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+        axes.plot(time, values.T, linewidth=0.8)
+        axes.set(ylabel=name, xlim=(0, time[-1]))
+    figure.supxlabel("years", fontsize="medium")
+    return figure

@@ -1,0 +1,54 @@
+"""Implied vols with their errors."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from gpu_rbergomi.plots.figures import check_plottable, term_label
+from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.rules import checked_choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LINES = 12
+
+
+def plot_smiles(
+    result: PriceResult, against: str = "log_strike", models: ArrayLike = 0
+) -> "Figure":
+    """A smile for each maturity, with a band for its error. Points that are not `ok` are crosses.
+
+    `against` is "log_strike" or "delta", which is N(−d₊). `models` tells apart the smiles of a
+    book that has several at one maturity.
+    """
+    check_plottable()
+    from matplotlib import colormaps
+    from matplotlib.figure import Figure
+
+    maturity, vol = result.maturity.ravel(), result.implied_vol.ravel()
+    x, deviation = result.log_strike.ravel(), vol * np.sqrt(maturity)
+    if checked_choice("against", against, ["log_strike", "delta"]) == "delta":
+        x = ndtr(x / deviation - deviation / 2)
+    error = (1.96 * result.implied_vol_stderr + np.nan_to_num(result.implied_vol_bias)).ravel()
+    keys = np.column_stack([maturity, np.broadcast_to(np.ravel(models), maturity.shape)])
+    smiles, smile_of = np.unique(keys, axis=0, return_inverse=True)
+    shown = range(0, len(smiles), max(math.ceil(len(smiles) / _MOST_LINES), 1))
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    axes = figure.subplots()
+    for smile, shade in zip(shown, np.linspace(0, 0.9, len(shown)), strict=True):
+        rows, colour = np.flatnonzero(smile_of.ravel() == smile), colormaps["viridis"](shade)
+        rows = rows[np.argsort(x[rows])]
+        good, bad = (rows[(result.status.ravel()[rows] == "ok") == ok] for ok in (True, False))
+        axes.plot(x[good], 100 * vol[good], ".-", color=colour, label=term_label(smiles[smile, 0]))
+        band = 100 * (vol - error)[good], 100 * (vol + error)[good]
+        axes.fill_between(x[good], *band, color=colour, alpha=0.25, linewidth=0)
+        axes.plot(x[bad], 100 * vol[bad], "x", color=colour)
+    some = f" ({len(shown)} of {len(smiles):,} smiles)" * (len(shown) < len(smiles))
+    axes.set(title=f"Implied vols with 95% bands{some}", ylabel="implied vol, %")
+    axes.set_xlabel("log-strike" if against == "log_strike" else "put delta, N(−d₊)")
+    axes.legend(frameon=False, fontsize=8)
+    return figure

@@ -1,0 +1,1 @@
+"""European options on the forward: `price`, with Greeks and strikes by delta."""

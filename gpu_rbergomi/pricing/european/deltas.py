@@ -1,0 +1,110 @@
+"""Strikes given by their delta, solved on the model's own smile."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtri
+
+from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.engine.accuracy import Accuracy
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.products.european import Contracts, are_calls
+from gpu_rbergomi.rules import LEAST_DELTA, checked, first_index
+
+CONVENTIONS = {"d_plus": -0.5, "d_minus": 0.5}
+"""The c in −d = k / s + c s, where s = σ√T."""
+
+_MOST_ROUGH_STEPS, _NUDGE = 12, 0.05
+_ROUGHLY, _NEAR_ENOUGH = 1e-3, 0.02  # in d
+
+
+@dataclass(frozen=True)
+class Targets:
+    """One entry for each row, flattened. `delta` is NaN where the row has a strike already."""
+
+    delta: Floats
+    kind: NDArray[np.str_]
+    convention: str
+
+    @property
+    def minus_d(self) -> Floats:
+        """A call's delta is N(d). Any other is N(−d), with or without a put's minus sign."""
+        is_calls = (self.kind == "call") & (self.delta > 0)
+        return np.asarray(np.where(is_calls, -1, 1) * ndtri(np.abs(self.delta)))
+
+    def miss(self, log_strike: Floats, deviation: Floats) -> Floats:
+        return log_strike / deviation + CONVENTIONS[self.convention] * deviation - self.minus_d
+
+    def are_missed(self, contracts: Contracts, vol: Floats) -> NDArray[np.bool_]:
+        deviation = (vol * np.sqrt(contracts.maturity)).ravel()
+        missed = np.abs(self.miss(contracts.log_strike.ravel(), deviation)) > _NEAR_ENOUGH
+        return missed.reshape(contracts.shape)
+
+
+def checked_deltas(name: str, values: ArrayLike) -> Floats:
+    deltas = checked(name, values, "strike_delta")
+    if (tiny := np.abs(deltas) < LEAST_DELTA).any():
+        raise InputError(
+            f"{name}{first_index(tiny)} is {deltas[tiny][0]:g}, but must be at least "
+            f"{LEAST_DELTA:g} in size."
+        )
+    return deltas
+
+
+def solve_strikes(
+    models: Sequence[RoughBergomi],
+    row_model: Integers,
+    contracts: Contracts,
+    targets: Targets,
+    accuracy: Accuracy,
+    pricer: EuropeanPricer,
+    engine: Engine,
+) -> Contracts:
+    """By Newton's method: on few paths until it settles, and then once at the accuracy asked for.
+
+    Each row stops by itself, so its strike does not depend on the others.
+    """
+    maturity, k = contracts.maturity.ravel(), contracts.log_strike.ravel().copy()
+    solved = np.flatnonzero(~np.isnan(targets.delta))
+    rates = [models[row_model[row]].curve.variance_swap(maturity[row]) for row in solved]
+    start = np.sqrt(np.array(rates) * maturity[solved])
+    k[solved] = start * (targets.minus_d[solved] - CONVENTIONS[targets.convention] * start)
+    unit = np.full_like(k, np.nan)
+    unit[solved] = start
+
+    def step(rows: Integers, how: Accuracy) -> Floats:
+        """Moves those rows' strikes, and returns by how much their d was out."""
+        own = Targets(targets.delta[rows], targets.kind[rows], targets.convention)
+        pair = np.array([k[rows], k[rows] + _NUDGE * unit[rows]])
+        plan = Plan.build(
+            models, np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
+        )
+        found, _ = engine.run(pricer, plan, how)
+        vol = found.vol[plan.row_option].reshape(2, -1)
+        here, beside = own.miss(pair, vol * np.sqrt(maturity[rows]))
+        slope = np.maximum((beside - here) / _NUDGE, 0.1)
+        # Where there is no vol, the strike is too far out.
+        moved = k[rows] - unit[rows] * np.clip(here / slope, -2, 2)
+        k[rows] = np.where(np.isnan(moved), 0.7 * k[rows], moved).clip(-50, 50)
+        return np.asarray(np.abs(here))
+
+    few = min(accuracy.paths or BLOCK_PATHS, BLOCK_PATHS)
+    rough = accuracy.fixed("strikes by delta", paths=few, steps=accuracy.first_steps)
+    unsettled = solved
+    for _ in range(_MOST_ROUGH_STEPS):
+        if len(unsettled):
+            unsettled = unsettled[~(step(unsettled, rough) < _ROUGHLY)]
+    if accuracy.paths != few and len(solved):
+        step(solved, accuracy)
+
+    k, by_delta = k.reshape(contracts.shape), ~np.isnan(targets.delta).reshape(contracts.shape)
+    kind = targets.kind.reshape(contracts.shape)
+    strike = np.where(by_delta, contracts.forward * np.exp(k), contracts.strike)
+    return replace(contracts, log_strike=k, strike=strike, is_call=are_calls(kind, k))

@@ -1,0 +1,190 @@
+"""The entry point: prices and implied volatilities of European options."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from gpu_rbergomi.arrays import Integers, take
+from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.engine.accuracy import Accuracy
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.run import Engine, Progress
+from gpu_rbergomi.errors import InputError, ModelWarning, warn
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
+from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets, checked_deltas, solve_strikes
+from gpu_rbergomi.pricing.european.greeks import find_greeks
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.settings import DEFAULT_SEED, Method, checked_settings
+from gpu_rbergomi.products.european import Contracts
+from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.rules import checked_choice
+
+
+def price(
+    model: RoughBergomi,
+    maturity: ArrayLike,
+    *,
+    strike: ArrayLike | None = None,
+    log_strike: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    kind: ArrayLike = "otm",
+    forward: ArrayLike = 1.0,
+    discount: ArrayLike = 1.0,
+    delta_convention: str = "d_plus",
+    greeks: bool = False,
+    paths: float | None = None,
+    tol: float | None = None,
+    max_paths: float | None = None,
+    steps: int | None = None,
+    max_steps: int | None = None,
+    estimator: str = "auto",
+    backend: str | Backend = "auto",
+    convolution: str = "auto",
+    dtype: DTypeLike | None = None,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    devices: Devices = None,
+    executor: Any = None,
+    progress: Progress | None = None,
+) -> PriceResult:
+    """Price European options by Monte Carlo. Arguments up to `discount` broadcast together.
+
+    Args:
+        model: The model to price under.
+        maturity: In years.
+        strike: Give this, `log_strike` or `delta`.
+        log_strike: ln(strike / forward).
+        delta: The strike is the one with this Black delta on the model's smile. It is N(−d), which
+            rises with the strike, unless `kind` is "call", when it is N(d).
+        kind: "call", "put", or "otm" for a call above the forward and a put otherwise.
+        forward: The forward price at the maturity.
+        discount: The discount factor to the maturity.
+        delta_convention: "d_plus" or "d_minus": the d in `delta`.
+        greeks: Add delta, gamma, vega and the sensitivities to η, ρ and H.
+        paths: How many to simulate, counting both halves of a pair. Give this or `tol`.
+        tol: The 95% bound on each implied vol's error. The default is 1e-3.
+        max_paths: The cap on the paths that `tol` may spend on a maturity. The default is 2**24.
+        steps: Price the paper's hybrid scheme on this many steps to each maturity. Without it
+            the price is the continuous-time model's, and `tol` covers the grid's bias too.
+        max_steps: The cap on the steps when `steps` is not given. The default is 4096.
+        estimator: "auto", "base", "antithetic", "conditional", "controlled" or "mixed".
+        backend: "auto", "cupy", "native" or "numpy".
+        convolution: "auto", "fft" or "recursive".
+        dtype: "float32" (the default) or "float64", for the paths. Sums are float64.
+        seed: The same seed gives the same answer.
+        threads: For the CPU back ends. The default is every core that the process may use.
+        devices: The GPUs to use: their numbers, or "all". The default is CuPy's current one.
+        executor: A Dask client or a `concurrent.futures` executor to spread the work over.
+        progress: Called now and then with the work done and the work planned so far.
+
+    Raises:
+        InputError: An argument is not valid.
+        BackendError: The back end cannot run on this machine.
+
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> smile = price(model, maturity=0.25, log_strike=[-0.1787, 0.0, 0.1041], steps=312)
+    >>> smile.implied_vol.round(2), smile.status.tolist()
+    (array([0.3 , 0.21, 0.16]), ['ok', 'ok', 'ok'])
+    """
+    model = checked_model(model)
+    if delta is not None:
+        if strike is not None or log_strike is not None:
+            raise InputError("Give only one of strike, log_strike and delta.")
+        log_strike = 0 * checked_deltas("delta", delta)
+    contracts = Contracts.build(
+        maturity=maturity,
+        strike=strike,
+        log_strike=log_strike,
+        kind=kind,
+        forward=forward,
+        discount=discount,
+    )
+    accuracy, method, hardware = checked_settings(
+        paths=paths,
+        tol=tol,
+        max_paths=max_paths,
+        steps=steps,
+        max_steps=max_steps,
+        estimator=estimator,
+        backend=backend,
+        convolution=convolution,
+        dtype=dtype,
+        seed=seed,
+        threads=threads,
+        devices=devices,
+        executor=executor,
+    )
+    row_model = np.zeros(contracts.maturity.size, np.int64)
+    convention, targets = checked_choice("delta_convention", delta_convention, CONVENTIONS), None
+    if delta is not None:
+        deltas, kinds = np.asarray(delta, float), np.asarray(kind, str)
+        deltas, kinds = (np.broadcast_to(a, contracts.shape).ravel() for a in (deltas, kinds))
+        targets = Targets(deltas, kinds, convention)
+    engine = Engine(hardware, progress)
+    return price_contracts(
+        [model], row_model, contracts, accuracy, method, engine, targets=targets, with_greeks=greeks
+    )
+
+
+def price_contracts(
+    models: Sequence[RoughBergomi],
+    row_model: Integers,
+    contracts: Contracts,
+    accuracy: Accuracy,
+    method: Method,
+    engine: Engine,
+    *,
+    targets: Targets | None = None,
+    with_greeks: bool = False,
+) -> PriceResult:
+    """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
+    start = time.perf_counter()
+    if (rho := max((model.rho for model in models), default=0.0)) > 0:
+        warn(
+            f"rho is {rho:g}. Above 0 the model's price is not a true martingale (Gassiat 2019): "
+            "distrust calls far from the money, and their error bars.",
+            ModelWarning,
+        )
+    pricer = EuropeanPricer(method)
+    if targets:
+        contracts = solve_strikes(models, row_model, contracts, targets, accuracy, pricer, engine)
+    plan = Plan.build(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
+    by_option, spent = engine.run(pricer, plan, accuracy)
+    found = take(by_option, plan.row_option.reshape(contracts.shape))
+    effort, sensitivities = take(spent, plan.option_scenario[plan.row_option]), {}
+    if targets:
+        missed = targets.are_missed(contracts, found.vol) & (found.status == Status.OK.value)
+        found.status[missed] = Status.UNRESOLVED.value
+    if with_greeks:
+        sensitivities = find_greeks(
+            models, row_model, contracts, found.vol.ravel(), effort, accuracy, method, engine
+        )
+    return PriceResult(
+        maturity=contracts.maturity,
+        strike=contracts.strike,
+        log_strike=contracts.log_strike,
+        kind=np.where(contracts.is_call, "call", "put"),
+        forward=contracts.forward,
+        discount=contracts.discount,
+        price=contracts.from_unit_price(found.price),
+        price_stderr=np.asarray(contracts.discount * contracts.forward * found.price_stderr),
+        implied_vol=found.vol,
+        implied_vol_stderr=found.vol_stderr,
+        implied_vol_bias=found.vol_bias,
+        status=found.status,
+        paths_by_option=effort.paths.reshape(contracts.shape),
+        steps_by_option=effort.steps.reshape(contracts.shape),
+        greeks=sensitivities,
+        paths=int(spent.paths.max(initial=0)),
+        steps=int(spent.steps.max(initial=0)),
+        estimator=method.estimator,
+        backend=engine.hardware.backend_name,
+        convolution=method.convolution,
+        dtype=method.dtype,
+        seed=method.seed,
+        seconds=time.perf_counter() - start,
+    )

@@ -1,0 +1,84 @@
+"""What `price` returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.arrays import Floats, Integers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PriceResult:
+    """Prices with their errors. Every array has the broadcast shape of the arguments."""
+
+    maturity: Floats
+    strike: Floats
+    log_strike: Floats
+    kind: NDArray[np.str_]
+    """`"call"` or `"put"`: the side that `price` is for."""
+    forward: Floats
+    discount: Floats
+
+    price: Floats
+    price_stderr: Floats
+    implied_vol: Floats
+    """NaN where the price has none."""
+    implied_vol_stderr: Floats
+    implied_vol_bias: Floats
+    """The estimated size of the discretisation error that remains. NaN when not estimated."""
+    status: NDArray[np.str_]
+    """`"ok"`, or the reason for distrust. See `Status`."""
+    paths_by_option: Integers
+    steps_by_option: Integers
+
+    greeks: Mapping[str, Floats]
+    """Empty unless asked for. Each is an attribute too: `delta`, `gamma`, `vega`, `d_eta`, `d_rho`
+    and `d_hurst`, and each with `_stderr` after it."""
+
+    paths: int
+    """The most that any option used. Both halves of a pair count."""
+    steps: int
+    """The most that any option used."""
+    estimator: str
+    backend: str
+    convolution: str
+    dtype: str
+    seed: int
+    seconds: float
+
+    def __getattr__(self, name: str) -> Floats:
+        if name in vars(self).get("greeks", ()):
+            return self.greeks[name]
+        raise AttributeError(f"The result has no {name}. Greeks are there only with greeks=True.")
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """What was found for each option, flattened: the columns that a priced book gains."""
+        names = "price price_stderr implied_vol implied_vol_stderr implied_vol_bias status"
+        found = {name: getattr(self, name) for name in names.split()}
+        found |= {"paths": self.paths_by_option, "steps": self.steps_by_option, **self.greeks}
+        return {name: array.ravel() for name, array in found.items()}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each option: its terms, then `columns`."""
+        import pandas as pd
+
+        names = "maturity strike log_strike kind forward discount"
+        terms = {name: getattr(self, name).ravel() for name in names.split()}
+        return pd.DataFrame(terms | self.columns())
+
+    def __repr__(self) -> str:
+        arrays = "".join(
+            f"    {name}={np.array2string(getattr(self, name), separator=', ', threshold=20)},\n"
+            for name in ("price", "implied_vol", "implied_vol_stderr", "implied_vol_bias", "status")
+        )
+        return (
+            f"PriceResult(\n{arrays}    paths={self.paths}, steps={self.steps}, "
+            f"estimator={self.estimator!r}, backend={self.backend!r}, seed={self.seed}, "
+            f"seconds={self.seconds:.3g},\n)"
+        )

@@ -1,0 +1,102 @@
+"""Known answers and agreement with NumPy, for any back end on the user's own machine."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.estimators.table import ESTIMATORS
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.pricing.european.price import price
+from gpu_rbergomi.pricing.european.result import PriceResult
+
+PHILOX_ANSWERS = [  # counter, key and words, as published with Random123
+    ((0, 0, 0, 0), 0, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
+    ((2**32 - 1,) * 4, 2**64 - 1, [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]),
+    (
+        (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344),
+        0x299F31D0_A4093822,
+        [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1],
+    ),
+]
+
+AGREEMENT = {"float32": 2e-5, "float64": 1e-8}
+"""The promised gap in implied vol between back ends. Rounding on a CPU uses about a fiftieth of
+it, which leaves room for a GPU's approximate instructions and for cuFFT."""
+
+_MODEL = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+_LOG_STRIKES = [-0.1787, 0.0, 0.1041]
+_PAPER_VOLS, _PAPER_UNCERTAINTY = [0.2961, 0.2061, 0.1576], 5e-4  # its Table 2
+
+
+class Finding(NamedTuple):
+    check: str
+    passed: bool
+    detail: str
+
+
+def examine(backend: Backend) -> Iterator[Finding]:
+    checks: dict[str, Callable[[Backend], tuple[float, float]]] = {
+        "Philox known answers, wrong words": _philox,
+        "Black-Scholes at eta = 0": _black_scholes,
+        "the paper's smile": _paper,
+        "a rerun among other rows": _repeatability,
+    }
+    for convolution, dtype in product(("recursive", "fft"), AGREEMENT):
+        if (backend.name, convolution, dtype) != ("numpy", "fft", "float64"):  # the reference
+            agreement = partial(_agreement, convolution=convolution, dtype=dtype)
+            checks[f"agrees with NumPy, {convolution}, {dtype}"] = agreement
+    for name, check in checks.items():
+        try:
+            gap, allowed = check(backend)
+        except Exception as error:  # a report is wanted most when something is badly broken
+            yield Finding(name, False, f"{type(error).__name__}: {error}")
+        else:
+            yield Finding(name, bool(gap <= allowed), f"{gap:.2g} (at most {allowed:.2g})")
+
+
+def _smile(maturity: Any = 0.25, model: RoughBergomi = _MODEL, **options: Any) -> PriceResult:
+    return price(model, maturity, log_strike=_LOG_STRIKES, **options)
+
+
+def _philox(backend: Backend) -> tuple[float, float]:
+    found = [backend.philox(counter, key) for counter, key, _ in PHILOX_ANSWERS]
+    return np.not_equal(found, [words for _, _, words in PHILOX_ANSWERS]).sum(), 0
+
+
+def _black_scholes(backend: Backend) -> tuple[float, float]:
+    flat = RoughBergomi(hurst=0.07, eta=0, rho=0, xi=0.04)
+    vols = _smile(model=flat, backend=backend, paths=1024, steps=37).implied_vol
+    return np.abs(vols - 0.2).max(), AGREEMENT["float32"]
+
+
+def _paper(backend: Backend) -> tuple[float, float]:
+    vols = _smile(backend=backend, paths=2**14, steps=312).implied_vol
+    noise = 4e-4  # the largest of the three standard errors
+    return np.abs(vols - _PAPER_VOLS).max(), _PAPER_UNCERTAINTY + 3 * noise
+
+
+def _repeatability(backend: Backend) -> tuple[float, float]:
+    alone, among = (_smile(t, backend=backend, paths=1024, steps=37) for t in (1, [[0.25], [1]]))
+    return np.abs(alone.price - among.price[1]).max(), 0
+
+
+def _agreement(backend: Backend, convolution: str, dtype: str) -> tuple[float, float]:
+    gaps = _every_estimator(backend, convolution, dtype) - _reference()
+    return np.abs(gaps).max(), AGREEMENT[dtype]
+
+
+@cache
+def _reference() -> Floats:
+    return _every_estimator("numpy", "fft", "float64")
+
+
+def _every_estimator(backend: Backend | str, convolution: str, dtype: str) -> Floats:
+    """At sizes that are no multiple of a warp, on one grid and in continuous time."""
+    cases = [*((name, 37) for name in ESTIMATORS), ("auto", None), ("mixed", None)]
+    smile = partial(_smile, backend=backend, convolution=convolution, dtype=dtype, paths=1002)
+    return np.array([smile(estimator=name, steps=steps).implied_vol for name, steps in cases])

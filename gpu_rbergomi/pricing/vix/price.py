@@ -1,0 +1,104 @@
+"""The entry point for VIX futures and options."""
+
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpu_rbergomi.arrays import Floats, take
+from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.run import Engine, Progress
+from gpu_rbergomi.estimators.vix import LEGS, VixEstimates
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
+from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing.vix.pricer import VixPricer
+from gpu_rbergomi.pricing.vix.result import VixResult
+from gpu_rbergomi.products.european import Contracts, are_calls
+from gpu_rbergomi.rules import checked, checked_number
+from gpu_rbergomi.schemes.vix import FEWEST_NODES, MOST_NODES
+
+
+class _Default(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+DEFAULT_WINDOW, DEFAULT_PATHS = 30 / 365, _Default(2**18)
+_MOST_RESTRIKES = 3
+
+
+def price_vix(
+    model: RoughBergomi,
+    maturity: ArrayLike,
+    *,
+    strike: ArrayLike | None = None,
+    kind: ArrayLike = "otm",
+    discount: ArrayLike = 1.0,
+    window: float = DEFAULT_WINDOW,
+    paths: float | None = DEFAULT_PATHS,
+    tol: float | None = None,
+    max_paths: float | None = None,
+    backend: str | Backend = "auto",
+    seed: int = settings.DEFAULT_SEED,
+    threads: int | None = None,
+    devices: Devices = None,
+    executor: Any = None,
+    progress: Progress | None = None,
+) -> VixResult:
+    """Price the VIX future and options on it. With no `strike`, the option is at the money.
+
+    `window` is the length in years that the VIX looks ahead. `tol` is the 95% bound on each implied
+    vol's error, and takes the place of `paths`. The rest is as for `price`.
+
+    >>> vix = price_vix(RoughBergomi(0.1, 0.3, -0.9, 0.235**2), maturity=0.5, window=1 / 12)
+    >>> float(vix.future.round(4)), float(vix.price.round(4))
+    (0.234, 0.0085)
+    """
+    started, model = time.perf_counter(), checked_model(model)
+    pricer = VixPricer(checked_number("window", window, "maturity"), settings.checked_seed(seed))
+    given = checked("strike", 1.0 if strike is None else strike, "vix_strike")
+    terms = Contracts.build(maturity=maturity, strike=given, kind=kind, discount=discount)
+    if paths is DEFAULT_PATHS and (tol, max_paths) != (None, None):
+        paths = None
+    request = settings.checked_request(paths, tol, max_paths, path_unit=LEGS)
+    accuracy = settings.accuracy_for(request, LEGS, FEWEST_NODES, MOST_NODES)
+    engine = Engine(settings.open_hardware(backend, devices, threads, executor), progress)
+    times = terms.maturity.ravel()
+
+    def run(strikes: Floats) -> tuple[VixEstimates, int]:
+        plan = Plan.build([model], np.zeros(len(times), np.int64), times, strikes)
+        found, spent = engine.run(pricer, plan, accuracy)
+        most_paths = int(spent.paths.max(initial=accuracy.paths or 0))
+        return take(found, plan.row_option), most_paths
+
+    # At the money, the strike is the future of the run before. It is this run's too as soon as two
+    # runs take the same paths, which they do at once unless `tol` chooses them.
+    strikes = np.sqrt(model.curve(times)) if strike is None else terms.strike.ravel()
+    found, most_paths = run(strikes)
+    for _ in range(_MOST_RESTRIKES if strike is None else 0):
+        if (strikes != found.future).any():
+            found, most_paths = run(strikes := found.future)
+
+    kinds = np.broadcast_to(np.asarray(kind, str), terms.shape).ravel()
+    is_call = are_calls(kinds, np.log(strikes / found.future))
+    price, price_stderr = found.price(strikes, is_call)
+    arrays: dict[str, Any] = {
+        "maturity": times,
+        "strike": strikes,
+        "kind": np.where(is_call, "call", "put"),
+        "future": found.future,
+        "future_stderr": np.sqrt(found.future_variance),
+        "price": terms.discount.ravel() * price,
+        "price_stderr": terms.discount.ravel() * price_stderr,
+        "implied_vol": found.vol,
+        "implied_vol_stderr": found.vol_stderr,
+        "status": found.status,
+    }
+    return VixResult(
+        **{name: array.reshape(terms.shape) for name, array in arrays.items()},
+        paths=most_paths,
+        backend=engine.hardware.backend_name,
+        seed=pricer.seed,
+        seconds=time.perf_counter() - started,
+    )

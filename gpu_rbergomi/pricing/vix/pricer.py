@@ -1,0 +1,93 @@
+"""VIX options as the engine sees them. An option's term is its strike, and the steps of its grid
+are the nodes that stand for the VIX's window."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_rbergomi.arrays import ranges
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.types import BLOCK_PATHS, VIX_STREAM, Poll, Sums, Workload
+from gpu_rbergomi.engine.accuracy import Effort
+from gpu_rbergomi.engine.fingerprint import specimen_plan
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.pricer import Errors, Sampler
+from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.estimators import vix
+from gpu_rbergomi.estimators.vix import VixEstimates
+from gpu_rbergomi.estimators.wings import is_pinned_wing
+from gpu_rbergomi.schemes.base import Scenario
+from gpu_rbergomi.schemes.vix import FEWEST_NODES, VixLaw, quadrature_bias, vix_law
+
+_STEPS_A_NODE = 5  # a node is array code, and takes as long as several steps of a fused path
+
+
+@dataclass(frozen=True)
+class VixPricer:
+    """Implements `Pricer`, which documents each member. `tol` is in implied vol."""
+
+    window: float
+    seed: int
+    revision = 1
+
+    @property
+    def identity(self) -> Mapping[str, object]:
+        return {"product": "vix", "window": self.window, "seed": self.seed}
+
+    def specimen(self) -> Sampler:
+        return VixPricer(window=0.1, seed=0).sampler(specimen_plan([0.15, 0.25]), FEWEST_NODES)
+
+    def workload(self, steps: int) -> Workload:
+        return Workload(_STEPS_A_NODE * steps, 1, BLOCK_PATHS // vix.LEGS, "recursive", "float64")
+
+    def sampler(self, plan: Plan, steps: int) -> Sampler:
+        laws = [vix_law(scenario, self.window, steps) for scenario in plan.scenarios]
+        smiles = [plan.term[own.start : own.stop] for own in plan.options]
+        draws = (max(law.factors for law in laws) + 1) // 2  # each is two normals
+
+        def block_sums(backend: Backend, paths: range, poll: Poll) -> Sums:
+            xp, blocks = backend.xp, []
+            for block in ranges(paths.start, paths.stop, BLOCK_PATHS):
+                pairs = range(block.start // vix.LEGS, block.stop // vix.LEGS)
+                normals, scenarios = (
+                    backend.normals(self.seed, VIX_STREAM, pairs, draws, "float64"),
+                    [],
+                )
+                for law, strikes in zip(laws, smiles, strict=True):
+                    poll()
+                    scenarios.append(vix.block_sums(law, strikes, normals, xp))
+                blocks.append(map(xp.concatenate, zip(*scenarios, strict=True)))
+            return Sums._make(xp.stack(each, axis=1) for each in zip(*blocks, strict=True))
+
+        return block_sums
+
+    def estimate(self, sums: Sums, plan: Plan, spent: Effort) -> VixEstimates:
+        laws = self._laws(plan, spent)
+        return vix.estimate(sums, laws, spent.paths, plan.option_scenario, plan.maturity, plan.term)
+
+    def blank(self, options: int) -> VixEstimates:
+        return VixEstimates.blank(options)
+
+    def errors(self, found: VixEstimates, plan: Plan, spent: Effort) -> Errors:
+        laws = zip(plan.scenarios, self._laws(plan, spent), strict=True)
+        bias = np.array([quadrature_bias(scenario, self.window, law) for scenario, law in laws])
+        log_strike = np.log(plan.term / found.future)
+        _, stderr = found.price(plan.term, is_call=log_strike > 0)
+        return Errors(
+            stderr=found.vol_stderr,
+            bias=bias[plan.option_scenario],
+            bias_stderr=np.zeros(len(plan.term)),
+            status=found.status,
+            is_pinned=is_pinned_wing(
+                log_strike, plan.maturity, found.vol, Z_95 * stderr / found.future
+            ),
+        )
+
+    def order(self, scenario: Scenario, steps: int) -> float:
+        """That of a jump in the curve, which falls between two nodes."""
+        return 2.0
+
+    def _laws(self, plan: Plan, spent: Effort) -> list[VixLaw]:
+        grids = zip(plan.scenarios, spent.steps.tolist(), strict=True)
+        return [vix_law(scenario, self.window, nodes) for scenario, nodes in grids]

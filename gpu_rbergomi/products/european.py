@@ -1,0 +1,106 @@
+"""What is priced: European options, checked and broadcast together."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.rules import checked, choice_complaint, first_index
+
+KINDS = ("otm", "call", "put")
+
+
+@dataclass(frozen=True)
+class Contracts:
+    """Arrays of one shape. Prices are worked out for the out-of-the-money side, with a forward
+    and a discount of 1: those are called *unit prices*."""
+
+    maturity: Floats
+    strike: Floats
+    log_strike: Floats
+    is_call: NDArray[np.bool_]
+    forward: Floats
+    discount: Floats
+
+    @classmethod
+    def build(
+        cls,
+        *,
+        maturity: ArrayLike,
+        strike: ArrayLike | None = None,
+        log_strike: ArrayLike | None = None,
+        kind: ArrayLike = "otm",
+        forward: ArrayLike = 1.0,
+        discount: ArrayLike = 1.0,
+    ) -> Self:
+        if strike is not None and log_strike is None:
+            given = {"strike": checked("strike", strike)}
+        elif log_strike is not None and strike is None:
+            given = {"log_strike": checked("log_strike", log_strike)}
+        else:
+            raise InputError("Give exactly one of strike and log_strike.")
+        maturities, strikes, kinds, forwards, discounts = broadcast(
+            maturity=checked("maturity", maturity),
+            **given,
+            kind=_checked_kinds(kind),
+            forward=checked("forward", forward),
+            discount=checked("discount", discount),
+        )
+        if strike is None:
+            log_strikes, strikes = strikes, np.asarray(forwards * np.exp(strikes))
+        else:
+            log_strikes = checked(
+                "ln(strike / forward)", log_ratio(strikes, forwards), "log_strike"
+            )
+        is_call = are_calls(kinds, log_strikes)
+        return cls(maturities, strikes, log_strikes, is_call, forwards, discounts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.maturity.shape
+
+    @property
+    def intrinsic(self) -> Floats:
+        """The payoff at today's forward, not discounted."""
+        payoff = np.where(self.is_call, self.forward - self.strike, self.strike - self.forward)
+        return np.asarray(np.maximum(payoff, 0.0))
+
+    def from_unit_price(self, unit_price: Floats) -> Floats:
+        """The contracts' prices, by put-call parity where they are in the money."""
+        return np.asarray(self.discount * (self.forward * unit_price + self.intrinsic))
+
+
+def are_calls(kinds: NDArray[np.str_], log_strike: Floats) -> NDArray[np.bool_]:
+    """Out of the money means a call above the forward, and otherwise a put."""
+    return np.where(kinds == "otm", log_strike > 0, kinds == "call")
+
+
+def log_ratio(strike: Floats, forward: Floats) -> Floats:
+    """ln(strike / forward), with full relative precision near the money too."""
+    with np.errstate(over="ignore", divide="ignore"):
+        ratio = strike / forward
+        return np.where(ratio > 0.5, np.log1p((strike - forward) / forward), np.log(ratio))
+
+
+def broadcast(**arrays: NDArray[Any]) -> list[NDArray[Any]]:
+    try:
+        shape = np.broadcast(*arrays.values()).shape
+    except ValueError:
+        shapes = ", ".join(f"{name} {a.shape}" for name, a in arrays.items() if a.ndim)
+        raise InputError(
+            f"These shapes do not broadcast together: {shapes}. For every strike at every "
+            "maturity, give the maturities as a column, like [[0.25], [1.0]]."
+        ) from None
+    return [np.full(shape, array) for array in arrays.values()]
+
+
+def _checked_kinds(kind: ArrayLike) -> NDArray[np.str_]:
+    kinds = np.asarray(kind, dtype=str)
+    if not {*kinds.ravel().tolist()} <= {*KINDS}:
+        unknown = ~np.isin(kinds, KINDS)
+        name = "kind" + first_index(unknown)
+        raise InputError(choice_complaint(name, str(kinds[unknown][0]), KINDS))
+    return kinds

@@ -1,0 +1,50 @@
+"""Which Sobol coordinate decides what: the direction numbers and the Brownian bridge."""
+
+from functools import lru_cache
+from importlib import resources
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.arrays import reverse_bits
+from gpu_rbergomi.backends.philox import philox
+from gpu_rbergomi.backends.types import DIRECTION_STREAM, SobolDesign
+
+TERMINAL_SPREAD = 1.4
+"""Importance sampling: W¹ at the maturity is drawn with this many times its true deviation. That
+sends more paths to both wings, and the likelihood ratio damps the tails of every term."""
+
+
+@lru_cache(maxsize=16)
+def sobol_design(steps: int, with_residuals: bool) -> SobolDesign:
+    """Runs are halved a generation at a time, and at even steps until they are two long.
+
+    So when `steps` is a power of two, the first coordinates are the whole design of any coarser
+    grid, and refining a grid keeps its Brownian paths.
+    """
+    splits = [(0, 0, 0.0, TERMINAL_SPREAD * steps**0.5)]
+    generations, runs = [1], [(0, steps)]
+    while runs := [(start, length) for start, length in runs if length > 1]:
+        halves: list[tuple[int, int]] = []
+        for start, length in runs:
+            left = max((length + 1) // 4 * 2, 1)
+            splits.append((start, start + left, left / length, (left - left**2 / length) ** 0.5))
+            halves += (start, left), (start + left, length - left)
+        generations.append(len(splits))
+        runs = halves
+    lefts, rights, shares, spreads = map(np.array, zip(*splits, strict=True))
+    directions = _directions(steps * (1 + with_residuals))
+    return SobolDesign(directions, lefts, rights, shares, spreads, generations)
+
+
+def _directions(coordinates: int) -> NDArray[np.uint32]:
+    """Joe and Kuo's numbers as far as the table goes, and fixed random ones after that.
+
+    Those later coordinates decide the finest detail of a path, and are still evenly spread
+    each by itself: bit j of number j is set, and none above it.
+    """
+    with resources.files(__package__).joinpath("sobol_directions.npy").open("rb") as file:
+        table = reverse_bits(np.load(file)[:, :coordinates])
+    bit = np.arange(32, dtype=np.uint32)[:, None]
+    words = philox((np.arange(table.shape[1], coordinates), DIRECTION_STREAM, bit, 0), 0)[0]
+    return np.hstack([table, words & ((1 << bit) - 1) | 1 << bit])

@@ -1,1 +1,0 @@
-"""VIX futures and options: their law, an estimator, and the entry point."""

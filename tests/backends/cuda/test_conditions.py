@@ -1,0 +1,126 @@
+"""The GPU back end under the conditions that the emulator can impose."""
+
+from collections import Counter
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+import gpu_rbergomi as rb
+from gpu_rbergomi.backends.types import BLOCK_PATHS, Workload
+from tests.support import ESTIMATORS, assert_identical, price_rows, smile
+
+CONVOLUTIONS = pytest.mark.parametrize("convolution", ["fft", "recursive"])
+LARGE = {"maturity": [[0.25], [1]], "steps": 5, "paths": 5 * BLOCK_PATHS + 1002}
+
+
+@contextmanager
+def counting(machine):
+    """Yields the counts of what happens in the block, filled in when it ends."""
+    before, counts = machine.calls.copy(), Counter()
+    machine.launches.clear()
+    yield counts
+    counts.update(machine.calls - before)
+
+
+@pytest.fixture
+def without_pool(gpu):
+    """Each array is then an allocation of its own, so a kernel that overruns it is caught."""
+    import cupy
+
+    return lambda: cupy.cuda.using_allocator(None)
+
+
+@CONVOLUTIONS
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("steps", [37, None])
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_no_pool_and_reversed_threads(
+    gpu, machine, without_pool, estimator, steps, dtype, convolution
+):
+    options = {"estimator": estimator, "steps": steps, "dtype": dtype, "convolution": convolution}
+    options |= {"maturity": [[0.25], [1]], "paths": 330, "backend": gpu}
+    expected = smile(**options)
+    with without_pool(), machine.using(reverse=True):
+        assert_identical(smile(**options), expected)
+
+
+@CONVOLUTIONS
+@pytest.mark.parametrize("estimator", ["auto", "controlled"])
+def test_two_devices_share_the_work_and_give_the_answer_of_one(machine, estimator, convolution):
+    options = {**LARGE, "backend": "cupy", "estimator": estimator, "convolution": convolution}
+    expected = smile(**options)
+    with counting(machine):
+        found = smile(devices="all", **options)
+    assert {device for device, name, _ in machine.launches if "paths" in name} == {0, 1}
+    assert_identical(found, expected)
+
+
+@CONVOLUTIONS
+@pytest.mark.parametrize("estimator", ["auto", "base", "controlled"])
+def test_batches_fit_a_small_memory_at_the_first_try(gpu, machine, estimator, convolution):
+    options = {**LARGE, "backend": gpu, "estimator": estimator, "convolution": convolution}
+    with counting(machine) as roomy:
+        expected = smile(**options)
+    gpu.release_memory()
+    with machine.using(memory=32 << 20), counting(machine) as tight:
+        assert_identical(smile(**options), expected)
+    assert tight["device to host"] > roomy["device to host"]
+    assert tight["refused allocations"] == 0
+
+
+@CONVOLUTIONS
+def test_memory_that_vanishes_is_retried_with_the_same_answer(gpu, machine, convolution):
+    expected = smile(backend=gpu, convolution=convolution, **LARGE)
+    gpu.release_memory()
+    with machine.using(hidden_memory=machine.memory - (8 << 20)), counting(machine) as counts:
+        assert_identical(smile(backend=gpu, convolution=convolution, **LARGE), expected)
+    assert counts["refused allocations"] > 0
+
+
+def test_no_memory_at_all_is_an_error(gpu, machine):
+    gpu.release_memory()
+    with machine.using(memory=1 << 16), pytest.raises(MemoryError):
+        smile(backend=gpu, **LARGE)
+
+
+@CONVOLUTIONS
+@pytest.mark.parametrize("estimator", ["auto", "mixed"])
+def test_launches_and_copies_do_not_grow_with_steps_strikes_or_maturities(
+    gpu, machine, estimator, convolution
+):
+    def traffic(steps, strikes, maturities):
+        maturity, k = np.linspace(0.5, 1, maturities)[:, None], np.linspace(-0.1, 0.1, strikes)
+        options = {"estimator": estimator, "convolution": convolution, "paths": 128}
+        with counting(machine) as counts:
+            smile(maturity=maturity, log_strike=k, steps=steps, backend=gpu, **options)
+        kinds = "cuLaunchKernel", "host to device", "device to host", "synchronisations"
+        return [counts[kind] for kind in kinds]
+
+    small = traffic(8, 2, 2)
+    assert small == traffic(512, 2, 2) == traffic(8, 90, 2) == traffic(8, 2, 30)
+    assert small[2:] == [2, 1]
+
+
+def test_only_block_sums_go_back_to_the_host(gpu, machine):
+    def returned(paths):
+        with counting(machine) as counts:
+            smile(backend=gpu, steps=5, paths=paths)
+        return counts["bytes device to host"]
+
+    assert returned(64) == returned(BLOCK_PATHS) < 50_000
+
+
+def test_many_models_go_into_one_launch(gpu, machine):
+    models = [rb.RoughBergomi(hurst, 1, -0.5, 0.04) for hurst in np.linspace(0.05, 0.45, 40)]
+    with counting(machine):
+        price_rows(models, range(40), np.ones(40), 0, backend=gpu, steps=37, paths=256)
+    assert [grid for _, name, grid in machine.launches if "5paths" in name] == [(1, 40, 1)]
+
+
+@pytest.mark.parametrize(("dtype", "most"), [("float32", 2**32), ("float64", 2**27)])
+@pytest.mark.parametrize("steps", [312, 4096, 16384])
+def test_launches_stay_short_however_much_memory_there_is(gpu, machine, dtype, most, steps):
+    with machine.using(memory=1 << 40):
+        size = gpu.batch_size(Workload(steps, 1, 2**13, "recursive", dtype))
+    assert most / 4 < size.scenario_blocks * 2**13 * steps <= most

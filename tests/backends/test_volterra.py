@@ -1,0 +1,61 @@
+"""The simulated process itself, read out through scenarios that weigh a single step each."""
+
+import numpy as np
+import pytest
+
+from benchmarks.exact import volterra_covariance
+from gpu_rbergomi.backends.types import Grid, Process, Simulation
+from gpu_rbergomi.schemes.exponentials import fit_exponentials
+from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD, sobol_design
+from gpu_rbergomi.schemes.weights import residual_weight, weights
+from tests.backends.test_random_numbers import on_host
+from tests.support import SIGMAS
+
+CONVOLUTIONS = pytest.mark.parametrize("convolution", ["fft", "recursive"])
+
+
+def simulate(backend, hurst, steps, samples, convolution, sobol=None):
+    """Y at the start of each step and z on it, of shape (samples, steps), and Σ z."""
+    exponentials = fit_exponentials(hurst, steps, "float64") if convolution == "recursive" else None
+    process = Process(weights(hurst, steps), residual_weight(hurst), exponentials, range(steps))
+    grid = Grid(np.full(steps, 0.1), np.eye(steps))
+    simulation = Simulation(3, "float64", [process], [grid], sobol)
+    integrals, terminal = map(on_host, backend.path_functionals(simulation, range(samples), list))
+    martingale, _, vol = integrals[:, :, 0, 0]
+    return 10 * np.log(vol).T, (martingale / vol).T, terminal
+
+
+@CONVOLUTIONS
+@pytest.mark.parametrize("steps", [1, 2, 3, 37, 65])
+def test_the_convolution_is_the_papers_sum_and_does_not_wrap_round(backend, convolution, steps):
+    alpha = -0.43
+    found, _, _ = simulate(backend, alpha + 0.5, steps, 33, convolution)
+    z, u = on_host(backend.normals(3, 0, range(33), steps, "float64"))
+    expected = np.zeros_like(z)
+    for i in range(1, steps):
+        own = np.sqrt(1 / (2 * alpha + 1) - 1 / (alpha + 1) ** 2)
+        expected[:, i] = z[:, i - 1] / (alpha + 1) + own * u[:, i - 1]
+        for k in range(2, i + 1):
+            b = ((k ** (alpha + 1) - (k - 1) ** (alpha + 1)) / (alpha + 1)) ** (1 / alpha)
+            expected[:, i] += b**alpha * z[:, i - k]
+    np.testing.assert_allclose(found, np.sqrt(2 * alpha + 1) * expected, atol=2e-9)
+
+
+@CONVOLUTIONS
+@pytest.mark.parametrize("hurst", [0.07, 0.3, 0.5])
+@pytest.mark.parametrize("quasi_random", [False, True])
+def test_the_covariance_is_the_closed_form(backend, hurst, convolution, quasi_random):
+    steps, samples = 11, 2**15
+    sobol = sobol_design(steps, with_residuals=True) if quasi_random else None
+    volterra, z, terminal = simulate(backend, hurst, steps, samples, convolution, sobol)
+    likelihood = np.ones(samples)
+    if quasi_random:
+        np.testing.assert_allclose(z.sum(axis=1), terminal, atol=1e-11)
+        likelihood = TERMINAL_SPREAD * np.exp(-(1 - TERMINAL_SPREAD**-2) * terminal**2 / steps / 2)
+    products = volterra[:, 1:, None] * volterra[:, None, 1:] * likelihood[:, None, None]
+    times = np.arange(1.0, steps)
+    exact = volterra_covariance(hurst, times[:, None], times)
+    # The scheme takes the kernel as flat on all steps but the nearest, which costs up to this.
+    scheme = 0.015 * (hurst < 0.5)
+    allowed = SIGMAS * products.std(axis=0) / np.sqrt(samples) + scheme
+    assert (np.abs(products.mean(axis=0) - exact) < allowed).all()

@@ -1,0 +1,186 @@
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpu_rbergomi as rb
+from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
+from tests.support import ROOT, SIGMAS, assert_within, rbergomi
+
+pytestmark = pytest.mark.usefixtures("native")
+MATURITY = np.array([[0.05], [0.25], [0.6], [1.5]])
+CURVE = rb.ForwardVariance(MATURITY.ravel(), [0.03, 0.045, 0.04, 0.06])
+CHAIN = ROOT / "examples/chain.csv"
+SHAPE = ("hurst", "eta", "rho")
+
+
+def made_up(model, reach=(-0.35, 0.2), maturity=MATURITY):
+    k = np.sqrt(maturity) * np.linspace(*reach, 41)
+    vol = rb.price(model, maturity, log_strike=k, paths=2**19, seed=2**40).implied_vol
+    return rb.Quotes.from_vols(maturity, k, vol)
+
+
+@pytest.fixture(scope="module")
+def quotes(native):
+    k = np.sqrt(MATURITY) * np.linspace(-1.6, 0.6, 60)
+    options = {"paths": 2**19, "seed": 2**40, "backend": native}
+    vol = rb.price(
+        rb.RoughBergomi(0.15, 1.2, -0.7, CURVE), MATURITY, log_strike=k, **options
+    ).implied_vol
+    return rb.Quotes.from_vols(MATURITY, k, vol)
+
+
+@pytest.mark.parametrize("truth", [(0.07, 1.9, -0.9), (0.3, 1.0, -0.3), (0.04, 2.6, -0.65)])
+def test_known_parameters_are_recovered(truth):
+    fit = rb.calibrate(made_up(rb.RoughBergomi(*truth, CURVE)))
+    # Beside the noise, the grid may leave 5e-4 of vol, which is worth about this much of each.
+    allowed = SIGMAS * np.array([fit.stderr[name] for name in SHAPE]) + [0.004, 0.02, 0.005]
+    assert_within([getattr(fit.model, name) for name in SHAPE], truth, allowed)
+    assert (allowed < [0.02, 0.12, 0.04]).all()
+    np.testing.assert_allclose(fit.model.xi.values, CURVE.values, rtol=0.03)
+    assert fit.converged
+    assert fit.rmse < 5e-4
+
+
+def test_the_parameters_are_those_of_continuous_time():
+    """Fitted on one coarse grid, the same quotes give a very different answer."""
+    market = made_up(rb.RoughBergomi(0.07, 1.9, -0.9, CURVE))
+    continuous, on_grid = (rb.calibrate(market, hurst=0.07, steps=n).model for n in (None, 32))
+    assert abs(continuous.rho + 0.9) < 0.01 < 0.04 < abs(on_grid.rho + 0.9)
+
+
+def test_the_reported_errors_are_those_over_seeds(quotes):
+    """A deviation from 30 fits is good to 13%."""
+    fits = [rb.calibrate(quotes, paths=2048, steps=32, seed=16 * run) for run in range(30)]
+    for name in SHAPE:
+        spread = np.std([getattr(fit.model, name) for fit in fits], ddof=1)
+        assert 0.6 < np.mean([fit.stderr[name] for fit in fits]) / spread < 1.6, name
+
+
+def test_variance_swaps_are_the_curves_averages(quotes):
+    swaps = variance_swaps(quotes)
+    np.testing.assert_allclose(swaps.rate, CURVE.variance_swap(swaps.maturity), rtol=0.005)
+    assert not len(swaps.lacks_wing)
+
+
+def test_with_the_curve_fit_off_it_is_the_swap_curve(quotes):
+    fit = rb.calibrate(quotes, fit_curve=False)
+    np.testing.assert_allclose(
+        fit.model.xi.variance_swap(MATURITY.ravel()), fit.variance_swaps.rate
+    )
+    assert fit.rmse < 1e-3
+
+
+@given(st.lists(st.floats(1e-3, 2), min_size=1, max_size=12))
+def test_the_curve_is_positive_whatever_the_rates(rates):
+    maturity = np.cumsum(np.linspace(0.01, 0.5, len(rates)))
+    assert positive_curve(maturity, np.array(rates)).values.min() >= 0.0999 * min(rates)
+
+
+def test_calendar_arbitrage_and_missing_wings_are_reported():
+    market = rb.Quotes.from_vols([[0.5], [0.55], [1]], [-0.05, 0, 0.05], [[0.3], [0.2], [0.25]])
+    fit = rb.calibrate(market, hurst=0.1, rho=0, paths=2048)
+    assert (fit.model.xi.values > 0).all()
+    for expected in "calendar arbitrage", "A wing is missing at 3 of 3", "eta rests on a bound":
+        assert expected in " ".join(fit.warnings)
+
+
+@pytest.mark.parametrize(
+    "fixed", [{"hurst": 0.2}, {"xi": 0.04}, {"hurst": 0.2, "eta": 1, "rho": -0.5}]
+)
+def test_any_parameter_can_be_fixed(quotes, fixed):
+    fit = rb.calibrate(quotes, paths=2048, **fixed)
+    assert {name: getattr(fit.model, name) for name in fixed} == fixed
+    assert set(fit.stderr) == set(SHAPE) - set(fixed)
+
+
+def test_the_money_is_matched_even_by_the_wrong_shape(quotes):
+    model = rb.calibrate(quotes, hurst=0.4, eta=2, rho=-0.2).model
+    market = [np.interp(0, quotes.log_strike[w], quotes.mid[w]) for _, w in quotes.expiries()]
+    assert_within(
+        rb.price(model, MATURITY.ravel(), log_strike=0, tol=3e-4).implied_vol, market, 1e-3
+    )
+
+
+def test_the_report_is_of_the_quotes_in_range_on_a_fresh_seed(quotes):
+    spread = replace(quotes, bid=quotes.mid - [0.01, -0.01] * 120, ask=quotes.mid + 0.02)
+    ticks = []
+    fit = rb.calibrate(
+        spread, max_maturity=1, seed=5, progress=lambda *report: ticks.append(report)
+    )
+    assert fit.repriced.seed == 6
+    assert fit.quotes.dropped["outside the range of maturities"] == 60
+    assert np.abs(fit.quotes.delta - 0.5).max() <= 0.45
+    assert fit.inside_spread == pytest.approx(0.5, abs=0.02)
+    frame, table = fit.to_frame(), fit.by_expiry()
+    assert fit.rmse == pytest.approx(np.sqrt(((frame.model_vol - frame.mid_vol) ** 2).mean()))
+    assert np.average(np.square(table["rmse"]), weights=table["quotes"]) == pytest.approx(
+        fit.rmse**2
+    )
+    assert len(ticks) > 5
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"min_maturity": 5}, "0 of the 240 usable quotes are in range"),
+        ({"min_delta": 5}, "If this is a percentage"),
+        ({"hurst": 0.7}, "hurst is 0.7"),
+        ({"bounds": {"rho": (0, -1)}}, "must be a low and a high"),
+        ({"spot": 100}, "already read"),
+    ],
+)
+def test_bad_arguments(quotes, arguments, message):
+    with pytest.raises(rb.InputError, match=message):
+        rb.calibrate(quotes, **arguments)
+
+
+def test_the_command_gives_a_model_that_prices_and_a_picture(tmp_path):
+    done = rbergomi(
+        "calibrate",
+        CHAIN,
+        "-o",
+        "model.json",
+        "--plot",
+        "fit.png",
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+    )
+    assert done.returncode == 0
+    assert "100% inside the spread" in done.stdout
+    assert "note: The valuation date is 2027-01-15" in done.stderr
+    assert "outside the range of deltas" in done.stderr
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+    model = rb.RoughBergomi.load(tmp_path / "model.json")
+    assert_within([model.hurst, model.eta, model.rho], [0.07, 1.9, -0.9], [0.01, 0.06, 0.02])
+    (tmp_path / "book.csv").write_text("maturity,log_strike\n0.5,0\n")
+    assert rbergomi("price", "book.csv", "--model", "model.json", cwd=tmp_path).returncode == 0
+
+
+def test_the_picture_has_a_panel_for_each_expiry_and_the_curve(quotes):
+    figure = rb.plot_calibration(rb.calibrate(quotes, paths=1024))
+    assert [axes.get_title() for axes in figure.axes] == [
+        "18 days",
+        "91 days",
+        "219 days",
+        "1.50 years",
+        "",
+    ]
+
+
+def test_the_command_refuses_a_bad_output_before_it_starts(tmp_path):
+    done = rbergomi("calibrate", CHAIN, "--plot", "fit.bmp", cwd=tmp_path)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "must be one of .png" in done.stderr
+
+
+def test_every_back_end_finds_the_same_parameters(backend):
+    maturity, k = np.array([[0.1], [1]]), np.linspace(-0.1, 0.08, 5)
+    quotes = rb.Quotes.from_vols(maturity, k, 0.2 - 0.25 * k / maturity**0.35 + 0.2 * k**2)
+    found, expected = (rb.calibrate(quotes, paths=512, backend=each) for each in (backend, "numpy"))
+    assert found.repriced.backend == backend.name
+    for name, error in expected.stderr.items():
+        assert_within(getattr(found.model, name), getattr(expected.model, name), error / 10)

@@ -1,0 +1,145 @@
+"""A real Dask cluster on loopback, and the standard executors, give one machine's prices."""
+
+import os
+import signal
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import gpu_rbergomi as rb
+from gpu_rbergomi.engine import run as engine
+from gpu_rbergomi.engine import worker
+from gpu_rbergomi.schemes import extrapolation
+from tests.support import MODEL, ROOT, assert_identical, rbergomi, smile
+
+pytestmark = [
+    pytest.mark.usefixtures("native"),
+    pytest.mark.xdist_group("cluster"),
+    # Dask leaves sockets for the garbage collector when a worker dies.
+    pytest.mark.filterwarnings(
+        "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+    ),
+]
+LONG = {"paths": 2**23 + 1002, "steps": 128, "backend": "native"}
+SWEEP = pd.DataFrame({"hurst": np.linspace(0.05, 0.45, 60), "eta": 1.5, "rho": -0.7, "xi": 0.04})
+SWEEP = SWEEP.assign(maturity=0.5, log_strike=0.1)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "env": {"CUDA_VISIBLE_DEVICES": ""}}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        Client(workers, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def _many_parts(monkeypatch):
+    monkeypatch.setattr(engine, "_PART_SCENARIOS", 4)
+
+
+def tasks_done(client):
+    client.wait_for_workers(2)
+    return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+
+def killer(client):
+    """A progress callback that kills a worker at its second report."""
+    client.wait_for_workers(2)
+    victim, reports = next(iter(client.run(os.getpid).values())), []
+
+    def progress(*report):
+        reports.append(report)
+        if len(reports) == 2:
+            os.kill(victim, signal.SIGKILL)
+
+    return progress, reports
+
+
+def test_one_long_run_and_many_rows_both_spread_out(client):
+    before = tasks_done(client)
+    assert_identical(smile(executor=client, **LONG), smile(**LONG))
+    between = tasks_done(client)
+    pd.testing.assert_frame_equal(
+        rb.price_book(SWEEP, executor=client), rb.price_book(SWEEP), check_exact=True
+    )
+    after = tasks_done(client)
+    assert all(before[worker] < between[worker] < after[worker] for worker in before)
+
+
+def test_a_worker_killed_in_a_long_run(client):
+    progress, reports = killer(client)
+    assert_identical(smile(executor=client, progress=progress, **LONG), smile(**LONG))
+    assert len(reports) > 3
+
+
+def test_a_worker_killed_among_many_rows(client):
+    progress, reports = killer(client)
+    found = rb.price_book(SWEEP, executor=client, progress=progress)
+    pd.testing.assert_frame_equal(found, rb.price_book(SWEEP), check_exact=True)
+    assert len(reports) > 3
+
+
+def test_the_command_on_a_scheduler(client):
+    book = ROOT / "examples/book.csv"
+    spread = rbergomi("price", book, "--tol", 5e-4, "--scheduler", client.scheduler.address)
+    assert spread.returncode == 0, spread.stderr
+    assert spread.stdout == rbergomi("price", book, "--tol", 5e-4).stdout
+
+
+def test_a_back_end_that_the_workers_lack_is_named(client):
+    with pytest.raises(rb.BackendError, match="cupy back end is not available"):
+        smile(executor=client, backend="cupy")
+
+
+def test_a_process_pool():
+    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
+        assert_identical(smile(executor=pool, tol=5e-4), smile(tol=5e-4))
+
+
+def test_parts_that_pause_and_move_between_workers(backend, monkeypatch):
+    monkeypatch.setattr(worker, "_TASK_SECONDS", 0)
+    options = {"maturity": np.linspace(0.1, 1, 12)[:, None], "steps": 3, "paths": 2**14 + 64}
+    with ThreadPoolExecutor(2) as pool:
+        found = smile(executor=pool, backend=backend.name, **options)
+    assert found.backend == backend.name
+    assert_identical(found, smile(backend=backend, **options))
+
+
+def test_the_vix_on_a_cluster(client):
+    options = {"maturity": np.linspace(0.1, 1, 12)[:, None], "strike": [0.2, 0.25], "tol": 3e-4}
+    found, expected = (
+        rb.price_vix(MODEL, executor=client, **options),
+        rb.price_vix(MODEL, **options),
+    )
+    pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame(), check_exact=True)
+
+
+class OtherVersion(Executor):
+    """Runs each task at once, with one constant of the package changed for as long as it takes."""
+
+    def __init__(self, *change):
+        self._change = change
+
+    def submit(self, task, *arguments):
+        with mock.patch.object(*self._change), ThreadPoolExecutor(1) as pool:
+            return pool.submit(task, *arguments)
+
+
+def test_a_worker_that_runs_tasks_differently_is_refused():
+    with pytest.raises(rb.BackendError, match=r"another version.*runs its tasks differently"):
+        smile(executor=OtherVersion(worker, "REVISION", worker.REVISION + 1))
+
+
+def test_a_worker_is_refused_only_for_the_prices_that_it_would_change():
+    workers = OtherVersion(extrapolation, "_DAMPING", 0.7)
+    with pytest.raises(rb.BackendError, match=r"another version.*simulates these prices"):
+        smile(executor=workers)
+    assert_identical(smile(executor=workers, steps=8), smile(steps=8))

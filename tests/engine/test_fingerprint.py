@@ -1,0 +1,62 @@
+"""A method's signature moves with whatever decides its sums, and with nothing else."""
+
+import os
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gpu_rbergomi.engine.fingerprint import Signature, signature
+from gpu_rbergomi.estimators import ESTIMATORS, controls, sample, timer_on_spot
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.pricing.settings import Method
+from gpu_rbergomi.pricing.vix import pricer as vix
+from gpu_rbergomi.schemes import extrapolation
+from tests.support import ROOT, succeed
+
+AUTO = Method("auto", continuous=True, convolution="recursive", dtype="float32", seed=7)
+PRICERS = {
+    "auto": EuropeanPricer(AUTO),
+    "auto on a grid": EuropeanPricer(replace(AUTO, continuous=False)),
+    "mixed": EuropeanPricer(replace(AUTO, estimator="mixed")),
+    "base on a grid": EuropeanPricer(replace(AUTO, estimator="base", continuous=False)),
+    "vix": vix.VixPricer(window=0.08, seed=7),
+}
+
+
+def signatures():
+    return {name: signature(pricer) for name, pricer in PRICERS.items()}
+
+
+@pytest.mark.parametrize(
+    ("change", "moved"),
+    [
+        ((extrapolation, "_DAMPING", 0.7501), {"auto", "mixed"}),
+        ((sample, "TERMINAL_SPREAD", 1.4001), {"auto", "auto on a grid"}),
+        ((controls, "_MOST_LOG_VARIANCE", 6.0), {"auto", "auto on a grid"}),
+        ((sample, "ORTHOGONAL_STREAM", 9), {"base on a grid"}),
+        ((vix, "VIX_STREAM", 9), {"vix"}),
+        ((vix.VixPricer, "revision", 0), {"vix"}),
+    ],
+)
+def test_a_change_moves_the_signatures_of_just_the_methods_that_use_it(change, moved, monkeypatch):
+    before = signatures()
+    monkeypatch.setattr(*change)
+    assert {name for name, now in signatures().items() if not now.matches(before[name])} == moved
+
+
+def test_so_does_a_users_change_to_an_estimator(monkeypatch):
+    before = signature(PRICERS["mixed"])
+    monkeypatch.setitem(ESTIMATORS, "mixed", ESTIMATORS["mixed"]._replace(y=[timer_on_spot]))
+    assert not signature(PRICERS["mixed"]).matches(before)
+
+
+def test_another_processors_rounding_does_not():
+    """NumPy is told to leave out every instruction set that it can, and so is OpenBLAS."""
+    features = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    older = {"NPY_DISABLE_CPU_FEATURES": " ".join(features), "OPENBLAS_CORETYPE": "Nehalem"}
+    code = f"from {__name__} import signatures; print(*(s.checksum for s in signatures().values()))"
+    printed = succeed(sys.executable, "-c", code, cwd=ROOT, env=os.environ | older).stdout
+    for ours, theirs in zip(signatures().values(), printed.split(), strict=True):
+        assert ours.matches(Signature(ours.revision, float(theirs)))

@@ -1,0 +1,103 @@
+"""A product that the package has never seen gets a tolerance, restarts and clusters."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums, Workload
+from gpu_rbergomi.engine import run
+from gpu_rbergomi.engine.fingerprint import specimen_plan
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.pricer import Errors
+from gpu_rbergomi.engine.saved_work import SavedWork
+from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.products.status import STATUS_DTYPE
+from tests.support import MODEL, SIGMAS, assert_within
+
+TOL, MATURITY, POWER = 4e-3, np.array([0.25, 0.25, 1]), np.array([0.5, 1, 0.5])
+PLAN = Plan.build([MODEL], np.zeros(3, int), MATURITY, POWER)
+
+
+class Moment(NamedTuple):
+    mean: np.ndarray
+    stderr: np.ndarray
+    status: np.ndarray
+
+
+@dataclass(frozen=True)
+class ExponentialPricer:
+    """Pays exp(term · W(T)), with a made-up bias of 0.01 / steps."""
+
+    revision = 1
+
+    @property
+    def identity(self):
+        return {"product": "exponential"}
+
+    def specimen(self):
+        return self.sampler(specimen_plan([1.0]), 1)
+
+    def workload(self, steps):
+        return Workload(steps, 1, BLOCK_PATHS, "recursive", "float64")
+
+    def sampler(self, plan, steps):
+        def block_sums(backend, paths, poll):
+            xp, blocks = backend.xp, -(-len(paths) // BLOCK_PATHS)
+            z = backend.normals(0, 0, paths, 1, "float64")[0].reshape(blocks, -1)
+            slopes = xp.asarray(plan.term * np.sqrt(plan.maturity))[:, None, None]
+            paid = xp.exp(slopes * z) + 0.01 / steps
+            sums = xp.stack([paid.sum(axis=2), (paid * paid).sum(axis=2)], axis=2)
+            return Sums(sums, xp.zeros((len(plan.scenarios), blocks, 1)))
+
+        return block_sums
+
+    def estimate(self, sums, plan, spent):
+        paths = spent.paths[plan.option_scenario]
+        mean, square = sums.options.T / paths
+        status = np.full(len(mean), "ok", STATUS_DTYPE)
+        return Moment(mean, np.sqrt((square - mean**2) / paths), status)
+
+    def blank(self, options):
+        return Moment(np.zeros(options), np.zeros(options), np.zeros(options, STATUS_DTYPE))
+
+    def errors(self, found, plan, spent):
+        bias = 0.01 / spent.steps[plan.option_scenario]
+        return Errors(found.stderr, bias, 0 * bias, found.status, np.zeros(len(bias), bool))
+
+    def order(self, scenario, steps):
+        return 1.0
+
+
+def priced(backend, executor=None, progress=None, saved=None):
+    request = settings.checked_request(None, TOL, None, path_unit=1)
+    accuracy = settings.accuracy_for(request, path_unit=1, first_steps=1, max_steps=64)
+    engine = run.Engine(settings.open_hardware(backend.name, None, 1, executor), progress, saved)
+    return engine.run(ExponentialPricer(), PLAN, accuracy)
+
+
+def test_it_meets_the_tolerance_in_both_noise_and_bias(backend):
+    found, spent = priced(backend)
+    assert spent.steps.tolist() == [8, 8]
+    assert (1.96 * found.stderr + 0.01 / 8 <= TOL).all()
+    assert_within(found.mean - 0.01 / 8, np.exp(POWER**2 * MATURITY / 2), SIGMAS * found.stderr)
+
+
+def test_it_is_the_same_on_a_cluster_and_after_a_stop(native, tmp_path, monkeypatch):
+    def stop(done, planned):
+        if done > 8 * 4 * BLOCK_PATHS:
+            raise InterruptedError
+
+    monkeypatch.setattr(run, "_SECONDS_BETWEEN_SAVES", -1)
+    notes, reports = [], []
+    with pytest.raises(InterruptedError):
+        priced(native, progress=stop, saved=SavedWork(tmp_path, notes.append))
+    with ThreadPoolExecutor(2) as pool:
+        found = priced(
+            native, pool, lambda *r: reports.append(r), SavedWork(tmp_path, notes.append)
+        )
+    np.testing.assert_equal(found, priced(native))
+    assert notes == [f"Resumed from the work saved in {tmp_path}."]
+    assert reports[0][0] > 8 * 4 * BLOCK_PATHS
