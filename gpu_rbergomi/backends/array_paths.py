@@ -6,7 +6,6 @@ The NumPy back end adds these up, and `simulate` hands them out.
 from types import ModuleType
 
 import numpy as np
-import scipy.fft
 
 from gpu_rbergomi.arrays import Array, Precision
 from gpu_rbergomi.backends.types import Grid, Process
@@ -19,6 +18,8 @@ class Volterra:
     """Gives Y at the start of every step, by FFT, from normals of shape (samples, steps)."""
 
     def __init__(self, process: Process, steps: int, dtype: Precision, xp: ModuleType = np) -> None:
+        import scipy.fft  # slow to import, and the compiled back ends price without it
+
         self._process, self._xp = process, xp
         self._fft = scipy.fft if xp is np else xp.fft  # NumPy's own is slow in float32
         # Any shorter, and the end of the path would wrap round into its beginning.

@@ -48,18 +48,18 @@ def _fastest() -> Backend:
 
 
 def _numpy() -> Backend:
-    from cpu_fallback.numpy_backend import NumpyBackend
+    import cpu_fallback.numpy_backend
 
-    return NumpyBackend()
+    return cpu_fallback.numpy_backend.NumpyBackend()
 
 
 def _native() -> Backend:
-    from cpu_fallback.library import LibraryError
-    from cpu_fallback.native_backend import NativeBackend
+    import cpu_fallback.library
+    import cpu_fallback.native_backend
 
     try:
-        return NativeBackend()
-    except LibraryError as error:
+        return cpu_fallback.native_backend.NativeBackend()
+    except cpu_fallback.library.LibraryError as error:
         raise BackendError(f"The native back end is not available: {error}.") from error
 
 

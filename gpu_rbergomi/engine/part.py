@@ -4,6 +4,7 @@ Its state is a few arrays. It can stop after any batch, and carry on in another 
 """
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Work(NamedTuple):
 
 
 class Part:
-    """`found` has the estimates of the scenarios that are `finished`."""
+    """`done` has the paths that each scenario has had so far, out of those in `effort`."""
 
     def __init__(self, task: Task) -> None:
         scenarios = len(task.plan.scenarios)
@@ -36,13 +37,17 @@ class Part:
         self.effort = task.accuracy.first_effort(scenarios)
         self.done = np.zeros(scenarios, np.int64)
         self.finished = np.zeros(scenarios, bool)
-        self.found = task.pricer.blank(len(task.plan.term))
         self._abandoned = 0.0  # the work on grids that proved too coarse
         self._totals: Sums | None = None
 
+    @cached_property
+    def found(self) -> Any:
+        """The pricer's estimates. They are final for the scenarios that are `finished`."""
+        return self.task.pricer.blank(len(self.task.plan.term))
+
     @property
     def is_finished(self) -> bool:
-        return bool(self.finished.all())
+        return int(np.count_nonzero(self.finished)) == len(self.finished)
 
     def work(self) -> Work:
         steps = self.effort.steps.astype(float)
@@ -74,39 +79,43 @@ class Part:
 
         No scenario depends on another, so it changes no price when this is called.
         """
-        ready = np.flatnonzero((self.done == self.effort.paths) & ~self.finished)
+        (ready,) = ((self.done == self.effort.paths) & ~self.finished).nonzero()
         if not len(ready):
             return
         assert self._totals is not None
-        pricer, whole, accuracy = self.task
-        places, spent, sums = ready.tolist(), take(self.effort, ready), self._totals
-        plan, options = whole.only(places), whole.options_of(places)
-        if plan is not whole:
-            sums = Sums(sums.options[options], sums.scenarios[ready])
-        found = pricer.estimate(sums, plan, spent)
-        if accuracy.tol is None:
-            self.finished[ready] = True
+        if len(ready) == len(self.done):
+            self.found = self._review(ready, self.task, self._totals, self.effort)
         else:
-            errors = pricer.errors(found, plan, spent)
-            wanted = tolerance.next_effort(
-                Task(pricer, plan, accuracy), errors, spent, accuracy.tol
-            )
-            tolerance.mark_misses(errors, accuracy.tol)
-            self._aim_at(ready, wanted, spent)
-        for column, values in zip(self.found, found, strict=True):
-            column[options] = values
+            whole, totals = self.task.plan, self._totals
+            task = self.task._replace(plan=whole.only(ready.tolist()))
+            options = whole.options_of(ready.tolist())
+            sums = Sums(totals.options[options], totals.scenarios[ready])
+            found = self._review(ready, task, sums, take(self.effort, ready))
+            for column, values in zip(self.found, found, strict=True):
+                column[options] = values
         if self.is_finished:
             self._totals = None
+
+    def _review(self, scenarios: Integers, task: Task, sums: Sums, spent: Effort) -> Any:
+        """The other arguments are of these scenarios alone, and so are the estimates returned."""
+        found, tol = task.pricer.estimate(sums, task.plan, spent), task.accuracy.tol
+        if tol is None:
+            self.finished[scenarios] = True
+            return found
+        errors = task.pricer.errors(found, task.plan, spent)
+        self._aim_at(scenarios, tolerance.next_effort(task, errors, spent, tol), spent)
+        tolerance.mark_misses(errors, tol)
+        return found
 
     def _aim_at(self, scenarios: Integers, wanted: Effort, spent: Effort) -> None:
         assert self._totals is not None
         same_grid = wanted.steps == spent.steps
         self.finished[scenarios] = same_grid & (wanted.paths == spent.paths)
-        self.effort.steps[scenarios], self.effort.paths[scenarios] = wanted
         if len(refined := scenarios[~same_grid]):
             self._abandoned += float(spent.steps[~same_grid].astype(float) @ self.done[refined])
             self.done[refined] = self._totals.scenarios[refined] = 0
             self._totals.options[self.task.plan.options_of(refined.tolist())] = 0
+        self.effort.steps[scenarios], self.effort.paths[scenarios] = wanted
 
     def restart_unfinished(self) -> None:
         """Keep the finished estimates, and drop the running sums."""

@@ -78,7 +78,7 @@ def _has_effective_sample_size(moments: Moments, least: float) -> Flags:
 
 def _misses_forward(moments: Moments) -> Flags:
     """For each scenario, whether the mean of S¹ is too far below 1 for chance."""
-    products = moments.plain_by_plain[:, PRICE].sum(axis=-1)
+    products = moments.plain_by_plain[:, PRICE, : FORWARD + 1, : FORWARD + 1].sum(axis=-1)
     count, total = products[:, ONE, ONE], products[:, ONE, FORWARD]
     spread = np.sqrt(np.maximum(products[:, FORWARD, FORWARD] - total * total / count, 0))
     return np.asarray(-total > regression.MISS * spread + 1e-12 * count)
