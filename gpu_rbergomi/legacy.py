@@ -9,10 +9,11 @@ from importlib import import_module
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import NoReturn
 
 import numpy as np
 
-from gpu_rbergomi.engine import fingerprint
+from gpu_rbergomi.engine import fingerprint, worker
 from gpu_rbergomi.engine.part import State
 from gpu_rbergomi.engine.pricer import Task
 
@@ -21,6 +22,8 @@ _MOVED = {
     "cpu_fallback.inputs": "backends.types",
     "gpu_rbergomi.black": "products.black",
     "gpu_rbergomi.books": "files.books.pricing",
+    "gpu_rbergomi.cluster": "engine",
+    "gpu_rbergomi.cluster.worker": "legacy",
     "gpu_rbergomi.forward_variance": "models.forward_variance",
     "gpu_rbergomi.inversion": "products.inversion",
     "gpu_rbergomi.model": "models.rough_bergomi",
@@ -51,6 +54,13 @@ class _MovedModules(Loader):
 def keep_old_imports_working() -> None:
     sys.meta_path.append(_MovedModules())
 
+
+def introduce(where: object) -> NoReturn:
+    """The first task that the release sends to a cluster. Without it, a worker would die."""
+    raise worker.another_version()
+
+
+introduce.__module__ = "gpu_rbergomi.cluster.worker"  # for a scheduler that passes it on
 
 _SOURCE = "0ab15e261842c04345c8c89afb87803d18cf78d1bd55a3db904f11be8e35e332"
 """The digest of the release's source."""

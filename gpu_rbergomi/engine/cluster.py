@@ -5,6 +5,7 @@ results travel. After that, the blocks of one part at a time are dealt out, and 
 order. Either way the sums are those of a single machine.
 """
 
+import pkgutil
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -24,6 +25,8 @@ from gpu_rbergomi.errors import BackendError, InputError
 # The steps in a task of blocks, which then takes about as long as a task of a part.
 _TASK_STEPS = {"cupy": 2**32, "native": 2**27, "numpy": 2**23}
 
+_UNKNOWN_NAME = ImportError, AttributeError
+
 
 class Cluster(Hardware):
     """The back end, the devices and the threads are those of each worker."""
@@ -34,13 +37,31 @@ class Cluster(Hardware):
         if not isinstance(backend, str):
             raise InputError("With an executor, backend must be a name.")
         self._given, self._devices, self._threads = executor, devices, threads
-        self._executor = (
-            executor.get_executor(pure=False) if hasattr(executor, "nthreads") else executor
-        )
+        self._is_dask = hasattr(executor, "nthreads")
+        self._executor = executor.get_executor(pure=False) if self._is_dask else executor
         self._signatures: dict[Pricer[Any], fingerprint.Signature] = {}
+        self._check_revisions()
         # One worker settles what "auto" means, so that all give the same bits.
-        asked = self._executor.submit(worker.introduce, worker.REVISION, backend, devices)
+        asked = self._executor.submit(worker.introduce, backend, devices)
         self.backend_name, self.default_convolution = _outcome(asked)
+
+    def _check_revisions(self) -> None:
+        """A Dask worker dies of a task that it cannot unpickle, and the run would wait for ever.
+        So the first question is one that needs only the standard library."""
+        question = pkgutil.resolve_name, f"{worker.__name__}:REVISION"
+        try:
+            answers: list[object] = [_outcome(self._executor.submit(*question))]
+        except BackendError as error:
+            if not isinstance(error.__cause__, _UNKNOWN_NAME):
+                raise
+            answers = [error.__cause__]
+        if self._is_dask:
+            answers += self._given.run(*question, on_error="return").values()
+        for answer in answers:
+            if isinstance(answer, _UNKNOWN_NAME):
+                raise worker.another_version("or none")
+            if isinstance(answer, int) and answer != worker.REVISION:
+                raise worker.another_version()
 
     def batch_size(self, workload: Workload, blocks: int) -> BatchSize:
         block_steps = workload.steps * workload.block_samples
@@ -116,7 +137,7 @@ class Cluster(Hardware):
         return future
 
     def _workers(self) -> int:
-        if hasattr(self._given, "nthreads"):
+        if self._is_dask:
             return max(sum(self._given.nthreads().values()), 1)
         return int(getattr(self._given, "_max_workers", usable_cores()))
 

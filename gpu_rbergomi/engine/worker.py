@@ -21,8 +21,6 @@ REVISION = 1
 """Of what a worker is sent, and of what it makes of its sums: the estimates, their statuses and
 when to stop. Raise it for a change to any of those. The sums themselves have a `Signature`."""
 
-ANOTHER_VERSION = "A worker has another version of gpu-rbergomi, {}. Install the same on all."
-
 # A task is long enough to hide the scheduler, and short enough that losing it costs little.
 _TASK_SECONDS = 1.0
 
@@ -37,9 +35,14 @@ class Orders(NamedTuple):
     threads: int
 
 
-def introduce(revision: int, backend: str, devices: Devices) -> tuple[str, Convolution]:
-    """The back end that the name means here. Any version must be able to take these arguments."""
-    _check_revision(revision)
+def another_version(how: str = "which runs its tasks differently") -> BackendError:
+    return BackendError(
+        f"A worker has another version of gpu-rbergomi, {how}. Install the same on all."
+    )
+
+
+def introduce(backend: str, devices: Devices) -> tuple[str, Convolution]:
+    """The back end that the name means here, and its convolution."""
     opened = select_backend(backend, devices)
     return opened.name, opened.default_convolution
 
@@ -78,12 +81,8 @@ def block_sums(orders: Orders, pricer: Pricer[Any], plan: Plan, steps: int, path
 
 def _open(orders: Orders, pricer: Pricer[Any]) -> Machine:
     """Every task is checked, as a worker may join at any time."""
-    _check_revision(orders.revision)
+    if orders.revision != REVISION:
+        raise another_version()
     if not orders.signature.matches(fingerprint.signature(pricer)):
-        raise BackendError(ANOTHER_VERSION.format("which simulates these prices differently"))
+        raise another_version("which simulates these prices differently")
     return Machine(select_backend(orders.backend, orders.devices), orders.threads)
-
-
-def _check_revision(revision: int) -> None:
-    if revision != REVISION:
-        raise BackendError(ANOTHER_VERSION.format("which runs its tasks differently"))

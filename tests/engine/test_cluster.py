@@ -138,6 +138,21 @@ def test_a_worker_that_runs_tasks_differently_is_refused():
         smile(executor=OtherVersion(worker, "REVISION", worker.REVISION + 1))
 
 
+def test_one_dask_worker_without_our_tasks_is_refused_and_not_waited_for(client):
+    """As a worker of release 0.1 is."""
+    client.wait_for_workers(2)
+    one, hide = (
+        {"workers": [min(client.nthreads())]},
+        f"import sys; sys.modules[{worker.__name__!r}] = None",
+    )
+    client.run(exec, hide, **one)
+    try:
+        with pytest.raises(rb.BackendError, match="another version of gpu-rbergomi, or none"):
+            smile(executor=client)
+    finally:
+        client.run(exec, f"import sys; del sys.modules[{worker.__name__!r}]", **one)
+
+
 def test_a_worker_is_refused_only_for_the_prices_that_it_would_change():
     workers = OtherVersion(extrapolation, "_DAMPING", 0.7)
     with pytest.raises(rb.BackendError, match=r"another version.*simulates these prices"):

@@ -1,5 +1,6 @@
 """Names, arguments, defaults, fields, statuses, flags and exit codes. More may be added."""
 
+import pickle
 import sys
 from importlib import import_module
 from unittest import mock
@@ -86,6 +87,12 @@ def test_a_fit_that_has_not_settled_exits_with_1_and_is_saved(folder, monkeypatc
 def test_ctrl_c_exits_with_130(folder, monkeypatch):
     monkeypatch.setattr(NativeBackend, "run", mock.Mock(side_effect=KeyboardInterrupt))
     assert exit_code("price", "examples/book.csv") == 130
+
+
+def test_a_worker_tells_the_release_that_it_has_another_version():
+    introduce = pickle.loads(b"cgpu_rbergomi.cluster.worker\nintroduce\n.")
+    with pytest.raises(rb.BackendError, match="A worker has another version"):
+        introduce({"backend": "auto", "devices": None, "threads": 1, "code": "its digest"})
 
 
 @pytest.mark.parametrize(
