@@ -3,13 +3,16 @@
 release.py runs this file under two Pythons. It uses only the public names of release 0.1.
 """
 
-import hashlib
+import inspect
 import itertools
 import json
+import os
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +22,60 @@ import gpu_rbergomi as rb
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 _MODELS_MADE = itertools.count()
+_SEEDS = defaultdict(itertools.count)
 MIXED = {"estimator": "mixed", "steps": 312}
+SPX = Path(os.environ.get("RBERGOMI_MARKET_DATA", ""), "gatheral_spx_2023-02-15.csv")
+
+
+def ten_smiles(tol: float, backend: str) -> list[rb.PriceResult]:
+    """One call for each. The seed is new every time, as the paths that `tol` takes vary with it.
+    So is the maturity's last digit, so that nothing planned for it can be used again."""
+    seed = next(_SEEDS[tol])
+    return [
+        rb.price(
+            rb.RoughBergomi(*key[:4]),
+            key[4] + seed * 1e-12,
+            log_strike=k,
+            tol=tol,
+            seed=seed,
+            backend=backend,
+        )
+        for key, k in smiles()
+    ]
+
+
+@cache
+def smiles() -> list[tuple[list[float], np.ndarray]]:
+    rows = np.loadtxt(Path(__file__).with_name("ten_smiles.csv"), delimiter=",", skiprows=1)
+    return [(smile[0, :5].tolist(), smile[:, 5]) for smile in rows.reshape(10, 5, -1)]
+
+
+def training_set(models: int) -> pd.DataFrame:
+    """Random models by 8 maturities by 11 strikes."""
+    low, high = [0.025, 0.5, -0.95, 0.01], [0.5, 4, -0.1, 0.16]
+    drawn = np.random.default_rng(0).uniform(low, high, (models, 4))
+    terms = itertools.product(drawn, np.linspace(0.1, 2, 8), np.linspace(0.5, 1.5, 11))
+    names = ["hurst", "eta", "rho", "xi", "maturity", "strike"]
+    return pd.DataFrame([(*model, *rest) for model, *rest in terms], columns=names).assign(
+        forward=1
+    )
+
+
+def spx_calls(backend: str) -> dict[str, Callable[[], object]]:
+    """Release 0.1 cannot start from a model, so it fits afresh both times."""
+    quotes, fit = rb.read_quotes(SPX), partial(rb.calibrate, backend=backend)
+
+    @cache
+    def start() -> dict[str, object]:
+        if "initial" not in inspect.signature(rb.calibrate).parameters:
+            return {}
+        higher = {side: getattr(quotes, side) + 0.005 for side in ("bid", "mid", "ask")}
+        return {"initial": fit(replace(quotes, **higher)).model}
+
+    return {
+        "Calibrating to SPX": partial(fit, quotes),
+        "Calibrating to SPX, from half a vol point away": lambda: fit(quotes, **start()),
+    }
 
 
 def calls(backend: str) -> dict[str, Callable[[], object]]:
@@ -44,8 +100,8 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
     return {
         "`mixed` on 312 steps": partial(smile, model, paths=2**20 // less, **MIXED),
         "`auto` on 312 steps": partial(smile, model, paths=2**20 // less, steps=312),
-        "The smile to `tol=1e-3`": partial(smile, model),
-        "The smile to `tol=4e-4`": partial(smile, model, tol=4e-4),
+        "Ten smiles to `tol=1e-3`": partial(ten_smiles, 1e-3, backend),
+        "Ten smiles to `tol=2e-4`": partial(ten_smiles, less * 2e-4, backend),
         "The smile with Greeks": partial(smile, model, greeks=True),
         "Strikes by delta": partial(rb.price, model, 0.25, delta=[0.1, 0.9], **on),
         "40 maturities by 100 strikes": surface,
@@ -59,32 +115,31 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
         "VIX smiles": lambda: vix(new_model(), strike=np.linspace(0.15, 0.3, 5)),
         "The VIX at the money": lambda: vix(new_model()),
         "Whole paths": partial(rb.simulate, model, 1, paths=2**13, **on),
+        **(spx_calls(backend) if SPX.exists() and backend != "numpy" else {}),
+        "A training set": partial(rb.price_book, training_set(100 if less == 1 else 1), **on),
     }
 
 
-def digest(outcome: object) -> str:
-    """Of every number that a call returned, but for the seconds that it took."""
-    frames = []
-    for each in outcome if isinstance(outcome, list) else [outcome]:
-        if isinstance(each, rb.Paths):
-            each = pd.DataFrame(each.on_host().price)
-        frames.append(each if isinstance(each, pd.DataFrame) else each.to_frame())
-    return hashlib.sha256(
-        pd.concat(frames).select_dtypes("number").to_numpy().tobytes()
-    ).hexdigest()
+def quality(outcome: object) -> str:
+    """What a faster call must not have given up."""
+    if isinstance(outcome, rb.Calibration):
+        return f"RMSE {100 * outcome.rmse:.3f}"
+    if isinstance(outcome, rb.Paths):
+        return ""
+    results = outcome if isinstance(outcome, list) else [outcome]
+    return f"{sum(int((each.status == 'ok').sum()) for each in results):,} ok"
 
 
 def serve(backend: str) -> None:
     """Prints the calls' names. Then it answers each name with the seconds that the call took, and
-    the first time with the digest of its outcome too."""
-    known, seen = calls(backend), set()
+    the quality of its outcome."""
+    known = calls(backend)
     print(json.dumps(list(known)), flush=True)
     for name in map(json.loads, sys.stdin):
         start = time.perf_counter()
         outcome = known[name]()
         taken = time.perf_counter() - start
-        print(json.dumps([taken, None if name in seen else digest(outcome)]), flush=True)
-        seen.add(name)
+        print(json.dumps([taken, quality(outcome)]), flush=True)
 
 
 if __name__ == "__main__":

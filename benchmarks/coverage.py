@@ -1,11 +1,17 @@
 """Are the error bars true, and how small are they? Many seeds against known values."""
 
-from functools import cache
+import argparse
+from functools import cache, partial
+from itertools import product
+from unittest import mock
 
 import numpy as np
 
 import gpu_rbergomi as rb
-from benchmarks import baseline, markdown, paper
+from benchmarks import baseline, calls, markdown, paper
+from benchmarks.random_models import Case
+from benchmarks.tolerance import fine_vols
+from gpu_rbergomi.pricing.european import wings as aimed
 
 
 def many(rho: float, seeds: int, **options: object) -> tuple[np.ndarray, np.ndarray]:
@@ -56,31 +62,52 @@ def efficiency() -> None:
         print(markdown.row(cells), flush=True)
 
 
+def smallest_run() -> None:
+    """In continuous time, on the 4,096 paths that `tol` starts with."""
+    cases = [Case(rb.RoughBergomi(*key[:4]), key[4], k) for key, k in calls.smiles()]
+    truth, held = fine_vols(cases, steps=256, paths=2**21).implied_vol, []
+    for (model, maturity, k), vols in zip(cases, truth, strict=True):
+        runs = [rb.price(model, maturity, log_strike=k, tol=0.1, seed=s) for s in range(1000)]
+        held.append(
+            np.mean([abs(r.implied_vol - vols) <= 1.96 * r.implied_vol_stderr for r in runs], 0)
+        )
+    low, middle, high = np.quantile(held, [0, 0.5, 1])
+    print(
+        f"\nOf the ten smiles' 50 strikes, intervals hold in {low:.1%} to {high:.1%} of seeds, ",
+        end="",
+    )
+    print(f"and {middle:.1%} at the median.", flush=True)
+
+
 def wings() -> None:
     """Out to strikes that almost no path reaches: how often is a price `ok` and yet wrong?"""
-    k = np.array([-1.5, -1, -0.6, -0.3, 0.2, 0.3, 0.5, 1])
-    titles = "ok but outside its interval: overall", "at the worst strike", "share that are too low"
-    print("\n" + markdown.head(["estimator", "paths", "ok", *titles]))
+    titles = "ok", "ok but outside its interval: overall", "at the worst strike"
+    print("\n" + markdown.head(["steps", "estimator", "paths", *titles]))
     models = [paper.model(rho) for rho in (-0.9, -0.3, 0.0)]
-    options = {"maturity": paper.MATURITY, "log_strike": k, "steps": 32}
-    truths = [rb.price(model, paths=2**26, seed=2**50, **options).implied_vol for model in models]
-    for estimator in "auto", "mixed":
-        for paths in 2**12, 2**16:
-            ok, low, high = np.zeros((3, len(models), len(k)))
-            for row, seed in np.ndindex(len(models), 400):
-                run = rb.price(models[row], paths=paths, seed=seed, estimator=estimator, **options)
-                error, allowed = run.implied_vol - truths[row], 1.96 * run.implied_vol_stderr
-                weight = (run.status == "ok") / 400
-                ok[row] += weight
-                low[row] += weight * (error < -allowed)
-                high[row] += weight * (error > allowed)
-            missed = low + high
-            shares = ok.mean(), missed.mean(), missed.max(), low.sum() / missed.sum()
-            cells = estimator, f"{paths:,}", *(f"{share:.1%}" for share in shares)
-            print(markdown.row(cells), flush=True)
+    priced = partial(
+        rb.price, models, paper.MATURITY, log_strike=[-1.5, -1, -0.6, -0.3, 0.2, 0.3, 0.5, 1]
+    )
+    with mock.patch.object(aimed, "_ROUGH", 0):  # so that every wing is aimed at
+        limit = priced(paths=2**22, max_steps=512, seed=2**50).implied_vol
+    truths = {32: priced(steps=32, paths=2**26, seed=2**50).implied_vol, None: limit}
+    rows = [
+        *product([32], ("auto", "mixed"), (2**12, 2**16)),
+        (None, "auto", 2**12),
+        (None, "auto", 2**14),
+    ]
+    for steps, estimator, paths in rows:
+        runs = [priced(steps=steps, estimator=estimator, paths=paths, seed=s) for s in range(500)]
+        ok = np.array([run.status == "ok" for run in runs])
+        errors = np.abs([run.implied_vol - truths[steps] for run in runs])
+        allowed = [1.96 * r.implied_vol_stderr + np.nan_to_num(r.implied_vol_bias) for r in runs]
+        missed = (ok & (errors > allowed)).mean(axis=0)
+        shares = (f"{share:.1%}" for share in (ok.mean(), missed.mean(), missed.max()))
+        print(markdown.row([steps or "none", estimator, f"{paths:,}", *shares]), flush=True)
 
 
 if __name__ == "__main__":
-    intervals()
-    efficiency()
-    wings()
+    studies = {each.__name__: each for each in (intervals, efficiency, smallest_run, wings)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=studies)
+    for name in [only] if (only := parser.parse_args().only) else studies:
+        studies[name]()

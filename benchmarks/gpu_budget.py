@@ -4,7 +4,7 @@ It needs no GPU, and times nothing.
 """
 
 from benchmarks import markdown, sass
-from gpu_rbergomi.backends.cuda.source import TEAM, instance
+from gpu_rbergomi.backends.cuda.source import TEAMS, instance
 from gpu_rbergomi.schemes.exponentials import fit_exponentials
 
 # The architecture, multiprocessors and boost clock, as NVIDIA publishes them. A multiprocessor
@@ -12,18 +12,25 @@ from gpu_rbergomi.schemes.exponentials import fit_exponentials
 CARDS = {"T4": (75, 40, 1.59e9), "A100": (80, 108, 1.41e9), "H100 SXM": (90, 132, 1.98e9)}
 
 
-def path_kernel(kind: str, steps: int, team: int = 1) -> str:
-    factors = len(fit_exponentials(0.07, steps, "float32").decays)
-    return instance("paths", "float", f"rb::{kind}", factors + factors % 2, team)
+HYBRID, CELLS, AIMED = TEAMS  # how many integrals each keeps
+PHILOX, SOBOL = "PhiloxSource<float>", "SobolSource<float, false>"
+
+
+def path_kernel(source: str, kind: int, steps: int, in_teams: bool = False) -> str:
+    factors = len(fit_exponentials(0.07, steps, "float32", kind != HYBRID).decays)
+    team = TEAMS[kind] if in_teams else 1
+    return instance("paths", "float", f"rb::{source}", kind, factors + factors % 2, team)
 
 
 KERNELS = {
-    "the paper's five, 312 steps": path_kernel("PhiloxSource<float>", 312),
-    "auto, 312 steps": path_kernel("SobolSource<float, true>", 312),
-    "auto, continuous, 4,096 steps": path_kernel("SobolSource<float, false>", 4096),
-    "auto, continuous, 65,536 steps": path_kernel("SobolSource<float, false>", 65536),
-    f"the paper's five, {TEAM} maturities": path_kernel("PhiloxSource<float>", 312, TEAM),
-    f"auto, continuous, {TEAM} maturities": path_kernel("SobolSource<float, false>", 4096, TEAM),
+    "the paper's five, 312 steps": path_kernel(PHILOX, HYBRID, 312),
+    "auto, 312 steps": path_kernel("SobolSource<float, true>", HYBRID, 312),
+    "auto, 64 cells": path_kernel(SOBOL, CELLS, 64),
+    "auto, 4,096 cells": path_kernel(SOBOL, CELLS, 4096),
+    "auto, 65,536 cells": path_kernel(SOBOL, CELLS, 65536),
+    "auto, 4,096 cells, aimed at a wing": path_kernel(SOBOL, AIMED, 4096),
+    f"the paper's five, {TEAMS[HYBRID]} maturities": path_kernel(PHILOX, HYBRID, 312, True),
+    f"auto, 4,096 cells, {TEAMS[CELLS]} maturities": path_kernel(SOBOL, CELLS, 4096, True),
 }
 
 

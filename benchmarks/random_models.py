@@ -18,21 +18,36 @@ class Case(NamedTuple):
 
 
 def random_cases(count: int, seed: int) -> Iterator[Case]:
-    """H from 0.02 to 0.5 and maturities from a day to five years, both even in their logarithm;
-    η from 0.5 to 3.5; ρ from −1 to 0; and a curve that halves or doubles by the maturity."""
+    """H from 0.02 to 0.5, even in its logarithm; η from 0.5 to 4.5; and ρ from −1 to 0, with a
+    sixth at −1. Maturities run to ten years, by turns from a day and from three months."""
     rng = np.random.default_rng(seed)
-    for _ in range(count):
-        hurst, maturity, slope = np.exp(rng.uniform(*np.log([[0.02, 1 / 365, 0.5], [0.5, 5, 2]])))
-        share = np.arange(1, 25) / 24
-        curve = rb.ForwardVariance(maturity * share, rng.uniform(0.12, 0.35) ** 2 * slope**share)
-        model = rb.RoughBergomi(hurst, rng.uniform(0.5, 3.5), rng.uniform(-1, 0), curve)
+    for number in range(count):
+        shortest = 0.25 if number % 2 else 1 / 365
+        hurst, maturity = np.exp(rng.uniform(*np.log([[0.02, shortest], [0.5, 10]])))
+        curve = (_jagged if number % 4 > 1 else _sloped)(rng, maturity)
+        model = rb.RoughBergomi(hurst, rng.uniform(0.5, 4.5), max(rng.uniform(-1.2, 0), -1), curve)
         yield Case(model, maturity, _delta_strikes(model, maturity))
+
+
+def _sloped(rng: np.random.Generator, maturity: float) -> rb.ForwardVariance:
+    """It halves or doubles by the maturity, at most."""
+    share = np.arange(1, 25) / 24
+    levels = rng.uniform(0.12, 0.35) ** 2 * 2 ** (rng.uniform(-1, 1) * share)
+    return rb.ForwardVariance(maturity * share, levels)
+
+
+def _jagged(rng: np.random.Generator, maturity: float) -> rb.ForwardVariance:
+    """As a calibration gives it: 48 pieces, crowded at the short end, with neighbours that often
+    differ by a factor of two or more."""
+    times = maturity * np.sort(np.exp(rng.uniform(np.log(0.003), 0.1, 48)))
+    return rb.ForwardVariance(times, rng.uniform(0.12, 0.35) ** 2 * rng.lognormal(0, 0.6, 48))
 
 
 def _delta_strikes(model: rb.RoughBergomi, maturity: float) -> np.ndarray:
     unit = np.sqrt(model.xi.variance_swap(maturity) * maturity)
-    k = unit * np.linspace(-5, 4, 91)
-    smile = rb.price(model, maturity, log_strike=k, paths=2**15, seed=2**40)
+    k = unit * np.sinh(np.linspace(-2.6, 2.4, 51))
+    smile = rb.price(model, maturity, log_strike=k, paths=2**14, steps=256, seed=2**40)
     deviation = smile.implied_vol * np.sqrt(maturity)
     known = smile.status == "ok"
-    return np.interp(ndtri(DELTAS), (k / deviation - deviation / 2)[known], k[known])
+    minus_d = np.maximum.accumulate((k / deviation - deviation / 2)[known])
+    return np.interp(ndtri(DELTAS), minus_d, k[known])

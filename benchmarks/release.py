@@ -16,7 +16,8 @@ import numpy as np
 from benchmarks import markdown
 from benchmarks.timing import IMPORT_SECONDS
 
-FEWEST_ROUNDS = 5
+FEWEST_ROUNDS = 3
+_LONG = 30  # seconds. A call that takes this long needs no warming up, and is timed once.
 
 
 @contextmanager
@@ -38,19 +39,20 @@ def server(python: str, backend: str) -> Iterator[tuple[list[str], Callable[[str
 
 
 def import_time(python: str) -> list:
-    return [float(subprocess.check_output([python, "-I", "-c", IMPORT_SECONDS])), None]
+    return [float(subprocess.check_output([python, "-I", "-c", IMPORT_SECONDS])), ""]
 
 
 def compare(ours: Callable[[], list], theirs: Callable[[], list], budget: float) -> list[str]:
     """The first call of each warms it up. Who goes first then alternates."""
-    digests, rounds, end = (ours()[1], theirs()[1]), [], time.perf_counter() + budget
-    while len(rounds) < FEWEST_ROUNDS or time.perf_counter() < end:
+    (now, our_quality), (before, their_quality) = ours(), theirs()
+    rounds, end = [[now, before]] * (before > _LONG), time.perf_counter() + budget
+    while before <= _LONG and (len(rounds) < FEWEST_ROUNDS or time.perf_counter() < end):
         turn = -1 if len(rounds) % 2 else 1
         rounds.append([side()[0] for side in (ours, theirs)[::turn]][::turn])
     now, before = np.transpose(rounds)
-    low, middle, high = np.quantile(now / before, [0.25, 0.5, 0.75])
-    same = "" if digests[0] is None else "yes" if digests[0] == digests[1] else "no"
-    return [f"{1e3 * np.median(now):,.1f}", f"{middle:.2f}", f"{low:.2f} to {high:.2f}", same]
+    low, middle, high = np.quantile(before / now, [0.25, 0.5, 0.75])
+    ratios = f"{middle:.2f}", f"{low:.2f} to {high:.2f}"
+    return [f"{1e3 * np.median(now):,.1f}", *ratios, our_quality, their_quality]
 
 
 def main() -> None:
@@ -65,7 +67,7 @@ def main() -> None:
     if not shutil.which(arguments.python):
         parser.error(f"there is no program {arguments.python}")
     pythons = sys.executable, arguments.python
-    titles = "ms", "time, against the release", "middle half of those ratios", "same bits"
+    titles = "ms", "times as fast", "middle half of those ratios", "ours", "the release's"
     print(markdown.head([f"call, on {arguments.backend}", *titles]))
     with (
         server(sys.executable, arguments.backend) as (names, ours),

@@ -26,29 +26,62 @@ def fine_vols(cases: list[Case], steps: int, paths: int, seed: int = 2**50) -> r
     return price_contracts(models, row_model, contracts, fine, method, Engine(hardware))
 
 
+def hybrid_limit(case: Case, paths: int = 2**17) -> tuple[np.ndarray, np.ndarray]:
+    """The paper's scheme, extrapolated at its asymptotic order, and a bound on the error of that.
+    It shares nothing with the cell scheme but its random numbers, and those are of another seed."""
+    coarse, middle, fine = (
+        rb.price(*case[:2], log_strike=case.log_strike, steps=steps, paths=paths, seed=2**51)
+        for steps in (512, 2048, 8192)
+    )
+    share = 1 / (4 ** min(3 * case.model.hurst + 0.5, 1) - 1)
+    worse, better = (
+        high.implied_vol + share * (high.implied_vol - low.implied_vol)
+        for low, high in ((coarse, middle), (middle, fine))
+    )
+    noise = np.hypot((1 + share) * fine.implied_vol_stderr, share * middle.implied_vol_stderr)
+    return better, 1.96 * noise + np.abs(better - worse)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=60)
-    parser.add_argument("--seed", type=int, default=2, help="of the models; 1 set the damping")
+    parser.add_argument("--seed", type=int, default=4, help="of the models")
     arguments = parser.parse_args()
     cases = list(random_cases(arguments.models, arguments.seed))
-    fine = fine_vols(cases, steps=2**14, paths=2**19)
+    fine = fine_vols(cases, steps=2**12, paths=2**19)
     own_error = 1.96 * fine.implied_vol_stderr + fine.implied_vol_bias
-    print(f"{len(cases)} models. Fine runs' errors: median {np.median(own_error):.1e}, ", end="")
-    print(f"largest {own_error.max():.1e}.\n")
-    titles = "within tol", "status ok", "within tol, of those", "worst error, in tols"
-    print(markdown.head(["tol", *titles, "median seconds", "most seconds"]))
+    hybrid, hybrid_error = np.array([hybrid_limit(case) for case in cases]).swapaxes(0, 1)
+    for name, errors in ("Fine cells", own_error), ("The hybrid limit", hybrid_error):
+        print(
+            f"{name}: errors of {np.median(errors):.1e} at the median, at most {errors.max():.1e}."
+        )
+    titles = (
+        "status ok",
+        "of those, within tol",
+        "worst error, in tols",
+        "within tol of the hybrid limit",
+    )
+    print("\n" + markdown.head(["tol", *titles, "median seconds", "most seconds"]))
     for tol in 1e-3, 4e-4, 2e-4:
         runs = [
             rb.price(case.model, case.maturity, log_strike=case.log_strike, tol=tol, seed=seed)
             for seed, case in enumerate(cases)
         ]
-        errors = np.abs([run.implied_vol for run in runs] - fine.implied_vol) / tol
-        ok = np.array([run.status == "ok" for run in runs])
+        vols, ok = (
+            np.array([run.implied_vol for run in runs]),
+            np.array([run.status == "ok" for run in runs]),
+        )
+        errors = np.abs(vols - fine.implied_vol)[ok] / tol
+        # Only where that limit is itself known to within tol.
+        gaps = np.abs(vols - hybrid)[ok & (hybrid_error < tol)] / tol
+        cells = _count(ok), _count(errors <= 1), f"{errors.max():.2f}", _count(gaps <= 1)
         seconds = [run.seconds for run in runs]
-        shares = (f"{np.mean(each):.1%}" for each in (errors <= 1, ok, errors[ok] <= 1))
         times = f"{np.median(seconds):.3f}", f"{max(seconds):.1f}"
-        print(markdown.row([f"{tol:g}", *shares, f"{errors.max():.2f}", *times]), flush=True)
+        print(markdown.row([f"{tol:g}", *cells, *times]), flush=True)
+
+
+def _count(flags: np.ndarray) -> str:
+    return f"{flags.sum()} of {flags.size}"
 
 
 if __name__ == "__main__":

@@ -27,15 +27,16 @@ ProcessTask = _structure(
     (c_double, "first_weight residual_weight"),
     (c_void_p, "decays loadings"),
 )
-GridTask = _structure((c_int64, "steps"), (c_void_p, "scales levels"))
+GridTask = _structure((c_int64, "steps"), (c_void_p, "scales levels drifts"))
 PathTask = _structure(
     (c_uint64, "seed first_sample"),
-    (c_int64, "samples scenarios processes grids coordinates stride"),
+    (c_int64, "samples scenarios processes grids coordinates stride kind"),
     (c_void_p, "process grid directions lefts rights shares spreads integrals terminal"),
     (c_int64, "threads"),
 )
 SumTask = _structure(
     (c_int64, "black_terms plain_terms scenarios grids blends legs blocks samples options"),
+    (c_int64, "kind likelihood_scenario_stride likelihood_leg_stride threads"),
     (c_void_p, "black coefficients exponential integrals likelihood blend_weights"),
     (c_void_p, "option_scenarios log_strikes option_sums scenario_sums"),
 )

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from cpu_fallback import library
-from cpu_fallback.numpy_backend import NumpyBackend
+from cpu_fallback.numpy_backend import NumpyBackend, empty_integrals
 from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, ranges
 from gpu_rbergomi.backends.machine import processor_name
 from gpu_rbergomi.backends.threads import own_threads
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BatchSize,
+    BlackTerm,
     Convolution,
     Functionals,
     Poll,
@@ -23,13 +24,14 @@ from gpu_rbergomi.backends.types import (
     Sums,
     Terms,
     Workload,
+    values_or_formula,
 )
 
 # A call cannot be interrupted, so each is kept to some tens of milliseconds.
 _STEPS_PER_CALL = 1 << 25
 _PRICES_PER_CALL = 1 << 24
 _LANES = 64
-_STEPS_PER_START = 1 << 17  # take about as long as starting a thread
+_STEPS_PER_START = 1 << 16  # take about as long as starting a thread
 
 
 class NativeBackend(NumpyBackend):
@@ -73,7 +75,7 @@ class NativeBackend(NumpyBackend):
         grids, scenarios = simulation.grids, simulation.scenarios
         if not simulation.is_recursive:
             return super().path_functionals(simulation, samples, poll)
-        integrals = np.zeros((3, scenarios, len(grids), 2, len(samples)))
+        integrals = empty_integrals(simulation, samples)
         terminal = np.zeros(len(samples))
         address = _Addresses()
         task = library.PathTask(
@@ -81,11 +83,10 @@ class NativeBackend(NumpyBackend):
             scenarios=scenarios,
             grids=len(grids),
             stride=len(samples),
+            kind=len(integrals),
             processes=len(simulation.processes),
             process=address.of_all([_process_task(p, address) for p in simulation.processes]),
-            grid=address.of_all(
-                [library.GridTask(g.steps, address(g.scales), address(g.levels)) for g in grids]
-            ),
+            grid=address.of_all([library.GridTask(g.steps, *map(address, g)) for g in grids]),
         )
         if sobol := simulation.sobol:
             task.coordinates = sobol.directions.shape[1]
@@ -103,7 +104,7 @@ class NativeBackend(NumpyBackend):
         return Functionals(integrals, terminal)
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
-        scenario_count, grids, legs, blocks, samples = terms.black[0].log_spot.shape
+        scenario_count, grids, legs, blocks, samples = terms.shape
         blends, black = terms.blends.shape[1], len(terms.black)
         plain = 2 + len(terms.plain.exponential)
         found = Sums(
@@ -120,7 +121,10 @@ class NativeBackend(NumpyBackend):
             legs=legs,
             blocks=blocks,
             samples=samples,
-            black=address([address(array) for term in terms.black for array in term], np.uintp),
+            kind=len(terms.integrals),
+            black=address(
+                [address(part) for term in terms.black for part in _fields(term)], np.uintp
+            ),
             coefficients=address(terms.plain.coefficients),
             exponential=address(terms.plain.exponential, np.int64),
             integrals=address(terms.integrals),
@@ -128,10 +132,13 @@ class NativeBackend(NumpyBackend):
             blend_weights=address(terms.blends),
             scenario_sums=address(found.scenarios),
         )
-        per_call = max(_PRICES_PER_CALL // (black * grids * legs * blocks * samples), 1)
+        task.likelihood_scenario_stride, task.likelihood_leg_stride = terms.likelihood_strides
+        prices = black * grids * legs * blocks * samples  # for each option
+        per_call = max(_PRICES_PER_CALL // prices, 1)
         for part in ranges(0, len(log_strikes), per_call):
             poll()
             task.options = len(part)
+            task.threads = min(_threads_for(len(part) * prices), scenario_count + len(part) // 16)
             task.option_scenarios = address(scenarios[part.start :], np.int64)
             task.log_strikes = address(log_strikes[part.start :])
             task.option_sums = address(found.options[part.start :])
@@ -143,8 +150,12 @@ def _call_size(samples: int, sample_steps: int) -> tuple[int, int]:
     """The samples in one call of the path kernel, and the threads that share them."""
     threads, tile_steps = own_threads(), sample_steps * _LANES
     tiles = min(threads * max(_STEPS_PER_CALL // tile_steps, 1), samples // _LANES + 1)
-    # Starting n threads takes n times as long as one, and leaves each 1 / n of the work.
-    return tiles * _LANES, min(threads, tiles, math.isqrt(tiles * tile_steps // _STEPS_PER_START))
+    return tiles * _LANES, min(tiles, _threads_for(tiles * tile_steps))
+
+
+def _threads_for(steps: int) -> int:
+    """Starting n threads takes n times as long as one, and leaves each 1 / n of the work."""
+    return min(own_threads(), math.isqrt(steps // _STEPS_PER_START))
 
 
 class _Addresses:
@@ -153,7 +164,9 @@ class _Addresses:
     def __init__(self) -> None:
         self._kept: list[Array] = []
 
-    def __call__(self, values: ArrayLike, dtype: DTypeLike = np.float64) -> int:
+    def __call__(self, values: ArrayLike | None, dtype: DTypeLike = np.float64) -> int:
+        if values is None:
+            return 0
         array: Array = np.ascontiguousarray(values, dtype)
         self._kept.append(array)
         try:
@@ -178,6 +191,11 @@ def _process_task(process: Process, address: _Addresses) -> ctypes.Structure:
         decays=address(process.exponentials.decays),
         loadings=address(process.exponentials.loadings),
     )
+
+
+def _fields(term: BlackTerm) -> list[Array]:
+    """As BlackTerm in tasks.h has them."""
+    return [*values_or_formula(term.log_spot), *values_or_formula(term.variance), *term[2:]]
 
 
 def _call(function: Callable[..., int], dtype: Precision, task: ctypes.Structure) -> None:

@@ -15,7 +15,13 @@ from gpu_rbergomi.backends.machine import processor_name
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.threads import Item, in_order
 from gpu_rbergomi.backends.types import (
+    ALONG_DRIFT,
+    CUBES,
+    LEVERAGE,
+    MARTINGALE,
     PATH_STREAM,
+    VARIANCE,
+    VOL,
     BatchSize,
     Convolution,
     Functionals,
@@ -69,10 +75,13 @@ class NumpyBackend:
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         seed, dtype, grids = simulation.seed, simulation.dtype, simulation.grids
-        integrals = np.empty((3, simulation.scenarios, len(grids), 2, len(samples)))
+        integrals = empty_integrals(simulation, samples)
         terminal = np.zeros(len(samples))
         kind = RecursiveVolterra if simulation.is_recursive else Volterra
-        convolutions = [[kind(p, g.steps, dtype) for p in simulation.processes] for g in grids]
+        convolutions = [
+            [kind(p, g.steps, dtype, by_cells=simulation.by_cells) for p in simulation.processes]
+            for g in grids
+        ]
         sobol = SobolNormals(simulation.sobol, seed, dtype) if simulation.sobol else None
         # A power of two, so that a sample has the same place in its tile whatever the batch.
         tile = 1 << max((_TILE_SIZE // simulation.steps).bit_length() - 1, 0)
@@ -92,16 +101,36 @@ class NumpyBackend:
                     for scenario in process.scenarios:
                         out = integrals[:, scenario, place, :, part]
                         _integrate(grid, scenario, volterra, z, out)
+                        if simulation.by_cells:
+                            _centre(out, grid.scales[scenario] * process.weights[0])
         return Functionals(integrals, terminal)
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         return sum_terms(terms, scenarios, log_strikes, poll)
 
 
-def _integrate(grid: Grid, scenario: int, volterra: Array, increments: Array, out: Floats) -> None:
+def empty_integrals(simulation: Simulation, samples: range) -> Floats:
+    grids = len(simulation.grids)
+    return np.empty((simulation.integrals, simulation.scenarios, grids, 2, len(samples)))
+
+
+def _integrate(grid: Grid, scenario: int, volterra: Array, normals: Array, out: Floats) -> None:
     levels, factor = vol_factors(grid, scenario, volterra)
-    for leg, vol in enumerate([levels * factor, levels / factor]):
+    for leg, (vol, z) in enumerate([(levels * factor, normals), (levels / factor, -normals)]):
         # NumPy adds a row pairwise, so float32 keeps its precision on any grid.
-        out[0, leg] = (1 - 2 * leg) * (vol * increments).sum(axis=1)
-        out[1, leg] = (vol * vol).sum(axis=1)
-        out[2, leg] = vol.sum(axis=1)
+        if grid.drifts is not None:
+            drifts = grid.drifts[scenario].astype(z.dtype)
+            out[ALONG_DRIFT, leg], z = (drifts * z).sum(axis=1), z + drifts
+        variance = vol * vol
+        out[MARTINGALE, leg] = (vol * z).sum(axis=1)
+        out[VARIANCE, leg] = variance.sum(axis=1)
+        out[VOL, leg] = vol.sum(axis=1)
+        if len(out) > CUBES:
+            out[CUBES, leg] = (variance * vol).sum(axis=1)
+            out[LEVERAGE, leg] = (variance * z).sum(axis=1)
+
+
+def _centre(out: Floats, slope: float) -> None:
+    """Takes off the means that come of a cell's vol rising with its own normal."""
+    out[MARTINGALE] = (out[MARTINGALE] - slope * out[VOL]) / np.hypot(1, slope)
+    out[LEVERAGE] -= 2 * slope * out[VARIANCE]

@@ -4,43 +4,73 @@ import numpy as np
 from scipy.special import ndtr
 
 from gpu_rbergomi.arrays import Array, Floats, Integers
-from gpu_rbergomi.backends.types import SCRAMBLES, Poll, Sums, Terms
+from gpu_rbergomi.backends.types import (
+    CUBES,
+    LEVERAGE,
+    MARTINGALE,
+    SCRAMBLES,
+    VARIANCE,
+    VOL,
+    BlackTerm,
+    Formula,
+    Poll,
+    Sums,
+    Terms,
+)
 
 
 def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
-    legs = terms.black[0].log_spot.shape[2]
+    scenario_count, _, legs, *shape = terms.shape
+    likelihoods = np.broadcast_to(terms.likelihood, (scenario_count, legs, *shape))
     option_sums, scenario_sums = [], []
-    for scenario, blends in enumerate(terms.blends):
+    for scenario, (blends, likelihood) in enumerate(zip(terms.blends, likelihoods, strict=True)):
         integrals = terms.integrals[:, scenario, :, :legs]
-        ones = np.ones((len(blends), *terms.likelihood.shape))
-        plain = [ones, ones * (terms.likelihood - 1)]
+        weights, ones = blends[..., None, None] * likelihood, np.ones((len(blends), *shape))
+        plain = [ones, ones * (likelihood.mean(axis=0) - 1)]
         for coefficients, exponential in zip(*terms.plain, strict=True):
-            values = _plain(coefficients[scenario], exponential, integrals)
-            plain.append(_blend(values, blends, terms))
+            values = _evaluate(coefficients[scenario], integrals)
+            plain.append(_blend(np.expm1(values) if exponential else values, weights))
         scenario_sums.append(_products(plain, plain))
-        paths = [_Lognormal(t.log_spot[scenario], t.variance[scenario]) for t in terms.black]
+        paths = [_paths(term, scenario, integrals) for term in terms.black]
         centres = [
             _Lognormal(0.0, t.centre_variance[scenario, :, None, :, None]) for t in terms.black
         ]
         for k in log_strikes[scenarios == scenario]:
             poll()
             black = [
-                _blend(path.black(k) - centre.black(k), blends, terms)
+                _blend(path.black(k) - centre.black(k), weights)
                 for path, centre in zip(paths, centres, strict=True)
             ]
             option_sums.append(_products(black, plain + black))
     return Sums(np.array(option_sums), np.array(scenario_sums))
 
 
-def _plain(coefficients: Floats, exponential: bool, integrals: Floats) -> Floats:
+def _evaluate(coefficients: Floats, integrals: Floats) -> Floats:
     c = coefficients.T[:, :, None, None, None]
-    linear: Floats = c[0] * integrals[0] + c[1] * integrals[1] + c[2] * integrals[2] + c[3]
-    return np.expm1(linear) if exponential else linear
+    variance = integrals[VARIANCE]
+    term: Floats = c[0] * integrals[MARTINGALE] + c[1] * variance + c[2] * integrals[VOL] + c[3]
+    if c[4].any():
+        cubes = integrals[CUBES]
+        term += c[4] * cubes / (1 + c[5] * cubes / np.maximum(variance, 1e-300))
+    return term
 
 
-def _blend(values: Floats, blends: Floats, terms: Terms) -> Array:
+def _paths(term: BlackTerm, scenario: int, integrals: Floats) -> "_Lognormal":
+    log_spot, variance = (
+        _evaluate(each.coefficients[scenario], integrals)
+        if isinstance(each, Formula)
+        else each[scenario]
+        for each in (term.log_spot, term.variance)
+    )
+    if term.correction is None:
+        return _Lognormal(log_spot, variance)
+    c, cubes = term.correction[scenario].T[:, :, None, None, None], integrals[CUBES]
+    return _Lognormal(log_spot, variance, (c[0] * cubes + c[1] * integrals[LEVERAGE], c[2] * cubes))
+
+
+def _blend(values: Floats, weights: Floats) -> Array:
     """From (grids, legs, blocks, samples) to (blends, blocks, samples)."""
-    return (blends[..., None, None] * values).sum(axis=(1, 2)) * terms.likelihood
+    return np.einsum("bglks,glks->bks", weights, values)
 
 
 def _products(left: list[Array], right: list[Array]) -> Array:
@@ -57,9 +87,11 @@ def _products(left: list[Array], right: list[Array]) -> Array:
 class _Lognormal:
     """What the Black prices of many paths need that no strike changes."""
 
-    def __init__(self, log_spot: Array, variance: Array) -> None:
+    def __init__(
+        self, log_spot: Array, variance: Array, correction: tuple[Array, Array] | None = None
+    ) -> None:
         self._log_spot, self._spot = log_spot, np.exp(log_spot)
-        self._deviation = np.sqrt(variance)
+        self._deviation, self._correction = np.maximum(np.sqrt(variance), 1e-100), correction
         self._is_payoff = not variance.any()
 
     def black(self, log_strike: float) -> Array:
@@ -67,5 +99,10 @@ class _Lognormal:
         if self._is_payoff:
             return np.maximum(side * (self._spot - strike), 0.0)
         deviation = self._deviation
-        d = (self._log_spot - log_strike) / np.maximum(deviation, 1e-150) + deviation / 2
-        return side * (self._spot * ndtr(side * d) - strike * ndtr(side * (d - deviation)))
+        d = (self._log_spot - log_strike) / deviation - deviation / 2
+        price = side * (self._spot * ndtr(side * (d + deviation)) - strike * ndtr(side * d))
+        if self._correction is None:
+            return price
+        added_variance, skew = self._correction
+        by_variance = strike / np.sqrt(8 * np.pi) * np.exp(-0.5 * d * d) / deviation
+        return price + by_variance * (added_variance - skew * d / deviation)

@@ -22,7 +22,9 @@ _REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)],
 
 def take(columns: Columns, places: Integers) -> Columns:
     """These entries of every array."""
-    return type(columns)._make([column[places, ...] for column in columns])
+    if not places.ndim:  # `take` would give scalars
+        return type(columns)._make([column[places, ...] for column in columns])
+    return type(columns)._make([column.take(places, axis=0) for column in columns])
 
 
 def joined(pieces: Sequence[Columns]) -> Columns:

@@ -14,7 +14,7 @@ from typing import NoReturn
 import numpy as np
 
 from gpu_rbergomi.engine import fingerprint, worker
-from gpu_rbergomi.engine.part import State
+from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Task
 
 # Pickles and imports name a module. These are the release's, with where their contents are now.
@@ -65,21 +65,15 @@ introduce.__module__ = "gpu_rbergomi.cluster.worker"  # for a scheduler that pas
 _SOURCE = "0ab15e261842c04345c8c89afb87803d18cf78d1bd55a3db904f11be8e35e332"
 """The digest of the release's source."""
 
-# Of `fingerprint.Signature`, as the release computes them: by estimator, and whether in continuous
-# time. They say when its running sums can still be added to.
-_CHECKSUMS: dict[tuple[object, object], float] = {
-    ("auto", False): 11.0159227559,
-    ("auto", True): -83.0781232493,
-    ("base", False): -1.0532020666,
-    ("base", True): -3.6879311658,
-    ("antithetic", False): -1.7154675149,
-    ("antithetic", True): -0.1669488488,
-    ("conditional", False): -1.8775611388,
-    ("conditional", True): -0.1853864120,
-    ("controlled", False): 1.0386143207,
-    ("controlled", True): -0.6189425448,
-    ("mixed", False): 1.1546290235,
-    ("mixed", True): -0.1858616541,
+# Of `fingerprint.Signature`, as the release computes them with `steps`. They say when its running
+# sums can still be added to. Without `steps` it had another scheme.
+_CHECKSUMS: dict[object, float] = {
+    "auto": 11.0159227559,
+    "base": -1.0532020666,
+    "antithetic": -1.7154675149,
+    "conditional": -1.8775611388,
+    "controlled": 1.0386143207,
+    "mixed": 1.1546290235,
 }
 
 
@@ -89,7 +83,7 @@ class SavedWorkFormat1:
 
     def folder(self, task: Task, backend: str) -> str | None:
         choices, accuracy, request = task.pricer.identity, task.accuracy, task.accuracy.request
-        if choices["product"] != "european":
+        if choices["product"] != "european" or request.price_tol or choices["aimed"]:
             return None
         if request.steps or request.purpose == "Greeks":
             first_steps = accuracy.first_steps
@@ -105,12 +99,18 @@ class SavedWorkFormat1:
 
     def read(self, arrays: State, task: Task) -> State:
         choices, is_finished = task.pricer.identity, "price" in arrays
-        checksum = _CHECKSUMS.get((choices["estimator"], choices["continuous"]), np.nan)
+        checksum = np.nan if choices["continuous"] else _CHECKSUMS.get(choices["estimator"], np.nan)
         prefix, unchanged = (
             "found" if is_finished else "sums",
             {"steps", "paths", "done", "abandoned"},
         )
         state = {n if n in unchanged else f"{prefix}.{n}": each for n, each in arrays.items()}
-        state["finished"] = np.full(len(arrays["done"]), is_finished)
-        state["signature"] = np.array(fingerprint.Signature(revision=1, checksum=checksum))
-        return state
+        state["finished"] = np.full(len(task.plan.term), is_finished)
+        state |= {f"spent.{n}": arrays[n][task.plan.option_scenario] for n in ("steps", "paths")}
+        # Scenarios that had finished in a running piece are only sums. They become prices here, so
+        # that they are kept even where the sums can no longer be added to.
+        part = Part(task)
+        part.restore(state)
+        part.review()
+        signature = fingerprint.Signature(revision=1, checksum=checksum)
+        return {**part.state(), "signature": np.array(signature)}

@@ -78,6 +78,7 @@ RULES = {
     "vix_strike": Rule(1e-6, 5, advice=lambda _: "It is a decimal: 0.2 for a VIX of 20."),
     "strike_delta": Rule(-0.9999, 0.9999, advice=_if_percent),
     "time": _POSITIVE,
+    "price_tol": Rule(0, 1, open_low=True, advice=lambda _: "It is a share of the forward."),
     "tol": Rule(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),
 }
 

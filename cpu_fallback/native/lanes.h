@@ -29,6 +29,13 @@ constexpr int VECTOR_BYTES = 16;
 #define RB_VECTORISE _Pragma("GCC ivdep")
 #endif
 
+// Hides a constant. Given a constant bound, GCC turns a minimum or a maximum into a slower choice.
+template <class Real>
+RB_INLINE Real opaque(Real constant) {
+  const volatile Real hidden = constant;
+  return hidden;
+}
+
 // One vector register of lanes, for loops whose state must stay out of memory.
 template <class Real>
 struct Pack {
@@ -39,6 +46,13 @@ struct Pack {
   static RB_INLINE Pack all(Real value) { return {value - Values{}}; }
   static RB_INLINE Pack load(const Real* from) { return {*reinterpret_cast<const Values*>(from)}; }
   RB_INLINE void store(Real* to) const { *reinterpret_cast<Values*>(to) = values; }
+
+  static RB_INLINE Pack load_unaligned(const Real* from) {
+    Pack pack;
+    __builtin_memcpy(&pack.values, from, VECTOR_BYTES);
+    return pack;
+  }
+  RB_INLINE void store_unaligned(Real* to) const { __builtin_memcpy(to, &values, VECTOR_BYTES); }
 };
 
 template <class Real>

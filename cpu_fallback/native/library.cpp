@@ -54,10 +54,10 @@ RB_EXPORT Outcome rb_path_functionals(int bytes, const PathTask* task) {
 
 RB_EXPORT Outcome rb_sums(int bytes, const SumTask* task) {
   if (task->black_terms > MAX_BLACK_TERMS || task->plain_terms > MAX_PLAIN_TERMS ||
-      task->grids > MAX_GRIDS || task->blends > MAX_BLENDS || task->legs > 2) {
+      (task->grids != 1 && task->grids != MAX_GRIDS) || task->blends > MAX_BLENDS ||
+      task->legs > 2) {
     return BEYOND_LIMITS;
   }
-  [[maybe_unused]] FlushSubnormals flush;
   const bool done = bytes == 4 ? sum_terms<float>(*task) : sum_terms<double>(*task);
   return done ? DONE : OUT_OF_MEMORY;
 }

@@ -31,7 +31,16 @@ class GridTile {
       convolve(increments + start, residuals + start, length);
       for (int64 scenario = process_.first_scenario; scenario <= process_.last_scenario;
            ++scenario) {
-        integrate(scenario, increments + start, start, length);
+        switch (task_.kind) {
+          case LEFT_POINT:
+            integrate<LEFT_POINT>(scenario, increments + start, start, length);
+            break;
+          case CELLS:
+            integrate<CELLS>(scenario, increments + start, start, length);
+            break;
+          default:
+            integrate<DRIFTING_CELLS>(scenario, increments + start, start, length);
+        }
       }
     }
   }
@@ -41,6 +50,9 @@ class GridTile {
 
   // Factors in one pass. More would not fit in the registers of AVX2, and gain nothing on AVX-512.
   static constexpr int MOST_AT_ONCE = 6;
+
+  // Steps between a load of the sums and their store.
+  static constexpr int STEPS_AT_ONCE = 2;
 
   // In passes of about equal size, as one with few factors would wait on their latency.
   void convolve(const Row* increments, const Row* residuals, int length) {
@@ -84,39 +96,60 @@ class GridTile {
     }
   }
 
+  template <int Kind>
   void integrate(int64 scenario, const Row* increments, int64 start, int length) {
-    const Real binary_scale = Real(grid_.scales[scenario] * LOG2_E);
-    // Given a constant limit, GCC turns the minimum and maximum into slower choices.
-    const volatile Real opaque_limit = Real(BINARY_EXPONENT_LIMIT);
-    const Real limit = opaque_limit;
-    const double* levels = grid_.levels + scenario * grid_.steps + start;
-    alignas(64) Row partial[3][2] = {};
-    auto& [martingale, variance, vol] = partial;
-    for (int step = 0; step < length; ++step) {
-      const Real level = Real(levels[step]);
-      RB_VECTORISE
-      for (int lane = 0; lane < LANES; ++lane) {
-        const PairFunctionals<Real> sums = add_step<Real>(
-            {{martingale[0][lane], variance[0][lane], vol[0][lane]},
-             {martingale[1][lane], variance[1][lane], vol[1][lane]}},
-            step_vols(level, binary_scale, limit, volterra_[step][lane]), increments[step][lane]);
-        martingale[0][lane] = sums.path.martingale;
-        variance[0][lane] = sums.path.integrated_variance;
-        vol[0][lane] = sums.path.integrated_vol;
-        martingale[1][lane] = sums.mirror.martingale;
-        variance[1][lane] = sums.mirror.integrated_variance;
-        vol[1][lane] = sums.mirror.integrated_vol;
-      }
+    alignas(64) Row partial[Kind][2] = {};
+    int step = 0;
+    for (; step + STEPS_AT_ONCE <= length; step += STEPS_AT_ONCE) {
+      add_steps<Kind, STEPS_AT_ONCE>(partial, scenario, increments, start, step);
     }
+    for (; step < length; ++step) add_steps<Kind, 1>(partial, scenario, increments, start, step);
+    const Real slope = Real(grid_.scales[scenario] * process_.first_weight);
+    each_lane<Kind>(partial, [&](auto& sums, int) { centre(sums, slope); });
+
     const int lanes = int(smaller<int64>(LANES, task_.samples - offset_));
-    for (int integral = 0; integral < 3; ++integral) {
-      for (int leg = 0; leg < 2; ++leg) {
-        const int64 row =
-            ((integral * task_.scenarios + scenario) * task_.grids + place_) * 2 + leg;
-        double* out = task_.integrals + row * task_.stride + offset_;
-        RB_VECTORISE
-        for (int lane = 0; lane < lanes; ++lane) out[lane] += partial[integral][leg][lane];
+    for (int row = 0; row < 2 * Kind; ++row) {
+      const int64 grid = (row / 2 * task_.scenarios + scenario) * task_.grids + place_;
+      double* out = task_.integrals + (2 * grid + row % 2) * task_.stride + offset_;
+      const Row& sums = partial[row / 2][row % 2];
+      RB_VECTORISE
+      for (int lane = 0; lane < lanes; ++lane) out[lane] = (start ? out[lane] : 0.0) + sums[lane];
+    }
+  }
+
+  template <int Kind, int Count>
+  RB_INLINE void add_steps(Row (&partial)[Kind][2], int64 scenario, const Row* increments,
+                           int64 start, int first) {
+    const Real binary_scale = Real(grid_.scales[scenario] * LOG2_E);
+    const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT));
+    Real levels[Count], drifts[Count];
+    for (int i = 0; i < Count; ++i) {
+      const int64 place = scenario * grid_.steps + start + first + i;
+      levels[i] = Real(grid_.levels[place]);
+      drifts[i] = Kind == DRIFTING_CELLS ? Real(grid_.drifts[place]) : 0;
+    }
+    // A cell's Volterra value takes in the cell's own increment.
+    const Row* volterra = volterra_ + first + (Kind != LEFT_POINT);
+    each_lane<Kind>(partial, [&](auto& sums, int lane) {
+      RB_UNROLL
+      for (int i = 0; i < Count; ++i) {
+        add_step(sums, step_vols(levels[i], binary_scale, limit, volterra[i][lane]),
+                 increments[first + i][lane], drifts[i]);
       }
+    });
+  }
+
+  // Lets `change` work on each lane's sums, in registers.
+  template <int Kind, class Change>
+  static RB_INLINE void each_lane(Row (&partial)[Kind][2], Change change) {
+    RB_VECTORISE
+    for (int lane = 0; lane < LANES; ++lane) {
+      PairSums<Real, Kind> sums;
+      RB_UNROLL
+      for (int i = 0; i < 2 * Kind; ++i) sums.of[i / 2][i % 2] = partial[i / 2][i % 2][lane];
+      change(sums, lane);
+      RB_UNROLL
+      for (int i = 0; i < 2 * Kind; ++i) partial[i / 2][i % 2][lane] = sums.of[i / 2][i % 2];
     }
   }
 

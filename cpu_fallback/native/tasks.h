@@ -6,7 +6,7 @@
 namespace rb {
 
 constexpr int MAX_FACTORS = 64, MAX_BLACK_TERMS = 4, MAX_PLAIN_TERMS = 14;
-constexpr int MAX_GRIDS = 4, MAX_BLENDS = 4;
+constexpr int MAX_GRIDS = 3, MAX_BLENDS = 4;
 
 struct ProcessTask {
   int64 factors, first_scenario, last_scenario;
@@ -19,34 +19,43 @@ struct GridTask {
   int64 steps;
   const double* scales;  // [scenarios]
   const double* levels;  // [scenarios][steps]
+  const double* drifts;  // [scenarios][steps], or null
 };
 
 struct PathTask {
   uint64 seed, first_sample;
   int64 samples, scenarios, processes, grids, coordinates, stride;
+  int64 kind;  // of step: see Steps in paths.h
   const ProcessTask* process;
   const GridTask* grid;
   const uint32* directions;  // [32][coordinates], or null for Philox normals
   const int64 *lefts, *rights;
   const double *shares, *spreads;
-  double* integrals;  // [3][scenarios][grids][2][stride], which must start at zero
+  double* integrals;  // [kind][scenarios][grids][2][stride]
   double* terminal;   // [samples]
   int64 threads;
 };
 
+// One of the two is null.
+struct PathValues {
+  const double* values;   // [scenarios][grids][legs][blocks][samples]
+  const double* formula;  // [scenarios][grids][6]
+};
+
 struct BlackTerm {
-  const double* log_spot;         // [scenarios][grids][legs][blocks][samples]
-  const double* variance;         // [scenarios][grids][legs][blocks][samples]
+  PathValues log_spot, variance;
   const double* centre_variance;  // [scenarios][grids][blocks]
+  const double* correction;       // [scenarios][grids][3], or null
 };
 
 struct SumTask {
   int64 black_terms, plain_terms, scenarios, grids, blends, legs, blocks, samples, options;
+  int64 kind, likelihood_scenario_stride, likelihood_leg_stride, threads;
   const BlackTerm* black;         // [black_terms]
-  const double* coefficients;     // [plain_terms][scenarios][grids][4]
+  const double* coefficients;     // [plain_terms][scenarios][grids][6]
   const int64* exponential;       // [plain_terms]
-  const double* integrals;        // [3][scenarios][grids][2][blocks][samples]
-  const double* likelihood;       // [blocks][samples]
+  const double* integrals;        // [kind][scenarios][grids][2][blocks][samples]
+  const double* likelihood;       // [blocks][samples], at the strides above
   const double* blend_weights;    // [scenarios][blends][grids][legs]
   const int64* option_scenarios;  // [options], with equal values together
   const double* log_strikes;      // [options]

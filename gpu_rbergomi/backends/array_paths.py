@@ -15,19 +15,28 @@ _EXPONENT_LIMIT = 80
 
 
 class Volterra:
-    """Gives Y at the start of every step, by FFT, from normals of shape (samples, steps)."""
+    """Gives the Y of every step, by FFT, from normals of shape (samples, steps)."""
 
-    def __init__(self, process: Process, steps: int, dtype: Precision, xp: ModuleType = np) -> None:
+    def __init__(
+        self,
+        process: Process,
+        steps: int,
+        dtype: Precision,
+        xp: ModuleType = np,
+        by_cells: bool = False,
+    ) -> None:
         import scipy.fft  # slow to import, and the compiled back ends price without it
 
-        self._process, self._xp = process, xp
+        self._process, self._xp, self._by_cells = process, xp, by_cells
         self._fft = scipy.fft if xp is np else xp.fft  # NumPy's own is slow in float32
         # Any shorter, and the end of the path would wrap round into its beginning.
-        self.size = scipy.fft.next_fast_len(max(2 * steps - 2, 1), real=True)
+        self.size = scipy.fft.next_fast_len(max(2 * steps - 2 + by_cells, 1), real=True)
         spectrum = scipy.fft.rfft(process.weights[:steps], self.size)
         self._spectrum = xp.asarray(spectrum.astype(np.result_type(np.dtype(dtype), 1j)))
 
     def __call__(self, increments: Array, residuals: Array) -> Array:
+        if self._by_cells:
+            return self._convolve(increments)
         xp, earlier = self._xp, increments[:, :-1]
         volterra = xp.zeros_like(increments)
         if not earlier.size:

@@ -36,6 +36,9 @@ class Process(NamedTuple):
     """A Volterra process on steps of length 1. With z and u a step's two normals, and Y[0] = 0,
 
     Y[i + 1] = Σ weights[j] · z[i − j] + residual_weight · u[i]
+
+    The vol on step i comes from Y[i]. In a simulation by cells it comes from Y[i + 1], which then
+    stands for the average over that step.
     """
 
     weights: Floats
@@ -48,10 +51,13 @@ class Process(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """√(V dt) on step i is levels[scenario, i] · exp(scales[scenario] · Y[i])."""
+    """√(V dt) on step i is levels[scenario, i] · exp(scales[scenario] · Y)."""
 
     scales: Floats
     levels: Floats
+    drifts: Floats | None = None
+    """For importance sampling by cells: what is added to each z, on a path and on its mirror image.
+    Y is made of the normals alone, so the levels must hold what the drifts add to it."""
 
     @property
     def steps(self) -> int:
@@ -87,6 +93,14 @@ class Simulation:
     """The finest first. The steps of each divide those of the one before."""
     sobol: SobolDesign | None
     """None asks for independent normals from Philox."""
+    by_cells: bool = False
+
+    @property
+    def integrals(self) -> int:
+        """How many rows `Functionals.integrals` has."""
+        if not self.by_cells:
+            return CUBES
+        return ALONG_DRIFT + (self.grids[0].drifts is not None)
 
     @property
     def steps(self) -> int:
@@ -101,33 +115,66 @@ class Simulation:
         return len(self.grids[0].scales)
 
 
+MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT = range(6)
+"""The rows of `Functionals.integrals`: M, I, A, B, D, and the last."""
+
+
 class Functionals(NamedTuple):
     """All that is kept of the paths, in float64."""
 
     integrals: Array
-    """M = Σ √(V dt) z, I = Σ V dt and A = Σ √(V dt), of shape (3, scenarios, grids, 2, samples).
-    The axis of two holds each path and its mirror image."""
+    """Of shape (rows, scenarios, grids, 2, samples). The axis of two holds each path and its mirror
+    image. With v = √(V dt), the rows are
+
+        M = Σ v z,    I = Σ v²,    A = Σ v.
+
+    By cells, v depends on its own z, and a = scale · weights[0] is the slope of ln v on it. Then
+
+        M = Σ v (z − a) / √(1 + a²),    B = Σ v³,    D = Σ v² (z − 2a),
+
+    and with drifts a last row has Σ drift · (z − drift).
+    """
     terminal: Array
     """Σ z on the finest grid, of shape (samples,). It is drawn only with Sobol points, else 0."""
+
+
+class Formula(NamedTuple):
+    """A number for each path, which the back end works out as it goes:
+
+    c₀ M + c₁ I + c₂ A + c₃ + c₄ B / (1 + c₅ B / I)
+    """
+
+    coefficients: Floats
+    """c, of shape (scenarios, grids, 6). c₄ is 0 unless the simulation is by cells."""
+
+
+def values_or_formula(given: Array | Formula) -> tuple[Array | None, Floats | None]:
+    """The one that it is, and None for the other."""
+    return (None, given.coefficients) if isinstance(given, Formula) else (given, None)
 
 
 class BlackTerm(NamedTuple):
     """BS(variance; exp(log_spot), k) − BS(centre_variance; 1, k) on every path.
 
-    The first two are float64 arrays of shape (scenarios, grids, legs, blocks, samples), and the
-    third of shape (scenarios, grids, blocks). BS is the paper's: a call for k > 0, else a put.
+    The first two are formulas, or float64 arrays of the shape `Terms.shape`. The third has the
+    shape (scenarios, grids, blocks). BS is the paper's: a call for k > 0, else a put.
     """
 
-    log_spot: Array
-    variance: Array
+    log_spot: Array | Formula
+    variance: Array | Formula
     centre_variance: Array
+    correction: Floats | None = None
+    """c, of shape (scenarios, grids, 3), for what a cell hides. With x the log-spot, it adds
+
+    (c₀ B + c₁ D + c₂ B ∂/∂x) ∂BS/∂variance
+    """
 
 
 class PlainTerms(NamedTuple):
-    """Each is c · (M, I, A, 1) on every path, or its exponential less 1. No strike changes them."""
+    """Terms that no strike changes. Each is a `Formula`, or its exponential less 1."""
 
     coefficients: Floats
-    """c, of shape (terms, scenarios, grids, 4)."""
+    """Of shape (terms, scenarios, grids, 6)."""
     exponential: Sequence[bool]
 
 
@@ -135,8 +182,8 @@ class PlainTerms(NamedTuple):
 class Terms:
     """What is to be summed.
 
-    A term has one value for each sample and blend: its values on the grids and legs, added
-    with the blend's weights, and multiplied by the sample's likelihood ratio.
+    A term has one value for each sample and blend: its values on the grids and legs, each
+    multiplied by the blend's weight and by the leg's likelihood ratio, and added.
     """
 
     black: Sequence[BlackTerm]
@@ -144,15 +191,27 @@ class Terms:
     integrals: Array
     """As in `Functionals`, with the samples cut into (blocks, samples)."""
     likelihood: Array
-    """Of shape (blocks, samples)."""
+    """Of shape (scenarios, legs, blocks, samples). The first two may be 1."""
     blends: Floats
     """Of shape (scenarios, blends, grids, legs)."""
     dtype: Precision
 
+    @property
+    def shape(self) -> tuple[int, int, int, int, int]:
+        """Scenarios, grids, legs, blocks and samples."""
+        _, scenarios, grids, _, blocks, samples = self.integrals.shape
+        return scenarios, grids, self.blends.shape[-1], blocks, samples
+
+    @property
+    def likelihood_strides(self) -> tuple[int, int]:
+        """From one scenario to the next and one leg to the next, once it is packed."""
+        scenarios, legs, blocks, samples = self.likelihood.shape
+        return (scenarios > 1) * legs * blocks * samples, (legs > 1) * blocks * samples
+
 
 class Sums(NamedTuple):
     """Float64 sums of products over each block, with b the Black terms of an option and
-    p = (1, likelihood − 1, *plain terms) those of a scenario.
+    p = (1, the legs' mean likelihood − 1, *plain terms) those of a scenario.
 
     That is what `Backend.sums` gives. A product that forms its own sums chooses its own axes after
     the first two.

@@ -31,6 +31,10 @@ Xi = Annotated[float | None, option("Model", "X", "Forward variance: 0.04 for a 
 Tol = Annotated[
     float | None, option("Accuracy", "T", "95% bound on each vol's error. Default: 0.001.")
 ]
+PriceTol = Annotated[
+    float | None,
+    option("Accuracy", "T", "Also accept a row whose price, over the forward, is known this well."),
+]
 Paths = Annotated[float | None, option("Accuracy", "N", "A fixed number, instead of --tol.")]
 MaxPaths = Annotated[float | None, option("Accuracy", "N", "The most that --tol may use.")]
 Steps = Annotated[

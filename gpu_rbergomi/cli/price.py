@@ -38,6 +38,7 @@ def command(
     ] = "d_plus",
     plot: options.Plot = None,
     tol: options.Tol = None,
+    price_tol: options.PriceTol = None,
     paths: options.Paths = None,
     max_paths: options.MaxPaths = None,
     steps: options.Steps = None,
@@ -77,6 +78,7 @@ def command(
         settings = checked_settings(
             paths=paths,
             tol=tol,
+            price_tol=price_tol,
             max_paths=max_paths,
             steps=steps,
             max_steps=max_steps,

@@ -10,7 +10,7 @@ from gpu_rbergomi.backends.types import BLOCK_PATHS
 
 
 class Effort(NamedTuple):
-    """How finely and how often each scenario is simulated."""
+    """How finely and how often each scenario, or each option, is simulated."""
 
     steps: Integers
     paths: Integers
@@ -27,6 +27,7 @@ class Request(NamedTuple):
     max_steps: int
     purpose: str = "prices"
     """Tells apart the runs of one call."""
+    price_tol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,18 @@ class Accuracy:
     max_steps: int
     """Only `tol` moves the grid from `first_steps` towards this."""
     request: Request
+    first_paths: int = BLOCK_PATHS
+    """Where `tol` starts: a power of two, and at most a block."""
+    options_finish_alone: bool = False
+    """If not, every option of a scenario has the paths that the hardest one needs."""
+
+    @property
+    def price_tol(self) -> float | None:
+        """An option whose price is known this well needs no more, whatever `tol` is."""
+        return self.request.price_tol
 
     def first_effort(self, scenarios: int) -> Effort:
-        paths = self.paths or min(BLOCK_PATHS, self.max_paths)
+        paths = self.paths or min(self.first_paths, self.max_paths)
         return Effort(np.full(scenarios, self.first_steps), np.full(scenarios, paths))
 
     def fixed(self, purpose: str, *, paths: int, steps: int) -> Self:

@@ -2,12 +2,12 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from gpu_rbergomi.arrays import Integers, ranges
+from gpu_rbergomi.arrays import Flags, Integers, ranges
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize, Poll, Sums, Workload
 from gpu_rbergomi.engine.accuracy import Effort
@@ -21,12 +21,17 @@ Sizer = Callable[[Workload, int], BatchSize]
 class Job:
     """Scenarios that are simulated together, on one grid, and share their Brownian paths.
 
-    `scenarios` and `options` are their numbers in the whole plan. `plan` has them alone.
+    `scenarios` and `options` are their numbers in the whole plan. `plan` has them alone, and of
+    their options only those that are `open`.
     """
 
-    def __init__(self, pricer: Pricer[Any], whole: Plan, scenarios: list[int], steps: int) -> None:
-        self.pricer, self._whole, self.scenarios, self.steps = pricer, whole, scenarios, steps
-        self.options, self.plan = whole.options_of(scenarios), whole.only(scenarios)
+    def __init__(
+        self, pricer: Pricer[Any], whole: Plan, is_open: Flags, scenarios: list[int], steps: int
+    ) -> None:
+        self.pricer, self.scenarios, self.steps = pricer, scenarios, steps
+        self._whole, self._is_open, options = whole, is_open, whole.options_of(scenarios)
+        self.options = options[is_open[options]]
+        self.plan = whole.only(self.options)
         self._sampler: Sampler | None = None
         self._lock = threading.Lock()
 
@@ -39,17 +44,17 @@ class Job:
     def halves(self) -> list["Job"]:
         middle = len(self.scenarios) // 2
         halves = self.scenarios[:middle], self.scenarios[middle:]
-        return [Job(self.pricer, self._whole, half, self.steps) for half in halves]
+        return [Job(self.pricer, self._whole, self._is_open, half, self.steps) for half in halves]
 
 
 class Batch(NamedTuple):
     job: Job
     paths: range
-    """Whole blocks, or the one short block that ends a run."""
+    """Whole blocks, or a piece of one."""
 
 
 def batches(
-    pricer: Pricer[Any], plan: Plan, done: Integers, wanted: Effort, sizer: Sizer
+    pricer: Pricer[Any], plan: Plan, is_open: Flags, done: Integers, wanted: Effort, sizer: Sizer
 ) -> Iterator[Batch]:
     """The work that takes each scenario from `done` paths to those wanted, earlier paths first."""
     begins, ends, unfinished = done.tolist(), wanted.paths.tolist(), defaultdict(list)
@@ -61,10 +66,30 @@ def batches(
         size = sizer(pricer.workload(steps), longest)
         most = min(size.scenarios, -(-len(scenarios) // size.ways))
         for group in plan.groups(scenarios, most, size.options):
-            edges = {edge[scenario] for scenario in group for edge in (begins, ends)}
-            for start, stop in pairwise(sorted(edges)):
-                if members := [s for s in group if begins[s] <= start and stop <= ends[s]]:
-                    yield from _cut(Job(pricer, plan, members, steps), start, stop, size)
+            job = None
+            for paths, members in _shared_paths({s: range(begins[s], ends[s]) for s in group}):
+                if job is None or job.scenarios != members:
+                    job = Job(pricer, plan, is_open, members, steps)
+                yield from _cut(job, paths, size)
+
+
+def _shared_paths(wanted: Mapping[int, range]) -> list[tuple[range, list[int]]]:
+    """Ranges of paths, each with the scenarios that want it. A block is cut only at a scenario's
+    own ends, so that its rounding does not depend on the others."""
+    own_edges = {paths: _block_edges(paths) for paths in wanted.values()}
+    cuts = sorted({edge for pair in own_edges.values() for edge in pair})
+    members = defaultdict(list)
+    for scenario, paths in wanted.items():
+        first, last = own_edges[paths]
+        own = {paths.start, paths.stop, *(cut for cut in cuts if first <= cut <= last)}
+        for ends in pairwise(sorted(own)):
+            members[ends].append(scenario)
+    return [(range(*ends), members[ends]) for ends in sorted(members)]
+
+
+def _block_edges(paths: range) -> tuple[int, int]:
+    """The first and the last that lie within these paths. If there is none, they cross."""
+    return paths.start + -paths.start % BLOCK_PATHS, paths.stop - paths.stop % BLOCK_PATHS
 
 
 def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
@@ -84,14 +109,11 @@ def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
     return Sums._make(backend.xp.concatenate(pair, axis) for pair in pairs)
 
 
-def _cut(job: Job, start: int, stop: int, size: BatchSize) -> Iterator[Batch]:
+def _cut(job: Job, paths: range, size: BatchSize) -> Iterator[Batch]:
     blocks = min(
         size.scenario_blocks // len(job.scenarios),
         size.option_blocks // len(job.options),
-        -(-(stop - start) // (BLOCK_PATHS * size.ways)),
+        -(-len(paths) // (BLOCK_PATHS * size.ways)),
     )
-    whole = stop - stop % BLOCK_PATHS
-    for paths in ranges(start, whole, max(blocks, 1) * BLOCK_PATHS):
-        yield Batch(job, paths)
-    if whole < stop:
-        yield Batch(job, range(whole, stop))
+    for piece in ranges(paths.start, paths.stop, max(blocks, 1) * BLOCK_PATHS):
+        yield Batch(job, piece)

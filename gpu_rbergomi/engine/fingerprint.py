@@ -35,12 +35,13 @@ class Signature(NamedTuple):
         return self.revision == other.revision and abs(self.checksum - other.checksum) < _ROUNDING
 
 
-def specimen_plan(terms: Sequence[float]) -> Plan:
+def specimen_plan(terms: Sequence[float], aims: bool = False) -> Plan:
     """These options under a wild model with a flat curve, and a mild one whose curve has a step."""
     stepped = ForwardVariance([0.2, 1], [0.03, 0.06])
     models = [RoughBergomi(0.07, 2.5, -0.9, 0.04), RoughBergomi(0.3, 1.2, -0.4, stepped)]
     row_model = np.arange(len(models)).repeat(len(terms))
-    return Plan.build(models, row_model, np.full(len(row_model), 0.5), np.tile(terms, len(models)))
+    term = np.tile(terms, len(models))
+    return Plan.build(models, row_model, np.full(len(term), 0.5), term, term if aims else None)
 
 
 def signature(pricer: Pricer[Any]) -> Signature:
@@ -59,7 +60,7 @@ def digest(choices: str, plan: Plan) -> str:
     """Saved work is filed under this, so a later release must give a plan the same digest."""
     found = hashlib.sha256(choices.encode())
     curves: dict[ForwardVariance, int] = {}
-    for model, maturity in plan.scenarios:
+    for model, maturity, _ in plan.scenarios:
         xi = model.xi
         level = [curves.setdefault(xi, len(curves))] if isinstance(xi, ForwardVariance) else xi
         found.update(repr((model.hurst, model.eta, model.rho, level, maturity)).encode())

@@ -29,20 +29,24 @@ class Work(NamedTuple):
 
 
 class Part:
-    """`done` has the paths that each scenario has had so far, out of those in `effort`."""
+    """`done` has the paths that each scenario has had so far, out of those in `effort`.
+
+    An option that is `finished` is priced no more, and `spent` has the effort that it took.
+    """
 
     def __init__(self, task: Task) -> None:
-        scenarios = len(task.plan.scenarios)
+        scenarios, options = len(task.plan.scenarios), len(task.plan.term)
         self.task = task
         self.effort = task.accuracy.first_effort(scenarios)
         self.done = np.zeros(scenarios, np.int64)
-        self.finished = np.zeros(scenarios, bool)
+        self.finished = np.zeros(options, bool)
+        self.spent = Effort._make(np.zeros((2, options), np.int64))
         self._abandoned = 0.0  # the work on grids that proved too coarse
         self._totals: Sums | None = None
 
     @cached_property
     def found(self) -> Any:
-        """The pricer's estimates. They are final for the scenarios that are `finished`."""
+        """The pricer's estimates. They are final for the options that are `finished`."""
         return self.task.pricer.blank(len(self.task.plan.term))
 
     @property
@@ -55,7 +59,8 @@ class Part:
 
     def batches(self, sizer: Sizer) -> Iterator[Batch]:
         """The rest of this round."""
-        return batches(self.task.pricer, self.task.plan, self.done, self.effort, sizer)
+        pricer, plan, _ = self.task
+        return batches(pricer, plan, ~self.finished, self.done, self.effort, sizer)
 
     def add(self, batch: Batch, sums: Sums) -> None:
         """Block by block, so that the totals do not depend on how blocks were batched."""
@@ -66,74 +71,83 @@ class Part:
         scenarios = np.array(batch.job.scenarios)
         owners = batch.job.options, scenarios
         for totals, places, blocks in zip(self._totals, owners, sums, strict=True):
-            has_all = len(places) == len(totals)
-            running = totals if has_all else totals[places]
+            first, stop = places[0], places[-1] + 1
+            in_place = stop - first == len(places)
+            running = totals[first:stop] if in_place else totals[places]
             for block in range(blocks.shape[1]):
                 running += blocks[:, block]
-            if not has_all:
+            if not in_place:
                 totals[places] = running
         self.done[scenarios] = batch.paths.stop
 
     def review(self) -> None:
-        """Finish each scenario that has had all its paths, or give it more to do.
+        """Finish the options of each scenario that has had all its paths, or give it more to do.
 
         No scenario depends on another, so it changes no price when this is called.
         """
-        (ready,) = ((self.done == self.effort.paths) & ~self.finished).nonzero()
-        if not len(ready):
+        whole, totals = self.task.plan, self._totals
+        is_ready = self.done == self.effort.paths
+        (options,) = (is_ready[whole.option_scenario] & ~self.finished).nonzero()
+        if not len(options):
             return
-        assert self._totals is not None
-        if len(ready) == len(self.done):
-            self.found = self._review(ready, self.task, self._totals, self.effort)
+        assert totals is not None
+        if len(options) == len(self.finished):
+            scenarios = np.arange(len(self.done))
+            self.found = self._review(scenarios, options, self.task, totals)
         else:
-            whole, totals = self.task.plan, self._totals
-            task = self.task._replace(plan=whole.only(ready.tolist()))
-            options = whole.options_of(ready.tolist())
-            sums = Sums(totals.options[options], totals.scenarios[ready])
-            found = self._review(ready, task, sums, take(self.effort, ready))
+            (scenarios,) = np.bincount(whole.option_scenario[options]).nonzero()
+            task = self.task._replace(plan=whole.only(options))
+            sums = Sums(totals.options[options], totals.scenarios[scenarios])
+            found = self._review(scenarios, options, task, sums)
             for column, values in zip(self.found, found, strict=True):
                 column[options] = values
         if self.is_finished:
             self._totals = None
 
-    def _review(self, scenarios: Integers, task: Task, sums: Sums, spent: Effort) -> Any:
-        """The other arguments are of these scenarios alone, and so are the estimates returned."""
-        found, tol = task.pricer.estimate(sums, task.plan, spent), task.accuracy.tol
-        if tol is None:
-            self.finished[scenarios] = True
+    def _review(self, scenarios: Integers, options: Integers, task: Task, sums: Sums) -> Any:
+        """The task and the sums are of these alone, and so are the estimates returned."""
+        spent, scenario_of = take(self.effort, scenarios), task.plan.option_scenario
+        self.spent.steps[options], self.spent.paths[options] = take(spent, scenario_of)
+        found = task.pricer.estimate(sums, task.plan, spent)
+        if (tol := task.accuracy.tol) is None:
+            self.finished[options] = True
             return found
         errors = task.pricer.errors(found, task.plan, spent)
-        self._aim_at(scenarios, tolerance.next_effort(task, errors, spent, tol), spent)
-        tolerance.mark_misses(errors, tol)
+        wanted, asks = tolerance.next_effort(task, errors, spent, tol)
+        goes_on = ((wanted.steps != spent.steps) | (wanted.paths != spent.paths))[scenario_of]
+        self.finished[options] = ~goes_on | (~asks & task.accuracy.options_finish_alone)
+        if wanted is not spent:
+            self._move_to(scenarios, wanted, spent)
+        tolerance.mark_misses(errors, tol, task.accuracy.price_tol)
         return found
 
-    def _aim_at(self, scenarios: Integers, wanted: Effort, spent: Effort) -> None:
+    def _move_to(self, scenarios: Integers, wanted: Effort, spent: Effort) -> None:
         assert self._totals is not None
-        same_grid = wanted.steps == spent.steps
-        self.finished[scenarios] = same_grid & (wanted.paths == spent.paths)
-        if len(refined := scenarios[~same_grid]):
-            self._abandoned += float(spent.steps[~same_grid].astype(float) @ self.done[refined])
+        new_grid = wanted.steps != spent.steps
+        if len(refined := scenarios[new_grid]):
+            self._abandoned += float(spent.steps[new_grid].astype(float) @ self.done[refined])
             self.done[refined] = self._totals.scenarios[refined] = 0
-            self._totals.options[self.task.plan.options_of(refined.tolist())] = 0
+            self._totals.options[self.task.plan.options_of(refined)] = 0
         self.effort.steps[scenarios], self.effort.paths[scenarios] = wanted
 
     def restart_unfinished(self) -> None:
         """Keep the finished estimates, and drop the running sums."""
-        unfinished = ~self.finished
-        first = self.task.accuracy.first_effort(int(unfinished.sum()))
+        unfinished = np.unique(self.task.plan.option_scenario[~self.finished])
+        first = self.task.accuracy.first_effort(len(unfinished))
         self.effort.steps[unfinished], self.effort.paths[unfinished] = first
         self.done[unfinished], self._totals = 0, None
 
     def state(self) -> State:
         state = self.effort._asdict() | {"done": self.done, "finished": self.finished}
         state["abandoned"] = np.array(self._abandoned)
-        for prefix, arrays in ("found", self.found), ("sums", self._totals):
+        for prefix, arrays in ("found", self.found), ("spent", self.spent), ("sums", self._totals):
             if arrays is not None:
                 state |= {f"{prefix}.{name}": each for name, each in arrays._asdict().items()}
         return state
 
     def restore(self, state: State) -> None:
         self.effort = Effort(state["steps"].copy(), state["paths"].copy())
+        self.spent = Effort(state["spent.steps"].copy(), state["spent.paths"].copy())
         self.done, self.finished = state["done"].copy(), state["finished"].copy()
         self._abandoned, self._totals = float(state["abandoned"]), None
         saved = {name: state.get(f"found.{name}") for name in self.found._fields}

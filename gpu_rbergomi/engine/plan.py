@@ -33,25 +33,36 @@ class Plan:
 
     @classmethod
     def build(
-        cls, models: Sequence[RoughBergomi], row_model: Integers, maturity: Floats, term: Floats
+        cls,
+        models: Sequence[RoughBergomi],
+        row_model: Integers,
+        maturity: Floats,
+        term: Floats,
+        aim: Floats | None = None,
     ) -> Self:
         hurst = np.array([model.hurst for model in models])[row_model]
-        keys = np.array([term, row_model, maturity, hurst])
+        keys = np.array(
+            [term, np.zeros(len(term)) if aim is None else aim, row_model, maturity, hurst]
+        )
         order = np.lexsort(keys)
         keys = keys.take(order, axis=1)
         changes = np.ones(keys.shape, bool)
         np.not_equal(keys[:, 1:], keys[:, :-1], out=changes[:, 1:])
-        new_term, new_model, new_maturity, _ = changes
-        new_smile = new_model | new_maturity
+        new_term, new_aim, new_model, new_maturity, _ = changes
+        new_smile = new_aim | new_model | new_maturity
         new_option = new_smile | new_term
         row_option = np.empty_like(order)
         row_option[order] = new_option.cumsum() - 1
-        term, model, maturity, _ = keys.compress(new_option, axis=1)
+        distinct = keys.compress(new_option, axis=1)
+        term, _, _, maturity, _ = distinct
 
         smiles = [*new_smile[new_option].nonzero()[0].tolist(), len(term)]
         starts = [i for ends in pairwise(smiles) for i in range(*ends, _LONGEST_SMILE)]
+        firsts = distinct.take(starts, axis=1).T.tolist()
         return cls(
-            scenarios=[Scenario(models[int(model[i])], float(maturity[i])) for i in starts],
+            scenarios=[
+                Scenario(models[int(place)], time, aim) for _, aim, place, time, _ in firsts
+            ],
             options=[range(*ends) for ends in pairwise([*starts, len(term)])],
             term=term,
             maturity=maturity,
@@ -61,12 +72,14 @@ class Plan:
     def __post_init__(self) -> None:
         self.option_scenario = np.arange(len(self.options)).repeat([*map(len, self.options)])
 
-    def options_of(self, scenarios: Sequence[int]) -> Integers:
+    def options_of(self, scenarios: Sequence[int] | Integers) -> Integers:
         """The options of these scenarios, which are in order."""
         if len(scenarios) == len(self.scenarios):
             return np.arange(len(self.term))
-        runs = (self.options[scenario] for scenario in scenarios)
-        return np.concatenate([np.arange(run.start, run.stop) for run in runs])
+        first, last = self.options[scenarios[0]].start, self.options[scenarios[-1]].stop
+        chosen = np.zeros(len(self.scenarios), bool)
+        chosen[scenarios] = True
+        return first + chosen[self.option_scenario[first:last]].nonzero()[0]
 
     def groups(self, scenarios: Iterable[int], most: int, most_options: int) -> Iterator[list[int]]:
         """These scenarios in order, in groups within both limits as far as a scenario allows."""
@@ -82,14 +95,15 @@ class Plan:
         if group:
             yield group
 
-    def only(self, scenarios: Sequence[int]) -> "Plan":
-        """A plan of these scenarios alone, which are in order. Its rows mean nothing."""
-        if len(scenarios) == len(self.scenarios):
+    def only(self, options: Integers) -> "Plan":
+        """A plan of these options alone, which are in order. Its rows mean nothing."""
+        if len(options) == len(self.term):
             return self
-        options = self.options_of(scenarios)
-        ends = accumulate((len(self.options[scenario]) for scenario in scenarios), initial=0)
+        counts = np.bincount(self.option_scenario[options])
+        (scenarios,) = counts.nonzero()
+        ends = accumulate(counts[scenarios].tolist(), initial=0)
         return Plan(
-            scenarios=[self.scenarios[scenario] for scenario in scenarios],
+            scenarios=[self.scenarios[scenario] for scenario in scenarios.tolist()],
             options=[range(*pair) for pair in pairwise(ends)],
             term=self.term[options],
             maturity=self.maturity[options],

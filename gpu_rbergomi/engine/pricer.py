@@ -11,13 +11,12 @@ from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import Poll, Sums, Workload
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.schemes.base import Scenario
 
 Estimates = TypeVar("Estimates", bound=NamedTuple)
 """A pricer's own tuple of arrays, each with an entry for each option."""
 
 Sampler = Callable[[Backend, range, Poll], Sums]
-"""Simulates a range of paths, which is whole blocks or one short one, and gives each block's sums.
+"""Simulates a range of paths, which is whole blocks or a piece of one, and gives each block's sums.
 Their arrays start with the axes (options, blocks) and (scenarios, blocks)."""
 
 
@@ -26,12 +25,17 @@ class Errors(NamedTuple):
 
     stderr: Floats
     bias: Floats
-    """The size of the error that a finer grid would remove, or 0."""
+    """The size of the error that a finer grid would remove, or 0. It is infinite where the grid
+    is to blame for a status that is not `ok`."""
     bias_stderr: Floats
     status: NDArray[np.str_]
     """The estimates' own array. The engine marks in it the options that miss `tol`."""
     is_pinned: Flags
     """Whether the price is known so well already that `tol` is not worth a great effort."""
+    has_better_run: Flags
+    """Whether the caller has a better way to price it, should it need more than a little effort."""
+    price_error: Floats
+    """What `price_tol` is held against. It must hold even where the status is not `ok`."""
 
 
 class Pricer(Protocol[Estimates]):
@@ -49,6 +53,10 @@ class Pricer(Protocol[Estimates]):
     def revision(self) -> int:
         """Raise it for a change to the sums that `specimen` would not show."""
 
+    @property
+    def order(self) -> float:
+        """The p with which the bias should fall as steps^−p."""
+
     def specimen(self) -> Sampler:
         """A small fixed case in float64. If its sums change, so has the method."""
 
@@ -59,16 +67,13 @@ class Pricer(Protocol[Estimates]):
         """For all of this plan. It is made once, and then called from several threads."""
 
     def estimate(self, sums: Sums, plan: Plan, spent: Effort) -> Estimates:
-        """From sums that have been added over blocks."""
+        """From sums that have been added over blocks. `spent` is that of each scenario."""
 
     def blank(self, options: int) -> Estimates:
         """Estimates of the right shapes and types, with nothing in them yet."""
 
     def errors(self, found: Estimates, plan: Plan, spent: Effort) -> Errors:
         """What `tol` is held against."""
-
-    def order(self, scenario: Scenario, steps: int) -> float:
-        """The p with which the bias falls as steps^−p, near this many steps."""
 
 
 class Task(NamedTuple):

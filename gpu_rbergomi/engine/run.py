@@ -32,11 +32,13 @@ class Engine:
     def run(
         self, pricer: Pricer[Estimates], plan: Plan, accuracy: Accuracy
     ) -> tuple[Estimates, Effort]:
-        """The estimates for the plan's options, and the effort spent on each scenario."""
+        """The estimates for the plan's options, and the effort spent on each."""
         if not plan.scenarios:
             return pricer.blank(0), accuracy.first_effort(0)
         groups = plan.groups(range(len(plan.scenarios)), _PART_SCENARIOS, _PART_OPTIONS)
-        parts = [Part(Task(pricer, plan.only(group), accuracy)) for group in groups]
+        parts = [
+            Part(Task(pricer, plan.only(plan.options_of(group)), accuracy)) for group in groups
+        ]
         saved = None
         if self._saved:
             saved = self._saved.open(
@@ -45,7 +47,7 @@ class Engine:
         log = _Log(parts, self._progress, self._earlier_work, saved)
         self.hardware.finish(parts, log.record)
         self._earlier_work = log.work_done
-        return joined([part.found for part in parts]), joined([part.effort for part in parts])
+        return joined([part.found for part in parts]), joined([part.spent for part in parts])
 
 
 class _Log:

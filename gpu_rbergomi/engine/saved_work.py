@@ -31,7 +31,7 @@ class Format(Protocol):
         """The name of this run's folder. None if the format could not hold the run."""
 
     def read(self, arrays: State, task: Task) -> State:
-        """A piece as today's format would have it."""
+        """A piece as today's format would have it. The task is that of its part."""
 
 
 class _Format2:
@@ -74,7 +74,7 @@ class SavedWork:
         outdated, damaged = [], 0
         for number, part in enumerate(parts):
             loaded = ((pieces.load(number), form) for pieces, form in sources)
-            state = next((form.read(arrays, task) for arrays, form in loaded if arrays), None)
+            state = next((form.read(arrays, part.task) for arrays, form in loaded if arrays), None)
             if state is None:
                 damaged += any(pieces.has(number) for pieces, _ in sources)
                 continue
@@ -96,9 +96,8 @@ class SavedWork:
     def _restart(self, parts: Sequence[Part], purpose: str) -> None:
         kept = lost = 0
         for part in parts:
-            scenario = part.task.plan.option_scenario
-            kept += part.finished[scenario].sum()
-            lost += (~part.finished & (part.done > 0))[scenario].sum()
+            kept += part.finished.sum()
+            lost += (~part.finished & (part.done > 0)[part.task.plan.option_scenario]).sum()
             part.restart_unfinished()
         self._say(
             f"The work on {purpose} was saved by a version that simulates differently. "

@@ -15,17 +15,21 @@ from gpu_rbergomi.products.status import Status
 
 Z_95 = 1.959963984540054
 
-# An option whose price is pinned may ask for no more than this effort. If `tol` needs more, it is
-# left unresolved.
-_PINNED_STEPS, _PINNED_PATHS = 2**10, 2**20
+# An option whose price is pinned may ask for no more than this effort, and one that has a better
+# run for fewer paths still. If `tol` needs more, it is left unresolved.
+_PINNED_STEPS, _PINNED_PATHS, _PATHS_BEFORE_BETTER_RUN = 2**10, 2**20, 2**16
 
 # Early estimates of the error are rough, so aim a little high and grow by bounded factors.
-_MARGIN, _MOST_GROWTH, _MOST_DOUBLINGS = 1.15, 16, 3
+_MARGIN, _MOST_GROWTH, _MOST_DOUBLINGS = 1.15, 16, 2
+_MOST_OVERPAID = 2  # no option that can finish alone gets more than this times what it asked for
 _BLIND_GROWTH = 4  # of the paths, where the error cannot be trusted at all
 
 # These are shares of tol. Work goes as steps / (tol − bias)², which is least near the first. Above
 # the second the grid is refined. Above the third, on the finest grid, tol is out of reach.
 _BIAS_AIM, _BIAS_LIMIT, _HOPELESS_BIAS = 0.35, 0.5, 0.8
+
+# The bias less this many of its own standard errors is the part that more paths will not remove.
+_SURE = 2.0
 
 
 class _Needs(NamedTuple):
@@ -33,77 +37,123 @@ class _Needs(NamedTuple):
 
     finer_grid: Flags
     more_paths: Flags
-    sure_bias: Floats
-    """The bias less its own noise: the part that more paths will not remove."""
+    doublings: Floats
+    """Of the steps, to bring the bias to its aim."""
     growth: Floats
     """The factor on the paths that would just meet the tolerance."""
+    growth_on_new_grid: Floats
+    """The same, were the bias at its aim."""
 
 
-def next_effort(task: Task, errors: Errors, spent: Effort, tol: float) -> Effort:
-    """For each scenario. It is what was spent if that is enough, or all that is allowed."""
-    needs = _needs(errors, take(spent, task.plan.option_scenario), tol, task.accuracy.max_steps)
-    steps, paths = _refined_steps(task, needs, spent, tol), _grown_paths(task, needs, spent)
-    # A new grid must show what it needs before it gets more paths.
-    return Effort(steps, np.where(steps == spent.steps, paths, spent.paths))
+def next_effort(task: Task, errors: Errors, spent: Effort, tol: float) -> tuple[Effort, Flags]:
+    """For each scenario, which is what was spent if that is enough or all that is allowed; and
+    which options asked for more."""
+    if (is_met := _is_ok(errors) & (_whole(errors) <= tol)).all():
+        return spent, ~is_met
+    needs = _needs(task, errors, take(spent, task.plan.option_scenario), tol)
+    steps = _refined_steps(task, needs, spent)
+    paths = _grown_paths(task, needs, spent), _paths_for_new_grid(task, needs, spent)
+    return Effort(
+        steps, np.where(steps == spent.steps, *paths)
+    ), needs.finer_grid | needs.more_paths
 
 
-def mark_misses(errors: Errors, tol: float) -> None:
-    """Change the status of the options whose error is too large."""
-    missed = (errors.status == Status.OK.value) & (_whole(errors) > tol)
-    errors.status[missed & errors.is_pinned] = Status.UNRESOLVED.value
-    errors.status[missed & ~errors.is_pinned] = Status.TOL_NOT_MET.value
+def mark_misses(errors: Errors, tol: float, price_tol: float | None) -> None:
+    """Change the status of the options whose error is too large, and of those whose price was all
+    that was wanted."""
+    if (missed := _is_ok(errors) & (_whole(errors) > tol)).any():
+        gave_up = _may_give_up(errors, price_tol)[missed]
+        errors.status[missed] = np.where(gave_up, Status.UNRESOLVED.value, Status.TOL_NOT_MET.value)
+    if price_tol:
+        has_vol = missed | (errors.status == Status.UNRESOLVED.value)
+        errors.status[has_vol & (errors.price_error < price_tol)] = Status.OK.value
+
+
+def _is_ok(errors: Errors) -> Flags:
+    return np.asarray(errors.status == Status.OK.value)
 
 
 def _whole(errors: Errors) -> Floats:
     return Z_95 * errors.stderr + errors.bias
 
 
-def _needs(errors: Errors, spent: Effort, tol: float, max_steps: int) -> _Needs:
+def _needs(task: Task, errors: Errors, spent: Effort, vol_tol: float) -> _Needs:
     """`spent` has an entry for each option."""
-    trusted, can_refine = errors.status == Status.OK.value, spent.steps < max_steps
-    sure_bias = np.maximum(errors.bias - errors.bias_stderr, 0)
-    too_coarse = trusted & can_refine & (sure_bias > _BIAS_LIMIT * tol)
-    out_of_reach = ~can_refine & (sure_bias > _HOPELESS_BIAS * tol)
+    trusted, noise, whole = _is_ok(errors), Z_95 * errors.stderr, _whole(errors)
+    can_refine, price_tol = spent.steps < task.accuracy.max_steps, task.accuracy.price_tol or 0
+    sure_bias = np.maximum(errors.bias - _SURE * errors.bias_stderr, 0)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        # `price_tol` is a wider tol for an option with little vega.
+        tol = np.fmax(vol_tol, np.where(trusted, price_tol * whole / errors.price_error, 0))
+        too_coarse = can_refine & (sure_bias > _BIAS_LIMIT * tol) & (trusted | np.isinf(sure_bias))
+        out_of_reach = ~can_refine & (sure_bias > _HOPELESS_BIAS * tol)
         # The noise, over what is allowed it. Where tol is out of reach, paths are wanted only
         # until the bias is the main error.
         excess = np.where(
             out_of_reach,
-            Z_95 * errors.stderr / np.maximum(tol, sure_bias / 4),
-            (_whole(errors) - sure_bias) / (tol - sure_bias),
+            noise / np.maximum(tol, sure_bias / 4),
+            (whole - sure_bias) / (tol - sure_bias),
         )
-        growth = np.where(trusted, excess * excess, _BLIND_GROWTH)
-        asked_paths = np.where(too_coarse, spent.paths, spent.paths * _MARGIN * growth)
-    too_dear = (asked_paths > _PINNED_PATHS) | (too_coarse & (spent.steps >= _PINNED_STEPS))
-    # More paths would only find more of a heavy tail.
-    may_give_up = errors.is_pinned | (errors.status == Status.HEAVY_TAILS.value)
-    finished = (trusted & (_whole(errors) <= tol)) | (may_give_up & too_dear)
-    return _Needs(
-        finer_grid=~finished & too_coarse,
-        more_paths=~finished & ~too_coarse & (growth > 1),
-        sure_bias=sure_bias,
-        growth=growth,
-    )
+        # Within the first block the controls' slopes are still settling, and noise falls faster.
+        growth = np.where(spent.paths < BLOCK_PATHS, excess**1.5, excess * excess)
+        growth = np.where(trusted, growth, _BLIND_GROWTH)
+        gives_up = _may_give_up(errors, price_tol) & _is_too_dear(errors, spent, too_coarse, growth)
+        gives_up |= out_of_reach & ~trusted
+        finished = (trusted & (whole <= tol)) | (errors.price_error < price_tol) | gives_up
+        return _Needs(
+            finer_grid=~finished & too_coarse,
+            more_paths=~finished & ~too_coarse & (growth > 1),
+            doublings=np.log2(sure_bias / (_BIAS_AIM * tol)) / task.pricer.order,
+            growth=growth,
+            growth_on_new_grid=np.where(trusted, (noise / ((1 - _BIAS_AIM) * tol)) ** 2, 1),
+        )
+
+
+def _may_give_up(errors: Errors, price_tol: float | None) -> Flags:
+    """With `price_tol`, the user has said when a price is pinned. More paths would only find more
+    of a heavy tail."""
+    is_heavy = errors.status == Status.HEAVY_TAILS.value
+    return np.asarray((errors.is_pinned & (not price_tol)) | errors.has_better_run | is_heavy)
+
+
+def _is_too_dear(errors: Errors, spent: Effort, too_coarse: Flags, growth: Floats) -> Flags:
+    most_paths = np.where(errors.has_better_run, _PATHS_BEFORE_BETTER_RUN, _PINNED_PATHS)
+    is_finest = spent.steps >= _PINNED_STEPS
+    return np.where(too_coarse, is_finest, spent.paths * _MARGIN * growth > most_paths)
+
+
+def _refined_steps(task: Task, needs: _Needs, spent: Effort) -> Integers:
+    """Doubled until the worst bias of a scenario should be near the aim."""
+    doublings = _most(task, needs.doublings.round().clip(1, _MOST_DOUBLINGS), needs.finer_grid)
+    return np.asarray(np.minimum(spent.steps << doublings.astype(int), task.accuracy.max_steps))
 
 
 def _grown_paths(task: Task, needs: _Needs, spent: Effort) -> Integers:
-    """The most that any option of a scenario asks for, in whole blocks."""
-    asking = task.plan.option_scenario[needs.more_paths]
-    growth = np.minimum(_MARGIN * needs.growth[needs.more_paths], _MOST_GROWTH)
-    blocks = np.ceil(spent.paths[asking] * growth / BLOCK_PATHS).astype(np.int64)
-    paths = spent.paths.copy()
-    np.maximum.at(paths, asking, np.minimum(blocks * BLOCK_PATHS, task.accuracy.max_paths))
-    return paths
+    growth = np.minimum(_MARGIN * _most(task, needs.growth, needs.more_paths), _MOST_GROWTH)
+    paths = _rounded(np.maximum(growth, 1.0) * spent.paths.astype(float))
+    if task.accuracy.options_finish_alone:
+        least = 1 / _most(task, 1 / np.fmax(needs.growth, 1), needs.more_paths).clip(
+            1 / _MOST_GROWTH
+        )
+        paths = np.minimum(paths, _MOST_OVERPAID * _rounded(spent.paths * _MARGIN * least))
+    return np.where(growth > 1, np.minimum(paths, task.accuracy.max_paths), spent.paths)
 
 
-def _refined_steps(task: Task, needs: _Needs, spent: Effort, tol: float) -> Integers:
-    """Doubled until the worst bias of a scenario should be near the aim."""
-    worst_bias, steps = np.zeros(len(spent.steps)), spent.steps.copy()
-    asking = task.plan.option_scenario[needs.finer_grid]
-    np.maximum.at(worst_bias, asking, needs.sure_bias[needs.finer_grid])
-    for scenario in np.flatnonzero(worst_bias).tolist():
-        order = task.pricer.order(task.plan.scenarios[scenario], steps[scenario])
-        doublings = round(np.log2(worst_bias[scenario] / (_BIAS_AIM * tol)) / order)
-        factor = 2 ** min(max(doublings, 1), _MOST_DOUBLINGS)
-        steps[scenario] = min(factor * steps[scenario], task.accuracy.max_steps)
-    return steps
+def _paths_for_new_grid(task: Task, needs: _Needs, spent: Effort) -> Integers:
+    """No more than the last grid had, as a new one must first show what it needs."""
+    share = np.fmin(_most(task, needs.growth_on_new_grid, needs.finer_grid | needs.more_paths), 1)
+    paths = _rounded(np.maximum(spent.paths * share, task.accuracy.first_paths))
+    return np.asarray(np.minimum(paths, spent.paths))
+
+
+def _most(task: Task, asked: Floats, asks: Flags) -> Floats:
+    """For each scenario, the most that any of its options asks for, or 0."""
+    most = np.zeros(len(task.plan.scenarios))
+    np.maximum.at(most, task.plan.option_scenario[asks], asked[asks])
+    return most
+
+
+def _rounded(paths: Floats) -> Integers:
+    """Up to whole blocks, or within the first to a power of two, which suits Sobol points."""
+    blocks, power = BLOCK_PATHS * np.ceil(paths / BLOCK_PATHS), 2 ** np.ceil(np.log2(paths))
+    return np.asarray(np.minimum(blocks, power), np.int64)

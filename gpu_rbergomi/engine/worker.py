@@ -63,7 +63,8 @@ def block_sums(orders: Orders, pricer: Pricer[Any], plan: Plan, steps: int, path
     """The sums of each block, cut up as this worker's back end likes."""
     machine, count, whole = _open(orders, pricer), len(plan.scenarios), None
     wanted = Effort(np.full(count, steps), np.full(count, paths.stop))
-    work = batches(pricer, plan, np.full(count, paths.start), wanted, machine.batch_size)
+    is_open = np.ones(len(plan.term), bool)
+    work = batches(pricer, plan, is_open, np.full(count, paths.start), wanted, machine.batch_size)
     with closing(machine.run(work)) as outcomes:
         for (job, own), sums in outcomes:
             if whole is None:

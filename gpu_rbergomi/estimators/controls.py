@@ -1,6 +1,6 @@
-"""Controls that no strike changes. Each has mean 0 under the discrete scheme, exactly.
+"""Controls that no strike changes. Each has mean 0, which by cells is exact only for I and A.
 
-They need nothing of a path but M, I and A, so a whole smile shares them. All have light tails:
+They need nothing of a path but its integrals, so a whole smile shares them. All have light tails:
 a control whose mean rests on paths too rare to be drawn shifts the price while it seems to
 shrink the error.
 """
@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends.types import PlainTerms
+from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.schemes.discretisation import Discretisation
 
 # The λ of each exponential martingale, in units of 1 / √E[I]. M and the variance rise together,
@@ -20,38 +21,28 @@ _EXPONENTS = np.reshape([-0.25, -0.5, -1.0, -2.0], (-1, 1, 1))
 _LEAST_LOG_VARIANCE, _MOST_LOG_VARIANCE = 1e-3, 5.0
 _SHARES_OF_LOG_VARIANCE = np.reshape([1, 1 / 4], (-1, 1, 1))  # of V, and of √V
 
-# The last axis of `PlainTerms.coefficients`.
-_ON_MARTINGALE, _ON_VARIANCE, _ON_VOL, _CONSTANT = range(4)
-
 
 def forward(grids: Discretisation) -> PlainTerms:
     """S¹ − 1. Every estimator sums it, as it shows whether the paths are a fair sample."""
-    return PlainTerms(_exponential_martingales(grids.rho[None]), [True])
+    return PlainTerms(formulas.log_martingale(grids.coupling.rho[None], grids.coupling), [True])
 
 
 def every(grids: Discretisation) -> PlainTerms:
     """The forward, the other exponential martingales, I and A."""
-    others = _EXPONENTS / np.sqrt(grids.mean_integrated_variance)
-    martingales = _exponential_martingales(np.concatenate([grids.rho[None], others]))
-    integrals = _integrals(grids)
+    means = mean_variance, _ = grids.mean_integrals()
+    others = _EXPONENTS / np.sqrt(mean_variance)
+    exponents = np.concatenate([grids.coupling.rho[None], others])
+    martingales = formulas.log_martingale(exponents, grids.coupling)
+    integrals = _integrals(means, grids.log_variance)
     is_exponential = [True] * len(martingales) + [False] * len(integrals)
     return PlainTerms(np.concatenate([martingales, integrals]), is_exponential)
 
 
-def _exponential_martingales(exponents: Floats) -> Floats:
-    """exp(λ M − λ² I / 2) − 1."""
-    coefficients = np.zeros((*exponents.shape, 4))
-    coefficients[..., _ON_MARTINGALE] = exponents
-    coefficients[..., _ON_VARIANCE] = -0.5 * exponents * exponents
-    return coefficients
-
-
-def _integrals(grids: Discretisation) -> Floats:
+def _integrals(means: Floats, log_variance: Floats) -> Floats:
     """I and A less their means, or 0 where they cannot be relied on."""
-    log_variances = grids.log_variance * _SHARES_OF_LOG_VARIANCE
+    log_variances = log_variance * _SHARES_OF_LOG_VARIANCE
     reliable = (log_variances >= _LEAST_LOG_VARIANCE) & (log_variances <= _MOST_LOG_VARIANCE)
-    means = np.array([grids.mean_integrated_variance, grids.mean_integrated_vol])
-    of_variance, of_vol = coefficients = np.zeros((*means.shape, 4))
-    of_variance[..., _ON_VARIANCE], of_vol[..., _ON_VOL] = reliable
-    coefficients[..., _CONSTANT] = -means * reliable
+    of_variance, of_vol = coefficients = formulas.blank(*means.shape)
+    of_variance[..., formulas.ON_VARIANCE], of_vol[..., formulas.ON_VOL] = reliable
+    coefficients[..., formulas.CONSTANT] = -means * reliable
     return coefficients

@@ -1,16 +1,13 @@
-"""The mean of X, corrected by its controls, and its standard error.
+"""The paper's regression: the mean of X on independent paths, corrected by its controls.
 
 Means and errors are arrays of shape (options, blends). moments.py names the terms.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from gpu_rbergomi.arrays import Flags, Floats
-from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.estimators.moments import CONTROLS, ONE, PRICE, Moments, X
 
 MISS = 5.0
@@ -20,13 +17,6 @@ not drawn, carry much of that value."""
 # Q comes from the paths that it is used on, which biases a block's price by about this many
 # deviations of X over the samples in the block. Unlike the noise, it does not average away.
 _BUDGET_BIAS = 0.5
-
-# Added to the controls' correlation matrix, which is singular where two of them coincide.
-_RIDGE = 1e-8
-
-# An error measured from a few scrambles is itself uncertain. Widened by this, 1.96 of it make a
-# 95% interval, as for any other estimator.
-_STUDENT = float(stdtrit(SCRAMBLES - 1, 0.975) / ndtri(0.975))
 
 
 class _Spread(NamedTuple):
@@ -55,7 +45,7 @@ def in_sample(
     leverage, controls_used = 1 / count, np.zeros(x_scatter.shape)
     for control in range(means.shape[-1])[CONTROLS]:  # each is swept out of those that remain
         scatter, mean = by_sample[..., control, control], means[..., control]
-        usable = _is_usable(mean, scatter, squares[..., control], count)
+        usable = is_usable(mean, scatter, squares[..., control], count)
         # A slope of a million would magnify the control's rounding into the price.
         usable &= (scatter > 1e-12 * x_scatter) & (count - controls_used > 2)
         ratios = by_path[..., control] / by_path[..., control, control, None]
@@ -89,62 +79,7 @@ def _swept(scatter: Floats, slopes: Floats, control: int) -> Floats:
     return rows - rows[..., :, control, None] * slopes[..., None, :]
 
 
-def cross_fitted(moments: Moments) -> tuple[Floats, Floats]:
-    """Each scramble is corrected with slopes fitted on all the others, which adds no bias.
-
-    The controls are the plain terms. In place of an error it returns replicates, in a last axis:
-    the estimate with each scramble left out, slopes and all.
-    """
-    weights = _regression_weights(moments.plain_by_plain).take(moments.option_scenario, axis=1)
-    own = moments.black_by_plain[:, :, X]
-    others = own.sum(axis=-1, keepdims=True) - own
-    corrections, replicates = (others * weights).sum(axis=-2)
-    own_means = own[:, :, ONE] / moments.counts
-    return (own_means - corrections).sum(axis=-1) / SCRAMBLES, replicates
-
-
-def _regression_weights(plain_by_plain: Floats) -> Floats:
-    """What turns the other scrambles' Σ p X into a scramble's correction, and into its replicate.
-
-    With p the plain terms and G the others' Σ p pᵀ, the regression of X on p has the coefficients
-    G⁻¹ Σ p X. The correction is their sum with the scramble's own means of the controls, and the
-    replicate is the intercept alone. Solving for those two sums first serves every strike.
-    The shape is (2, scenarios, blends, plain terms, scrambles).
-    """
-    own = plain_by_plain.transpose(0, 1, 4, 2, 3)  # a matrix for each scramble
-    whole = plain_by_plain.sum(axis=-1)
-    scale = _equilibration(whole)[:, :, None, :, None]
-    others = (whole[:, :, None] - own) * (scale * scale.swapaxes(-1, -2)) + _ridge(own.shape[-1])
-
-    wanted = np.zeros((*own.shape[:-1], 2))
-    for_correction, for_replicate = wanted[..., 0], wanted[..., 1]
-    for_correction[..., CONTROLS] = own[..., ONE, CONTROLS] / own[..., ONE, ONE, None]
-    for_replicate[..., ONE] = 1
-    return (scale * np.linalg.solve(others, scale * wanted)).transpose(4, 0, 1, 3, 2)
-
-
-def _equilibration(products: Floats) -> Floats:
-    """What brings each plain term to a size of 1. It is 0 for a control that cannot be used."""
-    count, totals = products[..., ONE, ONE, None], products[..., ONE, :]
-    means, squares = totals / count, products.diagonal(0, -2, -1)
-    scatter = squares - totals * means
-    scale = np.where(_is_usable(means, scatter, squares, count), scatter**-0.5, 0.0)
-    scale[..., ONE, None] = count**-0.5
-    return scale
-
-
-@cache
-def _ridge(size: int) -> Floats:
-    """On the controls, and not on the constant."""
-    return np.diag([0] + [_RIDGE] * (size - 1))
-
-
-def jackknife_error(replicates: Floats) -> Floats:
-    spread = replicates - replicates.sum(axis=-1, keepdims=True) / SCRAMBLES
-    return np.asarray(_STUDENT * np.sqrt((spread * spread).sum(axis=-1) * (1 - 1 / SCRAMBLES)))
-
-
-def _is_usable(mean: Floats, scatter: Floats, squares: Floats, count: Floats) -> Flags:
+def is_usable(mean: Floats, scatter: Floats, squares: Floats, count: Floats) -> Flags:
     """A control is left out if it does not vary, or if its mean shows an unfair sample."""
     varies = (scatter > 1e-12 * squares) & (scatter > 1e-280)
     return varies & (mean * mean * count * (count - 1) <= MISS**2 * scatter)

@@ -6,7 +6,17 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Array, Floats
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, Poll, Simulation
+from gpu_rbergomi.backends.types import (
+    ALONG_DRIFT,
+    CUBES,
+    LEVERAGE,
+    MARTINGALE,
+    ORTHOGONAL_STREAM,
+    VARIANCE,
+    Poll,
+    Simulation,
+)
+from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.schemes.discretisation import Discretisation
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD
 
@@ -26,34 +36,74 @@ class Sample:
     ) -> None:
         self._backend, self._simulation, self._samples = backend, simulation, samples
         self.xp = backend.xp
-        self.rho = self._by_grid(grids.rho)
+        self.coupling = grids.coupling
         integrals, terminal = backend.path_functionals(simulation, samples, poll)
         self._path_of = grids.path_of
         if simulation.scenarios < len(grids.path_of):
             integrals = integrals[:, self.xp.asarray(grids.path_of)]
-        self._terminal = terminal.reshape(blocks, -1)
+        self._terminal = terminal.reshape(1, 1, blocks, -1)
         self.integrals = integrals.reshape(*integrals.shape[:-1], blocks, -1)
-        self.martingale = self.integrals[0, :, :, :legs]
-        self.integrated_variance = self.integrals[1, :, :, :legs]
+        self._legs = legs
+        self.martingale, self.integrated_variance = map(self._integral, (MARTINGALE, VARIANCE))
+
+    @cached_property
+    def rho(self) -> Array:
+        return self._by_grid(self.coupling.rho)
 
     @cached_property
     def likelihood(self) -> Array:
-        """The true density of each sample over the one that it was drawn from."""
+        """The true density of each path over the one that it was drawn from. See `Terms`."""
         if not self._simulation.sobol:
             return self.xp.ones(self._terminal.shape)
         rate = (1 - TERMINAL_SPREAD**-2) / (2 * self._simulation.steps)
-        return TERMINAL_SPREAD * self.xp.exp(-rate * self._terminal * self._terminal)
+        exponent = -rate * self._terminal * self._terminal
+        if (drifts := self._simulation.grids[0].drifts) is not None:
+            energy = self._by_grid((drifts * drifts).sum(axis=1, keepdims=True)[self._path_of] / 2)
+            exponent = exponent - (self._integral(ALONG_DRIFT)[:, :1] + energy)[:, 0]
+        return TERMINAL_SPREAD * self.xp.exp(exponent)
 
     @cached_property
     def log_parallel_spot(self) -> Array:
         """ln S¹, the part of the price that W¹ drives."""
-        return self.rho * (self.martingale - self.rho / 2 * self.integrated_variance)
+        log_spot = self.rho * (self.martingale - self.rho / 2 * self.integrated_variance)
+        if self.coupling.own_slope is None:
+            return log_spot
+        c, cubes = formulas.log_martingale(self.coupling.rho, self.coupling), self._integral(CUBES)
+        typical_vol = cubes / self.xp.maximum(self.integrated_variance, 1e-300)
+        on_cubes, saturation = (
+            self._by_grid(c[..., i]) for i in (formulas.ON_CUBES, formulas.SATURATION)
+        )
+        return log_spot + on_cubes * cubes / (1 + saturation * typical_vol)
 
     @cached_property
     def log_spot(self) -> Array:
         """ln S."""
-        orthogonal = self.xp.sqrt(1 - self.rho * self.rho) * self._orthogonal_martingale()
-        return self.rho * self.martingale + orthogonal - self.integrated_variance / 2
+        return self.log_parallel_spot + self._orthogonal_move - self.variance_left / 2
+
+    @cached_property
+    def variance_left(self) -> Array:
+        """That of ln S, given W¹."""
+        return (1 - self.rho * self.rho) * self.integrated_variance
+
+    def hidden_move(self) -> Array:
+        """What to add to ln S for a payoff to have, to first order, the correction that the cell
+        scheme makes to a Black price. It is Cornish and Fisher's expansion."""
+        if (correction := self.coupling.correction) is None:
+            return 0.0
+        on_cubes, on_leverage, skew = map(self._by_grid, np.moveaxis(correction, -1, 0))
+        cubes, leverage = map(self._integral, (CUBES, LEVERAGE))
+        precision = 1 / self.xp.maximum(self.variance_left, 1e-100)
+        score = self._orthogonal_move * precision
+        move = (on_cubes * cubes + on_leverage * leverage) * (score - 1)
+        move += skew * cubes * (score * score - precision - score)
+        return self.xp.clip(move / 2, -1, 1)
+
+    @cached_property
+    def _orthogonal_move(self) -> Array:
+        return self.xp.sqrt(1 - self.rho * self.rho) * self._orthogonal_martingale()
+
+    def _integral(self, row: int) -> Array:
+        return self.integrals[row, :, :, : self._legs]
 
     def _orthogonal_martingale(self) -> Array:
         """∫√V dW², drawn from its exact law with two normals a sample rather than one a step.
@@ -66,11 +116,13 @@ class Sample:
         first, second = self._backend.normals(
             simulation.seed, ORTHOGONAL_STREAM, self._samples, 1, "float64"
         ).reshape(2, blocks, -1)
-        deviation = xp.sqrt(self.integrated_variance[:, :, :1])
+        deviation = xp.sqrt(xp.maximum(self.integrated_variance[:, :, :1], 1e-100))
         if legs == 1:
             return deviation * first
         covariance = np.column_stack([(grid.levels**2).sum(axis=1) for grid in simulation.grids])
-        shared = self._by_grid(covariance[self._path_of]) / deviation
+        # The bound is reached only where the vol has underflowed.
+        most = xp.sqrt(self.integrated_variance[:, :, 1:])
+        shared = xp.minimum(self._by_grid(covariance[self._path_of]) / deviation, most)
         own = xp.sqrt(xp.maximum(self.integrated_variance[:, :, 1:] - shared * shared, 0.0))
         return xp.concatenate([deviation * first, -(shared * first + own * second)], axis=2)
 

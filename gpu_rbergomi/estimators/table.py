@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.arrays import Array, Floats
-from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm
+from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Formula
+from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.estimators.sample import Sample
 
 
@@ -50,11 +51,13 @@ class Estimator(NamedTuple):
 
 
 def payoff(sample: Sample) -> BlackTerm:
-    return _black(sample, sample.log_spot, share=0.0)
+    return _black(sample, sample.log_spot + sample.hidden_move(), share=0 * sample.coupling.rho)
 
 
 def conditional_price(sample: Sample) -> BlackTerm:
-    return _black(sample, sample.log_parallel_spot, share=1 - sample.rho * sample.rho)
+    rho, correction = sample.coupling.rho, sample.coupling.correction
+    log_parallel_spot = Formula(formulas.log_martingale(rho, sample.coupling))
+    return _black(sample, log_parallel_spot, 1 - rho * rho, correction)
 
 
 def timer_on_spot(sample: Sample) -> BlackTerm:
@@ -75,10 +78,12 @@ ESTIMATORS = {
 }
 
 
-def _black(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:
+def _black(
+    sample: Sample, log_spot: Array | Formula, share: Floats, correction: Floats | None = None
+) -> BlackTerm:
     """BS(share · I; spot, k)."""
-    variance = share * sample.integrated_variance
-    return BlackTerm(log_spot, variance, sample.xp.zeros(variance[:, :, 0, :, 0].shape))
+    no_centre = sample.xp.zeros(sample.martingale[:, :, 0, :, 0].shape)
+    return BlackTerm(log_spot, Formula(formulas.share_of_variance(share)), no_centre, correction)
 
 
 def _timer(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:

@@ -65,26 +65,38 @@ RB_INLINE Reciprocals<Real> exp2_both(Real x, Real limit) {
           from_bits(to_bits(mul_add(-parts.rest, odd, even)) - exponent)};
 }
 
-// 2^whole as a double, for whole <= 1023. At -1023 it is 0.
-template <class Real>
-RB_INLINE double power_of_two(const Split<Real>& parts) {
-  return from_bits(uint64(parts.whole + 1023) << 52);
+// 2^whole as a Wide, which is 0 at the least exponent that its format has.
+template <class Wide, class Real>
+RB_INLINE Wide power_of_two(const Split<Real>& parts) {
+  using Bits = typename Format<Wide>::Bits;
+  return from_bits(Bits(parts.whole + Format<Wide>::bias) << Format<Wide>::mantissa);
 }
 
-// 2^x with the precision of Real and the range of a double; 0 from -1023 down. x <= 1023.
-template <class Real>
-RB_INLINE double exp2_wide(Real x) {
-  const Split<Real> parts = split(larger(x, Real(-1023)));
-  const Real mantissa = mul_add(parts.rest, evaluate(exp2_ratio(Real()), parts.rest), Real(1));
-  return double(mantissa) * power_of_two(parts);
+// 2^x = power + power * excess, with the precision of Real and the range of Wide.
+template <class Wide, class Real>
+struct Power {
+  Wide power;
+  Real excess;
+};
+
+// It is 0 below the range of Wide, and x must not be above that range.
+template <class Wide, class Real>
+RB_INLINE Power<Wide, Real> exp2_parts(Real x) {
+  const Split<Real> parts = split(at_least(x, -Format<Wide>::bias));
+  return {power_of_two<Wide>(parts), parts.rest * evaluate(exp2_ratio(Real()), parts.rest)};
 }
 
-// 2^x - 1 likewise, and as precise near x = 0 as elsewhere.
+// The same for any x. It stops growing a little short of overflow.
 template <class Real>
-RB_INLINE double exp2_minus_one(Real x) {
-  const Split<Real> parts = split(larger(x, Real(-1023)));
-  const double power = power_of_two(parts);
-  return mul_add(power, double(parts.rest * evaluate(exp2_ratio(Real()), parts.rest)), power - 1);
+RB_INLINE Power<Real, Real> exp2_bounded(Real x) {
+  return exp2_parts<Real>(at_most(x, Format<Real>::bias - 16));
+}
+
+// 2^x - 1, as precise near x = 0 as elsewhere.
+template <class Real>
+RB_INLINE Real exp2_minus_one(Real x) {
+  const Power<Real, Real> parts = exp2_bounded(x);
+  return mul_add(parts.power, parts.excess, parts.power - 1);
 }
 
 // log2(x) for a positive x that is not subnormal.

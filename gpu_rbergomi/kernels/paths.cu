@@ -12,10 +12,11 @@ struct Teams {
                              // zeros, then the first and residual weights
   const Real* scales;        // [teams][Team], times log2(e)
   const Real* levels;        // [teams][step pairs][Team][2], as `vols` takes them
+  const Real* drifts;        // in the same shape, for DRIFTING_CELLS
   const int32* scenarios;    // [teams][Team], or -1 for an empty place
   const Real* convolved;     // with no factors: [samples][convolved_stride], from the FFT
   int64 convolved_stride;
-  double* integrals;  // this grid's first sample in [3][scenarios][grids][2][samples]
+  double* integrals;  // this grid's first sample in [Kind][scenarios][grids][2][samples]
   int64 integral_stride, scenario_stride, leg_stride;
 };
 
@@ -49,31 +50,31 @@ template <class Real, int Team>
 constexpr int RESIDENT_BLOCKS = sizeof(Real) == 8 ? 1 : (Team > 1 ? 4 : 8);
 
 // Factors is even.
-template <class Real, class Source, int Factors, int Team>
+template <class Real, class Source, int Kind, int Factors, int Team>
 __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team>))
     paths(const Draws draws, const Teams<Real> teams) {
-  const int64 sample = thread_index();
+  const int sample = int(thread_index());  // as 64 bits it would cost a register
   if (sample >= draws.samples) return;
   const int pairs = int(draws.steps + 1) / 2;
   const Real* coefficients = teams.coefficients + blockIdx.y * 2 * (Factors + 2);
   const Real* levels = teams.levels + int64(blockIdx.y) * pairs * Team * 2;
 
   // Each thread has a column of its own. It is shared memory only to spare registers.
-  __shared__ Real totals[Team][3][2][THREADS];
+  __shared__ Real totals[Team][Kind][2][THREADS];
   Real scales[Team], factors[Factors + 1] = {}, volterra = 0;
   RB_UNROLL
   for (int place = 0; place < Team; ++place) {
     scales[place] = teams.scales[blockIdx.y * Team + place];
     RB_UNROLL
-    for (int i = 0; i < 6; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
+    for (int i = 0; i < 2 * Kind; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
   }
   Source source(draws, sample);
 
 #pragma unroll 1
   for (int pair = 0; pair < pairs;) {
-    PairFunctionals<Real> sums[Team] = {};
+    PairSums<Real, Kind> sums[Team] = {};
 #pragma unroll 1
-    for (const int end = smaller(pair + STEPS_PER_PARTIAL_SUM / 2, pairs); pair < end; ++pair) {
+    do {
       const auto [even, odd] = source.next(pair);
       const auto nearest = load_two(coefficients + 2 * Factors);
       Real middle = nearest_cell(nearest.x, even.first, nearest.y, even.second);
@@ -90,21 +91,28 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team>))
         advance_factor(factors[i], last, two.x, two.y, odd.first);
         advance_factor(factors[i + 1], last, two.z, two.w, odd.first);
       }
+      // A cell's Volterra value takes in the cell's own increment.
+      const Real of_even = Kind == LEFT_POINT ? volterra : middle;
+      const Real of_odd = Kind == LEFT_POINT ? middle : last;
       RB_UNROLL
       for (int place = 0; place < Team; ++place) {
         const auto level = load_two(levels + 2 * place);
-        sums[place] = add_step(sums[place], vols(level.x, scales[place], volterra), even.first);
-        sums[place] = add_step(sums[place], vols(level.y, scales[place], middle), odd.first);
+        auto drift = level;  // which only DRIFTING_CELLS reads
+        if constexpr (Kind == DRIFTING_CELLS) {
+          drift = load_two(teams.drifts + (levels - teams.levels) + 2 * place);
+        }
+        add_step(sums[place], vols(level.x, scales[place], of_even), even.first, drift.x);
+        add_step(sums[place], vols(level.y, scales[place], of_odd), odd.first, drift.y);
       }
       volterra = last;
       levels += 2 * Team;
-    }
+    } while (++pair < pairs && pair % (STEPS_PER_PARTIAL_SUM / 2));
     RB_UNROLL
-    for (int i = 0; i < 2 * Team; ++i) {
-      const Functionals<Real>& leg = i % 2 ? sums[i / 2].mirror : sums[i / 2].path;
-      totals[i / 2][0][i % 2][threadIdx.x] += leg.martingale;
-      totals[i / 2][1][i % 2][threadIdx.x] += leg.integrated_variance;
-      totals[i / 2][2][i % 2][threadIdx.x] += leg.integrated_vol;
+    for (int place = 0; place < Team; ++place) {
+      RB_UNROLL
+      for (int i = 0; i < 2 * Kind; ++i) {
+        totals[place][i / 2][i % 2][threadIdx.x] += sums[place].of[i / 2][i % 2];
+      }
     }
   }
 
@@ -112,11 +120,15 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team>))
   for (int place = 0; place < Team; ++place) {
     const int64 scenario = teams.scenarios[blockIdx.y * Team + place];
     if (scenario < 0) continue;
+    PairSums<Real, Kind> sums;
+    RB_UNROLL
+    for (int i = 0; i < 2 * Kind; ++i)
+      sums.of[i / 2][i % 2] = totals[place][i / 2][i % 2][threadIdx.x];
+    centre(sums, Real(LN_2) * teams.scales[blockIdx.y * Team + place] * coefficients[2 * Factors]);
     double* out = teams.integrals + scenario * teams.scenario_stride + sample;
     RB_UNROLL
-    for (int i = 0; i < 6; ++i) {
-      out[i / 2 * teams.integral_stride + i % 2 * teams.leg_stride] =
-          totals[place][i / 2][i % 2][threadIdx.x];
+    for (int i = 0; i < 2 * Kind; ++i) {
+      out[i / 2 * teams.integral_stride + i % 2 * teams.leg_stride] = sums.of[i / 2][i % 2];
     }
   }
 }

@@ -1,4 +1,4 @@
-// One step of the hybrid scheme for an antithetic pair. The symbols are those of docs/method.md.
+// One step of a scheme for an antithetic pair. The symbols are those of docs/method.md.
 #pragma once
 #include "elementary.h"
 
@@ -6,11 +6,11 @@ namespace rb {
 
 // Sums run in Real over this many steps, and are then added to a total, which keeps float
 // accurate on the finest grids.
-constexpr int STEPS_PER_PARTIAL_SUM = 32;
+[[maybe_unused]] constexpr int STEPS_PER_PARTIAL_SUM = 32;
 
 // The bound on half the log-variance's random part, which keeps its exponential finite. It is
 // reached only where the compensator has already made the variance negligible.
-constexpr double BINARY_EXPONENT_LIMIT = 80 * LOG2_E;
+[[maybe_unused]] constexpr double BINARY_EXPONENT_LIMIT = 80 * LOG2_E;
 
 // The part of the next Volterra value that comes from this step, where the kernel is singular.
 template <class Real>
@@ -28,34 +28,63 @@ RB_INLINE void advance_factor(Real& factor, Real& volterra, Real decay, Real loa
   factor = mul_add(decay, factor, increment);
 }
 
-// The running M, I and A of one path.
-template <class Real>
-struct Functionals {
-  Real martingale, integrated_variance, integrated_vol;
+// The rows of Functionals.integrals, as backends/types.py defines them.
+enum Integral { MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT };
+
+// A kind of step is named by how many of those it adds to.
+enum Steps { LEFT_POINT = 3, CELLS = 5, DRIFTING_CELLS = 6 };
+
+// The running integrals of a path, and of its mirror image.
+template <class Real, int Kind>
+struct PairSums {
+  Real of[Kind][2];
 };
 
-template <class Real>
-struct PairFunctionals {
-  Functionals<Real> path, mirror;
-};
-
-// sqrt(V dt) on a path and on its mirror image, from the Volterra value at the step's start.
+// sqrt(V dt) on a path and on its mirror image, from the step's Volterra value.
 template <class Real>
 RB_INLINE Reciprocals<Real> step_vols(Real level, Real binary_scale, Real limit, Real volterra) {
   const Reciprocals<Real> factor = exp2_both(binary_scale * volterra, limit);
   return {level * factor.up, level * factor.down};
 }
 
-// Adds one step. The mirror path negates every normal.
-template <class Real>
-RB_INLINE PairFunctionals<Real> add_step(PairFunctionals<Real> sums, Reciprocals<Real> vols,
-                                         Real increment) {
-  const Real up = vols.up, down = vols.down;
-  return {
-      {mul_add(up, increment, sums.path.martingale), mul_add(up, up, sums.path.integrated_variance),
-       sums.path.integrated_vol + up},
-      {mul_add(-down, increment, sums.mirror.martingale),
-       mul_add(down, down, sums.mirror.integrated_variance), sums.mirror.integrated_vol + down}};
+template <class Real, int Kind>
+RB_INLINE void add_leg(PairSums<Real, Kind>& sums, int leg, Real vol, Real normal, Real drift) {
+  auto& of = sums.of;
+  const Real increment = Kind == DRIFTING_CELLS ? normal + drift : normal;
+  of[MARTINGALE][leg] = mul_add(vol, increment, of[MARTINGALE][leg]);
+  of[VARIANCE][leg] = mul_add(vol, vol, of[VARIANCE][leg]);
+  of[VOL][leg] += vol;
+  if constexpr (Kind >= CELLS) {
+    of[CUBES][leg] = mul_add(vol * vol, vol, of[CUBES][leg]);
+    of[LEVERAGE][leg] = mul_add(vol * vol, increment, of[LEVERAGE][leg]);
+  }
+}
+
+// Adds one step. The mirror path negates every normal, and keeps the drift.
+template <class Real, int Kind>
+RB_INLINE void add_step(PairSums<Real, Kind>& sums, Reciprocals<Real> vols, Real normal,
+                        Real drift) {
+  add_leg(sums, 0, vols.up, normal, drift);
+  add_leg(sums, 1, vols.down, -normal, drift);
+  if constexpr (Kind == DRIFTING_CELLS) {  // the mirror's is its negative, which `centre` sets
+    sums.of[ALONG_DRIFT][0] = mul_add(drift, normal, sums.of[ALONG_DRIFT][0]);
+  }
+}
+
+// A cell's vol rises with the cell's own normal, so their products have a mean. It is taken off
+// here, which makes the sums Skorokhod integrals. `slope` is that of ln(vol) on the normal.
+template <class Real, int Kind>
+RB_INLINE void centre(PairSums<Real, Kind>& sums, Real slope) {
+  if constexpr (Kind >= CELLS) {
+    auto& of = sums.of;
+    const Real gain = quotient(Real(1), square_root(mul_add(slope, slope, Real(1))));
+    RB_UNROLL
+    for (int leg = 0; leg < 2; ++leg) {
+      of[MARTINGALE][leg] = gain * mul_add(-slope, of[VOL][leg], of[MARTINGALE][leg]);
+      of[LEVERAGE][leg] = mul_add(-2 * slope, of[VARIANCE][leg], of[LEVERAGE][leg]);
+    }
+  }
+  if constexpr (Kind == DRIFTING_CELLS) sums.of[ALONG_DRIFT][1] = -sums.of[ALONG_DRIFT][0];
 }
 
 }  // namespace rb

@@ -86,4 +86,36 @@ RB_INLINE Number larger(Number a, Number b) {
   return a > b ? a : b;
 }
 
+// A minimum and a maximum with a constant, which for `at_most` must be positive. On the host they
+// compare the bits as integers: GCC turns the plain way into a slow string of choices.
+#if defined(__CUDACC__)
+
+template <class Real>
+RB_INLINE Real at_most(Real x, double bound) {
+  return smaller(x, Real(bound));
+}
+
+template <class Real>
+RB_INLINE Real at_least(Real x, double bound) {
+  return larger(x, Real(bound));
+}
+
+#else
+
+RB_INLINE int32 signed_bits(float x) { return reinterpret<int32>(x); }
+RB_INLINE int64 signed_bits(double x) { return reinterpret<int64>(x); }
+
+template <class Real>
+RB_INLINE Real at_most(Real x, double bound) {
+  return reinterpret<Real>(smaller(signed_bits(x), signed_bits(Real(bound))));
+}
+
+template <class Real>
+RB_INLINE Real at_least(Real x, double bound) {
+  return bound < 0 ? from_bits(smaller(to_bits(x), to_bits(Real(bound))))
+                   : reinterpret<Real>(larger(signed_bits(x), signed_bits(Real(bound))));
+}
+
+#endif
+
 }  // namespace rb

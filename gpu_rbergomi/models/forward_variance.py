@@ -1,6 +1,7 @@
 """The forward variance curve ξ(t) = E[V(t)]."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -94,14 +95,21 @@ class ForwardVariance:
         times = checked("maturity", maturity, "time")
         return self._integral(times) / times
 
-    def step_averages(self, maturity: float, steps: int) -> Floats:
-        """The curve's average over each of `steps` equal steps up to `maturity`."""
-        edges = np.linspace(0, maturity, steps + 1)
-        averages = np.diff(self._integral(edges)) / np.diff(edges)
-        # Within one piece the value is known exactly, where the difference above is rounded.
+    def step_averages(self, maturity: ArrayLike, steps: int, of_root: bool = False) -> Floats:
+        """The average of the curve, or of its square root, over each of `steps` equal steps up to
+        `maturity`. Several maturities give a row each."""
+        edges = np.multiply.outer(maturity, np.arange(steps + 1) / steps)
         piece = self._piece(edges)
-        inside = piece[:-1] == piece[1:]
-        return np.where(inside, self._values[piece[1:]], np.maximum(averages, self._values.min()))
+        values = np.sqrt(self._values[piece]) if of_root else self._values[piece]
+        up_to_starts = self._root_integrals if of_root else self._integrals
+        integrals = up_to_starts[piece] + values * (edges - self._starts[piece])
+        averages = np.maximum(np.diff(integrals) / np.diff(edges), RULES["xi"].low)
+        # Within one piece the value is known exactly, where the difference above is rounded.
+        return np.where(piece[..., :-1] == piece[..., 1:], values[..., 1:], averages)
+
+    @cached_property
+    def _root_integrals(self) -> Floats:
+        return np.append(0, np.cumsum(np.sqrt(self._values) * (self._times - self._starts))[:-1])
 
     def _piece(self, times: Floats) -> NDArray[np.intp]:
         return np.searchsorted(self._times[:-1], times)

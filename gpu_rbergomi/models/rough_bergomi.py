@@ -72,9 +72,9 @@ class RoughBergomi:
             raise InputError(f"{path}: {error}") from None
 
 
-def checked_model(model: object) -> RoughBergomi:
+def checked_model(model: object, name: str = "model") -> RoughBergomi:
     if not isinstance(model, RoughBergomi):
-        raise InputError(f"model is {model!r}, but must be a RoughBergomi.")
+        raise InputError(f"{name} is {model!r}, but must be a RoughBergomi.")
     return model
 
 

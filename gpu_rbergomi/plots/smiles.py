@@ -34,7 +34,8 @@ def plot_smiles(
     if checked_choice("against", against, ["log_strike", "delta"]) == "delta":
         x = ndtr(x / deviation - deviation / 2)
     error = (1.96 * result.implied_vol_stderr + np.nan_to_num(result.implied_vol_bias)).ravel()
-    keys = np.column_stack([maturity, np.broadcast_to(np.ravel(models), maturity.shape)])
+    labels = np.ravel(models), np.ravel(0 if result.model_index is None else result.model_index)
+    keys = np.column_stack(np.broadcast_arrays(maturity, *labels))
     smiles, smile_of = np.unique(keys, axis=0, return_inverse=True)
     shown = range(0, len(smiles), max(math.ceil(len(smiles) / _MOST_LINES), 1))
     figure = Figure(figsize=(8, 5), layout="constrained")

@@ -102,7 +102,7 @@ def _simulate(
     scenario: Scenario, steps: int, samples: range, seed: int, dtype: Precision, machine: Machine
 ) -> Paths:
     """The normals, Y and √(V dt) are those that a price is made from."""
-    (model, maturity), backend, xp = scenario, machine.backend, machine.backend.xp
+    (model, maturity, _), backend, xp = scenario, machine.backend, machine.backend.xp
     process, grid = discretise_path(scenario, HYBRID, steps)
     convolve, dt = Volterra(process, grid.steps, dtype, xp), maturity / steps
     time = np.linspace(0, maturity, grid.steps)

@@ -44,6 +44,7 @@ def examine(backend: Backend) -> Iterator[Finding]:
         "Philox known answers, wrong words": _philox,
         "Black-Scholes at eta = 0": _black_scholes,
         "the paper's smile": _paper,
+        "a far put at eta = 0, on paths aimed at it": _far_put,
         "a rerun among other rows": _repeatability,
     }
     for convolution, dtype in product(("recursive", "fft"), AGREEMENT):
@@ -72,6 +73,12 @@ def _black_scholes(backend: Backend) -> tuple[float, float]:
     flat = RoughBergomi(hurst=0.07, eta=0, rho=0, xi=0.04)
     vols = _smile(model=flat, backend=backend, paths=1024, steps=37).implied_vol
     return np.abs(vols - 0.2).max(), AGREEMENT["float32"]
+
+
+def _far_put(backend: Backend) -> tuple[float, float]:
+    flat = RoughBergomi(hurst=0.07, eta=0, rho=-0.9, xi=0.04)
+    found = price(flat, 1, log_strike=-1.5, backend=backend, paths=2048)
+    return abs(float(found.implied_vol) - 0.2), 2e-4  # its standard error is under 4e-5
 
 
 def _paper(backend: Backend) -> tuple[float, float]:

@@ -23,6 +23,7 @@ DEFAULT_TOL = 1e-3
 DEFAULT_SEED = 0
 DEFAULT_MAX_PATHS = 2**24
 DEFAULT_MAX_STEPS = 2**12
+FIRST_SOBOL_PATHS = 2**12
 MOST_PATHS = 10**11  # a scramble has 2^32 points
 MOST_STEPS = 2**16
 
@@ -53,6 +54,7 @@ def checked_settings(
     *,
     paths: float | None = None,
     tol: float | None = None,
+    price_tol: float | None = None,
     max_paths: float | None = None,
     steps: int | None = None,
     max_steps: int | None = None,
@@ -66,14 +68,20 @@ def checked_settings(
     executor: Any = None,
 ) -> Settings:
     """From the keywords of `price`."""
-    unit = ESTIMATORS[checked_choice("estimator", estimator, ESTIMATORS)].path_unit
-    request = checked_request(paths, tol, max_paths, steps, max_steps, path_unit=unit)
+    terms = ESTIMATORS[checked_choice("estimator", estimator, ESTIMATORS)]
+    unit = terms.path_unit
+    request = checked_request(paths, tol, max_paths, steps, max_steps, price_tol, path_unit=unit)
     convolution = checked_choice("convolution", convolution, ["auto", "fft", "recursive"])
     dtype, seed = checked_dtype(dtype), checked_seed(seed)
     hardware = open_hardware(backend, devices, threads, executor)
     chosen = hardware.default_convolution if convolution == "auto" else convolution
     method = Method(estimator, steps is None, cast(Convolution, chosen), dtype, seed)
-    return Settings(accuracy_for(request, unit, *_steps_for(request)), method, hardware)
+    accuracy = accuracy_for(request, unit, *_steps_for(request))
+    # With `steps`, the paper's estimators give the same vols for a seed in every release.
+    if terms.quasi_random or method.continuous:
+        first_paths = FIRST_SOBOL_PATHS if terms.quasi_random else accuracy.first_paths
+        accuracy = replace(accuracy, first_paths=first_paths, options_finish_alone=True)
+    return Settings(accuracy, method, hardware)
 
 
 def checked_request(
@@ -82,11 +90,12 @@ def checked_request(
     max_paths: float | None,
     steps: int | None = None,
     max_steps: int | None = None,
+    price_tol: float | None = None,
     *,
     path_unit: int,
 ) -> Request:
     if paths is not None:
-        for name, value in ("tol", tol), ("max_paths", max_paths):
+        for name, value in ("tol", tol), ("price_tol", price_tol), ("max_paths", max_paths):
             if value is not None:
                 raise InputError(
                     f"paths ({paths}) and {name} ({value}) were both given, but only one "
@@ -104,7 +113,10 @@ def checked_request(
         tol=None if tol is None else checked_number("tol", tol),
         max_paths=_count_or(DEFAULT_MAX_PATHS, "max_paths", max_paths, path_unit, MOST_PATHS),
         steps=None if steps is None else checked_count("steps", steps, 1, MOST_STEPS),
-        max_steps=_count_or(DEFAULT_MAX_STEPS, "max_steps", max_steps, FEWEST_STEPS, MOST_STEPS),
+        max_steps=_count_or(
+            DEFAULT_MAX_STEPS, "max_steps", max_steps, 2 * FEWEST_STEPS, MOST_STEPS
+        ),
+        price_tol=None if price_tol is None else checked_number("price_tol", price_tol),
     )
 
 
@@ -127,7 +139,7 @@ def _steps_for(request: Request) -> tuple[int, int]:
     finest = 1 << request.max_steps.bit_length() - 1
     # With `paths`, the grid is refined about as fast as the noise falls.
     near_root_of_paths = 1 << (request.paths or 0).bit_length() // 2
-    return min(max(near_root_of_paths, FEWEST_STEPS), finest), finest
+    return min(max(near_root_of_paths // 2, FEWEST_STEPS), finest), finest
 
 
 def open_hardware(

@@ -68,6 +68,10 @@ class Contracts:
         payoff = np.where(self.is_call, self.forward - self.strike, self.strike - self.forward)
         return np.asarray(np.maximum(payoff, 0.0))
 
+    def repeated(self, times: int) -> Self:
+        """With a new first axis of this length."""
+        return type(self)(*(np.full((times, *self.shape), each) for each in vars(self).values()))
+
     def from_unit_price(self, unit_price: Floats) -> Floats:
         """The contracts' prices, by put-call parity where they are in the money."""
         return np.asarray(self.discount * (self.forward * unit_price + self.intrinsic))

@@ -40,7 +40,8 @@ _ADVICE = {
         "the price is its intrinsic value, which has no implied vol: no path came near the strike"
     ),
     Status.BELOW_INTRINSIC: (
-        "the price is below its intrinsic value, so it has no implied vol. Give more paths"
+        "the estimate fell below the intrinsic value, so that is given, and it has no implied vol. "
+        "Give more paths"
     ),
     Status.BAD_INPUT: "the row is not valid, and its status says why",
     Status.ABOVE_MAXIMUM: "the price is as high as an infinite vol would make it, or higher",

@@ -16,25 +16,37 @@ class Scenario(NamedTuple):
 
     model: RoughBergomi
     maturity: float
+    aim: float = 0.0
+    """The far log-strike that its paths are sent towards, or 0 for none."""
+
+
+class Coupling(NamedTuple):
+    """How the price is tied to the simulated paths. Most arrays start with (scenarios, grids)."""
+
+    rho: Floats
+    """The price's correlation with M."""
+    blends: Floats
+    """Weights on the grids' prices, of shape (scenarios, blends, grids). The first blend is the
+    price. The second, if there is one, is the bias that the first has left."""
+    own_slope: Floats | None = None
+    """By cells, the slope of a cell's vol on its own part of M."""
+    correction: Floats | None = None
+    """By cells, `BlackTerm.correction` for the price given the paths."""
 
 
 class Scheme(Hashable, Protocol):
-    """`variance` is Var Y as it is simulated, after 0, 1, 2, … unit steps. It falls short of the
-    true i^(2H)."""
-
     name: str
-    has_residual: bool
-    """Whether a step takes a second normal, for the part of the kernel that it cannot resolve."""
+    by_cells: bool
+    """Whether a step's Y is an average over the step. If not, it is the value at its start, and
+    takes a second normal for the part of the kernel that the grid cannot resolve."""
 
     def compensator(self, hurst: float, variance: Floats) -> Floats:
-        """The c in V = ξ exp(ηY − η² c / 2), at the same times."""
+        """The c in V = ξ exp(ηY − η² c / 2) on each unit step, where Y has this variance."""
 
-    def hidden_variance(self, hurst: float, variance: Floats, steps: int) -> float:
-        """How much of Var Y, after this many steps, is integrated out instead of simulated."""
+    def coupling(
+        self, hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]
+    ) -> Coupling:
+        """`scales` are the slopes of ln √V on Y. They and `rho` have a column for each grid."""
 
     def grid_steps(self, finest: int) -> tuple[int, ...]:
         """The steps of each grid that a path is seen on, the finest first."""
-
-    def blends(self, scenarios: Sequence[Scenario], finest: int) -> Floats:
-        """Weights on the grids' prices, of shape (scenarios, blends, grids). The first blend is
-        the price. The second, if there is one, is the bias that the first has left."""

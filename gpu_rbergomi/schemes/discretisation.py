@@ -1,7 +1,6 @@
 """Scenarios under a scheme, as the numbers that a back end and an estimator need."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
@@ -10,47 +9,44 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends.types import Convolution, Grid, Process
-from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.schemes.base import Scenario, Scheme
+from gpu_rbergomi.schemes import aim
+from gpu_rbergomi.schemes.base import Coupling, Scenario, Scheme
 from gpu_rbergomi.schemes.exponentials import fit_exponentials
-from gpu_rbergomi.schemes.weights import residual_weight, weights
+from gpu_rbergomi.schemes.variances import Variances
+from gpu_rbergomi.schemes.weights import cell_weights, residual_weight, weights
+
+_MOST_STEPS_KEPT = 2**12
+
+# The rows of the exponents: for a step's level, which is its √(V dt) at Y = 0; and for its
+# √E[V dt] and E[√(V dt)].
+_LEVEL, _MEANS = 0, slice(1, 3)
 
 
-@dataclass(frozen=True)
-class Discretisation:
-    """Some scenarios on some grids. The arrays have the shape (scenarios, grids)."""
+class Discretisation(NamedTuple):
+    """Some scenarios on some grids."""
 
     processes: Sequence[Process]
     grids: Sequence[Grid]
     path_of: Integers
     """Each scenario's row in the grids. Those that differ only in ρ have the same paths."""
-    rho: Floats
-    """The price's correlation with the simulated Brownian increments."""
-    mean_integrated_variance: Floats
-    """E[I]."""
-    mean_integrated_vol: Floats
-    """E[A]."""
-    log_variance: Floats
-    """η² T^(2H), the variance of ln V at the maturity. It has one column."""
+    coupling: Coupling
+    variances: Variances
+    forward_variances: Floats
+    squared_scales: Floats
+    exponents: Floats
+    """These three are for `_by_step`. They have the grids' steps end to end."""
 
+    def mean_integrals(self) -> Floats:
+        """E[I] and E[A], of shape (2, scenarios, grids)."""
+        means = _by_step(self.forward_variances, self.squared_scales, self.exponents[_MEANS])
+        means[0] *= means[0]
+        starts = [0, *accumulate(grid.steps for grid in self.grids[:-1])]
+        return np.add.reduceat(means, starts, axis=2).take(self.path_of, axis=1)
 
-class _Variance(NamedTuple):
-    """What decides the paths of V: all of a scenario but ρ."""
-
-    hurst: float
-    eta: float
-    xi: float | ForwardVariance
-    maturity: float
-
-    def scale(self, steps: int) -> float:
-        """The slope of ln √V on the Volterra process of unit steps."""
-        return float(self.eta / 2 * (self.maturity / steps) ** self.hurst)
-
-    def forward_variances(self, steps: int) -> Floats | float:
-        """ξ dt on each step."""
-        xi = self.xi
-        average = xi.step_averages(self.maturity, steps) if isinstance(xi, ForwardVariance) else xi
-        return average * (self.maturity / steps)
+    @property
+    def log_variance(self) -> Floats:
+        """η² T^(2H), the variance of ln V at the maturity. It has one column."""
+        return self.variances.log_variance.take(self.path_of, axis=0)
 
 
 class _UnitSteps(NamedTuple):
@@ -59,8 +55,6 @@ class _UnitSteps(NamedTuple):
     process: Process
     exponents: Floats
     """Of shape (3, steps), for `_by_step`."""
-    hidden_variance: Floats
-    """For each grid, at the maturity."""
 
 
 def discretise(
@@ -71,107 +65,100 @@ def discretise(
     dtype: Precision,
 ) -> Discretisation:
     """On the scheme's grids, of which the finest has this many steps."""
+    is_small = len(scenarios) * finest <= _MOST_STEPS_KEPT
+    find = _discretise if is_small else _discretise.__wrapped__
+    return find(tuple(scenarios), scheme, finest, convolution, dtype)
+
+
+@lru_cache(maxsize=8)  # for the next round of a small run, or the next step towards a delta
+def _discretise(
+    scenarios: tuple[Scenario, ...],
+    scheme: Scheme,
+    finest: int,
+    convolution: Convolution,
+    dtype: Precision,
+) -> Discretisation:
     steps = scheme.grid_steps(finest)
     edges = [0, *accumulate(steps)]
-    grid_columns = [slice(*ends) for ends in pairwise(edges)]
-    variances, path_of = _distinct_variances(scenarios)
-    processes, units = _processes(variances, scheme, steps, convolution, dtype)
+    variances, path_of = Variances.distinct(scenarios)
+    processes, exponents = _processes(variances.hurst, scheme, steps, convolution, dtype)
 
-    scales = np.array([[variance.scale(count) for count in steps] for variance in variances])
-    forward_variances = np.empty((len(variances), edges[-1]))
-    for row, variance in enumerate(variances):
-        for columns, count in zip(grid_columns, steps, strict=True):
-            forward_variances[row, columns] = variance.forward_variances(count)
-    squared_scales = scales * scales
-    exponents = np.array([unit.exponents for unit in units]).swapaxes(0, 1)
-    levels, mean_variances, mean_vols = _by_step(
-        forward_variances, squared_scales.repeat(steps, axis=1), exponents
-    )
-    # The part of √V that a scheme hides drives the price independently of the increments, which
-    # is the same as a smaller ρ.
-    damping = np.exp(-0.5 * squared_scales * [unit.hidden_variance for unit in units])
+    scales, forward_variances = variances.scales(steps), variances.by_step(steps)
+    end_to_end = np.concatenate(forward_variances, axis=1), (scales * scales).repeat(steps, axis=1)
+    levels = _by_step(*end_to_end, exponents[_LEVEL])
+    rho = np.array([[scenario.model.rho] * len(steps) for scenario in scenarios])
+    if scheme.by_cells:
+        rho *= variances.evenness(forward_variances)[path_of]
 
-    def summed(by_step: Floats) -> Floats:
-        return np.add.reduceat(by_step, edges[:-1], axis=1).take(path_of, axis=0)
-
-    return Discretisation(
-        processes=processes,
-        grids=[Grid(scales[:, i], levels[:, columns]) for i, columns in enumerate(grid_columns)],
-        path_of=path_of,
-        rho=np.array([[model.rho] for model, _ in scenarios]) * damping.take(path_of, axis=0),
-        mean_integrated_variance=summed(mean_variances),
-        mean_integrated_vol=summed(mean_vols),
-        log_variance=np.array([[m.eta**2 * time ** (2 * m.hurst)] for m, time in scenarios]),
-    )
+    grids = [Grid(scales[:, i], levels[:, a:b]) for i, (a, b) in enumerate(pairwise(edges))]
+    if any(scenario.aim for scenario in scenarios):
+        aims = np.empty((2, len(scales)))
+        aims[:, path_of] = np.transpose([(each.model.rho, each.aim) for each in scenarios])
+        path = aim.likeliest_path(variances, *aims)
+        grids = [_with_drifts(grid, aim.drifts(path, grid.steps), processes) for grid in grids]
+    hurst, scales = variances.hurst.take(path_of), scales.take(path_of, axis=0)
+    coupling = scheme.coupling(hurst, scales, rho, steps)
+    return Discretisation(processes, grids, path_of, coupling, variances, *end_to_end, exponents)
 
 
 def discretise_path(scenario: Scenario, scheme: Scheme, steps: int) -> tuple[Process, Grid]:
     """For whole paths, by FFT. One more step starts at the maturity, so that V is known there."""
-    model, maturity = scenario
-    variance = _Variance(model.hurst, model.eta, model.xi, maturity)
+    model, maturity = scenario.model, scenario.maturity
+    variances, _ = Variances.distinct([scenario])
     unit = _unit_steps(model.hurst, scheme, (steps + 1,), "fft", "float64")
-    forward_variances = np.full(steps + 1, model.curve(maturity) * (maturity / steps))
-    forward_variances[:steps] = variance.forward_variances(steps)
-    scales = np.array([variance.scale(steps)])
-    levels, _, _ = _by_step(forward_variances, scales * scales, unit.exponents)
-    return unit.process._replace(scenarios=range(1)), Grid(scales, levels[None])
+    last = model.curve(maturity) * (maturity / steps)
+    forward_variances, scales = (
+        np.append(variances.by_step([steps]), last),
+        variances.scales([steps]),
+    )
+    levels = _by_step(forward_variances, scales[0] ** 2, unit.exponents[_LEVEL])
+    return unit.process._replace(scenarios=range(1)), Grid(scales[0], levels[None])
 
 
-def _distinct_variances(scenarios: Sequence[Scenario]) -> tuple[list[_Variance], Integers]:
-    """In the order of their first use, and each scenario's place among them."""
-    places: dict[_Variance, int] = {}
-    variances = (_Variance(m.hurst, m.eta, m.xi, maturity) for m, maturity in scenarios)
-    path_of = np.array([places.setdefault(variance, len(places)) for variance in variances])
-    return list(places), path_of
+def _with_drifts(grid: Grid, drifts: Floats, processes: Sequence[Process]) -> Grid:
+    added = np.vstack([aim.volterra_of(drifts[p.scenarios], p.weights) for p in processes])
+    return Grid(
+        grid.scales, grid.levels * np.exp((grid.scales[:, None] * added).clip(None, 25)), drifts
+    )
 
 
 def _processes(
-    variances: Sequence[_Variance],
+    hursts: Floats,
     scheme: Scheme,
     steps: tuple[int, ...],
     convolution: Convolution,
     dtype: Precision,
-) -> tuple[list[Process], list[_UnitSteps]]:
-    """One process for each run of neighbours with one Hurst exponent, and each one's unit steps."""
-    processes: list[Process] = []
-    units: list[_UnitSteps] = []
-    for hurst, neighbours in groupby(variance.hurst for variance in variances):
+) -> tuple[list[Process], Floats]:
+    """One process for each run of neighbours with one Hurst exponent, and each one's exponents."""
+    processes, exponents, first = [], [], 0
+    for hurst, neighbours in groupby(hursts.tolist()):
         unit = _unit_steps(hurst, scheme, steps, convolution, dtype)
-        driven = range(len(units), len(units) + len(list(neighbours)))
+        driven = range(first, first := first + len(list(neighbours)))
         processes.append(unit.process._replace(scenarios=driven))
-        units += [unit] * len(driven)
-    return processes, units
+        exponents.append(unit.exponents)
+    sizes = [len(process.scenarios) for process in processes]
+    return processes, np.array(exponents).repeat(sizes, axis=0).swapaxes(0, 1)
 
 
-def _by_step(
-    forward_variances: Floats, squared_scales: Floats, exponents: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Each step's level, which is its √(V dt) at Y = 0; its E[V dt]; and its E[√(V dt)]."""
-    levels, root_mean_variances, mean_vols = np.sqrt(forward_variances) * np.exp(
-        squared_scales * exponents
-    )
-    return levels, root_mean_variances * root_mean_variances, mean_vols
+def _by_step(forward_variances: Floats, squared_scales: Floats, exponents: Floats) -> Floats:
+    return np.asarray(np.sqrt(forward_variances) * np.exp(squared_scales * exponents))
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _unit_steps(
     hurst: float, scheme: Scheme, steps: tuple[int, ...], convolution: Convolution, dtype: Precision
 ) -> _UnitSteps:
-    finest = steps[0]
+    finest, by_cells = steps[0], scheme.by_cells
     process = Process(
-        weights(hurst, finest),
-        residual_weight(hurst) if scheme.has_residual else 0.0,
-        fit_exponentials(hurst, finest, dtype) if convolution == "recursive" else None,
+        (cell_weights if by_cells else weights)(hurst, finest),
+        0.0 if by_cells else residual_weight(hurst),
+        fit_exponentials(hurst, finest, dtype, by_cells) if convolution == "recursive" else None,
         scenarios=range(0),
     )
-    variance = np.zeros(finest + 1)
-    variance[1:] = (process.weights**2).cumsum() + process.residual_weight**2
+    after_each_step = (process.weights**2).cumsum() + process.residual_weight**2
+    variance = after_each_step if by_cells else np.append(0, after_each_step[:-1])
     compensator = scheme.compensator(hurst, variance)
     # With s the scale, √(V dt) = √(ξ dt) exp(s Y − s² c), and Y is normal.
     of_level, of_root_mean_variance = -compensator, variance - compensator
     exponents = np.array([of_level, of_root_mean_variance, variance / 2 - compensator])
-    return _UnitSteps(
-        process,
-        np.concatenate([exponents[:, :count] for count in steps], axis=1),
-        np.array([scheme.hidden_variance(hurst, variance, count) for count in steps]),
-    )
+    return _UnitSteps(process, np.concatenate([exponents[:, :count] for count in steps], axis=1))

@@ -8,14 +8,14 @@ decays always lie in (0, 1].
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf
 from scipy.special import rgamma
 
 from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends.types import Exponentials
-from gpu_rbergomi.schemes.weights import weights
+from gpu_rbergomi.schemes.weights import cell_weights, weights
 
 # The error allowed in the Volterra process, as a share of its standard deviation.
 TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
@@ -23,21 +23,30 @@ _HURST_CELLS, _MOST_FACTORS = 200, 40
 _SPACING = 0.35  # of the nodes in ln x; the rule's error is about exp(−π² / spacing)
 
 
+class _Kernel(NamedTuple):
+    hurst: float
+    steps: int
+    by_cells: bool
+
+
 @lru_cache(maxsize=256)
-def fit_exponentials(hurst: float, steps: int, dtype: Precision) -> Exponentials:
+def fit_exponentials(
+    hurst: float, steps: int, dtype: Precision, by_cells: bool = False
+) -> Exponentials:
     """The fewest exponentials that reproduce the weights after the first to `TOLERANCE`."""
     if steps == 1:
         return Exponentials(np.empty(0), np.empty(0))
     # The process has variance steps^(2H), and its error has the variance Σ misfit².
     allowed = TOLERANCE[dtype] * steps**hurst
     lags, emphasis = _sampled_lags(steps)
-    wanted = emphasis * weights(hurst, steps)[1 + lags]
+    wanted = emphasis * (cell_weights if by_cells else weights)(hurst, steps)[1 + lags]
     # The best decays hardly move with H, so a sweep of many models shares a few sets of them.
     # Float64 is so exacting that the small difference would cost it factors.
     shares = dtype == "float32" and hurst < 0.5
     nearby = (int(hurst * _HURST_CELLS) + 0.5) / _HURST_CELLS if shares else hurst
-    for count in range(_fewest(nearby, steps, dtype), _MOST_FACTORS):
-        decays, powers, basis, inverse = _decays(nearby, steps, dtype, count)
+    kernel = _Kernel(nearby, steps, by_cells)
+    for count in range(_fewest(kernel, dtype), _MOST_FACTORS):
+        decays, powers, basis, inverse = _decays(kernel, dtype, count)
         # The loadings are fitted after the decays are rounded, and so make up for the rounding.
         loadings = (inverse @ (wanted @ basis)).astype(dtype).astype(np.float64)
         if np.linalg.norm(powers @ loadings - wanted) <= allowed:
@@ -54,23 +63,24 @@ def _sampled_lags(steps: int) -> tuple[Integers, Floats]:
     return lags, np.sqrt(np.gradient(lags)) if len(lags) > 1 else np.ones(1)
 
 
-def _fewest(hurst: float, steps: int, dtype: Precision) -> int:
+def _fewest(kernel: _Kernel, dtype: Precision) -> int:
     """A count that is never too many."""
-    strengths = _balance(hurst, steps)[1]
+    strengths = _balance(kernel)[1]
+    hurst, steps, _ = kernel
     return max(int((strengths > 3 * TOLERANCE[dtype] * steps ** (hurst + 0.5)).sum()), 1)
 
 
 @lru_cache(maxsize=2048)
-def _decays(hurst: float, steps: int, dtype: Precision, count: int) -> tuple[Floats, ...]:
+def _decays(kernel: _Kernel, dtype: Precision, count: int) -> tuple[Floats, ...]:
     """The best `count` decays, their powers at the lags, and the two factors of a pseudoinverse.
 
     The factors are kept apart, as their product would lose the digits that float64 needs.
     """
-    rates, _, directions = _balance(hurst, steps)
+    rates, _, directions = _balance(kernel)
     kept = directions[:, :count]
     losses = np.linalg.eigvalsh(kept.T @ (-np.expm1(-rates)[:, None] * kept))
     decays = np.unique(np.clip(1 - losses, 1e-9, 1).astype(dtype)).astype(np.float64)
-    lags, emphasis = _sampled_lags(steps)
+    lags, emphasis = _sampled_lags(kernel.steps)
     powers = emphasis[:, None] * np.exp(lags[:, None] * np.log(decays))
     left, singular, right = np.linalg.svd(powers, full_matrices=False)
     strong = singular > 1e-14 * singular[0]
@@ -78,11 +88,13 @@ def _decays(hurst: float, steps: int, dtype: Precision, count: int) -> tuple[Flo
 
 
 @lru_cache(maxsize=512)
-def _balance(hurst: float, steps: int) -> tuple[Floats, Floats, Floats]:
+def _balance(kernel: _Kernel) -> tuple[Floats, Floats, Floats]:
     """The mixture's rates, and the leading eigenvalues and vectors of its Gramian on the grid."""
-    rates, masses = _mixture(hurst, steps)
+    from scipy.linalg.lapack import dpstrf  # slow to import, and the FFT has no need of it
+
+    rates, masses = _mixture(*kernel)
     amplitudes, total_rates = np.sqrt(masses), rates[:, None] + rates
-    over_grid = np.expm1(-(steps - 1) * total_rates) / np.expm1(-total_rates)
+    over_grid = np.expm1(-(kernel.steps - 1) * total_rates) / np.expm1(-total_rates)
     # Its rank is low, so the SVD of a pivoted Cholesky factor is the quick way. It also leaves
     # OpenBLAS's threads asleep: after `eigh` they spin for 0.1 s on the cores that simulate.
     triangle, pivots, rank, _ = dpstrf(np.outer(amplitudes, amplitudes) * over_grid, lower=1)
@@ -91,7 +103,7 @@ def _balance(hurst: float, steps: int) -> tuple[Floats, Floats, Floats]:
     return rates, roots * roots, directions
 
 
-def _mixture(hurst: float, steps: int) -> tuple[Floats, Floats]:
+def _mixture(hurst: float, steps: int, by_cells: bool) -> tuple[Floats, Floats]:
     """Rates and masses with weights[1 + j] = Σ masses · exp(−rates · j)."""
     a = 0.5 - hurst
     rates = np.exp(np.arange(np.log(1e-6 / steps), np.log(35.0), _SPACING))
@@ -102,5 +114,11 @@ def _mixture(hurst: float, steps: int) -> tuple[Floats, Floats]:
     slow_mass = rgamma(1 + a) * rates[0] ** a * ratio
     slow_rate = masses[0] * rates[0] / np.expm1(_SPACING * (1 + a)) / slow_mass
     rates, masses = np.append(max(slow_rate, 1e-100), rates), np.append(slow_mass, masses)
-    # Each exponential is averaged over [1, 2], the step of weights[1].
-    return rates, np.sqrt(2 * hurst) * masses * np.exp(-rates) * -np.expm1(-rates) / rates
+    masses *= np.sqrt(2 * hurst)
+    if not by_cells:  # each exponential is averaged over [1, 2], the step of weights[1]
+        return rates, masses * np.exp(-rates) * -np.expm1(-rates) / rates
+    # By cells the average reaches back to lag 0. So the rates beyond the last node count too, but
+    # only in weights[1], and that node takes them.
+    masses *= (np.expm1(-rates) / rates) ** 2
+    masses[-1] += max(cell_weights(hurst, 2)[1] - masses.sum(), 0)
+    return rates, masses

@@ -1,49 +1,50 @@
-"""Richardson extrapolation over three grids that share their Brownian paths."""
+"""Richardson extrapolation over three grids of cells that share their Brownian paths."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.schemes.base import Scenario
 
 GRIDS, RATIO = 3, 4
 """How many grids there are, and the ratio of the steps of one to those of the next."""
-FEWEST_STEPS = 128
-
-# The variance decorrelates within a step, which damps the leading error by about
-# exp(−c η² dt^(2H) / 2). Theory puts c near 1, and docs/method.md says how this value was set.
-_DAMPING = 0.75
-_LOWEST_ORDER = 0.3
+FEWEST_STEPS = 64
 
 
 def grid_steps(finest: int) -> tuple[int, ...]:
     return tuple(finest // RATIO**grid for grid in range(GRIDS))
 
 
-def order(scenario: Scenario, steps: float) -> float:
-    """The p with which the smoothed scheme's error falls as steps^−p, near this many steps.
+def order(hurst: Floats, seen: Floats) -> Floats:
+    """The p with which the error falls as steps^−p, on a grid that sees this share of the vol.
 
-    It tends to min(3H + ½, 1), but for small H so slowly that no grid in reach gets there.
+    The correction cancels the error of order 3H + ½, and leaves one of order 2H + 1. But it matches
+    moments, and where a cell hides most of the vol those rest on spikes too rare to move a price.
     """
-    model, dt = scenario.model, scenario.maturity / steps
-    damped = _DAMPING * model.hurst * model.eta**2 * math.pow(dt, 2 * model.hurst)
-    return min(max(3 * model.hurst + 0.5 - damped, _LOWEST_ORDER), 1.0)
+    return 3 * hurst + 0.5 + (0.5 - hurst) * seen
 
 
-def blends(scenarios: Sequence[Scenario], finest: int) -> Floats:
+def slowest_order(hurst: Floats, squared_scale: Floats) -> Floats:
+    """A bound on the order of the error that extrapolation leaves. It is at most 1.
+
+    Refining the grid by a factor of e adds 2H η² dt^(2H) to the variance of ln V. Where that is
+    above 1, a few spikes hold most of the variance, and every grid finds new ones. The formula is
+    not derived: it lies just below the orders that were measured there.
+    """
+    intermittency = 8 * hurst * squared_scale
+    return np.asarray(np.minimum(3 * hurst + 0.5 / np.maximum(intermittency**2, 0.5), 1))
+
+
+def blends(hurst: Floats, squared_scales: Floats, damping: Floats) -> Floats:
     """Weights on the three grids: for the extrapolated price, and for the bias that it leaves.
 
     The two finer grids give the price, and the two coarser a worse one. Their difference is
-    extrapolated in turn, as if it fell no faster than the error that was removed.
+    extrapolated in turn, as if it fell no faster than the error that was removed, nor than
+    `slowest_order`.
     """
-    found = []
-    for scenario in scenarios:
-        fine, coarse = (
-            1 / (RATIO ** order(scenario, steps / math.sqrt(RATIO)) - 1)
-            for steps in (finest, finest // RATIO)
-        )
-        better, worse = (1 + fine, -fine, 0), (0, 1 + coarse, -coarse)
-        found.append([better, [(b - w) * fine for b, w in zip(better, worse, strict=True)]])
-    return np.array(found)
+    orders = order(hurst[:, None], damping[:, :-1] * damping[:, 1:])
+    slowest = np.minimum(orders[:, 0], slowest_order(hurst, squared_scales[:, 0]))
+    fine, coarse, rest = 1 / np.expm1(math.log(RATIO) * np.array([*orders.T, slowest]))
+    nothing = 0 * fine
+    better, worse = np.array([[1 + fine, -fine, nothing], [nothing, 1 + coarse, -coarse]])
+    return np.array([better, (better - worse) * rest]).transpose(2, 0, 1)

@@ -5,27 +5,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.schemes.base import Scenario
+from gpu_rbergomi.schemes.base import Coupling
 
 
 class HybridScheme:
     """Implements `Scheme`."""
 
     name = "hybrid"
-    has_residual = True
+    by_cells = False
 
     def compensator(self, hurst: float, variance: Floats) -> Floats:
         """The continuous process's, as in the paper."""
         return np.arange(len(variance), dtype=np.float64) ** (2 * hurst)
 
-    def hidden_variance(self, hurst: float, variance: Floats, steps: int) -> float:
-        return 0.0
+    def coupling(
+        self, hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]
+    ) -> Coupling:
+        return Coupling(rho, blends=np.ones((len(rho), 1, 1)))
 
     def grid_steps(self, finest: int) -> tuple[int, ...]:
         return (finest,)
-
-    def blends(self, scenarios: Sequence[Scenario], finest: int) -> Floats:
-        return np.ones((len(scenarios), 1, 1))
 
 
 HYBRID = HybridScheme()

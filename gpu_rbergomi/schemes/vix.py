@@ -42,7 +42,7 @@ class VixLaw(NamedTuple):
 
 @lru_cache(maxsize=512)
 def vix_law(scenario: Scenario, window: float, nodes: int) -> VixLaw:
-    model, maturity = scenario
+    model, maturity = scenario.model, scenario.maturity
     points, gauss = _gauss_rule(nodes)
     points = (points + 1) / 2
     lags, shares = window * points**_CROWDING, _CROWDING * points ** (_CROWDING - 1) * gauss / 2

@@ -1,6 +1,6 @@
 """Same seed, same answer, on every back end. No size here is a multiple of a warp."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -49,6 +49,42 @@ def test_implied_vols_and_errors_agree(backend, estimator, steps, convolution, d
 def test_float32_agrees_at_the_edges(backend, estimator, model, maturity, steps):
     k = STRIKES * np.sqrt(model.xi * maturity / 0.04)
     options = {"estimator": estimator, "steps": steps, "paths": 1002}
+    found = smile(model, maturity, k, backend=backend, **options)
+    expected = smile(model, maturity, k, backend="numpy", dtype="float64", **options)
+    assert np.abs(found.implied_vol - expected.implied_vol).max() < 2e-5
+
+
+@pytest.mark.parametrize(("dtype", "allowed"), [("float32", 2e-5), ("float64", 1e-8)])
+@pytest.mark.parametrize("convolution", ["fft", "recursive"])
+def test_wings_that_are_aimed_at_agree(backend, convolution, dtype, allowed):
+    """The last model's prices are below the range of a float32."""
+    models = [MODEL, rb.RoughBergomi(0.4, 1, -0.5, 0.04), rb.RoughBergomi(0.4, 0.05, -0.5, 0.001)]
+    priced = partial(smile, models, 0.5, [-0.9, 0.4, 0.45], paths=1002)
+    found = priced(backend=backend, convolution=convolution, dtype=dtype)
+    expected = priced(backend="numpy", dtype="float64")
+    assert (found.steps_by_option[:, [0, 2]] == 256).all()
+    assert found.price[-1].max() < 1e-40
+    np.testing.assert_array_equal(found.status, expected.status)
+    assert np.abs(found.implied_vol - expected.implied_vol).max() < allowed
+
+
+@pytest.mark.parametrize("estimator", ["auto", "antithetic", "mixed"])
+@pytest.mark.parametrize(
+    ("model", "maturity"),
+    [
+        (rb.RoughBergomi(0.07, 1.9, -0.9, 0.04), 1 / 8760),
+        (rb.RoughBergomi(0.02, 3.5, -1.0, 0.04), 5.0),
+        (rb.RoughBergomi(0.5, 1.0, -1.0, 0.04), 1.0),
+        (rb.RoughBergomi(0.07, 1e-4, -1e-9, 0.04), 1.0),
+        (rb.RoughBergomi(0.5, 0.5, -0.5, 1.0), 30.0),
+    ],
+    ids=["one hour", "roughest", "no variance left", "all but flat", "thirty years"],
+)
+def test_cells_in_float32_agree_at_the_edges(backend, estimator, model, maturity):
+    k, options = (
+        STRIKES * np.sqrt(model.xi * maturity / 0.04),
+        {"estimator": estimator, "paths": 1002},
+    )
     found = smile(model, maturity, k, backend=backend, **options)
     expected = smile(model, maturity, k, backend="numpy", dtype="float64", **options)
     assert np.abs(found.implied_vol - expected.implied_vol).max() < 2e-5

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
 
 from benchmarks.exact import volterra_covariance
 from gpu_rbergomi.backends.types import Grid, Process, Simulation
 from gpu_rbergomi.schemes.exponentials import fit_exponentials
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD, sobol_design
-from gpu_rbergomi.schemes.weights import residual_weight, weights
+from gpu_rbergomi.schemes.weights import cell_weights, residual_weight, weights
 from tests.backends.test_random_numbers import on_host
 from tests.support import SIGMAS
 
@@ -59,3 +60,26 @@ def test_the_covariance_is_the_closed_form(backend, hurst, convolution, quasi_ra
     scheme = 0.015 * (hurst < 0.5)
     allowed = SIGMAS * products.std(axis=0) / np.sqrt(samples) + scheme
     assert (np.abs(products.mean(axis=0) - exact) < allowed).all()
+
+
+@CONVOLUTIONS
+@pytest.mark.parametrize("drifting", [False, True])
+@pytest.mark.parametrize("steps", [1, 2, 37, 66])
+def test_cells_give_the_integrals_of_the_contract(backend, convolution, steps, drifting):
+    rng, kernel = np.random.default_rng(0), cell_weights(0.1, steps)
+    exponentials = fit_exponentials(0.1, steps, "float64", True) if convolution != "fft" else None
+    scales, levels = np.array([0.2, 0.5, 0.9]), rng.uniform(0.5, 1, (3, steps))
+    drifts = rng.normal(size=levels.shape) * drifting
+    grid = Grid(scales, levels, drifts if drifting else None)
+    process = Process(kernel, 0.0, exponentials, range(3))
+    simulation = Simulation(3, "float64", [process], [grid], None, by_cells=True)
+    found = on_host(backend.path_functionals(simulation, range(33), list).integrals)[:, :, 0]
+
+    drawn = on_host(backend.normals(3, 0, range(33), steps, "float64"))[0]
+    normals = np.array([drawn, -drawn])
+    scale, level, drift = scales[:, None, None, None], levels[:, None, None], drifts[:, None, None]
+    v, z = level * np.exp(scale * (normals @ np.triu(toeplitz(kernel)))), normals + drift
+    a = scale * kernel[0]
+    terms = [v * (z - a) / np.sqrt(1 + a * a), v**2, v, v**3, v**2 * (z - 2 * a)]
+    expected = np.sum(terms + [drift * normals] * drifting, axis=-1)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
-from tests.support import MODEL, ROOT, rbergomi, succeed
+from tests.support import MODEL, ROOT, assert_within, rbergomi, succeed
 
 pytestmark = pytest.mark.usefixtures("native")
 
@@ -72,3 +72,12 @@ def test_the_exotics_example():
     european, asian, barrier = (float(line.split()[1]) for line in lines)
     assert european == pytest.approx(0.0791, abs=0.0015)  # as in references.csv, on 500 steps
     assert 0.03 < asian < barrier < european
+
+
+def test_the_training_set_example(tmp_path):
+    done = succeed(sys.executable, ROOT / "examples/training_set.py", 3, cwd=tmp_path)
+    assert "264 of 264 rows are ok" in done.stdout
+    row = pd.read_parquet(tmp_path / "training_set.parquet").iloc[200]
+    model = rb.RoughBergomi(row.hurst, row.eta, row.rho, row.xi)
+    again = rb.price(model, row.maturity, strike=row.strike, seed=1)
+    assert_within(again.implied_vol, row.implied_vol, 2e-3)

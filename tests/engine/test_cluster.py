@@ -15,7 +15,7 @@ import gpu_rbergomi as rb
 from gpu_rbergomi.engine import run as engine
 from gpu_rbergomi.engine import worker
 from gpu_rbergomi.schemes import extrapolation
-from tests.support import MODEL, ROOT, assert_identical, rbergomi, smile
+from tests.support import MODEL, ROOT, assert_identical, plan_afresh, rbergomi, smile
 
 pytestmark = [
     pytest.mark.usefixtures("native"),
@@ -153,8 +153,9 @@ def test_one_dask_worker_without_our_tasks_is_refused_and_not_waited_for(client)
         client.run(exec, f"import sys; del sys.modules[{worker.__name__!r}]", **one)
 
 
-def test_a_worker_is_refused_only_for_the_prices_that_it_would_change():
-    workers = OtherVersion(extrapolation, "_DAMPING", 0.7)
+def test_a_worker_is_refused_only_for_the_prices_that_it_would_change(monkeypatch):
+    plan_afresh(monkeypatch)
+    workers = OtherVersion(extrapolation, "RATIO", 2)
     with pytest.raises(rb.BackendError, match=r"another version.*simulates these prices"):
         smile(executor=workers)
     assert_identical(smile(executor=workers, steps=8), smile(steps=8))

@@ -12,12 +12,13 @@ from gpu_rbergomi.estimators import ESTIMATORS, controls, sample, timer_on_spot
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.settings import Method
 from gpu_rbergomi.pricing.vix import pricer as vix
-from gpu_rbergomi.schemes import extrapolation
-from tests.support import ROOT, succeed
+from gpu_rbergomi.schemes import aim, extrapolation
+from tests.support import ROOT, plan_afresh, succeed
 
 AUTO = Method("auto", continuous=True, convolution="recursive", dtype="float32", seed=7)
 PRICERS = {
     "auto": EuropeanPricer(AUTO),
+    "aimed": EuropeanPricer(AUTO, is_aimed=True),
     "auto on a grid": EuropeanPricer(replace(AUTO, continuous=False)),
     "mixed": EuropeanPricer(replace(AUTO, estimator="mixed")),
     "base on a grid": EuropeanPricer(replace(AUTO, estimator="base", continuous=False)),
@@ -32,8 +33,9 @@ def signatures():
 @pytest.mark.parametrize(
     ("change", "moved"),
     [
-        ((extrapolation, "_DAMPING", 0.7501), {"auto", "mixed"}),
-        ((sample, "TERMINAL_SPREAD", 1.4001), {"auto", "auto on a grid"}),
+        ((extrapolation, "RATIO", 2), {"auto", "aimed", "mixed"}),
+        ((aim, "_ITERATIONS", 15), {"aimed"}),
+        ((sample, "TERMINAL_SPREAD", 1.4001), {"auto", "aimed", "auto on a grid"}),
         ((controls, "_MOST_LOG_VARIANCE", 6.0), {"auto", "auto on a grid"}),
         ((sample, "ORTHOGONAL_STREAM", 9), {"base on a grid"}),
         ((vix, "VIX_STREAM", 9), {"vix"}),
@@ -42,6 +44,7 @@ def signatures():
 )
 def test_a_change_moves_the_signatures_of_just_the_methods_that_use_it(change, moved, monkeypatch):
     before = signatures()
+    plan_afresh(monkeypatch)
     monkeypatch.setattr(*change)
     assert {name for name, now in signatures().items() if not now.matches(before[name])} == moved
 

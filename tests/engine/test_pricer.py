@@ -31,7 +31,7 @@ class Moment(NamedTuple):
 class ExponentialPricer:
     """Pays exp(term · W(T)), with a made-up bias of 0.01 / steps."""
 
-    revision = 1
+    revision, order = 1, 1.0
 
     @property
     def identity(self):
@@ -65,10 +65,8 @@ class ExponentialPricer:
 
     def errors(self, found, plan, spent):
         bias = 0.01 / spent.steps[plan.option_scenario]
-        return Errors(found.stderr, bias, 0 * bias, found.status, np.zeros(len(bias), bool))
-
-    def order(self, scenario, steps):
-        return 1.0
+        none = np.zeros(len(bias), bool)
+        return Errors(found.stderr, bias, 0 * bias, found.status, none, none, np.inf + bias)
 
 
 def priced(backend, executor=None, progress=None, saved=None):
@@ -80,7 +78,7 @@ def priced(backend, executor=None, progress=None, saved=None):
 
 def test_it_meets_the_tolerance_in_both_noise_and_bias(backend):
     found, spent = priced(backend)
-    assert spent.steps.tolist() == [8, 8]
+    assert spent.steps.tolist() == [8, 8, 8]
     assert (1.96 * found.stderr + 0.01 / 8 <= TOL).all()
     assert_within(found.mean - 0.01 / 8, np.exp(POWER**2 * MATURITY / 2), SIGMAS * found.stderr)
 

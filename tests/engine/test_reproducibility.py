@@ -68,9 +68,25 @@ def test_a_book_cut_into_parts_changes_nothing(backend, monkeypatch):
 
 
 def test_a_run_to_a_tolerance_is_the_run_with_its_paths(backend):
-    found = smile(backend=backend, steps=5, tol=3e-4, threads=3)
+    """To the bit only if it starts on a whole block, as that is summed in one piece."""
+    options = {"backend": backend, "steps": 5}
+    found = smile(estimator="mixed", tol=1e-3, threads=3, **options)
     assert found.paths > BLOCK_PATHS
-    assert_identical(found, smile(backend=backend, steps=5, paths=found.paths, threads=1))
+    assert_identical(found, smile(estimator="mixed", paths=found.paths, threads=1, **options))
+    found = smile(tol=3e-4, **options)
+    assert len({*found.paths_by_option}) > 1
+    for k, paths, price in zip(STRIKES, found.paths_by_option, found.price, strict=True):
+        assert smile(log_strike=k, paths=paths, **options).price == pytest.approx(price, rel=1e-10)
+
+
+def test_a_maturity_is_not_cut_where_another_stops(backend):
+    """They stop within the first block, at its end, and beyond it."""
+    model, options = replace(MODEL, hurst=0.4), {"backend": backend, "steps": 4, "tol": 1.5e-4}
+    maturity = np.geomspace(0.001, 1, 10)
+    together = smile(model, maturity, 0.0, **options)
+    assert {2**13, 2**14, 2**15} <= {*together.paths_by_option}
+    for place, each in enumerate(maturity):
+        assert_identical(smile(model, each, 0.0, **options), together, place)
 
 
 def test_running_out_of_memory_changes_nothing(backend, monkeypatch):

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -53,12 +54,14 @@ def store(tmp_path, notes, monkeypatch):
 
 
 def test_a_stop_after_any_batch_loses_only_that_batch(store):
-    expected, total = priced(None)
-    assert expected.steps > 128  # so that some stops fall just before and after a refinement
+    hard = {"model": replace(MODEL, hurst=0.05, eta=4.2), "log_strike": [-0.1, 0.1, 0.3]}
+    expected, total = priced(None, **hard)
+    assert expected.steps_by_option[:, 1].max() > 64  # so that stops fall around a refinement
+    assert expected.steps > 256  # and within the run for the far wings
     for kill_after in {*range(1, 5), *np.linspace(5, total - 1, 6, dtype=int).tolist()}:
         with pytest.raises(Killed):
-            priced(store, kill_after)
-        found, remaining = priced(store)
+            priced(store, kill_after, **hard)
+        found, remaining = priced(store, **hard)
         assert_identical(found, expected)
         assert remaining <= total - kill_after + 2
         store.discard()

@@ -1,5 +1,7 @@
 """What `tol` promises, and what a result says when it cannot be kept."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
@@ -44,12 +46,12 @@ def test_a_miss_on_paths_gives_the_estimate_and_the_error_reached(backend):
     found = smile(backend=backend, steps=8, tol=1e-6, max_paths=20_000)
     assert found.paths == 19_968
     assert (found.status == "tol_not_met").all()
-    assert_within(found.price, smile(backend=backend, steps=8, paths=19_968).price, 0)
+    assert_within(found.price, smile(backend=backend, steps=8, paths=19_968).price, 1e-12)
 
 
 def test_a_miss_on_steps_does_not_burn_paths(backend):
-    rough = rb.RoughBergomi(0.05, 3.4, -0.8, 0.04)
-    found = smile(rough, 0.1, 0.1, backend=backend, tol=5e-4, max_steps=128)
+    rough = rb.RoughBergomi(0.05, 4.4, -0.8, 0.04)
+    found = smile(rough, 0.25, 0.3, backend=backend, tol=5e-4, max_steps=128)
     assert (found.status, found.steps) == ("tol_not_met", 128)
     assert found.paths < 2**19
     assert found.implied_vol_bias > 5e-4
@@ -74,3 +76,28 @@ def test_a_call_whose_paths_miss_the_forward_says_so(backend):
             estimator="conditional",
         )
     assert found.status.tolist() == ["ok", "heavy_tails"]
+
+
+def test_an_easy_smile_stops_on_a_few_thousand_paths(backend):
+    found = smile(SMOOTH, backend=backend)
+    assert (found.paths, found.steps, found.status.tolist()) == (4096, 64, ["ok"] * 3)
+
+
+def test_a_hard_row_does_not_make_its_neighbours_pay(backend, monkeypatch):
+    priced, real = Counter(), backend.sums
+
+    def counted(terms, scenarios, log_strikes, poll):
+        *_, legs, blocks, samples = terms.shape
+        priced.update(dict.fromkeys(log_strikes.tolist(), legs * blocks * samples))
+        return real(terms, scenarios, log_strikes, poll)
+
+    monkeypatch.setattr(backend, "sums", counted)
+    found = smile(log_strike=[-0.45, 0, 0.05], backend=backend, steps=8)
+    assert list(priced.values()) == found.paths_by_option.tolist()
+    assert priced[-0.45] >= 8 * priced[0]
+    assert (error(found) <= 1e-3).all()
+
+
+def test_the_papers_estimators_on_a_grid_keep_a_smile_together(backend):
+    found = smile(backend=backend, estimator="mixed", steps=4, tol=2e-3)
+    assert found.paths_by_option.tolist() == [found.paths] * 3

@@ -45,7 +45,7 @@ def test_mixed_with_no_correlation_is_conditional(backend):
     assert_within(mixed.price_stderr, conditional.price_stderr, 0)
 
 
-def test_a_negative_price_in_the_wing_has_no_vol_and_says_why(backend):
+def test_a_negative_estimate_in_the_wing_gives_a_price_of_0_and_says_why(backend):
     options = {"backend": backend, "estimator": "controlled", "steps": 16, "paths": 100}
     runs = [
         smile(log_strike=np.linspace(-0.8, 0.3, 12), seed=seed, **options) for seed in range(25)
@@ -53,11 +53,9 @@ def test_a_negative_price_in_the_wing_has_no_vol_and_says_why(backend):
     price, vol, status = (
         np.array([getattr(r, n) for r in runs]) for n in ("price", "implied_vol", "status")
     )
-    assert (price < 0).any()
-    assert (price == 0).any()
-    assert set(status[price < 0]) == {"below_intrinsic"}
-    assert set(status[price == 0]) == {"no_time_value"}
-    np.testing.assert_array_equal(np.isnan(vol), price <= 0)
+    assert price.min() == 0
+    assert set(status[price == 0]) == {"below_intrinsic", "no_time_value"}
+    np.testing.assert_array_equal(np.isnan(vol), price == 0)
 
 
 def test_the_weights_scale_with_the_step_length(backend):

@@ -1,5 +1,6 @@
 """Greeks, and strikes by delta."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 from scipy.stats import norm
 
 import gpu_rbergomi as rb
+from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing.european.greeks import GREEKS
 from tests.support import MODEL, SIGMAS, assert_identical, assert_within, smile
 
 TERMS = {"maturity": 0.5, "strike": np.array([85, 100, 112]), "forward": 100, "discount": 0.9}
@@ -60,7 +63,7 @@ def test_they_leave_the_price_as_it_was(backend):
     options = {"backend": backend, "paths": 640, "estimator": "mixed"}
     plain, with_greeks = smile(**options), smile(greeks=True, **options)
     assert_identical(plain, with_greeks)
-    assert with_greeks.to_frame().columns[-2:].tolist() == ["d_hurst", "d_hurst_stderr"]
+    assert with_greeks.to_frame().columns[-7:-5].tolist() == ["d_hurst_stderr", "delta_bias"]
     with pytest.raises(AttributeError, match="greeks=True"):
         _ = plain.delta
 
@@ -73,6 +76,49 @@ def test_their_errors_are_those_over_seeds(native):
     for name in "delta", "gamma", "vega", "d_eta", "d_rho", "d_hurst":
         claimed = np.sqrt(np.mean([run[f"{name}_stderr"] ** 2 for run in runs], axis=0))
         np.testing.assert_allclose(claimed, np.std([run[name] for run in runs], axis=0), rtol=0.25)
+
+
+def test_their_bias_is_of_the_size_of_what_a_finer_grid_removes(native, monkeypatch):
+    """Under a model so wild that the bias stands out of the noise."""
+    model, options = rb.RoughBergomi(0.05, 3.5, -0.8, 0.04), {"greeks": True, "paths": 2**20}
+
+    def on_grid(steps):
+        monkeypatch.setattr(settings, "_steps_for", lambda request: (steps, steps))
+        return smile(model, 1, 0.15, **options).greeks
+
+    coarse, fine = on_grid(64), on_grid(256)
+    for name in GREEKS:
+        noise = np.hypot(coarse[f"{name}_stderr"], fine[f"{name}_stderr"])
+        gap, bias = abs(coarse[name] - fine[name]), coarse[f"{name}_bias"]
+        assert gap < 2 * bias + SIGMAS * noise, name
+        assert bias < 3 * gap + SIGMAS * noise, name
+    assert abs(coarse["gamma"] - fine["gamma"]) > SIGMAS * coarse["gamma_stderr"]
+    assert np.isnan(smile(greeks=True, paths=64, steps=2).delta_bias).all()
+
+
+def test_a_far_option_has_greeks_from_paths_aimed_at_it(backend):
+    """At η = 0 this put is worth 1e-12. A strike bump of 0.04 deviations costs a percent here."""
+    found = rb.price(
+        rb.RoughBergomi(0.1, 0, -0.9, 0.04), 1, strike=0.28, greeks=True, backend=backend
+    )
+    d = -np.log(0.28) / 0.2 + 0.1
+    for name, value in ("delta", -norm.cdf(-d)), ("vega", norm.pdf(d)):
+        error = found.greeks[f"{name}_stderr"]
+        assert_within(found.greeks[name], value, SIGMAS * error + 0.03 * abs(value))
+        assert error < 0.05 * abs(value)
+
+
+def test_models_that_share_a_curve_share_its_bumps():
+    pieces = 200_000
+    curve = rb.ForwardVariance(np.arange(1, pieces + 1) / pieces, np.linspace(0.03, 0.05, pieces))
+    models = [rb.RoughBergomi(0.1, eta, -0.7, curve) for eta in np.linspace(1, 2, 40)]
+    tracemalloc.start()
+    try:
+        rb.price(models, 1, log_strike=0, greeks=True, paths=64, steps=1, threads=1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < len(models) * curve.values.nbytes  # a copy for each would be twelve times that
 
 
 @pytest.mark.parametrize(("convention", "half"), [("d_plus", -0.5), ("d_minus", 0.5)])

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpu_rbergomi as rb
-from tests.support import ESTIMATORS, MODEL, RESULTS, smile
+from tests.support import ESTIMATORS, MODEL, RESULTS, assert_identical, smile
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_any_valid_input_gives_a_number_or_a_reason(
         model, maturity, k, estimator=estimator, steps=steps, paths=paths, backend=backend
     )
     ok = result.status == "ok"
-    assert np.isfinite(result.price).all()
+    assert (np.isfinite(result.price) & (result.price >= 0)).all()
     assert np.isfinite([result.implied_vol[ok], result.implied_vol_stderr[ok]]).all()
     no_vol = np.isin(result.status, ["no_time_value", "below_intrinsic", "above_maximum"])
     np.testing.assert_array_equal(np.isnan(result.implied_vol), no_vol)
@@ -165,3 +165,24 @@ def test_the_inputs_are_not_shared_with_the_result():
     result = rb.price(MODEL, 1, log_strike=k, paths=64)
     k[0] = 1
     assert result.log_strike.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("terms", [{"strike": [0.9, 1, 1.1]}, {"delta": [0.2, 0.5, 0.8]}])
+def test_a_sequence_of_models_adds_a_first_axis(backend, terms):
+    models = [rb.RoughBergomi(0.3, 1, -0.5, 0.09), MODEL, rb.RoughBergomi(0.3, 1, -0.5, 0.09)]
+    options = {"backend": backend, "paths": 640, "steps": 4, "greeks": True, **terms}
+    found = rb.price(iter(models), [[0.25], [1]], **options)
+    assert found.price.shape == found.vega.shape == found.strike.shape == (3, 2, 3)
+    for place, model in enumerate(models):
+        alone = rb.price(model, [[0.25], [1]], **options)
+        assert_identical(alone, found, place)
+        np.testing.assert_array_equal(alone.vega, found.vega[place])
+    assert found.to_frame().model_index.tolist() == [0] * 6 + [1] * 6 + [2] * 6
+    assert "model_index" not in alone.to_frame()
+
+
+def test_a_sequence_may_have_one_model_or_none():
+    assert rb.price([MODEL], 1, log_strike=0).price.shape == (1,)
+    assert rb.price([], [1, 2], log_strike=0).price.shape == (0, 2)
+    with pytest.raises(rb.InputError, match=r"model\[1\] is 0.1, but must be a RoughBergomi"):
+        rb.price([MODEL, 0.1], 1, log_strike=0)

@@ -57,15 +57,10 @@ def test_things_to_compare_are_timed_in_turn_after_a_warm_up(monkeypatch):
     assert (found, "".join(order)) == ([1, 2], "abababab")
 
 
-def test_the_comparison_with_a_release_tells_whether_the_bits_are_the_same(tmp_path):
-    """This version stands in for the release: as it is, and then on another back end."""
-    (other := tmp_path / "python").write_text(
-        f'#!/bin/sh\nexec "{sys.executable}" "$1" "$2" numpy\n'
-    )
-    other.chmod(0o755)
+def test_the_comparison_with_a_release_gives_the_quality_of_both():
+    """This version stands in for the release."""
     command = sys.executable, "-m", "benchmarks.release", "--only", "tol=1e-3", "--seconds", 0
-    for python, same in (sys.executable, "yes"), (other, "no"):
-        assert succeed(*command, python, cwd=ROOT).stdout.endswith(f"| {same} |\n")
+    assert succeed(*command, sys.executable, cwd=ROOT).stdout.endswith("| 50 ok | 50 ok |\n")
 
 
 def test_the_peer_has_a_column_and_its_law_is_checked(tmp_path):

@@ -28,7 +28,7 @@ def test_other_answers_stay_within_their_errors(native, name):
     for value in (key.removesuffix("_stderr") for key in old if key.endswith("_stderr")):
         if value != "price":  # which the vol stands for, as only a vol's bias is given
             noise = np.hypot(new[f"{value}_stderr"], old[f"{value}_stderr"])
-            bias = np.nansum([each.get(f"{value}_bias", 0) for each in (new, old)], axis=0)
+            bias = sum(np.nan_to_num(each.get(f"{value}_bias", 0)) for each in (new, old))
             assert_within(new[value], old[value], SIGMAS * noise + bias)
     assert (new["status"], new["kind"]) == (old["status"], old["kind"])
 

@@ -95,11 +95,14 @@ def test_a_finished_part_is_kept_and_a_running_one_carries_on(resume):
     pd.testing.assert_frame_equal(found, expected, rtol=1e-5, atol=0)
 
 
-def test_a_run_to_a_tolerance_carries_on_from_its_sums(resume):
-    _, found, expected, simulated = resume("to_a_tolerance")
-    assert simulated == {range(32_768, 40_960): 1}
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-3, atol=0)
-    np.testing.assert_allclose(found.price, expected.price, rtol=1e-6)
+def test_a_run_in_continuous_time_keeps_what_had_finished_and_begins_the_rest_again(resume):
+    """The release's scheme for that is gone. One of the two maturities had met the tolerance."""
+    said, found, expected, _ = resume("to_a_tolerance")
+    kept = found.steps == expected.steps
+    assert f"as they were: {kept.sum()}. Unfinished ones begun again: {(~kept).sum()}." in said
+    assert 0 < kept.sum() < len(kept)
+    np.testing.assert_allclose(found.price[kept], expected.price[kept], rtol=1e-9)
+    np.testing.assert_allclose(found.implied_vol, expected.implied_vol, atol=2 * 4e-4)
 
 
 def test_solved_strikes_and_greeks_are_kept(resume):
@@ -118,14 +121,14 @@ def test_finished_prices_outlive_a_change_of_method(resume, monkeypatch):
 
 def test_strikes_and_greeks_outlive_a_change_of_method_and_of_first_grid(resume, monkeypatch):
     monkeypatch.setattr(EuropeanPricer, "revision", EuropeanPricer.revision + 1)
-    monkeypatch.setattr(settings, "FEWEST_STEPS", 64)
+    monkeypatch.setattr(settings, "FEWEST_STEPS", 128)
     _, found, expected, simulated = resume("deltas_and_greeks")
     assert not simulated
     pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-9, atol=0)
 
 
-@pytest.mark.parametrize("estimator", cases.PAPERS_FIVE)
-def test_the_sums_of_the_papers_estimators_on_a_grid_can_still_be_added_to(estimator):
+@pytest.mark.parametrize("estimator", ["auto", *cases.PAPERS_FIVE])
+def test_the_sums_of_every_estimator_on_a_grid_can_still_be_added_to(estimator):
     _, method, _ = settings.checked_settings(estimator=estimator, steps=8)
-    released = Signature(1, legacy._CHECKSUMS[estimator, False])
+    released = Signature(1, legacy._CHECKSUMS[estimator])
     assert signature(EuropeanPricer(method)).matches(released)

@@ -12,21 +12,23 @@ from gpu_rbergomi.arrays import reverse_bits
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.schemes.exponentials import TOLERANCE, fit_exponentials
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD, sobol_design
-from gpu_rbergomi.schemes.weights import weights
+from gpu_rbergomi.schemes.weights import cell_weights, weights
 
 
 @given(
     st.floats(1e-9, 0.5),
     st.integers(2, 400) | st.sampled_from([4096, 2**16]),
     st.sampled_from(list(TOLERANCE)),
+    st.booleans(),
 )
-def test_the_exponentials_fit_every_weight(hurst, steps, dtype):
-    decays, loadings = fit_exponentials(hurst, steps, dtype)
-    misfit = decays ** np.arange(steps - 1)[:, None] @ loadings - weights(hurst, steps)[1:]
+def test_the_exponentials_fit_every_weight(hurst, steps, dtype, by_cells):
+    decays, loadings = fit_exponentials(hurst, steps, dtype, by_cells)
+    wanted = (cell_weights if by_cells else weights)(hurst, steps)[1:]
+    misfit = decays ** np.arange(steps - 1)[:, None] @ loadings - wanted
     # The fit checks itself on a sample of the weights, which can miss a little.
     assert np.linalg.norm(misfit) <= 1.1 * TOLERANCE[dtype] * steps**hurst
     assert ((decays > 0) & (decays <= 1)).all()
-    assert len(decays) <= (18 if dtype == "float32" else 30)
+    assert len(decays) <= (18 if dtype == "float32" else 30) + 2 * by_cells
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

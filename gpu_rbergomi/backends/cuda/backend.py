@@ -70,7 +70,7 @@ class CupyBackend:
             # Increments, two spectra, the result, and a work area for each of the two plans.
             memory -= 8 * 8 * min(max(paths.FFT_TILE, 4 * steps * SCRAMBLES), 4 * steps * samples)
         # A sample's integrals, its estimator's arrays and its plain columns; then its Sobol point.
-        per_block = samples * (400 * grids + 200 + 32 * steps // SCRAMBLES)
+        per_block = samples * (600 * grids + 200 + 32 * steps // SCRAMBLES)
         by_time = _LAUNCH_STEPS[workload.dtype] // (steps * samples)
         blocks = max(min(int(memory // per_block), by_time, _MOST_SCENARIO_BLOCKS), 1)
         prices = _LAUNCH_PRICES[workload.dtype] // (4 * grids * samples)

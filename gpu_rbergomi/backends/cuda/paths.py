@@ -6,10 +6,10 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, ranges
+from gpu_rbergomi.arrays import Array, Floats, ranges
 from gpu_rbergomi.backends.cuda.draws import Draws
 from gpu_rbergomi.backends.cuda.launch import launch, struct
-from gpu_rbergomi.backends.cuda.source import REAL, TEAM, instance
+from gpu_rbergomi.backends.cuda.source import REAL, TEAMS, instance
 from gpu_rbergomi.backends.types import SCRAMBLES, Functionals, Poll, Process, Simulation
 
 FFT_TILE = 2**21
@@ -17,7 +17,9 @@ FFT_TILE = 2**21
 
 
 def path_functionals(simulation: Simulation, samples: range, poll: Poll) -> Functionals:
-    integrals = cupy.empty((3, simulation.scenarios, len(simulation.grids), 2, len(samples)))
+    integrals = cupy.empty(
+        (simulation.integrals, simulation.scenarios, len(simulation.grids), 2, len(samples))
+    )
     terminal = cupy.zeros(len(samples))
     for place, grid in enumerate(simulation.grids):
         draws = Draws(simulation, grid.steps, samples, None if place else terminal)
@@ -52,7 +54,8 @@ class _Teams:
 
     def __init__(self, simulation: Simulation, processes: Sequence[Process], grid: int) -> None:
         self._grid, self._real = grid, REAL[simulation.dtype]
-        self._size = size = TEAM if any(len(p.scenarios) > 1 for p in processes) else 1
+        self._kind = simulation.integrals
+        self._size = size = TEAMS[self._kind] if any(len(p.scenarios) > 1 for p in processes) else 1
         owners = [(p, start) for p in processes for start in p.scenarios[::size]]
         scenarios = np.array([start for _, start in owners])[:, None] + np.arange(size)
         scenarios[scenarios >= np.array([[p.scenarios.stop] for p, _ in owners])] = -1
@@ -66,15 +69,22 @@ class _Teams:
             if process.exponentials:
                 row[: len(process.exponentials.decays)] = np.transpose(process.exponentials)
 
-        scales, levels = simulation.grids[grid]
-        padded = np.pad(levels, ((0, 0), (0, levels.shape[1] % 2)))[scenarios]
-        if simulation.dtype == "float32":
-            with np.errstate(divide="ignore"):
-                padded = np.log2(padded)
-        by_pair = padded.reshape(len(owners), size, -1, 2).swapaxes(1, 2)
+        def by_pair(by_step: Floats) -> Array:
+            padded = np.pad(by_step, ((0, 0), (0, by_step.shape[1] % 2)))[scenarios]
+            return padded.reshape(len(owners), size, -1, 2).swapaxes(1, 2)
+
+        scales, levels, drifts = simulation.grids[grid]
+        with np.errstate(divide="ignore"):
+            levels = np.log2(by_pair(levels)) if simulation.dtype == "float32" else by_pair(levels)
+        reals = (
+            coefficients,
+            scales[scenarios] * np.log2(np.e),
+            levels,
+            None if drifts is None else by_pair(drifts),
+        )
         self._arrays: list[Any] = [
-            cupy.asarray(np.ascontiguousarray(array, simulation.dtype))
-            for array in (coefficients, scales[scenarios] * np.log2(np.e), by_pair)
+            None if array is None else cupy.asarray(np.ascontiguousarray(array, simulation.dtype))
+            for array in reals
         ]
         self._arrays.append(cupy.asarray(scenarios.astype(np.int32)))
 
@@ -83,6 +93,6 @@ class _Teams:
         out = integrals[0, 0, self._grid, 0, part.start :]
         row_length = 0 if convolved is None else convolved.shape[1]
         teams = struct(*self._arrays, convolved, row_length, out, *strides)
-        name = instance("paths", self._real, draws.source, self._factors, self._size)
+        name = instance("paths", self._real, draws.source, self._kind, self._factors, self._size)
         arguments = draws.argument(part), teams
         launch("paths.cu", name, len(part), *arguments, rows=len(self._arrays[0]))

@@ -10,8 +10,9 @@ OPTIONS = ("--std=c++17", "--fmad=false")
 
 REAL = {"float32": "float", "float64": "double"}
 
-TEAM = 4
-"""Scenarios to a thread of the path kernel, where a Volterra process drives several."""
+TEAMS = {3: 4, 5: 2, 6: 2}
+"""Scenarios to a thread of the path kernel, where a Volterra process drives several, by the number
+of integrals that each keeps. More would not fit in its registers, or its shared memory."""
 
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 

@@ -15,6 +15,7 @@ from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.pricing.european.wings import price_plan
 from gpu_rbergomi.products.european import Contracts, are_calls
 from gpu_rbergomi.rules import LEAST_DELTA, checked, first_index
 
@@ -86,8 +87,7 @@ def solve_strikes(
         plan = Plan.build(
             models, np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
         )
-        found, _ = engine.run(pricer, plan, how)
-        vol = found.vol[plan.row_option].reshape(2, -1)
+        vol = price_plan(plan, how, pricer, engine).found.vol[plan.row_option].reshape(2, -1)
         here, beside = own.miss(pair, vol * np.sqrt(maturity[rows]))
         slope = np.maximum((beside - here) / _NUDGE, 0.1)
         # Where there is no vol, the strike is too far out.

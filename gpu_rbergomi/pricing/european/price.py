@@ -1,7 +1,8 @@
 """The entry point: prices and implied volatilities of European options."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError, ModelWarning, warn
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
 from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets, checked_deltas, solve_strikes
-from gpu_rbergomi.pricing.european.greeks import find_greeks
+from gpu_rbergomi.pricing.european.greeks import Priced, find_greeks
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.european.wings import price_plan
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, Method, checked_settings
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.status import Status
@@ -25,7 +27,7 @@ from gpu_rbergomi.rules import checked_choice
 
 
 def price(
-    model: RoughBergomi,
+    model: RoughBergomi | Sequence[RoughBergomi],
     maturity: ArrayLike,
     *,
     strike: ArrayLike | None = None,
@@ -38,6 +40,7 @@ def price(
     greeks: bool = False,
     paths: float | None = None,
     tol: float | None = None,
+    price_tol: float | None = None,
     max_paths: float | None = None,
     steps: int | None = None,
     max_steps: int | None = None,
@@ -54,7 +57,7 @@ def price(
     """Price European options by Monte Carlo. Arguments up to `discount` broadcast together.
 
     Args:
-        model: The model to price under.
+        model: The model to price under. A sequence of models adds a first axis to the result.
         maturity: In years.
         strike: Give this, `log_strike` or `delta`.
         log_strike: ln(strike / forward).
@@ -67,6 +70,8 @@ def price(
         greeks: Add delta, gamma, vega and the sensitivities to η, ρ and H.
         paths: How many to simulate, counting both halves of a pair. Give this or `tol`.
         tol: The 95% bound on each implied vol's error. The default is 1e-3.
+        price_tol: With it, an option is also done once its price, as a share of the forward, is
+            known this well. That spares the paths that the vols of far wings would take.
         max_paths: The cap on the paths that `tol` may spend on a maturity. The default is 2**24.
         steps: Price the paper's hybrid scheme on this many steps to each maturity. Without it
             the price is the continuous-time model's, and `tol` covers the grid's bias too.
@@ -90,7 +95,7 @@ def price(
     >>> smile.implied_vol.round(2), smile.status.tolist()
     (array([0.3 , 0.21, 0.16]), ['ok', 'ok', 'ok'])
     """
-    model = checked_model(model)
+    models = _checked_models(model)
     if delta is not None:
         if strike is not None or log_strike is not None:
             raise InputError("Give only one of strike, log_strike and delta.")
@@ -106,6 +111,7 @@ def price(
     accuracy, method, hardware = checked_settings(
         paths=paths,
         tol=tol,
+        price_tol=price_tol,
         max_paths=max_paths,
         steps=steps,
         max_steps=max_steps,
@@ -118,16 +124,25 @@ def price(
         devices=devices,
         executor=executor,
     )
-    row_model = np.zeros(contracts.maturity.size, np.int64)
+    row_model = np.arange(len(models)).repeat(contracts.maturity.size)
+    if has_many := not isinstance(model, RoughBergomi):
+        contracts = contracts.repeated(len(models))
     convention, targets = checked_choice("delta_convention", delta_convention, CONVENTIONS), None
     if delta is not None:
         deltas, kinds = np.asarray(delta, float), np.asarray(kind, str)
         deltas, kinds = (np.broadcast_to(a, contracts.shape).ravel() for a in (deltas, kinds))
         targets = Targets(deltas, kinds, convention)
     engine = Engine(hardware, progress)
-    return price_contracts(
-        [model], row_model, contracts, accuracy, method, engine, targets=targets, with_greeks=greeks
+    result = price_contracts(
+        models, row_model, contracts, accuracy, method, engine, targets=targets, with_greeks=greeks
     )
+    return replace(result, model_index=row_model.reshape(contracts.shape)) if has_many else result
+
+
+def _checked_models(given: object) -> list[RoughBergomi]:
+    if isinstance(given, (RoughBergomi, str, bytes, Mapping)) or not isinstance(given, Iterable):
+        return [checked_model(given)]
+    return [checked_model(each, f"model[{place}]") for place, each in enumerate(given)]
 
 
 def price_contracts(
@@ -153,16 +168,15 @@ def price_contracts(
     if targets:
         contracts = solve_strikes(models, row_model, contracts, targets, accuracy, pricer, engine)
     plan = Plan.build(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
-    by_option, spent = engine.run(pricer, plan, accuracy)
+    by_option, spent, aims = price_plan(plan, accuracy, pricer, engine)
     found = take(by_option, plan.row_option.reshape(contracts.shape))
-    effort, sensitivities = take(spent, plan.option_scenario[plan.row_option]), {}
+    effort, sensitivities = take(spent, plan.row_option), {}
     if targets:
         missed = targets.are_missed(contracts, found.vol) & (found.status == Status.OK.value)
         found.status[missed] = Status.UNRESOLVED.value
     if with_greeks:
-        sensitivities = find_greeks(
-            models, row_model, contracts, found.vol.ravel(), effort, accuracy, method, engine
-        )
+        priced = Priced(found.vol.ravel(), *effort, aims[plan.row_option])
+        sensitivities = find_greeks(models, row_model, contracts, priced, accuracy, method, engine)
     return PriceResult(
         maturity=contracts.maturity,
         strike=contracts.strike,

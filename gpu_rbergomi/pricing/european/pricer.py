@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
-    SCRAMBLES,
     Poll,
     Simulation,
     Sums,
@@ -23,15 +23,14 @@ from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import ESTIMATORS, Sample, controls
 from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate
 from gpu_rbergomi.estimators.moments import Moments
-from gpu_rbergomi.estimators.wings import is_pinned_wing
+from gpu_rbergomi.estimators.wings import is_pinned_wing, is_wing
 from gpu_rbergomi.pricing.settings import Method
-from gpu_rbergomi.products.black import unit_vega
-from gpu_rbergomi.products.status import STATUS_DTYPE
-from gpu_rbergomi.schemes import extrapolation
-from gpu_rbergomi.schemes.base import Scenario, Scheme
+from gpu_rbergomi.products.black import ceiling
+from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.schemes.base import Scheme
+from gpu_rbergomi.schemes.cells import CELLS
 from gpu_rbergomi.schemes.discretisation import discretise
 from gpu_rbergomi.schemes.hybrid import HYBRID
-from gpu_rbergomi.schemes.smoothed import SMOOTHED
 from gpu_rbergomi.schemes.sobol import sobol_design
 
 
@@ -40,20 +39,32 @@ class EuropeanPricer:
     """Implements `Pricer`, which documents each member. `tol` is in implied vol."""
 
     method: Method
-    keeps_replicates: bool = False
+    for_differences: bool = False
+    """Whether its prices are to be subtracted. They are then smooth in the model and the strike."""
+    is_aimed: bool = False
+    """Whether every scenario has an aim. If not, none has."""
     revision = 1
+    order = 1.5  # while the coarsest grid is poor, the estimate of the bias falls fast
 
     @property
     def identity(self) -> Mapping[str, object]:
-        return {"product": "european", "replicates": self.keeps_replicates, **asdict(self.method)}
+        kind = {"replicates": self.for_differences, "aimed": self.is_aimed}
+        return {"product": "european", **kind, **asdict(self.method)}
 
     @property
     def _scheme(self) -> Scheme:
-        return SMOOTHED if self.method.continuous else HYBRID
+        return CELLS if self.method.continuous else HYBRID
+
+    @property
+    def _aims_later(self) -> bool:
+        """Whether a far option can have a second run, on paths that are aimed at it."""
+        can_aim = self.method.continuous and ESTIMATORS[self.method.estimator].quasi_random
+        return can_aim and not self.for_differences and not self.is_aimed
 
     def specimen(self) -> Sampler:
         method = replace(self.method, convolution="fft", dtype="float64", seed=0)
-        return EuropeanPricer(method).sampler(specimen_plan(terms=[-0.1, 0.1]), steps=32)
+        plan = specimen_plan(terms=[-0.1, 0.1], aims=self.is_aimed)
+        return replace(self, method=method).sampler(plan, steps=128 if self.is_aimed else 32)
 
     def workload(self, steps: int) -> Workload:
         method, grids = self.method, len(self._scheme.grid_steps(steps))
@@ -63,12 +74,12 @@ class EuropeanPricer:
     def sampler(self, plan: Plan, steps: int) -> Sampler:
         method, scheme, estimator = self.method, self._scheme, ESTIMATORS[self.method.estimator]
         grids = discretise(plan.scenarios, scheme, steps, method.convolution, method.dtype)
-        blends = estimator.blends(scheme.blends(plan.scenarios, steps))
-        if estimator.quasi_random:
-            plain, sobol = controls.every(grids), sobol_design(steps, scheme.has_residual)
-        else:
-            plain, sobol = controls.forward(grids), None
-        simulation = Simulation(method.seed, method.dtype, grids.processes, grids.grids, sobol)
+        blends = estimator.blends(grids.coupling.blends)
+        sobol = sobol_design(steps, not scheme.by_cells) if estimator.quasi_random else None
+        plain = controls.every(grids) if sobol and not self.is_aimed else controls.forward(grids)
+        simulation = Simulation(
+            method.seed, method.dtype, grids.processes, grids.grids, sobol, scheme.by_cells
+        )
 
         def block_sums(backend: Backend, paths: range, poll: Poll) -> Sums:
             legs, blocks = estimator.legs, -(-len(paths) // BLOCK_PATHS)
@@ -89,23 +100,49 @@ class EuropeanPricer:
     def estimate(self, sums: Sums, plan: Plan, spent: Effort) -> EuropeanEstimates:
         moments = Moments.split(sums.options, sums.scenarios, plan.option_scenario)
         estimator = ESTIMATORS[self.method.estimator]
-        return estimate(moments, estimator, plan.maturity, plan.term, self.keeps_replicates)
+        found = estimate(
+            moments,
+            estimator,
+            plan.maturity,
+            plan.term,
+            for_differences=self.for_differences,
+            is_aimed=self.is_aimed,
+        )
+        if self._aims_later:
+            wings = is_wing(plan.term, plan.maturity, found.vol)
+            found.wants_aim[:] = wings & (found.status != Status.HEAVY_TAILS.value)
+        return found
 
     def blank(self, options: int) -> EuropeanEstimates:
-        replicates = np.zeros((options, SCRAMBLES * self.keeps_replicates))
-        numbers, status = np.zeros((6, options)), np.zeros(options, STATUS_DTYPE)
-        return EuropeanEstimates._make([*numbers, status, replicates])
+        return EuropeanEstimates.blank(options, self.for_differences)
 
     def errors(self, found: EuropeanEstimates, plan: Plan, spent: Effort) -> Errors:
-        price_bias = np.nan_to_num(found.vol_bias * unit_vega(found.vol, plan.maturity, plan.term))
+        biases = np.fmax([found.vol_bias, found.vol_bias_stderr, np.abs(found.price_bias)], 0)
+        bias, bias_stderr, price_bias = biases
         price_error = Z_95 * found.price_stderr + price_bias
+        is_pinned = found.wants_aim  # which is every wing, if there is to be a second run
+        if not self._aims_later:
+            is_pinned = is_pinned_wing(plan.term, plan.maturity, found.vol, price_error)
+        if (in_doubt := found.status != Status.OK.value).any():
+            grid_is_to_blame = price_bias > np.maximum(found.price / 2, 3 * found.price_stderr)
+            bias[in_doubt] = bias_stderr[in_doubt] = 0
+            bias[in_doubt & grid_is_to_blame] = np.inf
+            unseen = self._unseen(found.price + price_error, plan, spent)
+            price_error = np.where(in_doubt, price_error + unseen, price_error)
+            price_error[found.status == Status.HEAVY_TAILS.value] = np.inf
         return Errors(
             stderr=found.vol_stderr,
-            bias=np.nan_to_num(found.vol_bias),
-            bias_stderr=np.nan_to_num(found.vol_bias_stderr),
+            bias=bias,
+            bias_stderr=bias_stderr,
             status=found.status,
-            is_pinned=is_pinned_wing(plan.term, plan.maturity, found.vol, price_error),
+            is_pinned=is_pinned,
+            has_better_run=found.wants_aim,
+            price_error=price_error,
         )
 
-    def order(self, scenario: Scenario, steps: int) -> float:
-        return extrapolation.order(scenario, steps)
+    def _unseen(self, seen: Floats, plan: Plan, spent: Effort) -> Floats:
+        """What the paths that were not drawn may add to a price that few paths carry. What none of
+        n paths did has a chance below 3 / n, but aimed paths miss far less."""
+        if self.is_aimed:
+            return 10 * seen
+        return np.asarray(3 * ceiling(plan.term) / spent.paths[plan.option_scenario])

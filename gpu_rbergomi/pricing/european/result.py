@@ -39,7 +39,7 @@ class PriceResult:
 
     greeks: Mapping[str, Floats]
     """Empty unless asked for. Each is an attribute too: `delta`, `gamma`, `vega`, `d_eta`, `d_rho`
-    and `d_hurst`, and each with `_stderr` after it."""
+    and `d_hurst`, and each with `_stderr` or `_bias` after it."""
 
     paths: int
     """The most that any option used. Both halves of a pair count."""
@@ -51,6 +51,8 @@ class PriceResult:
     dtype: str
     seed: int
     seconds: float
+    model_index: Integers | None = None
+    """Each option's place in the sequence of models, if a sequence was priced."""
 
     def __getattr__(self, name: str) -> Floats:
         if name in vars(self).get("greeks", ()):
@@ -70,6 +72,8 @@ class PriceResult:
 
         names = "maturity strike log_strike kind forward discount"
         terms = {name: getattr(self, name).ravel() for name in names.split()}
+        if self.model_index is not None:
+            terms = {"model_index": self.model_index.ravel(), **terms}
         return pd.DataFrame(terms | self.columns())
 
     def __repr__(self) -> str:

@@ -83,13 +83,14 @@ def price_vix(
     kinds = np.broadcast_to(np.asarray(kind, str), terms.shape).ravel()
     is_call = are_calls(kinds, np.log(strikes / found.future))
     price, price_stderr = found.price(strikes, is_call)
+    intrinsic = np.maximum(np.where(is_call, 1, -1) * (found.future - strikes), 0)
     arrays: dict[str, Any] = {
         "maturity": times,
         "strike": strikes,
         "kind": np.where(is_call, "call", "put"),
         "future": found.future,
         "future_stderr": np.sqrt(found.future_variance),
-        "price": terms.discount.ravel() * price,
+        "price": terms.discount.ravel() * np.maximum(price, intrinsic),
         "price_stderr": terms.discount.ravel() * price_stderr,
         "implied_vol": found.vol,
         "implied_vol_stderr": found.vol_stderr,

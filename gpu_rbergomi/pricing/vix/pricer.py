@@ -17,7 +17,6 @@ from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import vix
 from gpu_rbergomi.estimators.vix import VixEstimates
 from gpu_rbergomi.estimators.wings import is_pinned_wing
-from gpu_rbergomi.schemes.base import Scenario
 from gpu_rbergomi.schemes.vix import FEWEST_NODES, VixLaw, quadrature_bias, vix_law
 
 _STEPS_A_NODE = 5  # a node is array code, and takes as long as several steps of a fused path
@@ -30,6 +29,7 @@ class VixPricer:
     window: float
     seed: int
     revision = 1
+    order = 2.0  # that of a jump in the curve, which falls between two nodes
 
     @property
     def identity(self) -> Mapping[str, object]:
@@ -74,19 +74,16 @@ class VixPricer:
         bias = np.array([quadrature_bias(scenario, self.window, law) for scenario, law in laws])
         log_strike = np.log(plan.term / found.future)
         _, stderr = found.price(plan.term, is_call=log_strike > 0)
+        price_error = Z_95 * stderr / found.future
         return Errors(
             stderr=found.vol_stderr,
             bias=bias[plan.option_scenario],
             bias_stderr=np.zeros(len(plan.term)),
             status=found.status,
-            is_pinned=is_pinned_wing(
-                log_strike, plan.maturity, found.vol, Z_95 * stderr / found.future
-            ),
+            is_pinned=is_pinned_wing(log_strike, plan.maturity, found.vol, price_error),
+            has_better_run=np.zeros(len(plan.term), bool),
+            price_error=price_error,
         )
-
-    def order(self, scenario: Scenario, steps: int) -> float:
-        """That of a jump in the curve, which falls between two nodes."""
-        return 2.0
 
     def _laws(self, plan: Plan, spent: Effort) -> list[VixLaw]:
         grids = zip(plan.scenarios, spent.steps.tolist(), strict=True)

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import pytest
 
 from benchmarks import gpu_budget, sass
-from gpu_rbergomi.backends.cuda.source import TEAM, instance, source
+from gpu_rbergomi.backends.cuda.source import TEAMS, instance, source
 
 pytestmark = pytest.mark.skipif(find_spec("cupy") is None, reason="CuPy is not installed")
 ARCHITECTURES = pytest.mark.parametrize("architecture", sass.ARCHITECTURES)
@@ -17,10 +17,11 @@ def instances(real):
     sobol, with_residuals = (instance("SobolSource", real, flag) for flag in ("false", "true"))
     return {
         "paths.cu": [
-            instance("paths", real, philox, 0, 1),
-            instance("paths", real, merged, 10, TEAM),
-            instance("paths", real, sobol, 30 if real == "double" else 18, TEAM),
-            instance("paths", real, with_residuals, 16, 1),
+            instance("paths", real, philox, 3, 0, 1),
+            instance("paths", real, merged, 5, 10, TEAMS[5]),
+            instance("paths", real, philox, 3, 10, TEAMS[3]),
+            instance("paths", real, sobol, 6, 30 if real == "double" else 18, TEAMS[6]),
+            instance("paths", real, with_residuals, 3, 16, 1),
             *(instance("increments", real, kind) for kind in (philox, merged, with_residuals)),
             *(instance(name, real) for name in ("normals", "point_visits", "scramble_visits")),
             instance("philox_words"),

@@ -1,0 +1,230 @@
+// The terms of a tile of samples: their values on each grid and leg, blended into columns.
+#pragma once
+#include "black.h"
+#include "formula.h"
+#include "lanes.h"
+#include "paths.h"
+#include "sobol.h"
+#include "tasks.h"
+
+namespace rb {
+
+constexpr int TILE = 4 * SCRAMBLES;
+using Column = double[MAX_BLENDS][TILE];  // a term's value for each blend and sample
+
+template <class Real>
+class TermTile {
+ public:
+  // Takes in what no strike changes. Lanes past the last sample get a likelihood of 0, which makes
+  // every term 0 there.
+  void load(const SumTask& task, int64 scenario, int64 block, int64 offset) {
+    task_ = &task, scenario_ = scenario, first_ = block * task.samples + offset;
+    lanes_ = int(smaller<int64>(TILE, task.samples - offset));
+    for (int leg = 0; leg < task.legs; ++leg) {
+      const int64 row =
+          scenario * task.likelihood_scenario_stride + leg * task.likelihood_leg_stride;
+      copy(task.likelihood + row + first_, likelihood_[leg]);
+      for (int grid = 0; grid < task.grids; ++grid) {
+        load_integrals(grid, leg);
+        for (int term = 0; term < task.black_terms; ++term) load_black_term(term, grid, leg);
+      }
+    }
+  }
+
+  // The constant 1, and the likelihood less 1.
+  void first_terms(Column& one, Column& likelihood) const {
+    const double *first = likelihood_[0], *last = likelihood_[task_->legs - 1];
+    for (int blend = 0; blend < task_->blends; ++blend) {
+      for (int lane = 0; lane < TILE; ++lane) {
+        one[blend][lane] = lane < lanes_ ? 1 : 0;
+        likelihood[blend][lane] = (first[lane] + last[lane]) / 2 - one[blend][lane];
+      }
+    }
+  }
+
+  void plain_term(int term, Column& column) {
+    const double* formula = task_->coefficients + term * task_->scenarios * task_->grids * 6;
+    for (int grid = 0; grid < task_->grids; ++grid) {
+      for (int leg = 0; leg < task_->legs; ++leg) {
+        Real* out = values_[grid][leg];
+        evaluate(formula, grid, leg, out);
+        if (task_->exponential[term]) each([&](int i) { out[i] = exponential_term(out[i]); });
+      }
+    }
+    blend(values_, column);
+  }
+
+  // `centres` has what is taken off the price on each grid.
+  void black_term(int term, const Strike<Real>& strike, const double* centres, Column& column) {
+    // Taking a centre off can cancel all of a float's digits.
+    if (sizeof(Real) == sizeof(double) || centres[0] == 0) {
+      price(term, strike, centres, values_);
+      if (sizeof(Real) == sizeof(double) || is_within_range()) return blend(values_, column);
+    }
+    price(term, strike, centres, wide_values_);
+    blend(wide_values_, column);
+  }
+
+ private:
+  template <class Number>
+  using Values = Number[MAX_GRIDS][2][TILE];
+
+  struct Integrals {
+    alignas(64) Real of[CELLS][TILE], typical_vol[TILE];
+  };
+
+  struct Lognormals {
+    alignas(64) Real spot_high[TILE], spot_low[TILE], log_spot[TILE], deviation[TILE];
+    alignas(64) Real inverse_deviation[TILE], lift[TILE], lean[TILE];
+    bool reflects;
+
+    RB_INLINE Lognormal<Real> operator[](int i) const {
+      return {{spot_high[i], spot_low[i]}, log_spot[i], deviation[i],
+              inverse_deviation[i],        lift[i],     lean[i]};
+    }
+  };
+
+  template <class Work>
+  static RB_INLINE void each(Work work) {
+    RB_VECTORISE
+    for (int lane = 0; lane < TILE; ++lane) work(lane);
+  }
+
+  template <class Number>
+  RB_INLINE void copy(const double* from, Number (&to)[TILE]) const {
+    if (lanes_ == TILE) return each([&](int lane) { to[lane] = Number(from[lane]); });
+    for (int lane = 0; lane < TILE; ++lane) to[lane] = lane < lanes_ ? Number(from[lane]) : 0;
+  }
+
+  // Where the tile begins in an array of shape [scenarios][grids][legs][blocks][samples].
+  int64 start(int grid, int leg, int64 legs) const {
+    const int64 row = (scenario_ * task_->grids + grid) * legs + leg;
+    return row * task_->blocks * task_->samples + first_;
+  }
+
+  void load_integrals(int grid, int leg) {
+    const int64 size = task_->scenarios * task_->grids * 2 * task_->blocks * task_->samples;
+    Integrals& out = integrals_[grid][leg];
+    for (int row = 0; row < smaller<int64>(task_->kind, CELLS); ++row) {
+      copy(task_->integrals + row * size + start(grid, leg, 2), out.of[row]);
+    }
+    if (task_->kind == LEFT_POINT) return;
+    each([&](int i) { out.typical_vol[i] = typical_vol(out.of[VARIANCE][i], out.of[CUBES][i]); });
+  }
+
+  RB_INLINE void evaluate(const double* formulas, int grid, int leg, Real* out) const {
+    const auto c = formula<Real>(formulas + 6 * (scenario_ * task_->grids + grid));
+    const auto& in = integrals_[grid][leg].of;
+    const Real* typical = integrals_[grid][leg].typical_vol;
+    const auto linear = [&](int i) {
+      return c.linear(in[MARTINGALE][i], in[VARIANCE][i], in[VOL][i]);
+    };
+    if (c.on_cubes == 0) return each([&](int i) { out[i] = linear(i); });
+    each([&](int i) { out[i] = c.with_cubes(linear(i), in[CUBES][i], typical[i]); });
+  }
+
+  void read(const PathValues& given, int grid, int leg, Real (&out)[TILE]) const {
+    if (given.formula) return evaluate(given.formula, grid, leg, out);
+    copy(given.values + start(grid, leg, task_->legs), out);
+  }
+
+  void load_black_term(int term, int grid, int leg) {
+    const BlackTerm& given = task_->black[term];
+    Lognormals& out = paths_[term][grid][leg];
+    alignas(64) Real variance[TILE], added[TILE] = {}, skew[TILE] = {};
+    read(given.log_spot, grid, leg, out.log_spot);
+    read(given.variance, grid, leg, variance);
+    if (given.correction) {
+      const auto c = correction<Real>(given.correction + 3 * (scenario_ * task_->grids + grid));
+      const auto& in = integrals_[grid][leg].of;
+      each([&](int i) {
+        added[i] = c.added_variance(in[CUBES][i], in[LEVERAGE][i]);
+        skew[i] = c.skew(in[CUBES][i]);
+      });
+    }
+    int reflecting = 0;
+    each([&](int i) {
+      const Lognormal<Real> path = lognormal(out.log_spot[i], variance[i], added[i], skew[i]);
+      out.spot_high[i] = path.spot.high, out.spot_low[i] = path.spot.low;
+      out.deviation[i] = path.deviation, out.inverse_deviation[i] = path.inverse_deviation;
+      out.lift[i] = path.lift, out.lean[i] = path.lean;
+      reflecting |= path.deviation > 1;
+    });
+    out.reflects = reflecting;
+  }
+
+  template <class Wide>
+  void price(int term, const Strike<Real>& strike, const double* centres, Values<Wide>& values) {
+    for (int grid = 0; grid < task_->grids; ++grid) {
+      for (int leg = 0; leg < task_->legs; ++leg) {
+        const Lognormals& in = paths_[term][grid][leg];
+        in.reflects ? price<true>(in, strike, Wide(centres[grid]), values[grid][leg])
+                    : price<false>(in, strike, Wide(centres[grid]), values[grid][leg]);
+      }
+    }
+  }
+
+  template <bool Reflects, class Wide>
+  static void price(const Lognormals& in, const Strike<Real> strike, Wide centre, Wide* out) {
+    alignas(64) Real ratio[TILE], near[TILE], far[TILE], gap[TILE];
+    const auto at = [&](int i) { return distance<Reflects>(ratio[i], in.deviation[i]); };
+    each([&](int i) {
+      ratio[i] = moneyness(in[i], strike);
+      const MillsArguments<Real> v = mills_arguments(at(i), in.deviation[i]);
+      near[i] = v.near, far[i] = v.far, gap[i] = v.gap;
+    });
+    each([&](int i) {
+      gap[i] = mills_difference<Real>({near[i], far[i], gap[i]}, at(i).is_reflected);
+    });
+    each([&](int i) { out[i] = value<Wide>(price_from(in[i], strike, at(i), gap[i])) - centre; });
+  }
+
+  // Whether the prices that a float rounds to 0 are negligible beside the largest of the tile.
+  bool is_within_range() const {
+    int large = 0;
+    for (int leg = 0; leg < task_->legs; ++leg) {
+      each([&](int i) { large |= magnitude(values_[0][leg][i]) > Real(1e-25); });
+    }
+    return large;
+  }
+
+  template <class Number>
+  void blend(const Values<Number>& values, Column& column) const {
+    const int64 grids = task_->grids, legs = task_->legs;
+    for (int blend = 0; blend < task_->blends; ++blend) {
+      const double* weights =
+          task_->blend_weights + (scenario_ * task_->blends + blend) * grids * legs;
+      for (int leg = 0; leg < legs; ++leg) {
+        grids == 1 ? add_leg<1>(values, weights, leg, column[blend])
+                   : add_leg<MAX_GRIDS>(values, weights, leg, column[blend]);
+      }
+    }
+  }
+
+  template <int Grids, class Number>
+  RB_INLINE void add_leg(const Values<Number>& values, const double* weights, int leg,
+                         double* out) const {
+    Number shares[Grids];
+    for (int grid = 0; grid < Grids; ++grid) shares[grid] = weights[grid * task_->legs + leg];
+    const auto blended = [&](int i) {
+      Number sum = shares[0] * values[0][leg][i];
+      RB_UNROLL
+      for (int grid = 1; grid < Grids; ++grid)
+        sum = mul_add(shares[grid], values[grid][leg][i], sum);
+      return double(sum);
+    };
+    if (leg == 0) return each([&](int i) { out[i] = blended(i) * likelihood_[leg][i]; });
+    each([&](int i) { out[i] = mul_add(blended(i), likelihood_[leg][i], out[i]); });
+  }
+
+  const SumTask* task_;
+  int64 scenario_, first_;
+  int lanes_;
+  Integrals integrals_[MAX_GRIDS][2];
+  Lognormals paths_[MAX_BLACK_TERMS][MAX_GRIDS][2];
+  alignas(64) double likelihood_[2][TILE];
+  alignas(64) Values<Real> values_;
+  alignas(64) Values<double> wide_values_;
+};
+
+}  // namespace rb

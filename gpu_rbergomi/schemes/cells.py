@@ -1,0 +1,60 @@
+"""The scheme for continuous time. Each step is a *cell*, and takes its vol from the average of Y
+over the cell, as far as the grid's normals show it. docs/method.md derives what is done here."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.schemes import extrapolation
+from gpu_rbergomi.schemes.base import Coupling
+from gpu_rbergomi.schemes.hidden import hidden_part
+
+
+class CellScheme:
+    """Implements `Scheme`."""
+
+    name = "cells"
+    by_cells = True
+
+    def compensator(self, hurst: float, variance: Floats) -> Floats:
+        """That of the process as simulated, which makes E[V] = ξ exactly."""
+        return variance
+
+    def grid_steps(self, finest: int) -> tuple[int, ...]:
+        return extrapolation.grid_steps(finest)
+
+    def coupling(
+        self, hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]
+    ) -> Coupling:
+        hidden, squared = hidden_part(tuple(hurst.tolist())), scales * scales
+        slope = scales * hidden.own_weight
+        stretch = np.hypot(1, slope)
+        # The part of √V that a cell hides drives the price independently of the grid's normals,
+        # which is the same as a smaller ρ.
+        damping = np.exp(-0.5 * squared * hidden.variance)
+        seen = rho * np.minimum(damping * stretch, 1)
+
+        # What the grid lacks of E[M A] and of E[M I], for each unit of E[I] and of E[B]; and what
+        # it has too much of in E[M³].
+        with_vol, with_variance = 2 * scales * hidden.shortfall(np.array([squared / 2, squared]))
+        damped = rho * damping
+        surplus, on_leverage = 2 / 3 * (damped * slope) ** 3, damped * damped * with_vol
+        skew = damped * (with_variance - on_leverage * (1 + 2 * slope * slope)) - surplus
+
+        fading = _fading(on_leverage, skew, 1 - seen * seen, steps)
+        correction = (np.array([-surplus, on_leverage, skew]) * fading).transpose(1, 2, 0)
+        return Coupling(
+            seen, extrapolation.blends(hurst, squared, damping), slope / stretch, correction
+        )
+
+
+def _fading(on_leverage: Floats, skew: Floats, left: Floats, steps: Sequence[int]) -> Floats:
+    """The correction is the first term of a series. Where it is not small beside the share of the
+    variance that is `left` to Black's formula, it would add only noise: at ρ = ±1 near H = ½."""
+    left = np.maximum(left, 1e-12)
+    squared_size = (on_leverage * on_leverage + skew * skew / left) / (left * left * steps)
+    return np.asarray(1 / (1 + squared_size * squared_size))
+
+
+CELLS = CellScheme()
