@@ -13,13 +13,14 @@ from gpu_rbergomi.calibration.fit import Fit
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.calibration.surface import Surface
 from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
+from gpu_rbergomi.calibration.uncertainty import uncertainties
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
 from gpu_rbergomi.products.european import Contracts
@@ -31,7 +32,7 @@ BOUNDS = {"hurst": (0.01, 0.5), "eta": (0.05, 6.0), "rho": (-1.0, 1.0)}
 _START = {"hurst": 0.15, "eta": 1.6, "rho": -0.6}
 
 _FINEST_GRID = 2048
-_USUAL_PRICINGS = 40
+_USUAL_PRICINGS = 15
 _POOR_RMSE = 0.02
 
 
@@ -42,6 +43,7 @@ def calibrate(
     eta: float | None = None,
     rho: float | None = None,
     xi: float | ForwardVariance | None = None,
+    initial: RoughBergomi | Calibration | None = None,
     fit_curve: bool = True,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     min_delta: float = MIN_DELTA,
@@ -62,18 +64,20 @@ def calibrate(
     Args:
         quotes: A file, a DataFrame or `Quotes`.
         hurst: Given a value, this parameter is fixed at it. Likewise `eta`, `rho` and `xi`.
+        initial: A model, or an earlier fit, whose H, η and ρ the search starts from.
         fit_curve: Move the curve so that at-the-money vols match. If false, it stays the curve
             of the market's variance swaps.
         bounds: For any of "hurst", "eta" and "rho", its lowest and highest value.
         min_delta: Quotes from this delta to 1 less it are fitted.
         min_maturity: With `max_maturity`, the range that is fitted, in years.
-        paths: For each pricing within the fit. The report takes four times as many.
+        paths: For the last steps of the fit, and for the report. The search takes fewer.
         steps: Fit the hybrid scheme on this grid, and not the continuous-time model.
         **reading: The keywords of `read_quotes`. The rest are those of `price`.
     """
     started = time.perf_counter()
     fixed = {"hurst": hurst, "eta": eta, "rho": rho}
     free = {name: limits for name, limits in _checked_bounds(bounds).items() if fixed[name] is None}
+    guess = _START if initial is None else _shape_of(initial)
     accuracy, method, hardware = checked_settings(
         paths=paths,
         steps=steps,
@@ -98,7 +102,7 @@ def calibrate(
         )
 
     swaps = variance_swaps(market)
-    first: dict[str, Any] = fixed | {name: np.clip(_START[name], *free[name]) for name in free}
+    first: dict[str, Any] = fixed | {name: np.clip(guess[name], *free[name]) for name in free}
     start = RoughBergomi(
         **first, xi=positive_curve(swaps.maturity, swaps.rate) if xi is None else xi
     )
@@ -107,20 +111,21 @@ def calibrate(
     def tick() -> None:
         if progress:
             done = next(counter)
-            progress(done, max(_USUAL_PRICINGS, done + 10))
+            progress(done, max(_USUAL_PRICINGS, done + 3))
 
     engine = Engine(hardware)
     fit = Fit(Surface(chosen, engine), start, free, fit_curve, accuracy, method, tick)
     fit.run()
-    finer = replace(fit.accuracy, paths=4 * (accuracy.paths or 0))
+    from_noise, from_quotes = uncertainties(fit)
     row_model = np.zeros(len(chosen), np.int64)
     contracts = Contracts.build(maturity=chosen.maturity, log_strike=chosen.log_strike)
     result = Calibration(
         model=fit.model,
-        stderr=fit.stderr(),
+        stderr=from_noise,
+        quote_stderr=from_quotes,
         quotes=chosen,
         repriced=price_contracts(
-            [fit.model], row_model, contracts, finer, method.reseeded(1), engine
+            [fit.model], row_model, contracts, fit.accuracy, method.reseeded(1), engine
         ),
         variance_swaps=swaps,
         converged=fit.converged,
@@ -128,6 +133,11 @@ def calibrate(
         seconds=time.perf_counter() - started,
     )
     return replace(result, warnings=list(_warnings(result, free, uses_swaps=xi is None)))
+
+
+def _shape_of(initial: RoughBergomi | Calibration) -> dict[str, float]:
+    model = initial.model if isinstance(initial, Calibration) else checked_model(initial, "initial")
+    return {name: getattr(model, name) for name in BOUNDS}
 
 
 def _checked_bounds(

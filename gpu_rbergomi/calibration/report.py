@@ -23,6 +23,9 @@ class Calibration:
     model: RoughBergomi
     stderr: Mapping[str, float]
     """The Monte Carlo standard error of each parameter that was free."""
+    quote_stderr: Mapping[str, float] | None = None
+    """The standard error of each that comes from the quotes: their spreads, and their scatter about
+    the fit. It is usually the larger. A fit that release 0.1 made has None."""
     quotes: Quotes
     """Those that were fitted. Its `notes` and `dropped` say how they were read and chosen."""
     repriced: PriceResult

@@ -1,26 +1,37 @@
-"""A model's vols at the quotes, as a smooth function of its parameters."""
+"""A model's vols at the quotes, as a smooth function of its parameters.
 
-import warnings
-from collections.abc import Callable, Sequence
+*Smiles* are the vols at each expiry's nodes, of shape (..., expiries, nodes).
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.arrays import Floats, Integers, take
 from gpu_rbergomi.engine.accuracy import Accuracy
+from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
-from gpu_rbergomi.errors import ModelWarning
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
-from gpu_rbergomi.pricing.european.price import price_contracts
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.settings import Method
-from gpu_rbergomi.products.european import Contracts
+from gpu_rbergomi.products.black import unit_vega
 
 # A smile is priced at this many strikes, however many are quoted, and splined between them.
-_NODES = 13
+_NODES = 11
 _MARGIN = 1.1  # they reach this far beyond the quotes, for the stretch in `vols`
 _NOISIEST = 0.05
 
-Smile = Callable[[Floats], Floats]
+
+class Priced(NamedTuple):
+    smiles: Floats
+    """With a first axis for the models."""
+    noise: Floats
+    """How those move as each Sobol scramble is left out, in an axis before the models'."""
+    bias: float
+    """What is sure of the grid's remaining bias, but for the worst tenth of the nodes."""
 
 
 class Surface:
@@ -28,79 +39,100 @@ class Surface:
 
     def __init__(self, quotes: Quotes, engine: Engine) -> None:
         self.quotes, self._engine = quotes, engine
-        self._smiles = [where for _, where in quotes.expiries()]
-        self.maturity = np.array([maturity for maturity, _ in quotes.expiries()])
-        self._nodes = np.array([self._nodes_for(where) for where in self._smiles])
+        self.maturity, first, self.expiry = np.unique(
+            quotes.maturity, return_index=True, return_inverse=True
+        )
+        self._expiries = np.arange(len(first))
+        lowest = quotes.log_strike[first]
+        highest = np.maximum.reduceat(quotes.log_strike, first)
+
+        # The nodes are even in asinh(k / scale), and so closer where a rough smile bends most.
+        width = np.minimum.reduceat(quotes.mid, first) * np.sqrt(self.maturity)
+        ends = _MARGIN * np.array([np.minimum(lowest, -width / 2), np.maximum(highest, width / 2)])
+        self._scale = 2 * width
+        self._low, high = np.arcsinh(ends / self._scale)
+        self._spacing = (high - self._low) / (_NODES - 1)
+        self._nodes = self._scale[:, None] * np.sinh(np.linspace(self._low, high, _NODES).T)
+
         # The level of a smile is matched at the money, or at the quote nearest to it.
-        self._anchors = [float(np.clip(0, *quotes.log_strike[w][[0, -1]])) for w in self._smiles]
-        self.bias = 0.0
-        """The grid's remaining bias in the last pricing, but for the worst tenth of the nodes."""
+        self._anchors = np.clip(0, lowest, highest)
+        self.anchor_shares = np.concatenate(
+            [
+                _shares(anchor, quotes.log_strike[where])
+                for anchor, (_, where) in zip(self._anchors, quotes.expiries(), strict=True)
+            ]
+        )
+        """Each quote's part in the market's vol at its expiry's anchor."""
+        self.anchor_vols = np.add.reduceat(self.anchor_shares * quotes.mid, first)
 
-    def price(
-        self, models: Sequence[RoughBergomi], accuracy: Accuracy, method: Method
-    ) -> list[list[Smile]]:
-        """Each model's smiles. Models priced together share the random numbers; those with one H
-        share the convolution too, and those that differ only in ρ the whole path."""
-        from scipy.interpolate import CubicSpline
+    def price(self, models: Sequence[RoughBergomi], accuracy: Accuracy, method: Method) -> Priced:
+        """Models priced together share the random numbers; those with one H share the convolution
+        too, and those that differ only in ρ the whole path."""
+        shape = len(models), *self._nodes.shape
+        k, maturity = (np.broadcast_to(a, shape) for a in (self._nodes, self.maturity[:, None]))
+        row_model = np.arange(len(models)).repeat(self._nodes.size)
+        plan = Plan.build(models, row_model, maturity.ravel(), k.ravel())
+        by_option, _ = self._engine.run(
+            EuropeanPricer(method, for_differences=True), plan, accuracy
+        )
+        found = take(by_option, plan.row_option.reshape(shape))
 
-        nodes = np.broadcast_to(self._nodes, (len(models), *self._nodes.shape))
-        contracts = Contracts.build(maturity=self.maturity[:, None], log_strike=nodes)
-        row_model = np.repeat(np.arange(len(models)), self._nodes.size)
-        with warnings.catch_warnings(action="ignore", category=ModelWarning):
-            result = price_contracts(models, row_model, contracts, accuracy, method, self._engine)
-        self.bias = float(np.quantile(np.nan_to_num(result.implied_vol_bias), 0.9))
-        # Where few paths reach, a vol is mostly noise.
-        usable = np.where(result.implied_vol_stderr < _NOISIEST, result.implied_vol, np.nan)
-        return [
-            [CubicSpline(k, _filled(k, vol)) for k, vol in zip(self._nodes, vols, strict=True)]
-            for vols in usable
-        ]
+        usable = found.vol_stderr < _NOISIEST  # where few paths reach, a vol is mostly noise
+        smiles, vega = np.where(usable, found.vol, np.nan), unit_vega(found.vol, maturity, k)
+        for place in zip(*np.nonzero(~usable.all(axis=-1)), strict=True):
+            smiles[place] = _filled(k[place], smiles[place])
+        moves = (np.moveaxis(found.replicates, -1, 0) - found.price) / np.where(
+            usable, vega, np.inf
+        )
+        sure_bias = np.nan_to_num(found.vol_bias - found.vol_bias_stderr)
+        return Priced(smiles, moves, float(np.quantile(sure_bias, 0.9)))
 
-    def levels(self, smiles: Sequence[Smile]) -> Floats:
+    def levels(self, smiles: Floats) -> Floats:
         """By what each expiry's vols must be multiplied for its anchor to match the market."""
-        found = np.ones(len(smiles))
-        for place, (smile, where, k) in enumerate(
-            zip(smiles, self._smiles, self._anchors, strict=True)
-        ):
-            market = np.interp(k, self.quotes.log_strike[where], self.quotes.mid[where])
-            for _ in range(4 if k else 1):
-                found[place] = market / self._at(place, smile, np.array(k / found[place]))
+        found = np.ones(smiles.shape[:-1])
+        for _ in range(4 if self._anchors.any() else 1):
+            found = self.anchor_vols / self._at(smiles, self._expiries, self._anchors / found)
         return found
 
-    def atm_variances(self, smiles: Sequence[Smile]) -> Floats:
+    def atm_variances(self, smiles: Floats) -> Floats:
         """Each expiry's total implied variance at the money."""
-        vols = np.array([self._at(i, smile, np.array(0.0)) for i, smile in enumerate(smiles)])
+        vols = self._at(smiles, self._expiries, np.zeros(smiles.shape[:-1]))
         return np.asarray(vols**2 * self.maturity)
 
-    def vols(self, smiles: Sequence[Smile], levels: Floats) -> Floats:
+    def vols(self, smiles: Floats, levels: Floats) -> Floats:
         """At the quotes, as if each expiry's variance were multiplied by its level squared.
 
         To leading order that stretches a smile by the level, in strike and in vol. So the curve
         can follow the parameters within a fit, with nothing simulated again.
         """
-        return np.concatenate(
-            [
-                level * self._at(place, smile, self.quotes.log_strike[where] / level)
-                for place, (smile, where, level) in enumerate(
-                    zip(smiles, self._smiles, levels, strict=True)
-                )
-            ]
-        )
+        level = levels[..., self.expiry]
+        return level * self._at(smiles, self.expiry, self.quotes.log_strike / level)
 
-    def _at(self, place: int, smile: Smile, k: Floats) -> Floats:
+    def _at(self, smiles: Floats, expiry: Integers, k: Floats) -> Floats:
         """Continued along its last slope beyond the nodes, where a cubic would run wild."""
-        inside = np.clip(k, *self._nodes[place, [0, -1]])
-        nudge = 1e-6 * np.sign(k - inside)
-        slope = (smile(inside) - smile(inside - nudge)) / 1e-6
-        return np.asarray(np.maximum(smile(inside) + slope * np.abs(k - inside), 1e-3))
+        place = (np.arcsinh(k / self._scale[expiry]) - self._low[expiry]) / self._spacing[expiry]
+        piece = np.floor(place + 1).clip(0, _NODES).astype(np.int64)
+        first = np.arange(0, smiles.size // _NODES).reshape(smiles.shape[:-1])[..., expiry]
+        cubics = (smiles.reshape(-1, _NODES) @ _spline()).reshape(-1, 4)
+        a, b, c, d = np.moveaxis(cubics.take(first * (_NODES + 1) + piece, axis=0), -1, 0)
+        x = place - np.maximum(piece - 1, 0)
+        return np.asarray(np.maximum(((a * x + b) * x + c) * x + d, 1e-3))
 
-    def _nodes_for(self, where: slice) -> Floats:
-        """Closer together near the money, where a rough smile bends most."""
-        k = self.quotes.log_strike[where]
-        width = self.quotes.mid[where].min() * np.sqrt(self.quotes.maturity[where][0])
-        ends = _MARGIN * min(k[0], -width / 2), _MARGIN * max(k[-1], width / 2)
-        low, high = np.arcsinh(np.array(ends) / (2 * width))
-        return np.asarray(2 * width * np.sinh(np.linspace(low, high, _NODES)))
+
+@cache
+def _spline() -> Floats:
+    """From the vols at the nodes to the coefficients of a line, of the cubics, and of a line."""
+    from scipy.interpolate import CubicSpline
+
+    spline, nothing = CubicSpline(np.arange(_NODES), np.eye(_NODES)), np.zeros(_NODES)
+    left, right = ([[nothing, nothing, spline(x, 1), spline(x)]] for x in (0, _NODES - 1))
+    return np.concatenate([left, spline.c.swapaxes(0, 1), right]).reshape(-1, _NODES).T
+
+
+def _shares(at: float, k: Floats) -> Floats:
+    """The weights of a linear interpolation."""
+    places = np.arange(len(k))
+    return np.asarray(np.maximum(1 - np.abs(places - np.interp(at, k, places)), 0))
 
 
 def _filled(k: Floats, vol: Floats) -> Floats:

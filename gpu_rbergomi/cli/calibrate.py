@@ -12,6 +12,7 @@ from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.cli import display, options
 from gpu_rbergomi.cli.options import option
 from gpu_rbergomi.files.chains.reader import read_quotes
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED
 
 Fixed = Annotated[float | None, option("Fit", "X", "Fix this parameter.")]
@@ -29,6 +30,9 @@ def command(
     eta: Fixed = None,
     rho: Fixed = None,
     xi: Fixed = None,
+    initial: Annotated[
+        Path | None, option("Fit", "FILE", "A saved model to start from, such as yesterday's.")
+    ] = None,
     fit_curve: Annotated[
         bool,
         typer.Option(help="Match at-the-money vols, not variance swaps.", rich_help_panel="Fit"),
@@ -37,7 +41,7 @@ def command(
     min_maturity: Range = calibration.MIN_MATURITY,
     max_maturity: Range = calibration.MAX_MATURITY,
     paths: Annotated[
-        float, option("Method", "N", "For each pricing.", show_default=True)
+        float, option("Method", "N", "For the fit's last steps, and its report.", show_default=True)
     ] = calibration.DEFAULT_PATHS,
     steps: options.Steps = None,
     estimator: options.Estimator = "auto",
@@ -65,6 +69,7 @@ def command(
     Exits with 0 when the fit has settled, 1 if it has not, and 2 on bad input.
     """
     options.check_outputs(output, plot, inputs=[quotes])
+    start = RoughBergomi.load(initial) if initial else None
     market = read_quotes(
         quotes,
         date=date,
@@ -89,6 +94,7 @@ def command(
             eta=eta,
             rho=rho,
             xi=xi,
+            initial=start,
             fit_curve=fit_curve,
             min_delta=min_delta,
             min_maturity=min_maturity,
@@ -123,12 +129,15 @@ def _print_report(result: Calibration) -> None:
         print(f"{years:8.4f} {cells[0]:>10} {count:7,} {100 * rmse:6.2f} {cells[1]:>10}")
     print()
     for name in "hurst", "eta", "rho":
-        error = f"± {result.stderr[name]:.4f}" if name in result.stderr else "fixed"
+        error = "fixed"
+        if result.quote_stderr and name in result.stderr:
+            from_quotes = _or_dash(result.quote_stderr[name], ".4f")
+            error = f"± {result.stderr[name]:.4f} from the noise, ± {from_quotes} from the quotes"
         print(f"{name:<5} {getattr(result.model, name):7.4f} {error}")
     inside = f", {result.inside_spread:.0%} inside the spread" * (result.inside_spread >= 0)
     print(f"\nRMSE {100 * result.rmse:.3f} vol points on {len(result.quotes):,} quotes{inside}.")
     print(
-        f"The RMSE is from a fresh seed, and ± is a Monte Carlo standard error.\n"
+        f"The RMSE is from a fresh seed, and each ± is one standard error.\n"
         f"Took {result.seconds:.1f} s on the {result.repriced.backend} back end.",
         flush=True,
     )

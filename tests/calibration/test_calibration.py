@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_rbergomi as rb
+from gpu_rbergomi.calibration.surface import Surface
 from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
 from tests.support import ROOT, SIGMAS, assert_within, rbergomi
 
@@ -60,6 +61,68 @@ def test_the_reported_errors_are_those_over_seeds(quotes):
         assert 0.6 < np.mean([fit.stderr[name] for fit in fits]) / spread < 1.6, name
 
 
+@pytest.mark.parametrize("errors", ["independent", "by expiry", "within the spread"])
+def test_the_errors_from_the_quotes_are_those_over_noisy_markets(errors):
+    """A deviation from 40 fits is good to 11%."""
+    maturity = np.geomspace(0.05, 1.5, 12 if errors == "by expiry" else 4)[:, None]
+    k, model = (
+        np.sqrt(maturity) * np.linspace(-0.25, 0.12, 15),
+        rb.RoughBergomi(0.2, 1.5, -0.7, 0.04),
+    )
+    options, rng = {"paths": 2048, "steps": 8}, np.random.default_rng(0)
+    vol = rb.price(model, maturity, log_strike=k, **options).implied_vol
+
+    def fit():
+        noise = 1e-3 * rng.normal(size=k.shape)
+        if errors == "by expiry":
+            noise = 2 * noise[:, :1] * np.linspace(-1, 1, 15)
+        market = rb.Quotes.from_vols(maturity, k, vol + noise)
+        return rb.calibrate(market, initial=model, min_delta=0.01, **options)
+
+    fits = [fit() for _ in range(40)]
+    claimed = fits
+    if errors == "within the spread":  # which is as wide as that noise, about exact mids
+        exact, half = rb.Quotes.from_vols(maturity, k, vol), np.sqrt(3) * 1e-3
+        market = replace(exact, bid=exact.mid - half, ask=exact.mid + half)
+        claimed = [rb.calibrate(market, min_delta=0.01, **options)]
+    for name in SHAPE:
+        spread = np.std([getattr(each.model, name) for each in fits], ddof=1)
+        ratio = np.mean([each.quote_stderr[name] for each in claimed]) / spread
+        # Errors that go together can also cancel, and then the larger estimate is too large.
+        assert 0.67 < ratio < (2.5 if errors == "by expiry" else 1.5), name
+
+
+def test_few_paths_are_spent_far_from_the_fit_and_fewer_from_yesterdays(quotes, monkeypatch):
+    spent, real = [], Surface.price
+
+    def watched(self, models, accuracy, method):
+        spent.append(accuracy.paths)
+        return real(self, models, accuracy, method)
+
+    yesterday = rb.calibrate(replace(quotes, mid=quotes.mid + 0.005))
+    monkeypatch.setattr(Surface, "price", watched)
+    cold, pricings = rb.calibrate(quotes), len(spent)
+    assert spent.count(2**14) <= 2 < spent.count(2**11)
+    warm = rb.calibrate(quotes, initial=yesterday)
+    assert len(spent) - pricings < pricings
+    for name, error in cold.stderr.items():
+        assert_within(getattr(warm.model, name), getattr(cold.model, name), error)
+
+
+def test_a_start_far_from_the_fit_or_outside_the_bounds_does_no_harm(quotes):
+    start = rb.RoughBergomi(0.5, 9, 0.5, 1)
+    fit = rb.calibrate(quotes, initial=start, bounds={"rho": (-1, 0)})
+    assert fit.converged
+    assert_within([getattr(fit.model, name) for name in SHAPE], [0.15, 1.2, -0.7], 0.02)
+
+
+def test_one_expiry_settles_although_its_valley_is_curved():
+    k, vol = np.linspace(-0.1364, 0.0758, 5), [0.2226, 0.2030, 0.1834, 0.1676, 0.1603]
+    fit = rb.calibrate(rb.Quotes.from_vols(0.1698, k, vol))
+    assert (fit.converged, fit.rmse < 6e-4) == (True, True)
+    assert fit.quote_stderr["eta"] > 0.1
+
+
 def test_variance_swaps_are_the_curves_averages(quotes):
     swaps = variance_swaps(quotes)
     np.testing.assert_allclose(swaps.rate, CURVE.variance_swap(swaps.maturity), rtol=0.005)
@@ -94,7 +157,7 @@ def test_calendar_arbitrage_and_missing_wings_are_reported():
 def test_any_parameter_can_be_fixed(quotes, fixed):
     fit = rb.calibrate(quotes, paths=2048, **fixed)
     assert {name: getattr(fit.model, name) for name in fixed} == fixed
-    assert set(fit.stderr) == set(SHAPE) - set(fixed)
+    assert set(fit.stderr) == set(fit.quote_stderr) == set(SHAPE) - set(fixed)
 
 
 def test_the_money_is_matched_even_by_the_wrong_shape(quotes):
@@ -120,7 +183,7 @@ def test_the_report_is_of_the_quotes_in_range_on_a_fresh_seed(quotes):
     assert np.average(np.square(table["rmse"]), weights=table["quotes"]) == pytest.approx(
         fit.rmse**2
     )
-    assert len(ticks) > 5
+    assert len(ticks) > 3
 
 
 @pytest.mark.parametrize(
@@ -131,6 +194,7 @@ def test_the_report_is_of_the_quotes_in_range_on_a_fresh_seed(quotes):
         ({"hurst": 0.7}, "hurst is 0.7"),
         ({"bounds": {"rho": (0, -1)}}, "must be a low and a high"),
         ({"spot": 100}, "already read"),
+        ({"initial": "model.json"}, "initial is 'model.json', but must be a RoughBergomi"),
     ],
 )
 def test_bad_arguments(quotes, arguments, message):
@@ -156,6 +220,10 @@ def test_the_command_gives_a_model_that_prices_and_a_picture(tmp_path):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     model = rb.RoughBergomi.load(tmp_path / "model.json")
     assert_within([model.hurst, model.eta, model.rho], [0.07, 1.9, -0.9], [0.01, 0.06, 0.02])
+    again = rbergomi(
+        "calibrate", CHAIN, "--initial", "model.json", "-o", "model.json", cwd=tmp_path
+    )
+    assert (again.returncode, again.stdout.count("from the quotes")) == (0, 3)
     (tmp_path / "book.csv").write_text("maturity,log_strike\n0.5,0\n")
     assert rbergomi("price", "book.csv", "--model", "model.json", cwd=tmp_path).returncode == 0
 
