@@ -20,7 +20,7 @@ def fits(study: Study, rho: float, estimator: str) -> list[rb.Calibration]:
     quotes = rb.Quotes.from_vols(paper.MATURITY, smile.log_strike, smile.implied_vol)
     options = {"hurst": model.hurst, "xi": model.xi, "min_delta": 0, "bounds": _BOUNDS}
     options |= {"paths": 1000, "steps": paper.STEPS, "backend": study.backend}
-    # A fit uses the nine seeds after its own too.
+    # A fit may use the nine seeds after its own too.
     seeds = range(0, 16 * study.scaled(_FITS), 16)
     with warnings.catch_warnings(action="ignore", category=rb.ModelWarning):
         return [rb.calibrate(quotes, estimator=estimator, seed=seed, **options) for seed in seeds]
