@@ -25,8 +25,9 @@ def random_case(rng: np.random.Generator) -> tuple[rb.RoughBergomi, float, np.nd
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=20)
-    rng = np.random.default_rng(0)
-    cases = [random_case(rng) for _ in range(parser.parse_args().models)]
+    parser.add_argument("--tol", type=float, nargs="+", default=[1e-3])
+    arguments, rng = parser.parse_args(), np.random.default_rng(0)
+    cases = [random_case(rng) for _ in range(arguments.models)]
 
     def priced(first_seed: int, **accuracy: float) -> list[rb.VixResult]:
         return [
@@ -40,7 +41,7 @@ def main() -> None:
     noise = 1.96 * np.array([run.implied_vol_stderr for run in fine])
     print(f"Fine runs' errors: median {np.median(noise):.1e}, largest {noise.max():.1e}.\n")
     print(markdown.head(["run", "errors within tol", "status ok", "worst error, in tols"]))
-    for tol in 1e-3, 2e-4:
+    for tol in arguments.tol:
         runs = priced(0, tol=tol)
         errors = np.abs([run.implied_vol for run in runs] - truth) / tol
         counts = (errors <= 1).sum(), sum((run.status == "ok").sum() for run in runs)
