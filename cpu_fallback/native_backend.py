@@ -111,7 +111,7 @@ class NativeBackend(NumpyBackend):
             np.zeros((len(log_strikes), blocks, blends, black, plain + black, SCRAMBLES)),
             np.zeros((scenario_count, blocks, blends, plain, plain, SCRAMBLES)),
         )
-        address = _Addresses()
+        address, ratios = _Addresses(), terms.likelihood.ratios(terms.integrals, legs)
         task = library.SumTask(
             black_terms=black,
             plain_terms=len(terms.plain.exponential),
@@ -128,11 +128,12 @@ class NativeBackend(NumpyBackend):
             coefficients=address(terms.plain.coefficients),
             exponential=address(terms.plain.exponential, np.int64),
             integrals=address(terms.integrals),
-            likelihood=address(terms.likelihood),
+            likelihood=address(ratios),
+            likelihood_scenario_stride=(len(ratios) > 1) * ratios[0].size,
+            likelihood_leg_stride=(ratios.shape[1] > 1) * blocks * samples,
             blend_weights=address(terms.blends),
             scenario_sums=address(found.scenarios),
         )
-        task.likelihood_scenario_stride, task.likelihood_leg_stride = terms.likelihood_strides
         prices = black * grids * legs * blocks * samples  # for each option
         per_call = max(_PRICES_PER_CALL // prices, 1)
         for part in ranges(0, len(log_strikes), per_call):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -157,7 +158,8 @@ class BlackTerm(NamedTuple):
     """BS(variance; exp(log_spot), k) − BS(centre_variance; 1, k) on every path.
 
     The first two are formulas, or float64 arrays of the shape `Terms.shape`. The third has the
-    shape (scenarios, grids, blocks). BS is the paper's: a call for k > 0, else a put.
+    shape (scenarios, grids, blocks), and may be NumPy's on any back end. BS is the paper's: a call
+    for k > 0, else a put.
     """
 
     log_spot: Array | Formula
@@ -171,11 +173,41 @@ class BlackTerm(NamedTuple):
 
 
 class PlainTerms(NamedTuple):
-    """Terms that no strike changes. Each is a `Formula`, or its exponential less 1."""
+    """Terms that no strike changes. Each is a `Formula`, or its exponential less 1.
+
+    They are controls, so only their usual sizes count. In float32 one may be taken as 0 on a path
+    whose likelihood ratio is below 1e-38.
+    """
 
     coefficients: Floats
     """Of shape (terms, scenarios, grids, 6)."""
     exponential: Sequence[bool]
+
+
+class Likelihood(NamedTuple):
+    """The true density of each path over the one that it was drawn from:
+
+    spread · exp(−rate · terminal² − energy − the last row of the integrals)
+
+    The last two are there only with drifts, and are those of the finest grid.
+    """
+
+    terminal: Array
+    """As in `Functionals`, of shape (blocks, samples)."""
+    spread: float = 1.0
+    rate: float = 0.0
+    energies: Floats | None = None
+    """Σ drift² / 2, for each scenario."""
+
+    def ratios(self, integrals: Array, legs: int, xp: ModuleType = np) -> Array:
+        """Of shape (scenarios, legs, blocks, samples). The first two may be 1."""
+        if not self.rate and self.energies is None:
+            return xp.full((1, 1, *self.terminal.shape), self.spread)
+        exponent = (-self.rate * self.terminal * self.terminal)[None, None]
+        if self.energies is not None:
+            energies = xp.asarray(self.energies)[:, None, None, None]
+            exponent = exponent - (integrals[ALONG_DRIFT, :, 0, :legs] + energies)
+        return self.spread * xp.exp(exponent)
 
 
 @dataclass(frozen=True)
@@ -190,8 +222,7 @@ class Terms:
     plain: PlainTerms
     integrals: Array
     """As in `Functionals`, with the samples cut into (blocks, samples)."""
-    likelihood: Array
-    """Of shape (scenarios, legs, blocks, samples). The first two may be 1."""
+    likelihood: Likelihood
     blends: Floats
     """Of shape (scenarios, blends, grids, legs)."""
     dtype: Precision
@@ -201,12 +232,6 @@ class Terms:
         """Scenarios, grids, legs, blocks and samples."""
         _, scenarios, grids, _, blocks, samples = self.integrals.shape
         return scenarios, grids, self.blends.shape[-1], blocks, samples
-
-    @property
-    def likelihood_strides(self) -> tuple[int, int]:
-        """From one scenario to the next and one leg to the next, once it is packed."""
-        scenarios, legs, blocks, samples = self.likelihood.shape
-        return (scenarios > 1) * legs * blocks * samples, (legs > 1) * blocks * samples
 
 
 class Sums(NamedTuple):

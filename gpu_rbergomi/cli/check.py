@@ -1,6 +1,7 @@
 """`rbergomi check`."""
 
 import platform
+from collections.abc import Iterator
 from importlib import metadata
 from typing import Annotated
 
@@ -8,7 +9,7 @@ import typer
 
 import gpu_rbergomi
 from gpu_rbergomi.backends import BACKENDS, Backend, select_backend
-from gpu_rbergomi.backends.cuda.probe import device_count
+from gpu_rbergomi.backends.cuda.probe import device_count, gpu_is_present
 from gpu_rbergomi.backends.machine import usable_cores
 from gpu_rbergomi.errors import BackendError
 from gpu_rbergomi.pricing.selfcheck import examine
@@ -23,7 +24,7 @@ def command(
 ) -> None:
     """Show which back ends work here, and whether they give the right answers.
 
-    The report is fit for a bug report. Exits with 1 on any mismatch.
+    The report is fit for a bug report. Exits with 1 on any mismatch, or if a GPU does not work.
     """
     names = BACKENDS if backend is None else [checked_choice("--backend", backend, BACKENDS)]
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("NumPy", "SciPy"))
@@ -33,14 +34,16 @@ def command(
     print(f"{platform.platform()}, {usable_cores()} usable cores")
     working, failures = [], 0
     for name in names:
-        try:
-            instances = _instances(name)
-        except BackendError as error:
-            print(f"\n{name}: not available\n  {str(error).split(': ', 1)[1]}")
-            failures += backend is not None
-            continue
-        working.append(name)
-        for instance in instances:
+        for instance in _instances(name):
+            if isinstance(instance, BackendError):
+                is_broken = name == "cupy" and gpu_is_present()
+                state = (
+                    "FAIL, there is a GPU but it does not work" if is_broken else "not available"
+                )
+                print(f"\n{name}: {state}\n  {str(instance).split(': ', 1)[1]}")
+                failures += is_broken or backend is not None
+                continue
+            working.append(name)
             print(f"\n{name}: {instance.describe()}", flush=True)
             for check, passed, detail in examine(instance):
                 print(f"  {'ok  ' if passed else 'FAIL'}  {check}: {detail}", flush=True)
@@ -50,8 +53,15 @@ def command(
     raise typer.Exit(1 if failures else 0)
 
 
-def _instances(name: str) -> list[Backend]:
+def _instances(name: str) -> Iterator[Backend | BackendError]:
     """Each GPU is checked by itself, as one of several may be faulty."""
-    if name == "cupy":
-        return [select_backend(name, [device]) for device in range(device_count())]
-    return [select_backend(name)]
+    try:
+        devices = range(device_count()) if name == "cupy" else [None]
+    except BackendError as error:
+        yield error
+        return
+    for device in devices:
+        try:
+            yield select_backend(name, device)
+        except BackendError as error:
+            yield error

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from gpu_rbergomi.arrays import Flags, Integers, ranges
-from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends import Backend, translated
 from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize, Poll, Sums, Workload
 from gpu_rbergomi.engine.accuracy import Effort
 from gpu_rbergomi.engine.plan import Plan
@@ -95,7 +95,7 @@ def _block_edges(paths: range) -> tuple[int, int]:
 def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
     """The batch's sums, on the back end. If memory runs out, it is done in halves."""
     job, paths = batch
-    with suppress(MemoryError):
+    with suppress(MemoryError), translated():
         return job.sampler()(backend, paths, poll)
     backend.release_memory()
     if (blocks := len(paths) // BLOCK_PATHS) > 1:

@@ -7,12 +7,12 @@ import numpy as np
 from gpu_rbergomi.arrays import Array, Floats
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
-    ALONG_DRIFT,
     CUBES,
     LEVERAGE,
     MARTINGALE,
     ORTHOGONAL_STREAM,
     VARIANCE,
+    Likelihood,
     Poll,
     Simulation,
 )
@@ -41,7 +41,7 @@ class Sample:
         self._path_of = grids.path_of
         if simulation.scenarios < len(grids.path_of):
             integrals = integrals[:, self.xp.asarray(grids.path_of)]
-        self._terminal = terminal.reshape(1, 1, blocks, -1)
+        self._terminal = terminal.reshape(blocks, -1)
         self.integrals = integrals.reshape(*integrals.shape[:-1], blocks, -1)
         self._legs = legs
         self.martingale, self.integrated_variance = map(self._integral, (MARTINGALE, VARIANCE))
@@ -51,16 +51,19 @@ class Sample:
         return self._by_grid(self.coupling.rho)
 
     @cached_property
-    def likelihood(self) -> Array:
-        """The true density of each path over the one that it was drawn from. See `Terms`."""
+    def sampling(self) -> Likelihood:
+        """How the paths were drawn, from which a back end works out their likelihood ratios."""
         if not self._simulation.sobol:
-            return self.xp.ones(self._terminal.shape)
+            return Likelihood(self._terminal)
         rate = (1 - TERMINAL_SPREAD**-2) / (2 * self._simulation.steps)
-        exponent = -rate * self._terminal * self._terminal
-        if (drifts := self._simulation.grids[0].drifts) is not None:
-            energy = self._by_grid((drifts * drifts).sum(axis=1, keepdims=True)[self._path_of] / 2)
-            exponent = exponent - (self._integral(ALONG_DRIFT)[:, :1] + energy)[:, 0]
-        return TERMINAL_SPREAD * self.xp.exp(exponent)
+        drifts = self._simulation.grids[0].drifts
+        energies = None if drifts is None else (drifts * drifts).sum(axis=1)[self._path_of] / 2
+        return Likelihood(self._terminal, TERMINAL_SPREAD, rate, energies)
+
+    @cached_property
+    def likelihood(self) -> Array:
+        """The ratios themselves, of shape (scenarios, legs, blocks, samples) or broadcast to it."""
+        return self.sampling.ratios(self.integrals, self._legs, self.xp)
 
     @cached_property
     def log_parallel_spot(self) -> Array:

@@ -56,8 +56,7 @@ def payoff(sample: Sample) -> BlackTerm:
 
 def conditional_price(sample: Sample) -> BlackTerm:
     rho, correction = sample.coupling.rho, sample.coupling.correction
-    log_parallel_spot = Formula(formulas.log_martingale(rho, sample.coupling))
-    return _black(sample, log_parallel_spot, 1 - rho * rho, correction)
+    return _black(sample, _log_parallel_spot(sample), 1 - rho * rho, correction)
 
 
 def timer_on_spot(sample: Sample) -> BlackTerm:
@@ -65,7 +64,8 @@ def timer_on_spot(sample: Sample) -> BlackTerm:
 
 
 def timer_on_parallel_spot(sample: Sample) -> BlackTerm:
-    return _timer(sample, sample.log_parallel_spot, share=sample.rho * sample.rho)
+    share = sample.xp.asarray(sample.coupling.rho**2)[:, :, None, None, None]
+    return _timer(sample, _log_parallel_spot(sample), share)
 
 
 ESTIMATORS = {
@@ -78,15 +78,20 @@ ESTIMATORS = {
 }
 
 
+def _log_parallel_spot(sample: Sample) -> Formula:
+    return Formula(formulas.log_martingale(sample.coupling.rho, sample.coupling))
+
+
 def _black(
     sample: Sample, log_spot: Array | Formula, share: Floats, correction: Floats | None = None
 ) -> BlackTerm:
     """BS(share · I; spot, k)."""
-    no_centre = sample.xp.zeros(sample.martingale[:, :, 0, :, 0].shape)
+    scenarios, grids, _, blocks, _ = sample.martingale.shape
+    no_centre = np.zeros((scenarios, grids, blocks))
     return BlackTerm(log_spot, Formula(formulas.share_of_variance(share)), no_centre, correction)
 
 
-def _timer(sample: Sample, log_spot: Array, share: Array) -> BlackTerm:
+def _timer(sample: Sample, log_spot: Array | Formula, share: Array) -> BlackTerm:
     """BS(share · (Q − I); spot, k) less its mean, BS(share · Q; 1, k). Q is the block's top I."""
     budget = sample.integrated_variance.max(axis=(2, 4), keepdims=True)
     left = share * (budget - sample.integrated_variance)

@@ -63,8 +63,8 @@ struct Correction {
   RB_INLINE Real skew(Real cubes) const { return skew_on_cubes * cubes; }
 };
 
-template <class Real>
-RB_INLINE Correction<Real> correction(const double* c) {
+template <class Real, class Given>
+RB_INLINE Correction<Real> correction(const Given* c) {
   return {Real(c[0]), Real(c[1]), Real(c[2])};
 }
 
@@ -85,8 +85,8 @@ struct Strike {
   Real log_strike;
 };
 
-template <class Real>
-RB_INLINE Strike<Real> out_of_the_money(double log_strike) {
+template <class Real, class Given>
+RB_INLINE Strike<Real> out_of_the_money(Given log_strike) {
   return {level(Real(log_strike)), Real(log_strike > 0 ? 1 : -1), Real(log_strike)};
 }
 

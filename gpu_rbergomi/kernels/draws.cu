@@ -28,7 +28,7 @@ struct Draws {
   uint64 seed, first_sample;
   int64 samples, steps;
   int64 merged;  // steps of the finest grid in one step of this grid
-  int64 visits;
+  int64 visits;  // from one point to the next, past those of the other grids
   const void* points;         // PointVisit[points][visits], from the point of first_sample on
   const void* scrambles;      // ScrambleVisit[visits][SCRAMBLES]
   const int32* descent_ends;  // [step pairs]: the visit that splits each
@@ -129,12 +129,6 @@ struct SobolSource {
   }
 };
 
-// One thread: the four words of a counter.
-__global__ void philox_words(uint64 key, const uint32* counter, uint32* out) {
-  const auto words = philox<uint32>({counter[0], counter[1], counter[2], counter[3]}, key);
-  out[0] = words.w0, out[1] = words.w1, out[2] = words.w2, out[3] = words.w3;
-}
-
 // A thread for each sample. Writes out[2][samples][steps].
 template <class Real>
 __global__ void normals(const Draws draws, int64 stream, Real* out) {
@@ -164,25 +158,32 @@ __global__ void increments(const Draws draws, int64 stride, Real* out) {
   }
 }
 
-// A thread for each entry of Draws::points. `dimensions` and `shares` have one for each visit.
+// The visits of all grids, end to end. Mirrored in backends/cuda/tables.py.
 template <class Real>
-__global__ void point_visits(int64 first_point, int64 points, int64 visits, const int64* dimensions,
-                             const Real* shares, int64 coordinates, const uint32* directions,
-                             PointVisit<Real>* out) {
-  const int64 i = thread_index(), visit = i % visits;
-  if (i >= points * visits) return;
-  const uint32 point = uint32(first_point + i / visits);
-  out[i] = {shares[visit], sobol_coordinate(point, directions + dimensions[visit], coordinates)};
+struct Visits {
+  int64 count;
+  const int64* dimensions;
+  const Real *shares, *spreads;
+};
+
+// A thread for each entry of Draws::points.
+template <class Real>
+__global__ void point_visits(const Visits<Real> visits, int64 first_point, int64 points,
+                             int64 coordinates, const uint32* directions, PointVisit<Real>* out) {
+  const int64 i = thread_index(), visit = i % visits.count;
+  if (i >= points * visits.count) return;
+  const uint32 point = uint32(first_point + i / visits.count);
+  out[i] = {visits.shares[visit],
+            sobol_coordinate(point, directions + visits.dimensions[visit], coordinates)};
 }
 
 // A thread for each entry of Draws::scrambles.
 template <class Real>
-__global__ void scramble_visits(uint64 seed, int64 visits, const int64* dimensions,
-                                const Real* spreads, ScrambleVisit<Real>* out) {
+__global__ void scramble_visits(const Visits<Real> visits, uint64 seed, ScrambleVisit<Real>* out) {
   const int64 i = thread_index(), visit = i / SCRAMBLES;
-  if (visit >= visits) return;
-  const uint32 which = uint32(i % SCRAMBLES), dimension = uint32(dimensions[visit]);
-  out[i] = {spreads[visit],
+  if (visit >= visits.count) return;
+  const uint32 which = uint32(i % SCRAMBLES), dimension = uint32(visits.dimensions[visit]);
+  out[i] = {visits.spreads[visit],
             scramble_key(random_words<uint32>(seed, SCRAMBLE_STREAM, which, 0, dimension))};
 }
 

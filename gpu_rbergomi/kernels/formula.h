@@ -20,8 +20,8 @@ struct Formula {
   }
 };
 
-template <class Real>
-RB_INLINE Formula<Real> formula(const double* c) {
+template <class Real, class Given>
+RB_INLINE Formula<Real> formula(const Given* c) {
   return {Real(c[0]), Real(c[1]), Real(c[2]), Real(c[3]), Real(c[4]), Real(c[5])};
 }
 

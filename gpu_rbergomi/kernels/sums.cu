@@ -1,189 +1,203 @@
-// Sums of products of terms. A thread owns one scramble of one block and adds its samples in
-// order, so there is no reduction across threads and no result depends on the launch.
-#include "black.h"
-#include "draws.cu"
-#include "formula.h"
-#include "paths.h"
+// Sums of products of terms. Every sum is added in an order that the samples alone decide, so no
+// result depends on the launch or on what else is in it.
+#include "terms.cu"
 
 namespace rb {
 
-// Mirrored in backends/cuda/sums.py. backends/types.py says what the arrays mean.
-struct Shape {
-  int64 scenarios, grids, legs, blocks, samples, options;
-  int64 by_cells, likelihood_scenario_stride, likelihood_leg_stride;
-  const double* likelihood;  // [blocks][samples], at those strides
-  const double* blends;      // [scenarios][Blends][grids][legs]
-  const double* integrals;   // [rows][scenarios][grids][2][blocks][samples]
-
-  RB_INLINE int64 length() const { return blocks * samples; }
-
-  RB_INLINE double ratio(int64 scenario, int leg, int64 sample) const {
-    return likelihood[scenario * likelihood_scenario_stride + leg * likelihood_leg_stride + sample];
-  }
-
-  // `place` counts the scenarios' grids.
-  RB_INLINE double integral(Integral row, int64 place, int64 leg, int64 sample) const {
-    return integrals[((row * scenarios * grids + place) * 2 + leg) * length() + sample];
-  }
-
-  // `formulas` is [scenarios][grids][6].
-  template <class Real>
-  RB_INLINE Real evaluate(const double* formulas, int64 place, int64 leg, int64 sample) const {
-    const auto read = [&](Integral row) { return Real(integral(row, place, leg, sample)); };
-    const Formula<Real> c = formula<Real>(formulas + 6 * place);
-    const Real linear = c.linear(read(MARTINGALE), read(VARIANCE), read(VOL));
-    if (!by_cells) return linear;
-    return c.with_cubes(linear, read(CUBES), typical_vol(read(VARIANCE), read(CUBES)));
-  }
-};
-
-// One of the two is null.
-struct PathValues {
-  const double *values, *formulas;
-};
-
-// A thread for each path. `corrections` is [scenarios][grids][3], or null.
-template <class Real>
-__global__ void lognormals(const Shape shape, const PathValues log_spot, const PathValues variance,
-                           const double* corrections, Lognormal<Real>* out) {
-  const int64 i = thread_index(), row = i / shape.length(), sample = i % shape.length();
-  const int64 place = row / shape.legs, leg = row % shape.legs;
-  if (place >= shape.scenarios * shape.grids) return;
-  const auto read = [&](PathValues given) {
-    return given.values ? Real(given.values[i])
-                        : shape.evaluate<Real>(given.formulas, place, leg, sample);
-  };
-  Real added = 0, skew = 0;
-  if (corrections) {
-    const Correction<Real> c = correction<Real>(corrections + 3 * place);
-    const Real cubes = Real(shape.integral(CUBES, place, leg, sample));
-    added = c.added_variance(cubes, Real(shape.integral(LEVERAGE, place, leg, sample)));
-    skew = c.skew(cubes);
-  }
-  out[i] = lognormal(read(log_spot), read(variance), added, skew);
-}
-
-// Adds a term's value on one grid and leg to each blend.
-template <int Blends>
-RB_INLINE void blend(double (&sums)[Blends], const Shape& shape, int64 scenario, int grid, int leg,
-                     double value) {
-  RB_UNROLL
-  for (int i = 0; i < Blends; ++i) {
-    const int64 row = (scenario * Blends + i) * shape.grids + grid;
-    sums[i] = mul_add(shape.blends[row * shape.legs + leg], value, sums[i]);
-  }
-}
-
-// A thread for each sample of each scenario. Writes columns[scenarios][Blends][Plain][samples],
-// where the samples are those of all blocks.
+// A thread for each scramble of each entry on or below the diagonal of
+// out[scenarios][blocks][Blends][Plain][Plain][SCRAMBLES]. The controls are nearly collinear, so
+// these products need doubles. All the strikes of a smile share them.
 template <class Real, int Blends, int Plain>
-__global__ void plain_columns(const Shape shape, const double* coefficients, int64 exponential_mask,
-                              double* columns) {
-  const int64 length = shape.length();
-  const int64 scenario = thread_index() / length, sample = thread_index() % length;
-  if (scenario >= shape.scenarios) return;
-  const double first = shape.ratio(scenario, 0, sample);
-  const double last = shape.ratio(scenario, shape.legs - 1, sample);
-  double* out = columns + scenario * Blends * Plain * length + sample;
-  for (int i = 0; i < Blends; ++i) {
-    out[i * Plain * length] = 1;
-    out[(i * Plain + 1) * length] = (first + last) / 2 - 1;
-  }
-  for (int term = 0; term < Plain - 2; ++term) {
-    const double* formulas = coefficients + 6 * term * shape.scenarios * shape.grids;
-    double values[Blends] = {};
-    for (int grid = 0; grid < shape.grids; ++grid) {
-      for (int leg = 0; leg < shape.legs; ++leg) {
-        Real value = shape.evaluate<Real>(formulas, scenario * shape.grids + grid, leg, sample);
-        if (exponential_mask >> term & 1) value = exponential_term(value);
-        blend(values, shape, scenario, grid, leg, value * (leg ? last : first));
-      }
-    }
-    for (int i = 0; i < Blends; ++i) out[(i * Plain + 2 + term) * length] = values[i];
-  }
-}
-
-// A thread for each scramble of each row of
-// out[scenarios][blocks][Blends][Plain][Plain][SCRAMBLES].
-template <int Blends, int Plain>
-__global__ void plain_products(const Shape shape, const double* columns, double* out) {
-  const int lane = threadIdx.x % SCRAMBLES;
-  const int64 row = thread_index() / SCRAMBLES, length = shape.length();
-  const int64 block = row / (Plain * Blends) % shape.blocks;
-  const int64 scenario = row / (Plain * Blends) / shape.blocks;
-  if (scenario >= shape.scenarios) return;
+__global__ void plain_products(const Table<Real> table, double* out) {
+  constexpr int ENTRIES = Plain * (Plain + 1) / 2;
+  const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
+  const int blend = warp / ENTRIES % Blends, block = warp / (ENTRIES * Blends);
+  if (block >= table.blocks) return;
+  int row = 0, column = warp % ENTRIES;
+  while (column > row) column -= ++row;
+  const int64 scenario = blockIdx.y, length = table.length();
   const double* in =
-      columns + (scenario * Blends + row / Plain % Blends) * Plain * length + block * shape.samples;
-  const double* own = in + row % Plain * length;
-  double sums[Plain] = {};
-  for (int sample = lane; sample < shape.samples; sample += SCRAMBLES) {
-    RB_UNROLL
-    for (int j = 0; j < Plain; ++j)
-      sums[j] = mul_add(own[sample], in[j * length + sample], sums[j]);
+      table.wide_columns + (scenario * Blends + blend) * Plain * length + block * table.samples;
+  const double *left = in + row * length, *right = in + column * length;
+  double sum = 0;
+#pragma unroll 8
+  for (int sample = lane; sample < int(table.samples); sample += SCRAMBLES) {
+    sum = mul_add(left[sample], right[sample], sum);
   }
-  RB_UNROLL
-  for (int j = 0; j < Plain; ++j) out[(row * Plain + j) * SCRAMBLES + lane] = sums[j];
+  out += ((scenario * table.blocks + block) * Blends + blend) * Plain * Plain * SCRAMBLES + lane;
+  out[(row * Plain + column) * SCRAMBLES] = out[(column * Plain + row) * SCRAMBLES] = sum;
 }
 
-// Black prices, summed as they are made. A thread for each scramble of each option and block,
-// with neighbouring options together, as they read the same paths.
-//   paths    [Black][scenarios][grids][legs][blocks][samples]
-//   centres  [Black][scenarios][grids][blocks]
-//   out      [options][blocks][Blends][Black][Plain + Black][SCRAMBLES]
-template <class Real, int Blends, int Plain, int Black, int Grids>
-__global__ void black_products(const Shape shape, const int64* scenarios, const double* log_strikes,
-                               const Lognormal<Real>* paths, const double* centre_variances,
-                               const double* columns, double* out) {
-  const int lane = threadIdx.x % SCRAMBLES;
-  const int64 option = thread_index() / SCRAMBLES % shape.options;
-  const int64 block = thread_index() / SCRAMBLES / shape.options;
-  if (block >= shape.blocks) return;
-  const int64 scenario = scenarios[option], length = shape.length();
-  const Strike<Real> strike = out_of_the_money<Real>(log_strikes[option]);
-  double centres[Black][Grids];
-  RB_UNROLL
-  for (int i = 0; i < Black * Grids; ++i) {
-    const int64 row = (i / Grids * shape.scenarios + scenario) * Grids + i % Grids;
-    const Lognormal<Real> centre =
-        lognormal(Real(0), Real(centre_variances[row * shape.blocks + block]));
-    centres[i / Grids][i % Grids] = value<double>(black(centre, strike));
-  }
+// Black prices are summed in two stages. First a thread takes a *run* of this many samples of one
+// scramble, in the precision of the paths. Then the runs are added in doubles.
+constexpr int RUN = 8;
 
-  double sums[Blends][Black][Plain + Black] = {};
-  for (int64 sample = block * shape.samples + lane; sample < (block + 1) * shape.samples;
-       sample += SCRAMBLES) {
-    double values[Black][Blends] = {};
+// Where a run's sums lie. In float each term is divided by a power of two, its *unit*, to keep it
+// in range. The sums that variances are made of also get a low part, as their digits cancel.
+template <class Real, int Blends, int Plain, int Black>
+struct Layout {
+  static constexpr bool NARROW = sizeof(Real) < sizeof(double);
+  static constexpr int ROWS = Blends * Black, WIDTH = Plain + Black, LOW_WIDTH = 1 + Black;
+  static constexpr int LOWS = ROWS * WIDTH, UNITS = LOWS + ROWS * LOW_WIDTH;
+  static constexpr int SIZE = NARROW ? UNITS + Black : LOWS;
+
+  static RB_INLINE bool has_low(int column) { return NARROW && (column == 0 || column >= Plain); }
+  static RB_INLINE int low(int row, int column) {
+    return LOWS + row * LOW_WIDTH + larger(column - Plain + 1, 0);
+  }
+};
+
+// high + low += a * b, with the rounding of both the product and the sum kept in `low`.
+template <class Real>
+RB_INLINE void add_exactly(Real& high, Real& low, Real a, Real b) {
+  const Real product = a * b, sum = high + product, taken = sum - high;
+  low += mul_add(a, b, -product) + ((high - (sum - taken)) + (product - taken));
+  high = sum;
+}
+
+// The binary logarithm of a bound on the price, good to a modest factor.
+template <class Real>
+RB_INLINE Real order_of(const Lognormal<Real>& path, const Strike<Real>& option) {
+  const Real out = mul_add(Real(-0.5), path.deviation, -option.side * moneyness(path, option));
+  const Real z = at_least(out, 0), most = option.side > 0 ? path.log_spot : option.log_strike;
+  return Real(LOG2_E) * mul_add(Real(-0.5) * z, z, most);
+}
+
+template <class Real>
+RB_INLINE Power<Real, Real> exp2_in_range(Real x) {
+  return exp2_parts<Real>(at_most(x, Format<Real>::bias));
+}
+
+// The part of a price above its floor, times 2^shift.
+template <class Real>
+RB_INLINE Real above_floor(const Price<Real>& price, Real shift) {
+  const Power<Real, Real> density = exp2_in_range(price.exponent + shift);
+  return mul_add(price.scale, density.excess, price.scale) * density.power;
+}
+
+template <class Real, int Black>
+struct Options {
+  int64 count;
+  const int64* scenarios;
+  const Real* log_strikes;
+  const double* centres[Black];  // their variances: [scenarios][grids][blocks]
+};
+
+// A thread for each scramble of each option, with neighbouring options together, as they read the
+// same paths. blockIdx.y counts the runs of all blocks. Writes
+// out[blocks][runs][options][Layout::SIZE][SCRAMBLES].
+template <class Real, int Blends, int Plain, int Black, int Grids, bool Centred>
+__global__ void black_products(const Table<Real> table, const Options<Real, Black> options,
+                               int64 runs, Real* out) {
+  using At = Layout<Real, Blends, Plain, Black>;
+  const int lane = threadIdx.x % SCRAMBLES, option = int(thread_index() / SCRAMBLES);
+  if (option >= options.count) return;
+  const int block = blockIdx.y / int(runs), run = blockIdx.y % int(runs), legs = int(table.legs);
+  const int first = block * int(table.samples) + run * RUN * SCRAMBLES + lane;
+  const int stop = smaller(first + RUN * SCRAMBLES, (block + 1) * int(table.samples));
+  const int64 scenario = options.scenarios[option], length = table.length();
+  const Strike<Real> strike = out_of_the_money<Real>(options.log_strikes[option]);
+  const Ratio<Real>* ratios = table.ratios + scenario * legs * length;
+  const Real* columns = table.columns + scenario * Blends * Plain * length;
+  const auto paths = [&](int term, int grid, int leg) {
+    return table.paths + (((term * table.scenarios + scenario) * Grids + grid) * legs + leg) * length;
+  };
+
+  Price<Real> centres[Black][Grids] = {};
+  Real units[Black] = {};  // their binary logarithms
+  RB_UNROLL
+  for (int term = 0; term < Black; ++term) {
+    Real least = -1000, most = -1000;
     RB_UNROLL
-    for (int i = 0; i < Black * Grids; ++i) {
-      const int64 row = (i / Grids * shape.scenarios + scenario) * Grids + i % Grids;
+    for (int grid = 0; Centred && grid < Grids; ++grid) {
+      const double variance = options.centres[term][(scenario * Grids + grid) * table.blocks + block];
+      const Lognormal<Real> centre = lognormal(Real(0), Real(variance));
+      centres[term][grid] = black(centre, strike);
+      least = larger(least, order_of(centre, strike));
+    }
+    if constexpr (At::NARROW) {
 #pragma unroll 1
-      for (int leg = 0; leg < shape.legs; ++leg) {
-        const Lognormal<Real> path = paths[(row * shape.legs + leg) * length + sample];
-        const double price = value<double>(black(path, strike)) - centres[i / Grids][i % Grids];
-        blend(values[i / Grids], shape, scenario, i % Grids, leg,
-              price * shape.ratio(scenario, leg, sample));
+      for (int leg = 0; leg < legs; ++leg) {
+#pragma unroll 1
+        for (int sample = first; sample < stop; sample += SCRAMBLES) {
+          Real order = least;
+          RB_UNROLL
+          for (int grid = 0; grid < Grids; ++grid)
+            order = larger(order, order_of(paths(term, grid, leg)[sample], strike));
+          most = larger(most, order + ratios[leg * length + sample].exponent);
+        }
+      }
+      units[term] = most - split(most).rest;
+    }
+  }
+
+  Real sums[At::SIZE] = {};
+#pragma unroll 1
+  for (int sample = first; sample < stop; sample += SCRAMBLES) {
+    Real values[Black][Blends] = {};
+#pragma unroll 1
+    for (int leg = 0; leg < legs; ++leg) {
+      const Ratio<Real> ratio = ratios[leg * length + sample];
+      RB_UNROLL
+      for (int i = 0; i < Black * Grids; ++i) {
+        const int term = i / Grids, grid = i % Grids;
+        const Price<Real> price = black(paths(term, grid, leg)[sample], strike);
+        const Real shift = ratio.exponent - units[term];
+        // Floors can be equal and far above the rest, so they are taken from each other first.
+        Real floor = price.floor, rest = above_floor(price, shift);
+        if constexpr (Centred) {
+          floor -= centres[term][grid].floor, rest -= above_floor(centres[term][grid], shift);
+        }
+        const Real value = mul_add(floor, exp2_in_range(shift).power, rest);
+        table.blend(values[term], scenario, grid, leg, value * ratio.mantissa);
       }
     }
     RB_UNROLL
-    for (int b = 0; b < Blends; ++b) {
-      RB_UNROLL
-      for (int j = 0; j < Plain + Black; ++j) {
-        const double other = j < Plain
-                                 ? columns[((scenario * Blends + b) * Plain + j) * length + sample]
-                                 : values[larger(j - Plain, 0)][b];
-        RB_UNROLL
-        for (int i = 0; i < Black; ++i) sums[b][i][j] = mul_add(values[i][b], other, sums[b][i][j]);
+    for (int i = 0; i < At::LOWS; ++i) {
+      const int row = i / At::WIDTH, column = i % At::WIDTH, blend = row / Black;
+      const Real own = values[row % Black][blend];
+      const Real other = column == 0       ? 1
+                         : column >= Plain ? values[larger(column - Plain, 0)][blend]
+                                           : columns[(blend * Plain + column) * length + sample];
+      if (At::has_low(column)) {
+        add_exactly(sums[i], sums[At::NARROW ? At::low(row, column) : 0], own, other);
+      } else {
+        sums[i] = mul_add(own, other, sums[i]);
       }
     }
   }
 
-  constexpr int SIZE = Blends * Black * (Plain + Black);
+  out += (blockIdx.y * options.count + option) * At::SIZE * SCRAMBLES + lane;
   RB_UNROLL
-  for (int i = 0; i < SIZE; ++i) {
-    const int row = i / (Plain + Black);
-    out[((option * shape.blocks + block) * SIZE + i) * SCRAMBLES + lane] =
-        sums[row / Black][row % Black][i % (Plain + Black)];
+  for (int i = 0; i < At::SIZE; ++i) {
+    out[i * SCRAMBLES] = i < At::UNITS ? sums[i] : units[larger(i - At::UNITS, 0)];
   }
+}
+
+// Adds the runs in order. blockIdx.y is the block, and there is a thread for each of its entries in
+// out[options][blocks][Blends][Black][Plain + Black][SCRAMBLES].
+template <class Real, int Blends, int Plain, int Black>
+__global__ void add_runs(int64 options, int64 runs, const Real* in, double* out) {
+  using At = Layout<Real, Blends, Plain, Black>;
+  const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
+  const int option = warp / At::LOWS, entry = warp % At::LOWS;
+  if (option >= options) return;
+  const int row = entry / At::WIDTH, column = entry % At::WIDTH;
+  in += (blockIdx.y * runs * options + option) * At::SIZE * SCRAMBLES + lane;
+  double sum = 0;
+#pragma unroll 4
+  for (int run = 0; run < int(runs); ++run, in += options * At::SIZE * SCRAMBLES) {
+    if constexpr (At::NARROW) {
+      Real exponent = in[(At::UNITS + row % Black) * SCRAMBLES];
+      if (column >= Plain) exponent += in[(At::UNITS + column - Plain) * SCRAMBLES];
+      const double unit = exp2_parts<double>(at_most(exponent, 1023)).power;
+      sum = mul_add(double(in[entry * SCRAMBLES]), unit, sum);
+      if (At::has_low(column)) sum = mul_add(double(in[At::low(row, column) * SCRAMBLES]), unit, sum);
+    } else {
+      sum += in[entry * SCRAMBLES];
+    }
+  }
+  out[((int64(option) * gridDim.y + blockIdx.y) * At::LOWS + entry) * SCRAMBLES + lane] = sum;
 }
 
 }  // namespace rb

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpu_rbergomi.arrays import Array, Floats, Precision, ranges
-from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends import Backend, translated
 from gpu_rbergomi.backends.array_paths import Volterra, vol_factors
 from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, PATH_STREAM
 from gpu_rbergomi.engine.hardware import Machine
@@ -39,6 +39,7 @@ class Paths(NamedTuple):
     price: Array
     """The forward to the maturity, which starts at 1."""
 
+    @translated()
     def on_host(self, count: int | None = None) -> "Paths":
         """The first `count` paths, or all, in NumPy."""
         arrays = (array[:count] for array in self[1:])
@@ -98,6 +99,7 @@ def simulate_batches(
     return (_simulate(scenario, steps, samples, seed, precision, machine) for samples in batches)
 
 
+@translated()
 def _simulate(
     scenario: Scenario, steps: int, samples: range, seed: int, dtype: Precision, machine: Machine
 ) -> Paths:

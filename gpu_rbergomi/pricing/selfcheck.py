@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends import Backend
@@ -13,6 +14,8 @@ from gpu_rbergomi.estimators.table import ESTIMATORS
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.pricing.european.price import price
 from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.paths import simulate
+from gpu_rbergomi.pricing.vix.price import price_vix
 
 PHILOX_ANSWERS = [  # counter, key and words, as published with Random123
     ((0, 0, 0, 0), 0, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
@@ -51,6 +54,11 @@ def examine(backend: Backend) -> Iterator[Finding]:
         if (backend.name, convolution, dtype) != ("numpy", "fft", "float64"):  # the reference
             agreement = partial(_agreement, convolution=convolution, dtype=dtype)
             checks[f"agrees with NumPy, {convolution}, {dtype}"] = agreement
+    checks["Greeks at eta = 0"] = _flat_greeks
+    checks["the VIX at eta = 0"] = _flat_vix
+    if backend.name != "numpy":
+        for name, (numbers, allowed) in _PRODUCTS.items():
+            checks[f"agrees with NumPy, {name}"] = partial(_gap, numbers=numbers, allowed=allowed)
     for name, check in checks.items():
         try:
             gap, allowed = check(backend)
@@ -60,7 +68,7 @@ def examine(backend: Backend) -> Iterator[Finding]:
             yield Finding(name, bool(gap <= allowed), f"{gap:.2g} (at most {allowed:.2g})")
 
 
-def _smile(maturity: Any = 0.25, model: RoughBergomi = _MODEL, **options: Any) -> PriceResult:
+def _smile(maturity: Any = 0.25, model: Any = _MODEL, **options: Any) -> PriceResult:
     return price(model, maturity, log_strike=_LOG_STRIKES, **options)
 
 
@@ -107,3 +115,49 @@ def _every_estimator(backend: Backend | str, convolution: str, dtype: str) -> Fl
     cases = [*((name, 37) for name in ESTIMATORS), ("auto", None), ("mixed", None)]
     smile = partial(_smile, backend=backend, convolution=convolution, dtype=dtype, paths=1002)
     return np.array([smile(estimator=name, steps=steps).implied_vol for name, steps in cases])
+
+
+def _flat_greeks(backend: Backend) -> tuple[float, float]:
+    flat = RoughBergomi(hurst=0.07, eta=0, rho=0, xi=0.04)
+    found = price(
+        flat, 1, log_strike=0, kind="call", greeks=True, backend=backend, paths=1024, steps=8
+    )
+    return abs(float(found.greeks["delta"] - ndtr(0.1))), 1e-3  # it is a finite difference
+
+
+def _flat_vix(backend: Backend) -> tuple[float, float]:
+    flat = RoughBergomi(hurst=0.07, eta=0, rho=0, xi=0.04)
+    return abs(float(price_vix(flat, 0.25, backend=backend, paths=1024).future) - 0.2), 1e-12
+
+
+def _gap(
+    backend: Backend, numbers: Callable[[Backend | str], Floats], allowed: float
+) -> tuple[float, float]:
+    return np.abs(numbers(backend) - numbers("numpy")).max(), allowed
+
+
+def _several_models(backend: Backend | str) -> Floats:
+    models = [_MODEL, RoughBergomi(0.07, 1.9, -0.5, _MODEL.xi), RoughBergomi(0.3, 1, 0, 0.04)]
+    return _smile([[0.25], [1]], models, backend=backend, paths=1002).implied_vol
+
+
+def _greeks(backend: Backend | str) -> Floats:
+    found = _smile(greeks=True, backend=backend, paths=1002, dtype="float64").greeks
+    return np.array(list(found.values()))
+
+
+def _vix(backend: Backend | str) -> Floats:
+    return price_vix(_MODEL, 0.25, strike=[0.18, 0.25], backend=backend, paths=1002).implied_vol
+
+
+def _whole_paths(backend: Backend | str) -> Floats:
+    paths = simulate(_MODEL, 0.25, paths=101, steps=37, backend=backend).on_host()
+    return np.array([paths.volterra, np.log(paths.variance), np.log(paths.price)])
+
+
+_PRODUCTS = {
+    "a surface under several models": (_several_models, AGREEMENT["float32"]),
+    "Greeks": (_greeks, 1e-5),  # differences magnify the rounding
+    "VIX options": (_vix, AGREEMENT["float64"]),
+    "whole paths": (_whole_paths, 1e-3),  # a GPU's float32 logarithm is rough near a normal of 0
+}

@@ -92,5 +92,5 @@ def test_cells_in_float32_agree_at_the_edges(backend, estimator, model, maturity
 
 def test_the_shipped_check_passes(backend):
     findings = list(examine(backend))
-    assert len(findings) >= 7
+    assert len(findings) >= 10
     assert [finding for finding in findings if not finding.passed] == []

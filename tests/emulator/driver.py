@@ -34,9 +34,12 @@ def current_context(out):
     write(out, "Q", 1 + machine.device)
 
 
+_ERROR_NAMES = {2: "OUT_OF_MEMORY", 999: "UNKNOWN"}
+
+
 @provides("ip", "cuGetErrorName")
 def error_name(code, out):
-    write(out, "Q", _lasting(f"CUDA_ERROR_{code}"))
+    write(out, "Q", _lasting(f"CUDA_ERROR_{_ERROR_NAMES.get(code, code)}"))
 
 
 @provides("ip", "cuGetErrorString")

@@ -24,7 +24,6 @@ def install():
         raise RuntimeError("the emulator must be installed before CuPy is imported")
     os.environ["CUPY_COMPILE_WITH_PTX"] = "1"
     os.environ["CUPY_CACHE_DIR"] = str(CACHE / "cupy")
-    os.environ["CUPY_ACCELERATORS"] = ""  # CUB's precompiled kernels would silently not run
     _stand_in("libcuda.so.1", [name for name in FUNCTIONS if re.match("cu[A-Z]", name)])
 
     from cupy_backends.cuda.api import runtime as cupy_runtime

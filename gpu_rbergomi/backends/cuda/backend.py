@@ -1,7 +1,9 @@
 """The back end for CUDA devices: how work is sized, spread over them and brought back."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import suppress
 from itertools import cycle
 from types import ModuleType
 from typing import Any, TypeVar
@@ -10,7 +12,8 @@ import cupy
 import cupyx
 
 from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, slices
-from gpu_rbergomi.backends.cuda import draws, paths, sums
+from gpu_rbergomi.backends.cuda import draws, paths, sums, tables
+from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BatchSize,
@@ -34,6 +37,7 @@ _LAUNCH_PRICES = {"float32": 2**28, "float64": 2**26}
 _MOST_SCENARIO_BLOCKS, _MOST_OPTION_BLOCKS = 512, 8192
 
 _MEMORY_SHARE = 0.6
+_OPTION_BYTES = 360_000  # the most that the sums of one block of one option take, with their runs
 _TILE_SIZE = 2**24  # numbers in one array: enough to fill a card
 
 
@@ -62,6 +66,7 @@ class CupyBackend:
             f"driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
         )
 
+    @translated()
     def batch_size(self, workload: Workload) -> BatchSize:
         steps, grids, samples = workload.steps, workload.grids, workload.block_samples
         memory = _MEMORY_SHARE * min(map(_free_memory, self.devices))
@@ -69,12 +74,13 @@ class CupyBackend:
         if workload.convolution == "fft":
             # Increments, two spectra, the result, and a work area for each of the two plans.
             memory -= 8 * 8 * min(max(paths.FFT_TILE, 4 * steps * SCRAMBLES), 4 * steps * samples)
-        # A sample's integrals, its estimator's arrays and its plain columns; then its Sobol point.
-        per_block = samples * (600 * grids + 200 + 32 * steps // SCRAMBLES)
+        # Of the rest, a third is for options. A sample has its integrals, its estimator's arrays,
+        # its row of the table in terms.cu, and its Sobol point.
+        per_block = samples * (600 * grids + 250 + 64 * steps // SCRAMBLES)
         by_time = _LAUNCH_STEPS[workload.dtype] // (steps * samples)
-        blocks = max(min(int(memory // per_block), by_time, _MOST_SCENARIO_BLOCKS), 1)
+        blocks = max(min(int(memory * 2 / 3 // per_block), by_time, _MOST_SCENARIO_BLOCKS), 1)
         prices = _LAUNCH_PRICES[workload.dtype] // (4 * grids * samples)
-        options = max(min(int(memory // 2**15), prices, _MOST_OPTION_BLOCKS), 1)
+        options = max(min(int(memory / 3 // _OPTION_BYTES), prices, _MOST_OPTION_BLOCKS), 1)
         return BatchSize(blocks, options, blocks, options, ways=len(self.devices))
 
     def run(
@@ -85,7 +91,7 @@ class CupyBackend:
         queued: deque[tuple[Item, Sums, Any]] = deque()
         try:
             for item, device in zip(items, cycle(self.devices)):
-                with cupy.cuda.Device(device):
+                with translated(), cupy.cuda.Device(device), _without_cub:
                     copies = Sums._make(map(_start_copy, work(item, lambda: None)))
                     queued.append((item, copies, cupy.cuda.get_current_stream().record()))
                 if len(queued) >= 2 * len(self.devices):
@@ -95,15 +101,27 @@ class CupyBackend:
         finally:
             # A copy that is still on its way must not land in memory that has been reused.
             for _, _, event in queued:
-                event.synchronize()
+                with suppress(RuntimeError):  # after a fault the device writes nothing more
+                    event.synchronize()
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
-        for tile in slices(rows, _TILE_SIZE // width):
-            work(tile)
+        waiting = deque(slices(rows, _TILE_SIZE // width))
+        while waiting:
+            tile = waiting.popleft()
+            try:
+                with translated(), _without_cub:
+                    work(tile)
+            except MemoryError:
+                if (middle := (tile.start + tile.stop) // 2) == tile.start:
+                    raise
+                self.release_memory()
+                waiting += slice(tile.start, middle), slice(middle, tile.stop)
 
     def release_memory(self) -> None:
+        tables.forget()
         cupy.fft.config.get_plan_cache().clear()
         cupy.get_default_memory_pool().free_all_blocks()
+        cupy.get_default_pinned_memory_pool().free_all_blocks()
 
     def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
         return draws.philox(counter, key)
@@ -120,6 +138,37 @@ class CupyBackend:
         return sums.sum_terms(terms, scenarios, log_strikes)
 
 
+class _WithoutCub:
+    """CuPy's CUB kernels come compiled, so the tests cannot run them, and they add in an order of
+    their own. The switch is global, so it is put back when the last thread leaves."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._before: tuple[list[int], list[int]] = [], []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                core = cupy._core
+                self._before = core.get_routine_accelerators(), core.get_reduction_accelerators()
+                self._choose([], [])
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._choose(*self._before)
+
+    @staticmethod
+    def _choose(routines: list[int], reductions: list[int]) -> None:
+        cupy._core.set_routine_accelerators(routines)
+        cupy._core.set_reduction_accelerators(reductions)
+
+
+_without_cub = _WithoutCub()
+
+
 def _free_memory(device: int) -> int:
     with cupy.cuda.Device(device):
         pool = cupy.get_default_memory_pool()
@@ -128,9 +177,13 @@ def _free_memory(device: int) -> int:
 
 
 def _start_copy(array: Array) -> Array:
-    return array.get(out=cupyx.empty_pinned(array.shape, array.dtype), blocking=False)
+    """Without pinned memory, the copy is waited for."""
+    with suppress(MemoryError), translated():
+        return array.get(out=cupyx.empty_pinned(array.shape, array.dtype), blocking=False)
+    return array.get()
 
 
+@translated()
 def _take_oldest(queued: deque[tuple[Item, Sums, Any]]) -> tuple[Item, Sums]:
     queued[0][2].synchronize()
     return queued.popleft()[:2]

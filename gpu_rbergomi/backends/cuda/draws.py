@@ -6,21 +6,34 @@ import cupy
 import numpy as np
 
 from gpu_rbergomi.arrays import Array, Precision
-from gpu_rbergomi.backends.cuda.launch import launch, struct
-from gpu_rbergomi.backends.cuda.source import REAL, instance
-from gpu_rbergomi.backends.types import SCRAMBLES, Simulation, SobolDesign
+from gpu_rbergomi.backends.cuda.launch import kernels, struct
+from gpu_rbergomi.backends.cuda.source import OPTIONS, REAL, instance, source
+from gpu_rbergomi.backends.cuda.tables import Tables
+from gpu_rbergomi.backends.types import SCRAMBLES, Simulation
+
+# One of CuPy's own kind of kernel, which needs the CUDA headers. So it tries all that a run needs.
+_philox_word = cupy.ElementwiseKernel(
+    "uint32 c0, uint32 c1, uint32 c2, uint32 c3, uint64 key",
+    "uint32 word",
+    """const auto words = rb::philox<rb::uint32>({c0, c1, c2, c3}, key);
+    word = i == 0 ? words.w0 : i == 1 ? words.w1 : i == 2 ? words.w2 : words.w3;""",
+    "philox_word",
+    preamble=source("philox.h"),
+    options=OPTIONS,
+)
 
 
 def philox(counter: tuple[int, int, int, int], key: int) -> list[int]:
-    out = cupy.empty(4, np.uint32)
-    launch("draws.cu", instance("philox_words"), 1, key, cupy.asarray(counter, np.uint32), out)
-    return [int(word) for word in out.get()]
+    words = _philox_word(*map(np.uint32, counter), np.uint64(key), cupy.empty(4, np.uint32))
+    return [int(word) for word in words.get()]
 
 
 def normals(seed: int, stream: int, samples: range, steps: int, dtype: Precision) -> Array:
     out = cupy.empty((2, len(samples), steps), dtype)
-    draws = struct(seed, samples.start, len(samples), steps, 1, *[None] * 5)
-    launch("draws.cu", instance("normals", REAL[dtype]), len(samples), draws, stream, out)
+    (kernel,) = kernels("draws.cu", instance("normals", REAL[dtype]))
+    kernel(
+        len(samples), struct(seed, samples.start, len(samples), steps, 1, *[None] * 5), stream, out
+    )
     return out
 
 
@@ -30,70 +43,35 @@ class Draws:
     `source` is the C++ type that draws them. With Sobol points, Σ z goes to `terminal` if given.
     """
 
-    def __init__(self, simulation: Simulation, steps: int, samples: range, terminal: Array) -> None:
+    def __init__(
+        self,
+        simulation: Simulation,
+        steps: int,
+        samples: range,
+        tables: Tables | None,
+        terminal: Array,
+    ) -> None:
         self._simulation, self._steps, self._samples = simulation, steps, samples
-        self._terminal, real = terminal, REAL[simulation.dtype]
-        if not (sobol := simulation.sobol):
-            self.source = instance(
-                "PhiloxSource" if steps == simulation.steps else "MergedSource", real
-            )
-            return
-        if samples.start % SCRAMBLES:
-            raise ValueError("Sobol samples must begin at a whole point")
-        coordinates, size = sobol.directions.shape[1], np.dtype(simulation.dtype).itemsize
-        self.source = instance("SobolSource", real, str(coordinates > simulation.steps).lower())
-        dimensions, shares, spreads, self._descent_ends = map(
-            cupy.asarray, _visits(sobol, steps, simulation.dtype)
-        )
-        points, visits = -(-len(samples) // SCRAMBLES), len(dimensions)
-        self._points = cupy.empty((points, visits, 2 * size), np.uint8)
-        self._scrambles = cupy.empty((visits, SCRAMBLES, 4 * size), np.uint8)
-        launch(
-            "draws.cu",
-            instance("point_visits", real),
-            points * visits,
-            *(samples.start // SCRAMBLES, points, visits, dimensions, shares),
-            *(coordinates, cupy.asarray(sobol.directions, order="C"), self._points),
-        )
-        arguments = simulation.seed, visits, dimensions, spreads, self._scrambles
-        launch("draws.cu", instance("scramble_visits", real), visits * SCRAMBLES, *arguments)
+        self._tables, self._terminal, real = tables, terminal, REAL[simulation.dtype]
+        if sobol := simulation.sobol:
+            has_residuals = sobol.directions.shape[1] > simulation.steps
+            self.source = instance("SobolSource", real, has_residuals)
+        else:
+            is_finest = steps == simulation.steps
+            self.source = instance("PhiloxSource" if is_finest else "MergedSource", real)
 
     def argument(self, part: range) -> Any:
         """The structure Draws, for a part of the samples that begins at a whole point."""
-        simulation, steps = self._simulation, self._steps
+        simulation, steps, tables = self._simulation, self._steps, self._tables
         first = self._samples[part.start]
         common = simulation.seed, first, len(part), steps, simulation.steps // steps
-        if not simulation.sobol:
+        if not tables:
             return struct(*common, *[None] * 5)
         return struct(
             *common,
-            len(self._scrambles),
-            self._points[part.start // SCRAMBLES :],
-            self._scrambles,
-            self._descent_ends,
+            tables.points.strides[0] // tables.points.strides[1],
+            tables.points[part.start // SCRAMBLES :],
+            tables.scrambles,
+            tables.descent_ends,
             None if self._terminal is None else self._terminal[part.start :],
         )
-
-
-def _visits(design: SobolDesign, steps: int, dtype: Precision) -> tuple[Array, ...]:
-    """Each visit's coordinate, share and spread (see draws.cu), and each step pair's own split.
-
-    A coarser grid's bridge is the top of the finest grid's, so it needs no finer normals.
-    """
-    merged, pairs = len(design.lefts) // steps, (steps + 1) // 2
-    starts = design.lefts[:steps] // merged
-    table = np.array(
-        [np.arange(steps), design.shares[:steps], design.spreads[:steps] / merged**0.5]
-    )
-    if steps % 2:  # the last step has no partner, so its split leaves it whole
-        starts, table = np.append(starts, steps - 1), np.hstack([table, [[0], [1], [0]]])
-    ends = np.cumsum(np.bincount(starts // 2)) - 1
-    if design.directions.shape[1] > len(design.lefts):
-        ends += 2 * np.arange(pairs)
-        residuals = np.zeros((3, 2 * pairs))
-        residuals[0] = steps + np.minimum(np.arange(2 * pairs), steps - 1)
-        starts, table = np.append(starts, np.arange(2 * pairs)), np.hstack([table, residuals])
-    # Of the runs that start together, the longest has the lowest coordinate.
-    dimensions, shares, spreads = table[:, np.argsort(starts, kind="stable")]
-    columns = (dimensions, np.int64), (shares, dtype), (spreads, dtype), (ends, np.int32)
-    return tuple(np.ascontiguousarray(column, kind) for column, kind in columns)

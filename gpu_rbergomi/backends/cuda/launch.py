@@ -1,23 +1,53 @@
-"""Compiles kernels on first use, and launches them with arguments of the right width."""
+"""Compiles kernels on first use, sends them their arrays, and launches them."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import cupy
 import numpy as np
 
-from gpu_rbergomi.backends.cuda.source import OPTIONS, source
+from gpu_rbergomi.arrays import Array
+from gpu_rbergomi.backends.cuda.source import OPTIONS, THREADS, source
 
-_THREADS = 128  # as in draws.cu
+_ALIGNMENT = 16  # of the widest load
 
 
-def launch(file: str, name: str, threads: int, *arguments: object, rows: int = 1) -> None:
-    """Run `threads` threads, `rows` times over. A raw kernel checks none of its arguments, so
-    every integer in the source is 64 bits wide, and every array must be packed."""
-    if threads and rows:  # a grid of 0 would run one block
-        grid, block = (-(-threads // _THREADS), rows), (min(threads, _THREADS),)
-        kernel = _kernel(file, name, cupy.cuda.Device().id)
-        kernel(grid, block, tuple(map(_argument, arguments)))
+class Kernel:
+    """A raw kernel checks none of its arguments. So every integer in the source is 64 bits wide,
+    and every array must be packed."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __call__(self, threads: int, *arguments: object, rows: int = 1) -> None:
+        """Run `threads` threads, `rows` times over."""
+        if threads and rows:  # a grid of 0 would run one block
+            grid, block = (-(-threads // THREADS), rows), (min(threads, THREADS),)
+            self._function(grid, block, tuple(map(_argument, arguments)))
+
+
+def kernels(file: str, *names: str) -> list[Kernel]:
+    """For the current device. They are compiled together, as one module."""
+    return _kernels(file, names, cupy.cuda.runtime.getDevice())
+
+
+def upload(*arrays: Array) -> Sequence[Array]:
+    """The arrays on the device, as bytes. Those of NumPy go up in one copy. None stays None."""
+    places, size = {}, 0
+    for number, array in enumerate(arrays):
+        if isinstance(array, np.ndarray):
+            places[number] = slice(size, size + array.nbytes)
+            size += array.nbytes + -array.nbytes % _ALIGNMENT
+    parcel = np.empty(size, np.uint8)
+    for number, place in places.items():
+        array = arrays[number]
+        parcel[place].view(array.dtype).reshape(array.shape)[...] = array
+    sent = cupy.asarray(parcel)
+    return [
+        sent[places[number]] if number in places else _packed(array)
+        for number, array in enumerate(arrays)
+    ]
 
 
 def struct(*fields: object) -> Any:
@@ -26,7 +56,16 @@ def struct(*fields: object) -> Any:
     An array need live only until the launch: its memory is reused in the order of the stream.
     """
     words = [field.data.ptr if isinstance(field, cupy.ndarray) else field or 0 for field in fields]
-    return np.array([(words,)], [("words", np.uint64, len(words))])
+    return np.array(words, np.uint64).view(_words(len(words)))
+
+
+@cache
+def _words(count: int) -> np.dtype[np.void]:
+    return np.dtype([("words", np.uint64, (count,))])
+
+
+def _packed(array: Array) -> Array:
+    return None if array is None else cupy.ascontiguousarray(array)
 
 
 def _argument(value: object) -> object:
@@ -36,7 +75,7 @@ def _argument(value: object) -> object:
 
 
 @cache
-def _kernel(file: str, name: str, device: int) -> Any:
+def _kernels(file: str, names: tuple[str, ...], device: int) -> list[Kernel]:
     """A kernel belongs to the device that was current when it was loaded."""
-    module = cupy.RawModule(code=source(file), options=OPTIONS, name_expressions=[name])
-    return module.get_function(name)
+    module = cupy.RawModule(code=source(file), options=OPTIONS, name_expressions=sorted({*names}))
+    return [Kernel(module.get_function(name)) for name in names]

@@ -7,15 +7,27 @@ from collections.abc import Sequence
 from functools import cache
 from importlib.util import find_spec
 
+from gpu_rbergomi.backends.cuda.failures import FORKED, INSTALL, explain
 from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.errors import BackendError, InputError
 
-_INSTALL = 'Install the extra for your driver: pip install ".[cuda13]", or ".[cuda12]" before 580.'
+_user: int | None = None
+"""The process that has called CUDA. A fork inherits this, and the driver's broken state."""
 
 
 def gpu_is_expected() -> bool:
     """Whether there is CuPy, and a driver with devices on view. This does not import CuPy."""
     return _is_equipped() and os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
+
+
+def gpu_is_present() -> bool:
+    """Whether there is CuPy and a card for it. A cluster's login node has the driver alone."""
+    if not gpu_is_expected():
+        return False
+    try:
+        return device_count() > 0
+    except BackendError as error:
+        return "NoDevice" not in str(error)
 
 
 @cache
@@ -44,10 +56,14 @@ def open_backend(devices: Sequence[int] | str | None) -> Backend:
 
 def device_count() -> int:
     """At least 1, or an error that says why there is none."""
+    global _user
     if find_spec("cupy") is None:
-        raise _unavailable(f"CuPy is not installed. {_INSTALL}")
+        raise _unavailable(f"CuPy is not installed. {INSTALL}")
     if not _has_driver():
         raise _unavailable("there is no NVIDIA driver. In Docker, add --gpus all.")
+    if _user not in (None, os.getpid()):
+        raise _unavailable(FORKED)
+    _user = os.getpid()
     try:
         import cupy
 
@@ -77,29 +93,8 @@ def _try_kernel(device: int) -> None:
 
     try:
         with cupy.cuda.Device(device):
-            # CuPy's own kernels need the runtime's headers, which ours do not.
-            words = draws.philox((0, 0, 0, 0), 0), (cupy.ones(1) + 1).get().tolist()
+            words = draws.philox((0, 0, 0, 0), 0)
     except Exception as error:
         raise _unavailable(explain(error)) from error
-    if words != ([0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8], [2.0]):
+    if words != [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]:
         raise _unavailable(f"device {device} gave a wrong answer to a known sum: {words}.")
-
-
-def explain(error: Exception) -> str:
-    """The likely cause and its cure, followed by what CuPy said."""
-    said = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
-    if "InsufficientDriver" in said or "UNSUPPORTED_PTX" in said:
-        cause = "the NVIDIA driver is too old for this CuPy. CUDA 13 needs 580, and CUDA 12 525."
-    elif "NoDevice" in said:
-        cause = "the driver shows no device. See CUDA_VISIBLE_DEVICES."
-    elif isinstance(error, MemoryError) or "MemoryAllocation" in said:
-        cause = "the device has no free memory."
-    elif "gpu-architecture" in said or "NO_BINARY_FOR_GPU" in said:
-        cause = "this CUDA does not support the card. One older than Turing needs the cuda12 extra."
-    elif "libnvrtc" in said.lower() or "nvrtc64" in said or "headers" in said:
-        cause = f"NVRTC or the CUDA headers are missing. {_INSTALL}"
-    elif isinstance(error, OSError) and error.filename:
-        cause = "CuPy cannot write its kernel cache. Set CUPY_CACHE_DIR to a folder that it can."
-    else:
-        cause = "CuPy does not work here."
-    return f"{cause} ({said})"

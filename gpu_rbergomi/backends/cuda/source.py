@@ -10,6 +10,9 @@ OPTIONS = ("--std=c++17", "--fmad=false")
 
 REAL = {"float32": "float", "float64": "double"}
 
+THREADS = 128  # in a thread block, as in draws.cu
+RUN = 8  # samples that a thread prices, as in sums.cu
+
 TEAMS = {3: 4, 5: 2, 6: 2}
 """Scenarios to a thread of the path kernel, where a Volterra process drives several, by the number
 of integrals that each keeps. More would not fit in its registers, or its shared memory."""
@@ -33,5 +36,19 @@ def source(file: str) -> str:
 
 
 def instance(kernel: str, *parameters: str | int) -> str:
-    """The C++ name of a kernel, or of one instance of a template."""
-    return f"rb::{kernel}<{', '.join(map(str, parameters))}>" if parameters else f"rb::{kernel}"
+    """The C++ name of one instance of a template."""
+    listed = (str(each).lower() if isinstance(each, bool) else str(each) for each in parameters)
+    return f"rb::{kernel}<{', '.join(listed)}>"
+
+
+@cache
+def sum_kernels(
+    real: str, blends: int, plain: int, black: int, grids: int, is_centred: bool
+) -> tuple[str, ...]:
+    """Those that turn integrals into sums, in the order that they run."""
+    return (
+        instance("tabulate", real, blends, plain, black),
+        instance("plain_products", real, blends, plain),
+        instance("black_products", real, blends, plain, black, grids, is_centred),
+        instance("add_runs", real, blends, plain, black),
+    )

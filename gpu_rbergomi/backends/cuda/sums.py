@@ -1,65 +1,80 @@
-"""The host's side of sums.cu."""
+"""The host's side of terms.cu and sums.cu."""
 
-import math
+from collections.abc import Iterator
+from typing import Any
 
 import cupy
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers
-from gpu_rbergomi.backends.cuda.launch import launch, struct
-from gpu_rbergomi.backends.cuda.source import REAL, instance
-from gpu_rbergomi.backends.types import CUBES, SCRAMBLES, Sums, Terms, values_or_formula
-
-_LOGNORMAL_BYTES = {"float32": 32, "float64": 64}  # of the structure in black.h
+from gpu_rbergomi.arrays import Array, Floats, Integers
+from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
+from gpu_rbergomi.backends.cuda.source import REAL, RUN, sum_kernels
+from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Sums, Terms, values_or_formula
 
 
 def sum_terms(terms: Terms, option_scenarios: Integers, log_strikes: Floats) -> Sums:
-    scenarios, grids, legs, blocks, samples = terms.shape
+    """Four launches and one upload."""
+    scenarios, grids, _, blocks, samples = terms.shape
     blends, black, plain = terms.blends.shape[1], len(terms.black), 2 + len(terms.plain.exponential)
-    real, options, packed = REAL[terms.dtype], len(log_strikes), cupy.ascontiguousarray
-    likelihood, weights = packed(terms.likelihood), cupy.asarray(terms.blends, order="C")
-    integrals, sizes = packed(terms.integrals), (scenarios, grids, legs, blocks, samples, options)
-    by_cells = int(len(integrals) > CUBES)
-    shape = struct(*sizes, by_cells, *terms.likelihood_strides, likelihood, weights, integrals)
-
-    columns = cupy.empty((scenarios, blends, plain, blocks * samples))
-    launch(
-        "sums.cu",
-        instance("plain_columns", real, blends, plain),
-        scenarios * blocks * samples,
-        shape,
-        cupy.asarray(terms.plain.coefficients, order="C"),
-        sum(flag << place for place, flag in enumerate(terms.plain.exponential)),
-        columns,
+    dtype, options = terms.dtype, len(log_strikes)
+    centres = [term.centre_variance for term in terms.black]
+    is_centred = any(not isinstance(each, np.ndarray) or each.any() for each in centres)
+    tabulate, plain_products, black_products, add_runs = kernels(
+        "sums.cu", *sum_kernels(REAL[dtype], blends, plain, black, grids, is_centred)
     )
+
+    likelihood, log_ratios = terms.likelihood, np.empty((scenarios, 2))
+    log_ratios[:, 0], log_ratios[:, 1] = np.log(likelihood.spread), likelihood.rate
+    if likelihood.energies is not None:
+        log_ratios[:, 0] -= likelihood.energies
+    of_terms = [
+        terms.integrals,
+        likelihood.terminal,
+        log_ratios,
+        terms.plain.coefficients.astype(dtype),
+    ]
+    of_terms += (array for term in terms.black for array in _arrays(term, terms))
+    of_options: list[Array] = [option_scenarios.astype(np.int64), log_strikes.astype(dtype)]
+    of_options += (each.astype(np.float64, copy=False) if is_centred else None for each in centres)
+    weights, *sent = upload(terms.blends.astype(dtype), *of_terms, *of_options)
+
+    table, _kept_until_launched = _table(terms, weights, blends, plain)
+    mask = sum(flag << place for place, flag in enumerate(terms.plain.exponential))
+    given = struct(len(terms.integrals), mask, *sent[: len(of_terms)])
+    tabulate(blocks * samples, table, given, rows=scenarios)
+
     scenario_sums = cupy.empty((scenarios, blocks, blends, plain, plain, SCRAMBLES))
-    name = instance("plain_products", blends, plain)
-    launch("sums.cu", name, scenario_sums.size // plain, shape, columns, scenario_sums)
+    entries = blocks * blends * plain * (plain + 1) // 2
+    plain_products(entries * SCRAMBLES, table, scenario_sums, rows=scenarios)
 
-    count = math.prod(terms.shape)
-    paths = cupy.empty((black, count * _LOGNORMAL_BYTES[terms.dtype]), np.uint8)
-    centres = cupy.empty((black, scenarios, grids, blocks))
-    for place, term in enumerate(terms.black):
-        given = (
-            *values_or_formula(term.log_spot),
-            *values_or_formula(term.variance),
-            term.correction,
-        )
-        arrays = [0 if each is None else packed(cupy.asarray(each)) for each in given]
-        arguments = struct(*arrays[:2]), struct(*arrays[2:4]), arrays[4], paths[place]
-        launch("sums.cu", instance("lognormals", real), count, shape, *arguments)
-        centres[place] = term.centre_variance
+    runs, entries = -(-samples // (RUN * SCRAMBLES)), blends * black * (plain + black)
+    size = entries + (blends * black * (1 + black) + black) * (dtype == "float32")  # as in Layout
+    by_run = cupy.empty((blocks, runs, options, size, SCRAMBLES), dtype)
+    listed = struct(options, *sent[len(of_terms) :])
+    black_products(options * SCRAMBLES, table, listed, runs, by_run, rows=blocks * runs)
     option_sums = cupy.empty((options, blocks, blends, black, plain + black, SCRAMBLES))
-    launch(
-        "sums.cu",
-        instance("black_products", real, blends, plain, black, grids),
-        options * blocks * SCRAMBLES,
-        shape,
-        cupy.asarray(option_scenarios, np.int64, order="C"),
-        cupy.asarray(log_strikes, np.float64, order="C"),
-        paths,
-        centres,
-        columns,
-        option_sums,
-    )
+    add_runs(options * entries * SCRAMBLES, options, runs, by_run, option_sums, rows=blocks)
     return Sums(option_sums, scenario_sums)
+
+
+def _arrays(term: BlackTerm, terms: Terms) -> Iterator[Array]:
+    """As the structure Terms has them."""
+    for given in term.log_spot, term.variance:
+        values, formula = values_or_formula(given)
+        yield values
+        yield None if formula is None else formula.astype(terms.dtype)
+    yield None if term.correction is None else term.correction.astype(terms.dtype)
+
+
+def _table(terms: Terms, weights: Array, blends: int, plain: int) -> tuple[Any, list[Array]]:
+    """The structure Table, and its arrays."""
+    scenarios, grids, legs, blocks, samples = terms.shape
+    count, dtype = scenarios * blocks * samples, terms.dtype
+    columns = cupy.empty(count * blends * plain, dtype)
+    arrays = [
+        cupy.empty((count * legs, 2), dtype),
+        cupy.empty((count * legs * grids * len(terms.black), 8), dtype),
+        columns,
+        columns if dtype == "float64" else cupy.empty(columns.size),
+    ]
+    return struct(*terms.shape, weights, *arrays), arrays

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Workload
+from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums, Workload
 from tests.support import ESTIMATORS, assert_identical, price_rows, smile
 
 CONVOLUTIONS = pytest.mark.parametrize("convolution", ["fft", "recursive"])
@@ -92,6 +92,7 @@ def test_launches_and_copies_do_not_grow_with_steps_strikes_or_maturities(
     def traffic(steps, strikes, maturities):
         maturity, k = np.linspace(0.5, 1, maturities)[:, None], np.linspace(-0.1, 0.1, strikes)
         options = {"estimator": estimator, "convolution": convolution, "paths": 128}
+        gpu.release_memory()
         with counting(machine) as counts:
             smile(maturity=maturity, log_strike=k, steps=steps, backend=gpu, **options)
         kinds = "cuLaunchKernel", "host to device", "device to host", "synchronisations"
@@ -100,6 +101,52 @@ def test_launches_and_copies_do_not_grow_with_steps_strikes_or_maturities(
     small = traffic(8, 2, 2)
     assert small == traffic(512, 2, 2) == traffic(8, 90, 2) == traffic(8, 2, 30)
     assert small[2:] == [2, 1]
+
+
+def test_a_warm_smile_takes_few_launches_and_uploads(gpu, machine):
+    def traffic(**options):
+        with counting(machine) as counts:
+            smile(backend=gpu, paths=BLOCK_PATHS, **options)
+        return counts["cuLaunchKernel"] + counts["cudaMemsetAsync"], counts["host to device"]
+
+    traffic()
+    assert traffic() == traffic(model=rb.RoughBergomi(0.08, 1.5, -0.5, 0.09)) == (7, 2)
+    assert traffic(seed=11) == (8, 2)  # one more, for its scrambles
+
+
+def test_three_strikes_on_one_block_make_thousands_of_threads(gpu, machine):
+    with counting(machine):
+        smile(backend=gpu, paths=BLOCK_PATHS, steps=4)
+    (grid,) = (grid for _, name, grid in machine.launches if "black_products" in name)
+    assert grid == (1, 32, 1)  # of 96 threads
+
+
+def test_kept_tables_stay_within_their_limit(gpu, machine, monkeypatch):
+    from gpu_rbergomi.backends.cuda import tables
+
+    monkeypatch.setattr(tables, "_MOST_BYTES", 100_000)
+    expected = smile(backend=gpu, paths=64, seed=0)
+    for seed in range(1, 8):  # each adds 28 kB
+        smile(backend=gpu, paths=64, seed=seed)
+    assert 0 < tables._bytes_kept() <= 100_000
+    assert_identical(smile(backend=gpu, paths=64, seed=0), expected)
+
+
+def test_cub_is_off_for_our_work_and_on_again_for_the_users(gpu, monkeypatch):
+    import cupy
+
+    def accelerators():
+        return cupy._core.get_routine_accelerators() + cupy._core.get_reduction_accelerators()
+
+    def note(*_):
+        seen.append(accelerators())
+        return Sums(cupy.empty(1), cupy.empty(1))
+
+    before, seen = accelerators(), []
+    list(gpu.run(note, [0], 1))
+    gpu.in_tiles(note, 1, 1, 1)
+    assert (seen, accelerators()) == ([[], []], before)
+    assert before
 
 
 def test_only_block_sums_go_back_to_the_host(gpu, machine):

@@ -38,10 +38,13 @@ def test_it_computes(cupy, body, expected):
 
 
 def test_cupys_own_kernels_agree_with_numpy(cupy):
+    from gpu_rbergomi.backends.cuda.backend import _without_cub
+
     x = np.random.default_rng(0).standard_normal((3, 1000))
     for name in "exp", "sin", "tanh", "abs":
         np.testing.assert_allclose(getattr(cupy, name)(cupy.asarray(x)).get(), getattr(np, name)(x))
-    np.testing.assert_allclose(cupy.asarray(x).sum(axis=1).get(), x.sum(axis=1))
+    with _without_cub:  # whose kernels come compiled, and would silently not run
+        np.testing.assert_allclose(cupy.asarray(x).sum(axis=1).get(), x.sum(axis=1))
 
 
 @pytest.mark.parametrize(

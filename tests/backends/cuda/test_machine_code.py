@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import pytest
 
 from benchmarks import gpu_budget, sass
-from gpu_rbergomi.backends.cuda.source import TEAMS, instance, source
+from gpu_rbergomi.backends.cuda.source import TEAMS, instance, source, sum_kernels
 
 pytestmark = pytest.mark.skipif(find_spec("cupy") is None, reason="CuPy is not installed")
 ARCHITECTURES = pytest.mark.parametrize("architecture", sass.ARCHITECTURES)
@@ -24,15 +24,8 @@ def instances(real):
             instance("paths", real, with_residuals, 3, 16, 1),
             *(instance("increments", real, kind) for kind in (philox, merged, with_residuals)),
             *(instance(name, real) for name in ("normals", "point_visits", "scramble_visits")),
-            instance("philox_words"),
         ],
-        "sums.cu": [
-            instance("lognormals", real),
-            instance("plain_columns", real, 2, 9),
-            instance("plain_products", 2, 9),
-            instance("black_products", real, 2, 9, 1, 3),
-            instance("black_products", real, 4, 3, 2, 3),
-        ],
+        "sums.cu": [*sum_kernels(real, 2, 9, 1, 3, False), *sum_kernels(real, 4, 3, 2, 3, True)],
     }
 
 

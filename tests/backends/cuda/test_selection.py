@@ -90,6 +90,24 @@ rb.price(model, 1, log_strike=0, paths=64, backend="cupy")
     assert cause in error.splitlines()[-1]
 
 
+@pytest.mark.parametrize("cause", BREAKAGES)
+def test_check_fails_if_there_is_a_gpu_that_does_not_work(machine, cause):
+    quick = "from gpu_rbergomi.cli import check; check.examine = lambda backend: []\n"
+    done = emulated(quick + command("check"), BREAKAGES[cause])
+    is_absent = cause == "shows no device"
+    assert cause in done.stdout
+    assert ("All checks passed" in done.stdout, done.returncode) == (is_absent, int(not is_absent))
+
+
+def test_a_first_smile_compiles_few_modules(machine):
+    code = """
+from tests.support import smile
+smile(backend="cupy", paths=2**14)
+print(emulator.machine.calls["cuModuleLoadData"])
+"""
+    assert emulated(code).stdout == "4\n"
+
+
 def test_a_missing_nvrtc_is_named(machine, native, tmp_path):
     """The same environment, less the folder of NVIDIA's libraries."""
     import cupy
