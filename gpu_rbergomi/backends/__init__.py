@@ -2,6 +2,6 @@
 
 from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.protocol import Backend
-from gpu_rbergomi.backends.selection import BACKENDS, Devices, select_backend
+from gpu_rbergomi.backends.selection import BACKENDS, Devices, fastest_backend, select_backend
 
-__all__ = ["BACKENDS", "Backend", "Devices", "select_backend", "translated"]
+__all__ = ["BACKENDS", "Backend", "Devices", "fastest_backend", "select_backend", "translated"]

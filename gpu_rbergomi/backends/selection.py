@@ -30,21 +30,25 @@ def select_backend(backend: str | Backend, devices: Devices = None) -> Backend:
     if devices is not None:
         raise InputError(f"devices is {devices!r}, but the {name} back end uses no GPU.")
     if name == "auto":
-        return _fastest()
+        fastest, fallbacks = fastest_backend()
+        for fallback in fallbacks:
+            warn(fallback, FallbackWarning)
+        return fastest
     return _native() if name == "native" else _numpy()
 
 
-def _fastest() -> Backend:
-    if probe.gpu_is_expected():
+def fastest_backend(may_take_gpu: bool = True) -> tuple[Backend, list[str]]:
+    """With the reason for each one that should have worked and did not."""
+    fallbacks: list[str] = []
+    if may_take_gpu and probe.gpu_is_expected():
         try:
-            return probe.open_backend(None)
+            return probe.open_backend(None), fallbacks
         except BackendError as error:
-            warn(f"Running on the CPU. {error}", FallbackWarning)
+            fallbacks.append(f"Running on the CPU. {error}")
     try:
-        return _native()
+        return _native(), fallbacks
     except BackendError as error:
-        warn(f"Running on NumPy, which is many times slower. {error}", FallbackWarning)
-        return _numpy()
+        return _numpy(), [*fallbacks, f"Running on NumPy, which is many times slower. {error}"]
 
 
 def _numpy() -> Backend:

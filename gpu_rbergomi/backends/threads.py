@@ -68,12 +68,8 @@ def in_order(
         pool.shutdown(cancel_futures=True)
 
 
-def finished(future: Future[Outcome]) -> Outcome:
+def _finished(item: Item, future: Future[Outcome]) -> tuple[Item, Outcome]:
     # A wait with no timeout does not notice Ctrl-C on every platform.
     while not future.done():
         wait([future], timeout=0.2)
-    return future.result()
-
-
-def _finished(item: Item, future: Future[Outcome]) -> tuple[Item, Outcome]:
-    return item, finished(future)
+    return item, future.result()

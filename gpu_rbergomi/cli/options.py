@@ -8,7 +8,6 @@ from typing import Annotated, Any
 from typer import Option
 
 from gpu_rbergomi.atomic import check_writable
-from gpu_rbergomi.cli.display import note
 from gpu_rbergomi.errors import BackendError, InputError
 from gpu_rbergomi.files.books.reader import Parameters
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
@@ -112,6 +111,4 @@ def dask_client(address: str | None) -> Iterator[object]:
     except (OSError, ValueError, RuntimeError) as error:
         raise BackendError(f"No Dask scheduler answers at {address}: {error}") from None
     with client:
-        if not client.nthreads():
-            note("Waiting for a worker to join the cluster.")
         yield client

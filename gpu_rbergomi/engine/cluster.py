@@ -5,63 +5,43 @@ results travel. After that, the blocks of one part at a time are dealt out, and 
 order. Either way the sums are those of a single machine.
 """
 
-import pkgutil
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
+from itertools import islice
 from typing import Any
 
 from gpu_rbergomi.backends import Devices
-from gpu_rbergomi.backends.machine import usable_cores
-from gpu_rbergomi.backends.threads import Outcome, finished
+from gpu_rbergomi.backends.threads import Outcome
 from gpu_rbergomi.backends.types import BatchSize, Sums, Workload
 from gpu_rbergomi.engine import fingerprint, worker
 from gpu_rbergomi.engine.batches import Batch
 from gpu_rbergomi.engine.hardware import Hardware, Report
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Pricer
-from gpu_rbergomi.errors import BackendError, InputError
+from gpu_rbergomi.engine.workforce import Workforce, outcome
+from gpu_rbergomi.errors import InputError
 
-# The steps in a task of blocks, which then takes about as long as a task of a part.
+# A task is long enough to hide the scheduler, and short enough that losing it costs little. A task
+# of blocks has this many steps, and then takes about as long.
+_TASK_SECONDS = 1.0
 _TASK_STEPS = {"cupy": 2**32, "native": 2**27, "numpy": 2**23}
 
-_UNKNOWN_NAME = ImportError, AttributeError
+# An adaptive Dask cluster asks for a worker for every 5 seconds of tasks that it can see. So it is
+# shown this many for each worker. Where parts are too few for that, their tasks are made longer.
+_DASK_BACKLOG, _LONGEST_TASK_SECONDS = 24, 6.0
 
 
 class Cluster(Hardware):
     """The back end, the devices and the threads are those of each worker."""
 
     def __init__(self, executor: Any, backend: object, devices: Devices, threads: int) -> None:
-        if not hasattr(executor, "submit"):
-            raise InputError(f"executor is {executor!r}, but must be a Dask client or an Executor.")
         if not isinstance(backend, str):
             raise InputError("With an executor, backend must be a name.")
-        self._given, self._devices, self._threads = executor, devices, threads
-        self._is_dask = hasattr(executor, "nthreads")
-        self._executor = executor.get_executor(pure=False) if self._is_dask else executor
+        self._workers, self._devices, self._threads = Workforce(executor), devices, threads
         self._signatures: dict[Pricer[Any], fingerprint.Signature] = {}
-        self._check_revisions()
-        # One worker settles what "auto" means, so that all give the same bits.
-        asked = self._executor.submit(worker.introduce, backend, devices)
-        self.backend_name, self.default_convolution = _outcome(asked)
-
-    def _check_revisions(self) -> None:
-        """A Dask worker dies of a task that it cannot unpickle, and the run would wait for ever.
-        So the first question is one that needs only the standard library."""
-        question = pkgutil.resolve_name, f"{worker.__name__}:REVISION"
-        try:
-            answers: list[object] = [_outcome(self._executor.submit(*question))]
-        except BackendError as error:
-            if not isinstance(error.__cause__, _UNKNOWN_NAME):
-                raise
-            answers = [error.__cause__]
-        if self._is_dask:
-            answers += self._given.run(*question, on_error="return").values()
-        for answer in answers:
-            if isinstance(answer, _UNKNOWN_NAME):
-                raise worker.another_version("or none")
-            if isinstance(answer, int) and answer != worker.REVISION:
-                raise worker.another_version()
+        agreed = self._workers.agree_on_backend(backend, devices)
+        self.backend_name, self.default_convolution = agreed.backend, agreed.convolution
 
     def batch_size(self, workload: Workload, blocks: int) -> BatchSize:
         block_steps = workload.steps * workload.block_samples
@@ -71,28 +51,23 @@ class Cluster(Hardware):
             options=1024,
             scenario_blocks=most,
             option_blocks=2048,
-            ways=self._workers(),
+            ways=self._workers.size(),
         )
 
     def run(self, batches: Iterable[Batch]) -> Generator[tuple[Batch, Sums], None, None]:
         running: deque[tuple[Batch, Future[Sums]]] = deque()
-        most_in_flight = 2 * self._workers()
-
-        def oldest() -> tuple[Batch, Sums]:
-            batch, future = running[0]
-            sums = _outcome(future)
-            running.popleft()  # only now, so that an interrupted wait cancels it too
-            return batch, sums
-
+        waiting = iter(batches)
         try:
-            for batch in batches:
-                job = batch.job
-                arguments = job.pricer, job.plan, job.steps, batch.paths
-                running.append((batch, self._submit(worker.block_sums, job.pricer, *arguments)))
-                while len(running) > most_in_flight:
-                    yield oldest()
-            while running:
-                yield oldest()
+            while True:
+                for batch in islice(waiting, max(self._backlog() - len(running), 0)):
+                    job = batch.job
+                    arguments = job.pricer, job.plan, job.steps, batch.paths
+                    running.append((batch, self._submit(worker.block_sums, job.pricer, *arguments)))
+                if not running:
+                    return
+                if self._workers.wait([running[0][1]]):
+                    batch, future = running.popleft()
+                    yield batch, outcome(future)
         finally:
             for _, future in running:
                 future.cancel()
@@ -105,18 +80,19 @@ class Cluster(Hardware):
         """Until too few are unfinished to keep every worker busy."""
         waiting = deque(number for number, part in enumerate(parts) if not part.is_finished)
         running: dict[Future[State], int] = {}
-        workers = self._workers()
         try:
-            while running or len(waiting) > workers:
-                while (
-                    waiting and len(running) < 2 * workers and workers < len(waiting) + len(running)
-                ):
-                    part = parts[number := waiting.popleft()]
-                    task = self._submit(worker.advance, part.task.pricer, part.task, part.state())
-                    running[task] = number
-                for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
+            while True:
+                if (unfinished := len(waiting) + len(running)) > self._workers.size():
+                    seconds = self._task_seconds(unfinished)
+                    for _ in range(min(len(waiting), self._backlog() - len(running))):
+                        part = parts[number := waiting.popleft()]
+                        arguments = part.task, part.state(), seconds
+                        running[self._submit(worker.advance, part.task.pricer, *arguments)] = number
+                if not running:
+                    return
+                for future in self._workers.wait(running):
                     number = running.pop(future)
-                    parts[number].restore(_outcome(future))
+                    parts[number].restore(outcome(future))
                     report(number)
                     if not parts[number].is_finished:
                         waiting.appendleft(number)
@@ -133,19 +109,12 @@ class Cluster(Hardware):
         orders = worker.Orders(
             worker.REVISION, signature, self.backend_name, self._devices, self._threads
         )
-        future: Future[Outcome] = self._executor.submit(task, orders, *arguments)
-        return future
+        return self._workers.submit(task, orders, *arguments)
 
-    def _workers(self) -> int:
-        if self._is_dask:
-            return max(sum(self._given.nthreads().values()), 1)
-        return int(getattr(self._given, "_max_workers", usable_cores()))
+    def _backlog(self) -> int:
+        """How many tasks to have submitted at a time."""
+        return self._workers.size() * (_DASK_BACKLOG if self._workers.is_dask else 2)
 
-
-def _outcome(future: "Future[Outcome]") -> Outcome:
-    try:
-        return finished(future)
-    except (InputError, BackendError, MemoryError):
-        raise
-    except Exception as error:
-        raise BackendError(f"The cluster failed: {type(error).__name__}: {error}") from error
+    def _task_seconds(self, parts: int) -> float:
+        stretch = max(self._backlog() / 2 / parts, 1)
+        return min(_TASK_SECONDS * stretch, _LONGEST_TASK_SECONDS)

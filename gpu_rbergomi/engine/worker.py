@@ -1,12 +1,15 @@
 """The tasks that run on a cluster's workers."""
 
+import os
+import socket
 import time
 from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends import Devices, select_backend
+from gpu_rbergomi.backends import Devices, fastest_backend, select_backend
+from gpu_rbergomi.backends.cuda.probe import device_count
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Convolution, Sums
 from gpu_rbergomi.engine import fingerprint
 from gpu_rbergomi.engine.accuracy import Effort
@@ -17,12 +20,9 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Task
 from gpu_rbergomi.errors import BackendError
 
-REVISION = 1
+REVISION = 2
 """Of what a worker is sent, and of what it makes of its sums: the estimates, their statuses and
 when to stop. Raise it for a change to any of those. The sums themselves have a `Signature`."""
-
-# A task is long enough to hide the scheduler, and short enough that losing it costs little.
-_TASK_SECONDS = 1.0
 
 
 class Orders(NamedTuple):
@@ -35,20 +35,45 @@ class Orders(NamedTuple):
     threads: int
 
 
+class Place(NamedTuple):
+    """Workers in one place take the same card."""
+
+    host: str
+    visible_devices: str | None
+
+
+class Introduction(NamedTuple):
+    """What a back end's name means on a worker."""
+
+    backend: str
+    convolution: Convolution
+    fallbacks: list[str]
+    cards: int
+    """Those on view, if the back end is the GPU's."""
+    place: Place
+
+
 def another_version(how: str = "which runs its tasks differently") -> BackendError:
     return BackendError(
         f"A worker has another version of gpu-rbergomi, {how}. Install the same on all."
     )
 
 
-def introduce(backend: str, devices: Devices) -> tuple[str, Convolution]:
-    """The back end that the name means here, and its convolution."""
-    opened = select_backend(backend, devices)
-    return opened.name, opened.default_convolution
+def introduce(backend: str, devices: Devices, may_take_gpu: bool = True) -> Introduction:
+    if backend == "auto" and devices is None:
+        opened, fallbacks = fastest_backend(may_take_gpu)
+    else:
+        opened, fallbacks = select_backend(backend, devices), []
+    cards = device_count() if opened.name == "cupy" else 0
+    return Introduction(opened.name, opened.default_convolution, fallbacks, cards, place())
 
 
-def advance(orders: Orders, task: Task, state: State) -> State:
-    machine, deadline = _open(orders, task.pricer), time.monotonic() + _TASK_SECONDS
+def place() -> Place:
+    return Place(socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES"))
+
+
+def advance(orders: Orders, task: Task, state: State, seconds: float) -> State:
+    machine, deadline = _open(orders, task.pricer), time.monotonic() + seconds
     part = Part(task)
     part.restore(state)
     with closing(machine.advance(part)) as stages:

@@ -1,7 +1,10 @@
 """A real Dask cluster on loopback, and the standard executors, give one machine's prices."""
 
+import logging
 import os
 import signal
+import threading
+import time
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from unittest import mock
@@ -12,8 +15,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gpu_rbergomi as rb
+from gpu_rbergomi.engine import cluster, worker
 from gpu_rbergomi.engine import run as engine
-from gpu_rbergomi.engine import worker
+from gpu_rbergomi.engine.workforce import Workforce
 from gpu_rbergomi.schemes import extrapolation
 from tests.support import MODEL, ROOT, assert_identical, plan_afresh, rbergomi, smile
 
@@ -25,6 +29,11 @@ pytestmark = [
         "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
     ),
 ]
+LOCAL = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "env": {"CUDA_VISIBLE_DEVICES": ""},
+}
 LONG = {"paths": 2**23 + 1002, "steps": 128, "backend": "native"}
 SWEEP = pd.DataFrame({"hurst": np.linspace(0.05, 0.45, 60), "eta": 1.5, "rho": -0.7, "xi": 0.04})
 SWEEP = SWEEP.assign(maturity=0.5, log_strike=0.1)
@@ -32,9 +41,8 @@ SWEEP = SWEEP.assign(maturity=0.5, log_strike=0.1)
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "env": {"CUDA_VISIBLE_DEVICES": ""}}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as workers,
         Client(workers, set_as_default=False) as client,
     ):
         yield client
@@ -87,6 +95,71 @@ def test_a_worker_killed_among_many_rows(client):
     assert len(reports) > 3
 
 
+@pytest.fixture
+def empty_cluster():
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **LOCAL) as workers,
+        Client(workers, set_as_default=False) as client,
+    ):
+        yield workers, client
+
+
+WORK = {
+    "one long run": lambda **options: smile(**LONG, **options).to_frame(),
+    "many rows": lambda **options: rb.price_book(SWEEP, paths=2**16, steps=128, **options),
+}
+
+
+@pytest.mark.parametrize("work", WORK.values(), ids=WORK)
+def test_workers_are_waited_for_and_used_as_they_come_and_go(
+    empty_cluster, work, caplog, monkeypatch
+):
+    """The run is held at its second report while one worker is joined by two, and at its fifth
+    while the first retires."""
+    monkeypatch.setattr(cluster, "_DASK_BACKLOG", 2)  # or all would be done while it is held
+    monkeypatch.setitem(cluster._TASK_STEPS, "native", 2**24)
+    (workers, client), reports, first, backlogs = empty_cluster, [], [], []
+    backlog = cluster.Cluster._backlog
+    monkeypatch.setattr(
+        cluster.Cluster, "_backlog", lambda self: backlogs.append(backlog(self)) or backlogs[-1]
+    )
+
+    def progress(*report):
+        reports.append(report)
+        if len(reports) == 2:
+            first.extend(client.nthreads())
+            workers.scale(3)
+            client.wait_for_workers(3)
+        if len(reports) == 5:
+            client.retire_workers(first)
+
+    threading.Timer(0.5, workers.scale, [1]).start()
+    with caplog.at_level(logging.WARNING, "gpu_rbergomi"):
+        found = work(executor=client, progress=progress)
+    pd.testing.assert_frame_equal(found, work(), check_exact=True)
+    assert caplog.messages.count("Waiting for a worker to join the cluster.") == 1
+    assert (backlogs[0], max(backlogs)) == (2, 6)
+    done = tasks_done(client)
+    assert all(done.values())
+    assert first[0] not in done
+
+
+@pytest.mark.parametrize(("rows", "paths"), [(1, 10**10), (12, 10**9)])
+def test_an_adaptive_cluster_grows_from_nothing(empty_cluster, rows, paths):
+    """Hours of work, in one part or in three. It is stopped once there are two workers."""
+    workers, client = empty_cluster
+    workers.adapt(minimum=0, maximum=2, interval="100ms")
+    deadline = time.monotonic() + 120
+
+    def progress(*_):
+        assert time.monotonic() < deadline
+        if len(client.nthreads()) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        rb.price_book(SWEEP[:rows], paths=paths, steps=128, executor=client, progress=progress)
+
+
 def test_the_command_on_a_scheduler(client):
     book = ROOT / "examples/book.csv"
     spread = rbergomi("price", book, "--tol", 5e-4, "--scheduler", client.scheduler.address)
@@ -99,13 +172,26 @@ def test_a_back_end_that_the_workers_lack_is_named(client):
         smile(executor=client, backend="cupy")
 
 
+@pytest.mark.parametrize("is_pinned", [False, True])
+def test_dask_workers_that_see_the_same_card_are_counted(client, is_pinned):
+    def see(dask_worker):
+        os.environ["CUDA_VISIBLE_DEVICES"] = f"-{dask_worker.name + 1}" if is_pinned else ""
+
+    client.wait_for_workers(2)
+    client.run(see)
+    try:
+        assert Workforce(client)._most_in_one_place(worker.place()) == (1 if is_pinned else 2)
+    finally:
+        client.run(exec, "import os; os.environ['CUDA_VISIBLE_DEVICES'] = ''")
+
+
 def test_a_process_pool():
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
         assert_identical(smile(executor=pool, tol=5e-4), smile(tol=5e-4))
 
 
 def test_parts_that_pause_and_move_between_workers(backend, monkeypatch):
-    monkeypatch.setattr(worker, "_TASK_SECONDS", 0)
+    monkeypatch.setattr(cluster, "_TASK_SECONDS", 0)
     options = {"maturity": np.linspace(0.1, 1, 12)[:, None], "steps": 3, "paths": 2**14 + 64}
     with ThreadPoolExecutor(2) as pool:
         found = smile(executor=pool, backend=backend.name, **options)

@@ -99,6 +99,38 @@ def test_check_fails_if_there_is_a_gpu_that_does_not_work(machine, cause):
     assert ("All checks passed" in done.stdout, done.returncode) == (is_absent, int(not is_absent))
 
 
+POOL = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from tests.support import smile
+def on_a_pool(workers, **options):
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("fork")) as pool:
+        print(smile(paths=64, executor=pool, **options).backend)
+"""
+
+
+def test_a_pool_forked_after_a_cuda_call_does_not_fall_back_in_silence(machine, native):
+    code = """
+import warnings
+smile(paths=64)
+with warnings.catch_warnings(record=True, action="always") as caught:
+    on_a_pool(2)
+print(*(warning.message for warning in caught))
+on_a_pool(2, backend="cupy")
+"""
+    done = emulated(POOL + code)
+    assert done.stdout.startswith("native\n")
+    assert "forked after a CUDA call" in done.stdout
+    assert "BackendError" in done.stderr.splitlines()[-1]
+    assert "forked after a CUDA call" in done.stderr.splitlines()[-1]
+
+
+def test_a_worker_for_each_core_does_not_pile_onto_a_card(machine, native):
+    done = emulated(POOL + "on_a_pool(2); on_a_pool(3, backend='cupy'); on_a_pool(3)")
+    assert done.stdout.split() == ["cupy", "cupy", "native"], done.stderr
+    assert done.stderr.count("3 processes would share a GPU") == 1
+
+
 def test_a_first_smile_compiles_few_modules(machine):
     code = """
 from tests.support import smile
