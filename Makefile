@@ -12,7 +12,7 @@ PEER := .venv-peer
 RELEASE := .venv-release
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/* gpu_rbergomi/kernels/*.h)
 
-.PHONY: demo test lint paper benchmark benchmark-peer benchmark-release clean
+.PHONY: demo test test-images lint paper benchmark benchmark-peer benchmark-release clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
@@ -22,6 +22,10 @@ demo: $(DEMO)/installed
 test: $(DEV)/installed
 	$(DEV)/bin/python -m compileall -q gpu_rbergomi cpu_fallback tests/emulator
 	OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+# Builds the images with buildah on a stand-in base, and runs them. It needs root and mmdebstrap.
+test-images: $(DEV)/installed
+	$(DEV)/bin/pytest -o faulthandler_timeout=1800 tests/images/built.py
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

@@ -1,16 +1,23 @@
-"""What the float32 path kernel costs in machine code, and the speed that this cannot exceed.
+"""What the float32 kernels cost in machine code, and projections of whole calls on real cards.
 
-It needs no GPU, and times nothing.
+It needs no GPU, and times none. It runs from a checkout, with the extras `dev` and `emulator`.
 """
 
-from benchmarks import markdown, sass
-from gpu_rbergomi.backends.cuda.source import TEAMS, instance
+import argparse
+import statistics
+import sys
+from functools import partial
+
+import numpy as np
+
+import gpu_rbergomi as rb
+from benchmarks import calls, gpu_model, gpu_trace, markdown, paper, sass, timing
+from benchmarks.gpu_model import CARDS
+from gpu_rbergomi.backends import select_backend
+from gpu_rbergomi.backends.cuda.source import TEAMS, instance, sum_kernels
+from gpu_rbergomi.backends.machine import processor_name, usable_cores
+from gpu_rbergomi.schemes import discretisation
 from gpu_rbergomi.schemes.exponentials import fit_exponentials
-
-# The architecture, multiprocessors and boost clock, as NVIDIA publishes them. A multiprocessor
-# issues at most 128 instructions a clock, counted by thread, and 16 special functions.
-CARDS = {"T4": (75, 40, 1.59e9), "A100": (80, 108, 1.41e9), "H100 SXM": (90, 132, 1.98e9)}
-
 
 HYBRID, CELLS, AIMED = TEAMS  # how many integrals each keeps
 PHILOX, SOBOL = "PhiloxSource<float>", "SobolSource<float, false>"
@@ -34,29 +41,123 @@ KERNELS = {
 }
 
 
-def main() -> None:
-    titles = ["registers", "bytes spilled", "instructions a step of a pair", "of them FP64"]
-    print(markdown.head(["kernel", *titles]))
-    found = {}
-    for architecture in sass.ARCHITECTURES:
-        compiled = sass.compile_kernels("paths.cu", list(KERNELS.values()), architecture)
-        for kernel, listing in sass.disassemble(compiled).items():
-            found[kernel, architecture] = (*compiled.resources(kernel), *sass.step_loop(listing))
-    for title, kernel in KERNELS.items():
-        columns = zip(*(found[kernel, each] for each in sass.ARCHITECTURES), strict=True)
-        spans = [" to ".join(f"{x:g}" for x in sorted({min(c), max(c)})) for c in columns]
-        print(markdown.row([title, *spans[:4]]))
+SUMS = {
+    "auto": sum_kernels("float", 2, 9, 1, 3, False),
+    "auto, with steps": sum_kernels("float", 1, 9, 1, 1, False),
+    "mixed": sum_kernels("float", 4, 3, 2, 3, True),
+    "mixed, with steps": sum_kernels("float", 2, 3, 2, 1, True),
+}
 
-    print("\nProjection, not a measurement: the ceiling on paths a second at 312 steps.\n")
-    titles = list(KERNELS)[:2]
-    print(markdown.head(["card", *titles]))
-    for card, (architecture, processors, clock) in CARDS.items():
-        ceilings = []
-        for title in titles:
-            *_, instructions, _, special = found[KERNELS[title], architecture]
-            clocks = max(instructions / 128, special / 16)
-            ceilings.append(f"{2 * processors * clock / clocks / 312:.1e}")
-        print(markdown.row([card, *ceilings]))
+
+def whole_calls() -> dict[str, gpu_trace.Call]:
+    """Each takes a back end."""
+    model, maturity = paper.model(-0.9), np.linspace(0.05, 2, 40)[:, None]
+    smile = partial(rb.price, model, paper.MATURITY, log_strike=paper.LOG_STRIKES[-0.9])
+    k = np.sqrt(maturity) * np.linspace(-0.5, 0.25, 100)
+    drawn = np.random.default_rng(0).uniform(
+        [0.03, 0.5, -0.95, 0.02], [0.45, 2.5, -0.1, 0.1], (2000, 4)
+    )
+    models = [rb.RoughBergomi(*row) for row in drawn]
+    sweep = partial(rb.price, models, 0.5, log_strike=np.linspace(-0.2, 0.15, 11))
+    found = {
+        "A smile to the default tolerance": smile,
+        "A smile on 16,384 paths": partial(smile, paths=2**14),
+        "A smile on 1,048,576 paths": partial(smile, paths=2**20),
+        "40 maturities by 100 strikes, 65,536 paths": partial(
+            rb.price, model, maturity, log_strike=k, paths=2**16
+        ),
+        "Calibrating `examples/chain.csv`": partial(rb.calibrate, calls.EXAMPLES / "chain.csv"),
+        "2,000 models by 11 strikes, default tolerance": sweep,
+        "2,000 models by 11 strikes, 65,536 paths": partial(sweep, paths=2**16),
+        "1e8 paths of 312 steps": partial(smile, paths=1e8, steps=312),
+    }
+    return {title: lambda on, call=call: call(backend=on) for title, call in found.items()}
+
+
+def forget_plans() -> None:
+    """A user's next call has another model."""
+    discretisation._discretise.cache_clear()
+
+
+def _spans(rows: list[tuple[float, ...]]) -> list[str]:
+    columns = zip(*rows, strict=True)
+    return [" to ".join(f"{round(x, 1):g}" for x in sorted({min(c), max(c)})) for c in columns]
+
+
+def show_paths() -> None:
+    titles = ["registers", "bytes spilled", "instructions a step of a pair", "of them FP64"]
+    print(markdown.head(["path kernel", *titles]))
+    for title, kernel in KERNELS.items():
+        codes = (gpu_model.machine_code(kernel, each) for each in sass.ARCHITECTURES)
+        rows = [(*resources, *sass.step_loop(listing)[:2]) for resources, listing in codes]
+        print(markdown.row([title, *_spans(rows)]), flush=True)
+
+
+def show_sums() -> None:
+    """What a scenario's strikes share, and what each of them takes."""
+    titles = [f"{whose}, {what}" for whose in ("smile", "option") for what in ("all", "FP64")]
+    print(
+        "\n" + markdown.head(["sums, instructions a sample", "registers", "bytes spilled", *titles])
+    )
+    for title, kernels in SUMS.items():
+        rows = []
+        for architecture in sass.ARCHITECTURES:
+            resources = [gpu_model.machine_code(each, architecture)[0] for each in kernels]
+            shared, own = gpu_model.sample_cost(kernels, architecture)
+            rows.append(
+                (
+                    *np.max(resources, axis=0),
+                    round(shared[0]),
+                    round(shared[1]),
+                    round(own[0]),
+                    own[1],
+                )
+            )
+        print(markdown.row([title, *_spans(rows)]), flush=True)
+
+
+def show_calls(only: str, budget: float) -> None:
+    print(
+        f"\nProjection, not a measurement, in ms. The native back end and the host are measured, "
+        f"on {usable_cores()} cores of {processor_name()}. Each card has its whole call, and in "
+        "brackets the time that it is busy.\n"
+    )
+    last = "host not overlapped on the A100, of native"
+    print(markdown.head(["call", "launches", "uploads", "native", "host", *CARDS, last]))
+    native = select_backend("native")
+    for title, call in whole_calls().items():
+        if only in title:
+            (on_cpu,) = timing.seconds(budget, lambda call=call: (forget_plans(), call(native)))
+            repeats = int(np.clip(budget / on_cpu, 3, 200))
+            found = list(gpu_trace.traces(call, repeats, forget_plans))
+            host = statistics.median_low(each.host for each in found)
+            trace = next(each for each in found if each.host == host)
+            cards = {name: trace.on(card) for name, card in CARDS.items()}
+            cells = [f"{_ms(whole)} ({_ms(device)})" for whole, device in cards.values()]
+            share = f"{(cards['A100'].whole - cards['A100'].device) / on_cpu:.1%}"
+            counts = trace.count("launch"), trace.count("upload")
+            print(markdown.row([title, *counts, _ms(on_cpu), _ms(host), *cells, share]), flush=True)
+
+
+def _ms(seconds: float) -> str:
+    return f"{float(f'{1e3 * seconds:.2g}'):,g}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_budget", description=__doc__)
+    parser.add_argument("--only", metavar="TEXT", help="only the calls with this in their titles")
+    parser.add_argument("--seconds", type=float, default=3, help="to time each call for")
+    arguments = parser.parse_args()
+    from tests import emulator
+
+    if why := emulator.why_unavailable():
+        sys.exit(f"This needs the emulator, but {why}.")
+    emulator.install()
+    emulator.machine.memory = 16 << 30  # that of the smallest card
+    if arguments.only is None:
+        show_paths()
+        show_sums()
+    show_calls(arguments.only or "", arguments.seconds)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,18 @@
 import re
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from gpu_rbergomi.backends.cuda.source import OPTIONS, source
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 _FP64 = re.compile(r"D(ADD|MUL|FMA|SETP|MNMX)\b|\S*\.F64|MUFU\.\w+64")
+
+Listing = list[tuple[int, str]]
 
 
 class Compiled(NamedTuple):
@@ -25,11 +30,12 @@ class Compiled(NamedTuple):
         return int(re.search(r"Used (\d+) registers", report)[1]), int(spills[1]) + int(spills[2])
 
 
-class Loop(NamedTuple):
-    """For each step of an antithetic pair."""
+class Counts(NamedTuple):
+    """Of instructions. Both sides of a branch are counted, so these are upper bounds."""
 
     instructions: float
     fp64: float
+    """With the conversions, which take the same unit."""
     special: float
     """Those for the special-function unit, which has a fraction of the issue rate."""
 
@@ -51,7 +57,7 @@ def compile_kernels(file: str, kernels: list[str], architecture: int) -> Compile
     return Compiled(nvrtc.getCUBIN(program) + b"\0", symbols, nvrtc.getProgramLog(program))
 
 
-def disassemble(compiled: Compiled) -> dict[str, list[tuple[int, str]]]:
+def disassemble(compiled: Compiled) -> dict[str, Listing]:
     """Each kernel's instructions, as their addresses and their text without predicates."""
     import nvidia
 
@@ -71,22 +77,31 @@ def disassemble(compiled: Compiled) -> dict[str, list[tuple[int, str]]]:
     }
 
 
-def step_loop(listing: list[tuple[int, str]]) -> Loop:
-    """The shortest loop that holds every exponential. One turn of it is two steps.
-
-    The Sobol bridge's inner loop is counted once for each step, which is its average.
-    """
-    exponentials = [address for address, line in listing if line.startswith("MUFU.EX2")]
-    loops = [
-        (int(target[1], 16), address)
+def loops(listing: Listing) -> list[range]:
+    """The addresses within each."""
+    return [
+        range(int(target[1], 16), address + 1)
         for address, line in listing
         if (target := re.match(r"BRA\b.*\b0x([0-9a-f]+)\s*$", line))
+        and int(target[1], 16) < address
     ]
-    first, last = min(
-        (loop for loop in loops if loop[0] <= exponentials[0] and exponentials[-1] <= loop[1]),
-        key=lambda loop: loop[1] - loop[0],
-    )
-    body = [line for address, line in listing if first <= address <= last]
-    fp64 = sum(bool(_FP64.match(line)) for line in body)
-    special = sum(line.startswith(("MUFU", "I2F ", "I2F.", "F2I", "BREV")) for line in body)
-    return Loop(len(body) / 2, fp64 / 2, special / 2)
+
+
+def count(listing: Listing, times: Callable[[int], float]) -> Counts:
+    """`times` says how often the instruction at an address runs."""
+    special = "MUFU", "I2F ", "I2F.", "F2I", "BREV"
+    kinds = [(1, bool(_FP64.match(line)), line.startswith(special)) for _, line in listing]
+    return Counts._make((np.array([times(address) for address, _ in listing]) @ kinds).tolist())
+
+
+def step_addresses(listing: Listing) -> range:
+    """The path kernel's shortest loop that holds every exponential. One turn of it is two steps."""
+    exponentials = [address for address, line in listing if line.startswith("MUFU.EX2")]
+    return min((loop for loop in loops(listing) if all(a in loop for a in exponentials)), key=len)
+
+
+def step_loop(listing: Listing) -> Counts:
+    """For each step of an antithetic pair. The Sobol bridge's inner loop is counted once for each
+    turn, which is its average."""
+    loop = step_addresses(listing)
+    return count(listing, lambda address: (address in loop) / 2)

@@ -2,32 +2,30 @@
 #
 #     docker build -f docker/Dockerfile -t gpu-rbergomi .                      # driver 580 or newer
 #     docker build -f docker/Dockerfile -t gpu-rbergomi --build-arg CUDA=12 .  # driver 525 or newer
-ARG CUDA=13
-
-FROM nvidia/cuda:12.9.1-base-ubuntu24.04 AS cuda12
-FROM nvidia/cuda:13.0.2-base-ubuntu24.04 AS cuda13
-
-# Ubuntu drops a package's version when it is superseded, so those are pinned by the base alone.
-# hadolint ignore=DL3006
-FROM cuda${CUDA} AS runtime
-# hadolint ignore=DL3008
-RUN apt-get update \
-    && apt-get install --yes --no-install-recommends python3 \
-    && rm -rf /var/lib/apt/lists/*
+#
+# The CUDA libraries come from wheels, and the container toolkit brings the driver. NVIDIA's own
+# base image would add nothing, and would turn away drivers older than its minor version.
+FROM python:3.12.8-slim-bookworm AS runtime
 
 FROM runtime AS build
-ARG CUDA
+ARG CUDA=13
+# Debian drops a package's version when it is superseded, so this is pinned by the base alone.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends g++ python3-venv \
+    && apt-get install --yes --no-install-recommends g++ \
     && rm -rf /var/lib/apt/lists/*
 COPY . /source
-RUN PIP_NO_CACHE_DIR=1 /source/docker/install.sh /opt/rbergomi "cuda${CUDA}"
+RUN PIP_NO_CACHE_DIR=1 sh /source/docker/install.sh /opt/rbergomi "cuda${CUDA}"
 
 FROM runtime
-RUN useradd --create-home --uid 10001 quant && install --directory --owner quant /data
+ARG CUDA=13
+ENV NVIDIA_VISIBLE_DEVICES=all \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    NVIDIA_REQUIRE_CUDA="cuda>=${CUDA}.0"
+RUN useradd --create-home --uid 10001 quant \
+    && install --directory --owner quant /data \
+    && install --directory --mode 1777 /cache
 COPY --from=build /opt/rbergomi /opt/rbergomi
-ENV LANG=C.UTF-8
 USER 10001
 WORKDIR /data
 ENTRYPOINT ["/opt/rbergomi/entrypoint.sh"]

@@ -1,13 +1,23 @@
 #!/bin/sh
 # With no arguments, or --quick: the check, then the benchmarks. With `benchmark`: those alone.
-# Anything else goes to the rbergomi command.
+# `dask` and `python` run those programs. Anything else goes to the rbergomi command.
 set -eu
 
 prefix=$(cd "$(dirname "$0")" && pwd)
 
-# Under --user or --read-only there may be no home to keep compiled kernels in.
-if [ -z "${CUPY_CACHE_DIR:-}" ] && [ ! -w "${HOME:-/nonexistent}" ]; then
-  export CUPY_CACHE_DIR="${TMPDIR:-/tmp}/cupy"
+# Under --read-only only /dev/shm may be writable, and under --user there may be no home.
+for folder in "${TMPDIR:-/tmp}" /dev/shm; do
+  if [ -w "$folder" ]; then
+    export TMPDIR="$folder"
+    [ -w "${HOME:-/nonexistent}" ] || export HOME="$folder"
+    break
+  fi
+done
+
+# Compiled kernels outlive the container if a volume is mounted here.
+if [ -z "${CUPY_CACHE_DIR:-}" ] && [ -w /cache ]; then
+  CUPY_CACHE_DIR="/cache/cupy-$(id -u)"
+  export CUPY_CACHE_DIR
 fi
 
 case ${1:-} in
@@ -16,6 +26,10 @@ case ${1:-} in
     echo
     ;;
   benchmark) shift ;;
+  dask | python)
+    export PATH="$prefix/venv/bin:$PATH"
+    exec "$@"
+    ;;
   *) exec "$prefix/venv/bin/rbergomi" "$@" ;;
 esac
 export PYTHONPATH="$prefix"

@@ -5,7 +5,7 @@
 set -eu
 
 prefix=${1:?usage: install.sh PREFIX [cuda12 | cuda13]}
-extra=${2:+[$2]}
+extras="[cluster,plot${2:+,$2}]"
 source=$(cd "$(dirname "$0")/.." && pwd)
 
 case ${2:-} in
@@ -14,9 +14,12 @@ case ${2:-} in
 esac
 
 "${PYTHON:-python3}" -m venv "$prefix/venv"
-"$prefix/venv/bin/pip" install --quiet --constraint "$source/docker/constraints.txt" "$source$extra"
+"$prefix/venv/bin/pip" install --quiet --constraint "$source/docker/constraints.txt" "$source$extras"
 cp -R "$source/benchmarks" "$source/examples" "$prefix/"
 cp "$source/docker/entrypoint.sh" "$prefix/"
+# A checkout may have lost its modes, as on Windows, or be closed to other users.
+chmod -R a+rX "$prefix/benchmarks" "$prefix/examples"
+chmod 755 "$prefix/entrypoint.sh"
 
 # An install succeeds without its compiled library, but an image must not.
 "$prefix/venv/bin/rbergomi" check --backend native

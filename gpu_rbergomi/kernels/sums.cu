@@ -29,8 +29,9 @@ __global__ void plain_products(const Table<Real> table, double* out) {
 }
 
 // Black prices are summed in two stages. First a thread takes a *run* of this many samples of one
-// scramble, in the precision of the paths. Then the runs are added in doubles.
-constexpr int RUN = 8;
+// scramble, in the precision of the paths. Then the runs are added in doubles. Longer runs would
+// leave a small smile too few threads, and shorter ones would take more of the slow FP64.
+constexpr int RUN = 12;
 
 // Where a run's sums lie. In float each term is divided by a power of two, its *unit*, to keep it
 // in range. The sums that variances are made of also get a low part, as their digits cancel.

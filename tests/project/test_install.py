@@ -1,6 +1,5 @@
 """Real installs into clean environments, run outside the checkout. They need a package index."""
 
-import json
 import os
 import re
 import shutil
@@ -111,16 +110,6 @@ def test_with_no_compiler_it_runs_on_numpy_and_says_why(sdist, install):
     assert rbergomi(*PRICE, "--backend", "native").returncode == 2
 
 
-def test_the_image_checks_itself_and_then_runs_the_benchmarks(image, tmp_path):
-    done = succeed(image / "entrypoint.sh", "--quick", cwd=tmp_path, env={"PATH": os.defpath})
-    check, _, rest = done.stdout.partition("All checks passed")
-    assert "cupy: not available" in check
-    assert "| measure | native | numpy |" in rest
-    report = json.loads(rest[rest.index("\n{") :])
-    assert report["processor"] in report["hardware"]["native"]
-    assert list(report["results"]) == ["native", "numpy"]
-
-
 def test_python_in_a_checkout_uses_the_installed_library_while_it_is_current(image, tmp_path):
     command = image / "venv/bin/python", "-m", "gpu_rbergomi", *PRICE
     checkout = copy_project(tmp_path / "checkout")
@@ -128,10 +117,6 @@ def test_python_in_a_checkout_uses_the_installed_library_while_it_is_current(ima
     with (checkout / "gpu_rbergomi/kernels/paths.h").open("a") as header:
         header.write("// A change\n")
     assert "older than its sources" in run(*command, cwd=checkout).stderr
-
-
-def test_the_image_prices_a_mounted_book(image, tmp_path):
-    assert_native(run(image / "entrypoint.sh", *PRICE, cwd=tmp_path))
 
 
 def test_the_dockerfiles_pass_hadolint_and_do_not_run_as_root():

@@ -37,7 +37,7 @@ _LAUNCH_PRICES = {"float32": 2**28, "float64": 2**26}
 _MOST_SCENARIO_BLOCKS, _MOST_OPTION_BLOCKS = 512, 8192
 
 _MEMORY_SHARE = 0.6
-_OPTION_BYTES = 360_000  # the most that the sums of one block of one option take, with their runs
+_OPTION_BYTES = 250_000  # the most that the sums of one block of one option take, with their runs
 _TILE_SIZE = 2**24  # numbers in one array: enough to fill a card
 
 

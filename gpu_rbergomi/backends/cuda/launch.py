@@ -17,8 +17,8 @@ class Kernel:
     """A raw kernel checks none of its arguments. So every integer in the source is 64 bits wide,
     and every array must be packed."""
 
-    def __init__(self, function: Any) -> None:
-        self._function = function
+    def __init__(self, module: Any, name: str) -> None:
+        self.name, self._function = name, module.get_function(name)
 
     def __call__(self, threads: int, *arguments: object, rows: int = 1) -> None:
         """Run `threads` threads, `rows` times over."""
@@ -78,4 +78,4 @@ def _argument(value: object) -> object:
 def _kernels(file: str, names: tuple[str, ...], device: int) -> list[Kernel]:
     """A kernel belongs to the device that was current when it was loaded."""
     module = cupy.RawModule(code=source(file), options=OPTIONS, name_expressions=sorted({*names}))
-    return [Kernel(module.get_function(name)) for name in names]
+    return [Kernel(module, name) for name in names]

@@ -11,7 +11,7 @@ OPTIONS = ("--std=c++17", "--fmad=false")
 REAL = {"float32": "float", "float64": "double"}
 
 THREADS = 128  # in a thread block, as in draws.cu
-RUN = 8  # samples that a thread prices, as in sums.cu
+RUN = 12  # samples that a thread prices, as in sums.cu
 
 TEAMS = {3: 4, 5: 2, 6: 2}
 """Scenarios to a thread of the path kernel, where a Volterra process drives several, by the number

@@ -118,7 +118,7 @@ def test_three_strikes_on_one_block_make_thousands_of_threads(gpu, machine):
     with counting(machine):
         smile(backend=gpu, paths=BLOCK_PATHS, steps=4)
     (grid,) = (grid for _, name, grid in machine.launches if "black_products" in name)
-    assert grid == (1, 32, 1)  # of 96 threads
+    assert grid == (1, 22, 1)  # of 96 threads
 
 
 def test_kept_tables_stay_within_their_limit(gpu, machine, monkeypatch):

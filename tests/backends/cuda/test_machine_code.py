@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from benchmarks import gpu_budget, sass
+from benchmarks import gpu_budget, gpu_model, sass
 from gpu_rbergomi.backends.cuda.source import TEAMS, instance, source, sum_kernels
 
 pytestmark = pytest.mark.skipif(find_spec("cupy") is None, reason="CuPy is not installed")
@@ -55,6 +55,14 @@ def test_the_float32_path_kernel_keeps_its_budget(architecture):
         assert (spilled, loop.fp64) == (0, 0), kernel
         assert registers <= (64 if scenarios == 1 else 128), kernel
         assert 25 < loop.instructions / scenarios <= 120, kernel
+
+
+@pytest.mark.parametrize("architecture", [75, 89, 120])  # those with slow FP64
+@pytest.mark.parametrize("estimator", ["auto", "mixed"])
+def test_the_float32_sums_keep_their_budget(architecture, estimator):
+    kernels = gpu_budget.SUMS[estimator]
+    assert 4 < gpu_model.sample_cost(kernels, architecture)[1].fp64 <= 16
+    assert not any(gpu_model.machine_code(each, architecture)[0][1] for each in kernels)
 
 
 def test_fp64_would_be_seen():

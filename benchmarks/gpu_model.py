@@ -1,0 +1,144 @@
+"""A model of a card's time for a launch, from the kernel's machine code. It times nothing."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import sass
+from gpu_rbergomi.backends.cuda.source import RUN
+from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES
+
+
+class Card(NamedTuple):
+    """As NVIDIA publishes them. A multiprocessor issues at most 128 instructions a clock, counted
+    by thread, and 16 special functions."""
+
+    architecture: int
+    processors: int
+    clock: float
+    fp64_a_clock: int
+    memory_rate: float
+    bus_rate: float
+    """Both in bytes a second."""
+
+
+CARDS = {
+    "T4": Card(75, 40, 1.59e9, 2, 320e9, 16e9),
+    "RTX 4090": Card(89, 128, 2.52e9, 2, 1008e9, 32e9),
+    "A100": Card(80, 108, 1.41e9, 32, 1555e9, 32e9),
+}
+
+# These three are assumptions: the share of a published rate that is reached, the clocks between the
+# instructions of a thread that has a multiprocessor to itself, and the least time of any operation.
+EFFICIENCY, CLOCKS_ALONE, LEAST_SECONDS = 0.6, 8, 5e-6
+
+_FILES = {"paths": "paths.cu", "point_visits": "draws.cu", "scramble_visits": "draws.cu"}
+_UNROLLED = {"plain_products": 8, "add_runs": 4}
+
+
+class Launch(NamedTuple):
+    name: str
+    """In C++, or empty for a kernel of CuPy's own."""
+    threads: int
+    sizes: tuple[int, ...] = ()
+    """The words of its first argument, or its first two arguments if they are numbers."""
+
+
+def seconds(launch: Launch, card: Card) -> float:
+    """The most that any one limit asks for: issue, FP64, special functions, memory or latency."""
+    counts, traffic = thread_cost(launch.name, card.architecture, *_trips(launch))
+    clocks = max(counts.instructions / 128, counts.fp64 / card.fp64_a_clock, counts.special / 16)
+    full = max(clocks / (card.processors * card.clock), traffic / card.memory_rate) / EFFICIENCY
+    return LEAST_SECONDS + max(
+        launch.threads * full, counts.instructions * CLOCKS_ALONE / card.clock
+    )
+
+
+def copy_seconds(size: int, card: Card) -> float:
+    return LEAST_SECONDS + size / (card.bus_rate * EFFICIENCY)
+
+
+def _trips(launch: Launch) -> tuple[int, ...]:
+    """Of the kernel's loops."""
+    match _parsed(launch.name)[0], launch.sizes:
+        case "paths", (_, _, _, steps, *_):
+            return (steps,)
+        case "tabulate", (_, grids, legs, *_):
+            return legs, grids
+        case "plain_products", (_, _, _, _, samples, *_):
+            return (samples // SCRAMBLES,)
+        case "black_products", (_, _, legs, *_):
+            return RUN, legs
+        case "add_runs", (_, runs):
+            return (runs,)
+    return ()
+
+
+@cache
+def thread_cost(name: str, architecture: int, *trips: int) -> tuple[sass.Counts, float]:
+    """The instructions of a thread, and the bytes that it moves past the caches."""
+    kernel, numbers = _parsed(name)
+    if not kernel:  # a gather or an elementwise operation on doubles
+        return sass.Counts(50, 1, 0), 16
+    listing = machine_code(name, architecture)[1]
+    loops = sass.loops(listing)
+
+    def depth(address: int) -> int:
+        return sum(address in loop for loop in loops)
+
+    if kernel == "paths":
+        loop = sass.step_addresses(listing)
+        counts = sass.count(listing, lambda at: trips[0] / 2 if at in loop else 1)
+    elif kernel in _UNROLLED:
+        loop, turns = max(loops, key=len), trips[0] / _UNROLLED[kernel]
+        counts = sass.count(listing, lambda at: turns if at in loop else not depth(at))
+    else:
+        by_depth = [1, trips[0], trips[0] * trips[1]] if trips else [1, 32, 32]
+        counts = sass.count(listing, lambda at: by_depth[min(depth(at), 2)])
+    return counts, _traffic(kernel, numbers, trips)
+
+
+def sample_cost(kernels: Sequence[str], architecture: int) -> tuple[sass.Counts, sass.Counts]:
+    """Of the four kernels of the sums, for each sample in a whole block of pairs: what the strikes
+    of a smile share, and what each option takes."""
+    blends, plain, black, grids = _parsed(kernels[2])[1]
+    points = BLOCK_PATHS // 2 // SCRAMBLES
+    runs = -(-points // RUN)
+    trips = (2, grids), (points,), (RUN, 2), (runs,)
+    threads = points, blends * plain * (plain + 1) / 2, runs, blends * black * (plain + black)
+    costs = [
+        np.array(thread_cost(kernel, architecture, *own)[0]) * count / points
+        for kernel, own, count in zip(kernels, trips, threads, strict=True)
+    ]
+    return sass.Counts(*(costs[0] + costs[1])), sass.Counts(*(costs[2] + costs[3]))
+
+
+@cache
+def machine_code(name: str, architecture: int) -> tuple[tuple[int, int], sass.Listing]:
+    """The registers and spills, and the instructions."""
+    file = _FILES.get(_parsed(name)[0], "sums.cu")
+    compiled = sass.compile_kernels(file, [name], architecture)
+    return compiled.resources(name), sass.disassemble(compiled)[name]
+
+
+def _traffic(kernel: str, numbers: list[int], trips: tuple[int, ...]) -> float:
+    """In float32. The table of terms.cu is charged to `tabulate`, once written and once read."""
+    match kernel, numbers:
+        case "paths", [kind, _, team]:
+            return 16 * kind * team
+        case "tabulate", [blends, plain, black]:
+            legs, grids = trips
+            return 40 * legs * grids + 2 * (legs * (8 + 32 * grids * black) + 12 * blends * plain)
+        case "black_products", [blends, plain, black, _]:
+            return 4 * blends * black * (plain + 2 * black + 1)
+        case "add_runs", _:
+            return 5 * trips[0] + 8
+    return 16
+
+
+def _parsed(name: str) -> tuple[str, list[int]]:
+    """The kernel, and the numbers among its parameters."""
+    return name[4:].partition("<")[0], [int(each) for each in re.findall(r"\b\d+\b", name)]

@@ -1,0 +1,146 @@
+"""Times the host's part of a call on the CuPy back end, with no card.
+
+The call runs through the real CuPy on the tests' emulator, whose kernels and copies are skipped and
+whose own time is taken off the clock. The sums that the card would have sent are recorded first,
+from the native back end, so the call takes the same course as it would on a card.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple
+from unittest import mock
+
+from benchmarks import gpu_model
+from benchmarks.gpu_model import Card, Launch
+from cpu_fallback.native_backend import NativeBackend
+from gpu_rbergomi.backends import Backend, select_backend
+from gpu_rbergomi.backends.types import Sums
+
+Call = Callable[[Backend], object]
+
+
+class Event(NamedTuple):
+    at: float
+    """The host's seconds so far."""
+    kind: str
+    what: Any
+
+
+class Projection(NamedTuple):
+    whole: float
+    device: float
+
+
+class Trace(NamedTuple):
+    host: float
+    events: list[Event]
+
+    def count(self, kind: str) -> int:
+        return sum(event.kind == kind for event in self.events)
+
+    def on(self, card: Card) -> Projection:
+        """The card works through its queue in order, and the host stops only where it waits."""
+        waited = busy = free_at = 0.0
+        marks = {}
+        for at, kind, what in self.events:
+            if kind == "mark":
+                marks[what] = free_at
+            elif kind == "wait":
+                waited = max(waited, marks.get(what, free_at) - at)
+            else:
+                cost = gpu_model.seconds if kind == "launch" else gpu_model.copy_seconds
+                busy += (taken := cost(what, card))
+                free_at = max(free_at, at + waited) + taken
+        return Projection(self.host + waited, busy)
+
+
+def traces(call: Call, repeats: int, before: Callable[[], None]) -> Iterator[Trace]:
+    """After a first that compiles and fills the memory pools. `before` runs ahead of each."""
+    gpu, recorded = select_backend("cupy"), []
+    call(_recorder(gpu, recorded))
+    for repeat in range(repeats + 1):
+        before()
+        trace = _Tracer(gpu, recorded).trace(call)
+        if repeat:
+            yield trace
+
+
+def _recorder(gpu: Backend, recorded: list[Sums]) -> Backend:
+    class Recorder(NativeBackend):
+        batch_size = staticmethod(gpu.batch_size)
+
+        def run(self, work, items, threads):
+            with closing(super().run(work, items, threads)) as outcomes:
+                for item, sums in outcomes:
+                    recorded.append(sums)
+                    yield item, sums
+
+    return Recorder()
+
+
+class _Tracer:
+    def __init__(self, gpu: Backend, recorded: list[Sums]) -> None:
+        self._gpu, self._recorded = gpu, deque(recorded)
+        self._events: list[Event] = []
+        self._ours: Launch | None = None
+        self._start = 0.0
+
+    def trace(self, call: Call) -> Trace:
+        from gpu_rbergomi.backends.cuda.launch import Kernel
+        from tests.emulator.api import FUNCTIONS
+
+        launch, run = Kernel.__call__, self._gpu.run
+
+        def named_launch(kernel, threads, *arguments, rows=1):
+            sizes = arguments[:2] if isinstance(arguments[0], int) else arguments[0]["words"][0]
+            self._ours = Launch(kernel.name, threads * rows, tuple(map(int, sizes[:5])))
+            launch(kernel, threads, *arguments, rows=rows)
+
+        def replay(work, items, threads):
+            with closing(run(work, items, threads)) as outcomes:
+                for item, _ in outcomes:
+                    yield item, self._recorded.popleft()
+
+        hooks = {
+            name: (signature, self._off_the_clock(function))
+            for name, (signature, function) in (FUNCTIONS | self._stand_ins()).items()
+        }
+        with ExitStack() as patches:
+            patches.enter_context(mock.patch.dict(FUNCTIONS, hooks))
+            patches.enter_context(mock.patch.object(Kernel, "__call__", named_launch))
+            patches.enter_context(mock.patch.object(self._gpu, "run", replay))
+            self._start = time.perf_counter()
+            call(self._gpu)
+            return Trace(time.perf_counter() - self._start, self._events)
+
+    def _stand_ins(self) -> dict[str, tuple[str, Callable[..., None]]]:
+        def note(kind: str, what: object) -> None:
+            self._events.append(Event(time.perf_counter() - self._start, kind, what))
+
+        def launch(_, across, down, deep, threads):
+            note("launch", self._ours or Launch("", across * down * deep * threads))
+            self._ours = None
+
+        def copy(target, source, size, direction):
+            note("upload" if direction == 1 else "copy", size)
+
+        return {
+            "cuLaunchKernel": ("piiii", launch),
+            "cudaMemcpyAsync": ("pppi", copy),
+            "cudaMemsetAsync": ("pip", lambda _, __, size: note("launch", Launch("", size // 16))),
+            "cudaEventRecord": ("p", lambda event: note("mark", event)),
+            "cudaEventSynchronize": ("p", lambda event: note("wait", event)),
+            "cudaStreamSynchronize": ("", lambda: note("wait", None)),
+        }
+
+    def _off_the_clock(self, function: Callable[..., None]) -> Callable[..., None]:
+        """The few microseconds that it takes to get here stay on it, for the driver's own."""
+
+        def paused(*arguments: int) -> None:
+            start = time.perf_counter()
+            function(*arguments)
+            self._start += time.perf_counter() - start
+
+        return paused
