@@ -69,6 +69,9 @@ def whole_calls() -> dict[str, gpu_trace.Call]:
         "Calibrating `examples/chain.csv`": partial(rb.calibrate, calls.EXAMPLES / "chain.csv"),
         "2,000 models by 11 strikes, default tolerance": sweep,
         "2,000 models by 11 strikes, 65,536 paths": partial(sweep, paths=2**16),
+        "A training set: 1,000 models, 8 maturities, 11 strikes": partial(
+            rb.price_book, calls.training_set(1000)
+        ),
         "1e8 paths of 312 steps": partial(smile, paths=1e8, steps=312),
     }
     return {title: lambda on, call=call: call(backend=on) for title, call in found.items()}

@@ -32,7 +32,8 @@ CARDS = {
 }
 
 # These three are assumptions: the share of a published rate that is reached, the clocks between the
-# instructions of a thread that has a multiprocessor to itself, and the least time of any operation.
+# instructions of a thread that has a multiprocessor to itself, and the least time that a launch,
+# a copy or a wait takes of the card and of the host.
 EFFICIENCY, CLOCKS_ALONE, LEAST_SECONDS = 0.6, 8, 5e-6
 
 _FILES = {"paths": "paths.cu", "point_visits": "draws.cu", "scramble_visits": "draws.cu"}

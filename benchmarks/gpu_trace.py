@@ -85,9 +85,11 @@ class _Tracer:
         self._gpu, self._recorded = gpu, deque(recorded)
         self._events: list[Event] = []
         self._ours: Launch | None = None
-        self._start = 0.0
+        self._start = self._way_in = 0.0
 
     def trace(self, call: Call) -> Trace:
+        import cupy
+
         from gpu_rbergomi.backends.cuda.launch import Kernel
         from tests.emulator.api import FUNCTIONS
 
@@ -112,12 +114,17 @@ class _Tracer:
             patches.enter_context(mock.patch.object(Kernel, "__call__", named_launch))
             patches.enter_context(mock.patch.object(self._gpu, "run", replay))
             self._start = time.perf_counter()
+            for _ in range(200):
+                cupy.cuda.runtime.getDevice()
+            self._way_in = (time.perf_counter() - self._start) / 200
+            self._start = time.perf_counter()
             call(self._gpu)
             return Trace(time.perf_counter() - self._start, self._events)
 
     def _stand_ins(self) -> dict[str, tuple[str, Callable[..., None]]]:
         def note(kind: str, what: object) -> None:
             self._events.append(Event(time.perf_counter() - self._start, kind, what))
+            self._start -= gpu_model.LEAST_SECONDS  # for the driver's part in it
 
         def launch(_, across, down, deep, threads):
             note("launch", self._ours or Launch("", across * down * deep * threads))
@@ -136,11 +143,11 @@ class _Tracer:
         }
 
     def _off_the_clock(self, function: Callable[..., None]) -> Callable[..., None]:
-        """The few microseconds that it takes to get here stay on it, for the driver's own."""
+        """With the time that it takes to get from CuPy into the emulator."""
 
         def paused(*arguments: int) -> None:
             start = time.perf_counter()
             function(*arguments)
-            self._start += time.perf_counter() - start
+            self._start += time.perf_counter() - start + self._way_in
 
         return paused

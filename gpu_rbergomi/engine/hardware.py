@@ -1,14 +1,18 @@
 """Where work runs. That changes no price, beyond the rounding of the back end."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
+from itertools import islice
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import BatchSize, Convolution, Sums, Workload
 from gpu_rbergomi.engine.batches import Batch, run_batch
 from gpu_rbergomi.engine.part import Part
+
+_PARTS_IN_HAND = 4  # each holds its sums until it is finished
 
 Report = Callable[[int], None]
 """Takes the number of a part that has moved on."""
@@ -29,22 +33,40 @@ class Hardware(ABC):
         """Each batch's sums in NumPy, in order. Closing the generator stops the work."""
 
     def finish(self, parts: Sequence[Part], report: Report) -> None:
-        """One part after another."""
-        for number, part in enumerate(parts):
-            with closing(self.advance(part)) as stages:
-                for _ in stages:
-                    report(number)
+        with closing(self.advance(parts)) as stages:
+            for number in stages:
+                report(number)
 
-    def advance(self, part: Part) -> Generator[None, None, None]:
-        """Works on the part until it is finished. It yields after each batch, and at the end."""
-        while not part.is_finished:
-            with closing(self.run(part.batches(self.batch_size))) as outcomes:
+    def advance(self, parts: Sequence[Part]) -> Generator[int, None, None]:
+        """Works until the parts are finished. After each batch it yields the number of its part.
+
+        The rounds of a few parts make one stream of batches. So while one part's sums are turned
+        into prices, the next part's paths are being simulated.
+        """
+        waiting = (number for number, part in enumerate(parts) if not part.is_finished)
+        in_hand: list[int] = []
+        while in_hand := [*in_hand, *islice(waiting, _PARTS_IN_HAND - len(in_hand))]:
+            owners: deque[int] = deque()
+            with closing(self.run(self._rounds(parts, in_hand, owners))) as outcomes:
                 for batch, sums in outcomes:
+                    part = parts[number := owners.popleft()]
                     part.add(batch, sums)
-                    yield
-            part.review()
-            if part.is_finished:
-                yield
+                    if part.has_had_its_round:
+                        part.review()
+                    yield number
+            for number in in_hand:
+                if parts[number].has_had_its_round and not parts[number].is_finished:
+                    parts[number].review()  # it was restored with all its sums, and had no batch
+                    yield number
+            in_hand = [number for number in in_hand if not parts[number].is_finished]
+
+    def _rounds(
+        self, parts: Sequence[Part], numbers: list[int], owners: deque[int]
+    ) -> Iterator[Batch]:
+        for number in numbers:
+            for batch in parts[number].batches(self.batch_size):
+                owners.append(number)
+                yield batch
 
 
 class Machine(Hardware):

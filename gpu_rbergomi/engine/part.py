@@ -53,6 +53,10 @@ class Part:
     def is_finished(self) -> bool:
         return int(np.count_nonzero(self.finished)) == len(self.finished)
 
+    @property
+    def has_had_its_round(self) -> bool:
+        return not np.count_nonzero(self.done != self.effort.paths)
+
     def work(self) -> Work:
         steps = self.effort.steps.astype(float)
         return Work(*(int(self._abandoned + steps @ p) for p in (self.done, self.effort.paths)))

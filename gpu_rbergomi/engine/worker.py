@@ -76,7 +76,7 @@ def advance(orders: Orders, task: Task, state: State, seconds: float) -> State:
     machine, deadline = _open(orders, task.pricer), time.monotonic() + seconds
     part = Part(task)
     part.restore(state)
-    with closing(machine.advance(part)) as stages:
+    with closing(machine.advance([part])) as stages:
         for _ in stages:
             if time.monotonic() > deadline:
                 break

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.arrays import Floats, slices
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.estimators.moments import CONTROLS, ONE, PRICE, Moments, X
 from gpu_rbergomi.estimators.regression import is_usable
@@ -24,6 +24,8 @@ _STUDENT = float(stdtrit(SCRAMBLES - 1, 0.975) / ndtri(0.975))
 # Controls are dropped if they make the error this many times as large. With a bare comparison,
 # they would be dropped whenever a sample happened to lack its rare large values.
 _HARM = 1.5
+
+_SCENARIOS_AT_ONCE = 16  # whose regressions fit in a core's cache
 
 _FITTED, _PLAIN = range(2)
 
@@ -81,9 +83,15 @@ def _summary(
 
 def _cross_fit(moments: Moments) -> tuple[Floats, Floats]:
     """Each scramble's correction to each blend, and its replicate of the price."""
-    weights = _regression_weights(moments.plain_by_plain).take(moments.option_scenario, axis=2)
-    own = moments.black_by_plain[:, PRICE, X]
-    fitted = np.einsum("wtos,ots->ows", weights, own.sum(axis=-1, keepdims=True) - own)
+    scenarios, blends = moments.plain_by_plain.shape[:2]
+    fitted = np.empty((len(moments.option_scenario), blends + 1, SCRAMBLES))
+    for some in slices(scenarios, _SCENARIOS_AT_ONCE):
+        options = slice(*moments.option_scenario.searchsorted([some.start, some.stop]))
+        weights = _regression_weights(moments.plain_by_plain[some]).transpose(2, 0, 1, 3)
+        own = moments.black_by_plain[options, PRICE, X]
+        others = own.sum(axis=-1, keepdims=True) - own
+        by_option = weights.take(moments.option_scenario[options] - some.start, axis=0)
+        np.einsum("owts,ots->ows", by_option, others, out=fitted[options])
     return fitted[:, :-1], fitted[:, -1]
 
 

@@ -21,7 +21,9 @@ def likeliest_path(variances: Variances, rho: Floats, log_strike: Floats) -> Flo
     """Each piece's increment of W¹, in its own standard deviations. Every row is by itself."""
     lags = np.subtract.outer(np.arange(PIECES), np.arange(PIECES))
     weights = variances.scales([PIECES]) * cell_weights(variances.hurst[:, None], PIECES)
-    response = np.where(lags >= 0, weights[:, lags], 0.0)  # of each piece's ln vol, to each normal
+    # Of each piece's ln vol, to each normal. `take` lays out one row as it does many, and so the
+    # sums below run in one order.
+    response = np.where(lags >= 0, weights.take(lags, axis=1), 0.0)
     log_levels = np.log(variances.by_step([PIECES])[0]) / 2 - (response * response).sum(axis=2)
     rho, point = rho[:, None], np.zeros((len(rho), PIECES + 1))
     normals, orthogonal, other = point[:, :PIECES], point[:, PIECES:], np.sqrt(1 - rho * rho)

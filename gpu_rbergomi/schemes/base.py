@@ -40,8 +40,9 @@ class Scheme(Hashable, Protocol):
     """Whether a step's Y is an average over the step. If not, it is the value at its start, and
     takes a second normal for the part of the kernel that the grid cannot resolve."""
 
-    def compensator(self, hurst: float, variance: Floats) -> Floats:
-        """The c in V = ξ exp(ηY − η² c / 2) on each unit step, where Y has this variance."""
+    def compensator(self, hurst: Floats, variance: Floats) -> Floats:
+        """The c in V = ξ exp(ηY − η² c / 2) on each unit step, where Y has this variance. Both
+        have a row for each process."""
 
     def coupling(
         self, hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]

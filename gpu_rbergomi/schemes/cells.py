@@ -17,7 +17,7 @@ class CellScheme:
     name = "cells"
     by_cells = True
 
-    def compensator(self, hurst: float, variance: Floats) -> Floats:
+    def compensator(self, hurst: Floats, variance: Floats) -> Floats:
         """That of the process as simulated, which makes E[V] = ξ exactly."""
         return variance
 

@@ -1,9 +1,9 @@
 """Scenarios under a scheme, as the numbers that a back end and an estimator need."""
 
-from collections.abc import Sequence
-from functools import lru_cache
-from itertools import accumulate, groupby, pairwise
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import _lru_cache_wrapper, lru_cache, partial
+from itertools import accumulate, groupby, pairwise, repeat, starmap
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends.types import Convolution, Grid, Process
 from gpu_rbergomi.schemes import aim
 from gpu_rbergomi.schemes.base import Coupling, Scenario, Scheme
-from gpu_rbergomi.schemes.exponentials import fit_exponentials
+from gpu_rbergomi.schemes.exponentials import fit_each
 from gpu_rbergomi.schemes.variances import Variances
-from gpu_rbergomi.schemes.weights import cell_weights, residual_weight, weights
+from gpu_rbergomi.schemes.weights import kernel_weights, residual_weight
+
+Found = TypeVar("Found")
 
 _MOST_STEPS_KEPT = 2**12
 
@@ -50,11 +52,11 @@ class Discretisation(NamedTuple):
 
 
 class _UnitSteps(NamedTuple):
-    """What depends on the Hurst exponent alone. The grids' steps lie end to end in one axis."""
+    """What depends on the Hurst exponents alone. The grids' steps lie end to end in one axis."""
 
-    process: Process
+    processes: list[Process]
     exponents: Floats
-    """Of shape (3, steps), for `_by_step`."""
+    """Of shape (3, scenarios, steps), for `_by_step`."""
 
 
 def discretise(
@@ -65,9 +67,14 @@ def discretise(
     dtype: Precision,
 ) -> Discretisation:
     """On the scheme's grids, of which the finest has this many steps."""
-    is_small = len(scenarios) * finest <= _MOST_STEPS_KEPT
-    find = _discretise if is_small else _discretise.__wrapped__
-    return find(tuple(scenarios), scheme, finest, convolution, dtype)
+    return _unless_large(_discretise, tuple(scenarios), finest)(scheme, finest, convolution, dtype)
+
+
+def _unless_large(
+    cached: "_lru_cache_wrapper[Found]", rows: tuple[object, ...], steps: int
+) -> Callable[..., Found]:
+    """The function with its first argument, and without its cache if the answer would be large."""
+    return partial(cached if len(rows) * steps <= _MOST_STEPS_KEPT else cached.__wrapped__, rows)
 
 
 @lru_cache(maxsize=8)  # for the next round of a small run, or the next step towards a delta
@@ -81,7 +88,9 @@ def _discretise(
     steps = scheme.grid_steps(finest)
     edges = [0, *accumulate(steps)]
     variances, path_of = Variances.distinct(scenarios)
-    processes, exponents = _processes(variances.hurst, scheme, steps, convolution, dtype)
+    processes, exponents = _unless_large(_unit_steps, tuple(variances.hurst.tolist()), finest)(
+        scheme, steps, convolution, dtype
+    )
 
     scales, forward_variances = variances.scales(steps), variances.by_step(steps)
     end_to_end = np.concatenate(forward_variances, axis=1), (scales * scales).repeat(steps, axis=1)
@@ -105,14 +114,14 @@ def discretise_path(scenario: Scenario, scheme: Scheme, steps: int) -> tuple[Pro
     """For whole paths, by FFT. One more step starts at the maturity, so that V is known there."""
     model, maturity = scenario.model, scenario.maturity
     variances, _ = Variances.distinct([scenario])
-    unit = _unit_steps(model.hurst, scheme, (steps + 1,), "fft", "float64")
+    unit = _unit_steps((model.hurst,), scheme, (steps + 1,), "fft", "float64")
     last = model.curve(maturity) * (maturity / steps)
     forward_variances, scales = (
         np.append(variances.by_step([steps]), last),
         variances.scales([steps]),
     )
     levels = _by_step(forward_variances, scales[0] ** 2, unit.exponents[_LEVEL])
-    return unit.process._replace(scenarios=range(1)), Grid(scales[0], levels[None])
+    return unit.processes[0], Grid(scales[0], levels)
 
 
 def _with_drifts(grid: Grid, drifts: Floats, processes: Sequence[Process]) -> Grid:
@@ -122,43 +131,34 @@ def _with_drifts(grid: Grid, drifts: Floats, processes: Sequence[Process]) -> Gr
     )
 
 
-def _processes(
-    hursts: Floats,
-    scheme: Scheme,
-    steps: tuple[int, ...],
-    convolution: Convolution,
-    dtype: Precision,
-) -> tuple[list[Process], Floats]:
-    """One process for each run of neighbours with one Hurst exponent, and each one's exponents."""
-    processes, exponents, first = [], [], 0
-    for hurst, neighbours in groupby(hursts.tolist()):
-        unit = _unit_steps(hurst, scheme, steps, convolution, dtype)
-        driven = range(first, first := first + len(list(neighbours)))
-        processes.append(unit.process._replace(scenarios=driven))
-        exponents.append(unit.exponents)
-    sizes = [len(process.scenarios) for process in processes]
-    return processes, np.array(exponents).repeat(sizes, axis=0).swapaxes(0, 1)
-
-
 def _by_step(forward_variances: Floats, squared_scales: Floats, exponents: Floats) -> Floats:
     return np.asarray(np.sqrt(forward_variances) * np.exp(squared_scales * exponents))
 
 
 @lru_cache(maxsize=64)
 def _unit_steps(
-    hurst: float, scheme: Scheme, steps: tuple[int, ...], convolution: Convolution, dtype: Precision
+    hursts: tuple[float, ...],
+    scheme: Scheme,
+    steps: tuple[int, ...],
+    convolution: Convolution,
+    dtype: Precision,
 ) -> _UnitSteps:
-    finest, by_cells = steps[0], scheme.by_cells
-    process = Process(
-        (cell_weights if by_cells else weights)(hurst, finest),
-        0.0 if by_cells else residual_weight(hurst),
-        fit_exponentials(hurst, finest, dtype, by_cells) if convolution == "recursive" else None,
-        scenarios=range(0),
-    )
-    after_each_step = (process.weights**2).cumsum() + process.residual_weight**2
-    variance = after_each_step if by_cells else np.append(0, after_each_step[:-1])
+    """There is a process for each run of neighbours with one Hurst exponent."""
+    sizes = [len(list(neighbours)) for _, neighbours in groupby(hursts)]
+    edges, by_cells = [0, *accumulate(sizes)], scheme.by_cells
+    hurst = np.array([[hursts[first]] for first in edges[:-1]])
+    weights = kernel_weights(hurst, steps[0], by_cells)
+    residuals = 0 * hurst if by_cells else residual_weight(hurst)
+    fits = fit_each(hurst[:, 0], weights, dtype, by_cells) if convolution == "recursive" else None
+    driven = starmap(range, pairwise(edges))
+    processes = map(Process, weights, residuals[:, 0].tolist(), fits or repeat(None), driven)
+
+    variance = (weights * weights).cumsum(axis=1) + residuals * residuals
+    if not by_cells:  # a step's Y is then that of its start
+        variance = np.column_stack([0 * hurst, variance[:, :-1]])
     compensator = scheme.compensator(hurst, variance)
     # With s the scale, √(V dt) = √(ξ dt) exp(s Y − s² c), and Y is normal.
     of_level, of_root_mean_variance = -compensator, variance - compensator
     exponents = np.array([of_level, of_root_mean_variance, variance / 2 - compensator])
-    return _UnitSteps(process, np.concatenate([exponents[:, :count] for count in steps], axis=1))
+    end_to_end = np.concatenate([exponents[..., :count] for count in steps], axis=2)
+    return _UnitSteps(list(processes), end_to_end.repeat(sizes, axis=1))

@@ -8,6 +8,7 @@ decays always lie in (0, 1].
 """
 
 from functools import lru_cache
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.special import rgamma
 
 from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends.types import Exponentials
-from gpu_rbergomi.schemes.weights import cell_weights, weights
+from gpu_rbergomi.schemes.weights import cell_weights, kernel_weights
 
 # The error allowed in the Volterra process, as a share of its standard deviation.
 TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
@@ -29,30 +30,53 @@ class _Kernel(NamedTuple):
     by_cells: bool
 
 
-@lru_cache(maxsize=256)
 def fit_exponentials(
     hurst: float, steps: int, dtype: Precision, by_cells: bool = False
 ) -> Exponentials:
     """The fewest exponentials that reproduce the weights after the first to `TOLERANCE`."""
-    if steps == 1:
-        return Exponentials(np.empty(0), np.empty(0))
+    hursts = np.array([hurst], np.float64)
+    return fit_each(hursts, kernel_weights(hursts[:, None], steps, by_cells), dtype, by_cells)[0]
+
+
+def fit_each(
+    hursts: Floats, weights: Floats, dtype: Precision, by_cells: bool
+) -> list[Exponentials]:
+    """The same for each row of the weights. No fit depends on the others, to the last bit."""
+    if (steps := weights.shape[1]) == 1:
+        return [Exponentials(np.empty(0), np.empty(0))] * len(hursts)
     # The process has variance steps^(2H), and its error has the variance Σ misfit².
-    allowed = TOLERANCE[dtype] * steps**hurst
+    allowed = TOLERANCE[dtype] * np.exp(hursts * np.log(steps))
     lags, emphasis = _sampled_lags(steps)
-    wanted = emphasis * (cell_weights if by_cells else weights)(hurst, steps)[1 + lags]
+    wanted = emphasis * weights.take(1 + lags, axis=1)
     # The best decays hardly move with H, so a sweep of many models shares a few sets of them.
     # Float64 is so exacting that the small difference would cost it factors.
-    shares = dtype == "float32" and hurst < 0.5
-    nearby = (int(hurst * _HURST_CELLS) + 0.5) / _HURST_CELLS if shares else hurst
-    kernel = _Kernel(nearby, steps, by_cells)
+    middles = (np.floor(hursts * _HURST_CELLS) + 0.5) / _HURST_CELLS
+    nearby = np.where(hursts < 0.5, middles, hursts) if dtype == "float32" else hursts
+    fits: list[Exponentials] = []
+    for hurst, neighbours in groupby(nearby.tolist()):
+        rows = slice(len(fits), len(fits) + len(list(neighbours)))
+        fits += _fit_loadings(_Kernel(hurst, steps, by_cells), dtype, wanted[rows], allowed[rows])
+    return fits
+
+
+def _fit_loadings(
+    kernel: _Kernel, dtype: Precision, wanted: Floats, allowed: Floats
+) -> list[Exponentials]:
+    """The products are stacks of single rows, which BLAS takes one by one."""
+    fits: dict[int, Exponentials] = {}
     for count in range(_fewest(kernel, dtype), _MOST_FACTORS):
         decays, powers, basis, inverse = _decays(kernel, dtype, count)
         # The loadings are fitted after the decays are rounded, and so make up for the rounding.
-        loadings = (inverse @ (wanted @ basis)).astype(dtype).astype(np.float64)
-        if np.linalg.norm(powers @ loadings - wanted) <= allowed:
-            return Exponentials(decays, loadings)
+        loadings = (wanted[:, None] @ basis @ inverse.T).astype(dtype).astype(np.float64)
+        misfits = (loadings @ powers.T)[:, 0] - wanted
+        for row in ((misfits * misfits).sum(axis=1) <= allowed * allowed).nonzero()[0].tolist():
+            if row not in fits:
+                fits[row] = Exponentials(decays, loadings[row, 0])
+        if len(fits) == len(wanted):
+            return [fits[row] for row in range(len(fits))]
     raise ArithmeticError(
-        f"no sum of exponentials fits hurst {hurst} on {steps} steps: use convolution='fft'"
+        f"no sum of exponentials fits hurst {kernel.hurst:g} on {kernel.steps} steps: "
+        "use convolution='fft'"
     )
 
 
@@ -63,6 +87,7 @@ def _sampled_lags(steps: int) -> tuple[Integers, Floats]:
     return lags, np.sqrt(np.gradient(lags)) if len(lags) > 1 else np.ones(1)
 
 
+@lru_cache(maxsize=512)
 def _fewest(kernel: _Kernel, dtype: Precision) -> int:
     """A count that is never too many."""
     strengths = _balance(kernel)[1]

@@ -14,9 +14,10 @@ class HybridScheme:
     name = "hybrid"
     by_cells = False
 
-    def compensator(self, hurst: float, variance: Floats) -> Floats:
+    def compensator(self, hurst: Floats, variance: Floats) -> Floats:
         """The continuous process's, as in the paper."""
-        return np.arange(len(variance), dtype=np.float64) ** (2 * hurst)
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.exp(2 * hurst * np.log(np.arange(variance.shape[1]))))
 
     def coupling(
         self, hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]

@@ -46,7 +46,9 @@ def test_a_miss_on_paths_gives_the_estimate_and_the_error_reached(backend):
     found = smile(backend=backend, steps=8, tol=1e-6, max_paths=20_000)
     assert found.paths == 19_968
     assert (found.status == "tol_not_met").all()
-    assert_within(found.price, smile(backend=backend, steps=8, paths=19_968).price, 1e-12)
+    # The rounds cut the first block, which moves the rounding of a GPU's float32 sums.
+    allowed = 1e-9 if backend.name == "cupy" else 1e-12
+    assert_within(found.price, smile(backend=backend, steps=8, paths=19_968).price, allowed)
 
 
 def test_a_miss_on_steps_does_not_burn_paths(backend):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from benchmarks import paper, timing
+from benchmarks import gpu_model, gpu_trace, paper, timing
 from benchmarks.reproduce.paths import driving_noise, mirror_variance
 from tests.support import ROOT, run, succeed
 
@@ -61,6 +61,20 @@ def test_the_comparison_with_a_release_gives_the_quality_of_both():
     """This version stands in for the release."""
     command = sys.executable, "-m", "benchmarks.release", "--only", "tol=1e-3", "--seconds", 0
     assert succeed(*command, sys.executable, cwd=ROOT).stdout.endswith("| 50 ok | 50 ok |\n")
+
+
+def test_a_call_on_a_card_is_projected_and_labelled(machine):
+    command = "-m", "benchmarks.gpu_budget", "--only", "on 16,384 paths", "--seconds", 0
+    printed = succeed(sys.executable, *command, cwd=ROOT).stdout
+    assert "Projection, not a measurement" in printed
+    assert "| A smile on 16,384 paths | 7 | 2 |" in printed
+
+
+def test_a_projection_overlaps_the_host_with_the_card(monkeypatch):
+    monkeypatch.setattr(gpu_model, "seconds", lambda launch, card: launch)
+    events = [(1, "launch", 5), (1, "mark", "a"), (2, "launch", 1), (2, "mark", "b")]
+    events += [(3, "wait", "a"), (8, "wait", "b")]  # the first for 3 seconds, the second for none
+    assert gpu_trace.Trace(10, [gpu_trace.Event(*each) for each in events]).on(None) == (13, 6)
 
 
 def test_the_peer_has_a_column_and_its_law_is_checked(tmp_path):
