@@ -62,6 +62,7 @@ def whole_calls() -> dict[str, gpu_trace.Call]:
     found = {
         "A smile to the default tolerance": smile,
         "A smile on 16,384 paths": partial(smile, paths=2**14),
+        "A smile on 65,536 paths": partial(smile, paths=2**16),
         "A smile on 1,048,576 paths": partial(smile, paths=2**20),
         "40 maturities by 100 strikes, 65,536 paths": partial(
             rb.price, model, maturity, log_strike=k, paths=2**16

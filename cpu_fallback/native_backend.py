@@ -111,7 +111,8 @@ class NativeBackend(NumpyBackend):
             np.zeros((len(log_strikes), blocks, blends, black, plain + black, SCRAMBLES)),
             np.zeros((scenario_count, blocks, blends, plain, plain, SCRAMBLES)),
         )
-        address, ratios = _Addresses(), terms.likelihood.ratios(terms.integrals, legs)
+        address, ratios = _Addresses(), terms.likelihood
+        by_leg = (ratios.ndim > 2) * blocks * samples
         task = library.SumTask(
             black_terms=black,
             plain_terms=len(terms.plain.exponential),
@@ -129,8 +130,8 @@ class NativeBackend(NumpyBackend):
             exponential=address(terms.plain.exponential, np.int64),
             integrals=address(terms.integrals),
             likelihood=address(ratios),
-            likelihood_scenario_stride=(len(ratios) > 1) * ratios[0].size,
-            likelihood_leg_stride=(ratios.shape[1] > 1) * blocks * samples,
+            likelihood_scenario_stride=legs * by_leg,
+            likelihood_leg_stride=by_leg,
             blend_weights=address(terms.blends),
             scenario_sums=address(found.scenarios),
         )

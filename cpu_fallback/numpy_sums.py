@@ -21,8 +21,7 @@ from gpu_rbergomi.backends.types import (
 
 def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
     scenario_count, _, legs, *shape = terms.shape
-    ratios = terms.likelihood.ratios(terms.integrals, legs)
-    likelihoods = np.broadcast_to(ratios, (scenario_count, legs, *shape))
+    likelihoods = np.broadcast_to(terms.likelihood, (scenario_count, legs, *shape))
     option_sums, scenario_sums = [], []
     for scenario, (blends, likelihood) in enumerate(zip(terms.blends, likelihoods, strict=True)):
         integrals = terms.integrals[:, scenario, :, :legs]

@@ -9,7 +9,11 @@ prefix=$(cd "$(dirname "$0")" && pwd)
 for folder in "${TMPDIR:-/tmp}" /dev/shm; do
   if [ -w "$folder" ]; then
     export TMPDIR="$folder"
-    [ -w "${HOME:-/nonexistent}" ] || export HOME="$folder"
+    if [ ! -w "${HOME:-/nonexistent}" ]; then
+      HOME="$folder/rbergomi-$(id -u)"
+      mkdir -p "$HOME"
+      export HOME
+    fi
     break
   fi
 done

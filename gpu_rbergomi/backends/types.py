@@ -184,8 +184,9 @@ class PlainTerms(NamedTuple):
     exponential: Sequence[bool]
 
 
-class Likelihood(NamedTuple):
-    """The true density of each path over the one that it was drawn from:
+class Sampling(NamedTuple):
+    """How the paths were drawn. The true density of each over the one that it was drawn from, its
+    *likelihood ratio*, is
 
     spread · exp(−rate · terminal² − energy − the last row of the integrals)
 
@@ -200,10 +201,10 @@ class Likelihood(NamedTuple):
     """Σ drift² / 2, for each scenario."""
 
     def ratios(self, integrals: Array, legs: int, xp: ModuleType = np) -> Array:
-        """Of shape (scenarios, legs, blocks, samples). The first two may be 1."""
+        """Of shape (blocks, samples), or with drifts (scenarios, legs, blocks, samples)."""
         if not self.rate and self.energies is None:
-            return xp.full((1, 1, *self.terminal.shape), self.spread)
-        exponent = (-self.rate * self.terminal * self.terminal)[None, None]
+            return xp.full(self.terminal.shape, self.spread)
+        exponent = -self.rate * self.terminal * self.terminal
         if self.energies is not None:
             energies = xp.asarray(self.energies)[:, None, None, None]
             exponent = exponent - (integrals[ALONG_DRIFT, :, 0, :legs] + energies)
@@ -222,7 +223,7 @@ class Terms:
     plain: PlainTerms
     integrals: Array
     """As in `Functionals`, with the samples cut into (blocks, samples)."""
-    likelihood: Likelihood
+    sampling: Sampling
     blends: Floats
     """Of shape (scenarios, blends, grids, legs)."""
     dtype: Precision
@@ -232,6 +233,11 @@ class Terms:
         """Scenarios, grids, legs, blocks and samples."""
         _, scenarios, grids, _, blocks, samples = self.integrals.shape
         return scenarios, grids, self.blends.shape[-1], blocks, samples
+
+    @property
+    def likelihood(self) -> Floats:
+        """The ratios, for a back end whose arrays are NumPy's."""
+        return np.asarray(self.sampling.ratios(self.integrals, self.blends.shape[-1]))
 
 
 class Sums(NamedTuple):

@@ -12,8 +12,8 @@ from gpu_rbergomi.backends.types import (
     MARTINGALE,
     ORTHOGONAL_STREAM,
     VARIANCE,
-    Likelihood,
     Poll,
+    Sampling,
     Simulation,
 )
 from gpu_rbergomi.estimators import formulas
@@ -51,18 +51,16 @@ class Sample:
         return self._by_grid(self.coupling.rho)
 
     @cached_property
-    def sampling(self) -> Likelihood:
-        """How the paths were drawn, from which a back end works out their likelihood ratios."""
+    def sampling(self) -> Sampling:
         if not self._simulation.sobol:
-            return Likelihood(self._terminal)
+            return Sampling(self._terminal)
         rate = (1 - TERMINAL_SPREAD**-2) / (2 * self._simulation.steps)
         drifts = self._simulation.grids[0].drifts
         energies = None if drifts is None else (drifts * drifts).sum(axis=1)[self._path_of] / 2
-        return Likelihood(self._terminal, TERMINAL_SPREAD, rate, energies)
+        return Sampling(self._terminal, TERMINAL_SPREAD, rate, energies)
 
     @cached_property
     def likelihood(self) -> Array:
-        """The ratios themselves, of shape (scenarios, legs, blocks, samples) or broadcast to it."""
         return self.sampling.ratios(self.integrals, self._legs, self.xp)
 
     @cached_property

@@ -27,8 +27,8 @@ struct alignas(16) ScrambleVisit {
 struct Draws {
   uint64 seed, first_sample;
   int64 samples, steps;
-  int64 merged;  // steps of the finest grid in one step of this grid
-  int64 visits;  // from one point to the next, past those of the other grids
+  int64 merged;               // steps of the finest grid in one step of this grid
+  int64 visits;               // from one point to the next, past those of the other grids
   const void* points;         // PointVisit[points][visits], from the point of first_sample on
   const void* scrambles;      // ScrambleVisit[visits][SCRAMBLES]
   const int32* descent_ends;  // [step pairs]: the visit that splits each

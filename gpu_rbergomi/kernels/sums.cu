@@ -101,7 +101,8 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
   const Ratio<Real>* ratios = table.ratios + scenario * legs * length;
   const Real* columns = table.columns + scenario * Blends * Plain * length;
   const auto paths = [&](int term, int grid, int leg) {
-    return table.paths + (((term * table.scenarios + scenario) * Grids + grid) * legs + leg) * length;
+    return table.paths +
+           (((term * table.scenarios + scenario) * Grids + grid) * legs + leg) * length;
   };
 
   Price<Real> centres[Black][Grids] = {};
@@ -111,7 +112,8 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
     Real least = -1000, most = -1000;
     RB_UNROLL
     for (int grid = 0; Centred && grid < Grids; ++grid) {
-      const double variance = options.centres[term][(scenario * Grids + grid) * table.blocks + block];
+      const double variance =
+          options.centres[term][(scenario * Grids + grid) * table.blocks + block];
       const Lognormal<Real> centre = lognormal(Real(0), Real(variance));
       centres[term][grid] = black(centre, strike);
       least = larger(least, order_of(centre, strike));
@@ -193,7 +195,8 @@ __global__ void add_runs(int64 options, int64 runs, const Real* in, double* out)
       if (column >= Plain) exponent += in[(At::UNITS + column - Plain) * SCRAMBLES];
       const double unit = exp2_parts<double>(at_most(exponent, 1023)).power;
       sum = mul_add(double(in[entry * SCRAMBLES]), unit, sum);
-      if (At::has_low(column)) sum = mul_add(double(in[At::low(row, column) * SCRAMBLES]), unit, sum);
+      if (At::has_low(column))
+        sum = mul_add(double(in[At::low(row, column) * SCRAMBLES]), unit, sum);
     } else {
       sum += in[entry * SCRAMBLES];
     }

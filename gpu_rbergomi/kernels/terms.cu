@@ -96,8 +96,8 @@ __global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms
 #pragma unroll 1
   for (int leg = 0; leg < table.legs; ++leg) {
     const bool drifts = terms.kind == DRIFTING_CELLS;
-    const Ratio<Real> ratio =
-        ratio_of<Real>(drifts ? log_ratio - integrals[ALONG_DRIFT * stride + leg * length] : log_ratio);
+    const Ratio<Real> ratio = ratio_of<Real>(
+        drifts ? log_ratio - integrals[ALONG_DRIFT * stride + leg * length] : log_ratio);
     table.ratios[(scenario * table.legs + leg) * length + sample] = ratio;
     const Real weight = ratio.mantissa * exp2_bounded(ratio.exponent).power;
     excess += weight - 1;

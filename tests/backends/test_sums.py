@@ -5,7 +5,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends import select_backend
-from gpu_rbergomi.backends.types import BlackTerm, Formula, Likelihood, PlainTerms, Terms
+from gpu_rbergomi.backends.types import BlackTerm, Formula, PlainTerms, Sampling, Terms
 from gpu_rbergomi.estimators import formulas
 from tests.support import smile
 
@@ -25,7 +25,7 @@ def sums(backend, dtype, energy, variance, centre):
         black=[BlackTerm(Formula(log_spot), left, np.full((1, 1, 2), centre))],
         plain=PlainTerms(plain, [False]),
         integrals=xp.asarray(integrals),
-        likelihood=Likelihood(
+        sampling=Sampling(
             xp.asarray(random.normal(size=(2, SAMPLES))), 1.4, 0.2, np.array([energy])
         ),
         blends=np.full((1, 1, 1, 2), 0.5),

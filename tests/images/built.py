@@ -140,7 +140,7 @@ def test_it_asks_the_driver_for_no_more_than_its_major_version(built, version):
 def test_its_own_nvrtc_compiles_the_kernels_and_its_cufft_loads(image):
     code = """
 import sys; sys.path.append("/opt/rbergomi")
-import cupy.cuda.cufft
+from cupy.cuda import cufft; assert cufft.getVersion()
 from benchmarks import gpu_budget, sass
 from gpu_rbergomi.backends.cuda.source import sum_kernels
 paths = [gpu_budget.KERNELS["auto, 64 cells"]]

@@ -76,7 +76,7 @@ class CupyBackend:
             memory -= 8 * 8 * min(max(paths.FFT_TILE, 4 * steps * SCRAMBLES), 4 * steps * samples)
         # Of the rest, a third is for options. A sample has its integrals, its estimator's arrays,
         # its row of the table in terms.cu, and its Sobol point.
-        per_block = samples * (600 * grids + 250 + 64 * steps // SCRAMBLES)
+        per_block = samples * (600 * grids + 250 + 32 * steps // SCRAMBLES)
         by_time = _LAUNCH_STEPS[workload.dtype] // (steps * samples)
         blocks = max(min(int(memory * 2 / 3 // per_block), by_time, _MOST_SCENARIO_BLOCKS), 1)
         prices = _LAUNCH_PRICES[workload.dtype] // (4 * grids * samples)

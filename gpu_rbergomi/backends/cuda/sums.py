@@ -1,7 +1,6 @@
 """The host's side of terms.cu and sums.cu."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import cupy
 import numpy as np
@@ -18,27 +17,30 @@ def sum_terms(terms: Terms, option_scenarios: Integers, log_strikes: Floats) -> 
     blends, black, plain = terms.blends.shape[1], len(terms.black), 2 + len(terms.plain.exponential)
     dtype, options = terms.dtype, len(log_strikes)
     centres = [term.centre_variance for term in terms.black]
-    is_centred = any(not isinstance(each, np.ndarray) or each.any() for each in centres)
+    is_centred = any(isinstance(each, cupy.ndarray) or np.any(each) for each in centres)
     tabulate, plain_products, black_products, add_runs = kernels(
         "sums.cu", *sum_kernels(REAL[dtype], blends, plain, black, grids, is_centred)
     )
 
-    likelihood, log_ratios = terms.likelihood, np.empty((scenarios, 2))
-    log_ratios[:, 0], log_ratios[:, 1] = np.log(likelihood.spread), likelihood.rate
-    if likelihood.energies is not None:
-        log_ratios[:, 0] -= likelihood.energies
+    sampling, log_ratios = terms.sampling, np.empty((scenarios, 2))
+    log_ratios[:, 0], log_ratios[:, 1] = np.log(sampling.spread), sampling.rate
+    if sampling.energies is not None:
+        log_ratios[:, 0] -= sampling.energies
     of_terms = [
         terms.integrals,
-        likelihood.terminal,
+        sampling.terminal,
         log_ratios,
         terms.plain.coefficients.astype(dtype),
     ]
     of_terms += (array for term in terms.black for array in _arrays(term, terms))
     of_options: list[Array] = [option_scenarios.astype(np.int64), log_strikes.astype(dtype)]
-    of_options += (each.astype(np.float64, copy=False) if is_centred else None for each in centres)
+    of_options += (
+        _centres(each, (scenarios, grids, blocks)) if is_centred else None for each in centres
+    )
     weights, *sent = upload(terms.blends.astype(dtype), *of_terms, *of_options)
 
-    table, _kept_until_launched = _table(terms, weights, blends, plain)
+    arrays = _blank_table(terms, blends * plain)
+    table = struct(*terms.shape, weights, *arrays)
     mask = sum(flag << place for place, flag in enumerate(terms.plain.exponential))
     given = struct(len(terms.integrals), mask, *sent[: len(of_terms)])
     tabulate(blocks * samples, table, given, rows=scenarios)
@@ -66,15 +68,16 @@ def _arrays(term: BlackTerm, terms: Terms) -> Iterator[Array]:
     yield None if term.correction is None else term.correction.astype(terms.dtype)
 
 
-def _table(terms: Terms, weights: Array, blends: int, plain: int) -> tuple[Any, list[Array]]:
-    """The structure Table, and its arrays."""
+def _blank_table(terms: Terms, columns: int) -> list[Array]:
+    """The arrays of the structure Table that `tabulate` fills."""
     scenarios, grids, legs, blocks, samples = terms.shape
     count, dtype = scenarios * blocks * samples, terms.dtype
-    columns = cupy.empty(count * blends * plain, dtype)
-    arrays = [
-        cupy.empty((count * legs, 2), dtype),
-        cupy.empty((count * legs * grids * len(terms.black), 8), dtype),
-        columns,
-        columns if dtype == "float64" else cupy.empty(columns.size),
-    ]
-    return struct(*terms.shape, weights, *arrays), arrays
+    ratios = cupy.empty((count * legs, 2), dtype)
+    paths = cupy.empty((count * legs * grids * len(terms.black), 8), dtype)
+    narrow = cupy.empty(count * columns, dtype)
+    return [ratios, paths, narrow, narrow if dtype == "float64" else cupy.empty(narrow.size)]
+
+
+def _centres(variances: Array, shape: tuple[int, ...]) -> Array:
+    xp = cupy.get_array_module(variances)
+    return xp.broadcast_to(xp.asarray(variances, np.float64), shape)

@@ -28,7 +28,7 @@ class Tables(NamedTuple):
 
 
 def sobol_tables(simulation: Simulation, samples: range) -> list[Tables]:
-    """For each grid. Only the tables of a run's first points are kept, as every run uses those."""
+    """For each grid. Of the points only a few first ones are kept, as every run uses those."""
     design, seed, dtype = simulation.sobol, simulation.seed, simulation.dtype
     assert design is not None
     if samples.start % SCRAMBLES:
@@ -63,7 +63,8 @@ def sobol_tables(simulation: Simulation, samples: range) -> list[Tables]:
         return [out]
 
     (by_scramble,) = _keep(design, (grids, dtype, seed), of_seed)
-    (by_point,) = of_points() if points.start else _keep(design, (grids, dtype, points), of_points)
+    is_kept = not points.start and 2 * size * len(points) * visits <= _MOST_BYTES // 8
+    (by_point,) = _keep(design, (grids, dtype, points), of_points) if is_kept else of_points()
     firsts = (counts.cumsum(axis=0) - counts).tolist()
     return [
         Tables(by_point[:, visit:], by_scramble[visit:], ends[4 * pair :]) for visit, pair in firsts
@@ -78,9 +79,14 @@ def forget() -> None:
 def _keep(
     design: SobolDesign, key: Hashable, make: Callable[[], Sequence[Array]]
 ) -> Sequence[Array]:
-    """A table is safe to read only on the stream that fills it. An entry holds on to its design, so
-    that no other can have the same `id`."""
-    key = cupy.cuda.runtime.getDevice(), cupy.cuda.get_current_stream().ptr, id(design), key
+    """A table is safe to read only on the stream that fills it, and a thread may have a default
+    stream of its own. An entry holds on to its design, so that no other can have the same `id`."""
+    stream = (
+        cupy.cuda.runtime.getDevice(),
+        threading.get_ident(),
+        cupy.cuda.get_current_stream().ptr,
+    )
+    key = stream, id(design), key
     with _lock:
         if key in _kept:
             _kept.move_to_end(key)

@@ -89,7 +89,7 @@ class EuropeanPricer:
                 black=[term(sample) for term in (estimator.x, *estimator.y)],
                 plain=plain,
                 integrals=sample.integrals,
-                likelihood=sample.sampling,
+                sampling=sample.sampling,
                 blends=blends,
                 dtype=method.dtype,
             )
