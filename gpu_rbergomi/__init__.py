@@ -2,6 +2,7 @@
 
 from gpu_rbergomi import legacy
 from gpu_rbergomi.calibration.calibrate import calibrate
+from gpu_rbergomi.calibration.history import CalibrationHistory, calibrate_days
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.errors import (
     AssumptionWarning,
@@ -11,18 +12,22 @@ from gpu_rbergomi.errors import (
     ModelWarning,
 )
 from gpu_rbergomi.files.books.pricing import price_book
+from gpu_rbergomi.files.books.risk import risk
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
-from gpu_rbergomi.plots import plot_calibration, plot_paths, plot_smiles
+from gpu_rbergomi.plots import plot_calibration, plot_history, plot_paths, plot_risk, plot_smiles
 from gpu_rbergomi.pricing.european.price import price
 from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.european.skew import SkewResult, atm_skew
 from gpu_rbergomi.pricing.paths import Paths, simulate, simulate_batches
+from gpu_rbergomi.pricing.risk.result import Risk
 from gpu_rbergomi.pricing.vix.price import price_vix
 from gpu_rbergomi.pricing.vix.result import VixResult
 from gpu_rbergomi.products.black import black_price
 from gpu_rbergomi.products.inversion import implied_vol
+from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
 
 __version__ = "0.1.0"
@@ -31,27 +36,36 @@ __all__ = [
     "AssumptionWarning",
     "BackendError",
     "Calibration",
+    "CalibrationHistory",
     "FallbackWarning",
     "ForwardVariance",
     "InputError",
+    "Market",
     "ModelWarning",
     "Paths",
     "PriceResult",
     "Quotes",
+    "Risk",
     "RoughBergomi",
+    "SkewResult",
     "Status",
     "VixResult",
     "__version__",
+    "atm_skew",
     "black_price",
     "calibrate",
+    "calibrate_days",
     "implied_vol",
     "plot_calibration",
+    "plot_history",
     "plot_paths",
+    "plot_risk",
     "plot_smiles",
     "price",
     "price_book",
     "price_vix",
     "read_quotes",
+    "risk",
     "simulate",
     "simulate_batches",
 ]

@@ -38,6 +38,9 @@ def check_writable(path: Path) -> None:
     if path.is_dir():
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
     if not is_stream(path):
+        # Replacing a file needs no right to it, and root has every right, so its mode is read too.
+        if path.exists() and not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
+            raise PermissionError(errno.EACCES, "The file is read-only", str(path))
         draft = _draft(path.resolve())
         try:
             draft.touch(exist_ok=False)

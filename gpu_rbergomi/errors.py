@@ -9,6 +9,10 @@ class InputError(ValueError):
     """An argument or a file is not valid. The message names the value and the rule."""
 
 
+class UnknownKeywordError(InputError, TypeError):
+    """A function that passes its keywords on was given one that nothing takes."""
+
+
 class BackendError(RuntimeError):
     """The back end that was asked for cannot run on this machine."""
 
@@ -22,7 +26,7 @@ class ModelWarning(UserWarning):
 
 
 class AssumptionWarning(UserWarning):
-    """A file was read on a guess, or a column that looks as if it mattered was not used."""
+    """A file was read on an assumption that could change a price."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

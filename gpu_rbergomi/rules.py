@@ -1,8 +1,9 @@
 """The valid range of every number, shared by the Python functions and the file readers."""
 
+import inspect
 import numbers
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import overload
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.errors import InputError, UnknownKeywordError
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,9 @@ RULES = {
     "maturity_limit": Rule(0, 100, advice=_if_days),
     "vix_strike": Rule(1e-6, 5, advice=lambda _: "It is a decimal: 0.2 for a VIX of 20."),
     "strike_delta": Rule(-0.9999, 0.9999, advice=_if_percent),
+    "spot_shock": Rule(-0.99, 3, advice=lambda _: "It is a share of the spot: 0.1 for 10%."),
+    "vol_shock": Rule(-0.99, 0.99, advice=lambda _: "Five vol points are 0.05."),
+    "bucket": Rule(0, 100, open_low=True, advice=_if_days),
     "time": _POSITIVE,
     "price_tol": Rule(0, 1, open_low=True, advice=lambda _: "It is a share of the forward."),
     "tol": Rule(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),
@@ -139,3 +143,20 @@ def checked_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(choice_complaint(name, value, choices))
     return value
+
+
+def keywords_of(function: Callable[..., object]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
+
+
+def check_keywords(given: Iterable[str], *functions: Callable[..., object]) -> None:
+    """The first function is the one that the user called. It passes keywords to the others."""
+    known = [name for function in functions for name in keywords_of(function)]
+    for name in given:
+        if name not in known:
+            close = get_close_matches(name, known, n=1)
+            advice = f" Did you mean {close[0]!r}?" if close else ""
+            raise UnknownKeywordError(
+                f"{functions[0].__name__}() got an unknown keyword, {name!r}.{advice}"
+            )

@@ -24,7 +24,8 @@ from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
 from gpu_rbergomi.products.european import Contracts
-from gpu_rbergomi.rules import checked_choice, checked_number
+from gpu_rbergomi.rules import check_keywords, checked_choice, checked_number
+from gpu_rbergomi.wording import argument, named
 
 DEFAULT_PATHS = 2**14
 MIN_DELTA, MIN_MATURITY, MAX_MATURITY = 0.05, 0.019, 2.0  # the second is a week
@@ -75,6 +76,7 @@ def calibrate(
         **reading: The keywords of `read_quotes`. The rest are those of `price`.
     """
     started = time.perf_counter()
+    check_keywords(reading, calibrate, read_quotes)
     fixed = {"hurst": hurst, "eta": eta, "rho": rho}
     free = {name: limits for name, limits in _checked_bounds(bounds).items() if fixed[name] is None}
     guess = _START if initial is None else _shape_of(initial)
@@ -97,8 +99,9 @@ def calibrate(
     if len(chosen) < max(unknowns, 1):
         raise InputError(
             f"{len(chosen)} of the {len(market):,} usable quotes are in range, too few for "
-            f"{max(unknowns, len(free), 1)} unknowns. Widen --min-delta, --min-maturity or "
-            "--max-maturity, fix parameters, or add --no-fit-curve."
+            f"{max(unknowns, len(free), 1)} unknowns. Widen {named('min_delta')}, "
+            f"{named('min_maturity')} or {named('max_maturity')}, fix parameters, or add "
+            f"{argument('fit_curve', False)}."
         )
 
     swaps = variance_swaps(market)

@@ -1,19 +1,24 @@
 """What a calibration returns."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gpu_rbergomi import documents
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.swaps import Swaps
 from gpu_rbergomi.files.chains.quotes import Quotes
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi, model_content
 from gpu_rbergomi.pricing.european.result import PriceResult
 
 if TYPE_CHECKING:
     import pandas as pd
+
+FORMAT, _VERSION = "gpu-rbergomi report", 1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,12 +75,26 @@ class Calibration:
         """One row for each quote that was fitted."""
         import pandas as pd
 
-        quotes = self.quotes
-        terms = {
-            name: getattr(quotes, name) for name in ("maturity", "strike", "log_strike", "forward")
-        }
-        vols = {f"{side}_vol": getattr(quotes, side) for side in ("bid", "mid", "ask")}
-        return pd.DataFrame(terms | vols | {"model_vol": self.repriced.implied_vol})
+        return pd.DataFrame(self.columns())
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Those of `to_frame`."""
+        found = self.quotes.columns()
+        del found["discount"]
+        return found | {"model_vol": self.repriced.implied_vol}
+
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write all of this as JSON: the model, its errors, how the quotes were read, and the fit
+        by expiry and by quote."""
+        documents.save(path, report_file(self))
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        values = {name: getattr(self.model, name) for name in ("hurst", "eta", "rho")}
+        errors = {"stderr": self.stderr, "quote_stderr": self.quote_stderr or {}}
+        tables = pd.DataFrame({"value": values, **errors}), pd.DataFrame(self.by_expiry())
+        return "".join(table.to_html(na_rep="", max_rows=60) for table in tables)
 
     def __repr__(self) -> str:
         fitted = ", ".join(f"{n}={getattr(self.model, n):.4f}" for n in ("hurst", "eta", "rho"))
@@ -89,3 +108,32 @@ class Calibration:
         bid, ask = self.quotes.bid[where], self.quotes.ask[where]
         vol = self.repriced.implied_vol[where]
         return np.nan if np.isnan(bid).all() else float(np.mean((bid <= vol) & (vol <= ask)))
+
+
+def report_file(fit: Calibration) -> bytes:
+    quotes = fit.quotes
+    content = {
+        "date": quotes.date and quotes.date.isoformat(),
+        "model": model_content(fit.model),
+        **{n: getattr(fit, n) for n in ("stderr", "quote_stderr", "rmse", "inside_spread")},
+        "converged": fit.converged,
+        "warnings": [*quotes.warnings, *fit.warnings],
+        "notes": quotes.notes,
+        "dropped": quotes.dropped,
+        "settings": {
+            n: getattr(fit.repriced, n) for n in ("paths", "steps", "estimator", "backend")
+        },
+        "by_expiry": fit.by_expiry(),
+        "by_quote": fit.columns(),
+    }
+    return documents.encoded(FORMAT, _VERSION, _plain(content))
+
+
+def _plain(value: Any) -> Any:
+    """In JSON's own types, which have no NaN."""
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return list(map(_plain, value))
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value

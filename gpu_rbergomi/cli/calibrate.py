@@ -1,29 +1,43 @@
 """`rbergomi calibrate`."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 from gpu_rbergomi import plots
 from gpu_rbergomi.calibration import calibrate as calibration
-from gpu_rbergomi.calibration.report import Calibration
-from gpu_rbergomi.cli import display, options
+from gpu_rbergomi.calibration.history import fit_each_day
+from gpu_rbergomi.calibration.report import report_file
+from gpu_rbergomi.cli import display, fit_tables, options, outputs
 from gpu_rbergomi.cli.options import option
-from gpu_rbergomi.files.chains.reader import read_quotes
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.days import quoted_on
+from gpu_rbergomi.files.chains.reader import open_chain, quotes_of, read_quotes
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi, model_file
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED
+from gpu_rbergomi.products.market import Market, market_file
 
 Fixed = Annotated[float | None, option("Fit", "X", "Fix this parameter.")]
-Range = Annotated[float, option("Fit", "X", "Of the quotes to fit.", show_default=True)]
-Market = Annotated[float | None, option("Files", "X", "For forwards that the quotes do not give.")]
 
 
 def command(
-    quotes: Annotated[Path, typer.Argument(metavar="QUOTES", help="An option chain.")],
+    quotes: Annotated[
+        Path, typer.Argument(metavar="QUOTES", help="An option chain, or a grid of vols.")
+    ],
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="MODEL", help="Save the model as JSON.")
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="OUT", help="Save the model as JSON, or a table of many days."
+        ),
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the fit's report as JSON.")
+    ] = None,
+    save_market: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the date, forwards and discounts.")
     ] = None,
     plot: options.Plot = None,
     hurst: Fixed = None,
@@ -37,9 +51,15 @@ def command(
         bool,
         typer.Option(help="Match at-the-money vols, not variance swaps.", rich_help_panel="Fit"),
     ] = True,
-    min_delta: Range = calibration.MIN_DELTA,
-    min_maturity: Range = calibration.MIN_MATURITY,
-    max_maturity: Range = calibration.MAX_MATURITY,
+    min_delta: Annotated[
+        float, option("Fit", "X", "Fit quotes from this delta to 1 less it.", show_default=True)
+    ] = calibration.MIN_DELTA,
+    min_maturity: Annotated[
+        float, option("Fit", "T", "The shortest maturity to fit, in years.", show_default=True)
+    ] = calibration.MIN_MATURITY,
+    max_maturity: Annotated[
+        float, option("Fit", "T", "The longest maturity to fit, in years.", show_default=True)
+    ] = calibration.MAX_MATURITY,
     paths: Annotated[
         float, option("Method", "N", "For the fit's last steps, and its report.", show_default=True)
     ] = calibration.DEFAULT_PATHS,
@@ -50,98 +70,97 @@ def command(
     threads: options.Threads = None,
     devices: options.Devices = None,
     date: options.Date = None,
-    spot: Market = None,
-    rate: Market = None,
-    dividend: Market = None,
+    spot: options.Spot = None,
+    rate: options.Rate = None,
+    dividend: options.Dividend = None,
+    expiry: Annotated[str | None, option("Files", "D", "Of a file that holds one expiry.")] = None,
     kind: Annotated[str | None, option("Files", "SIDE", "call, put or otm, of all prices.")] = None,
     quoted: Annotated[str | None, option("Files", "UNIT", "price, vol or percent.")] = None,
-    time_unit: Annotated[str | None, option("Files", "UNIT", "years or days.")] = None,
+    time_unit: options.TimeUnit = None,
     strike_scale: Annotated[float | None, option("Files", "X", "Divide strikes by this.")] = None,
     american: Annotated[
-        bool, typer.Option("--american", help="Ignore early exercise.", rich_help_panel="Files")
+        bool,
+        typer.Option(
+            "--american", help="Take off the premium for early exercise.", rich_help_panel="Files"
+        ),
     ] = False,
+    european: Annotated[
+        bool, typer.Option("--european", help="They only look American.", rich_help_panel="Files")
+    ] = False,
+    column: options.Column = None,
+    sheet: options.Sheet = None,
     decimal: options.Decimal = None,
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
 ) -> None:
     """Fit the model to an option chain.
 
-    Exits with 0 when the fit has settled, 1 if it has not, and 2 on bad input.
+    A file of many days is fitted day by day into one table, unless --date chooses one.
+    Exits with 0 when every fit has settled, 1 if one has not, and 2 on bad input.
     """
-    options.check_outputs(output, plot, inputs=[quotes])
-    start = RoughBergomi.load(initial) if initial else None
-    market = read_quotes(
-        quotes,
-        date=date,
-        spot=spot,
-        rate=rate,
-        dividend=dividend,
-        kind=kind,
-        quoted=quoted,
-        time_unit=time_unit,
-        strike_scale=strike_scale,
-        american=american,
-        decimal=decimal,
-        date_order=date_order,
-        encoding=encoding,
-    )
-    for line in market.notes:
-        display.note(f"note: {line}")
+    given = locals()
+    fitting = options.passed_to(calibration.calibrate, given)
+    fitting["initial"] = RoughBergomi.load(initial) if initial else None
+    chain = open_chain(quotes, **options.passed_to(read_quotes, given))
+    if date is None and len(days := quoted_on(chain)[1]) > 1:
+        if report or save_market or (output and output.suffix.lower() == ".json"):
+            raise InputError(
+                f"{quotes} has quotes from {len(days)} days, but a model, a market or a report is "
+                "one day's. Choose it with --date, or fit every day with -o TABLE.csv."
+            )
+        outputs.check({"fits": output, "picture": plot}, inputs=[quotes])
+        raise typer.Exit(0 if _fit_each_day(chain, fitting, output, plot) else 1)
+    files = {"model": output, "report": report, "market": save_market, "picture": plot}
+    outputs.check(files, inputs=[quotes])
+    raise typer.Exit(0 if _fit_one_day(chain, fitting, files) else 1)
+
+
+def _fit_one_day(chain: Chain, fitting: dict[str, Any], files: dict[str, Path | None]) -> bool:
+    quotes = quotes_of(chain)
+    for line in quotes.notes:
+        display.note(f"{'warning' if line in quotes.warnings else 'note'}: {line}")
+    market = Market.from_quotes(quotes) if files["market"] else None
     with display.progress_bar("Calibrating") as progress:
-        result = calibration.calibrate(
-            market,
-            hurst=hurst,
-            eta=eta,
-            rho=rho,
-            xi=xi,
-            initial=start,
-            fit_curve=fit_curve,
-            min_delta=min_delta,
-            min_maturity=min_maturity,
-            max_maturity=max_maturity,
-            paths=paths,
-            steps=steps,
-            estimator=estimator,
-            backend=backend,
-            seed=seed,
-            threads=threads,
-            devices=options.devices(devices),
-            progress=progress,
-        )
-    if output:
-        result.model.save(output)
-    if plot:
-        plots.save(plots.plot_calibration(result), plot)
+        result = calibration.calibrate(quotes, progress=progress, **fitting)
+    contents = {
+        "model": model_file(result.model),
+        "report": report_file(result) if files["report"] else b"",
+        "market": market_file(market) if market else b"",
+    }
+    for kind, content in contents.items():
+        if path := files[kind]:
+            with outputs.writing(path, f"the {kind}") as file:
+                file.write(content)
+    if plot := files["picture"]:
+        outputs.write_picture(plot, plots.plot_calibration(result))
     for reason, count in result.quotes.dropped.items():
         display.note(f"dropped: {count:,} {reason}")
-    _print_report(result)
+    stream = sys.stderr if outputs.STDOUT in files.values() else sys.stdout
+    print(fit_tables.report(result), file=stream, flush=True)
     for line in result.warnings:
         display.note(f"warning: {line}")
-    if not output:
+    if not files["model"]:
         display.note("note: The model was not saved. Add -o MODEL.json.")
-    raise typer.Exit(0 if result.converged else 1)
+    return result.converged
 
 
-def _print_report(result: Calibration) -> None:
-    print(f"\n{'years':>8} {'forward':>10} {'quotes':>7} {'RMSE':>6} {'in spread':>10}")
-    for years, forward, count, rmse, inside in zip(*result.by_expiry().values(), strict=True):
-        cells = _or_dash(forward, ".6g"), _or_dash(inside, ".0%")
-        print(f"{years:8.4f} {cells[0]:>10} {count:7,} {100 * rmse:6.2f} {cells[1]:>10}")
-    print()
-    for name in "hurst", "eta", "rho":
-        error = "fixed"
-        if result.quote_stderr and name in result.stderr:
-            from_quotes = _or_dash(result.quote_stderr[name], ".4f")
-            error = f"± {result.stderr[name]:.4f} from the noise, ± {from_quotes} from the quotes"
-        print(f"{name:<5} {getattr(result.model, name):7.4f} {error}")
-    inside = f", {result.inside_spread:.0%} inside the spread" * (result.inside_spread >= 0)
-    print(f"\nRMSE {100 * result.rmse:.3f} vol points on {len(result.quotes):,} quotes{inside}.")
-    print(
-        f"The RMSE is from a fresh seed, and each ± is one standard error.\n"
-        f"Took {result.seconds:.1f} s on the {result.repriced.backend} back end.",
-        flush=True,
-    )
-
-
-def _or_dash(value: float, style: str) -> str:
-    return "-" if np.isnan(value) else format(value, style)
+def _fit_each_day(
+    chain: Chain, fitting: dict[str, Any], output: Path | None, plot: Path | None
+) -> bool:
+    with display.progress_bar("Calibrating") as progress:
+        history = fit_each_day(chain, progress, **fitting)
+    first_day, first = next(iter(history.fits.items()))
+    display.note(f"note: Each day is fitted, from the one before. On {first_day}:")
+    display.say_how_it_was_read(first.quotes.notes, first.quotes.warnings)
+    if output or not sys.stdout.isatty():
+        outputs.write_table(output or outputs.STDOUT, history.columns())
+    else:
+        fit_tables.show_history(history)
+    if plot:
+        outputs.write_picture(plot, plots.plot_history(history))
+    for day, why in history.failures.items():
+        display.note(f"warning: {day} has no fit. {why}")
+    for day, fit in history.fits.items():
+        for line in fit.warnings:
+            display.note(f"warning: {day}: {line}")
+    return not history.failures and all(fit.converged for fit in history.fits.values())

@@ -1,32 +1,39 @@
-"""What a person at a terminal sees: notes, a progress bar and a table."""
+"""What a person at a terminal sees: notes, a progress bar, and tables that fit its width."""
 
 import sys
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
-from rich.table import Table as RichTable
+from rich.table import Table
 from rich.text import Text
 
-from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.engine import run
-from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.files.books.pricing import PricedBook
-from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.pricing.european.greeks import GREEKS
-from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.wording import visible
 
-_ROWS_SHOWN = 200
+_WIDEST_LABEL = 36  # a longer one is folded over several lines
+
+
+class Column(NamedTuple):
+    title: str
+    cells: Sequence[str]
+    is_text: bool = False
 
 
 def note(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    print("\n".join(map(visible, message.split("\n"))), file=sys.stderr, flush=True)
+
+
+def say_how_it_was_read(notes: Sequence[str], doubts: Sequence[str]) -> None:
+    """The doubts are left to be shown as warnings."""
+    for line in notes:
+        if line not in doubts:
+            note(f"note: {line}")
 
 
 @contextmanager
@@ -47,90 +54,49 @@ def progress_bar(
         sys.exit(130)
 
 
-def show_table(table: Table, priced: PricedBook) -> None:
-    """The terms and results of each row, and as many of the book's own columns as fit."""
-    shown = slice(_ROWS_SHOWN)
-
-    def of(name: str) -> NDArray[Any]:
-        return priced.spread(getattr(priced.result, name))[shown]
-
-    statuses = [status or Status.BAD_INPUT.value for status in of("status").tolist()]
-    price_errors = Z_95 * of("price_stderr")
-    results = {
-        "price": list(map(_to_its_error, of("price"), price_errors)),
-        "±95%": [_to_its_error(error, error) for error in price_errors],
-        "vol %": _percentages(of("implied_vol")),
-        "±95% ": _percentages(Z_95 * of("implied_vol_stderr")),
-        "bias": _percentages(of("implied_vol_bias")),
-        **{
-            name: list(map(_to_its_error, of(name), Z_95 * of(f"{name}_stderr")))
-            for name in GREEKS
-            if priced.result.greeks
-        },
-        "status": statuses,
-    }
-    console = Console()
-    room = console.width - _width(list(results.items()))
-    columns = [(title, table.cells(place)[shown]) for place, title in enumerate(table.header)]
-    if _width(columns) > room or priced.book.has_deltas:
-        terms = [
-            ("years", [f"{maturity:.4g}".replace("nan", "-") for maturity in of("maturity")]),
-            ("strike", [f"{strike:.6g}".replace("nan", "-") for strike in of("strike")]),
-            ("kind", of("kind").tolist()),
-        ]
-        labels = [("row", [str(number) for number in table.row_numbers[shown]])]
-        first_is_label = any(cell[:1].isalpha() for cell in columns[0][1])
-        if first_is_label and _width(columns[:1] + terms) <= room:
-            labels = columns[:1]
-        columns = labels + terms
-    columns += results.items()
-
-    grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1))
-    for title, _ in columns:
-        grid.add_column(Text(title), justify="left" if title == "status" else "right")
-    for status, *cells in zip(statuses, *(cells for _, cells in columns), strict=True):
-        grid.add_row(*map(Text, cells), style=None if status == Status.OK else "yellow")
-    # Digits that run over the edge can be read. Digits that are cut off cannot.
-    Console(width=max(console.width, _width(columns))).print(grid)
-    if len(table) > _ROWS_SHOWN:
-        note(f"These are the first {_ROWS_SHOWN} of {len(table):,} rows: -o FILE saves all.")
+def fits(columns: Sequence[Column]) -> bool:
+    return _width(columns) <= Console().width
 
 
-def summarise(table: Table, priced: PricedBook) -> None:
-    result = priced.result
-    note(
-        f"Priced {_rows(result.price.size)} in {result.seconds:.2f} s on the {result.backend} back "
-        f"end.\nEstimator {result.estimator}, {_span(result.paths_by_option)} paths, "
-        f"{_span(result.steps_by_option)} steps, seed {result.seed}."
-    )
-    if np.isnan(result.implied_vol_bias).all() and not np.isnan(result.implied_vol).all():
-        note("With --steps, the errors leave out the grid's bias.")
-    statuses = np.where(priced.book.is_good, priced.spread(result.status), Status.BAD_INPUT.value)
-    for status, count in Counter(statuses[statuses != Status.OK.value].tolist()).items():
-        first = table.row_numbers[int(np.argmax(statuses == status))]
-        note(f"{status} in {_rows(count)}, from row {first}: {Status(status).advice}.")
+def show(label: Column, groups: Sequence[Sequence[Column]], marked: Sequence[bool] = ()) -> None:
+    """Columns that do not fit go into further tables, each of which begins with the label again.
+    A group is parted only if it does not fit by itself. Marked rows stand out."""
+    panels = [[label]]
+    for group in groups:
+        for together in [group] if fits([label, *group]) else [[column] for column in group]:
+            if len(panels[-1]) > 1 and not fits([*panels[-1], *together]):
+                panels.append([label])
+            panels[-1] += together
+    for place, columns in enumerate(panels):
+        grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1))
+        for column in columns:
+            grid.add_column(
+                Text(visible(column.title)),
+                justify="left" if column.is_text else "right",
+                width=_width([column]),
+                overflow="fold",
+            )
+        for row, cells in enumerate(zip(*(column.cells for column in columns), strict=True)):
+            style = "yellow" if marked and marked[row] else None
+            grid.add_row(*(Text(visible(cell)) for cell in cells), style=style)
+        print(end="\n" * bool(place))
+        # Digits that run over the edge can be read. Digits that are cut off cannot.
+        Console(width=max(Console().width, _width(columns))).print(grid)
 
 
-def _span(counts: Integers) -> str:
-    return " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
+def _width(columns: Sequence[Column]) -> int:
+    widest = (max(cell_len(visible(c)) for c in [each.title, *each.cells]) for each in columns)
+    return sum(2 + min(width, _WIDEST_LABEL) for width in widest) - 2
 
 
-def _rows(count: int) -> str:
-    return f"{count:,} row{'s' * (count != 1)}"
+def or_dash(value: float, style: str) -> str:
+    return "-" if np.isnan(value) else format(value, style)
 
 
-def _width(columns: Sequence[tuple[str, Sequence[str]]]) -> int:
-    return sum(2 + max(map(len, [title, *cells])) for title, cells in columns)
-
-
-def _percentages(vols: Floats) -> list[str]:
-    return ["-" if np.isnan(vol) else f"{100 * vol:.3f}" for vol in vols]
-
-
-def _to_its_error(value: float, error: float) -> str:
+def to_its_error(value: float, error: float) -> str:
     """`value` to the decimal place of the second digit of `error`."""
     if np.isnan(value):
         return "-"
     if not error > 1e-7:
-        return f"{value:.6g}" if abs(value) > 1e-4 else f"{value:.2g}"
+        return f"{value:.6g}" if abs(value) > 1e-4 else f"{value + 0:.2g}"
     return f"{value:.{max(1 - int(np.floor(np.log10(error))), 0)}f}"

@@ -9,9 +9,10 @@ from typing import Annotated, NoReturn
 import typer
 
 import gpu_rbergomi
-from gpu_rbergomi.cli import calibrate, check, price, simulate, vix
+from gpu_rbergomi.cli import calibrate, check, price, risk, simulate, vix
 from gpu_rbergomi.cli.display import note
-from gpu_rbergomi.errors import BackendError, InputError
+from gpu_rbergomi.errors import AssumptionWarning, BackendError, InputError
+from gpu_rbergomi.wording import in_a_shell
 
 app = typer.Typer(
     add_completion=False,
@@ -20,6 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("price")(price.command)
+app.command("risk")(risk.command)
 app.command("calibrate")(calibrate.command)
 app.command("vix")(vix.command)
 app.command("simulate")(simulate.command)
@@ -43,10 +45,12 @@ def _root(
 
 def main() -> None:
     warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+    warnings.simplefilter("always", AssumptionWarning)  # whatever PYTHONWARNINGS says
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a narrow locale must not lose a finished run
     try:
-        app(prog_name="rbergomi")
+        with in_a_shell():
+            app(prog_name="rbergomi")
     except (InputError, BackendError) as error:
         _fail(str(error), 2)
     except OSError as error:

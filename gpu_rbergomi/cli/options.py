@@ -1,18 +1,17 @@
 """Command-line options, and how they become the library's arguments."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
-from gpu_rbergomi.atomic import check_writable
 from gpu_rbergomi.errors import BackendError, InputError
 from gpu_rbergomi.files.books.reader import Parameters
+from gpu_rbergomi.files.tables.numbers import read_number
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
-from gpu_rbergomi.plots import check_plottable
-from gpu_rbergomi.rules import checked_number
+from gpu_rbergomi.rules import checked_number, keywords_of
 
 
 def option(panel: str, metavar: str, text: str, *names: str, show_default: bool = False) -> object:
@@ -51,11 +50,37 @@ Seed = Annotated[int, option("Method", "S", "The same seed gives the same answer
 Threads = Annotated[int | None, option("Method", "N", "Default: every core.")]
 Devices = Annotated[str | None, option("Method", "LIST", "GPUs to use: 0,1 or all.")]
 
+Market = Annotated[
+    Path | None, option("Market", "FILE", "An option chain, or a saved market, for the forwards.")
+]
+Spot = Annotated[float | None, option("Market", "S", "The spot, where the file gives no forward.")]
+Rate = Annotated[float | None, option("Market", "R", "Continuously compounded: 0.04 for 4%.")]
+Dividend = Annotated[float | None, option("Market", "Q", "The dividend yield, as a decimal.")]
+
+Book = Annotated[Path, Argument(metavar="BOOK", help="CSV, TSV, JSON, Parquet or xlsx.")]
+Column = Annotated[
+    list[str] | None,
+    option("Files", "ROLE=HEADER", "Say what a column is, or ignore=HEADER. It may be repeated."),
+]
+Sheet = Annotated[
+    list[str] | None, option("Files", "NAME", "A sheet, or a file in a zip. It may be repeated.")
+]
+TimeUnit = Annotated[str | None, option("Files", "UNIT", "years or days, of the maturities.")]
+DeltaConvention = Annotated[str, option("Files", "D", "d_plus or d_minus, for strike_delta.")]
 Date = Annotated[str | None, option("Files", "D", "The valuation date, as 2027-03-19.")]
 Decimal = Annotated[str | None, option("Files", "MARK", "point or comma, if a file needs it.")]
 DateOrder = Annotated[str | None, option("Files", "ORDER", "dmy or mdy, if a file needs it.")]
 Encoding = Annotated[str | None, option("Files", "NAME", "Such as cp1251, if not Unicode.")]
 Scheduler = Annotated[str | None, option("Method", "ADDRESS", "Of a Dask cluster to run on.")]
+TableOutput = Annotated[
+    Path | None,
+    Option(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="A .csv, .tsv, .parquet, .xlsx or .jsonl, or - for CSV on standard output.",
+    ),
+]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw a .png, .svg or .pdf.")]
 
 
@@ -86,15 +111,28 @@ def devices(text: str | None) -> list[int] | str | None:
         raise InputError(f"--devices is {text!r}, but must be all, or numbers like 0,1.") from None
 
 
-def check_outputs(output: Path | None, plot: Path | None, inputs: Sequence[Path | None]) -> None:
-    """Before a long run, not after it."""
-    if plot:
-        check_plottable(plot)
-    existing = [path for path in inputs if path and path.exists()]
-    for path in filter(None, (output, plot)):
-        if path.is_file() and any(map(path.samefile, existing)):
-            raise InputError(f"The output is {path}, which is an input. Choose another name.")
-        check_writable(path)
+def numbers(flag: str, text: str | None) -> list[float]:
+    found = [read_number(part.strip(), ".") for part in text.split(",")] if text else []
+    if None in found:
+        raise InputError(f"{flag} is {text!r}, but must be numbers with commas between them.")
+    return [number for number in found if number is not None]
+
+
+def column_choices(pairs: Sequence[str] | None) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for pair in pairs or ():
+        role, equals, header = pair.partition("=")
+        if not equals:
+            raise InputError(f"--column is {pair!r}, but must be ROLE=HEADER, or ignore=HEADER.")
+        found.setdefault(role.strip(), []).append(header)
+    return found
+
+
+def passed_to(function: Callable[..., object], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a command's arguments, those that are keywords of this function, in the form it takes."""
+    found = {**given, "devices": devices(given.get("devices"))}
+    found["columns"] = column_choices(given.get("column"))
+    return {name: found[name] for name in keywords_of(function) if name in found}
 
 
 @contextmanager

@@ -2,40 +2,40 @@
 
 import sys
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 from gpu_rbergomi import plots
-from gpu_rbergomi.atomic import is_stream, replacing
-from gpu_rbergomi.cli import display, options
+from gpu_rbergomi.atomic import is_stream
+from gpu_rbergomi.cli import display, options, outputs, price_table
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.saved_work import SavedWork, saved_work
 from gpu_rbergomi.files.books.pricing import PricedBook, price_rows
-from gpu_rbergomi.files.books.reader import HEADERS, Book, read_book
-from gpu_rbergomi.files.tables.columns import Conventions, list_faults
-from gpu_rbergomi.files.tables.dates import valuation_date
-from gpu_rbergomi.files.tables.formats import kept_header, output_format, read_table, write_results
-from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.files.books.reader import Book, read_book
+from gpu_rbergomi.files.tables.columns import list_faults
+from gpu_rbergomi.files.tables.writing import kept_header, output_format
 from gpu_rbergomi.legacy import SavedWorkFormat1
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, Settings, checked_settings
 from gpu_rbergomi.products.status import Status
 
 
 def command(
-    book: Annotated[Path, typer.Argument(metavar="BOOK", help="CSV, TSV, Parquet or xlsx.")],
+    book: options.Book,
     model: options.Model = None,
     hurst: options.Hurst = None,
     eta: options.Eta = None,
     rho: options.Rho = None,
     xi: options.Xi = None,
+    market: options.Market = None,
+    spot: options.Spot = None,
+    rate: options.Rate = None,
+    dividend: options.Dividend = None,
     greeks: Annotated[
         bool, typer.Option("--greeks", help="Add Greeks, with their errors.")
     ] = False,
-    delta_convention: Annotated[
-        str, options.option("Files", "D", "d_plus or d_minus, for strike_delta.")
-    ] = "d_plus",
+    delta_convention: options.DeltaConvention = "d_plus",
     plot: options.Plot = None,
     tol: options.Tol = None,
     price_tol: options.PriceTol = None,
@@ -52,80 +52,60 @@ def command(
     devices: options.Devices = None,
     scheduler: options.Scheduler = None,
     date: options.Date = None,
+    time_unit: options.TimeUnit = None,
+    column: options.Column = None,
+    sheet: options.Sheet = None,
     decimal: options.Decimal = None,
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "-o", "--output", metavar="OUT", help="A .csv, .tsv, .parquet, .xlsx or .jsonl."
-        ),
-    ] = None,
+    output: options.TableOutput = None,
+    verbatim: Annotated[
+        bool,
+        typer.Option("--verbatim", help="In CSV, leave text that looks like a formula as it is."),
+    ] = False,
 ) -> None:
     """Price a book of European options.
 
     With -o, work is saved as it goes, and after a kill the same command carries on.
-    Exits with 0 if every row is ok, 1 if some are not, and 2 on bad input.
+    Exits with 0 if every row is ok or has expired, 1 if some are not, and 2 on bad input.
     """
+    given = locals()
     defaults = options.parameters(model, hurst, eta, rho, xi)
-    conventions, today = Conventions.build(decimal, date_order), valuation_date(date, date_order)
-    table = read_table(book, HEADERS, encoding)
-    rows = read_book(table, defaults, today, conventions)
-    format_ = output_format(output, len(table)) if output else "csv"
-    options.check_outputs(output, plot, inputs=[book, model])
+    outputs.check({"prices": output, "picture": plot}, inputs=[book, model, market])
+    rows = read_book(book, defaults, **options.passed_to(read_book, given))
+    table = rows.table
+    output_format(output or outputs.STDOUT, len(table))
 
     with ExitStack() as stack:
-        settings = checked_settings(
-            paths=paths,
-            tol=tol,
-            price_tol=price_tol,
-            max_paths=max_paths,
-            steps=steps,
-            max_steps=max_steps,
-            estimator=estimator,
-            backend=backend,
-            convolution=convolution,
-            dtype=dtype,
-            seed=seed,
-            threads=threads,
-            devices=options.devices(devices),
-            executor=stack.enter_context(options.dask_client(scheduler)),
-        )
+        executor = stack.enter_context(options.dask_client(scheduler))
+        settings = checked_settings(executor=executor, **options.passed_to(checked_settings, given))
         saved = None
-        if output and not is_stream(output):
+        if output and output != outputs.STDOUT and not is_stream(output):
             saved = stack.enter_context(saved_work(output, _note, [SavedWorkFormat1()]))
-        priced = _price(table, rows, settings, saved, greeks, delta_convention)
+        priced = _price(rows, settings, saved, greeks, delta_convention)
         found = priced.columns()
-        if output:
-            with replacing(output) as file:
-                write_results(file, format_, table, found)
-        elif sys.stdout.isatty():
-            display.show_table(table, priced)
+        if output or not sys.stdout.isatty():
+            outputs.write_table(output or outputs.STDOUT, found, table, verbatim)
         else:
-            write_results(sys.stdout.buffer, format_, table, found)
-            sys.stdout.buffer.flush()
+            price_table.show_book(priced)
 
     if plot:
-        plots.save(plots.plot_smiles(priced.result, models=rows.row_model), plot)
+        outputs.write_picture(plot, plots.plot_smiles(priced.result, models=rows.row_model))
     for old, new in zip(table.header, kept_header(table.header, found), strict=True):
         if old != new:
             _note(f"The book's own {old} column is kept as {new}.")
-    display.summarise(table, priced)
-    raise typer.Exit(0 if (found["status"] == Status.OK.value).all() else 1)
+    price_table.summarise(priced)
+    is_good = np.isin(priced.of("status"), [Status.OK.value, Status.EXPIRED.value])
+    raise typer.Exit(0 if is_good.all() else 1)
 
 
 def _price(
-    table: Table,
-    rows: Book,
-    settings: Settings,
-    saved: SavedWork | None,
-    greeks: bool,
-    convention: str,
+    rows: Book, settings: Settings, saved: SavedWork | None, greeks: bool, convention: str
 ) -> PricedBook:
-    for line in *rows.doubts, *rows.notes:
-        _note(line)
+    display.say_how_it_was_read(rows.remarks.notes, rows.remarks.doubts)
+    rows.remarks.warn()
     if rows.faults:
-        display.note(list_faults(table, rows.faults))
+        display.note(list_faults(rows.table, rows.faults))
     accuracy, method, hardware = settings
     if_stopped = "The same command will carry on." if saved else "Nothing was written."
     with display.progress_bar("Pricing", if_stopped) as progress:

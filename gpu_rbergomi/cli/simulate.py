@@ -1,5 +1,6 @@
 """`rbergomi simulate`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -7,12 +8,12 @@ import numpy as np
 import typer
 
 from gpu_rbergomi import plots
-from gpu_rbergomi.atomic import replacing
-from gpu_rbergomi.cli import options
+from gpu_rbergomi.cli import options, outputs
 from gpu_rbergomi.cli.options import option
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.pricing.paths import simulate
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED
+from gpu_rbergomi.wording import counted
 
 
 def command(
@@ -36,9 +37,11 @@ def command(
     """Simulate paths of the Volterra process, the variance and the price."""
     if not plot and not output:
         raise InputError("Give -o FILE.npz to save the paths, or --plot FILE to draw them.")
-    if output and output.suffix != ".npz":
+    if output == outputs.STDOUT and sys.stdout.isatty():
+        raise InputError("The paths are binary, so -o - needs a pipe or a file, not a terminal.")
+    if output and output != outputs.STDOUT and output.suffix != ".npz":
         raise InputError(f"The output is {output}, but must end in .npz.")
-    options.check_outputs(output, plot, inputs=[model])
+    outputs.check({"paths": output, "picture": plot}, inputs=[model])
     chosen = options.whole_model(model, hurst, eta, rho, xi)
     found = simulate(
         chosen,
@@ -51,7 +54,7 @@ def command(
         threads=threads,
     )
     if output:
-        with replacing(output) as file:
+        with outputs.writing(output, counted(len(found.price), "path")) as file:
             np.savez(file, allow_pickle=False, **found.on_host()._asdict())
     if plot:
-        plots.save(plots.plot_paths(found), plot)
+        outputs.write_picture(plot, plots.plot_paths(found))

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from gpu_rbergomi.cli import display, options
+from gpu_rbergomi.cli import display, options, outputs
 from gpu_rbergomi.cli.options import option
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED
 from gpu_rbergomi.pricing.vix.price import DEFAULT_PATHS, DEFAULT_WINDOW, price_vix
@@ -36,9 +36,11 @@ def command(
     threads: options.Threads = None,
     devices: options.Devices = None,
     scheduler: options.Scheduler = None,
+    output: options.TableOutput = None,
 ) -> None:
     """Price VIX futures, and options at every strike for every maturity."""
     chosen = options.whole_model(model, hurst, eta, 0.0 if rho is None and not model else rho, xi)
+    outputs.check({"prices": output}, inputs=[model])
     source = context.get_parameter_source("paths")
     with options.dask_client(scheduler) as executor, display.progress_bar("Pricing") as progress:
         result = price_vix(
@@ -57,13 +59,20 @@ def command(
             executor=executor,
             progress=progress,
         )
-    frame = result.to_frame()
-    if sys.stdout.isatty():
-        short = frame.rename(columns=lambda name: "stderr" if "stderr" in name else name)
-        print(short.to_string(index=False, float_format="{:.5g}".format))
+    found = result.columns()
+    if output or not sys.stdout.isatty():
+        outputs.write_table(output or outputs.STDOUT, found)
     else:
-        print(frame.to_csv(index=False), end="", flush=True)
+        label, *columns = (
+            display.Column("stderr" if "stderr" in name else name, list(map(_cell, values)))
+            for name, values in found.items()
+        )
+        display.show(label, [columns])
     display.note(
         f"{result.paths:,} paths in {result.seconds:.2f} s on the {result.backend} back end."
     )
     raise typer.Exit(0 if (result.status == Status.OK.value).all() else 1)
+
+
+def _cell(value: float | str) -> str:
+    return value if isinstance(value, str) else display.or_dash(value, ".4g")

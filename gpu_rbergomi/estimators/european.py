@@ -59,6 +59,7 @@ def estimate(
     *,
     for_differences: bool,
     is_aimed: bool,
+    keeps_replicates: bool = False,
 ) -> EuropeanEstimates:
     """Prices that are `for_differences` keep their replicates, and may be negative. Paths that are
     aimed at a wing say nothing of the controls' means, nor of the forward."""
@@ -69,7 +70,7 @@ def estimate(
         if estimator.quasi_random:
             find = scrambles.controlled if for_differences else scrambles.controlled_if_better
             means, errors, replicates = (scrambles.uncontrolled if is_aimed else find)(moments)
-            kept = replicates if for_differences else kept
+            kept = replicates if for_differences or keeps_replicates else kept
             errors *= np.where(sample_size < least, 1, _widening(sample_size, is_aimed))[:, None]
         else:
             block_samples = BLOCK_PATHS // estimator.legs

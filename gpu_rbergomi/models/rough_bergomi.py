@@ -1,18 +1,16 @@
 """The rough Bergomi model's parameters, and the file that holds them."""
 
-import json
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
-from gpu_rbergomi.atomic import replacing
+from gpu_rbergomi import documents
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.rules import checked_number
 
 PARAMETERS = ("hurst", "eta", "rho", "xi")
-_FORMAT, _VERSION = "gpu-rbergomi model", 1
+FORMAT, _VERSION = "gpu-rbergomi model", 1
 
 
 @dataclass(frozen=True)
@@ -52,24 +50,24 @@ class RoughBergomi:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `load` gives back exactly the same numbers."""
-        content: dict[str, Any] = {"format": _FORMAT, "version": _VERSION}
-        content |= {name: getattr(self, name) for name in PARAMETERS}
-        if isinstance(self.xi, ForwardVariance):
-            content["xi"] = {"times": self.xi.times.tolist(), "values": self.xi.values.tolist()}
-        with replacing(Path(path)) as file:
-            file.write(json.dumps(content, indent=2).encode() + b"\n")
+        documents.save(path, model_file(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model that `save` wrote."""
-        try:
-            content = json.loads(Path(path).read_bytes())
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{path} is not a model file, as it is not JSON: {error}.") from None
-        try:
+        with documents.opened(path, FORMAT, _VERSION, PARAMETERS) as content:
             return cls(**_parameters(content))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+
+
+def model_file(model: RoughBergomi) -> bytes:
+    return documents.encoded(FORMAT, _VERSION, model_content(model))
+
+
+def model_content(model: RoughBergomi) -> dict[str, Any]:
+    content = {name: getattr(model, name) for name in PARAMETERS}
+    if isinstance(model.xi, ForwardVariance):
+        content["xi"] = {"times": model.xi.times.tolist(), "values": model.xi.values.tolist()}
+    return content
 
 
 def checked_model(model: object, name: str = "model") -> RoughBergomi:
@@ -78,16 +76,7 @@ def checked_model(model: object, name: str = "model") -> RoughBergomi:
     return model
 
 
-def _parameters(content: object) -> dict[str, Any]:
-    if not isinstance(content, dict) or content.get("format") != _FORMAT:
-        raise InputError(f'a model file must hold "format": "{_FORMAT}".')
-    if content.get("version") != _VERSION:
-        raise InputError(
-            f"version is {content.get('version')!r}, but this release reads only version "
-            f"{_VERSION}. A later release of gpu-rbergomi may read it."
-        )
-    if missing := [name for name in PARAMETERS if name not in content]:
-        raise InputError(f"the model has no {' and no '.join(missing)}.")
+def _parameters(content: dict[str, Any]) -> dict[str, Any]:
     parameters = {name: content[name] for name in PARAMETERS}
     if isinstance(curve := parameters["xi"], dict):
         if set(curve) != {"times", "values"}:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpu_rbergomi.calibration.report import Calibration
-from gpu_rbergomi.plots.figures import check_plottable, term_label
+from gpu_rbergomi.plots.figures import new_figure, term_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,14 +17,11 @@ _MOST_SMILES = 48
 
 def plot_calibration(result: Calibration) -> "Figure":
     """Bid, ask and model smiles by expiry, above the forward variance curve."""
-    check_plottable()
-    from matplotlib.figure import Figure
-
     smiles = list(result.quotes.expiries())
     smiles = smiles[:: math.ceil(len(smiles) / _MOST_SMILES)]
     across = math.ceil(math.sqrt(len(smiles)))
     down = math.ceil(len(smiles) / across)
-    figure = Figure(figsize=(max(2.4 * across, 7.5), 1.9 * down + 3.2), layout="constrained")
+    figure = new_figure(max(2.4 * across, 7.5), 1.9 * down + 3.2)
     halves = figure.add_gridspec(2, 1, height_ratios=[1.9 * down + 0.6, 2.6])
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     grid = top.subplots(down, across, squeeze=False).ravel()

@@ -20,6 +20,14 @@ def check_plottable(path: Path | None = None) -> None:
         checked_choice("The picture's extension", path.suffix.lower(), [".png", ".svg", ".pdf"])
 
 
+def new_figure(width: float, height: float) -> "Figure":
+    """The size is in inches."""
+    check_plottable()
+    from gpu_rbergomi.plots.notebook import NotebookFigure
+
+    return NotebookFigure(figsize=(width, height), layout="constrained")
+
+
 def save(figure: "Figure", path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpu_rbergomi.plots.figures import check_plottable
+from gpu_rbergomi.plots.figures import new_figure
 from gpu_rbergomi.pricing.paths import Paths
 
 if TYPE_CHECKING:
@@ -13,11 +13,8 @@ if TYPE_CHECKING:
 
 def plot_paths(paths: Paths, count: int = 3) -> "Figure":
     """The first `count` paths of the Volterra process, the vol and the price."""
-    check_plottable()
-    from matplotlib.figure import Figure
-
     time, volterra, variance, price = paths.on_host(count)
-    figure = Figure(figsize=(8, 7), layout="constrained")
+    figure = new_figure(8, 7)
     panels = {"Volterra process": volterra, "vol, %": 100 * np.sqrt(variance), "price": price}
     for axes, (name, values) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
         axes.plot(time, values.T, linewidth=0.8)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from gpu_rbergomi.plots.figures import check_plottable, term_label
+from gpu_rbergomi.plots.figures import new_figure, term_label
 from gpu_rbergomi.pricing.european.result import PriceResult
 from gpu_rbergomi.rules import checked_choice
 
@@ -25,9 +25,7 @@ def plot_smiles(
     `against` is "log_strike" or "delta", which is N(−d₊). `models` tells apart the smiles of a
     book that has several at one maturity.
     """
-    check_plottable()
     from matplotlib import colormaps
-    from matplotlib.figure import Figure
 
     maturity, vol = result.maturity.ravel(), result.implied_vol.ravel()
     x, deviation = result.log_strike.ravel(), vol * np.sqrt(maturity)
@@ -38,7 +36,7 @@ def plot_smiles(
     keys = np.column_stack(np.broadcast_arrays(maturity, *labels))
     smiles, smile_of = np.unique(keys, axis=0, return_inverse=True)
     shown = range(0, len(smiles), max(math.ceil(len(smiles) / _MOST_LINES), 1))
-    figure = Figure(figsize=(8, 5), layout="constrained")
+    figure = new_figure(8, 5)
     axes = figure.subplots()
     for smile, shade in zip(shown, np.linspace(0, 0.9, len(shown)), strict=True):
         rows, colour = np.flatnonzero(smile_of.ravel() == smile), colormaps["viridis"](shade)

@@ -18,6 +18,7 @@ from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.rules import checked_choice, checked_count, checked_number
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
+from gpu_rbergomi.wording import named
 
 DEFAULT_TOL = 1e-3
 DEFAULT_SEED = 0
@@ -98,25 +99,28 @@ def checked_request(
         for name, value in ("tol", tol), ("price_tol", price_tol), ("max_paths", max_paths):
             if value is not None:
                 raise InputError(
-                    f"paths ({paths}) and {name} ({value}) were both given, but only one "
-                    "may be: paths fixes the work, and tol chooses it, up to max_paths."
+                    f"{named('paths')} ({paths}) and {named(name)} ({value}) were both given, but "
+                    f"only one may be: {named('paths')} fixes the work, and {named('tol')} chooses "
+                    f"it, up to {named('max_paths')}."
                 )
     elif tol is None:
         tol = DEFAULT_TOL
     if steps is not None and max_steps is not None:
         raise InputError(
-            f"steps ({steps}) and max_steps ({max_steps}) were both given, but only one may "
-            "be: steps fixes the grid, and without it the grid is refined up to max_steps."
+            f"{named('steps')} ({steps}) and {named('max_steps')} ({max_steps}) were both given, "
+            "but only one may be: the first fixes the grid, and the second caps its refinement."
         )
     return Request(
-        paths=None if paths is None else checked_count("paths", paths, 2, MOST_PATHS),
-        tol=None if tol is None else checked_number("tol", tol),
+        paths=None if paths is None else checked_count(named("paths"), paths, 2, MOST_PATHS),
+        tol=None if tol is None else checked_number(named("tol"), tol, "tol"),
         max_paths=_count_or(DEFAULT_MAX_PATHS, "max_paths", max_paths, path_unit, MOST_PATHS),
-        steps=None if steps is None else checked_count("steps", steps, 1, MOST_STEPS),
+        steps=None if steps is None else checked_count(named("steps"), steps, 1, MOST_STEPS),
         max_steps=_count_or(
             DEFAULT_MAX_STEPS, "max_steps", max_steps, 2 * FEWEST_STEPS, MOST_STEPS
         ),
-        price_tol=None if price_tol is None else checked_number("price_tol", price_tol),
+        price_tol=None
+        if price_tol is None
+        else checked_number(named("price_tol"), price_tol, "price_tol"),
     )
 
 
@@ -173,4 +177,4 @@ def _threads_or(default: int, threads: int | None) -> int:
 
 
 def _count_or(default: int, name: str, value: float | None, low: int, high: int) -> int:
-    return default if value is None else checked_count(name, value, low, high)
+    return default if value is None else checked_count(named(name), value, low, high)

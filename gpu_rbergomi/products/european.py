@@ -45,7 +45,7 @@ class Contracts:
         maturities, strikes, kinds, forwards, discounts = broadcast(
             maturity=checked("maturity", maturity),
             **given,
-            kind=_checked_kinds(kind),
+            kind=checked_kinds(kind),
             forward=checked("forward", forward),
             discount=checked("discount", discount),
         )
@@ -67,6 +67,11 @@ class Contracts:
         """The payoff at today's forward, not discounted."""
         payoff = np.where(self.is_call, self.forward - self.strike, self.strike - self.forward)
         return np.asarray(np.maximum(payoff, 0.0))
+
+    @property
+    def intrinsic_delta(self) -> Floats:
+        """Its slope in the forward, which at the strike is midway between the two."""
+        return np.asarray((np.sign(self.forward - self.strike) + np.where(self.is_call, 1, -1)) / 2)
 
     def repeated(self, times: int) -> Self:
         """With a new first axis of this length."""
@@ -101,10 +106,14 @@ def broadcast(**arrays: NDArray[Any]) -> list[NDArray[Any]]:
     return [np.full(shape, array) for array in arrays.values()]
 
 
-def _checked_kinds(kind: ArrayLike) -> NDArray[np.str_]:
-    kinds = np.asarray(kind, dtype=str)
-    if not {*kinds.ravel().tolist()} <= {*KINDS}:
-        unknown = ~np.isin(kinds, KINDS)
+def checked_kinds(kind: ArrayLike) -> NDArray[np.str_]:
+    """From any case, and from C and P too."""
+    given = np.asarray(kind, dtype=str)
+    if {*given.ravel().tolist()} <= {*KINDS}:
+        return given
+    kinds = np.char.lower(np.char.strip(given))
+    kinds = np.select([kinds == "c", kinds == "p"], ["call", "put"], kinds)
+    if (unknown := ~np.isin(kinds, KINDS)).any():
         name = "kind" + first_index(unknown)
-        raise InputError(choice_complaint(name, str(kinds[unknown][0]), KINDS))
+        raise InputError(choice_complaint(name, str(given[unknown][0]), KINDS))
     return kinds

@@ -4,6 +4,8 @@ from enum import StrEnum
 
 import numpy as np
 
+from gpu_rbergomi.wording import argument, named
+
 
 class Status(StrEnum):
     """`ok`, or the reason to distrust a price. Results hold these as plain strings."""
@@ -16,11 +18,13 @@ class Status(StrEnum):
     BELOW_INTRINSIC = "below_intrinsic"
     ABOVE_MAXIMUM = "above_maximum"
     BAD_INPUT = "bad_input"
+    EXPIRED = "expired"
 
     @property
     def advice(self) -> str:
         """What it means, and what to try."""
-        return _ADVICE[self]
+        flags = {name: named(name) for name in ("max_steps", "max_paths", "paths")}
+        return _ADVICE[self].format(mixed=argument("estimator", "mixed"), **flags)
 
 
 STATUS_DTYPE = np.dtype(f"U{max(map(len, Status))}")
@@ -28,21 +32,22 @@ STATUS_DTYPE = np.dtype(f"U{max(map(len, Status))}")
 _ADVICE = {
     Status.OK: "the price and its errors can be used",
     Status.TOL_NOT_MET: (
-        "a cap was reached first, and the errors are those reached. Raise max_steps if the bias is "
-        "the larger, and max_paths if the noise is"
+        "a cap was reached first, and the errors are those reached. Raise {max_steps} if the bias "
+        "is the larger, and {max_paths} if the noise is"
     ),
-    Status.UNRESOLVED: "too few paths reach this strike to pin its vol down. Give more paths",
+    Status.UNRESOLVED: "too few paths reach this strike to pin its vol down. Give more {paths}",
     Status.HEAVY_TAILS: (
         "the paths miss the forward, so rare paths that matter to this call were not drawn and "
-        "its price may be too low. Try estimator mixed, or more paths"
+        "its price may be too low. Try {mixed}, or more {paths}"
     ),
     Status.NO_TIME_VALUE: (
         "the price is its intrinsic value, which has no implied vol: no path came near the strike"
     ),
     Status.BELOW_INTRINSIC: (
         "the estimate fell below the intrinsic value, so that is given, and it has no implied vol. "
-        "Give more paths"
+        "Give more {paths}"
     ),
+    Status.EXPIRED: "it expires on the valuation date, so its price is its intrinsic value",
     Status.BAD_INPUT: "the row is not valid, and its status says why",
     Status.ABOVE_MAXIMUM: "the price is as high as an infinite vol would make it, or higher",
 }

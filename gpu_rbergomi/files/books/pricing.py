@@ -1,6 +1,7 @@
 """Prices a whole book, in which a bad row stops nothing."""
 
 import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,18 +10,19 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.run import Engine, Progress
-from gpu_rbergomi.errors import AssumptionWarning, warn
-from gpu_rbergomi.files.books.reader import HEADERS, Book, read_book
-from gpu_rbergomi.files.tables.columns import Conventions
-from gpu_rbergomi.files.tables.dates import valuation_date
-from gpu_rbergomi.files.tables.formats import Source, kept_header, read_table
-from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi, checked_model
+from gpu_rbergomi.files.books.markets import MarketSource
+from gpu_rbergomi.files.books.reader import Book, parameters_of, read_book
+from gpu_rbergomi.files.tables.formats import Source
+from gpu_rbergomi.files.tables.writing import kept_header
+from gpu_rbergomi.files.terms.layout import ColumnChoices
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.european.result import PriceResult
 from gpu_rbergomi.pricing.settings import Method, checked_settings
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.rules import checked_choice
+from gpu_rbergomi.rules import check_keywords, checked_choice
+from gpu_rbergomi.wording import named
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,24 +32,47 @@ if TYPE_CHECKING:
 class PricedBook:
     book: Book
     result: PriceResult
-    """Of the good rows alone."""
+    """Of the live rows alone."""
 
-    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
-        """From the good rows to all rows. The others get NaN, 0 or no text."""
+    def of(self, name: str) -> NDArray[Any]:
+        """One of the result's arrays, for every row. A bad row gets NaN, 0 or no text."""
+        values, book = getattr(self.result, name), self.book
         blank = {"f": np.nan, "i": 0}.get(values.dtype.kind, "")
-        whole = np.full(len(self.book.is_good), blank, values.dtype)
-        whole[self.book.is_good] = values
+        whole = np.full(len(book.is_live), blank, values.dtype)
+        whole[book.is_live] = values
+        if book.is_expired.any() and not name.startswith("implied_vol"):
+            whole[book.is_expired] = self._expired().get(name, 0)
         return whole
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """What the book gains, with a value for every row."""
-        found = {name: self.spread(values) for name, values in self.result.columns().items()}
+        names = {"paths": "paths_by_option", "steps": "steps_by_option"}
+        found = {name: self.of(names.get(name, name)) for name in self.result.columns()}
         if self.book.has_deltas:
-            found["solved_strike"] = self.spread(self.result.strike)
+            found["solved_strike"] = self.of("strike")
+        if self.result.greeks and not np.isnan(self.book.spot).all():
+            growth = self.of("forward") / self.book.spot
+            for name, power in ("delta", 1), ("gamma", 2):
+                for end in "", "_stderr":
+                    found[f"spot_{name}{end}"] = found[name + end] * growth**power
         found["status"] = found["status"].astype(object)
         for row, fault in self.book.faults.items():
             found["status"][row] = f"{Status.BAD_INPUT}: {fault}"
         return found
+
+    def _expired(self) -> dict[str, Any]:
+        rows = self.book.expired
+        return vars(rows) | {
+            "kind": np.where(rows.is_call, "call", "put"),
+            "price": rows.discount * rows.intrinsic,
+            "delta": rows.discount * rows.intrinsic_delta,
+            "status": Status.EXPIRED.value,
+        }
+
+
+def targets_of(book: Book, delta_convention: str) -> Targets | None:
+    convention = checked_choice(named("delta_convention"), delta_convention, CONVENTIONS)
+    return Targets(book.strike_delta, book.kind, convention) if book.has_deltas else None
 
 
 def price_rows(
@@ -59,9 +84,10 @@ def price_rows(
     greeks: bool,
     delta_convention: str,
 ) -> PricedBook:
-    convention = checked_choice("delta_convention", delta_convention, CONVENTIONS)
-    targets = Targets(book.strike_delta, book.kind, convention) if book.has_deltas else None
-    terms = book.models, book.row_model, book.contracts
+    terms, targets = (
+        (book.models, book.row_model, book.contracts),
+        targets_of(book, delta_convention),
+    )
     return PricedBook(
         book,
         price_contracts(*terms, accuracy, method, engine, targets=targets, with_greeks=greeks),
@@ -72,7 +98,14 @@ def price_book(
     book: Source,
     model: RoughBergomi | None = None,
     *,
+    market: "MarketSource | None" = None,
+    spot: float | None = None,
+    rate: float | None = None,
+    dividend: float | None = None,
     date: datetime.date | str | None = None,
+    time_unit: str | None = None,
+    columns: ColumnChoices | None = None,
+    sheet: str | Sequence[str] | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
@@ -83,26 +116,44 @@ def price_book(
 ) -> "pd.DataFrame":
     """Price a book with one option a row. Returns its columns as they were, then the results'.
 
-    A row that is not valid gets a status that begins with `bad_input`. The defaults that were
-    applied, which the command prints, are in the result's `attrs["notes"]`.
+    A row that is not valid gets a status that begins with `bad_input`. An assumption that could
+    change a price gives an `AssumptionWarning`. All that the command would say of the reading,
+    such as the columns that were not used, is in the result's `attrs["notes"]`.
 
     Args:
-        book: A DataFrame, or a CSV, TSV, Parquet or xlsx file. docs/files.md lists the columns.
+        book: A DataFrame, or a CSV, TSV, JSON, Parquet or xlsx file. docs/files.md has the columns.
         model: For the rows that have no parameters of their own.
-        date: The valuation date, if the book has expiry dates.
+        market: For the rows that have no forward or discount of their own: a `Market`, its file,
+            or an option chain. Without one, `spot`, `rate` and `dividend` do the same.
+        date: The valuation date, if the book has expiry dates. The default is the market's.
+        time_unit: "years" or "days", of the maturities.
+        columns: The header for each role whose name is not known, as in `{"dividend": "yld"}`.
+            The role "ignore" takes a header, or a list of them.
+        sheet: The sheets of a workbook, or the files of a zip, to read.
         decimal: With `date_order` and `encoding`, settles a file that can be read two ways.
         **options: The other keywords of `price`, from `paths` on.
     """
     import pandas as pd
 
+    check_keywords(options, price_book, checked_settings)
     accuracy, method, hardware = checked_settings(**options)
-    table = read_table(book, HEADERS, encoding)
-    defaults = {name: getattr(checked_model(model), name) for name in PARAMETERS} if model else {}
-    conventions = Conventions.build(decimal, date_order)
-    rows = read_book(table, defaults, valuation_date(date, date_order), conventions)
-    for line in rows.doubts:
-        warn(line, AssumptionWarning)
-    engine = Engine(hardware, progress)
+    rows = read_book(
+        book,
+        parameters_of(model),
+        market=market,
+        spot=spot,
+        rate=rate,
+        dividend=dividend,
+        date=date,
+        time_unit=time_unit,
+        columns=columns,
+        sheet=sheet,
+        decimal=decimal,
+        date_order=date_order,
+        encoding=encoding,
+    )
+    rows.remarks.warn()
+    engine, table = Engine(hardware, progress), rows.table
     found = price_rows(
         rows, accuracy, method, engine, greeks=greeks, delta_convention=delta_convention
     ).columns()
@@ -113,5 +164,5 @@ def price_book(
         own = pd.DataFrame(dict(enumerate(table.columns))).set_axis(list(table.header), axis=1)
     names = zip(table.header, kept_header(table.header, found), strict=True)
     priced = own.rename(columns={old: new for old, new in names if old != new}).assign(**found)
-    priced.attrs["notes"] = rows.notes
+    priced.attrs["notes"] = rows.remarks.notes
     return priced

@@ -1,254 +1,248 @@
-"""What the columns of a book mean: from a table to contracts and their models."""
+"""From a book's file to contracts and their models."""
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.arrays import Flags, Floats, Integers
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.tables.columns import SIDES, Columns, Conventions
-from gpu_rbergomi.files.tables.table import Table, plain
+from gpu_rbergomi.files.books import contracts, markets, vanillas
+from gpu_rbergomi.files.books.inputs import (
+    POSITION_ROLES,
+    PRICE_ROLES,
+    STRIKE_ROLES,
+    Inputs,
+    chosen_columns,
+)
+from gpu_rbergomi.files.tables.columns import Columns, Conventions
+from gpu_rbergomi.files.tables.dates import given_date
+from gpu_rbergomi.files.tables.formats import Source, read_table
+from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, search_for
+from gpu_rbergomi.files.terms.remarks import Remarks
+from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols, ticker
+from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS
 from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
-from gpu_rbergomi.products.european import KINDS, Contracts, are_calls, log_ratio
-from gpu_rbergomi.rules import LEAST_DELTA, choice_complaint
-
-NAMES = {
-    "maturity": ["maturity"],
-    "expiry": ["expiry", "expiry_date", "expiration", "expiration_date"],
-    "strike": ["strike", "strike_price"],
-    "log_strike": ["log_strike"],
-    "strike_delta": ["strike_delta"],
-    "kind": ["kind", "option_type", "call_put", "put_call", "cp_flag"],
-    "forward": ["forward"],
-    "discount": ["discount", "discount_factor"],
-    "spot": ["spot"],
-    "rate": ["rate"],
-    "dividend": ["dividend", "dividend_yield"],
-    **{name: [name] for name in PARAMETERS},
-}
-HEADERS = [title for titles in NAMES.values() for title in titles]
-_NUMERIC = NAMES.keys() - {"expiry", "kind"}
-_KINDS = SIDES | {"otm": "otm"}
+from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi, checked_model
+from gpu_rbergomi.products.european import Contracts, are_calls
+from gpu_rbergomi.wording import column_as, either, listed
 
 Parameters = Mapping[str, float | ForwardVariance]
 
 
 @dataclass(frozen=True)
 class Book:
-    """The i-th good row is contract i, under `models[row_model[i]]`."""
+    """The i-th live row is contract i, under `models[row_model[i]]`. The others have expired, or
+    are at fault."""
 
+    table: Table
     contracts: Contracts
     models: list[RoughBergomi]
     row_model: Integers
     strike_delta: Floats
     """NaN where a row has a strike. Elsewhere its contract's strike has yet to be found."""
     kind: NDArray[np.str_]
-    is_good: NDArray[np.bool_]
+    is_live: Flags
+    expired: Contracts
+    is_expired: Flags
     faults: Mapping[int, str]
-    """What is wrong with each of the other rows."""
-    notes: list[str]
-    """The defaults that were applied."""
-    doubts: list[str]
-    """What may have been misread."""
+    spot: Floats
+    """Of every row. NaN where it has none."""
+    weight: Floats
+    """Of every row: how many options it holds. It is 1 unless positions were read."""
+    other_columns: Sequence[int]
+    """The places of those that were not read."""
+    remarks: Remarks
 
     @property
     def has_deltas(self) -> bool:
         return not np.isnan(self.strike_delta).all()
 
 
+def parameters_of(model: RoughBergomi | None) -> Parameters:
+    return {name: getattr(checked_model(model), name) for name in PARAMETERS} if model else {}
+
+
 def read_book(
-    table: Table, defaults: Parameters, valuation_date: date | None, conventions: Conventions
+    source: Source,
+    defaults: Parameters,
+    positions: bool = False,
+    *,
+    market: "markets.MarketSource | None" = None,
+    spot: float | None = None,
+    rate: float | None = None,
+    dividend: float | None = None,
+    date: datetime.date | str | None = None,
+    time_unit: str | None = None,
+    columns: ColumnChoices | None = None,
+    sheet: str | Sequence[str] | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
 ) -> Book:
-    """`defaults` are the model's parameters for the rows that give none of their own."""
-    columns = Columns(table, NAMES, _NUMERIC, conventions)
-    _require_columns(columns, defaults)
-    notes: list[str] = []
-    maturity = _maturities(columns, valuation_date, notes)
-    forward, discount = _forwards_and_discounts(columns, maturity, notes)
-    strike, log_strike, delta = _strikes(columns, forward)
-    kind = _kinds(columns, notes)
-    parameters = _parameters(columns, defaults, notes)
+    """`defaults` are the model's parameters for the rows that give none of their own, and
+    `positions` asks for the quantities. `price_book` documents the rest."""
+    conventions, remarks = Conventions.build(decimal, date_order), Remarks()
+    today = given_date(date, date_order, "valuation date")
+    table = read_table(source, search_for(columns, encoding, sheet))
+    table.require_rows()
+    for line in table.notes:
+        remarks.doubt(line)
+    flat = {"spot": spot, "rate": rate, "dividend": dividend}
+    given = markets.given_beside(market, today, time_unit, remarks, **flat)
+    layout = Layout.of(table, columns, PRICE_ROLES + POSITION_ROLES)
+    matches = chosen_columns(layout, PRICE_ROLES + POSITION_ROLES * positions, given, remarks)
+    cells = Columns(table, {role: match.field for role, match in matches.items()}, conventions)
+    return _book(Inputs(layout, matches, cells, given, remarks), defaults, positions)
+
+
+def _book(inputs: Inputs, defaults: Parameters, positions: bool) -> Book:
+    columns, given = inputs.columns, inputs.given
+    symbols = read_symbols(columns.text("symbol"))
+    _require_columns(inputs, symbols, defaults)
+    vanillas.reject_others(inputs, symbols)
+    # Such a book is in units of the forward, as a training set is, and means the defaults.
+    is_usual = not (columns.fields.keys() & {"strike", "symbol", "forward", "spot"})
+    is_usual &= not (given.market or given.spot)
+    maturity = contracts.maturities(inputs, symbols)
+    forward, discount, spot = markets.levels(inputs, maturity, is_usual)
+    strike, log_strike, delta = contracts.strikes(inputs, symbols, forward, spot)
+    columns.reject(
+        (maturity == 0) & ~np.isnan(delta), "it has expired, so no strike has that delta."
+    )
+    by_side = np.where(np.isnan(delta), log_strike, np.abs(delta) - 0.5)
+    kind = contracts.kinds(inputs, symbols, by_side, is_usual)
+    parameters = _parameters(inputs, defaults)
+    weight = _weights(inputs) if positions else np.ones(len(columns))
+    _doubt_several_underlyings(inputs, symbols)
     columns.raise_ambiguities()
     if len(columns.faults) == len(columns):
         columns.raise_faults()
+    used = {match.place for role, match in inputs.matches.items() if role in columns.used}
+    inputs.layout.note_unused(used, inputs.remarks)
+
     good = np.ones(len(columns), bool)
     good[list(columns.faults)] = False
+    live, expired = good & (maturity > 0), good & (maturity == 0)
     is_call = are_calls(kind, log_strike)
     terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
-    contracts = Contracts(*(array[good] for array in terms))
-    distinct, row_model = _distinct_rows(parameters[good])
-    models = [
-        RoughBergomi(hurst, eta, rho, xi or defaults["xi"])
-        for hurst, eta, rho, xi in distinct.tolist()
-    ]
+    distinct, row_model = _distinct_rows(parameters[live])
+    read = used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
     return Book(
-        contracts,
-        models,
-        row_model,
-        delta[good],
-        kind[good],
-        good,
-        columns.faults,
-        notes,
-        [*table.notes, *_misspellings(columns)],
+        table=columns.table,
+        contracts=Contracts(*(array[live] for array in terms)),
+        models=[RoughBergomi(h, eta, rho, xi or defaults["xi"]) for h, eta, rho, xi in distinct],
+        row_model=row_model,
+        strike_delta=delta[live],
+        kind=kind[live],
+        is_live=live,
+        expired=Contracts(*(array[expired] for array in terms)),
+        is_expired=expired,
+        faults=columns.faults,
+        spot=spot,
+        weight=weight,
+        other_columns=[place for place in range(len(columns.table.header)) if place not in read],
+        remarks=inputs.remarks,
     )
 
 
-def _distinct_rows(rows: Floats) -> tuple[Floats, Integers]:
+def _distinct_rows(rows: Floats) -> tuple[list[list[float]], Integers]:
     """What `np.unique(axis=0)` gives, many times sooner."""
     order = np.lexsort(rows.T[::-1])
-    is_new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))
+    is_new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))[: len(rows)]
     places = np.empty_like(order)
     places[order] = np.cumsum(is_new) - 1
-    return rows[order[is_new]], places
+    return rows[order[is_new]].tolist(), places
 
 
-def _require_columns(columns: Columns, defaults: Parameters) -> None:
-    table = columns.table
-    table.require_rows()
-    for one, other in ("maturity", "expiry"), ("strike", "log_strike"):
-        if one == "strike" and "strike_delta" in columns:
-            continue
-        if one not in columns and other not in columns:
-            by_delta = one == "strike" and table.find("delta") is not None
-            advice = " For strikes by delta, name that column strike_delta." * by_delta
-            raise table.lacks(f"{one} column with values, and needs that or {other}", advice)
-    if missing := [name for name in PARAMETERS if name not in columns and name not in defaults]:
+def _require_columns(inputs: Inputs, symbols: Symbols, defaults: Parameters) -> None:
+    layout, roles = inputs.layout, inputs.columns.fields.keys()
+    if np.isnan(symbols.expiry).all():
+        if not roles & {"maturity", "days", "expiry"}:
+            what = "maturity column with values, and needs that or expiry"
+            raise layout.lacks(what, "maturity", "expiry", "symbol")
+        if not roles & set(STRIKE_ROLES):
+            advice = " For strikes by delta, name that column strike_delta."
+            what = "strike column with values, and needs that or log_strike"
+            by_delta = bool(layout.best("delta"))
+            raise layout.lacks(what, "strike", "log_strike", advice=advice * by_delta)
+    if missing := [name for name in PARAMETERS if name not in roles and name not in defaults]:
         flags = " ".join(f"--{name} {name[0].upper()}" for name in missing)
+        ways = either(shell=f"--model FILE, or {flags}", python="a model")
         raise InputError(
-            f"The model has no {', '.join(missing)}. Give --model FILE, or {flags}, or columns "
-            f"with those names in {table.source}."
+            f"The model has no {', '.join(missing)}. Give {ways}, or columns with those names in "
+            f"{layout.table.source}."
         )
 
 
-def _misspellings(columns: Columns) -> list[str]:
-    """An optional column under a wrong name would change prices without a word."""
-    absent = [name for name in NAMES if name not in columns]
-    known = set(map(plain, HEADERS))
-    return [
-        f"The column {title.strip()!r} is not used. If it is the {close[0]}, name it so."
-        for title in columns.table.header
-        if plain(title) not in known
-        and (close := get_close_matches(plain(title), absent, n=1, cutoff=0.75))
-    ]
-
-
-def _maturities(columns: Columns, valuation_date: date | None, notes: list[str]) -> Floats:
-    maturity = columns.numbers("maturity")
-    blank = np.isnan(maturity)
-    if "maturity" in columns and valuation_date and not blank.all():
-        notes.append("--date is not used where a row has a maturity.")
-    if "expiry" in columns and ("maturity" not in columns or "" in columns.text("maturity")):
-        if valuation_date is None:
-            raise InputError(
-                f"{columns.table.source} gives expiry dates, so it needs the valuation date: "
-                "add --date YYYY-MM-DD."
-            )
-        days = np.where(blank, columns.days("expiry") - valuation_date.toordinal(), np.nan)
-        columns.reject(
-            days <= 0,
-            lambda row: (
-                f"expiry is {columns.text('expiry')[row]}, but must be after the valuation "
-                f"date, {valuation_date}."
-            ),
-        )
-        maturity = _either(maturity, columns.checked("maturity", days / 365, "maturity"))
-    return _complete(columns, maturity, "maturity", "expiry")
-
-
-def _forwards_and_discounts(
-    columns: Columns, maturity: Floats, notes: list[str]
-) -> tuple[Floats, Floats]:
-    forward, discount, spot, rate, dividend = map(
-        columns.numbers, ("forward", "discount", "spot", "rate", "dividend")
-    )
-    if "discount" in columns or "rate" in columns:
-        discount = _either(discount, np.exp(-rate * maturity))
-        rate = _either(rate, -np.log(discount) / maturity)
-        discount = _complete(columns, discount, "discount", "rate")
-    else:
-        discount, rate = np.ones(len(columns)), np.zeros(len(columns))
-        if "forward" in columns or "spot" in columns:
-            notes.append("There is no discount or rate column, so prices are not discounted.")
-
-    if "forward" not in columns and "spot" not in columns:
-        if "strike" in columns or "dividend" in columns:
-            notes.append("There is no forward or spot column, so the forward is 1.")
-        return np.ones(len(columns)), discount
-    if "dividend" in columns:
-        needed = np.isnan(forward) & ~np.isnan(spot)
-        columns.reject(needed & np.isnan(dividend), "dividend is blank. Write 0 for none.")
-    else:
-        dividend = np.zeros(len(columns))
-    with np.errstate(over="ignore"):
-        forward = _either(forward, spot * np.exp((rate - dividend) * maturity))
-    forward = columns.checked("forward", forward, "forward")
-    return _complete(columns, forward, "forward", "spot"), discount
-
-
-def _strikes(columns: Columns, forward: Floats) -> tuple[Floats, Floats, Floats]:
-    strike, log_strike = columns.numbers("strike"), columns.numbers("log_strike")
-    implied = columns.checked("ln(strike / forward)", log_ratio(strike, forward), "log_strike")
-    columns.reject(
-        np.abs(implied - log_strike) > 1e-4,
-        lambda row: (
-            f"log_strike is {log_strike[row]:g}, but the strike and forward make it "
-            f"{implied[row]:g}. Give only one of strike and log_strike."
-        ),
-    )
-    log_strike = _either(implied, log_strike)
-    delta = np.where(np.isnan(log_strike), columns.numbers("strike_delta"), np.nan)
-    columns.reject(
-        np.abs(delta) < LEAST_DELTA, f"strike_delta must be at least {LEAST_DELTA:g} in size."
-    )
-    log_strike = _complete(
-        columns, _either(log_strike, 0 * delta), "strike", "log_strike", "strike_delta"
-    )
-    return _either(strike, forward * np.exp(log_strike)), log_strike, delta
-
-
-def _kinds(columns: Columns, notes: list[str]) -> NDArray[np.str_]:
-    table = columns.table
-    if "kind" in columns:
-        cells = columns.text("kind")
-    elif (place := table.find("type")) is not None and any(
-        cell.casefold() in _KINDS for cell in table.cells(place)
-    ):
-        cells = table.cells(place)  # "type" is the kind only if that is what it holds
-    else:
-        notes.append("There is no kind column, so each row is priced on its out-of-the-money side.")
-        cells = ["otm"] * len(columns)
-    kinds = np.array([_KINDS.get(cell.casefold(), "") for cell in cells])
-    columns.reject(kinds == "", lambda row: choice_complaint("kind", cells[row], KINDS))
-    return kinds
-
-
-def _parameters(columns: Columns, defaults: Parameters, notes: list[str]) -> Floats:
+def _parameters(inputs: Inputs, defaults: Parameters) -> Floats:
     """A column for each parameter. An xi of 0 stands for the default model's curve."""
-    found = []
+    columns, found = inputs.columns, []
     for name in PARAMETERS:
         values, default = columns.numbers(name), defaults.get(name)
         if default is None:
-            why = f"{name} is blank, and there is no --{name} or --model to take it from."
-            columns.reject(np.isnan(values), why)
+            model = either(shell=f"--{name} or --model", python="model")
+            columns.reject(
+                np.isnan(values), f"{name} is blank, and there is no {model} to give it."
+            )
         elif not np.isnan(values).all():
-            notes.append(f"Rows with their own {name} use that, and not the model's.")
+            inputs.remarks.note(f"Rows with their own {name} use that, and not the model's.")
         found.append(np.nan_to_num(values, nan=default if isinstance(default, float) else 0.0))
+    greeks = {header.strip().casefold() for header in columns.table.header} & {"vega", "theta"}
+    if (
+        greeks
+        and "rho" in columns
+        and "rho" in defaults
+        and not inputs.matches["rho"].is_users_choice
+    ):
+        heading = columns.heading("rho")
+        raise InputError(
+            f"{columns.table.source} has Greeks, so its column {heading} may be the Greek and not "
+            f"the model's correlation. Say which: {column_as('ignore', heading)} or "
+            f"{column_as('rho', heading)}."
+        )
     return np.column_stack(found)
 
 
-def _either(first: Floats, second: Floats) -> Floats:
-    return np.where(np.isnan(first), second, first)
+def _weights(inputs: Inputs) -> Floats:
+    columns, weight = inputs.columns, np.ones(len(inputs.columns))
+    if "quantity" not in columns:
+        inputs.default(["quantity"], "each row counts once", "", is_usual=False)
+    for role in "quantity", "multiplier":
+        if role in columns:
+            weight = weight * contracts.complete(columns, columns.numbers(role), role)
+    if "direction" in columns:
+        cells, heading = columns.text("direction"), columns.heading("direction")
+        sign = np.array([DIRECTIONS.get(cell.casefold(), np.nan) for cell in cells])
+        columns.reject(
+            np.isnan(sign), lambda r: f"{heading} is {cells[r]!r}, but must be buy or sell."
+        )
+        columns.reject(
+            (sign > 0) & (weight < 0), f"{heading} says bought, but the quantity is below 0."
+        )
+        weight = sign * np.abs(weight)
+    else:
+        inputs.layout.refuse_default(["direction"], "only the quantity's sign says what is sold")
+    if "multiplier" not in columns and (found := inputs.layout.suspect(["multiplier"])):
+        inputs.remarks.doubt(
+            f"The column {found[0]} is not used. If it is the size of a contract, add "
+            f"{column_as('multiplier', found[0])}."
+        )
+    return weight
 
 
-def _complete(columns: Columns, values: Floats, *sources: str) -> Floats:
-    present = [source for source in sources if source in columns]
-    blank = f"{' and '.join(present)} {'are' if len(present) > 1 else 'is'} blank"
-    columns.reject(np.isnan(values), f"{blank}, but the row needs a {sources[0]}.")
-    return values
+def _doubt_several_underlyings(inputs: Inputs, symbols: Symbols) -> None:
+    if "xi" in inputs.columns:
+        return
+    match = inputs.layout.best("underlying")
+    cells = inputs.layout.table.cells(match.place) if match else symbols.root.tolist()
+    names = set(map(ticker, set(cells))) - {""}
+    stems = sorted(
+        n for n in names if not any(n != other and n.startswith(other) for other in names)
+    )
+    if len(stems) > 1:
+        inputs.remarks.doubt(f"The book is on {listed(stems[:8])}, but one model prices all of it.")

@@ -1,110 +1,160 @@
-"""Forwards and discount factors: the file's, else put-call parity's, else from spot and rates."""
+"""Forwards and discount factors: the file's, else put-call parity's, else from spot and rates.
 
-from typing import NamedTuple
+Each source is checked against the others.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gpu_rbergomi.arrays import Flags
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.chains.hints import Hints
+from gpu_rbergomi.files.chains import parity
+from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
+from gpu_rbergomi.files.terms import rates
+from gpu_rbergomi.wording import column_as, counted, keyword, listed
 
-# Parity is fitted to the strikes nearest the money, where both sides trade.
-_FEWEST_PAIRS, _MOST_PAIRS = 3, 40
-
-
-class Parity(NamedTuple):
-    """C − P = discount · (forward − K)."""
-
-    forward: float
-    discount: float
+# A forward that is off by this share of √T parts the vols of calls and puts by a fifth of a point.
+_FORWARD_GAP = 8e-4
 
 
-def parity(rows: Rows, expiry: NDArray[np.intp]) -> Parity | None:
-    """By medians, so that a stale quote does not move it. None with too few pairs."""
-    calls, puts = (expiry[rows.kind[expiry] == kind] for kind in ("call", "put"))
-    strike, of_calls, of_puts = np.intersect1d(
-        rows.strike[calls], rows.strike[puts], return_indices=True
-    )
-    if len(strike) < _FEWEST_PAIRS:
-        return None
-    difference = rows.mid[calls[of_calls]] - rows.mid[puts[of_puts]]
-    near = np.argsort(np.abs(difference))[:_MOST_PAIRS]
-    strike, difference = strike[near], difference[near]
-    one, other = np.triu_indices(len(strike), 1)
-    gaps = strike[one] - strike[other]
-    wide = np.abs(gaps) >= np.median(np.abs(gaps))  # a slope between neighbours is mostly ticks
-    discount = float(-np.median(((difference[one] - difference[other]) / gaps)[wide]))
-    return (
-        Parity(float(np.median(strike + difference / discount)), discount) if discount > 0 else None
-    )
-
-
-def parity_discount(rows: Rows) -> float:
-    """The typical slope over the expiries; NaN if none has one."""
-    found = [line.discount for expiry in rows.expiries() if (line := parity(rows, expiry))]
-    return float(np.median(found)) if found else np.nan
-
-
-def fill_forwards(rows: Rows, hints: Hints, are_prices: bool, notes: list[str]) -> None:
+def fill_forwards(chain: Chain, rows: Rows, are_prices: bool, trusts_parity: bool = True) -> None:
     """Rows that are left with no forward, or as prices with no discount, are dropped."""
-    if not np.isnan(rows.forward).all():
-        notes.append("Forwards are the file's.")
-    fitted = 0
-    for expiry in rows.expiries() if are_prices else ():
-        line = parity(rows, expiry)
-        if line and _is_credible(line, rows.maturity[expiry[0]]):
-            fitted += bool(np.isnan(rows.forward[expiry] + rows.discount[expiry]).any())
-            rows.forward[expiry] = np.nan_to_num(rows.forward[expiry], nan=line.forward)
-            rows.discount[expiry] = np.nan_to_num(rows.discount[expiry], nan=line.discount)
-    if fitted:
-        notes.append(f"Put-call parity gives the forward or discount of {fitted} expiries.")
-    _from_rates(rows, hints, notes)
+    is_own = ~np.isnan(rows.forward)
+    if is_own.any() and "forward" in chain.columns:
+        chain.remarks.note(f"Forwards are those of {chain.origin('forward')}.")
+    if are_prices and trusts_parity:
+        own = rows.forward.copy()
+        _from_parity(chain, rows)
+        is_own &= own == rows.forward
+    _check_against_the_spot(chain, rows, is_own)
+    _from_rates(chain, rows, are_prices)
+    _from_moneyness(chain, rows)
 
     needs_forward = np.isnan(rows.forward) & (are_prices | ~np.isnan(rows.strike))
     lacking = needs_forward | (np.isnan(rows.discount) & are_prices)
     if lacking.all():
-        raise InputError(_why_no_forward(rows, hints, are_prices, bool(needs_forward.any())))
+        raise InputError(_why_no_forward(chain, rows, are_prices, bool(needs_forward.any())))
     rows.drop(lacking, "with no forward")
+    if "discount" in chain.columns and rates.is_absurd_discount(rows.discount, rows.maturity).any():
+        chain.remarks.doubt(f"The discounts in {chain.origin('discount')} imply an absurd rate.")
 
 
-def _is_credible(line: Parity, maturity: float) -> bool:
-    """A rate from −5% to 40%, give or take the noise of a slope."""
-    return bool(-0.02 - 0.05 * maturity < -np.log(line.discount) < 0.02 + 0.4 * maturity)
+def _expiries(rows: Rows, which: Flags) -> str:
+    return counted(len(np.unique(rows.maturity[which])), "expiry", "expiries")
 
 
-def _from_rates(rows: Rows, hints: Hints, notes: list[str]) -> None:
-    spot, rate, dividend = (
-        np.nan_to_num(own, nan=np.nan if given is None else given)
-        for own, given in (
-            (rows.spot, hints.spot),
-            (rows.rate, hints.rate),
-            (rows.dividend, hints.dividend),
+def _from_parity(chain: Chain, rows: Rows) -> None:
+    fitted, gaps = np.zeros(len(rows.mid), bool), np.zeros(len(rows.mid))
+    for expiry, line in parity.lines(rows):
+        maturity = rows.maturity[expiry[:1]]
+        if rates.is_absurd_discount(np.array(line.discount), maturity).any():
+            continue
+        gap = rows.forward[expiry] / line.forward - 1
+        is_off = np.abs(gap) > _FORWARD_GAP * np.sqrt(maturity) + 3 * line.scatter / line.forward
+        gaps[expiry] = np.where(is_off, gap, 0)
+        fitted[expiry] = np.isnan(rows.forward[expiry] + rows.discount[expiry])
+        rows.forward[expiry[is_off | np.isnan(gap)]] = line.forward
+        own = rows.discount[expiry]
+        if (np.abs(own - line.discount) > 0.01 + 0.02 * maturity + 4 * line.discount_error).any():
+            chain.remarks.doubt(f"Put-call parity does not bear out {chain.origin('discount')}.")
+        rows.discount[expiry] = np.nan_to_num(own, nan=line.discount)
+    if fitted.any():
+        chain.remarks.note(
+            f"Put-call parity gives the forward or discount of {_expiries(rows, fitted)}."
         )
+    if gaps.any():
+        chain.remarks.doubt(
+            f"At {_expiries(rows, gaps != 0)}, {chain.origin('forward')} is up to "
+            f"{np.abs(gaps).max():.2%} from the forward of put-call parity, which is used."
+        )
+
+
+def _check_against_the_spot(chain: Chain, rows: Rows, is_own: Flags) -> None:
+    if not (absurd := rates.is_absurd_carry(rows.forward, rows.spot, rows.maturity)).any():
+        return
+    row = int(np.argmax(absurd))
+    carry = np.log(rows.forward[row] / rows.spot[row]) / rows.maturity[row]
+    origin = chain.origin("forward") if is_own[row] else "put-call parity"
+    line = (
+        f"The forward of {rows.forward[row]:.6g} from {origin}, against the spot of "
+        f"{rows.spot[row]:.6g} from {chain.origin('spot')}, implies a carry of {carry:.0%} a year."
     )
-    rows.discount = np.where(np.isnan(rows.discount), np.exp(-rate * rows.maturity), rows.discount)
-    forward = spot * np.exp(-np.nan_to_num(dividend) * rows.maturity) / rows.discount
+    is_borne_out = not np.isnan(parity.typical_discount(rows))
+    if (absurd & is_own).mean() > 0.5 and not is_borne_out and "spot" in chain.columns:
+        ways = (column_as("ignore", chain.columns.heading(r)) for r in ("forward", "spot"))
+        raise InputError(f"{chain.source}: {line} Leave out the wrong one: {listed(ways, 'or')}.")
+    chain.remarks.doubt(f"{line} The forward is used.")
+
+
+def _from_rates(chain: Chain, rows: Rows, are_prices: bool) -> None:
+    by_rate = np.isnan(rows.discount) & ~np.isnan(rows.rate)
+    rows.discount = np.where(by_rate, np.exp(-rows.rate * rows.maturity), rows.discount)
+    forward = rows.spot * np.exp(-np.nan_to_num(rows.dividend) * rows.maturity) / rows.discount
     used = np.isnan(rows.forward) & ~np.isnan(forward)
-    if used.any():
-        rows.forward[used] = forward[used]
-        none = " No dividend was given, so it is 0." * bool(np.isnan(dividend[used]).any())
-        count = len(np.unique(rows.maturity[used]))
-        notes.append(
-            f"Spot {spot[used][0]:g} and the rates give the forward of {count} expiries.{none}"
+    _check_rates(chain, rows, "rate", by_rate & (used | are_prices))
+    _check_rates(chain, rows, "dividend", used)
+    if not used.any():
+        return
+    rows.forward[used] = forward[used]
+    chain.remarks.note(
+        f"Spot {rows.spot[used][0]:g} and the rates give the forward of {_expiries(rows, used)}."
+    )
+    if np.isnan(rows.dividend[used]).any():
+        if "dividend" not in chain.columns:
+            chain.layout.refuse_default(["dividend"], "the dividend would be 0")
+        chain.remarks.doubt(
+            f"No dividend was given, so it is 0. Give it with {keyword('dividend')}."
         )
 
 
-def _why_no_forward(rows: Rows, hints: Hints, are_prices: bool, needs_forward: bool) -> str:
-    if are_prices and not np.isnan(slope := parity_discount(rows)):
+def _check_rates(chain: Chain, rows: Rows, role: str, used: Flags) -> None:
+    values = getattr(rows, role)[used]
+    if not (odd := rates.look_like_percentages(values)).any():
+        return
+    line = f"The {role} of {values[odd][0]:g} from {chain.origin(role)} is {values[odd][0]:.0%} a "
+    line += "year, and looks like a percentage."
+    if role not in chain.columns:
+        chain.remarks.doubt(f"{line} If it is one, give {values[odd][0] / 100:g}.")
+    elif not chain.columns.fields[role].unit:
+        way_out = column_as(f"{role}%", chain.columns.heading(role))
+        chain.remarks.doubt(f"{line} If it is one, add {way_out}.")
+
+
+def _from_moneyness(chain: Chain, rows: Rows) -> None:
+    if np.isnan(rows.moneyness).all():
+        return
+    carry = -np.log(rows.discount) - np.nan_to_num(rows.dividend) * rows.maturity
+    carry = np.where(np.isnan(rows.forward + rows.spot), carry, np.log(rows.forward / rows.spot))
+    if np.isnan(carry).any():
+        chain.remarks.doubt(
+            f"Moneyness is taken to be over the forward. If it is over the spot, give "
+            f"{keyword('spot')} with the forwards, or {keyword('rate')} and {keyword('dividend')}."
+        )
+    else:
+        chain.remarks.note("Moneyness is the strike over the spot.")
+    rows.log_strike = np.log(rows.moneyness) - np.nan_to_num(carry)
+
+
+def _why_no_forward(chain: Chain, rows: Rows, are_prices: bool, needs_forward: bool) -> str:
+    if are_prices and not np.isnan(slope := parity.typical_discount(rows)):
+        cause = (
+            f"so strikes and prices are not in one unit. Say what to divide the strikes by with "
+            f"{keyword('strike_scale')}, or"
+        )
+        if 0.5 < slope < 2:
+            cause = "which no rate does. If these are European options and their quotes are stale,"
         return (
-            f"{rows.source}: put-call parity gives a discount factor of {slope:.3g}, so strikes "
-            "and prices are not in one unit. Say what to divide the strikes by with "
-            "--strike-scale, or give --spot and --rate."
+            f"{rows.source}: put-call parity gives a discount factor of {slope:.3g}, {cause} give "
+            f"{keyword('spot')} and {keyword('rate')}."
         )
-    flags = ["--spot"] * (needs_forward and hints.spot is None and bool(np.isnan(rows.spot).all()))
-    flags += ["--rate"] * bool(np.isnan(rows.discount).all())
+    missing = ["spot"] * (needs_forward and bool(np.isnan(rows.spot).all()))
+    missing += ["rate"] * bool(np.isnan(rows.discount).all())
+    roles = ["forward"] * needs_forward + missing
+    dividend = f", and {keyword('dividend')} if there is one"
+    reason = "no call and put prices at the same strikes to take it from"
     return (
-        f"{rows.source} has no {'forward' if needs_forward else 'discount'} column, and no call "
-        f"and put prices at the same strikes to take it from. Give {' and '.join(flags)}"
-        f"{', and --dividend if there is one' * needs_forward}."
+        f"{rows.source} has no {'forward' if needs_forward else 'discount'} column, and "
+        f"{reason if are_prices else 'its quotes are vols, which do not give one'}. Give "
+        f"{' and '.join(map(keyword, missing))}{dividend * needs_forward}."
+        f"{chain.layout.way_out(*roles) if chain.layout.suspect(roles) else ''}"
     )

@@ -3,7 +3,9 @@
 import datetime
 from dataclasses import dataclass
 
+from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.rules import checked_choice, checked_number
+from gpu_rbergomi.wording import keyword, named
 
 _CHOICES = {
     "kind": ("call", "put", "otm"),
@@ -18,18 +20,24 @@ class Hints:
     """`read_quotes` documents each."""
 
     date: datetime.date | None
-    spot: float | None
-    rate: float | None
-    dividend: float | None
-    kind: str | None
-    quoted: str | None
-    time_unit: str | None
-    strike_scale: float | None
-    american: bool
+    time: float
+    """The time of day that came with the date, as a share of the day. NaN if none did."""
+    expiry: datetime.date | None
+    spot: float | None = None
+    rate: float | None = None
+    dividend: float | None = None
+    kind: str | None = None
+    quoted: str | None = None
+    time_unit: str | None = None
+    strike_scale: float | None = None
+    american: bool = False
+    european: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is not None and name in _CHOICES:
-                checked_choice(name, value, _CHOICES[name])
+                checked_choice(named(name), value, _CHOICES[name])
             if value is not None and name in _RULES:
-                checked_number(name, value, _RULES[name])
+                checked_number(named(name), value, _RULES[name])
+        if self.american and self.european:
+            raise InputError(f"Give only one of {keyword('american')} and {keyword('european')}.")

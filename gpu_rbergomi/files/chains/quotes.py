@@ -1,22 +1,27 @@
 """Clean quotes: what reading a chain gives, and what a calibration takes."""
 
+import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
 from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.frames import Tabular
 from gpu_rbergomi.products.european import broadcast
 from gpu_rbergomi.rules import checked
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ARRAYS = ("maturity", "log_strike", "mid", "bid", "ask", "forward", "discount")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Quotes:
+class Quotes(Tabular):
     """Implied vols, sorted by maturity and then by strike. What a file did not give is NaN."""
 
     maturity: Floats
@@ -30,6 +35,12 @@ class Quotes:
     """What was assumed."""
     dropped: Mapping[str, int] = field(default_factory=dict)
     """How many quotes were left out, by reason."""
+    warnings: Sequence[str] = ()
+    """Those of the notes that could mean a wrong vol."""
+    date: datetime.date | None = None
+    """The valuation date, if it is known."""
+    spot: float | None = None
+    """If the file or the caller gave it."""
 
     @classmethod
     def from_vols(cls, maturity: ArrayLike, log_strike: ArrayLike, vol: ArrayLike) -> Self:
@@ -58,6 +69,18 @@ class Quotes:
         """N(d₊), a call's forward delta at the mid vol."""
         deviation = self.mid * np.sqrt(self.maturity)
         return ndtr(deviation / 2 - self.log_strike / deviation)
+
+    def columns(self) -> dict[str, Floats]:
+        """Those of `to_frame`."""
+        terms = {n: getattr(self, n) for n in ("maturity", "strike", "log_strike", "forward")}
+        vols = {f"{side}_vol": getattr(self, side) for side in ("bid", "mid", "ask")}
+        return terms | {"discount": self.discount} | vols
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each quote."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns())
 
     def expiries(self) -> Iterator[tuple[float, slice]]:
         """Each maturity, and where its quotes are."""

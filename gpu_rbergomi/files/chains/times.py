@@ -1,96 +1,183 @@
-"""The valuation date, and the time from it to each expiry."""
+"""The time to each expiry."""
 
-import re
 from datetime import date
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.arrays import Flags, Floats
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.chains.hints import Hints
-from gpu_rbergomi.files.tables.columns import Columns
-from gpu_rbergomi.files.tables.dates import read_date
+from gpu_rbergomi.files.chains import days
+from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.rows import Rows
+from gpu_rbergomi.files.tables.dates import as_date, read_tenor
+from gpu_rbergomi.files.terms.symbols import are_expiry_saturdays, ticker
+from gpu_rbergomi.files.terms.vocabulary import Trust
+from gpu_rbergomi.wording import argument, choices, counted, keyword
 
-_STAMP = re.compile(
-    r"([A-Z][a-z]{2,8} \d{1,2},? \d{4})\W*(?:at )?(?:(\d{1,2}):(\d\d)(?::\d\d)?\s*([AP]M)?)?"
-)
+# The roots that settle at the open, each with its twin that settles at the close.
+_MORNING_ROOTS = {"SPX": "SPXW", "NDX": "NDXP", "RUT": "RUTW"}
+_TRADING_HOURS = 6.5
+_DERIBIT_EXPIRY = 8 / 24  # UTC
+_LAST_SATURDAY = date(2015, 12, 31).toordinal()
 
 
-def maturities(
-    columns: Columns, symbol_expiry: Floats, hints: Hints, notes: list[str]
-) -> tuple[Floats, NDArray[np.bool_]]:
-    """Years to each expiry, and which rows were quoted on another day."""
-    source, other_day = columns.table.source, np.zeros(len(columns), bool)
-    holds_dates = "time_left" in columns and read_date(max(columns.text("time_left")), "dmy")
-    expiry = columns.days("time_left" if holds_dates and "expiry" not in columns else "expiry")
-    expiry = np.where(np.isnan(expiry), symbol_expiry, expiry)
-    quoted_on = columns.days("date")
-    columns.raise_ambiguities()
-    days = np.unique(quoted_on[~np.isnan(quoted_on)])
-    if len(days) > 1:
-        if hints.date is None or hints.date.toordinal() not in days:
-            raise InputError(
-                f"{source} has quotes from {len(days)} days, {_iso(days[0])} to {_iso(days[-1])}. "
-                "Choose one of them with --date."
-            )
-        other_day = quoted_on != hints.date.toordinal()
-
+def maturities(chain: Chain) -> tuple[Floats, date | None]:
+    """Years to each expiry, and the valuation date if it is known."""
+    expiry, given = _expiries(chain), chain.hints.date
+    chain.columns.raise_ambiguities()
     has_expiry = not np.isnan(expiry).all()
-    if has_expiry and hints.date:
-        return (expiry - hints.date.toordinal()) / 365, other_day
-    if "days_left" in columns:
-        notes.append("Maturities are the file's days to expiry, over 365.")
-        return columns.numbers("days_left") / 365, other_day
-    if "time_left" in columns and not holds_dates:
-        left = columns.numbers("time_left")
-        unit = hints.time_unit or _time_unit(left, expiry, source)
-        notes.append(f"Maturities are the file's times to expiry, read as {unit}.")
-        return left / (365 if unit == "days" else 1), other_day
-    if not has_expiry:
-        columns.raise_faults()
-        raise columns.table.lacks("expiry, maturity or contract symbol column")
-    today, how = (days[0], "the file's date column") if len(days) else _guess_date(columns)
-    notes.append(f"The valuation date is {_iso(today)}, from {how}. --date overrides it.")
-    return (expiry - today) / 365, other_day
+    role = next((role for role in ("days", "maturity") if role in chain.columns), None)
+    if has_expiry and given:
+        days.check_given_date(chain, given, _implied_day(chain, role, expiry))
+        return _years_from(given.toordinal(), expiry, chain), given
+    own = days.own_date(chain)
+    if has_expiry and (not role or (own and own[2] and _is_rough(chain, role))):
+        today = days.valuation_day(chain)
+        return _years_from(today, expiry, chain), as_date(today)
+    if not role:
+        chain.columns.raise_faults()
+        advice = f" If it holds one expiry, add {argument('expiry', 'YYYY-MM-DD')}."
+        advice += chain.layout.way_out("expiry", "maturity", "symbol")
+        raise chain.layout.lacks("expiry, maturity or contract symbol column", advice=advice)
+
+    left = _time_left(chain, role, expiry)
+    implied = _implied_day(chain, role, expiry)
+    if own and own[2] and (np.abs(expiry - own[0] - 365 * left) > 3 + 3.65 * left).mean() > 0.5:
+        chain.remarks.doubt(
+            f"The column {chain.columns.heading(role)} does not agree with the expiries less the "
+            f"date, {as_date(own[0])}. The dates are used."
+        )
+        return _years_from(own[0], expiry, chain), as_date(own[0])
+    chain.remarks.note(f"Maturities are those of the column {chain.columns.heading(role)}.")
+    today = own[0] if own and (own[2] or np.isnan(implied)) else implied
+    return left, given or (None if np.isnan(today) else as_date(today))
 
 
-def _time_unit(left: Floats, expiry: Floats, source: str) -> str:
-    """The unit that makes every expiry point back to one day, if the expiries can tell."""
-    known = ~np.isnan(left + expiry)
-    if known.any() and np.ptp(expiry[known]) > 10:
-        for unit, days in ("years", 365.25), ("days", 1):
-            if np.ptp((expiry - days * left)[known]) < 3 + 0.002 * np.ptp(expiry[known]):
-                return unit
+def in_the_morning(chain: Chain, roots: NDArray[np.str_]) -> Flags:
+    """Which rows the file shows to settle at the open."""
+    if "settles" in chain.columns:
+        cells = np.char.upper(chain.columns.words("settles"))
+        return np.char.startswith(cells, "AM") | np.isin(cells, ["1", "1.0", "TRUE", "OPEN"])
+    present = set(roots.tolist())
+    return np.isin(roots, [root for root, twin in _MORNING_ROOTS.items() if twin in present])
+
+
+def settle_in_the_morning(chain: Chain, rows: Rows, is_morning: Flags) -> None:
+    """A maturity that is not in whole days has its hours already."""
+    whole_days = np.abs(365 * rows.maturity - np.round(365 * rows.maturity)) < 1e-9
+    if (early := is_morning[rows.place] & whole_days).any():
+        count = counted(len(np.unique(rows.maturity[early])), "expiry", "expiries")
+        chain.remarks.note(f"For settlement at the open, {_TRADING_HOURS} hours come off {count}.")
+        rows.maturity = rows.maturity - early * _TRADING_HOURS / 24 / 365
+
+
+def _years_from(today: float, expiry: Floats, chain: Chain) -> Floats:
+    """Deribit's day has no close, so there the hour of the quotes counts."""
+    left = expiry - today
+    if chain.symbols.is_deribit.any():
+        now = np.fmax.reduce(chain.columns.times_of_day("date"))
+        left = left + np.nan_to_num(_DERIBIT_EXPIRY - np.fmin(now, chain.hints.time))
+    return left / 365
+
+
+def _expiries(chain: Chain) -> Floats:
+    """Day numbers: the column's, else the symbols', else the one that the user gave."""
+    columns, remarks, given = chain.columns, chain.remarks, chain.hints.expiry
+    written, of_symbol = _on_fridays(chain, columns.days("expiry")), chain.symbols.expiry
+    traded = _on_fridays(chain, of_symbol)
+    if (differs := np.abs(written - traded) > 0).any():
+        # Midnight on the day, read in a time zone to its west, is the day before.
+        row, is_early = int(np.argmax(differs)), (of_symbol - written == 1) & (traded == of_symbol)
+        remarks.doubt(
+            f"The column {columns.heading('expiry')} and the symbols disagree in "
+            f"{counted(int(differs.sum()), 'row')}: the first has {as_date(written[row])} for "
+            f"{as_date(of_symbol[row])}. The {'symbol' if is_early[row] else 'column'} is used."
+        )
+        written = np.where(is_early, of_symbol, written)
+    expiry = np.where(np.isnan(written), traded, written)
+    if given is None:
+        return expiry
+    own = np.unique(expiry[~np.isnan(expiry)])
+    if (own != given.toordinal()).any() or "days" in columns or "maturity" in columns:
+        example = "".join(f", such as {as_date(d)}" for d in own[own != given.toordinal()][:1])
         raise InputError(
-            f"{source}: the times to expiry fit the expiry dates neither as years nor as days. "
-            "Give the valuation date with --date."
+            f"The expiry given is {given}, but {chain.source} has its own expiries{example}. "
+            "Leave it out."
+        )
+    if len({sheet.name for sheet in columns.table.sheets}) > 1:
+        remarks.doubt(f"Every sheet is given the expiry {given}.")
+    return np.full(len(expiry), float(given.toordinal()))
+
+
+def _on_fridays(chain: Chain, expiry: Floats) -> Floats:
+    saturdays = are_expiry_saturdays(expiry) & ~chain.symbols.is_deribit
+    if not saturdays.any():
+        return expiry
+    columns = chain.columns
+    names = {*chain.symbols.root.tolist(), *columns.text("root"), *columns.text("underlying")}
+    is_usual = saturdays[~np.isnan(expiry)].all() and len(np.unique(expiry[saturdays])) > 1
+    if not is_usual and not set(map(ticker, names)) & _MORNING_ROOTS.keys():
+        saturdays &= expiry <= _LAST_SATURDAY
+    if saturdays.any():
+        chain.remarks.note("An expiry on the Saturday after a third Friday is that Friday.")
+    return expiry - saturdays
+
+
+def _is_rough(chain: Chain, role: str) -> bool:
+    """Whether the column is less to be trusted than dates are."""
+    is_tenor = any(map(read_tenor, chain.columns.text(role)[:1]))
+    return is_tenor or chain.origins[role][0].meaning.trust == Trust.LIKELY
+
+
+def _implied_day(chain: Chain, role: str | None, expiry: Floats) -> float:
+    """The day from which the column counts to the expiries. NaN if it shows none."""
+    if not role or any(map(read_tenor, chain.columns.text(role)[:1])):
+        return np.nan
+    unit = "days" if role == "days" else chain.columns.fields[role].unit or chain.hints.time_unit
+    left = chain.columns.years(role, unit or "years")
+    known = ~np.isnan(left + expiry)
+    if not known.any() or not (unit := unit or _unit_by_expiries(left[known], expiry[known])):
+        return np.nan
+    left = chain.columns.years(role, unit)[known]
+    today = expiry[known][np.argmin(left)] - 365 * left.min()
+    return float(np.round(today)) if today > 1 else np.nan
+
+
+def _unit_by_expiries(left: Floats, expiry: Floats) -> str | None:
+    """The unit that makes every expiry point back to one day, if the expiries can tell."""
+    for unit, length in (("years", 365.25), ("days", 1)) if np.ptp(expiry) > 10 else ():
+        if np.ptp(expiry - length * left) < 3 + 0.002 * np.ptp(expiry):
+            return unit
+    return None
+
+
+def _time_left(chain: Chain, role: str, expiry: Floats) -> Floats:
+    columns = chain.columns
+    unit = "days" if role == "days" else columns.fields[role].unit or chain.hints.time_unit
+    if unit or any(map(read_tenor, set(columns.text(role)))):
+        return columns.years(role, unit or "years")
+    unit = _time_unit(chain, columns.years(role, "years"), expiry)
+    chain.remarks.note(f"The column {columns.heading(role)} is read as {unit}.")
+    return columns.years(role, unit)
+
+
+def _time_unit(chain: Chain, left: Floats, expiry: Floats) -> str:
+    known, heading = ~np.isnan(left + expiry), chain.columns.heading("maturity")
+    if known.any() and np.ptp(expiry[known]) > 10:
+        if unit := _unit_by_expiries(left[known], expiry[known]):
+            return unit
+        raise InputError(
+            f"{chain.source}: the times in {heading} fit the expiry dates neither as years nor as "
+            f"days. Give the valuation date with {keyword('date')}."
         )
     given = left[~np.isnan(left)]
-    if given.max(initial=0) > 5 and ((given == given.round()).all() or given.max() > 30):
+    is_whole = bool((given == given.round()).all())
+    if given.max(initial=0) > 5 and (is_whole or given.max() > 30):
         raise InputError(
-            f"{source}: times to expiry run up to {given.max():g}, which could be days or years. "
-            "Say which: --time-unit days or --time-unit years."
+            f"{chain.source}: the times in {heading} run up to {given.max():g}, which could be "
+            f"days or years. Say which: {choices('time_unit', 'days', 'years')}."
         )
+    if is_whole and chain.origins["maturity"][0].meaning.trust != Trust.SURE:
+        chain.remarks.doubt(f"The whole numbers in {heading} are taken to be years.")
     return "years"
-
-
-def _guess_date(columns: Columns) -> tuple[float, str]:
-    stamp = _STAMP.search(columns.table.title)
-    if stamp and (day := read_date(stamp[1], "mdy")):
-        # The stamp is the time of the download. The quotes are from the last trading day before it.
-        hour, minute = int(stamp[2] or 12), int(stamp[3] or 0)
-        hour = hour % 12 + 12 * (stamp[4] == "PM") if stamp[4] else hour
-        latest = np.datetime64(day) - np.timedelta64(int((hour, minute) < (9, 30)), "D")
-        open_on = date.fromisoformat(str(np.busday_offset(latest, 0, roll="backward")))
-        return open_on.toordinal(), f"the last weekday of trading before the download on {day}"
-    if not np.isnan(traded := columns.days("last_trade")).all():
-        return np.nanmax(traded), "the latest trade in the file"
-    raise InputError(
-        f"{columns.table.source} gives expiry dates but not the day of its quotes: "
-        "add --date YYYY-MM-DD."
-    )
-
-
-def _iso(day: float) -> str:
-    return date.fromordinal(int(day)).isoformat()

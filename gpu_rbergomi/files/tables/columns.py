@@ -1,21 +1,24 @@
 """A table's columns as checked values, with a record of what is wrong in each row."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.arrays import Flags, Floats
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.tables.dates import ORDERS, read_dates
+from gpu_rbergomi.files.tables import dates
 from gpu_rbergomi.files.tables.numbers import find_decimal_mark, read_numbers
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.rules import RULES, checked_choice
+from gpu_rbergomi.wording import column_as
 
-SIDES = {"call": "call", "calls": "call", "c": "call", "put": "put", "puts": "put", "p": "put"}
-"""The spellings of an option's kind, in lower case."""
+Holds = Literal["numbers", "dates", "text"]
+
+PARTS_IN_ONE = {"percent": 100, "basis points": 10_000}
 
 _FAULTS_SHOWN = 10
 _AMBIGUOUS = ", which could be "  # as numbers.py and dates.py put it
@@ -33,76 +36,107 @@ class Conventions(NamedTuple):
         if decimal is not None and decimal not in marks.values():
             decimal = marks[checked_choice("decimal", decimal, marks)]
         if date_order is not None:
-            checked_choice("date_order", date_order, ORDERS)
+            checked_choice("date_order", date_order, dates.ORDERS)
         return cls(decimal, date_order)
 
 
+class Field(NamedTuple):
+    """A column that has a role."""
+
+    place: int
+    holds: Holds
+    unit: str = ""
+    """As its header says: a key of `PARTS_IN_ONE` or of `dates.YEARS_IN`."""
+
+
 class Columns:
-    """Reads columns by what they mean. `names` gives each meaning's headers, the best first.
+    """Reads columns by their roles. Faults name them by the file's own headers."""
 
-    A column with nothing in it counts as absent.
-    """
-
-    def __init__(
-        self,
-        table: Table,
-        names: Mapping[str, Sequence[str]],
-        numeric: Collection[str],
-        conventions: Conventions,
-    ) -> None:
-        self.table = table
+    def __init__(self, table: Table, fields: Mapping[str, Field], conventions: Conventions) -> None:
+        self.table, self.fields = table, dict(fields)
         self.faults: dict[int, str] = {}
-        self._cells: dict[str, list[str]] = {}
-        self._places: dict[str, int] = {}
-        for meaning, titles in names.items():
-            for title in titles:
-                if (place := table.find(title)) is None:
-                    continue
-                if any(cells := table.cells(place)):
-                    self._cells[meaning], self._places[meaning] = cells, place
-                    break
-        self._date_order = conventions.date_order
-        self._mark = conventions.decimal or find_decimal_mark(
-            (self._written(meaning) for meaning in self._cells if meaning in numeric),
-            table.delimiter or ",",
+        self.used: set[str] = set()
+        """The roles whose cells have been asked for."""
+        self._cells = {role: table.cells(field.place) for role, field in fields.items()}
+        numeric = (self._written(role) for role in fields if fields[role].holds == "numbers")
+        self._mark = conventions.decimal or find_decimal_mark(numeric, table.delimiter or ",")
+        self.date_order = conventions.date_order or dates.find_date_order(
+            cell for role in fields if fields[role].holds == "dates" for cell in self._cells[role]
         )
 
-    def __contains__(self, meaning: str) -> bool:
-        return meaning in self._cells
+    def __contains__(self, role: str) -> bool:
+        return role in self.fields
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def text(self, meaning: str) -> list[str]:
-        return self._cells[meaning]
+    def heading(self, role: str) -> str:
+        return self.table.heading(self.fields[role].place)
 
-    def numbers(self, meaning: str) -> Floats:
+    def only(self, rows: Flags) -> Self:
+        """These rows, read by the conventions that the whole table showed."""
+        part, kept = copy(self), np.flatnonzero(rows).tolist()
+        part.table, part.faults, part.used = self.table.only(kept), {}, set(self.used)
+        part._cells = {role: [cells[i] for i in kept] for role, cells in self._cells.items()}
+        return part
+
+    def text(self, role: str) -> list[str]:
+        """Blank where there is no such column."""
+        self.used.add(role)
+        return self._cells[role] if role in self else [""] * len(self)
+
+    def words(self, role: str) -> NDArray[np.str_]:
+        return np.array(self.text(role), dtype=str)
+
+    def numbers(self, role: str) -> Floats:
         """NaN where the cell is blank or at fault, or there is no such column."""
-        if meaning not in self:
+        if role not in self:
             return np.full(len(self), np.nan)
-        values, faults = read_numbers(self._written(meaning), self._mark)
-        if not self.table.delimiter:
-            column = self.table.columns[self._places[meaning]]
-            typed = np.array([cell if _is_number(cell) else np.nan for cell in column], float)
-            values = np.where(np.isnan(typed), values, typed)
-        self._record(meaning, faults)
-        return self.checked(meaning, values, meaning) if meaning in RULES else values
+        values, faults = self._numbers(role)
+        self._record(role, faults)
+        if parts := PARTS_IN_ONE.get(self.fields[role].unit):
+            values = np.where(["%" in cell for cell in self._cells[role]], values, values / parts)
+        if role not in RULES:
+            return values
+        advice = ""
+        if role in ("rate", "dividend") and not parts:
+            advice = f" For percentages, add {column_as(f'{role}%', self.heading(role))}."
+        return self.checked(self.heading(role), values, role, advice)
 
-    def days(self, meaning: str) -> Floats:
-        """Dates as day numbers, with NaN as for `numbers`."""
-        if meaning not in self:
+    def years(self, role: str, unit: str) -> Floats:
+        """Lengths of time, which are tenors such as 3M or else numbers in this unit."""
+        if role not in self:
             return np.full(len(self), np.nan)
-        values, faults = read_dates(self._cells[meaning], self._date_order)
-        self._record(meaning, faults)
+        values, faults = self._numbers(role)
+        values = values / 365 if unit == "days" else values * dates.YEARS_IN[unit]
+        tenors = {cell: dates.read_tenor(cell) for cell in {self._cells[role][i] for i in faults}}
+        for row in list(faults):
+            if (tenor := tenors[self._cells[role][row]]) is not None:
+                values[row] = tenor
+                del faults[row]
+        self._record(role, faults)
         return values
 
-    def checked(self, name: str, values: Floats, rule: str) -> Floats:
+    def days(self, role: str) -> Floats:
+        """Dates as day numbers, with NaN as for `numbers`."""
+        if role not in self:
+            return np.full(len(self), np.nan)
+        values, faults = dates.read_dates(self.text(role), self.date_order)
+        self._record(role, faults)
+        return values
+
+    def times_of_day(self, role: str) -> Floats:
+        cells = self.text(role)
+        times = {cell: dates.time_of_day(cell) for cell in set(cells)}
+        return np.array([times[cell] for cell in cells])
+
+    def checked(self, name: str, values: Floats, rule: str, advice: str = "") -> Floats:
         """`values` with NaN in place of those that break the rule, which become faults."""
         broken = ~np.isnan(values) & ~RULES[rule].holds(values)
-        self.reject(broken, lambda row: RULES[rule].complaint(name, values[row]))
+        self.reject(broken, lambda row: RULES[rule].complaint(name, values[row]) + advice)
         return np.where(broken, np.nan, values)
 
-    def reject(self, rows: NDArray[np.bool_], why: str | Callable[[int], str]) -> None:
+    def reject(self, rows: Flags, why: str | Callable[[int], str]) -> None:
         """Record a fault in these rows. Only a row's first is kept: the rest follow from it."""
         for row in np.flatnonzero(rows).tolist():
             if row not in self.faults:
@@ -116,19 +150,28 @@ class Columns:
         """For a reader that can do without a bad row, but must not guess at a good one."""
         for row, fault in sorted(self.faults.items()):
             if _AMBIGUOUS in fault:
-                raise InputError(f"{self.table.source}, row {self.table.row_numbers[row]}: {fault}")
+                raise InputError(f"{self.table.where(row)}: {fault}")
 
-    def _written(self, meaning: str) -> list[str]:
+    def _numbers(self, role: str) -> tuple[Floats, dict[int, str]]:
+        self.used.add(role)
+        values, faults = read_numbers(self._written(role), self._mark)
+        if not self.table.delimiter:
+            column = self.table.columns[self.fields[role].place]
+            typed = np.array([cell if _is_number(cell) else np.nan for cell in column], float)
+            values = np.where(np.isnan(typed), values, typed)
+        return values, faults
+
+    def _written(self, role: str) -> Sequence[str]:
         """The cells that are text. Those that a typed format holds as numbers need no reading."""
         if self.table.delimiter:
-            return self._cells[meaning]
-        pairs = zip(self.table.columns[self._places[meaning]], self._cells[meaning], strict=True)
+            return self._cells[role]
+        pairs = zip(self.table.columns[self.fields[role].place], self._cells[role], strict=True)
         return ["" if _is_number(cell) else written for cell, written in pairs]
 
-    def _record(self, meaning: str, faults: Mapping[int, str]) -> None:
+    def _record(self, role: str, faults: Mapping[int, str]) -> None:
         for row, fault in faults.items():
             if row not in self.faults or _AMBIGUOUS in fault:
-                self.faults[row] = f"{meaning} {fault}"
+                self.faults[row] = f"{self.heading(role)} {fault}"
 
 
 def _is_number(cell: object) -> bool:
@@ -136,10 +179,7 @@ def _is_number(cell: object) -> bool:
 
 
 def list_faults(table: Table, faults: Mapping[int, str]) -> str:
-    lines = [
-        f"{table.source}, row {table.row_numbers[row]}: {faults[row]}"
-        for row in sorted(faults)[:_FAULTS_SHOWN]
-    ]
+    lines = [f"{table.where(row)}: {faults[row]}" for row in sorted(faults)[:_FAULTS_SHOWN]]
     if (more := len(faults) - len(lines)) > 0:
         lines.append(f"{more:,} more {'rows have faults' if more > 1 else 'row has a fault'}.")
     return "\n".join(lines)

@@ -3,12 +3,14 @@
 import codecs
 import csv
 import io
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, BinaryIO
 
 from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.tables.table import Table, best_header, table_from_rows
+from gpu_rbergomi.wording import keyword
 
 _DELIMITERS = ",;\t|"
 _MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
@@ -20,24 +22,50 @@ _MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
 # Names and numbers are ASCII in every code page, so a wrong guess cannot change a price.
 _GUESSES = ("cp1252", "latin-1")
 
+# The start of a cell that a spreadsheet may run. It passes over the plainest negative numbers.
+_FORMULA = re.compile(r"(?:^|\0)\s*(?:[=@+]|-(?![\d.]+(?:\0|$)))[^\0]")
 
-def read(data: bytes, source: str, known: Collection[str], encoding: str | None) -> Table:
+
+def decoded(data: bytes, source: str, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding was a guess."""
     text, used = _decode(data, source, encoding)
     if not text.strip():
         raise InputError(f"{source} is empty.")
+    note = f"{source} is read as {used}. If its text is garbled, give {keyword('encoding')}."
+    return text, [note] if used in _GUESSES and not encoding else []
+
+
+def read(text: str, source: str, is_known: Callable[[str], bool]) -> Table:
     try:
         start = text[: 1 << 16]
-        scores = {each: best_header(_records(start, each, False), known) for each in _DELIMITERS}
-        delimiter = max(scores, key=scores.__getitem__)
-        table = table_from_rows(
-            source, _records(text, delimiter, True), -scores[delimiter][1], delimiter
-        )
+        headers = {d: best_header(_records(start, d, False), is_known) for d in _DELIMITERS}
+
+        def merit(delimiter: str) -> tuple[bool, int, bool, int]:
+            """Names and numbers often hold commas, and seldom the other delimiters."""
+            header = headers[delimiter]
+            return (
+                header.width > 1,
+                header.known,
+                delimiter != "," and header.width > 1,
+                -header.row,
+            )
+
+        best = max(headers, key=merit)
+        return table_from_rows(source, _records(text, best, True), headers[best].row, best)
     except csv.Error as error:
         raise InputError(f"{source} is not valid CSV: {error}. Look for a stray quote.") from None
-    if used in _GUESSES and not encoding:
-        note = f"{source} is read as {used}. If its text is garbled, give --encoding."
-        return replace(table, notes=[note])
-    return table
+
+
+def without_formulas(columns: Sequence[Sequence[Any]]) -> tuple[list[Sequence[Any]], int]:
+    """With an apostrophe before each text that a spreadsheet would run; and how many those are."""
+    guarded, count = list(columns), 0
+    for place, column in enumerate(columns):
+        texts = [cell for cell in column if isinstance(cell, str)]
+        if _FORMULA.search("\0".join(texts)):
+            risky = {t for t in set(texts) if _FORMULA.match(t) and rough_number(t.strip()) is None}
+            count += sum(text in risky for text in texts)
+            guarded[place] = [f"'{c}" if isinstance(c, str) and c in risky else c for c in column]
+    return guarded, count
 
 
 def write(

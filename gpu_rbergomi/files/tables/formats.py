@@ -1,36 +1,28 @@
-"""Picks the reader by a file's content, and the writer by its extension."""
+"""Picks the reader by a file's content."""
 
-import json
-import math
 import os
-from collections.abc import Collection, Mapping, Sequence
+import re
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.tables import delimited
-from gpu_rbergomi.files.tables.table import MOST_BYTES, Table, check_size, distinct_names
+from gpu_rbergomi.files.tables import archives, delimited, records, sheets
+from gpu_rbergomi.files.tables.table import MOST_BYTES, Search, Table, check_size
+from gpu_rbergomi.wording import keyword
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
-_WRITTEN = {
-    **dict.fromkeys([".csv", ".txt", ""], "csv"),
-    ".tsv": "tsv",
-    **dict.fromkeys([".parquet", ".pq"], "parquet"),
-    ".xlsx": "xlsx",
-    **dict.fromkeys([".jsonl", ".ndjson"], "jsonl"),
-}
+PARQUET = b"PAR1"
+_NOT_READ = b"\xd0\xcf\x11\xe0", b"\x80\x04", b"\x80\x05", b"%PDF"  # old Excel, pickles
 
 
-def read_table(source: Source, known: Collection[str], encoding: str | None = None) -> Table:
-    """The header is the early row that holds the most of the `known` names."""
-    if hasattr(source, "notna"):
+def read_table(source: Source, search: Search) -> Table:
+    if hasattr(source, "notna") and hasattr(source, "columns"):
         return _from_frame(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
@@ -42,64 +34,67 @@ def read_table(source: Source, known: Collection[str], encoding: str | None = No
         data = b"" if too_large else file.read() if path.is_file() else file.read(MOST_BYTES + 1)
     if too_large or len(data) > MOST_BYTES:
         raise InputError(f"{name} has more than {MOST_BYTES:,} bytes, the limit. Split it.")
-    # Each of these libraries takes a while to import, so only a file that needs it pays.
-    if data.startswith(b"PK\x03\x04"):
+    data = archives.decompressed(data, name)
+    if data.startswith(archives.ZIP) and (files := archives.zipped_files(data, name)) is not None:
+        return _from_archive(files, name, search)
+    return _from_bytes(data, name, search)
+
+
+def first_row(path: Path) -> list[str]:
+    """The names on a file's first row, without reading the rest. Empty if it is no table."""
+    with path.open("rb") as file:
+        line = file.readline(1 << 20)
+    if line.startswith(PARQUET):
+        from gpu_rbergomi.files.tables import parquet
+
+        return parquet.names(path)
+    if line.startswith(archives.ZIP):
         from gpu_rbergomi.files.tables import xlsx
 
-        return xlsx.read(data, name, known)
-    if data.startswith(b"PAR1"):
+        return xlsx.first_row(path)
+    return re.findall(r"\w+", line.replace(b"\0", b"").decode(errors="replace"))
+
+
+def _from_bytes(data: bytes, name: str, search: Search) -> Table:
+    # Each of these libraries takes a while to import, so only a file that needs it pays.
+    if data.startswith(archives.ZIP):
+        from gpu_rbergomi.files.tables import xlsx
+
+        archives.zipped_files(data, name)  # for its limit on the size
+        return xlsx.read(data, name, search)
+    if search.sheets:
+        raise InputError(f"{keyword('sheet')} was given, but {name} is not a workbook or a zip.")
+    if data.startswith(PARQUET):
         from gpu_rbergomi.files.tables import parquet
 
         return parquet.read(data, name)
-    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80\x04", b"\x80\x05")):
+    if data.startswith(_NOT_READ):
         raise InputError(
             f"{name} is in a format that is not read. Save it as CSV, xlsx or Parquet."
         )
-    return delimited.read(data, name, known, encoding)
+    text, notes = delimited.decoded(data, name, search.encoding)
+    if records.is_json(text):
+        return replace(records.read(text, name), notes=notes)
+    return replace(delimited.read(text, name, search.is_known), notes=notes)
 
 
-def output_format(path: Path, rows: int) -> str:
-    """Asked before a run, so that it cannot fail after one."""
-    if (format_ := _WRITTEN.get(path.suffix.lower())) is None:
-        raise InputError(
-            f"The output is {path}, but must end in .csv, .tsv, .parquet, .xlsx or .jsonl."
-        )
-    if format_ == "xlsx":
-        from gpu_rbergomi.files.tables import xlsx
+def _from_archive(files: dict[str, bytes], name: str, search: Search) -> Table:
+    """Its files are chosen as a workbook's sheets are."""
+    if len(files) == 1:
+        ((member, data),) = files.items()
+        inner = [sheet for sheet in search.sheets if sheet != member]
+        return _from_bytes(data, name, search._replace(sheets=inner))
 
-        if rows > xlsx.MOST_ROWS:
-            raise InputError(f"{rows:,} rows do not fit in a sheet. Write CSV or Parquet.")
-    return format_
+    def candidate(member: str) -> sheets.Candidate:
+        def read() -> Table:
+            return _from_bytes(files[member], f"{name}, {member}", search._replace(sheets=()))
 
+        with suppress(InputError):
+            table = read()
+            return sheets.Candidate(table.header, lambda: table)
+        return sheets.Candidate(["?"], read)  # such as a readme, which fails only if it is chosen
 
-def kept_header(header: Sequence[str], added: Collection[str]) -> list[str]:
-    """The book's header, with `book_` before each name that a column of the result has too."""
-    kept = []
-    for title in header:
-        if title in added:
-            while title in added or title in header:
-                title = "book_" + title
-        kept.append(title)
-    return kept
-
-
-def write_results(
-    file: BinaryIO, format_: str, table: Table, found: Mapping[str, NDArray[Any]]
-) -> None:
-    """The table's own columns, untouched, and then those found. NaN is written as nothing."""
-    header = [*kept_header(table.header, found), *found]
-    if format_ == "parquet":
-        from gpu_rbergomi.files.tables import parquet
-
-        return parquet.write(file, header, table, found)
-    columns = [*table.columns, *map(_values, found.values())]
-    if format_ == "xlsx":
-        from gpu_rbergomi.files.tables import xlsx
-
-        return xlsx.write(file, header, columns, from_text=bool(table.delimiter))
-    if format_ == "jsonl":
-        return _write_json_lines(file, header, columns)
-    return delimited.write(file, header, columns, "\t" if format_ == "tsv" else ",")
+    return sheets.chosen(name, {member: candidate(member) for member in files}, search)
 
 
 def _from_frame(frame: Any) -> Table:
@@ -108,20 +103,3 @@ def _from_frame(frame: Any) -> Table:
     cells = frame.astype(object).where(frame.notna(), None)
     columns = [cells.iloc[:, place].tolist() for place in range(frame.shape[1])]
     return Table("The DataFrame", list(map(str, frame.columns)), columns, range(len(frame)))
-
-
-def _values(column: NDArray[Any]) -> list[Any]:
-    values: list[Any] = column.tolist()
-    if column.dtype.kind == "f":
-        for place in np.flatnonzero(np.isnan(column)).tolist():
-            values[place] = None
-    return values
-
-
-def _write_json_lines(file: BinaryIO, header: list[str], columns: Sequence[Sequence[Any]]) -> None:
-    keys = distinct_names(header)
-    encode = json.JSONEncoder(ensure_ascii=False, default=str).encode
-    for row in zip(*columns, strict=True):
-        # JSON has no infinity.
-        values = (str(v) if isinstance(v, float) and math.isinf(v) else v for v in row)
-        file.write(encode(dict(zip(keys, values, strict=True))).encode() + b"\n")

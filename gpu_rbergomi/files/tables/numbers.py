@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.wording import choices
 
 _SPACES = " '\u00a0\u202f\u2009\u2019"
 _CURRENCIES = "$€£¥"
@@ -37,6 +38,11 @@ def read_number(cell: str, mark: str) -> float | None:
     digits = re.sub(rf"[^\d{mark}]", "", digits).replace(",", ".")
     # Shifting the exponent, unlike dividing by 100, gives exactly the number that was meant.
     return float(f"{sign}{digits}e{int(exponent or 0) - 2 * len(percent)}")
+
+
+def rough_number(cell: str) -> float | None:
+    """By whichever mark makes a number of it. That is enough to tell what a column holds."""
+    return read_number(cell, ",") if (value := read_number(cell, ".")) is None else value
 
 
 def find_decimal_mark(columns: Iterable[Sequence[str]], delimiter: str) -> str | None:
@@ -74,6 +80,6 @@ def _reading(cell: str, mark: str | None) -> tuple[float, str]:
     if values:
         return np.nan, (
             f"is {cell!r}, which could be {values[0]:.15g} or {values[1]:.15g}. "
-            "Say which mark is the decimal one: --decimal point or --decimal comma."
+            f"Say which mark is the decimal one: {choices('decimal', 'point', 'comma')}."
         )
     return np.nan, f"is {cell!r}, but must be a finite number."

@@ -1,6 +1,7 @@
 """Parquet files."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import pyarrow as pa
@@ -23,6 +24,13 @@ def read(data: bytes, source: str) -> Table:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{source} is not a Parquet file that can be read: {error}") from error
     return Table(source, arrow.column_names, columns, range(1, len(arrow) + 1), arrow=arrow)
+
+
+def names(path: Path) -> list[str]:
+    try:
+        return list(pq.read_schema(path).names)
+    except (pa.ArrowException, OSError):
+        return []
 
 
 def write(

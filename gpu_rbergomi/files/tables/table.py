@@ -1,15 +1,35 @@
 """A table of cells, from any kind of file. It knows no finance."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.wording import visible
 
 HEADER_SEARCH_ROWS = 50
 MOST_BYTES, MOST_UNPACKED_BYTES, MOST_ROWS, MOST_CELLS = 2**30, 2**31, 5_000_000, 100_000_000
+_SAMPLE_SIZE = 200
+
+
+class Search(NamedTuple):
+    """How to find the table in a file."""
+
+    is_known: Callable[[str], bool]
+    """Whether a header means something. The header row is the early row with the most of them."""
+    encoding: str | None = None
+    sheets: Sequence[str] = ()
+    """The sheets of a workbook, or the files of an archive, that the user chose."""
+    joins_alike: bool = False
+    """Whether, with no choice made, all the sheets that have the best one's header are read."""
+
+
+class Sheet(NamedTuple):
+    name: str
+    title: str
+    """The text above its header."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +44,10 @@ class Table:
     """As a spreadsheet would show them: the file's first row is 1."""
     delimiter: str = ""
     """Of a text file. It is empty for a typed format."""
-    title: str = ""
-    """The text above the header."""
+    above: Sequence[Sequence[str]] = ()
+    """The rows above the header."""
+    sheets: Sequence[Sheet] = ()
+    """The sheet of each row, if the file has several."""
     notes: Sequence[str] = ()
     """What was assumed in reading it."""
     arrow: Any = None
@@ -34,20 +56,17 @@ class Table:
     def __len__(self) -> int:
         return len(self.row_numbers)
 
-    def find(self, name: str) -> int | None:
-        """The place of the column with this name, in any case, spacing or punctuation."""
-        places = [place for place, title in enumerate(self.header) if plain(title) == plain(name)]
-        if len(places) > 1:
-            raise InputError(
-                f"{self.source}: columns {places[0] + 1} and {places[1] + 1} are both named "
-                f"{name}. Rename or remove one."
-            )
-        return places[0] if places else None
+    @property
+    def title(self) -> str:
+        return "\n".join(map(",".join, self.above))
 
-    def lacks(self, what: str, advice: str = "") -> InputError:
-        """The error for a missing column, which lists those that there are."""
-        titles = ", ".join(title.strip() for title in self.header)[:300]
-        return InputError(f"{self.source} has no {what}. Its columns are: {titles}.{advice}")
+    def heading(self, place: int) -> str:
+        """A column's header, fit for a message."""
+        return visible(self.header[place].strip()) or f"column {place + 1}"
+
+    def where(self, row: int) -> str:
+        sheet = f", sheet {self.sheets[row].name!r}" if self.sheets else ""
+        return f"{self.source}{sheet}, row {self.row_numbers[row]}"
 
     def require_rows(self) -> None:
         if not len(self):
@@ -57,6 +76,22 @@ class Table:
         """A column as text, with the padding stripped from each cell."""
         column = self.columns[place]
         return list(map(str.strip, column if self.delimiter else map(text, column)))
+
+    def sample(self, place: int) -> list[str]:
+        """Some filled cells from all down a column, in order. It is empty only if the column is."""
+        column = self.columns[place]
+        stride = len(column) // _SAMPLE_SIZE | 1  # odd, as calls and puts often alternate
+        found = [cell for each in column[::stride] if (cell := text(each).strip())]
+        return found or list(islice(filter(None, self.cells(place)), _SAMPLE_SIZE))
+
+    def only(self, rows: Sequence[int]) -> Self:
+        def taken(cells: Sequence[Any]) -> list[Any]:
+            return [cells[row] for row in rows] if len(cells) else []
+
+        columns, numbers = list(map(taken, self.columns)), taken(self.row_numbers)
+        return replace(
+            self, columns=columns, row_numbers=numbers, sheets=taken(self.sheets), arrow=None
+        )
 
 
 def text(cell: object) -> str:
@@ -73,18 +108,26 @@ def distinct_names(header: Sequence[str]) -> list[str]:
     return [name if header.count(name) == 1 else f"{name}.{i}" for i, name in enumerate(header)]
 
 
-def best_header(rows: Iterable[Sequence[Any]], known: Collection[str]) -> tuple[int, int, int]:
-    """Of the early row with the most known names: their count, minus its index, and its width.
+class Header(NamedTuple):
+    row: int
+    known: int
+    """How many of its names mean something. It is −1 if there is no row with anything in it."""
+    width: int
 
-    The larger is the better. With no known name it is the first row that holds anything.
-    """
-    names = set(map(plain, known))
-    scores = (
-        (len(names & set(map(plain, row))), -index, len(row))
-        for index, row in enumerate(islice(rows, HEADER_SEARCH_ROWS))
-        if any(map(plain, row))
+
+def best_header(rows: Iterable[Sequence[Any]], is_known: Callable[[str], bool]) -> Header:
+    """The first of the early rows with the most known names. A row that is far shorter than most
+    is a title, unless it has several."""
+    early = enumerate(islice(rows, HEADER_SEARCH_ROWS))
+    filled = {i: cells for i, row in early if (cells := [text(c) for c in row if plain(c)])}
+    if not filled:
+        return Header(0, -1, 0)
+    usual = sorted(map(len, filled.values()))[len(filled) // 2]
+    found = [Header(i, sum(map(is_known, set(row))), len(row)) for i, row in filled.items()]
+    return max(
+        (each for each in found if each.known > 1 or 2 * each.width > usual),
+        key=lambda each: each.known,
     )
-    return max(scores, default=(-1, 0, 0))
 
 
 def table_from_rows(
@@ -112,7 +155,7 @@ def table_from_rows(
         if len(numbers) > most:
             check_size(source, len(numbers), width)
     columns = [cells[place::width] for place in range(width)]
-    return Table(source, header, columns, numbers, delimiter, "\n".join(map(",".join, above)))
+    return Table(source, header, columns, numbers, delimiter, above)
 
 
 def check_size(source: str, rows: int, width: int, unpacked_bytes: int = 0) -> None:

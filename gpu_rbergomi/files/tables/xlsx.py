@@ -4,17 +4,19 @@ import io
 import math
 import re
 import warnings
-import zipfile
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date, datetime, time, timedelta
+from itertools import islice
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import openpyxl
 from openpyxl.cell import WriteOnlyCell
 
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.tables.table import Table, best_header, check_size, table_from_rows
+from gpu_rbergomi.files.tables.sheets import Candidate, chosen
+from gpu_rbergomi.files.tables.table import Search, Table, best_header, table_from_rows, text
 
 MOST_ROWS = 2**20 - 1  # that a sheet has room for below its header
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
@@ -22,29 +24,34 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{0,9}[1-9])?")
 
 
-def read(data: bytes, source: str, known: Collection[str]) -> Table:
-    """The sheet with the most known names. A formula gives the value that was saved with it."""
+def read(data: bytes, source: str, search: Search) -> Table:
+    """A formula gives the value that was saved with it."""
+
+    def candidate(sheet: Any) -> Candidate:
+        sheet.reset_dimensions()  # which some programs save wrongly
+        row, known, _ = best_header(sheet.iter_rows(values_only=True), search.is_known)
+        header = next(islice(sheet.iter_rows(values_only=True), row, None)) if known >= 0 else ()
+        return Candidate(
+            list(map(text, header)),
+            lambda: table_from_rows(source, sheet.iter_rows(values_only=True), row),
+        )
+
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            check_size(source, 0, 0, sum(member.file_size for member in archive.infolist()))
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions not read
             workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets: list[Any] = list(workbook.worksheets)
-            for sheet in sheets:
-                sheet.reset_dimensions()  # which some programs save wrongly
-            scores = [best_header(sheet.iter_rows(values_only=True), known) for sheet in sheets]
-            best = max(range(len(sheets)), key=lambda place: scores[place][0])
-            if scores[best][0] < 0:
-                raise InputError(f"{source} is empty.")
-            table = table_from_rows(
-                source, sheets[best].iter_rows(values_only=True), -scores[best][1]
-            )
+            return chosen(source, {s.title: candidate(s) for s in workbook.worksheets}, search)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in openpyxl in many ways
         raise InputError(f"{source} is not a workbook that can be read: {error}.") from error
-    notes = [f"Of {len(sheets)} sheets, {sheets[best].title!r} is read."] * (len(sheets) > 1)
-    return replace(table, notes=notes)
+
+
+def first_row(path: Path) -> list[str]:
+    """Empty unless the workbook has just one sheet, as those that are written here do."""
+    with suppress(Exception), warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+        (sheet,) = openpyxl.load_workbook(file, read_only=True).worksheets
+        return list(map(text, next(sheet.iter_rows(values_only=True))))
+    return []
 
 
 def write(

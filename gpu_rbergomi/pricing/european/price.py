@@ -14,14 +14,16 @@ from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError, ModelWarning, warn
+from gpu_rbergomi.frames import series_index
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
 from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets, checked_deltas, solve_strikes
-from gpu_rbergomi.pricing.european.greeks import Priced, find_greeks
+from gpu_rbergomi.pricing.european.differences import Differences, Priced
+from gpu_rbergomi.pricing.european.greeks import find_greeks
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.result import PriceResult
 from gpu_rbergomi.pricing.european.wings import price_plan
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, Method, checked_settings
-from gpu_rbergomi.products.european import Contracts
+from gpu_rbergomi.products.european import Contracts, checked_kinds
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.rules import checked_choice
 
@@ -63,7 +65,7 @@ def price(
         log_strike: ln(strike / forward).
         delta: The strike is the one with this Black delta on the model's smile. It is N(−d), which
             rises with the strike, unless `kind` is "call", when it is N(d).
-        kind: "call", "put", or "otm" for a call above the forward and a put otherwise.
+        kind: "call" or "C", "put" or "P", or "otm": a call above the forward, and else a put.
         forward: The forward price at the maturity.
         discount: The discount factor to the maturity.
         delta_convention: "d_plus" or "d_minus": the d in `delta`.
@@ -129,20 +131,33 @@ def price(
         contracts = contracts.repeated(len(models))
     convention, targets = checked_choice("delta_convention", delta_convention, CONVENTIONS), None
     if delta is not None:
-        deltas, kinds = np.asarray(delta, float), np.asarray(kind, str)
+        deltas, kinds = np.asarray(delta, float), checked_kinds(kind)
         deltas, kinds = (np.broadcast_to(a, contracts.shape).ravel() for a in (deltas, kinds))
         targets = Targets(deltas, kinds, convention)
     engine = Engine(hardware, progress)
     result = price_contracts(
         models, row_model, contracts, accuracy, method, engine, targets=targets, with_greeks=greeks
     )
-    return replace(result, model_index=row_model.reshape(contracts.shape)) if has_many else result
+    if has_many:
+        return replace(result, model_index=row_model.reshape(contracts.shape))
+    terms = maturity, strike, log_strike, delta, kind, forward, discount
+    index = series_index(contracts.shape, *terms)
+    return result if index is None else replace(result, index=index)
 
 
 def _checked_models(given: object) -> list[RoughBergomi]:
     if isinstance(given, (RoughBergomi, str, bytes, Mapping)) or not isinstance(given, Iterable):
         return [checked_model(given)]
     return [checked_model(each, f"model[{place}]") for place, each in enumerate(given)]
+
+
+def warn_of_rho(models: Sequence[RoughBergomi]) -> None:
+    if (rho := max((model.rho for model in models), default=0.0)) > 0:
+        warn(
+            f"rho is {rho:g}. Above 0 the model's price is not a true martingale (Gassiat 2019): "
+            "distrust calls far from the money, and their error bars.",
+            ModelWarning,
+        )
 
 
 def price_contracts(
@@ -158,12 +173,7 @@ def price_contracts(
 ) -> PriceResult:
     """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
     start = time.perf_counter()
-    if (rho := max((model.rho for model in models), default=0.0)) > 0:
-        warn(
-            f"rho is {rho:g}. Above 0 the model's price is not a true martingale (Gassiat 2019): "
-            "distrust calls far from the money, and their error bars.",
-            ModelWarning,
-        )
+    warn_of_rho(models)
     pricer = EuropeanPricer(method)
     if targets:
         contracts = solve_strikes(models, row_model, contracts, targets, accuracy, pricer, engine)
@@ -176,7 +186,8 @@ def price_contracts(
         found.status[missed] = Status.UNRESOLVED.value
     if with_greeks:
         priced = Priced(found.vol.ravel(), *effort, aims[plan.row_option])
-        sensitivities = find_greeks(models, row_model, contracts, priced, accuracy, method, engine)
+        differences = Differences("Greeks", accuracy, method, engine)
+        sensitivities = find_greeks(models, row_model, contracts, priced, differences)
     return PriceResult(
         maturity=contracts.maturity,
         strike=contracts.strike,

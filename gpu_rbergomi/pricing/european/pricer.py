@@ -43,12 +43,15 @@ class EuropeanPricer:
     """Whether its prices are to be subtracted. They are then smooth in the model and the strike."""
     is_aimed: bool = False
     """Whether every scenario has an aim. If not, none has."""
+    keeps_replicates: bool = False
+    """Whether ordinary prices keep theirs, as those for differences always do."""
     revision = 1
     order = 1.5  # while the coarsest grid is poor, the estimate of the bias falls fast
 
     @property
     def identity(self) -> Mapping[str, object]:
         kind = {"replicates": self.for_differences, "aimed": self.is_aimed}
+        kind |= {"totals": True} if self.keeps_replicates else {}
         return {"product": "european", **kind, **asdict(self.method)}
 
     @property
@@ -107,6 +110,7 @@ class EuropeanPricer:
             plan.term,
             for_differences=self.for_differences,
             is_aimed=self.is_aimed,
+            keeps_replicates=self.keeps_replicates,
         )
         if self._aims_later:
             wings = is_wing(plan.term, plan.maturity, found.vol)
@@ -114,7 +118,7 @@ class EuropeanPricer:
         return found
 
     def blank(self, options: int) -> EuropeanEstimates:
-        return EuropeanEstimates.blank(options, self.for_differences)
+        return EuropeanEstimates.blank(options, self.for_differences or self.keeps_replicates)
 
     def errors(self, found: EuropeanEstimates, plan: Plan, spent: Effort) -> Errors:
         biases = np.fmax([found.vol_bias, found.vol_bias_stderr, np.abs(found.price_bias)], 0)

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.frames import Tabular
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PriceResult:
+class PriceResult(Tabular):
     """Prices with their errors. Every array has the broadcast shape of the arguments."""
 
     maturity: Floats
@@ -53,6 +54,8 @@ class PriceResult:
     seconds: float
     model_index: Integers | None = None
     """Each option's place in the sequence of models, if a sequence was priced."""
+    index: Any = None
+    """That of the arguments, if they were pandas Series. `to_frame` keeps it."""
 
     def __getattr__(self, name: str) -> Floats:
         if name in vars(self).get("greeks", ()):
@@ -74,12 +77,14 @@ class PriceResult:
         terms = {name: getattr(self, name).ravel() for name in names.split()}
         if self.model_index is not None:
             terms = {"model_index": self.model_index.ravel(), **terms}
-        return pd.DataFrame(terms | self.columns())
+        return pd.DataFrame(terms | self.columns(), index=self.index)
 
     def __repr__(self) -> str:
+        names = ["price", "implied_vol", "implied_vol_stderr", "implied_vol_bias", "status"]
+        names += [name for name in self.greeks if f"{name}_stderr" in self.greeks]
         arrays = "".join(
             f"    {name}={np.array2string(getattr(self, name), separator=', ', threshold=20)},\n"
-            for name in ("price", "implied_vol", "implied_vol_stderr", "implied_vol_bias", "status")
+            for name in names
         )
         return (
             f"PriceResult(\n{arrays}    paths={self.paths}, steps={self.steps}, "

@@ -11,11 +11,12 @@ from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.estimators.vix import LEGS, VixEstimates
+from gpu_rbergomi.frames import series_index
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
 from gpu_rbergomi.pricing import settings
 from gpu_rbergomi.pricing.vix.pricer import VixPricer
 from gpu_rbergomi.pricing.vix.result import VixResult
-from gpu_rbergomi.products.european import Contracts, are_calls
+from gpu_rbergomi.products.european import Contracts, are_calls, checked_kinds
 from gpu_rbergomi.rules import checked, checked_number
 from gpu_rbergomi.schemes.vix import FEWEST_NODES, MOST_NODES
 
@@ -80,7 +81,7 @@ def price_vix(
         if (strikes != found.future).any():
             found, most_paths = run(strikes := found.future)
 
-    kinds = np.broadcast_to(np.asarray(kind, str), terms.shape).ravel()
+    kinds = np.broadcast_to(checked_kinds(kind), terms.shape).ravel()
     is_call = are_calls(kinds, np.log(strikes / found.future))
     price, price_stderr = found.price(strikes, is_call)
     intrinsic = np.maximum(np.where(is_call, 1, -1) * (found.future - strikes), 0)
@@ -101,5 +102,6 @@ def price_vix(
         paths=most_paths,
         backend=engine.hardware.backend_name,
         seed=pricer.seed,
+        index=series_index(terms.shape, maturity, strike, kind, discount),
         seconds=time.perf_counter() - started,
     )

@@ -1,19 +1,20 @@
 """What `price_vix` returns."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.frames import Tabular
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class VixResult:
+class VixResult(Tabular):
     """In decimals: 0.20 for a VIX of 20. Every array has the broadcast shape of the arguments."""
 
     maturity: Floats
@@ -32,10 +33,14 @@ class VixResult:
     backend: str
     seed: int
     seconds: float
+    index: Any = None
+    """That of the arguments, if they were pandas Series. `to_frame` keeps it."""
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Every array, flattened."""
+        return {n: v.ravel() for n, v in vars(self).items() if isinstance(v, np.ndarray)}
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.DataFrame(
-            {n: v.ravel() for n, v in vars(self).items() if isinstance(v, np.ndarray)}
-        )
+        return pd.DataFrame(self.columns(), index=self.index)

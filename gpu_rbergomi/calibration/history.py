@@ -1,0 +1,107 @@
+"""A file of many days, fitted day by day."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.calibration.calibrate import BOUNDS, calibrate
+from gpu_rbergomi.calibration.report import Calibration
+from gpu_rbergomi.engine.run import Progress
+from gpu_rbergomi.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.reader import by_day, open_chain, quotes_of, read_quotes
+from gpu_rbergomi.files.tables.formats import Source
+from gpu_rbergomi.frames import Tabular
+from gpu_rbergomi.rules import check_keywords, keywords_of
+from gpu_rbergomi.wording import keyword
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MONTH = 1 / 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CalibrationHistory(Tabular):
+    fits: Mapping[datetime.date, Calibration]
+    failures: Mapping[datetime.date, str]
+    """Why each of the other days has no fit."""
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """A row for each day, in order."""
+        days = sorted([*self.fits, *self.failures])
+        rows = {day: _row(fit) for day, fit in self.fits.items()}
+        found = {"date": np.array([day.isoformat() for day in days])}
+        for name in next(iter(rows.values())):
+            blank = 0 if name == "quotes" else np.nan
+            found[name] = np.array([rows[day][name] if day in rows else blank for day in days])
+        return found | {"status": np.array([self._status(day) for day in days])}
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.columns()).astype({"date": "datetime64[s]"})
+
+    def __repr__(self) -> str:
+        return f"<CalibrationHistory: {len(self.fits):,} days fitted, {len(self.failures):,} not>"
+
+    def _status(self, day: datetime.date) -> str:
+        if day in self.failures:
+            return f"bad_input: {self.failures[day]}"
+        return "ok" if self.fits[day].converged else "not_converged"
+
+
+def _row(fit: Calibration) -> dict[str, float]:
+    row: dict[str, float] = {}
+    for name in BOUNDS:
+        row[name] = getattr(fit.model, name)
+        row[f"{name}_stderr"] = fit.stderr.get(name, np.nan)
+        row[f"{name}_quote_stderr"] = (fit.quote_stderr or {}).get(name, np.nan)
+    month_vol = float(np.sqrt(fit.model.curve.variance_swap(_MONTH)))
+    return row | {"month_vol": month_vol, "rmse": fit.rmse, "quotes": len(fit.quotes)}
+
+
+def calibrate_days(
+    quotes: Source, *, progress: Progress | None = None, **options: Any
+) -> CalibrationHistory:
+    """Fit each day of a file in turn, starting from the last fit that settled.
+
+    A day that cannot be read or fitted stops nothing: it is in the result's `failures`.
+    `options` are the keywords of `calibrate` and of `read_quotes`, but for `date`.
+    """
+    check_keywords(options, calibrate_days, calibrate, read_quotes)
+    if options.get("date") is not None:
+        raise InputError(f"{keyword('date')} chooses one day, but every day is to be fitted.")
+    reading = {name: options.pop(name) for name in keywords_of(read_quotes) if name in options}
+    return fit_each_day(open_chain(quotes, **reading), progress, **options)
+
+
+def fit_each_day(chain: Chain, progress: Progress | None, **options: Any) -> CalibrationHistory:
+    days = list(by_day(chain))
+    if not days:
+        raise chain.layout.lacks("column of the days of its quotes", "date")
+    fits: dict[datetime.date, Calibration] = {}
+    failures: dict[datetime.date, str] = {}
+    doubts = []
+    if len(days) > 1 and chain.hints.spot:
+        doubts.append(f"{keyword('spot')} is used for every day.")
+    for done, (day, own) in enumerate(days, start=1):
+        try:
+            market = quotes_of(own)
+            fits[day] = calibrate(market, **options)
+        except InputError as error:
+            failures[day] = " ".join(str(error).splitlines())
+        else:
+            doubts += market.warnings
+            options |= {"initial": fits[day]} if fits[day].converged else {}
+        if progress:
+            progress(done, len(days))
+    if not fits:
+        raise InputError(f"No day can be fitted. On {days[0][0]}: {failures[days[0][0]]}")
+    for line in dict.fromkeys(doubts):
+        warn(line, AssumptionWarning)
+    return CalibrationHistory(fits, failures)

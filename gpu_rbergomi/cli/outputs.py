@@ -1,0 +1,111 @@
+"""Where results go, and the files that they must not replace."""
+
+import re
+import sys
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from numpy.typing import NDArray
+
+from gpu_rbergomi import documents, plots
+from gpu_rbergomi.atomic import check_writable, replacing
+from gpu_rbergomi.cli.display import note
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.tables.formats import first_row
+from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.files.tables.writing import NO_TABLE, output_format, write_results
+from gpu_rbergomi.wording import counted, visible
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+STDOUT = Path("-")
+
+# Each kind of table that a command writes, by a column that only it has.
+_TABLES = {"prices": "price_stderr", "risk": "spot_shock", "fits": "hurst_stderr"}
+_NOUNS = {
+    **{kind: f"a table of {kind}" for kind in _TABLES},
+    **{kind: f"a {kind}" for kind in ("model", "market", "report", "picture")},
+    "paths": "a file of paths",
+}
+
+
+def check(outputs: Mapping[str, Path | None], inputs: Sequence[Path | None]) -> None:
+    """Before a long run, not after it. The keys are the kinds of the outputs."""
+    paths = {kind: path for kind, path in outputs.items() if path}
+    if len({path.resolve() for path in paths.values()}) < len(paths):
+        raise InputError("Two outputs have one name. Give each its own.")
+    for kind, path in paths.items():
+        if kind == "picture":
+            plots.check_plottable(path)
+        if kind in _TABLES:
+            output_format(path)
+        if path == STDOUT:
+            continue
+        if path.is_file() and any(path.samefile(each) for each in inputs if each and each.exists()):
+            raise InputError(f"The output is {path}, which is an input. Choose another name.")
+        check_writable(path)
+        if path.is_file() and (found := _kind_of(path)) not in (kind, None):
+            what = f"is {_NOUNS[found]}" if found in _NOUNS else "is a file of another kind"
+            raise InputError(
+                f"The output is {path}, which {what}, and not {_NOUNS[kind]}. Choose another name, "
+                "or delete it first."
+            )
+
+
+def _kind_of(path: Path) -> str | None:
+    """None if the file holds no more than a placeholder."""
+    with path.open("rb") as file:
+        start = file.read(1024)
+    if re.fullmatch(rb"[\w {}]{0,40}\s*", start):
+        return None
+    if format_ := documents.format_of(path):
+        return format_.split()[-1]
+    if start.startswith((b"\x89PNG", b"%PDF")) or b"<svg" in start:
+        return "picture"
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        if "volterra.npy" in archive.namelist():
+            return "paths"
+    header = first_row(path)
+    return next((kind for kind, column in _TABLES.items() if column in header), "other")
+
+
+@contextmanager
+def writing(path: Path, what: str) -> Iterator[BinaryIO]:
+    """Says what it wrote, once it has."""
+    if path == STDOUT:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    else:
+        with replacing(path) as file:
+            yield file
+    note(f"Wrote {what} to {'standard output' if path == STDOUT else path}.")
+
+
+def write_table(
+    path: Path, found: Mapping[str, NDArray[Any]], table: Table = NO_TABLE, verbatim: bool = False
+) -> None:
+    if path == STDOUT and sys.stdout.isatty():
+        table = _made_visible(table)
+    rows = len(next(iter(found.values())))
+    with writing(path, counted(rows, "row")) as file:
+        guarded = write_results(file, output_format(path, rows), found, table, verbatim)
+    if guarded:
+        note(
+            f"note: An apostrophe is put before {counted(guarded, 'cell')} that a spreadsheet "
+            "would run as a formula. --verbatim, or an .xlsx output, leaves every cell as it is."
+        )
+
+
+def write_picture(path: Path, figure: "Figure") -> None:
+    plots.save(figure, path)
+    note(f"Wrote the picture to {path}.")
+
+
+def _made_visible(table: Table) -> Table:
+    header = list(map(visible, table.header))
+    columns = [[visible(c) if isinstance(c, str) else c for c in each] for each in table.columns]
+    return Table(table.source, header, columns, table.row_numbers)

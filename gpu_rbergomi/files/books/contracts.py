@@ -1,0 +1,197 @@
+"""The terms of a book's options: maturity, strike and kind."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs, is_sure
+from gpu_rbergomi.files.tables.columns import Columns
+from gpu_rbergomi.files.tables.dates import as_date, read_tenor
+from gpu_rbergomi.files.terms.contents import KINDS as SPELLINGS
+from gpu_rbergomi.files.terms.symbols import Symbols, are_expiry_saturdays
+from gpu_rbergomi.products.european import KINDS, log_ratio
+from gpu_rbergomi.rules import LEAST_DELTA, choice_complaint
+from gpu_rbergomi.wording import argument, choices, column_as, keyword, listed
+
+_MOST_YEARS = 10  # beyond which whole numbers are more often days
+_FAR, _FAR_FROM_ONE = 100, 10  # times the forward: a strike beyond these is in another unit
+_KIND_WORD = re.compile(r"(?<![a-z])(call|put)(?![a-z])|(?<=\d)([cp])$", re.IGNORECASE)
+
+
+def either(first: Floats, second: Floats) -> Floats:
+    return np.where(np.isnan(first), second, first)
+
+
+def complete(columns: Columns, values: Floats, *roles: str) -> Floats:
+    """A row that has no value is at fault."""
+    present = [columns.heading(role) for role in roles if role in columns] or [roles[0]]
+    blank = f"{' and '.join(present)} {'are' if len(present) > 1 else 'is'} blank"
+    columns.reject(np.isnan(values), f"{blank}, but the row needs a {roles[0]}.")
+    return values
+
+
+def maturities(inputs: Inputs, symbols: Symbols) -> Floats:
+    """0 for a row that expires on the valuation date."""
+    columns, unit = inputs.columns, inputs.given.time_unit
+    if "maturity" in columns:
+        unit = columns.fields["maturity"].unit or unit
+    maturity = columns.years("maturity", unit or "years")
+    if "maturity" in columns and not unit:
+        _doubt_the_unit(inputs, maturity)
+    maturity = either(maturity, columns.years("days", "days"))
+    is_open = np.isnan(maturity)
+    is_open[list(columns.faults)] = False
+    if inputs.given.date and not inputs.given.market and not np.isnan(maturity).all():
+        inputs.remarks.note(f"{keyword('date')} is not used where a row has a maturity.")
+    if is_open.any() and ("expiry" in columns or not np.isnan(symbols.expiry).all()):
+        maturity = np.where(is_open, _days_to_expiry(inputs, symbols, is_open) / 365, maturity)
+    advice = f" For days, add {argument('time_unit', 'days')}." * (not unit)
+    name = columns.heading("maturity") if "maturity" in columns else "maturity"
+    checked = columns.checked(name, np.where(maturity == 0, np.nan, maturity), "maturity", advice)
+    return complete(columns, np.where(maturity == 0, 0.0, checked), "maturity", "days", "expiry")
+
+
+def _doubt_the_unit(inputs: Inputs, years: Floats) -> None:
+    columns, known = inputs.columns, years[~np.isnan(years)]
+    if (
+        not len(known)
+        or (known != known.round()).any()
+        or read_tenor(max(columns.text("maturity")))
+    ):
+        return
+    if known.max() > _MOST_YEARS or not is_sure(inputs.matches["maturity"]):
+        inputs.remarks.doubt(
+            f"The column {columns.heading('maturity')} is read as years, but its whole numbers, up "
+            f"to {known.max():g}, look like days. "
+            f"Say which: {choices('time_unit', 'days', 'years')}."
+        )
+
+
+def _days_to_expiry(inputs: Inputs, symbols: Symbols, is_open: NDArray[np.bool_]) -> Floats:
+    columns, given = inputs.columns, inputs.given.date
+    today = columns.days("date")
+    if given and (np.abs(today - given.toordinal()) > 0).any():
+        inputs.remarks.doubt(
+            f"The valuation date is {given}, though the column {columns.heading('date')} differs."
+        )
+    if given:
+        today = np.full(len(columns), float(given.toordinal()))
+    elif "date" not in columns:
+        raise InputError(
+            f"{columns.table.source} gives expiry dates, so it needs the valuation date: "
+            f"add {argument('date', 'YYYY-MM-DD')}."
+        )
+    of_symbol = symbols.expiry - (are_expiry_saturdays(symbols.expiry) & ~symbols.is_deribit)
+    expiry = either(columns.days("expiry"), of_symbol)
+    if (np.abs(expiry - of_symbol) > 0).any():
+        heading = columns.heading("expiry")
+        inputs.remarks.doubt(f"Some symbols disagree with the column {heading}, which is used.")
+    columns.reject(
+        is_open & (expiry < today),
+        lambda row: (
+            f"expiry is {as_date(expiry[row])}, but must not be before the valuation date, "
+            f"{as_date(today[row])}."
+        ),
+    )
+    return expiry - today
+
+
+def strikes(
+    inputs: Inputs, symbols: Symbols, forward: Floats, spot: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The strikes, the log-strikes, and the deltas of the rows that have neither."""
+    columns = inputs.columns
+    strike, log_strike = columns.numbers("strike"), columns.numbers("log_strike")
+    level = either(spot, forward)
+    if "strike" in columns and "%" in "".join(cells := columns.text("strike")):
+        strike = np.where(["%" in cell for cell in cells], strike * level, strike)
+        inputs.remarks.note("A strike in percent is a share of the spot, or else of the forward.")
+    if not columns.fields.keys() & set(STRIKE_ROLES):
+        strike = symbols.strike
+    for role, base in ("moneyness", level), ("forward_moneyness", forward):
+        if role in columns:
+            ratio = columns.numbers(role)
+            strike = either(strike, base * ratio / (100 if np.nanmedian(ratio) > 5 else 1))
+    implied = columns.checked("ln(strike / forward)", log_ratio(strike, forward), "log_strike")
+    columns.reject(
+        np.abs(implied - log_strike) > 1e-4,
+        lambda row: (
+            f"log_strike is {log_strike[row]:g}, but the strike and forward make it "
+            f"{implied[row]:g}. Give only one of strike and log_strike."
+        ),
+    )
+    _check_against_the_forward(inputs, strike, forward, spot)
+    log_strike = either(implied, log_strike)
+    delta = np.where(np.isnan(log_strike), columns.numbers("strike_delta"), np.nan)
+    columns.reject(
+        np.abs(delta) < LEAST_DELTA, f"strike_delta must be at least {LEAST_DELTA:g} in size."
+    )
+    log_strike = complete(columns, either(log_strike, 0 * delta), *STRIKE_ROLES)
+    return either(strike, forward * np.exp(log_strike)), log_strike, delta
+
+
+def _check_against_the_forward(
+    inputs: Inputs, strike: Floats, forward: Floats, spot: Floats
+) -> None:
+    columns, ratio = inputs.columns, strike / forward
+    is_default = "forward" not in columns and bool(np.isnan(spot).all())
+    advice = "One of them is in another unit. If it is meant, give the log_strike instead."
+    if is_default:
+        advice = f"Give a spot or a forward column, {keyword('spot')} or {keyword('market')}."
+    columns.reject(
+        ratio >= (_FAR_FROM_ONE if is_default else _FAR),
+        lambda row: (
+            f"the strike is {strike[row]:g}, which is {ratio[row]:,.0f} times the forward of "
+            f"{forward[row]:g}. {advice}"
+        ),
+    )
+    if (is_tiny := ratio <= 1 / _FAR).any():
+        inputs.remarks.doubt(
+            f"The strike of {rows_named(columns, is_tiny)} is under a hundredth of the forward. If "
+            f"it is a share of the spot, add {column_as('moneyness', 'HEADER')}."
+        )
+
+
+def kinds(inputs: Inputs, symbols: Symbols, k: Floats, is_usual: bool) -> NDArray[np.str_]:
+    columns = inputs.columns
+    if "kind" in columns:
+        cells = columns.text("kind")
+        spellings = {cell: SPELLINGS.get(cell.casefold(), "") for cell in set(cells)}
+        found = np.array(list(map(spellings.__getitem__, cells)))
+        name = columns.heading("kind")
+        columns.reject(found == "", lambda row: choice_complaint(name, cells[row], KINDS))
+        if ((found != symbols.kind) & (symbols.kind != "")).any():
+            inputs.remarks.doubt(f"Some symbols disagree with the column {name}, which is used.")
+        return found
+    if (symbols.kind != "").all():
+        return symbols.kind
+    consequence = "each row is priced on its out-of-the-money side"
+    inputs.default(["kind"], consequence, "", is_usual)
+    found = np.where(symbols.kind != "", symbols.kind, "otm")
+    _reject_other_sides(inputs, np.where(found == "otm", np.where(k > 0, "c", "p"), ""))
+    return found
+
+
+def _reject_other_sides(inputs: Inputs, priced: NDArray[np.str_]) -> None:
+    """Such as a row that would be priced as a put, while its description says call."""
+    table = inputs.layout.table
+    for place in inputs.layout.unused({match.place for match in inputs.matches.values()}):
+        if not any(map(_KIND_WORD.search, table.sample(place))):
+            continue
+        cells, heading = table.cells(place), table.heading(place)
+        said = np.array([m[0][0].lower() if (m := _KIND_WORD.search(c)) else "" for c in cells])
+        for row in np.flatnonzero((said != priced) & (said != "") & (priced != "")).tolist():
+            inputs.columns.faults.setdefault(
+                row,
+                f"{heading} is {cells[row]!r}, but with no kind column the other side would be "
+                f"priced. Add a kind column, or {column_as('ignore', heading)}.",
+            )
+
+
+def rows_named(columns: Columns, which: NDArray[np.bool_]) -> str:
+    numbers = [str(columns.table.row_numbers[row]) for row in np.flatnonzero(which)[:5]]
+    more = int(which.sum()) - len(numbers)
+    return f"row{'s' * (len(numbers) > 1)} {listed(numbers + [f'{more:,} more'] * (more > 0))}"

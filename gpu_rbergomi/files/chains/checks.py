@@ -1,0 +1,82 @@
+"""Checks that the values make sense together, whatever their headers said."""
+
+import numpy as np
+
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.files.chains.rows import Rows
+from gpu_rbergomi.files.chains.smiles import NO_VOL, STRAY
+from gpu_rbergomi.wording import keyword
+
+_STEP_AT_THE_MONEY = 0.05  # of the vol
+
+
+def check_sides(chain: Chain, rows: Rows) -> None:
+    """A call's price falls as the strike rises, and a put's rises."""
+    right = wrong = 0
+    for expiry in rows.expiries():
+        for kind, way in ("call", -1), ("put", 1):
+            own = expiry[rows.kind[expiry] == kind]
+            steps = way * np.diff(rows.mid[own[np.argsort(rows.strike[own], kind="stable")]])
+            right, wrong = right + np.sum(steps > 0), wrong + np.sum(steps < 0)
+    if wrong < 5 + 9 * right or np.isnan(rows.strike).any():
+        return
+    if not chain.sides_are_assumed:
+        raise InputError(
+            f"{chain.source}: by {chain.origin('kind')}, calls would cost more as the strike "
+            "rises, or puts less. The kinds are the wrong way round."
+        )
+    rows.kind = np.where(rows.kind == "call", "put", "call")
+    chain.remarks.note("The puts are on the left, as their prices show.")
+
+
+def check_strikes(chain: Chain, rows: Rows) -> None:
+    ratios = (rows.strike / rows.forward)[~np.isnan(rows.strike + rows.forward)]
+    if len(ratios) and not 0.02 < (typical := np.median(ratios)) < 50:
+        raise InputError(
+            f"{chain.source}: the strikes are about {typical:.3g} times the forward, so one is in "
+            f"another unit. Say what to divide the strikes by with {keyword('strike_scale')}."
+        )
+
+
+def check_smiles(chain: Chain, quotes: Quotes, are_prices: bool) -> None:
+    if are_prices and (lost := quotes.dropped.get(NO_VOL, 0)) > len(quotes):
+        line = (
+            f"{lost:,} of {lost + len(quotes):,} prices have no implied vol, being below their "
+            "intrinsic value. The forwards, the rates or the kinds are probably wrong."
+        )
+        if lost > 5 * len(quotes):
+            raise InputError(f"{chain.source}: {line}")
+        chain.remarks.doubt(line)
+    if quotes.dropped.get(STRAY, 0) > len(quotes) / 2:
+        chain.remarks.doubt(
+            "Many quotes are far off any smile. The column may hold volumes, or the like."
+        )
+    levels, skews, steps = np.array([_shape(quotes, where) for _, where in quotes.expiries()]).T
+    step = float(np.nanmedian(steps)) if are_prices and not np.isnan(steps).all() else 0
+    if abs(step) > _STEP_AT_THE_MONEY:
+        chain.remarks.doubt(
+            f"Vols step by {step:.0%} of themselves at the forward, from puts to calls. The "
+            "forwards are probably wrong: check them, or the spot and rates that gave them."
+        )
+    is_like_vix = (skews > 0.15).mean() > 0.6 and levels.min() > 0.3 and levels[0] >= levels[-1]
+    if is_like_vix and levels[0] > 0.5 and not (np.abs(quotes.forward - 50) > 42).any():
+        chain.remarks.doubt(
+            "These look like options on the VIX: their vols are high, rise with the strike and do "
+            "not rise with the maturity. This fit is to options on a price."
+        )
+
+
+def _shape(quotes: Quotes, where: slice) -> tuple[float, float, float]:
+    """The vol at the money; its rise from a deviation below to one above; and the step between the
+    lines that the two wings draw to the money. The last two are shares of the first."""
+    k, vol = quotes.log_strike[where], quotes.mid[where]
+    level = float(np.interp(0, k, vol))
+    deviation = level * np.sqrt(quotes.maturity[where.start])
+    below, above = np.interp([-deviation, deviation], k, vol)
+    step, money = np.nan, int(np.searchsorted(k, 0, side="right"))
+    if 2 <= money <= len(k) - 2 and k[money + 1] - k[money - 2] < 3 * deviation:
+        slopes = np.diff(vol[money - 2 : money + 2]) / np.diff(k[money - 2 : money + 2])
+        step = (slopes[1] - (slopes[0] + slopes[2]) / 2) * (k[money] - k[money - 1]) / level
+    return level, (above - below) / level, step

@@ -1,0 +1,151 @@
+"""From a chain's columns to rows of numbers, without those that cannot be used."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.rows import Rows
+from gpu_rbergomi.files.terms.contents import KINDS, values
+from gpu_rbergomi.files.terms.vocabulary import Trust
+from gpu_rbergomi.wording import column_as
+
+# The columns that may hold the quotes, the most trusted first. Vendors' own vols come after
+# any prices that are live, because each vendor inverts with a forward of its own.
+_QUOTE_COLUMNS = (("bid", "ask"), ("bid_vol", "ask_vol"), ("mid",), ("mid_vol",), ("last",))
+_LAST = _QUOTE_COLUMNS[-1]
+
+
+def quote_roles(chain: Chain) -> tuple[str, ...]:
+    columns = chain.columns
+    present = [roles for roles in _QUOTE_COLUMNS if all(role in columns for role in roles)]
+    if not present:
+        needs = "quotes: it needs bid and ask, price or implied_vol columns, or a grid of vols"
+        raise chain.layout.lacks(needs, "mid", "mid_vol")
+    if "forward" in columns or not ({"strike", "symbol"} & columns.fields.keys()):
+        # Vols need nothing more here, so they come before prices under a doubtful name.
+        present.sort(key=lambda r: r == _LAST or chain.origins[r[0]][0].meaning.trust != Trust.SURE)
+
+    def filled(roles: tuple[str, ...]) -> float:
+        samples = [columns.table.sample(columns.fields[role].place) for role in roles]
+        least = 1e-3 * roles[0].endswith("_vol")
+        return min(float((values(cells) > least).sum() / max(len(cells), 1)) for cells in samples)
+
+    chosen = present[0]
+    if filled(chosen) < 0.1:
+        # Out of hours a vendor's vols are made from the empty quotes, and are worth no more.
+        others = sorted(present[1:], key=lambda roles: roles[0].endswith("_vol"))
+        if better := next((roles for roles in others if filled(roles) > 0.3), None):
+            chain.remarks.doubt(
+                f"{columns.heading(chosen[0])} is nearly all zeros, so "
+                f"{columns.heading(better[0])} is used."
+            )
+            chosen = better
+    if chosen == _LAST:
+        chain.remarks.doubt(
+            f"The quotes are last prices, from {columns.heading('last')}, and may be stale."
+        )
+    return chosen
+
+
+def usable_rows(
+    chain: Chain, roles: tuple[str, ...], maturity: Floats, root: NDArray[np.str_]
+) -> Rows:
+    columns = chain.columns
+    quotes = [columns.numbers(role) for role in roles]
+    bid, ask = quotes if len(quotes) == 2 else np.full((2, len(columns)), np.nan)
+    traded = columns.days("last_trade")
+    rows = Rows(
+        source=chain.source,
+        place=np.arange(len(columns)),
+        maturity=maturity,
+        root=root,
+        kind=_kinds(chain),
+        bid=bid,
+        ask=ask,
+        mid=np.mean(quotes, axis=0),
+        idle_days=np.fmax.reduce(traded) - traded,
+        time=columns.times_of_day("time" if "time" in columns else "date"),
+        **_strikes(chain),
+        **_market(chain),
+    )
+    columns.raise_ambiguities()
+    rows.drop(~(rows.maturity <= 100), "with no expiry")
+    rows.drop(rows.maturity <= 0, "expired")
+    strikes = np.array([rows.strike, rows.log_strike, rows.moneyness, rows.delta])
+    rows.drop(np.isnan(strikes).all(axis=0) | (rows.moneyness <= 0), "with no strike")
+    if len(quotes) == 2:  # a zero means that there is none
+        rows.drop(~(rows.bid > 0), "with no bid")
+        rows.drop(~(rows.ask > 0), "with no ask")
+        rows.drop(rows.bid > rows.ask, "crossed")
+    rows.drop(~(rows.mid > 0), "with no quote")
+    if roles == _LAST and (rows.idle_days == 0).mean() > 1 / 3:
+        rows.drop(rows.idle_days > 0, "last traded on an earlier day")
+    return rows
+
+
+def _market(chain: Chain) -> dict[str, Floats]:
+    """The file's own values, and the user's where it has none."""
+    columns, found = chain.columns, {}
+    for role in "rate", "dividend", "discount", "forward", "spot":
+        earlier, columns.faults = columns.faults, {}
+        own, given = columns.numbers(role), getattr(chain.hints, role, None)
+        if role in ("rate", "dividend", "discount") and np.isnan(own).all():
+            columns.raise_faults()  # to pass over these would move every forward
+        columns.faults |= earlier
+        if given is not None and (np.abs(own - given) > 1e-3 * abs(given)).any():
+            chain.remarks.doubt(f"The {role} that was given is not used: {chain.origin(role)} is.")
+        found[role] = np.nan_to_num(own, nan=np.nan if given is None else given)
+    if chain.symbols.is_deribit.all() and "forward" not in columns:
+        found["forward"] = found["spot"].copy()  # its underlying is each expiry's future
+    return found
+
+
+def _kinds(chain: Chain) -> NDArray[np.str_]:
+    columns, of_symbol = chain.columns, chain.symbols.kind
+    cells = columns.words("kind")
+    kind = np.array([KINDS.get(cell.lower(), "") for cell in cells.tolist()])
+    if chain.sides_are_assumed:
+        kind = np.where(of_symbol != "", of_symbol, kind)
+    kind = np.where(kind != "", kind, np.where(of_symbol != "", of_symbol, chain.hints.kind or ""))
+    unread = (kind == "") & (cells != "")
+    if unread.mean() > 0.2:  # a few are dropped, but this many are a spelling that is not known
+        row = int(np.argmax(unread))
+        raise InputError(
+            f"{columns.table.where(row)}: the kind is {str(cells[row])!r} in "
+            f"{chain.origin('kind')}, but must be call, put, C or P."
+        )
+    if ((kind != of_symbol) & (of_symbol != "")).any():
+        chain.remarks.doubt(f"Some symbols disagree with {chain.origin('kind')}, which is used.")
+    return kind
+
+
+def _strikes(chain: Chain) -> dict[str, Floats]:
+    """Of strikes, log-strikes, moneyness and deltas, only the first that the file has is used."""
+    columns = chain.columns
+    roles = "strike", "log_strike", "moneyness", "delta"
+    found = {role: np.full(len(columns), np.nan) for role in roles}
+    if "log_strike" in columns:
+        return found | {"log_strike": columns.numbers("log_strike")}
+    if "strike" in columns:
+        if any(re.match(r"-[\d.,]", cell) for cell in columns.text("strike")):
+            raise InputError(
+                f"{chain.source} has negative strikes. If they are log-strikes, add "
+                f"{column_as('log_strike', columns.heading('strike'))}."
+            )
+        if not all(cell.endswith("%") for cell in columns.text("strike") if cell):
+            return found | {"strike": columns.numbers("strike")}
+        return found | {"moneyness": columns.numbers("strike")}
+    if not np.isnan(chain.symbols.strike).all():
+        return found | {"strike": chain.symbols.strike}
+    for role in "forward_moneyness", "moneyness":
+        if role in columns:
+            ratio = columns.numbers(role)
+            ratio = np.where(ratio > 0, ratio, np.nan) / (100 if np.nanmedian(ratio) > 5 else 1)
+            return found | ({role: ratio} if role == "moneyness" else {"log_strike": np.log(ratio)})
+    if "delta" in columns:
+        return found | {"delta": columns.numbers("delta")}
+    raise chain.layout.lacks("strike, log_strike or delta column", "strike", "log_strike", "symbol")

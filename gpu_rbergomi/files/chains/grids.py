@@ -1,0 +1,155 @@
+"""Unfolds a grid of vols, with strikes along one edge and maturities along the other."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+from gpu_rbergomi.files.chains import axes
+from gpu_rbergomi.files.chains.hints import Hints
+from gpu_rbergomi.files.chains.sides import QUOTE_ROLES
+from gpu_rbergomi.files.tables.dates import is_date, read_tenor
+from gpu_rbergomi.files.tables.numbers import rough_number
+from gpu_rbergomi.files.tables.table import Table, text
+from gpu_rbergomi.files.terms.layout import Layout
+from gpu_rbergomi.files.terms.remarks import Remarks
+from gpu_rbergomi.files.terms.vocabulary import Trust, meaning
+
+_STRIKE_WORD = re.compile(r"strike|money|delta|\bk\b", re.IGNORECASE)
+_LARGEST_GRID = 2_000_000  # cells
+
+
+class _Line(NamedTuple):
+    number: int
+    cells: Sequence[Any]
+    texts: Sequence[str]
+
+
+class _Block(NamedTuple):
+    """One grid. A file may have one for each day."""
+
+    above: Sequence[_Line]
+    edge: _Line
+    run: range
+    """The places of the edge's labels, and of the vols below them."""
+    body: Sequence[_Line]
+
+
+def unfolded(layout: Layout, hints: Hints, remarks: Remarks) -> Table | None:
+    """With a vol a row. None if the table is no grid."""
+    table = layout.table
+    quotes = (match.meaning for match in layout.matches if match.meaning.role in QUOTE_ROLES)
+    has_strikes = any(m.meaning.role in (*axes.ROLES, "symbol") for m in layout.matches)
+    if has_strikes and any(each.trust == Trust.SURE or each.side for each in quotes):
+        return None
+    if len(table) * len(table.header) > _LARGEST_GRID:
+        return None
+    records = [
+        each for block in _blocks(_lines(table)) for each in _records(block, table, hints, remarks)
+    ]
+    if not records:
+        return None
+    header = list(dict.fromkeys(name for _, record in records for name in record))
+    columns = [[record.get(name, "") for _, record in records] for name in header]
+    numbers = [number for number, _ in records]
+    return Table(table.source, header, columns, numbers, above=table.above, notes=table.notes)
+
+
+def _lines(table: Table) -> list[_Line]:
+    top = [*table.above, table.header]
+    numbers = [*range(1, len(top) + 1), *table.row_numbers]
+    width = max(map(len, top))
+    rows = ([*row, *[""] * (width - len(row))] for row in [*top, *zip(*table.columns, strict=True)])
+    return [
+        _Line(number, row, [text(cell).strip() for cell in row])
+        for number, row in zip(numbers, rows, strict=True)
+    ]
+
+
+def _is_term(cell: str) -> bool:
+    return read_tenor(cell) is not None or (rough_number(cell) is None and is_date(cell))
+
+
+def _blocks(lines: Sequence[_Line]) -> Iterator[_Block]:
+    start = place = 0
+    while place < len(lines) - 1:
+        run, end = _edge(lines[place].texts), place + 1
+        while run and end < len(lines) and _is_body(lines[end].texts, run):
+            end += 1
+        if end > place + 1:
+            yield _Block(lines[start:place], lines[place], run, lines[place + 1 : end])
+            start = end
+        place = end
+
+
+def _edge(cells: Sequence[str]) -> range:
+    """The longest run of labels that are all strikes or all maturities. It is empty if a label
+    stands before it, as in a row of the body."""
+    longest = range(0)
+    for is_label in _is_term, axes.is_label:
+        for holds, group in groupby(range(1, len(cells)), lambda i: is_label(cells[i])):  # noqa: B023
+            if holds and len(places := list(group)) > max(len(longest), is_label is not _is_term):
+                longest = range(places[0], places[-1] + 1)
+    before = cells[: longest.start]
+    is_body = any(_is_term(cell) or axes.is_label(cell) for cell in before)
+    return range(0) if is_body else longest
+
+
+def _is_body(cells: Sequence[str], run: range) -> bool:
+    labels = [cell for cell in cells[: run.start] if _is_term(cell) or axes.is_label(cell)]
+    numbers = [rough_number(cells[place]) for place in run if cells[place]]
+    return bool(labels) and not cells[0].endswith(":") and any(each for each in numbers)
+
+
+def _records(
+    block: _Block, table: Table, hints: Hints, remarks: Remarks
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    edge, run, body = block.edge, block.run, block.body
+    names, shared = _other_columns(block), _labelled_values(block.above)
+    corner, labels = edge.texts[run.start - 1], [edge.texts[place] for place in run]
+    by_rows = _is_term(labels[0]) or (
+        not any(_is_term(cell) for cell in body[0].texts[: run.start])
+        and bool(_STRIKE_WORD.search(re.split(r"[/\\]", corner)[0]))
+    )
+    roles = {place: found.role for place, name in names.items() if (found := meaning(name))}
+    if by_rows:  # the strikes run down, and the maturities across
+        names.pop(run.start - 1, None)
+        labels = [line.texts[run.start - 1] for line in body]
+    elif run.start - 1 not in roles:
+        names[run.start - 1] = "time_to_maturity"
+    levels = [body[0].texts[p] for p, role in roles.items() if role in ("spot", "forward")]
+    levels += [text(v) for n, v in shared.items() if (m := meaning(n)) and m.role == "spot"]
+    clues = " ".join([*(" ".join(line.texts[:1]) for line in block.above), corner])
+    level = hints.spot or next(filter(None, map(rough_number, levels)), None)
+    role, strikes = axes.read(labels, clues, level, table.source, remarks)
+    quote = "price" if hints.quoted == "price" else "implied_vol"
+    for row, line in enumerate(body):
+        own = shared | {name: line.cells[place] for place, name in names.items()}
+        for across, place in enumerate(run):
+            if line.texts[place]:
+                term = {"time_to_maturity": edge.cells[place]} if by_rows else {}
+                strike = strikes[row if by_rows else across]
+                yield line.number, own | term | {role: strike, quote: line.cells[place]}
+
+
+def _other_columns(block: _Block) -> dict[int, str]:
+    """The names of the columns beside the vols, which may stand on the row above the edge."""
+    upper = block.above[-1].texts if block.above else [""] * len(block.edge.texts)
+    names = {
+        place: name or upper[place] * (place >= block.run.stop) or f"column {place + 1}"
+        for place, name in enumerate(block.edge.texts)
+        if place not in block.run
+    }
+    # Of a vol beside the grid, such as that at the forward, the strike is not known.
+    return {p: n for p, n in names.items() if not ((m := meaning(n)) and m.role in QUOTE_ROLES)}
+
+
+def _labelled_values(lines: Sequence[_Line]) -> dict[str, Any]:
+    """Such as `Date:` and a date, in a line's first two cells."""
+    found = {}
+    for line in lines:
+        name = line.texts[0].rstrip(": ")
+        role = meaning(name)
+        if role and role.role in ("date", "spot", "rate", "dividend") and any(line.texts[1:2]):
+            found[name] = line.cells[1]
+    return found

@@ -1,0 +1,105 @@
+"""Contracts that are quoted more than once: under two roots, at two times, or for no reason."""
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Flags, Integers
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.rows import Rows
+from gpu_rbergomi.files.tables.dates import is_date, time_of_day
+from gpu_rbergomi.files.terms.contents import holds_kinds, mostly
+from gpu_rbergomi.wording import argument, column_as, counted, keyword
+
+_OTHER_PRICE = 0.005  # as a share of the quote
+_MOST_REPEATED = 0.25  # of the contracts
+
+
+def keep_one_root(rows: Rows) -> None:
+    """Where two roots share an expiry date, as SPX and SPXW do, they settle at different hours.
+
+    The shorter name is the standard contract. It is kept unless it has far fewer quotes.
+    """
+    unwanted = np.zeros(len(rows.mid), bool)
+    for expiry in rows.expiries():
+        roots, counts = np.unique(rows.root[expiry], return_counts=True)
+        kept = min(roots[2 * counts >= counts.max()].tolist(), key=len)
+        unwanted[expiry] = rows.root[expiry] != kept
+    rows.drop(unwanted, "under a second root at the same expiry")
+
+
+def keep_one_snapshot(chain: Chain, rows: Rows) -> None:
+    """The last at or before the time that the user gave. Where each quote has a time of its own, it
+    is the last quote of each contract."""
+    times, counts = np.unique(rows.time[~np.isnan(rows.time)], return_counts=True)
+    contract = _contracts(rows)
+    if len(times) < 2 or len(np.unique(contract)) == len(contract):
+        return
+    advice = f"Another time is chosen as in {argument('date', 'YYYY-MM-DD HH:MM')}."
+    if (is_later := times > chain.hints.time + 1e-9).all():
+        raise InputError(f"{chain.source} has no quotes before {_clock(times[0])}. {advice}")
+    whole = times[~is_later & (counts > 0.75 * len(np.unique(contract)))]
+    if len(whole):
+        unwanted, what = rows.time != whole[-1], f"that of {_clock(whole[-1])} is"
+    else:
+        until = times[~is_later][-1]
+        order = np.argsort(np.where(rows.time <= until, -rows.time, np.inf), kind="stable")
+        unwanted = np.ones(len(contract), bool)
+        unwanted[order[np.unique(contract[order], return_index=True)[1]]] = False
+        unwanted |= rows.time > until
+        what = f"each contract's last up to {_clock(until)} is"
+    line = f"Of quotes at {len(times):,} times of day, {what} used."
+    if np.isnan(chain.hints.time):
+        chain.remarks.doubt(f"{line} {advice}")
+    else:
+        chain.remarks.note(line)
+    rows.drop(unwanted, "from another time of day")
+
+
+def check_repeats(chain: Chain, rows: Rows) -> None:
+    """A few contracts at two prices are a vendor's slip. Many are two markets in one file."""
+    _, first, contract = np.unique(_contracts(rows), return_index=True, return_inverse=True)
+    differs = np.abs(rows.mid / rows.mid[first[contract]] - 1) > _OTHER_PRICE
+    if not (count := len(np.unique(contract[differs]))):
+        return
+    line = f"{count:,} of {counted(len(first), 'contract')} {'come' if count > 1 else 'comes'} "
+    line += "again at another price"
+    if count <= _MOST_REPEATED * len(first):
+        chain.remarks.doubt(f"{line}. The first of each is used.")
+        return
+    raise InputError(f"{chain.source}: {line}. {_cause(chain, rows, first[contract], differs)}")
+
+
+def _contracts(rows: Rows) -> Integers:
+    """A number for each row's contract."""
+    terms = [rows.maturity, rows.strike, rows.log_strike, rows.moneyness, rows.delta]
+    terms.append((rows.kind == "call") + 2.0 * (rows.kind == "put"))
+    return np.unique(np.nan_to_num(np.column_stack(terms)), axis=0, return_inverse=True)[1].ravel()
+
+
+def _cause(chain: Chain, rows: Rows, first: Integers, differs: Flags) -> str:
+    """Names the unused column that tells the repeats from their first rows, if one does."""
+    table = chain.layout.table
+    ours, theirs = (rows.place[each] % len(table) for each in (differs, first[differs]))
+    if table.sheets and table.sheets[ours[0]] != table.sheets[theirs[0]]:
+        return f"They are on different sheets. Choose with {keyword('sheet')}."
+    candidates = []
+    for place in chain.layout.unused(chain.used_places()):
+        column = np.array(table.cells(place))
+        if (column[ours] != column[theirs]).mean() > 0.9:
+            candidates.append((len(np.unique(column)), place))
+    if not candidates or min(candidates)[0] > len(table) / 3:
+        return "The file may hold several days, times or underlyings. Keep the rows of one."
+    heading, cells = table.heading(place := min(candidates)[1]), table.sample(place)
+    if mostly(is_date, cells):
+        return (
+            f"They differ in {heading}. If that is the day of the quotes, add "
+            f"{column_as('date', heading)}, and if the expiry, {column_as('expiry', heading)}."
+        )
+    role = "kind" if holds_kinds(cells) else "time" if time_of_day(cells[0]) >= 0 else ""
+    advice = f"Add {column_as(role, heading)}." if role else "Keep the rows with one value of it."
+    return f"They differ in {heading}. {advice}"
+
+
+def _clock(share: float) -> str:
+    minutes, seconds = divmod(round(86400 * share), 60)
+    return f"{minutes // 60:02}:{minutes % 60:02}" + f":{seconds:02}" * bool(seconds)

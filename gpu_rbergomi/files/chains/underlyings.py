@@ -1,0 +1,48 @@
+"""What a chain's options are on."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, ticker
+
+# The US funds and shares whose options trade the most. Others are told by their prices.
+_AMERICAN = """SPY QQQ IWM DIA EEM EFA FXI GLD SLV GDX USO TLT HYG XLF XLE TQQQ VXX UVXY OEX
+    AAPL AMD AMZN GOOG GOOGL META MSFT NFLX NVDA TSLA"""
+
+
+def roots(chain: Chain) -> NDArray[np.str_]:
+    return chain.columns.words("root") if "root" in chain.columns else chain.symbols.root
+
+
+def _names(chain: Chain) -> tuple[set[str], set[str]]:
+    """Of the underlyings, and of the roots."""
+    names = {
+        name for name in map(ticker, set(chain.columns.text("underlying"))) if name[:1].isalpha()
+    }
+    return names, set(roots(chain).tolist()) - {""}
+
+
+def refuse_others(chain: Chain) -> None:
+    names, own_roots = _names(chain)
+    # SPX and SPXW are roots of one underlying.
+    stems = [
+        {name for name in group if not any(name != r and name.startswith(r) for r in group)}
+        for group in (names, own_roots)
+    ]
+    if len(several := max(stems, key=len)) > 1:
+        raise InputError(
+            f"{chain.source} has options on {', '.join(sorted(several)[:8])}, but a model fits one "
+            "underlying. Keep the rows of one."
+        )
+    if (names | own_roots) & VIX_ROOTS:
+        raise InputError(
+            f"{chain.source} has options on the VIX, but this fit is to options on a price."
+        )
+
+
+def shown_american(chain: Chain) -> str:
+    """The evidence, if there is any."""
+    found = set.union(*_names(chain)) & set(_AMERICAN.split())
+    return f"as those listed on {min(found)} are" if found else ""

@@ -1,0 +1,1 @@
+"""The vocabulary that books and chains share: what a header or a symbol means."""

@@ -1,0 +1,100 @@
+"""Whether a column's cells fit the role that its header names, or show another."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.files.tables.dates import is_date, read_tenor, time_of_day
+from gpu_rbergomi.files.tables.numbers import rough_number
+from gpu_rbergomi.files.terms.symbols import read_symbol
+from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS, HOLDS, SIDES, Meaning, Trust
+
+KINDS = SIDES | {"otm": "otm"}
+
+_TICKER = re.compile(r"[\^$_.]?[A-Z]{1,6}( Index| [A-Z]{2} Equity)?")
+_NOTHING = {"-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
+
+
+def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
+    """Of those that do not stand for a blank."""
+    distinct = [cell for cell in set(cells) if cell.lower() not in _NOTHING]
+    return 2 * sum(bool(test(cell)) for cell in distinct) > len(distinct)
+
+
+def is_number(cell: str) -> bool:
+    return rough_number(cell) is not None
+
+
+def values(cells: Sequence[str]) -> Floats:
+    return np.array([value for cell in cells if (value := rough_number(cell)) is not None])
+
+
+def is_time_left(cell: str) -> bool:
+    value = rough_number(cell)
+    return read_tenor(cell) is not None if value is None else 0 <= value < 20_000
+
+
+def holds_kinds(cells: Sequence[str]) -> bool:
+    return any(cell.casefold() in KINDS for cell in cells)
+
+
+def settled(named: Meaning, cells: Sequence[str]) -> Meaning | None:
+    """The meaning of a column with this header and these cells, if it has one."""
+    if named.role == "symbol" and named.side and mostly(is_number, cells):
+        return named._replace(role="mid")
+    if other := _other_role(named.role, cells):
+        trust = Trust.WEAK if other == "spot" else Trust.LIKELY
+        return named._replace(role=other, trust=max(named.trust, trust), rank=named.rank + 10_000)
+    if _fits(named, cells):
+        return named
+    # Its cells will be reported as faults, unless another column has the role.
+    return named._replace(rank=named.rank + 20_000) if named.trust == Trust.SURE else None
+
+
+def _other_role(role: str, cells: Sequence[str]) -> str | None:
+    tests: dict[str, dict[str, Callable[[str], object]]] = {
+        "maturity": {"expiry": is_date},
+        "expiry": {"maturity": is_time_left},
+        "root": {"symbol": read_symbol},
+        "symbol": {"underlying": _TICKER.fullmatch},
+        "underlying": {"symbol": read_symbol, "spot": is_number},
+        "kind": {"direction": lambda cell: cell.casefold() in DIRECTIONS},
+        "time": {"date": is_date},
+        "mid": {"settles": lambda cell: cell.upper() in ("AM", "PM")},
+    }
+    if role == "symbol" and holds_kinds(cells):
+        return None
+    return next((other for other, test in tests.get(role, {}).items() if mostly(test, cells)), None)
+
+
+def _fits(named: Meaning, cells: Sequence[str]) -> bool:
+    role = named.role
+    if role == "kind":
+        return holds_kinds(cells)
+    tests: dict[str, Callable[[str], object]] = {
+        "maturity": is_time_left,
+        "symbol": read_symbol,
+        "direction": lambda cell: cell.casefold() in DIRECTIONS,
+        "time": lambda cell: time_of_day(cell) >= 0,
+    }
+    by_content = {"numbers": is_number, "dates": is_date, "text": bool}
+    if not mostly(tests.get(role, by_content[HOLDS[role]]), cells):
+        return False
+    if named.trust == Trust.SURE or HOLDS[role] != "numbers":
+        return True
+    found = values(cells)
+    if role in ("rate", "dividend"):
+        return bool(named.unit or (np.abs(found) < 1).all())
+    if role in ("strike", "moneyness", "forward_moneyness", "discount"):
+        return bool((found > 0).all())
+    return not (role == "mid_vol" and _are_volumes(found))
+
+
+def _are_volumes(found: Floats) -> bool:
+    """Vols in whole points change little from row to row. Counts of trades jump about."""
+    if (found != found.round()).any():
+        return False
+    jump = np.median(np.abs(np.diff(found))) if len(found) > 1 else 0
+    return bool(found.max() > 300 or (found == 0).mean() > 0.2 or jump > 0.2 * np.median(found))

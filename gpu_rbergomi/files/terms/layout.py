@@ -1,0 +1,185 @@
+"""Gives each column of a table its role: the user's choice, or else what its header says."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self, TypeAlias
+
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.tables.columns import Field
+from gpu_rbergomi.files.tables.table import Search, Table, plain
+from gpu_rbergomi.files.terms import contents, suspects
+from gpu_rbergomi.files.terms.remarks import Remarks
+from gpu_rbergomi.files.terms.vocabulary import HOLDS, Meaning, Trust, is_known, meaning
+from gpu_rbergomi.rules import choice_complaint
+from gpu_rbergomi.wording import column_as, either, listed
+
+ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
+"""A header, or several, for each role. The role "ignore" sets columns aside, and None a role."""
+
+IGNORE = "ignore"
+_CHOSEN = -1  # the rank of the user's choice
+_LABELS = {"underlying", "root", "symbol", "style", "last_trade", "time", "settles", "delta"}
+_MOST_NAMED = 40
+
+
+class Match(NamedTuple):
+    """A column, and what it means."""
+
+    place: int
+    meaning: Meaning
+
+    @property
+    def is_users_choice(self) -> bool:
+        return self.meaning.rank == _CHOSEN
+
+    @property
+    def field(self) -> Field:
+        return Field(self.place, HOLDS[self.meaning.role], self.meaning.unit)
+
+
+def search_for(
+    choices: ColumnChoices | None,
+    encoding: str | None,
+    sheet: str | Sequence[str] | None,
+    joins_alike: bool = False,
+) -> Search:
+    """How to find a table of options."""
+    own = {plain(header) for _, header in _pairs(choices) if header}
+    sheets = [sheet] if isinstance(sheet, str) else list(sheet or ())
+    return Search(
+        lambda title: is_known(title) or plain(title) in own, encoding, sheets, joins_alike
+    )
+
+
+@dataclass(frozen=True)
+class Layout:
+    table: Table
+    matches: Sequence[Match]
+    """With the best for a role before the others. A column with nothing in it has none."""
+    ignored: Collection[int]
+
+    @classmethod
+    def of(cls, table: Table, choices: ColumnChoices | None, roles: Collection[str]) -> Self:
+        """`roles` are those that the user may choose."""
+        chosen, ignored, barred = _users_choices(table, choices, roles)
+        matches = []
+        for place, header in enumerate(table.header):
+            found = chosen.get(place) or meaning(header)
+            if not found or place in ignored or not (cells := table.sample(place)):
+                continue
+            if place in chosen:
+                matches.append(Match(place, _as_chosen(found, cells)))
+            elif found.role in barred:
+                ignored.add(place)
+            elif found := contents.settled(found, cells):
+                matches.append(Match(place, found))
+        return cls(table, sorted(matches, key=lambda match: match.meaning.rank), ignored)
+
+    def best(self, role: str, side: str = "") -> Match | None:
+        rivals = [m for m in self.matches if (m.meaning.role, m.meaning.side) == (role, side)]
+        if len(rivals) > 1 and rivals[0].meaning == rivals[1].meaning and role not in _LABELS:
+            one, other = (match.place for match in rivals[:2])
+            if self.table.cells(one) != self.table.cells(other):
+                raise InputError(
+                    f"{self.table.source}: columns {one + 1} and {other + 1} are both named "
+                    f"{self.table.heading(one).lower()}. Rename or remove one."
+                )
+        return rivals[0] if rivals else None
+
+    def unused(self, used: Collection[int]) -> list[int]:
+        """The places of the other columns that hold anything, unless the user set them aside."""
+        others = (place for place in range(len(self.table.header)) if place not in used)
+        return [p for p in others if p not in self.ignored and self.table.sample(p)]
+
+    def note_unused(self, used: Collection[int], remarks: Remarks) -> None:
+        if names := list(dict.fromkeys(map(self.table.heading, self.unused(used)))):
+            remarks.note(f"Columns that are not used: {', '.join(names)}.")
+
+    def suspect(self, roles: Sequence[str]) -> tuple[str, str] | None:
+        """A column that has no role, but could have one of these: its header, and that role."""
+        for place in self.unused({m.place for m in self.matches if not m.meaning.side}):
+            for role in roles:
+                if suspects.could_be(role, self.table.header[place], self.table.sample(place)):
+                    return self.table.heading(place), suspects.with_unit(role, self.table, place)
+        return None
+
+    def way_out(self, *roles: str) -> str:
+        """Advice for an input that was not found, with a space before it."""
+        if found := self.suspect(roles):
+            header, role = found
+            return f" If {header} is the {_spelt(role)}, add {column_as(role, header)}."
+        return f" If it is there under another name, add {column_as(roles[0], 'HEADER')}."
+
+    def refuse_default(self, roles: Sequence[str], default: str) -> None:
+        """Raise if an input is about to get a default while a column could be that input."""
+        if found := self.suspect(roles):
+            header, role = found
+            raise InputError(
+                f"{self.table.source} has a column {header} that is not known. It could be the "
+                f"{_spelt(role)}, without which {default}. If it is, add "
+                f"{column_as(role, header)}, and if not, {column_as(IGNORE, header)}."
+            )
+
+    def lacks(self, what: str, *roles: str, advice: str = "") -> InputError:
+        """The error for a missing column, which lists those that there are."""
+        titles = [self.table.heading(place)[:40] for place in range(len(self.table.header))]
+        shown = ", ".join(titles[:_MOST_NAMED] + ["..."] * (len(titles) > _MOST_NAMED))
+        sheet = f", sheet {self.table.sheets[0].name!r}," if self.table.sheets else ""
+        return InputError(
+            f"{self.table.source}{sheet} has no {what}. Its columns are: {shown}."
+            f"{advice or self.way_out(*roles)}{''.join(f' {n}' for n in self.table.notes)}"
+        )
+
+
+def is_guess(match: Match) -> bool:
+    return match.meaning.trust == Trust.WEAK and not match.is_users_choice
+
+
+def _spelt(role: str) -> str:
+    spellings = {"kind": "kind, call or put", "mid": "price", "mid_vol": "implied vol"}
+    return spellings.get(role) or role.replace("%", " in percent").replace("_", " ")
+
+
+def _as_chosen(found: Meaning, cells: Sequence[str]) -> Meaning:
+    """The user's word stands, but a maturity may still be a date, and an expiry a tenor."""
+    if found.role in ("maturity", "expiry") and (by_cells := contents.settled(found, cells)):
+        found = by_cells
+    return found._replace(rank=_CHOSEN, trust=Trust.SURE)
+
+
+def _pairs(choices: ColumnChoices | None) -> Iterable[tuple[str, str]]:
+    if not isinstance(choices or {}, Mapping):
+        raise InputError(f"columns is {choices!r}, but must be a dict of roles and headers.")
+    for role, headers in (choices or {}).items():
+        several = headers if isinstance(headers, list | tuple | set) else [headers]
+        yield from ((str(role), "" if header is None else str(header)) for header in several)
+
+
+def _users_choices(
+    table: Table, choices: ColumnChoices | None, roles: Collection[str]
+) -> tuple[dict[int, Meaning], set[int], set[str]]:
+    """The meaning of each column that was chosen, the columns to ignore, and the roles to leave."""
+    chosen: dict[int, Meaning] = {}
+    ignored, barred = set(), set()
+    for role, header in _pairs(choices):
+        places = _places(table, header) if header else []
+        found = meaning(role) or (Meaning(role, Trust.SURE, 0) if role in HOLDS else None)
+        if role == IGNORE:
+            ignored.update(places)
+        elif not found or found.role not in roles:
+            raise InputError(choice_complaint("A column's role", role, [*roles, IGNORE]))
+        else:
+            barred.update([] if found.side else [found.role])
+            chosen |= dict.fromkeys(places, found)
+    return chosen, ignored, barred
+
+
+def _places(table: Table, header: str) -> list[int]:
+    headings = [table.heading(place) for place in range(len(table.header))]
+    for form in str.strip, plain:
+        if found := [i for i, heading in enumerate(headings) if form(heading) == form(header)]:
+            return found
+    raise InputError(
+        f"{table.source} has no column {header!r}, which was named in "
+        f"{either(shell='--column', python='columns')}. It has {listed(headings)}."
+    )

@@ -1,0 +1,104 @@
+"""What a contract symbol such as SPXW270319C05000000 says."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.arrays import Flags, Floats
+from gpu_rbergomi.files.terms.vocabulary import SIDES
+
+VIX_ROOTS = {"VIX", "VIXW"}
+
+_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
+_SATURDAY = 5
+
+
+class Contract(NamedTuple):
+    root: str = ""
+    expiry: float = np.nan
+    """A day number."""
+    kind: str = ""
+    strike: float = np.nan
+    is_deribit: bool = False
+
+
+class Symbols(NamedTuple):
+    """Blank or NaN where a row has no such symbol."""
+
+    root: NDArray[np.str_]
+    expiry: Floats
+    kind: NDArray[np.str_]
+    strike: Floats
+    is_deribit: Flags
+
+
+def are_expiry_saturdays(days: Floats) -> Flags:
+    """Until 2015, US options were dated the Saturday after the third Friday, when they ended."""
+    distinct = map(int, np.unique(days[~np.isnan(days)]))
+    dates = [day for day in map(date.fromordinal, distinct) if day.weekday() == _SATURDAY]
+    return np.isin(days, [day.toordinal() for day in dates if 16 <= day.day <= 22])
+
+
+def _contract(root: str, year: str, month: int, day: str, side: str, strike: float) -> Contract:
+    expiry = date(2000 + int(year), month, int(day))
+    return Contract(root, expiry.toordinal(), SIDES[side.lower()], strike)
+
+
+def _occ(root: str, year: str, month: str, day: str, side: str, strike: str) -> Contract:
+    """The standard has eight digits of thousandths. OptionMetrics leaves out the leading zeros, and
+    brokers write the strike itself."""
+    in_thousandths = len(strike) == 8 or (root.endswith(" ") and "." not in strike)
+    level = float(strike) / (1000 if in_thousandths else 1)
+    return _contract(root.strip(), year, int(month), day, side, level)
+
+
+def _cboe(root: str, year: str, day: str, letter: str, strike: str) -> Contract:
+    """The letters A to L are the months of calls, and M to X those of puts."""
+    is_put, month = divmod(ord(letter) - ord("A"), 12)
+    return _contract(root, year, month + 1, day, "CP"[is_put], float(strike))
+
+
+def _deribit(root: str, day: str, month: str, year: str, strike: str, side: str) -> Contract:
+    expiry = date(2000 + int(year), _MONTHS.split().index(month) + 1, int(day))
+    level = float(strike.replace("D", "."))
+    return Contract(root, expiry.toordinal(), SIDES[side.lower()], level, is_deribit=True)
+
+
+def _bloomberg(root: str, month: str, day: str, year: str, side: str, strike: str) -> Contract:
+    return _contract(root, year, int(month), day, side, float(strike))
+
+
+_STRIKE = r"(\d+(?:\.\d+)?)"
+_FORMS: dict[str, Callable[..., Contract]] = {
+    rf"(?:O:|[A-Z]{{2}}\.|[.-])?([A-Z]+\d? *)(\d\d)(\d\d)(\d\d)([CP]){_STRIKE}": _occ,
+    rf".*\(([A-Z]+)(\d\d)(\d\d)([A-X]){_STRIKE}(?:-\w+)?\)": _cboe,
+    r"([A-Z_]+)-(\d\d?)([A-Z]{3})(\d\d)-(\d+(?:D\d+)?)-([CP])": _deribit,
+    rf"([A-Z]+) (?:[A-Z]{{2}} )?(\d\d?)/(\d\d?)/(\d\d) ([CP]){_STRIKE}(?: [A-Z]+)?": _bloomberg,
+}
+_PATTERNS = {re.compile(pattern): read for pattern, read in _FORMS.items()}
+
+
+def read_symbol(cell: str) -> Contract | None:
+    for pattern, read in _PATTERNS.items():
+        if match := pattern.fullmatch(cell.upper()):
+            try:
+                return read(*match.groups())
+            except ValueError:  # no such date
+                return None
+    return None
+
+
+def read_symbols(cells: Sequence[str]) -> Symbols:
+    places = {cell: place for place, cell in enumerate(set(cells))}
+    contracts = [read_symbol(cell) or Contract() for cell in places]
+    rows = np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+    return Symbols._make(np.array(column)[rows] for column in zip(*contracts, strict=True))
+
+
+def ticker(cell: str) -> str:
+    """`^SPX` and `SPX Index` are SPX."""
+    return "".join(cell.upper().lstrip("^$_.").split()[:1])
