@@ -15,14 +15,14 @@ import pandas as pd
 from benchmarks import baseline, markdown
 
 STAGES = {  # the functions of each stage, by where they are looked up
-    "read": ["cli.price.read_table", "cli.price.read_book"],
+    "read": ["cli.price.read_book"],
     "plan": [
         "engine.plan.Plan.build",
         "engine.saved_work.SavedWork.open",
         "pricing.european.pricer.EuropeanPricer.sampler",
     ],
     "write": [
-        "cli.price.write_results",
+        "cli.outputs.write_results",
         "files.books.pricing.PricedBook.columns",
         "engine.saved_work.SavedRun.save",
     ],
@@ -35,7 +35,15 @@ def many_rows(count: int) -> pd.DataFrame:
     maturity = rng.integers(1, 101, count) / 50
     strike = (5000 * np.exp(np.sqrt(maturity) * rng.uniform(-0.3, 0.15, count))).round(4)
     terms = {"maturity": maturity, "strike": strike, "kind": rng.choice(["call", "put"], count)}
-    market = {"spot": 5000, "rate": 0.04, "hurst": 0.07, "eta": 1.9, "rho": -0.9, "xi": 0.04}
+    market = {
+        "spot": 5000,
+        "rate": 0.04,
+        "dividend": 0,
+        "hurst": 0.07,
+        "eta": 1.9,
+        "rho": -0.9,
+        "xi": 0.04,
+    }
     return pd.DataFrame({"id": [f"{row:07}" for row in range(count)], **terms, **market})
 
 

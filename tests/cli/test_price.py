@@ -2,23 +2,17 @@
 
 import csv
 import io
-import os
-import pty
-import select
-import signal
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
+from tests.cli.terminal import on_a_terminal
 from tests.support import MODEL, ROOT, rbergomi
 
 BOOK = ROOT / "examples/book.csv"
 FLAGS = ["--hurst", 0.07, "--eta", 1.9, "--rho", -0.9, "--xi", MODEL.xi]
-COMMAND = [sys.executable, "-m", "gpu_rbergomi", "price"]
 pytestmark = pytest.mark.usefixtures("native")
 
 
@@ -27,27 +21,6 @@ def folder(tmp_path):
     (tmp_path / "book.csv").write_text('id,maturity,log_strike,note\n007,0.25,0,"a, ""b"""\n')
     (tmp_path / "out.csv").write_text("earlier")
     return tmp_path
-
-
-def on_a_terminal(*arguments, interrupt_at=None):
-    """What the terminal shows, and the exit code."""
-    ours, theirs = pty.openpty()
-    environment = os.environ | {"COLUMNS": "80", "TERM": "xterm"}
-    command = [*COMMAND, *map(str, arguments)]
-    shown = b""
-    with subprocess.Popen(command, stdout=theirs, stderr=theirs, env=environment) as process:
-        while process.poll() is None or select.select([ours], [], [], 0)[0]:
-            if select.select([ours], [], [], 0.05)[0]:
-                shown += os.read(ours, 1 << 16)
-            if interrupt_at and interrupt_at in shown:
-                process.send_signal(signal.SIGINT)
-                interrupt_at = None
-                try:
-                    process.wait(timeout=10)
-                finally:
-                    process.kill()  # or leaving this block would wait for the whole run
-    os.close(ours), os.close(theirs)
-    return shown.decode(), process.returncode
 
 
 def test_the_example_book_gives_the_prices_of_the_python_call():
@@ -131,7 +104,7 @@ def test_a_failed_write_leaves_the_earlier_output(folder):
 
 
 def test_a_terminal_gets_a_bar_and_a_table_that_fits():
-    shown, code = on_a_terminal(BOOK)
+    shown, code = on_a_terminal("price", BOOK)
     rows = [line for line in shown.splitlines() if line.rstrip().endswith("ok")]
     assert (code, len(rows)) == (0, 22)
     assert "Pricing" in shown
@@ -139,7 +112,9 @@ def test_a_terminal_gets_a_bar_and_a_table_that_fits():
 
 
 def test_ctrl_c_stops_a_long_run_and_writes_nothing(folder):
-    shown, code = on_a_terminal(BOOK, "--paths", 1e10, "-o", folder / "out.csv", interrupt_at=b"0%")
+    shown, code = on_a_terminal(
+        "price", BOOK, "--paths", 1e10, "-o", folder / "out.csv", interrupt_at=b"0%"
+    )
     assert code == 130
     assert "Interrupted. The same command will carry on." in shown
     assert "Traceback" not in shown

@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.files.books.reader import HEADERS, read_book
-from gpu_rbergomi.files.tables.columns import Conventions, list_faults
+from gpu_rbergomi.files.books.reader import read_book
+from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.dates import read_dates
-from gpu_rbergomi.files.tables.formats import read_table
 from gpu_rbergomi.files.tables.numbers import read_number
+from gpu_rbergomi.wording import in_a_shell
 
 DEFAULTS = {"hurst": 0.1, "eta": 1.5, "rho": -0.7, "xi": 0.04}
 CLEAN = (
@@ -26,7 +26,8 @@ def read(tmp_path):
     def read(content, defaults=DEFAULTS, today=date(2027, 1, 1), **conventions):
         path = tmp_path / "book.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_book(read_table(path, HEADERS), defaults, today, Conventions(**conventions))
+        with in_a_shell():
+            return read_book(path, defaults, date=today, **conventions)
 
     return read
 
@@ -55,10 +56,10 @@ def test_a_row_with_no_xi_takes_the_models_curve(read):
 
 
 def test_what_is_assumed_is_said(read):
-    book = read("maturity,strike,foward,type\n1,1,5,european")
-    notes = " ".join(book.notes + book.doubts)
-    for expected in "'foward' is not used", "the forward is 1", "out-of-the-money side":
-        assert expected in notes
+    book = read("maturity,strike,desk,type\n1,1,5,european")
+    assert "Columns that are not used: desk, type." in book.remarks.notes
+    for expected in "the forward is 1", "out-of-the-money side", "not discounted":
+        assert expected in " ".join(book.remarks.doubts)
 
 
 SAVED = {
@@ -89,8 +90,8 @@ def test_a_file_as_really_saved_reads_as_the_clean_one(read, way):
     [
         ("", "book.csv is empty"),
         ("maturity,strike\n", "a header but no rows"),
-        ("tenor,strike\n1,1", "has no maturity column.*Its columns are: tenor, strike"),
-        ("maturity,strike,Strike\n1,1,1", "columns 2 and 3 are both named strike"),
+        ("Laufzeit,strike\n1,1", "has no maturity column.*Its columns are: Laufzeit, strike"),
+        ("maturity,strike,Strike\n1,1,2", "columns 2 and 3 are both named strike"),
         ("maturity,strike\n1,1\n\n1,-5", "book.csv, row 4: strike is -5, but must be positive"),
         ("maturity,strike\n1,NaN", "row 2: strike is 'NaN', but must be a finite number"),
         ("maturity,strike\n1,1_0", "row 2: strike is '1_0'"),
@@ -105,16 +106,16 @@ def test_a_file_as_really_saved_reads_as_the_clean_one(read, way):
         ("maturity,strike,log_strike\n1,1,0.5", "make it 0. Give only one"),
         ("maturity;strike\n1;4.100", "could be 4.1 or 4100.*--decimal"),
         ("expiry,strike\n03/04/2027,1", "could be 2027-03-04 or 2027-04-03.*--date-order"),
-        ("expiry,strike\n2027-01-01,1", "must be after the valuation date"),
+        ("expiry,strike\n2026-12-31,1", "must not be before the valuation date"),
         ("expiry,strike\nMar 2027,1", "must be a date"),
-        ("maturity,strike\n" + "0,1\n" * 25, "15 more rows have faults"),
-        (b"PK\x03\x04", "not a workbook that can be read"),
+        ("maturity,strike\n" + "-1,1\n" * 25, "15 more rows have faults"),
+        (b"PK\x03\x04", "not a workbook or an archive that can be read"),
     ],
 )
-def test_a_bad_book_names_the_row_the_value_and_the_rule(read, tmp_path, content, message):
+def test_a_bad_book_names_the_row_the_value_and_the_rule(read, content, message):
     try:
         book = read(content)
-        said = list_faults(read_table(tmp_path / "book.csv", HEADERS), book.faults)
+        said = list_faults(book.table, book.faults)
     except rb.InputError as error:
         said = str(error)
     assert re.search(message, said)
@@ -128,7 +129,9 @@ def test_what_a_book_lacks_is_named_with_its_flag(read):
 
 
 def test_flags_settle_what_is_ambiguous(read):
-    terms = read("expiry;strike\n03/04/2027;4.100", decimal=",", date_order="dmy").contracts
+    terms = read(
+        "expiry;strike\n03/04/2027;4.100", spot=4e3, decimal=",", date_order="dmy"
+    ).contracts
     assert (terms.maturity[0], terms.strike[0]) == (92 / 365, 4100)
 
 
@@ -155,7 +158,7 @@ def test_any_text_is_read_or_refused(tmp_path_factory, text):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_text("maturity,strike\n" + text)
     try:
-        book = read_book(read_table(path, HEADERS), DEFAULTS, None, Conventions())
+        book = read_book(path, DEFAULTS)
     except rb.InputError:
         return
     assert (book.contracts.maturity > 0).all()

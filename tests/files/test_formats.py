@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.files.tables import formats, table
+from gpu_rbergomi.files.tables import table, writing
 from tests.support import MODEL, ROOT, rbergomi
 
 pytestmark = pytest.mark.usefixtures("native")
@@ -25,6 +25,8 @@ BOOK = pd.DataFrame(
         "expiry": pd.to_datetime(["2027-03-19", "2027-06-18", "2028-01-21"]),
         "strike": [4.125, 4.0, 4.5],
         "forward": 4.1,
+        "kind": "otm",
+        "discount": 1,
         "lots": [3, -2, 5],
     },
     index=["a", "b", "c"],
@@ -49,7 +51,7 @@ def test_a_data_frame_keeps_its_index_and_types_and_is_not_changed(expected):
     before = BOOK.copy()
     priced = rb.price_book(BOOK, MODEL, **SMALL)
     assert priced.price.tolist() == expected
-    assert "out-of-the-money side" in priced.attrs["notes"][-1]
+    assert "not used: id, lots" in priced.attrs["notes"][-1]
     pd.testing.assert_frame_equal(priced[BOOK.columns], before)
     pd.testing.assert_frame_equal(BOOK, before)
 
@@ -75,8 +77,9 @@ def test_a_typed_number_is_not_read_as_text(folder):
     workbook = openpyxl.Workbook()
     workbook.active.append(["Read me first"])
     sheet = workbook.create_sheet("book")
-    for row in ["maturity", "strike", "forward"], ["0,5", 4.125, "4,125"], [0.5, 4.125, 4.125]:
-        sheet.append(row)
+    sheet.append(["maturity", "strike", "forward", "kind", "rate"])
+    for row in ["0,5", 4.125, "4,125"], [0.5, 4.125, 4.125]:
+        sheet.append([*row, "C", 0])
     workbook.save(folder / "book.xlsx")
     with pytest.warns(rb.AssumptionWarning, match="Of 2 sheets, 'book' is read"):
         first, second = rb.price_book(folder / "book.xlsx", MODEL, **SMALL).price
@@ -85,7 +88,7 @@ def test_a_typed_number_is_not_read_as_text(folder):
 
 def test_a_code_page_is_guessed_aloud_or_given(folder):
     (folder / "book.csv").write_bytes("id,maturity,log_strike\nОпцион,1,0\n".encode("cp1251"))
-    with pytest.warns(rb.AssumptionWarning, match="--encoding"):
+    with pytest.warns(rb.AssumptionWarning, match="encoding="):
         rb.price_book(folder / "book.csv", MODEL, **SMALL)
     assert rb.price_book(folder / "book.csv", MODEL, encoding="cp1251", **SMALL).id[0] == "Опцион"
 
@@ -104,9 +107,9 @@ def test_text_stays_text_in_a_workbook(folder, expected):
     assert rbergomi("price", "book.csv", *FLAGS, "-o", "out.xlsx", cwd=folder).returncode == 0
     header, *rows = openpyxl.load_workbook(folder / "out.xlsx").active.iter_rows()
     assert [(row[0].value, row[0].data_type) for row in rows[:2]] == [("007", "s"), ("=1+1", "s")]
-    assert [row[4].value for row in rows] == [3, -2, 5]
-    assert header[5].value == "price"
-    assert [row[5].value for row in rows] == pytest.approx(expected, rel=1e-15)
+    assert [row[6].value for row in rows] == [3, -2, 5]
+    assert header[7].value == "price"
+    assert [row[7].value for row in rows] == pytest.approx(expected, rel=1e-15)
 
 
 def test_parquet_keeps_its_types(folder, expected):
@@ -136,7 +139,7 @@ def test_an_unknown_output_is_refused_before_the_run(folder):
     done = rbergomi("price", ROOT / "examples/book.csv", "--paths", 1e11, "-o", folder / "out.xls")
     assert (done.returncode, "must end in .csv" in done.stderr) == (2, True)
     with pytest.raises(rb.InputError, match="do not fit in a sheet"):
-        formats.output_format(folder / "out.xlsx", 2**20)
+        writing.output_format(folder / "out.xlsx", 2**20)
 
 
 def test_a_huge_file_is_refused_unread(folder):

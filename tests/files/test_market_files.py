@@ -11,7 +11,10 @@ import gpu_rbergomi as rb
 from gpu_rbergomi.calibration.swaps import variance_swaps
 
 FOLDER = Path(os.environ.get("RBERGOMI_MARKET_DATA", ""))
-pytestmark = pytest.mark.skipif(not FOLDER.name, reason="optional: RBERGOMI_MARKET_DATA is not set")
+pytestmark = [
+    pytest.mark.skipif(not FOLDER.name, reason="optional: RBERGOMI_MARKET_DATA is not set"),
+    pytest.mark.filterwarnings("ignore:The valuation date is"),  # and no other doubt is raised
+]
 
 
 def test_variance_swaps_match_the_published_ones():
@@ -30,11 +33,10 @@ def test_variance_swaps_match_the_published_ones():
 )
 def test_forwards_and_vols_match_a_separate_fit_of_parity(file, days, forward, strike, vol):
     quotes = rb.read_quotes(FOLDER / file)
-    expiry = quotes.maturity == days / 365
+    expiry = np.isclose(365 * quotes.maturity, days - 6.5 / 24)  # SPX settles at the open
     assert quotes.forward[expiry][0] == pytest.approx(forward, abs=0.2)
-    assert np.interp(strike, quotes.strike[expiry], quotes.mid[expiry]) == pytest.approx(
-        vol, abs=1.5e-3
-    )
+    found = np.interp(strike, quotes.strike[expiry], quotes.mid[expiry])
+    assert found * np.sqrt(1 - 6.5 / 24 / days) == pytest.approx(vol, abs=1.5e-3)  # by whole days
 
 
 def test_the_forward_is_near_the_spot_where_strikes_are_in_thousandths():
@@ -57,3 +59,13 @@ def test_every_file_calibrates(native, file, flags, quotes, rmse):
     assert fit.converged
     assert len(fit.quotes) >= quotes
     assert 100 * fit.rmse <= rmse
+
+
+def test_the_vix_chain_is_recognised():
+    with pytest.warns(rb.AssumptionWarning, match="options on the VIX"):
+        rb.read_quotes(FOLDER / "gatheral_vix_2023-02-15.csv")
+
+
+def test_a_market_from_noisy_short_expiries_has_a_spot_near_the_index():
+    market = rb.Market.from_quotes(rb.read_quotes(FOLDER / "cboe_csv_spx_2022-06-10.csv"))
+    assert market.spot == pytest.approx(3900.86, rel=0.003)

@@ -1,68 +1,20 @@
 """Made-up chains in each layout that is read. All hold the same smiles."""
 
-from datetime import date, timedelta
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
-
-TODAY, SPOT, RATE, DIVIDEND = date(2027, 1, 15), 4000.0, 0.04, 0.01  # a Friday
-
-
-def true_vol(k):
-    return 0.2 - 0.3 * k + 0.4 * k**2
-
-
-@pytest.fixture
-def chain():
-    """One option a row, with every column that a layout might want."""
-    index = [[35, 91, 364], np.arange(3400, 4601, 50.0), ["call", "put"]]
-    rows = pd.MultiIndex.from_product(index, names=["days", "strike", "kind"]).to_frame(index=False)
-    rows["t"] = rows.days / 365
-    rows["expiry"] = [TODAY + timedelta(days) for days in rows.days]
-    rows["forward"], rows["discount"] = (
-        SPOT * np.exp((RATE - DIVIDEND) * rows.t),
-        np.exp(-RATE * rows.t),
-    )
-    rows["k"] = np.log(rows.strike / rows.forward)
-    rows["vol"] = true_vol(rows.k)
-    terms = rows[["strike", "kind", "forward", "discount"]].to_dict("series")
-    rows["price"] = rb.black_price(rows.vol, maturity=rows.t, **terms)
-    half = 0.01 * rb.black_price(rows.vol, maturity=rows.t, **(terms | {"kind": "otm"}))
-    rows["bid"], rows["ask"] = rows.price - half, rows.price + half
-    rows["symbol"] = [
-        f"XYZ{r.expiry:%y%m%d}{r.kind[0].upper()}{1000 * r.strike:08.0f}" for r in rows.itertuples()
-    ]
-    return rows
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(frame, title="", to_csv=None, **hints):
-        (tmp_path / "chain.csv").write_text(title + frame.to_csv(index=False, **(to_csv or {})))
-        return rb.read_quotes(tmp_path / "chain.csv", **hints)
-
-    return read
-
-
-def assert_true_smiles(quotes, has_forwards=True):
-    assert len(quotes) == 75
-    np.testing.assert_allclose(np.unique(quotes.maturity), np.array([35, 91, 364]) / 365)
-    np.testing.assert_allclose(quotes.mid, true_vol(quotes.log_strike), rtol=1e-6)
-    if has_forwards:
-        np.testing.assert_allclose(
-            quotes.forward, SPOT * np.exp((RATE - DIVIDEND) * quotes.maturity)
-        )
-
-
-def long_form(chain):
-    return chain[["expiry", "strike", "kind", "bid", "ask"]].assign(date=TODAY)
-
-
-def sides(chain):
-    return (chain[chain.kind == kind].reset_index(drop=True) for kind in ("call", "put"))
+from tests.files.chains import (
+    DIVIDEND,
+    RATE,
+    SPOT,
+    TODAY,
+    assert_true_smiles,
+    long_form,
+    sides,
+    true_vol,
+)
 
 
 def test_one_option_a_row_with_forwards_from_parity(read, chain):
@@ -82,6 +34,7 @@ def test_semicolons_and_decimal_commas(read, chain):
     assert_true_smiles(read(long_form(chain), to_csv={"sep": ";", "decimal": ","}))
 
 
+@pytest.mark.filterwarnings("ignore:The valuation date is 2027-01-15")
 @pytest.mark.parametrize(
     "stamp",
     ['"Date: January 16, 2027, 8:47 PM EST"', "Jan 18 2027 @ 08:10 ET", "Jan 15 2027 @ 15:59 ET"],
@@ -189,7 +142,7 @@ def test_a_run_of_stale_quotes_in_a_wing_is_dropped(read, chain):
     [
         (lambda f: f.drop(columns="date"), "add --date", {"date": "2027-01-15"}),
         (lambda f: pd.concat([f, f.assign(date="2027-01-14")]), "2 days.*--date", {"date": TODAY}),
-        (lambda f: f.assign(exercise_style="A"), "American.*--american", {"american": True}),
+        (lambda f: f.assign(exercise_style="A"), "American.*--european", {"european": True}),
         (lambda f: f.assign(strike=100 * f.strike), "--strike-scale", {"strike_scale": 100}),
         (
             lambda f: f.assign(

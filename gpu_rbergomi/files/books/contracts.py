@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs, is_sure
+from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import as_date, read_tenor
 from gpu_rbergomi.files.terms.contents import KINDS as SPELLINGS
 from gpu_rbergomi.files.terms.symbols import Symbols, are_expiry_saturdays
+from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.products.european import KINDS, log_ratio
 from gpu_rbergomi.rules import LEAST_DELTA, choice_complaint
 from gpu_rbergomi.wording import argument, choices, column_as, keyword, listed
@@ -62,7 +63,7 @@ def _doubt_the_unit(inputs: Inputs, years: Floats) -> None:
         or read_tenor(max(columns.text("maturity")))
     ):
         return
-    if known.max() > _MOST_YEARS or not is_sure(inputs.matches["maturity"]):
+    if known.max() > _MOST_YEARS or inputs.matches["maturity"].meaning.trust == Trust.LIKELY:
         inputs.remarks.doubt(
             f"The column {columns.heading('maturity')} is read as years, but its whole numbers, up "
             f"to {known.max():g}, look like days. "

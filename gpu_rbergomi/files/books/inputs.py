@@ -7,7 +7,6 @@ from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import plain
 from gpu_rbergomi.files.terms.layout import Layout, Match, is_guess
 from gpu_rbergomi.files.terms.remarks import Remarks
-from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.wording import column_as
@@ -98,7 +97,3 @@ def chosen_columns(
         elif not is_own(match) and role != "symbol":
             remarks.note(line)
     return found
-
-
-def is_sure(match: Match) -> bool:
-    return match.meaning.trust == Trust.SURE

@@ -56,7 +56,8 @@ def given_beside(
         )
     elif own:
         raise InputError(
-            f"{keyword('market')} and {keyword(next(iter(own)))} were both given, but only one may be."
+            f"{keyword('market')} and {keyword(next(iter(own)))} were both given, but only one "
+            "may be."
         )
     found = market if isinstance(market, Market) else Market.from_quotes(market)
     if date and found.date and date != found.date:

@@ -115,7 +115,7 @@ def _records(
     if by_rows:  # the strikes run down, and the maturities across
         names.pop(run.start - 1, None)
         labels = [line.texts[run.start - 1] for line in body]
-    elif run.start - 1 not in roles:
+    elif roles.get(run.start - 1) in (None, *axes.ROLES):
         names[run.start - 1] = "time_to_maturity"
     levels = [body[0].texts[p] for p, role in roles.items() if role in ("spot", "forward")]
     levels += [text(v) for n, v in shared.items() if (m := meaning(n)) and m.role == "spot"]

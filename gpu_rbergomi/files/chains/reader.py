@@ -106,7 +106,7 @@ def open_chain(
         kind=SIDES.get(str(kind).lower(), kind),
         **others,
     )
-    table = read_table(source, search_for(columns, encoding, sheet, joins_alike=True))
+    table = read_table(source, search_for(columns, encoding, sheet, is_chain=True))
     chain = Chain.of(table, columns, conventions, hints)
     if chain.columns.table.sheets and not sheet:
         chain = chain.only(sheets.complementary(chain.columns, chain.symbols.expiry, chain.remarks))

@@ -178,6 +178,6 @@ def _time_unit(chain: Chain, left: Floats, expiry: Floats) -> str:
             f"{chain.source}: the times in {heading} run up to {given.max():g}, which could be "
             f"days or years. Say which: {choices('time_unit', 'days', 'years')}."
         )
-    if is_whole and chain.origins["maturity"][0].meaning.trust != Trust.SURE:
+    if is_whole and chain.origins["maturity"][0].meaning.trust == Trust.LIKELY:
         chain.remarks.doubt(f"The whole numbers in {heading} are taken to be years.")
     return "years"

@@ -21,7 +21,7 @@ _DAY_NUMBER = re.compile(r"[3-7]\d{4}([.,]\d+)?")  # a spreadsheet's, from 1982 
 _EPOCH = re.compile(r"([1-3]\d{9})(?:\d{3}){0,3}(?:\.\d+)?")
 _CLOCK = re.compile(r"(?<![\d:+-])(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AP]M)?", re.IGNORECASE)
 _TENOR = re.compile(
-    r"(\d+(?:[.,]\d+)?)\s*(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)", re.IGNORECASE
+    r"(\d+(?:[.,]\d+)?)\s*(days?|d|weeks?|wks?|w|months?|mths?|mo|m|years?|yrs?|y)", re.IGNORECASE
 )
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _WITHIN = re.compile(

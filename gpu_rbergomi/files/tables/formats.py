@@ -23,7 +23,7 @@ _NOT_READ = b"\xd0\xcf\x11\xe0", b"\x80\x04", b"\x80\x05", b"%PDF"  # old Excel,
 
 def read_table(source: Source, search: Search) -> Table:
     if hasattr(source, "notna") and hasattr(source, "columns"):
-        return _from_frame(source)
+        return _from_frame(source, search)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"A {type(source).__name__} was given, but a path or a DataFrame is needed."
@@ -97,9 +97,20 @@ def _from_archive(files: dict[str, bytes], name: str, search: Search) -> Table:
     return sheets.chosen(name, {member: candidate(member) for member in files}, search)
 
 
-def _from_frame(frame: Any) -> Table:
+def _from_frame(frame: Any, search: Search) -> Table:
     """Rows are numbered from 0, by position."""
     check_size("The DataFrame", *frame.shape)
+    if search.reads_index and _has_own_labels(frame):
+        frame = frame.reset_index(
+            names=[name or "" for name in frame.index.names], allow_duplicates=True
+        )
     cells = frame.astype(object).where(frame.notna(), None)
     columns = [cells.iloc[:, place].tolist() for place in range(frame.shape[1])]
     return Table("The DataFrame", list(map(str, frame.columns)), columns, range(len(frame)))
+
+
+def _has_own_labels(frame: Any) -> bool:
+    """Whether its index is more than the rows' numbers, as after `pivot` or `set_index`."""
+    names = set(frame.index.names)
+    is_numbering = names == {None} and frame.index.dtype.kind == "i"
+    return not is_numbering and not names & set(frame.columns)

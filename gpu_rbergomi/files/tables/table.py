@@ -24,6 +24,8 @@ class Search(NamedTuple):
     """The sheets of a workbook, or the files of an archive, that the user chose."""
     joins_alike: bool = False
     """Whether, with no choice made, all the sheets that have the best one's header are read."""
+    reads_index: bool = False
+    """Whether a DataFrame's index counts as its first columns."""
 
 
 class Sheet(NamedTuple):

@@ -41,13 +41,17 @@ def search_for(
     choices: ColumnChoices | None,
     encoding: str | None,
     sheet: str | Sequence[str] | None,
-    joins_alike: bool = False,
+    is_chain: bool = False,
 ) -> Search:
     """How to find a table of options."""
     own = {plain(header) for _, header in _pairs(choices) if header}
     sheets = [sheet] if isinstance(sheet, str) else list(sheet or ())
     return Search(
-        lambda title: is_known(title) or plain(title) in own, encoding, sheets, joins_alike
+        lambda title: is_known(title) or plain(title) in own,
+        encoding,
+        sheets,
+        joins_alike=is_chain,
+        reads_index=is_chain,
     )
 
 

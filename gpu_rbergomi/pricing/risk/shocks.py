@@ -16,7 +16,7 @@ from gpu_rbergomi.pricing.european.differences import EXACT, Differences, Point,
 from gpu_rbergomi.products.black import black_price
 from gpu_rbergomi.products.european import Contracts
 
-_LATTICE_STEP = 0.2  # in asinh(k / σ√T)
+_LATTICE_STEP = 0.15  # in asinh(k / σ√T)
 
 
 class _Smile(NamedTuple):
@@ -92,7 +92,7 @@ def _summed(smile: _Smile, prices: Floats, size: Floats) -> Floats:
     spline. That is linear in the prices, and so carries their replicates too."""
     if np.isin(smile.wanted, smile.nodes).all():
         return np.asarray(np.tensordot(size, prices[smile.nodes.searchsorted(smile.wanted)], 1))
-    from scipy.interpolate import CubicSpline
+    from scipy.interpolate import make_interp_spline
 
     def black(log_strike: Floats) -> Floats:
         return black_price(smile.vol, maturity=smile.maturity, log_strike=log_strike)
@@ -100,7 +100,7 @@ def _summed(smile: _Smile, prices: Floats, size: Floats) -> Floats:
     def place(log_strike: Floats) -> Floats:
         return np.asarray(np.arcsinh(log_strike / (smile.vol * np.sqrt(smile.maturity))))
 
-    basis = CubicSpline(place(smile.nodes), np.eye(len(smile.nodes)))
+    basis = make_interp_spline(place(smile.nodes), np.eye(len(smile.nodes)), k=5)
     shares = np.array([size @ basis(place(column)) for column in smile.wanted.T])
     rest = prices - black(smile.nodes)[:, None, None] * EXACT
     return np.asarray(

@@ -1,0 +1,71 @@
+"""What `risk` costs beside `price_book`, and how often its 95% intervals hold the truth."""
+
+import argparse
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import gpu_rbergomi as rb
+from benchmarks import books, calls, markdown, timing
+from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.schemes import discretisation
+
+EXAMPLE = pd.read_csv(calls.EXAMPLES / "book.csv")
+
+
+def desk_book(rows: int, maturities: int) -> pd.DataFrame:
+    """Bought and sold, with every strike different."""
+    book, rng = books.many_rows(rows), np.random.default_rng(1)
+    maturity = rng.choice(np.geomspace(0.02, 2, maturities), rows)
+    strike = 5000 * np.exp(np.sqrt(maturity) * rng.uniform(-0.3, 0.15, rows))
+    return book.assign(maturity=maturity, strike=strike, quantity=rng.integers(-50, 50, rows))
+
+
+def show_cost(seconds: float) -> None:
+    print(markdown.head(["book", "price_book, s", "risk, times that"]))
+    cases = {"`examples/book.csv`": EXAMPLE}
+    for rows, maturities in (200, 12), (200, 100), (10_000, 40):
+        cases[f"{rows:,} rows, {maturities} maturities"] = desk_book(rows, maturities)
+
+    def afresh(function, book: pd.DataFrame) -> None:
+        discretisation._discretise.cache_clear()
+        function(book)
+
+    for title, book in cases.items():
+        both = (partial(afresh, function, book) for function in (rb.price_book, rb.risk))
+        price, risk = timing.seconds(seconds, *both)
+        print(markdown.row([title, f"{price:.2g}", f"{risk / price:.1f}"]), flush=True)
+
+
+def show_coverage(seeds: int) -> None:
+    """The interval is 1.96 standard errors plus the bias. The truth has a far smaller `tol`."""
+    titles = ["value", "delta", "gamma", "theta", "vega", "buckets", "shocks"]
+    print("\n" + markdown.head([f"covered, of {seeds} seeds", *titles, "value's error"]))
+    long_only = EXAMPLE.assign(quantity=EXAMPLE.quantity.abs())
+    for title, book in ("`examples/book.csv`", EXAMPLE), ("The same, all bought", long_only):
+        truth = rb.risk(book, tol=1e-4, seed=seeds).columns()["value"]
+        runs = [rb.risk(book, seed=seed).columns() for seed in range(seeds)]
+        value, stderr, bias = (np.array([r[n] for r in runs]) for n in ("value", "stderr", "bias"))
+        covered = (np.abs(value - truth) <= Z_95 * stderr + bias).mean(axis=0)
+        varies, is_shock = value.std(axis=0) > 0, runs[0]["measure"] == "shock"
+        groups = (varies & (runs[0]["bucket"] != ""), varies & is_shock)
+        shares = [*covered[:5], *(covered[group].mean() for group in groups)]
+        apart = np.linalg.norm(rb.price_book(book).price_stderr * book.quantity)
+        given, seen = np.sqrt(np.mean(stderr[:, 0] ** 2)), value[:, 0].std()
+        errors = f"{seen:.0f} seen, {given:.0f} given, {apart:.0f} by rows"
+        print(markdown.row([title, *(f"{share:.1%}" for share in shares), errors]), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.risk", description=__doc__)
+    parser.add_argument("--seconds", type=float, default=5, help="to time each book for")
+    parser.add_argument("--seeds", type=int, default=200, help="for the coverage, or 0 for none")
+    arguments = parser.parse_args()
+    show_cost(arguments.seconds)
+    if arguments.seeds:
+        show_coverage(arguments.seeds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""A file of many days, and a fit's saved report."""
+
+import json
+from datetime import date
+from functools import wraps
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpu_rbergomi as rb
+from gpu_rbergomi.calibration import history
+from tests.support import ROOT, assert_within, rbergomi
+
+pytestmark = pytest.mark.usefixtures("native")
+RHOS = {"2027-01-04": -0.8, "2027-01-05": -0.5, "2027-01-07": -0.65}
+
+
+@pytest.fixture(scope="module")
+def days():
+    """The sixth has no usable quote."""
+    frames = []
+    for day, rho in RHOS.items():
+        model = rb.RoughBergomi(0.15, 1.5, rho, 0.04)
+        smiles = rb.price(model, [[0.1], [0.5]], delta=np.linspace(0.1, 0.9, 7), tol=3e-4)
+        frames.append(smiles.to_frame()[["maturity", "log_strike", "implied_vol"]].assign(date=day))
+    return pd.concat([*frames[::-1], frames[0].assign(date="2027-01-06", implied_vol=0)])
+
+
+def test_each_day_is_fitted_from_the_last(days, monkeypatch):
+    starts = []
+
+    @wraps(rb.calibrate)
+    def calibrate(quotes, **options):
+        starts.append(options.get("initial"))
+        return rb.calibrate(quotes, **options)
+
+    monkeypatch.setattr(history, "calibrate", calibrate)
+    found = rb.calibrate_days(days, hurst=0.15)
+    assert starts == [None, *list(found.fits.values())[:2]]
+    table = found.to_frame()
+    assert table.date.dt.day.tolist() == [4, 5, 6, 7]
+    assert_within(table.rho.dropna(), list(RHOS.values()), 0.03)
+    assert "no usable quote" in table.status[2]
+    assert list(found.failures) == [date(2027, 1, 6)]
+    assert rb.plot_history(found)._repr_png_().startswith(b"\x89PNG")
+
+
+def test_the_command_writes_one_table_and_a_plot(days, tmp_path):
+    days.to_csv(tmp_path / "days.csv", index=False)
+    flags = "calibrate", "days.csv", "--hurst", 0.15
+    done = rbergomi(*flags, "-o", "fits.csv", "--plot", "fits.png", cwd=tmp_path)
+    assert (done.returncode, "2027-01-06 has no fit" in done.stderr) == (1, True)
+    assert_within(pd.read_csv(tmp_path / "fits.csv").rho.dropna(), list(RHOS.values()), 0.03)
+    assert (tmp_path / "fits.png").exists()
+    done = rbergomi(*flags, "-o", "model.json", cwd=tmp_path)
+    assert (done.returncode, "Choose it with --date" in done.stderr) == (2, True)
+
+
+def test_a_report_is_saved_as_plain_json(tmp_path):
+    fit = rb.calibrate(ROOT / "examples/chain.csv", paths=2048)
+    fit.save_report(tmp_path / "report.json")
+    report = json.loads((tmp_path / "report.json").read_text(), parse_constant=pytest.fail)
+    assert (report["date"], report["rmse"]) == ("2027-01-15", fit.rmse)
+    assert (report["model"]["eta"], report["stderr"]) == (fit.model.eta, fit.stderr)
+    pd.testing.assert_frame_equal(pd.DataFrame(report["by_quote"]), fit.to_frame())
+    assert "quote_stderr" in fit._repr_html_()
