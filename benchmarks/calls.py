@@ -57,7 +57,7 @@ def training_set(models: int) -> pd.DataFrame:
     terms = itertools.product(drawn, np.linspace(0.1, 2, 8), np.linspace(0.5, 1.5, 11))
     names = ["hurst", "eta", "rho", "xi", "maturity", "strike"]
     return pd.DataFrame([(*model, *rest) for model, *rest in terms], columns=names).assign(
-        forward=1
+        forward=1, discount=1, kind="otm"
     )
 
 

@@ -2,8 +2,8 @@
 
 import datetime
 import os
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from dataclasses import dataclass, fields
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,8 @@ from gpu_rbergomi import documents
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.rules import as_floats, checked, checked_number
+
+Rates: TypeAlias = float | tuple[float, ...]
 
 FORMAT, _VERSION = "gpu-rbergomi market", 1
 _NEAR_TERM = 0.25  # years: the forwards up to here are led back to today, for want of a spot
@@ -32,7 +34,7 @@ class Chain(Protocol):
     def date(self) -> datetime.date | None: ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Market:
     """The forward to T is spot · exp((rate − dividend) T), and the discount is exp(−rate T).
 
@@ -49,21 +51,29 @@ class Market:
     """
 
     spot: float
-    rate: Any = 0.0
-    dividend: Any = 0.0
-    date: Any = None
-    maturities: Any = None
+    rate: Rates
+    dividend: Rates
+    date: datetime.date | None
+    maturities: tuple[float, ...] | None
 
-    def __post_init__(self) -> None:
-        found: dict[str, object] = {"spot": checked_number("spot", self.spot)}
-        if self.maturities is not None:
-            times = checked("maturities", self.maturities, "maturity")
-            if times.ndim != 1 or not times.size or (np.diff(times) <= 0).any():
-                raise InputError("maturities must be a list of years that rise.")
-            found["maturities"] = tuple(times.tolist())
-        found |= {name: self._checked_rates(name) for name in ("rate", "dividend")}
-        for name, value in (found | {"date": _checked_date(self.date)}).items():
-            object.__setattr__(self, name, value)
+    def __init__(
+        self,
+        spot: float,
+        rate: ArrayLike = 0.0,
+        dividend: ArrayLike = 0.0,
+        date: datetime.date | str | None = None,
+        maturities: ArrayLike | None = None,
+    ) -> None:
+        times = None if maturities is None else checked("maturities", maturities, "maturity")
+        if times is not None and (times.ndim != 1 or not times.size or (np.diff(times) <= 0).any()):
+            raise InputError("maturities must be a list of years that rise.")
+        vars(self).update(
+            spot=checked_number("spot", spot),
+            rate=_checked_rates("rate", rate, times),
+            dividend=_checked_rates("dividend", dividend, times),
+            date=_checked_date(date),
+            maturities=None if times is None else tuple(times.tolist()),
+        )
 
     @classmethod
     def from_quotes(cls, quotes: Chain) -> Self:
@@ -87,7 +97,7 @@ class Market:
         """The zero rate and the dividend yield to each maturity."""
         time = as_floats("maturity", maturity)
 
-        def at(rates: float | tuple[float, ...]) -> Floats:
+        def at(rates: Rates) -> Floats:
             if isinstance(rates, float):
                 return np.full(time.shape, rates)
             nodes = np.array(self.maturities)
@@ -111,19 +121,18 @@ class Market:
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a market that `save` wrote."""
         with documents.opened(path, FORMAT, _VERSION, ["spot"]) as content:
-            market = cls(content["spot"])
-            return replace(market, **{n: content[n] for n in vars(market) if n in content})
+            return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
 
-    def _checked_rates(self, name: str) -> float | tuple[float, ...]:
-        given = getattr(self, name)
-        if not np.ndim(given):
-            return checked_number(name, given)
-        rates = as_floats(name, given)
-        if self.maturities is None or rates.shape != np.shape(self.maturities):
-            raise InputError(f"{name} must be one number, or one for each of maturities.")
-        # Over a day or two, a tick in the forward is a huge rate, so the rule is on the whole gain.
-        checked(name, rates * np.minimum(self.maturities, 1), name)
-        return tuple(rates.tolist())
+
+def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> Rates:
+    if not np.ndim(given):
+        return checked_number(name, given)
+    rates = as_floats(name, given)
+    if maturities is None or rates.shape != maturities.shape:
+        raise InputError(f"{name} must be one number, or one for each of maturities.")
+    # Over a day or two, a tick in the forward is a huge rate, so the rule is on the whole gain.
+    checked(name, rates * np.minimum(maturities, 1), name)
+    return tuple(rates.tolist())
 
 
 def market_file(market: Market) -> bytes:

@@ -34,6 +34,7 @@ def assert_plain(book):
         ("rate", "DF", np.exp(-0.02)),
         ("kind", "C/P", "C"),
         ("kind", "Right", "CE"),
+        ("kind", "Type", "European Call"),
         ("kind", "Put/Call", "Call"),
         ("spot", "UnderlyingPrice", 100),
         ("spot", "Fwd", 100 * np.exp(0.015)),

@@ -115,6 +115,13 @@ def test_of_ticks_each_contracts_last_is_kept(read, chain):
         assert_true_smiles(read(pd.concat([frame.assign(date=times + pd.Timedelta("15h")), early])))
 
 
+def test_a_stamp_for_each_contract_is_not_a_file_of_many_days(read, chain):
+    stamps = [TODAY - timedelta(row % 3) for row in range(len(chain))]
+    assert_true_smiles(
+        read(long_form(chain).drop(columns="date").assign(timestamp=stamps), date=TODAY)
+    )
+
+
 def test_kinds_the_wrong_way_round(read, chain):
     calls, puts = sides(chain)
     with pytest.raises(rb.InputError, match=r"by --kind.*wrong way round"):

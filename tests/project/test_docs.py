@@ -58,7 +58,7 @@ def test_the_reference_has_every_public_name():
     assert set(rb.__all__) - named == {"__version__"}
 
 
-@pytest.mark.parametrize("name", ["price", "calibrate", "vix", "simulate"])
+@pytest.mark.parametrize("name", ["price", "risk", "calibrate", "vix", "simulate"])
 def test_the_reference_has_each_commands_flags_and_no_others(name):
     lines = (ROOT / "docs/reference.md").read_text().splitlines()
     header, *rows = (line.split("|") for line in lines if line.startswith(("| flags", "| `--")))

@@ -10,7 +10,7 @@ from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import as_date, read_tenor
-from gpu_rbergomi.files.terms.contents import KINDS as SPELLINGS
+from gpu_rbergomi.files.terms import contents
 from gpu_rbergomi.files.terms.symbols import Symbols, are_expiry_saturdays
 from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.products.european import KINDS, log_ratio
@@ -160,8 +160,7 @@ def kinds(inputs: Inputs, symbols: Symbols, k: Floats, is_usual: bool) -> NDArra
     columns = inputs.columns
     if "kind" in columns:
         cells = columns.text("kind")
-        spellings = {cell: SPELLINGS.get(cell.casefold(), "") for cell in set(cells)}
-        found = np.array(list(map(spellings.__getitem__, cells)))
+        found = contents.kinds(cells)
         name = columns.heading("kind")
         columns.reject(found == "", lambda row: choice_complaint(name, cells[row], KINDS))
         if ((found != symbols.kind) & (symbols.kind != "")).any():

@@ -104,6 +104,9 @@ def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> Levels:
         advice = f" Give {keyword('rate')} or {keyword('market')}."
         inputs.default(["rate", "discount"], "prices are not discounted", advice, is_usual)
 
+    _doubt_the_rates(inputs, own, maturity)
+    _say_what_wins(inputs, list(outside), maturity)
+
     if not has & {"forward", "spot"}:
         advice = f" Give {keyword('spot')} or {keyword('market')}."
         inputs.default(["spot", "forward"], "the forward is 1", advice, is_usual)
@@ -121,7 +124,9 @@ def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> Levels:
     with np.errstate(over="ignore"):
         by_spot = spot * np.exp((rate - dividend) * maturity)
     forward = columns.checked("forward", either(own["forward"], by_spot), "forward")
-    _cross_check(inputs, own, maturity, spot, by_spot if {"dividend", "rate"} <= has else np.nan)
+    _doubt_against_the_spot(
+        inputs, own["forward"], maturity, spot, by_spot if {"dividend", "rate"} <= has else np.nan
+    )
     return Levels(complete(columns, forward, "forward", "spot"), discount, spot)
 
 
@@ -137,50 +142,53 @@ def _outside(given: Given, maturity: Floats) -> dict[str, Floats]:
     return {name: np.full(len(maturity), v) for name, v in flat.items() if v is not None}
 
 
-def _cross_check(
-    inputs: Inputs, own: dict[str, Floats], maturity: Floats, spot: Floats, by_spot: Floats | float
-) -> None:
-    columns, given, remarks = inputs.columns, inputs.given, inputs.remarks
+def _doubt(inputs: Inputs, role: str, rows: Flags, complaint: str) -> None:
+    if rows.any():
+        where, heading = rows_named(inputs.columns, rows), inputs.columns.heading(role)
+        inputs.remarks.doubt(f"In {where}, {heading} {complaint}")
 
-    def doubt(role: str, rows: Flags, complaint: str) -> None:
-        if rows.any():
-            remarks.doubt(f"In {rows_named(columns, rows)}, {columns.heading(role)} {complaint}")
 
+def _doubt_the_rates(inputs: Inputs, own: dict[str, Floats], maturity: Floats) -> None:
+    columns = inputs.columns
     for role in "rate", "dividend":
-        if role in columns and not columns.fields[role].unit:
-            is_plain = np.array(["%" not in cell for cell in columns.text(role)])
+        is_odd = rates.look_like_percentages(own[role])
+        if is_odd.any() and not columns.fields[role].unit:
+            is_odd &= np.array(["%" not in cell for cell in columns.text(role)])
             way_out = column_as(f"{role}%", columns.heading(role))
-            complaint = (
-                f"looks like a percentage, but is read as a decimal. If it is, add {way_out}."
-            )
-            doubt(role, rates.look_like_percentages(own[role]) & is_plain, complaint)
-        flat = getattr(given.market or given, role)
+            _doubt(inputs, role, is_odd, f"looks like a percentage. If it is one, add {way_out}.")
+        flat = getattr(inputs.given.market or inputs.given, role)
         if isinstance(flat, float) and rates.look_like_percentages(np.array(flat)):
-            remarks.doubt(
+            inputs.remarks.doubt(
                 f"The {role} of {flat:g} is {flat:.0%} a year, and looks like a percentage."
             )
-    discount, forward = own["discount"], own["forward"]
-    doubt("discount", rates.is_absurd_discount(discount, maturity), "implies an absurd rate.")
-    unlike_rate = np.abs(np.log(discount) + own["rate"] * maturity) > _MISMATCH * (1 + maturity)
-    doubt("discount", unlike_rate, "does not agree with the rate. The discount is used.")
+    is_absurd = rates.is_absurd_discount(own["discount"], maturity)
+    _doubt(inputs, "discount", is_absurd, "implies an absurd rate.")
+    differs = np.abs(np.log(own["discount"]) + own["rate"] * maturity) > _MISMATCH * (1 + maturity)
+    _doubt(inputs, "discount", differs, "does not agree with the rate. The discount is used.")
+
+
+def _doubt_against_the_spot(
+    inputs: Inputs, forward: Floats, maturity: Floats, spot: Floats, by_spot: Floats | float
+) -> None:
     is_far = rates.is_absurd_carry(forward, spot, maturity)
     is_far |= np.abs(np.log(forward / by_spot)) > _MISMATCH * (1 + maturity)
-    doubt("forward", is_far, "does not agree with the spot and the rates. The forward is used.")
+    _doubt(inputs, "forward", is_far, "does not agree with the spot and the rates, but is used.")
 
-    for role in "spot", "rate", "dividend":
-        if role in columns and getattr(given, role) is not None:
-            remarks.doubt(f"Rows with their own {role} use that, and not {keyword(role)}.")
-    if given.market and (wins := [columns.heading(r) for r in _ROLES if r in columns]):
+
+def _say_what_wins(inputs: Inputs, outside: list[str], maturity: Floats) -> None:
+    """`outside` are the roles that were given beside the book."""
+    columns, market, remarks = inputs.columns, inputs.given.market, inputs.remarks
+    if market and (wins := [columns.heading(role) for role in _ROLES if role in columns]):
         remarks.note(f"Rows with their own {', '.join(wins)} use that, and not the market's.")
-    if found := inputs.layout.suspect(
-        [role for role in _ROLES if role in _outside(given, maturity[:0]) and role not in columns]
-    ):
+    for role in outside:
+        if role in columns and not market:
+            remarks.doubt(f"Rows with their own {role} use that, and not {keyword(role)}.")
+    if found := inputs.layout.suspect([role for role in outside if role not in columns]):
         header, role = found
-        remarks.doubt(
-            f"The column {header} is not used. If it is the {role}, add {column_as(role, header)}."
-        )
-    last = given.market.maturities[-1] if given.market and given.market.maturities else np.inf
-    if (beyond := (maturity > last + 2 / 365) & np.isnan(forward)).any():
+        way_out = column_as(role, header)
+        remarks.doubt(f"The column {header} is not used. If it is the {role}, add {way_out}.")
+    last = market.maturities[-1] if market and market.maturities else np.inf
+    if (beyond := maturity > last + 2 / 365).any() and "forward" not in columns:
         remarks.doubt(
             f"The market ends at {last:.3g} years, so its last rates are carried on for "
             f"{rows_named(columns, beyond)}."

@@ -21,7 +21,7 @@ from gpu_rbergomi.files.books.inputs import (
 from gpu_rbergomi.files.tables.columns import Columns, Conventions
 from gpu_rbergomi.files.tables.dates import given_date
 from gpu_rbergomi.files.tables.formats import Source, read_table
-from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.files.tables.table import Table, plain
 from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, search_for
 from gpu_rbergomi.files.terms.remarks import Remarks
 from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols, ticker
@@ -90,7 +90,7 @@ def read_book(
     today = given_date(date, date_order, "valuation date")
     table = read_table(source, search_for(columns, encoding, sheet))
     table.require_rows()
-    for line in table.notes:
+    for line in *table.notes, *table.doubts:
         remarks.doubt(line)
     flat = {"spot": spot, "rate": rate, "dividend": dividend}
     given = markets.given_beside(market, today, time_unit, remarks, **flat)
@@ -192,20 +192,20 @@ def _parameters(inputs: Inputs, defaults: Parameters) -> Floats:
         elif not np.isnan(values).all():
             inputs.remarks.note(f"Rows with their own {name} use that, and not the model's.")
         found.append(np.nan_to_num(values, nan=default if isinstance(default, float) else 0.0))
-    greeks = {header.strip().casefold() for header in columns.table.header} & {"vega", "theta"}
-    if (
-        greeks
-        and "rho" in columns
-        and "rho" in defaults
-        and not inputs.matches["rho"].is_users_choice
-    ):
+    if "rho" in columns and "rho" in defaults and not inputs.matches["rho"].is_users_choice:
+        _refuse_the_greek_rho(columns)
+    return np.column_stack(found)
+
+
+def _refuse_the_greek_rho(columns: Columns) -> None:
+    names = set(map(plain, columns.table.header))
+    if names & {"gamma", "vega", "theta"} and not names & {"hurst", "eta", "drho"}:
         heading = columns.heading("rho")
         raise InputError(
             f"{columns.table.source} has Greeks, so its column {heading} may be the Greek and not "
             f"the model's correlation. Say which: {column_as('ignore', heading)} or "
             f"{column_as('rho', heading)}."
         )
-    return np.column_stack(found)
 
 
 def _weights(inputs: Inputs) -> Floats:

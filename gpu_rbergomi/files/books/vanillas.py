@@ -23,6 +23,7 @@ _IN_ANY_TEXT = re.compile(
     rf"\b({_PLAIN})\b|\b({_DOUBTFUL}) (call|put|option|style)|^({_DOUBTFUL})$"
 )
 _IN_A_TYPE = re.compile(rf"\b({_PLAIN}|{_DOUBTFUL})\b|^({_OTHER_PRODUCTS})$")
+_MANY, _FRAGMENT = 1000, re.compile("[A-Za-z]{4}|&")  # which any of those words has
 _EUROPEAN = re.compile(r"e|eu|eur|euro\w*\b.*|(plain )?vanilla.*|[ap]m|call|put|c|p")
 
 _TYPE_WORDS = {"type", "product", "payoff", "instrument", "structure", "style", "exercise", "class"}
@@ -49,7 +50,10 @@ def reject_others(inputs: Inputs, symbols: Symbols) -> None:
         if not (is_other := _test_for(layout.table.header[place], layout.table.sample(place))):
             continue
         cells, heading = layout.table.cells(place), layout.table.heading(place)
-        if others := {cell for cell in set(cells) if cell and is_other(cell)}:
+        distinct = set(cells) - {""}
+        if len(distinct) > _MANY and is_other is _names_a_product:  # such as ids
+            distinct = set(filter(_FRAGMENT.search, distinct))
+        if others := set(filter(is_other, distinct)):
             way_out = f"To price it as one all the same, add {column_as('ignore', heading)}."
             for row in (row for row, cell in enumerate(cells) if cell in others):
                 columns.faults.setdefault(
@@ -67,7 +71,7 @@ def _test_for(header: str, sample: list[str]) -> Callable[[str], object] | None:
     parts, found = set(words(header)), meaning(header)
     role = found.role if found else ""
     if role in ("underlying", "root", "symbol"):
-        return lambda cell: ticker(cell) in VIX_ROOTS or _IN_ANY_TEXT.search(_spaced(cell))
+        return lambda cell: ticker(cell) in VIX_ROOTS or _names_a_product(cell)
     if any(map(_FEATURE.fullmatch, parts)):
         return lambda cell: cell.casefold() not in _NO and rough_number(cell) != 0
     if parts & {"european", "vanilla"}:
@@ -79,7 +83,11 @@ def _test_for(header: str, sample: list[str]) -> Callable[[str], object] | None:
     if role == "style":
         return lambda cell: cell.upper() in ("A", "B") or _IN_A_TYPE.search(_spaced(cell))
     is_type = role == "kind" or (parts & _TYPE_WORDS and not parts & _NOT_THE_PRODUCT)
-    return lambda cell: (_IN_A_TYPE if is_type else _IN_ANY_TEXT).search(_spaced(cell))
+    return (lambda cell: _IN_A_TYPE.search(_spaced(cell))) if is_type else _names_a_product
+
+
+def _names_a_product(cell: str) -> bool:
+    return bool(_IN_ANY_TEXT.search(_spaced(cell)))
 
 
 def _spaced(cell: str) -> str:

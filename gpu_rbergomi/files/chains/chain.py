@@ -41,9 +41,8 @@ class Chain:
         cls, table: Table, choices: ColumnChoices | None, conventions: Conventions, hints: Hints
     ) -> Self:
         table.require_rows()
-        remarks, layout = Remarks(), Layout.of(table, choices, ROLES)
-        for line in table.notes:
-            remarks.doubt(line) if "sheets" in line else remarks.note(line)
+        remarks = Remarks([*table.notes, *table.doubts], list(table.doubts))
+        layout = Layout.of(table, choices, ROLES)
         if grid := grids.unfolded(layout, hints, remarks):
             layout = Layout.of(grid, choices, ROLES)
         if labelled := sheets.with_labels(layout, hints, remarks):

@@ -10,6 +10,7 @@ from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.sheets import EXPIRY_WORD
 from gpu_rbergomi.files.tables.dates import ORDERS, as_date, dates_within, read_date, read_dates
+from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.wording import argument, either, keyword
 
 _STAMP = re.compile(
@@ -40,6 +41,18 @@ def settle_date_order(chain: Chain) -> None:
     if more > fewer:
         columns.date_order = order
         chain.remarks.note(f"Dates are read as {order}, which agrees with the rest of the file.")
+
+
+def marks_each_contract(chain: Chain) -> bool:
+    """Whether a column such as `timestamp` says when each contract was last touched. The days of
+    several chains would have many contracts in common."""
+    columns = chain.columns
+    if "date" not in columns or chain.origins["date"][0].meaning.trust == Trust.SURE:
+        return False
+    if len(quoted_on(chain)[1]) < 2 or not {"expiry", "symbol"} & columns.fields.keys():
+        return False
+    terms = (columns.text(role) for role in ("symbol", "expiry", "strike", "kind"))
+    return len(set(zip(*terms, strict=True))) > 0.95 * len(columns)
 
 
 def quoted_on(chain: Chain) -> tuple[Floats, Floats]:

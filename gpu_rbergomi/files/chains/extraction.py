@@ -9,7 +9,7 @@ from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.files.terms.contents import KINDS, values
+from gpu_rbergomi.files.terms.contents import kinds, values
 from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.wording import column_as
 
@@ -107,7 +107,7 @@ def _market(chain: Chain) -> dict[str, Floats]:
 def _kinds(chain: Chain) -> NDArray[np.str_]:
     columns, of_symbol = chain.columns, chain.symbols.kind
     cells = columns.words("kind")
-    kind = np.array([KINDS.get(cell.lower(), "") for cell in cells.tolist()])
+    kind = kinds(columns.text("kind"))
     if chain.sides_are_assumed:
         kind = np.where(of_symbol != "", of_symbol, kind)
     kind = np.where(kind != "", kind, np.where(of_symbol != "", of_symbol, chain.hints.kind or ""))

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, zip_longest
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from gpu_rbergomi.files.chains import axes
@@ -10,10 +11,10 @@ from gpu_rbergomi.files.chains.hints import Hints
 from gpu_rbergomi.files.chains.sides import QUOTE_ROLES
 from gpu_rbergomi.files.tables.dates import is_date, read_tenor
 from gpu_rbergomi.files.tables.numbers import rough_number
-from gpu_rbergomi.files.tables.table import Table, text
+from gpu_rbergomi.files.tables.table import Sheet, Table, text
 from gpu_rbergomi.files.terms.layout import Layout
 from gpu_rbergomi.files.terms.remarks import Remarks
-from gpu_rbergomi.files.terms.vocabulary import Trust, meaning
+from gpu_rbergomi.files.terms.vocabulary import meaning
 
 _STRIKE_WORD = re.compile(r"strike|money|delta|\bk\b", re.IGNORECASE)
 _LARGEST_GRID = 2_000_000  # cells
@@ -23,6 +24,7 @@ class _Line(NamedTuple):
     number: int
     cells: Sequence[Any]
     texts: Sequence[str]
+    sheet: Sheet | None
 
 
 class _Block(NamedTuple):
@@ -38,9 +40,11 @@ class _Block(NamedTuple):
 def unfolded(layout: Layout, hints: Hints, remarks: Remarks) -> Table | None:
     """With a vol a row. None if the table is no grid."""
     table = layout.table
-    quotes = (match.meaning for match in layout.matches if match.meaning.role in QUOTE_ROLES)
-    has_strikes = any(m.meaning.role in (*axes.ROLES, "symbol") for m in layout.matches)
-    if has_strikes and any(each.trust == Trust.SURE or each.side for each in quotes):
+    roles, is_edge = (
+        {m.meaning.role for m in layout.matches},
+        _edge(list(map(str.strip, table.header))),
+    )
+    if roles & {*axes.ROLES, "symbol"} and roles & set(QUOTE_ROLES) and not is_edge:
         return None
     if len(table) * len(table.header) > _LARGEST_GRID:
         return None
@@ -51,8 +55,11 @@ def unfolded(layout: Layout, hints: Hints, remarks: Remarks) -> Table | None:
         return None
     header = list(dict.fromkeys(name for _, record in records for name in record))
     columns = [[record.get(name, "") for _, record in records] for name in header]
-    numbers = [number for number, _ in records]
-    return Table(table.source, header, columns, numbers, above=table.above, notes=table.notes)
+    numbers = [line.number for line, _ in records]
+    sheets = [line.sheet for line, _ in records if line.sheet]
+    return Table(
+        table.source, header, columns, numbers, "", table.above, sheets, doubts=table.doubts
+    )
 
 
 def _lines(table: Table) -> list[_Line]:
@@ -60,9 +67,10 @@ def _lines(table: Table) -> list[_Line]:
     numbers = [*range(1, len(top) + 1), *table.row_numbers]
     width = max(map(len, top))
     rows = ([*row, *[""] * (width - len(row))] for row in [*top, *zip(*table.columns, strict=True)])
+    sheets = [*list(table.sheets[:1]) * len(top), *table.sheets]
     return [
-        _Line(number, row, [text(cell).strip() for cell in row])
-        for number, row in zip(numbers, rows, strict=True)
+        _Line(number, row, [text(cell).strip() for cell in row], sheet)
+        for number, row, sheet in zip_longest(numbers, rows, sheets)
     ]
 
 
@@ -87,8 +95,9 @@ def _edge(cells: Sequence[str]) -> range:
     stands before it, as in a row of the body."""
     longest = range(0)
     for is_label in _is_term, axes.is_label:
-        for holds, group in groupby(range(1, len(cells)), lambda i: is_label(cells[i])):  # noqa: B023
-            if holds and len(places := list(group)) > max(len(longest), is_label is not _is_term):
+        for holds, group in groupby(enumerate(map(is_label, cells[1:]), 1), itemgetter(1)):
+            places = [place for place, _ in group]
+            if holds and len(places) > max(len(longest), 1):
                 longest = range(places[0], places[-1] + 1)
     before = cells[: longest.start]
     is_body = any(_is_term(cell) or axes.is_label(cell) for cell in before)
@@ -103,7 +112,7 @@ def _is_body(cells: Sequence[str], run: range) -> bool:
 
 def _records(
     block: _Block, table: Table, hints: Hints, remarks: Remarks
-) -> Iterator[tuple[int, dict[str, Any]]]:
+) -> Iterator[tuple[_Line, dict[str, Any]]]:
     edge, run, body = block.edge, block.run, block.body
     names, shared = _other_columns(block), _labelled_values(block.above)
     corner, labels = edge.texts[run.start - 1], [edge.texts[place] for place in run]
@@ -129,7 +138,7 @@ def _records(
             if line.texts[place]:
                 term = {"time_to_maturity": edge.cells[place]} if by_rows else {}
                 strike = strikes[row if by_rows else across]
-                yield line.number, own | term | {role: strike, quote: line.cells[place]}
+                yield line, own | term | {role: strike, quote: line.cells[place]}
 
 
 def _other_columns(block: _Block) -> dict[int, str]:

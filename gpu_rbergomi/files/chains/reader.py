@@ -111,6 +111,9 @@ def open_chain(
     if chain.columns.table.sheets and not sheet:
         chain = chain.only(sheets.complementary(chain.columns, chain.symbols.expiry, chain.remarks))
     days.settle_date_order(chain)
+    if days.marks_each_contract(chain):
+        chain.columns.recast("date", "last_trade")
+        chain = replace(chain, origins={**chain.origins, "last_trade": chain.origins["date"]})
     return chain
 
 

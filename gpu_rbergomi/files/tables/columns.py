@@ -80,6 +80,10 @@ class Columns:
         part._cells = {role: [cells[i] for i in kept] for role, cells in self._cells.items()}
         return part
 
+    def recast(self, role: str, other: str) -> None:
+        """Give a column another role."""
+        self.fields[other], self._cells[other] = self.fields.pop(role), self._cells.pop(role)
+
     def text(self, role: str) -> list[str]:
         """Blank where there is no such column."""
         self.used.add(role)

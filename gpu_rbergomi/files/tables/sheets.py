@@ -33,7 +33,7 @@ def chosen(source: str, sheets: Mapping[str, Candidate], search: Search) -> Tabl
         f"Of {len(filled)} sheets, {listed(map(repr, names))} {'are' if names[1:] else 'is'} read, "
         f"and not {others}. Choose with {keyword('sheet')}."
     )
-    return replace(table, notes=[*table.notes, note])
+    return replace(table, doubts=[*table.doubts, note])
 
 
 def _find(wanted: str, sheets: Mapping[str, Candidate], source: str) -> str:

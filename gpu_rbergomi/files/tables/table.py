@@ -52,6 +52,8 @@ class Table:
     """The sheet of each row, if the file has several."""
     notes: Sequence[str] = ()
     """What was assumed in reading it."""
+    doubts: Sequence[str] = ()
+    """The same, where that could change a number."""
     arrow: Any = None
     """A Parquet file's own table, which keeps its types for a Parquet output."""
 

@@ -4,15 +4,16 @@ import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.files.tables.dates import is_date, read_tenor, time_of_day
 from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.terms.symbols import read_symbol
-from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS, HOLDS, SIDES, Meaning, Trust
+from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS, HOLDS, SIDES, Meaning, Trust, words
 
-KINDS = SIDES | {"otm": "otm"}
-
+_KINDS = SIDES | {"otm": "otm"}
+_FILLERS = {"european", "euro", "vanilla", "plain", "option", "options"}
 _TICKER = re.compile(r"[\^$_.]?[A-Z]{1,6}( Index| [A-Z]{2} Equity)?")
 _NOTHING = {"-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
 
@@ -36,8 +37,14 @@ def is_time_left(cell: str) -> bool:
     return read_tenor(cell) is not None if value is None else 0 <= value < 20_000
 
 
+def kinds(cells: Sequence[str]) -> NDArray[np.str_]:
+    """Call, put or otm, from `C` or `European Call` alike. Blank where a cell is none of them."""
+    spelt = {cell: "".join(w for w in words(cell) if w not in _FILLERS) for cell in set(cells)}
+    return np.array([_KINDS.get(spelt[cell], "") for cell in cells], dtype=str)
+
+
 def holds_kinds(cells: Sequence[str]) -> bool:
-    return any(cell.casefold() in KINDS for cell in cells)
+    return bool((kinds(cells) != "").any())
 
 
 def settled(named: Meaning, cells: Sequence[str]) -> Meaning | None:

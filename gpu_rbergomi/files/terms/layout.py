@@ -131,7 +131,7 @@ class Layout:
         sheet = f", sheet {self.table.sheets[0].name!r}," if self.table.sheets else ""
         return InputError(
             f"{self.table.source}{sheet} has no {what}. Its columns are: {shown}."
-            f"{advice or self.way_out(*roles)}{''.join(f' {n}' for n in self.table.notes)}"
+            f"{advice or self.way_out(*roles)}{''.join(f' {n}' for n in self.table.doubts)}"
         )
 
 
