@@ -25,5 +25,6 @@ def plot_risk(risk: Risk) -> "Figure":
     vega.axvline(0, color="grey", linewidth=0.5)
     vega.invert_yaxis()
     vega.set(xlabel="vega, for one vol point")
-    figure.suptitle(f"Value {risk.value:,.6g} ± {Z_95 * risk.value_stderr:.2g}")
+    error = float(f"{Z_95 * risk.value_stderr:.2g}")
+    figure.suptitle(f"Value {float(f'{risk.value:.5g}'):,.12g} ± {error:,.12g}")
     return figure

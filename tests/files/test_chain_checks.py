@@ -122,6 +122,22 @@ def test_a_stamp_for_each_contract_is_not_a_file_of_many_days(read, chain):
     )
 
 
+def test_two_underlyings_with_no_names(read, chain):
+    frame = long_form(chain)
+    small = frame.assign(**{name: frame[name] / 10 for name in ("strike", "bid", "ask")})
+    with pytest.raises(rb.InputError, match="several underlyings"):
+        read(pd.concat([frame, small]))
+
+
+def test_vols_with_a_wrong_forward_or_that_are_prices(read, chain):
+    calls, _ = sides(chain)
+    frame = calls[["t", "strike", "forward"]].assign(iv=calls.vol)
+    with doubted("does not agree with the spot and the rates"):
+        read(frame.assign(forward=1.02 * calls.forward), **RATES)
+    with doubted("as prices do|far off any smile"):
+        read(frame.assign(iv=calls.price))
+
+
 def test_kinds_the_wrong_way_round(read, chain):
     calls, puts = sides(chain)
     with pytest.raises(rb.InputError, match=r"by --kind.*wrong way round"):

@@ -50,6 +50,12 @@ def test_a_grid_of_vols(tmp_path, corner, labels, hints, log_strike, transposed)
     np.testing.assert_allclose(quotes.mid, VOLS.ravel() / 100)
 
 
+def test_deltas_as_labels_in_a_column(read):
+    rows = {"tenor": np.repeat(["1M", "6M", "2Y"], 3), "delta": ["25P", "ATM", "25C"] * 3}
+    quotes = read(pd.DataFrame(rows).assign(iv=VOLS.ravel()))
+    np.testing.assert_allclose(quotes.log_strike, BY_DELTA.ravel(), atol=1e-12)
+
+
 def test_a_pivoted_frame_is_a_grid(chain):
     grid = next(sides(chain)).pivot(index="expiry", columns="strike", values="vol")
     for frame in grid, grid.reset_index(), grid.T:

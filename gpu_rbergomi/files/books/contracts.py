@@ -10,15 +10,15 @@ from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import as_date, read_tenor
-from gpu_rbergomi.files.terms import contents
+from gpu_rbergomi.files.terms import contents, plausible
 from gpu_rbergomi.files.terms.symbols import Symbols, are_expiry_saturdays
 from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.products.european import KINDS, log_ratio
 from gpu_rbergomi.rules import LEAST_DELTA, choice_complaint
 from gpu_rbergomi.wording import argument, choices, column_as, keyword, listed
 
-_MOST_YEARS = 10  # beyond which whole numbers are more often days
 _FAR, _FAR_FROM_ONE = 100, 10  # times the forward: a strike beyond these is in another unit
+_TINY = 0.05
 _KIND_WORD = re.compile(r"(?<![a-z])(call|put)(?![a-z])|(?<=\d)([cp])$", re.IGNORECASE)
 
 
@@ -57,17 +57,13 @@ def maturities(inputs: Inputs, symbols: Symbols) -> Floats:
 
 def _doubt_the_unit(inputs: Inputs, years: Floats) -> None:
     columns, known = inputs.columns, years[~np.isnan(years)]
-    if (
-        not len(known)
-        or (known != known.round()).any()
-        or read_tenor(max(columns.text("maturity")))
-    ):
+    if not len(known) or read_tenor(max(columns.text("maturity"))):
         return
-    if known.max() > _MOST_YEARS or inputs.matches["maturity"].meaning.trust == Trust.LIKELY:
+    is_vague = inputs.matches["maturity"].meaning.trust == Trust.LIKELY
+    if plausible.look_like_days(known) or (is_vague and (known == known.round()).all()):
         inputs.remarks.doubt(
-            f"The column {columns.heading('maturity')} is read as years, but its whole numbers, up "
-            f"to {known.max():g}, look like days. "
-            f"Say which: {choices('time_unit', 'days', 'years')}."
+            f"The column {columns.heading('maturity')} is read as years, but its numbers, up to "
+            f"{known.max():g}, look like days. Say which: {choices('time_unit', 'days', 'years')}."
         )
 
 
@@ -149,9 +145,9 @@ def _check_against_the_forward(
             f"{forward[row]:g}. {advice}"
         ),
     )
-    if (is_tiny := ratio <= 1 / _FAR).any():
+    if (is_tiny := ratio <= _TINY).any():
         inputs.remarks.doubt(
-            f"The strike of {rows_named(columns, is_tiny)} is under a hundredth of the forward. If "
+            f"The strike of {rows_named(columns, is_tiny)} is under a twentieth of the forward. If "
             f"it is a share of the spot, add {column_as('moneyness', 'HEADER')}."
         )
 

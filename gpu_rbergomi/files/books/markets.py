@@ -14,7 +14,7 @@ from gpu_rbergomi.files.books.inputs import Given, Inputs
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.tables.formats import Source
-from gpu_rbergomi.files.terms import rates
+from gpu_rbergomi.files.terms import plausible
 from gpu_rbergomi.files.terms.remarks import Remarks
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.rules import checked_choice, checked_number
@@ -24,7 +24,6 @@ from gpu_rbergomi.wording import either as by_caller
 MarketSource: TypeAlias = "Market | Quotes | Source"
 
 _ROLES = ("forward", "discount", "spot", "rate", "dividend")
-_MISMATCH = 0.005  # between two columns that should give the same forward, or discount
 
 
 class Levels(NamedTuple):
@@ -151,27 +150,27 @@ def _doubt(inputs: Inputs, role: str, rows: Flags, complaint: str) -> None:
 def _doubt_the_rates(inputs: Inputs, own: dict[str, Floats], maturity: Floats) -> None:
     columns = inputs.columns
     for role in "rate", "dividend":
-        is_odd = rates.look_like_percentages(own[role])
+        is_odd = plausible.look_like_percentages(own[role])
         if is_odd.any() and not columns.fields[role].unit:
             is_odd &= np.array(["%" not in cell for cell in columns.text(role)])
             way_out = column_as(f"{role}%", columns.heading(role))
             _doubt(inputs, role, is_odd, f"looks like a percentage. If it is one, add {way_out}.")
         flat = getattr(inputs.given.market or inputs.given, role)
-        if isinstance(flat, float) and rates.look_like_percentages(np.array(flat)):
+        if isinstance(flat, float) and plausible.look_like_percentages(np.array(flat)):
             inputs.remarks.doubt(
                 f"The {role} of {flat:g} is {flat:.0%} a year, and looks like a percentage."
             )
-    is_absurd = rates.is_absurd_discount(own["discount"], maturity)
+    is_absurd = plausible.is_absurd_discount(own["discount"], maturity)
     _doubt(inputs, "discount", is_absurd, "implies an absurd rate.")
-    differs = np.abs(np.log(own["discount"]) + own["rate"] * maturity) > _MISMATCH * (1 + maturity)
+    differs = plausible.disagree(own["discount"], np.exp(-own["rate"] * maturity), maturity)
     _doubt(inputs, "discount", differs, "does not agree with the rate. The discount is used.")
 
 
 def _doubt_against_the_spot(
     inputs: Inputs, forward: Floats, maturity: Floats, spot: Floats, by_spot: Floats | float
 ) -> None:
-    is_far = rates.is_absurd_carry(forward, spot, maturity)
-    is_far |= np.abs(np.log(forward / by_spot)) > _MISMATCH * (1 + maturity)
+    is_far = plausible.is_absurd_carry(forward, spot, maturity)
+    is_far |= plausible.disagree(forward, by_spot, maturity)
     _doubt(inputs, "forward", is_far, "does not agree with the spot and the rates, but is used.")
 
 

@@ -6,64 +6,70 @@ from collections.abc import Callable
 import numpy as np
 
 from gpu_rbergomi.files.books.inputs import Inputs
+from gpu_rbergomi.files.tables.dates import is_date
 from gpu_rbergomi.files.tables.numbers import rough_number
+from gpu_rbergomi.files.terms.contents import is_number
 from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, Symbols, ticker
 from gpu_rbergomi.files.terms.vocabulary import meaning, words
 from gpu_rbergomi.wording import column_as
 
-# Words that name a product wherever they stand; and those that could be a desk's or a firm's name.
+# Words that name a product wherever they stand; those that could be a desk's or a firm's name; and
+# those that name one only in a column of types.
 _PLAIN = (
-    r"barrier|knock\w*|(up|down) (and|&) (in|out)|bermudan|lookback|cliquet|autocall\w*|quanto"
+    r"barrier|knock\w*|(up|down) (and )?(in|out)|bermudan|lookback|cliquet|autocall\w*|quanto"
     r"|(one|no|double) touch|(var|variance|vol|volatility) swap|forward start\w*|straddle|strangle"
-    r"|risk reversal|(call|put) spread"
+    r"|risk reversal|(call|put) spread|or nothing|swaption"
 )
 _DOUBTFUL = r"american|asian|digital|binary"
-_OTHER_PRODUCTS = r"amer|ko|ki|[ud][io][cp]?|exotic|average|futures?|forward|swap|stock|bond|cash"
+_TYPES = r"amer|bermuda|exotic|average|spread|basket|chooser|compound|accumulator|tarf|ko|ki"
+_WHOLE_TYPES = r"[ud][io][cp]?|futures?|forward|swap|stock|bond|cash"
 _IN_ANY_TEXT = re.compile(
     rf"\b({_PLAIN})\b|\b({_DOUBTFUL}) (call|put|option|style)|^({_DOUBTFUL})$"
 )
-_IN_A_TYPE = re.compile(rf"\b({_PLAIN}|{_DOUBTFUL})\b|^({_OTHER_PRODUCTS})$")
-_MANY, _FRAGMENT = 1000, re.compile("[A-Za-z]{4}|&")  # which any of those words has
-_EUROPEAN = re.compile(r"e|eu|eur|euro\w*\b.*|(plain )?vanilla.*|[ap]m|call|put|c|p")
-
-_TYPE_WORDS = {"type", "product", "payoff", "instrument", "structure", "style", "exercise", "class"}
-_OWNER_WORDS = {
-    "desk",
-    "region",
-    "book",
-    "client",
-    "counterparty",
-    "trader",
-    "portfolio",
-    "session",
-}
-_NOT_THE_PRODUCT = {"settlement", "settle", "underlying", "asset", "delivery", "account", "order"}
-_FEATURE = re.compile(
-    r"barrier|knock\w*|ko|ki|rebate|trigger|averaging|american|bermudan|asian|digital"
+_IN_A_TYPE = re.compile(rf"\b({_PLAIN}|{_DOUBTFUL}|{_TYPES})\b|^({_WHOLE_TYPES})$")
+_MANY, _FRAGMENT = 1000, re.compile("[A-Za-z]{4}|&")  # which any product's name has
+_VANILLA = re.compile(
+    r"e|eu|eur|euro\w*|plain|vanilla|standard|style|options?|opt|calls?|puts?|c|p|otm|pm"
+    r"|equity|index|fx|listed|otc|none|na"
 )
-_NO = {"", "no", "n", "false", "none", "na", "n/a", "nan", "-", "null", "vanilla"}
+
+# Words of headers.
+_STRICT = {"exercise", "payoff"}
+_PRODUCT = {"product", "structure", "style"}
+_TYPE = {"type", "instrument", "class", *_PRODUCT}
+_OWNER = {"desk", "region", "book", "client", "counterparty", "trader", "portfolio"}
+_NOT_THE_PRODUCT = {"settlement", "settle", "underlying", "asset", "delivery", "account", "order"}
+_NOT_THE_PRODUCT |= {"id", "code", "date", "no"}
+_FEATURE = re.compile(rf"barrier|knock\w*|ko|ki|rebate|trigger|averaging|bermudan|{_DOUBTFUL}")
+_NO = {"no", "n", "false", "none", "na", "n/a", "nan", "-", "null", "vanilla"}
 
 
 def reject_others(inputs: Inputs, symbols: Symbols) -> None:
     layout, columns = inputs.layout, inputs.columns
     for place in layout.unused({m.place for r, m in inputs.matches.items() if r != "kind"}):
-        if not (is_other := _test_for(layout.table.header[place], layout.table.sample(place))):
+        header, heading = layout.table.header[place], layout.table.heading(place)
+        if not (is_other := _test_for(header, layout.table.sample(place))):
             continue
-        cells, heading = layout.table.cells(place), layout.table.heading(place)
+        cells = layout.table.cells(place)
         distinct = set(cells) - {""}
         if len(distinct) > _MANY and is_other is _names_a_product:  # such as ids
             distinct = set(filter(_FRAGMENT.search, distinct))
-        if others := set(filter(is_other, distinct)):
-            way_out = f"To price it as one all the same, add {column_as('ignore', heading)}."
-            for row in (row for row, cell in enumerate(cells) if cell in others):
-                columns.faults.setdefault(
-                    row,
-                    f"{heading} is {cells[row]!r}, so the row is not a European call or put on a "
-                    f"price. {way_out}",
-                )
-    columns.reject(
-        np.isin(symbols.root, list(VIX_ROOTS)), "the option is on the VIX, not on a price."
-    )
+        others, ignore = set(filter(is_other, distinct)), column_as("ignore", heading)
+        for row in (row for row, cell in enumerate(cells) if cell in others) if others else ():
+            columns.faults.setdefault(
+                row,
+                f"{heading} is {cells[row]!r}, so the row is not a European call or put on a "
+                f"price. To price it as one all the same, add {ignore}.",
+            )
+        parts = set(words(header))
+        is_product = parts & _PRODUCT and not parts & _NOT_THE_PRODUCT
+        if is_product and (unknown := sorted(filter(_is_not_vanilla, distinct - others))):
+            inputs.remarks.doubt(
+                f"A row whose {heading} is {unknown[0]!r} is priced as a European call or put. If "
+                f"that is right, add {ignore}."
+            )
+    on_the_vix = np.isin(symbols.root, list(VIX_ROOTS))
+    columns.reject(on_the_vix, "the option is on the VIX, not on a price.")
 
 
 def _test_for(header: str, sample: list[str]) -> Callable[[str], object] | None:
@@ -72,18 +78,27 @@ def _test_for(header: str, sample: list[str]) -> Callable[[str], object] | None:
     role = found.role if found else ""
     if role in ("underlying", "root", "symbol"):
         return lambda cell: ticker(cell) in VIX_ROOTS or _names_a_product(cell)
+    if {"A"} <= set(sample) <= {"A", "E"} and (parts == {"a", "e"} or "E" in sample):
+        return "A".__eq__
     if any(map(_FEATURE.fullmatch, parts)):
         return lambda cell: cell.casefold() not in _NO and rough_number(cell) != 0
     if parts & {"european", "vanilla"}:
         return lambda cell: cell.casefold() in ("no", "n", "false", "0")
-    if parts & _OWNER_WORDS or all(rough_number(cell) is not None for cell in sample):
+    if parts & _OWNER or all(is_number(cell) or is_date(cell) for cell in sample):
         return None
-    if role == "style" and "exercise" in parts:
-        return lambda cell: cell.casefold() not in _NO and not _EUROPEAN.fullmatch(_spaced(cell))
+    if parts & _NOT_THE_PRODUCT:
+        return _names_a_product
+    if parts & _STRICT:
+        return _is_not_vanilla
     if role == "style":
         return lambda cell: cell.upper() in ("A", "B") or _IN_A_TYPE.search(_spaced(cell))
-    is_type = role == "kind" or (parts & _TYPE_WORDS and not parts & _NOT_THE_PRODUCT)
-    return (lambda cell: _IN_A_TYPE.search(_spaced(cell))) if is_type else _names_a_product
+    if role == "kind" or parts & _TYPE:
+        return lambda cell: _IN_A_TYPE.search(_spaced(cell))
+    return _names_a_product
+
+
+def _is_not_vanilla(cell: str) -> bool:
+    return not all(map(_VANILLA.fullmatch, words(cell)))
 
 
 def _names_a_product(cell: str) -> bool:

@@ -72,6 +72,11 @@ def read(
     return role, values.tolist()
 
 
+def read_delta(label: str) -> float | None:
+    """In percent, from a cell of a column of deltas."""
+    return 50.0 if label.lower() in _AT_THE_MONEY else _delta(re.sub("(?i)d$", " delta", label))
+
+
 def _delta(label: str) -> float | None:
     """Of `25DP`, `10 delta call` and the like. A put's is negative."""
     match = _DELTA.fullmatch(label.casefold())

@@ -3,11 +3,12 @@
 import numpy as np
 
 from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.chains import parity
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.chains.smiles import NO_VOL, STRAY
-from gpu_rbergomi.wording import keyword
+from gpu_rbergomi.wording import argument, keyword
 
 _STEP_AT_THE_MONEY = 0.05  # of the vol
 
@@ -31,6 +32,15 @@ def check_sides(chain: Chain, rows: Rows) -> None:
     chain.remarks.note("The puts are on the left, as their prices show.")
 
 
+def check_one_forward(chain: Chain, rows: Rows) -> None:
+    scatter = [line.scatter / abs(line.forward) for _, line in parity.lines(rows)]
+    if scatter and np.median(scatter) > 0.05:
+        raise InputError(
+            f"{chain.source}: by put-call parity, the strikes of one expiry give forwards that are "
+            f"{np.median(scatter):.0%} apart. The file may hold several underlyings. Keep one."
+        )
+
+
 def check_strikes(chain: Chain, rows: Rows) -> None:
     ratios = (rows.strike / rows.forward)[~np.isnan(rows.strike + rows.forward)]
     if len(ratios) and not 0.02 < (typical := np.median(ratios)) < 50:
@@ -50,8 +60,13 @@ def check_smiles(chain: Chain, quotes: Quotes, are_prices: bool) -> None:
             raise InputError(f"{chain.source}: {line}")
         chain.remarks.doubt(line)
     if quotes.dropped.get(STRAY, 0) > len(quotes) / 2:
+        cause = "The forwards may be wrong." if are_prices else "They may be volumes, and not vols."
+        chain.remarks.doubt(f"Many quotes are far off any smile. {cause}")
+    floors = [quotes.mid[at].min() / np.median(quotes.mid[at]) for _, at in quotes.expiries()]
+    if not are_prices and np.median(floors) < 0.3:
         chain.remarks.doubt(
-            "Many quotes are far off any smile. The column may hold volumes, or the like."
+            "The quotes are read as vols, but die away in a wing as prices do. If they are prices, "
+            f"add {argument('quoted', 'price')}."
         )
     levels, skews, steps = np.array([_shape(quotes, where) for _, where in quotes.expiries()]).T
     step = float(np.nanmedian(steps)) if are_prices and not np.isnan(steps).all() else 0

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.chains import axes
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.terms.contents import kinds, values
@@ -17,6 +18,7 @@ from gpu_rbergomi.wording import column_as
 # any prices that are live, because each vendor inverts with a forward of its own.
 _QUOTE_COLUMNS = (("bid", "ask"), ("bid_vol", "ask_vol"), ("mid",), ("mid_vol",), ("last",))
 _LAST = _QUOTE_COLUMNS[-1]
+_RISK_REVERSAL = re.compile(r"(?<![a-z])rr(?![a-z])|risk.?rev", re.IGNORECASE)
 
 
 def quote_roles(chain: Chain) -> tuple[str, ...]:
@@ -24,7 +26,9 @@ def quote_roles(chain: Chain) -> tuple[str, ...]:
     present = [roles for roles in _QUOTE_COLUMNS if all(role in columns for role in roles)]
     if not present:
         needs = "quotes: it needs bid and ask, price or implied_vol columns, or a grid of vols"
-        raise chain.layout.lacks(needs, "mid", "mid_vol")
+        advice = " Turn risk reversals and butterflies into vols by delta, such as 25DP and 25DC."
+        has_flies = any(map(_RISK_REVERSAL.search, chain.layout.table.header))
+        raise chain.layout.lacks(needs, "mid", "mid_vol", advice=advice * has_flies)
     if "forward" in columns or not ({"strike", "symbol"} & columns.fields.keys()):
         # Vols need nothing more here, so they come before prices under a doubtful name.
         present.sort(key=lambda r: r == _LAST or chain.origins[r[0]][0].meaning.trust != Trust.SURE)
@@ -147,5 +151,6 @@ def _strikes(chain: Chain) -> dict[str, Floats]:
             ratio = np.where(ratio > 0, ratio, np.nan) / (100 if np.nanmedian(ratio) > 5 else 1)
             return found | ({role: ratio} if role == "moneyness" else {"log_strike": np.log(ratio)})
     if "delta" in columns:
-        return found | {"delta": columns.numbers("delta")}
+        labelled = np.array(list(map(axes.read_delta, columns.text("delta"))), float)
+        return found | {"delta": np.where(np.isnan(labelled), columns.numbers("delta"), labelled)}
     raise chain.layout.lacks("strike, log_strike or delta column", "strike", "log_strike", "symbol")

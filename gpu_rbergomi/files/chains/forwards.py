@@ -10,7 +10,7 @@ from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.chains import parity
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.files.terms import rates
+from gpu_rbergomi.files.terms import plausible
 from gpu_rbergomi.wording import column_as, counted, keyword, listed
 
 # A forward that is off by this share of √T parts the vols of calls and puts by a fifth of a point.
@@ -35,7 +35,10 @@ def fill_forwards(chain: Chain, rows: Rows, are_prices: bool, trusts_parity: boo
     if lacking.all():
         raise InputError(_why_no_forward(chain, rows, are_prices, bool(needs_forward.any())))
     rows.drop(lacking, "with no forward")
-    if "discount" in chain.columns and rates.is_absurd_discount(rows.discount, rows.maturity).any():
+    if (
+        "discount" in chain.columns
+        and plausible.is_absurd_discount(rows.discount, rows.maturity).any()
+    ):
         chain.remarks.doubt(f"The discounts in {chain.origin('discount')} imply an absurd rate.")
 
 
@@ -47,7 +50,7 @@ def _from_parity(chain: Chain, rows: Rows) -> None:
     fitted, gaps = np.zeros(len(rows.mid), bool), np.zeros(len(rows.mid))
     for expiry, line in parity.lines(rows):
         maturity = rows.maturity[expiry[:1]]
-        if rates.is_absurd_discount(np.array(line.discount), maturity).any():
+        if plausible.is_absurd_discount(np.array(line.discount), maturity).any():
             continue
         gap = rows.forward[expiry] / line.forward - 1
         is_off = np.abs(gap) > _FORWARD_GAP * np.sqrt(maturity) + 3 * line.scatter / line.forward
@@ -70,7 +73,14 @@ def _from_parity(chain: Chain, rows: Rows) -> None:
 
 
 def _check_against_the_spot(chain: Chain, rows: Rows, is_own: Flags) -> None:
-    if not (absurd := rates.is_absurd_carry(rows.forward, rows.spot, rows.maturity)).any():
+    by_spot = rows.spot * np.exp((rows.rate - rows.dividend) * rows.maturity)
+    is_off = is_own & plausible.disagree(rows.forward, by_spot, rows.maturity)
+    if is_off.any() and "forward" in chain.columns:
+        chain.remarks.doubt(
+            f"At {_expiries(rows, is_off)}, {chain.origin('forward')} does not agree with the spot "
+            "and the rates, but is used."
+        )
+    if not (absurd := plausible.is_absurd_carry(rows.forward, rows.spot, rows.maturity)).any():
         return
     row = int(np.argmax(absurd))
     carry = np.log(rows.forward[row] / rows.spot[row]) / rows.maturity[row]
@@ -109,7 +119,7 @@ def _from_rates(chain: Chain, rows: Rows, are_prices: bool) -> None:
 
 def _check_rates(chain: Chain, rows: Rows, role: str, used: Flags) -> None:
     values = getattr(rows, role)[used]
-    if not (odd := rates.look_like_percentages(values)).any():
+    if not (odd := plausible.look_like_percentages(values)).any():
         return
     line = f"The {role} of {values[odd][0]:g} from {chain.origin(role)} is {values[odd][0]:.0%} a "
     line += "year, and looks like a percentage."

@@ -17,6 +17,7 @@ from gpu_rbergomi.files.terms.remarks import Remarks
 from gpu_rbergomi.files.terms.vocabulary import meaning
 
 _STRIKE_WORD = re.compile(r"strike|money|delta|\bk\b", re.IGNORECASE)
+_NOT_A_ROW = re.compile(r".*:|total|sum|average|mean", re.IGNORECASE)
 _LARGEST_GRID = 2_000_000  # cells
 
 
@@ -107,7 +108,7 @@ def _edge(cells: Sequence[str]) -> range:
 def _is_body(cells: Sequence[str], run: range) -> bool:
     labels = [cell for cell in cells[: run.start] if _is_term(cell) or axes.is_label(cell)]
     numbers = [rough_number(cells[place]) for place in run if cells[place]]
-    return bool(labels) and not cells[0].endswith(":") and any(each for each in numbers)
+    return bool(labels) and any(numbers) and not _NOT_A_ROW.fullmatch(cells[0])
 
 
 def _records(
@@ -116,20 +117,19 @@ def _records(
     edge, run, body = block.edge, block.run, block.body
     names, shared = _other_columns(block), _labelled_values(block.above)
     corner, labels = edge.texts[run.start - 1], [edge.texts[place] for place in run]
-    by_rows = _is_term(labels[0]) or (
-        not any(_is_term(cell) for cell in body[0].texts[: run.start])
-        and bool(_STRIKE_WORD.search(re.split(r"[/\\]", corner)[0]))
-    )
+    sides = [line.texts[run.start - 1] for line in body]
+    if all(label[-1] in "Dd" for label in labels) and not all(map(axes.is_label, sides)):
+        labels = [f"{label[:-1]} delta" for label in labels]  # the maturities are down the side
     roles = {place: found.role for place, name in names.items() if (found := meaning(name))}
-    if by_rows:  # the strikes run down, and the maturities across
-        names.pop(run.start - 1, None)
-        labels = [line.texts[run.start - 1] for line in body]
-    elif roles.get(run.start - 1) in (None, *axes.ROLES):
-        names[run.start - 1] = "time_to_maturity"
     levels = [body[0].texts[p] for p, role in roles.items() if role in ("spot", "forward")]
     levels += [text(v) for n, v in shared.items() if (m := meaning(n)) and m.role == "spot"]
-    clues = " ".join([*(" ".join(line.texts[:1]) for line in block.above), corner])
     level = hints.spot or next(filter(None, map(rough_number, levels)), None)
+    if by_rows := _strikes_run_down(block, labels, level, remarks):
+        names.pop(run.start - 1, None)
+        labels = sides
+    elif roles.get(run.start - 1) in (None, *axes.ROLES):
+        names[run.start - 1] = "time_to_maturity"
+    clues = " ".join([*(" ".join(line.texts[:1]) for line in block.above), corner])
     role, strikes = axes.read(labels, clues, level, table.source, remarks)
     quote = "price" if hints.quoted == "price" else "implied_vol"
     for row, line in enumerate(body):
@@ -139,6 +139,21 @@ def _records(
                 term = {"time_to_maturity": edge.cells[place]} if by_rows else {}
                 strike = strikes[row if by_rows else across]
                 yield line, own | term | {role: strike, quote: line.cells[place]}
+
+
+def _strikes_run_down(
+    block: _Block, labels: Sequence[str], level: float | None, remarks: Remarks
+) -> bool:
+    before = block.body[0].texts[: block.run.start]
+    if _is_term(labels[0]) or any(map(_is_term, before)):
+        return _is_term(labels[0])
+    if corner := block.edge.texts[block.run.start - 1]:
+        return bool(_STRIKE_WORD.search(re.split(r"[/\\]", corner)[0]))
+    side, top = rough_number(before[-1]) or 0, rough_number(labels[0]) or 0
+    if level and (near := [0.3 < each / level < 3 for each in (side, top)]).count(True) == 1:
+        return near[0]
+    remarks.doubt("Maturities are taken to run down the grid. If strikes do, say so in its corner.")
+    return False
 
 
 def _other_columns(block: _Block) -> dict[int, str]:

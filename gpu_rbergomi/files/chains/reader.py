@@ -129,10 +129,10 @@ def quotes_of(whole: Chain) -> Quotes:
     roles = extraction.quote_roles(chain)
     underlyings.refuse_others(chain)
     maturity, today = times.maturities(chain)
-    rows = _one_quote_a_contract(chain, roles, maturity)
-    if others := len(whole.columns) - len(chain.columns):
-        rows.dropped["from another day"] = others
     try:
+        rows = _one_quote_a_contract(chain, roles, maturity)
+        if others := len(whole.columns) - len(chain.columns):
+            rows.dropped["from another day"] = others
         quotes = _implied_vols(chain, rows, roles)
     except InputError as error:  # what was in doubt may well be the cause
         doubts = "".join(f"\n{line}" for line in chain.remarks.doubts)
@@ -166,6 +166,7 @@ def _implied_vols(chain: Chain, rows: Rows, roles: tuple[str, ...]) -> Quotes:
                 f"{choices('kind', 'call', 'put', 'otm')}.{chain.layout.way_out('kind', 'symbol')}"
             )
         rows.drop(rows.kind == "", "neither a call nor a put")
+        checks.check_one_forward(chain, rows)
     exercise.refuse_unless_allowed(chain, rows, are_prices)
     if are_prices and chain.hints.american:
         exercise.make_european(chain, rows)

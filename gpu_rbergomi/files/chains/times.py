@@ -11,6 +11,7 @@ from gpu_rbergomi.files.chains import days
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.tables.dates import as_date, read_tenor
+from gpu_rbergomi.files.terms.plausible import look_like_days
 from gpu_rbergomi.files.terms.symbols import are_expiry_saturdays, ticker
 from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.wording import argument, choices, counted, keyword
@@ -42,6 +43,10 @@ def maturities(chain: Chain) -> tuple[Floats, date | None]:
         raise chain.layout.lacks("expiry, maturity or contract symbol column", advice=advice)
 
     left = _time_left(chain, role, expiry)
+    if (left > 30).any():
+        chain.remarks.doubt(
+            f"The maturities run up to {np.nanmax(left):g} years. Check their unit."
+        )
     implied = _implied_day(chain, role, expiry)
     if own and own[2] and (np.abs(expiry - own[0] - 365 * left) > 3 + 3.65 * left).mean() > 0.5:
         chain.remarks.doubt(
@@ -173,7 +178,7 @@ def _time_unit(chain: Chain, left: Floats, expiry: Floats) -> str:
         )
     given = left[~np.isnan(left)]
     is_whole = bool((given == given.round()).all())
-    if given.max(initial=0) > 5 and (is_whole or given.max() > 30):
+    if look_like_days(given):
         raise InputError(
             f"{chain.source}: the times in {heading} run up to {given.max():g}, which could be "
             f"days or years. Say which: {choices('time_unit', 'days', 'years')}."

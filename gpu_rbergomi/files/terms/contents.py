@@ -49,6 +49,8 @@ def holds_kinds(cells: Sequence[str]) -> bool:
 
 def settled(named: Meaning, cells: Sequence[str]) -> Meaning | None:
     """The meaning of a column with this header and these cells, if it has one."""
+    if named.role == "mid_vol" and _are_volumes(values(cells), named.trust):
+        return None
     if named.role == "symbol" and named.side and mostly(is_number, cells):
         return named._replace(role="mid")
     if other := _other_role(named.role, cells):
@@ -96,12 +98,12 @@ def _fits(named: Meaning, cells: Sequence[str]) -> bool:
         return bool(named.unit or (np.abs(found) < 1).all())
     if role in ("strike", "moneyness", "forward_moneyness", "discount"):
         return bool((found > 0).all())
-    return not (role == "mid_vol" and _are_volumes(found))
+    return True
 
 
-def _are_volumes(found: Floats) -> bool:
+def _are_volumes(found: Floats, trust: Trust) -> bool:
     """Vols in whole points change little from row to row. Counts of trades jump about."""
-    if (found != found.round()).any():
+    if len(found) < (2 if trust == Trust.WEAK else 12) or (found != found.round()).any():
         return False
-    jump = np.median(np.abs(np.diff(found))) if len(found) > 1 else 0
-    return bool(found.max() > 300 or (found == 0).mean() > 0.2 or jump > 0.2 * np.median(found))
+    jump, most = np.median(np.abs(np.diff(found))), 0.2 if trust == Trust.WEAK else 0.35
+    return bool(found.max() > 1000 or (found == 0).mean() > 0.2 or jump > most * np.median(found))

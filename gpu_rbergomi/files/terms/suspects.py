@@ -27,7 +27,7 @@ _CLUES = {
     "strike": r"strike.*|strk|stk|exercise|x",
     "log_strike": r"moneyness|k|log.*",
     "mid": r".*price|px|prem.*|mid|mark|quote|value|settle.*",
-    "mid_vol": r"iv|.*vol|volatility|sigma",
+    "mid_vol": r"iv|.*vol|vola.*|sigma",
 }
 _OTHER_THINGS = {"fx", "exchange", "coupon", "fee", "tax", "commission", "id", "code", "no", "pnl"}
 _KIND_CLUE = re.compile(r"(is)?(call|put)s?|cp|pc|phi|omega")
