@@ -194,6 +194,11 @@ def test_a_chain_is_a_market_with_its_date(tmp_path, chain):
         np.testing.assert_allclose(book.contracts.forward, chain.forward, rtol=1e-12)
         np.testing.assert_allclose(book.contracts.discount, chain.discount, rtol=1e-12)
         np.testing.assert_allclose(book.spot, 4000)
+    for flat in {"spot": 4080}, {"rate": 0.06}:
+        book = read(
+            without=["spot", "rate", "dividend"], strike=4e3, hints={"market": path, **flat}
+        )
+        assert book.remarks.doubts[0].startswith("The chain's own forwards")
     late = read(without=["spot", "rate", "dividend"], maturity=3, hints={"market": quotes})
     assert late.remarks.doubts[0].startswith("The market ends at 0.997 years")
 

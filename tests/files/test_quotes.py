@@ -52,6 +52,8 @@ def test_side_by_side_by_name(read, chain):
     calls, puts = sides(chain)
     frame = calls[["t", "strike"]].assign(call_bid=calls.bid, call_ask=calls.ask)
     assert_true_smiles(read(frame.assign(**{"Put Bid": puts.bid, "Put Ask": puts.ask})))
+    capitals = {"CBIDPX": calls.bid, "CASKPX": calls.ask, "PBIDPX": puts.bid, "PASKPX": puts.ask}
+    assert_true_smiles(read(calls[["t", "strike"]].assign(**capitals)))
 
 
 def test_strikes_in_thousandths_and_compact_dates(read, chain):

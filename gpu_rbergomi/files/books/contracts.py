@@ -145,7 +145,7 @@ def _check_against_the_forward(
             f"{forward[row]:g}. {advice}"
         ),
     )
-    if (is_tiny := ratio <= _TINY).any():
+    if (is_tiny := strike <= _TINY * np.fmin(spot, forward)).any():
         inputs.remarks.doubt(
             f"The strike of {rows_named(columns, is_tiny)} is under a twentieth of the forward. If "
             f"it is a share of the spot, add {column_as('moneyness', 'HEADER')}."

@@ -18,7 +18,7 @@ from gpu_rbergomi.files.terms import plausible
 from gpu_rbergomi.files.terms.remarks import Remarks
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.rules import checked_choice, checked_number
-from gpu_rbergomi.wording import column_as, keyword, named
+from gpu_rbergomi.wording import column_as, keyword, listed, named
 from gpu_rbergomi.wording import either as by_caller
 
 MarketSource: TypeAlias = "Market | Quotes | Source"
@@ -59,9 +59,23 @@ def given_beside(
             "may be."
         )
     found = market if isinstance(market, Market) else Market.from_quotes(market)
+    if own and _is_unlike(found, own):
+        remarks.doubt(
+            f"The chain's own forwards and discounts are used, and do not agree with "
+            f"{listed(map(keyword, own))}."
+        )
     if date and found.date and date != found.date:
         remarks.doubt(f"The date given is {date}, but the market is that of {found.date}.")
     return Given(date or found.date, found, time_unit=time_unit)
+
+
+def _is_unlike(market: Market, flat: dict[str, float]) -> bool:
+    """The chain has the spot that was given, so a wrong one shows in its nearest forward."""
+    times = np.array(market.maturities)
+    rate, dividend = np.clip(market.rates(times[-1]), -1, 1).tolist()
+    other = Market(market.spot, flat.get("rate", rate), flat.get("dividend", dividend))
+    pairs = (market.forward, other.forward), (market.discount, other.discount)
+    return any(plausible.disagree(one(times), two(times), times).any() for one, two in pairs)
 
 
 def _read_chain(source: Source, date: datetime.date | None, own: dict[str, float]) -> Quotes:

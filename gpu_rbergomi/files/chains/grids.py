@@ -41,10 +41,8 @@ class _Block(NamedTuple):
 def unfolded(layout: Layout, hints: Hints, remarks: Remarks) -> Table | None:
     """With a vol a row. None if the table is no grid."""
     table = layout.table
-    roles, is_edge = (
-        {m.meaning.role for m in layout.matches},
-        _edge(list(map(str.strip, table.header))),
-    )
+    roles = {match.meaning.role for match in layout.matches}
+    is_edge = _edge(list(map(str.strip, table.header)))
     if roles & {*axes.ROLES, "symbol"} and roles & set(QUOTE_ROLES) and not is_edge:
         return None
     if len(table) * len(table.header) > _LARGEST_GRID:

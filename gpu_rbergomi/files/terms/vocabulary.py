@@ -174,6 +174,9 @@ def meaning(header: str) -> Meaning | None:
     for place, word in enumerate(parts):
         if word in SIDES and (found := _with_unit(parts[:place] + parts[place + 1 :])):
             return found._replace(side=SIDES[word])
+    name = stem(header)  # such as CBIDPX, where no capital marks the side off
+    if name[:1] in SIDES and re.search("bid|ask", name) and (found := _MEANINGS.get(name[1:])):
+        return found._replace(side=SIDES[name[0]])
     return None
 
 
