@@ -65,7 +65,7 @@ def test_the_result_records_what_was_used():
         ({"strike": 1}, "exactly one of strike and log_strike"),
         ({"log_strike": 4500}, r"It is ln\(strike / forward\)"),
         ({"log_strike": 1j}, "must be a real number"),
-        ({"kind": ["call", "Put", "put"]}, r"kind\[1\] is 'Put'"),
+        ({"kind": ["call", "Putt", "put"]}, r"kind\[1\] is 'Putt'"),
         ({"forward": np.inf}, "forward is inf"),
         ({"discount": 0}, "discount is 0"),
         ({"model": (0.1, 1, 0, 0.04)}, "must be a RoughBergomi"),

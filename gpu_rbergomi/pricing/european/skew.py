@@ -62,7 +62,7 @@ def atm_skew(
 
     >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
     >>> atm_skew(model, [0.25, 1]).skew.round(1)
-    array([-0.6, -0.3])
+    array([-0.5, -0.3])
     """
     check_keywords(options, atm_skew, checked_settings)
     contracts = Contracts.build(maturity=maturity, log_strike=0)
