@@ -115,6 +115,13 @@ def test_a_row_that_is_no_european_vanilla_is_bad_input(header, values):
     assert not read(hints={"columns": {"ignore": header}}, **{header: values}).faults
 
 
+def test_one_product_among_many_ids_is_found():
+    ids = [f"TRADE-{row}" for row in range(2000)]
+    ids[7] = "TRADE-7 knock-out"
+    book = read_book(pd.DataFrame(ROW | {"id": ids}), parameters_of(MODEL))
+    assert list(book.faults) == [7]
+
+
 def test_names_of_desks_and_firms_are_no_products():
     book = read(desk="Asian", client="American", name="Digital Realty", settlement_type="Cash")
     assert (book.faults, book.remarks.doubts) == ({}, [])

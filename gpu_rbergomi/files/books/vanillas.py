@@ -52,8 +52,8 @@ def reject_others(inputs: Inputs, symbols: Symbols) -> None:
             continue
         cells = layout.table.cells(place)
         distinct = set(cells) - {""}
-        if len(distinct) > _MANY and is_other is _names_a_product:  # such as ids
-            distinct = set(filter(_FRAGMENT.search, distinct))
+        if len(distinct) > _MANY and is_other is _names_a_product and _are_plain_ids(distinct):
+            continue
         others, ignore = set(filter(is_other, distinct)), column_as("ignore", heading)
         for row in (row for row, cell in enumerate(cells) if cell in others) if others else ():
             columns.faults.setdefault(
@@ -95,6 +95,12 @@ def _test_for(header: str, sample: list[str]) -> Callable[[str], object] | None:
     if role == "kind" or parts & _TYPE:
         return lambda cell: _IN_A_TYPE.search(_spaced(cell))
     return _names_a_product
+
+
+def _are_plain_ids(cells: set[str]) -> bool:
+    """A quick look at many cells, which are few once their digits are gone."""
+    forms = set(re.sub(r"\d+", " ", "\0".join(cells)).split("\0"))
+    return not any(map(_names_a_product, filter(_FRAGMENT.search, forms)))
 
 
 def _is_not_vanilla(cell: str) -> bool:

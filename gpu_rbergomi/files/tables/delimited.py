@@ -22,8 +22,8 @@ _MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first
 # Names and numbers are ASCII in every code page, so a wrong guess cannot change a price.
 _GUESSES = ("cp1252", "latin-1")
 
-# The start of a cell that a spreadsheet may run. It passes over the plainest negative numbers.
-_FORMULA = re.compile(r"(?:^|\0)\s*(?:[=@+]|-(?![\d.]+(?:\0|$)))[^\0]")
+# After a NUL, the start of a cell that a spreadsheet may run, unless it is a plain number.
+_FORMULA = re.compile(r"\0\s*(?:[=@+]|-(?![\d.]+(?:\0|$)))[^\0]")
 
 
 def decoded(data: bytes, source: str, encoding: str | None) -> tuple[str, list[str]]:
@@ -60,9 +60,11 @@ def without_formulas(columns: Sequence[Sequence[Any]]) -> tuple[list[Sequence[An
     """With an apostrophe before each text that a spreadsheet would run; and how many those are."""
     guarded, count = list(columns), 0
     for place, column in enumerate(columns):
-        texts = [cell for cell in column if isinstance(cell, str)]
-        if _FORMULA.search("\0".join(texts)):
-            risky = {t for t in set(texts) if _FORMULA.match(t) and rough_number(t.strip()) is None}
+        is_text = set(map(type, column)) <= {str}
+        texts = column if is_text else [cell for cell in column if isinstance(cell, str)]
+        if _FORMULA.search("\0" + "\0".join(texts)):
+            starts = (text for text in set(texts) if _FORMULA.match("\0" + text))
+            risky = {text for text in starts if rough_number(text.strip()) is None}
             count += sum(text in risky for text in texts)
             guarded[place] = [f"'{c}" if isinstance(c, str) and c in risky else c for c in column]
     return guarded, count
