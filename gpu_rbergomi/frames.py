@@ -1,16 +1,27 @@
 """How results meet pandas and notebooks."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Tabular:
+class Tabular(ABC):
     """A result that a notebook shows as a table."""
 
+    @abstractmethod
+    def columns(self) -> Mapping[str, NDArray[Any]]:
+        """The table, as flat arrays."""
+
     def to_frame(self) -> "pd.DataFrame":
-        raise NotImplementedError
+        """`columns` as a DataFrame, with the result's `index` if it has one."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns(), index=getattr(self, "index", None))
 
     def _repr_html_(self) -> str:
         return str(self.to_frame().to_html(max_rows=60, na_rep=""))

@@ -42,9 +42,7 @@ class CalibrationHistory(Tabular):
         return found | {"status": np.array([self._status(day) for day in days])}
 
     def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame(self.columns()).astype({"date": "datetime64[s]"})
+        return super().to_frame().astype({"date": "datetime64[s]"})
 
     def __repr__(self) -> str:
         return f"<CalibrationHistory: {len(self.fits):,} days fitted, {len(self.failures):,} not>"

@@ -18,7 +18,7 @@ from gpu_rbergomi.pricing.european.result import PriceResult
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT, _VERSION = "gpu-rbergomi report", 1
+_FORMAT, _VERSION = "gpu-rbergomi report", 1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -126,7 +126,7 @@ def report_file(fit: Calibration) -> bytes:
         "by_expiry": fit.by_expiry(),
         "by_quote": fit.columns(),
     }
-    return documents.encoded(FORMAT, _VERSION, _plain(content))
+    return documents.encoded(_FORMAT, _VERSION, _plain(content))
 
 
 def _plain(value: Any) -> Any:

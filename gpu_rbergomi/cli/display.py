@@ -98,5 +98,5 @@ def to_its_error(value: float, error: float) -> str:
     if np.isnan(value):
         return "-"
     if not error > 1e-7:
-        return f"{value:.6g}" if abs(value) > 1e-4 else f"{value + 0:.2g}"
+        return f"{value:.6g}" if abs(value) > 1e-4 else f"{value:.2g}"
     return f"{value:.{max(1 - int(np.floor(np.log10(error))), 0)}f}"

@@ -87,7 +87,7 @@ def command(
         if output or not sys.stdout.isatty():
             outputs.write_table(output or outputs.STDOUT, found, table, verbatim)
         else:
-            price_table.show_book(priced)
+            price_table.show_book(priced, found)
 
     if plot:
         outputs.write_picture(plot, plots.plot_smiles(priced.result, models=rows.row_model))

@@ -1,8 +1,11 @@
 """A priced book, as a terminal shows it."""
 
 from collections import Counter
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpu_rbergomi.arrays import Integers
 from gpu_rbergomi.cli.display import Column, fits, note, or_dash, show, to_its_error
@@ -18,9 +21,9 @@ _SHOWN = slice(200)
 _LABEL_WORDS = {"id", "ref", "name", "trade", "label", "symbol", "contract", "key", "code"}
 
 
-def show_book(priced: PricedBook) -> None:
+def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
     """Each row's label, its terms and its results."""
-    book, found = priced.book, {name: each[_SHOWN] for name, each in priced.columns().items()}
+    book, found = priced.book, {name: each[_SHOWN] for name, each in columns.items()}
 
     def with_digits(name: str, title: str, is_error: bool = False) -> Column:
         errors = Z_95 * found[f"{name}_stderr"]

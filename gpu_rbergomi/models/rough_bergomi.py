@@ -10,7 +10,7 @@ from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.rules import checked_number
 
 PARAMETERS = ("hurst", "eta", "rho", "xi")
-FORMAT, _VERSION = "gpu-rbergomi model", 1
+_FORMAT, _VERSION = "gpu-rbergomi model", 1
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,12 @@ class RoughBergomi:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model that `save` wrote."""
-        with documents.opened(path, FORMAT, _VERSION, PARAMETERS) as content:
+        with documents.opened(path, _FORMAT, _VERSION, PARAMETERS) as content:
             return cls(**_parameters(content))
 
 
 def model_file(model: RoughBergomi) -> bytes:
-    return documents.encoded(FORMAT, _VERSION, model_content(model))
+    return documents.encoded(_FORMAT, _VERSION, model_content(model))
 
 
 def model_content(model: RoughBergomi) -> dict[str, Any]:

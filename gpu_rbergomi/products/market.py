@@ -15,7 +15,7 @@ from gpu_rbergomi.rules import as_floats, checked, checked_number
 
 Rates: TypeAlias = float | tuple[float, ...]
 
-FORMAT, _VERSION = "gpu-rbergomi market", 1
+_FORMAT, _VERSION = "gpu-rbergomi market", 1
 _NEAR_TERM = 0.25  # years: the forwards up to here are led back to today, for want of a spot
 
 
@@ -120,7 +120,7 @@ class Market:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a market that `save` wrote."""
-        with documents.opened(path, FORMAT, _VERSION, ["spot"]) as content:
+        with documents.opened(path, _FORMAT, _VERSION, ["spot"]) as content:
             return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
 
 
@@ -137,7 +137,7 @@ def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> Ra
 
 def market_file(market: Market) -> bytes:
     day = market.date and market.date.isoformat()
-    return documents.encoded(FORMAT, _VERSION, vars(market) | {"date": day})
+    return documents.encoded(_FORMAT, _VERSION, vars(market) | {"date": day})
 
 
 def _checked_date(given: object) -> datetime.date | None:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import plain
-from gpu_rbergomi.files.terms.layout import Layout, Match, is_guess
+from gpu_rbergomi.files.terms.layout import Layout, Match
 from gpu_rbergomi.files.terms.remarks import Remarks
+from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.wording import column_as
@@ -92,7 +93,7 @@ def chosen_columns(
     for role, match in found.items():
         heading = layout.table.heading(match.place)
         line = f"The column {heading} is read as the {role.replace('_', ' ')}."
-        if is_guess(match):
+        if match.meaning.trust == Trust.WEAK:
             remarks.doubt(f"{line} If it is not that, add {column_as('ignore', heading)}.")
         elif not is_own(match) and role != "symbol":
             remarks.note(line)

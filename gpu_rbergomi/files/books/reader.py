@@ -24,7 +24,7 @@ from gpu_rbergomi.files.tables.formats import Source, read_table
 from gpu_rbergomi.files.tables.table import Table, plain
 from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, search_for
 from gpu_rbergomi.files.terms.remarks import Remarks
-from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols, ticker
+from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols, stems, ticker
 from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi, checked_model
@@ -240,9 +240,7 @@ def _doubt_several_underlyings(inputs: Inputs, symbols: Symbols) -> None:
         return
     match = inputs.layout.best("underlying")
     cells = inputs.layout.table.cells(match.place) if match else symbols.root.tolist()
-    names = set(map(ticker, set(cells))) - {""}
-    stems = sorted(
-        n for n in names if not any(n != other and n.startswith(other) for other in names)
-    )
-    if len(stems) > 1:
-        inputs.remarks.doubt(f"The book is on {listed(stems[:8])}, but one model prices all of it.")
+    if len(several := stems(set(map(ticker, set(cells))) - {""})) > 1:
+        inputs.remarks.doubt(
+            f"The book is on {listed(several[:8])}, but one model prices all of it."
+        )

@@ -28,15 +28,16 @@ def settle_date_order(chain: Chain) -> None:
         if given:
             found += np.sum(today == given.toordinal())
             today = np.nan_to_num(today, nan=given.toordinal())
-        for role, unit in ("maturity", "years"), ("maturity", "days"), ("days", "days"):
-            left = 365 * columns.only(everything).years(role, unit)
+        for left in days_left:
             found += np.sum(np.abs(expiry - today - left) <= 4 + 0.01 * left)
         return int(found)
 
     cells = {cell for role in ("expiry", "date") for cell in columns.text(role)}
     if columns.date_order or all(read_date(c, "dmy") == read_date(c, "mdy") for c in cells):
         return
-    everything = np.ones(len(columns), bool)
+    trial = columns.only(np.ones(len(columns), bool))  # a copy, whose faults count for nothing
+    readings = ("maturity", "years"), ("maturity", "days"), ("days", "days")
+    days_left = [365 * trial.years(role, unit) for role, unit in readings]
     (fewer, _), (more, order) = sorted((agreements(order), order) for order in ORDERS)
     if more > fewer:
         columns.date_order = order

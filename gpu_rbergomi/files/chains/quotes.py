@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,9 +13,6 @@ from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.frames import Tabular
 from gpu_rbergomi.products.european import broadcast
 from gpu_rbergomi.rules import checked
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _ARRAYS = ("maturity", "log_strike", "mid", "bid", "ask", "forward", "discount")
 
@@ -71,16 +68,10 @@ class Quotes(Tabular):
         return ndtr(deviation / 2 - self.log_strike / deviation)
 
     def columns(self) -> dict[str, Floats]:
-        """Those of `to_frame`."""
+        """A row for each quote."""
         terms = {n: getattr(self, n) for n in ("maturity", "strike", "log_strike", "forward")}
         vols = {f"{side}_vol": getattr(self, side) for side in ("bid", "mid", "ask")}
         return terms | {"discount": self.discount} | vols
-
-    def to_frame(self) -> "pd.DataFrame":
-        """One row for each quote."""
-        import pandas as pd
-
-        return pd.DataFrame(self.columns())
 
     def expiries(self) -> Iterator[tuple[float, slice]]:
         """Each maturity, and where its quotes are."""

@@ -31,8 +31,10 @@ def keep_one_snapshot(chain: Chain, rows: Rows) -> None:
     """The last at or before the time that the user gave. Where each quote has a time of its own, it
     is the last quote of each contract."""
     times, counts = np.unique(rows.time[~np.isnan(rows.time)], return_counts=True)
+    if len(times) < 2:
+        return
     contract = _contracts(rows)
-    if len(times) < 2 or len(np.unique(contract)) == len(contract):
+    if len(np.unique(contract)) == len(contract):
         return
     advice = f"Another time is chosen as in {argument('date', 'YYYY-MM-DD HH:MM')}."
     if (is_later := times > chain.hints.time + 1e-9).all():

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.chains.chain import Chain
-from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, ticker
+from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems, ticker
 
 # The US funds and shares whose options trade the most. Others are told by their prices.
 _AMERICAN = """SPY QQQ IWM DIA EEM EFA FXI GLD SLV GDX USO TLT HYG XLF XLE TQQQ VXX UVXY OEX
@@ -26,14 +26,9 @@ def _names(chain: Chain) -> tuple[set[str], set[str]]:
 
 def refuse_others(chain: Chain) -> None:
     names, own_roots = _names(chain)
-    # SPX and SPXW are roots of one underlying.
-    stems = [
-        {name for name in group if not any(name != r and name.startswith(r) for r in group)}
-        for group in (names, own_roots)
-    ]
-    if len(several := max(stems, key=len)) > 1:
+    if len(several := max(stems(names), stems(own_roots), key=len)) > 1:
         raise InputError(
-            f"{chain.source} has options on {', '.join(sorted(several)[:8])}, but a model fits one "
+            f"{chain.source} has options on {', '.join(several[:8])}, but a model fits one "
             "underlying. Keep the rows of one."
         )
     if (names | own_roots) & VIX_ROOTS:

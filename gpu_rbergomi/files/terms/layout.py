@@ -135,10 +135,6 @@ class Layout:
         )
 
 
-def is_guess(match: Match) -> bool:
-    return match.meaning.trust == Trust.WEAK and not match.is_users_choice
-
-
 def _spelt(role: str) -> str:
     spellings = {"kind": "kind, call or put", "mid": "price", "mid_vol": "implied vol"}
     return spellings.get(role) or role.replace("%", " in percent").replace("_", " ")

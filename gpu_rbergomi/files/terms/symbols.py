@@ -1,7 +1,7 @@
 """What a contract symbol such as SPXW270319C05000000 says."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from datetime import date
 from typing import NamedTuple
 
@@ -102,3 +102,10 @@ def read_symbols(cells: Sequence[str]) -> Symbols:
 def ticker(cell: str) -> str:
     """`^SPX` and `SPX Index` are SPX."""
     return "".join(cell.upper().lstrip("^$_.").split()[:1])
+
+
+def stems(names: Collection[str]) -> list[str]:
+    """One for each underlying, in order: SPX and SPXW are roots of one."""
+    return sorted(
+        n for n in names if not any(n != other and n.startswith(other) for other in names)
+    )

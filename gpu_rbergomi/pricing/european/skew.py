@@ -1,7 +1,7 @@
 """The slope of the smile at the money."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,9 +25,6 @@ from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.inversion import invert
 from gpu_rbergomi.rules import check_keywords
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SkewResult(Tabular):
@@ -45,11 +42,8 @@ class SkewResult(Tabular):
     """That vol's."""
     index: Any = None
 
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        columns = {name: array.ravel() for name, array in vars(self).items() if name != "index"}
-        return pd.DataFrame(columns, index=self.index)
+    def columns(self) -> dict[str, NDArray[Any]]:
+        return {name: array.ravel() for name, array in vars(self).items() if name != "index"}
 
 
 def atm_skew(

@@ -2,16 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.frames import Tabular
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 TOTALS = ("value", "delta", "gamma", "theta", "vega")
 
@@ -78,11 +75,6 @@ class Risk(Tabular):
             parts = (getattr(self, name + end) for name in (*TOTALS, "vega_by_bucket", "shocks"))
             found[column] = np.concatenate(list(map(np.ravel, parts)))
         return found
-
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame(self.columns())
 
     def __repr__(self) -> str:
         parts = (f"{n}={getattr(self, n):.6g} ± {getattr(self, f'{n}_stderr'):.2g}" for n in TOTALS)

@@ -1,16 +1,13 @@
 """What `price_vix` returns."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.frames import Tabular
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,8 +36,3 @@ class VixResult(Tabular):
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every array, flattened."""
         return {n: v.ravel() for n, v in vars(self).items() if isinstance(v, np.ndarray)}
-
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame(self.columns(), index=self.index)
