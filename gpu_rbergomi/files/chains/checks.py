@@ -32,8 +32,8 @@ def check_sides(chain: Chain, rows: Rows) -> None:
     chain.remarks.note("The puts are on the left, as their prices show.")
 
 
-def check_one_forward(chain: Chain, rows: Rows) -> None:
-    scatter = [line.scatter / abs(line.forward) for _, line in parity.lines(rows)]
+def check_one_forward(chain: Chain, lines: parity.Lines) -> None:
+    scatter = [line.scatter / abs(line.forward) for _, line in lines]
     if scatter and np.median(scatter) > 0.05:
         raise InputError(
             f"{chain.source}: by put-call parity, the strikes of one expiry give forwards that are "

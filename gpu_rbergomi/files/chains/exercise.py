@@ -16,7 +16,7 @@ _PASSES = 4
 _MARKET = ("spot", "rate", "dividend")
 
 
-def refuse_unless_allowed(chain: Chain, rows: Rows, are_prices: bool) -> None:
+def refuse_unless_allowed(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Lines) -> None:
     """A vendor's vols have the premium taken off already, so only a style column stops them."""
     if chain.hints.american or chain.hints.european:
         return
@@ -24,7 +24,7 @@ def refuse_unless_allowed(chain: Chain, rows: Rows, are_prices: bool) -> None:
     if any(style.upper().startswith("A") for style in set(chain.columns.text("style")) - {"AM"}):
         evidence = f"as {chain.origin('style')} says"
     elif are_prices and "style" not in chain.columns:
-        evidence = _shown_by_parity(rows) or underlyings.shown_american(chain)
+        evidence = _shown_by_parity(rows, lines) or underlyings.shown_american(chain)
     if evidence:
         raise InputError(
             f"{chain.source} has American options, {evidence}, but the model prices European ones. "
@@ -34,10 +34,10 @@ def refuse_unless_allowed(chain: Chain, rows: Rows, are_prices: bool) -> None:
         )
 
 
-def _shown_by_parity(rows: Rows) -> str:
+def _shown_by_parity(rows: Rows, lines: parity.Lines) -> str:
     """The premium grows as an option goes into the money, which bends C − P and steepens it."""
     tested, shown = 0, []
-    for expiry, line in parity.lines(rows):
+    for expiry, line in lines:
         maturity, noise = rows.maturity[expiry[0]], line.discount_error
         if maturity >= _SHORTEST_TESTED and 0.5 < line.discount < 2:
             tested += 1
@@ -51,22 +51,21 @@ def _shown_by_parity(rows: Rows) -> str:
     return "to judge by put-call parity, which bends where it should be straight"
 
 
-def make_european(chain: Chain, rows: Rows) -> None:
+def make_european(chain: Chain, rows: Rows, lines: parity.Lines) -> None:
     """Fills in the forwards too. Put-call parity holds only once the premium is off."""
     has_rate = not np.isnan(np.fmin(rows.rate, rows.discount)).all()
-    has_pairs = bool(parity.lines(rows))
-    if has_pairs and not has_rate and not _shown_by_parity(rows):
+    if lines and not has_rate and not _shown_by_parity(rows, lines):
         chain.remarks.doubt(
             "Put-call parity shows no premium for early exercise, so none is taken off. "
             f"Give {keyword('rate')} to have it estimated."
         )
-        forwards.fill_forwards(chain, rows, are_prices=True)
+        forwards.fill_forwards(chain, rows, are_prices=True, lines=lines)
         return
     rows.rate = np.where(np.isnan(rows.rate), -np.log(rows.discount) / rows.maturity, rows.rate)
     unknown = [name for name in _MARKET if np.isnan(getattr(rows, name)).all()]
-    if has_pairs and unknown and np.isnan(rows.forward).all():
-        _fit_market(chain, rows, unknown)
-    forwards.fill_forwards(chain, rows, are_prices=True, trusts_parity=False)
+    if lines and unknown and np.isnan(rows.forward).all():
+        _fit_market(chain, rows, lines, unknown)
+    forwards.fill_forwards(chain, rows, are_prices=True, lines=[])
     rows.spot = np.where(np.isnan(rows.spot), rows.forward * rows.discount, rows.spot)
     rows.strike = np.where(
         np.isnan(rows.strike), rows.forward * np.exp(rows.log_strike), rows.strike
@@ -100,12 +99,11 @@ def _premiums(rows: Rows, passes: int = _PASSES) -> tuple[Floats, Floats]:
     return vol, premium
 
 
-def _fit_market(chain: Chain, rows: Rows, unknown: list[str]) -> None:
+def _fit_market(chain: Chain, rows: Rows, lines: parity.Lines, unknown: list[str]) -> None:
     """The spot and rates under which the corrected prices obey parity. With no dividend given, each
     expiry then gets the forward that its own prices show, as dividends come in lumps."""
     from scipy.optimize import least_squares
 
-    lines = parity.lines(rows)
     chosen = []
     for expiry, _ in lines:
         pairs = np.array(parity.pairs(rows, expiry))

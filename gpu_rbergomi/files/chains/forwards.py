@@ -17,14 +17,14 @@ from gpu_rbergomi.wording import column_as, counted, keyword, listed
 _FORWARD_GAP = 8e-4
 
 
-def fill_forwards(chain: Chain, rows: Rows, are_prices: bool, trusts_parity: bool = True) -> None:
+def fill_forwards(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Lines) -> None:
     """Rows that are left with no forward, or as prices with no discount, are dropped."""
     is_own = ~np.isnan(rows.forward)
     if is_own.any() and "forward" in chain.columns:
         chain.remarks.note(f"Forwards are those of {chain.origin('forward')}.")
-    if are_prices and trusts_parity:
+    if lines:
         own = rows.forward.copy()
-        _from_parity(chain, rows)
+        _from_parity(chain, rows, lines)
         is_own &= own == rows.forward
     _check_against_the_spot(chain, rows, is_own)
     _from_rates(chain, rows, are_prices)
@@ -46,9 +46,9 @@ def _expiries(rows: Rows, which: Flags) -> str:
     return counted(len(np.unique(rows.maturity[which])), "expiry", "expiries")
 
 
-def _from_parity(chain: Chain, rows: Rows) -> None:
+def _from_parity(chain: Chain, rows: Rows, lines: parity.Lines) -> None:
     fitted, gaps = np.zeros(len(rows.mid), bool), np.zeros(len(rows.mid))
-    for expiry, line in parity.lines(rows):
+    for expiry, line in lines:
         maturity = rows.maturity[expiry[:1]]
         if plausible.is_absurd_discount(np.array(line.discount), maturity).any():
             continue

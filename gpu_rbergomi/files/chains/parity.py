@@ -24,6 +24,10 @@ class Parity(NamedTuple):
     """The discount that the upper half of the strikes gives, less the lower half's."""
 
 
+Lines = list[tuple[Places, Parity]]
+"""The rows of each expiry that has a line, with that line."""
+
+
 def pairs(rows: Rows, expiry: Places) -> tuple[Places, Places]:
     """The calls and the puts that share a strike near the money, by rising strike."""
     calls, puts = (expiry[rows.kind[expiry] == kind] for kind in ("call", "put"))
@@ -58,8 +62,7 @@ def parity(rows: Rows, expiry: Places) -> Parity | None:
     )
 
 
-def lines(rows: Rows) -> list[tuple[Places, Parity]]:
-    """The expiries that have one."""
+def lines(rows: Rows) -> Lines:
     return [(expiry, line) for expiry in rows.expiries() if (line := parity(rows, expiry))]
 
 

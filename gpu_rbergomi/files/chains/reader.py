@@ -15,6 +15,7 @@ from gpu_rbergomi.files.chains import (
     exercise,
     extraction,
     forwards,
+    parity,
     repeats,
     sheets,
     smiles,
@@ -166,12 +167,13 @@ def _implied_vols(chain: Chain, rows: Rows, roles: tuple[str, ...]) -> Quotes:
                 f"{choices('kind', 'call', 'put', 'otm')}.{chain.layout.way_out('kind', 'symbol')}"
             )
         rows.drop(rows.kind == "", "neither a call nor a put")
-        checks.check_one_forward(chain, rows)
-    exercise.refuse_unless_allowed(chain, rows, are_prices)
+    lines = parity.lines(rows) if are_prices else []
+    checks.check_one_forward(chain, lines)
+    exercise.refuse_unless_allowed(chain, rows, are_prices, lines)
     if are_prices and chain.hints.american:
-        exercise.make_european(chain, rows)
+        exercise.make_european(chain, rows, lines)
     else:
-        forwards.fill_forwards(chain, rows, are_prices)
+        forwards.fill_forwards(chain, rows, are_prices, lines)
     checks.check_strikes(chain, rows)
     quotes = smiles.smiles(rows, are_prices, chain.remarks)
     checks.check_smiles(chain, quotes, are_prices)
