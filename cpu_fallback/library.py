@@ -23,16 +23,32 @@ def _structure(*groups: tuple[type[Any], str]) -> type[ctypes.Structure]:
 
 
 ProcessTask = _structure(
-    (c_int64, "factors first_scenario last_scenario"),
+    (c_int64, "factors"),
     (c_double, "first_weight residual_weight"),
     (c_void_p, "decays loadings"),
+    (c_int64, "first_scenario last_scenario"),
 )
 GridTask = _structure((c_int64, "steps"), (c_void_p, "scales levels drifts"))
+NoiseTask = _structure(
+    (c_uint64, "seed"),
+    (c_int64, "stream steps coordinates"),
+    (c_void_p, "directions lefts rights shares spreads"),
+)
 PathTask = _structure(
-    (c_uint64, "seed first_sample"),
-    (c_int64, "samples scenarios processes grids coordinates stride kind"),
-    (c_void_p, "process grid directions lefts rights shares spreads integrals terminal"),
+    (NoiseTask, "noise"),
+    (c_uint64, "first_sample"),
+    (c_int64, "samples scenarios processes grids stride kind"),
+    (c_void_p, "process grid integrals terminal"),
     (c_int64, "threads"),
+)
+DatedGridTask = _structure(
+    (c_int64, "steps factor_count factor_stride"), (c_void_p, "counts levels terms factors out")
+)
+DatedTask = _structure(
+    (NoiseTask, "noise orthogonal"),
+    (c_uint64, "first_sample"),
+    (c_int64, "samples grids dates legs kind threads"),
+    (c_void_p, "grid"),
 )
 SumTask = _structure(
     (c_int64, "black_terms plain_terms scenarios grids blends legs blocks samples options"),
@@ -82,6 +98,7 @@ def _open(instruction_set: str) -> ctypes.CDLL:
     library.rb_normals.argtypes = [c_int, c_uint64, c_uint32, c_uint64, c_int64, c_int64, c_void_p]
     library.rb_philox.restype = library.rb_normals.restype = None
     library.rb_path_functionals.argtypes = [c_int, POINTER(PathTask)]
+    library.rb_dated_paths.argtypes = [c_int, POINTER(DatedTask)]
     library.rb_sums.argtypes = [c_int, POINTER(SumTask)]
     return library
 

@@ -9,15 +9,17 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from cpu_fallback import library
 from cpu_fallback.numpy_backend import NumpyBackend, empty_integrals
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, ranges
+from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, ranges, slices
+from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.machine import processor_name
-from gpu_rbergomi.backends.threads import own_threads
+from gpu_rbergomi.backends.threads import in_order, own_threads
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BatchSize,
     BlackTerm,
     Convolution,
     Functionals,
+    Noise,
     Poll,
     Process,
     Simulation,
@@ -57,6 +59,11 @@ class NativeBackend(NumpyBackend):
         size = super().batch_size(workload)
         return size._replace(scenario_blocks=blocks, option_blocks=size.options)
 
+    def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
+        """One tile, which the library's own threads share more evenly and start on sooner."""
+        for _ in in_order(lambda tile, _: work(tile), [slice(0, rows)], threads):
+            pass
+
     def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
         words = (ctypes.c_uint32 * 4)()
         self.library.rb_philox((ctypes.c_uint32 * 4)(*counter), key, words)
@@ -79,7 +86,7 @@ class NativeBackend(NumpyBackend):
         terminal = np.zeros(len(samples))
         address = _Addresses()
         task = library.PathTask(
-            seed=simulation.seed,
+            noise=_noise_task(simulation.noise, address),
             scenarios=scenarios,
             grids=len(grids),
             stride=len(samples),
@@ -88,12 +95,6 @@ class NativeBackend(NumpyBackend):
             process=address.of_all([_process_task(p, address) for p in simulation.processes]),
             grid=address.of_all([library.GridTask(g.steps, *map(address, g)) for g in grids]),
         )
-        if sobol := simulation.sobol:
-            task.coordinates = sobol.directions.shape[1]
-            task.directions = address(sobol.directions, np.uint32)
-            task.lefts = address(sobol.lefts, np.int64)
-            task.rights = address(sobol.rights, np.int64)
-            task.shares, task.spreads = address(sobol.shares), address(sobol.spreads)
         per_call, task.threads = _call_size(len(samples), scenarios * simulation.steps)
         for part in ranges(0, len(samples), per_call):
             poll()
@@ -102,6 +103,28 @@ class NativeBackend(NumpyBackend):
             task.terminal = address(terminal[part.start :])
             _call(self.library.rb_path_functionals, simulation.dtype, task)
         return Functionals(integrals, terminal)
+
+    def dated_paths(
+        self, simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll
+    ) -> None:
+        address, dtype = _Addresses(), simulation.dtype
+        grids = [_dated_grid_task(grid, dtype, address) for grid in simulation.grids]
+        task = library.DatedTask(
+            noise=_noise_task(simulation.noise, address),
+            orthogonal=_noise_task(simulation.orthogonal, address),
+            grids=len(grids),
+            dates=simulation.dates,
+            legs=out.legs,
+            kind=simulation.kind,
+        )
+        per_call, task.threads = _call_size(len(samples), sum(simulation.noise.steps))
+        for part in slices(len(samples), per_call):
+            poll()
+            for place, grid in enumerate(grids):
+                grid.out = address([_strided(a, place) for a in out.of_samples(part)], np.int64)
+            task.grid = address.of_all(grids)
+            task.first_sample, task.samples = samples[part.start], len(samples[part])
+            _call(self.library.rb_dated_paths, dtype, task)
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         scenario_count, grids, legs, blocks, samples = terms.shape
@@ -180,6 +203,35 @@ class _Addresses:
         packed = (type(structures[0]) * len(structures))(*structures)
         self._kept.append(packed)
         return ctypes.addressof(packed)
+
+
+def _noise_task(noise: Noise, address: _Addresses) -> ctypes.Structure:
+    task = library.NoiseTask(noise.seed, noise.stream, noise.steps[0])
+    if sobol := noise.sobol:
+        task.coordinates = sobol.directions.shape[1]
+        task.directions = address(sobol.directions, np.uint32)
+        task.lefts, task.rights = address(sobol.lefts, np.int64), address(sobol.rights, np.int64)
+        task.shares, task.spreads = address(sobol.shares), address(sobol.spreads)
+    return task
+
+
+def _dated_grid_task(grid: DatedGrid, dtype: Precision, address: _Addresses) -> ctypes.Structure:
+    return library.DatedGridTask(
+        steps=grid.steps,
+        factor_count=grid.factors.shape[-1],
+        factor_stride=grid.factors[0].size * (len(grid.factors) > 1),
+        counts=address(grid.counts, np.int64),
+        levels=address(grid.levels, dtype),
+        terms=address(np.transpose(grid.terms), dtype),
+        factors=address(grid.factors, dtype),
+    )
+
+
+def _strided(array: Array, grid: int) -> list[int]:
+    """As `Strided` in dates.h."""
+    if array is None:
+        return [0] * 4
+    return [array[grid].ctypes.data, *(stride // array.itemsize for stride in array.strides[1:])]
 
 
 def _process_task(process: Process, address: _Addresses) -> ctypes.Structure:

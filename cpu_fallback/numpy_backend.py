@@ -5,12 +5,13 @@ from types import ModuleType
 
 import numpy as np
 
+from cpu_fallback import numpy_dates
 from cpu_fallback.normals import normals
 from cpu_fallback.numpy_sums import sum_terms
 from cpu_fallback.sobol import SobolNormals
-from cpu_fallback.volterra import RecursiveVolterra
+from cpu_fallback.volterra import RecursiveVolterra, Volterra, vol_factors
 from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, slices
-from gpu_rbergomi.backends.array_paths import Volterra, vol_factors
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.machine import processor_name
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.threads import Item, in_order
@@ -19,13 +20,13 @@ from gpu_rbergomi.backends.types import (
     CUBES,
     LEVERAGE,
     MARTINGALE,
-    PATH_STREAM,
     VARIANCE,
     VOL,
     BatchSize,
     Convolution,
     Functionals,
     Grid,
+    Noise,
     Poll,
     Simulation,
     Sums,
@@ -58,7 +59,7 @@ class NumpyBackend:
         return in_order(work, items, threads)
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
-        tiles = slices(rows, 2 * _TILE_SIZE // width)
+        tiles = slices(rows, 8 * _TILE_SIZE // width)
         for _ in in_order(lambda tile, _: work(tile), tiles, threads):
             pass
 
@@ -74,7 +75,7 @@ class NumpyBackend:
         return normals(seed, stream, samples, steps, dtype)
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
-        seed, dtype, grids = simulation.seed, simulation.dtype, simulation.grids
+        dtype, grids = simulation.dtype, simulation.grids
         integrals = empty_integrals(simulation, samples)
         terminal = np.zeros(len(samples))
         kind = RecursiveVolterra if simulation.is_recursive else Volterra
@@ -82,18 +83,12 @@ class NumpyBackend:
             [kind(p, g.steps, dtype, by_cells=simulation.by_cells) for p in simulation.processes]
             for g in grids
         ]
-        sobol = SobolNormals(simulation.sobol, seed, dtype) if simulation.sobol else None
-        # A power of two, so that a sample has the same place in its tile whatever the batch.
-        tile = 1 << max((_TILE_SIZE // simulation.steps).bit_length() - 1, 0)
-        for part in slices(len(samples), tile):
+        draw = self._drawer(simulation.noise, dtype)
+        for part in _tiles(len(samples), _TILE_SIZE // simulation.steps):
             poll()
-            if sobol:
-                z, u, terminal[part] = sobol(samples[part])
-            else:
-                z, u = self.normals(seed, PATH_STREAM, samples[part], simulation.steps, dtype)
+            z, u, terminal[part] = draw(samples[part])
             for place, grid in enumerate(grids):
-                if (merged := z.shape[1] // grid.steps) > 1:
-                    z = sum(z[:, offset::merged] for offset in range(merged)) * merged**-0.5
+                z = numpy_dates.merged(z, grid.steps)
                 for process, convolve in zip(
                     simulation.processes, convolutions[place], strict=True
                 ):
@@ -105,8 +100,32 @@ class NumpyBackend:
                             _centre(out, grid.scales[scenario] * process.weights[0])
         return Functionals(integrals, terminal)
 
+    def dated_paths(
+        self, simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll
+    ) -> None:
+        noises = simulation.noise, simulation.orthogonal
+        draws = [self._drawer(noise, simulation.dtype) for noise in noises]
+        # Cells are taken one at a time, so a tile needs more samples to pay for the calls.
+        size = _TILE_SIZE if simulation.left_point else 8 * _TILE_SIZE
+        for part in _tiles(len(samples), size // simulation.noise.steps[0]):
+            poll()
+            by_step, by_date = (draw(samples[part])[:2] for draw in draws)
+            numpy_dates.fill(simulation, by_step, by_date, out.of_samples(part))
+
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         return sum_terms(terms, scenarios, log_strikes, poll)
+
+    def _drawer(self, noise: Noise, dtype: Precision) -> Callable[[range], tuple[Array, ...]]:
+        """What gives the z, the u and the `terminal` of some samples."""
+        if noise.sobol:
+            return SobolNormals(noise.sobol, noise.seed, dtype)
+        seed, steps, _, stream = noise
+        return lambda samples: (*self.normals(seed, stream, samples, steps[0], dtype), 0.0)
+
+
+def _tiles(samples: int, most: int) -> Iterable[slice]:
+    """A power of two each, so that a sample has the same place in its tile whatever the batch."""
+    return slices(samples, 1 << max(most.bit_length() - 1, 0))
 
 
 def empty_integrals(simulation: Simulation, samples: range) -> Floats:
@@ -115,7 +134,8 @@ def empty_integrals(simulation: Simulation, samples: range) -> Floats:
 
 
 def _integrate(grid: Grid, scenario: int, volterra: Array, normals: Array, out: Floats) -> None:
-    levels, factor = vol_factors(grid, scenario, volterra)
+    levels = grid.levels[scenario].astype(volterra.dtype)
+    factor = vol_factors(float(grid.scales[scenario]), volterra)
     for leg, (vol, z) in enumerate([(levels * factor, normals), (levels / factor, -normals)]):
         # NumPy adds a row pairwise, so float32 keeps its precision on any grid.
         if grid.drifts is not None:

@@ -1,6 +1,8 @@
 """The types of arrays that every layer shares, and a few helpers for them."""
 
+import math
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -17,7 +19,22 @@ Precision: TypeAlias = Literal["float32", "float64"]
 Columns = TypeVar("Columns", bound=NamedTuple)
 """A named tuple of arrays that have one length."""
 
+_ALIGNMENT = 64  # in bytes: JAX copies an array that has less
 _REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], np.uint8)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Precision, xp: ModuleType) -> Array:
+    """An array that PyTorch and JAX can take through DLPack without a copy."""
+    if xp is not np:  # a device's memory is aligned more widely still
+        return xp.empty(shape, dtype)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def to_host(array: Array) -> NDArray[Any]:
+    return array if isinstance(array, np.ndarray) else np.asarray(array.get())
 
 
 def take(columns: Columns, places: Integers) -> Columns:

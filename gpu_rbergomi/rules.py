@@ -57,6 +57,10 @@ _POSITIVE = Rule(0, np.inf, open_low=True)
 
 LEAST_DELTA = 1e-4
 
+MOST_DATES = 2**13
+SAME_DATE = 1e-9
+"""In years, a thirtieth of a second. Dates that are nearer than this are one date."""
+
 RULES = {
     "hurst": Rule(0, 0.5, open_low=True, advice=_if_alpha),
     "eta": Rule(0, 100),
@@ -107,6 +111,26 @@ def checked(name: str, values: ArrayLike, rule: str | None = None) -> Floats:
         broken = ~interval.holds(array)
         raise InputError(interval.complaint(name + first_index(broken), array[broken][0]))
     return array
+
+
+def checked_dates(dates: ArrayLike, name: str = "dates") -> Floats:
+    """Times in years, which rise. One number is one date."""
+    try:
+        times = np.atleast_1d(as_floats(name, dates))
+    except InputError as error:
+        raise InputError(f"{error} They are counted in years from today.") from None
+    if times.ndim > 1 or not 0 < len(times) <= MOST_DATES:
+        raise InputError(
+            f"{name} has the shape {times.shape}, but must be a list of 1 to {MOST_DATES:,} times."
+        )
+    if times[0] == 0:
+        raise InputError(f"{name}[0] is 0, but must be later. Today's spot is known: leave it out.")
+    if (is_early := np.diff(checked(name, times, "maturity")) < SAME_DATE).any():
+        i = int(is_early.argmax()) + 1
+        raise InputError(
+            f"{name}[{i}] is {times[i]:g}, but must be later than the {times[i - 1]:g} before it."
+        )
+    return times
 
 
 def first_index(mask: NDArray[np.bool_]) -> str:

@@ -1,5 +1,6 @@
 // The C interface that library.py loads. This file is built once for each instruction set.
 // `bytes` is the size of the floating-point type to work in.
+#include "date_tile.h"
 #include "path_tile.h"
 #include "random_tile.h"
 #include "sum_tile.h"
@@ -45,10 +46,19 @@ enum Outcome { DONE, BEYOND_LIMITS, OUT_OF_MEMORY };
 
 RB_EXPORT Outcome rb_path_functionals(int bytes, const PathTask* task) {
   for (int64 place = 0; place < task->processes; ++place) {
-    if (task->process[place].factors > MAX_FACTORS) return BEYOND_LIMITS;
+    if (task->process[place].recursion.factors > MAX_FACTORS) return BEYOND_LIMITS;
   }
-  if (task->directions && task->first_sample % SCRAMBLES) return BEYOND_LIMITS;
+  if (task->noise.directions && task->first_sample % SCRAMBLES) return BEYOND_LIMITS;
   const bool done = bytes == 4 ? path_functionals<float>(*task) : path_functionals<double>(*task);
+  return done ? DONE : OUT_OF_MEMORY;
+}
+
+RB_EXPORT Outcome rb_dated_paths(int bytes, const DatedTask* task) {
+  for (int64 place = 0; place < task->grids; ++place) {
+    if (task->grid[place].factor_count > MAX_FACTORS) return BEYOND_LIMITS;
+  }
+  if (task->noise.directions && task->first_sample % SCRAMBLES) return BEYOND_LIMITS;
+  const bool done = bytes == 4 ? dated_paths<float>(*task) : dated_paths<double>(*task);
   return done ? DONE : OUT_OF_MEMORY;
 }
 

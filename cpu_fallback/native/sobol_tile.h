@@ -1,4 +1,4 @@
-// Brownian increments from scrambled Sobol points, for a tile of samples.
+// Brownian increments for a tile of samples, from scrambled Sobol points or from Philox.
 #pragma once
 #include "lanes.h"
 #include "normals.h"
@@ -41,7 +41,7 @@ RB_INLINE void reverse_all(uint32 (&words)[LANES]) {
 template <class Real>
 class SobolTile {
  public:
-  explicit SobolTile(const PathTask& task)
+  explicit SobolTile(const NoiseTask& task)
       : task_(task), keys_(task.coordinates), points_(POINTS * task.coordinates) {
     for (int64 dimension = 0; ready() && dimension < task.coordinates; ++dimension) {
       alignas(64) uint32 words[4][SCRAMBLES];
@@ -60,7 +60,7 @@ class SobolTile {
 
   void fill(uint64 first_sample, Real (*increments)[LANES], Real (*residuals)[LANES],
             Real* terminal) {
-    const int64 steps = task_.grid[0].steps;
+    const int64 steps = task_.steps;
     for (int point = 0; point < POINTS; ++point) {
       find_point(uint32(first_sample / SCRAMBLES + point), points_ + point * task_.coordinates);
     }
@@ -145,9 +145,32 @@ class SobolTile {
     }
   }
 
-  const PathTask& task_;
+  const NoiseTask& task_;
   const Buffer<uint32[3][SCRAMBLES]> keys_;
   const Buffer<uint32> points_;
+};
+
+// All the normals of a tile, from either source.
+template <class Real>
+class NormalTile {
+ public:
+  const Buffer<Real[LANES]> first, second;  // z and u, by step
+  Real terminal[LANES];                     // with Sobol points, the sum of z
+
+  explicit NormalTile(const NoiseTask& task)
+      : first(task.steps + 1), second(task.steps + 1), task_(task), sobol_(task) {}
+
+  bool ready() const { return first && second && sobol_.ready(); }
+
+  void fill(uint64 first_sample) {
+    if (task_.directions) return sobol_.fill(first_sample, first, second, terminal);
+    fill_normals<Real>(task_.seed, uint32(task_.stream), first_sample, 0, int(task_.steps), first,
+                       second);
+  }
+
+ private:
+  const NoiseTask& task_;
+  SobolTile<Real> sobol_;
 };
 
 }  // namespace rb

@@ -8,11 +8,16 @@ namespace rb {
 constexpr int MAX_FACTORS = 64, MAX_BLACK_TERMS = 4, MAX_PLAIN_TERMS = 14;
 constexpr int MAX_GRIDS = 3, MAX_BLENDS = 4;
 
+template <class Number>
+struct Recursion {
+  int64 factors;
+  Number first_weight, residual_weight;
+  const Number *decays, *loadings;  // [factors]
+};
+
 struct ProcessTask {
-  int64 factors, first_scenario, last_scenario;
-  double first_weight, residual_weight;
-  const double* decays;    // [factors]
-  const double* loadings;  // [factors]
+  Recursion<double> recursion;
+  int64 first_scenario, last_scenario;
 };
 
 struct GridTask {
@@ -22,18 +27,41 @@ struct GridTask {
   const double* drifts;  // [scenarios][steps], or null
 };
 
-struct PathTask {
-  uint64 seed, first_sample;
-  int64 samples, scenarios, processes, grids, coordinates, stride;
-  int64 kind;  // of step: see Steps in paths.h
-  const ProcessTask* process;
-  const GridTask* grid;
+struct NoiseTask {
+  uint64 seed;
+  int64 stream, steps, coordinates;
   const uint32* directions;  // [32][coordinates], or null for Philox normals
   const int64 *lefts, *rights;
   const double *shares, *spreads;
+};
+
+struct PathTask {
+  NoiseTask noise;
+  uint64 first_sample;
+  int64 samples, scenarios, processes, grids, stride;
+  int64 kind;  // of step: see Steps in paths.h
+  const ProcessTask* process;
+  const GridTask* grid;
   double* integrals;  // [kind][scenarios][grids][2][stride]
   double* terminal;   // [samples]
   int64 threads;
+};
+
+// backends/dated.py says what these mean. What is `void` is made of the type that is worked in.
+struct DatedGridTask {
+  int64 steps, factor_count, factor_stride;
+  const int64* counts;  // [dates]
+  const void* levels;   // [steps]
+  const void* terms;    // DateTerms[dates]
+  const void* factors;  // [dates][FACTOR_ROWS][factor_count], at the stride above
+  const void* out;      // Strided[OUTPUTS]
+};
+
+struct DatedTask {
+  NoiseTask noise, orthogonal;
+  uint64 first_sample;
+  int64 samples, grids, dates, legs, kind, threads;
+  const DatedGridTask* grid;
 };
 
 // One of the two is null.

@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Protocol, TypeVar, runtime_checkable
 
 from gpu_rbergomi.arrays import Array, Floats, Integers, Precision
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.types import (
     BatchSize,
     Convolution,
@@ -58,6 +59,11 @@ class Backend(Protocol):
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         """Simulate these samples. With Sobol points the first is a multiple of SCRAMBLES."""
+
+    def dated_paths(
+        self, simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll
+    ) -> None:
+        """Simulate these samples into `out`, whose arrays have the simulation's dtype."""
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         """Option i has `log_strikes[i]` and the paths of `scenarios[i]`, which are sorted."""

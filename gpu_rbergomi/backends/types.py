@@ -82,6 +82,18 @@ class SobolDesign(NamedTuple):
     """Coordinates from one of these up to the next split runs that do not overlap."""
 
 
+class Noise(NamedTuple):
+    """Where the normals of a Brownian path come from."""
+
+    seed: int
+    steps: tuple[int, ...]
+    """Of each grid that the path is seen on, the finest first."""
+    sobol: SobolDesign | None = None
+    """None asks for independent normals from Philox."""
+    stream: int = PATH_STREAM
+    """Philox's."""
+
+
 @dataclass(frozen=True)
 class Simulation:
     """One Brownian path for each sample, seen on one or more grids."""
@@ -100,12 +112,16 @@ class Simulation:
     def integrals(self) -> int:
         """How many rows `Functionals.integrals` has."""
         if not self.by_cells:
-            return CUBES
-        return ALONG_DRIFT + (self.grids[0].drifts is not None)
+            return LEFT_POINT_KIND
+        return CELL_KIND + (self.grids[0].drifts is not None)
 
     @property
     def steps(self) -> int:
         return self.grids[0].steps
+
+    @property
+    def noise(self) -> Noise:
+        return Noise(self.seed, tuple(grid.steps for grid in self.grids), self.sobol)
 
     @property
     def is_recursive(self) -> bool:
@@ -118,6 +134,10 @@ class Simulation:
 
 MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT = range(6)
 """The rows of `Functionals.integrals`: M, I, A, B, D, and the last."""
+
+
+LEFT_POINT_KIND, CELL_KIND = CUBES, ALONG_DRIFT
+"""The kernels name a kind of step by how many of those rows it has."""
 
 
 class Functionals(NamedTuple):

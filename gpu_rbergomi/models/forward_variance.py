@@ -98,7 +98,10 @@ class ForwardVariance:
     def step_averages(self, maturity: ArrayLike, steps: int, of_root: bool = False) -> Floats:
         """The average of the curve, or of its square root, over each of `steps` equal steps up to
         `maturity`. Several maturities give a row each."""
-        edges = np.multiply.outer(maturity, np.arange(steps + 1) / steps)
+        return self.averages(np.multiply.outer(maturity, np.arange(steps + 1) / steps), of_root)
+
+    def averages(self, edges: Floats, of_root: bool = False) -> Floats:
+        """The same between any times that rise along the last axis."""
         piece = self._piece(edges)
         values = np.sqrt(self._values[piece]) if of_root else self._values[piece]
         up_to_starts = self._root_integrals if of_root else self._integrals

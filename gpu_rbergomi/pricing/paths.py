@@ -1,15 +1,15 @@
-"""Whole paths, for exotics and hedging studies."""
+"""Whole paths, for hedging studies and for training."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from gpu_rbergomi.arrays import Array, Floats, Precision, ranges
+from gpu_rbergomi.arrays import Array, Floats, aligned_empty, ranges, to_host
 from gpu_rbergomi.backends import Backend, translated
-from gpu_rbergomi.backends.array_paths import Volterra, vol_factors
-from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, PATH_STREAM
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
@@ -21,107 +21,182 @@ from gpu_rbergomi.pricing.settings import (
     checked_seed,
     open_machine,
 )
-from gpu_rbergomi.rules import checked_count, checked_number
-from gpu_rbergomi.schemes.base import Scenario
-from gpu_rbergomi.schemes.discretisation import discretise_path
-from gpu_rbergomi.schemes.hybrid import HYBRID
+from gpu_rbergomi.products.market import Market, checked_market
+from gpu_rbergomi.rules import checked_choice, checked_count, checked_dates, checked_number
+from gpu_rbergomi.schemes import dated
+from gpu_rbergomi.wording import named
 
-_MOST_POINTS = 2**29  # in each of the three arrays
+LEVELS = ("volterra", "variance", "price")
+# Each array's name here, and in `DatedPaths`.
+ARRAYS = {name: name for name in LEVELS} | {"dw1": "first", "dw2": "second"}
+
+_MOST_POINTS = 2**29  # in each array
+_FEWEST_CELLS = 4  # between two dates
 
 
-class Paths(NamedTuple):
-    """Independent paths, a row each. All but `time` are the back end's own arrays."""
-
+class _Levels(NamedTuple):
     time: Floats
-    """The steps + 1 points of the grid."""
+    """0, and then the end of each step, or each date."""
     volterra: Array
     variance: Array
     price: Array
-    """The forward to the maturity, which starts at 1."""
+    """The spot if there is a market. If not, the forward to the last time, which starts at 1."""
+
+
+class Paths(_Levels):
+    """Paths, a row each. All but `time` are the back end's own arrays, or None if not kept.
+
+    It unpacks as `time, volterra, variance, price`.
+    """
+
+    dw1: Array = None
+    dw2: Array = None
+    """The increments of the two independent Brownian motions, from each time to the next. W¹ drives
+    the variance, and ρ W¹ + √(1 − ρ²) W² the price."""
+
+    @classmethod
+    def of(cls, time: Floats, arrays: dict[str, Array]) -> Self:
+        """From the arrays that there are, by name."""
+        paths = cls(time, *map(arrays.get, LEVELS))
+        vars(paths).update({name: each for name, each in arrays.items() if name not in LEVELS})
+        return paths
+
+    def arrays(self) -> dict[str, Array]:
+        """Those that were kept, by name."""
+        return {name: getattr(self, name) for name in ARRAYS if getattr(self, name) is not None}
 
     @translated()
     def on_host(self, count: int | None = None) -> "Paths":
         """The first `count` paths, or all, in NumPy."""
-        arrays = (array[:count] for array in self[1:])
-        return Paths(self.time, *(a if isinstance(a, np.ndarray) else a.get() for a in arrays))
+        return Paths.of(self.time, {n: to_host(a[:count]) for n, a in self.arrays().items()})
 
 
 def simulate(
     model: RoughBergomi,
-    maturity: float,
+    maturity: float | None = None,
     *,
     paths: float,
     steps: int = 312,
+    dates: ArrayLike | None = None,
+    market: Market | None = None,
+    keep: Collection[str] | str = LEVELS,
+    antithetic: bool = False,
     seed: int = DEFAULT_SEED,
     backend: str | Backend = "auto",
     dtype: DTypeLike | None = None,
     threads: int | None = None,
 ) -> Paths:
-    """Paths of the paper's hybrid scheme. On a GPU they are CuPy arrays, and stay there.
+    """Paths of the model. On a GPU they are CuPy arrays, and stay there.
 
-    >>> simulate(RoughBergomi(0.07, 1.9, -0.9, 0.04), maturity=1, steps=12, paths=5).price.shape
+    Args:
+        maturity: Gives the paper's hybrid scheme, seen at the end of each of `steps` equal steps.
+        dates: In years. In place of `maturity`, they give the continuous-time model, seen on these
+            dates alone. It is simulated on at least `steps` cells, and 4 between two dates.
+        market: Makes `price` the spot, which grows at the rate less the dividend.
+        keep: The arrays to make, of "volterra", "variance", "price", "dw1" and "dw2".
+        antithetic: Makes each odd row the mirror image of the row before it.
+
+    >>> model = RoughBergomi(0.07, 1.9, -0.9, 0.04)
+    >>> simulate(model, maturity=1, steps=12, paths=5).price.shape
     (5, 13)
+    >>> simulate(model, dates=[0.1, 0.5], paths=5, keep=["price", "dw1"]).dw1.shape
+    (5, 2)
     """
-    options: dict[str, Any] = {"backend": backend, "dtype": dtype, "threads": threads}
-    return next(
-        simulate_batches(
-            model, maturity, paths=paths, batch=paths, steps=steps, seed=seed, **options
-        )
+    what: dict[str, Any] = {"dates": dates, "market": market, "keep": keep, "steps": steps}
+    how: dict[str, Any] = {"seed": seed, "backend": backend, "dtype": dtype, "threads": threads}
+    batches = simulate_batches(
+        model, maturity, paths=paths, batch=paths, antithetic=antithetic, **what, **how
     )
+    return next(batches)
 
 
 def simulate_batches(
     model: RoughBergomi,
-    maturity: float,
+    maturity: float | None = None,
     *,
     paths: float,
     batch: float = 2**13,
     steps: int = 312,
+    dates: ArrayLike | None = None,
+    market: Market | None = None,
+    keep: Collection[str] | str = LEVELS,
+    antithetic: bool = False,
     seed: int = DEFAULT_SEED,
     backend: str | Backend = "auto",
     dtype: DTypeLike | None = None,
     threads: int | None = None,
 ) -> Iterator[Paths]:
     """The paths of `simulate`, `batch` at a time."""
-    model, maturity = checked_model(model), checked_number("maturity", maturity)
-    count, size = (
-        checked_count(name, n, 1, MOST_PATHS) for name, n in (("paths", paths), ("batch", batch))
-    )
+    model, legs = checked_model(model), 2 if antithetic else 1
+    count, size = (_checked_rows(n, rows, legs) for n, rows in (("paths", paths), ("batch", batch)))
     steps = checked_count("steps", steps, 1, MOST_STEPS)
-    seed, precision = checked_seed(seed), checked_dtype(dtype)
-    machine, scenario = open_machine(backend, None, threads), Scenario(model, maturity)
-    if min(count, size) * steps > _MOST_POINTS:
+    seed, precision, kept = checked_seed(seed), checked_dtype(dtype), _checked_names(keep)
+    if (maturity is None) == (dates is None):
+        raise InputError(f"Give either {named('maturity')} or {named('dates')}, and not both.")
+    if dates is None:
+        maturity = checked_number("maturity", maturity)
+        time = np.linspace(0, maturity, steps + 1)
+        simulation, variance = dated.by_steps(model, maturity, steps, seed, precision)
+    else:
+        time = np.append(0, checked_dates(dates))
+        shares = np.diff(time) / time[-1]
+        counts = np.maximum(np.ceil(steps * shares - 1e-6), _FEWEST_CELLS).astype(np.int64)
+        grid = dated.cells(model, time[1:], counts, precision).grid
+        simulation, variance = dated.by_cells([grid], seed, precision, False), model.curve(0).item()
+    spot = 1.0
+    if market is not None:
+        spot, forwards = checked_market(market).spot, market.forward(time[1:])
+        simulation = replace(simulation, grids=[dated.with_forwards(simulation.grids[0], forwards)])
+    if (rows := min(count, size)) * simulation.dates > _MOST_POINTS:
         raise InputError(
-            f"{min(count, size):,} paths of {steps:,} steps are more than {_MOST_POINTS:,} points "
+            f"{rows:,} paths of {simulation.dates:,} steps are more than {_MOST_POINTS:,} points "
             "at once. Use simulate_batches with a smaller batch."
         )
-    batches = ranges(0, count, size)
-    return (_simulate(scenario, steps, samples, seed, precision, machine) for samples in batches)
+    starts = dict(zip(LEVELS, (0.0, variance, spot), strict=True))
+    maker = _Maker(simulation, time, kept, starts, legs, open_machine(backend, None, threads))
+    return (maker.paths(samples) for samples in ranges(0, count // legs, size // legs))
 
 
-@translated()
-def _simulate(
-    scenario: Scenario, steps: int, samples: range, seed: int, dtype: Precision, machine: Machine
-) -> Paths:
-    """The normals, Y and √(V dt) are those that a price is made from."""
-    (model, maturity, _), backend, xp = scenario, machine.backend, machine.backend.xp
-    process, grid = discretise_path(scenario, HYBRID, steps)
-    convolve, dt = Volterra(process, grid.steps, dtype, xp), maturity / steps
-    time = np.linspace(0, maturity, grid.steps)
-    found = Paths(time, *(xp.empty((len(samples), grid.steps), dtype) for _ in range(3)))
+@dataclass(frozen=True)
+class _Maker:
+    simulation: DatedSimulation
+    time: Floats
+    kept: Collection[str]
+    starts: dict[str, float]
+    """What is at time 0, for the arrays that have a column for it."""
+    legs: int
+    machine: Machine
 
-    def fill(tile: slice) -> None:
-        z, u = backend.normals(seed, PATH_STREAM, samples[tile], grid.steps, dtype)
-        on_unit_steps = convolve(z, u)
-        levels, vol = vol_factors(grid, 0, on_unit_steps, xp)
-        vol *= levels
-        xp.multiply(on_unit_steps, dt**model.hurst, out=found.volterra[tile])
-        xp.multiply(vol, vol / dt, out=found.variance[tile])
+    @translated()
+    def paths(self, samples: range) -> Paths:
+        simulation, backend, dates = self.simulation, self.machine.backend, self.simulation.dates
+        shapes = {n: (len(samples), self.legs, dates + (n in self.starts)) for n in self.kept}
+        arrays = {
+            n: aligned_empty(shape, simulation.dtype, backend.xp) for n, shape in shapes.items()
+        }
+        out = DatedPaths(
+            **{ARRAYS[n]: each.transpose(1, 2, 0)[None, :, -dates:] for n, each in arrays.items()}
+        )
 
-        orthogonal, _ = backend.normals(seed, ORTHOGONAL_STREAM, samples[tile], steps, dtype)
-        noise = model.rho * z[:, :steps] + (1 - model.rho**2) ** 0.5 * orthogonal
-        vol, price = vol[:, :steps], found.price[tile]
-        price[:, 0], price[:, 1:] = 1, xp.exp(xp.cumsum(vol * (noise - vol / 2), axis=1))
+        def fill(tile: slice) -> None:
+            backend.dated_paths(simulation, samples[tile], out.of_samples(tile), lambda: None)
+            for name in arrays.keys() & self.starts:
+                arrays[name][tile, :, 0] = self.starts[name]
 
-    backend.in_tiles(fill, len(samples), convolve.size, machine.threads)
-    return found
+        backend.in_tiles(fill, len(samples), simulation.noise.steps[0], self.machine.threads)
+        return Paths.of(
+            self.time.copy(), {n: a.reshape(-1, a.shape[-1]) for n, a in arrays.items()}
+        )
+
+
+def _checked_rows(name: str, value: float, legs: int) -> int:
+    if (rows := checked_count(name, value, 1, MOST_PATHS)) % legs:
+        raise InputError(f"{name} is {rows}, but must be even for antithetic pairs.")
+    return rows
+
+
+def _checked_names(keep: Collection[str] | str) -> list[str]:
+    names = [keep] if isinstance(keep, str) or not isinstance(keep, Collection) else list(keep)
+    if not names:
+        raise InputError(f"{named('keep')} is empty, but must name some of {', '.join(ARRAYS)}.")
+    return [checked_choice(named("keep"), name, ARRAYS) for name in names]

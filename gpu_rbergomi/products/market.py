@@ -124,6 +124,14 @@ class Market:
             return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
 
 
+def checked_market(market: object) -> Market:
+    if not isinstance(market, Market):
+        raise InputError(
+            f"market is {market!r:.60}, but must be a Market, such as Market(spot=100)."
+        )
+    return market
+
+
 def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> Rates:
     if not np.ndim(given):
         return checked_number(name, given)

@@ -2,6 +2,7 @@
 over the cell, as far as the grid's normals show it. docs/method.md derives what is done here."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,26 +28,52 @@ class CellScheme:
     def coupling(
         self, hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]
     ) -> Coupling:
-        hidden, squared = hidden_part(tuple(hurst.tolist())), scales * scales
-        slope = scales * hidden.own_weight
-        stretch = np.hypot(1, slope)
-        # The part of √V that a cell hides drives the price independently of the grid's normals,
-        # which is the same as a smaller ρ.
-        damping = np.exp(-0.5 * squared * hidden.variance)
-        seen = rho * np.minimum(damping * stretch, 1)
+        tie = price_tie(hurst, scales, rho, steps)
+        blends = extrapolation.blends(hurst, scales * scales, tie.damping)
+        return Coupling(tie.rho, blends, tie.own_slope, tie.correction)
 
-        # What the grid lacks of E[M A] and of E[M I], for each unit of E[I] and of E[B]; and what
-        # it has too much of in E[M³].
-        with_vol, with_variance = 2 * scales * hidden.shortfall(np.array([squared / 2, squared]))
-        damped = rho * damping
-        surplus, on_leverage = 2 / 3 * (damped * slope) ** 3, damped * damped * with_vol
-        skew = damped * (with_variance - on_leverage * (1 + 2 * slope * slope)) - surplus
 
-        fading = _fading(on_leverage, skew, 1 - seen * seen, steps)
-        correction = (np.array([-surplus, on_leverage, skew]) * fading).transpose(1, 2, 0)
-        return Coupling(
-            seen, extrapolation.blends(hurst, squared, damping), slope / stretch, correction
-        )
+class Tie(NamedTuple):
+    """How the price is tied to cells. `Coupling` documents all but the last."""
+
+    rho: Floats
+    own_slope: Floats
+    correction: Floats
+    damping: Floats
+    """The mean of √V over a cell, as a share of what the grid takes for it."""
+
+
+def price_tie(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) -> Tie:
+    """`scales` and `rho` have a row for each Hurst exponent, and a column for each grid."""
+    hidden, squared = hidden_part(tuple(hurst.tolist())), scales * scales
+    slope = scales * hidden.own_weight
+    stretch = np.hypot(1, slope)
+    # The part of √V that a cell hides drives the price independently of the grid's normals,
+    # which is the same as a smaller ρ.
+    damping = np.exp(-0.5 * squared * hidden.variance)
+    seen = rho * np.minimum(damping * stretch, 1)
+
+    # What the grid lacks of E[M A] and of E[M I], for each unit of E[I] and of E[B]; and what
+    # it has too much of in E[M³].
+    with_vol, with_variance = 2 * scales * hidden.shortfall(np.array([squared / 2, squared]))
+    damped = rho * damping
+    surplus, on_leverage = 2 / 3 * (damped * slope) ** 3, damped * damped * with_vol
+    skew = damped * (with_variance - on_leverage * (1 + 2 * slope * slope)) - surplus
+
+    fading = _fading(on_leverage, skew, 1 - seen * seen, steps)
+    correction = (np.array([-surplus, on_leverage, skew]) * fading).transpose(1, 2, 0)
+    return Tie(seen, slope / stretch, correction, damping)
+
+
+def girsanov_rest(exponent: Floats, own_slope: Floats) -> tuple[Floats, Floats]:
+    """c₄ and c₅ of the `Formula` that gives exp(λ M − λ² I / 2) a mean of 1.
+
+    Girsanov's density for a shift that sees its own normal has the factor Π (1 + y), with
+    y = −λ · own_slope · √(V dt). M and I hold the first two terms of Σ ln(1 + y). This is Padé's
+    form of the rest, y³ / (3 + 9y / 4), which cannot outgrow them.
+    """
+    rate = -exponent * own_slope
+    return rate * rate * rate / 3, 0.75 * np.abs(rate)
 
 
 def _fading(on_leverage: Floats, skew: Floats, left: Floats, steps: Sequence[int]) -> Floats:

@@ -110,11 +110,13 @@ def _discretise(
     return Discretisation(processes, grids, path_of, coupling, variances, *end_to_end, exponents)
 
 
-def discretise_path(scenario: Scenario, scheme: Scheme, steps: int) -> tuple[Process, Grid]:
-    """For whole paths, by FFT. One more step starts at the maturity, so that V is known there."""
+def discretise_path(
+    scenario: Scenario, scheme: Scheme, steps: int, dtype: Precision
+) -> tuple[Process, Grid]:
+    """For whole paths. One more step starts at the maturity, so that V is known there."""
     model, maturity = scenario.model, scenario.maturity
     variances, _ = Variances.distinct([scenario])
-    unit = _unit_steps((model.hurst,), scheme, (steps + 1,), "fft", "float64")
+    unit = _unit_steps((model.hurst,), scheme, (steps + 1,), "recursive", dtype)
     last = model.curve(maturity) * (maturity / steps)
     forward_variances, scales = (
         np.append(variances.by_step([steps]), last),

@@ -1,7 +1,6 @@
 """The scheme's weights as a short sum of exponentials, which makes the convolution a recursion.
 
-A power is a mixture of exponentials, t^(−a) = ∫ e^(−xt) x^(a − 1) dx / Γ(a), and the trapezoid
-rule in ln x turns that into about a hundred terms that are exact to rounding. Balanced
+mixture.py gives about a hundred terms that are exact to rounding. Balanced
 truncation then keeps the few combinations that matter over the length of the grid. It gives what
 the SVD of the weights' Hankel matrix gives, at a cost that does not grow with the grid, and its
 decays always lie in (0, 1].
@@ -12,16 +11,16 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import rgamma
 
 from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends.types import Exponentials
+from gpu_rbergomi.schemes.mixture import slow_mixture
 from gpu_rbergomi.schemes.weights import cell_weights, kernel_weights
 
 # The error allowed in the Volterra process, as a share of its standard deviation.
 TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
 _HURST_CELLS, _MOST_FACTORS = 200, 40
-_SPACING = 0.35  # of the nodes in ln x; the rule's error is about exp(−π² / spacing)
+_SPACING = 0.35  # of the nodes in ln x
 
 
 class _Kernel(NamedTuple):
@@ -130,16 +129,7 @@ def _balance(kernel: _Kernel) -> tuple[Floats, Floats, Floats]:
 
 def _mixture(hurst: float, steps: int, by_cells: bool) -> tuple[Floats, Floats]:
     """Rates and masses with weights[1 + j] = Σ masses · exp(−rates · j)."""
-    a = 0.5 - hurst
-    rates = np.exp(np.arange(np.log(1e-6 / steps), np.log(35.0), _SPACING))
-    masses = _SPACING * rgamma(a) * rates**a
-    # The nodes below the first barely decay on the grid. They are geometric series, and become
-    # one node with their mass and mean rate. At H = ½ it is the only one with any mass.
-    ratio = _SPACING * a / np.expm1(_SPACING * a) if a > 0 else 1.0
-    slow_mass = rgamma(1 + a) * rates[0] ** a * ratio
-    slow_rate = masses[0] * rates[0] / np.expm1(_SPACING * (1 + a)) / slow_mass
-    rates, masses = np.append(max(slow_rate, 1e-100), rates), np.append(slow_mass, masses)
-    masses *= np.sqrt(2 * hurst)
+    rates, masses = slow_mixture(hurst, 1e-6 / steps, 35.0, _SPACING)
     if not by_cells:  # each exponential is averaged over [1, 2], the step of weights[1]
         return rates, masses * np.exp(-rates) * -np.expm1(-rates) / rates
     # By cells the average reaches back to lag 0. So the rates beyond the last node count too, but

@@ -35,7 +35,7 @@ def slowest_order(hurst: Floats, squared_scale: Floats) -> Floats:
     return np.asarray(np.minimum(3 * hurst + 0.5 / np.maximum(intermittency**2, 0.5), 1))
 
 
-def blends(hurst: Floats, squared_scales: Floats, damping: Floats) -> Floats:
+def blends(hurst: Floats, squared_scales: Floats, damping: Floats, ratio: int = RATIO) -> Floats:
     """Weights on the three grids: for the extrapolated price, and for the bias that it leaves.
 
     The two finer grids give the price, and the two coarser a worse one. Their difference is
@@ -44,7 +44,7 @@ def blends(hurst: Floats, squared_scales: Floats, damping: Floats) -> Floats:
     """
     orders = order(hurst[:, None], damping[:, :-1] * damping[:, 1:])
     slowest = np.minimum(orders[:, 0], slowest_order(hurst, squared_scales[:, 0]))
-    fine, coarse, rest = 1 / np.expm1(math.log(RATIO) * np.array([*orders.T, slowest]))
+    fine, coarse, rest = 1 / np.expm1(math.log(ratio) * np.array([*orders.T, slowest]))
     nothing = 0 * fine
     better, worse = np.array([[1 + fine, -fine, nothing], [nothing, 1 + coarse, -coarse]])
     return np.array([better, (better - worse) * rest]).transpose(2, 0, 1)

@@ -22,18 +22,40 @@ def sobol_design(steps: int, with_residuals: bool) -> SobolDesign:
     So when `steps` is a power of two, the first coordinates are the whole design of any coarser
     grid, and refining a grid keeps its Brownian paths.
     """
-    splits = [(0, 0, 0.0, TERMINAL_SPREAD * steps**0.5)]
+    return _bridge(steps, _directions(steps * (1 + with_residuals)), TERMINAL_SPREAD)
+
+
+@lru_cache(maxsize=16)
+def dated_designs(steps: int, merged: int, dates: int) -> tuple[SobolDesign, SobolDesign]:
+    """For the steps' normals and for the dates' own. The two take the best coordinates in turn.
+
+    The coarsest grid has `merged` steps in one, and its design is the first coordinates.
+    """
+    directions = _directions(steps + dates)
+    is_own = np.zeros(steps + dates, bool)
+    is_own[1 : 2 * dates : 2] = True
+    by_step, by_date = (directions.compress(which, axis=1) for which in (~is_own, is_own))
+    return _bridge(steps, by_step, merged=merged), _bridge(dates, by_date)
+
+
+def _bridge(
+    steps: int, directions: NDArray[np.uint32], spread: float = 1.0, merged: int = 1
+) -> SobolDesign:
+    splits = [(0, 0, 0.0, spread * steps**0.5)]
     generations, runs = [1], [(0, steps)]
-    while runs := [(start, length) for start, length in runs if length > 1]:
-        halves: list[tuple[int, int]] = []
-        for start, length in runs:
-            left = max((length + 1) // 4 * 2, 1)
-            splits.append((start, start + left, left / length, (left - left**2 / length) ** 0.5))
-            halves += (start, left), (start + left, length - left)
-        generations.append(len(splits))
-        runs = halves
+    for unit in merged, 1:
+        while runs := [(start, length) for start, length in runs if length > unit]:
+            halves: list[tuple[int, int]] = []
+            for start, length in runs:
+                left = unit * max((length // unit + 1) // 4 * 2, 1)
+                splits.append(
+                    (start, start + left, left / length, (left - left**2 / length) ** 0.5)
+                )
+                halves += (start, left), (start + left, length - left)
+            generations.append(len(splits))
+            runs = halves
+        runs = [(start, merged) for start in range(0, steps, merged)]
     lefts, rights, shares, spreads = map(np.array, zip(*splits, strict=True))
-    directions = _directions(steps * (1 + with_residuals))
     return SobolDesign(directions, lefts, rights, shares, spreads, generations)
 
 

@@ -1,13 +1,37 @@
 // Runs the library with no Python, and prints what it gives, for comparing processors.
 #include <stdio.h>
 
+#include <initializer_list>
+
 #include "library.cpp"
 
+// Five steps, as cells up to one date and as the hybrid scheme's.
+int print_dated_paths() {
+  constexpr int SAMPLES = 7, STEPS = 5;
+  const DateTerms<float> date = {0.9, 0.3,  0.2, -0.7, 0.3, 1,    -3,  1.8,
+                                 0.1, 0.01, 0.1, 0.02, 0.1, -0.1, 0.5, 0.2};
+  const DateTerms<float> terms[STEPS] = {date, date, date, date, date};
+  const float levels[STEPS] = {0.05, 0.06, 0.04, 0.05, 0.07}, factors[] = {1, 0.5, 0.2, 0.3, 0, 0};
+  for (const int64 kind : {CELLS, LEFT_POINT}) {
+    const int64 dates = kind == CELLS ? 1 : STEPS, counts[] = {STEPS};
+    float prices[SAMPLES][STEPS] = {};
+    const Strided<float> out[OUTPUTS] = {{prices[0], 0, 1, STEPS}};
+    const DatedGridTask grid = {STEPS, 1, 0, counts, levels, terms, factors, out};
+    NoiseTask by_step = {}, by_date = {};
+    by_step.steps = STEPS, by_date.steps = dates, by_date.stream = 1;
+    const DatedTask task = {by_step, by_date, 3, SAMPLES, 1, dates, 1, kind, 1, &grid};
+    if (rb_dated_paths(4, &task)) return 1;
+    for (const auto& row : prices) printf("%.9g %.9g %.9g %.9g\n", row[0], row[1], row[3], row[4]);
+  }
+  return 0;
+}
+
 int main() {
+  if (print_dated_paths()) return 1;
   constexpr int SAMPLES = 70, STEPS = 2;
   const double decays[] = {0.5}, loadings[] = {0.2}, scales[] = {0.6}, levels[] = {0.1, 0.15};
   const double drifts[] = {0.3, -0.2};
-  const ProcessTask process = {1, 0, 0, 0.65, 0.75, decays, loadings};
+  const ProcessTask process = {{1, 0.65, 0.75, decays, loadings}, 0, 0};
   const GridTask grid = {STEPS, scales, levels, drifts};
   const int64 lefts[] = {0, 0}, rights[] = {0, 1};
   const double shares[] = {0, 0.5}, spreads[] = {1.4, 0.7};
@@ -17,25 +41,12 @@ int main() {
   for (int variant = 0; variant < 6; ++variant) {
     const int bytes = variant % 2 ? 4 : 8;
     double integrals[DRIFTING_CELLS][2][SAMPLES] = {}, terminal[SAMPLES] = {};
-    const PathTask task = {7,
-                           64,
-                           SAMPLES,
-                           1,
-                           1,
-                           1,
-                           2 * STEPS,
-                           SAMPLES,
-                           variant < 4 ? LEFT_POINT : DRIFTING_CELLS,
-                           &process,
-                           &grid,
-                           variant < 2 ? directions[0] : nullptr,
-                           lefts,
-                           rights,
-                           shares,
-                           spreads,
-                           integrals[0][0],
-                           terminal,
-                           2};
+    const uint32* sobol = variant < 2 ? directions[0] : nullptr;
+    const NoiseTask noise = {7,     PATH_STREAM, STEPS,  2 * STEPS, sobol,
+                             lefts, rights,      shares, spreads};
+    const int64 kind = variant < 4 ? LEFT_POINT : DRIFTING_CELLS;
+    const PathTask task = {noise,    64,    SAMPLES,         1,        1, 1, SAMPLES, kind,
+                           &process, &grid, integrals[0][0], terminal, 2};
     if (rb_path_functionals(bytes, &task)) return 1;
     for (int sample = 0; sample < SAMPLES; ++sample) {
       const double m = integrals[0][1][sample], i = integrals[1][0][sample];

@@ -11,8 +11,9 @@ from tests.support import MODEL, SIGMAS, STRIKES, assert_within, smile
 CURVED = rb.RoughBergomi(0.1, 1.5, -0.7, rb.ForwardVariance([0.53, 1], [0.03, 0.08]))
 
 
-@pytest.mark.parametrize(("dtype", "rounding"), [("float32", 2e-5), ("float64", 1e-11)])
+@pytest.mark.parametrize(("dtype", "rounding"), [("float32", 2e-5), ("float64", 1e-9)])
 def test_paths_stay_on_the_back_end_and_agree_whole_or_in_batches(backend, dtype, rounding):
+    """The compiled back ends convolve by a recursion that is good to 1e-10, and NumPy by FFT."""
     options = {"maturity": 1, "steps": 37, "paths": 101, "dtype": dtype}
     whole = rb.simulate(CURVED, backend=backend, **options)
     assert all(isinstance(a, backend.xp.ndarray) and a.dtype == dtype for a in whole[1:])

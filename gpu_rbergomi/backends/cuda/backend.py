@@ -12,8 +12,9 @@ import cupy
 import cupyx
 
 from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, slices
-from gpu_rbergomi.backends.cuda import draws, paths, sums, tables
+from gpu_rbergomi.backends.cuda import dates, draws, paths, sums, tables
 from gpu_rbergomi.backends.cuda.failures import translated
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BatchSize,
@@ -133,6 +134,11 @@ class CupyBackend:
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         return paths.path_functionals(simulation, samples, poll)
+
+    def dated_paths(
+        self, simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll
+    ) -> None:
+        dates.dated_paths(simulation, samples, out)
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         return sums.sum_terms(terms, scenarios, log_strikes)

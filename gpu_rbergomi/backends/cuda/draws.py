@@ -8,8 +8,8 @@ import numpy as np
 from gpu_rbergomi.arrays import Array, Precision
 from gpu_rbergomi.backends.cuda.launch import kernels, struct
 from gpu_rbergomi.backends.cuda.source import OPTIONS, REAL, instance, source
-from gpu_rbergomi.backends.cuda.tables import Tables
-from gpu_rbergomi.backends.types import SCRAMBLES, Simulation
+from gpu_rbergomi.backends.cuda.tables import Tables, sobol_tables
+from gpu_rbergomi.backends.types import SCRAMBLES, Noise
 
 # One of CuPy's own kind of kernel, which needs the CUDA headers. So it tries all that a run needs.
 _philox_word = cupy.ElementwiseKernel(
@@ -38,33 +38,33 @@ def normals(seed: int, stream: int, samples: range, steps: int, dtype: Precision
 
 
 class Draws:
-    """The normals of some samples on one grid of a simulation.
+    """The normals of some samples on one grid.
 
     `source` is the C++ type that draws them. With Sobol points, Σ z goes to `terminal` if given.
     """
 
     def __init__(
         self,
-        simulation: Simulation,
+        noise: Noise,
+        dtype: Precision,
         steps: int,
         samples: range,
         tables: Tables | None,
         terminal: Array,
     ) -> None:
-        self._simulation, self._steps, self._samples = simulation, steps, samples
-        self._tables, self._terminal, real = tables, terminal, REAL[simulation.dtype]
-        if sobol := simulation.sobol:
-            has_residuals = sobol.directions.shape[1] > simulation.steps
+        self._noise, self._steps, self._samples = noise, steps, samples
+        self._tables, self._terminal, real = tables, terminal, REAL[dtype]
+        if sobol := noise.sobol:
+            has_residuals = sobol.directions.shape[1] > noise.steps[0]
             self.source = instance("SobolSource", real, has_residuals)
         else:
-            is_finest = steps == simulation.steps
+            is_finest = steps == noise.steps[0]
             self.source = instance("PhiloxSource" if is_finest else "MergedSource", real)
 
     def argument(self, part: range) -> Any:
         """The structure Draws, for a part of the samples that begins at a whole point."""
-        simulation, steps, tables = self._simulation, self._steps, self._tables
-        first = self._samples[part.start]
-        common = simulation.seed, first, len(part), steps, simulation.steps // steps
+        noise, steps, tables = self._noise, self._steps, self._tables
+        common = noise.seed, self._samples[part.start], len(part), steps, noise.steps[0] // steps
         if not tables:
             return struct(*common, *[None] * 5)
         return struct(
@@ -75,3 +75,13 @@ class Draws:
             tables.descent_ends,
             None if self._terminal is None else self._terminal[part.start :],
         )
+
+
+def draws_by_grid(
+    noise: Noise, dtype: Precision, samples: range, terminal: Array = None
+) -> list[Draws]:
+    tables = sobol_tables(noise, dtype, samples) if noise.sobol else [None] * len(noise.steps)
+    return [
+        Draws(noise, dtype, steps, samples, own, None if place else terminal)
+        for place, (steps, own) in enumerate(zip(noise.steps, tables, strict=True))
+    ]

@@ -6,10 +6,9 @@ import cupy
 import numpy as np
 
 from gpu_rbergomi.arrays import Array, Floats, ranges
-from gpu_rbergomi.backends.cuda.draws import Draws
+from gpu_rbergomi.backends.cuda.draws import Draws, draws_by_grid
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, TEAMS, instance
-from gpu_rbergomi.backends.cuda.tables import sobol_tables
 from gpu_rbergomi.backends.types import SCRAMBLES, Functionals, Poll, Process, Simulation
 
 FFT_TILE = 2**21
@@ -21,17 +20,7 @@ def path_functionals(simulation: Simulation, samples: range, poll: Poll) -> Func
         (simulation.integrals, simulation.scenarios, len(simulation.grids), 2, len(samples))
     )
     terminal = (cupy.empty if simulation.sobol else cupy.zeros)(len(samples))
-    tables = sobol_tables(simulation, samples) if simulation.sobol else None
-    draws = [
-        Draws(
-            simulation,
-            grid.steps,
-            samples,
-            tables[place] if tables else None,
-            None if place else terminal,
-        )
-        for place, grid in enumerate(simulation.grids)
-    ]
+    draws = draws_by_grid(simulation.noise, simulation.dtype, samples, terminal)
     if simulation.is_recursive:
         teams = _Teams(simulation, simulation.processes, draws)
         for grid in range(len(draws)):

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_rbergomi.arrays import Array, Precision
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, instance
-from gpu_rbergomi.backends.types import SCRAMBLES, Simulation, SobolDesign
+from gpu_rbergomi.backends.types import SCRAMBLES, Noise, SobolDesign
 
 _MOST_BYTES, _MOST_ENTRIES = 2**26, 256
 
@@ -27,13 +27,12 @@ class Tables(NamedTuple):
     descent_ends: Array
 
 
-def sobol_tables(simulation: Simulation, samples: range) -> list[Tables]:
+def sobol_tables(noise: Noise, dtype: Precision, samples: range) -> list[Tables]:
     """For each grid. Of the points only a few first ones are kept, as every run uses those."""
-    design, seed, dtype = simulation.sobol, simulation.seed, simulation.dtype
+    seed, grids, design, _ = noise
     assert design is not None
     if samples.start % SCRAMBLES:
         raise ValueError("Sobol samples must begin at a whole point")
-    grids = tuple(grid.steps for grid in simulation.grids)
     points = range(samples.start // SCRAMBLES, -(-samples.stop // SCRAMBLES))
     size = np.dtype(dtype).itemsize
     names = (instance(name, REAL[dtype]) for name in ("point_visits", "scramble_visits"))

@@ -1,0 +1,129 @@
+"""Paths that are seen on dates, in NumPy. The twin of dates.h. Samples are the last axis."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cpu_fallback.volterra import Volterra, vol_factors
+from gpu_rbergomi.arrays import Array, Precision
+from gpu_rbergomi.backends import dated
+from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, DateTerms
+
+_LARGEST_EXPONENT = {"float32": 111 * np.log(2), "float64": 1007 * np.log(2)}  # as `exponential`
+
+
+def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: DatedPaths) -> None:
+    """Each of the two has a pair of normals for every sample, and step or date."""
+    dtype, (z, u) = simulation.dtype, by_step
+    own, spare = (np.ascontiguousarray(each.T) for each in by_date)
+    for place, grid in enumerate(simulation.grids):
+        terms = DateTerms._make(each.astype(dtype)[:, None] for each in grid.terms)
+        if process := simulation.left_point:
+            padded = (np.pad(each, [(0, 0), (0, 1)]) for each in (z, u))
+            volterra = Volterra(process, grid.steps + 1, dtype)(*padded).T.copy()
+            legs = _by_steps(grid, terms, volterra, z.T.copy(), own)
+        else:
+            z = merged(z, grid.steps)
+            legs = _by_cells(grid, terms, z.T.copy(), u.T, own, spare, out)
+        for leg, found in zip(range(out.legs), legs, strict=False):
+            found = found._replace(price=terms.forward * _exp(found.price.cumsum(axis=0), dtype))
+            if out.variance is not None:
+                variance = _exp(terms.log_level + terms.eta * found.volterra, dtype)
+                found = found._replace(variance=variance)
+            for array, values in zip(out, found, strict=True):
+                if array is not None:
+                    array[place, leg] = values
+
+
+def merged(increments: Array, steps: int) -> Array:
+    """The same Brownian paths, a row each, on this many steps."""
+    if (count := increments.shape[1] // steps) == 1:
+        return increments
+    return sum(increments[:, offset::count] for offset in range(count)) * count**-0.5
+
+
+def _exp(exponent: Array, dtype: Precision) -> Array:
+    return np.exp(np.minimum(exponent, float(_LARGEST_EXPONENT[dtype])))
+
+
+def _by_steps(
+    grid: DatedGrid, terms: DateTerms, volterra: Array, z: Array, own: Array
+) -> Iterator[DatedPaths]:
+    """Each leg, with its log-returns in the place of the price."""
+    levels, factor = grid.levels.astype(z.dtype)[:, None], vol_factors(terms.scale, volterra[:-1])
+    noise = terms.rho * z + np.sqrt(1 - terms.rho**2) * own
+    for side in 1, -1:
+        vol, step = levels * factor**side, side * terms.root_step
+        returns = vol * (side * noise - vol / 2)
+        yield DatedPaths(returns, side * volterra[1:], first=step * z, second=step * own)
+
+
+def _by_cells(
+    grid: DatedGrid, terms: DateTerms, z: Array, u: Array, own: Array, spare: Array, out: DatedPaths
+) -> Iterator[DatedPaths]:
+    """The same. `out` says what is wanted."""
+    ends, volterra, seen = grid.counts.cumsum(), *_volterra(grid, terms, z)
+    on_date, near, far = seen
+    if out.volterra is not None or out.variance is not None:
+        on_date += terms.last_weight * z[ends - 1] + terms.residual_weight * u[ends - 1]
+    factor = vol_factors(terms.scale.repeat(grid.counts, axis=0), volterra)
+    slope = terms.scale * terms.first_weight
+
+    def by_date(by_step: Array) -> Array:
+        if grid.counts.min() == grid.counts.max():
+            return by_step.reshape(len(ends), -1, by_step.shape[-1]).sum(axis=1)
+        return np.add.reduceat(by_step, ends - grid.counts)
+
+    for side in 1, -1:
+        vol = grid.levels.astype(z.dtype)[:, None] * factor**side
+        squared = vol * vol
+        whole, vol_sum = by_date(squared), by_date(vol)
+        martingale = (side * by_date(vol * z) - slope * vol_sum) / np.hypot(1, slope)
+        leverage = side * by_date(squared * z) - 2 * slope * whole
+        returns, deviation, surprise = _returns(
+            terms, martingale, whole, by_date(squared * vol), leverage, side * own
+        )
+        second = None
+        if out.second is not None:
+            shared = np.minimum(terms.second_on_vol * vol_sum / deviation, np.sqrt(terms.span))
+            second = side * (shared * own + np.sqrt((terms.span - shared**2).clip(0)) * spare)
+        totals = np.array([whole, vol_sum, surprise]).sum(axis=1)
+        first = side * terms.root_step * by_date(z)
+        yield DatedPaths(
+            returns, side * on_date, None, first, second, side * near, side * far, totals
+        )
+
+
+def _volterra(grid: DatedGrid, terms: DateTerms, z: Array) -> tuple[Array, Array]:
+    """The Y of each cell, and the three weighted sums of the factors on each date."""
+    tables = grid.factors.astype(z.dtype)[..., None]
+    factors = np.zeros((tables.shape[2], z.shape[1]), z.dtype)
+    volterra = terms.first_weight.repeat(grid.counts, axis=0) * z
+    seen, start = np.empty((3, len(grid.counts), z.shape[1]), z.dtype), 0
+    for date, (table, count) in enumerate(zip(tables, grid.counts.tolist(), strict=True)):
+        factors *= table[dated.RESCALES]
+        for step in range(start, start + count):
+            volterra[step] += (table[dated.LOADINGS] * factors).sum(axis=0)
+            factors *= table[dated.DECAYS]
+            factors += z[step]
+        seen[:, date], start = (table[dated.ON_VOLTERRA :] * factors).sum(axis=1), start + count
+    return volterra, seen
+
+
+def _returns(
+    terms: DateTerms, martingale: Array, whole: Array, cubes: Array, leverage: Array, normal: Array
+) -> tuple[Array, Array, Array]:
+    """`cell_return`."""
+    whole = np.maximum(whole, 1e-30)
+    driven, shown = terms.rho * martingale, terms.rho**2 * whole
+    rest = terms.on_cubes * cubes / (1 + terms.saturation * cubes / whole)
+    left = np.maximum(whole - shown, 1e-30)
+    most = np.minimum(0.2 * np.sqrt(left), 0.1)
+    bend = np.clip(terms.skew_on_cubes * cubes / (2 * left), -most, most)
+    added = terms.variance_on_cubes * cubes + terms.variance_on_leverage * leverage
+    variance = np.maximum(left + added - 2 * bend * (left + bend), left / 4)
+    deviation = np.sqrt(variance)
+    own = deviation * normal
+    compensator = variance / (2 - 4 * bend) + bend * bend * (1 + 4 / 3 * bend)
+    orthogonal = own + bend * (normal * normal - 1) - compensator
+    return driven - shown / 2 + rest + orthogonal, deviation, own * (own + 2 * driven) - variance

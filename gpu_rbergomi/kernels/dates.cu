@@ -1,0 +1,142 @@
+// The kernel for paths that are seen on dates: a thread for each antithetic pair, which writes
+// only on the dates.
+#include "dates.h"
+#include "draws.cu"
+
+namespace rb {
+
+// One grid. Mirrored in backends/cuda/dates.py.
+template <class Real>
+struct Dates {
+  int64 dates, legs;
+  const int32* counts;           // [dates]
+  const Real* levels;            // [steps]
+  const DateTerms<Real>* terms;  // [dates]
+  const Real* factors;           // [dates][FACTOR_ROWS][Factors], padded with zeros
+  int64 factor_stride;           // from one date to the next
+  uint64 seed;                   // of each date's own normals, with the next
+  int64 stream;
+  const Real* normals;  // [samples][dates] if they are from Sobol points, else null
+  Strided<Real> out[OUTPUTS];
+};
+
+// Hands out a source's normals one step at a time.
+template <class Real>
+struct OneByOne {
+  TwoSteps<Real> drawn;
+
+  template <class Draw>
+  RB_INLINE NormalPair<Real> at(int step, Draw draw) {
+    if (step % 2) return drawn.odd;
+    drawn = draw(step / 2);
+    return drawn.even;
+  }
+};
+
+template <int Factors, class Real>
+RB_INLINE Real weighed(const Real (&factors)[Factors], const Real* weights, Real sum) {
+  RB_UNROLL
+  for (int i = 0; i < Factors; ++i) sum = mul_add(weights[i], factors[i], sum);
+  return sum;
+}
+
+// Kind is LEFT_POINT or CELLS.
+template <class Real, class Source, int Kind, int Factors>
+__global__ void __launch_bounds__(THREADS) dated_paths(const Draws draws, const Dates<Real> grid) {
+  const int64 sample = thread_index();
+  if (sample >= draws.samples) return;
+  Source source(draws, sample);
+  PhiloxSource<Real> own(draws, sample);
+  own.seed = grid.seed;
+  OneByOne<Real> by_step, by_date;
+  Real factors[Factors] = {}, volterra = 0, log_prices[2] = {}, totals[TOTAL_ROWS][2] = {};
+  int step = 0;
+
+#pragma unroll 1
+  for (int date = 0; date < grid.dates; ++date) {
+    const DateTerms<Real>& terms = grid.terms[date];
+    const Real* table = grid.factors + date * grid.factor_stride;
+    const auto wants = [&](Output output) { return grid.out[output].values != nullptr; };
+    const auto put = [&](Output output, Real value, Real mirrored) {
+      if (wants(output)) grid.out[output].at(0, date, sample) = value;
+      if (wants(output) && grid.legs > 1) grid.out[output].at(1, date, sample) = mirrored;
+    };
+    if constexpr (Kind == CELLS) {
+      RB_UNROLL
+      for (int i = 0; i < Factors; ++i) factors[i] *= table[RESCALES * Factors + i];
+    }
+
+    PairSums<Real, CELLS> sums = {};
+    NormalPair<Real> drawn;
+    Reciprocals<Real> vols;
+    Real moved = 0;
+    const Real binary_scale = terms.scale * Real(LOG2_E), limit = Real(BINARY_EXPONENT_LIMIT);
+#pragma unroll 1
+    for (const int end = step + grid.counts[date]; step < end; ++step) {
+      drawn = by_step.at(step, [&](int pair) { return source.next(pair); });
+      const Real at_start = volterra, residual_weight = Kind == CELLS ? 0 : terms.residual_weight;
+      volterra = nearest_cell(terms.first_weight, drawn.first, residual_weight, drawn.second);
+      RB_UNROLL
+      for (int i = 0; i < Factors; ++i) {
+        advance_factor(factors[i], volterra, table[DECAYS * Factors + i],
+                       table[LOADINGS * Factors + i], drawn.first);
+      }
+      vols = step_vols(grid.levels[step], binary_scale, limit, Kind == CELLS ? volterra : at_start);
+      if constexpr (Kind == CELLS) add_step(sums, vols, drawn.first, Real(0));
+      moved += drawn.first;
+    }
+
+    const NormalPair<Real> normal =
+        grid.normals ? NormalPair<Real>{grid.normals[sample * grid.dates + date], Real(0)}
+                     : by_date.at(date, [&](int pair) { return own.next(pair, grid.stream); });
+    Real seen = volterra, seconds[2] = {};
+    if constexpr (Kind == CELLS) {
+      centre(sums, terms.scale * terms.first_weight);
+      RB_UNROLL
+      for (int leg = 0; leg < 2; ++leg) {
+        const Real side = leg ? -1 : 1, vol_sum = sums.of[VOL][leg];
+        const Move<Real> move = cell_return(terms, sums, leg, side * normal.first);
+        log_prices[leg] += move.log_return;
+        totals[TOTAL_VARIANCE][leg] += sums.of[VARIANCE][leg];
+        totals[TOTAL_VOL][leg] += vol_sum;
+        totals[SURPRISE][leg] += move.surprise;
+        if (wants(SECOND)) {
+          seconds[leg] =
+              side * second_increment(terms, vol_sum, move.deviation, normal.first, normal.second);
+        }
+      }
+      if (wants(VOLTERRA) || wants(SPOT_VARIANCE)) {
+        seen = nearest_cell(terms.last_weight, drawn.first, terms.residual_weight, drawn.second);
+        seen = weighed(factors, table + ON_VOLTERRA * Factors, seen);
+      }
+      if (wants(NEAR) || wants(FAR)) {
+        const Real near = weighed(factors, table + ON_NEAR * Factors, Real(0));
+        const Real far = weighed(factors, table + ON_FAR * Factors, Real(0));
+        put(NEAR, near, -near), put(FAR, far, -far);
+      }
+    } else {
+      const Real free = square_root(mul_add(-terms.rho, terms.rho, Real(1)));
+      log_prices[0] += step_return(terms.rho, free, vols.up, drawn.first, normal.first);
+      log_prices[1] += step_return(terms.rho, free, vols.down, -drawn.first, -normal.first);
+      seconds[0] = terms.root_step * normal.first, seconds[1] = -seconds[0];
+    }
+    put(PRICE, terms.forward * exponential(log_prices[0]),
+        terms.forward * exponential(log_prices[1]));
+    put(VOLTERRA, seen, -seen);
+    if (wants(SPOT_VARIANCE)) {
+      put(SPOT_VARIANCE, exponential(mul_add(terms.eta, seen, terms.log_level)),
+          exponential(mul_add(-terms.eta, seen, terms.log_level)));
+    }
+    put(FIRST, terms.root_step * moved, -terms.root_step * moved);
+    put(SECOND, seconds[0], seconds[1]);
+  }
+
+  RB_UNROLL
+  for (int i = 0; i < 2 * TOTAL_ROWS; ++i) {
+    if (grid.out[TOTALS].values && i % 2 < grid.legs) {
+      grid.out[TOTALS].at(i % 2, i / 2, sample) = totals[i / 2][i % 2];
+    }
+  }
+}
+
+}  // namespace rb

@@ -1,0 +1,84 @@
+// From the sums of the steps between two dates to what is seen on the later one.
+// backends/dated.py says what the names mean, and docs/method.md derives the formulas.
+#pragma once
+#include "paths.h"
+
+namespace rb {
+
+enum FactorRow { RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR, FACTOR_ROWS };
+enum Output { PRICE, VOLTERRA, SPOT_VARIANCE, FIRST, SECOND, NEAR, FAR, TOTALS, OUTPUTS };
+enum Total { TOTAL_VARIANCE, TOTAL_VOL, SURPRISE, TOTAL_ROWS };
+
+template <class Real>
+struct DateTerms {
+  Real scale, first_weight, residual_weight, rho, root_step, forward, log_level, eta;
+  Real last_weight, on_cubes, saturation, variance_on_cubes, variance_on_leverage, skew_on_cubes;
+  Real span, second_on_vol;
+};
+
+// One grid's part of an array of DatedPaths. The strides count numbers, not bytes.
+template <class Real>
+struct Strided {
+  Real* values;  // null if it is not wanted
+  int64 leg_stride, date_stride, sample_stride;
+
+  RB_INLINE Real& at(int leg, int64 date, int64 sample) const {
+    return values[leg * leg_stride + date * date_stride + sample * sample_stride];
+  }
+};
+
+// e^x, which stops growing short of overflow.
+template <class Real>
+RB_INLINE Real exponential(Real x) {
+  const Power<Real, Real> parts = exp2_bounded(x * Real(LOG2_E));
+  return mul_add(parts.power, parts.excess, parts.power);
+}
+
+// The hybrid scheme's log-return over one step. `free` is sqrt(1 - rho^2).
+template <class Real>
+RB_INLINE Real step_return(Real rho, Real free, Real vol, Real increment, Real normal) {
+  return vol * mul_add(Real(-0.5), vol, mul_add(rho, increment, free * normal));
+}
+
+template <class Real>
+struct Move {
+  Real log_return;
+  Real deviation;  // its slope on the date's own normal
+  Real surprise;
+};
+
+// The log-return over some cells, from their centred sums. The cell scheme's correction changes
+// the variance that the date's own normal carries, and bends that normal to give it a skew.
+template <class Real>
+RB_INLINE Move<Real> cell_return(const DateTerms<Real>& terms, const PairSums<Real, CELLS>& sums,
+                                 int leg, Real normal) {
+  const Real whole = at_least(sums.of[VARIANCE][leg], 1e-30), cubes = sums.of[CUBES][leg];
+  const Real driven = terms.rho * sums.of[MARTINGALE][leg], shown = terms.rho * terms.rho * whole;
+  const Real typical_vol = quotient(cubes, whole);
+  const Real rest =
+      quotient(terms.on_cubes * cubes, mul_add(terms.saturation, typical_vol, Real(1)));
+
+  const Real left = at_least(whole - shown, 1e-30);
+  const Real most = at_most(Real(0.2) * square_root(left), 0.1);
+  const Real bend = larger(smaller(quotient(terms.skew_on_cubes * cubes, 2 * left), most), -most);
+  const Real added =
+      mul_add(terms.variance_on_cubes, cubes, terms.variance_on_leverage * sums.of[LEVERAGE][leg]);
+  const Real variance = larger(mul_add(-2 * bend, left + bend, left + added), Real(0.25) * left);
+  const Real deviation = square_root(variance), own = deviation * normal;
+  const Real compensator = mul_add(bend * bend, mul_add(Real(4.0 / 3), bend, Real(1)),
+                                   quotient(variance, mul_add(Real(-4), bend, Real(2))));
+  const Real orthogonal = mul_add(bend, mul_add(normal, normal, Real(-1)), own) - compensator;
+  return {mul_add(Real(-0.5), shown, driven) + rest + orthogonal, deviation,
+          mul_add(own, mul_add(Real(2), driven, own), -variance)};
+}
+
+// The increment of W2 that goes with a return. `spare` is a normal that nothing else takes.
+template <class Real>
+RB_INLINE Real second_increment(const DateTerms<Real>& terms, Real vol_sum, Real deviation,
+                                Real normal, Real spare) {
+  const Real shared =
+      smaller(quotient(terms.second_on_vol * vol_sum, deviation), square_root(terms.span));
+  return mul_add(shared, normal, square_root(at_least(terms.span - shared * shared, 0)) * spare);
+}
+
+}  // namespace rb
