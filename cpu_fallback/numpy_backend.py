@@ -45,6 +45,7 @@ class NumpyBackend:
     name: str = "numpy"
     xp: ModuleType = np
     default_convolution: Convolution = "fft"
+    tile_size: int = 8 * _TILE_SIZE
 
     def describe(self) -> str:
         return f"NumPy {np.__version__} on {processor_name()}"
@@ -59,7 +60,7 @@ class NumpyBackend:
         return in_order(work, items, threads)
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
-        tiles = slices(rows, 8 * _TILE_SIZE // width)
+        tiles = slices(rows, self.tile_size // width)
         for _ in in_order(lambda tile, _: work(tile), tiles, threads):
             pass
 
@@ -106,7 +107,7 @@ class NumpyBackend:
         noises = simulation.noise, simulation.orthogonal
         draws = [self._drawer(noise, simulation.dtype) for noise in noises]
         # Cells are taken one at a time, so a tile needs more samples to pay for the calls.
-        size = _TILE_SIZE if simulation.left_point else 8 * _TILE_SIZE
+        size = _TILE_SIZE if simulation.left_point else self.tile_size
         for part in _tiles(len(samples), size // simulation.noise.steps[0]):
             poll()
             by_step, by_date = (draw(samples[part])[:2] for draw in draws)

@@ -21,11 +21,24 @@ from gpu_rbergomi.plots import plot_calibration, plot_history, plot_paths, plot_
 from gpu_rbergomi.pricing.european.price import price
 from gpu_rbergomi.pricing.european.result import PriceResult
 from gpu_rbergomi.pricing.european.skew import SkewResult, atm_skew
+from gpu_rbergomi.pricing.exotic.price import price_exotic
+from gpu_rbergomi.pricing.exotic.result import ExoticResult
 from gpu_rbergomi.pricing.paths import Paths, simulate, simulate_batches
 from gpu_rbergomi.pricing.risk.result import Risk
 from gpu_rbergomi.pricing.vix.price import price_vix
 from gpu_rbergomi.pricing.vix.result import VixResult
 from gpu_rbergomi.products.black import black_price
+from gpu_rbergomi.products.exotics import (
+    Asian,
+    Autocallable,
+    Barrier,
+    Bermudan,
+    Cliquet,
+    ForwardStart,
+    Payoff,
+    VarianceOption,
+    VolatilitySwap,
+)
 from gpu_rbergomi.products.inversion import implied_vol
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
@@ -33,23 +46,33 @@ from gpu_rbergomi.products.status import Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "Asian",
     "AssumptionWarning",
+    "Autocallable",
     "BackendError",
+    "Barrier",
+    "Bermudan",
     "Calibration",
     "CalibrationHistory",
+    "Cliquet",
+    "ExoticResult",
     "FallbackWarning",
+    "ForwardStart",
     "ForwardVariance",
     "InputError",
     "Market",
     "ModelWarning",
     "Paths",
+    "Payoff",
     "PriceResult",
     "Quotes",
     "Risk",
     "RoughBergomi",
     "SkewResult",
     "Status",
+    "VarianceOption",
     "VixResult",
+    "VolatilitySwap",
     "__version__",
     "atm_skew",
     "black_price",
@@ -63,6 +86,7 @@ __all__ = [
     "plot_smiles",
     "price",
     "price_book",
+    "price_exotic",
     "price_vix",
     "read_quotes",
     "risk",

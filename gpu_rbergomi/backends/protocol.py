@@ -30,6 +30,8 @@ class Backend(Protocol):
     xp: ModuleType
     """The array namespace: NumPy, or one that behaves like it."""
     default_convolution: Convolution
+    tile_size: int
+    """How many numbers in one array suit array code."""
 
     def describe(self) -> str:
         """The hardware and the libraries, in a line."""

@@ -7,7 +7,7 @@ from contextlib import closing
 from functools import partial
 from itertools import islice
 
-from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends import Backend, fastest_backend
 from gpu_rbergomi.backends.types import BatchSize, Convolution, Sums, Workload
 from gpu_rbergomi.engine.batches import Batch, run_batch
 from gpu_rbergomi.engine.part import Part
@@ -31,6 +31,10 @@ class Hardware(ABC):
     @abstractmethod
     def run(self, batches: Iterable[Batch]) -> Generator[tuple[Batch, Sums], None, None]:
         """Each batch's sums in NumPy, in order. Closing the generator stops the work."""
+
+    def local_backend(self) -> Backend:
+        """For the little that must be simulated in this process."""
+        return fastest_backend(may_take_gpu=False)[0]
 
     def finish(self, parts: Sequence[Part], report: Report) -> None:
         with closing(self.advance(parts)) as stages:
@@ -75,6 +79,9 @@ class Machine(Hardware):
     def __init__(self, backend: Backend, threads: int) -> None:
         self.backend, self.threads = backend, threads
         self.backend_name, self.default_convolution = backend.name, backend.default_convolution
+
+    def local_backend(self) -> Backend:
+        return self.backend
 
     def batch_size(self, workload: Workload, blocks: int) -> BatchSize:
         return self.backend.batch_size(workload._replace(blocks_a_thread=blocks // self.threads))

@@ -7,7 +7,7 @@ shrink the error.
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.arrays import Flags, Floats
 from gpu_rbergomi.backends.types import PlainTerms
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.schemes.discretisation import Discretisation
@@ -38,10 +38,16 @@ def every(grids: Discretisation) -> PlainTerms:
     return PlainTerms(np.concatenate([martingales, integrals]), is_exponential)
 
 
+def are_reliable(log_variance: Floats) -> Flags:
+    """Whether I is, and whether A is, in a new first axis."""
+    log_variances = log_variance * _SHARES_OF_LOG_VARIANCE
+    is_in_range = (log_variances >= _LEAST_LOG_VARIANCE) & (log_variances <= _MOST_LOG_VARIANCE)
+    return np.asarray(is_in_range)
+
+
 def _integrals(means: Floats, log_variance: Floats) -> Floats:
     """I and A less their means, or 0 where they cannot be relied on."""
-    log_variances = log_variance * _SHARES_OF_LOG_VARIANCE
-    reliable = (log_variances >= _LEAST_LOG_VARIANCE) & (log_variances <= _MOST_LOG_VARIANCE)
+    reliable = are_reliable(log_variance)
     of_variance, of_vol = coefficients = formulas.blank(*means.shape)
     of_variance[..., formulas.ON_VARIANCE], of_vol[..., formulas.ON_VOL] = reliable
     coefficients[..., formulas.CONSTANT] = -means * reliable

@@ -6,7 +6,13 @@ An option has *Black terms*: its X, then the controls that depend on its strike.
 
 from typing import NamedTuple
 
-from gpu_rbergomi.arrays import Floats, Integers
+import numpy as np
+
+from gpu_rbergomi.arrays import Flags, Floats, Integers
+
+MISS = 5.0
+"""A sample mean this many standard errors from its known value shows that rare paths, which were
+not drawn, carry much of that value."""
 
 X = 0
 """The place of X among the Black terms."""
@@ -41,3 +47,17 @@ class Moments(NamedTuple):
     def counts(self) -> Floats:
         """The samples in each scramble, of shape (options, blends, scrambles)."""
         return self.plain_by_plain[:, :, ONE, ONE].take(self.option_scenario, axis=0)
+
+    @property
+    def effective_sample_size(self) -> Floats:
+        """(Σ X)² / Σ X² for each option: about how many samples carry its price."""
+        total = self.black_by_plain[:, PRICE, X, ONE].sum(axis=-1)
+        squares = self.black_by_black[:, PRICE, X, X].sum(axis=-1)
+        return np.where(squares > 0, total * total / squares, 0.0)
+
+    def falls_short(self, term: int) -> Flags:
+        """For each scenario, whether the mean of this plain term is too far below 0 for chance."""
+        products = self.plain_by_plain[:, PRICE, : term + 1, : term + 1].sum(axis=-1)
+        count, total = products[:, ONE, ONE], products[:, ONE, term]
+        spread = np.sqrt(np.maximum(products[:, term, term] - total * total / count, 0))
+        return np.asarray(-total > MISS * spread + 1e-12 * count)

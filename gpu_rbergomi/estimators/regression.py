@@ -8,11 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.arrays import Flags, Floats
-from gpu_rbergomi.estimators.moments import CONTROLS, ONE, PRICE, Moments, X
-
-MISS = 5.0
-"""A sample mean this many standard errors from its known value shows that rare paths, which were
-not drawn, carry much of that value."""
+from gpu_rbergomi.estimators.moments import CONTROLS, MISS, ONE, PRICE, Moments, X
 
 # Q comes from the paths that it is used on, which biases a block's price by about this many
 # deviations of X over the samples in the block. Unlike the noise, it does not average away.

@@ -25,6 +25,15 @@ _STUDENT = float(stdtrit(SCRAMBLES - 1, 0.975) / ndtri(0.975))
 # they would be dropped whenever a sample happened to lack its rare large values.
 _HARM = 1.5
 
+LEAST_SAMPLE_SIZE = 50.0
+"""The least effective sample size for a standard error to be believed. Sobol points with their
+controls leave an error that rests on rare paths. benchmarks/coverage.py tests the value."""
+
+# Even above that, such an error is too small, as the scrambles' means are far from normal. So it is
+# widened: twice at this sample size, and by a twentieth at eight times as many. The likelihood
+# ratios of aimed paths have heavier tails, and are widened at any sample size.
+_DOUBLING_SAMPLE_SIZE, _AIMED_DOUBLING_SAMPLE_SIZE, _AIMED_WIDENING = 80.0, 200.0, 1.15
+
 _SCENARIOS_AT_ONCE = 16  # whose regressions fit in a core's cache
 
 _FITTED, _PLAIN = range(2)
@@ -64,6 +73,18 @@ def controlled_if_better(moments: Moments) -> Means:
 def jackknife_error(replicates: Floats) -> Floats:
     spread = replicates - replicates.sum(axis=-1, keepdims=True) / SCRAMBLES
     return np.asarray(np.sqrt((spread * spread).sum(axis=-1) * (_STUDENT**2 * (1 - 1 / SCRAMBLES))))
+
+
+def widening(sample_size: Floats, is_aimed: bool = False) -> Floats:
+    ratio = (_AIMED_DOUBLING_SAMPLE_SIZE if is_aimed else _DOUBLING_SAMPLE_SIZE) / sample_size
+    return np.asarray((_AIMED_WIDENING if is_aimed else 1) + ratio * np.sqrt(ratio))
+
+
+def spread_to(replicates: Floats, stderr: Floats) -> Floats:
+    """Spread as widely as their price's own error, which allows for rare paths."""
+    centre, error = replicates.mean(axis=1, keepdims=True), jackknife_error(replicates)
+    factor = np.divide(stderr, error, out=np.ones(len(error)), where=error > 0)
+    return np.asarray(centre + (replicates - centre) * factor[:, None])
 
 
 def _by_scramble(moments: Moments) -> Floats:

@@ -1,4 +1,3 @@
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +28,7 @@ def test_paths_stay_on_the_back_end_and_agree_whole_or_in_batches(backend, dtype
 def test_paths_do_not_depend_on_tiles_or_threads(backend, monkeypatch):
     options = {"maturity": 1, "steps": 37, "paths": 101, "dtype": "float64", "backend": backend}
     expected = rb.simulate(CURVED, threads=1, **options).on_host()
-    for module in "cpu_fallback.numpy_backend", type(backend).__module__:
-        monkeypatch.setattr(sys.modules[module], "_TILE_SIZE", 20 * 75, raising=False)
+    monkeypatch.setattr(type(backend), "tile_size", 20 * 37)
     found = rb.simulate(CURVED, threads=3, **options).on_host()
     np.testing.assert_allclose(found[1:], expected[1:], rtol=1e-12, atol=1e-12)
 

@@ -39,7 +39,6 @@ _MOST_SCENARIO_BLOCKS, _MOST_OPTION_BLOCKS = 512, 8192
 
 _MEMORY_SHARE = 0.6
 _OPTION_BYTES = 250_000  # the most that the sums of one block of one option take, with their runs
-_TILE_SIZE = 2**24  # numbers in one array: enough to fill a card
 
 
 class CupyBackend:
@@ -48,6 +47,7 @@ class CupyBackend:
     name: str = "cupy"
     xp: ModuleType = cupy
     default_convolution: Convolution = "recursive"
+    tile_size: int = 2**24  # enough to fill a card
 
     def __init__(self, devices: Sequence[int]) -> None:
         self.devices = tuple(devices)
@@ -106,7 +106,7 @@ class CupyBackend:
                     event.synchronize()
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
-        waiting = deque(slices(rows, _TILE_SIZE // width))
+        waiting = deque(slices(rows, self.tile_size // width))
         while waiting:
             tile = waiting.popleft()
             try:

@@ -16,7 +16,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.estimators.european import EuropeanEstimates
-from gpu_rbergomi.estimators.scrambles import jackknife_error
+from gpu_rbergomi.estimators.scrambles import spread_to
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.pricing.european.deltas import Targets, solve_strikes
 from gpu_rbergomi.pricing.european.differences import (
@@ -134,15 +134,9 @@ def find_risk(
 
 
 def _prices(contracts: Contracts, found: EuropeanEstimates) -> Floats:
-    """The replicates are spread as widely as the price's own error, which allows for rare paths."""
-    spread, error = (
-        found.replicates - found.replicates.mean(axis=1)[:, None],
-        jackknife_error(found.replicates),
-    )
-    spread *= np.divide(found.price_stderr, error, out=np.ones(len(error)), where=error > 0)[
-        :, None
-    ]
-    changes = np.column_stack([np.zeros(len(error)), found.price_bias, spread])
+    spread = spread_to(found.replicates, found.price_stderr)
+    spread -= spread.mean(axis=1, keepdims=True)
+    changes = np.column_stack([np.zeros(len(spread)), found.price_bias, spread])
     size = (contracts.discount * contracts.forward)[:, None]
     return np.asarray(np.outer(contracts.from_unit_price(found.price), EXACT) + size * changes)
 

@@ -57,7 +57,7 @@ def test_out_of_memory_anywhere_is_survived(gpu, fail, name, times):
 
 def test_whole_paths_are_retried_in_smaller_tiles(gpu, fail):
     expected = rb.simulate(MODEL, 0.25, paths=64, steps=8, backend=gpu).on_host()
-    given = fail("cufftMakePlan1d", OUT_OF_MEMORY, 2)
+    given = fail("cuLaunchKernel", OUT_OF_MEMORY, 2)
     found = rb.simulate(MODEL, 0.25, paths=64, steps=8, backend=gpu).on_host()
     np.testing.assert_allclose(found.price, expected.price, rtol=1e-6)
     assert len(given) == 2

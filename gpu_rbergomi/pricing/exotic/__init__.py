@@ -1,0 +1,1 @@
+"""Products that depend on the path: `price_exotic`."""

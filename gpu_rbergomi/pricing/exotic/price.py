@@ -1,0 +1,157 @@
+"""The entry point for products that depend on the path."""
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.engine.run import Engine, Progress
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
+from gpu_rbergomi.pricing.european.differences import Measure
+from gpu_rbergomi.pricing.european.price import warn_of_rho
+from gpu_rbergomi.pricing.exotic.deals import upper_bounds, value_products
+from gpu_rbergomi.pricing.exotic.greeks import GREEKS, sensitivities
+from gpu_rbergomi.pricing.exotic.result import ExoticResult
+from gpu_rbergomi.pricing.exotic.valuation import Job, Valuation
+from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
+from gpu_rbergomi.products.exotics import Bermudan
+from gpu_rbergomi.products.market import Market, checked_market
+from gpu_rbergomi.products.paths import Exotic
+from gpu_rbergomi.products.status import STATUS_DTYPE, Status
+
+_ENDS = "", "_stderr", "_bias"
+
+
+def price_exotic(
+    model: RoughBergomi,
+    products: Exotic | Iterable[Exotic],
+    market: Market | None = None,
+    *,
+    tol: float | None = None,
+    paths: float | None = None,
+    max_paths: float | None = None,
+    steps: int | None = None,
+    max_steps: int | None = None,
+    greeks: bool = False,
+    upper_bound: bool = False,
+    backend: str | Backend = "auto",
+    dtype: DTypeLike | None = None,
+    seed: int = DEFAULT_SEED,
+    threads: int | None = None,
+    devices: Devices = None,
+    executor: Any = None,
+    progress: Progress | None = None,
+) -> ExoticResult:
+    """Price products that depend on the path, in continuous time. They share their paths.
+
+    Args:
+        products: Such as an `Asian`, or a list of them.
+        market: The default has a spot of 1, and no rates.
+        tol: The 95% bound on each price's whole error, the grid's bias included. It is a share of
+            the spot, or of a notional of 1 where the payoff has no currency. The default is 1e-3.
+        steps: Fixes the finest grid, at this many cells or the next number that meets the dates.
+        greeks: Adds delta, gamma and vega. The terms stay as they were struck at today's spot.
+        upper_bound: Adds one for each `Bermudan`, whose price is a lower bound.
+
+    The rest is as for `price`.
+
+    >>> from gpu_rbergomi import Asian
+    >>> model, months = RoughBergomi(0.1, 1.9, -0.8, 0.04), np.arange(1, 13) / 12
+    >>> found = price_exotic(model, Asian(months, strike=100), Market(100, 0.03, 0.01), tol=2e-4)
+    >>> float(found.price.round(1)), str(found.status)
+    (4.8, 'ok')
+    """
+    model, market = checked_model(model), Market(1) if market is None else checked_market(market)
+    listed = _checked_products(products, market.spot)
+    accuracy, method, hardware = checked_settings(
+        tol=tol,
+        paths=paths,
+        max_paths=max_paths,
+        steps=steps,
+        max_steps=max_steps,
+        backend=backend,
+        dtype=dtype,
+        seed=seed,
+        threads=threads,
+        devices=devices,
+        executor=executor,
+    )
+    warn_of_rho([model])
+    started, job = (
+        time.perf_counter(),
+        Job(accuracy, method.seed, method.dtype, Engine(hardware, progress)),
+    )
+    valuations = value_products(model, listed, market, job)
+    shape = () if isinstance(products, Exotic) else (len(listed),)
+    return gather(valuations, shape, job, started, with_greeks=greeks, with_bounds=upper_bound)
+
+
+def gather(
+    valuations: Sequence[tuple[Valuation, Sequence[int]]],
+    shape: tuple[int, ...],
+    job: Job,
+    started: float,
+    *,
+    with_greeks: bool,
+    with_bounds: bool = False,
+) -> ExoticResult:
+    """The valuations' products, each in its place."""
+    count = int(np.prod(shape))
+    names = ["price", *GREEKS * with_greeks, *["upper_bound"] * with_bounds]
+    numbers = {name + end: np.full(count, np.nan) for name in names for end in _ENDS}
+    status, (paths, steps) = np.zeros(count, STATUS_DTYPE), np.zeros((2, count), np.int64)
+
+    def put(name: str, places: NDArray[Any], columns: Floats) -> None:
+        for end, values in zip(_ENDS, Measure.of(columns), strict=True):
+            numbers[name + end][places] = values
+
+    for valuation, own in valuations:
+        places = np.array(own)
+        status[places], paths[places] = valuation.found.status, valuation.paths
+        steps[places] = valuation.steps
+        found = {"price": valuation.prices} | (sensitivities(valuation) if with_greeks else {})
+        for name, columns in found.items():
+            put(name, places, columns)
+        products = zip(own, (deal.product for deal in valuation.deals), strict=True)
+        bermudans = {place: each for place, each in products if isinstance(each, Bermudan)}
+        if with_bounds and bermudans:
+            places, market = np.array(list(bermudans)), valuation.setting.market
+            bounds = upper_bounds(valuation.model, list(bermudans.values()), market, job)
+            put("upper_bound", places, bounds.prices)
+            is_ok = status[places] == Status.OK.value
+            status[places[is_ok]] = bounds.found.status[is_ok]
+
+    def group(*wanted: str) -> dict[str, Any]:
+        return {n + e: numbers[n + e].reshape(shape) for n in wanted if n in names for e in _ENDS}
+
+    return ExoticResult(
+        **group("price"),
+        status=status.reshape(shape),
+        paths_by_product=paths.reshape(shape),
+        steps_by_product=steps.reshape(shape),
+        greeks=group(*GREEKS),
+        bounds=group("upper_bound"),
+        backend=job.engine.hardware.backend_name,
+        dtype=job.dtype,
+        seed=job.seed,
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _checked_products(given: Any, spot: float) -> list[Exotic]:
+    is_many = isinstance(given, Iterable) and not isinstance(given, str)
+    products: list[Any] = list(given) if is_many else [given]
+    for place, product in enumerate(products):
+        name = f"products[{place}]" if is_many else "products"
+        if not isinstance(product, Exotic):
+            raise InputError(f"{name} is {product!r:.60}, but must be a product, such as an Asian.")
+        try:
+            product.check_against(spot)
+        except InputError as error:
+            raise InputError(f"{name}: {error}" if is_many else str(error)) from None
+    return products

@@ -1,0 +1,134 @@
+"""Exotics on one schedule, as the engine sees them. An option's term is the place of its deal."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Array, Integers
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Poll, Sums, Workload
+from gpu_rbergomi.engine.accuracy import Effort
+from gpu_rbergomi.engine.fingerprint import specimen_plan
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.pricer import Errors, Sampler
+from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.estimators import exotic
+from gpu_rbergomi.estimators.exotic import BLENDS, LEGS, PLAIN_TERMS, ExoticEstimates
+from gpu_rbergomi.estimators.moments import Moments
+from gpu_rbergomi.pricing.exotic.scene import Scene, Setting, on_dates
+from gpu_rbergomi.pricing.exotic.schedules import Schedule
+from gpu_rbergomi.products.exotics import Asian, Cliquet
+from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.paths import Exotic, Seen
+from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.schemes.extrapolation import GRIDS
+
+_BLOCK_SAMPLES = BLOCK_PATHS // LEGS
+
+
+class Deal(NamedTuple):
+    """A product, and how to value it."""
+
+    product: Exotic
+    value: Callable[[Seen], Array]
+    """The product's own, or for a Bermudan that of a rule or of a hedge."""
+    places: Integers
+    """Of the dates that it sees, in the schedule."""
+    move: float = 1.0
+    """The factor on the spot."""
+
+
+@dataclass(frozen=True, eq=False)
+class ExoticPricer:
+    """Implements `Pricer`, which documents each member. `tol` is a share of a deal's notional."""
+
+    setting: Setting
+    deals: Sequence[Deal]
+    revision = 1
+    order = 1.0
+
+    @property
+    def identity(self) -> Mapping[str, object]:
+        deals = [(type(d.product).__name__, vars(d.product), d.move) for d in self.deals]
+        digest = hashlib.sha256(repr((self.setting, deals)).encode()).hexdigest()
+        return {"product": "exotic", "deals": digest}
+
+    def specimen(self) -> Sampler:
+        dates = np.array([0.1, 0.25, 0.5])
+        products = Asian(dates, strike=1), Cliquet(dates, -0.05, 0.05)
+        setting = Setting(Schedule.of(dates), Market(1, 0.03), 0, "float64")
+        pricer = ExoticPricer(setting, [Deal(each, each.value, np.arange(3)) for each in products])
+        return pricer.sampler(specimen_plan([0, 1]), setting.schedule.fewest_steps)
+
+    def workload(self, steps: int) -> Workload:
+        # With the coarser grids and the array code, a path takes about twice as long.
+        return Workload(2 * steps, GRIDS, _BLOCK_SAMPLES, "recursive", self.setting.dtype)
+
+    def sampler(self, plan: Plan, steps: int) -> Sampler:
+        scenes = [Scene(scenario.model, self.setting, steps) for scenario in plan.scenarios]
+        deals = self._deals(plan)
+
+        def block_sums(backend: Backend, paths: range, poll: Poll) -> Sums:
+            xp, blocks = backend.xp, -(-len(paths) // BLOCK_PATHS)
+            samples = range(paths.start // LEGS, paths.stop // LEGS)
+            sums = Sums(
+                xp.zeros((len(deals), blocks, BLENDS, 1, PLAIN_TERMS + 1, SCRAMBLES)),
+                xp.zeros((len(scenes), blocks, BLENDS, PLAIN_TERMS, PLAIN_TERMS, SCRAMBLES)),
+            )
+            for scenario, (scene, options) in enumerate(zip(scenes, plan.options, strict=True)):
+                blends = scene.blends
+                for tile in scene.tiles(backend, samples):
+                    first, count = (
+                        (tile[0] - samples[0]) // _BLOCK_SAMPLES,
+                        len(tile) // _BLOCK_SAMPLES or 1,
+                    )
+                    own, found = slice(first, first + count), scene.paths(backend, tile, poll)
+                    plain = exotic.plain_terms(found, scene.cells, scene.log_variance, xp)
+                    summer, seen = (
+                        exotic.Summer(plain, blends, count, xp),
+                        scene.seen(found, backend),
+                    )
+                    sums.scenarios[scenario, own] += summer.scenario()
+                    for option in options:
+                        poll()
+                        product, value, places, move = deals[option]
+                        paid = value(on_dates(seen, places, move)).reshape(GRIDS, LEGS, -1)
+                        sums.options[option, own] += summer.deal(
+                            paid / product.notional(seen.start)
+                        )
+            return sums
+
+        return block_sums
+
+    def estimate(self, sums: Sums, plan: Plan, spent: Effort) -> ExoticEstimates:
+        deals = self._deals(plan)
+        for deal, own in zip(deals, sums.options, strict=True):
+            if not np.isfinite(own).all():
+                raise InputError(f"{deal.product} pays NaN or an infinite amount on some paths.")
+        moments = Moments.split(sums.options, sums.scenarios, plan.option_scenario)
+        return exotic.estimate(moments, [deal.product.grows_with for deal in deals])
+
+    def blank(self, options: int) -> ExoticEstimates:
+        return ExoticEstimates.blank(options)
+
+    def errors(self, found: ExoticEstimates, plan: Plan, spent: Effort) -> Errors:
+        # What none of n paths did has a chance below 3 / n, and is taken to pay the notional.
+        is_rare = found.status == Status.UNRESOLVED.value
+        unseen = is_rare * (found.stderr * Z_95 + 3 / spent.paths[plan.option_scenario])
+        error = Z_95 * found.stderr + np.abs(found.bias) + unseen
+        return Errors(
+            stderr=found.stderr,
+            bias=np.abs(found.bias),
+            bias_stderr=found.bias_stderr,
+            status=found.status,
+            is_pinned=np.zeros(len(error), bool),
+            has_better_run=np.zeros(len(error), bool),
+            price_error=np.where(found.status == Status.HEAVY_TAILS.value, np.inf, error),
+        )
+
+    def _deals(self, plan: Plan) -> list[Deal]:
+        return [self.deals[int(place)] for place in plan.term]

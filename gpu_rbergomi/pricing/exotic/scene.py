@@ -1,0 +1,109 @@
+"""One model's paths on a schedule, as the products are to see them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Array, Integers, Precision, ranges
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.dated import TOTALS, DatedPaths
+from gpu_rbergomi.backends.types import SCRAMBLES, Poll
+from gpu_rbergomi.estimators.exotic import LEGS
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.pricing.exotic.schedules import Schedule
+from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.paths import Seen
+from gpu_rbergomi.schemes import dated, extrapolation
+
+
+class Setting(NamedTuple):
+    """All that decides the paths, but for the model and the fineness of the grids."""
+
+    schedule: Schedule
+    market: Market
+    seed: int
+    dtype: Precision
+    extras: tuple[str, ...] = ()
+    """The arrays of `DatedPaths` that are needed beside the price and the totals."""
+
+
+class Scene:
+    """`grids` is how many to take, from the finest on."""
+
+    def __init__(
+        self, model: RoughBergomi, setting: Setting, steps: int, grids: int = extrapolation.GRIDS
+    ) -> None:
+        schedule, market, seed, dtype, _ = self._setting = setting
+        self.model, self._dates = model, np.array(schedule.dates)
+        self._forwards, self._discounts = market.forward(self._dates), market.discount(self._dates)
+        cells = (dated.cells(model, self._dates, c, dtype) for c in schedule.counts(steps)[:grids])
+        self.cells = [c._replace(grid=dated.with_forwards(c.grid, self._forwards)) for c in cells]
+        self._simulation = dated.by_cells([c.grid for c in self.cells], seed, dtype, True)
+
+    @property
+    def log_variance(self) -> float:
+        """That of ln V on the last date."""
+        return float(self.model.eta**2 * self._dates[-1] ** (2 * self.model.hurst))
+
+    @property
+    def blends(self) -> Array:
+        """Of shape (blends, grids)."""
+        typical = np.array([[(c.squared_scale, c.damping) for c in self.cells]]).transpose(2, 0, 1)
+        hurst, ratio = np.array([self.model.hurst]), self._setting.schedule.ratio
+        return extrapolation.blends(hurst, typical[0], typical[1], ratio)[0]
+
+    def tiles(self, backend: Backend, samples: range) -> Iterator[range]:
+        """A power of two each, whose arrays suit the back end."""
+        most = backend.tile_size // (len(self.cells) * LEGS * len(self._dates))
+        return ranges(samples.start, samples.stop, max(1 << most.bit_length() >> 1, 2 * SCRAMBLES))
+
+    def paths(self, backend: Backend, samples: range, poll: Poll) -> DatedPaths:
+        """In memory the dates come first, so that a date's spots lie together."""
+        rows = dict.fromkeys(("price", *self._setting.extras), len(self._dates))
+        shape, dtype = (len(self.cells), LEGS, len(samples)), self._setting.dtype
+        out = DatedPaths(
+            **{
+                name: backend.xp.empty((count, *shape), dtype).transpose(1, 2, 0, 3)
+                for name, count in (rows | {"totals": TOTALS}).items()
+            }
+        )
+        backend.dated_paths(self._simulation, samples, out, poll)
+        return out
+
+    def seen(self, paths: DatedPaths, backend: Backend) -> Seen:
+        """With a row for each grid, leg and sample."""
+        spots, near, far, first = map(_by_path, (paths.price, paths.near, paths.far, paths.first))
+        spot, xp = self._setting.market.spot, backend.xp
+        if near is not None:
+            levels = xp.asarray(self._log_vols().astype(spots.dtype))
+            near, far = (
+                xp.exp(xp.minimum(self.model.eta / 2 * forecast + level, 5))
+                for forecast, level in zip((near, far), levels, strict=True)
+            )
+        return Seen(spots, spot, self._forwards, self._discounts, xp, near, far, first)
+
+    def _log_vols(self) -> Array:
+        """Of the vol that is expected from each date to the next, and to the last, where the
+        forecast of Y is 0. They take in the variance of that forecast, as at the middle."""
+        model, starts = self.model, self._dates
+        beyond = starts[-1] * 1.01  # the last date's are never used
+        nexts = np.append(starts[1:], beyond)
+        ends = np.array([nexts, np.maximum(nexts, starts[-1])])
+        levels = model.curve.averages(np.stack(np.broadcast_arrays(starts, ends), axis=-1))[..., 0]
+        ahead = (ends - starts) / 2
+        known = (starts + ahead) ** (2 * model.hurst) - ahead ** (2 * model.hurst)
+        return np.log(levels) / 2 - model.eta**2 / 4 * known
+
+
+def _by_path(array: Array) -> Array:
+    return None if array is None else array.transpose(2, 0, 1, 3).reshape(array.shape[2], -1).T
+
+
+def on_dates(seen: Seen, places: Integers, move: float) -> Seen:
+    """On some of the dates, with the spot moved by this factor. Only a product that has all the
+    dates can use the state."""
+    if len(places) < len(seen.forwards):
+        spots = seen.spots.T[seen.xp.asarray(places)].T
+        seen = Seen(spots, seen.start, seen.forwards[places], seen.discounts[places], seen.xp)
+    return seen if move == 1 else seen.moved(move)

@@ -1,0 +1,82 @@
+"""Which products share their paths, and the grids that meet their dates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.products.exotics import Bermudan
+from gpu_rbergomi.products.paths import Exotic
+from gpu_rbergomi.rules import MOST_DATES, SAME_DATE
+from gpu_rbergomi.schemes import extrapolation
+
+_COARSEST_CELLS = extrapolation.FEWEST_STEPS // extrapolation.RATIO ** (extrapolation.GRIDS - 1)
+_MANY_DATES = 32  # beyond which each grid has only twice the cells of the next
+
+# Products share paths as long as their dates together are this few, or hardly more than the most
+# that one of them has.
+_FEW_DATES, _MOST_GROWTH = 64, 1.25
+
+
+@dataclass(frozen=True)
+class Schedule:
+    dates: tuple[float, ...]
+    cells: tuple[int, ...]
+    """Up to each date, on the coarsest of the first grids."""
+
+    @classmethod
+    def of(cls, dates: Floats) -> Self:
+        shares = np.diff(dates, prepend=0) / dates[-1]
+        cells = np.ceil(_COARSEST_CELLS * shares - 1e-6).clip(1).astype(int)
+        return cls(tuple(dates.tolist()), tuple(cells.tolist()))
+
+    @property
+    def ratio(self) -> int:
+        """Of the cells of one grid to those of the next."""
+        return 2 if len(self.dates) > _MANY_DATES else extrapolation.RATIO
+
+    @property
+    def fewest_steps(self) -> int:
+        """Of the finest grid. It may have this many times any power of two."""
+        return int(sum(self.cells) * self.ratio ** (extrapolation.GRIDS - 1))
+
+    def counts(self, steps: int) -> list[Integers]:
+        """For each grid, the cells up to each date."""
+        finest = np.array(self.cells) * (steps // sum(self.cells))
+        return [finest // self.ratio**grid for grid in range(extrapolation.GRIDS)]
+
+    def places(self, dates: Sequence[float]) -> Integers:
+        """Of the nearest of its own dates."""
+        own = np.array(self.dates)
+        return np.asarray(np.searchsorted((own[1:] + own[:-1]) / 2, dates))
+
+    def moved(self, years: float) -> Self:
+        """With the same cells, and so the same random numbers."""
+        return replace(self, dates=tuple(date + years for date in self.dates))
+
+
+def share_paths(products: Sequence[Exotic]) -> list[tuple[Schedule, list[int]]]:
+    """Schedules, each with the places of the products that it serves.
+
+    A Bermudan's state looks ahead to its own dates, so its schedule can have no others.
+    """
+    groups: list[tuple[Floats, int, list[int]]] = []
+    rank = [(isinstance(each, Bermudan), len(each.dates)) for each in products]
+    for place in sorted(range(len(products)), key=rank.__getitem__, reverse=True):
+        own, is_bermudan = np.array(products[place].dates), rank[place][0]
+        for number, (dates, most, members) in enumerate(groups):
+            both = _union(dates, own)
+            if len(both) <= most and not (is_bermudan and len(both) > len(own)):
+                groups[number] = both, most, [*members, place]
+                break
+        else:
+            most = min(max(_FEW_DATES, int(_MOST_GROWTH * len(own))), MOST_DATES)
+            groups.append((own, len(own) if is_bermudan else most, [place]))
+    return [(Schedule.of(dates), sorted(members)) for dates, _, members in groups]
+
+
+def _union(dates: Floats, others: Floats) -> Floats:
+    after = dates.searchsorted(others - SAME_DATE / 2).clip(max=len(dates) - 1)
+    return np.union1d(dates, others[np.abs(dates[after] - others) > SAME_DATE / 2])
