@@ -90,10 +90,7 @@ def _gains(product: Bermudan, seen: Seen, dates: slice, times: Floats) -> Iterat
     """Of each position that the hedge is made of, from each of these dates to the next."""
     start, stop, _ = dates.indices(len(times))
     state, later = State(product, seen, dates, times), slice(start + 1, stop + 1)
-    shares = seen.spots[:, start : stop + 1] * seen.by_date(
-        (seen.start / seen.forwards)[start : stop + 1]
-    )
-    on_share = shares[:, 1:] - shares[:, :-1]
+    on_share = seen.gains(dates)
     # A claim on the variance to come moves the more with W¹, the sooner it ends.
     pace = seen.by_date((times[-1] - times[dates]) ** -0.5)
     on_variance = state.unit * pace * seen.increments[:, later]

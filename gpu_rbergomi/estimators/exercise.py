@@ -11,51 +11,82 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Array, Floats
 from gpu_rbergomi.products.exotics import Bermudan
-from gpu_rbergomi.products.paths import Seen, at_the_first
+from gpu_rbergomi.products.paths import Seen
 
 _FEWEST_PATHS = 200  # in the money on a date, for a regression to be believed
 _RIDGE = 1e-9
+_TERMS, _HEDGING_TERMS = 14, 5  # of the basis, whose first ones also make the hedge
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Exercise when the regression says that waiting would gain nothing."""
+    """Exercise when the regression says that waiting would gain nothing.
+
+    Until then the option is hedged with the share. That adds nothing to the mean, and takes most
+    of the noise out of the regression and out of the price.
+    """
 
     product: Bermudan
-    coefficients: Floats
-    """Of shape (terms of the basis, dates but the last)."""
+    waiting: Floats
+    hedging: Floats
+    """The coefficients of the basis, in a column for each date but the last."""
 
     @classmethod
     def fit(cls, product: Bermudan, seen: Seen) -> Self:
-        """`seen` is in NumPy. A path's later gains from holding the share have a mean of 0, so they
-        go into each regression to take up its noise."""
-        paid, shares = product.value(seen), seen.spots / seen.by_date(seen.forwards)
-        cash, held = paid[:, -1].astype(np.float64), shares[:, -1].copy()
-        columns = []
-        for date in reversed(range(len(product.dates) - 1)):
-            state = State(product, seen, slice(date, date + 1))
-            (rows,) = state.may_exercise[:, 0].nonzero()
-            terms = np.array([each[rows, 0] for each in _basis(state)], np.float64)
-            unit = state.unit[rows, 0] * seen.discounts[date]
-            hedges = terms[:_HEDGED] * ((held - shares[:, date])[rows] / shares[rows, date])
-            gains = (cash - paid[:, date])[rows] / unit
-            column = np.eye(len(terms))[0]  # which never exercises
+        """`seen` is in NumPy."""
+        paid, dates = product.value(seen), len(product.dates) - 1
+        worth = paid[:, -1].astype(np.float64)
+        waiting, hedging = np.zeros((_TERMS, dates)), np.zeros((_HEDGING_TERMS, dates))
+        for date in reversed(range(dates)):
+            state = State(product, seen, now := slice(date, date + 1))
+            terms, unit = np.array([*_basis(state)], np.float64)[..., 0], state.unit[:, 0]
+            hedges = terms[:_HEDGING_TERMS] * seen.gains(now)[:, 0]
+            both = np.vstack([hedges / unit, terms])
+            hedging[:, date] = least_squares(both, worth / unit)[:_HEDGING_TERMS]
+            worth -= hedging[:, date] @ hedges
+            (rows,) = _may_exercise(product, seen, now)[:, 0].nonzero()
             if len(rows) >= _FEWEST_PATHS:
-                column = least_squares(np.vstack([terms, hedges]), gains)[: len(terms)]
-            stops = rows[column @ terms < 0]
-            cash[stops], held[stops] = paid[stops, date], shares[stops, date]
-            columns.append(column)
-        return cls(product, np.array(columns[::-1]).T)
+                gains = (worth - paid[:, date])[rows] / unit[rows]
+                waiting[:, date] = least_squares(terms[:, rows], gains)
+                stops = rows[waiting[:, date] @ terms[:, rows] < 0]
+                worth[stops] = paid[stops, date]
+        return cls(product, waiting, hedging)
 
     def __call__(self, seen: Seen) -> Array:
-        """What each path pays, discounted."""
-        paid = self.product.value(seen)
-        if len(self.product.dates) == 1:
-            return paid[:, 0]
-        state = State(self.product, seen, slice(-1))
-        terms = zip(seen.by_date(self.coefficients), _basis(state), strict=True)
-        gain = sum(coefficient * term for coefficient, term in terms)
-        return at_the_first(state.may_exercise & (gain < 0), paid, paid[:, -1])
+        """What each path pays, discounted, less the hedge's gains."""
+        paid, early = self.product.value(seen), slice(-1)
+        worth = paid[:, -1]
+        if not self.waiting.any():  # it is a European option
+            return worth
+        waiting, hedging = seen.by_date(self.waiting), seen.by_date(self.hedging)
+        gain: Array = 0
+        shares: Array = 0
+        for place, term in enumerate(_basis(State(self.product, seen, early))):
+            gain += waiting[place] * term
+            if place < _HEDGING_TERMS:
+                shares += hedging[place] * term
+        stops, hedged = (
+            _may_exercise(self.product, seen, early) & (gain < 0),
+            shares * seen.gains(early),
+        )
+        for date in reversed(range(stops.shape[1])):
+            worth = worth - hedged[:, date]
+            worth += stops[:, date] * (paid[:, date] - worth)
+        return worth
+
+
+def _may_exercise(product: Bermudan, seen: Seen, dates: slice) -> Array:
+    """Whether it is in the money, and pays more now than it would on the next date's forward. So a
+    call on a share that pays no dividend is never exercised early."""
+    side, spots = 1 if product.kind == "call" else -1, seen.spots[:, dates]
+    on_spot, on_strike = (
+        seen.by_date(
+            side * np.round(1 - worth[1:] / worth[:-1], 12)[slice(*dates.indices(len(worth)))]
+        )
+        for worth in (seen.forwards * seen.discounts, seen.discounts)
+    )
+    is_in_the_money = spots > product.strike if side > 0 else spots < product.strike
+    return is_in_the_money & (on_spot * spots > on_strike * product.strike)
 
 
 class State:
@@ -68,8 +99,8 @@ class State:
         self, product: Bermudan, seen: Seen, dates: slice, times: Floats | None = None
     ) -> None:
         """`times` are those of `seen`, if it has more than the product's dates."""
-        self._product, self._seen, self._dates, xp = product, seen, dates, seen.xp
-        self.xp, own = xp, np.array(product.dates)
+        self.xp = xp = seen.xp
+        own = np.array(product.dates)
         now = (own if times is None else times)[dates]
         spots = seen.spots[:, dates]
         if product.kind == "put":
@@ -87,42 +118,21 @@ class State:
         )
         """About the deviation of ln S up to the next date for exercise, and to the last."""
 
-    @property
-    def may_exercise(self) -> Array:
-        """Whether it is in the money, and pays more now than it would on the next date's forward.
-        So a call on a share that pays no dividend is never exercised early."""
-        seen, side = self._seen, 1 if self._product.kind == "call" else -1
-        on_spot, on_strike = (
-            seen.by_date(side * np.round(1 - worth[1:] / worth[:-1], 12)[self._own])
-            for worth in (seen.forwards * seen.discounts, seen.discounts)
-        )
-        spots = seen.spots[:, self._dates]
-        return (self.depth > 0) & (on_spot * spots > on_strike * self._product.strike)
-
-    @property
-    def _own(self) -> slice:
-        return slice(*self._dates.indices(len(self._product.dates)))
-
-
-_HEDGED = 6  # the first terms of the basis also make the shares that are held
-
 
 def _basis(state: State) -> Iterator[Array]:
-    """A hyperbola less its asymptote has the shape of an option's time value, at little cost."""
+    """A hyperbola less its asymptote has the shape of an option's time value, and its slope that
+    of a delta, at little cost."""
     depth, near, far, xp = state.depth, state.near, state.far, state.xp
     squared = depth * depth
     yield xp.ones_like(depth)
-    yield depth
-    yield near
-    yield far
     for deviation in far, near, (near + far) / 4:
         hyperbola = xp.sqrt(squared + deviation * deviation)
         yield depth / hyperbola
         yield hyperbola - depth
+    yield from (depth, near, far)
+    for first, second in (depth, far), (depth, near), (far, far):
+        yield first * second
     yield squared
-    yield depth * far
-    yield depth * near
-    yield far * far
 
 
 def least_squares(terms: Floats, target: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Array
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.products.paths import Exotic, Option, Seen, at_the_end, at_the_first
+from gpu_rbergomi.products.paths import Exotic, Option, Seen, at_the_end
 from gpu_rbergomi.rules import SAME_DATE, checked_choice
 
 KNOCKS = ("down_in", "down_out", "up_in", "up_out")
@@ -204,8 +204,11 @@ class Autocallable(Exotic):
     def value(self, seen: Seen) -> Array:
         called = (1 + self.coupon * np.arange(1, len(self.dates) + 1)) * seen.discounts
         last = seen.spots[:, -1] / seen.start
-        held = at_the_end(1 + (last < self.protection) * (last - 1), seen)
-        return at_the_first(seen.spots >= self.trigger * seen.start, seen.by_date(called), held)
+        paid = at_the_end(1 + (last < self.protection) * (last - 1), seen)
+        triggers = seen.spots >= self.trigger * seen.start
+        for date, amount in reversed(list(enumerate(called.tolist()))):
+            paid += triggers[:, date] * (amount - paid)
+        return paid
 
     def notional(self, spot: float) -> float:
         return 1.0

@@ -40,6 +40,13 @@ class Seen:
         """The same paths from another spot."""
         return replace(self, spots=self.spots * factor, forwards=self.forwards * factor)
 
+    def gains(self, dates: slice) -> Array:
+        """From holding a share from each of these dates to the next, in today's money. In
+        continuous time their mean is 0, whatever has gone before."""
+        start, stop, _ = dates.indices(len(self.forwards))
+        shares = self.spots[:, start : stop + 1] / self.by_date(self.forwards[start : stop + 1])
+        return (shares[:, 1:] - shares[:, :-1]) * float(self.forwards[0] * self.discounts[0])
+
     @property
     def growth(self) -> Array:
         """Each spot over the one before."""
@@ -127,10 +134,3 @@ class Option(Exotic):
 def at_the_end(amounts: Array, seen: Seen) -> Array:
     """Paid on the last date."""
     return amounts * float(seen.discounts[-1])
-
-
-def at_the_first(happens: Array, amounts: Array, otherwise: Array) -> Array:
-    """The amount of the first date on which it happens. The first two have a column a date."""
-    for date in reversed(range(happens.shape[1])):
-        otherwise = otherwise + happens[:, date] * (amounts[..., date] - otherwise)
-    return otherwise

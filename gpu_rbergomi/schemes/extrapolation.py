@@ -35,16 +35,18 @@ def slowest_order(hurst: Floats, squared_scale: Floats) -> Floats:
     return np.asarray(np.minimum(3 * hurst + 0.5 / np.maximum(intermittency**2, 0.5), 1))
 
 
-def blends(hurst: Floats, squared_scales: Floats, damping: Floats, ratio: int = RATIO) -> Floats:
-    """Weights on the three grids: for the extrapolated price, and for the bias that it leaves.
+def blends(hurst: Floats, squared_scales: Floats, damping: Floats) -> Floats:
+    """Weights on the grids: for the extrapolated price, and for the bias that it leaves.
 
     The two finer grids give the price, and the two coarser a worse one. Their difference is
     extrapolated in turn, as if it fell no faster than the error that was removed, nor than
-    `slowest_order`.
+    `slowest_order`. With only two grids, the bias is taken to be the finer one's own.
     """
     orders = order(hurst[:, None], damping[:, :-1] * damping[:, 1:])
     slowest = np.minimum(orders[:, 0], slowest_order(hurst, squared_scales[:, 0]))
-    fine, coarse, rest = 1 / np.expm1(math.log(ratio) * np.array([*orders.T, slowest]))
-    nothing = 0 * fine
+    fine, *coarser, rest = 1 / np.expm1(math.log(RATIO) * np.array([*orders.T, slowest]))
+    if not coarser:
+        return np.array([[1 + fine, -fine], [rest, -rest]]).transpose(2, 0, 1)
+    nothing, (coarse,) = 0 * fine, coarser
     better, worse = np.array([[1 + fine, -fine, nothing], [nothing, 1 + coarse, -coarse]])
     return np.array([better, (better - worse) * rest]).transpose(2, 0, 1)

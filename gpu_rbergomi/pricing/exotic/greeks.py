@@ -21,7 +21,7 @@ GREEKS = "delta", "gamma", "vega"
 # of that on the last. Those of the vol are shares of the lowest √ξ, and those of the dates shares
 # of the first.
 _NARROWEST, _WIDEST, _FEWEST_RUNGS, _MOST_RUNGS = 0.05, 0.8, 4, 8
-_VOL_BUMPS = np.array([0.05, 0.1, 0.2])
+_VOL_BUMPS = np.array([0.1, 0.2, 0.4])
 _TIME_BUMPS = np.array([0.15, 0.3, 0.6])
 
 _SURE = 3.0  # standard errors, for two rungs to differ

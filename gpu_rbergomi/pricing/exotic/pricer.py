@@ -96,7 +96,7 @@ class ExoticPricer:
                     for option in options:
                         poll()
                         product, value, places, move = deals[option]
-                        paid = value(on_dates(seen, places, move)).reshape(GRIDS, LEGS, -1)
+                        paid = value(on_dates(seen, places, move)).reshape(-1, LEGS, len(tile))
                         sums.options[option, own] += summer.deal(
                             paid / product.notional(seen.start)
                         )

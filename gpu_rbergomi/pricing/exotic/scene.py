@@ -29,7 +29,7 @@ class Setting(NamedTuple):
 
 
 class Scene:
-    """`grids` is how many to take, from the finest on."""
+    """`grids` is the most to take, from the finest on."""
 
     def __init__(
         self, model: RoughBergomi, setting: Setting, steps: int, grids: int = extrapolation.GRIDS
@@ -50,8 +50,7 @@ class Scene:
     def blends(self) -> Array:
         """Of shape (blends, grids)."""
         typical = np.array([[(c.squared_scale, c.damping) for c in self.cells]]).transpose(2, 0, 1)
-        hurst, ratio = np.array([self.model.hurst]), self._setting.schedule.ratio
-        return extrapolation.blends(hurst, typical[0], typical[1], ratio)[0]
+        return extrapolation.blends(np.array([self.model.hurst]), typical[0], typical[1])[0]
 
     def tiles(self, backend: Backend, samples: range) -> Iterator[range]:
         """A power of two each, whose arrays suit the back end."""

@@ -10,10 +10,10 @@ from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.paths import Exotic
 from gpu_rbergomi.rules import MOST_DATES, SAME_DATE
-from gpu_rbergomi.schemes import extrapolation
+from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS, GRIDS, RATIO
 
-_COARSEST_CELLS = extrapolation.FEWEST_STEPS // extrapolation.RATIO ** (extrapolation.GRIDS - 1)
-_MANY_DATES = 32  # beyond which each grid has only twice the cells of the next
+_COARSEST_CELLS = FEWEST_STEPS // RATIO ** (GRIDS - 1)
+_MANY_DATES = 32  # beyond which two grids are tried first, as they are fine enough for most payoffs
 
 # Products share paths as long as their dates together are this few, or hardly more than the most
 # that one of them has.
@@ -33,19 +33,15 @@ class Schedule:
         return cls(tuple(dates.tolist()), tuple(cells.tolist()))
 
     @property
-    def ratio(self) -> int:
-        """Of the cells of one grid to those of the next."""
-        return 2 if len(self.dates) > _MANY_DATES else extrapolation.RATIO
-
-    @property
     def fewest_steps(self) -> int:
         """Of the finest grid. It may have this many times any power of two."""
-        return int(sum(self.cells) * self.ratio ** (extrapolation.GRIDS - 1))
+        grids = 2 if len(self.dates) > _MANY_DATES else GRIDS
+        return int(sum(self.cells) * RATIO ** (grids - 1))
 
     def counts(self, steps: int) -> list[Integers]:
-        """For each grid, the cells up to each date."""
-        finest = np.array(self.cells) * (steps // sum(self.cells))
-        return [finest // self.ratio**grid for grid in range(extrapolation.GRIDS)]
+        """For each grid that there is room for, the cells up to each date."""
+        parts = (steps // sum(self.cells) // RATIO**grid for grid in range(GRIDS))
+        return [np.array(self.cells) * each for each in parts if each]
 
     def places(self, dates: Sequence[float]) -> Integers:
         """Of the nearest of its own dates."""
