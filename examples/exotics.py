@@ -1,25 +1,27 @@
-"""Prices an Asian call and a down-and-out call on simulated paths, on any back end."""
+"""Prices a few exotics, and one payoff of our own, with errors that include the grid's bias."""
 
 import numpy as np
 
 import gpu_rbergomi as rb
 
-model = rb.RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
-strike, barrier, paths = 1.0, 0.85, 100_000
-sums = {name: np.zeros(2) for name in ("European", "Asian", "down-and-out")}
 
-# Both are observed on the 252 days of the grid. Only two numbers a batch leave a GPU.
-for batch in rb.simulate_batches(model, maturity=1, steps=252, paths=paths):
-    price = batch.price[:, 1:]
-    european = (price[:, -1] - strike).clip(0)
-    payoffs = (
-        european,
-        (price.mean(axis=1) - strike).clip(0),
-        european * (price.min(axis=1) > barrier),
-    )
-    for total, payoff in zip(sums.values(), payoffs, strict=True):
-        total += float(payoff.sum()), float((payoff * payoff).sum())
+def lookback(spots):
+    """`spots` has a row for each path and a column for each date, on any back end."""
+    return spots.max(axis=1) - spots[:, -1]
 
-for name, total in sums.items():
-    mean, square = total / paths
-    print(f"{name:>12}: {mean:.4f} ± {1.96 * np.sqrt((square - mean**2) / paths):.4f}")
+
+model = rb.RoughBergomi(hurst=0.1, eta=1.9, rho=-0.8, xi=0.04)
+market = rb.Market(spot=100, rate=0.03, dividend=0.01)
+months = np.arange(1, 13) / 12
+products = {
+    "Asian": rb.Asian(months, strike=100),
+    "down-and-out": rb.Barrier(months, strike=100, barrier=85, knock="down_out"),
+    "autocallable": rb.Autocallable(months[2::3], trigger=1, coupon=0.02, protection=0.7),
+    "Bermudan put": rb.Bermudan(months, strike=100),
+    "lookback": rb.Payoff(months, lookback),
+}
+
+found = rb.price_exotic(model, products.values(), market, tol=2e-4)
+errors = 1.96 * found.price_stderr + found.price_bias
+for name, price, error in zip(products, found.price, errors, strict=True):
+    print(f"{name:>12}: {price:.4f} ± {error:.4f}")

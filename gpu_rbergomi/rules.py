@@ -63,6 +63,7 @@ SAME_DATE = 1e-9
 
 RULES = {
     "hurst": Rule(0, 0.5, open_low=True, advice=_if_alpha),
+    "alpha": Rule(-0.5, 0.5, open_low=True, advice=lambda _: "It is hurst less 0.5."),
     "eta": Rule(0, 100),
     "rho": Rule(-1, 1, advice=_if_percent),
     "xi": Rule(1e-10, 100, advice=lambda _: "It is a variance: 0.04 for a volatility of 20%."),

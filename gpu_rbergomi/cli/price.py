@@ -64,7 +64,7 @@ def command(
         typer.Option("--verbatim", help="In CSV, leave text that looks like a formula as it is."),
     ] = False,
 ) -> None:
-    """Price a book of European options.
+    """Price a book of European options and exotics.
 
     With -o, work is saved as it goes, and after a kill the same command carries on.
     Exits with 0 if every row is ok or has expired, 1 if some are not, and 2 on bad input.

@@ -36,6 +36,16 @@ def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
     results = [
         with_digits("price", "price"),
         with_digits("price", "±95%", is_error=True),
+        *(
+            [
+                Column(
+                    "± grid",
+                    list(map(to_its_error, found["price_bias"], Z_95 * found["price_stderr"])),
+                )
+            ]
+            if "price_bias" in found
+            else []
+        ),
         percentages("vol %", "implied_vol"),
         percentages("±95%", "implied_vol_stderr", Z_95),
         percentages("bias", "implied_vol_bias"),
@@ -75,6 +85,12 @@ def summarise(priced: PricedBook) -> None:
             f"{result.backend} back end.\nEstimator {result.estimator}, "
             f"{_span(result.paths_by_option)} paths, {_span(result.steps_by_option)} steps, "
             f"seed {result.seed}."
+        )
+    if exotics := priced.exotics:
+        note(
+            f"Priced {counted(exotics.price.size, 'exotic')} in {exotics.seconds:.2f} s on the "
+            f"{exotics.backend} back end, with {_span(exotics.paths_by_product)} paths and "
+            f"{_span(exotics.steps_by_product)} steps."
         )
     if np.isnan(result.implied_vol_bias).all() and not np.isnan(result.implied_vol).all():
         note("With --steps, the errors leave out the grid's bias.")

@@ -11,15 +11,34 @@ from gpu_rbergomi import plots
 from gpu_rbergomi.cli import options, outputs
 from gpu_rbergomi.cli.options import option
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.pricing.paths import simulate
+from gpu_rbergomi.pricing.paths import LEVELS, simulate
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED
+from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.wording import counted
 
 
 def command(
-    maturity: Annotated[float, option("Paths", "T", "In years.")],
+    maturity: Annotated[float | None, option("Paths", "T", "In years.")] = None,
+    dates: Annotated[
+        str | None, option("Paths", "LIST", "Years such as 0.25,0.5,1, instead of --maturity.")
+    ] = None,
     paths: Annotated[float, option("Paths", "N", "How many.", show_default=True)] = 1000,
     steps: Annotated[int, option("Paths", "N", "To the maturity.", show_default=True)] = 312,
+    keep: Annotated[
+        str,
+        option(
+            "Paths",
+            "LIST",
+            "The arrays to make. Add dw1,dw2 for the increments.",
+            show_default=True,
+        ),
+    ] = ",".join(LEVELS),
+    antithetic: Annotated[
+        bool, typer.Option("--antithetic", help="Follow each path by its mirror image.")
+    ] = False,
+    spot: Annotated[float, option("Market", "S", "Where the price starts.", show_default=True)] = 1,
+    rate: options.Rate = None,
+    dividend: options.Dividend = None,
     model: options.Model = None,
     hurst: options.Hurst = None,
     eta: options.Eta = None,
@@ -48,13 +67,17 @@ def command(
         maturity,
         paths=paths,
         steps=steps,
+        dates=options.numbers("--dates", dates) or None,
+        market=Market(spot, rate or 0, dividend or 0),
+        keep=[name.strip() for name in keep.split(",")],
+        antithetic=antithetic,
         seed=seed,
         backend=backend,
         dtype=dtype,
         threads=threads,
     )
     if output:
-        with outputs.writing(output, counted(len(found.price), "path")) as file:
-            np.savez(file, allow_pickle=False, **found.on_host()._asdict())
+        with outputs.writing(output, counted(int(paths), "path")) as file:
+            np.savez(file, allow_pickle=False, time=found.time, **found.on_host().arrays())
     if plot:
         outputs.write_picture(plot, plots.plot_paths(found))

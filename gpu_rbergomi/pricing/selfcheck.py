@@ -14,8 +14,10 @@ from gpu_rbergomi.estimators.table import ESTIMATORS
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.pricing.european.price import price
 from gpu_rbergomi.pricing.european.result import PriceResult
-from gpu_rbergomi.pricing.paths import simulate
+from gpu_rbergomi.pricing.exotic.price import price_exotic
+from gpu_rbergomi.pricing.paths import ARRAYS, simulate
 from gpu_rbergomi.pricing.vix.price import price_vix
+from gpu_rbergomi.products.exotics import Asian, Cliquet
 
 PHILOX_ANSWERS = [  # counter, key and words, as published with Random123
     ((0, 0, 0, 0), 0, [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]),
@@ -155,9 +157,21 @@ def _whole_paths(backend: Backend | str) -> Floats:
     return np.array([paths.volterra, np.log(paths.variance), np.log(paths.price)])
 
 
+def _dated_paths(backend: Backend | str) -> Floats:
+    paths = simulate(_MODEL, dates=[0.02, 0.25], paths=101, steps=37, keep=ARRAYS, backend=backend)
+    return np.hstack(list(paths.on_host().arrays().values()))
+
+
+def _exotics(backend: Backend | str) -> Floats:
+    products = Asian([0.02, 0.1, 0.25], strike=1), Cliquet([0.1, 0.25], -0.05, 0.05)
+    return price_exotic(_MODEL, products, backend=backend, paths=1024).price
+
+
 _PRODUCTS = {
     "a surface under several models": (_several_models, AGREEMENT["float32"]),
     "Greeks": (_greeks, 1e-5),  # differences magnify the rounding
     "VIX options": (_vix, AGREEMENT["float64"]),
     "whole paths": (_whole_paths, 1e-3),  # a GPU's float32 logarithm is rough near a normal of 0
+    "paths on dates": (_dated_paths, 1e-3),
+    "exotics": (_exotics, 1e-5),
 }

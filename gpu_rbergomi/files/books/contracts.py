@@ -34,8 +34,8 @@ def complete(columns: Columns, values: Floats, *roles: str) -> Floats:
     return values
 
 
-def maturities(inputs: Inputs, symbols: Symbols) -> Floats:
-    """0 for a row that expires on the valuation date."""
+def maturities(inputs: Inputs, symbols: Symbols, otherwise: Floats | None = None) -> Floats:
+    """0 for a row that expires on the valuation date. `otherwise` is for those that give none."""
     columns, unit = inputs.columns, inputs.given.time_unit
     if "maturity" in columns:
         unit = columns.fields["maturity"].unit or unit
@@ -49,6 +49,8 @@ def maturities(inputs: Inputs, symbols: Symbols) -> Floats:
         inputs.remarks.note(f"{keyword('date')} is not used where a row has a maturity.")
     if is_open.any() and ("expiry" in columns or not np.isnan(symbols.expiry).all()):
         maturity = np.where(is_open, _days_to_expiry(inputs, symbols, is_open) / 365, maturity)
+    if otherwise is not None:
+        maturity = either(maturity, otherwise)
     advice = f" For days, add {argument('time_unit', 'days')}." * (not unit)
     name = columns.heading("maturity") if "maturity" in columns else "maturity"
     checked = columns.checked(name, np.where(maturity == 0, np.nan, maturity), "maturity", advice)

@@ -1,8 +1,13 @@
 """Which columns of a book are its inputs, and what the user gives beside it."""
 
 import datetime
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from gpu_rbergomi.arrays import Flags
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import plain
 from gpu_rbergomi.files.terms.layout import Layout, Match
@@ -24,7 +29,8 @@ POSITION_ROLES = ("quantity", "multiplier", "direction")
 # The names that the manual gives. Any other gives way to them.
 _OWN_NAMES = """maturity expiry expiry_date expiration expiration_date strike strike_price
     log_strike strike_delta kind option_type call_put put_call cp_flag forward discount
-    discount_factor spot rate dividend dividend_yield quantity hurst eta rho xi"""
+    discount_factor spot rate dividend dividend_yield quantity hurst eta rho xi product dates
+    fixings start barrier knock local_floor local_cap floor trigger coupon protection"""
 _OWN = set(map(plain, _OWN_NAMES.split()))
 
 # Under another name, a role is not read if all the roles of one of its groups are there.
@@ -60,6 +66,18 @@ class Inputs:
     columns: Columns
     given: Given
     remarks: Remarks
+
+    @contextmanager
+    def only(self, rows: Flags) -> Iterator["Inputs"]:
+        """For reading these rows by themselves. What is found at fault comes back here."""
+        if rows.all():
+            yield self
+            return
+        part, places = self.columns.only(rows), np.flatnonzero(rows).tolist()
+        yield replace(self, layout=replace(self.layout, table=part.table), columns=part)
+        self.columns.used |= part.used
+        for row, fault in part.faults.items():
+            self.columns.faults.setdefault(places[row], fault)
 
     def default(self, roles: list[str], consequence: str, advice: str, is_usual: bool) -> None:
         """Say that an input gets its default, or refuse if a column could be that input."""

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.exotic.price import price_holdings
+from gpu_rbergomi.pricing.exotic.result import ExoticResult
+from gpu_rbergomi.pricing.exotic.valuation import Job
 from gpu_rbergomi.pricing.settings import Method, checked_settings
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.rules import check_keywords, checked_choice
@@ -33,6 +37,7 @@ class PricedBook:
     book: Book
     result: PriceResult
     """Of the live rows alone."""
+    exotics: ExoticResult | None
 
     def of(self, name: str) -> NDArray[Any]:
         """One of the result's arrays, for every row. A bad row gets NaN, 0 or no text."""
@@ -42,12 +47,21 @@ class PricedBook:
         whole[book.is_live] = values
         if book.is_expired.any() and not name.startswith("implied_vol"):
             whole[book.is_expired] = self._expired().get(name, 0)
+        if (own := self._of_exotics.get(name)) is not None:
+            whole[list(book.exotics)] = own
         return whole
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """What the book gains, with a value for every row."""
         names = {"paths": "paths_by_option", "steps": "steps_by_option"}
         found = {name: self.of(names.get(name, name)) for name in self.result.columns()}
+        if self.exotics:
+            with np.errstate(invalid="ignore", divide="ignore"):
+                bias = (
+                    found["implied_vol_bias"] * found["price_stderr"] / found["implied_vol_stderr"]
+                )
+            bias[list(self.book.exotics)] = self.exotics.price_bias
+            found = {n: found[n] for n in ("price", "price_stderr")} | {"price_bias": bias} | found
         if self.book.has_deltas:
             found["solved_strike"] = self.of("strike")
         if self.result.greeks and not np.isnan(self.book.spot).all():
@@ -59,6 +73,27 @@ class PricedBook:
         for row, fault in self.book.faults.items():
             found["status"][row] = f"{Status.BAD_INPUT}: {fault}"
         return found
+
+    @cached_property
+    def _of_exotics(self) -> dict[str, Any]:
+        """Under the names of a European's result, whose delta and gamma are to the forward."""
+        if not self.exotics:
+            return {}
+        holdings, found = self.book.exotics.values(), self.exotics.columns()
+        maturity = np.array([product.dates[-1] for product, _, _ in holdings])
+        forward = np.array([market.forward(product.dates[-1]) for product, _, market in holdings])
+        growth = forward / self.book.spot[list(self.book.exotics)]
+        for name in found:
+            if power := {"delta": 1, "gamma": 2}.get(name.partition("_")[0]):
+                found[name] = found[name] / growth**power
+        return found | {
+            "paths_by_option": found["paths"],
+            "steps_by_option": found["steps"],
+            "maturity": maturity,
+            "forward": forward,
+            "strike": [getattr(each.product, "strike", np.nan) for each in holdings],
+            "kind": [getattr(each.product, "kind", "") for each in holdings],
+        }
 
     def _expired(self) -> dict[str, Any]:
         rows = self.book.expired
@@ -88,9 +123,12 @@ def price_rows(
         (book.models, book.row_model, book.contracts),
         targets_of(book, delta_convention),
     )
+    result = price_contracts(*terms, accuracy, method, engine, targets=targets, with_greeks=greeks)
+    if not (holdings := list(book.exotics.values())):
+        return PricedBook(book, result, None)
+    job = Job(accuracy, method, engine)
     return PricedBook(
-        book,
-        price_contracts(*terms, accuracy, method, engine, targets=targets, with_greeks=greeks),
+        book, result, price_holdings(holdings, (len(holdings),), job, with_greeks=greeks)
     )
 
 
@@ -114,7 +152,7 @@ def price_book(
     progress: Progress | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
-    """Price a book with one option a row. Returns its columns as they were, then the results'.
+    """Price a book with one product a row. Returns its columns as they were, then the results'.
 
     A row that is not valid gets a status that begins with `bad_input`. An assumption that could
     change a price gives an `AssumptionWarning`. All that the command would say of the reading,

@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.arrays import Flags, Floats, Integers
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.books import contracts, markets, vanillas
+from gpu_rbergomi.files.books import contracts, exotics, markets, rows, vanillas
 from gpu_rbergomi.files.books.inputs import (
     POSITION_ROLES,
     PRICE_ROLES,
-    STRIKE_ROLES,
     Inputs,
     chosen_columns,
 )
@@ -28,6 +27,7 @@ from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols, stems, ticke
 from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi, checked_model
+from gpu_rbergomi.pricing.exotic.deals import Holding
 from gpu_rbergomi.products.european import Contracts, are_calls
 from gpu_rbergomi.wording import column_as, either, listed
 
@@ -36,8 +36,8 @@ Parameters = Mapping[str, float | ForwardVariance]
 
 @dataclass(frozen=True)
 class Book:
-    """The i-th live row is contract i, under `models[row_model[i]]`. The others have expired, or
-    are at fault."""
+    """The i-th live row is contract i, under `models[row_model[i]]`. The others have expired,
+    are exotics, or are at fault."""
 
     table: Table
     contracts: Contracts
@@ -49,6 +49,8 @@ class Book:
     is_live: Flags
     expired: Contracts
     is_expired: Flags
+    exotics: Mapping[int, Holding]
+    """By row."""
     faults: Mapping[int, str]
     spot: Floats
     """Of every row. NaN where it has none."""
@@ -94,28 +96,25 @@ def read_book(
         remarks.doubt(line)
     flat = {"spot": spot, "rate": rate, "dividend": dividend}
     given = markets.given_beside(market, today, time_unit, remarks, **flat)
-    layout = Layout.of(table, columns, PRICE_ROLES + POSITION_ROLES)
-    matches = chosen_columns(layout, PRICE_ROLES + POSITION_ROLES * positions, given, remarks)
+    layout = Layout.of(table, columns, PRICE_ROLES + POSITION_ROLES + exotics.ROLES)
+    named = exotics.named_products(layout)
+    roles = PRICE_ROLES + POSITION_ROLES * positions + exotics.ROLES * bool(named)
+    matches = chosen_columns(layout, roles, given, remarks)
     cells = Columns(table, {role: match.field for role, match in matches.items()}, conventions)
-    return _book(Inputs(layout, matches, cells, given, remarks), defaults, positions)
+    return _book(Inputs(layout, matches, cells, given, remarks), named, defaults, positions)
 
 
-def _book(inputs: Inputs, defaults: Parameters, positions: bool) -> Book:
+def _book(
+    inputs: Inputs, named: Sequence[exotics.Named], defaults: Parameters, positions: bool
+) -> Book:
     columns, given = inputs.columns, inputs.given
     symbols = read_symbols(columns.text("symbol"))
-    _require_columns(inputs, symbols, defaults)
-    vanillas.reject_others(inputs, symbols)
-    # Such a book is in units of the forward, as a training set is, and means the defaults.
-    is_usual = not (columns.fields.keys() & {"strike", "symbol", "forward", "spot"})
-    is_usual &= not (given.market or given.spot)
-    maturity = contracts.maturities(inputs, symbols)
-    forward, discount, spot = markets.levels(inputs, maturity, is_usual)
-    strike, log_strike, delta = contracts.strikes(inputs, symbols, forward, spot)
-    columns.reject(
-        (maturity == 0) & ~np.isnan(delta), "it has expired, so no strike has that delta."
-    )
-    by_side = np.where(np.isnan(delta), log_strike, np.abs(delta) - 0.5)
-    kind = contracts.kinds(inputs, symbols, by_side, is_usual)
+    if not named or not all(named):
+        rows.require_european_terms(inputs, symbols)
+    _require_parameters(inputs, defaults)
+    vanillas.reject_others(inputs, symbols, named)
+    found, exotic_rows = rows.read_terms(inputs, symbols, named)
+    maturity, strike, log_strike, delta, forward, discount, spot, kind = found
     parameters = _parameters(inputs, defaults)
     weight = _weights(inputs) if positions else np.ones(len(columns))
     _doubt_several_underlyings(inputs, symbols)
@@ -131,17 +130,26 @@ def _book(inputs: Inputs, defaults: Parameters, positions: bool) -> Book:
     is_call = are_calls(kind, log_strike)
     terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
     distinct, row_model = _distinct_rows(parameters[live])
+
+    def model_of(hurst: float, eta: float, rho: float, xi: float) -> RoughBergomi:
+        return RoughBergomi(hurst, eta, rho, xi or defaults["xi"])
+
     read = used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
     return Book(
         table=columns.table,
         contracts=Contracts(*(array[live] for array in terms)),
-        models=[RoughBergomi(h, eta, rho, xi or defaults["xi"]) for h, eta, rho, xi in distinct],
+        models=[model_of(*each) for each in distinct],
         row_model=row_model,
         strike_delta=delta[live],
         kind=kind[live],
         is_live=live,
         expired=Contracts(*(array[expired] for array in terms)),
         is_expired=expired,
+        exotics={
+            row: Holding(product, model_of(*parameters[row]), market)
+            for row, (product, market) in exotic_rows.items()
+            if good[row]
+        },
         faults=columns.faults,
         spot=spot,
         weight=weight,
@@ -159,17 +167,8 @@ def _distinct_rows(rows: Floats) -> tuple[list[list[float]], Integers]:
     return rows[order[is_new]].tolist(), places
 
 
-def _require_columns(inputs: Inputs, symbols: Symbols, defaults: Parameters) -> None:
+def _require_parameters(inputs: Inputs, defaults: Parameters) -> None:
     layout, roles = inputs.layout, inputs.columns.fields.keys()
-    if np.isnan(symbols.expiry).all():
-        if not roles & {"maturity", "days", "expiry"}:
-            what = "maturity column with values, and needs that or expiry"
-            raise layout.lacks(what, "maturity", "expiry", "symbol")
-        if not roles & set(STRIKE_ROLES):
-            advice = " For strikes by delta, name that column strike_delta."
-            what = "strike column with values, and needs that or log_strike"
-            by_delta = bool(layout.best("delta"))
-            raise layout.lacks(what, "strike", "log_strike", advice=advice * by_delta)
     if missing := [name for name in PARAMETERS if name not in roles and name not in defaults]:
         flags = " ".join(f"--{name} {name[0].upper()}" for name in missing)
         ways = either(shell=f"--model FILE, or {flags}", python="a model")

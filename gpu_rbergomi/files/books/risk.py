@@ -77,7 +77,8 @@ def risk_of(
 ) -> Risk:
     live = Positions(book.contracts, spots[book.is_live], book.weight[book.is_live])
     expired = Positions(book.expired, spots[book.is_expired], book.weight[book.is_expired])
-    terms = book.models, book.row_model, live, expired, grid
+    exotics = [(holding, book.weight[row]) for row, holding in book.exotics.items()]
+    terms = book.models, book.row_model, live, expired, exotics, grid
     found = find_risk(*terms, accuracy, method, engine, targets_of(book, delta_convention))
     return replace(found, notes=book.remarks.notes, warnings=book.remarks.doubts)
 

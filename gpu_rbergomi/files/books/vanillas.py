@@ -1,10 +1,11 @@
-"""Finds the rows that a book's other columns show to be no European calls or puts."""
+"""Finds the rows that a book's other columns show to be something that is not priced here."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gpu_rbergomi.files.books.exotics import TERM_ROLES, Named
 from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.tables.dates import is_date
 from gpu_rbergomi.files.tables.numbers import rough_number
@@ -44,13 +45,40 @@ _FEATURE = re.compile(rf"barrier|knock\w*|ko|ki|rebate|trigger|averaging|bermuda
 _NO = {"no", "n", "false", "none", "na", "n/a", "nan", "-", "null", "vanilla"}
 
 
-def reject_others(inputs: Inputs, symbols: Symbols) -> None:
+# What other columns may say of each exotic, by the name of its class.
+_OWN_WORDS = {
+    "Asian": r"asian|averag\w*|arithmetic",
+    "Barrier": r"barrier|knock\w*|k[io]|(up|down) (and )?(in|out)|[ud][io][cp]?|discrete",
+    "ForwardStart": r"forward start\w*",
+    "VarianceOption": r"var|variance",
+    "VolatilitySwap": r"(vol |volatility )?swap",
+    "Cliquet": r"cliquet",
+    "Autocallable": r"autocall\w*",
+    "Bermudan": r"bermudan?|b",
+}
+
+
+def reject_others(inputs: Inputs, symbols: Symbols, named: Sequence[Named]) -> None:
+    """A row is a European call or put, unless `named` has an exotic for it."""
     layout, columns = inputs.layout, inputs.columns
-    for place in layout.unused({m.place for r, m in inputs.matches.items() if r != "kind"}):
+    read = {m.place for role, m in inputs.matches.items() if role not in ("kind", "product")}
+    product = inputs.matches["product"].place if named else None
+    if named:
+        columns.used |= {"product", *TERM_ROLES}
+    for place in layout.unused(read):
         header, heading = layout.table.header[place], layout.table.heading(place)
         if not (is_other := _test_for(header, layout.table.sample(place))):
             continue
         cells = layout.table.cells(place)
+        if named:
+            for row, each in enumerate(named):
+                if each and place != product and _is_unlike(each, cells[row], is_other):
+                    columns.faults.setdefault(
+                        row,
+                        f"{heading} is {cells[row]!r}, which the row's product does not allow for. "
+                        f"To price it without that, add {column_as('ignore', heading)}.",
+                    )
+            cells = ["" if each else cell for each, cell in zip(named, cells, strict=True)]
         distinct = set(cells) - {""}
         if len(distinct) > _MANY and is_other is _names_a_product and _are_plain_ids(distinct):
             continue
@@ -59,7 +87,8 @@ def reject_others(inputs: Inputs, symbols: Symbols) -> None:
             columns.faults.setdefault(
                 row,
                 f"{heading} is {cells[row]!r}, so the row is not a European call or put on a "
-                f"price. To price it as one all the same, add {ignore}.",
+                f"price. To price it as one all the same, add {ignore}. An exotic is named in a "
+                "column product.",
             )
         parts = set(words(header))
         is_product = parts & _PRODUCT and not parts & _NOT_THE_PRODUCT
@@ -70,6 +99,15 @@ def reject_others(inputs: Inputs, symbols: Symbols) -> None:
             )
     on_the_vix = np.isin(symbols.root, list(VIX_ROOTS))
     columns.reject(on_the_vix, "the option is on the VIX, not on a price.")
+
+
+def _is_unlike(named: Named, cell: str, is_other: Callable[[str], object]) -> bool:
+    """Whether the cell says more than the exotic's own name does. A `Payoff` could be anything."""
+    name = (named if isinstance(named, type) else type(named)).__name__
+    if not cell or name not in _OWN_WORDS or not is_other(cell):
+        return False
+    rest = re.sub(rf"\b({_OWN_WORDS[name]}|exotic)\b", "", _spaced(cell)).strip()
+    return bool(rest) and (rest == _spaced(cell) or bool(is_other(rest)))
 
 
 def _test_for(header: str, sample: list[str]) -> Callable[[str], object] | None:

@@ -59,7 +59,9 @@ class Columns:
         """The roles whose cells have been asked for."""
         self._cells = {role: table.cells(field.place) for role, field in fields.items()}
         numeric = (self._written(role) for role in fields if fields[role].holds == "numbers")
-        self._mark = conventions.decimal or find_decimal_mark(numeric, table.delimiter or ",")
+        self.decimal_mark = conventions.decimal or find_decimal_mark(
+            numeric, table.delimiter or ","
+        )
         self.date_order = conventions.date_order or dates.find_date_order(
             cell for role in fields if fields[role].holds == "dates" for cell in self._cells[role]
         )
@@ -92,18 +94,23 @@ class Columns:
     def words(self, role: str) -> NDArray[np.str_]:
         return np.array(self.text(role), dtype=str)
 
-    def numbers(self, role: str) -> Floats:
-        """NaN where the cell is blank or at fault, or there is no such column."""
+    def unchecked(self, role: str) -> Floats:
+        """NaN where the cell is blank or no number, or there is no such column."""
         if role not in self:
             return np.full(len(self), np.nan)
         values, faults = self._numbers(role)
         self._record(role, faults)
         if parts := PARTS_IN_ONE.get(self.fields[role].unit):
             values = np.where(["%" in cell for cell in self._cells[role]], values, values / parts)
-        if role not in RULES:
+        return values
+
+    def numbers(self, role: str) -> Floats:
+        """The same, with NaN too where a number breaks its role's rule."""
+        values = self.unchecked(role)
+        if role not in self or role not in RULES:
             return values
         advice = ""
-        if role in ("rate", "dividend") and not parts:
+        if role in ("rate", "dividend") and self.fields[role].unit not in PARTS_IN_ONE:
             advice = f" For percentages, add {column_as(f'{role}%', self.heading(role))}."
         return self.checked(self.heading(role), values, role, advice)
 
@@ -158,7 +165,7 @@ class Columns:
 
     def _numbers(self, role: str) -> tuple[Floats, dict[int, str]]:
         self.used.add(role)
-        values, faults = read_numbers(self._written(role), self._mark)
+        values, faults = read_numbers(self._written(role), self.decimal_mark)
         if not self.table.delimiter:
             column = self.table.columns[self.fields[role].place]
             typed = np.array([cell if _is_number(cell) else np.nan for cell in column], float)

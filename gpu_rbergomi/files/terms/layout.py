@@ -19,6 +19,7 @@ ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
 IGNORE = "ignore"
 _CHOSEN = -1  # the rank of the user's choice
 _LABELS = {"underlying", "root", "symbol", "style", "last_trade", "time", "settles", "delta"}
+_LABELS |= {"product"}
 _MOST_NAMED = 40
 
 

@@ -71,6 +71,11 @@ _NUMBERS = {
     "quantity": "quantity | qty position lots contracts number_of_contracts | pos units size",
     "multiplier": "multiplier | contract_size contract_multiplier lot_size point_value",
     **{name: name for name in ("hurst", "eta", "rho", "xi")},
+    "fixings": "fixings observations number_of_fixings number_of_observations",
+    "barrier": "barrier barrier_level",
+    "trigger": "trigger autocall_trigger",
+    **{name: name for name in ("local_floor", "local_cap", "coupon", "protection")},
+    "floor": "floor global_floor",
 }
 _DATES = {
     "expiry": """expiry expiry_date expiration expiration_date exdate exp_date expire_date
@@ -95,6 +100,10 @@ _TEXT = {
     "style": "exercise_style style exercise | exercise_type option_style",
     "time": "| time quote_time time_of_day snapshot",
     "settles": "| am_settlement am_set_flag settlement_time settlement_type am_pm",
+    "product": "product product_type",
+    "dates": "dates fixing_dates observation_dates exercise_dates",
+    "start": "start",
+    "knock": "knock barrier_type",
 }
 _ROLES: dict[Holds, dict[str, str]] = {"numbers": _NUMBERS, "dates": _DATES, "text": _TEXT}
 HOLDS = {role: holds for holds, roles in _ROLES.items() for role in roles}
@@ -115,6 +124,7 @@ _UNITS = {
 }
 _TIME_UNITS = "years", "months", "weeks", "days"
 _SHARES = "rate dividend discount moneyness forward_moneyness strike_delta delta"
+_SHARES += " local_floor local_cap floor trigger coupon protection"
 _TAKES = {
     "percent": {*_SHARES.split(), "bid_vol", "ask_vol", "mid_vol", "strike"},
     "basis points": {"rate", "dividend"},

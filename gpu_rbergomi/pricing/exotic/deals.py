@@ -1,8 +1,10 @@
 """From products to valuations. A Bermudan first needs a rule, which is fitted on a pilot run."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,24 +32,34 @@ _PILOT_SEED = 0x51ED270B_5EED0001  # sets the pilot's random numbers apart from 
 _DISPERSION = 0.3
 
 
-def value_products(
-    model: RoughBergomi, products: Sequence[Exotic], market: Market, job: Job
-) -> list[tuple[Valuation, list[int]]]:
-    """Each valuation, with the places of its products."""
-    return [
-        (
-            _value_together(model, [products[place] for place in places], schedule, market, job),
-            places,
-        )
-        for schedule, places in share_paths(products)
-    ]
+class Holding(NamedTuple):
+    """A product, with all that decides its price."""
+
+    product: Exotic
+    model: RoughBergomi
+    market: Market
+
+
+def value_holdings(holdings: Sequence[Holding], job: Job) -> list[tuple[Valuation, list[int]]]:
+    """Each valuation, with the places of its holdings."""
+    alike, found = defaultdict(list), []
+    for place, (_, model, market) in enumerate(holdings):
+        alike[model, market].append(place)
+    for (model, market), places in alike.items():
+        products = [holdings[place].product for place in places]
+        for schedule, members in share_paths(products):
+            valuation = _value_together(
+                model, [products[m] for m in members], schedule, market, job
+            )
+            found.append((valuation, [places[member] for member in members]))
+    return found
 
 
 def _value_together(
     model: RoughBergomi, products: Sequence[Exotic], schedule: Schedule, market: Market, job: Job
 ) -> Valuation:
     has_state = any(isinstance(each, Bermudan) for each in products)
-    setting = Setting(schedule, market, job.seed, job.dtype, _STATE * has_state)
+    setting = Setting(schedule, market, job.method.seed, job.method.dtype, _STATE * has_state)
     pilot = cache(lambda: _pilot(model, setting, job))
     deals = [
         Deal(
@@ -66,7 +78,9 @@ def upper_bounds(
 ) -> Valuation:
     """Of Bermudans that have the same dates."""
     dates, _ = hedging_dates(np.array(products[0].dates))
-    setting = Setting(Schedule.of(dates), market, job.seed, job.dtype, (*_STATE, "first"))
+    setting = Setting(
+        Schedule.of(dates), market, job.method.seed, job.method.dtype, (*_STATE, "first")
+    )
     pilot, places = _pilot(model, setting, job), np.arange(len(dates))
     deals = [Deal(each, Hedge.fit(each, pilot), places) for each in products]
     del pilot

@@ -17,7 +17,7 @@ from gpu_rbergomi.pricing.exotic.valuation import Valuation
 
 GREEKS = "delta", "gamma", "vega"
 
-# The narrowest move of ln S is a share of its deviation on the first date, and the widest a share
+# The narrowest move of the spot is a share of its deviation on the first date, and the widest a share
 # of that on the last. Those of the vol are shares of the lowest √ξ, and those of the dates shares
 # of the first.
 _NARROWEST, _WIDEST, _FEWEST_RUNGS, _MOST_RUNGS = 0.05, 0.8, 4, 8
@@ -32,7 +32,7 @@ def sensitivities(valuation: Valuation) -> dict[str, Floats]:
     `differences.py` describes."""
     model, spot = valuation.model, valuation.setting.market.spot
     widths = _spot_widths(valuation)
-    moves = np.exp(np.hstack([0 * widths[:, :1], -widths, widths]))
+    moves = 1 + np.hstack([0 * widths[:, :1], -widths, widths])
     level, down, up = np.split(valuation.nearby(moves=moves)[0], [1, 1 + widths.shape[1]], axis=1)
     slopes = (up - down) / (2 * widths[..., None])
     bends = (up - 2 * level + down) / widths[..., None] ** 2
@@ -41,7 +41,7 @@ def sensitivities(valuation: Valuation) -> dict[str, Floats]:
     models = [replace(model, xi=shifted(model.xi, shift)) for shift in (*-shifts, *shifts)]
     return {
         "delta": best_rung(slopes) / spot,
-        "gamma": best_rung(bends - slopes) / spot**2,
+        "gamma": best_rung(bends) / spot**2,
         "vega": _slope(valuation.nearby(models), shifts),
     }
 
@@ -59,13 +59,14 @@ def _slope(prices: Floats, widths: Floats) -> Floats:
 
 
 def _spot_widths(valuation: Valuation) -> Floats:
-    """For each deal, a ladder that doubles up to its widest."""
+    """For each deal, a ladder that doubles up to its widest. They have few bits, so that float32
+    moves the spot by just these shares."""
     ends = np.array([(d.product.dates[0], d.product.dates[-1]) for d in valuation.deals])
     first, last = np.minimum(np.sqrt(valuation.model.curve.variance_swap(ends) * ends), 0.5).T
     rungs = 1 + np.log2(_WIDEST * last / (_NARROWEST * first)).max().round()
-    return np.outer(
-        _WIDEST * last, 0.5 ** np.arange(np.clip(rungs, _FEWEST_RUNGS, _MOST_RUNGS))[::-1]
-    )
+    fractions, exponents = np.frexp(np.maximum(_WIDEST * last, 2**-10))
+    widest = np.ldexp(np.round(8 * fractions) / 8, exponents)
+    return np.outer(widest, 0.5 ** np.arange(np.clip(rungs, _FEWEST_RUNGS, _MOST_RUNGS))[::-1])
 
 
 def best_rung(differences: Floats) -> Floats:

@@ -14,10 +14,10 @@ from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
 from gpu_rbergomi.pricing.european.differences import Measure
 from gpu_rbergomi.pricing.european.price import warn_of_rho
-from gpu_rbergomi.pricing.exotic.deals import upper_bounds, value_products
+from gpu_rbergomi.pricing.exotic.deals import Holding, upper_bounds, value_holdings
 from gpu_rbergomi.pricing.exotic.greeks import GREEKS, sensitivities
 from gpu_rbergomi.pricing.exotic.result import ExoticResult
-from gpu_rbergomi.pricing.exotic.valuation import Job, Valuation
+from gpu_rbergomi.pricing.exotic.valuation import Job
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.market import Market, checked_market
@@ -81,27 +81,24 @@ def price_exotic(
         devices=devices,
         executor=executor,
     )
-    warn_of_rho([model])
-    started, job = (
-        time.perf_counter(),
-        Job(accuracy, method.seed, method.dtype, Engine(hardware, progress)),
+    holdings, job = (
+        [Holding(each, model, market) for each in listed],
+        Job(accuracy, method, Engine(hardware, progress)),
     )
-    valuations = value_products(model, listed, market, job)
     shape = () if isinstance(products, Exotic) else (len(listed),)
-    return gather(valuations, shape, job, started, with_greeks=greeks, with_bounds=upper_bound)
+    return price_holdings(holdings, shape, job, with_greeks=greeks, with_bounds=upper_bound)
 
 
-def gather(
-    valuations: Sequence[tuple[Valuation, Sequence[int]]],
+def price_holdings(
+    holdings: Sequence[Holding],
     shape: tuple[int, ...],
     job: Job,
-    started: float,
     *,
     with_greeks: bool,
     with_bounds: bool = False,
 ) -> ExoticResult:
-    """The valuations' products, each in its place."""
-    count = int(np.prod(shape))
+    started, count = time.perf_counter(), len(holdings)
+    warn_of_rho([each.model for each in holdings])
     names = ["price", *GREEKS * with_greeks, *["upper_bound"] * with_bounds]
     numbers = {name + end: np.full(count, np.nan) for name in names for end in _ENDS}
     status, (paths, steps) = np.zeros(count, STATUS_DTYPE), np.zeros((2, count), np.int64)
@@ -110,7 +107,7 @@ def gather(
         for end, values in zip(_ENDS, Measure.of(columns), strict=True):
             numbers[name + end][places] = values
 
-    for valuation, own in valuations:
+    for valuation, own in value_holdings(holdings, job):
         places = np.array(own)
         status[places], paths[places] = valuation.found.status, valuation.paths
         steps[places] = valuation.steps
@@ -137,8 +134,8 @@ def gather(
         greeks=group(*GREEKS),
         bounds=group("upper_bound"),
         backend=job.engine.hardware.backend_name,
-        dtype=job.dtype,
-        seed=job.seed,
+        dtype=job.method.dtype,
+        seed=job.method.seed,
         seconds=time.perf_counter() - started,
     )
 

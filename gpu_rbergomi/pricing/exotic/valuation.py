@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Precision
+from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
@@ -18,7 +18,7 @@ from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer
 from gpu_rbergomi.pricing.exotic.scene import Setting
 from gpu_rbergomi.pricing.exotic.schedules import Schedule
-from gpu_rbergomi.pricing.settings import accuracy_for
+from gpu_rbergomi.pricing.settings import Method, accuracy_for
 
 PATH_UNIT = LEGS * SCRAMBLES
 _FEWEST_PATHS = 2**10  # for the slopes of the controls
@@ -28,9 +28,8 @@ class Job(NamedTuple):
     """What a call asks for, and what runs it."""
 
     accuracy: Accuracy
-    """As for Europeans."""
-    seed: int
-    dtype: Precision
+    method: Method
+    """These two are as for Europeans. Of the method, only the seed and the dtype count."""
     engine: Engine
 
     def accuracy_on(self, schedule: Schedule) -> Accuracy:

@@ -30,6 +30,9 @@ from gpu_rbergomi.pricing.european.differences import (
 from gpu_rbergomi.pricing.european.price import warn_of_rho
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.wings import price_plan
+from gpu_rbergomi.pricing.exotic.deals import Holding
+from gpu_rbergomi.pricing.exotic.valuation import Job
+from gpu_rbergomi.pricing.risk.exotics import exotic_rows
 from gpu_rbergomi.pricing.risk.result import Risk
 from gpu_rbergomi.pricing.risk.shocks import shocked_values
 from gpu_rbergomi.pricing.settings import Method
@@ -56,6 +59,11 @@ class Grid(NamedTuple):
         given = {"spot_shock": spot_shocks, "vol_shock": vol_shocks, "bucket": buckets}
         return cls(*(np.unique(checked(named(f"{n}s"), v, n)) for n, v in given.items()))
 
+    def by_bucket(self, maturity: Floats, weight: Floats) -> Floats:
+        """Each row's weight in each bucket."""
+        bucket = np.searchsorted(self.buckets, maturity - 1e-9)
+        return np.asarray(weight * (bucket == np.c_[: len(self.buckets) + 1]))
+
 
 class Positions(NamedTuple):
     contracts: Contracts
@@ -74,19 +82,21 @@ def find_risk(
     row_model: Integers,
     live: Positions,
     expired: Positions,
+    exotics: Sequence[tuple[Holding, float]],
     grid: Grid,
     accuracy: Accuracy,
     method: Method,
     engine: Engine,
     targets: Targets | None,
 ) -> Risk:
+    """`exotics` have their weights beside them."""
     start = time.perf_counter()
     if method.estimator != "auto":
         raise InputError(
             f"{named('estimator')} is {method.estimator!r}, but must be auto: the error of a total "
             "comes from its scrambles."
         )
-    warn_of_rho(models)
+    warn_of_rho([*models, *(holding.model for holding, _ in exotics)])
     if targets:
         terms = models, row_model, live.contracts, targets, accuracy, EuropeanPricer(method), engine
         live = live._replace(contracts=solve_strikes(*terms))
@@ -103,14 +113,23 @@ def find_risk(
     gone = expired.contracts
     totals["value"] += expired.intrinsic(np.zeros(1)) * EXACT
     totals["delta"] += expired.weight @ (gone.discount * gone.intrinsic_delta) * EXACT
-    bucket = np.searchsorted(grid.buckets, contracts.maturity - 1e-9)
-    totals["vega_by_bucket"] = (weight * (bucket == np.c_[: len(grid.buckets) + 1])) @ rows["vega"]
+    totals["vega_by_bucket"] = grid.by_bucket(contracts.maturity, weight) @ rows["vega"]
 
     spot_moves, vol_moves = (np.union1d(0, each) for each in (grid.spot_shocks, grid.vol_shocks))
     values = shocked_values(
         models, row_model, contracts, weight, priced, spot_moves, vol_moves, differences
     )
     values += (live.intrinsic(spot_moves) + expired.intrinsic(spot_moves))[:, None, None] * EXACT
+    statuses = Counter(found.status.tolist() + [Status.EXPIRED.value] * len(expired.spot))
+    if exotics:
+        holdings, weight = [each for each, _ in exotics], np.array([each for _, each in exotics])
+        rows, counts = exotic_rows(holdings, spot_moves, vol_moves, Job(accuracy, method, engine))
+        values += np.tensordot(weight, rows.pop("shocks"), 1)
+        for name, columns in rows.items():
+            totals[name] += weight @ columns
+        maturity = np.array([each.product.dates[-1] for each in holdings])
+        totals["vega_by_bucket"] += grid.by_bucket(maturity, weight) @ rows["vega"]
+        statuses += counts
     gains = values - values[spot_moves.searchsorted(0), vol_moves.searchsorted(0)]
     totals["shocks"] = gains[np.isin(spot_moves, grid.spot_shocks)][
         :, np.isin(vol_moves, grid.vol_shocks)
@@ -126,7 +145,7 @@ def find_risk(
         buckets=_names(grid.buckets),
         spot_shocks=grid.spot_shocks,
         vol_shocks=grid.vol_shocks,
-        statuses=dict(Counter(found.status.tolist() + [Status.EXPIRED.value] * len(expired.spot))),
+        statuses=dict(statuses),
         backend=engine.hardware.backend_name,
         seed=method.seed,
         seconds=time.perf_counter() - start,
