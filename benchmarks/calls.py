@@ -9,7 +9,7 @@ import json
 import os
 import sys
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -115,6 +115,9 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
         "VIX smiles": lambda: vix(new_model(), strike=np.linspace(0.15, 0.3, 5)),
         "The VIX at the money": lambda: vix(new_model()),
         "Whole paths": partial(rb.simulate, model, 1, paths=2**13, **on),
+        "Whole paths, in batches": lambda: deque(
+            rb.simulate_batches(model, 1, paths=2**17 // less, **on), maxlen=1
+        )[0],
         **(spx_calls(backend) if SPX.exists() and backend != "numpy" else {}),
         "A training set": partial(rb.price_book, training_set(100 if less == 1 else 1), **on),
     }

@@ -1,4 +1,4 @@
-"""The exotics' references: how long each takes, whether the error bars are true, and other models."""
+"""The exotics' references: their speed, the truth of their error bars, and other models."""
 
 import argparse
 import resource
@@ -113,7 +113,7 @@ def by_hybrid_scheme(model, listed, dates, steps, paths, market=MARKET) -> np.nd
 
 
 def show_models(count: int) -> None:
-    """Random models and uneven dates, against a long fine run; and that against the hybrid scheme."""
+    """Random models and uneven dates against a long run, and that against the hybrid scheme."""
     random, misses, scores, statuses = np.random.default_rng(0), [], [], []
     for _ in range(count):
         hurst, eta, rho, maturity = random.uniform([0.03, 0.5, -1, 0.2], [0.5, 2.8, 0, 2])
@@ -141,8 +141,9 @@ def show_models(count: int) -> None:
         scores += list((truth.price - fine - rest * (fine - coarse)) / spread)
     ok = np.array(misses)[np.array(statuses) == "ok"]
     print(
-        f"{len(ok)} of {len(misses)} prices are ok, and {(ok <= 1).sum()} of those are within tol=2e-4. "
-        f"The worst is {ok.max():.2f} tols out.\nAgainst the hybrid scheme's limit, the long runs are "
+        f"{len(ok)} of {len(misses)} prices are ok, and {(ok <= 1).sum()} of those are within "
+        f"tol=2e-4. The worst is {ok.max():.2f} tols out.\n"
+        "Against the hybrid scheme's limit, the long runs are "
         f"{np.sqrt(np.mean(np.square(scores))):.2f} standard errors out in root mean square, and "
         f"{np.abs(scores).max():.1f} at most."
     )

@@ -6,6 +6,9 @@ It is NumPy on whole arrays, with NumPy's global random numbers, and has the hyb
 bias. `price`, `price_exotic` and `simulate` are far faster, and the first two have no such bias.
 """
 
+# The authors' users seed NumPy's global generator.
+# ruff: noqa: NPY002
+
 from typing import Any
 
 import numpy as np
@@ -67,7 +70,7 @@ class rBergomi:
 
     def dW2(self) -> Floats:
         """Of shape (N, s): independent increments."""
-        return np.asarray(np.random.standard_normal((self.N, self.s)) * np.sqrt(self.dt))  # noqa: NPY002
+        return np.asarray(np.random.standard_normal((self.N, self.s)) * np.sqrt(self.dt))
 
     def dB(self, dW1: Floats, dW2: Floats, rho: Any = 0.0) -> Floats:
         """Of shape (N, s): the increments that drive the price."""
@@ -125,8 +128,8 @@ class rBergomi:
 def bs(F: ArrayLike, K: ArrayLike, V: ArrayLike, o: str = "call") -> Any:
     """Black's price for the forward F, the strike K and the total variance V.
 
-    `o` is "call", "put" or "otm". That is a call if K is above F; but with many forwards and strikes
-    near 1, such as those of `S1`, it is a call if K is above 1, as in the paper's estimators.
+    `o` is "call", "put" or "otm". That is a call if K is above F; but with many forwards, such as
+    those of `S1`, and strikes near 1, it is a call if K is above 1, as in the paper's estimators.
 
     >>> float(bs(1.0, 1.1, 0.04).round(5))
     0.04292

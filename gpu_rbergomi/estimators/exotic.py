@@ -86,6 +86,7 @@ class Summer:
         sums[:, BIAS, ONE] = self._summed(self._plain[BIAS])
         return sums
 
+    @np.errstate(invalid="ignore", over="ignore")  # the sums show it, and the pricer says so
     def deal(self, paid: Array) -> Array:
         """`paid` has the shape (grids, legs, samples), and the sums (blocks, blends, 1, plain terms
         + 1, scrambles)."""

@@ -9,9 +9,9 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Array, Floats
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.products.european import checked_kinds
 from gpu_rbergomi.rules import checked_dates, checked_number
 
+_KINDS = {"call": "call", "c": "call", "put": "put", "p": "put"}
 _FAR = 20  # times the spot: a strike beyond this is in another unit
 
 
@@ -110,10 +110,9 @@ class Option(Exotic):
 
     def _check_option(self, strike_rule: str = "strike") -> None:
         self._number("strike", strike_rule)
-        kind = checked_kinds(self.kind).tolist() if self.kind != "otm" else None
-        if kind not in ("call", "put"):
+        if not isinstance(self.kind, str) or self.kind.lower() not in _KINDS:
             raise InputError(f"kind is {self.kind!r}, but must be call or put.")
-        self._set("kind", kind)
+        self._set("kind", _KINDS[self.kind.lower()])
 
     def _intrinsic(self, level: Array, seen: Seen, strike: Array = None) -> Array:
         strike = self.strike if strike is None else strike

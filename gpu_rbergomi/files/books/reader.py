@@ -107,7 +107,7 @@ def read_book(
 def _book(
     inputs: Inputs, named: Sequence[exotics.Named], defaults: Parameters, positions: bool
 ) -> Book:
-    columns, given = inputs.columns, inputs.given
+    columns = inputs.columns
     symbols = read_symbols(columns.text("symbol"))
     if not named or not all(named):
         rows.require_european_terms(inputs, symbols)

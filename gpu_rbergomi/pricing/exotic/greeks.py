@@ -17,9 +17,9 @@ from gpu_rbergomi.pricing.exotic.valuation import Valuation
 
 GREEKS = "delta", "gamma", "vega"
 
-# The narrowest move of the spot is a share of its deviation on the first date, and the widest a share
-# of that on the last. Those of the vol are shares of the lowest √ξ, and those of the dates shares
-# of the first.
+# The narrowest move of the spot is a share of its deviation on the first date, and the widest of
+# that on the last. Those of the vol are shares of the lowest √ξ, and those of the dates shares of
+# the first.
 _NARROWEST, _WIDEST, _FEWEST_RUNGS, _MOST_RUNGS = 0.05, 0.8, 4, 8
 _VOL_BUMPS = np.array([0.1, 0.2, 0.4])
 _TIME_BUMPS = np.array([0.15, 0.3, 0.6])

@@ -62,7 +62,9 @@ class Valuation:
     @classmethod
     def run(cls, model: RoughBergomi, setting: Setting, deals: Sequence[Deal], job: Job) -> Self:
         found, spent = _run([model], setting, deals, job.accuracy_on(setting.schedule), job.engine)
-        return cls(model, setting, deals, job, found, int(spent.steps[0]), int(spent.paths[0]))
+        return cls(
+            model, setting, deals, job, found, int(spent.steps.max()), int(spent.paths.max())
+        )
 
     @property
     def notionals(self) -> Floats:

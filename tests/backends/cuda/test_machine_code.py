@@ -25,19 +25,24 @@ def instances(real):
             *(instance("increments", real, kind) for kind in (philox, merged, with_residuals)),
             *(instance(name, real) for name in ("normals", "point_visits", "scramble_visits")),
         ],
+        "dates.cu": [
+            instance("dated_paths", real, philox, 3, 12),
+            instance("dated_paths", real, philox, 5, 16),
+            instance("dated_paths", real, sobol, 5, 16),
+        ],
         "sums.cu": [*sum_kernels(real, 2, 9, 1, 3, False), *sum_kernels(real, 4, 3, 2, 3, True)],
     }
 
 
 def test_no_kernel_is_left_out():
-    text = source("paths.cu") + source("sums.cu")
+    text = source("paths.cu") + source("dates.cu") + source("sums.cu")
     defined = set(re.findall(r"__global__ void (?:__launch_bounds__.*\s+)?(\w+)\(", text))
     listed = [name for names in instances("float").values() for name in names]
     assert {re.match(r"rb::(\w+)", name)[1] for name in listed} == defined
 
 
 @ARCHITECTURES
-@pytest.mark.parametrize("file", ["paths.cu", "sums.cu"])
+@pytest.mark.parametrize("file", ["paths.cu", "dates.cu", "sums.cu"])
 def test_every_kernel_compiles_to_a_cubin(architecture, file):
     kernels = sorted({*instances("float")[file], *instances("double")[file]})
     compiled = sass.compile_kernels(file, kernels, architecture)
@@ -55,6 +60,14 @@ def test_the_float32_path_kernel_keeps_its_budget(architecture):
         assert (spilled, loop.fp64) == (0, 0), kernel
         assert registers <= (64 if scenarios == 1 else 128), kernel
         assert 25 < loop.instructions / scenarios <= 120, kernel
+
+
+@ARCHITECTURES
+def test_the_float32_kernel_for_dates_has_no_spills_and_no_fp64(architecture):
+    compiled = sass.compile_kernels("dates.cu", instances("float")["dates.cu"], architecture)
+    for kernel, listing in sass.disassemble(compiled).items():
+        assert compiled.resources(kernel)[1] == 0, kernel
+        assert not [line for _, line in listing if re.search(r"\bD(FMA|ADD|MUL)|F64", line)], kernel
 
 
 @pytest.mark.parametrize("architecture", [75, 89, 120])  # those with slow FP64

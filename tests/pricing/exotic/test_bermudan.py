@@ -1,0 +1,72 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpu_rbergomi as rb
+from benchmarks.exotics import BERMUDANS, EARLY_MARKET, EARLY_MODEL, MONTHS
+from gpu_rbergomi.pricing.exotic import deals
+from tests.pricing.exotic.test_prices import allowed
+from tests.support import assert_within
+
+FLAT = rb.RoughBergomi(0.1, 0, -0.5, 0.04)
+
+
+def by_tree(product, market, vol=0.2, steps=4000):
+    dt, side = product.dates[-1] / steps, 1 if product.kind == "call" else -1
+    up, dates = np.exp(vol * np.sqrt(dt)), np.rint(np.array(product.dates) / dt).tolist()
+    chance = (np.exp((market.rate - market.dividend) * dt) - 1 / up) / (up - 1 / up)
+    values = np.zeros(steps + 1)
+    for step in range(steps, 0, -1):
+        if step in dates:
+            spots = market.spot * up ** np.arange(-step, step + 1, 2)
+            values = np.maximum(values, side * (spots - product.strike))
+        values = np.exp(-market.rate * dt) * (chance * values[1:] + (1 - chance) * values[:-1])
+    return values[0]
+
+
+def test_the_puts_are_no_lower_than_the_references_and_close_under_their_upper_bounds(native):
+    puts = [rb.Bermudan(MONTHS, strike) for strike in BERMUDANS]
+    found = rb.price_exotic(EARLY_MODEL, puts, EARLY_MARKET, tol=2e-4, upper_bound=True)
+    assert (found.status == "ok").all()
+    assert (found.price >= list(BERMUDANS.values())).all()
+    assert_within(found.upper_bound - found.price, 0.1, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("product", "market"),
+    [
+        (rb.Bermudan([0.1, 0.15, 0.5, 0.8, 1], 40), rb.Market(36, 0.06)),
+        (rb.Bermudan([0.25, 0.5, 0.75, 1], 36, "call"), rb.Market(40, 0.02, 0.09)),
+    ],
+    ids=["put", "call"],
+)
+def test_with_no_vol_of_vol_the_bounds_hold_the_trees_value(native, product, market):
+    found = rb.price_exotic(FLAT, product, market, tol=1e-4, upper_bound=True, greeks=True)
+    down, level, up = (
+        by_tree(product, replace(market, spot=market.spot + h)) for h in (-0.4, 0, 0.4)
+    )
+    assert_within(found.price, level, allowed(found) + 0.002)  # for the rule, and for the tree
+    assert level - allowed(found, "upper_bound") < found.upper_bound < 1.02 * level
+    assert_within(found.delta, (up - down) / 0.8, allowed(found, "delta") + 0.002)
+
+
+@pytest.mark.parametrize("rate", [0, 0.05])
+def test_a_call_with_no_dividend_is_the_european(native, rate):
+    products = rb.Bermudan(MONTHS, 90, "call"), rb.Asian(1, 90), rb.Bermudan(1, 90, "call")
+    found = rb.price_exotic(EARLY_MODEL, products[:2], rb.Market(100, rate), paths=2**12)
+    assert found.price[0] == pytest.approx(found.price[1], rel=1e-6)
+    alone = rb.price_exotic(EARLY_MODEL, products[1:], rb.Market(100, rate), paths=2**12)
+    assert alone.price[0] == pytest.approx(alone.price[1], rel=1e-6)
+
+
+def test_back_ends_agree_on_both_bounds(backend, monkeypatch):
+    monkeypatch.setattr(deals, "_PILOT_PATHS", 1024)
+    products = rb.Bermudan([0.2, 0.5, 1], 110), rb.Asian([0.5, 1], 100)
+    options = {"paths": 1024, "dtype": "float64", "upper_bound": True}
+    found, expected = (
+        rb.price_exotic(EARLY_MODEL, products, EARLY_MARKET, backend=each, **options)
+        for each in (backend, "numpy")
+    )
+    np.testing.assert_allclose(found.price, expected.price, rtol=1e-7)
+    np.testing.assert_allclose(found.upper_bound, [expected.upper_bound[0], np.nan], rtol=1e-7)
