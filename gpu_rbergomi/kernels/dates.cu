@@ -40,9 +40,10 @@ RB_INLINE Real weighed(const Real (&factors)[Factors], const Real* weights, Real
   return sum;
 }
 
-// Kind is LEFT_POINT or CELLS.
+// Kind is LEFT_POINT or CELLS. Asking for few resident blocks leaves it registers enough.
 template <class Real, class Source, int Kind, int Factors>
-__global__ void __launch_bounds__(THREADS) dated_paths(const Draws draws, const Dates<Real> grid) {
+__global__ void __launch_bounds__(THREADS, 2)
+    dated_paths(const Draws draws, const Dates<Real> grid) {
   const int64 sample = thread_index();
   if (sample >= draws.samples) return;
   Source source(draws, sample);

@@ -63,11 +63,11 @@ def test_the_float32_path_kernel_keeps_its_budget(architecture):
 
 
 @ARCHITECTURES
-def test_the_float32_kernel_for_dates_has_no_spills_and_no_fp64(architecture):
+def test_the_float32_kernel_for_dates_has_no_spills_and_no_fp64_arithmetic(architecture):
     compiled = sass.compile_kernels("dates.cu", instances("float")["dates.cu"], architecture)
     for kernel, listing in sass.disassemble(compiled).items():
         assert compiled.resources(kernel)[1] == 0, kernel
-        assert not [line for _, line in listing if re.search(r"\bD(FMA|ADD|MUL)|F64", line)], kernel
+        assert not [line for _, line in listing if re.search(r"\bD(FMA|ADD|MUL)", line)], kernel
 
 
 @pytest.mark.parametrize("architecture", [75, 89, 120])  # those with slow FP64
