@@ -28,7 +28,10 @@ ProcessTask = _structure(
     (c_void_p, "decays loadings"),
     (c_int64, "first_scenario last_scenario"),
 )
-GridTask = _structure((c_int64, "steps"), (c_void_p, "scales levels drifts"))
+ShapeTask = _structure((c_int64, "form size row_length"), (c_void_p, "constants variances"))
+GridTask = _structure(
+    (c_int64, "steps"), (c_void_p, "scales levels drifts process"), (ShapeTask, "shape")
+)
 NoiseTask = _structure(
     (c_uint64, "seed"),
     (c_int64, "stream steps coordinates"),
@@ -38,11 +41,13 @@ PathTask = _structure(
     (NoiseTask, "noise"),
     (c_uint64, "first_sample"),
     (c_int64, "samples scenarios processes grids stride kind"),
-    (c_void_p, "process grid integrals terminal"),
+    (c_void_p, "grid integrals terminal"),
     (c_int64, "threads"),
 )
 DatedGridTask = _structure(
-    (c_int64, "steps factor_count factor_stride"), (c_void_p, "counts levels terms factors out")
+    (c_int64, "steps factor_count factor_stride"),
+    (c_void_p, "counts levels terms factors out"),
+    (ShapeTask, "shape"),
 )
 DatedTask = _structure(
     (NoiseTask, "noise orthogonal"),

@@ -22,6 +22,7 @@ from gpu_rbergomi.backends.types import (
     Noise,
     Poll,
     Process,
+    Shape,
     Simulation,
     Sums,
     Terms,
@@ -92,8 +93,7 @@ class NativeBackend(NumpyBackend):
             stride=len(samples),
             kind=len(integrals),
             processes=len(simulation.processes),
-            process=address.of_all([_process_task(p, address) for p in simulation.processes]),
-            grid=address.of_all([library.GridTask(g.steps, *map(address, g)) for g in grids]),
+            grid=address.of_all(_grid_tasks(simulation, address)),
         )
         per_call, task.threads = _call_size(len(samples), scenarios * simulation.steps)
         for part in ranges(0, len(samples), per_call):
@@ -205,6 +205,26 @@ class _Addresses:
         return ctypes.addressof(packed)
 
 
+def _grid_tasks(simulation: Simulation, address: _Addresses) -> list[ctypes.Structure]:
+    tasks, process = [], 0
+    for grid in simulation.grids:
+        if grid.processes or not process:
+            own = simulation.processes_on(grid)
+            process = address.of_all([_process_task(each, address) for each in own])
+        arrays = map(address, (grid.scales, grid.levels, grid.drifts))
+        tasks.append(
+            library.GridTask(grid.steps, *arrays, process, _shape_task(grid.shape, address))
+        )
+    return tasks
+
+
+def _shape_task(shape: Shape | None, address: _Addresses) -> ctypes.Structure:
+    if not shape:
+        return library.ShapeTask()
+    form, size, constants, variances = shape
+    return library.ShapeTask(form, size, constants.shape[1], address(constants), address(variances))
+
+
 def _noise_task(noise: Noise, address: _Addresses) -> ctypes.Structure:
     task = library.NoiseTask(noise.seed, noise.stream, noise.steps[0])
     if sobol := noise.sobol:
@@ -221,9 +241,10 @@ def _dated_grid_task(grid: DatedGrid, dtype: Precision, address: _Addresses) -> 
         factor_count=grid.factors.shape[-1],
         factor_stride=grid.factors[0].size * (len(grid.factors) > 1),
         counts=address(grid.counts, np.int64),
-        levels=address(grid.levels, dtype),
+        levels=address(grid.levels),
         terms=address(np.transpose(grid.terms), dtype),
         factors=address(grid.factors, dtype),
+        shape=_shape_task(grid.shape, address),
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpu_fallback import numpy_dates
 from cpu_fallback.normals import normals
+from cpu_fallback.numpy_shapes import step_terms
 from cpu_fallback.numpy_sums import sum_terms
 from cpu_fallback.sobol import SobolNormals
 from cpu_fallback.volterra import RecursiveVolterra, Volterra, vol_factors
@@ -28,6 +29,7 @@ from gpu_rbergomi.backends.types import (
     Grid,
     Noise,
     Poll,
+    Shape,
     Simulation,
     Sums,
     Terms,
@@ -81,7 +83,10 @@ class NumpyBackend:
         terminal = np.zeros(len(samples))
         kind = RecursiveVolterra if simulation.is_recursive else Volterra
         convolutions = [
-            [kind(p, g.steps, dtype, by_cells=simulation.by_cells) for p in simulation.processes]
+            [
+                kind(p, g.steps, dtype, by_cells=simulation.by_cells)
+                for p in simulation.processes_on(g)
+            ]
             for g in grids
         ]
         draw = self._drawer(simulation.noise, dtype)
@@ -96,6 +101,9 @@ class NumpyBackend:
                     volterra = convolve(z, u)
                     for scenario in process.scenarios:
                         out = integrals[:, scenario, place, :, part]
+                        if grid.shape:
+                            _integrate_shaped(grid, grid.shape, scenario, volterra, z, out)
+                            continue
                         _integrate(grid, scenario, volterra, z, out)
                         if simulation.by_cells:
                             _centre(out, grid.scales[scenario] * process.weights[0])
@@ -149,6 +157,18 @@ def _integrate(grid: Grid, scenario: int, volterra: Array, normals: Array, out: 
         if len(out) > CUBES:
             out[CUBES, leg] = (variance * vol).sum(axis=1)
             out[LEVERAGE, leg] = (variance * z).sum(axis=1)
+
+
+def _integrate_shaped(
+    grid: Grid, shape: Shape, scenario: int, volterra: Array, normals: Array, out: Floats
+) -> None:
+    own = [
+        each[scenario].astype(volterra.dtype)
+        for each in (shape.constants, grid.levels, shape.variances)
+    ]
+    for leg, side in enumerate([1, -1]):
+        terms = step_terms(shape, own[0], own[1], own[2], side * volterra, side * normals)
+        out[:, leg] = [each.sum(axis=1) for each in terms[: len(out)]]
 
 
 def _centre(out: Floats, slope: float) -> None:

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cpu_fallback.volterra import Volterra, vol_factors
-from gpu_rbergomi.arrays import Array, Precision
+from cpu_fallback.numpy_shapes import step_terms
+from cpu_fallback.volterra import Volterra, exponential, vol_factors
+from gpu_rbergomi.arrays import Array
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, DateTerms
-
-_LARGEST_EXPONENT = {"float32": 111 * np.log(2), "float64": 1007 * np.log(2)}  # as `exponential`
+from gpu_rbergomi.backends.types import LEVERAGE, MARTINGALE, MEAN_VOL, VARIANCE, VOL, Shape
 
 
 def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: DatedPaths) -> None:
@@ -26,9 +26,9 @@ def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: Dated
             z = merged(z, grid.steps)
             legs = _by_cells(grid, terms, z.T.copy(), u.T, own, spare, out)
         for leg, found in zip(range(out.legs), legs, strict=False):
-            found = found._replace(price=terms.forward * _exp(found.price.cumsum(axis=0), dtype))
+            found = found._replace(price=terms.forward * exponential(found.price.cumsum(axis=0)))
             if out.variance is not None:
-                variance = _exp(terms.log_level + terms.eta * found.volterra, dtype)
+                variance = exponential(terms.log_level + terms.eta * found.volterra)
                 found = found._replace(variance=variance)
             for array, values in zip(out, found, strict=True):
                 if array is not None:
@@ -42,18 +42,17 @@ def merged(increments: Array, steps: int) -> Array:
     return sum(increments[:, offset::count] for offset in range(count)) * count**-0.5
 
 
-def _exp(exponent: Array, dtype: Precision) -> Array:
-    return np.exp(np.minimum(exponent, float(_LARGEST_EXPONENT[dtype])))
-
-
 def _by_steps(
     grid: DatedGrid, terms: DateTerms, volterra: Array, z: Array, own: Array
 ) -> Iterator[DatedPaths]:
     """Each leg, with its log-returns in the place of the price."""
-    levels, factor = grid.levels.astype(z.dtype)[:, None], vol_factors(terms.scale, volterra[:-1])
     noise = terms.rho * z + np.sqrt(1 - terms.rho**2) * own
     for side in 1, -1:
-        vol, step = levels * factor**side, side * terms.root_step
+        if grid.shape:
+            vol = _shaped(grid, grid.shape, side * volterra[:-1], z)[MEAN_VOL]
+        else:
+            vol = _vols(grid, side * terms.scale, volterra[:-1])
+        step = side * terms.root_step
         returns = vol * (side * noise - vol / 2)
         yield DatedPaths(returns, side * volterra[1:], first=step * z, second=step * own)
 
@@ -66,7 +65,6 @@ def _by_cells(
     on_date, near, far = seen
     if out.volterra is not None or out.variance is not None:
         on_date += terms.last_weight * z[ends - 1] + terms.residual_weight * u[ends - 1]
-    factor = vol_factors(terms.scale.repeat(grid.counts, axis=0), volterra)
     slope = terms.scale * terms.first_weight
 
     def by_date(by_step: Array) -> Array:
@@ -75,23 +73,41 @@ def _by_cells(
         return np.add.reduceat(by_step, ends - grid.counts)
 
     for side in 1, -1:
-        vol = grid.levels.astype(z.dtype)[:, None] * factor**side
-        squared = vol * vol
-        whole, vol_sum = by_date(squared), by_date(vol)
-        martingale = (side * by_date(vol * z) - slope * vol_sum) / np.hypot(1, slope)
-        leverage = side * by_date(squared * z) - 2 * slope * whole
-        returns, deviation, surprise = _returns(
-            terms, martingale, whole, by_date(squared * vol), leverage, side * own
-        )
+        if grid.shape:
+            sums = list(map(by_date, _shaped(grid, grid.shape, side * volterra, side * z)))
+        else:
+            vol = _vols(grid, side * terms.scale.repeat(grid.counts, axis=0), volterra)
+            squared = vol * vol
+            sums = list(map(by_date, (vol * z, squared, vol, squared * vol, squared * z)))
+            sums[MARTINGALE] = (side * sums[MARTINGALE] - slope * sums[VOL]) / np.hypot(1, slope)
+            sums[LEVERAGE] = side * sums[LEVERAGE] - 2 * slope * sums[VARIANCE]
+        whole, vol_sum = sums[VARIANCE], sums[MEAN_VOL if grid.shape else VOL]
+        returns, deviation, surprise = _returns(terms, sums, side * own)
         second = None
         if out.second is not None:
-            shared = np.minimum(terms.second_on_vol * vol_sum / deviation, np.sqrt(terms.span))
+            shared = np.clip(
+                terms.second_on_vol * vol_sum / deviation, -np.sqrt(terms.span), np.sqrt(terms.span)
+            )
             second = side * (shared * own + np.sqrt((terms.span - shared**2).clip(0)) * spare)
         totals = np.array([whole, vol_sum, surprise]).sum(axis=1)
         first = side * terms.root_step * by_date(z)
         yield DatedPaths(
             returns, side * on_date, None, first, second, side * near, side * far, totals
         )
+
+
+def _vols(grid: DatedGrid, scale: Array, volterra: Array) -> Array:
+    return grid.levels.astype(volterra.dtype)[:, None] * vol_factors(scale, volterra)
+
+
+def _shaped(grid: DatedGrid, shape: Shape, volterra: Array, z: Array) -> list[Array]:
+    constants = (
+        shape.constants
+        if len(shape.constants) == 1
+        else shape.constants.repeat(grid.counts, axis=0)
+    )
+    own = [each.astype(z.dtype)[..., None] for each in (constants.T, grid.levels, shape.variances)]
+    return step_terms(shape, own[0], own[1], own[2], volterra, z)
 
 
 def _volterra(grid: DatedGrid, terms: DateTerms, z: Array) -> tuple[Array, Array]:
@@ -110,14 +126,13 @@ def _volterra(grid: DatedGrid, terms: DateTerms, z: Array) -> tuple[Array, Array
     return volterra, seen
 
 
-def _returns(
-    terms: DateTerms, martingale: Array, whole: Array, cubes: Array, leverage: Array, normal: Array
-) -> tuple[Array, Array, Array]:
+def _returns(terms: DateTerms, sums: list[Array], normal: Array) -> tuple[Array, Array, Array]:
     """`cell_return`."""
+    martingale, whole, hidden, cubes, leverage = sums
     whole = np.maximum(whole, 1e-30)
-    driven, shown = terms.rho * martingale, terms.rho**2 * whole
-    rest = terms.on_cubes * cubes / (1 + terms.saturation * cubes / whole)
-    left = np.maximum(whole - shown, 1e-30)
+    left = np.maximum((1 - terms.rho**2) * whole + terms.on_hidden * hidden, 1e-30)
+    driven, shown = terms.rho * martingale, whole - left
+    rest = terms.on_cubes * cubes / (1 + terms.saturation * np.abs(cubes) / whole)
     most = np.minimum(0.2 * np.sqrt(left), 0.1)
     bend = np.clip(terms.skew_on_cubes * cubes / (2 * left), -most, most)
     added = terms.variance_on_cubes * cubes + terms.variance_on_leverage * leverage

@@ -51,7 +51,7 @@ def _evaluate(coefficients: Floats, integrals: Floats) -> Floats:
     term: Floats = c[0] * integrals[MARTINGALE] + c[1] * variance + c[2] * integrals[VOL] + c[3]
     if c[4].any():
         cubes = integrals[CUBES]
-        term += c[4] * cubes / (1 + c[5] * cubes / np.maximum(variance, 1e-300))
+        term += c[4] * cubes / (1 + c[5] * np.abs(cubes) / np.maximum(variance, 1e-300))
     return term
 
 

@@ -1,5 +1,7 @@
 """The Volterra process and the vol, as whole arrays."""
 
+import math
+
 import numpy as np
 
 from gpu_rbergomi.arrays import Array, Precision
@@ -50,6 +52,11 @@ class RecursiveVolterra(Volterra):
         for decay, loading in zip(*self._process.exponentials, strict=True):
             total += lfilter([0, loading], [1, -decay], increments)
         return total
+
+
+def exponential(exponent: Array) -> Array:
+    """It stops growing short of overflow, as its twin in shapes.h does."""
+    return np.exp(np.minimum(exponent, (np.finfo(exponent.dtype).maxexp - 17) * math.log(2)))
 
 
 def vol_factors(scale: float | Array, volterra: Array) -> Array:

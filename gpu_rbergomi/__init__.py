@@ -1,4 +1,4 @@
-"""Monte Carlo pricing and calibration for the rough Bergomi model."""
+"""Monte Carlo pricing and calibration for the rough Bergomi model and its family."""
 
 from gpu_rbergomi import legacy
 from gpu_rbergomi.calibration.calibrate import calibrate
@@ -16,7 +16,10 @@ from gpu_rbergomi.files.books.risk import risk
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.kernels import ExponentialKernel, PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial
+from gpu_rbergomi.models.volterra import VolterraModel
 from gpu_rbergomi.plots import plot_calibration, plot_history, plot_paths, plot_risk, plot_smiles
 from gpu_rbergomi.pricing.european.price import price
 from gpu_rbergomi.pricing.european.result import PriceResult
@@ -56,14 +59,19 @@ __all__ = [
     "CalibrationHistory",
     "Cliquet",
     "ExoticResult",
+    "ExponentialKernel",
     "FallbackWarning",
     "ForwardStart",
     "ForwardVariance",
     "InputError",
+    "Lognormal",
     "Market",
+    "MixedLognormal",
     "ModelWarning",
     "Paths",
     "Payoff",
+    "Polynomial",
+    "PowerKernel",
     "PriceResult",
     "Quotes",
     "Risk",
@@ -73,6 +81,7 @@ __all__ = [
     "VarianceOption",
     "VixResult",
     "VolatilitySwap",
+    "VolterraModel",
     "__version__",
     "atm_skew",
     "black_price",

@@ -23,9 +23,10 @@ def save(path: str | os.PathLike[str], document: bytes) -> None:
 
 @contextmanager
 def opened(
-    path: str | os.PathLike[str], format_: str, version: int, keys: Sequence[str]
+    path: str | os.PathLike[str], format_: str, keys: Mapping[int, Sequence[str]]
 ) -> Iterator[dict[str, Any]]:
-    """The content, which has these keys. An `InputError` within the block gains the file's name."""
+    """The content, which has the keys of its version. An `InputError` within the block gains the
+    file's name."""
     noun = format_.split()[-1]
     try:
         content = json.loads(Path(path).read_bytes())
@@ -34,12 +35,12 @@ def opened(
     try:
         if not isinstance(content, dict) or content.get("format") != format_:
             raise InputError(f'a {noun} file must hold "format": "{format_}".')
-        if content.get("version") != version:
+        if (version := content.get("version")) not in list(keys):
             raise InputError(
-                f"version is {content.get('version')!r}, but this release reads only version "
-                f"{version}. A later release of gpu-rbergomi may read it."
+                f"version is {version!r}, but this release reads only version "
+                f"{' or '.join(map(str, keys))}. A later release of gpu-rbergomi may read it."
             )
-        if missing := [key for key in keys if key not in content]:
+        if missing := [key for key in keys[content["version"]] if key not in content]:
             raise InputError(f"the {noun} has no {' and no '.join(missing)}.")
         yield content
     except InputError as error:

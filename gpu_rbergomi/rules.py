@@ -63,6 +63,13 @@ SAME_DATE = 1e-9
 
 RULES = {
     "hurst": Rule(0, 0.5, open_low=True, advice=_if_alpha),
+    "shifted_hurst": Rule(-1, 0.5),
+    "shift": Rule(0, 100, advice=_if_days),
+    "positive_shift": Rule(1e-10, 100, advice=lambda _: "For none, give 0."),
+    "decay_rate": Rule(0, 1e9),
+    "coefficient": Rule(-1e9, 1e9),
+    "share": Rule(0, 1),
+    "fit_weight": Rule(0, 1000),
     "alpha": Rule(-0.5, 0.5, open_low=True, advice=lambda _: "It is hurst less 0.5."),
     "eta": Rule(0, 100),
     "rho": Rule(-1, 1, advice=_if_percent),

@@ -3,6 +3,7 @@
 #include "date_writer.h"
 #include "dates.h"
 #include "helpers.h"
+#include "shape_tile.h"
 #include "sobol_tile.h"
 #include "tasks.h"
 #include "volterra_tile.h"
@@ -22,7 +23,6 @@ class DateTile {
       : task_(task),
         grid_(grid),
         offset_(offset),
-        levels_(static_cast<const Real*>(grid.levels)),
         terms_(static_cast<const DateTerms<Real>*>(grid.terms)),
         out_(static_cast<const Strided<Real>*>(grid.out)),
         by_step_(by_step),
@@ -65,22 +65,46 @@ class DateTile {
   // The hybrid scheme's one step to this date, whose stretch has been convolved.
   void take_step(int64 date, int row) {
     const DateTerms<Real> terms = terms_[date];
-    const Real binary_scale = terms.scale * Real(LOG2_E), level = levels_[date];
+    const Real binary_scale = terms.scale * Real(LOG2_E), level = Real(grid_.levels[date]);
     const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT));
-    const Real unsigned_free = square_root(mul_add(-terms.rho, terms.rho, Real(1)));
-    const Real *increments = by_step_.first[step_++], *normals = by_date_.first[date];
-    for (int leg = 0; wants(PRICE) && leg < task_.legs; ++leg) {
-      const Real side = leg ? -1 : 1, rho = side * terms.rho, free = side * unsigned_free;
-      RB_VECTORISE
-      for (int lane = 0; lane < LANES; ++lane) {
-        const Real vol =
-            step_vols(level, side * binary_scale, limit, volterra_.values[row][lane]).up;
-        log_prices_[leg][lane] += step_return(rho, free, vol, increments[lane], normals[lane]);
-      }
+    const Real *increments = by_step_.first[step_], *normals = by_date_.first[date];
+    if (grid_.shape.form) {
+      alignas(64) Row sums[CELLS][2] = {};
+      add_shaped(sums, date, row, 1);
+      move(date, [&](int leg, int lane) { return sums[MEAN_VOL][leg][lane]; });
+    } else if (wants(PRICE)) {
+      move(date, [&](int leg, int lane) {
+        return step_vols(level, leg ? -binary_scale : binary_scale, limit,
+                         volterra_.values[row][lane])
+            .up;
+      });
     }
+    ++step_;
     put(VOLTERRA, row, volterra_.values[row + 1], 1);
     if (wants(FIRST)) put(FIRST, row, increments, terms.root_step);
     if (wants(SECOND)) put(SECOND, row, normals, terms.root_step);
+  }
+
+  template <class Vol>
+  RB_INLINE void move(int64 date, Vol vol) {
+    const Real *increments = by_step_.first[step_], *normals = by_date_.first[date];
+    Real rho = terms_[date].rho, free = square_root(mul_add(-rho, rho, Real(1)));
+    for (int leg = 0; leg < task_.legs; ++leg, rho = -rho, free = -free) {
+      RB_VECTORISE
+      for (int lane = 0; lane < LANES; ++lane) {
+        log_prices_[leg][lane] +=
+            step_return(rho, free, vol(leg, lane), increments[lane], normals[lane]);
+      }
+    }
+  }
+
+  // From the step in hand on, whose Volterra value is this row of the stretch.
+  void add_shaped(Row (&sums)[CELLS][2], int64 date, int row, int count) const {
+    const ShapeTask& shape = grid_.shape;
+    const double* constants = shape.constants + (grid_.factor_stride ? date : 0) * shape.row_length;
+    add_shaped_steps<Real>(shape, sums,
+                           {count, constants, grid_.levels + step_, shape.variances + step_,
+                            volterra_.values + row, by_step_.first + step_});
   }
 
   void take_cells(int64 date, int row) {
@@ -96,11 +120,14 @@ class DateTile {
       const int length = int(smaller<int64>(STRETCH, end - step_));
       convolve(date, 0, length);
       int done = 0;
+      if (grid_.shape.form) add_shaped(sums, date, 1, done = length);
       for (; done + 2 <= length; done += 2) add_cells<2>(sums, terms.scale, done);
       if (done < length) add_cells<1>(sums, terms.scale, done);
       step_ += length;
     }
-    each_lane(sums, [&](auto& own, int) { centre(own, terms.scale * terms.first_weight); });
+    if (!grid_.shape.form) {
+      each_lane(sums, [&](auto& own, int) { centre(own, terms.scale * terms.first_weight); });
+    }
     for (int leg = 0; leg < task_.legs; ++leg) close(terms, sums, date, row, leg);
 
     alignas(64) Row seen = {};
@@ -130,7 +157,7 @@ class DateTile {
     const Row *volterra = volterra_.values + first + 1,
               *increments = by_step_.first + step_ + first;
     Real levels[Count];
-    for (int i = 0; i < Count; ++i) levels[i] = levels_[step_ + first + i];
+    for (int i = 0; i < Count; ++i) levels[i] = Real(grid_.levels[step_ + first + i]);
     each_lane(sums, [&](auto& own, int lane) {
       RB_UNROLL
       for (int i = 0; i < Count; ++i) {
@@ -143,6 +170,7 @@ class DateTile {
   void close(const DateTerms<Real> terms, const Row (&sums)[CELLS][2], int64 date, int row,
              int leg) {
     const Real side = leg ? -1 : 1, *normals = by_date_.first[date];
+    const Real* vol_sums = sums[grid_.shape.form ? MEAN_VOL : int(VOL)][leg];
     alignas(64) Row deviations;
     RB_VECTORISE
     for (int lane = 0; lane < LANES; ++lane) {
@@ -152,7 +180,7 @@ class DateTile {
       const Move<Real> move = cell_return(terms, own, 0, side * normals[lane]);
       log_prices_[leg][lane] += move.log_return;
       totals_[leg][TOTAL_VARIANCE][lane] += own.of[VARIANCE][0];
-      totals_[leg][TOTAL_VOL][lane] += own.of[VOL][0];
+      totals_[leg][TOTAL_VOL][lane] += vol_sums[lane];
       totals_[leg][SURPRISE][lane] += move.surprise;
       deviations[lane] = move.deviation;
     }
@@ -160,7 +188,7 @@ class DateTile {
     RB_VECTORISE
     for (int lane = 0; lane < LANES; ++lane) {
       pending_[SECOND][leg][row][lane] =
-          side * second_increment(terms, sums[VOL][leg][lane], deviations[lane], normals[lane],
+          side * second_increment(terms, vol_sums[lane], deviations[lane], normals[lane],
                                   by_date_.second[date][lane]);
     }
   }
@@ -225,7 +253,6 @@ class DateTile {
   const DatedTask& task_;
   const DatedGridTask& grid_;
   const int64 offset_;
-  const Real* const levels_;
   const DateTerms<Real>* const terms_;
   const Strided<Real>* const out_;
   const NormalTile<Real>&by_step_, &by_date_;

@@ -29,6 +29,9 @@ constexpr int VECTOR_BYTES = 16;
 #define RB_VECTORISE _Pragma("GCC ivdep")
 #endif
 
+// For a lambda that is too long for the compiler to inline by itself.
+#define RB_ALWAYS_INLINE __attribute__((always_inline))
+
 // Hides a constant. Given a constant bound, GCC turns a minimum or a maximum into a slower choice.
 template <class Real>
 RB_INLINE Real opaque(Real constant) {

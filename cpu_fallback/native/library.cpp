@@ -45,8 +45,9 @@ RB_EXPORT void rb_normals(int bytes, uint64 seed, uint32 stream, uint64 first_sa
 enum Outcome { DONE, BEYOND_LIMITS, OUT_OF_MEMORY };
 
 RB_EXPORT Outcome rb_path_functionals(int bytes, const PathTask* task) {
-  for (int64 place = 0; place < task->processes; ++place) {
-    if (task->process[place].recursion.factors > MAX_FACTORS) return BEYOND_LIMITS;
+  for (int64 i = 0; i < task->grids * task->processes; ++i) {
+    const ProcessTask& process = task->grid[i / task->processes].process[i % task->processes];
+    if (process.recursion.factors > MAX_FACTORS) return BEYOND_LIMITS;
   }
   if (task->noise.directions && task->first_sample % SCRAMBLES) return BEYOND_LIMITS;
   const bool done = bytes == 4 ? path_functionals<float>(*task) : path_functionals<double>(*task);

@@ -3,6 +3,7 @@
 #pragma once
 #include "helpers.h"
 #include "paths.h"
+#include "shape_tile.h"
 #include "sobol_tile.h"
 #include "tasks.h"
 #include "volterra_tile.h"
@@ -29,6 +30,10 @@ class GridTile {
       volterra_.convolve(process_.recursion, increments + start, residuals + start, length);
       for (int64 scenario = process_.first_scenario; scenario <= process_.last_scenario;
            ++scenario) {
+        if (grid_.shape.form) {
+          integrate_shaped(scenario, increments + start, start, length);
+          continue;
+        }
         switch (task_.kind) {
           case LEFT_POINT:
             integrate<LEFT_POINT>(scenario, increments + start, start, length);
@@ -59,9 +64,23 @@ class GridTile {
     for (; step < length; ++step) add_steps<Kind, 1>(partial, scenario, increments, start, step);
     const Real slope = Real(grid_.scales[scenario] * process_.recursion.first_weight);
     each_lane<Kind>(partial, [&](auto& sums, int) { centre(sums, slope); });
+    add_to_totals(partial, scenario, start);
+  }
 
+  void integrate_shaped(int64 scenario, const Row* increments, int64 start, int length) {
+    alignas(64) Row partial[CELLS][2] = {};
+    const ShapeTask& shape = grid_.shape;
+    const int64 step = scenario * grid_.steps + start;
+    add_shaped_steps<Real>(
+        shape, partial,
+        {length, shape.constants + scenario * shape.row_length, grid_.levels + step,
+         shape.variances + step, volterra_.values + (task_.kind != LEFT_POINT), increments});
+    add_to_totals(partial, scenario, start);
+  }
+
+  void add_to_totals(const Row (*partial)[2], int64 scenario, int64 start) const {
     const int lanes = int(smaller<int64>(LANES, task_.samples - offset_));
-    for (int row = 0; row < 2 * Kind; ++row) {
+    for (int row = 0; row < 2 * task_.kind; ++row) {
       const int64 grid = (row / 2 * task_.scenarios + scenario) * task_.grids + place_;
       double* out = task_.integrals + (2 * grid + row % 2) * task_.stride + offset_;
       const Row& sums = partial[row / 2][row % 2];
@@ -115,7 +134,7 @@ void take_tiles(const PathTask& task, Tickets& tiles) {
       const int64 coarse = task.grid[place].steps;
       if (place > 0) coarsen<Real>(normals.first, coarse, task.grid[place - 1].steps / coarse);
       for (int64 process = 0; process < task.processes; ++process) {
-        GridTile<Real>(task, task.process[process], place, offset)
+        GridTile<Real>(task, task.grid[place].process[process], place, offset)
             .run(normals.first, normals.second);
       }
     }

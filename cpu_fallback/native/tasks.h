@@ -20,11 +20,19 @@ struct ProcessTask {
   int64 first_scenario, last_scenario;
 };
 
+struct ShapeTask {
+  int64 form, size, row_length;  // a form of 0 is rough Bergomi's, which has none of the rest
+  const double* constants;       // [rows][row_length]
+  const double* variances;       // as the levels are
+};
+
 struct GridTask {
   int64 steps;
   const double* scales;  // [scenarios]
   const double* levels;  // [scenarios][steps]
   const double* drifts;  // [scenarios][steps], or null
+  const ProcessTask* process;
+  ShapeTask shape;
 };
 
 struct NoiseTask {
@@ -40,7 +48,6 @@ struct PathTask {
   uint64 first_sample;
   int64 samples, scenarios, processes, grids, stride;
   int64 kind;  // of step: see Steps in paths.h
-  const ProcessTask* process;
   const GridTask* grid;
   double* integrals;  // [kind][scenarios][grids][2][stride]
   double* terminal;   // [samples]
@@ -50,11 +57,12 @@ struct PathTask {
 // backends/dated.py says what these mean. What is `void` is made of the type that is worked in.
 struct DatedGridTask {
   int64 steps, factor_count, factor_stride;
-  const int64* counts;  // [dates]
-  const void* levels;   // [steps]
-  const void* terms;    // DateTerms[dates]
-  const void* factors;  // [dates][FACTOR_ROWS][factor_count], at the stride above
-  const void* out;      // Strided[OUTPUTS]
+  const int64* counts;   // [dates]
+  const double* levels;  // [steps]
+  const void* terms;     // DateTerms[dates]
+  const void* factors;   // [dates][FACTOR_ROWS][factor_count], at the stride above
+  const void* out;       // Strided[OUTPUTS]
+  ShapeTask shape;
 };
 
 struct DatedTask {

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpu_rbergomi.arrays import Array, Floats, Integers, Precision
-from gpu_rbergomi.backends.types import CELL_KIND, LEFT_POINT_KIND, Noise, Process
+from gpu_rbergomi.backends.types import CELL_KIND, LEFT_POINT_KIND, Noise, Process, Shape
 
 RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR = range(FACTOR_ROWS := 6)
 """The rows of `DatedGrid.factors`."""
@@ -46,6 +46,8 @@ class DateTerms(NamedTuple):
     """The years since the date before."""
     second_on_vol: Floats
     """Times A, the covariance of the return with the increment of W²."""
+    on_hidden: Floats
+    """With a `Shape`: the share of Σ e that the date's own normal carries, beside (1 − ρ²) I."""
 
 
 class DatedGrid(NamedTuple):
@@ -63,6 +65,8 @@ class DatedGrid(NamedTuple):
     """Of shape (dates, FACTOR_ROWS, factors), or with one entry that serves every date. U is
     multiplied by the rescales before a date's first step. The last three rows weigh U on the date.
     """
+    shape: Shape | None = None
+    """Its constants have a row for each of `factors`. With it there is no `variance`."""
 
     @property
     def steps(self) -> int:

@@ -51,6 +51,31 @@ class Process(NamedTuple):
     """Those that it drives."""
 
 
+MIXTURE, POLYNOMIAL = 1, 2
+SHAPE_SIZES = {MIXTURE: (1, 2, 3, 6), POLYNOMIAL: (6, 10)}
+"""The terms, or the coefficients, that the kernels are compiled for."""
+
+
+class Shape(NamedTuple):
+    """How a step's vol comes from its Y, in a model that is not rough Bergomi. It gives three
+    numbers: u, the mean of g; b, the slope of u on the step's own z; and e, which is the mean of g²
+    less u² and b².
+
+    For a polynomial, the constants are the coefficients of each of the three in turn. For a
+    mixture they are a row c for each term, whose share of the mean of g² is
+    t = exp(c₀ Y + c₁ Var Y + c₂). With q running over the rest of the row after c₃,
+
+        u = Σ_q √(Σ t c_q),    b = Σ_q Σ t c_q c₃ / √(Σ t c_q).
+    """
+
+    form: int
+    size: int
+    constants: Floats
+    """A row for each scenario."""
+    variances: Floats
+    """Var Y, in the shape of the levels."""
+
+
 class Grid(NamedTuple):
     """√(V dt) on step i is levels[scenario, i] · exp(scales[scenario] · Y)."""
 
@@ -59,6 +84,10 @@ class Grid(NamedTuple):
     drifts: Floats | None = None
     """For importance sampling by cells: what is added to each z, on a path and on its mirror image.
     Y is made of the normals alone, so the levels must hold what the drifts add to it."""
+    shape: Shape | None = None
+    """If given, √(V dt) is the level times its u."""
+    processes: Sequence[Process] | None = None
+    """This grid's own, for kernels that are not self-similar."""
 
     @property
     def steps(self) -> int:
@@ -119,6 +148,9 @@ class Simulation:
     def steps(self) -> int:
         return self.grids[0].steps
 
+    def processes_on(self, grid: Grid) -> Sequence[Process]:
+        return grid.processes or self.processes
+
     @property
     def noise(self) -> Noise:
         return Noise(self.seed, tuple(grid.steps for grid in self.grids), self.sobol)
@@ -135,6 +167,9 @@ class Simulation:
 MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT = range(6)
 """The rows of `Functionals.integrals`: M, I, A, B, D, and the last."""
 
+
+HIDDEN, MEAN_VOL = VOL, LEVERAGE
+"""What two of them are named with a `Shape`."""
 
 LEFT_POINT_KIND, CELL_KIND = CUBES, ALONG_DRIFT
 """The kernels name a kind of step by how many of those rows it has."""
@@ -154,6 +189,10 @@ class Functionals(NamedTuple):
         M = Σ v (z − a) / √(1 + a²),    B = Σ v³,    D = Σ v² (z − 2a),
 
     and with drifts a last row has Σ drift · (z − drift).
+
+    With a `Shape`, whose u, b and e take in the level, the rows are
+
+        M = Σ (u z − b),    I = Σ (u² + b² + e),    Σ e,    B = Σ b³,    Σ u.
     """
     terminal: Array
     """Σ z on the finest grid, of shape (samples,). It is drawn only with Sobol points, else 0."""
@@ -162,7 +201,7 @@ class Functionals(NamedTuple):
 class Formula(NamedTuple):
     """A number for each path, which the back end works out as it goes:
 
-    c₀ M + c₁ I + c₂ A + c₃ + c₄ B / (1 + c₅ B / I)
+    c₀ M + c₁ I + c₂ A + c₃ + c₄ B / (1 + c₅ |B| / I)
     """
 
     coefficients: Floats

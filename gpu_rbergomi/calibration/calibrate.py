@@ -9,42 +9,53 @@ from typing import Any
 import numpy as np
 
 from gpu_rbergomi.backends import Backend, Devices
-from gpu_rbergomi.calibration.fit import Fit
+from gpu_rbergomi.calibration.families import FAMILIES, ROUGH_BERGOMI, Range, starts_and_ranges
+from gpu_rbergomi.calibration.fit import Fit, rough_accuracy
+from gpu_rbergomi.calibration.joint import Target
 from gpu_rbergomi.calibration.report import Calibration
+from gpu_rbergomi.calibration.search import Outcome, fit_family
 from gpu_rbergomi.calibration.surface import Surface
 from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
 from gpu_rbergomi.calibration.uncertainty import uncertainties
+from gpu_rbergomi.calibration.vix import VixSurface
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
 from gpu_rbergomi.products.european import Contracts
+from gpu_rbergomi.products.vix import HIGHEST_FUTURE
 from gpu_rbergomi.rules import check_keywords, checked_choice, checked_number
 from gpu_rbergomi.wording import argument, named
 
 DEFAULT_PATHS = 2**14
 MIN_DELTA, MIN_MATURITY, MAX_MATURITY = 0.05, 0.019, 2.0  # the second is a week
-BOUNDS = {"hurst": (0.01, 0.5), "eta": (0.05, 6.0), "rho": (-1.0, 1.0)}
-_START = {"hurst": 0.15, "eta": 1.6, "rho": -0.6}
+VIX_WEIGHT, FUTURE_WEIGHT = 0.1, 1.0
 
 _FINEST_GRID = 2048
-_USUAL_PRICINGS = 15
+_USUAL_PRICINGS, _USUAL_PRICINGS_A_START = 15, 35
+SHARED_READING = "date", "rate", "time_unit", "decimal", "date_order", "encoding"
+"""The keywords of `read_quotes` that hold for the VIX's file too."""
 _POOR_RMSE = 0.02
 
 
 def calibrate(
     quotes: "Quotes | Source",
     *,
+    family: str | None = None,
+    vix: "Quotes | Source | None" = None,
+    vix_weight: float = VIX_WEIGHT,
+    future_weight: float = FUTURE_WEIGHT,
     hurst: float | None = None,
     eta: float | None = None,
     rho: float | None = None,
     xi: float | ForwardVariance | None = None,
-    initial: RoughBergomi | Calibration | None = None,
+    initial: Model | Calibration | None = None,
     fit_curve: bool = True,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     min_delta: float = MIN_DELTA,
@@ -64,11 +75,15 @@ def calibrate(
 
     Args:
         quotes: A file, a DataFrame or `Quotes`.
+        family: "rough_bergomi" (the default), "shifted", "two_factor", "mixed" or "quintic".
+        vix: The same day's VIX options, whose vols and futures are then fitted too.
+        vix_weight: What the RMSE of the VIX's vols is multiplied by, beside that of `quotes`.
+        future_weight: Likewise for the RMSE of its futures.
         hurst: Given a value, this parameter is fixed at it. Likewise `eta`, `rho` and `xi`.
-        initial: A model, or an earlier fit, whose H, η and ρ the search starts from.
+        initial: A model, or an earlier fit, whose parameters the search starts from.
         fit_curve: Move the curve so that at-the-money vols match. If false, it stays the curve
             of the market's variance swaps.
-        bounds: For any of "hurst", "eta" and "rho", its lowest and highest value.
+        bounds: For any free parameter, such as "rho", its lowest and highest value.
         min_delta: Quotes from this delta to 1 less it are fitted.
         min_maturity: With `max_maturity`, the range that is fitted, in years.
         paths: For the last steps of the fit, and for the report. The search takes fewer.
@@ -77,9 +92,15 @@ def calibrate(
     """
     started = time.perf_counter()
     check_keywords(reading, calibrate, read_quotes)
-    fixed = {"hurst": hurst, "eta": eta, "rho": rho}
-    free = {name: limits for name, limits in _checked_bounds(bounds).items() if fixed[name] is None}
-    guess = _START if initial is None else _shape_of(initial)
+    family = checked_choice(named("family"), family or ROUGH_BERGOMI, FAMILIES)
+    given = {"hurst": hurst, "eta": eta, "rho": rho}
+    fixed = {name: value for name, value in given.items() if value is not None}
+    earlier = initial.model if isinstance(initial, Calibration) else initial
+    starts, free = starts_and_ranges(family, fixed, bounds, earlier)
+    weights = (
+        checked_number(named("vix_weight"), vix_weight, "fit_weight"),
+        checked_number(named("future_weight"), future_weight, "fit_weight"),
+    )
     accuracy, method, hardware = checked_settings(
         paths=paths,
         steps=steps,
@@ -105,32 +126,47 @@ def calibrate(
         )
 
     swaps = variance_swaps(market)
-    first: dict[str, Any] = fixed | {name: np.clip(guess[name], *free[name]) for name in free}
-    start = RoughBergomi(
-        **first, xi=positive_curve(swaps.maturity, swaps.rate) if xi is None else xi
-    )
-    counter = itertools.count(1)
+    curve = positive_curve(swaps.maturity, swaps.rate) if xi is None else xi
+    starts, engine = [replace(start, xi=curve) for start in starts], Engine(hardware)
+    vix_surface = None
+    if vix is not None:
+        own = _in_range(_vix_quotes(vix, market, reading), min_delta, min_maturity, max_maturity)
+        if not len(own):
+            raise InputError(
+                "None of the VIX's quotes is within the range of deltas and maturities."
+            )
+        vix_surface = VixSurface(own, engine)
+    is_plain, counter = isinstance(starts[0], RoughBergomi) and vix is None, itertools.count(1)
 
     def tick() -> None:
         if progress:
-            done = next(counter)
-            progress(done, max(_USUAL_PRICINGS, done + 3))
+            usual = _USUAL_PRICINGS if is_plain else _USUAL_PRICINGS_A_START * len(starts)
+            progress(done := next(counter), max(usual, done + 3))
 
-    engine = Engine(hardware)
-    fit = Fit(Surface(chosen, engine), start, free, fit_curve, accuracy, method, tick)
-    fit.run()
-    from_noise, from_quotes = uncertainties(fit)
+    if isinstance(start := starts[0], RoughBergomi) and is_plain:
+        limits = {name: (low, high) for name, (low, high, _) in free.items()}
+        plain = Fit(Surface(chosen, engine), start, limits, fit_curve, accuracy, method, tick)
+        plain.run()
+        fit = Outcome(plain.model, plain.accuracy, plain.converged, *uncertainties(plain))
+    else:
+        target = Target(
+            free, fit_curve, vix_surface, weights, rough_accuracy(accuracy, method), method, tick
+        )
+        fit = fit_family(chosen, starts, target, accuracy, engine)
+    fresh = method.reseeded(1)
     row_model = np.zeros(len(chosen), np.int64)
     contracts = Contracts.build(maturity=chosen.maturity, log_strike=chosen.log_strike)
     result = Calibration(
         model=fit.model,
-        stderr=from_noise,
-        quote_stderr=from_quotes,
+        stderr=fit.stderr,
+        quote_stderr=fit.quote_stderr,
         quotes=chosen,
-        repriced=price_contracts(
-            [fit.model], row_model, contracts, fit.accuracy, method.reseeded(1), engine
-        ),
+        repriced=price_contracts([fit.model], row_model, contracts, fit.accuracy, fresh, engine),
         variance_swaps=swaps,
+        family=family,
+        vix=vix_surface.report(fit.model, accuracy.paths or 0, fresh.seed, weights)
+        if vix_surface
+        else None,
         converged=fit.converged,
         warnings=(),
         seconds=time.perf_counter() - started,
@@ -138,22 +174,19 @@ def calibrate(
     return replace(result, warnings=list(_warnings(result, free, uses_swaps=xi is None)))
 
 
-def _shape_of(initial: RoughBergomi | Calibration) -> dict[str, float]:
-    model = initial.model if isinstance(initial, Calibration) else checked_model(initial, "initial")
-    return {name: getattr(model, name) for name in BOUNDS}
-
-
-def _checked_bounds(
-    given: Mapping[str, tuple[float, float]] | None,
-) -> dict[str, tuple[float, float]]:
-    bounds = dict(BOUNDS)
-    for name, limits in (given or {}).items():
-        checked_choice("a name in bounds", name, BOUNDS)
-        ends = [checked_number(f"a bound on {name}", end, name) for end in np.ravel(limits)]
-        if len(ends) != 2 or ends[0] >= ends[1]:
-            raise InputError(f"The bounds on {name} are {limits}, but must be a low and a high.")
-        bounds[name] = ends[0], ends[1]
-    return bounds
+def _vix_quotes(given: "Quotes | Source", market: Quotes, reading: Mapping[str, Any]) -> Quotes:
+    shared = {name: reading[name] for name in SHARED_READING if name in reading}
+    quotes = given if isinstance(given, Quotes) else read_quotes(given, on_vix=True, **shared)
+    if (quotes.forward > HIGHEST_FUTURE).any():
+        raise InputError(
+            f"{named('vix')} has a forward of {np.nanmax(quotes.forward):g}, which is no VIX "
+            "future. Were the two chains swapped?"
+        )
+    if quotes.date and market.date and quotes.date != market.date:
+        raise InputError(
+            f"The VIX's quotes are of {quotes.date}, but the others are of {market.date}."
+        )
+    return quotes
 
 
 def _in_range(quotes: Quotes, min_delta: float, shortest: float, longest: float) -> Quotes:
@@ -167,9 +200,7 @@ def _in_range(quotes: Quotes, min_delta: float, shortest: float, longest: float)
     )
 
 
-def _warnings(
-    result: Calibration, free: Mapping[str, tuple[float, float]], uses_swaps: bool
-) -> Iterator[str]:
+def _warnings(result: Calibration, free: Mapping[str, Range], uses_swaps: bool) -> Iterator[str]:
     swaps = result.variance_swaps
     if uses_swaps and len(lacking := swaps.lacks_wing):
         yield (
@@ -181,12 +212,17 @@ def _warnings(
             f"Total variance falls at {falls} expiries, which is a calendar arbitrage. The curve "
             "is kept positive there, so it cannot match them exactly."
         )
-    for name, (low, high) in free.items():
-        value = getattr(result.model, name)
-        if min(value - low, high - value) < 1e-3 * (high - low):
+    for name, (low, high, step) in free.items():
+        value = result.model.parameters()[name]
+        low_end, place, high_end = (low, value, high) if step else np.log([low, value, high])
+        if min(place - low_end, high_end - place) < 1e-3 * min(
+            high_end - low_end, 120 * (step or 1)
+        ):
             yield f"{name} rests on a bound of its range, {low:g} to {high:g}."
     if "hurst" in free and len(np.unique(result.quotes.maturity)) == 1:
         yield "One expiry cannot tell hurst from eta. Fix one of them."
+    if result.vix and np.isnan(result.vix.futures).all():
+        yield "The VIX's quotes have no futures, so only their vols were fitted."
     if not result.converged:
         yield "The fit had not settled when it ran out of steps. More paths may help."
     if result.rmse > _POOR_RMSE:

@@ -1,4 +1,4 @@
-"""Bounded least squares for H, η and ρ on common random numbers, with the curve following.
+"""Rough Bergomi on SPX alone: least squares for H, η and ρ, with the curve following.
 
 The search, and every slope, takes *rough* pricings: few paths on a coarse grid. All the paths are
 spent only near the end, where one step of Gauss and Newton's method usually finishes.
@@ -28,7 +28,7 @@ _FEWEST_SOBOL_PATHS, _FEWEST_PATHS = 2**11, 2**14
 
 _MOST_ROUNDS, _MOST_STEPS_A_SEARCH = 8, 15
 _ROUGH_LEVEL_TOLERANCE, _LEVEL_TOLERANCE = 2e-2, 5e-3  # relative, in vol, before a last move
-_BIAS_TOLERANCE, _NEGLIGIBLE_GAIN = 3e-4, 2e-5  # in vol
+BIAS_TOLERANCE, _NEGLIGIBLE_GAIN = 3e-4, 2e-5  # in vol
 
 
 class Slopes(NamedTuple):
@@ -57,7 +57,7 @@ class Fit:
     ) -> None:
         self.model, self.accuracy, self.method, self.converged = start, accuracy, method, False
         self.surface, self.fit_curve, self.names = surface, fit_curve, list(bounds)
-        self._tick, self._rough_accuracy = tick, _rough_accuracy(accuracy, method)
+        self._tick, self._rough_accuracy = tick, rough_accuracy(accuracy, method)
         self._low, self._high = np.reshape(list(bounds.values()), (-1, 2)).T
         self._latest: tuple[RoughBergomi, Floats] | None = None
         self.slopes = Slopes(np.full(len(bounds), np.inf), np.empty(0), np.empty(0))
@@ -73,7 +73,7 @@ class Fit:
             self.last_pricing = self.price([self.model], self.accuracy, self.method)
             settled = self._move_parameters(self.last_pricing.smiles[0])
             gap, steps = self._move_curve(self.smiles), self.accuracy.first_steps
-            if self.last_pricing.bias > _BIAS_TOLERANCE and steps < self.accuracy.max_steps:
+            if self.last_pricing.bias > BIAS_TOLERANCE and steps < self.accuracy.max_steps:
                 self.accuracy = replace(self.accuracy, first_steps=2 * steps)
             elif settled and gap < _LEVEL_TOLERANCE:
                 self.converged = True
@@ -179,7 +179,7 @@ class Fit:
         return self._latest[1]
 
 
-def _rough_accuracy(accuracy: Accuracy, method: Method) -> Accuracy:
+def rough_accuracy(accuracy: Accuracy, method: Method) -> Accuracy:
     estimator, paths = ESTIMATORS[method.estimator], accuracy.paths or 0
     fewest = _FEWEST_SOBOL_PATHS if estimator.quasi_random else _FEWEST_PATHS
     share = paths // _ROUGH_SHARE // estimator.path_unit * estimator.path_unit

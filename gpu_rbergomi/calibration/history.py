@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.calibration.calibrate import BOUNDS, calibrate
+from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.errors import AssumptionWarning, InputError, warn
@@ -41,6 +41,11 @@ class CalibrationHistory(Tabular):
             found[name] = np.array([rows[day][name] if day in rows else blank for day in days])
         return found | {"status": np.array([self._status(day) for day in days])}
 
+    @property
+    def parameters(self) -> list[str]:
+        """The names of those that the fits have."""
+        return list(next(iter(self.fits.values())).model.parameters())
+
     def to_frame(self) -> "pd.DataFrame":
         return super().to_frame().astype({"date": "datetime64[s]"})
 
@@ -55,8 +60,8 @@ class CalibrationHistory(Tabular):
 
 def _row(fit: Calibration) -> dict[str, float]:
     row: dict[str, float] = {}
-    for name in BOUNDS:
-        row[name] = getattr(fit.model, name)
+    for name, value in fit.model.parameters().items():
+        row[name] = value
         row[f"{name}_stderr"] = fit.stderr.get(name, np.nan)
         row[f"{name}_quote_stderr"] = (fit.quote_stderr or {}).get(name, np.nan)
     month_vol = float(np.sqrt(fit.model.curve.variance_swap(_MONTH)))
@@ -80,6 +85,10 @@ def calibrate_days(
 
 def fit_each_day(chain: Chain, progress: Progress | None, **options: Any) -> CalibrationHistory:
     days = list(by_day(chain))
+    if options.get("vix") is not None:
+        raise InputError(
+            f"{keyword('vix')} is one day's, so choose that day with {keyword('date')}."
+        )
     if not days:
         raise chain.layout.lacks("column of the days of its quotes", "date")
     fits: dict[datetime.date, Calibration] = {}

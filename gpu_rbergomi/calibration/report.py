@@ -10,9 +10,12 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi import documents
 from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.calibration.families import ROUGH_BERGOMI
 from gpu_rbergomi.calibration.swaps import Swaps
+from gpu_rbergomi.calibration.vix import VixFit
 from gpu_rbergomi.files.chains.quotes import Quotes
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi, model_content
+from gpu_rbergomi.models import files
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.result import PriceResult
 
 if TYPE_CHECKING:
@@ -25,7 +28,7 @@ _FORMAT, _VERSION = "gpu-rbergomi report", 1
 class Calibration:
     """A fitted model, and how well it fits on random numbers that the fit never saw."""
 
-    model: RoughBergomi
+    model: Model
     stderr: Mapping[str, float]
     """The Monte Carlo standard error of each parameter that was free."""
     quote_stderr: Mapping[str, float] | None = None
@@ -37,6 +40,9 @@ class Calibration:
     """The model at those quotes, from a fresh seed."""
     variance_swaps: Swaps
     """The market's, from every usable quote."""
+    family: str = ROUGH_BERGOMI
+    vix: VixFit | None = None
+    """If the VIX was fitted too."""
     converged: bool
     warnings: Sequence[str]
     seconds: float
@@ -50,6 +56,16 @@ class Calibration:
     def rmse(self) -> float:
         """In vol: 0.01 is one vol point."""
         return self._rmse(slice(None))
+
+    @property
+    def vix_rmse(self) -> float:
+        """Of the VIX's vols, at equal moneyness. NaN if they were not fitted."""
+        return self.vix.rmse if self.vix else np.nan
+
+    @property
+    def future_rmse(self) -> float:
+        """Of the VIX's futures, likewise: 0.01 is one point of the VIX."""
+        return self.vix.future_rmse if self.vix else np.nan
 
     @property
     def inside_spread(self) -> float:
@@ -91,14 +107,18 @@ class Calibration:
     def _repr_html_(self) -> str:
         import pandas as pd
 
-        values = {name: getattr(self.model, name) for name in ("hurst", "eta", "rho")}
+        values = self.model.parameters()
         errors = {"stderr": self.stderr, "quote_stderr": self.quote_stderr or {}}
-        tables = pd.DataFrame({"value": values, **errors}), pd.DataFrame(self.by_expiry())
+        tables = [pd.DataFrame({"value": values, **errors}), pd.DataFrame(self.by_expiry())]
+        tables += [pd.DataFrame(self.vix.by_expiry())] if self.vix else []
         return "".join(table.to_html(na_rep="", max_rows=60) for table in tables)
 
     def __repr__(self) -> str:
-        fitted = ", ".join(f"{n}={getattr(self.model, n):.4f}" for n in ("hurst", "eta", "rho"))
+        fitted = ", ".join(f"{name}={value:.4f}" for name, value in self.model.parameters().items())
         quality = f"RMSE {100 * self.rmse:.2f} vol points on {len(self.quotes):,} quotes"
+        if self.vix:
+            quality += f", {100 * self.vix_rmse:.1f} on the VIX's"
+            quality += f", and {100 * self.future_rmse:.2f} on its futures"
         return f"<Calibration: {fitted}, {quality}>"
 
     def _rmse(self, where: slice) -> float:
@@ -112,9 +132,10 @@ class Calibration:
 
 def report_file(fit: Calibration) -> bytes:
     quotes = fit.quotes
-    content = {
+    content: dict[str, Any] = {
         "date": quotes.date and quotes.date.isoformat(),
-        "model": model_content(fit.model),
+        "family": fit.family,
+        "model": files.content(fit.model),
         **{n: getattr(fit, n) for n in ("stderr", "quote_stderr", "rmse", "inside_spread")},
         "converged": fit.converged,
         "warnings": [*quotes.warnings, *fit.warnings],
@@ -126,6 +147,13 @@ def report_file(fit: Calibration) -> bytes:
         "by_expiry": fit.by_expiry(),
         "by_quote": fit.columns(),
     }
+    if vix := fit.vix:
+        content["vix"] = {
+            **{n: getattr(vix, n) for n in ("rmse", "future_rmse", "vix_weight", "future_weight")},
+            "notes": vix.quotes.notes,
+            "by_expiry": vix.by_expiry(),
+            "by_quote": vix.columns(),
+        }
     return documents.encoded(_FORMAT, _VERSION, _plain(content))
 
 

@@ -14,7 +14,7 @@ from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.files.chains.quotes import Quotes
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.settings import Method
 from gpu_rbergomi.products.black import unit_vega
@@ -65,7 +65,7 @@ class Surface:
         """Each quote's part in the market's vol at its expiry's anchor."""
         self.anchor_vols = np.add.reduceat(self.anchor_shares * quotes.mid, first)
 
-    def price(self, models: Sequence[RoughBergomi], accuracy: Accuracy, method: Method) -> Priced:
+    def price(self, models: Sequence[Model], accuracy: Accuracy, method: Method) -> Priced:
         """Models priced together share the random numbers; those with one H share the convolution
         too, and those that differ only in ρ the whole path."""
         shape = len(models), *self._nodes.shape

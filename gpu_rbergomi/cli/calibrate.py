@@ -16,7 +16,8 @@ from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.days import quoted_on
 from gpu_rbergomi.files.chains.reader import open_chain, quotes_of, read_quotes
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi, model_file
+from gpu_rbergomi.models.files import encoded as model_file
+from gpu_rbergomi.models.volterra import load_model
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED
 from gpu_rbergomi.products.market import Market, market_file
 
@@ -40,6 +41,21 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="Save the date, forwards and discounts.")
     ] = None,
     plot: options.Plot = None,
+    family: Annotated[
+        str | None,
+        option(
+            "Fit", "NAME", "rough_bergomi (the default), shifted, two_factor, mixed or quintic."
+        ),
+    ] = None,
+    vix: Annotated[
+        Path | None, option("Fit", "FILE", "The same day's VIX options, to fit too.")
+    ] = None,
+    vix_weight: Annotated[
+        float, option("Fit", "X", "Of the error in the VIX's vols.", show_default=True)
+    ] = calibration.VIX_WEIGHT,
+    future_weight: Annotated[
+        float, option("Fit", "X", "Of the error in the VIX's futures.", show_default=True)
+    ] = calibration.FUTURE_WEIGHT,
     hurst: Fixed = None,
     eta: Fixed = None,
     rho: Fixed = None,
@@ -93,14 +109,14 @@ def command(
     date_order: options.DateOrder = None,
     encoding: options.Encoding = None,
 ) -> None:
-    """Fit the model to an option chain.
+    """Fit a model to an option chain, and with --vix to the VIX's too.
 
     A file of many days is fitted day by day into one table, unless --date chooses one.
     Exits with 0 when every fit has settled, 1 if one has not, and 2 on bad input.
     """
     given = locals()
     fitting = options.passed_to(calibration.calibrate, given)
-    fitting["initial"] = RoughBergomi.load(initial) if initial else None
+    fitting["initial"] = load_model(initial) if initial else None
     chain = open_chain(quotes, **options.passed_to(read_quotes, given))
     if date is None and len(days := quoted_on(chain)[1]) > 1:
         if report or save_market or (output and output.suffix.lower() == ".json"):
@@ -111,14 +127,18 @@ def command(
         outputs.check({"fits": output, "picture": plot}, inputs=[quotes])
         raise typer.Exit(0 if _fit_each_day(chain, fitting, output, plot) else 1)
     files = {"model": output, "report": report, "market": save_market, "picture": plot}
-    outputs.check(files, inputs=[quotes])
+    outputs.check(files, inputs=[quotes, vix])
+    if vix:
+        shared = {name: given[name] for name in calibration.SHARED_READING}
+        fitting["vix"] = quotes_of(open_chain(vix, on_vix=True, **shared))
     raise typer.Exit(0 if _fit_one_day(chain, fitting, files) else 1)
 
 
 def _fit_one_day(chain: Chain, fitting: dict[str, Any], files: dict[str, Path | None]) -> bool:
     quotes = quotes_of(chain)
-    for line in quotes.notes:
-        display.note(f"{'warning' if line in quotes.warnings else 'note'}: {line}")
+    for whose, each in ("", quotes), ("VIX: ", fitting["vix"]):
+        for line in each.notes if each else ():
+            display.note(f"{'warning' if line in each.warnings else 'note'}: {whose}{line}")
     market = Market.from_quotes(quotes) if files["market"] else None
     with display.progress_bar("Calibrating") as progress:
         result = calibration.calibrate(quotes, progress=progress, **fitting)

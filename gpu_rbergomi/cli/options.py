@@ -8,8 +8,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from gpu_rbergomi.errors import BackendError, InputError
-from gpu_rbergomi.files.books.reader import Parameters
+from gpu_rbergomi.files.books.reader import Parameters, parameters_of
 from gpu_rbergomi.files.tables.numbers import read_number
+from gpu_rbergomi.models import volterra
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
 from gpu_rbergomi.rules import checked_number, keywords_of
 
@@ -91,12 +92,13 @@ def parameters(model: Path | None, *values: float | None) -> Parameters:
         return {name: checked_number(f"--{name}", value, name) for name, value in given.items()}
     if given:
         raise InputError(f"--model and --{next(iter(given))} were both given, but only one may be.")
-    loaded = RoughBergomi.load(model)
-    return {name: getattr(loaded, name) for name in PARAMETERS}
+    return parameters_of(volterra.load_model(model))
 
 
-def whole_model(model: Path | None, *values: float | None) -> RoughBergomi:
-    given: dict[str, Any] = dict(parameters(model, *values))
+def whole_model(model: Path | None, *values: float | None) -> volterra.Model:
+    given = parameters(model, *values)
+    if "kernel" in given:
+        return volterra.VolterraModel(**given)
     if missing := [f"--{name}" for name in PARAMETERS if name not in given]:
         raise InputError(f"Give --model FILE, or {', '.join(missing)} too.")
     return RoughBergomi(**given)

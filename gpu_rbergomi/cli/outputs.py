@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 STDOUT = Path("-")
 
 # Each kind of table that a command writes, by a column that only it has.
-_TABLES = {"prices": "price_stderr", "risk": "spot_shock", "fits": "hurst_stderr"}
+_TABLES = {"prices": "price_stderr", "risk": "spot_shock", "fits": "rho_quote_stderr"}
 _NOUNS = {
     **{kind: f"a table of {kind}" for kind in _TABLES},
     **{kind: f"a {kind}" for kind in ("model", "market", "report", "picture")},

@@ -13,7 +13,6 @@ from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.files.books.pricing import PricedBook
 from gpu_rbergomi.files.books.reader import Book
 from gpu_rbergomi.files.terms.vocabulary import is_known, words
-from gpu_rbergomi.pricing.european.greeks import GREEKS
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.wording import counted
 
@@ -51,7 +50,8 @@ def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
         percentages("bias", "implied_vol_bias"),
         Column("status", statuses, is_text=True),
     ]
-    names = [f"spot_{name}" if f"spot_{name}" in found else name for name in GREEKS]
+    names = [name for name in priced.result.greeks if f"{name}_stderr" in found]
+    names = [f"spot_{name}" if f"spot_{name}" in found else name for name in names]
     greeks = [with_digits(name, name) for name in names if name in found]
 
     place, table = _label_place(book), book.table

@@ -63,7 +63,12 @@ def digest(choices: str, plan: Plan) -> str:
     for model, maturity, _ in plan.scenarios:
         xi = model.xi
         level = [curves.setdefault(xi, len(curves))] if isinstance(xi, ForwardVariance) else xi
-        found.update(repr((model.hurst, model.eta, model.rho, level, maturity)).encode())
+        if isinstance(model, RoughBergomi):
+            found.update(repr((model.hurst, model.eta, model.rho, level, maturity)).encode())
+        else:
+            found.update(
+                repr((model.kernel, model.volatility, model.rho, level, maturity)).encode()
+            )
     arrays = (array for curve in curves for array in (curve.times, curve.values))
     for array in plan.option_scenario, plan.term, *arrays:
         found.update(hashlib.sha256(array.tobytes()).digest())

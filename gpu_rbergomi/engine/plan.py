@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.schemes.base import Scenario
 
 # A longer smile is cut into several scenarios, so that the sums of one always fit in memory.
@@ -34,13 +34,14 @@ class Plan:
     @classmethod
     def build(
         cls,
-        models: Sequence[RoughBergomi],
+        models: Sequence[Model],
         row_model: Integers,
         maturity: Floats,
         term: Floats,
         aim: Floats | None = None,
     ) -> Self:
-        hurst = np.array([model.hurst for model in models])[row_model]
+        # The rest of the family comes last, by maturity.
+        hurst = np.array([getattr(model, "hurst", 1.0) for model in models])[row_model]
         keys = np.array(
             [term, np.zeros(len(term)) if aim is None else aim, row_model, maturity, hurst]
         )

@@ -10,10 +10,11 @@ import numpy as np
 from gpu_rbergomi.arrays import Flags, Floats
 from gpu_rbergomi.backends.types import PlainTerms
 from gpu_rbergomi.estimators import formulas
-from gpu_rbergomi.schemes.discretisation import Discretisation
+from gpu_rbergomi.schemes.base import Grids
 
 # The λ of each exponential martingale, in units of 1 / √E[I]. M and the variance rise together,
 # so with λ < 0 a large value needs a small variance, which bounds it. With λ > 0 it would not.
+# So a model whose vol falls with W¹ has the other sign, and one that does both has none of these.
 _EXPONENTS = np.reshape([-0.25, -0.5, -1.0, -2.0], (-1, 1, 1))
 
 # An integral of a lognormal is used while the variance of that lognormal's logarithm is in this
@@ -22,18 +23,20 @@ _LEAST_LOG_VARIANCE, _MOST_LOG_VARIANCE = 1e-3, 5.0
 _SHARES_OF_LOG_VARIANCE = np.reshape([1, 1 / 4], (-1, 1, 1))  # of V, and of √V
 
 
-def forward(grids: Discretisation) -> PlainTerms:
+def forward(grids: Grids) -> PlainTerms:
     """S¹ − 1. Every estimator sums it, as it shows whether the paths are a fair sample."""
     return PlainTerms(formulas.log_martingale(grids.coupling.rho[None], grids.coupling), [True])
 
 
-def every(grids: Discretisation) -> PlainTerms:
+def every(grids: Grids) -> PlainTerms:
     """The forward, the other exponential martingales, I and A."""
     means = mean_variance, _ = grids.mean_integrals()
-    others = _EXPONENTS / np.sqrt(mean_variance)
+    others = _EXPONENTS * grids.directions / np.sqrt(mean_variance)
     exponents = np.concatenate([grids.coupling.rho[None], others])
     martingales = formulas.log_martingale(exponents, grids.coupling)
     integrals = _integrals(means, grids.log_variance)
+    if grids.coupling.is_shaped:
+        integrals[1] = 0
     is_exponential = [True] * len(martingales) + [False] * len(integrals)
     return PlainTerms(np.concatenate([martingales, integrals]), is_exponential)
 

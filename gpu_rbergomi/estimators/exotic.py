@@ -54,6 +54,8 @@ def plain_terms(
     forwards = cells[0].grid.terms.forward
     means = np.array([(each.mean_variance, each.mean_vol) for each in cells]).T
     with_variance, with_vol = controls.are_reliable(np.array([[log_variance]])).ravel().tolist()
+    with_vol &= not np.isnan(means).any()
+    means = np.nan_to_num(means, nan=1)
     mean_variance, mean_vol = xp.asarray(means.astype(variance.dtype))[..., None, None]
     over_variance = surprise / (variance + mean_variance / 16)
     return [

@@ -7,6 +7,7 @@ from gpu_rbergomi.schemes.base import Coupling
 from gpu_rbergomi.schemes.cells import girsanov_rest
 
 ON_MARTINGALE, ON_VARIANCE, ON_VOL, CONSTANT, ON_CUBES, SATURATION = range(_COEFFICIENTS := 6)
+ON_HIDDEN = ON_VOL
 
 
 def blank(*shape: int) -> Floats:
@@ -20,6 +21,14 @@ def share_of_variance(share: Floats) -> Floats:
     return coefficients
 
 
+def left_variance(coupling: Coupling) -> Floats:
+    """That of ln S, given W¹."""
+    coefficients = share_of_variance(1 - coupling.rho * coupling.rho)
+    if coupling.is_shaped:
+        coefficients[..., ON_HIDDEN] = coupling.rho * coupling.rho
+    return coefficients
+
+
 def log_martingale(exponent: Floats, coupling: Coupling) -> Floats:
     """λ M − λ² I / 2, whose exponential has mean 1. With λ = ρ it is ln S¹.
 
@@ -27,7 +36,9 @@ def log_martingale(exponent: Floats, coupling: Coupling) -> Floats:
     """
     coefficients = share_of_variance(-0.5 * exponent * exponent)
     coefficients[..., ON_MARTINGALE] = exponent
+    if coupling.is_shaped:
+        coefficients[..., ON_HIDDEN] = 0.5 * exponent * exponent
     if coupling.own_slope is not None:
-        rest = girsanov_rest(exponent, coupling.own_slope)
+        rest = girsanov_rest(exponent, coupling.own_slope, coupling.is_shaped)
         coefficients[..., ON_CUBES], coefficients[..., SATURATION] = rest
     return coefficients

@@ -8,6 +8,7 @@ from gpu_rbergomi.arrays import Array, Floats
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     CUBES,
+    HIDDEN,
     LEVERAGE,
     MARTINGALE,
     ORTHOGONAL_STREAM,
@@ -17,7 +18,7 @@ from gpu_rbergomi.backends.types import (
     Simulation,
 )
 from gpu_rbergomi.estimators import formulas
-from gpu_rbergomi.schemes.discretisation import Discretisation
+from gpu_rbergomi.schemes.base import Grids
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD
 
 
@@ -28,7 +29,7 @@ class Sample:
         self,
         backend: Backend,
         simulation: Simulation,
-        grids: Discretisation,
+        grids: Grids,
         samples: range,
         blocks: int,
         legs: int,
@@ -64,13 +65,20 @@ class Sample:
         return self.sampling.ratios(self.integrals, self._legs, self.xp)
 
     @cached_property
+    def shown_variance(self) -> Array:
+        """The part of I that M carries. For rough Bergomi it is all."""
+        if not self.coupling.is_shaped:
+            return self.integrated_variance
+        return self.xp.maximum(self.integrated_variance - self._integral(HIDDEN), 0)
+
+    @cached_property
     def log_parallel_spot(self) -> Array:
         """ln S¹, the part of the price that W¹ drives."""
-        log_spot = self.rho * (self.martingale - self.rho / 2 * self.integrated_variance)
+        log_spot = self.rho * (self.martingale - self.rho / 2 * self.shown_variance)
         if self.coupling.own_slope is None:
             return log_spot
         c, cubes = formulas.log_martingale(self.coupling.rho, self.coupling), self._integral(CUBES)
-        typical_vol = cubes / self.xp.maximum(self.integrated_variance, 1e-300)
+        typical_vol = self.xp.abs(cubes) / self.xp.maximum(self.integrated_variance, 1e-300)
         on_cubes, saturation = (
             self._by_grid(c[..., i]) for i in (formulas.ON_CUBES, formulas.SATURATION)
         )
@@ -84,7 +92,8 @@ class Sample:
     @cached_property
     def variance_left(self) -> Array:
         """That of ln S, given W¹."""
-        return (1 - self.rho * self.rho) * self.integrated_variance
+        left = (1 - self.rho * self.rho) * self.integrated_variance
+        return left + self.rho**2 * self._integral(HIDDEN) if self.coupling.is_shaped else left
 
     def hidden_move(self) -> Array:
         """What to add to ln S for a payoff to have, to first order, the correction that the cell
@@ -101,7 +110,18 @@ class Sample:
 
     @cached_property
     def _orthogonal_move(self) -> Array:
-        return self.xp.sqrt(1 - self.rho * self.rho) * self._orthogonal_martingale()
+        if not self.coupling.is_shaped:
+            return self.xp.sqrt(1 - self.rho * self.rho) * self._orthogonal_martingale()
+        # A pair's true covariance is not known here. Any other leaves each path's law as it is.
+        normal = self._normals()[0]
+        return self.xp.sqrt(self.variance_left) * self.xp.stack([normal, -normal][: self._legs])
+
+    def _normals(self) -> Array:
+        """Two for each sample."""
+        drawn = self._backend.normals(
+            self._simulation.seed, ORTHOGONAL_STREAM, self._samples, 1, "float64"
+        )
+        return drawn.reshape(2, *self._terminal.shape)
 
     def _integral(self, row: int) -> Array:
         return self.integrals[row, :, :, : self._legs]
@@ -113,12 +133,9 @@ class Sample:
         covariance is −Σ √(V⁺ dt) √(V⁻ dt), in which the randomness cancels: it is −Σ levels².
         """
         xp, simulation = self.xp, self._simulation
-        legs, blocks = self.martingale.shape[2:4]
-        first, second = self._backend.normals(
-            simulation.seed, ORTHOGONAL_STREAM, self._samples, 1, "float64"
-        ).reshape(2, blocks, -1)
+        first, second = self._normals()
         deviation = xp.sqrt(xp.maximum(self.integrated_variance[:, :, :1], 1e-100))
-        if legs == 1:
+        if self._legs == 1:
             return deviation * first
         covariance = np.column_stack([(grid.levels**2).sum(axis=1) for grid in simulation.grids])
         # The bound is reached only where the vol has underflowed.

@@ -51,21 +51,22 @@ class Estimator(NamedTuple):
 
 
 def payoff(sample: Sample) -> BlackTerm:
-    return _black(sample, sample.log_spot + sample.hidden_move(), share=0 * sample.coupling.rho)
+    nothing = formulas.blank(*sample.coupling.rho.shape)
+    return _black(sample, sample.log_spot + sample.hidden_move(), nothing)
 
 
 def conditional_price(sample: Sample) -> BlackTerm:
-    rho, correction = sample.coupling.rho, sample.coupling.correction
-    return _black(sample, _log_parallel_spot(sample), 1 - rho * rho, correction)
+    left = formulas.left_variance(sample.coupling)
+    return _black(sample, _log_parallel_spot(sample), left, sample.coupling.correction)
 
 
 def timer_on_spot(sample: Sample) -> BlackTerm:
-    return _timer(sample, sample.log_spot, share=1.0)
+    return _timer(sample.log_spot, sample.integrated_variance, share=1.0)
 
 
 def timer_on_parallel_spot(sample: Sample) -> BlackTerm:
     share = sample.xp.asarray(sample.coupling.rho**2)[:, :, None, None, None]
-    return _timer(sample, _log_parallel_spot(sample), share)
+    return _timer(_log_parallel_spot(sample), sample.shown_variance, share)
 
 
 ESTIMATORS = {
@@ -83,16 +84,17 @@ def _log_parallel_spot(sample: Sample) -> Formula:
 
 
 def _black(
-    sample: Sample, log_spot: Array | Formula, share: Floats, correction: Floats | None = None
+    sample: Sample, log_spot: Array | Formula, variance: Floats, correction: Floats | None = None
 ) -> BlackTerm:
-    """BS(share · I; spot, k)."""
+    """BS(variance; spot, k), where the variance is the coefficients of a formula."""
     scenarios, grids, _, blocks, _ = sample.martingale.shape
     no_centre = np.zeros((scenarios, grids, blocks))
-    return BlackTerm(log_spot, Formula(formulas.share_of_variance(share)), no_centre, correction)
+    return BlackTerm(log_spot, Formula(variance), no_centre, correction)
 
 
-def _timer(sample: Sample, log_spot: Array | Formula, share: Array) -> BlackTerm:
-    """BS(share · (Q − I); spot, k) less its mean, BS(share · Q; 1, k). Q is the block's top I."""
-    budget = sample.integrated_variance.max(axis=(2, 4), keepdims=True)
-    left = share * (budget - sample.integrated_variance)
+def _timer(log_spot: Array | Formula, used: Array, share: Array) -> BlackTerm:
+    """BS(share · (Q − I); spot, k) less its mean, BS(share · Q; 1, k). I is `used`, and Q its top
+    in the block."""
+    budget = used.max(axis=(2, 4), keepdims=True)
+    left = share * (budget - used)
     return BlackTerm(log_spot, left, (share * budget)[:, :, 0, :, 0])

@@ -1,7 +1,7 @@
-"""The VIX future and its options by Monte Carlo, with the geometric mean as a control.
+"""The VIX future and its options by Monte Carlo, with a control.
 
 What is summed is each antithetic pair's *excess*: its payoff less that of the control, whose price
-is Black's. The control's slope is 1, so it adds no bias.
+is known. The control's slope is 1, so it adds no bias.
 """
 
 from collections.abc import Sequence
@@ -14,10 +14,10 @@ from scipy.special import ndtr
 
 from gpu_rbergomi.arrays import Array, Flags, Floats, Integers, slices
 from gpu_rbergomi.backends.types import Sums
-from gpu_rbergomi.products.black import black_price, unit_vega
+from gpu_rbergomi.estimators.vix_controls import Control
+from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.inversion import invert
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
-from gpu_rbergomi.schemes.vix import VixLaw
 
 LEGS = 2
 _STRIKES_AT_ONCE, _FEWEST_IN_THE_MONEY = 128, 50
@@ -55,15 +55,15 @@ class VixEstimates(NamedTuple):
         return np.asarray(np.sqrt(variance.clip(0)))
 
 
-def block_sums(law: VixLaw, strikes: Floats, normals: Array, xp: ModuleType) -> Sums:
-    """Over one block, whose normals have the shape (2, pairs, at least half the law's factors).
+def block_sums(own: Control, strikes: Floats, normals: Array, xp: ModuleType) -> Sums:
+    """Over one block.
 
     With f the future's excess and o an option's, a scenario has (Σ f, Σ f²), and an option has
     (Σ o, Σ o f, Σ o², its paths in the money).
     """
-    legs = _draw(law, normals, xp)
+    legs = own.draw(normals, xp)
     future = sum((vix - control) / 2 for vix, control in legs)
-    is_call, by_option = strikes > _control(law).future, []
+    is_call, by_option = strikes > own.future, []
     for some in slices(len(strikes), _STRIKES_AT_ONCE):
         side = xp.asarray(np.where(is_call[some], 1.0, -1.0))[:, None]
         strike = xp.asarray(strikes[some])[:, None]
@@ -77,47 +77,18 @@ def block_sums(law: VixLaw, strikes: Floats, normals: Array, xp: ModuleType) -> 
     return Sums(xp.concatenate(by_option), xp.stack([future, future * future]).sum(axis=1)[None])
 
 
-def _draw(law: VixLaw, normals: Array, xp: ModuleType) -> list[tuple[Array, Array]]:
-    """The VIX and its control, on the paths and on their mirror images."""
-    control_mean, control_loadings = law.geometric()
-    loadings = xp.asarray(np.vstack([law.loadings, control_loadings]))
-    # A loop, as a matrix product would need cuBLAS.
-    moves: Array = sum(loadings[:, i, None] * normals[i % 2, :, i // 2] for i in range(law.factors))
-    masses = xp.asarray(law.level * law.shares * np.exp(law.drifts))[:, None]
-    legs = []
-    for leg in moves, -moves:
-        of_nodes, of_control = leg[:-1], leg[-1]
-        vix = xp.sqrt((masses * xp.exp(of_nodes)).sum(axis=0))
-        legs.append((vix, xp.exp(float(control_mean) + of_control)))
-    return legs
-
-
-class _Control(NamedTuple):
-    """The geometric mean, which is lognormal."""
-
-    future: float
-    deviation: float
-
-
-def _control(law: VixLaw) -> _Control:
-    mean, loadings = law.geometric()
-    deviation = float(np.linalg.norm(loadings))
-    return _Control(np.exp(mean + deviation**2 / 2), deviation)
-
-
 def estimate(
     sums: Sums,
-    laws: Sequence[VixLaw],
+    controls: Sequence[Control],
     paths: Integers,
     option_scenario: Integers,
     maturity: Floats,
     strike: Floats,
 ) -> VixEstimates:
-    """`sums` are added over blocks. `laws` and `paths` are those of each scenario."""
-    control_future, control_deviation = np.array([*map(_control, laws)])[option_scenario].T
-    control_price = black_price(
-        control_deviation, maturity=1, strike=strike, forward=control_future
-    )
+    """`sums` are added over blocks. `controls` and `paths` are those of each scenario."""
+    control_future = np.array([each.future for each in controls])[option_scenario]
+    smiles = np.split(strike, np.flatnonzero(np.diff(option_scenario)) + 1)
+    control_price = np.concatenate([c.prices(k) for c, k in zip(controls, smiles, strict=True)])
     pairs = paths[option_scenario] // LEGS
     f, ff = sums.scenarios[option_scenario].T / pairs
     o, of, oo = sums.options[:, :-1].T / pairs

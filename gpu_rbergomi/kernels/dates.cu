@@ -14,6 +14,8 @@ struct Dates {
   const DateTerms<Real>* terms;  // [dates]
   const Real* factors;           // [dates][FACTOR_ROWS][Factors], padded with zeros
   int64 factor_stride;           // from one date to the next
+  const Real* constants;         // of a shape, with a row for each of `factors`
+  const Real* variances;         // [steps], for a shape
   uint64 seed;                   // of each date's own normals, with the next
   int64 stream;
   const Real* normals;  // [samples][dates] if they are from Sobol points, else null
@@ -41,7 +43,7 @@ RB_INLINE Real weighed(const Real (&factors)[Factors], const Real* weights, Real
 }
 
 // Kind is LEFT_POINT or CELLS. Asking for few resident blocks leaves it registers enough.
-template <class Real, class Source, int Kind, int Factors>
+template <class Real, class Source, int Kind, int Factors, int Form, int Size>
 __global__ void __launch_bounds__(THREADS, 2)
     dated_paths(const Draws draws, const Dates<Real> grid) {
   const int64 sample = thread_index();
@@ -57,6 +59,8 @@ __global__ void __launch_bounds__(THREADS, 2)
   for (int date = 0; date < grid.dates; ++date) {
     const DateTerms<Real>& terms = grid.terms[date];
     const Real* table = grid.factors + date * grid.factor_stride;
+    using Own = Shape<Form, Size>;
+    const Real* constants = grid.constants + (grid.factor_stride ? date : 0) * Own::CONSTANTS;
     const auto wants = [&](Output output) { return grid.out[output].values != nullptr; };
     const auto put = [&](Output output, Real value, Real mirrored) {
       if (wants(output)) grid.out[output].at(0, date, sample) = value;
@@ -82,8 +86,14 @@ __global__ void __launch_bounds__(THREADS, 2)
         advance_factor(factors[i], volterra, table[DECAYS * Factors + i],
                        table[LOADINGS * Factors + i], drawn.first);
       }
-      vols = step_vols(grid.levels[step], binary_scale, limit, Kind == CELLS ? volterra : at_start);
-      if constexpr (Kind == CELLS) add_step(sums, vols, drawn.first, Real(0));
+      const Real level = grid.levels[step], driver = Kind == CELLS ? volterra : at_start;
+      if constexpr (Form == LOGNORMAL) {
+        vols = step_vols(level, binary_scale, limit, driver);
+        if constexpr (Kind == CELLS) add_step(sums, vols, drawn.first, Real(0));
+      } else {
+        add_shaped_step<Own>(sums, constants, level, grid.variances[step], driver, drawn.first);
+        vols = {sums.of[MEAN_VOL][0], sums.of[MEAN_VOL][1]};
+      }
       moved += drawn.first;
     }
 
@@ -92,10 +102,11 @@ __global__ void __launch_bounds__(THREADS, 2)
                      : by_date.at(date, [&](int pair) { return own.next(pair, grid.stream); });
     Real seen = volterra, seconds[2] = {};
     if constexpr (Kind == CELLS) {
-      centre(sums, terms.scale * terms.first_weight);
+      if constexpr (Form == LOGNORMAL) centre(sums, terms.scale * terms.first_weight);
       RB_UNROLL
       for (int leg = 0; leg < 2; ++leg) {
-        const Real side = leg ? -1 : 1, vol_sum = sums.of[VOL][leg];
+        const Real side = leg ? -1 : 1,
+                   vol_sum = sums.of[Form == LOGNORMAL ? int(VOL) : MEAN_VOL][leg];
         const Move<Real> move = cell_return(terms, sums, leg, side * normal.first);
         log_prices[leg] += move.log_return;
         totals[TOTAL_VARIANCE][leg] += sums.of[VARIANCE][leg];

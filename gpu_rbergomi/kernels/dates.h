@@ -1,7 +1,8 @@
 // From the sums of the steps between two dates to what is seen on the later one.
 // backends/dated.py says what the names mean, and docs/method.md derives the formulas.
 #pragma once
-#include "paths.h"
+#include "formula.h"
+#include "shapes.h"
 
 namespace rb {
 
@@ -13,7 +14,7 @@ template <class Real>
 struct DateTerms {
   Real scale, first_weight, residual_weight, rho, root_step, forward, log_level, eta;
   Real last_weight, on_cubes, saturation, variance_on_cubes, variance_on_leverage, skew_on_cubes;
-  Real span, second_on_vol;
+  Real span, second_on_vol, on_hidden;
 };
 
 // One grid's part of an array of DatedPaths. The strides count numbers, not bytes.
@@ -26,13 +27,6 @@ struct Strided {
     return values[leg * leg_stride + date * date_stride + sample * sample_stride];
   }
 };
-
-// e^x, which stops growing short of overflow.
-template <class Real>
-RB_INLINE Real exponential(Real x) {
-  const Power<Real, Real> parts = exp2_bounded(x * Real(LOG2_E));
-  return mul_add(parts.power, parts.excess, parts.power);
-}
 
 // The hybrid scheme's log-return over one step. `free` is sqrt(1 - rho^2).
 template <class Real>
@@ -53,12 +47,12 @@ template <class Real>
 RB_INLINE Move<Real> cell_return(const DateTerms<Real>& terms, const PairSums<Real, CELLS>& sums,
                                  int leg, Real normal) {
   const Real whole = at_least(sums.of[VARIANCE][leg], 1e-30), cubes = sums.of[CUBES][leg];
-  const Real driven = terms.rho * sums.of[MARTINGALE][leg], shown = terms.rho * terms.rho * whole;
-  const Real typical_vol = quotient(cubes, whole);
-  const Real rest =
-      quotient(terms.on_cubes * cubes, mul_add(terms.saturation, typical_vol, Real(1)));
+  const Real unseen = mul_add(-terms.rho, terms.rho, Real(1)) * whole;
+  const Real left = at_least(mul_add(terms.on_hidden, sums.of[HIDDEN][leg], unseen), 1e-30);
+  const Real driven = terms.rho * sums.of[MARTINGALE][leg], shown = whole - left;
+  const Real saturated = mul_add(terms.saturation, typical_vol(whole, cubes), Real(1));
+  const Real rest = quotient(terms.on_cubes * cubes, saturated);
 
-  const Real left = at_least(whole - shown, 1e-30);
   const Real most = at_most(Real(0.2) * square_root(left), 0.1);
   const Real bend = larger(smaller(quotient(terms.skew_on_cubes * cubes, 2 * left), most), -most);
   const Real added =
@@ -76,8 +70,9 @@ RB_INLINE Move<Real> cell_return(const DateTerms<Real>& terms, const PairSums<Re
 template <class Real>
 RB_INLINE Real second_increment(const DateTerms<Real>& terms, Real vol_sum, Real deviation,
                                 Real normal, Real spare) {
+  const Real most = square_root(terms.span);
   const Real shared =
-      smaller(quotient(terms.second_on_vol * vol_sum, deviation), square_root(terms.span));
+      larger(smaller(quotient(terms.second_on_vol * vol_sum, deviation), most), -most);
   return mul_add(shared, normal, square_root(at_least(terms.span - shared * shared, 0)) * spare);
 }
 

@@ -25,10 +25,10 @@ RB_INLINE Formula<Real> formula(const Given* c) {
   return {Real(c[0]), Real(c[1]), Real(c[2]), Real(c[3]), Real(c[4]), Real(c[5])};
 }
 
-// B / I, which is a typical vol of the path.
+// |B| / I, which is a typical vol of the path.
 template <class Real>
 RB_INLINE Real typical_vol(Real variance, Real cubes) {
-  return quotient(cubes, at_least(variance, 1e-30));
+  return quotient(magnitude(cubes), at_least(variance, 1e-30));
 }
 
 template <class Real>

@@ -1,6 +1,6 @@
 // The path kernel: a thread for each antithetic pair, with no path in memory.
 #include "draws.cu"
-#include "paths.h"
+#include "shapes.h"
 
 namespace rb {
 
@@ -10,9 +10,9 @@ template <class Real>
 struct Teams {
   const Real* coefficients;  // [teams][Factors + 2][2]: each decay and loading, padded with
                              // zeros, then the first and residual weights
-  const Real* scales;        // [teams][Team], times log2(e)
+  const Real* scales;        // [teams][Team], times log2(e); or a shape's [teams][CONSTANTS]
   const Real* levels;        // [teams][step pairs][Team][2], as `vols` takes them
-  const Real* drifts;        // in the same shape, for DRIFTING_CELLS
+  const Real* drifts;        // in the same shape, for DRIFTING_CELLS; or a shape's variances
   const int32* scenarios;    // [teams][Team], or -1 for an empty place
   const Real* convolved;     // with no factors: [samples][convolved_stride], from the FFT
   int64 convolved_stride;
@@ -45,13 +45,14 @@ RB_INLINE Reciprocals<double> vols(double level, double scale, double volterra) 
   return step_vols(level, scale, BINARY_EXPONENT_LIMIT, volterra);
 }
 
-// In float a thread gets 64 registers, or 128 for a team.
-template <class Real, int Team>
-constexpr int RESIDENT_BLOCKS = sizeof(Real) == 8 ? 1 : (Team > 1 ? 4 : 8);
+// In float a thread gets 64 registers, or 128 for a team or a shape.
+template <class Real, bool IsLarge>
+constexpr int RESIDENT_BLOCKS = sizeof(Real) == 8 ? 1 : (IsLarge ? 4 : 8);
 
-// Factors is even.
-template <class Real, class Source, int Kind, int Factors, int Team>
-__global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team>))
+// Factors is even. With a shape, a team has one scenario.
+template <class Real, class Source, int Kind, int Factors, int Team, int Form = LOGNORMAL,
+          int Size = 0>
+__global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, (Team > 1 || Form != LOGNORMAL)>))
     paths(const Draws draws, const Teams<Real> teams) {
   const int sample = int(thread_index());  // as 64 bits it would cost a register
   if (sample >= draws.samples) return;
@@ -97,12 +98,19 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team>))
       RB_UNROLL
       for (int place = 0; place < Team; ++place) {
         const auto level = load_two(levels + 2 * place);
-        auto drift = level;  // which only DRIFTING_CELLS reads
-        if constexpr (Kind == DRIFTING_CELLS) {
+        auto drift = level;  // which only DRIFTING_CELLS and the shapes read
+        if constexpr (Kind == DRIFTING_CELLS || Form != LOGNORMAL) {
           drift = load_two(teams.drifts + (levels - teams.levels) + 2 * place);
         }
-        add_step(sums[place], vols(level.x, scales[place], of_even), even.first, drift.x);
-        add_step(sums[place], vols(level.y, scales[place], of_odd), odd.first, drift.y);
+        if constexpr (Form == LOGNORMAL) {
+          add_step(sums[place], vols(level.x, scales[place], of_even), even.first, drift.x);
+          add_step(sums[place], vols(level.y, scales[place], of_odd), odd.first, drift.y);
+        } else {
+          using Own = Shape<Form, Size>;
+          const Real* constants = teams.scales + blockIdx.y * Own::CONSTANTS;
+          add_shaped_step<Own>(sums[place], constants, level.x, drift.x, of_even, even.first);
+          add_shaped_step<Own>(sums[place], constants, level.y, drift.y, of_odd, odd.first);
+        }
       }
       volterra = last;
       levels += 2 * Team;
@@ -124,7 +132,10 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team>))
     RB_UNROLL
     for (int i = 0; i < 2 * Kind; ++i)
       sums.of[i / 2][i % 2] = totals[place][i / 2][i % 2][threadIdx.x];
-    centre(sums, Real(LN_2) * teams.scales[blockIdx.y * Team + place] * coefficients[2 * Factors]);
+    if constexpr (Form == LOGNORMAL) {
+      centre(sums,
+             Real(LN_2) * teams.scales[blockIdx.y * Team + place] * coefficients[2 * Factors]);
+    }
     double* out = teams.integrals + scenario * teams.scenario_stride + sample;
     RB_UNROLL
     for (int i = 0; i < 2 * Kind; ++i) {

@@ -1,1 +1,1 @@
-"""What moves: the rough Bergomi model, its forward variance curve, and its file."""
+"""What moves: rough Bergomi and its family, the forward variance curve, and model files."""

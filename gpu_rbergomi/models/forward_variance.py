@@ -136,6 +136,20 @@ class ForwardVariance:
         return f"ForwardVariance(times={times}, values={values})"
 
 
+def checked_xi(xi: object) -> float | ForwardVariance:
+    if isinstance(xi, ForwardVariance):
+        return xi
+    if callable(xi):
+        raise InputError(
+            "xi is a function. Pass ForwardVariance.from_function(xi, horizon) instead."
+        )
+    return checked_number("xi", xi)
+
+
+def as_curve(xi: float | ForwardVariance) -> ForwardVariance:
+    return xi if isinstance(xi, ForwardVariance) else ForwardVariance([1], [xi])
+
+
 def _term_structure(
     times_name: str, times: ArrayLike, values_name: str, values: ArrayLike
 ) -> tuple[Floats, Floats]:

@@ -1,16 +1,18 @@
-"""The rough Bergomi model's parameters, and the file that holds them."""
+"""The rough Bergomi model's parameters."""
 
 import os
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 from gpu_rbergomi import documents
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models import files
+from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi
+from gpu_rbergomi.models.kernels import PowerKernel
+from gpu_rbergomi.models.volatilities import Lognormal
 from gpu_rbergomi.rules import checked_number
 
 PARAMETERS = ("hurst", "eta", "rho", "xi")
-_FORMAT, _VERSION = "gpu-rbergomi model", 1
 
 
 @dataclass(frozen=True)
@@ -33,53 +35,40 @@ class RoughBergomi:
     xi: float | ForwardVariance
 
     def __post_init__(self) -> None:
-        for name in PARAMETERS:
-            value = getattr(self, name)
-            if name == "xi" and isinstance(value, ForwardVariance):
-                continue
-            if name == "xi" and callable(value):
-                raise InputError(
-                    "xi is a function. Pass ForwardVariance.from_function(xi, horizon) instead."
-                )
-            object.__setattr__(self, name, checked_number(name, value))
+        for name in PARAMETERS[:-1]:
+            object.__setattr__(self, name, checked_number(name, getattr(self, name)))
+        object.__setattr__(self, "xi", checked_xi(self.xi))
 
     @property
     def curve(self) -> ForwardVariance:
         """ξ as a curve, even if it is a number."""
-        return self.xi if isinstance(self.xi, ForwardVariance) else ForwardVariance([1], [self.xi])
+        return as_curve(self.xi)
+
+    @property
+    def kernel(self) -> PowerKernel:
+        """With `volatility`, what makes it a `VolterraModel`."""
+        return PowerKernel(self.hurst)
+
+    @property
+    def volatility(self) -> Lognormal:
+        return Lognormal(self.eta)
+
+    def parameters(self) -> dict[str, float]:
+        """All but ξ, by name."""
+        return {name: getattr(self, name) for name in PARAMETERS[:-1]}
+
+    def with_parameter(self, name: str, value: float) -> Self:
+        return replace(self, **{name: value})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `load` gives back exactly the same numbers."""
-        documents.save(path, model_file(self))
+        documents.save(path, files.encoded(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model that `save` wrote."""
-        with documents.opened(path, _FORMAT, _VERSION, PARAMETERS) as content:
-            return cls(**_parameters(content))
-
-
-def model_file(model: RoughBergomi) -> bytes:
-    return documents.encoded(_FORMAT, _VERSION, model_content(model))
-
-
-def model_content(model: RoughBergomi) -> dict[str, Any]:
-    content = {name: getattr(model, name) for name in PARAMETERS}
-    if isinstance(model.xi, ForwardVariance):
-        content["xi"] = {"times": model.xi.times.tolist(), "values": model.xi.values.tolist()}
-    return content
-
-
-def checked_model(model: object, name: str = "model") -> RoughBergomi:
-    if not isinstance(model, RoughBergomi):
-        raise InputError(f"{name} is {model!r}, but must be a RoughBergomi.")
-    return model
-
-
-def _parameters(content: dict[str, Any]) -> dict[str, Any]:
-    parameters = {name: content[name] for name in PARAMETERS}
-    if isinstance(curve := parameters["xi"], dict):
-        if set(curve) != {"times", "values"}:
-            raise InputError('xi must be a number, or hold "times" and "values".')
-        parameters["xi"] = ForwardVariance(curve["times"], curve["values"])
-    return parameters
+        with files.opened(path) as parts:
+            given = parts.pop("kernel").parameters() | parts.pop("volatility").parameters() | parts
+            if tuple(given) != PARAMETERS:
+                raise InputError("the model is not rough Bergomi. Read it with VolterraModel.load.")
+            return cls(**given)

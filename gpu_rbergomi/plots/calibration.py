@@ -5,53 +5,85 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.report import Calibration
-from gpu_rbergomi.plots.figures import new_figure, term_label
+from gpu_rbergomi.calibration.vix import VixFit
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.plots.figures import new_figure, symbol, term_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_SMILES = 48
+_MOST_SMILES, _MOST_NAMED = 48, 4
 
 
 def plot_calibration(result: Calibration) -> "Figure":
-    """Bid, ask and model smiles by expiry, above the forward variance curve."""
-    smiles = list(result.quotes.expiries())
-    smiles = smiles[:: math.ceil(len(smiles) / _MOST_SMILES)]
-    across = math.ceil(math.sqrt(len(smiles)))
-    down = math.ceil(len(smiles) / across)
-    figure = new_figure(max(2.4 * across, 7.5), 1.9 * down + 3.2)
-    halves = figure.add_gridspec(2, 1, height_ratios=[1.9 * down + 0.6, 2.6])
-    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-    grid = top.subplots(down, across, squeeze=False).ravel()
-    for axes, (maturity, where) in zip(grid, smiles, strict=False):
-        _draw_smile(axes, result, maturity, where)
-    for axes in grid[len(smiles) :]:
-        axes.remove()
-    grid[0].legend(fontsize=7, frameon=False)
-    top.supxlabel("log-strike", fontsize=9)
-    top.supylabel("implied vol, %", fontsize=9)
-    _draw_curve(bottom.subplots(), result)
-    model = result.model
-    figure.suptitle(
-        f"H = {model.hurst:.3f}, η = {model.eta:.2f}, ρ = {model.rho:.2f}: "
-        f"RMSE {100 * result.rmse:.2f} vol points on {len(result.quotes):,} quotes"
-    )
+    """Bid, ask and model smiles by expiry, above the forward variance curve. A joint fit has the
+    VIX's smiles and futures too."""
+    markets = [("implied vol, %", result.quotes, result.repriced.implied_vol)]
+    if vix := result.vix:
+        markets.append(("VIX implied vol, %", vix.quotes, vix.model_vols))
+    shown = [_some_expiries(quotes) for _, quotes, _ in markets]
+    across = math.ceil(math.sqrt(max(map(len, shown))))
+    downs = [math.ceil(len(smiles) / across) for smiles in shown]
+    heights = [*(1.9 * down + 0.6 for down in downs), 2.6]
+    figure = new_figure(max(2.4 * across, 7.5), sum(heights))
+    rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    for row, ((label, quotes, vols), smiles) in enumerate(zip(markets, shown, strict=True)):
+        part = figure.add_subfigure(rows[row])
+        grid = part.subplots(downs[row], across, squeeze=False).ravel()
+        for axes, (maturity, where) in zip(grid, smiles, strict=False):
+            _draw_smile(axes, quotes, vols, maturity, where)
+        for axes in grid[len(smiles) :]:
+            axes.remove()
+        grid[0].legend(fontsize=7, frameon=False)
+        part.supxlabel("log-strike", fontsize=9)
+        part.supylabel(label, fontsize=9)
+    bottom = figure.add_subfigure(rows[-1]).subplots(1, len(markets), squeeze=False)[0]
+    _draw_curve(bottom[0], result)
+    if vix:
+        _draw_futures(bottom[1], vix)
+    figure.suptitle(_title(result))
     return figure
 
 
-def _draw_smile(axes: "Axes", result: Calibration, maturity: float, where: slice) -> None:
-    quotes, k = result.quotes, result.quotes.log_strike[where]
+def _some_expiries(quotes: Quotes) -> list[tuple[float, slice]]:
+    smiles = list(quotes.expiries())
+    return smiles[:: math.ceil(len(smiles) / _MOST_SMILES)]
+
+
+def _title(result: Calibration) -> str:
+    parameters = result.model.parameters()
+    values = (
+        f"{symbol(n)} = {v:.{3 if n in ('hurst', 'shift') else 2}f}" for n, v in parameters.items()
+    )
+    title = ", ".join(values) if len(parameters) <= _MOST_NAMED else f"The {result.family} family"
+    title += f": RMSE {100 * result.rmse:.2f} vol points on {len(result.quotes):,} quotes"
+    if result.vix:
+        title += f"\nVIX: RMSE {100 * result.vix_rmse:.1f} vol points"
+        title += f", and {100 * result.future_rmse:.2f} on the futures"
+    return title
+
+
+def _draw_smile(axes: "Axes", quotes: Quotes, vols: Floats, maturity: float, where: slice) -> None:
+    k = quotes.log_strike[where]
     sides = {"ask": (quotes.ask, "tab:blue"), "bid": (quotes.bid, "tab:orange")}
     if np.isnan(quotes.bid).all():
         sides = {"market": (quotes.mid, "tab:blue")}
-    for label, (vols, colour) in sides.items():
-        axes.plot(k, 100 * vols[where], ".", color=colour, markersize=3, label=label)
-    axes.plot(k, 100 * result.repriced.implied_vol[where], "k", linewidth=0.9, label="model")
+    for label, (market, colour) in sides.items():
+        axes.plot(k, 100 * market[where], ".", color=colour, markersize=3, label=label)
+    axes.plot(k, 100 * vols[where], "k", linewidth=0.9, label="model")
     axes.set_title(term_label(maturity), fontsize=8, pad=2)
     axes.locator_params(nbins=4)
     axes.tick_params(labelsize=7)
+
+
+def _draw_futures(axes: "Axes", vix: VixFit) -> None:
+    axes.plot(vix.maturity, 100 * vix.model_futures, "k", label="model")
+    axes.plot(vix.maturity, 100 * vix.futures, ".", color="tab:red", label="market")
+    axes.set(xlabel="years", ylabel="VIX future", xlim=(0, None))
+    axes.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
 def _draw_curve(axes: "Axes", result: Calibration) -> None:

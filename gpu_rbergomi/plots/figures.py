@@ -36,3 +36,7 @@ def save(figure: "Figure", path: Path) -> None:
 def term_label(maturity: float) -> str:
     days = round(365 * maturity, int(maturity < 0.01))
     return f"{days:g} day{'s' * int(days != 1)}" if maturity < 1 else f"{maturity:.2f} years"
+
+
+def symbol(parameter: str) -> str:
+    return {"hurst": "H", "eta": "η", "rho": "ρ"}.get(parameter, parameter)

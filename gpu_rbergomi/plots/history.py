@@ -5,15 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpu_rbergomi.calibration.history import CalibrationHistory
-from gpu_rbergomi.plots.figures import new_figure
+from gpu_rbergomi.plots.figures import new_figure, symbol
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PANELS = {
-    "hurst": ("H", 1),
-    "eta": ("η", 1),
-    "rho": ("ρ", 1),
     "month_vol": ("1M variance\nswap, %", 100),
     "rmse": ("RMSE,\nvol points", 100),
 }
@@ -21,10 +18,11 @@ _PANELS = {
 
 def plot_history(history: CalibrationHistory) -> "Figure":
     """Each parameter by day, in a band of one standard error from the quotes."""
-    figure, columns = new_figure(8, 8), history.columns()
+    shown = {name: (symbol(name), 1) for name in history.parameters} | _PANELS
+    figure, columns = new_figure(8, 1.6 * len(shown)), history.columns()
     days = columns["date"].astype("datetime64[D]")
-    panels = figure.subplots(len(_PANELS), sharex=True)
-    for axes, (name, (label, scale)) in zip(panels, _PANELS.items(), strict=True):
+    panels = figure.subplots(len(shown), sharex=True)
+    for axes, (name, (label, scale)) in zip(panels, shown.items(), strict=True):
         values = scale * columns[name]
         axes.plot(days, values, marker=".")
         error = np.nan_to_num(columns.get(f"{name}_quote_stderr", 0), posinf=0)

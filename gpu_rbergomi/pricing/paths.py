@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from gpu_rbergomi.arrays import Array, Floats, aligned_empty, ranges, to_host
+from gpu_rbergomi.arrays import Array, Floats, aligned_empty, ranges, slices, to_host
 from gpu_rbergomi.backends import Backend, translated
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
+from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.settings import (
     DEFAULT_SEED,
     MOST_PATHS,
@@ -72,7 +72,7 @@ class Paths(_Levels):
 
 
 def simulate(
-    model: RoughBergomi,
+    model: Model,
     maturity: float | None = None,
     *,
     paths: float,
@@ -96,6 +96,7 @@ def simulate(
         keep: The arrays to make, of "volterra", "variance", "price", "dw1" and "dw2".
         antithetic: Makes each odd row the mirror image of the row before it.
 
+    >>> from gpu_rbergomi import RoughBergomi
     >>> model = RoughBergomi(0.07, 1.9, -0.9, 0.04)
     >>> simulate(model, maturity=1, steps=12, paths=5).price.shape
     (5, 13)
@@ -111,7 +112,7 @@ def simulate(
 
 
 def simulate_batches(
-    model: RoughBergomi,
+    model: Model,
     maturity: float | None = None,
     *,
     paths: float,
@@ -142,7 +143,8 @@ def simulate_batches(
         shares = np.diff(time) / time[-1]
         counts = np.maximum(np.ceil(steps * shares - 1e-6), _FEWEST_CELLS).astype(np.int64)
         grid = dated.cells(model, time[1:], counts, precision).grid
-        simulation, variance = dated.by_cells([grid], seed, precision, False), model.curve(0).item()
+        simulation = dated.by_cells([grid], seed, precision, quasi_random=False)
+        variance = dated.Variance(model.curve(time), model.kernel.variance(time))
     spot = 1.0
     if market is not None:
         spot, forwards = checked_market(market).spot, market.forward(time[1:])
@@ -152,14 +154,18 @@ def simulate_batches(
             f"{rows:,} paths of {simulation.dates:,} steps are more than {_MOST_POINTS:,} points "
             "at once. Use simulate_batches with a smaller batch."
         )
-    starts = dict(zip(LEVELS, (0.0, variance, spot), strict=True))
-    maker = _Maker(simulation, time, kept, starts, legs, open_machine(backend, None, threads))
+    starts = dict(zip(LEVELS, (0.0, variance.forward[0], spot), strict=True))
+    maker = _Maker(
+        model, simulation, variance, time, kept, starts, legs, open_machine(backend, None, threads)
+    )
     return (maker.paths(samples) for samples in ranges(0, count // legs, size // legs))
 
 
 @dataclass(frozen=True)
 class _Maker:
+    model: Model
     simulation: DatedSimulation
+    variance: dated.Variance
     time: Floats
     kept: Collection[str]
     starts: dict[str, float]
@@ -170,13 +176,17 @@ class _Maker:
     @translated()
     def paths(self, samples: range) -> Paths:
         simulation, backend, dates = self.simulation, self.machine.backend, self.simulation.dates
-        shapes = {n: (len(samples), self.legs, dates + (n in self.starts)) for n in self.kept}
+        # With a shape the back end gives no variance, so that is worked out here.
+        is_derived = "variance" in self.kept and simulation.grids[0].shape is not None
+        names = {*self.kept, "volterra"} if is_derived else self.kept
+        shapes = {n: (len(samples), self.legs, dates + (n in self.starts)) for n in names}
         arrays = {
             n: aligned_empty(shape, simulation.dtype, backend.xp) for n, shape in shapes.items()
         }
         out = DatedPaths(
             **{ARRAYS[n]: each.transpose(1, 2, 0)[None, :, -dates:] for n, each in arrays.items()}
         )
+        out = out._replace(variance=None) if is_derived else out
 
         def fill(tile: slice) -> None:
             backend.dated_paths(simulation, samples[tile], out.of_samples(tile), lambda: None)
@@ -184,9 +194,15 @@ class _Maker:
                 arrays[name][tile, :, 0] = self.starts[name]
 
         backend.in_tiles(fill, len(samples), simulation.noise.steps[0], self.machine.threads)
-        return Paths.of(
-            self.time.copy(), {n: a.reshape(-1, a.shape[-1]) for n, a in arrays.items()}
-        )
+        for tile in slices(len(samples), backend.tile_size // (8 * dates)) if is_derived else ():
+            arrays["variance"][tile, :, 1:] = self._variance(arrays["volterra"][tile, :, 1:])
+        rows = {name: arrays[name].reshape(-1, shapes[name][-1]) for name in self.kept}
+        return Paths.of(self.time.copy(), rows)
+
+    def _variance(self, volterra: Array) -> Array:
+        (forward, total), xp = (each[1:] for each in self.variance), self.machine.backend.xp
+        squares = self.model.volatility.expected_square(volterra, total, total, xp)
+        return squares * xp.asarray(forward.astype(volterra.dtype))
 
 
 def _checked_rows(name: str, value: float, legs: int) -> int:

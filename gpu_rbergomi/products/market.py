@@ -120,7 +120,7 @@ class Market:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a market that `save` wrote."""
-        with documents.opened(path, _FORMAT, _VERSION, ["spot"]) as content:
+        with documents.opened(path, _FORMAT, {_VERSION: ["spot"]}) as content:
             return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
 
 

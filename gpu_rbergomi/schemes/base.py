@@ -1,20 +1,22 @@
 """What a time-stepping scheme must say.
 
-The Volterra process Y is self-similar: on steps of length dt it is dt^H times the process on steps
-of length 1. So a scheme describes it on *unit steps*, and each maturity only scales it.
+Rough Bergomi's process Y is self-similar: on steps of length dt it is dt^H times the process on
+steps of length 1. So a scheme describes it on *unit steps*, and each maturity only scales it.
+family.py has the other models.
 """
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Protocol
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.backends.types import Grid, Process
+from gpu_rbergomi.models.volterra import Model
 
 
 class Scenario(NamedTuple):
     """A model up to one maturity: all that the strikes of a smile have in common."""
 
-    model: RoughBergomi
+    model: Model
     maturity: float
     aim: float = 0.0
     """The far log-strike that its paths are sent towards, or 0 for none."""
@@ -32,6 +34,33 @@ class Coupling(NamedTuple):
     """By cells, the slope of a cell's vol on its own part of M."""
     correction: Floats | None = None
     """By cells, `BlackTerm.correction` for the price given the paths."""
+    is_shaped: bool = False
+    """Whether the integrals are those of a `Shape`. Then M carries I less the row HIDDEN."""
+
+
+class Grids(Protocol):
+    """Some scenarios on some grids, as an estimator sees them."""
+
+    @property
+    def processes(self) -> Sequence[Process]: ...
+    @property
+    def grids(self) -> Sequence[Grid]: ...
+    @property
+    def coupling(self) -> Coupling: ...
+    @property
+    def path_of(self) -> Integers:
+        """Each scenario's row in the grids. Those that differ only in ρ have the same paths."""
+
+    @property
+    def log_variance(self) -> Floats:
+        """ln E[V²] / ξ² at the maturity, in one column. For rough Bergomi it is η² T^(2H)."""
+
+    @property
+    def directions(self) -> Floats | float:
+        """Each model's `direction`, likewise."""
+
+    def mean_integrals(self) -> Floats:
+        """E[I] and E[A], of shape (2, scenarios, grids). With a `Shape` there is no A."""
 
 
 class Scheme(Hashable, Protocol):

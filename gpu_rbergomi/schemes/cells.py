@@ -65,15 +65,20 @@ def price_tie(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) 
     return Tie(seen, slope / stretch, correction, damping)
 
 
-def girsanov_rest(exponent: Floats, own_slope: Floats) -> tuple[Floats, Floats]:
+def girsanov_rest(
+    exponent: Floats, own_slope: Floats, is_shaped: bool = False
+) -> tuple[Floats, Floats]:
     """c₄ and c₅ of the `Formula` that gives exp(λ M − λ² I / 2) a mean of 1.
 
     Girsanov's density for a shift that sees its own normal has the factor Π (1 + y), with
     y = −λ · own_slope · √(V dt). M and I hold the first two terms of Σ ln(1 + y). This is Padé's
     form of the rest, y³ / (3 + 9y / 4), which cannot outgrow them.
+
+    With a `Shape` the slopes are inside B, and B / I is less than a typical one. So the rest is
+    held back the more.
     """
     rate = -exponent * own_slope
-    return rate * rate * rate / 3, 0.75 * np.abs(rate)
+    return rate * rate * rate / 3, (3 if is_shaped else 0.75) * np.abs(rate)
 
 
 def _fading(on_leverage: Floats, skew: Floats, left: Floats, steps: Sequence[int]) -> Floats:

@@ -1,4 +1,4 @@
-"""Scenarios under a scheme, as the numbers that a back end and an estimator need."""
+"""Rough Bergomi under a scheme, as the numbers that a back end and an estimator need."""
 
 from collections.abc import Callable, Sequence
 from functools import _lru_cache_wrapper, lru_cache, partial
@@ -25,21 +25,20 @@ _LEVEL, _MEANS = 0, slice(1, 3)
 
 
 class Discretisation(NamedTuple):
-    """Some scenarios on some grids."""
+    """Implements `Grids`, which documents its members, for rough Bergomi."""
 
     processes: Sequence[Process]
     grids: Sequence[Grid]
     path_of: Integers
-    """Each scenario's row in the grids. Those that differ only in ρ have the same paths."""
     coupling: Coupling
     variances: Variances
     forward_variances: Floats
     squared_scales: Floats
     exponents: Floats
     """These three are for `_by_step`. They have the grids' steps end to end."""
+    directions: float = 1.0
 
     def mean_integrals(self) -> Floats:
-        """E[I] and E[A], of shape (2, scenarios, grids)."""
         means = _by_step(self.forward_variances, self.squared_scales, self.exponents[_MEANS])
         means[0] *= means[0]
         starts = [0, *accumulate(grid.steps for grid in self.grids[:-1])]
@@ -47,7 +46,6 @@ class Discretisation(NamedTuple):
 
     @property
     def log_variance(self) -> Floats:
-        """η² T^(2H), the variance of ln V at the maturity. It has one column."""
         return self.variances.log_variance.take(self.path_of, axis=0)
 
 
@@ -116,7 +114,7 @@ def discretise_path(
     """For whole paths. One more step starts at the maturity, so that V is known there."""
     model, maturity = scenario.model, scenario.maturity
     variances, _ = Variances.distinct([scenario])
-    unit = _unit_steps((model.hurst,), scheme, (steps + 1,), "recursive", dtype)
+    unit = _unit_steps(tuple(variances.hurst.tolist()), scheme, (steps + 1,), "recursive", dtype)
     last = model.curve(maturity) * (maturity / steps)
     forward_variances, scales = (
         np.append(variances.by_step([steps]), last),

@@ -1,6 +1,6 @@
 """The scheme's weights as a short sum of exponentials, which makes the convolution a recursion.
 
-mixture.py gives about a hundred terms that are exact to rounding. Balanced
+The kernel's own mixture has about a hundred terms that are exact to rounding. Balanced
 truncation then keeps the few combinations that matter over the length of the grid. It gives what
 the SVD of the weights' Hankel matrix gives, at a cost that does not grow with the grid, and its
 decays always lie in (0, 1].
@@ -14,7 +14,7 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends.types import Exponentials
-from gpu_rbergomi.schemes.mixture import slow_mixture
+from gpu_rbergomi.models.kernels import PowerKernel
 from gpu_rbergomi.schemes.weights import cell_weights, kernel_weights
 
 # The error allowed in the Volterra process, as a share of its standard deviation.
@@ -129,7 +129,7 @@ def _balance(kernel: _Kernel) -> tuple[Floats, Floats, Floats]:
 
 def _mixture(hurst: float, steps: int, by_cells: bool) -> tuple[Floats, Floats]:
     """Rates and masses with weights[1 + j] = Σ masses · exp(−rates · j)."""
-    rates, masses = slow_mixture(hurst, 1e-6 / steps, 35.0, _SPACING)
+    rates, masses = PowerKernel(hurst).mixture(1e-6 / steps, 35.0, _SPACING)
     if not by_cells:  # each exponential is averaged over [1, 2], the step of weights[1]
         return rates, masses * np.exp(-rates) * -np.expm1(-rates) / rates
     # By cells the average reaches back to lag 0. So the rates beyond the last node count too, but

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.schemes.base import Scenario
 
 
@@ -29,6 +30,7 @@ class Variances(NamedTuple):
         rows: list[tuple[object, ...]] = []
         path_of, curves = [], defaultdict(list)
         for model, maturity, aim in scenarios:
+            assert isinstance(model, RoughBergomi)
             # A drift depends on ρ.
             key = model.hurst, model.eta, maturity, model.xi, aim and (aim, model.rho)
             path_of.append(row := places.setdefault(key, len(places)))

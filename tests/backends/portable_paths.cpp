@@ -8,15 +8,16 @@
 // Five steps, as cells up to one date and as the hybrid scheme's.
 int print_dated_paths() {
   constexpr int SAMPLES = 7, STEPS = 5;
-  const DateTerms<float> date = {0.9, 0.3,  0.2, -0.7, 0.3, 1,    -3,  1.8,
-                                 0.1, 0.01, 0.1, 0.02, 0.1, -0.1, 0.5, 0.2};
+  const DateTerms<float> date = {0.9,  0.3, 0.2,  -0.7, 0.3,  1,   -3,  1.8, 0.1,
+                                 0.01, 0.1, 0.02, 0.1,  -0.1, 0.5, 0.2, 0};
   const DateTerms<float> terms[STEPS] = {date, date, date, date, date};
-  const float levels[STEPS] = {0.05, 0.06, 0.04, 0.05, 0.07}, factors[] = {1, 0.5, 0.2, 0.3, 0, 0};
+  const double levels[STEPS] = {0.05, 0.06, 0.04, 0.05, 0.07};
+  const float factors[] = {1, 0.5, 0.2, 0.3, 0, 0};
   for (const int64 kind : {CELLS, LEFT_POINT}) {
     const int64 dates = kind == CELLS ? 1 : STEPS, counts[] = {STEPS};
     float prices[SAMPLES][STEPS] = {};
     const Strided<float> out[OUTPUTS] = {{prices[0], 0, 1, STEPS}};
-    const DatedGridTask grid = {STEPS, 1, 0, counts, levels, terms, factors, out};
+    const DatedGridTask grid = {STEPS, 1, 0, counts, levels, terms, factors, out, {}};
     NoiseTask by_step = {}, by_date = {};
     by_step.steps = STEPS, by_date.steps = dates, by_date.stream = 1;
     const DatedTask task = {by_step, by_date, 3, SAMPLES, 1, dates, 1, kind, 1, &grid};
@@ -32,7 +33,7 @@ int main() {
   const double decays[] = {0.5}, loadings[] = {0.2}, scales[] = {0.6}, levels[] = {0.1, 0.15};
   const double drifts[] = {0.3, -0.2};
   const ProcessTask process = {{1, 0.65, 0.75, decays, loadings}, 0, 0};
-  const GridTask grid = {STEPS, scales, levels, drifts};
+  const GridTask grid = {STEPS, scales, levels, drifts, &process, {}};
   const int64 lefts[] = {0, 0}, rights[] = {0, 1};
   const double shares[] = {0, 0.5}, spreads[] = {1.4, 0.7};
   uint32 directions[32][2 * STEPS];
@@ -45,8 +46,8 @@ int main() {
     const NoiseTask noise = {7,     PATH_STREAM, STEPS,  2 * STEPS, sobol,
                              lefts, rights,      shares, spreads};
     const int64 kind = variant < 4 ? LEFT_POINT : DRIFTING_CELLS;
-    const PathTask task = {noise,    64,    SAMPLES,         1,        1, 1, SAMPLES, kind,
-                           &process, &grid, integrals[0][0], terminal, 2};
+    const PathTask task = {noise, 64,    SAMPLES,         1,        1, 1, SAMPLES,
+                           kind,  &grid, integrals[0][0], terminal, 2};
     if (rb_path_functionals(bytes, &task)) return 1;
     for (int sample = 0; sample < SAMPLES; ++sample) {
       const double m = integrals[0][1][sample], i = integrals[1][0][sample];

@@ -19,22 +19,24 @@ def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths) ->
     draws = draws_by_grid(simulation.noise, dtype, samples)
     most = max(max(grid.factors.shape[-1] for grid in simulation.grids), 1)
     factors = most + -most % _FACTOR_UNIT
-    kind = simulation.kind
-    names = (instance("dated_paths", REAL[dtype], each.source, kind, factors) for each in draws)
-    arrays = []
-    for counts, levels, terms, table in simulation.grids:
+    shape = simulation.grids[0].shape
+    variant = simulation.kind, factors, *(shape[:2] if shape else (0, 0))
+    names = (instance("dated_paths", REAL[dtype], each.source, *variant) for each in draws)
+    arrays: list[Array] = []
+    for counts, levels, terms, table, shape in simulation.grids:
         padded = np.pad(table, [(0, 0), (0, 0), (0, factors - table.shape[-1])])
-        reals = levels, np.column_stack(terms), padded
+        reals = levels, np.column_stack(terms), padded, *(shape[2:] if shape else [np.zeros(1)] * 2)
         arrays += [counts.astype(np.int32), *(each.astype(dtype) for each in reals)]
     sent, own = upload(*arrays), simulation.orthogonal
     normals = _sobol_normals(simulation, samples) if own.sobol else None
     for place, kernel in enumerate(kernels("dates.cu", *names)):
-        table = arrays[4 * place + 3]
+        table = arrays[6 * place + 3]
         grid = struct(
             dates,
             out.legs,
-            *sent[4 * place : 4 * place + 4],
+            *sent[6 * place : 6 * place + 4],
             table[0].size * (len(table) > 1),
+            *sent[6 * place + 4 : 6 * place + 6],
             own.seed,
             own.stream,
             normals,

@@ -16,7 +16,7 @@ from gpu_rbergomi.files.books.reader import Book, parameters_of, read_book
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.tables.writing import kept_header
 from gpu_rbergomi.files.terms.layout import ColumnChoices
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.european.result import PriceResult
@@ -134,7 +134,7 @@ def price_rows(
 
 def price_book(
     book: Source,
-    model: RoughBergomi | None = None,
+    model: Model | None = None,
     *,
     market: "MarketSource | None" = None,
     spot: float | None = None,

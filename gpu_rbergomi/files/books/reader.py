@@ -25,13 +25,14 @@ from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, search_for
 from gpu_rbergomi.files.terms.remarks import Remarks
 from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols, stems, ticker
 from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS
-from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi, checked_model
+from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
+from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
 from gpu_rbergomi.pricing.exotic.deals import Holding
 from gpu_rbergomi.products.european import Contracts, are_calls
 from gpu_rbergomi.wording import column_as, either, listed
 
-Parameters = Mapping[str, float | ForwardVariance]
+Parameters = Mapping[str, Any]
+"""Some of the arguments of a `RoughBergomi`, or all those of a `VolterraModel`."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Book:
 
     table: Table
     contracts: Contracts
-    models: list[RoughBergomi]
+    models: list[Model]
     row_model: Integers
     strike_delta: Floats
     """NaN where a row has a strike. Elsewhere its contract's strike has yet to be found."""
@@ -65,8 +66,8 @@ class Book:
         return not np.isnan(self.strike_delta).all()
 
 
-def parameters_of(model: RoughBergomi | None) -> Parameters:
-    return {name: getattr(checked_model(model), name) for name in PARAMETERS} if model else {}
+def parameters_of(model: Model | None) -> Parameters:
+    return dict(vars(checked_model(model))) if model else {}
 
 
 def read_book(
@@ -131,7 +132,9 @@ def _book(
     terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
     distinct, row_model = _distinct_rows(parameters[live])
 
-    def model_of(hurst: float, eta: float, rho: float, xi: float) -> RoughBergomi:
+    def model_of(hurst: float, eta: float, rho: float, xi: float) -> Model:
+        if "kernel" in defaults:
+            return VolterraModel(**{**defaults, "rho": rho, "xi": xi or defaults["xi"]})
         return RoughBergomi(hurst, eta, rho, xi or defaults["xi"])
 
     read = used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
@@ -169,7 +172,8 @@ def _distinct_rows(rows: Floats) -> tuple[list[list[float]], Integers]:
 
 def _require_parameters(inputs: Inputs, defaults: Parameters) -> None:
     layout, roles = inputs.layout, inputs.columns.fields.keys()
-    if missing := [name for name in PARAMETERS if name not in roles and name not in defaults]:
+    missing = [name for name in PARAMETERS if name not in roles and name not in defaults]
+    if missing and "kernel" not in defaults:
         flags = " ".join(f"--{name} {name[0].upper()}" for name in missing)
         ways = either(shell=f"--model FILE, or {flags}", python="a model")
         raise InputError(
@@ -183,7 +187,10 @@ def _parameters(inputs: Inputs, defaults: Parameters) -> Floats:
     columns, found = inputs.columns, []
     for name in PARAMETERS:
         values, default = columns.numbers(name), defaults.get(name)
-        if default is None:
+        if default is None and "kernel" in defaults:
+            why = f"it has its own {name}, which is rough Bergomi's, but the model is another."
+            columns.reject(~np.isnan(values), why)
+        elif default is None:
             model = either(shell=f"--{name} or --model", python="model")
             columns.reject(
                 np.isnan(values), f"{name} is blank, and there is no {model} to give it."

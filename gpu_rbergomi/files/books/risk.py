@@ -15,7 +15,7 @@ from gpu_rbergomi.files.books.pricing import targets_of
 from gpu_rbergomi.files.books.reader import Book, parameters_of, read_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.formats import Source
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.risk.result import Risk
 from gpu_rbergomi.pricing.risk.totals import (
     BUCKETS,
@@ -32,7 +32,7 @@ from gpu_rbergomi.wording import keyword
 
 def risk(
     book: Source,
-    model: RoughBergomi | None = None,
+    model: Model | None = None,
     *,
     market: "MarketSource | None" = None,
     spot_shocks: ArrayLike = SPOT_SHOCKS,

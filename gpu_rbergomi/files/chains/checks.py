@@ -76,6 +76,7 @@ def check_smiles(chain: Chain, quotes: Quotes, are_prices: bool) -> None:
             "forwards are probably wrong: check them, or the spot and rates that gave them."
         )
     is_like_vix = (skews > 0.15).mean() > 0.6 and levels.min() > 0.3 and levels[0] >= levels[-1]
+    is_like_vix &= not chain.hints.on_vix
     if is_like_vix and levels[0] > 0.5 and not (np.abs(quotes.forward - 50) > 42).any():
         chain.remarks.doubt(
             "These look like options on the VIX: their vols are high, rise with the strike and do "

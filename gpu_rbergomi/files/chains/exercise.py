@@ -18,7 +18,7 @@ _MARKET = ("spot", "rate", "dividend")
 
 def refuse_unless_allowed(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Lines) -> None:
     """A vendor's vols have the premium taken off already, so only a style column stops them."""
-    if chain.hints.american or chain.hints.european:
+    if chain.hints.american or chain.hints.european or chain.hints.on_vix:
         return
     evidence = ""
     if any(style.upper().startswith("A") for style in set(chain.columns.text("style")) - {"AM"}):

@@ -103,6 +103,8 @@ def _market(chain: Chain) -> dict[str, Floats]:
         if given is not None and (np.abs(own - given) > 1e-3 * abs(given)).any():
             chain.remarks.doubt(f"The {role} that was given is not used: {chain.origin(role)} is.")
         found[role] = np.nan_to_num(own, nan=np.nan if given is None else given)
+    if chain.hints.on_vix:  # the index cannot be held, so it says nothing of its futures
+        found["spot"][:] = np.nan
     if chain.symbols.is_deribit.all() and "forward" not in columns:
         found["forward"] = found["spot"].copy()  # its underlying is each expiry's future
     return found

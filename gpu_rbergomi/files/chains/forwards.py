@@ -157,6 +157,11 @@ def _why_no_forward(chain: Chain, rows: Rows, are_prices: bool, needs_forward: b
             f"{rows.source}: put-call parity gives a discount factor of {slope:.3g}, {cause} give "
             f"{keyword('spot')} and {keyword('rate')}."
         )
+    if chain.hints.on_vix and needs_forward:
+        return (
+            f"{rows.source} has no column of the VIX's futures, and no call and put prices at the "
+            "same strikes to take them from. Add a column named forward."
+        )
     missing = ["spot"] * (needs_forward and bool(np.isnan(rows.spot).all()))
     missing += ["rate"] * bool(np.isnan(rows.discount).all())
     roles = ["forward"] * needs_forward + missing

@@ -32,6 +32,7 @@ class Hints:
     strike_scale: float | None = None
     american: bool = False
     european: bool = False
+    on_vix: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -40,16 +40,23 @@ class Quotes(Tabular):
     """If the file or the caller gave it."""
 
     @classmethod
-    def from_vols(cls, maturity: ArrayLike, log_strike: ArrayLike, vol: ArrayLike) -> Self:
-        """From arrays that broadcast together."""
+    def from_vols(
+        cls,
+        maturity: ArrayLike,
+        log_strike: ArrayLike,
+        vol: ArrayLike,
+        forward: ArrayLike | None = None,
+    ) -> Self:
+        """From arrays that broadcast together. The VIX's forwards are its futures."""
         arrays = broadcast(
             maturity=checked("maturity", maturity),
             log_strike=checked("log_strike", log_strike),
             vol=checked("vol", vol, "quoted_vol"),
+            forward=np.array(np.nan) if forward is None else checked("forward", forward),
         )
-        times, k, mid = (array.ravel() for array in arrays)
+        times, k, mid, forwards = (array.ravel() for array in arrays)
         unknown = np.full_like(mid, np.nan)
-        return cls(times, k, mid, unknown, unknown, unknown, unknown).sorted()
+        return cls(times, k, mid, unknown, unknown, forwards, unknown).sorted()
 
     def __len__(self) -> int:
         return len(self.mid)

@@ -50,6 +50,7 @@ def read_quotes(
     strike_scale: float | None = None,
     american: bool = False,
     european: bool = False,
+    on_vix: bool = False,
     expiry: datetime.date | str | None = None,
     columns: ColumnChoices | None = None,
     sheet: str | Sequence[str] | None = None,
@@ -71,6 +72,7 @@ def read_quotes(
         strike_scale: What to divide the strikes by.
         american: The options are American: take the premium for early exercise off their prices.
         european: They are European, however they look.
+        on_vix: They are options on the VIX, whose forwards are its futures.
         expiry: Of a file that holds one expiry and does not say which.
         columns: The header for each role whose name is not known, as in `{"bid": "Geld"}`.
             The role "ignore" takes a header, or a list of them.

@@ -64,6 +64,8 @@ def in_the_morning(chain: Chain, roots: NDArray[np.str_]) -> Flags:
     if "settles" in chain.columns:
         cells = np.char.upper(chain.columns.words("settles"))
         return np.char.startswith(cells, "AM") | np.isin(cells, ["1", "1.0", "TRUE", "OPEN"])
+    if chain.hints.on_vix:
+        return np.ones(len(roots), bool)
     present = set(roots.tolist())
     return np.isin(roots, [root for root, twin in _MORNING_ROOTS.items() if twin in present])
 

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems, ticker
+from gpu_rbergomi.wording import either
 
 # The US funds and shares whose options trade the most. Others are told by their prices.
 _AMERICAN = """SPY QQQ IWM DIA EEM EFA FXI GLD SLV GDX USO TLT HYG XLF XLE TQQQ VXX UVXY OEX
@@ -31,10 +32,17 @@ def refuse_others(chain: Chain) -> None:
             f"{chain.source} has options on {', '.join(several[:8])}, but a model fits one "
             "underlying. Keep the rows of one."
         )
-    if (names | own_roots) & VIX_ROOTS:
-        raise InputError(
-            f"{chain.source} has options on the VIX, but this fit is to options on a price."
+    is_vix = bool((names | own_roots) & VIX_ROOTS)
+    if is_vix and not chain.hints.on_vix:
+        way_out = either(
+            shell="--vix FILE", python="calibrate(vix=...), or read_quotes(on_vix=True)"
         )
+        raise InputError(
+            f"{chain.source} has options on the VIX, but this fit is to options on a price. To fit "
+            f"them beside those, use {way_out}."
+        )
+    if several and chain.hints.on_vix and not is_vix:
+        raise InputError(f"{chain.source} has options on {several[0]}, and not on the VIX.")
 
 
 def shown_american(chain: Chain) -> str:

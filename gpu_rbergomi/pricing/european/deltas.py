@@ -13,7 +13,7 @@ from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.wings import price_plan
 from gpu_rbergomi.products.european import Contracts, are_calls
@@ -60,7 +60,7 @@ def checked_deltas(name: str, values: ArrayLike) -> Floats:
 
 
 def solve_strikes(
-    models: Sequence[RoughBergomi],
+    models: Sequence[Model],
     row_model: Integers,
     contracts: Contracts,
     targets: Targets,

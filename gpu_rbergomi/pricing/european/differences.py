@@ -18,7 +18,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.estimators.scrambles import jackknife_error
 from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.settings import Method
 from gpu_rbergomi.products.european import Contracts
@@ -72,7 +72,7 @@ class Differences:
     """Many prices go into them, so they get the price's paths over this, unless it had few."""
 
     def prices(
-        self, models: Sequence[RoughBergomi], points: Mapping[str, Point], priced: Priced
+        self, models: Sequence[Model], points: Mapping[str, Point], priced: Priced
     ) -> dict[str, Floats]:
         """Each row's unit price at each point.
 
@@ -114,12 +114,12 @@ def shifted(xi: float | ForwardVariance, shift: float) -> float | ForwardVarianc
 class Bump(NamedTuple):
     """A model with one parameter moved each way."""
 
-    down: RoughBergomi
-    up: RoughBergomi
+    down: Model
+    up: Model
     width: float
 
 
-def vol_bumps(models: Sequence[RoughBergomi]) -> list[Bump]:
+def vol_bumps(models: Sequence[Model]) -> list[Bump]:
     """Models that share a curve share its bumps, which may be large."""
     lowest = {xi: lowest_vol(xi) for xi in {model.xi for model in models}}
     curves = {
@@ -137,7 +137,7 @@ class Stencil:
 
     def __init__(
         self,
-        models: Sequence[RoughBergomi],
+        models: Sequence[Model],
         row_model: Integers,
         contracts: Contracts,
         vol: Floats,

@@ -1,10 +1,12 @@
 """Each option's Greeks, by central differences."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from itertools import chain
+
+import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.differences import (
     Bump,
     Differences,
@@ -16,21 +18,29 @@ from gpu_rbergomi.pricing.european.differences import (
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.rules import RULES
 
-# The parameter of each model Greek, and how far it is moved each way.
-_BUMPS = {"d_eta": ("eta", 0.02), "d_rho": ("rho", 0.01), "d_hurst": ("hurst", 0.004)}
-GREEKS = ("delta", "gamma", "vega", *_BUMPS)
+# How far each parameter is moved each way. Any other is moved by a share of its size, or of the
+# largest of its kind.
+_BUMPS, _SHARE, _SHARE_OF_LARGEST = (
+    {"eta": 0.02, "rho": 0.01, "hurst": 0.004, "share": 0.01},
+    0.02,
+    0.002,
+)
+_RULES = {"shift": "positive_shift", "rate": "decay_rate", "weight": "coefficient"}
 
 
 def find_greeks(
-    models: Sequence[RoughBergomi],
+    models: Sequence[Model],
     row_model: Integers,
     contracts: Contracts,
     priced: Priced,
     differences: Differences,
 ) -> dict[str, Floats]:
-    """Each Greek and its standard error, and after them the size of each one's grid bias."""
+    """Each Greek and its standard error, and after them the size of each one's grid bias. One is
+    NaN for a model that lacks its parameter."""
     bumps = {"vega": vol_bumps(models)}
-    bumps |= {greek: [_bump(model, *how) for model in models] for greek, how in _BUMPS.items()}
+    own = [model.parameters() for model in models]
+    names = dict.fromkeys([*(n for n in _BUMPS if any(n in each for each in own)), *chain(*own)])
+    bumps |= {f"d_{name}": [_bump(model, name) for model in models] for name in names}
     stencil = Stencil(models, row_model, contracts, priced.vol, bumps)
     columns = stencil.derivatives(differences.prices(stencil.models, stencil.points, priced))
     measures = {greek: Measure.of(each) for greek, each in columns.items()}
@@ -41,9 +51,16 @@ def find_greeks(
     return {name: array.reshape(contracts.shape) for name, array in found.items()}
 
 
-def _bump(model: RoughBergomi, parameter: str, size: float) -> Bump:
+def _bump(model: Model, name: str) -> Bump:
     """At the end of a parameter's range the difference is one-sided."""
-    value, rule = getattr(model, parameter), RULES[parameter]
+    parameters, kind = model.parameters(), name.partition("_")[0]
+    if (value := parameters.get(name)) is None:
+        return Bump(model, model, np.nan)
+    largest = max(abs(each) for other, each in parameters.items() if other.startswith(kind))
+    size = _BUMPS.get(kind) or max(_SHARE * abs(value), _SHARE_OF_LARGEST * (largest or 1))
+    rule = RULES[_RULES.get(kind, kind)]
     lowest = value / 2 if rule.open_low else rule.low
+    if kind == "hurst" and "shift" in parameters:
+        lowest = RULES["shifted_hurst"].low
     low, high = max(value - size, lowest), min(value + size, rule.high)
-    return Bump(replace(model, **{parameter: low}), replace(model, **{parameter: high}), high - low)
+    return Bump(model.with_parameter(name, low), model.with_parameter(name, high), high - low)

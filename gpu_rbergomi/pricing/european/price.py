@@ -15,7 +15,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError, ModelWarning, warn
 from gpu_rbergomi.frames import series_index
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
+from gpu_rbergomi.models.volterra import Model, checked_model, direction
 from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets, checked_deltas, solve_strikes
 from gpu_rbergomi.pricing.european.differences import Differences, Priced
 from gpu_rbergomi.pricing.european.greeks import find_greeks
@@ -29,7 +29,7 @@ from gpu_rbergomi.rules import checked_choice
 
 
 def price(
-    model: RoughBergomi | Sequence[RoughBergomi],
+    model: Model | Sequence[Model],
     maturity: ArrayLike,
     *,
     strike: ArrayLike | None = None,
@@ -69,7 +69,7 @@ def price(
         forward: The forward price at the maturity.
         discount: The discount factor to the maturity.
         delta_convention: "d_plus" or "d_minus": the d in `delta`.
-        greeks: Add delta, gamma, vega and the sensitivities to η, ρ and H.
+        greeks: Add delta, gamma, vega and the sensitivity to each of the model's parameters.
         paths: How many to simulate, counting both halves of a pair. Give this or `tol`.
         tol: The 95% bound on each implied vol's error. The default is 1e-3.
         price_tol: With it, an option is also done once its price, as a share of the forward, is
@@ -92,6 +92,7 @@ def price(
         InputError: An argument is not valid.
         BackendError: The back end cannot run on this machine.
 
+    >>> from gpu_rbergomi import RoughBergomi
     >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
     >>> smile = price(model, maturity=0.25, log_strike=[-0.1787, 0.0, 0.1041], steps=312)
     >>> smile.implied_vol.round(2), smile.status.tolist()
@@ -127,7 +128,7 @@ def price(
         executor=executor,
     )
     row_model = np.arange(len(models)).repeat(contracts.maturity.size)
-    if has_many := not isinstance(model, RoughBergomi):
+    if has_many := not isinstance(model, Model):
         contracts = contracts.repeated(len(models))
     convention, targets = checked_choice("delta_convention", delta_convention, CONVENTIONS), None
     if delta is not None:
@@ -145,23 +146,24 @@ def price(
     return result if index is None else replace(result, index=index)
 
 
-def _checked_models(given: object) -> list[RoughBergomi]:
-    if isinstance(given, (RoughBergomi, str, bytes, Mapping)) or not isinstance(given, Iterable):
+def _checked_models(given: object) -> list[Model]:
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
         return [checked_model(given)]
     return [checked_model(each, f"model[{place}]") for place, each in enumerate(given)]
 
 
-def warn_of_rho(models: Sequence[RoughBergomi]) -> None:
-    if (rho := max((model.rho for model in models), default=0.0)) > 0:
+def warn_of_rho(models: Sequence[Model]) -> None:
+    if feeding := [model.rho for model in models if model.rho * direction(model) > 0]:
+        rho = max(feeding, key=abs)
         warn(
-            f"rho is {rho:g}. Above 0 the model's price is not a true martingale (Gassiat 2019): "
-            "distrust calls far from the money, and their error bars.",
+            f"rho is {rho:g}. {'Above' if rho > 0 else 'Below'} 0 the model's price is not a true "
+            "martingale (Gassiat 2019): distrust calls far from the money, and their error bars.",
             ModelWarning,
         )
 
 
 def price_contracts(
-    models: Sequence[RoughBergomi],
+    models: Sequence[Model],
     row_model: Integers,
     contracts: Contracts,
     accuracy: Accuracy,

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.arrays import Flags, Floats
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
@@ -24,13 +25,16 @@ from gpu_rbergomi.estimators import ESTIMATORS, Sample, controls
 from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate
 from gpu_rbergomi.estimators.moments import Moments
 from gpu_rbergomi.estimators.wings import is_pinned_wing, is_wing
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.pricing.settings import Method
 from gpu_rbergomi.products.black import ceiling
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.schemes.base import Scheme
+from gpu_rbergomi.schemes.base import Scenario, Scheme
 from gpu_rbergomi.schemes.cells import CELLS
 from gpu_rbergomi.schemes.discretisation import discretise
+from gpu_rbergomi.schemes.family import discretise_family
 from gpu_rbergomi.schemes.hybrid import HYBRID
+from gpu_rbergomi.schemes.shapes import form_of
 from gpu_rbergomi.schemes.sobol import sobol_design
 
 
@@ -75,8 +79,24 @@ class EuropeanPricer:
         return Workload(steps, grids, samples, method.convolution, method.dtype)
 
     def sampler(self, plan: Plan, steps: int) -> Sampler:
+        """A back end takes one form of volatility at a time."""
+        forms = [_form(scenario) for scenario in plan.scenarios]
+        if len(set(forms)) == 1:
+            return self._sampler(plan, steps, is_shaped=forms[0] is not None)
+        runs = (list(places) for _, places in groupby(range(len(forms)), forms.__getitem__))
+        samplers = [self.sampler(plan.only(plan.options_of(run)), steps) for run in runs]
+
+        def block_sums(backend: Backend, paths: range, poll: Poll) -> Sums:
+            found = [sampler(backend, paths, poll) for sampler in samplers]
+            return Sums._make(map(backend.xp.concatenate, zip(*found, strict=True)))
+
+        return block_sums
+
+    def _sampler(self, plan: Plan, steps: int, is_shaped: bool) -> Sampler:
         method, scheme, estimator = self.method, self._scheme, ESTIMATORS[self.method.estimator]
-        grids = discretise(plan.scenarios, scheme, steps, method.convolution, method.dtype)
+        grids = (discretise_family if is_shaped else discretise)(
+            plan.scenarios, scheme, steps, method.convolution, method.dtype
+        )
         blends = estimator.blends(grids.coupling.blends)
         sobol = sobol_design(steps, not scheme.by_cells) if estimator.quasi_random else None
         plain = controls.every(grids) if sobol and not self.is_aimed else controls.forward(grids)
@@ -114,7 +134,9 @@ class EuropeanPricer:
         )
         if self._aims_later:
             wings = is_wing(plan.term, plan.maturity, found.vol)
-            found.wants_aim[:] = wings & (found.status != Status.HEAVY_TAILS.value)
+            found.wants_aim[:] = (
+                wings & _can_be_aimed(plan) & (found.status != Status.HEAVY_TAILS.value)
+            )
         return found
 
     def blank(self, options: int) -> EuropeanEstimates:
@@ -125,8 +147,8 @@ class EuropeanPricer:
         bias, bias_stderr, price_bias = biases
         price_error = Z_95 * found.price_stderr + price_bias
         is_pinned = found.wants_aim  # which is every wing, if there is to be a second run
-        if not self._aims_later:
-            is_pinned = is_pinned_wing(plan.term, plan.maturity, found.vol, price_error)
+        if not self._aims_later or not _can_be_aimed(plan).all():
+            is_pinned = is_pinned | is_pinned_wing(plan.term, plan.maturity, found.vol, price_error)
         if (in_doubt := found.status != Status.OK.value).any():
             grid_is_to_blame = price_bias > np.maximum(found.price / 2, 3 * found.price_stderr)
             bias[in_doubt] = bias_stderr[in_doubt] = 0
@@ -150,3 +172,14 @@ class EuropeanPricer:
         if self.is_aimed:
             return 10 * seen
         return np.asarray(3 * ceiling(plan.term) / spent.paths[plan.option_scenario])
+
+
+def _form(scenario: Scenario) -> tuple[int, int] | None:
+    model = scenario.model
+    return None if isinstance(model, RoughBergomi) else form_of(model.volatility)
+
+
+def _can_be_aimed(plan: Plan) -> Flags:
+    """For each option. The likeliest path to a strike is known only for rough Bergomi."""
+    is_known = np.array([isinstance(each.model, RoughBergomi) for each in plan.scenarios])
+    return is_known[plan.option_scenario]

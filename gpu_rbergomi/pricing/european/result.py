@@ -39,8 +39,8 @@ class PriceResult(Tabular):
     steps_by_option: Integers
 
     greeks: Mapping[str, Floats]
-    """Empty unless asked for. Each is an attribute too: `delta`, `gamma`, `vega`, `d_eta`, `d_rho`
-    and `d_hurst`, and each with `_stderr` or `_bias` after it."""
+    """Empty unless asked for. Each is an attribute too: `delta`, `gamma`, `vega`, and `d_` before
+    each of the model's parameters, as in `d_eta`; and each with `_stderr` or `_bias` after it."""
 
     paths: int
     """The most that any option used. Both halves of a pair count."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.frames import Tabular, series_index
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
+from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.european.differences import (
     ESTIMATE,
     EXACT,
@@ -47,13 +47,14 @@ class SkewResult(Tabular):
 
 
 def atm_skew(
-    model: RoughBergomi, maturity: ArrayLike, *, progress: Progress | None = None, **options: Any
+    model: Model, maturity: ArrayLike, *, progress: Progress | None = None, **options: Any
 ) -> SkewResult:
     """The slope of the implied vol in the log-strike, at the forward, for each maturity.
 
     `options` are the keywords of `price` from `paths` on. `tol` bounds the error of the vol at the
     money, and the skew takes the grid and the paths that this needed.
 
+    >>> from gpu_rbergomi import RoughBergomi
     >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
     >>> atm_skew(model, [0.25, 1]).skew.round(1)
     array([-0.5, -0.3])

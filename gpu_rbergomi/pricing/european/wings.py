@@ -12,7 +12,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators.european import EuropeanEstimates
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.products.status import Status
 
@@ -64,7 +64,7 @@ def _for_wings(accuracy: Accuracy) -> Accuracy:
 
 def _aimed_plan(plan: Plan, options: Integers) -> tuple[Plan, Floats]:
     """With a row for each of these options; and the aim of each."""
-    places: dict[RoughBergomi, int] = {}
+    places: dict[Model, int] = {}
     scenario_model = np.array([places.setdefault(s.model, len(places)) for s in plan.scenarios])
     row_model = scenario_model[plan.option_scenario[options]]
     rows = list(places), row_model, plan.maturity[options], plan.term[options]
@@ -73,7 +73,7 @@ def _aimed_plan(plan: Plan, options: Integers) -> tuple[Plan, Floats]:
 
 
 def _aims(
-    models: Sequence[RoughBergomi], row_model: Integers, maturity: Floats, log_strike: Floats
+    models: Sequence[Model], row_model: Integers, maturity: Floats, log_strike: Floats
 ) -> Floats:
     """Each is a function of its own row alone, so the rest of a book cannot move it."""
     variance = np.empty_like(maturity)

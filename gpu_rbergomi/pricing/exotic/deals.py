@@ -14,7 +14,7 @@ from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.estimators.duality import Hedge, hedging_dates
 from gpu_rbergomi.estimators.exercise import Rule
 from gpu_rbergomi.estimators.exotic import LEGS
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.exotic.pricer import Deal
 from gpu_rbergomi.pricing.exotic.scene import Scene, Setting
 from gpu_rbergomi.pricing.exotic.schedules import Schedule, share_paths
@@ -36,7 +36,7 @@ class Holding(NamedTuple):
     """A product, with all that decides its price."""
 
     product: Exotic
-    model: RoughBergomi
+    model: Model
     market: Market
 
 
@@ -56,7 +56,7 @@ def value_holdings(holdings: Sequence[Holding], job: Job) -> list[tuple[Valuatio
 
 
 def _value_together(
-    model: RoughBergomi, products: Sequence[Exotic], schedule: Schedule, market: Market, job: Job
+    model: Model, products: Sequence[Exotic], schedule: Schedule, market: Market, job: Job
 ) -> Valuation:
     has_state = any(isinstance(each, Bermudan) for each in products)
     setting = Setting(schedule, market, job.method.seed, job.method.dtype, _STATE * has_state)
@@ -73,9 +73,7 @@ def _value_together(
     return Valuation.run(model, setting, deals, job)
 
 
-def upper_bounds(
-    model: RoughBergomi, products: Sequence[Bermudan], market: Market, job: Job
-) -> Valuation:
+def upper_bounds(model: Model, products: Sequence[Bermudan], market: Market, job: Job) -> Valuation:
     """Of Bermudans that have the same dates."""
     dates, _ = hedging_dates(np.array(products[0].dates))
     setting = Setting(
@@ -88,7 +86,7 @@ def upper_bounds(
 
 
 @translated()
-def _pilot(model: RoughBergomi, setting: Setting, job: Job) -> Seen:
+def _pilot(model: Model, setting: Setting, job: Job) -> Seen:
     """In NumPy, on the first of the finest grids."""
     schedule, backend = setting.schedule, job.engine.hardware.local_backend()
     setting = setting._replace(seed=setting.seed ^ _PILOT_SEED)

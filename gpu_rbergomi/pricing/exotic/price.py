@@ -11,7 +11,7 @@ from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
+from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.european.differences import Measure
 from gpu_rbergomi.pricing.european.price import warn_of_rho
 from gpu_rbergomi.pricing.exotic.deals import Holding, upper_bounds, value_holdings
@@ -28,7 +28,7 @@ _ENDS = "", "_stderr", "_bias"
 
 
 def price_exotic(
-    model: RoughBergomi,
+    model: Model,
     products: Exotic | Iterable[Exotic],
     market: Market | None = None,
     *,
@@ -60,7 +60,7 @@ def price_exotic(
 
     The rest is as for `price`.
 
-    >>> from gpu_rbergomi import Asian
+    >>> from gpu_rbergomi import Asian, RoughBergomi
     >>> model, months = RoughBergomi(0.1, 1.9, -0.8, 0.04), np.arange(1, 13) / 12
     >>> found = price_exotic(model, Asian(months, strike=100), Market(100, 0.03, 0.01), tol=2e-4)
     >>> float(found.price.round(1)), str(found.status)

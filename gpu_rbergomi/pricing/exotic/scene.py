@@ -1,16 +1,17 @@
 """One model's paths on a schedule, as the products are to see them."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Integers, Precision, ranges
+from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, ranges
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.dated import TOTALS, DatedPaths
 from gpu_rbergomi.backends.types import SCRAMBLES, Poll
 from gpu_rbergomi.estimators.exotic import LEGS
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.exotic.schedules import Schedule
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Seen
@@ -32,7 +33,7 @@ class Scene:
     """`grids` is the most to take, from the finest on."""
 
     def __init__(
-        self, model: RoughBergomi, setting: Setting, steps: int, grids: int = extrapolation.GRIDS
+        self, model: Model, setting: Setting, steps: int, grids: int = extrapolation.GRIDS
     ) -> None:
         schedule, market, seed, dtype, _ = self._setting = setting
         self.model, self._dates = model, np.array(schedule.dates)
@@ -43,14 +44,15 @@ class Scene:
 
     @property
     def log_variance(self) -> float:
-        """That of ln V on the last date."""
-        return float(self.model.eta**2 * self._dates[-1] ** (2 * self.model.hurst))
+        """As `Grids` has it, on the last date."""
+        return self.model.volatility.log_kurtosis(
+            float(self.model.kernel.variance(self._dates[-1]))
+        )
 
     @property
     def blends(self) -> Array:
         """Of shape (blends, grids)."""
-        typical = np.array([[(c.squared_scale, c.damping) for c in self.cells]]).transpose(2, 0, 1)
-        return extrapolation.blends(np.array([self.model.hurst]), typical[0], typical[1])[0]
+        return dated.blends(self.model, self.cells)
 
     def tiles(self, backend: Backend, samples: range) -> Iterator[range]:
         """A power of two each, whose arrays suit the back end."""
@@ -75,24 +77,24 @@ class Scene:
         spots, near, far, first = map(_by_path, (paths.price, paths.near, paths.far, paths.first))
         spot, xp = self._setting.market.spot, backend.xp
         if near is not None:
-            levels = xp.asarray(self._log_vols().astype(spots.dtype))
             near, far = (
-                xp.exp(xp.minimum(self.model.eta / 2 * forecast + level, 5))
-                for forecast, level in zip((near, far), levels, strict=True)
+                xp.sqrt(self.model.volatility.expected_square(forecast, known, total, xp))
+                * xp.asarray(level.astype(spots.dtype))
+                for forecast, level, known, total in zip((near, far), *self._outlook, strict=True)
             )
         return Seen(spots, spot, self._forwards, self._discounts, xp, near, far, first)
 
-    def _log_vols(self) -> Array:
-        """Of the vol that is expected from each date to the next, and to the last, where the
-        forecast of Y is 0. They take in the variance of that forecast, as at the middle."""
+    @cached_property
+    def _outlook(self) -> tuple[Floats, Floats, Floats]:
+        """From each date to the next, and to the last: the root of the mean of ξ; and at the
+        middle, the variance of the forecast of X, and that of X."""
         model, starts = self.model, self._dates
         beyond = starts[-1] * 1.01  # the last date's are never used
         nexts = np.append(starts[1:], beyond)
         ends = np.array([nexts, np.maximum(nexts, starts[-1])])
         levels = model.curve.averages(np.stack(np.broadcast_arrays(starts, ends), axis=-1))[..., 0]
-        ahead = (ends - starts) / 2
-        known = (starts + ahead) ** (2 * model.hurst) - ahead ** (2 * model.hurst)
-        return np.log(levels) / 2 - model.eta**2 / 4 * known
+        total = model.kernel.variance((ends + starts) / 2)
+        return np.sqrt(levels), total - model.kernel.variance((ends - starts) / 2), total
 
 
 def _by_path(array: Array) -> Array:

@@ -14,7 +14,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.estimators.exotic import LEGS, ExoticEstimates
 from gpu_rbergomi.estimators.scrambles import spread_to
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer
 from gpu_rbergomi.pricing.exotic.scene import Setting
 from gpu_rbergomi.pricing.exotic.schedules import Schedule
@@ -51,7 +51,7 @@ class Job(NamedTuple):
 
 @dataclass(frozen=True)
 class Valuation:
-    model: RoughBergomi
+    model: Model
     setting: Setting
     deals: Sequence[Deal]
     job: Job
@@ -60,7 +60,7 @@ class Valuation:
     paths: int
 
     @classmethod
-    def run(cls, model: RoughBergomi, setting: Setting, deals: Sequence[Deal], job: Job) -> Self:
+    def run(cls, model: Model, setting: Setting, deals: Sequence[Deal], job: Job) -> Self:
         found, spent = _run([model], setting, deals, job.accuracy_on(setting.schedule), job.engine)
         return cls(
             model, setting, deals, job, found, int(spent.steps.max()), int(spent.paths.max())
@@ -77,7 +77,7 @@ class Valuation:
         return _columns(found) * self.notionals[:, None]
 
     def nearby(
-        self, models: Sequence[RoughBergomi] = (), moves: Floats | None = None, years: float = 0.0
+        self, models: Sequence[Model] = (), moves: Floats | None = None, years: float = 0.0
     ) -> Floats:
         """The same, of shape (models, deals, moves, that axis). `moves` are factors on the spot,
         with a row for each deal or one for all, and `years` is added to every date.
@@ -100,13 +100,13 @@ class Valuation:
 
 
 def _run(
-    models: Sequence[RoughBergomi],
+    models: Sequence[Model],
     setting: Setting,
     deals: Sequence[Deal],
     accuracy: Accuracy,
     engine: Engine,
 ) -> tuple[ExoticEstimates, Effort]:
-    """Every deal under every model. They have one Hurst exponent, so the plan keeps their order."""
+    """Every deal under every model. They have one kernel, so the plan keeps their order."""
     row_model, term = np.divmod(np.arange(len(models) * len(deals)), len(deals))
     maturity = np.full(len(term), setting.schedule.dates[-1])
     plan = Plan.build(models, row_model, maturity, term.astype(float))

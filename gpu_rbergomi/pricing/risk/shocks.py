@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.differences import EXACT, Differences, Point, Priced, shifted
 from gpu_rbergomi.products.black import black_price
 from gpu_rbergomi.products.european import Contracts
@@ -32,7 +32,7 @@ class _Smile(NamedTuple):
 
 
 def shocked_values(
-    models: Sequence[RoughBergomi],
+    models: Sequence[Model],
     row_model: Integers,
     contracts: Contracts,
     weight: Floats,
@@ -70,7 +70,7 @@ def shocked_values(
 
 
 def _smiles(
-    models: Sequence[RoughBergomi], row_model: Integers, contracts: Contracts, spot_moves: Floats
+    models: Sequence[Model], row_model: Integers, contracts: Contracts, spot_moves: Floats
 ) -> list[_Smile]:
     order = np.lexsort((contracts.maturity, row_model))
     ends = (np.diff(contracts.maturity[order]) != 0) | (np.diff(row_model[order]) != 0)

@@ -17,7 +17,7 @@ from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.estimators.scrambles import spread_to
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import Targets, solve_strikes
 from gpu_rbergomi.pricing.european.differences import (
     EXACT,
@@ -78,7 +78,7 @@ class Positions(NamedTuple):
 
 
 def find_risk(
-    models: Sequence[RoughBergomi],
+    models: Sequence[Model],
     row_model: Integers,
     live: Positions,
     expired: Positions,
@@ -161,7 +161,7 @@ def _prices(contracts: Contracts, found: EuropeanEstimates) -> Floats:
 
 
 def _sensitivities(
-    models: Sequence[RoughBergomi],
+    models: Sequence[Model],
     row_model: Integers,
     live: Positions,
     value: Floats,

@@ -12,7 +12,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.estimators.vix import LEGS, VixEstimates
 from gpu_rbergomi.frames import series_index
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi, checked_model
+from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing import settings
 from gpu_rbergomi.pricing.vix.pricer import VixPricer
 from gpu_rbergomi.pricing.vix.result import VixResult
@@ -30,7 +30,7 @@ _MOST_RESTRIKES = 3
 
 
 def price_vix(
-    model: RoughBergomi,
+    model: Model,
     maturity: ArrayLike,
     *,
     strike: ArrayLike | None = None,
@@ -52,6 +52,7 @@ def price_vix(
     `window` is the length in years that the VIX looks ahead. `tol` is the 95% bound on each implied
     vol's error, and takes the place of `paths`. The rest is as for `price`.
 
+    >>> from gpu_rbergomi import RoughBergomi
     >>> vix = price_vix(RoughBergomi(0.1, 0.3, -0.9, 0.235**2), maturity=0.5, window=1 / 12)
     >>> float(vix.future.round(4)), float(vix.price.round(4))
     (0.234, 0.0085)

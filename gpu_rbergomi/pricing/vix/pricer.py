@@ -16,8 +16,9 @@ from gpu_rbergomi.engine.pricer import Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import vix
 from gpu_rbergomi.estimators.vix import VixEstimates
+from gpu_rbergomi.estimators.vix_controls import Control, vix_control
 from gpu_rbergomi.estimators.wings import is_pinned_wing
-from gpu_rbergomi.schemes.vix import FEWEST_NODES, VixLaw, quadrature_bias, vix_law
+from gpu_rbergomi.schemes.vix import FEWEST_NODES, quadrature_bias
 
 _STEPS_A_NODE = 5  # a node is array code, and takes as long as several steps of a fused path
 
@@ -42,9 +43,9 @@ class VixPricer:
         return Workload(_STEPS_A_NODE * steps, 1, BLOCK_PATHS // vix.LEGS, "recursive", "float64")
 
     def sampler(self, plan: Plan, steps: int) -> Sampler:
-        laws = [vix_law(scenario, self.window, steps) for scenario in plan.scenarios]
+        controls = [vix_control(scenario, self.window, steps) for scenario in plan.scenarios]
         smiles = [plan.term[own.start : own.stop] for own in plan.options]
-        draws = (max(law.factors for law in laws) + 1) // 2  # each is two normals
+        draws = (max(each.law.factors for each in controls) + 1) // 2  # each is two normals
 
         def block_sums(backend: Backend, paths: range, poll: Poll) -> Sums:
             xp, blocks = backend.xp, []
@@ -54,24 +55,26 @@ class VixPricer:
                     backend.normals(self.seed, VIX_STREAM, pairs, draws, "float64"),
                     [],
                 )
-                for law, strikes in zip(laws, smiles, strict=True):
+                for control, strikes in zip(controls, smiles, strict=True):
                     poll()
-                    scenarios.append(vix.block_sums(law, strikes, normals, xp))
+                    scenarios.append(vix.block_sums(control, strikes, normals, xp))
                 blocks.append(map(xp.concatenate, zip(*scenarios, strict=True)))
             return Sums._make(xp.stack(each, axis=1) for each in zip(*blocks, strict=True))
 
         return block_sums
 
     def estimate(self, sums: Sums, plan: Plan, spent: Effort) -> VixEstimates:
-        laws = self._laws(plan, spent)
-        return vix.estimate(sums, laws, spent.paths, plan.option_scenario, plan.maturity, plan.term)
+        controls = self._controls(plan, spent)
+        return vix.estimate(
+            sums, controls, spent.paths, plan.option_scenario, plan.maturity, plan.term
+        )
 
     def blank(self, options: int) -> VixEstimates:
         return VixEstimates.blank(options)
 
     def errors(self, found: VixEstimates, plan: Plan, spent: Effort) -> Errors:
-        laws = zip(plan.scenarios, self._laws(plan, spent), strict=True)
-        bias = np.array([quadrature_bias(scenario, self.window, law) for scenario, law in laws])
+        pairs = zip(plan.scenarios, self._controls(plan, spent), strict=True)
+        bias = np.array([quadrature_bias(s, self.window, c.law, c.deviation) for s, c in pairs])
         log_strike = np.log(plan.term / found.future)
         _, stderr = found.price(plan.term, is_call=log_strike > 0)
         price_error = Z_95 * stderr / found.future
@@ -85,6 +88,6 @@ class VixPricer:
             price_error=price_error,
         )
 
-    def _laws(self, plan: Plan, spent: Effort) -> list[VixLaw]:
+    def _controls(self, plan: Plan, spent: Effort) -> list[Control]:
         grids = zip(plan.scenarios, spent.steps.tolist(), strict=True)
-        return [vix_law(scenario, self.window, nodes) for scenario, nodes in grids]
+        return [vix_control(scenario, self.window, nodes) for scenario, nodes in grids]

@@ -1,0 +1,43 @@
+"""The vol of a step for the models that are not rough Bergomi, in NumPy. The twin of shapes.h."""
+
+import numpy as np
+
+from cpu_fallback.volterra import exponential
+from gpu_rbergomi.arrays import Array
+from gpu_rbergomi.backends.types import MIXTURE, Shape
+
+
+def step_terms(
+    shape: Shape, constants: Array, levels: Array, variances: Array, volterra: Array, z: Array
+) -> list[Array]:
+    """What each step of one leg adds to each integral. `constants` has them in its first axis. All
+    broadcast together, and have one dtype."""
+    if shape.form == MIXTURE:
+        mean, slope, hidden = _mixture(np.split(constants, shape.size), variances, volterra)
+    else:
+        parts = np.split(constants, [shape.size, 2 * shape.size - 1])
+        mean, slope, hidden = (_horner(each, volterra) for each in parts)
+    vol, slope, hidden = levels * mean, levels * slope, levels * (levels * np.maximum(hidden, 0))
+    squared = slope * slope
+    return [vol * z - slope, vol * vol + squared + hidden, hidden, squared * slope, vol]
+
+
+def _mixture(rows: list[Array], variances: Array, volterra: Array) -> tuple[Array, Array, Array]:
+    terms = [(row, exponential(row[0] * volterra + (row[1] * variances + row[2]))) for row in rows]
+    mean: Array = 0
+    slope: Array = 0
+    for node in range(4, len(rows[0])):
+        root = np.sqrt(sum(row[node] * term for row, term in terms) + 1e-30)
+        mean, slope = (
+            mean + root,
+            slope + sum(row[node] * row[3] * term for row, term in terms) / root,
+        )
+    return mean, slope, sum(term for _, term in terms) - mean * mean - slope * slope
+
+
+def _horner(coefficients: Array, x: Array) -> Array:
+    total = np.zeros_like(x)
+    for coefficient in coefficients[::-1]:
+        total *= x
+        total += coefficient
+    return total

@@ -1,0 +1,147 @@
+"""The families that can be fitted: what is free in each, and where the search starts."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.models.kernels import ExponentialKernel, Kernel, PowerKernel
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial, Volatility
+from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
+from gpu_rbergomi.rules import checked_choice, checked_number
+from gpu_rbergomi.wording import keyword, named
+
+ROUGH_BERGOMI = "rough_bergomi"
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+    step: float | None
+    """A move that changes a smile a little. None is for a parameter that moves by factors."""
+
+
+class Family(NamedTuple):
+    free: Mapping[str, Range]
+    starts: Sequence[Model]
+    """Their ξ is not used. Any parameter that is not free keeps its value here."""
+
+
+def _model(kernel: Kernel, volatility: Volatility, rho: float = -0.75) -> Model:
+    return VolterraModel(kernel, volatility, rho, 0.04)
+
+
+_HURST, _ETA, _RHO = Range(0.01, 0.5, 0.05), Range(0.05, 6.0, 0.3), Range(-1.0, 1.0, 0.1)
+_RATES = {"rate_0": Range(2.0, 500.0, None), "rate_1": Range(0.01, 50.0, None)}
+
+FAMILIES = {
+    ROUGH_BERGOMI: Family(
+        {"hurst": _HURST, "eta": _ETA, "rho": _RHO},
+        [RoughBergomi(0.15, 1.6, -0.6, 0.04), RoughBergomi(0.05, 2.5, -0.9, 0.04)],
+    ),
+    "shifted": Family(
+        {"hurst": Range(-0.9, 0.5, 0.1), "shift": Range(1e-4, 2.0, None), "eta": _ETA, "rho": _RHO},
+        [
+            _model(PowerKernel(hurst, shift), Lognormal(1.7))
+            for hurst, shift in ((0.0, 0.02), (0.2, 0.002), (-0.4, 0.15))
+        ],
+    ),
+    "two_factor": Family(
+        {**_RATES, "weight_0": Range(0, 60, 1.0), "weight_1": Range(0, 15, 0.3), "rho": _RHO},
+        [
+            _model(ExponentialKernel(rates, weights), Lognormal(1))
+            for rates, weights in (([30, 1.5], [5, 2]), ([8, 0.3], [3.5, 1]), ([100, 4], [8, 3.5]))
+        ],
+    ),
+    "mixed": Family(
+        {
+            "hurst": _HURST,
+            "eta_0": _ETA._replace(high=8.0),
+            "eta_1": _ETA._replace(low=0.0),
+            "share_0": Range(0.01, 0.99, 0.1),
+            "rho": _RHO,
+        },
+        [
+            _model(PowerKernel(hurst), MixedLognormal(etas, [share, 1 - share]), -0.85)
+            for hurst, etas, share in (
+                (0.1, [3, 0.8], 0.4),
+                (0.25, [4, 1], 0.25),
+                (0.1, [2.2, 0.3], 0.7),
+            )
+        ],
+    ),
+    # Scaling the polynomial changes nothing, and scaling X is a change of its coefficients. So the
+    # coefficient of X and the first weight are not free.
+    "quintic": Family(
+        {
+            **_RATES,
+            "weight_1": Range(0, 30, 0.5),
+            "coefficient_0": Range(-5, 20, 0.2),
+            "coefficient_2": Range(-5, 5, 0.1),
+            "coefficient_3": Range(-5, 5, 0.05),
+            "coefficient_4": Range(-5, 5, 0.02),
+            "coefficient_5": Range(0, 5, 0.01),
+            "rho": _RHO,
+        },
+        [
+            _model(ExponentialKernel(rates, [8, weight]), Polynomial(coefficients), -0.8)
+            for rates, weight, coefficients in (
+                ([30, 1.5], 1.0, [0.6, 1, 0, 0.1, 0, 0.01]),
+                ([20, 0.5], 1.5, [3, 1, 0.1, 0.02, 0, 0.002]),
+                ([80, 5], 2.5, [1.5, 1, 0.3, 0.05, 0.01, 0.01]),
+                ([10, 1], 0.5, [2, 1, 0, 0.01, 0, 0.001]),
+            )
+        ],
+    ),
+}
+
+
+def starts_and_ranges(
+    name: str,
+    fixed: Mapping[str, float],
+    bounds: Mapping[str, tuple[float, float]] | None,
+    initial: Model | None,
+) -> tuple[list[Model], dict[str, Range]]:
+    """The models to start from, which are within the bounds; and the parameters that are free."""
+    family = FAMILIES[name]
+    starts, free = list(family.starts), dict(family.free)
+    if initial is not None:
+        model = checked_model(initial, "initial")
+        if model.parameters().keys() != starts[0].parameters().keys():
+            raise InputError(
+                f"{named('initial')} has {', '.join(model.parameters())}, so it is not of the "
+                f"family {name}. Give its own with {keyword('family')}."
+            )
+        starts = [model]
+    for parameter, limits in (bounds or {}).items():
+        ends = [
+            checked_number(f"a bound on {parameter}", end, "coefficient")
+            for end in np.ravel(limits)
+        ]
+        own = free[checked_choice("a name in bounds", parameter, free)]
+        if len(ends) != 2 or ends[0] >= ends[1] or (own.step is None and ends[0] <= 0):
+            positive = " above 0" * (own.step is None)
+            raise InputError(
+                f"The bounds on {parameter} are {limits}, but must be a low and a high{positive}."
+            )
+        for end in ends:
+            try:
+                starts[0].with_parameter(parameter, end)
+            except InputError as error:
+                raise InputError(f"a bound on {error}") from None
+        free[parameter] = Range(ends[0], ends[1], own.step)
+    for parameter, value in fixed.items():
+        if free.pop(parameter, None) is None:
+            raise InputError(
+                f"{named(parameter)} was given, but the family {name} has only "
+                f"{', '.join(family.free)}."
+            )
+        starts = [start.with_parameter(parameter, value) for start in starts]
+    for parameter, (low, high, _) in free.items():
+        starts = [
+            s.with_parameter(parameter, min(max(s.parameters()[parameter], low), high))
+            for s in starts
+        ]
+    return starts, free

@@ -1,0 +1,121 @@
+"""The fit of any family: short searches from several starts, and a finish from the best.
+
+The searches see a few expiries and take few paths. The finish adds to those rough prices what all
+the paths would change, and goes on until that gains no more.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.calibration.fit import BIAS_TOLERANCE
+from gpu_rbergomi.calibration.joint import Objective, Target
+from gpu_rbergomi.calibration.surface import Priced, Surface
+from gpu_rbergomi.engine.accuracy import Accuracy
+from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.estimators.scrambles import jackknife_error
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.models.volterra import Model
+
+_FEW_EXPIRIES = 8
+_FIRST_STEPS, _MORE_STEPS, _FINISHING_STEPS, _MOST_ROUNDS = 10, 30, 6, 8
+_SMALL_SHARE, _SMALL_GAIN = 0.01, 2e-5  # of the misfit, and in vol
+
+
+class Outcome(NamedTuple):
+    """Of a fit."""
+
+    model: Model
+    accuracy: Accuracy
+    """With the grid that it came to need."""
+    converged: bool
+    stderr: dict[str, float]
+    quote_stderr: dict[str, float]
+
+
+def fit_family(
+    quotes: Quotes, starts: Sequence[Model], target: Target, accuracy: Accuracy, engine: Engine
+) -> Outcome:
+    times = np.unique(quotes.maturity)
+    few = times[np.linspace(0, len(times) - 1, _FEW_EXPIRIES).round().astype(int)]
+    surface = Surface(quotes.without(~np.isin(quotes.maturity, few), ""), engine)
+    trials = [_descend(Objective(target, surface, start), _FIRST_STEPS) for start in starts]
+    model = min(trials, key=lambda trial: trial.size).model
+    model = _descend(Objective(target, surface, model), _MORE_STEPS).model
+
+    surface, converged = Surface(quotes, engine), False
+    for _ in range(_MOST_ROUNDS):
+        objective = Objective(target, surface, model)
+        (prices,), priced = objective.prices([model], accuracy, accuracy.paths or 0)
+        if priced.bias > BIAS_TOLERANCE and accuracy.first_steps < accuracy.max_steps:
+            accuracy = replace(accuracy, first_steps=2 * accuracy.first_steps)
+        objective.offset = prices - objective.rough(objective.start)
+        before = float(np.linalg.norm(objective.misfit(objective.start)))
+        model, size, point, slopes = _descend(objective, _FINISHING_STEPS)
+        if converged := before - size < max(_SMALL_SHARE * size, _SMALL_GAIN):
+            break
+    errors = (objective.in_parameters(point, e) for e in _errors(objective, point, slopes, priced))
+    return Outcome(model, accuracy, converged, *errors)
+
+
+class _Trial(NamedTuple):
+    model: Model
+    size: float
+    """The norm of the misfit."""
+    point: Floats
+    slopes: Floats
+
+
+def _descend(objective: Objective, steps: int) -> _Trial:
+    """From the objective's own model. The search is over moves from it, in each one's own step."""
+    from scipy.optimize import least_squares
+
+    start, scale = objective.start.clip(objective.low, objective.high), objective.steps
+    if not len(start):
+        gaps = objective.misfit(start)
+        return _Trial(
+            objective.model_at(start), float(np.linalg.norm(gaps)), start, np.empty((len(gaps), 0))
+        )
+
+    def misfit(move: Floats) -> Floats:
+        return objective.misfit(start + scale * move)
+
+    def slopes(move: Floats) -> Floats:
+        return objective.slopes(start + scale * move) * scale
+
+    found = least_squares(
+        misfit,
+        np.zeros(len(start)),
+        jac=slopes,
+        bounds=((objective.low - start) / scale, (objective.high - start) / scale),
+        ftol=2e-3,
+        xtol=None,
+        gtol=None,
+        max_nfev=steps,
+    )
+    point = start + scale * found.x
+    size = float(np.linalg.norm(found.fun))
+    return _Trial(objective.model_at(point), size, point, np.asarray(found.jac) / scale)
+
+
+def _errors(
+    objective: Objective, point: Floats, slopes: Floats, priced: Priced
+) -> tuple[Floats, Floats]:
+    """As in uncertainty.py: from the noise of the smiles, and from the quotes' scatter."""
+    to_point = objective.steps[:, None] * np.linalg.pinv(slopes * objective.steps)
+    prices, from_noise = objective.rough(point) + objective.offset, np.full(len(point), np.nan)
+    if len(priced.noise):
+        moves = priced.noise.reshape(len(priced.noise), -1)
+        moved = prices + np.pad(moves, [(0, 0), (0, len(prices) - moves.shape[1])])
+        from_noise = jackknife_error(
+            to_point @ np.transpose([objective.misfit_of(m, point) for m in moved])
+        )
+    expiries = objective.expiries
+    pulls = (to_point * objective.misfit(point))[:, : len(expiries)]
+    together = np.array([np.bincount(expiries, row) for row in pulls]).reshape(
+        len(point), expiries.max() + 1
+    )
+    return from_noise, np.sqrt(np.maximum((pulls**2).sum(axis=1), (together**2).sum(axis=1)))

@@ -1,0 +1,109 @@
+"""A model's VIX futures, and its VIX vols at the moneyness of each quote."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Floats, take
+from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.estimators.vix import LEGS
+from gpu_rbergomi.estimators.vix_controls import vix_control
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing.vix.price import DEFAULT_WINDOW
+from gpu_rbergomi.pricing.vix.pricer import VixPricer
+from gpu_rbergomi.products.vix import points_in_one
+from gpu_rbergomi.schemes.base import Scenario
+from gpu_rbergomi.schemes.vix import FEWEST_NODES
+
+
+class VixPrices(NamedTuple):
+    """Each has a first axis for the models."""
+
+    futures: Floats
+    vols: Floats
+    """0 where the model gives a quote no time value."""
+
+
+class VixSurface:
+    def __init__(self, quotes: Quotes, engine: Engine) -> None:
+        self.quotes, self._engine = quotes, engine
+        self.maturity, self._first, self.expiry = np.unique(
+            quotes.maturity, return_index=True, return_inverse=True
+        )
+        futures = quotes.forward[self._first]
+        self.futures = futures / points_in_one(futures)
+        """The market's, as decimals. They are NaN if the quotes have none."""
+
+    def price(self, models: Sequence[Model], paths: int, seed: int) -> VixPrices:
+        """The strikes are set by the future of the control, which is near the model's."""
+        places: dict[Model, int] = {}
+        own = [places.setdefault(replace(model, rho=0), len(places)) for model in models]
+        scenarios = (Scenario(model, time) for model in places for time in self.maturity.tolist())
+        futures = [vix_control(each, DEFAULT_WINDOW, FEWEST_NODES).future for each in scenarios]
+        found = self._at(list(places), np.reshape(futures, (len(places), -1)), paths, seed)
+        return take(found, np.array(own))
+
+    def report(self, model: Model, paths: int, seed: int, weights: tuple[float, float]) -> "VixFit":
+        """With the strikes set by the model's own futures."""
+        found = self._at([model], self.price([model], paths, seed).futures, paths, seed)
+        return VixFit(
+            self.quotes, found.vols[0], self.maturity, self.futures, found.futures[0], *weights
+        )
+
+    def _at(self, models: Sequence[Model], futures: Floats, paths: int, seed: int) -> VixPrices:
+        strikes = futures[:, self.expiry] * np.exp(self.quotes.log_strike)
+        row_model = np.arange(len(models)).repeat(len(self.quotes))
+        plan = Plan.build(
+            models, row_model, np.tile(self.quotes.maturity, len(models)), strikes.ravel()
+        )
+        request = settings.checked_request(paths, None, None, path_unit=LEGS)
+        accuracy = settings.accuracy_for(request, LEGS, FEWEST_NODES, FEWEST_NODES)
+        by_option, _ = self._engine.run(VixPricer(DEFAULT_WINDOW, seed), plan, accuracy)
+        found = take(by_option, plan.row_option.reshape(strikes.shape))
+        return VixPrices(found.future[:, self._first], np.nan_to_num(found.vol))
+
+
+@dataclass(frozen=True, eq=False)
+class VixFit:
+    """The VIX's side of a joint fit, on fresh random numbers. All are decimals."""
+
+    quotes: Quotes
+    model_vols: Floats
+    """At each quote's moneyness: the strike over the model's future is that over the market's."""
+    maturity: Floats
+    futures: Floats
+    model_futures: Floats
+    """These three have an entry for each expiry."""
+    vix_weight: float
+    future_weight: float
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.mean((self.model_vols - self.quotes.mid) ** 2)))
+
+    @property
+    def future_rmse(self) -> float:
+        """NaN if the quotes have no futures."""
+        return float(np.sqrt(np.mean((self.model_futures - self.futures) ** 2)))
+
+    def by_expiry(self) -> dict[str, list[float]]:
+        """Columns with a row for each expiry, fit for `pandas.DataFrame`."""
+        errors = [self.model_vols[w] - self.quotes.mid[w] for _, w in self.quotes.expiries()]
+        return {
+            "maturity": self.maturity.tolist(),
+            "future": self.futures.tolist(),
+            "model_future": self.model_futures.tolist(),
+            "quotes": list(map(len, errors)),
+            "rmse": [float(np.sqrt(np.mean(each * each))) for each in errors],
+        }
+
+    def columns(self) -> dict[str, Floats]:
+        """A row for each quote."""
+        found = self.quotes.columns()
+        del found["discount"]
+        return found | {"model_vol": self.model_vols}

@@ -1,0 +1,117 @@
+// The vol of a step for the models that are not rough Bergomi, and what it adds to a path's sums.
+// `Shape` in backends/types.py says what the constants are.
+#pragma once
+#include "paths.h"
+
+namespace rb {
+
+enum Form { LOGNORMAL, MIXTURE, POLYNOMIAL };
+
+// e^x, which stops growing short of overflow.
+template <class Real>
+RB_INLINE Real exponential(Real x) {
+  const Power<Real, Real> parts = exp2_bounded(x * Real(LOG2_E));
+  return mul_add(parts.power, parts.excess, parts.power);
+}
+
+// Given the grid's normals, and before the step's level.
+template <class Real>
+struct Cell {
+  Real mean;    // of g
+  Real slope;   // of that mean, on the step's own normal
+  Real hidden;  // the mean of g^2, less the squares of those two
+};
+
+// Each has `cells`, which gives a step on a path and on its mirror image.
+template <int Form, int Size>
+struct Shape;
+
+// Rough Bergomi has its own arithmetic, in paths.h.
+template <>
+struct Shape<LOGNORMAL, 0> {
+  static constexpr int CONSTANTS = 1;
+};
+
+template <int Size>
+struct Shape<MIXTURE, Size> {
+  static constexpr int NODES = Size > 1 ? 3 : 1, ROW = 4 + NODES, CONSTANTS = Size * ROW;
+
+  template <class Real>
+  static RB_INLINE Cell<Real> cell(const Real* c, Real variance, Real volterra) {
+    Real terms[Size], square = 0, mean = 0, slope = 0;
+    RB_UNROLL
+    for (int k = 0; k < Size; ++k) {
+      const Real* row = c + k * ROW;
+      square += terms[k] =
+          exponential(mul_add(row[0], volterra, mul_add(row[1], variance, row[2])));
+    }
+    RB_UNROLL
+    for (int node = 0; node < NODES; ++node) {
+      Real at_node = Real(1e-30), rise = 0;
+      RB_UNROLL
+      for (int k = 0; k < Size; ++k) {
+        const Real part = terms[k] * c[k * ROW + 4 + node];
+        at_node += part;
+        rise = mul_add(part, c[k * ROW + 3], rise);
+      }
+      const Real root = square_root(at_node);
+      mean += root;
+      slope += Size > 1 ? quotient(rise, root) : root * c[3];
+    }
+    return {mean, slope, mul_add(-slope, slope, mul_add(-mean, mean, square))};
+  }
+
+  template <class Real>
+  static RB_INLINE Reciprocals<Cell<Real>> cells(const Real* c, Real variance, Real volterra) {
+    return {cell(c, variance, volterra), cell(c, variance, -volterra)};
+  }
+};
+
+// p(x) and p(-x), from the even and the odd powers.
+template <int Terms, class Real>
+RB_INLINE Reciprocals<Real> both_ways(const Real* c, Real x) {
+  Real halves[2] = {};
+  RB_UNROLL
+  for (int power = Terms - 1; power >= 0; --power) {
+    halves[power % 2] = power + 2 < Terms ? mul_add(halves[power % 2], x * x, c[power]) : c[power];
+  }
+  return {mul_add(x, halves[1], halves[0]), mul_add(-x, halves[1], halves[0])};
+}
+
+template <int Size>
+struct Shape<POLYNOMIAL, Size> {
+  static constexpr int CONSTANTS = 4 * Size - 4;
+
+  template <class Real>
+  static RB_INLINE Reciprocals<Cell<Real>> cells(const Real* c, Real, Real volterra) {
+    const auto mean = both_ways<Size>(c, volterra), slope = both_ways<Size - 1>(c + Size, volterra);
+    const auto hidden = both_ways<2 * Size - 3>(c + 2 * Size - 1, volterra);
+    return {{mean.up, slope.up, hidden.up}, {mean.down, slope.down, hidden.down}};
+  }
+};
+
+template <class Real, int Kind>
+RB_INLINE void add_cell(PairSums<Real, Kind>& sums, int leg, Real level, Cell<Real> cell,
+                        Real normal) {
+  auto& of = sums.of;
+  const Real vol = level * cell.mean, slope = level * cell.slope;
+  const Real hidden = level * (level * at_least(cell.hidden, 0));
+  of[MARTINGALE][leg] += mul_add(vol, normal, -slope);
+  of[VARIANCE][leg] += mul_add(vol, vol, mul_add(slope, slope, hidden));
+  of[HIDDEN][leg] += hidden;
+  if constexpr (Kind >= CELLS) {
+    of[CUBES][leg] = mul_add(slope * slope, slope, of[CUBES][leg]);
+    of[MEAN_VOL][leg] += vol;
+  }
+}
+
+// Adds one step. The sums need no `centre`.
+template <class Shape, class Real, int Kind>
+RB_INLINE void add_shaped_step(PairSums<Real, Kind>& sums, const Real* constants, Real level,
+                               Real variance, Real volterra, Real normal) {
+  const Reciprocals<Cell<Real>> cells = Shape::cells(constants, variance, volterra);
+  add_cell(sums, 0, level, cells.up, normal);
+  add_cell(sums, 1, level, cells.down, -normal);
+}
+
+}  // namespace rb

@@ -1,0 +1,69 @@
+"""Model files. Version 1 holds rough Bergomi, and version 2 any kernel with any volatility."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields
+from typing import Any
+
+from gpu_rbergomi import documents
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.kernels import ExponentialKernel, PowerKernel
+from gpu_rbergomi.models.parts import Part
+from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial
+from gpu_rbergomi.rules import checked_choice, checked_number
+
+_FORMAT = "gpu-rbergomi model"
+_KEYS = {1: ("hurst", "eta", "rho", "xi"), 2: ("kernel", "volatility", "rho", "xi")}
+
+PARTS: dict[str, dict[str, type[Part]]] = {
+    "kernel": {"power": PowerKernel, "exponential": ExponentialKernel},
+    "volatility": {"lognormal": Lognormal, "mixed": MixedLognormal, "polynomial": Polynomial},
+}
+"""What a file may name as its `type`."""
+
+
+def content(model: Any) -> dict[str, Any]:
+    found = {each.name: getattr(model, each.name) for each in fields(model)}
+    for role in found.keys() & PARTS:
+        names = {kind: name for name, kind in PARTS[role].items()}
+        if type(part := found[role]) not in names:
+            raise InputError(
+                f"A {type(part).__name__} cannot be saved until PARTS gives it a name."
+            )
+        found[role] = {"type": names[type(part)], **asdict(part)}
+    if isinstance(model.xi, ForwardVariance):
+        found["xi"] = {"times": model.xi.times.tolist(), "values": model.xi.values.tolist()}
+    return found
+
+
+def encoded(model: Any) -> bytes:
+    found = content(model)
+    return documents.encoded(_FORMAT, 2 if "kernel" in found else 1, found)
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
+    """The arguments of a `VolterraModel`. An `InputError` within the block names the file."""
+    with documents.opened(path, _FORMAT, _KEYS) as found:
+        if isinstance(xi := found["xi"], dict):
+            if set(xi) != {"times", "values"}:
+                raise InputError('xi must be a number, or hold "times" and "values".')
+            xi = ForwardVariance(xi["times"], xi["values"])
+        if found["version"] == 1:
+            kernel = PowerKernel(checked_number("hurst", found["hurst"]))
+            parts: dict[str, Part] = {"kernel": kernel, "volatility": Lognormal(found["eta"])}
+        else:
+            parts = {role: _part(role, found[role]) for role in PARTS}
+        yield {**parts, "rho": found["rho"], "xi": xi}
+
+
+def _part(role: str, given: object) -> Part:
+    terms = dict(given) if isinstance(given, dict) else {}
+    kind = PARTS[role][checked_choice(f"the {role}'s type", terms.pop("type", None), PARTS[role])]
+    try:
+        return kind(**terms)
+    except TypeError:
+        names = " and ".join(each.name for each in fields(kind))
+        raise InputError(f"the {role} must have {names}, but has {sorted(terms)}.") from None
