@@ -13,6 +13,7 @@ from gpu_rbergomi.errors import (
 )
 from gpu_rbergomi.files.books.pricing import price_book
 from gpu_rbergomi.files.books.risk import risk
+from gpu_rbergomi.files.books.vix import price_vix_book
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
@@ -97,6 +98,7 @@ __all__ = [
     "price_book",
     "price_exotic",
     "price_vix",
+    "price_vix_book",
     "read_quotes",
     "risk",
     "simulate",

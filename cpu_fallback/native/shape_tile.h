@@ -15,16 +15,54 @@ struct ShapedSteps {
   const Real (*increments)[LANES];
 };
 
-template <class Shape, class Real>
+template <int Size, class Real>
+RB_INLINE void add_mixture(Real (&sums)[CELLS][2][LANES], const Real* constants, Real level,
+                           Real variance, const Real* volterra, const Real* increments) {
+  using Own = Shape<MIXTURE, Size>;
+  alignas(64) Real terms[2][Size][LANES];
+  for (int k = 0; k < Size; ++k) {
+    RB_VECTORISE
+    for (int lane = 0; lane < LANES; ++lane) {
+      const Reciprocals<Real> both = Own::term(constants, k, variance, volterra[lane]);
+      terms[0][k][lane] = both.up, terms[1][k][lane] = both.down;
+    }
+  }
+  alignas(64) Real cells[2][3][LANES];
+  for (int leg = 0; leg < 2; ++leg) {
+    RB_VECTORISE
+    for (int lane = 0; lane < LANES; ++lane) {
+      Real own[Size];
+      RB_UNROLL
+      for (int k = 0; k < Size; ++k) own[k] = terms[leg][k][lane];
+      const Cell<Real> cell = Own::cell(constants, own);
+      cells[leg][0][lane] = cell.mean, cells[leg][1][lane] = cell.slope,
+      cells[leg][2][lane] = cell.hidden;
+    }
+  }
+  each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
+    RB_UNROLL
+    for (int leg = 0; leg < 2; ++leg) {
+      const Cell<Real> cell = {cells[leg][0][lane], cells[leg][1][lane], cells[leg][2][lane]};
+      add_cell(own, leg, level, cell, leg ? -increments[lane] : increments[lane]);
+    }
+  });
+}
+
+template <int Form, int Size, class Real>
 void add_steps_of(Real (&sums)[CELLS][2][LANES], const ShapedSteps<Real>& steps) {
-  Real constants[Shape::CONSTANTS];
-  for (int i = 0; i < Shape::CONSTANTS; ++i) constants[i] = Real(steps.constants[i]);
+  using Own = Shape<Form, Size>;
+  Real constants[Own::CONSTANTS];
+  for (int i = 0; i < Own::CONSTANTS; ++i) constants[i] = Real(steps.constants[i]);
   for (int step = 0; step < steps.count; ++step) {
     const Real level = Real(steps.levels[step]), variance = Real(steps.variances[step]);
     const Real *volterra = steps.volterra[step], *increments = steps.increments[step];
-    each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
-      add_shaped_step<Shape>(own, constants, level, variance, volterra[lane], increments[lane]);
-    });
+    if constexpr (Form == MIXTURE) {
+      add_mixture<Size>(sums, constants, level, variance, volterra, increments);
+    } else {
+      each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
+        add_shaped_step<Own>(own, constants, level, variance, volterra[lane], increments[lane]);
+      });
+    }
   }
 }
 
@@ -33,13 +71,13 @@ template <class Real>
 void add_shaped_steps(const ShapeTask& shape, Real (&sums)[CELLS][2][LANES],
                       const ShapedSteps<Real>& steps) {
   if (shape.form == POLYNOMIAL) {
-    if (shape.size == 6) return add_steps_of<Shape<POLYNOMIAL, 6>>(sums, steps);
-    return add_steps_of<Shape<POLYNOMIAL, 10>>(sums, steps);
+    if (shape.size == 6) return add_steps_of<POLYNOMIAL, 6>(sums, steps);
+    return add_steps_of<POLYNOMIAL, 10>(sums, steps);
   }
-  if (shape.size == 1) return add_steps_of<Shape<MIXTURE, 1>>(sums, steps);
-  if (shape.size == 2) return add_steps_of<Shape<MIXTURE, 2>>(sums, steps);
-  if (shape.size == 3) return add_steps_of<Shape<MIXTURE, 3>>(sums, steps);
-  add_steps_of<Shape<MIXTURE, 6>>(sums, steps);
+  if (shape.size == 1) return add_steps_of<MIXTURE, 1>(sums, steps);
+  if (shape.size == 2) return add_steps_of<MIXTURE, 2>(sums, steps);
+  if (shape.size == 3) return add_steps_of<MIXTURE, 3>(sums, steps);
+  add_steps_of<MIXTURE, 6>(sums, steps);
 }
 
 }  // namespace rb

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.calibration.families import Range
 from gpu_rbergomi.calibration.surface import Priced, Surface
 from gpu_rbergomi.calibration.vix import VixSurface
@@ -21,11 +21,13 @@ from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.settings import Method
 from gpu_rbergomi.pricing.vix.price import DEFAULT_WINDOW
+from gpu_rbergomi.schemes.vix import FEWEST_NODES
 
-_BUMP, _LOG_STEP, _NUDGE = 0.03, 0.5, 1e-3  # the first is a share of a parameter's step
+_BUMP, _LOG_STEP, _NUDGE = 0.005, 0.5, 1e-3  # the first is a share of a parameter's step
 _MOST_LOG_FACTOR = 1.5
 _SMOOTHING = 3e-4  # in vol, for a factor of e between neighbouring pieces
-_ROUGH_VIX_PATHS = 2**9
+_LINEAR = 0.15  # of a step: how far the prices are taken to be linear in a parameter
+_ROUGH_VIX = 2**8, 8  # paths and nodes
 
 
 class Target(NamedTuple):
@@ -39,6 +41,14 @@ class Target(NamedTuple):
     rough: Accuracy
     method: Method
     tick: Callable[[], None]
+
+
+class Bumped(NamedTuple):
+    """How the rough prices change as each parameter is bumped, near these parameters."""
+
+    near: Floats
+    bumps: Floats
+    changes: Floats
 
 
 class Objective:
@@ -65,6 +75,7 @@ class Objective:
         )
         self.offset: Floats | float = 0.0
         """What is added to the rough prices."""
+        self.bumped: Bumped | None = None
         self._latest: tuple[Model, Floats] | None = None
 
     def model_at(self, point: Floats) -> Model:
@@ -78,14 +89,15 @@ class Objective:
         )
 
     def prices(
-        self, models: Sequence[Model], accuracy: Accuracy, vix_paths: int
+        self, models: Sequence[Model], accuracy: Accuracy | None = None
     ) -> tuple[Floats, Priced]:
-        """A row for each model; and the smiles by themselves."""
+        """A row for each model; and the smiles by themselves. With no accuracy they are rough."""
         target = self._target
-        priced = self.surface.price(models, accuracy, target.method)
+        priced = self.surface.price(models, accuracy or target.rough, target.method)
         parts = [priced.smiles.reshape(len(models), -1)]
         if target.vix:
-            parts += target.vix.price(models, vix_paths, target.method.seed)[::-1]
+            effort = (accuracy.paths or 0, FEWEST_NODES) if accuracy else _ROUGH_VIX
+            parts += target.vix.price(models, *effort, target.method.seed)[::-1]
         target.tick()
         return np.hstack(parts), priced
 
@@ -93,7 +105,7 @@ class Objective:
         """The prices on few paths, without the offset."""
         model = self._shape_at(point)
         if not self._latest or self._latest[0] != model:
-            self._latest = model, self.prices([model], self._target.rough, _ROUGH_VIX_PATHS)[0][0]
+            self._latest = model, self.prices([model])[0][0]
         return self._latest[1]
 
     def misfit(self, point: Floats) -> Floats:
@@ -117,16 +129,19 @@ class Objective:
         return np.concatenate([each / np.sqrt(max(len(each), 1)) for each in gaps])
 
     def slopes(self, point: Floats) -> Floats:
-        """Of the misfit. The bumped models are priced together."""
+        """Of the misfit."""
         prices, here = self.rough(point) + self.offset, self.misfit(point)
         slopes = np.zeros((len(here), len(point)))
         if count := self._count:
-            bumps = np.minimum(_BUMP * self.steps, (self.high - self.low) / 2)
-            bumps = np.where(point + bumps <= self.high, bumps, -bumps)
-            models = [self._shape_at(point + bump) for bump in np.diag(bumps)[:count]]
-            bumped = self.prices(models, self._target.rough, _ROUGH_VIX_PATHS)[0] + self.offset
-            misfits = np.array([self.misfit_of(each, point) for each in bumped])
-            slopes[:, :count] = (misfits - here).T / bumps[:count]
+            if (
+                not self.bumped
+                or (np.abs(point[:count] - self.bumped.near) > _LINEAR * self.steps[:count]).any()
+            ):
+                self.bumped = self._bumped(point)
+            misfits = np.array(
+                [self.misfit_of(prices + each, point) for each in self.bumped.changes]
+            )
+            slopes[:, :count] = (misfits - here).T / self.bumped.bumps
         if pieces := len(self._knots):
             by_level = (self.misfit_of(prices, point, _NUDGE) - here) / _NUDGE
             shares = np.vstack([self._of_smiles, self._of_futures]) * np.exp(point[count:])
@@ -139,7 +154,7 @@ class Objective:
         return slopes
 
     @property
-    def expiries(self) -> np.ndarray:
+    def expiries(self) -> Integers:
         """That of each quote in the misfit. The VIX's are counted on from SPX's."""
         found, vix = [self.surface.expiry], self._target.vix
         if vix:
@@ -152,6 +167,14 @@ class Objective:
         """From the errors of the point's first entries."""
         sizes = np.where(self._is_log, np.exp(point[: self._count]), 1)
         return dict(zip(self._target.free, (errors[: self._count] * sizes).tolist(), strict=True))
+
+    def _bumped(self, point: Floats) -> Bumped:
+        bumps = np.minimum(_BUMP * self.steps, (self.high - self.low) / 2)
+        bumps = np.where(point + bumps <= self.high, bumps, -bumps)
+        models = [self._shape_at(point + bump) for bump in np.diag(bumps)[: self._count]]
+        return Bumped(
+            point[: self._count], bumps[: self._count], self.prices(models)[0] - self.rough(point)
+        )
 
     def _shape_at(self, point: Floats) -> Model:
         model, own = self._model, point[: self._count]

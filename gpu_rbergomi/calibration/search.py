@@ -6,6 +6,7 @@ the paths would change, and goes on until that gains no more.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.fit import BIAS_TOLERANCE
 from gpu_rbergomi.calibration.joint import Objective, Target
 from gpu_rbergomi.calibration.surface import Priced, Surface
+from gpu_rbergomi.calibration.vix import VixSurface
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.estimators.scrambles import jackknife_error
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.volterra import Model
 
-_FEW_EXPIRIES = 8
+_FEW_EXPIRIES, _FEW_VIX_EXPIRIES = 8, 6
 _FIRST_STEPS, _MORE_STEPS, _FINISHING_STEPS, _MOST_ROUNDS = 10, 30, 6, 8
 _SMALL_SHARE, _SMALL_GAIN = 0.01, 2e-5  # of the misfit, and in vol
 
@@ -39,26 +41,34 @@ class Outcome(NamedTuple):
 def fit_family(
     quotes: Quotes, starts: Sequence[Model], target: Target, accuracy: Accuracy, engine: Engine
 ) -> Outcome:
-    times = np.unique(quotes.maturity)
-    few = times[np.linspace(0, len(times) - 1, _FEW_EXPIRIES).round().astype(int)]
-    surface = Surface(quotes.without(~np.isin(quotes.maturity, few), ""), engine)
-    trials = [_descend(Objective(target, surface, start), _FIRST_STEPS) for start in starts]
-    model = min(trials, key=lambda trial: trial.size).model
-    model = _descend(Objective(target, surface, model), _MORE_STEPS).model
+    vix = target.vix and VixSurface(_some_expiries(target.vix.quotes, _FEW_VIX_EXPIRIES), engine)
+    sketch = partial(
+        Objective, target._replace(vix=vix), Surface(_some_expiries(quotes, _FEW_EXPIRIES), engine)
+    )
+    trials = [_descend(sketch(start), _FIRST_STEPS) for start in starts]
+    model = _descend(sketch(min(trials, key=lambda trial: trial.size).model), _MORE_STEPS).model
 
-    surface, converged = Surface(quotes, engine), False
+    surface, converged, bumped = Surface(quotes, engine), False, None
     for _ in range(_MOST_ROUNDS):
         objective = Objective(target, surface, model)
-        (prices,), priced = objective.prices([model], accuracy, accuracy.paths or 0)
+        (prices,), priced = objective.prices([model], accuracy)
         if priced.bias > BIAS_TOLERANCE and accuracy.first_steps < accuracy.max_steps:
             accuracy = replace(accuracy, first_steps=2 * accuracy.first_steps)
         objective.offset = prices - objective.rough(objective.start)
+        objective.bumped = bumped
         before = float(np.linalg.norm(objective.misfit(objective.start)))
         model, size, point, slopes = _descend(objective, _FINISHING_STEPS)
+        bumped = objective.bumped
         if converged := before - size < max(_SMALL_SHARE * size, _SMALL_GAIN):
             break
     errors = (objective.in_parameters(point, e) for e in _errors(objective, point, slopes, priced))
     return Outcome(model, accuracy, converged, *errors)
+
+
+def _some_expiries(quotes: Quotes, count: int) -> Quotes:
+    times = np.unique(quotes.maturity)
+    few = times[np.linspace(0, len(times) - 1, count).round().astype(int)]
+    return quotes.without(~np.isin(quotes.maturity, few), "left for the finish")
 
 
 class _Trial(NamedTuple):
@@ -84,14 +94,15 @@ def _descend(objective: Objective, steps: int) -> _Trial:
         return objective.misfit(start + scale * move)
 
     def slopes(move: Floats) -> Floats:
-        return objective.slopes(start + scale * move) * scale
+        return np.asarray(objective.slopes(start + scale * move) * scale)
 
     found = least_squares(
         misfit,
         np.zeros(len(start)),
         jac=slopes,
         bounds=((objective.low - start) / scale, (objective.high - start) / scale),
-        ftol=2e-3,
+        x_scale="jac",
+        ftol=1e-3,
         xtol=None,
         gtol=None,
         max_nfev=steps,

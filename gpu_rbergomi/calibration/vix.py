@@ -39,30 +39,33 @@ class VixSurface:
         self.futures = futures / points_in_one(futures)
         """The market's, as decimals. They are NaN if the quotes have none."""
 
-    def price(self, models: Sequence[Model], paths: int, seed: int) -> VixPrices:
+    def price(self, models: Sequence[Model], paths: int, nodes: int, seed: int) -> VixPrices:
         """The strikes are set by the future of the control, which is near the model's."""
         places: dict[Model, int] = {}
         own = [places.setdefault(replace(model, rho=0), len(places)) for model in models]
         scenarios = (Scenario(model, time) for model in places for time in self.maturity.tolist())
-        futures = [vix_control(each, DEFAULT_WINDOW, FEWEST_NODES).future for each in scenarios]
-        found = self._at(list(places), np.reshape(futures, (len(places), -1)), paths, seed)
+        futures = [vix_control(each, DEFAULT_WINDOW, nodes).future for each in scenarios]
+        found = self._at(list(places), np.reshape(futures, (len(places), -1)), paths, nodes, seed)
         return take(found, np.array(own))
 
     def report(self, model: Model, paths: int, seed: int, weights: tuple[float, float]) -> "VixFit":
         """With the strikes set by the model's own futures."""
-        found = self._at([model], self.price([model], paths, seed).futures, paths, seed)
+        effort = paths, FEWEST_NODES, seed
+        found = self._at([model], self.price([model], *effort).futures, *effort)
         return VixFit(
             self.quotes, found.vols[0], self.maturity, self.futures, found.futures[0], *weights
         )
 
-    def _at(self, models: Sequence[Model], futures: Floats, paths: int, seed: int) -> VixPrices:
+    def _at(
+        self, models: Sequence[Model], futures: Floats, paths: int, nodes: int, seed: int
+    ) -> VixPrices:
         strikes = futures[:, self.expiry] * np.exp(self.quotes.log_strike)
         row_model = np.arange(len(models)).repeat(len(self.quotes))
         plan = Plan.build(
             models, row_model, np.tile(self.quotes.maturity, len(models)), strikes.ravel()
         )
         request = settings.checked_request(paths, None, None, path_unit=LEGS)
-        accuracy = settings.accuracy_for(request, LEGS, FEWEST_NODES, FEWEST_NODES)
+        accuracy = settings.accuracy_for(request, LEGS, nodes, nodes)
         by_option, _ = self._engine.run(VixPricer(DEFAULT_WINDOW, seed), plan, accuracy)
         found = take(by_option, plan.row_option.reshape(strikes.shape))
         return VixPrices(found.future[:, self._first], np.nan_to_num(found.vol))

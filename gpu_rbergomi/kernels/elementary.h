@@ -112,6 +112,21 @@ RB_INLINE Real binary_logarithm(Real x) {
   return mul_add(f, evaluate(log_ratio(Real()), f), exponent);
 }
 
+// 1 / sqrt(x) for a positive x. A float takes a guess from its bits and two corrections, as the
+// instructions for roots and quotients are slow, and those that estimate them differ by processor.
+RB_INLINE double inverse_root(double x) { return 1 / square_root(x); }
+
+RB_INLINE float inverse_root(float x) {
+#if defined(__CUDACC__)
+  return rsqrtf(x);
+#else
+  const float guess = from_bits(0x5F3759DFu - (to_bits(x) >> 1));
+  const float miss = mul_add(-x * guess, guess, 1.0f);
+  const float better = mul_add(guess * miss, mul_add(0.375f, miss, 0.5f), guess);
+  return mul_add(0.5f * better, mul_add(-x * better, better, 1.0f), better);
+#endif
+}
+
 template <class Real>
 struct Direction {
   Real cosine, sine;

@@ -36,34 +36,46 @@ template <int Size>
 struct Shape<MIXTURE, Size> {
   static constexpr int NODES = Size > 1 ? 3 : 1, ROW = 4 + NODES, CONSTANTS = Size * ROW;
 
+  // The first of two stages, which a CPU runs in separate loops: a term on both paths.
   template <class Real>
-  static RB_INLINE Cell<Real> cell(const Real* c, Real variance, Real volterra) {
-    Real terms[Size], square = 0, mean = 0, slope = 0;
+  static RB_INLINE Reciprocals<Real> term(const Real* c, int k, Real variance, Real volterra) {
+    const Real* row = c + k * ROW;
+    const Real level = exponential(mul_add(row[1], variance, row[2]));
+    const Reciprocals<Real> factor =
+        exp2_both(row[0] * Real(LOG2_E) * volterra, Real(BINARY_EXPONENT_LIMIT));
+    return {level * factor.up, level * factor.down};
+  }
+
+  template <class Real>
+  static RB_INLINE Cell<Real> cell(const Real* c, const Real (&terms)[Size]) {
+    Real square = terms[0], mean = 0, slope = 0;
     RB_UNROLL
-    for (int k = 0; k < Size; ++k) {
-      const Real* row = c + k * ROW;
-      square += terms[k] =
-          exponential(mul_add(row[0], volterra, mul_add(row[1], variance, row[2])));
-    }
+    for (int k = 1; k < Size; ++k) square += terms[k];
     RB_UNROLL
     for (int node = 0; node < NODES; ++node) {
       Real at_node = Real(1e-30), rise = 0;
       RB_UNROLL
       for (int k = 0; k < Size; ++k) {
-        const Real part = terms[k] * c[k * ROW + 4 + node];
-        at_node += part;
-        rise = mul_add(part, c[k * ROW + 3], rise);
+        const Real weight = c[k * ROW + 4 + node];
+        at_node = mul_add(terms[k], weight, at_node);
+        rise = mul_add(terms[k], weight * c[k * ROW + 3], rise);
       }
-      const Real root = square_root(at_node);
-      mean += root;
-      slope += Size > 1 ? quotient(rise, root) : root * c[3];
+      const Real inverse = inverse_root(at_node);
+      mean = mul_add(at_node, inverse, mean);
+      slope = mul_add(rise, inverse, slope);
     }
     return {mean, slope, mul_add(-slope, slope, mul_add(-mean, mean, square))};
   }
 
   template <class Real>
   static RB_INLINE Reciprocals<Cell<Real>> cells(const Real* c, Real variance, Real volterra) {
-    return {cell(c, variance, volterra), cell(c, variance, -volterra)};
+    Real up[Size], down[Size];
+    RB_UNROLL
+    for (int k = 0; k < Size; ++k) {
+      const Reciprocals<Real> both = term(c, k, variance, volterra);
+      up[k] = both.up, down[k] = both.down;
+    }
+    return {cell(c, up), cell(c, down)};
   }
 };
 

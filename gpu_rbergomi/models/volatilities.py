@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy.special import logsumexp
 
 from gpu_rbergomi.arrays import Array, Floats
 from gpu_rbergomi.errors import InputError
@@ -50,7 +49,10 @@ class Exponential(Volatility):
 
     def log_kurtosis(self, variance: float) -> float:
         etas, weights = self.terms()
-        return float(logsumexp(np.outer(etas, etas) * variance, b=np.outer(weights, weights)))
+        etas, weights = etas[weights > 0], weights[weights > 0]
+        exponents = etas[:, None] * etas * variance
+        top = exponents.max()
+        return float(top + np.log(weights @ np.exp(exponents - top) @ weights))
 
     @property
     def direction(self) -> int:

@@ -11,7 +11,10 @@ from scipy.special import ndtr
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.estimators.table import ESTIMATORS
+from gpu_rbergomi.models.kernels import PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volatilities import MixedLognormal, Polynomial
+from gpu_rbergomi.models.volterra import VolterraModel
 from gpu_rbergomi.pricing.european.price import price
 from gpu_rbergomi.pricing.european.result import PriceResult
 from gpu_rbergomi.pricing.exotic.price import price_exotic
@@ -167,8 +170,18 @@ def _exotics(backend: Backend | str) -> Floats:
     return price_exotic(_MODEL, products, backend=backend, paths=1024).price
 
 
+def _family(backend: Backend | str) -> Floats:
+    kernel, maps = (
+        PowerKernel(0, 0.01),
+        (MixedLognormal([2, 1], [0.5, 0.5]), Polynomial([1, 1, 0, 0.1])),
+    )
+    models = [VolterraModel(kernel, each, -0.7, 0.04) for each in maps]
+    return _smile(model=models, backend=backend, paths=1024).implied_vol
+
+
 _PRODUCTS = {
     "a surface under several models": (_several_models, AGREEMENT["float32"]),
+    "the rest of the family": (_family, AGREEMENT["float32"]),
     "Greeks": (_greeks, 1e-5),  # differences magnify the rounding
     "VIX options": (_vix, AGREEMENT["float64"]),
     "whole paths": (_whole_paths, 1e-3),  # a GPU's float32 logarithm is rough near a normal of 0

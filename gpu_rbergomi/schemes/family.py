@@ -156,10 +156,8 @@ def _drivers(
 ) -> tuple[list[Driver], Floats, Floats, float]:
     """With what a cell hides and its own normal's weight, on each grid; and Var X at the end."""
     dt = maturity / np.array(steps)
-    drivers = [
-        driver(kernel, each, count, by_cells, dtype) for each, count in zip(dt, steps, strict=True)
-    ]
-    own = np.array([each.process.weights[0] for each in drivers]) * by_cells
+    own = kernel.own_weights(dt)[0] * by_cells
+    drivers = [driver(kernel, maturity / count, count, by_cells, dtype) for count in steps]
     hidden = kernel.hidden_variance(dt) if by_cells else 0 * dt
     return drivers, hidden, own, float(kernel.variance(np.array(maturity)))
 

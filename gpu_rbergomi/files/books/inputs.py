@@ -79,6 +79,16 @@ class Inputs:
         for row, fault in part.faults.items():
             self.columns.faults.setdefault(places[row], fault)
 
+    def finish(self) -> set[int]:
+        """Raise if no row can be priced, and name the columns that were not used. Returns the
+        places of those that were."""
+        self.columns.raise_ambiguities()
+        if len(self.columns.faults) == len(self.columns):
+            self.columns.raise_faults()
+        used = {match.place for role, match in self.matches.items() if role in self.columns.used}
+        self.layout.note_unused(used, self.remarks)
+        return used
+
     def default(self, roles: list[str], consequence: str, advice: str, is_usual: bool) -> None:
         """Say that an input gets its default, or refuse if a column could be that input."""
         self.layout.refuse_default(roles, consequence)

@@ -1,7 +1,7 @@
 """Prices a whole book, in which a bad row stops nothing."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.files.books.markets import MarketSource
 from gpu_rbergomi.files.books.reader import Book, parameters_of, read_book
 from gpu_rbergomi.files.tables.formats import Source
+from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import kept_header
 from gpu_rbergomi.files.terms.layout import ColumnChoices
 from gpu_rbergomi.models.volterra import Model
@@ -171,8 +172,6 @@ def price_book(
         decimal: With `date_order` and `encoding`, settles a file that can be read two ways.
         **options: The other keywords of `price`, from `paths` on.
     """
-    import pandas as pd
-
     check_keywords(options, price_book, checked_settings)
     accuracy, method, hardware = checked_settings(**options)
     rows = read_book(
@@ -191,10 +190,18 @@ def price_book(
         encoding=encoding,
     )
     rows.remarks.warn()
-    engine, table = Engine(hardware, progress), rows.table
+    engine = Engine(hardware, progress)
     found = price_rows(
         rows, accuracy, method, engine, greeks=greeks, delta_convention=delta_convention
     ).columns()
+    return with_results(book, rows.table, found, rows.remarks.notes)
+
+
+def with_results(
+    book: Source, table: Table, found: Mapping[str, NDArray[Any]], notes: Sequence[str]
+) -> "pd.DataFrame":
+    """The book's own columns as they were, then these."""
+    import pandas as pd
 
     if isinstance(book, pd.DataFrame):
         own = book
@@ -202,5 +209,5 @@ def price_book(
         own = pd.DataFrame(dict(enumerate(table.columns))).set_axis(list(table.header), axis=1)
     names = zip(table.header, kept_header(table.header, found), strict=True)
     priced = own.rename(columns={old: new for old, new in names if old != new}).assign(**found)
-    priced.attrs["notes"] = rows.remarks.notes
+    priced.attrs["notes"] = notes
     return priced

@@ -1,7 +1,7 @@
 """From a book's file to contracts and their models."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,7 @@ from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
 from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
 from gpu_rbergomi.pricing.exotic.deals import Holding
 from gpu_rbergomi.products.european import Contracts, are_calls
+from gpu_rbergomi.rules import keywords_of
 from gpu_rbergomi.wording import column_as, either, listed
 
 Parameters = Mapping[str, Any]
@@ -89,20 +90,42 @@ def read_book(
 ) -> Book:
     """`defaults` are the model's parameters for the rows that give none of their own, and
     `positions` asks for the quantities. `price_book` documents the rest."""
+    given = locals()
+    reading = {name: given[name] for name in keywords_of(read_book)}
+
+    def roles_of(layout: Layout) -> tuple[str, ...]:
+        has_exotics = bool(exotics.named_products(layout))
+        return PRICE_ROLES + POSITION_ROLES * positions + exotics.ROLES * has_exotics
+
+    inputs = open_book(source, roles_of, **reading)
+    return _book(inputs, exotics.named_products(inputs.layout), defaults, positions)
+
+
+def open_book(
+    source: Source,
+    roles_of: Callable[[Layout], tuple[str, ...]],
+    market: "markets.MarketSource | None" = None,
+    date: datetime.date | str | None = None,
+    time_unit: str | None = None,
+    columns: ColumnChoices | None = None,
+    sheet: str | Sequence[str] | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    **flat: float | None,
+) -> Inputs:
+    """`roles_of` says which roles are to be read. `flat` are the spot, the rate and the dividend."""
     conventions, remarks = Conventions.build(decimal, date_order), Remarks()
     today = given_date(date, date_order, "valuation date")
     table = read_table(source, search_for(columns, encoding, sheet))
     table.require_rows()
     for line in *table.notes, *table.doubts:
         remarks.doubt(line)
-    flat = {"spot": spot, "rate": rate, "dividend": dividend}
     given = markets.given_beside(market, today, time_unit, remarks, **flat)
     layout = Layout.of(table, columns, PRICE_ROLES + POSITION_ROLES + exotics.ROLES)
-    named = exotics.named_products(layout)
-    roles = PRICE_ROLES + POSITION_ROLES * positions + exotics.ROLES * bool(named)
-    matches = chosen_columns(layout, roles, given, remarks)
+    matches = chosen_columns(layout, roles_of(layout), given, remarks)
     cells = Columns(table, {role: match.field for role, match in matches.items()}, conventions)
-    return _book(Inputs(layout, matches, cells, given, remarks), named, defaults, positions)
+    return Inputs(layout, matches, cells, given, remarks)
 
 
 def _book(
@@ -119,11 +142,7 @@ def _book(
     parameters = _parameters(inputs, defaults)
     weight = _weights(inputs) if positions else np.ones(len(columns))
     _doubt_several_underlyings(inputs, symbols)
-    columns.raise_ambiguities()
-    if len(columns.faults) == len(columns):
-        columns.raise_faults()
-    used = {match.place for role, match in inputs.matches.items() if role in columns.used}
-    inputs.layout.note_unused(used, inputs.remarks)
+    used = inputs.finish()
 
     good = np.ones(len(columns), bool)
     good[list(columns.faults)] = False

@@ -12,7 +12,7 @@ from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.terms.contents import is_number
 from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, Symbols, ticker
 from gpu_rbergomi.files.terms.vocabulary import meaning, words
-from gpu_rbergomi.wording import column_as
+from gpu_rbergomi.wording import column_as, either
 
 # Words that name a product wherever they stand; those that could be a desk's or a firm's name; and
 # those that name one only in a column of types.
@@ -58,7 +58,9 @@ _OWN_WORDS = {
 }
 
 
-def reject_others(inputs: Inputs, symbols: Symbols, named: Sequence[Named]) -> None:
+def reject_others(
+    inputs: Inputs, symbols: Symbols, named: Sequence[Named] = (), on_vix: bool = False
+) -> None:
     """A row is a European call or put, unless `named` has an exotic for it."""
     layout, columns = inputs.layout, inputs.columns
     read = {m.place for role, m in inputs.matches.items() if role not in ("kind", "product")}
@@ -67,7 +69,7 @@ def reject_others(inputs: Inputs, symbols: Symbols, named: Sequence[Named]) -> N
         columns.used |= {"product", *TERM_ROLES}
     for place in layout.unused(read):
         header, heading = layout.table.header[place], layout.table.heading(place)
-        if not (is_other := _test_for(header, layout.table.sample(place))):
+        if not (is_other := _test_for(header, layout.table.sample(place), on_vix)):
             continue
         cells = layout.table.cells(place)
         if named:
@@ -98,7 +100,10 @@ def reject_others(inputs: Inputs, symbols: Symbols, named: Sequence[Named]) -> N
                 f"that is right, add {ignore}."
             )
     on_the_vix = np.isin(symbols.root, list(VIX_ROOTS))
-    columns.reject(on_the_vix, "the option is on the VIX, not on a price.")
+    way_out = either(shell="rbergomi vix", python="price_vix_book")
+    columns.reject(
+        on_the_vix & (not on_vix), f"the option is on the VIX, not on a price. Use {way_out}."
+    )
 
 
 def _is_unlike(named: Named, cell: str, is_other: Callable[[str], object]) -> bool:
@@ -110,12 +115,12 @@ def _is_unlike(named: Named, cell: str, is_other: Callable[[str], object]) -> bo
     return bool(rest) and (rest == _spaced(cell) or bool(is_other(rest)))
 
 
-def _test_for(header: str, sample: list[str]) -> Callable[[str], object] | None:
+def _test_for(header: str, sample: list[str], on_vix: bool) -> Callable[[str], object] | None:
     """What tells a cell of this column that is not a vanilla's. None if no cell could be."""
     parts, found = set(words(header)), meaning(header)
     role = found.role if found else ""
     if role in ("underlying", "root", "symbol"):
-        return lambda cell: ticker(cell) in VIX_ROOTS or _names_a_product(cell)
+        return lambda cell: (not on_vix and ticker(cell) in VIX_ROOTS) or _names_a_product(cell)
     if {"A"} <= set(sample) <= {"A", "E"} and (parts == {"a", "e"} or "E" in sample):
         return "A".__eq__
     if any(map(_FEATURE.fullmatch, parts)):
