@@ -1,4 +1,4 @@
-"""The model's family: the truth of `tol`, the cost beside rough Bergomi's, and fits to a real day."""
+"""The model's family: the truth of `tol`, the cost beside rough Bergomi's, and real fits."""
 
 import argparse
 import os
@@ -66,10 +66,9 @@ def kernel_values(kernel, lags: np.ndarray) -> np.ndarray:
 def vol_map(volatility, x: np.ndarray, variance: np.ndarray) -> np.ndarray:
     if isinstance(volatility, rb.Polynomial):
         nodes, chances = hermite_e.hermegauss(12)
-        values = polynomial.polyval(np.outer(np.sqrt(variance), nodes), volatility.coefficients)
-        return polynomial.polyval(x, volatility.coefficients) / np.sqrt(
-            values**2 @ chances / chances.sum()
-        )
+        own = np.add(volatility.coefficients, 1e-12)  # so that g is 1 at time 0
+        values = polynomial.polyval(np.outer(np.sqrt(variance), nodes), own)
+        return polynomial.polyval(x, own) / np.sqrt(values**2 @ chances / chances.sum())
     terms = zip(*volatility.terms(), strict=True)
     return np.sqrt(sum(w * np.exp(eta * x - eta * eta * variance / 2) for eta, w in terms))
 

@@ -41,7 +41,10 @@ def opened(
                 f"{' or '.join(map(str, keys))}. A later release of gpu-rbergomi may read it."
             )
         if missing := [key for key in keys[content["version"]] if key not in content]:
-            raise InputError(f"the {noun} has no {' and no '.join(missing)}.")
+            lacks = " and no ".join(missing)
+            raise InputError(
+                f"the {noun} has no {lacks}, which a file of version {version} must have."
+            )
         yield content
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -17,6 +17,7 @@ from gpu_rbergomi.files.books.reader import read_book
 from gpu_rbergomi.files.books.vix import READING, read_vix_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.files.tables.writing import NO_TABLE
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED
 from gpu_rbergomi.pricing.vix.price import DEFAULT_PATHS, DEFAULT_WINDOW, price_vix
 from gpu_rbergomi.products.market import Market
@@ -97,8 +98,9 @@ def command(
                 chosen, times, strike=strike or None, kind=kind, discount=discount, **how
             )
             found = result.columns()
-            summary = f"{result.paths:,} paths in {result.seconds:.2f} s on the {result.backend} back end."
-    table = rows.inputs.columns.table if rows else None
+            summary = f"{result.paths:,} paths in {result.seconds:.2f} s"
+            summary += f" on the {result.backend} back end."
+    table = rows.inputs.columns.table if rows else NO_TABLE
     if output or not sys.stdout.isatty():
         outputs.write_table(output or outputs.STDOUT, found, table)
     else:
@@ -107,12 +109,8 @@ def command(
     raise typer.Exit(0 if (found["status"] == Status.OK.value).all() else 1)
 
 
-def _show(found: Mapping[str, NDArray[Any]], table: Table | None) -> None:
-    own = (
-        [Column(table.heading(i), table.cells(i)) for i in range(len(table.header))]
-        if table
-        else []
-    )
+def _show(found: Mapping[str, NDArray[Any]], table: Table) -> None:
+    own = [Column(table.heading(i), table.cells(i)) for i in range(len(table.header))]
     results = [
         Column("stderr" if "stderr" in name else name, list(map(_cell, values)))
         for name, values in found.items()

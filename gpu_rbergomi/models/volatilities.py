@@ -122,7 +122,7 @@ class Polynomial(Volatility):
 
     def expected_square(self, x: Array, known: Floats, total: Floats, xp: ModuleType = np) -> Array:
         rows = self.smoothed(2, np.maximum(total - known, 0)) / self.smoothed(2, total)[..., :1]
-        found = xp.zeros_like(x)
+        found, x = xp.zeros(x.shape, x.dtype), xp.ascontiguousarray(x)
         for coefficient in _like(x, np.moveaxis(rows, -1, 0)[::-1], xp):
             found *= x
             found += coefficient

@@ -1,5 +1,6 @@
 """Whole paths, for hedging studies and for training."""
 
+from collections import deque
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from gpu_rbergomi.arrays import Array, Floats, aligned_empty, ranges, slices, to_host
 from gpu_rbergomi.backends import Backend, translated
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.threads import in_order
+from gpu_rbergomi.backends.types import Poll
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.models.volterra import Model, checked_model
@@ -194,15 +197,21 @@ class _Maker:
                 arrays[name][tile, :, 0] = self.starts[name]
 
         backend.in_tiles(fill, len(samples), simulation.noise.steps[0], self.machine.threads)
-        for tile in slices(len(samples), backend.tile_size // (8 * dates)) if is_derived else ():
-            arrays["variance"][tile, :, 1:] = self._variance(arrays["volterra"][tile, :, 1:])
+        if is_derived:
+            self._derive(arrays["variance"][..., 1:], arrays["volterra"][..., 1:])
         rows = {name: arrays[name].reshape(-1, shapes[name][-1]) for name in self.kept}
         return Paths.of(self.time.copy(), rows)
 
-    def _variance(self, volterra: Array) -> Array:
-        (forward, total), xp = (each[1:] for each in self.variance), self.machine.backend.xp
-        squares = self.model.volatility.expected_square(volterra, total, total, xp)
-        return squares * xp.asarray(forward.astype(volterra.dtype))
+    def _derive(self, variance: Array, volterra: Array) -> None:
+        backend, (forward, total) = self.machine.backend, (each[1:] for each in self.variance)
+        xp, square = backend.xp, self.model.volatility.expected_square
+        levels = xp.asarray(forward.astype(volterra.dtype))
+
+        def fill(tile: slice, _: Poll) -> None:
+            xp.multiply(square(volterra[tile], total, total, xp), levels, out=variance[tile])
+
+        tiles = slices(len(variance), backend.tile_size // (8 * len(levels)))
+        deque(in_order(fill, tiles, self.machine.threads if xp is np else 1), maxlen=0)
 
 
 def _checked_rows(name: str, value: float, legs: int) -> int:

@@ -114,7 +114,7 @@ def open_book(
     encoding: str | None = None,
     **flat: float | None,
 ) -> Inputs:
-    """`roles_of` says which roles are to be read. `flat` are the spot, the rate and the dividend."""
+    """`roles_of` says which roles are to be read. `flat` are the spot, rate and dividend."""
     conventions, remarks = Conventions.build(decimal, date_order), Remarks()
     today = given_date(date, date_order, "valuation date")
     table = read_table(source, search_for(columns, encoding, sheet))

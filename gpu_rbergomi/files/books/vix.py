@@ -35,7 +35,7 @@ _IN_THE_BOOKS_UNIT = "future", "future_stderr", "price", "price_stderr"
 class VixBook:
     inputs: Inputs
     is_good: Flags
-    terms: Mapping[str, NDArray[Any]]
+    terms: Mapping[str, Any]
     """Of the good rows, as `price_vix` takes them."""
     unit: float
     """100 if the strikes are in points, and else 1."""

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import gpu_budget, gpu_model, sass
 from gpu_rbergomi.backends.cuda.source import TEAMS, instance, source, sum_kernels
+from gpu_rbergomi.backends.types import MIXTURE, SHAPE_SIZES
 
 pytestmark = pytest.mark.skipif(find_spec("cupy") is None, reason="CuPy is not installed")
 ARCHITECTURES = pytest.mark.parametrize("architecture", sass.ARCHITECTURES)
@@ -26,9 +27,10 @@ def instances(real):
             *(instance(name, real) for name in ("normals", "point_visits", "scramble_visits")),
         ],
         "dates.cu": [
-            instance("dated_paths", real, philox, 3, 12),
-            instance("dated_paths", real, philox, 5, 16),
-            instance("dated_paths", real, sobol, 5, 16),
+            instance("dated_paths", real, philox, 3, 12, 0, 0),
+            instance("dated_paths", real, philox, 5, 16, 2, 6),
+            instance("dated_paths", real, sobol, 5, 16, 0, 0),
+            instance("dated_paths", real, sobol, 5, 16, 1, 2),
         ],
         "sums.cu": [*sum_kernels(real, 2, 9, 1, 3, False), *sum_kernels(real, 4, 3, 2, 3, True)],
     }
@@ -60,6 +62,21 @@ def test_the_float32_path_kernel_keeps_its_budget(architecture):
         assert (spilled, loop.fp64) == (0, 0), kernel
         assert registers <= (64 if scenarios == 1 else 128), kernel
         assert 25 < loop.instructions / scenarios <= 120, kernel
+
+
+@ARCHITECTURES
+def test_the_float32_path_kernels_of_the_family_have_no_spills_and_no_fp64(architecture):
+    sobol, philox = "rb::SobolSource<float, false>", "rb::PhiloxSource<float>"
+    kernels = [
+        instance("paths", "float", sobol, 5, 20, 1, form, size)
+        for form, sizes in SHAPE_SIZES.items()
+        for size in sizes
+    ]
+    kernels.append(instance("paths", "float", philox, 3, 16, 1, MIXTURE, 2))
+    compiled = sass.compile_kernels("paths.cu", kernels, architecture)
+    for kernel, listing in sass.disassemble(compiled).items():
+        assert compiled.resources(kernel)[1] == 0, kernel
+        assert not [line for _, line in listing if re.search(r"\bD(FMA|ADD|MUL)", line)], kernel
 
 
 @ARCHITECTURES
