@@ -9,7 +9,7 @@ from cpu_fallback.volterra import Volterra, exponential, vol_factors
 from gpu_rbergomi.arrays import Array
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, DateTerms
-from gpu_rbergomi.backends.types import LEVERAGE, MARTINGALE, MEAN_VOL, VARIANCE, VOL, Shape
+from gpu_rbergomi.backends.types import HIDDEN, LEVERAGE, MARTINGALE, MEAN_VOL, VARIANCE, VOL, Shape
 
 
 def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: DatedPaths) -> None:
@@ -81,7 +81,8 @@ def _by_cells(
             sums = list(map(by_date, (vol * z, squared, vol, squared * vol, squared * z)))
             sums[MARTINGALE] = (side * sums[MARTINGALE] - slope * sums[VOL]) / np.hypot(1, slope)
             sums[LEVERAGE] = side * sums[LEVERAGE] - 2 * slope * sums[VARIANCE]
-        whole, vol_sum = sums[VARIANCE], sums[MEAN_VOL if grid.shape else VOL]
+        whole = sums[VARIANCE] + terms.on_hidden * sums[HIDDEN]
+        vol_sum = sums[MEAN_VOL if grid.shape else VOL]
         returns, deviation, surprise = _returns(terms, sums, side * own)
         second = None
         if out.second is not None:
@@ -131,7 +132,7 @@ def _returns(terms: DateTerms, sums: list[Array], normal: Array) -> tuple[Array,
     martingale, whole, hidden, cubes, leverage = sums
     whole = np.maximum(whole, 1e-30)
     left = np.maximum((1 - terms.rho**2) * whole + terms.on_hidden * hidden, 1e-30)
-    driven, shown = terms.rho * martingale, whole - left
+    driven, shown = terms.rho * martingale, terms.rho**2 * whole
     rest = terms.on_cubes * cubes / (1 + terms.saturation * np.abs(cubes) / whole)
     most = np.minimum(0.2 * np.sqrt(left), 0.1)
     bend = np.clip(terms.skew_on_cubes * cubes / (2 * left), -most, most)

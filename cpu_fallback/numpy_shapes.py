@@ -19,7 +19,7 @@ def step_terms(
         mean, slope, hidden = (_horner(each, volterra) for each in parts)
     vol, slope, hidden = levels * mean, levels * slope, levels * (levels * np.maximum(hidden, 0))
     squared = slope * slope
-    return [vol * z - slope, vol * vol + squared + hidden, hidden, squared * slope, vol]
+    return [vol * z - slope, vol * vol + squared, hidden, squared * slope, vol]
 
 
 def _mixture(rows: list[Array], variances: Array, volterra: Array) -> tuple[Array, Array, Array]:

@@ -179,7 +179,7 @@ class DateTile {
       for (int i = 0; i < CELLS; ++i) own.of[i][0] = sums[i][leg][lane];
       const Move<Real> move = cell_return(terms, own, 0, side * normals[lane]);
       log_prices_[leg][lane] += move.log_return;
-      totals_[leg][TOTAL_VARIANCE][lane] += own.of[VARIANCE][0];
+      totals_[leg][TOTAL_VARIANCE][lane] += move.variance;
       totals_[leg][TOTAL_VOL][lane] += vol_sums[lane];
       totals_[leg][SURPRISE][lane] += move.surprise;
       deviations[lane] = move.deviation;

@@ -47,7 +47,7 @@ class DateTerms(NamedTuple):
     second_on_vol: Floats
     """Times A, the covariance of the return with the increment of W²."""
     on_hidden: Floats
-    """With a `Shape`: the share of Σ e that the date's own normal carries, beside (1 − ρ²) I."""
+    """1 with a `Shape`, whose Σ e the date's own normal carries too, and else 0."""
 
 
 class DatedGrid(NamedTuple):

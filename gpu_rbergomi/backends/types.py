@@ -192,7 +192,9 @@ class Functionals(NamedTuple):
 
     With a `Shape`, whose u, b and e take in the level, the rows are
 
-        M = Σ (u z − b),    I = Σ (u² + b² + e),    Σ e,    B = Σ b³,    Σ u.
+        M = Σ (u z − b),    I = Σ (u² + b²),    Σ e,    B = Σ b³,    Σ u.
+
+    I is then only the part of the variance that M carries, and Σ e is the rest.
     """
     terminal: Array
     """Σ z on the finest grid, of shape (samples,). It is drawn only with Sobol points, else 0."""

@@ -15,6 +15,7 @@ from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.fit import BIAS_TOLERANCE
 from gpu_rbergomi.calibration.joint import Objective, Target
 from gpu_rbergomi.calibration.surface import Priced, Surface
+from gpu_rbergomi.calibration.uncertainty import ERROR_SEEDS
 from gpu_rbergomi.calibration.vix import VixSurface
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.run import Engine
@@ -61,8 +62,12 @@ def fit_family(
         bumped = objective.bumped
         if converged := before - size < max(_SMALL_SHARE * size, _SMALL_GAIN):
             break
-    errors = (objective.in_parameters(point, e) for e in _errors(objective, point, slopes, priced))
-    return Outcome(model, accuracy, converged, *errors)
+    to_point = objective.steps[:, None] * np.linalg.pinv(slopes * objective.steps)
+    errors = (
+        _from_noise(objective, point, to_point, priced, target, accuracy),
+        _from_quotes(objective, point, to_point),
+    )
+    return Outcome(model, accuracy, converged, *(objective.in_parameters(point, e) for e in errors))
 
 
 def _some_expiries(quotes: Quotes, count: int) -> Quotes:
@@ -112,21 +117,30 @@ def _descend(objective: Objective, steps: int) -> _Trial:
     return _Trial(objective.model_at(point), size, point, np.asarray(found.jac) / scale)
 
 
-def _errors(
-    objective: Objective, point: Floats, slopes: Floats, priced: Priced
-) -> tuple[Floats, Floats]:
-    """As in uncertainty.py: from the noise of the smiles, and from the quotes' scatter."""
-    to_point = objective.steps[:, None] * np.linalg.pinv(slopes * objective.steps)
-    prices, from_noise = objective.rough(point) + objective.offset, np.full(len(point), np.nan)
-    if len(priced.noise):
-        moves = priced.noise.reshape(len(priced.noise), -1)
-        moved = prices + np.pad(moves, [(0, 0), (0, len(prices) - moves.shape[1])])
-        from_noise = jackknife_error(
-            to_point @ np.transpose([objective.misfit_of(m, point) for m in moved])
+def _from_noise(
+    objective: Objective,
+    point: Floats,
+    to_point: Floats,
+    priced: Priced,
+    target: Target,
+    accuracy: Accuracy,
+) -> Floats:
+    """As in uncertainty.py, from the noise of the smiles. The VIX's is far smaller."""
+    prices, moves = objective.rough(point) + objective.offset, priced.noise
+    if not (has_scrambles := len(moves)):
+        model, others = objective.model_at(point), map(target.method.reseeded, ERROR_SEEDS)
+        moves = np.array(
+            [objective.surface.price([model], accuracy, each).smiles for each in others]
         )
+        moves -= moves.mean(axis=0)
+    moved = (prices + np.pad(each.ravel(), (0, len(prices) - each.size)) for each in moves)
+    points = to_point @ np.transpose([objective.misfit_of(each, point) for each in moved])
+    return jackknife_error(points) if has_scrambles else np.asarray(points.std(axis=1, ddof=1))
+
+
+def _from_quotes(objective: Objective, point: Floats, to_point: Floats) -> Floats:
+    """The larger of two estimates: with the misfits independent, and with an expiry's together."""
     expiries = objective.expiries
     pulls = (to_point * objective.misfit(point))[:, : len(expiries)]
-    together = np.array([np.bincount(expiries, row) for row in pulls]).reshape(
-        len(point), expiries.max() + 1
-    )
-    return from_noise, np.sqrt(np.maximum((pulls**2).sum(axis=1), (together**2).sum(axis=1)))
+    together = pulls @ (expiries[:, None] == np.unique(expiries))
+    return np.asarray(np.sqrt(np.maximum((pulls**2).sum(axis=1), (together**2).sum(axis=1))))

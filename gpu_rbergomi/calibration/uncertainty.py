@@ -8,7 +8,8 @@ from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.estimators.scrambles import jackknife_error
 
 _FEWEST_EXPIRIES = 8  # for their scatter to say anything
-_ERROR_SEEDS = 8
+ERROR_SEEDS = range(2, 10)
+"""Offsets of the seed, for an estimator that has no scrambles to show its noise."""
 _NUDGE = 1e-3
 
 
@@ -30,7 +31,7 @@ def _from_noise(fit: Fit, to_parameters: Floats) -> Floats:
         return jackknife_error(
             to_parameters @ fit.misfit(fit.smiles + fit.last_pricing.noise[:, 0]).T
         )
-    others = map(fit.method.reseeded, range(2, 2 + _ERROR_SEEDS))
+    others = map(fit.method.reseeded, ERROR_SEEDS)
     smiles = np.array([fit.price([fit.model], fit.accuracy, each).smiles[0] for each in others])
     return np.asarray((to_parameters @ fit.misfit(smiles).T).std(axis=1, ddof=1))
 

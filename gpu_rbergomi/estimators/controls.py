@@ -36,6 +36,7 @@ def every(grids: Grids) -> PlainTerms:
     martingales = formulas.log_martingale(exponents, grids.coupling)
     integrals = _integrals(means, grids.log_variance)
     if grids.coupling.is_shaped:
+        integrals[0, ..., formulas.ON_HIDDEN] = integrals[0, ..., formulas.ON_VARIANCE]
         integrals[1] = 0
     is_exponential = [True] * len(martingales) + [False] * len(integrals)
     return PlainTerms(np.concatenate([martingales, integrals]), is_exponential)

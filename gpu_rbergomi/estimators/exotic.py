@@ -15,7 +15,7 @@ from gpu_rbergomi.arrays import Array, Floats
 from gpu_rbergomi.backends.dated import SURPRISE, TOTAL_VARIANCE, TOTAL_VOL, DatedPaths
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.estimators import controls, scrambles
-from gpu_rbergomi.estimators.moments import BIAS, FORWARD, ONE, PRICE, Moments
+from gpu_rbergomi.estimators.moments import BIAS, FORWARD, ONE, PRICE, Moments, X
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
 from gpu_rbergomi.schemes.dated import Cells
 
@@ -91,12 +91,14 @@ class Summer:
     @np.errstate(invalid="ignore", over="ignore")  # the sums show it, and the pricer says so
     def deal(self, paid: Array) -> Array:
         """`paid` has the shape (grids, legs, samples), and the sums (blocks, blends, 1, plain terms
-        + 1, scrambles)."""
+        + 1, scrambles). The bias has no need of its square, so the price's size takes that place.
+        """
         xp, blended = self._xp, self._blended(paid[:, :, None])
         sums = xp.zeros((self._blocks, BLENDS, 1, PLAIN_TERMS + 1, SCRAMBLES))
         price = blended[PRICE]
         sums[:, PRICE, 0] = self._summed(xp.concatenate([self._plain[PRICE], price]) * price)
         sums[:, BIAS, 0, :1] = self._summed(blended[BIAS])
+        sums[:, BIAS, 0, -1:] = self._summed(xp.abs(price))
         return sums
 
     def _blended(self, values: Array) -> Array:
@@ -113,7 +115,9 @@ def estimate(moments: Moments, grows_with: Sequence[str | None]) -> ExoticEstima
     """The controls are always used, so that the price of a sum is the sum of the prices."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         means, errors, replicates = scrambles.controlled(moments)
-        sample_size = moments.effective_sample_size
+        # It takes the size of what is paid, as a swap's gains and losses may cancel.
+        squares, sizes = moments.black_by_black[:, :, X, X].sum(axis=-1).T
+        sample_size = np.where(squares > 0, sizes * sizes / squares, 0.0)
         is_resolved = sample_size >= scrambles.LEAST_SAMPLE_SIZE
         errors *= np.where(is_resolved, scrambles.widening(sample_size), 1)[:, None]
     status = np.where(is_resolved, Status.OK.value, Status.UNRESOLVED.value).astype(STATUS_DTYPE)

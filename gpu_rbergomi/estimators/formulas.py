@@ -25,7 +25,7 @@ def left_variance(coupling: Coupling) -> Floats:
     """That of ln S, given W¹."""
     coefficients = share_of_variance(1 - coupling.rho * coupling.rho)
     if coupling.is_shaped:
-        coefficients[..., ON_HIDDEN] = coupling.rho * coupling.rho
+        coefficients[..., ON_HIDDEN] = 1
     return coefficients
 
 
@@ -36,8 +36,6 @@ def log_martingale(exponent: Floats, coupling: Coupling) -> Floats:
     """
     coefficients = share_of_variance(-0.5 * exponent * exponent)
     coefficients[..., ON_MARTINGALE] = exponent
-    if coupling.is_shaped:
-        coefficients[..., ON_HIDDEN] = 0.5 * exponent * exponent
     if coupling.own_slope is not None:
         rest = girsanov_rest(exponent, coupling.own_slope, coupling.is_shaped)
         coefficients[..., ON_CUBES], coefficients[..., SATURATION] = rest

@@ -45,7 +45,11 @@ class Sample:
         self._terminal = terminal.reshape(blocks, -1)
         self.integrals = integrals.reshape(*integrals.shape[:-1], blocks, -1)
         self._legs = legs
-        self.martingale, self.integrated_variance = map(self._integral, (MARTINGALE, VARIANCE))
+        self.martingale, self.shown_variance = map(self._integral, (MARTINGALE, VARIANCE))
+        """The second is the part of the integrated variance that M carries."""
+        self.integrated_variance = self.shown_variance
+        if self.coupling.is_shaped:
+            self.integrated_variance = self.shown_variance + self._integral(HIDDEN)
 
     @cached_property
     def rho(self) -> Array:
@@ -65,20 +69,13 @@ class Sample:
         return self.sampling.ratios(self.integrals, self._legs, self.xp)
 
     @cached_property
-    def shown_variance(self) -> Array:
-        """The part of I that M carries. For rough Bergomi it is all."""
-        if not self.coupling.is_shaped:
-            return self.integrated_variance
-        return self.xp.maximum(self.integrated_variance - self._integral(HIDDEN), 0)
-
-    @cached_property
     def log_parallel_spot(self) -> Array:
         """ln S¹, the part of the price that W¹ drives."""
         log_spot = self.rho * (self.martingale - self.rho / 2 * self.shown_variance)
         if self.coupling.own_slope is None:
             return log_spot
         c, cubes = formulas.log_martingale(self.coupling.rho, self.coupling), self._integral(CUBES)
-        typical_vol = self.xp.abs(cubes) / self.xp.maximum(self.integrated_variance, 1e-300)
+        typical_vol = self.xp.abs(cubes) / self.xp.maximum(self.shown_variance, 1e-300)
         on_cubes, saturation = (
             self._by_grid(c[..., i]) for i in (formulas.ON_CUBES, formulas.SATURATION)
         )
@@ -92,8 +89,8 @@ class Sample:
     @cached_property
     def variance_left(self) -> Array:
         """That of ln S, given W¹."""
-        left = (1 - self.rho * self.rho) * self.integrated_variance
-        return left + self.rho**2 * self._integral(HIDDEN) if self.coupling.is_shaped else left
+        left = (1 - self.rho * self.rho) * self.shown_variance
+        return left + self._integral(HIDDEN) if self.coupling.is_shaped else left
 
     def hidden_move(self) -> Array:
         """What to add to ln S for a payoff to have, to first order, the correction that the cell

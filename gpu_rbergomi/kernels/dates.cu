@@ -109,7 +109,7 @@ __global__ void __launch_bounds__(THREADS, 2)
                    vol_sum = sums.of[Form == LOGNORMAL ? int(VOL) : MEAN_VOL][leg];
         const Move<Real> move = cell_return(terms, sums, leg, side * normal.first);
         log_prices[leg] += move.log_return;
-        totals[TOTAL_VARIANCE][leg] += sums.of[VARIANCE][leg];
+        totals[TOTAL_VARIANCE][leg] += move.variance;
         totals[TOTAL_VOL][leg] += vol_sum;
         totals[SURPRISE][leg] += move.surprise;
         if (wants(SECOND)) {

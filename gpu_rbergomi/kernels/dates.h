@@ -38,6 +38,7 @@ template <class Real>
 struct Move {
   Real log_return;
   Real deviation;  // its slope on the date's own normal
+  Real variance;   // the integral of V
   Real surprise;
 };
 
@@ -49,7 +50,7 @@ RB_INLINE Move<Real> cell_return(const DateTerms<Real>& terms, const PairSums<Re
   const Real whole = at_least(sums.of[VARIANCE][leg], 1e-30), cubes = sums.of[CUBES][leg];
   const Real unseen = mul_add(-terms.rho, terms.rho, Real(1)) * whole;
   const Real left = at_least(mul_add(terms.on_hidden, sums.of[HIDDEN][leg], unseen), 1e-30);
-  const Real driven = terms.rho * sums.of[MARTINGALE][leg], shown = whole - left;
+  const Real driven = terms.rho * sums.of[MARTINGALE][leg], shown = terms.rho * terms.rho * whole;
   const Real saturated = mul_add(terms.saturation, typical_vol(whole, cubes), Real(1));
   const Real rest = quotient(terms.on_cubes * cubes, saturated);
 
@@ -63,6 +64,7 @@ RB_INLINE Move<Real> cell_return(const DateTerms<Real>& terms, const PairSums<Re
                                    quotient(variance, mul_add(Real(-4), bend, Real(2))));
   const Real orthogonal = mul_add(bend, mul_add(normal, normal, Real(-1)), own) - compensator;
   return {mul_add(Real(-0.5), shown, driven) + rest + orthogonal, deviation,
+          mul_add(terms.on_hidden, sums.of[HIDDEN][leg], whole),
           mul_add(own, mul_add(Real(2), driven, own), -variance)};
 }
 

@@ -109,7 +109,7 @@ RB_INLINE void add_cell(PairSums<Real, Kind>& sums, int leg, Real level, Cell<Re
   const Real vol = level * cell.mean, slope = level * cell.slope;
   const Real hidden = level * (level * at_least(cell.hidden, 0));
   of[MARTINGALE][leg] += mul_add(vol, normal, -slope);
-  of[VARIANCE][leg] += mul_add(vol, vol, mul_add(slope, slope, hidden));
+  of[VARIANCE][leg] += mul_add(vol, vol, slope * slope);
   of[HIDDEN][leg] += hidden;
   if constexpr (Kind >= CELLS) {
     of[CUBES][leg] = mul_add(slope * slope, slope, of[CUBES][leg]);

@@ -25,7 +25,13 @@ from gpu_rbergomi.pricing.settings import (
     open_machine,
 )
 from gpu_rbergomi.products.market import Market, checked_market
-from gpu_rbergomi.rules import checked_choice, checked_count, checked_dates, checked_number
+from gpu_rbergomi.rules import (
+    SAME_DATE,
+    checked_choice,
+    checked_count,
+    checked_dates,
+    checked_number,
+)
 from gpu_rbergomi.schemes import dated
 from gpu_rbergomi.wording import named
 
@@ -135,14 +141,14 @@ def simulate_batches(
     count, size = (_checked_rows(n, rows, legs) for n, rows in (("paths", paths), ("batch", batch)))
     steps = checked_count("steps", steps, 1, MOST_STEPS)
     seed, precision, kept = checked_seed(seed), checked_dtype(dtype), _checked_names(keep)
-    if (maturity is None) == (dates is None):
-        raise InputError(f"Give either {named('maturity')} or {named('dates')}, and not both.")
+    if maturity is None and dates is None:
+        raise InputError(f"Give either {named('maturity')} or {named('dates')}.")
     if dates is None:
         maturity = checked_number("maturity", maturity)
         time = np.linspace(0, maturity, steps + 1)
         simulation, variance = dated.by_steps(model, maturity, steps, seed, precision)
     else:
-        time = np.append(0, checked_dates(dates))
+        time = _checked_times(dates, maturity)
         shares = np.diff(time) / time[-1]
         counts = np.maximum(np.ceil(steps * shares - 1e-6), _FEWEST_CELLS).astype(np.int64)
         grid = dated.cells(model, time[1:], counts, precision).grid
@@ -212,6 +218,19 @@ class _Maker:
 
         tiles = slices(len(variance), backend.tile_size // (8 * len(levels)))
         deque(in_order(fill, tiles, self.machine.threads if xp is np else 1), maxlen=0)
+
+
+def _checked_times(dates: ArrayLike, maturity: float | None) -> Floats:
+    """0 and the dates, which may have that already."""
+    given = np.atleast_1d(np.asarray(dates, object))
+    has_today = given.ndim == 1 and len(given) > 1 and given[0] == 0
+    time = np.append(0, checked_dates(given[1:] if has_today else dates))
+    if maturity is not None and abs(checked_number("maturity", maturity) - time[-1]) > SAME_DATE:
+        raise InputError(
+            f"{named('maturity')} is {maturity:g}, but the last of {named('dates')} is "
+            f"{time[-1]:g}. With dates it can be left out."
+        )
+    return time
 
 
 def _checked_rows(name: str, value: float, legs: int) -> int:

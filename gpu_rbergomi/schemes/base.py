@@ -35,7 +35,7 @@ class Coupling(NamedTuple):
     correction: Floats | None = None
     """By cells, `BlackTerm.correction` for the price given the paths."""
     is_shaped: bool = False
-    """Whether the integrals are those of a `Shape`. Then M carries I less the row HIDDEN."""
+    """Whether the integrals are those of a `Shape`."""
 
 
 class Grids(Protocol):

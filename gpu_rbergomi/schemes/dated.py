@@ -81,7 +81,7 @@ def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> Ce
         volatility, hidden = model.volatility, model.kernel.hidden_variance(dt)
         largest = float(model.kernel.variance(dates[-1]))
         rest = girsanov_rest(rho, np.ones(len(dates)), is_shaped=True)
-        terms |= {"rho": rho, "on_hidden": rho * rho}
+        terms |= {"rho": rho, "on_hidden": 1.0}
         factors = shapes.levels(volatility, kept.variances + hidden.repeat(counts), largest)
         constants = shapes.constants(volatility, hidden, kept.own_weights, largest)
         shape = Shape(*shapes.form_of(volatility), constants, kept.variances)

@@ -64,13 +64,20 @@ def test_the_weights_say_which_market_gives_way():
 
 def test_parameters_can_be_fixed_bounded_and_started_from():
     model, quotes = MODELS["shifted"], spx_of(MODELS["shifted"])
-    options = {"family": "shifted", "initial": model, "xi": 0.04, "paths": 2**12}
+    options = {
+        "family": "shifted",
+        "initial": model,
+        "xi": 0.04,
+        "paths": 2**12,
+        "estimator": "mixed",
+    }
     fit = rb.calibrate(quotes, hurst=-0.1, bounds={"rho": (-0.6, 0)}, **options)
     assert (fit.model.kernel.hurst, fit.model.xi, set(fit.stderr)) == (
         -0.1,
         0.04,
         {"shift", "eta", "rho"},
     )
+    assert 0 < fit.stderr["eta"] < 0.2
     assert "rho rests on a bound" in fit.warnings[0]
     assert np.isnan([fit.vix_rmse, fit.future_rmse]).all()
 

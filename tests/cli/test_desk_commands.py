@@ -69,9 +69,9 @@ def test_simulate(folder):
 
 def test_the_exotics_example():
     lines = succeed(sys.executable, ROOT / "examples/exotics.py").stdout.splitlines()
-    european, asian, barrier = (float(line.split()[1]) for line in lines)
-    assert european == pytest.approx(0.0791, abs=0.0015)  # as in references.csv, on 500 steps
-    assert 0.03 < asian < barrier < european
+    prices = {line.split(":")[0].strip(): float(line.split()[-3]) for line in lines}
+    assert_within([prices["Asian"], prices["autocallable"]], [4.779, 0.98995], [0.027, 4.3e-4])
+    assert prices["Asian"] < prices["down-and-out"] < prices["lookback"]
 
 
 def test_the_training_set_example(tmp_path):

@@ -72,6 +72,17 @@ def test_hard_cases_agree_with_eulers_scheme(native, case):
     assert_within(found.implied_vol, expected, 3e-4 + SIGMAS * noise)
 
 
+def test_controls_stay_bounded_where_a_cell_hides_most_of_the_variance(native):
+    model = rb.VolterraModel(
+        rb.PowerKernel(0.1), rb.MixedLognormal([8, 0.5], [0.2, 0.8]), -0.9, 0.04
+    )
+    found, plain = (
+        smile(model, 1, [0, 0.1], paths=2**16, estimator=e) for e in ("auto", "conditional")
+    )
+    assert_within(found.implied_vol, plain.implied_vol, SIGMAS * plain.implied_vol_stderr)
+    assert (found.implied_vol_bias < 1e-3).all()
+
+
 def test_the_general_scheme_gives_rough_bergomis_prices(native):
     own = replace(MODEL, xi=CURVE)
     same = rb.VolterraModel(

@@ -9,7 +9,6 @@ from scipy.stats import norm
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.pricing import settings
-from gpu_rbergomi.pricing.european.greeks import GREEKS
 from tests.support import MODEL, SIGMAS, assert_identical, assert_within, smile
 
 TERMS = {"maturity": 0.5, "strike": np.array([85, 100, 112]), "forward": 100, "discount": 0.9}
@@ -87,7 +86,7 @@ def test_their_bias_is_of_the_size_of_what_a_finer_grid_removes(native, monkeypa
         return smile(model, 1, 0.15, **options).greeks
 
     coarse, fine = on_grid(64), on_grid(256)
-    for name in GREEKS:
+    for name in "delta", "gamma", "vega", "d_eta", "d_rho", "d_hurst":
         noise = np.hypot(coarse[f"{name}_stderr"], fine[f"{name}_stderr"])
         gap, bias = abs(coarse[name] - fine[name]), coarse[f"{name}_bias"]
         assert gap < 2 * bias + SIGMAS * noise, name

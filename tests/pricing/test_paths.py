@@ -144,6 +144,13 @@ def test_the_arrays_go_through_dlpack_as_they_are(backend, grid):
             assert (taken, own % 64, array.flags.c_contiguous) == (own, 0, True)
 
 
+def test_dates_may_start_today_and_have_their_maturity_beside_them():
+    expected = rb.simulate(MODEL, dates=[0.5, 1], paths=2)
+    np.testing.assert_equal(
+        tuple(rb.simulate(MODEL, 1, dates=[0, 0.5, 1], paths=2)), tuple(expected)
+    )
+
+
 def test_increments_survive_a_pickle():
     paths = rb.simulate(MODEL, 1, paths=2, steps=3, keep=["price", "dw2"])
     again = pickle.loads(pickle.dumps(paths))
@@ -155,7 +162,7 @@ def test_increments_survive_a_pickle():
     ("options", "complaint"),
     [
         ({}, "either maturity or dates"),
-        ({"maturity": 1, "dates": [1]}, "either maturity or dates"),
+        ({"maturity": 2, "dates": [1]}, "maturity is 2, but the last of dates is 1"),
         ({"dates": [0.5, 0.25]}, r"dates\[1\] is 0.25, but must be later"),
         ({"maturity": 1, "keep": ["prices"]}, "Did you mean 'price'"),
         ({"maturity": 1, "keep": []}, "keep is empty"),

@@ -17,6 +17,9 @@ TODAY = interface.describe()
 
 
 def assert_takes_the_old_calls(new, old):
+    """Every old call gave a required argument, so one may gain a default."""
+    was_required = {name for name, _, default in old if default == "required"}
+    new = [[n, kind, "required" if n in was_required else default] for n, kind, default in new]
     positional = [each for each in old if each[1].startswith("POSITIONAL")]
     assert new[: len(positional)] == positional
     assert [each for each in old if each not in new] == []
@@ -66,7 +69,9 @@ def test_statuses_keep_their_spelling():
 @pytest.mark.parametrize("command", recorded("flags"))
 def test_a_command_keeps_its_flags_and_defaults(command):
     new, old = TODAY["flags"][command], recorded("flags")[command]
-    assert {flag: new.get(flag) for flag in old} == old
+    # Every old call gave a required flag, so one may become optional.
+    kept = {f: ["required", *new[f][1:]] if old[f][0] == "required" else new[f] for f in old}
+    assert kept == old
     assert [flag for flag in new.keys() - old.keys() if new[flag][0] == "required"] == []
 
 

@@ -15,7 +15,7 @@ CURVE = rb.ForwardVariance([0.1, 1], [0.03, 0.05])
 def numbers(planned, row):
     process = next(each for each in planned.processes if row in each.scenarios)
     arrays = [*planned.coupling, *(array for grid in planned.grids for array in grid)]
-    own = [array[row] for array in arrays if array is not None]
+    own = [array[row] for array in arrays if isinstance(array, np.ndarray)]
     return [process.weights, *process.exponentials, planned.mean_integrals()[:, row], *own]
 
 

@@ -32,6 +32,7 @@ PRODUCTS: dict[str, type[Exotic]] = {
     "autocallable": exotics.Autocallable,
     "bermudan": exotics.Bermudan,
 }
+_NAMES = {form: name for name, form in PRODUCTS.items()}
 _SPELLINGS = {plain(name) + end: each for name, each in PRODUCTS.items() for end in ("", "option")}
 _SPELLINGS |= {"volswap": exotics.VolatilitySwap, "autocall": exotics.Autocallable}
 
@@ -140,8 +141,7 @@ def _form(named: Named) -> type[Exotic] | None:
 def _name(named: Named) -> str:
     if isinstance(named, Exotic):
         return "a row that holds its product"
-    names = [name for name, form in PRODUCTS.items() if form is named]
-    return f"the product {names[0]}" if names else "a European option"
+    return f"the product {_NAMES[named]}" if named else "a European option"
 
 
 def _roles_of(form: type[Exotic] | None) -> set[str]:
@@ -171,7 +171,8 @@ def _product(form: type[Exotic], terms: dict[str, Any], inputs: Inputs) -> Exoti
         elif default is MISSING or name == "kind":
             wanted = "dates, or a number of fixings" if name == "dates" else f"a {name}"
             way_out = "" if name in inputs.columns else inputs.layout.way_out(name)
-            raise InputError(f"{_name(form)} needs {wanted}.{way_out}")
+            heading = inputs.columns.heading("product")
+            raise InputError(f"{heading} is {_NAMES[form]}, which needs {wanted}.{way_out}")
     return form(**given)
 
 

@@ -18,7 +18,7 @@ from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer
 from gpu_rbergomi.pricing.exotic.scene import Setting
 from gpu_rbergomi.pricing.exotic.schedules import Schedule
-from gpu_rbergomi.pricing.settings import Method, accuracy_for
+from gpu_rbergomi.pricing.settings import MOST_STEPS, Method, accuracy_for
 
 PATH_UNIT = LEGS * SCRAMBLES
 _FEWEST_PATHS = 2**10  # for the slopes of the controls
@@ -35,7 +35,7 @@ class Job(NamedTuple):
     def accuracy_on(self, schedule: Schedule) -> Accuracy:
         """`tol` is a bound on the price already, so it is `price_tol` too unless that is given."""
         given, steps = self.accuracy, schedule.fewest_steps
-        while steps < given.first_steps:
+        while steps < given.first_steps and 2 * steps <= MOST_STEPS:
             steps *= 2
         finest = steps << max((given.max_steps // steps).bit_length() - 1, 0)
         tol = given.price_tol or given.tol

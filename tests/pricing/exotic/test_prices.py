@@ -189,6 +189,17 @@ def test_a_payoff_that_few_paths_reach_says_so_unless_tol_is_met_anyway(native):
     assert found.paths > 3 / 1e-4
 
 
+def test_a_swap_at_its_fair_strike_is_as_well_known_as_its_floating_leg(native):
+    swaps = rb.VolatilitySwap(MONTHS), rb.VolatilitySwap(MONTHS, 0.1696)
+    found = rb.price_exotic(MODEL, swaps, MARKET, paths=2**14)
+    assert found.status.tolist() == ["ok", "ok"]
+    assert found.price_stderr[1] == pytest.approx(found.price_stderr[0], rel=0.01)
+
+
+def test_no_grid_is_finer_than_the_kernels_allow(native):
+    assert rb.price_exotic(MODEL, rb.Asian(MONTHS, 1), paths=1024, steps=2**16).steps == 49152
+
+
 def test_heavy_tails_are_named_where_the_payoff_has_no_bound(native):
     wild, dates = rb.RoughBergomi(0.3, 3, 0.9, 0.2), [1, 2, 3]
     products = rb.Asian(dates, 1), rb.Asian(dates, 1, "put"), rb.VarianceOption(dates, 0)
