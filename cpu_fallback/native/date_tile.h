@@ -85,6 +85,7 @@ class DateTile {
     if (wants(SECOND)) put(SECOND, row, normals, terms.root_step);
   }
 
+  // Adds the step's return to each leg, given its vol.
   template <class Vol>
   RB_INLINE void move(int64 date, Vol vol) {
     const Real *increments = by_step_.first[step_], *normals = by_date_.first[date];
@@ -119,10 +120,12 @@ class DateTile {
     while (step_ < end) {
       const int length = int(smaller<int64>(STRETCH, end - step_));
       convolve(date, 0, length);
-      int done = 0;
-      if (grid_.shape.form) add_shaped(sums, date, 1, done = length);
-      for (; done + 2 <= length; done += 2) add_cells<2>(sums, terms.scale, done);
-      if (done < length) add_cells<1>(sums, terms.scale, done);
+      if (grid_.shape.form) {
+        add_shaped(sums, date, 1, length);
+      } else {
+        for (int done = 0; done + 2 <= length; done += 2) add_cells<2>(sums, terms.scale, done);
+        if (length % 2) add_cells<1>(sums, terms.scale, length - 1);
+      }
       step_ += length;
     }
     if (!grid_.shape.form) {

@@ -81,7 +81,7 @@ def calibrate(
         future_weight: Likewise for the RMSE of its futures.
         hurst: Given a value, this parameter is fixed at it. Likewise `eta`, `rho` and `xi`.
         initial: A model, or an earlier fit, whose parameters the search starts from.
-        fit_curve: Move the curve so that at-the-money vols match. If false, it stays the curve
+        fit_curve: Move the curve so that the smiles' levels match. If false, it stays the curve
             of the market's variance swaps.
         bounds: For any free parameter, such as "rho", its lowest and highest value.
         min_delta: Quotes from this delta to 1 less it are fitted.
@@ -92,6 +92,8 @@ def calibrate(
     """
     started = time.perf_counter()
     check_keywords(reading, calibrate, read_quotes)
+    if reading.get("on_vix"):
+        raise InputError("on_vix cannot be used here. Give the VIX's options as vix, beside SPX's.")
     family = checked_choice(named("family"), family or ROUGH_BERGOMI, FAMILIES)
     given = {"hurst": hurst, "eta": eta, "rho": rho}
     fixed = {name: value for name, value in given.items() if value is not None}
@@ -153,7 +155,9 @@ def calibrate(
             free, fit_curve, vix_surface, weights, rough_accuracy(accuracy, method), method, tick
         )
         fit = fit_family(chosen, starts, target, accuracy, engine)
-    fresh = method.reseeded(1)
+    fresh, vix_fit = method.reseeded(1), None
+    if vix_surface:
+        vix_fit = vix_surface.report(fit.model, accuracy.paths or 0, fresh.seed, weights)
     row_model = np.zeros(len(chosen), np.int64)
     contracts = Contracts.build(maturity=chosen.maturity, log_strike=chosen.log_strike)
     result = Calibration(
@@ -164,9 +168,7 @@ def calibrate(
         repriced=price_contracts([fit.model], row_model, contracts, fit.accuracy, fresh, engine),
         variance_swaps=swaps,
         family=family,
-        vix=vix_surface.report(fit.model, accuracy.paths or 0, fresh.seed, weights)
-        if vix_surface
-        else None,
+        vix=vix_fit,
         converged=fit.converged,
         warnings=(),
         seconds=time.perf_counter() - started,
@@ -214,10 +216,9 @@ def _warnings(result: Calibration, free: Mapping[str, Range], uses_swaps: bool) 
         )
     for name, (low, high, step) in free.items():
         value = result.model.parameters()[name]
-        low_end, place, high_end = (low, value, high) if step else np.log([low, value, high])
-        if min(place - low_end, high_end - place) < 1e-3 * min(
-            high_end - low_end, 120 * (step or 1)
-        ):
+        ends = (low, value, high) if step else np.log([low, value, high])
+        gap, whole = min(np.diff(ends)), ends[2] - ends[0]
+        if gap < min(1e-3 * whole, (step or 1) / 10):
             yield f"{name} rests on a bound of its range, {low:g} to {high:g}."
     if "hurst" in free and len(np.unique(result.quotes.maturity)) == 1:
         yield "One expiry cannot tell hurst from eta. Fix one of them."

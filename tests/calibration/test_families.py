@@ -94,6 +94,7 @@ def test_parameters_can_be_fixed_bounded_and_started_from():
             {"vix": pd.DataFrame({"maturity": [0.1], "strike": [20], "iv": [0.9], "spot": [19]})},
             "no column of the VIX's futures",
         ),
+        ({"on_vix": True}, "Give the VIX's options as vix"),
         ({"vix_weight": -1}, "vix_weight is -1"),
     ],
 )
