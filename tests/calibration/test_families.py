@@ -54,6 +54,23 @@ def test_known_parameters_are_recovered_from_spx_and_the_vix_together():
     assert fit.model.parameters() == pytest.approx(model.parameters(), rel=0.1)
 
 
+def test_a_known_quintic_is_recovered_to_within_the_errors_of_its_fit():
+    """The fit holds the kernel's weight at 8, and the coefficients make up the difference."""
+    model = MODELS["quintic"]
+    fit = rb.calibrate(spx_of(model), family="quintic", vix=vix_of(model), min_delta=0.01)
+    assert_within([fit.rmse, fit.vix_rmse, fit.future_rmse], 0, 6e-4)
+    known, found = model.parameters(), fit.model.parameters()
+    for power in range(6):
+        known[f"coefficient_{power}"] *= (known["weight_0"] / found["weight_0"]) ** (power - 1)
+    errors = {name: np.hypot(noise, fit.quote_stderr[name]) for name, noise in fit.stderr.items()}
+    # The model has one exponential. So the fit's second has no weight, and any rate.
+    assert_within(found["weight_1"], 0, 4 * errors["weight_1"])
+    for name in known.keys() - {"weight_0", "coefficient_1"}:
+        error = errors[name]
+        assert_within(found[name], known[name], 4 * error)
+        assert error < 0.2 * max(abs(known[name]), 0.6), name
+
+
 def test_the_weights_say_which_market_gives_way():
     spx, vix = spx_of(MODELS["quintic"]), vix_of(MODELS["quintic"])
     light, heavy = (rb.calibrate(spx, vix=vix, vix_weight=w, future_weight=w) for w in (0, 1))
