@@ -15,14 +15,14 @@ from gpu_rbergomi.arrays import Array, Floats, Integers
 from gpu_rbergomi.estimators.exercise import State, least_squares
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.paths import Seen
+from gpu_rbergomi.schemes.dated import cell_counts
 
 _HEDGES = 192
 
 
 def hedging_dates(dates: Floats) -> tuple[Floats, Integers]:
     """About `_HEDGES` dates, and the places of the given ones among them."""
-    spans = np.diff(dates, prepend=0)
-    counts = np.ceil(_HEDGES * spans / dates[-1] - 1e-6).clip(1).astype(np.int64)
+    spans, counts = np.diff(dates, prepend=0), cell_counts(dates, _HEDGES)
     pieces = zip(dates - spans, dates, counts.tolist(), strict=True)
     finer = [np.linspace(start, end, count + 1)[1:] for start, end, count in pieces]
     return np.concatenate(finer), counts.cumsum() - 1

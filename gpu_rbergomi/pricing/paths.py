@@ -149,8 +149,7 @@ def simulate_batches(
         simulation, variance = dated.by_steps(model, maturity, steps, seed, precision)
     else:
         time = _checked_times(dates, maturity)
-        shares = np.diff(time) / time[-1]
-        counts = np.maximum(np.ceil(steps * shares - 1e-6), _FEWEST_CELLS).astype(np.int64)
+        counts = dated.cell_counts(time[1:], steps, _FEWEST_CELLS)
         grid = dated.cells(model, time[1:], counts, precision).grid
         simulation = dated.by_cells([grid], seed, precision, quasi_random=False)
         variance = dated.Variance(model.curve(time), model.kernel.variance(time))

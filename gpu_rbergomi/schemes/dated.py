@@ -42,6 +42,12 @@ class Variance(NamedTuple):
     of_volterra: Floats
 
 
+def cell_counts(dates: Floats, cells: int, fewest: int = 1) -> Integers:
+    """Up to each date: its share of this many cells, rounded up, and at least `fewest`."""
+    shares = np.diff(dates, prepend=0) / dates[-1]
+    return np.asarray(np.ceil(cells * shares - 1e-6).clip(fewest), np.int64)
+
+
 def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> Cells:
     """The cell scheme, with `counts` equal cells up to each date. The forwards are 1."""
     spans = np.diff(dates, prepend=0)

@@ -80,7 +80,6 @@ class ExoticPricer:
                 xp.zeros((len(scenes), blocks, BLENDS, PLAIN_TERMS, PLAIN_TERMS, SCRAMBLES)),
             )
             for scenario, (scene, options) in enumerate(zip(scenes, plan.options, strict=True)):
-                blends = scene.blends
                 for tile in scene.tiles(backend, samples):
                     first, count = (
                         (tile[0] - samples[0]) // _BLOCK_SAMPLES,
@@ -89,7 +88,7 @@ class ExoticPricer:
                     own, found = slice(first, first + count), scene.paths(backend, tile, poll)
                     plain = exotic.plain_terms(found, scene.cells, scene.log_variance, xp)
                     summer, seen = (
-                        exotic.Summer(plain, blends, count, xp),
+                        exotic.Summer(plain, scene.blends, count, xp),
                         scene.seen(found, backend),
                     )
                     sums.scenarios[scenario, own] += summer.scenario()

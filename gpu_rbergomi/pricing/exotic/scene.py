@@ -42,14 +42,14 @@ class Scene:
         self.cells = [c._replace(grid=dated.with_forwards(c.grid, self._forwards)) for c in cells]
         self._simulation = dated.by_cells([c.grid for c in self.cells], seed, dtype, True)
 
-    @property
+    @cached_property
     def log_variance(self) -> float:
         """As `Grids` has it, on the last date."""
         return self.model.volatility.log_kurtosis(
             float(self.model.kernel.variance(self._dates[-1]))
         )
 
-    @property
+    @cached_property
     def blends(self) -> Array:
         """Of shape (blends, grids)."""
         return dated.blends(self.model, self.cells)

@@ -10,6 +10,7 @@ from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.paths import Exotic
 from gpu_rbergomi.rules import MOST_DATES, SAME_DATE
+from gpu_rbergomi.schemes.dated import cell_counts
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS, GRIDS, RATIO
 
 _COARSEST_CELLS = FEWEST_STEPS // RATIO ** (GRIDS - 1)
@@ -28,9 +29,7 @@ class Schedule:
 
     @classmethod
     def of(cls, dates: Floats) -> Self:
-        shares = np.diff(dates, prepend=0) / dates[-1]
-        cells = np.ceil(_COARSEST_CELLS * shares - 1e-6).clip(1).astype(int)
-        return cls(tuple(dates.tolist()), tuple(cells.tolist()))
+        return cls(tuple(dates.tolist()), tuple(cell_counts(dates, _COARSEST_CELLS).tolist()))
 
     @property
     def fewest_steps(self) -> int:
