@@ -1,8 +1,10 @@
-"""How near the native path loop comes to what its own instructions allow.
+"""How near the native loops come to what their own instructions allow.
 
 The installed library is run one instruction at a time, so the count is of what it executes. The
 limit is that count of vector arithmetic at the rate at which this core does fused multiply-adds.
 It needs Linux on x86-64 with AVX2 or AVX-512, g++ and objdump.
+
+    python -m benchmarks.cpu_limit [PART OF A LOOP'S NAME]
 """
 
 import ctypes
@@ -14,17 +16,45 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 
+import gpu_rbergomi as rb
 from benchmarks import markdown, paper
 from benchmarks.timing import seconds
 from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.pricing import settings
 
 VECTORS = {"avx512": ("zmm", 16), "avx2": ("ymm", 8)}  # the registers, and the floats in one
-_TILE_PAIRS, _ROOM, _ROUNDS = 64, 2**23, 10**7
+_TILE_PAIRS, _ROOM, _ROUNDS = 128, 2**23, 10**7
+
+
+class Loop(NamedTuple):
+    """A function of the library, and a call of `price` that spends most of its time there."""
+
+    function: str
+    steps: int
+    options: dict[str, Any]
+
+    @property
+    def units(self) -> int:
+        """The options, or the steps of the finest grid, that the function takes for a pair."""
+        return len(self.options["log_strike"]) if self.function == "rb_sums" else self.steps
+
+
+_SMILE = {"log_strike": paper.LOG_STRIKES[-0.9]}
+_PAPERS, _PATHS = {**_SMILE, "steps": paper.STEPS}, "rb_path_functionals"
+LOOPS = {
+    "Paths, `mixed` on 312 steps": Loop(_PATHS, paper.STEPS, {**_PAPERS, "estimator": "mixed"}),
+    "Paths, `auto` on 312 steps": Loop(_PATHS, paper.STEPS, _PAPERS),
+    "Paths, `auto` on 256 cells": Loop(_PATHS, 256, _SMILE),
+    "Black sums, `auto` on 64 cells, 50 strikes": Loop(
+        "rb_sums", 64, {"log_strike": np.linspace(-0.15, 0.08, 50)}
+    ),
+}
 
 
 def instruments(registers: str) -> ctypes.CDLL:
@@ -45,17 +75,20 @@ def arithmetic_addresses(library: ctypes.CDLL) -> list[int]:
     return [base + int(address, 16) for address in found]
 
 
-def run(backend: NativeBackend, estimator: str, pairs: int, call: Callable[..., int]) -> None:
-    """The paper's smile on one thread, with `call` in the place of the path kernel."""
-    options = {"estimator": estimator, "paths": 2 * pairs, "steps": paper.STEPS, "threads": 1}
-    with mock.patch.object(backend.library, "rb_path_functionals", call):
-        paper.smile(-0.9, backend=backend, **options)
+def run(backend: NativeBackend, loop: Loop, pairs: int, call: Callable[..., int]) -> None:
+    """On one thread and on the same grid for any paths, with `call` in the function's place."""
+    with (
+        mock.patch.object(backend.library, loop.function, call),
+        mock.patch.object(settings, "_steps_for", lambda request: (loop.steps, loop.steps)),
+    ):
+        options = {"paths": 2 * pairs, "threads": 1, "backend": backend, **loop.options}
+        rb.price(paper.model(-0.9), paper.MATURITY, **options)
 
 
-def count(backend: NativeBackend, estimator: str, tools: ctypes.CDLL) -> tuple[float, float]:
-    """All instructions, and vector arithmetic, for one step of one pair. The difference between
+def count(backend: NativeBackend, loop: Loop, tools: ctypes.CDLL) -> tuple[float, float]:
+    """All instructions, and vector arithmetic, for one unit of one pair. The difference between
     two tiles and one leaves out what a call spends on setting up."""
-    kernel, traces = backend.library.rb_path_functionals, []
+    kernel, traces = getattr(backend.library, loop.function), []
 
     def traced(size: int, task: ctypes.Structure) -> int:
         addresses = (ctypes.c_int64 * _ROOM)()
@@ -65,28 +98,28 @@ def count(backend: NativeBackend, estimator: str, tools: ctypes.CDLL) -> tuple[f
         return 0
 
     for tiles in 1, 2:
-        run(backend, estimator, tiles * _TILE_PAIRS, traced)
+        run(backend, loop, tiles * _TILE_PAIRS, traced)
     arithmetic = arithmetic_addresses(backend.library)
     one, two = (np.array([len(each), np.isin(each, arithmetic).sum()]) for each in traces)
-    return tuple((two - one) / (_TILE_PAIRS * paper.STEPS))
+    return tuple((two - one) / (_TILE_PAIRS * loop.units))
 
 
-def timings(backend: NativeBackend, estimator: str, tools: ctypes.CDLL) -> dict[str, float]:
-    """The seconds of a multiply-add, and of one step of one pair in the kernel and in the whole
+def timings(backend: NativeBackend, loop: Loop, tools: ctypes.CDLL) -> dict[str, float]:
+    """The seconds of a multiply-add, and of one unit of one pair in the function and in the whole
     call. They are timed in turn, as a core's speed drifts."""
-    kernel, pairs, in_kernel = backend.library.rb_path_functionals, 16 * BLOCK_PATHS, []
+    kernel, pairs, in_kernel = getattr(backend.library, loop.function), 16 * BLOCK_PATHS, []
 
     def timed(size: int, task: ctypes.Structure) -> int:
         start, outcome = time.perf_counter(), kernel(size, task)
-        in_kernel.append((time.perf_counter() - start) / task.samples)
+        in_kernel.append((time.perf_counter() - start) / task.samples / getattr(task, "blocks", 1))
         return outcome
 
     peak = partial(tools.multiply_adds, ctypes.c_int64(_ROUNDS))
-    rounds, call = seconds(5, peak, partial(run, backend, estimator, pairs, timed))
+    rounds, call = seconds(4, peak, partial(run, backend, loop, pairs, timed))
     return {
         "multiply-add": rounds / (12 * _ROUNDS),
-        "loop": np.median(in_kernel) / paper.STEPS,
-        "call": call / (pairs * paper.STEPS),
+        "loop": np.median(in_kernel) / loop.units,
+        "call": call / (pairs * loop.units),
     }
 
 
@@ -96,14 +129,16 @@ def main() -> None:
         sys.exit("This needs Linux on x86-64, with AVX2 or AVX-512.")
     registers, lanes = VECTORS[backend.instruction_set]
     tools = instruments(registers)
-    print(f"{backend.describe()}. Counts are for one step of {lanes} pairs, in float32.\n")
+    print(f"{backend.describe()}. Counts are for one step, or one option, of {lanes} pairs.\n")
     titles = "instructions", "vector arithmetic", "multiply-adds a second"
-    print(markdown.head(["estimator", *titles, "the loop, share of the limit", "the whole call"]))
-    for estimator in "mixed", "auto":
-        counts, spent = count(backend, estimator, tools), timings(backend, estimator, tools)
+    print(markdown.head(["loop", *titles, "the loop, share of the limit", "the whole call"]))
+    for name, loop in LOOPS.items():
+        if sys.argv[1:] and sys.argv[1] not in name:
+            continue
+        counts, spent = count(backend, loop, tools), timings(backend, loop, tools)
         limit, rate = counts[1] * spent["multiply-add"], f"{1 / spent['multiply-add']:.2g}"
-        shares = (f"{limit / spent[name]:.0%}" for name in ("loop", "call"))
-        cells = estimator, *(round(lanes * each) for each in counts), rate, *shares
+        shares = (f"{limit / spent[part]:.0%}" for part in ("loop", "call"))
+        cells = name, *(round(lanes * each) for each in counts), rate, *shares
         print(markdown.row(cells), flush=True)
 
 

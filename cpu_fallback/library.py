@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from cpu_fallback.sources import fingerprint, source_files
+from cpu_fallback.sources import FAILURE, fingerprint, library_name, source_files
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent
@@ -79,13 +79,17 @@ def load(instruction_set: str) -> ctypes.CDLL:
 
 
 def _path(instruction_set: str) -> Path:
-    """Python that is started in a checkout imports the checkout. After a plain `pip install .` the
-    libraries are only in the installed copy, which serves as long as the sources are the same."""
+    return _built_folder() / library_name(instruction_set)
+
+
+def _built_folder() -> Path:
+    """Python that is started in a checkout imports the checkout. After a plain `pip install .` what
+    the build left is only in the installed copy, which serves while the sources are the same."""
     folders = [_FOLDER]
     if source_files(_FOLDER.parent):
         folders += (Path(entry, _FOLDER.name).absolute() for entry in sys.path)
-    built = next((folder for folder in folders if (folder / "_portable.so").exists()), _FOLDER)
-    return built / f"_{instruction_set}.so"
+    names = library_name("portable"), FAILURE
+    return next((f for name in names for f in folders if (f / name).exists()), _FOLDER)
 
 
 @cache
@@ -109,11 +113,11 @@ def _open(instruction_set: str) -> ctypes.CDLL:
 
 
 def _why_missing() -> str:
-    failure = _FOLDER / "build_failure.txt"
+    failure = _built_folder() / FAILURE
     if failure.exists():
         return (
             f"it could not be compiled at install time ({failure.read_text('utf-8').strip()}). "
-            "Install a C++ compiler (GCC or Clang), then install gpu-rbergomi again with "
+            "Install the package ziglang, or GCC or Clang, then install gpu-rbergomi again with "
             "pip's --force-reinstall --no-cache-dir"
         )
     return (

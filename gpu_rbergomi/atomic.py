@@ -3,10 +3,13 @@
 import errno
 import os
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+_PAUSES = (0.05, 0.2, 0.75) if os.name == "nt" else ()  # in seconds
 
 
 @contextmanager
@@ -21,12 +24,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         draft = _draft(target)
         try:
             with draft.open("xb") as file:
-                if target.exists():
+                if target.exists() and os.name != "nt":  # where a read-only draft cannot be deleted
                     shutil.copymode(target, draft)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(target)
+            _replace(draft, target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
@@ -43,6 +46,8 @@ def check_writable(path: Path) -> None:
             raise PermissionError(errno.EACCES, "The file is read-only", str(path))
         draft = _draft(path.resolve())
         try:
+            if path.exists():
+                path.open("r+b").close()  # Windows refuses this while a spreadsheet has it open
             draft.touch(exist_ok=False)
         except OSError as error:
             raise _about(path, error) from error
@@ -54,10 +59,22 @@ def is_stream(path: Path) -> bool:
     return path.exists() and not path.is_file()
 
 
+def _replace(draft: Path, target: Path) -> None:
+    """Windows replaces no file that is open, and a virus scanner opens each new one for a moment."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            draft.replace(target)
+            return
+        time.sleep(pause)
+    draft.replace(target)
+
+
 def _draft(target: Path) -> Path:
     return target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.tmp")
 
 
 def _about(path: Path, error: OSError) -> OSError:
     """The same error, naming the user's file rather than the draft."""
-    return OSError(error.errno, error.strerror, str(path))
+    may_be_open = os.name == "nt" and isinstance(error, PermissionError) and path.is_file()
+    advice = ". If another program has it open, close it there" * may_be_open
+    return OSError(error.errno, f"{error.strerror}{advice}", str(path))

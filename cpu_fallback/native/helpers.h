@@ -1,8 +1,7 @@
 // Threads that live for one call. A pool would start sooner, but would not survive a fork.
 #pragma once
-#include <pthread.h>
-
 #include "lanes.h"
+#include "system.h"
 
 namespace rb {
 
@@ -19,19 +18,17 @@ class Tickets {
 template <class Work>
 void with_helpers(int64 threads, Work work) {
   constexpr int MOST_HELPERS = 63;
-  const auto run = [](void* given) -> void* {
+  auto run = [&] {
     [[maybe_unused]] FlushSubnormals flush;
-    (*static_cast<Work*>(given))();
-    return nullptr;
+    work();
   };
-  pthread_t helpers[MOST_HELPERS];
+  Thread helpers[MOST_HELPERS];
   int started = 0;
-  while (started < smaller<int64>(threads - 1, MOST_HELPERS) &&
-         pthread_create(&helpers[started], nullptr, run, &work) == 0) {
+  while (started < smaller<int64>(threads - 1, MOST_HELPERS) && helpers[started].start(run)) {
     ++started;
   }
-  run(&work);
-  while (started) pthread_join(helpers[--started], nullptr);
+  run();
+  while (started) helpers[--started].join();
 }
 
 }  // namespace rb

@@ -2,9 +2,8 @@
 // compiler vectorises. The tile is the same for every instruction set, and so is the order of
 // every sum.
 #pragma once
-#include <stdlib.h>
-
 #include "platform.h"
+#include "system.h"
 
 #if defined(__x86_64__)
 #include <immintrin.h>
@@ -94,18 +93,14 @@ RB_INLINE Pack<Real> operator*(Pack<Real> a, Pack<Real> b) {
 template <class Item>
 class Buffer {
  public:
-  explicit Buffer(int64 count) {
-    void* memory = nullptr;
-    if (posix_memalign(&memory, 64, larger<int64>(count, 1) * sizeof(Item)) == 0) {
-      items_ = static_cast<Item*>(memory);
-    }
-  }
+  explicit Buffer(int64 count)
+      : items_(static_cast<Item*>(allocate(larger<int64>(count, 1) * sizeof(Item)))) {}
   Buffer(const Buffer&) = delete;
-  ~Buffer() { free(items_); }
+  ~Buffer() { release(items_); }
   operator Item*() const { return items_; }
 
  private:
-  Item* items_ = nullptr;
+  Item* const items_;
 };
 
 // Subnormal numbers, which far wings produce, cost x86 about a hundred cycles each. While this

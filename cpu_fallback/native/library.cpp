@@ -5,22 +5,30 @@
 #include "random_tile.h"
 #include "sum_tile.h"
 
-#define RB_EXPORT extern "C" __attribute__((visibility("default")))
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
 
 using namespace rb;
 
-// A fingerprint of the source files, which setup.py defines.
+// A fingerprint of the source files, which build.py defines.
 RB_EXPORT int rb_sources() { return RB_SOURCES; }
 
 // 2 if this processor runs the avx512 build, 1 if it runs the avx2 build, else 0. It must ask
-// for what setup.py builds with.
+// for what build.py builds with. `__builtin_cpu_supports` can miss AVX2 when Zig has linked it.
 RB_EXPORT int rb_processor_level() {
 #if defined(__x86_64__)
-  __builtin_cpu_init();
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
-  return avx512 ? 2 : 1;
+  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  unsigned basic = 0, extended = 0, saved, unused;
+  __get_cpuid(1, &unused, &unused, &basic, &unused);
+  if (!has(basic, bit_OSXSAVE | bit_AVX | bit_FMA)) return 0;
+  if (!__get_cpuid_count(7, 0, &unused, &extended, &unused, &unused)) return 0;
+  // The system must save the wider registers when it switches threads.
+  constexpr unsigned AVX_REGISTERS = 0x06, AVX512_REGISTERS = 0xE6;
+  asm volatile("xgetbv" : "=a"(saved), "=d"(unused) : "c"(0));
+  if (!has(extended, bit_AVX2) || !has(saved, AVX_REGISTERS)) return 0;
+  const unsigned avx512 = bit_AVX512F | bit_AVX512DQ | bit_AVX512VL | bit_AVX512BW;
+  return has(extended, avx512) && has(saved, AVX512_REGISTERS) ? 2 : 1;
 #else
   return 0;
 #endif

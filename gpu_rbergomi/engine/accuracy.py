@@ -45,6 +45,8 @@ class Accuracy:
     """Where `tol` starts: a power of two, and at most a block."""
     options_finish_alone: bool = False
     """If not, every option of a scenario has the paths that the hardest one needs."""
+    most_growth: float = 16
+    """Of a scenario's paths, from one round to the next. Early estimates of the error are rough."""
 
     @property
     def price_tol(self) -> float | None:

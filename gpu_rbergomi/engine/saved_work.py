@@ -7,6 +7,7 @@ The digest is of what was asked for, so work that belongs to anything else is in
 and is neither used nor harmed. Each piece carries the signature of the method that made its sums.
 """
 
+import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -136,10 +137,13 @@ def saved_work(
         yield work
         work.discard()
     finally:
-        with suppress(OSError):
-            for folder in root.glob("v*"):
-                with suppress(OSError):
-                    folder.rmdir()  # only if it is empty
-            if not any(root.glob("v*")):
-                shutil.rmtree(root)
+        for folder in root.glob("v*"):
+            with suppress(OSError):
+                folder.rmdir()  # only if it is empty
+        # Windows deletes no file that is open. So there the lock is released first, and a run that
+        # takes it at that moment keeps it. Elsewhere the same is true only of the other order.
+        if os.name == "nt":
+            lock.release()
+        if not any(root.glob("v*")):
+            shutil.rmtree(root, ignore_errors=True)
         lock.release()

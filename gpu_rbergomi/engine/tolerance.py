@@ -20,7 +20,7 @@ Z_95 = 1.959963984540054
 _PINNED_STEPS, _PINNED_PATHS, _PATHS_BEFORE_BETTER_RUN = 2**10, 2**20, 2**16
 
 # Early estimates of the error are rough, so aim a little high and grow by bounded factors.
-_MARGIN, _MOST_GROWTH, _MOST_DOUBLINGS = 1.15, 16, 2
+_MARGIN, _MOST_DOUBLINGS = 1.15, 2
 _MOST_OVERPAID = 2  # no option that can finish alone gets more than this times what it asked for
 _BLIND_GROWTH = 4  # of the paths, where the error cannot be trusted at all
 
@@ -53,9 +53,8 @@ def next_effort(task: Task, errors: Errors, spent: Effort, tol: float) -> tuple[
     needs = _needs(task, errors, take(spent, task.plan.option_scenario), tol)
     steps = _refined_steps(task, needs, spent)
     paths = _grown_paths(task, needs, spent), _paths_for_new_grid(task, needs, spent)
-    return Effort(
-        steps, np.where(steps == spent.steps, *paths)
-    ), needs.finer_grid | needs.more_paths
+    wanted = Effort(steps, np.where(steps == spent.steps, *paths))
+    return wanted, needs.finer_grid | needs.more_paths
 
 
 def mark_misses(errors: Errors, tol: float, price_tol: float | None) -> None:
@@ -129,12 +128,11 @@ def _refined_steps(task: Task, needs: _Needs, spent: Effort) -> Integers:
 
 
 def _grown_paths(task: Task, needs: _Needs, spent: Effort) -> Integers:
-    growth = np.minimum(_MARGIN * _most(task, needs.growth, needs.more_paths), _MOST_GROWTH)
+    most = task.accuracy.most_growth
+    growth = np.minimum(_MARGIN * _most(task, needs.growth, needs.more_paths), most)
     paths = _rounded(np.maximum(growth, 1.0) * spent.paths.astype(float))
     if task.accuracy.options_finish_alone:
-        least = 1 / _most(task, 1 / np.fmax(needs.growth, 1), needs.more_paths).clip(
-            1 / _MOST_GROWTH
-        )
+        least = 1 / _most(task, 1 / np.fmax(needs.growth, 1), needs.more_paths).clip(1 / most)
         paths = np.minimum(paths, _MOST_OVERPAID * _rounded(spent.paths * _MARGIN * least))
     return np.where(growth > 1, np.minimum(paths, task.accuracy.max_paths), spent.paths)
 

@@ -20,6 +20,10 @@ from gpu_rbergomi.products.status import Status
 _EVEN_DEVIATIONS = 6.0
 _ROUGH = 0.04  # of its price: with a larger error, a far option's error bar is often too small
 
+# One path with a large likelihood ratio can make most of an aimed run's error. That part falls as
+# 1 / paths, and not as its root, so the paths that the error seems to ask for are far too many.
+_MOST_GROWTH = 3
+
 
 class Outcome(NamedTuple):
     """Of each option of a plan."""
@@ -59,7 +63,7 @@ def _for_wings(accuracy: Accuracy) -> Accuracy:
     """A far price has a far larger share of grid bias, which only `tol` would refine away."""
     steps = min((2 if accuracy.tol else 4) * accuracy.first_steps, accuracy.max_steps)
     request = accuracy.request._replace(purpose=f"the far wings of {accuracy.request.purpose}")
-    return replace(accuracy, first_steps=steps, request=request)
+    return replace(accuracy, first_steps=steps, most_growth=_MOST_GROWTH, request=request)
 
 
 def _aimed_plan(plan: Plan, options: Integers) -> tuple[Plan, Floats]:
