@@ -34,7 +34,7 @@ from gpu_rbergomi.backends.types import (
 _STEPS_PER_CALL = 1 << 25
 _PRICES_PER_CALL = 1 << 24
 _LANES = 64
-_STEPS_PER_START = 1 << 16  # take about as long as starting a thread
+_STEPS_PER_START = 1 << 14  # take about as long as starting a thread
 
 
 class NativeBackend(NumpyBackend):

@@ -15,7 +15,7 @@ from gpu_rbergomi.arrays import Array, Floats
 from gpu_rbergomi.backends.dated import SURPRISE, TOTAL_VARIANCE, TOTAL_VOL, DatedPaths
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.estimators import controls, scrambles
-from gpu_rbergomi.estimators.moments import BIAS, FORWARD, ONE, PRICE, Moments, X
+from gpu_rbergomi.estimators.moments import BIAS, CONTROLS, FORWARD, ONE, PRICE, Moments, X
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
 from gpu_rbergomi.schemes.dated import Cells
 
@@ -47,11 +47,8 @@ def plain_terms(
 ) -> list[Array]:
     """The controls, each of shape (grids, legs, samples) and with a mean of 0. They are I; the last
     price and the mean price, over their forwards; A; and the surprise in two sizes."""
-    prices, (variance, vol, surprise) = (
-        paths.price,
-        (paths.totals[:, :, row] for row in (TOTAL_VARIANCE, TOTAL_VOL, SURPRISE)),
-    )
-    forwards = cells[0].grid.terms.forward
+    variance, vol, surprise = (paths.totals[:, :, i] for i in (TOTAL_VARIANCE, TOTAL_VOL, SURPRISE))
+    prices, forwards = paths.price, cells[0].grid.terms.forward
     means = np.array([(each.mean_variance, each.mean_vol) for each in cells]).T
     with_variance, with_vol = controls.are_reliable(np.array([[log_variance]])).ravel().tolist()
     with_vol &= not np.isnan(means).any()
@@ -59,10 +56,10 @@ def plain_terms(
     mean_variance, mean_vol = xp.asarray(means.astype(variance.dtype))[..., None, None]
     over_variance = surprise / (variance + mean_variance / 16)
     return [
-        (variance / mean_variance - 1) * with_variance,
+        variance / mean_variance - 1 if with_variance else 0 * variance,
         prices[:, :, -1] / float(forwards[-1]) - 1,
         prices.sum(axis=2) / float(forwards.sum()) - 1,
-        (vol / mean_vol - 1) * with_vol,
+        vol / mean_vol - 1 if with_vol else 0 * vol,
         over_variance,
         over_variance * xp.sqrt(variance),
     ]
@@ -72,20 +69,21 @@ class Summer:
     """Forms the sums of some samples, which are whole blocks or lie within one."""
 
     def __init__(self, plain: Sequence[Array], blends: Floats, blocks: int, xp: ModuleType) -> None:
-        self._xp, self._blocks = xp, blocks
-        self._blends = xp.asarray(blends.T / LEGS)[:, :, None, None]
-        blended = self._blended(xp.stack(plain, axis=2))
-        self._plain = xp.concatenate([xp.ones_like(blended[:, :1]), blended], axis=1)
+        self._xp, self._blocks, self._weights = xp, blocks, (blends / LEGS).tolist()
+        self._controls, self._bias = self._blended(plain)
 
     def scenario(self) -> Array:
         """Of shape (blocks, blends, plain terms, plain terms, scrambles). Of the bias's products
         only those with the constant are needed."""
-        xp, price = self._xp, self._plain[PRICE]
-        sums = xp.zeros((self._blocks, BLENDS, PLAIN_TERMS, PLAIN_TERMS, SCRAMBLES))
-        for term in range(PLAIN_TERMS):
-            products = self._summed(price[term] * price[term:])
-            sums[:, PRICE, term, term:] = sums[:, PRICE, term:, term] = products
-        sums[:, BIAS, ONE] = self._summed(self._plain[BIAS])
+        controls = self._controls
+        sums = self._xp.zeros((self._blocks, BLENDS, PLAIN_TERMS, PLAIN_TERMS, SCRAMBLES))
+        price = sums[:, PRICE]
+        sums[:, :, ONE, ONE] = controls.shape[1] // self._blocks // SCRAMBLES
+        price[:, ONE, CONTROLS] = price[:, CONTROLS, ONE] = self._summed(controls)
+        for term, control in enumerate(controls, start=1):
+            products = self._summed(control * controls[term - 1 :])
+            price[:, term, term:] = price[:, term:, term] = products
+        sums[:, BIAS, ONE, CONTROLS] = self._bias
         return sums
 
     @np.errstate(invalid="ignore", over="ignore")  # the sums show it, and the pricer says so
@@ -93,18 +91,26 @@ class Summer:
         """`paid` has the shape (grids, legs, samples), and the sums (blocks, blends, 1, plain terms
         + 1, scrambles). The bias has no need of its square, so the price's size takes that place.
         """
-        xp, blended = self._xp, self._blended(paid[:, :, None])
+        xp, (price, bias) = self._xp, self._blended([paid])
         sums = xp.zeros((self._blocks, BLENDS, 1, PLAIN_TERMS + 1, SCRAMBLES))
-        price = blended[PRICE]
-        sums[:, PRICE, 0] = self._summed(xp.concatenate([self._plain[PRICE], price]) * price)
-        sums[:, BIAS, 0, :1] = self._summed(blended[BIAS])
+        sums[:, PRICE, 0, :1], sums[:, BIAS, 0, :1] = self._summed(price), bias
+        sums[:, PRICE, 0, 1:-1] = self._summed(self._controls * price)
+        sums[:, PRICE, 0, -1:] = self._summed(price * price)
         sums[:, BIAS, 0, -1:] = self._summed(xp.abs(price))
         return sums
 
-    def _blended(self, values: Array) -> Array:
-        """From (grids, legs, terms, samples) to (blends, terms, samples), in float64."""
-        pairs = self._xp.add(values[:, 0], values[:, 1], dtype=np.float64)
-        return sum(weights * grid for weights, grid in zip(self._blends, pairs, strict=True))
+    def _blended(self, terms: Sequence[Array]) -> tuple[Array, Array]:
+        """The price's blend, of shape (terms, samples) and in float64; and the bias's, summed."""
+        xp, (grids, _, samples) = self._xp, terms[0].shape
+        pairs = xp.empty((grids, len(terms), samples))
+        for place, values in enumerate(terms):
+            xp.add(values[:, 0], values[:, 1], out=pairs[:, place], dtype=np.float64)
+        bias = sum(w * self._summed(grid) for w, grid in zip(self._weights[BIAS], pairs, strict=True))
+        finest, second = pairs[:2]  # the price has no weight on a third grid
+        finest *= self._weights[PRICE][0]
+        second *= self._weights[PRICE][1]
+        finest += second
+        return finest, bias
 
     def _summed(self, values: Array) -> Array:
         """From (terms, samples) to (blocks, terms, scrambles)."""
