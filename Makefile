@@ -8,11 +8,13 @@ DEMO := .venv
 PLOT := .venv-plot
 DEV := .venv-$(GPU)
 TIMED := $(if $(filter emulator,$(GPU)),$(DEMO),$(DEV))
+WHEELS := .venv-wheels
 PEER := .venv-peer
 RELEASE := .venv-release
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/* gpu_rbergomi/kernels/*.h)
+ZIG = $(shell $(PYTHON) -c 'import runpy; print(repr(runpy.run_path("cpu_fallback/native/build.py")["ZIG"]))')
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/*.* gpu_rbergomi/kernels/*.h)
 
-.PHONY: demo test test-images lint paper benchmark benchmark-peer benchmark-release clean
+.PHONY: demo test test-images test-wheels wheels lint paper benchmark benchmark-peer benchmark-release clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
@@ -21,11 +23,21 @@ demo: $(DEMO)/installed
 # The workers fill the cores, so each gets one BLAS thread.
 test: $(DEV)/installed
 	$(DEV)/bin/python -m compileall -q gpu_rbergomi cpu_fallback tests/emulator
-	OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+		--no-loadscope-reorder
 
 # Builds the images with buildah on a stand-in base, and runs them. It needs root and mmdebstrap.
 test-images: $(DEV)/installed
 	$(DEV)/bin/pytest -o faulthandler_timeout=1800 tests/images/built.py
+
+# A wheel for each of Linux, macOS and Windows, in dist/.
+wheels: $(WHEELS)/installed
+	$(WHEELS)/bin/python tools/build_wheels.py dist
+
+# Builds them, and runs the Linux one, and under Wine the Windows one. It needs micromamba and LLVM.
+test-wheels: $(DEV)/installed
+	$(DEV)/bin/pip install --quiet $(ZIG)
+	$(DEV)/bin/pytest -o faulthandler_timeout=1800 tests/wheels/built.py
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .
@@ -55,6 +67,11 @@ $(DEMO)/installed $(PLOT)/installed $(DEV)/installed: $(BUILD_INPUTS)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed. Try: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --editable ".$(EXTRAS)"
+	touch $@
+
+$(WHEELS)/installed: cpu_fallback/native/build.py
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet build "setuptools>=77" $(ZIG)
 	touch $@
 
 # pfhedge needs a NumPy older than ours. On Linux, PyTorch brings several GB with it.
