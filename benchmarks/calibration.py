@@ -12,10 +12,8 @@ def time_command(arguments: list[str]) -> None:
     yardstick, start = 1e6 * baseline.seconds_per_path(), time.perf_counter()
     if code := subprocess.call([sys.executable, "-m", "gpu_rbergomi", "calibrate", *arguments]):
         sys.exit(code)
-    taken, peak = (
-        time.perf_counter() - start,
-        resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss,
-    )
+    taken = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
     print(f"The whole command took {taken / yardstick:.2f} yardsticks and {megabytes:.0f} MB.")
 

@@ -79,7 +79,7 @@ def run(backend: NativeBackend, loop: Loop, pairs: int, call: Callable[..., int]
     """On one thread and on the same grid for any paths, with `call` in the function's place."""
     with (
         mock.patch.object(backend.library, loop.function, call),
-        mock.patch.object(settings, "_steps_for", lambda request: (loop.steps, loop.steps)),
+        mock.patch.object(settings, "_steps_for", return_value=(loop.steps, loop.steps)),
     ):
         options = {"paths": 2 * pairs, "threads": 1, "backend": backend, **loop.options}
         rb.price(paper.model(-0.9), paper.MATURITY, **options)

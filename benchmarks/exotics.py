@@ -1,7 +1,6 @@
 """The exotics' references: their speed, the truth of their error bars, and other models."""
 
 import argparse
-import resource
 from functools import partial
 
 import numpy as np
@@ -60,6 +59,8 @@ def show_references(_: int) -> None:
         price = f"{found.price:.5g} ± {error(found):.2g}"
         times = f"{found.seconds:.2f}", *(f"{share:.3f}" for share in shares)
         print(markdown.row([name, price, f"{value:g}", *times]), flush=True)
+    import resource  # which Windows lacks
+
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB.")
     puts = [rb.Bermudan(MONTHS, strike) for strike in BERMUDANS]
     found = rb.price_exotic(EARLY_MODEL, puts, EARLY_MARKET, tol=2e-4, upper_bound=True)
@@ -76,10 +77,8 @@ def show_coverage(seeds: int) -> None:
     for place, (name, product) in enumerate(named.items()):
         hits = []
         for seed in range(seeds):
-            small, tight = (
-                price(product, paths=2**14, greeks=True, seed=seed),
-                price(product, tol=2e-4, seed=seed),
-            )
+            small = price(product, paths=2**14, greeks=True, seed=seed)
+            tight = price(product, tol=2e-4, seed=seed)
             gaps = {
                 n: abs(getattr(small, n) - getattr(truth, n)[place]) for n in ("price", *titles[3:])
             }

@@ -85,10 +85,8 @@ def by_euler(model, maturity, log_strikes, steps=1024, pairs=2**11, runs=16):
         # Sobol points on the cosines, which put the slowest waves first.
         normals = idct(ndtri(qmc.Sobol(steps, seed=run).random(pairs).clip(1e-12)), norm="ortho")
         for count, weight in (steps, 1 + rest), (steps // 4, -rest):
-            dt, z = (
-                maturity / count,
-                normals.reshape(pairs, count, -1).sum(axis=2) * (count / steps) ** 0.5,
-            )
+            dt = maturity / count
+            z = normals.reshape(pairs, count, -1).sum(axis=2) * (count / steps) ** 0.5
             values = kernel_values(model.kernel, dt * (np.arange(count)[:, None] + points))
             weights = np.sqrt(dt) * values @ shares
             nearest = dt * values[0] ** 2 @ shares

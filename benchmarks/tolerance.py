@@ -67,10 +67,8 @@ def main() -> None:
             rb.price(case.model, case.maturity, log_strike=case.log_strike, tol=tol, seed=seed)
             for seed, case in enumerate(cases)
         ]
-        vols, ok = (
-            np.array([run.implied_vol for run in runs]),
-            np.array([run.status == "ok" for run in runs]),
-        )
+        vols = np.array([run.implied_vol for run in runs])
+        ok = np.array([run.status == "ok" for run in runs])
         errors = np.abs(vols - fine.implied_vol)[ok] / tol
         # Only where that limit is itself known to within tol.
         gaps = np.abs(vols - hybrid)[ok & (hybrid_error < tol)] / tol

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from cpu_fallback import library
-from cpu_fallback.numpy_backend import NumpyBackend, empty_integrals
+from cpu_fallback.numpy_backend import NumpyBackend
 from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, ranges, slices
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.machine import processor_name
@@ -83,7 +83,7 @@ class NativeBackend(NumpyBackend):
         grids, scenarios = simulation.grids, simulation.scenarios
         if not simulation.is_recursive:
             return super().path_functionals(simulation, samples, poll)
-        integrals = empty_integrals(simulation, samples)
+        integrals = np.empty(simulation.integrals_shape(len(samples)))
         terminal = np.zeros(len(samples))
         address = _Addresses()
         task = library.PathTask(

@@ -79,7 +79,7 @@ class NumpyBackend:
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         dtype, grids = simulation.dtype, simulation.grids
-        integrals = empty_integrals(simulation, samples)
+        integrals = np.empty(simulation.integrals_shape(len(samples)))
         terminal = np.zeros(len(samples))
         kind = RecursiveVolterra if simulation.is_recursive else Volterra
         convolutions = [
@@ -135,11 +135,6 @@ class NumpyBackend:
 def _tiles(samples: int, most: int) -> Iterable[slice]:
     """A power of two each, so that a sample has the same place in its tile whatever the batch."""
     return slices(samples, 1 << max(most.bit_length() - 1, 0))
-
-
-def empty_integrals(simulation: Simulation, samples: range) -> Floats:
-    grids = len(simulation.grids)
-    return np.empty((simulation.integrals, simulation.scenarios, grids, 2, len(samples)))
 
 
 def _integrate(grid: Grid, scenario: int, volterra: Array, normals: Array, out: Floats) -> None:

@@ -28,10 +28,8 @@ def _mixture(rows: list[Array], variances: Array, volterra: Array) -> tuple[Arra
     slope: Array = 0
     for node in range(4, len(rows[0])):
         root = np.sqrt(sum(row[node] * term for row, term in terms) + 1e-30)
-        mean, slope = (
-            mean + root,
-            slope + sum(row[node] * row[3] * term for row, term in terms) / root,
-        )
+        mean = mean + root
+        slope = slope + sum(row[node] * row[3] * term for row, term in terms) / root
     return mean, slope, sum(term for _, term in terms) - mean * mean - slope * slope
 
 

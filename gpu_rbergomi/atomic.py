@@ -60,7 +60,7 @@ def is_stream(path: Path) -> bool:
 
 
 def _replace(draft: Path, target: Path) -> None:
-    """Windows replaces no file that is open, and a virus scanner opens each new one for a moment."""
+    """Windows replaces no file that is open, and virus scanners open each new one briefly."""
     for pause in _PAUSES:
         with suppress(PermissionError):
             draft.replace(target)

@@ -100,10 +100,8 @@ class SavedWorkFormat1:
     def read(self, arrays: State, task: Task) -> State:
         choices, is_finished = task.pricer.identity, "price" in arrays
         checksum = np.nan if choices["continuous"] else _CHECKSUMS.get(choices["estimator"], np.nan)
-        prefix, unchanged = (
-            "found" if is_finished else "sums",
-            {"steps", "paths", "done", "abandoned"},
-        )
+        prefix = "found" if is_finished else "sums"
+        unchanged = {"steps", "paths", "done", "abandoned"}
         state = {n if n in unchanged else f"{prefix}.{n}": each for n, each in arrays.items()}
         state["finished"] = np.full(len(task.plan.term), is_finished)
         state |= {f"spent.{n}": arrays[n][task.plan.option_scenario] for n in ("steps", "paths")}

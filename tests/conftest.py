@@ -40,6 +40,11 @@ def pytest_configure(config):
         os.environ["CUDA_VISIBLE_DEVICES"] = ""  # for the doctests, which no fixture here reaches
 
 
+def pytest_collection_modifyitems(items):
+    """Each file goes to one worker, so the longest must not be left to the end."""
+    items.sort(key=lambda item: item.path.parent.name not in ("project", "cuda", "estimators"))
+
+
 def pytest_terminal_summary(terminalreporter, config):
     terminalreporter.write_line(f"The cupy back end was tested on {config.stash[GPU]}.")
 
@@ -73,6 +78,16 @@ def native():
         return NativeBackend()
     except library.LibraryError as error:
         pytest.skip(f"no native back end: {error}")
+
+
+@pytest.fixture(scope="module")
+def quick_compiler(native, tmp_path_factory):
+    """A test of packaging need not wait for optimised code, which all the other tests run."""
+    (compiler := tmp_path_factory.mktemp("quick") / "c++").write_text(
+        '#!/bin/sh\nexec c++ "$@" -O0'
+    )
+    compiler.chmod(0o755)
+    return {"CXX": str(compiler)}
 
 
 @pytest.fixture(params=["numpy", "native", "cupy"])

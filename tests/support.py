@@ -2,7 +2,9 @@
 
 import functools
 import re
+import runpy
 import shlex
+import shutil
 import subprocess
 import sys
 import warnings
@@ -21,8 +23,10 @@ from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.settings import checked_settings
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.schemes import discretisation
+from tests import commands
 
 ROOT = Path(__file__).parents[1]
+BUILD = runpy.run_path(str(ROOT / "cpu_fallback/native/build.py"))
 MODEL, STRIKES = paper.model(-0.9), paper.LOG_STRIKES[-0.9]
 PAPERS_FIVE, ESTIMATORS = list(paper.TABLE_3[-0.9]), list(estimators.ESTIMATORS)
 RESULTS = [
@@ -78,14 +82,16 @@ def succeed(*command, **options):
     return done
 
 
-def rbergomi(*arguments, largest_file=None, **options):
-    start = ["-m", "gpu_rbergomi"]
-    if largest_file:
-        # The child limits itself. A preexec_fn would fork this process, threads and all.
-        limit = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({largest_file},) * 2)"
-        # With -B, as some Pythons would keep bytecode that the limit has cut short.
-        start = ["-B", "-c", f"{limit}; from gpu_rbergomi.cli.main import main; main()"]
-    done = run(sys.executable, *start, *arguments, **options)
+def copy_project(target):
+    """As a fresh clone would have it."""
+    built = "build", "dist", "*.egg-info", "*.so", "*.dll", "__pycache__", "build_failure.txt"
+    return shutil.copytree(ROOT, target, ignore=shutil.ignore_patterns(".*", *built))
+
+
+def rbergomi(*arguments, **options):
+    is_plain = options.keys() <= {"cwd"} and sys.platform == "linux"
+    start = commands.in_a_fork if is_plain else commands.in_a_new_python
+    done = start(list(map(str, arguments)), **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 
@@ -102,7 +108,9 @@ def exit_code(*arguments):
 
 
 def code_blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
 
 
 def shell_commands(page):

@@ -61,10 +61,8 @@ def test_the_papers_estimators_give_our_prices(native):
     model, K = rBergomi(n=64, N=2**16, T=0.25, a=MODEL.hurst - 0.5), np.exp(STRIKES)
     dW1 = model.dW1()
     V = model.V(model.Y(dW1), MODEL.xi, MODEL.eta)
-    S, left = (
-        model.S(V, model.dB(dW1, model.dW2(), -0.9))[:, -1:],
-        0.19 * V[:, :-1].sum(axis=1) / 64,
-    )
+    S = model.S(V, model.dB(dW1, model.dW2(), -0.9))[:, -1:]
+    left = 0.19 * V[:, :-1].sum(axis=1) / 64
     expected = smile(steps=16, paths=2**18, backend=native).price
     for paid in bs(S, K, 0, "otm"), bs(model.S1(V, dW1, -0.9)[:, -1:], K, left[:, None], "otm"):
         assert_within(paid.mean(axis=0), expected, SIGMAS * paid.std(axis=0) / 2**8)

@@ -142,7 +142,10 @@ class Simulation:
         """How many rows `Functionals.integrals` has."""
         if not self.by_cells:
             return LEFT_POINT_KIND
-        return CELL_KIND + (self.grids[0].drifts is not None)
+        return CELL_KIND if self.grids[0].drifts is None else DRIFTING_CELL_KIND
+
+    def integrals_shape(self, samples: int) -> tuple[int, ...]:
+        return self.integrals, self.scenarios, len(self.grids), 2, samples
 
     @property
     def steps(self) -> int:
@@ -171,7 +174,7 @@ MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT = range(6)
 HIDDEN, MEAN_VOL = VOL, LEVERAGE
 """What two of them are named with a `Shape`."""
 
-LEFT_POINT_KIND, CELL_KIND = CUBES, ALONG_DRIFT
+LEFT_POINT_KIND, CELL_KIND, DRIFTING_CELL_KIND = CUBES, ALONG_DRIFT, ALONG_DRIFT + 1
 """The kernels name a kind of step by how many of those rows it has."""
 
 

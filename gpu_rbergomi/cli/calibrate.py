@@ -21,40 +21,66 @@ from gpu_rbergomi.models.volterra import load_model
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED
 from gpu_rbergomi.products.market import Market, market_file
 
-Fixed = Annotated[float | None, option("Fit", "X", "Fix this parameter.")]
+Fixed = Annotated[float | None, option("Fit", "X", "Hold this parameter at X, and fit the others.")]
 
 
 def command(
     quotes: Annotated[
-        Path, typer.Argument(metavar="QUOTES", help="An option chain, or a grid of vols.")
+        Path,
+        typer.Argument(
+            metavar="QUOTES",
+            help="An option chain as it was downloaded, or a grid of implied vols.",
+        ),
     ],
     output: Annotated[
         Path | None,
         typer.Option(
-            "-o", "--output", metavar="OUT", help="Save the model as JSON, or a table of many days."
+            "-o",
+            "--output",
+            metavar="OUT",
+            help="Save the fitted model as JSON. For many days, save a table of their fits.",
         ),
     ] = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save the fit's report as JSON.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Save the errors and the fit at each quote, as JSON."),
     ] = None,
     save_market: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save the date, forwards and discounts.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Save the chain's date, forwards and discounts, for use as --market.",
+        ),
     ] = None,
     plot: options.Plot = None,
     family: Annotated[
         str | None,
         option(
-            "Fit", "NAME", "rough_bergomi (the default), shifted, two_factor, mixed or quintic."
+            "Fit",
+            "NAME",
+            "The model to fit: rough_bergomi (the default), shifted, two_factor, mixed or quintic.",
         ),
     ] = None,
     vix: Annotated[
-        Path | None, option("Fit", "FILE", "The same day's VIX options, to fit too.")
+        Path | None, option("Fit", "FILE", "Fit this chain of the same day's VIX options too.")
     ] = None,
     vix_weight: Annotated[
-        float, option("Fit", "X", "Of the error in the VIX's vols.", show_default=True)
+        float,
+        option(
+            "Fit",
+            "X",
+            "How much a misfit in the VIX's vols counts, against one in the index's.",
+            show_default=True,
+        ),
     ] = calibration.VIX_WEIGHT,
     future_weight: Annotated[
-        float, option("Fit", "X", "Of the error in the VIX's futures.", show_default=True)
+        float,
+        option(
+            "Fit",
+            "X",
+            "How much a misfit in the VIX's futures counts, likewise.",
+            show_default=True,
+        ),
     ] = calibration.FUTURE_WEIGHT,
     hurst: Fixed = None,
     eta: Fixed = None,
@@ -65,10 +91,15 @@ def command(
     ] = None,
     fit_curve: Annotated[
         bool,
-        typer.Option(help="Match at-the-money vols, not variance swaps.", rich_help_panel="Fit"),
+        typer.Option(
+            help="Adjust the forward variance curve to match the vols at the money. If not, it "
+            "stays that of the chain's variance swaps.",
+            rich_help_panel="Fit",
+        ),
     ] = True,
     min_delta: Annotated[
-        float, option("Fit", "X", "Fit quotes from this delta to 1 less it.", show_default=True)
+        float,
+        option("Fit", "X", "Fit only quotes between this delta and 1 minus it.", show_default=True),
     ] = calibration.MIN_DELTA,
     min_maturity: Annotated[
         float, option("Fit", "T", "The shortest maturity to fit, in years.", show_default=True)
@@ -77,7 +108,13 @@ def command(
         float, option("Fit", "T", "The longest maturity to fit, in years.", show_default=True)
     ] = calibration.MAX_MATURITY,
     paths: Annotated[
-        float, option("Method", "N", "For the fit's last steps, and its report.", show_default=True)
+        float,
+        option(
+            "Accuracy",
+            "N",
+            "The paths for the fit's last steps and for its report.",
+            show_default=True,
+        ),
     ] = calibration.DEFAULT_PATHS,
     steps: options.Steps = None,
     estimator: options.Estimator = "auto",
@@ -89,19 +126,49 @@ def command(
     spot: options.Spot = None,
     rate: options.Rate = None,
     dividend: options.Dividend = None,
-    expiry: Annotated[str | None, option("Files", "D", "Of a file that holds one expiry.")] = None,
-    kind: Annotated[str | None, option("Files", "SIDE", "call, put or otm, of all prices.")] = None,
-    quoted: Annotated[str | None, option("Files", "UNIT", "price, vol or percent.")] = None,
+    expiry: Annotated[
+        str | None,
+        option(
+            "Files", "D", "The expiry date, for a file that has one expiry and does not name it."
+        ),
+    ] = None,
+    kind: Annotated[
+        str | None,
+        option(
+            "Files",
+            "SIDE",
+            "What the prices are for, if the file does not say: call, put, or otm for "
+            "whichever is out of the money.",
+        ),
+    ] = None,
+    quoted: Annotated[
+        str | None,
+        option(
+            "Files",
+            "UNIT",
+            "What the quotes are, if that is unclear: price, vol (0.2) or percent (20).",
+        ),
+    ] = None,
     time_unit: options.TimeUnit = None,
-    strike_scale: Annotated[float | None, option("Files", "X", "Divide strikes by this.")] = None,
+    strike_scale: Annotated[
+        float | None,
+        option("Files", "X", "Divide the strikes by this. Some vendors store them times 1000."),
+    ] = None,
     american: Annotated[
         bool,
         typer.Option(
-            "--american", help="Take off the premium for early exercise.", rich_help_panel="Files"
+            "--american",
+            help="The options are American: take the premium for early exercise off each price.",
+            rich_help_panel="Files",
         ),
     ] = False,
     european: Annotated[
-        bool, typer.Option("--european", help="They only look American.", rich_help_panel="Files")
+        bool,
+        typer.Option(
+            "--european",
+            help="The options are European, even if they look American.",
+            rich_help_panel="Files",
+        ),
     ] = False,
     column: options.Column = None,
     sheet: options.Sheet = None,
@@ -112,7 +179,7 @@ def command(
     """Fit a model to an option chain, and with --vix to the VIX's too.
 
     A file of many days is fitted day by day into one table, unless --date chooses one.
-    Exits with 0 when every fit has settled, 1 if one has not, and 2 on bad input.
+    Exits with 0 if every fit has converged, 1 if one has not, and 2 on bad input.
     """
     given = locals()
     fitting = options.passed_to(calibration.calibrate, given)

@@ -19,12 +19,14 @@ from gpu_rbergomi.rules import checked_choice
 def command(
     backend: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Check only this one, and fail if it is not available."),
+        typer.Option(
+            metavar="NAME", help="Check only cupy, native or numpy, and fail if it cannot run."
+        ),
     ] = None,
 ) -> None:
     """Show which back ends work here, and whether they give the right answers.
 
-    The report is fit for a bug report. Exits with 1 on any mismatch, or if a GPU does not work.
+    Send its output with any bug report. Exits with 1 on a wrong answer or a GPU that does not work.
     """
     names = BACKENDS if backend is None else [checked_choice("--backend", backend, BACKENDS)]
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("NumPy", "SciPy"))

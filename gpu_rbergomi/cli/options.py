@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from gpu_rbergomi.errors import BackendError, InputError
-from gpu_rbergomi.files.books.reader import Parameters, parameters_of
+from gpu_rbergomi.files.books.models import Parameters, parameters_of
 from gpu_rbergomi.files.tables.numbers import read_number
 from gpu_rbergomi.models import volterra
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
@@ -21,68 +21,187 @@ def option(panel: str, metavar: str, text: str, *names: str, show_default: bool 
     )
 
 
-Model = Annotated[Path | None, option("Model", "FILE", "A saved model.", "--model")]
-Hurst = Annotated[float | None, option("Model", "H", "In (0, 0.5]: the paper's alpha + 0.5.")]
-Eta = Annotated[float | None, option("Model", "E", "The volatility of variance.")]
-Rho = Annotated[float | None, option("Model", "R", "The correlation, in [-1, 1].")]
-Xi = Annotated[float | None, option("Model", "X", "Forward variance: 0.04 for a 20% vol.")]
+Model = Annotated[
+    Path | None, option("Model", "FILE", "A model file, such as calibrate -o writes.", "--model")
+]
+Hurst = Annotated[
+    float | None,
+    option("Model", "H", "The Hurst exponent, in (0, 0.5]. The lower, the rougher the vol."),
+]
+Eta = Annotated[float | None, option("Model", "E", "The volatility of variance, such as 1.9.")]
+Rho = Annotated[
+    float | None, option("Model", "R", "The correlation of the price with its vol, in [-1, 1].")
+]
+Xi = Annotated[
+    float | None, option("Model", "X", "A flat forward variance: 0.04 for a vol of 20%.")
+]
 
 Tol = Annotated[
-    float | None, option("Accuracy", "T", "95% bound on each vol's error. Default: 0.001.")
+    float | None,
+    option(
+        "Accuracy",
+        "T",
+        "Keep each implied vol within this of the model's, with 95% confidence. For "
+        "an exotic it bounds the price, as a share of the spot. Default: 0.001.",
+    ),
 ]
 PriceTol = Annotated[
     float | None,
-    option("Accuracy", "T", "Also accept a row whose price, over the forward, is known this well."),
+    option(
+        "Accuracy",
+        "T",
+        "Also accept an option once its price is known to this share of the forward. "
+        "That saves time on far strikes.",
+    ),
 ]
-Paths = Annotated[float | None, option("Accuracy", "N", "A fixed number, instead of --tol.")]
-MaxPaths = Annotated[float | None, option("Accuracy", "N", "The most that --tol may use.")]
+Paths = Annotated[
+    float | None, option("Accuracy", "N", "Simulate this many paths, instead of working to --tol.")
+]
+MaxPaths = Annotated[
+    float | None,
+    option("Accuracy", "N", "Give up on --tol after this many paths. Default: 16777216."),
+]
 Steps = Annotated[
-    int | None, option("Accuracy", "N", "The paper's scheme on N steps, not continuous time.")
+    int | None,
+    option(
+        "Accuracy",
+        "N",
+        "Use the hybrid scheme on N time steps, as the paper does. Its grid bias is "
+        "then neither removed nor reported.",
+    ),
 ]
-MaxSteps = Annotated[int | None, option("Accuracy", "N", "The finest grid without --steps.")]
+MaxSteps = Annotated[
+    int | None, option("Accuracy", "N", "Refine the time grid to at most N steps. Default: 4096.")
+]
 
 Estimator = Annotated[
-    str, option("Method", "NAME", "auto, base, antithetic, conditional, controlled or mixed.")
+    str,
+    option(
+        "Method",
+        "NAME",
+        "auto (the default, and the most precise), or one of the paper's: base, "
+        "antithetic, conditional, controlled or mixed.",
+    ),
 ]
-Backend = Annotated[str, option("Method", "NAME", "auto, cupy, native or numpy.")]
-Convolution = Annotated[str, option("Method", "NAME", "auto, fft or recursive.")]
-Dtype = Annotated[str | None, option("Method", "NAME", "float32 (the default) or float64.")]
-Seed = Annotated[int, option("Method", "S", "The same seed gives the same answer. Default: 0.")]
-Threads = Annotated[int | None, option("Method", "N", "Default: every core.")]
-Devices = Annotated[str | None, option("Method", "LIST", "GPUs to use: 0,1 or all.")]
+Backend = Annotated[
+    str,
+    option(
+        "Method",
+        "NAME",
+        "Where to run: cupy (a GPU), native (compiled, on the CPU) or numpy. The "
+        "default, auto, takes the fastest that works.",
+    ),
+]
+Convolution = Annotated[
+    str,
+    option(
+        "Method",
+        "NAME",
+        "How the rough process is computed: fft or recursive, which agree to "
+        "rounding. The default, auto, suits the back end.",
+    ),
+]
+Dtype = Annotated[
+    str | None,
+    option("Method", "NAME", "The precision of the paths: float32 (the default) or float64."),
+]
+Seed = Annotated[
+    int,
+    option(
+        "Method",
+        "S",
+        "Chooses the random numbers. The same seed gives the same answer. Default: 0.",
+    ),
+]
+Threads = Annotated[
+    int | None,
+    option("Method", "N", "How many threads to use on the CPU. Default: one for each core."),
+]
+Devices = Annotated[
+    str | None, option("Method", "LIST", "The GPUs to use: a list such as 0,1, or all.")
+]
 
 Market = Annotated[
-    Path | None, option("Market", "FILE", "An option chain, or a saved market, for the forwards.")
+    Path | None,
+    option(
+        "Market",
+        "FILE",
+        "Take the date, the forwards and the discounts from this option chain, or "
+        "from a file that calibrate --save-market wrote.",
+    ),
 ]
-Spot = Annotated[float | None, option("Market", "S", "The spot, where the file gives no forward.")]
-Rate = Annotated[float | None, option("Market", "R", "Continuously compounded: 0.04 for 4%.")]
-Dividend = Annotated[float | None, option("Market", "Q", "The dividend yield, as a decimal.")]
+Spot = Annotated[
+    float | None,
+    option("Market", "S", "The underlying's price today, if the file gives no forward."),
+]
+Rate = Annotated[
+    float | None, option("Market", "R", "The interest rate, continuously compounded: 0.04 for 4%.")
+]
+Dividend = Annotated[float | None, option("Market", "Q", "The dividend yield: 0.013 for 1.3%.")]
 
-Book = Annotated[Path, Argument(metavar="BOOK", help="CSV, TSV, JSON, Parquet or xlsx.")]
+Book = Annotated[
+    Path,
+    Argument(
+        metavar="BOOK", help="A table with one option a row, as CSV, TSV, JSON, Parquet or xlsx."
+    ),
+]
 Column = Annotated[
     list[str] | None,
-    option("Files", "ROLE=HEADER", "Say what a column is, or ignore=HEADER. It may be repeated."),
+    option(
+        "Files",
+        "ROLE=HEADER",
+        "Say what a column holds, as in dividend=Yld, or set it aside with "
+        "ignore=HEADER. It may be repeated.",
+    ),
 ]
 Sheet = Annotated[
-    list[str] | None, option("Files", "NAME", "A sheet, or a file in a zip. It may be repeated.")
+    list[str] | None,
+    option(
+        "Files",
+        "NAME",
+        "The sheet of a workbook, or the file in a zip, to read. It may be repeated.",
+    ),
 ]
-TimeUnit = Annotated[str | None, option("Files", "UNIT", "years or days, of the maturities.")]
-DeltaConvention = Annotated[str, option("Files", "D", "d_plus or d_minus, for strike_delta.")]
-Date = Annotated[str | None, option("Files", "D", "The valuation date, as 2027-03-19.")]
-Decimal = Annotated[str | None, option("Files", "MARK", "point or comma, if a file needs it.")]
-DateOrder = Annotated[str | None, option("Files", "ORDER", "dmy or mdy, if a file needs it.")]
-Encoding = Annotated[str | None, option("Files", "NAME", "Such as cp1251, if not Unicode.")]
-Scheduler = Annotated[str | None, option("Method", "ADDRESS", "Of a Dask cluster to run on.")]
+TimeUnit = Annotated[
+    str | None, option("Files", "UNIT", "Whether the file counts its maturities in years or days.")
+]
+DeltaConvention = Annotated[
+    str,
+    option(
+        "Files",
+        "D",
+        "Whether the column strike_delta is N(d1) or N(d2): d_plus (the default) or d_minus.",
+    ),
+]
+Date = Annotated[str | None, option("Files", "D", "The valuation date, such as 2027-03-19.")]
+Decimal = Annotated[
+    str | None,
+    option("Files", "MARK", "The decimal mark, point or comma, if 4.100 could mean two things."),
+]
+DateOrder = Annotated[
+    str | None, option("Files", "ORDER", "dmy or mdy, if 03/04/2027 could mean two days.")
+]
+Encoding = Annotated[
+    str | None,
+    option("Files", "NAME", "The file's text encoding, such as cp1251, if it is not Unicode."),
+]
+Scheduler = Annotated[
+    str | None,
+    option("Method", "ADDRESS", "Run on the Dask cluster whose scheduler has this address."),
+]
 TableOutput = Annotated[
     Path | None,
     Option(
         "-o",
         "--output",
         metavar="OUT",
-        help="A .csv, .tsv, .parquet, .xlsx or .jsonl, or - for CSV on standard output.",
+        help="Save the results as .csv, .tsv, .parquet, .xlsx or .jsonl. A dash means CSV "
+        "on standard output.",
     ),
 ]
-Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw a .png, .svg or .pdf.")]
+Plot = Annotated[
+    Path | None, Option(metavar="FILE", help="Save a picture of the results as .png, .svg or .pdf.")
+]
 
 
 def parameters(model: Path | None, *values: float | None) -> Parameters:

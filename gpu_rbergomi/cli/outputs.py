@@ -67,7 +67,7 @@ def _kind_of(path: Path) -> str | None:
     if start.startswith((b"\x89PNG", b"%PDF")) or b"<svg" in start:
         return "picture"
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        if "volterra.npy" in archive.namelist():
+        if "time.npy" in archive.namelist():
             return "paths"
     header = first_row(path)
     return next((kind for kind, column in _TABLES.items() if column in header), "other")

@@ -33,7 +33,7 @@ def command(
     rate: options.Rate = None,
     dividend: options.Dividend = None,
     greeks: Annotated[
-        bool, typer.Option("--greeks", help="Add Greeks, with their errors.")
+        bool, typer.Option("--greeks", help="Add each option's Greeks, with their errors.")
     ] = False,
     delta_convention: options.DeltaConvention = "d_plus",
     plot: options.Plot = None,
@@ -61,12 +61,16 @@ def command(
     output: options.TableOutput = None,
     verbatim: Annotated[
         bool,
-        typer.Option("--verbatim", help="In CSV, leave text that looks like a formula as it is."),
+        typer.Option(
+            "--verbatim",
+            help="In CSV output, put no apostrophe before text that a spreadsheet would run as "
+            "a formula.",
+        ),
     ] = False,
 ) -> None:
     """Price a book of European options and exotics.
 
-    With -o, work is saved as it goes, and after a kill the same command carries on.
+    With -o, work is saved as it goes: if the run is stopped, the same command carries on.
     Exits with 0 if every row is ok or has expired, 1 if some are not, and 2 on bad input.
     """
     given = locals()

@@ -35,21 +35,14 @@ def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
     results = [
         with_digits("price", "price"),
         with_digits("price", "±95%", is_error=True),
-        *(
-            [
-                Column(
-                    "± grid",
-                    list(map(to_its_error, found["price_bias"], Z_95 * found["price_stderr"])),
-                )
-            ]
-            if "price_bias" in found
-            else []
-        ),
         percentages("vol %", "implied_vol"),
         percentages("±95%", "implied_vol_stderr", Z_95),
         percentages("bias", "implied_vol_bias"),
         Column("status", statuses, is_text=True),
     ]
+    if "price_bias" in found:
+        biases = map(to_its_error, found["price_bias"], Z_95 * found["price_stderr"])
+        results.insert(2, Column("± grid", list(biases)))
     names = [name for name in priced.result.greeks if f"{name}_stderr" in found]
     names = [f"spot_{name}" if f"spot_{name}" in found else name for name in names]
     greeks = [with_digits(name, name) for name in names if name in found]

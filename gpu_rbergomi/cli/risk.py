@@ -41,13 +41,30 @@ def command(
     rate: options.Rate = None,
     dividend: options.Dividend = None,
     spot_shocks: Annotated[
-        str | None, option("Risk", "LIST", "Moves of the spot, such as -0.1,0,0.1.")
+        str | None,
+        option(
+            "Risk",
+            "LIST",
+            "The moves of the spot to try, such as -0.1,0,0.1 for 10% each way. Default: "
+            "5%, 10% and 20% each way.",
+        ),
     ] = None,
     vol_shocks: Annotated[
-        str | None, option("Risk", "LIST", "Moves of the vol. Default: -0.05,0,0.05.")
+        str | None,
+        option(
+            "Risk",
+            "LIST",
+            "The parallel moves of the vol to try. Default: -0.05,0,0.05, which is five "
+            "vol points each way.",
+        ),
     ] = None,
     buckets: Annotated[
-        str | None, option("Risk", "LIST", "The years at which vega's buckets end.")
+        str | None,
+        option(
+            "Risk",
+            "LIST",
+            "Split vega at these maturities, in years. Default: 1, 3, 6, 12 and 24 months.",
+        ),
     ] = None,
     tol: options.Tol = None,
     price_tol: options.PriceTol = None,

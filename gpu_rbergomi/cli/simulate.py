@@ -18,18 +18,36 @@ from gpu_rbergomi.wording import counted
 
 
 def command(
-    maturity: Annotated[float | None, option("Paths", "T", "In years.")] = None,
-    dates: Annotated[
-        str | None, option("Paths", "LIST", "Years such as 0.25,0.5,1, instead of --maturity.")
+    maturity: Annotated[
+        float | None, option("Paths", "T", "Simulate up to this many years, in equal steps.")
     ] = None,
-    paths: Annotated[float, option("Paths", "N", "How many.", show_default=True)] = 1000,
-    steps: Annotated[int, option("Paths", "N", "To the maturity.", show_default=True)] = 312,
+    dates: Annotated[
+        str | None,
+        option(
+            "Paths",
+            "LIST",
+            "Keep the paths only at these times in years, such as 0.25,0.5,1, instead of "
+            "--maturity. These have far less grid bias.",
+        ),
+    ] = None,
+    paths: Annotated[
+        float, option("Paths", "N", "How many paths to make.", show_default=True)
+    ] = 1000,
+    steps: Annotated[
+        int,
+        option(
+            "Paths",
+            "N",
+            "How many time steps to take. With --dates it is the least.",
+            show_default=True,
+        ),
+    ] = 312,
     keep: Annotated[
         str,
         option(
             "Paths",
             "LIST",
-            "The arrays to make. Add dw1,dw2 for the increments.",
+            "The arrays to save. Add dw1,dw2 for the increments of the two Brownian motions.",
             show_default=True,
         ),
     ] = ",".join(LEVELS),
@@ -49,7 +67,10 @@ def command(
     seed: options.Seed = DEFAULT_SEED,
     threads: options.Threads = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE.npz", help="Save the arrays.")
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="FILE.npz", help="Save the arrays in NumPy's format."
+        ),
     ] = None,
     plot: options.Plot = None,
 ) -> None:

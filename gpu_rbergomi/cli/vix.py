@@ -29,25 +29,52 @@ def command(
     context: typer.Context,
     book: Annotated[
         Path | None,
-        typer.Argument(metavar="[BOOK]", help="A book of VIX options, instead of --maturity."),
+        typer.Argument(metavar="BOOK", help="A book of VIX options, instead of --maturity."),
     ] = None,
     maturity: Annotated[
-        list[float] | None, option("Options", "T", "In years. It may be repeated.")
+        list[float] | None,
+        option("Contracts", "T", "The time to expiry, in years. It may be repeated."),
     ] = None,
     strike: Annotated[
-        list[float] | None, option("Options", "K", "0.2 for 20, or repeated. Default: the future.")
+        list[float] | None,
+        option(
+            "Contracts",
+            "K",
+            "A strike as a decimal: 0.2 for a VIX of 20. It may be repeated. Default: at "
+            "the money.",
+        ),
     ] = None,
-    kind: Annotated[str, option("Options", "SIDE", "otm (the default), call or put.")] = "otm",
-    window: Annotated[float, option("Options", "YEARS", "Default: 30 days.")] = DEFAULT_WINDOW,
+    kind: Annotated[
+        str,
+        option(
+            "Contracts",
+            "SIDE",
+            "call, put, or otm (the default) for whichever is out of the money.",
+        ),
+    ] = "otm",
+    window: Annotated[
+        float,
+        option("Contracts", "YEARS", "How far the VIX looks ahead, in years. Default: 30 days."),
+    ] = DEFAULT_WINDOW,
     model: options.Model = None,
     hurst: options.Hurst = None,
     eta: options.Eta = None,
     rho: options.Rho = None,
     xi: options.Xi = None,
     paths: Annotated[
-        float, option("Accuracy", "N", "To simulate, unless --tol is given.", show_default=True)
+        float,
+        option(
+            "Accuracy", "N", "How many paths to simulate, unless --tol is given.", show_default=True
+        ),
     ] = DEFAULT_PATHS,
-    tol: Annotated[float | None, option("Accuracy", "T", "95% bound on each vol's error.")] = None,
+    tol: Annotated[
+        float | None,
+        option(
+            "Accuracy",
+            "T",
+            "Keep each implied vol within this of the model's, with 95% confidence.",
+        ),
+    ] = None,
     max_paths: options.MaxPaths = None,
     backend: options.Backend = "auto",
     seed: options.Seed = DEFAULT_SEED,
@@ -87,10 +114,8 @@ def command(
     with options.dask_client(scheduler) as executor, display.progress_bar("Pricing") as progress:
         how |= {"executor": executor, "progress": progress}
         if rows:
-            found, summary = (
-                rows.price(chosen, **how),
-                f"Priced {counted(rows.is_good.sum(), 'row')}.",
-            )
+            found = rows.price(chosen, **how)
+            summary = f"Priced {counted(rows.is_good.sum(), 'row')}."
         else:
             times = np.array(maturity)[:, None]
             discount = Market(1, rate or 0).discount(times)

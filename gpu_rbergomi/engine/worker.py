@@ -20,7 +20,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Task
 from gpu_rbergomi.errors import BackendError
 
-REVISION = 3
+REVISION = 4
 """Of what a worker is sent, and of what it makes of its sums: the estimates, their statuses and
 when to stop. Raise it for a change to any of those. The sums themselves have a `Signature`."""
 

@@ -7,6 +7,7 @@ finer dates. It is fitted backwards, as by Schoenmakers, Zhang and Huang, on pat
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -55,9 +56,13 @@ class Hedge:
             worth = np.maximum(worth, paid[:, period - 1]) if period else worth
         return cls(product, np.array(columns[::-1]).T)
 
+    @cached_property
+    def _dates(self) -> tuple[Floats, Integers]:
+        return hedging_dates(np.array(self.product.dates))
+
     def __call__(self, seen: Seen) -> Array:
         """The most that each path pays, less the hedge's gains until then."""
-        times, places = hedging_dates(np.array(self.product.dates))
+        times, places = self._dates
         periods = np.diff(places, prepend=0)
         coefficients = seen.by_date(self.coefficients.repeat(periods, axis=1))
         terms = zip(coefficients, _gains(self.product, seen, slice(-1), times), strict=True)

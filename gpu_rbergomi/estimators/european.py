@@ -64,9 +64,8 @@ def estimate(
             find = scrambles.controlled if for_differences else scrambles.controlled_if_better
             means, errors, replicates = (scrambles.uncontrolled if is_aimed else find)(moments)
             kept = replicates if for_differences or keeps_replicates else kept
-            errors *= np.where(sample_size < least, 1, scrambles.widening(sample_size, is_aimed))[
-                :, None
-            ]
+            widening = np.where(sample_size < least, 1, scrambles.widening(sample_size, is_aimed))
+            errors *= widening[:, None]
         else:
             block_samples = BLOCK_PATHS // estimator.legs
             means, errors = regression.in_sample(moments, block_samples, estimator.sums_differences)

@@ -65,10 +65,8 @@ class Rule:
             gain += waiting[place] * term
             if place < _HEDGING_TERMS:
                 shares += hedging[place] * term
-        stops, hedged = (
-            _may_exercise(self.product, seen, early) & (gain < 0),
-            shares * seen.gains(early),
-        )
+        stops = _may_exercise(self.product, seen, early) & (gain < 0)
+        hedged = shares * seen.gains(early)
         for date in reversed(range(stops.shape[1])):
             worth = worth - hedged[:, date]
             worth += stops[:, date] * (paid[:, date] - worth)

@@ -105,7 +105,9 @@ class Summer:
         pairs = xp.empty((grids, len(terms), samples))
         for place, values in enumerate(terms):
             xp.add(values[:, 0], values[:, 1], out=pairs[:, place], dtype=np.float64)
-        bias = sum(w * self._summed(grid) for w, grid in zip(self._weights[BIAS], pairs, strict=True))
+        bias = sum(
+            w * self._summed(grid) for w, grid in zip(self._weights[BIAS], pairs, strict=True)
+        )
         finest, second = pairs[:2]  # the price has no weight on a third grid
         finest *= self._weights[PRICE][0]
         second *= self._weights[PRICE][1]

@@ -150,6 +150,17 @@ def as_curve(xi: float | ForwardVariance) -> ForwardVariance:
     return xi if isinstance(xi, ForwardVariance) else ForwardVariance([1], [xi])
 
 
+def lowest_vol(xi: float | ForwardVariance) -> float:
+    return float(np.sqrt(xi.values.min() if isinstance(xi, ForwardVariance) else xi))
+
+
+def shifted(xi: float | ForwardVariance, shift: float) -> float | ForwardVariance:
+    """With √ξ moved in parallel. No piece of it falls below a tenth of what it was."""
+    vols = np.sqrt(xi.values if isinstance(xi, ForwardVariance) else [xi])
+    moved = np.maximum(vols + shift, vols / 10) ** 2
+    return ForwardVariance(xi.times, moved) if isinstance(xi, ForwardVariance) else moved.item()
+
+
 def _term_structure(
     times_name: str, times: ArrayLike, values_name: str, values: ArrayLike
 ) -> tuple[Floats, Floats]:

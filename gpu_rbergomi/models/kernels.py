@@ -43,10 +43,8 @@ class Kernel(Part, ABC):
 
     def own_weights(self, dt: Floats) -> tuple[Floats, Floats]:
         """Of a step's own normal: in the average of X over the step, and in X at its end."""
-        _, mean, mean_of_mean = self._decays(dt)
-        return np.sqrt(dt) * (mean_of_mean @ self._whole.masses), np.sqrt(dt) * (
-            mean @ self._whole.masses
-        )
+        (_, mean, mean_of_mean), masses = self._decays(dt), self._whole.masses
+        return np.sqrt(dt) * (mean_of_mean @ masses), np.sqrt(dt) * (mean @ masses)
 
     def hidden_variance(self, dt: Floats) -> Floats:
         """The part of Var X that the normals of cells this long do not show, far from time 0."""

@@ -1,13 +1,14 @@
 """The family of models that rough Bergomi belongs to."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
 
 from gpu_rbergomi import documents
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.errors import InputError, ModelWarning, warn
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi
 from gpu_rbergomi.models.kernels import Kernel, PowerKernel
@@ -103,3 +104,13 @@ def direction(model: Model) -> int:
         return 1
     _, weight = model.kernel.own_weights(np.array(1e-3))
     return int(np.sign(weight)) * model.volatility.direction
+
+
+def warn_of_rho(models: Sequence[Model]) -> None:
+    if feeding := [model.rho for model in models if model.rho * direction(model) > 0]:
+        rho = max(feeding, key=abs)
+        warn(
+            f"rho is {rho:g}. {'Above' if rho > 0 else 'Below'} 0 the model's price is not a true "
+            "martingale (Gassiat 2019): distrust calls far from the money, and their error bars.",
+            ModelWarning,
+        )

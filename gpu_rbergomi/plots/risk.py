@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.plots.figures import new_figure
 from gpu_rbergomi.pricing.risk.result import Risk
@@ -25,6 +27,6 @@ def plot_risk(risk: Risk) -> "Figure":
     vega.axvline(0, color="grey", linewidth=0.5)
     vega.invert_yaxis()
     vega.set(xlabel="vega, for one vol point")
-    error = float(f"{Z_95 * risk.value_stderr:.2g}")
+    error = float(f"{Z_95 * risk.value_stderr + np.nan_to_num(risk.value_bias):.2g}")
     figure.suptitle(f"Value {float(f'{risk.value:.5g}'):,.12g} ± {error:,.12g}")
     return figure

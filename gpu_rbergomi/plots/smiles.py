@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.plots.figures import new_figure, term_label
 from gpu_rbergomi.pricing.european.result import PriceResult
 from gpu_rbergomi.rules import checked_choice
@@ -31,7 +32,7 @@ def plot_smiles(
     x, deviation = result.log_strike.ravel(), vol * np.sqrt(maturity)
     if checked_choice("against", against, ["log_strike", "delta"]) == "delta":
         x = ndtr(x / deviation - deviation / 2)
-    error = (1.96 * result.implied_vol_stderr + np.nan_to_num(result.implied_vol_bias)).ravel()
+    error = (Z_95 * result.implied_vol_stderr + np.nan_to_num(result.implied_vol_bias)).ravel()
     labels = np.ravel(models), np.ravel(0 if result.model_index is None else result.model_index)
     keys = np.column_stack(np.broadcast_arrays(maturity, *labels))
     smiles, smile_of = np.unique(keys, axis=0, return_inverse=True)

@@ -1,4 +1,4 @@
-"""What users call: `price`, `price_vix` and `simulate`, and how each is handed to the engine."""
+"""What users call: prices of every kind, a book's totals, and whole paths."""
 
 from gpu_rbergomi.pricing.european.price import price
 

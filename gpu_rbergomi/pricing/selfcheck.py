@@ -171,10 +171,8 @@ def _exotics(backend: Backend | str) -> Floats:
 
 
 def _family(backend: Backend | str) -> Floats:
-    kernel, maps = (
-        PowerKernel(0, 0.01),
-        (MixedLognormal([2, 1], [0.5, 0.5]), Polynomial([1, 1, 0, 0.1])),
-    )
+    kernel = PowerKernel(0, 0.01)
+    maps = (MixedLognormal([2, 1], [0.5, 0.5]), Polynomial([1, 1, 0, 0.1]))
     models = [VolterraModel(kernel, each, -0.7, 0.04) for each in maps]
     return _smile(model=models, backend=backend, paths=1024).implied_vol
 

@@ -132,11 +132,9 @@ def by_steps(
         variances = (np.arange(steps + 1) * dt) ** (2 * model.hurst)
     else:
         process, variances = driver(model.kernel, dt, steps + 1, False, dtype)
-        size, largest, volatility = (
-            1.0,
-            variances[-1],
-            shapes.alive_at_zero(model.volatility, variances[1]),
-        )
+        size = 1.0
+        largest = variances[-1]
+        volatility = shapes.alive_at_zero(model.volatility, variances[1])
         levels = np.sqrt(forward * dt) * shapes.levels(volatility, variances, largest)
         constants = shapes.constants(volatility, np.zeros(1), np.zeros(1), largest)
         shape = Shape(*shapes.form_of(volatility), constants, variances[:-1])

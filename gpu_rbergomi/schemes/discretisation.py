@@ -116,10 +116,8 @@ def discretise_path(
     variances, _ = Variances.distinct([scenario])
     unit = _unit_steps(tuple(variances.hurst.tolist()), scheme, (steps + 1,), "recursive", dtype)
     last = model.curve(maturity) * (maturity / steps)
-    forward_variances, scales = (
-        np.append(variances.by_step([steps]), last),
-        variances.scales([steps]),
-    )
+    forward_variances = np.append(variances.by_step([steps]), last)
+    scales = variances.scales([steps])
     levels = _by_step(forward_variances, scales[0] ** 2, unit.exponents[_LEVEL])
     return unit.processes[0], Grid(scales[0], levels)
 

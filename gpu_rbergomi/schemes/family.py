@@ -6,7 +6,7 @@ cells the scheme is the first two steps of docs/method.md, and extrapolation doe
 
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import accumulate, groupby, pairwise
+from itertools import accumulate, groupby, pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from gpu_rbergomi.models.volterra import Model, direction
 from gpu_rbergomi.schemes import extrapolation, shapes
 from gpu_rbergomi.schemes.base import Coupling, Scenario, Scheme
 from gpu_rbergomi.schemes.mixture import cell_mixture
+from gpu_rbergomi.schemes.variances import evenness
 
 
 class Driver(NamedTuple):
@@ -112,7 +113,7 @@ def _rows(
     model: Model, maturity: float, steps: tuple[int, ...], by_cells: bool, dtype: Precision
 ) -> _Rows:
     drivers, hidden, own, largest = _drivers(model.kernel, maturity, steps, by_cells, dtype)
-    volatility, evenness = model.volatility, np.ones(len(steps))
+    volatility, shares = model.volatility, np.ones(len(steps))
     if not by_cells:
         volatility = shapes.alive_at_zero(volatility, np.append(drivers[0].variances, largest)[1])
     if isinstance(model.xi, float):
@@ -121,8 +122,9 @@ def _rows(
         finest = model.xi.step_averages(maturity, steps[0]) * (maturity / steps[0])
         forward = [finest.reshape(count, -1).sum(axis=1) for count in steps]
         if by_cells:
-            vols = model.xi.step_averages(maturity, steps[0], of_root=True)
-            evenness = np.array([_evenness(each, vols, maturity) for each in forward])
+            vols = model.xi.step_averages(maturity, steps[0], of_root=True) * (maturity / steps[0])
+            by_grid = (vols.reshape(count, -1).sum(axis=1) for count in steps)
+            shares = np.array(list(map(evenness, forward, by_grid, repeat(maturity))))
     levels = [
         np.sqrt(each) * shapes.levels(volatility, driver.variances + left, largest)
         for each, driver, left in zip(forward, drivers, hidden, strict=True)
@@ -133,21 +135,11 @@ def _rows(
         shapes.constants(volatility, hidden, own, largest),
         levels,
         hidden,
-        evenness,
+        shares,
         np.full(len(steps), forward[0].sum()),
         whole,
         whole * hidden[0] / largest,
     )
-
-
-def _evenness(forward: Floats, vols: Floats, maturity: float) -> float:
-    """As `Variances.evenness`. `vols` are the means of √ξ on a grid that is at least as fine."""
-    to_come = forward[::-1].cumsum()[::-1] - forward / 2
-    means, roots = (
-        vols.reshape(len(forward), -1).mean(axis=1),
-        np.sqrt(forward * len(forward) / maturity),
-    )
-    return min(float(to_come @ means / (to_come @ roots)), 1.0)
 
 
 @lru_cache(maxsize=256)  # for the next round, and for models that differ in their volatility alone

@@ -44,9 +44,8 @@ class Variances(NamedTuple):
     @property
     def log_variance(self) -> Floats:
         """That of ln V at the maturity, in a column."""
-        return np.asarray(self.eta * self.eta * np.exp(2 * self.hurst * np.log(self.maturity)))[
-            :, None
-        ]
+        of_volterra = np.exp(2 * self.hurst * np.log(self.maturity))
+        return np.asarray(self.eta * self.eta * of_volterra)[:, None]
 
     def scales(self, steps: Sequence[int]) -> Floats:
         """The slope of ln √V on the Volterra process of unit steps, with a column for each grid."""
@@ -62,21 +61,26 @@ class Variances(NamedTuple):
         return [finest, *(finest.reshape(len(finest), n, -1).sum(axis=2) for n in steps[1:])]
 
     def evenness(self, forward_variances: Sequence[Floats]) -> Floats:
-        """For each grid, the mean of √ξ over a cell as a share of its root mean square.
-
-        A cell's increment drives only that share of the price's move, so it multiplies ρ. Cells
-        count by their part in the skew: their vol, and how much variance is still to come.
-        """
-        found = np.ones((len(self.flat), len(forward_variances)))
+        """`evenness`, with a column for each grid."""
         if not self.curves:
-            return found
+            return np.ones((len(self.flat), len(forward_variances)))
         steps = [each.shape[1] for each in forward_variances]
-        grids = zip(
-            found.T, forward_variances, self.by_step(steps, of_root=True), steps, strict=True
-        )
-        for out, variances, vols, count in grids:
-            to_come = variances[:, ::-1].cumsum(axis=1)[:, ::-1] - variances / 2
-            reach = np.exp((self.hurst[:, None] + 0.5) * np.log(to_come))
-            roots = np.sqrt(variances * (self.maturity[:, None] / count))
-            out[:] = (reach * vols).sum(axis=1) / (reach * roots).sum(axis=1)
-        return np.where(self.flat[:, None] > 0, 1.0, found.clip(0, 1))
+        grids = zip(forward_variances, self.by_step(steps, of_root=True), strict=True)
+        maturity, power = self.maturity[:, None], self.hurst[:, None] + 0.5
+        found = np.column_stack([evenness(*grid, maturity, power) for grid in grids])
+        return np.where(self.flat[:, None] > 0, 1.0, found)
+
+
+def evenness(
+    variances: Floats, vols: Floats, maturity: Floats | float, power: Floats | float = 1.0
+) -> Floats:
+    """The mean of √ξ over a cell as a share of its root mean square. The arguments are the
+    integrals of ξ and of √ξ over each cell, in a last axis.
+
+    A cell's increment drives only that share of the price's move, so it multiplies ρ. Cells count
+    by their part in the skew: their vol, and this power of the variance that is still to come.
+    """
+    to_come = variances[..., ::-1].cumsum(axis=-1)[..., ::-1] - variances / 2
+    reach = np.exp(power * np.log(to_come))
+    roots = np.sqrt(variances * (maturity / variances.shape[-1]))
+    return np.asarray(((reach * vols).sum(axis=-1) / (reach * roots).sum(axis=-1)).clip(0, 1))

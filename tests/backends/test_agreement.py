@@ -81,10 +81,8 @@ def test_wings_that_are_aimed_at_agree(backend, convolution, dtype, allowed):
     ids=["one hour", "roughest", "no variance left", "all but flat", "thirty years"],
 )
 def test_cells_in_float32_agree_at_the_edges(backend, estimator, model, maturity):
-    k, options = (
-        STRIKES * np.sqrt(model.xi * maturity / 0.04),
-        {"estimator": estimator, "paths": 1002},
-    )
+    k = STRIKES * np.sqrt(model.xi * maturity / 0.04)
+    options = {"estimator": estimator, "paths": 1002}
     found = smile(model, maturity, k, backend=backend, **options)
     expected = smile(model, maturity, k, backend="numpy", dtype="float64", **options)
     assert np.abs(found.implied_vol - expected.implied_vol).max() < 2e-5

@@ -1,8 +1,7 @@
 """Each instruction set that this machine has, and the compilers and processors that it has not."""
 
-import os
-import runpy
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +10,7 @@ import pytest
 from cpu_fallback import library
 from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi.pricing.selfcheck import examine
-from tests.support import ESTIMATORS, ROOT, assert_identical, smile, succeed
-
-SETUP = runpy.run_path(str(ROOT / "setup.py"))
+from tests.support import BUILD, ESTIMATORS, ROOT, assert_identical, smile, succeed
 
 
 def compile_with(compiler, source, out, *flags):
@@ -22,7 +19,7 @@ def compile_with(compiler, source, out, *flags):
     includes = [f"-I{ROOT / folder}" for folder in ("gpu_rbergomi/kernels", "cpu_fallback/native")]
     strict = "-Wall", "-Wextra", "-Werror", "-Wno-pass-failed" if "clang" in compiler else "-Wall"
     succeed(
-        compiler, *SETUP["FLAGS"], *strict, *includes, "-DRB_SOURCES=0", *flags, source, "-o", out
+        compiler, *BUILD["FLAGS"], *strict, *includes, "-DRB_SOURCES=0", *flags, source, "-o", out
     )
 
 
@@ -32,11 +29,9 @@ def test_every_instruction_set_passes_the_check(native):
 
 
 def test_the_fastest_build_that_the_processor_lists_is_chosen(native):
-    flags = (
-        set(Path("/proc/cpuinfo").read_text().split()) if os.uname().sysname == "Linux" else None
-    )
-    if flags is None:
+    if sys.platform != "linux":
         pytest.skip("only Linux lists the processor's features")
+    flags = set(Path("/proc/cpuinfo").read_text().split())
     expected = (
         "avx512" if {"avx512f", "avx512bw"} <= flags else "avx2" if "avx2" in flags else "portable"
     )
@@ -56,15 +51,15 @@ def test_the_builds_with_fused_multiply_add_give_the_same_bits(native, estimator
 
 
 def test_no_flag_gives_up_precision_or_portability():
-    flags = SETUP["FLAGS"] + [
-        flag for flags in SETUP["INSTRUCTION_SETS"].values() for flag in flags
+    flags = BUILD["FLAGS"] + [
+        flag for flags in BUILD["INSTRUCTION_SETS"].values() for flag in flags
     ]
     assert not [flag for flag in flags if "fast" in flag or "native" in flag or "unsafe" in flag]
 
 
 def test_clang_builds_a_library_that_passes_the_check(native, tmp_path, monkeypatch):
     for name in {"portable", native.instruction_set}:
-        flags = "-shared", "-fPIC", *SETUP["INSTRUCTION_SETS"][name]
+        flags = "-shared", "-fPIC", *BUILD["INSTRUCTION_SETS"][name]
         compile_with(
             "clang++", ROOT / "cpu_fallback/native/library.cpp", tmp_path / f"_{name}.so", *flags
         )
@@ -80,7 +75,7 @@ def test_the_portable_build_gives_the_same_paths_on_arm(tmp_path):
         pytest.skip("qemu-aarch64 is not installed")
     source = ROOT / "tests/backends/portable_paths.cpp"
     compile_with("aarch64-linux-gnu-g++", source, tmp_path / "arm", "-static")
-    compile_with("g++", source, tmp_path / "here")
+    compile_with("g++", source, tmp_path / "here", "-O0")
     on_arm, here = succeed("qemu-aarch64", tmp_path / "arm"), succeed(tmp_path / "here")
     numbers = [np.array(done.stdout.split(), float) for done in (on_arm, here)]
     assert len(numbers[0]) > 1000

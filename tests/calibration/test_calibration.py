@@ -65,10 +65,8 @@ def test_the_reported_errors_are_those_over_seeds(quotes):
 def test_the_errors_from_the_quotes_are_those_over_noisy_markets(errors):
     """A deviation from 40 fits is good to 11%."""
     maturity = np.geomspace(0.05, 1.5, 12 if errors == "by expiry" else 4)[:, None]
-    k, model = (
-        np.sqrt(maturity) * np.linspace(-0.25, 0.12, 15),
-        rb.RoughBergomi(0.2, 1.5, -0.7, 0.04),
-    )
+    k = np.sqrt(maturity) * np.linspace(-0.25, 0.12, 15)
+    model = rb.RoughBergomi(0.2, 1.5, -0.7, 0.04)
     options, rng = {"paths": 2048, "steps": 8}, np.random.default_rng(0)
     vol = rb.price(model, maturity, log_strike=k, **options).implied_vol
 

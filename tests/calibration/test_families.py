@@ -137,10 +137,8 @@ def test_a_vix_chain_of_prices_gives_its_futures_by_parity():
 
 
 def test_the_commands_fit_jointly_and_price_with_the_model(tmp_path, capsys):
-    model, files = (
-        MODELS["two_factor"],
-        {n: tmp_path / n for n in ("spx.csv", "vix.csv", "m.json", "r.json", "f.png")},
-    )
+    model = MODELS["two_factor"]
+    files = {n: tmp_path / n for n in ("spx.csv", "vix.csv", "m.json", "r.json", "f.png")}
     spx_of(model).to_frame()[["maturity", "log_strike", "mid_vol"]].to_csv(
         files["spx.csv"], index=False
     )

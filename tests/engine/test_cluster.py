@@ -23,7 +23,6 @@ from tests.support import MODEL, ROOT, assert_identical, plan_afresh, rbergomi, 
 
 pytestmark = [
     pytest.mark.usefixtures("native"),
-    pytest.mark.xdist_group("cluster"),
     # Dask leaves sockets for the garbage collector when a worker dies.
     pytest.mark.filterwarnings(
         "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
@@ -201,10 +200,8 @@ def test_parts_that_pause_and_move_between_workers(backend, monkeypatch):
 
 def test_the_vix_on_a_cluster(client):
     options = {"maturity": np.linspace(0.1, 1, 12)[:, None], "strike": [0.2, 0.25], "tol": 3e-4}
-    found, expected = (
-        rb.price_vix(MODEL, executor=client, **options),
-        rb.price_vix(MODEL, **options),
-    )
+    found = rb.price_vix(MODEL, executor=client, **options)
+    expected = rb.price_vix(MODEL, **options)
     pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame(), check_exact=True)
 
 
@@ -227,10 +224,8 @@ def test_a_worker_that_runs_tasks_differently_is_refused():
 def test_one_dask_worker_without_our_tasks_is_refused_and_not_waited_for(client):
     """As a worker of release 0.1 is."""
     client.wait_for_workers(2)
-    one, hide = (
-        {"workers": [min(client.nthreads())]},
-        f"import sys; sys.modules[{worker.__name__!r}] = None",
-    )
+    one = {"workers": [min(client.nthreads())]}
+    hide = f"import sys; sys.modules[{worker.__name__!r}] = None"
     client.run(exec, hide, **one)
     try:
         with pytest.raises(rb.BackendError, match="another version of gpu-rbergomi, or none"):

@@ -20,10 +20,8 @@ def made_up(days=(35, 91, 364)):
     rows = pd.MultiIndex.from_product(index, names=["days", "strike", "kind"]).to_frame(index=False)
     rows["t"] = rows.days / 365
     rows["expiry"] = [TODAY + timedelta(days) for days in rows.days]
-    rows["forward"], rows["discount"] = (
-        SPOT * np.exp((RATE - DIVIDEND) * rows.t),
-        np.exp(-RATE * rows.t),
-    )
+    rows["forward"] = SPOT * np.exp((RATE - DIVIDEND) * rows.t)
+    rows["discount"] = np.exp(-RATE * rows.t)
     rows["k"] = np.log(rows.strike / rows.forward)
     rows["vol"] = true_vol(rows.k)
     terms = rows[["strike", "kind", "forward", "discount"]].to_dict("series")

@@ -145,10 +145,8 @@ def test_a_bermudan_keeps_a_good_rule_under_shocks(native):
 def test_a_stopped_run_carries_on_to_the_same_prices(native, tmp_path):
     def price(progress, saved):
         accuracy, method, hardware = checked_settings(tol=5e-4)
-        book, engine = (
-            read_book(BOOK, parameters_of(MODEL), market=MARKET),
-            Engine(hardware, progress, saved),
-        )
+        book = read_book(BOOK, parameters_of(MODEL), market=MARKET)
+        engine = Engine(hardware, progress, saved)
         return price_rows(book, accuracy, method, engine, greeks=False, delta_convention="d_plus")
 
     said, first, second = [], [], []

@@ -13,8 +13,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from tests.images.buildah import Buildah
-from tests.project.test_install import assert_native, copy_project
-from tests.support import ROOT, assert_identical, code_blocks, smile, succeed
+from tests.project.test_install import assert_native
+from tests.support import ROOT, assert_identical, code_blocks, copy_project, smile, succeed
 
 MANUAL = "".join(code_blocks(ROOT / "docs/docker.md", "sh"))
 BUILDS = re.findall(r"^docker build (.*)$", MANUAL, re.MULTILINE)

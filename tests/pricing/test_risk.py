@@ -60,10 +60,8 @@ def test_with_no_vol_of_vol_the_totals_are_black_and_scholess(backend):
 
 def test_the_value_is_the_sum_of_the_prices(backend):
     options = {"market": MARKET, "paths": 2048, "backend": backend}
-    risk, priced = (
-        rb.risk(BOOK, MODEL, **options),
-        rb.price_book(BOOK, MODEL, greeks=True, **options),
-    )
+    risk = rb.risk(BOOK, MODEL, **options)
+    priced = rb.price_book(BOOK, MODEL, greeks=True, **options)
     assert risk.value == pytest.approx(priced.price @ BOOK.quantity, rel=1e-12)
     for total, column in ("delta", "spot_delta"), ("gamma", "spot_gamma"), ("vega", "vega"):
         assert getattr(risk, total) == pytest.approx(priced[column] @ BOOK.quantity, rel=1e-6)

@@ -9,16 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, run, succeed
+from tests.support import ROOT, copy_project, run, succeed
 
-pytestmark = pytest.mark.xdist_group("installs")
 PRICE = "price", ROOT / "examples/book.csv", "--paths", 8192, "--steps", 8
-
-
-def copy_project(target):
-    """As a fresh clone would have it."""
-    junk = ".*", "build", "dist", "*.egg-info", "*.so", "__pycache__", "build_failure.txt"
-    return shutil.copytree(ROOT, target, ignore=shutil.ignore_patterns(*junk))
 
 
 @pytest.fixture(autouse=True)
@@ -27,17 +20,8 @@ def _keep_bytecode(monkeypatch):
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
 
 
-@pytest.fixture
-def quick_compiler(native, tmp_path, monkeypatch):
-    """The image has the optimised build. A test of packaging need not wait for another."""
-    (compiler := tmp_path / "compiler").write_text('#!/bin/sh\nexec c++ "$@" -O0\n')
-    compiler.chmod(0o755)
-    for name in "CC", "CXX":
-        monkeypatch.setenv(name, str(compiler))
-
-
 @pytest.fixture(scope="module")
-def image(tmp_path_factory):
+def image(tmp_path_factory, quick_compiler):
     """What the Docker images hold, made by the script that they run, from the files they get."""
     folder = tmp_path_factory.mktemp("image")
     source = copy_project(folder / "source")
@@ -45,7 +29,7 @@ def image(tmp_path_factory):
     for entry in source.iterdir():
         if entry.name not in kept:
             shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
-    environment = os.environ | {"PYTHON": sys.executable, "PIP_COMPILE": "0"}
+    environment = os.environ | quick_compiler | {"PYTHON": sys.executable, "PIP_COMPILE": "0"}
     succeed(source / "docker/install.sh", folder / "prefix", env=environment, cwd=folder)
     shutil.rmtree(source)
     return folder / "prefix"
@@ -64,10 +48,8 @@ def install(image, tmp_path):
 
     def install(what, **variables):
         succeed(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
-        python, (packages,) = (
-            tmp_path / "venv/bin/python",
-            tmp_path.glob("venv/lib/*/site-packages"),
-        )
+        python = tmp_path / "venv/bin/python"
+        (packages,) = tmp_path.glob("venv/lib/*/site-packages")
         pip = sys.executable, "-m", "pip", "--python", python
         succeed(*pip, "install", "--no-deps", "--no-cache-dir", what, env=os.environ | variables)
         (packages / "borrowed.pth").write_text(str(next(image.glob("venv/lib/*/site-packages"))))
@@ -85,7 +67,7 @@ def assert_native(done):
 def test_from_an_sdist_and_its_wheel(sdist, install, quick_compiler, tmp_path):
     """These are the two steps by which pip installs an sdist."""
     pip = sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-cache-dir"
-    succeed(*pip, "--wheel-dir", tmp_path, sdist)
+    succeed(*pip, "--wheel-dir", tmp_path, sdist, env=os.environ | quick_compiler)
     (wheel,) = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         names = archive.namelist()
@@ -99,14 +81,17 @@ def test_from_a_git_url(install, quick_compiler, tmp_path):
     git = "git", "-C", copy_project(tmp_path / "repo"), "-c", "user.name=t", "-c", "user.email=t@t"
     for arguments in ["init"], ["add", "."], ["commit", "-m", "Start"]:
         succeed(*git, *arguments)
-    assert_native(install(f"git+file://{tmp_path / 'repo'}")(*PRICE))
+    assert_native(install(f"git+file://{tmp_path / 'repo'}", **quick_compiler)(*PRICE))
 
 
-def test_with_no_compiler_it_runs_on_numpy_and_says_why(sdist, install):
-    rbergomi = install(sdist, CC="no-such-compiler", CXX="no-such-compiler")
+def test_with_no_compiler_and_no_zig_it_runs_on_numpy_and_says_why(sdist, install, tmp_path):
+    """The index has what the build requires, but not ziglang."""
+    succeed(sys.executable, "-m", "pip", "download", "--dest", tmp_path / "index", "setuptools>=77")
+    offline = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": str(tmp_path / "index")}
+    rbergomi = install(sdist, CXX="no-such-compiler", **offline)
     done = rbergomi(*PRICE)
     assert done.returncode == 0, done.stderr
-    assert re.search(r"Running on NumPy.*no-such-compiler.*Install a C\+\+ compiler", done.stderr)
+    assert re.search(r"Running on NumPy.*no-such-compiler.*fetch ziglang.*Install", done.stderr)
     assert rbergomi(*PRICE, "--backend", "native").returncode == 2
 
 

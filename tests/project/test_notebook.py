@@ -7,8 +7,7 @@ import sys
 
 import pytest
 
-from tests.project.test_install import copy_project
-from tests.support import ROOT, run
+from tests.support import ROOT, copy_project, run
 
 NOTEBOOK = json.loads((ROOT / "examples/try_your_gpu.ipynb").read_text())
 SETTINGS, MACHINE, *REST = (
@@ -32,8 +31,8 @@ def python(tmp_path):
     return python
 
 
-@pytest.mark.xdist_group("notebook")
-def test_it_installs_checks_times_and_reports(native, python, tmp_path):
+def test_it_installs_checks_times_and_reports(quick_compiler, python, tmp_path, monkeypatch):
+    monkeypatch.setenv("CXX", quick_compiler["CXX"])
     source = copy_project(tmp_path / "gpu-rbergomi")
     archive = shutil.make_archive(tmp_path / "upload", "zip", tmp_path, source.name)
     done = python(SETTINGS, f"SOURCE, QUICK = {archive!r}, True", MACHINE, *REST)

@@ -59,9 +59,7 @@ def test_with_no_vol_of_vol_the_likeliest_path_is_a_straight_line(rho):
 
 
 def test_a_drift_moves_y_by_its_convolution():
-    drifts, weights = (
-        aim.drifts(np.random.default_rng(0).normal(size=(2, 8)), 32),
-        cell_weights(0.1, 64),
-    )
+    drifts = aim.drifts(np.random.default_rng(0).normal(size=(2, 8)), 32)
+    weights = cell_weights(0.1, 64)
     expected = drifts @ np.triu(toeplitz(weights[:32]))
     np.testing.assert_allclose(aim.volterra_of(drifts, weights), expected, atol=1e-13)

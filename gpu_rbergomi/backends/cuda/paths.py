@@ -16,9 +16,7 @@ FFT_TILE = 2**21
 
 
 def path_functionals(simulation: Simulation, samples: range, poll: Poll) -> Functionals:
-    integrals = cupy.empty(
-        (simulation.integrals, simulation.scenarios, len(simulation.grids), 2, len(samples))
-    )
+    integrals = cupy.empty(simulation.integrals_shape(len(samples)))
     terminal = (cupy.empty if simulation.sobol else cupy.zeros)(len(samples))
     draws = draws_by_grid(simulation.noise, simulation.dtype, samples, terminal)
     if simulation.is_recursive:

@@ -4,6 +4,8 @@ import re
 from functools import cache
 from importlib import resources
 
+from gpu_rbergomi.backends.types import CELL_KIND, DRIFTING_CELL_KIND, LEFT_POINT_KIND
+
 # As on the CPU, the only fused multiply-adds are the written ones. A scenario's bits then do not
 # depend on which variant of a kernel its batch called for. CuPy adds -ftz=true.
 OPTIONS = ("--std=c++17", "--fmad=false")
@@ -13,7 +15,7 @@ REAL = {"float32": "float", "float64": "double"}
 THREADS = 128  # in a thread block, as in draws.cu
 RUN = 12  # samples that a thread prices, as in sums.cu
 
-TEAMS = {3: 4, 5: 2, 6: 2}
+TEAMS = {LEFT_POINT_KIND: 4, CELL_KIND: 2, DRIFTING_CELL_KIND: 2}
 """Scenarios to a thread of the path kernel, where a Volterra process drives several, by the number
 of integrals that each keeps. More would not fit in its registers, or its shared memory."""
 

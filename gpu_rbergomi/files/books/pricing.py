@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.files.books.markets import MarketSource
-from gpu_rbergomi.files.books.reader import Book, parameters_of, read_book
+from gpu_rbergomi.files.books.models import parameters_of
+from gpu_rbergomi.files.books.reader import Book, read_book
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import kept_header
@@ -120,10 +121,8 @@ def price_rows(
     greeks: bool,
     delta_convention: str,
 ) -> PricedBook:
-    terms, targets = (
-        (book.models, book.row_model, book.contracts),
-        targets_of(book, delta_convention),
-    )
+    terms = (book.models, book.row_model, book.contracts)
+    targets = targets_of(book, delta_convention)
     result = price_contracts(*terms, accuracy, method, engine, targets=targets, with_greeks=greeks)
     if not (holdings := list(book.exotics.values())):
         return PricedBook(book, result, None)

@@ -11,8 +11,9 @@ from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.books.markets import MarketSource
+from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.pricing import targets_of
-from gpu_rbergomi.files.books.reader import Book, parameters_of, read_book
+from gpu_rbergomi.files.books.reader import Book, read_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.volterra import Model

@@ -45,9 +45,8 @@ class VixBook:
         result, found = price_vix(model, **self.terms, **options), {}
         for name in (*_IN_THE_BOOKS_UNIT, "implied_vol", "implied_vol_stderr"):
             found[name] = np.full(len(self.is_good), np.nan)
-            found[name][self.is_good] = getattr(result, name) * self.unit ** (
-                name in _IN_THE_BOOKS_UNIT
-            )
+            unit = self.unit if name in _IN_THE_BOOKS_UNIT else 1
+            found[name][self.is_good] = getattr(result, name) * unit
         status = np.empty(len(self.is_good), object)
         status[self.is_good] = result.status
         for row, fault in self.inputs.columns.faults.items():

@@ -107,6 +107,11 @@ _TEXT = {
 }
 _ROLES: dict[Holds, dict[str, str]] = {"numbers": _NUMBERS, "dates": _DATES, "text": _TEXT}
 HOLDS = {role: holds for holds, roles in _ROLES.items() for role in roles}
+NAMES = {
+    role: dict(zip(Trust, map(str.split, f"{names}||".split("|")), strict=False))
+    for role, names in (_NUMBERS | _DATES | _TEXT).items()
+}
+"""Each role's, by how far they are trusted. tools/list_headers.py lists them for the manual."""
 
 _UNITS = {
     word: unit
@@ -146,9 +151,9 @@ class Meaning(NamedTuple):
 
 def _meanings() -> dict[str, Meaning]:
     found: dict[str, Meaning] = {}
-    for role, names in (_NUMBERS | _DATES | _TEXT).items():
-        for trust, group in zip(Trust, names.split("|"), strict=False):
-            for name in group.split():
+    for role, by_trust in NAMES.items():
+        for trust, names in by_trust.items():
+            for name in names:
                 unit = next((u for u in _TIME_UNITS if name.startswith((u, f"{u[:-1]}_"))), "")
                 found[plain(name)] = Meaning(role, trust, len(found), unit * (role == "maturity"))
     for name in "call", "calls", "put", "puts":  # over symbols, or over prices

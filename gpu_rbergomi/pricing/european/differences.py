@@ -7,42 +7,24 @@ formula has no gamma to take.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers
-from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
-from gpu_rbergomi.estimators.scrambles import jackknife_error
-from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.forward_variance import lowest_vol, shifted
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.pricing.measures import EXACT, REPLICATES
 from gpu_rbergomi.pricing.settings import Method
 from gpu_rbergomi.products.european import Contracts
-
-# The last axis of a price, and so of any sum of prices, has its estimate, its signed bias, and its
-# value with each scramble left out.
-ESTIMATE, BIAS, REPLICATES = 0, 1, slice(2, 2 + SCRAMBLES)
-EXACT = (np.arange(REPLICATES.stop) != BIAS).astype(float)
-"""That axis for a number that is exactly 1."""
 
 _VOL_BUMP = 0.01  # as a share of the lowest √ξ
 _STRIKE_BUMP = 0.04  # as a share of σ√T
 _FEWEST_PATHS, _FEWEST_PATHS_FOR_TOL = 2**10, 2**12
-
-
-class Measure(NamedTuple):
-    value: Floats
-    stderr: Floats
-    bias: Floats
-
-    @classmethod
-    def of(cls, columns: Floats) -> Self:
-        error = jackknife_error(columns[..., REPLICATES])
-        return cls(columns[..., ESTIMATE], error, np.abs(columns[..., BIAS]))
 
 
 class Priced(NamedTuple):
@@ -98,17 +80,6 @@ class Differences:
         fewest = min(_FEWEST_PATHS_FOR_TOL, cap // self.path_share) if tol else 0
         paths = np.maximum(priced.paths // self.path_share, max(fewest, _FEWEST_PATHS))
         return np.asarray(2 ** np.log2(paths).astype(np.int64))
-
-
-def lowest_vol(xi: float | ForwardVariance) -> float:
-    return float(np.sqrt(xi.values.min() if isinstance(xi, ForwardVariance) else xi))
-
-
-def shifted(xi: float | ForwardVariance, shift: float) -> float | ForwardVariance:
-    """With √ξ moved in parallel. No piece of it falls below a tenth of what it was."""
-    vols = np.sqrt(xi.values if isinstance(xi, ForwardVariance) else [xi])
-    moved = np.maximum(vols + shift, vols / 10) ** 2
-    return ForwardVariance(xi.times, moved) if isinstance(xi, ForwardVariance) else moved.item()
 
 
 class Bump(NamedTuple):

@@ -7,24 +7,16 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.european.differences import (
-    Bump,
-    Differences,
-    Measure,
-    Priced,
-    Stencil,
-    vol_bumps,
-)
+from gpu_rbergomi.pricing.european.differences import Bump, Differences, Priced, Stencil, vol_bumps
+from gpu_rbergomi.pricing.measures import Measure
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.rules import RULES
 
 # How far each parameter is moved each way. Any other is moved by a share of its size, or of the
 # largest of its kind.
-_BUMPS, _SHARE, _SHARE_OF_LARGEST = (
-    {"eta": 0.02, "rho": 0.01, "hurst": 0.004, "share": 0.01},
-    0.02,
-    0.002,
-)
+_BUMPS = {"eta": 0.02, "rho": 0.01, "hurst": 0.004, "share": 0.01}
+_SHARE = 0.02
+_SHARE_OF_LARGEST = 0.002
 _RULES = {"shift": "positive_shift", "rate": "decay_rate", "weight": "coefficient"}
 
 

@@ -13,9 +13,9 @@ from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine, Progress
-from gpu_rbergomi.errors import InputError, ModelWarning, warn
+from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.frames import series_index
-from gpu_rbergomi.models.volterra import Model, checked_model, direction
+from gpu_rbergomi.models.volterra import Model, checked_model, warn_of_rho
 from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets, checked_deltas, solve_strikes
 from gpu_rbergomi.pricing.european.differences import Differences, Priced
 from gpu_rbergomi.pricing.european.greeks import find_greeks
@@ -150,16 +150,6 @@ def _checked_models(given: object) -> list[Model]:
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
         return [checked_model(given)]
     return [checked_model(each, f"model[{place}]") for place, each in enumerate(given)]
-
-
-def warn_of_rho(models: Sequence[Model]) -> None:
-    if feeding := [model.rho for model in models if model.rho * direction(model) > 0]:
-        rho = max(feeding, key=abs)
-        warn(
-            f"rho is {rho:g}. {'Above' if rho > 0 else 'Below'} 0 the model's price is not a true "
-            "martingale (Gassiat 2019): distrust calls far from the money, and their error bars.",
-            ModelWarning,
-        )
 
 
 def price_contracts(

@@ -10,15 +10,9 @@ from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.frames import Tabular, series_index
 from gpu_rbergomi.models.volterra import Model, checked_model
-from gpu_rbergomi.pricing.european.differences import (
-    ESTIMATE,
-    EXACT,
-    Differences,
-    Measure,
-    Priced,
-    Stencil,
-)
+from gpu_rbergomi.pricing.european.differences import Differences, Priced, Stencil
 from gpu_rbergomi.pricing.european.price import price_contracts
+from gpu_rbergomi.pricing.measures import ESTIMATE, EXACT, Measure
 from gpu_rbergomi.pricing.settings import checked_settings
 from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.european import Contracts

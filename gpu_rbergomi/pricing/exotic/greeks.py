@@ -12,8 +12,9 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.pricing.european.differences import BIAS, ESTIMATE, Measure, lowest_vol, shifted
+from gpu_rbergomi.models.forward_variance import lowest_vol, shifted
 from gpu_rbergomi.pricing.exotic.valuation import Valuation
+from gpu_rbergomi.pricing.measures import BIAS, ESTIMATE, Measure
 
 GREEKS = "delta", "gamma", "vega"
 
@@ -29,7 +30,7 @@ _SURE = 3.0  # standard errors, for two rungs to differ
 
 def sensitivities(valuation: Valuation) -> dict[str, Floats]:
     """Delta and gamma to the spot, and vega. Each has a row for each deal, and the last axis that
-    `differences.py` describes."""
+    `measures.py` describes."""
     model, spot = valuation.model, valuation.setting.market.spot
     widths = _spot_widths(valuation)
     moves = 1 + np.hstack([0 * widths[:, :1], -widths, widths])

@@ -11,20 +11,17 @@ from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.models.volterra import Model, checked_model
-from gpu_rbergomi.pricing.european.differences import Measure
-from gpu_rbergomi.pricing.european.price import warn_of_rho
+from gpu_rbergomi.models.volterra import Model, checked_model, warn_of_rho
 from gpu_rbergomi.pricing.exotic.deals import Holding, upper_bounds, value_holdings
 from gpu_rbergomi.pricing.exotic.greeks import GREEKS, sensitivities
 from gpu_rbergomi.pricing.exotic.result import ExoticResult
 from gpu_rbergomi.pricing.exotic.valuation import Job
+from gpu_rbergomi.pricing.measures import SUFFIXES, Measure
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.market import Market, checked_market
 from gpu_rbergomi.products.paths import Exotic
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
-
-_ENDS = "", "_stderr", "_bias"
 
 
 def price_exotic(
@@ -81,10 +78,8 @@ def price_exotic(
         devices=devices,
         executor=executor,
     )
-    holdings, job = (
-        [Holding(each, model, market) for each in listed],
-        Job(accuracy, method, Engine(hardware, progress)),
-    )
+    holdings = [Holding(each, model, market) for each in listed]
+    job = Job(accuracy, method, Engine(hardware, progress))
     shape = () if isinstance(products, Exotic) else (len(listed),)
     return price_holdings(holdings, shape, job, with_greeks=greeks, with_bounds=upper_bound)
 
@@ -100,11 +95,11 @@ def price_holdings(
     started, count = time.perf_counter(), len(holdings)
     warn_of_rho([each.model for each in holdings])
     names = ["price", *GREEKS * with_greeks, *["upper_bound"] * with_bounds]
-    numbers = {name + end: np.full(count, np.nan) for name in names for end in _ENDS}
+    numbers = {name + end: np.full(count, np.nan) for name in names for end in SUFFIXES}
     status, (paths, steps) = np.zeros(count, STATUS_DTYPE), np.zeros((2, count), np.int64)
 
     def put(name: str, places: NDArray[Any], columns: Floats) -> None:
-        for end, values in zip(_ENDS, Measure.of(columns), strict=True):
+        for end, values in zip(SUFFIXES, Measure.of(columns), strict=True):
             numbers[name + end][places] = values
 
     for valuation, own in value_holdings(holdings, job):
@@ -124,7 +119,9 @@ def price_holdings(
             status[places[is_ok]] = bounds.found.status[is_ok]
 
     def group(*wanted: str) -> dict[str, Any]:
-        return {n + e: numbers[n + e].reshape(shape) for n in wanted if n in names for e in _ENDS}
+        return {
+            n + e: numbers[n + e].reshape(shape) for n in wanted if n in names for e in SUFFIXES
+        }
 
     return ExoticResult(
         **group("price"),

@@ -81,16 +81,12 @@ class ExoticPricer:
             )
             for scenario, (scene, options) in enumerate(zip(scenes, plan.options, strict=True)):
                 for tile in scene.tiles(backend, samples):
-                    first, count = (
-                        (tile[0] - samples[0]) // _BLOCK_SAMPLES,
-                        len(tile) // _BLOCK_SAMPLES or 1,
-                    )
+                    first = (tile[0] - samples[0]) // _BLOCK_SAMPLES
+                    count = len(tile) // _BLOCK_SAMPLES or 1
                     own, found = slice(first, first + count), scene.paths(backend, tile, poll)
                     plain = exotic.plain_terms(found, scene.cells, scene.log_variance, xp)
-                    summer, seen = (
-                        exotic.Summer(plain, scene.blends, count, xp),
-                        scene.seen(found, backend),
-                    )
+                    summer = exotic.Summer(plain, scene.blends, count, xp)
+                    seen = scene.seen(found, backend)
                     sums.scenarios[scenario, own] += summer.scenario()
                     for option in options:
                         poll()

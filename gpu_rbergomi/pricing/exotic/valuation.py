@@ -72,7 +72,7 @@ class Valuation:
 
     @property
     def prices(self) -> Floats:
-        """Of each deal, with the last axis that `differences.py` describes."""
+        """Of each deal, with the last axis that `measures.py` describes."""
         found = self.found._replace(replicates=spread_to(self.found.replicates, self.found.stderr))
         return _columns(found) * self.notionals[:, None]
 

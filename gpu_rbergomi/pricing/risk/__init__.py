@@ -1,1 +1,1 @@
-"""The totals of a book of Europeans: its value, its Greeks, and its gains under shocks."""
+"""The totals of a book: its value, its Greeks, and its gains under shocks."""

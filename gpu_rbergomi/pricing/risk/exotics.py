@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.pricing.european.differences import shifted
+from gpu_rbergomi.models.forward_variance import shifted
 from gpu_rbergomi.pricing.exotic.deals import Holding, value_holdings
 from gpu_rbergomi.pricing.exotic.greeks import sensitivities, theta
 from gpu_rbergomi.pricing.exotic.valuation import Job

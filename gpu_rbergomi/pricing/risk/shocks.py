@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.models.forward_variance import shifted
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.european.differences import EXACT, Differences, Point, Priced, shifted
+from gpu_rbergomi.pricing.european.differences import Differences, Point, Priced
+from gpu_rbergomi.pricing.measures import EXACT
 from gpu_rbergomi.products.black import black_price
 from gpu_rbergomi.products.european import Contracts
 

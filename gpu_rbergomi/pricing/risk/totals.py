@@ -17,21 +17,14 @@ from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.estimators.scrambles import spread_to
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, warn_of_rho
 from gpu_rbergomi.pricing.european.deltas import Targets, solve_strikes
-from gpu_rbergomi.pricing.european.differences import (
-    EXACT,
-    Differences,
-    Measure,
-    Priced,
-    Stencil,
-    vol_bumps,
-)
-from gpu_rbergomi.pricing.european.price import warn_of_rho
+from gpu_rbergomi.pricing.european.differences import Differences, Priced, Stencil, vol_bumps
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.wings import price_plan
 from gpu_rbergomi.pricing.exotic.deals import Holding
 from gpu_rbergomi.pricing.exotic.valuation import Job
+from gpu_rbergomi.pricing.measures import EXACT, SUFFIXES, Measure
 from gpu_rbergomi.pricing.risk.exotics import exotic_rows
 from gpu_rbergomi.pricing.risk.result import Risk
 from gpu_rbergomi.pricing.risk.shocks import shocked_values
@@ -131,14 +124,13 @@ def find_risk(
         totals["vega_by_bucket"] += grid.by_bucket(maturity, weight) @ rows["vega"]
         statuses += counts
     gains = values - values[spot_moves.searchsorted(0), vol_moves.searchsorted(0)]
-    totals["shocks"] = gains[np.isin(spot_moves, grid.spot_shocks)][
-        :, np.isin(vol_moves, grid.vol_shocks)
-    ]
+    asked = np.ix_(np.isin(spot_moves, grid.spot_shocks), np.isin(vol_moves, grid.vol_shocks))
+    totals["shocks"] = gains[asked]
 
     measures: dict[str, Any] = {
         name + end: value if value.ndim else float(value)
         for name, columns in totals.items()
-        for end, value in zip(("", "_stderr", "_bias"), Measure.of(columns), strict=True)
+        for end, value in zip(SUFFIXES, Measure.of(columns), strict=True)
     }
     return Risk(
         **measures,

@@ -51,10 +51,8 @@ class VixPricer:
             xp, blocks = backend.xp, []
             for block in ranges(paths.start, paths.stop, BLOCK_PATHS):
                 pairs = range(block.start // vix.LEGS, block.stop // vix.LEGS)
-                normals, scenarios = (
-                    backend.normals(self.seed, VIX_STREAM, pairs, draws, "float64"),
-                    [],
-                )
+                normals = backend.normals(self.seed, VIX_STREAM, pairs, draws, "float64")
+                scenarios = []
                 for control, strikes in zip(controls, smiles, strict=True):
                     poll()
                     scenarios.append(vix.block_sums(control, strikes, normals, xp))

@@ -1,0 +1,90 @@
+"""Each row's model: from its own columns, and else from the model that is given."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.files.books.inputs import (
+    Inputs,
+)
+from gpu_rbergomi.files.tables.columns import Columns
+from gpu_rbergomi.files.tables.table import plain
+from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
+from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
+from gpu_rbergomi.wording import column_as, either, listed
+
+Parameters = Mapping[str, Any]
+"""Some of the arguments of a `RoughBergomi`, or all those of a `VolterraModel`."""
+
+
+def parameters_of(model: Model | None) -> Parameters:
+    return dict(vars(checked_model(model))) if model else {}
+
+
+def model_of(defaults: Parameters, hurst: float, eta: float, rho: float, xi: float) -> Model:
+    """From a row of what `read_parameters` gives."""
+    if "kernel" in defaults:
+        return VolterraModel(**{**defaults, "rho": rho, "xi": xi or defaults["xi"]})
+    return RoughBergomi(hurst, eta, rho, xi or defaults["xi"])
+
+
+def distinct_rows(rows: Floats) -> tuple[list[list[float]], Integers]:
+    """What `np.unique(axis=0)` gives, many times sooner."""
+    order = np.lexsort(rows.T[::-1])
+    is_new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))[: len(rows)]
+    places = np.empty_like(order)
+    places[order] = np.cumsum(is_new) - 1
+    return rows[order[is_new]].tolist(), places
+
+
+def require_parameters(inputs: Inputs, defaults: Parameters) -> None:
+    layout, roles = inputs.layout, inputs.columns.fields.keys()
+    missing = [name for name in PARAMETERS if name not in roles and name not in defaults]
+    if missing and "kernel" not in defaults:
+        flags = " ".join(f"--{name} {name[0].upper()}" for name in missing)
+        ways = either(shell=f"--model FILE, or {flags}", python="a model")
+        raise InputError(
+            f"The model has no {', '.join(missing)}. Give {ways}, or columns with those names in "
+            f"{layout.table.source}."
+        )
+
+
+def read_parameters(inputs: Inputs, defaults: Parameters) -> Floats:
+    """A column for each parameter. An xi of 0 stands for the default model's curve."""
+    columns, found, is_used = inputs.columns, [], False
+    for name in PARAMETERS:
+        values, default = columns.numbers(name), defaults.get(name)
+        if default is None and "kernel" in defaults:
+            why = f"it has its own {name}, which is rough Bergomi's, but the model is another."
+            columns.reject(~np.isnan(values), why)
+        elif default is None:
+            model = either(shell=f"--{name} or --model", python="model")
+            columns.reject(
+                np.isnan(values), f"{name} is blank, and there is no {model} to give it."
+            )
+        elif not np.isnan(values).all():
+            inputs.remarks.note(f"Rows with their own {name} use that, and not the model's.")
+        is_used |= default is not None and bool(np.isnan(values).any())
+        found.append(np.nan_to_num(values, nan=default if isinstance(default, float) else 0.0))
+    if (own := [columns.heading(name) for name in defaults if name in columns]) and not is_used:
+        inputs.remarks.note(
+            "The model that was given changes no price, as every row has its own parameters. To "
+            f"use it, remove the column{'s' * (len(own) > 1)} {listed(own)}."
+        )
+    if "rho" in columns and "rho" in defaults and not inputs.matches["rho"].is_users_choice:
+        _refuse_the_greek_rho(columns)
+    return np.column_stack(found)
+
+
+def _refuse_the_greek_rho(columns: Columns) -> None:
+    names = set(map(plain, columns.table.header))
+    if names & {"gamma", "vega", "theta"} and not names & {"hurst", "eta", "drho"}:
+        heading = columns.heading("rho")
+        raise InputError(
+            f"{columns.table.source} has Greeks, so its column {heading} may be the Greek and not "
+            f"the model's correlation. Say which: {column_as('ignore', heading)} or "
+            f"{column_as('rho', heading)}."
+        )
