@@ -94,7 +94,7 @@ def main() -> None:
     parser.add_argument("--small", action="store_true", help="leave out the two large books")
     scales = [1] if parser.parse_args().small else [1, 10]
     yardstick = 1e6 * baseline.seconds_per_path()
-    print(markdown.head(["book", "yardsticks", "peak MB", *STAGES, "all three"]))
+    print(markdown.head(["book", "seconds", "yardsticks", "peak MB", *STAGES, "all three"]))
     for make, unit, count in (many_rows, "rows", 100_000), (many_models, "models", 1000):
         for scale in scales:
             with tempfile.TemporaryDirectory() as folder:
@@ -107,7 +107,8 @@ def main() -> None:
                 sys.exit(done.stderr.decode())
             found = json.loads(done.stdout)
             shares = [found[stage] / found["seconds"] for stage in STAGES]
-            cells = [f"{scale * count:,} {unit}", f"{found['seconds'] / yardstick:.2f}"]
+            taken = found["seconds"]
+            cells = [f"{scale * count:,} {unit}", f"{taken:.1f}", f"{taken / yardstick:.2f}"]
             cells += f"{found['megabytes']:.0f}", *(f"{s:.1%}" for s in [*shares, sum(shares)])
             print(markdown.row(cells), flush=True)
 

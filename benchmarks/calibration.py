@@ -15,7 +15,10 @@ def time_command(arguments: list[str]) -> None:
     taken = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    print(f"The whole command took {taken / yardstick:.2f} yardsticks and {megabytes:.0f} MB.")
+    print(
+        f"The whole command took {taken:.1f} s, which is {taken / yardstick:.2f} yardsticks, and "
+        f"{megabytes:.0f} MB."
+    )
 
 
 if __name__ == "__main__":

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 import gpu_rbergomi as rb
-from benchmarks import markdown
-from benchmarks.timing import Bench
+from benchmarks import markdown, timing
 from gpu_rbergomi.products.paths import Seen
 
 MONTHS, QUARTERS, DAYS = (np.arange(1, count + 1) / count for count in (12, 4, 252))
@@ -44,7 +43,7 @@ def error(found: rb.ExoticResult, name: str = "price") -> np.ndarray:
 
 
 def show_references(_: int) -> None:
-    titles = "price", "reference", "seconds", "yardsticks", "with 252 dates, yardsticks"
+    titles = "price", "reference", "seconds", "with 252 dates", "a yardstick, seconds"
     print(markdown.head(["product, tol=2e-4", *titles]))
     pairs = zip(products().items(), products(DAYS, DAYS).values(), REFERENCES, strict=True)
     rows = [(name, MODEL, MARKET, each, daily, value) for (name, each), daily, value in pairs]
@@ -55,9 +54,9 @@ def show_references(_: int) -> None:
         calls = [
             partial(rb.price_exotic, model, each, market, tol=2e-4) for each in (monthly, daily)
         ]
-        shares, found = Bench(0.5).yardsticks(*calls), calls[0]()
+        taken, found = timing.seconds(0.5, *calls), calls[0]()
         price = f"{found.price:.5g} ± {error(found):.2g}"
-        times = f"{found.seconds:.2f}", *(f"{share:.3f}" for share in shares)
+        times = *(f"{each:.2g}" for each in taken), f"{timing.Bench(0.5).time_baseline():.1f}"
         print(markdown.row([name, price, f"{value:g}", *times]), flush=True)
     import resource  # which Windows lacks
 

@@ -164,15 +164,15 @@ def show_fits(_: int) -> None:
     folder = Path(os.environ["RBERGOMI_MARKET_DATA"])
     spx = rb.read_quotes(folder / "gatheral_spx_2023-02-15.csv")
     vix = rb.read_quotes(folder / "gatheral_vix_2023-02-15.csv", on_vix=True)
-    titles = "SPX alone", "yardsticks", "jointly: SPX", "VIX vols", "VIX futures", "yardsticks"
-    print(markdown.head(["RMSE in vol points", *titles]))
+    titles = "SPX alone", "seconds", "jointly: SPX", "VIX vols", "VIX futures", "seconds"
+    print(markdown.head(["RMSE in vol points", *titles, "a yardstick, seconds"]))
     for family in "rough_bergomi", *MODELS:
         bench = timing.Bench(0.5)
         before, alone = bench.time_baseline(), rb.calibrate(spx, family=family)
         both = rb.calibrate(spx, family=family, vix=vix)
         yardstick = (before + bench.time_baseline()) / 2
-        cells = alone.rmse * 100, alone.seconds / yardstick, both.rmse * 100, both.vix_rmse * 100
-        cells += both.future_rmse * 100, both.seconds / yardstick
+        cells = alone.rmse * 100, alone.seconds, both.rmse * 100, both.vix_rmse * 100
+        cells += both.future_rmse * 100, both.seconds, yardstick
         print(markdown.row([family, *(f"{each:.2f}" for each in cells)]), flush=True)
 
 

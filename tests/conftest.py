@@ -1,5 +1,6 @@
 """Chooses what stands behind the cupy back end, and offers each back end as a fixture."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -43,6 +44,10 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """Each file goes to one worker, so the longest must not be left to the end."""
     items.sort(key=lambda item: item.path.parent.name not in ("project", "cuda", "estimators"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all that the tests have imported
 
 
 def pytest_terminal_summary(terminalreporter, config):

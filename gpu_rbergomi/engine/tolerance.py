@@ -18,6 +18,7 @@ Z_95 = 1.959963984540054
 # An option whose price is pinned may ask for no more than this effort, and one that has a better
 # run for fewer paths still. If `tol` needs more, it is left unresolved.
 _PINNED_STEPS, _PINNED_PATHS, _PATHS_BEFORE_BETTER_RUN = 2**10, 2**20, 2**16
+_ROUNDS_FORESEEN = 3  # a need that lies further off is too rough a guess to give up on
 
 # Early estimates of the error are rough, so aim a little high and grow by bounded factors.
 _MARGIN, _MOST_DOUBLINGS = 1.15, 2
@@ -96,7 +97,9 @@ def _needs(task: Task, errors: Errors, spent: Effort, vol_tol: float) -> _Needs:
         # Within the first block the controls' slopes are still settling, and noise falls faster.
         growth = np.where(spent.paths < BLOCK_PATHS, excess**1.5, excess * excess)
         growth = np.where(trusted, growth, _BLIND_GROWTH)
-        gives_up = _may_give_up(errors, price_tol) & _is_too_dear(errors, spent, too_coarse, growth)
+        foreseen = np.minimum(growth, task.accuracy.most_growth**_ROUNDS_FORESEEN)
+        is_too_dear = _is_too_dear(errors, spent, too_coarse, foreseen)
+        gives_up = _may_give_up(errors, price_tol) & is_too_dear
         gives_up |= out_of_reach & ~trusted
         finished = (trusted & (whole <= tol)) | (errors.price_error < price_tol) | gives_up
         return _Needs(

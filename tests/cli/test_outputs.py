@@ -108,6 +108,7 @@ def test_a_file_of_another_kind_is_not_overwritten(folder, command, name):
         (*RISK, "--plot", "out.svg"),
         (*CALIBRATE, "-o", "out.json"),
         (*SIMULATE, "-o", "out.npz"),
+        (*SIMULATE, "--keep", "price", "-o", "out.npz"),
     ],
 )
 def test_a_command_says_what_it_wrote_and_replaces_it_unless_it_is_read_only(folder, command):

@@ -126,3 +126,20 @@ def test_check_lists_every_back_end():
     assert done.returncode == 0
     for expected in "cupy: not available", "native: ", "numpy: ", "The back end auto is native":
         assert expected in done.stdout
+
+
+def test_a_model_moves_the_vanilla_book_and_says_that_it_cannot_move_the_other(tmp_path):
+    def priced(book, *flags):
+        done = rbergomi("price", ROOT / "examples" / book, "--paths", 1024, *flags)
+        return pd.read_csv(io.StringIO(done.stdout)).implied_vol, "changes no price" in done.stderr
+
+    model = "--model", ROOT / "examples/model.json"
+    own, is_told = priced("book.csv")
+    assert not is_told
+    unmoved, is_told = priced("book.csv", *model)
+    assert is_told
+    assert unmoved.equals(own)
+    low, is_told = priced("vanilla_book.csv", *model)
+    assert not is_told
+    rb.RoughBergomi(0.07, 1.9, -0.9, 0.16).save(tmp_path / "high.json")
+    assert (priced("vanilla_book.csv", "--model", tmp_path / "high.json")[0] > low + 0.05).all()

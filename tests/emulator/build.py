@@ -12,8 +12,9 @@ CACHE = Path(
     os.environ.get("RBERGOMI_EMULATOR_CACHE") or Path(__file__).parents[2] / "build" / "emulator"
 )
 
+# Most kernels run only briefly, so they are little optimised.
 # PTX integers wrap, and its multiply-adds are fused only where it says so.
-_COMPILER = "g++ -xc++ -std=c++17 -O1 -w -shared -fPIC -fwrapv -ffp-contract=off"
+_COMPILER = "g++ -xc++ -std=c++17 -Og -pipe -w -shared -fPIC -fwrapv -ffp-contract=off"
 _ISOLATION = "-fno-strict-aliasing -fno-gnu-unique -Wl,-Bsymbolic"
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.files.books.reader import parameters_of, read_book
+from gpu_rbergomi.files.books.models import parameters_of
+from gpu_rbergomi.files.books.reader import read_book
 from tests.files.chains import TODAY, long_form
 from tests.support import MODEL
 

@@ -11,8 +11,9 @@ import gpu_rbergomi as rb
 from benchmarks.exotics import MARKET, MODEL, MONTHS
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.saved_work import SavedWork
+from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.pricing import price_rows
-from gpu_rbergomi.files.books.reader import parameters_of, read_book
+from gpu_rbergomi.files.books.reader import read_book
 from gpu_rbergomi.pricing.settings import checked_settings
 from tests.support import ROOT, SIGMAS, assert_within, exit_code
 

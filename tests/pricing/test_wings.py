@@ -6,7 +6,7 @@ import pytest
 import gpu_rbergomi as rb
 from gpu_rbergomi.estimators import scrambles
 from gpu_rbergomi.pricing.european import wings
-from tests.support import MODEL, SIGMAS, assert_identical, assert_within, exit_code, smile
+from tests.support import MODEL, ROOT, SIGMAS, assert_identical, assert_within, exit_code, smile
 
 SMOOTH = rb.RoughBergomi(0.3, 2, -0.8, 0.04)
 
@@ -120,3 +120,16 @@ def test_price_tol_is_checked_and_reaches_a_book(native, tmp_path):
     assert rb.price_book(book, price_tol=1e-5).status.tolist() == ["ok"]
     command = "price", book, "--max-paths", 2**14, "-o", tmp_path / "out.csv"
     assert (exit_code(*command), exit_code(*command, "--price-tol", 1e-5)) == (1, 0)
+
+
+def test_one_heavy_path_makes_an_aimed_run_neither_overspend_nor_give_up(native, monkeypatch):
+    """On its first paths, the error of this put can ask for 60 times as many."""
+    model = rb.RoughBergomi.load(ROOT / "tests/files/cases/books/model.json")
+
+    def runs():
+        return [rb.price(model, 0.02, strike=0.5995, seed=seed) for seed in range(14)]
+
+    careful = runs()
+    assert {str(each.status) for each in careful} == {"ok"}
+    monkeypatch.setattr(wings, "_MOST_GROWTH", 16)
+    assert sum(each.paths for each in careful) < 0.9 * sum(each.paths for each in runs())

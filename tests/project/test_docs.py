@@ -1,6 +1,7 @@
 """The examples in the manual run, and its links lead somewhere."""
 
 import re
+import runpy
 import shutil
 from unittest import mock
 
@@ -12,7 +13,11 @@ from gpu_rbergomi.cli.main import app
 from gpu_rbergomi.estimators.table import ESTIMATORS
 from tests.support import ROOT, code_blocks, rbergomi, shell_commands
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+EXAMPLE = re.compile(
+    r"^```python\n(.*?)^```(?:\n\n```output\n(.*?)^```)?", re.MULTILINE | re.DOTALL
+)
+DECIMAL = re.compile(r"-?\d+\.(\d+)")
 
 
 @pytest.fixture
@@ -21,22 +26,33 @@ def folder(native, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def assert_prints(printed, shown):
+    """Another processor may round the other way, so a last digit may be out by one."""
+    assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", shown).split()
+    for ours, theirs in zip(DECIMAL.finditer(printed), DECIMAL.finditer(shown), strict=True):
+        last_digit = 10.0 ** -len(theirs[1])
+        assert float(ours[0]) == pytest.approx(float(theirs[0]), abs=1.5 * last_digit), printed
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if code_blocks(p, "python")], ids=lambda p: p.name
 )
-def test_python_examples_run(folder, page):
+def test_python_examples_print_what_is_shown(folder, page, capsys):
     names = {}
     with mock.patch.dict(ESTIMATORS):  # to which an example adds
-        exec("".join(code_blocks(page, "python")), names)
+        for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
+            exec(code, names)
+            printed = capsys.readouterr().out
+            if shown:
+                assert_prints(printed, shown)
     assert "rb" in names
 
 
-@pytest.mark.parametrize(
-    "arguments", sorted({c for p in PAGES for c in shell_commands(p)}), ids=" ".join
-)
-def test_commands_run(folder, arguments):
-    done = rbergomi(*arguments)
-    assert done.returncode == 0, done.stderr
+@pytest.mark.parametrize("page", [p for p in PAGES if shell_commands(p)], ids=lambda p: p.name)
+def test_a_pages_commands_run_in_order(folder, page):
+    for arguments in shell_commands(page):
+        done = rbergomi(*arguments)
+        assert done.returncode == 0, (arguments, done.stderr)
 
 
 def anchors(page):
@@ -66,6 +82,11 @@ def test_the_reference_has_each_commands_flags_and_no_others(name):
     parameters = typer.main.get_command(app).commands[name].params
     flags = {flag for each in parameters for flag in each.opts + each.secondary_opts}
     assert set(re.findall(r"`(-[\w-]+)`", ticked)) == {f for f in flags if f.startswith("-")}
+
+
+def test_the_reference_has_the_headers_that_are_read():
+    table = runpy.run_path(ROOT / "tools/list_headers.py")["table"]()
+    assert table in (ROOT / "docs/reference.md").read_text("utf-8")
 
 
 def test_every_status_is_explained():

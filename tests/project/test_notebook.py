@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import sys
+import sysconfig
+from pathlib import Path
 
 import pytest
 
@@ -32,7 +34,14 @@ def python(tmp_path):
 
 
 def test_it_installs_checks_times_and_reports(quick_compiler, python, tmp_path, monkeypatch):
+    """pip finds the dependencies here. test_install.py fetches them afresh."""
     monkeypatch.setenv("CXX", quick_compiler["CXX"])
+    borrowed = tmp_path / "borrowed"
+    borrowed.mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if not entry.name.startswith(("gpu_rbergomi", "cpu_fallback", "cupy")):
+            (borrowed / entry.name).symlink_to(entry)
+    monkeypatch.setenv("PYTHONPATH", str(borrowed))
     source = copy_project(tmp_path / "gpu-rbergomi")
     archive = shutil.make_archive(tmp_path / "upload", "zip", tmp_path, source.name)
     done = python(SETTINGS, f"SOURCE, QUICK = {archive!r}, True", MACHINE, *REST)

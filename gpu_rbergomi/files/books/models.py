@@ -7,9 +7,7 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.files.books.inputs import (
-    Inputs,
-)
+from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import plain
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi

@@ -1,6 +1,7 @@
 """The kernels as NVRTC compiles them for real cards. Nothing here runs them."""
 
 import re
+from functools import cache
 from importlib.util import find_spec
 
 import pytest
@@ -36,6 +37,11 @@ def instances(real):
     }
 
 
+@cache
+def compiled_instances(file, real, architecture):
+    return sass.compile_kernels(file, sorted(set(instances(real)[file])), architecture)
+
+
 def test_no_kernel_is_left_out():
     text = source("paths.cu") + source("dates.cu") + source("sums.cu")
     defined = set(re.findall(r"__global__ void (?:__launch_bounds__.*\s+)?(\w+)\(", text))
@@ -46,11 +52,11 @@ def test_no_kernel_is_left_out():
 @ARCHITECTURES
 @pytest.mark.parametrize("file", ["paths.cu", "dates.cu", "sums.cu"])
 def test_every_kernel_compiles_to_a_cubin(architecture, file):
-    kernels = sorted({*instances("float")[file], *instances("double")[file]})
-    compiled = sass.compile_kernels(file, kernels, architecture)
-    assert compiled.cubin.startswith(b"\x7fELF")
-    assert "warning" not in compiled.log
-    assert all(compiled.resources(kernel)[0] > 0 for kernel in kernels)
+    for real in "float", "double":
+        compiled = compiled_instances(file, real, architecture)
+        assert compiled.cubin.startswith(b"\x7fELF")
+        assert "warning" not in compiled.log
+        assert all(compiled.resources(kernel)[0] > 0 for kernel in instances(real)[file])
 
 
 @ARCHITECTURES
@@ -81,7 +87,7 @@ def test_the_float32_path_kernels_of_the_family_have_no_spills_and_no_fp64(archi
 
 @ARCHITECTURES
 def test_the_float32_kernel_for_dates_has_no_spills_and_no_fp64_arithmetic(architecture):
-    compiled = sass.compile_kernels("dates.cu", instances("float")["dates.cu"], architecture)
+    compiled = compiled_instances("dates.cu", "float", architecture)
     for kernel, listing in sass.disassemble(compiled).items():
         assert compiled.resources(kernel)[1] == 0, kernel
         assert not [line for _, line in listing if re.search(r"\bD(FMA|ADD|MUL)", line)], kernel
