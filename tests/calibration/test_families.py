@@ -186,7 +186,7 @@ def test_a_bad_row_of_a_vix_book_stops_no_other():
 
 def test_the_real_day_is_fitted_as_well_as_the_manual_says():
     if not (folder := os.environ.get("RBERGOMI_MARKET_DATA")):
-        pytest.skip("RBERGOMI_MARKET_DATA is not set")
+        pytest.skip("optional: RBERGOMI_MARKET_DATA is not set")
     spx = rb.read_quotes(Path(folder, "gatheral_spx_2023-02-15.csv"))
     rough = rb.calibrate(spx).rmse
     for family in "shifted", "two_factor":
