@@ -8,23 +8,28 @@ DEMO := .venv
 PLOT := .venv-plot
 DEV := .venv-$(GPU)
 TIMED := $(if $(filter emulator,$(GPU)),$(DEMO),$(DEV))
+# The workers fill the cores, so each gets one BLAS thread.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest $(if $(filter emulator,$(GPU)),,--card) \
+	--numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 WHEELS := .venv-wheels
 PEER := .venv-peer
 RELEASE := .venv-release
 ZIG = $(shell $(PYTHON) -c 'import runpy; print(repr(runpy.run_path("cpu_fallback/native/build.py")["ZIG"]))')
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/*.* gpu_rbergomi/kernels/*.h)
 
-.PHONY: demo test test-images test-wheels wheels lint paper benchmark benchmark-peer benchmark-release clean
+.PHONY: demo test test-all test-images test-wheels wheels lint paper benchmark benchmark-peer benchmark-release clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
 
 # Many tests start the command, so its bytecode is made first even where Python would keep none.
-# The workers fill the cores, so each gets one BLAS thread.
 test: $(DEV)/installed
 	$(DEV)/bin/python -m compileall -q gpu_rbergomi cpu_fallback tests/emulator
-	OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
-		--no-loadscope-reorder
+	$(PYTEST)
+
+# Those, and then the slow ones: installs, every GPU architecture, and the long statistical studies.
+test-all: test
+	$(PYTEST) -m slow
 
 # Builds the images with buildah on a stand-in base, and runs them. It needs root and mmdebstrap.
 test-images: $(DEV)/installed

@@ -47,7 +47,7 @@ from gpu_rbergomi.products.inversion import implied_vol
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Asian",

@@ -1,6 +1,6 @@
 """All that exists only for the programs and the files of release 0.1.
 
-tests/release_0_1 holds every later change to it.
+tests/releases holds every later change to it.
 """
 
 import sys

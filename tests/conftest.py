@@ -3,9 +3,6 @@
 import gc
 import os
 import signal
-import subprocess
-import sys
-from importlib.util import find_spec
 
 import pytest
 from hypothesis import settings
@@ -21,20 +18,17 @@ settings.load_profile("seeded")
 GPU = pytest.StashKey[str]()
 
 
-def _has_real_gpu():
-    """Asked in another process: once a real driver is loaded, the emulator's cannot be."""
-    code = "import ctypes, sys; sys.exit(ctypes.CDLL('libcuda.so.1').cuInit(0))"
-    asked = subprocess.run([sys.executable, "-c", code], capture_output=True, check=False)
-    return asked.returncode == 0 and find_spec("cupy") is not None
+def pytest_addoption(parser):
+    parser.addoption("--card", action="store_true", help="test a real GPU, and not the emulator")
 
 
 def pytest_configure(config):
     # What a script starts in the background ignores interrupts, and so would its children.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    if _has_real_gpu():
+    if config.getoption("--card"):
         config.stash[GPU] = "a real GPU"
     elif why := emulator.why_unavailable():
-        config.stash[GPU] = f"nothing: there is no GPU, and for the emulator {why}"
+        config.stash[GPU] = f"nothing: --card was not given, and for the emulator {why}"
     else:
         emulator.install()
         config.stash[GPU] = "the emulator"
@@ -73,7 +67,7 @@ def gpu(pytestconfig):
 def machine(gpu, pytestconfig):
     """The emulator's settings and counters."""
     if pytestconfig.stash[GPU] != "the emulator":
-        pytest.skip("optional: this needs the emulator, and there is a real GPU")
+        pytest.skip("optional: this needs the emulator, and a real GPU is being tested")
     return emulator.machine
 
 

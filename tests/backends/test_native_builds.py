@@ -57,6 +57,7 @@ def test_no_flag_gives_up_precision_or_portability():
     assert not [flag for flag in flags if "fast" in flag or "native" in flag or "unsafe" in flag]
 
 
+@pytest.mark.slow
 def test_clang_builds_a_library_that_passes_the_check(native, tmp_path, monkeypatch):
     for name in {"portable", native.instruction_set}:
         flags = "-shared", "-fPIC", *BUILD["INSTRUCTION_SETS"][name]
@@ -70,6 +71,7 @@ def test_clang_builds_a_library_that_passes_the_check(native, tmp_path, monkeypa
         assert [f for f in examine(NativeBackend(name)) if not f.passed] == [], name
 
 
+@pytest.mark.slow
 def test_the_portable_build_gives_the_same_paths_on_arm(tmp_path):
     if not shutil.which("qemu-aarch64"):
         pytest.skip("qemu-aarch64 is not installed")

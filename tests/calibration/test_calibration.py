@@ -62,6 +62,7 @@ def test_the_reported_errors_are_those_over_seeds(quotes):
 
 
 @pytest.mark.parametrize("errors", ["independent", "by expiry", "within the spread"])
+@pytest.mark.slow
 def test_the_errors_from_the_quotes_are_those_over_noisy_markets(errors):
     """A deviation from 40 fits is good to 11%."""
     maturity = np.geomspace(0.05, 1.5, 12 if errors == "by expiry" else 4)[:, None]

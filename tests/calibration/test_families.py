@@ -54,6 +54,7 @@ def test_known_parameters_are_recovered_from_spx_and_the_vix_together():
     assert fit.model.parameters() == pytest.approx(model.parameters(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_known_quintic_is_recovered_to_within_the_errors_of_its_fit():
     """The fit holds the kernel's weight at 8, and the coefficients make up the difference."""
     model = MODELS["quintic"]
@@ -184,6 +185,7 @@ def test_a_bad_row_of_a_vix_book_stops_no_other():
     assert [cause in each for cause, each in zip(causes, status, strict=True)] == [True] * 5
 
 
+@pytest.mark.slow
 def test_the_real_day_is_fitted_as_well_as_the_manual_says():
     if not (folder := os.environ.get("RBERGOMI_MARKET_DATA")):
         pytest.skip("optional: RBERGOMI_MARKET_DATA is not set")

@@ -70,6 +70,7 @@ def killer(client):
     return progress, reports
 
 
+@pytest.mark.slow
 def test_one_long_run_and_many_rows_both_spread_out(client):
     before = tasks_done(client)
     assert_identical(smile(executor=client, **LONG), smile(**LONG))
@@ -81,6 +82,7 @@ def test_one_long_run_and_many_rows_both_spread_out(client):
     assert all(before[worker] < between[worker] < after[worker] for worker in before)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_a_long_run(client):
     progress, reports = killer(client)
     assert_identical(smile(executor=client, progress=progress, **LONG), smile(**LONG))
@@ -110,6 +112,7 @@ WORK = {
 
 
 @pytest.mark.parametrize("work", WORK.values(), ids=WORK)
+@pytest.mark.slow
 def test_workers_are_waited_for_and_used_as_they_come_and_go(
     empty_cluster, work, caplog, monkeypatch
 ):
@@ -144,6 +147,7 @@ def test_workers_are_waited_for_and_used_as_they_come_and_go(
 
 
 @pytest.mark.parametrize(("rows", "paths"), [(1, 10**10), (12, 10**9)])
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_from_nothing(empty_cluster, rows, paths):
     """Hours of work, in one part or in three. It is stopped once there are two workers."""
     workers, client = empty_cluster

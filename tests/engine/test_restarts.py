@@ -93,6 +93,7 @@ def test_an_upgrade_that_changes_the_sums_keeps_each_finished_price(store, notes
     assert not store.others()
 
 
+@pytest.mark.slow
 def test_an_upgrade_that_changes_only_the_source_loses_nothing(tmp_path):
     for package in "gpu_rbergomi", "cpu_fallback":
         shutil.copytree(ROOT / package, tmp_path / "upgraded" / package)
@@ -134,6 +135,7 @@ def wait_for(folder, pattern):
     pytest.fail(f"{pattern} never appeared")
 
 
+@pytest.mark.slow
 def test_the_command_is_killed_at_several_moments_and_carries_on(tmp_path):
     expected = rbergomi(*PRICE, "--threads", 2).stdout
     (tmp_path / "out.csv").write_text("earlier")

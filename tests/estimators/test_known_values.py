@@ -36,6 +36,7 @@ def test_references_in_continuous_time(native, case):
 
 @pytest.mark.parametrize("estimator", PAPERS_FIVE)
 @pytest.mark.parametrize("rho", [-0.9, 0.0])
+@pytest.mark.slow
 def test_table_3_and_the_standard_errors(native, rho, estimator):
     """A deviation from 1,000 runs is good to about 2.5%."""
     vols, errors = coverage.many(rho, 1000, estimator=estimator, paths=1000, backend=native)
@@ -55,6 +56,7 @@ def test_four_paths_a_draw_give_the_printed_antithetic_and_controlled_rows(nativ
 
 
 @pytest.mark.parametrize("rho", [-0.9, 0.0])
+@pytest.mark.slow
 def test_autos_intervals_hold_the_known_value(native, rho):
     """The share of 1,000 is good to 0.7%."""
     vols, errors = coverage.many(rho, 1000, paths=4096, backend=native)
@@ -66,6 +68,7 @@ def test_autos_intervals_hold_the_known_value(native, rho):
     )
 
 
+@pytest.mark.slow
 def test_cross_fitting_adds_no_bias_even_on_very_few_paths(native):
     """Slopes fitted in sample are ten standard errors out here."""
     options = {"steps": 16, "backend": native}
@@ -75,6 +78,7 @@ def test_cross_fitting_adds_no_bias_even_on_very_few_paths(native):
 
 
 @pytest.mark.parametrize(("rho", "mixed", "gain"), [(-0.9, 0.13, 4), (0.0, 0.055, 80)])
+@pytest.mark.slow
 def test_auto_has_far_less_error_a_path_than_mixed(native, rho, mixed, gain):
     """Mixed's squared errors are the means of the squares of its rows of Table 3."""
     vols, _ = coverage.many(rho, 60, paths=2**16, backend=native)

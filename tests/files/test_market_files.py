@@ -54,6 +54,7 @@ def test_the_forward_is_near_the_spot_where_strikes_are_in_thousandths():
         ("yfinance_spx_2026-03-13.csv", {"rate": 0.037, "dividend": 0.012}, 500, 0.6),
     ],
 )
+@pytest.mark.slow
 def test_every_file_calibrates(native, file, flags, quotes, rmse):
     fit = rb.calibrate(FOLDER / file, **flags)
     assert fit.converged

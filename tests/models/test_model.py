@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_rbergomi as rb
-from tests.release_0_1 import RECORDED
+from tests.releases import RECORDED
 from tests.support import MODEL, assert_identical, smile
 
 PIECES = st.lists(st.tuples(st.floats(1e-3, 2), st.floats(1e-3, 1)), min_size=1, max_size=8)
@@ -108,7 +108,7 @@ def test_a_saved_model_loads_exactly(tmp_path_factory, xi, hurst):
     ],
 )
 def test_a_bad_file_names_the_cause(tmp_path, change, message):
-    content = json.loads((RECORDED / "examples/model.json").read_text()) | change
+    content = json.loads((RECORDED["0.1"] / "examples/model.json").read_text()) | change
     (tmp_path / "m.json").write_text(json.dumps(content))
     with pytest.raises(rb.InputError, match=message):
         rb.RoughBergomi.load(tmp_path / "m.json")

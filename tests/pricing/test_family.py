@@ -64,6 +64,7 @@ def test_the_references_are_met(native, family):
 
 
 @pytest.mark.parametrize("case", HARD)
+@pytest.mark.slow
 def test_hard_cases_agree_with_eulers_scheme(native, case):
     log_strikes = [-0.15, -0.05, 0.03]
     expected, noise = by_euler(HARD[case], 0.4, log_strikes, steps=512)

@@ -96,6 +96,7 @@ def test_a_lattice_gives_the_shocks_of_every_strike(native, monkeypatch):
     assert_within(splined.shocks, direct.shocks, direct.shocks_stderr / 2 + 1e-9)
 
 
+@pytest.mark.slow
 def test_the_errors_of_totals_cover_the_truth(native):
     """The rows go together, so an error that took them as independent would be too small."""
     book = pd.DataFrame(

@@ -93,6 +93,7 @@ def test_tol_chooses_the_paths(backend):
     assert_same(found, rb.price_vix(MODEL, 0.5, strike=0.25, paths=found.paths, backend=backend))
 
 
+@pytest.mark.slow
 def test_tol_holds_over_seeds():
     """Of 600 errors, at most 30 are expected to miss, with a deviation of at most 10 as the three
     strikes of a smile move together. The truth's own noise is a twentieth of `tol`."""
@@ -102,6 +103,7 @@ def test_tol_holds_over_seeds():
     assert (np.abs([run.implied_vol for run in runs] - truth) > 8e-4).sum() <= 30 + 2 * 10
 
 
+@pytest.mark.slow
 def test_tol_covers_the_quadrature_where_the_curve_jumps_in_the_window(monkeypatch):
     terms = {"maturity": 0.5, "strike": 0.22}
     found, coarse = rb.price_vix(CURVED, **terms, tol=4e-5), rb.price_vix(CURVED, **terms)

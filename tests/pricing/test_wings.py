@@ -60,6 +60,7 @@ def test_aimed_paths_give_the_price_of_plain_ones_with_far_less_noise(native, mo
     assert (aimed.implied_vol_stderr < plain.implied_vol_stderr / 1.5).all()
 
 
+@pytest.mark.slow
 def test_a_call_worth_a_millionth_is_ok_on_one_block_and_its_interval_is_true(native):
     """A share of 200 is good to 1.5%."""
     truth = smile(log_strike=0.275, paths=2**21, max_steps=512, seed=2**40)

@@ -17,6 +17,7 @@ from tests.support import ROOT, run, succeed
 pytestmark = pytest.mark.usefixtures("native")
 
 
+@pytest.mark.slow
 def test_one_command_reproduces_the_paper(tmp_path):
     command = "-W", "error", "-m", "benchmarks.reproduce", "--quick", "-o", tmp_path
     printed = succeed(sys.executable, *command, cwd=ROOT, encoding="utf-8").stdout
@@ -63,6 +64,7 @@ def test_the_comparison_with_a_release_gives_the_quality_of_both():
     assert succeed(*command, sys.executable, cwd=ROOT).stdout.endswith("| 50 ok | 50 ok |\n")
 
 
+@pytest.mark.slow
 def test_a_call_on_a_card_is_projected_and_labelled(machine):
     command = "-m", "benchmarks.gpu_budget", "--only", "on 16,384 paths", "--seconds", 0
     printed = succeed(sys.executable, *command, cwd=ROOT).stdout
@@ -77,6 +79,7 @@ def test_a_projection_overlaps_the_host_with_the_card(monkeypatch):
     assert gpu_trace.Trace(10, [gpu_trace.Event(*each) for each in events]).on(None) == (13, 6)
 
 
+@pytest.mark.slow
 def test_the_peer_has_a_column_and_its_law_is_checked(tmp_path):
     """pfhedge is not installed here, so a script stands in for the Python that has it."""
     law = {"1.0": {"variance": [1.0, 0.01], "put": [0.07, 0.001]}}

@@ -64,6 +64,7 @@ def assert_native(done):
     assert len(done.stdout.splitlines()) == 23
 
 
+@pytest.mark.slow
 def test_from_an_sdist_and_its_wheel(sdist, install, quick_compiler, tmp_path):
     """These are the two steps by which pip installs an sdist."""
     pip = sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-cache-dir"
@@ -77,6 +78,7 @@ def test_from_an_sdist_and_its_wheel(sdist, install, quick_compiler, tmp_path):
     assert_native(install(wheel)(*PRICE))
 
 
+@pytest.mark.slow
 def test_from_a_git_url(install, quick_compiler, tmp_path):
     git = "git", "-C", copy_project(tmp_path / "repo"), "-c", "user.name=t", "-c", "user.email=t@t"
     for arguments in ["init"], ["add", "."], ["commit", "-m", "Start"]:
@@ -84,6 +86,7 @@ def test_from_a_git_url(install, quick_compiler, tmp_path):
     assert_native(install(f"git+file://{tmp_path / 'repo'}", **quick_compiler)(*PRICE))
 
 
+@pytest.mark.slow
 def test_with_no_compiler_and_no_zig_it_runs_on_numpy_and_says_why(sdist, install, tmp_path):
     """The index has what the build requires, but not ziglang."""
     succeed(sys.executable, "-m", "pip", "download", "--dest", tmp_path / "index", "setuptools>=77")
@@ -95,6 +98,7 @@ def test_with_no_compiler_and_no_zig_it_runs_on_numpy_and_says_why(sdist, instal
     assert rbergomi(*PRICE, "--backend", "native").returncode == 2
 
 
+@pytest.mark.slow
 def test_python_in_a_checkout_uses_the_installed_library_while_it_is_current(image, tmp_path):
     command = image / "venv/bin/python", "-m", "gpu_rbergomi", *PRICE
     checkout = copy_project(tmp_path / "checkout")

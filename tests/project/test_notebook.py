@@ -33,6 +33,7 @@ def python(tmp_path):
     return python
 
 
+@pytest.mark.slow
 def test_it_installs_checks_times_and_reports(quick_compiler, python, tmp_path, monkeypatch):
     """pip finds the dependencies here. test_install.py fetches them afresh."""
     monkeypatch.setenv("CXX", quick_compiler["CXX"])

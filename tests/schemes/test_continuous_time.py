@@ -163,6 +163,7 @@ def test_the_standard_error_takes_in_the_noise_of_extrapolating(estimator):
 
 
 @pytest.mark.parametrize("model", [MODEL, SMOOTH])
+@pytest.mark.slow
 def test_intervals_hold_the_truth_on_the_smallest_run(model):
     """The share of 1,000 is good to 0.7%."""
     truth = fine_vols([Case(model, 0.25, STRIKES)], 256, 2**21).implied_vol

@@ -10,7 +10,10 @@ from benchmarks import gpu_budget, gpu_model, sass
 from gpu_rbergomi.backends.cuda.source import TEAMS, instance, source, sum_kernels
 from gpu_rbergomi.backends.types import MIXTURE, SHAPE_SIZES
 
-pytestmark = pytest.mark.skipif(find_spec("cupy") is None, reason="CuPy is not installed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(find_spec("cupy") is None, reason="CuPy is not installed"),
+]
 ARCHITECTURES = pytest.mark.parametrize("architecture", sass.ARCHITECTURES)
 
 

@@ -182,6 +182,7 @@ def test_the_command_prices_on_two_devices(machine):
     assert "on the cupy back end" in done.stderr
 
 
+@pytest.mark.slow
 def test_check_reports_each_device_and_fails_on_a_faulty_one(machine):
     faulty_second_device = """
 from tests.emulator import api

@@ -158,6 +158,7 @@ def test_realised_variance_tends_to_the_curves_swap(native):
     assert abs(gaps[1]) < gaps[0] / 10
 
 
+@pytest.mark.slow
 def test_error_bars_cover(native):
     products, seeds = list(exotics.products(MONTHS[2::3]).values()), 150
     truth = rb.price_exotic(MODEL, products, MARKET, paths=2**22, steps=256, seed=seeds).price

@@ -1,0 +1,107 @@
+"""Writes recorded/0.2. It runs only on that release, and shows how each file was made.
+
+With the Python of an environment that has the release, from a checkout of it with this folder
+copied in:
+
+    python -m tests.releases.record
+
+Release 0.1 ran this file as it is in commit f1f656a, which names that release's own modules.
+"""
+
+import json
+import pickle
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from tests import releases
+from tests.releases import cases, interface, later_cases
+
+COMMIT, RECORDED = "f1f656a", releases.RECORDED["0.2"]
+
+# The command as released, but that it saves after every batch and is killed at a chosen moment.
+KILLED_COMMAND = """
+import itertools, os, signal
+from gpu_rbergomi.cli import main, outputs
+from gpu_rbergomi.engine import run
+from gpu_rbergomi.engine.saved_work import SavedRun
+
+def kill(*_):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+def save_and_count(*arguments, save=SavedRun.save, count=itertools.count(1)):
+    save(*arguments)
+    if next(count) == {saves}:
+        kill()
+
+run._SECONDS_BETWEEN_SAVES, SavedRun.save, outputs.replacing = -1, save_and_count, kill
+main.main()
+"""
+
+
+def write(name, content):
+    """As JSON, with a line for each entry."""
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
+    (RECORDED / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def python(*arguments, folder):
+    return subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
+
+
+def record_manual():
+    (RECORDED / "manual").mkdir()
+    for page in Path("README.md"), *Path("docs").glob("**/*.md"):
+        blocks = re.findall(r"^```(?:python|sh)\n.*?^```\n", page.read_text(), re.M | re.S)
+        if blocks:
+            (RECORDED / "manual" / page.name).write_text("\n".join(blocks))
+
+
+def record_commands():
+    outcomes = {}
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree("examples", Path(folder, "examples"))
+        for command in later_cases.COMMANDS:
+            done = python("-m", "gpu_rbergomi", *command.split(), folder=folder)
+            header = done.stdout.partition("\n")[0].split(",")
+            outcomes[command] = [done.returncode, header if "status" in header else []]
+    write("commands.json", outcomes)
+
+
+def record_killed_run(name, book, flags, saves):
+    (folder := RECORDED / "killed" / name).mkdir(parents=True)
+    (folder / "book.csv").write_text(book)
+    shutil.copy(RECORDED / "curved.json", folder)
+    python("-m", "gpu_rbergomi", *cases.killed_command(flags), folder=folder)
+    (folder / "out.csv").rename(folder / "uninterrupted.csv")
+    killed = python(
+        "-c", KILLED_COMMAND.format(saves=saves), *cases.killed_command(flags), folder=folder
+    )
+    assert killed.returncode == -9, killed.stderr
+
+
+def main():
+    source = "gpu_rbergomi", "cpu_fallback", "docs", "examples"
+    subprocess.run(["git", "diff", "--exit-code", COMMIT, "--", *source], check=True)
+    shutil.copytree("examples", RECORDED / "examples")
+    for name, content in interface.describe().items():
+        write(f"{name}.json", content)
+    record_manual()
+    record_commands()
+    calls = later_cases.FIXED | later_cases.MOVABLE
+    write("answers.json", {name: cases.contents(call()) for name, call in calls.items()})
+    for name, stored in later_cases.FILES.items():
+        stored.save(RECORDED / f"{name}.json")
+    objects = later_cases.objects()
+    objects["calibration"].save_report(RECORDED / "report.json")
+    (RECORDED / "objects.pickle").write_bytes(pickle.dumps(objects))
+    write("objects.json", cases.contents(objects))
+    for name, run in later_cases.KILLED_RUNS.items():
+        record_killed_run(name, *run)
+
+
+if __name__ == "__main__":
+    main()
