@@ -59,8 +59,8 @@ benchmark: $(TIMED)/installed
 benchmark-peer: $(TIMED)/installed $(PEER)/installed
 	$(TIMED)/bin/python -m benchmarks --peer $(PEER)/bin/python
 
-benchmark-release: $(DEMO)/installed $(RELEASE)/installed
-	$(DEMO)/bin/python -m benchmarks.release $(RELEASE)/bin/python
+benchmark-release: $(DEV)/installed $(RELEASE)/installed
+	$(DEV)/bin/python -m benchmarks.release $(RELEASE)/bin/python $(RELEASE)/source
 
 clean:
 	rm -rf .venv .venv-* build dist *.egg-info cpu_fallback/*.so cpu_fallback/build_failure.txt
@@ -85,8 +85,9 @@ $(PEER)/installed:
 	$(@D)/bin/pip install --quiet pfhedge==0.23.0 torch==2.13.0
 	touch $@
 
-# Release 0.1, from this repository's history.
+# Release 0.2, from this repository's history.
 $(RELEASE)/installed:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet "git+file://$(CURDIR)@cfc61dc"
+	git archive --prefix=source/ f1f656a | tar -x -C $(@D)
+	$(@D)/bin/pip install --quiet "./$(@D)/source[emulator]"
 	touch $@

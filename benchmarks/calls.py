@@ -1,16 +1,16 @@
 """Calls that users make, timed on request in whichever version of the package is installed.
 
-release.py runs this file under two Pythons. It uses only the public names of release 0.1.
+release.py runs this file under two Pythons. It uses only the public names of release 0.2,
+and to time the driving of a card that version's own gpu_trace.py.
 """
 
-import inspect
 import itertools
 import json
 import os
 import sys
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -61,14 +61,48 @@ def training_set(models: int) -> pd.DataFrame:
     )
 
 
+def sweep(count: int) -> Callable[..., rb.PriceResult]:
+    """Random models by 11 strikes."""
+    low, high = [0.03, 0.5, -0.95, 0.02], [0.45, 2.5, -0.1, 0.1]
+    drawn = np.random.default_rng(0).uniform(low, high, (count, 4))
+    models = [rb.RoughBergomi(*row) for row in drawn]
+    return partial(rb.price, models, 0.5, log_strike=np.linspace(-0.2, 0.15, 11))
+
+
+def new_model() -> rb.RoughBergomi:
+    """As in a sweep, where nothing about the last model helps with the next."""
+    nudge = next(_MODELS_MADE) % 10_000 / 1e6
+    return rb.RoughBergomi(0.07 + nudge, 1.8 + nudge, -0.9, 0.235**2)
+
+
+def between_deltas(maturity: np.ndarray, least: float, count: int) -> np.ndarray:
+    """So many even log-strikes at each maturity, from this put's delta to this call's."""
+    deltas = {"delta": least, "kind": ["put", "call"], "paths": 2**16}
+    ends = rb.price(rb.RoughBergomi(0.07, 1.8, -0.9, 0.235**2), maturity, **deltas).log_strike
+    return np.linspace(*ends.round(3).T, count).T
+
+
+def host_seconds(call: Callable[..., object]) -> Callable[[], float]:
+    """Gives the host's time to drive a card through the call, on the emulator."""
+
+    @cache
+    def traces() -> Iterator:
+        from benchmarks import gpu_trace
+        from tests import emulator
+
+        if "cupy" not in sys.modules:
+            emulator.install()
+        emulator.machine.memory = 16 << 30
+        return gpu_trace.traces(lambda backend: call(backend=backend), 10**6, lambda: None)
+
+    return lambda: next(traces()).host
+
+
 def spx_calls(backend: str) -> dict[str, Callable[[], object]]:
-    """Release 0.1 cannot start from a model, so it fits afresh both times."""
     quotes, fit = rb.read_quotes(SPX), partial(rb.calibrate, backend=backend)
 
     @cache
     def start() -> dict[str, object]:
-        if "initial" not in inspect.signature(rb.calibrate).parameters:
-            return {}
         higher = {side: getattr(quotes, side) + 0.005 for side in ("bid", "mid", "ask")}
         return {"initial": fit(replace(quotes, **higher)).model}
 
@@ -86,18 +120,35 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
     maturity = np.linspace(0.05, 2, 40)[:, None]
     k = np.sqrt(maturity) * np.linspace(-0.5, 0.25, 100)
     surface = partial(rb.price, model, maturity, log_strike=k, paths=2**15 // less, steps=312, **on)
-    sweep = pd.DataFrame({"hurst": np.linspace(0.03, 0.45, 160 // less), "eta": 1.5, "rho": -0.7})
-    sweep = sweep.assign(xi=0.04, maturity=0.5, log_strike=0.05)
+    book = pd.DataFrame({"hurst": np.linspace(0.03, 0.45, 160 // less), "eta": 1.5, "rho": -0.7})
+    book = book.assign(xi=0.04, maturity=0.5, log_strike=0.05)
     vix = partial(rb.price_vix, maturity=[[0.1], [0.5]], **on)
 
-    def new_model() -> rb.RoughBergomi:
-        """As in a sweep, where nothing about the last model helps with the next."""
-        return rb.RoughBergomi(0.07, 1.8 + next(_MODELS_MADE) / 1e6, -0.9, 0.235**2)
+    models, training = sweep(2000 // less), training_set(100 if less == 1 else 1)
+    expiries = np.geomspace(0.01, 2.5, 44)[:, None]
+    wide = cache(partial(between_deltas, expiries, 0.05, 25))
+    dense = cache(partial(between_deltas, np.array([[0.25]]), 0.01, 5000 // less))
+    earnings = rb.ForwardVariance([0.1, 0.1 + 1 / 365, 1], [0.05, 3, 0.05])
+
+    months = np.arange(1, 13) / 12
+    exotics = [rb.Asian(months, 100), rb.Autocallable(months[2::3], 1, 0.02, 0.7)]
+
+    def mixture(like: rb.RoughBergomi) -> rb.VolterraModel:
+        volatility = rb.MixedLognormal([1, like.eta], [0.6, 0.4])
+        return rb.VolterraModel(rb.PowerKernel(like.hurst, 0.01), volatility, like.rho, like.xi)
 
     def small(**options: object) -> list[rb.PriceResult]:
         return [smile(new_model(), paths=1000, **options) for _ in range(64 // less)]
 
     return {
+        "2,000 models by 11 strikes": partial(models, **on),
+        "2,000 models by 11 strikes, on 64 paths": partial(models, paths=64, **on),
+        "One smile under a new model": lambda: smile(new_model()),
+        "One smile over an earnings day": lambda: smile(replace(new_model(), xi=earnings)),
+        "44 maturities by 25 strikes, `tol=5e-3`": lambda: rb.price(
+            new_model(), expiries, log_strike=wide(), tol=5e-3, **on
+        ),
+        "One smile of 5,000 strikes": lambda: smile(new_model(), log_strike=dense()),
         "`mixed` on 312 steps": partial(smile, model, paths=2**20 // less, **MIXED),
         "`auto` on 312 steps": partial(smile, model, paths=2**20 // less, steps=312),
         "Ten smiles to `tol=1e-3`": partial(ten_smiles, 1e-3, backend),
@@ -108,7 +159,7 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
         "Calls on 1,000 paths": small,
         "Calls on 1,000 paths, `mixed` on 312 steps": partial(small, **MIXED),
         "`examples/book.csv`": partial(rb.price_book, EXAMPLES / "book.csv", tol=less * 1e-3, **on),
-        "A book of many models": partial(rb.price_book, sweep, **on),
+        "A book of many models": partial(rb.price_book, book, **on),
         "Calibrating `examples/chain.csv`": partial(
             rb.calibrate, EXAMPLES / "chain.csv", paths=2**14 // less, **on
         ),
@@ -119,7 +170,13 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
             rb.simulate_batches(model, 1, paths=2**17 // less, **on), maxlen=1
         )[0],
         **(spx_calls(backend) if SPX.exists() and backend != "numpy" else {}),
-        "A training set": partial(rb.price_book, training_set(100 if less == 1 else 1), **on),
+        "A training set": partial(rb.price_book, training, **on),
+        "Exotics": lambda: rb.price_exotic(new_model(), exotics, rb.Market(100, 0.03), **on),
+        "A smile under a new mixture": lambda: smile(mixture(new_model())),
+        "The host's time to drive a card: 2,000 models by 11 strikes": host_seconds(models),
+        "The host's time to drive a card: a training set": host_seconds(
+            partial(rb.price_book, training_set(1000 if less == 1 else 1))
+        ),
     }
 
 
@@ -127,23 +184,24 @@ def quality(outcome: object) -> str:
     """What a faster call must not have given up."""
     if isinstance(outcome, rb.Calibration):
         return f"RMSE {100 * outcome.rmse:.3f}"
-    if isinstance(outcome, rb.Paths):
+    if isinstance(outcome, rb.Paths | float):
         return ""
     results = outcome if isinstance(outcome, list) else [outcome]
     return f"{sum(int((each.status == 'ok').sum()) for each in results):,} ok"
 
 
 def serve(backend: str) -> None:
-    """Prints the calls' names. Then it answers each name with the seconds that the call took, and
-    the quality of its outcome."""
+    """Prints the calls' names. Then it answers each name with the seconds that the call took, or
+    that it gives, and the quality of its outcome."""
     known = calls(backend)
     print(json.dumps(list(known)), flush=True)
     for name in map(json.loads, sys.stdin):
         start = time.perf_counter()
         outcome = known[name]()
-        taken = time.perf_counter() - start
+        taken = outcome if isinstance(outcome, float) else time.perf_counter() - start
         print(json.dumps([taken, quality(outcome)]), flush=True)
 
 
 if __name__ == "__main__":
+    sys.path.append(sys.argv[2])  # the checkout of this version
     serve(sys.argv[1])

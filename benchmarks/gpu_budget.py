@@ -14,19 +14,21 @@ import gpu_rbergomi as rb
 from benchmarks import calls, gpu_model, gpu_trace, markdown, paper, sass, timing
 from benchmarks.gpu_model import CARDS
 from gpu_rbergomi.backends import select_backend
-from gpu_rbergomi.backends.cuda.source import TEAMS, instance, sum_kernels
+from gpu_rbergomi.backends.cuda.source import ONE_PROCESS, SAME_DECAYS, TEAMS, instance, sum_kernels
 from gpu_rbergomi.backends.machine import processor_name, usable_cores
-from gpu_rbergomi.schemes import discretisation
+from gpu_rbergomi.backends.types import Layout
 from gpu_rbergomi.schemes.exponentials import fit_exponentials
 
 HYBRID, CELLS, AIMED = TEAMS  # how many integrals each keeps
 PHILOX, SOBOL = "PhiloxSource<float>", "SobolSource<float, false>"
 
 
-def path_kernel(source: str, kind: int, steps: int, in_teams: bool = False) -> str:
-    factors = len(fit_exponentials(0.07, steps, "float32", kind != HYBRID).decays)
-    team = TEAMS[kind] if in_teams else 1
-    return instance("paths", "float", f"rb::{source}", kind, factors + factors % 2, team)
+def path_kernel(source: str, kind: int, steps: int, sharing: int | None = None) -> str:
+    factors = len(fit_exponentials(steps, kind != HYBRID, "float32")[0])
+    team = TEAMS[kind] if sharing is not None else 1
+    return instance(
+        "paths", "float", f"rb::{source}", kind, factors + factors % 2, team, sharing or 0
+    )
 
 
 KERNELS = {
@@ -36,16 +38,17 @@ KERNELS = {
     "auto, 4,096 cells": path_kernel(SOBOL, CELLS, 4096),
     "auto, 65,536 cells": path_kernel(SOBOL, CELLS, 65536),
     "auto, 4,096 cells, aimed at a wing": path_kernel(SOBOL, AIMED, 4096),
-    f"the paper's five, {TEAMS[HYBRID]} maturities": path_kernel(PHILOX, HYBRID, 312, True),
-    f"auto, 4,096 cells, {TEAMS[CELLS]} maturities": path_kernel(SOBOL, CELLS, 4096, True),
+    f"the paper's five, {TEAMS[HYBRID]} maturities": path_kernel(PHILOX, HYBRID, 312, ONE_PROCESS),
+    f"auto, 4,096 cells, {TEAMS[CELLS]} maturities": path_kernel(SOBOL, CELLS, 4096, ONE_PROCESS),
+    f"auto, 64 cells, {TEAMS[CELLS]} models": path_kernel(SOBOL, CELLS, 64, SAME_DECAYS),
 }
 
 
 SUMS = {
-    "auto": sum_kernels("float", 2, 9, 1, 3, False),
-    "auto, with steps": sum_kernels("float", 1, 9, 1, 1, False),
-    "mixed": sum_kernels("float", 4, 3, 2, 3, True),
-    "mixed, with steps": sum_kernels("float", 2, 3, 2, 1, True),
+    "auto": sum_kernels("float", Layout(1, 9, 1, 1), 3, False),
+    "auto, with steps": sum_kernels("float", Layout(1, 9, 1, 0), 1, False),
+    "mixed": sum_kernels("float", Layout(2, 3, 4, 0), 3, True),
+    "mixed, with steps": sum_kernels("float", Layout(2, 3, 2, 0), 1, True),
 }
 
 
@@ -54,11 +57,7 @@ def whole_calls() -> dict[str, gpu_trace.Call]:
     model, maturity = paper.model(-0.9), np.linspace(0.05, 2, 40)[:, None]
     smile = partial(rb.price, model, paper.MATURITY, log_strike=paper.LOG_STRIKES[-0.9])
     k = np.sqrt(maturity) * np.linspace(-0.5, 0.25, 100)
-    drawn = np.random.default_rng(0).uniform(
-        [0.03, 0.5, -0.95, 0.02], [0.45, 2.5, -0.1, 0.1], (2000, 4)
-    )
-    models = [rb.RoughBergomi(*row) for row in drawn]
-    sweep = partial(rb.price, models, 0.5, log_strike=np.linspace(-0.2, 0.15, 11))
+    sweep = calls.sweep(2000)
     found = {
         "A smile to the default tolerance": smile,
         "A smile on 16,384 paths": partial(smile, paths=2**14),
@@ -76,11 +75,6 @@ def whole_calls() -> dict[str, gpu_trace.Call]:
         "1e8 paths of 312 steps": partial(smile, paths=1e8, steps=312),
     }
     return {title: lambda on, call=call: call(backend=on) for title, call in found.items()}
-
-
-def forget_plans() -> None:
-    """A user's next call has another model."""
-    discretisation._discretise.cache_clear()
 
 
 def _spans(rows: list[tuple[float, ...]]) -> list[str]:
@@ -131,9 +125,9 @@ def show_calls(only: str, budget: float) -> None:
     native = select_backend("native")
     for title, call in whole_calls().items():
         if only in title:
-            (on_cpu,) = timing.seconds(budget, lambda call=call: (forget_plans(), call(native)))
+            (on_cpu,) = timing.seconds(budget, partial(call, native))
             repeats = int(np.clip(budget / on_cpu, 3, 200))
-            found = list(gpu_trace.traces(call, repeats, forget_plans))
+            found = list(gpu_trace.traces(call, repeats, lambda: None))
             host = statistics.median_low(each.host for each in found)
             trace = next(each for each in found if each.host == host)
             cards = {name: trace.on(card) for name, card in CARDS.items()}

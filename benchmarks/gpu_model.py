@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import sass
 from gpu_rbergomi.backends.cuda.source import RUN
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES
+from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Layout
 
 
 class Card(NamedTuple):
@@ -37,6 +37,9 @@ CARDS = {
 EFFICIENCY, CLOCKS_ALONE, LEAST_SECONDS = 0.6, 8, 5e-6
 
 _FILES = {"paths": "paths.cu", "point_visits": "draws.cu", "scramble_visits": "draws.cu"}
+_FILES |= dict.fromkeys(
+    ("add_blocks", "add_scrambles", "solve_scenarios", "fit_options"), "totals.cu"
+)
 _UNROLLED = {"plain_products": 8, "add_runs": 4}
 
 
@@ -75,6 +78,10 @@ def _trips(launch: Launch) -> tuple[int, ...]:
             return RUN, legs
         case "add_runs", (_, runs):
             return (runs,)
+        case "add_blocks", (_, blocks):
+            return blocks, 1
+        case (("solve_scenarios" | "fit_options"), _):
+            return 9, 9  # the plain terms, for whatever the compiler has left as loops
     return ()
 
 
@@ -105,11 +112,12 @@ def thread_cost(name: str, architecture: int, *trips: int) -> tuple[sass.Counts,
 def sample_cost(kernels: Sequence[str], architecture: int) -> tuple[sass.Counts, sass.Counts]:
     """Of the four kernels of the sums, for each sample in a whole block of pairs: what the strikes
     of a smile share, and what each option takes."""
-    blends, plain, black, grids = _parsed(kernels[2])[1]
+    blends, paired, plain, black, grids = _parsed(kernels[2])[1]
     points = BLOCK_PATHS // 2 // SCRAMBLES
     runs = -(-points // RUN)
     trips = (2, grids), (points,), (RUN, 2), (runs,)
-    threads = points, blends * plain * (plain + 1) / 2, runs, blends * black * (plain + black)
+    entries = Layout(black, plain, paired, blends - paired).entries
+    threads = points, entries[1] - paired * plain * (plain - 1) / 2, runs, entries[0]
     costs = [
         np.array(thread_cost(kernel, architecture, *own)[0]) * count / points
         for kernel, own, count in zip(kernels, trips, threads, strict=True)
@@ -128,15 +136,23 @@ def machine_code(name: str, architecture: int) -> tuple[tuple[int, int], sass.Li
 def _traffic(kernel: str, numbers: list[int], trips: tuple[int, ...]) -> float:
     """In float32. The table of terms.cu is charged to `tabulate`, once written and once read."""
     match kernel, numbers:
-        case "paths", [kind, _, team]:
+        case "paths", [kind, _, team, *_]:
             return 16 * kind * team
         case "tabulate", [blends, plain, black]:
             legs, grids = trips
             return 40 * legs * grids + 2 * (legs * (8 + 32 * grids * black) + 12 * blends * plain)
-        case "black_products", [blends, plain, black, _]:
-            return 4 * blends * black * (plain + 2 * black + 1)
+        case "black_products", [blends, paired, plain, black, _]:
+            return 4 * black * (paired * (plain + 2 * black + 1) + 2 * (blends - paired))
         case "add_runs", _:
             return 5 * trips[0] + 8
+        case "add_blocks", _:
+            return 8 * trips[0] + 16
+        case "add_scrambles", _:
+            return 8 * SCRAMBLES
+        case "solve_scenarios", [plain]:
+            return 8 * plain * (plain + 9) / 2
+        case "fit_options", [plain]:
+            return 8 * SCRAMBLES * (plain + 2)
     return 16
 
 

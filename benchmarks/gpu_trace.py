@@ -1,14 +1,14 @@
 """Times the host's part of a call on the CuPy back end, with no card.
 
 The call runs through the real CuPy on the tests' emulator, whose kernels and copies are skipped and
-whose own time is taken off the clock. The sums that the card would have sent are recorded first,
+whose own time is taken off the clock. What the card would have sent home is recorded first,
 from the native back end, so the call takes the same course as it would on a card.
 """
 
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -16,7 +16,7 @@ from benchmarks import gpu_model
 from benchmarks.gpu_model import Card, Launch
 from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi.backends import Backend, select_backend
-from gpu_rbergomi.backends.types import Sums
+from gpu_rbergomi.backends.types import Summary
 
 Call = Callable[[Backend], object]
 
@@ -67,21 +67,28 @@ def traces(call: Call, repeats: int, before: Callable[[], None]) -> Iterator[Tra
             yield trace
 
 
-def _recorder(gpu: Backend, recorded: list[Sums]) -> Backend:
+def _recorder(gpu: Backend, recorded: list[Summary]) -> Backend:
     class Recorder(NativeBackend):
-        batch_size = staticmethod(gpu.batch_size)
+        batch_size, totals_memory = map(staticmethod, (gpu.batch_size, gpu.totals_memory))
 
         def run(self, work, items, threads):
-            with closing(super().run(work, items, threads)) as outcomes:
-                for item, sums in outcomes:
-                    recorded.append(sums)
-                    yield item, sums
+            """One batch ahead, as on a card, so that the parts take the same turns."""
+            queued = deque()
+            for item in items:
+                queued += super().run(work, [item], threads)
+                if len(queued) == 2:
+                    yield queued.popleft()
+            yield from queued
+
+        def summarise(self, totals, fit):
+            recorded.append(super().summarise(totals, fit))
+            return recorded[-1]
 
     return Recorder()
 
 
 class _Tracer:
-    def __init__(self, gpu: Backend, recorded: list[Sums]) -> None:
+    def __init__(self, gpu: Backend, recorded: list[Summary]) -> None:
         self._gpu, self._recorded = gpu, deque(recorded)
         self._events: list[Event] = []
         self._ours: Launch | None = None
@@ -93,17 +100,16 @@ class _Tracer:
         from gpu_rbergomi.backends.cuda.launch import Kernel
         from tests.emulator.api import FUNCTIONS
 
-        launch, run = Kernel.__call__, self._gpu.run
+        launch, summarise = Kernel.__call__, self._gpu.summarise
 
         def named_launch(kernel, threads, *arguments, rows=1):
             sizes = arguments[:2] if isinstance(arguments[0], int) else arguments[0]["words"][0]
             self._ours = Launch(kernel.name, threads * rows, tuple(map(int, sizes[:5])))
             launch(kernel, threads, *arguments, rows=rows)
 
-        def replay(work, items, threads):
-            with closing(run(work, items, threads)) as outcomes:
-                for item, _ in outcomes:
-                    yield item, self._recorded.popleft()
+        def replay(totals, fit):
+            summarise(totals, fit)
+            return self._recorded.popleft()
 
         hooks = {
             name: (signature, self._off_the_clock(function))
@@ -112,7 +118,7 @@ class _Tracer:
         with ExitStack() as patches:
             patches.enter_context(mock.patch.dict(FUNCTIONS, hooks))
             patches.enter_context(mock.patch.object(Kernel, "__call__", named_launch))
-            patches.enter_context(mock.patch.object(self._gpu, "run", replay))
+            patches.enter_context(mock.patch.object(self._gpu, "summarise", replay))
             self._start = time.perf_counter()
             for _ in range(200):
                 cupy.cuda.runtime.getDevice()

@@ -14,7 +14,6 @@ import gpu_rbergomi as rb
 from benchmarks import paper
 from benchmarks.coverage import baseline_vols, squared_error
 from benchmarks.timing import Bench, Work, in_new_process, seconds
-from gpu_rbergomi.schemes import exponentials
 
 Rows = Iterator[tuple[str, float]]
 
@@ -102,9 +101,6 @@ def latency(bench: Bench, backend: str) -> Rows:
         yield f"A call on 1,000 paths{name}, ms", 1e3 * taken
 
     def with_new_hurst() -> None:
-        # Neighbouring exponents share most of a fit, so this is the worst case.
-        for function in vars(exponentials).values():
-            getattr(function, "cache_clear", tuple)()
         hurst = 0.02 + 0.48 * (next(calls) * 0.618034 % 1)
         rb.price(replace(model, hurst=hurst), 1, log_strike=0, **tiny)
 

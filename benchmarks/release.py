@@ -1,7 +1,8 @@
-"""Times this version against release 0.1, call by call and in turn, and compares their answers."""
+"""Times this version against release 0.2, call by call and in turn, and compares their answers."""
 
 import argparse
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -21,9 +22,11 @@ _LONG = 30  # seconds. A call that takes this long needs no warming up, and is t
 
 
 @contextmanager
-def server(python: str, backend: str) -> Iterator[tuple[list[str], Callable[[str], list]]]:
+def server(
+    python: str, checkout: Path, backend: str
+) -> Iterator[tuple[list[str], Callable[[str], list]]]:
     """The names of calls.py, and a function that has one of them run under this Python."""
-    command = [python, "-I", Path(__file__).with_name("calls.py"), backend]
+    command = [python, "-I", Path(__file__).with_name("calls.py"), backend, checkout]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as child:
@@ -57,10 +60,11 @@ def compare(ours: Callable[[], list], theirs: Callable[[], list], budget: float)
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.release", description=__doc__)
-    parser.add_argument("python", help="a Python that has release 0.1 installed")
+    parser.add_argument("python", help="a Python that has release 0.2 installed")
+    parser.add_argument("checkout", type=Path, help="the source of that release")
     parser.add_argument("--backend", default="native")
     parser.add_argument(
-        "--only", default="", metavar="TEXT", help="the calls with this in the name"
+        "--only", default="", metavar="PATTERN", help="the calls whose names it is found in"
     )
     parser.add_argument("--seconds", type=float, default=8, help="to spend on each call")
     arguments = parser.parse_args()
@@ -70,13 +74,13 @@ def main() -> None:
     titles = "ms", "times as fast", "middle half of those ratios", "ours", "the release's"
     print(markdown.head([f"call, on {arguments.backend}", *titles]))
     with (
-        server(sys.executable, arguments.backend) as (names, ours),
-        server(arguments.python, arguments.backend) as (_, theirs),
+        server(sys.executable, Path(__file__).parents[1], arguments.backend) as (names, ours),
+        server(arguments.python, arguments.checkout, arguments.backend) as (_, theirs),
     ):
         rows = {name: (partial(ours, name), partial(theirs, name)) for name in names}
         rows["`import gpu_rbergomi`"] = tuple(partial(import_time, each) for each in pythons)
         for name, sides in rows.items():
-            if arguments.only in name:
+            if re.search(arguments.only, name):
                 print(markdown.row([name, *compare(*sides, arguments.seconds)]), flush=True)
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 import gpu_rbergomi as rb
 from benchmarks import books, calls, markdown, timing
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.schemes import discretisation
 
 EXAMPLE = pd.read_csv(calls.EXAMPLES / "book.csv")
 
@@ -28,12 +27,8 @@ def show_cost(seconds: float) -> None:
     for rows, maturities in (200, 12), (200, 100), (10_000, 40):
         cases[f"{rows:,} rows, {maturities} maturities"] = desk_book(rows, maturities)
 
-    def afresh(function, book: pd.DataFrame) -> None:
-        discretisation._discretise.cache_clear()
-        function(book)
-
     for title, book in cases.items():
-        both = (partial(afresh, function, book) for function in (rb.price_book, rb.risk))
+        both = (partial(function, book) for function in (rb.price_book, rb.risk))
         price, risk = timing.seconds(seconds, *both)
         print(markdown.row([title, f"{price:.2g}", f"{risk / price:.1f}"]), flush=True)
 

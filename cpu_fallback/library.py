@@ -2,7 +2,7 @@
 
 import ctypes
 import sys
-from ctypes import POINTER, c_double, c_int, c_int64, c_uint32, c_uint64, c_void_p
+from ctypes import POINTER, c_int, c_int64, c_uint32, c_uint64, c_void_p
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,16 +22,7 @@ def _structure(*groups: tuple[type[Any], str]) -> type[ctypes.Structure]:
     return type("Structure", (ctypes.Structure,), {"_fields_": fields})
 
 
-ProcessTask = _structure(
-    (c_int64, "factors"),
-    (c_double, "first_weight residual_weight"),
-    (c_void_p, "decays loadings"),
-    (c_int64, "first_scenario last_scenario"),
-)
 ShapeTask = _structure((c_int64, "form size row_length"), (c_void_p, "constants variances"))
-GridTask = _structure(
-    (c_int64, "steps"), (c_void_p, "scales levels drifts process"), (ShapeTask, "shape")
-)
 NoiseTask = _structure(
     (c_uint64, "seed"),
     (c_int64, "stream steps coordinates"),
@@ -40,9 +31,11 @@ NoiseTask = _structure(
 PathTask = _structure(
     (NoiseTask, "noise"),
     (c_uint64, "first_sample"),
-    (c_int64, "samples scenarios processes grids stride kind"),
-    (c_void_p, "grid integrals terminal"),
-    (c_int64, "threads"),
+    (c_int64, "samples stride threads kind"),
+    (c_int64, "scenarios processes grids all_steps rows factors shares_decays is_uneven"),
+    (c_void_p, "steps step_rows process_edges nearest loadings decays scales levels drifts"),
+    (c_void_p, "integrals terminal"),
+    (ShapeTask, "shape"),
 )
 DatedGridTask = _structure(
     (c_int64, "steps factor_count factor_stride"),
@@ -56,10 +49,14 @@ DatedTask = _structure(
     (c_void_p, "grid"),
 )
 SumTask = _structure(
-    (c_int64, "black_terms plain_terms scenarios grids blends legs blocks samples options"),
+    (c_int64, "black_terms plain_terms scenarios grids blends paired legs blocks samples options"),
     (c_int64, "kind likelihood_scenario_stride likelihood_leg_stride threads"),
     (c_void_p, "black coefficients exponential integrals likelihood blend_weights"),
     (c_void_p, "option_scenarios log_strikes option_sums scenario_sums"),
+)
+SummaryRows = _structure((c_int64, "count entries stride"), (c_void_p, "places totals out"))
+SummaryTask = _structure(
+    (SummaryRows, "options scenarios"), (c_int64, "plain"), (c_void_p, "option_scenarios")
 )
 
 
@@ -105,7 +102,9 @@ def _open(instruction_set: str) -> ctypes.CDLL:
         raise LibraryError("its library is older than its sources. Run `pip install -e .` again")
     library.rb_philox.argtypes = [c_void_p, c_uint64, c_void_p]
     library.rb_normals.argtypes = [c_int, c_uint64, c_uint32, c_uint64, c_int64, c_int64, c_void_p]
-    library.rb_philox.restype = library.rb_normals.restype = None
+    library.rb_add_blocks.argtypes = [*[c_int64] * 3, c_int, *[c_void_p] * 3]
+    library.rb_philox.restype = library.rb_normals.restype = library.rb_add_blocks.restype = None
+    library.rb_summarise.argtypes = [POINTER(SummaryTask)]
     library.rb_path_functionals.argtypes = [c_int, POINTER(PathTask)]
     library.rb_dated_paths.argtypes = [c_int, POINTER(DatedTask)]
     library.rb_sums.argtypes = [c_int, POINTER(SumTask)]

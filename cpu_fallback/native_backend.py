@@ -18,14 +18,16 @@ from gpu_rbergomi.backends.types import (
     BatchSize,
     BlackTerm,
     Convolution,
+    CrossFit,
     Functionals,
     Noise,
     Poll,
-    Process,
     Shape,
     Simulation,
+    Summary,
     Sums,
     Terms,
+    Totals,
     Workload,
     values_or_formula,
 )
@@ -34,6 +36,8 @@ from gpu_rbergomi.backends.types import (
 _STEPS_PER_CALL = 1 << 25
 _PRICES_PER_CALL = 1 << 24
 _LANES = 64
+_BATCH_INTEGRALS = 3 << 15  # samples, counted once for each grid and scenario
+_MOST_SCENARIOS, _MOST_OPTIONS = 64, 1024
 _STEPS_PER_START = 1 << 14  # take about as long as starting a thread
 
 
@@ -54,11 +58,14 @@ class NativeBackend(NumpyBackend):
         return f"{self.instruction_set} build on {processor_name()}"
 
     def batch_size(self, workload: Workload) -> BatchSize:
+        # The more scenarios, the better they share their normals and factors. On a coarse grid that
+        # gains less than it costs to have their integrals outgrow the cache.
+        most = _BATCH_INTEGRALS * min(max(workload.steps // 64, 1), 4)
+        scenarios = min(max(most // (workload.grids * workload.block_samples), 1), _MOST_SCENARIOS)
         # Threads take turns in Python once a batch, so a run that is long enough for them to
         # finish together anyway has larger ones. Larger still would show in the peak memory.
         blocks = 2 if workload.blocks_a_thread >= 16 and workload.grids == 1 else 1
-        size = super().batch_size(workload)
-        return size._replace(scenario_blocks=blocks, option_blocks=size.options)
+        return BatchSize(scenarios, _MOST_OPTIONS, blocks, option_blocks=_MOST_OPTIONS)
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
         """One tile, which the library's own threads share more evenly and start on sooner."""
@@ -80,22 +87,36 @@ class NativeBackend(NumpyBackend):
         return out
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
-        grids, scenarios = simulation.grids, simulation.scenarios
-        if not simulation.is_recursive:
+        if simulation.weights is not None:
             return super().path_functionals(simulation, samples, poll)
         integrals = np.empty(simulation.integrals_shape(len(samples)))
-        terminal = np.zeros(len(samples))
-        address = _Addresses()
+        terminal, address = np.zeros(len(samples)), _Addresses()
+        (nearest, loadings, decays), edges = simulation.recursion, simulation.process_edges
         task = library.PathTask(
             noise=_noise_task(simulation.noise, address),
-            scenarios=scenarios,
-            grids=len(grids),
             stride=len(samples),
             kind=len(integrals),
-            processes=len(simulation.processes),
-            grid=address.of_all(_grid_tasks(simulation, address)),
+            scenarios=simulation.scenarios,
+            processes=len(edges) - 1,
+            grids=len(simulation.noise.steps),
+            all_steps=len(simulation.step_rows),
+            rows=loadings.shape[1],
+            factors=loadings.shape[2],
+            shares_decays=len(decays) == 1,
+            is_uneven=simulation.is_uneven,
+            steps=address(simulation.noise.steps, np.int64),
+            step_rows=address(simulation.step_rows, np.int64),
+            process_edges=address(edges, np.int64),
+            nearest=address(nearest),
+            loadings=address(loadings),
+            decays=address(decays),
+            scales=address(simulation.scales),
+            levels=address(simulation.levels),
+            drifts=address(simulation.drifts),
+            shape=_shape_task(simulation.shape, address),
         )
-        per_call, task.threads = _call_size(len(samples), scenarios * simulation.steps)
+        steps = simulation.scenarios * simulation.noise.steps[0]
+        per_call, task.threads = _call_size(len(samples), steps)
         for part in ranges(0, len(samples), per_call):
             poll()
             task.first_sample, task.samples = samples[part.start], len(part)
@@ -129,11 +150,8 @@ class NativeBackend(NumpyBackend):
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         scenario_count, grids, legs, blocks, samples = terms.shape
         blends, black = terms.blends.shape[1], len(terms.black)
-        plain = 2 + len(terms.plain.exponential)
-        found = Sums(
-            np.zeros((len(log_strikes), blocks, blends, black, plain + black, SCRAMBLES)),
-            np.zeros((scenario_count, blocks, blends, plain, plain, SCRAMBLES)),
-        )
+        shapes = zip((len(log_strikes), scenario_count), terms.layout.entries, strict=True)
+        found = Sums._make(np.empty((rows, blocks, each, SCRAMBLES)) for rows, each in shapes)
         address, ratios = _Addresses(), terms.likelihood
         by_leg = (ratios.ndim > 2) * blocks * samples
         task = library.SumTask(
@@ -142,6 +160,7 @@ class NativeBackend(NumpyBackend):
             scenarios=scenario_count,
             grids=grids,
             blends=blends,
+            paired=terms.paired,
             legs=legs,
             blocks=blocks,
             samples=samples,
@@ -169,6 +188,22 @@ class NativeBackend(NumpyBackend):
             task.option_sums = address(found.options[part.start :])
             _call(self.library.rb_sums, terms.dtype, task)
         return found
+
+    def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
+        address, sizes = _Addresses(), (len(rows), blocks.shape[1], totals.shape[1])
+        arrays = address(rows, np.int64), address(blocks), address(totals)
+        self.library.rb_add_blocks(*sizes, afresh, *arrays)
+
+    def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
+        address, rows, found = _Addresses(), [], []
+        for sums, places, more in zip(totals.sums, totals[1:3], (fit, None), strict=True):
+            entries = sums.shape[1] // SCRAMBLES
+            found.append(out := np.empty((len(places), entries + (more.size if more else 0))))
+            arrays = address(places, np.int64), address(sums), address(out)
+            rows.append(library.SummaryRows(len(out), entries, out.shape[1], *arrays))
+        plain, scenarios = fit.plain if fit else 0, address(totals.option_scenario, np.int64)
+        _check(self.library.rb_summarise(library.SummaryTask(*rows, plain, scenarios)))
+        return Summary.unpack(found[0], found[1], rows[0].entries)
 
 
 def _call_size(samples: int, sample_steps: int) -> tuple[int, int]:
@@ -205,24 +240,13 @@ class _Addresses:
         return ctypes.addressof(packed)
 
 
-def _grid_tasks(simulation: Simulation, address: _Addresses) -> list[ctypes.Structure]:
-    tasks, process = [], 0
-    for grid in simulation.grids:
-        if grid.processes or not process:
-            own = simulation.processes_on(grid)
-            process = address.of_all([_process_task(each, address) for each in own])
-        arrays = map(address, (grid.scales, grid.levels, grid.drifts))
-        tasks.append(
-            library.GridTask(grid.steps, *arrays, process, _shape_task(grid.shape, address))
-        )
-    return tasks
-
-
 def _shape_task(shape: Shape | None, address: _Addresses) -> ctypes.Structure:
     if not shape:
         return library.ShapeTask()
     form, size, constants, variances = shape
-    return library.ShapeTask(form, size, constants.shape[1], address(constants), address(variances))
+    return library.ShapeTask(
+        form, size, constants.shape[-1], address(constants), address(variances)
+    )
 
 
 def _noise_task(noise: Noise, address: _Addresses) -> ctypes.Structure:
@@ -255,24 +279,15 @@ def _strided(array: Array, grid: int) -> list[int]:
     return [array[grid].ctypes.data, *(stride // array.itemsize for stride in array.strides[1:])]
 
 
-def _process_task(process: Process, address: _Addresses) -> ctypes.Structure:
-    assert process.exponentials is not None
-    return library.ProcessTask(
-        factors=len(process.exponentials.decays),
-        first_scenario=process.scenarios[0],
-        last_scenario=process.scenarios[-1],
-        first_weight=process.weights[0],
-        residual_weight=process.residual_weight,
-        decays=address(process.exponentials.decays),
-        loadings=address(process.exponentials.loadings),
-    )
-
-
 def _fields(term: BlackTerm) -> list[Array]:
     """As BlackTerm in tasks.h has them."""
     return [*values_or_formula(term.log_spot), *values_or_formula(term.variance), *term[2:]]
 
 
 def _call(function: Callable[..., int], dtype: Precision, task: ctypes.Structure) -> None:
-    if code := function(np.dtype(dtype).itemsize, task):
+    _check(function(np.dtype(dtype).itemsize, task))
+
+
+def _check(code: int) -> None:
+    if code:
         raise MemoryError if code == 2 else ValueError("the task exceeds the kernel's limits")

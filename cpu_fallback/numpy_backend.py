@@ -1,11 +1,13 @@
 """The back end that runs wherever NumPy does."""
 
 from collections.abc import Callable, Generator, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from itertools import pairwise, starmap
 from types import ModuleType
 
 import numpy as np
 
-from cpu_fallback import numpy_dates
+from cpu_fallback import numpy_dates, numpy_totals
 from cpu_fallback.normals import normals
 from cpu_fallback.numpy_shapes import step_terms
 from cpu_fallback.numpy_sums import sum_terms
@@ -25,20 +27,22 @@ from gpu_rbergomi.backends.types import (
     VOL,
     BatchSize,
     Convolution,
+    CrossFit,
     Functionals,
-    Grid,
     Noise,
     Poll,
-    Shape,
     Simulation,
+    Summary,
     Sums,
     Terms,
+    Totals,
     Workload,
 )
 
 # Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
 # for the GIL.
 _TILE_SIZE = 1 << 17
+_TOTALS_MEMORY = 48 << 20
 
 
 class NumpyBackend:
@@ -55,6 +59,12 @@ class NumpyBackend:
     def batch_size(self, workload: Workload) -> BatchSize:
         # More scenarios would share the random numbers better, and take more memory a thread.
         return BatchSize(24 // workload.grids, options=1024, scenario_blocks=1, option_blocks=1)
+
+    def totals_memory(self) -> int:
+        return _TOTALS_MEMORY
+
+    def at_home(self) -> AbstractContextManager[object]:
+        return nullcontext()
 
     def run(
         self, work: Callable[[Item, Poll], Sums], items: Iterable[Item], threads: int
@@ -78,35 +88,25 @@ class NumpyBackend:
         return normals(seed, stream, samples, steps, dtype)
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
-        dtype, grids = simulation.dtype, simulation.grids
         integrals = np.empty(simulation.integrals_shape(len(samples)))
-        terminal = np.zeros(len(samples))
-        kind = RecursiveVolterra if simulation.is_recursive else Volterra
+        terminal, steps = np.zeros(len(samples)), simulation.noise.steps
+        processes = list(starmap(range, pairwise(simulation.process_edges.tolist())))
         convolutions = [
-            [
-                kind(p, g.steps, dtype, by_cells=simulation.by_cells)
-                for p in simulation.processes_on(g)
-            ]
-            for g in grids
+            [_convolution(simulation, own[0], grid) for own in processes]
+            for grid in simulation.grids
         ]
-        draw = self._drawer(simulation.noise, dtype)
-        for part in _tiles(len(samples), _TILE_SIZE // simulation.steps):
+        draw = self._drawer(simulation.noise, simulation.dtype)
+        integrate = _integrate_shaped if simulation.shape else _integrate
+        for part in _tiles(len(samples), _TILE_SIZE // steps[0]):
             poll()
             z, u, terminal[part] = draw(samples[part])
-            for place, grid in enumerate(grids):
-                z = numpy_dates.merged(z, grid.steps)
-                for process, convolve in zip(
-                    simulation.processes, convolutions[place], strict=True
-                ):
+            for place, count in enumerate(steps):
+                z = numpy_dates.merged(z, count)
+                for scenarios, convolve in zip(processes, convolutions[place], strict=True):
                     volterra = convolve(z, u)
-                    for scenario in process.scenarios:
+                    for scenario in scenarios:
                         out = integrals[:, scenario, place, :, part]
-                        if grid.shape:
-                            _integrate_shaped(grid, grid.shape, scenario, volterra, z, out)
-                            continue
-                        _integrate(grid, scenario, volterra, z, out)
-                        if simulation.by_cells:
-                            _centre(out, grid.scales[scenario] * process.weights[0])
+                        integrate(simulation, scenario, place, volterra, z, out)
         return Functionals(integrals, terminal)
 
     def dated_paths(
@@ -115,7 +115,7 @@ class NumpyBackend:
         noises = simulation.noise, simulation.orthogonal
         draws = [self._drawer(noise, simulation.dtype) for noise in noises]
         # Cells are taken one at a time, so a tile needs more samples to pay for the calls.
-        size = _TILE_SIZE if simulation.left_point else self.tile_size
+        size = self.tile_size if simulation.weights is None else _TILE_SIZE
         for part in _tiles(len(samples), size // simulation.noise.steps[0]):
             poll()
             by_step, by_date = (draw(samples[part])[:2] for draw in draws)
@@ -123,6 +123,12 @@ class NumpyBackend:
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         return sum_terms(terms, scenarios, log_strikes, poll)
+
+    def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
+        numpy_totals.add_blocks(totals, rows, blocks, afresh)
+
+    def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
+        return numpy_totals.summarise(totals, fit)
 
     def _drawer(self, noise: Noise, dtype: Precision) -> Callable[[range], tuple[Array, ...]]:
         """What gives the z, the u and the `terminal` of some samples."""
@@ -137,13 +143,24 @@ def _tiles(samples: int, most: int) -> Iterable[slice]:
     return slices(samples, 1 << max(most.bit_length() - 1, 0))
 
 
-def _integrate(grid: Grid, scenario: int, volterra: Array, normals: Array, out: Floats) -> None:
-    levels = grid.levels[scenario].astype(volterra.dtype)
-    factor = vol_factors(float(grid.scales[scenario]), volterra)
+def _convolution(simulation: Simulation, scenario: int, grid: slice) -> Volterra:
+    own, rows = simulation.only(slice(scenario, scenario + 1)), simulation.step_rows[grid]
+    if own.weights is None:
+        return RecursiveVolterra([each[0] for each in own.recursion], rows, own.by_cells)
+    residual_weight = float(own.recursion.nearest[0, rows[0], 1])
+    return Volterra(own.weights[0, grid], residual_weight, own.dtype, own.by_cells)
+
+
+def _integrate(
+    simulation: Simulation, scenario: int, place: int, volterra: Array, normals: Array, out: Floats
+) -> None:
+    steps, scale = simulation.grids[place], float(simulation.scales[scenario, place])
+    levels = simulation.levels[scenario, steps].astype(volterra.dtype)
+    factor = vol_factors(scale, volterra)
     for leg, (vol, z) in enumerate([(levels * factor, normals), (levels / factor, -normals)]):
         # NumPy adds a row pairwise, so float32 keeps its precision on any grid.
-        if grid.drifts is not None:
-            drifts = grid.drifts[scenario].astype(z.dtype)
+        if simulation.drifts is not None:
+            drifts = simulation.drifts[scenario, steps].astype(z.dtype)
             out[ALONG_DRIFT, leg], z = (drifts * z).sum(axis=1), z + drifts
         variance = vol * vol
         out[MARTINGALE, leg] = (vol * z).sum(axis=1)
@@ -152,15 +169,19 @@ def _integrate(grid: Grid, scenario: int, volterra: Array, normals: Array, out: 
         if len(out) > CUBES:
             out[CUBES, leg] = (variance * vol).sum(axis=1)
             out[LEVERAGE, leg] = (variance * z).sum(axis=1)
+    if simulation.by_cells:
+        row = simulation.step_rows[steps.start]
+        _centre(out, scale * simulation.recursion.nearest[scenario, row, 0])
 
 
 def _integrate_shaped(
-    grid: Grid, shape: Shape, scenario: int, volterra: Array, normals: Array, out: Floats
+    simulation: Simulation, scenario: int, place: int, volterra: Array, normals: Array, out: Floats
 ) -> None:
-    own = [
-        each[scenario].astype(volterra.dtype)
-        for each in (shape.constants, grid.levels, shape.variances)
-    ]
+    steps, shape = simulation.grids[place], simulation.shape
+    assert shape is not None
+    rows = simulation.step_rows[steps if simulation.is_uneven else steps.start]
+    arrays = shape.constants[scenario, rows].T, simulation.levels[scenario, steps]
+    own = [each.astype(volterra.dtype) for each in (*arrays, shape.variances[scenario, steps])]
     for leg, side in enumerate([1, -1]):
         terms = step_terms(shape, own[0], own[1], own[2], side * volterra, side * normals)
         out[:, leg] = [each.sum(axis=1) for each in terms[: len(out)]]

@@ -18,9 +18,10 @@ def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: Dated
     own, spare = (np.ascontiguousarray(each.T) for each in by_date)
     for place, grid in enumerate(simulation.grids):
         terms = DateTerms._make(each.astype(dtype)[:, None] for each in grid.terms)
-        if process := simulation.left_point:
+        if simulation.weights is not None:
             padded = (np.pad(each, [(0, 0), (0, 1)]) for each in (z, u))
-            volterra = Volterra(process, grid.steps + 1, dtype)(*padded).T.copy()
+            convolve = Volterra(simulation.weights, float(grid.terms.residual_weight[0]), dtype)
+            volterra = convolve(*padded).T.copy()
             legs = _by_steps(grid, terms, volterra, z.T.copy(), own)
         else:
             z = merged(z, grid.steps)

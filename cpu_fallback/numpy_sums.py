@@ -30,7 +30,7 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
         for coefficients, exponential in zip(*terms.plain, strict=True):
             values = _evaluate(coefficients[scenario], integrals)
             plain.append(_blend(np.expm1(values) if exponential else values, weights))
-        scenario_sums.append(_products(plain, plain))
+        scenario_sums.append(_entries(plain, plain, terms.paired))
         paths = [_paths(term, scenario, integrals) for term in terms.black]
         centres = [
             _Lognormal(0.0, t.centre_variance[scenario, :, None, :, None]) for t in terms.black
@@ -41,7 +41,7 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
                 _blend(path.black(k) - centre.black(k), weights)
                 for path, centre in zip(paths, centres, strict=True)
             ]
-            option_sums.append(_products(black, plain + black))
+            option_sums.append(_entries(black, plain + black, terms.paired))
     return Sums(np.array(option_sums), np.array(scenario_sums))
 
 
@@ -73,14 +73,16 @@ def _blend(values: Floats, weights: Floats) -> Array:
     return np.einsum("bglks,glks->bks", weights, values)
 
 
-def _products(left: list[Array], right: list[Array]) -> Array:
-    """Of shape (blocks, blends, left, right, SCRAMBLES)."""
+def _entries(left: list[Array], right: list[Array], paired: int) -> Array:
+    """Of shape (blocks, entries, SCRAMBLES). The first on the right is the constant."""
     blends, blocks, samples = left[0].shape
-    padded = np.zeros((blends, blocks, samples + -samples % SCRAMBLES))
-    sums = np.empty((blocks, blends, len(left), len(right), SCRAMBLES))
-    for i, j in np.ndindex(len(left), len(right)):
-        np.multiply(left[i], right[j], out=padded[..., :samples])
-        sums[:, :, i, j] = padded.reshape(blends, blocks, -1, SCRAMBLES).sum(axis=2).swapaxes(0, 1)
+    rights = [right] * paired + [right[:1]] * (blends - paired)
+    pairs = [(blend, i, j) for blend, own in enumerate(rights) for i in left for j in own]
+    padded = np.zeros((blocks, samples + -samples % SCRAMBLES))
+    sums = np.empty((blocks, len(pairs), SCRAMBLES))
+    for entry, (blend, one, other) in enumerate(pairs):
+        np.multiply(one[blend], other[blend], out=padded[:, :samples])
+        sums[:, entry] = padded.reshape(blocks, -1, SCRAMBLES).sum(axis=1)
     return sums
 
 

@@ -19,6 +19,8 @@ Precision: TypeAlias = Literal["float32", "float64"]
 Columns = TypeVar("Columns", bound=NamedTuple)
 """A named tuple of arrays that have one length."""
 
+Thing = TypeVar("Thing")
+
 _ALIGNMENT = 64  # in bytes: JAX copies an array that has less
 _REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], np.uint8)
 
@@ -59,6 +61,37 @@ def ranges(start: int, stop: int, size: int) -> Iterator[range]:
 def slices(count: int, size: int) -> Iterator[slice]:
     """Of this size, or of 1 if that is less, to cover `count` rows."""
     return (slice(piece.start, piece.stop) for piece in ranges(0, count, max(size, 1)))
+
+
+def distinct_rows(rows: Floats) -> tuple[Integers, Integers]:
+    """The first of each kind of row, in the order of their values, and each row's kind. That is
+    what `np.unique(axis=0)` gives, many times sooner."""
+    if len(rows) < 2:
+        return np.arange(len(rows)), np.arange(len(rows))
+    order = np.lexsort(rows.T[::-1])
+    in_order, is_new = rows[order], np.ones(len(rows), bool)
+    is_new[1:] = (in_order[1:] != in_order[:-1]).any(axis=1)
+    kinds = np.empty_like(order)
+    kinds[order] = is_new.cumsum() - 1
+    return order[is_new], kinds
+
+
+def grouped(things: Sequence[Thing], places: Integers) -> Iterator[tuple[Thing, Integers]]:
+    """Each thing, with the rows that have its place."""
+    order, counts = np.argsort(places, kind="stable"), np.bincount(places, minlength=len(things))
+    return zip(things, np.split(order, counts.cumsum()[:-1]), strict=True)
+
+
+def spans(starts: Integers, counts: Integers) -> Integers:
+    """So many whole numbers from each start, end to end."""
+    offsets: Integers = starts - counts.cumsum() + counts
+    return np.arange(int(counts.sum())) + offsets.repeat(counts)
+
+
+def as_slice(places: Integers) -> Integers | slice:
+    """Rising places, as a slice if they have no gap. That spares NumPy a copy."""
+    first, stop = int(places[0]), int(places[-1]) + 1
+    return slice(first, stop) if stop - first == len(places) else places
 
 
 def reverse_bits(words: Array) -> Array:

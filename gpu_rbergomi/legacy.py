@@ -13,6 +13,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.engine import fingerprint, worker
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Task
@@ -103,11 +104,16 @@ class SavedWorkFormat1:
         prefix = "found" if is_finished else "sums"
         unchanged = {"steps", "paths", "done", "abandoned"}
         state = {n if n in unchanged else f"{prefix}.{n}": each for n, each in arrays.items()}
+        if not is_finished and choices["continuous"] and choices["estimator"] == "auto":
+            # The release summed all the products of the bias. Today only its first row is kept.
+            by_option, by_scenario = arrays["options"][:, :, 0], arrays["scenarios"]
+            state["sums.options"] = np.hstack([by_option[:, 0], by_option[:, 1, :1]])
+            state["sums.scenarios"] = np.hstack([by_scenario[:, 0], by_scenario[:, 1, :1]])
         state["finished"] = np.full(len(task.plan.term), is_finished)
         state |= {f"spent.{n}": arrays[n][task.plan.option_scenario] for n in ("steps", "paths")}
         # Scenarios that had finished in a running piece are only sums. They become prices here, so
         # that they are kept even where the sums can no longer be added to.
-        part = Part(task)
+        part = Part(task, select_backend("numpy"))
         part.restore(state)
         part.review()
         signature = fingerprint.Signature(revision=1, checksum=checksum)

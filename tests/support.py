@@ -1,6 +1,5 @@
 """What many tests share."""
 
-import functools
 import re
 import runpy
 import shlex
@@ -22,7 +21,6 @@ from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.settings import checked_settings
 from gpu_rbergomi.products.european import Contracts
-from gpu_rbergomi.schemes import discretisation
 from tests import commands
 
 ROOT = Path(__file__).parents[1]
@@ -52,12 +50,6 @@ def price_rows(models, row_model, maturity, log_strike, progress=None, saved=Non
     contracts = Contracts.build(maturity=maturity, log_strike=log_strike)
     engine = Engine(hardware, progress, saved)
     return price_contracts(models, np.asarray(row_model), contracts, accuracy, method, engine)
-
-
-def plan_afresh(monkeypatch):
-    """For a test that changes a scheme, after which what was planned before must not be used."""
-    uncached = functools.lru_cache(0)(discretisation._discretise.__wrapped__)
-    monkeypatch.setattr(discretisation, "_discretise", uncached)
 
 
 def assert_identical(one, other, where=...):

@@ -21,13 +21,6 @@ constexpr int VECTOR_BYTES = 32;
 constexpr int VECTOR_BYTES = 16;
 #endif
 
-// Promises that the iterations of the next loop are independent.
-#if defined(__clang__)
-#define RB_VECTORISE _Pragma("clang loop vectorize(assume_safety)")
-#else
-#define RB_VECTORISE _Pragma("GCC ivdep")
-#endif
-
 // For a lambda that is too long for the compiler to inline by itself.
 #define RB_ALWAYS_INLINE __attribute__((always_inline))
 

@@ -4,6 +4,7 @@
 #include "path_tile.h"
 #include "random_tile.h"
 #include "sum_tile.h"
+#include "totals.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -53,10 +54,7 @@ RB_EXPORT void rb_normals(int bytes, uint64 seed, uint32 stream, uint64 first_sa
 enum Outcome { DONE, BEYOND_LIMITS, OUT_OF_MEMORY };
 
 RB_EXPORT Outcome rb_path_functionals(int bytes, const PathTask* task) {
-  for (int64 i = 0; i < task->grids * task->processes; ++i) {
-    const ProcessTask& process = task->grid[i / task->processes].process[i % task->processes];
-    if (process.recursion.factors > MAX_FACTORS) return BEYOND_LIMITS;
-  }
+  if (task->factors > MAX_FACTORS) return BEYOND_LIMITS;
   if (task->noise.directions && task->first_sample % SCRAMBLES) return BEYOND_LIMITS;
   const bool done = bytes == 4 ? path_functionals<float>(*task) : path_functionals<double>(*task);
   return done ? DONE : OUT_OF_MEMORY;
@@ -79,4 +77,15 @@ RB_EXPORT Outcome rb_sums(int bytes, const SumTask* task) {
   }
   const bool done = bytes == 4 ? sum_terms<float>(*task) : sum_terms<double>(*task);
   return done ? DONE : OUT_OF_MEMORY;
+}
+
+RB_EXPORT void rb_add_blocks(int64 count, int64 blocks, int64 width, int afresh, const int64* rows,
+                             const double* in, double* totals) {
+  add_blocks(count, blocks, width, afresh, rows, in, totals);
+}
+
+RB_EXPORT Outcome rb_summarise(const SummaryTask* task) {
+  if (task->plain > MAX_PLAIN) return BEYOND_LIMITS;
+  summarise(*task);
+  return DONE;
 }

@@ -4,48 +4,37 @@
 #include "helpers.h"
 #include "paths.h"
 #include "shape_tile.h"
+#include "shared_tile.h"
 #include "sobol_tile.h"
 #include "tasks.h"
 #include "volterra_tile.h"
 
 namespace rb {
 
-// One tile of samples of one process on one grid.
+// One tile of samples on one grid.
 template <class Real>
 class GridTile {
  public:
   using Row = Real[LANES];
 
-  GridTile(const PathTask& task, const ProcessTask& process, int64 place, int64 offset)
-      : task_(task),
-        process_(process),
-        grid_(task.grid[place]),
-        place_(place),
-        offset_(offset),
-        volterra_(process.recursion.factors) {}
+  GridTile(const PathTask& task, int64 place, int64 offset, const Row* increments,
+           const Row* residuals)
+      : task_(task), place_(place), offset_(offset), steps_(task.steps[place]),
+        increments_(increments), residuals_(task.kind == LEFT_POINT ? residuals : increments) {
+    for (int64 earlier = 0; earlier < place; ++earlier) column_ += task.steps[earlier];
+  }
 
-  void run(const Row* increments, const Row* residuals) {
-    for (int64 start = 0; start < grid_.steps; start += STRETCH) {
-      const int length = int(smaller<int64>(STRETCH, grid_.steps - start));
-      volterra_.convolve(process_.recursion, increments + start, residuals + start, length);
-      for (int64 scenario = process_.first_scenario; scenario <= process_.last_scenario;
-           ++scenario) {
-        if (grid_.shape.form) {
-          integrate_shaped(scenario, increments + start, start, length);
-          continue;
-        }
-        switch (task_.kind) {
-          case LEFT_POINT:
-            integrate<LEFT_POINT>(scenario, increments + start, start, length);
-            break;
-          case CELLS:
-            integrate<CELLS>(scenario, increments + start, start, length);
-            break;
-          default:
-            integrate<DRIFTING_CELLS>(scenario, increments + start, start, length);
-        }
-      }
+  void run(SharedTile<Real>& shared) {
+    if (task_.is_uneven) {
+      for (int64 scenario = 0; scenario < task_.scenarios; ++scenario) run_uneven(scenario);
+      return;
     }
+    // A last few processes are quicker by themselves than in a pass for more.
+    constexpr int AT_ONCE = SharedTile<Real>::AT_ONCE;
+    int64 together = task_.shares_decays && task_.processes >= AT_ONCE ? task_.processes : 0;
+    together -= together % AT_ONCE == 1;
+    if (together) run_together(shared, together);
+    for (int64 process = together; process < task_.processes; ++process) run_alone(process);
   }
 
  private:
@@ -54,28 +43,106 @@ class GridTile {
   // Steps between a load of the sums and their store.
   static constexpr int STEPS_AT_ONCE = 2;
 
+  int length_from(int64 start) const { return int(smaller<int64>(STRETCH, steps_ - start)); }
+  int64 row_of(int64 step) const { return task_.step_rows[column_ + step]; }
+  int64 by_step(int64 scenario, int64 step) const {
+    return scenario * task_.all_steps + column_ + step;
+  }
+
+  Recursion<double> recursion(int64 scenario, int64 step) const {
+    const int64 row = scenario * task_.rows + row_of(step), factors = task_.factors;
+    return {factors, task_.nearest[2 * row], task_.nearest[2 * row + 1],
+            task_.decays + (task_.shares_decays ? row_of(step) : row) * factors,
+            task_.loadings + row * factors};
+  }
+
+  void run_alone(int64 process) {
+    const Recursion<double> own = recursion(task_.process_edges[process], 0);
+    VolterraTile<Real> volterra(own.factors);
+    for (int64 start = 0; start < steps_; start += STRETCH) {
+      volterra.convolve(own, increments_ + start, residuals_ + start, length_from(start));
+      integrate_all(process, volterra.values, start);
+    }
+  }
+
+  void run_together(SharedTile<Real>& shared, int64 processes) {
+    constexpr int AT_ONCE = SharedTile<Real>::AT_ONCE;
+    for (int64 start = 0; start < steps_; start += STRETCH) {
+      const int length = length_from(start);
+      shared.advance(recursion(0, 0).decays, increments_ + start, start, length);
+      for (int64 first = 0; first < processes; first += AT_ONCE) {
+        Recursion<double> some[AT_ONCE];
+        for (int i = 0; i < AT_ONCE; ++i) {
+          some[i] = recursion(task_.process_edges[smaller(first + i, processes - 1)], 0);
+          for (Real& value : shared.values[i][0]) value = 0;
+        }
+        const int from = task_.kind == LEFT_POINT && start ? -1 : 0;
+        shared.convolve(some, increments_ + start, residuals_ + start, from, length);
+        for (int i = 0; i < smaller<int64>(AT_ONCE, processes - first); ++i) {
+          integrate_all(first + i, shared.values[i], start);
+        }
+      }
+    }
+  }
+
+  // A run of steps at a time, as long as they have one row.
+  void run_uneven(int64 scenario) {
+    VolterraTile<Real> volterra(task_.factors);
+    for (int64 start = 0; start < steps_; start += STRETCH) {
+      alignas(64) Row partial[CELLS][2] = {};
+      for (int64 step = start, end = start + length_from(start); step < end;) {
+        int length = 1;
+        while (step + length < end && row_of(step + length) == row_of(step)) ++length;
+        volterra.convolve(recursion(scenario, step), increments_ + step, increments_ + step, length);
+        add_shaped(partial, scenario, volterra.values, step, length);
+        step += length;
+      }
+      add_to_totals(partial, scenario, start);
+    }
+  }
+
+  // A stretch of every scenario that this process drives.
+  void integrate_all(int64 process, const Row* volterra, int64 start) {
+    const int64* edges = task_.process_edges + process;
+    for (int64 scenario = edges[0]; scenario < edges[1]; ++scenario) {
+      if (task_.shape.form) {
+        alignas(64) Row partial[CELLS][2] = {};
+        add_shaped(partial, scenario, volterra, start, length_from(start));
+        add_to_totals(partial, scenario, start);
+      } else if (task_.kind == LEFT_POINT) {
+        integrate<LEFT_POINT>(scenario, volterra, start);
+      } else if (task_.kind == CELLS) {
+        integrate<CELLS>(scenario, volterra, start);
+      } else {
+        integrate<DRIFTING_CELLS>(scenario, volterra, start);
+      }
+    }
+  }
+
+  double scale(int64 scenario) const { return task_.scales[scenario * task_.grids + place_]; }
+
   template <int Kind>
-  void integrate(int64 scenario, const Row* increments, int64 start, int length) {
+  void integrate(int64 scenario, const Row* volterra, int64 start) {
+    const int length = length_from(start);
     alignas(64) Row partial[Kind][2] = {};
     int step = 0;
     for (; step + STEPS_AT_ONCE <= length; step += STEPS_AT_ONCE) {
-      add_steps<Kind, STEPS_AT_ONCE>(partial, scenario, increments, start, step);
+      add_steps<Kind, STEPS_AT_ONCE>(partial, scenario, volterra, start, step);
     }
-    for (; step < length; ++step) add_steps<Kind, 1>(partial, scenario, increments, start, step);
-    const Real slope = Real(grid_.scales[scenario] * process_.recursion.first_weight);
+    for (; step < length; ++step) add_steps<Kind, 1>(partial, scenario, volterra, start, step);
+    const Real slope = Real(scale(scenario) * recursion(scenario, 0).first_weight);
     each_lane<Kind>(partial, [&](auto& sums, int) { centre(sums, slope); });
     add_to_totals(partial, scenario, start);
   }
 
-  void integrate_shaped(int64 scenario, const Row* increments, int64 start, int length) {
-    alignas(64) Row partial[CELLS][2] = {};
-    const ShapeTask& shape = grid_.shape;
-    const int64 step = scenario * grid_.steps + start;
+  void add_shaped(Row (&partial)[CELLS][2], int64 scenario, const Row* volterra, int64 start,
+                  int length) const {
+    const ShapeTask& shape = task_.shape;
+    const int64 row = scenario * task_.rows + row_of(start), step = by_step(scenario, start);
     add_shaped_steps<Real>(
         shape, partial,
-        {length, shape.constants + scenario * shape.row_length, grid_.levels + step,
-         shape.variances + step, volterra_.values + (task_.kind != LEFT_POINT), increments});
-    add_to_totals(partial, scenario, start);
+        {length, shape.constants + row * shape.row_length, task_.levels + step,
+         shape.variances + step, volterra + (task_.kind != LEFT_POINT), increments_ + start});
   }
 
   void add_to_totals(const Row (*partial)[2], int64 scenario, int64 start) const {
@@ -90,18 +157,19 @@ class GridTile {
   }
 
   template <int Kind, int Count>
-  RB_INLINE void add_steps(Row (&partial)[Kind][2], int64 scenario, const Row* increments,
+  RB_INLINE void add_steps(Row (&partial)[Kind][2], int64 scenario, const Row* values,
                            int64 start, int first) {
-    const Real binary_scale = Real(grid_.scales[scenario] * LOG2_E);
+    const Real binary_scale = Real(scale(scenario) * LOG2_E);
     const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT));
     Real levels[Count], drifts[Count];
     for (int i = 0; i < Count; ++i) {
-      const int64 place = scenario * grid_.steps + start + first + i;
-      levels[i] = Real(grid_.levels[place]);
-      drifts[i] = Kind == DRIFTING_CELLS ? Real(grid_.drifts[place]) : 0;
+      const int64 place = by_step(scenario, start + first + i);
+      levels[i] = Real(task_.levels[place]);
+      drifts[i] = Kind == DRIFTING_CELLS ? Real(task_.drifts[place]) : 0;
     }
     // A cell's Volterra value takes in the cell's own increment.
-    const Row* volterra = volterra_.values + first + (Kind != LEFT_POINT);
+    const Row* volterra = values + first + (Kind != LEFT_POINT);
+    const Row* increments = increments_ + start;
     each_lane<Kind>(partial, [&](auto& sums, int lane) {
       RB_UNROLL
       for (int i = 0; i < Count; ++i) {
@@ -112,17 +180,17 @@ class GridTile {
   }
 
   const PathTask& task_;
-  const ProcessTask& process_;
-  const GridTask& grid_;
-  const int64 place_, offset_;
-  VolterraTile<Real> volterra_;
+  const int64 place_, offset_, steps_;
+  int64 column_ = 0;  // of this grid's first step
+  const Row *const increments_, *const residuals_;
 };
 
 // Simulates tiles until none is left. Without the memory for it, it takes none.
 template <class Real>
 void take_tiles(const PathTask& task, Tickets& tiles) {
   NormalTile<Real> normals(task.noise);
-  if (!normals.ready()) return;
+  SharedTile<Real> shared(task.factors);
+  if (!normals.ready() || !shared.ready()) return;
   for (int64 offset; (offset = tiles.take() * LANES) < task.samples;) {
     normals.fill(task.first_sample + offset);
     if (task.noise.directions) {
@@ -131,12 +199,9 @@ void take_tiles(const PathTask& task, Tickets& tiles) {
         task.terminal[offset + lane] = normals.terminal[lane];
     }
     for (int64 place = 0; place < task.grids; ++place) {
-      const int64 coarse = task.grid[place].steps;
-      if (place > 0) coarsen<Real>(normals.first, coarse, task.grid[place - 1].steps / coarse);
-      for (int64 process = 0; process < task.processes; ++process) {
-        GridTile<Real>(task, task.grid[place].process[process], place, offset)
-            .run(normals.first, normals.second);
-      }
+      const int64 coarse = task.steps[place];
+      if (place > 0) coarsen<Real>(normals.first, coarse, task.steps[place - 1] / coarse);
+      GridTile<Real>(task, place, offset, normals.first, normals.second).run(shared);
     }
   }
 }

@@ -6,7 +6,7 @@
 namespace rb {
 
 // Scratch space for one block of one scenario, and some of the options that belong to it.
-template <class Real>
+template <class Real, int Width>
 class SumTile {
  public:
   static constexpr int MAX_OPTIONS = 256;
@@ -16,23 +16,29 @@ class SumTile {
     // A scenario's own sums are left to the first of its options.
     const bool leads = first_option == 0 || task.option_scenarios[first_option - 1] != scenario;
     const int64 plain = 2 + task.plain_terms, columns = plain + task.black_terms;
-    const int64 scenario_size = task.blends * plain * plain * SCRAMBLES;
-    const int64 option_size = task.blends * task.black_terms * columns * SCRAMBLES;
+    const int64 paired = task.paired, single = task.blends - paired;
+    const int64 scenario_size = plain * (paired * plain + single) * SCRAMBLES;
+    const int64 option_size = task.black_terms * (paired * columns + single) * SCRAMBLES;
     double* scenario_sums = task.scenario_sums + (scenario * task.blocks + block) * scenario_size;
-    for (int64 i = 0; leads && i < scenario_size; ++i) scenario_sums[i] = 0;
     for (int option = 0; option < options; ++option) {
       strikes_[option] = out_of_the_money<Real>(task.log_strikes[first_option + option]);
       find_centres(task, scenario, block, option);
     }
 
-    for (int64 offset = 0; offset < task.samples; offset += TILE) {
+    for (int64 offset = 0; offset < task.samples; offset += Width) {
       terms_.load(task, scenario, block, offset);
       terms_.first_terms(columns_[0], columns_[1]);
       for (int term = 0; term < task.plain_terms; ++term)
         terms_.plain_term(term, columns_[2 + term]);
-      for (int64 row = 0; leads && row < task.blends * plain; ++row) {  // the upper triangle alone
-        const int64 i = row % plain;
-        add_products(scenario_sums + row * plain * SCRAMBLES, row / plain, i, i, plain);
+      is_first_ = offset == 0;
+      if (leads) {
+        double* sums = scenario_sums;
+        for (int blend = 0; blend < paired; ++blend) {  // the upper triangle alone
+          for (int64 i = 0; i < plain; ++i, sums += plain * SCRAMBLES) {
+            add_products(sums, blend, i, i, plain);
+          }
+        }
+        add_singles(sums, task, 0, plain);
       }
       for (int option = 0; option < options; ++option) {
         for (int term = 0; term < task.black_terms; ++term) {
@@ -40,14 +46,15 @@ class SumTile {
         }
         double* sums =
             task.option_sums + ((first_option + option) * task.blocks + block) * option_size;
-        for (int blend = 0; blend < task.blends; ++blend) {
+        for (int blend = 0; blend < paired; ++blend) {
           for (int64 i = plain; i < columns; ++i, sums += columns * SCRAMBLES) {
             add_products(sums, blend, i, 0, columns);
           }
         }
+        add_singles(sums, task, plain, columns);
       }
     }
-    for (int blend = 0; leads && blend < task.blends; ++blend) {
+    for (int blend = 0; leads && blend < paired; ++blend) {
       mirror(scenario_sums + blend * plain * plain * SCRAMBLES, plain);
     }
   }
@@ -64,10 +71,18 @@ class SumTile {
     }
   }
 
+  // The columns from `first` up to `stop`, in the blends that are not paired. Column 0 is 1.
+  RB_INLINE void add_singles(double* sums, const SumTask& task, int64 first, int64 stop) const {
+    for (int64 blend = task.paired; blend < task.blends; ++blend) {
+      add_products(sums + ((blend - task.paired) * (stop - first) - first) * SCRAMBLES, blend, 0,
+                   first, stop);
+    }
+  }
+
   // Of column i, which stays in registers, with each column from `first` up to `stop`.
   RB_INLINE void add_products(double* sums, int64 blend, int64 i, int64 first, int64 stop) const {
     using Lanes = Pack<double>;
-    constexpr int ROWS = TILE / SCRAMBLES, WIDTH = 2;
+    constexpr int ROWS = Width / SCRAMBLES, WIDTH = 2;
     for (int lane = 0; lane < SCRAMBLES; lane += WIDTH * Lanes::SIZE) {
       const auto at = [&](int64 column, int row, int part) {
         return Lanes::load(&columns_[column][blend][row * SCRAMBLES + lane + part * Lanes::SIZE]);
@@ -80,7 +95,7 @@ class SumTile {
         RB_UNROLL
         for (int part = 0; part < WIDTH; ++part) {
           double* out = sums + j * SCRAMBLES + lane + part * Lanes::SIZE;
-          Lanes sum = Lanes::load_unaligned(out);
+          Lanes sum = is_first_ ? Lanes::all(0) : Lanes::load_unaligned(out);
           RB_UNROLL
           for (int row = 0; row < ROWS; ++row) sum = mul_add(own[row][part], at(j, row, part), sum);
           sum.store_unaligned(out);
@@ -98,20 +113,21 @@ class SumTile {
     }
   }
 
-  TermTile<Real> terms_;
+  TermTile<Real, Width> terms_;
+  bool is_first_;  // whether the tile in hand is the first of its block
   Strike<Real> strikes_[MAX_OPTIONS];
   double centres_[MAX_OPTIONS][MAX_BLACK_TERMS][MAX_GRIDS];
-  alignas(64) Column columns_[2 + MAX_PLAIN_TERMS + MAX_BLACK_TERMS];
+  alignas(64) typename TermTile<Real, Width>::Column columns_[2 + MAX_PLAIN_TERMS + MAX_BLACK_TERMS];
 };
 
 // Each ticket is a block of some options of one scenario. Without the memory for it, it takes none.
-template <class Real>
+template <class Real, int Width>
 bool take_options(const SumTask& task, Tickets& tickets) {
-  const Buffer<SumTile<Real>> tile(1);  // too large for the stack of a thread on some systems
+  const Buffer<SumTile<Real, Width>> tile(1);  // too large for the stack of a thread on some systems
   if (!tile) return false;
   constexpr int64 FEWEST = 8;  // as each share of a scenario works out its plain terms again
   const int64 share = larger((task.options - 1) / larger<int64>(task.threads, 1) + 1, FEWEST);
-  const int64 most = smaller<int64>(share, SumTile<Real>::MAX_OPTIONS);
+  const int64 most = smaller<int64>(share, SumTile<Real, Width>::MAX_OPTIONS);
   int64 mine = tickets.take(), ticket = 0;
   for (int64 first = 0, count; first < task.options; first += count) {
     const int64* scenarios = task.option_scenarios + first;
@@ -133,7 +149,11 @@ template <class Real>
 bool sum_terms(const SumTask& task) {
   Tickets tickets, finished;
   with_helpers(task.threads, [&] {
-    if (take_options<Real>(task, tickets)) finished.take();
+    const bool is_tiny = task.samples <= SCRAMBLES;
+    if (is_tiny ? take_options<Real, SCRAMBLES>(task, tickets)
+                : take_options<Real, 4 * SCRAMBLES>(task, tickets)) {
+      finished.take();
+    }
   });
   return finished.take() > 0;
 }

@@ -15,24 +15,10 @@ struct Recursion {
   const Number *decays, *loadings;  // [factors]
 };
 
-struct ProcessTask {
-  Recursion<double> recursion;
-  int64 first_scenario, last_scenario;
-};
-
 struct ShapeTask {
   int64 form, size, row_length;  // a form of 0 is rough Bergomi's, which has none of the rest
   const double* constants;       // [rows][row_length]
   const double* variances;       // as the levels are
-};
-
-struct GridTask {
-  int64 steps;
-  const double* scales;  // [scenarios]
-  const double* levels;  // [scenarios][steps]
-  const double* drifts;  // [scenarios][steps], or null
-  const ProcessTask* process;
-  ShapeTask shape;
 };
 
 struct NoiseTask {
@@ -43,15 +29,25 @@ struct NoiseTask {
   const double *shares, *spreads;
 };
 
+// What is `by step` has the shape [scenarios][all_steps].
 struct PathTask {
   NoiseTask noise;
   uint64 first_sample;
-  int64 samples, scenarios, processes, grids, stride;
+  int64 samples, stride, threads;
   int64 kind;  // of step: see Steps in paths.h
-  const GridTask* grid;
-  double* integrals;  // [kind][scenarios][grids][2][stride]
-  double* terminal;   // [samples]
-  int64 threads;
+  int64 scenarios, processes, grids, all_steps, rows, factors, shares_decays, is_uneven;
+  const int64* steps;          // [grids]
+  const int64* step_rows;      // [all_steps]
+  const int64* process_edges;  // [processes + 1]
+  const double* nearest;       // [scenarios][rows][2]
+  const double* loadings;      // [scenarios][rows][factors]
+  const double* decays;        // likewise, or with one entry for all scenarios
+  const double* scales;        // [scenarios][grids]
+  const double* levels;        // by step
+  const double* drifts;        // by step, or null
+  double* integrals;           // [kind][scenarios][grids][2][stride]
+  double* terminal;            // [samples]
+  ShapeTask shape;
 };
 
 // backends/dated.py says what these mean. What is `void` is made of the type that is worked in.
@@ -85,7 +81,7 @@ struct BlackTerm {
 };
 
 struct SumTask {
-  int64 black_terms, plain_terms, scenarios, grids, blends, legs, blocks, samples, options;
+  int64 black_terms, plain_terms, scenarios, grids, blends, paired, legs, blocks, samples, options;
   int64 kind, likelihood_scenario_stride, likelihood_leg_stride, threads;
   const BlackTerm* black;         // [black_terms]
   const double* coefficients;     // [plain_terms][scenarios][grids][6]
@@ -95,8 +91,21 @@ struct SumTask {
   const double* blend_weights;    // [scenarios][blends][grids][legs]
   const int64* option_scenarios;  // [options], with equal values together
   const double* log_strikes;      // [options]
-  double* option_sums;            // which must start at zero
-  double* scenario_sums;          // overwritten for each scenario that has an option here
+  double* option_sums;
+  double* scenario_sums;  // written for each scenario that has an option here
+};
+
+struct SummaryRows {
+  int64 count, entries, stride;
+  const int64* places;   // [count]
+  const double* totals;  // [places][entries][SCRAMBLES]
+  double* out;           // [count][stride], where each row begins with its entries
+};
+
+struct SummaryTask {
+  SummaryRows options, scenarios;
+  int64 plain;  // 0 for no cross-fit
+  const int64* option_scenarios;
 };
 
 }  // namespace rb

@@ -9,12 +9,12 @@
 
 namespace rb {
 
-constexpr int TILE = 4 * SCRAMBLES;
-using Column = double[MAX_BLENDS][TILE];  // a term's value for each blend and sample
-
-template <class Real>
+// A tile has this many samples, which is a multiple of SCRAMBLES.
+template <class Real, int TILE>
 class TermTile {
  public:
+  using Column = double[MAX_BLENDS][TILE];  // a term's value for each blend and sample
+
   // Takes in what no strike changes. Lanes past the last sample get a likelihood of 0, which makes
   // every term 0 there.
   void load(const SumTask& task, int64 scenario, int64 block, int64 offset) {

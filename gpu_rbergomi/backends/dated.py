@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpu_rbergomi.arrays import Array, Floats, Integers, Precision
-from gpu_rbergomi.backends.types import CELL_KIND, LEFT_POINT_KIND, Noise, Process, Shape
+from gpu_rbergomi.backends.types import CELL_KIND, LEFT_POINT_KIND, Noise, Shape
 
 RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR = range(FACTOR_ROWS := 6)
 """The rows of `DatedGrid.factors`."""
@@ -22,7 +22,7 @@ class DateTerms(NamedTuple):
 
     scale: Floats
     first_weight: Floats
-    """These two are as in `Grid` and `Process`."""
+    """These two are as in `Simulation` and `Recursion`."""
     residual_weight: Floats
     """Of the last step's u, in the Volterra value on the date."""
     rho: Floats
@@ -84,12 +84,13 @@ class DatedSimulation:
     """For each step: z, and u if it is not from Sobol points."""
     orthogonal: Noise
     """For each date: the normal of the price's own move, and one that only W² takes."""
-    left_point: Process | None = None
-    """For the hybrid scheme, which has one grid and one step to each date. None asks for cells."""
+    weights: Floats | None = None
+    """As in `Simulation`, for the hybrid scheme, which has one grid and one step to each date. None
+    asks for cells."""
 
     @property
     def kind(self) -> int:
-        return LEFT_POINT_KIND if self.left_point else CELL_KIND
+        return CELL_KIND if self.weights is None else LEFT_POINT_KIND
 
     @property
     def dates(self) -> int:

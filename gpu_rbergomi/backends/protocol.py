@@ -1,6 +1,7 @@
 """The few operations that estimators are written over."""
 
 from collections.abc import Callable, Generator, Iterable
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Protocol, TypeVar, runtime_checkable
 
@@ -9,11 +10,14 @@ from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.types import (
     BatchSize,
     Convolution,
+    CrossFit,
     Functionals,
     Poll,
     Simulation,
+    Summary,
     Sums,
     Terms,
+    Totals,
     Workload,
 )
 
@@ -39,11 +43,17 @@ class Backend(Protocol):
     def batch_size(self, workload: Workload) -> BatchSize:
         """How much to hand over at a time."""
 
+    def totals_memory(self) -> int:
+        """The bytes that the totals of one part of a run may take."""
+
+    def at_home(self) -> AbstractContextManager[object]:
+        """For work outside `run`. Totals are made, added to and read within it."""
+
     def run(
         self, work: Callable[[Item, Poll], Sums], items: Iterable[Item], threads: int
     ) -> Generator[tuple[Item, Sums], None, None]:
         """Do the work for each item on this back end's threads or devices, and give the sums in
-        the items' order, in NumPy. Closing the generator stops the work."""
+        the items' order: at home, or else in NumPy. Closing the generator stops the work."""
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
         """Do the work on slices that cover the rows, of a size that suits arrays this wide."""
@@ -69,3 +79,10 @@ class Backend(Protocol):
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         """Option i has `log_strikes[i]` and the paths of `scenarios[i]`, which are sorted."""
+
+    def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
+        """Add `blocks[i, j]` to `totals[rows[i]]` for each j in turn, starting from 0 if `afresh`.
+        The blocks may be in NumPy."""
+
+    def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
+        """Every back end gives the same bits, so any of them can finish a cluster's work."""

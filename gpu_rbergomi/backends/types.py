@@ -1,14 +1,15 @@
 """What a back end is handed and what it hands back. The symbols are those of docs/method.md."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from types import ModuleType
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision
+from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, to_host
 
 Convolution: TypeAlias = Literal["fft", "recursive"]
 
@@ -26,29 +27,22 @@ SCRAMBLES = 32
 """Sample s belongs to scramble s % SCRAMBLES, and sums are kept apart for each."""
 
 
-class Exponentials(NamedTuple):
-    """weights[1 + j] ≈ Σ loadings · decays**j."""
+class Recursion(NamedTuple):
+    """A Volterra process for each scenario. With z and u a step's two normals, and with Y and the
+    *factors* U starting at 0, a step is
 
-    decays: Floats
-    loadings: Floats
+        Y = first_weight · z + residual_weight · u + Σ loadings · U,    then    U = decays · U + z.
 
-
-class Process(NamedTuple):
-    """A Volterra process on steps of length 1. With z and u a step's two normals, and Y[0] = 0,
-
-    Y[i + 1] = Σ weights[j] · z[i − j] + residual_weight · u[i]
-
-    The vol on step i comes from Y[i]. In a simulation by cells it comes from Y[i + 1], which then
-    stands for the average over that step.
+    The step's vol comes from the Y before it. In a simulation by cells it comes from this one,
+    which then stands for the average over the step.
     """
 
-    weights: Floats
-    """Enough for the finest grid. A coarser one uses the first of them."""
-    residual_weight: float
-    exponentials: Exponentials | None
-    """Given for the recursive convolution; None asks for the FFT."""
-    scenarios: range
-    """Those that it drives."""
+    nearest: Floats
+    """The first and the residual weight, of shape (scenarios, rows, 2)."""
+    loadings: Floats
+    """Of shape (scenarios, rows, factors)."""
+    decays: Floats
+    """Likewise, or with one entry that serves every scenario. They then share their factors."""
 
 
 MIXTURE, POLYNOMIAL = 1, 2
@@ -71,27 +65,9 @@ class Shape(NamedTuple):
     form: int
     size: int
     constants: Floats
-    """A row for each scenario."""
+    """In a last axis, for each scenario and row of its `Recursion`."""
     variances: Floats
     """Var Y, in the shape of the levels."""
-
-
-class Grid(NamedTuple):
-    """√(V dt) on step i is levels[scenario, i] · exp(scales[scenario] · Y)."""
-
-    scales: Floats
-    levels: Floats
-    drifts: Floats | None = None
-    """For importance sampling by cells: what is added to each z, on a path and on its mirror image.
-    Y is made of the normals alone, so the levels must hold what the drifts add to it."""
-    shape: Shape | None = None
-    """If given, √(V dt) is the level times its u."""
-    processes: Sequence[Process] | None = None
-    """This grid's own, for kernels that are not self-similar."""
-
-    @property
-    def steps(self) -> int:
-        return int(self.levels.shape[1])
 
 
 class SobolDesign(NamedTuple):
@@ -125,46 +101,80 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulation:
-    """One Brownian path for each sample, seen on one or more grids."""
+    """One Brownian path for each sample, seen by some scenarios on one or more grids.
 
-    seed: int
+    An array *by step* has a row for each scenario, with the steps of all the grids end to end.
+    """
+
+    noise: Noise
+    """The steps of each grid divide those of the one before."""
     dtype: Precision
-    processes: Sequence[Process]
-    """All use the same convolution. They may have a residual only if there is one grid."""
-    grids: Sequence[Grid]
-    """The finest first. The steps of each divide those of the one before."""
-    sobol: SobolDesign | None
-    """None asks for independent normals from Philox."""
-    by_cells: bool = False
+    by_cells: bool
+    recursion: Recursion
+    """It may have a residual only if there is one grid."""
+    step_rows: Integers
+    """The row of `recursion` that each step takes."""
+    is_uneven: bool
+    """Whether that changes within a grid. If so there is a `shape`, and there are no `weights`."""
+    process: Integers
+    """Neighbouring scenarios that have the same number here have the same `recursion`."""
+    scales: Floats
+    """Of shape (scenarios, grids)."""
+    levels: Floats
+    """By step. √(V dt) is the level times exp(scale · Y), or times the u of the `shape`."""
+    drifts: Floats | None = None
+    """By step, for importance sampling by cells: what is added to z, on a path and on its mirror
+    image. Y is made of the normals alone, so the levels must hold what the drifts add to it."""
+    shape: Shape | None = None
+    weights: Floats | None = None
+    """By step: that of a z in the Y of so many steps later. They ask for the FFT, which then takes
+    the place of the factors."""
 
     @property
     def integrals(self) -> int:
         """How many rows `Functionals.integrals` has."""
         if not self.by_cells:
             return LEFT_POINT_KIND
-        return CELL_KIND if self.grids[0].drifts is None else DRIFTING_CELL_KIND
+        return CELL_KIND if self.drifts is None else DRIFTING_CELL_KIND
 
     def integrals_shape(self, samples: int) -> tuple[int, ...]:
-        return self.integrals, self.scenarios, len(self.grids), 2, samples
-
-    @property
-    def steps(self) -> int:
-        return self.grids[0].steps
-
-    def processes_on(self, grid: Grid) -> Sequence[Process]:
-        return grid.processes or self.processes
-
-    @property
-    def noise(self) -> Noise:
-        return Noise(self.seed, tuple(grid.steps for grid in self.grids), self.sobol)
-
-    @property
-    def is_recursive(self) -> bool:
-        return self.processes[0].exponentials is not None
+        return self.integrals, self.scenarios, len(self.noise.steps), 2, samples
 
     @property
     def scenarios(self) -> int:
-        return len(self.grids[0].scales)
+        return len(self.scales)
+
+    @property
+    def grids(self) -> list[slice]:
+        """The columns of each, in an array by step."""
+        return grid_columns(self.noise.steps)
+
+    @property
+    def process_edges(self) -> Integers:
+        """The first scenario of each process, and then the number of scenarios."""
+        is_first = np.ones(self.scenarios + 1, bool)
+        np.not_equal(self.process[1:], self.process[:-1], out=is_first[1:-1])
+        return is_first.nonzero()[0]
+
+    def only(self, rows: Integers | slice) -> Self:
+        """Some of the scenarios."""
+        (nearest, loadings, decays), shape = self.recursion, self.shape
+        decays = decays if len(decays) == 1 else decays[rows]
+        return replace(
+            self,
+            recursion=Recursion(nearest[rows], loadings[rows], decays),
+            process=self.process[rows],
+            scales=self.scales[rows],
+            levels=self.levels[rows],
+            drifts=None if self.drifts is None else self.drifts[rows],
+            shape=shape and Shape(*shape[:2], shape.constants[rows], shape.variances[rows]),
+            weights=None if self.weights is None else self.weights[rows],
+        )
+
+
+def grid_columns(steps: Sequence[int]) -> list[slice]:
+    """Those of each grid, where their steps lie end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(steps, initial=0))]
 
 
 MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT = range(6)
@@ -187,7 +197,7 @@ class Functionals(NamedTuple):
 
         M = Σ v z,    I = Σ v²,    A = Σ v.
 
-    By cells, v depends on its own z, and a = scale · weights[0] is the slope of ln v on it. Then
+    By cells, v depends on its own z, and a = scale · first_weight is the slope of ln v on it. Then
 
         M = Σ v (z − a) / √(1 + a²),    B = Σ v³,    D = Σ v² (z − 2a),
 
@@ -291,6 +301,13 @@ class Terms:
     blends: Floats
     """Of shape (scenarios, blends, grids, legs)."""
     dtype: Precision
+    paired: int
+    """How many of the blends have their products summed. The rest have only their terms summed."""
+
+    @property
+    def layout(self) -> "Layout":
+        plain = 2 + len(self.plain.exponential)
+        return Layout(len(self.black), plain, self.paired, self.blends.shape[1] - self.paired)
 
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
@@ -305,17 +322,99 @@ class Terms:
 
 
 class Sums(NamedTuple):
-    """Float64 sums of products over each block, with b the Black terms of an option and
-    p = (1, the legs' mean likelihood − 1, *plain terms) those of a scenario.
-
-    That is what `Backend.sums` gives. A product that forms its own sums chooses its own axes after
-    the first two.
+    """Float64 sums over each block. Both arrays have the axes (rows, blocks, entries, SCRAMBLES),
+    with the entries that `Layout` lists. A product that has no use for `Backend.summarise` may
+    choose its own axes after the first two.
     """
 
     options: Array
-    """Σ b (p, b)ᵀ, of shape (options, blocks, blends, len(b), len(p) + len(b), SCRAMBLES)."""
     scenarios: Array
-    """Σ p pᵀ, of shape (scenarios, blocks, blends, len(p), len(p), SCRAMBLES)."""
+
+
+class Layout(NamedTuple):
+    """The entries of `Sums`, with b the Black terms of an option and p = (1, the legs' mean
+    likelihood − 1, *plain terms) those of a scenario.
+
+    An option has Σ b (p, b)ᵀ for each paired blend, and then Σ b for each single one. A scenario
+    has Σ p pᵀ, and then Σ p.
+    """
+
+    black: int
+    plain: int
+    paired: int
+    single: int
+
+    @property
+    def entries(self) -> tuple[int, int]:
+        """Of an option, and of a scenario."""
+        black, plain, paired, single = self
+        return black * (paired * (plain + black) + single), plain * (paired * plain + single)
+
+
+class Totals(NamedTuple):
+    """Some of a run's sums, added over their blocks. They stay on the back end."""
+
+    sums: Sums
+    """Of the whole run, each of shape (rows, entries · SCRAMBLES)."""
+    options: Integers
+    scenarios: Integers
+    """The rows that are meant."""
+    option_scenario: Integers
+    """For each of those options, the place of its own among those scenarios."""
+
+    def on_host(self) -> Sums:
+        """For a product whose sums are few."""
+        options, scenarios = map(to_host, self.sums)
+        return Sums(options[self.options], scenarios[self.scenarios])
+
+
+FITTED, PLAIN = range(2)
+"""A mean with its controls, and without them."""
+
+LEAST_VARIATION, LEAST_SCATTER, MISS, RIDGE = 1e-12, 1e-280, 5.0, 1e-8
+"""A control is left out of a regression if its scatter is below the first as a share of its sum of
+squares, or below the second. It is left out too if its mean is `MISS` standard errors from 0, which
+shows that rare paths, which were not drawn, carry much of that mean. The ridge is added to the
+controls' correlations, which are singular where two of them coincide."""
+
+
+class Summary(NamedTuple):
+    """All of some `Totals` that goes to the host. docs/method.md describes the cross-fit."""
+
+    options: Floats
+    scenarios: Floats
+    """The entries, added over the scrambles."""
+    means: Floats
+    """Of the first Black term, of shape (options, `FITTED` and `PLAIN`, 2). The last axis has the
+    paired blend, and then the single one, which takes the same slopes. Each scramble is corrected
+    with the slopes on the plain terms that all the others give."""
+    spreads: Floats
+    """Likewise: the sum of the squared deviations of the means that each leave one scramble out."""
+    replicates: Floats
+    """Those means, for the paired blend, of shape (options, 2, SCRAMBLES). They leave the scramble
+    out of the slopes too. The last axis is empty unless they are asked for."""
+
+    @classmethod
+    def unpack(cls, options: Floats, scenarios: Floats, entries: int) -> Self:
+        """From a row for each option, which has its entries and then the last three arrays."""
+        fits = options[:, entries : entries + 8].reshape(len(options), -1, 2, 2)
+        means, spreads = fits.swapaxes(0, 1) if fits.size else (fits, fits)
+        replicates = options[:, entries + 8 :].reshape(len(options), 2, -1)
+        return cls(options[:, :entries], scenarios, means, spreads, replicates)
+
+
+class CrossFit(NamedTuple):
+    """Asks for one, of sums that have one Black term and one paired blend. An option may have
+    entries of its own after those of the `Layout`."""
+
+    plain: int
+    has_single: bool
+    keeps_replicates: bool
+
+    @property
+    def size(self) -> int:
+        """What it adds to an option's row."""
+        return 8 + 2 * SCRAMBLES * self.keeps_replicates
 
 
 class Workload(NamedTuple):
@@ -324,6 +423,7 @@ class Workload(NamedTuple):
     steps: int
     grids: int
     block_samples: int
+    """Fewer than a block has, if the paths lie within one."""
     convolution: Convolution
     dtype: Precision
     blocks_a_thread: int = 0

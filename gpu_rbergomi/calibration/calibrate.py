@@ -4,7 +4,7 @@ import itertools
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, short_cuts
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
 from gpu_rbergomi.products.european import Contracts
@@ -41,6 +41,7 @@ _FINEST_GRID = 2048
 _USUAL_PRICINGS, _USUAL_PRICINGS_A_START = 15, 35
 SHARED_READING = "date", "rate", "time_unit", "decimal", "date_order", "encoding"
 """The keywords of `read_quotes` that hold for the VIX's file too."""
+_REPORT_GAP = 1e-4  # in vol: the most that reading a quote off the nodes of its smile may add
 _POOR_RMSE = 0.02
 
 
@@ -138,14 +139,15 @@ def calibrate(
                 "None of the VIX's quotes is within the range of deltas and maturities."
             )
         vix_surface = VixSurface(own, engine)
-    is_plain, counter = isinstance(starts[0], RoughBergomi) and vix is None, itertools.count(1)
+    is_plain, counter = bool(short_cuts(starts[0])) and vix is None, itertools.count(1)
 
     def tick() -> None:
         if progress:
             usual = _USUAL_PRICINGS if is_plain else _USUAL_PRICINGS_A_START * len(starts)
             progress(done := next(counter), max(usual, done + 3))
 
-    if isinstance(start := starts[0], RoughBergomi) and is_plain:
+    if is_plain:
+        start = cast(RoughBergomi, starts[0])
         limits = {name: (low, high) for name, (low, high, _) in free.items()}
         plain = Fit(Surface(chosen, engine), start, limits, fit_curve, accuracy, method, tick)
         plain.run()
@@ -160,12 +162,13 @@ def calibrate(
         vix_fit = vix_surface.report(fit.model, accuracy.paths or 0, fresh.seed, weights)
     row_model = np.zeros(len(chosen), np.int64)
     contracts = Contracts.build(maturity=chosen.maturity, log_strike=chosen.log_strike)
+    on_nodes = replace(fit.accuracy, gap_tol=_REPORT_GAP)
     result = Calibration(
         model=fit.model,
         stderr=fit.stderr,
         quote_stderr=fit.quote_stderr,
         quotes=chosen,
-        repriced=price_contracts([fit.model], row_model, contracts, fit.accuracy, fresh, engine),
+        repriced=price_contracts([fit.model], row_model, contracts, on_nodes, fresh, engine),
         variance_swaps=swaps,
         family=family,
         vix=vix_fit,

@@ -11,7 +11,6 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers, take
 from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.volterra import Model
@@ -71,10 +70,10 @@ class Surface:
         shape = len(models), *self._nodes.shape
         k, maturity = (np.broadcast_to(a, shape) for a in (self._nodes, self.maturity[:, None]))
         row_model = np.arange(len(models)).repeat(self._nodes.size)
-        plan = Plan.build(models, row_model, maturity.ravel(), k.ravel())
-        by_option, _ = self._engine.run(
-            EuropeanPricer(method, for_differences=True), plan, accuracy
-        )
+        pricer = EuropeanPricer(method, for_differences=True)
+        like = 0 * row_model, maturity.ravel()
+        plan = pricer.plan(models, row_model, maturity.ravel(), k.ravel(), like=like)
+        by_option, _ = self._engine.run(pricer, plan, accuracy)
         found = take(by_option, plan.row_option.reshape(shape))
 
         usable = found.vol_stderr < _NOISIEST  # where few paths reach, a vol is mostly noise

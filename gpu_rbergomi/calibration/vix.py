@@ -17,7 +17,6 @@ from gpu_rbergomi.pricing import settings
 from gpu_rbergomi.pricing.vix.price import DEFAULT_WINDOW
 from gpu_rbergomi.pricing.vix.pricer import VixPricer
 from gpu_rbergomi.products.vix import points_in_one
-from gpu_rbergomi.schemes.base import Scenario
 from gpu_rbergomi.schemes.vix import FEWEST_NODES
 
 
@@ -43,8 +42,8 @@ class VixSurface:
         """The strikes are set by the future of the control, which is near the model's."""
         places: dict[Model, int] = {}
         own = [places.setdefault(replace(model, rho=0), len(places)) for model in models]
-        scenarios = (Scenario(model, time) for model in places for time in self.maturity.tolist())
-        futures = [vix_control(each, DEFAULT_WINDOW, nodes).future for each in scenarios]
+        scenarios = ((model, time) for model in places for time in self.maturity.tolist())
+        futures = [vix_control(*each, DEFAULT_WINDOW, nodes).future for each in scenarios]
         found = self._at(list(places), np.reshape(futures, (len(places), -1)), paths, nodes, seed)
         return take(found, np.array(own))
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Integers
 from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.schemes.cuts import fewest_steps
+from gpu_rbergomi.schemes.scenarios import Scenarios
 
 
 class Effort(NamedTuple):
@@ -47,15 +49,25 @@ class Accuracy:
     """If not, every option of a scenario has the paths that the hardest one needs."""
     most_growth: float = 16
     """Of a scenario's paths, from one round to the next. Early estimates of the error are rough."""
+    gap_tol: float | None = None
+    """With `paths`: a smile may still be read off its nodes, where that adds no more than this."""
 
     @property
     def price_tol(self) -> float | None:
         """An option whose price is known this well needs no more, whatever `tol` is."""
         return self.request.price_tol
 
-    def first_effort(self, scenarios: int) -> Effort:
+    def first_effort(self, scenarios: Scenarios) -> Effort:
+        steps = np.full(len(scenarios), self.first_steps)
+        if scenarios.cuts is not None:
+            steps = np.maximum(steps, np.minimum(fewest_steps(scenarios), self.max_steps))
         paths = self.paths or min(self.first_paths, self.max_paths)
-        return Effort(np.full(scenarios, self.first_steps), np.full(scenarios, paths))
+        return Effort(steps, np.full(len(scenarios), paths))
+
+    def scaled(self, purpose: str, share: float) -> Self:
+        """For a run on the side, with this share of any `tol`."""
+        request = self.request._replace(purpose=purpose)
+        return replace(self, tol=self.tol and share * self.tol, request=request)
 
     def fixed(self, purpose: str, *, paths: int, steps: int) -> Self:
         """For a run on the side, with just this effort."""

@@ -43,7 +43,7 @@ class Cluster(Hardware):
         agreed = self._workers.agree_on_backend(backend, devices)
         self.backend_name, self.default_convolution = agreed.backend, agreed.convolution
 
-    def batch_size(self, workload: Workload, blocks: int) -> BatchSize:
+    def batch_size(self, workload: Workload, scenarios: int, blocks: int) -> BatchSize:
         block_steps = workload.steps * workload.block_samples
         most = min(max(_TASK_STEPS[self.backend_name] // block_steps, 1), 512)
         return BatchSize(
@@ -54,15 +54,19 @@ class Cluster(Hardware):
             ways=self._workers.size(),
         )
 
+    def totals_memory(self) -> int:
+        """Parts are dealt out whole, so they are as small as can be."""
+        return 0
+
     def run(self, batches: Iterable[Batch]) -> Generator[tuple[Batch, Sums], None, None]:
         running: deque[tuple[Batch, Future[Sums]]] = deque()
         waiting = iter(batches)
         try:
             while True:
                 for batch in islice(waiting, max(self._backlog() - len(running), 0)):
-                    job = batch.job
-                    arguments = job.pricer, job.plan, job.steps, batch.paths
-                    running.append((batch, self._submit(worker.block_sums, job.pricer, *arguments)))
+                    pricer, steps = batch.cohort.pricer, batch.cohort.steps
+                    arguments = pricer, batch.plan, steps, batch.paths
+                    running.append((batch, self._submit(worker.block_sums, pricer, *arguments)))
                 if not running:
                     return
                 if self._workers.wait([running[0][1]]):

@@ -45,7 +45,9 @@ def specimen_plan(terms: Sequence[float], aims: bool = False) -> Plan:
 
 
 def signature(pricer: Pricer[Any]) -> Signature:
-    sums = pricer.specimen()(select_backend("numpy"), _SPECIMEN_PATHS, lambda: None)
+    fixed, plan, steps = pricer.specimen()
+    sampler, rows = fixed.sampler(plan.scenarios, steps), np.arange(len(plan.scenarios))
+    sums = sampler(select_backend("numpy"), rows, plan, _SPECIMEN_PATHS, lambda: None)
     values = np.concatenate([array.ravel() for array in sums])
     return Signature(pricer.revision, float((values * np.cos(np.arange(len(values)))).sum()))
 
@@ -60,15 +62,10 @@ def digest(choices: str, plan: Plan) -> str:
     """Saved work is filed under this, so a later release must give a plan the same digest."""
     found = hashlib.sha256(choices.encode())
     curves: dict[ForwardVariance, int] = {}
-    for model, maturity, _ in plan.scenarios:
-        xi = model.xi
+    models = plan.scenarios.models.only(plan.scenarios.model).arguments()
+    for (*terms, xi), maturity in zip(models, plan.scenarios.maturity.tolist(), strict=True):
         level = [curves.setdefault(xi, len(curves))] if isinstance(xi, ForwardVariance) else xi
-        if isinstance(model, RoughBergomi):
-            found.update(repr((model.hurst, model.eta, model.rho, level, maturity)).encode())
-        else:
-            found.update(
-                repr((model.kernel, model.volatility, model.rho, level, maturity)).encode()
-            )
+        found.update(repr((*terms, level, maturity)).encode())
     arrays = (array for curve in curves for array in (curve.times, curve.values))
     for array in plan.option_scenario, plan.term, *arrays:
         found.update(hashlib.sha256(array.tobytes()).digest())

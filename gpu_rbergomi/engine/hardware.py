@@ -5,14 +5,15 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
-from itertools import islice
+
+import numpy as np
 
 from gpu_rbergomi.backends import Backend, fastest_backend
 from gpu_rbergomi.backends.types import BatchSize, Convolution, Sums, Workload
 from gpu_rbergomi.engine.batches import Batch, run_batch
 from gpu_rbergomi.engine.part import Part
 
-_PARTS_IN_HAND = 4  # each holds its sums until it is finished
+_PARTS_IN_HAND = 3  # each holds its totals until it is finished
 
 Report = Callable[[int], None]
 """Takes the number of a part that has moved on."""
@@ -25,15 +26,19 @@ class Hardware(ABC):
     default_convolution: Convolution
 
     @abstractmethod
-    def batch_size(self, workload: Workload, blocks: int) -> BatchSize:
-        """How much to hand over at a time, if the longest scenario needs this many blocks."""
+    def batch_size(self, workload: Workload, scenarios: int, blocks: int) -> BatchSize:
+        """How much to hand over at a time, if so many scenarios need so many blocks each."""
+
+    @abstractmethod
+    def totals_memory(self) -> int:
+        """The bytes that the totals of one part may take."""
 
     @abstractmethod
     def run(self, batches: Iterable[Batch]) -> Generator[tuple[Batch, Sums], None, None]:
-        """Each batch's sums in NumPy, in order. Closing the generator stops the work."""
+        """Each batch's sums, in order. Closing the generator stops the work."""
 
     def local_backend(self) -> Backend:
-        """For the little that must be simulated in this process."""
+        """For the totals, and for the little that must be simulated in this process."""
         return fastest_backend(may_take_gpu=False)[0]
 
     def finish(self, parts: Sequence[Part], report: Report) -> None:
@@ -44,33 +49,38 @@ class Hardware(ABC):
     def advance(self, parts: Sequence[Part]) -> Generator[int, None, None]:
         """Works until the parts are finished. After each batch it yields the number of its part.
 
-        The rounds of a few parts make one stream of batches. So while one part's sums are turned
+        The stages of a few parts make one stream of batches. So while one part's sums are turned
         into prices, the next part's paths are being simulated.
         """
-        waiting = (number for number, part in enumerate(parts) if not part.is_finished)
-        in_hand: list[int] = []
-        while in_hand := [*in_hand, *islice(waiting, _PARTS_IN_HAND - len(in_hand))]:
-            owners: deque[int] = deque()
-            with closing(self.run(self._rounds(parts, in_hand, owners))) as outcomes:
-                for batch, sums in outcomes:
-                    part = parts[number := owners.popleft()]
-                    part.add(batch, sums)
-                    if part.has_had_its_round:
-                        part.review()
+        for number, part in enumerate(parts):
+            if (
+                part.done.any() and not part.is_finished
+            ):  # it may have been restored with all its sums
+                part.review()
+                if part.is_finished:
                     yield number
-            for number in in_hand:
-                if parts[number].has_had_its_round and not parts[number].is_finished:
-                    parts[number].review()  # it was restored with all its sums, and had no batch
-                    yield number
-            in_hand = [number for number in in_hand if not parts[number].is_finished]
+        waiting = deque(number for number, part in enumerate(parts) if not part.is_finished)
+        busy: set[int] = set()
+        owners: deque[int] = deque()
 
-    def _rounds(
-        self, parts: Sequence[Part], numbers: list[int], owners: deque[int]
-    ) -> Iterator[Batch]:
-        for number in numbers:
-            for batch in parts[number].batches(self.batch_size):
-                owners.append(number)
-                yield batch
+        def stream() -> Iterator[Batch]:
+            while waiting and len(busy) < _PARTS_IN_HAND:
+                part = parts[number := waiting.popleft()]
+                busy.add(number)
+                for batch in part.stage(self.batch_size):
+                    owners.append(number)
+                    yield batch
+
+        while waiting:
+            with closing(self.run(stream())) as outcomes:
+                for batch, sums in outcomes:
+                    parts[number := owners.popleft()].add(batch, sums)
+                    del sums
+                    if parts[number].has_had_its_stage:
+                        parts[number].review()
+                        busy.remove(number)
+                        waiting.extendleft([] if parts[number].is_finished else [number])
+                    yield number
 
 
 class Machine(Hardware):
@@ -83,8 +93,22 @@ class Machine(Hardware):
     def local_backend(self) -> Backend:
         return self.backend
 
-    def batch_size(self, workload: Workload, blocks: int) -> BatchSize:
-        return self.backend.batch_size(workload._replace(blocks_a_thread=blocks // self.threads))
+    def batch_size(self, workload: Workload, scenarios: int, blocks: int) -> BatchSize:
+        size = self.backend.batch_size(workload._replace(blocks_a_thread=blocks // self.threads))
+        if self.backend.xp is np and blocks <= 1 and scenarios > size.scenarios * self.threads:
+            return size._replace(ways=self.threads)  # so that they finish together
+        return size
+
+    def totals_memory(self) -> int:
+        return self.backend.totals_memory()
 
     def run(self, batches: Iterable[Batch]) -> Generator[tuple[Batch, Sums], None, None]:
-        return self.backend.run(partial(run_batch, self.backend), batches, self.threads)
+        return self.backend.run(
+            partial(run_batch, self.backend), map(_ready, batches), self.threads
+        )
+
+
+def _ready(batch: Batch) -> Batch:
+    """Its cohort is discretised here, while the threads work on earlier batches."""
+    _ = batch.cohort.sampler
+    return batch

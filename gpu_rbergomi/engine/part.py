@@ -1,4 +1,4 @@
-"""The run of one part of a plan: rounds of batches, merged in order, until it has had enough.
+"""The run of one part of a plan: stages of batches, added up in order, until it has had enough.
 
 Its state is a few arrays. It can stop after any batch, and carry on in another process.
 """
@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Integers, take
-from gpu_rbergomi.backends.types import Sums
+from gpu_rbergomi.arrays import Integers, take, to_host
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.types import Sums, Totals
 from gpu_rbergomi.engine import tolerance
 from gpu_rbergomi.engine.accuracy import Effort
-from gpu_rbergomi.engine.batches import Batch, Sizer, batches
+from gpu_rbergomi.engine.batches import Batch, Cohort, Sizer, cut, next_paths
 from gpu_rbergomi.engine.pricer import Task
 
 State = Mapping[str, NDArray[Any]]
 """Saved work holds this as it is. docs/batches.md lists the arrays."""
+
+_COHORT_STEPS = 2**20  # over all its scenarios, which bounds its memory
 
 
 class Work(NamedTuple):
@@ -31,18 +34,22 @@ class Work(NamedTuple):
 class Part:
     """`done` has the paths that each scenario has had so far, out of those in `effort`.
 
-    An option that is `finished` is priced no more, and `spent` has the effort that it took.
+    An option that is `finished` is priced no more, and `spent` has the effort that it took. The
+    totals are kept on `backend`.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, backend: Backend) -> None:
         scenarios, options = len(task.plan.scenarios), len(task.plan.term)
-        self.task = task
-        self.effort = task.accuracy.first_effort(scenarios)
+        self.task, self._backend = task, backend
+        self.effort = task.accuracy.first_effort(task.plan.scenarios)
         self.done = np.zeros(scenarios, np.int64)
         self.finished = np.zeros(options, bool)
         self.spent = Effort._make(np.zeros((2, options), np.int64))
-        self._abandoned = 0.0  # the work on grids that proved too coarse
+        self._is_open = np.ones(scenarios, bool)  # whether it has an option that is not finished
+        self._abandoned = np.zeros(scenarios)  # the work on grids that proved too coarse
         self._totals: Sums | None = None
+        self._cohort: tuple[Cohort, Integers] | None = None
+        self._paths_on_their_way = 0
 
     @cached_property
     def found(self) -> Any:
@@ -51,112 +58,156 @@ class Part:
 
     @property
     def is_finished(self) -> bool:
-        return int(np.count_nonzero(self.finished)) == len(self.finished)
+        return not np.count_nonzero(self._is_open)
 
     @property
-    def has_had_its_round(self) -> bool:
-        return not np.count_nonzero(self.done != self.effort.paths)
+    def has_had_its_stage(self) -> bool:
+        return not self._paths_on_their_way
 
     def work(self) -> Work:
-        steps = self.effort.steps.astype(float)
-        return Work(*(int(self._abandoned + steps @ p) for p in (self.done, self.effort.paths)))
+        steps, abandoned = self.effort.steps.astype(float), self._abandoned.sum()
+        return Work(*(int(abandoned + steps @ p) for p in (self.done, self.effort.paths)))
 
-    def batches(self, sizer: Sizer) -> Iterator[Batch]:
-        """The rest of this round."""
-        pricer, plan, _ = self.task
-        return batches(pricer, plan, ~self.finished, self.done, self.effort, sizer)
+    def stage(self, sizer: Sizer) -> Iterator[Batch]:
+        """The next batches, which must all be added before there can be more.
+
+        The coarsest grid goes first, and on it the scenarios that are furthest behind. So those
+        that need a finer grid or more paths all get them together.
+        """
+        cohort, members, rows = self._next_cohort()
+        done = self.done[members[rows]]
+        rows = rows[done == (start := int(done.min()))]
+        stops = next_paths(start, self.effort.paths[members[rows]])
+        self._paths_on_their_way = int((stops - start).sum())
+        wholes, plan = [], self.task.plan
+        for stop in sorted(set(stops.tolist())):
+            own = rows[stops == stop]
+            options = self._open_options(scenarios := members[own])
+            paths = range(start, stop)
+            wholes.append(Batch(cohort, own, plan.only(options), scenarios, options, paths))
+        return (batch for whole in wholes for batch in cut(whole, sizer))
+
+    def _next_cohort(self) -> tuple[Cohort, Integers, Integers]:
+        """With its scenarios, and the rows of those that want more of it."""
+        (pricer, plan, _), steps = self.task, self.effort.steps
+        wants = self.done < self.effort.paths
+        if self._cohort:
+            cohort, members = self._cohort
+            if len(rows := (wants[members] & (steps[members] == cohort.steps)).nonzero()[0]):
+                return cohort, members, rows
+        (members,) = (wants & (steps == (fewest := int(steps[wants].min())))).nonzero()
+        forms = self._forms[members]
+        members = members[forms == forms[0]][: max(_COHORT_STEPS // fewest, 1)]
+        self._cohort = Cohort(pricer, plan.scenarios.only(members), fewest), members
+        return *self._cohort, np.arange(len(members))
+
+    @cached_property
+    def _forms(self) -> Integers:
+        return self.task.pricer.forms(self.task.plan.scenarios)
+
+    def _open_options(self, scenarios: Integers) -> Integers:
+        options = self.task.plan.options_of(scenarios)
+        return options[~self.finished[options]]
 
     def add(self, batch: Batch, sums: Sums) -> None:
         """Block by block, so that the totals do not depend on how blocks were batched."""
-        if self._totals is None:
-            sizes = len(self.task.plan.term), len(self.done)
-            shapes = ((size, *each.shape[2:]) for size, each in zip(sizes, sums, strict=True))
-            self._totals = Sums._make(map(np.zeros, shapes))
-        scenarios = np.array(batch.job.scenarios)
-        owners = batch.job.options, scenarios
-        for totals, places, blocks in zip(self._totals, owners, sums, strict=True):
-            first, stop = places[0], places[-1] + 1
-            in_place = stop - first == len(places)
-            running = totals[first:stop] if in_place else totals[places]
-            for block in range(blocks.shape[1]):
-                running += blocks[:, block]
-            if not in_place:
-                totals[places] = running
-        self.done[scenarios] = batch.paths.stop
+        xp, places = self._backend.xp, (batch.options, batch.scenarios)
+        if self._totals is None and sums.options.shape[:2] == (len(self.finished), 1):
+            self._totals = Sums._make(each.reshape(len(each), -1) for each in sums)
+        else:
+            with self._backend.at_home():
+                shapes = zip((len(self.finished), len(self.done)), sums, strict=True)
+                self._totals = self._totals or Sums._make(
+                    xp.zeros((n, s[0, 0].size)) for n, s in shapes
+                )
+                for totals, rows, blocks in zip(self._totals_at_home(), places, sums, strict=True):
+                    self._backend.add_blocks(totals, rows, blocks, afresh=not batch.paths.start)
+        self.done[batch.scenarios] = batch.paths.stop
+        self._paths_on_their_way -= len(batch.scenarios) * len(batch.paths)
+
+    def _totals_at_home(self) -> Sums:
+        """Those that were restored wait on the host until they are needed."""
+        assert self._totals is not None
+        self._totals = Sums._make(map(self._backend.xp.asarray, self._totals))
+        return self._totals
 
     def review(self) -> None:
         """Finish the options of each scenario that has had all its paths, or give it more to do.
 
         No scenario depends on another, so it changes no price when this is called.
         """
-        whole, totals = self.task.plan, self._totals
-        is_ready = self.done == self.effort.paths
-        (options,) = (is_ready[whole.option_scenario] & ~self.finished).nonzero()
-        if not len(options):
+        (scenarios,) = (self._is_open & (self.done == self.effort.paths)).nonzero()
+        if not len(scenarios):
             return
-        assert totals is not None
+        options = self._open_options(scenarios)
+        found = self._review(scenarios, options)
         if len(options) == len(self.finished):
-            scenarios = np.arange(len(self.done))
-            self.found = self._review(scenarios, options, self.task, totals)
+            self.found = found
         else:
-            (scenarios,) = np.bincount(whole.option_scenario[options]).nonzero()
-            task = self.task._replace(plan=whole.only(options))
-            sums = Sums(totals.options[options], totals.scenarios[scenarios])
-            found = self._review(scenarios, options, task, sums)
             for column, values in zip(self.found, found, strict=True):
                 column[options] = values
         if self.is_finished:
-            self._totals = None
+            self._totals = self._cohort = None
 
-    def _review(self, scenarios: Integers, options: Integers, task: Task, sums: Sums) -> Any:
-        """The task and the sums are of these alone, and so are the estimates returned."""
+    def _review(self, scenarios: Integers, options: Integers) -> Any:
+        """Gives the estimates of these options."""
+        task = self.task._replace(plan=self.task.plan.only(options))
         spent, scenario_of = take(self.effort, scenarios), task.plan.option_scenario
         self.spent.steps[options], self.spent.paths[options] = take(spent, scenario_of)
-        found = task.pricer.estimate(sums, task.plan, spent)
+        with self._backend.at_home():
+            totals = Totals(self._totals_at_home(), options, scenarios, scenario_of)
+            found = task.pricer.estimate(self._backend, totals, task.plan, spent)
         if (tol := task.accuracy.tol) is None:
-            self.finished[options] = True
+            self.finished[options], self._is_open[scenarios] = True, False
             return found
         errors = task.pricer.errors(found, task.plan, spent)
         wanted, asks = tolerance.next_effort(task, errors, spent, tol)
-        goes_on = ((wanted.steps != spent.steps) | (wanted.paths != spent.paths))[scenario_of]
-        self.finished[options] = ~goes_on | (~asks & task.accuracy.options_finish_alone)
+        is_refined = wanted.steps != spent.steps
+        self._is_open[scenarios] = goes_on = is_refined | (wanted.paths != spent.paths)
+        self.finished[options] = ~goes_on[scenario_of] | (
+            ~asks & task.accuracy.options_finish_alone
+        )
         if wanted is not spent:
-            self._move_to(scenarios, wanted, spent)
+            self._abandoned[scenarios] += is_refined * spent.steps.astype(float) * spent.paths
+            self.done[scenarios[is_refined]] = 0
+            self.effort.steps[scenarios], self.effort.paths[scenarios] = wanted
         tolerance.mark_misses(errors, tol, task.accuracy.price_tol)
         return found
 
-    def _move_to(self, scenarios: Integers, wanted: Effort, spent: Effort) -> None:
-        assert self._totals is not None
-        new_grid = wanted.steps != spent.steps
-        if len(refined := scenarios[new_grid]):
-            self._abandoned += float(spent.steps[new_grid].astype(float) @ self.done[refined])
-            self.done[refined] = self._totals.scenarios[refined] = 0
-            self._totals.options[self.task.plan.options_of(refined)] = 0
-        self.effort.steps[scenarios], self.effort.paths[scenarios] = wanted
-
-    def restart_unfinished(self) -> None:
-        """Keep the finished estimates, and drop the running sums."""
-        unfinished = np.unique(self.task.plan.option_scenario[~self.finished])
-        first = self.task.accuracy.first_effort(len(unfinished))
-        self.effort.steps[unfinished], self.effort.paths[unfinished] = first
-        self.done[unfinished], self._totals = 0, None
-
-    def state(self) -> State:
-        state = self.effort._asdict() | {"done": self.done, "finished": self.finished}
-        state["abandoned"] = np.array(self._abandoned)
-        for prefix, arrays in ("found", self.found), ("spent", self.spent), ("sums", self._totals):
-            if arrays is not None:
-                state |= {f"{prefix}.{name}": each for name, each in arrays._asdict().items()}
+    def state(self, scenarios: slice | None = None) -> State:
+        """Of some of the scenarios, or of all. Only now do their totals come to the host."""
+        own = scenarios or slice(0, len(self.done))
+        options = self.task.plan.span(own)
+        state = {name: each[own] for name, each in self.effort._asdict().items()}
+        state |= {"done": self.done[own], "finished": self.finished[options]}
+        state["abandoned"] = np.array(self._abandoned[own].sum())
+        for prefix, arrays in ("found", self.found), ("spent", self.spent):
+            state |= {f"{prefix}.{name}": each[options] for name, each in arrays._asdict().items()}
+        if self._totals is not None and self._is_open[own].any():
+            with self._backend.at_home():
+                state["sums.options"] = to_host(self._totals.options[options])
+                state["sums.scenarios"] = to_host(self._totals.scenarios[own])
         return state
 
-    def restore(self, state: State) -> None:
-        self.effort = Effort(state["steps"].copy(), state["paths"].copy())
-        self.spent = Effort(state["spent.steps"].copy(), state["spent.paths"].copy())
-        self.done, self.finished = state["done"].copy(), state["finished"].copy()
-        self._abandoned, self._totals = float(state["abandoned"]), None
-        saved = {name: state.get(f"found.{name}") for name in self.found._fields}
-        self.found = self.found._replace(
-            **{name: column.copy() for name, column in saved.items() if column is not None}
-        )
+    def restore(self, state: State, scenarios: slice | None = None) -> None:
+        """Before any stage. Without its sums, a scenario that is not finished begins again."""
+        plan, own = self.task.plan, scenarios or slice(0, len(self.done))
+        options = plan.span(own)
+        self.effort.steps[own], self.effort.paths[own] = state["steps"], state["paths"]
+        self.done[own], self.finished[options] = state["done"], state["finished"]
+        self._is_open = ~np.logical_and.reduceat(self.finished, plan.starts[:-1])
+        self._abandoned[own], self._abandoned[own.start] = 0, state["abandoned"]
+        for prefix, arrays in ("found", self.found), ("spent", self.spent):
+            for name, column in arrays._asdict().items():
+                column[options] = state.get(f"{prefix}.{name}", column[options])
         if "sums.options" in state:
-            self._totals = Sums._make(state[f"sums.{name}"].copy() for name in Sums._fields)
+            saved = [state[f"sums.{name}"] for name in Sums._fields]
+            shapes = zip((len(self.finished), len(self.done)), saved, strict=True)
+            self._totals = self._totals or Sums._make(np.zeros((n, s[0].size)) for n, s in shapes)
+            for totals, rows, each in zip(self._totals, (options, own), saved, strict=True):
+                totals[rows] = each.reshape(len(each), -1)
+        elif len(again := own.start + self._is_open[own].nonzero()[0]):
+            first = self.task.accuracy.first_effort(plan.scenarios.only(again))
+            self.effort.steps[again], self.effort.paths[again], self.done[again] = *first, 0
+        if self.is_finished:
+            self._totals = None

@@ -1,15 +1,15 @@
 """From the rows of a book to the distinct things that must be simulated."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise
 from typing import Self
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.arrays import Flags, Floats, Integers, distinct_rows, spans
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.schemes.base import Scenario
+from gpu_rbergomi.schemes.scenarios import Scenarios
 
 # A longer smile is cut into several scenarios, so that the sums of one always fit in memory.
 # Saved work depends on this cut, and on the order of the scenarios.
@@ -20,16 +20,15 @@ _LONGEST_SMILE = 1024
 class Plan:
     """Scenarios, with those of one Hurst exponent together, and their distinct options."""
 
-    scenarios: Sequence[Scenario]
-    options: Sequence[range]
-    """Those of each scenario."""
-    option_scenario: Integers = field(init=False)
+    scenarios: Scenarios
+    starts: Integers
+    """The first option of each scenario, and then the number of options."""
     term: Floats
     """The number that tells an option from the others of its scenario, such as its log-strike.
     Only the pricer knows what it means."""
-    maturity: Floats
     row_option: Integers
     """The option of each row. A call and a put at one strike are one option."""
+    option_scenario: Integers = field(init=False)
 
     @classmethod
     def build(
@@ -40,61 +39,69 @@ class Plan:
         term: Floats,
         aim: Floats | None = None,
     ) -> Self:
-        # The rest of the family comes last, by maturity.
-        hurst = np.array([getattr(model, "hurst", 1.0) for model in models])[row_model]
-        keys = np.array(
-            [term, np.zeros(len(term)) if aim is None else aim, row_model, maturity, hurst]
-        )
-        order = np.lexsort(keys)
-        keys = keys.take(order, axis=1)
-        changes = np.ones(keys.shape, bool)
-        np.not_equal(keys[:, 1:], keys[:, :-1], out=changes[:, 1:])
-        new_term, new_aim, new_model, new_maturity, _ = changes
-        new_smile = new_aim | new_model | new_maturity
-        new_option = new_smile | new_term
+        table, aim = ModelTable.of(models), np.zeros(len(term)) if aim is None else aim
+        # Neighbouring rows are often of one smile, and then only the first need be sorted.
+        is_first = _changes(row_model, maturity, aim)
+        model = row_model[is_first]
+        keys = np.array([table.hurst[model], maturity[is_first], model, aim[is_first]])
+        smile = distinct_rows(keys.T)[1][is_first.cumsum() - 1]
+        order = np.lexsort((term, smile))
+        is_new = _changes(smile[order], term[order])
         row_option = np.empty_like(order)
-        row_option[order] = new_option.cumsum() - 1
-        distinct = keys.compress(new_option, axis=1)
-        term, _, _, maturity, _ = distinct
+        row_option[order] = is_new.cumsum() - 1
 
-        smiles = [*new_smile[new_option].nonzero()[0].tolist(), len(term)]
-        starts = [i for ends in pairwise(smiles) for i in range(*ends, _LONGEST_SMILE)]
-        firsts = distinct.take(starts, axis=1).T.tolist()
-        return cls(
-            scenarios=[
-                Scenario(models[int(place)], time, aim) for _, aim, place, time, _ in firsts
-            ],
-            options=[range(*ends) for ends in pairwise([*starts, len(term)])],
-            term=term,
-            maturity=maturity,
-            row_option=row_option,
-        )
+        rows = order[is_new]
+        (starts,) = _changes(smile[rows]).nonzero()
+        if len(rows) > _LONGEST_SMILE:
+            counts = -(-np.diff(starts, append=len(rows)) // _LONGEST_SMILE)
+            starts = starts.repeat(counts) + _LONGEST_SMILE * spans(0 * counts, counts)
+        first = rows[starts]
+        scenarios = Scenarios(table, row_model[first], maturity[first], aim[first])
+        return cls(scenarios, np.concatenate([starts, [len(rows)]]), term[rows], row_option)
+
+    @classmethod
+    def of(cls, scenarios: Scenarios, counts: Integers, term: Floats) -> Self:
+        """With so many of these options in each scenario, and a row for each option."""
+        return cls(scenarios, np.concatenate([[0], counts.cumsum()]), term, np.arange(len(term)))
 
     def __post_init__(self) -> None:
-        self.option_scenario = np.arange(len(self.options)).repeat([*map(len, self.options)])
+        self.option_scenario = np.arange(len(self.scenarios)).repeat(self.counts)
 
-    def options_of(self, scenarios: Sequence[int] | Integers) -> Integers:
+    @property
+    def counts(self) -> Integers:
+        """Of the options of each scenario."""
+        return self.starts[1:] - self.starts[:-1]
+
+    @property
+    def maturity(self) -> Floats:
+        """Of each option."""
+        return self.scenarios.maturity[self.option_scenario]
+
+    def options_of(self, scenarios: Integers) -> Integers:
         """The options of these scenarios, which are in order."""
         if len(scenarios) == len(self.scenarios):
             return np.arange(len(self.term))
-        first, last = self.options[scenarios[0]].start, self.options[scenarios[-1]].stop
-        chosen = np.zeros(len(self.scenarios), bool)
-        chosen[scenarios] = True
-        return first + chosen[self.option_scenario[first:last]].nonzero()[0]
+        starts = self.starts[scenarios]
+        return spans(starts, self.starts[scenarios + 1] - starts)
 
-    def groups(self, scenarios: Iterable[int], most: int, most_options: int) -> Iterator[list[int]]:
-        """These scenarios in order, in groups within both limits as far as a scenario allows."""
-        group: list[int] = []
-        options = 0
-        for scenario in scenarios:
-            size = len(self.options[scenario])
-            if group and (len(group) >= most or options + size > most_options):
-                yield group
-                group, options = [], 0
-            group.append(scenario)
-            options += size
-        if group:
-            yield group
+    def groups(self, most: int, most_options: int) -> Iterator[slice]:
+        """The scenarios in order, in groups within both limits as far as a scenario allows."""
+        first, count = 0, len(self.scenarios)
+        while first < count:
+            within = self.starts.searchsorted(self.starts[first] + most_options, side="right") - 1
+            yield slice(first, first := min(max(int(within), first + 1), first + most))
+
+    def span(self, scenarios: slice) -> slice:
+        """The options of these."""
+        return slice(int(self.starts[scenarios.start]), int(self.starts[scenarios.stop]))
+
+    def between(self, scenarios: slice) -> "Plan":
+        """A plan of these scenarios alone. Its rows mean nothing."""
+        if scenarios.stop - scenarios.start == len(self.scenarios):
+            return self
+        starts = self.starts[scenarios.start : scenarios.stop + 1]
+        term = self.term[self.span(scenarios)]
+        return Plan.of(self.scenarios.only(scenarios), starts[1:] - starts[:-1], term)
 
     def only(self, options: Integers) -> "Plan":
         """A plan of these options alone, which are in order. Its rows mean nothing."""
@@ -102,11 +109,13 @@ class Plan:
             return self
         counts = np.bincount(self.option_scenario[options])
         (scenarios,) = counts.nonzero()
-        ends = accumulate(counts[scenarios].tolist(), initial=0)
-        return Plan(
-            scenarios=[self.scenarios[scenario] for scenario in scenarios.tolist()],
-            options=[range(*pair) for pair in pairwise(ends)],
-            term=self.term[options],
-            maturity=self.maturity[options],
-            row_option=np.arange(len(options)),
-        )
+        return Plan.of(self.scenarios.only(scenarios), counts[scenarios], self.term[options])
+
+
+def _changes(*columns: Floats | Integers) -> Flags:
+    """Whether each row differs from the one before."""
+    found = np.zeros(len(columns[0]), bool)
+    found[:1] = True
+    for column in columns:
+        found[1:] |= column[1:] != column[:-1]
+    return found

@@ -6,18 +6,19 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Flags, Floats
+from gpu_rbergomi.arrays import Flags, Floats, Integers
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.types import Poll, Sums, Workload
+from gpu_rbergomi.backends.types import Poll, Sums, Totals, Workload
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.schemes.scenarios import Scenarios
 
 Estimates = TypeVar("Estimates", bound=NamedTuple)
 """A pricer's own tuple of arrays, each with an entry for each option."""
 
-Sampler = Callable[[Backend, range, Poll], Sums]
-"""Simulates a range of paths, which is whole blocks or a piece of one, and gives each block's sums.
-Their arrays start with the axes (options, blocks) and (scenarios, blocks)."""
+Sampler = Callable[[Backend, Integers, Plan, range, Poll], Sums]
+"""Simulates some rows of its scenarios, which the plan has alone with their options. It takes a
+range of paths, which is whole blocks or a piece of one, and gives each block's sums."""
 
 
 class Errors(NamedTuple):
@@ -57,17 +58,20 @@ class Pricer(Protocol[Estimates]):
     def order(self) -> float:
         """The p with which the bias should fall as steps^−p."""
 
-    def specimen(self) -> Sampler:
-        """A small fixed case in float64. If its sums change, so has the method."""
+    def specimen(self) -> "tuple[Pricer[Any], Plan, int]":
+        """A small fixed case in float64, with its steps. If its sums change, so has the method."""
 
     def workload(self, steps: int) -> Workload:
         """What a block of one scenario costs, for a back end to size its batches by."""
 
-    def sampler(self, plan: Plan, steps: int) -> Sampler:
-        """For all of this plan. It is made once, and then called from several threads."""
+    def forms(self, scenarios: Scenarios) -> Integers:
+        """A number for each, which is the same for those that one sampler can take."""
 
-    def estimate(self, sums: Sums, plan: Plan, spent: Effort) -> Estimates:
-        """From sums that have been added over blocks. `spent` is that of each scenario."""
+    def sampler(self, scenarios: Scenarios, steps: int) -> Sampler:
+        """It is made once, and then called from several threads."""
+
+    def estimate(self, backend: Backend, totals: Totals, plan: Plan, spent: Effort) -> Estimates:
+        """The plan has the options that the totals are of. `spent` is that of each scenario."""
 
     def blank(self, options: int) -> Estimates:
         """Estimates of the right shapes and types, with nothing in them yet."""

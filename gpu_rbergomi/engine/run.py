@@ -1,7 +1,9 @@
 """The engine: it runs a plan part by part, reporting and saving as it goes."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from gpu_rbergomi.arrays import joined
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
@@ -9,14 +11,12 @@ from gpu_rbergomi.engine.hardware import Hardware
 from gpu_rbergomi.engine.part import Part
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Estimates, Pricer, Task
-from gpu_rbergomi.engine.saved_work import SavedRun, SavedWork
+from gpu_rbergomi.engine.saved_work import SavedRun, SavedWork, pieces_of
 
 Progress = Callable[[int, int], None]
 """Takes the time steps simulated and those planned, over all paths. The second can grow."""
 
-# Sums are held for this much of a plan at a time, which keeps memory flat in the size of a book.
-# Saved work has a file for each part, and so depends on these.
-_PART_SCENARIOS, _PART_OPTIONS = 256, 4096
+_OPTION_BYTES, _SCENARIO_BYTES = 3_000, 23_000  # of their totals, with the default estimator
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
@@ -33,21 +33,37 @@ class Engine:
         self, pricer: Pricer[Estimates], plan: Plan, accuracy: Accuracy
     ) -> tuple[Estimates, Effort]:
         """The estimates for the plan's options, and the effort spent on each."""
-        if not plan.scenarios:
-            return pricer.blank(0), accuracy.first_effort(0)
-        groups = plan.groups(range(len(plan.scenarios)), _PART_SCENARIOS, _PART_OPTIONS)
+        if not len(plan.scenarios):
+            return pricer.blank(0), accuracy.first_effort(plan.scenarios)
+        backend, saved = self.hardware.local_backend(), None
         parts = [
-            Part(Task(pricer, plan.only(plan.options_of(group)), accuracy)) for group in groups
+            Part(Task(pricer, plan.between(own), accuracy), backend) for own in self._cut(plan)
         ]
-        saved = None
         if self._saved:
-            saved = self._saved.open(
-                Task(pricer, plan, accuracy), self.hardware.backend_name, parts
-            )
+            task = Task(pricer, plan, accuracy)
+            saved = self._saved.open(task, self.hardware.backend_name, parts)
         log = _Log(parts, self._progress, self._earlier_work, saved)
         self.hardware.finish(parts, log.record)
         self._earlier_work = log.work_done
         return joined([part.found for part in parts]), joined([part.spent for part in parts])
+
+    def has_begun(self, pricer: Pricer[Estimates], plan: Plan, accuracy: Accuracy) -> bool:
+        """Whether there is saved work for this run."""
+        task = Task(pricer, plan, accuracy)
+        return bool(self._saved and self._saved.has(task, self.hardware.backend_name))
+
+    def _cut(self, plan: Plan) -> Iterator[slice]:
+        """Totals are held for one part at a time, which keeps memory flat in the size of a book.
+        A part is as many of the pieces that are saved as the hardware has room for."""
+        first, *others = pieces_of(plan)
+        start, stop = first.start, first.stop
+        room = self.hardware.totals_memory() if others else 0
+        for piece in others:
+            options = plan.starts[piece.stop] - plan.starts[start]
+            if options * _OPTION_BYTES + (piece.stop - start) * _SCENARIO_BYTES > room:
+                yield slice(start, start := stop)
+            stop = piece.stop
+        yield slice(start, stop)
 
 
 class _Log:
@@ -57,12 +73,12 @@ class _Log:
         self, parts: list[Part], progress: Progress | None, earlier: int, saved: SavedRun | None
     ) -> None:
         self._parts, self._progress, self._earlier, self._saved = parts, progress, earlier, saved
-        self._work = [part.work() for part in parts] if progress else []
+        self._work = np.array([part.work() for part in parts] if progress else [(0, 0)])
         self._saved_at: dict[int, float] = {}
 
     @property
     def work_done(self) -> int:
-        return self._earlier + sum(work.done for work in self._work)
+        return self._earlier + int(self._work[:, 0].sum())
 
     def record(self, number: int) -> None:
         part, now = self._parts[number], time.monotonic()
@@ -73,5 +89,4 @@ class _Log:
             self._saved_at[number] = time.monotonic()
         if self._progress:
             self._work[number] = part.work()
-            planned = self._earlier + sum(work.planned for work in self._work)
-            self._progress(self.work_done, planned)
+            self._progress(self.work_done, self._earlier + int(self._work[:, 1].sum()))

@@ -12,8 +12,9 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from glob import escape
+from itertools import accumulate
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -21,8 +22,17 @@ from gpu_rbergomi.engine import fingerprint
 from gpu_rbergomi.engine.fingerprint import Signature
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pieces import Pieces
+from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Task
 from gpu_rbergomi.errors import InputError
+
+# A piece of saved work has this much of a plan, so a later release must cut a plan alike.
+_PIECE_SCENARIOS, _PIECE_OPTIONS = 256, 4096
+
+
+def pieces_of(plan: Plan) -> list[slice]:
+    """The scenarios of each."""
+    return list(plan.groups(_PIECE_SCENARIOS, _PIECE_OPTIONS))
 
 
 class Format(Protocol):
@@ -32,7 +42,7 @@ class Format(Protocol):
         """The name of this run's folder. None if the format could not hold the run."""
 
     def read(self, arrays: State, task: Task) -> State:
-        """A piece as today's format would have it. The task is that of its part."""
+        """A piece as today's format would have it. The task is that of the piece alone."""
 
 
 class _Format2:
@@ -43,12 +53,25 @@ class _Format2:
         return arrays
 
 
-class SavedRun(NamedTuple):
-    pieces: Pieces
-    signature: Signature
+class SavedRun:
+    """Each of its parts is made of whole pieces."""
+
+    def __init__(self, pieces: Pieces, signature: Signature, parts: Sequence[Part]) -> None:
+        self._pieces, self.signature = pieces, signature
+        by_part = [pieces_of(part.task.plan) for part in parts]
+        firsts = accumulate(map(len, by_part), initial=0)
+        self.numbered = [list(enumerate(*pair)) for pair in zip(by_part, firsts, strict=False)]
+        """For each part, the number and the scenarios of each of its pieces."""
+        self._saved_at: dict[int, bytes] = {}
 
     def save(self, number: int, part: Part) -> None:
-        self.pieces.save(number, {**part.state(), "signature": np.array(self.signature)})
+        """Those of its pieces that have moved on."""
+        for piece, own in self.numbered[number]:
+            finished = part.finished[part.task.plan.span(own)]
+            mark = b"".join(a.tobytes() for a in (finished, part.done[own], part.effort.steps[own]))
+            if self._saved_at.get(piece) != mark:
+                self._pieces.save(piece, {**part.state(own), "signature": np.array(self.signature)})
+                self._saved_at[piece] = mark
 
 
 class SavedWork:
@@ -65,45 +88,47 @@ class SavedWork:
 
     def open(self, task: Task, backend: str, parts: Sequence[Part]) -> SavedRun:
         """Brings the parts of a run to where they were, as far as their work can still be used."""
-        sources = [
-            (Pieces(self.root / name), form)
-            for form in (_Format2(), *self._earlier)
-            if (name := form.folder(task, backend))
-        ]
+        sources = self._sources(task, backend)
         self._opened |= {pieces.folder for pieces, _ in sources}
-        run = SavedRun(sources[0][0], fingerprint.signature(task.pricer))
+        run = SavedRun(sources[0][0], fingerprint.signature(task.pricer), parts)
         outdated, damaged = [], 0
-        for number, part in enumerate(parts):
-            loaded = ((pieces.load(number), form) for pieces, form in sources)
-            state = next((form.read(arrays, part.task) for arrays, form in loaded if arrays), None)
-            if state is None:
-                damaged += any(pieces.has(number) for pieces, _ in sources)
-                continue
-            self._note_resumed()
-            part.restore(state)
-            if not run.signature.matches(Signature(*state["signature"])):
-                outdated.append(part)
+        for part, numbered in zip(parts, run.numbered, strict=True):
+            for number, own in numbered:
+                piece = task._replace(plan=part.task.plan.between(own))
+                loaded = ((pieces.load(number), form) for pieces, form in sources)
+                state = next((form.read(arrays, piece) for arrays, form in loaded if arrays), None)
+                if state is None:
+                    damaged += any(pieces.has(number) for pieces, _ in sources)
+                    continue
+                self._note_resumed()
+                if not run.signature.matches(Signature(*state["signature"])):
+                    has_begun = state["done"][piece.plan.option_scenario] > 0
+                    outdated.append([state["finished"].sum(), has_begun[~state["finished"]].sum()])
+                    state = {n: each for n, each in state.items() if not n.startswith("sums.")}
+                part.restore(state, own)
         if damaged:
             self._say(f"Saved pieces that were damaged, and are done again: {damaged:,}.")
         if outdated:
-            self._restart(outdated, task.accuracy.request.purpose)
+            kept, lost = np.sum(outdated, axis=0)
+            self._say(
+                f"The work on {task.accuracy.request.purpose} was saved by a version that "
+                f"simulates differently. Finished options kept as they were: {kept:,}. "
+                f"Unfinished ones begun again: {lost:,}."
+            )
         return run
+
+    def has(self, task: Task, backend: str) -> bool:
+        return any(pieces.folder.exists() for pieces, _ in self._sources(task, backend))
+
+    def _sources(self, task: Task, backend: str) -> list[tuple[Pieces, Format]]:
+        """Today's format comes first."""
+        folders = ((form.folder(task, backend), form) for form in (_Format2(), *self._earlier))
+        return [(Pieces(self.root / name), form) for name, form in folders if name]
 
     def _note_resumed(self) -> None:
         if not self._has_resumed:
             self._say(f"Resumed from the work saved in {self.root}.")
         self._has_resumed = True
-
-    def _restart(self, parts: Sequence[Part], purpose: str) -> None:
-        kept = lost = 0
-        for part in parts:
-            kept += part.finished.sum()
-            lost += (~part.finished & (part.done > 0)[part.task.plan.option_scenario]).sum()
-            part.restart_unfinished()
-        self._say(
-            f"The work on {purpose} was saved by a version that simulates differently. "
-            f"Finished options kept as they were: {kept:,}. Unfinished ones begun again: {lost:,}."
-        )
 
     def discard(self) -> None:
         for folder in self._opened:

@@ -137,6 +137,7 @@ def _grown_paths(task: Task, needs: _Needs, spent: Effort) -> Integers:
     if task.accuracy.options_finish_alone:
         least = 1 / _most(task, 1 / np.fmax(needs.growth, 1), needs.more_paths).clip(1 / most)
         paths = np.minimum(paths, _MOST_OVERPAID * _rounded(spent.paths * _MARGIN * least))
+        paths = _on_ladder(paths)
     return np.where(growth > 1, np.minimum(paths, task.accuracy.max_paths), spent.paths)
 
 
@@ -144,6 +145,7 @@ def _paths_for_new_grid(task: Task, needs: _Needs, spent: Effort) -> Integers:
     """No more than the last grid had, as a new one must first show what it needs."""
     share = np.fmin(_most(task, needs.growth_on_new_grid, needs.finer_grid | needs.more_paths), 1)
     paths = _rounded(np.maximum(spent.paths * share, task.accuracy.first_paths))
+    paths = _on_ladder(paths) if task.accuracy.options_finish_alone else paths
     return np.asarray(np.minimum(paths, spent.paths))
 
 
@@ -152,6 +154,13 @@ def _most(task: Task, asked: Floats, asks: Flags) -> Floats:
     most = np.zeros(len(task.plan.scenarios))
     np.maximum.at(most, task.plan.option_scenario[asks], asked[asks])
     return most
+
+
+def _on_ladder(paths: Integers) -> Integers:
+    """The nearest with three binary digits, which `_MARGIN` makes up for. Many scenarios then stop
+    at the same few places, and so a long run takes few stages."""
+    rung = 1 << np.maximum(np.frexp(paths)[1].astype(np.int64) - 3, 0)
+    return np.asarray((paths + rung // 2) // rung * rung)
 
 
 def _rounded(paths: Floats) -> Integers:

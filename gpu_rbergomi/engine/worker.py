@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_rbergomi.arrays import to_host
 from gpu_rbergomi.backends import Devices, fastest_backend, select_backend
 from gpu_rbergomi.backends.cuda.probe import device_count
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Convolution, Sums
 from gpu_rbergomi.engine import fingerprint
-from gpu_rbergomi.engine.accuracy import Effort
-from gpu_rbergomi.engine.batches import batches
+from gpu_rbergomi.engine.batches import Batch, Cohort, cut
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Task
 from gpu_rbergomi.errors import BackendError
 
-REVISION = 4
+REVISION = 5
 """Of what a worker is sent, and of what it makes of its sums: the estimates, their statuses and
 when to stop. Raise it for a change to any of those. The sums themselves have a `Signature`."""
 
@@ -74,7 +74,7 @@ def place() -> Place:
 
 def advance(orders: Orders, task: Task, state: State, seconds: float) -> State:
     machine, deadline = _open(orders, task.pricer), time.monotonic() + seconds
-    part = Part(task)
+    part = Part(task, machine.backend)
     part.restore(state)
     with closing(machine.advance([part])) as stages:
         for _ in stages:
@@ -87,20 +87,22 @@ def advance(orders: Orders, task: Task, state: State, seconds: float) -> State:
 def block_sums(orders: Orders, pricer: Pricer[Any], plan: Plan, steps: int, paths: range) -> Sums:
     """The sums of each block, cut up as this worker's back end likes."""
     machine, count, whole = _open(orders, pricer), len(plan.scenarios), None
-    wanted = Effort(np.full(count, steps), np.full(count, paths.stop))
-    is_open = np.ones(len(plan.term), bool)
-    work = batches(pricer, plan, is_open, np.full(count, paths.start), wanted, machine.batch_size)
+    rows, cohort = np.arange(count), Cohort(pricer, plan.scenarios, steps)
+    work = cut(
+        Batch(cohort, rows, plan, rows, np.arange(len(plan.term)), paths), machine.batch_size
+    )
     with closing(machine.run(work)) as outcomes:
-        for (job, own), sums in outcomes:
+        for batch, sums in outcomes:
             if whole is None:
                 sizes, blocks = (len(plan.term), count), -(-len(paths) // BLOCK_PATHS)
                 whole = [
                     np.empty((n, blocks, *s.shape[2:])) for n, s in zip(sizes, sums, strict=True)
                 ]
-            first = (own.start - paths.start) // BLOCK_PATHS
-            owners = job.options, np.array(job.scenarios)
+            first = (batch.paths.start - paths.start) // BLOCK_PATHS
+            owners = batch.options, batch.scenarios
             for out, places, each in zip(whole, owners, sums, strict=True):
-                out[places, first : first + each.shape[1]] = each
+                with machine.backend.at_home():
+                    out[places, first : first + each.shape[1]] = to_host(each)
     assert whole is not None
     return Sums._make(whole)
 

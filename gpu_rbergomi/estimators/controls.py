@@ -10,7 +10,7 @@ import numpy as np
 from gpu_rbergomi.arrays import Flags, Floats
 from gpu_rbergomi.backends.types import PlainTerms
 from gpu_rbergomi.estimators import formulas
-from gpu_rbergomi.schemes.base import Grids
+from gpu_rbergomi.schemes.discretisation import Discretisation
 
 # The λ of each exponential martingale, in units of 1 / √E[I]. M and the variance rise together,
 # so with λ < 0 a large value needs a small variance, which bounds it. With λ > 0 it would not.
@@ -23,14 +23,14 @@ _LEAST_LOG_VARIANCE, _MOST_LOG_VARIANCE = 1e-3, 5.0
 _SHARES_OF_LOG_VARIANCE = np.reshape([1, 1 / 4], (-1, 1, 1))  # of V, and of √V
 
 
-def forward(grids: Grids) -> PlainTerms:
+def forward(grids: Discretisation) -> PlainTerms:
     """S¹ − 1. Every estimator sums it, as it shows whether the paths are a fair sample."""
     return PlainTerms(formulas.log_martingale(grids.coupling.rho[None], grids.coupling), [True])
 
 
-def every(grids: Grids) -> PlainTerms:
+def every(grids: Discretisation) -> PlainTerms:
     """The forward, the other exponential martingales, I and A."""
-    means = mean_variance, _ = grids.mean_integrals()
+    means = mean_variance, _ = grids.mean_integrals
     others = _EXPONENTS * grids.directions / np.sqrt(mean_variance)
     exponents = np.concatenate([grids.coupling.rho[None], others])
     martingales = formulas.log_martingale(exponents, grids.coupling)

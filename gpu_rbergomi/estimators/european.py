@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Flags, Floats
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES
+from gpu_rbergomi.arrays import Flags, Floats, Integers
+from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Layout, Summary
 from gpu_rbergomi.estimators import regression, scrambles
 from gpu_rbergomi.estimators.moments import BIAS, FORWARD, PRICE, Moments
 from gpu_rbergomi.estimators.table import Estimator
@@ -45,25 +45,25 @@ class EuropeanEstimates(NamedTuple):
 
 
 def estimate(
-    moments: Moments,
+    summary: Summary,
+    layout: Layout,
+    option_scenario: Integers,
     estimator: Estimator,
     maturity: Floats,
     log_strike: Floats,
     *,
     for_differences: bool,
     is_aimed: bool,
-    keeps_replicates: bool = False,
 ) -> EuropeanEstimates:
-    """Prices that are `for_differences` keep their replicates, and may be negative. Paths that are
+    """Prices that are `for_differences` may be negative. Paths that are
     aimed at a wing say nothing of the controls' means, nor of the forward."""
-    kept = np.empty((len(log_strike), 0))
+    moments, replicates = Moments.of(summary, layout, option_scenario), summary.replicates[:, 0]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        sample_size = moments.effective_sample_size
+        sample_size = moments.effective_sample_size()
         least = scrambles.LEAST_SAMPLE_SIZE if estimator.quasi_random else _LEAST_SAMPLE_SIZE
         if estimator.quasi_random:
             find = scrambles.controlled if for_differences else scrambles.controlled_if_better
-            means, errors, replicates = (scrambles.uncontrolled if is_aimed else find)(moments)
-            kept = replicates if for_differences or keeps_replicates else kept
+            means, errors, replicates = (scrambles.uncontrolled if is_aimed else find)(summary)
             widening = np.where(sample_size < least, 1, scrambles.widening(sample_size, is_aimed))
             errors *= widening[:, None]
         else:
@@ -72,7 +72,7 @@ def estimate(
         price, price_stderr = means[:, PRICE].copy(), errors[:, PRICE].copy()
         vol, status = invert(price, maturity, log_strike)
         vega = unit_vega(vol, maturity, log_strike)
-        if means.shape[1] > BIAS:
+        if layout.single or (means.shape[1] > BIAS and not estimator.quasi_random):
             bias, bias_stderr = means[:, BIAS].copy(), errors[:, BIAS]
         else:
             bias = bias_stderr = price * np.nan
@@ -91,7 +91,7 @@ def estimate(
             vol_bias=np.abs(bias) / vega,
             vol_bias_stderr=bias_stderr / vega,
             status=status,
-            replicates=kept,
+            replicates=replicates,
             price_bias=bias,
             wants_aim=np.zeros(len(price), bool),
         )

@@ -1,7 +1,7 @@
 """From what each path pays to the sums of a block, and from those to prices with errors.
 
-The sums have the layout that moments.py names, with one Black term: the payoff. So they take the
-same cross-fitted regression as a European's.
+The sums have a European's `Layout`, with one Black term: the payoff. So they take the same
+cross-fitted regression. A deal has one more entry, which is the sum of the payoff's size.
 """
 
 from collections.abc import Sequence
@@ -11,17 +11,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Array, Floats
+from gpu_rbergomi.arrays import Array, Floats, Integers
 from gpu_rbergomi.backends.dated import SURPRISE, TOTAL_VARIANCE, TOTAL_VOL, DatedPaths
-from gpu_rbergomi.backends.types import SCRAMBLES
+from gpu_rbergomi.backends.types import SCRAMBLES, CrossFit, Layout, Summary
 from gpu_rbergomi.estimators import controls, scrambles
-from gpu_rbergomi.estimators.moments import BIAS, CONTROLS, FORWARD, ONE, PRICE, Moments, X
+from gpu_rbergomi.estimators.moments import BIAS, CONTROLS, FORWARD, ONE, PRICE, Moments
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
 from gpu_rbergomi.schemes.dated import Cells
 
-LEGS, BLENDS = 2, 2
+LEGS = 2
 PLAIN_TERMS, _VARIANCE = 7, 1
 """How many `plain_terms` gives, and the place of I."""
+
+_LAYOUT = Layout(black=1, plain=PLAIN_TERMS, paired=1, single=1)
+ENTRIES = _LAYOUT.entries[0] + 1, _LAYOUT.entries[1]
+CROSS_FIT = CrossFit(PLAIN_TERMS, has_single=True, keeps_replicates=True)
 
 
 class ExoticEstimates(NamedTuple):
@@ -73,30 +77,27 @@ class Summer:
         self._controls, self._bias = self._blended(plain)
 
     def scenario(self) -> Array:
-        """Of shape (blocks, blends, plain terms, plain terms, scrambles). Of the bias's products
-        only those with the constant are needed."""
+        """Of shape (blocks, entries, scrambles)."""
         controls = self._controls
-        sums = self._xp.zeros((self._blocks, BLENDS, PLAIN_TERMS, PLAIN_TERMS, SCRAMBLES))
-        price = sums[:, PRICE]
-        sums[:, :, ONE, ONE] = controls.shape[1] // self._blocks // SCRAMBLES
+        sums = self._xp.zeros((self._blocks, PLAIN_TERMS + 1, PLAIN_TERMS, SCRAMBLES))
+        price, bias = sums[:, :-1], sums[:, -1]
+        price[:, ONE, ONE] = controls.shape[1] // self._blocks // SCRAMBLES
         price[:, ONE, CONTROLS] = price[:, CONTROLS, ONE] = self._summed(controls)
         for term, control in enumerate(controls, start=1):
             products = self._summed(control * controls[term - 1 :])
             price[:, term, term:] = price[:, term:, term] = products
-        sums[:, BIAS, ONE, CONTROLS] = self._bias
-        return sums
+        bias[:, CONTROLS] = self._bias
+        return sums.reshape(self._blocks, -1, SCRAMBLES)
 
     @np.errstate(invalid="ignore", over="ignore")  # the sums show it, and the pricer says so
     def deal(self, paid: Array) -> Array:
-        """`paid` has the shape (grids, legs, samples), and the sums (blocks, blends, 1, plain terms
-        + 1, scrambles). The bias has no need of its square, so the price's size takes that place.
-        """
+        """The same, from what is paid on each grid, leg and sample."""
         xp, (price, bias) = self._xp, self._blended([paid])
-        sums = xp.zeros((self._blocks, BLENDS, 1, PLAIN_TERMS + 1, SCRAMBLES))
-        sums[:, PRICE, 0, :1], sums[:, BIAS, 0, :1] = self._summed(price), bias
-        sums[:, PRICE, 0, 1:-1] = self._summed(self._controls * price)
-        sums[:, PRICE, 0, -1:] = self._summed(price * price)
-        sums[:, BIAS, 0, -1:] = self._summed(xp.abs(price))
+        sums = xp.empty((self._blocks, ENTRIES[0], SCRAMBLES))
+        sums[:, :1] = self._summed(price)
+        sums[:, 1:-3] = self._summed(self._controls * price)
+        sums[:, -3:-2], sums[:, -2:-1] = self._summed(price * price), bias
+        sums[:, -1:] = self._summed(xp.abs(price))
         return sums
 
     def _blended(self, terms: Sequence[Array]) -> tuple[Array, Array]:
@@ -119,13 +120,15 @@ class Summer:
         return values.reshape(len(values), self._blocks, -1, SCRAMBLES).sum(axis=2).swapaxes(0, 1)
 
 
-def estimate(moments: Moments, grows_with: Sequence[str | None]) -> ExoticEstimates:
+def estimate(
+    summary: Summary, option_scenario: Integers, grows_with: Sequence[str | None]
+) -> ExoticEstimates:
     """The controls are always used, so that the price of a sum is the sum of the prices."""
+    moments = Moments.of(summary, _LAYOUT, option_scenario)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        means, errors, replicates = scrambles.controlled(moments)
+        means, errors, replicates = scrambles.controlled(summary)
         # It takes the size of what is paid, as a swap's gains and losses may cancel.
-        squares, sizes = moments.black_by_black[:, :, X, X].sum(axis=-1).T
-        sample_size = np.where(squares > 0, sizes * sizes / squares, 0.0)
+        sample_size = moments.effective_sample_size(summary.options[:, -1])
         is_resolved = sample_size >= scrambles.LEAST_SAMPLE_SIZE
         errors *= np.where(is_resolved, scrambles.widening(sample_size), 1)[:, None]
     status = np.where(is_resolved, Status.OK.value, Status.UNRESOLVED.value).astype(STATUS_DTYPE)

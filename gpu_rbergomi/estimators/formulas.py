@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.schemes.base import Coupling
 from gpu_rbergomi.schemes.cells import girsanov_rest
+from gpu_rbergomi.schemes.discretisation import Coupling
 
 ON_MARTINGALE, ON_VARIANCE, ON_VOL, CONSTANT, ON_CUBES, SATURATION = range(_COEFFICIENTS := 6)
 ON_HIDDEN = ON_VOL

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.arrays import Flags, Floats
-from gpu_rbergomi.estimators.moments import CONTROLS, MISS, ONE, PRICE, Moments, X
+from gpu_rbergomi.backends.types import LEAST_SCATTER, LEAST_VARIATION, MISS
+from gpu_rbergomi.estimators.moments import CONTROLS, ONE, Moments, X
 
 # Q comes from the paths that it is used on, which biases a block's price by about this many
 # deviations of X over the samples in the block. Unlike the noise, it does not average away.
@@ -41,7 +42,7 @@ def in_sample(
     leverage, controls_used = 1 / count, np.zeros(x_scatter.shape)
     for control in range(means.shape[-1])[CONTROLS]:  # each is swept out of those that remain
         scatter, mean = by_sample[..., control, control], means[..., control]
-        usable = is_usable(mean, scatter, squares[..., control], count)
+        usable = _is_usable(mean, scatter, squares[..., control], count)
         # A slope of a million would magnify the control's rounding into the price.
         usable &= (scatter > 1e-12 * x_scatter) & (count - controls_used > 2)
         ratios = by_path[..., control] / by_path[..., control, control, None]
@@ -57,9 +58,8 @@ def in_sample(
 
 
 def _spread(moments: Moments, with_differences: bool) -> _Spread:
-    count = moments.counts[:, PRICE, None].sum(axis=-1)
-    totals = moments.black_by_plain[..., ONE, :].sum(axis=-1)
-    products = moments.black_by_black.sum(axis=-1)
+    count, totals = moments.counts[:, None], moments.black_by_plain[..., ONE]
+    products = moments.black_by_black
     within_pairs: Floats | float = 0.0
     if with_differences:
         half = products.shape[1] // 2
@@ -75,7 +75,7 @@ def _swept(scatter: Floats, slopes: Floats, control: int) -> Floats:
     return rows - rows[..., :, control, None] * slopes[..., None, :]
 
 
-def is_usable(mean: Floats, scatter: Floats, squares: Floats, count: Floats) -> Flags:
+def _is_usable(mean: Floats, scatter: Floats, squares: Floats, count: Floats) -> Flags:
     """A control is left out if it does not vary, or if its mean shows an unfair sample."""
-    varies = (scatter > 1e-12 * squares) & (scatter > 1e-280)
+    varies = (scatter > LEAST_VARIATION * squares) & (scatter > LEAST_SCATTER)
     return varies & (mean * mean * count * (count - 1) <= MISS**2 * scatter)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats
+from gpu_rbergomi.arrays import Array, Floats, Integers
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     CUBES,
@@ -18,7 +18,7 @@ from gpu_rbergomi.backends.types import (
     Simulation,
 )
 from gpu_rbergomi.estimators import formulas
-from gpu_rbergomi.schemes.base import Grids
+from gpu_rbergomi.schemes.discretisation import Coupling
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD
 
 
@@ -29,19 +29,21 @@ class Sample:
         self,
         backend: Backend,
         simulation: Simulation,
-        grids: Grids,
+        coupling: Coupling,
+        path_of: Integers | None,
         samples: range,
         blocks: int,
         legs: int,
         poll: Poll,
     ) -> None:
+        """`path_of` has each scenario's row in the simulation, if some share their paths."""
         self._backend, self._simulation, self._samples = backend, simulation, samples
         self.xp = backend.xp
-        self.coupling = grids.coupling
+        self.coupling = coupling
         integrals, terminal = backend.path_functionals(simulation, samples, poll)
-        self._path_of = grids.path_of
-        if simulation.scenarios < len(grids.path_of):
-            integrals = integrals[:, self.xp.asarray(grids.path_of)]
+        self._path_of = slice(None) if path_of is None else path_of
+        if path_of is not None:
+            integrals = integrals[:, self.xp.asarray(path_of)]
         self._terminal = terminal.reshape(blocks, -1)
         self.integrals = integrals.reshape(*integrals.shape[:-1], blocks, -1)
         self._legs = legs
@@ -57,11 +59,12 @@ class Sample:
 
     @cached_property
     def sampling(self) -> Sampling:
-        if not self._simulation.sobol:
+        if not (noise := self._simulation.noise).sobol:
             return Sampling(self._terminal)
-        rate = (1 - TERMINAL_SPREAD**-2) / (2 * self._simulation.steps)
-        drifts = self._simulation.grids[0].drifts
-        energies = None if drifts is None else (drifts * drifts).sum(axis=1)[self._path_of] / 2
+        rate = (1 - TERMINAL_SPREAD**-2) / (2 * noise.steps[0])
+        energies = None
+        if (drifts := self._simulation.drifts) is not None:
+            energies = np.square(drifts[:, : noise.steps[0]]).sum(axis=1)[self._path_of] / 2
         return Sampling(self._terminal, TERMINAL_SPREAD, rate, energies)
 
     @cached_property
@@ -116,7 +119,7 @@ class Sample:
     def _normals(self) -> Array:
         """Two for each sample."""
         drawn = self._backend.normals(
-            self._simulation.seed, ORTHOGONAL_STREAM, self._samples, 1, "float64"
+            self._simulation.noise.seed, ORTHOGONAL_STREAM, self._samples, 1, "float64"
         )
         return drawn.reshape(2, *self._terminal.shape)
 
@@ -134,7 +137,8 @@ class Sample:
         deviation = xp.sqrt(xp.maximum(self.integrated_variance[:, :, :1], 1e-100))
         if self._legs == 1:
             return deviation * first
-        covariance = np.column_stack([(grid.levels**2).sum(axis=1) for grid in simulation.grids])
+        squares = simulation.levels**2
+        covariance = np.column_stack([squares[:, grid].sum(axis=1) for grid in simulation.grids])
         # The bound is reached only where the vol has underflowed.
         most = xp.sqrt(self.integrated_variance[:, :, 1:])
         shared = xp.minimum(self._by_grid(covariance[self._path_of]) / deviation, most)

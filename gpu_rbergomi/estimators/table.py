@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.arrays import Array, Floats
-from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Formula
+from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Formula, Layout
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.estimators.sample import Sample
 
@@ -41,6 +41,15 @@ class Estimator(NamedTuple):
     def path_unit(self) -> int:
         """A run has a multiple of this many paths."""
         return self.legs * (SCRAMBLES if self.quasi_random else 1)
+
+    def layout(self, blends: int, entries: int) -> Layout:
+        """Of sums that have this many entries for an option, and so many of a scheme's blends. A
+        cross-fit needs only the products of the price."""
+        black, blends = 1 + len(self.y), blends * (1 + self.sums_differences)
+        paired = 1 if self.quasi_random else blends
+        return Layout(
+            black, (entries // black - blends + paired) // paired - black, paired, blends - paired
+        )
 
     def blends(self, by_grid: Floats) -> Floats:
         """A scheme's blends, with a last axis for the legs. Each is taken of the mean of the legs,

@@ -7,10 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from gpu_rbergomi.arrays import Array, Floats
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import Volatility
+from gpu_rbergomi.models.volterra import Model, short_cuts
 from gpu_rbergomi.products.black import black_price
-from gpu_rbergomi.schemes.base import Scenario
 from gpu_rbergomi.schemes.vix import VixLaw, vix_law
 
 _POINTS = np.linspace(-9, 12, 2101)  # of the leading normal. A kink leaves an error of about 1e-7.
@@ -32,11 +31,9 @@ class Control(Protocol):
 
 
 @lru_cache(maxsize=512)
-def vix_control(scenario: Scenario, window: float, nodes: int) -> Control:
-    law, model = vix_law(scenario, window, nodes), scenario.model
-    if isinstance(model, RoughBergomi):
-        return GeometricMean(law)
-    return LeadingFactor(law, model.volatility)
+def vix_control(model: Model, maturity: float, window: float, nodes: int) -> Control:
+    law = vix_law(model, maturity, window, nodes)
+    return GeometricMean(law) if short_cuts(model) else LeadingFactor(law, model.volatility)
 
 
 class GeometricMean:

@@ -4,15 +4,17 @@
 
 namespace rb {
 
-// Mirrored in backends/cuda/paths.py. A team is up to `Team` scenarios of one Volterra process,
-// which share a thread's normals and convolution. blockIdx.y picks the team.
+// Mirrored in backends/cuda/paths.py. A team is up to `Team` scenarios that share a thread's normals
+// and factors. blockIdx.y picks the team. An array by step begins at this grid's first.
 template <class Real>
 struct Teams {
-  const Real* coefficients;  // [teams][Factors + 2][2]: each decay and loading, padded with
-                             // zeros, then the first and residual weights
-  const Real* scales;        // [teams][Team], times log2(e); or a shape's [teams][CONSTANTS]
-  const Real* levels;        // [teams][step pairs][Team][2], as `vols` takes them
+  const Real* coefficients;  // [teams][rows][processes][Factors + 2][2]: each decay and loading,
+                             // padded with zeros, then the first and residual weights
+  const Real* scales;        // [teams][rows][Team], times log2(e); or a shape's constants
+  const Real* levels;        // [teams][all_pairs of steps][Team][2], as `vols` takes them
   const Real* drifts;        // in the same shape, for DRIFTING_CELLS; or a shape's variances
+  const int32* step_rows;    // for uneven cells. Otherwise the first two begin at this grid's row.
+  int64 coefficient_stride, scale_stride, all_pairs;  // from one team to the next
   const int32* scenarios;    // [teams][Team], or -1 for an empty place
   const Real* convolved;     // with no factors: [samples][convolved_stride], from the FFT
   int64 convolved_stride;
@@ -49,23 +51,27 @@ RB_INLINE Reciprocals<double> vols(double level, double scale, double volterra) 
 template <class Real, bool IsLarge>
 constexpr int RESIDENT_BLOCKS = sizeof(Real) == 8 ? 1 : (IsLarge ? 4 : 8);
 
+// What the scenarios of a team have in common. Those with uneven cells go alone.
+enum Sharing { ONE_PROCESS, SAME_DECAYS, UNEVEN };
+
 // Factors is even. With a shape, a team has one scenario.
-template <class Real, class Source, int Kind, int Factors, int Team, int Form = LOGNORMAL,
-          int Size = 0>
+template <class Real, class Source, int Kind, int Factors, int Team, int Shares = ONE_PROCESS,
+          int Form = LOGNORMAL, int Size = 0>
 __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, (Team > 1 || Form != LOGNORMAL)>))
     paths(const Draws draws, const Teams<Real> teams) {
   const int sample = int(thread_index());  // as 64 bits it would cost a register
   if (sample >= draws.samples) return;
   const int pairs = int(draws.steps + 1) / 2;
-  const Real* coefficients = teams.coefficients + blockIdx.y * 2 * (Factors + 2);
-  const Real* levels = teams.levels + int64(blockIdx.y) * pairs * Team * 2;
+  constexpr int PROCESSES = Shares == SAME_DECAYS ? Team : 1, ROW = 2 * (Factors + 2);
+  const Real* coefficients = teams.coefficients + blockIdx.y * teams.coefficient_stride;
+  const Real* levels = teams.levels + blockIdx.y * teams.all_pairs * Team * 2;
 
   // Each thread has a column of its own. It is shared memory only to spare registers.
   __shared__ Real totals[Team][Kind][2][THREADS];
-  Real scales[Team], factors[Factors + 1] = {}, volterra = 0;
+  Real scales[Team], factors[Factors + 1] = {}, volterra[PROCESSES] = {};
   RB_UNROLL
   for (int place = 0; place < Team; ++place) {
-    scales[place] = teams.scales[blockIdx.y * Team + place];
+    scales[place] = teams.scales[blockIdx.y * teams.scale_stride + place];
     RB_UNROLL
     for (int i = 0; i < 2 * Kind; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
   }
@@ -77,42 +83,63 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, (Team > 1 || F
 #pragma unroll 1
     do {
       const auto [even, odd] = source.next(pair);
-      const auto nearest = load_two(coefficients + 2 * Factors);
-      Real middle = nearest_cell(nearest.x, even.first, nearest.y, even.second);
-      Real last = nearest_cell(nearest.x, odd.first, nearest.y, odd.second);
+      int2 rows = {0, 0};
+      if constexpr (Shares == UNEVEN) rows = __ldca((const int2*)teams.step_rows + pair);
+      const Real *of_even = coefficients + rows.x * ROW, *of_odd = coefficients + rows.y * ROW;
+      Real middle[PROCESSES], last[PROCESSES];
+      RB_UNROLL
+      for (int p = 0; p < PROCESSES; ++p) {
+        const auto first = load_two(of_even + p * ROW + 2 * Factors);
+        const auto second = Shares == UNEVEN ? load_two(of_odd + 2 * Factors) : first;
+        middle[p] = nearest_cell(first.x, even.first, first.y, even.second);
+        last[p] = nearest_cell(second.x, odd.first, second.y, odd.second);
+      }
       if constexpr (Factors == 0) {
         const auto far = load_two(teams.convolved + sample * teams.convolved_stride + 2 * pair);
-        middle += far.x, last += far.y;
+        middle[0] += far.x, last[0] += far.y;
       }
       RB_UNROLL
       for (int i = 0; i < Factors; i += 2) {
-        const auto two = load_four(coefficients + 2 * i);
-        advance_factor(factors[i], middle, two.x, two.y, even.first);
-        advance_factor(factors[i + 1], middle, two.z, two.w, even.first);
-        advance_factor(factors[i], last, two.x, two.y, odd.first);
-        advance_factor(factors[i + 1], last, two.z, two.w, odd.first);
+        // The other processes read the factors that the first one moves on.
+        const Real before[2] = {factors[i], factors[i + 1]};
+        const auto two = load_four(of_even + 2 * i);
+        advance_factor(factors[i], middle[0], two.x, two.y, even.first);
+        advance_factor(factors[i + 1], middle[0], two.z, two.w, even.first);
+        RB_UNROLL
+        for (int p = 1; p < PROCESSES; ++p) {
+          const auto own = load_four(of_even + p * ROW + 2 * i);
+          middle[p] = mul_add(own.w, before[1], mul_add(own.y, before[0], middle[p]));
+          last[p] = mul_add(own.w, factors[i + 1], mul_add(own.y, factors[i], last[p]));
+        }
+        const auto next = Shares == UNEVEN ? load_four(of_odd + 2 * i) : two;
+        advance_factor(factors[i], last[0], next.x, next.y, odd.first);
+        advance_factor(factors[i + 1], last[0], next.z, next.w, odd.first);
       }
-      // A cell's Volterra value takes in the cell's own increment.
-      const Real of_even = Kind == LEFT_POINT ? volterra : middle;
-      const Real of_odd = Kind == LEFT_POINT ? middle : last;
       RB_UNROLL
       for (int place = 0; place < Team; ++place) {
+        // A cell's Volterra value takes in the cell's own increment.
+        const int p = place % PROCESSES;
+        const Real y_even = Kind == LEFT_POINT ? volterra[p] : middle[p];
+        const Real y_odd = Kind == LEFT_POINT ? middle[p] : last[p];
         const auto level = load_two(levels + 2 * place);
         auto drift = level;  // which only DRIFTING_CELLS and the shapes read
         if constexpr (Kind == DRIFTING_CELLS || Form != LOGNORMAL) {
           drift = load_two(teams.drifts + (levels - teams.levels) + 2 * place);
         }
         if constexpr (Form == LOGNORMAL) {
-          add_step(sums[place], vols(level.x, scales[place], of_even), even.first, drift.x);
-          add_step(sums[place], vols(level.y, scales[place], of_odd), odd.first, drift.y);
+          add_step(sums[place], vols(level.x, scales[place], y_even), even.first, drift.x);
+          add_step(sums[place], vols(level.y, scales[place], y_odd), odd.first, drift.y);
         } else {
           using Own = Shape<Form, Size>;
-          const Real* constants = teams.scales + blockIdx.y * Own::CONSTANTS;
-          add_shaped_step<Own>(sums[place], constants, level.x, drift.x, of_even, even.first);
-          add_shaped_step<Own>(sums[place], constants, level.y, drift.y, of_odd, odd.first);
+          const Real* constants = teams.scales + blockIdx.y * teams.scale_stride;
+          add_shaped_step<Own>(sums[place], constants + rows.x * Own::CONSTANTS, level.x, drift.x,
+                               y_even, even.first);
+          add_shaped_step<Own>(sums[place], constants + rows.y * Own::CONSTANTS, level.y, drift.y,
+                               y_odd, odd.first);
         }
       }
-      volterra = last;
+      RB_UNROLL
+      for (int p = 0; p < PROCESSES; ++p) volterra[p] = last[p];
       levels += 2 * Team;
     } while (++pair < pairs && pair % (STEPS_PER_PARTIAL_SUM / 2));
     RB_UNROLL
@@ -133,8 +160,8 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, (Team > 1 || F
     for (int i = 0; i < 2 * Kind; ++i)
       sums.of[i / 2][i % 2] = totals[place][i / 2][i % 2][threadIdx.x];
     if constexpr (Form == LOGNORMAL) {
-      centre(sums,
-             Real(LN_2) * teams.scales[blockIdx.y * Team + place] * coefficients[2 * Factors]);
+      const Real scale = teams.scales[blockIdx.y * teams.scale_stride + place];
+      centre(sums, Real(LN_2) * scale * coefficients[place % PROCESSES * ROW + 2 * Factors]);
     }
     double* out = teams.integrals + scenario * teams.scenario_stride + sample;
     RB_UNROLL

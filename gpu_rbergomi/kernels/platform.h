@@ -13,6 +13,15 @@
 #define RB_UNROLL _Pragma("GCC unroll 32")
 #endif
 
+// Promises a host compiler that the iterations of the next loop are independent.
+#if defined(__CUDACC__)
+#define RB_VECTORISE
+#elif defined(__clang__)
+#define RB_VECTORISE _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define RB_VECTORISE _Pragma("GCC ivdep")
+#endif
+
 namespace rb {
 
 using int32 = int;

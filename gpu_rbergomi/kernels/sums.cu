@@ -4,17 +4,19 @@
 
 namespace rb {
 
-// A thread for each scramble of each entry on or below the diagonal of
-// out[scenarios][blocks][Blends][Plain][Plain][SCRAMBLES]. The controls are nearly collinear, so
-// these products need doubles. All the strikes of a smile share them.
-template <class Real, int Blends, int Plain>
+// A thread for each scramble of each entry of out[scenarios][blocks][entries][SCRAMBLES], but for
+// those above a diagonal. The controls are nearly collinear, so these products need doubles. All the
+// strikes of a smile share them.
+template <class Real, int Blends, int Paired, int Plain>
 __global__ void plain_products(const Table<Real> table, double* out) {
-  constexpr int ENTRIES = Plain * (Plain + 1) / 2;
+  constexpr int TRIANGLE = Plain * (Plain + 1) / 2, SINGLES = (Blends - Paired) * Plain;
+  constexpr int WARPS = Paired * TRIANGLE + SINGLES, ENTRIES = Paired * Plain * Plain + SINGLES;
   const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
-  const int blend = warp / ENTRIES % Blends, block = warp / (ENTRIES * Blends);
+  const int block = warp / WARPS, single = warp % WARPS - Paired * TRIANGLE;
   if (block >= table.blocks) return;
-  int row = 0, column = warp % ENTRIES;
+  int blend = warp % WARPS / TRIANGLE, row = 0, column = warp % WARPS % TRIANGLE;
   while (column > row) column -= ++row;
+  if (single >= 0) blend = Paired + single / Plain, row = single % Plain, column = 0;
   const int64 scenario = blockIdx.y, length = table.length();
   const double* in =
       table.wide_columns + (scenario * Blends + blend) * Plain * length + block * table.samples;
@@ -24,8 +26,13 @@ __global__ void plain_products(const Table<Real> table, double* out) {
   for (int sample = lane; sample < int(table.samples); sample += SCRAMBLES) {
     sum = mul_add(left[sample], right[sample], sum);
   }
-  out += ((scenario * table.blocks + block) * Blends + blend) * Plain * Plain * SCRAMBLES + lane;
-  out[(row * Plain + column) * SCRAMBLES] = out[(column * Plain + row) * SCRAMBLES] = sum;
+  out += (scenario * table.blocks + block) * ENTRIES * SCRAMBLES + lane;
+  if (single >= 0) {
+    out[(Paired * Plain * Plain + single) * SCRAMBLES] = sum;
+  } else {
+    out += blend * Plain * Plain * SCRAMBLES;
+    out[(row * Plain + column) * SCRAMBLES] = out[(column * Plain + row) * SCRAMBLES] = sum;
+  }
 }
 
 // Black prices are summed in two stages. First a thread takes a *run* of this many samples of one
@@ -35,16 +42,23 @@ constexpr int RUN = 12;
 
 // Where a run's sums lie. In float each term is divided by a power of two, its *unit*, to keep it
 // in range. The sums that variances are made of also get a low part, as their digits cancel.
-template <class Real, int Blends, int Plain, int Black>
+template <class Real, int Blends, int Paired, int Plain, int Black>
 struct Layout {
   static constexpr bool NARROW = sizeof(Real) < sizeof(double);
   static constexpr int ROWS = Blends * Black, WIDTH = Plain + Black, LOW_WIDTH = 1 + Black;
-  static constexpr int LOWS = ROWS * WIDTH, UNITS = LOWS + ROWS * LOW_WIDTH;
+  static constexpr int WHOLE_ROWS = Paired * Black, IN_WHOLE_ROWS = WHOLE_ROWS * WIDTH;
+  static constexpr int LOWS = IN_WHOLE_ROWS + ROWS - WHOLE_ROWS;
+  static constexpr int UNITS = LOWS + WHOLE_ROWS * LOW_WIDTH + ROWS - WHOLE_ROWS;
   static constexpr int SIZE = NARROW ? UNITS + Black : LOWS;
 
+  // The rows of the single blends have only their first column.
+  static RB_INLINE int row(int entry) {
+    return entry < IN_WHOLE_ROWS ? entry / WIDTH : WHOLE_ROWS + entry - IN_WHOLE_ROWS;
+  }
+  static RB_INLINE int column(int entry) { return entry < IN_WHOLE_ROWS ? entry % WIDTH : 0; }
   static RB_INLINE bool has_low(int column) { return NARROW && (column == 0 || column >= Plain); }
   static RB_INLINE int low(int row, int column) {
-    return LOWS + row * LOW_WIDTH + larger(column - Plain + 1, 0);
+    return LOWS + row + smaller(row, WHOLE_ROWS) * Black + larger(column - Plain + 1, 0);
   }
 };
 
@@ -87,10 +101,10 @@ struct Options {
 // A thread for each scramble of each option, with neighbouring options together, as they read the
 // same paths. blockIdx.y counts the runs of all blocks. Writes
 // out[blocks][runs][options][Layout::SIZE][SCRAMBLES].
-template <class Real, int Blends, int Plain, int Black, int Grids, bool Centred>
+template <class Real, int Blends, int Paired, int Plain, int Black, int Grids, bool Centred>
 __global__ void black_products(const Table<Real> table, const Options<Real, Black> options,
                                int64 runs, Real* out) {
-  using At = Layout<Real, Blends, Plain, Black>;
+  using At = Layout<Real, Blends, Paired, Plain, Black>;
   const int lane = threadIdx.x % SCRAMBLES, option = int(thread_index() / SCRAMBLES);
   if (option >= options.count) return;
   const int block = blockIdx.y / int(runs), run = blockIdx.y % int(runs), legs = int(table.legs);
@@ -157,7 +171,7 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
     }
     RB_UNROLL
     for (int i = 0; i < At::LOWS; ++i) {
-      const int row = i / At::WIDTH, column = i % At::WIDTH, blend = row / Black;
+      const int row = At::row(i), column = At::column(i), blend = row / Black;
       const Real own = values[row % Black][blend];
       const Real other = column == 0       ? 1
                          : column >= Plain ? values[larger(column - Plain, 0)][blend]
@@ -178,14 +192,14 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
 }
 
 // Adds the runs in order. blockIdx.y is the block, and there is a thread for each of its entries in
-// out[options][blocks][Blends][Black][Plain + Black][SCRAMBLES].
-template <class Real, int Blends, int Plain, int Black>
+// out[options][blocks][entries][SCRAMBLES].
+template <class Real, int Blends, int Paired, int Plain, int Black>
 __global__ void add_runs(int64 options, int64 runs, const Real* in, double* out) {
-  using At = Layout<Real, Blends, Plain, Black>;
+  using At = Layout<Real, Blends, Paired, Plain, Black>;
   const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
   const int option = warp / At::LOWS, entry = warp % At::LOWS;
   if (option >= options) return;
-  const int row = entry / At::WIDTH, column = entry % At::WIDTH;
+  const int row = At::row(entry), column = At::column(entry);
   in += (blockIdx.y * runs * options + option) * At::SIZE * SCRAMBLES + lane;
   double sum = 0;
 #pragma unroll 4

@@ -1,13 +1,13 @@
 """The forward variance curve ξ(t) = E[V(t)]."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.rules import RULES, as_floats, checked, checked_number
 
@@ -29,8 +29,7 @@ class ForwardVariance:
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         self._times, self._values = _term_structure("times", times, "values", values)
         self._starts = np.concatenate([[0.0], self._times[:-1]])
-        pieces = self._values * (self._times - self._starts)
-        self._integrals = np.concatenate([[0.0], np.cumsum(pieces)[:-1]])  # up to each start
+        self._integrals = self._up_to_starts(self._values)
         self._key = (self._times.tobytes(), self._values.tobytes())
 
     @classmethod
@@ -88,12 +87,12 @@ class ForwardVariance:
         return self._values.copy()
 
     def __call__(self, time: ArrayLike) -> Floats:
-        return self._values[self._piece(as_floats("time", time))]
+        return self._values[self._times[:-1].searchsorted(as_floats("time", time))]
 
     def variance_swap(self, maturity: ArrayLike) -> Floats:
         """The curve's average up to `maturity`: the annualised variance of a variance swap."""
         times = checked("maturity", maturity, "time")
-        return self._integral(times) / times
+        return Curves([self]).integrals(0, times) / times
 
     def step_averages(self, maturity: ArrayLike, steps: int, of_root: bool = False) -> Floats:
         """The average of the curve, or of its square root, over each of `steps` equal steps up to
@@ -102,25 +101,14 @@ class ForwardVariance:
 
     def averages(self, edges: Floats, of_root: bool = False) -> Floats:
         """The same between any times that rise along the last axis."""
-        piece = self._piece(edges)
-        values = np.sqrt(self._values[piece]) if of_root else self._values[piece]
-        up_to_starts = self._root_integrals if of_root else self._integrals
-        integrals = up_to_starts[piece] + values * (edges - self._starts[piece])
-        averages = np.maximum(np.diff(integrals) / np.diff(edges), RULES["xi"].low)
-        # Within one piece the value is known exactly, where the difference above is rounded.
-        return np.where(piece[..., :-1] == piece[..., 1:], values[..., 1:], averages)
+        return Curves([self]).averages(0, edges, of_root)
 
     @cached_property
     def _root_integrals(self) -> Floats:
-        return np.append(0, np.cumsum(np.sqrt(self._values) * (self._times - self._starts))[:-1])
+        return self._up_to_starts(np.sqrt(self._values))
 
-    def _piece(self, times: Floats) -> NDArray[np.intp]:
-        return np.searchsorted(self._times[:-1], times)
-
-    def _integral(self, times: Floats) -> Floats:
-        piece = self._piece(times)
-        within = self._values[piece] * (times - self._starts[piece])
-        return np.asarray(self._integrals[piece] + within)
+    def _up_to_starts(self, values: Floats) -> Floats:
+        return np.concatenate([[0.0], np.cumsum(values * (self._times - self._starts))[:-1]])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ForwardVariance) and self._key == other._key
@@ -134,6 +122,51 @@ class ForwardVariance:
             for array in (self._times, self._values)
         )
         return f"ForwardVariance(times={times}, values={values})"
+
+
+class Curves:
+    """Several curves, with their pieces end to end. A method takes the place of a curve for each
+    time, or for each row of times."""
+
+    def __init__(self, curves: Sequence[ForwardVariance]) -> None:
+        self._curves = curves
+        self._starts, self._values, self._integrals = map(
+            self._joined, ("_starts", "_values", "_integrals")
+        )
+        # The ends of the pieces. Complex numbers are sorted by their real part, which is the curve.
+        self._ends: NDArray[Any] = self._starts[1:]
+        if len(curves) > 1:
+            is_last = self._ends == 0
+            self._ends = np.cumsum(is_last) - is_last + 0j
+            self._ends.imag = np.where(is_last, np.inf, self._starts[1:])
+
+    def integrals(self, curve: Integers | int, times: Floats) -> Floats:
+        """Of ξ, from 0."""
+        piece = self._piece(curve, times)
+        within = self._values[piece] * (times - self._starts[piece])
+        return np.asarray(self._integrals[piece] + within)
+
+    def averages(self, curve: Integers | int, edges: Floats, of_root: bool = False) -> Floats:
+        """Of ξ, or of √ξ, between times that rise along the last axis."""
+        piece = self._piece(curve, edges)
+        values = np.sqrt(self._values[piece]) if of_root else self._values[piece]
+        up_to_starts = self._root_integrals if of_root else self._integrals
+        integrals = up_to_starts[piece] + values * (edges - self._starts[piece])
+        averages = np.maximum(np.diff(integrals) / np.diff(edges), RULES["xi"].low)
+        # Within one piece the value is known exactly, where the difference above is rounded.
+        return np.where(piece[..., :-1] == piece[..., 1:], values[..., 1:], averages)
+
+    @cached_property
+    def _root_integrals(self) -> Floats:
+        return self._joined("_root_integrals")
+
+    def _joined(self, name: str) -> Floats:
+        arrays = [getattr(curve, name) for curve in self._curves]
+        return np.asarray(arrays[0] if len(arrays) == 1 else np.concatenate(arrays))
+
+    def _piece(self, curve: Integers | int, times: Floats) -> Integers:
+        keys = curve + 1j * times if self._ends.dtype == complex else times
+        return np.asarray(self._ends.searchsorted(keys))
 
 
 def checked_xi(xi: object) -> float | ForwardVariance:

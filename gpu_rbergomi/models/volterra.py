@@ -1,14 +1,14 @@
 """The family of models that rough Bergomi belongs to."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
 
 from gpu_rbergomi import documents
-from gpu_rbergomi.errors import InputError, ModelWarning, warn
+from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi
 from gpu_rbergomi.models.kernels import Kernel, PowerKernel
@@ -91,26 +91,20 @@ def checked_model(model: object, name: str = "model") -> Model:
     return model
 
 
+def checked_models(given: Iterable[object]) -> list[Model]:
+    return [
+        each if type(each) is RoughBergomi else checked_model(each, f"model[{place}]")
+        for place, each in enumerate(given)
+    ]
+
+
 def load_model(path: str | os.PathLike[str]) -> Model:
     return checked_model(VolterraModel.load(path))
 
 
-def direction(model: Model) -> int:
-    """1 if W¹ pushes the vol up at both ends of its range, −1 if down, and 0 if neither.
+def short_cuts(model: Model) -> tuple[float, float] | None:
+    """H and η, if the kernel is a pure power and the vol one lognormal, as in rough Bergomi.
 
-    Where ρ has that sign, a rising price feeds its own vol, and is no true martingale.
+    X is then self-similar, and the vol's moments have closed forms.
     """
-    if isinstance(model, RoughBergomi):
-        return 1
-    _, weight = model.kernel.own_weights(np.array(1e-3))
-    return int(np.sign(weight)) * model.volatility.direction
-
-
-def warn_of_rho(models: Sequence[Model]) -> None:
-    if feeding := [model.rho for model in models if model.rho * direction(model) > 0]:
-        rho = max(feeding, key=abs)
-        warn(
-            f"rho is {rho:g}. {'Above' if rho > 0 else 'Below'} 0 the model's price is not a true "
-            "martingale (Gassiat 2019): distrust calls far from the money, and their error bars.",
-            ModelWarning,
-        )
+    return (model.hurst, model.eta) if isinstance(model, RoughBergomi) else None

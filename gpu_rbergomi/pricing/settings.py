@@ -24,9 +24,11 @@ DEFAULT_TOL = 1e-3
 DEFAULT_SEED = 0
 DEFAULT_MAX_PATHS = 2**24
 DEFAULT_MAX_STEPS = 2**12
-FIRST_SOBOL_PATHS = 2**12
 MOST_PATHS = 10**11  # a scramble has 2^32 points
 MOST_STEPS = 2**16
+
+FIRST_SOBOL_EFFORT = {4e-3: (32, 2**9), 2e-3: (64, 2**10), 1e-3: (64, 2**11), 0: (64, 2**12)}
+"""For each `tol` and above, the cells and the paths that the default estimator starts on."""
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,11 @@ def checked_settings(
     accuracy = accuracy_for(request, unit, *_steps_for(request))
     # With `steps`, the paper's estimators give the same vols for a seed in every release.
     if terms.quasi_random or method.continuous:
-        first_paths = FIRST_SOBOL_PATHS if terms.quasi_random else accuracy.first_paths
-        accuracy = replace(accuracy, first_paths=first_paths, options_finish_alone=True)
+        accuracy = replace(accuracy, options_finish_alone=True)
+    if terms.quasi_random and request.tol:
+        cells, paths = next(own for tol, own in FIRST_SOBOL_EFFORT.items() if request.tol >= tol)
+        steps = request.steps or cells
+        accuracy = replace(accuracy, first_steps=steps, first_paths=paths)
     return Settings(accuracy, method, hardware)
 
 

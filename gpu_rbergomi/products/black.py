@@ -52,15 +52,19 @@ def black_price(
     vols, maturities, k = broadcast(
         vol=checked("vol", vol), maturity=contracts.maturity, strike=contracts.log_strike
     )
+    unit = unit_price(vols.ravel(), maturities.ravel(), k.ravel())
+    return contracts.from_unit_price(unit.reshape(k.shape))
+
+
+def unit_price(vol: Floats, maturity: Floats, log_strike: Floats) -> Floats:
+    """Takes one-dimensional arrays."""
     # Below this deviation every price is 0, and the bound keeps the arithmetic finite.
-    deviation = np.maximum(vols * np.sqrt(maturities), 1e-100).ravel()
-    z = distance(k.ravel(), deviation)
-    unit_price = ceiling(k.ravel()) * np.where(
-        z > -1,
-        density(z) * mills_difference(np.maximum(z, -1), deviation),
-        1 - density(z) * mills_sum(np.minimum(z, -1), deviation),
-    )
-    return contracts.from_unit_price(np.where(vols > 0, unit_price.reshape(k.shape), 0.0))
+    deviation = np.maximum(vol * np.sqrt(maturity), 1e-100)
+    z = distance(log_strike, deviation)
+    fraction = density(z) * mills_difference(np.maximum(z, -1), deviation)
+    if len(high := (z <= -1).nonzero()[0]):
+        fraction[high] = 1 - density(z[high]) * mills_sum(z[high], deviation[high])
+    return np.where(vol > 0, ceiling(log_strike) * fraction, 0.0)
 
 
 def unit_vega(vol: Floats, maturity: Floats, log_strike: Floats) -> Floats:

@@ -4,10 +4,13 @@ That path is the nearest point, in the space of the normals, at which ln S is th
 is found on a few cells, by Hasofer and Lind's iteration with its steps damped.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.schemes.variances import Variances
+from gpu_rbergomi.backends.types import Simulation
+from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.weights import cell_weights
 
 PIECES = 8
@@ -17,49 +20,70 @@ and so all see the same Brownian path."""
 _ITERATIONS, _SETTLING, _LONGEST_STEP, _FARTHEST = 16, 0.5, 1.5, 12.0
 
 
-def likeliest_path(variances: Variances, rho: Floats, log_strike: Floats) -> Floats:
+def drifting(scenarios: Scenarios, simulation: Simulation) -> dict[str, Any]:
+    """The `drifts` of a simulation on unit steps, and the `levels` that go with them."""
+    path, steps = likeliest_path(scenarios), simulation.noise.steps
+    firsts = simulation.process_edges[:-1]
+    reach = cell_weights(scenarios.hurst[firsts, None], steps[0]).cumsum(axis=1)
+    reach = reach.repeat(np.diff(simulation.process_edges), axis=0)
+    drifts = [path * (PIECES / count) ** 0.5 for count in steps]
+    added = [volterra_of(own, reach[:, :count]) for own, count in zip(drifts, steps, strict=True)]
+    exponents = simulation.scales.repeat(steps, axis=1) * np.hstack(added)
+    return {
+        "drifts": np.hstack(drifts).repeat(np.repeat(steps, PIECES) // PIECES, axis=1),
+        "levels": simulation.levels * np.exp(np.minimum(exponents, 25)),
+    }
+
+
+def likeliest_path(scenarios: Scenarios) -> Floats:
     """Each piece's increment of W¹, in its own standard deviations. Every row is by itself."""
-    lags = np.subtract.outer(np.arange(PIECES), np.arange(PIECES))
-    weights = variances.scales([PIECES]) * cell_weights(variances.hurst[:, None], PIECES)
-    # Of each piece's ln vol, to each normal. `take` lays out one row as it does many, and so the
-    # sums below run in one order.
-    response = np.where(lags >= 0, weights.take(lags, axis=1), 0.0)
-    log_levels = np.log(variances.by_step([PIECES])[0]) / 2 - (response * response).sum(axis=2)
-    rho, point = rho[:, None], np.zeros((len(rho), PIECES + 1))
-    normals, orthogonal, other = point[:, :PIECES], point[:, PIECES:], np.sqrt(1 - rho * rho)
+    hurst, dt = scenarios.hurst[:, None], scenarios.maturity[:, None] / PIECES
+    scales = scenarios.eta[:, None] / 2 * np.exp(hurst * np.log(dt))
+    variances = scenarios.models.averages(scenarios.model, dt * np.arange(PIECES + 1)) * dt
+    # From here on the scenarios are the last axis, and `weights` are those of ln vol.
+    weights = (scales * cell_weights(hurst, PIECES)).T.copy()
+    log_levels = np.log(variances.T) / 2 - (weights * weights).cumsum(axis=0)
+    rho, log_strike, point = scenarios.rho, scenarios.aim, np.zeros((PIECES + 1, len(dt)))
+    normals, orthogonal, other = point[:PIECES], point[PIECES], np.sqrt(1 - rho * rho)
     for iteration in range(_ITERATIONS):
-        vols = np.exp((log_levels + (response * normals[:, None]).sum(axis=2)).clip(-40, 5))
+        vols = np.exp((log_levels + _convolved(weights, normals)).clip(-40, 5))
         deviation = np.sqrt(_dot(vols, vols))
         move = rho * _dot(vols, normals) + (other * orthogonal - deviation / 2) * deviation
         by_log_vol = vols * (rho * normals + vols * (other * orthogonal / deviation - 1))
-        by_normal = rho * vols + (by_log_vol[:, :, None] * response).sum(axis=1)
-        slope = np.concatenate([by_normal, other * deviation], axis=1)
+        by_normal = rho * vols + _convolved(weights, by_log_vol[::-1])[::-1]
+        slope = np.concatenate([by_normal, [other * deviation]])
         # Onto the tangent plane, and along it some of the way to its nearest point.
         across = slope / _dot(slope, slope)
-        onto, along = across * (log_strike[:, None] - move), across * _dot(slope, point) - point
+        onto, along = across * (log_strike - move), across * _dot(slope, point) - point
         point += _at_most(onto + along / (2 + iteration * _SETTLING), _LONGEST_STEP)
     # The rougher the variance, the more a burst at any time will do. So the drift is spread out.
-    normals += (0.5 - variances.hurst[:, None]) * (normals.mean(axis=1, keepdims=True) - normals)
-    return np.nan_to_num(_at_most(normals, _FARTHEST))
+    normals += (0.5 - hurst.T) * (_dot(normals, np.array(1 / PIECES)) - normals)
+    return np.ascontiguousarray(np.nan_to_num(_at_most(normals, _FARTHEST)).T)
 
 
-def drifts(path: Floats, steps: int) -> Floats:
-    """What `likeliest_path` adds to each normal of a grid."""
-    return np.asarray(path.repeat(steps // PIECES, axis=1) * (PIECES / steps) ** 0.5)
-
-
-def volterra_of(drifts: Floats, weights: Floats) -> Floats:
-    """What the drifts add to each cell's Y, for scenarios with these weights."""
-    steps = drifts.shape[1]
-    reach, added = weights[:steps].cumsum(), np.zeros_like(drifts)
+def volterra_of(drifts: Floats, reach: Floats) -> Floats:
+    """What the drift of each piece adds to each cell's Y. `reach` is the running sum of the
+    weights."""
+    steps, added = reach.shape[1], np.zeros_like(reach)
     starts = range(0, steps, steps // PIECES)
-    for start, change in zip(starts, np.diff(drifts[:, starts], prepend=0).T, strict=True):
-        added[:, start:] += change[:, None] * reach[: steps - start]
+    for start, change in zip(starts, np.diff(drifts, prepend=0).T, strict=True):
+        added[:, start:] += change[:, None] * reach[:, : steps - start]
     return added
 
 
+def _convolved(weights: Floats, values: Floats) -> Floats:
+    found = weights[0] * values
+    for lag in range(1, PIECES):
+        found[lag:] += weights[lag] * values[:-lag]
+    return np.asarray(found)
+
+
 def _dot(left: Floats, right: Floats) -> Floats:
-    return np.asarray((left * right).sum(axis=1, keepdims=True))
+    """Added by halves, as NumPy's own sum takes one column in another order than it takes many."""
+    terms = left * right
+    four = terms[:4] + terms[4:8]
+    two = four[:2] + four[2:]
+    return np.asarray(two[0] + two[1] + terms[8] if len(terms) > 8 else two[0] + two[1])
 
 
 def _at_most(vectors: Floats, length: float) -> Floats:

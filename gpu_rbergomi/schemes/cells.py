@@ -7,45 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.schemes import extrapolation
-from gpu_rbergomi.schemes.base import Coupling
 from gpu_rbergomi.schemes.hidden import hidden_part
 
 
-class CellScheme:
-    """Implements `Scheme`."""
-
-    name = "cells"
-    by_cells = True
-
-    def compensator(self, hurst: Floats, variance: Floats) -> Floats:
-        """That of the process as simulated, which makes E[V] = ξ exactly."""
-        return variance
-
-    def grid_steps(self, finest: int) -> tuple[int, ...]:
-        return extrapolation.grid_steps(finest)
-
-    def coupling(
-        self, hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]
-    ) -> Coupling:
-        tie = price_tie(hurst, scales, rho, steps)
-        blends = extrapolation.blends(hurst, scales * scales, tie.damping)
-        return Coupling(tie.rho, blends, tie.own_slope, tie.correction)
-
-
 class Tie(NamedTuple):
-    """How the price is tied to cells. `Coupling` documents all but the last."""
+    """How the price is tied to cells. `Coupling` documents the first three."""
 
     rho: Floats
     own_slope: Floats
-    correction: Floats
+    correction: Floats | None
     damping: Floats
     """The mean of √V over a cell, as a share of what the grid takes for it."""
+    typical: Floats
+    """In a first axis, the two numbers that tell how fast the cells' error falls."""
 
 
 def price_tie(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) -> Tie:
     """`scales` and `rho` have a row for each Hurst exponent, and a column for each grid."""
-    hidden, squared = hidden_part(tuple(hurst.tolist())), scales * scales
+    hidden, squared = hidden_part(hurst), scales * scales
     slope = scales * hidden.own_weight
     stretch = np.hypot(1, slope)
     # The part of √V that a cell hides drives the price independently of the grid's normals,
@@ -62,7 +41,7 @@ def price_tie(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) 
 
     fading = _fading(on_leverage, skew, 1 - seen * seen, steps)
     correction = (np.array([-surplus, on_leverage, skew]) * fading).transpose(1, 2, 0)
-    return Tie(seen, slope / stretch, correction, damping)
+    return Tie(seen, slope / stretch, correction, damping, np.array([squared, damping]))
 
 
 def girsanov_rest(
@@ -87,6 +66,3 @@ def _fading(on_leverage: Floats, skew: Floats, left: Floats, steps: Sequence[int
     left = np.maximum(left, 1e-12)
     squared_size = (on_leverage * on_leverage + skew * skew / left) / (left * left * steps)
     return np.asarray(1 / (1 + squared_size * squared_size))
-
-
-CELLS = CellScheme()

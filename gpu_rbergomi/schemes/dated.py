@@ -9,15 +9,12 @@ from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import DatedGrid, DatedSimulation, DateTerms
 from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, Noise, Shape
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.schemes import extrapolation, shapes
-from gpu_rbergomi.schemes.base import Scenario
-from gpu_rbergomi.schemes.cells import girsanov_rest, price_tie
-from gpu_rbergomi.schemes.discretisation import discretise_path
-from gpu_rbergomi.schemes.family import driver
-from gpu_rbergomi.schemes.hybrid import HYBRID
+from gpu_rbergomi.schemes import maps
+from gpu_rbergomi.schemes.cells import girsanov_rest
+from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.memory import memory
+from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.sobol import dated_designs
 
 _CORRECTION = "variance_on_cubes", "variance_on_leverage", "skew_on_cubes"
@@ -32,7 +29,8 @@ class Cells(NamedTuple):
     mean_vol: float
     """E[I] and E[A]. With a `Shape` the second is not known, and is NaN."""
     typical: Floats
-    """Two numbers of a typical cell, for `blends`."""
+    """`Tie.typical`, over all the cells."""
+    volatility: maps.VolatilityMap
 
 
 class Variance(NamedTuple):
@@ -61,48 +59,41 @@ def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> Ce
     # A cell's increment drives only the mean of √ξ over the cell, and not its root mean square.
     means = np.add.reduceat([model.curve.averages(edges, True), np.sqrt(by_cell)], starts, axis=1)
     evenness = np.minimum(means[0] / means[1], 1)
-    rho = model.rho * evenness
-    terms: dict[str, Any] = {"root_step": root_step, "forward": 1.0, "span": spans}
-    terms |= {
+    of_volterra = model.kernel.variance(dates)
+    volatility = maps.volatility_map(Scenarios.of(model, dates[-1]), by_cells=True)
+    lengths, variances = np.arange(len(dates)).repeat(counts), kept.variances[None]
+    seen = maps.Cells(dt[None], lengths, np.ones((1, len(dt))), variances, variances)
+    vols, tie = (
+        volatility.vols(seen),
+        volatility.tie(seen, model.rho * evenness[None], [len(roots)]),
+    )
+    terms: dict[str, Any] = {
+        "scale": vols.scales[0],
         "first_weight": kept.own_weights,
         "residual_weight": kept.residual_weights,
+        "rho": tie.rho[0],
+        "root_step": root_step,
+        "forward": 1.0,
+        "log_level": np.log(model.curve(dates)) - 2 * vols.scales[0] ** 2 * of_volterra,
+        "eta": 2 * vols.scales[0],
         "last_weight": kept.last_weights,
-        "second_on_vol": np.sqrt(1 - model.rho**2) * evenness * root_step,
+        "span": spans,
+        "second_on_vol": np.sqrt(1 - model.rho**2) * evenness * root_step * tie.damping[0],
+        "on_hidden": float(is_shaped := vols.shape is not None),
     }
-    if isinstance(model, RoughBergomi):
-        hurst, eta = model.hurst, model.eta
-        scales = eta / 2 * dt**hurst
-        tie = price_tie(np.array([hurst]), scales[None], rho[None], [len(roots)])
-        rest = girsanov_rest(tie.rho[0], tie.own_slope[0])
-        terms |= dict(zip(_CORRECTION, tie.correction[0].T, strict=True)) | {
-            "scale": eta / 2,
-            "rho": tie.rho[0],
-            "log_level": np.log(model.curve(dates)) - eta * eta / 2 * dates ** (2 * hurst),
-            "eta": eta,
-            "second_on_vol": terms["second_on_vol"] * tie.damping[0],
-        }
-        factors, shape = np.exp(-eta * eta / 4 * kept.variances), None
-        mean_vol, typical = float(roots @ np.sqrt(factors)), [scales**2, tie.damping[0]]
-    else:
-        volatility, hidden = model.volatility, model.kernel.hidden_variance(dt)
-        largest = float(model.kernel.variance(dates[-1]))
-        rest = girsanov_rest(rho, np.ones(len(dates)), is_shaped=True)
-        terms |= {"rho": rho, "on_hidden": 1.0}
-        factors = shapes.levels(volatility, kept.variances + hidden.repeat(counts), largest)
-        constants = shapes.constants(volatility, hidden, kept.own_weights, largest)
-        shape = Shape(*shapes.form_of(volatility), constants, kept.variances)
-        mean_vol, typical = np.nan, [hidden, volatility.log_kurtosis(largest) * hidden / largest]
-    terms["on_cubes"], terms["saturation"] = rest
-    grid = DatedGrid(counts, roots * factors, _terms(len(dates), terms), kept.factors, shape)
-    return Cells(grid, float(by_date.sum()), mean_vol, np.average(typical, axis=1, weights=by_date))
+    terms["on_cubes"], terms["saturation"] = girsanov_rest(tie.rho[0], tie.own_slope[0], is_shaped)
+    if tie.correction is not None:
+        terms |= dict(zip(_CORRECTION, tie.correction[0].T, strict=True))
+    levels, shape = roots * vols.levels[0], _first_row(vols.shape)
+    grid = DatedGrid(counts, levels, _terms(len(dates), terms), kept.factors, shape)
+    typical = np.average(tie.typical[:, 0], axis=1, weights=by_date)
+    return Cells(grid, float(by_date.sum()), float(roots @ vols.mean_vols[0]), typical, volatility)
 
 
-def blends(model: Model, grids: Sequence[Cells]) -> Floats:
-    """Of shape (blends, grids), as `extrapolation.blends` has them."""
-    first, second = np.array([[each.typical for each in grids]]).transpose(2, 0, 1)
-    if isinstance(model, RoughBergomi):
-        return np.asarray(extrapolation.blends(np.array([model.hurst]), first, second)[0])
-    return np.asarray(extrapolation.shaped_blends(first, second[:, 0])[0])
+def blends(grids: Sequence[Cells]) -> Floats:
+    """Of shape (blends, grids), as `Discretisation` has them."""
+    typical = np.array([[each.typical for each in grids]]).transpose(2, 0, 1)
+    return np.asarray(grids[0].volatility.blends(typical)[0])
 
 
 def by_cells(
@@ -120,35 +111,40 @@ def by_cells(
 def by_steps(
     model: Model, maturity: float, steps: int, seed: int, dtype: Precision
 ) -> tuple[DatedSimulation, Variance]:
-    """The hybrid scheme, seen at the end of every step."""
-    dt = maturity / steps
-    terms: dict[str, Any] = {"rho": model.rho, "root_step": dt**0.5, "forward": 1.0}
+    """The hybrid scheme, seen at the end of every step. One more step starts at the maturity, so
+    that V is known there."""
+    dt, scenario = maturity / steps, Scenarios.of(model, maturity)
+    grids = Grids((steps + 1,), by_cells=False, dtype=dtype, with_weights=True)
+    driver = drive(scenario, np.array([[0, dt * (steps + 1)]]), grids)
+    lengths, size = np.zeros(steps + 1, np.int64), driver.sizes.item()
+    seen = maps.Cells(np.array([[dt]]), lengths, driver.sizes, *driver[-2:])
+    vols = maps.volatility_map(scenario, by_cells=False).vols(seen)
     forward = np.append(model.curve.step_averages(maturity, steps), model.curve(maturity))
-    if isinstance(model, RoughBergomi):
-        process, unit = discretise_path(Scenario(model, maturity), HYBRID, steps, dtype)
-        size, levels, shape = dt**model.hurst, unit.levels.ravel(), None
-        log_levels = 2 * np.log(np.maximum(levels[1:], 1e-300)) - np.log(dt)
-        terms |= {"scale": model.eta / 2, "log_level": log_levels, "eta": model.eta}
-        variances = (np.arange(steps + 1) * dt) ** (2 * model.hurst)
-    else:
-        process, variances = driver(model.kernel, dt, steps + 1, False, dtype)
-        size = 1.0
-        largest = variances[-1]
-        volatility = shapes.alive_at_zero(model.volatility, variances[1])
-        levels = np.sqrt(forward * dt) * shapes.levels(volatility, variances, largest)
-        constants = shapes.constants(volatility, np.zeros(1), np.zeros(1), largest)
-        shape = Shape(*shapes.form_of(volatility), constants, variances[:-1])
-    assert process.exponentials is not None
-    decays, loadings = process.exponentials
-    process = process._replace(
-        weights=size * process.weights, residual_weight=size * process.residual_weight
-    )
+    levels, scale = np.sqrt(forward * dt) * vols.levels[0], vols.scales.item() / size
+    (first_weight, residual_weight), loadings, decays = (each[0, 0] for each in driver.recursion)
+    terms: dict[str, Any] = {
+        "scale": scale,
+        "first_weight": size * first_weight,
+        "residual_weight": size * residual_weight,
+        "rho": model.rho,
+        "root_step": dt**0.5,
+        "forward": 1.0,
+        "log_level": 2 * np.log(np.maximum(levels[1:], 1e-300)) - np.log(dt),
+        "eta": 2 * scale,
+    }
     factors = np.zeros((1, dated.FACTOR_ROWS, len(decays)))
     factors[0, dated.DECAYS], factors[0, dated.LOADINGS] = decays, size * loadings
-    terms |= {"first_weight": process.weights[0], "residual_weight": process.residual_weight}
+    if shape := _first_row(vols.shape):
+        shape = shape._replace(variances=shape.variances[:-1])
     grid = DatedGrid(np.ones(steps, np.int64), levels[:-1], _terms(steps, terms), factors, shape)
     noises = Noise(seed, (steps,)), Noise(seed, (steps,), stream=ORTHOGONAL_STREAM)
-    return DatedSimulation(dtype, [grid], *noises, process), Variance(forward, variances)
+    assert driver.weights is not None
+    simulation = DatedSimulation(dtype, [grid], *noises, size * driver.weights[0])
+    return simulation, Variance(forward, size * size * driver.compensators[0])
+
+
+def _first_row(shape: Shape | None) -> Shape | None:
+    return shape and Shape(*shape[:2], shape.constants[0], shape.variances[0])
 
 
 def _terms(dates: int, used: dict[str, Any]) -> DateTerms:

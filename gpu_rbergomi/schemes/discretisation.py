@@ -1,162 +1,159 @@
-"""Rough Bergomi under a scheme, as the numbers that a back end and an estimator need."""
+"""Scenarios as the numbers that a back end and an estimator need.
 
-from collections.abc import Callable, Sequence
-from functools import _lru_cache_wrapper, lru_cache, partial
-from itertools import accumulate, groupby, pairwise, repeat, starmap
-from typing import NamedTuple, TypeVar
+The kernel gives the weights (drivers.py), the volatility map gives the levels and the tie to the
+price (maps.py), and the curve gives each step its variance. There are two schemes: cells, on three
+grids, for continuous time; and the paper's hybrid scheme on one.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, Precision
-from gpu_rbergomi.backends.types import Convolution, Grid, Process
-from gpu_rbergomi.schemes import aim
-from gpu_rbergomi.schemes.base import Coupling, Scenario, Scheme
-from gpu_rbergomi.schemes.exponentials import fit_each
-from gpu_rbergomi.schemes.variances import Variances
-from gpu_rbergomi.schemes.weights import kernel_weights, residual_weight
+from gpu_rbergomi.arrays import Floats, Integers, as_slice, distinct_rows
+from gpu_rbergomi.backends.types import Noise, Simulation, grid_columns
+from gpu_rbergomi.schemes import aim, cuts
+from gpu_rbergomi.schemes.drivers import Grids, drive
+from gpu_rbergomi.schemes.maps import Cells, volatility_map
+from gpu_rbergomi.schemes.scenarios import Scenarios
 
-Found = TypeVar("Found")
 
-_MOST_STEPS_KEPT = 2**12
+class Coupling(NamedTuple):
+    """How the price is tied to the simulated paths. The arrays start with (scenarios, grids)."""
 
-# The rows of the exponents: for a step's level, which is its √(V dt) at Y = 0; and for its
-# √E[V dt] and E[√(V dt)].
-_LEVEL, _MEANS = 0, slice(1, 3)
+    rho: Floats
+    """The price's correlation with M."""
+    own_slope: Floats | None = None
+    """By cells, the slope of a cell's vol on its own part of M."""
+    correction: Floats | None = None
+    """By cells, `BlackTerm.correction` for the price given the paths."""
+    is_shaped: bool = False
+    """Whether the integrals are those of a `Shape`."""
+
+    def only(self, rows: Integers | slice) -> "Coupling":
+        slope, correction = (None if each is None else each[rows] for each in self[1:3])
+        return Coupling(self.rho[rows], slope, correction, self.is_shaped)
 
 
 class Discretisation(NamedTuple):
-    """Implements `Grids`, which documents its members, for rough Bergomi."""
-
-    processes: Sequence[Process]
-    grids: Sequence[Grid]
-    path_of: Integers
+    simulation: Simulation
     coupling: Coupling
-    variances: Variances
-    forward_variances: Floats
-    squared_scales: Floats
-    exponents: Floats
-    """These three are for `_by_step`. They have the grids' steps end to end."""
-    directions: float = 1.0
+    blends: Floats
+    """Weights on the grids' prices, of shape (scenarios, blends, grids). The first blend is the
+    price. The second, if there is one, is the bias that the first has left."""
+    mean_integrals: Floats
+    """E[I] and E[A], of shape (2, scenarios, grids). With a `Shape` the second is NaN."""
+    log_variance: Floats
+    """As `VolatilityMap` has it."""
+    directions: Floats
+    """Each model's `direction`, in one column."""
+    twins: Integers | None
+    """For each scenario, the first that has the same paths, as they differ only in ρ. None if no
+    two are alike."""
 
-    def mean_integrals(self) -> Floats:
-        means = _by_step(self.forward_variances, self.squared_scales, self.exponents[_MEANS])
-        means[0] *= means[0]
-        starts = [0, *accumulate(grid.steps for grid in self.grids[:-1])]
-        return np.add.reduceat(means, starts, axis=2).take(self.path_of, axis=1)
-
-    @property
-    def log_variance(self) -> Floats:
-        return self.variances.log_variance.take(self.path_of, axis=0)
-
-
-class _UnitSteps(NamedTuple):
-    """What depends on the Hurst exponents alone. The grids' steps lie end to end in one axis."""
-
-    processes: list[Process]
-    exponents: Floats
-    """Of shape (3, scenarios, steps), for `_by_step`."""
+    def paths_of(self, rows: Integers) -> tuple[Simulation, Integers | None]:
+        """The simulation for these scenarios, and if some are twins the row of each in it."""
+        if self.twins is not None:
+            distinct, places = np.unique(self.twins[rows], return_inverse=True)
+            if len(distinct) < len(rows):
+                return self.simulation.only(distinct), places
+        is_all = len(rows) == self.simulation.scenarios
+        return self.simulation if is_all else self.simulation.only(as_slice(rows)), None
 
 
-def discretise(
-    scenarios: Sequence[Scenario],
-    scheme: Scheme,
-    finest: int,
-    convolution: Convolution,
-    dtype: Precision,
-) -> Discretisation:
-    """On the scheme's grids, of which the finest has this many steps."""
-    return _unless_large(_discretise, tuple(scenarios), finest)(scheme, finest, convolution, dtype)
+def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisation:
+    """The scenarios must all have one of the `forms`."""
+    steps, by_cells = grids.steps, grids.by_cells
+    edges = cuts.edges(scenarios, most_pieces=steps[-1])
+    count, pieces = len(edges), edges.shape[1] - 1
+    driver, volatility = drive(scenarios, edges, grids), volatility_map(scenarios, by_cells)
 
-
-def _unless_large(
-    cached: "_lru_cache_wrapper[Found]", rows: tuple[object, ...], steps: int
-) -> Callable[..., Found]:
-    """The function with its first argument, and without its cache if the answer would be large."""
-    return partial(cached if len(rows) * steps <= _MOST_STEPS_KEPT else cached.__wrapped__, rows)
-
-
-@lru_cache(maxsize=8)  # for the next round of a small run, or the next step towards a delta
-def _discretise(
-    scenarios: tuple[Scenario, ...],
-    scheme: Scheme,
-    finest: int,
-    convolution: Convolution,
-    dtype: Precision,
-) -> Discretisation:
-    steps = scheme.grid_steps(finest)
-    edges = [0, *accumulate(steps)]
-    variances, path_of = Variances.distinct(scenarios)
-    processes, exponents = _unless_large(_unit_steps, tuple(variances.hurst.tolist()), finest)(
-        scheme, steps, convolution, dtype
+    # A length of cell is that of one piece on one grid.
+    counts = np.array(steps).repeat(pieces) // pieces
+    dt = np.tile(edges[:, 1:] - edges[:, :-1], len(steps)) / counts
+    lengths, sizes = np.arange(len(counts)).repeat(counts), driver.sizes.repeat(pieces, axis=1)
+    cells = Cells(dt, lengths, sizes, driver.variances, driver.compensators)
+    forward_variances, evenness = _of_curves(scenarios, edges, cells, steps, by_cells)
+    vols, roots = volatility.vols(cells), np.sqrt(forward_variances)
+    if (shape := vols.shape) and pieces > 1:
+        shape = shape._replace(constants=shape.constants.repeat(2, axis=1))
+    simulation = Simulation(
+        noise=noise,
+        dtype=grids.dtype,
+        by_cells=by_cells,
+        recursion=driver.recursion,
+        step_rows=driver.step_rows,
+        is_uneven=pieces > 1,
+        process=driver.process,
+        scales=vols.scales[:, ::pieces],
+        levels=roots * vols.levels,
+        shape=shape,
+        weights=driver.weights,
     )
+    if scenarios.aim[0]:
+        simulation = replace(simulation, **aim.drifting(scenarios, simulation))
 
-    scales, forward_variances = variances.scales(steps), variances.by_step(steps)
-    end_to_end = np.concatenate(forward_variances, axis=1), (scales * scales).repeat(steps, axis=1)
-    levels = _by_step(*end_to_end, exponents[_LEVEL])
-    rho = np.array([[scenario.model.rho] * len(steps) for scenario in scenarios])
-    if scheme.by_cells:
-        rho *= variances.evenness(forward_variances)[path_of]
-
-    grids = [Grid(scales[:, i], levels[:, a:b]) for i, (a, b) in enumerate(pairwise(edges))]
-    if any(scenario.aim for scenario in scenarios):
-        aims = np.empty((2, len(scales)))
-        aims[:, path_of] = np.transpose([(each.model.rho, each.aim) for each in scenarios])
-        path = aim.likeliest_path(variances, *aims)
-        grids = [_with_drifts(grid, aim.drifts(path, grid.steps), processes) for grid in grids]
-    hurst, scales = variances.hurst.take(path_of), scales.take(path_of, axis=0)
-    coupling = scheme.coupling(hurst, scales, rho, steps)
-    return Discretisation(processes, grids, path_of, coupling, variances, *end_to_end, exponents)
-
-
-def discretise_path(
-    scenario: Scenario, scheme: Scheme, steps: int, dtype: Precision
-) -> tuple[Process, Grid]:
-    """For whole paths. One more step starts at the maturity, so that V is known there."""
-    model, maturity = scenario.model, scenario.maturity
-    variances, _ = Variances.distinct([scenario])
-    unit = _unit_steps(tuple(variances.hurst.tolist()), scheme, (steps + 1,), "recursive", dtype)
-    last = model.curve(maturity) * (maturity / steps)
-    forward_variances = np.append(variances.by_step([steps]), last)
-    scales = variances.scales([steps])
-    levels = _by_step(forward_variances, scales[0] ** 2, unit.exponents[_LEVEL])
-    return unit.processes[0], Grid(scales[0], levels)
-
-
-def _with_drifts(grid: Grid, drifts: Floats, processes: Sequence[Process]) -> Grid:
-    added = np.vstack([aim.volterra_of(drifts[p.scenarios], p.weights) for p in processes])
-    return Grid(
-        grid.scales, grid.levels * np.exp((grid.scales[:, None] * added).clip(None, 25)), drifts
+    rho = scenarios.rho[:, None] * evenness
+    coupling, blends = Coupling(rho, is_shaped=shape is not None), np.ones((count, 1, 1))
+    if by_cells:
+        tie = volatility.tie(cells, rho.repeat(pieces, axis=1), steps)
+        own = tie.rho[:, ::pieces], tie.own_slope[:, ::pieces], tie.correction
+        coupling, typical = Coupling(*own, coupling.is_shaped), tie.typical
+        if pieces > 1:
+            shares = np.add.reduceat(forward_variances, counts.cumsum() - counts, axis=1)
+            weighted = np.array([*typical * shares, shares]).reshape(3, count, -1, pieces).sum(-1)
+            typical = weighted[:2] / weighted[2]
+        blends = volatility.blends(typical)
+    by_step = np.array([forward_variances * vols.mean_variances, roots * vols.mean_vols])
+    means = np.add.reduceat(by_step, [each.start for each in simulation.grids], axis=2)
+    directions = scenarios.models.direction[scenarios.model, None].astype(float)
+    twins = _twins(scenarios, edges)
+    return Discretisation(
+        simulation, coupling, blends, means, volatility.log_variance, directions, twins
     )
 
 
-def _by_step(forward_variances: Floats, squared_scales: Floats, exponents: Floats) -> Floats:
-    return np.asarray(np.sqrt(forward_variances) * np.exp(squared_scales * exponents))
+def _of_curves(
+    scenarios: Scenarios, edges: Floats, cells: Cells, steps: tuple[int, ...], by_cells: bool
+) -> tuple[Floats, Floats]:
+    """By step, the integral of ξ; and for each grid, its `_evenness`."""
+    models, dt = scenarios.models, cells.dt.take(cells.lengths, axis=1)
+    level = models.level[scenarios.model]
+    variances, evenness = level[:, None] * dt, np.ones((len(dt), len(steps)))
+    if not len(rows := (level == 0).nonzero()[0]):
+        return variances, evenness
+    times, dt = cuts.cell_edges(edges[rows], steps[0]), dt[rows]
+
+    def by_step(of_root: bool) -> Floats:
+        finest = models.averages(scenarios.model[rows], times, of_root) * dt[:, : steps[0]]
+        return np.hstack([finest.reshape(len(rows), count, -1).sum(axis=2) for count in steps])
+
+    variances[rows] = own = by_step(of_root=False)
+    if by_cells:
+        vols, power = by_step(of_root=True), np.minimum(scenarios.hurst[rows, None] + 0.5, 1)
+        for grid, at in enumerate(grid_columns(steps)):
+            evenness[rows, grid] = _evenness(own[:, at], vols[:, at], dt[:, at], power)
+    return variances, evenness
 
 
-@lru_cache(maxsize=64)
-def _unit_steps(
-    hursts: tuple[float, ...],
-    scheme: Scheme,
-    steps: tuple[int, ...],
-    convolution: Convolution,
-    dtype: Precision,
-) -> _UnitSteps:
-    """There is a process for each run of neighbours with one Hurst exponent."""
-    sizes = [len(list(neighbours)) for _, neighbours in groupby(hursts)]
-    edges, by_cells = [0, *accumulate(sizes)], scheme.by_cells
-    hurst = np.array([[hursts[first]] for first in edges[:-1]])
-    weights = kernel_weights(hurst, steps[0], by_cells)
-    residuals = 0 * hurst if by_cells else residual_weight(hurst)
-    fits = fit_each(hurst[:, 0], weights, dtype, by_cells) if convolution == "recursive" else None
-    driven = starmap(range, pairwise(edges))
-    processes = map(Process, weights, residuals[:, 0].tolist(), fits or repeat(None), driven)
+def _evenness(variances: Floats, vols: Floats, dt: Floats, power: Floats) -> Floats:
+    """The mean of √ξ over a cell as a share of its root mean square. The first two arguments are
+    the integrals of ξ and of √ξ over each cell.
 
-    variance = (weights * weights).cumsum(axis=1) + residuals * residuals
-    if not by_cells:  # a step's Y is then that of its start
-        variance = np.column_stack([0 * hurst, variance[:, :-1]])
-    compensator = scheme.compensator(hurst, variance)
-    # With s the scale, √(V dt) = √(ξ dt) exp(s Y − s² c), and Y is normal.
-    of_level, of_root_mean_variance = -compensator, variance - compensator
-    exponents = np.array([of_level, of_root_mean_variance, variance / 2 - compensator])
-    end_to_end = np.concatenate([exponents[..., :count] for count in steps], axis=2)
-    return _UnitSteps(list(processes), end_to_end.repeat(sizes, axis=1))
+    A cell's increment drives only that share of the price's move, so it multiplies ρ. Cells count
+    by their part in the skew: their vol, and this power of the variance that is still to come.
+    """
+    to_come = variances[:, ::-1].cumsum(axis=1)[:, ::-1] - variances / 2
+    reach = np.exp(power * np.log(to_come))
+    shares = (reach * vols).sum(axis=1) / (reach * np.sqrt(variances * dt)).sum(axis=1)
+    return np.asarray(np.minimum(shares, 1))
+
+
+def _twins(scenarios: Scenarios, edges: Floats) -> Integers | None:
+    """A drift depends on ρ, so aimed scenarios have none."""
+    models, model = scenarios.models, scenarios.model
+    if len(models) == 1 or len(model) == 1 or scenarios.aim[0]:
+        return None
+    columns = models.hurst, models.eta, models.level, models.curve, models.pair
+    firsts, places = distinct_rows(np.column_stack([*(each[model] for each in columns), edges]))
+    return firsts[places] if len(firsts) < len(places) else None

@@ -1,139 +1,60 @@
-"""The scheme's weights as a short sum of exponentials, which makes the convolution a recursion.
+"""A power kernel's weights as a short sum of exponentials, which makes the convolution a recursion.
 
-The kernel's own mixture has about a hundred terms that are exact to rounding. Balanced
-truncation then keeps the few combinations that matter over the length of the grid. It gives what
-the SVD of the weights' Hankel matrix gives, at a cost that does not grow with the grid, and its
-decays always lie in (0, 1].
+One set of decays serves every H, so the models of a batch share their factors and differ only in
+their loadings. The decays are those of the leading subspace of the weights' Hankel matrices, for
+many H side by side (Ho and Kalman's realisation).
 """
 
-from functools import lru_cache
-from itertools import groupby
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers, Precision
-from gpu_rbergomi.backends.types import Exponentials
-from gpu_rbergomi.models.kernels import PowerKernel
-from gpu_rbergomi.schemes.weights import cell_weights, kernel_weights
+from gpu_rbergomi.schemes.tables import NODES
+from gpu_rbergomi.schemes.weights import kernel_weights
 
-# The error allowed in the Volterra process, as a share of its standard deviation.
 TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
-_HURST_CELLS, _MOST_FACTORS = 200, 40
-_SPACING = 0.35  # of the nodes in ln x
+"""The error allowed in the Volterra process, as a share of its standard deviation."""
+
+_ROWS, _COLUMNS, _MOST_FACTORS = 150, 24, 48
 
 
-class _Kernel(NamedTuple):
-    hurst: float
-    steps: int
-    by_cells: bool
+def fit_exponentials(steps: int, by_cells: bool, dtype: Precision) -> tuple[Floats, Floats]:
+    """The fewest decays, and a row of loadings for each of the `NODES`, that give
 
-
-def fit_exponentials(
-    hurst: float, steps: int, dtype: Precision, by_cells: bool = False
-) -> Exponentials:
-    """The fewest exponentials that reproduce the weights after the first to `TOLERANCE`."""
-    hursts = np.array([hurst], np.float64)
-    return fit_each(hursts, kernel_weights(hursts[:, None], steps, by_cells), dtype, by_cells)[0]
-
-
-def fit_each(
-    hursts: Floats, weights: Floats, dtype: Precision, by_cells: bool
-) -> list[Exponentials]:
-    """The same for each row of the weights. No fit depends on the others, to the last bit."""
-    if (steps := weights.shape[1]) == 1:
-        return [Exponentials(np.empty(0), np.empty(0))] * len(hursts)
-    # The process has variance steps^(2H), and its error has the variance Σ misfit².
-    allowed = TOLERANCE[dtype] * np.exp(hursts * np.log(steps))
-    lags, emphasis = _sampled_lags(steps)
-    wanted = emphasis * weights.take(1 + lags, axis=1)
-    # The best decays hardly move with H, so a sweep of many models shares a few sets of them.
-    # Float64 is so exacting that the small difference would cost it factors.
-    middles = (np.floor(hursts * _HURST_CELLS) + 0.5) / _HURST_CELLS
-    nearby = np.where(hursts < 0.5, middles, hursts) if dtype == "float32" else hursts
-    fits: list[Exponentials] = []
-    for hurst, neighbours in groupby(nearby.tolist()):
-        rows = slice(len(fits), len(fits) + len(list(neighbours)))
-        fits += _fit_loadings(_Kernel(hurst, steps, by_cells), dtype, wanted[rows], allowed[rows])
-    return fits
-
-
-def _fit_loadings(
-    kernel: _Kernel, dtype: Precision, wanted: Floats, allowed: Floats
-) -> list[Exponentials]:
-    """The products are stacks of single rows, which BLAS takes one by one."""
-    fits: dict[int, Exponentials] = {}
-    for count in range(_fewest(kernel, dtype), _MOST_FACTORS):
-        decays, powers, basis, inverse = _decays(kernel, dtype, count)
-        # The loadings are fitted after the decays are rounded, and so make up for the rounding.
-        loadings = (wanted[:, None] @ basis @ inverse.T).astype(dtype).astype(np.float64)
-        misfits = (loadings @ powers.T)[:, 0] - wanted
-        for row in ((misfits * misfits).sum(axis=1) <= allowed * allowed).nonzero()[0].tolist():
-            if row not in fits:
-                fits[row] = Exponentials(decays, loadings[row, 0])
-        if len(fits) == len(wanted):
-            return [fits[row] for row in range(len(fits))]
-    raise ArithmeticError(
-        f"no sum of exponentials fits hurst {kernel.hurst:g} on {kernel.steps} steps: "
-        "use convolution='fft'"
-    )
-
-
-@lru_cache(maxsize=64)
-def _sampled_lags(steps: int) -> tuple[Integers, Floats]:
-    """Distant weights vary slowly, so a few of them can each stand for their neighbours."""
-    lags = np.unique(np.geomspace(1, steps - 1, 150).round().astype(np.int64)) - 1
-    return lags, np.sqrt(np.gradient(lags)) if len(lags) > 1 else np.ones(1)
-
-
-@lru_cache(maxsize=512)
-def _fewest(kernel: _Kernel, dtype: Precision) -> int:
-    """A count that is never too many."""
-    strengths = _balance(kernel)[1]
-    hurst, steps, _ = kernel
-    return max(int((strengths > 3 * TOLERANCE[dtype] * steps ** (hurst + 0.5)).sum()), 1)
-
-
-@lru_cache(maxsize=2048)
-def _decays(kernel: _Kernel, dtype: Precision, count: int) -> tuple[Floats, ...]:
-    """The best `count` decays, their powers at the lags, and the two factors of a pseudoinverse.
-
-    The factors are kept apart, as their product would lose the digits that float64 needs.
+    weights[1 + j] ≈ Σ loadings · decays**j.
     """
-    rates, _, directions = _balance(kernel)
-    kept = directions[:, :count]
-    losses = np.linalg.eigvalsh(kept.T @ (-np.expm1(-rates)[:, None] * kept))
-    decays = np.unique(np.clip(1 - losses, 1e-9, 1).astype(dtype)).astype(np.float64)
-    lags, emphasis = _sampled_lags(kernel.steps)
-    powers = emphasis[:, None] * np.exp(lags[:, None] * np.log(decays))
-    left, singular, right = np.linalg.svd(powers, full_matrices=False)
-    strong = singular > 1e-14 * singular[0]
-    return decays, powers, left[:, strong], right[strong].T / singular[strong]
+    if steps == 1:
+        return np.empty(0), np.empty((len(NODES), 0))
+    # The process has the variance steps^(2H), and its error has the variance Σ misfit².
+    deviations = np.exp(NODES * np.log(steps))
+    shifts = _sample(max(steps // 4, min(steps, _COLUMNS)), _COLUMNS)
+    weights = kernel_weights(NODES, steps + shifts[-1] + 1, by_cells)[:, 1:] / deviations
+    # Distant weights vary slowly, so a few of them can each stand for their neighbours.
+    lags = _sample(steps - 1, _ROWS)
+    emphasis = np.sqrt(np.gradient(lags)) if len(lags) > 1 else np.ones(1)
+    wanted = (emphasis * weights[:, lags]).T
+    for decays in _decays(weights[::3], lags[:, None] + shifts, emphasis):
+        # The loadings are fitted after the decays are rounded, and so make up for the rounding.
+        rounded = np.unique(decays.clip(1e-9, 1).astype(dtype)).astype(np.float64)
+        powers = emphasis[:, None] * np.exp(lags[:, None] * np.log(rounded))
+        loadings = np.linalg.lstsq(powers, wanted, rcond=1e-14)[0]
+        if np.linalg.norm(powers @ loadings - wanted, axis=0).max() <= TOLERANCE[dtype]:
+            return rounded, loadings.T * deviations
+    raise ArithmeticError(f"no sum of exponentials fits {steps} steps: use convolution='fft'")
 
 
-@lru_cache(maxsize=512)
-def _balance(kernel: _Kernel) -> tuple[Floats, Floats, Floats]:
-    """The mixture's rates, and the leading eigenvalues and vectors of its Gramian on the grid."""
-    from scipy.linalg.lapack import dpstrf  # slow to import, and the FFT has no need of it
-
-    rates, masses = _mixture(*kernel)
-    amplitudes, total_rates = np.sqrt(masses), rates[:, None] + rates
-    over_grid = np.expm1(-(kernel.steps - 1) * total_rates) / np.expm1(-total_rates)
-    # Its rank is low, so the SVD of a pivoted Cholesky factor is the quick way. It also leaves
-    # OpenBLAS's threads asleep: after `eigh` they spin for 0.1 s on the cores that simulate.
-    triangle, pivots, rank, _ = dpstrf(np.outer(amplitudes, amplitudes) * over_grid, lower=1)
-    factor = np.tril(triangle)[np.argsort(pivots), :rank]
-    directions, roots, _ = np.linalg.svd(factor, full_matrices=False)
-    return rates, roots * roots, directions
+def _sample(count: int, most: int) -> Integers:
+    """Of the whole numbers below `count`: all the first, and then ever fewer."""
+    return np.unique(np.geomspace(1, count, most).round().astype(np.int64)) - 1
 
 
-def _mixture(hurst: float, steps: int, by_cells: bool) -> tuple[Floats, Floats]:
-    """Rates and masses with weights[1 + j] = Σ masses · exp(−rates · j)."""
-    rates, masses = PowerKernel(hurst).mixture(1e-6 / steps, 35.0, _SPACING)
-    if not by_cells:  # each exponential is averaged over [1, 2], the step of weights[1]
-        return rates, masses * np.exp(-rates) * -np.expm1(-rates) / rates
-    # By cells the average reaches back to lag 0. So the rates beyond the last node count too, but
-    # only in weights[1], and that node takes them.
-    masses *= (np.expm1(-rates) / rates) ** 2
-    masses[-1] += max(cell_weights(hurst, 2)[1] - masses.sum(), 0)
-    return rates, masses
+def _decays(weights: Floats, lags: Integers, emphasis: Floats) -> Iterator[Floats]:
+    """The best one, the best two, and so on. They are found as what a step takes off, which keeps
+    the digits of the slowest."""
+    hankel, later = (np.hstack(list(weights[:, at] * emphasis[:, None])) for at in (lags, lags + 1))
+    left, strengths, right = np.linalg.svd(hankel, full_matrices=False)
+    most = min(_MOST_FACTORS, int(np.count_nonzero(strengths)))
+    losses = left[:, :most].T @ (hankel - later) @ right[:most].T / strengths[:most]
+    for count in range(1, most + 1):
+        yield 1 - np.linalg.eigvals(losses[:count, :count]).real

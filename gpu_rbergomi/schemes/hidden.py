@@ -4,7 +4,7 @@ Far from time 0 the increments of Y are those of a fractional Brownian motion. S
 depends on H alone, and on neither the number of steps nor the curve.
 """
 
-from functools import cache, lru_cache
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.special import gamma
 
 from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.schemes.tables import NODES, looked_up, tabulated
 from gpu_rbergomi.schemes.weights import cell_weights
 
 _LAGS = 16  # beyond which the grid and continuous time hardly differ
@@ -41,25 +42,27 @@ class Hidden(NamedTuple):
         return np.asarray((terms * self.masses[:, None]).sum(axis=-1))
 
 
-@lru_cache(maxsize=64)
-def hidden_part(hursts: tuple[float, ...]) -> Hidden:
-    distinct, places = np.unique(hursts, return_inverse=True)
-    hurst = distinct[:, None]
+def hidden_part(hurst: Floats) -> Hidden:
+    found, root = looked_up(_table(), hurst), np.sqrt(2 * hurst)[:, None]
+    masses, variograms = found[:, 2:].reshape(len(hurst), 2, -1).swapaxes(0, 1)
+    return Hidden(root * found[:, :1], found[:, 1:2].clip(0), root * masses, variograms)
+
+
+@cache
+def _table() -> Floats:
+    """Without the kernel's √(2H), which is not smooth."""
+    hurst, root = NODES, np.sqrt(2 * NODES)
     weights = cell_weights(hurst, _MEMORY + _LAGS)
     power = 2 * hurst + 1
     whole = (_MEMORY**power - (_MEMORY - 1) ** power) / power
     variance = whole - (weights[:, :_MEMORY] ** 2).sum(axis=1, keepdims=True)
 
     lags, widths = _quadrature()
-    masses = np.sqrt(2 * hurst) * lags ** (hurst - 0.5) * widths
+    masses = lags ** (hurst - 0.5) * widths
     scale = gamma(hurst + 0.5) ** 2 / (gamma(2 * hurst) * np.sin(np.pi * hurst))
-    found = (
-        weights[:, :1],
-        variance,
-        np.hstack([masses, -weights[:, : _LAGS + 1]]),
-        np.hstack([scale * lags ** (2 * hurst) - 2 * variance, _grid_variogram(hurst, weights)]),
-    )
-    return Hidden._make(each[places] for each in found)
+    columns = [weights[:, :1] / root, variance, masses, -weights[:, : _LAGS + 1] / root]
+    columns += scale * lags ** (2 * hurst) - 2 * variance, _grid_variogram(hurst, weights)
+    return tabulated(np.hstack(columns))
 
 
 def _grid_variogram(hurst: Floats, weights: Floats) -> Floats:
@@ -77,7 +80,6 @@ def _gauss(count: int) -> tuple[Floats, Floats]:
     return (points + 1) / 2, shares / 2
 
 
-@cache
 def _quadrature() -> tuple[Floats, Floats]:
     """Lags and widths: crowded at 0, then even in the logarithm, then fading over the last cell, as
     the last weight does."""

@@ -1,4 +1,4 @@
-"""How a kernel's exponentials carry the past from cell to cell, where the cells are uneven."""
+"""A kernel as a few exponentials in real time, which carry the past over cells of any lengths."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,8 +8,25 @@ from scipy.special import exprel
 
 from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends import dated
-from gpu_rbergomi.models.kernels import Kernel
-from gpu_rbergomi.schemes.mixture import cell_mixture
+from gpu_rbergomi.models.kernels import Kernel, Mixture
+
+_SPACING = 0.9
+_SLOWEST, _FASTEST = 0.1, 12.0  # over the horizon, and over the shortest step
+
+
+def cell_mixture(kernel: Kernel, shortest_step: float, horizon: float) -> Mixture:
+    """Good to about 1e-4 in the weight of one cell on another, with errors of either sign.
+
+    The fastest terms reach no further than from a cell to the next, with a weight of mass / rate²
+    times what all share. So one term stands for them all.
+    """
+    fastest = _FASTEST / shortest_step
+    rates, masses = kernel.mixture(_SLOWEST / horizon, 1e4 * fastest, _SPACING)
+    if not (is_fast := rates > fastest).any():
+        return Mixture(rates, masses)
+    rate = rates[is_fast].min()
+    mass = masses[is_fast] @ (rate / rates[is_fast]) ** 2
+    return Mixture(np.append(rates[~is_fast], rate), np.append(masses[~is_fast], mass))
 
 
 class Memory(NamedTuple):
@@ -23,7 +40,7 @@ class Memory(NamedTuple):
     residual_weights: Floats
 
 
-@lru_cache(maxsize=12)  # for the next round, and for a model's bumped versions
+@lru_cache(maxsize=64)  # for the next round, and for a model's bumped versions
 def memory(
     kernel: Kernel, times: tuple[float, ...], cell_counts: tuple[int, ...], dtype: Precision
 ) -> Memory:

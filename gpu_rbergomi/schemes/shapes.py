@@ -25,47 +25,42 @@ def form_of(volatility: Volatility) -> tuple[int, int]:
     return form, next(size for size in SHAPE_SIZES[form] if size >= count)
 
 
-def constants(volatility: Volatility, hidden: Floats, own: Floats, largest: float) -> Floats:
-    """A row for each length of cell, which has this hidden variance and this weight on its own
-    normal. `largest` is about the most that Var X reaches."""
+def constants(volatility: Volatility, hidden: Floats, own: Floats, largest: Floats) -> Floats:
+    """In a new last axis, for cells that have this hidden variance and this weight on their own
+    normal. `largest` is a column of about the most that Var X reaches."""
     size = form_of(volatility)[1]
     if isinstance(volatility, Exponential):
-        return _of_mixture(*volatility.terms(), size, hidden, own)
+        found = _of_mixture(*volatility.terms(), size, hidden.ravel(), own.ravel())
+        return found.reshape(*own.shape, -1)
     assert isinstance(volatility, Polynomial)
-    return _of_polynomial(volatility, size, hidden, own) / _powers_of_scale(
-        volatility, size, largest
-    )
+    # These keep the constants and the levels within the range of float32.
+    square = volatility.smoothed(2, largest)[..., :1]
+    scales = np.concatenate([np.sqrt(square), square], axis=-1)
+    scales = scales.repeat([2 * size - 1, 2 * size - 3], axis=-1)
+    return np.asarray(_of_polynomial(volatility, size, hidden, own) / scales)
 
 
-def levels(volatility: Volatility, variances: Floats, largest: float) -> Floats:
+def levels(volatility: Volatility, variances: Floats, largest: Floats) -> Floats:
     """What makes E[g²] = 1 on steps where X has these variances."""
     if not isinstance(volatility, Polynomial):
         return np.ones_like(variances)
-    return np.asarray(
-        (volatility.smoothed(2, variances)[..., 0] / _square(volatility, largest)) ** -0.5
-    )
+    at_end, by_step = (volatility.smoothed(2, each)[..., 0] for each in (largest, variances))
+    return np.asarray(np.sqrt(at_end / by_step))
+
+
+def may_die_at_zero(volatility: Volatility) -> bool:
+    return isinstance(volatility, Polynomial)
 
 
 def alive_at_zero(volatility: Volatility, variance: float) -> Volatility:
     """The hybrid scheme's first step has X = 0, where a polynomial with no constant would be 0 / 0.
     It is given one too small to matter at the next step, where X has this variance."""
-    if not isinstance(volatility, Polynomial):
-        return volatility
+    assert isinstance(volatility, Polynomial)
     largest = np.abs(volatility.coefficients).max()
-    least = _LEAST_AT_ZERO * largest * _square(volatility, variance) ** 0.5
+    least = _LEAST_AT_ZERO * largest * volatility.smoothed(2, np.array(variance))[0] ** 0.5
     if abs(constant := volatility.coefficients[0]) >= least:
         return volatility
     return Polynomial([np.copysign(least, constant), *volatility.coefficients[1:]])
-
-
-def _square(polynomial: Polynomial, variance: float) -> float:
-    return float(polynomial.smoothed(2, np.array(variance))[0])
-
-
-def _powers_of_scale(polynomial: Polynomial, size: int, largest: float) -> Floats:
-    """They keep the constants and the levels within the range of float32."""
-    square = _square(polynomial, largest)
-    return np.repeat([square**0.5, square], [2 * size - 1, 2 * size - 3])
 
 
 def _of_mixture(etas: Floats, weights: Floats, size: int, hidden: Floats, own: Floats) -> Floats:
@@ -88,10 +83,11 @@ def _of_mixture(etas: Floats, weights: Floats, size: int, hidden: Floats, own: F
 
 def _of_polynomial(polynomial: Polynomial, size: int, hidden: Floats, own: Floats) -> Floats:
     count = len(polynomial.coefficients)
-    mean, left = np.zeros((len(own), size)), np.zeros((len(own), 2 * size - 1))
-    mean[:, :count], left[:, : 2 * count - 1] = (polynomial.smoothed(n, hidden) for n in (1, 2))
-    slope = own[:, None] * mean[:, 1:] * np.arange(1, size)
+    mean, left = np.zeros((*own.shape, size)), np.zeros((*own.shape, 2 * size - 1))
+    mean[..., :count] = polynomial.smoothed(1, hidden)
+    left[..., : 2 * count - 1] = polynomial.smoothed(2, hidden)
+    slope = own[..., None] * mean[..., 1:] * np.arange(1, size)
     for each in mean, slope:
-        for power, coefficient in enumerate(each.T):
-            left[:, power : power + each.shape[1]] -= coefficient[:, None] * each
-    return np.hstack([mean, slope, left[:, :-2]])
+        for power in range(terms := each.shape[-1]):
+            left[..., power : power + terms] -= each[..., power, None] * each
+    return np.concatenate([mean, slope, left[..., :-2]], axis=-1)

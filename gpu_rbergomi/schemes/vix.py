@@ -11,8 +11,7 @@ from numpy.polynomial import legendre
 
 from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
-from gpu_rbergomi.schemes.base import Scenario
+from gpu_rbergomi.models.volterra import Model, short_cuts
 
 FEWEST_NODES, MOST_NODES = 24, 384
 
@@ -39,8 +38,7 @@ class VixLaw(NamedTuple):
         return int(self.loadings.shape[1])
 
 
-def vix_law(scenario: Scenario, window: float, nodes: int) -> VixLaw:
-    model, maturity = scenario.model, scenario.maturity
+def vix_law(model: Model, maturity: float, window: float, nodes: int) -> VixLaw:
     points, gauss = _gauss_rule(nodes)
     points = (points + 1) / 2
     lags, shares = window * points**_CROWDING, _CROWDING * points ** (_CROWDING - 1) * gauss / 2
@@ -50,14 +48,14 @@ def vix_law(scenario: Scenario, window: float, nodes: int) -> VixLaw:
         masses = np.maximum(integrals, shares * curve.values.min())
     else:
         masses = shares * curve
-    kernel, is_lognormal = model.kernel, isinstance(model, RoughBergomi)
-    covariance = getattr(model, "eta", 1.0) ** 2 * kernel.covariance(maturity, lags)
+    kernel, lognormal = model.kernel, short_cuts(model)
+    covariance = (lognormal[1] if lognormal else 1.0) ** 2 * kernel.covariance(maturity, lags)
     variances, directions = np.linalg.eigh(covariance)
     kept = variances >= 1e-11 * variances[-1] if covariance.any() else np.arange(nodes) == 0
     loadings = (directions * np.sqrt(variances.clip(0)))[:, kept][:, ::-1]
     loadings *= np.where(loadings[-1] < 0, -1, 1)  # LAPACK leaves the signs open
     shares = masses / masses.sum()
-    loadings = loadings if is_lognormal else _mean_first(loadings, shares)
+    loadings = loadings if lognormal else _mean_first(loadings, shares)
     return VixLaw(masses.sum(), shares, loadings, kernel.variance(maturity + lags))
 
 
@@ -69,7 +67,9 @@ def _mean_first(loadings: Floats, shares: Floats) -> Floats:
     return np.asarray(reflected * np.copysign(1, shares @ reflected[:, 0]))
 
 
-def quadrature_bias(scenario: Scenario, window: float, law: VixLaw, deviation: float) -> float:
+def quadrature_bias(
+    model: Model, maturity: float, window: float, law: VixLaw, deviation: float
+) -> float:
     """The size of the error in implied vol that comes of having so few nodes.
 
     The loadings are smooth, so Gauss's rule is all but exact unless the curve jumps within the
@@ -78,12 +78,12 @@ def quadrature_bias(scenario: Scenario, window: float, law: VixLaw, deviation: f
     """
     nodes = len(law.shares)
     edges = np.linspace(0, 1, _CELLS_A_NODE * nodes + 1)
-    masses = _integrals(scenario.model.curve, scenario.maturity + window * edges**_CROWDING)
+    masses = _integrals(model.curve, maturity + window * edges**_CROWDING)
     middles = edges[:-1] + edges[1:] - 1  # on [−1, 1], as Gauss's points are
     polynomials = legendre.legfit(_gauss_rule(nodes)[0], law.loadings, nodes - 1)
     fine = np.linalg.norm(legendre.legval(middles, polynomials) @ masses / masses.sum())
     coarse = np.linalg.norm(law.shares @ law.loadings)
-    return float(abs(fine - coarse) / (coarse or 1) * deviation / np.sqrt(scenario.maturity))
+    return float(abs(fine - coarse) / (coarse or 1) * deviation / np.sqrt(maturity))
 
 
 @lru_cache(maxsize=8)

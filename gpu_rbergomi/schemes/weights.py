@@ -28,9 +28,13 @@ def cell_weights(hurst: float | Floats, steps: int) -> Floats:
     """The average of `weights` as time runs through a step: the second differences of the kernel's
     second integral."""
     power, j = hurst + 1.5, np.arange(1.0, steps)
-    with np.errstate(divide="ignore"):
-        up, down = np.expm1(power * np.log1p(1 / j)), np.expm1(power * np.log1p(-1 / j))
-    differences = np.exp(power * np.log(j)) * (up + down)
+    # (1 + 1/j)^power + (1 − 1/j)^power − 2, in a form that loses no digits however large j is
+    inverse = 1 / j[1:]
+    middle, gap = power / 2 * np.log1p(-inverse * inverse), power * np.arctanh(inverse)
+    bends = np.empty(np.broadcast_shapes(np.shape(power), j.shape))
+    bends[..., 1:] = 2 * np.expm1(middle) * np.cosh(gap) + 4 * np.sinh(gap / 2) ** 2
+    bends[..., :1] = np.exp2(power) - 2
+    differences = np.exp(power * np.log(j)) * bends
     return _after_one(np.sqrt(2 * hurst) / (power * (power - 1)), differences)
 
 

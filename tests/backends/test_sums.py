@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
+from gpu_rbergomi.arrays import to_host
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.types import BlackTerm, Formula, PlainTerms, Sampling, Terms
 from gpu_rbergomi.estimators import formulas
@@ -30,9 +31,10 @@ def sums(backend, dtype, energy, variance, centre):
         ),
         blends=np.full((1, 1, 1, 2), 0.5),
         dtype=dtype,
+        paired=1,
     )
     work = lambda _, poll: backend.sums(terms, np.zeros(5, int), LOG_STRIKES, poll)  # noqa: E731
-    return next(backend.run(work, [0], 1))[1].options
+    return to_host(next(backend.run(work, [0], 1))[1].options)
 
 
 @pytest.mark.parametrize(

@@ -1,26 +1,40 @@
 """The simulated process itself, read out through scenarios that weigh a single step each."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import toeplitz
 
+import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
-from gpu_rbergomi.backends.types import Grid, Process, Simulation
-from gpu_rbergomi.schemes.exponentials import fit_exponentials
+from gpu_rbergomi.backends.types import Noise, Simulation
+from gpu_rbergomi.schemes.drivers import Grids, drive
+from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD, sobol_design
-from gpu_rbergomi.schemes.weights import cell_weights, residual_weight, weights
+from gpu_rbergomi.schemes.weights import cell_weights
 from tests.backends.test_random_numbers import on_host
 from tests.support import SIGMAS
 
 CONVOLUTIONS = pytest.mark.parametrize("convolution", ["fft", "recursive"])
 
 
+def of_one_process(hurst, scales, levels, convolution, by_cells=False, sobol=None):
+    """On unit steps, with a scenario for each row of the levels."""
+    count, steps = levels.shape
+    scenarios = Scenarios.of(rb.RoughBergomi(hurst, 1, 0, 1), steps).only(np.zeros(count, int))
+    grids = Grids((steps,), by_cells, "float64", convolution == "fft")
+    driver = drive(scenarios, np.tile([0.0, steps], (count, 1)), grids)
+    named = {
+        name: getattr(driver, name) for name in ("recursion", "step_rows", "process", "weights")
+    }
+    own = {"scales": scales[:, None], "levels": levels, "is_uneven": False}
+    return Simulation(Noise(3, grids.steps, sobol), "float64", by_cells, **named, **own)
+
+
 def simulate(backend, hurst, steps, samples, convolution, sobol=None):
     """Y at the start of each step and z on it, of shape (samples, steps), and Σ z."""
-    exponentials = fit_exponentials(hurst, steps, "float64") if convolution == "recursive" else None
-    process = Process(weights(hurst, steps), residual_weight(hurst), exponentials, range(steps))
-    grid = Grid(np.full(steps, 0.1), np.eye(steps))
-    simulation = Simulation(3, "float64", [process], [grid], sobol)
+    simulation = of_one_process(hurst, np.full(steps, 0.1), np.eye(steps), convolution, sobol=sobol)
     integrals, terminal = map(on_host, backend.path_functionals(simulation, range(samples), list))
     martingale, _, vol = integrals[:, :, 0, 0]
     return 10 * np.log(vol).T, (martingale / vol).T, terminal
@@ -67,12 +81,10 @@ def test_the_covariance_is_the_closed_form(backend, hurst, convolution, quasi_ra
 @pytest.mark.parametrize("steps", [1, 2, 37, 66])
 def test_cells_give_the_integrals_of_the_contract(backend, convolution, steps, drifting):
     rng, kernel = np.random.default_rng(0), cell_weights(0.1, steps)
-    exponentials = fit_exponentials(0.1, steps, "float64", True) if convolution != "fft" else None
     scales, levels = np.array([0.2, 0.5, 0.9]), rng.uniform(0.5, 1, (3, steps))
     drifts = rng.normal(size=levels.shape) * drifting
-    grid = Grid(scales, levels, drifts if drifting else None)
-    process = Process(kernel, 0.0, exponentials, range(3))
-    simulation = Simulation(3, "float64", [process], [grid], None, by_cells=True)
+    simulation = of_one_process(0.1, scales, levels, convolution, by_cells=True)
+    simulation = replace(simulation, drifts=drifts if drifting else None)
     found = on_host(backend.path_functionals(simulation, range(33), list).integrals)[:, :, 0]
 
     drawn = on_host(backend.normals(3, 0, range(33), steps, "float64"))[0]

@@ -15,11 +15,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.engine import cluster, worker
-from gpu_rbergomi.engine import run as engine
+from gpu_rbergomi.engine import cluster, saved_work, worker
 from gpu_rbergomi.engine.workforce import Workforce
 from gpu_rbergomi.schemes import extrapolation
-from tests.support import MODEL, ROOT, assert_identical, plan_afresh, rbergomi, smile
+from tests.support import MODEL, ROOT, assert_identical, rbergomi, smile
 
 pytestmark = [
     pytest.mark.usefixtures("native"),
@@ -49,7 +48,7 @@ def client():
 
 @pytest.fixture(autouse=True)
 def _many_parts(monkeypatch):
-    monkeypatch.setattr(engine, "_PART_SCENARIOS", 4)
+    monkeypatch.setattr(saved_work, "_PIECE_SCENARIOS", 4)
 
 
 def tasks_done(client):
@@ -239,7 +238,6 @@ def test_one_dask_worker_without_our_tasks_is_refused_and_not_waited_for(client)
 
 
 def test_a_worker_is_refused_only_for_the_prices_that_it_would_change(monkeypatch):
-    plan_afresh(monkeypatch)
     workers = OtherVersion(extrapolation, "RATIO", 2)
     with pytest.raises(rb.BackendError, match=r"another version.*simulates these prices"):
         smile(executor=workers)

@@ -13,7 +13,7 @@ from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.settings import Method
 from gpu_rbergomi.pricing.vix import pricer as vix
 from gpu_rbergomi.schemes import aim, extrapolation
-from tests.support import ROOT, plan_afresh, succeed
+from tests.support import ROOT, succeed
 
 AUTO = Method("auto", continuous=True, convolution="recursive", dtype="float32", seed=7)
 PRICERS = {
@@ -44,7 +44,6 @@ def signatures():
 )
 def test_a_change_moves_the_signatures_of_just_the_methods_that_use_it(change, moved, monkeypatch):
     before = signatures()
-    plan_afresh(monkeypatch)
     monkeypatch.setattr(*change)
     assert {name for name, now in signatures().items() if not now.matches(before[name])} == moved
 

@@ -38,13 +38,16 @@ class ExponentialPricer:
         return {"product": "exponential"}
 
     def specimen(self):
-        return self.sampler(specimen_plan([1.0]), 1)
+        return self, specimen_plan([1.0]), 1
 
     def workload(self, steps):
         return Workload(steps, 1, BLOCK_PATHS, "recursive", "float64")
 
-    def sampler(self, plan, steps):
-        def block_sums(backend, paths, poll):
+    def forms(self, scenarios):
+        return np.zeros(len(scenarios), int)
+
+    def sampler(self, scenarios, steps):
+        def block_sums(backend, rows, plan, paths, poll):
             xp, blocks = backend.xp, -(-len(paths) // BLOCK_PATHS)
             z = backend.normals(0, 0, paths, 1, "float64")[0].reshape(blocks, -1)
             slopes = xp.asarray(plan.term * np.sqrt(plan.maturity))[:, None, None]
@@ -54,9 +57,9 @@ class ExponentialPricer:
 
         return block_sums
 
-    def estimate(self, sums, plan, spent):
+    def estimate(self, backend, totals, plan, spent):
         paths = spent.paths[plan.option_scenario]
-        mean, square = sums.options.T / paths
+        mean, square = totals.on_host().options.T / paths
         status = np.full(len(mean), "ok", STATUS_DTYPE)
         return Moment(mean, np.sqrt((square - mean**2) / paths), status)
 

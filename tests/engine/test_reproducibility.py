@@ -7,8 +7,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize
-from gpu_rbergomi.engine import plan
-from gpu_rbergomi.engine import run as engine
+from gpu_rbergomi.engine import plan, saved_work
 from tests.support import ESTIMATORS, MODEL, STRIKES, assert_identical, price_rows, smile
 
 PATHS = 3 * BLOCK_PATHS + 1002
@@ -63,7 +62,8 @@ def test_a_book_cut_into_parts_changes_nothing(backend, monkeypatch):
     options = {"log_strike": np.linspace(-0.1, 0.1, 7), "steps": 5, "paths": 640}
     expected = smile(maturity=[[0.25], [0.5], [1]], backend=backend, **options)
     monkeypatch.setattr(plan, "_LONGEST_SMILE", 3)
-    monkeypatch.setattr(engine, "_PART_OPTIONS", 5)
+    monkeypatch.setattr(saved_work, "_PIECE_OPTIONS", 5)
+    monkeypatch.setattr(backend, "totals_memory", lambda: 100_000)
     assert_identical(smile(maturity=[[0.25], [0.5], [1]], backend=backend, **options), expected)
 
 

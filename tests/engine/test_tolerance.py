@@ -82,7 +82,7 @@ def test_a_call_whose_paths_miss_the_forward_says_so(backend):
 
 def test_an_easy_smile_stops_on_a_few_thousand_paths(backend):
     found = smile(SMOOTH, backend=backend)
-    assert (found.paths, found.steps, found.status.tolist()) == (4096, 64, ["ok"] * 3)
+    assert (found.paths, found.steps, found.status.tolist()) == (2048, 64, ["ok"] * 3)
 
 
 def test_a_hard_row_does_not_make_its_neighbours_pay(backend, monkeypatch):

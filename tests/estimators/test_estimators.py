@@ -124,8 +124,9 @@ def test_the_mirror_path_negates_the_second_brownian_motion_too(backend):
 def test_every_control_has_mean_zero(backend, steps):
     _, method, _ = checked_settings(backend=backend, steps=steps)
     plan = Plan.build([MODEL], np.zeros(1, int), np.array([0.25]), np.zeros(1))
-    sums = EuropeanPricer(method).sampler(plan, steps or 256)(backend, range(2**16), lambda: None)
-    products = on_host(sums.scenarios)[0, :, 0].sum(axis=0)
+    sampler = EuropeanPricer(method).sampler(plan.scenarios, steps or 256)
+    sums = sampler(backend, np.zeros(1, int), plan, range(2**16), lambda: None)
+    products = on_host(sums.scenarios)[0, :, :81].sum(axis=0).reshape(9, 9, -1)
     by_scramble = products[0, 1:] / products[0, 0]
     noise = by_scramble.std(axis=1, ddof=1) / np.sqrt(32)
     assert len(noise) == 8

@@ -19,6 +19,7 @@ from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from tests.releases import RECORDED, cases, for_each, later_cases, recorded
 from tests.support import SIGMAS, assert_within, exit_code, succeed
 
+KILLED_RUNS = {"0.1": cases.KILLED_RUNS, "0.2": later_cases.KILLED_RUNS}
 FILES = {"0.1": cases.MODELS, "0.2": later_cases.FILES}
 
 
@@ -101,7 +102,7 @@ def resume(release, native, tmp_path, monkeypatch, capsys):
 
     def resume(name):
         shutil.copytree(RECORDED[release] / "killed" / name, tmp_path, dirs_exist_ok=True)
-        command = cases.killed_command(later_cases.KILLED_RUNS[name][1])
+        command = cases.killed_command(KILLED_RUNS[release][name][1])
         code, said = exit_code(*command), capsys.readouterr().err
         assert code == 0, said
         assert "Resumed from" in said
@@ -155,7 +156,7 @@ def test_solved_strikes_and_greeks_are_kept(resume):
 
 
 def test_finished_prices_outlive_a_change_of_method(resume, monkeypatch):
-    monkeypatch.setattr(EuropeanPricer, "revision", EuropeanPricer.revision + 1)
+    monkeypatch.setattr(EuropeanPricer, "revision", 99)
     said, found, expected, simulated = resume("two_parts")
     assert "kept as they were: 256. Unfinished ones begun again: 1." in said
     assert sum(len(samples) * count for samples, count in simulated.items()) == 24_576
@@ -163,7 +164,7 @@ def test_finished_prices_outlive_a_change_of_method(resume, monkeypatch):
 
 
 def test_strikes_and_greeks_outlive_a_change_of_method_and_of_first_grid(resume, monkeypatch):
-    monkeypatch.setattr(EuropeanPricer, "revision", EuropeanPricer.revision + 1)
+    monkeypatch.setattr(EuropeanPricer, "revision", 99)
     monkeypatch.setattr(settings, "FEWEST_STEPS", 128)
     _, found, expected, simulated = resume("deltas_and_greeks")
     assert not simulated

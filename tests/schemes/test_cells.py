@@ -1,5 +1,7 @@
 """The cell scheme's ingredients, each against its definition."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -8,9 +10,8 @@ from scipy.linalg import toeplitz
 import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
 from gpu_rbergomi.schemes import aim
-from gpu_rbergomi.schemes.base import Scenario
 from gpu_rbergomi.schemes.hidden import hidden_part
-from gpu_rbergomi.schemes.variances import Variances
+from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.weights import cell_weights
 
 
@@ -45,7 +46,7 @@ def test_the_shortfall_is_that_of_a_cell_far_from_time_0(hurst, rate):
     roots = np.linspace(0.05, 300**0.125, 6001)
     expected = np.trapezoid([*map(continuous, roots)], roots)
     expected -= weights * fade[:-1] @ np.expm1(-rate * grid_variogram[::-1])
-    hidden = hidden_part((hurst,))
+    hidden = hidden_part(np.array([hurst]))
     assert hidden.variance.item() == pytest.approx(whole[-1] - kernel[-1] @ kernel[-1], abs=1e-4)
     found = hidden.shortfall(np.array([[rate]])) * np.exp(-2 * rate * hidden.variance)
     assert found.item() == pytest.approx(expected, rel=0.04)
@@ -53,13 +54,13 @@ def test_the_shortfall_is_that_of_a_cell_far_from_time_0(hurst, rate):
 
 @pytest.mark.parametrize("rho", [-1, -0.6, 0, 0.3])
 def test_with_no_vol_of_vol_the_likeliest_path_is_a_straight_line(rho):
-    variances, _ = Variances.distinct([Scenario(rb.RoughBergomi(0.1, 0, rho, 0.04), 1)])
-    path = aim.likeliest_path(variances, np.array([rho]), np.array([-1.0]))
+    scenario = Scenarios.of(rb.RoughBergomi(0.1, 0, rho, 0.04), 1)
+    path = aim.likeliest_path(replace(scenario, aim=np.array([-1.0])))
     np.testing.assert_allclose(path, rho * (-1 + 0.02) / 0.2 / np.sqrt(aim.PIECES), atol=1e-9)
 
 
 def test_a_drift_moves_y_by_its_convolution():
-    drifts = aim.drifts(np.random.default_rng(0).normal(size=(2, 8)), 32)
-    weights = cell_weights(0.1, 64)
-    expected = drifts @ np.triu(toeplitz(weights[:32]))
-    np.testing.assert_allclose(aim.volterra_of(drifts, weights), expected, atol=1e-13)
+    drifts, weights = np.random.default_rng(0).normal(size=(2, 8)), cell_weights(0.1, 32)
+    expected = drifts.repeat(4, axis=1) @ np.triu(toeplitz(weights))
+    found = aim.volterra_of(drifts, np.tile(weights.cumsum(), (2, 1)))
+    np.testing.assert_allclose(found, expected, atol=1e-13)

@@ -17,7 +17,6 @@ from tests.support import (
     SIGMAS,
     STRIKES,
     assert_within,
-    plan_afresh,
     smile,
 )
 
@@ -37,7 +36,6 @@ def measured_order(vols):
 
 def on_single_grids(monkeypatch, model, maturity, k, grids):
     """The cell scheme's vols with no extrapolation."""
-    plan_afresh(monkeypatch)
     finest_alone = np.array([[[1.0, 0, 0], [0, 0, 0]]])
     monkeypatch.setattr(extrapolation, "blends", lambda *_: finest_alone)
     return np.ravel([on_grid(model, maturity, k, steps, 2**20).implied_vol for steps in grids])
@@ -54,7 +52,7 @@ def on_single_grids(monkeypatch, model, maturity, k, grids):
 def test_the_order_of_convergence_is_the_one_assumed(model, maturity, k, monkeypatch):
     vols = on_single_grids(monkeypatch, model, maturity, k, (16, 64, 256))
     squared_scale = model.eta**2 / 4 * (maturity / 64) ** (2 * model.hurst)
-    seen = np.exp(-squared_scale * hidden_part((model.hurst,)).variance.item())
+    seen = np.exp(-squared_scale * hidden_part(np.array([model.hurst])).variance.item())
     # Noise of 1e-5 in differences of 1e-4 or more is 0.07 in the order. Terms of higher order
     # add as much again.
     assert_within(measured_order(vols), extrapolation.order(model.hurst, seen), 0.2)
@@ -74,7 +72,6 @@ def test_every_estimator_has_the_correction(estimator, monkeypatch):
     options = {"estimator": estimator, "paths": 2**18}
     monkeypatch.setattr(settings, "_steps_for", lambda request: (16, 16))
     corrected = [smile(log_strike=0.1246, **options | more) for more in ({}, {"estimator": "auto"})]
-    plan_afresh(monkeypatch)
     monkeypatch.setattr(cells, "_fading", lambda on_leverage, *_: 0 * on_leverage)
     bare = [smile(log_strike=0.1246, **options | more) for more in ({}, {"estimator": "auto"})]
     own, autos = (b.price - c.price for b, c in zip(bare, corrected, strict=True))

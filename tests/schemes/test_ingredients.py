@@ -6,11 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import qmc
 
+import gpu_rbergomi as rb
 from cpu_fallback.normals import normal_pair
 from cpu_fallback.sobol import SobolNormals
 from gpu_rbergomi.arrays import reverse_bits
 from gpu_rbergomi.backends.types import SCRAMBLES
-from gpu_rbergomi.schemes.exponentials import TOLERANCE, fit_exponentials
+from gpu_rbergomi.schemes.drivers import Grids, drive
+from gpu_rbergomi.schemes.exponentials import TOLERANCE
+from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD, sobol_design
 from gpu_rbergomi.schemes.weights import cell_weights, weights
 
@@ -22,13 +25,17 @@ from gpu_rbergomi.schemes.weights import cell_weights, weights
     st.booleans(),
 )
 def test_the_exponentials_fit_every_weight(hurst, steps, dtype, by_cells):
-    decays, loadings = fit_exponentials(hurst, steps, dtype, by_cells)
-    wanted = (cell_weights if by_cells else weights)(hurst, steps)[1:]
-    misfit = decays ** np.arange(steps - 1)[:, None] @ loadings - wanted
+    scenario = Scenarios.of(rb.RoughBergomi(hurst, 1, 0, 0.04), 1)
+    driver = drive(scenario, np.array([[0, 1.0]]), Grids((steps,), by_cells, dtype))
+    (first, _), loadings, decays = (each[0, 0] for each in driver.recursion)
+    wanted = (cell_weights if by_cells else weights)(hurst, steps)
+    misfit = np.append(first, decays ** np.arange(steps - 1)[:, None] @ loadings) - wanted
+    if by_cells:
+        np.testing.assert_allclose(driver.variances[0], (wanted * wanted).cumsum(), rtol=1e-10)
     # The fit checks itself on a sample of the weights, which can miss a little.
     assert np.linalg.norm(misfit) <= 1.1 * TOLERANCE[dtype] * steps**hurst
     assert ((decays > 0) & (decays <= 1)).all()
-    assert len(decays) <= (18 if dtype == "float32" else 30) + 2 * by_cells
+    assert len(decays) <= (20 if dtype == "float32" else 33)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

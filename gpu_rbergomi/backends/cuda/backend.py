@@ -2,8 +2,8 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import cycle
 from types import ModuleType
 from typing import Any, TypeVar
@@ -14,16 +14,21 @@ import cupyx
 from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, slices
 from gpu_rbergomi.backends.cuda import dates, draws, paths, sums, tables
 from gpu_rbergomi.backends.cuda.failures import translated
+from gpu_rbergomi.backends.cuda.source import RUN
+from gpu_rbergomi.backends.cuda.totals import add_blocks, summarise
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BatchSize,
     Convolution,
+    CrossFit,
     Functionals,
     Poll,
     Simulation,
+    Summary,
     Sums,
     Terms,
+    Totals,
     Workload,
 )
 
@@ -34,11 +39,13 @@ Item = TypeVar("Item")
 _LAUNCH_STEPS = {"float32": 2**32, "float64": 2**27}
 _LAUNCH_PRICES = {"float32": 2**28, "float64": 2**26}
 
-# Beyond these a card is full already, and only the sums that go back to the host would grow.
-_MOST_SCENARIO_BLOCKS, _MOST_OPTION_BLOCKS = 512, 8192
+# Beyond these a card is full already. The first is in samples, over all scenarios.
+_MOST_SAMPLES, _MOST_SCENARIO_BLOCKS, _MOST_OPTION_BLOCKS = 2**22, 2**12, 2**15
 
-_MEMORY_SHARE = 0.6
-_OPTION_BYTES = 250_000  # the most that the sums of one block of one option take, with their runs
+# Of the free memory: for a batch, and for the totals of each part in hand.
+_MEMORY_SHARE, _TOTALS_SHARE, _MOST_TOTALS_MEMORY = 0.6, 0.08, 2**30
+# The most that the sums of a block take: of a scenario, of an option, and of each of its runs.
+_SCENARIO_BYTES, _OPTION_BYTES, _RUN_BYTES = 25_000, 11_000, 10_500
 
 
 class CupyBackend:
@@ -77,24 +84,39 @@ class CupyBackend:
             memory -= 8 * 8 * min(max(paths.FFT_TILE, 4 * steps * SCRAMBLES), 4 * steps * samples)
         # Of the rest, a third is for options. A sample has its integrals, its estimator's arrays,
         # its row of the table in terms.cu, and its Sobol point.
-        per_block = samples * (600 * grids + 250 + 32 * steps // SCRAMBLES)
+        per_block = _SCENARIO_BYTES + samples * (600 * grids + 250 + 32 * steps // SCRAMBLES)
         by_time = _LAUNCH_STEPS[workload.dtype] // (steps * samples)
-        blocks = max(min(int(memory * 2 / 3 // per_block), by_time, _MOST_SCENARIO_BLOCKS), 1)
+        enough = min(_MOST_SAMPLES // samples, _MOST_SCENARIO_BLOCKS)
+        blocks = max(min(int(memory * 2 / 3 // per_block), by_time, enough), 1)
+        per_option = _OPTION_BYTES + _RUN_BYTES * -(-samples // (RUN * SCRAMBLES))
         prices = _LAUNCH_PRICES[workload.dtype] // (4 * grids * samples)
-        options = max(min(int(memory / 3 // _OPTION_BYTES), prices, _MOST_OPTION_BLOCKS), 1)
+        options = max(min(int(memory / 3 // per_option), prices, _MOST_OPTION_BLOCKS), 1)
         return BatchSize(blocks, options, blocks, options, ways=len(self.devices))
+
+    @translated()
+    def totals_memory(self) -> int:
+        return min(int(_TOTALS_SHARE * _free_memory(self.devices[0])), _MOST_TOTALS_MEMORY)
+
+    @contextmanager
+    def at_home(self) -> Iterator[None]:
+        """On the first device."""
+        with translated(), cupy.cuda.Device(self.devices[0]), _without_cub:
+            yield
 
     def run(
         self, work: Callable[[Item, Poll], Sums], items: Iterable[Item], threads: int
     ) -> Generator[tuple[Item, Sums], None, None]:
-        """One host thread keeps two batches queued on each device, and waits only for the copy
-        of the oldest batch's sums."""
+        """One host thread keeps two batches queued on each device. The first device's sums stay
+        where they are, and those of the others go by way of the host."""
         queued: deque[tuple[Item, Sums, Any]] = deque()
         try:
             for item, device in zip(items, cycle(self.devices)):
                 with translated(), cupy.cuda.Device(device), _without_cub:
-                    copies = Sums._make(map(_start_copy, work(item, lambda: None)))
-                    queued.append((item, copies, cupy.cuda.get_current_stream().record()))
+                    found = work(item, lambda: None)
+                    if device != self.devices[0]:
+                        found = Sums._make(map(_start_copy, found))
+                    queued.append((item, found, cupy.cuda.get_current_stream().record()))
+                    del found
                 if len(queued) >= 2 * len(self.devices):
                     yield _take_oldest(queued)
             while queued:
@@ -142,6 +164,12 @@ class CupyBackend:
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         return sums.sum_terms(terms, scenarios, log_strikes)
+
+    def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
+        add_blocks(totals, rows, blocks, afresh)
+
+    def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
+        return summarise(totals, fit)
 
 
 class _WithoutCub:

@@ -5,11 +5,18 @@ from collections.abc import Sequence
 import cupy
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats, ranges, slices
+from gpu_rbergomi.arrays import Array, Floats, Integers, ranges, spans
 from gpu_rbergomi.backends.cuda.draws import Draws, draws_by_grid
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
-from gpu_rbergomi.backends.cuda.source import REAL, TEAMS, instance
-from gpu_rbergomi.backends.types import SCRAMBLES, Functionals, Poll, Process, Simulation
+from gpu_rbergomi.backends.cuda.source import (
+    ONE_PROCESS,
+    REAL,
+    SAME_DECAYS,
+    TEAMS,
+    UNEVEN,
+    instance,
+)
+from gpu_rbergomi.backends.types import SCRAMBLES, Functionals, Poll, Simulation
 
 FFT_TILE = 2**21
 """Numbers in one call of cuFFT. It is fixed, as cuFFT's rounding can change with the batch."""
@@ -17,28 +24,30 @@ FFT_TILE = 2**21
 
 def path_functionals(simulation: Simulation, samples: range, poll: Poll) -> Functionals:
     integrals = cupy.empty(simulation.integrals_shape(len(samples)))
-    terminal = (cupy.empty if simulation.sobol else cupy.zeros)(len(samples))
+    terminal = (cupy.empty if simulation.noise.sobol else cupy.zeros)(len(samples))
     draws = draws_by_grid(simulation.noise, simulation.dtype, samples, terminal)
-    if simulation.is_recursive:
-        teams = _Teams(simulation, slice(None), draws)
+    if simulation.weights is None:
+        teams = _Teams(simulation, simulation.process_edges, draws)
         for grid in range(len(draws)):
             teams.run(grid, range(len(samples)), integrals)
     else:
-        _by_fft(simulation, draws, integrals, poll)
+        _by_fft(simulation, simulation.weights, draws, integrals, poll)
     return Functionals(integrals, terminal)
 
 
-def _by_fft(simulation: Simulation, draws: Sequence[Draws], integrals: Array, poll: Poll) -> None:
+def _by_fft(
+    simulation: Simulation, by_step: Floats, draws: Sequence[Draws], integrals: Array, poll: Poll
+) -> None:
     dtype, samples = simulation.dtype, integrals.shape[-1]
-    teams = [_Teams(simulation, one, draws) for one in slices(len(simulation.processes), 1)]
+    edges = simulation.process_edges
+    teams = [_Teams(simulation, edges[i : i + 2], draws) for i in range(len(edges) - 1)]
     fillers = kernels("draws.cu", *(instance("increments", REAL[dtype], d.source) for d in draws))
     for grid, fill in enumerate(fillers):
-        steps = simulation.grids[grid].steps
+        steps = simulation.noise.steps[grid]
         size = 1 << (2 * steps - 1).bit_length()  # any shorter than twice, and the path would wrap
         tile = min(max(FFT_TILE // size, SCRAMBLES), 2**13)  # which divides a block
-        weights = np.zeros((len(simulation.processes), size))
-        processes = simulation.processes_on(simulation.grids[grid])
-        weights[:, 1:steps] = [process.weights[1:steps] for process in processes]
+        weights = np.zeros((len(teams), size))
+        weights[:, 1:steps] = by_step[edges[:-1], simulation.grids[grid]][:, 1:]
         spectra = cupy.asarray(np.fft.rfft(weights).astype(np.result_type(np.dtype(dtype), 1j)))
         for part in ranges(0, samples, tile):
             poll()
@@ -52,66 +61,91 @@ def _by_fft(simulation: Simulation, draws: Sequence[Draws], integrals: Array, po
 class _Teams:
     """The scenarios of some processes, packed in one upload for a single launch on each grid."""
 
-    def __init__(self, simulation: Simulation, which: slice, draws: Sequence[Draws]) -> None:
-        kind, dtype, processes = simulation.integrals, simulation.dtype, simulation.processes[which]
-        form = shape[:2] if (shape := simulation.grids[0].shape) else ()
-        size = TEAMS[kind] if not form and any(len(p.scenarios) > 1 for p in processes) else 1
-        owners, firsts, stops = np.array(
-            [
-                (owner, first, process.scenarios.stop)
-                for owner, process in enumerate(processes)
-                for first in process.scenarios[::size]
-            ]
-        ).T
-        scenarios = firsts[:, None] + np.arange(size)
-        scenarios[scenarios >= stops[:, None]] = -1
-        by_grid = [
-            each for grid in simulation.grids for each in simulation.processes_on(grid)[which]
-        ]
-        shared = _coefficients(by_grid if form else processes).astype(dtype)
-        coefficients = shared.reshape(-1, len(processes), *shared.shape[1:])[:, owners]
+    def __init__(self, simulation: Simulation, edges: Integers, draws: Sequence[Draws]) -> None:
+        dtype, shape, self._simulation, self._draws = (
+            simulation.dtype,
+            simulation.shape,
+            simulation,
+            draws,
+        )
+        sharing, scenarios = _form_teams(simulation, edges)
+        leaders = scenarios if sharing == SAME_DECAYS else scenarios[:, :1]
+        coefficients = _coefficients(simulation, leaders)
 
         def by_pair(by_step: Floats) -> Array:
-            if by_step.shape[1] % 2:
-                by_step = np.column_stack([by_step, np.zeros(len(by_step))])
-            return by_step[scenarios].reshape(*scenarios.shape, -1, 2).swapaxes(1, 2)
+            own = by_step[scenarios]
+            if own.shape[2] % 2:
+                own = np.pad(own, [(0, 0), (0, 0), (0, 1)])
+            return own.reshape(*scenarios.shape, -1, 2).swapaxes(1, 2)
 
-        reals = []
-        for scales, levels, drifts, shape, _ in simulation.grids:
-            if shape:
-                own = shape.constants[scenarios], by_pair(levels), by_pair(shape.variances)
-                reals += [each.astype(dtype) for each in own]
-                continue
+        levels, drifts = by_pair(simulation.levels), None
+        if shape:
+            scales, drifts = shape.constants[scenarios[:, 0]], by_pair(shape.variances)
+        else:
+            scales = simulation.scales[scenarios].swapaxes(1, 2) * np.log2(np.e)
+            drifts = None if simulation.drifts is None else by_pair(simulation.drifts)
             with np.errstate(divide="ignore"):
-                levels = np.log2(by_pair(levels)) if dtype == "float32" else by_pair(levels)
-            reals += [(scales[scenarios] * np.log2(np.e)).astype(dtype), levels.astype(dtype)]
-            reals.append(None if drifts is None else by_pair(drifts).astype(dtype))
-        self._scenarios, *sent = upload(scenarios.astype(np.int32), *reals, *coefficients)
-        self._reals, self._coefficients = sent[: len(reals)], sent[len(reals) :]
-        factors, self._count, self._draws = coefficients.shape[2] - 2, len(owners), draws
-        names = (
-            instance("paths", REAL[dtype], d.source, kind, factors, size, *form) for d in draws
-        )
+                levels = np.log2(levels) if dtype == "float32" else levels
+        self._reals: list[Array] = [
+            a if a is None else a.astype(dtype) for a in (coefficients, scales, levels, drifts)
+        ]
+        step_rows = simulation.step_rows.astype(np.int32) if sharing == UNEVEN else None
+        self._sent = upload(*self._reals, step_rows, scenarios.astype(np.int32))
+        variant = simulation.integrals, coefficients.shape[3] - 2, scenarios.shape[1], sharing
+        form = shape[:2] if shape else ()
+        names = (instance("paths", REAL[dtype], each.source, *variant, *form) for each in draws)
         self._kernels = kernels("paths.cu", *names)
 
     def run(self, grid: int, part: range, integrals: Array, convolved: Array = None) -> None:
+        simulation, (coefficients, scales, levels, _) = self._simulation, self._reals
+        first = simulation.grids[grid].start
+        row = 0 if simulation.is_uneven else int(simulation.step_rows[first])
+        by_step = first // 2 * levels[0, 0].nbytes
+        skipped = [row * coefficients[0, 0].nbytes]
+        skipped += (
+            (row if simulation.shape else grid) * scales[0, 0].nbytes,
+            by_step,
+            by_step,
+            4 * first,
+        )
+        *tables, scenarios = self._sent
+        starts = [a if a is None else a.data.ptr + n for a, n in zip(tables, skipped, strict=True)]
+        team_strides = coefficients[0].size, scales[0].size, levels.shape[1]
         strides = [integrals.strides[axis] // integrals.itemsize for axis in (0, 1, 3)]
         out = integrals[0, 0, grid, 0, part.start :]
         row_length = 0 if convolved is None else convolved.shape[1]
-        coefficients = self._coefficients[grid % len(self._coefficients)]
-        arrays = coefficients, *self._reals[3 * grid : 3 * grid + 3], self._scenarios
-        teams = struct(*arrays, convolved, row_length, out, *strides)
-        self._kernels[grid](len(part), self._draws[grid].argument(part), teams, rows=self._count)
+        teams = struct(*starts, *team_strides, scenarios, convolved, row_length, out, *strides)
+        self._kernels[grid](len(part), self._draws[grid].argument(part), teams, rows=len(levels))
 
 
-def _coefficients(processes: Sequence[Process]) -> Floats:
-    """Teams::coefficients, for each process. The factors are rounded up to an even count, so that
-    fewer variants of the kernel are compiled."""
-    most = max(max(len(p.exponentials.decays), 1) if p.exponentials else 0 for p in processes)
-    factors = most + most % 2
-    table = np.zeros((len(processes), 2, factors + 2))
-    table[:, :, factors] = [(p.weights[0], p.residual_weight) for p in processes]
-    for row, process in zip(table, processes, strict=True):
-        if process.exponentials:
-            row[:, : len(process.exponentials.decays)] = process.exponentials
+def _form_teams(simulation: Simulation, edges: Integers) -> tuple[int, Integers]:
+    """What they share, and a row of scenarios for each team, with -1 in an empty place."""
+    sizes, sharing = np.diff(edges), UNEVEN if simulation.is_uneven else ONE_PROCESS
+    size = TEAMS[simulation.integrals] if sizes.sum() > 1 and not simulation.shape else 1
+    counts = -(-sizes // size)
+    # A loading of its own costs a scenario far less than its own normals would.
+    if (
+        size > 1
+        and len(simulation.recursion.decays) == 1
+        and size * counts.sum() > 1.3 * sizes.sum() + size
+    ):
+        sharing, edges, counts = SAME_DECAYS, edges[[0, -1]], -(-sizes.sum(keepdims=True) // size)
+    elif sizes.max() == 1:
+        size = 1
+    firsts = edges[:-1].repeat(counts) + size * spans(0 * counts, counts)
+    scenarios = firsts[:, None] + np.arange(size)
+    return sharing, np.where(scenarios < edges[1:].repeat(counts)[:, None], scenarios, -1)
+
+
+def _coefficients(simulation: Simulation, scenarios: Integers) -> Floats:
+    """Teams::coefficients. The factors are rounded up to an even count, so that fewer variants of
+    the kernel are compiled."""
+    nearest, loadings, decays = simulation.recursion
+    _, rows, most = loadings.shape
+    factors = max(most + most % 2, 2) if simulation.weights is None else 0
+    table = np.zeros((*scenarios.shape, rows, factors + 2, 2))
+    table[..., factors, :] = nearest[scenarios]
+    if factors:
+        table[..., :most, 0] = decays if len(decays) == 1 else decays[scenarios]
+        table[..., :most, 1] = loadings[scenarios]
     return table.swapaxes(1, 2)

@@ -14,12 +14,12 @@ from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Sums, Terms, value
 def sum_terms(terms: Terms, option_scenarios: Integers, log_strikes: Floats) -> Sums:
     """Four launches and one upload."""
     scenarios, grids, _, blocks, samples = terms.shape
-    blends, black, plain = terms.blends.shape[1], len(terms.black), 2 + len(terms.plain.exponential)
+    black, plain, paired, single = layout = terms.layout
     dtype, options = terms.dtype, len(log_strikes)
     centres = [term.centre_variance for term in terms.black]
     is_centred = any(isinstance(each, cupy.ndarray) or np.any(each) for each in centres)
     tabulate, plain_products, black_products, add_runs = kernels(
-        "sums.cu", *sum_kernels(REAL[dtype], blends, plain, black, grids, is_centred)
+        "sums.cu", *sum_kernels(REAL[dtype], layout, grids, is_centred)
     )
 
     sampling, log_ratios = terms.sampling, np.empty((scenarios, 2))
@@ -39,22 +39,23 @@ def sum_terms(terms: Terms, option_scenarios: Integers, log_strikes: Floats) -> 
     )
     weights, *sent = upload(terms.blends.astype(dtype), *of_terms, *of_options)
 
-    arrays = _blank_table(terms, blends * plain)
+    arrays = _blank_table(terms, (paired + single) * plain)
     table = struct(*terms.shape, weights, *arrays)
     mask = sum(flag << place for place, flag in enumerate(terms.plain.exponential))
     given = struct(len(terms.integrals), mask, *sent[: len(of_terms)])
     tabulate(blocks * samples, table, given, rows=scenarios)
 
-    scenario_sums = cupy.empty((scenarios, blocks, blends, plain, plain, SCRAMBLES))
-    entries = blocks * blends * plain * (plain + 1) // 2
-    plain_products(entries * SCRAMBLES, table, scenario_sums, rows=scenarios)
+    entries, scenario_entries = layout.entries
+    scenario_sums = cupy.empty((scenarios, blocks, scenario_entries, SCRAMBLES))
+    warps = blocks * (scenario_entries - paired * plain * (plain - 1) // 2)
+    plain_products(warps * SCRAMBLES, table, scenario_sums, rows=scenarios)
 
-    runs, entries = -(-samples // (RUN * SCRAMBLES)), blends * black * (plain + black)
-    size = entries + (blends * black * (1 + black) + black) * (dtype == "float32")  # as in Layout
+    runs = -(-samples // (RUN * SCRAMBLES))
+    size = entries + black * (paired * (1 + black) + single + 1) * (dtype == "float32")  # as Layout
     by_run = cupy.empty((blocks, runs, options, size, SCRAMBLES), dtype)
     listed = struct(options, *sent[len(of_terms) :])
     black_products(options * SCRAMBLES, table, listed, runs, by_run, rows=blocks * runs)
-    option_sums = cupy.empty((options, blocks, blends, black, plain + black, SCRAMBLES))
+    option_sums = cupy.empty((options, blocks, entries, SCRAMBLES))
     add_runs(options * entries * SCRAMBLES, options, runs, by_run, option_sums, rows=blocks)
     return Sums(option_sums, scenario_sums)
 

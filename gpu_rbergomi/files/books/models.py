@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.arrays import Floats, Integers, distinct_rows
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import plain
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
 from gpu_rbergomi.wording import column_as, either, listed
 
@@ -29,13 +30,10 @@ def model_of(defaults: Parameters, hurst: float, eta: float, rho: float, xi: flo
     return RoughBergomi(hurst, eta, rho, xi or defaults["xi"])
 
 
-def distinct_rows(rows: Floats) -> tuple[list[list[float]], Integers]:
-    """What `np.unique(axis=0)` gives, many times sooner."""
-    order = np.lexsort(rows.T[::-1])
-    is_new = np.append(True, np.diff(rows[order], axis=0).any(axis=1))[: len(rows)]
-    places = np.empty_like(order)
-    places[order] = np.cumsum(is_new) - 1
-    return rows[order[is_new]].tolist(), places
+def distinct_models(rows: Floats, defaults: Parameters) -> tuple[ModelTable, Integers]:
+    """The same for many rows, with each row's place among the models."""
+    firsts, places = distinct_rows(rows)
+    return ModelTable.of_columns(rows[firsts], defaults), places
 
 
 def require_parameters(inputs: Inputs, defaults: Parameters) -> None:

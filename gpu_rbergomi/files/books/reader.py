@@ -38,7 +38,7 @@ class Book:
 
     table: Table
     contracts: Contracts
-    models: list[Model]
+    models: Sequence[Model]
     row_model: Integers
     strike_delta: Floats
     """NaN where a row has a strike. Elsewhere its contract's strike has yet to be found."""
@@ -140,13 +140,13 @@ def _book(
     live, expired = good & (maturity > 0), good & (maturity == 0)
     is_call = are_calls(kind, log_strike)
     terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
-    distinct, row_model = models.distinct_rows(parameters[live])
+    distinct, row_model = models.distinct_models(parameters[live], defaults)
 
     read = used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
     return Book(
         table=columns.table,
         contracts=Contracts(*(array[live] for array in terms)),
-        models=[models.model_of(defaults, *each) for each in distinct],
+        models=distinct,
         row_model=row_model,
         strike_delta=delta[live],
         kind=kind[live],

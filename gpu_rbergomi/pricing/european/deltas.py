@@ -10,12 +10,12 @@ from scipy.special import ndtri
 from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.backends.types import BLOCK_PATHS
 from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.european.wings import price_plan
+from gpu_rbergomi.pricing.european.smiles import price_plan
 from gpu_rbergomi.products.european import Contracts, are_calls
 from gpu_rbergomi.rules import LEAST_DELTA, checked, first_index
 
@@ -74,8 +74,8 @@ def solve_strikes(
     """
     maturity, k = contracts.maturity.ravel(), contracts.log_strike.ravel().copy()
     solved = np.flatnonzero(~np.isnan(targets.delta))
-    rates = [models[row_model[row]].curve.variance_swap(maturity[row]) for row in solved]
-    start = np.sqrt(np.array(rates) * maturity[solved])
+    models = ModelTable.of(models)
+    start = np.sqrt(models.total_variance(row_model[solved], maturity[solved]))
     k[solved] = start * (targets.minus_d[solved] - CONVENTIONS[targets.convention] * start)
     unit = np.full_like(k, np.nan)
     unit[solved] = start
@@ -84,7 +84,7 @@ def solve_strikes(
         """Moves those rows' strikes, and returns by how much their d was out."""
         own = Targets(targets.delta[rows], targets.kind[rows], targets.convention)
         pair = np.array([k[rows], k[rows] + _NUDGE * unit[rows]])
-        plan = Plan.build(
+        plan = pricer.plan(
             models, np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
         )
         vol = price_plan(plan, how, pricer, engine).found.vol[plan.row_option].reshape(2, -1)

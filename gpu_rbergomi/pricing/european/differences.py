@@ -13,9 +13,9 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.models.forward_variance import lowest_vol, shifted
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.measures import EXACT, REPLICATES
@@ -54,20 +54,22 @@ class Differences:
     """Many prices go into them, so they get the price's paths over this, unless it had few."""
 
     def prices(
-        self, models: Sequence[Model], points: Mapping[str, Point], priced: Priced
+        self, models: Sequence[Model], points: Mapping[str, Point], guide: Point, priced: Priced
     ) -> dict[str, Floats]:
         """Each row's unit price at each point.
 
-        A row keeps the grid and the aim of its own price. Rows of the same effort are run together.
+        A row keeps the grid and the aim of its own price. Its points all take the cuts of
+        the `guide`, which has its own model and maturity. Rows of the same effort are run together.
         """
         pricer = EuropeanPricer(replace(self.method, estimator="auto"), for_differences=True)
         model, maturity, log_strike = map(np.array, zip(*points.values(), strict=True))
-        prices = np.empty((*model.shape, REPLICATES.stop))
+        models, prices = ModelTable.of(models), np.empty((*model.shape, REPLICATES.stop))
         runs = np.column_stack([priced.steps, self._paths(priced), priced.aim != 0])
         for run in np.unique(runs, axis=0):
             rows, (steps, count, is_aimed) = (runs == run).all(axis=1), run.tolist()
             place, time, k = (each[:, rows].ravel() for each in (model, maturity, log_strike))
-            plan = Plan.build(models, place, time, k, np.tile(priced.aim[rows], len(points)))
+            aim, *like = (np.tile(each[rows], len(points)) for each in (priced.aim, *guide[:2]))
+            plan = pricer.plan(models, place, time, k, aim, like=(like[0], like[1]))
             effort = self.accuracy.fixed(self.purpose, paths=count, steps=steps)
             found, _ = self.engine.run(replace(pricer, is_aimed=bool(is_aimed)), plan, effort)
             columns = np.column_stack([found.price, found.price_bias, found.replicates])

@@ -34,7 +34,8 @@ def find_greeks(
     names = dict.fromkeys([*(n for n in _BUMPS if any(n in each for each in own)), *chain(*own)])
     bumps |= {f"d_{name}": [_bump(model, name) for model in models] for name in names}
     stencil = Stencil(models, row_model, contracts, priced.vol, bumps)
-    columns = stencil.derivatives(differences.prices(stencil.models, stencil.points, priced))
+    prices = differences.prices(stencil.models, stencil.points, stencil.points["level"], priced)
+    columns = stencil.derivatives(prices)
     measures = {greek: Measure.of(each) for greek, each in columns.items()}
     found: dict[str, Floats] = {}
     for greek, measure in measures.items():

@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike, DTypeLike
 from gpu_rbergomi.arrays import Integers, take
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.frames import series_index
-from gpu_rbergomi.models.volterra import Model, checked_model, warn_of_rho
+from gpu_rbergomi.models.table import ModelTable, warn_of_rho
+from gpu_rbergomi.models.volterra import Model, checked_model, checked_models
 from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets, checked_deltas, solve_strikes
 from gpu_rbergomi.pricing.european.differences import Differences, Priced
 from gpu_rbergomi.pricing.european.greeks import find_greeks
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.result import PriceResult
-from gpu_rbergomi.pricing.european.wings import price_plan
+from gpu_rbergomi.pricing.european.smiles import price_plan
 from gpu_rbergomi.pricing.settings import DEFAULT_SEED, Method, checked_settings
 from gpu_rbergomi.products.european import Contracts, checked_kinds
 from gpu_rbergomi.products.status import Status
@@ -149,7 +149,7 @@ def price(
 def _checked_models(given: object) -> list[Model]:
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
         return [checked_model(given)]
-    return [checked_model(each, f"model[{place}]") for place, each in enumerate(given)]
+    return checked_models(given)
 
 
 def price_contracts(
@@ -165,11 +165,11 @@ def price_contracts(
 ) -> PriceResult:
     """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
     start = time.perf_counter()
-    warn_of_rho(models)
+    warn_of_rho(models := ModelTable.of(models))
     pricer = EuropeanPricer(method)
     if targets:
         contracts = solve_strikes(models, row_model, contracts, targets, accuracy, pricer, engine)
-    plan = Plan.build(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
+    plan = pricer.plan(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
     by_option, spent, aims = price_plan(plan, accuracy, pricer, engine)
     found = take(by_option, plan.row_option.reshape(contracts.shape))
     effort, sensitivities = take(spent, plan.row_option), {}

@@ -1,19 +1,22 @@
 """European options as the engine sees them. An option's term is its log-strike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from itertools import groupby
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats
+from gpu_rbergomi.arrays import Flags, Floats, Integers, as_slice
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
+    SCRAMBLES,
+    CrossFit,
+    Noise,
+    PlainTerms,
     Poll,
-    Simulation,
     Sums,
     Terms,
+    Totals,
     Workload,
 )
 from gpu_rbergomi.engine.accuracy import Effort
@@ -23,18 +26,15 @@ from gpu_rbergomi.engine.pricer import Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import ESTIMATORS, Sample, controls
 from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate
-from gpu_rbergomi.estimators.moments import Moments
 from gpu_rbergomi.estimators.wings import is_pinned_wing, is_wing
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.settings import Method
 from gpu_rbergomi.products.black import ceiling
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.schemes.base import Scenario, Scheme
-from gpu_rbergomi.schemes.cells import CELLS
+from gpu_rbergomi.schemes import cuts, extrapolation, maps
 from gpu_rbergomi.schemes.discretisation import discretise
-from gpu_rbergomi.schemes.family import discretise_family
-from gpu_rbergomi.schemes.hybrid import HYBRID
-from gpu_rbergomi.schemes.shapes import form_of
+from gpu_rbergomi.schemes.drivers import Grids
+from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.sobol import sobol_design
 
 
@@ -49,7 +49,6 @@ class EuropeanPricer:
     """Whether every scenario has an aim. If not, none has."""
     keeps_replicates: bool = False
     """Whether ordinary prices keep theirs, as those for differences always do."""
-    revision = 1
     order = 1.5  # while the coarsest grid is poor, the estimate of the bias falls fast
 
     @property
@@ -59,79 +58,113 @@ class EuropeanPricer:
         return {"product": "european", **kind, **asdict(self.method)}
 
     @property
-    def _scheme(self) -> Scheme:
-        return CELLS if self.method.continuous else HYBRID
+    def revision(self) -> int:
+        return 2 if self.method.continuous else 1
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is the default estimator in continuous time."""
+        return self.method.continuous and ESTIMATORS[self.method.estimator].quasi_random
 
     @property
     def _aims_later(self) -> bool:
         """Whether a far option can have a second run, on paths that are aimed at it."""
-        can_aim = self.method.continuous and ESTIMATORS[self.method.estimator].quasi_random
-        return can_aim and not self.for_differences and not self.is_aimed
+        return self.is_smooth and not self.for_differences and not self.is_aimed
 
-    def specimen(self) -> Sampler:
+    def plan(
+        self,
+        models: Sequence[Model],
+        row_model: Integers,
+        maturity: Floats,
+        log_strike: Floats,
+        aim: Floats | None = None,
+        like: tuple[Integers, Floats] | None = None,
+    ) -> Plan:
+        """With the cuts that make its grids follow their curves. Prices that are to be subtracted
+        need the same cuts, so `like` may give each row the model and maturity to take them from.
+        """
+        plan = Plan.build(models, row_model, maturity, log_strike, aim)
+        scenarios = plan.scenarios
+        if self.method.continuous and scenarios.models.curves:
+            guides = scenarios.model, scenarios.maturity
+            if like:
+                first_rows = np.unique(plan.option_scenario[plan.row_option], return_index=True)[1]
+                guides = like[0][first_rows], like[1][first_rows]
+            plan.scenarios = replace(scenarios, cuts=cuts.find(scenarios.models, *guides))
+        return plan
+
+    def specimen(self) -> tuple["EuropeanPricer", Plan, int]:
         method = replace(self.method, convolution="fft", dtype="float64", seed=0)
         plan = specimen_plan(terms=[-0.1, 0.1], aims=self.is_aimed)
-        return replace(self, method=method).sampler(plan, steps=128 if self.is_aimed else 32)
+        return replace(self, method=method), plan, 128 if self.is_aimed else 32
 
     def workload(self, steps: int) -> Workload:
-        method, grids = self.method, len(self._scheme.grid_steps(steps))
+        method, grids = self.method, len(self._grid_steps(steps))
         samples = BLOCK_PATHS // ESTIMATORS[method.estimator].legs
         return Workload(steps, grids, samples, method.convolution, method.dtype)
 
-    def sampler(self, plan: Plan, steps: int) -> Sampler:
-        """A back end takes one form of volatility at a time."""
-        forms = [_form(scenario) for scenario in plan.scenarios]
-        if len(set(forms)) == 1:
-            return self._sampler(plan, steps, is_shaped=forms[0] is not None)
-        runs = (list(places) for _, places in groupby(range(len(forms)), forms.__getitem__))
-        samplers = [self.sampler(plan.only(plan.options_of(run)), steps) for run in runs]
+    def forms(self, scenarios: Scenarios) -> Integers:
+        return maps.forms(scenarios)
 
-        def block_sums(backend: Backend, paths: range, poll: Poll) -> Sums:
-            found = [sampler(backend, paths, poll) for sampler in samplers]
-            return Sums._make(map(backend.xp.concatenate, zip(*found, strict=True)))
+    def _grid_steps(self, finest: int) -> tuple[int, ...]:
+        return extrapolation.grid_steps(finest) if self.method.continuous else (finest,)
 
-        return block_sums
-
-    def _sampler(self, plan: Plan, steps: int, is_shaped: bool) -> Sampler:
-        method, scheme, estimator = self.method, self._scheme, ESTIMATORS[self.method.estimator]
-        grids = (discretise_family if is_shaped else discretise)(
-            plan.scenarios, scheme, steps, method.convolution, method.dtype
-        )
-        blends = estimator.blends(grids.coupling.blends)
-        sobol = sobol_design(steps, not scheme.by_cells) if estimator.quasi_random else None
-        plain = controls.every(grids) if sobol and not self.is_aimed else controls.forward(grids)
-        simulation = Simulation(
-            method.seed, method.dtype, grids.processes, grids.grids, sobol, scheme.by_cells
+    def sampler(self, scenarios: Scenarios, steps: int) -> Sampler:
+        method, estimator = self.method, ESTIMATORS[self.method.estimator]
+        sobol = sobol_design(steps, not method.continuous) if estimator.quasi_random else None
+        noise = Noise(method.seed, self._grid_steps(steps), sobol)
+        grids = Grids(noise.steps, method.continuous, method.dtype, method.convolution == "fft")
+        planned = discretise(scenarios, noise, grids)
+        blends, legs = estimator.blends(planned.blends), estimator.legs
+        plain = (
+            controls.every(planned) if sobol and not self.is_aimed else controls.forward(planned)
         )
 
-        def block_sums(backend: Backend, paths: range, poll: Poll) -> Sums:
-            legs, blocks = estimator.legs, -(-len(paths) // BLOCK_PATHS)
-            samples = range(paths.start // legs, paths.stop // legs)
-            sample = Sample(backend, simulation, grids, samples, blocks, legs, poll)
+        def block_sums(
+            backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
+        ) -> Sums:
+            own, (simulation, path_of) = as_slice(rows), planned.paths_of(rows)
+            samples, blocks = (
+                range(paths.start // legs, paths.stop // legs),
+                -(-len(paths) // BLOCK_PATHS),
+            )
+            coupling = planned.coupling.only(own)
+            sample = Sample(backend, simulation, coupling, path_of, samples, blocks, legs, poll)
             terms = Terms(
                 black=[term(sample) for term in (estimator.x, *estimator.y)],
-                plain=plain,
+                plain=PlainTerms(plain.coefficients[:, own], plain.exponential),
                 integrals=sample.integrals,
                 sampling=sample.sampling,
-                blends=blends,
+                blends=blends[own],
                 dtype=method.dtype,
+                paired=1 if sobol else blends.shape[1],
             )
             return backend.sums(terms, plan.option_scenario, plan.term, poll)
 
         return block_sums
 
-    def estimate(self, sums: Sums, plan: Plan, spent: Effort) -> EuropeanEstimates:
-        moments = Moments.split(sums.options, sums.scenarios, plan.option_scenario)
-        estimator = ESTIMATORS[self.method.estimator]
+    def estimate(
+        self, backend: Backend, totals: Totals, plan: Plan, spent: Effort
+    ) -> EuropeanEstimates:
+        estimator, continuous = ESTIMATORS[self.method.estimator], self.method.continuous
+        layout = estimator.layout(1 + continuous, totals.sums.options.shape[1] // SCRAMBLES)
+        keeps_replicates = self.for_differences or self.keeps_replicates
+        fit = (
+            CrossFit(layout.plain, continuous, keeps_replicates) if estimator.quasi_random else None
+        )
         found = estimate(
-            moments,
+            backend.summarise(totals, fit),
+            layout,
+            plan.option_scenario,
             estimator,
             plan.maturity,
             plan.term,
             for_differences=self.for_differences,
             is_aimed=self.is_aimed,
-            keeps_replicates=self.keeps_replicates,
         )
+        if plan.scenarios.cuts is not None:  # `max_steps` may leave no room for all the cuts
+            is_too_coarse = spent.steps < cuts.fewest_steps(plan.scenarios)
+            found.vol_bias[is_too_coarse[plan.option_scenario]] = np.inf
         if self._aims_later:
             wings = is_wing(plan.term, plan.maturity, found.vol)
             found.wants_aim[:] = (
@@ -174,12 +207,6 @@ class EuropeanPricer:
         return np.asarray(3 * ceiling(plan.term) / spent.paths[plan.option_scenario])
 
 
-def _form(scenario: Scenario) -> tuple[int, int] | None:
-    model = scenario.model
-    return None if isinstance(model, RoughBergomi) else form_of(model.volatility)
-
-
 def _can_be_aimed(plan: Plan) -> Flags:
-    """For each option. The likeliest path to a strike is known only for rough Bergomi."""
-    is_known = np.array([isinstance(each.model, RoughBergomi) for each in plan.scenarios])
-    return is_known[plan.option_scenario]
+    """For each option. The likeliest path to a strike is known only with the short cuts."""
+    return plan.scenarios.has_short_cuts[plan.option_scenario]

@@ -64,7 +64,7 @@ def atm_skew(
     stencil = Stencil(models, row_model, contracts, priced.vol, {})
     points = {name: stencil.points[name] for name in ("strike down", "strike up")}
     prices = Differences("the skew", accuracy, method, engine, path_share=1).prices(
-        models, points, priced
+        models, points, stencil.points["level"], priced
     )
 
     def vols(name: str) -> Floats:

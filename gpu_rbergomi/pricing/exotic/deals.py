@@ -58,6 +58,7 @@ def value_holdings(holdings: Sequence[Holding], job: Job) -> list[tuple[Valuatio
 def _value_together(
     model: Model, products: Sequence[Exotic], schedule: Schedule, market: Market, job: Job
 ) -> Valuation:
+    schedule = schedule.following(model.xi)
     has_state = any(isinstance(each, Bermudan) for each in products)
     setting = Setting(schedule, market, job.method.seed, job.method.dtype, _STATE * has_state)
     pilot = cache(lambda: _pilot(model, setting, job))
@@ -77,7 +78,11 @@ def upper_bounds(model: Model, products: Sequence[Bermudan], market: Market, job
     """Of Bermudans that have the same dates."""
     dates, _ = hedging_dates(np.array(products[0].dates))
     setting = Setting(
-        Schedule.of(dates), market, job.method.seed, job.method.dtype, (*_STATE, "first")
+        Schedule.of(dates).following(model.xi),
+        market,
+        job.method.seed,
+        job.method.dtype,
+        (*_STATE, "first"),
     )
     pilot, places = _pilot(model, setting, job), np.arange(len(dates))
     deals = [Deal(each, Hedge.fit(each, pilot), places) for each in products]

@@ -11,7 +11,8 @@ from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.models.volterra import Model, checked_model, warn_of_rho
+from gpu_rbergomi.models.table import warn_of_rho
+from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.exotic.deals import Holding, upper_bounds, value_holdings
 from gpu_rbergomi.pricing.exotic.greeks import GREEKS, sensitivities
 from gpu_rbergomi.pricing.exotic.result import ExoticResult

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_rbergomi.arrays import Array, Integers
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Poll, Sums, Workload
+from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Poll, Sums, Totals, Workload
 from gpu_rbergomi.engine.accuracy import Effort
 from gpu_rbergomi.engine.fingerprint import specimen_plan
 from gpu_rbergomi.engine.plan import Plan
@@ -17,8 +17,7 @@ from gpu_rbergomi.engine.pricer import Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.estimators import exotic
-from gpu_rbergomi.estimators.exotic import BLENDS, LEGS, PLAIN_TERMS, ExoticEstimates
-from gpu_rbergomi.estimators.moments import Moments
+from gpu_rbergomi.estimators.exotic import CROSS_FIT, ENTRIES, LEGS, ExoticEstimates
 from gpu_rbergomi.pricing.exotic.scene import Scene, Setting, on_dates
 from gpu_rbergomi.pricing.exotic.schedules import Schedule
 from gpu_rbergomi.products.exotics import Asian, Cliquet
@@ -26,6 +25,7 @@ from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, Seen
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.extrapolation import GRIDS
+from gpu_rbergomi.schemes.scenarios import Scenarios
 
 _BLOCK_SAMPLES = BLOCK_PATHS // LEGS
 
@@ -48,7 +48,7 @@ class ExoticPricer:
 
     setting: Setting
     deals: Sequence[Deal]
-    revision = 1
+    revision = 2
     order = 1.0
 
     @property
@@ -57,29 +57,31 @@ class ExoticPricer:
         digest = hashlib.sha256(repr((self.setting, deals)).encode()).hexdigest()
         return {"product": "exotic", "deals": digest}
 
-    def specimen(self) -> Sampler:
+    def specimen(self) -> tuple["ExoticPricer", Plan, int]:
         dates = np.array([0.1, 0.25, 0.5])
         products = Asian(dates, strike=1), Cliquet(dates, -0.05, 0.05)
         setting = Setting(Schedule.of(dates), Market(1, 0.03), 0, "float64")
         pricer = ExoticPricer(setting, [Deal(each, each.value, np.arange(3)) for each in products])
-        return pricer.sampler(specimen_plan([0, 1]), setting.schedule.fewest_steps)
+        return pricer, specimen_plan([0, 1]), setting.schedule.fewest_steps
 
     def workload(self, steps: int) -> Workload:
         # With the coarser grids and the array code, a path takes about twice as long.
         return Workload(2 * steps, GRIDS, _BLOCK_SAMPLES, "recursive", self.setting.dtype)
 
-    def sampler(self, plan: Plan, steps: int) -> Sampler:
-        scenes = [Scene(scenario.model, self.setting, steps) for scenario in plan.scenarios]
-        deals = self._deals(plan)
+    def forms(self, scenarios: Scenarios) -> Integers:
+        return np.zeros(len(scenarios), np.int64)
 
-        def block_sums(backend: Backend, paths: range, poll: Poll) -> Sums:
-            xp, blocks = backend.xp, -(-len(paths) // BLOCK_PATHS)
+    def sampler(self, scenarios: Scenarios, steps: int) -> Sampler:
+        scenes = [Scene(model, self.setting, steps) for model, _ in scenarios.one_by_one()]
+
+        def block_sums(
+            backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
+        ) -> Sums:
+            xp, blocks, deals = backend.xp, -(-len(paths) // BLOCK_PATHS), self._deals(plan)
             samples = range(paths.start // LEGS, paths.stop // LEGS)
-            sums = Sums(
-                xp.zeros((len(deals), blocks, BLENDS, 1, PLAIN_TERMS + 1, SCRAMBLES)),
-                xp.zeros((len(scenes), blocks, BLENDS, PLAIN_TERMS, PLAIN_TERMS, SCRAMBLES)),
-            )
-            for scenario, (scene, options) in enumerate(zip(scenes, plan.options, strict=True)):
+            shapes = zip((len(deals), len(rows)), ENTRIES, strict=True)
+            sums = Sums._make(xp.zeros((n, blocks, entries, SCRAMBLES)) for n, entries in shapes)
+            for scenario, scene in enumerate(scenes[row] for row in rows):
                 for tile in scene.tiles(backend, samples):
                     first = (tile[0] - samples[0]) // _BLOCK_SAMPLES
                     count = len(tile) // _BLOCK_SAMPLES or 1
@@ -88,7 +90,7 @@ class ExoticPricer:
                     summer = exotic.Summer(plain, scene.blends, count, xp)
                     seen = scene.seen(found, backend)
                     sums.scenarios[scenario, own] += summer.scenario()
-                    for option in options:
+                    for option in range(*plan.starts[scenario : scenario + 2]):
                         poll()
                         product, value, places, move = deals[option]
                         paid = value(on_dates(seen, places, move)).reshape(-1, LEGS, len(tile))
@@ -99,13 +101,15 @@ class ExoticPricer:
 
         return block_sums
 
-    def estimate(self, sums: Sums, plan: Plan, spent: Effort) -> ExoticEstimates:
-        deals = self._deals(plan)
-        for deal, own in zip(deals, sums.options, strict=True):
-            if not np.isfinite(own).all():
-                raise InputError(f"{deal.product} pays NaN or an infinite amount on some paths.")
-        moments = Moments.split(sums.options, sums.scenarios, plan.option_scenario)
-        return exotic.estimate(moments, [deal.product.grows_with for deal in deals])
+    def estimate(
+        self, backend: Backend, totals: Totals, plan: Plan, spent: Effort
+    ) -> ExoticEstimates:
+        deals, summary = self._deals(plan), backend.summarise(totals, CROSS_FIT)
+        if not (is_finite := np.isfinite(summary.options).all(axis=1)).all():
+            product = deals[is_finite.argmin()].product
+            raise InputError(f"{product} pays NaN or an infinite amount on some paths.")
+        grows_with = [deal.product.grows_with for deal in deals]
+        return exotic.estimate(summary, plan.option_scenario, grows_with)
 
     def blank(self, options: int) -> ExoticEstimates:
         return ExoticEstimates.blank(options)

@@ -38,30 +38,34 @@ class Scene:
         schedule, market, seed, dtype, _ = self._setting = setting
         self.model, self._dates = model, np.array(schedule.dates)
         self._forwards, self._discounts = market.forward(self._dates), market.discount(self._dates)
-        cells = (dated.cells(model, self._dates, c, dtype) for c in schedule.counts(steps)[:grids])
-        self.cells = [c._replace(grid=dated.with_forwards(c.grid, self._forwards)) for c in cells]
+        ends = schedule.ends
+        self._rows = ends.searchsorted(self._dates) if schedule.cuts else None
+        cells = (dated.cells(model, ends, each, dtype) for each in schedule.counts(steps)[:grids])
+        forwards = market.forward(ends) if schedule.cuts else self._forwards
+        self.cells = [
+            each._replace(grid=dated.with_forwards(each.grid, forwards)) for each in cells
+        ]
         self._simulation = dated.by_cells([c.grid for c in self.cells], seed, dtype, True)
 
     @cached_property
     def log_variance(self) -> float:
-        """As `Grids` has it, on the last date."""
-        return self.model.volatility.log_kurtosis(
-            float(self.model.kernel.variance(self._dates[-1]))
-        )
+        """As `VolatilityMap` has it, on the last date."""
+        return float(self.cells[0].volatility.log_variance.item())
 
     @cached_property
     def blends(self) -> Array:
         """Of shape (blends, grids)."""
-        return dated.blends(self.model, self.cells)
+        return dated.blends(self.cells)
 
     def tiles(self, backend: Backend, samples: range) -> Iterator[range]:
         """A power of two each, whose arrays suit the back end."""
-        most = backend.tile_size // (len(self.cells) * LEGS * len(self._dates))
+        most = backend.tile_size // (len(self.cells) * LEGS * self._simulation.dates)
         return ranges(samples.start, samples.stop, max(1 << most.bit_length() >> 1, 2 * SCRAMBLES))
 
     def paths(self, backend: Backend, samples: range, poll: Poll) -> DatedPaths:
-        """In memory the dates come first, so that a date's spots lie together."""
-        rows = dict.fromkeys(("price", *self._setting.extras), len(self._dates))
+        """In memory the dates come first, so that a date's spots lie together. Any cuts are among
+        them."""
+        rows = dict.fromkeys(("price", *self._setting.extras), self._simulation.dates)
         shape, dtype = (len(self.cells), LEGS, len(samples)), self._setting.dtype
         out = DatedPaths(
             **{
@@ -74,7 +78,10 @@ class Scene:
 
     def seen(self, paths: DatedPaths, backend: Backend) -> Seen:
         """With a row for each grid, leg and sample."""
-        spots, near, far, first = map(_by_path, (paths.price, paths.near, paths.far, paths.first))
+        spots, near, far, first = (
+            self._by_path(each, backend)
+            for each in (paths.price, paths.near, paths.far, paths.first)
+        )
         spot, xp = self._setting.market.spot, backend.xp
         if near is not None:
             near, far = (
@@ -83,6 +90,12 @@ class Scene:
                 for forecast, level, known, total in zip((near, far), *self._outlook, strict=True)
             )
         return Seen(spots, spot, self._forwards, self._discounts, xp, near, far, first)
+
+    def _by_path(self, array: Array, backend: Backend) -> Array:
+        if array is None:
+            return None
+        by_date = array.transpose(2, 0, 1, 3).reshape(array.shape[2], -1)
+        return (by_date if self._rows is None else by_date[backend.xp.asarray(self._rows)]).T
 
     @cached_property
     def _outlook(self) -> tuple[Floats, Floats, Floats]:
@@ -95,10 +108,6 @@ class Scene:
         levels = model.curve.averages(np.stack(np.broadcast_arrays(starts, ends), axis=-1))[..., 0]
         total = model.kernel.variance((ends + starts) / 2)
         return np.sqrt(levels), total - model.kernel.variance((ends - starts) / 2), total
-
-
-def _by_path(array: Array) -> Array:
-    return None if array is None else array.transpose(2, 0, 1, 3).reshape(array.shape[2], -1).T
 
 
 def on_dates(seen: Seen, places: Integers, move: float) -> Seen:

@@ -64,7 +64,8 @@ def shocked_values(
         for each in (priced.steps, priced.paths)
     )
     effort = Priced(nodes, steps, paths, np.zeros(len(nodes)))
-    prices = np.stack(list(differences.prices(moved, points, effort).values()), axis=1)
+    unmoved = points[str(np.abs(vol_moves).argmin())]
+    prices = np.stack(list(differences.prices(moved, points, unmoved, effort).values()), axis=1)
     size = weight * contracts.discount * contracts.forward
     for smile, own in zip(smiles, np.split(prices, np.cumsum(counts)[:-1]), strict=True):
         values += _summed(smile, own, size[smile.rows])

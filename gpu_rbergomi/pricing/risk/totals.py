@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 
 from gpu_rbergomi.arrays import Floats, Integers, take
 from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.estimators.scrambles import spread_to
-from gpu_rbergomi.models.volterra import Model, warn_of_rho
+from gpu_rbergomi.models.table import warn_of_rho
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import Targets, solve_strikes
 from gpu_rbergomi.pricing.european.differences import Differences, Priced, Stencil, vol_bumps
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.european.wings import price_plan
+from gpu_rbergomi.pricing.european.smiles import price_plan
 from gpu_rbergomi.pricing.exotic.deals import Holding
 from gpu_rbergomi.pricing.exotic.valuation import Job
 from gpu_rbergomi.pricing.measures import EXACT, SUFFIXES, Measure
@@ -94,8 +94,8 @@ def find_risk(
         terms = models, row_model, live.contracts, targets, accuracy, EuropeanPricer(method), engine
         live = live._replace(contracts=solve_strikes(*terms))
     contracts, weight = live.contracts, live.weight
-    plan = Plan.build(models, row_model, contracts.maturity, contracts.log_strike)
     pricer = EuropeanPricer(method, keeps_replicates=True)
+    plan = pricer.plan(models, row_model, contracts.maturity, contracts.log_strike)
     by_option, spent, aims = price_plan(plan, accuracy, pricer, engine)
     found = take(by_option, plan.row_option)
     priced = Priced(found.vol, *take(spent, plan.row_option), aims[plan.row_option])
@@ -163,8 +163,9 @@ def _sensitivities(
     """Of one option of each row."""
     contracts = live.contracts
     stencil = Stencil(models, row_model, contracts, priced.vol, {"vega": vol_bumps(models)})
-    sooner = stencil.points["level"]._replace(maturity=contracts.maturity * (1 - _TIME_BUMP))
-    prices = differences.prices(stencil.models, stencil.points | {"sooner": sooner}, priced)
+    level = stencil.points["level"]
+    sooner = level._replace(maturity=contracts.maturity * (1 - _TIME_BUMP))
+    prices = differences.prices(stencil.models, stencil.points | {"sooner": sooner}, level, priced)
     found = stencil.derivatives(prices)
     maturity, forward, discount, spot = (
         each[:, None]

@@ -7,8 +7,15 @@ from importlib.util import find_spec
 import pytest
 
 from benchmarks import gpu_budget, gpu_model, sass
-from gpu_rbergomi.backends.cuda.source import TEAMS, instance, source, sum_kernels
-from gpu_rbergomi.backends.types import MIXTURE, SHAPE_SIZES
+from gpu_rbergomi.backends.cuda.source import (
+    SAME_DECAYS,
+    TEAMS,
+    UNEVEN,
+    instance,
+    source,
+    sum_kernels,
+)
+from gpu_rbergomi.backends.types import MIXTURE, SHAPE_SIZES, Layout
 
 pytestmark = [
     pytest.mark.slow,
@@ -26,6 +33,9 @@ def instances(real):
             instance("paths", real, merged, 5, 10, TEAMS[5]),
             instance("paths", real, philox, 3, 10, TEAMS[3]),
             instance("paths", real, sobol, 6, 30 if real == "double" else 18, TEAMS[6]),
+            instance("paths", real, sobol, 6, 16, TEAMS[6], SAME_DECAYS),
+            instance("paths", real, philox, 3, 10, TEAMS[3], SAME_DECAYS),
+            instance("paths", real, sobol, 5, 20, 1, UNEVEN, MIXTURE, 1),
             instance("paths", real, with_residuals, 3, 16, 1),
             *(instance("increments", real, kind) for kind in (philox, merged, with_residuals)),
             *(instance(name, real) for name in ("normals", "point_visits", "scramble_visits")),
@@ -36,7 +46,15 @@ def instances(real):
             instance("dated_paths", real, sobol, 5, 16, 0, 0),
             instance("dated_paths", real, sobol, 5, 16, 1, 2),
         ],
-        "sums.cu": [*sum_kernels(real, 2, 9, 1, 3, False), *sum_kernels(real, 4, 3, 2, 3, True)],
+        "sums.cu": [
+            *sum_kernels(real, Layout(1, 9, 1, 1), 3, False),
+            *sum_kernels(real, Layout(2, 3, 4, 0), 3, True),
+        ],
+        "totals.cu": [
+            instance("add_blocks", "double"),
+            instance("add_scrambles", 2),
+            *(instance(name, 9) for name in ("solve_scenarios", "fit_options")),
+        ],
     }
 
 
@@ -46,14 +64,14 @@ def compiled_instances(file, real, architecture):
 
 
 def test_no_kernel_is_left_out():
-    text = source("paths.cu") + source("dates.cu") + source("sums.cu")
+    text = "".join(map(source, instances("float")))
     defined = set(re.findall(r"__global__ void (?:__launch_bounds__.*\s+)?(\w+)\(", text))
     listed = [name for names in instances("float").values() for name in names]
     assert {re.match(r"rb::(\w+)", name)[1] for name in listed} == defined
 
 
 @ARCHITECTURES
-@pytest.mark.parametrize("file", ["paths.cu", "dates.cu", "sums.cu"])
+@pytest.mark.parametrize("file", list(instances("float")))
 def test_every_kernel_compiles_to_a_cubin(architecture, file):
     for real in "float", "double":
         compiled = compiled_instances(file, real, architecture)
@@ -67,7 +85,7 @@ def test_the_float32_path_kernel_keeps_its_budget(architecture):
     compiled = sass.compile_kernels("paths.cu", list(gpu_budget.KERNELS.values()), architecture)
     for kernel, listing in sass.disassemble(compiled).items():
         (registers, spilled), loop = compiled.resources(kernel), sass.step_loop(listing)
-        scenarios = int(kernel[:-1].split()[-1])
+        scenarios = int(kernel.split(", ")[-2])
         assert (spilled, loop.fp64) == (0, 0), kernel
         assert registers <= (64 if scenarios == 1 else 128), kernel
         assert 25 < loop.instructions / scenarios <= 120, kernel
@@ -77,11 +95,12 @@ def test_the_float32_path_kernel_keeps_its_budget(architecture):
 def test_the_float32_path_kernels_of_the_family_have_no_spills_and_no_fp64(architecture):
     sobol, philox = "rb::SobolSource<float, false>", "rb::PhiloxSource<float>"
     kernels = [
-        instance("paths", "float", sobol, 5, 20, 1, form, size)
+        instance("paths", "float", sobol, 5, 20, 1, sharing, form, size)
+        for sharing in (0, UNEVEN)
         for form, sizes in SHAPE_SIZES.items()
         for size in sizes
     ]
-    kernels.append(instance("paths", "float", philox, 3, 16, 1, MIXTURE, 2))
+    kernels.append(instance("paths", "float", philox, 3, 16, 1, 0, MIXTURE, 2))
     compiled = sass.compile_kernels("paths.cu", kernels, architecture)
     for kernel, listing in sass.disassemble(compiled).items():
         assert compiled.resources(kernel)[1] == 0, kernel

@@ -1,0 +1,132 @@
+// The regression of a price on its controls, cross-fitted over the scrambles. `Summary` and
+// `Layout` in backends/types.py say what goes in and what comes out.
+//
+// With p the plain terms and G the other scrambles' sum of p p', the slopes are G^-1 (sum of p X).
+// A scramble's correction is their product with its own means of the controls, and its replicate is
+// the intercept. So G is solved once for those three right-hand sides, which serves every strike.
+//
+// There is no fused multiply-add here, and cpu_fallback/numpy_totals.py takes the same steps in the
+// same order. So every back end gives the same bits.
+#pragma once
+#include "sobol.h"
+
+namespace rb {
+
+constexpr int MAX_PLAIN = 16;
+enum Side { PAIRED_SIDE, SINGLE_SIDE, INTERCEPT_SIDE, SIDES };
+
+constexpr double LEAST_VARIATION = 1e-12, LEAST_SCATTER = 1e-280, MISS = 5, RIDGE = 1e-8;
+
+// Over the scrambles, by halves.
+template <class Value>
+RB_INLINE double total_of(Value value) {
+  double sums[SCRAMBLES / 4];
+  RB_VECTORISE
+  for (int i = 0; i < 8; ++i) sums[i] = (value(i) + value(i + 16)) + (value(i + 8) + value(i + 24));
+  return ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
+}
+
+RB_INLINE double total(const double* values) {
+  return total_of([&](int lane) { return values[lane]; });
+}
+
+// What brings a plain term to a size of 1. It is 0 for a control that cannot be used.
+RB_INLINE double equilibration(const double* whole, int plain, int term) {
+  const double count = whole[0], mean = whole[term] / count, squares = whole[term * (plain + 1)];
+  const double scatter = squares - whole[term] * mean;
+  const bool varies = scatter > LEAST_VARIATION * squares && scatter > LEAST_SCATTER;
+  const bool is_fair = mean * mean * count * (count - 1) <= MISS * MISS * scatter;
+  return term == 0 ? 1 / square_root(count) : varies && is_fair ? 1 / square_root(scatter) : 0;
+}
+
+// For `Width` scrambles of a scenario, which `own` and `weights` begin at. `whole` has its entries
+// added over all the scrambles. Writes weights[SIDES][plain][SCRAMBLES].
+template <int Most, int Width>
+RB_INLINE void regression_weights(int plain, bool has_single, const double* own,
+                                  const double* whole, double* weights) {
+  double scale[Most], g[Most][Most][Width], x[SIDES][Most][Width], inverse[Most][Width];
+  const auto each = [](auto work) {
+    RB_VECTORISE
+    for (int lane = 0; lane < Width; ++lane) work(lane);
+  };
+  for (int i = 0; i < plain; ++i) scale[i] = equilibration(whole, plain, i);
+  for (int i = 0; i < plain; ++i) {
+    for (int j = 0; j <= i; ++j) {
+      const double ridge = i == j && i > 0 ? RIDGE : 0, all = whole[i * plain + j];
+      const double* mine = own + (i * plain + j) * SCRAMBLES;
+      each([&](int s) { g[i][j][s] = (all - mine[s]) * scale[i] * scale[j] + ridge; });
+    }
+    const double* single = own + (has_single ? plain * plain + i : i) * SCRAMBLES;
+    each([&](int s) {
+      const double share = (i > 0 ? scale[i] : 0) / own[s];
+      x[PAIRED_SIDE][i][s] = own[i * SCRAMBLES + s] * share;
+      x[SINGLE_SIDE][i][s] = single[s] * share;
+      x[INTERCEPT_SIDE][i][s] = i > 0 ? 0 : scale[0];
+    });
+  }
+  for (int i = 0; i < plain; ++i) {
+    each([&](int s) { inverse[i][s] = 1 / g[i][i][s]; });
+    for (int j = i + 1; j < plain; ++j) {
+      double factor[Width];
+      each([&](int s) { factor[s] = g[j][i][s] * inverse[i][s]; });
+      for (int k = i + 1; k <= j; ++k) each([&](int s) { g[j][k][s] -= factor[s] * g[k][i][s]; });
+      for (auto& side : x) each([&](int s) { side[j][s] -= factor[s] * side[i][s]; });
+    }
+  }
+  for (int side = 0; side < SIDES; ++side) {
+    for (int i = plain - 1; i >= 0; --i) {
+      each([&](int s) {
+        x[side][i][s] *= inverse[i][s];
+        weights[(side * plain + i) * SCRAMBLES + s] = x[side][i][s] * scale[i];
+      });
+      for (int j = 0; j < i; ++j) each([&](int s) { x[side][j][s] -= g[i][j][s] * x[side][i][s]; });
+    }
+  }
+}
+
+// `out` begins with the option's entries, added over the scrambles. This writes the rest of its row,
+// which has `stride` numbers in all.
+RB_INLINE void fit_option(int plain, int64 entries, int64 stride, const double* own,
+                          const double* counts, const double* weights, double* out) {
+  const bool has_single = entries > plain + 1, keeps_replicates = stride > entries + 8;
+  const auto each = [](auto work) {
+    RB_VECTORISE
+    for (int lane = 0; lane < SCRAMBLES; ++lane) work(lane);
+  };
+  double fitted[SIDES][SCRAMBLES] = {};
+  for (int term = 0; term < plain; ++term) {
+    const double all = out[term], *mine = own + term * SCRAMBLES;
+    for (int side = 0; side < SIDES; ++side) {
+      const double* weight = weights + (side * plain + term) * SCRAMBLES;
+      each([&](int s) { fitted[side][s] += weight[s] * (all - mine[s]); });
+    }
+  }
+  double* means = out + entries;
+  double *spreads = means + 4, *replicates = means + 8;
+  for (int blend = 0; blend < 2; ++blend) {
+    const double* sums = own + (blend && has_single ? plain + 1 : 0) * SCRAMBLES;
+    double values[2][SCRAMBLES];
+    each([&](int s) {
+      values[1][s] = sums[s] / counts[s];
+      values[0][s] = values[1][s] - fitted[blend][s];
+    });
+    for (int kind = 0; kind < 2; ++kind) {
+      double* left_out = values[kind];
+      const double all = total(left_out);
+      const bool is_refitted = kind == 0 && blend == 0;
+      each([&](int s) {
+        const double others = (all - left_out[s]) * (1.0 / (SCRAMBLES - 1));
+        left_out[s] = is_refitted ? fitted[INTERCEPT_SIDE][s] : others;
+      });
+      const double centre = total(left_out) / SCRAMBLES;
+      means[2 * kind + blend] = all / SCRAMBLES;
+      spreads[2 * kind + blend] =
+          total_of([&](int s) { return (left_out[s] - centre) * (left_out[s] - centre); });
+      if (keeps_replicates && blend == 0) {
+        each([&](int s) { replicates[kind * SCRAMBLES + s] = left_out[s]; });
+      }
+    }
+  }
+}
+
+}  // namespace rb

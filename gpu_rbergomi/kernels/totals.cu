@@ -1,0 +1,59 @@
+// A run's totals: adding blocks to them, and all that is made of them before they go to the host.
+#include "cross_fit.h"
+#include "draws.cu"
+
+namespace rb {
+
+// A thread for each number of each row of in[count][blocks][width].
+template <class Number>
+__global__ void add_blocks(int64 count, int64 blocks, int64 width, int64 afresh, const int64* rows,
+                           const Number* in, Number* totals) {
+  const int64 row = thread_index() / width, column = thread_index() % width;
+  if (row >= count) return;
+  Number* out = totals + rows[row] * width + column;
+  Number sum = afresh ? 0 : *out;
+  for (int64 block = 0; block < blocks; ++block) sum += in[(row * blocks + block) * width + column];
+  *out = sum;
+}
+
+// Mirrored in backends/cuda/totals.py: the options, or the scenarios.
+struct Rows {
+  int64 count, entries, stride;
+  const int64* places;   // [count]
+  const double* totals;  // [places][entries][SCRAMBLES]
+  double* out;           // [count][stride], where each row begins with its entries
+
+  RB_INLINE const double* own(int64 row) const { return totals + places[row] * entries * SCRAMBLES; }
+};
+
+// A thread for each entry. blockIdx.y picks the options or the scenarios.
+template <int Kinds>
+__global__ void add_scrambles(const Rows options, const Rows scenarios) {
+  const Rows rows = blockIdx.y % Kinds ? scenarios : options;
+  const int64 row = thread_index() / rows.entries, entry = thread_index() % rows.entries;
+  if (row < rows.count) rows.out[row * rows.stride + entry] = total(rows.own(row) + entry * SCRAMBLES);
+}
+
+// A thread for each scramble of each scenario.
+template <int Plain>
+__global__ void solve_scenarios(const Rows scenarios, double* weights) {
+  const int64 row = thread_index() / SCRAMBLES, lane = thread_index() % SCRAMBLES;
+  if (row >= scenarios.count) return;
+  regression_weights<Plain, 1>(Plain, scenarios.entries > Plain * Plain, scenarios.own(row) + lane,
+                               scenarios.out + row * scenarios.stride,
+                               weights + row * SIDES * Plain * SCRAMBLES + lane);
+}
+
+// A thread for each option.
+template <int Plain>
+__global__ void fit_options(const Rows options, const Rows scenarios, const int64* option_scenarios,
+                            const double* weights) {
+  const int64 row = thread_index();
+  if (row >= options.count) return;
+  const int64 scenario = option_scenarios[row];
+  fit_option(Plain, options.entries, options.stride,
+             options.own(row), scenarios.own(scenario),
+             weights + scenario * SIDES * Plain * SCRAMBLES, options.out + row * options.stride);
+}
+
+}  // namespace rb

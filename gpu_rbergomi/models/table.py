@@ -1,0 +1,165 @@
+"""Many models as columns. All that prices more than one model works on this."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Floats, Integers, distinct_rows
+from gpu_rbergomi.errors import ModelWarning, warn
+from gpu_rbergomi.models.forward_variance import Curves, ForwardVariance
+from gpu_rbergomi.models.kernels import Kernel, PowerKernel
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.volatilities import Lognormal, Volatility
+from gpu_rbergomi.models.volterra import Model, VolterraModel, short_cuts
+
+NONE = -1
+"""The `curve` of a model whose ξ is a number, and the `pair` of one that has short cuts."""
+
+
+@dataclass(frozen=True, eq=False)
+class ModelTable(Sequence[Model]):
+    """Each array has an entry for each model. What cannot be a number is listed once, and the
+    models hold its place in the list."""
+
+    hurst: Floats
+    eta: Floats
+    """These two are the `short_cuts`, or 1 and 0 for a model that has none."""
+    rho: Floats
+    level: Floats
+    """ξ, or 0 where it is a curve."""
+    curve: Integers
+    pair: Integers
+    curves: Sequence[ForwardVariance] = ()
+    pairs: Sequence[tuple[Kernel, Volatility]] = ()
+
+    @classmethod
+    def of(cls, models: Sequence[Model]) -> "ModelTable":
+        if isinstance(models, ModelTable):
+            return models
+        curves: dict[ForwardVariance, int] = {}
+        pairs: dict[tuple[Kernel, Volatility], int] = {}
+        rows: list[float] = []
+        for model in models:
+            own, xi = short_cuts(model), model.xi
+            pair = NONE if own else pairs.setdefault((model.kernel, model.volatility), len(pairs))
+            of_xi = (xi, NONE) if isinstance(xi, float) else (0, curves.setdefault(xi, len(curves)))
+            rows += (*(own or (1.0, 0.0)), model.rho, *of_xi, pair)
+        hurst, eta, rho, level, *places = np.array(rows, float).reshape(-1, 6).T.copy()
+        curve, pairs_of = np.array(places, np.int64)
+        table = cls(hurst, eta, rho, level, curve, pairs_of, list(curves), list(pairs))
+        vars(table)["_models"] = models
+        return table
+
+    @classmethod
+    def of_columns(cls, columns: Floats, default: Mapping[str, Any]) -> Self:
+        """From valid rows of hurst, eta, rho and xi. `default` has the curve for an xi of 0, and
+        any kernel and volatility that are to take the place of hurst and eta."""
+        hurst, eta, rho, level = np.array(columns.T, order="C")
+        curve, pair = np.where(level > 0, NONE, 0), np.full(len(rho), NONE)
+        table = cls(hurst, eta, rho, level, curve, pair, [default["xi"]] if 0 in level else [])
+        if "kernel" not in default:
+            return table
+        pairs = [(default["kernel"], default["volatility"])]
+        return replace(table, hurst=np.ones(len(rho)), eta=0 * rho, pair=0 * pair, pairs=pairs)
+
+    def __len__(self) -> int:
+        return len(self.rho)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._models[place]
+
+    def __iter__(self) -> Iterator[Model]:
+        return iter(self._models)
+
+    @cached_property
+    def _models(self) -> Sequence[Model]:
+        kinds = [RoughBergomi if pair == NONE else VolterraModel for pair in self.pair.tolist()]
+        return [kind(*arguments) for kind, arguments in zip(kinds, self.arguments(), strict=True)]
+
+    def arguments(self) -> list[tuple[Any, ...]]:
+        """Those that would make each model."""
+        columns = self.hurst, self.eta, self.rho, self.level, self.curve, self.pair
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        return [
+            (*((hurst, eta) if pair == NONE else self.pairs[pair]), rho, xi or self.curves[curve])
+            for hurst, eta, rho, xi, curve, pair in rows
+        ]
+
+    def only(self, places: Integers) -> "ModelTable":
+        """These models, with no more in the lists than they need."""
+        curve, curves = _used(self.curve[places], self.curves)
+        pair, pairs = _used(self.pair[places], self.pairs)
+        hurst, eta, rho, level = (a[places] for a in (self.hurst, self.eta, self.rho, self.level))
+        return ModelTable(hurst, eta, rho, level, curve, pair, curves, pairs)
+
+    def kernels(self, places: Integers) -> tuple[list[Kernel], Integers]:
+        """The distinct kernels of these models, and which of them each has."""
+        return self._parts(places, 0, self.hurst, PowerKernel)
+
+    def volatilities(self, places: Integers) -> tuple[list[Volatility], Integers]:
+        """Likewise."""
+        return self._parts(places, 1, self.eta, Lognormal)
+
+    def _parts(
+        self, places: Integers, which: int, numbers: Floats, make: Callable[[float], Any]
+    ) -> tuple[list[Any], Integers]:
+        keys = np.column_stack([self.pair[places], numbers[places]])
+        (firsts, key_of), found = distinct_rows(keys), dict[Any, int]()
+        parts = (
+            make(number) if pair == NONE else self.pairs[int(pair)][which]
+            for pair, number in keys[firsts].tolist()
+        )
+        part_of = np.array([found.setdefault(part, len(found)) for part in parts])
+        return list(found), part_of[key_of]
+
+    @cached_property
+    def all_curves(self) -> Curves:
+        return Curves(self.curves)
+
+    def averages(self, places: Integers, edges: Floats, of_root: bool = False) -> Floats:
+        """Of ξ, or of √ξ, between the times in each row of `edges`."""
+        level = np.sqrt(self.level[places]) if of_root else self.level[places]
+        found = level[:, None].repeat(edges.shape[1] - 1, axis=1)
+        if self.curves and (has_curve := level == 0).any():
+            curve = self.curve[places[has_curve], None]
+            found[has_curve] = self.all_curves.averages(curve, edges[has_curve], of_root)
+        return found
+
+    def total_variance(self, places: Integers, maturity: Floats) -> Floats:
+        """The integral of ξ."""
+        found = self.level[places] * maturity
+        if self.curves and (has_curve := found == 0).any():
+            curve = self.curve[places[has_curve]]
+            found[has_curve] = self.all_curves.integrals(curve, maturity[has_curve])
+        return found
+
+    @cached_property
+    def direction(self) -> Integers:
+        """1 if W¹ pushes the vol up at both ends of its range, −1 if down, and 0 if neither.
+
+        Where ρ has that sign, a rising price feeds its own vol, and is no true martingale.
+        """
+        by_pair = [
+            int(np.sign(kernel.own_weights(np.array(1e-3))[1])) * volatility.direction
+            for kernel, volatility in self.pairs
+        ]
+        return np.array([*by_pair, 1])[self.pair]
+
+
+def _used(places: Integers, listed: Sequence[Any]) -> tuple[Integers, list[Any]]:
+    used = np.unique(places[places != NONE])
+    return np.where(places == NONE, NONE, used.searchsorted(places)), [listed[i] for i in used]
+
+
+def warn_of_rho(models: Sequence[Model]) -> None:
+    table = ModelTable.of(models)
+    if len(feeding := table.rho[table.rho * table.direction > 0]):
+        rho = feeding[np.abs(feeding).argmax()]
+        warn(
+            f"rho is {rho:g}. {'Above' if rho > 0 else 'Below'} 0 the model's price is not a true "
+            "martingale (Gassiat 2019): distrust calls far from the money, and their error bars.",
+            ModelWarning,
+        )

@@ -1,0 +1,75 @@
+"""A *scenario* is a model up to one maturity: all that the strikes of a smile have in common."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gpu_rbergomi.arrays import Flags, Floats, Integers
+from gpu_rbergomi.models.table import NONE, ModelTable
+from gpu_rbergomi.models.volterra import Model
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Each array has a row for each."""
+
+    models: ModelTable
+    model: Integers
+    """Its place in the table."""
+    maturity: Floats
+    aim: Floats
+    """The far log-strike that its paths are sent towards, or 0 for none."""
+    cuts: Floats | None = None
+    """Where its grid is cut to follow the curve, as `cuts.py` gives them. None if nowhere."""
+
+    @classmethod
+    def of(cls, model: Model, maturity: float) -> Self:
+        """Just one."""
+        return cls(ModelTable.of([model]), np.zeros(1, np.int64), np.array([maturity]), np.zeros(1))
+
+    def __len__(self) -> int:
+        return len(self.model)
+
+    def only(self, rows: Integers | slice) -> "Scenarios":
+        cuts = None if self.cuts is None else self.cuts[rows]
+        return Scenarios(self.models, self.model[rows], self.maturity[rows], self.aim[rows], cuts)
+
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        """A cluster's worker is sent only the models that it needs."""
+        used, places = np.unique(self.model, return_inverse=True)
+        return type(self), (self.models.only(used), places, self.maturity, self.aim, self.cuts)
+
+    def one_by_one(self) -> list[tuple[Model, float]]:
+        """With their maturities, for a product that takes them so."""
+        pairs = zip(self.model.tolist(), self.maturity.tolist(), strict=True)
+        return [(self.models[place], maturity) for place, maturity in pairs]
+
+    @property
+    def hurst(self) -> Floats:
+        return self.models.hurst[self.model]
+
+    @property
+    def eta(self) -> Floats:
+        return self.models.eta[self.model]
+
+    @property
+    def rho(self) -> Floats:
+        return self.models.rho[self.model]
+
+    @property
+    def pair(self) -> Integers:
+        return self.models.pair[self.model]
+
+    @property
+    def pieces(self) -> Integers:
+        """How many the cuts make."""
+        if self.cuts is None:
+            return np.ones(len(self), np.int64)
+        return np.asarray(1 + (self.cuts < np.inf).sum(axis=1))
+
+    @property
+    def has_short_cuts(self) -> Flags:
+        """Uneven cells are not self-similar, whatever the model."""
+        is_rough_bergomi: Flags = self.pair == NONE
+        return is_rough_bergomi if self.cuts is None else is_rough_bergomi & (self.pieces == 1)
