@@ -37,7 +37,7 @@ _STEPS_PER_CALL = 1 << 25
 _PRICES_PER_CALL = 1 << 24
 _LANES = 64
 _BATCH_INTEGRALS = 3 << 15  # samples, counted once for each grid and scenario
-_MOST_SCENARIOS, _MOST_OPTIONS = 64, 1024
+_MOST_SCENARIOS, _MOST_OPTIONS = 256, 4096
 _STEPS_PER_START = 1 << 14  # take about as long as starting a thread
 
 
@@ -58,14 +58,21 @@ class NativeBackend(NumpyBackend):
         return f"{self.instruction_set} build on {processor_name()}"
 
     def batch_size(self, workload: Workload) -> BatchSize:
-        # The more scenarios, the better they share their normals and factors. On a coarse grid that
-        # gains less than it costs to have their integrals outgrow the cache.
-        most = _BATCH_INTEGRALS * min(max(workload.steps // 64, 1), 4)
-        scenarios = min(max(most // (workload.grids * workload.block_samples), 1), _MOST_SCENARIOS)
+        size, threads = super().batch_size(workload), workload.threads
+        if workload.is_fused:
+            # The more scenarios, the better they share their normals and factors. On a coarse grid
+            # that gains less than it costs to have their integrals outgrow the cache.
+            room = _BATCH_INTEGRALS * min(max(workload.steps // 64, 1), 4)
+            most = min(max(room // (workload.grids * workload.block_samples), 1), _MOST_SCENARIOS)
+            size = BatchSize(most, _MOST_OPTIONS, 1, 1)
+            if workload.blocks == 1 and workload.scenarios <= most * min(threads, 8):
+                size = size._replace(scenarios=workload.scenarios)  # our own threads start sooner
+            elif workload.blocks == 1:
+                size = size._replace(ways=threads)  # so that they finish together
         # Threads take turns in Python once a batch, so a run that is long enough for them to
         # finish together anyway has larger ones. Larger still would show in the peak memory.
-        blocks = 2 if workload.blocks_a_thread >= 16 and workload.grids == 1 else 1
-        return BatchSize(scenarios, _MOST_OPTIONS, blocks, option_blocks=_MOST_OPTIONS)
+        blocks = 2 if workload.blocks >= 16 * threads and workload.grids == 1 else 1
+        return size._replace(scenario_blocks=blocks, option_blocks=size.options)
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
         """One tile, which the library's own threads share more evenly and start on sooner."""
@@ -150,8 +157,14 @@ class NativeBackend(NumpyBackend):
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         scenario_count, grids, legs, blocks, samples = terms.shape
         blends, black = terms.blends.shape[1], len(terms.black)
-        shapes = zip((len(log_strikes), scenario_count), terms.layout.entries, strict=True)
-        found = Sums._make(np.empty((rows, blocks, each, SCRAMBLES)) for rows, each in shapes)
+        # One allocation, which the C library then keeps for the next batch.
+        by_option, by_scenario = terms.layout.entries
+        middle = len(log_strikes) * by_option
+        both = np.empty((middle + scenario_count * by_scenario, blocks, SCRAMBLES))
+        found = Sums(
+            both[:middle].reshape(-1, blocks, by_option, SCRAMBLES),
+            both[middle:].reshape(-1, blocks, by_scenario, SCRAMBLES),
+        )
         address, ratios = _Addresses(), terms.likelihood
         by_leg = (ratios.ndim > 2) * blocks * samples
         task = library.SumTask(

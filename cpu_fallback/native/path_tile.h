@@ -16,10 +16,11 @@ template <class Real>
 class GridTile {
  public:
   using Row = Real[LANES];
+  using Totals = Row[2 * DRIFTING_CELLS];  // of a scenario, over the stretches so far
 
   GridTile(const PathTask& task, int64 place, int64 offset, const Row* increments,
-           const Row* residuals)
-      : task_(task), place_(place), offset_(offset), steps_(task.steps[place]),
+           const Row* residuals, Totals* totals)
+      : task_(task), totals_(totals), place_(place), offset_(offset), steps_(task.steps[place]),
         increments_(increments), residuals_(task.kind == LEFT_POINT ? residuals : increments) {
     for (int64 earlier = 0; earlier < place; ++earlier) column_ += task.steps[earlier];
   }
@@ -41,7 +42,7 @@ class GridTile {
   static constexpr int STRETCH = VolterraTile<Real>::STRETCH;
 
   // Steps between a load of the sums and their store.
-  static constexpr int STEPS_AT_ONCE = 2;
+  static constexpr int STEPS_AT_ONCE = VECTOR_BYTES == 64 ? 4 : 2;
 
   int length_from(int64 start) const { return int(smaller<int64>(STRETCH, steps_ - start)); }
   int64 row_of(int64 step) const { return task_.step_rows[column_ + step]; }
@@ -97,7 +98,7 @@ class GridTile {
         add_shaped(partial, scenario, volterra.values, step, length);
         step += length;
       }
-      add_to_totals(partial, scenario, start);
+      if (add_earlier<CELLS>(partial, scenario, start)) write(partial, scenario);
     }
   }
 
@@ -108,7 +109,7 @@ class GridTile {
       if (task_.shape.form) {
         alignas(64) Row partial[CELLS][2] = {};
         add_shaped(partial, scenario, volterra, start, length_from(start));
-        add_to_totals(partial, scenario, start);
+        if (add_earlier<CELLS>(partial, scenario, start)) write(partial, scenario);
       } else if (task_.kind == LEFT_POINT) {
         integrate<LEFT_POINT>(scenario, volterra, start);
       } else if (task_.kind == CELLS) {
@@ -121,18 +122,31 @@ class GridTile {
 
   double scale(int64 scenario) const { return task_.scales[scenario * task_.grids + place_]; }
 
+  // A cell's Volterra value takes in the cell's own increment, and so is one row later.
+  struct Stretch {
+    Real binary_scale;
+    const Row *volterra, *increments;
+    Real levels[STRETCH] = {}, drifts[STRETCH] = {};
+  };
+
   template <int Kind>
   void integrate(int64 scenario, const Row* volterra, int64 start) {
     const int length = length_from(start);
     alignas(64) Row partial[Kind][2] = {};
+    Stretch stretch{Real(scale(scenario) * LOG2_E), volterra + (Kind != LEFT_POINT), increments_ + start};
+    for (int i = 0; i < length; ++i) {
+      stretch.levels[i] = Real(task_.levels[by_step(scenario, start + i)]);
+      if (Kind == DRIFTING_CELLS) stretch.drifts[i] = Real(task_.drifts[by_step(scenario, start + i)]);
+    }
     int step = 0;
     for (; step + STEPS_AT_ONCE <= length; step += STEPS_AT_ONCE) {
-      add_steps<Kind, STEPS_AT_ONCE>(partial, scenario, volterra, start, step);
+      add_steps<Kind, STEPS_AT_ONCE>(partial, stretch, step);
     }
-    for (; step < length; ++step) add_steps<Kind, 1>(partial, scenario, volterra, start, step);
+    for (; step < length; ++step) add_steps<Kind, 1>(partial, stretch, step);
+    if (!add_earlier<Kind>(partial, scenario, start)) return;
     const Real slope = Real(scale(scenario) * recursion(scenario, 0).first_weight);
     each_lane<Kind>(partial, [&](auto& sums, int) { centre(sums, slope); });
-    add_to_totals(partial, scenario, start);
+    write(partial, scenario);
   }
 
   void add_shaped(Row (&partial)[CELLS][2], int64 scenario, const Row* volterra, int64 start,
@@ -145,41 +159,53 @@ class GridTile {
          shape.variances + step, volterra + (task_.kind != LEFT_POINT), increments_ + start});
   }
 
-  void add_to_totals(const Row (*partial)[2], int64 scenario, int64 start) const {
+  // Says whether this was the last stretch, when `partial` has become the whole of the sums.
+  template <int Kind>
+  RB_INLINE bool add_earlier(Row (&partial)[Kind][2], int64 scenario, int64 start) const {
+    const bool is_last = start + STRETCH >= steps_;
+    for (int row = 0; row < 2 * Kind; ++row) {
+      Real *own = partial[row / 2][row % 2], *earlier = totals_[scenario][row];
+      Real* out = is_last ? own : earlier;
+      if (start) {
+        RB_VECTORISE
+        for (int lane = 0; lane < LANES; ++lane) out[lane] = earlier[lane] + own[lane];
+      } else if (!is_last) {
+        __builtin_memcpy(earlier, own, sizeof(Row));
+      }
+    }
+    return is_last;
+  }
+
+  void write(const Row (*partial)[2], int64 scenario) const {
     const int lanes = int(smaller<int64>(LANES, task_.samples - offset_));
     for (int row = 0; row < 2 * task_.kind; ++row) {
       const int64 grid = (row / 2 * task_.scenarios + scenario) * task_.grids + place_;
       double* out = task_.integrals + (2 * grid + row % 2) * task_.stride + offset_;
       const Row& sums = partial[row / 2][row % 2];
       RB_VECTORISE
-      for (int lane = 0; lane < lanes; ++lane) out[lane] = (start ? out[lane] : 0.0) + sums[lane];
+      for (int lane = 0; lane < lanes; ++lane) out[lane] = sums[lane];
     }
   }
 
   template <int Kind, int Count>
-  RB_INLINE void add_steps(Row (&partial)[Kind][2], int64 scenario, const Row* values,
-                           int64 start, int first) {
-    const Real binary_scale = Real(scale(scenario) * LOG2_E);
-    const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT));
+  static RB_INLINE void add_steps(Row (&partial)[Kind][2], const Stretch& stretch, int first) {
+    const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT)), scale = stretch.binary_scale;
     Real levels[Count], drifts[Count];
     for (int i = 0; i < Count; ++i) {
-      const int64 place = by_step(scenario, start + first + i);
-      levels[i] = Real(task_.levels[place]);
-      drifts[i] = Kind == DRIFTING_CELLS ? Real(task_.drifts[place]) : 0;
+      levels[i] = stretch.levels[first + i], drifts[i] = stretch.drifts[first + i];
     }
-    // A cell's Volterra value takes in the cell's own increment.
-    const Row* volterra = values + first + (Kind != LEFT_POINT);
-    const Row* increments = increments_ + start;
-    each_lane<Kind>(partial, [&](auto& sums, int lane) {
+    const Row *volterra = stretch.volterra + first, *increments = stretch.increments + first;
+    each_lane<Kind>(partial, [&](auto& sums, int lane) RB_ALWAYS_INLINE {
       RB_UNROLL
       for (int i = 0; i < Count; ++i) {
-        add_step(sums, step_vols(levels[i], binary_scale, limit, volterra[i][lane]),
-                 increments[first + i][lane], drifts[i]);
+        add_step(sums, step_vols(levels[i], scale, limit, volterra[i][lane]), increments[i][lane],
+                 drifts[i]);
       }
     });
   }
 
   const PathTask& task_;
+  Totals* const totals_;
   const int64 place_, offset_, steps_;
   int64 column_ = 0;  // of this grid's first step
   const Row *const increments_, *const residuals_;
@@ -190,7 +216,8 @@ template <class Real>
 void take_tiles(const PathTask& task, Tickets& tiles) {
   NormalTile<Real> normals(task.noise);
   SharedTile<Real> shared(task.factors);
-  if (!normals.ready() || !shared.ready()) return;
+  const Buffer<typename GridTile<Real>::Totals> totals(task.scenarios);
+  if (!normals.ready() || !shared.ready() || !totals) return;
   for (int64 offset; (offset = tiles.take() * LANES) < task.samples;) {
     normals.fill(task.first_sample + offset);
     if (task.noise.directions) {
@@ -201,7 +228,7 @@ void take_tiles(const PathTask& task, Tickets& tiles) {
     for (int64 place = 0; place < task.grids; ++place) {
       const int64 coarse = task.steps[place];
       if (place > 0) coarsen<Real>(normals.first, coarse, task.steps[place - 1] / coarse);
-      GridTile<Real>(task, place, offset, normals.first, normals.second).run(shared);
+      GridTile<Real>(task, place, offset, normals.first, normals.second, totals).run(shared);
     }
   }
 }

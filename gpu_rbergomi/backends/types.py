@@ -418,7 +418,8 @@ class CrossFit(NamedTuple):
 
 
 class Workload(NamedTuple):
-    """What decides the time and memory that a block of one scenario takes, and how many wait."""
+    """What decides the time and memory that a block of one scenario takes; and how many scenarios
+    and blocks wait, for how many threads."""
 
     steps: int
     grids: int
@@ -426,7 +427,13 @@ class Workload(NamedTuple):
     """Fewer than a block has, if the paths lie within one."""
     convolution: Convolution
     dtype: Precision
-    blocks_a_thread: int = 0
+    plain_terms: int = 0
+    """As in `Layout`, which decide how large the sums are."""
+    is_fused: bool = False
+    """Whether all the work is in the kernels, and none in array code."""
+    scenarios: int = 1
+    blocks: int = 1
+    threads: int = 1
 
 
 class BatchSize(NamedTuple):

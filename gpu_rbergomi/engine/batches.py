@@ -15,8 +15,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Sampler
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
-Sizer = Callable[[Workload, int, int], BatchSize]
-"""Takes the cost of a block, and how many scenarios and blocks there are to do."""
+Sizer = Callable[[Workload], BatchSize]
 
 
 @dataclass(eq=False)
@@ -47,6 +46,8 @@ class Batch(NamedTuple):
     """Whole blocks, or a piece of one."""
 
     def between(self, scenarios: slice) -> "Batch":
+        if scenarios.stop - scenarios.start == len(self.rows):
+            return self
         rows, plan, options = self.rows[scenarios], self.plan, self.plan.span(scenarios)
         own = plan.between(scenarios), self.scenarios[scenarios], self.options[options]
         return Batch(self.cohort, rows, *own, self.paths)
@@ -69,17 +70,18 @@ def cut(whole: Batch, sizer: Sizer) -> Iterator[Batch]:
     cohort, count, paths = whole.cohort, len(whole.rows), whole.paths
     workload = cohort.pricer.workload(cohort.steps)
     samples = max(workload.block_samples * min(len(paths), BLOCK_PATHS) // BLOCK_PATHS, 1)
-    size = sizer(workload._replace(block_samples=samples), count, len(paths) // BLOCK_PATHS)
+    blocks = -(-len(paths) // BLOCK_PATHS)
+    size = sizer(workload._replace(block_samples=samples, scenarios=count, blocks=blocks))
     groups = max(-(-count // size.scenarios), -(-len(whole.options) // size.options))
     most = -(-count // (groups + -groups % size.ways))
     for group in whole.plan.groups(most, size.options):
         batch = whole.between(group)
-        blocks = min(
+        at_once = min(
             size.scenario_blocks // len(batch.rows),
             size.option_blocks // len(batch.options),
-            -(-len(paths) // (BLOCK_PATHS * size.ways)),
+            -(-blocks // size.ways),
         )
-        for piece in ranges(paths.start, paths.stop, max(blocks, 1) * BLOCK_PATHS):
+        for piece in ranges(paths.start, paths.stop, max(at_once, 1) * BLOCK_PATHS):
             yield batch._replace(paths=piece)
 
 

@@ -43,7 +43,7 @@ class Cluster(Hardware):
         agreed = self._workers.agree_on_backend(backend, devices)
         self.backend_name, self.default_convolution = agreed.backend, agreed.convolution
 
-    def batch_size(self, workload: Workload, scenarios: int, blocks: int) -> BatchSize:
+    def batch_size(self, workload: Workload) -> BatchSize:
         block_steps = workload.steps * workload.block_samples
         most = min(max(_TASK_STEPS[self.backend_name] // block_steps, 1), 512)
         return BatchSize(

@@ -1,5 +1,6 @@
 """Where work runs. That changes no price, beyond the rounding of the back end."""
 
+import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -9,11 +10,13 @@ from functools import partial
 import numpy as np
 
 from gpu_rbergomi.backends import Backend, fastest_backend
-from gpu_rbergomi.backends.types import BatchSize, Convolution, Sums, Workload
+from gpu_rbergomi.backends.threads import in_order
+from gpu_rbergomi.backends.types import BatchSize, Convolution, Poll, Sums, Workload
 from gpu_rbergomi.engine.batches import Batch, run_batch
 from gpu_rbergomi.engine.part import Part
 
 _PARTS_IN_HAND = 3  # each holds its totals until it is finished
+_TURN_SECONDS = 0.5  # after which a thread hands a part back, to be reported and saved
 
 Report = Callable[[int], None]
 """Takes the number of a part that has moved on."""
@@ -26,8 +29,8 @@ class Hardware(ABC):
     default_convolution: Convolution
 
     @abstractmethod
-    def batch_size(self, workload: Workload, scenarios: int, blocks: int) -> BatchSize:
-        """How much to hand over at a time, if so many scenarios need so many blocks each."""
+    def batch_size(self, workload: Workload) -> BatchSize:
+        """How much to hand over at a time."""
 
     @abstractmethod
     def totals_memory(self) -> int:
@@ -93,11 +96,8 @@ class Machine(Hardware):
     def local_backend(self) -> Backend:
         return self.backend
 
-    def batch_size(self, workload: Workload, scenarios: int, blocks: int) -> BatchSize:
-        size = self.backend.batch_size(workload._replace(blocks_a_thread=blocks // self.threads))
-        if self.backend.xp is np and blocks <= 1 and scenarios > size.scenarios * self.threads:
-            return size._replace(ways=self.threads)  # so that they finish together
-        return size
+    def batch_size(self, workload: Workload) -> BatchSize:
+        return self.backend.batch_size(workload._replace(threads=self.threads))
 
     def totals_memory(self) -> int:
         return self.backend.totals_memory()
@@ -106,6 +106,32 @@ class Machine(Hardware):
         return self.backend.run(
             partial(run_batch, self.backend), map(_ready, batches), self.threads
         )
+
+    def finish(self, parts: Sequence[Part], report: Report) -> None:
+        """While there are parts enough, each of a processor's threads takes whole ones. So the
+        planning and the prices are shared out too, and not only the paths."""
+        waiting = deque(number for number, part in enumerate(parts) if not part.is_finished)
+
+        def take_turn(number: int, poll: Poll) -> None:
+            part, deadline = parts[number], time.monotonic() + _TURN_SECONDS
+            part.review()
+            while not part.is_finished:
+                for batch in part.stage(self.backend.batch_size):
+                    part.add(batch, run_batch(self.backend, batch, poll))
+                    if time.monotonic() > deadline:
+                        return
+                part.review()
+
+        def queue() -> Iterator[int]:
+            while waiting:
+                yield waiting.popleft()
+
+        while self.backend.xp is np and len(waiting) >= 2 * self.threads > 2:
+            with closing(in_order(take_turn, queue(), self.threads)) as turns:
+                for number, _ in turns:
+                    report(number)
+                    waiting.extendleft([] if parts[number].is_finished else [number])
+        super().finish(parts, report)
 
 
 def _ready(batch: Batch) -> Batch:

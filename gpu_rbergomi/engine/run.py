@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gpu_rbergomi.arrays import joined
+from gpu_rbergomi.backends.types import SCRAMBLES, Layout
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.hardware import Hardware
 from gpu_rbergomi.engine.part import Part
@@ -16,7 +17,6 @@ from gpu_rbergomi.engine.saved_work import SavedRun, SavedWork, pieces_of
 Progress = Callable[[int, int], None]
 """Takes the time steps simulated and those planned, over all paths. The second can grow."""
 
-_OPTION_BYTES, _SCENARIO_BYTES = 3_000, 23_000  # of their totals, with the default estimator
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
@@ -36,9 +36,8 @@ class Engine:
         if not len(plan.scenarios):
             return pricer.blank(0), accuracy.first_effort(plan.scenarios)
         backend, saved = self.hardware.local_backend(), None
-        parts = [
-            Part(Task(pricer, plan.between(own), accuracy), backend) for own in self._cut(plan)
-        ]
+        cuts = self._cut(plan, pricer.workload(accuracy.first_steps).plain_terms)
+        parts = [Part(Task(pricer, plan.between(own), accuracy), backend) for own in cuts]
         if self._saved:
             task = Task(pricer, plan, accuracy)
             saved = self._saved.open(task, self.hardware.backend_name, parts)
@@ -52,15 +51,16 @@ class Engine:
         task = Task(pricer, plan, accuracy)
         return bool(self._saved and self._saved.has(task, self.hardware.backend_name))
 
-    def _cut(self, plan: Plan) -> Iterator[slice]:
+    def _cut(self, plan: Plan, plain_terms: int) -> Iterator[slice]:
         """Totals are held for one part at a time, which keeps memory flat in the size of a book.
         A part is as many of the pieces that are saved as the hardware has room for."""
         first, *others = pieces_of(plan)
         start, stop = first.start, first.stop
         room = self.hardware.totals_memory() if others else 0
+        by_option, by_scenario = (8 * SCRAMBLES * n for n in Layout(1, plain_terms, 1, 1).entries)
         for piece in others:
             options = plan.starts[piece.stop] - plan.starts[start]
-            if options * _OPTION_BYTES + (piece.stop - start) * _SCENARIO_BYTES > room:
+            if options * by_option + (piece.stop - start) * by_scenario > room:
                 yield slice(start, start := stop)
             stop = piece.stop
         yield slice(start, stop)

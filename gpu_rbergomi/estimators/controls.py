@@ -20,6 +20,9 @@ _EXPONENTS = np.reshape([-0.25, -0.5, -1.0, -2.0], (-1, 1, 1))
 # An integral of a lognormal is used while the variance of that lognormal's logarithm is in this
 # range. Above it the tails are too heavy, and below it only rounding is left.
 _LEAST_LOG_VARIANCE, _MOST_LOG_VARIANCE = 1e-3, 5.0
+PLAIN_TERMS = 5 + len(_EXPONENTS)
+"""How many the sums have, with `every` control."""
+
 _SHARES_OF_LOG_VARIANCE = np.reshape([1, 1 / 4], (-1, 1, 1))  # of V, and of √V
 
 

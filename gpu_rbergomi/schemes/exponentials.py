@@ -16,7 +16,9 @@ from gpu_rbergomi.schemes.weights import kernel_weights
 TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
 """The error allowed in the Volterra process, as a share of its standard deviation."""
 
-_ROWS, _COLUMNS, _MOST_FACTORS = 150, 24, 48
+# Of the Hankel matrices. Any larger, and BLAS would wake its threads.
+_ROWS, _COLUMNS, _EXPONENTS = 110, 20, [0, 7, 14, 22]
+_MOST_FACTORS = 48
 
 
 def fit_exponentials(steps: int, by_cells: bool, dtype: Precision) -> tuple[Floats, Floats]:
@@ -34,7 +36,7 @@ def fit_exponentials(steps: int, by_cells: bool, dtype: Precision) -> tuple[Floa
     lags = _sample(steps - 1, _ROWS)
     emphasis = np.sqrt(np.gradient(lags)) if len(lags) > 1 else np.ones(1)
     wanted = (emphasis * weights[:, lags]).T
-    for decays in _decays(weights[::3], lags[:, None] + shifts, emphasis):
+    for decays in _decays(weights[_EXPONENTS], lags[:, None] + shifts, emphasis):
         # The loadings are fitted after the decays are rounded, and so make up for the rounding.
         rounded = np.unique(decays.clip(1e-9, 1).astype(dtype)).astype(np.float64)
         powers = emphasis[:, None] * np.exp(lags[:, None] * np.log(rounded))

@@ -11,14 +11,22 @@ NODES = (chebpts1(_TERMS)[:, None] + 1) / 4
 """A column of the exponents at which a table is made."""
 
 _ORDERS = np.arange(_TERMS)
+_TO_SERIES = (
+    chebvander(4 * NODES[:, 0] - 1, _TERMS - 1).T * np.where(_ORDERS, 2, 1)[:, None] / _TERMS
+)
 
 
 def tabulated(values: Floats) -> Floats:
     """Chebyshev's series for each column. There is a row of values for each of the `NODES`."""
-    return np.asarray(np.linalg.solve(chebvander(4 * NODES[:, 0] - 1, _TERMS - 1), values), float)
+    return _product(_TO_SERIES, values)
 
 
 def looked_up(table: Floats, hurst: Floats) -> Floats:
-    """A row for each exponent. The product is of a stack of single rows, which BLAS takes one by
-    one. So a row's bits do not depend on its neighbours."""
-    return np.asarray((np.cos(np.arccos(4 * hurst - 1)[:, None, None] * _ORDERS) @ table)[:, 0])
+    """A row for each exponent."""
+    return _product(np.cos(np.arccos(4 * hurst - 1)[:, None] * _ORDERS), table)
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """Not by BLAS, where a row's last bits can depend on its neighbours. Its threads also spin for
+    a tenth of a second afterwards, on the cores that simulate."""
+    return np.asarray(np.einsum("ij,jk->ik", *map(np.ascontiguousarray, (left, right))))

@@ -167,7 +167,7 @@ def test_values_that_disagree_are_doubted(changes, doubt):
 def test_the_greek_rho_is_not_taken_for_the_correlation():
     with pytest.raises(rb.InputError, match="may be the Greek"):
         read(vega=20, rho=0.3)
-    assert read(vega=20, rho=0.3, hints={"columns": {"ignore": "rho"}}).models == [MODEL]
+    assert list(read(vega=20, rho=0.3, hints={"columns": {"ignore": "rho"}}).models) == [MODEL]
 
 
 def test_positions():

@@ -101,7 +101,9 @@ class EuropeanPricer:
     def workload(self, steps: int) -> Workload:
         method, grids = self.method, len(self._grid_steps(steps))
         samples = BLOCK_PATHS // ESTIMATORS[method.estimator].legs
-        return Workload(steps, grids, samples, method.convolution, method.dtype)
+        plain = 3 if self.is_aimed else controls.PLAIN_TERMS  # which is ample for the paper's too
+        is_fused = ESTIMATORS[method.estimator].quasi_random and method.convolution == "recursive"
+        return Workload(steps, grids, samples, method.convolution, method.dtype, plain, is_fused)
 
     def forms(self, scenarios: Scenarios) -> Integers:
         return maps.forms(scenarios)

@@ -66,7 +66,8 @@ class ExoticPricer:
 
     def workload(self, steps: int) -> Workload:
         # With the coarser grids and the array code, a path takes about twice as long.
-        return Workload(2 * steps, GRIDS, _BLOCK_SAMPLES, "recursive", self.setting.dtype)
+        dtype = self.setting.dtype
+        return Workload(2 * steps, GRIDS, _BLOCK_SAMPLES, "recursive", dtype, exotic.PLAIN_TERMS)
 
     def forms(self, scenarios: Scenarios) -> Integers:
         return np.zeros(len(scenarios), np.int64)
