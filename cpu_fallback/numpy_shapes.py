@@ -4,7 +4,7 @@ import numpy as np
 
 from cpu_fallback.volterra import exponential
 from gpu_rbergomi.arrays import Array
-from gpu_rbergomi.backends.types import MIXTURE, Shape
+from gpu_rbergomi.backends.types import MIXTURE, UNEVEN_LOGNORMAL, Shape
 
 
 def step_terms(
@@ -14,12 +14,17 @@ def step_terms(
     broadcast together, and have one dtype."""
     if shape.form == MIXTURE:
         mean, slope, hidden = _mixture(np.split(constants, shape.size), variances, volterra)
+    elif shape.form == UNEVEN_LOGNORMAL:
+        scale, damping, own, left = constants
+        factor = np.exp(np.clip(scale * volterra, -40, 40))
+        mean, slope, hidden = damping * factor, damping * own * factor, left * factor * factor
     else:
         parts = np.split(constants, [shape.size, 2 * shape.size - 1])
         mean, slope, hidden = (_horner(each, volterra) for each in parts)
     vol, slope, hidden = levels * mean, levels * slope, levels * (levels * np.maximum(hidden, 0))
     squared = slope * slope
-    return [vol * z - slope, vol * vol + squared, hidden, squared * slope, vol]
+    last = squared * (z - 2 * constants[2]) if shape.form == UNEVEN_LOGNORMAL else vol
+    return [vol * z - slope, vol * vol + squared, hidden, squared * slope, last]
 
 
 def _mixture(rows: list[Array], variances: Array, volterra: Array) -> tuple[Array, Array, Array]:

@@ -42,7 +42,7 @@ class GridTile {
   static constexpr int STRETCH = VolterraTile<Real>::STRETCH;
 
   // Steps between a load of the sums and their store.
-  static constexpr int STEPS_AT_ONCE = VECTOR_BYTES == 64 ? 4 : 2;
+  static constexpr int STEPS_AT_ONCE = 8;
 
   int length_from(int64 start) const { return int(smaller<int64>(STRETCH, steps_ - start)); }
   int64 row_of(int64 step) const { return task_.step_rows[column_ + step]; }
@@ -142,6 +142,7 @@ class GridTile {
     for (; step + STEPS_AT_ONCE <= length; step += STEPS_AT_ONCE) {
       add_steps<Kind, STEPS_AT_ONCE>(partial, stretch, step);
     }
+    for (; step + 4 <= length; step += 4) add_steps<Kind, 4>(partial, stretch, step);
     for (; step < length; ++step) add_steps<Kind, 1>(partial, stretch, step);
     if (!add_earlier<Kind>(partial, scenario, start)) return;
     const Real slope = Real(scale(scenario) * recursion(scenario, 0).first_weight);
@@ -190,16 +191,21 @@ class GridTile {
   template <int Kind, int Count>
   static RB_INLINE void add_steps(Row (&partial)[Kind][2], const Stretch& stretch, int first) {
     const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT)), scale = stretch.binary_scale;
-    Real levels[Count], drifts[Count];
-    for (int i = 0; i < Count; ++i) {
-      levels[i] = stretch.levels[first + i], drifts[i] = stretch.drifts[first + i];
-    }
+    const Real *levels = stretch.levels + first, *drifts = stretch.drifts + first;
     const Row *volterra = stretch.volterra + first, *increments = stretch.increments + first;
+    // In two loops, as a processor overlaps lanes only while their chains of operations are short.
+    alignas(64) Row up[Count], down[Count];
+    for (int i = 0; i < Count; ++i) {
+      RB_VECTORISE
+      for (int lane = 0; lane < LANES; ++lane) {
+        const Reciprocals<Real> vols = step_vols(levels[i], scale, limit, volterra[i][lane]);
+        up[i][lane] = vols.up, down[i][lane] = vols.down;
+      }
+    }
     each_lane<Kind>(partial, [&](auto& sums, int lane) RB_ALWAYS_INLINE {
       RB_UNROLL
       for (int i = 0; i < Count; ++i) {
-        add_step(sums, step_vols(levels[i], scale, limit, volterra[i][lane]), increments[i][lane],
-                 drifts[i]);
+        add_step(sums, {up[i][lane], down[i][lane]}, increments[i][lane], drifts[i]);
       }
     });
   }

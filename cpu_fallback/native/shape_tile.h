@@ -70,6 +70,7 @@ void add_steps_of(Real (&sums)[CELLS][2][LANES], const ShapedSteps<Real>& steps)
 template <class Real>
 void add_shaped_steps(const ShapeTask& shape, Real (&sums)[CELLS][2][LANES],
                       const ShapedSteps<Real>& steps) {
+  if (shape.form == UNEVEN_LOGNORMAL) return add_steps_of<UNEVEN_LOGNORMAL, 1>(sums, steps);
   if (shape.form == POLYNOMIAL) {
     if (shape.size == 6) return add_steps_of<POLYNOMIAL, 6>(sums, steps);
     return add_steps_of<POLYNOMIAL, 10>(sums, steps);

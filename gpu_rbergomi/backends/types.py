@@ -45,13 +45,13 @@ class Recursion(NamedTuple):
     """Likewise, or with one entry that serves every scenario. They then share their factors."""
 
 
-MIXTURE, POLYNOMIAL = 1, 2
-SHAPE_SIZES = {MIXTURE: (1, 2, 3, 6), POLYNOMIAL: (6, 10)}
+MIXTURE, POLYNOMIAL, UNEVEN_LOGNORMAL = 1, 2, 3
+SHAPE_SIZES = {MIXTURE: (1, 2, 3, 6), POLYNOMIAL: (6, 10), UNEVEN_LOGNORMAL: (1,)}
 """The terms, or the coefficients, that the kernels are compiled for."""
 
 
 class Shape(NamedTuple):
-    """How a step's vol comes from its Y, in a model that is not rough Bergomi. It gives three
+    """How a step's vol comes from its Y, but for rough Bergomi on even cells. It gives three
     numbers: u, the mean of g; b, the slope of u on the step's own z; and e, which is the mean of g²
     less u² and b².
 
@@ -60,6 +60,9 @@ class Shape(NamedTuple):
     t = exp(c₀ Y + c₁ Var Y + c₂). With q running over the rest of the row after c₃,
 
         u = Σ_q √(Σ t c_q),    b = Σ_q Σ t c_q c₃ / √(Σ t c_q).
+
+    For rough Bergomi on uneven cells there are four. With g = exp(c₀ Y), they give u = c₁ g,
+    b = c₂ u and e = c₃ g².
     """
 
     form: int
@@ -207,7 +210,8 @@ class Functionals(NamedTuple):
 
         M = Σ (u z − b),    I = Σ (u² + b²),    Σ e,    B = Σ b³,    Σ u.
 
-    I is then only the part of the variance that M carries, and Σ e is the rest.
+    I is then only the part of the variance that M carries, and Σ e is the rest. For rough Bergomi
+    on uneven cells the last row is D = Σ b² (z − 2c₂).
     """
     terminal: Array
     """Σ z on the finest grid, of shape (samples,). It is drawn only with Sobol points, else 0."""

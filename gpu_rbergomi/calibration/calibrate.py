@@ -41,6 +41,7 @@ _FINEST_GRID = 2048
 _USUAL_PRICINGS, _USUAL_PRICINGS_A_START = 15, 35
 SHARED_READING = "date", "rate", "time_unit", "decimal", "date_order", "encoding"
 """The keywords of `read_quotes` that hold for the VIX's file too."""
+_CURVE_TOL = 5e-4  # in vol. It is far less than any fit leaves, and spares most fits uneven cells.
 _REPORT_GAP = 1e-4  # in vol: the most that reading a quote off the nodes of its smile may add
 _POOR_RMSE = 0.02
 
@@ -128,6 +129,7 @@ def calibrate(
             f"{argument('fit_curve', False)}."
         )
 
+    accuracy = replace(accuracy, curve_tol=_CURVE_TOL)
     swaps = variance_swaps(market)
     curve = positive_curve(swaps.maturity, swaps.rate) if xi is None else xi
     starts, engine = [replace(start, xi=curve) for start in starts], Engine(hardware)

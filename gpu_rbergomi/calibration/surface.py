@@ -72,7 +72,7 @@ class Surface:
         row_model = np.arange(len(models)).repeat(self._nodes.size)
         pricer = EuropeanPricer(method, for_differences=True)
         like = 0 * row_model, maturity.ravel()
-        plan = pricer.plan(models, row_model, maturity.ravel(), k.ravel(), like=like)
+        plan = pricer.plan(accuracy, models, row_model, maturity.ravel(), k.ravel(), like=like)
         by_option, _ = self._engine.run(pricer, plan, accuracy)
         found = take(by_option, plan.row_option.reshape(shape))
 

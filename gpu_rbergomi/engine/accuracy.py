@@ -49,6 +49,8 @@ class Accuracy:
     """If not, every option of a scenario has the paths that the hardest one needs."""
     most_growth: float = 16
     """Of a scenario's paths, from one round to the next. Early estimates of the error are rough."""
+    curve_tol: float = 2.5e-4
+    """The error that even cells may leave unseen, before they are cut to follow the curve."""
     gap_tol: float | None = None
     """With `paths`: a smile may still be read off its nodes, where that adds no more than this."""
 

@@ -16,8 +16,8 @@ from gpu_rbergomi.products.status import Status
 Z_95 = 1.959963984540054
 
 # An option whose price is pinned may ask for no more than this effort, and one that has a better
-# run for fewer paths still. If `tol` needs more, it is left unresolved.
-_PINNED_STEPS, _PINNED_PATHS, _PATHS_BEFORE_BETTER_RUN = 2**10, 2**20, 2**16
+# run for fewer paths still, and no finer grid. If `tol` needs more, it is left unresolved.
+_PINNED_STEPS, _PINNED_PATHS, _PATHS_BEFORE_BETTER_RUN = 2**10, 2**20, 2**15
 _ROUNDS_FORESEEN = 3  # a need that lies further off is too rough a guess to give up on
 
 # Early estimates of the error are rough, so aim a little high and grow by bounded factors.
@@ -120,7 +120,7 @@ def _may_give_up(errors: Errors, price_tol: float | None) -> Flags:
 
 def _is_too_dear(errors: Errors, spent: Effort, too_coarse: Flags, growth: Floats) -> Flags:
     most_paths = np.where(errors.has_better_run, _PATHS_BEFORE_BETTER_RUN, _PINNED_PATHS)
-    is_finest = spent.steps >= _PINNED_STEPS
+    is_finest = errors.has_better_run | (spent.steps >= _PINNED_STEPS)
     return np.where(too_coarse, is_finest, spent.paths * _MARGIN * growth > most_paths)
 
 

@@ -5,7 +5,7 @@
 
 namespace rb {
 
-enum Form { LOGNORMAL, MIXTURE, POLYNOMIAL };
+enum Form { LOGNORMAL, MIXTURE, POLYNOMIAL, UNEVEN_LOGNORMAL };
 
 // e^x, which stops growing short of overflow.
 template <class Real>
@@ -20,6 +20,7 @@ struct Cell {
   Real mean;    // of g
   Real slope;   // of that mean, on the step's own normal
   Real hidden;  // the mean of g^2, less the squares of those two
+  Real own = 0;  // for UNEVEN_LOGNORMAL, the slope of ln g on the step's own normal
 };
 
 // Each has `cells`, which gives a step on a path and on its mirror image.
@@ -79,6 +80,20 @@ struct Shape<MIXTURE, Size> {
   }
 };
 
+template <>
+struct Shape<UNEVEN_LOGNORMAL, 1> {
+  static constexpr int CONSTANTS = 4;
+
+  template <class Real>
+  static RB_INLINE Reciprocals<Cell<Real>> cells(const Real* c, Real, Real volterra) {
+    const auto g = exp2_both(c[0] * Real(LOG2_E) * volterra, Real(BINARY_EXPONENT_LIMIT / 2));
+    const auto cell = [&](Real vol) {
+      return Cell<Real>{c[1] * vol, c[1] * c[2] * vol, c[3] * vol * vol, c[2]};
+    };
+    return {cell(g.up), cell(g.down)};
+  }
+};
+
 // p(x) and p(-x), from the even and the odd powers.
 template <int Terms, class Real>
 RB_INLINE Reciprocals<Real> both_ways(const Real* c, Real x) {
@@ -102,7 +117,13 @@ struct Shape<POLYNOMIAL, Size> {
   }
 };
 
-template <class Real, int Kind>
+// Whether the last row of the integrals is a leverage, and not the mean vol.
+template <class Own>
+constexpr bool HAS_LEVERAGE = false;
+template <>
+inline constexpr bool HAS_LEVERAGE<Shape<UNEVEN_LOGNORMAL, 1>> = true;
+
+template <bool Leverage = false, class Real, int Kind>
 RB_INLINE void add_cell(PairSums<Real, Kind>& sums, int leg, Real level, Cell<Real> cell,
                         Real normal) {
   auto& of = sums.of;
@@ -113,17 +134,18 @@ RB_INLINE void add_cell(PairSums<Real, Kind>& sums, int leg, Real level, Cell<Re
   of[HIDDEN][leg] += hidden;
   if constexpr (Kind >= CELLS) {
     of[CUBES][leg] = mul_add(slope * slope, slope, of[CUBES][leg]);
-    of[MEAN_VOL][leg] += vol;
+    of[LEVERAGE][leg] += Leverage ? slope * slope * mul_add(Real(-2), cell.own, normal) : vol;
   }
 }
 
 // Adds one step. The sums need no `centre`.
-template <class Shape, class Real, int Kind>
+template <class Own, class Real, int Kind>
 RB_INLINE void add_shaped_step(PairSums<Real, Kind>& sums, const Real* constants, Real level,
                                Real variance, Real volterra, Real normal) {
-  const Reciprocals<Cell<Real>> cells = Shape::cells(constants, variance, volterra);
-  add_cell(sums, 0, level, cells.up, normal);
-  add_cell(sums, 1, level, cells.down, -normal);
+  const Reciprocals<Cell<Real>> cells = Own::cells(constants, variance, volterra);
+  constexpr bool LEVERAGED = HAS_LEVERAGE<Own>;
+  add_cell<LEVERAGED>(sums, 0, level, cells.up, normal);
+  add_cell<LEVERAGED>(sums, 1, level, cells.down, -normal);
 }
 
 }  // namespace rb

@@ -1,6 +1,6 @@
 """Many models as columns. All that prices more than one model works on this."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,7 +12,7 @@ from gpu_rbergomi.errors import ModelWarning, warn
 from gpu_rbergomi.models.forward_variance import Curves, ForwardVariance
 from gpu_rbergomi.models.kernels import Kernel, PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
-from gpu_rbergomi.models.volatilities import Lognormal, Volatility
+from gpu_rbergomi.models.volatilities import Volatility
 from gpu_rbergomi.models.volterra import Model, VolterraModel, short_cuts
 
 NONE = -1
@@ -97,23 +97,17 @@ class ModelTable(Sequence[Model]):
 
     def kernels(self, places: Integers) -> tuple[list[Kernel], Integers]:
         """The distinct kernels of these models, and which of them each has."""
-        return self._parts(places, 0, self.hurst, PowerKernel)
+        pair, hurst = self.pair[places], self.hurst[places]
+        firsts, key_of = distinct_rows(np.column_stack([pair, hurst]))
+        keys = zip(pair[firsts].tolist(), hurst[firsts].tolist(), strict=True)
+        return _distinct(
+            [PowerKernel(h) if p == NONE else self.pairs[p][0] for p, h in keys], key_of
+        )
 
     def volatilities(self, places: Integers) -> tuple[list[Volatility], Integers]:
-        """Likewise."""
-        return self._parts(places, 1, self.eta, Lognormal)
-
-    def _parts(
-        self, places: Integers, which: int, numbers: Floats, make: Callable[[float], Any]
-    ) -> tuple[list[Any], Integers]:
-        keys = np.column_stack([self.pair[places], numbers[places]])
-        (firsts, key_of), found = distinct_rows(keys), dict[Any, int]()
-        parts = (
-            make(number) if pair == NONE else self.pairs[int(pair)][which]
-            for pair, number in keys[firsts].tolist()
-        )
-        part_of = np.array([found.setdefault(part, len(found)) for part in parts])
-        return list(found), part_of[key_of]
+        """Likewise, for models that have no short cuts."""
+        pairs, pair_of = np.unique(self.pair[places], return_inverse=True)
+        return _distinct([self.pairs[pair][1] for pair in pairs.tolist()], pair_of)
 
     @cached_property
     def all_curves(self) -> Curves:
@@ -147,6 +141,12 @@ class ModelTable(Sequence[Model]):
             for kernel, volatility in self.pairs
         ]
         return np.array([*by_pair, 1])[self.pair]
+
+
+def _distinct(parts: Sequence[Any], places: Integers) -> tuple[list[Any], Integers]:
+    found: dict[Any, int] = {}
+    kinds = np.array([found.setdefault(part, len(found)) for part in parts])
+    return list(found), kinds[places]
 
 
 def _used(places: Integers, listed: Sequence[Any]) -> tuple[Integers, list[Any]]:

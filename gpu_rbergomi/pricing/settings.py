@@ -29,6 +29,7 @@ MOST_STEPS = 2**16
 
 FIRST_SOBOL_EFFORT = {4e-3: (32, 2**9), 2e-3: (64, 2**10), 1e-3: (64, 2**11), 0: (64, 2**12)}
 """For each `tol` and above, the cells and the paths that the default estimator starts on."""
+_MOST_CURVE_TOL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -79,14 +80,17 @@ def checked_settings(
     hardware = open_hardware(backend, devices, threads, executor)
     chosen = hardware.default_convolution if convolution == "auto" else convolution
     method = Method(estimator, steps is None, cast(Convolution, chosen), dtype, seed)
-    accuracy = accuracy_for(request, unit, *_steps_for(request))
+    first_steps, finest = _steps_for(request)
     # With `steps`, the paper's estimators give the same vols for a seed in every release.
-    if terms.quasi_random or method.continuous:
-        accuracy = replace(accuracy, options_finish_alone=True)
-    if terms.quasi_random and request.tol:
-        cells, paths = next(own for tol, own in FIRST_SOBOL_EFFORT.items() if request.tol >= tol)
-        steps = request.steps or cells
-        accuracy = replace(accuracy, first_steps=steps, first_paths=paths)
+    more: dict[str, Any] = {"options_finish_alone": terms.quasi_random or method.continuous}
+    if request.tol:
+        more["curve_tol"] = min(request.tol / 4, _MOST_CURVE_TOL)
+    if request.tol and terms.quasi_random:
+        cells, more["first_paths"] = next(
+            v for k, v in FIRST_SOBOL_EFFORT.items() if request.tol >= k
+        )
+        first_steps = request.steps or cells
+    accuracy = accuracy_for(request, unit, first_steps, finest, **more)
     return Settings(accuracy, method, hardware)
 
 
@@ -129,7 +133,9 @@ def checked_request(
     )
 
 
-def accuracy_for(request: Request, path_unit: int, first_steps: int, max_steps: int) -> Accuracy:
+def accuracy_for(
+    request: Request, path_unit: int, first_steps: int, max_steps: int, **more: Any
+) -> Accuracy:
     """Paths are rounded up to a multiple of `path_unit`, and their cap down."""
     return Accuracy(
         paths=None if request.paths is None else request.paths + -request.paths % path_unit,
@@ -138,6 +144,7 @@ def accuracy_for(request: Request, path_unit: int, first_steps: int, max_steps: 
         first_steps=first_steps,
         max_steps=max_steps,
         request=request,
+        **more,
     )
 
 

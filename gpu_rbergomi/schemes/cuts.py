@@ -17,14 +17,23 @@ from gpu_rbergomi.schemes.scenarios import Scenarios
 FEWEST_PIECES, MOST_PIECES = 4, 64
 
 _CELLS = 16  # that a piece has on the first of the finest grids
-_MOST_HIDDEN = 0.004  # of `_hidden`. One spike with 7% of the variance has that much.
-_AIM = 0.25  # of that: what is left once a grid is cut at all
 _ROWS_AT_ONCE = 4096
 
+# `_hidden` is 1 at either of the first two. A day with 3% of half a year's variance gives that, and
+# an even grid is then out by about the third, in vol. The error goes as the root of `_hidden`.
+_WITHIN, _BETWEEN, _ERROR = 0.008, 0.012, 2.3e-4
+_LEFT = 0.3  # of `_hidden`, once a grid is cut at all
 
-def find(models: ModelTable, model: Integers, maturity: Floats) -> Floats | None:
+# The most that a piece may be longer than the next, times the next one's share of the variance.
+_LEAP = 12.0
+
+
+def find(models: ModelTable, model: Integers, maturity: Floats, tol: float) -> Floats | None:
     """A row of rising times for each model and maturity, filled up with infinities. None if no row
-    has any. They make one piece, or a power of two from `FEWEST_PIECES` to `MOST_PIECES`."""
+    has any. They make one piece, or a power of two from `FEWEST_PIECES` to `MOST_PIECES`.
+
+    A grid is left even if that should put its vols out by less than `tol`.
+    """
     if not models.curves:
         return None
     curve = models.curve[model]
@@ -33,10 +42,9 @@ def find(models: ModelTable, model: Integers, maturity: Floats) -> Floats | None
     curve, maturity, hidden = curve[rows[firsts]], maturity[rows[firsts]], np.empty(len(firsts))
     for some in slices(len(firsts), _ROWS_AT_ONCE):
         times = np.outer(maturity[some], np.linspace(0, 1, FEWEST_PIECES * _CELLS + 1))
-        totals = models.all_curves.integrals(curve[some, None], times)
-        shares = np.diff(totals) / totals[:, -1:]
-        hidden[some] = _hidden(shares.reshape(len(times), FEWEST_PIECES, _CELLS)).sum(axis=1)
-    (uneven,) = (hidden > _MOST_HIDDEN).nonzero()
+        cells = _cells(models.all_curves, curve[some, None], times)
+        hidden[some] = _hidden(cells / cells[0].sum(axis=(1, 2), keepdims=True)).sum(axis=1)
+    (uneven,) = (hidden > _allowed(tol)).nonzero()
     if not len(uneven):
         return None
     own = [_cut(models.curves[curve[row]], (float(maturity[row]),), True) for row in uneven]
@@ -53,12 +61,12 @@ def fewest_steps(scenarios: Scenarios) -> Integers:
     return _CELLS * scenarios.pieces
 
 
-def between(curve: ForwardVariance, dates: Floats, counts: Integers) -> Floats:
+def between(curve: ForwardVariance, dates: Floats, counts: Integers, tol: float) -> Floats:
     """The same for paths on dates, whose coarsest grid has so many cells up to each."""
     starts, spans = np.append(0, dates[:-1]), np.diff(dates, prepend=0)
     within = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
     ends = np.append(starts.repeat(counts) + within * (spans / counts).repeat(counts), dates[-1])
-    if _hidden(_shares(Curves([curve]), ends, dates)).sum() <= _MOST_HIDDEN:
+    if _hidden(_shares(Curves([curve]), ends, dates)).sum() <= _allowed(tol):
         return np.empty(0)
     return np.setdiff1d(_cut(curve, tuple(dates.tolist()), is_power_of_two=False), dates)
 
@@ -83,21 +91,34 @@ def cell_edges(edges: Floats, cells: int) -> Floats:
     return np.concatenate([starts.reshape(*edges.shape[:-1], -1), edges[..., -1:]], axis=-1)
 
 
-def _hidden(shares: Floats) -> Floats:
-    """From the share of the variance in each cell of a piece, which is the last axis.
+def _allowed(tol: float) -> float:
+    return max((tol / _ERROR) ** 2, _LEFT)
 
-    What a cell gets wrong goes as the square of its share. This is the part of the sum of those
-    squares that an eighth as many cells do not show. It is 0 where the curve is flat.
+
+def _cells(curves: Curves, curve: Integers | int, times: Floats) -> Floats:
+    """The variance of each cell between these times, and in a first axis the part of it that the
+    cell's own normal can drive. The last two axes are the pieces and their cells."""
+    means = [curves.averages(curve, times), curves.averages(curve, times, of_root=True) ** 2]
+    return np.asarray((np.diff(times) * means).reshape(2, *times.shape[:-1], -1, _CELLS))
+
+
+def _hidden(shares: Floats) -> Floats:
+    """How much each piece hides from its grids, which is 0 where the curve is flat.
+
+    Variance that a cell's normal cannot drive does little harm if it is spread over many cells, so
+    its squares count. So does the part of the squared shares that an eighth as many cells miss.
     """
-    coarse = shares.reshape(*shares.shape[:-1], -1, 8).sum(axis=-1)
-    return np.asarray((shares * shares).sum(axis=-1) - (coarse * coarse).sum(axis=-1) / 8)
+    whole, driven = shares
+    coarse = whole.reshape(*whole.shape[:-1], -1, 8).sum(axis=-1)
+    between = (whole * whole).sum(axis=-1) - (coarse * coarse).sum(axis=-1) / 8
+    within = np.square(whole - driven).sum(axis=-1)
+    return np.asarray(within / _WITHIN**2 + between / _BETWEEN)
 
 
 def _shares(curves: Curves, ends: Floats, dates: Floats) -> Floats:
-    """Of each cell of each piece, in the variance up to the first date that it comes before."""
-    totals = curves.integrals(0, cell_edges(ends, (len(ends) - 1) * _CELLS))
+    """`_cells`, over the variance up to the first date that they come before."""
     whole = curves.integrals(0, dates)[dates.searchsorted(ends[:-1], side="right")]
-    return np.asarray(np.diff(totals).reshape(-1, _CELLS) / whole[:, None])
+    return _cells(curves, 0, cell_edges(ends, (len(ends) - 1) * _CELLS)) / whole[:, None]
 
 
 @lru_cache(maxsize=4096)  # for the models that share a curve, and for the next run
@@ -106,15 +127,22 @@ def _cut(curve: ForwardVariance, dates: tuple[float, ...], is_power_of_two: bool
     curves, knots, ends = Curves([curve]), curve.times[:-1], np.array([0, *dates])
     while True:
         pieces, shares = len(ends) - 1, _shares(curves, ends, np.array(dates))
-        hidden = _hidden(shares)
+        hidden, lengths, share = _hidden(shares), np.diff(ends), shares[0].sum(axis=1)
+        # The vol of a short piece comes mostly from just before it, which long cells do not show.
+        leaps = np.append(share[1:] * lengths[:-1] / lengths[1:] / _LEAP, 0)
         is_whole = pieces >= FEWEST_PIECES and not (is_power_of_two and pieces & (pieces - 1))
-        is_enough = is_whole and hidden.sum() <= _AIM * _MOST_HIDDEN
+        is_enough = is_whole and hidden.sum() <= _LEFT and leaps.max() <= 1
         if is_enough or pieces - len(dates) + 1 == MOST_PIECES:
             return ends[1:-1]
-        # Every grid sees what a flat piece gets wrong, so that counts for less.
-        worst = int((hidden + 0.01 * (shares * shares).sum(axis=1)).argmax())
-        start, end = ends[worst : worst + 2]
-        ends = np.insert(ends, worst + 1, _best_cut(curves, knots, start, end))
+        if hidden.sum() > _LEFT:
+            time = _best_cut(curves, knots, *ends[int(hidden.argmax()) :][:2])
+        elif leaps[worst := int(leaps.argmax())] > (share * share).max() / 2:
+            time = ends[worst + 1] - min(
+                np.sqrt(lengths[worst : worst + 2].prod()), lengths[worst] / 2
+            )
+        else:
+            time = ends[share.argmax()] + lengths[share.argmax()] / 2
+        ends = np.insert(ends, ends.searchsorted(time), time)
 
 
 def _best_cut(curves: Curves, knots: Floats, start: float, end: float) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 from gpu_rbergomi.arrays import Floats, Integers, as_slice, distinct_rows
 from gpu_rbergomi.backends.types import Noise, Simulation, grid_columns
 from gpu_rbergomi.schemes import aim, cuts
+from gpu_rbergomi.schemes.cells import Tie
 from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.maps import Cells, volatility_map
 from gpu_rbergomi.schemes.scenarios import Scenarios
@@ -96,14 +97,10 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     rho = scenarios.rho[:, None] * evenness
     coupling, blends = Coupling(rho, is_shaped=shape is not None), np.ones((count, 1, 1))
     if by_cells:
-        tie = volatility.tie(cells, rho.repeat(pieces, axis=1), steps)
-        own = tie.rho[:, ::pieces], tie.own_slope[:, ::pieces], tie.correction
-        coupling, typical = Coupling(*own, coupling.is_shaped), tie.typical
+        tie = volatility.tie(cells, rho.repeat(pieces, axis=1), (counts * pieces).tolist())
         if pieces > 1:
-            shares = np.add.reduceat(forward_variances, counts.cumsum() - counts, axis=1)
-            weighted = np.array([*typical * shares, shares]).reshape(3, count, -1, pieces).sum(-1)
-            typical = weighted[:2] / weighted[2]
-        blends = volatility.blends(typical)
+            tie = _over_pieces(tie, forward_variances, counts, pieces)
+        coupling, blends = Coupling(*tie[:3], coupling.is_shaped), volatility.blends(tie.typical)
     by_step = np.array([forward_variances * vols.mean_variances, roots * vols.mean_vols])
     means = np.add.reduceat(by_step, [each.start for each in simulation.grids], axis=2)
     directions = scenarios.models.direction[scenarios.model, None].astype(float)
@@ -111,6 +108,27 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     return Discretisation(
         simulation, coupling, blends, means, volatility.log_variance, directions, twins
     )
+
+
+def _over_pieces(tie: Tie, forward_variances: Floats, counts: Integers, pieces: int) -> Tie:
+    """One for each grid. Its pieces differ little, but in what the `Shape` has taken in. They count
+    by their variance, and for the correction by their part in the third moment."""
+
+    def average(values: Floats, by_step: Floats) -> Floats:
+        weights = np.add.reduceat(by_step, counts.cumsum() - counts, axis=1)
+        sums = (
+            each.reshape(*each.shape[:-1], -1, pieces).sum(-1)
+            for each in (values * weights, weights)
+        )
+        return np.asarray(np.divide(*sums))
+
+    correction = tie.correction
+    if correction is not None:
+        slopes = np.maximum(tie.typical[0], 1e-100).repeat(counts, axis=1)
+        cubes = (weights := slopes * forward_variances) * np.sqrt(weights)
+        correction = average(correction.transpose(2, 0, 1), cubes).transpose(1, 2, 0)
+    rho, own_slope, damping = (each[:, ::pieces] for each in (tie.rho, tie.own_slope, tie.damping))
+    return Tie(rho, own_slope, correction, damping, average(tie.typical, forward_variances))
 
 
 def _of_curves(

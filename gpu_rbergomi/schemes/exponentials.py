@@ -16,9 +16,8 @@ from gpu_rbergomi.schemes.weights import kernel_weights
 TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
 """The error allowed in the Volterra process, as a share of its standard deviation."""
 
-# Of the Hankel matrices. Any larger, and BLAS would wake its threads.
-_ROWS, _COLUMNS, _EXPONENTS = 110, 20, [0, 7, 14, 22]
-_MOST_FACTORS = 48
+# Of the Hankel matrices. With more columns than float32 has, BLAS wakes its threads.
+_ROWS, _COLUMNS, _EXPONENTS = 110, {"float32": 13, "float64": 26}, [2, 11, 20]
 
 
 def fit_exponentials(steps: int, by_cells: bool, dtype: Precision) -> tuple[Floats, Floats]:
@@ -30,7 +29,7 @@ def fit_exponentials(steps: int, by_cells: bool, dtype: Precision) -> tuple[Floa
         return np.empty(0), np.empty((len(NODES), 0))
     # The process has the variance steps^(2H), and its error has the variance Σ misfit².
     deviations = np.exp(NODES * np.log(steps))
-    shifts = _sample(max(steps // 4, min(steps, _COLUMNS)), _COLUMNS)
+    shifts = _sample(max(steps // 2, min(steps, _COLUMNS[dtype])), _COLUMNS[dtype])
     weights = kernel_weights(NODES, steps + shifts[-1] + 1, by_cells)[:, 1:] / deviations
     # Distant weights vary slowly, so a few of them can each stand for their neighbours.
     lags = _sample(steps - 1, _ROWS)
@@ -56,7 +55,7 @@ def _decays(weights: Floats, lags: Integers, emphasis: Floats) -> Iterator[Float
     the digits of the slowest."""
     hankel, later = (np.hstack(list(weights[:, at] * emphasis[:, None])) for at in (lags, lags + 1))
     left, strengths, right = np.linalg.svd(hankel, full_matrices=False)
-    most = min(_MOST_FACTORS, int(np.count_nonzero(strengths)))
+    most = int(np.count_nonzero(strengths))
     losses = left[:, :most].T @ (hankel - later) @ right[:most].T / strengths[:most]
     for count in range(1, most + 1):
         yield 1 - np.linalg.eigvals(losses[:count, :count]).real

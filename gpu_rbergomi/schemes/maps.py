@@ -11,11 +11,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpu_rbergomi.arrays import Floats, Integers, distinct_rows, grouped
-from gpu_rbergomi.backends.types import Shape
+from gpu_rbergomi.backends.types import UNEVEN_LOGNORMAL, Shape
 from gpu_rbergomi.models.kernels import Kernel
+from gpu_rbergomi.models.table import NONE
 from gpu_rbergomi.models.volatilities import Volatility
 from gpu_rbergomi.schemes import extrapolation, shapes
 from gpu_rbergomi.schemes.cells import Tie, price_tie
+from gpu_rbergomi.schemes.hidden import hidden_part
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 
@@ -61,16 +63,18 @@ class VolatilityMap(Protocol):
 
 def volatility_map(scenarios: Scenarios, by_cells: bool) -> VolatilityMap:
     """The scenarios must all have one of the `forms`."""
-    return _Lognormal(scenarios) if scenarios.has_short_cuts[0] else _Shaped(scenarios, by_cells)
+    if scenarios.pair[0] != NONE:
+        return _Shaped(scenarios, by_cells)
+    return _Lognormal(scenarios) if scenarios.has_short_cuts[0] else _UnevenLognormal(scenarios)
 
 
 def forms(scenarios: Scenarios) -> Integers:
     """A number for each, which is the same for those that a back end can simulate together."""
     if (has_short_cuts := scenarios.has_short_cuts).all():
         return np.zeros(len(scenarios), np.int64)
-    maps, map_of = scenarios.models.volatilities(scenarios.model)
-    form, size = np.array([shapes.form_of(each) for each in maps]).T
-    return np.where(has_short_cuts, 0, 1000 * scenarios.pieces + (100 * form + size)[map_of])
+    by_pair = [shapes.form_of(volatility) for _, volatility in scenarios.models.pairs]
+    form, size = np.array([*by_pair, (UNEVEN_LOGNORMAL, 1)])[scenarios.pair].T
+    return np.where(has_short_cuts, 0, 1000 * scenarios.pieces + 100 * form + size)
 
 
 class _Lognormal:
@@ -93,11 +97,41 @@ class _Lognormal:
         return Vols(scales, levels, mean_vols, mean_variances, None)
 
     def tie(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> Tie:
-        scales = self._half_eta * np.exp(self._hurst[:, None] * np.log(cells.dt))
-        return price_tie(self._hurst, scales, rho, steps)
+        return price_tie(self._hurst, self._scales(cells.dt), rho, steps)
 
     def blends(self, typical: Floats) -> Floats:
         return extrapolation.blends(self._hurst, *typical)
+
+    def _scales(self, dt: Floats) -> Floats:
+        """On unit steps."""
+        return np.asarray(self._half_eta * np.exp(self._hurst[:, None] * np.log(dt)))
+
+
+class _UnevenLognormal(_Lognormal):
+    """The same as a `Shape`, which lets each length of cell have a tie of its own to the price."""
+
+    def vols(self, cells: Cells) -> Vols:
+        vols, (damping, own) = super().vols(cells), self._damping_and_own(cells.dt)
+        constants = [vols.scales, damping, own, 1 - damping * damping * (1 + own * own)]
+        shape = Shape(UNEVEN_LOGNORMAL, 1, np.stack(constants, axis=-1), cells.variances)
+        return vols._replace(shape=shape)
+
+    def tie(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> Tie:
+        """The integrals take in the slope b, and so the correction must leave it out."""
+        tie, (damping, own) = super().tie(cells, rho, steps), self._damping_and_own(cells.dt)
+        assert tie.correction is not None
+        slope = np.maximum(damping * own, 1e-9)[..., None]
+        correction = tie.correction / (slope * slope) / np.where([True, False, True], slope, 1)
+        correction *= (
+            slope > 1e-4
+        )  # below which it is nothing, and would leave the range of a float
+        return tie._replace(rho=rho, own_slope=np.ones_like(rho), correction=correction)
+
+    def _damping_and_own(self, dt: Floats) -> tuple[Floats, Floats]:
+        scales, hidden = self._scales(dt), hidden_part(self._hurst)
+        own = scales * hidden.own_weight
+        damping = np.exp(-0.5 * scales * scales * hidden.variance)
+        return np.minimum(damping, 1 / np.hypot(1, own)), own
 
 
 class _Shaped:

@@ -70,6 +70,6 @@ class Scenarios:
 
     @property
     def has_short_cuts(self) -> Flags:
-        """Uneven cells are not self-similar, whatever the model."""
+        """Whether it has them all. Uneven cells are not self-similar, whatever the model."""
         is_rough_bergomi: Flags = self.pair == NONE
         return is_rough_bergomi if self.cuts is None else is_rough_bergomi & (self.pieces == 1)

@@ -8,10 +8,11 @@ import pytest
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends.types import Noise
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.settings import Method
+from gpu_rbergomi.pricing.settings import Method, checked_settings
 from gpu_rbergomi.schemes.discretisation import discretise
 from gpu_rbergomi.schemes.drivers import Grids
 
+ACCURACY = checked_settings(tol=4e-3).accuracy
 KERNELS = [
     rb.PowerKernel(0.1, 0.01),
     rb.PowerKernel(-0.05, 0.03),
@@ -64,7 +65,7 @@ def test_no_scenario_depends_on_its_neighbours(models, by_cells, is_aimed, dtype
     pricer = EuropeanPricer(Method("auto", by_cells, "recursive", dtype, 0))
     k = draw(-1, 1, count)
     scenarios = pricer.plan(
-        models, np.arange(count), draw(0.1, 2, count), k, is_aimed * k
+        ACCURACY, models, np.arange(count), draw(0.1, 2, count), k, is_aimed * k
     ).scenarios
     assert len(set(pricer.forms(scenarios))) == 1
     grids = Grids((256, 64, 16) if by_cells else (256,), by_cells, dtype)
@@ -72,6 +73,6 @@ def test_no_scenario_depends_on_its_neighbours(models, by_cells, is_aimed, dtype
     for row in range(count):
         model, own = scenarios.models[scenarios.model[row]], slice(row, row + 1)
         terms = scenarios.maturity[own], k[own], scenarios.aim[own]
-        alone = pricer.plan([model], np.zeros(1, int), *terms).scenarios
+        alone = pricer.plan(ACCURACY, [model], np.zeros(1, int), *terms).scenarios
         alone = discretise(alone, Noise(0, grids.steps), grids)
         np.testing.assert_equal(numbers(together, row), numbers(alone, 0))

@@ -85,7 +85,7 @@ def solve_strikes(
         own = Targets(targets.delta[rows], targets.kind[rows], targets.convention)
         pair = np.array([k[rows], k[rows] + _NUDGE * unit[rows]])
         plan = pricer.plan(
-            models, np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
+            how, models, np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
         )
         vol = price_plan(plan, how, pricer, engine).found.vol[plan.row_option].reshape(2, -1)
         here, beside = own.miss(pair, vol * np.sqrt(maturity[rows]))

@@ -69,7 +69,7 @@ class Differences:
             rows, (steps, count, is_aimed) = (runs == run).all(axis=1), run.tolist()
             place, time, k = (each[:, rows].ravel() for each in (model, maturity, log_strike))
             aim, *like = (np.tile(each[rows], len(points)) for each in (priced.aim, *guide[:2]))
-            plan = pricer.plan(models, place, time, k, aim, like=(like[0], like[1]))
+            plan = pricer.plan(self.accuracy, models, place, time, k, aim, like=(like[0], like[1]))
             effort = self.accuracy.fixed(self.purpose, paths=count, steps=steps)
             found, _ = self.engine.run(replace(pricer, is_aimed=bool(is_aimed)), plan, effort)
             columns = np.column_stack([found.price, found.price_bias, found.replicates])

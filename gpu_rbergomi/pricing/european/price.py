@@ -169,7 +169,9 @@ def price_contracts(
     pricer = EuropeanPricer(method)
     if targets:
         contracts = solve_strikes(models, row_model, contracts, targets, accuracy, pricer, engine)
-    plan = pricer.plan(models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel())
+    plan = pricer.plan(
+        accuracy, models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel()
+    )
     by_option, spent, aims = price_plan(plan, accuracy, pricer, engine)
     found = take(by_option, plan.row_option.reshape(contracts.shape))
     effort, sensitivities = take(spent, plan.row_option), {}

@@ -19,7 +19,7 @@ from gpu_rbergomi.backends.types import (
     Totals,
     Workload,
 )
-from gpu_rbergomi.engine.accuracy import Effort
+from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.fingerprint import specimen_plan
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Errors, Sampler
@@ -73,6 +73,7 @@ class EuropeanPricer:
 
     def plan(
         self,
+        accuracy: Accuracy,
         models: Sequence[Model],
         row_model: Integers,
         maturity: Floats,
@@ -90,7 +91,9 @@ class EuropeanPricer:
             if like:
                 first_rows = np.unique(plan.option_scenario[plan.row_option], return_index=True)[1]
                 guides = like[0][first_rows], like[1][first_rows]
-            plan.scenarios = replace(scenarios, cuts=cuts.find(scenarios.models, *guides))
+            plan.scenarios = replace(
+                scenarios, cuts=cuts.find(scenarios.models, *guides, accuracy.curve_tol)
+            )
         return plan
 
     def specimen(self) -> tuple["EuropeanPricer", Plan, int]:

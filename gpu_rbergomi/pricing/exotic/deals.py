@@ -58,7 +58,7 @@ def value_holdings(holdings: Sequence[Holding], job: Job) -> list[tuple[Valuatio
 def _value_together(
     model: Model, products: Sequence[Exotic], schedule: Schedule, market: Market, job: Job
 ) -> Valuation:
-    schedule = schedule.following(model.xi)
+    schedule = schedule.following(model.xi, job.accuracy.curve_tol)
     has_state = any(isinstance(each, Bermudan) for each in products)
     setting = Setting(schedule, market, job.method.seed, job.method.dtype, _STATE * has_state)
     pilot = cache(lambda: _pilot(model, setting, job))
@@ -78,7 +78,7 @@ def upper_bounds(model: Model, products: Sequence[Bermudan], market: Market, job
     """Of Bermudans that have the same dates."""
     dates, _ = hedging_dates(np.array(products[0].dates))
     setting = Setting(
-        Schedule.of(dates).following(model.xi),
+        Schedule.of(dates).following(model.xi, job.accuracy.curve_tol),
         market,
         job.method.seed,
         job.method.dtype,

@@ -37,9 +37,9 @@ class Schedule:
     def of(cls, dates: Floats) -> Self:
         return cls(tuple(dates.tolist()), tuple(cell_counts(dates, _COARSEST_CELLS).tolist()))
 
-    def following(self, xi: float | ForwardVariance) -> Self:
+    def following(self, xi: float | ForwardVariance, tol: float) -> Self:
         dates, cells = np.array(self.dates), np.array(self.cells)
-        if isinstance(xi, float) or not len(times := cuts.between(xi, dates, cells)):
+        if isinstance(xi, float) or not len(times := cuts.between(xi, dates, cells, tol)):
             return self
         cells = cell_counts(np.union1d(dates, times), _COARSEST_CELLS)
         return replace(self, cuts=tuple(times.tolist()), cut_cells=tuple(cells.tolist()))

@@ -95,7 +95,7 @@ def find_risk(
         live = live._replace(contracts=solve_strikes(*terms))
     contracts, weight = live.contracts, live.weight
     pricer = EuropeanPricer(method, keeps_replicates=True)
-    plan = pricer.plan(models, row_model, contracts.maturity, contracts.log_strike)
+    plan = pricer.plan(accuracy, models, row_model, contracts.maturity, contracts.log_strike)
     by_option, spent, aims = price_plan(plan, accuracy, pricer, engine)
     found = take(by_option, plan.row_option)
     priced = Priced(found.vol, *take(spent, plan.row_option), aims[plan.row_option])
