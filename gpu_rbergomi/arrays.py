@@ -76,6 +76,15 @@ def distinct_rows(rows: Floats) -> tuple[Integers, Integers]:
     return order[is_new], kinds
 
 
+def changes(*columns: NDArray[Any]) -> Flags:
+    """Whether each row differs from the one before. The first does."""
+    found = np.zeros(len(columns[0]), bool)
+    found[:1] = True
+    for column in columns:
+        found[1:] |= column[1:] != column[:-1]
+    return found
+
+
 def grouped(things: Sequence[Thing], places: Integers) -> Iterator[tuple[Thing, Integers]]:
     """Each thing, with the rows that have its place."""
     order, counts = np.argsort(places, kind="stable"), np.bincount(places, minlength=len(things))

@@ -401,8 +401,11 @@ class Summary(NamedTuple):
     @classmethod
     def unpack(cls, options: Floats, scenarios: Floats, entries: int) -> Self:
         """From a row for each option, which has its entries and then the last three arrays."""
-        fits = options[:, entries : entries + 8].reshape(len(options), -1, 2, 2)
-        means, spreads = fits.swapaxes(0, 1) if fits.size else (fits, fits)
+        # With the options last in memory, as each column is then used by itself.
+        fits = np.ascontiguousarray(options[:, entries : entries + 8].T).reshape(
+            2, -1, 2, len(options)
+        )
+        means, spreads = fits.transpose(0, 3, 1, 2)
         replicates = options[:, entries + 8 :].reshape(len(options), 2, -1)
         return cls(options[:, :entries], scenarios, means, spreads, replicates)
 

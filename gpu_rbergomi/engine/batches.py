@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,10 +24,13 @@ class Cohort:
     pricer: Pricer[Any]
     scenarios: Scenarios
     steps: int
+    _sampler: Sampler | None = None
 
-    @cached_property
+    @property
     def sampler(self) -> Sampler:
-        return self.pricer.sampler(self.scenarios, self.steps)
+        """Not a `cached_property`, which in Python 3.11 lets only one thread plan at a time."""
+        self._sampler = self._sampler or self.pricer.sampler(self.scenarios, self.steps)
+        return self._sampler
 
 
 class Batch(NamedTuple):

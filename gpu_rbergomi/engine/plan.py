@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats, Integers, distinct_rows, spans
+from gpu_rbergomi.arrays import Floats, Integers, changes, distinct_rows, spans
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.schemes.scenarios import Scenarios
@@ -41,17 +42,21 @@ class Plan:
     ) -> Self:
         table, aim = ModelTable.of(models), np.zeros(len(term)) if aim is None else aim
         # Neighbouring rows are often of one smile, and then only the first need be sorted.
-        is_first = _changes(row_model, maturity, aim)
+        is_first = changes(row_model, maturity, aim)
         model = row_model[is_first]
         keys = np.array([table.hurst[model], maturity[is_first], model, aim[is_first]])
         smile = distinct_rows(keys.T)[1][is_first.cumsum() - 1]
-        order = np.lexsort((term, smile))
-        is_new = _changes(smile[order], term[order])
+        # If each smile's rows are together and in order already, they need only be moved.
+        if len(model) == smile.max(initial=0) + 1 and (is_first[1:] | (term[1:] > term[:-1])).all():
+            order = np.argsort(smile, kind="stable")
+        else:
+            order = np.lexsort((term, smile))
+        is_new = changes(smile[order], term[order])
         row_option = np.empty_like(order)
         row_option[order] = is_new.cumsum() - 1
 
         rows = order[is_new]
-        (starts,) = _changes(smile[rows]).nonzero()
+        (starts,) = changes(smile[rows]).nonzero()
         if len(rows) > _LONGEST_SMILE:
             counts = -(-np.diff(starts, append=len(rows)) // _LONGEST_SMILE)
             starts = starts.repeat(counts) + _LONGEST_SMILE * spans(0 * counts, counts)
@@ -72,7 +77,7 @@ class Plan:
         """Of the options of each scenario."""
         return self.starts[1:] - self.starts[:-1]
 
-    @property
+    @cached_property
     def maturity(self) -> Floats:
         """Of each option."""
         return self.scenarios.maturity[self.option_scenario]
@@ -110,12 +115,3 @@ class Plan:
         counts = np.bincount(self.option_scenario[options])
         (scenarios,) = counts.nonzero()
         return Plan.of(self.scenarios.only(scenarios), counts[scenarios], self.term[options])
-
-
-def _changes(*columns: Floats | Integers) -> Flags:
-    """Whether each row differs from the one before."""
-    found = np.zeros(len(columns[0]), bool)
-    found[:1] = True
-    for column in columns:
-        found[1:] |= column[1:] != column[:-1]
-    return found

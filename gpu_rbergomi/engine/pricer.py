@@ -31,6 +31,8 @@ class Errors(NamedTuple):
     bias_stderr: Floats
     status: NDArray[np.str_]
     """The estimates' own array. The engine marks in it the options that miss `tol`."""
+    is_ok: Flags
+    """Whether that status is, before any is marked."""
     is_pinned: Flags
     """Whether the price is known so well already that `tol` is not worth a great effort."""
     has_better_run: Flags

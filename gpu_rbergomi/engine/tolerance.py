@@ -36,6 +36,7 @@ _SURE = 2.0
 class _Needs(NamedTuple):
     """What each option asks for. It asks for a finer grid, or for more paths, or for neither."""
 
+    scenario: Integers
     finer_grid: Flags
     more_paths: Flags
     doublings: Floats
@@ -49,37 +50,37 @@ class _Needs(NamedTuple):
 def next_effort(task: Task, errors: Errors, spent: Effort, tol: float) -> tuple[Effort, Flags]:
     """For each scenario, which is what was spent if that is enough or all that is allowed; and
     which options asked for more."""
-    if (is_met := _is_ok(errors) & (_whole(errors) <= tol)).all():
+    if (is_met := errors.is_ok & (_whole(errors) <= tol)).all():
         return spent, ~is_met
-    needs = _needs(task, errors, take(spent, task.plan.option_scenario), tol)
+    # Most options of a sweep are done by now, and need not be looked at again.
+    (rest,) = (~is_met).nonzero()
+    scenario_of, asks = task.plan.option_scenario[rest], np.zeros(len(is_met), bool)
+    needs = _needs(task, take(errors, rest), scenario_of, take(spent, scenario_of), tol)
+    asks[rest] = needs.finer_grid | needs.more_paths
     steps = _refined_steps(task, needs, spent)
     paths = _grown_paths(task, needs, spent), _paths_for_new_grid(task, needs, spent)
     wanted = Effort(steps, np.where(steps == spent.steps, *paths))
-    return wanted, needs.finer_grid | needs.more_paths
+    return wanted, asks
 
 
 def mark_misses(errors: Errors, tol: float, price_tol: float | None) -> None:
     """Change the status of the options whose error is too large, and of those whose price was all
     that was wanted."""
-    if (missed := _is_ok(errors) & (_whole(errors) > tol)).any():
-        gave_up = _may_give_up(errors, price_tol)[missed]
+    if (missed := errors.is_ok & (_whole(errors) > tol)).any():
+        gave_up = _may_give_up(take(errors, missed.nonzero()[0]), price_tol)
         errors.status[missed] = np.where(gave_up, Status.UNRESOLVED.value, Status.TOL_NOT_MET.value)
     if price_tol:
         has_vol = missed | (errors.status == Status.UNRESOLVED.value)
         errors.status[has_vol & (errors.price_error < price_tol)] = Status.OK.value
 
 
-def _is_ok(errors: Errors) -> Flags:
-    return np.asarray(errors.status == Status.OK.value)
-
-
 def _whole(errors: Errors) -> Floats:
     return Z_95 * errors.stderr + errors.bias
 
 
-def _needs(task: Task, errors: Errors, spent: Effort, vol_tol: float) -> _Needs:
+def _needs(task: Task, errors: Errors, scenario: Integers, spent: Effort, vol_tol: float) -> _Needs:
     """`spent` has an entry for each option."""
-    trusted, noise, whole = _is_ok(errors), Z_95 * errors.stderr, _whole(errors)
+    trusted, noise, whole = errors.is_ok, Z_95 * errors.stderr, _whole(errors)
     can_refine, price_tol = spent.steps < task.accuracy.max_steps, task.accuracy.price_tol or 0
     sure_bias = np.maximum(errors.bias - _SURE * errors.bias_stderr, 0)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
@@ -103,6 +104,7 @@ def _needs(task: Task, errors: Errors, spent: Effort, vol_tol: float) -> _Needs:
         gives_up |= out_of_reach & ~trusted
         finished = (trusted & (whole <= tol)) | (errors.price_error < price_tol) | gives_up
         return _Needs(
+            scenario=scenario,
             finer_grid=~finished & too_coarse,
             more_paths=~finished & ~too_coarse & (growth > 1),
             doublings=np.log2(sure_bias / (_BIAS_AIM * tol)) / task.pricer.order,
@@ -126,16 +128,20 @@ def _is_too_dear(errors: Errors, spent: Effort, too_coarse: Flags, growth: Float
 
 def _refined_steps(task: Task, needs: _Needs, spent: Effort) -> Integers:
     """Doubled until the worst bias of a scenario should be near the aim."""
-    doublings = _most(task, needs.doublings.round().clip(1, _MOST_DOUBLINGS), needs.finer_grid)
+    doublings = _most(
+        task, needs, needs.doublings.round().clip(1, _MOST_DOUBLINGS), needs.finer_grid
+    )
     return np.asarray(np.minimum(spent.steps << doublings.astype(int), task.accuracy.max_steps))
 
 
 def _grown_paths(task: Task, needs: _Needs, spent: Effort) -> Integers:
     most = task.accuracy.most_growth
-    growth = np.minimum(_MARGIN * _most(task, needs.growth, needs.more_paths), most)
+    growth = np.minimum(_MARGIN * _most(task, needs, needs.growth, needs.more_paths), most)
     paths = _rounded(np.maximum(growth, 1.0) * spent.paths.astype(float))
     if task.accuracy.options_finish_alone:
-        least = 1 / _most(task, 1 / np.fmax(needs.growth, 1), needs.more_paths).clip(1 / most)
+        least = 1 / _most(task, needs, 1 / np.fmax(needs.growth, 1), needs.more_paths).clip(
+            1 / most
+        )
         paths = np.minimum(paths, _MOST_OVERPAID * _rounded(spent.paths * _MARGIN * least))
         paths = _on_ladder(paths)
     return np.where(growth > 1, np.minimum(paths, task.accuracy.max_paths), spent.paths)
@@ -143,16 +149,18 @@ def _grown_paths(task: Task, needs: _Needs, spent: Effort) -> Integers:
 
 def _paths_for_new_grid(task: Task, needs: _Needs, spent: Effort) -> Integers:
     """No more than the last grid had, as a new one must first show what it needs."""
-    share = np.fmin(_most(task, needs.growth_on_new_grid, needs.finer_grid | needs.more_paths), 1)
+    share = np.fmin(
+        _most(task, needs, needs.growth_on_new_grid, needs.finer_grid | needs.more_paths), 1
+    )
     paths = _rounded(np.maximum(spent.paths * share, task.accuracy.first_paths))
     paths = _on_ladder(paths) if task.accuracy.options_finish_alone else paths
     return np.asarray(np.minimum(paths, spent.paths))
 
 
-def _most(task: Task, asked: Floats, asks: Flags) -> Floats:
+def _most(task: Task, needs: _Needs, asked: Floats, asks: Flags) -> Floats:
     """For each scenario, the most that any of its options asks for, or 0."""
     most = np.zeros(len(task.plan.scenarios))
-    np.maximum.at(most, task.plan.option_scenario[asks], asked[asks])
+    np.maximum.at(most, needs.scenario[asks], asked[asks])
     return most
 
 

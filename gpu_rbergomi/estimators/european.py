@@ -10,7 +10,7 @@ from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Layout, Summary
 from gpu_rbergomi.estimators import regression, scrambles
 from gpu_rbergomi.estimators.moments import BIAS, FORWARD, PRICE, Moments
 from gpu_rbergomi.estimators.table import Estimator
-from gpu_rbergomi.products.black import unit_vega
+from gpu_rbergomi.products.black import ROUGHLY, unit_vega
 from gpu_rbergomi.products.inversion import invert
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
 
@@ -70,7 +70,7 @@ def estimate(
             block_samples = BLOCK_PATHS // estimator.legs
             means, errors = regression.in_sample(moments, block_samples, estimator.sums_differences)
         price, price_stderr = means[:, PRICE].copy(), errors[:, PRICE].copy()
-        vol, status = invert(price, maturity, log_strike)
+        vol, status = invert(price, maturity, log_strike, ROUGHLY)
         vega = unit_vega(vol, maturity, log_strike)
         if layout.single or (means.shape[1] > BIAS and not estimator.quasi_random):
             bias, bias_stderr = means[:, BIAS].copy(), errors[:, BIAS]

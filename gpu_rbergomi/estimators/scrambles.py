@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.backends.types import FITTED, PLAIN, SCRAMBLES, Summary
 from gpu_rbergomi.estimators.moments import PRICE
 
@@ -55,13 +55,16 @@ def controlled_if_better(summary: Summary) -> Means:
     """Far out, the slopes are fitted to a few paths, and their noise can dwarf the price."""
     price, spread = summary.means[..., PRICE], summary.spreads[..., PRICE]
     helps = (spread[:, FITTED] < _HARM**2 * spread[:, PLAIN]) & (price[:, FITTED] > 0)
-    pairs = zip(controlled(summary), uncontrolled(summary), strict=True)
-    return Means._make(np.where(helps[:, None], *pair) for pair in pairs)
+    found = controlled(summary)
+    if len(rest := (~helps).nonzero()[0]):
+        for column, values in zip(found, _chosen(summary, PLAIN, rest), strict=True):
+            column[rest] = values
+    return found
 
 
-def _chosen(summary: Summary, kind: int) -> Means:
-    errors = np.sqrt(summary.spreads[:, kind] * _JACKKNIFE)
-    return Means(summary.means[:, kind], errors, summary.replicates[:, kind].copy())
+def _chosen(summary: Summary, kind: int, options: Integers | slice = slice(None)) -> Means:
+    means, spreads, replicates = (each[options, kind] for each in summary[2:])
+    return Means(means.copy("K"), np.sqrt(spreads * _JACKKNIFE), replicates.copy())
 
 
 def jackknife_error(replicates: Floats) -> Floats:

@@ -27,7 +27,7 @@ DEFAULT_MAX_STEPS = 2**12
 MOST_PATHS = 10**11  # a scramble has 2^32 points
 MOST_STEPS = 2**16
 
-FIRST_SOBOL_EFFORT = {4e-3: (32, 2**9), 2e-3: (64, 2**10), 1e-3: (64, 2**11), 0: (64, 2**12)}
+FIRST_SOBOL_EFFORT = {4e-3: (32, 2**10), 2e-3: (64, 2**10), 1e-3: (64, 2**11), 0: (64, 2**12)}
 """For each `tol` and above, the cells and the paths that the default estimator starts on."""
 _MOST_CURVE_TOL = 1e-3
 

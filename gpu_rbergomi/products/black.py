@@ -17,8 +17,10 @@ from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.products.european import Contracts, broadcast
 from gpu_rbergomi.rules import checked
 
-# Up to this deviation R(z) − R(z + s) would cancel, so −R' = 1 − zR is integrated instead.
-_SMALL_DEVIATION = 0.25
+EXACTLY, ROUGHLY = 0.25, 1e-3
+"""Up to such a deviation R(z) − R(z + s) would cancel, so −R' = 1 − zR is integrated instead. The
+second keeps only eleven digits, which is ample for an estimate, and takes a third of the time."""
+
 # Gauss and Legendre's rule on six points, moved to [0, 1].
 _HALF_NODES = np.array([0.2386191860831969086, 0.6612093864662645137, 0.9324695142031520278])
 _NODES = (1 + np.concatenate([-_HALF_NODES, _HALF_NODES])) / 2
@@ -56,12 +58,12 @@ def black_price(
     return contracts.from_unit_price(unit.reshape(k.shape))
 
 
-def unit_price(vol: Floats, maturity: Floats, log_strike: Floats) -> Floats:
+def unit_price(vol: Floats, maturity: Floats, log_strike: Floats, small: float = EXACTLY) -> Floats:
     """Takes one-dimensional arrays."""
     # Below this deviation every price is 0, and the bound keeps the arithmetic finite.
     deviation = np.maximum(vol * np.sqrt(maturity), 1e-100)
     z = distance(log_strike, deviation)
-    fraction = density(z) * mills_difference(np.maximum(z, -1), deviation)
+    fraction = density(z) * mills_difference(np.maximum(z, -1), deviation, small)
     if len(high := (z <= -1).nonzero()[0]):
         fraction[high] = 1 - density(z[high]) * mills_sum(z[high], deviation[high])
     return np.where(vol > 0, ceiling(log_strike) * fraction, 0.0)
@@ -91,15 +93,14 @@ def density(z: Floats) -> Floats:
     return np.exp(log_density(z))
 
 
-def mills_difference(z: Floats, deviation: Floats) -> Floats:
+def mills_difference(z: Floats, deviation: Floats, small: float = EXACTLY) -> Floats:
     """R(z) − R(z + s): the fraction divided by n(z). Takes one-dimensional arrays."""
-    small = deviation < _SMALL_DEVIATION
-    if small.all():
+    if (is_small := deviation < small).all():
         points = z[:, None] + deviation[:, None] * _NODES
         return np.asarray(deviation * (_WEIGHTS * (1 - points * mills(points))).sum(axis=1))
     difference = mills(z) - mills(z + deviation)
-    if small.any():
-        difference[small] = mills_difference(z[small], deviation[small])
+    if is_small.any():
+        difference[is_small] = mills_difference(z[is_small], deviation[is_small], small)
     return difference
 
 

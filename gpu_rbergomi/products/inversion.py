@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from gpu_rbergomi.products.status import STATUS_DTYPE, Status
 from gpu_rbergomi.rules import as_floats, first_index
 
 _MOST_ITERATIONS = 60
+_TABLE_SIZE, _TABLE_END = 4096, 5.4  # in a fourth root, of more than any logarithm that is met
 
 # Each band of fractions, by its lowest. NaN sorts last.
 _BANDS = [
@@ -77,34 +78,47 @@ def implied_vol(
     return ImpliedVol(vol.reshape(k.shape), status.reshape(k.shape))
 
 
-def invert(unit_price: Floats, maturity: Floats, log_strike: Floats) -> ImpliedVol:
+def invert(
+    unit_price: Floats, maturity: Floats, log_strike: Floats, small: float = black.EXACTLY
+) -> ImpliedVol:
     """The implied volatilities of unit prices, all in one-dimensional arrays."""
     fraction = unit_price / black.ceiling(log_strike)
     band = _EDGES.searchsorted(fraction, side="right")
     deviation = np.full(fraction.shape, np.nan)
-    for solvable, solve in (_LOWER_HALF, _lower_half), (_UPPER_HALF, _upper_half):
+    for solvable, solve in (
+        (_LOWER_HALF, partial(_lower_half, small=small)),
+        (_UPPER_HALF, _upper_half),
+    ):
         if len(chosen := (band == solvable).nonzero()[0]):
             deviation[chosen] = solve(fraction[chosen], np.abs(log_strike[chosen]))
     return ImpliedVol(deviation / np.sqrt(maturity), _STATUSES[band])
 
 
-def _lower_half(fraction: Floats, k: Floats) -> Floats:
+def _lower_half(fraction: Floats, k: Floats, small: float) -> Floats:
     """The start is Bachelier's deviation, with the leading factors from it to Black's. It is good
     to 1e-5 up to a deviation of about a quarter, and is never more than 4% too high."""
     log_fraction, scale = np.log(fraction), fraction + np.expm1(k)
-    start = scale / exprel(k) * np.interp(log_fraction - np.log(scale), *_bachelier_table())
+    start = scale / exprel(k) * _bachelier(log_fraction - np.log(scale))
     start *= 1 + np.minimum(start * start, 1) / 24
-    return _halley(black.mills_difference, 1.0, log_fraction, k, start)
+    return _halley(partial(black.mills_difference, small=small), 1.0, log_fraction, k, start)
+
+
+def _bachelier(log_share: Floats) -> Floats:
+    """With a deviation of 1, a strike x away has the price p. This is 1 / (p + x) against
+    ln(p / (p + x)), which no change of scale moves. It is read from a table."""
+    place = np.sqrt(np.sqrt(np.abs(log_share))) * (_TABLE_SIZE / _TABLE_END)
+    below, table = place.astype(np.intp), _bachelier_table()
+    left = table[below]
+    return np.asarray(left + (place - below) * (table[below + 1] - left))
 
 
 @cache
-def _bachelier_table() -> tuple[Floats, Floats]:
-    """With a deviation of 1, a strike x away has the price p. This is 1 / (p + x) against
-    ln(p / (p + x)), which no change of scale moves."""
-    x = np.linspace(np.sqrt(40), 0, 8192) ** 2
+def _bachelier_table() -> Floats:
+    x = np.linspace(0, np.sqrt(42), 4 * _TABLE_SIZE) ** 2
     log_price = black.log_density(x) + np.log1p(-x * black.mills(x))
     scale = np.exp(log_price) + x
-    return log_price - np.log(scale), 1 / scale
+    places = np.abs(log_price - np.log(scale)) ** 0.25
+    return np.interp(np.linspace(0, _TABLE_END, _TABLE_SIZE + 1), places, 1 / scale)
 
 
 def _upper_half(fraction: Floats, k: Floats) -> Floats:

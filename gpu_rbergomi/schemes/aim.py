@@ -37,28 +37,34 @@ def drifting(scenarios: Scenarios, simulation: Simulation) -> dict[str, Any]:
 
 def likeliest_path(scenarios: Scenarios) -> Floats:
     """Each piece's increment of W¹, in its own standard deviations. Every row is by itself."""
+    # NumPy would add up a lone column in another order, so the first scenario is there twice.
+    scenarios = scenarios.only(np.arange(-1, len(scenarios)).clip(0))
     hurst, dt = scenarios.hurst[:, None], scenarios.maturity[:, None] / PIECES
     scales = scenarios.eta[:, None] / 2 * np.exp(hurst * np.log(dt))
     variances = scenarios.models.averages(scenarios.model, dt * np.arange(PIECES + 1)) * dt
-    # From here on the scenarios are the last axis, and `weights` are those of ln vol.
-    weights = (scales * cell_weights(hurst, PIECES)).T.copy()
-    log_levels = np.log(variances.T) / 2 - (weights * weights).cumsum(axis=0)
+    # From here on the scenarios are the last axis. This is the slope of each ln vol on each normal.
+    lags, weights = (
+        np.subtract.outer(*[np.arange(PIECES)] * 2),
+        scales * cell_weights(hurst, PIECES),
+    )
+    response = np.ascontiguousarray(weights.T[lags] * (lags >= 0)[..., None])
+    log_levels = np.log(np.ascontiguousarray(variances.T)) / 2 - (response * response).sum(axis=1)
     rho, log_strike, point = scenarios.rho, scenarios.aim, np.zeros((PIECES + 1, len(dt)))
     normals, orthogonal, other = point[:PIECES], point[PIECES], np.sqrt(1 - rho * rho)
     for iteration in range(_ITERATIONS):
-        vols = np.exp((log_levels + _convolved(weights, normals)).clip(-40, 5))
+        vols = np.exp((log_levels + (response * normals).sum(axis=1)).clip(-40, 5))
         deviation = np.sqrt(_dot(vols, vols))
         move = rho * _dot(vols, normals) + (other * orthogonal - deviation / 2) * deviation
         by_log_vol = vols * (rho * normals + vols * (other * orthogonal / deviation - 1))
-        by_normal = rho * vols + _convolved(weights, by_log_vol[::-1])[::-1]
+        by_normal = rho * vols + (response * by_log_vol[:, None]).sum(axis=0)
         slope = np.concatenate([by_normal, [other * deviation]])
         # Onto the tangent plane, and along it some of the way to its nearest point.
         across = slope / _dot(slope, slope)
         onto, along = across * (log_strike - move), across * _dot(slope, point) - point
         point += _at_most(onto + along / (2 + iteration * _SETTLING), _LONGEST_STEP)
     # The rougher the variance, the more a burst at any time will do. So the drift is spread out.
-    normals += (0.5 - hurst.T) * (_dot(normals, np.array(1 / PIECES)) - normals)
-    return np.ascontiguousarray(np.nan_to_num(_at_most(normals, _FARTHEST)).T)
+    normals += (0.5 - hurst.T) * (normals.mean(axis=0) - normals)
+    return np.ascontiguousarray(np.nan_to_num(_at_most(normals, _FARTHEST)).T[1:])
 
 
 def volterra_of(drifts: Floats, reach: Floats) -> Floats:
@@ -71,19 +77,8 @@ def volterra_of(drifts: Floats, reach: Floats) -> Floats:
     return added
 
 
-def _convolved(weights: Floats, values: Floats) -> Floats:
-    found = weights[0] * values
-    for lag in range(1, PIECES):
-        found[lag:] += weights[lag] * values[:-lag]
-    return np.asarray(found)
-
-
 def _dot(left: Floats, right: Floats) -> Floats:
-    """Added by halves, as NumPy's own sum takes one column in another order than it takes many."""
-    terms = left * right
-    four = terms[:4] + terms[4:8]
-    two = four[:2] + four[2:]
-    return np.asarray(two[0] + two[1] + terms[8] if len(terms) > 8 else two[0] + two[1])
+    return np.asarray(np.add.reduce(left * right))
 
 
 def _at_most(vectors: Floats, length: float) -> Floats:

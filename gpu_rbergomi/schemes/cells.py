@@ -34,9 +34,10 @@ def price_tie(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) 
 
     # What the grid lacks of E[M A] and of E[M I], for each unit of E[I] and of E[B]; and what
     # it has too much of in E[M³].
-    with_vol, with_variance = 2 * scales * hidden.shortfall(np.array([squared / 2, squared]))
+    with_vol, with_variance = (2 * scales * each for each in hidden.shortfalls(squared / 2))
     damped = rho * damping
-    surplus, on_leverage = 2 / 3 * (damped * slope) ** 3, damped * damped * with_vol
+    lean = damped * slope
+    surplus, on_leverage = 2 / 3 * lean * lean * lean, damped * damped * with_vol
     skew = damped * (with_variance - on_leverage * (1 + 2 * slope * slope)) - surplus
 
     fading = _fading(on_leverage, skew, 1 - seen * seen, steps)

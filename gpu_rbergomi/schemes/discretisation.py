@@ -6,6 +6,7 @@ grids, for continuous time; and the paper's hybrid scheme on one.
 """
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -70,9 +71,9 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     driver, volatility = drive(scenarios, edges, grids), volatility_map(scenarios, by_cells)
 
     # A length of cell is that of one piece on one grid.
-    counts = np.array(steps).repeat(pieces) // pieces
-    dt = np.tile(edges[:, 1:] - edges[:, :-1], len(steps)) / counts
-    lengths, sizes = np.arange(len(counts)).repeat(counts), driver.sizes.repeat(pieces, axis=1)
+    counts, lengths, piece_of = _lengths(steps, pieces)
+    dt = (edges[:, 1:] - edges[:, :-1]).take(piece_of, axis=1) / counts
+    sizes = driver.sizes.repeat(pieces, axis=1)
     cells = Cells(dt, lengths, sizes, driver.variances, driver.compensators)
     forward_variances, evenness = _of_curves(scenarios, edges, cells, steps, by_cells)
     vols, roots = volatility.vols(cells), np.sqrt(forward_variances)
@@ -104,10 +105,17 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     by_step = np.array([forward_variances * vols.mean_variances, roots * vols.mean_vols])
     means = np.add.reduceat(by_step, [each.start for each in simulation.grids], axis=2)
     directions = scenarios.models.direction[scenarios.model, None].astype(float)
-    twins = _twins(scenarios, edges)
+    twins = _twins(scenarios, edges) if driver.process.max() + 1 < count else None
     return Discretisation(
         simulation, coupling, blends, means, volatility.log_variance, directions, twins
     )
+
+
+@lru_cache(maxsize=32)
+def _lengths(steps: tuple[int, ...], pieces: int) -> tuple[Integers, Integers, Integers]:
+    """How many cells have each length; the length of each step; and the piece of each length."""
+    counts, every = np.repeat(steps, pieces) // pieces, np.arange(len(steps) * pieces)
+    return counts, every.repeat(counts), every % pieces
 
 
 def _over_pieces(tie: Tie, forward_variances: Floats, counts: Integers, pieces: int) -> Tie:
@@ -168,9 +176,9 @@ def _evenness(variances: Floats, vols: Floats, dt: Floats, power: Floats) -> Flo
 
 
 def _twins(scenarios: Scenarios, edges: Floats) -> Integers | None:
-    """A drift depends on ρ, so aimed scenarios have none."""
+    """Only those that share a process can have any, and not if aimed, as a drift depends on ρ."""
     models, model = scenarios.models, scenarios.model
-    if len(models) == 1 or len(model) == 1 or scenarios.aim[0]:
+    if len(models) == 1 or scenarios.aim[0]:
         return None
     columns = models.hurst, models.eta, models.level, models.curve, models.pair
     firsts, places = distinct_rows(np.column_stack([*(each[model] for each in columns), edges]))

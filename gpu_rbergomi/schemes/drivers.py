@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from gpu_rbergomi.arrays import Floats, Integers, Precision, distinct_rows
+from gpu_rbergomi.arrays import Floats, Integers, Precision, changes, distinct_rows
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.types import Recursion
 from gpu_rbergomi.models.kernels import Kernel
-from gpu_rbergomi.schemes.exponentials import fit_exponentials
+from gpu_rbergomi.schemes.exponentials import TOLERANCE, fit_exponentials
 from gpu_rbergomi.schemes.memory import cell_mixture, memory
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.tables import NODES, looked_up, tabulated
@@ -57,8 +57,7 @@ def drive(scenarios: Scenarios, edges: Floats, grids: Grids) -> Driver:
 def _self_similar(hurst: Floats, maturity: Floats, grids: Grids) -> Driver:
     steps, by_cells, _, with_weights = grids
     decays, table, ages = _unit_steps(*grids[:3])
-    is_new = np.ones(len(hurst), bool)
-    np.not_equal(hurst[1:], hurst[:-1], out=is_new[1:])
+    is_new = changes(hurst)
     process, each = is_new.cumsum() - 1, hurst[is_new, None]
     found, twice, factors = looked_up(table, each[:, 0]), 2 * each, len(decays)
     weights = np.sqrt(twice) * found[:, : 1 + factors]
@@ -92,7 +91,8 @@ def _unit_steps(
     weights, root = kernel_weights(NODES, steps[0], by_cells), np.sqrt(2 * NODES)
     ages = np.concatenate([np.arange(count) for count in steps])
     variances = np.square(weights / root).cumsum(axis=1)[:, ages - (not by_cells)]
-    return decays, tabulated(np.hstack([weights[:, :1] / root, loadings / root, variances])), ages
+    columns = np.hstack([weights[:, :1] / root, loadings / root, variances])
+    return decays, tabulated(columns, error=TOLERANCE[dtype] / 100 / steps[0]), ages
 
 
 class _Process(NamedTuple):

@@ -9,10 +9,12 @@ from gpu_rbergomi.arrays import Floats
 GRIDS, RATIO = 3, 4
 """How many grids there are, and the ratio of the steps of one to those of the next."""
 FEWEST_STEPS = 64
+"""For all of them."""
 
 
 def grid_steps(finest: int) -> tuple[int, ...]:
-    return tuple(finest // RATIO**grid for grid in range(GRIDS))
+    """Below `FEWEST_STEPS` there are only two grids."""
+    return tuple(finest // RATIO**grid for grid in range(GRIDS - (finest < FEWEST_STEPS)))
 
 
 def order(hurst: Floats, seen: Floats) -> Floats:

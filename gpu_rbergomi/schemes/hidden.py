@@ -31,21 +31,20 @@ class Hidden(NamedTuple):
     variograms: Floats
     """Less twice `variance`. With the masses they are a quadrature, less the grid's own sum."""
 
-    def shortfall(self, rates: Floats) -> Floats:
-        """∫ K(x) exp(−rate (Var(Y(t + x) − Y(t)) − 2 · variance)) dx, less the grid's sum for it.
-
-        The last two axes of `rates` are the Hurst exponents and the grids.
-        """
-        terms = np.expm1(
-            np.minimum(rates[..., None] * -self.variograms[:, None], _LARGEST_EXPONENT)
-        )
-        return np.asarray((terms * self.masses[:, None]).sum(axis=-1))
+    def shortfalls(self, rates: Floats) -> tuple[Floats, Floats]:
+        """∫ K(x) exp(−rate (Var(Y(t + x) − Y(t)) − 2 · variance)) dx, less the grid's sum for it;
+        and the same at twice the rate. `rates` has a row for each Hurst exponent."""
+        terms = rates[..., None] * -self.variograms[:, None]
+        np.expm1(np.minimum(terms, _LARGEST_EXPONENT / 2, out=terms), out=terms)
+        weighted = terms * self.masses[:, None]
+        once = weighted.sum(axis=-1)
+        return once, 2 * once + np.multiply(weighted, terms, out=weighted).sum(axis=-1)
 
 
 def hidden_part(hurst: Floats) -> Hidden:
     found, root = looked_up(_table(), hurst), np.sqrt(2 * hurst)[:, None]
     masses, variograms = found[:, 2:].reshape(len(hurst), 2, -1).swapaxes(0, 1)
-    return Hidden(root * found[:, :1], found[:, 1:2].clip(0), root * masses, variograms)
+    return Hidden(root * found[:, :1], np.maximum(found[:, 1:2], 0), root * masses, variograms)
 
 
 @cache
@@ -62,7 +61,7 @@ def _table() -> Floats:
     scale = gamma(hurst + 0.5) ** 2 / (gamma(2 * hurst) * np.sin(np.pi * hurst))
     columns = [weights[:, :1] / root, variance, masses, -weights[:, : _LAGS + 1] / root]
     columns += scale * lags ** (2 * hurst) - 2 * variance, _grid_variogram(hurst, weights)
-    return tabulated(np.hstack(columns))
+    return tabulated(np.hstack(columns), error=1e-7)
 
 
 def _grid_variogram(hurst: Floats, weights: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """A *scenario* is a model up to one maturity: all that the strikes of a smile have in common."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -45,7 +46,7 @@ class Scenarios:
         pairs = zip(self.model.tolist(), self.maturity.tolist(), strict=True)
         return [(self.models[place], maturity) for place, maturity in pairs]
 
-    @property
+    @cached_property
     def hurst(self) -> Floats:
         return self.models.hurst[self.model]
 
@@ -68,7 +69,7 @@ class Scenarios:
             return np.ones(len(self), np.int64)
         return np.asarray(1 + (self.cuts < np.inf).sum(axis=1))
 
-    @property
+    @cached_property
     def has_short_cuts(self) -> Flags:
         """Whether it has them all. Uneven cells are not self-similar, whatever the model."""
         is_rough_bergomi: Flags = self.pair == NONE

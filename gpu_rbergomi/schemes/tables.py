@@ -16,14 +16,19 @@ _TO_SERIES = (
 )
 
 
-def tabulated(values: Floats) -> Floats:
-    """Chebyshev's series for each column. There is a row of values for each of the `NODES`."""
-    return _product(_TO_SERIES, values)
+def tabulated(values: Floats, error: float) -> Floats:
+    """Chebyshev's series for each column, up to the last term above this share of the largest
+    value. There is a row of values for each of the `NODES`."""
+    series = _product(_TO_SERIES, values)
+    is_large = np.abs(series).max(axis=1) > error * np.abs(values).max()
+    return series[: 1 + is_large.nonzero()[0][-1]]
 
 
 def looked_up(table: Floats, hurst: Floats) -> Floats:
     """A row for each exponent."""
-    return _product(np.cos(np.arccos(4 * hurst - 1)[:, None] * _ORDERS), table)
+    powers = np.empty((len(hurst), len(table)), complex)  # of exp(iθ), whose real parts are cos nθ
+    powers[:, 0], powers[:, 1:] = 1, np.exp(1j * np.arccos(4 * hurst - 1))[:, None]
+    return _product(powers.cumprod(axis=1).real, table)
 
 
 def _product(left: Floats, right: Floats) -> Floats:

@@ -69,7 +69,7 @@ class ExponentialPricer:
     def errors(self, found, plan, spent):
         bias = 0.01 / spent.steps[plan.option_scenario]
         none = np.zeros(len(bias), bool)
-        return Errors(found.stderr, bias, 0 * bias, found.status, none, none, np.inf + bias)
+        return Errors(found.stderr, bias, 0 * bias, found.status, ~none, none, none, np.inf + bias)
 
 
 def priced(backend, executor=None, progress=None, saved=None):

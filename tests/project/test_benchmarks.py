@@ -61,7 +61,7 @@ def test_things_to_compare_are_timed_in_turn_after_a_warm_up(monkeypatch):
 def test_the_comparison_with_a_release_gives_the_quality_of_both():
     """This version stands in for the release."""
     command = sys.executable, "-m", "benchmarks.release", "--only", "tol=1e-3", "--seconds", 0
-    assert succeed(*command, sys.executable, cwd=ROOT).stdout.endswith("| 50 ok | 50 ok |\n")
+    assert succeed(*command, sys.executable, ROOT, cwd=ROOT).stdout.endswith("| 50 ok | 50 ok |\n")
 
 
 @pytest.mark.slow
@@ -69,7 +69,7 @@ def test_a_call_on_a_card_is_projected_and_labelled(machine):
     command = "-m", "benchmarks.gpu_budget", "--only", "on 16,384 paths", "--seconds", 0
     printed = succeed(sys.executable, *command, cwd=ROOT).stdout
     assert "Projection, not a measurement" in printed
-    assert "| A smile on 16,384 paths | 7 | 2 |" in printed
+    assert "| A smile on 16,384 paths | 10 | 3 |" in printed
 
 
 def test_a_projection_overlaps_the_host_with_the_card(monkeypatch):

@@ -48,7 +48,7 @@ def test_the_shortfall_is_that_of_a_cell_far_from_time_0(hurst, rate):
     expected -= weights * fade[:-1] @ np.expm1(-rate * grid_variogram[::-1])
     hidden = hidden_part(np.array([hurst]))
     assert hidden.variance.item() == pytest.approx(whole[-1] - kernel[-1] @ kernel[-1], abs=1e-4)
-    found = hidden.shortfall(np.array([[rate]])) * np.exp(-2 * rate * hidden.variance)
+    found = hidden.shortfalls(np.array([[rate / 2]]))[1] * np.exp(-2 * rate * hidden.variance)
     assert found.item() == pytest.approx(expected, rel=0.04)
 
 

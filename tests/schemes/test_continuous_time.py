@@ -37,7 +37,7 @@ def measured_order(vols):
 def on_single_grids(monkeypatch, model, maturity, k, grids):
     """The cell scheme's vols with no extrapolation."""
     finest_alone = np.array([[[1.0, 0, 0], [0, 0, 0]]])
-    monkeypatch.setattr(extrapolation, "blends", lambda *_: finest_alone)
+    monkeypatch.setattr(extrapolation, "blends", lambda _, s, __: finest_alone[..., : s.shape[1]])
     return np.ravel([on_grid(model, maturity, k, steps, 2**20).implied_vol for steps in grids])
 
 
@@ -165,7 +165,7 @@ def test_intervals_hold_the_truth_on_the_smallest_run(model):
     """The share of 1,000 is good to 0.7%."""
     truth = fine_vols([Case(model, 0.25, STRIKES)], 256, 2**21).implied_vol
     runs = [smile(model, tol=0.1, seed=seed) for seed in range(1000)]
-    assert {(run.paths, run.steps) for run in runs} == {(4096, 64)}
+    assert {(run.paths, run.steps) for run in runs} == {(1024, 32)}
     held = [abs(run.implied_vol - truth[0]) <= 1.96 * run.implied_vol_stderr for run in runs]
     assert_within(np.mean(held, axis=0), 0.95, 0.03)
 

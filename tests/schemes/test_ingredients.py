@@ -31,7 +31,9 @@ def test_the_exponentials_fit_every_weight(hurst, steps, dtype, by_cells):
     wanted = (cell_weights if by_cells else weights)(hurst, steps)
     misfit = np.append(first, decays ** np.arange(steps - 1)[:, None] @ loadings) - wanted
     if by_cells:
-        np.testing.assert_allclose(driver.variances[0], (wanted * wanted).cumsum(), rtol=1e-10)
+        np.testing.assert_allclose(
+            driver.variances[0], (wanted * wanted).cumsum(), rtol=TOLERANCE[dtype]
+        )
     # The fit checks itself on a sample of the weights, which can miss a little.
     assert np.linalg.norm(misfit) <= 1.1 * TOLERANCE[dtype] * steps**hurst
     assert ((decays > 0) & (decays <= 1)).all()

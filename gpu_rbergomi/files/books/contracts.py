@@ -59,7 +59,7 @@ def maturities(inputs: Inputs, symbols: Symbols, otherwise: Floats | None = None
 
 def _doubt_the_unit(inputs: Inputs, years: Floats) -> None:
     columns, known = inputs.columns, years[~np.isnan(years)]
-    if not len(known) or read_tenor(max(columns.text("maturity"))):
+    if not len(known) or read_tenor(max(columns.written("maturity"), default="")):
         return
     is_vague = inputs.matches["maturity"].meaning.trust == Trust.LIKELY
     if plausible.look_like_days(known) or (is_vague and (known == known.round()).all()):
@@ -105,7 +105,7 @@ def strikes(
     columns = inputs.columns
     strike, log_strike = columns.numbers("strike"), columns.numbers("log_strike")
     level = either(spot, forward)
-    if "strike" in columns and "%" in "".join(cells := columns.text("strike")):
+    if "strike" in columns and "%" in "".join(cells := columns.written("strike")):
         strike = np.where(["%" in cell for cell in cells], strike * level, strike)
         inputs.remarks.note("A strike in percent is a share of the spot, or else of the forward.")
     if not columns.fields.keys() & set(STRIKE_ROLES):

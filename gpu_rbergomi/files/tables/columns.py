@@ -12,7 +12,7 @@ from gpu_rbergomi.arrays import Flags, Floats
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.tables import dates
 from gpu_rbergomi.files.tables.numbers import find_decimal_mark, read_numbers
-from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.files.tables.table import NumberColumn, Table
 from gpu_rbergomi.rules import RULES, checked_choice
 from gpu_rbergomi.wording import column_as
 
@@ -57,13 +57,13 @@ class Columns:
         self.faults: dict[int, str] = {}
         self.used: set[str] = set()
         """The roles whose cells have been asked for."""
-        self._cells = {role: table.cells(field.place) for role, field in fields.items()}
-        numeric = (self._written(role) for role in fields if fields[role].holds == "numbers")
+        self._texts: dict[int, list[str]] = {}
+        numeric = (self.written(role) for role in fields if fields[role].holds == "numbers")
         self.decimal_mark = conventions.decimal or find_decimal_mark(
             numeric, table.delimiter or ","
         )
         self.date_order = conventions.date_order or dates.find_date_order(
-            cell for role in fields if fields[role].holds == "dates" for cell in self._cells[role]
+            cell for role in fields if fields[role].holds == "dates" for cell in self._cells(role)
         )
 
     def __contains__(self, role: str) -> bool:
@@ -79,17 +79,17 @@ class Columns:
         """These rows, read by the conventions that the whole table showed."""
         part, kept = copy(self), np.flatnonzero(rows).tolist()
         part.table, part.faults, part.used = self.table.only(kept), {}, set(self.used)
-        part._cells = {role: [cells[i] for i in kept] for role, cells in self._cells.items()}
+        part._texts = {place: [cells[i] for i in kept] for place, cells in self._texts.items()}
         return part
 
     def recast(self, role: str, other: str) -> None:
         """Give a column another role."""
-        self.fields[other], self._cells[other] = self.fields.pop(role), self._cells.pop(role)
+        self.fields[other] = self.fields.pop(role)
 
     def text(self, role: str) -> list[str]:
         """Blank where there is no such column."""
         self.used.add(role)
-        return self._cells[role] if role in self else [""] * len(self)
+        return self._cells(role) if role in self else [""] * len(self)
 
     def words(self, role: str) -> NDArray[np.str_]:
         return np.array(self.text(role), dtype=str)
@@ -101,7 +101,7 @@ class Columns:
         values, faults = self._numbers(role)
         self._record(role, faults)
         if parts := PARTS_IN_ONE.get(self.fields[role].unit):
-            values = np.where(["%" in cell for cell in self._cells[role]], values, values / parts)
+            values = np.where(["%" in cell for cell in self._cells(role)], values, values / parts)
         return values
 
     def numbers(self, role: str) -> Floats:
@@ -120,9 +120,9 @@ class Columns:
             return np.full(len(self), np.nan)
         values, faults = self._numbers(role)
         values = values / 365 if unit == "days" else values * dates.YEARS_IN[unit]
-        tenors = {cell: dates.read_tenor(cell) for cell in {self._cells[role][i] for i in faults}}
+        tenors = {cell: dates.read_tenor(cell) for cell in {self._cells(role)[i] for i in faults}}
         for row in list(faults):
-            if (tenor := tenors[self._cells[role][row]]) is not None:
+            if (tenor := tenors[self._cells(role)[row]]) is not None:
                 values[row] = tenor
                 del faults[row]
         self._record(role, faults)
@@ -163,20 +163,28 @@ class Columns:
             if _AMBIGUOUS in fault:
                 raise InputError(f"{self.table.where(row)}: {fault}")
 
+    def _cells(self, role: str) -> list[str]:
+        if (place := self.fields[role].place) not in self._texts:
+            self._texts[place] = self.table.cells(place)
+        return self._texts[place]
+
     def _numbers(self, role: str) -> tuple[Floats, dict[int, str]]:
         self.used.add(role)
-        values, faults = read_numbers(self._written(role), self.decimal_mark)
+        if isinstance(column := self.table.columns[self.fields[role].place], NumberColumn):
+            return column.values.copy(), {}
+        values, faults = read_numbers(self.written(role), self.decimal_mark)
         if not self.table.delimiter:
-            column = self.table.columns[self.fields[role].place]
             typed = np.array([cell if _is_number(cell) else np.nan for cell in column], float)
             values = np.where(np.isnan(typed), values, typed)
         return values, faults
 
-    def _written(self, role: str) -> Sequence[str]:
-        """The cells that are text. Those that a typed format holds as numbers need no reading."""
+    def written(self, role: str) -> Sequence[str]:
+        """The cells that are text, with the others blank. A column of numbers alone gives none."""
         if self.table.delimiter:
-            return self._cells[role]
-        pairs = zip(self.table.columns[self.fields[role].place], self._cells[role], strict=True)
+            return self._cells(role)
+        if isinstance(column := self.table.columns[self.fields[role].place], NumberColumn):
+            return ()
+        pairs = zip(column, self._cells(role), strict=True)
         return ["" if _is_number(cell) else written for cell, written in pairs]
 
     def _record(self, role: str, faults: Mapping[int, str]) -> None:

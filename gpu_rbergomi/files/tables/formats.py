@@ -7,9 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
+
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.files.tables import archives, delimited, records, sheets
-from gpu_rbergomi.files.tables.table import MOST_BYTES, Search, Table, check_size
+from gpu_rbergomi.files.tables.table import MOST_BYTES, NumberColumn, Search, Table, check_size
 from gpu_rbergomi.wording import keyword
 
 if TYPE_CHECKING:
@@ -104,9 +106,14 @@ def _from_frame(frame: Any, search: Search) -> Table:
         frame = frame.reset_index(
             names=[name or "" for name in frame.index.names], allow_duplicates=True
         )
-    cells = frame.astype(object).where(frame.notna(), None)
-    columns = [cells.iloc[:, place].tolist() for place in range(frame.shape[1])]
+    columns = [_cells_of(frame.iloc[:, place]) for place in range(frame.shape[1])]
     return Table("The DataFrame", list(map(str, frame.columns)), columns, range(len(frame)))
+
+
+def _cells_of(series: Any) -> list[Any]:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiu":
+        return NumberColumn(series.to_numpy())
+    return list(series.astype(object).where(series.notna(), None).tolist())
 
 
 def _has_own_labels(frame: Any) -> bool:

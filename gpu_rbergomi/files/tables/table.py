@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.wording import visible
 
@@ -32,6 +35,16 @@ class Sheet(NamedTuple):
     name: str
     title: str
     """The text above its header."""
+
+
+class NumberColumn(list[Any]):
+    """Cells that are all numbers, or None. `values` has the same as an array, with NaN for None."""
+
+    def __init__(self, array: NDArray[Any]) -> None:
+        super().__init__(array.tolist())
+        self.values = array.astype(np.float64)
+        for row in np.flatnonzero(np.isnan(self.values)).tolist():
+            self[row] = None
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats, Integers, as_slice
+from gpu_rbergomi.arrays import Floats, Integers, as_slice
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
@@ -99,7 +99,7 @@ class EuropeanPricer:
     def specimen(self) -> tuple["EuropeanPricer", Plan, int]:
         method = replace(self.method, convolution="fft", dtype="float64", seed=0)
         plan = specimen_plan(terms=[-0.1, 0.1], aims=self.is_aimed)
-        return replace(self, method=method), plan, 128 if self.is_aimed else 32
+        return replace(self, method=method), plan, 128 if method.continuous else 32
 
     def workload(self, steps: int) -> Workload:
         method, grids = self.method, len(self._grid_steps(steps))
@@ -171,10 +171,11 @@ class EuropeanPricer:
             is_too_coarse = spent.steps < cuts.fewest_steps(plan.scenarios)
             found.vol_bias[is_too_coarse[plan.option_scenario]] = np.inf
         if self._aims_later:
-            wings = is_wing(plan.term, plan.maturity, found.vol)
-            found.wants_aim[:] = (
-                wings & _can_be_aimed(plan) & (found.status != Status.HEAVY_TAILS.value)
-            )
+            (wings,) = is_wing(plan.term, plan.maturity, found.vol).nonzero()
+            if len(wings):  # the likeliest path to a strike is known only with the short cuts
+                can_be_aimed = plan.scenarios.has_short_cuts[plan.option_scenario[wings]]
+                is_heavy = found.status[wings] == Status.HEAVY_TAILS.value
+                found.wants_aim[wings] = can_be_aimed & ~is_heavy
         return found
 
     def blank(self, options: int) -> EuropeanEstimates:
@@ -185,7 +186,7 @@ class EuropeanPricer:
         bias, bias_stderr, price_bias = biases
         price_error = Z_95 * found.price_stderr + price_bias
         is_pinned = found.wants_aim  # which is every wing, if there is to be a second run
-        if not self._aims_later or not _can_be_aimed(plan).all():
+        if not self._aims_later or not plan.scenarios.has_short_cuts.all():
             is_pinned = is_pinned | is_pinned_wing(plan.term, plan.maturity, found.vol, price_error)
         if (in_doubt := found.status != Status.OK.value).any():
             grid_is_to_blame = price_bias > np.maximum(found.price / 2, 3 * found.price_stderr)
@@ -199,6 +200,7 @@ class EuropeanPricer:
             bias=bias,
             bias_stderr=bias_stderr,
             status=found.status,
+            is_ok=~in_doubt,
             is_pinned=is_pinned,
             has_better_run=found.wants_aim,
             price_error=price_error,
@@ -210,8 +212,3 @@ class EuropeanPricer:
         if self.is_aimed:
             return 10 * seen
         return np.asarray(3 * ceiling(plan.term) / spent.paths[plan.option_scenario])
-
-
-def _can_be_aimed(plan: Plan) -> Flags:
-    """For each option. The likeliest path to a strike is known only with the short cuts."""
-    return plan.scenarios.has_short_cuts[plan.option_scenario]

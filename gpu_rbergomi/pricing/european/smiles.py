@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Integers, take
-from gpu_rbergomi.engine.accuracy import Accuracy, Effort
+from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.tolerance import Z_95
@@ -12,35 +11,37 @@ from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.wings import Outcome, price_with_wings
 
 _NODES_SHARE = 0.9  # of `tol`. The rest is left for the gap.
+_FINENESS = 1, 64  # of each try. The second has the nodes twice as close.
 
 
 def price_plan(plan: Plan, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine) -> Outcome:
-    """A strike whose nodes do not give it well enough is priced by itself after all.
+    """Strikes that their nodes do not give well enough get closer nodes, or else are priced alone.
 
     Only the default estimator in continuous time takes nodes, as the hybrid scheme has no bias to
     put the gap in. Nor does a run that was saved strike by strike.
     """
-    tol = accuracy.tol or accuracy.gap_tol
-    nodes = place_nodes(plan, tol) if tol and pricer.is_smooth else None
-    if not tol or not nodes or engine.has_begun(pricer, plan, accuracy):
+    tol = accuracy.tol or accuracy.gap_tol or 0
+    count, whole = len(plan.term), None
+    is_left, untried = np.ones(count, bool), np.arange(count)
+    for fineness in _FINENESS if tol and pricer.is_smooth else ():
+        nodes = place_nodes(plan, untried, tol / fineness)
+        if not nodes or engine.has_begun(pricer, plan, accuracy):
+            break
+        tighter = accuracy.scaled("the nodes of smiles", _NODES_SHARE)
+        at_nodes = price_with_wings(nodes.plan, tighter, pricer, engine)
+        between, gap, is_sound = read_off(plan, nodes, at_nodes)
+        error = Z_95 * between.found.vol_stderr + between.found.vol_bias if accuracy.tol else gap
+        is_kept = is_sound & (error <= tol)
+        if np.count_nonzero(is_kept) == count:
+            return between
+        whole = whole or Outcome.blank(pricer, count)
+        for column, values in zip(whole.columns, between.columns, strict=True):
+            column[nodes.options] = values
+        is_left[nodes.options[is_kept]], untried = False, nodes.options[is_sound & ~is_kept]
+    if not whole:
         return price_with_wings(plan, accuracy, pricer, engine)
-    tighter = accuracy.scaled("the nodes of smiles", _NODES_SHARE)
-    at_nodes = price_with_wings(nodes.plan, tighter, pricer, engine)
-    between, gap, is_sound = read_off(plan, nodes, at_nodes)
-    error = Z_95 * between.found.vol_stderr + between.found.vol_bias if accuracy.tol else gap
-    (kept,) = (is_sound & (error <= tol)).nonzero()
-    if len(kept) == (count := len(plan.term)):
-        return between
-    spent = Effort._make(np.zeros((2, count), np.int64))
-    whole, is_left = Outcome(pricer.blank(count), spent, np.zeros(count)), np.ones(count, bool)
-    is_left[nodes.options[kept]] = False
     (left,) = is_left.nonzero()
-    found, spent = take(between.found, kept), take(between.spent, kept)
-    _put(whole, nodes.options[kept], Outcome(found, spent, between.aim[kept]))
-    _put(whole, left, price_with_wings(plan.only(left), accuracy, pricer, engine))
+    alone = price_with_wings(plan.only(left), accuracy, pricer, engine)
+    for column, values in zip(whole.columns, alone.columns, strict=True):
+        column[left] = values
     return whole
-
-
-def _put(whole: Outcome, places: Integers, some: Outcome) -> None:
-    for column, values in zip(whole.columns, some.columns, strict=True):
-        column[places] = values

@@ -34,6 +34,10 @@ class Outcome(NamedTuple):
     aim: Floats
     """0 where the first run stands."""
 
+    @classmethod
+    def blank(cls, pricer: EuropeanPricer, options: int) -> "Outcome":
+        return cls(pricer.blank(options), Effort(*np.zeros((2, options), int)), np.zeros(options))
+
     @property
     def columns(self) -> tuple[NDArray[Any], ...]:
         return *self.found, *self.spent, self.aim

@@ -125,6 +125,7 @@ class ExoticPricer:
             bias=np.abs(found.bias),
             bias_stderr=found.bias_stderr,
             status=found.status,
+            is_ok=found.status == Status.OK.value,
             is_pinned=np.zeros(len(error), bool),
             has_better_run=np.zeros(len(error), bool),
             price_error=np.where(found.status == Status.HEAVY_TAILS.value, np.inf, error),

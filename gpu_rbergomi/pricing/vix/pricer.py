@@ -18,6 +18,7 @@ from gpu_rbergomi.estimators import vix
 from gpu_rbergomi.estimators.vix import VixEstimates
 from gpu_rbergomi.estimators.vix_controls import Control, vix_control
 from gpu_rbergomi.estimators.wings import is_pinned_wing
+from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.vix import FEWEST_NODES, quadrature_bias
 
@@ -87,6 +88,7 @@ class VixPricer:
             bias=bias[plan.option_scenario],
             bias_stderr=np.zeros(len(plan.term)),
             status=found.status,
+            is_ok=found.status == Status.OK.value,
             is_pinned=is_pinned_wing(log_strike, plan.maturity, found.vol, price_error),
             has_better_run=np.zeros(len(plan.term), bool),
             price_error=price_error,

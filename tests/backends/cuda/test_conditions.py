@@ -65,7 +65,7 @@ def test_batches_fit_a_small_memory_at_the_first_try(gpu, machine, estimator, co
     gpu.release_memory()
     with machine.using(memory=32 << 20), counting(machine) as tight:
         assert_identical(smile(**options), expected)
-    assert tight["device to host"] > roomy["device to host"]
+    assert tight["cuLaunchKernel"] > roomy["cuLaunchKernel"]
     assert tight["refused allocations"] == 0
 
 
@@ -100,7 +100,7 @@ def test_launches_and_copies_do_not_grow_with_steps_strikes_or_maturities(
 
     small = traffic(8, 2, 2)
     assert small == traffic(512, 2, 2) == traffic(8, 90, 2) == traffic(8, 2, 30)
-    assert small[2:] == [2, 1]
+    assert small[2:] == [1, 2]
 
 
 def test_a_warm_smile_takes_few_launches_and_uploads(gpu, machine):
@@ -110,8 +110,8 @@ def test_a_warm_smile_takes_few_launches_and_uploads(gpu, machine):
         return counts["cuLaunchKernel"] + counts["cudaMemsetAsync"], counts["host to device"]
 
     traffic()
-    assert traffic() == traffic(model=rb.RoughBergomi(0.08, 1.5, -0.5, 0.09)) == (7, 2)
-    assert traffic(seed=11) == (8, 2)  # one more, for its scrambles
+    assert traffic() == traffic(model=rb.RoughBergomi(0.08, 1.5, -0.5, 0.09)) == (10, 3)
+    assert traffic(seed=11) == (11, 3)  # one more, for its scrambles
 
 
 def test_three_strikes_on_one_block_make_thousands_of_threads(gpu, machine):
@@ -149,20 +149,23 @@ def test_cub_is_off_for_our_work_and_on_again_for_the_users(gpu, monkeypatch):
     assert before
 
 
-def test_only_block_sums_go_back_to_the_host(gpu, machine):
-    def returned(paths):
+def test_only_estimates_go_back_to_the_host(gpu, machine):
+    def returned(**options):
         with counting(machine) as counts:
-            smile(backend=gpu, steps=5, paths=paths)
+            smile(backend=gpu, steps=5, **options)
         return counts["bytes device to host"]
 
-    assert returned(64) == returned(BLOCK_PATHS) < 50_000
+    assert returned(paths=64) == returned(paths=3 * BLOCK_PATHS) < 1200
+    assert returned(paths=64, estimator="mixed") < 1200
 
 
 def test_many_models_go_into_one_launch(gpu, machine):
     models = [rb.RoughBergomi(hurst, 1, -0.5, 0.04) for hurst in np.linspace(0.05, 0.45, 40)]
     with counting(machine):
         price_rows(models, range(40), np.ones(40), 0, backend=gpu, steps=37, paths=256)
-    assert [grid for _, name, grid in machine.launches if "5paths" in name] == [(1, 40, 1)]
+    assert [grid for _, name, grid in machine.launches if "5paths" in name] == [
+        (1, 10, 1)
+    ]  # of four
 
 
 @pytest.mark.parametrize(("dtype", "most"), [("float32", 2**32), ("float64", 2**27)])
