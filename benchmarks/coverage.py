@@ -12,6 +12,7 @@ from benchmarks import baseline, calls, markdown, paper
 from benchmarks.random_models import Case
 from benchmarks.tolerance import fine_vols
 from gpu_rbergomi.pricing.european import wings as aimed
+from gpu_rbergomi.pricing.settings import FIRST_SOBOL_EFFORT
 
 
 def many(rho: float, seeds: int, **options: object) -> tuple[np.ndarray, np.ndarray]:
@@ -63,20 +64,17 @@ def efficiency() -> None:
 
 
 def smallest_run() -> None:
-    """In continuous time, on the 4,096 paths that `tol` starts with."""
+    """In continuous time, on each of the runs that `tol` may start with."""
     cases = [Case(rb.RoughBergomi(*key[:4]), key[4], k) for key, k in calls.smiles()]
-    truth, held = fine_vols(cases, steps=256, paths=2**21).implied_vol, []
-    for (model, maturity, k), vols in zip(cases, truth, strict=True):
-        runs = [rb.price(model, maturity, log_strike=k, tol=0.1, seed=s) for s in range(1000)]
-        held.append(
-            np.mean([abs(r.implied_vol - vols) <= 1.96 * r.implied_vol_stderr for r in runs], 0)
-        )
-    low, middle, high = np.quantile(held, [0, 0.5, 1])
-    print(
-        f"\nOf the ten smiles' 50 strikes, intervals hold in {low:.1%} to {high:.1%} of seeds, ",
-        end="",
-    )
-    print(f"and {middle:.1%} at the median.", flush=True)
+    print("\n" + markdown.head(["cells", "paths", "intervals that hold: least", "median", "most"]))
+    for cells, paths in FIRST_SOBOL_EFFORT.values():
+        # The noise is judged against the same cells, whose bias is no part of it.
+        truth = fine_vols(cases, cells, paths=2**22).implied_vol
+        runs = [fine_vols(cases, cells, paths, seed) for seed in range(1000)]
+        held = np.array([abs(r.implied_vol - truth) <= 1.96 * r.implied_vol_stderr for r in runs])
+        ok = np.array([run.status == "ok" for run in runs])
+        shares = np.quantile((held & ok).sum(axis=0) / ok.sum(axis=0), [0, 0.5, 1])
+        print(markdown.row([cells, f"{paths:,}", *(f"{each:.1%}" for each in shares)]), flush=True)
 
 
 def wings() -> None:
@@ -92,6 +90,7 @@ def wings() -> None:
     truths = {32: priced(steps=32, paths=2**26, seed=2**50).implied_vol, None: limit}
     rows = [
         *product([32], ("auto", "mixed"), (2**12, 2**16)),
+        (None, "auto", 2**10),
         (None, "auto", 2**12),
         (None, "auto", 2**14),
     ]

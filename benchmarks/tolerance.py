@@ -7,7 +7,7 @@ import numpy as np
 
 import gpu_rbergomi as rb
 from benchmarks import markdown
-from benchmarks.random_models import Case, random_cases
+from benchmarks.random_models import Case, event_cases, random_cases
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.settings import checked_settings
@@ -42,15 +42,12 @@ def hybrid_limit(case: Case, paths: int = 2**17) -> tuple[np.ndarray, np.ndarray
     return better, 1.96 * noise + np.abs(better - worse)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=60)
-    parser.add_argument("--seed", type=int, default=4, help="of the models")
-    arguments = parser.parse_args()
-    cases = list(random_cases(arguments.models, arguments.seed))
+def study(title: str, cases: list[Case]) -> None:
+    """Each is priced at its five strikes, and again among 200 more, which puts it on nodes."""
     fine = fine_vols(cases, steps=2**12, paths=2**19)
     own_error = 1.96 * fine.implied_vol_stderr + fine.implied_vol_bias
     hybrid, hybrid_error = np.array([hybrid_limit(case) for case in cases]).swapaxes(0, 1)
+    print(f"\n{title}")
     for name, errors in ("Fine cells", own_error), ("The hybrid limit", hybrid_error):
         print(
             f"{name}: errors of {np.median(errors):.1e} at the median, at most {errors.max():.1e}."
@@ -61,21 +58,40 @@ def main() -> None:
         "worst error, in tols",
         "within tol of the hybrid limit",
     )
-    print("\n" + markdown.head(["tol", *titles, "median seconds", "most seconds"]))
-    for tol in 1e-3, 4e-4, 2e-4:
+    print("\n" + markdown.head(["tol", "strikes", *titles, "median seconds", "most seconds"]))
+    for tol, more in (
+        (2e-2, 0),
+        (5e-3, 0),
+        (5e-3, 200),
+        (1e-3, 0),
+        (1e-3, 200),
+        (4e-4, 0),
+        (2e-4, 0),
+    ):
         runs = [
-            rb.price(case.model, case.maturity, log_strike=case.log_strike, tol=tol, seed=seed)
-            for seed, case in enumerate(cases)
+            rb.price(
+                model, time, log_strike=[*k, *np.linspace(k[0], k[-1], more)], tol=tol, seed=seed
+            )
+            for seed, (model, time, k) in enumerate(cases)
         ]
-        vols = np.array([run.implied_vol for run in runs])
-        ok = np.array([run.status == "ok" for run in runs])
+        vols = np.array([run.implied_vol[:5] for run in runs])
+        ok = np.array([run.status[:5] == "ok" for run in runs])
         errors = np.abs(vols - fine.implied_vol)[ok] / tol
         # Only where that limit is itself known to within tol.
         gaps = np.abs(vols - hybrid)[ok & (hybrid_error < tol)] / tol
         cells = _count(ok), _count(errors <= 1), f"{errors.max():.2f}", _count(gaps <= 1)
         seconds = [run.seconds for run in runs]
         times = f"{np.median(seconds):.3f}", f"{max(seconds):.1f}"
-        print(markdown.row([f"{tol:g}", *cells, *times]), flush=True)
+        print(markdown.row([f"{tol:g}", 5 + more, *cells, *times]), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=60)
+    parser.add_argument("--seed", type=int, default=4, help="of the models")
+    arguments = parser.parse_args()
+    study("Sloped and jagged curves", list(random_cases(arguments.models, arguments.seed)))
+    study("Curves with earnings days", list(event_cases(arguments.models // 2, arguments.seed)))
 
 
 def _count(flags: np.ndarray) -> str:

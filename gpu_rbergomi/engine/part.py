@@ -126,9 +126,9 @@ class Part:
         self._paths_on_their_way -= len(batch.scenarios) * len(batch.paths)
 
     def _totals_at_home(self) -> Sums:
-        """Those that were restored wait on the host until they are needed."""
+        """Packed, as kernels add to them in place. Restored ones wait on the host until now."""
         assert self._totals is not None
-        self._totals = Sums._make(map(self._backend.xp.asarray, self._totals))
+        self._totals = Sums._make(self._backend.xp.asarray(s, order="C") for s in self._totals)
         return self._totals
 
     def review(self) -> None:

@@ -64,8 +64,8 @@ def estimate(
         if estimator.quasi_random:
             find = scrambles.controlled if for_differences else scrambles.controlled_if_better
             means, errors, replicates = (scrambles.uncontrolled if is_aimed else find)(summary)
-            widening = np.where(sample_size < least, 1, scrambles.widening(sample_size, is_aimed))
-            errors *= widening[:, None]
+            widening = scrambles.widening(sample_size, moments.samples, is_aimed)
+            errors *= np.where(sample_size < least, 1, widening)[:, None]
         else:
             block_samples = BLOCK_PATHS // estimator.legs
             means, errors = regression.in_sample(moments, block_samples, estimator.sums_differences)

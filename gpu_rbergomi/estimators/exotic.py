@@ -130,7 +130,8 @@ def estimate(
         # It takes the size of what is paid, as a swap's gains and losses may cancel.
         sample_size = moments.effective_sample_size(summary.options[:, -1])
         is_resolved = sample_size >= scrambles.LEAST_SAMPLE_SIZE
-        errors *= np.where(is_resolved, scrambles.widening(sample_size), 1)[:, None]
+        widening = scrambles.widening(sample_size, moments.samples)
+        errors *= np.where(is_resolved, widening, 1)[:, None]
     status = np.where(is_resolved, Status.OK.value, Status.UNRESOLVED.value).astype(STATUS_DTYPE)
     for name, term in ("spot", FORWARD), ("variance", _VARIANCE):
         is_exposed = np.array([each == name for each in grows_with])

@@ -47,6 +47,11 @@ class Moments(NamedTuple):
         """The samples of each option."""
         return self.plain_by_plain[:, PRICE, ONE, ONE].take(self.option_scenario)
 
+    @property
+    def samples(self) -> Floats:
+        """How many each option has had."""
+        return self.plain_by_plain[self.option_scenario, PRICE, ONE, ONE]
+
     def effective_sample_size(self, total: Floats | None = None) -> Floats:
         """(Σ X)² / Σ X² for each option: about how many samples carry its price. Another `total`
         may take the place of Σ X."""

@@ -12,10 +12,20 @@
 
 namespace rb {
 
-constexpr int MAX_PLAIN = 16;
+[[maybe_unused]] constexpr int MAX_PLAIN = 16;
 enum Side { PAIRED_SIDE, SINGLE_SIDE, INTERCEPT_SIDE, SIDES };
 
-constexpr double LEAST_VARIATION = 1e-12, LEAST_SCATTER = 1e-280, MISS = 5, RIDGE = 1e-8;
+[[maybe_unused]] constexpr double LEAST_VARIATION = 1e-12, LEAST_SCATTER = 1e-280;
+[[maybe_unused]] constexpr double MISS = 5, RIDGE = 1e-8;
+
+template <int Width>
+struct EachScramble {
+  template <class Work>
+  RB_INLINE void operator()(Work work) const {
+    RB_VECTORISE
+    for (int lane = 0; lane < Width; ++lane) work(lane);
+  }
+};
 
 // Over the scrambles, by halves.
 template <class Value>
@@ -45,10 +55,7 @@ template <int Most, int Width>
 RB_INLINE void regression_weights(int plain, bool has_single, const double* own,
                                   const double* whole, double* weights) {
   double scale[Most], g[Most][Most][Width], x[SIDES][Most][Width], inverse[Most][Width];
-  const auto each = [](auto work) {
-    RB_VECTORISE
-    for (int lane = 0; lane < Width; ++lane) work(lane);
-  };
+  const EachScramble<Width> each{};
   for (int i = 0; i < plain; ++i) scale[i] = equilibration(whole, plain, i);
   for (int i = 0; i < plain; ++i) {
     for (int j = 0; j <= i; ++j) {
@@ -89,10 +96,7 @@ RB_INLINE void regression_weights(int plain, bool has_single, const double* own,
 RB_INLINE void fit_option(int plain, int64 entries, int64 stride, const double* own,
                           const double* counts, const double* weights, double* out) {
   const bool has_single = entries > plain + 1, keeps_replicates = stride > entries + 8;
-  const auto each = [](auto work) {
-    RB_VECTORISE
-    for (int lane = 0; lane < SCRAMBLES; ++lane) work(lane);
-  };
+  const EachScramble<SCRAMBLES> each{};
   double fitted[SIDES][SCRAMBLES] = {};
   for (int term = 0; term < plain; ++term) {
     const double all = out[term], *mine = own + term * SCRAMBLES;

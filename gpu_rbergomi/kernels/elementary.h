@@ -7,7 +7,7 @@
 namespace rb {
 
 [[maybe_unused]] constexpr double LN_2 = 0.693147180559945309417;
-constexpr double LOG2_E = 1.442695040888963407360;
+[[maybe_unused]] constexpr double LOG2_E = 1.442695040888963407360;
 
 template <class Real>
 struct Format;

@@ -8,13 +8,14 @@ namespace rb {
 // and factors. blockIdx.y picks the team. An array by step begins at this grid's first.
 template <class Real>
 struct Teams {
-  const Real* coefficients;  // [teams][rows][processes][Factors + 2][2]: each decay and loading,
+  const Real* coefficients;  // [rows][teams][processes][Factors + 2][2]: each decay and loading,
                              // padded with zeros, then the first and residual weights
-  const Real* scales;        // [teams][rows][Team], times log2(e); or a shape's constants
+  const Real* scales;        // [rows][teams][Team], times log2(e); or a shape's constants
   const Real* levels;        // [teams][all_pairs of steps][Team][2], as `vols` takes them
   const Real* drifts;        // in the same shape, for DRIFTING_CELLS; or a shape's variances
-  const int32* step_rows;    // for uneven cells. Otherwise the first two begin at this grid's row.
-  int64 coefficient_stride, scale_stride, all_pairs;  // from one team to the next
+  const int32* step_rows;    // times the teams, for uneven cells. Otherwise the first two begin at
+                             // this grid's row.
+  int64 all_pairs;
   const int32* scenarios;    // [teams][Team], or -1 for an empty place
   const Real* convolved;     // with no factors: [samples][convolved_stride], from the FFT
   int64 convolved_stride;
@@ -47,23 +48,24 @@ RB_INLINE Reciprocals<double> vols(double level, double scale, double volterra) 
   return step_vols(level, scale, BINARY_EXPONENT_LIMIT, volterra);
 }
 
-// In float a thread gets 64 registers, or 128 for a team or a shape.
-template <class Real, bool IsLarge>
-constexpr int RESIDENT_BLOCKS = sizeof(Real) == 8 ? 1 : (IsLarge ? 4 : 8);
-
 // What the scenarios of a team have in common. Those with uneven cells go alone.
 enum Sharing { ONE_PROCESS, SAME_DECAYS, UNEVEN };
+
+// In float a thread gets 64 registers, or 128 for a team or a shape, or 168 on uneven cells.
+template <class Real, int Team, int Shares, int Form>
+constexpr int RESIDENT_BLOCKS =
+    sizeof(Real) == 8 ? 1 : (Shares == UNEVEN ? 3 : (Team > 1 || Form != LOGNORMAL ? 4 : 8));
 
 // Factors is even. With a shape, a team has one scenario.
 template <class Real, class Source, int Kind, int Factors, int Team, int Shares = ONE_PROCESS,
           int Form = LOGNORMAL, int Size = 0>
-__global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, (Team > 1 || Form != LOGNORMAL)>))
+__global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, Form>))
     paths(const Draws draws, const Teams<Real> teams) {
   const int sample = int(thread_index());  // as 64 bits it would cost a register
   if (sample >= draws.samples) return;
   const int pairs = int(draws.steps + 1) / 2;
   constexpr int PROCESSES = Shares == SAME_DECAYS ? Team : 1, ROW = 2 * (Factors + 2);
-  const Real* coefficients = teams.coefficients + blockIdx.y * teams.coefficient_stride;
+  const Real* coefficients = teams.coefficients + blockIdx.y * PROCESSES * ROW;
   const Real* levels = teams.levels + blockIdx.y * teams.all_pairs * Team * 2;
 
   // Each thread has a column of its own. It is shared memory only to spare registers.
@@ -71,7 +73,7 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, (Team > 1 || F
   Real scales[Team], factors[Factors + 1] = {}, volterra[PROCESSES] = {};
   RB_UNROLL
   for (int place = 0; place < Team; ++place) {
-    scales[place] = teams.scales[blockIdx.y * teams.scale_stride + place];
+    scales[place] = teams.scales[blockIdx.y * Team + place];
     RB_UNROLL
     for (int i = 0; i < 2 * Kind; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
   }
@@ -131,7 +133,7 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, (Team > 1 || F
           add_step(sums[place], vols(level.y, scales[place], y_odd), odd.first, drift.y);
         } else {
           using Own = Shape<Form, Size>;
-          const Real* constants = teams.scales + blockIdx.y * teams.scale_stride;
+          const Real* constants = teams.scales + blockIdx.y * Own::CONSTANTS;
           add_shaped_step<Own>(sums[place], constants + rows.x * Own::CONSTANTS, level.x, drift.x,
                                y_even, even.first);
           add_shaped_step<Own>(sums[place], constants + rows.y * Own::CONSTANTS, level.y, drift.y,
@@ -160,7 +162,7 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, (Team > 1 || F
     for (int i = 0; i < 2 * Kind; ++i)
       sums.of[i / 2][i % 2] = totals[place][i / 2][i % 2][threadIdx.x];
     if constexpr (Form == LOGNORMAL) {
-      const Real scale = teams.scales[blockIdx.y * teams.scale_stride + place];
+      const Real scale = teams.scales[blockIdx.y * Team + place];
       centre(sums, Real(LN_2) * scale * coefficients[place % PROCESSES * ROW + 2 * Factors]);
     }
     double* out = teams.integrals + scenario * teams.scenario_stride + sample;

@@ -55,8 +55,7 @@ RB_INLINE void add_leg(PairSums<Real, Kind>& sums, int leg, Real vol, Real norma
   auto& of = sums.of;
   const Real increment = Kind == DRIFTING_CELLS ? normal + drift : normal;
   of[MARTINGALE][leg] = mul_add(vol, increment, of[MARTINGALE][leg]);
-  of[VARIANCE][leg] = Kind >= CELLS ? of[VARIANCE][leg] + vol * vol  // the square is needed anyway
-                                    : mul_add(vol, vol, of[VARIANCE][leg]);
+  of[VARIANCE][leg] = mul_add(vol, vol, of[VARIANCE][leg]);
   of[VOL][leg] += vol;
   if constexpr (Kind >= CELLS) {
     of[CUBES][leg] = mul_add(vol * vol, vol, of[CUBES][leg]);

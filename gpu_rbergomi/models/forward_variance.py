@@ -130,15 +130,14 @@ class Curves:
 
     def __init__(self, curves: Sequence[ForwardVariance]) -> None:
         self._curves = curves
-        self._starts, self._values, self._integrals = map(
-            self._joined, ("_starts", "_values", "_integrals")
-        )
-        # The ends of the pieces. Complex numbers are sorted by their real part, which is the curve.
-        self._ends: NDArray[Any] = self._starts[1:]
+        self._values, self._integrals = self._joined("_values"), self._joined("_integrals")
+        # Complex numbers are sorted by their real part, which here is the curve.
+        self._keys: NDArray[Any] = self._joined("_starts")
+        self._starts = self._keys
         if len(curves) > 1:
-            is_last = self._ends == 0
-            self._ends = np.cumsum(is_last) - is_last + 0j
-            self._ends.imag = np.where(is_last, np.inf, self._starts[1:])
+            self._keys = self._keys * 1j
+            self._keys.real = np.cumsum(self._starts == 0) - 1
+            self._starts = self._keys.imag
 
     def integrals(self, curve: Integers | int, times: Floats) -> Floats:
         """Of ξ, from 0."""
@@ -165,8 +164,9 @@ class Curves:
         return np.asarray(arrays[0] if len(arrays) == 1 else np.concatenate(arrays))
 
     def _piece(self, curve: Integers | int, times: Floats) -> Integers:
-        keys = curve + 1j * times if self._ends.dtype == complex else times
-        return np.asarray(self._ends.searchsorted(keys))
+        times = np.maximum(times, np.finfo(float).tiny)  # so that 0 lies in the first piece
+        keys = curve + 1j * times if len(self._curves) > 1 else times
+        return np.asarray(self._keys.searchsorted(keys) - 1)
 
 
 def checked_xi(xi: object) -> float | ForwardVariance:

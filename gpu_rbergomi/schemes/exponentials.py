@@ -17,7 +17,9 @@ TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
 """The error allowed in the Volterra process, as a share of its standard deviation."""
 
 # Of the Hankel matrices. With more columns than float32 has, BLAS wakes its threads.
-_ROWS, _COLUMNS, _EXPONENTS = 110, {"float32": 13, "float64": 26}, [2, 11, 20]
+_ROWS, _COLUMNS, _EXPONENTS = 110, {"float32": 13, "float64": 26}, [6, 12, 18]
+# Decays that miss by no more than this ratio are worth polishing, which often saves a factor.
+_WITHIN_REACH, _ATTEMPTS = 2.0, 5
 
 
 def fit_exponentials(steps: int, by_cells: bool, dtype: Precision) -> tuple[Floats, Floats]:
@@ -29,20 +31,38 @@ def fit_exponentials(steps: int, by_cells: bool, dtype: Precision) -> tuple[Floa
         return np.empty(0), np.empty((len(NODES), 0))
     # The process has the variance steps^(2H), and its error has the variance Σ misfit².
     deviations = np.exp(NODES * np.log(steps))
-    shifts = _sample(max(steps // 2, min(steps, _COLUMNS[dtype])), _COLUMNS[dtype])
+    shifts = _sample(max(steps // 4, min(steps, _COLUMNS[dtype])), _COLUMNS[dtype])
     weights = kernel_weights(NODES, steps + shifts[-1] + 1, by_cells)[:, 1:] / deviations
     # Distant weights vary slowly, so a few of them can each stand for their neighbours.
     lags = _sample(steps - 1, _ROWS)
     emphasis = np.sqrt(np.gradient(lags)) if len(lags) > 1 else np.ones(1)
     wanted = (emphasis * weights[:, lags]).T
     for decays in _decays(weights[_EXPONENTS], lags[:, None] + shifts, emphasis):
-        # The loadings are fitted after the decays are rounded, and so make up for the rounding.
-        rounded = np.unique(decays.clip(1e-9, 1).astype(dtype)).astype(np.float64)
-        powers = emphasis[:, None] * np.exp(lags[:, None] * np.log(rounded))
-        loadings = np.linalg.lstsq(powers, wanted, rcond=1e-14)[0]
-        if np.linalg.norm(powers @ loadings - wanted, axis=0).max() <= TOLERANCE[dtype]:
-            return rounded, loadings.T * deviations
+        for attempt in range(_ATTEMPTS):
+            # The loadings are fitted after the decays are rounded, and so make up for the rounding.
+            rounded = np.unique(decays.clip(1e-9, 1).astype(dtype)).astype(np.float64)
+            exponents = lags[:, None] * np.log(rounded)
+            powers = emphasis[:, None] * np.exp(exponents)
+            loadings = np.linalg.lstsq(powers, wanted, rcond=1e-14)[0]
+            misfits = wanted - powers @ loadings
+            error = np.linalg.norm(misfits, axis=0).max() / TOLERANCE[dtype]
+            if error <= 1:
+                return rounded, loadings.T * deviations
+            if error > _WITHIN_REACH and not attempt:
+                break
+            decays = rounded ** np.exp(_better_rates(powers, exponents, loadings, misfits))
     raise ArithmeticError(f"no sum of exponentials fits {steps} steps: use convolution='fft'")
+
+
+def _better_rates(powers: Floats, exponents: Floats, loadings: Floats, misfits: Floats) -> Floats:
+    """A step of Gauss and Newton in the logarithms of the rates, with the loadings projected out
+    (Kaufman's form). Each H weighs as much as its misfit, as the worst of them is what counts."""
+    slopes = powers * exponents
+    slopes -= powers @ np.linalg.lstsq(powers, slopes, rcond=1e-14)[0]
+    weighted = loadings * np.linalg.norm(misfits, axis=0)
+    curvature = (slopes.T @ slopes) * (weighted @ loadings.T)
+    gradient = (slopes.T @ misfits * weighted).sum(axis=1)
+    return np.asarray(np.linalg.lstsq(curvature, gradient, rcond=1e-13)[0].clip(-0.5, 0.5))
 
 
 def _sample(count: int, most: int) -> Integers:

@@ -31,9 +31,8 @@ int main() {
   if (print_dated_paths()) return 1;
   constexpr int SAMPLES = 70, STEPS = 2;
   const double decays[] = {0.5}, loadings[] = {0.2}, scales[] = {0.6}, levels[] = {0.1, 0.15};
-  const double drifts[] = {0.3, -0.2};
-  const ProcessTask process = {{1, 0.65, 0.75, decays, loadings}, 0, 0};
-  const GridTask grid = {STEPS, scales, levels, drifts, &process, {}};
+  const double drifts[] = {0.3, -0.2}, nearest[] = {0.65, 0.75};
+  const int64 steps[] = {STEPS}, step_rows[STEPS] = {}, process_edges[] = {0, 1};
   const int64 lefts[] = {0, 0}, rights[] = {0, 1};
   const double shares[] = {0, 0.5}, spreads[] = {1.4, 0.7};
   uint32 directions[32][2 * STEPS];
@@ -46,8 +45,11 @@ int main() {
     const NoiseTask noise = {7,     PATH_STREAM, STEPS,  2 * STEPS, sobol,
                              lefts, rights,      shares, spreads};
     const int64 kind = variant < 4 ? LEFT_POINT : DRIFTING_CELLS;
-    const PathTask task = {noise, 64,    SAMPLES,         1,        1, 1, SAMPLES,
-                           kind,  &grid, integrals[0][0], terminal, 2};
+    PathTask task = {noise, 64, SAMPLES, SAMPLES, 2, kind, 1, 1, 1, STEPS, 1, 1, 1, 0};
+    task.steps = steps, task.step_rows = step_rows, task.process_edges = process_edges;
+    task.nearest = nearest, task.loadings = loadings, task.decays = decays, task.scales = scales;
+    task.levels = levels, task.drifts = drifts;
+    task.integrals = integrals[0][0], task.terminal = terminal;
     if (rb_path_functionals(bytes, &task)) return 1;
     for (int sample = 0; sample < SAMPLES; ++sample) {
       const double m = integrals[0][1][sample], i = integrals[1][0][sample];

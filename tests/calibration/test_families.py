@@ -56,9 +56,12 @@ def test_known_parameters_are_recovered_from_spx_and_the_vix_together():
 
 @pytest.mark.slow
 def test_a_known_quintic_is_recovered_to_within_the_errors_of_its_fit():
-    """The fit holds the kernel's weight at 8, and the coefficients make up the difference."""
-    model = MODELS["quintic"]
-    fit = rb.calibrate(spx_of(model), family="quintic", vix=vix_of(model), min_delta=0.01)
+    """The fit holds the kernel's weight at 8, and the coefficients make up the difference. Its
+    second rate is kept from the first, as two equal exponentials could share their weight."""
+    model, options = MODELS["quintic"], {"bounds": {"rate_1": (0.5, 2)}, "paths": 2**16}
+    fit = rb.calibrate(
+        spx_of(model), family="quintic", vix=vix_of(model), min_delta=0.01, **options
+    )
     assert_within([fit.rmse, fit.vix_rmse, fit.future_rmse], 0, 6e-4)
     known, found = model.parameters(), fit.model.parameters()
     for power in range(6):

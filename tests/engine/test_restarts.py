@@ -83,7 +83,7 @@ def test_an_upgrade_that_changes_the_sums_keeps_each_finished_price(store, notes
     monkeypatch.setattr(saved_work, "_PIECE_SCENARIOS", 4)
     before, total = priced(None, tol=4e-4)
     with pytest.raises(Killed):
-        priced(store, total - 2, tol=4e-4)
+        priced(store, total - 1, tol=4e-4)
     monkeypatch.setattr(controls, "_EXPONENTS", controls._EXPONENTS[:3])
     monkeypatch.setattr(settings, "FEWEST_STEPS", 256)
     after, found = priced(None, tol=4e-4)[0], priced(store, tol=4e-4)[0]

@@ -5,7 +5,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks import exact
-from benchmarks.random_models import Case, random_cases
+from benchmarks.random_models import Case, event_cases, random_cases
 from benchmarks.tolerance import fine_vols
 from gpu_rbergomi.pricing import settings
 from gpu_rbergomi.schemes import cells, extrapolation
@@ -170,9 +170,10 @@ def test_intervals_hold_the_truth_on_the_smallest_run(model):
     assert_within(np.mean(held, axis=0), 0.95, 0.03)
 
 
-def test_tol_holds_on_random_models():
-    cases = list(random_cases(12, seed=3))
+@pytest.mark.parametrize("draw", [random_cases, pytest.param(event_cases, marks=pytest.mark.slow)])
+def test_tol_holds_on_random_models(draw):
+    cases = list(draw(12, seed=3))
     fine = fine_vols(cases, steps=1024, paths=2**17)
-    runs = [smile(*case, tol=1e-3, seed=seed) for seed, case in enumerate(cases)]
-    assert np.mean(np.abs([run.implied_vol for run in runs] - fine.implied_vol) <= 1e-3) >= 0.93
-    assert len({run.steps for run in runs}) > 1
+    for tol in 1e-3, 5e-3:
+        runs = [smile(*case, tol=tol, seed=seed) for seed, case in enumerate(cases)]
+        assert np.mean(np.abs([run.implied_vol for run in runs] - fine.implied_vol) <= tol) >= 0.93

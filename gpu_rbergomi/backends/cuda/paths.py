@@ -62,12 +62,8 @@ class _Teams:
     """The scenarios of some processes, packed in one upload for a single launch on each grid."""
 
     def __init__(self, simulation: Simulation, edges: Integers, draws: Sequence[Draws]) -> None:
-        dtype, shape, self._simulation, self._draws = (
-            simulation.dtype,
-            simulation.shape,
-            simulation,
-            draws,
-        )
+        self._simulation, self._draws = simulation, draws
+        dtype, shape = simulation.dtype, simulation.shape
         sharing, scenarios = _form_teams(simulation, edges)
         leaders = scenarios if sharing == SAME_DECAYS else scenarios[:, :1]
         coefficients = _coefficients(simulation, leaders)
@@ -80,16 +76,19 @@ class _Teams:
 
         levels, drifts = by_pair(simulation.levels), None
         if shape:
-            scales, drifts = shape.constants[scenarios[:, 0]], by_pair(shape.variances)
+            scales, drifts = (
+                shape.constants[scenarios[:, 0]].swapaxes(0, 1),
+                by_pair(shape.variances),
+            )
         else:
-            scales = simulation.scales[scenarios].swapaxes(1, 2) * np.log2(np.e)
+            scales = simulation.scales[scenarios].transpose(2, 0, 1) * np.log2(np.e)
             drifts = None if simulation.drifts is None else by_pair(simulation.drifts)
             with np.errstate(divide="ignore"):
                 levels = np.log2(levels) if dtype == "float32" else levels
         self._reals: list[Array] = [
             a if a is None else a.astype(dtype) for a in (coefficients, scales, levels, drifts)
         ]
-        step_rows = simulation.step_rows.astype(np.int32) if sharing == UNEVEN else None
+        step_rows = np.int32(simulation.step_rows * len(scenarios)) if sharing == UNEVEN else None
         self._sent = upload(*self._reals, step_rows, scenarios.astype(np.int32))
         variant = simulation.integrals, coefficients.shape[3] - 2, scenarios.shape[1], sharing
         form = shape[:2] if shape else ()
@@ -101,20 +100,15 @@ class _Teams:
         first = simulation.grids[grid].start
         row = 0 if simulation.is_uneven else int(simulation.step_rows[first])
         by_step = first // 2 * levels[0, 0].nbytes
-        skipped = [row * coefficients[0, 0].nbytes]
-        skipped += (
-            (row if simulation.shape else grid) * scales[0, 0].nbytes,
-            by_step,
-            by_step,
-            4 * first,
-        )
+        scale_row = row if simulation.shape else grid
+        by_row = row * coefficients[0].nbytes, scale_row * scales[0].nbytes
+        skipped = *by_row, by_step, by_step, 4 * first
         *tables, scenarios = self._sent
         starts = [a if a is None else a.data.ptr + n for a, n in zip(tables, skipped, strict=True)]
-        team_strides = coefficients[0].size, scales[0].size, levels.shape[1]
         strides = [integrals.strides[axis] // integrals.itemsize for axis in (0, 1, 3)]
         out = integrals[0, 0, grid, 0, part.start :]
         row_length = 0 if convolved is None else convolved.shape[1]
-        teams = struct(*starts, *team_strides, scenarios, convolved, row_length, out, *strides)
+        teams = struct(*starts, levels.shape[1], scenarios, convolved, row_length, out, *strides)
         self._kernels[grid](len(part), self._draws[grid].argument(part), teams, rows=len(levels))
 
 
@@ -148,4 +142,4 @@ def _coefficients(simulation: Simulation, scenarios: Integers) -> Floats:
     if factors:
         table[..., :most, 0] = decays if len(decays) == 1 else decays[scenarios]
         table[..., :most, 1] = loadings[scenarios]
-    return table.swapaxes(1, 2)
+    return table.transpose(2, 0, 1, 3, 4)

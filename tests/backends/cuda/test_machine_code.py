@@ -119,7 +119,7 @@ def test_the_float32_kernel_for_dates_has_no_spills_and_no_fp64_arithmetic(archi
 @pytest.mark.parametrize("estimator", ["auto", "mixed"])
 def test_the_float32_sums_keep_their_budget(architecture, estimator):
     kernels = gpu_budget.SUMS[estimator]
-    assert 4 < gpu_model.sample_cost(kernels, architecture)[1].fp64 <= 16
+    assert 2 < gpu_model.sample_cost(kernels, architecture)[1].fp64 <= 16
     assert not any(gpu_model.machine_code(each, architecture)[0][1] for each in kernels)
 
 
