@@ -17,8 +17,8 @@ _COMPILED = "rb_path_functionals", "rb_sums", "rb_add_blocks", "rb_summarise"
 
 
 def compiled_share(models: int) -> float:
-    """On one thread: the time inside the library, which has let go of the interpreter's lock. NumPy's
-    own loops count as Python."""
+    """On one thread: the time inside the library, which has let go of the interpreter's lock.
+    NumPy's own loops count as Python."""
     backend, sweep, inside = NativeBackend(), calls.sweep(models), []
 
     def timed(function: Callable[..., int]) -> Callable[..., int]:

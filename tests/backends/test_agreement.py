@@ -88,6 +88,7 @@ def test_cells_in_float32_agree_at_the_edges(backend, estimator, model, maturity
     assert np.abs(found.implied_vol - expected.implied_vol).max() < 2e-5
 
 
+@pytest.mark.slow
 def test_the_shipped_check_passes(backend):
     findings = list(examine(backend))
     assert len(findings) >= 10

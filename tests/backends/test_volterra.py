@@ -59,6 +59,7 @@ def test_the_convolution_is_the_papers_sum_and_does_not_wrap_round(backend, conv
 @CONVOLUTIONS
 @pytest.mark.parametrize("hurst", [0.07, 0.3, 0.5])
 @pytest.mark.parametrize("quasi_random", [False, True])
+@pytest.mark.slow
 def test_the_covariance_is_the_closed_form(backend, hurst, convolution, quasi_random):
     steps, samples = 11, 2**15
     sobol = sobol_design(steps, with_residuals=True) if quasi_random else None

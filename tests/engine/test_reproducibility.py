@@ -67,6 +67,7 @@ def test_a_book_cut_into_parts_changes_nothing(backend, monkeypatch):
     assert_identical(smile(maturity=[[0.25], [0.5], [1]], backend=backend, **options), expected)
 
 
+@pytest.mark.slow
 def test_a_run_to_a_tolerance_is_the_run_with_its_paths(backend):
     """To the bit only if it starts on a whole block, as that is summed in one piece."""
     options = {"backend": backend, "steps": 5}

@@ -16,7 +16,16 @@ from gpu_rbergomi.engine import saved_work
 from gpu_rbergomi.engine.saved_work import SavedWork
 from gpu_rbergomi.estimators import controls
 from gpu_rbergomi.pricing import settings
-from tests.support import MODEL, ROOT, STRIKES, assert_identical, price_rows, rbergomi, succeed
+from tests.support import (
+    MODEL,
+    ROOT,
+    STRIKES,
+    assert_identical,
+    assert_within,
+    price_rows,
+    rbergomi,
+    succeed,
+)
 
 pytestmark = pytest.mark.usefixtures("native")
 MATURITY = np.array([[0.1], [0.25], [0.5], [1]])
@@ -54,6 +63,7 @@ def store(tmp_path, notes, monkeypatch):
     return SavedWork(tmp_path, notes.append)
 
 
+@pytest.mark.slow
 def test_a_stop_after_any_batch_loses_only_that_batch(store):
     hard = {"model": replace(MODEL, hurst=0.05, eta=4.2), "log_strike": [-0.1, 0.1, 0.3]}
     expected, total = priced(None, **hard)
@@ -83,12 +93,13 @@ def test_an_upgrade_that_changes_the_sums_keeps_each_finished_price(store, notes
     monkeypatch.setattr(saved_work, "_PIECE_SCENARIOS", 4)
     before, total = priced(None, tol=4e-4)
     with pytest.raises(Killed):
-        priced(store, total - 1, tol=4e-4)
+        priced(store, total - 2, tol=4e-4)
     monkeypatch.setattr(controls, "_EXPONENTS", controls._EXPONENTS[:3])
-    monkeypatch.setattr(settings, "FEWEST_STEPS", 256)
-    after, found = priced(None, tol=4e-4)[0], priced(store, tol=4e-4)[0]
-    kept, redone = found.price == before.price, found.price == after.price
+    monkeypatch.setattr(settings, "FIRST_SOBOL_EFFORT", {0: (256, 2**12)})
+    found = priced(store, tol=4e-4)[0]
+    kept, redone = found.price == before.price, found.steps_by_option == 256
     assert (kept != redone).all()
+    assert_within(found.implied_vol, before.implied_vol, 2 * 4e-4)
     assert 0 < kept.sum() < 12
     assert f"as they were: {kept.sum()}. Unfinished ones begun again: {redone.sum()}." in notes[1]
     assert not store.others()

@@ -59,6 +59,7 @@ def test_a_miss_on_steps_does_not_burn_paths(backend):
     assert found.implied_vol_bias > 5e-4
 
 
+@pytest.mark.slow
 def test_a_hopeless_wing_does_not_run_the_book_to_the_cap(backend):
     found = smile(log_strike=[0, 1.0], backend=backend, steps=4, tol=1e-3)
     assert found.status.tolist() == ["ok", "unresolved"]

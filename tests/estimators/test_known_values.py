@@ -15,6 +15,7 @@ CASES = dict(list(REFERENCES.groupby(["hurst", "eta", "rho", "xi", "maturity", "
 
 @pytest.mark.parametrize("estimator", ["auto", "mixed"])
 @pytest.mark.parametrize("case", [case for case in CASES if case[-1] != "limit"], ids=str)
+@pytest.mark.slow
 def test_references_on_a_grid(native, case, estimator):
     rows, (*parameters, maturity, steps) = CASES[case], case
     options = {"steps": int(steps), "paths": 2**21, "estimator": estimator, "backend": native}

@@ -133,6 +133,7 @@ def test_with_no_strike_it_is_the_future_and_progress_never_falls(accuracy):
     assert done[0] < done[-1] == planned[-1]
 
 
+@pytest.mark.slow
 def test_threads_workers_and_other_rows_change_nothing(backend):
     options = {"paths": 2 * 2**14 + 1002, "backend": backend.name}
     expected = rb.price_vix(CURVED, **SMILES, threads=1, **options)

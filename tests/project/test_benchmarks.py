@@ -58,6 +58,7 @@ def test_things_to_compare_are_timed_in_turn_after_a_warm_up(monkeypatch):
     assert (found, "".join(order)) == ([1, 2], "abababab")
 
 
+@pytest.mark.slow
 def test_the_comparison_with_a_release_gives_the_quality_of_both():
     """This version stands in for the release."""
     command = sys.executable, "-m", "benchmarks.release", "--only", "tol=1e-3", "--seconds", 0

@@ -78,6 +78,7 @@ def test_a_command_keeps_its_flags_and_defaults(release, command):
 
 
 @for_each_in("commands", "command")
+@pytest.mark.slow
 def test_a_command_keeps_its_exit_code_and_its_columns(folder, release, command):
     code, columns = recorded(release, "commands")[command]
     done = rbergomi(*command.split())

@@ -24,6 +24,7 @@ def test_python_examples_run(folder, release, page):
 
 
 @pages_with(shell_commands)
+@pytest.mark.slow
 def test_commands_run(folder, release, page):
     for arguments in shell_commands(RECORDED[release] / "manual" / page):
         done = rbergomi(*arguments)

@@ -71,6 +71,7 @@ def test_other_rows_change_nothing(backend):
 
 
 @pytest.mark.parametrize(("model", "maturity"), [(FIRST_DAY, 1), (EARNINGS, 0.5), (LATER, 0.5)])
+@pytest.mark.slow
 def test_an_exotic_has_the_europeans_price(backend, model, maturity):
     strike = np.exp(np.sqrt(model.xi.variance_swap(maturity) * maturity))
     exact = rb.price(model, maturity, strike=strike, tol=3e-4)

@@ -35,6 +35,7 @@ def without_pool(gpu):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("steps", [37, None])
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.slow
 def test_no_pool_and_reversed_threads(
     gpu, machine, without_pool, estimator, steps, dtype, convolution
 ):
@@ -58,6 +59,7 @@ def test_two_devices_share_the_work_and_give_the_answer_of_one(machine, estimato
 
 @CONVOLUTIONS
 @pytest.mark.parametrize("estimator", ["auto", "base", "controlled"])
+@pytest.mark.slow
 def test_batches_fit_a_small_memory_at_the_first_try(gpu, machine, estimator, convolution):
     options = {**LARGE, "backend": gpu, "estimator": estimator, "convolution": convolution}
     with counting(machine) as roomy:

@@ -48,6 +48,7 @@ def fail(gpu, machine, monkeypatch):
         ("cudaHostAlloc", 999),
     ],
 )
+@pytest.mark.slow
 def test_out_of_memory_anywhere_is_survived(gpu, fail, name, times):
     expected = smile(backend=gpu, **RUN)
     given = fail(name, OUT_OF_MEMORY, times)

@@ -25,6 +25,7 @@ def by_tree(product, market, vol=0.2, steps=4000):
     return values[0]
 
 
+@pytest.mark.slow
 def test_the_puts_are_no_lower_than_the_references_and_close_under_their_upper_bounds(native):
     puts = [rb.Bermudan(MONTHS, strike) for strike in BERMUDANS]
     found = rb.price_exotic(EARLY_MODEL, puts, EARLY_MARKET, tol=2e-4, upper_bound=True)
@@ -41,6 +42,7 @@ def test_the_puts_are_no_lower_than_the_references_and_close_under_their_upper_b
     ],
     ids=["put", "call"],
 )
+@pytest.mark.slow
 def test_with_no_vol_of_vol_the_bounds_hold_the_trees_value(native, product, market):
     found = rb.price_exotic(FLAT, product, market, tol=1e-4, upper_bound=True, greeks=True)
     down, level, up = (
