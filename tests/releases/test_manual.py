@@ -3,6 +3,8 @@
 import sys
 from unittest import mock
 
+import pytest
+
 from gpu_rbergomi.estimators import ESTIMATORS
 from tests.releases import RECORDED, for_each
 from tests.support import code_blocks, rbergomi, shell_commands, succeed
