@@ -38,7 +38,7 @@ _PRICES_PER_CALL = 1 << 24
 _LANES = 64
 _BATCH_INTEGRALS = 3 << 15  # samples, counted once for each grid and scenario
 _MOST_SCENARIOS, _MOST_OPTIONS = 256, 4096
-_STEPS_PER_START = 1 << 16  # take about as long as starting a thread
+_STEPS_PER_START = 1 << 15  # take about as long as starting a thread
 
 
 class NativeBackend(NumpyBackend):

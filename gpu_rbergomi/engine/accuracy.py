@@ -45,6 +45,8 @@ class Accuracy:
     request: Request
     first_paths: int = BLOCK_PATHS
     """Where `tol` starts: a power of two, and at most a block."""
+    quiet_up_to: float = np.inf
+    """A scenario whose `unrest` is above this starts on twice as many, which spares it a round."""
     options_finish_alone: bool = False
     """If not, every option of a scenario has the paths that the hardest one needs."""
     most_growth: float = 16
@@ -63,8 +65,10 @@ class Accuracy:
         steps = np.full(len(scenarios), self.first_steps)
         if scenarios.cuts is not None:
             steps = np.maximum(steps, np.minimum(fewest_steps(scenarios), self.max_steps))
-        paths = self.paths or min(self.first_paths, self.max_paths)
-        return Effort(steps, np.full(len(scenarios), paths))
+        paths = np.full(len(scenarios), self.paths or self.first_paths)
+        if self.tol and self.quiet_up_to < np.inf:
+            paths <<= scenarios.unrest > self.quiet_up_to
+        return Effort(steps, paths if self.paths else np.minimum(paths, self.max_paths))
 
     def scaled(self, purpose: str, share: float) -> Self:
         """For a run on the side, with this share of any `tol`."""

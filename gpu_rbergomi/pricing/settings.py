@@ -29,6 +29,7 @@ MOST_STEPS = 2**16
 
 FIRST_SOBOL_EFFORT = {4e-3: (32, 2**10), 2e-3: (64, 2**10), 1e-3: (64, 2**11), 0: (64, 2**12)}
 """For each `tol` and above, the cells and the paths that the default estimator starts on."""
+_QUIET = 330  # times `tol`. Smiles with more `unrest` seldom finish on those paths.
 _MOST_CURVE_TOL = 1e-3
 
 
@@ -89,7 +90,7 @@ def checked_settings(
         cells, more["first_paths"] = next(
             v for k, v in FIRST_SOBOL_EFFORT.items() if request.tol >= k
         )
-        first_steps = request.steps or cells
+        first_steps, more["quiet_up_to"] = request.steps or cells, _QUIET * request.tol
     accuracy = accuracy_for(request, unit, first_steps, finest, **more)
     return Settings(accuracy, method, hardware)
 

@@ -63,6 +63,14 @@ class Scenarios:
         return self.models.pair[self.model]
 
     @property
+    def unrest(self) -> Floats:
+        """|ρ| η T^H times the vol, which the noise in a smile roughly follows. A model that has no
+        short cuts is taken to have a usual η T^H."""
+        vol_of_vol = np.where(self.pair == NONE, self.eta * self.maturity**self.hurst, 2)
+        vol = np.sqrt(self.models.total_variance(self.model, self.maturity) / self.maturity)
+        return np.asarray(np.abs(self.rho) * vol_of_vol * vol)
+
+    @property
     def pieces(self) -> Integers:
         """How many the cuts make."""
         if self.cuts is None:
