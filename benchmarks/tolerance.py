@@ -42,8 +42,8 @@ def hybrid_limit(case: Case, paths: int = 2**17) -> tuple[np.ndarray, np.ndarray
     return better, 1.96 * noise + np.abs(better - worse)
 
 
-def study(title: str, cases: list[Case]) -> None:
-    """Each is priced at its five strikes, and again among 200 more, which puts it on nodes."""
+def study(title: str, cases: list[Case], rows: list[tuple[float, int]]) -> None:
+    """A row has a `tol`, and how many strikes to add to the five. Many put them on nodes."""
     fine = fine_vols(cases, steps=2**12, paths=2**19)
     own_error = 1.96 * fine.implied_vol_stderr + fine.implied_vol_bias
     hybrid, hybrid_error = np.array([hybrid_limit(case) for case in cases]).swapaxes(0, 1)
@@ -59,15 +59,7 @@ def study(title: str, cases: list[Case]) -> None:
         "within tol of the hybrid limit",
     )
     print("\n" + markdown.head(["tol", "strikes", *titles, "median seconds", "most seconds"]))
-    for tol, more in (
-        (2e-2, 0),
-        (5e-3, 0),
-        (5e-3, 200),
-        (1e-3, 0),
-        (1e-3, 200),
-        (4e-4, 0),
-        (2e-4, 0),
-    ):
+    for tol, more in rows:
         runs = [
             rb.price(
                 model, time, log_strike=[*k, *np.linspace(k[0], k[-1], more)], tol=tol, seed=seed
@@ -90,8 +82,10 @@ def main() -> None:
     parser.add_argument("--models", type=int, default=60)
     parser.add_argument("--seed", type=int, default=4, help="of the models")
     arguments = parser.parse_args()
-    study("Sloped and jagged curves", list(random_cases(arguments.models, arguments.seed)))
-    study("Curves with earnings days", list(event_cases(arguments.models // 2, arguments.seed)))
+    rows = [(2e-2, 0), (5e-3, 0), (5e-3, 200), (1e-3, 0), (1e-3, 200), (4e-4, 0), (2e-4, 0)]
+    count, seed = arguments.models, arguments.seed
+    study("Sloped and jagged curves", list(random_cases(count, seed)), rows)
+    study("Curves with earnings days", list(event_cases(count // 2, seed)), rows)
 
 
 def _count(flags: np.ndarray) -> str:

@@ -36,7 +36,7 @@ from gpu_rbergomi.backends.types import (
 _STEPS_PER_CALL = 1 << 25
 _PRICES_PER_CALL = 1 << 24
 _LANES = 64
-_BATCH_INTEGRALS = 3 << 15  # samples, counted once for each grid and scenario
+_BATCH_INTEGRALS = 3 << 17  # samples, counted once for each grid and scenario
 _MOST_SCENARIOS, _MOST_OPTIONS = 256, 4096
 _STEPS_PER_START = 1 << 15  # take about as long as starting a thread
 

@@ -42,7 +42,7 @@ from gpu_rbergomi.backends.types import (
 # Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
 # for the GIL.
 _TILE_SIZE = 1 << 17
-_TOTALS_MEMORY = 16 << 20
+_TOTALS_MEMORY = 64 << 20
 
 
 class NumpyBackend:
@@ -60,8 +60,8 @@ class NumpyBackend:
         # More scenarios would share the random numbers better, and take more memory a thread.
         return BatchSize(24 // workload.grids, options=1024, scenario_blocks=1, option_blocks=1)
 
-    def totals_memory(self) -> int:
-        return _TOTALS_MEMORY
+    def totals_memory(self, threads: int) -> int:
+        return _TOTALS_MEMORY // threads  # as each may hold a part
 
     def at_home(self) -> AbstractContextManager[object]:
         return nullcontext()

@@ -1,6 +1,6 @@
-"""All that exists only for the programs and the files of release 0.1.
+"""All that exists only for the programs and the files of earlier releases.
 
-tests/releases holds every later change to it.
+tests/releases holds every later change to them.
 """
 
 import sys

@@ -71,8 +71,7 @@ RB_EXPORT Outcome rb_dated_paths(int bytes, const DatedTask* task) {
 
 RB_EXPORT Outcome rb_sums(int bytes, const SumTask* task) {
   if (task->black_terms > MAX_BLACK_TERMS || task->plain_terms > MAX_PLAIN_TERMS ||
-      task->grids > MAX_GRIDS || task->blends > MAX_BLENDS ||
-      task->legs > 2) {
+      task->grids > MAX_GRIDS || task->blends > MAX_BLENDS || task->legs > 2) {
     return BEYOND_LIMITS;
   }
   const bool done = bytes == 4 ? sum_terms<float>(*task) : sum_terms<double>(*task);

@@ -20,8 +20,13 @@ class GridTile {
 
   GridTile(const PathTask& task, int64 place, int64 offset, const Row* increments,
            const Row* residuals, Totals* totals)
-      : task_(task), totals_(totals), place_(place), offset_(offset), steps_(task.steps[place]),
-        increments_(increments), residuals_(task.kind == LEFT_POINT ? residuals : increments) {
+      : task_(task),
+        totals_(totals),
+        place_(place),
+        offset_(offset),
+        steps_(task.steps[place]),
+        increments_(increments),
+        residuals_(task.kind == LEFT_POINT ? residuals : increments) {
     for (int64 earlier = 0; earlier < place; ++earlier) column_ += task.steps[earlier];
   }
 
@@ -94,7 +99,8 @@ class GridTile {
       for (int64 step = start, end = start + length_from(start); step < end;) {
         int length = 1;
         while (step + length < end && row_of(step + length) == row_of(step)) ++length;
-        volterra.convolve(recursion(scenario, step), increments_ + step, increments_ + step, length);
+        volterra.convolve(recursion(scenario, step), increments_ + step, increments_ + step,
+                          length);
         add_shaped(partial, scenario, volterra.values, step, length);
         step += length;
       }
@@ -133,10 +139,12 @@ class GridTile {
   void integrate(int64 scenario, const Row* volterra, int64 start) {
     const int length = length_from(start);
     alignas(64) Row partial[Kind][2] = {};
-    Stretch stretch{Real(scale(scenario) * LOG2_E), volterra + (Kind != LEFT_POINT), increments_ + start};
+    Stretch stretch{Real(scale(scenario) * LOG2_E), volterra + (Kind != LEFT_POINT),
+                    increments_ + start};
     for (int i = 0; i < length; ++i) {
       stretch.levels[i] = Real(task_.levels[by_step(scenario, start + i)]);
-      if (Kind == DRIFTING_CELLS) stretch.drifts[i] = Real(task_.drifts[by_step(scenario, start + i)]);
+      if (Kind == DRIFTING_CELLS)
+        stretch.drifts[i] = Real(task_.drifts[by_step(scenario, start + i)]);
     }
     int step = 0;
     for (; step + STEPS_AT_ONCE <= length; step += STEPS_AT_ONCE) {

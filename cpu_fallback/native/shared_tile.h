@@ -71,7 +71,8 @@ class SharedTile {
         }
         RB_UNROLL
         for (int i = 0; i < AT_ONCE * WIDTH; ++i) {
-          sums[i / WIDTH][i % WIDTH].store(&values[i / WIDTH][step + 1][lane + i % WIDTH * Lanes::SIZE]);
+          sums[i / WIDTH][i % WIDTH].store(
+              &values[i / WIDTH][step + 1][lane + i % WIDTH * Lanes::SIZE]);
         }
       }
     }

@@ -117,13 +117,15 @@ class SumTile {
   bool is_first_;  // whether the tile in hand is the first of its block
   Strike<Real> strikes_[MAX_OPTIONS];
   double centres_[MAX_OPTIONS][MAX_BLACK_TERMS][MAX_GRIDS];
-  alignas(64) typename TermTile<Real, Width>::Column columns_[2 + MAX_PLAIN_TERMS + MAX_BLACK_TERMS];
+  alignas(64)
+      typename TermTile<Real, Width>::Column columns_[2 + MAX_PLAIN_TERMS + MAX_BLACK_TERMS];
 };
 
 // Each ticket is a block of some options of one scenario. Without the memory for it, it takes none.
 template <class Real, int Width>
 bool take_options(const SumTask& task, Tickets& tickets) {
-  const Buffer<SumTile<Real, Width>> tile(1);  // too large for the stack of a thread on some systems
+  const Buffer<SumTile<Real, Width>> tile(
+      1);  // too large for the stack of a thread on some systems
   if (!tile) return false;
   constexpr int64 FEWEST = 8;  // as each share of a scenario works out its plain terms again
   const int64 share = larger((task.options - 1) / larger<int64>(task.threads, 1) + 1, FEWEST);

@@ -195,9 +195,9 @@ class TermTile {
       const double* weights =
           task_->blend_weights + (scenario_ * task_->blends + blend) * grids * legs;
       for (int leg = 0; leg < legs; ++leg) {
-        grids == 1 ? add_leg<1>(values, weights, leg, column[blend])
+        grids == 1   ? add_leg<1>(values, weights, leg, column[blend])
         : grids == 2 ? add_leg<2>(values, weights, leg, column[blend])
-                   : add_leg<MAX_GRIDS>(values, weights, leg, column[blend]);
+                     : add_leg<MAX_GRIDS>(values, weights, leg, column[blend]);
       }
     }
   }

@@ -43,7 +43,7 @@ class Backend(Protocol):
     def batch_size(self, workload: Workload) -> BatchSize:
         """How much to hand over at a time."""
 
-    def totals_memory(self) -> int:
+    def totals_memory(self, threads: int) -> int:
         """The bytes that the totals of one part of a run may take."""
 
     def at_home(self) -> AbstractContextManager[object]:

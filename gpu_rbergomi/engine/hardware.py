@@ -56,9 +56,7 @@ class Hardware(ABC):
         into prices, the next part's paths are being simulated.
         """
         for number, part in enumerate(parts):
-            if (
-                part.done.any() and not part.is_finished
-            ):  # it may have been restored with all its sums
+            if part.done.any() and not part.is_finished:  # it may be restored with all its sums
                 part.review()
                 if part.is_finished:
                     yield number
@@ -100,7 +98,7 @@ class Machine(Hardware):
         return self.backend.batch_size(workload._replace(threads=self.threads))
 
     def totals_memory(self) -> int:
-        return self.backend.totals_memory()
+        return self.backend.totals_memory(self.threads)
 
     def run(self, batches: Iterable[Batch]) -> Generator[tuple[Batch, Sums], None, None]:
         return self.backend.run(

@@ -29,8 +29,8 @@ controls leave an error that rests on rare paths. benchmarks/coverage.py tests t
 # widened: twice at this sample size, and by a twentieth at eight times as many. The likelihood
 # ratios of aimed paths have heavier tails, and are widened at any sample size.
 _DOUBLING_SAMPLE_SIZE, _AIMED_DOUBLING_SAMPLE_SIZE, _AIMED_WIDENING = 80.0, 200.0, 1.15
-# In a small run even that many are not rare. So that size is at most this share of all the samples.
-_RARE = 0.04
+# In a run of fewer samples than this, so many are not rare, and less widening is needed.
+_SMALL_RUN = 2048
 
 
 class Means(NamedTuple):
@@ -75,11 +75,10 @@ def jackknife_error(replicates: Floats) -> Floats:
 
 
 def widening(sample_size: Floats, samples: Floats, is_aimed: bool = False) -> Floats:
+    ratio = (_AIMED_DOUBLING_SAMPLE_SIZE if is_aimed else _DOUBLING_SAMPLE_SIZE) / sample_size
     if is_aimed:
-        ratio = _AIMED_DOUBLING_SAMPLE_SIZE / sample_size
-    else:
-        ratio = np.minimum(_DOUBLING_SAMPLE_SIZE, _RARE * samples) / sample_size
-    return np.asarray((_AIMED_WIDENING if is_aimed else 1) + ratio * np.sqrt(ratio))
+        return np.asarray(_AIMED_WIDENING + ratio * np.sqrt(ratio))
+    return np.asarray(1 + ratio * np.sqrt(ratio) * np.minimum(samples / _SMALL_RUN, 1) ** 2)
 
 
 def spread_to(replicates: Floats, stderr: Floats) -> Floats:

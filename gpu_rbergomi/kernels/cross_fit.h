@@ -91,8 +91,8 @@ RB_INLINE void regression_weights(int plain, bool has_single, const double* own,
   }
 }
 
-// `out` begins with the option's entries, added over the scrambles. This writes the rest of its row,
-// which has `stride` numbers in all.
+// `out` begins with the option's entries, added over the scrambles. This writes the rest of its
+// row, which has `stride` numbers in all.
 RB_INLINE void fit_option(int plain, int64 entries, int64 stride, const double* own,
                           const double* counts, const double* weights, double* out) {
   const bool has_single = entries > plain + 1, keeps_replicates = stride > entries + 8;

@@ -4,8 +4,8 @@
 
 namespace rb {
 
-// Mirrored in backends/cuda/paths.py. A team is up to `Team` scenarios that share a thread's normals
-// and factors. blockIdx.y picks the team. An array by step begins at this grid's first.
+// Mirrored in backends/cuda/paths.py. A team is up to `Team` scenarios that share a thread's
+// normals and factors. blockIdx.y picks the team. An array by step begins at this grid's first.
 template <class Real>
 struct Teams {
   const Real* coefficients;  // [rows][teams][processes][Factors + 2][2]: each decay and loading,
@@ -16,8 +16,8 @@ struct Teams {
   const int32* step_rows;    // times the teams, for uneven cells. Otherwise the first two begin at
                              // this grid's row.
   int64 all_pairs;
-  const int32* scenarios;    // [teams][Team], or -1 for an empty place
-  const Real* convolved;     // with no factors: [samples][convolved_stride], from the FFT
+  const int32* scenarios;  // [teams][Team], or -1 for an empty place
+  const Real* convolved;   // with no factors: [samples][convolved_stride], from the FFT
   int64 convolved_stride;
   double* integrals;  // this grid's first sample in [Kind][scenarios][grids][2][samples]
   int64 integral_stride, scenario_stride, leg_stride;

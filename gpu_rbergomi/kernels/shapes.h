@@ -17,9 +17,9 @@ RB_INLINE Real exponential(Real x) {
 // Given the grid's normals, and before the step's level.
 template <class Real>
 struct Cell {
-  Real mean;    // of g
-  Real slope;   // of that mean, on the step's own normal
-  Real hidden;  // the mean of g^2, less the squares of those two
+  Real mean;     // of g
+  Real slope;    // of that mean, on the step's own normal
+  Real hidden;   // the mean of g^2, less the squares of those two
   Real own = 0;  // for UNEVEN_LOGNORMAL, the slope of ln g on the step's own normal
 };
 

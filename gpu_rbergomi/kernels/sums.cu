@@ -5,8 +5,8 @@
 namespace rb {
 
 // A thread for each scramble of each entry of out[scenarios][blocks][entries][SCRAMBLES], but for
-// those above a diagonal. The controls are nearly collinear, so these products need doubles. All the
-// strikes of a smile share them.
+// those above a diagonal. The controls are nearly collinear, so these products need doubles. All
+// the strikes of a smile share them.
 template <class Real, int Blends, int Paired, int Plain>
 __global__ void plain_products(const Table<Real> table, double* out) {
   constexpr int TRIANGLE = Plain * (Plain + 1) / 2, SINGLES = (Blends - Paired) * Plain;

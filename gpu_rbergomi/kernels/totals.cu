@@ -23,7 +23,9 @@ struct Rows {
   const double* totals;  // [places][entries][SCRAMBLES]
   double* out;           // [count][stride], where each row begins with its entries
 
-  RB_INLINE const double* own(int64 row) const { return totals + places[row] * entries * SCRAMBLES; }
+  RB_INLINE const double* own(int64 row) const {
+    return totals + places[row] * entries * SCRAMBLES;
+  }
 };
 
 // A thread for each entry. blockIdx.y picks the options or the scenarios.
@@ -31,7 +33,8 @@ template <int Kinds>
 __global__ void add_scrambles(const Rows options, const Rows scenarios) {
   const Rows rows = blockIdx.y % Kinds ? scenarios : options;
   const int64 row = thread_index() / rows.entries, entry = thread_index() % rows.entries;
-  if (row < rows.count) rows.out[row * rows.stride + entry] = total(rows.own(row) + entry * SCRAMBLES);
+  if (row < rows.count)
+    rows.out[row * rows.stride + entry] = total(rows.own(row) + entry * SCRAMBLES);
 }
 
 // A thread for each scramble of each scenario.
@@ -51,8 +54,7 @@ __global__ void fit_options(const Rows options, const Rows scenarios, const int6
   const int64 row = thread_index();
   if (row >= options.count) return;
   const int64 scenario = option_scenarios[row];
-  fit_option(Plain, options.entries, options.stride,
-             options.own(row), scenarios.own(scenario),
+  fit_option(Plain, options.entries, options.stride, options.own(row), scenarios.own(scenario),
              weights + scenario * SIDES * Plain * SCRAMBLES, options.out + row * options.stride);
 }
 

@@ -29,7 +29,7 @@ MOST_STEPS = 2**16
 
 FIRST_SOBOL_EFFORT = {4e-3: (32, 2**10), 2e-3: (64, 2**10), 1e-3: (64, 2**11), 0: (64, 2**12)}
 """For each `tol` and above, the cells and the paths that the default estimator starts on."""
-_QUIET = 330  # times `tol`. Smiles with more `unrest` seldom finish on those paths.
+_QUIET = 350  # times `tol`. Most smiles with more `unrest` would not finish on those paths.
 _MOST_CURVE_TOL = 1e-3
 
 

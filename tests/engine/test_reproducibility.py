@@ -63,7 +63,7 @@ def test_a_book_cut_into_parts_changes_nothing(backend, monkeypatch):
     expected = smile(maturity=[[0.25], [0.5], [1]], backend=backend, **options)
     monkeypatch.setattr(plan, "_LONGEST_SMILE", 3)
     monkeypatch.setattr(saved_work, "_PIECE_OPTIONS", 5)
-    monkeypatch.setattr(backend, "totals_memory", lambda: 100_000)
+    monkeypatch.setattr(backend, "totals_memory", lambda threads: 100_000)
     assert_identical(smile(maturity=[[0.25], [0.5], [1]], backend=backend, **options), expected)
 
 

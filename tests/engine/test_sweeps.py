@@ -59,7 +59,7 @@ def test_threads_that_take_whole_parts_change_nothing(native, monkeypatch, turn)
     expected, told = smile(models(24), threads=1, **options), []
     monkeypatch.setattr(saved_work, "_PIECE_SCENARIOS", 2)
     monkeypatch.setattr(hardware, "_TURN_SECONDS", turn)
-    monkeypatch.setattr(native, "totals_memory", lambda: 0)
+    monkeypatch.setattr(native, "totals_memory", lambda threads: 0)
     found = smile(models(24), threads=3, progress=lambda *work: told.append(work), **options)
     assert_identical(found, expected)
     assert told[-1][0] == told[-1][1]

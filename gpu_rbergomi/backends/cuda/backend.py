@@ -96,7 +96,7 @@ class CupyBackend:
         return BatchSize(blocks, options, blocks, options, ways=len(self.devices))
 
     @translated()
-    def totals_memory(self) -> int:
+    def totals_memory(self, threads: int) -> int:
         return min(int(_TOTALS_SHARE * _free_memory(self.devices[0])), _MOST_TOTALS_MEMORY)
 
     @contextmanager
