@@ -50,7 +50,7 @@ class Moments(NamedTuple):
     @property
     def samples(self) -> Floats:
         """How many each option has had."""
-        return self.plain_by_plain[self.option_scenario, PRICE, ONE, ONE]
+        return np.asarray(self.plain_by_plain[self.option_scenario, PRICE, ONE, ONE])
 
     def effective_sample_size(self, total: Floats | None = None) -> Floats:
         """(Σ X)² / Σ X² for each option: about how many samples carry its price. Another `total`

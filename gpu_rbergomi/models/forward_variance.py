@@ -133,7 +133,7 @@ class Curves:
         self._values, self._integrals = self._joined("_values"), self._joined("_integrals")
         # Complex numbers are sorted by their real part, which here is the curve.
         self._keys: NDArray[Any] = self._joined("_starts")
-        self._starts = self._keys
+        self._starts: NDArray[Any] = self._keys
         if len(curves) > 1:
             self._keys = self._keys * 1j
             self._keys.real = np.cumsum(self._starts == 0) - 1

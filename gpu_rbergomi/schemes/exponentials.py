@@ -41,7 +41,7 @@ def fit_exponentials(steps: int, by_cells: bool, dtype: Precision) -> tuple[Floa
         for attempt in range(_ATTEMPTS):
             # The loadings are fitted after the decays are rounded, and so make up for the rounding.
             rounded = np.unique(decays.clip(1e-9, 1).astype(dtype)).astype(np.float64)
-            exponents = lags[:, None] * np.log(rounded)
+            exponents = np.outer(lags.astype(float), np.log(rounded))
             powers = emphasis[:, None] * np.exp(exponents)
             loadings = np.linalg.lstsq(powers, wanted, rcond=1e-14)[0]
             misfits = wanted - powers @ loadings
