@@ -36,7 +36,7 @@ from gpu_rbergomi.backends.types import (
 _STEPS_PER_CALL = 1 << 25
 _PRICES_PER_CALL = 1 << 24
 _LANES = 64
-_BATCH_INTEGRALS = 3 << 17  # samples, counted once for each grid and scenario
+_BATCH_INTEGRALS = 3 << 15  # samples, counted once for each grid and scenario
 _MOST_SCENARIOS, _MOST_OPTIONS = 256, 4096
 _STEPS_PER_START = 1 << 15  # take about as long as starting a thread
 
@@ -61,8 +61,9 @@ class NativeBackend(NumpyBackend):
         size, threads = super().batch_size(workload), workload.threads
         if workload.is_fused:
             # The more scenarios, the better they share their normals and factors. On a coarse grid
-            # that gains less than it costs to have their integrals outgrow the cache.
-            room = _BATCH_INTEGRALS * min(max(workload.steps // 64, 1), 4)
+            # that gains less than it costs to have their integrals outgrow the cache, unless
+            # few threads share it.
+            room = _BATCH_INTEGRALS * min(max(workload.steps // 64, 4 // threads, 1), 4)
             most = min(max(room // (workload.grids * workload.block_samples), 1), _MOST_SCENARIOS)
             size = BatchSize(most, _MOST_OPTIONS, 1, 1)
             if workload.blocks == 1 and workload.scenarios <= most * min(threads, 8):

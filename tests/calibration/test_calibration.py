@@ -53,6 +53,7 @@ def test_the_parameters_are_those_of_continuous_time():
     assert abs(continuous.rho + 0.9) < 0.01 < 0.04 < abs(on_grid.rho + 0.9)
 
 
+@pytest.mark.slow
 def test_the_reported_errors_are_those_over_seeds(quotes):
     """A deviation from 30 fits is good to 13%."""
     fits = [rb.calibrate(quotes, paths=2048, steps=32, seed=16 * run) for run in range(30)]

@@ -35,6 +35,7 @@ def vix_of(model, times=TIMES[1:3]):
 
 
 @pytest.mark.parametrize("family", ["shifted", "two_factor"])
+@pytest.mark.slow
 def test_known_parameters_are_recovered_from_spx(family):
     model = MODELS[family]
     fit = rb.calibrate(spx_of(model), family=family, min_delta=0.01, paths=2**16)

@@ -51,6 +51,7 @@ def test_a_miss_on_paths_gives_the_estimate_and_the_error_reached(backend):
     assert_within(found.price, smile(backend=backend, steps=8, paths=19_968).price, allowed)
 
 
+@pytest.mark.slow
 def test_a_miss_on_steps_does_not_burn_paths(backend):
     rough = rb.RoughBergomi(0.05, 4.4, -0.8, 0.04)
     found = smile(rough, 0.25, 0.3, backend=backend, tol=5e-4, max_steps=128)

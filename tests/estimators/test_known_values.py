@@ -49,6 +49,7 @@ def test_table_3_and_the_standard_errors(native, rho, estimator):
     np.testing.assert_allclose(np.sqrt((errors**2).mean(axis=0)), vols.std(axis=0), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_four_paths_a_draw_give_the_printed_antithetic_and_controlled_rows(native):
     """Ours are good to 3.2% and the printed ones to 2.2%. Pairs are out by up to 26%."""
     for (rho, estimator), vols in four_ways.vols(500, native).items():

@@ -84,7 +84,7 @@ def test_positive_correlation_warns_from_the_callers_line():
 
 def test_progress_ends_at_what_was_planned():
     seen = []
-    smile(maturity=[[0.1], [1]], tol=5e-4, progress=lambda *report: seen.append(report))
+    smile(maturity=[[0.1], [1]], tol=2e-4, progress=lambda *report: seen.append(report))
     done = [work for work, _ in seen]
     assert len(seen) > 2
     assert done == sorted(done)

@@ -85,6 +85,7 @@ def assert_same(one, other):
     pd.testing.assert_frame_equal(one.to_frame(), other.to_frame(), check_exact=True)
 
 
+@pytest.mark.slow
 def test_tol_chooses_the_paths(backend):
     found = rb.price_vix(MODEL, 0.5, strike=0.25, tol=2e-4, backend=backend)
     assert found.status == "ok"

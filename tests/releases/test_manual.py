@@ -33,6 +33,7 @@ def test_commands_run(folder, release, page):
         assert done.returncode == 0, (arguments, done.stderr)
 
 
+@pytest.mark.slow
 def test_the_example_script_runs(folder, release):
     lines = succeed(sys.executable, "examples/exotics.py").stdout.splitlines()
     assert [line.partition(":")[0].strip() for line in lines] == {

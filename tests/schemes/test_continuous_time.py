@@ -150,6 +150,7 @@ def test_both_schemes_agree_with_an_exact_simulation():
 
 
 @pytest.mark.parametrize("estimator", ["auto", "mixed", "antithetic"])
+@pytest.mark.slow
 def test_the_standard_error_takes_in_the_noise_of_extrapolating(estimator):
     """A deviation from 500 runs is good to about 3.5%."""
     runs = [smile(estimator=estimator, paths=4096, seed=seed) for seed in range(500)]

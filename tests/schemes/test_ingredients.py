@@ -24,6 +24,7 @@ from gpu_rbergomi.schemes.weights import cell_weights, weights
     st.sampled_from(list(TOLERANCE)),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_the_exponentials_fit_every_weight(hurst, steps, dtype, by_cells):
     scenario = Scenarios.of(rb.RoughBergomi(hurst, 1, 0, 0.04), 1)
     driver = drive(scenario, np.array([[0, 1.0]]), Grids((steps,), by_cells, dtype))

@@ -48,6 +48,7 @@ def test_no_pool_and_reversed_threads(
 
 @CONVOLUTIONS
 @pytest.mark.parametrize("estimator", ["auto", "controlled"])
+@pytest.mark.slow
 def test_two_devices_share_the_work_and_give_the_answer_of_one(machine, estimator, convolution):
     options = {**LARGE, "backend": "cupy", "estimator": estimator, "convolution": convolution}
     expected = smile(**options)

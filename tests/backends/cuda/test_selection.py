@@ -91,6 +91,7 @@ rb.price(model, 1, log_strike=0, paths=64, backend="cupy")
 
 
 @pytest.mark.parametrize("cause", BREAKAGES)
+@pytest.mark.slow
 def test_check_fails_if_there_is_a_gpu_that_does_not_work(machine, cause):
     quick = "from gpu_rbergomi.cli import check; check.examine = lambda backend: []\n"
     done = emulated(quick + command("check"), BREAKAGES[cause])

@@ -36,6 +36,7 @@ def by_quadrature(product, spot, vol):
     [rb.Barrier(QUARTERS, 100, 120, "up_out"), rb.Autocallable(QUARTERS, 1, 0.02, 0.7)],
     ids=["barrier", "autocallable"],
 )
+@pytest.mark.slow
 def test_payoffs_that_jump_have_the_right_greeks_and_useful_errors(native, product):
     down, level, up = by_quadrature(product, [99.8, 100, 100.2], 0.2)
     lower, higher = (by_quadrature(product, [100], vol)[0] for vol in (0.199, 0.201))
