@@ -51,10 +51,10 @@ RB_INLINE Reciprocals<double> vols(double level, double scale, double volterra) 
 // What the scenarios of a team have in common. Those with uneven cells go alone.
 enum Sharing { ONE_PROCESS, SAME_DECAYS, UNEVEN };
 
-// In float a thread gets 64 registers, or 128 for a team or a shape, or 168 on uneven cells.
+// In float a thread gets 64 registers, or 128 for a team or a shape, or all it needs on uneven cells.
 template <class Real, int Team, int Shares, int Form>
 constexpr int RESIDENT_BLOCKS =
-    sizeof(Real) == 8 ? 1 : (Shares == UNEVEN ? 3 : (Team > 1 || Form != LOGNORMAL ? 4 : 8));
+    sizeof(Real) == 8 ? 1 : (Shares == UNEVEN ? 2 : (Team > 1 || Form != LOGNORMAL ? 4 : 8));
 
 // Factors is even. With a shape, a team has one scenario.
 template <class Real, class Source, int Kind, int Factors, int Team, int Shares = ONE_PROCESS,

@@ -45,7 +45,10 @@ int main() {
     const NoiseTask noise = {7,     PATH_STREAM, STEPS,  2 * STEPS, sobol,
                              lefts, rights,      shares, spreads};
     const int64 kind = variant < 4 ? LEFT_POINT : DRIFTING_CELLS;
-    PathTask task = {noise, 64, SAMPLES, SAMPLES, 2, kind, 1, 1, 1, STEPS, 1, 1, 1, 0};
+    PathTask task = {};
+    task.noise = noise, task.first_sample = 64, task.samples = task.stride = SAMPLES;
+    task.threads = 2, task.kind = kind, task.all_steps = STEPS;
+    task.scenarios = task.processes = task.grids = task.rows = task.factors = 1;
     task.steps = steps, task.step_rows = step_rows, task.process_edges = process_edges;
     task.nearest = nearest, task.loadings = loadings, task.decays = decays, task.scales = scales;
     task.levels = levels, task.drifts = drifts;

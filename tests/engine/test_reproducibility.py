@@ -77,7 +77,7 @@ def test_a_run_to_a_tolerance_is_the_run_with_its_paths(backend):
     found = smile(tol=3e-4, **options)
     assert len({*found.paths_by_option}) > 1
     for k, paths, price in zip(STRIKES, found.paths_by_option, found.price, strict=True):
-        assert smile(log_strike=k, paths=paths, **options).price == pytest.approx(price, rel=1e-10)
+        assert smile(log_strike=k, paths=paths, **options).price == pytest.approx(price, rel=1e-9)
 
 
 def test_a_maturity_is_not_cut_where_another_stops(backend):

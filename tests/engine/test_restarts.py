@@ -65,7 +65,7 @@ def store(tmp_path, notes, monkeypatch):
 
 @pytest.mark.slow
 def test_a_stop_after_any_batch_loses_only_that_batch(store):
-    hard = {"model": replace(MODEL, hurst=0.05, eta=4.2), "log_strike": [-0.1, 0.1, 0.3]}
+    hard = {"model": replace(MODEL, hurst=0.05, eta=4.2), "log_strike": [-0.1, 0.12, 0.3]}
     expected, total = priced(None, **hard)
     assert expected.steps_by_option[:, 1].max() > 64  # so that stops fall around a refinement
     assert expected.steps > 256  # and within the run for the far wings
