@@ -142,9 +142,8 @@ def test_its_own_nvrtc_compiles_the_kernels_and_its_cufft_loads(image):
 import sys; sys.path.append("/opt/rbergomi")
 from cupy.cuda import cufft; assert cufft.getVersion()
 from benchmarks import gpu_budget, sass
-from gpu_rbergomi.backends.cuda.source import sum_kernels
 paths = [gpu_budget.KERNELS["auto, 64 cells"]]
-for file, names in ("paths.cu", paths), ("sums.cu", sum_kernels("float", 2, 9, 1, 3, False)):
+for file, names in ("paths.cu", paths), ("sums.cu", gpu_budget.SUMS["auto"]):
     print(sass.compile_kernels(file, list(names), 75).cubin[1:4].decode())
 """
     assert image.run("python", "-c", code).stdout == "ELF\nELF\n"
