@@ -62,8 +62,8 @@ class NativeBackend(NumpyBackend):
         if workload.is_fused:
             # The more scenarios, the better they share their normals and factors. On a coarse grid
             # that gains less than it costs to have their integrals outgrow the cache, unless
-            # few threads share it.
-            room = _BATCH_INTEGRALS * min(max(workload.steps // 64, 4 // threads, 1), 4)
+            # one thread has it all.
+            room = _BATCH_INTEGRALS * min(max(workload.steps // 64, 4 if threads == 1 else 1), 4)
             most = min(max(room // (workload.grids * workload.block_samples), 1), _MOST_SCENARIOS)
             size = BatchSize(most, _MOST_OPTIONS, 1, 1)
             if workload.blocks == 1 and workload.scenarios <= most * min(threads, 8):

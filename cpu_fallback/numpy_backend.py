@@ -42,7 +42,7 @@ from gpu_rbergomi.backends.types import (
 # Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
 # for the GIL.
 _TILE_SIZE = 1 << 17
-_TOTALS_MEMORY = 48 << 20
+_TOTALS_MEMORY = 64 << 20
 
 
 class NumpyBackend:

@@ -73,12 +73,12 @@ def test_a_book_gives_the_prices_of_its_models(native):
 
 
 def test_the_totals_of_a_sweep_are_not_all_held_at_once(native):
-    listed = models(6000)
+    listed = models(12_000)
     tracemalloc.start()
     smile(listed, paths=64, threads=2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 6000 * 30_000 / 2
+    assert peak < 12_000 * 30_000 / 2
 
 
 def test_a_table_gives_its_models_back():
