@@ -12,7 +12,7 @@ from benchmarks import baseline, calls, markdown, paper
 from benchmarks.random_models import Case
 from benchmarks.tolerance import fine_vols
 from gpu_rbergomi.pricing.european import wings as aimed
-from gpu_rbergomi.pricing.settings import FIRST_SOBOL_EFFORT
+from gpu_rbergomi.pricing.job import FIRST_SOBOL_EFFORT
 
 
 def many(rho: float, seeds: int, **options: object) -> tuple[np.ndarray, np.ndarray]:

@@ -26,7 +26,7 @@ from benchmarks import markdown, paper
 from benchmarks.timing import seconds
 from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi.backends.types import BLOCK_PATHS
-from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing import job as settings
 
 VECTORS = {"avx512": ("zmm", 16), "avx2": ("ymm", 8)}  # the registers, and the floats in one
 _TILE_PAIRS, _ROOM, _ROUNDS = 128, 2**23, 10**7
@@ -79,7 +79,9 @@ def run(backend: NativeBackend, loop: Loop, pairs: int, call: Callable[..., int]
     """On one thread and on the same grid for any paths, with `call` in the function's place."""
     with (
         mock.patch.object(backend.library, loop.function, call),
-        mock.patch.object(settings, "_steps_for", return_value=(loop.steps, loop.steps)),
+        mock.patch.object(
+            settings, "_first_and_finest_steps", return_value=(loop.steps, loop.steps)
+        ),
     ):
         options = {"paths": 2 * pairs, "threads": 1, "backend": backend, **loop.options}
         rb.price(paper.model(-0.9), paper.MATURITY, **options)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends.cuda.source import OPTIONS, source
+from gpu_rbergomi.backends.cuda.source import NVRTC_OPTIONS, source
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 _FP64 = re.compile(r"D(ADD|MUL|FMA|SETP|MNMX)\b|\S*\.F64|MUFU\.\w+64")
@@ -47,7 +47,7 @@ def compile_kernels(file: str, kernels: list[str], architecture: int) -> Compile
     program = nvrtc.createProgram(source(file), file, [], [])
     for kernel in kernels:
         nvrtc.addNameExpression(program, kernel)
-    options = [*OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    options = [*NVRTC_OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     try:
         nvrtc.compileProgram(program, options)
     except nvrtc.NVRTCError as error:

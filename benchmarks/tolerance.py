@@ -8,9 +8,8 @@ import numpy as np
 import gpu_rbergomi as rb
 from benchmarks import markdown
 from benchmarks.random_models import Case, event_cases, random_cases
-from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.pricing.european.price import price_contracts
-from gpu_rbergomi.pricing.settings import checked_settings
+from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.european import Contracts
 
 
@@ -20,10 +19,10 @@ def fine_vols(cases: list[Case], steps: int, paths: int, seed: int = 2**50) -> r
         maturity=[[case.maturity] for case in cases],
         log_strike=[case.log_strike for case in cases],
     )
-    accuracy, method, hardware = checked_settings(paths=paths, seed=seed)
+    job = open_job(paths=paths, seed=seed)
     row_model = np.repeat(np.arange(len(cases)), contracts.shape[1])
-    models, fine = [case.model for case in cases], replace(accuracy, first_steps=steps)
-    return price_contracts(models, row_model, contracts, fine, method, Engine(hardware))
+    models, fine = [case.model for case in cases], replace(job.accuracy, first_steps=steps)
+    return price_contracts(models, row_model, contracts, job._replace(accuracy=fine))
 
 
 def hybrid_limit(case: Case, paths: int = 2**17) -> tuple[np.ndarray, np.ndarray]:

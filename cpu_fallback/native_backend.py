@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from cpu_fallback import library
 from cpu_fallback.numpy_backend import NumpyBackend
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, ranges, slices
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.machine import processor_name
 from gpu_rbergomi.backends.threads import in_order, own_threads
@@ -31,6 +30,7 @@ from gpu_rbergomi.backends.types import (
     Workload,
     values_or_formula,
 )
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, ranges, slices
 
 # A call cannot be interrupted, so each is kept to some tens of milliseconds.
 _STEPS_PER_CALL = 1 << 25

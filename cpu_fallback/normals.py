@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Precision
 from gpu_rbergomi.backends.philox import philox
+from gpu_rbergomi.common.arrays import Array, Precision
 
 
 def normal_pair(radius_word: Array, angle_word: Array, dtype: Precision) -> tuple[Array, Array]:

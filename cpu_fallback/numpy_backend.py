@@ -13,7 +13,6 @@ from cpu_fallback.numpy_shapes import step_terms
 from cpu_fallback.numpy_sums import sum_terms
 from cpu_fallback.sobol import SobolNormals
 from cpu_fallback.volterra import RecursiveVolterra, Volterra, vol_factors
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, slices
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.machine import processor_name
 from gpu_rbergomi.backends.philox import philox
@@ -38,6 +37,7 @@ from gpu_rbergomi.backends.types import (
     Totals,
     Workload,
 )
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, slices
 
 # Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
 # for the GIL.

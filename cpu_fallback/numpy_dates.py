@@ -6,10 +6,10 @@ import numpy as np
 
 from cpu_fallback.numpy_shapes import step_terms
 from cpu_fallback.volterra import Volterra, exponential, vol_factors
-from gpu_rbergomi.arrays import Array
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, DateTerms
 from gpu_rbergomi.backends.types import HIDDEN, LEVERAGE, MARTINGALE, MEAN_VOL, VARIANCE, VOL, Shape
+from gpu_rbergomi.common.arrays import Array
 
 
 def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: DatedPaths) -> None:

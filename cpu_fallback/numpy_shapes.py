@@ -3,8 +3,8 @@
 import numpy as np
 
 from cpu_fallback.volterra import exponential
-from gpu_rbergomi.arrays import Array
 from gpu_rbergomi.backends.types import MIXTURE, UNEVEN_LOGNORMAL, Shape
+from gpu_rbergomi.common.arrays import Array
 
 
 def step_terms(

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import ndtr
 
-from gpu_rbergomi.arrays import Array, Floats, Integers
 from gpu_rbergomi.backends.types import (
     CUBES,
     LEVERAGE,
@@ -17,6 +16,7 @@ from gpu_rbergomi.backends.types import (
     Sums,
     Terms,
 )
+from gpu_rbergomi.common.arrays import Array, Floats, Integers
 
 
 def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:

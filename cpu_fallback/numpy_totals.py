@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, as_slice, slices
 from gpu_rbergomi.backends.types import (
     LEAST_SCATTER,
     LEAST_VARIATION,
@@ -13,6 +12,7 @@ from gpu_rbergomi.backends.types import (
     Summary,
     Totals,
 )
+from gpu_rbergomi.common.arrays import Floats, Integers, as_slice, slices
 
 _SCENARIOS_AT_ONCE = 32  # whose regressions fit in a core's cache
 

@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtri
 
-from gpu_rbergomi.arrays import Array, Precision, reverse_bits
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.types import SCRAMBLE_STREAM, SCRAMBLES, SobolDesign
+from gpu_rbergomi.common.arrays import Array, Precision, reverse_bits
 
 
 class SobolNormals:

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 # As in paths.h, which gives the reason.
 _EXPONENT_LIMIT = 80

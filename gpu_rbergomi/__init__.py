@@ -1,19 +1,19 @@
 """Monte Carlo pricing and calibration for the rough Bergomi model and its family."""
 
 from gpu_rbergomi import legacy
+from gpu_rbergomi.books.pricing import price_book
+from gpu_rbergomi.books.risk import Risk, risk
+from gpu_rbergomi.books.vix import price_vix_book
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.history import CalibrationHistory, calibrate_days
 from gpu_rbergomi.calibration.report import Calibration
-from gpu_rbergomi.errors import (
+from gpu_rbergomi.common.errors import (
     AssumptionWarning,
     BackendError,
     FallbackWarning,
     InputError,
     ModelWarning,
 )
-from gpu_rbergomi.files.books.pricing import price_book
-from gpu_rbergomi.files.books.risk import risk
-from gpu_rbergomi.files.books.vix import price_vix_book
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
@@ -28,7 +28,6 @@ from gpu_rbergomi.pricing.european.skew import SkewResult, atm_skew
 from gpu_rbergomi.pricing.exotic.price import price_exotic
 from gpu_rbergomi.pricing.exotic.result import ExoticResult
 from gpu_rbergomi.pricing.paths import Paths, simulate, simulate_batches
-from gpu_rbergomi.pricing.risk.result import Risk
 from gpu_rbergomi.pricing.vix.price import price_vix
 from gpu_rbergomi.pricing.vix.result import VixResult
 from gpu_rbergomi.products.black import black_price

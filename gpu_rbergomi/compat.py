@@ -15,12 +15,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.common.rules import (
+    as_floats,
+    checked,
+    checked_choice,
+    checked_count,
+    checked_number,
+)
 from gpu_rbergomi.products.european import KINDS
 from gpu_rbergomi.products.inversion import implied_vol
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.rules import as_floats, checked, checked_choice, checked_count, checked_number
 from gpu_rbergomi.schemes.weights import weights
 
 __all__ = ["bs", "bsinv", "rBergomi"]

@@ -22,7 +22,11 @@ from gpu_rbergomi.engine.pricer import Task
 _MOVED = {
     "cpu_fallback.inputs": "backends.types",
     "gpu_rbergomi.black": "products.black",
-    "gpu_rbergomi.books": "files.books.pricing",
+    "gpu_rbergomi.errors": "common.errors",
+    "gpu_rbergomi.files.books.pricing": "books.pricing",
+    "gpu_rbergomi.files.books.risk": "books.risk",
+    "gpu_rbergomi.pricing.risk": "books.risk",
+    "gpu_rbergomi.pricing.risk.result": "books.risk",
     "gpu_rbergomi.cluster": "engine",
     "gpu_rbergomi.cluster.worker": "legacy",
     "gpu_rbergomi.forward_variance": "models.forward_variance",
@@ -83,13 +87,13 @@ class SavedWorkFormat1:
     piece was either all running sums or all finished estimates."""
 
     def folder(self, task: Task, backend: str) -> str | None:
-        choices, accuracy, request = task.pricer.identity, task.accuracy, task.accuracy.request
-        if choices["product"] != "european" or request.price_tol or choices["aimed"]:
+        choices, accuracy = task.pricer.identity, task.accuracy
+        if choices["product"] != "european" or accuracy.price_tol or choices["aimed"]:
             return None
-        if request.steps or request.purpose == "Greeks":
+        if accuracy.asked["steps"] or accuracy.purpose == "Greeks":
             first_steps = accuracy.first_steps
         else:
-            near_root_of_paths = 1 << (request.paths or 0).bit_length() // 2
+            near_root_of_paths = 1 << (accuracy.asked["paths"] or 0).bit_length() // 2
             first_steps = min(max(near_root_of_paths, 128), accuracy.max_steps)
         settings = [accuracy.paths, accuracy.tol, accuracy.max_paths, choices["continuous"]]
         settings += first_steps, accuracy.max_steps

@@ -17,9 +17,8 @@ import gpu_rbergomi as rb
 from benchmarks import paper
 from gpu_rbergomi import estimators
 from gpu_rbergomi.cli.main import main
-from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.pricing.european.price import price_contracts
-from gpu_rbergomi.pricing.settings import checked_settings
+from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.european import Contracts
 from tests import commands
 
@@ -46,10 +45,10 @@ def smile(model=MODEL, maturity=0.25, log_strike=STRIKES, **options):
 
 def price_rows(models, row_model, maturity, log_strike, progress=None, saved=None, **options):
     """As a book is priced: each row under a model of its own, and perhaps with saved work."""
-    accuracy, method, hardware = checked_settings(**options)
+    job = open_job(progress, **options)
     contracts = Contracts.build(maturity=maturity, log_strike=log_strike)
-    engine = Engine(hardware, progress, saved)
-    return price_contracts(models, np.asarray(row_model), contracts, accuracy, method, engine)
+    job.engine.saved = saved
+    return price_contracts(models, np.asarray(row_model), contracts, job)
 
 
 def assert_identical(one, other, where=...):

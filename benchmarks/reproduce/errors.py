@@ -10,7 +10,7 @@ from benchmarks import paper
 from benchmarks.markdown import listed
 from benchmarks.reproduce import four_ways, smiles
 from benchmarks.reproduce.study import Study, panels
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.estimators.table import ESTIMATORS
 
 _RUNS, _PATHS = 1000, 1000

@@ -8,8 +8,8 @@ import numpy as np
 import gpu_rbergomi as rb
 from benchmarks import baseline, paper
 from benchmarks.reproduce.paths import driving_noise, mirror_variance
-from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.common.arrays import Floats
 
 _DRAWS = 250  # for 1,000 paths
 

@@ -5,7 +5,7 @@ import numpy as np
 import gpu_rbergomi as rb
 from benchmarks import paper
 from benchmarks.reproduce.study import Study, panels
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 
 
 def driving_noise(paths: rb.Paths) -> Floats:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision
 from gpu_rbergomi.backends.types import CELL_KIND, LEFT_POINT_KIND, Noise, Shape
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR = range(FACTOR_ROWS := 6)
 """The rows of `DatedGrid.factors`."""

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpu_rbergomi.arrays import Array
+from gpu_rbergomi.common.arrays import Array
 
 _LOW = 0xFFFFFFFF
 _MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))

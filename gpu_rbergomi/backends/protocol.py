@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Protocol, TypeVar, runtime_checkable
 
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.types import (
     BatchSize,
@@ -20,6 +19,7 @@ from gpu_rbergomi.backends.types import (
     Totals,
     Workload,
 )
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 Item = TypeVar("Item")
 

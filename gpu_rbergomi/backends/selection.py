@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 from gpu_rbergomi.backends.cuda import probe
 from gpu_rbergomi.backends.protocol import Backend
-from gpu_rbergomi.errors import BackendError, FallbackWarning, InputError, warn
-from gpu_rbergomi.rules import checked_choice, checked_count
+from gpu_rbergomi.common.errors import BackendError, FallbackWarning, InputError, warn
+from gpu_rbergomi.common.rules import checked_choice, checked_count
 
 BACKENDS = ("cupy", "native", "numpy")
 """The fastest first."""

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, to_host
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, to_host
 
 Convolution: TypeAlias = Literal["fft", "recursive"]
 

@@ -18,8 +18,11 @@ from gpu_rbergomi.calibration.surface import Surface
 from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
 from gpu_rbergomi.calibration.uncertainty import uncertainties
 from gpu_rbergomi.calibration.vix import VixSurface
-from gpu_rbergomi.engine.run import Engine, Progress
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.options import check_keywords
+from gpu_rbergomi.common.rules import checked_choice, checked_number
+from gpu_rbergomi.common.wording import argument, named
+from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.tables.formats import Source
@@ -27,11 +30,9 @@ from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volterra import Model, short_cuts
 from gpu_rbergomi.pricing.european.price import price_contracts
-from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
+from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.vix import HIGHEST_FUTURE
-from gpu_rbergomi.rules import check_keywords, checked_choice, checked_number
-from gpu_rbergomi.wording import argument, named
 
 DEFAULT_PATHS = 2**14
 MIN_DELTA, MIN_MATURITY, MAX_MATURITY = 0.05, 0.019, 2.0  # the second is a week
@@ -105,7 +106,7 @@ def calibrate(
         checked_number(named("vix_weight"), vix_weight, "fit_weight"),
         checked_number(named("future_weight"), future_weight, "fit_weight"),
     )
-    accuracy, method, hardware = checked_settings(
+    accuracy, method, engine = open_job(
         paths=paths,
         steps=steps,
         max_steps=_FINEST_GRID if steps is None else None,
@@ -132,7 +133,7 @@ def calibrate(
     accuracy = replace(accuracy, curve_tol=_CURVE_TOL)
     swaps = variance_swaps(market)
     curve = positive_curve(swaps.maturity, swaps.rate) if xi is None else xi
-    starts, engine = [replace(start, xi=curve) for start in starts], Engine(hardware)
+    starts = [replace(start, xi=curve) for start in starts]
     vix_surface = None
     if vix is not None:
         own = _in_range(_vix_quotes(vix, market, reading), min_delta, min_maturity, max_maturity)
@@ -170,7 +171,7 @@ def calibrate(
         stderr=fit.stderr,
         quote_stderr=fit.quote_stderr,
         quotes=chosen,
-        repriced=price_contracts([fit.model], row_model, contracts, on_nodes, fresh, engine),
+        repriced=price_contracts([fit.model], row_model, contracts, Job(on_nodes, fresh, engine)),
         variance_swaps=swaps,
         family=family,
         vix=vix_fit,

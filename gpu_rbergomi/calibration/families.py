@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import checked_choice, checked_number
+from gpu_rbergomi.common.wording import keyword, named
 from gpu_rbergomi.models.kernels import ExponentialKernel, Kernel, PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial, Volatility
 from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
-from gpu_rbergomi.rules import checked_choice, checked_number
-from gpu_rbergomi.wording import keyword, named
 
 ROUGH_BERGOMI = "rough_bergomi"
 

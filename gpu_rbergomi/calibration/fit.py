@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.surface import Priced, Surface
 from gpu_rbergomi.calibration.swaps import positive_curve
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
-from gpu_rbergomi.pricing.settings import Method
+from gpu_rbergomi.pricing.job import Method
 
 # How far the vols are taken to be linear in each parameter. For H it is also a share of H itself.
 _LINEAR, _LINEAR_SHARE_OF_HURST = {"hurst": 0.012, "eta": 0.06, "rho": 0.03}, 1 / 16

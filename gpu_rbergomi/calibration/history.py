@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.report import Calibration
+from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.common.options import check_keywords, taken_by
+from gpu_rbergomi.common.results import Tabular
+from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.engine.run import Progress
-from gpu_rbergomi.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.reader import by_day, open_chain, quotes_of, read_quotes
 from gpu_rbergomi.files.tables.formats import Source
-from gpu_rbergomi.frames import Tabular
-from gpu_rbergomi.rules import check_keywords, keywords_of
-from gpu_rbergomi.wording import keyword
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,8 +79,8 @@ def calibrate_days(
     check_keywords(options, calibrate_days, calibrate, read_quotes)
     if options.get("date") is not None:
         raise InputError(f"{keyword('date')} chooses one day, but every day is to be fitted.")
-    reading = {name: options.pop(name) for name in keywords_of(read_quotes) if name in options}
-    return fit_each_day(open_chain(quotes, **reading), progress, **options)
+    reading = taken_by(read_quotes, options)
+    return fit_each_day(open_chain(quotes, **reading), progress, **taken_by(calibrate, options))
 
 
 def fit_each_day(chain: Chain, progress: Progress | None, **options: Any) -> CalibrationHistory:
@@ -94,7 +94,7 @@ def fit_each_day(chain: Chain, progress: Progress | None, **options: Any) -> Cal
     fits: dict[datetime.date, Calibration] = {}
     failures: dict[datetime.date, str] = {}
     doubts = []
-    if len(days) > 1 and chain.hints.spot:
+    if len(days) > 1 and chain.given.spot:
         doubts.append(f"{keyword('spot')} is used for every day.")
     for done, (day, own) in enumerate(days, start=1):
         try:

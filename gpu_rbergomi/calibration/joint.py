@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.calibration.families import Range
 from gpu_rbergomi.calibration.surface import Priced, Surface
 from gpu_rbergomi.calibration.vix import VixSurface
+from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.settings import Method
+from gpu_rbergomi.pricing.job import Method
 from gpu_rbergomi.pricing.vix.price import DEFAULT_WINDOW
 from gpu_rbergomi.schemes.vix import FEWEST_NODES
 

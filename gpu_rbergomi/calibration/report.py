@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi import documents
-from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.families import ROUGH_BERGOMI
 from gpu_rbergomi.calibration.swaps import Swaps
 from gpu_rbergomi.calibration.vix import VixFit
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.results import data_frame
+from gpu_rbergomi.common.storage import document, write_whole
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.volterra import Model
@@ -89,9 +90,7 @@ class Calibration:
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each quote that was fitted."""
-        import pandas as pd
-
-        return pd.DataFrame(self.columns())
+        return data_frame(self.columns())
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Those of `to_frame`."""
@@ -102,15 +101,13 @@ class Calibration:
     def save_report(self, path: str | os.PathLike[str]) -> None:
         """Write all of this as JSON: the model, its errors, how the quotes were read, and the fit
         by expiry and by quote."""
-        documents.save(path, report_file(self))
+        write_whole(path, report_file(self))
 
     def _repr_html_(self) -> str:
-        import pandas as pd
-
         values = self.model.parameters()
         errors = {"stderr": self.stderr, "quote_stderr": self.quote_stderr or {}}
-        tables = [pd.DataFrame({"value": values, **errors}), pd.DataFrame(self.by_expiry())]
-        tables += [pd.DataFrame(self.vix.by_expiry())] if self.vix else []
+        tables = [data_frame({"value": values, **errors}), data_frame(self.by_expiry())]
+        tables += [data_frame(self.vix.by_expiry())] if self.vix else []
         return "".join(table.to_html(na_rep="", max_rows=60) for table in tables)
 
     def __repr__(self) -> str:
@@ -154,7 +151,7 @@ def report_file(fit: Calibration) -> bytes:
             "by_expiry": vix.by_expiry(),
             "by_quote": vix.columns(),
         }
-    return documents.encoded(_FORMAT, _VERSION, _plain(content))
+    return document(_FORMAT, _VERSION, _plain(content))
 
 
 def _plain(value: Any) -> Any:

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.fit import BIAS_TOLERANCE
 from gpu_rbergomi.calibration.joint import Objective, Target
 from gpu_rbergomi.calibration.surface import Priced, Surface
 from gpu_rbergomi.calibration.uncertainty import ERROR_SEEDS
 from gpu_rbergomi.calibration.vix import VixSurface
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.estimators.scrambles import jackknife_error

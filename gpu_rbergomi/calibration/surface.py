@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, take
+from gpu_rbergomi.common.arrays import Floats, Integers, take
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.settings import Method
+from gpu_rbergomi.pricing.job import Method
 from gpu_rbergomi.products.black import unit_vega
 
 # A smile is priced at this many strikes, however many are quoted, and splined between them.

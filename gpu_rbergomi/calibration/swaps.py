@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.fit import Fit
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.estimators import ESTIMATORS
 from gpu_rbergomi.estimators.scrambles import jackknife_error
 

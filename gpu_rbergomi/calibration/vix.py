@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, take
+from gpu_rbergomi.common.arrays import Floats, take
+from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.estimators.vix import LEGS
 from gpu_rbergomi.estimators.vix_controls import vix_control
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing import settings
 from gpu_rbergomi.pricing.vix.price import DEFAULT_WINDOW
 from gpu_rbergomi.pricing.vix.pricer import VixPricer
 from gpu_rbergomi.products.vix import points_in_one
@@ -63,8 +63,7 @@ class VixSurface:
         plan = Plan.build(
             models, row_model, np.tile(self.quotes.maturity, len(models)), strikes.ravel()
         )
-        request = settings.checked_request(paths, None, None, path_unit=LEGS)
-        accuracy = settings.accuracy_for(request, LEGS, nodes, nodes)
+        accuracy = Accuracy({}, paths + -paths % LEGS, None, paths, nodes, nodes)
         by_option, _ = self._engine.run(VixPricer(DEFAULT_WINDOW, seed), plan, accuracy)
         found = take(by_option, plan.row_option.reshape(strikes.shape))
         return VixPrices(found.future[:, self._first], np.nan_to_num(found.vol))

@@ -13,8 +13,9 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from gpu_rbergomi.common.wording import visible
 from gpu_rbergomi.engine import run
-from gpu_rbergomi.wording import visible
+from gpu_rbergomi.files.terms.layout import Remarks
 
 _WIDEST_LABEL = 36  # a longer one is folded over several lines
 
@@ -29,11 +30,13 @@ def note(message: str) -> None:
     print("\n".join(map(visible, message.split("\n"))), file=sys.stderr, flush=True)
 
 
-def say_how_it_was_read(notes: Sequence[str], doubts: Sequence[str]) -> None:
-    """The doubts are left to be shown as warnings."""
-    for line in notes:
-        if line not in doubts:
+def say_how_it_was_read(remarks: Remarks, faults: str = "") -> None:
+    for line in remarks.notes:
+        if line not in remarks.doubts:
             note(f"note: {line}")
+    remarks.warn()
+    if faults:
+        note(faults)
 
 
 @contextmanager

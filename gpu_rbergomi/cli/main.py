@@ -11,8 +11,8 @@ import typer
 import gpu_rbergomi
 from gpu_rbergomi.cli import calibrate, check, price, risk, simulate, vix
 from gpu_rbergomi.cli.display import note
-from gpu_rbergomi.errors import AssumptionWarning, BackendError, InputError
-from gpu_rbergomi.wording import in_a_shell
+from gpu_rbergomi.common.errors import AssumptionWarning, BackendError, InputError
+from gpu_rbergomi.common.wording import in_a_shell
 
 app = typer.Typer(
     add_completion=False,

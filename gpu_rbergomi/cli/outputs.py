@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 from numpy.typing import NDArray
 
-from gpu_rbergomi import documents, plots
-from gpu_rbergomi.atomic import check_writable, replacing
+from gpu_rbergomi import plots
 from gpu_rbergomi.cli.display import note
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.storage import check_writable, format_of, replacing
+from gpu_rbergomi.common.wording import counted, visible
 from gpu_rbergomi.files.tables.formats import first_row
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import NO_TABLE, output_format, write_results
-from gpu_rbergomi.wording import counted, visible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +62,7 @@ def _kind_of(path: Path) -> str | None:
         start = file.read(1024)
     if re.fullmatch(rb"[\w {}]{0,40}\s*", start):
         return None
-    if format_ := documents.format_of(path):
+    if format_ := format_of(path):
         return format_.split()[-1]
     if start.startswith((b"\x89PNG", b"%PDF")) or b"<svg" in start:
         return "picture"

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Integers
+from gpu_rbergomi.books.pricing import PricedBook
 from gpu_rbergomi.cli.display import Column, fits, note, or_dash, show, to_its_error
+from gpu_rbergomi.common.arrays import Integers
+from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.files.books.pricing import PricedBook
 from gpu_rbergomi.files.books.reader import Book
 from gpu_rbergomi.files.terms.vocabulary import is_known, words
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.wording import counted
 
 _SHOWN = slice(200)
 _LABEL_WORDS = {"id", "ref", "name", "trade", "label", "symbol", "contract", "key", "code"}

@@ -1,23 +1,29 @@
 """`rbergomi risk`."""
 
 import sys
-from typing import Annotated
 
 import typer
 
 from gpu_rbergomi import plots
-from gpu_rbergomi.cli import display, options, outputs
+from gpu_rbergomi.books.risk import (
+    BUCKETS,
+    SPOT_SHOCKS,
+    VOL_SHOCKS,
+    Risk,
+    RiskGrid,
+    add_up,
+    risk,
+    spots_for_totals,
+)
+from gpu_rbergomi.cli import display, outputs
 from gpu_rbergomi.cli.display import Column, to_its_error
-from gpu_rbergomi.cli.options import option
-from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.cli.options import MODEL, BookFile, Typed, dask_client, parameters, with_flags
+from gpu_rbergomi.common.options import taken_by
+from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.files.books.reader import read_book
-from gpu_rbergomi.files.books.risk import risk_of, spots_for_totals
-from gpu_rbergomi.pricing.risk.result import Risk
-from gpu_rbergomi.pricing.risk.totals import BUCKETS, SPOT_SHOCKS, VOL_SHOCKS, Grid
-from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
+from gpu_rbergomi.files.books.reader import open_book, read_book
+from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.wording import counted
 
 # Each total, in the unit in which a desk reads it.
 _UNITS = {
@@ -29,89 +35,22 @@ _UNITS = {
 }
 
 
-def command(
-    book: options.Book,
-    model: options.Model = None,
-    hurst: options.Hurst = None,
-    eta: options.Eta = None,
-    rho: options.Rho = None,
-    xi: options.Xi = None,
-    market: options.Market = None,
-    spot: options.Spot = None,
-    rate: options.Rate = None,
-    dividend: options.Dividend = None,
-    spot_shocks: Annotated[
-        str | None,
-        option(
-            "Risk",
-            "LIST",
-            "The moves of the spot to try, such as -0.1,0,0.1 for 10% each way. Default: "
-            "5%, 10% and 20% each way.",
-        ),
-    ] = None,
-    vol_shocks: Annotated[
-        str | None,
-        option(
-            "Risk",
-            "LIST",
-            "The parallel moves of the vol to try. Default: -0.05,0,0.05, which is five "
-            "vol points each way.",
-        ),
-    ] = None,
-    buckets: Annotated[
-        str | None,
-        option(
-            "Risk",
-            "LIST",
-            "Split vega at these maturities, in years. Default: 1, 3, 6, 12 and 24 months.",
-        ),
-    ] = None,
-    tol: options.Tol = None,
-    price_tol: options.PriceTol = None,
-    paths: options.Paths = None,
-    max_paths: options.MaxPaths = None,
-    steps: options.Steps = None,
-    max_steps: options.MaxSteps = None,
-    backend: options.Backend = "auto",
-    convolution: options.Convolution = "auto",
-    dtype: options.Dtype = None,
-    seed: options.Seed = DEFAULT_SEED,
-    threads: options.Threads = None,
-    devices: options.Devices = None,
-    scheduler: options.Scheduler = None,
-    date: options.Date = None,
-    delta_convention: options.DeltaConvention = "d_plus",
-    time_unit: options.TimeUnit = None,
-    column: options.Column = None,
-    sheet: options.Sheet = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
-    encoding: options.Encoding = None,
-    output: options.TableOutput = None,
-    plot: options.Plot = None,
-) -> None:
+@with_flags(f"{MODEL} output plot", risk, open_book, open_job, without="estimator")
+def command(given: Typed, book: BookFile) -> None:
     """Add up a book: its value, Greeks, vega by maturity, and gains under shocks.
 
     Exits with 0 if every row's price is ok, 1 if some are not, and 2 on bad input or a bad row.
     """
-    given = locals()
-    grid = Grid.build(
-        options.numbers("--spot-shocks", spot_shocks) or SPOT_SHOCKS,
-        options.numbers("--vol-shocks", vol_shocks) or VOL_SHOCKS,
-        options.numbers("--buckets", buckets) or BUCKETS,
-    )
-    outputs.check({"risk": output, "picture": plot}, inputs=[book, model, market])
-    defaults = options.parameters(model, hurst, eta, rho, xi)
-    rows = read_book(book, defaults, positions=True, **options.passed_to(read_book, given))
+    output, plot = given["output"], given["plot"]
+    shocks = given["spot_shocks"] or SPOT_SHOCKS, given["vol_shocks"] or VOL_SHOCKS
+    grid = RiskGrid.build(*shocks, given["buckets"] or BUCKETS)
+    outputs.check({"risk": output, "picture": plot}, [book, given["model"], given["market"]])
+    rows = read_book(book, parameters(given), positions=True, **taken_by(open_book, given))
     spots = spots_for_totals(rows)
-    display.say_how_it_was_read(rows.remarks.notes, rows.remarks.doubts)
-    rows.remarks.warn()
-    with options.dask_client(scheduler) as executor:
-        keywords = options.passed_to(checked_settings, given)
-        accuracy, method, hardware = checked_settings(executor=executor, **keywords)
-        with display.progress_bar("Pricing") as progress:
-            engine = Engine(hardware, progress)
-            found = risk_of(rows, spots, grid, accuracy, method, engine, delta_convention)
+    display.say_how_it_was_read(rows.remarks)
+    with dask_client(given["scheduler"]) as executor, display.progress_bar("Pricing") as progress:
+        job = open_job(progress, executor=executor, **taken_by(open_job, given))
+        found = add_up(rows, spots, grid, job, given["delta_convention"])
     if output or not sys.stdout.isatty():
         outputs.write_table(output or outputs.STDOUT, found.columns())
     else:

@@ -1,12 +1,13 @@
 """What accuracy is wanted, and the effort that is spent on it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Integers
 from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.common.arrays import Integers
 from gpu_rbergomi.schemes.cuts import fewest_steps
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
@@ -18,31 +19,24 @@ class Effort(NamedTuple):
     paths: Integers
 
 
-class Request(NamedTuple):
-    """The accuracy as the user gave it. Saved work is filed under this, so that it is still found
-    when a later release rounds these differently, or starts on another grid."""
-
-    paths: int | None
-    tol: float | None
-    max_paths: int
-    steps: int | None
-    max_steps: int
-    purpose: str = "prices"
-    """Tells apart the runs of one call."""
-    price_tol: float | None = None
-
-
 @dataclass(frozen=True)
 class Accuracy:
     """Exactly one of `paths` and `tol` is set. Counts of paths are whole numbers of samples."""
 
+    asked: Mapping[str, Any]
+    """The options as the user gave them. Saved work is filed under these and `purpose`, so that it
+    is still found when a later release rounds them differently, or starts on another grid."""
     paths: int | None
     tol: float | None
     max_paths: int
     first_steps: int
     max_steps: int
     """Only `tol` moves the grid from `first_steps` towards this."""
-    request: Request
+
+    price_tol: float | None = None
+    """An option whose price is known this well needs no more, whatever `tol` is."""
+    purpose: str = "prices"
+    """Tells apart the runs of one call."""
     first_paths: int = BLOCK_PATHS
     """Where `tol` starts: a power of two, and at most a block."""
     quiet_up_to: float = np.inf
@@ -56,10 +50,13 @@ class Accuracy:
     gap_tol: float | None = None
     """With `paths`: a smile may still be read off its nodes, where that adds no more than this."""
 
-    @property
-    def price_tol(self) -> float | None:
-        """An option whose price is known this well needs no more, whatever `tol` is."""
-        return self.request.price_tol
+    @classmethod
+    def of(cls, asked: Mapping[str, Any], unit: int, *steps: int, **more: Any) -> Self:
+        """`steps` are the first and the most. Paths are rounded up to a multiple of `unit`, and
+        their cap down."""
+        paths, most = asked["paths"], asked["max_paths"]
+        rounded = paths and paths + -paths % unit, asked["tol"], most - most % unit
+        return cls(asked, *rounded, steps[0], steps[1], asked["price_tol"], **more)
 
     def first_effort(self, scenarios: Scenarios) -> Effort:
         steps = np.full(len(scenarios), self.first_steps)
@@ -70,12 +67,6 @@ class Accuracy:
             paths <<= scenarios.unrest > self.quiet_up_to
         return Effort(steps, paths if self.paths else np.minimum(paths, self.max_paths))
 
-    def scaled(self, purpose: str, share: float) -> Self:
-        """For a run on the side, with this share of any `tol`."""
-        request = self.request._replace(purpose=purpose)
-        return replace(self, tol=self.tol and share * self.tol, request=request)
-
     def fixed(self, purpose: str, *, paths: int, steps: int) -> Self:
         """For a run on the side, with just this effort."""
-        request = self.request._replace(purpose=purpose)
-        return replace(self, paths=paths, tol=None, first_steps=steps, request=request)
+        return replace(self, paths=paths, tol=None, first_steps=steps, purpose=purpose)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Integers, ranges
 from gpu_rbergomi.backends import Backend, translated
 from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize, Poll, Sums, Workload
+from gpu_rbergomi.common.arrays import Integers, ranges
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Sampler
 from gpu_rbergomi.schemes.scenarios import Scenarios

@@ -14,13 +14,13 @@ from typing import Any
 from gpu_rbergomi.backends import Devices
 from gpu_rbergomi.backends.threads import Outcome
 from gpu_rbergomi.backends.types import BatchSize, Sums, Workload
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.engine import fingerprint, worker
 from gpu_rbergomi.engine.batches import Batch
 from gpu_rbergomi.engine.hardware import Hardware, Report
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Pricer
 from gpu_rbergomi.engine.workforce import Workforce, outcome
-from gpu_rbergomi.errors import InputError
 
 # A task is long enough to hide the scheduler, and short enough that losing it costs little. A task
 # of blocks has this many steps, and then takes about as long.

@@ -54,7 +54,8 @@ def signature(pricer: Pricer[Any]) -> Signature:
 
 def of_request(task: Task, backend: str) -> str:
     """A digest of what the user asked for. Threads, devices and clusters change no price."""
-    choices = {**task.pricer.identity, **task.accuracy.request._asdict(), "backend": backend}
+    choices = {**task.pricer.identity, **task.accuracy.asked}
+    choices |= {"purpose": task.accuracy.purpose, "backend": backend}
     return digest(json.dumps(choices, sort_keys=True), task.plan)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.atomic import replacing
+from gpu_rbergomi.common.storage import replacing
 
 
 class Pieces:

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, changes, distinct_rows, spans
+from gpu_rbergomi.common.arrays import Floats, Integers, changes, distinct_rows, spans
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.schemes.scenarios import Scenarios

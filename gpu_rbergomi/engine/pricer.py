@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Flags, Floats, Integers
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import Poll, Sums, Totals, Workload
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.schemes.scenarios import Scenarios

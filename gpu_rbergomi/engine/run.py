@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpu_rbergomi.arrays import joined
 from gpu_rbergomi.backends.types import SCRAMBLES, Layout
+from gpu_rbergomi.common.arrays import joined
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.hardware import Hardware
 from gpu_rbergomi.engine.part import Part
@@ -26,7 +26,7 @@ class Engine:
     def __init__(
         self, hardware: Hardware, progress: Progress | None = None, saved: SavedWork | None = None
     ) -> None:
-        self.hardware, self._progress, self._saved = hardware, progress, saved
+        self.hardware, self.progress, self.saved = hardware, progress, saved
         self._earlier_work = 0
 
     def run(
@@ -38,10 +38,10 @@ class Engine:
         backend, saved = self.hardware.local_backend(), None
         cuts = self._cut(plan, pricer.workload(accuracy.first_steps).plain_terms)
         parts = [Part(Task(pricer, plan.between(own), accuracy), backend) for own in cuts]
-        if self._saved:
+        if self.saved:
             task = Task(pricer, plan, accuracy)
-            saved = self._saved.open(task, self.hardware.backend_name, parts)
-        log = _Log(parts, self._progress, self._earlier_work, saved)
+            saved = self.saved.open(task, self.hardware.backend_name, parts)
+        log = _Log(parts, self.progress, self._earlier_work, saved)
         self.hardware.finish(parts, log.record)
         self._earlier_work = log.work_done
         return joined([part.found for part in parts]), joined([part.spent for part in parts])
@@ -49,7 +49,7 @@ class Engine:
     def has_begun(self, pricer: Pricer[Estimates], plan: Plan, accuracy: Accuracy) -> bool:
         """Whether there is saved work for this run."""
         task = Task(pricer, plan, accuracy)
-        return bool(self._saved and self._saved.has(task, self.hardware.backend_name))
+        return bool(self.saved and self.saved.has(task, self.hardware.backend_name))
 
     def _cut(self, plan: Plan, plain_terms: int) -> Iterator[slice]:
         """Totals are held for one part at a time, which keeps memory flat in the size of a book.

@@ -18,13 +18,13 @@ from typing import Protocol
 
 import numpy as np
 
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.engine import fingerprint
 from gpu_rbergomi.engine.fingerprint import Signature
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pieces import Pieces
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Task
-from gpu_rbergomi.errors import InputError
 
 # A piece of saved work has this much of a plan, so a later release must cut a plan alike.
 _PIECE_SCENARIOS, _PIECE_OPTIONS = 256, 4096
@@ -111,7 +111,7 @@ class SavedWork:
         if outdated:
             kept, lost = np.sum(outdated, axis=0)
             self._say(
-                f"The work on {task.accuracy.request.purpose} was saved by a version that "
+                f"The work on {task.accuracy.purpose} was saved by a version that "
                 f"simulates differently. Finished options kept as they were: {kept:,}. "
                 f"Unfinished ones begun again: {lost:,}."
             )

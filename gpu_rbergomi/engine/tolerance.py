@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats, Integers, take
 from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers, take
 from gpu_rbergomi.engine.accuracy import Effort
 from gpu_rbergomi.engine.pricer import Errors, Task
 from gpu_rbergomi.products.status import Status

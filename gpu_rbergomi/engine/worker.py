@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import to_host
 from gpu_rbergomi.backends import Devices, fastest_backend, select_backend
 from gpu_rbergomi.backends.cuda.probe import device_count
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Convolution, Sums
+from gpu_rbergomi.common.arrays import to_host
+from gpu_rbergomi.common.errors import BackendError
 from gpu_rbergomi.engine import fingerprint
 from gpu_rbergomi.engine.batches import Batch, Cohort, cut
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Task
-from gpu_rbergomi.errors import BackendError
 
-REVISION = 5
+REVISION = 6
 """Of what a worker is sent, and of what it makes of its sums: the estimates, their statuses and
 when to stop. Raise it for a change to any of those. The sums themselves have a `Signature`."""
 

@@ -12,8 +12,8 @@ from typing import Any
 from gpu_rbergomi.backends import Devices
 from gpu_rbergomi.backends.machine import usable_cores
 from gpu_rbergomi.backends.threads import Outcome
+from gpu_rbergomi.common.errors import BackendError, FallbackWarning, InputError, warn
 from gpu_rbergomi.engine import worker
-from gpu_rbergomi.errors import BackendError, FallbackWarning, InputError, warn
 
 _SECONDS_BETWEEN_COUNTS = 0.2
 _MOST_SHARING_A_CARD = 2

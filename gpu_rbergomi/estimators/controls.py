@@ -7,8 +7,8 @@ shrink the error.
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats
 from gpu_rbergomi.backends.types import PlainTerms
+from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.schemes.discretisation import Discretisation
 

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats, Integers
+from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.estimators.exercise import State, least_squares
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.paths import Seen

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Flags, Floats, Integers
 from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Layout, Summary
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.estimators import regression, scrambles
 from gpu_rbergomi.estimators.moments import BIAS, FORWARD, PRICE, Moments
 from gpu_rbergomi.estimators.table import Estimator
 from gpu_rbergomi.products.black import ROUGHLY, unit_vega
 from gpu_rbergomi.products.inversion import invert
-from gpu_rbergomi.products.status import STATUS_DTYPE, Status
+from gpu_rbergomi.products.status import STATUS_DTYPE, distrust
 
 # On independent paths, the least effective sample size for a standard error to be believed.
 _LEAST_SAMPLE_SIZE = 20.0
@@ -76,13 +76,11 @@ def estimate(
             bias, bias_stderr = means[:, BIAS].copy(), errors[:, BIAS]
         else:
             bias = bias_stderr = price * np.nan
-        has_vol = ~np.isnan(vol)
-        resolved = (sample_size >= least) & (price > 2 * price_stderr)
-        status[has_vol & ~resolved] = Status.UNRESOLVED.value
         # A put's payoff is bounded, so only calls depend on the paths that the forward misses.
+        exposed = None
         if not is_aimed and (misses := moments.falls_short(FORWARD)).any():
             exposed = misses[moments.option_scenario] & (log_strike > 0)
-            status[has_vol & exposed] = Status.HEAVY_TAILS.value
+        distrust(status, (sample_size >= least) & (price > 2 * price_stderr), exposed)
         return EuropeanEstimates(
             price=price if for_differences else np.maximum(price, 0),
             price_stderr=price_stderr,

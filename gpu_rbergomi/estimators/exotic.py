@@ -1,7 +1,8 @@
 """From what each path pays to the sums of a block, and from those to prices with errors.
 
 The sums have a European's `Layout`, with one Black term: the payoff. So they take the same
-cross-fitted regression. A deal has one more entry, which is the sum of the payoff's size.
+cross-fitted regression. A deal has two more entries: the sum of the payoff's size, and the number
+of paths whose spot has underflowed.
 """
 
 from collections.abc import Sequence
@@ -11,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Array, Floats, Integers
 from gpu_rbergomi.backends.dated import SURPRISE, TOTAL_VARIANCE, TOTAL_VOL, DatedPaths
 from gpu_rbergomi.backends.types import SCRAMBLES, CrossFit, Layout, Summary
+from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.estimators import controls, scrambles
 from gpu_rbergomi.estimators.moments import BIAS, CONTROLS, FORWARD, ONE, PRICE, Moments
-from gpu_rbergomi.products.status import STATUS_DTYPE, Status
+from gpu_rbergomi.products.status import STATUS_DTYPE, Status, distrust
 from gpu_rbergomi.schemes.dated import Cells
 
 LEGS = 2
@@ -24,7 +25,8 @@ PLAIN_TERMS, _VARIANCE = 7, 1
 """How many `plain_terms` gives, and the place of I."""
 
 _LAYOUT = Layout(black=1, plain=PLAIN_TERMS, paired=1, single=1)
-ENTRIES = _LAYOUT.entries[0] + 1, _LAYOUT.entries[1]
+_SQUARE, _BIAS, _SIZE, _UNDERFLOWS = range(PLAIN_TERMS, PLAIN_TERMS + 4)
+ENTRIES = _UNDERFLOWS + 1, _LAYOUT.entries[1]
 CROSS_FIT = CrossFit(PLAIN_TERMS, has_single=True, keeps_replicates=True)
 
 
@@ -72,9 +74,18 @@ def plain_terms(
 class Summer:
     """Forms the sums of some samples, which are whole blocks or lie within one."""
 
-    def __init__(self, plain: Sequence[Array], blends: Floats, blocks: int, xp: ModuleType) -> None:
+    def __init__(
+        self,
+        plain: Sequence[Array],
+        has_underflowed: Array,
+        blends: Floats,
+        blocks: int,
+        xp: ModuleType,
+    ) -> None:
+        """The second has an entry for each leg and sample."""
         self._xp, self._blocks, self._weights = xp, blocks, (blends / LEGS).tolist()
         self._controls, self._bias = self._blended(plain)
+        self._underflows = self._summed(has_underflowed.sum(axis=0, keepdims=True, dtype=float))
 
     def scenario(self) -> Array:
         """Of shape (blocks, entries, scrambles)."""
@@ -94,10 +105,15 @@ class Summer:
         """The same, from what is paid on each grid, leg and sample."""
         xp, (price, bias) = self._xp, self._blended([paid])
         sums = xp.empty((self._blocks, ENTRIES[0], SCRAMBLES))
-        sums[:, :1] = self._summed(price)
-        sums[:, 1:-3] = self._summed(self._controls * price)
-        sums[:, -3:-2], sums[:, -2:-1] = self._summed(price * price), bias
-        sums[:, -1:] = self._summed(xp.abs(price))
+        sums[:, ONE, None], sums[:, 1:_SQUARE] = (
+            self._summed(price),
+            self._summed(self._controls * price),
+        )
+        sums[:, _SQUARE, None], sums[:, _BIAS, None] = self._summed(price * price), bias
+        sums[:, _SIZE, None], sums[:, _UNDERFLOWS, None] = (
+            self._summed(xp.abs(price)),
+            self._underflows,
+        )
         return sums
 
     def _blended(self, terms: Sequence[Array]) -> tuple[Array, Array]:
@@ -128,15 +144,20 @@ def estimate(
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         means, errors, replicates = scrambles.controlled(summary)
         # It takes the size of what is paid, as a swap's gains and losses may cancel.
-        sample_size = moments.effective_sample_size(summary.options[:, -1])
+        sample_size = moments.effective_sample_size(summary.options[:, _SIZE])
         is_resolved = sample_size >= scrambles.LEAST_SAMPLE_SIZE
         widening = scrambles.widening(sample_size, moments.samples)
         errors *= np.where(is_resolved, widening, 1)[:, None]
-    status = np.where(is_resolved, Status.OK.value, Status.UNRESOLVED.value).astype(STATUS_DTYPE)
+    status, is_heavy = (
+        np.full(len(means), Status.OK.value, STATUS_DTYPE),
+        summary.options[:, _UNDERFLOWS] > 0,
+    )
     for name, term in ("spot", FORWARD), ("variance", _VARIANCE):
-        is_exposed = np.array([each == name for each in grows_with])
-        is_missed = moments.falls_short(term)[moments.option_scenario]
-        status[is_exposed & is_missed] = Status.HEAVY_TAILS.value
+        is_heavy |= (
+            np.array([each == name for each in grows_with])
+            & moments.falls_short(term)[option_scenario]
+        )
+    distrust(status, is_resolved, is_heavy)
     price, bias = means.T.copy()
     return ExoticEstimates(
         price, errors[:, PRICE].copy(), bias, errors[:, BIAS].copy(), status, replicates

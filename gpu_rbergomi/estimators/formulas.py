@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.schemes.cells import girsanov_rest
 from gpu_rbergomi.schemes.discretisation import Coupling
 

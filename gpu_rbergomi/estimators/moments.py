@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats, Integers
 from gpu_rbergomi.backends.types import MISS, Layout, Summary
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 
 X = 0
 """The place of X among the Black terms."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats
 from gpu_rbergomi.backends.types import LEAST_SCATTER, LEAST_VARIATION, MISS
+from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.estimators.moments import CONTROLS, ONE, Moments, X
 
 # Q comes from the paths that it is used on, which biases a block's price by about this many

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats, Integers
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     CUBES,
@@ -17,6 +16,7 @@ from gpu_rbergomi.backends.types import (
     Sampling,
     Simulation,
 )
+from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.schemes.discretisation import Coupling
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD

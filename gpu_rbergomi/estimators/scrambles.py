@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.backends.types import FITTED, PLAIN, SCRAMBLES, Summary
+from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.estimators.moments import PRICE
 
 # An error measured from a few scrambles is itself uncertain. Widened by this, 1.96 of it make a
@@ -79,10 +79,3 @@ def widening(sample_size: Floats, samples: Floats, is_aimed: bool = False) -> Fl
     if is_aimed:
         return np.asarray(_AIMED_WIDENING + ratio * np.sqrt(ratio))
     return np.asarray(1 + ratio * np.sqrt(ratio) * np.minimum(samples / _SMALL_RUN, 1) ** 2)
-
-
-def spread_to(replicates: Floats, stderr: Floats) -> Floats:
-    """Spread as widely as their price's own error, which allows for rare paths."""
-    centre, error = replicates.mean(axis=1, keepdims=True), jackknife_error(replicates)
-    factor = np.divide(stderr, error, out=np.ones(len(error)), where=error > 0)
-    return np.asarray(centre + (replicates - centre) * factor[:, None])

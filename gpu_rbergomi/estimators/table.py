@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats
 from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Formula, Layout
+from gpu_rbergomi.common.arrays import Array, Floats
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.estimators.sample import Sample
 

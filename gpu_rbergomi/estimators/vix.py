@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
-from gpu_rbergomi.arrays import Array, Flags, Floats, Integers, slices
 from gpu_rbergomi.backends.types import Sums
+from gpu_rbergomi.common.arrays import Array, Flags, Floats, Integers, slices
 from gpu_rbergomi.estimators.vix_controls import Control
 from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.inversion import invert
-from gpu_rbergomi.products.status import STATUS_DTYPE, Status
+from gpu_rbergomi.products.status import STATUS_DTYPE, distrust
 
 LEGS = 2
 _STRIKES_AT_ONCE, _FEWEST_IN_THE_MONEY = 128, 50
@@ -102,8 +102,7 @@ def estimate(
         is_call=strike > control_future,
     )
     found = _with_vols(found, maturity, strike)
-    too_few = (found.status == Status.OK.value) & (in_the_money < _FEWEST_IN_THE_MONEY)
-    found.status[too_few] = Status.UNRESOLVED.value
+    distrust(found.status, in_the_money >= _FEWEST_IN_THE_MONEY)
     return found
 
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats
+from gpu_rbergomi.common.arrays import Array, Floats
 from gpu_rbergomi.models.volatilities import Volatility
 from gpu_rbergomi.models.volterra import Model, short_cuts
 from gpu_rbergomi.products.black import black_price

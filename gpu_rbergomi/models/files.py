@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from dataclasses import asdict, fields
 from typing import Any
 
-from gpu_rbergomi import documents
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import checked_choice, checked_number
+from gpu_rbergomi.common.storage import document, opened_document
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.kernels import ExponentialKernel, PowerKernel
 from gpu_rbergomi.models.parts import Part
 from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial
-from gpu_rbergomi.rules import checked_choice, checked_number
 
 _FORMAT = "gpu-rbergomi model"
 _KEYS = {1: ("hurst", "eta", "rho", "xi"), 2: ("kernel", "volatility", "rho", "xi")}
@@ -38,15 +38,15 @@ def content(model: Any) -> dict[str, Any]:
     return found
 
 
-def encoded(model: Any) -> bytes:
+def model_file(model: Any) -> bytes:
     found = content(model)
-    return documents.encoded(_FORMAT, 2 if "kernel" in found else 1, found)
+    return document(_FORMAT, 2 if "kernel" in found else 1, found)
 
 
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
     """The arguments of a `VolterraModel`. An `InputError` within the block names the file."""
-    with documents.opened(path, _FORMAT, _KEYS) as found:
+    with opened_document(path, _FORMAT, _KEYS) as found:
         if isinstance(xi := found["xi"], dict):
             if set(xi) != {"times", "values"}:
                 raise InputError('xi must be a number, or hold "times" and "values".')

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpu_rbergomi.arrays import Floats, Integers
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.rules import RULES, as_floats, checked, checked_number
+from gpu_rbergomi.common.arrays import Floats, Integers
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import RULES, as_floats, checked, checked_number
 
 # A tabulated function is cut until it changes by less than this share within a piece.
 _PIECE_CHANGE = 1e-3
@@ -27,7 +27,10 @@ class ForwardVariance:
     """
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
-        self._times, self._values = _term_structure("times", times, "values", values)
+        self._set(*_term_structure("times", times, "values", values))
+
+    def _set(self, times: Floats, values: Floats) -> None:
+        self._times, self._values = times, values
         self._starts = np.concatenate([[0.0], self._times[:-1]])
         self._integrals = self._up_to_starts(self._values)
         self._key = (self._times.tobytes(), self._values.tobytes())
@@ -183,15 +186,17 @@ def as_curve(xi: float | ForwardVariance) -> ForwardVariance:
     return xi if isinstance(xi, ForwardVariance) else ForwardVariance([1], [xi])
 
 
-def lowest_vol(xi: float | ForwardVariance) -> float:
-    return float(np.sqrt(xi.values.min() if isinstance(xi, ForwardVariance) else xi))
-
-
 def shifted(xi: float | ForwardVariance, shift: float) -> float | ForwardVariance:
-    """With √ξ moved in parallel. No piece of it falls below a tenth of what it was."""
-    vols = np.sqrt(xi.values if isinstance(xi, ForwardVariance) else [xi])
-    moved = np.maximum(vols + shift, vols / 10) ** 2
-    return ForwardVariance(xi.times, moved) if isinstance(xi, ForwardVariance) else moved.item()
+    """With √ξ moved in parallel. No piece of it falls below a tenth of what it was. It may leave
+    the range that an input must be in, so that a model at the end of that can be moved too."""
+    curve = as_curve(xi)
+    vols = np.sqrt(curve.values)
+    values = np.maximum(vols + shift, vols / 10) ** 2
+    if isinstance(xi, float) and RULES["xi"].holds(values.item()):
+        return float(values[0])
+    moved = object.__new__(ForwardVariance)
+    moved._set(curve.times, values)
+    return moved
 
 
 def _term_structure(

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import exprel, hyp2f1, rgamma
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.models.parts import Part
 
 
@@ -71,7 +71,8 @@ def power_mixture(hurst: float, slowest: float, fastest: float, spacing: float) 
 
     The rule's error is about exp(−π² / spacing).
     """
-    a = 0.5 - hurst
+    if (a := 0.5 - hurst) < 0:
+        raise InputError(f"hurst is {hurst:g}, but must be at most 0.5.")
     rates = np.exp(np.arange(np.log(slowest), np.log(fastest), spacing))
     masses = spacing * rgamma(a) * rates**a
     # The nodes below the first barely decay on the grid. They are geometric series, and become

@@ -1,35 +1,42 @@
 """What a model's kernel and its volatility have in common: numbers that have names."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from numbers import Real
 from typing import Self
 
 import numpy as np
 
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.rules import checked, checked_number
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import checked, checked_number
 
 
 @dataclass(frozen=True)
 class Part:
-    """Each field is a number, or a tuple of numbers with a name in the plural."""
+    """Each field that is a real number, or a tuple of them, holds parameters."""
 
     def parameters(self) -> dict[str, float]:
         """The entries of `rates` are `rate_0`, `rate_1` and so on."""
-        found: dict[str, float] = {}
-        for name, value in ((each.name, getattr(self, each.name)) for each in fields(self)):
-            if isinstance(value, tuple):
-                found |= {f"{name[:-1]}_{place}": each for place, each in enumerate(value)}
-            else:
-                found[name] = value
-        return found
+        return {name: value for name, _, _, value in self._entries()}
 
     def with_parameter(self, name: str, value: float) -> Self:
-        if hasattr(self, name):
-            return replace(self, **{name: value})
-        stem, _, place = name.rpartition("_")
-        values = list(getattr(self, f"{stem}s"))
-        values[int(place)] = value
-        return replace(self, **{f"{stem}s": values})
+        field, place = next(
+            (entry[1:3] for entry in self._entries() if entry[0] == name), (name, None)
+        )
+        if place is None:
+            return replace(self, **{field: value})
+        values = getattr(self, field)
+        return replace(self, **{field: (*values[:place], value, *values[place + 1 :])})
+
+    def _entries(self) -> Iterator[tuple[str, str, int | None, float]]:
+        """Each parameter's name, its field, its place in that, and its value."""
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if isinstance(value, tuple):
+                for place, each in enumerate(value):
+                    yield f"{name.removesuffix('s')}_{place}", name, place, each
+            elif isinstance(value, Real) and field.type not in (int, bool, "int", "bool"):
+                yield name, name, None, float(value)
 
     def _number(self, name: str, rule: str | None = None) -> None:
         object.__setattr__(self, name, checked_number(name, getattr(self, name), rule))

@@ -4,13 +4,13 @@ import os
 from dataclasses import dataclass, replace
 from typing import Self
 
-from gpu_rbergomi import documents
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import checked_number
+from gpu_rbergomi.common.storage import write_whole
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi
 from gpu_rbergomi.models.kernels import PowerKernel
 from gpu_rbergomi.models.volatilities import Lognormal
-from gpu_rbergomi.rules import checked_number
 
 PARAMETERS = ("hurst", "eta", "rho", "xi")
 
@@ -62,7 +62,7 @@ class RoughBergomi:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `load` gives back exactly the same numbers."""
-        documents.save(path, files.encoded(self))
+        write_whole(path, files.model_file(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

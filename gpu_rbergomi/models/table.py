@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, distinct_rows
-from gpu_rbergomi.errors import ModelWarning, warn
+from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows
+from gpu_rbergomi.common.errors import ModelWarning, warn
 from gpu_rbergomi.models.forward_variance import Curves, ForwardVariance
 from gpu_rbergomi.models.kernels import Kernel, PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi

@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.polynomial import polynomial
 
-from gpu_rbergomi.arrays import Array, Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Array, Floats
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.models.parts import Part
 
 MOST_LOGNORMALS, MOST_COEFFICIENTS = 6, 10

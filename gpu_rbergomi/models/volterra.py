@@ -1,20 +1,20 @@
 """The family of models that rough Bergomi belongs to."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
 
-from gpu_rbergomi import documents
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import checked_number
+from gpu_rbergomi.common.storage import write_whole
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi
 from gpu_rbergomi.models.kernels import Kernel, PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import Lognormal, Volatility
-from gpu_rbergomi.rules import checked_number
 
 
 @dataclass(frozen=True)
@@ -54,21 +54,24 @@ class VolterraModel:
         return as_curve(self.xi)
 
     def parameters(self) -> dict[str, float]:
-        """All but ξ, by name."""
-        return self.kernel.parameters() | self.volatility.parameters() | {"rho": self.rho}
+        """All but ξ, by name. One of the kernel's gets `kernel_` first if its name is taken."""
+        others = self.volatility.parameters() | {"rho": self.rho}
+        own = self.kernel.parameters().items()
+        return {"kernel_" * (name in others) + name: value for name, value in own} | others
 
     def with_parameter(self, name: str, value: float) -> Self:
-        if name in self.kernel.parameters():
-            return replace(self, kernel=self.kernel.with_parameter(name, value))
+        if name == "rho":
+            return replace(self, rho=value)
         if name in self.volatility.parameters():
             return replace(self, volatility=self.volatility.with_parameter(name, value))
-        if name != "rho":
-            raise InputError(f"The model has no {name}, but only {', '.join(self.parameters())}.")
-        return replace(self, rho=value)
+        if name not in (names := self.parameters()):
+            raise InputError(f"The model has no {name}, but only {', '.join(names)}.")
+        own = name if name in self.kernel.parameters() else name.removeprefix("kernel_")
+        return replace(self, kernel=self.kernel.with_parameter(own, value))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `load` gives back exactly the same numbers."""
-        documents.save(path, files.encoded(checked_model(self)))
+        write_whole(path, files.model_file(checked_model(self)))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -91,7 +94,10 @@ def checked_model(model: object, name: str = "model") -> Model:
     return model
 
 
-def checked_models(given: Iterable[object]) -> list[Model]:
+def checked_models(given: object) -> list[Model]:
+    """One, or several."""
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+        return [checked_model(given)]
     return [
         each if type(each) is RoughBergomi else checked_model(each, f"model[{place}]")
         for place, each in enumerate(given)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.calibration.vix import VixFit
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.plots.figures import new_figure, symbol, term_label
 

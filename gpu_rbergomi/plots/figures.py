@@ -4,9 +4,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gpu_rbergomi.atomic import replacing
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.rules import checked_choice
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import checked_choice
+from gpu_rbergomi.common.storage import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

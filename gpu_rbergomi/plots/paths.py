@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.plots.figures import new_figure
 from gpu_rbergomi.pricing.paths import Paths
 

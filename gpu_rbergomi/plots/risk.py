@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpu_rbergomi.books.risk import Risk
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.plots.figures import new_figure
-from gpu_rbergomi.pricing.risk.result import Risk
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

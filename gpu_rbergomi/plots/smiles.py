@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from gpu_rbergomi.common.rules import checked_choice
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.plots.figures import new_figure, term_label
 from gpu_rbergomi.pricing.european.result import PriceResult
-from gpu_rbergomi.rules import checked_choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

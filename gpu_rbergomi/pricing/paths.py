@@ -8,32 +8,27 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from gpu_rbergomi.arrays import Array, Floats, aligned_empty, ranges, slices, to_host
 from gpu_rbergomi.backends import Backend, translated
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.selection import select_backend
 from gpu_rbergomi.backends.threads import in_order
 from gpu_rbergomi.backends.types import Poll
-from gpu_rbergomi.engine.hardware import Machine
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.models.volterra import Model, checked_model
-from gpu_rbergomi.pricing.settings import (
-    DEFAULT_SEED,
-    MOST_PATHS,
-    MOST_STEPS,
-    checked_dtype,
-    checked_seed,
-    open_machine,
-)
-from gpu_rbergomi.products.market import Market, checked_market
-from gpu_rbergomi.rules import (
+from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty, ranges, slices, to_host
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.options import MOST_PATHS, checked_option
+from gpu_rbergomi.common.rules import (
     SAME_DATE,
     checked_choice,
     checked_count,
     checked_dates,
     checked_number,
 )
+from gpu_rbergomi.common.wording import named
+from gpu_rbergomi.engine.hardware import Machine
+from gpu_rbergomi.models.volterra import Model, checked_model
+from gpu_rbergomi.pricing.job import DEFAULT_SEED, checked_dtype, checked_threads
+from gpu_rbergomi.products.market import Market, checked_market
 from gpu_rbergomi.schemes import dated
-from gpu_rbergomi.wording import named
 
 LEVELS = ("volterra", "variance", "price")
 # Each array's name here, and in `DatedPaths`.
@@ -139,8 +134,8 @@ def simulate_batches(
     """The paths of `simulate`, `batch` at a time."""
     model, legs = checked_model(model), 2 if antithetic else 1
     count, size = (_checked_rows(n, rows, legs) for n, rows in (("paths", paths), ("batch", batch)))
-    steps = checked_count("steps", steps, 1, MOST_STEPS)
-    seed, precision, kept = checked_seed(seed), checked_dtype(dtype), _checked_names(keep)
+    steps = checked_option("steps", steps)
+    seed, precision, kept = checked_option("seed", seed), checked_dtype(dtype), _checked_names(keep)
     if maturity is None and dates is None:
         raise InputError(f"Give either {named('maturity')} or {named('dates')}.")
     if dates is None:
@@ -163,9 +158,8 @@ def simulate_batches(
             "at once. Use simulate_batches with a smaller batch."
         )
     starts = dict(zip(LEVELS, (0.0, variance.forward[0], spot), strict=True))
-    maker = _Maker(
-        model, simulation, variance, time, kept, starts, legs, open_machine(backend, None, threads)
-    )
+    machine = Machine(select_backend(backend), checked_threads(threads))
+    maker = _Maker(model, simulation, variance, time, kept, starts, legs, machine)
     return (maker.paths(samples) for samples in ranges(0, count // legs, size // legs))
 
 

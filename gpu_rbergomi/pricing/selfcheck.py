@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.estimators.table import ESTIMATORS
 from gpu_rbergomi.models.kernels import PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats
+from gpu_rbergomi.common.arrays import Flags, Floats
 
 _STEPS = 64
 

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import erfcx
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.rules import checked
 from gpu_rbergomi.products.european import Contracts, broadcast
-from gpu_rbergomi.rules import checked
 
 EXACTLY, ROUGHLY = 0.25, 1e-3
 """Up to such a deviation R(z) − R(z + s) would cancel, so −R' = 1 − zR is integrated instead. The

@@ -1,14 +1,14 @@
 """What is priced: European options, checked and broadcast together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.rules import checked, choice_complaint, first_index
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import checked, choice_complaint, first_index
 
 KINDS = ("otm", "call", "put")
 
@@ -72,6 +72,11 @@ class Contracts:
     def intrinsic_delta(self) -> Floats:
         """Its slope in the forward, which at the strike is midway between the two."""
         return np.asarray((np.sign(self.forward - self.strike) + np.where(self.is_call, 1, -1)) / 2)
+
+    def payoffs(self, spot_moves: Floats) -> Floats:
+        """The discounted intrinsic values, after each of these moves of the spot's logarithm."""
+        moved = replace(self, forward=np.outer(np.exp(spot_moves), self.forward))
+        return self.discount * moved.intrinsic
 
     def repeated(self, times: int) -> Self:
         """With a new first axis of this length."""

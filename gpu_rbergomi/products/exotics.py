@@ -1,51 +1,49 @@
 """The products that depend on the path. S is seen on `dates`, and returns start from the spot."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.products.paths import Exotic, Option, Seen, at_the_end
-from gpu_rbergomi.rules import SAME_DATE, checked_choice
+from gpu_rbergomi.common.arrays import Array
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import SAME_DATE, checked_number
+from gpu_rbergomi.products.paths import CallOrPut, Exotic, Seen, Term, at_the_end, terms_of
 
-KNOCKS = ("down_in", "down_out", "up_in", "up_out")
+Kind = Annotated[str, Term(choices={"call": "c", "put": "p"})]
+Level = Annotated[float, Term("level", "currency")]
+Share = Annotated[float, Term("share_of_spot")]
+_KNOCKS = {"down_in": "di", "down_out": "do", "up_in": "ui", "up_out": "uo"}
 
 
 @dataclass(frozen=True, repr=False)
-class Asian(Option):
+class Asian(CallOrPut):
     """A call or a put on the arithmetic mean of S.
 
     >>> Asian([0.25, 0.5], strike=100)
     Asian(dates=[0.25, 0.5 ], strike=100.0, kind='call')
     """
 
-    strike: float
-    kind: str = "call"
+    strike: Level
+    kind: Kind = "call"
 
     def value(self, seen: Seen) -> Array:
         return at_the_end(self._intrinsic(seen.spots.sum(axis=1) / len(self.dates), seen), seen)
 
-    def _check(self) -> None:
-        self._check_option("level")
-
-    def check_against(self, spot: float) -> None:
-        self._check_strike_against(spot)
-
 
 @dataclass(frozen=True, repr=False)
-class Barrier(Option):
+class Barrier(CallOrPut):
     """A call or a put on the last S, which a touch of the barrier on a date switches on or off.
 
     `knock` is "down_in", "down_out", "up_in" or "up_out".
     """
 
-    strike: float
-    barrier: float
-    knock: str
-    kind: str = "call"
+    strike: Level
+    barrier: Annotated[float, Term("strike", "currency", headers="barrier_level")]
+    knock: Annotated[str, Term(choices=_KNOCKS, headers="barrier_type")]
+    kind: Kind = "call"
 
     def value(self, seen: Seen) -> Array:
         extreme = (seen.spots.min if self._is_down else seen.spots.max)(axis=1)
@@ -63,13 +61,8 @@ class Barrier(Option):
     def grows_with(self) -> Literal["spot", "variance"] | None:
         return None if self.knock == "up_out" else super().grows_with
 
-    def _check(self) -> None:
-        self._check_option("level")
-        self._number("barrier", "strike")
-        checked_choice("knock", self.knock, KNOCKS)
-
-    def check_against(self, spot: float) -> None:
-        self._check_strike_against(spot)
+    def check_against(self, spot: float) -> list[str]:
+        warnings = super().check_against(spot)
         if self._touches(spot):
             now = "a European option" if self.knock.endswith("in") else "worth nothing"
             raise InputError(
@@ -77,17 +70,18 @@ class Barrier(Option):
                 f"this {self.knock} is {now}. A live one has its barrier "
                 f"{'below' if self._is_down else 'above'} the spot."
             )
+        return warnings
 
 
 @dataclass(frozen=True, repr=False)
-class ForwardStart(Option):
+class ForwardStart(CallOrPut):
     """A call or a put on S(maturity), whose strike is `strike` times S(start)."""
 
     dates: Any = field(init=False)
-    start: float
-    maturity: float
-    strike: float
-    kind: str = "call"
+    start: Annotated[float, Term("maturity_limit", "years")]
+    maturity: Annotated[float, Term("maturity", "years")]
+    strike: Share
+    kind: Kind = "call"
 
     def value(self, seen: Seen) -> Array:
         fixing = seen.spots[:, 0] if self.start else seen.start
@@ -97,18 +91,12 @@ class ForwardStart(Option):
     def grows_with(self) -> Literal["spot", "variance"] | None:
         return "spot"
 
-    def __post_init__(self) -> None:
-        self._number("start", "maturity_limit")
-        self._number("maturity")
+    def _check(self) -> None:
         if self.maturity - self.start < SAME_DATE:
             raise InputError(
                 f"maturity is {self.maturity:g}, but must be later than the start, {self.start:g}."
             )
-        self._set("dates", [self.start, self.maturity] if self.start else [self.maturity])
-        super().__post_init__()
-
-    def _check(self) -> None:
-        self._check_option("share_of_spot")
+        vars(self)["dates"] = [self.start, self.maturity] if self.start else [self.maturity]
 
 
 def _realised_variance(seen: Seen, dates: tuple[float, ...]) -> Array:
@@ -117,14 +105,14 @@ def _realised_variance(seen: Seen, dates: tuple[float, ...]) -> Array:
 
 
 @dataclass(frozen=True, repr=False)
-class VarianceOption(Option):
+class VarianceOption(CallOrPut):
     """A call or a put on the sum of the squared log-returns, over the last date.
 
     A call with a strike of 0 is the floating leg of a variance swap.
     """
 
-    strike: float
-    kind: str = "call"
+    strike: Annotated[float, Term("variance_strike")]
+    kind: Kind = "call"
 
     def value(self, seen: Seen) -> Array:
         return at_the_end(self._intrinsic(_realised_variance(seen, self.dates), seen), seen)
@@ -136,24 +124,18 @@ class VarianceOption(Option):
     def grows_with(self) -> Literal["spot", "variance"] | None:
         return "variance" if self.kind == "call" else None
 
-    def _check(self) -> None:
-        self._check_option("variance_strike")
-
 
 @dataclass(frozen=True, repr=False)
 class VolatilitySwap(Exotic):
     """The root of the variance that `VarianceOption` is on, less the strike."""
 
-    strike: float = 0.0
+    strike: Annotated[float, Term("vol_strike")] = 0.0
 
     def value(self, seen: Seen) -> Array:
         return at_the_end(seen.xp.sqrt(_realised_variance(seen, self.dates)) - self.strike, seen)
 
     def notional(self, spot: float) -> float:
         return 1.0
-
-    def _check(self) -> None:
-        self._number("strike", "vol_strike")
 
 
 @dataclass(frozen=True, repr=False)
@@ -163,9 +145,9 @@ class Cliquet(Exotic):
     An infinite floor or cap is none.
     """
 
-    local_floor: float
-    local_cap: float
-    floor: float = 0.0
+    local_floor: Annotated[float, Term("return", none=-np.inf)]
+    local_cap: Annotated[float, Term("return", none=np.inf)]
+    floor: Annotated[float, Term("total_return", none=-np.inf, headers="global_floor")] = 0.0
 
     def value(self, seen: Seen) -> Array:
         returns = seen.xp.clip(seen.growth - 1, self.local_floor, self.local_cap)
@@ -179,10 +161,6 @@ class Cliquet(Exotic):
         return "spot" if np.isinf(self.local_cap) else None
 
     def _check(self) -> None:
-        limits = ("local_floor", -np.inf, "return"), ("local_cap", np.inf, "return")
-        for name, none, rule in *limits, ("floor", -np.inf, "total_return"):
-            if not np.array_equal(getattr(self, name), none):
-                self._number(name, rule)
         if self.local_floor > self.local_cap:
             raise InputError(
                 f"local_floor is {self.local_floor:g}, but must not be above the local_cap, "
@@ -197,9 +175,9 @@ class Autocallable(Exotic):
     If there is none, it pays 1 on the last date, or S / spot if that is below `protection`.
     """
 
-    trigger: float
-    coupon: float
-    protection: float
+    trigger: Annotated[float, Term("share_of_spot", headers="autocall_trigger")]
+    coupon: Annotated[float, Term("coupon")]
+    protection: Share
 
     def value(self, seen: Seen) -> Array:
         called = (1 + self.coupon * np.arange(1, len(self.dates) + 1)) * seen.discounts
@@ -213,31 +191,20 @@ class Autocallable(Exotic):
     def notional(self, spot: float) -> float:
         return 1.0
 
-    def _check(self) -> None:
-        self._number("trigger", "share_of_spot")
-        self._number("coupon")
-        self._number("protection", "share_of_spot")
-
 
 @dataclass(frozen=True, repr=False)
-class Bermudan(Option):
+class Bermudan(CallOrPut):
     """A put or a call that the holder may exercise on any of the dates.
 
     Its price is that of a fitted rule for exercise, so it is a lower bound.
     """
 
-    strike: float
-    kind: str = "put"
+    strike: Annotated[float, Term("strike", "currency")]
+    kind: Kind = "put"
 
     def value(self, seen: Seen) -> Array:
         """What exercise would pay on each date, discounted. A rule chooses among them."""
         return self._intrinsic(seen.spots, seen) * seen.by_date(seen.discounts)
-
-    def _check(self) -> None:
-        self._check_option()
-
-    def check_against(self, spot: float) -> None:
-        self._check_strike_against(spot)
 
 
 @dataclass(frozen=True, repr=False)
@@ -277,4 +244,14 @@ class Payoff(Exotic):
         if not callable(self.function):
             raise InputError(f"function is {self.function!r:.60}, but must be a function.")
         if self.scale is not None:
-            self._number("scale", "spot")
+            vars(self)["scale"] = checked_number("scale", self.scale, "spot")
+
+
+PRODUCTS: dict[str, type[Exotic]] = {
+    re.sub("(?<=.)(?=[A-Z])", "_", each.__name__).lower(): each
+    for each in (*CallOrPut.__subclasses__(), *Exotic.__subclasses__())
+    if each not in (CallOrPut, Payoff)
+}
+"""By the names that a book has for them."""
+TERMS = {name: term for each in PRODUCTS.values() for name, term in terms_of(each).items()}
+"""The columns that they take."""

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import exprel, ndtri
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import as_floats, first_index
 from gpu_rbergomi.products import black
 from gpu_rbergomi.products.european import Contracts, broadcast
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
-from gpu_rbergomi.rules import as_floats, first_index
 
 _MOST_ITERATIONS = 60
 _TABLE_SIZE, _TABLE_END = 4096, 5.4  # in a fourth root, of more than any logarithm that is met

@@ -8,10 +8,10 @@ from typing import Protocol, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_rbergomi import documents
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import AssumptionWarning, InputError, warn
-from gpu_rbergomi.rules import as_floats, checked, checked_number
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.common.rules import as_floats, checked, checked_number
+from gpu_rbergomi.common.storage import document, opened_document, write_whole
 
 Rates: TypeAlias = float | tuple[float, ...]
 
@@ -19,7 +19,7 @@ _FORMAT, _VERSION = "gpu-rbergomi market", 1
 _NEAR_TERM = 0.25  # years: the forwards up to here are led back to today, for want of a spot
 
 
-class Chain(Protocol):
+class HasForwards(Protocol):
     """What a market needs of `Quotes`."""
 
     @property
@@ -76,7 +76,7 @@ class Market:
         )
 
     @classmethod
-    def from_quotes(cls, quotes: Chain) -> Self:
+    def from_quotes(cls, quotes: HasForwards) -> Self:
         """With the chain's date, and its own forward and discount at each of its expiries."""
         if not hasattr(quotes, "discount"):
             raise InputError(f"quotes is {quotes!r:.60}, but must be what read_quotes returns.")
@@ -115,12 +115,12 @@ class Market:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the market as JSON. `load` gives back exactly the same numbers."""
-        documents.save(path, market_file(self))
+        write_whole(path, market_file(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a market that `save` wrote."""
-        with documents.opened(path, _FORMAT, {_VERSION: ["spot"]}) as content:
+        with opened_document(path, _FORMAT, {_VERSION: ["spot"]}) as content:
             return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
 
 
@@ -145,7 +145,7 @@ def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> Ra
 
 def market_file(market: Market) -> bytes:
     day = market.date and market.date.isoformat()
-    return documents.encoded(_FORMAT, _VERSION, vars(market) | {"date": day})
+    return document(_FORMAT, _VERSION, vars(market) | {"date": day})
 
 
 def _checked_date(given: object) -> datetime.date | None:

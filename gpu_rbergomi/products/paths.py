@@ -1,18 +1,53 @@
 """What a product that depends on the path is, and what it is shown of the paths."""
 
+import re
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.rules import checked_dates, checked_number
+from gpu_rbergomi.common.arrays import Array, Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import checked_choice, checked_dates, checked_number
+from gpu_rbergomi.products.market import Market
 
-_KINDS = {"call": "call", "c": "call", "put": "put", "p": "put"}
-_FAR = 20  # times the spot: a strike beyond this is in another unit
+UNDERFLOW = 1e-30
+"""A spot below this share of the first has lost its digits in float32, or is about to."""
+_FAR = 20  # times the spot, or that share of it: a level beyond this is in another unit
+
+
+class Term(NamedTuple):
+    """What one of a product's fields may hold. Its check and its column in a book follow."""
+
+    rule: str = ""
+    """For a number, its key in `RULES`."""
+    unit: Literal["share", "currency", "years"] = "share"
+    """A book may give an amount of currency in percent of the spot, and years as a date."""
+    none: float | None = None
+    """A value beyond the rule, which says that the product has no such term."""
+    choices: Mapping[str, str] | None = None
+    """For a word, each that it may be, with its other spellings."""
+    headers: str = ""
+    """What else a book may call it."""
+
+    def checked(self, name: str, value: Any) -> float | str:
+        if self.choices is None:
+            is_none = self.none is not None and np.array_equal(value, self.none)
+            return float(value) if is_none else checked_number(name, value, self.rule)
+        spelt = re.sub(r"[\W_]|and", "", str(value).lower())
+        own = (c for c, others in self.choices.items() if spelt in (c.replace("_", ""), others))
+        return checked_choice(name, next(own, value), self.choices)
+
+
+@cache
+def terms_of(product: "type[Exotic]") -> dict[str, Term]:
+    """Its fields that are annotated with one."""
+    found = {each.name: getattr(each.type, "__metadata__", None) for each in fields(product)}
+    return {name: notes[0] for name, notes in found.items() if notes}
 
 
 @dataclass(frozen=True)
@@ -50,7 +85,7 @@ class Seen:
     @property
     def growth(self) -> Array:
         """Each spot over the one before."""
-        spots = self.xp.maximum(self.spots, 1e-30 * self.start)  # in float32 one can fall to 0
+        spots = self.xp.maximum(self.spots, UNDERFLOW * self.start)
         ratios = spots / self.start
         ratios[:, 1:] = spots[:, 1:] / spots[:, :-1]
         return ratios
@@ -63,12 +98,13 @@ class Exotic(ABC):
     dates: Any
 
     def __post_init__(self) -> None:
-        self._set("dates", tuple(checked_dates(self.dates).tolist()))
+        for name, term in terms_of(type(self)).items():
+            vars(self)[name] = term.checked(name, getattr(self, name))
         self._check()
+        vars(self)["dates"] = tuple(checked_dates(self.dates).tolist())
 
-    @abstractmethod
-    def _check(self) -> None:
-        """Check the other terms."""
+    def _check(self) -> None:  # noqa: B027
+        """Check what no one `Term` can."""
 
     @abstractmethod
     def value(self, seen: Seen) -> Array:
@@ -83,14 +119,21 @@ class Exotic(ABC):
         """What it pays without bound on, if anything. Heavy tails in that could hide its value."""
         return None
 
-    def check_against(self, spot: float) -> None:  # noqa: B027
-        """Raise if these terms make no sense at this spot."""
-
-    def _set(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
-
-    def _number(self, name: str, rule: str | None = None) -> None:
-        self._set(name, checked_number(name, getattr(self, name), rule))
+    def check_against(self, spot: float) -> list[str]:
+        """Raise if these terms make no sense at this spot. Gives a warning for each that is odd."""
+        terms = terms_of(type(self))
+        levels = {name: getattr(self, name) for name in terms if terms[name].unit == "currency"}
+        if (strike := levels.get("strike", 0)) >= _FAR * spot:
+            raise InputError(
+                f"strike is {strike:g}, which is {strike / spot:,.0f} times the spot of {spot:g}. "
+                "Give a market whose spot is in the same unit."
+            )
+        return [
+            f"{name} is {level:g}, which is under a twentieth of the spot of {spot:g}. It is read "
+            f"in the spot's unit: for that share of the spot, give {level * spot:g}."
+            for name, level in levels.items()
+            if 0 < level <= spot / _FAR
+        ]
 
     def __repr__(self) -> str:
         terms = {each.name: repr(getattr(self, each.name)) for each in fields(self) if each.init}
@@ -102,28 +145,15 @@ class Exotic(ABC):
         return f"{type(self).__name__}({', '.join(f'{n}={v}' for n, v in terms.items())})"
 
 
-class Option(Exotic):
+class CallOrPut(Exotic):
     """One that has a `strike`, and a `kind` that is "call" or "put"."""
 
     strike: float
     kind: str
 
-    def _check_option(self, strike_rule: str = "strike") -> None:
-        self._number("strike", strike_rule)
-        if not isinstance(self.kind, str) or self.kind.lower() not in _KINDS:
-            raise InputError(f"kind is {self.kind!r}, but must be call or put.")
-        self._set("kind", _KINDS[self.kind.lower()])
-
     def _intrinsic(self, level: Array, seen: Seen, strike: Array = None) -> Array:
         strike = self.strike if strike is None else strike
         return seen.xp.maximum(level - strike if self.kind == "call" else strike - level, 0)
-
-    def _check_strike_against(self, spot: float) -> None:
-        if self.strike >= _FAR * spot:
-            raise InputError(
-                f"strike is {self.strike:g}, which is {self.strike / spot:,.0f} times the spot of "
-                f"{spot:g}. Give a market whose spot is in the same unit."
-            )
 
     @property
     def grows_with(self) -> Literal["spot", "variance"] | None:
@@ -133,3 +163,11 @@ class Option(Exotic):
 def at_the_end(amounts: Array, seen: Seen) -> Array:
     """Paid on the last date."""
     return amounts * float(seen.discounts[-1])
+
+
+class Holding(NamedTuple):
+    """A product, with all that decides its price."""
+
+    product: Exotic
+    model: Any
+    market: Market

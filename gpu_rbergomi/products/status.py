@@ -3,8 +3,10 @@
 from enum import StrEnum
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpu_rbergomi.wording import argument, named
+from gpu_rbergomi.common.arrays import Flags
+from gpu_rbergomi.common.wording import argument, named
 
 
 class Status(StrEnum):
@@ -35,10 +37,10 @@ _ADVICE = {
         "a cap was reached first, and the errors are those reached. Raise {max_steps} if the bias "
         "is the larger, and {max_paths} if the noise is"
     ),
-    Status.UNRESOLVED: "too few paths reach this strike to pin its vol down. Give more {paths}",
+    Status.UNRESOLVED: "too few paths pay anything to pin this price down. Give more {paths}",
     Status.HEAVY_TAILS: (
-        "the paths miss the forward, so rare paths that matter to this call were not drawn and "
-        "its price may be too low. Try {mixed}, or more {paths}"
+        "the paths miss the forward or underflow, so rare paths that matter here were lost, and "
+        "the price may be too low. Try {mixed}, or more {paths}"
     ),
     Status.NO_TIME_VALUE: (
         "the price is its intrinsic value, which has no implied vol: no path came near the strike"
@@ -51,3 +53,14 @@ _ADVICE = {
     Status.BAD_INPUT: "the row is not valid, and its status says why",
     Status.ABOVE_MAXIMUM: "the price is as high as an infinite vol would make it, or higher",
 }
+
+
+def distrust(
+    status: NDArray[np.str_], is_resolved: Flags, has_heavy_tails: Flags | None = None
+) -> None:
+    """The rule for every product. It marks a price that too few paths carry, and one that rests on
+    paths that were not drawn or that left the range of a float."""
+    is_ok = status == Status.OK.value
+    status[is_ok & ~is_resolved] = Status.UNRESOLVED.value
+    if has_heavy_tails is not None:
+        status[is_ok & has_heavy_tails] = Status.HEAVY_TAILS.value

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 
 HIGHEST_FUTURE = 250.0
 """In points. The VIX has never been near this, nor near a hundredth of it."""

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, distinct_rows, slices
+from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, slices
 from gpu_rbergomi.models.forward_variance import Curves, ForwardVariance
 from gpu_rbergomi.models.table import NONE, ModelTable
 from gpu_rbergomi.schemes.scenarios import Scenarios

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import DatedGrid, DatedSimulation, DateTerms
 from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, Noise, Shape
+from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.schemes import maps
 from gpu_rbergomi.schemes.cells import girsanov_rest

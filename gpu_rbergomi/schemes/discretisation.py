@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, as_slice, distinct_rows
 from gpu_rbergomi.backends.types import Noise, Simulation, grid_columns
+from gpu_rbergomi.common.arrays import Floats, Integers, as_slice, distinct_rows
 from gpu_rbergomi.schemes import aim, cuts
 from gpu_rbergomi.schemes.cells import Tie
 from gpu_rbergomi.schemes.drivers import Grids, drive

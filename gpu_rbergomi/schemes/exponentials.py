@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, Precision
+from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.schemes.tables import NODES
 from gpu_rbergomi.schemes.weights import kernel_weights
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 
 GRIDS, RATIO = 3, 4
 """How many grids there are, and the ratio of the steps of one to those of the next."""

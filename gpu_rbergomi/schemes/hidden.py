@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.special import gamma
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.schemes.tables import NODES, looked_up, tabulated
 from gpu_rbergomi.schemes.weights import cell_weights
 

@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, distinct_rows, grouped
 from gpu_rbergomi.backends.types import UNEVEN_LOGNORMAL, Shape
+from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, grouped
 from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.models.table import NONE
 from gpu_rbergomi.models.volatilities import Volatility

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from gpu_rbergomi.arrays import Floats, Integers, Precision
 from gpu_rbergomi.backends import dated
+from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.models.kernels import Kernel, Mixture
 
 _SPACING = 0.9

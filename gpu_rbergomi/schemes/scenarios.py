@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats, Integers
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.models.table import NONE, ModelTable
 from gpu_rbergomi.models.volterra import Model
 

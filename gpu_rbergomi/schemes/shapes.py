@@ -6,8 +6,8 @@ gives the mean of g over that part, the slope of that mean, and the mean of g².
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends.types import MIXTURE, POLYNOMIAL, SHAPE_SIZES
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.models.volatilities import Exponential, Polynomial, Volatility
 
 # Gauss and Hermite's rule on three points.

@@ -6,9 +6,9 @@ from importlib import resources
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import reverse_bits
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.types import DIRECTION_STREAM, SobolDesign
+from gpu_rbergomi.common.arrays import reverse_bits
 
 TERMINAL_SPREAD = 1.4
 """Importance sampling: W¹ at the maturity is drawn with this many times its true deviation. That

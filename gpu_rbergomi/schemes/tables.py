@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 
 _TERMS = 24
 

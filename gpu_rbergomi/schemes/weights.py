@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 
 Hurst = TypeVar("Hurst", float, Floats)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.arrays import to_host
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.types import BlackTerm, Formula, PlainTerms, Sampling, Terms
+from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.estimators import formulas
 from tests.support import smile
 

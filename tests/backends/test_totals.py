@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from gpu_rbergomi.arrays import to_host
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.types import FITTED, PLAIN, SCRAMBLES, CrossFit, Sums, Totals
+from gpu_rbergomi.common.arrays import to_host
 
 TERMS, POINTS = 4, 6
 RANDOM = np.random.default_rng(0)

@@ -10,7 +10,7 @@ import pytest
 from gpu_rbergomi.engine.fingerprint import Signature, signature
 from gpu_rbergomi.estimators import ESTIMATORS, controls, sample, timer_on_spot
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.settings import Method
+from gpu_rbergomi.pricing.job import Method
 from gpu_rbergomi.pricing.vix import pricer as vix
 from gpu_rbergomi.schemes import aim, extrapolation
 from tests.support import ROOT, succeed

@@ -9,11 +9,12 @@ import pytest
 
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums, Workload
 from gpu_rbergomi.engine import run
+from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.fingerprint import specimen_plan
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Errors
 from gpu_rbergomi.engine.saved_work import SavedWork
-from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import STATUS_DTYPE
 from tests.support import MODEL, SIGMAS, assert_within
 
@@ -73,9 +74,10 @@ class ExponentialPricer:
 
 
 def priced(backend, executor=None, progress=None, saved=None):
-    request = settings.checked_request(None, TOL, None, path_unit=1)
-    accuracy = settings.accuracy_for(request, path_unit=1, first_steps=1, max_steps=64)
-    engine = run.Engine(settings.open_hardware(backend.name, None, 1, executor), progress, saved)
+    accuracy, _, engine = open_job(
+        progress, tol=TOL, backend=backend.name, threads=1, executor=executor
+    )
+    accuracy, engine.saved = Accuracy.of(accuracy.asked, 1, 1, 64), saved
     return engine.run(ExponentialPricer(), PLAN, accuracy)
 
 

@@ -15,7 +15,7 @@ from gpu_rbergomi.engine import run as engine
 from gpu_rbergomi.engine import saved_work
 from gpu_rbergomi.engine.saved_work import SavedWork
 from gpu_rbergomi.estimators import controls
-from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing import job as settings
 from tests.support import (
     MODEL,
     ROOT,

@@ -9,7 +9,7 @@ from benchmarks import baseline, paper
 from cpu_fallback.normals import normals
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.settings import checked_settings
+from gpu_rbergomi.pricing.job import open_job
 from tests.backends.test_random_numbers import on_host
 from tests.support import ESTIMATORS, MODEL, SIGMAS, STRIKES, assert_within, smile
 
@@ -122,7 +122,7 @@ def test_the_mirror_path_negates_the_second_brownian_motion_too(backend):
 
 @pytest.mark.parametrize("steps", [16, None])
 def test_every_control_has_mean_zero(backend, steps):
-    _, method, _ = checked_settings(backend=backend, steps=steps)
+    _, method, _ = open_job(backend=backend, steps=steps)
     plan = Plan.build([MODEL], np.zeros(1, int), np.array([0.25]), np.zeros(1))
     sampler = EuropeanPricer(method).sampler(plan.scenarios, steps or 256)
     sums = sampler(backend, np.zeros(1, int), plan, range(2**16), lambda: None)

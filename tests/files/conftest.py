@@ -1,7 +1,7 @@
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.wording import in_a_shell
+from gpu_rbergomi.common.wording import in_a_shell
 from tests.files.chains import made_up
 
 

@@ -9,12 +9,11 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks.exotics import MARKET, MODEL, MONTHS
-from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.books.pricing import price_rows
 from gpu_rbergomi.engine.saved_work import SavedWork
 from gpu_rbergomi.files.books.models import parameters_of
-from gpu_rbergomi.files.books.pricing import price_rows
 from gpu_rbergomi.files.books.reader import read_book
-from gpu_rbergomi.pricing.settings import checked_settings
+from gpu_rbergomi.pricing.job import open_job
 from tests.support import ROOT, SIGMAS, assert_within, exit_code
 
 BOOK = ROOT / "examples/exotic_book.csv"
@@ -145,10 +144,9 @@ def test_a_bermudan_keeps_a_good_rule_under_shocks(native):
 
 def test_a_stopped_run_carries_on_to_the_same_prices(native, tmp_path):
     def price(progress, saved):
-        accuracy, method, hardware = checked_settings(tol=5e-4)
-        book = read_book(BOOK, parameters_of(MODEL), market=MARKET)
-        engine = Engine(hardware, progress, saved)
-        return price_rows(book, accuracy, method, engine, greeks=False, delta_convention="d_plus")
+        job = open_job(progress, tol=5e-4)
+        job.engine.saved = saved
+        return price_rows(read_book(BOOK, parameters_of(MODEL), market=MARKET), job)
 
     said, first, second = [], [], []
     expected = price(lambda *work: first.append(work), SavedWork(tmp_path, said.append))

@@ -8,7 +8,6 @@ import pytest
 from scipy.stats import binom
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.pricing.risk import shocks
 from tests.support import MODEL, ROOT, SIGMAS, assert_within
 
 MARKET = rb.Market(100, rate=0.05, dividend=0.02)
@@ -84,16 +83,17 @@ def test_theta_and_shocks_match_repricing(native):
     assert_within(risk.shocks[1, 2], gain, SIGMAS * 1.5 * risk.shocks_stderr[1, 2])
 
 
-def test_a_lattice_gives_the_shocks_of_every_strike(native, monkeypatch):
+def test_a_lattice_gives_the_shocks_of_every_strike(native):
+    """A row by itself is shocked at its own strikes."""
     strikes = np.linspace(70, 120, 40)
     book = pd.DataFrame(
         {"maturity": 0.1, "strike": strikes, "kind": "P", "quantity": np.cos(strikes)}
     )
-    splined = rb.risk(book, MODEL, market=MARKET, paths=8192)
-    monkeypatch.setattr(shocks, "_LATTICE_STEP", 1e-6)
-    direct = rb.risk(book, MODEL, market=MARKET, paths=8192)
-    assert (splined.shocks != direct.shocks).any()
-    assert_within(splined.shocks, direct.shocks, direct.shocks_stderr / 2 + 1e-9)
+    options = {"market": MARKET, "paths": 8192, "spot_shocks": [-0.1, 0.05]}
+    splined = rb.risk(book, MODEL, **options)
+    direct = sum(rb.risk(book[row : row + 1], MODEL, **options).shocks for row in range(len(book)))
+    assert not np.allclose(splined.shocks, direct, rtol=1e-9)
+    assert_within(splined.shocks, direct, splined.shocks_stderr / 2 + 1e-9)
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ import gpu_rbergomi as rb
 from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi import legacy
 from gpu_rbergomi.engine.fingerprint import Signature, signature
-from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing import job as settings
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from tests.releases import RECORDED, cases, for_each, later_cases, recorded
 from tests.support import SIGMAS, assert_within, exit_code, succeed
@@ -173,6 +173,6 @@ def test_strikes_and_greeks_outlive_a_change_of_method_and_of_first_grid(resume,
 
 @pytest.mark.parametrize("estimator", ["auto", *cases.PAPERS_FIVE])
 def test_the_sums_of_every_estimator_on_a_grid_can_still_be_added_to(estimator):
-    _, method, _ = settings.checked_settings(estimator=estimator, steps=8)
+    _, method, _ = settings.open_job(estimator=estimator, steps=8)
     released = Signature(1, legacy._CHECKSUMS[estimator])
     assert signature(EuropeanPricer(method)).matches(released)

@@ -7,7 +7,7 @@ import gpu_rbergomi as rb
 from benchmarks import exact
 from benchmarks.random_models import Case, event_cases, random_cases
 from benchmarks.tolerance import fine_vols
-from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing import job as settings
 from gpu_rbergomi.schemes import cells, extrapolation
 from gpu_rbergomi.schemes.hidden import hidden_part
 from tests.support import (
@@ -70,7 +70,7 @@ def test_the_correction_removes_most_of_the_error(monkeypatch):
 def test_every_estimator_has_the_correction(estimator, monkeypatch):
     """It is worth 0.25 vol points here, and has little noise of its own on common paths."""
     options = {"estimator": estimator, "paths": 2**18}
-    monkeypatch.setattr(settings, "_steps_for", lambda request: (16, 16))
+    monkeypatch.setattr(settings, "_first_and_finest_steps", lambda request: (16, 16))
     corrected = [smile(log_strike=0.1246, **options | more) for more in ({}, {"estimator": "auto"})]
     monkeypatch.setattr(cells, "_fading", lambda on_leverage, *_: 0 * on_leverage)
     bare = [smile(log_strike=0.1246, **options | more) for more in ({}, {"estimator": "auto"})]

@@ -8,11 +8,11 @@ import pytest
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends.types import Noise
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.settings import Method, checked_settings
+from gpu_rbergomi.pricing.job import Method, open_job
 from gpu_rbergomi.schemes.discretisation import discretise
 from gpu_rbergomi.schemes.drivers import Grids
 
-ACCURACY = checked_settings(tol=4e-3).accuracy
+ACCURACY = open_job(tol=4e-3).accuracy
 KERNELS = [
     rb.PowerKernel(0.1, 0.01),
     rb.PowerKernel(-0.05, 0.03),

@@ -9,8 +9,8 @@ from scipy.stats import qmc
 import gpu_rbergomi as rb
 from cpu_fallback.normals import normal_pair
 from cpu_fallback.sobol import SobolNormals
-from gpu_rbergomi.arrays import reverse_bits
 from gpu_rbergomi.backends.types import SCRAMBLES
+from gpu_rbergomi.common.arrays import reverse_bits
 from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.exponentials import TOLERANCE
 from gpu_rbergomi.schemes.scenarios import Scenarios

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 import cupy
 import cupyx
 
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, slices
 from gpu_rbergomi.backends.cuda import dates, draws, paths, sums, tables
 from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.cuda.source import RUN
@@ -31,6 +30,7 @@ from gpu_rbergomi.backends.types import (
     Totals,
     Workload,
 )
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, slices
 
 Item = TypeVar("Item")
 

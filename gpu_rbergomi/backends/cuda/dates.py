@@ -5,11 +5,11 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpu_rbergomi.arrays import Array
 from gpu_rbergomi.backends.cuda.draws import draws_by_grid
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, instance
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.common.arrays import Array
 
 _FACTOR_UNIT = 4  # the factors are rounded up to a multiple, so that fewer variants are compiled
 

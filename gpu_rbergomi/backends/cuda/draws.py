@@ -5,11 +5,11 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Precision
 from gpu_rbergomi.backends.cuda.launch import kernels, struct
-from gpu_rbergomi.backends.cuda.source import OPTIONS, REAL, instance, source
+from gpu_rbergomi.backends.cuda.source import NVRTC_OPTIONS, REAL, instance, source
 from gpu_rbergomi.backends.cuda.tables import Tables, sobol_tables
 from gpu_rbergomi.backends.types import SCRAMBLES, Noise
+from gpu_rbergomi.common.arrays import Array, Precision
 
 # One of CuPy's own kind of kernel, which needs the CUDA headers. So it tries all that a run needs.
 _philox_word = cupy.ElementwiseKernel(
@@ -19,7 +19,7 @@ _philox_word = cupy.ElementwiseKernel(
     word = i == 0 ? words.w0 : i == 1 ? words.w1 : i == 2 ? words.w2 : words.w3;""",
     "philox_word",
     preamble=source("philox.h"),
-    options=OPTIONS,
+    options=NVRTC_OPTIONS,
 )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gpu_rbergomi.errors import BackendError
+from gpu_rbergomi.common.errors import BackendError
 
 INSTALL = 'Install the extra for your driver: pip install ".[cuda13]", or ".[cuda12]" before 580.'
 FORKED = (

@@ -7,8 +7,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpu_rbergomi.arrays import Array
-from gpu_rbergomi.backends.cuda.source import OPTIONS, THREADS, source
+from gpu_rbergomi.backends.cuda.source import NVRTC_OPTIONS, THREADS, source
+from gpu_rbergomi.common.arrays import Array
 
 _ALIGNMENT = 16  # of the widest load
 
@@ -77,5 +77,7 @@ def _argument(value: object) -> object:
 @cache
 def _kernels(file: str, names: tuple[str, ...], device: int) -> list[Kernel]:
     """A kernel belongs to the device that was current when it was loaded."""
-    module = cupy.RawModule(code=source(file), options=OPTIONS, name_expressions=sorted({*names}))
+    module = cupy.RawModule(
+        code=source(file), options=NVRTC_OPTIONS, name_expressions=sorted({*names})
+    )
     return [Kernel(module, name) for name in names]

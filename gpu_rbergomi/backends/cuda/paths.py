@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import cupy
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats, Integers, ranges, spans
 from gpu_rbergomi.backends.cuda.draws import Draws, draws_by_grid
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import (
@@ -17,6 +16,7 @@ from gpu_rbergomi.backends.cuda.source import (
     instance,
 )
 from gpu_rbergomi.backends.types import SCRAMBLES, Functionals, Poll, Simulation
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, ranges, spans
 
 FFT_TILE = 2**21
 """Numbers in one call of cuFFT. It is fixed, as cuFFT's rounding can change with the batch."""

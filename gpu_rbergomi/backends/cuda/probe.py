@@ -9,7 +9,7 @@ from importlib.util import find_spec
 
 from gpu_rbergomi.backends.cuda.failures import FORKED, INSTALL, explain
 from gpu_rbergomi.backends.protocol import Backend
-from gpu_rbergomi.errors import BackendError, InputError
+from gpu_rbergomi.common.errors import BackendError, InputError
 
 _user: int | None = None
 """The process that has called CUDA. A fork inherits this, and the driver's broken state."""

@@ -8,7 +8,7 @@ from gpu_rbergomi.backends.types import CELL_KIND, DRIFTING_CELL_KIND, LEFT_POIN
 
 # As on the CPU, the only fused multiply-adds are the written ones. A scenario's bits then do not
 # depend on which variant of a kernel its batch called for. CuPy adds -ftz=true.
-OPTIONS = ("--std=c++17", "--fmad=false")
+NVRTC_OPTIONS = ("--std=c++17", "--fmad=false")
 
 REAL = {"float32": "float", "float64": "double"}
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import cupy
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats, Integers
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, RUN, sum_kernels
 from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Sums, Terms, values_or_formula
+from gpu_rbergomi.common.arrays import Array, Floats, Integers
 
 
 def sum_terms(terms: Terms, option_scenarios: Integers, log_strikes: Floats) -> Sums:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Precision
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, instance
 from gpu_rbergomi.backends.types import SCRAMBLES, Noise, SobolDesign
+from gpu_rbergomi.common.arrays import Array, Precision
 
 _MOST_BYTES, _MOST_ENTRIES = 2**26, 256
 

@@ -2,10 +2,10 @@
 
 import cupy
 
-from gpu_rbergomi.arrays import Array, Integers
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import instance
 from gpu_rbergomi.backends.types import SCRAMBLES, CrossFit, Summary, Totals
+from gpu_rbergomi.common.arrays import Array, Integers
 
 _SIDES = 3  # as in cross_fit.h
 

@@ -5,25 +5,27 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Flags, Floats, first_known
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import LEAST_DELTA, choice_complaint
+from gpu_rbergomi.common.wording import argument, choices, column_as, keyword
 from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import as_date, read_tenor
-from gpu_rbergomi.files.terms import contents, plausible
-from gpu_rbergomi.files.terms.symbols import Symbols, are_expiry_saturdays
+from gpu_rbergomi.files.terms import contents
+from gpu_rbergomi.files.terms.expiries import (
+    at_settlement,
+    expiry_days,
+    in_the_morning,
+    look_like_days,
+    years_from,
+)
 from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.products.european import KINDS, log_ratio
-from gpu_rbergomi.rules import LEAST_DELTA, choice_complaint
-from gpu_rbergomi.wording import argument, choices, column_as, keyword, listed
 
 _FAR, _FAR_FROM_ONE = 100, 10  # times the forward: a strike beyond these is in another unit
 _TINY = 0.05
 _KIND_WORD = re.compile(r"(?<![a-z])(call|put)(?![a-z])|(?<=\d)([cp])$", re.IGNORECASE)
-
-
-def either(first: Floats, second: Floats) -> Floats:
-    return np.where(np.isnan(first), second, first)
 
 
 def complete(columns: Columns, values: Floats, *roles: str) -> Floats:
@@ -34,7 +36,7 @@ def complete(columns: Columns, values: Floats, *roles: str) -> Floats:
     return values
 
 
-def maturities(inputs: Inputs, symbols: Symbols, otherwise: Floats | None = None) -> Floats:
+def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
     """0 for a row that expires on the valuation date. `otherwise` is for those that give none."""
     columns, unit = inputs.columns, inputs.given.time_unit
     if "maturity" in columns:
@@ -42,15 +44,21 @@ def maturities(inputs: Inputs, symbols: Symbols, otherwise: Floats | None = None
     maturity = columns.years("maturity", unit or "years")
     if "maturity" in columns and not unit:
         _doubt_the_unit(inputs, maturity)
-    maturity = either(maturity, columns.years("days", "days"))
+    is_in_years = ~np.isnan(maturity) & (unit != "days")
+    maturity = first_known(maturity, columns.years("days", "days"))
     is_open = np.isnan(maturity)
     is_open[list(columns.faults)] = False
     if inputs.given.date and not inputs.given.market and not np.isnan(maturity).all():
         inputs.remarks.note(f"{keyword('date')} is not used where a row has a maturity.")
-    if is_open.any() and ("expiry" in columns or not np.isnan(symbols.expiry).all()):
-        maturity = np.where(is_open, _days_to_expiry(inputs, symbols, is_open) / 365, maturity)
+    if is_open.any() and ("expiry" in columns or not np.isnan(inputs.symbols.expiry).all()):
+        maturity = np.where(is_open, _years_to_expiry(inputs, is_open), maturity)
+    # Years are what `price_vix` would be given, unless the row names its listed contract.
+    is_morning = in_the_morning(inputs) & ~(
+        is_in_years & inputs.given.on_vix & (inputs.roots == "")
+    )
+    maturity = at_settlement(maturity, is_morning, inputs.remarks)
     if otherwise is not None:
-        maturity = either(maturity, otherwise)
+        maturity = first_known(maturity, otherwise)
     advice = f" For days, add {argument('time_unit', 'days')}." * (not unit)
     name = columns.heading("maturity") if "maturity" in columns else "maturity"
     checked = columns.checked(name, np.where(maturity == 0, np.nan, maturity), "maturity", advice)
@@ -62,14 +70,14 @@ def _doubt_the_unit(inputs: Inputs, years: Floats) -> None:
     if not len(known) or read_tenor(max(columns.written("maturity"), default="")):
         return
     is_vague = inputs.matches["maturity"].meaning.trust == Trust.LIKELY
-    if plausible.look_like_days(known) or (is_vague and (known == known.round()).all()):
+    if look_like_days(known) or (is_vague and (known == known.round()).all()):
         inputs.remarks.doubt(
             f"The column {columns.heading('maturity')} is read as years, but its numbers, up to "
             f"{known.max():g}, look like days. Say which: {choices('time_unit', 'days', 'years')}."
         )
 
 
-def _days_to_expiry(inputs: Inputs, symbols: Symbols, is_open: NDArray[np.bool_]) -> Floats:
+def _years_to_expiry(inputs: Inputs, is_open: Flags) -> Floats:
     columns, given = inputs.columns, inputs.given.date
     today = columns.days("date")
     if given and (np.abs(today - given.toordinal()) > 0).any():
@@ -83,11 +91,7 @@ def _days_to_expiry(inputs: Inputs, symbols: Symbols, is_open: NDArray[np.bool_]
             f"{columns.table.source} gives expiry dates, so it needs the valuation date: "
             f"add {argument('date', 'YYYY-MM-DD')}."
         )
-    of_symbol = symbols.expiry - (are_expiry_saturdays(symbols.expiry) & ~symbols.is_deribit)
-    expiry = either(columns.days("expiry"), of_symbol)
-    if (np.abs(expiry - of_symbol) > 0).any():
-        heading = columns.heading("expiry")
-        inputs.remarks.doubt(f"Some symbols disagree with the column {heading}, which is used.")
+    expiry = expiry_days(inputs)
     columns.reject(
         is_open & (expiry < today),
         lambda row: (
@@ -95,25 +99,23 @@ def _days_to_expiry(inputs: Inputs, symbols: Symbols, is_open: NDArray[np.bool_]
             f"{as_date(today[row])}."
         ),
     )
-    return expiry - today
+    return np.maximum(years_from(inputs, today, expiry), 0)
 
 
-def strikes(
-    inputs: Inputs, symbols: Symbols, forward: Floats, spot: Floats
-) -> tuple[Floats, Floats, Floats]:
+def strikes(inputs: Inputs, forward: Floats, spot: Floats) -> tuple[Floats, Floats, Floats]:
     """The strikes, the log-strikes, and the deltas of the rows that have neither."""
     columns = inputs.columns
     strike, log_strike = columns.numbers("strike"), columns.numbers("log_strike")
-    level = either(spot, forward)
+    level = first_known(spot, forward)
     if "strike" in columns and "%" in "".join(cells := columns.written("strike")):
         strike = np.where(["%" in cell for cell in cells], strike * level, strike)
         inputs.remarks.note("A strike in percent is a share of the spot, or else of the forward.")
     if not columns.fields.keys() & set(STRIKE_ROLES):
-        strike = symbols.strike
+        strike = inputs.symbols.strike
     for role, base in ("moneyness", level), ("forward_moneyness", forward):
         if role in columns:
             ratio = columns.numbers(role)
-            strike = either(strike, base * ratio / (100 if np.nanmedian(ratio) > 5 else 1))
+            strike = first_known(strike, base * ratio / (100 if np.nanmedian(ratio) > 5 else 1))
     implied = columns.checked("ln(strike / forward)", log_ratio(strike, forward), "log_strike")
     columns.reject(
         np.abs(implied - log_strike) > 1e-4,
@@ -123,13 +125,13 @@ def strikes(
         ),
     )
     _check_against_the_forward(inputs, strike, forward, spot)
-    log_strike = either(implied, log_strike)
+    log_strike = first_known(implied, log_strike)
     delta = np.where(np.isnan(log_strike), columns.numbers("strike_delta"), np.nan)
     columns.reject(
         np.abs(delta) < LEAST_DELTA, f"strike_delta must be at least {LEAST_DELTA:g} in size."
     )
-    log_strike = complete(columns, either(log_strike, 0 * delta), *STRIKE_ROLES)
-    return either(strike, forward * np.exp(log_strike)), log_strike, delta
+    log_strike = complete(columns, first_known(log_strike, 0 * delta), *STRIKE_ROLES)
+    return first_known(strike, forward * np.exp(log_strike)), log_strike, delta
 
 
 def _check_against_the_forward(
@@ -149,13 +151,13 @@ def _check_against_the_forward(
     )
     if (is_tiny := strike <= _TINY * np.fmin(spot, forward)).any():
         inputs.remarks.doubt(
-            f"The strike of {rows_named(columns, is_tiny)} is under a twentieth of the forward. If "
+            f"The strike of {inputs.rows_named(is_tiny)} is under a twentieth of the forward. If "
             f"it is a share of the spot, add {column_as('moneyness', 'HEADER')}."
         )
 
 
-def kinds(inputs: Inputs, symbols: Symbols, k: Floats, is_usual: bool) -> NDArray[np.str_]:
-    columns = inputs.columns
+def kinds(inputs: Inputs, k: Floats, is_usual: bool) -> NDArray[np.str_]:
+    columns, symbols = inputs.columns, inputs.symbols
     if "kind" in columns:
         cells = columns.text("kind")
         found = contents.kinds(cells)
@@ -187,9 +189,3 @@ def _reject_other_sides(inputs: Inputs, priced: NDArray[np.str_]) -> None:
                 f"{heading} is {cells[row]!r}, but with no kind column the other side would be "
                 f"priced. Add a kind column, or {column_as('ignore', heading)}.",
             )
-
-
-def rows_named(columns: Columns, which: NDArray[np.bool_]) -> str:
-    numbers = [str(columns.table.row_numbers[row]) for row in np.flatnonzero(which)[:5]]
-    more = int(which.sum()) - len(numbers)
-    return f"row{'s' * (len(numbers) > 1)} {listed(numbers + [f'{more:,} more'] * (more > 0))}"

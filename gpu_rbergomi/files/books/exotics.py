@@ -1,55 +1,36 @@
 """The rows of a book that are exotics: those whose column `product` names one, or holds one."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import MISSING, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import first_known
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import column_as, keyword
 from gpu_rbergomi.files.books import contracts, markets, schedules
 from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.tables.table import plain
 from gpu_rbergomi.files.terms.layout import Layout
-from gpu_rbergomi.files.terms.symbols import read_symbols
-from gpu_rbergomi.files.terms.vocabulary import words
-from gpu_rbergomi.products import exotics
+from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS
+from gpu_rbergomi.products.exotics import PRODUCTS, TERMS, Bermudan
 from gpu_rbergomi.products.market import Market
-from gpu_rbergomi.products.paths import Exotic
-from gpu_rbergomi.wording import column_as, keyword
+from gpu_rbergomi.products.paths import Exotic, terms_of
 
-PRODUCTS: dict[str, type[Exotic]] = {
-    "asian": exotics.Asian,
-    "barrier": exotics.Barrier,
-    "forward_start": exotics.ForwardStart,
-    "variance_option": exotics.VarianceOption,
-    "volatility_swap": exotics.VolatilitySwap,
-    "cliquet": exotics.Cliquet,
-    "autocallable": exotics.Autocallable,
-    "bermudan": exotics.Bermudan,
-}
-_NAMES = {form: name for name, form in PRODUCTS.items()}
+NAMES_OF_PRODUCTS: dict[object, str] = {form: name for name, form in PRODUCTS.items()}
 _SPELLINGS = {plain(name) + end: each for name, each in PRODUCTS.items() for end in ("", "option")}
-_SPELLINGS |= {"volswap": exotics.VolatilitySwap, "autocall": exotics.Autocallable}
+_SPELLINGS |= {"volswap": PRODUCTS["volatility_swap"], "autocall": PRODUCTS["autocallable"]}
 
-_NUMBERS = "barrier", "local_floor", "local_cap", "floor", "trigger", "coupon", "protection"
-TERM_ROLES = ("dates", "fixings", "start", "knock", *_NUMBERS)
+TERM_ROLES = ("dates", "fixings", *OWN_TERMS)
 """Only exotics have these."""
 ROLES = ("product", *TERM_ROLES)
 
-_IN_CURRENCY = exotics.Asian, exotics.Barrier, exotics.Bermudan  # whose strikes are levels
 _HALF_A_DAY = 0.5 / 365
 
 Named = type[Exotic] | Exotic | None
-
-
-class Row(NamedTuple):
-    product: Exotic
-    market: Market
 
 
 def named_products(layout: Layout) -> list[Named]:
@@ -84,17 +65,16 @@ def reject_stray_terms(columns: Columns, named: Sequence[Named]) -> None:
                 )
 
 
-def read_rows(inputs: Inputs, named: Sequence[Named], is_usual: bool) -> dict[int, Row]:
+def read_rows(
+    inputs: Inputs, named: Sequence[Named], is_usual: bool
+) -> dict[int, tuple[Exotic, Market]]:
     """Every row of `inputs` is an exotic. Those that are left out are at fault."""
-    columns, dates, starts = (
-        inputs.columns,
-        *(schedules.read(inputs, r) for r in ("dates", "start")),
-    )
+    columns, dates = inputs.columns, schedules.read(inputs, "dates")
     dates = [
         np.array(n.dates) if isinstance(n, Exotic) else d for n, d in zip(named, dates, strict=True)
     ]
     last = np.array([each[-1] if len(each) else np.nan for each in dates])
-    maturity = contracts.maturities(inputs, read_symbols(columns.text("symbol")), otherwise=last)
+    maturity = contracts.maturities(inputs, otherwise=last)
     columns.reject(maturity == 0, "it expires today, and what it pays depends on past fixings.")
     columns.reject(
         np.abs(maturity - last) > _HALF_A_DAY,
@@ -103,32 +83,33 @@ def read_rows(inputs: Inputs, named: Sequence[Named], is_usual: bool) -> dict[in
             f"{maturity[row]:g}. For a number of evenly spaced dates, use the column fixings."
         ),
     )
-    maturity = contracts.either(last, maturity)
+    maturity = first_known(last, maturity)
     forward, discount, spot = markets.levels(inputs, maturity, is_usual)
     columns.reject(
         np.isnan(spot) & (forward != 1),
         f"an exotic needs a spot. Give a spot column, {keyword('spot')} or {keyword('market')}.",
     )
     spot = np.nan_to_num(spot, nan=1.0)
-    is_level = np.array([each in _IN_CURRENCY for each in map(_form, named)])
-    terms: dict[str, Any] = {r: _numbers(columns, r, spot, is_level) for r in ("strike", *_NUMBERS)}
-    terms |= {"kind": columns.text("kind"), "knock": list(map(_knock, columns.text("knock")))}
-    terms |= {"start": [each[0] if len(each) == 1 else np.nan for each in starts]}
-    terms |= {"maturity": maturity, "dates": schedules.with_fixings(columns, dates, maturity)}
-
+    cells = {role: _column(inputs, role) for role in TERMS if role != "maturity"}
+    dates = schedules.with_fixings(columns, dates, maturity)
     rows = {}
     for row, form in enumerate(named):
         if row in columns.faults or form is None:
             continue
         try:
-            own = {name: values[row] for name, values in terms.items()}
+            own = {"dates": dates[row], "maturity": maturity[row]}
+            for name, term in () if isinstance(form, Exotic) else terms_of(form).items():
+                if name in cells:
+                    value, is_share = (each[row] for each in cells[name])
+                    own[name] = value * spot[row] if is_share and term.unit == "currency" else value
             product = form if isinstance(form, Exotic) else _product(form, own, inputs)
-            product.check_against(spot[row])
+            for line in product.check_against(spot[row]):
+                inputs.remarks.doubt(f"In row {columns.table.row_numbers[row]}, {line}")
             levels = maturity[row], forward[row], discount[row], spot[row]
-            rows[row] = Row(product, _market(inputs.given.market, *levels))
+            rows[row] = product, _market(inputs.given.market, *levels)
         except InputError as error:
             columns.faults[row] = str(error)
-    if any(isinstance(row.product, exotics.Bermudan) for row in rows.values()):
+    if any(isinstance(product, Bermudan) for product, _ in rows.values()):
         inputs.remarks.note("A Bermudan's price is a lower bound.")
     return rows
 
@@ -141,7 +122,7 @@ def _form(named: Named) -> type[Exotic] | None:
 def _name(named: Named) -> str:
     if isinstance(named, Exotic):
         return "a row that holds its product"
-    return f"the product {_NAMES[named]}" if named else "a European option"
+    return f"the product {NAMES_OF_PRODUCTS[named]}" if named else "a European option"
 
 
 def _roles_of(form: type[Exotic] | None) -> set[str]:
@@ -149,17 +130,17 @@ def _roles_of(form: type[Exotic] | None) -> set[str]:
     return names | ({"fixings"} if "dates" in names else set())
 
 
-def _numbers(columns: Columns, role: str, spot: Floats, is_level: Flags) -> Floats:
-    """A level in percent is a share of the spot."""
-    values, is_share = columns.unchecked(role), ["%" in cell for cell in columns.text(role)]
-    return np.where(is_level & is_share, values * spot, values)
-
-
-def _knock(cell: str) -> str:
-    """`Down-and-In` and `DI` are down_in."""
-    short = {"di": "down_in", "do": "down_out", "ui": "up_in", "uo": "up_out"}
-    name = "_".join(word for word in words(cell) if word != "and")
-    return short.get(name) or re.sub(r"^(down|up)(?:and)?(in|out)$", r"\1_\2", name) or cell
+def _column(inputs: Inputs, role: str) -> tuple[Sequence[Any], list[bool]]:
+    """A term's values, which are NaN or empty where there is none; and which are percentages."""
+    columns = inputs.columns
+    are_shares = ["%" in cell for cell in columns.text(role)]
+    if TERMS[role].choices:
+        return columns.text(role), are_shares
+    if TERMS[role].unit == "years":
+        return [
+            each[0] if len(each) == 1 else np.nan for each in schedules.read(inputs, role)
+        ], are_shares
+    return columns.unchecked(role).tolist(), are_shares
 
 
 def _product(form: type[Exotic], terms: dict[str, Any], inputs: Inputs) -> Exotic:
@@ -172,7 +153,9 @@ def _product(form: type[Exotic], terms: dict[str, Any], inputs: Inputs) -> Exoti
             wanted = "dates, or a number of fixings" if name == "dates" else f"a {name}"
             way_out = "" if name in inputs.columns else inputs.layout.way_out(name)
             heading = inputs.columns.heading("product")
-            raise InputError(f"{heading} is {_NAMES[form]}, which needs {wanted}.{way_out}")
+            raise InputError(
+                f"{heading} is {NAMES_OF_PRODUCTS[form]}, which needs {wanted}.{way_out}"
+            )
     return form(**given)
 
 

@@ -1,27 +1,28 @@
 """Which columns of a book are its inputs, and what the user gives beside it."""
 
-import datetime
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags
-from gpu_rbergomi.files.tables.columns import Columns
+from gpu_rbergomi.common.arrays import Flags, Floats
+from gpu_rbergomi.common.wording import column_as, listed
 from gpu_rbergomi.files.tables.table import plain
-from gpu_rbergomi.files.terms.layout import Layout, Match
-from gpu_rbergomi.files.terms.remarks import Remarks
-from gpu_rbergomi.files.terms.vocabulary import Trust
+from gpu_rbergomi.files.terms.layout import Layout, Match, Remarks
+from gpu_rbergomi.files.terms.rates import RATE_ROLES
+from gpu_rbergomi.files.terms.reading import Given, Reading
+from gpu_rbergomi.files.terms.symbols import ticker
+from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS, Trust
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
-from gpu_rbergomi.products.market import Market
-from gpu_rbergomi.wording import column_as
 
 STRIKE_ROLES = ("strike", "log_strike", "strike_delta", "moneyness", "forward_moneyness")
+TIME_ROLES = ("maturity", "days", "expiry", "date", "symbol", "root", "settles")
 PRICE_ROLES = (
-    *("maturity", "days", "expiry", "date", "symbol", "kind"),
+    *TIME_ROLES,
+    "kind",
     *STRIKE_ROLES,
-    *("forward", "discount", "spot", "rate", "dividend"),
+    *RATE_ROLES,
     *PARAMETERS,
 )
 POSITION_ROLES = ("quantity", "multiplier", "direction")
@@ -30,8 +31,8 @@ POSITION_ROLES = ("quantity", "multiplier", "direction")
 _OWN_NAMES = """maturity expiry expiry_date expiration expiration_date strike strike_price
     log_strike strike_delta kind option_type call_put put_call cp_flag forward discount
     discount_factor spot rate dividend dividend_yield quantity hurst eta rho xi product dates
-    fixings start barrier knock local_floor local_cap floor trigger coupon protection"""
-_OWN = set(map(plain, _OWN_NAMES.split()))
+    fixings"""
+_OWN = set(map(plain, [*_OWN_NAMES.split(), *OWN_TERMS]))
 
 # Under another name, a role is not read if all the roles of one of its groups are there.
 _BY_STRIKE = [["strike"], ["log_strike"], ["strike_delta"]]
@@ -48,24 +49,32 @@ _VALUATION_DATES = "valuation", "asof", "pricing", "quote", "cob", "business"
 
 
 @dataclass(frozen=True)
-class Given:
-    """What fills in for the columns and the cells that a book lacks."""
+class Inputs(Reading):
+    """A book as it is being read."""
 
-    date: datetime.date | None = None
-    market: Market | None = None
-    spot: float | None = None
-    rate: float | None = None
-    dividend: float | None = None
-    time_unit: str | None = None
-
-
-@dataclass(frozen=True)
-class Inputs:
-    layout: Layout
     matches: dict[str, Match]
-    columns: Columns
-    given: Given
-    remarks: Remarks
+
+    def subject(self, role: str, rows: Flags, maturity: Floats) -> str:
+        return f"In {self.rows_named(rows)}, {self.columns.heading(role)}"
+
+    def rows_named(self, which: Flags) -> str:
+        numbers = [str(self.columns.table.row_numbers[row]) for row in np.flatnonzero(which)[:5]]
+        more = int(which.sum()) - len(numbers)
+        return f"row{'s' * (len(numbers) > 1)} {listed(numbers + [f'{more:,} more'] * (more > 0))}"
+
+    def require(self, roles: Sequence[str], what: str, *ways_out: str, advice: str = "") -> None:
+        """One of these roles, unless the symbols say it all."""
+        if np.isnan(self.symbols.expiry).all() and not self.columns.fields.keys() & set(roles):
+            raise self.layout.lacks(
+                f"{roles[0]} column with values{what}", *ways_out, advice=advice
+            )
+
+    def underlyings(self) -> list[str]:
+        """Of each row. Blank where it is not known."""
+        match = self.layout.best("underlying")
+        cells = self.layout.table.cells(match.place) if match else self.symbols.root.tolist()
+        tickers = {cell: ticker(cell) for cell in set(cells)}
+        return [tickers[cell] for cell in cells]
 
     @contextmanager
     def only(self, rows: Flags) -> Iterator["Inputs"]:
@@ -123,6 +132,6 @@ def chosen_columns(
         line = f"The column {heading} is read as the {role.replace('_', ' ')}."
         if match.meaning.trust == Trust.WEAK:
             remarks.doubt(f"{line} If it is not that, add {column_as('ignore', heading)}.")
-        elif not is_own(match) and role != "symbol":
+        elif not is_own(match) and role not in ("symbol", "root"):
             remarks.note(line)
     return found

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, distinct_rows
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import column_as, either, listed
 from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import plain
-from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
+from gpu_rbergomi.models.rough_bergomi import PARAMETERS
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
-from gpu_rbergomi.wording import column_as, either, listed
+from gpu_rbergomi.models.volterra import Model, checked_model
 
 Parameters = Mapping[str, Any]
 """Some of the arguments of a `RoughBergomi`, or all those of a `VolterraModel`."""
@@ -23,15 +23,8 @@ def parameters_of(model: Model | None) -> Parameters:
     return dict(vars(checked_model(model))) if model else {}
 
 
-def model_of(defaults: Parameters, hurst: float, eta: float, rho: float, xi: float) -> Model:
-    """From a row of what `read_parameters` gives."""
-    if "kernel" in defaults:
-        return VolterraModel(**{**defaults, "rho": rho, "xi": xi or defaults["xi"]})
-    return RoughBergomi(hurst, eta, rho, xi or defaults["xi"])
-
-
 def distinct_models(rows: Floats, defaults: Parameters) -> tuple[ModelTable, Integers]:
-    """The same for many rows, with each row's place among the models."""
+    """From what `read_parameters` gives, with each row's place among the models."""
     firsts, places = distinct_rows(rows)
     return ModelTable.of_columns(rows[firsts], defaults), places
 

@@ -8,27 +8,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Flags, Floats, Integers
-from gpu_rbergomi.files.books import exotics, markets, models, rows, vanillas
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers
+from gpu_rbergomi.common.wording import listed
+from gpu_rbergomi.files.books import contracts, exotics, markets, models, vanillas
 from gpu_rbergomi.files.books.inputs import (
     POSITION_ROLES,
     PRICE_ROLES,
+    STRIKE_ROLES,
+    TIME_ROLES,
     Inputs,
     chosen_columns,
 )
 from gpu_rbergomi.files.books.weights import read_weights
 from gpu_rbergomi.files.tables.columns import Columns, Conventions
-from gpu_rbergomi.files.tables.dates import given_date
 from gpu_rbergomi.files.tables.formats import Source, read_table
 from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, search_for
-from gpu_rbergomi.files.terms.remarks import Remarks
-from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols, stems, ticker
+from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, Remarks, search_for
+from gpu_rbergomi.files.terms.reading import Given
+from gpu_rbergomi.files.terms.symbols import stems
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.exotic.deals import Holding
 from gpu_rbergomi.products.european import Contracts, are_calls
-from gpu_rbergomi.rules import keywords_of
-from gpu_rbergomi.wording import listed
+from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.paths import Exotic, Holding
 
 
 @dataclass(frozen=True)
@@ -63,26 +64,10 @@ class Book:
 
 
 def read_book(
-    source: Source,
-    defaults: models.Parameters,
-    positions: bool = False,
-    *,
-    market: "markets.MarketSource | None" = None,
-    spot: float | None = None,
-    rate: float | None = None,
-    dividend: float | None = None,
-    date: datetime.date | str | None = None,
-    time_unit: str | None = None,
-    columns: ColumnChoices | None = None,
-    sheet: str | Sequence[str] | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    encoding: str | None = None,
+    source: Source, defaults: models.Parameters, positions: bool = False, **reading: Any
 ) -> Book:
     """`defaults` are the model's parameters for the rows that give none of their own, and
-    `positions` asks for the quantities. `price_book` documents the rest."""
-    given = locals()
-    reading = {name: given[name] for name in keywords_of(read_book)}
+    `positions` asks for the quantities. `reading` is for `open_book`."""
     named: list[exotics.Named] = []
 
     def roles_of(layout: Layout) -> tuple[str, ...]:
@@ -95,7 +80,11 @@ def read_book(
 def open_book(
     source: Source,
     roles_of: Callable[[Layout], tuple[str, ...]],
+    *,
     market: "markets.MarketSource | None" = None,
+    spot: float | None = None,
+    rate: float | None = None,
+    dividend: float | None = None,
     date: datetime.date | str | None = None,
     time_unit: str | None = None,
     columns: ColumnChoices | None = None,
@@ -103,36 +92,45 @@ def open_book(
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
-    **flat: float | None,
 ) -> Inputs:
-    """`roles_of` says which roles are to be read. `flat` are the spot, rate and dividend."""
+    """`roles_of` says which roles are to be read. `price_book` documents the rest."""
     conventions, remarks = Conventions.build(decimal, date_order), Remarks()
-    today = given_date(date, date_order, "valuation date")
+    given = Given.build(
+        date, date_order, spot=spot, rate=rate, dividend=dividend, time_unit=time_unit
+    )
     table = read_table(source, search_for(columns, encoding, sheet))
     table.require_rows()
     for line in *table.notes, *table.doubts:
         remarks.doubt(line)
-    given = markets.given_beside(market, today, time_unit, remarks, **flat)
+    given = given if market is None else markets.with_market(given, market, remarks)
     layout = Layout.of(table, columns, PRICE_ROLES + POSITION_ROLES + exotics.ROLES)
     matches = chosen_columns(layout, roles_of(layout), given, remarks)
     cells = Columns(table, {role: match.field for role, match in matches.items()}, conventions)
-    return Inputs(layout, matches, cells, given, remarks)
+    return Inputs(layout, cells, given, remarks, matches)
 
 
 def _book(
     inputs: Inputs, named: Sequence[exotics.Named], defaults: models.Parameters, positions: bool
 ) -> Book:
     columns = inputs.columns
-    symbols = read_symbols(columns.text("symbol"))
     if not named or not all(named):
-        rows.require_european_terms(inputs, symbols)
+        inputs.require(TIME_ROLES[:3], ", and needs that or expiry", "maturity", "expiry", "symbol")
+        by_delta = " For strikes by delta, name that column strike_delta." * bool(
+            inputs.layout.best("delta")
+        )
+        inputs.require(
+            STRIKE_ROLES, ", and needs that or log_strike", *STRIKE_ROLES[:2], advice=by_delta
+        )
     models.require_parameters(inputs, defaults)
-    vanillas.reject_others(inputs, symbols, named)
-    found, exotic_rows = rows.read_terms(inputs, symbols, named)
-    maturity, strike, log_strike, delta, forward, discount, spot, kind = found
+    vanillas.reject_others(inputs, named)
+    numbers, kind, exotic_rows = _terms(inputs, named)
+    maturity, strike, log_strike, delta, forward, discount, spot = numbers
     parameters = models.read_parameters(inputs, defaults)
     weight = read_weights(inputs) if positions else np.ones(len(columns))
-    _doubt_several_underlyings(inputs, symbols)
+    if "xi" not in columns and len(several := stems(set(inputs.underlyings()) - {""})) > 1:
+        inputs.remarks.doubt(
+            f"The book is on {listed(several[:8])}, but one model prices all of it."
+        )
     used = inputs.finish()
 
     good = np.ones(len(columns), bool)
@@ -143,6 +141,10 @@ def _book(
     distinct, row_model = models.distinct_models(parameters[live], defaults)
 
     read = used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
+    own, places = models.distinct_models(
+        parameters[rows := [r for r in exotic_rows if good[r]]], defaults
+    )
+    exotic_models = {row: own[place] for row, place in zip(rows, places.tolist(), strict=True)}
     return Book(
         table=columns.table,
         contracts=Contracts(*(array[live] for array in terms)),
@@ -154,7 +156,7 @@ def _book(
         expired=Contracts(*(array[expired] for array in terms)),
         is_expired=expired,
         exotics={
-            row: Holding(product, models.model_of(defaults, *parameters[row]), market)
+            row: Holding(product, exotic_models[row], market)
             for row, (product, market) in exotic_rows.items()
             if good[row]
         },
@@ -166,12 +168,37 @@ def _book(
     )
 
 
-def _doubt_several_underlyings(inputs: Inputs, symbols: Symbols) -> None:
-    if "xi" in inputs.columns:
-        return
-    match = inputs.layout.best("underlying")
-    cells = inputs.layout.table.cells(match.place) if match else symbols.root.tolist()
-    if len(several := stems(set(map(ticker, set(cells))) - {""})) > 1:
-        inputs.remarks.doubt(
-            f"The book is on {listed(several[:8])}, but one model prices all of it."
-        )
+def _terms(
+    inputs: Inputs, named: Sequence[exotics.Named]
+) -> tuple[Floats, NDArray[np.str_], dict[int, tuple[Exotic, Market]]]:
+    """The numbers and the kinds of the Europeans, and the exotics by row. Of those numbers, an
+    exotic has only the spot."""
+    # Such a book is in units of the forward, as a training set is, and means the defaults.
+    is_usual = not (inputs.columns.fields.keys() & {"strike", "symbol", "forward", "spot"})
+    is_usual &= not (inputs.given.market or inputs.given.spot)
+    if not named:
+        return *_european_terms(inputs, is_usual), {}
+    is_exotic = np.array([each is not None for each in named])
+    numbers, kind = np.full((7, len(named)), np.nan), np.full(len(named), "call")
+    exotics.reject_stray_terms(inputs.columns, named)
+    if not is_exotic.all():
+        with inputs.only(~is_exotic) as part:
+            numbers[:, ~is_exotic], kind[~is_exotic] = _european_terms(part, is_usual)
+    places = np.flatnonzero(is_exotic).tolist()
+    with inputs.only(is_exotic) as part:
+        rows = exotics.read_rows(part, [named[place] for place in places], is_usual)
+    numbers[-1, [places[row] for row in rows]] = [market.spot for _, market in rows.values()]
+    return numbers, kind, {places[row]: each for row, each in rows.items()}
+
+
+def _european_terms(inputs: Inputs, is_usual: bool) -> tuple[Floats, NDArray[np.str_]]:
+    maturity = contracts.maturities(inputs)
+    forward, discount, spot = markets.levels(inputs, maturity, is_usual)
+    strike, log_strike, delta = contracts.strikes(inputs, forward, spot)
+    inputs.columns.reject(
+        (maturity == 0) & ~np.isnan(delta), "it has expired, so no strike has that delta."
+    )
+    kind = contracts.kinds(
+        inputs, np.where(np.isnan(delta), log_strike, np.abs(delta) - 0.5), is_usual
+    )
+    return np.array([maturity, strike, log_strike, delta, forward, discount, spot]), kind

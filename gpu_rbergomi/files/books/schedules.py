@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import MOST_DATES, checked_count
+from gpu_rbergomi.common.wording import argument
 from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.tables import dates
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import text
-from gpu_rbergomi.rules import MOST_DATES, checked_count
-from gpu_rbergomi.wording import argument
 
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?")
 _NUMBER = re.compile(r"-?\d{0,4}([.,]\d*)?(e-?\d+)?", re.IGNORECASE)

@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gpu_rbergomi.files.books.exotics import TERM_ROLES, Named
+from gpu_rbergomi.common.wording import column_as, either
+from gpu_rbergomi.files.books.exotics import NAMES_OF_PRODUCTS, TERM_ROLES, Named
 from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.tables.dates import is_date
 from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.terms.contents import is_number
-from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, Symbols, ticker
+from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, ticker
 from gpu_rbergomi.files.terms.vocabulary import meaning, words
-from gpu_rbergomi.wording import column_as, either
 
 # Words that name a product wherever they stand; those that could be a desk's or a firm's name; and
 # those that name one only in a column of types.
@@ -45,25 +45,24 @@ _FEATURE = re.compile(rf"barrier|knock\w*|ko|ki|rebate|trigger|averaging|bermuda
 _NO = {"no", "n", "false", "none", "na", "n/a", "nan", "-", "null", "vanilla"}
 
 
-# What other columns may say of each exotic, by the name of its class.
+# What other columns may say of an exotic, beside its name.
 _OWN_WORDS = {
-    "Asian": r"asian|averag\w*|arithmetic",
-    "Barrier": r"barrier|knock\w*|k[io]|(up|down) (and )?(in|out)|[ud][io][cp]?|discrete",
-    "ForwardStart": r"forward start\w*",
-    "VarianceOption": r"var|variance",
-    "VolatilitySwap": r"(vol |volatility )?swap",
-    "Cliquet": r"cliquet",
-    "Autocallable": r"autocall\w*",
-    "Bermudan": r"bermudan?|b",
+    "asian": r"averag\w*|arithmetic",
+    "barrier": r"knock\w*|k[io]|(up|down) (and )?(in|out)|[ud][io][cp]?|discrete",
+    "forward_start": r"forward start\w*",
+    "variance_option": r"var|variance",
+    "volatility_swap": r"(vol |volatility )?swap",
+    "autocallable": r"autocall\w*",
+    "bermudan": r"bermuda|b",
 }
 
 
-def reject_others(
-    inputs: Inputs, symbols: Symbols, named: Sequence[Named] = (), on_vix: bool = False
-) -> None:
+def reject_others(inputs: Inputs, named: Sequence[Named] = ()) -> None:
     """A row is a European call or put, unless `named` has an exotic for it."""
-    layout, columns = inputs.layout, inputs.columns
-    read = {m.place for role, m in inputs.matches.items() if role not in ("kind", "product")}
+    layout, columns, on_vix = inputs.layout, inputs.columns, inputs.given.on_vix
+    read = {
+        m.place for role, m in inputs.matches.items() if role not in ("kind", "product", "root")
+    }
     product = inputs.matches["product"].place if named else None
     if named:
         columns.used |= {"product", *TERM_ROLES}
@@ -99,7 +98,7 @@ def reject_others(
                 f"A row whose {heading} is {unknown[0]!r} is priced as a European call or put. If "
                 f"that is right, add {ignore}."
             )
-    on_the_vix = np.isin(symbols.root, list(VIX_ROOTS))
+    on_the_vix = np.isin(inputs.symbols.root, list(VIX_ROOTS))
     way_out = either(shell="rbergomi vix", python="price_vix_book")
     columns.reject(
         on_the_vix & (not on_vix), f"the option is on the VIX, not on a price. Use {way_out}."
@@ -108,10 +107,11 @@ def reject_others(
 
 def _is_unlike(named: Named, cell: str, is_other: Callable[[str], object]) -> bool:
     """Whether the cell says more than the exotic's own name does. A `Payoff` could be anything."""
-    name = (named if isinstance(named, type) else type(named)).__name__
-    if not cell or name not in _OWN_WORDS or not is_other(cell):
+    name = NAMES_OF_PRODUCTS.get(named if isinstance(named, type) else type(named))
+    if not cell or not name or not is_other(cell):
         return False
-    rest = re.sub(rf"\b({_OWN_WORDS[name]}|exotic)\b", "", _spaced(cell)).strip()
+    own = "|".join([_OWN_WORDS.get(name, "exotic"), name.replace("_", " "), "exotic"])
+    rest = re.sub(rf"\b({own})\b", "", _spaced(cell)).strip()
     return bool(rest) and (rest == _spaced(cell) or bool(is_other(rest)))
 
 

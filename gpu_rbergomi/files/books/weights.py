@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.wording import column_as
 from gpu_rbergomi.files.books import contracts
 from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS
-from gpu_rbergomi.wording import column_as
 
 
 def read_weights(inputs: Inputs) -> Floats:

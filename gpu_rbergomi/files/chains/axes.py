@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.files.tables.numbers import find_decimal_mark, read_number, rough_number
-from gpu_rbergomi.files.terms.remarks import Remarks
+from gpu_rbergomi.files.terms.layout import Remarks
 
 ROLES = ("strike", "log_strike", "moneyness", "forward_moneyness", "delta")
 

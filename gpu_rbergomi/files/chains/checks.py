@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import argument, keyword
 from gpu_rbergomi.files.chains import parity
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.chains.smiles import NO_VOL, STRAY
-from gpu_rbergomi.wording import argument, keyword
 
 _STEP_AT_THE_MONEY = 0.05  # of the vol
 
@@ -76,7 +76,7 @@ def check_smiles(chain: Chain, quotes: Quotes, are_prices: bool) -> None:
             "forwards are probably wrong: check them, or the spot and rates that gave them."
         )
     is_like_vix = (skews > 0.15).mean() > 0.6 and levels.min() > 0.3 and levels[0] >= levels[-1]
-    is_like_vix &= not chain.hints.on_vix
+    is_like_vix &= not chain.given.on_vix
     if is_like_vix and levels[0] > 0.5 and not (np.abs(quotes.forward - 50) > 42).any():
         chain.remarks.doubt(
             "These look like options on the VIX: their vols are high, rise with the strike and do "

@@ -5,13 +5,13 @@ from datetime import date
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import argument, either, keyword
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.sheets import EXPIRY_WORD
 from gpu_rbergomi.files.tables.dates import ORDERS, as_date, dates_within, read_date, read_dates
 from gpu_rbergomi.files.terms.vocabulary import Trust
-from gpu_rbergomi.wording import argument, either, keyword
 
 _STAMP = re.compile(
     r"([A-Z][a-z]{2,8} \d{1,2},? \d{4})\W*(?:at )?(?:(\d{1,2}):(\d\d)(?::\d\d)?\s*([AP]M)?)?"
@@ -20,7 +20,7 @@ _STAMP = re.compile(
 
 def settle_date_order(chain: Chain) -> None:
     """Where no date shows its order, take the one in which the dates agree with the rest."""
-    columns, given = chain.columns, chain.hints.date
+    columns, given = chain.columns, chain.given.date
 
     def agreements(order: str) -> int:
         expiry, today = (read_dates(columns.text(role), order)[0] for role in ("expiry", "date"))
@@ -67,7 +67,7 @@ def one_day(chain: Chain) -> Chain:
     each, days = quoted_on(chain)
     if len(days) < 2:
         return chain
-    given = chain.hints.date
+    given = chain.given.date
     if given is None or given.toordinal() not in days:
         every = either(shell="leave that out", python="use calibrate_days")
         raise InputError(

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import argument, keyword
 from gpu_rbergomi.files.chains import forwards, parity, underlyings
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.products.american import early_exercise_premium
-from gpu_rbergomi.wording import argument, keyword
 
 _SHORTEST_TESTED = 0.05  # years: before that the premium is lost in the spread
 _PAIRS_FITTED = 10  # at each expiry
@@ -18,7 +18,7 @@ _MARKET = ("spot", "rate", "dividend")
 
 def refuse_unless_allowed(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Lines) -> None:
     """A vendor's vols have the premium taken off already, so only a style column stops them."""
-    if chain.hints.american or chain.hints.european or chain.hints.on_vix:
+    if chain.given.american or chain.given.european or chain.given.on_vix:
         return
     evidence = ""
     if any(style.upper().startswith("A") for style in set(chain.columns.text("style")) - {"AM"}):

@@ -5,14 +5,15 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import column_as
 from gpu_rbergomi.files.chains import axes
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.terms.contents import kinds, values
+from gpu_rbergomi.files.terms.rates import Rates, read_rates
 from gpu_rbergomi.files.terms.vocabulary import Trust
-from gpu_rbergomi.wording import column_as
 
 # The columns that may hold the quotes, the most trusted first. Vendors' own vols come after
 # any prices that are live, because each vendor inverts with a forward of its own.
@@ -65,7 +66,6 @@ def usable_rows(
     rows = Rows(
         source=chain.source,
         place=np.arange(len(columns)),
-        maturity=maturity,
         root=root,
         kind=_kinds(chain),
         bid=bid,
@@ -74,7 +74,7 @@ def usable_rows(
         idle_days=np.fmax.reduce(traded) - traded,
         time=columns.times_of_day("time" if "time" in columns else "date"),
         **_strikes(chain),
-        **_market(chain),
+        **vars(_rates(chain, maturity)),
     )
     columns.raise_ambiguities()
     rows.drop(~(rows.maturity <= 100), "with no expiry")
@@ -91,23 +91,17 @@ def usable_rows(
     return rows
 
 
-def _market(chain: Chain) -> dict[str, Floats]:
-    """The file's own values, and the user's where it has none."""
-    columns, found = chain.columns, {}
-    for role in "rate", "dividend", "discount", "forward", "spot":
+def _rates(chain: Chain, maturity: Floats) -> Rates:
+    columns = chain.columns
+    for role in "rate", "dividend", "discount":
         earlier, columns.faults = columns.faults, {}
-        own, given = columns.numbers(role), getattr(chain.hints, role, None)
-        if role in ("rate", "dividend", "discount") and np.isnan(own).all():
+        if np.isnan(columns.numbers(role)).all():
             columns.raise_faults()  # to pass over these would move every forward
         columns.faults |= earlier
-        if given is not None and (np.abs(own - given) > 1e-3 * abs(given)).any():
-            chain.remarks.doubt(f"The {role} that was given is not used: {chain.origin(role)} is.")
-        found[role] = np.nan_to_num(own, nan=np.nan if given is None else given)
-    if chain.hints.on_vix:  # the index cannot be held, so it says nothing of its futures
-        found["spot"][:] = np.nan
+    rates = read_rates(chain, maturity)
     if chain.symbols.is_deribit.all() and "forward" not in columns:
-        found["forward"] = found["spot"].copy()  # its underlying is each expiry's future
-    return found
+        rates.forward = rates.spot.copy()  # its underlying is each expiry's future
+    return rates
 
 
 def _kinds(chain: Chain) -> NDArray[np.str_]:
@@ -116,7 +110,7 @@ def _kinds(chain: Chain) -> NDArray[np.str_]:
     kind = kinds(columns.text("kind"))
     if chain.sides_are_assumed:
         kind = np.where(of_symbol != "", of_symbol, kind)
-    kind = np.where(kind != "", kind, np.where(of_symbol != "", of_symbol, chain.hints.kind or ""))
+    kind = np.where(kind != "", kind, np.where(of_symbol != "", of_symbol, chain.given.kind or ""))
     unread = (kind == "") & (cells != "")
     if unread.mean() > 0.2:  # a few are dropped, but this many are a spelling that is not known
         row = int(np.argmax(unread))

@@ -5,13 +5,13 @@ Each source is checked against the others.
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Flags
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import column_as, counted, keyword, listed
 from gpu_rbergomi.files.chains import parity
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.files.terms import plausible
-from gpu_rbergomi.wording import column_as, counted, keyword, listed
+from gpu_rbergomi.files.terms.rates import fill_from_rates, has_absurd_carry, is_absurd_discount
 
 # A forward that is off by this share of √T parts the vols of calls and puts by a fifth of a point.
 _FORWARD_GAP = 8e-4
@@ -26,8 +26,8 @@ def fill_forwards(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Line
         own = rows.forward.copy()
         _from_parity(chain, rows, lines)
         is_own &= own == rows.forward
-    _check_against_the_spot(chain, rows, is_own)
-    _from_rates(chain, rows, are_prices)
+    _check_the_carry(chain, rows, is_own)
+    _from_rates(chain, rows, is_own)
     _from_moneyness(chain, rows)
 
     needs_forward = np.isnan(rows.forward) & (are_prices | ~np.isnan(rows.strike))
@@ -35,11 +35,6 @@ def fill_forwards(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Line
     if lacking.all():
         raise InputError(_why_no_forward(chain, rows, are_prices, bool(needs_forward.any())))
     rows.drop(lacking, "with no forward")
-    if (
-        "discount" in chain.columns
-        and plausible.is_absurd_discount(rows.discount, rows.maturity).any()
-    ):
-        chain.remarks.doubt(f"The discounts in {chain.origin('discount')} imply an absurd rate.")
 
 
 def _expiries(rows: Rows, which: Flags) -> str:
@@ -50,7 +45,7 @@ def _from_parity(chain: Chain, rows: Rows, lines: parity.Lines) -> None:
     fitted, gaps = np.zeros(len(rows.mid), bool), np.zeros(len(rows.mid))
     for expiry, line in lines:
         maturity = rows.maturity[expiry[:1]]
-        if plausible.is_absurd_discount(np.array(line.discount), maturity).any():
+        if is_absurd_discount(np.array(line.discount), maturity).any():
             continue
         gap = rows.forward[expiry] / line.forward - 1
         is_off = np.abs(gap) > _FORWARD_GAP * np.sqrt(maturity) + 3 * line.scatter / line.forward
@@ -72,15 +67,8 @@ def _from_parity(chain: Chain, rows: Rows, lines: parity.Lines) -> None:
         )
 
 
-def _check_against_the_spot(chain: Chain, rows: Rows, is_own: Flags) -> None:
-    by_spot = rows.spot * np.exp((rows.rate - rows.dividend) * rows.maturity)
-    is_off = is_own & plausible.disagree(rows.forward, by_spot, rows.maturity)
-    if is_off.any() and "forward" in chain.columns:
-        chain.remarks.doubt(
-            f"At {_expiries(rows, is_off)}, {chain.origin('forward')} does not agree with the spot "
-            "and the rates, but is used."
-        )
-    if not (absurd := plausible.is_absurd_carry(rows.forward, rows.spot, rows.maturity)).any():
+def _check_the_carry(chain: Chain, rows: Rows, is_own: Flags) -> None:
+    if not (absurd := has_absurd_carry(rows)).any():
         return
     row = int(np.argmax(absurd))
     carry = np.log(rows.forward[row] / rows.spot[row]) / rows.maturity[row]
@@ -96,16 +84,9 @@ def _check_against_the_spot(chain: Chain, rows: Rows, is_own: Flags) -> None:
     chain.remarks.doubt(f"{line} The forward is used.")
 
 
-def _from_rates(chain: Chain, rows: Rows, are_prices: bool) -> None:
-    by_rate = np.isnan(rows.discount) & ~np.isnan(rows.rate)
-    rows.discount = np.where(by_rate, np.exp(-rows.rate * rows.maturity), rows.discount)
-    forward = rows.spot * np.exp(-np.nan_to_num(rows.dividend) * rows.maturity) / rows.discount
-    used = np.isnan(rows.forward) & ~np.isnan(forward)
-    _check_rates(chain, rows, "rate", by_rate & (used | are_prices))
-    _check_rates(chain, rows, "dividend", used)
-    if not used.any():
+def _from_rates(chain: Chain, rows: Rows, is_own: Flags) -> None:
+    if not (used := fill_from_rates(chain, rows, is_own & ~has_absurd_carry(rows))).any():
         return
-    rows.forward[used] = forward[used]
     chain.remarks.note(
         f"Spot {rows.spot[used][0]:g} and the rates give the forward of {_expiries(rows, used)}."
     )
@@ -115,19 +96,6 @@ def _from_rates(chain: Chain, rows: Rows, are_prices: bool) -> None:
         chain.remarks.doubt(
             f"No dividend was given, so it is 0. Give it with {keyword('dividend')}."
         )
-
-
-def _check_rates(chain: Chain, rows: Rows, role: str, used: Flags) -> None:
-    values = getattr(rows, role)[used]
-    if not (odd := plausible.look_like_percentages(values)).any():
-        return
-    line = f"The {role} of {values[odd][0]:g} from {chain.origin(role)} is {values[odd][0]:.0%} a "
-    line += "year, and looks like a percentage."
-    if role not in chain.columns:
-        chain.remarks.doubt(f"{line} If it is one, give {values[odd][0] / 100:g}.")
-    elif not chain.columns.fields[role].unit:
-        way_out = column_as(f"{role}%", chain.columns.heading(role))
-        chain.remarks.doubt(f"{line} If it is one, add {way_out}.")
 
 
 def _from_moneyness(chain: Chain, rows: Rows) -> None:
@@ -157,7 +125,7 @@ def _why_no_forward(chain: Chain, rows: Rows, are_prices: bool, needs_forward: b
             f"{rows.source}: put-call parity gives a discount factor of {slope:.3g}, {cause} give "
             f"{keyword('spot')} and {keyword('rate')}."
         )
-    if chain.hints.on_vix and needs_forward:
+    if chain.given.on_vix and needs_forward:
         return (
             f"{rows.source} has no column of the VIX's futures, and no call and put prices at the "
             "same strikes to take them from. Add a column named forward."

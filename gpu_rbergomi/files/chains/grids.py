@@ -7,13 +7,12 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from gpu_rbergomi.files.chains import axes
-from gpu_rbergomi.files.chains.hints import Hints
 from gpu_rbergomi.files.chains.sides import QUOTE_ROLES
 from gpu_rbergomi.files.tables.dates import is_date, read_tenor
 from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.tables.table import Sheet, Table, text
-from gpu_rbergomi.files.terms.layout import Layout
-from gpu_rbergomi.files.terms.remarks import Remarks
+from gpu_rbergomi.files.terms.layout import Layout, Remarks
+from gpu_rbergomi.files.terms.reading import Given
 from gpu_rbergomi.files.terms.vocabulary import meaning
 
 _STRIKE_WORD = re.compile(r"strike|money|delta|\bk\b", re.IGNORECASE)
@@ -38,7 +37,7 @@ class _Block(NamedTuple):
     body: Sequence[_Line]
 
 
-def unfolded(layout: Layout, hints: Hints, remarks: Remarks) -> Table | None:
+def unfolded(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
     """With a vol a row. None if the table is no grid."""
     table = layout.table
     roles = {match.meaning.role for match in layout.matches}
@@ -48,7 +47,7 @@ def unfolded(layout: Layout, hints: Hints, remarks: Remarks) -> Table | None:
     if len(table) * len(table.header) > _LARGEST_GRID:
         return None
     records = [
-        each for block in _blocks(_lines(table)) for each in _records(block, table, hints, remarks)
+        each for block in _blocks(_lines(table)) for each in _records(block, table, given, remarks)
     ]
     if not records:
         return None
@@ -110,7 +109,7 @@ def _is_body(cells: Sequence[str], run: range) -> bool:
 
 
 def _records(
-    block: _Block, table: Table, hints: Hints, remarks: Remarks
+    block: _Block, table: Table, given: Given, remarks: Remarks
 ) -> Iterator[tuple[_Line, dict[str, Any]]]:
     edge, run, body = block.edge, block.run, block.body
     names, shared = _other_columns(block), _labelled_values(block.above)
@@ -121,7 +120,7 @@ def _records(
     roles = {place: found.role for place, name in names.items() if (found := meaning(name))}
     levels = [body[0].texts[p] for p, role in roles.items() if role in ("spot", "forward")]
     levels += [text(v) for n, v in shared.items() if (m := meaning(n)) and m.role == "spot"]
-    level = hints.spot or next(filter(None, map(rough_number, levels)), None)
+    level = given.spot or next(filter(None, map(rough_number, levels)), None)
     if by_rows := _strikes_run_down(block, labels, level, remarks):
         names.pop(run.start - 1, None)
         labels = sides
@@ -129,7 +128,7 @@ def _records(
         names[run.start - 1] = "time_to_maturity"
     clues = " ".join([*(" ".join(line.texts[:1]) for line in block.above), corner])
     role, strikes = axes.read(labels, clues, level, table.source, remarks)
-    quote = "price" if hints.quoted == "price" else "implied_vol"
+    quote = "price" if given.quoted == "price" else "implied_vol"
     for row, line in enumerate(body):
         own = shared | {name: line.cells[place] for place, name in names.items()}
         for across, place in enumerate(run):

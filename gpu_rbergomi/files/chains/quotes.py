@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.frames import Tabular
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.results import Tabular
+from gpu_rbergomi.common.rules import checked
 from gpu_rbergomi.products.european import broadcast
-from gpu_rbergomi.rules import checked
 
 _ARRAYS = ("maturity", "log_strike", "mid", "bid", "ask", "forward", "discount")
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.common.wording import choices
 from gpu_rbergomi.files.chains import (
     checks,
     days,
@@ -24,15 +25,15 @@ from gpu_rbergomi.files.chains import (
     units,
 )
 from gpu_rbergomi.files.chains.chain import Chain
-from gpu_rbergomi.files.chains.hints import Hints
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.tables.columns import Conventions
-from gpu_rbergomi.files.tables.dates import as_date, given_date, time_of_day
+from gpu_rbergomi.files.tables.dates import as_date
 from gpu_rbergomi.files.tables.formats import Source, read_table
+from gpu_rbergomi.files.terms.expiries import at_settlement, in_the_morning
 from gpu_rbergomi.files.terms.layout import ColumnChoices, search_for
+from gpu_rbergomi.files.terms.reading import Given
 from gpu_rbergomi.files.terms.vocabulary import SIDES
-from gpu_rbergomi.wording import choices
 
 _UNITS = {"price": "prices", "vol": "implied vols", "percent": "implied vols in percent"}
 
@@ -81,7 +82,16 @@ def read_quotes(
         date_order: "dmy" or "mdy".
         encoding: Of a text file that is not in Unicode.
     """
-    quotes = quotes_of(open_chain(**locals()))
+    options: dict[str, Any] = {"date": date, "spot": spot, "rate": rate, "dividend": dividend}
+    options |= {
+        "kind": kind,
+        "quoted": quoted,
+        "time_unit": time_unit,
+        "strike_scale": strike_scale,
+    }
+    options |= {"american": american, "european": european, "on_vix": on_vix, "expiry": expiry}
+    options |= {"columns": columns, "sheet": sheet, "decimal": decimal, "date_order": date_order}
+    quotes = quotes_of(open_chain(source, encoding=encoding, **options))
     for line in quotes.warnings:
         warn(line, AssumptionWarning)
     return quotes
@@ -91,7 +101,6 @@ def open_chain(
     source: Source,
     *,
     date: datetime.date | str | None = None,
-    expiry: datetime.date | str | None = None,
     kind: str | None = None,
     columns: ColumnChoices | None = None,
     sheet: str | Sequence[str] | None = None,
@@ -102,15 +111,9 @@ def open_chain(
 ) -> Chain:
     """From the keywords of `read_quotes`."""
     conventions = Conventions.build(decimal, date_order)
-    hints = Hints(
-        date=given_date(date, date_order, "valuation date"),
-        time=time_of_day(str(date)) or np.nan,  # midnight is how a plain date is often held
-        expiry=given_date(expiry, date_order, "expiry"),
-        kind=SIDES.get(str(kind).lower(), kind),
-        **others,
-    )
+    given = Given.build(date, date_order, kind=SIDES.get(str(kind).lower(), kind), **others)
     table = read_table(source, search_for(columns, encoding, sheet, is_chain=True))
-    chain = Chain.of(table, columns, conventions, hints)
+    chain = Chain.of(table, columns, conventions, given)
     if chain.columns.table.sheets and not sheet:
         chain = chain.only(sheets.complementary(chain.columns, chain.symbols.expiry, chain.remarks))
     days.settle_date_order(chain)
@@ -148,15 +151,14 @@ def quotes_of(whole: Chain) -> Quotes:
 
 
 def _one_quote_a_contract(chain: Chain, roles: tuple[str, ...], maturity: Floats) -> Rows:
-    roots = underlyings.roots(chain)
-    is_morning = times.in_the_morning(chain, roots)
+    roots, is_morning = chain.roots, in_the_morning(chain)
     if "settles" in chain.columns:  # which may be all that tells two roots apart
         roots = np.char.add(roots, np.where(is_morning, "", " PM"))
     rows = extraction.usable_rows(chain, roles, maturity, roots)
     repeats.keep_one_root(rows)
     repeats.keep_one_snapshot(chain, rows)
     repeats.check_repeats(chain, rows)
-    times.settle_in_the_morning(chain, rows, is_morning)
+    rows.maturity = at_settlement(rows.maturity, is_morning[rows.place], chain.remarks)
     return rows
 
 
@@ -172,7 +174,7 @@ def _implied_vols(chain: Chain, rows: Rows, roles: tuple[str, ...]) -> Quotes:
     lines = parity.lines(rows) if are_prices else []
     checks.check_one_forward(chain, lines)
     exercise.refuse_unless_allowed(chain, rows, are_prices, lines)
-    if are_prices and chain.hints.american:
+    if are_prices and chain.given.american:
         exercise.make_european(chain, rows, lines)
     else:
         forwards.fill_forwards(chain, rows, are_prices, lines)
@@ -184,7 +186,7 @@ def _implied_vols(chain: Chain, rows: Rows, roles: tuple[str, ...]) -> Quotes:
 
 def _settle_units(chain: Chain, rows: Rows, roles: tuple[str, ...]) -> str:
     """Brings strikes and prices to one unit, or vols to decimals. Returns how they were quoted."""
-    unit, named_vols = chain.hints.quoted, roles[0].endswith("_vol")
+    unit, named_vols = chain.given.quoted, roles[0].endswith("_vol")
     if maybe_prices := unit == "price" or not (unit or named_vols):
         checks.check_sides(chain, rows)
         unit = "price" if units.convert_coin(chain, rows) else unit

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Integers
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Flags, Integers
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import argument, column_as, counted, keyword
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.tables.dates import is_date, time_of_day
 from gpu_rbergomi.files.terms.contents import holds_kinds, mostly
-from gpu_rbergomi.wording import argument, column_as, counted, keyword
 
 _OTHER_PRICE = 0.005  # as a share of the quote
 _MOST_REPEATED = 0.25  # of the contracts
@@ -37,7 +37,7 @@ def keep_one_snapshot(chain: Chain, rows: Rows) -> None:
     if len(np.unique(contract)) == len(contract):
         return
     advice = f"Another time is chosen as in {argument('date', 'YYYY-MM-DD HH:MM')}."
-    if (is_later := times > chain.hints.time + 1e-9).all():
+    if (is_later := times > chain.given.time + 1e-9).all():
         raise InputError(f"{chain.source} has no quotes before {_clock(times[0])}. {advice}")
     whole = times[~is_later & (counts > 0.75 * len(np.unique(contract)))]
     if len(whole):
@@ -50,7 +50,7 @@ def keep_one_snapshot(chain: Chain, rows: Rows) -> None:
         unwanted |= rows.time > until
         what = f"each contract's last up to {_clock(until)} is"
     line = f"Of quotes at {len(times):,} times of day, {what} used."
-    if np.isnan(chain.hints.time):
+    if np.isnan(chain.given.time):
         chain.remarks.doubt(f"{line} {advice}")
     else:
         chain.remarks.note(line)

@@ -7,20 +7,20 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats, Integers
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Floats, Integers, first_known
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.files.terms.rates import Rates
 from gpu_rbergomi.products.european import log_ratio
 from gpu_rbergomi.products.inversion import invert
 
 
 @dataclass
-class Rows:
+class Rows(Rates):
     """NaN or blank where the file gives nothing. Bid, ask and mid are as quoted: prices or vols."""
 
     source: str
     place: Integers
     """Among the rows of the table."""
-    maturity: Floats
     root: NDArray[np.str_]
     kind: NDArray[np.str_]
     strike: Floats
@@ -31,11 +31,6 @@ class Rows:
     bid: Floats
     ask: Floats
     mid: Floats
-    forward: Floats
-    discount: Floats
-    spot: Floats
-    rate: Floats
-    dividend: Floats
     idle_days: Floats
     """From the row's last trade to the latest in the file."""
     time: Floats
@@ -59,7 +54,7 @@ class Rows:
     @property
     def level(self) -> Floats:
         """The forward, or else the spot."""
-        return np.where(np.isnan(self.forward), self.spot, self.forward)
+        return first_known(self.forward, self.spot)
 
     def vols(self, prices: Floats) -> Floats:
         """NaN where a price has none."""
@@ -71,7 +66,7 @@ class Rows:
     def only(self, places: NDArray[np.intp]) -> "Rows":
         """A copy of these rows."""
         arrays = {n: v[places] for n, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return Rows(self.source, **arrays)
+        return Rows(source=self.source, **arrays)
 
     def expiries(self) -> Iterator[NDArray[np.intp]]:
         """The rows of each maturity."""

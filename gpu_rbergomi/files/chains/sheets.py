@@ -6,27 +6,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats
-from gpu_rbergomi.files.chains.hints import Hints
+from gpu_rbergomi.common.arrays import Flags, Floats
+from gpu_rbergomi.common.wording import keyword, listed
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import dates_within
 from gpu_rbergomi.files.tables.table import Sheet, Table
-from gpu_rbergomi.files.terms.layout import Layout
-from gpu_rbergomi.files.terms.remarks import Remarks
+from gpu_rbergomi.files.terms.layout import Layout, Remarks
+from gpu_rbergomi.files.terms.reading import Given
 from gpu_rbergomi.files.terms.vocabulary import SIDES, words
-from gpu_rbergomi.wording import keyword, listed
 
 EXPIRY_WORD = re.compile(r"expir|\bexp\b|maturity", re.IGNORECASE)
 
 
-def with_labels(layout: Layout, hints: Hints, remarks: Remarks) -> Table | None:
+def with_labels(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
     """The table with the expiries or the kinds that only its sheets' names or its titles give."""
     table, roles = layout.table, {match.meaning.role for match in layout.matches}
     sheets = table.sheets or [Sheet("", table.title)] * len(table)
     wanted: dict[str, Callable[[Sheet], str]] = {}
-    if not roles & {"expiry", "maturity", "days", "symbol"} and not hints.expiry:
+    if not roles & {"expiry", "maturity", "days", "symbol"} and not given.expiry:
         wanted["expiry"] = _expiry
-    if not roles & {"kind", "symbol"} and not hints.kind:
+    if not roles & {"kind", "symbol"} and not given.kind:
         wanted["kind"] = _kind
     for role, find in wanted.items():
         found = {sheet: find(sheet) for sheet in dict.fromkeys(sheets)}

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from gpu_rbergomi.files.tables.columns import Field
 from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.files.terms.layout import Layout, Match
-from gpu_rbergomi.files.terms.remarks import Remarks
+from gpu_rbergomi.files.terms.layout import Layout, Match, Remarks
 from gpu_rbergomi.files.terms.vocabulary import stem
 
 QUOTE_ROLES = ("bid", "ask", "mid", "last", "bid_vol", "ask_vol", "mid_vol")

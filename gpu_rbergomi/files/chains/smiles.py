@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.files.chains import strays
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.files.terms.remarks import Remarks
+from gpu_rbergomi.files.terms.layout import Remarks
 from gpu_rbergomi.products.european import log_ratio
 
 NO_VOL, STRAY = "with no implied vol", "far off the smile"

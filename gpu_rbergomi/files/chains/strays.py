@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.files.chains.quotes import Quotes
 
 # A quote strays if its whole spread misses the expected vol by this share.

@@ -1,20 +1,13 @@
 """What a chain's options are on."""
 
-import numpy as np
-from numpy.typing import NDArray
-
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import either
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems, ticker
-from gpu_rbergomi.wording import either
 
 # The US funds and shares whose options trade the most. Others are told by their prices.
 _AMERICAN = """SPY QQQ IWM DIA EEM EFA FXI GLD SLV GDX USO TLT HYG XLF XLE TQQQ VXX UVXY OEX
     AAPL AMD AMZN GOOG GOOGL META MSFT NFLX NVDA TSLA"""
-
-
-def roots(chain: Chain) -> NDArray[np.str_]:
-    return chain.columns.words("root") if "root" in chain.columns else chain.symbols.root
 
 
 def _names(chain: Chain) -> tuple[set[str], set[str]]:
@@ -22,7 +15,7 @@ def _names(chain: Chain) -> tuple[set[str], set[str]]:
     names = {
         name for name in map(ticker, set(chain.columns.text("underlying"))) if name[:1].isalpha()
     }
-    return names, set(roots(chain).tolist()) - {""}
+    return names, set(chain.roots.tolist()) - {""}
 
 
 def refuse_others(chain: Chain) -> None:
@@ -33,7 +26,7 @@ def refuse_others(chain: Chain) -> None:
             "underlying. Keep the rows of one."
         )
     is_vix = bool((names | own_roots) & VIX_ROOTS)
-    if is_vix and not chain.hints.on_vix:
+    if is_vix and not chain.given.on_vix:
         way_out = either(
             shell="--vix FILE", python="calibrate(vix=...), or read_quotes(on_vix=True)"
         )
@@ -41,7 +34,7 @@ def refuse_others(chain: Chain) -> None:
             f"{chain.source} has options on the VIX, but this fit is to options on a price. To fit "
             f"them beside those, use {way_out}."
         )
-    if several and chain.hints.on_vix and not is_vix:
+    if several and chain.given.on_vix and not is_vix:
         raise InputError(f"{chain.source} has options on {several[0]}, and not on the VIX.")
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import choices
 from gpu_rbergomi.files.chains import parity
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.wording import choices
 
 _LOWEST_VOL, _HIGHEST_VOL = 0.02, 3.0
 
@@ -39,7 +39,7 @@ def convert_coin(chain: Chain, rows: Rows) -> bool:
 
 def rescale_strikes(chain: Chain, rows: Rows, maybe_prices: bool) -> None:
     """Some vendors store strikes in thousandths. Parity shows it, or else the level does."""
-    scale = chain.hints.strike_scale
+    scale = chain.given.strike_scale
     if scale is None:
         level = rows.level / rows.strike
         clues = [parity.typical_discount(rows) if maybe_prices else np.nan]

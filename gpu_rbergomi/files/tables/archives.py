@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import Any
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.files.tables import table
 
 ZIP = b"PK\x03\x04"

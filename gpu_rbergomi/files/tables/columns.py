@@ -8,20 +8,20 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Flags, Floats
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.arrays import Flags, Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.options import checked_options
+from gpu_rbergomi.common.rules import RULES
+from gpu_rbergomi.common.wording import column_as
 from gpu_rbergomi.files.tables import dates
-from gpu_rbergomi.files.tables.numbers import find_decimal_mark, read_numbers
+from gpu_rbergomi.files.tables.numbers import Ambiguity, find_decimal_mark, read_numbers
 from gpu_rbergomi.files.tables.table import NumberColumn, Table
-from gpu_rbergomi.rules import RULES, checked_choice
-from gpu_rbergomi.wording import column_as
 
 Holds = Literal["numbers", "dates", "text"]
 
 PARTS_IN_ONE = {"percent": 100, "basis points": 10_000}
 
 _FAULTS_SHOWN = 10
-_AMBIGUOUS = ", which could be "  # as numbers.py and dates.py put it
 
 
 class Conventions(NamedTuple):
@@ -32,12 +32,8 @@ class Conventions(NamedTuple):
 
     @classmethod
     def build(cls, decimal: str | None, date_order: str | None) -> "Conventions":
-        marks = {"point": ".", "comma": ","}
-        if decimal is not None and decimal not in marks.values():
-            decimal = marks[checked_choice("decimal", decimal, marks)]
-        if date_order is not None:
-            checked_choice("date_order", date_order, dates.ORDERS)
-        return cls(decimal, date_order)
+        checked_options(decimal=decimal, date_order=date_order)
+        return cls(decimal and {"point": ".", "comma": ","}.get(decimal, decimal), date_order)
 
 
 class Field(NamedTuple):
@@ -160,7 +156,7 @@ class Columns:
     def raise_ambiguities(self) -> None:
         """For a reader that can do without a bad row, but must not guess at a good one."""
         for row, fault in sorted(self.faults.items()):
-            if _AMBIGUOUS in fault:
+            if isinstance(fault, Ambiguity):
                 raise InputError(f"{self.table.where(row)}: {fault}")
 
     def _cells(self, role: str) -> list[str]:
@@ -189,8 +185,8 @@ class Columns:
 
     def _record(self, role: str, faults: Mapping[int, str]) -> None:
         for row, fault in faults.items():
-            if row not in self.faults or _AMBIGUOUS in fault:
-                self.faults[row] = f"{self.heading(role)} {fault}"
+            if row not in self.faults or isinstance(fault, Ambiguity):
+                self.faults[row] = type(fault)(f"{self.heading(role)} {fault}")
 
 
 def _is_number(cell: object) -> bool:

@@ -6,9 +6,10 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.wording import choices
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import choices
+from gpu_rbergomi.files.tables.numbers import Ambiguity
 
 ORDERS = ("dmy", "mdy")
 YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365, "days": 1 / 365}
@@ -127,14 +128,14 @@ def _reading(cell: str, days: list[date]) -> tuple[float, str]:
     if len(days) == 1:
         return days[0].toordinal(), ""
     if days:
-        return np.nan, (
+        return np.nan, Ambiguity(
             f"is {cell!r}, which could be {days[0]} or {days[1]}. "
             f"Say which: {choices('date_order', *ORDERS)}."
         )
     return np.nan, f"is {cell!r}, but must be a date, such as 2027-03-19."
 
 
-def given_date(given: date | str | None, order: str | None, name: str) -> date | None:
+def given_date(given: object, order: str | None, name: str) -> date | None:
     """From an argument."""
     if isinstance(given, datetime):
         return given.date()

@@ -7,10 +7,10 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, BinaryIO
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.tables.table import Table, best_header, table_from_rows
-from gpu_rbergomi.wording import keyword
 
 _DELIMITERS = ",;\t|"
 _MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.files.tables import archives, delimited, records, sheets
 from gpu_rbergomi.files.tables.table import MOST_BYTES, NumberColumn, Search, Table, check_size
-from gpu_rbergomi.wording import keyword
 
 if TYPE_CHECKING:
     import pandas as pd

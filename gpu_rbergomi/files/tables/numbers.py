@@ -7,12 +7,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.wording import choices
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.wording import choices
 
 _SPACES = " '\u00a0\u202f\u2009\u2019"
 _CURRENCIES = "$€£¥"
 _FULL_WIDTH = re.compile("[\uff01-\uff5e]")
+
+
+class Ambiguity(str):
+    """The fault of a cell that can be read in two ways. No reader may pass over it."""
 
 
 def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
@@ -78,7 +82,7 @@ def _reading(cell: str, mark: str | None) -> tuple[float, str]:
     if len(values) == 1:
         return values[0], ""
     if values:
-        return np.nan, (
+        return np.nan, Ambiguity(
             f"is {cell!r}, which could be {values[0]:.15g} or {values[1]:.15g}. "
             f"Say which mark is the decimal one: {choices('decimal', 'point', 'comma')}."
         )

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.files.tables.table import Table, check_size, distinct_names, text
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.files.tables.table import Table, check_size
 
 Record = dict[str, Any]

@@ -5,9 +5,9 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import keyword, listed
 from gpu_rbergomi.files.tables.table import Search, Sheet, Table, check_size, plain
-from gpu_rbergomi.wording import keyword, listed
 
 
 class Candidate(NamedTuple):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.wording import visible
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import visible
 
 HEADER_SEARCH_ROWS = 50
 MOST_BYTES, MOST_UNPACKED_BYTES, MOST_ROWS, MOST_CELLS = 2**30, 2**31, 5_000_000, 100_000_000

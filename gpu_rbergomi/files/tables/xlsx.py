@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import openpyxl
 from openpyxl.cell import WriteOnlyCell
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.files.tables.sheets import Candidate, chosen
 from gpu_rbergomi.files.tables.table import Search, Table, best_header, table_from_rows, text
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.files.tables.dates import is_date, read_tenor, time_of_day
 from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.terms.symbols import read_symbol

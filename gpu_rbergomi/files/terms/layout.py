@@ -1,17 +1,16 @@
 """Gives each column of a table its role: the user's choice, or else what its header says."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self, TypeAlias
 
-from gpu_rbergomi.errors import InputError
+from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.common.rules import choice_complaint
+from gpu_rbergomi.common.wording import column_as, either, listed
 from gpu_rbergomi.files.tables.columns import Field
 from gpu_rbergomi.files.tables.table import Search, Table, plain
 from gpu_rbergomi.files.terms import contents, suspects
-from gpu_rbergomi.files.terms.remarks import Remarks
 from gpu_rbergomi.files.terms.vocabulary import HOLDS, Meaning, Trust, is_known, meaning
-from gpu_rbergomi.rules import choice_complaint
-from gpu_rbergomi.wording import column_as, either, listed
 
 ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
 """A header, or several, for each role. The role "ignore" sets columns aside, and None a role."""
@@ -21,6 +20,30 @@ _CHOSEN = -1  # the rank of the user's choice
 _LABELS = {"underlying", "root", "symbol", "style", "last_trade", "time", "settles", "delta"}
 _LABELS |= {"product"}
 _MOST_NAMED = 40
+
+
+@dataclass
+class Remarks:
+    notes: list[str] = field(default_factory=list)
+    """Everything, in order."""
+    doubts: list[str] = field(default_factory=list)
+    """Those of the notes that could mean a wrong price."""
+
+    def note(self, line: str) -> None:
+        if line not in self.notes:
+            self.notes.append(line)
+
+    def doubt(self, line: str) -> None:
+        self.note(line)
+        if line not in self.doubts:
+            self.doubts.append(line)
+
+    def copy(self) -> "Remarks":
+        return Remarks(list(self.notes), list(self.doubts))
+
+    def warn(self) -> None:
+        for line in self.doubts:
+            warn(line, AssumptionWarning)
 
 
 class Match(NamedTuple):

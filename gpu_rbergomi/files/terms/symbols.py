@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Flags, Floats
+from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.files.terms.vocabulary import SIDES
 
 VIX_ROOTS = {"VIX", "VIXW"}
 
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
-_SATURDAY = 5
 
 
 class Contract(NamedTuple):
@@ -34,13 +33,6 @@ class Symbols(NamedTuple):
     kind: NDArray[np.str_]
     strike: Floats
     is_deribit: Flags
-
-
-def are_expiry_saturdays(days: Floats) -> Flags:
-    """Until 2015, US options were dated the Saturday after the third Friday, when they ended."""
-    distinct = map(int, np.unique(days[~np.isnan(days)]))
-    dates = [day for day in map(date.fromordinal, distinct) if day.weekday() == _SATURDAY]
-    return np.isin(days, [day.toordinal() for day in dates if 16 <= day.day <= 22])
 
 
 def _contract(root: str, year: str, month: int, day: str, side: str, strike: float) -> Contract:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from gpu_rbergomi.files.tables.columns import Holds
 from gpu_rbergomi.files.tables.table import plain
+from gpu_rbergomi.products.exotics import TERMS
 
 SIDES = {
     **dict.fromkeys(["call", "calls", "c", "ce"], "call"),
@@ -72,10 +73,6 @@ _NUMBERS = {
     "multiplier": "multiplier | contract_size contract_multiplier lot_size point_value",
     **{name: name for name in ("hurst", "eta", "rho", "xi")},
     "fixings": "fixings observations number_of_fixings number_of_observations",
-    "barrier": "barrier barrier_level",
-    "trigger": "trigger autocall_trigger",
-    **{name: name for name in ("local_floor", "local_cap", "coupon", "protection")},
-    "floor": "floor global_floor",
 }
 _DATES = {
     "expiry": """expiry expiry_date expiration expiration_date exdate exp_date expire_date
@@ -102,9 +99,13 @@ _TEXT = {
     "settles": "| am_settlement am_set_flag settlement_time settlement_type am_pm",
     "product": "product product_type",
     "dates": "dates fixing_dates observation_dates exercise_dates",
-    "start": "start",
-    "knock": "knock barrier_type",
 }
+OWN_TERMS = {name: term for name, term in TERMS.items() if name not in _NUMBERS | _DATES | _TEXT}
+"""The roles that only exotics have."""
+for _name, _term in OWN_TERMS.items():
+    (_TEXT if _term.choices or _term.unit == "years" else _NUMBERS)[_name] = (
+        f"{_name} {_term.headers}"
+    )
 _ROLES: dict[Holds, dict[str, str]] = {"numbers": _NUMBERS, "dates": _DATES, "text": _TEXT}
 HOLDS = {role: holds for holds, roles in _ROLES.items() for role in roles}
 NAMES = {
@@ -129,7 +130,7 @@ _UNITS = {
 }
 _TIME_UNITS = "years", "months", "weeks", "days"
 _SHARES = "rate dividend discount moneyness forward_moneyness strike_delta delta"
-_SHARES += " local_floor local_cap floor trigger coupon protection"
+_SHARES += "".join(f" {name}" for name, term in OWN_TERMS.items() if term.unit == "share")
 _TAKES = {
     "percent": {*_SHARES.split(), "bid_vol", "ask_vol", "mid_vol", "strike"},
     "basis points": {"rate", "dividend"},

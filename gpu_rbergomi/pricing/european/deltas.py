@@ -1,23 +1,23 @@
 """Strikes given by their delta, solved on the model's own smile."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
-from gpu_rbergomi.arrays import Floats, Integers
 from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.common.arrays import Floats, Integers
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.options import checked_option
+from gpu_rbergomi.common.rules import LEAST_DELTA, checked, first_index
 from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.run import Engine
-from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.smiles import price_plan
+from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.products.european import Contracts, are_calls
-from gpu_rbergomi.rules import LEAST_DELTA, checked, first_index
 
 CONVENTIONS = {"d_plus": -0.5, "d_minus": 0.5}
 """The c in −d = k / s + c s, where s = σ√T."""
@@ -34,6 +34,12 @@ class Targets:
     kind: NDArray[np.str_]
     convention: str
 
+    @classmethod
+    def of(cls, delta: Floats, kind: NDArray[np.str_], convention: str) -> Self | None:
+        """None if no row has a delta."""
+        checked_option("delta_convention", convention)
+        return None if np.isnan(delta).all() else cls(delta.ravel(), kind.ravel(), convention)
+
     @property
     def minus_d(self) -> Floats:
         """A call's delta is N(d). Any other is N(−d), with or without a put's minus sign."""
@@ -44,9 +50,10 @@ class Targets:
         return log_strike / deviation + CONVENTIONS[self.convention] * deviation - self.minus_d
 
     def are_missed(self, contracts: Contracts, vol: Floats) -> NDArray[np.bool_]:
-        deviation = (vol * np.sqrt(contracts.maturity)).ravel()
-        missed = np.abs(self.miss(contracts.log_strike.ravel(), deviation)) > _NEAR_ENOUGH
-        return missed.reshape(contracts.shape)
+        return (
+            np.abs(self.miss(contracts.log_strike, vol * np.sqrt(contracts.maturity)))
+            > _NEAR_ENOUGH
+        )
 
 
 def checked_deltas(name: str, values: ArrayLike) -> Floats:
@@ -60,21 +67,15 @@ def checked_deltas(name: str, values: ArrayLike) -> Floats:
 
 
 def solve_strikes(
-    models: Sequence[Model],
-    row_model: Integers,
-    contracts: Contracts,
-    targets: Targets,
-    accuracy: Accuracy,
-    pricer: EuropeanPricer,
-    engine: Engine,
+    models: ModelTable, row_model: Integers, contracts: Contracts, targets: Targets, job: Job
 ) -> Contracts:
     """By Newton's method: on few paths until it settles, and then once at the accuracy asked for.
 
     Each row stops by itself, so its strike does not depend on the others.
     """
-    maturity, k = contracts.maturity.ravel(), contracts.log_strike.ravel().copy()
+    (accuracy, method, engine), maturity, k = job, contracts.maturity, contracts.log_strike.copy()
+    pricer = EuropeanPricer(method)
     solved = np.flatnonzero(~np.isnan(targets.delta))
-    models = ModelTable.of(models)
     start = np.sqrt(models.total_variance(row_model[solved], maturity[solved]))
     k[solved] = start * (targets.minus_d[solved] - CONVENTIONS[targets.convention] * start)
     unit = np.full_like(k, np.nan)
@@ -104,7 +105,5 @@ def solve_strikes(
     if accuracy.paths != few and len(solved):
         step(solved, accuracy)
 
-    k, by_delta = k.reshape(contracts.shape), ~np.isnan(targets.delta).reshape(contracts.shape)
-    kind = targets.kind.reshape(contracts.shape)
-    strike = np.where(by_delta, contracts.forward * np.exp(k), contracts.strike)
-    return replace(contracts, log_strike=k, strike=strike, is_call=are_calls(kind, k))
+    strike = np.where(np.isnan(targets.delta), contracts.strike, contracts.forward * np.exp(k))
+    return replace(contracts, log_strike=k, strike=strike, is_call=are_calls(targets.kind, k))

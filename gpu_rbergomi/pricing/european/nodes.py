@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Flags, Floats, Integers, changes, spans, take
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers, changes, spans, take
 from gpu_rbergomi.engine.accuracy import Effort
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.estimators.european import EuropeanEstimates
-from gpu_rbergomi.pricing.european.wings import Outcome, aims
+from gpu_rbergomi.pricing.european.wings import Pricing, aims
 from gpu_rbergomi.products.black import ROUGHLY, unit_price, unit_vega
 from gpu_rbergomi.products.status import Status
 
@@ -75,7 +75,7 @@ def place_nodes(plan: Plan, options: Integers, tol: float) -> Nodes | None:
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def read_off(plan: Plan, nodes: Nodes, at_nodes: Outcome) -> tuple[Outcome, Floats, Flags]:
+def read_off(plan: Plan, nodes: Nodes, at_nodes: Pricing) -> tuple[Pricing, Floats, Flags]:
     """For the options among the nodes: what is found, with the gap in its bias; that gap; and
     whether all the nodes that it took are `ok`."""
     _, options, first, count, place, deviation = nodes
@@ -123,4 +123,4 @@ def read_off(plan: Plan, nodes: Nodes, at_nodes: Outcome) -> tuple[Outcome, Floa
     if len(aimed := aim.nonzero()[0]):
         aim[aimed] = aims(plan, options[aimed])
     spent: Effort = take(at_nodes.spent, nearest)
-    return Outcome(found, spent, aim), gap, is_ok[windows].all(axis=0)[seven] & (price > 0)
+    return Pricing(found, spent, aim), gap, is_ok[windows].all(axis=0)[seven] & (price > 0)

@@ -1,31 +1,25 @@
 """The entry point: prices and implied volatilities of European options."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from gpu_rbergomi.arrays import Integers, take
 from gpu_rbergomi.backends import Backend, Devices
-from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.run import Engine, Progress
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.frames import series_index
-from gpu_rbergomi.models.table import ModelTable, warn_of_rho
-from gpu_rbergomi.models.volterra import Model, checked_model, checked_models
-from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets, checked_deltas, solve_strikes
-from gpu_rbergomi.pricing.european.differences import Differences, Priced
-from gpu_rbergomi.pricing.european.greeks import find_greeks
-from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.common.arrays import Floats, Integers
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.results import series_index
+from gpu_rbergomi.engine.run import Progress
+from gpu_rbergomi.models.volterra import Model, checked_models
+from gpu_rbergomi.pricing.european.deltas import Targets, checked_deltas
 from gpu_rbergomi.pricing.european.result import PriceResult
-from gpu_rbergomi.pricing.european.smiles import price_plan
-from gpu_rbergomi.pricing.settings import DEFAULT_SEED, Method, checked_settings
+from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
+from gpu_rbergomi.pricing.greeks import find_greeks, parameter_greeks
+from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.european import Contracts, checked_kinds
-from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.rules import checked_choice
 
 
 def price(
@@ -98,7 +92,7 @@ def price(
     >>> smile.implied_vol.round(2), smile.status.tolist()
     (array([0.3 , 0.21, 0.16]), ['ok', 'ok', 'ok'])
     """
-    models = _checked_models(model)
+    models = checked_models(model)
     if delta is not None:
         if strike is not None or log_strike is not None:
             raise InputError("Give only one of strike, log_strike and delta.")
@@ -111,7 +105,8 @@ def price(
         forward=forward,
         discount=discount,
     )
-    accuracy, method, hardware = checked_settings(
+    job = open_job(
+        progress,
         paths=paths,
         tol=tol,
         price_tol=price_tol,
@@ -130,15 +125,10 @@ def price(
     row_model = np.arange(len(models)).repeat(contracts.maturity.size)
     if has_many := not isinstance(model, Model):
         contracts = contracts.repeated(len(models))
-    convention, targets = checked_choice("delta_convention", delta_convention, CONVENTIONS), None
-    if delta is not None:
-        deltas, kinds = np.asarray(delta, float), checked_kinds(kind)
-        deltas, kinds = (np.broadcast_to(a, contracts.shape).ravel() for a in (deltas, kinds))
-        targets = Targets(deltas, kinds, convention)
-    engine = Engine(hardware, progress)
-    result = price_contracts(
-        models, row_model, contracts, accuracy, method, engine, targets=targets, with_greeks=greeks
-    )
+    deltas = np.asarray(np.nan if delta is None else delta, float)
+    by_row = (np.full(contracts.shape, each) for each in (deltas, checked_kinds(kind)))
+    targets = Targets.of(next(by_row), next(by_row), delta_convention)
+    result = price_contracts(models, row_model, contracts, job, targets, greeks)
     if has_many:
         return replace(result, model_index=row_model.reshape(contracts.shape))
     terms = maturity, strike, log_strike, delta, kind, forward, discount
@@ -146,62 +136,42 @@ def price(
     return result if index is None else replace(result, index=index)
 
 
-def _checked_models(given: object) -> list[Model]:
-    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
-        return [checked_model(given)]
-    return checked_models(given)
-
-
 def price_contracts(
     models: Sequence[Model],
     row_model: Integers,
     contracts: Contracts,
-    accuracy: Accuracy,
-    method: Method,
-    engine: Engine,
-    *,
+    job: Job,
     targets: Targets | None = None,
     with_greeks: bool = False,
 ) -> PriceResult:
     """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
-    start = time.perf_counter()
-    warn_of_rho(models := ModelTable.of(models))
-    pricer = EuropeanPricer(method)
-    if targets:
-        contracts = solve_strikes(models, row_model, contracts, targets, accuracy, pricer, engine)
-    plan = pricer.plan(
-        accuracy, models, row_model, contracts.maturity.ravel(), contracts.log_strike.ravel()
-    )
-    by_option, spent, aims = price_plan(plan, accuracy, pricer, engine)
-    found = take(by_option, plan.row_option.reshape(contracts.shape))
-    effort, sensitivities = take(spent, plan.row_option), {}
-    if targets:
-        missed = targets.are_missed(contracts, found.vol) & (found.status == Status.OK.value)
-        found.status[missed] = Status.UNRESOLVED.value
+    start, shape, method = time.perf_counter(), contracts.shape, job.method
+    valuation = EuropeanValuation.run(models, row_model, contracts, job, targets)
+    each, (found, spent, _) = valuation.contracts, valuation.pricing
+    greeks: dict[str, Floats] = {}
     if with_greeks:
-        priced = Priced(found.vol.ravel(), *effort, aims[plan.row_option])
-        differences = Differences("Greeks", accuracy, method, engine)
-        sensitivities = find_greeks(models, row_model, contracts, priced, differences)
+        for name, greek in find_greeks(valuation, "vega", *parameter_greeks(models)).items():
+            greeks |= greek.named(name)
+    terms = "maturity", "strike", "log_strike", "forward", "discount"
+    arrays: dict[str, Any] = {name: getattr(each, name) for name in terms} | {
+        "kind": np.where(each.is_call, "call", "put"),
+        "price": each.from_unit_price(found.price),
+        "price_stderr": each.discount * each.forward * found.price_stderr,
+        "implied_vol": found.vol,
+        "implied_vol_stderr": found.vol_stderr,
+        "implied_vol_bias": found.vol_bias,
+        "status": found.status,
+        "paths_by_option": spent.paths,
+        "steps_by_option": spent.steps,
+    }
+    in_order = sorted(greeks, key=lambda name: name.endswith("_bias"))
     return PriceResult(
-        maturity=contracts.maturity,
-        strike=contracts.strike,
-        log_strike=contracts.log_strike,
-        kind=np.where(contracts.is_call, "call", "put"),
-        forward=contracts.forward,
-        discount=contracts.discount,
-        price=contracts.from_unit_price(found.price),
-        price_stderr=np.asarray(contracts.discount * contracts.forward * found.price_stderr),
-        implied_vol=found.vol,
-        implied_vol_stderr=found.vol_stderr,
-        implied_vol_bias=found.vol_bias,
-        status=found.status,
-        paths_by_option=effort.paths.reshape(contracts.shape),
-        steps_by_option=effort.steps.reshape(contracts.shape),
-        greeks=sensitivities,
+        **{name: array.reshape(shape) for name, array in arrays.items()},
+        greeks={name: greeks[name].reshape(shape) for name in in_order},
         paths=int(spent.paths.max(initial=0)),
         steps=int(spent.steps.max(initial=0)),
         estimator=method.estimator,
-        backend=engine.hardware.backend_name,
+        backend=job.engine.hardware.backend_name,
         convolution=method.convolution,
         dtype=method.dtype,
         seed=method.seed,

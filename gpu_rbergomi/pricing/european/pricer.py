@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers, as_slice
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
@@ -19,6 +18,7 @@ from gpu_rbergomi.backends.types import (
     Totals,
     Workload,
 )
+from gpu_rbergomi.common.arrays import Floats, Integers, as_slice
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.fingerprint import specimen_plan
 from gpu_rbergomi.engine.plan import Plan
@@ -28,7 +28,7 @@ from gpu_rbergomi.estimators import ESTIMATORS, Sample, controls
 from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate
 from gpu_rbergomi.estimators.wings import is_pinned_wing, is_wing
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.settings import Method
+from gpu_rbergomi.pricing.job import Method
 from gpu_rbergomi.products.black import ceiling
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes import cuts, extrapolation, maps

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats, Integers
-from gpu_rbergomi.frames import Tabular
+from gpu_rbergomi.common.arrays import Floats, Integers
+from gpu_rbergomi.common.results import WithGreeks, data_frame
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PriceResult(Tabular):
+class PriceResult(WithGreeks):
     """Prices with their errors. Every array has the broadcast shape of the arguments."""
 
     maturity: Floats
@@ -57,11 +57,6 @@ class PriceResult(Tabular):
     index: Any = None
     """That of the arguments, if they were pandas Series. `to_frame` keeps it."""
 
-    def __getattr__(self, name: str) -> Floats:
-        if name in vars(self).get("greeks", ()):
-            return self.greeks[name]
-        raise AttributeError(f"The result has no {name}. Greeks are there only with greeks=True.")
-
     def columns(self) -> dict[str, NDArray[Any]]:
         """What was found for each option, flattened: the columns that a priced book gains."""
         names = "price price_stderr implied_vol implied_vol_stderr implied_vol_bias status"
@@ -71,13 +66,11 @@ class PriceResult(Tabular):
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each option: its terms, then `columns`."""
-        import pandas as pd
-
         names = "maturity strike log_strike kind forward discount"
         terms = {name: getattr(self, name).ravel() for name in names.split()}
         if self.model_index is not None:
             terms = {"model_index": self.model_index.ravel(), **terms}
-        return pd.DataFrame(terms | self.columns(), index=self.index)
+        return data_frame(terms | self.columns(), self.index)
 
     def __repr__(self) -> str:
         names = ["price", "implied_vol", "implied_vol_stderr", "implied_vol_bias", "status"]

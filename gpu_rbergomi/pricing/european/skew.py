@@ -1,23 +1,22 @@
 """The slope of the smile at the money."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.engine.run import Engine, Progress
-from gpu_rbergomi.frames import Tabular, series_index
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.options import check_keywords
+from gpu_rbergomi.common.results import Tabular, series_index
+from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.volterra import Model, checked_model
-from gpu_rbergomi.pricing.european.differences import Differences, Priced, Stencil
-from gpu_rbergomi.pricing.european.price import price_contracts
-from gpu_rbergomi.pricing.measures import ESTIMATE, EXACT, Measure
-from gpu_rbergomi.pricing.settings import checked_settings
+from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
+from gpu_rbergomi.pricing.job import open_job
+from gpu_rbergomi.pricing.moves import Move
 from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.inversion import invert
-from gpu_rbergomi.rules import check_keywords
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,9 +35,6 @@ class SkewResult(Tabular):
     """That vol's."""
     index: Any = None
 
-    def columns(self) -> dict[str, NDArray[Any]]:
-        return {name: array.ravel() for name, array in vars(self).items() if name != "index"}
-
 
 def atm_skew(
     model: Model, maturity: ArrayLike, *, progress: Progress | None = None, **options: Any
@@ -53,35 +49,17 @@ def atm_skew(
     >>> atm_skew(model, [0.25, 1]).skew.round(1)
     array([-0.5, -0.3])
     """
-    check_keywords(options, atm_skew, checked_settings)
+    check_keywords(options, atm_skew, open_job)
     contracts = Contracts.build(maturity=maturity, log_strike=0)
-    accuracy, method, hardware = checked_settings(**options)
     models, row_model = [checked_model(model)], np.zeros(contracts.maturity.size, np.int64)
-    engine = Engine(hardware, progress)
-    money = price_contracts(models, row_model, contracts, accuracy, method, engine)
-    effort = money.steps_by_option.ravel(), money.paths_by_option.ravel()
-    priced = Priced(money.implied_vol.ravel(), *effort, np.zeros(len(row_model)))
-    stencil = Stencil(models, row_model, contracts, priced.vol, {})
-    points = {name: stencil.points[name] for name in ("strike down", "strike up")}
-    prices = Differences("the skew", accuracy, method, engine, path_share=1).prices(
-        models, points, stencil.points["level"], priced
-    )
-
-    def vols(name: str) -> Floats:
-        """The bias and the replicates are small changes of the price, so vega converts them."""
-        price, (_, time, k) = prices[name][:, ESTIMATE], points[name]
-        vol = invert(price, time, k).vol
-        changes = (prices[name] - np.outer(price, EXACT)) / unit_vega(vol, time, k)[:, None]
-        return np.asarray(np.outer(vol, EXACT) + changes)
-
-    slope = (vols("strike up") - vols("strike down")) / (2 * stencil.step[:, None])
-    skew, stderr, bias = (each.reshape(contracts.shape) for each in Measure.of(slope))
-    return SkewResult(
-        maturity=contracts.maturity,
-        skew=skew,
-        skew_stderr=stderr,
-        skew_bias=bias,
-        implied_vol=money.implied_vol,
-        status=money.status,
-        index=series_index(contracts.shape, maturity),
-    )
+    money = EuropeanValuation.run(models, row_model, contracts, open_job(progress, **options))
+    k, time = np.vstack(money.spot_steps()), np.tile(money.contracts.maturity, (2, 1))
+    prices = replace(money, path_share=1).unit_prices([Move(), Move()], time, k)
+    vol = invert(prices.value.ravel(), time.ravel(), k.ravel()).vol.reshape(k.shape)
+    # The noise and the bias are small changes of the price, so vega converts them.
+    vols = (prices - prices.value) / unit_vega(vol, time, k) + vol
+    arrays = ((vols[1] - vols[0]) / (k[1] - k[0])).named("skew")
+    found = arrays | {"implied_vol": money.pricing.found.vol, "status": money.status}
+    shaped: dict[str, Any] = {name: each.reshape(contracts.shape) for name, each in found.items()}
+    index = series_index(contracts.shape, maturity)
+    return SkewResult(maturity=contracts.maturity, **shaped, index=index)

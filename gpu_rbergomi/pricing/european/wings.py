@@ -1,12 +1,11 @@
 """Far options that the paths of their smile leave in doubt get a second run, aimed at them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats, Integers, take
+from gpu_rbergomi.common.arrays import Floats, Integers, take
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
@@ -26,7 +25,7 @@ _MOST_GROWTH = 3
 _FIRST_PATHS = 2**12  # whatever the tolerance, as fewer would not show that one path
 
 
-class Outcome(NamedTuple):
+class Pricing(NamedTuple):
     """Of each option of a plan."""
 
     found: EuropeanEstimates
@@ -35,20 +34,24 @@ class Outcome(NamedTuple):
     """0 where the first run stands."""
 
     @classmethod
-    def blank(cls, pricer: EuropeanPricer, options: int) -> "Outcome":
+    def blank(cls, pricer: EuropeanPricer, options: int) -> "Pricing":
         return cls(pricer.blank(options), Effort(*np.zeros((2, options), int)), np.zeros(options))
 
-    @property
-    def columns(self) -> tuple[NDArray[Any], ...]:
-        return *self.found, *self.spent, self.aim
+    def only(self, options: Integers) -> "Pricing":
+        return Pricing(take(self.found, options), take(self.spent, options), self.aim[options])
+
+    def put(self, options: Integers, other: "Pricing") -> None:
+        ours, theirs = ((*each.found, *each.spent, each.aim) for each in (self, other))
+        for column, values in zip(ours, theirs, strict=True):
+            column[options] = values
 
 
 def price_with_wings(
     plan: Plan, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine
-) -> Outcome:
+) -> Pricing:
     """The second run takes the place of the first, unless it is in more doubt."""
     found, spent = engine.run(pricer, plan, accuracy)
-    first = Outcome(found, spent, np.zeros(len(plan.term)))
+    first = Pricing(found, spent, np.zeros(len(plan.term)))
     if found.wants_aim.any() and len(options := _in_doubt(found, accuracy)):
         scenarios, aim = plan.scenarios.only(plan.option_scenario[options]), aims(plan, options)
         aimed = Plan.build(
@@ -57,8 +60,7 @@ def price_with_wings(
         again, effort = engine.run(replace(pricer, is_aimed=True), aimed, _for_wings(accuracy))
         again, effort = take(again, aimed.row_option), take(effort, aimed.row_option)
         taken = _trust(again) >= _trust(take(found, options))
-        for column, values in zip(first.columns, (*again, *effort, aim), strict=True):
-            column[options[taken]] = values[taken]
+        first.put(options[taken], Pricing(again, effort, aim).only(taken.nonzero()[0]))
     return first
 
 
@@ -76,13 +78,12 @@ def _trust(found: EuropeanEstimates) -> Integers:
 def _for_wings(accuracy: Accuracy) -> Accuracy:
     """A far price has a far larger share of grid bias, which only `tol` would refine away."""
     steps = (2 if accuracy.tol else 4) * max(accuracy.first_steps, FEWEST_STEPS)
-    request = accuracy.request._replace(purpose=f"the far wings of {accuracy.request.purpose}")
     return replace(
         accuracy,
         first_steps=min(steps, accuracy.max_steps),
         first_paths=_FIRST_PATHS,
         most_growth=_MOST_GROWTH,
-        request=request,
+        purpose=f"the far wings of {accuracy.purpose}",
     )
 
 

@@ -2,26 +2,24 @@
 
 import time
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
-from gpu_rbergomi.arrays import Floats
 from gpu_rbergomi.backends import Backend, Devices
-from gpu_rbergomi.engine.run import Engine, Progress
-from gpu_rbergomi.errors import InputError
-from gpu_rbergomi.models.table import warn_of_rho
+from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.volterra import Model, checked_model
-from gpu_rbergomi.pricing.exotic.deals import Holding, upper_bounds, value_holdings
-from gpu_rbergomi.pricing.exotic.greeks import GREEKS, sensitivities
+from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.exotic.result import ExoticResult
-from gpu_rbergomi.pricing.exotic.valuation import Job
-from gpu_rbergomi.pricing.measures import SUFFIXES, Measure
-from gpu_rbergomi.pricing.settings import DEFAULT_SEED, checked_settings
+from gpu_rbergomi.pricing.exotic.valuation import upper_bounds, value_holdings
+from gpu_rbergomi.pricing.greeks import find_greeks
+from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.market import Market, checked_market
-from gpu_rbergomi.products.paths import Exotic
+from gpu_rbergomi.products.paths import Exotic, Holding
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
 
 
@@ -66,7 +64,8 @@ def price_exotic(
     """
     model, market = checked_model(model), Market(1) if market is None else checked_market(market)
     listed = _checked_products(products, market.spot)
-    accuracy, method, hardware = checked_settings(
+    job = open_job(
+        progress,
         tol=tol,
         paths=paths,
         max_paths=max_paths,
@@ -80,57 +79,52 @@ def price_exotic(
         executor=executor,
     )
     holdings = [Holding(each, model, market) for each in listed]
-    job = Job(accuracy, method, Engine(hardware, progress))
     shape = () if isinstance(products, Exotic) else (len(listed),)
-    return price_holdings(holdings, shape, job, with_greeks=greeks, with_bounds=upper_bound)
+    return price_holdings(holdings, shape, job, greeks, upper_bound)
 
 
 def price_holdings(
     holdings: Sequence[Holding],
     shape: tuple[int, ...],
     job: Job,
-    *,
     with_greeks: bool,
     with_bounds: bool = False,
 ) -> ExoticResult:
     started, count = time.perf_counter(), len(holdings)
-    warn_of_rho([each.model for each in holdings])
-    names = ["price", *GREEKS * with_greeks, *["upper_bound"] * with_bounds]
-    numbers = {name + end: np.full(count, np.nan) for name in names for end in SUFFIXES}
+    groups = ["price"], ["delta", "gamma", "vega"] * with_greeks, ["upper_bound"] * with_bounds
+    found = {name: Estimate.zeros(count) * np.nan for name in chain(*groups)}
     status, (paths, steps) = np.zeros(count, STATUS_DTYPE), np.zeros((2, count), np.int64)
-
-    def put(name: str, places: NDArray[Any], columns: Floats) -> None:
-        for end, values in zip(SUFFIXES, Measure.of(columns), strict=True):
-            numbers[name + end][places] = values
-
-    for valuation, own in value_holdings(holdings, job):
-        places = np.array(own)
-        status[places], paths[places] = valuation.found.status, valuation.paths
-        steps[places] = valuation.steps
-        found = {"price": valuation.prices} | (sensitivities(valuation) if with_greeks else {})
-        for name, columns in found.items():
-            put(name, places, columns)
-        products = zip(own, (deal.product for deal in valuation.deals), strict=True)
+    for valuation, places in value_holdings(holdings, job):
+        status[places], paths[places], steps[places] = (
+            valuation.status,
+            valuation.paths,
+            valuation.steps,
+        )
+        greeks = find_greeks(valuation, "vega") if with_greeks else {}
+        for name, each in {"price": valuation.value, **greeks}.items():
+            found[name].parts[places] = each.parts
+        products = ((place, holdings[place].product) for place in places.tolist())
         bermudans = {place: each for place, each in products if isinstance(each, Bermudan)}
         if with_bounds and bermudans:
-            places, market = np.array(list(bermudans)), valuation.setting.market
-            bounds = upper_bounds(valuation.model, list(bermudans.values()), market, job)
-            put("upper_bound", places, bounds.prices)
-            is_ok = status[places] == Status.OK.value
-            status[places[is_ok]] = bounds.found.status[is_ok]
-
-    def group(*wanted: str) -> dict[str, Any]:
-        return {
-            n + e: numbers[n + e].reshape(shape) for n in wanted if n in names for e in SUFFIXES
+            (_, model, market), own = holdings[places[0]], np.array(list(bermudans))
+            bounds = upper_bounds(model, list(bermudans.values()), market, job)
+            found["upper_bound"].parts[own] = bounds.value.parts
+            status[own] = np.where(status[own] == Status.OK.value, bounds.status, status[own])
+    arrays: list[dict[str, Any]] = [
+        {
+            key: each.reshape(shape)
+            for name in names
+            for key, each in found[name].named(name).items()
         }
-
+        for names in groups
+    ]
     return ExoticResult(
-        **group("price"),
+        **arrays[0],
         status=status.reshape(shape),
         paths_by_product=paths.reshape(shape),
         steps_by_product=steps.reshape(shape),
-        greeks=group(*GREEKS),
-        bounds=group("upper_bound"),
+        greeks=arrays[1],
+        bounds=arrays[2],
         backend=job.engine.hardware.backend_name,
         dtype=job.method.dtype,
         seed=job.method.seed,
@@ -146,7 +140,9 @@ def _checked_products(given: Any, spot: float) -> list[Exotic]:
         if not isinstance(product, Exotic):
             raise InputError(f"{name} is {product!r:.60}, but must be a product, such as an Asian.")
         try:
-            product.check_against(spot)
+            warnings = product.check_against(spot)
         except InputError as error:
             raise InputError(f"{name}: {error}" if is_many else str(error)) from None
+        for line in warnings:
+            warn(f"{name}: {line}" if is_many else line, AssumptionWarning)
     return products

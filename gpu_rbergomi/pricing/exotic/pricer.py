@@ -7,22 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Integers
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Poll, Sums, Totals, Workload
+from gpu_rbergomi.common.arrays import Array, Integers
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.engine.accuracy import Effort
 from gpu_rbergomi.engine.fingerprint import specimen_plan
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.errors import InputError
 from gpu_rbergomi.estimators import exotic
 from gpu_rbergomi.estimators.exotic import CROSS_FIT, ENTRIES, LEGS, ExoticEstimates
 from gpu_rbergomi.pricing.exotic.scene import Scene, Setting, on_dates
 from gpu_rbergomi.pricing.exotic.schedules import Schedule
 from gpu_rbergomi.products.exotics import Asian, Cliquet
 from gpu_rbergomi.products.market import Market
-from gpu_rbergomi.products.paths import Exotic, Seen
+from gpu_rbergomi.products.paths import UNDERFLOW, Exotic, Seen
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.extrapolation import GRIDS
 from gpu_rbergomi.schemes.scenarios import Scenarios
@@ -48,7 +48,9 @@ class ExoticPricer:
 
     setting: Setting
     deals: Sequence[Deal]
-    revision = 2
+    tol: float = 0.0
+    """A deal that few paths pay gets only a moderate effort, if it is surely worth less."""
+    revision = 3
     order = 1.0
 
     @property
@@ -88,7 +90,8 @@ class ExoticPricer:
                     count = len(tile) // _BLOCK_SAMPLES or 1
                     own, found = slice(first, first + count), scene.paths(backend, tile, poll)
                     plain = exotic.plain_terms(found, scene.cells, scene.log_variance, xp)
-                    summer = exotic.Summer(plain, scene.blends, count, xp)
+                    is_lost = found.price[0, :, -1] < UNDERFLOW * self.setting.market.spot
+                    summer = exotic.Summer(plain, is_lost, scene.blends, count, xp)
                     seen = scene.seen(found, backend)
                     sums.scenarios[scenario, own] += summer.scenario()
                     for option in range(*plan.starts[scenario : scenario + 2]):
@@ -118,17 +121,16 @@ class ExoticPricer:
     def errors(self, found: ExoticEstimates, plan: Plan, spent: Effort) -> Errors:
         # What none of n paths did has a chance below 3 / n, and is taken to pay the notional.
         is_rare = found.status == Status.UNRESOLVED.value
-        unseen = is_rare * (found.stderr * Z_95 + 3 / spent.paths[plan.option_scenario])
-        error = Z_95 * found.stderr + np.abs(found.bias) + unseen
+        error = 2 * Z_95 * found.stderr + np.abs(found.bias) + 3 / spent.paths[plan.option_scenario]
         return Errors(
             stderr=found.stderr,
             bias=np.abs(found.bias),
             bias_stderr=found.bias_stderr,
             status=found.status,
             is_ok=found.status == Status.OK.value,
-            is_pinned=np.zeros(len(error), bool),
+            is_pinned=is_rare & (error < self.tol),
             has_better_run=np.zeros(len(error), bool),
-            price_error=np.where(found.status == Status.HEAVY_TAILS.value, np.inf, error),
+            price_error=np.full(len(error), np.inf),
         )
 
     def _deals(self, plan: Plan) -> list[Deal]:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats, Integers
-from gpu_rbergomi.frames import Tabular
+from gpu_rbergomi.common.arrays import Floats, Integers
+from gpu_rbergomi.common.results import WithGreeks
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ExoticResult(Tabular):
+class ExoticResult(WithGreeks):
     """Every array has an entry for each product, or no axis if one product was given alone."""
 
     price: Floats
@@ -44,15 +44,6 @@ class ExoticResult(Tabular):
     def steps(self) -> int:
         """The most cells that any product used, on its finest grid."""
         return int(self.steps_by_product.max(initial=0))
-
-    def __getattr__(self, name: str) -> Floats:
-        for group in "greeks", "bounds":
-            if name in vars(self).get(group, ()):
-                return np.asarray(vars(self)[group][name])
-        raise AttributeError(
-            f"The result has no {name}. Greeks are there only with greeks=True, and upper bounds "
-            "with upper_bound=True."
-        )
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every array, flattened."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Array, Floats, Integers, Precision, ranges
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.dated import TOTALS, DatedPaths
 from gpu_rbergomi.backends.types import SCRAMBLES, Poll
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, ranges
 from gpu_rbergomi.estimators.exotic import LEGS
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.exotic.schedules import Schedule
@@ -27,6 +27,13 @@ class Setting(NamedTuple):
     dtype: Precision
     extras: tuple[str, ...] = ()
     """The arrays of `DatedPaths` that are needed beside the price and the totals."""
+
+    def after(self, years: float) -> "Setting":
+        """With every date that much nearer, and with the zero rates that it had."""
+        schedule, market = self.schedule.moved(-years), self.market
+        if years and market.maturities:
+            market = Market(market.spot, *market.rates(self.schedule.dates), None, schedule.dates)
+        return self._replace(schedule=schedule, market=market)
 
 
 class Scene:

@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats, Integers
+from gpu_rbergomi.common.arrays import Floats, Integers
+from gpu_rbergomi.common.rules import MOST_DATES, SAME_DATE
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.paths import Exotic
-from gpu_rbergomi.rules import MOST_DATES, SAME_DATE
 from gpu_rbergomi.schemes import cuts
 from gpu_rbergomi.schemes.dated import cell_counts
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS, GRIDS, RATIO

@@ -1,117 +1,198 @@
 """Products that share their paths: priced once to the accuracy that is wanted, and then on the same
-random numbers at other spots, vols and dates."""
+random numbers after moves. A Bermudan first needs a rule, which is fitted on a pilot run."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Floats
+from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.types import SCRAMBLES
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, take, to_host
+from gpu_rbergomi.common.options import MOST_STEPS
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.estimators.duality import Hedge, hedging_dates
+from gpu_rbergomi.estimators.exercise import Rule
 from gpu_rbergomi.estimators.exotic import LEGS, ExoticEstimates
-from gpu_rbergomi.estimators.scrambles import spread_to
+from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer
-from gpu_rbergomi.pricing.exotic.scene import Setting
-from gpu_rbergomi.pricing.exotic.schedules import Schedule
-from gpu_rbergomi.pricing.settings import MOST_STEPS, Method, accuracy_for
+from gpu_rbergomi.pricing.exotic.scene import Scene, Setting
+from gpu_rbergomi.pricing.exotic.schedules import Schedule, share_paths
+from gpu_rbergomi.pricing.job import Job
+from gpu_rbergomi.pricing.moves import Move, Valuation, moved_models
+from gpu_rbergomi.products.exotics import Bermudan
+from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.paths import Holding, Seen
 
-PATH_UNIT = LEGS * SCRAMBLES
+_PATH_UNIT = LEGS * SCRAMBLES
 _FEWEST_PATHS = 2**10  # for the slopes of the controls
+# The narrowest move of the spot is a share of its deviation on the first date, and the widest of
+# that on the last.
+_NARROWEST, _WIDEST, _FEWEST_STEPS, _MOST_STEPS = 0.05, 0.8, 4, 8
+_STATE = "near", "far"
+_PILOT_PATHS, _PILOT_POINTS = 2**17, 2**22
+_PILOT_SEED = 0x51ED270B_5EED0001  # sets the pilot's random numbers apart from those of the price
+# The pilot's paths start from spots that are spread by this share of their final deviation, so that
+# the rule still holds when the spot is moved.
+_DISPERSION = 0.3
 
 
-class Job(NamedTuple):
-    """What a call asks for, and what runs it."""
+class ExoticValuation(Valuation):
+    """Of the job's method, only the seed and the dtype count."""
 
-    accuracy: Accuracy
-    method: Method
-    """These two are as for Europeans. Of the method, only the seed and the dtype count."""
-    engine: Engine
+    vol_steps, time_steps = np.array([0.1, 0.2, 0.4]), np.array([0.15, 0.3, 0.6])
 
-    def accuracy_on(self, schedule: Schedule) -> Accuracy:
-        """`tol` is a bound on the price already, so it is `price_tol` too unless that is given."""
-        given, steps = self.accuracy, schedule.fewest_steps
-        while steps < given.first_steps and 2 * steps <= MOST_STEPS:
-            steps *= 2
-        finest = steps << max((given.max_steps // steps).bit_length() - 1, 0)
-        tol = given.price_tol or given.tol
-        request = given.request._replace(
-            paths=given.paths and max(given.paths, _FEWEST_PATHS),
-            max_paths=max(given.max_paths, _FEWEST_PATHS),
-            tol=tol,
-            price_tol=tol,
-            purpose="exotics",
-        )
-        return accuracy_for(request, PATH_UNIT, steps, finest)
-
-
-@dataclass(frozen=True)
-class Valuation:
-    model: Model
-    setting: Setting
-    deals: Sequence[Deal]
-    job: Job
-    found: ExoticEstimates
-    steps: int
-    paths: int
-
-    @classmethod
-    def run(cls, model: Model, setting: Setting, deals: Sequence[Deal], job: Job) -> Self:
-        found, spent = _run([model], setting, deals, job.accuracy_on(setting.schedule), job.engine)
-        return cls(
-            model, setting, deals, job, found, int(spent.steps.max()), int(spent.paths.max())
-        )
+    def __init__(self, model: Model, setting: Setting, deals: Sequence[Deal], job: Job) -> None:
+        self.models, self.row_model = ModelTable.of([model]), np.zeros(1, np.int64)
+        self.setting, self.deals, self._engine = setting, deals, job.engine
+        self.dates, self.spot = np.array([setting.schedule.dates]), setting.market.spot
+        self._accuracy = _accuracy_on(setting.schedule, job.accuracy)
+        self._notionals = np.array([deal.product.notional(self.spot) for deal in deals])
+        self._found, spent = self._run([model], setting, deals, self._accuracy)
+        self.status = self._found.status
+        self.steps, self.paths = int(spent.steps.max()), int(spent.paths.max())
 
     @property
-    def notionals(self) -> Floats:
-        return np.array([deal.product.notional(self.setting.market.spot) for deal in self.deals])
+    def value(self) -> Estimate:
+        found = self._found
+        return (
+            Estimate.of(found.price, found.bias, found.replicates, found.stderr) * self._notionals
+        )
 
-    @property
-    def prices(self) -> Floats:
-        """Of each deal, with the last axis that `measures.py` describes."""
-        found = self.found._replace(replicates=spread_to(self.found.replicates, self.found.stderr))
-        return _columns(found) * self.notionals[:, None]
+    def spot_steps(self) -> tuple[Floats, Floats]:
+        """They have few bits, so that float32 moves the spot by just these shares."""
+        ends = np.array([(d.product.dates[0], d.product.dates[-1]) for d in self.deals])
+        first, last = np.minimum(np.sqrt(self.models[0].curve.variance_swap(ends) * ends), 0.5).T
+        count = 1 + np.log2(_WIDEST * last / (_NARROWEST * first)).max().round()
+        fractions, exponents = np.frexp(np.maximum(_WIDEST * last, 2**-10))
+        widest = np.ldexp(np.round(8 * fractions) / 8, exponents)
+        shares = np.outer(
+            0.5 ** np.arange(np.clip(count, _FEWEST_STEPS, _MOST_STEPS))[::-1], widest
+        )
+        return np.log1p(-shares), np.log1p(shares)
 
-    def nearby(
-        self, models: Sequence[Model] = (), moves: Floats | None = None, years: float = 0.0
-    ) -> Floats:
-        """The same, of shape (models, deals, moves, that axis). `moves` are factors on the spot,
-        with a row for each deal or one for all, and `years` is added to every date.
+    def reprice(self, moves: Sequence[Move]) -> Estimate:
+        """Spots share a simulation, and models that are wanted at the same spots share a run. A
+        Bermudan keeps its rule, which changes its price only to second order."""
+        models, places = moved_models(self.models, self.row_model, moves)
+        ones, keys, by_model, runs = (
+            np.ones(len(self.deals)),
+            [],
+            defaultdict(list),
+            defaultdict(list),
+        )
+        for move, place in zip(moves, places[:, 0].tolist(), strict=True):
+            factors = tuple((np.round(np.exp(move.spot * ones) * 2**44) / 2**44).tolist())
+            keys.append((years := np.asarray(move.years).item(), place, factors))
+            by_model[years, place].append(factors)
+        for (years, place), spots in by_model.items():
+            runs[years, tuple(dict.fromkeys(spots))].append(place)
+        paths = max(
+            self.paths // 2 // _PATH_UNIT * _PATH_UNIT, min(self.paths, self._accuracy.first_paths)
+        )
+        accuracy, prices = (
+            self._accuracy.fixed("the exotics' Greeks", paths=paths, steps=self.steps),
+            {},
+        )
+        for (years, wanted), own in runs.items():
+            deals = [d._replace(move=each[i]) for i, d in enumerate(self.deals) for each in wanted]
+            found, _ = self._run(
+                [models[p] for p in own], self.setting.after(years), deals, accuracy
+            )
+            parts = Estimate.of(found.price, found.bias, found.replicates).parts
+            by_move = parts.reshape(len(own), len(ones), len(wanted), -1)
+            for (i, place), (j, factors) in product(enumerate(own), enumerate(wanted)):
+                prices[years, place, factors] = by_move[i, :, j]
+        return Estimate(np.array([prices[key] for key in keys])) * self._notionals
 
-        A Bermudan keeps its rule, which changes its price only to second order.
-        """
-        models, schedule = models or [self.model], self.setting.schedule
-        moves = np.ones(1) if moves is None else moves
-        rows = np.broadcast_to(moves, (len(self.deals), moves.shape[-1])).tolist()
-        deals = [
-            d._replace(move=move) for d, row in zip(self.deals, rows, strict=True) for move in row
-        ]
-        accuracy = self.job.accuracy_on(schedule)
-        paths = max(self.paths // 2 // PATH_UNIT * PATH_UNIT, min(self.paths, accuracy.first_paths))
-        accuracy = accuracy.fixed("the exotics' Greeks", paths=paths, steps=self.steps)
-        setting = self.setting._replace(schedule=schedule.moved(years))
-        found, _ = _run(models, setting, deals, accuracy, self.job.engine)
-        columns = _columns(found).reshape(len(models), len(self.deals), moves.shape[-1], -1)
-        return np.asarray(columns * self.notionals[:, None, None])
+    def _run(
+        self, models: Sequence[Model], setting: Setting, deals: Sequence[Deal], accuracy: Accuracy
+    ) -> tuple[ExoticEstimates, Effort]:
+        """Every deal under every model, in that order."""
+        row_model, term = np.divmod(np.arange(len(models) * len(deals)), len(deals))
+        maturity = np.full(len(term), setting.schedule.dates[-1])
+        plan = Plan.build(models, row_model, maturity, term.astype(float))
+        found, spent = self._engine.run(
+            ExoticPricer(setting, deals, accuracy.tol or 0), plan, accuracy
+        )
+        return take(found, plan.row_option), spent
 
 
-def _run(
-    models: Sequence[Model],
-    setting: Setting,
-    deals: Sequence[Deal],
-    accuracy: Accuracy,
-    engine: Engine,
-) -> tuple[ExoticEstimates, Effort]:
-    """Every deal under every model. They have one kernel, so the plan keeps their order."""
-    row_model, term = np.divmod(np.arange(len(models) * len(deals)), len(deals))
-    maturity = np.full(len(term), setting.schedule.dates[-1])
-    plan = Plan.build(models, row_model, maturity, term.astype(float))
-    return engine.run(ExoticPricer(setting, deals), plan, accuracy)
+def _accuracy_on(schedule: Schedule, given: Accuracy) -> Accuracy:
+    """`tol` is a bound on the price already, so `price_tol` takes its place if that is given."""
+    steps, tol = schedule.fewest_steps, given.price_tol or given.tol
+    while steps < given.first_steps and 2 * steps <= MOST_STEPS:
+        steps *= 2
+    finest = steps << max((given.max_steps // steps).bit_length() - 1, 0)
+    paths, most = (
+        given.paths and max(given.paths, _FEWEST_PATHS),
+        max(given.max_paths, _FEWEST_PATHS),
+    )
+    asked = {**given.asked, "paths": paths, "max_paths": most, "tol": tol, "price_tol": tol}
+    return replace(Accuracy.of(asked, _PATH_UNIT, steps, finest), price_tol=None, purpose="exotics")
 
 
-def _columns(found: ExoticEstimates) -> Floats:
-    return np.column_stack([found.price, found.bias, found.replicates])
+def value_holdings(
+    holdings: Sequence[Holding], job: Job
+) -> Iterator[tuple[ExoticValuation, Integers]]:
+    """Each valuation, with the places of its holdings."""
+    warn_of_rho([each.model for each in holdings])
+    alike = defaultdict(list)
+    for place, (_, model, market) in enumerate(holdings):
+        alike[model, market].append(place)
+    for (model, market), places in alike.items():
+        products = [holdings[place].product for place in places]
+        for schedule, members in share_paths(products):
+            own = [products[member] for member in members]
+            has_state = any(isinstance(each, Bermudan) for each in own)
+            setting = _setting(model, schedule, market, job, _STATE * has_state)
+            pilot = _pilot(model, setting, job) if has_state else None
+            values = [
+                Rule.fit(p, pilot) if pilot and isinstance(p, Bermudan) else p.value for p in own
+            ]
+            del pilot
+            deals = [Deal(p, v, schedule.places(p.dates)) for p, v in zip(own, values, strict=True)]
+            yield ExoticValuation(model, setting, deals, job), np.array(places)[members]
+
+
+def upper_bounds(
+    model: Model, products: Sequence[Bermudan], market: Market, job: Job
+) -> ExoticValuation:
+    """Of Bermudans that have the same dates."""
+    dates, _ = hedging_dates(np.array(products[0].dates))
+    setting = _setting(model, Schedule.of(dates), market, job, (*_STATE, "first"))
+    pilot, places = _pilot(model, setting, job), np.arange(len(dates))
+    deals = [Deal(each, Hedge.fit(each, pilot), places) for each in products]
+    del pilot
+    return ExoticValuation(model, setting, deals, job)
+
+
+def _setting(
+    model: Model, schedule: Schedule, market: Market, job: Job, extras: tuple[str, ...]
+) -> Setting:
+    schedule = schedule.following(model.xi, job.accuracy.curve_tol)
+    return Setting(schedule, market, job.method.seed, job.method.dtype, extras)
+
+
+@translated()
+def _pilot(model: Model, setting: Setting, job: Job) -> Seen:
+    """In NumPy, on the first of the finest grids."""
+    schedule, backend = setting.schedule, job.engine.hardware.local_backend()
+    setting = setting._replace(seed=setting.seed ^ _PILOT_SEED)
+    scene = Scene(model, setting, schedule.fewest_steps, grids=1)
+    samples = min(_PILOT_PATHS, _PILOT_POINTS // len(schedule.dates)) // LEGS
+    samples = max(samples - samples % SCRAMBLES, SCRAMBLES)
+    seen = scene.seen(scene.paths(backend, range(samples), lambda: None), backend)
+    names = "spots", "near_vols", "far_vols", "increments"
+    arrays: dict[str, Array] = {
+        n: to_host(a.T).T for n in names if (a := getattr(seen, n)) is not None
+    }
+    deviation = _DISPERSION * min(scene.cells[0].mean_variance, 1) ** 0.5
+    normals = to_host(backend.normals(setting.seed, 0, range(samples), 1, setting.dtype))
+    arrays["spots"] *= np.exp(deviation * normals.reshape(-1, 1))
+    return replace(seen, xp=np, **arrays)

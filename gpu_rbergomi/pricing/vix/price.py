@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpu_rbergomi.arrays import Floats, take
 from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.common.arrays import Floats, take
+from gpu_rbergomi.common.options import checked_option
+from gpu_rbergomi.common.results import series_index
+from gpu_rbergomi.common.rules import checked
+from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.engine.run import Engine, Progress
+from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.estimators.vix import LEGS, VixEstimates
-from gpu_rbergomi.frames import series_index
 from gpu_rbergomi.models.volterra import Model, checked_model
-from gpu_rbergomi.pricing import settings
+from gpu_rbergomi.pricing.job import DEFAULT_SEED, open_job
 from gpu_rbergomi.pricing.vix.pricer import VixPricer
 from gpu_rbergomi.pricing.vix.result import VixResult
 from gpu_rbergomi.products.european import Contracts, are_calls, checked_kinds
-from gpu_rbergomi.rules import checked, checked_number
 from gpu_rbergomi.schemes.vix import FEWEST_NODES, MOST_NODES
 
 
@@ -41,7 +43,7 @@ def price_vix(
     tol: float | None = None,
     max_paths: float | None = None,
     backend: str | Backend = "auto",
-    seed: int = settings.DEFAULT_SEED,
+    seed: int = DEFAULT_SEED,
     threads: int | None = None,
     devices: Devices = None,
     executor: Any = None,
@@ -58,14 +60,21 @@ def price_vix(
     (0.234, 0.0085)
     """
     started, model = time.perf_counter(), checked_model(model)
-    pricer = VixPricer(checked_number("window", window, "maturity"), settings.checked_seed(seed))
+    pricer = VixPricer(checked_option("window", window), checked_option("seed", seed))
     given = checked("strike", 1.0 if strike is None else strike, "vix_strike")
     terms = Contracts.build(maturity=maturity, strike=given, kind=kind, discount=discount)
     if paths is DEFAULT_PATHS and (tol, max_paths) != (None, None):
         paths = None
-    request = settings.checked_request(paths, tol, max_paths, path_unit=LEGS)
-    accuracy = settings.accuracy_for(request, LEGS, FEWEST_NODES, MOST_NODES)
-    engine = Engine(settings.open_hardware(backend, devices, threads, executor), progress)
+    where: dict[str, Any] = {
+        "backend": backend,
+        "threads": threads,
+        "devices": devices,
+        "executor": executor,
+    }
+    given_accuracy, _, engine = open_job(
+        progress, LEGS, paths=paths, tol=tol, max_paths=max_paths, **where
+    )
+    accuracy = Accuracy.of(given_accuracy.asked, LEGS, FEWEST_NODES, MOST_NODES)
     times = terms.maturity.ravel()
 
     def run(strikes: Floats) -> tuple[VixEstimates, int]:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_rbergomi.arrays import Integers, ranges
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import BLOCK_PATHS, VIX_STREAM, Poll, Sums, Totals, Workload
+from gpu_rbergomi.common.arrays import Integers, ranges
 from gpu_rbergomi.engine.accuracy import Effort
 from gpu_rbergomi.engine.fingerprint import specimen_plan
 from gpu_rbergomi.engine.plan import Plan

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.frames import Tabular
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.results import Tabular
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,7 +32,3 @@ class VixResult(Tabular):
     seconds: float
     index: Any = None
     """That of the arguments, if they were pandas Series. `to_frame` keeps it."""
-
-    def columns(self) -> dict[str, NDArray[Any]]:
-        """Every array, flattened."""
-        return {n: v.ravel() for n, v in vars(self).items() if isinstance(v, np.ndarray)}

@@ -1,13 +1,17 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Files are written whole or not at all. A JSON *document* names its format and its version."""
 
 import errno
+import json
 import os
+import re
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+from gpu_rbergomi.common.errors import InputError
 
 _PAUSES = (0.05, 0.2, 0.75) if os.name == "nt" else ()  # in seconds
 
@@ -78,3 +82,51 @@ def _about(path: Path, error: OSError) -> OSError:
     may_be_open = os.name == "nt" and isinstance(error, PermissionError) and path.is_file()
     advice = ". If another program has it open, close it there" * may_be_open
     return OSError(error.errno, f"{error.strerror}{advice}", str(path))
+
+
+def document(format_: str, version: int, content: Mapping[str, Any]) -> bytes:
+    return json.dumps({"format": format_, "version": version, **content}, indent=2).encode() + b"\n"
+
+
+def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
+    with replacing(Path(path)) as file:
+        file.write(content)
+
+
+@contextmanager
+def opened_document(
+    path: str | os.PathLike[str], format_: str, keys: Mapping[int, Sequence[str]]
+) -> Iterator[dict[str, Any]]:
+    """The content, which has the keys of its version. An `InputError` within the block gains the
+    file's name."""
+    noun = format_.split()[-1]
+    try:
+        content = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a {noun} file, as it is not JSON: {error}.") from None
+    try:
+        if not isinstance(content, dict) or content.get("format") != format_:
+            raise InputError(f'a {noun} file must hold "format": "{format_}".')
+        if (version := content.get("version")) not in list(keys):
+            raise InputError(
+                f"version is {version!r}, but this release reads only version "
+                f"{' or '.join(map(str, keys))}. A later release of gpu-rbergomi may read it."
+            )
+        if missing := [key for key in keys[content["version"]] if key not in content]:
+            lacks = " and no ".join(missing)
+            raise InputError(
+                f"the {noun} has no {lacks}, which a file of version {version} must have."
+            )
+        yield content
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def format_of(path: str | os.PathLike[str]) -> str | None:
+    """None if the file is no such document. A pipe is left unread."""
+    if not Path(path).is_file():
+        return None
+    with Path(path).open("rb") as file:
+        start = file.read(1 << 20).replace(b"\0", b"")
+    found = re.search(rb'"format"\s*:\s*"(gpu-rbergomi [a-z ]+)"', start)
+    return found[1].decode() if found else None

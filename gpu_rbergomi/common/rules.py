@@ -1,9 +1,8 @@
 """The valid range of every number, shared by the Python functions and the file readers."""
 
-import inspect
 import numbers
 import sys
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import overload
@@ -11,12 +10,12 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gpu_rbergomi.arrays import Floats
-from gpu_rbergomi.errors import InputError, UnknownKeywordError
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
 
 
 @dataclass(frozen=True)
-class Rule:
+class Interval:
     """An interval, with advice for the mistakes that usually lead outside it."""
 
     low: float
@@ -53,7 +52,7 @@ def _if_days(maturity: float) -> str:
     return "It is counted in years." if maturity > 0 else ""
 
 
-_POSITIVE = Rule(0, np.inf, open_low=True)
+_POSITIVE = Interval(0, np.inf, open_low=True)
 
 LEAST_DELTA = 1e-4
 
@@ -62,47 +61,47 @@ SAME_DATE = 1e-9
 """In years, a thirtieth of a second. Dates that are nearer than this are one date."""
 
 RULES = {
-    "hurst": Rule(0, 0.5, open_low=True, advice=_if_alpha),
-    "shifted_hurst": Rule(-1, 0.5),
-    "shift": Rule(0, 100, advice=_if_days),
-    "positive_shift": Rule(1e-10, 100, advice=lambda _: "For none, give 0."),
-    "decay_rate": Rule(0, 1e9),
-    "coefficient": Rule(-1e9, 1e9),
-    "share": Rule(0, 1),
-    "fit_weight": Rule(0, 1000),
-    "alpha": Rule(-0.5, 0.5, open_low=True, advice=lambda _: "It is hurst less 0.5."),
-    "eta": Rule(0, 100),
-    "rho": Rule(-1, 1, advice=_if_percent),
-    "xi": Rule(1e-10, 100, advice=lambda _: "It is a variance: 0.04 for a volatility of 20%."),
-    "maturity": Rule(1e-9, 100, advice=_if_days),
+    "hurst": Interval(0, 0.5, open_low=True, advice=_if_alpha),
+    "shifted_hurst": Interval(-1, 0.5),
+    "shift": Interval(0, 100, advice=_if_days),
+    "positive_shift": Interval(1e-10, 100, advice=lambda _: "For none, give 0."),
+    "decay_rate": Interval(0, 1e9),
+    "coefficient": Interval(-1e9, 1e9),
+    "share": Interval(0, 1),
+    "fit_weight": Interval(0, 1000),
+    "alpha": Interval(-0.5, 0.5, open_low=True, advice=lambda _: "It is hurst less 0.5."),
+    "eta": Interval(0, 100),
+    "rho": Interval(-1, 1, advice=_if_percent),
+    "xi": Interval(1e-10, 100, advice=lambda _: "It is a variance: 0.04 for a volatility of 20%."),
+    "maturity": Interval(1e-9, 100, advice=_if_days),
     "strike": _POSITIVE,
-    "log_strike": Rule(-50, 50, advice=lambda _: "It is ln(strike / forward)."),
+    "log_strike": Interval(-50, 50, advice=lambda _: "It is ln(strike / forward)."),
     "forward": _POSITIVE,
-    "discount": Rule(
+    "discount": Interval(
         0, 10, open_low=True, advice=lambda _: "It is today's value of 1 paid at maturity."
     ),
     "spot": _POSITIVE,
-    "rate": Rule(-1, 1, advice=_if_percent),
-    "dividend": Rule(-1, 1, advice=_if_percent),
-    "vol": Rule(0, 1000),
-    "quoted_vol": Rule(0, 20, open_low=True, advice=_if_percent),
-    "min_delta": Rule(0, 0.49, advice=_if_percent),
-    "maturity_limit": Rule(0, 100, advice=_if_days),
-    "vix_strike": Rule(1e-6, 5, advice=lambda _: "It is a decimal: 0.2 for a VIX of 20."),
-    "strike_delta": Rule(-0.9999, 0.9999, advice=_if_percent),
-    "spot_shock": Rule(-0.99, 3, advice=lambda _: "It is a share of the spot: 0.1 for 10%."),
-    "vol_shock": Rule(-0.99, 0.99, advice=lambda _: "Five vol points are 0.05."),
-    "bucket": Rule(0, 100, open_low=True, advice=_if_days),
-    "level": Rule(0, 1e30),
-    "share_of_spot": Rule(0, 10, advice=lambda _: "It is a share of a spot: 1.05 for 105%."),
-    "variance_strike": Rule(0, 10, advice=lambda _: "It is a variance: 0.04 for a vol of 20%."),
-    "vol_strike": Rule(0, 4, advice=_if_percent),
-    "coupon": Rule(-1, 1, advice=_if_percent),
-    "return": Rule(-1, 1, advice=lambda _: "It is a decimal: 0.03 for 3%. For none, give inf."),
-    "total_return": Rule(-100, 10, advice=lambda _: "It is a decimal: 0.03 for 3%."),
+    "rate": Interval(-1, 1, advice=_if_percent),
+    "dividend": Interval(-1, 1, advice=_if_percent),
+    "vol": Interval(0, 1000),
+    "quoted_vol": Interval(0, 20, open_low=True, advice=_if_percent),
+    "min_delta": Interval(0, 0.49, advice=_if_percent),
+    "maturity_limit": Interval(0, 100, advice=_if_days),
+    "vix_strike": Interval(1e-6, 5, advice=lambda _: "It is a decimal: 0.2 for a VIX of 20."),
+    "strike_delta": Interval(-0.9999, 0.9999, advice=_if_percent),
+    "spot_shock": Interval(-0.99, 3, advice=lambda _: "It is a share of the spot: 0.1 for 10%."),
+    "vol_shock": Interval(-0.99, 0.99, advice=lambda _: "Five vol points are 0.05."),
+    "bucket": Interval(0, 100, open_low=True, advice=_if_days),
+    "level": Interval(0, 1e30),
+    "share_of_spot": Interval(0, 10, advice=lambda _: "It is a share of a spot: 1.05 for 105%."),
+    "variance_strike": Interval(0, 10, advice=lambda _: "It is a variance: 0.04 for a vol of 20%."),
+    "vol_strike": Interval(0, 4, advice=_if_percent),
+    "coupon": Interval(-1, 1, advice=_if_percent),
+    "return": Interval(-1, 1, advice=lambda _: "It is a decimal: 0.03 for 3%. For none, give inf."),
+    "total_return": Interval(-100, 10, advice=lambda _: "It is a decimal: 0.03 for 3%."),
     "time": _POSITIVE,
-    "price_tol": Rule(0, 1, open_low=True, advice=lambda _: "It is a share of the forward."),
-    "tol": Rule(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),
+    "price_tol": Interval(0, 1, open_low=True, advice=lambda _: "It is a share of the forward."),
+    "tol": Interval(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),
 }
 
 
@@ -154,6 +153,8 @@ def first_index(mask: NDArray[np.bool_]) -> str:
 
 
 def checked_number(name: str, value: object, rule: str | None = None) -> float:
+    if type(value) is float and RULES[rule or name].holds(value):  # as it mostly is
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -182,20 +183,3 @@ def checked_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(choice_complaint(name, value, choices))
     return value
-
-
-def keywords_of(function: Callable[..., object]) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
-
-
-def check_keywords(given: Iterable[str], *functions: Callable[..., object]) -> None:
-    """The first function is the one that the user called. It passes keywords to the others."""
-    known = [name for function in functions for name in keywords_of(function)]
-    for name in given:
-        if name not in known:
-            close = get_close_matches(name, known, n=1)
-            advice = f" Did you mean {close[0]!r}?" if close else ""
-            raise UnknownKeywordError(
-                f"{functions[0].__name__}() got an unknown keyword, {name!r}.{advice}"
-            )

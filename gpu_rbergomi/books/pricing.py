@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.run import Engine, Progress
+from gpu_rbergomi.common.options import check_keywords
+from gpu_rbergomi.common.results import data_frame
+from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.books.markets import MarketSource
 from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import Book, read_book
@@ -19,16 +20,13 @@ from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import kept_header
 from gpu_rbergomi.files.terms.layout import ColumnChoices
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.european.deltas import CONVENTIONS, Targets
+from gpu_rbergomi.pricing.european.deltas import Targets
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.european.result import PriceResult
 from gpu_rbergomi.pricing.exotic.price import price_holdings
 from gpu_rbergomi.pricing.exotic.result import ExoticResult
-from gpu_rbergomi.pricing.exotic.valuation import Job
-from gpu_rbergomi.pricing.settings import Method, checked_settings
+from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.rules import check_keywords, checked_choice
-from gpu_rbergomi.wording import named
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,29 +105,14 @@ class PricedBook:
         }
 
 
-def targets_of(book: Book, delta_convention: str) -> Targets | None:
-    convention = checked_choice(named("delta_convention"), delta_convention, CONVENTIONS)
-    return Targets(book.strike_delta, book.kind, convention) if book.has_deltas else None
-
-
 def price_rows(
-    book: Book,
-    accuracy: Accuracy,
-    method: Method,
-    engine: Engine,
-    *,
-    greeks: bool,
-    delta_convention: str,
+    book: Book, job: Job, greeks: bool = False, delta_convention: str = "d_plus"
 ) -> PricedBook:
-    terms = (book.models, book.row_model, book.contracts)
-    targets = targets_of(book, delta_convention)
-    result = price_contracts(*terms, accuracy, method, engine, targets=targets, with_greeks=greeks)
-    if not (holdings := list(book.exotics.values())):
-        return PricedBook(book, result, None)
-    job = Job(accuracy, method, engine)
-    return PricedBook(
-        book, result, price_holdings(holdings, (len(holdings),), job, with_greeks=greeks)
-    )
+    targets = Targets.of(book.strike_delta, book.kind, delta_convention)
+    result = price_contracts(book.models, book.row_model, book.contracts, job, targets, greeks)
+    holdings = list(book.exotics.values())
+    exotics = price_holdings(holdings, (len(holdings),), job, greeks) if holdings else None
+    return PricedBook(book, result, exotics)
 
 
 def price_book(
@@ -171,8 +154,8 @@ def price_book(
         decimal: With `date_order` and `encoding`, settles a file that can be read two ways.
         **options: The other keywords of `price`, from `paths` on.
     """
-    check_keywords(options, price_book, checked_settings)
-    accuracy, method, hardware = checked_settings(**options)
+    check_keywords(options, price_book, open_job)
+    job = open_job(progress, **options)
     rows = read_book(
         book,
         parameters_of(model),
@@ -189,10 +172,7 @@ def price_book(
         encoding=encoding,
     )
     rows.remarks.warn()
-    engine = Engine(hardware, progress)
-    found = price_rows(
-        rows, accuracy, method, engine, greeks=greeks, delta_convention=delta_convention
-    ).columns()
+    found = price_rows(rows, job, greeks, delta_convention).columns()
     return with_results(book, rows.table, found, rows.remarks.notes)
 
 
@@ -200,13 +180,12 @@ def with_results(
     book: Source, table: Table, found: Mapping[str, NDArray[Any]], notes: Sequence[str]
 ) -> "pd.DataFrame":
     """The book's own columns as they were, then these."""
-    import pandas as pd
-
-    if isinstance(book, pd.DataFrame):
-        own = book
-    else:
-        own = pd.DataFrame(dict(enumerate(table.columns))).set_axis(list(table.header), axis=1)
+    own: Any = book
+    if not hasattr(book, "columns"):
+        own = data_frame(dict(enumerate(table.columns))).set_axis(list(table.header), axis=1)
     names = zip(table.header, kept_header(table.header, found), strict=True)
-    priced = own.rename(columns={old: new for old, new in names if old != new}).assign(**found)
+    priced: pd.DataFrame = own.rename(
+        columns={old: new for old, new in names if old != new}
+    ).assign(**found)
     priced.attrs["notes"] = notes
     return priced

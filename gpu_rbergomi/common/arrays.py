@@ -107,3 +107,8 @@ def reverse_bits(words: Array) -> Array:
     """Each 32-bit word with its bits in the opposite order."""
     swapped = np.ascontiguousarray(words, np.uint32).byteswap()
     return _REVERSED_BYTES.take(swapped.view(np.uint8)).view(np.uint32)
+
+
+def first_known(first: Floats, second: Floats | float) -> Floats:
+    """The second where the first is NaN."""
+    return np.where(np.isnan(first), second, first)

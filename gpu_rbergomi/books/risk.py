@@ -1,0 +1,240 @@
+"""`risk` adds up a book. Its rows share their paths, so their errors go together, and each total is
+a sum of `Estimate`s."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.options import check_keywords, taken_by
+from gpu_rbergomi.common.results import Tabular
+from gpu_rbergomi.common.rules import SAME_DATE, checked
+from gpu_rbergomi.common.wording import keyword, named
+from gpu_rbergomi.engine.run import Progress
+from gpu_rbergomi.files.books.markets import MarketSource
+from gpu_rbergomi.files.books.models import parameters_of
+from gpu_rbergomi.files.books.reader import Book, open_book, read_book
+from gpu_rbergomi.files.tables.columns import list_faults
+from gpu_rbergomi.files.tables.formats import Source
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.estimate import Estimate
+from gpu_rbergomi.pricing.european.deltas import Targets
+from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
+from gpu_rbergomi.pricing.exotic.valuation import value_holdings
+from gpu_rbergomi.pricing.greeks import find_greeks
+from gpu_rbergomi.pricing.job import Job, open_job
+from gpu_rbergomi.pricing.moves import Valuation
+from gpu_rbergomi.products.status import Status
+
+SPOT_SHOCKS = (-0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2)
+VOL_SHOCKS = (-0.05, 0.0, 0.05)
+BUCKETS = (1 / 12, 0.25, 0.5, 1.0, 2.0)
+TOTALS = ("value", "delta", "gamma", "theta", "vega")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Risk(Tabular):
+    """In the book's currency. Each `_bias` is the estimated size of the grid's bias."""
+
+    value: float
+    value_stderr: float
+    value_bias: float
+    delta: float
+    """For 1 of the spot. The forwards and the smile move with it."""
+    delta_stderr: float
+    delta_bias: float
+    gamma: float
+    gamma_stderr: float
+    gamma_bias: float
+    theta: float
+    """For a year, as every maturity shortens under the same spot, rates and model."""
+    theta_stderr: float
+    theta_bias: float
+    vega: float
+    """For a parallel move of √ξ by 1.00."""
+    vega_stderr: float
+    vega_bias: float
+
+    buckets: Sequence[str]
+    """The names of the ranges of maturities."""
+    vega_by_bucket: Floats
+    """The vega of the options that expire in each."""
+    vega_by_bucket_stderr: Floats
+    vega_by_bucket_bias: Floats
+
+    spot_shocks: Floats
+    vol_shocks: Floats
+    shocks: Floats
+    """The change in value. It has a row for each spot shock, and a column for each vol shock."""
+    shocks_stderr: Floats
+    shocks_bias: Floats
+
+    statuses: Mapping[str, int]
+    """How many rows' prices have each status."""
+    backend: str
+    seed: int
+    seconds: float
+    notes: Sequence[str] = ()
+    """How the book was read."""
+    warnings: Sequence[str] = ()
+    """Those of the notes that could mean a wrong number."""
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """A row for each total, each bucket and each shock."""
+        counts = len(TOTALS), len(self.buckets), self.shocks.size
+        spot, vol = np.meshgrid(self.spot_shocks, self.vol_shocks, indexing="ij")
+        before = np.full(counts[0] + counts[1], np.nan)
+        found = {
+            "measure": np.array([*TOTALS, *["vega"] * counts[1], *["shock"] * counts[2]]),
+            "bucket": np.array([*[""] * counts[0], *self.buckets, *[""] * counts[2]]),
+            "spot_shock": np.append(before, spot),
+            "vol_shock": np.append(before, vol),
+        }
+        for column, end in ("value", ""), ("stderr", "_stderr"), ("bias", "_bias"):
+            parts = (getattr(self, name + end) for name in (*TOTALS, "vega_by_bucket", "shocks"))
+            found[column] = np.concatenate(list(map(np.ravel, parts)))
+        return found
+
+    def __repr__(self) -> str:
+        parts = (f"{n}={getattr(self, n):.6g} ± {getattr(self, f'{n}_stderr'):.2g}" for n in TOTALS)
+        return f"<Risk: {', '.join(parts)}>"
+
+
+def risk(
+    book: Source,
+    model: Model | None = None,
+    *,
+    market: "MarketSource | None" = None,
+    spot_shocks: ArrayLike = SPOT_SHOCKS,
+    vol_shocks: ArrayLike = VOL_SHOCKS,
+    buckets: ArrayLike = BUCKETS,
+    delta_convention: str = "d_plus",
+    progress: Progress | None = None,
+    **options: Any,
+) -> Risk:
+    """A book's value, its Greeks and its gains under shocks, each with its error.
+
+    Rows are weighted by the column `quantity`, and by `multiplier` if there is one. A row that is
+    not valid is an error, as the totals would be wrong without it.
+
+    Args:
+        book: With `model` and `market`, as for `price_book`.
+        spot_shocks: Moves of the spot, as shares of it.
+        vol_shocks: Parallel moves of √ξ: 0.05 is five vol points.
+        buckets: The maturities, in years, at which one bucket of vega ends and the next begins.
+        **options: The other keywords of `price_book`, but for `greeks`.
+    """
+    check_keywords(options, risk, open_book, open_job)
+    grid = RiskGrid.build(spot_shocks, vol_shocks, buckets)
+    job, reading = open_job(progress, **taken_by(open_job, options)), taken_by(open_book, options)
+    rows = read_book(book, parameters_of(model), positions=True, market=market, **reading)
+    spots = spots_for_totals(rows)
+    rows.remarks.warn()
+    return add_up(rows, spots, grid, job, delta_convention)
+
+
+class RiskGrid(NamedTuple):
+    spot_shocks: Floats
+    vol_shocks: Floats
+    buckets: Floats
+
+    @classmethod
+    def build(cls, spot_shocks: ArrayLike, vol_shocks: ArrayLike, buckets: ArrayLike) -> Self:
+        given = {"spot_shock": spot_shocks, "vol_shock": vol_shocks, "bucket": buckets}
+        return cls(*(np.unique(checked(named(f"{n}s"), v, n)) for n, v in given.items()))
+
+
+def add_up(book: Book, spots: Floats, grid: RiskGrid, job: Job, delta_convention: str) -> Risk:
+    start = time.perf_counter()
+    if job.method.estimator != "auto":
+        raise InputError(
+            f"{named('estimator')} is {job.method.estimator!r}, but must be auto: the error of a "
+            "total comes from its scrambles."
+        )
+    spot_shocks, vol_moves = (np.union1d(0, each) for each in grid[:2])
+    spot_moves, gone, held = np.log1p(spot_shocks), book.expired, book.weight[book.is_expired]
+    totals = {name: Estimate.zeros() for name in TOTALS}
+    totals["value"] += gone.payoffs(np.zeros(1))[0] @ held
+    totals["delta"] += (gone.discount * gone.intrinsic_delta) @ held
+    by_bucket = Estimate.zeros(len(grid.buckets) + 1)
+    values = (
+        Estimate.zeros(len(spot_moves), len(vol_moves)) + gone.payoffs(spot_moves) @ held[:, None]
+    )
+    statuses = Counter([Status.EXPIRED.value] * len(held))
+    for valuation, weight, maturity in _valuations(book, spots, job, delta_convention):
+        rows = {"value": valuation.value} | find_greeks(valuation, "vega", "theta")
+        totals = {name: total + rows[name].summed(weight) for name, total in totals.items()}
+        bucket = np.searchsorted(grid.buckets, maturity - SAME_DATE)
+        by_bucket += rows["vega"].summed(weight * (bucket == np.c_[: len(grid.buckets) + 1]))
+        values += valuation.shocked(weight, spot_moves, vol_moves)
+        statuses.update(valuation.status.tolist())
+    gains = values - values[spot_moves.searchsorted(0), vol_moves.searchsorted(0)]
+    asked = np.ix_(np.isin(spot_shocks, grid.spot_shocks), np.isin(vol_moves, grid.vol_shocks))
+    numbers: dict[str, Any] = {
+        key: each if each.ndim else float(each)
+        for name, total in (totals | {"vega_by_bucket": by_bucket, "shocks": gains[asked]}).items()
+        for key, each in total.named(name).items()
+    }
+    return Risk(
+        **numbers,
+        buckets=_names(grid.buckets),
+        spot_shocks=grid.spot_shocks,
+        vol_shocks=grid.vol_shocks,
+        statuses=dict(statuses),
+        backend=job.engine.hardware.backend_name,
+        seed=job.method.seed,
+        seconds=time.perf_counter() - start,
+        notes=book.remarks.notes,
+        warnings=book.remarks.doubts,
+    )
+
+
+def _valuations(
+    book: Book, spots: Floats, job: Job, delta_convention: str
+) -> Iterator[tuple[Valuation, Floats, Floats]]:
+    """Each with the weights and the maturities of its rows."""
+    targets = Targets.of(book.strike_delta, book.kind, delta_convention)
+    if (live := book.is_live).any():
+        terms = book.models, book.row_model, book.contracts, job, targets, spots[live]
+        yield EuropeanValuation.run(*terms), book.weight[live], book.contracts.maturity
+    weights = book.weight[list(book.exotics)]
+    for valuation, places in value_holdings(list(book.exotics.values()), job):
+        yield valuation, weights[places], np.array([d.product.dates[-1] for d in valuation.deals])
+
+
+def spots_for_totals(book: Book) -> Floats:
+    """Every row must be valid. One that has only a forward takes the book's spot."""
+    if book.faults:
+        faults = list_faults(book.table, book.faults)
+        raise InputError(f"{faults}\nThe totals need every row. Mend or remove these.")
+    known = book.spot[~np.isnan(book.spot)]
+    if len(known) and np.ptp(known) > 1e-6 * known.max():
+        book.remarks.doubt(
+            f"The spots run from {known.min():g} to {known.max():g}. Delta and gamma add up each "
+            "row's sensitivity to its own."
+        )
+    if len(known):
+        return np.nan_to_num(book.spot, nan=float(np.median(known)))
+    nearest = book.expired if book.is_expired.any() else book.contracts
+    spot = float((nearest.forward * nearest.discount)[np.argmin(nearest.maturity)])
+    if (nearest.forward != 1).any():
+        book.remarks.doubt(
+            f"There is no spot, so it is taken to be the nearest forward, discounted: {spot:g}. "
+            f"Delta, gamma and theta depend on it. Give {keyword('spot')}."
+        )
+    return np.full(len(book.spot), spot)
+
+
+def _names(edges: Floats) -> list[str]:
+    tenors = [f"{years:g}Y" if years >= 1 else f"{12 * years:.3g}M" for years in edges]
+    if not tenors:
+        return ["all"]
+    between = (f"{low} to {high}" for low, high in pairwise(tenors))
+    return [f"up to {tenors[0]}", *between, f"over {tenors[-1]}"]

@@ -1,0 +1,1 @@
+"""What any package may use. It knows no finance but the valid range of each input."""

@@ -1,0 +1,103 @@
+"""From expiry dates to maturities, alike for a chain and for a book that is priced against it."""
+
+from collections.abc import Collection
+from datetime import date
+
+import numpy as np
+
+from gpu_rbergomi.common.arrays import Flags, Floats, first_known
+from gpu_rbergomi.common.wording import counted
+from gpu_rbergomi.files.tables.dates import as_date
+from gpu_rbergomi.files.terms.layout import Remarks
+from gpu_rbergomi.files.terms.reading import Reading
+from gpu_rbergomi.files.terms.symbols import ticker
+
+# The roots that settle at the open, each with its twin that settles at the close.
+_MORNING_ROOTS = {"SPX": "SPXW", "NDX": "NDXP", "RUT": "RUTW"}
+_TRADING_HOURS = 6.5
+_DERIBIT_EXPIRY = 8 / 24  # UTC
+_LAST_SATURDAY = date(2015, 12, 31).toordinal()
+_FRIDAY = 4
+
+
+def expiry_days(reading: Reading) -> Floats:
+    """Day numbers: the column's, else the symbols'."""
+    columns, of_symbol = reading.columns, reading.symbols.expiry
+    written, traded = _on_fridays(reading, columns.days("expiry")), _on_fridays(reading, of_symbol)
+    if (differs := np.abs(written - traded) > 0).any():
+        # Midnight on the day, read in a time zone to its west, is the day before.
+        row, is_early = int(np.argmax(differs)), (of_symbol - written == 1) & (traded == of_symbol)
+        reading.remarks.doubt(
+            f"The column {columns.heading('expiry')} and the symbols disagree in "
+            f"{counted(int(differs.sum()), 'row')}: the first has {as_date(written[row])} for "
+            f"{as_date(of_symbol[row])}. The {'symbol' if is_early[row] else 'column'} is used."
+        )
+        written = np.where(is_early, of_symbol, written)
+    return first_known(written, traded)
+
+
+def years_from(reading: Reading, today: Floats | float, expiry: Floats) -> Floats:
+    """Deribit's day has no close, so there the hour of the valuation counts."""
+    left = expiry - today
+    if (is_deribit := reading.symbols.is_deribit).any():
+        now = np.fmin(np.fmax.reduce(reading.columns.times_of_day("date")), reading.given.time)
+        left = left + is_deribit * np.nan_to_num(_DERIBIT_EXPIRY - now)
+    return left / 365
+
+
+def in_the_morning(reading: Reading) -> Flags:
+    """Which rows settle at the open. A root that does is sure to on its monthly expiry. On another
+    day it may be a vendor's name for the weekly one, unless the file has that too."""
+    columns = reading.columns
+    if "settles" in columns:
+        cells = np.char.upper(columns.words("settles"))
+        return np.char.startswith(cells, "AM") | np.isin(cells, ["1", "1.0", "TRUE", "OPEN"])
+    if reading.given.on_vix or not {"root", "symbol"} & columns.fields.keys():
+        return np.full(len(columns), reading.given.on_vix)
+    roots, present = reading.roots, set(reading.roots.tolist())
+    is_sure = np.isin(roots, [root for root, twin in _MORNING_ROOTS.items() if twin in present])
+    if not (is_open := np.isin(roots, list(_MORNING_ROOTS)) & ~is_sure).any():
+        return is_sure
+    return is_sure | (is_open & _are_monthly(expiry_days(reading)))
+
+
+def at_settlement(maturity: Floats, is_morning: Flags, remarks: Remarks) -> Floats:
+    """A maturity that is not in whole days has its hours already."""
+    days = 365 * maturity
+    if (early := is_morning & (days > 0.5) & (np.abs(days - np.round(days)) < 1e-9)).any():
+        count = counted(len(np.unique(maturity[early])), "expiry", "expiries")
+        remarks.note(f"For settlement at the open, {_TRADING_HOURS} hours come off {count}.")
+    return np.asarray(maturity - early * _TRADING_HOURS / 24 / 365)
+
+
+def look_like_days(years: Floats) -> bool:
+    longest = years.max(initial=0)
+    return bool(longest > 30 or (longest > 5 and (years == years.round()).all()))
+
+
+def _are_monthly(days: Floats) -> Flags:
+    """A third Friday, or the Thursday before one that is a holiday."""
+    holidays = {(6, 18), (6, 19), *((4, day) for day in range(15, 22)), (3, 21)}  # with Good Friday
+    return _among(days, _FRIDAY) | _among(days + 1, _FRIDAY, holidays)
+
+
+def _among(days: Floats, weekday: int, only: Collection[tuple[int, int]] = ()) -> Flags:
+    """Whether each is this day in the week of a third Friday. `only` has months and days."""
+    dates = map(as_date, np.unique(days[~np.isnan(days)]))
+    own = [d for d in dates if d.weekday() == weekday and 15 <= d.day + _FRIDAY - weekday <= 21]
+    return np.isin(days, [d.toordinal() for d in own if not only or (d.month, d.day) in only])
+
+
+def _on_fridays(reading: Reading, expiry: Floats) -> Floats:
+    """Until 2015, US options were dated the Saturday after the third Friday, when they ended."""
+    saturdays = _among(expiry, _FRIDAY + 1) & ~reading.symbols.is_deribit
+    if not saturdays.any():
+        return expiry
+    columns = reading.columns
+    names = {*reading.symbols.root.tolist(), *columns.text("root"), *columns.text("underlying")}
+    is_usual = saturdays[~np.isnan(expiry)].all() and len(np.unique(expiry[saturdays])) > 1
+    if not is_usual and not set(map(ticker, names)) & _MORNING_ROOTS.keys():
+        saturdays &= expiry <= _LAST_SATURDAY
+    if saturdays.any():
+        reading.remarks.note("An expiry on the Saturday after a third Friday is that Friday.")
+    return expiry - saturdays

@@ -1,0 +1,110 @@
+"""Each row's forward and discount from its spot and rates, and whether those are such as a market
+has. Books, chains and books on the VIX all take them from here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_rbergomi.common.arrays import Flags, Floats, first_known
+from gpu_rbergomi.common.wording import column_as, keyword
+from gpu_rbergomi.files.terms.reading import Given, Reading
+
+RATE_ROLES = "forward", "discount", "spot", "rate", "dividend"
+
+
+@dataclass
+class Rates:
+    """NaN where nothing gives one yet."""
+
+    maturity: Floats
+    forward: Floats
+    discount: Floats
+    spot: Floats
+    rate: Floats
+    dividend: Floats
+
+
+def read_rates(reading: Reading, maturity: Floats) -> Rates:
+    """The file's own, and the user's where it has none. A row's own discount sets its rate."""
+    columns, given = reading.columns, reading.given
+    own = Rates(maturity, *map(columns.numbers, RATE_ROLES))
+    for role in "rate", "dividend":
+        is_odd, flat = (
+            _look_like_percentages(getattr(own, role)),
+            getattr(given.market or given, role),
+        )
+        if is_odd.any() and not columns.fields[role].unit:
+            is_odd &= np.array(["%" not in cell for cell in columns.text(role)])
+            advice = f"If it is one, add {column_as(f'{role}%', columns.heading(role))}."
+            _doubt(reading, own, role, is_odd, f"looks like a percentage. {advice}")
+        if isinstance(flat, float | int) and _look_like_percentages(np.array(flat)):
+            reading.remarks.doubt(
+                f"The {role} of {flat:g} is {flat:.0%} a year, and looks like a percentage. If it "
+                f"is one, give {flat / 100:g}."
+            )
+    is_absurd = is_absurd_discount(own.discount, maturity)
+    _doubt(reading, own, "discount", is_absurd, "implies an absurd rate.")
+    differs = disagree(own.discount, np.exp(-own.rate * maturity), maturity)
+    _doubt(reading, own, "discount", differs, "does not agree with the rate. The discount is used.")
+    for role, values in given_rates(given, maturity).items():
+        cells = getattr(own, role)
+        if not given.market and (np.abs(cells - values) > 1e-3 * np.abs(values)).any():
+            reading.remarks.doubt(f"Rows with their own {role} use that, and not {keyword(role)}.")
+        is_open = np.isnan(cells) & (np.isnan(own.discount) | (role != "rate"))
+        setattr(own, role, np.where(is_open, values, cells))
+    if given.on_vix:  # the index cannot be held, so it says nothing of its futures
+        own.spot = np.full(len(maturity), np.nan)
+    return own
+
+
+def given_rates(given: Given, maturity: Floats) -> dict[str, Floats | float]:
+    if given.market:
+        rate, dividend = given.market.rates(maturity)
+        return {"spot": given.market.spot, "rate": rate, "dividend": dividend}
+    flat = {name: getattr(given, name) for name in ("spot", "rate", "dividend")}
+    return {name: value for name, value in flat.items() if value is not None}
+
+
+@np.errstate(over="ignore")
+def fill_from_rates(reading: Reading, rates: Rates, is_own: Flags) -> Flags:
+    """Fills in the discounts and the forwards that are missing, with a dividend of 0 if there is
+    none, and says which forwards those were. The file's own, `is_own`, are checked instead."""
+    maturity = rates.maturity
+    rates.discount = first_known(rates.discount, np.exp(-rates.rate * maturity))
+    rate = first_known(
+        rates.rate, -np.log(rates.discount) / np.where(maturity == 0, np.inf, maturity)
+    )
+    by_spot = rates.spot * np.exp((rate - np.nan_to_num(rates.dividend)) * maturity)
+    is_off = is_own & ~np.isnan(rates.dividend) & disagree(rates.forward, by_spot, maturity)
+    if "forward" in reading.columns:
+        complaint = "does not agree with the spot and the rates, but is used."
+        _doubt(reading, rates, "forward", is_off | (is_own & has_absurd_carry(rates)), complaint)
+    is_filled = np.isnan(rates.forward) & ~np.isnan(by_spot)
+    rates.forward = first_known(rates.forward, by_spot)
+    return is_filled
+
+
+def _doubt(reading: Reading, rates: Rates, role: str, rows: Flags, complaint: str) -> None:
+    if rows.any():
+        reading.remarks.doubt(f"{reading.subject(role, rows, rates.maturity)} {complaint}")
+
+
+def _look_like_percentages(rates: Floats) -> Flags:
+    """0.75 is more often 0.75% than 75%."""
+    return (rates >= 0.15) | (rates < -0.03)
+
+
+def is_absurd_discount(discount: Floats, maturity: Floats) -> Flags:
+    """Outside rates of −5% to 40%, give or take the noise of a quote."""
+    paid = -np.log(discount)
+    return (paid < -0.02 - 0.05 * maturity) | (paid > 0.02 + 0.4 * maturity)
+
+
+def has_absurd_carry(rates: Rates) -> Flags:
+    """Beyond 35% a year, give or take a spot that was noted at another hour."""
+    return np.abs(np.log(rates.forward / rates.spot)) > 0.03 + 0.35 * rates.maturity
+
+
+def disagree(one: Floats, other: Floats | float, maturity: Floats) -> Flags:
+    """Of two ways to the same forward, or to the same discount."""
+    return np.abs(np.log(one / other)) > 0.005 * (1 + maturity)

@@ -1,0 +1,80 @@
+"""A book or a chain as it is being read: its columns, what the user gave, and what is assumed."""
+
+import datetime
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.common.arrays import Flags, Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.options import checked_options
+from gpu_rbergomi.common.wording import counted, keyword
+from gpu_rbergomi.files.tables.columns import Columns
+from gpu_rbergomi.files.tables.dates import given_date, time_of_day
+from gpu_rbergomi.files.terms.layout import Layout, Remarks
+from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols
+from gpu_rbergomi.products.market import Market
+
+
+@dataclass(frozen=True)
+class Given:
+    """What fills in for the columns and the cells that a file lacks. `read_quotes` and `price_book`
+    document each."""
+
+    date: datetime.date | None = None
+    time: float = np.nan
+    """The time of day that came with the date, as a share of the day."""
+    expiry: datetime.date | None = None
+    market: Market | None = None
+    spot: float | None = None
+    rate: float | None = None
+    dividend: float | None = None
+    kind: str | None = None
+    quoted: str | None = None
+    time_unit: str | None = None
+    strike_scale: float | None = None
+    american: bool = False
+    european: bool = False
+    on_vix: bool = False
+
+    @classmethod
+    def build(
+        cls, date: object, date_order: str | None, expiry: object = None, **others: Any
+    ) -> Self:
+        if others.get("american") and others.get("european"):
+            raise InputError(f"Give only one of {keyword('american')} and {keyword('european')}.")
+        return cls(
+            given_date(date, date_order, "valuation date"),
+            time_of_day(str(date)) or np.nan,  # midnight is how a plain date is often held
+            given_date(expiry, date_order, "expiry"),
+            on_vix=others.pop("on_vix", False),
+            **checked_options(**others),
+        )
+
+
+@dataclass(frozen=True)
+class Reading:
+    layout: Layout
+    columns: Columns
+    given: Given
+    remarks: Remarks
+
+    @cached_property
+    def symbols(self) -> Symbols:
+        return read_symbols(self.columns.text("symbol"))
+
+    @property
+    def roots(self) -> NDArray[np.str_]:
+        return self.columns.words("root") if "root" in self.columns else self.symbols.root
+
+    def origin(self, role: str) -> str:
+        """Where an input came from, for a message."""
+        return f"the column {self.columns.heading(role)}" if role in self.columns else keyword(role)
+
+    def subject(self, role: str, rows: Flags, maturity: Floats) -> str:
+        """How a sentence on these cells begins."""
+        count = counted(len(np.unique(maturity[rows])), "expiry", "expiries")
+        return f"T{self.origin(role)[1:]} of {count}"

@@ -1,0 +1,169 @@
+"""The derivatives of any `Valuation`: which moves to make, and what to make of the prices.
+
+Each is the slope of the parabola through today's price and two moved ones. Those lie on either side
+of today if there is room, and else both on one side.
+
+A difference over a wide step is the Greek of a smoothed payoff. Where the payoff jumps, as at a
+barrier, a narrow step sees few paths and is all noise, while a wide one has a bias. So a product
+may offer several steps, and the one with the least error is taken.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.estimate import Estimate
+from gpu_rbergomi.pricing.moves import Move, Valuation, nudged
+
+# How far a parameter is moved. Any other is moved by a share of its size, or of the largest of its
+# kind.
+_STEPS = {"eta": 0.02, "rho": 0.01, "hurst": 0.004, "share": 0.01}
+_SHARE, _SHARE_OF_LARGEST = 0.02, 0.002
+_LOW_PIECE = 0.1  # of the mean √ξ. A piece below this is too low to set the step, or to move down.
+# A date may move as far as ξ stays within the first share of what it is there. It may always move
+# by the second share of the last date, as a shorter move would be lost in float32.
+_SAME_LEVEL, _LEAST_TIME = 0.005, 2.5e-4
+_SURE = 3.0  # standard errors, for two steps to differ
+
+
+def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
+    """Delta and gamma to the spot, and any of `vega`, `theta`, and `d_` before a parameter. The
+    last is NaN for a model that lacks it."""
+    steps = {"delta": np.array(valuation.spot_steps())} | {n: _steps(valuation, n) for n in names}
+    moves = [_move(name, each) for name, sides in steps.items() for side in sides for each in side]
+    prices, found, start = valuation.reprice([Move(), *moves]), {}, 1
+    for name, sides in steps.items():
+        count = len(sides) * sides.shape[1]
+        moved = Estimate(
+            prices.parts[start : start + count].reshape(*sides.shape[:2], *prices.parts.shape[1:])
+        )
+        start += count
+        if name != "delta":
+            found[name] = _best(parabola(sides, moved - prices[0])[0])
+            continue
+        # A value over the spot is a function of the log-strike, and is constant for a share.
+        level = (prices[0] - valuation.cash) / valuation.spot
+        slope, bend = parabola(
+            sides, (moved - valuation.cash) / (valuation.spot * np.exp(sides)) - level
+        )
+        found = {"delta": _best(slope + level), "gamma": _best(slope + bend) / valuation.spot}
+    return found
+
+
+def parameter_greeks(models: Sequence[Model]) -> list[str]:
+    names = dict.fromkeys(name for model in models for name in model.parameters())
+    return [f"d_{name}" for name in dict.fromkeys([*(n for n in _STEPS if n in names), *names])]
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def parabola(steps: Floats, changes: Estimate) -> tuple[Estimate, Estimate]:
+    """Its slope and its bend at 0. The first axis has two steps, or one for a straight line."""
+    first, second = changes[0] / steps[0], changes[-1] / steps[-1]
+    half_bend = (second - first) / (steps[-1] - steps[0] if len(steps) > 1 else 1)
+    return first - half_bend * steps[0], half_bend * 2
+
+
+def _move(greek: str, amount: Floats) -> Move:
+    if greek.startswith("d_"):
+        return Move(parameter=greek[2:], by=amount)
+    return {"delta": Move(amount), "vega": Move(vol=amount), "theta": Move(years=amount)}[greek]
+
+
+def _steps(valuation: Valuation, greek: str) -> Floats:
+    """Of shape (sides, sizes of step, rows)."""
+    if greek == "vega":
+        return _vol_steps(valuation)
+    if greek == "theta":
+        return _time_steps(valuation)
+    by_model = np.reshape([_parameter_steps(each, greek[2:]) for each in valuation.models], (-1, 2))
+    return np.asarray(by_model[valuation.row_model].T[:, None])
+
+
+def _vol_steps(valuation: Valuation) -> Floats:
+    models, places, last = valuation.models, valuation.row_model, valuation.dates[:, -1:]
+    mean = models.averages(places, last * [0, 1], of_root=True)[:, 0]
+    of_curves = np.array([*(curve.values.min() for curve in models.curves), np.inf])
+    lowest = np.sqrt(np.where(models.level > 0, models.level, of_curves[models.curve]))[places]
+    is_low = lowest < _LOW_PIECE * mean
+    # A power of two, so that most maturities share their moved curves.
+    steps = np.outer(valuation.vol_steps, np.where(is_low, 2 ** np.floor(np.log2(mean)), lowest))
+    return np.array([np.where(is_low, 2 * steps, -steps), steps])
+
+
+def _time_steps(valuation: Valuation) -> Floats:
+    """A price has a kink wherever a date meets a jump of the curve, so no step crosses one. On a
+    jump the slope is that of the time before it, as the dates draw nearer."""
+    shares, dates = valuation.time_steps[:, None] / valuation.time_steps[-1], valuation.dates
+    widest = valuation.time_steps[-1] * dates[:, 0]
+    least = np.minimum(_LEAST_TIME * dates[:, -1], widest)
+    sooner = np.maximum(_room(valuation, widest, least, -1), least)
+    if len(shares) == 1:  # which is small enough for a straight line
+        return np.array([shares * sooner])
+    both_ways = np.minimum(sooner, _room(valuation, widest, least, 1))
+    is_central = both_ways > sooner / 8
+    return np.where(
+        is_central,
+        [shares * both_ways, -shares * both_ways],
+        [shares * sooner / 2, shares * sooner],
+    )
+
+
+def _room(valuation: Valuation, widest: Floats, least: Floats, way: int) -> Floats:
+    """How far the dates can move that way, by halves of the widest step. It may be 0."""
+    dates, places = valuation.dates, valuation.row_model.repeat(valuation.dates.shape[1])
+
+    def level(years: Floats) -> Floats:
+        edges = np.sort(np.stack([dates, dates + years[:, None]], axis=-1)).reshape(-1, 2)
+        return valuation.models.averages(places, edges).reshape(dates.shape)
+
+    here, room, is_free = level(-least), np.zeros(len(dates)), np.ones(len(dates), bool)
+    for halvings in range(int(np.log2(widest / least).max(initial=0)) + 1, -1, -1):
+        gaps = np.abs(level(way * widest / 2**halvings) / here - 1)
+        is_free &= (widest / 2**halvings < least) | (
+            np.maximum(gaps[:, -1], gaps.mean(axis=1)) <= _SAME_LEVEL
+        )
+        room = np.where(is_free & (widest / 2**halvings >= least), widest / 2**halvings, room)
+    return room
+
+
+def _parameter_steps(model: Model, name: str) -> tuple[float, float]:
+    """The model itself says which values it can take, so any kernel's fields will do."""
+    parameters, kind = model.parameters(), name.partition("_")[0]
+    if (value := parameters.get(name)) is None:
+        return 0.0, 0.0
+
+    def can_move(by: float) -> bool:
+        with suppress(ValueError):
+            return name in nudged(model, name, by).parameters()
+        return False
+
+    largest = max(abs(each) for other, each in parameters.items() if other.startswith(kind))
+    step = _STEPS.get(kind) or max(_SHARE * abs(value), _SHARE_OF_LARGEST * (largest or 1))
+    if 0 < value < 4 * step and not can_move(-value):  # towards such an end, only ratios count
+        step = value / 4
+    if not can_move(-step):
+        return step, 2 * step
+    return (-step, step) if can_move(step) else (-2 * step, -step)
+
+
+def _best(differences: Estimate) -> Estimate:
+    """From those of shape (steps that double, rows).
+
+    Each two neighbours cancel their error of second order. What is left of the bias is judged from
+    the next wider pair, and from how far it surely lies from any narrower one (Lepski's rule).
+    """
+    if len(differences.parts) == 1:
+        return differences[0]
+    pairs = (differences[:-1] * 4 - differences[1:]) / 3
+    gaps = pairs[:, None] - pairs[None]
+    sure_gaps = np.moveaxis(np.abs(gaps.value) - _SURE * gaps.stderr, 2, 0)
+    from_narrower = np.tril(sure_gaps).max(axis=2).clip(0).T
+    # It should fall 8 or 16 times with each halving, and is taken to fall only 5 times.
+    changes = np.abs(np.diff(pairs.value, axis=0)) / 4
+    smoothing = np.maximum(from_narrower, np.vstack([changes, 5 * changes[-1:]]))
+    best = (Z_95 * pairs.stderr + smoothing).argmin(axis=0), np.arange(smoothing.shape[1])
+    return pairs[best].with_bias(smoothing[best])

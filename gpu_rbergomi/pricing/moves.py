@@ -1,0 +1,96 @@
+"""The one way to price again after a move of the spot, of time, of the curve or of a parameter.
+
+A `Valuation` is some products that have been priced. It prices them again under a table of moves,
+on common random numbers. Greeks, shocks and skews are all made from that.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows
+from gpu_rbergomi.models.forward_variance import shifted
+from gpu_rbergomi.models.table import ModelTable
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.estimate import Estimate
+
+Amount: TypeAlias = float | Floats
+"""One number, or one for each row."""
+
+
+class Move(NamedTuple):
+    """How things differ from today."""
+
+    spot: Amount = 0.0
+    """In its logarithm. The forwards and the smile move with it, and a deal's terms do not."""
+    years: Amount = 0.0
+    """By which every date draws nearer. It keeps its zero rates, and the model stays as it is."""
+    vol: Amount = 0.0
+    """A parallel shift of √ξ."""
+    parameter: str = ""
+    by: Amount = 0.0
+    """What is added to that parameter."""
+
+
+class Valuation(ABC):
+    """Its arrays have an entry for each row. The first three may have one that serves all."""
+
+    models: ModelTable
+    row_model: Integers
+    dates: Floats
+    """In a second axis."""
+    spot: Amount
+    status: NDArray[np.str_]
+    cash: Amount = 0.0
+    """The part of each value that is known not to move with the spot."""
+    vol_steps: Floats
+    time_steps: Floats
+    """The sizes of move to try, which double: as shares of a usual √ξ, and of the first date. One
+    small step suits a price that is smooth on each path."""
+
+    @property
+    @abstractmethod
+    def value(self) -> Estimate: ...
+
+    @abstractmethod
+    def spot_steps(self) -> tuple[Floats, Floats]:
+        """Likewise down and up, each of shape (steps, rows)."""
+
+    @abstractmethod
+    def reprice(self, moves: Sequence[Move]) -> Estimate:
+        """Of shape (moves, rows)."""
+
+    def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
+        """The weighted sum of the values, for each move of the spot and each of the vol."""
+        moves = [Move(spot, vol=vol) for spot in spot_moves for vol in vol_moves]
+        totals = np.tensordot(self.reprice(moves).parts, weight, (1, 0))
+        return Estimate(totals.reshape(len(spot_moves), len(vol_moves), -1))
+
+
+def moved_models(
+    models: Sequence[Model], row_model: Integers, moves: Sequence[Move]
+) -> tuple[ModelTable, Integers]:
+    """The distinct ones, and the place of each move's and row's. Each model is followed by its own
+    moved versions, so that they share their paths. Saved work depends on that order."""
+    names = list(dict.fromkeys(["", *(move.parameter for move in moves)]))
+    keys = np.empty((len(moves), 5, len(row_model)))
+    for key, (_, _, vol, name, by) in zip(keys, moves, strict=True):
+        key[0], key[1], key[2] = row_model, names.index(name) * (by != 0), vol != 0
+        key[3], key[4] = vol, by
+    rows = keys.swapaxes(1, 2).reshape(-1, 5)
+    firsts, places = distinct_rows(rows)
+    found, curve_of = [], cache(shifted)  # models that share a curve share its moves too
+    for place, parameter, _, vol, by in rows[firsts].tolist():
+        model = models[int(place)]
+        model = replace(model, xi=curve_of(model.xi, vol)) if vol else model
+        found.append(nudged(model, names[int(parameter)], by) if by else model)
+    return ModelTable.of(found), places.reshape(len(moves), -1)
+
+
+def nudged(model: Model, parameter: str, by: float) -> Model:
+    return model.with_parameter(parameter, model.parameters()[parameter] + by)

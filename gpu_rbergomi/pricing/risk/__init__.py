@@ -1,1 +1,0 @@
-"""The totals of a book: its value, its Greeks, and its gains under shocks."""
