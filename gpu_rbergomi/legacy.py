@@ -24,6 +24,7 @@ _MOVED = {
     "gpu_rbergomi.black": "products.black",
     "gpu_rbergomi.errors": "common.errors",
     "gpu_rbergomi.files.books.pricing": "books.pricing",
+    "gpu_rbergomi.files.books.vix": "books.vix",
     "gpu_rbergomi.files.books.risk": "books.risk",
     "gpu_rbergomi.pricing.risk": "books.risk",
     "gpu_rbergomi.pricing.risk.result": "books.risk",

@@ -4,31 +4,28 @@ import itertools
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.calibration.families import FAMILIES, ROUGH_BERGOMI, Range, starts_and_ranges
-from gpu_rbergomi.calibration.fit import Fit, rough_accuracy
-from gpu_rbergomi.calibration.joint import Target
+from gpu_rbergomi.calibration.fit import finish, rough_job, search
+from gpu_rbergomi.calibration.objective import Target
 from gpu_rbergomi.calibration.report import Calibration
-from gpu_rbergomi.calibration.search import Outcome, fit_family
 from gpu_rbergomi.calibration.surface import Surface
 from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
-from gpu_rbergomi.calibration.uncertainty import uncertainties
 from gpu_rbergomi.calibration.vix import VixSurface
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.options import check_keywords
-from gpu_rbergomi.common.rules import checked_choice, checked_number
+from gpu_rbergomi.common.options import check_keywords, checked_option
+from gpu_rbergomi.common.rules import checked_choice
 from gpu_rbergomi.common.wording import argument, named
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
-from gpu_rbergomi.models.volterra import Model, short_cuts
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.european import Contracts
@@ -39,7 +36,7 @@ MIN_DELTA, MIN_MATURITY, MAX_MATURITY = 0.05, 0.019, 2.0  # the second is a week
 VIX_WEIGHT, FUTURE_WEIGHT = 0.1, 1.0
 
 _FINEST_GRID = 2048
-_USUAL_PRICINGS, _USUAL_PRICINGS_A_START = 15, 35
+_USUAL_PRICINGS_A_START = 15
 SHARED_READING = "date", "rate", "time_unit", "decimal", "date_order", "encoding"
 """The keywords of `read_quotes` that hold for the VIX's file too."""
 _CURVE_TOL = 5e-4  # in vol. It is far less than any fit leaves, and spares most fits uneven cells.
@@ -103,10 +100,12 @@ def calibrate(
     earlier = initial.model if isinstance(initial, Calibration) else initial
     starts, free = starts_and_ranges(family, fixed, bounds, earlier)
     weights = (
-        checked_number(named("vix_weight"), vix_weight, "fit_weight"),
-        checked_number(named("future_weight"), future_weight, "fit_weight"),
+        checked_option("vix_weight", vix_weight),
+        checked_option("future_weight", future_weight),
     )
-    accuracy, method, engine = open_job(
+    ranges = {"min_delta": min_delta, "min_maturity": min_maturity, "max_maturity": max_maturity}
+    ranges = {name: checked_option(name, value) for name, value in ranges.items()}
+    job = open_job(
         paths=paths,
         steps=steps,
         max_steps=_FINEST_GRID if steps is None else None,
@@ -119,7 +118,7 @@ def calibrate(
     if isinstance(quotes, Quotes) and reading:
         raise InputError(f"{', '.join(reading)} cannot be used: these quotes are already read.")
     market = quotes if isinstance(quotes, Quotes) else read_quotes(quotes, **reading)
-    chosen = _in_range(market, min_delta, min_maturity, max_maturity)
+    chosen = _in_range(market, **ranges)
     fit_curve = fit_curve and xi is None
     unknowns = len(free) + fit_curve * len(np.unique(chosen.maturity))
     if len(chosen) < max(unknowns, 1):
@@ -130,48 +129,45 @@ def calibrate(
             f"{argument('fit_curve', False)}."
         )
 
-    accuracy = replace(accuracy, curve_tol=_CURVE_TOL)
-    swaps = variance_swaps(market)
+    job = job._replace(accuracy=replace(job.accuracy, curve_tol=_CURVE_TOL))
+    swaps, vix_surface, counter = variance_swaps(market), None, itertools.count(1)
     curve = positive_curve(swaps.maturity, swaps.rate) if xi is None else xi
-    starts = [replace(start, xi=curve) for start in starts]
-    vix_surface = None
     if vix is not None:
-        own = _in_range(_vix_quotes(vix, market, reading), min_delta, min_maturity, max_maturity)
-        if not len(own):
+        if not len(own := _in_range(_vix_quotes(vix, market, reading), **ranges)):
             raise InputError(
                 "None of the VIX's quotes is within the range of deltas and maturities."
             )
-        vix_surface = VixSurface(own, engine)
-    is_plain, counter = bool(short_cuts(starts[0])) and vix is None, itertools.count(1)
+        vix_surface = VixSurface(own, job.engine)
 
     def tick() -> None:
         if progress:
-            usual = _USUAL_PRICINGS if is_plain else _USUAL_PRICINGS_A_START * len(starts)
-            progress(done := next(counter), max(usual, done + 3))
+            progress(done := next(counter), max(_USUAL_PRICINGS_A_START * len(starts), done + 3))
 
-    if is_plain:
-        start = cast(RoughBergomi, starts[0])
-        limits = {name: (low, high) for name, (low, high, _) in free.items()}
-        plain = Fit(Surface(chosen, engine), start, limits, fit_curve, accuracy, method, tick)
-        plain.run()
-        fit = Outcome(plain.model, plain.accuracy, plain.converged, *uncertainties(plain))
-    else:
-        target = Target(
-            free, fit_curve, vix_surface, weights, rough_accuracy(accuracy, method), method, tick
+    surface = Surface(
+        chosen,
+        _in_range(market, min_delta, 0, np.inf) if fit_curve else chosen,
+        FAMILIES[family].slack,
+    )
+    target = Target(surface, vix_surface, weights, fit_curve, rough_job(job), tick)
+    starts = [replace(start, xi=curve) for start in starts]
+    if (poorer := FAMILIES[family].grows_from) and not earlier:
+        others = FAMILIES[poorer[0]].starts
+        grown = poorer[1](
+            search(target, FAMILIES[poorer[0]].free, [replace(m, xi=curve) for m in others]).model
         )
-        fit = fit_family(chosen, starts, target, accuracy, engine)
-    fresh, vix_fit = method.reseeded(1), None
+        starts.append(replace(grown, rho=fixed.get("rho", grown.rho)))
+    fit = finish(search(target, free, starts), job)
+    fresh = Job(replace(fit.accuracy, gap_tol=_REPORT_GAP), job.method.reseeded(1), job.engine)
+    vix_fit = None
     if vix_surface:
-        vix_fit = vix_surface.report(fit.model, accuracy.paths or 0, fresh.seed, weights)
-    row_model = np.zeros(len(chosen), np.int64)
+        vix_fit = vix_surface.report(fit.model, job.accuracy.paths or 0, fresh.method.seed, weights)
     contracts = Contracts.build(maturity=chosen.maturity, log_strike=chosen.log_strike)
-    on_nodes = replace(fit.accuracy, gap_tol=_REPORT_GAP)
     result = Calibration(
         model=fit.model,
         stderr=fit.stderr,
         quote_stderr=fit.quote_stderr,
         quotes=chosen,
-        repriced=price_contracts([fit.model], row_model, contracts, Job(on_nodes, fresh, engine)),
+        repriced=price_contracts([fit.model], np.zeros(len(chosen), np.int64), contracts, fresh),
         variance_swaps=swaps,
         family=family,
         vix=vix_fit,
@@ -197,15 +193,11 @@ def _vix_quotes(given: "Quotes | Source", market: Quotes, reading: Mapping[str, 
     return quotes
 
 
-def _in_range(quotes: Quotes, min_delta: float, shortest: float, longest: float) -> Quotes:
-    min_delta = checked_number("min_delta", min_delta)
-    shortest = checked_number("min_maturity", shortest, "maturity_limit")
-    longest = checked_number("max_maturity", longest, "maturity_limit")
-    outside = (quotes.maturity < shortest) | (quotes.maturity > longest)
+def _in_range(quotes: Quotes, min_delta: float, min_maturity: float, max_maturity: float) -> Quotes:
+    outside = (quotes.maturity < min_maturity) | (quotes.maturity > max_maturity)
     quotes = quotes.without(outside, "outside the range of maturities")
-    return quotes.without(
-        np.abs(quotes.delta - 0.5) > 0.5 - min_delta + 1e-9, "outside the range of deltas"
-    )
+    is_far = np.abs(quotes.delta - 0.5) > 0.5 - min_delta + 1e-9
+    return quotes.without(is_far, "outside the range of deltas")
 
 
 def _warnings(result: Calibration, free: Mapping[str, Range], uses_swaps: bool) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The families that can be fitted: what is free in each, and where the search starts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,10 +28,37 @@ class Family(NamedTuple):
     free: Mapping[str, Range]
     starts: Sequence[Model]
     """Their ξ is not used. Any parameter that is not free keeps its value here."""
+    grows_from: tuple[str, Callable[[Model], Model]] | None = None
+    """A poorer family that it holds, or nearly, and how a fit of that is one more start."""
+    slack: float = 0.004
+    """How far a vol at the money may miss the market's, if that fits its whole smile better."""
 
 
 def _model(kernel: Kernel, volatility: Volatility, rho: float = -0.75) -> Model:
     return VolterraModel(kernel, volatility, rho, 0.04)
+
+
+def wrong_way(model: Model, horizon: float) -> float:
+    """How far a polynomial map turns against its highest power, five deviations out. There the
+    price would feed its own vol, and a fit could gain by paths that are too rare to be drawn."""
+    if not isinstance(volatility := model.volatility, Polynomial):
+        return 0.0
+    variance = model.kernel.variance(np.array(horizon))
+    low, high = np.polyval(
+        volatility.smoothed(1, 0 * variance)[::-1], [-5, 5] * np.sqrt(variance[None])
+    )
+    return float(max(low, -high) / np.sqrt(volatility.smoothed(2, variance)[0]))
+
+
+def _as_quintic(model: Model) -> Model:
+    """The Taylor series of a two-factor model's vol, which is exp(X / 2)."""
+    known = model.parameters()
+    scale = min(max(known["weight_0"], 1) / 16, 2)
+    kernel = ExponentialKernel(
+        [known["rate_0"], known["rate_1"]], [8, known["weight_1"] / (2 * scale)]
+    )
+    coefficients = [scale ** (power - 1) / factorial(power) for power in range(6)]
+    return VolterraModel(kernel, Polynomial(coefficients), model.rho, model.xi)
 
 
 _HURST, _ETA, _RHO = Range(0.01, 0.5, 0.05), Range(0.05, 6.0, 0.3), Range(-1.0, 1.0, 0.1)
@@ -39,21 +67,16 @@ _RATES = {"rate_0": Range(2.0, 500.0, None), "rate_1": Range(0.01, 50.0, None)}
 FAMILIES = {
     ROUGH_BERGOMI: Family(
         {"hurst": _HURST, "eta": _ETA, "rho": _RHO},
-        [RoughBergomi(0.15, 1.6, -0.6, 0.04), RoughBergomi(0.05, 2.5, -0.9, 0.04)],
+        [RoughBergomi(0.15, 1.6, -0.6, 0.04)],
+        slack=0,
     ),
     "shifted": Family(
         {"hurst": Range(-0.9, 0.5, 0.1), "shift": Range(1e-4, 2.0, None), "eta": _ETA, "rho": _RHO},
-        [
-            _model(PowerKernel(hurst, shift), Lognormal(1.7))
-            for hurst, shift in ((0.0, 0.02), (0.2, 0.002), (-0.4, 0.15))
-        ],
+        [_model(PowerKernel(0.0, 0.02), Lognormal(1.7))],
     ),
     "two_factor": Family(
         {**_RATES, "weight_0": Range(0, 60, 1.0), "weight_1": Range(0, 15, 0.3), "rho": _RHO},
-        [
-            _model(ExponentialKernel(rates, weights), Lognormal(1))
-            for rates, weights in (([30, 1.5], [5, 2]), ([8, 0.3], [3.5, 1]), ([100, 4], [8, 3.5]))
-        ],
+        [_model(ExponentialKernel([30, 1.5], [5, 2]), Lognormal(1))],
     ),
     "mixed": Family(
         {
@@ -64,12 +87,8 @@ FAMILIES = {
             "rho": _RHO,
         },
         [
-            _model(PowerKernel(hurst), MixedLognormal(etas, [share, 1 - share]), -0.85)
-            for hurst, etas, share in (
-                (0.1, [3, 0.8], 0.4),
-                (0.25, [4, 1], 0.25),
-                (0.1, [2.2, 0.3], 0.7),
-            )
+            _model(PowerKernel(0.25), MixedLognormal([4, 1], [0.25, 0.75]), -0.85),
+            _model(PowerKernel(0.3), MixedLognormal([1.8, 0.2], [0.8, 0.2]), -0.95),
         ],
     ),
     # Scaling the polynomial changes nothing, and scaling X is a change of its coefficients. So the
@@ -79,21 +98,20 @@ FAMILIES = {
             **_RATES,
             "weight_1": Range(0, 30, 0.5),
             "coefficient_0": Range(-5, 20, 0.2),
-            "coefficient_2": Range(-5, 5, 0.1),
-            "coefficient_3": Range(-5, 5, 0.05),
-            "coefficient_4": Range(-5, 5, 0.02),
-            "coefficient_5": Range(0, 5, 0.01),
+            "coefficient_2": Range(-5, 5, 0.05),
+            "coefficient_3": Range(-5, 5, 0.015),
+            "coefficient_4": Range(-5, 5, 0.004),
+            "coefficient_5": Range(0, 5, 0.001),
             "rho": _RHO,
         },
         [
-            _model(ExponentialKernel(rates, [8, weight]), Polynomial(coefficients), -0.8)
-            for rates, weight, coefficients in (
-                ([30, 1.5], 1.0, [0.6, 1, 0, 0.1, 0, 0.01]),
-                ([20, 0.5], 1.5, [3, 1, 0.1, 0.02, 0, 0.002]),
-                ([80, 5], 2.5, [1.5, 1, 0.3, 0.05, 0.01, 0.01]),
-                ([10, 1], 0.5, [2, 1, 0, 0.01, 0, 0.001]),
+            _model(
+                ExponentialKernel([80, 5], [8, 2.5]),
+                Polynomial([1.5, 1, 0.3, 0.05, 0.01, 0.01]),
+                -0.8,
             )
         ],
+        ("two_factor", _as_quintic),
     ),
 }
 
@@ -139,9 +157,4 @@ def starts_and_ranges(
                 f"{', '.join(family.free)}."
             )
         starts = [start.with_parameter(parameter, value) for start in starts]
-    for parameter, (low, high, _) in free.items():
-        starts = [
-            s.with_parameter(parameter, min(max(s.parameters()[parameter], low), high))
-            for s in starts
-        ]
     return starts, free

@@ -1,187 +1,184 @@
-"""Rough Bergomi on SPX alone: least squares for H, η and ρ, with the curve following.
+"""The fit of any family, and how far its parameters could be out.
 
-The search, and every slope, takes *rough* pricings: few paths on a coarse grid. All the paths are
-spent only near the end, where one step of Gauss and Newton's method usually finishes.
+The search, and every slope, takes *rough* prices: a few expiries, on few paths and a coarse grid.
+The finish adds to those what all the paths would change, and goes on until that moves nothing.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.calibration.surface import Priced, Surface
-from gpu_rbergomi.calibration.swaps import positive_curve
+from gpu_rbergomi.calibration.families import Range
+from gpu_rbergomi.calibration.objective import Objective, Target
+from gpu_rbergomi.calibration.surface import Smiles
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.estimators import ESTIMATORS
-from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.rough_bergomi import RoughBergomi
-from gpu_rbergomi.pricing.job import Method
+from gpu_rbergomi.estimators.scrambles import jackknife_error
+from gpu_rbergomi.estimators.table import ESTIMATORS
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.job import Job
 
-# How far the vols are taken to be linear in each parameter. For H it is also a share of H itself.
-_LINEAR, _LINEAR_SHARE_OF_HURST = {"hurst": 0.012, "eta": 0.06, "rho": 0.03}, 1 / 16
-_BUMP = 1 / 3  # of that, for a finite difference
-
-_ROUGH_SHARE, _ROUGH_STEPS = 8, 32
-_FEWEST_SOBOL_PATHS, _FEWEST_PATHS = 2**11, 2**14
-
-_MOST_ROUNDS, _MOST_STEPS_A_SEARCH = 8, 15
-_ROUGH_LEVEL_TOLERANCE, _LEVEL_TOLERANCE = 2e-2, 5e-3  # relative, in vol, before a last move
-BIAS_TOLERANCE, _NEGLIGIBLE_GAIN = 3e-4, 2e-5  # in vol
+_ROUGH_SHARE, _ROUGH_STEPS = 16, 32
+_FEWEST_SOBOL_PATHS, _FEWEST_PATHS = 2**10, 2**14
+_SEARCH_STEPS, _FINISHING_STEPS, _MOST_ROUNDS = 30, 6, 8
+_SEARCH_GAIN, _FINISHING_GAIN, _ROUND_GAIN = 4e-3, 2e-3, 1e-2  # as shares of the misfit
+_NEGLIGIBLE, _MOST_BIAS = 2e-5, 3e-4  # in vol
+_ROUGH_LEVEL_GAP, _LEVEL_GAP = 2e-2, 1e-2  # as shares of a vol, before the curve's last move
+_FEWEST_EXPIRIES = 8  # for their scatter to say anything
+_OTHER_SEEDS = range(2, 10)  # for an estimator that has no scrambles to show its noise
 
 
-class Slopes(NamedTuple):
-    """In each free parameter, which is the last axis, at these values of them."""
-
-    values: Floats
-    of_misfit: Floats
-    of_smiles: Floats
-
-
-class Fit:
-    """`model` is the best so far. `tick` is called after each pricing.
-
-    After `run`, `smiles` are the model's, and `last_pricing` is the last on all the paths.
-    """
-
-    def __init__(
-        self,
-        surface: Surface,
-        start: RoughBergomi,
-        bounds: Mapping[str, tuple[float, float]],
-        fit_curve: bool,
-        accuracy: Accuracy,
-        method: Method,
-        tick: Callable[[], None],
-    ) -> None:
-        self.model, self.accuracy, self.method, self.converged = start, accuracy, method, False
-        self.surface, self.fit_curve, self.names = surface, fit_curve, list(bounds)
-        self._tick, self._rough_accuracy = tick, rough_accuracy(accuracy, method)
-        self._low, self._high = np.reshape(list(bounds.values()), (-1, 2)).T
-        self._latest: tuple[RoughBergomi, Floats] | None = None
-        self.slopes = Slopes(np.full(len(bounds), np.inf), np.empty(0), np.empty(0))
-
-    def run(self) -> None:
-        """In rounds: the parameters, then the curve, then a finer grid if its bias shows."""
-        self._move_curve(self._rough(self.model))
-        for _ in range(_MOST_ROUNDS):
-            self._move_parameters(self._rough(self.model))
-            if self._move_curve(self.smiles) < _ROUGH_LEVEL_TOLERANCE:
-                break
-        for _ in range(_MOST_ROUNDS):
-            self.last_pricing = self.price([self.model], self.accuracy, self.method)
-            settled = self._move_parameters(self.last_pricing.smiles[0])
-            gap, steps = self._move_curve(self.smiles), self.accuracy.first_steps
-            if self.last_pricing.bias > BIAS_TOLERANCE and steps < self.accuracy.max_steps:
-                self.accuracy = replace(self.accuracy, first_steps=2 * steps)
-            elif settled and gap < _LEVEL_TOLERANCE:
-                self.converged = True
-                return
-
-    def price(self, models: list[RoughBergomi], accuracy: Accuracy, method: Method) -> Priced:
-        priced = self.surface.price(models, accuracy, method)
-        self._tick()
-        return priced
-
-    def misfit(self, smiles: Floats) -> Floats:
-        levels = self.surface.levels(smiles) if self.fit_curve else np.ones(smiles.shape[:-1])
-        return self.surface.vols(smiles, levels) - self.surface.quotes.mid
-
-    def _move_parameters(self, smiles: Floats) -> bool:
-        """From the model's smiles. Says whether the parameters have settled."""
-        from scipy.optimize import lsq_linear
-
-        self.smiles = smiles
-        if not self.names:
-            return True
-        values, misfit = self._values(), self.misfit(smiles)
-        slopes, bounds = self._slopes_near(values), (self._low - values, self._high - values)
-        step = lsq_linear(slopes.of_misfit, -misfit, bounds, method="bvls", tol=1e-14).x
-        if (np.abs(step) <= self._linear(values)).all():
-            self.model, self.smiles = self._with(values + step), smiles + slopes.of_smiles @ step
-            return True
-        self._search(offset=smiles - self._rough(self.model))
-        # Along a valley that no quote can see, there is always a long step that gains nothing.
-        gain = np.linalg.norm(misfit) - np.linalg.norm(self.misfit(self.smiles))
-        return bool(gain < _NEGLIGIBLE_GAIN * np.sqrt(len(misfit)))
-
-    def _search(self, offset: Floats) -> None:
-        """On rough pricings, to which this is added."""
-        from scipy.optimize import least_squares
-
-        def misfit(values: Floats) -> Floats:
-            return self.misfit(self._rough(self._with(values)) + offset)
-
-        def slopes(values: Floats) -> Floats:
-            return self._slopes_near(values).of_misfit
-
-        found = least_squares(
-            misfit,
-            self._values(),
-            jac=slopes,
-            bounds=(self._low, self._high),
-            method="dogbox",  # which, unlike the default, can come to rest on a bound
-            x_scale=[_LINEAR[name] for name in self.names],
-            ftol=1e-3,
-            xtol=1e-3,
-            gtol=None,
-            max_nfev=_MOST_STEPS_A_SEARCH,
-        )
-        self.model = self._with(found.x)
-        self.smiles = self._rough(self.model) + offset
-
-    def _move_curve(self, smiles: Floats) -> float:
-        """Scale each stretch of the curve by the market's forward at-the-money variance there
-        over the model's. Returns the largest relative gap in vol that there was."""
-        curve, times = self.model.xi, self.surface.maturity
-        if not self.fit_curve or not isinstance(curve, ForwardVariance):
-            return 0.0
-        ours = self.surface.atm_variances(smiles)
-        target = positive_curve(times, ours * self.surface.levels(smiles) ** 2 / times)
-        ratios = target.values / positive_curve(times, ours / times).values
-        overall = target.variance_swap(times) * times / ours
-        # Beyond the last expiry fitted, the curve moves as that expiry does as a whole.
-        factors = np.append(ratios, overall[-1])[np.searchsorted(times, curve.times)]
-        values = np.clip(curve.values * factors.clip(1 / 3, 3), 1e-6, 100)
-        self.model = replace(self.model, xi=ForwardVariance(curve.times, values))
-        return float(np.abs(np.sqrt(overall) - 1).max())
-
-    def _slopes_near(self, values: Floats) -> Slopes:
-        linear = self._linear(values)
-        if (np.abs(values - self.slopes.values) > linear).any():
-            bumps = np.minimum(_BUMP * linear, (self._high - self._low) / 2)
-            bumps = np.where(values + bumps <= self._high, bumps, -bumps)
-            models = [self._with(values + bump) for bump in np.diag(bumps)]
-            here = self._rough(self._with(values))
-            bumped = self.price(models, self._rough_accuracy, self.method).smiles
-            of_misfit = (self.misfit(bumped) - self.misfit(here)).T / bumps
-            self.slopes = Slopes(
-                values.copy(), of_misfit, np.moveaxis(bumped - here, 0, -1) / bumps
-            )
-        return self.slopes
-
-    def _linear(self, values: Floats) -> Floats:
-        reach = np.array([_LINEAR[name] for name in self.names])
-        is_hurst = np.equal(self.names, "hurst")
-        return np.where(is_hurst, np.minimum(reach, _LINEAR_SHARE_OF_HURST * values), reach)
-
-    def _values(self) -> Floats:
-        return np.array([getattr(self.model, name) for name in self.names])
-
-    def _with(self, values: Floats) -> RoughBergomi:
-        inside = np.clip(values, self._low, self._high).tolist()
-        return replace(self.model, **dict(zip(self.names, inside, strict=True)))
-
-    def _rough(self, model: RoughBergomi) -> Floats:
-        if not self._latest or self._latest[0] != model:
-            self._latest = model, self.price([model], self._rough_accuracy, self.method).smiles[0]
-        return self._latest[1]
+class Fit(NamedTuple):
+    model: Model
+    accuracy: Accuracy
+    """With the grid that it came to need."""
+    converged: bool
+    stderr: dict[str, float]
+    quote_stderr: dict[str, float]
 
 
-def rough_accuracy(accuracy: Accuracy, method: Method) -> Accuracy:
-    estimator, paths = ESTIMATORS[method.estimator], accuracy.paths or 0
+def rough_job(job: Job) -> Job:
+    estimator, paths = ESTIMATORS[job.method.estimator], job.accuracy.paths or 0
     fewest = _FEWEST_SOBOL_PATHS if estimator.quasi_random else _FEWEST_PATHS
     share = paths // _ROUGH_SHARE // estimator.path_unit * estimator.path_unit
-    steps = _ROUGH_STEPS if method.continuous else accuracy.first_steps
-    return accuracy.fixed("a search", paths=min(max(share, fewest), paths), steps=steps)
+    steps = _ROUGH_STEPS if job.method.continuous else job.accuracy.first_steps
+    return job._replace(
+        accuracy=job.accuracy.fixed("a search", paths=min(max(share, fewest), paths), steps=steps)
+    )
+
+
+def search(target: Target, free: Mapping[str, Range], starts: Sequence[Model]) -> Objective:
+    """The best of those from each start."""
+
+    def settle(objective: Objective) -> float:
+        objective.move_curve()
+        for _ in range(_MOST_ROUNDS):
+            size = _descend(objective, _SEARCH_STEPS, _SEARCH_GAIN)
+            if objective.move_curve() < _ROUGH_LEVEL_GAP:
+                break
+        return size
+
+    return min((Objective(target, free, start) for start in starts), key=settle)
+
+
+def finish(objective: Objective, job: Job) -> Fit:
+    """In rounds: the parameters, then the curve, then a finer grid if its bias shows. The first
+    rounds have every expiry, but only the search's paths."""
+    first = replace(job.accuracy, paths=objective.target.rough.accuracy.paths)
+    for _ in range(_MOST_ROUNDS):
+        objective.correct(job._replace(accuracy=first))
+        _descend(objective, _FINISHING_STEPS, _SEARCH_GAIN)
+        if objective.move_curve() < _ROUGH_LEVEL_GAP:
+            break
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        smiles, start, accuracy = objective.correct(job), objective.point, job.accuracy
+        bias = np.quantile(smiles.bias[:, objective.target.surface.is_fitted], 0.9)
+        if is_coarse := bias > _MOST_BIAS and accuracy.first_steps < accuracy.max_steps:
+            job = job._replace(accuracy=replace(accuracy, first_steps=2 * accuracy.first_steps))
+        before = np.linalg.norm(objective.misfit(objective.prices(start), start))
+        size = _descend(objective, _FINISHING_STEPS, _FINISHING_GAIN)
+        # Along a valley that no quote can see, there is always a long step that gains nothing.
+        gains_little = before - size < max(_ROUND_GAIN * size, _NEGLIGIBLE)
+        is_settled = not is_coarse and (gains_little or objective.is_near(start, objective.point))
+        model, gap = objective.with_curve()
+        if (converged := bool(is_settled and gap < _LEVEL_GAP)) or not rounds_left:
+            break
+        objective.begin(model)
+    return Fit(model, job.accuracy, converged, *_errors(objective, smiles, job))
+
+
+def _descend(objective: Objective, steps: int, enough: float) -> float:
+    """Levenberg and Marquardt's method, within the bounds. It stops after a step that promised to
+    gain less than that share of the misfit, whose size it returns. SciPy's own loop would price
+    several more times to find that out."""
+    from scipy.optimize import lsq_linear
+
+    point, scale, damping = objective.point, objective.steps, 1e-3
+    gaps = objective.misfit(objective.prices(point), point)
+    for _ in range(steps if len(point) else 0):
+        size, slopes = (
+            max(float(np.linalg.norm(gaps)), _NEGLIGIBLE),
+            objective.slopes(point) * scale,
+        )
+        # The same least squares in as many rows as there are unknowns.
+        root = np.linalg.cholesky(slopes.T @ slopes / size**2 + damping * np.eye(len(point)))
+        bounds = (objective.low - point) / scale, (objective.high - point) / scale
+        step = lsq_linear(root.T, -np.linalg.solve(root, gaps @ slopes / size**2), bounds, "bvls").x
+        before = np.linalg.norm(gaps)
+        promised = before - np.linalg.norm(gaps + slopes @ step)
+        trial = (point + scale * step).clip(objective.low, objective.high)
+        found = objective.misfit(objective.prices(trial), trial)
+        if (gain := before - np.linalg.norm(found)) > 0:
+            point, gaps = trial, found
+        if promised < max(enough * size, _NEGLIGIBLE / 100):
+            break
+        kept = gain / promised
+        damping = max(
+            damping * (1 / 4 if kept > 0.7 else 1 if kept > 0.3 else 3 if kept > 0 else 10), 1e-6
+        )
+    objective.point = point
+    return float(np.linalg.norm(gaps))
+
+
+def _errors(
+    objective: Objective, smiles: Smiles, job: Job
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Each free parameter's standard error from the noise, and from the quotes."""
+    if not objective.count:
+        return {}, {}
+    slopes, scale = objective.slopes(objective.point), objective.steps
+    to_point = scale[:, None] * np.linalg.pinv(slopes * scale)
+    noise, quotes = (
+        _from_noise(objective, to_point, smiles, job),
+        _from_quotes(objective, slopes, to_point),
+    )
+    return objective.in_parameters(noise), objective.in_parameters(quotes)
+
+
+def _from_noise(objective: Objective, to_point: Floats, smiles: Smiles, job: Job) -> Floats:
+    """How far other random numbers would move the least squares. Sobol scrambles tell for free. The
+    VIX's noise is far smaller than the smiles'."""
+    prices, moves = objective.prices(objective.point), smiles.noise
+    if not (has_scrambles := len(moves)):
+        others = (job._replace(method=job.method.reseeded(offset)) for offset in _OTHER_SEEDS)
+        moves = np.array(
+            [objective.target.surface.price([objective.model], j).vols for j in others]
+        )
+        moves -= moves.mean(axis=0)
+    moves = np.pad(moves.reshape(len(moves), -1), [(0, 0), (1, len(prices) - moves[0].size - 1)])
+    points = to_point @ objective.misfit(prices + moves, objective.point).T
+    return jackknife_error(points) if has_scrambles else np.asarray(points.std(axis=1, ddof=1))
+
+
+def _from_quotes(objective: Objective, slopes: Floats, to_point: Floats) -> Floats:
+    """The larger of two estimates. One takes the quotes' errors as independent, and as large as
+    their scatter or their spread shows. The other lets those of an expiry go together, as a model's
+    misfits do."""
+    point, expiry, surface = objective.point, objective.row_level, objective.target.surface
+    gaps = objective.misfit(objective.prices(point), point)[: len(expiry)]
+    to_point = sensitivity = to_point[:, : len(expiry)]
+    freedom = 1 - (slopes[: len(expiry)].T * to_point).sum(axis=0)
+
+    def by_expiry(rows: Floats) -> Floats:
+        return np.array([np.bincount(expiry, row) for row in rows], float)
+
+    if objective.target.fit_curve and not objective.target.vix:
+        # A quote near the money also sets its expiry's level, and so moves every misfit there.
+        follows = objective.on_levels(point) / objective.row_weight / surface.anchor_vols[expiry]
+        shares = surface.anchor_shares
+        sensitivity = to_point - by_expiry(to_point * follows)[:, expiry] * shares
+        freedom += follows * (follows * np.bincount(expiry, shares**2)[expiry] - 2 * shares)
+    market = np.arange(len(objective.markets)).repeat(
+        [len(mids) for mids, _, _ in objective.markets]
+    )
+    squares, free = np.bincount(market, gaps**2), np.bincount(market, freedom)
+    scatter = (squares / np.where(free > 0.5, free, np.nan))[market]
+    spreads = np.concatenate([each for _, each, _ in objective.markets]) * objective.row_weight
+    variances = np.fmax(scatter, spreads**2 / 12)
+    variance = sensitivity**2 @ np.where(market > 0, np.nan_to_num(variances), variances)
+    if (count := len(np.unique(expiry))) >= _FEWEST_EXPIRIES:
+        together = (by_expiry(to_point * gaps) ** 2).sum(axis=1)
+        variance = np.fmax(variance, together * count / max(count - objective.count, 1))
+    return np.asarray(np.sqrt(variance))

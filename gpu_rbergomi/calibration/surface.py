@@ -9,39 +9,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Floats, Integers, take
-from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.calibration.swaps import positive_curve
+from gpu_rbergomi.common.arrays import Floats, Integers, changes, take
 from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.job import Method
+from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.products.black import unit_vega
 
 # A smile is priced at this many strikes, however many are quoted, and splined between them.
 _NODES = 11
 _MARGIN = 1.1  # they reach this far beyond the quotes, for the stretch in `vols`
 _NOISIEST = 0.05
+_FEW = 5  # expiries, in a sketch
 
 
-class Priced(NamedTuple):
-    smiles: Floats
-    """With a first axis for the models."""
+class Smiles(NamedTuple):
+    vols: Floats
+    """Of shape (models, expiries, nodes)."""
     noise: Floats
     """How those move as each Sobol scramble is left out, in an axis before the models'."""
-    bias: float
-    """What is sure of the grid's remaining bias, but for the worst tenth of the nodes."""
+    bias: Floats
+    """What is sure of the grid's remaining bias in each."""
 
 
 class Surface:
-    """With one method the random numbers are common to every model priced."""
+    """`every` has the quotes that are `fitted`, and those of the other expiries at which the curve
+    is to match the money. At a fitted one it may miss by `slack`, in vol."""
 
-    def __init__(self, quotes: Quotes, engine: Engine) -> None:
-        self.quotes, self._engine = quotes, engine
-        self.maturity, first, self.expiry = np.unique(
-            quotes.maturity, return_index=True, return_inverse=True
-        )
-        self._expiries = np.arange(len(first))
+    def __init__(self, fitted: Quotes, every: Quotes, slack: float) -> None:
+        self.quotes, self._slack, quotes = fitted, slack, every
+        self.maturity, first = np.unique(quotes.maturity, return_index=True)
+        self.expiry = self.maturity.searchsorted(fitted.maturity)
+        self.is_fitted = np.isin(self.maturity, fitted.maturity)
+        own = np.unique(self.expiry)
+        # Even in a power of the maturity, as smiles change fastest at the short end.
+        roots = self.maturity[own] ** 0.2
+        nearest = np.abs(roots - np.linspace(roots[0], roots[-1], _FEW)[:, None]).argmin(axis=1)
+        self._few = np.unique(own[nearest]) if len(own) > _FEW else own
+        self._expiries, self.shape = np.arange(len(first)), (len(first), _NODES)
         lowest = quotes.log_strike[first]
         highest = np.maximum.reduceat(quotes.log_strike, first)
 
@@ -55,27 +62,30 @@ class Surface:
 
         # The level of a smile is matched at the money, or at the quote nearest to it.
         self._anchors = np.clip(0, lowest, highest)
-        self.anchor_shares = np.concatenate(
+        shares = np.concatenate(
             [
                 _shares(anchor, quotes.log_strike[where])
                 for anchor, (_, where) in zip(self._anchors, quotes.expiries(), strict=True)
             ]
         )
-        """Each quote's part in the market's vol at its expiry's anchor."""
-        self.anchor_vols = np.add.reduceat(self.anchor_shares * quotes.mid, first)
+        self.anchor_vols = np.add.reduceat(shares * quotes.mid, first)
+        self.anchor_shares = shares[np.isin(quotes.maturity, fitted.maturity)]
+        """Each fitted quote's part in the market's vol at its expiry's anchor."""
 
-    def price(self, models: Sequence[Model], accuracy: Accuracy, method: Method) -> Priced:
+    def price(
+        self, models: Sequence[Model], job: Job, expiries: Integers | slice = slice(None)
+    ) -> Smiles:
         """Models priced together share the random numbers; those with one H share the convolution
         too, and those that differ only in ρ the whole path."""
-        shape = len(models), *self._nodes.shape
-        k, maturity = (np.broadcast_to(a, shape) for a in (self._nodes, self.maturity[:, None]))
-        row_model = np.arange(len(models)).repeat(self._nodes.size)
-        pricer = EuropeanPricer(method, for_differences=True)
+        shape = len(models), *self._nodes[expiries].shape
+        k, maturity = (
+            np.broadcast_to(a[expiries], shape) for a in (self._nodes, self.maturity[:, None])
+        )
+        row_model = np.arange(len(models)).repeat(k[0].size)
+        pricer = EuropeanPricer(job.method, for_differences=True)
         like = 0 * row_model, maturity.ravel()
-        plan = pricer.plan(accuracy, models, row_model, maturity.ravel(), k.ravel(), like=like)
-        by_option, _ = self._engine.run(pricer, plan, accuracy)
-        found = take(by_option, plan.row_option.reshape(shape))
-
+        plan = pricer.plan(job.accuracy, models, row_model, like[1], k.ravel(), like=like)
+        found = take(job.engine.run(pricer, plan, job.accuracy)[0], plan.row_option.reshape(shape))
         usable = found.vol_stderr < _NOISIEST  # where few paths reach, a vol is mostly noise
         smiles, vega = np.where(usable, found.vol, np.nan), unit_vega(found.vol, maturity, k)
         for place in zip(*np.nonzero(~usable.all(axis=-1)), strict=True):
@@ -83,20 +93,66 @@ class Surface:
         moves = (np.moveaxis(found.replicates, -1, 0) - found.price) / np.where(
             usable, vega, np.inf
         )
-        sure_bias = np.nan_to_num(found.vol_bias - found.vol_bias_stderr)
-        return Priced(smiles, moves, float(np.quantile(sure_bias, 0.9)))
+        return Smiles(smiles, moves, np.nan_to_num(found.vol_bias - found.vol_bias_stderr))
 
-    def levels(self, smiles: Floats) -> Floats:
+    def sketch(self, models: Sequence[Model], job: Job) -> Floats:
+        """The same vols, from those of a few expiries. With strikes and vols in units of the
+        variance swap's, a smile changes slowly with the maturity. The models share one curve."""
+        few, smiles = self._few, np.empty((len(models), *self._nodes.shape))
+        smiles[:, few] = self.price(models, job, few).vols
+        if not len(others := np.setdiff1d(self._expiries, few)):
+            return smiles
+        swap_vol, log_time = (
+            np.sqrt(models[0].curve.variance_swap(self.maturity)),
+            np.log(self.maturity),
+        )
+        place = np.interp(log_time[others], log_time[few], np.arange(len(few)))[:, None]
+        ends = few[np.array([np.floor(place), np.ceil(place)], int)]
+        ratios = swap_vol[ends] / swap_vol[others, None]
+        k = (
+            self._nodes[others]
+            * ratios
+            * np.sqrt(self.maturity[ends] / self.maturity[others, None])
+        )
+        vols = self._at(smiles, ends.repeat(_NODES), k.ravel()).reshape(-1, *k.shape) / ratios
+        smiles[:, others] = vols[:, 0] + place % 1 * (vols[:, 1] - vols[:, 0])
+        return smiles
+
+    def at_money(self, smiles: Floats) -> Floats:
         """By what each expiry's vols must be multiplied for its anchor to match the market."""
         found = np.ones(smiles.shape[:-1])
         for _ in range(4 if self._anchors.any() else 1):
             found = self.anchor_vols / self._at(smiles, self._expiries, self._anchors / found)
         return found
 
-    def atm_variances(self, smiles: Floats) -> Floats:
-        """Each expiry's total implied variance at the money."""
-        vols = self._at(smiles, self._expiries, np.zeros(smiles.shape[:-1]))
-        return np.asarray(vols**2 * self.maturity)
+    def levels(self, smiles: Floats) -> Floats:
+        """The same, but moved within the slack to where the whole smile fits best."""
+        found = self.at_money(smiles)
+        if not self._slack:
+            return found
+        vols, firsts = self.vols(smiles, found), changes(self.expiry).nonzero()[0]
+        slopes = (self.vols(smiles, found * 1.001) - vols) / 0.001
+        pull, weight = np.add.reduceat(
+            [slopes * (self.quotes.mid - vols), slopes * slopes], firsts, axis=-1
+        )
+        most = self._slack / self.anchor_vols[self.is_fitted]
+        found[..., self.is_fitted] *= 1 + np.clip(pull / np.maximum(weight, 1e-12), -most, most)
+        return found
+
+    def matched(self, curve: ForwardVariance, smiles: Floats) -> tuple[ForwardVariance, Floats]:
+        """With each stretch scaled by the market's forward at-the-money variance there over the
+        model's; and what that multiplies each vol by. Where the market has a calendar arbitrage,
+        the expiries that are not fitted give way."""
+        times, weights = self.maturity, np.where(self.is_fitted, 1, 1e-6)
+        ours = self._at(smiles, self._expiries, 0 * times) ** 2
+        target = positive_curve(times, ours * self.levels(smiles) ** 2, weights)
+        ratios, overall = (
+            target.values / positive_curve(times, ours, weights).values,
+            target.variance_swap(times) / ours,
+        )
+        # Beyond the last expiry, the curve moves as that expiry does as a whole.
+        factors = np.append(ratios.clip(1 / 3, 3), overall[-1])
+        return scaled(curve, np.append(times, np.inf), factors), np.sqrt(overall)
 
     def vols(self, smiles: Floats, levels: Floats) -> Floats:
         """At the quotes, as if each expiry's variance were multiplied by its level squared.
@@ -126,6 +182,14 @@ def _spline() -> Floats:
     spline, nothing = CubicSpline(np.arange(_NODES), np.eye(_NODES)), np.zeros(_NODES)
     left, right = ([[nothing, nothing, spline(x, 1), spline(x)]] for x in (0, _NODES - 1))
     return np.concatenate([left, spline.c.swapaxes(0, 1), right]).reshape(-1, _NODES).T
+
+
+def scaled(curve: ForwardVariance, ends: Floats, factors: Floats) -> ForwardVariance:
+    """By a factor up to each of these times, and by the last one for ever."""
+    times = np.union1d(curve.times, ends[ends < np.inf])
+    return ForwardVariance(
+        times, (curve(times) * factors[ends[:-1].searchsorted(times)]).clip(1e-6, 100)
+    )
 
 
 def _shares(at: float, k: Floats) -> Floats:

@@ -49,7 +49,9 @@ def variance_swaps(quotes: Quotes) -> Swaps:
     return Swaps(np.array(maturities), np.array(rates), np.array(lacking))
 
 
-def positive_curve(maturity: Floats, rate: Floats) -> ForwardVariance:
+def positive_curve(
+    maturity: Floats, rate: Floats, weights: Floats | float = 1.0
+) -> ForwardVariance:
     """The curve nearest to these swap rates, in relative terms, that stays above a floor.
 
     Rates that allow one are matched exactly. Others hold a calendar arbitrage, or nearly.
@@ -57,6 +59,6 @@ def positive_curve(maturity: Floats, rate: Floats) -> ForwardVariance:
     from scipy.optimize import isotonic_regression
 
     floor, total = _FLOOR * rate.min(), maturity * rate
-    excess = isotonic_regression(total - floor * maturity, weights=total**-2.0).x
+    excess = isotonic_regression(total - floor * maturity, weights=weights / total**2).x
     values = floor + np.diff(excess, prepend=0.0) / np.diff(maturity, prepend=0.0)
     return ForwardVariance(maturity, values)

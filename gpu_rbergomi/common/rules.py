@@ -176,7 +176,8 @@ def checked_count(name: str, value: object, low: int, high: int) -> int:
 def choice_complaint(name: str, value: object, choices: Collection[str]) -> str:
     close = get_close_matches(str(value).lower(), choices, n=1)
     advice = f" Did you mean {close[0]!r}?" if close else ""
-    return f"{name} is {value!r}, but must be one of {', '.join(choices)}.{advice}"
+    allowed = " or ".join(choices) if len(choices) == 2 else f"one of {', '.join(choices)}"
+    return f"{name} is {value!r}, but must be {allowed}.{advice}"
 
 
 def checked_choice(name: str, value: object, choices: Collection[str]) -> str:

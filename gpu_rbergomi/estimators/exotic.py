@@ -17,6 +17,7 @@ from gpu_rbergomi.backends.types import SCRAMBLES, CrossFit, Layout, Summary
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.estimators import controls, scrambles
 from gpu_rbergomi.estimators.moments import BIAS, CONTROLS, FORWARD, ONE, PRICE, Moments
+from gpu_rbergomi.products.paths import Exotic
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status, distrust
 from gpu_rbergomi.schemes.dated import Cells
 
@@ -137,7 +138,7 @@ class Summer:
 
 
 def estimate(
-    summary: Summary, option_scenario: Integers, grows_with: Sequence[str | None]
+    summary: Summary, option_scenario: Integers, products: Sequence[Exotic]
 ) -> ExoticEstimates:
     """The controls are always used, so that the price of a sum is the sum of the prices."""
     moments = Moments.of(summary, _LAYOUT, option_scenario)
@@ -148,15 +149,13 @@ def estimate(
         is_resolved = sample_size >= scrambles.LEAST_SAMPLE_SIZE
         widening = scrambles.widening(sample_size, moments.samples)
         errors *= np.where(is_resolved, widening, 1)[:, None]
-    status, is_heavy = (
-        np.full(len(means), Status.OK.value, STATUS_DTYPE),
-        summary.options[:, _UNDERFLOWS] > 0,
-    )
+    # To a bounded payoff a spot of 0 is as good as a tiny one, unless most have come to that.
+    most_lost = moments.samples * [not (p.grows_with or p.takes_returns) for p in products]
+    is_heavy = summary.options[:, _UNDERFLOWS] > most_lost
     for name, term in ("spot", FORWARD), ("variance", _VARIANCE):
-        is_heavy |= (
-            np.array([each == name for each in grows_with])
-            & moments.falls_short(term)[option_scenario]
-        )
+        is_exposed = np.array([each.grows_with == name for each in products])
+        is_heavy |= is_exposed & moments.falls_short(term)[option_scenario]
+    status = np.full(len(means), Status.OK.value, STATUS_DTYPE)
     distrust(status, is_resolved, is_heavy)
     price, bias = means.T.copy()
     return ExoticEstimates(

@@ -43,11 +43,6 @@ class Moments(NamedTuple):
         return cls(by_scenario, by_option[..., :plain], by_option[..., plain:], option_scenario)
 
     @property
-    def counts(self) -> Floats:
-        """The samples of each option."""
-        return self.plain_by_plain[:, PRICE, ONE, ONE].take(self.option_scenario)
-
-    @property
     def samples(self) -> Floats:
         """How many each option has had."""
         return np.asarray(self.plain_by_plain[self.option_scenario, PRICE, ONE, ONE])

@@ -58,7 +58,7 @@ def in_sample(
 
 
 def _spread(moments: Moments, with_differences: bool) -> _Spread:
-    count, totals = moments.counts[:, None], moments.black_by_plain[..., ONE]
+    count, totals = moments.samples[:, None], moments.black_by_plain[..., ONE]
     products = moments.black_by_black
     within_pairs: Floats | float = 0.0
     if with_differences:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -45,7 +46,7 @@ class VolterraModel:
                 raise InputError(f"{name} is {part!r:.60}, but must be one such as a {example}.")
         object.__setattr__(self, "rho", checked_number("rho", self.rho))
         object.__setattr__(self, "xi", checked_xi(self.xi))
-        if not self.kernel.variance(np.ones(1))[0] > 1e-20:
+        if _cancels(self.kernel):
             raise InputError(f"The terms of {self.kernel} cancel, so the kernel is 0.")
 
     @property
@@ -78,6 +79,11 @@ class VolterraModel:
         """Read any model that was saved, a `RoughBergomi` too."""
         with files.opened(path) as parts:
             return cls(**parts)
+
+
+@lru_cache(maxsize=256)  # for the many models that differ in another part
+def _cancels(kernel: Kernel) -> bool:
+    return not kernel.variance(np.ones(1))[0] > 1e-20
 
 
 Model: TypeAlias = RoughBergomi | VolterraModel

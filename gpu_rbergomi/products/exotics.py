@@ -113,6 +113,7 @@ class VarianceOption(CallOrPut):
 
     strike: Annotated[float, Term("variance_strike")]
     kind: Kind = "call"
+    takes_returns = True
 
     def value(self, seen: Seen) -> Array:
         return at_the_end(self._intrinsic(_realised_variance(seen, self.dates), seen), seen)
@@ -130,6 +131,7 @@ class VolatilitySwap(Exotic):
     """The root of the variance that `VarianceOption` is on, less the strike."""
 
     strike: Annotated[float, Term("vol_strike")] = 0.0
+    takes_returns = True
 
     def value(self, seen: Seen) -> Array:
         return at_the_end(seen.xp.sqrt(_realised_variance(seen, self.dates)) - self.strike, seen)
@@ -148,6 +150,7 @@ class Cliquet(Exotic):
     local_floor: Annotated[float, Term("return", none=-np.inf)]
     local_cap: Annotated[float, Term("return", none=np.inf)]
     floor: Annotated[float, Term("total_return", none=-np.inf, headers="global_floor")] = 0.0
+    takes_returns = True
 
     def value(self, seen: Seen) -> Array:
         returns = seen.xp.clip(seen.growth - 1, self.local_floor, self.local_cap)

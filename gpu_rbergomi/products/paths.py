@@ -1,12 +1,11 @@
 """What a product that depends on the path is, and what it is shown of the paths."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from types import ModuleType
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -30,7 +29,7 @@ class Term(NamedTuple):
     none: float | None = None
     """A value beyond the rule, which says that the product has no such term."""
     choices: Mapping[str, str] | None = None
-    """For a word, each that it may be, with its other spellings."""
+    """For a word, each that it may be, with its short form."""
     headers: str = ""
     """What else a book may call it."""
 
@@ -38,8 +37,7 @@ class Term(NamedTuple):
         if self.choices is None:
             is_none = self.none is not None and np.array_equal(value, self.none)
             return float(value) if is_none else checked_number(name, value, self.rule)
-        spelt = re.sub(r"[\W_]|and", "", str(value).lower())
-        own = (c for c, others in self.choices.items() if spelt in (c.replace("_", ""), others))
+        own = (each for each, short in self.choices.items() if str(value).lower() in (each, short))
         return checked_choice(name, next(own, value), self.choices)
 
 
@@ -96,6 +94,8 @@ class Exotic(ABC):
     """Terms that do not change. `dates` are in years, and rise."""
 
     dates: Any
+    takes_returns: ClassVar[bool] = False
+    """Whether it divides one spot by another, which it cannot do once they underflow."""
 
     def __post_init__(self) -> None:
         for name, term in terms_of(type(self)).items():

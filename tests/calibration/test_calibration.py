@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.calibration.surface import Surface
+from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
 from tests.support import ROOT, SIGMAS, assert_within, rbergomi
 
@@ -92,19 +92,21 @@ def test_the_errors_from_the_quotes_are_those_over_noisy_markets(errors):
         assert 0.67 < ratio < (2.5 if errors == "by expiry" else 1.5), name
 
 
-def test_few_paths_are_spent_far_from_the_fit_and_fewer_from_yesterdays(quotes, monkeypatch):
-    spent, real = [], Surface.price
+def test_few_paths_are_spent_far_from_the_fit_and_fewer_from_yesterdays(quotes):
+    class Counting(NativeBackend):
+        paths = 0
 
-    def watched(self, models, accuracy, method):
-        spent.append(accuracy.paths)
-        return real(self, models, accuracy, method)
+        def path_functionals(self, simulation, samples, poll):
+            self.paths += 2 * len(samples) * simulation.scenarios
+            return super().path_functionals(simulation, samples, poll)
 
-    yesterday = rb.calibrate(replace(quotes, mid=quotes.mid + 0.005))
-    monkeypatch.setattr(Surface, "price", watched)
-    cold, pricings = rb.calibrate(quotes), len(spent)
-    assert spent.count(2**14) <= 2 < spent.count(2**11)
-    warm = rb.calibrate(quotes, initial=yesterday)
-    assert len(spent) - pricings < pricings
+    yesterday, backends = (
+        rb.calibrate(replace(quotes, mid=quotes.mid + 0.005)),
+        (Counting(), Counting()),
+    )
+    cold = rb.calibrate(quotes, backend=backends[0], threads=1)
+    warm = rb.calibrate(quotes, initial=yesterday, backend=backends[1], threads=1)
+    assert backends[1].paths < backends[0].paths < 5 * 2**14 * len(MATURITY)
     for name, error in cold.stderr.items():
         assert_within(getattr(warm.model, name), getattr(cold.model, name), error)
 

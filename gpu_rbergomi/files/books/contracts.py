@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.common.arrays import Flags, Floats, first_known
+from gpu_rbergomi.common.arrays import Floats, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import LEAST_DELTA, choice_complaint
 from gpu_rbergomi.common.wording import argument, choices, column_as, keyword
@@ -16,7 +16,7 @@ from gpu_rbergomi.files.terms import contents
 from gpu_rbergomi.files.terms.expiries import (
     at_settlement,
     expiry_days,
-    in_the_morning,
+    held_in_the_morning,
     look_like_days,
     years_from,
 )
@@ -50,12 +50,12 @@ def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
     is_open[list(columns.faults)] = False
     if inputs.given.date and not inputs.given.market and not np.isnan(maturity).all():
         inputs.remarks.note(f"{keyword('date')} is not used where a row has a maturity.")
-    if is_open.any() and ("expiry" in columns or not np.isnan(inputs.symbols.expiry).all()):
-        maturity = np.where(is_open, _years_to_expiry(inputs, is_open), maturity)
-    # Years are what `price_vix` would be given, unless the row names its listed contract.
-    is_morning = in_the_morning(inputs) & ~(
-        is_in_years & inputs.given.on_vix & (inputs.roots == "")
-    )
+    expiry = np.where(is_open, expiry_days(inputs), np.nan) if is_open.any() else np.nan * maturity
+    if is_open.any() and ("expiry" in columns or not np.isnan(expiry).all()):
+        maturity = np.where(is_open, _years_to(inputs, expiry), maturity)
+    is_morning = held_in_the_morning(inputs, maturity, expiry)
+    if inputs.given.on_vix:  # years are what `price_vix` would be given, but for a listed contract
+        is_morning &= ~is_in_years | (inputs.roots != "")
     maturity = at_settlement(maturity, is_morning, inputs.remarks)
     if otherwise is not None:
         maturity = first_known(maturity, otherwise)
@@ -77,7 +77,7 @@ def _doubt_the_unit(inputs: Inputs, years: Floats) -> None:
         )
 
 
-def _years_to_expiry(inputs: Inputs, is_open: Flags) -> Floats:
+def _years_to(inputs: Inputs, expiry: Floats) -> Floats:
     columns, given = inputs.columns, inputs.given.date
     today = columns.days("date")
     if given and (np.abs(today - given.toordinal()) > 0).any():
@@ -91,9 +91,8 @@ def _years_to_expiry(inputs: Inputs, is_open: Flags) -> Floats:
             f"{columns.table.source} gives expiry dates, so it needs the valuation date: "
             f"add {argument('date', 'YYYY-MM-DD')}."
         )
-    expiry = expiry_days(inputs)
     columns.reject(
-        is_open & (expiry < today),
+        expiry < today,
         lambda row: (
             f"expiry is {as_date(expiry[row])}, but must not be before the valuation date, "
             f"{as_date(today[row])}."

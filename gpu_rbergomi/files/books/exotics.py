@@ -134,8 +134,10 @@ def _column(inputs: Inputs, role: str) -> tuple[Sequence[Any], list[bool]]:
     """A term's values, which are NaN or empty where there is none; and which are percentages."""
     columns = inputs.columns
     are_shares = ["%" in cell for cell in columns.text(role)]
-    if TERMS[role].choices:
-        return columns.text(role), are_shares
+    if choices := TERMS[role].choices:  # `Down-and-In` is down_in
+        by_letters = {plain(each): each for each in choices}
+        cells = columns.text(role)
+        return [by_letters.get(plain(c).replace("and", ""), c) for c in cells], are_shares
     if TERMS[role].unit == "years":
         return [
             each[0] if len(each) == 1 else np.nan for each in schedules.read(inputs, role)

@@ -46,19 +46,34 @@ def years_from(reading: Reading, today: Floats | float, expiry: Floats) -> Float
 
 
 def in_the_morning(reading: Reading) -> Flags:
-    """Which rows settle at the open. A root that does is sure to on its monthly expiry. On another
-    day it may be a vendor's name for the weekly one, unless the file has that too."""
+    """Which rows the file shows to settle at the open. A root that does may also be a vendor's name
+    for the weekly one, unless the file has that too."""
     columns = reading.columns
     if "settles" in columns:
         cells = np.char.upper(columns.words("settles"))
         return np.char.startswith(cells, "AM") | np.isin(cells, ["1", "1.0", "TRUE", "OPEN"])
     if reading.given.on_vix or not {"root", "symbol"} & columns.fields.keys():
         return np.full(len(columns), reading.given.on_vix)
-    roots, present = reading.roots, set(reading.roots.tolist())
-    is_sure = np.isin(roots, [root for root, twin in _MORNING_ROOTS.items() if twin in present])
-    if not (is_open := np.isin(roots, list(_MORNING_ROOTS)) & ~is_sure).any():
-        return is_sure
-    return is_sure | (is_open & _are_monthly(expiry_days(reading)))
+    present = set(reading.roots.tolist())
+    return np.isin(reading.roots, [r for r, twin in _MORNING_ROOTS.items() if twin in present])
+
+
+def held_in_the_morning(reading: Reading, maturity: Floats, expiry: Floats) -> Flags:
+    """The same for a book, which holds only some contracts. So a monthly expiry of such a root is
+    enough, unless the market is of a chain that did not tell the two apart. A row that has an
+    expiry date and no root settles as the market's expiry of that day does."""
+    shown, market = in_the_morning(reading), reading.given.market
+    if "settles" in reading.columns or np.isnan(expiry).all():
+        return shown
+    days = 365 * np.array(market.maturities or () if market else ())
+    at_open, at_close = (
+        np.isin(np.round(365 * maturity, 6), np.round(days + h / 24, 6))
+        for h in (_TRADING_HOURS, 0)
+    )
+    is_told_apart = np.isclose(days % 1, 1 - _TRADING_HOURS / 24).any()
+    by_root = np.isin(reading.roots, list(_MORNING_ROOTS)) & (at_open | _are_monthly(expiry))
+    by_market = (reading.roots == "") & ~np.isnan(expiry) & at_open & ~at_close
+    return np.asarray(shown | by_market | (by_root & (is_told_apart | ~at_close)))
 
 
 def at_settlement(maturity: Floats, is_morning: Flags, remarks: Remarks) -> Floats:

@@ -159,8 +159,8 @@ class EuropeanValuation(Valuation):
         prices = proxy.unit_prices([Move(vol=vol) for vol in vol_moves], maturity, k)
         values = Estimate(prices.parts.swapaxes(0, 1)).summed(np.hstack(shares))
         values = (values + np.sum(known, axis=0)[:, None]) * np.exp(spot_moves)[:, None]
-        intrinsic: Floats = each.payoffs(spot_moves) @ weight
-        return values + intrinsic[:, None]
+        values.value[...] += (each.payoffs(spot_moves) @ weight)[:, None]
+        return Estimate(values.parts)
 
 
 def _lattice(wanted: Floats, size: Floats, deviation: float) -> tuple[Floats, Floats, Floats]:

@@ -135,14 +135,15 @@ def price_holdings(
 def _checked_products(given: Any, spot: float) -> list[Exotic]:
     is_many = isinstance(given, Iterable) and not isinstance(given, str)
     products: list[Any] = list(given) if is_many else [given]
+    warnings = []
     for place, product in enumerate(products):
         name = f"products[{place}]" if is_many else "products"
         if not isinstance(product, Exotic):
             raise InputError(f"{name} is {product!r:.60}, but must be a product, such as an Asian.")
         try:
-            warnings = product.check_against(spot)
+            warnings += [f"{name}: " * is_many + line for line in product.check_against(spot)]
         except InputError as error:
-            raise InputError(f"{name}: {error}" if is_many else str(error)) from None
-        for line in warnings:
-            warn(f"{name}: {line}" if is_many else line, AssumptionWarning)
+            raise InputError(f"{name}: " * is_many + str(error)) from None
+    for line in warnings:
+        warn(line, AssumptionWarning)
     return products

@@ -112,8 +112,7 @@ class ExoticPricer:
         if not (is_finite := np.isfinite(summary.options).all(axis=1)).all():
             product = deals[is_finite.argmin()].product
             raise InputError(f"{product} pays NaN or an infinite amount on some paths.")
-        grows_with = [deal.product.grows_with for deal in deals]
-        return exotic.estimate(summary, plan.option_scenario, grows_with)
+        return exotic.estimate(summary, plan.option_scenario, [deal.product for deal in deals])
 
     def blank(self, options: int) -> ExoticEstimates:
         return ExoticEstimates.blank(options)
