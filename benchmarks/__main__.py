@@ -12,7 +12,7 @@ from typing import Any
 import gpu_rbergomi as rb
 from benchmarks import markdown, measures, paper, timing
 from gpu_rbergomi.backends import BACKENDS, select_backend
-from gpu_rbergomi.backends.machine import processor_name, usable_cores
+from gpu_rbergomi.backends.threads import processor_name, usable_cores
 
 
 def timeable_backends(names: list[str]) -> tuple[dict[str, str], dict[str, str]]:

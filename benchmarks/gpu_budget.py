@@ -15,7 +15,7 @@ from benchmarks import calls, gpu_model, gpu_trace, markdown, paper, sass, timin
 from benchmarks.gpu_model import CARDS
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.cuda.source import ONE_PROCESS, SAME_DECAYS, TEAMS, instance, sum_kernels
-from gpu_rbergomi.backends.machine import processor_name, usable_cores
+from gpu_rbergomi.backends.threads import processor_name, usable_cores
 from gpu_rbergomi.backends.types import Layout
 from gpu_rbergomi.schemes.exponentials import fit_exponentials
 

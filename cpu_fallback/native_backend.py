@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from cpu_fallback import library
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation
-from gpu_rbergomi.backends.machine import processor_name
-from gpu_rbergomi.backends.threads import in_order, own_threads
+from gpu_rbergomi.backends.threads import in_order, own_threads, processor_name
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BatchSize,

@@ -1,9 +1,13 @@
-"""Normals from Philox's words, in NumPy. The twin of normals.h."""
+"""Normals from Philox's words and from Sobol points, in NumPy. The twin of normals.h and sobol.h."""
+
+from itertools import pairwise
 
 import numpy as np
+from scipy.special import ndtri
 
 from gpu_rbergomi.backends.philox import philox
-from gpu_rbergomi.common.arrays import Array, Precision
+from gpu_rbergomi.backends.types import SCRAMBLE_STREAM, SCRAMBLES, SobolDesign
+from gpu_rbergomi.common.arrays import Array, Precision, reverse_bits
 
 
 def normal_pair(radius_word: Array, angle_word: Array, dtype: Precision) -> tuple[Array, Array]:
@@ -36,3 +40,42 @@ def normals(seed: int, stream: int, samples: range, steps: int, dtype: Precision
     drawn[0, :, 0::2], drawn[1, :, 0::2] = normal_pair(words[0], words[1], dtype)
     drawn[0, :, 1::2], drawn[1, :, 1::2] = normal_pair(words[2], words[3], dtype)
     return drawn[:, :, :steps]
+
+
+class SobolNormals:
+    """Draws the z and u of any samples."""
+
+    def __init__(self, design: SobolDesign, seed: int, dtype: Precision) -> None:
+        self._design, self._dtype = design, dtype
+        coordinates = np.arange(design.directions.shape[1])
+        keys = philox((np.arange(SCRAMBLES)[:, None], SCRAMBLE_STREAM, coordinates, 0), seed)
+        self._keys = keys[0], keys[1] | 1, keys[2] << 1
+
+    def words(self, samples: range) -> Array:
+        """The scrambled points, of shape (samples, coordinates)."""
+        points, scrambles = np.divmod(np.arange(samples.start, samples.stop), SCRAMBLES)
+        distinct = np.arange(points[0], points[-1] + 1)
+        plain = np.zeros((len(distinct), self._design.directions.shape[1]), np.uint32)
+        for bit in range(int(points[-1]).bit_length()):
+            plain[distinct >> bit & 1 == 1] ^= self._design.directions[bit]
+        words = plain[points - points[0]]
+        words += self._keys[0][scrambles]
+        words *= self._keys[1][scrambles]
+        words ^= words * self._keys[2][scrambles]
+        return reverse_bits(words) | 1
+
+    def __call__(self, samples: range) -> tuple[Array, Array, Array]:
+        """z and u, of shape (samples, steps), and Σ z. u is empty if the design has none."""
+        design, steps = self._design, len(self._design.lefts)
+        normals = ndtri(self.words(samples) * 2.0**-32)
+        # Steps go first here, so that each level of the bridge moves whole rows.
+        fresh = design.spreads[:, None] * normals[:, :steps].T
+        increments = np.empty_like(fresh, order="C")
+        increments[0] = fresh[0]
+        for start, stop in pairwise(design.generations):
+            level = slice(start, stop)
+            sums = increments[design.lefts[level]]
+            left = design.shares[level, None] * sums + fresh[level]
+            increments[design.lefts[level]], increments[design.rights[level]] = left, sums - left
+        z = np.ascontiguousarray(increments.T, self._dtype)
+        return z, normals[:, steps:].astype(self._dtype), fresh[0]

@@ -7,16 +7,13 @@ from types import ModuleType
 
 import numpy as np
 
-from cpu_fallback import numpy_dates, numpy_totals
-from cpu_fallback.normals import normals
-from cpu_fallback.numpy_shapes import step_terms
-from cpu_fallback.numpy_sums import sum_terms
-from cpu_fallback.sobol import SobolNormals
-from cpu_fallback.volterra import RecursiveVolterra, Volterra, vol_factors
+from cpu_fallback import numpy_dates
+from cpu_fallback.normals import SobolNormals, normals
+from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
+from cpu_fallback.volterra import RecursiveVolterra, Volterra, step_terms, vol_factors
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
-from gpu_rbergomi.backends.machine import processor_name
 from gpu_rbergomi.backends.philox import philox
-from gpu_rbergomi.backends.threads import Item, in_order
+from gpu_rbergomi.backends.threads import Item, in_order, processor_name
 from gpu_rbergomi.backends.types import (
     ALONG_DRIFT,
     CUBES,
@@ -125,10 +122,10 @@ class NumpyBackend:
         return sum_terms(terms, scenarios, log_strikes, poll)
 
     def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
-        numpy_totals.add_blocks(totals, rows, blocks, afresh)
+        add_blocks(totals, rows, blocks, afresh)
 
     def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
-        return numpy_totals.summarise(totals, fit)
+        return summarise(totals, fit)
 
     def _drawer(self, noise: Noise, dtype: Precision) -> Callable[[range], tuple[Array, ...]]:
         """What gives the z, the u and the `terminal` of some samples."""

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cpu_fallback.numpy_shapes import step_terms
-from cpu_fallback.volterra import Volterra, exponential, vol_factors
+from cpu_fallback.volterra import Volterra, exponential, step_terms, vol_factors
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, DateTerms
 from gpu_rbergomi.backends.types import HIDDEN, LEVERAGE, MARTINGALE, MEAN_VOL, VARIANCE, VOL, Shape

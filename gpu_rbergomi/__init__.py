@@ -22,14 +22,11 @@ from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial
 from gpu_rbergomi.models.volterra import VolterraModel
 from gpu_rbergomi.plots import plot_calibration, plot_history, plot_paths, plot_risk, plot_smiles
-from gpu_rbergomi.pricing.european.price import price
-from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.european.price import PriceResult, price
 from gpu_rbergomi.pricing.european.skew import SkewResult, atm_skew
-from gpu_rbergomi.pricing.exotic.price import price_exotic
-from gpu_rbergomi.pricing.exotic.result import ExoticResult
+from gpu_rbergomi.pricing.exotic.price import ExoticResult, price_exotic
 from gpu_rbergomi.pricing.paths import Paths, simulate, simulate_batches
-from gpu_rbergomi.pricing.vix.price import price_vix
-from gpu_rbergomi.pricing.vix.result import VixResult
+from gpu_rbergomi.pricing.vix.price import VixResult, price_vix
 from gpu_rbergomi.products.black import black_price
 from gpu_rbergomi.products.exotics import (
     Asian,

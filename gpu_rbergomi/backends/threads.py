@@ -1,11 +1,18 @@
-"""Runs work on threads and hands the results back in order, stopping promptly when told to."""
+"""The processor's cores, and threads that hand their results back in order and stop when told to."""
 
+import math
+import os
+import platform
+import re
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from contextvars import ContextVar
+from functools import cache
 from itertools import chain, islice
+from pathlib import Path
 from typing import TypeVar
 
 from gpu_rbergomi.backends.types import Poll
@@ -73,3 +80,25 @@ def _finished(item: Item, future: Future[Outcome]) -> tuple[Item, Outcome]:
     while not future.done():
         wait([future], timeout=0.2)
     return item, future.result()
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), _container_quota())
+    return os.cpu_count() or 1
+
+
+def processor_name() -> str:
+    with suppress(OSError):
+        if match := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
+            return match[1]
+    return platform.processor() or platform.machine()
+
+
+@cache
+def _container_quota() -> int:
+    """`docker run --cpus` limits time, and leaves every core on view."""
+    with suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        return math.ceil(quota / period)
+    return 1 << 20

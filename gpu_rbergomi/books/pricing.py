@@ -21,10 +21,8 @@ from gpu_rbergomi.files.tables.writing import kept_header
 from gpu_rbergomi.files.terms.layout import ColumnChoices
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import Targets
-from gpu_rbergomi.pricing.european.price import price_contracts
-from gpu_rbergomi.pricing.european.result import PriceResult
-from gpu_rbergomi.pricing.exotic.price import price_holdings
-from gpu_rbergomi.pricing.exotic.result import ExoticResult
+from gpu_rbergomi.pricing.european.price import PriceResult, price_contracts
+from gpu_rbergomi.pricing.exotic.price import ExoticResult, price_holdings
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.products.status import Status
 

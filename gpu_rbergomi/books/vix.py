@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpu_rbergomi.books.pricing import with_results
 from gpu_rbergomi.common.errors import UnknownKeywordError
 from gpu_rbergomi.common.options import keywords_of
-from gpu_rbergomi.files.books.vix_options import READING, VixBook, read_vix_book
+from gpu_rbergomi.files.books.reader import READING, VixBook, read_vix_book
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.vix.price import price_vix

@@ -28,8 +28,7 @@ from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
-from gpu_rbergomi.products.european import Contracts
-from gpu_rbergomi.products.vix import HIGHEST_FUTURE
+from gpu_rbergomi.products.european import HIGHEST_FUTURE, Contracts
 
 DEFAULT_PATHS = 2**14
 MIN_DELTA, MIN_MATURITY, MAX_MATURITY = 0.05, 0.019, 2.0  # the second is a week

@@ -17,7 +17,7 @@ from gpu_rbergomi.common.storage import document, write_whole
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.european.price import PriceResult
 
 if TYPE_CHECKING:
     import pandas as pd

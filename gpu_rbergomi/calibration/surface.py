@@ -98,7 +98,7 @@ class Surface:
     def sketch(self, models: Sequence[Model], job: Job) -> Floats:
         """The same vols, from those of a few expiries. With strikes and vols in units of the
         variance swap's, a smile changes slowly with the maturity. The models share one curve."""
-        few, smiles = self._few, np.empty((len(models), *self._nodes.shape))
+        few, smiles = self._few, np.zeros((len(models), *self.shape))
         smiles[:, few] = self.price(models, job, few).vols
         if not len(others := np.setdiff1d(self._expiries, few)):
             return smiles

@@ -8,15 +8,16 @@ import typer
 
 from gpu_rbergomi import plots
 from gpu_rbergomi.calibration import calibrate as calibration
-from gpu_rbergomi.calibration.history import fit_each_day
-from gpu_rbergomi.calibration.report import report_file
-from gpu_rbergomi.cli import display, fit_tables, outputs
+from gpu_rbergomi.calibration.history import CalibrationHistory, fit_each_day
+from gpu_rbergomi.calibration.report import Calibration, report_file
+from gpu_rbergomi.cli import display, outputs
+from gpu_rbergomi.cli.display import Column, or_dash, show
 from gpu_rbergomi.cli.options import Typed, with_flags
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.files.chains.chain import Chain
-from gpu_rbergomi.files.chains.days import quoted_on
 from gpu_rbergomi.files.chains.reader import open_chain, quotes_of, read_quotes
+from gpu_rbergomi.files.chains.times import quoted_on
 from gpu_rbergomi.models.files import model_file
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
 from gpu_rbergomi.models.volterra import load_model
@@ -87,7 +88,7 @@ def _fit_one_day(chain: Chain, fitting: dict[str, Any], files: dict[str, Path | 
     for reason, count in result.quotes.dropped.items():
         display.note(f"dropped: {count:,} {reason}")
     stream = sys.stderr if outputs.STDOUT in files.values() else sys.stdout
-    print(fit_tables.report(result), file=stream, flush=True)
+    print(_summary(result), file=stream, flush=True)
     for line in result.warnings:
         display.note(f"warning: {line}")
     if not files["model"]:
@@ -107,7 +108,7 @@ def _fit_each_day(
     if output or not sys.stdout.isatty():
         outputs.write_table(output or outputs.STDOUT, history.columns())
     else:
-        fit_tables.show_history(history)
+        show_history(history)
     if plot:
         outputs.write_picture(plot, plots.plot_history(history))
     for day, why in history.failures.items():
@@ -116,3 +117,56 @@ def _fit_each_day(
         for line in fit.warnings:
             display.note(f"warning: {day}: {line}")
     return not history.failures and all(fit.converged for fit in history.fits.values())
+
+
+def _summary(result: Calibration) -> str:
+    lines = ["", f"{'years':>8} {'forward':>10} {'quotes':>7} {'RMSE':>6} {'in spread':>10}"]
+    for years, forward, count, rmse, inside in zip(*result.by_expiry().values(), strict=True):
+        cells = or_dash(forward, ".6g"), or_dash(inside, ".0%")
+        lines.append(f"{years:8.4f} {cells[0]:>10} {count:7,} {100 * rmse:6.2f} {cells[1]:>10}")
+    if vix := result.vix:
+        lines += ["", f"{'years':>8} {'VIX future':>10} {'model':>7} {'quotes':>7} {'RMSE':>6}"]
+        for years, future, own, count, rmse in zip(*vix.by_expiry().values(), strict=True):
+            market = or_dash(100 * future, ".2f")
+            lines.append(f"{years:8.4f} {market:>10} {100 * own:7.2f} {count:7,} {100 * rmse:6.2f}")
+    lines.append("")
+    parameters = result.model.parameters()
+    for name, value in parameters.items():
+        error = "fixed"
+        if result.quote_stderr and name in result.stderr:
+            from_quotes = or_dash(result.quote_stderr[name], ".4f")
+            error = f"± {result.stderr[name]:.4f} from the noise, ± {from_quotes} from the quotes"
+        lines.append(f"{name:<{max(map(len, parameters))}} {value:7.4f} {error}")
+    inside = f", {result.inside_spread:.0%} inside the spread" * (result.inside_spread >= 0)
+    lines.append(
+        f"\nRMSE {100 * result.rmse:.3f} vol points on {len(result.quotes):,} quotes{inside}."
+    )
+    if vix:
+        lines += [
+            f"VIX vols: RMSE {100 * vix.rmse:.2f} vol points on {len(vix.quotes):,} quotes, "
+            f"with the weight {vix.vix_weight:g}.",
+            f"VIX futures: RMSE {or_dash(100 * vix.future_rmse, '.3f')} points, "
+            f"with the weight {vix.future_weight:g}.",
+        ]
+    lines += [
+        "The RMSE is from a fresh seed, and each ± is one standard error.",
+        f"Took {result.seconds:.1f} s on the {result.repriced.backend} back end.",
+    ]
+    return "\n".join(lines)
+
+
+def show_history(history: CalibrationHistory) -> None:
+    found = history.columns()
+
+    def column(name: str, title: str, style: str, scale: float = 1) -> Column:
+        return Column(title, [or_dash(scale * value, style) for value in found[name]])
+
+    statuses = [status.partition(":")[0] for status in found["status"]]
+    columns = [
+        *(column(name, name, ".4f") for name in history.parameters),
+        column("month_vol", "1M vol %", ".2f", 100),
+        column("rmse", "RMSE", ".3f", 100),
+        column("quotes", "quotes", ","),
+        Column("status", statuses, is_text=True),
+    ]
+    show(Column("date", found["date"].tolist(), True), [columns], [s != "ok" for s in statuses])

@@ -10,7 +10,7 @@ import typer
 import gpu_rbergomi
 from gpu_rbergomi.backends import BACKENDS, Backend, select_backend
 from gpu_rbergomi.backends.cuda.probe import device_count, gpu_is_present
-from gpu_rbergomi.backends.machine import usable_cores
+from gpu_rbergomi.backends.threads import usable_cores
 from gpu_rbergomi.common.errors import BackendError
 from gpu_rbergomi.common.rules import checked_choice
 from gpu_rbergomi.pricing.selfcheck import examine

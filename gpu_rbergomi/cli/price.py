@@ -1,24 +1,36 @@
 """`rbergomi price`."""
 
 import sys
+from collections import Counter
+from collections.abc import Mapping
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 import typer
+from numpy.typing import NDArray
 
 from gpu_rbergomi import plots
-from gpu_rbergomi.books.pricing import price_book, price_rows
-from gpu_rbergomi.cli import display, outputs, price_table
+from gpu_rbergomi.books.pricing import PricedBook, price_book, price_rows
+from gpu_rbergomi.cli import display, outputs
+from gpu_rbergomi.cli.display import Column, fits, note, or_dash, show, to_its_error
 from gpu_rbergomi.cli.options import MODEL, BookFile, Typed, dask_client, parameters, with_flags
+from gpu_rbergomi.common.arrays import Integers
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.storage import is_stream
+from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.saved_work import saved_work
-from gpu_rbergomi.files.books.reader import open_book, read_book
+from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.files.books.reader import Book, open_book, read_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.writing import kept_header, output_format
+from gpu_rbergomi.files.terms.vocabulary import is_known, words
 from gpu_rbergomi.legacy import SavedWorkFormat1
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import Status
+
+_SHOWN = slice(200)
+_LABEL_WORDS = {"id", "ref", "name", "trade", "label", "symbol", "contract", "key", "code"}
 
 
 @with_flags(f"{MODEL} output plot verbatim", price_book, open_job)
@@ -53,16 +65,94 @@ def command(given: Typed, book: BookFile) -> None:
         if output or not sys.stdout.isatty():
             outputs.write_table(output or outputs.STDOUT, found, table, given["verbatim"])
         else:
-            price_table.show_book(priced, found)
+            show_book(priced, found)
     if plot:
         outputs.write_picture(plot, plots.plot_smiles(priced.result, models=rows.row_model))
     for old, new in zip(table.header, kept_header(table.header, found), strict=True):
         if old != new:
             _note(f"The book's own {old} column is kept as {new}.")
-    price_table.summarise(priced)
+    summarise(priced)
     is_good = np.isin(priced.of("status"), [Status.OK.value, Status.EXPIRED.value])
     raise typer.Exit(0 if is_good.all() else 1)
 
 
 def _note(line: str) -> None:
     display.note(f"note: {line}")
+
+
+def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
+    """Each row's label, its terms and its results."""
+    book, found = priced.book, {name: each[_SHOWN] for name, each in columns.items()}
+
+    def with_digits(name: str, title: str, is_error: bool = False) -> Column:
+        errors = Z_95 * found[f"{name}_stderr"]
+        return Column(title, list(map(to_its_error, errors if is_error else found[name], errors)))
+
+    def percentages(title: str, name: str, scale: float = 1) -> Column:
+        return Column(title, [or_dash(100 * scale * vol, ".3f") for vol in found[name]])
+
+    statuses = [status.partition(":")[0] for status in found["status"]]
+    results = [
+        with_digits("price", "price"),
+        with_digits("price", "±95%", is_error=True),
+        percentages("vol %", "implied_vol"),
+        percentages("±95%", "implied_vol_stderr", Z_95),
+        percentages("bias", "implied_vol_bias"),
+        Column("status", statuses, is_text=True),
+    ]
+    if "price_bias" in found:
+        biases = map(to_its_error, found["price_bias"], Z_95 * found["price_stderr"])
+        results.insert(2, Column("± grid", list(biases)))
+    names = [name for name in priced.result.greeks if f"{name}_stderr" in found]
+    names = [f"spot_{name}" if f"spot_{name}" in found else name for name in names]
+    greeks = [with_digits(name, name) for name in names if name in found]
+
+    place, table = _label_place(book), book.table
+    own = [Column(table.heading(i), table.cells(i)[_SHOWN]) for i in range(len(table.header))]
+    label = Column("row", [str(number) for number in table.row_numbers[_SHOWN]])
+    if place is not None:
+        label = own.pop(place)._replace(is_text=True)
+    if book.has_deltas or not fits([label, *own, *results]):
+        own = [
+            Column("years", [or_dash(each, ".4g") for each in priced.of("maturity")[_SHOWN]]),
+            Column("strike", [or_dash(each, ".6g") for each in priced.of("strike")[_SHOWN]]),
+            Column("kind", priced.of("kind")[_SHOWN].tolist()),
+        ]
+    show(label, [own, results, greeks], [status != Status.OK for status in statuses])
+    if len(table) > _SHOWN.stop:
+        note(f"These are the first {_SHOWN.stop} of {len(table):,} rows: -o FILE saves all.")
+
+
+def _label_place(book: Book) -> int | None:
+    """A column that is named like an id, or else the first one if it means nothing else."""
+    header = book.table.header
+    named = (place for place in book.other_columns if _LABEL_WORDS & set(words(header[place])))
+    return next(named, 0 if 0 in book.other_columns and not is_known(header[0]) else None)
+
+
+def summarise(priced: PricedBook) -> None:
+    result, book = priced.result, priced.book
+    if result.price.size:
+        note(
+            f"Priced {counted(result.price.size, 'row')} in {result.seconds:.2f} s on the "
+            f"{result.backend} back end.\nEstimator {result.estimator}, "
+            f"{_span(result.paths_by_option)} paths, {_span(result.steps_by_option)} steps, "
+            f"seed {result.seed}."
+        )
+    if exotics := priced.exotics:
+        note(
+            f"Priced {counted(exotics.price.size, 'exotic')} in {exotics.seconds:.2f} s on the "
+            f"{exotics.backend} back end, with {_span(exotics.paths_by_product)} paths and "
+            f"{_span(exotics.steps_by_product)} steps."
+        )
+    if np.isnan(result.implied_vol_bias).all() and not np.isnan(result.implied_vol).all():
+        note("With --steps, the errors leave out the grid's bias.")
+    statuses = priced.of("status")
+    statuses[list(book.faults)] = Status.BAD_INPUT.value
+    for status, count in Counter(statuses[statuses != Status.OK.value].tolist()).items():
+        first = book.table.row_numbers[int(np.argmax(statuses == status))]
+        note(f"{status} in {counted(count, 'row')}, from row {first}: {Status(status).advice}.")
+
+
+def _span(counts: Integers) -> str:
+    return " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))

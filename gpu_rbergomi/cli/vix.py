@@ -16,8 +16,7 @@ from gpu_rbergomi.cli.options import MODEL, Typed, dask_client, whole_model, wit
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
-from gpu_rbergomi.files.books.reader import open_book
-from gpu_rbergomi.files.books.vix_options import READING, read_vix_book
+from gpu_rbergomi.files.books.reader import READING, open_book, read_vix_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import NO_TABLE

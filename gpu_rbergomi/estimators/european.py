@@ -10,12 +10,14 @@ from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.estimators import regression, scrambles
 from gpu_rbergomi.estimators.moments import BIAS, FORWARD, PRICE, Moments
 from gpu_rbergomi.estimators.table import Estimator
-from gpu_rbergomi.products.black import ROUGHLY, unit_vega
+from gpu_rbergomi.products.black import ROUGHLY, distance, unit_vega
 from gpu_rbergomi.products.inversion import invert
 from gpu_rbergomi.products.status import STATUS_DTYPE, distrust
 
 # On independent paths, the least effective sample size for a standard error to be believed.
 _LEAST_SAMPLE_SIZE = 20.0
+_ONE_DELTA = 2.33  # standard deviations from the forward
+_PINNED = 1e-5  # as a share of the forward
 
 
 class EuropeanEstimates(NamedTuple):
@@ -93,3 +95,13 @@ def estimate(
             price_bias=bias,
             wants_aim=np.zeros(len(price), bool),
         )
+
+
+def is_wing(log_strike: Floats, maturity: Floats, vol: Floats) -> Flags:
+    """Beyond 1 delta. A price with no vol counts as a wing."""
+    return np.asarray(~(distance(log_strike, vol * np.sqrt(maturity)) < _ONE_DELTA))
+
+
+def is_pinned_wing(log_strike: Floats, maturity: Floats, vol: Floats, price_error: Floats) -> Flags:
+    """`price_error` is the 95% bound on the unit price."""
+    return is_wing(log_strike, maturity, vol) & (price_error < _PINNED)

@@ -1,11 +1,8 @@
 """Pictures. They need Matplotlib, from the extra `plot`."""
 
-from gpu_rbergomi.plots.calibration import plot_calibration
+from gpu_rbergomi.plots.calibration import plot_calibration, plot_history
 from gpu_rbergomi.plots.figures import check_plottable, save
-from gpu_rbergomi.plots.history import plot_history
-from gpu_rbergomi.plots.paths import plot_paths
-from gpu_rbergomi.plots.risk import plot_risk
-from gpu_rbergomi.plots.smiles import plot_smiles
+from gpu_rbergomi.plots.prices import plot_paths, plot_risk, plot_smiles
 
 __all__ = [
     "check_plottable",

@@ -1,10 +1,11 @@
-"""A fit beside its quotes."""
+"""A fit beside its quotes, and the parameters of many days' fits."""
 
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpu_rbergomi.calibration.history import CalibrationHistory
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.calibration.vix import VixFit
 from gpu_rbergomi.common.arrays import Floats
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_SMILES, _MOST_NAMED = 48, 4
+_PANELS = {
+    "month_vol": ("1M variance\nswap, %", 100),
+    "rmse": ("RMSE,\nvol points", 100),
+}
 
 
 def plot_calibration(result: Calibration) -> "Figure":
@@ -99,3 +104,19 @@ def _draw_curve(axes: "Axes", result: Calibration) -> None:
     )
     axes.set(xlabel="years", ylabel="√variance, %", xlim=(0, None))
     axes.legend(fontsize=8, frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+
+
+def plot_history(history: CalibrationHistory) -> "Figure":
+    """Each parameter by day, in a band of one standard error from the quotes."""
+    shown = {name: (symbol(name), 1) for name in history.parameters} | _PANELS
+    figure, columns = new_figure(8, 1.6 * len(shown)), history.columns()
+    days = columns["date"].astype("datetime64[D]")
+    panels = figure.subplots(len(shown), sharex=True)
+    for axes, (name, (label, scale)) in zip(panels, shown.items(), strict=True):
+        values = scale * columns[name]
+        axes.plot(days, values, marker=".")
+        error = np.nan_to_num(columns.get(f"{name}_quote_stderr", 0), posinf=0)
+        axes.fill_between(days, values - error, values + error, alpha=0.2, linewidth=0)
+        axes.set_ylabel(label)
+    panels[-1].set_xticks(ticks := days[:: -(-len(days) // 6)], ticks.astype(str))
+    return figure

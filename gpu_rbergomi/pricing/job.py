@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpu_rbergomi.backends.machine import usable_cores
 from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.backends.selection import Devices, select_backend
+from gpu_rbergomi.backends.threads import usable_cores
 from gpu_rbergomi.backends.types import Convolution
 from gpu_rbergomi.common.arrays import Precision
 from gpu_rbergomi.common.errors import InputError

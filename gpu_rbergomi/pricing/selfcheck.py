@@ -15,8 +15,7 @@ from gpu_rbergomi.models.kernels import PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import MixedLognormal, Polynomial
 from gpu_rbergomi.models.volterra import VolterraModel
-from gpu_rbergomi.pricing.european.price import price
-from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.european.price import PriceResult, price
 from gpu_rbergomi.pricing.exotic.price import price_exotic
 from gpu_rbergomi.pricing.paths import ARRAYS, simulate
 from gpu_rbergomi.pricing.vix.price import price_vix

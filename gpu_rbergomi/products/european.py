@@ -11,6 +11,8 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import checked, choice_complaint, first_index
 
 KINDS = ("otm", "call", "put")
+HIGHEST_FUTURE = 250.0
+"""In points. The VIX has never been near this, nor near a hundredth of it."""
 
 
 @dataclass(frozen=True)
@@ -122,3 +124,9 @@ def checked_kinds(kind: ArrayLike) -> NDArray[np.str_]:
         name = "kind" + first_index(unknown)
         raise InputError(choice_complaint(name, str(given[unknown][0]), KINDS))
     return kinds
+
+
+def points_in_one(levels: Floats) -> float:
+    """100 if these futures or strikes are in points, as 20 is, and 1 if they are decimals."""
+    known = levels[~np.isnan(levels)]
+    return 100.0 if len(known) and np.median(known) > HIGHEST_FUTURE / 100 else 1.0

@@ -1,13 +1,96 @@
 """The scheme for continuous time. Each step is a *cell*, and takes its vol from the average of Y
-over the cell, as far as the grid's normals show it. docs/method.md derives what is done here."""
+over the cell, as far as the grid's normals show it. docs/method.md derives what is done here.
+
+Far from time 0 the increments of Y are those of a fractional Brownian motion. So all of this
+depends on H alone, and on neither the number of steps nor the curve.
+"""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.special import gamma
 
 from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.schemes.hidden import hidden_part
+from gpu_rbergomi.schemes.weights import NODES, cell_weights, looked_up, tabulated
+
+_LAGS = 16  # beyond which the grid and continuous time hardly differ
+_LARGEST_EXPONENT = 25  # keeps the arithmetic finite for any η
+_MEMORY = 64  # the weights that are summed. An integral stands for the rest.
+
+
+class Hidden(NamedTuple):
+    """Each array has a row for each Hurst exponent."""
+
+    own_weight: Floats
+    """Of a cell's own normal, in its Y."""
+    variance: Floats
+    """The part of Var Y that the grid's normals do not show."""
+    masses: Floats
+    variograms: Floats
+    """Less twice `variance`. With the masses they are a quadrature, less the grid's own sum."""
+
+    def shortfalls(self, rates: Floats) -> tuple[Floats, Floats]:
+        """∫ K(x) exp(−rate (Var(Y(t + x) − Y(t)) − 2 · variance)) dx, less the grid's sum for it;
+        and the same at twice the rate. `rates` has a row for each Hurst exponent."""
+        terms = rates[..., None] * -self.variograms[:, None]
+        np.expm1(np.minimum(terms, _LARGEST_EXPONENT / 2, out=terms), out=terms)
+        weighted = terms * self.masses[:, None]
+        once = weighted.sum(axis=-1)
+        return once, 2 * once + np.multiply(weighted, terms, out=weighted).sum(axis=-1)
+
+
+def hidden_part(hurst: Floats) -> Hidden:
+    found, root = looked_up(_table(), hurst), np.sqrt(2 * hurst)[:, None]
+    masses, variograms = found[:, 2:].reshape(len(hurst), 2, -1).swapaxes(0, 1)
+    return Hidden(root * found[:, :1], np.maximum(found[:, 1:2], 0), root * masses, variograms)
+
+
+@cache
+def _table() -> Floats:
+    """Without the kernel's √(2H), which is not smooth."""
+    hurst, root = NODES, np.sqrt(2 * NODES)
+    weights = cell_weights(hurst, _MEMORY + _LAGS)
+    power = 2 * hurst + 1
+    whole = (_MEMORY**power - (_MEMORY - 1) ** power) / power
+    variance = whole - (weights[:, :_MEMORY] ** 2).sum(axis=1, keepdims=True)
+
+    lags, widths = _quadrature()
+    masses = lags ** (hurst - 0.5) * widths
+    scale = gamma(hurst + 0.5) ** 2 / (gamma(2 * hurst) * np.sin(np.pi * hurst))
+    columns = [weights[:, :1] / root, variance, masses, -weights[:, : _LAGS + 1] / root]
+    columns += scale * lags ** (2 * hurst) - 2 * variance, _grid_variogram(hurst, weights)
+    return tabulated(np.hstack(columns), error=1e-7)
+
+
+def _grid_variogram(hurst: Floats, weights: Floats) -> Floats:
+    """The variance of the difference between two cells' Y, from 0 to `_LAGS` cells apart."""
+    lags = np.arange(_LAGS + 1)
+    shifted = np.lib.stride_tricks.sliding_window_view(weights, _MEMORY, axis=1)
+    older = ((shifted - shifted[:, :1]) ** 2).sum(axis=-1)
+    newer = np.cumsum(weights[:, : _LAGS + 1] ** 2, axis=1) - weights[:, : _LAGS + 1] ** 2
+    reach = (_MEMORY + (lags - 1) / 2) ** (2 * hurst - 2) / (1 - hurst)
+    return np.asarray(newer + older + hurst * (lags * (0.5 - hurst)) ** 2 * reach)
+
+
+def _gauss(count: int) -> tuple[Floats, Floats]:
+    points, shares = leggauss(count)
+    return (points + 1) / 2, shares / 2
+
+
+def _quadrature() -> tuple[Floats, Floats]:
+    """Lags and widths: crowded at 0, then even in the logarithm, then fading over the last cell, as
+    the last weight does."""
+    (near, near_shares), (far, far_shares), (last, last_shares) = map(_gauss, (16, 8, 2))
+    lags = [near**8, _LAGS**far, _LAGS + last]
+    widths = [
+        8 * near**7 * near_shares,
+        np.log(_LAGS) * lags[1] * far_shares,
+        (1 - last) * last_shares,
+    ]
+    return np.concatenate(lags), np.concatenate(widths)
 
 
 class Tie(NamedTuple):

@@ -18,8 +18,13 @@ from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.schemes.exponentials import TOLERANCE, fit_exponentials
 from gpu_rbergomi.schemes.memory import cell_mixture, memory
 from gpu_rbergomi.schemes.scenarios import Scenarios
-from gpu_rbergomi.schemes.tables import NODES, looked_up, tabulated
-from gpu_rbergomi.schemes.weights import kernel_weights, residual_weight
+from gpu_rbergomi.schemes.weights import (
+    NODES,
+    kernel_weights,
+    looked_up,
+    residual_weight,
+    tabulated,
+)
 
 
 class Driver(NamedTuple):

@@ -10,8 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision
-from gpu_rbergomi.schemes.tables import NODES
-from gpu_rbergomi.schemes.weights import kernel_weights
+from gpu_rbergomi.schemes.weights import NODES, kernel_weights
 
 TOLERANCE = {"float32": 2e-6, "float64": 1e-10}
 """The error allowed in the Volterra process, as a share of its standard deviation."""

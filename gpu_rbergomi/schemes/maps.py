@@ -16,8 +16,7 @@ from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.models.table import NONE
 from gpu_rbergomi.models.volatilities import Volatility
 from gpu_rbergomi.schemes import extrapolation, shapes
-from gpu_rbergomi.schemes.cells import Tie, price_tie
-from gpu_rbergomi.schemes.hidden import hidden_part
+from gpu_rbergomi.schemes.cells import Tie, hidden_part, price_tie
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 

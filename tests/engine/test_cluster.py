@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.engine import cluster, saved_work, worker
-from gpu_rbergomi.engine.workforce import Workforce
+from gpu_rbergomi.engine.cluster import Workforce
 from gpu_rbergomi.schemes import extrapolation
 from tests.support import MODEL, ROOT, assert_identical, rbergomi, smile
 

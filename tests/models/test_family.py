@@ -11,7 +11,7 @@ from scipy.integrate import quad
 import gpu_rbergomi as rb
 from benchmarks.family import MODELS, kernel_values, vol_map
 from gpu_rbergomi.models.kernels import Kernel, Mixture
-from gpu_rbergomi.schemes.hidden import hidden_part
+from gpu_rbergomi.schemes.cells import hidden_part
 
 KERNELS = [
     rb.PowerKernel(0.1),

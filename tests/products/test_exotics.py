@@ -7,7 +7,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks.exotics import DAYS, MARKET, MODEL, MONTHS
-from gpu_rbergomi.pricing.exotic.schedules import share_paths
+from gpu_rbergomi.pricing.exotic.simulator import share_paths
 from gpu_rbergomi.products.paths import Seen
 
 

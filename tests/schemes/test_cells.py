@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
 from gpu_rbergomi.schemes import aim
-from gpu_rbergomi.schemes.hidden import hidden_part
+from gpu_rbergomi.schemes.cells import hidden_part
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.weights import cell_weights
 

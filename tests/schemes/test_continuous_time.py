@@ -9,7 +9,7 @@ from benchmarks.random_models import Case, event_cases, random_cases
 from benchmarks.tolerance import fine_vols
 from gpu_rbergomi.pricing import job as settings
 from gpu_rbergomi.schemes import cells, extrapolation
-from gpu_rbergomi.schemes.hidden import hidden_part
+from gpu_rbergomi.schemes.cells import hidden_part
 from tests.support import (
     ESTIMATORS,
     MODEL,

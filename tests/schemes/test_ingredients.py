@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import qmc
 
 import gpu_rbergomi as rb
-from cpu_fallback.normals import normal_pair
-from cpu_fallback.sobol import SobolNormals
+from cpu_fallback.normals import SobolNormals, normal_pair
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.common.arrays import reverse_bits
 from gpu_rbergomi.schemes.drivers import Grids, drive

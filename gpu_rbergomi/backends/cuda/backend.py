@@ -11,10 +11,12 @@ from typing import Any, TypeVar
 import cupy
 import cupyx
 
-from gpu_rbergomi.backends.cuda import dates, draws, paths, sums, tables
-from gpu_rbergomi.backends.cuda.failures import translated
+from gpu_rbergomi.backends.cuda import draws, paths, sums
+from gpu_rbergomi.backends.cuda.draws import forget
+from gpu_rbergomi.backends.cuda.paths import dated_paths
+from gpu_rbergomi.backends.cuda.probe import translated
 from gpu_rbergomi.backends.cuda.source import RUN
-from gpu_rbergomi.backends.cuda.totals import add_blocks, summarise
+from gpu_rbergomi.backends.cuda.sums import add_blocks, summarise
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
@@ -143,7 +145,7 @@ class CupyBackend:
                 waiting += slice(tile.start, middle), slice(middle, tile.stop)
 
     def release_memory(self) -> None:
-        tables.forget()
+        forget()
         cupy.fft.config.get_plan_cache().clear()
         cupy.get_default_memory_pool().free_all_blocks()
         cupy.get_default_pinned_memory_pool().free_all_blocks()
@@ -162,7 +164,7 @@ class CupyBackend:
     def dated_paths(
         self, simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll
     ) -> None:
-        dates.dated_paths(simulation, samples, out)
+        dated_paths(simulation, samples, out)
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         return sums.sum_terms(terms, scenarios, log_strikes)

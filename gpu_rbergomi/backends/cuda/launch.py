@@ -10,7 +10,7 @@ import numpy as np
 from gpu_rbergomi.backends.cuda.source import NVRTC_OPTIONS, THREADS, source
 from gpu_rbergomi.common.arrays import Array
 
-_ALIGNMENT = 16  # of the widest load
+_LOAD_ALIGNMENT = 16  # of the widest load
 
 
 class Kernel:
@@ -38,7 +38,7 @@ def upload(*arrays: Array) -> Sequence[Array]:
     for number, array in enumerate(arrays):
         if isinstance(array, np.ndarray):
             places[number] = slice(size, size + array.nbytes)
-            size += array.nbytes + -array.nbytes % _ALIGNMENT
+            size += array.nbytes + -array.nbytes % _LOAD_ALIGNMENT
     parcel = np.empty(size, np.uint8)
     for number, place in places.items():
         array = arrays[number]

@@ -1,6 +1,7 @@
-"""The host's side of paths.cu, and the convolution by cuFFT."""
+"""The host's side of paths.cu and dates.cu, and the convolution by cuFFT."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import cupy
 import numpy as np
@@ -15,11 +16,13 @@ from gpu_rbergomi.backends.cuda.source import (
     UNEVEN,
     instance,
 )
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.types import SCRAMBLES, Functionals, Poll, Simulation
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, ranges, spans
 
 FFT_TILE = 2**21
 """Numbers in one call of cuFFT. It is fixed, as cuFFT's rounding can change with the batch."""
+_FACTOR_UNIT = 4  # the factors are rounded up to a multiple, so that fewer variants are compiled
 
 
 def path_functionals(simulation: Simulation, samples: range, poll: Poll) -> Functionals:
@@ -143,3 +146,48 @@ def _coefficients(simulation: Simulation, scenarios: Integers) -> Floats:
         table[..., :most, 0] = decays if len(decays) == 1 else decays[scenarios]
         table[..., :most, 1] = loadings[scenarios]
     return table.transpose(2, 0, 1, 3, 4)
+
+
+def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths) -> None:
+    dtype, dates, everything = simulation.dtype, simulation.dates, range(len(samples))
+    draws = draws_by_grid(simulation.noise, dtype, samples)
+    most = max(max(grid.factors.shape[-1] for grid in simulation.grids), 1)
+    factors = most + -most % _FACTOR_UNIT
+    shape = simulation.grids[0].shape
+    variant = simulation.kind, factors, *(shape[:2] if shape else (0, 0))
+    names = (instance("dated_paths", REAL[dtype], each.source, *variant) for each in draws)
+    arrays: list[Array] = []
+    for counts, levels, terms, table, shape in simulation.grids:
+        padded = np.pad(table, [(0, 0), (0, 0), (0, factors - table.shape[-1])])
+        reals = levels, np.column_stack(terms), padded, *(shape[2:] if shape else [np.zeros(1)] * 2)
+        arrays += [counts.astype(np.int32), *(each.astype(dtype) for each in reals)]
+    sent, own = upload(*arrays), simulation.orthogonal
+    normals = _sobol_normals(simulation, samples) if own.sobol else None
+    for place, kernel in enumerate(kernels("dates.cu", *names)):
+        table = arrays[6 * place + 3]
+        grid = struct(
+            dates,
+            out.legs,
+            *sent[6 * place : 6 * place + 4],
+            table[0].size * (len(table) > 1),
+            *sent[6 * place + 4 : 6 * place + 6],
+            own.seed,
+            own.stream,
+            normals,
+            *(field for array in out for field in _strided(array, place)),
+        )
+        kernel(len(samples), draws[place].argument(everything), grid)
+
+
+def _sobol_normals(simulation: DatedSimulation, samples: range) -> Array:
+    (draws,) = draws_by_grid(simulation.orthogonal, simulation.dtype, samples)
+    (fill,) = kernels("draws.cu", instance("increments", REAL[simulation.dtype], draws.source))
+    normals = cupy.empty((len(samples), simulation.dates), simulation.dtype)
+    fill(len(samples), draws.argument(range(len(samples))), simulation.dates, normals)
+    return normals
+
+
+def _strided(array: Array, grid: int) -> list[Any]:
+    if array is None:
+        return [None] * 4
+    return [array[grid], *(stride // array.itemsize for stride in array.strides[1:])]

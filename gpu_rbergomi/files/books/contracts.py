@@ -1,4 +1,4 @@
-"""The terms of a book's options: maturity, strike and kind."""
+"""The terms of a book's options: maturity, strike, kind and quantity."""
 
 import re
 
@@ -20,7 +20,7 @@ from gpu_rbergomi.files.terms.expiries import (
     look_like_days,
     years_from,
 )
-from gpu_rbergomi.files.terms.vocabulary import Trust
+from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS, Trust
 from gpu_rbergomi.products.european import KINDS, log_ratio
 
 _FAR, _FAR_FROM_ONE = 100, 10  # times the forward: a strike beyond these is in another unit
@@ -188,3 +188,30 @@ def _reject_other_sides(inputs: Inputs, priced: NDArray[np.str_]) -> None:
                 f"{heading} is {cells[row]!r}, but with no kind column the other side would be "
                 f"priced. Add a kind column, or {column_as('ignore', heading)}.",
             )
+
+
+def read_weights(inputs: Inputs) -> Floats:
+    columns, weight = inputs.columns, np.ones(len(inputs.columns))
+    if "quantity" not in columns:
+        inputs.default(["quantity"], "each row counts once", "", is_usual=False)
+    for role in "quantity", "multiplier":
+        if role in columns:
+            weight = weight * complete(columns, columns.numbers(role), role)
+    if "direction" in columns:
+        cells, heading = columns.text("direction"), columns.heading("direction")
+        sign = np.array([DIRECTIONS.get(cell.casefold(), np.nan) for cell in cells])
+        columns.reject(
+            np.isnan(sign), lambda r: f"{heading} is {cells[r]!r}, but must be buy or sell."
+        )
+        columns.reject(
+            (sign > 0) & (weight < 0), f"{heading} says bought, but the quantity is below 0."
+        )
+        weight = sign * np.abs(weight)
+    else:
+        inputs.layout.refuse_default(["direction"], "only the quantity's sign says what is sold")
+    if "multiplier" not in columns and (found := inputs.layout.suspect(["multiplier"])):
+        inputs.remarks.doubt(
+            f"The column {found[0]} is not used. If it is the size of a contract, add "
+            f"{column_as('multiplier', found[0])}."
+        )
+    return weight

@@ -1,19 +1,22 @@
 """The rows of a book that are exotics: those whose column `product` names one, or holds one."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import MISSING, fields
 from typing import Any
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import first_known
+from gpu_rbergomi.common.arrays import Floats, first_known
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.wording import column_as, keyword
-from gpu_rbergomi.files.books import contracts, markets, schedules
+from gpu_rbergomi.common.rules import MOST_DATES, checked_count
+from gpu_rbergomi.common.wording import argument, column_as, keyword
+from gpu_rbergomi.files.books import contracts, markets
 from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
+from gpu_rbergomi.files.tables import dates
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.numbers import rough_number
-from gpu_rbergomi.files.tables.table import plain
+from gpu_rbergomi.files.tables.table import plain, text
 from gpu_rbergomi.files.terms.layout import Layout
 from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS
 from gpu_rbergomi.products.exotics import PRODUCTS, TERMS, Bermudan
@@ -31,6 +34,8 @@ ROLES = ("product", *TERM_ROLES)
 _HALF_A_DAY = 0.5 / 365
 
 Named = type[Exotic] | Exotic | None
+_MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?")
+_NUMBER = re.compile(r"-?\d{0,4}([.,]\d*)?(e-?\d+)?", re.IGNORECASE)
 
 
 def named_products(layout: Layout) -> list[Named]:
@@ -69,7 +74,7 @@ def read_rows(
     inputs: Inputs, named: Sequence[Named], is_usual: bool
 ) -> dict[int, tuple[Exotic, Market]]:
     """Every row of `inputs` is an exotic. Those that are left out are at fault."""
-    columns, dates = inputs.columns, schedules.read(inputs, "dates")
+    columns, dates = inputs.columns, read_times(inputs, "dates")
     dates = [
         np.array(n.dates) if isinstance(n, Exotic) else d for n, d in zip(named, dates, strict=True)
     ]
@@ -91,7 +96,7 @@ def read_rows(
     )
     spot = np.nan_to_num(spot, nan=1.0)
     cells = {role: _column(inputs, role) for role in TERMS if role != "maturity"}
-    dates = schedules.with_fixings(columns, dates, maturity)
+    dates = with_fixings(columns, dates, maturity)
     rows = {}
     for row, form in enumerate(named):
         if row in columns.faults or form is None:
@@ -140,7 +145,7 @@ def _column(inputs: Inputs, role: str) -> tuple[Sequence[Any], list[bool]]:
         return [by_letters.get(plain(c).replace("and", ""), c) for c in cells], are_shares
     if TERMS[role].unit == "years":
         return [
-            each[0] if len(each) == 1 else np.nan for each in schedules.read(inputs, role)
+            each[0] if len(each) == 1 else np.nan for each in read_times(inputs, role)
         ], are_shares
     return columns.unchecked(role).tolist(), are_shares
 
@@ -173,3 +178,75 @@ def _market(
             return market
     rate = -np.log(discount) / years
     return Market(spot, round(rate, 10), round(rate - np.log(forward / spot) / years, 10))
+
+
+def read_times(inputs: Inputs, role: str) -> list[Floats]:
+    """The times in each row's cell, in years. Each may be a number, a tenor or a calendar date."""
+    columns = inputs.columns
+    found = [np.empty(0)] * len(columns)
+    if role not in columns:
+        return found
+    columns.used.add(role)
+    rows = [
+        _pieces(cell, columns.decimal_mark)
+        for cell in columns.table.columns[columns.fields[role].place]
+    ]
+    order = columns.date_order or dates.find_date_order(piece for row in rows for piece in row)
+    given = inputs.given.date
+    todays = np.full(len(columns), given.toordinal()) if given else columns.days("date")
+    unit = (
+        columns.fields["maturity"].unit if "maturity" in columns else ""
+    ) or inputs.given.time_unit
+    for row, (pieces, today) in enumerate(zip(rows, todays.tolist(), strict=True)):
+        try:
+            found[row] = np.array(
+                [_years(piece, today, order, unit or "years") for piece in pieces]
+            )
+        except InputError as error:
+            columns.faults.setdefault(row, f"A time in {columns.heading(role)} {error}")
+    return found
+
+
+def with_fixings(columns: Columns, listed: Sequence[Floats], maturity: Floats) -> list[Floats]:
+    """The listed dates, or for a row that has none, its fixings. The last is at the maturity."""
+    found = list(listed)
+    for row, count in enumerate(columns.numbers("fixings").tolist()):
+        if np.isnan(count) or count == len(found[row]):
+            continue
+        try:
+            count = checked_count(columns.heading("fixings"), count, 1, MOST_DATES)
+            if len(found[row]):
+                raise InputError(f"it has {len(found[row])} dates, but {count} fixings.")
+            found[row] = maturity[row] * np.arange(1, count + 1) / count
+        except InputError as error:
+            columns.faults.setdefault(row, str(error))
+    return found
+
+
+def _pieces(cell: Any, decimal_mark: str | None) -> list[str]:
+    """A comma parts them unless it may be the decimal mark."""
+    if isinstance(cell, list | tuple | np.ndarray):
+        cell = ";".join(map(text, cell))
+    written = _MIDNIGHT.sub("", text(cell)).strip("[]() ")
+    is_mark = decimal_mark == "," or (re.search(r"\d,\d+\s*[;| ]", written) and "." not in written)
+    pieces = re.split(r",?[;|\s]+" if is_mark else r"[,;|\s]+", written)
+    return [piece.strip("'\"") for piece in pieces if piece]
+
+
+def _years(piece: str, today: float, order: str | None, unit: str) -> float:
+    if _NUMBER.fullmatch(piece) and re.search(r"\d", piece.split("e")[0]):
+        return float(piece.replace(",", ".")) * dates.YEARS_IN[unit]
+    if (tenor := dates.read_tenor(piece)) is not None:
+        return tenor
+    if not dates.is_date(piece):
+        raise InputError(f"is {piece!r:.40}, but must be a number of years, a tenor or a date.")
+    (day,), faults = dates.read_dates([piece], order)
+    if faults:
+        raise InputError(faults[0])
+    if np.isnan(today):
+        raise InputError(
+            f"is a date, so the valuation date is needed: add {argument('date', 'YYYY-MM-DD')}."
+        )
+    if day < today:
+        raise InputError(f"is {piece}, which has passed. Past fixings cannot be priced.")
+    return float(day - today) / 365

@@ -2,15 +2,16 @@
 
 import datetime
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.common.arrays import Flags, Floats, Integers
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers, first_known
 from gpu_rbergomi.common.wording import listed
 from gpu_rbergomi.files.books import contracts, exotics, markets, models, vanillas
+from gpu_rbergomi.files.books.contracts import read_weights
 from gpu_rbergomi.files.books.inputs import (
     POSITION_ROLES,
     PRICE_ROLES,
@@ -19,17 +20,24 @@ from gpu_rbergomi.files.books.inputs import (
     Inputs,
     chosen_columns,
 )
-from gpu_rbergomi.files.books.weights import read_weights
+from gpu_rbergomi.files.books.markets import levels
 from gpu_rbergomi.files.tables.columns import Columns, Conventions
 from gpu_rbergomi.files.tables.formats import Source, read_table
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, Remarks, search_for
 from gpu_rbergomi.files.terms.reading import Given
-from gpu_rbergomi.files.terms.symbols import stems
+from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.products.european import Contracts, are_calls
+from gpu_rbergomi.products.european import Contracts, are_calls, points_in_one
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, Holding
+
+if TYPE_CHECKING:
+    pass
+
+_ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
+READING = "rate", "date", "time_unit", "columns", "sheet", "decimal", "date_order", "encoding"
+"""The keywords of `price_book` that a book of these takes."""
 
 
 @dataclass(frozen=True)
@@ -202,3 +210,43 @@ def _european_terms(inputs: Inputs, is_usual: bool) -> tuple[Floats, NDArray[np.
         inputs, np.where(np.isnan(delta), log_strike, np.abs(delta) - 0.5), is_usual
     )
     return np.array([maturity, strike, log_strike, delta, forward, discount, spot]), kind
+
+
+@dataclass(frozen=True)
+class VixBook:
+    inputs: Inputs
+    is_good: Flags
+    terms: Mapping[str, Any]
+    """Of the good rows, as `price_vix` takes them."""
+    unit: float
+    """100 if the strikes are in points, and else 1."""
+
+
+def read_vix_book(source: Source, **reading: Any) -> VixBook:
+    inputs = open_book(source, lambda layout: _ROLES, **reading)
+    inputs = replace(inputs, given=replace(inputs.given, on_vix=True))
+    for roles in TIME_ROLES[:3], ("strike",):
+        inputs.require(roles, "", *roles)
+    vanillas.reject_others(inputs)
+    columns, names = inputs.columns, inputs.underlyings()
+    columns.reject(
+        ~np.isin(names, ["", *VIX_ROOTS]),
+        lambda row: f"the option is on {names[row]}, not on the VIX.",
+    )
+    maturity = contracts.maturities(inputs)
+    columns.reject(maturity == 0, "it expires today, so its value is that of today's settlement.")
+    strike = contracts.complete(
+        columns, first_known(columns.numbers("strike"), inputs.symbols.strike), "strike"
+    )
+    unit = points_in_one(strike)
+    columns.reject((strike < 2) & (unit > 1), "its strike is a decimal, but most are in points.")
+    strike = columns.checked("the strike as a decimal", strike / unit, "vix_strike")
+    kind = contracts.kinds(inputs, np.zeros(len(columns)), is_usual=False)
+    _, discount, _ = levels(inputs, maturity, is_usual=False)
+    inputs.finish()
+    inputs.remarks.note(
+        f"The strikes are {'in points' if unit > 1 else 'decimals'}, and so are the prices."
+    )
+    is_good = ~np.isin(np.arange(len(columns)), list(columns.faults))
+    terms = {"maturity": maturity, "strike": strike, "kind": kind, "discount": discount}
+    return VixBook(inputs, is_good, {name: each[is_good] for name, each in terms.items()}, unit)

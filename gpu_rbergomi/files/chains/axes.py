@@ -10,7 +10,7 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.files.tables.numbers import find_decimal_mark, read_number, rough_number
 from gpu_rbergomi.files.terms.layout import Remarks
 
-ROLES = ("strike", "log_strike", "moneyness", "forward_moneyness", "delta")
+AXIS_ROLES = ("strike", "log_strike", "moneyness", "forward_moneyness", "delta")
 
 _SIDE, _MARK = r"(calls?|puts?|c|p)?", r"(delta|d|δ)?"
 _DELTA = re.compile(rf"{_SIDE}[\s_-]*{_MARK}\s*(-?[\d.,]+)%?[\s_-]*{_MARK}[\s_-]*{_SIDE}")

@@ -5,8 +5,9 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import argument, keyword
-from gpu_rbergomi.files.chains import forwards, parity, underlyings
+from gpu_rbergomi.files.chains import forwards, parity
 from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.checks import shown_american
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.products.american import early_exercise_premium
 
@@ -24,7 +25,7 @@ def refuse_unless_allowed(chain: Chain, rows: Rows, are_prices: bool, lines: par
     if any(style.upper().startswith("A") for style in set(chain.columns.text("style")) - {"AM"}):
         evidence = f"as {chain.origin('style')} says"
     elif are_prices and "style" not in chain.columns:
-        evidence = _shown_by_parity(rows, lines) or underlyings.shown_american(chain)
+        evidence = _shown_by_parity(rows, lines) or shown_american(chain)
     if evidence:
         raise InputError(
             f"{chain.source} has American options, {evidence}, but the model prices European ones. "

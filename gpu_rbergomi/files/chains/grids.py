@@ -42,7 +42,7 @@ def unfolded(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
     table = layout.table
     roles = {match.meaning.role for match in layout.matches}
     is_edge = _edge(list(map(str.strip, table.header)))
-    if roles & {*axes.ROLES, "symbol"} and roles & set(QUOTE_ROLES) and not is_edge:
+    if roles & {*axes.AXIS_ROLES, "symbol"} and roles & set(QUOTE_ROLES) and not is_edge:
         return None
     if len(table) * len(table.header) > _LARGEST_GRID:
         return None
@@ -124,7 +124,7 @@ def _records(
     if by_rows := _strikes_run_down(block, labels, level, remarks):
         names.pop(run.start - 1, None)
         labels = sides
-    elif roles.get(run.start - 1) in (None, *axes.ROLES):
+    elif roles.get(run.start - 1) in (None, *axes.AXIS_ROLES):
         names[run.start - 1] = "time_to_maturity"
     clues = " ".join([*(" ".join(line.texts[:1]) for line in block.above), corner])
     role, strikes = axes.read(labels, clues, level, table.source, remarks)

@@ -12,21 +12,25 @@ from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.wording import choices
 from gpu_rbergomi.files.chains import (
     checks,
-    days,
     exercise,
-    extraction,
     forwards,
     parity,
     repeats,
     sheets,
     smiles,
     times,
-    underlyings,
     units,
 )
 from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.checks import refuse_others
 from gpu_rbergomi.files.chains.quotes import Quotes
-from gpu_rbergomi.files.chains.rows import Rows
+from gpu_rbergomi.files.chains.rows import Rows, quote_roles, usable_rows
+from gpu_rbergomi.files.chains.times import (
+    marks_each_contract,
+    one_day,
+    quoted_on,
+    settle_date_order,
+)
 from gpu_rbergomi.files.tables.columns import Conventions
 from gpu_rbergomi.files.tables.dates import as_date
 from gpu_rbergomi.files.tables.formats import Source, read_table
@@ -116,8 +120,8 @@ def open_chain(
     chain = Chain.of(table, columns, conventions, given)
     if chain.columns.table.sheets and not sheet:
         chain = chain.only(sheets.complementary(chain.columns, chain.symbols.expiry, chain.remarks))
-    days.settle_date_order(chain)
-    if days.marks_each_contract(chain):
+    settle_date_order(chain)
+    if marks_each_contract(chain):
         chain.columns.recast("date", "last_trade")
         chain = replace(chain, origins={**chain.origins, "last_trade": chain.origins["date"]})
     return chain
@@ -125,15 +129,15 @@ def open_chain(
 
 def by_day(chain: Chain) -> Iterator[tuple[datetime.date, Chain]]:
     """In order. It is empty if the file has no dates."""
-    each, distinct = days.quoted_on(chain)
+    each, distinct = quoted_on(chain)
     return ((as_date(day), chain.only(each == day)) for day in distinct)
 
 
 def quotes_of(whole: Chain) -> Quotes:
     """Those of one day."""
-    chain = days.one_day(whole)
-    roles = extraction.quote_roles(chain)
-    underlyings.refuse_others(chain)
+    chain = one_day(whole)
+    roles = quote_roles(chain)
+    refuse_others(chain)
     maturity, today = times.maturities(chain)
     try:
         rows = _one_quote_a_contract(chain, roles, maturity)
@@ -154,7 +158,7 @@ def _one_quote_a_contract(chain: Chain, roles: tuple[str, ...], maturity: Floats
     roots, is_morning = chain.roots, in_the_morning(chain)
     if "settles" in chain.columns:  # which may be all that tells two roots apart
         roots = np.char.add(roots, np.where(is_morning, "", " PM"))
-    rows = extraction.usable_rows(chain, roles, maturity, roots)
+    rows = usable_rows(chain, roles, maturity, roots)
     repeats.keep_one_root(rows)
     repeats.keep_one_snapshot(chain, rows)
     repeats.check_repeats(chain, rows)

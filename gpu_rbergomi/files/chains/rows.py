@@ -1,5 +1,6 @@
 """A chain's rows as numbers, from which the unusable are dropped and counted."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
@@ -9,9 +10,20 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Floats, Integers, first_known
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.files.terms.rates import Rates
+from gpu_rbergomi.common.wording import column_as
+from gpu_rbergomi.files.chains import axes
+from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.terms.contents import kinds, values
+from gpu_rbergomi.files.terms.rates import Rates, read_rates
+from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.products.european import log_ratio
 from gpu_rbergomi.products.inversion import invert
+
+# The columns that may hold the quotes, the most trusted first. Vendors' own vols come after
+# any prices that are live, because each vendor inverts with a forward of its own.
+_QUOTE_COLUMNS = (("bid", "ask"), ("bid_vol", "ask_vol"), ("mid",), ("mid_vol",), ("last",))
+_LAST = _QUOTE_COLUMNS[-1]
+_RISK_REVERSAL = re.compile(r"(?<![a-z])rr(?![a-z])|risk.?rev", re.IGNORECASE)
 
 
 @dataclass
@@ -72,3 +84,133 @@ class Rows(Rates):
         """The rows of each maturity."""
         order = np.argsort(self.maturity, kind="stable")
         return iter(np.split(order, np.flatnonzero(np.diff(self.maturity[order])) + 1))
+
+
+def quote_roles(chain: Chain) -> tuple[str, ...]:
+    columns = chain.columns
+    present = [roles for roles in _QUOTE_COLUMNS if all(role in columns for role in roles)]
+    if not present:
+        needs = "quotes: it needs bid and ask, price or implied_vol columns, or a grid of vols"
+        advice = " Turn risk reversals and butterflies into vols by delta, such as 25DP and 25DC."
+        has_flies = any(map(_RISK_REVERSAL.search, chain.layout.table.header))
+        raise chain.layout.lacks(needs, "mid", "mid_vol", advice=advice * has_flies)
+    if "forward" in columns or not ({"strike", "symbol"} & columns.fields.keys()):
+        # Vols need nothing more here, so they come before prices under a doubtful name.
+        present.sort(key=lambda r: r == _LAST or chain.origins[r[0]][0].meaning.trust != Trust.SURE)
+
+    def filled(roles: tuple[str, ...]) -> float:
+        samples = [columns.table.sample(columns.fields[role].place) for role in roles]
+        least = 1e-3 * roles[0].endswith("_vol")
+        return min(float((values(cells) > least).sum() / max(len(cells), 1)) for cells in samples)
+
+    chosen = present[0]
+    if filled(chosen) < 0.1:
+        # Out of hours a vendor's vols are made from the empty quotes, and are worth no more.
+        others = sorted(present[1:], key=lambda roles: roles[0].endswith("_vol"))
+        if better := next((roles for roles in others if filled(roles) > 0.3), None):
+            chain.remarks.doubt(
+                f"{columns.heading(chosen[0])} is nearly all zeros, so "
+                f"{columns.heading(better[0])} is used."
+            )
+            chosen = better
+    if chosen == _LAST:
+        chain.remarks.doubt(
+            f"The quotes are last prices, from {columns.heading('last')}, and may be stale."
+        )
+    return chosen
+
+
+def usable_rows(
+    chain: Chain, roles: tuple[str, ...], maturity: Floats, root: NDArray[np.str_]
+) -> Rows:
+    columns = chain.columns
+    quotes = [columns.numbers(role) for role in roles]
+    bid, ask = quotes if len(quotes) == 2 else np.full((2, len(columns)), np.nan)
+    traded = columns.days("last_trade")
+    rows = Rows(
+        source=chain.source,
+        place=np.arange(len(columns)),
+        root=root,
+        kind=_kinds(chain),
+        bid=bid,
+        ask=ask,
+        mid=np.mean(quotes, axis=0),
+        idle_days=np.fmax.reduce(traded) - traded,
+        time=columns.times_of_day("time" if "time" in columns else "date"),
+        **_strikes(chain),
+        **vars(_rates(chain, maturity)),
+    )
+    columns.raise_ambiguities()
+    rows.drop(~(rows.maturity <= 100), "with no expiry")
+    rows.drop(rows.maturity <= 0, "expired")
+    strikes = np.array([rows.strike, rows.log_strike, rows.moneyness, rows.delta])
+    rows.drop(np.isnan(strikes).all(axis=0) | (rows.moneyness <= 0), "with no strike")
+    if len(quotes) == 2:  # a zero means that there is none
+        rows.drop(~(rows.bid > 0), "with no bid")
+        rows.drop(~(rows.ask > 0), "with no ask")
+        rows.drop(rows.bid > rows.ask, "crossed")
+    rows.drop(~(rows.mid > 0), "with no quote")
+    if roles == _LAST and (rows.idle_days == 0).mean() > 1 / 3:
+        rows.drop(rows.idle_days > 0, "last traded on an earlier day")
+    return rows
+
+
+def _rates(chain: Chain, maturity: Floats) -> Rates:
+    columns = chain.columns
+    for role in "rate", "dividend", "discount":
+        earlier, columns.faults = columns.faults, {}
+        if np.isnan(columns.numbers(role)).all():
+            columns.raise_faults()  # to pass over these would move every forward
+        columns.faults |= earlier
+    rates = read_rates(chain, maturity)
+    if chain.symbols.is_deribit.all() and "forward" not in columns:
+        rates.forward = rates.spot.copy()  # its underlying is each expiry's future
+    return rates
+
+
+def _kinds(chain: Chain) -> NDArray[np.str_]:
+    columns, of_symbol = chain.columns, chain.symbols.kind
+    cells = columns.words("kind")
+    kind = kinds(columns.text("kind"))
+    if chain.sides_are_assumed:
+        kind = np.where(of_symbol != "", of_symbol, kind)
+    kind = np.where(kind != "", kind, np.where(of_symbol != "", of_symbol, chain.given.kind or ""))
+    unread = (kind == "") & (cells != "")
+    if unread.mean() > 0.2:  # a few are dropped, but this many are a spelling that is not known
+        row = int(np.argmax(unread))
+        raise InputError(
+            f"{columns.table.where(row)}: the kind is {str(cells[row])!r} in "
+            f"{chain.origin('kind')}, but must be call, put, C or P."
+        )
+    if ((kind != of_symbol) & (of_symbol != "")).any():
+        chain.remarks.doubt(f"Some symbols disagree with {chain.origin('kind')}, which is used.")
+    return kind
+
+
+def _strikes(chain: Chain) -> dict[str, Floats]:
+    """Of strikes, log-strikes, moneyness and deltas, only the first that the file has is used."""
+    columns = chain.columns
+    roles = "strike", "log_strike", "moneyness", "delta"
+    found = {role: np.full(len(columns), np.nan) for role in roles}
+    if "log_strike" in columns:
+        return found | {"log_strike": columns.numbers("log_strike")}
+    if "strike" in columns:
+        if any(re.match(r"-[\d.,]", cell) for cell in columns.text("strike")):
+            raise InputError(
+                f"{chain.source} has negative strikes. If they are log-strikes, add "
+                f"{column_as('log_strike', columns.heading('strike'))}."
+            )
+        if not all(cell.endswith("%") for cell in columns.text("strike") if cell):
+            return found | {"strike": columns.numbers("strike")}
+        return found | {"moneyness": columns.numbers("strike")}
+    if not np.isnan(chain.symbols.strike).all():
+        return found | {"strike": chain.symbols.strike}
+    for role in "forward_moneyness", "moneyness":
+        if role in columns:
+            ratio = columns.numbers(role)
+            ratio = np.where(ratio > 0, ratio, np.nan) / (100 if np.nanmedian(ratio) > 5 else 1)
+            return found | ({role: ratio} if role == "moneyness" else {"log_strike": np.log(ratio)})
+    if "delta" in columns:
+        labelled = np.array(list(map(axes.read_delta, columns.text("delta"))), float)
+        return found | {"delta": np.where(np.isnan(labelled), columns.numbers("delta"), labelled)}
+    raise chain.layout.lacks("strike, log_strike or delta column", "strike", "log_strike", "symbol")

@@ -1,11 +1,10 @@
-"""From usable rows to one implied vol at each strike."""
+"""From usable rows to one implied vol at each strike, without the quotes that no smile could hold."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.files.chains import strays
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.terms.layout import Remarks
@@ -13,6 +12,11 @@ from gpu_rbergomi.products.european import log_ratio
 
 NO_VOL, STRAY = "with no implied vol", "far off the smile"
 _STALE_DAYS = 7
+# A quote strays if its whole spread misses the expected vol by this share.
+_MISS = 0.15
+
+# Across a gap in strikes a wing may steepen. This is by how much, in σ√T for each unit of k.
+_STEEPENING = 0.15
 
 
 def smiles(rows: Rows, are_prices: bool, remarks: Remarks) -> Quotes:
@@ -36,7 +40,7 @@ def smiles(rows: Rows, are_prices: bool, remarks: Remarks) -> Quotes:
     quotes = Quotes(*arrays, rows.discount, dropped=dict(rows.dropped)).sorted()
     same = (np.diff(quotes.maturity) == 0) & (np.diff(quotes.log_strike) == 0)
     quotes = quotes.without(np.append(False, same), "repeated")
-    for test in strays.among_neighbours, strays.from_the_money_outward:
+    for test in among_neighbours, from_the_money_outward:
         found = [test(quotes, where) for _, where in quotes.expiries()]
         quotes = quotes.without(np.concatenate(found), STRAY)
     return quotes
@@ -62,3 +66,41 @@ def _has_other_side(rows: Rows) -> NDArray[np.bool_]:
         for wing in above, ~above:
             unwanted[expiry] |= wing & inside & (wing & outside).any()
     return unwanted
+
+
+def among_neighbours(quotes: Quotes, where: slice) -> NDArray[np.bool_]:
+    """Judged by the median of the lines through each two of its six nearest neighbours."""
+    k, vol = quotes.log_strike[where], quotes.mid[where]
+    strays = np.zeros(len(k), bool)
+    if len(k) >= 12:  # with fewer, a smile's own bend would look like a stray
+        own = np.arange(3, len(k) - 3)[:, None]
+        a, b = (own + np.array([-3, -2, -1, 1, 2, 3])[pick] for pick in np.triu_indices(6, 1))
+        expected = np.median(vol[a] + (vol[b] - vol[a]) * (k[own] - k[a]) / (k[b] - k[a]), axis=1)
+        low, high = (side[3:-3] for side in _spread(quotes, where))
+        strays[3:-3] = (low > expected * (1 + _MISS)) | (high < expected * (1 - _MISS))
+    return strays
+
+
+def from_the_money_outward(quotes: Quotes, where: slice) -> NDArray[np.bool_]:
+    """Judged by the line through the quotes already accepted, so that a run of stale quotes in
+    a wing cannot vouch for itself."""
+    k, vol, (low, high) = quotes.log_strike[where], quotes.mid[where], _spread(quotes, where)
+    strays, money = np.zeros(len(k), bool), int(np.argmin(np.abs(k)))
+    if len(k) < 6:
+        return strays
+    for step, end in (1, len(k)), (-1, -1):
+        accepted = [place for place in (money - step, money) if 0 <= place < len(k)]
+        for place in range(money + step, end, step):
+            last, earlier = accepted[-1], accepted[-5:][0]
+            slope = (vol[last] - vol[earlier]) / (k[last] - k[earlier]) if last != earlier else 0
+            ends = vol[last], vol[last] + slope * (k[place] - k[last])
+            room = _STEEPENING * abs(k[place] - k[last]) / np.sqrt(quotes.maturity[where.start])
+            above = low[place] > max(ends) * (1 + _MISS) + room
+            strays[place] = above or high[place] < min(ends) * (1 - _MISS) - room
+            if not strays[place]:
+                accepted.append(place)
+    return strays
+
+
+def _spread(quotes: Quotes, where: slice) -> tuple[Floats, Floats]:
+    return np.fmin(quotes.bid, quotes.mid)[where], np.fmax(quotes.ask, quotes.mid)[where]

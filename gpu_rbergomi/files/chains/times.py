@@ -1,17 +1,133 @@
-"""The time to each expiry."""
+"""The day of a chain's quotes, and the time from it to each expiry."""
 
+import re
 from datetime import date
 
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.wording import argument, choices, keyword
-from gpu_rbergomi.files.chains import days
+from gpu_rbergomi.common.wording import argument, choices, either, keyword
 from gpu_rbergomi.files.chains.chain import Chain
-from gpu_rbergomi.files.tables.dates import as_date, read_tenor
+from gpu_rbergomi.files.chains.sheets import EXPIRY_WORD
+from gpu_rbergomi.files.tables.dates import (
+    ORDERS,
+    as_date,
+    dates_within,
+    read_date,
+    read_dates,
+    read_tenor,
+)
 from gpu_rbergomi.files.terms.expiries import expiry_days, look_like_days, years_from
 from gpu_rbergomi.files.terms.vocabulary import Trust
+
+_STAMP = re.compile(
+    r"([A-Z][a-z]{2,8} \d{1,2},? \d{4})\W*(?:at )?(?:(\d{1,2}):(\d\d)(?::\d\d)?\s*([AP]M)?)?"
+)
+
+
+def settle_date_order(chain: Chain) -> None:
+    """Where no date shows its order, take the one in which the dates agree with the rest."""
+    columns, given = chain.columns, chain.given.date
+
+    def agreements(order: str) -> int:
+        expiry, today = (read_dates(columns.text(role), order)[0] for role in ("expiry", "date"))
+        found = np.sum(np.abs(expiry - chain.symbols.expiry) <= 3)
+        if given:
+            found += np.sum(today == given.toordinal())
+            today = np.nan_to_num(today, nan=given.toordinal())
+        for left in days_left:
+            found += np.sum(np.abs(expiry - today - left) <= 4 + 0.01 * left)
+        return int(found)
+
+    cells = {cell for role in ("expiry", "date") for cell in columns.text(role)}
+    if columns.date_order or all(read_date(c, "dmy") == read_date(c, "mdy") for c in cells):
+        return
+    trial = columns.only(np.ones(len(columns), bool))  # a copy, whose faults count for nothing
+    readings = ("maturity", "years"), ("maturity", "days"), ("days", "days")
+    days_left = [365 * trial.years(role, unit) for role, unit in readings]
+    (fewer, _), (more, order) = sorted((agreements(order), order) for order in ORDERS)
+    if more > fewer:
+        columns.date_order = order
+        chain.remarks.note(f"Dates are read as {order}, which agrees with the rest of the file.")
+
+
+def marks_each_contract(chain: Chain) -> bool:
+    """Whether a column such as `timestamp` says when each contract was last touched. The days of
+    several chains would have many contracts in common."""
+    columns = chain.columns
+    if "date" not in columns or chain.origins["date"][0].meaning.trust == Trust.SURE:
+        return False
+    if len(quoted_on(chain)[1]) < 2 or not {"expiry", "symbol"} & columns.fields.keys():
+        return False
+    terms = (columns.text(role) for role in ("symbol", "expiry", "strike", "kind"))
+    return len(set(zip(*terms, strict=True))) > 0.95 * len(columns)
+
+
+def quoted_on(chain: Chain) -> tuple[Floats, Floats]:
+    """The day of each row, and the days that there are."""
+    each = chain.columns.days("date")
+    chain.columns.raise_ambiguities()
+    return each, np.unique(each[~np.isnan(each)])
+
+
+def one_day(chain: Chain) -> Chain:
+    each, days = quoted_on(chain)
+    if len(days) < 2:
+        return chain
+    given = chain.given.date
+    if given is None or given.toordinal() not in days:
+        every = either(shell="leave that out", python="use calibrate_days")
+        raise InputError(
+            f"{chain.source} has quotes from {len(days)} days, {as_date(days[0])} to "
+            f"{as_date(days[-1])}{f', and none from {given}' * bool(given)}. Choose one of them "
+            f"with {keyword('date')}, or {every} to fit each."
+        )
+    return chain.only(each == given.toordinal())
+
+
+def own_date(chain: Chain) -> tuple[float, str, bool] | None:
+    """The day that the file shows, where it shows it, and whether that is sure."""
+    columns = chain.columns
+    if len(days := quoted_on(chain)[1]):
+        return days[0], f"the column {columns.heading('date')}", True
+    title = "\n".join(EXPIRY_WORD.split(line)[0] for line in columns.table.title.splitlines())
+    if (stamp := _STAMP.search(title)) and (day := read_date(stamp[1], "mdy")):
+        # The stamp is the time of the download. The quotes are from the last trading day before it.
+        hour, minute = int(stamp[2] or 12), int(stamp[3] or 0)
+        hour = hour % 12 + 12 * (stamp[4] == "PM") if stamp[4] else hour
+        latest = np.datetime64(day) - np.timedelta64(int((hour, minute) < (9, 30)), "D")
+        open_on = date.fromisoformat(str(np.busday_offset(latest, 0, roll="backward")))
+        how = f"the last weekday of trading before the download on {day}"
+        return open_on.toordinal(), "the title" if open_on == day else how, open_on == day
+    if not np.isnan(traded := columns.days("last_trade")).all():
+        return np.nanmax(traded), "the latest trade in the file", False
+    days, faults = read_dates(sorted(set(dates_within(title))), columns.date_order)
+    return (days[0], "the title", False) if len(days) == 1 and not faults else None
+
+
+def valuation_day(chain: Chain) -> float:
+    """For a file that needs one, and was given none."""
+    if not (found := own_date(chain)):
+        advice = chain.layout.way_out("date") * bool(chain.layout.suspect(["date"]))
+        raise InputError(
+            f"{chain.source} gives expiry dates but not the day of its quotes: "
+            f"add {argument('date', 'YYYY-MM-DD')}.{advice}"
+        )
+    day, how, is_sure = found
+    line = f"The valuation date is {as_date(day)}, from {how}. {keyword('date')} overrides it."
+    chain.remarks.note(line) if is_sure else chain.remarks.doubt(line)
+    return day
+
+
+def check_given_date(chain: Chain, given: date, implied: float) -> None:
+    """`implied` is the expiries less the times left to them, or NaN."""
+    day, how, is_sure = own_date(chain) or (implied, "its times to expiry", False)
+    if abs(given.toordinal() - day) > (0 if is_sure else 3):
+        chain.remarks.doubt(
+            f"The date given is {given}, but by {how} the quotes are from {as_date(day)}. Every "
+            f"maturity is counted from {given}, which changes the vols."
+        )
 
 
 def maturities(chain: Chain) -> tuple[Floats, date | None]:
@@ -22,11 +138,11 @@ def maturities(chain: Chain) -> tuple[Floats, date | None]:
     has_expiry = not np.isnan(expiry).all()
     role = next((role for role in ("days", "maturity") if role in chain.columns), None)
     if has_expiry and given:
-        days.check_given_date(chain, given, _implied_day(chain, role, expiry))
+        check_given_date(chain, given, _implied_day(chain, role, expiry))
         return years_from(chain, given.toordinal(), expiry), given
-    own_day, _, is_sure = days.own_date(chain) or (np.nan, "", False)
+    own_day, _, is_sure = own_date(chain) or (np.nan, "", False)
     if has_expiry and (not role or (is_sure and _is_rough(chain, role))):
-        today = days.valuation_day(chain)
+        today = valuation_day(chain)
         return years_from(chain, today, expiry), as_date(today)
     if not role:
         chain.columns.raise_faults()

@@ -1,17 +1,24 @@
-"""Picks the reader by a file's content."""
+"""Unpacks a file, and picks the reader by its content."""
 
+import bz2
+import gzip
+import io
+import lzma
 import os
 import re
-from contextlib import suppress
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import keyword
-from gpu_rbergomi.files.tables import archives, delimited, records, sheets
+from gpu_rbergomi.files.tables import delimited, records, sheets, table
 from gpu_rbergomi.files.tables.table import MOST_BYTES, NumberColumn, Search, Table, check_size
 
 if TYPE_CHECKING:
@@ -21,6 +28,12 @@ Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
 PARQUET = b"PAR1"
 _NOT_READ = b"\xd0\xcf\x11\xe0", b"\x80\x04", b"\x80\x05", b"%PDF"  # old Excel, pickles
+ZIP = b"PK\x03\x04"
+_OPENERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+}
 
 
 def read_table(source: Source, search: Search) -> Table:
@@ -36,8 +49,8 @@ def read_table(source: Source, search: Search) -> Table:
         data = b"" if too_large else file.read() if path.is_file() else file.read(MOST_BYTES + 1)
     if too_large or len(data) > MOST_BYTES:
         raise InputError(f"{name} has more than {MOST_BYTES:,} bytes, the limit. Split it.")
-    data = archives.decompressed(data, name)
-    if data.startswith(archives.ZIP) and (files := archives.zipped_files(data, name)) is not None:
+    data = decompressed(data, name)
+    if data.startswith(ZIP) and (files := zipped_files(data, name)) is not None:
         return _from_archive(files, name, search)
     return _from_bytes(data, name, search)
 
@@ -50,7 +63,7 @@ def first_row(path: Path) -> list[str]:
         from gpu_rbergomi.files.tables import parquet
 
         return parquet.names(path)
-    if line.startswith(archives.ZIP):
+    if line.startswith(ZIP):
         from gpu_rbergomi.files.tables import xlsx
 
         return xlsx.first_row(path)
@@ -59,10 +72,10 @@ def first_row(path: Path) -> list[str]:
 
 def _from_bytes(data: bytes, name: str, search: Search) -> Table:
     # Each of these libraries takes a while to import, so only a file that needs it pays.
-    if data.startswith(archives.ZIP):
+    if data.startswith(ZIP):
         from gpu_rbergomi.files.tables import xlsx
 
-        archives.zipped_files(data, name)  # for its limit on the size
+        zipped_files(data, name)  # for its limit on the size
         return xlsx.read(data, name, search)
     if search.sheets:
         raise InputError(f"{keyword('sheet')} was given, but {name} is not a workbook or a zip.")
@@ -121,3 +134,40 @@ def _has_own_labels(frame: Any) -> bool:
     names = set(frame.index.names)
     is_numbering = names == {None} and frame.index.dtype.kind == "i"
     return not is_numbering and not names & set(frame.columns)
+
+
+def decompressed(data: bytes, source: str) -> bytes:
+    """The data themselves, if they are not compressed."""
+    for mark, opener in _OPENERS.items():
+        if data.startswith(mark):
+            with _unpacking(source), opener(io.BytesIO(data)) as file:
+                data = file.read(table.MOST_UNPACKED_BYTES + 1)
+            table.check_size(source, 0, 0, len(data))
+            break
+    return data
+
+
+def zipped_files(data: bytes, source: str) -> dict[str, bytes] | None:
+    """By name, without the hidden files that a Mac adds. None if the zip is a workbook."""
+    with _unpacking(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        table.check_size(source, 0, 0, sum(each.file_size for each in archive.infolist()))
+        names = archive.namelist()
+        if "[Content_Types].xml" in names:
+            return None
+        if "META-INF/manifest.xml" in names:
+            raise InputError(f"{source} is an OpenDocument file. Save it as CSV or xlsx.")
+        return {
+            name: archive.read(name)
+            for name in names
+            if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")
+        }
+
+
+@contextmanager
+def _unpacking(source: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as why:
+        raise InputError(
+            f"{source} is not a workbook or an archive that can be read: {why}."
+        ) from None

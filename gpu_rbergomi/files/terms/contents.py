@@ -1,7 +1,9 @@
-"""Whether a column's cells fit the role that its header names, or show another."""
+"""What a column's cells show: whether they fit the role that its header names, or could be an input
+that is missing."""
 
 import re
 from collections.abc import Callable, Sequence
+from difflib import get_close_matches
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.files.tables.dates import is_date, read_tenor, time_of_day
 from gpu_rbergomi.files.tables.numbers import rough_number
+from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.terms.symbols import read_symbol
 from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS, HOLDS, SIDES, Meaning, Trust, words
 
@@ -16,6 +19,26 @@ _KINDS = SIDES | {"otm": "otm"}
 _FILLERS = {"european", "euro", "vanilla", "plain", "option", "options"}
 _TICKER = re.compile(r"[\^$_.]?[A-Z]{1,6}( Index| [A-Z]{2} Equity)?")
 _NOTHING = {"-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
+# A word of the header that points to a role.
+_CLUES = {
+    "dividend": r"div(?!ision|er).*|dvd.*|.*yield|yld|borrow.*|repo|carry|foreign|q|dy",
+    "rate": r".*rates?|int|interest|ir|r|rd|rf|rfr|riskfree|zero|funding|sofr|ois|estr|sonia|.*ibor"
+    r"|treasury|tbill|zins.*|taux|tasa|tasso|yield",
+    "discount": r"disc.*|df|zcb|pv",
+    "forward": r"forw.*|fwd.*|fut.*|atmf",
+    "spot": r"spot.*|und|undl|under.*|ul|stock|stk|share|index|idx|asset|ref|reference|level|kurs",
+    "quantity": r"qty|quant.*|pos|position.*|lots?|contracts|units|notional|nominal|amount|size"
+    r"|holdings?|shares|weight|volume",
+    "multiplier": r"mult.*|lot|notional",
+    "maturity": r"mat.*|exp.*|ten.*|term|time|ttm|days?|years?|months?",
+    "strike": r"strike.*|strk|stk|exercise|x",
+    "log_strike": r"moneyness|k|log.*",
+    "mid": r".*price|px|prem.*|mid|mark|quote|value|settle.*",
+    "mid_vol": r"iv|.*vol|vola.*|sigma",
+}
+_OTHER_THINGS = {"fx", "exchange", "coupon", "fee", "tax", "commission", "id", "code", "no", "pnl"}
+_KIND_CLUE = re.compile(r"(is)?(call|put)s?|cp|pc|phi|omega")
+_KIND_WORDS = re.compile(r"(european|euro?|vanilla|long|short|buy|sell|options?|[\s_-])+")
 
 
 def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
@@ -107,3 +130,49 @@ def _are_volumes(found: Floats, trust: Trust) -> bool:
         return False
     jump, most = np.median(np.abs(np.diff(found))), 0.2 if trust == Trust.WEAK else 0.35
     return bool(found.max() > 1000 or (found == 0).mean() > 0.2 or jump > most * np.median(found))
+
+
+def could_be(role: str, header: str, cells: Sequence[str]) -> bool:
+    parts = words(header)
+    if role == "kind":
+        return _could_be_kinds(parts, cells)
+    if role in ("expiry", "date"):
+        return mostly(is_date, cells) and not mostly(_is_short_number, cells)
+    if role == "direction":
+        return all(cell.casefold() in DIRECTIONS and len(cell) > 1 for cell in cells)
+    if role == "symbol":
+        return mostly(read_symbol, cells)
+    holds = is_time_left if role == "maturity" else is_number
+    if _OTHER_THINGS & set(parts) or not mostly(holds, cells):
+        return False
+    if role in ("rate", "dividend", "discount") and not _could_be_rates(role, parts, cells):
+        return False
+    is_misspelt = get_close_matches(role, [*parts, "".join(parts)], cutoff=0.75)
+    return bool(is_misspelt) or any(re.fullmatch(_CLUES[role], word) for word in parts)
+
+
+def with_unit(role: str, table: Table, place: int) -> str:
+    """The role as the user would have to give it."""
+    is_rate = role in ("rate", "dividend")
+    return f"{role}%" if is_rate and values(table.sample(place)).max() >= 1 else role
+
+
+def _is_short_number(cell: str) -> bool:
+    """A spreadsheet's day number could as well be a price."""
+    return is_number(cell) and len(cell.partition(".")[0]) < 8
+
+
+def _could_be_kinds(parts: Sequence[str], cells: Sequence[str]) -> bool:
+    if mostly(lambda cell: _KIND_WORDS.sub("", cell.casefold()) in SIDES, cells):
+        return True
+    return len(set(cells)) <= 3 and any(map(_KIND_CLUE.fullmatch, parts))
+
+
+def _could_be_rates(role: str, parts: Sequence[str], cells: Sequence[str]) -> bool:
+    found = values(cells)
+    if role == "discount":
+        return bool(((found > 0.2) & (found < 1.2)).all())
+    if role == "rate":
+        is_dividend = any(word.startswith(("div", "dvd")) for word in parts)
+        return bool(not is_dividend and np.abs(found).max() < 1000)
+    return parts != ["q"] or bool((found != found.round()).any())  # or it is a quantity

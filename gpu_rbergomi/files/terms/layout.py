@@ -9,7 +9,8 @@ from gpu_rbergomi.common.rules import choice_complaint
 from gpu_rbergomi.common.wording import column_as, either, listed
 from gpu_rbergomi.files.tables.columns import Field
 from gpu_rbergomi.files.tables.table import Search, Table, plain
-from gpu_rbergomi.files.terms import contents, suspects
+from gpu_rbergomi.files.terms import contents
+from gpu_rbergomi.files.terms.contents import could_be, with_unit
 from gpu_rbergomi.files.terms.vocabulary import HOLDS, Meaning, Trust, is_known, meaning
 
 ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
@@ -127,8 +128,8 @@ class Layout:
         """A column that has no role, but could have one of these: its header, and that role."""
         for place in self.unused({m.place for m in self.matches if not m.meaning.side}):
             for role in roles:
-                if suspects.could_be(role, self.table.header[place], self.table.sample(place)):
-                    return self.table.heading(place), suspects.with_unit(role, self.table, place)
+                if could_be(role, self.table.header[place], self.table.sample(place)):
+                    return self.table.heading(place), with_unit(role, self.table, place)
         return None
 
     def way_out(self, *roles: str) -> str:

@@ -25,8 +25,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import ESTIMATORS, Sample, controls
-from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate
-from gpu_rbergomi.estimators.wings import is_pinned_wing, is_wing
+from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate, is_pinned_wing, is_wing
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.job import Method
 from gpu_rbergomi.products.black import ceiling

@@ -1,19 +1,136 @@
-"""From a plan to its prices: at nodes where strikes are many, with a second run for far wings."""
+"""From a plan to its prices. A smile of many strikes is priced at a few nodes, and the strikes are
+read off between them.
+
+The implied variance is smooth in x = asinh(2k / √(ξT)), and so is its noise, as the strikes share
+their paths. The nodes are even in x. Each strike takes the polynomial through the nearest six, and
+its *gap* is judged from the term that a seventh would add, and from how steep the smile is there.
+"""
 
 from dataclasses import replace
+from math import comb, factorial
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.engine.accuracy import Accuracy
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers, changes, spans, take
+from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.pricing.european.nodes import place_nodes, read_off
+from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.european.wings import Pricing, price_with_wings
+from gpu_rbergomi.pricing.european.wings import Pricing, aims, price_with_wings
+from gpu_rbergomi.products.black import ROUGHLY, unit_price, unit_vega
+from gpu_rbergomi.products.status import Status
 
+_POINTS = 6
+_SPACING = 0.36  # in x, for a `tol` of 1e-3. The gap goes as its sixth power.
+_LEAST_GAIN = 1.75  # strikes for each node, below which a smile is priced strike by strike
+_CAUTION = 2.0  # the factor on the term that is left out
+
+# Where the vol falls fast, as for calls near ρ = −1, it can turn between nodes unseen. This much
+# of √ξ, times the cube of the change in ln vol from node to node, covered that on random models.
+_STEEPNESS = 0.15
+
+_PLACES = np.arange(_POINTS)
+_LAGRANGE = np.array([(-1) ** (_POINTS - 1 - j) * comb(_POINTS - 1, j) for j in _PLACES])
+_DIFFERENCE = np.array([(-1) ** j * comb(_POINTS, j) for j in range(_POINTS + 1)])
 _NODES_SHARE = 0.9  # of `tol`. The rest is left for the gap.
 _FINENESS = 1, 64  # of each try. The second has the nodes twice as close.
+
+
+class Nodes(NamedTuple):
+    plan: Plan
+    """Its options are the nodes."""
+    options: Integers
+    """Those of the whole plan that lie among them. The other arrays have an entry for each."""
+    first: Integers
+    size: Integers
+    """The first node of its smile, and how many that has."""
+    place: Floats
+    """Among those, from 0 up."""
+    deviation: Floats
+    """√(ξT)."""
+
+
+def place_nodes(plan: Plan, options: Integers, tol: float) -> Nodes | None:
+    """For each run of these options that lies in one smile and has strikes enough, if any has."""
+    if len(options) < (fewest := _LEAST_GAIN * (_POINTS + 1)) or plan.counts.max() < fewest:
+        return None
+    # The plan cuts a long smile into several scenarios, so its model and maturity tell it.
+    every = plan.scenarios.only(plan.option_scenario[options])
+    is_first = changes(every.model, every.maturity, options - np.arange(len(options)))
+    edges, smiles = (
+        np.append(is_first.nonzero()[0], len(options)),
+        every.only(is_first.nonzero()[0]),
+    )
+    unit = np.sqrt(smiles.models.total_variance(smiles.model, smiles.maturity)) / 2
+    low, high = np.arcsinh(plan.term[options[[edges[:-1], edges[1:] - 1]]] / unit)
+    spacing = _SPACING * (tol / 1e-3) ** (1 / _POINTS)
+    counts = np.maximum(np.ceil((high - low) / spacing), _POINTS).astype(np.int64) + 1
+    strikes = np.diff(edges)
+    (dense,) = ((strikes >= _LEAST_GAIN * counts) & (high - low > 1e-6)).nonzero()
+    if not len(dense):
+        return None
+    unit, low, counts, strikes = (each[dense] for each in (unit, low, counts, strikes))
+    step = (high[dense] - low) / (counts - 1)
+    x = low.repeat(counts) + step.repeat(counts) * spans(0 * counts, counts)
+    nodes = Plan.of(smiles.only(dense), counts, unit.repeat(counts) * np.sinh(x))
+    options, smile = options[spans(edges[dense], strikes)], np.arange(len(dense)).repeat(strikes)
+    place = (np.arcsinh(plan.term[options] / unit[smile]) - low[smile]) / step[smile]
+    return Nodes(nodes, options, nodes.starts[smile], counts[smile], place, 2 * unit[smile])
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def read_off(plan: Plan, nodes: Nodes, at_nodes: Pricing) -> tuple[Pricing, Floats, Flags]:
+    """For the options among the nodes: what is found, with the gap in its bias; that gap; and
+    whether all the nodes that it took are `ok`."""
+    _, options, first, count, place, deviation = nodes
+    known, below = at_nodes.found, np.minimum(place.astype(np.int64), count - 2)
+    start = (below - _POINTS // 2 + 1).clip(0, count - _POINTS)
+    distances = np.where((gaps := place - start - _PLACES[:, None]) == 0, 1e-100, gaps)
+    product = distances.prod(axis=0) / factorial(_POINTS)
+    weights = _POINTS * product / distances * _LAGRANGE[:, None]
+    six, seven = first + start + _PLACES[:, None], first + np.minimum(start, count - _POINTS - 1)
+
+    variance, is_ok = known.vol * known.vol, known.status == Status.OK.value
+    vol = np.sqrt((weights * variance[six]).sum(axis=0))
+    windows = np.arange(len(variance) - _POINTS) + np.arange(_POINTS + 1)[:, None]
+    differences = (_DIFFERENCE[:, None] * variance[windows]).sum(axis=0)
+    gap = _CAUTION * np.abs(product * differences[seven]) / (2 * vol)
+    maturity, k, share = plan.maturity[options], plan.term[options], place - below
+    steps, last = np.abs(np.diff(np.log(known.vol))), first + count - 2
+    steepest = steps[(first + below + [[-1], [0], [1]]).clip(first, last)].max(axis=0)
+    gap += _STEEPNESS * deviation / np.sqrt(maturity) * steepest**3 * 4 * share * (1 - share)
+
+    def straight(values: Floats) -> Floats:
+        """Errors need no more than a line between two nodes."""
+        left, right = values[first + below].T, values[first + below + 1].T
+        return np.asarray(left + share * (right - left)).T
+
+    node_vega = unit_vega(known.vol, nodes.plan.maturity, nodes.plan.term)
+    price, vega = unit_price(vol, maturity, k, ROUGHLY), unit_vega(vol, maturity, k)
+    stderr, bias = straight(known.vol_stderr), straight(known.price_bias / node_vega)
+    bias += np.copysign(gap, bias)
+    moves = straight((known.replicates - known.price[:, None]) / node_vega[:, None])
+    nearest = first + place.round().astype(np.int64)
+    found = EuropeanEstimates(
+        price=price,
+        price_stderr=stderr * vega,
+        vol=vol,
+        vol_stderr=stderr,
+        vol_bias=straight(known.vol_bias) + gap,
+        vol_bias_stderr=straight(known.vol_bias_stderr),
+        status=known.status[nearest],
+        replicates=price[:, None] + moves * vega[:, None],
+        price_bias=bias * vega,
+        wants_aim=known.wants_aim[nearest],
+    )
+    aim = at_nodes.aim[nearest]
+    if len(aimed := aim.nonzero()[0]):
+        aim[aimed] = aims(plan, options[aimed])
+    spent: Effort = take(at_nodes.spent, nearest)
+    return Pricing(found, spent, aim), gap, is_ok[windows].all(axis=0)[seven] & (price > 0)
 
 
 def price_plan(plan: Plan, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine) -> Pricing:

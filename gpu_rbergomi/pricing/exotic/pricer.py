@@ -18,8 +18,7 @@ from gpu_rbergomi.engine.pricer import Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import exotic
 from gpu_rbergomi.estimators.exotic import CROSS_FIT, ENTRIES, LEGS, ExoticEstimates
-from gpu_rbergomi.pricing.exotic.scene import Scene, Setting, on_dates
-from gpu_rbergomi.pricing.exotic.schedules import Schedule
+from gpu_rbergomi.pricing.exotic.simulator import Scene, Schedule, Setting, on_dates
 from gpu_rbergomi.products.exotics import Asian, Cliquet
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import UNDERFLOW, Exotic, Seen

@@ -8,21 +8,19 @@ from itertools import product
 
 import numpy as np
 
-from gpu_rbergomi.backends.cuda.failures import translated
+from gpu_rbergomi.backends.cuda.probe import translated
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, take, to_host
 from gpu_rbergomi.common.options import MOST_STEPS
 from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.estimators.duality import Hedge, hedging_dates
-from gpu_rbergomi.estimators.exercise import Rule
+from gpu_rbergomi.estimators.exercise import Hedge, Rule, hedging_dates
 from gpu_rbergomi.estimators.exotic import LEGS, ExoticEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer
-from gpu_rbergomi.pricing.exotic.scene import Scene, Setting
-from gpu_rbergomi.pricing.exotic.schedules import Schedule, share_paths
+from gpu_rbergomi.pricing.exotic.simulator import Scene, Schedule, Setting, share_paths
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import Move, Valuation, moved_models
 from gpu_rbergomi.products.exotics import Bermudan

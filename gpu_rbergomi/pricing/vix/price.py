@@ -1,15 +1,16 @@
 """The entry point for VIX futures and options."""
 
 import time
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.common.arrays import Floats, take
 from gpu_rbergomi.common.options import checked_option
-from gpu_rbergomi.common.results import series_index
+from gpu_rbergomi.common.results import Tabular, series_index
 from gpu_rbergomi.common.rules import checked
 from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
@@ -18,9 +19,32 @@ from gpu_rbergomi.estimators.vix import LEGS, VixEstimates
 from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, open_job
 from gpu_rbergomi.pricing.vix.pricer import VixPricer
-from gpu_rbergomi.pricing.vix.result import VixResult
 from gpu_rbergomi.products.european import Contracts, are_calls, checked_kinds
 from gpu_rbergomi.schemes.vix import FEWEST_NODES, MOST_NODES
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class VixResult(Tabular):
+    """In decimals: 0.20 for a VIX of 20. Every array has the broadcast shape of the arguments."""
+
+    maturity: Floats
+    strike: Floats
+    kind: NDArray[np.str_]
+    future: Floats
+    future_stderr: Floats
+    price: Floats
+    price_stderr: Floats
+    implied_vol: Floats
+    """Black's, with the future as the forward."""
+    implied_vol_stderr: Floats
+    status: NDArray[np.str_]
+    paths: int
+    """The most that any maturity used."""
+    backend: str
+    seed: int
+    seconds: float
+    index: Any = None
+    """That of the arguments, if they were pandas Series. `to_frame` keeps it."""
 
 
 class _Default(int):

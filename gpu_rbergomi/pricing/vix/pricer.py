@@ -15,9 +15,8 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import vix
-from gpu_rbergomi.estimators.vix import VixEstimates
-from gpu_rbergomi.estimators.vix_controls import Control, vix_control
-from gpu_rbergomi.estimators.wings import is_pinned_wing
+from gpu_rbergomi.estimators.european import is_pinned_wing
+from gpu_rbergomi.estimators.vix import Control, VixEstimates, vix_control
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.vix import FEWEST_NODES, quadrature_bias

@@ -125,7 +125,7 @@ def test_three_strikes_on_one_block_make_thousands_of_threads(gpu, machine):
 
 
 def test_kept_tables_stay_within_their_limit(gpu, machine, monkeypatch):
-    from gpu_rbergomi.backends.cuda import tables
+    from gpu_rbergomi.backends.cuda import draws as tables
 
     monkeypatch.setattr(tables, "_MOST_BYTES", 100_000)
     expected = smile(backend=gpu, paths=64, seed=0)

@@ -1,4 +1,4 @@
-"""Implied vols with their errors."""
+"""Smiles, simulated paths, and a book's risk."""
 
 import math
 from typing import TYPE_CHECKING
@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from gpu_rbergomi.books.risk import Risk
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import checked_choice
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.plots.figures import new_figure, term_label
-from gpu_rbergomi.pricing.european.result import PriceResult
+from gpu_rbergomi.pricing.european.price import PriceResult
+from gpu_rbergomi.pricing.paths import Paths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,4 +54,40 @@ def plot_smiles(
     axes.set(title=f"Implied vols with 95% bands{some}", ylabel="implied vol, %")
     axes.set_xlabel("log-strike" if against == "log_strike" else "put delta, N(−d₊)")
     axes.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def plot_paths(paths: Paths, count: int = 3) -> "Figure":
+    """The first `count` paths of the Volterra process, the vol and the price."""
+    time, volterra, variance, price = paths.on_host(count)
+    vol = None if variance is None else 100 * np.sqrt(variance)
+    named = {"Volterra process": volterra, "vol, %": vol, "price": price}
+    if not (panels := {name: values for name, values in named.items() if values is not None}):
+        raise InputError("These paths have only increments, so there is nothing to draw.")
+    figure = new_figure(8, 1 + 2 * len(panels))
+    grid = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for axes, (name, values) in zip(grid, panels.items(), strict=True):
+        axes.plot(time, values.T, linewidth=0.8)
+        axes.set(ylabel=name, xlim=(0, time[-1]))
+    figure.supxlabel("years", fontsize="medium")
+    return figure
+
+
+def plot_risk(risk: Risk) -> "Figure":
+    """The change in value against the spot, for each move of the vol; and the vega by maturity.
+    Bars are 95% intervals."""
+    figure = new_figure(10, 4)
+    shocks, vega = figure.subplots(1, 2, width_ratios=[3, 2])
+    for move, gain, error in zip(risk.vol_shocks, risk.shocks.T, risk.shocks_stderr.T, strict=True):
+        label = f"{100 * move:+g} vol points" if move else "same vol"
+        shocks.errorbar(100 * risk.spot_shocks, gain, Z_95 * error, marker=".", label=label)
+    shocks.axhline(0, color="grey", linewidth=0.5)
+    shocks.set(xlabel="move of the spot, %", ylabel="change in value")
+    shocks.legend(frameon=False)
+    vega.barh(risk.buckets, risk.vega_by_bucket / 100, xerr=Z_95 * risk.vega_by_bucket_stderr / 100)
+    vega.axvline(0, color="grey", linewidth=0.5)
+    vega.invert_yaxis()
+    vega.set(xlabel="vega, for one vol point")
+    error = float(f"{Z_95 * risk.value_stderr + np.nan_to_num(risk.value_bias):.2g}")
+    figure.suptitle(f"Value {float(f'{risk.value:.5g}'):,.12g} ± {error:,.12g}")
     return figure
