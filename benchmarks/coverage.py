@@ -11,7 +11,7 @@ import gpu_rbergomi as rb
 from benchmarks import baseline, calls, markdown, paper
 from benchmarks.random_models import Case
 from benchmarks.tolerance import fine_vols
-from gpu_rbergomi.pricing.european import wings as aimed
+from gpu_rbergomi.pricing.european import smiles
 from gpu_rbergomi.pricing.job import FIRST_SOBOL_EFFORT
 
 
@@ -85,7 +85,7 @@ def wings() -> None:
     priced = partial(
         rb.price, models, paper.MATURITY, log_strike=[-1.5, -1, -0.6, -0.3, 0.2, 0.3, 0.5, 1]
     )
-    with mock.patch.object(aimed, "_ROUGH", 0):  # so that every wing is aimed at
+    with mock.patch.object(smiles, "_ROUGH", 0):  # so that every wing is aimed at
         limit = priced(paths=2**22, max_steps=512, seed=2**50).implied_vol
     truths = {32: priced(steps=32, paths=2**26, seed=2**50).implied_vol, None: limit}
     rows = [

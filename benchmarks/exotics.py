@@ -7,7 +7,7 @@ import numpy as np
 
 import gpu_rbergomi as rb
 from benchmarks import markdown, timing
-from gpu_rbergomi.products.paths import Seen
+from gpu_rbergomi.products.paths import ObservedPaths
 
 MONTHS, QUARTERS, DAYS = (np.arange(1, count + 1) / count for count in (12, 4, 252))
 MODEL, MARKET = rb.RoughBergomi(0.1, 1.9, -0.8, 0.04), rb.Market(100, 0.03, 0.01)
@@ -103,7 +103,7 @@ def by_hybrid_scheme(model, listed, dates, steps, paths, market=MARKET) -> np.nd
             own = np.array(product.dates)
             spots = batch.price[:, np.rint(own / dates[-1] * steps).astype(int)].astype(float)
             paid = product.value(
-                Seen(spots, market.spot, market.forward(own), market.discount(own), np)
+                ObservedPaths(spots, market.spot, market.forward(own), market.discount(own), np)
             )
             total += paid.sum(), paid @ paid
     mean, square = totals / paths

@@ -16,8 +16,8 @@ from benchmarks.gpu_model import CARDS
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.cuda.source import ONE_PROCESS, SAME_DECAYS, TEAMS, instance, sum_kernels
 from gpu_rbergomi.backends.threads import processor_name, usable_cores
-from gpu_rbergomi.backends.types import Layout
-from gpu_rbergomi.schemes.exponentials import fit_exponentials
+from gpu_rbergomi.backends.types import SumLayout
+from gpu_rbergomi.schemes.weights import fit_exponentials
 
 HYBRID, CELLS, AIMED = TEAMS  # how many integrals each keeps
 PHILOX, SOBOL = "PhiloxSource<float>", "SobolSource<float, false>"
@@ -45,10 +45,10 @@ KERNELS = {
 
 
 SUMS = {
-    "auto": sum_kernels("float", Layout(1, 9, 1, 1), 3, False),
-    "auto, with steps": sum_kernels("float", Layout(1, 9, 1, 0), 1, False),
-    "mixed": sum_kernels("float", Layout(2, 3, 4, 0), 3, True),
-    "mixed, with steps": sum_kernels("float", Layout(2, 3, 2, 0), 1, True),
+    "auto": sum_kernels("float", SumLayout(1, 9, 1, 1), 3, False),
+    "auto, with steps": sum_kernels("float", SumLayout(1, 9, 1, 0), 1, False),
+    "mixed": sum_kernels("float", SumLayout(2, 3, 4, 0), 3, True),
+    "mixed, with steps": sum_kernels("float", SumLayout(2, 3, 2, 0), 1, True),
 }
 
 

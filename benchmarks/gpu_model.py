@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import sass
 from gpu_rbergomi.backends.cuda.source import RUN
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Layout
+from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, SumLayout
 
 
 class Card(NamedTuple):
@@ -40,7 +40,7 @@ _FILES = {"paths": "paths.cu", "point_visits": "draws.cu", "scramble_visits": "d
 _FILES |= dict.fromkeys(
     ("add_blocks", "add_scrambles", "solve_scenarios", "fit_options"), "totals.cu"
 )
-_UNROLLED = {"plain_products": 8, "add_runs": 4}
+_UNROLLED = {"common_products": 8, "add_runs": 4}
 
 
 class Launch(NamedTuple):
@@ -72,7 +72,7 @@ def _trips(launch: Launch) -> tuple[int, ...]:
             return (steps,)
         case "tabulate", (_, grids, legs, *_):
             return legs, grids
-        case "plain_products", (_, _, _, _, samples, *_):
+        case "common_products", (_, _, _, _, samples, *_):
             return (samples // SCRAMBLES,)
         case "black_products", (_, _, legs, *_):
             return RUN, legs
@@ -81,7 +81,7 @@ def _trips(launch: Launch) -> tuple[int, ...]:
         case "add_blocks", (_, blocks):
             return blocks, 1
         case (("solve_scenarios" | "fit_options"), _):
-            return 9, 9  # the plain terms, for whatever the compiler has left as loops
+            return 9, 9  # the common terms, for whatever the compiler has left as loops
     return ()
 
 
@@ -112,12 +112,12 @@ def thread_cost(name: str, architecture: int, *trips: int) -> tuple[sass.Counts,
 def sample_cost(kernels: Sequence[str], architecture: int) -> tuple[sass.Counts, sass.Counts]:
     """Of the four kernels of the sums, for each sample in a whole block of pairs: what the strikes
     of a smile share, and what each option takes."""
-    blends, paired, plain, black, grids = _parsed(kernels[2])[1]
+    extrapolants, paired, common, black, grids = _parsed(kernels[2])[1]
     points = BLOCK_PATHS // 2 // SCRAMBLES
     runs = -(-points // RUN)
     trips = (2, grids), (points,), (RUN, 2), (runs,)
-    entries = Layout(black, plain, paired, blends - paired).entries
-    threads = points, entries[1] - paired * plain * (plain - 1) / 2, runs, entries[0]
+    entries = SumLayout(black, common, paired, extrapolants - paired).entries
+    threads = points, entries[1] - paired * common * (common - 1) / 2, runs, entries[0]
     costs = [
         np.array(thread_cost(kernel, architecture, *own)[0]) * count / points
         for kernel, own, count in zip(kernels, trips, threads, strict=True)
@@ -138,21 +138,23 @@ def _traffic(kernel: str, numbers: list[int], trips: tuple[int, ...]) -> float:
     match kernel, numbers:
         case "paths", [kind, _, team, *_]:
             return 16 * kind * team
-        case "tabulate", [blends, plain, black]:
+        case "tabulate", [extrapolants, common, black]:
             legs, grids = trips
-            return 40 * legs * grids + 2 * (legs * (8 + 32 * grids * black) + 12 * blends * plain)
-        case "black_products", [blends, paired, plain, black, _]:
-            return 4 * black * (paired * (plain + 2 * black + 1) + 2 * (blends - paired))
+            return 40 * legs * grids + 2 * (
+                legs * (8 + 32 * grids * black) + 12 * extrapolants * common
+            )
+        case "black_products", [extrapolants, paired, common, black, _]:
+            return 4 * black * (paired * (common + 2 * black + 1) + 2 * (extrapolants - paired))
         case "add_runs", _:
             return 5 * trips[0] + 8
         case "add_blocks", _:
             return 8 * trips[0] + 16
         case "add_scrambles", _:
             return 8 * SCRAMBLES
-        case "solve_scenarios", [plain]:
-            return 8 * plain * (plain + 9) / 2
-        case "fit_options", [plain]:
-            return 8 * SCRAMBLES * (plain + 2)
+        case "solve_scenarios", [common]:
+            return 8 * common * (common + 9) / 2
+        case "fit_options", [common]:
+            return 8 * SCRAMBLES * (common + 2)
     return 16
 
 

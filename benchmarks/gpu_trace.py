@@ -97,7 +97,7 @@ class _Tracer:
     def trace(self, call: Call) -> Trace:
         import cupy
 
-        from gpu_rbergomi.backends.cuda.launch import Kernel
+        from gpu_rbergomi.models.kernels import Kernel
         from tests.emulator.api import FUNCTIONS
 
         launch, summarise = Kernel.__call__, self._gpu.summarise

@@ -7,7 +7,7 @@ import numpy as np
 
 import gpu_rbergomi as rb
 from benchmarks import markdown
-from gpu_rbergomi.pricing.vix import price as entry_point
+from gpu_rbergomi.pricing import vix as entry_point
 
 DEVIATIONS = np.array([-1.3, 0, 1.6])  # of the strikes from the future
 

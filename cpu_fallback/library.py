@@ -22,7 +22,7 @@ def _structure(*groups: tuple[type[Any], str]) -> type[ctypes.Structure]:
     return type("Structure", (ctypes.Structure,), {"_fields_": fields})
 
 
-ShapeTask = _structure((c_int64, "form size row_length"), (c_void_p, "constants variances"))
+VolMapTask = _structure((c_int64, "form size row_length"), (c_void_p, "constants variances"))
 NoiseTask = _structure(
     (c_uint64, "seed"),
     (c_int64, "stream steps coordinates"),
@@ -35,12 +35,12 @@ PathTask = _structure(
     (c_int64, "scenarios processes grids all_steps rows factors shares_decays is_uneven"),
     (c_void_p, "steps step_rows process_edges nearest loadings decays scales levels drifts"),
     (c_void_p, "integrals terminal"),
-    (ShapeTask, "shape"),
+    (VolMapTask, "vol_map"),
 )
 DatedGridTask = _structure(
     (c_int64, "steps factor_count factor_stride"),
     (c_void_p, "counts levels terms factors out"),
-    (ShapeTask, "shape"),
+    (VolMapTask, "vol_map"),
 )
 DatedTask = _structure(
     (NoiseTask, "noise orthogonal"),
@@ -49,14 +49,17 @@ DatedTask = _structure(
     (c_void_p, "grid"),
 )
 SumTask = _structure(
-    (c_int64, "black_terms plain_terms scenarios grids blends paired legs blocks samples options"),
+    (
+        c_int64,
+        "black_terms common_terms scenarios grids extrapolants paired legs blocks samples options",
+    ),
     (c_int64, "kind likelihood_scenario_stride likelihood_leg_stride threads"),
-    (c_void_p, "black coefficients exponential integrals likelihood blend_weights"),
+    (c_void_p, "black coefficients exponential integrals likelihood extrapolant_weights"),
     (c_void_p, "option_scenarios log_strikes option_sums scenario_sums"),
 )
 SummaryRows = _structure((c_int64, "count entries stride"), (c_void_p, "places totals out"))
 SummaryTask = _structure(
-    (SummaryRows, "options scenarios"), (c_int64, "plain"), (c_void_p, "option_scenarios")
+    (SummaryRows, "options scenarios"), (c_int64, "common"), (c_void_p, "option_scenarios")
 )
 
 

@@ -20,12 +20,12 @@ from gpu_rbergomi.backends.types import (
     Functionals,
     Noise,
     Poll,
-    Shape,
     Simulation,
     Summary,
     Sums,
     Terms,
     Totals,
+    VolMap,
     Workload,
     values_or_formula,
 )
@@ -120,7 +120,7 @@ class NativeBackend(NumpyBackend):
             scales=address(simulation.scales),
             levels=address(simulation.levels),
             drifts=address(simulation.drifts),
-            shape=_shape_task(simulation.shape, address),
+            vol_map=_vol_map_task(simulation.vol_map, address),
         )
         steps = simulation.scenarios * simulation.noise.steps[0]
         per_call, task.threads = _call_size(len(samples), steps)
@@ -156,7 +156,7 @@ class NativeBackend(NumpyBackend):
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         scenario_count, grids, legs, blocks, samples = terms.shape
-        blends, black = terms.blends.shape[1], len(terms.black)
+        extrapolants, black = terms.extrapolants.shape[1], len(terms.black)
         # One allocation, which the C library then keeps for the next batch.
         by_option, by_scenario = terms.layout.entries
         middle = len(log_strikes) * by_option
@@ -169,10 +169,10 @@ class NativeBackend(NumpyBackend):
         by_leg = (ratios.ndim > 2) * blocks * samples
         task = library.SumTask(
             black_terms=black,
-            plain_terms=len(terms.plain.exponential),
+            common_terms=len(terms.common.exponential),
             scenarios=scenario_count,
             grids=grids,
-            blends=blends,
+            extrapolants=extrapolants,
             paired=terms.paired,
             legs=legs,
             blocks=blocks,
@@ -181,13 +181,13 @@ class NativeBackend(NumpyBackend):
             black=address(
                 [address(part) for term in terms.black for part in _fields(term)], np.uintp
             ),
-            coefficients=address(terms.plain.coefficients),
-            exponential=address(terms.plain.exponential, np.int64),
+            coefficients=address(terms.common.coefficients),
+            exponential=address(terms.common.exponential, np.int64),
             integrals=address(terms.integrals),
             likelihood=address(ratios),
             likelihood_scenario_stride=legs * by_leg,
             likelihood_leg_stride=by_leg,
-            blend_weights=address(terms.blends),
+            extrapolant_weights=address(terms.extrapolants),
             scenario_sums=address(found.scenarios),
         )
         prices = black * grids * legs * blocks * samples  # for each option
@@ -214,8 +214,8 @@ class NativeBackend(NumpyBackend):
             found.append(out := np.empty((len(places), entries + (more.size if more else 0))))
             arrays = address(places, np.int64), address(sums), address(out)
             rows.append(library.SummaryRows(len(out), entries, out.shape[1], *arrays))
-        plain, scenarios = fit.plain if fit else 0, address(totals.option_scenario, np.int64)
-        _check(self.library.rb_summarise(library.SummaryTask(*rows, plain, scenarios)))
+        common, scenarios = fit.common if fit else 0, address(totals.option_scenario, np.int64)
+        _check(self.library.rb_summarise(library.SummaryTask(*rows, common, scenarios)))
         return Summary.unpack(found[0], found[1], rows[0].entries)
 
 
@@ -253,11 +253,11 @@ class _Addresses:
         return ctypes.addressof(packed)
 
 
-def _shape_task(shape: Shape | None, address: _Addresses) -> ctypes.Structure:
-    if not shape:
-        return library.ShapeTask()
-    form, size, constants, variances = shape
-    return library.ShapeTask(
+def _vol_map_task(vol_map: VolMap | None, address: _Addresses) -> ctypes.Structure:
+    if not vol_map:
+        return library.VolMapTask()
+    form, size, constants, variances = vol_map
+    return library.VolMapTask(
         form, size, constants.shape[-1], address(constants), address(variances)
     )
 
@@ -281,7 +281,7 @@ def _dated_grid_task(grid: DatedGrid, dtype: Precision, address: _Addresses) -> 
         levels=address(grid.levels),
         terms=address(np.transpose(grid.terms), dtype),
         factors=address(grid.factors, dtype),
-        shape=_shape_task(grid.shape, address),
+        vol_map=_vol_map_task(grid.vol_map, address),
     )
 
 

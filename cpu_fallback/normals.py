@@ -1,4 +1,4 @@
-"""Normals from Philox's words and from Sobol points, in NumPy. The twin of normals.h and sobol.h."""
+"""Normals from Philox's words and from Sobol points. The twin of normals.h and sobol.h."""
 
 from itertools import pairwise
 
@@ -55,10 +55,10 @@ class SobolNormals:
         """The scrambled points, of shape (samples, coordinates)."""
         points, scrambles = np.divmod(np.arange(samples.start, samples.stop), SCRAMBLES)
         distinct = np.arange(points[0], points[-1] + 1)
-        plain = np.zeros((len(distinct), self._design.directions.shape[1]), np.uint32)
+        common = np.zeros((len(distinct), self._design.directions.shape[1]), np.uint32)
         for bit in range(int(points[-1]).bit_length()):
-            plain[distinct >> bit & 1 == 1] ^= self._design.directions[bit]
-        words = plain[points - points[0]]
+            common[distinct >> bit & 1 == 1] ^= self._design.directions[bit]
+        words = common[points - points[0]]
         words += self._keys[0][scrambles]
         words *= self._keys[1][scrambles]
         words ^= words * self._keys[2][scrambles]

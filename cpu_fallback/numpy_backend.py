@@ -93,7 +93,7 @@ class NumpyBackend:
             for grid in simulation.grids
         ]
         draw = self._drawer(simulation.noise, simulation.dtype)
-        integrate = _integrate_shaped if simulation.shape else _integrate
+        integrate = _integrate_mapped if simulation.vol_map else _integrate
         for part in _tiles(len(samples), _TILE_SIZE // steps[0]):
             poll()
             z, u, terminal[part] = draw(samples[part])
@@ -171,16 +171,16 @@ def _integrate(
         _centre(out, scale * simulation.recursion.nearest[scenario, row, 0])
 
 
-def _integrate_shaped(
+def _integrate_mapped(
     simulation: Simulation, scenario: int, place: int, volterra: Array, normals: Array, out: Floats
 ) -> None:
-    steps, shape = simulation.grids[place], simulation.shape
-    assert shape is not None
+    steps, vol_map = simulation.grids[place], simulation.vol_map
+    assert vol_map is not None
     rows = simulation.step_rows[steps if simulation.is_uneven else steps.start]
-    arrays = shape.constants[scenario, rows].T, simulation.levels[scenario, steps]
-    own = [each.astype(volterra.dtype) for each in (*arrays, shape.variances[scenario, steps])]
+    arrays = vol_map.constants[scenario, rows].T, simulation.levels[scenario, steps]
+    own = [each.astype(volterra.dtype) for each in (*arrays, vol_map.variances[scenario, steps])]
     for leg, side in enumerate([1, -1]):
-        terms = step_terms(shape, own[0], own[1], own[2], side * volterra, side * normals)
+        terms = step_terms(vol_map, own[0], own[1], own[2], side * volterra, side * normals)
         out[:, leg] = [each.sum(axis=1) for each in terms[: len(out)]]
 
 

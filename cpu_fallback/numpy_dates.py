@@ -7,7 +7,15 @@ import numpy as np
 from cpu_fallback.volterra import Volterra, exponential, step_terms, vol_factors
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, DateTerms
-from gpu_rbergomi.backends.types import HIDDEN, LEVERAGE, MARTINGALE, MEAN_VOL, VARIANCE, VOL, Shape
+from gpu_rbergomi.backends.types import (
+    HIDDEN,
+    LEVERAGE,
+    MARTINGALE,
+    MEAN_VOL,
+    VARIANCE,
+    VOL,
+    VolMap,
+)
 from gpu_rbergomi.common.arrays import Array
 
 
@@ -48,8 +56,8 @@ def _by_steps(
     """Each leg, with its log-returns in the place of the price."""
     noise = terms.rho * z + np.sqrt(1 - terms.rho**2) * own
     for side in 1, -1:
-        if grid.shape:
-            vol = _shaped(grid, grid.shape, side * volterra[:-1], z)[MEAN_VOL]
+        if grid.vol_map:
+            vol = _mapped(grid, grid.vol_map, side * volterra[:-1], z)[MEAN_VOL]
         else:
             vol = _vols(grid, side * terms.scale, volterra[:-1])
         step = side * terms.root_step
@@ -73,8 +81,8 @@ def _by_cells(
         return np.add.reduceat(by_step, ends - grid.counts)
 
     for side in 1, -1:
-        if grid.shape:
-            sums = list(map(by_date, _shaped(grid, grid.shape, side * volterra, side * z)))
+        if grid.vol_map:
+            sums = list(map(by_date, _mapped(grid, grid.vol_map, side * volterra, side * z)))
         else:
             vol = _vols(grid, side * terms.scale.repeat(grid.counts, axis=0), volterra)
             squared = vol * vol
@@ -82,7 +90,7 @@ def _by_cells(
             sums[MARTINGALE] = (side * sums[MARTINGALE] - slope * sums[VOL]) / np.hypot(1, slope)
             sums[LEVERAGE] = side * sums[LEVERAGE] - 2 * slope * sums[VARIANCE]
         whole = sums[VARIANCE] + terms.on_hidden * sums[HIDDEN]
-        vol_sum = sums[MEAN_VOL if grid.shape else VOL]
+        vol_sum = sums[MEAN_VOL if grid.vol_map else VOL]
         returns, deviation, surprise = _returns(terms, sums, side * own)
         second = None
         if out.second is not None:
@@ -101,14 +109,16 @@ def _vols(grid: DatedGrid, scale: Array, volterra: Array) -> Array:
     return grid.levels.astype(volterra.dtype)[:, None] * vol_factors(scale, volterra)
 
 
-def _shaped(grid: DatedGrid, shape: Shape, volterra: Array, z: Array) -> list[Array]:
+def _mapped(grid: DatedGrid, vol_map: VolMap, volterra: Array, z: Array) -> list[Array]:
     constants = (
-        shape.constants
-        if len(shape.constants) == 1
-        else shape.constants.repeat(grid.counts, axis=0)
+        vol_map.constants
+        if len(vol_map.constants) == 1
+        else vol_map.constants.repeat(grid.counts, axis=0)
     )
-    own = [each.astype(z.dtype)[..., None] for each in (constants.T, grid.levels, shape.variances)]
-    return step_terms(shape, own[0], own[1], own[2], volterra, z)
+    own = [
+        each.astype(z.dtype)[..., None] for each in (constants.T, grid.levels, vol_map.variances)
+    ]
+    return step_terms(vol_map, own[0], own[1], own[2], volterra, z)
 
 
 def _volterra(grid: DatedGrid, terms: DateTerms, z: Array) -> tuple[Array, Array]:

@@ -32,25 +32,30 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
     scenario_count, _, legs, *shape = terms.shape
     likelihoods = np.broadcast_to(terms.likelihood, (scenario_count, legs, *shape))
     option_sums, scenario_sums = [], []
-    for scenario, (blends, likelihood) in enumerate(zip(terms.blends, likelihoods, strict=True)):
+    for scenario, (extrapolants, likelihood) in enumerate(
+        zip(terms.extrapolants, likelihoods, strict=True)
+    ):
         integrals = terms.integrals[:, scenario, :, :legs]
-        weights, ones = blends[..., None, None] * likelihood, np.ones((len(blends), *shape))
-        plain = [ones, ones * (likelihood.mean(axis=0) - 1)]
-        for coefficients, exponential in zip(*terms.plain, strict=True):
+        weights, ones = (
+            extrapolants[..., None, None] * likelihood,
+            np.ones((len(extrapolants), *shape)),
+        )
+        common = [ones, ones * (likelihood.mean(axis=0) - 1)]
+        for coefficients, exponential in zip(*terms.common, strict=True):
             values = _evaluate(coefficients[scenario], integrals)
-            plain.append(_blend(np.expm1(values) if exponential else values, weights))
-        scenario_sums.append(_entries(plain, plain, terms.paired))
+            common.append(_extrapolant(np.expm1(values) if exponential else values, weights))
+        scenario_sums.append(_entries(common, common, terms.paired))
         paths = [_paths(term, scenario, integrals) for term in terms.black]
         centres = [
-            _Lognormal(0.0, t.centre_variance[scenario, :, None, :, None]) for t in terms.black
+            _LognormalSpot(0.0, t.centre_variance[scenario, :, None, :, None]) for t in terms.black
         ]
         for k in log_strikes[scenarios == scenario]:
             poll()
             black = [
-                _blend(path.black(k) - centre.black(k), weights)
+                _extrapolant(path.black(k) - centre.black(k), weights)
                 for path, centre in zip(paths, centres, strict=True)
             ]
-            option_sums.append(_entries(black, plain + black, terms.paired))
+            option_sums.append(_entries(black, common + black, terms.paired))
     return Sums(np.array(option_sums), np.array(scenario_sums))
 
 
@@ -64,7 +69,7 @@ def _evaluate(coefficients: Floats, integrals: Floats) -> Floats:
     return term
 
 
-def _paths(term: BlackTerm, scenario: int, integrals: Floats) -> "_Lognormal":
+def _paths(term: BlackTerm, scenario: int, integrals: Floats) -> "_LognormalSpot":
     log_spot, variance = (
         _evaluate(each.coefficients[scenario], integrals)
         if isinstance(each, Formula)
@@ -72,30 +77,34 @@ def _paths(term: BlackTerm, scenario: int, integrals: Floats) -> "_Lognormal":
         for each in (term.log_spot, term.variance)
     )
     if term.correction is None:
-        return _Lognormal(log_spot, variance)
+        return _LognormalSpot(log_spot, variance)
     c, cubes = term.correction[scenario].T[:, :, None, None, None], integrals[CUBES]
-    return _Lognormal(log_spot, variance, (c[0] * cubes + c[1] * integrals[LEVERAGE], c[2] * cubes))
+    return _LognormalSpot(
+        log_spot, variance, (c[0] * cubes + c[1] * integrals[LEVERAGE], c[2] * cubes)
+    )
 
 
-def _blend(values: Floats, weights: Floats) -> Array:
-    """From (grids, legs, blocks, samples) to (blends, blocks, samples)."""
+def _extrapolant(values: Floats, weights: Floats) -> Array:
+    """From (grids, legs, blocks, samples) to (extrapolants, blocks, samples)."""
     return np.einsum("bglks,glks->bks", weights, values)
 
 
 def _entries(left: list[Array], right: list[Array], paired: int) -> Array:
     """Of shape (blocks, entries, SCRAMBLES). The first on the right is the constant."""
-    blends, blocks, samples = left[0].shape
-    rights = [right] * paired + [right[:1]] * (blends - paired)
-    pairs = [(blend, i, j) for blend, own in enumerate(rights) for i in left for j in own]
+    extrapolants, blocks, samples = left[0].shape
+    rights = [right] * paired + [right[:1]] * (extrapolants - paired)
+    pairs = [
+        (extrapolant, i, j) for extrapolant, own in enumerate(rights) for i in left for j in own
+    ]
     padded = np.zeros((blocks, samples + -samples % SCRAMBLES))
     sums = np.empty((blocks, len(pairs), SCRAMBLES))
-    for entry, (blend, one, other) in enumerate(pairs):
-        np.multiply(one[blend], other[blend], out=padded[:, :samples])
+    for entry, (extrapolant, one, other) in enumerate(pairs):
+        np.multiply(one[extrapolant], other[extrapolant], out=padded[:, :samples])
         sums[:, entry] = padded.reshape(blocks, -1, SCRAMBLES).sum(axis=1)
     return sums
 
 
-class _Lognormal:
+class _LognormalSpot:
     """What the Black prices of many paths need that no strike changes."""
 
     def __init__(
@@ -149,8 +158,8 @@ def _total(values: Floats) -> Floats:
     return values[..., 0]
 
 
-def _equilibration(whole: Floats, plain: int) -> Floats:
-    count, totals, squares = whole[:1], whole[:plain], whole[: plain * plain : plain + 1]
+def _equilibration(whole: Floats, common: int) -> Floats:
+    count, totals, squares = whole[:1], whole[:common], whole[: common * common : common + 1]
     means = totals / count
     scatter = squares - totals * means
     varies = (scatter > LEAST_VARIATION * squares) & (scatter > LEAST_SCATTER)
@@ -161,26 +170,24 @@ def _equilibration(whole: Floats, plain: int) -> Floats:
 
 
 def _regression_weights(scenarios: Floats, whole: Floats, fit: CrossFit) -> Floats:
-    """Of shape (plain terms, sides, scenarios, scrambles)."""
-    plain, own, whole = fit.plain, scenarios.swapaxes(0, 1), whole.T
-    scale = _equilibration(whole, plain)[..., None]
-    others = (whole[..., None] - own)[: plain * plain].reshape(plain, plain, -1, SCRAMBLES)
+    """Of shape (common terms, sides, scenarios, scrambles)."""
+    common, own, whole = fit.common, scenarios.swapaxes(0, 1), whole.T
+    scale = _equilibration(whole, common)[..., None]
+    others = (whole[..., None] - own)[: common * common].reshape(common, common, -1, SCRAMBLES)
     g = np.ascontiguousarray(others * scale[:, None] * scale)
-    g[range(1, plain), range(1, plain)] += RIDGE
-    x, share = np.zeros((plain, 3, *own.shape[1:])), scale / own[0]
+    g[range(1, common), range(1, common)] += RIDGE
+    x, share = np.zeros((common, 3, *own.shape[1:])), scale / own[0]
     share[0] = 0
-    x[:, 0], x[:, 1] = (
-        own[:plain] * share,
-        (own[-plain:] if fit.has_single else own[:plain]) * share,
-    )
+    x[:, 0] = own[:common] * share
+    x[:, 1] = (own[-common:] if fit.has_single else own[:common]) * share
     x[0, 2] = scale[0]
     inverses = []
-    for i in range(plain):
+    for i in range(common):
         inverses.append(1 / g[i, i])
         factors = (g[i + 1 :, i] * inverses[i])[:, None]
         g[i + 1 :, i + 1 :] -= factors * g[i + 1 :, i]
         x[i + 1 :] -= factors * x[i]
-    for i in reversed(range(plain)):
+    for i in reversed(range(common)):
         x[i] *= inverses[i]
         x[:i] -= g[i, :i, None] * x[i]
     return np.asarray(x * scale[:, None])
@@ -193,8 +200,8 @@ def _fit_options(
     fitted = np.zeros(weights.shape[1:])
     for term, weight in enumerate(weights):
         fitted += weight * (whole[:, term, None] - options[:, term])
-    plain = options[:, [0, (fit.plain + 1) * fit.has_single]] / counts[:, None]
-    values = np.stack([plain - fitted[:2].swapaxes(0, 1), plain], axis=1)
+    common = options[:, [0, (fit.common + 1) * fit.has_single]] / counts[:, None]
+    values = np.stack([common - fitted[:2].swapaxes(0, 1), common], axis=1)
     sums = _total(values)
     left_out = (sums[..., None] - values) * (1 / (SCRAMBLES - 1))
     left_out[:, 0, 0] = fitted[2]

@@ -1,4 +1,4 @@
-"""The Volterra process and the vol of each step, in NumPy. The second half is the twin of shapes.h."""
+"""The Volterra process and each step's vol, in NumPy. `step_terms` is the twin of shapes.h."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import MIXTURE, UNEVEN_LOGNORMAL, Shape
+from gpu_rbergomi.backends.types import MIXTURE, UNEVEN_LOGNORMAL, VolMap
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 # As in paths.h, which gives the reason.
@@ -78,22 +78,22 @@ def vol_factors(scale: float | Array, volterra: Array) -> Array:
 
 
 def step_terms(
-    shape: Shape, constants: Array, levels: Array, variances: Array, volterra: Array, z: Array
+    vol_map: VolMap, constants: Array, levels: Array, variances: Array, volterra: Array, z: Array
 ) -> list[Array]:
     """What each step of one leg adds to each integral. `constants` has them in its first axis. All
     broadcast together, and have one dtype."""
-    if shape.form == MIXTURE:
-        mean, slope, hidden = _mixture(np.split(constants, shape.size), variances, volterra)
-    elif shape.form == UNEVEN_LOGNORMAL:
+    if vol_map.form == MIXTURE:
+        mean, slope, hidden = _mixture(np.split(constants, vol_map.size), variances, volterra)
+    elif vol_map.form == UNEVEN_LOGNORMAL:
         scale, damping, own, left = constants
         factor = np.exp(np.clip(scale * volterra, -40, 40))
         mean, slope, hidden = damping * factor, damping * own * factor, left * factor * factor
     else:
-        parts = np.split(constants, [shape.size, 2 * shape.size - 1])
+        parts = np.split(constants, [vol_map.size, 2 * vol_map.size - 1])
         mean, slope, hidden = (_horner(each, volterra) for each in parts)
     vol, slope, hidden = levels * mean, levels * slope, levels * (levels * np.maximum(hidden, 0))
     squared = slope * slope
-    last = squared * (z - 2 * constants[2]) if shape.form == UNEVEN_LOGNORMAL else vol
+    last = squared * (z - 2 * constants[2]) if vol_map.form == UNEVEN_LOGNORMAL else vol
     return [vol * z - slope, vol * vol + squared, hidden, squared * slope, last]
 
 

@@ -1,9 +1,8 @@
 """Monte Carlo pricing and calibration for the rough Bergomi model and its family."""
 
 from gpu_rbergomi import legacy
-from gpu_rbergomi.books.pricing import price_book
+from gpu_rbergomi.books.pricing import price_book, price_vix_book
 from gpu_rbergomi.books.risk import Risk, risk
-from gpu_rbergomi.books.vix import price_vix_book
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.history import CalibrationHistory, calibrate_days
 from gpu_rbergomi.calibration.report import Calibration
@@ -26,7 +25,7 @@ from gpu_rbergomi.pricing.european.price import PriceResult, price
 from gpu_rbergomi.pricing.european.skew import SkewResult, atm_skew
 from gpu_rbergomi.pricing.exotic.price import ExoticResult, price_exotic
 from gpu_rbergomi.pricing.paths import Paths, simulate, simulate_batches
-from gpu_rbergomi.pricing.vix.price import VixResult, price_vix
+from gpu_rbergomi.pricing.vix import VixResult, price_vix
 from gpu_rbergomi.products.black import black_price
 from gpu_rbergomi.products.exotics import (
     Asian,

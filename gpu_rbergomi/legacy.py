@@ -18,30 +18,30 @@ from gpu_rbergomi.engine import fingerprint, worker
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Task
 
-# Pickles and imports name a module. These are the release's, with where their contents are now.
-_MOVED = {
-    "cpu_fallback.inputs": "backends.types",
-    "gpu_rbergomi.black": "products.black",
-    "gpu_rbergomi.errors": "common.errors",
-    "gpu_rbergomi.files.books.pricing": "books.pricing",
-    "gpu_rbergomi.files.books.vix": "books.vix",
-    "gpu_rbergomi.files.books.risk": "books.risk",
-    "gpu_rbergomi.pricing.risk": "books.risk",
-    "gpu_rbergomi.pricing.risk.result": "books.risk",
-    "gpu_rbergomi.cluster": "engine",
-    "gpu_rbergomi.cluster.worker": "legacy",
-    "gpu_rbergomi.forward_variance": "models.forward_variance",
-    "gpu_rbergomi.inversion": "products.inversion",
-    "gpu_rbergomi.model": "models.rough_bergomi",
-    "gpu_rbergomi.paths": "pricing.paths",
-    "gpu_rbergomi.quotes": "files.chains",
-    "gpu_rbergomi.quotes.chain": "files.chains.quotes",
-    "gpu_rbergomi.quotes.reader": "files.chains.reader",
-    "gpu_rbergomi.result": "pricing.european.result",
-    "gpu_rbergomi.status": "products.status",
-    "gpu_rbergomi.vix": "pricing.vix",
-    "gpu_rbergomi.vix.pricing": "pricing.vix.price",
+# Pickles and imports name a module. These are today's, each with those that it stands for.
+_ONCE = {
+    "books.pricing": "files.books.pricing files.books.vix",
+    "books.risk": "files.books.risk pricing.risk pricing.risk.result",
+    "common.errors": "errors",
+    "engine": "cluster",
+    "files.chains": "quotes",
+    "files.chains.quotes": "quotes.chain",
+    "files.chains.reader": "quotes.reader",
+    "legacy": "cluster.worker",
+    "models.forward_variance": "forward_variance",
+    "models.rough_bergomi": "model",
+    "plots.calibration": "plots.history",
+    "plots.prices": "plots.paths plots.risk plots.smiles",
+    "pricing.european.price": "pricing.european.result result",
+    "pricing.exotic.price": "pricing.exotic.result",
+    "pricing.paths": "paths",
+    "pricing.vix": "pricing.vix.price pricing.vix.result vix vix.pricing",
+    "products.black": "black",
+    "products.inversion": "inversion",
+    "products.status": "status",
 }
+_MOVED = {f"gpu_rbergomi.{old}": now for now, olds in _ONCE.items() for old in olds.split()}
+_MOVED["cpu_fallback.inputs"] = "backends.types"
 
 
 class _MovedModules(Loader):
@@ -59,6 +59,7 @@ class _MovedModules(Loader):
 
 def keep_old_imports_working() -> None:
     sys.meta_path.append(_MovedModules())
+    vars(import_module("gpu_rbergomi.pricing.vix"))["__path__"] = []  # it was a package
 
 
 def introduce(where: object) -> NoReturn:
@@ -73,7 +74,7 @@ _SOURCE = "0ab15e261842c04345c8c89afb87803d18cf78d1bd55a3db904f11be8e35e332"
 
 # Of `fingerprint.Signature`, as the release computes them with `steps`. They say when its running
 # sums can still be added to. Without `steps` it had another scheme.
-_CHECKSUMS: dict[object, float] = {
+CHECKSUMS: dict[object, float] = {
     "auto": 11.0159227559,
     "base": -1.0532020666,
     "antithetic": -1.7154675149,
@@ -105,7 +106,7 @@ class SavedWorkFormat1:
 
     def read(self, arrays: State, task: Task) -> State:
         choices, is_finished = task.pricer.identity, "price" in arrays
-        checksum = np.nan if choices["continuous"] else _CHECKSUMS.get(choices["estimator"], np.nan)
+        checksum = np.nan if choices["continuous"] else CHECKSUMS.get(choices["estimator"], np.nan)
         prefix = "found" if is_finished else "sums"
         unchanged = {"steps", "paths", "done", "abandoned"}
         state = {n if n in unchanged else f"{prefix}.{n}": each for n, each in arrays.items()}

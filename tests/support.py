@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -109,3 +110,13 @@ def shell_commands(page):
     lines = "".join(code_blocks(page, "sh")).splitlines()
     words = (shlex.split(line, comments=True) for line in lines if line.startswith("rbergomi "))
     return [tuple(each[1:]) for each in words]
+
+
+def hold_the_grid(monkeypatch, steps):
+    """Prices stay in continuous time, and take so many cells whatever their paths."""
+
+    def open_held(*arguments, **options):
+        job = open_job(*arguments, **options)
+        return job._replace(accuracy=replace(job.accuracy, first_steps=steps, max_steps=steps))
+
+    monkeypatch.setattr("gpu_rbergomi.pricing.european.price.open_job", open_held)

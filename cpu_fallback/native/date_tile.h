@@ -68,9 +68,9 @@ class DateTile {
     const Real binary_scale = terms.scale * Real(LOG2_E), level = Real(grid_.levels[date]);
     const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT));
     const Real *increments = by_step_.first[step_], *normals = by_date_.first[date];
-    if (grid_.shape.form) {
+    if (grid_.vol_map.form) {
       alignas(64) Row sums[CELLS][2] = {};
-      add_shaped(sums, date, row, 1);
+      add_mapped(sums, date, row, 1);
       move(date, [&](int leg, int lane) { return sums[MEAN_VOL][leg][lane]; });
     } else if (wants(PRICE)) {
       move(date, [&](int leg, int lane) {
@@ -100,11 +100,12 @@ class DateTile {
   }
 
   // From the step in hand on, whose Volterra value is this row of the stretch.
-  void add_shaped(Row (&sums)[CELLS][2], int64 date, int row, int count) const {
-    const ShapeTask& shape = grid_.shape;
-    const double* constants = shape.constants + (grid_.factor_stride ? date : 0) * shape.row_length;
-    add_shaped_steps<Real>(shape, sums,
-                           {count, constants, grid_.levels + step_, shape.variances + step_,
+  void add_mapped(Row (&sums)[CELLS][2], int64 date, int row, int count) const {
+    const VolMapTask& vol_map = grid_.vol_map;
+    const double* constants =
+        vol_map.constants + (grid_.factor_stride ? date : 0) * vol_map.row_length;
+    add_mapped_steps<Real>(vol_map, sums,
+                           {count, constants, grid_.levels + step_, vol_map.variances + step_,
                             volterra_.values + row, by_step_.first + step_});
   }
 
@@ -120,15 +121,15 @@ class DateTile {
     while (step_ < end) {
       const int length = int(smaller<int64>(STRETCH, end - step_));
       convolve(date, 0, length);
-      if (grid_.shape.form) {
-        add_shaped(sums, date, 1, length);
+      if (grid_.vol_map.form) {
+        add_mapped(sums, date, 1, length);
       } else {
         for (int done = 0; done + 2 <= length; done += 2) add_cells<2>(sums, terms.scale, done);
         if (length % 2) add_cells<1>(sums, terms.scale, length - 1);
       }
       step_ += length;
     }
-    if (!grid_.shape.form) {
+    if (!grid_.vol_map.form) {
       each_lane(sums, [&](auto& own, int) { centre(own, terms.scale * terms.first_weight); });
     }
     for (int leg = 0; leg < task_.legs; ++leg) close(terms, sums, date, row, leg);
@@ -173,7 +174,7 @@ class DateTile {
   void close(const DateTerms<Real> terms, const Row (&sums)[CELLS][2], int64 date, int row,
              int leg) {
     const Real side = leg ? -1 : 1, *normals = by_date_.first[date];
-    const Real* vol_sums = sums[grid_.shape.form ? MEAN_VOL : int(VOL)][leg];
+    const Real* vol_sums = sums[grid_.vol_map.form ? MEAN_VOL : int(VOL)][leg];
     alignas(64) Row deviations;
     RB_VECTORISE
     for (int lane = 0; lane < LANES; ++lane) {

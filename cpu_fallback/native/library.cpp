@@ -70,8 +70,8 @@ RB_EXPORT Outcome rb_dated_paths(int bytes, const DatedTask* task) {
 }
 
 RB_EXPORT Outcome rb_sums(int bytes, const SumTask* task) {
-  if (task->black_terms > MAX_BLACK_TERMS || task->plain_terms > MAX_PLAIN_TERMS ||
-      task->grids > MAX_GRIDS || task->blends > MAX_BLENDS || task->legs > 2) {
+  if (task->black_terms > MAX_BLACK_TERMS || task->common_terms > MAX_COMMON_TERMS ||
+      task->grids > MAX_GRIDS || task->extrapolants > MAX_EXTRAPOLANTS || task->legs > 2) {
     return BEYOND_LIMITS;
   }
   const bool done = bytes == 4 ? sum_terms<float>(*task) : sum_terms<double>(*task);
@@ -84,7 +84,7 @@ RB_EXPORT void rb_add_blocks(int64 count, int64 blocks, int64 width, int afresh,
 }
 
 RB_EXPORT Outcome rb_summarise(const SummaryTask* task) {
-  if (task->plain > MAX_PLAIN) return BEYOND_LIMITS;
+  if (task->common > MAX_COMMON) return BEYOND_LIMITS;
   summarise(*task);
   return DONE;
 }

@@ -101,7 +101,7 @@ class GridTile {
         while (step + length < end && row_of(step + length) == row_of(step)) ++length;
         volterra.convolve(recursion(scenario, step), increments_ + step, increments_ + step,
                           length);
-        add_shaped(partial, scenario, volterra.values, step, length);
+        add_mapped(partial, scenario, volterra.values, step, length);
         step += length;
       }
       if (add_earlier<CELLS>(partial, scenario, start)) write(partial, scenario);
@@ -112,9 +112,9 @@ class GridTile {
   void integrate_all(int64 process, const Row* volterra, int64 start) {
     const int64* edges = task_.process_edges + process;
     for (int64 scenario = edges[0]; scenario < edges[1]; ++scenario) {
-      if (task_.shape.form) {
+      if (task_.vol_map.form) {
         alignas(64) Row partial[CELLS][2] = {};
-        add_shaped(partial, scenario, volterra, start, length_from(start));
+        add_mapped(partial, scenario, volterra, start, length_from(start));
         if (add_earlier<CELLS>(partial, scenario, start)) write(partial, scenario);
       } else if (task_.kind == LEFT_POINT) {
         integrate<LEFT_POINT>(scenario, volterra, start);
@@ -158,14 +158,14 @@ class GridTile {
     write(partial, scenario);
   }
 
-  void add_shaped(Row (&partial)[CELLS][2], int64 scenario, const Row* volterra, int64 start,
+  void add_mapped(Row (&partial)[CELLS][2], int64 scenario, const Row* volterra, int64 start,
                   int length) const {
-    const ShapeTask& shape = task_.shape;
+    const VolMapTask& vol_map = task_.vol_map;
     const int64 row = scenario * task_.rows + row_of(start), step = by_step(scenario, start);
-    add_shaped_steps<Real>(
-        shape, partial,
-        {length, shape.constants + row * shape.row_length, task_.levels + step,
-         shape.variances + step, volterra + (task_.kind != LEFT_POINT), increments_ + start});
+    add_mapped_steps<Real>(
+        vol_map, partial,
+        {length, vol_map.constants + row * vol_map.row_length, task_.levels + step,
+         vol_map.variances + step, volterra + (task_.kind != LEFT_POINT), increments_ + start});
   }
 
   // Says whether this was the last stretch, when `partial` has become the whole of the sums.

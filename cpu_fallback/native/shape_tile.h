@@ -18,7 +18,7 @@ struct ShapedSteps {
 template <int Size, class Real>
 RB_INLINE void add_mixture(Real (&sums)[CELLS][2][LANES], const Real* constants, Real level,
                            Real variance, const Real* volterra, const Real* increments) {
-  using Own = Shape<MIXTURE, Size>;
+  using Own = VolMap<MIXTURE, Size>;
   alignas(64) Real terms[2][Size][LANES];
   for (int k = 0; k < Size; ++k) {
     RB_VECTORISE
@@ -50,7 +50,7 @@ RB_INLINE void add_mixture(Real (&sums)[CELLS][2][LANES], const Real* constants,
 
 template <int Form, int Size, class Real>
 void add_steps_of(Real (&sums)[CELLS][2][LANES], const ShapedSteps<Real>& steps) {
-  using Own = Shape<Form, Size>;
+  using Own = VolMap<Form, Size>;
   Real constants[Own::CONSTANTS];
   for (int i = 0; i < Own::CONSTANTS; ++i) constants[i] = Real(steps.constants[i]);
   for (int step = 0; step < steps.count; ++step) {
@@ -60,24 +60,24 @@ void add_steps_of(Real (&sums)[CELLS][2][LANES], const ShapedSteps<Real>& steps)
       add_mixture<Size>(sums, constants, level, variance, volterra, increments);
     } else {
       each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
-        add_shaped_step<Own>(own, constants, level, variance, volterra[lane], increments[lane]);
+        add_mapped_step<Own>(own, constants, level, variance, volterra[lane], increments[lane]);
       });
     }
   }
 }
 
-// The sizes are those of SHAPE_SIZES in backends/types.py.
+// The sizes are those of MAP_SIZES in backends/types.py.
 template <class Real>
-void add_shaped_steps(const ShapeTask& shape, Real (&sums)[CELLS][2][LANES],
+void add_mapped_steps(const VolMapTask& vol_map, Real (&sums)[CELLS][2][LANES],
                       const ShapedSteps<Real>& steps) {
-  if (shape.form == UNEVEN_LOGNORMAL) return add_steps_of<UNEVEN_LOGNORMAL, 1>(sums, steps);
-  if (shape.form == POLYNOMIAL) {
-    if (shape.size == 6) return add_steps_of<POLYNOMIAL, 6>(sums, steps);
+  if (vol_map.form == UNEVEN_LOGNORMAL) return add_steps_of<UNEVEN_LOGNORMAL, 1>(sums, steps);
+  if (vol_map.form == POLYNOMIAL) {
+    if (vol_map.size == 6) return add_steps_of<POLYNOMIAL, 6>(sums, steps);
     return add_steps_of<POLYNOMIAL, 10>(sums, steps);
   }
-  if (shape.size == 1) return add_steps_of<MIXTURE, 1>(sums, steps);
-  if (shape.size == 2) return add_steps_of<MIXTURE, 2>(sums, steps);
-  if (shape.size == 3) return add_steps_of<MIXTURE, 3>(sums, steps);
+  if (vol_map.size == 1) return add_steps_of<MIXTURE, 1>(sums, steps);
+  if (vol_map.size == 2) return add_steps_of<MIXTURE, 2>(sums, steps);
+  if (vol_map.size == 3) return add_steps_of<MIXTURE, 3>(sums, steps);
   add_steps_of<MIXTURE, 6>(sums, steps);
 }
 

@@ -15,9 +15,9 @@ class SumTile {
     const int64 scenario = task.option_scenarios[first_option];
     // A scenario's own sums are left to the first of its options.
     const bool leads = first_option == 0 || task.option_scenarios[first_option - 1] != scenario;
-    const int64 plain = 2 + task.plain_terms, columns = plain + task.black_terms;
-    const int64 paired = task.paired, single = task.blends - paired;
-    const int64 scenario_size = plain * (paired * plain + single) * SCRAMBLES;
+    const int64 common = 2 + task.common_terms, columns = common + task.black_terms;
+    const int64 paired = task.paired, single = task.extrapolants - paired;
+    const int64 scenario_size = common * (paired * common + single) * SCRAMBLES;
     const int64 option_size = task.black_terms * (paired * columns + single) * SCRAMBLES;
     double* scenario_sums = task.scenario_sums + (scenario * task.blocks + block) * scenario_size;
     for (int option = 0; option < options; ++option) {
@@ -28,34 +28,36 @@ class SumTile {
     for (int64 offset = 0; offset < task.samples; offset += Width) {
       terms_.load(task, scenario, block, offset);
       terms_.first_terms(columns_[0], columns_[1]);
-      for (int term = 0; term < task.plain_terms; ++term)
-        terms_.plain_term(term, columns_[2 + term]);
+      for (int term = 0; term < task.common_terms; ++term)
+        terms_.common_term(term, columns_[2 + term]);
       is_first_ = offset == 0;
       if (leads) {
         double* sums = scenario_sums;
-        for (int blend = 0; blend < paired; ++blend) {  // the upper triangle alone
-          for (int64 i = 0; i < plain; ++i, sums += plain * SCRAMBLES) {
-            add_products(sums, blend, i, i, plain);
+        for (int extrapolant = 0; extrapolant < paired;
+             ++extrapolant) {  // the upper triangle alone
+          for (int64 i = 0; i < common; ++i, sums += common * SCRAMBLES) {
+            add_products(sums, extrapolant, i, i, common);
           }
         }
-        add_singles(sums, task, 0, plain);
+        add_singles(sums, task, 0, common);
       }
       for (int option = 0; option < options; ++option) {
         for (int term = 0; term < task.black_terms; ++term) {
-          terms_.black_term(term, strikes_[option], centres_[option][term], columns_[plain + term]);
+          terms_.black_term(term, strikes_[option], centres_[option][term],
+                            columns_[common + term]);
         }
         double* sums =
             task.option_sums + ((first_option + option) * task.blocks + block) * option_size;
-        for (int blend = 0; blend < paired; ++blend) {
-          for (int64 i = plain; i < columns; ++i, sums += columns * SCRAMBLES) {
-            add_products(sums, blend, i, 0, columns);
+        for (int extrapolant = 0; extrapolant < paired; ++extrapolant) {
+          for (int64 i = common; i < columns; ++i, sums += columns * SCRAMBLES) {
+            add_products(sums, extrapolant, i, 0, columns);
           }
         }
-        add_singles(sums, task, plain, columns);
+        add_singles(sums, task, common, columns);
       }
     }
-    for (int blend = 0; leads && blend < paired; ++blend) {
-      mirror(scenario_sums + blend * plain * plain * SCRAMBLES, plain);
+    for (int extrapolant = 0; leads && extrapolant < paired; ++extrapolant) {
+      mirror(scenario_sums + extrapolant * common * common * SCRAMBLES, common);
     }
   }
 
@@ -71,21 +73,23 @@ class SumTile {
     }
   }
 
-  // The columns from `first` up to `stop`, in the blends that are not paired. Column 0 is 1.
+  // The columns from `first` up to `stop`, in the extrapolants that are not paired. Column 0 is 1.
   RB_INLINE void add_singles(double* sums, const SumTask& task, int64 first, int64 stop) const {
-    for (int64 blend = task.paired; blend < task.blends; ++blend) {
-      add_products(sums + ((blend - task.paired) * (stop - first) - first) * SCRAMBLES, blend, 0,
-                   first, stop);
+    for (int64 extrapolant = task.paired; extrapolant < task.extrapolants; ++extrapolant) {
+      add_products(sums + ((extrapolant - task.paired) * (stop - first) - first) * SCRAMBLES,
+                   extrapolant, 0, first, stop);
     }
   }
 
   // Of column i, which stays in registers, with each column from `first` up to `stop`.
-  RB_INLINE void add_products(double* sums, int64 blend, int64 i, int64 first, int64 stop) const {
+  RB_INLINE void add_products(double* sums, int64 extrapolant, int64 i, int64 first,
+                              int64 stop) const {
     using Lanes = Pack<double>;
     constexpr int ROWS = Width / SCRAMBLES, WIDTH = 2;
     for (int lane = 0; lane < SCRAMBLES; lane += WIDTH * Lanes::SIZE) {
       const auto at = [&](int64 column, int row, int part) {
-        return Lanes::load(&columns_[column][blend][row * SCRAMBLES + lane + part * Lanes::SIZE]);
+        return Lanes::load(
+            &columns_[column][extrapolant][row * SCRAMBLES + lane + part * Lanes::SIZE]);
       };
       Lanes own[ROWS][WIDTH];
       RB_UNROLL
@@ -118,7 +122,7 @@ class SumTile {
   Strike<Real> strikes_[MAX_OPTIONS];
   double centres_[MAX_OPTIONS][MAX_BLACK_TERMS][MAX_GRIDS];
   alignas(64)
-      typename TermTile<Real, Width>::Column columns_[2 + MAX_PLAIN_TERMS + MAX_BLACK_TERMS];
+      typename TermTile<Real, Width>::Column columns_[2 + MAX_COMMON_TERMS + MAX_BLACK_TERMS];
 };
 
 // Each ticket is a block of some options of one scenario. Without the memory for it, it takes none.
@@ -127,7 +131,7 @@ bool take_options(const SumTask& task, Tickets& tickets) {
   const Buffer<SumTile<Real, Width>> tile(
       1);  // too large for the stack of a thread on some systems
   if (!tile) return false;
-  constexpr int64 FEWEST = 8;  // as each share of a scenario works out its plain terms again
+  constexpr int64 FEWEST = 8;  // as each share of a scenario works out its common terms again
   const int64 share = larger((task.options - 1) / larger<int64>(task.threads, 1) + 1, FEWEST);
   const int64 most = smaller<int64>(share, SumTile<Real, Width>::MAX_OPTIONS);
   int64 mine = tickets.take(), ticket = 0;

@@ -5,8 +5,8 @@
 
 namespace rb {
 
-constexpr int MAX_FACTORS = 64, MAX_BLACK_TERMS = 4, MAX_PLAIN_TERMS = 14;
-constexpr int MAX_GRIDS = 3, MAX_BLENDS = 4;
+constexpr int MAX_FACTORS = 64, MAX_BLACK_TERMS = 4, MAX_COMMON_TERMS = 14;
+constexpr int MAX_GRIDS = 3, MAX_EXTRAPOLANTS = 4;
 
 template <class Number>
 struct Recursion {
@@ -15,7 +15,7 @@ struct Recursion {
   const Number *decays, *loadings;  // [factors]
 };
 
-struct ShapeTask {
+struct VolMapTask {
   int64 form, size, row_length;  // a form of 0 is rough Bergomi's, which has none of the rest
   const double* constants;       // [rows][row_length]
   const double* variances;       // as the levels are
@@ -47,7 +47,7 @@ struct PathTask {
   const double* drifts;        // by step, or null
   double* integrals;           // [kind][scenarios][grids][2][stride]
   double* terminal;            // [samples]
-  ShapeTask shape;
+  VolMapTask vol_map;
 };
 
 // backends/dated.py says what these mean. What is `void` is made of the type that is worked in.
@@ -58,7 +58,7 @@ struct DatedGridTask {
   const void* terms;     // DateTerms[dates]
   const void* factors;   // [dates][FACTOR_ROWS][factor_count], at the stride above
   const void* out;       // Strided[OUTPUTS]
-  ShapeTask shape;
+  VolMapTask vol_map;
 };
 
 struct DatedTask {
@@ -81,16 +81,17 @@ struct BlackTerm {
 };
 
 struct SumTask {
-  int64 black_terms, plain_terms, scenarios, grids, blends, paired, legs, blocks, samples, options;
+  int64 black_terms, common_terms, scenarios, grids, extrapolants, paired, legs, blocks, samples,
+      options;
   int64 kind, likelihood_scenario_stride, likelihood_leg_stride, threads;
-  const BlackTerm* black;         // [black_terms]
-  const double* coefficients;     // [plain_terms][scenarios][grids][6]
-  const int64* exponential;       // [plain_terms]
-  const double* integrals;        // [kind][scenarios][grids][2][blocks][samples]
-  const double* likelihood;       // [blocks][samples], at the strides above
-  const double* blend_weights;    // [scenarios][blends][grids][legs]
-  const int64* option_scenarios;  // [options], with equal values together
-  const double* log_strikes;      // [options]
+  const BlackTerm* black;             // [black_terms]
+  const double* coefficients;         // [common_terms][scenarios][grids][6]
+  const int64* exponential;           // [common_terms]
+  const double* integrals;            // [kind][scenarios][grids][2][blocks][samples]
+  const double* likelihood;           // [blocks][samples], at the strides above
+  const double* extrapolant_weights;  // [scenarios][extrapolants][grids][legs]
+  const int64* option_scenarios;      // [options], with equal values together
+  const double* log_strikes;          // [options]
   double* option_sums;
   double* scenario_sums;  // written for each scenario that has an option here
 };
@@ -104,7 +105,7 @@ struct SummaryRows {
 
 struct SummaryTask {
   SummaryRows options, scenarios;
-  int64 plain;  // 0 for no cross-fit
+  int64 common;  // 0 for no cross-fit
   const int64* option_scenarios;
 };
 

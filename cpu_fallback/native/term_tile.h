@@ -1,4 +1,4 @@
-// The terms of a tile of samples: their values on each grid and leg, blended into columns.
+// The terms of a tile of samples: their values on each grid and leg, extrapolated into columns.
 #pragma once
 #include "black.h"
 #include "formula.h"
@@ -13,7 +13,7 @@ namespace rb {
 template <class Real, int TILE>
 class TermTile {
  public:
-  using Column = double[MAX_BLENDS][TILE];  // a term's value for each blend and sample
+  using Column = double[MAX_EXTRAPOLANTS][TILE];  // a term's value for each extrapolant and sample
 
   // Takes in what no strike changes. Lanes past the last sample get a likelihood of 0, which makes
   // every term 0 there.
@@ -34,15 +34,15 @@ class TermTile {
   // The constant 1, and the likelihood less 1.
   void first_terms(Column& one, Column& likelihood) const {
     const double *first = likelihood_[0], *last = likelihood_[task_->legs - 1];
-    for (int blend = 0; blend < task_->blends; ++blend) {
+    for (int extrapolant = 0; extrapolant < task_->extrapolants; ++extrapolant) {
       for (int lane = 0; lane < TILE; ++lane) {
-        one[blend][lane] = lane < lanes_ ? 1 : 0;
-        likelihood[blend][lane] = (first[lane] + last[lane]) / 2 - one[blend][lane];
+        one[extrapolant][lane] = lane < lanes_ ? 1 : 0;
+        likelihood[extrapolant][lane] = (first[lane] + last[lane]) / 2 - one[extrapolant][lane];
       }
     }
   }
 
-  void plain_term(int term, Column& column) {
+  void common_term(int term, Column& column) {
     const double* formula = task_->coefficients + term * task_->scenarios * task_->grids * 6;
     for (int grid = 0; grid < task_->grids; ++grid) {
       for (int leg = 0; leg < task_->legs; ++leg) {
@@ -51,7 +51,7 @@ class TermTile {
         if (task_->exponential[term]) each([&](int i) { out[i] = exponential_term(out[i]); });
       }
     }
-    blend(values_, column);
+    extrapolant(values_, column);
   }
 
   // `centres` has what is taken off the price on each grid.
@@ -59,10 +59,10 @@ class TermTile {
     // Taking a centre off can cancel all of a float's digits.
     if (sizeof(Real) == sizeof(double) || centres[0] == 0) {
       price(term, strike, centres, values_);
-      if (sizeof(Real) == sizeof(double) || is_within_range()) return blend(values_, column);
+      if (sizeof(Real) == sizeof(double) || is_within_range()) return extrapolant(values_, column);
     }
     price(term, strike, centres, wide_values_);
-    blend(wide_values_, column);
+    extrapolant(wide_values_, column);
   }
 
  private:
@@ -189,15 +189,15 @@ class TermTile {
   }
 
   template <class Number>
-  void blend(const Values<Number>& values, Column& column) const {
+  void extrapolant(const Values<Number>& values, Column& column) const {
     const int64 grids = task_->grids, legs = task_->legs;
-    for (int blend = 0; blend < task_->blends; ++blend) {
-      const double* weights =
-          task_->blend_weights + (scenario_ * task_->blends + blend) * grids * legs;
+    for (int extrapolant = 0; extrapolant < task_->extrapolants; ++extrapolant) {
+      const double* weights = task_->extrapolant_weights +
+                              (scenario_ * task_->extrapolants + extrapolant) * grids * legs;
       for (int leg = 0; leg < legs; ++leg) {
-        grids == 1   ? add_leg<1>(values, weights, leg, column[blend])
-        : grids == 2 ? add_leg<2>(values, weights, leg, column[blend])
-                     : add_leg<MAX_GRIDS>(values, weights, leg, column[blend]);
+        grids == 1   ? add_leg<1>(values, weights, leg, column[extrapolant])
+        : grids == 2 ? add_leg<2>(values, weights, leg, column[extrapolant])
+                     : add_leg<MAX_GRIDS>(values, weights, leg, column[extrapolant]);
       }
     }
   }
@@ -207,15 +207,15 @@ class TermTile {
                          double* out) const {
     Number shares[Grids];
     for (int grid = 0; grid < Grids; ++grid) shares[grid] = weights[grid * task_->legs + leg];
-    const auto blended = [&](int i) {
+    const auto extrapolated = [&](int i) {
       Number sum = shares[0] * values[0][leg][i];
       RB_UNROLL
       for (int grid = 1; grid < Grids; ++grid)
         sum = mul_add(shares[grid], values[grid][leg][i], sum);
       return double(sum);
     };
-    if (leg == 0) return each([&](int i) { out[i] = blended(i) * likelihood_[leg][i]; });
-    each([&](int i) { out[i] = mul_add(blended(i), likelihood_[leg][i], out[i]); });
+    if (leg == 0) return each([&](int i) { out[i] = extrapolated(i) * likelihood_[leg][i]; });
+    each([&](int i) { out[i] = mul_add(extrapolated(i), likelihood_[leg][i], out[i]); });
   }
 
   const SumTask* task_;

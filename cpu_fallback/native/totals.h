@@ -33,20 +33,20 @@ inline const double* add_scrambles(const SummaryRows& rows, int64 row) {
 inline void summarise(const SummaryTask& task) {
   constexpr int WIDTH = 16;  // scrambles at once, which keeps their matrices small on the stack
   const SummaryRows &options = task.options, &scenarios = task.scenarios;
-  const int plain = int(task.plain);
-  const bool has_single = options.entries > plain + 1;
-  alignas(64) double weights[SIDES * MAX_PLAIN * SCRAMBLES];
+  const int common = int(task.common);
+  const bool has_single = options.entries > common + 1;
+  alignas(64) double weights[SIDES * MAX_COMMON * SCRAMBLES];
   for (int64 scenario = 0, option = 0; scenario < scenarios.count; ++scenario) {
     const double* own = add_scrambles(scenarios, scenario);
-    for (int lane = 0; plain && lane < SCRAMBLES; lane += WIDTH) {
-      regression_weights<MAX_PLAIN, WIDTH>(plain, has_single, own + lane,
-                                           scenarios.out + scenario * scenarios.stride,
-                                           weights + lane);
+    for (int lane = 0; common && lane < SCRAMBLES; lane += WIDTH) {
+      regression_weights<MAX_COMMON, WIDTH>(common, has_single, own + lane,
+                                            scenarios.out + scenario * scenarios.stride,
+                                            weights + lane);
     }
     for (; option < options.count && task.option_scenarios[option] == scenario; ++option) {
       const double* sums = add_scrambles(options, option);
-      if (!plain) continue;
-      fit_option(plain, options.entries, options.stride, sums, own, weights,
+      if (!common) continue;
+      fit_option(common, options.entries, options.stride, sums, own, weights,
                  options.out + option * options.stride);
     }
   }

@@ -1,6 +1,6 @@
 """What a back end must do, and how one is chosen."""
 
-from gpu_rbergomi.backends.cuda.probe import translated
+from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.backends.selection import BACKENDS, Devices, fastest_backend, select_backend
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gpu_rbergomi.backends.types import CELL_KIND, LEFT_POINT_KIND, Noise, Shape
+from gpu_rbergomi.backends.types import Noise, StepKind, VolMap
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR = range(FACTOR_ROWS := 6)
@@ -47,7 +47,7 @@ class DateTerms(NamedTuple):
     second_on_vol: Floats
     """Times A, the covariance of the return with the increment of W²."""
     on_hidden: Floats
-    """1 with a `Shape`, whose Σ e the date's own normal carries too, and else 0."""
+    """1 with a `VolMap`, whose Σ e the date's own normal carries too, and else 0."""
 
 
 class DatedGrid(NamedTuple):
@@ -65,7 +65,7 @@ class DatedGrid(NamedTuple):
     """Of shape (dates, FACTOR_ROWS, factors), or with one entry that serves every date. U is
     multiplied by the rescales before a date's first step. The last three rows weigh U on the date.
     """
-    shape: Shape | None = None
+    vol_map: VolMap | None = None
     """Its constants have a row for each of `factors`. With it there is no `variance`."""
 
     @property
@@ -90,7 +90,7 @@ class DatedSimulation:
 
     @property
     def kind(self) -> int:
-        return CELL_KIND if self.weights is None else LEFT_POINT_KIND
+        return StepKind.CELL if self.weights is None else StepKind.LEFT_POINT
 
     @property
     def dates(self) -> int:

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Generator, Iterable
 from contextlib import AbstractContextManager
 from types import ModuleType
-from typing import Protocol, TypeVar, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
     BatchSize,
     Convolution,
@@ -20,8 +21,6 @@ from gpu_rbergomi.backends.types import (
     Workload,
 )
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
-
-Item = TypeVar("Item")
 
 
 @runtime_checkable

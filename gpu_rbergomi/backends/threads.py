@@ -1,4 +1,4 @@
-"""The processor's cores, and threads that hand their results back in order and stop when told to."""
+"""The processor's cores, and threads that give their results in order and stop when told to."""
 
 import math
 import os
@@ -18,7 +18,7 @@ from typing import TypeVar
 from gpu_rbergomi.backends.types import Poll
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Answer = TypeVar("Answer")
 
 _OUTCOMES_A_WAKING = 8
 _share = ContextVar("share", default=1)
@@ -30,8 +30,8 @@ def own_threads() -> int:
 
 
 def in_order(
-    work: Callable[[Item, Poll], Outcome], items: Iterable[Item], threads: int
-) -> Generator[tuple[Item, Outcome], None, None]:
+    work: Callable[[Item, Poll], Answer], items: Iterable[Item], threads: int
+) -> Generator[tuple[Item, Answer], None, None]:
     """Each item with its outcome. Only a few are in hand at once, so memory stays flat.
 
     When the generator ends early, as on Ctrl-C, running work stops at its next poll.
@@ -40,7 +40,7 @@ def in_order(
     first = list(islice(rest, threads))
     share = threads // max(len(first), 1)
 
-    def with_share(item: Item, poll: Poll) -> Outcome:
+    def with_share(item: Item, poll: Poll) -> Answer:
         before = _share.set(share)
         try:
             return work(item, poll)
@@ -58,7 +58,7 @@ def in_order(
         if stopping.is_set():
             raise CancelledError
 
-    running: deque[tuple[Item, Future[Outcome]]] = deque()
+    running: deque[tuple[Item, Future[Answer]]] = deque()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="rbergomi")
     try:
         for item in chain(first, rest):
@@ -75,7 +75,7 @@ def in_order(
         pool.shutdown(cancel_futures=True)
 
 
-def _finished(item: Item, future: Future[Outcome]) -> tuple[Item, Outcome]:
+def _finished(item: Item, future: Future[Answer]) -> tuple[Item, Answer]:
     # A wait with no timeout does not notice Ctrl-C on every platform.
     while not future.done():
         wait([future], timeout=0.2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from itertools import accumulate, pairwise
 from types import ModuleType
 from typing import Literal, NamedTuple, Self, TypeAlias
@@ -9,7 +10,7 @@ from typing import Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, to_host
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 Convolution: TypeAlias = Literal["fft", "recursive"]
 
@@ -25,6 +26,12 @@ docs/method.md says how the size was chosen."""
 
 SCRAMBLES = 32
 """Sample s belongs to scramble s % SCRAMBLES, and sums are kept apart for each."""
+
+
+class StepKind(IntEnum):
+    """The kernels name each by how many integrals it keeps."""
+
+    LEFT_POINT, CELL, DRIFTING_CELL = 3, 5, 6
 
 
 class Recursion(NamedTuple):
@@ -46,11 +53,11 @@ class Recursion(NamedTuple):
 
 
 MIXTURE, POLYNOMIAL, UNEVEN_LOGNORMAL = 1, 2, 3
-SHAPE_SIZES = {MIXTURE: (1, 2, 3, 6), POLYNOMIAL: (6, 10), UNEVEN_LOGNORMAL: (1,)}
+MAP_SIZES = {MIXTURE: (1, 2, 3, 6), POLYNOMIAL: (6, 10), UNEVEN_LOGNORMAL: (1,)}
 """The terms, or the coefficients, that the kernels are compiled for."""
 
 
-class Shape(NamedTuple):
+class VolMap(NamedTuple):
     """How a step's vol comes from its Y, but for rough Bergomi on even cells. It gives three
     numbers: u, the mean of g; b, the slope of u on the step's own z; and e, which is the mean of g²
     less u² and b².
@@ -118,27 +125,28 @@ class Simulation:
     step_rows: Integers
     """The row of `recursion` that each step takes."""
     is_uneven: bool
-    """Whether that changes within a grid. If so there is a `shape`, and there are no `weights`."""
+    """Whether that changes within a grid. If so there is a `vol_map`, and there are no
+    `weights`."""
     process: Integers
     """Neighbouring scenarios that have the same number here have the same `recursion`."""
     scales: Floats
     """Of shape (scenarios, grids)."""
     levels: Floats
-    """By step. √(V dt) is the level times exp(scale · Y), or times the u of the `shape`."""
+    """By step. √(V dt) is the level times exp(scale · Y), or times the u of the `vol_map`."""
     drifts: Floats | None = None
     """By step, for importance sampling by cells: what is added to z, on a path and on its mirror
     image. Y is made of the normals alone, so the levels must hold what the drifts add to it."""
-    shape: Shape | None = None
+    vol_map: VolMap | None = None
     weights: Floats | None = None
     """By step: that of a z in the Y of so many steps later. They ask for the FFT, which then takes
     the place of the factors."""
 
     @property
-    def integrals(self) -> int:
-        """How many rows `Functionals.integrals` has."""
+    def integrals(self) -> StepKind:
+        """Which tells how many rows `Functionals.integrals` has."""
         if not self.by_cells:
-            return LEFT_POINT_KIND
-        return CELL_KIND if self.drifts is None else DRIFTING_CELL_KIND
+            return StepKind.LEFT_POINT
+        return StepKind.CELL if self.drifts is None else StepKind.DRIFTING_CELL
 
     def integrals_shape(self, samples: int) -> tuple[int, ...]:
         return self.integrals, self.scenarios, len(self.noise.steps), 2, samples
@@ -161,7 +169,7 @@ class Simulation:
 
     def only(self, rows: Integers | slice) -> Self:
         """Some of the scenarios."""
-        (nearest, loadings, decays), shape = self.recursion, self.shape
+        (nearest, loadings, decays), vol_map = self.recursion, self.vol_map
         decays = decays if len(decays) == 1 else decays[rows]
         return replace(
             self,
@@ -170,7 +178,8 @@ class Simulation:
             scales=self.scales[rows],
             levels=self.levels[rows],
             drifts=None if self.drifts is None else self.drifts[rows],
-            shape=shape and Shape(*shape[:2], shape.constants[rows], shape.variances[rows]),
+            vol_map=vol_map
+            and VolMap(*vol_map[:2], vol_map.constants[rows], vol_map.variances[rows]),
             weights=None if self.weights is None else self.weights[rows],
         )
 
@@ -181,14 +190,9 @@ def grid_columns(steps: Sequence[int]) -> list[slice]:
 
 
 MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT = range(6)
-"""The rows of `Functionals.integrals`: M, I, A, B, D, and the last."""
-
-
-HIDDEN, MEAN_VOL = VOL, LEVERAGE
-"""What two of them are named with a `Shape`."""
-
-LEFT_POINT_KIND, CELL_KIND, DRIFTING_CELL_KIND = CUBES, ALONG_DRIFT, ALONG_DRIFT + 1
-"""The kernels name a kind of step by how many of those rows it has."""
+"""The rows of `Functionals.integrals` for rough Bergomi on even cells."""
+HIDDEN, MEAN_VOL = 2, 4
+"""Those that a `VolMap` has instead of A and D, as a kernel has no registers for more."""
 
 
 class Functionals(NamedTuple):
@@ -206,7 +210,7 @@ class Functionals(NamedTuple):
 
     and with drifts a last row has Σ drift · (z − drift).
 
-    With a `Shape`, whose u, b and e take in the level, the rows are
+    With a `VolMap`, whose u, b and e take in the level, the rows are
 
         M = Σ (u z − b),    I = Σ (u² + b²),    Σ e,    B = Σ b³,    Σ u.
 
@@ -250,8 +254,9 @@ class BlackTerm(NamedTuple):
     """
 
 
-class PlainTerms(NamedTuple):
-    """Terms that no strike changes. Each is a `Formula`, or its exponential less 1.
+class CommonTerms(NamedTuple):
+    """The strike-independent controls, which a smile has in common. Each is a `Formula`, or its
+    exponential less 1.
 
     They are controls, so only their usual sizes count. In float32 one may be taken as 0 on a path
     whose likelihood ratio is below 1e-38.
@@ -293,41 +298,44 @@ class Sampling(NamedTuple):
 class Terms:
     """What is to be summed.
 
-    A term has one value for each sample and blend: its values on the grids and legs, each
-    multiplied by the blend's weight and by the leg's likelihood ratio, and added.
+    A term has one value for each sample and extrapolant: its values on the grids and legs, each
+    multiplied by the extrapolant's weight and by the leg's likelihood ratio, and added.
     """
 
     black: Sequence[BlackTerm]
-    plain: PlainTerms
+    common: CommonTerms
     integrals: Array
     """As in `Functionals`, with the samples cut into (blocks, samples)."""
     sampling: Sampling
-    blends: Floats
-    """Of shape (scenarios, blends, grids, legs)."""
+    extrapolants: Floats
+    """Of shape (scenarios, extrapolants, grids, legs)."""
     dtype: Precision
     paired: int
-    """How many of the blends have their products summed. The rest have only their terms summed."""
+    """How many of the extrapolants have their products summed. The rest have only their terms
+    summed."""
 
     @property
-    def layout(self) -> "Layout":
-        plain = 2 + len(self.plain.exponential)
-        return Layout(len(self.black), plain, self.paired, self.blends.shape[1] - self.paired)
+    def layout(self) -> "SumLayout":
+        common = 2 + len(self.common.exponential)
+        return SumLayout(
+            len(self.black), common, self.paired, self.extrapolants.shape[1] - self.paired
+        )
 
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
         """Scenarios, grids, legs, blocks and samples."""
         _, scenarios, grids, _, blocks, samples = self.integrals.shape
-        return scenarios, grids, self.blends.shape[-1], blocks, samples
+        return scenarios, grids, self.extrapolants.shape[-1], blocks, samples
 
     @property
     def likelihood(self) -> Floats:
         """The ratios, for a back end whose arrays are NumPy's."""
-        return np.asarray(self.sampling.ratios(self.integrals, self.blends.shape[-1]))
+        return np.asarray(self.sampling.ratios(self.integrals, self.extrapolants.shape[-1]))
 
 
 class Sums(NamedTuple):
     """Float64 sums over each block. Both arrays have the axes (rows, blocks, entries, SCRAMBLES),
-    with the entries that `Layout` lists. A product that has no use for `Backend.summarise` may
+    with the entries that `SumLayout` lists. A product that has no use for `Backend.summarise` may
     choose its own axes after the first two.
     """
 
@@ -335,24 +343,24 @@ class Sums(NamedTuple):
     scenarios: Array
 
 
-class Layout(NamedTuple):
+class SumLayout(NamedTuple):
     """The entries of `Sums`, with b the Black terms of an option and p = (1, the legs' mean
-    likelihood − 1, *plain terms) those of a scenario.
+    likelihood − 1, *common terms) those of a scenario.
 
-    An option has Σ b (p, b)ᵀ for each paired blend, and then Σ b for each single one. A scenario
-    has Σ p pᵀ, and then Σ p.
+    An option has Σ b (p, b)ᵀ for each paired extrapolant, and then Σ b for each single one. A
+    scenario has Σ p pᵀ, and then Σ p.
     """
 
     black: int
-    plain: int
+    common: int
     paired: int
     single: int
 
     @property
     def entries(self) -> tuple[int, int]:
         """Of an option, and of a scenario."""
-        black, plain, paired, single = self
-        return black * (paired * (plain + black) + single), plain * (paired * plain + single)
+        black, common, paired, single = self
+        return black * (paired * (common + black) + single), common * (paired * common + single)
 
 
 class Totals(NamedTuple):
@@ -366,13 +374,8 @@ class Totals(NamedTuple):
     option_scenario: Integers
     """For each of those options, the place of its own among those scenarios."""
 
-    def on_host(self) -> Sums:
-        """For a product whose sums are few."""
-        options, scenarios = map(to_host, self.sums)
-        return Sums(options[self.options], scenarios[self.scenarios])
 
-
-FITTED, PLAIN = range(2)
+FITTED, UNFITTED = range(2)
 """A mean with its controls, and without them."""
 
 LEAST_VARIATION, LEAST_SCATTER, MISS, RIDGE = 1e-12, 1e-280, 5.0, 1e-8
@@ -389,14 +392,14 @@ class Summary(NamedTuple):
     scenarios: Floats
     """The entries, added over the scrambles."""
     means: Floats
-    """Of the first Black term, of shape (options, `FITTED` and `PLAIN`, 2). The last axis has the
-    paired blend, and then the single one, which takes the same slopes. Each scramble is corrected
-    with the slopes on the plain terms that all the others give."""
+    """Of the first Black term, of shape (options, `FITTED` and `UNFITTED`, 2). The last axis has
+    the paired extrapolant, and then the single one, which takes the same slopes. Each scramble is
+    corrected with the slopes on the common terms that all the others give."""
     spreads: Floats
     """Likewise: the sum of the squared deviations of the means that each leave one scramble out."""
     replicates: Floats
-    """Those means, for the paired blend, of shape (options, 2, SCRAMBLES). They leave the scramble
-    out of the slopes too. The last axis is empty unless they are asked for."""
+    """Those means, for the paired extrapolant, of shape (options, 2, SCRAMBLES). They leave the
+    scramble out of the slopes too. The last axis is empty unless they are asked for."""
 
     @classmethod
     def unpack(cls, options: Floats, scenarios: Floats, entries: int) -> Self:
@@ -411,10 +414,10 @@ class Summary(NamedTuple):
 
 
 class CrossFit(NamedTuple):
-    """Asks for one, of sums that have one Black term and one paired blend. An option may have
-    entries of its own after those of the `Layout`."""
+    """Asks for one, of sums that have one Black term and one paired extrapolant. An option may have
+    entries of its own after those of the `SumLayout`."""
 
-    plain: int
+    common: int
     has_single: bool
     keeps_replicates: bool
 
@@ -434,8 +437,8 @@ class Workload(NamedTuple):
     """Fewer than a block has, if the paths lie within one."""
     convolution: Convolution
     dtype: Precision
-    plain_terms: int = 0
-    """As in `Layout`, which decide how large the sums are."""
+    common_terms: int = 0
+    """As in `SumLayout`, which decide how large the sums are."""
     is_fused: bool = False
     """Whether all the work is in the kernels, and none in array code."""
     scenarios: int = 1

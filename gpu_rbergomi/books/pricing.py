@@ -1,4 +1,4 @@
-"""Prices a whole book, in which a bad row stops nothing."""
+"""Prices a whole book, of options on a price or on the VIX. A bad row stops nothing."""
 
 import datetime
 from collections.abc import Mapping, Sequence
@@ -9,25 +9,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.common.options import check_keywords
+from gpu_rbergomi.common.errors import UnknownKeywordError
+from gpu_rbergomi.common.options import check_keywords, keywords_of
 from gpu_rbergomi.common.results import data_frame
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.books.markets import MarketSource
 from gpu_rbergomi.files.books.models import parameters_of
-from gpu_rbergomi.files.books.reader import Book, read_book
+from gpu_rbergomi.files.books.reader import VIX_READING, Book, VixBook, read_book, read_vix_book
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import kept_header
 from gpu_rbergomi.files.terms.layout import ColumnChoices
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.european.deltas import Targets
+from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.price import PriceResult, price_contracts
 from gpu_rbergomi.pricing.exotic.price import ExoticResult, price_holdings
 from gpu_rbergomi.pricing.job import Job, open_job
+from gpu_rbergomi.pricing.vix import price_vix
 from gpu_rbergomi.products.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_IN_THE_BOOKS_UNIT = "future", "future_stderr", "price", "price_stderr"
 
 
 @dataclass(frozen=True)
@@ -106,7 +110,7 @@ class PricedBook:
 def price_rows(
     book: Book, job: Job, greeks: bool = False, delta_convention: str = "d_plus"
 ) -> PricedBook:
-    targets = Targets.of(book.strike_delta, book.kind, delta_convention)
+    targets = DeltaTargets.of(book.strike_delta, book.kind, delta_convention)
     result = price_contracts(book.models, book.row_model, book.contracts, job, targets, greeks)
     holdings = list(book.exotics.values())
     exotics = price_holdings(holdings, (len(holdings),), job, greeks) if holdings else None
@@ -154,21 +158,10 @@ def price_book(
     """
     check_keywords(options, price_book, open_job)
     job = open_job(progress, **options)
-    rows = read_book(
-        book,
-        parameters_of(model),
-        market=market,
-        spot=spot,
-        rate=rate,
-        dividend=dividend,
-        date=date,
-        time_unit=time_unit,
-        columns=columns,
-        sheet=sheet,
-        decimal=decimal,
-        date_order=date_order,
-        encoding=encoding,
-    )
+    given: dict[str, Any] = {"market": market, "spot": spot, "rate": rate, "dividend": dividend}
+    given |= {"date": date, "time_unit": time_unit, "columns": columns, "sheet": sheet}
+    given |= {"decimal": decimal, "date_order": date_order, "encoding": encoding}
+    rows = read_book(book, parameters_of(model), **given)
     rows.remarks.warn()
     found = price_rows(rows, job, greeks, delta_convention).columns()
     return with_results(book, rows.table, found, rows.remarks.notes)
@@ -187,3 +180,37 @@ def with_results(
     ).assign(**found)
     priced.attrs["notes"] = notes
     return priced
+
+
+def price_vix_book(book: Source, model: Model, **options: Any) -> "pd.DataFrame":
+    """Price a book with one option on the VIX a row. Returns its columns, then the results'.
+
+    The futures and the prices are in the unit of the strikes: points, such as 20, or decimals.
+
+    Args:
+        book: With `maturity` or `expiry`, `strike`, `kind`, and `rate` or `discount`.
+        **options: Those of `price_vix` from `window` on; and `rate`, `date` and the other keywords
+            with which `price_book` reads a file.
+    """
+    reading = {name: options.pop(name) for name in VIX_READING if name in options}
+    known = set(keywords_of(price_vix)) - {"strike", "kind", "discount"}
+    if unknown := options.keys() - known:
+        raise UnknownKeywordError(f"price_vix_book() got an unknown keyword, {min(unknown)!r}.")
+    rows = read_vix_book(book, **reading)
+    rows.inputs.remarks.warn()
+    found = price_vix_rows(rows, model, **options)
+    return with_results(book, rows.inputs.columns.table, found, rows.inputs.remarks.notes)
+
+
+def price_vix_rows(rows: VixBook, model: Model, **options: Any) -> Mapping[str, NDArray[Any]]:
+    """What the book gains, with a value for every row."""
+    result, found = price_vix(model, **rows.terms, **options), {}
+    for name in (*_IN_THE_BOOKS_UNIT, "implied_vol", "implied_vol_stderr"):
+        found[name] = np.full(len(rows.is_good), np.nan)
+        unit = rows.unit if name in _IN_THE_BOOKS_UNIT else 1
+        found[name][rows.is_good] = getattr(result, name) * unit
+    status = np.empty(len(rows.is_good), object)
+    status[rows.is_good] = result.status
+    for row, fault in rows.inputs.columns.faults.items():
+        status[row] = f"{Status.BAD_INPUT}: {fault}"
+    return found | {"status": status}

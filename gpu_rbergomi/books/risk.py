@@ -20,12 +20,12 @@ from gpu_rbergomi.common.wording import keyword, named
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.books.markets import MarketSource
 from gpu_rbergomi.files.books.models import parameters_of
-from gpu_rbergomi.files.books.reader import Book, open_book, read_book
+from gpu_rbergomi.files.books.reader import READING, Book, read_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
-from gpu_rbergomi.pricing.european.deltas import Targets
+from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.exotic.valuation import value_holdings
 from gpu_rbergomi.pricing.greeks import find_greeks
@@ -131,9 +131,9 @@ def risk(
         buckets: The maturities, in years, at which one bucket of vega ends and the next begins.
         **options: The other keywords of `price_book`, but for `greeks`.
     """
-    check_keywords(options, risk, open_book, open_job)
+    check_keywords(options.keys() - set(READING), risk, open_job)
     grid = RiskGrid.build(spot_shocks, vol_shocks, buckets)
-    job, reading = open_job(progress, **taken_by(open_job, options)), taken_by(open_book, options)
+    job, reading = open_job(progress, **taken_by(open_job, options)), taken_by(READING, options)
     rows = read_book(book, parameters_of(model), positions=True, market=market, **reading)
     spots = spots_for_totals(rows)
     rows.remarks.warn()
@@ -192,7 +192,7 @@ def add_up(book: Book, spots: Floats, grid: RiskGrid, job: Job, delta_convention
         seed=job.method.seed,
         seconds=time.perf_counter() - start,
         notes=book.remarks.notes,
-        warnings=book.remarks.doubts,
+        warnings=book.remarks.warnings,
     )
 
 
@@ -200,7 +200,7 @@ def _valuations(
     book: Book, spots: Floats, job: Job, delta_convention: str
 ) -> Iterator[tuple[Valuation, Floats, Floats]]:
     """Each with the weights and the maturities of its rows."""
-    targets = Targets.of(book.strike_delta, book.kind, delta_convention)
+    targets = DeltaTargets.of(book.strike_delta, book.kind, delta_convention)
     if (live := book.is_live).any():
         terms = book.models, book.row_model, book.contracts, job, targets, spots[live]
         yield EuropeanValuation.run(*terms), book.weight[live], book.contracts.maturity
@@ -216,7 +216,7 @@ def spots_for_totals(book: Book) -> Floats:
         raise InputError(f"{faults}\nThe totals need every row. Mend or remove these.")
     known = book.spot[~np.isnan(book.spot)]
     if len(known) and np.ptp(known) > 1e-6 * known.max():
-        book.remarks.doubt(
+        book.remarks.warning(
             f"The spots run from {known.min():g} to {known.max():g}. Delta and gamma add up each "
             "row's sensitivity to its own."
         )
@@ -225,7 +225,7 @@ def spots_for_totals(book: Book) -> Floats:
     nearest = book.expired if book.is_expired.any() else book.contracts
     spot = float((nearest.forward * nearest.discount)[np.argmin(nearest.maturity)])
     if (nearest.forward != 1).any():
-        book.remarks.doubt(
+        book.remarks.warning(
             f"There is no spot, so it is taken to be the nearest forward, discounted: {spot:g}. "
             f"Delta, gamma and theta depend on it. Give {keyword('spot')}."
         )

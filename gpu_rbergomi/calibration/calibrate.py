@@ -17,7 +17,7 @@ from gpu_rbergomi.calibration.surface import Surface
 from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
 from gpu_rbergomi.calibration.vix import VixSurface
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.options import check_keywords, checked_option
+from gpu_rbergomi.common.options import check_keywords, checked_option, taken_by
 from gpu_rbergomi.common.rules import checked_choice
 from gpu_rbergomi.common.wording import argument, named
 from gpu_rbergomi.engine.run import Progress
@@ -178,7 +178,7 @@ def calibrate(
 
 
 def _vix_quotes(given: "Quotes | Source", market: Quotes, reading: Mapping[str, Any]) -> Quotes:
-    shared = {name: reading[name] for name in SHARED_READING if name in reading}
+    shared = taken_by(SHARED_READING, reading)
     quotes = given if isinstance(given, Quotes) else read_quotes(given, on_vix=True, **shared)
     if (quotes.forward > HIGHEST_FUTURE).any():
         raise InputError(

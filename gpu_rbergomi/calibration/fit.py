@@ -14,7 +14,7 @@ from gpu_rbergomi.calibration.families import Range
 from gpu_rbergomi.calibration.objective import Objective, Target
 from gpu_rbergomi.calibration.surface import Smiles
 from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.engine.accuracy import Accuracy
+from gpu_rbergomi.engine.pricer import Accuracy
 from gpu_rbergomi.estimators.scrambles import jackknife_error
 from gpu_rbergomi.estimators.table import ESTIMATORS
 from gpu_rbergomi.models.volterra import Model
@@ -98,10 +98,8 @@ def _descend(objective: Objective, steps: int, enough: float) -> float:
     point, scale, damping = objective.point, objective.steps, 1e-3
     gaps = objective.misfit(objective.prices(point), point)
     for _ in range(steps if len(point) else 0):
-        size, slopes = (
-            max(float(np.linalg.norm(gaps)), _NEGLIGIBLE),
-            objective.slopes(point) * scale,
-        )
+        size = max(float(np.linalg.norm(gaps)), _NEGLIGIBLE)
+        slopes = objective.slopes(point) * scale
         # The same least squares in as many rows as there are unknowns.
         root = np.linalg.cholesky(slopes.T @ slopes / size**2 + damping * np.eye(len(point)))
         bounds = (objective.low - point) / scale, (objective.high - point) / scale
@@ -130,10 +128,8 @@ def _errors(
         return {}, {}
     slopes, scale = objective.slopes(objective.point), objective.steps
     to_point = scale[:, None] * np.linalg.pinv(slopes * scale)
-    noise, quotes = (
-        _from_noise(objective, to_point, smiles, job),
-        _from_quotes(objective, slopes, to_point),
-    )
+    noise = _from_noise(objective, to_point, smiles, job)
+    quotes = _from_quotes(objective, slopes, to_point)
     return objective.in_parameters(noise), objective.in_parameters(quotes)
 
 

@@ -93,9 +93,9 @@ def fit_each_day(chain: Chain, progress: Progress | None, **options: Any) -> Cal
         raise chain.layout.lacks("column of the days of its quotes", "date")
     fits: dict[datetime.date, Calibration] = {}
     failures: dict[datetime.date, str] = {}
-    doubts = []
+    warnings = []
     if len(days) > 1 and chain.given.spot:
-        doubts.append(f"{keyword('spot')} is used for every day.")
+        warnings.append(f"{keyword('spot')} is used for every day.")
     for done, (day, own) in enumerate(days, start=1):
         try:
             market = quotes_of(own)
@@ -103,12 +103,12 @@ def fit_each_day(chain: Chain, progress: Progress | None, **options: Any) -> Cal
         except InputError as error:
             failures[day] = " ".join(str(error).splitlines())
         else:
-            doubts += market.warnings
+            warnings += market.warnings
             options |= {"initial": fits[day]} if fits[day].converged else {}
         if progress:
             progress(done, len(days))
     if not fits:
         raise InputError(f"No day can be fitted. On {days[0][0]}: {failures[days[0][0]]}")
-    for line in dict.fromkeys(doubts):
+    for line in dict.fromkeys(warnings):
         warn(line, AssumptionWarning)
     return CalibrationHistory(fits, failures)

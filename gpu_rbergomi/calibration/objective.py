@@ -20,7 +20,7 @@ from gpu_rbergomi.calibration.vix import VixSurface
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.job import Job
-from gpu_rbergomi.pricing.vix.price import DEFAULT_WINDOW
+from gpu_rbergomi.pricing.vix import DEFAULT_WINDOW
 from gpu_rbergomi.schemes.vix import FEWEST_NODES
 
 _BUMP, _LOG_STEP, _NUDGE = 0.01, 0.5, 1e-3  # the first is a share of a parameter's step
@@ -93,10 +93,8 @@ class Objective:
         )
         if len(self._knots) and (vix := self.target.vix):
             times = self.target.surface.maturity
-            starts, ends = (
-                np.c_[np.append(0 * times, vix.maturity)],
-                np.c_[np.append(times, vix.maturity + DEFAULT_WINDOW)],
-            )
+            starts = np.c_[np.append(0 * times, vix.maturity)]
+            ends = np.c_[np.append(times, vix.maturity + DEFAULT_WINDOW)]
             edges = np.clip([1e-12, *self._knots[:-1], np.inf], starts, ends)
             pieces = np.diff(edges * model.curve.variance_swap(edges))
             self._shares = pieces / pieces.sum(axis=1, keepdims=True)

@@ -12,7 +12,7 @@ from gpu_rbergomi.calibration.families import ROUGH_BERGOMI
 from gpu_rbergomi.calibration.swaps import Swaps
 from gpu_rbergomi.calibration.vix import VixFit
 from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.common.results import data_frame
+from gpu_rbergomi.common.results import Tabular, data_frame
 from gpu_rbergomi.common.storage import document, write_whole
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models import files
@@ -20,13 +20,13 @@ from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.price import PriceResult
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 _FORMAT, _VERSION = "gpu-rbergomi report", 1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Calibration:
+class Calibration(Tabular):
     """A fitted model, and how well it fits on random numbers that the fit never saw."""
 
     model: Model
@@ -75,25 +75,17 @@ class Calibration:
 
     def by_expiry(self) -> dict[str, list[float]]:
         """Columns with a row for each expiry, fit for `pandas.DataFrame`."""
-        names = "maturity", "forward", "quotes", "rmse", "inside_spread"
-        rows = [
-            (
-                time,
-                self.quotes.forward[w.start],
-                w.stop - w.start,
-                self._rmse(w),
-                self._inside_spread(w),
-            )
-            for time, w in self.quotes.expiries()
-        ]
-        return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
-
-    def to_frame(self) -> "pd.DataFrame":
-        """One row for each quote that was fitted."""
-        return data_frame(self.columns())
+        maturities, places = zip(*self.quotes.expiries(), strict=True)
+        return {
+            "maturity": list(maturities),
+            "forward": [self.quotes.forward[where.start] for where in places],
+            "quotes": [where.stop - where.start for where in places],
+            "rmse": list(map(self._rmse, places)),
+            "inside_spread": list(map(self._inside_spread, places)),
+        }
 
     def columns(self) -> dict[str, NDArray[Any]]:
-        """Those of `to_frame`."""
+        """One row for each quote that was fitted."""
         found = self.quotes.columns()
         del found["discount"]
         return found | {"model_vol": self.repriced.implied_vol}

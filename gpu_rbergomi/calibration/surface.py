@@ -102,10 +102,8 @@ class Surface:
         smiles[:, few] = self.price(models, job, few).vols
         if not len(others := np.setdiff1d(self._expiries, few)):
             return smiles
-        swap_vol, log_time = (
-            np.sqrt(models[0].curve.variance_swap(self.maturity)),
-            np.log(self.maturity),
-        )
+        swap_vol = np.sqrt(models[0].curve.variance_swap(self.maturity))
+        log_time = np.log(self.maturity)
         place = np.interp(log_time[others], log_time[few], np.arange(len(few)))[:, None]
         ends = few[np.array([np.floor(place), np.ceil(place)], int)]
         ratios = swap_vol[ends] / swap_vol[others, None]
@@ -146,10 +144,8 @@ class Surface:
         times, weights = self.maturity, np.where(self.is_fitted, 1, 1e-6)
         ours = self._at(smiles, self._expiries, 0 * times) ** 2
         target = positive_curve(times, ours * self.levels(smiles) ** 2, weights)
-        ratios, overall = (
-            target.values / positive_curve(times, ours, weights).values,
-            target.variance_swap(times) / ours,
-        )
+        ratios = target.values / positive_curve(times, ours, weights).values
+        overall = target.variance_swap(times) / ours
         # Beyond the last expiry, the curve moves as that expiry does as a whole.
         factors = np.append(ratios.clip(1 / 3, 3), overall[-1])
         return scaled(curve, np.append(times, np.inf), factors), np.sqrt(overall)

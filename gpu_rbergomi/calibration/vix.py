@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats, take
-from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.pricer import Accuracy
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.estimators.vix import LEGS, vix_control
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.vix.price import DEFAULT_WINDOW
-from gpu_rbergomi.pricing.vix.pricer import VixPricer
+from gpu_rbergomi.pricing.vix import DEFAULT_WINDOW, VixPricer
 from gpu_rbergomi.products.european import points_in_one
 from gpu_rbergomi.schemes.vix import FEWEST_NODES
 

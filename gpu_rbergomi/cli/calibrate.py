@@ -61,7 +61,7 @@ def command(
     files = {"model": output, "report": report, "market": save_market, "picture": plot}
     outputs.check(files, inputs=[quotes, vix])
     if vix:
-        shared = {name: given[name] for name in calibration.SHARED_READING}
+        shared = taken_by(calibration.SHARED_READING, given)
         fitting["vix"] = quotes_of(open_chain(vix, on_vix=True, **shared))
     raise typer.Exit(0 if _fit_one_day(chain, fitting, files) else 1)
 

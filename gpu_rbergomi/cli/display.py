@@ -32,7 +32,7 @@ def note(message: str) -> None:
 
 def say_how_it_was_read(remarks: Remarks, faults: str = "") -> None:
     for line in remarks.notes:
-        if line not in remarks.doubts:
+        if line not in remarks.warnings:
             note(f"note: {line}")
     remarks.warn()
     if faults:

@@ -51,10 +51,8 @@ def with_flags(
             command(_parsed(typed), **arguments)
 
         _, *others = inspect.signature(command).parameters.values()
-        vars(run)["__signature__"], run.__doc__ = (
-            inspect.Signature([*others, *flags]),
-            command.__doc__,
-        )
+        vars(run)["__signature__"] = inspect.Signature([*others, *flags])
+        run.__doc__ = command.__doc__
         return run
 
     return decorate

@@ -21,7 +21,7 @@ from gpu_rbergomi.common.storage import is_stream
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.saved_work import saved_work
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.files.books.reader import Book, open_book, read_book
+from gpu_rbergomi.files.books.reader import READING, Book, read_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.writing import kept_header, output_format
 from gpu_rbergomi.files.terms.vocabulary import is_known, words
@@ -43,7 +43,7 @@ def command(given: Typed, book: BookFile) -> None:
     """
     defaults, output, plot = parameters(given), given["output"], given["plot"]
     outputs.check({"prices": output, "picture": plot}, [book, given["model"], given["market"]])
-    rows = read_book(book, defaults, **taken_by(open_book, given))
+    rows = read_book(book, defaults, **taken_by(READING, given))
     table = rows.table
     output_format(output or outputs.STDOUT, len(table))
     with ExitStack() as stack:

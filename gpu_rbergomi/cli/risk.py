@@ -5,6 +5,7 @@ import sys
 import typer
 
 from gpu_rbergomi import plots
+from gpu_rbergomi.books.pricing import price_book
 from gpu_rbergomi.books.risk import (
     BUCKETS,
     SPOT_SHOCKS,
@@ -21,7 +22,7 @@ from gpu_rbergomi.cli.options import MODEL, BookFile, Typed, dask_client, parame
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.files.books.reader import open_book, read_book
+from gpu_rbergomi.files.books.reader import READING, read_book
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import Status
 
@@ -35,7 +36,7 @@ _UNITS = {
 }
 
 
-@with_flags(f"{MODEL} output plot", risk, open_book, open_job, without="estimator")
+@with_flags(f"{MODEL} output plot", risk, price_book, open_job, without="estimator greeks")
 def command(given: Typed, book: BookFile) -> None:
     """Add up a book: its value, Greeks, vega by maturity, and gains under shocks.
 
@@ -45,7 +46,7 @@ def command(given: Typed, book: BookFile) -> None:
     shocks = given["spot_shocks"] or SPOT_SHOCKS, given["vol_shocks"] or VOL_SHOCKS
     grid = RiskGrid.build(*shocks, given["buckets"] or BUCKETS)
     outputs.check({"risk": output, "picture": plot}, [book, given["model"], given["market"]])
-    rows = read_book(book, parameters(given), positions=True, **taken_by(open_book, given))
+    rows = read_book(book, parameters(given), positions=True, **taken_by(READING, given))
     spots = spots_for_totals(rows)
     display.say_how_it_was_read(rows.remarks)
     with dask_client(given["scheduler"]) as executor, display.progress_bar("Pricing") as progress:

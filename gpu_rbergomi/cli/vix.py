@@ -9,18 +9,18 @@ import numpy as np
 import typer
 from numpy.typing import NDArray
 
-from gpu_rbergomi.books.vix import price_vix_rows
+from gpu_rbergomi.books.pricing import price_book, price_vix_rows
 from gpu_rbergomi.cli import display, outputs
 from gpu_rbergomi.cli.display import Column
 from gpu_rbergomi.cli.options import MODEL, Typed, dask_client, whole_model, with_flags
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
-from gpu_rbergomi.files.books.reader import READING, open_book, read_vix_book
+from gpu_rbergomi.files.books.reader import VIX_READING, read_vix_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import NO_TABLE
-from gpu_rbergomi.pricing.vix.price import DEFAULT_PATHS, price_vix
+from gpu_rbergomi.pricing.vix import DEFAULT_PATHS, price_vix
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
 
@@ -28,8 +28,8 @@ from gpu_rbergomi.products.status import Status
 @with_flags(
     f"{MODEL} maturity output",
     price_vix,
-    open_book,
-    without="market spot dividend",
+    price_book,
+    without="market spot dividend greeks delta_convention",
     paths={"help": "How many paths to simulate, unless --tol is given."},
     tol={"help": "Keep each implied vol within this of the model's, with 95% confidence."},
 )
@@ -53,7 +53,7 @@ def command(
         how["paths"] = DEFAULT_PATHS
     rows = None
     if book:
-        rows = read_vix_book(book, **{name: given[name] for name in READING})
+        rows = read_vix_book(book, **taken_by(VIX_READING, given))
         columns = rows.inputs.columns
         display.say_how_it_was_read(rows.inputs.remarks, list_faults(columns.table, columns.faults))
     with dask_client(given["scheduler"]) as executor, display.progress_bar("Pricing") as progress:

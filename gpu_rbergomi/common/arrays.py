@@ -16,7 +16,7 @@ Integers: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 Precision: TypeAlias = Literal["float32", "float64"]
 
-Columns = TypeVar("Columns", bound=NamedTuple)
+Arrays = TypeVar("Arrays", bound=NamedTuple)
 """A named tuple of arrays that have one length."""
 
 Thing = TypeVar("Thing")
@@ -39,14 +39,14 @@ def to_host(array: Array) -> NDArray[Any]:
     return array if isinstance(array, np.ndarray) else np.asarray(array.get())
 
 
-def take(columns: Columns, places: Integers) -> Columns:
+def take(columns: Arrays, places: Integers) -> Arrays:
     """These entries of every array."""
     if not places.ndim:  # `take` would give scalars
         return type(columns)._make([column[places, ...] for column in columns])
     return type(columns)._make([column.take(places, axis=0) for column in columns])
 
 
-def joined(pieces: Sequence[Columns]) -> Columns:
+def joined(pieces: Sequence[Arrays]) -> Arrays:
     """End to end."""
     if len(pieces) == 1:
         return pieces[0]

@@ -178,6 +178,9 @@ def check_keywords(given: Iterable[str], *functions: Callable[..., object]) -> N
             )
 
 
-def taken_by(function: Callable[..., object], options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that are its keywords."""
-    return {name: options[name] for name in keywords_of(function) if name in options}
+def taken_by(
+    taker: Callable[..., object] | Iterable[str], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Those that are keywords of this function, or have these names."""
+    names = keywords_of(taker) if callable(taker) else taker
+    return {name: options[name] for name in names if name in options}

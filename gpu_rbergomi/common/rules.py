@@ -176,7 +176,7 @@ def checked_count(name: str, value: object, low: int, high: int) -> int:
 def choice_complaint(name: str, value: object, choices: Collection[str]) -> str:
     close = get_close_matches(str(value).lower(), choices, n=1)
     advice = f" Did you mean {close[0]!r}?" if close else ""
-    allowed = " or ".join(choices) if len(choices) == 2 else f"one of {', '.join(choices)}"
+    allowed = "call or put" if list(choices) == ["call", "put"] else f"one of {', '.join(choices)}"
     return f"{name} is {value!r}, but must be {allowed}.{advice}"
 
 

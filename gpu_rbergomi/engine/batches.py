@@ -97,10 +97,8 @@ def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
         middle = blocks // 2 * BLOCK_PATHS
         halves, axis = [batch._replace(paths=half) for half in (paths[:middle], paths[middle:])], 1
     elif middle := len(rows) // 2:
-        halves, axis = (
-            [batch.between(half) for half in (slice(0, middle), slice(middle, len(rows)))],
-            0,
-        )
+        halves = [batch.between(half) for half in (slice(0, middle), slice(middle, len(rows)))]
+        axis = 0
     else:
         return cohort.sampler(backend, rows, plan, paths, poll)
     pairs = zip(*(run_batch(backend, half, poll) for half in halves), strict=True)

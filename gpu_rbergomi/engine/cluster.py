@@ -16,7 +16,7 @@ from itertools import islice
 from typing import Any
 
 from gpu_rbergomi.backends import Devices
-from gpu_rbergomi.backends.threads import Outcome, usable_cores
+from gpu_rbergomi.backends.threads import Answer, usable_cores
 from gpu_rbergomi.backends.types import BatchSize, Sums, Workload
 from gpu_rbergomi.common.errors import BackendError, FallbackWarning, InputError, warn
 from gpu_rbergomi.engine import fingerprint, worker
@@ -36,12 +36,12 @@ _UNKNOWN_NAME = ImportError, AttributeError
 _log = logging.getLogger("gpu_rbergomi")
 # A task is long enough to hide the scheduler, and short enough that losing it costs little. A task
 # of blocks has this many steps, and then takes about as long.
-_TASK_SECONDS = 1.0
-_TASK_STEPS = {"cupy": 2**32, "native": 2**27, "numpy": 2**23}
+TASK_SECONDS = 1.0
+TASK_STEPS = {"cupy": 2**32, "native": 2**27, "numpy": 2**23}
 
 # An adaptive Dask cluster asks for a worker for every 5 seconds of tasks that it can see. So it is
 # shown this many for each worker. Where parts are too few for that, their tasks are made longer.
-_DASK_BACKLOG, _LONGEST_TASK_SECONDS = 24, 6.0
+DASK_BACKLOG, _LONGEST_TASK_SECONDS = 24, 6.0
 
 
 class Workforce:
@@ -68,11 +68,11 @@ class Workforce:
             self._count()
         return max(sum((self._threads or {}).values()), 1)
 
-    def submit(self, task: Callable[..., Outcome], *arguments: object) -> "Future[Outcome]":
-        future: Future[Outcome] = self._executor.submit(task, *arguments)
+    def submit(self, task: Callable[..., Answer], *arguments: object) -> "Future[Answer]":
+        future: Future[Answer] = self._executor.submit(task, *arguments)
         return future
 
-    def wait(self, futures: Collection["Future[Outcome]"]) -> set["Future[Outcome]"]:
+    def wait(self, futures: Collection["Future[Answer]"]) -> set["Future[Answer]"]:
         """Those that are done. It soon gives up, so that new workers and Ctrl-C are noticed."""
         self.size()
         return wait(futures, _SECONDS_BETWEEN_COUNTS, FIRST_COMPLETED).done
@@ -99,7 +99,7 @@ class Workforce:
         is_unpinned = asked.visible_devices == os.environ.get("CUDA_VISIBLE_DEVICES")
         return self.size() if isinstance(self._given, ProcessPoolExecutor) and is_unpinned else 1
 
-    def _ask(self, question: Callable[..., Outcome], *arguments: object) -> Outcome:
+    def _ask(self, question: Callable[..., Answer], *arguments: object) -> Answer:
         future = self.submit(question, *arguments)
         try:
             while not self.wait([future]):
@@ -126,7 +126,7 @@ class Workforce:
             _check_revision(answer)
 
 
-def outcome(future: "Future[Outcome]") -> Outcome:
+def outcome(future: "Future[Answer]") -> Answer:
     """Of a task that is done."""
     try:
         return future.result()
@@ -161,7 +161,7 @@ class Cluster(Hardware):
 
     def batch_size(self, workload: Workload) -> BatchSize:
         block_steps = workload.steps * workload.block_samples
-        most = min(max(_TASK_STEPS[self.backend_name] // block_steps, 1), 512)
+        most = min(max(TASK_STEPS[self.backend_name] // block_steps, 1), 512)
         return BatchSize(
             scenarios=min(most, 64),
             options=1024,
@@ -221,8 +221,8 @@ class Cluster(Hardware):
                 future.cancel()
 
     def _submit(
-        self, task: Callable[..., Outcome], pricer: Pricer[Any], *arguments: object
-    ) -> "Future[Outcome]":
+        self, task: Callable[..., Answer], pricer: Pricer[Any], *arguments: object
+    ) -> "Future[Answer]":
         if pricer not in self._signatures:
             self._signatures[pricer] = fingerprint.signature(pricer)
         signature = self._signatures[pricer]
@@ -233,8 +233,8 @@ class Cluster(Hardware):
 
     def _backlog(self) -> int:
         """How many tasks to have submitted at a time."""
-        return self._workers.size() * (_DASK_BACKLOG if self._workers.is_dask else 2)
+        return self._workers.size() * (DASK_BACKLOG if self._workers.is_dask else 2)
 
     def _task_seconds(self, parts: int) -> float:
         stretch = max(self._backlog() / 2 / parts, 1)
-        return min(_TASK_SECONDS * stretch, _LONGEST_TASK_SECONDS)
+        return min(TASK_SECONDS * stretch, _LONGEST_TASK_SECONDS)

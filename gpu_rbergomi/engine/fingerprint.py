@@ -18,7 +18,7 @@ from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 
 # Two pairs for each scramble, from the second block so that the size of a block counts too.
-_SPECIMEN_PATHS = range(BLOCK_PATHS, BLOCK_PATHS + 4 * SCRAMBLES)
+_REFERENCE_PATHS = range(BLOCK_PATHS, BLOCK_PATHS + 4 * SCRAMBLES)
 _ROUNDING = 1e-7
 
 
@@ -27,27 +27,27 @@ class Signature(NamedTuple):
 
     revision: float
     checksum: float
-    """A weighted total of the sums of the pricer's specimen. Any change to the random numbers, the
-    scheme, the estimator or the layout of the sums moves it."""
+    """A weighted total of the sums of the pricer's reference run. Any change to the random numbers,
+    the scheme, the estimator or the layout of the sums moves it."""
 
     def matches(self, other: "Signature") -> bool:
         """Processors differ in their last bits, so the checksums need only be near."""
         return self.revision == other.revision and abs(self.checksum - other.checksum) < _ROUNDING
 
 
-def specimen_plan(terms: Sequence[float], aims: bool = False) -> Plan:
+def reference_plan(terms: Sequence[float], drift_to: bool = False) -> Plan:
     """These options under a wild model with a flat curve, and a mild one whose curve has a step."""
     stepped = ForwardVariance([0.2, 1], [0.03, 0.06])
     models = [RoughBergomi(0.07, 2.5, -0.9, 0.04), RoughBergomi(0.3, 1.2, -0.4, stepped)]
     row_model = np.arange(len(models)).repeat(len(terms))
     term = np.tile(terms, len(models))
-    return Plan.build(models, row_model, np.full(len(term), 0.5), term, term if aims else None)
+    return Plan.build(models, row_model, np.full(len(term), 0.5), term, term if drift_to else None)
 
 
 def signature(pricer: Pricer[Any]) -> Signature:
-    fixed, plan, steps = pricer.specimen()
+    fixed, plan, steps = pricer.reference_run()
     sampler, rows = fixed.sampler(plan.scenarios, steps), np.arange(len(plan.scenarios))
-    sums = sampler(select_backend("numpy"), rows, plan, _SPECIMEN_PATHS, lambda: None)
+    sums = sampler(select_backend("numpy"), rows, plan, _REFERENCE_PATHS, lambda: None)
     values = np.concatenate([array.ravel() for array in sums])
     return Signature(pricer.revision, float((values * np.cos(np.arange(len(values)))).sum()))
 

@@ -16,7 +16,7 @@ from gpu_rbergomi.engine.batches import Batch, run_batch
 from gpu_rbergomi.engine.part import Part
 
 _PARTS_IN_HAND = 3  # each holds its totals until it is finished
-_TURN_SECONDS = 0.5  # after which a thread hands a part back, to be reported and saved
+TURN_SECONDS = 0.5  # after which a thread hands a part back, to be reported and saved
 
 Report = Callable[[int], None]
 """Takes the number of a part that has moved on."""
@@ -77,7 +77,7 @@ class Hardware(ABC):
                 for batch, sums in outcomes:
                     parts[number := owners.popleft()].add(batch, sums)
                     del sums
-                    if parts[number].has_had_its_stage:
+                    if not parts[number].paths_on_their_way:
                         parts[number].review()
                         busy.remove(number)
                         waiting.extendleft([] if parts[number].is_finished else [number])
@@ -111,7 +111,7 @@ class Machine(Hardware):
         waiting = deque(number for number, part in enumerate(parts) if not part.is_finished)
 
         def take_turn(number: int, poll: Poll) -> None:
-            part, deadline = parts[number], time.monotonic() + _TURN_SECONDS
+            part, deadline = parts[number], time.monotonic() + TURN_SECONDS
             part.review()
             while not part.is_finished:
                 for batch in part.stage(self.backend.batch_size):

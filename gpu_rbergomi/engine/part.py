@@ -5,7 +5,7 @@ Its state is a few arrays. It can stop after any batch, and carry on in another 
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,21 +14,13 @@ from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import Sums, Totals
 from gpu_rbergomi.common.arrays import Integers, take, to_host
 from gpu_rbergomi.engine import tolerance
-from gpu_rbergomi.engine.accuracy import Effort
 from gpu_rbergomi.engine.batches import Batch, Cohort, Sizer, cut, next_paths
-from gpu_rbergomi.engine.pricer import Task
+from gpu_rbergomi.engine.pricer import Effort, Task
 
 State = Mapping[str, NDArray[Any]]
 """Saved work holds this as it is. docs/batches.md lists the arrays."""
 
 _COHORT_STEPS = 2**20  # over all its scenarios, which bounds its memory
-
-
-class Work(NamedTuple):
-    """In time steps, over all paths."""
-
-    done: int
-    planned: int
 
 
 class Part:
@@ -49,7 +41,7 @@ class Part:
         self._abandoned = np.zeros(scenarios)  # the work on grids that proved too coarse
         self._totals: Sums | None = None
         self._cohort: tuple[Cohort, Integers] | None = None
-        self._paths_on_their_way = 0
+        self.paths_on_their_way = 0
 
     @cached_property
     def found(self) -> Any:
@@ -60,13 +52,10 @@ class Part:
     def is_finished(self) -> bool:
         return not np.count_nonzero(self._is_open)
 
-    @property
-    def has_had_its_stage(self) -> bool:
-        return not self._paths_on_their_way
-
-    def work(self) -> Work:
+    def work(self) -> list[int]:
+        """The time steps that are done and those that are planned, over all paths."""
         steps, abandoned = self.effort.steps.astype(float), self._abandoned.sum()
-        return Work(*(int(abandoned + steps @ p) for p in (self.done, self.effort.paths)))
+        return [int(abandoned + steps @ paths) for paths in (self.done, self.effort.paths)]
 
     def stage(self, sizer: Sizer) -> Iterator[Batch]:
         """The next batches, which must all be added before there can be more.
@@ -78,7 +67,7 @@ class Part:
         done = self.done[members[rows]]
         rows = rows[done == (start := int(done.min()))]
         stops = next_paths(start, self.effort.paths[members[rows]])
-        self._paths_on_their_way = int((stops - start).sum())
+        self.paths_on_their_way = int((stops - start).sum())
         wholes, plan = [], self.task.plan
         for stop in sorted(set(stops.tolist())):
             own = rows[stops == stop]
@@ -123,7 +112,7 @@ class Part:
                 for totals, rows, blocks in zip(self._totals_at_home(), places, sums, strict=True):
                     self._backend.add_blocks(totals, rows, blocks, afresh=not batch.paths.start)
         self.done[batch.scenarios] = batch.paths.stop
-        self._paths_on_their_way -= len(batch.scenarios) * len(batch.paths)
+        self.paths_on_their_way -= len(batch.scenarios) * len(batch.paths)
 
     def _totals_at_home(self) -> Sums:
         """Packed, as kernels add to them in place. Restored ones wait on the host until now."""

@@ -14,7 +14,7 @@ from gpu_rbergomi.schemes.scenarios import Scenarios
 
 # A longer smile is cut into several scenarios, so that the sums of one always fit in memory.
 # Saved work depends on this cut, and on the order of the scenarios.
-_LONGEST_SMILE = 1024
+LONGEST_SMILE = 1024
 
 
 @dataclass
@@ -38,13 +38,16 @@ class Plan:
         row_model: Integers,
         maturity: Floats,
         term: Floats,
-        aim: Floats | None = None,
+        drift_to: Floats | None = None,
     ) -> Self:
-        table, aim = ModelTable.of(models), np.zeros(len(term)) if aim is None else aim
+        table, drift_to = (
+            ModelTable.of(models),
+            np.zeros(len(term)) if drift_to is None else drift_to,
+        )
         # Neighbouring rows are often of one smile, and then only the first need be sorted.
-        is_first = changes(row_model, maturity, aim)
+        is_first = changes(row_model, maturity, drift_to)
         model = row_model[is_first]
-        keys = np.array([table.hurst[model], maturity[is_first], model, aim[is_first]])
+        keys = np.array([table.hurst[model], maturity[is_first], model, drift_to[is_first]])
         smile = distinct_rows(keys.T)[1][is_first.cumsum() - 1]
         # If each smile's rows are together and in order already, they need only be moved.
         if len(model) == smile.max(initial=0) + 1 and (is_first[1:] | (term[1:] > term[:-1])).all():
@@ -57,11 +60,11 @@ class Plan:
 
         rows = order[is_new]
         (starts,) = changes(smile[rows]).nonzero()
-        if len(rows) > _LONGEST_SMILE:
-            counts = -(-np.diff(starts, append=len(rows)) // _LONGEST_SMILE)
-            starts = starts.repeat(counts) + _LONGEST_SMILE * spans(0 * counts, counts)
+        if len(rows) > LONGEST_SMILE:
+            counts = -(-np.diff(starts, append=len(rows)) // LONGEST_SMILE)
+            starts = starts.repeat(counts) + LONGEST_SMILE * spans(0 * counts, counts)
         first = rows[starts]
-        scenarios = Scenarios(table, row_model[first], maturity[first], aim[first])
+        scenarios = Scenarios(table, row_model[first], maturity[first], drift_to[first])
         return cls(scenarios, np.concatenate([starts, [len(rows)]]), term[rows], row_option)
 
     @classmethod

@@ -5,19 +5,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import SCRAMBLES, Layout
+from gpu_rbergomi.backends.types import SCRAMBLES, SumLayout
 from gpu_rbergomi.common.arrays import joined
-from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.hardware import Hardware
 from gpu_rbergomi.engine.part import Part
 from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.engine.pricer import Estimates, Pricer, Task
-from gpu_rbergomi.engine.saved_work import SavedRun, SavedWork, pieces_of
+from gpu_rbergomi.engine.pricer import Accuracy, Effort, Estimates, Pricer, Task
+from gpu_rbergomi.engine.saved_work import SavedWork, pieces_of
 
 Progress = Callable[[int, int], None]
 """Takes the time steps simulated and those planned, over all paths. The second can grow."""
 
-_SECONDS_BETWEEN_SAVES = 1.0
+SECONDS_BETWEEN_SAVES = 1.0
 
 
 class Engine:
@@ -36,14 +35,28 @@ class Engine:
         if not len(plan.scenarios):
             return pricer.blank(0), accuracy.first_effort(plan.scenarios)
         backend, saved = self.hardware.local_backend(), None
-        cuts = self._cut(plan, pricer.workload(accuracy.first_steps).plain_terms)
+        cuts = self._cut(plan, pricer.workload(accuracy.first_steps).common_terms)
         parts = [Part(Task(pricer, plan.between(own), accuracy), backend) for own in cuts]
         if self.saved:
             task = Task(pricer, plan, accuracy)
             saved = self.saved.open(task, self.hardware.backend_name, parts)
-        log = _Log(parts, self.progress, self._earlier_work, saved)
-        self.hardware.finish(parts, log.record)
-        self._earlier_work = log.work_done
+        work = np.array([part.work() for part in parts] if self.progress else [(0, 0)])
+        saved_at: dict[int, float] = {}
+
+        def record(number: int) -> None:
+            part, now = parts[number], time.monotonic()
+            if saved and (
+                part.is_finished or now - saved_at.setdefault(number, now) > SECONDS_BETWEEN_SAVES
+            ):
+                part.review()  # so that each finished price is saved as one, and not as its sums
+                saved.save(number, part)
+                saved_at[number] = time.monotonic()
+            if self.progress:
+                work[number] = part.work()
+                self.progress(*(self._earlier_work + work.sum(axis=0)).tolist())
+
+        self.hardware.finish(parts, record)
+        self._earlier_work += int(work[:, 0].sum())
         return joined([part.found for part in parts]), joined([part.spent for part in parts])
 
     def has_begun(self, pricer: Pricer[Estimates], plan: Plan, accuracy: Accuracy) -> bool:
@@ -51,42 +64,18 @@ class Engine:
         task = Task(pricer, plan, accuracy)
         return bool(self.saved and self.saved.has(task, self.hardware.backend_name))
 
-    def _cut(self, plan: Plan, plain_terms: int) -> Iterator[slice]:
+    def _cut(self, plan: Plan, common_terms: int) -> Iterator[slice]:
         """Totals are held for one part at a time, which keeps memory flat in the size of a book.
         A part is as many of the pieces that are saved as the hardware has room for."""
         first, *others = pieces_of(plan)
         start, stop = first.start, first.stop
         room = self.hardware.totals_memory() if others else 0
-        by_option, by_scenario = (8 * SCRAMBLES * n for n in Layout(1, plain_terms, 1, 1).entries)
+        by_option, by_scenario = (
+            8 * SCRAMBLES * n for n in SumLayout(1, common_terms, 1, 1).entries
+        )
         for piece in others:
             options = plan.starts[piece.stop] - plan.starts[start]
             if options * by_option + (piece.stop - start) * by_scenario > room:
                 yield slice(start, start := stop)
             stop = piece.stop
         yield slice(start, stop)
-
-
-class _Log:
-    """Reports and saves the parts of one run."""
-
-    def __init__(
-        self, parts: list[Part], progress: Progress | None, earlier: int, saved: SavedRun | None
-    ) -> None:
-        self._parts, self._progress, self._earlier, self._saved = parts, progress, earlier, saved
-        self._work = np.array([part.work() for part in parts] if progress else [(0, 0)])
-        self._saved_at: dict[int, float] = {}
-
-    @property
-    def work_done(self) -> int:
-        return self._earlier + int(self._work[:, 0].sum())
-
-    def record(self, number: int) -> None:
-        part, now = self._parts[number], time.monotonic()
-        overdue = now - self._saved_at.setdefault(number, now) > _SECONDS_BETWEEN_SAVES
-        if self._saved and (part.is_finished or overdue):
-            part.review()  # so that each finished price is saved as one, and not as its sums
-            self._saved.save(number, part)
-            self._saved_at[number] = time.monotonic()
-        if self._progress:
-            self._work[number] = part.work()
-            self._progress(self.work_done, self._earlier + int(self._work[:, 1].sum()))

@@ -29,7 +29,7 @@ from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Task
 
 # A piece of saved work has this much of a plan, so a later release must cut a plan alike.
-_PIECE_SCENARIOS, _PIECE_OPTIONS = 256, 4096
+PIECE_SCENARIOS, PIECE_OPTIONS = 256, 4096
 
 
 class Pieces:
@@ -68,7 +68,7 @@ class Pieces:
 
 def pieces_of(plan: Plan) -> list[slice]:
     """The scenarios of each."""
-    return list(plan.groups(_PIECE_SCENARIOS, _PIECE_OPTIONS))
+    return list(plan.groups(PIECE_SCENARIOS, PIECE_OPTIONS))
 
 
 class Format(Protocol):
@@ -86,7 +86,8 @@ class _Format2:
         return f"v2-{fingerprint.of_request(task, backend)}"
 
     def read(self, arrays: State, task: Task) -> State:
-        return arrays
+        """Release 0.2 had another name for one array."""
+        return {name.replace("wants_aim", "wants_drift"): each for name, each in arrays.items()}
 
 
 class SavedRun:

@@ -9,8 +9,7 @@ import numpy as np
 
 from gpu_rbergomi.backends.types import BLOCK_PATHS
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, take
-from gpu_rbergomi.engine.accuracy import Effort
-from gpu_rbergomi.engine.pricer import Errors, Task
+from gpu_rbergomi.engine.pricer import Effort, Errors, Task
 from gpu_rbergomi.products.status import Status
 
 Z_95 = 1.959963984540054
@@ -20,14 +19,14 @@ Z_95 = 1.959963984540054
 _PINNED_STEPS, _PINNED_PATHS, _PATHS_BEFORE_BETTER_RUN = 2**10, 2**20, 2**15
 _ROUNDS_FORESEEN = 3  # a need that lies further off is too rough a guess to give up on
 
-# Early estimates of the error are rough, so aim a little high and grow by bounded factors.
+# Early estimates of the error are rough, so ask for a little more and grow by bounded factors.
 _MARGIN, _MOST_DOUBLINGS = 1.15, 2
 _MOST_OVERPAID = 2  # no option that can finish alone gets more than this times what it asked for
 _BLIND_GROWTH = 4  # of the paths, where the error cannot be trusted at all
 
 # These are shares of tol. Work goes as steps / (tol − bias)², which is least near the first. Above
 # the second the grid is refined. Above the third, on the finest grid, tol is out of reach.
-_BIAS_AIM, _BIAS_LIMIT, _HOPELESS_BIAS = 0.35, 0.5, 0.8
+_BIAS_TARGET, _BIAS_LIMIT, _HOPELESS_BIAS = 0.35, 0.5, 0.8
 
 # The bias less this many of its own standard errors is the part that more paths will not remove.
 _SURE = 2.0
@@ -40,11 +39,11 @@ class _Needs(NamedTuple):
     finer_grid: Flags
     more_paths: Flags
     doublings: Floats
-    """Of the steps, to bring the bias to its aim."""
+    """Of the steps, to bring the bias to its target."""
     growth: Floats
     """The factor on the paths that would just meet the tolerance."""
     growth_on_new_grid: Floats
-    """The same, were the bias at its aim."""
+    """The same, were the bias at its target."""
 
 
 def next_effort(task: Task, errors: Errors, spent: Effort, tol: float) -> tuple[Effort, Flags]:
@@ -78,39 +77,40 @@ def _whole(errors: Errors) -> Floats:
     return Z_95 * errors.stderr + errors.bias
 
 
+@np.errstate(over="ignore", divide="ignore", invalid="ignore")
 def _needs(task: Task, errors: Errors, scenario: Integers, spent: Effort, vol_tol: float) -> _Needs:
     """`spent` has an entry for each option."""
-    trusted, noise, whole = errors.is_ok, Z_95 * errors.stderr, _whole(errors)
-    can_refine, price_tol = spent.steps < task.accuracy.max_steps, task.accuracy.price_tol or 0
+    is_ok, noise, whole = errors.is_ok, Z_95 * errors.stderr, _whole(errors)
+    # Each option's own tolerance: `price_tol` is a wider one where there is little vega.
+    price_tol = task.accuracy.price_tol or 0
+    tol = np.fmax(vol_tol, np.where(is_ok, price_tol * whole / errors.price_error, 0))
+
+    # The grid is refined if its bias surely takes too much of that, and if it can be.
     sure_bias = np.maximum(errors.bias - _SURE * errors.bias_stderr, 0)
-    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        # `price_tol` is a wider tol for an option with little vega.
-        tol = np.fmax(vol_tol, np.where(trusted, price_tol * whole / errors.price_error, 0))
-        too_coarse = can_refine & (sure_bias > _BIAS_LIMIT * tol) & (trusted | np.isinf(sure_bias))
-        out_of_reach = ~can_refine & (sure_bias > _HOPELESS_BIAS * tol)
-        # The noise, over what is allowed it. Where tol is out of reach, paths are wanted only
-        # until the bias is the main error.
-        excess = np.where(
-            out_of_reach,
-            noise / np.maximum(tol, sure_bias / 4),
-            (whole - sure_bias) / (tol - sure_bias),
-        )
-        # Within the first block the controls' slopes are still settling, and noise falls faster.
-        growth = np.where(spent.paths < BLOCK_PATHS, excess**1.5, excess * excess)
-        growth = np.where(trusted, growth, _BLIND_GROWTH)
-        foreseen = np.minimum(growth, task.accuracy.most_growth**_ROUNDS_FORESEEN)
-        is_too_dear = _is_too_dear(errors, spent, too_coarse, foreseen)
-        gives_up = _may_give_up(errors, price_tol) & is_too_dear
-        gives_up |= out_of_reach & ~trusted
-        finished = (trusted & (whole <= tol)) | (errors.price_error < price_tol) | gives_up
-        return _Needs(
-            scenario=scenario,
-            finer_grid=~finished & too_coarse,
-            more_paths=~finished & ~too_coarse & (growth > 1),
-            doublings=np.log2(sure_bias / (_BIAS_AIM * tol)) / task.pricer.order,
-            growth=growth,
-            growth_on_new_grid=np.where(trusted, (noise / ((1 - _BIAS_AIM) * tol)) ** 2, 1),
-        )
+    can_refine = spent.steps < task.accuracy.max_steps
+    too_coarse = can_refine & (sure_bias > _BIAS_LIMIT * tol) & (is_ok | np.isinf(sure_bias))
+    out_of_reach = ~can_refine & (sure_bias > _HOPELESS_BIAS * tol)
+
+    # The noise must fit in what the bias leaves. If that is nothing, it must be the smaller.
+    excess = (whole - sure_bias) / (tol - sure_bias)
+    excess = np.where(out_of_reach, noise / np.maximum(tol, sure_bias / 4), excess)
+    # Within the first block the controls' slopes are still settling, and noise falls faster.
+    growth = np.where(spent.paths < BLOCK_PATHS, excess**1.5, excess * excess)
+    growth = np.where(is_ok, growth, _BLIND_GROWTH)
+
+    # An option asks for nothing if it is good enough, or is not worth what it would take.
+    foreseen = np.minimum(growth, task.accuracy.most_growth**_ROUNDS_FORESEEN)
+    gives_up = _may_give_up(errors, price_tol) & _is_too_dear(errors, spent, too_coarse, foreseen)
+    is_good = (is_ok & (whole <= tol)) | (errors.price_error < price_tol)
+    asks = ~(is_good | gives_up | (out_of_reach & ~is_ok))
+    return _Needs(
+        scenario=scenario,
+        finer_grid=asks & too_coarse,
+        more_paths=asks & ~too_coarse & (growth > 1),
+        doublings=np.log2(sure_bias / (_BIAS_TARGET * tol)) / task.pricer.order,
+        growth=growth,
+        growth_on_new_grid=np.where(is_ok, (noise / ((1 - _BIAS_TARGET) * tol)) ** 2, 1),
+    )
 
 
 def _may_give_up(errors: Errors, price_tol: float | None) -> Flags:
@@ -127,7 +127,7 @@ def _is_too_dear(errors: Errors, spent: Effort, too_coarse: Flags, growth: Float
 
 
 def _refined_steps(task: Task, needs: _Needs, spent: Effort) -> Integers:
-    """Doubled until the worst bias of a scenario should be near the aim."""
+    """Doubled until the worst bias of a scenario should be near the target."""
     doublings = _most(
         task, needs, needs.doublings.round().clip(1, _MOST_DOUBLINGS), needs.finer_grid
     )
@@ -167,8 +167,8 @@ def _most(task: Task, needs: _Needs, asked: Floats, asks: Flags) -> Floats:
 def _on_ladder(paths: Integers) -> Integers:
     """The nearest with three binary digits, which `_MARGIN` makes up for. Many scenarios then stop
     at the same few places, and so a long run takes few stages."""
-    rung = 1 << np.maximum(np.frexp(paths)[1].astype(np.int64) - 3, 0)
-    return np.asarray((paths + rung // 2) // rung * rung)
+    unit = 1 << np.maximum(np.frexp(paths)[1].astype(np.int64) - 3, 0)
+    return np.asarray((paths + unit // 2) // unit * unit)
 
 
 def _rounded(paths: Floats) -> Integers:

@@ -7,7 +7,7 @@ shrink the error.
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import PlainTerms
+from gpu_rbergomi.backends.types import CommonTerms
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.schemes.discretisation import Discretisation
@@ -20,29 +20,29 @@ _EXPONENTS = np.reshape([-0.25, -0.5, -1.0, -2.0], (-1, 1, 1))
 # An integral of a lognormal is used while the variance of that lognormal's logarithm is in this
 # range. Above it the tails are too heavy, and below it only rounding is left.
 _LEAST_LOG_VARIANCE, _MOST_LOG_VARIANCE = 1e-3, 5.0
-PLAIN_TERMS = 5 + len(_EXPONENTS)
+COMMON_TERMS = 5 + len(_EXPONENTS)
 """How many the sums have, with `every` control."""
 
 _SHARES_OF_LOG_VARIANCE = np.reshape([1, 1 / 4], (-1, 1, 1))  # of V, and of √V
 
 
-def forward(grids: Discretisation) -> PlainTerms:
+def forward(grids: Discretisation) -> CommonTerms:
     """S¹ − 1. Every estimator sums it, as it shows whether the paths are a fair sample."""
-    return PlainTerms(formulas.log_martingale(grids.coupling.rho[None], grids.coupling), [True])
+    return CommonTerms(formulas.log_martingale(grids.coupling.rho[None], grids.coupling), [True])
 
 
-def every(grids: Discretisation) -> PlainTerms:
+def every(grids: Discretisation) -> CommonTerms:
     """The forward, the other exponential martingales, I and A."""
     means = mean_variance, _ = grids.mean_integrals
     others = _EXPONENTS * grids.directions / np.sqrt(mean_variance)
     exponents = np.concatenate([grids.coupling.rho[None], others])
     martingales = formulas.log_martingale(exponents, grids.coupling)
     integrals = _integrals(means, grids.log_variance)
-    if grids.coupling.is_shaped:
+    if grids.coupling.has_vol_map:
         integrals[0, ..., formulas.ON_HIDDEN] = integrals[0, ..., formulas.ON_VARIANCE]
         integrals[1] = 0
     is_exponential = [True] * len(martingales) + [False] * len(integrals)
-    return PlainTerms(np.concatenate([martingales, integrals]), is_exponential)
+    return CommonTerms(np.concatenate([martingales, integrals]), is_exponential)
 
 
 def are_reliable(log_variance: Floats) -> Flags:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Layout, Summary
+from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, UNFITTED, SumLayout, Summary
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
-from gpu_rbergomi.estimators import regression, scrambles
-from gpu_rbergomi.estimators.moments import BIAS, FORWARD, PRICE, Moments
+from gpu_rbergomi.estimators import scrambles
+from gpu_rbergomi.estimators.moments import BIAS, FORWARD, PRICE, Moments, in_sample
 from gpu_rbergomi.estimators.table import Estimator
 from gpu_rbergomi.products.black import ROUGHLY, distance, unit_vega
 from gpu_rbergomi.products.inversion import invert
@@ -35,7 +35,7 @@ class EuropeanEstimates(NamedTuple):
     """The price with each scramble left out, if they are kept. Else it has no columns."""
     price_bias: Floats
     """With its sign: what one more extrapolation would add. NaN on a single grid."""
-    wants_aim: Flags
+    wants_drift: Flags
     """Whether the option is so far out that paths aimed at it should do better."""
 
     @classmethod
@@ -48,14 +48,14 @@ class EuropeanEstimates(NamedTuple):
 
 def estimate(
     summary: Summary,
-    layout: Layout,
+    layout: SumLayout,
     option_scenario: Integers,
     estimator: Estimator,
     maturity: Floats,
     log_strike: Floats,
     *,
     for_differences: bool,
-    is_aimed: bool,
+    has_drift: bool,
 ) -> EuropeanEstimates:
     """Prices that are `for_differences` may be negative. Paths that are
     aimed at a wing say nothing of the controls' means, nor of the forward."""
@@ -65,12 +65,14 @@ def estimate(
         least = scrambles.LEAST_SAMPLE_SIZE if estimator.quasi_random else _LEAST_SAMPLE_SIZE
         if estimator.quasi_random:
             find = scrambles.controlled if for_differences else scrambles.controlled_if_better
-            means, errors, replicates = (scrambles.uncontrolled if is_aimed else find)(summary)
-            widening = scrambles.widening(sample_size, moments.samples, is_aimed)
+            means, errors, replicates = (
+                scrambles.means_of(summary, UNFITTED) if has_drift else find(summary)
+            )
+            widening = scrambles.widening(sample_size, moments.samples, has_drift)
             errors *= np.where(sample_size < least, 1, widening)[:, None]
         else:
             block_samples = BLOCK_PATHS // estimator.legs
-            means, errors = regression.in_sample(moments, block_samples, estimator.sums_differences)
+            means, errors = in_sample(moments, block_samples, estimator.sums_differences)
         price, price_stderr = means[:, PRICE].copy(), errors[:, PRICE].copy()
         vol, status = invert(price, maturity, log_strike, ROUGHLY)
         vega = unit_vega(vol, maturity, log_strike)
@@ -80,7 +82,7 @@ def estimate(
             bias = bias_stderr = price * np.nan
         # A put's payoff is bounded, so only calls depend on the paths that the forward misses.
         exposed = None
-        if not is_aimed and (misses := moments.falls_short(FORWARD)).any():
+        if not has_drift and (misses := moments.falls_short(FORWARD)).any():
             exposed = misses[moments.option_scenario] & (log_strike > 0)
         distrust(status, (sample_size >= least) & (price > 2 * price_stderr), exposed)
         return EuropeanEstimates(
@@ -93,7 +95,7 @@ def estimate(
             status=status,
             replicates=replicates,
             price_bias=bias,
-            wants_aim=np.zeros(len(price), bool),
+            wants_drift=np.zeros(len(price), bool),
         )
 
 

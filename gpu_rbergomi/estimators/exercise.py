@@ -17,7 +17,7 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.products.exotics import Bermudan
-from gpu_rbergomi.products.paths import Seen
+from gpu_rbergomi.products.paths import ObservedPaths
 from gpu_rbergomi.schemes.dated import cell_counts
 
 _FEWEST_PATHS = 200  # in the money on a date, for a regression to be believed
@@ -27,7 +27,7 @@ _HEDGES = 192
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class ExerciseRule:
     """Exercise when the regression says that waiting would gain nothing.
 
     Until then the option is hedged with the share. That adds nothing to the mean, and takes most
@@ -40,19 +40,19 @@ class Rule:
     """The coefficients of the basis, in a column for each date but the last."""
 
     @classmethod
-    def fit(cls, product: Bermudan, seen: Seen) -> Self:
-        """`seen` is in NumPy."""
-        paid, dates = product.value(seen), len(product.dates) - 1
+    def fit(cls, product: Bermudan, observed: ObservedPaths) -> Self:
+        """`observed` is in NumPy."""
+        paid, dates = product.value(observed), len(product.dates) - 1
         worth = paid[:, -1].astype(np.float64)
         waiting, hedging = np.zeros((_TERMS, dates)), np.zeros((_HEDGING_TERMS, dates))
         for date in reversed(range(dates)):
-            state = State(product, seen, now := slice(date, date + 1))
+            state = State(product, observed, now := slice(date, date + 1))
             terms, unit = np.array([*_basis(state)], np.float64)[..., 0], state.unit[:, 0]
-            hedges = terms[:_HEDGING_TERMS] * seen.gains(now)[:, 0]
+            hedges = terms[:_HEDGING_TERMS] * observed.gains(now)[:, 0]
             both = np.vstack([hedges / unit, terms])
             hedging[:, date] = least_squares(both, worth / unit)[:_HEDGING_TERMS]
             worth -= hedging[:, date] @ hedges
-            (rows,) = _may_exercise(product, seen, now)[:, 0].nonzero()
+            (rows,) = _may_exercise(product, observed, now)[:, 0].nonzero()
             if len(rows) >= _FEWEST_PATHS:
                 gains = (worth - paid[:, date])[rows] / unit[rows]
                 waiting[:, date] = least_squares(terms[:, rows], gains)
@@ -60,36 +60,36 @@ class Rule:
                 worth[stops] = paid[stops, date]
         return cls(product, waiting, hedging)
 
-    def __call__(self, seen: Seen) -> Array:
+    def __call__(self, observed: ObservedPaths) -> Array:
         """What each path pays, discounted, less the hedge's gains."""
-        paid, early = self.product.value(seen), slice(-1)
+        paid, early = self.product.value(observed), slice(-1)
         worth = paid[:, -1]
         if not self.waiting.any():  # it is a European option
             return worth
-        waiting, hedging = seen.by_date(self.waiting), seen.by_date(self.hedging)
+        waiting, hedging = observed.by_date(self.waiting), observed.by_date(self.hedging)
         gain: Array = 0
         shares: Array = 0
-        for place, term in enumerate(_basis(State(self.product, seen, early))):
+        for place, term in enumerate(_basis(State(self.product, observed, early))):
             gain += waiting[place] * term
             if place < _HEDGING_TERMS:
                 shares += hedging[place] * term
-        stops = _may_exercise(self.product, seen, early) & (gain < 0)
-        hedged = shares * seen.gains(early)
+        stops = _may_exercise(self.product, observed, early) & (gain < 0)
+        hedged = shares * observed.gains(early)
         for date in reversed(range(stops.shape[1])):
             worth = worth - hedged[:, date]
             worth += stops[:, date] * (paid[:, date] - worth)
         return worth
 
 
-def _may_exercise(product: Bermudan, seen: Seen, dates: slice) -> Array:
+def _may_exercise(product: Bermudan, observed: ObservedPaths, dates: slice) -> Array:
     """Whether it is in the money, and pays more now than it would on the next date's forward. So a
     call on a share that pays no dividend is never exercised early."""
-    side, spots = 1 if product.kind == "call" else -1, seen.spots[:, dates]
+    side, spots = 1 if product.kind == "call" else -1, observed.spots[:, dates]
     on_spot, on_strike = (
-        seen.by_date(
+        observed.by_date(
             side * np.round(1 - worth[1:] / worth[:-1], 12)[slice(*dates.indices(len(worth)))]
         )
-        for worth in (seen.forwards * seen.discounts, seen.discounts)
+        for worth in (observed.forwards * observed.discounts, observed.discounts)
     )
     is_in_the_money = spots > product.strike if side > 0 else spots < product.strike
     return is_in_the_money & (on_spot * spots > on_strike * product.strike)
@@ -102,15 +102,15 @@ class State:
     """
 
     def __init__(
-        self, product: Bermudan, seen: Seen, dates: slice, times: Floats | None = None
+        self, product: Bermudan, observed: ObservedPaths, dates: slice, times: Floats | None = None
     ) -> None:
-        """`times` are those of `seen`, if it has more than the product's dates."""
-        self.xp = xp = seen.xp
+        """`times` are those of `observed`, if it has more than the product's dates."""
+        self.xp = xp = observed.xp
         own = np.array(product.dates)
         now = (own if times is None else times)[dates]
-        spots = seen.spots[:, dates]
+        spots = observed.spots[:, dates]
         if product.kind == "put":
-            self.unit = xp.broadcast_to(seen.by_date(np.array(product.strike)), spots.shape)
+            self.unit = xp.broadcast_to(observed.by_date(np.array(product.strike)), spots.shape)
             ratio = spots / product.strike
         else:
             self.unit = xp.maximum(spots, 1e-6 * product.strike)
@@ -119,8 +119,8 @@ class State:
         """How far it is in the money. It is below 1."""
         following = own[own.searchsorted(now + 1e-12)]
         self.near, self.far = (
-            xp.minimum(vols[:, dates] * seen.by_date(np.sqrt(end - now)), 1.5) + 1e-6
-            for vols, end in ((seen.near_vols, following), (seen.far_vols, own[-1]))
+            xp.minimum(vols[:, dates] * observed.by_date(np.sqrt(end - now)), 1.5) + 1e-6
+            for vols, end in ((observed.near_vols, following), (observed.far_vols, own[-1]))
         )
         """About the deviation of ln S up to the next date for exercise, and to the last."""
 
@@ -166,16 +166,16 @@ class Hedge:
     """Of shape (gains, dates for exercise)."""
 
     @classmethod
-    def fit(cls, product: Bermudan, seen: Seen) -> Self:
-        """`seen` is in NumPy, on the finer dates. What is known at the start of a period goes into
-        its regression too, which leaves the hedge to explain the rest."""
+    def fit(cls, product: Bermudan, observed: ObservedPaths) -> Self:
+        """`observed` is in NumPy, on the finer dates. What is known at the start of a period goes
+        into its regression too, which leaves the hedge to explain the rest."""
         times, places = hedging_dates(np.array(product.dates))
-        paid, columns = product.value(seen)[:, places], []
+        paid, columns = product.value(observed)[:, places], []
         worth = paid[:, -1].astype(np.float64)
         for period in reversed(range(len(places))):
             dates = slice(places[period - 1] if period else 0, places[period])
-            gains = np.array([each.sum(axis=1) for each in _gains(product, seen, dates, times)])
-            state = State(product, seen, slice(dates.start, dates.start + 1), times)
+            gains = np.array([each.sum(axis=1) for each in _gains(product, observed, dates, times)])
+            state = State(product, observed, slice(dates.start, dates.start + 1), times)
             known = [(state.unit * each)[:, 0] for each in _levels(state)]
             columns.append(
                 least_squares(np.vstack([gains, known], dtype=float), worth)[: len(gains)]
@@ -188,19 +188,19 @@ class Hedge:
     def _dates(self) -> tuple[Floats, Integers]:
         return hedging_dates(np.array(self.product.dates))
 
-    def __call__(self, seen: Seen) -> Array:
+    def __call__(self, observed: ObservedPaths) -> Array:
         """The most that each path pays, less the hedge's gains until then."""
         times, places = self._dates
         periods = np.diff(places, prepend=0)
-        coefficients = seen.by_date(self.coefficients.repeat(periods, axis=1))
-        terms = zip(coefficients, _gains(self.product, seen, slice(-1), times), strict=True)
+        coefficients = observed.by_date(self.coefficients.repeat(periods, axis=1))
+        terms = zip(coefficients, _gains(self.product, observed, slice(-1), times), strict=True)
         gains: Array = sum(coefficient * term for coefficient, term in terms)
-        paid = self.product.value(seen)
+        paid = self.product.value(observed)
         worth = paid[:, -1]
         for period, end in reversed(list(enumerate(places.tolist()))):
             start = end - int(periods[period])
             worth = worth - gains[:, start:end].sum(axis=1)
-            worth = seen.xp.maximum(worth, paid[:, start]) if period else worth
+            worth = observed.xp.maximum(worth, paid[:, start]) if period else worth
         return worth
 
 
@@ -219,14 +219,16 @@ def _levels(state: State) -> Iterator[Array]:
         yield from (delta, delta * state.depth, vega)
 
 
-def _gains(product: Bermudan, seen: Seen, dates: slice, times: Floats) -> Iterator[Array]:
+def _gains(
+    product: Bermudan, observed: ObservedPaths, dates: slice, times: Floats
+) -> Iterator[Array]:
     """Of each position that the hedge is made of, from each of these dates to the next."""
     start, stop, _ = dates.indices(len(times))
-    state, later = State(product, seen, dates, times), slice(start + 1, stop + 1)
-    on_share = seen.gains(dates)
+    state, later = State(product, observed, dates, times), slice(start + 1, stop + 1)
+    on_share = observed.gains(dates)
     # A claim on the variance to come moves the more with W¹, the sooner it ends.
-    pace = seen.by_date((times[-1] - times[dates]) ** -0.5)
-    on_variance = state.unit * pace * seen.increments[:, later]
+    pace = observed.by_date((times[-1] - times[dates]) ** -0.5)
+    on_variance = state.unit * pace * observed.increments[:, later]
     yield on_share
     for delta, vega in _shapes(state):
         yield from (delta * on_share, vega / state.far * on_share, vega * on_variance)

@@ -1,6 +1,6 @@
 """From what each path pays to the sums of a block, and from those to prices with errors.
 
-The sums have a European's `Layout`, with one Black term: the payoff. So they take the same
+The sums have a European's `SumLayout`, with one Black term: the payoff. So they take the same
 cross-fitted regression. A deal has two more entries: the sum of the payoff's size, and the number
 of paths whose spot has underflowed.
 """
@@ -13,22 +13,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.backends.dated import SURPRISE, TOTAL_VARIANCE, TOTAL_VOL, DatedPaths
-from gpu_rbergomi.backends.types import SCRAMBLES, CrossFit, Layout, Summary
+from gpu_rbergomi.backends.types import SCRAMBLES, CrossFit, SumLayout, Summary
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.estimators import controls, scrambles
 from gpu_rbergomi.estimators.moments import BIAS, CONTROLS, FORWARD, ONE, PRICE, Moments
 from gpu_rbergomi.products.paths import Exotic
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status, distrust
-from gpu_rbergomi.schemes.dated import Cells
+from gpu_rbergomi.schemes.dated import DatedCells
 
 LEGS = 2
-PLAIN_TERMS, _VARIANCE = 7, 1
-"""How many `plain_terms` gives, and the place of I."""
+COMMON_TERMS, _VARIANCE = 7, 1
+"""How many `common_terms` gives, and the place of I."""
 
-_LAYOUT = Layout(black=1, plain=PLAIN_TERMS, paired=1, single=1)
-_SQUARE, _BIAS, _SIZE, _UNDERFLOWS = range(PLAIN_TERMS, PLAIN_TERMS + 4)
+_LAYOUT = SumLayout(black=1, common=COMMON_TERMS, paired=1, single=1)
+_SQUARE, _BIAS, _SIZE, _UNDERFLOWS = range(COMMON_TERMS, COMMON_TERMS + 4)
 ENTRIES = _UNDERFLOWS + 1, _LAYOUT.entries[1]
-CROSS_FIT = CrossFit(PLAIN_TERMS, has_single=True, keeps_replicates=True)
+CROSS_FIT = CrossFit(COMMON_TERMS, has_single=True, keeps_replicates=True)
 
 
 class ExoticEstimates(NamedTuple):
@@ -49,8 +49,8 @@ class ExoticEstimates(NamedTuple):
         return cls._make([*np.zeros((4, deals)), status, replicates])
 
 
-def plain_terms(
-    paths: DatedPaths, cells: Sequence[Cells], log_variance: float, xp: ModuleType
+def common_terms(
+    paths: DatedPaths, cells: Sequence[DatedCells], log_variance: float, xp: ModuleType
 ) -> list[Array]:
     """The controls, each of shape (grids, legs, samples) and with a mean of 0. They are I; the last
     price and the mean price, over their forwards; A; and the surprise in two sizes."""
@@ -77,21 +77,21 @@ class Summer:
 
     def __init__(
         self,
-        plain: Sequence[Array],
+        common: Sequence[Array],
         has_underflowed: Array,
-        blends: Floats,
+        extrapolants: Floats,
         blocks: int,
         xp: ModuleType,
     ) -> None:
         """The second has an entry for each leg and sample."""
-        self._xp, self._blocks, self._weights = xp, blocks, (blends / LEGS).tolist()
-        self._controls, self._bias = self._blended(plain)
+        self._xp, self._blocks, self._weights = xp, blocks, (extrapolants / LEGS).tolist()
+        self._controls, self._bias = self._extrapolated(common)
         self._underflows = self._summed(has_underflowed.sum(axis=0, keepdims=True, dtype=float))
 
     def scenario(self) -> Array:
         """Of shape (blocks, entries, scrambles)."""
         controls = self._controls
-        sums = self._xp.zeros((self._blocks, PLAIN_TERMS + 1, PLAIN_TERMS, SCRAMBLES))
+        sums = self._xp.zeros((self._blocks, COMMON_TERMS + 1, COMMON_TERMS, SCRAMBLES))
         price, bias = sums[:, :-1], sums[:, -1]
         price[:, ONE, ONE] = controls.shape[1] // self._blocks // SCRAMBLES
         price[:, ONE, CONTROLS] = price[:, CONTROLS, ONE] = self._summed(controls)
@@ -104,21 +104,18 @@ class Summer:
     @np.errstate(invalid="ignore", over="ignore")  # the sums show it, and the pricer says so
     def deal(self, paid: Array) -> Array:
         """The same, from what is paid on each grid, leg and sample."""
-        xp, (price, bias) = self._xp, self._blended([paid])
+        xp, (price, bias) = self._xp, self._extrapolated([paid])
         sums = xp.empty((self._blocks, ENTRIES[0], SCRAMBLES))
-        sums[:, ONE, None], sums[:, 1:_SQUARE] = (
-            self._summed(price),
-            self._summed(self._controls * price),
-        )
+        sums[:, ONE, None] = self._summed(price)
+        sums[:, 1:_SQUARE] = self._summed(self._controls * price)
         sums[:, _SQUARE, None], sums[:, _BIAS, None] = self._summed(price * price), bias
-        sums[:, _SIZE, None], sums[:, _UNDERFLOWS, None] = (
-            self._summed(xp.abs(price)),
-            self._underflows,
-        )
+        sums[:, _SIZE, None] = self._summed(xp.abs(price))
+        sums[:, _UNDERFLOWS, None] = self._underflows
         return sums
 
-    def _blended(self, terms: Sequence[Array]) -> tuple[Array, Array]:
-        """The price's blend, of shape (terms, samples) and in float64; and the bias's, summed."""
+    def _extrapolated(self, terms: Sequence[Array]) -> tuple[Array, Array]:
+        """The price's extrapolant, of shape (terms, samples) and in float64; and the bias's,
+        summed."""
         xp, (grids, _, samples) = self._xp, terms[0].shape
         pairs = xp.empty((grids, len(terms), samples))
         for place, values in enumerate(terms):

@@ -24,7 +24,7 @@ def share_of_variance(share: Floats) -> Floats:
 def left_variance(coupling: Coupling) -> Floats:
     """That of ln S, given W¹."""
     coefficients = share_of_variance(1 - coupling.rho * coupling.rho)
-    if coupling.is_shaped:
+    if coupling.has_vol_map:
         coefficients[..., ON_HIDDEN] = 1
     return coefficients
 
@@ -37,6 +37,6 @@ def log_martingale(exponent: Floats, coupling: Coupling) -> Floats:
     coefficients = share_of_variance(-0.5 * exponent * exponent)
     coefficients[..., ON_MARTINGALE] = exponent
     if coupling.own_slope is not None:
-        rest = girsanov_rest(exponent, coupling.own_slope, coupling.is_shaped)
+        rest = girsanov_rest(exponent, coupling.own_slope, coupling.has_vol_map)
         coefficients[..., ON_CUBES], coefficients[..., SATURATION] = rest
     return coefficients

@@ -1,62 +1,132 @@
-"""The sums of a run, once added over blocks and scrambles, by name.
+"""The sums of a run by name, and the paper's regression on them.
 
 An option has *Black terms*: its X, then the controls that depend on its strike. A scenario has
-*plain terms*: the constant 1, the likelihood ratio less 1, S¹ − 1, then its other controls.
+*common terms*: the constant 1, the likelihood ratio less 1, S¹ − 1, then its other controls.
+
+Means and errors are arrays of shape (options, extrapolants).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import MISS, Layout, Summary
+from gpu_rbergomi.backends.types import LEAST_SCATTER, LEAST_VARIATION, MISS, SumLayout, Summary
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 
 X = 0
 """The place of X among the Black terms."""
 ONE, LIKELIHOOD, FORWARD = range(3)
-"""The places of the first plain terms."""
+"""The places of the first common terms."""
 CONTROLS = slice(1, None)
 """The terms of known mean 0, of either kind."""
 PRICE, BIAS = range(2)
-"""The blends of the grids. There is a second only in continuous time."""
+"""The extrapolants of the grids. There is a second only in continuous time."""
+# Q comes from the paths that it is used on, which biases a block's price by about this many
+# deviations of X over the samples in the block. Unlike the noise, it does not average away.
+_BUDGET_BIAS = 0.5
 
 
 class Moments(NamedTuple):
-    """Sums of products, for the blends that are paired."""
+    """Sums of products, for the extrapolants that are paired."""
 
-    plain_by_plain: Floats
-    """Of shape (scenarios, blends, plain terms, plain terms)."""
-    black_by_plain: Floats
-    """Of shape (options, blends, Black terms, plain terms)."""
+    common_by_common: Floats
+    """Of shape (scenarios, extrapolants, common terms, common terms)."""
+    black_by_common: Floats
+    """Of shape (options, extrapolants, Black terms, common terms)."""
     black_by_black: Floats
-    """Of shape (options, blends, Black terms, Black terms)."""
+    """Of shape (options, extrapolants, Black terms, Black terms)."""
     option_scenario: Integers
 
     @classmethod
-    def of(cls, summary: Summary, layout: Layout, option_scenario: Integers) -> "Moments":
-        black, plain, paired, _ = layout
-        by_option = summary.options[:, : paired * black * (plain + black)]
-        by_option = by_option.reshape(-1, paired, black, plain + black)
-        by_scenario = summary.scenarios[:, : paired * plain * plain].reshape(
-            -1, paired, plain, plain
+    def of(cls, summary: Summary, layout: SumLayout, option_scenario: Integers) -> "Moments":
+        black, common, paired, _ = layout
+        by_option = summary.options[:, : paired * black * (common + black)]
+        by_option = by_option.reshape(-1, paired, black, common + black)
+        by_scenario = summary.scenarios[:, : paired * common * common].reshape(
+            -1, paired, common, common
         )
-        return cls(by_scenario, by_option[..., :plain], by_option[..., plain:], option_scenario)
+        return cls(by_scenario, by_option[..., :common], by_option[..., common:], option_scenario)
 
     @property
     def samples(self) -> Floats:
         """How many each option has had."""
-        return np.asarray(self.plain_by_plain[self.option_scenario, PRICE, ONE, ONE])
+        return np.asarray(self.common_by_common[self.option_scenario, PRICE, ONE, ONE])
 
     def effective_sample_size(self, total: Floats | None = None) -> Floats:
         """(Σ X)² / Σ X² for each option: about how many samples carry its price. Another `total`
         may take the place of Σ X."""
-        total = self.black_by_plain[:, PRICE, X, ONE] if total is None else total
+        total = self.black_by_common[:, PRICE, X, ONE] if total is None else total
         squares = self.black_by_black[:, PRICE, X, X]
         return np.where(squares > 0, total * total / squares, 0.0)
 
     def falls_short(self, term: int) -> Flags:
-        """For each scenario, whether the mean of this plain term is too far below 0 for chance."""
-        products = self.plain_by_plain[:, PRICE]
+        """For each scenario, whether the mean of this common term is too far below 0 for chance."""
+        products = self.common_by_common[:, PRICE]
         count, total = products[:, ONE, ONE], products[:, ONE, term]
         spread = np.sqrt(np.maximum(products[:, term, term] - total * total / count, 0))
         return np.asarray(-total > MISS * spread + 1e-12 * count)
+
+
+class _Spread(NamedTuple):
+    """Of an option's Black terms. A *scatter* is a matrix of sums of centred products."""
+
+    samples: Floats
+    means: Floats
+    squares: Floats
+    """Each term's sum of squares, not centred."""
+    by_sample: Floats
+    """The scatter of the samples, of which an antithetic pair is one."""
+    by_path: Floats
+    """The scatter of the single paths."""
+
+
+def in_sample(
+    moments: Moments, block_samples: int, with_differences: bool
+) -> tuple[Floats, Floats]:
+    """The paper's estimator and its error. The controls are the Black terms after X.
+
+    As in the paper, α̂ is fitted to the paths one by one. The error treats a pair as one sample.
+    If `with_differences`, the second half of the extrapolants are those of the pairs' differences.
+    """
+    count, means, squares, by_sample, by_path = _spread(moments, with_differences)
+    x_scatter = by_sample[..., X, X].clip(0)
+    leverage, controls_used = 1 / count, np.zeros(x_scatter.shape)
+    for control in range(means.shape[-1])[CONTROLS]:  # each is swept out of those that remain
+        scatter, mean = by_sample[..., control, control], means[..., control]
+        usable = _is_usable(mean, scatter, squares[..., control], count)
+        # A slope of a million would magnify the control's rounding into the price.
+        usable &= (scatter > 1e-12 * x_scatter) & (count - controls_used > 2)
+        ratios = by_path[..., control] / by_path[..., control, control, None]
+        slopes = np.where(usable[..., None], ratios, 0.0)
+        leverage = leverage + np.where(usable, mean * mean / scatter, 0.0)
+        controls_used = controls_used + usable
+        means = means - slopes * mean[..., None]
+        by_sample, by_path = _swept(by_sample, slopes, control), _swept(by_path, slopes, control)
+    residual_scatter, freedom = by_sample[..., X, X].clip(0), count - 1 - controls_used
+    residual_variance = np.where(count > 1, residual_scatter / freedom, np.nan)
+    squared_bias = (controls_used > 0) * x_scatter / count * (_BUDGET_BIAS / block_samples) ** 2
+    return means[..., X], np.sqrt(residual_variance * leverage + squared_bias)
+
+
+def _spread(moments: Moments, with_differences: bool) -> _Spread:
+    count, totals = moments.samples[:, None], moments.black_by_common[..., ONE]
+    products = moments.black_by_black
+    within_pairs: Floats | float = 0.0
+    if with_differences:
+        half = products.shape[1] // 2
+        totals, products, within_pairs = totals[:, :half], products[:, :half], products[:, half:]
+    means = totals / count[..., None]
+    scatter = products - totals[..., None] * means[..., None, :]
+    return _Spread(count, means, products.diagonal(0, -2, -1), scatter, scatter + within_pairs)
+
+
+def _swept(scatter: Floats, slopes: Floats, control: int) -> Floats:
+    """The scatter of the terms once each has had its slope times the control taken off."""
+    rows: Floats = scatter - slopes[..., :, None] * scatter[..., None, control, :]
+    return rows - rows[..., :, control, None] * slopes[..., None, :]
+
+
+def _is_usable(mean: Floats, scatter: Floats, squares: Floats, count: Floats) -> Flags:
+    """A control is left out if it does not vary, or if its mean shows an unfair sample."""
+    varies = (scatter > LEAST_VARIATION * squares) & (scatter > LEAST_SCATTER)
+    return varies & (mean * mean * count * (count - 1) <= MISS**2 * scatter)

@@ -50,7 +50,7 @@ class Sample:
         self.martingale, self.shown_variance = map(self._integral, (MARTINGALE, VARIANCE))
         """The second is the part of the integrated variance that M carries."""
         self.integrated_variance = self.shown_variance
-        if self.coupling.is_shaped:
+        if self.coupling.has_vol_map:
             self.integrated_variance = self.shown_variance + self._integral(HIDDEN)
 
     @cached_property
@@ -93,7 +93,7 @@ class Sample:
     def variance_left(self) -> Array:
         """That of ln S, given W¹."""
         left = (1 - self.rho * self.rho) * self.shown_variance
-        return left + self._integral(HIDDEN) if self.coupling.is_shaped else left
+        return left + self._integral(HIDDEN) if self.coupling.has_vol_map else left
 
     def hidden_move(self) -> Array:
         """What to add to ln S for a payoff to have, to first order, the correction that the cell
@@ -110,7 +110,7 @@ class Sample:
 
     @cached_property
     def _orthogonal_move(self) -> Array:
-        if not self.coupling.is_shaped:
+        if not self.coupling.has_vol_map:
             return self.xp.sqrt(1 - self.rho * self.rho) * self._orthogonal_martingale()
         # A pair's true covariance is not known here. Any other leaves each path's law as it is.
         normal = self._normals()[0]

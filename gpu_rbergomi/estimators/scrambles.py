@@ -1,6 +1,6 @@
 """The mean of X on Sobol points, with its error from their independent scrambles.
 
-Means and errors are arrays of shape (options, blends). The back end has done the regression.
+Means and errors are arrays of shape (options, extrapolants). The back end has done the regression.
 """
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from gpu_rbergomi.backends.types import FITTED, PLAIN, SCRAMBLES, Summary
+from gpu_rbergomi.backends.types import FITTED, SCRAMBLES, UNFITTED, Summary
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.estimators.moments import PRICE
 
@@ -28,7 +28,7 @@ controls leave an error that rests on rare paths. benchmarks/coverage.py tests t
 # Even above that, such an error is too small, as the scrambles' means are far from normal. So it is
 # widened: twice at this sample size, and by a twentieth at eight times as many. The likelihood
 # ratios of aimed paths have heavier tails, and are widened at any sample size.
-_DOUBLING_SAMPLE_SIZE, _AIMED_DOUBLING_SAMPLE_SIZE, _AIMED_WIDENING = 80.0, 200.0, 1.15
+_DOUBLING_SAMPLE_SIZE, _DRIFT_DOUBLING_SAMPLE_SIZE, _DRIFT_WIDENING = 80.0, 200.0, 1.15
 # In a run of fewer samples than this, so many are not rare, and less widening is needed.
 _SMALL_RUN = 2048
 
@@ -40,31 +40,27 @@ class Means(NamedTuple):
     """Of shape (options, scrambles): the price with each scramble left out, if they are kept."""
 
 
-def uncontrolled(summary: Summary) -> Means:
-    return _chosen(summary, PLAIN)
-
-
 def controlled(summary: Summary) -> Means:
     """Each scramble is corrected with slopes fitted on all the others, which adds no bias.
 
-    The controls are the plain terms. The bias takes the price's slopes, and so sees any error that
+    The controls are the common terms. The bias takes the price's slopes, and so sees any error that
     the grid leaves in the controls' means as the price has it.
     """
-    return _chosen(summary, FITTED)
+    return means_of(summary, FITTED)
 
 
 def controlled_if_better(summary: Summary) -> Means:
     """Far out, the slopes are fitted to a few paths, and their noise can dwarf the price."""
     price, spread = summary.means[..., PRICE], summary.spreads[..., PRICE]
-    helps = (spread[:, FITTED] < _HARM**2 * spread[:, PLAIN]) & (price[:, FITTED] > 0)
+    helps = (spread[:, FITTED] < _HARM**2 * spread[:, UNFITTED]) & (price[:, FITTED] > 0)
     found = controlled(summary)
     if len(rest := (~helps).nonzero()[0]):
-        for column, values in zip(found, _chosen(summary, PLAIN, rest), strict=True):
+        for column, values in zip(found, means_of(summary, UNFITTED, rest), strict=True):
             column[rest] = values
     return found
 
 
-def _chosen(summary: Summary, kind: int, options: Integers | slice = slice(None)) -> Means:
+def means_of(summary: Summary, kind: int, options: Integers | slice = slice(None)) -> Means:
     means, spreads, replicates = (each[options, kind] for each in summary[2:])
     return Means(means.copy("K"), np.sqrt(spreads * _JACKKNIFE), replicates.copy())
 
@@ -74,8 +70,8 @@ def jackknife_error(replicates: Floats) -> Floats:
     return np.asarray(np.sqrt((spread * spread).sum(axis=-1) * _JACKKNIFE))
 
 
-def widening(sample_size: Floats, samples: Floats, is_aimed: bool = False) -> Floats:
-    ratio = (_AIMED_DOUBLING_SAMPLE_SIZE if is_aimed else _DOUBLING_SAMPLE_SIZE) / sample_size
-    if is_aimed:
-        return np.asarray(_AIMED_WIDENING + ratio * np.sqrt(ratio))
+def widening(sample_size: Floats, samples: Floats, has_drift: bool = False) -> Floats:
+    ratio = (_DRIFT_DOUBLING_SAMPLE_SIZE if has_drift else _DOUBLING_SAMPLE_SIZE) / sample_size
+    if has_drift:
+        return np.asarray(_DRIFT_WIDENING + ratio * np.sqrt(ratio))
     return np.asarray(1 + ratio * np.sqrt(ratio) * np.minimum(samples / _SMALL_RUN, 1) ** 2)

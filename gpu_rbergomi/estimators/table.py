@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Formula, Layout
+from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Formula, SumLayout
 from gpu_rbergomi.common.arrays import Array, Floats
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.estimators.sample import Sample
@@ -42,18 +42,21 @@ class Estimator(NamedTuple):
         """A run has a multiple of this many paths."""
         return self.legs * (SCRAMBLES if self.quasi_random else 1)
 
-    def layout(self, blends: int, entries: int) -> Layout:
-        """Of sums that have this many entries for an option, and so many of a scheme's blends. A
-        cross-fit needs only the products of the price."""
-        black, blends = 1 + len(self.y), blends * (1 + self.sums_differences)
-        paired = 1 if self.quasi_random else blends
-        return Layout(
-            black, (entries // black - blends + paired) // paired - black, paired, blends - paired
+    def layout(self, extrapolants: int, entries: int) -> SumLayout:
+        """Of sums that have this many entries for an option, and so many of a scheme's
+        extrapolants. A cross-fit needs only the products of the price."""
+        black, extrapolants = 1 + len(self.y), extrapolants * (1 + self.sums_differences)
+        paired = 1 if self.quasi_random else extrapolants
+        return SumLayout(
+            black,
+            (entries // black - extrapolants + paired) // paired - black,
+            paired,
+            extrapolants - paired,
         )
 
-    def blends(self, by_grid: Floats) -> Floats:
-        """A scheme's blends, with a last axis for the legs. Each is taken of the mean of the legs,
-        and then, if differences are summed, of half their gap."""
+    def extrapolants(self, by_grid: Floats) -> Floats:
+        """A scheme's extrapolants, with a last axis for the legs. Each is taken of the mean of the
+        legs, and then, if differences are summed, of half their gap."""
         by_leg = np.array([[1 / self.legs] * self.legs, *[[0.5, -0.5]] * self.sums_differences])
         both: Floats = by_leg[:, None, None, :] * by_grid[:, None, :, :, None]
         return both.reshape(len(by_grid), -1, by_grid.shape[-1], self.legs)

@@ -1,18 +1,18 @@
 // The regression of a price on its controls, cross-fitted over the scrambles. `Summary` and
-// `Layout` in backends/types.py say what goes in and what comes out.
+// `SumLayout` in backends/types.py say what goes in and what comes out.
 //
-// With p the plain terms and G the other scrambles' sum of p p', the slopes are G^-1 (sum of p X).
+// With p the common terms and G the other scrambles' sum of p p', the slopes are G^-1 (sum of p X).
 // A scramble's correction is their product with its own means of the controls, and its replicate is
 // the intercept. So G is solved once for those three right-hand sides, which serves every strike.
 //
-// There is no fused multiply-add here, and cpu_fallback/numpy_totals.py takes the same steps in the
+// There is no fused multiply-add here, and cpu_fallback/numpy_sums.py takes the same steps in the
 // same order. So every back end gives the same bits.
 #pragma once
 #include "sobol.h"
 
 namespace rb {
 
-[[maybe_unused]] constexpr int MAX_PLAIN = 16;
+[[maybe_unused]] constexpr int MAX_COMMON = 16;
 enum Side { PAIRED_SIDE, SINGLE_SIDE, INTERCEPT_SIDE, SIDES };
 
 [[maybe_unused]] constexpr double LEAST_VARIATION = 1e-12, LEAST_SCATTER = 1e-280;
@@ -40,9 +40,9 @@ RB_INLINE double total(const double* values) {
   return total_of([&](int lane) { return values[lane]; });
 }
 
-// What brings a plain term to a size of 1. It is 0 for a control that cannot be used.
-RB_INLINE double equilibration(const double* whole, int plain, int term) {
-  const double count = whole[0], mean = whole[term] / count, squares = whole[term * (plain + 1)];
+// What brings a common term to a size of 1. It is 0 for a control that cannot be used.
+RB_INLINE double equilibration(const double* whole, int common, int term) {
+  const double count = whole[0], mean = whole[term] / count, squares = whole[term * (common + 1)];
   const double scatter = squares - whole[term] * mean;
   const bool varies = scatter > LEAST_VARIATION * squares && scatter > LEAST_SCATTER;
   const bool is_fair = mean * mean * count * (count - 1) <= MISS * MISS * scatter;
@@ -50,20 +50,20 @@ RB_INLINE double equilibration(const double* whole, int plain, int term) {
 }
 
 // For `Width` scrambles of a scenario, which `own` and `weights` begin at. `whole` has its entries
-// added over all the scrambles. Writes weights[SIDES][plain][SCRAMBLES].
+// added over all the scrambles. Writes weights[SIDES][common][SCRAMBLES].
 template <int Most, int Width>
-RB_INLINE void regression_weights(int plain, bool has_single, const double* own,
+RB_INLINE void regression_weights(int common, bool has_single, const double* own,
                                   const double* whole, double* weights) {
   double scale[Most], g[Most][Most][Width], x[SIDES][Most][Width], inverse[Most][Width];
   const EachScramble<Width> each{};
-  for (int i = 0; i < plain; ++i) scale[i] = equilibration(whole, plain, i);
-  for (int i = 0; i < plain; ++i) {
+  for (int i = 0; i < common; ++i) scale[i] = equilibration(whole, common, i);
+  for (int i = 0; i < common; ++i) {
     for (int j = 0; j <= i; ++j) {
-      const double ridge = i == j && i > 0 ? RIDGE : 0, all = whole[i * plain + j];
-      const double* mine = own + (i * plain + j) * SCRAMBLES;
+      const double ridge = i == j && i > 0 ? RIDGE : 0, all = whole[i * common + j];
+      const double* mine = own + (i * common + j) * SCRAMBLES;
       each([&](int s) { g[i][j][s] = (all - mine[s]) * scale[i] * scale[j] + ridge; });
     }
-    const double* single = own + (has_single ? plain * plain + i : i) * SCRAMBLES;
+    const double* single = own + (has_single ? common * common + i : i) * SCRAMBLES;
     each([&](int s) {
       const double share = (i > 0 ? scale[i] : 0) / own[s];
       x[PAIRED_SIDE][i][s] = own[i * SCRAMBLES + s] * share;
@@ -71,9 +71,9 @@ RB_INLINE void regression_weights(int plain, bool has_single, const double* own,
       x[INTERCEPT_SIDE][i][s] = i > 0 ? 0 : scale[0];
     });
   }
-  for (int i = 0; i < plain; ++i) {
+  for (int i = 0; i < common; ++i) {
     each([&](int s) { inverse[i][s] = 1 / g[i][i][s]; });
-    for (int j = i + 1; j < plain; ++j) {
+    for (int j = i + 1; j < common; ++j) {
       double factor[Width];
       each([&](int s) { factor[s] = g[j][i][s] * inverse[i][s]; });
       for (int k = i + 1; k <= j; ++k) each([&](int s) { g[j][k][s] -= factor[s] * g[k][i][s]; });
@@ -81,10 +81,10 @@ RB_INLINE void regression_weights(int plain, bool has_single, const double* own,
     }
   }
   for (int side = 0; side < SIDES; ++side) {
-    for (int i = plain - 1; i >= 0; --i) {
+    for (int i = common - 1; i >= 0; --i) {
       each([&](int s) {
         x[side][i][s] *= inverse[i][s];
-        weights[(side * plain + i) * SCRAMBLES + s] = x[side][i][s] * scale[i];
+        weights[(side * common + i) * SCRAMBLES + s] = x[side][i][s] * scale[i];
       });
       for (int j = 0; j < i; ++j) each([&](int s) { x[side][j][s] -= g[i][j][s] * x[side][i][s]; });
     }
@@ -93,40 +93,40 @@ RB_INLINE void regression_weights(int plain, bool has_single, const double* own,
 
 // `out` begins with the option's entries, added over the scrambles. This writes the rest of its
 // row, which has `stride` numbers in all.
-RB_INLINE void fit_option(int plain, int64 entries, int64 stride, const double* own,
+RB_INLINE void fit_option(int common, int64 entries, int64 stride, const double* own,
                           const double* counts, const double* weights, double* out) {
-  const bool has_single = entries > plain + 1, keeps_replicates = stride > entries + 8;
+  const bool has_single = entries > common + 1, keeps_replicates = stride > entries + 8;
   const EachScramble<SCRAMBLES> each{};
   double fitted[SIDES][SCRAMBLES] = {};
-  for (int term = 0; term < plain; ++term) {
+  for (int term = 0; term < common; ++term) {
     const double all = out[term], *mine = own + term * SCRAMBLES;
     for (int side = 0; side < SIDES; ++side) {
-      const double* weight = weights + (side * plain + term) * SCRAMBLES;
+      const double* weight = weights + (side * common + term) * SCRAMBLES;
       each([&](int s) { fitted[side][s] += weight[s] * (all - mine[s]); });
     }
   }
   double* means = out + entries;
   double *spreads = means + 4, *replicates = means + 8;
-  for (int blend = 0; blend < 2; ++blend) {
-    const double* sums = own + (blend && has_single ? plain + 1 : 0) * SCRAMBLES;
+  for (int extrapolant = 0; extrapolant < 2; ++extrapolant) {
+    const double* sums = own + (extrapolant && has_single ? common + 1 : 0) * SCRAMBLES;
     double values[2][SCRAMBLES];
     each([&](int s) {
       values[1][s] = sums[s] / counts[s];
-      values[0][s] = values[1][s] - fitted[blend][s];
+      values[0][s] = values[1][s] - fitted[extrapolant][s];
     });
     for (int kind = 0; kind < 2; ++kind) {
       double* left_out = values[kind];
       const double all = total(left_out);
-      const bool is_refitted = kind == 0 && blend == 0;
+      const bool is_refitted = kind == 0 && extrapolant == 0;
       each([&](int s) {
         const double others = (all - left_out[s]) * (1.0 / (SCRAMBLES - 1));
         left_out[s] = is_refitted ? fitted[INTERCEPT_SIDE][s] : others;
       });
       const double centre = total(left_out) / SCRAMBLES;
-      means[2 * kind + blend] = all / SCRAMBLES;
-      spreads[2 * kind + blend] =
+      means[2 * kind + extrapolant] = all / SCRAMBLES;
+      spreads[2 * kind + extrapolant] =
           total_of([&](int s) { return (left_out[s] - centre) * (left_out[s] - centre); });
-      if (keeps_replicates && blend == 0) {
+      if (keeps_replicates && extrapolant == 0) {
         each([&](int s) { replicates[kind * SCRAMBLES + s] = left_out[s]; });
       }
     }

@@ -5,7 +5,7 @@
 
 namespace rb {
 
-// One grid. Mirrored in backends/cuda/dates.py.
+// One grid. Mirrored in backends/cuda/paths.py.
 template <class Real>
 struct Dates {
   int64 dates, legs;
@@ -14,8 +14,8 @@ struct Dates {
   const DateTerms<Real>* terms;  // [dates]
   const Real* factors;           // [dates][FACTOR_ROWS][Factors], padded with zeros
   int64 factor_stride;           // from one date to the next
-  const Real* constants;         // of a shape, with a row for each of `factors`
-  const Real* variances;         // [steps], for a shape
+  const Real* constants;         // of a VolMap, with a row for each of `factors`
+  const Real* variances;         // [steps], for a VolMap
   uint64 seed;                   // of each date's own normals, with the next
   int64 stream;
   const Real* normals;  // [samples][dates] if they are from Sobol points, else null
@@ -59,7 +59,7 @@ __global__ void __launch_bounds__(THREADS, 2)
   for (int date = 0; date < grid.dates; ++date) {
     const DateTerms<Real>& terms = grid.terms[date];
     const Real* table = grid.factors + date * grid.factor_stride;
-    using Own = Shape<Form, Size>;
+    using Own = VolMap<Form, Size>;
     const Real* constants = grid.constants + (grid.factor_stride ? date : 0) * Own::CONSTANTS;
     const auto wants = [&](Output output) { return grid.out[output].values != nullptr; };
     const auto put = [&](Output output, Real value, Real mirrored) {
@@ -91,7 +91,7 @@ __global__ void __launch_bounds__(THREADS, 2)
         vols = step_vols(level, binary_scale, limit, driver);
         if constexpr (Kind == CELLS) add_step(sums, vols, drawn.first, Real(0));
       } else {
-        add_shaped_step<Own>(sums, constants, level, grid.variances[step], driver, drawn.first);
+        add_mapped_step<Own>(sums, constants, level, grid.variances[step], driver, drawn.first);
         vols = {sums.of[MEAN_VOL][0], sums.of[MEAN_VOL][1]};
       }
       moved += drawn.first;

@@ -158,7 +158,7 @@ __global__ void increments(const Draws draws, int64 stride, Real* out) {
   }
 }
 
-// The visits of all grids, end to end. Mirrored in backends/cuda/tables.py.
+// The visits of all grids, end to end. Mirrored in backends/cuda/draws.py.
 template <class Real>
 struct Visits {
   int64 count;

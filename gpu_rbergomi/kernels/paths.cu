@@ -10,9 +10,9 @@ template <class Real>
 struct Teams {
   const Real* coefficients;  // [rows][teams][processes][Factors + 2][2]: each decay and loading,
                              // padded with zeros, then the first and residual weights
-  const Real* scales;        // [rows][teams][Team], times log2(e); or a shape's constants
+  const Real* scales;        // [rows][teams][Team], times log2(e); or a VolMap's constants
   const Real* levels;        // [teams][all_pairs of steps][Team][2], as `vols` takes them
-  const Real* drifts;        // in the same shape, for DRIFTING_CELLS; or a shape's variances
+  const Real* drifts;        // in the same shape, for DRIFTING_CELLS; or a VolMap's variances
   const int32* step_rows;    // times the teams, for uneven cells. Otherwise the first two begin at
                              // this grid's row.
   int64 all_pairs;
@@ -51,12 +51,13 @@ RB_INLINE Reciprocals<double> vols(double level, double scale, double volterra) 
 // What the scenarios of a team have in common. Those with uneven cells go alone.
 enum Sharing { ONE_PROCESS, SAME_DECAYS, UNEVEN };
 
-// In float a thread gets 64 registers, or 128 for a team or a shape, or all it needs on uneven cells.
+// In float a thread gets 64 registers, or 128 for a team or a VolMap, or all it needs on uneven
+// cells.
 template <class Real, int Team, int Shares, int Form>
 constexpr int RESIDENT_BLOCKS =
     sizeof(Real) == 8 ? 1 : (Shares == UNEVEN ? 2 : (Team > 1 || Form != LOGNORMAL ? 4 : 8));
 
-// Factors is even. With a shape, a team has one scenario.
+// Factors is even. With a VolMap, a team has one scenario.
 template <class Real, class Source, int Kind, int Factors, int Team, int Shares = ONE_PROCESS,
           int Form = LOGNORMAL, int Size = 0>
 __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, Form>))
@@ -132,11 +133,11 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
           add_step(sums[place], vols(level.x, scales[place], y_even), even.first, drift.x);
           add_step(sums[place], vols(level.y, scales[place], y_odd), odd.first, drift.y);
         } else {
-          using Own = Shape<Form, Size>;
+          using Own = VolMap<Form, Size>;
           const Real* constants = teams.scales + blockIdx.y * Own::CONSTANTS;
-          add_shaped_step<Own>(sums[place], constants + rows.x * Own::CONSTANTS, level.x, drift.x,
+          add_mapped_step<Own>(sums[place], constants + rows.x * Own::CONSTANTS, level.x, drift.x,
                                y_even, even.first);
-          add_shaped_step<Own>(sums[place], constants + rows.y * Own::CONSTANTS, level.y, drift.y,
+          add_mapped_step<Own>(sums[place], constants + rows.y * Own::CONSTANTS, level.y, drift.y,
                                y_odd, odd.first);
         }
       }

@@ -1,5 +1,5 @@
 // The vol of a step for the models that are not rough Bergomi, and what it adds to a path's sums.
-// `Shape` in backends/types.py says what the constants are.
+// `VolMap` in backends/types.py says what the constants are.
 #pragma once
 #include "paths.h"
 
@@ -25,16 +25,16 @@ struct Cell {
 
 // Each has `cells`, which gives a step on a path and on its mirror image.
 template <int Form, int Size>
-struct Shape;
+struct VolMap;
 
 // Rough Bergomi has its own arithmetic, in paths.h.
 template <>
-struct Shape<LOGNORMAL, 0> {
+struct VolMap<LOGNORMAL, 0> {
   static constexpr int CONSTANTS = 1;
 };
 
 template <int Size>
-struct Shape<MIXTURE, Size> {
+struct VolMap<MIXTURE, Size> {
   static constexpr int NODES = Size > 1 ? 3 : 1, ROW = 4 + NODES, CONSTANTS = Size * ROW;
 
   // The first of two stages, which a CPU runs in separate loops: a term on both paths.
@@ -81,7 +81,7 @@ struct Shape<MIXTURE, Size> {
 };
 
 template <>
-struct Shape<UNEVEN_LOGNORMAL, 1> {
+struct VolMap<UNEVEN_LOGNORMAL, 1> {
   static constexpr int CONSTANTS = 4;
 
   template <class Real>
@@ -106,7 +106,7 @@ RB_INLINE Reciprocals<Real> both_ways(const Real* c, Real x) {
 }
 
 template <int Size>
-struct Shape<POLYNOMIAL, Size> {
+struct VolMap<POLYNOMIAL, Size> {
   static constexpr int CONSTANTS = 4 * Size - 4;
 
   template <class Real>
@@ -121,7 +121,7 @@ struct Shape<POLYNOMIAL, Size> {
 template <class Own>
 constexpr bool HAS_LEVERAGE = false;
 template <>
-inline constexpr bool HAS_LEVERAGE<Shape<UNEVEN_LOGNORMAL, 1>> = true;
+inline constexpr bool HAS_LEVERAGE<VolMap<UNEVEN_LOGNORMAL, 1>> = true;
 
 template <bool Leverage = false, class Real, int Kind>
 RB_INLINE void add_cell(PairSums<Real, Kind>& sums, int leg, Real level, Cell<Real> cell,
@@ -140,7 +140,7 @@ RB_INLINE void add_cell(PairSums<Real, Kind>& sums, int leg, Real level, Cell<Re
 
 // Adds one step. The sums need no `centre`.
 template <class Own, class Real, int Kind>
-RB_INLINE void add_shaped_step(PairSums<Real, Kind>& sums, const Real* constants, Real level,
+RB_INLINE void add_mapped_step(PairSums<Real, Kind>& sums, const Real* constants, Real level,
                                Real variance, Real volterra, Real normal) {
   const Reciprocals<Cell<Real>> cells = Own::cells(constants, variance, volterra);
   constexpr bool LEVERAGED = HAS_LEVERAGE<Own>;

@@ -7,19 +7,20 @@ namespace rb {
 // A thread for each scramble of each entry of out[scenarios][blocks][entries][SCRAMBLES], but for
 // those above a diagonal. The controls are nearly collinear, so these products need doubles. All
 // the strikes of a smile share them.
-template <class Real, int Blends, int Paired, int Plain>
-__global__ void plain_products(const Table<Real> table, double* out) {
-  constexpr int TRIANGLE = Plain * (Plain + 1) / 2, SINGLES = (Blends - Paired) * Plain;
-  constexpr int WARPS = Paired * TRIANGLE + SINGLES, ENTRIES = Paired * Plain * Plain + SINGLES;
+template <class Real, int Extrapolants, int Paired, int Common>
+__global__ void common_products(const Table<Real> table, double* out) {
+  constexpr int TRIANGLE = Common * (Common + 1) / 2, SINGLES = (Extrapolants - Paired) * Common;
+  constexpr int WARPS = Paired * TRIANGLE + SINGLES, ENTRIES = Paired * Common * Common + SINGLES;
   const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
   const int block = warp / WARPS, single = warp % WARPS - Paired * TRIANGLE;
   if (block >= table.blocks) return;
-  int blend = warp % WARPS / TRIANGLE, row = 0, column = warp % WARPS % TRIANGLE;
+  int extrapolant = warp % WARPS / TRIANGLE, row = 0, column = warp % WARPS % TRIANGLE;
   while (column > row) column -= ++row;
-  if (single >= 0) blend = Paired + single / Plain, row = single % Plain, column = 0;
+  if (single >= 0) extrapolant = Paired + single / Common, row = single % Common, column = 0;
   const int64 scenario = blockIdx.y, length = table.length();
-  const double* in =
-      table.wide_columns + (scenario * Blends + blend) * Plain * length + block * table.samples;
+  const double* in = table.wide_columns +
+                     (scenario * Extrapolants + extrapolant) * Common * length +
+                     block * table.samples;
   const double *left = in + row * length, *right = in + column * length;
   double sum = 0;
 #pragma unroll 8
@@ -28,10 +29,10 @@ __global__ void plain_products(const Table<Real> table, double* out) {
   }
   out += (scenario * table.blocks + block) * ENTRIES * SCRAMBLES + lane;
   if (single >= 0) {
-    out[(Paired * Plain * Plain + single) * SCRAMBLES] = sum;
+    out[(Paired * Common * Common + single) * SCRAMBLES] = sum;
   } else {
-    out += blend * Plain * Plain * SCRAMBLES;
-    out[(row * Plain + column) * SCRAMBLES] = out[(column * Plain + row) * SCRAMBLES] = sum;
+    out += extrapolant * Common * Common * SCRAMBLES;
+    out[(row * Common + column) * SCRAMBLES] = out[(column * Common + row) * SCRAMBLES] = sum;
   }
 }
 
@@ -42,23 +43,23 @@ constexpr int RUN = 12;
 
 // Where a run's sums lie. In float each term is divided by a power of two, its *unit*, to keep it
 // in range. The sums that variances are made of also get a low part, as their digits cancel.
-template <class Real, int Blends, int Paired, int Plain, int Black>
+template <class Real, int Extrapolants, int Paired, int Common, int Black>
 struct Layout {
   static constexpr bool NARROW = sizeof(Real) < sizeof(double);
-  static constexpr int ROWS = Blends * Black, WIDTH = Plain + Black, LOW_WIDTH = 1 + Black;
+  static constexpr int ROWS = Extrapolants * Black, WIDTH = Common + Black, LOW_WIDTH = 1 + Black;
   static constexpr int WHOLE_ROWS = Paired * Black, IN_WHOLE_ROWS = WHOLE_ROWS * WIDTH;
   static constexpr int LOWS = IN_WHOLE_ROWS + ROWS - WHOLE_ROWS;
   static constexpr int UNITS = LOWS + WHOLE_ROWS * LOW_WIDTH + ROWS - WHOLE_ROWS;
   static constexpr int SIZE = NARROW ? UNITS + Black : LOWS;
 
-  // The rows of the single blends have only their first column.
+  // The rows of the single extrapolants have only their first column.
   static RB_INLINE int row(int entry) {
     return entry < IN_WHOLE_ROWS ? entry / WIDTH : WHOLE_ROWS + entry - IN_WHOLE_ROWS;
   }
   static RB_INLINE int column(int entry) { return entry < IN_WHOLE_ROWS ? entry % WIDTH : 0; }
-  static RB_INLINE bool has_low(int column) { return NARROW && (column == 0 || column >= Plain); }
+  static RB_INLINE bool has_low(int column) { return NARROW && (column == 0 || column >= Common); }
   static RB_INLINE int low(int row, int column) {
-    return LOWS + row + smaller(row, WHOLE_ROWS) * Black + larger(column - Plain + 1, 0);
+    return LOWS + row + smaller(row, WHOLE_ROWS) * Black + larger(column - Common + 1, 0);
   }
 };
 
@@ -101,10 +102,10 @@ struct Options {
 // A thread for each scramble of each option, with neighbouring options together, as they read the
 // same paths. blockIdx.y counts the runs of all blocks. Writes
 // out[blocks][runs][options][Layout::SIZE][SCRAMBLES].
-template <class Real, int Blends, int Paired, int Plain, int Black, int Grids, bool Centred>
+template <class Real, int Extrapolants, int Paired, int Common, int Black, int Grids, bool Centred>
 __global__ void black_products(const Table<Real> table, const Options<Real, Black> options,
                                int64 runs, Real* out) {
-  using At = Layout<Real, Blends, Paired, Plain, Black>;
+  using At = Layout<Real, Extrapolants, Paired, Common, Black>;
   const int lane = threadIdx.x % SCRAMBLES, option = int(thread_index() / SCRAMBLES);
   if (option >= options.count) return;
   const int block = blockIdx.y / int(runs), run = blockIdx.y % int(runs), legs = int(table.legs);
@@ -113,7 +114,7 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
   const int64 scenario = options.scenarios[option], length = table.length();
   const Strike<Real> strike = out_of_the_money<Real>(options.log_strikes[option]);
   const Ratio<Real>* ratios = table.ratios + scenario * legs * length;
-  const Real* columns = table.columns + scenario * Blends * Plain * length;
+  const Real* columns = table.columns + scenario * Extrapolants * Common * length;
   const auto paths = [&](int term, int grid, int leg) {
     return table.paths +
            (((term * table.scenarios + scenario) * Grids + grid) * legs + leg) * length;
@@ -151,7 +152,7 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
   Real sums[At::SIZE] = {};
 #pragma unroll 1
   for (int sample = first; sample < stop; sample += SCRAMBLES) {
-    Real values[Black][Blends] = {};
+    Real values[Black][Extrapolants] = {};
 #pragma unroll 1
     for (int leg = 0; leg < legs; ++leg) {
       const Ratio<Real> ratio = ratios[leg * length + sample];
@@ -166,16 +167,17 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
           floor -= centres[term][grid].floor, rest -= above_floor(centres[term][grid], shift);
         }
         const Real value = mul_add(floor, exp2_in_range(shift).power, rest);
-        table.blend(values[term], scenario, grid, leg, value * ratio.mantissa);
+        table.extrapolant(values[term], scenario, grid, leg, value * ratio.mantissa);
       }
     }
     RB_UNROLL
     for (int i = 0; i < At::LOWS; ++i) {
-      const int row = At::row(i), column = At::column(i), blend = row / Black;
-      const Real own = values[row % Black][blend];
-      const Real other = column == 0       ? 1
-                         : column >= Plain ? values[larger(column - Plain, 0)][blend]
-                                           : columns[(blend * Plain + column) * length + sample];
+      const int row = At::row(i), column = At::column(i), extrapolant = row / Black;
+      const Real own = values[row % Black][extrapolant];
+      const Real other = column == 0 ? 1
+                         : column >= Common
+                             ? values[larger(column - Common, 0)][extrapolant]
+                             : columns[(extrapolant * Common + column) * length + sample];
       if (At::has_low(column)) {
         add_exactly(sums[i], sums[At::NARROW ? At::low(row, column) : 0], own, other);
       } else {
@@ -193,9 +195,9 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
 
 // Adds the runs in order. blockIdx.y is the block, and there is a thread for each of its entries in
 // out[options][blocks][entries][SCRAMBLES].
-template <class Real, int Blends, int Paired, int Plain, int Black>
+template <class Real, int Extrapolants, int Paired, int Common, int Black>
 __global__ void add_runs(int64 options, int64 runs, const Real* in, double* out) {
-  using At = Layout<Real, Blends, Paired, Plain, Black>;
+  using At = Layout<Real, Extrapolants, Paired, Common, Black>;
   const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
   const int option = warp / At::LOWS, entry = warp % At::LOWS;
   if (option >= options) return;
@@ -206,7 +208,7 @@ __global__ void add_runs(int64 options, int64 runs, const Real* in, double* out)
   for (int run = 0; run < int(runs); ++run, in += options * At::SIZE * SCRAMBLES) {
     if constexpr (At::NARROW) {
       Real exponent = in[(At::UNITS + row % Black) * SCRAMBLES];
-      if (column >= Plain) exponent += in[(At::UNITS + column - Plain) * SCRAMBLES];
+      if (column >= Common) exponent += in[(At::UNITS + column - Common) * SCRAMBLES];
       const double unit = exp2_parts<double>(at_most(exponent, 1023)).power;
       sum = mul_add(double(in[entry * SCRAMBLES]), unit, sum);
       if (At::has_low(column))

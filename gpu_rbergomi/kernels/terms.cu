@@ -17,21 +17,22 @@ struct alignas(2 * sizeof(Real)) Ratio {
 template <class Real>
 struct Table {
   int64 scenarios, grids, legs, blocks, samples;
-  const Real* blends;      // [scenarios][Blends][grids][legs]
-  Ratio<Real>* ratios;     // [scenarios][legs][length]
-  Lognormal<Real>* paths;  // [Black][scenarios][grids][legs][length]
-  Real* columns;           // [scenarios][Blends][Plain][length]
-  double* wide_columns;    // the same numbers, so that their products need no conversion
+  const Real* extrapolants;  // [scenarios][Extrapolants][grids][legs]
+  Ratio<Real>* ratios;       // [scenarios][legs][length]
+  Lognormal<Real>* paths;    // [Black][scenarios][grids][legs][length]
+  Real* columns;             // [scenarios][Extrapolants][Common][length]
+  double* wide_columns;      // the same numbers, so that their products need no conversion
 
   RB_INLINE int64 length() const { return blocks * samples; }
 
-  // Adds a term's value on one grid and leg to each blend.
-  template <int Blends>
-  RB_INLINE void blend(Real (&sums)[Blends], int64 scenario, int grid, int leg, Real value) const {
+  // Adds a term's value on one grid and leg to each extrapolant.
+  template <int Extrapolants>
+  RB_INLINE void extrapolant(Real (&sums)[Extrapolants], int64 scenario, int grid, int leg,
+                             Real value) const {
     const int size = int(grids * legs);
-    const Real* weights = blends + scenario * Blends * size + (grid * int(legs) + leg);
+    const Real* weights = extrapolants + scenario * Extrapolants * size + (grid * int(legs) + leg);
     RB_UNROLL
-    for (int i = 0; i < Blends; ++i) sums[i] = mul_add(weights[i * size], value, sums[i]);
+    for (int i = 0; i < Extrapolants; ++i) sums[i] = mul_add(weights[i * size], value, sums[i]);
   }
 };
 
@@ -47,7 +48,7 @@ struct Terms {
   const double* integrals;   // [kind][scenarios][grids][2][length]
   const double* terminal;    // [length]
   const double* likelihood;  // [scenarios][2]: ln spread less the energy, and the rate
-  const Real* plain;         // [Plain - 2][scenarios][grids][6]
+  const Real* common;        // [Common - 2][scenarios][grids][6]
   struct {
     PathValues<Real> log_spot, variance;
     const Real* corrections;  // [scenarios][grids][3], or null
@@ -82,7 +83,7 @@ struct Path {
 };
 
 // Fills the table, with a thread for each sample of each scenario.
-template <class Real, int Blends, int Plain, int Black>
+template <class Real, int Extrapolants, int Common, int Black>
 __global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms) {
   const int64 length = table.length(), places = table.scenarios * table.grids;
   const int64 scenario = blockIdx.y, sample = thread_index();
@@ -92,7 +93,7 @@ __global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms
   const double terminal = terms.terminal[sample], *likelihood = terms.likelihood + 2 * scenario;
   const double log_ratio = mul_add(-likelihood[1] * terminal, terminal, likelihood[0]);
 
-  Real plain[Plain - 2][Blends] = {}, excess = 0;
+  Real common[Common - 2][Extrapolants] = {}, excess = 0;
 #pragma unroll 1
   for (int leg = 0; leg < table.legs; ++leg) {
     const bool drifts = terms.kind == DRIFTING_CELLS;
@@ -106,10 +107,10 @@ __global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms
       const Path<Real> path(integrals + (grid * 2 + leg) * length, stride, terms.kind);
       const int64 place = scenario * table.grids + grid;
       RB_UNROLL
-      for (int term = 0; term < Plain - 2; ++term) {
-        Real value = path.value(terms.plain + 6 * (term * places + place));
+      for (int term = 0; term < Common - 2; ++term) {
+        Real value = path.value(terms.common + 6 * (term * places + place));
         if (terms.exponential_mask >> term & 1) value = exponential_term(value);
-        table.blend(plain[term], scenario, grid, leg, value * weight);
+        table.extrapolant(common[term], scenario, grid, leg, value * weight);
       }
       const int64 i = (place * table.legs + leg) * length + sample;
       const auto read = [&](PathValues<Real> given) {
@@ -129,10 +130,10 @@ __global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms
 
   if (table.legs == 2) excess /= 2;
   RB_UNROLL
-  for (int i = 0; i < Blends * Plain; ++i) {
-    const int term = i % Plain;
-    const Real value = term == 0 ? 1 : term == 1 ? excess : plain[larger(term - 2, 0)][i / Plain];
-    const int64 at = (scenario * Blends * Plain + i) * length + sample;
+  for (int i = 0; i < Extrapolants * Common; ++i) {
+    const int term = i % Common;
+    const Real value = term == 0 ? 1 : term == 1 ? excess : common[larger(term - 2, 0)][i / Common];
+    const int64 at = (scenario * Extrapolants * Common + i) * length + sample;
     table.columns[at] = value;
     if (sizeof(Real) < sizeof(double)) table.wide_columns[at] = value;
   }

@@ -16,7 +16,7 @@ __global__ void add_blocks(int64 count, int64 blocks, int64 width, int64 afresh,
   *out = sum;
 }
 
-// Mirrored in backends/cuda/totals.py: the options, or the scenarios.
+// Mirrored in backends/cuda/sums.py: the options, or the scenarios.
 struct Rows {
   int64 count, entries, stride;
   const int64* places;   // [count]
@@ -38,24 +38,24 @@ __global__ void add_scrambles(const Rows options, const Rows scenarios) {
 }
 
 // A thread for each scramble of each scenario.
-template <int Plain>
+template <int Common>
 __global__ void solve_scenarios(const Rows scenarios, double* weights) {
   const int64 row = thread_index() / SCRAMBLES, lane = thread_index() % SCRAMBLES;
   if (row >= scenarios.count) return;
-  regression_weights<Plain, 1>(Plain, scenarios.entries > Plain * Plain, scenarios.own(row) + lane,
-                               scenarios.out + row * scenarios.stride,
-                               weights + row * SIDES * Plain * SCRAMBLES + lane);
+  regression_weights<Common, 1>(Common, scenarios.entries > Common * Common,
+                                scenarios.own(row) + lane, scenarios.out + row * scenarios.stride,
+                                weights + row * SIDES * Common * SCRAMBLES + lane);
 }
 
 // A thread for each option.
-template <int Plain>
+template <int Common>
 __global__ void fit_options(const Rows options, const Rows scenarios, const int64* option_scenarios,
                             const double* weights) {
   const int64 row = thread_index();
   if (row >= options.count) return;
   const int64 scenario = option_scenarios[row];
-  fit_option(Plain, options.entries, options.stride, options.own(row), scenarios.own(scenario),
-             weights + scenario * SIDES * Plain * SCRAMBLES, options.out + row * options.stride);
+  fit_option(Common, options.entries, options.stride, options.own(row), scenarios.own(scenario),
+             weights + scenario * SIDES * Common * SCRAMBLES, options.out + row * options.stride);
 }
 
 }  // namespace rb

@@ -11,13 +11,13 @@ from gpu_rbergomi.common.rules import checked_choice, checked_number
 from gpu_rbergomi.common.storage import document, opened_document
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.kernels import ExponentialKernel, PowerKernel
-from gpu_rbergomi.models.parts import Part
+from gpu_rbergomi.models.parts import ModelPart
 from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial
 
 _FORMAT = "gpu-rbergomi model"
 _KEYS = {1: ("hurst", "eta", "rho", "xi"), 2: ("kernel", "volatility", "rho", "xi")}
 
-PARTS: dict[str, dict[str, type[Part]]] = {
+PARTS: dict[str, dict[str, type[ModelPart]]] = {
     "kernel": {"power": PowerKernel, "exponential": ExponentialKernel},
     "volatility": {"lognormal": Lognormal, "mixed": MixedLognormal, "polynomial": Polynomial},
 }
@@ -53,13 +53,13 @@ def opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
             xi = ForwardVariance(xi["times"], xi["values"])
         if found["version"] == 1:
             kernel = PowerKernel(checked_number("hurst", found["hurst"]))
-            parts: dict[str, Part] = {"kernel": kernel, "volatility": Lognormal(found["eta"])}
+            parts: dict[str, ModelPart] = {"kernel": kernel, "volatility": Lognormal(found["eta"])}
         else:
             parts = {role: _part(role, found[role]) for role in PARTS}
         yield {**parts, "rho": found["rho"], "xi": xi}
 
 
-def _part(role: str, given: object) -> Part:
+def _part(role: str, given: object) -> ModelPart:
     terms = dict(given) if isinstance(given, dict) else {}
     kind = PARTS[role][checked_choice(f"the {role}'s type", terms.pop("type", None), PARTS[role])]
     try:

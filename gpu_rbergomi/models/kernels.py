@@ -10,7 +10,7 @@ from scipy.special import exprel, hyp2f1, rgamma
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.models.parts import Part
+from gpu_rbergomi.models.parts import ModelPart
 
 
 class Mixture(NamedTuple):
@@ -20,7 +20,7 @@ class Mixture(NamedTuple):
     masses: Floats
 
 
-class Kernel(Part, ABC):
+class Kernel(ModelPart, ABC):
     """A kernel need only say how it is a sum of exponentials. The rest follows from that."""
 
     @abstractmethod

@@ -12,7 +12,7 @@ from gpu_rbergomi.common.rules import checked, checked_number
 
 
 @dataclass(frozen=True)
-class Part:
+class ModelPart:
     """Each field that is a real number, or a tuple of them, holds parameters."""
 
     def parameters(self) -> dict[str, float]:

@@ -12,12 +12,12 @@ from numpy.polynomial import polynomial
 
 from gpu_rbergomi.common.arrays import Array, Floats
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.models.parts import Part
+from gpu_rbergomi.models.parts import ModelPart
 
 MOST_LOGNORMALS, MOST_COEFFICIENTS = 6, 10
 
 
-class Volatility(Part, ABC):
+class Volatility(ModelPart, ABC):
     """The back ends can work out the two kinds below, so a new map is a subclass of one."""
 
     @abstractmethod

@@ -16,9 +16,9 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import MOST_PATHS, checked_option, checked_options
 from gpu_rbergomi.common.rules import checked_choice, checked_count
 from gpu_rbergomi.common.wording import named
-from gpu_rbergomi.engine.accuracy import Accuracy
 from gpu_rbergomi.engine.cluster import Cluster
 from gpu_rbergomi.engine.hardware import Hardware, Machine
+from gpu_rbergomi.engine.pricer import Accuracy
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.estimators.table import ESTIMATORS
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS

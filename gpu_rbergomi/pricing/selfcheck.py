@@ -18,7 +18,7 @@ from gpu_rbergomi.models.volterra import VolterraModel
 from gpu_rbergomi.pricing.european.price import PriceResult, price
 from gpu_rbergomi.pricing.exotic.price import price_exotic
 from gpu_rbergomi.pricing.paths import ARRAYS, simulate
-from gpu_rbergomi.pricing.vix.price import price_vix
+from gpu_rbergomi.pricing.vix import price_vix
 from gpu_rbergomi.products.exotics import Asian, Cliquet
 
 PHILOX_ANSWERS = [  # counter, key and words, as published with Random123

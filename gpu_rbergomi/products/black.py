@@ -43,14 +43,7 @@ def black_price(
     >>> black_price(0.2, maturity=1.0, strike=[90, 110], forward=100).round(4)
     array([3.5891, 4.292 ])
     """
-    contracts = Contracts.build(
-        maturity=maturity,
-        strike=strike,
-        log_strike=log_strike,
-        kind=kind,
-        forward=forward,
-        discount=discount,
-    )
+    contracts = Contracts.build(maturity, strike, log_strike, kind, forward, discount)
     vols, maturities, k = broadcast(
         vol=checked("vol", vol), maturity=contracts.maturity, strike=contracts.log_strike
     )

@@ -30,7 +30,6 @@ class Contracts:
     @classmethod
     def build(
         cls,
-        *,
         maturity: ArrayLike,
         strike: ArrayLike | None = None,
         log_strike: ArrayLike | None = None,

@@ -10,11 +10,18 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Array
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import SAME_DATE, checked_number
-from gpu_rbergomi.products.paths import CallOrPut, Exotic, Seen, Term, at_the_end, terms_of
+from gpu_rbergomi.products.paths import (
+    CallOrPut,
+    Exotic,
+    ObservedPaths,
+    ProductTerm,
+    at_the_end,
+    terms_of,
+)
 
-Kind = Annotated[str, Term(choices={"call": "c", "put": "p"})]
-Level = Annotated[float, Term("level", "currency")]
-Share = Annotated[float, Term("share_of_spot")]
+Kind = Annotated[str, ProductTerm(choices={"call": "c", "put": "p"})]
+Level = Annotated[float, ProductTerm("level", "currency")]
+Share = Annotated[float, ProductTerm("share_of_spot")]
 _KNOCKS = {"down_in": "di", "down_out": "do", "up_in": "ui", "up_out": "uo"}
 
 
@@ -29,7 +36,7 @@ class Asian(CallOrPut):
     strike: Level
     kind: Kind = "call"
 
-    def value(self, seen: Seen) -> Array:
+    def value(self, seen: ObservedPaths) -> Array:
         return at_the_end(self._intrinsic(seen.spots.sum(axis=1) / len(self.dates), seen), seen)
 
 
@@ -41,11 +48,11 @@ class Barrier(CallOrPut):
     """
 
     strike: Level
-    barrier: Annotated[float, Term("strike", "currency", headers="barrier_level")]
-    knock: Annotated[str, Term(choices=_KNOCKS, headers="barrier_type")]
+    barrier: Annotated[float, ProductTerm("strike", "currency", headers="barrier_level")]
+    knock: Annotated[str, ProductTerm(choices=_KNOCKS, headers="barrier_type")]
     kind: Kind = "call"
 
-    def value(self, seen: Seen) -> Array:
+    def value(self, seen: ObservedPaths) -> Array:
         extreme = (seen.spots.min if self._is_down else seen.spots.max)(axis=1)
         is_alive = self._touches(extreme) == self.knock.endswith("in")
         return at_the_end(is_alive * self._intrinsic(seen.spots[:, -1], seen), seen)
@@ -78,12 +85,12 @@ class ForwardStart(CallOrPut):
     """A call or a put on S(maturity), whose strike is `strike` times S(start)."""
 
     dates: Any = field(init=False)
-    start: Annotated[float, Term("maturity_limit", "years")]
-    maturity: Annotated[float, Term("maturity", "years")]
+    start: Annotated[float, ProductTerm("maturity_limit", "years")]
+    maturity: Annotated[float, ProductTerm("maturity", "years")]
     strike: Share
     kind: Kind = "call"
 
-    def value(self, seen: Seen) -> Array:
+    def value(self, seen: ObservedPaths) -> Array:
         fixing = seen.spots[:, 0] if self.start else seen.start
         return at_the_end(self._intrinsic(seen.spots[:, -1], seen, self.strike * fixing), seen)
 
@@ -99,7 +106,7 @@ class ForwardStart(CallOrPut):
         vars(self)["dates"] = [self.start, self.maturity] if self.start else [self.maturity]
 
 
-def _realised_variance(seen: Seen, dates: tuple[float, ...]) -> Array:
+def _realised_variance(seen: ObservedPaths, dates: tuple[float, ...]) -> Array:
     returns = seen.xp.log(seen.growth)
     return (returns * returns).sum(axis=1) / dates[-1]
 
@@ -111,11 +118,11 @@ class VarianceOption(CallOrPut):
     A call with a strike of 0 is the floating leg of a variance swap.
     """
 
-    strike: Annotated[float, Term("variance_strike")]
+    strike: Annotated[float, ProductTerm("variance_strike")]
     kind: Kind = "call"
     takes_returns = True
 
-    def value(self, seen: Seen) -> Array:
+    def value(self, seen: ObservedPaths) -> Array:
         return at_the_end(self._intrinsic(_realised_variance(seen, self.dates), seen), seen)
 
     def notional(self, spot: float) -> float:
@@ -130,10 +137,10 @@ class VarianceOption(CallOrPut):
 class VolatilitySwap(Exotic):
     """The root of the variance that `VarianceOption` is on, less the strike."""
 
-    strike: Annotated[float, Term("vol_strike")] = 0.0
+    strike: Annotated[float, ProductTerm("vol_strike")] = 0.0
     takes_returns = True
 
-    def value(self, seen: Seen) -> Array:
+    def value(self, seen: ObservedPaths) -> Array:
         return at_the_end(seen.xp.sqrt(_realised_variance(seen, self.dates)) - self.strike, seen)
 
     def notional(self, spot: float) -> float:
@@ -147,12 +154,12 @@ class Cliquet(Exotic):
     An infinite floor or cap is none.
     """
 
-    local_floor: Annotated[float, Term("return", none=-np.inf)]
-    local_cap: Annotated[float, Term("return", none=np.inf)]
-    floor: Annotated[float, Term("total_return", none=-np.inf, headers="global_floor")] = 0.0
+    local_floor: Annotated[float, ProductTerm("return", none=-np.inf)]
+    local_cap: Annotated[float, ProductTerm("return", none=np.inf)]
+    floor: Annotated[float, ProductTerm("total_return", none=-np.inf, headers="global_floor")] = 0.0
     takes_returns = True
 
-    def value(self, seen: Seen) -> Array:
+    def value(self, seen: ObservedPaths) -> Array:
         returns = seen.xp.clip(seen.growth - 1, self.local_floor, self.local_cap)
         return at_the_end(seen.xp.maximum(returns.sum(axis=1), self.floor), seen)
 
@@ -178,11 +185,11 @@ class Autocallable(Exotic):
     If there is none, it pays 1 on the last date, or S / spot if that is below `protection`.
     """
 
-    trigger: Annotated[float, Term("share_of_spot", headers="autocall_trigger")]
-    coupon: Annotated[float, Term("coupon")]
+    trigger: Annotated[float, ProductTerm("share_of_spot", headers="autocall_trigger")]
+    coupon: Annotated[float, ProductTerm("coupon")]
     protection: Share
 
-    def value(self, seen: Seen) -> Array:
+    def value(self, seen: ObservedPaths) -> Array:
         called = (1 + self.coupon * np.arange(1, len(self.dates) + 1)) * seen.discounts
         last = seen.spots[:, -1] / seen.start
         paid = at_the_end(1 + (last < self.protection) * (last - 1), seen)
@@ -202,10 +209,10 @@ class Bermudan(CallOrPut):
     Its price is that of a fitted rule for exercise, so it is a lower bound.
     """
 
-    strike: Annotated[float, Term("strike", "currency")]
+    strike: Annotated[float, ProductTerm("strike", "currency")]
     kind: Kind = "put"
 
-    def value(self, seen: Seen) -> Array:
+    def value(self, seen: ObservedPaths) -> Array:
         """What exercise would pay on each date, discounted. A rule chooses among them."""
         return self._intrinsic(seen.spots, seen) * seen.by_date(seen.discounts)
 
@@ -224,8 +231,8 @@ class Payoff(Exotic):
     function: Callable[[Array], Array]
     scale: float | None = None
 
-    def value(self, seen: Seen) -> Array:
-        paid = self.function(seen.spots.copy("K"))  # other products see the same array
+    def value(self, seen: ObservedPaths) -> Array:
+        paid = self.function(seen.spots.copy("K"))  # as other products see it too
         if not isinstance(paid, seen.xp.ndarray):
             paid = np.asarray(paid)
         if paid.shape != seen.spots.shape[:1] or paid.dtype.kind not in "biuf":

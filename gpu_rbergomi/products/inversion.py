@@ -56,14 +56,7 @@ def implied_vol(
     >>> vol.round(4), status.tolist()
     (array([0.2, nan]), ['ok', 'below_intrinsic'])
     """
-    contracts = Contracts.build(
-        maturity=maturity,
-        strike=strike,
-        log_strike=log_strike,
-        kind=kind,
-        forward=forward,
-        discount=discount,
-    )
+    contracts = Contracts.build(maturity, strike, log_strike, kind, forward, discount)
     given = as_floats("price", price)
     if np.isnan(given).any():
         raise InputError(f"price{first_index(np.isnan(given))} is NaN, but must be a number.")

@@ -13,7 +13,7 @@ from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.rules import as_floats, checked, checked_number
 from gpu_rbergomi.common.storage import document, opened_document, write_whole
 
-Rates: TypeAlias = float | tuple[float, ...]
+ZeroRates: TypeAlias = float | tuple[float, ...]
 
 _FORMAT, _VERSION = "gpu-rbergomi market", 1
 _NEAR_TERM = 0.25  # years: the forwards up to here are led back to today, for want of a spot
@@ -51,8 +51,8 @@ class Market:
     """
 
     spot: float
-    rate: Rates
-    dividend: Rates
+    rate: ZeroRates
+    dividend: ZeroRates
     date: datetime.date | None
     maturities: tuple[float, ...] | None
 
@@ -97,7 +97,7 @@ class Market:
         """The zero rate and the dividend yield to each maturity."""
         time = as_floats("maturity", maturity)
 
-        def at(rates: Rates) -> Floats:
+        def at(rates: ZeroRates) -> Floats:
             if isinstance(rates, float):
                 return np.full(time.shape, rates)
             nodes = np.array(self.maturities)
@@ -132,7 +132,7 @@ def checked_market(market: object) -> Market:
     return market
 
 
-def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> Rates:
+def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> ZeroRates:
     if not np.ndim(given):
         return checked_number(name, given)
     rates = as_floats(name, given)

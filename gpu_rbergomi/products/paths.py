@@ -19,7 +19,7 @@ UNDERFLOW = 1e-30
 _FAR = 20  # times the spot, or that share of it: a level beyond this is in another unit
 
 
-class Term(NamedTuple):
+class ProductTerm(NamedTuple):
     """What one of a product's fields may hold. Its check and its column in a book follow."""
 
     rule: str = ""
@@ -42,14 +42,14 @@ class Term(NamedTuple):
 
 
 @cache
-def terms_of(product: "type[Exotic]") -> dict[str, Term]:
+def terms_of(product: "type[Exotic]") -> dict[str, ProductTerm]:
     """Its fields that are annotated with one."""
     found = {each.name: getattr(each.type, "__metadata__", None) for each in fields(product)}
     return {name: notes[0] for name, notes in found.items() if notes}
 
 
 @dataclass(frozen=True)
-class Seen:
+class ObservedPaths:
     """Some paths on a product's dates. An array of the back end's has the shape (paths, dates)."""
 
     spots: Array
@@ -69,7 +69,7 @@ class Seen:
         """On the back end, in the precision of the spots."""
         return self.xp.asarray(values.astype(self.spots.dtype))
 
-    def moved(self, factor: float) -> "Seen":
+    def moved(self, factor: float) -> "ObservedPaths":
         """The same paths from another spot."""
         return replace(self, spots=self.spots * factor, forwards=self.forwards * factor)
 
@@ -104,10 +104,10 @@ class Exotic(ABC):
         vars(self)["dates"] = tuple(checked_dates(self.dates).tolist())
 
     def _check(self) -> None:  # noqa: B027
-        """Check what no one `Term` can."""
+        """Check what no one `ProductTerm` can."""
 
     @abstractmethod
-    def value(self, seen: Seen) -> Array:
+    def value(self, seen: ObservedPaths) -> Array:
         """What each path pays, discounted."""
 
     def notional(self, spot: float) -> float:
@@ -151,7 +151,7 @@ class CallOrPut(Exotic):
     strike: float
     kind: str
 
-    def _intrinsic(self, level: Array, seen: Seen, strike: Array = None) -> Array:
+    def _intrinsic(self, level: Array, seen: ObservedPaths, strike: Array = None) -> Array:
         strike = self.strike if strike is None else strike
         return seen.xp.maximum(level - strike if self.kind == "call" else strike - level, 0)
 
@@ -160,7 +160,7 @@ class CallOrPut(Exotic):
         return "spot" if self.kind == "call" else None
 
 
-def at_the_end(amounts: Array, seen: Seen) -> Array:
+def at_the_end(amounts: Array, seen: ObservedPaths) -> Array:
     """Paid on the last date."""
     return amounts * float(seen.discounts[-1])
 

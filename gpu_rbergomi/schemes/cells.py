@@ -81,8 +81,8 @@ def _gauss(count: int) -> tuple[Floats, Floats]:
 
 
 def _quadrature() -> tuple[Floats, Floats]:
-    """Lags and widths: crowded at 0, then even in the logarithm, then fading over the last cell, as
-    the last weight does."""
+    """Lags and widths: crowded at 0, then even in the logarithm, then tapering over the last cell,
+    as the last weight does."""
     (near, near_shares), (far, far_shares), (last, last_shares) = map(_gauss, (16, 8, 2))
     lags = [near**8, _LAGS**far, _LAGS + last]
     widths = [
@@ -93,7 +93,7 @@ def _quadrature() -> tuple[Floats, Floats]:
     return np.concatenate(lags), np.concatenate(widths)
 
 
-class Tie(NamedTuple):
+class CellCoupling(NamedTuple):
     """How the price is tied to cells. `Coupling` documents the first three."""
 
     rho: Floats
@@ -105,7 +105,7 @@ class Tie(NamedTuple):
     """In a first axis, the two numbers that tell how fast the cells' error falls."""
 
 
-def price_tie(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) -> Tie:
+def cell_coupling(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) -> CellCoupling:
     """`scales` and `rho` have a row for each Hurst exponent, and a column for each grid."""
     hidden, squared = hidden_part(hurst), scales * scales
     slope = scales * hidden.own_weight
@@ -123,13 +123,13 @@ def price_tie(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) 
     surplus, on_leverage = 2 / 3 * lean * lean * lean, damped * damped * with_vol
     skew = damped * (with_variance - on_leverage * (1 + 2 * slope * slope)) - surplus
 
-    fading = _fading(on_leverage, skew, 1 - seen * seen, steps)
-    correction = (np.array([-surplus, on_leverage, skew]) * fading).transpose(1, 2, 0)
-    return Tie(seen, slope / stretch, correction, damping, np.array([squared, damping]))
+    taper = _taper(on_leverage, skew, 1 - seen * seen, steps)
+    correction = (np.array([-surplus, on_leverage, skew]) * taper).transpose(1, 2, 0)
+    return CellCoupling(seen, slope / stretch, correction, damping, np.array([squared, damping]))
 
 
 def girsanov_rest(
-    exponent: Floats, own_slope: Floats, is_shaped: bool = False
+    exponent: Floats, own_slope: Floats, has_vol_map: bool = False
 ) -> tuple[Floats, Floats]:
     """c₄ and c₅ of the `Formula` that gives exp(λ M − λ² I / 2) a mean of 1.
 
@@ -137,14 +137,14 @@ def girsanov_rest(
     y = −λ · own_slope · √(V dt). M and I hold the first two terms of Σ ln(1 + y). This is Padé's
     form of the rest, y³ / (3 + 9y / 4), which cannot outgrow them.
 
-    With a `Shape` the slopes are inside B, and B / I is less than a typical one. So the rest is
+    With a `VolMap` the slopes are inside B, and B / I is less than a typical one. So the rest is
     held back the more.
     """
     rate = -exponent * own_slope
-    return rate * rate * rate / 3, (3 if is_shaped else 0.75) * np.abs(rate)
+    return rate * rate * rate / 3, (3 if has_vol_map else 0.75) * np.abs(rate)
 
 
-def _fading(on_leverage: Floats, skew: Floats, left: Floats, steps: Sequence[int]) -> Floats:
+def _taper(on_leverage: Floats, skew: Floats, left: Floats, steps: Sequence[int]) -> Floats:
     """The correction is the first term of a series. Where it is not small beside the share of the
     variance that is `left` to Black's formula, it would add only noise: at ρ = ±1 near H = ½."""
     left = np.maximum(left, 1e-12)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import DatedGrid, DatedSimulation, DateTerms
-from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, Noise, Shape
+from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, Noise, VolMap
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.schemes import maps
@@ -21,15 +21,15 @@ _CORRECTION = "variance_on_cubes", "variance_on_leverage", "skew_on_cubes"
 _OTHER_SCRAMBLES = 0x9E3779B97F4A7C15  # sets the seed of the dates' scrambles apart
 
 
-class Cells(NamedTuple):
+class DatedCells(NamedTuple):
     """A grid, and what is known of it exactly."""
 
     grid: DatedGrid
     mean_variance: float
     mean_vol: float
-    """E[I] and E[A]. With a `Shape` the second is not known, and is NaN."""
+    """E[I] and E[A]. With a `VolMap` the second is not known, and is NaN."""
     typical: Floats
-    """`Tie.typical`, over all the cells."""
+    """`CellCoupling.typical`, over all the cells."""
     volatility: maps.VolatilityMap
 
 
@@ -46,7 +46,7 @@ def cell_counts(dates: Floats, cells: int, fewest: int = 1) -> Integers:
     return np.asarray(np.ceil(cells * shares - 1e-6).clip(fewest), np.int64)
 
 
-def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> Cells:
+def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> DatedCells:
     """The cell scheme, with `counts` equal cells up to each date. The forwards are 1."""
     spans = np.diff(dates, prepend=0)
     dt, starts = spans / counts, counts.cumsum() - counts
@@ -58,42 +58,44 @@ def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> Ce
     by_date = np.add.reduceat(roots * roots, starts)
     # A cell's increment drives only the mean of √ξ over the cell, and not its root mean square.
     means = np.add.reduceat([model.curve.averages(edges, True), np.sqrt(by_cell)], starts, axis=1)
-    evenness = np.minimum(means[0] / means[1], 1)
+    rho_damping = np.minimum(means[0] / means[1], 1)
     of_volterra = model.kernel.variance(dates)
     volatility = maps.volatility_map(Scenarios.of(model, dates[-1]), by_cells=True)
     lengths, variances = np.arange(len(dates)).repeat(counts), kept.variances[None]
     seen = maps.Cells(dt[None], lengths, np.ones((1, len(dt))), variances, variances)
-    vols, tie = (
-        volatility.vols(seen),
-        volatility.tie(seen, model.rho * evenness[None], [len(roots)]),
-    )
+    vols = volatility.vols(seen)
+    coupled = volatility.coupling(seen, model.rho * rho_damping[None], [len(roots)])
     terms: dict[str, Any] = {
         "scale": vols.scales[0],
         "first_weight": kept.own_weights,
         "residual_weight": kept.residual_weights,
-        "rho": tie.rho[0],
+        "rho": coupled.rho[0],
         "root_step": root_step,
         "forward": 1.0,
         "log_level": np.log(model.curve(dates)) - 2 * vols.scales[0] ** 2 * of_volterra,
         "eta": 2 * vols.scales[0],
         "last_weight": kept.last_weights,
         "span": spans,
-        "second_on_vol": np.sqrt(1 - model.rho**2) * evenness * root_step * tie.damping[0],
-        "on_hidden": float(is_shaped := vols.shape is not None),
+        "second_on_vol": np.sqrt(1 - model.rho**2) * rho_damping * root_step * coupled.damping[0],
+        "on_hidden": float(has_vol_map := vols.vol_map is not None),
     }
-    terms["on_cubes"], terms["saturation"] = girsanov_rest(tie.rho[0], tie.own_slope[0], is_shaped)
-    if tie.correction is not None:
-        terms |= dict(zip(_CORRECTION, tie.correction[0].T, strict=True))
-    levels, shape = roots * vols.levels[0], _first_row(vols.shape)
-    grid = DatedGrid(counts, levels, _terms(len(dates), terms), kept.factors, shape)
-    typical = np.average(tie.typical[:, 0], axis=1, weights=by_date)
-    return Cells(grid, float(by_date.sum()), float(roots @ vols.mean_vols[0]), typical, volatility)
+    terms["on_cubes"], terms["saturation"] = girsanov_rest(
+        coupled.rho[0], coupled.own_slope[0], has_vol_map
+    )
+    if coupled.correction is not None:
+        terms |= dict(zip(_CORRECTION, coupled.correction[0].T, strict=True))
+    levels, vol_map = roots * vols.levels[0], _first_row(vols.vol_map)
+    grid = DatedGrid(counts, levels, _terms(len(dates), terms), kept.factors, vol_map)
+    typical = np.average(coupled.typical[:, 0], axis=1, weights=by_date)
+    return DatedCells(
+        grid, float(by_date.sum()), float(roots @ vols.mean_vols[0]), typical, volatility
+    )
 
 
-def blends(grids: Sequence[Cells]) -> Floats:
-    """Of shape (blends, grids), as `Discretisation` has them."""
+def extrapolants(grids: Sequence[DatedCells]) -> Floats:
+    """Of shape (extrapolants, grids), as `Discretisation` has them."""
     typical = np.array([[each.typical for each in grids]]).transpose(2, 0, 1)
-    return np.asarray(grids[0].volatility.blends(typical)[0])
+    return np.asarray(grids[0].volatility.extrapolants(typical)[0])
 
 
 def by_cells(
@@ -134,17 +136,17 @@ def by_steps(
     }
     factors = np.zeros((1, dated.FACTOR_ROWS, len(decays)))
     factors[0, dated.DECAYS], factors[0, dated.LOADINGS] = decays, size * loadings
-    if shape := _first_row(vols.shape):
-        shape = shape._replace(variances=shape.variances[:-1])
-    grid = DatedGrid(np.ones(steps, np.int64), levels[:-1], _terms(steps, terms), factors, shape)
+    if vol_map := _first_row(vols.vol_map):
+        vol_map = vol_map._replace(variances=vol_map.variances[:-1])
+    grid = DatedGrid(np.ones(steps, np.int64), levels[:-1], _terms(steps, terms), factors, vol_map)
     noises = Noise(seed, (steps,)), Noise(seed, (steps,), stream=ORTHOGONAL_STREAM)
     assert driver.weights is not None
     simulation = DatedSimulation(dtype, [grid], *noises, size * driver.weights[0])
     return simulation, Variance(forward, size * size * driver.compensators[0])
 
 
-def _first_row(shape: Shape | None) -> Shape | None:
-    return shape and Shape(*shape[:2], shape.constants[0], shape.variances[0])
+def _first_row(vol_map: VolMap | None) -> VolMap | None:
+    return vol_map and VolMap(*vol_map[:2], vol_map.constants[0], vol_map.variances[0])
 
 
 def _terms(dates: int, used: dict[str, Any]) -> DateTerms:

@@ -1,8 +1,8 @@
 """Scenarios as the numbers that a back end and an estimator need.
 
-The kernel gives the weights (drivers.py), the volatility map gives the levels and the tie to the
-price (maps.py), and the curve gives each step its variance. There are two schemes: cells, on three
-grids, for continuous time; and the paper's hybrid scheme on one.
+The kernel gives the weights (drivers.py), the volatility map gives the levels and the coupling to
+the price (maps.py), and the curve gives each step its variance. There are two schemes: cells, on
+three grids, for continuous time; and the paper's hybrid scheme on one.
 """
 
 from dataclasses import replace
@@ -13,9 +13,10 @@ import numpy as np
 
 from gpu_rbergomi.backends.types import Noise, Simulation, grid_columns
 from gpu_rbergomi.common.arrays import Floats, Integers, as_slice, distinct_rows
-from gpu_rbergomi.schemes import aim, cuts
-from gpu_rbergomi.schemes.cells import Tie
+from gpu_rbergomi.schemes import cuts
+from gpu_rbergomi.schemes.cells import CellCoupling
 from gpu_rbergomi.schemes.drivers import Grids, drive
+from gpu_rbergomi.schemes.importance import drifting
 from gpu_rbergomi.schemes.maps import Cells, volatility_map
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
@@ -29,22 +30,22 @@ class Coupling(NamedTuple):
     """By cells, the slope of a cell's vol on its own part of M."""
     correction: Floats | None = None
     """By cells, `BlackTerm.correction` for the price given the paths."""
-    is_shaped: bool = False
-    """Whether the integrals are those of a `Shape`."""
+    has_vol_map: bool = False
+    """Whether the integrals are those of a `VolMap`."""
 
     def only(self, rows: Integers | slice) -> "Coupling":
         slope, correction = (None if each is None else each[rows] for each in self[1:3])
-        return Coupling(self.rho[rows], slope, correction, self.is_shaped)
+        return Coupling(self.rho[rows], slope, correction, self.has_vol_map)
 
 
 class Discretisation(NamedTuple):
     simulation: Simulation
     coupling: Coupling
-    blends: Floats
-    """Weights on the grids' prices, of shape (scenarios, blends, grids). The first blend is the
-    price. The second, if there is one, is the bias that the first has left."""
+    extrapolants: Floats
+    """Weights on the grids' prices, of shape (scenarios, extrapolants, grids). The first
+    extrapolant is the price. The second, if there is one, is the bias that the first has left."""
     mean_integrals: Floats
-    """E[I] and E[A], of shape (2, scenarios, grids). With a `Shape` the second is NaN."""
+    """E[I] and E[A], of shape (2, scenarios, grids). With a `VolMap` the second is NaN."""
     log_variance: Floats
     """As `VolatilityMap` has it."""
     directions: Floats
@@ -75,10 +76,10 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     dt = (edges[:, 1:] - edges[:, :-1]).take(piece_of, axis=1) / counts
     sizes = driver.sizes.repeat(pieces, axis=1)
     cells = Cells(dt, lengths, sizes, driver.variances, driver.compensators)
-    forward_variances, evenness = _of_curves(scenarios, edges, cells, steps, by_cells)
+    forward_variances, rho_damping = _of_curves(scenarios, edges, cells, steps, by_cells)
     vols, roots = volatility.vols(cells), np.sqrt(forward_variances)
-    if (shape := vols.shape) and pieces > 1:
-        shape = shape._replace(constants=shape.constants.repeat(2, axis=1))
+    if (vol_map := vols.vol_map) and pieces > 1:
+        vol_map = vol_map._replace(constants=vol_map.constants.repeat(2, axis=1))
     simulation = Simulation(
         noise=noise,
         dtype=grids.dtype,
@@ -89,25 +90,28 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
         process=driver.process,
         scales=vols.scales[:, ::pieces],
         levels=roots * vols.levels,
-        shape=shape,
+        vol_map=vol_map,
         weights=driver.weights,
     )
-    if scenarios.aim[0]:
-        simulation = replace(simulation, **aim.drifting(scenarios, simulation))
+    if scenarios.drift_to[0]:
+        simulation = replace(simulation, **drifting(scenarios, simulation))
 
-    rho = scenarios.rho[:, None] * evenness
-    coupling, blends = Coupling(rho, is_shaped=shape is not None), np.ones((count, 1, 1))
+    rho = scenarios.rho[:, None] * rho_damping
+    coupling, extrapolants = Coupling(rho, has_vol_map=vol_map is not None), np.ones((count, 1, 1))
     if by_cells:
-        tie = volatility.tie(cells, rho.repeat(pieces, axis=1), (counts * pieces).tolist())
+        coupled = volatility.coupling(cells, rho.repeat(pieces, axis=1), (counts * pieces).tolist())
         if pieces > 1:
-            tie = _over_pieces(tie, forward_variances, counts, pieces)
-        coupling, blends = Coupling(*tie[:3], coupling.is_shaped), volatility.blends(tie.typical)
+            coupled = _over_pieces(coupled, forward_variances, counts, pieces)
+        coupling, extrapolants = (
+            Coupling(*coupled[:3], coupling.has_vol_map),
+            volatility.extrapolants(coupled.typical),
+        )
     by_step = np.array([forward_variances * vols.mean_variances, roots * vols.mean_vols])
     means = np.add.reduceat(by_step, [each.start for each in simulation.grids], axis=2)
     directions = scenarios.models.direction[scenarios.model, None].astype(float)
     twins = _twins(scenarios, edges) if driver.process.max() + 1 < count else None
     return Discretisation(
-        simulation, coupling, blends, means, volatility.log_variance, directions, twins
+        simulation, coupling, extrapolants, means, volatility.log_variance, directions, twins
     )
 
 
@@ -118,9 +122,11 @@ def _lengths(steps: tuple[int, ...], pieces: int) -> tuple[Integers, Integers, I
     return counts, every.repeat(counts), every % pieces
 
 
-def _over_pieces(tie: Tie, forward_variances: Floats, counts: Integers, pieces: int) -> Tie:
-    """One for each grid. Its pieces differ little, but in what the `Shape` has taken in. They count
-    by their variance, and for the correction by their part in the third moment."""
+def _over_pieces(
+    coupled: CellCoupling, forward_variances: Floats, counts: Integers, pieces: int
+) -> CellCoupling:
+    """One for each grid. Its pieces differ little, but in what the `VolMap` has taken in. They
+    count by their variance, and for the correction by their part in the third moment."""
 
     def average(values: Floats, by_step: Floats) -> Floats:
         weights = np.add.reduceat(by_step, counts.cumsum() - counts, axis=1)
@@ -130,24 +136,28 @@ def _over_pieces(tie: Tie, forward_variances: Floats, counts: Integers, pieces: 
         )
         return np.asarray(np.divide(*sums))
 
-    correction = tie.correction
+    correction = coupled.correction
     if correction is not None:
-        slopes = np.maximum(tie.typical[0], 1e-100).repeat(counts, axis=1)
+        slopes = np.maximum(coupled.typical[0], 1e-100).repeat(counts, axis=1)
         cubes = (weights := slopes * forward_variances) * np.sqrt(weights)
         correction = average(correction.transpose(2, 0, 1), cubes).transpose(1, 2, 0)
-    rho, own_slope, damping = (each[:, ::pieces] for each in (tie.rho, tie.own_slope, tie.damping))
-    return Tie(rho, own_slope, correction, damping, average(tie.typical, forward_variances))
+    rho, own_slope, damping = (
+        each[:, ::pieces] for each in (coupled.rho, coupled.own_slope, coupled.damping)
+    )
+    return CellCoupling(
+        rho, own_slope, correction, damping, average(coupled.typical, forward_variances)
+    )
 
 
 def _of_curves(
     scenarios: Scenarios, edges: Floats, cells: Cells, steps: tuple[int, ...], by_cells: bool
 ) -> tuple[Floats, Floats]:
-    """By step, the integral of ξ; and for each grid, its `_evenness`."""
+    """By step, the integral of ξ; and for each grid, its `_rho_damping`."""
     models, dt = scenarios.models, cells.dt.take(cells.lengths, axis=1)
     level = models.level[scenarios.model]
-    variances, evenness = level[:, None] * dt, np.ones((len(dt), len(steps)))
+    variances, rho_damping = level[:, None] * dt, np.ones((len(dt), len(steps)))
     if not len(rows := (level == 0).nonzero()[0]):
-        return variances, evenness
+        return variances, rho_damping
     times, dt = cuts.cell_edges(edges[rows], steps[0]), dt[rows]
 
     def by_step(of_root: bool) -> Floats:
@@ -158,11 +168,11 @@ def _of_curves(
     if by_cells:
         vols, power = by_step(of_root=True), np.minimum(scenarios.hurst[rows, None] + 0.5, 1)
         for grid, at in enumerate(grid_columns(steps)):
-            evenness[rows, grid] = _evenness(own[:, at], vols[:, at], dt[:, at], power)
-    return variances, evenness
+            rho_damping[rows, grid] = _rho_damping(own[:, at], vols[:, at], dt[:, at], power)
+    return variances, rho_damping
 
 
-def _evenness(variances: Floats, vols: Floats, dt: Floats, power: Floats) -> Floats:
+def _rho_damping(variances: Floats, vols: Floats, dt: Floats, power: Floats) -> Floats:
     """The mean of √ξ over a cell as a share of its root mean square. The first two arguments are
     the integrals of ξ and of √ξ over each cell.
 
@@ -178,7 +188,7 @@ def _evenness(variances: Floats, vols: Floats, dt: Floats, power: Floats) -> Flo
 def _twins(scenarios: Scenarios, edges: Floats) -> Integers | None:
     """Only those that share a process can have any, and not if aimed, as a drift depends on ρ."""
     models, model = scenarios.models, scenarios.model
-    if len(models) == 1 or scenarios.aim[0]:
+    if len(models) == 1 or scenarios.drift_to[0]:
         return None
     columns = models.hurst, models.eta, models.level, models.curve, models.pair
     firsts, places = distinct_rows(np.column_stack([*(each[model] for each in columns), edges]))

@@ -15,11 +15,12 @@ from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.types import Recursion
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision, changes, distinct_rows
 from gpu_rbergomi.models.kernels import Kernel
-from gpu_rbergomi.schemes.exponentials import TOLERANCE, fit_exponentials
 from gpu_rbergomi.schemes.memory import cell_mixture, memory
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.weights import (
     NODES,
+    TOLERANCE,
+    fit_exponentials,
     kernel_weights,
     looked_up,
     residual_weight,

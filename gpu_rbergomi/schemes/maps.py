@@ -1,7 +1,10 @@
-"""The volatility map's part of a discretisation: each step's level, and its tie to the price.
+"""The volatility map's part of a discretisation: each step's level, and its coupling to the price.
 
 Every array has a row for each scenario. Its columns are the lengths that its cells have, which are
 those of several grids or of the stretches between dates; or else they are the steps themselves.
+
+A cell's X is its Y, which the grid's normals show, plus a normal part that they hide. The shape
+gives the mean of g over that part, the slope of that mean, and the mean of g².
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,14 +13,18 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import UNEVEN_LOGNORMAL, Shape
+from gpu_rbergomi.backends.types import MAP_SIZES, MIXTURE, POLYNOMIAL, UNEVEN_LOGNORMAL, VolMap
 from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, grouped
 from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.models.table import NONE
-from gpu_rbergomi.models.volatilities import Volatility
-from gpu_rbergomi.schemes import extrapolation, shapes
-from gpu_rbergomi.schemes.cells import Tie, hidden_part, price_tie
+from gpu_rbergomi.models.volatilities import Exponential, Polynomial, Volatility
+from gpu_rbergomi.schemes import extrapolation
+from gpu_rbergomi.schemes.cells import CellCoupling, cell_coupling, hidden_part
 from gpu_rbergomi.schemes.scenarios import Scenarios
+
+# Gauss and Hermite's rule on three points.
+_NODES, _SHARES = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
+_LEAST_AT_ZERO = 1e-6
 
 
 class Cells(NamedTuple):
@@ -43,7 +50,7 @@ class Vols(NamedTuple):
     """By step, E[√V] over √ξ. It is NaN where it is not known."""
     mean_variances: Floats | float
     """By step, E[V] over ξ."""
-    shape: Shape | None
+    vol_map: VolMap | None
     """Its constants are for each length."""
 
 
@@ -53,30 +60,32 @@ class VolatilityMap(Protocol):
 
     def vols(self, cells: Cells) -> Vols: ...
 
-    def tie(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> Tie:
+    def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
         """For each length of cell, which has this ρ and lies on a grid of so many steps."""
 
-    def blends(self, typical: Floats) -> Floats:
-        """As `Coupling` has them, from the `Tie.typical` of each grid."""
+    def extrapolants(self, typical: Floats) -> Floats:
+        """As `Coupling` has them, from the `CellCoupling.typical` of each grid."""
 
 
 def volatility_map(scenarios: Scenarios, by_cells: bool) -> VolatilityMap:
     """The scenarios must all have one of the `forms`."""
     if scenarios.pair[0] != NONE:
-        return _Shaped(scenarios, by_cells)
-    return _Lognormal(scenarios) if scenarios.has_short_cuts[0] else _UnevenLognormal(scenarios)
+        return _GeneralMap(scenarios, by_cells)
+    return (
+        _LognormalMap(scenarios) if scenarios.has_short_cuts[0] else _UnevenLognormalMap(scenarios)
+    )
 
 
 def forms(scenarios: Scenarios) -> Integers:
     """A number for each, which is the same for those that a back end can simulate together."""
     if (has_short_cuts := scenarios.has_short_cuts).all():
         return np.zeros(len(scenarios), np.int64)
-    by_pair = [shapes.form_of(volatility) for _, volatility in scenarios.models.pairs]
+    by_pair = [form_of(volatility) for _, volatility in scenarios.models.pairs]
     form, size = np.array([*by_pair, (UNEVEN_LOGNORMAL, 1)])[scenarios.pair].T
     return np.where(has_short_cuts, 0, 1000 * scenarios.pieces + 100 * form + size)
 
 
-class _Lognormal:
+class _LognormalMap:
     """Rough Bergomi's, whose closed forms give the cell scheme its third step."""
 
     def __init__(self, scenarios: Scenarios) -> None:
@@ -95,36 +104,40 @@ class _Lognormal:
         mean_variances = np.exp(2 * squares * (cells.variances - cells.compensators))
         return Vols(scales, levels, mean_vols, mean_variances, None)
 
-    def tie(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> Tie:
-        return price_tie(self._hurst, self._scales(cells.dt), rho, steps)
+    def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
+        return cell_coupling(self._hurst, self._scales(cells.dt), rho, steps)
 
-    def blends(self, typical: Floats) -> Floats:
-        return extrapolation.blends(self._hurst, *typical)
+    def extrapolants(self, typical: Floats) -> Floats:
+        return extrapolation.extrapolants(self._hurst, *typical)
 
     def _scales(self, dt: Floats) -> Floats:
         """On unit steps."""
         return np.asarray(self._half_eta * np.exp(self._hurst[:, None] * np.log(dt)))
 
 
-class _UnevenLognormal(_Lognormal):
-    """The same as a `Shape`, which lets each length of cell have a tie of its own to the price."""
+class _UnevenLognormalMap(_LognormalMap):
+    """The same as a `VolMap`, which lets each length of cell have a coupling of its own to the
+    price."""
 
     def vols(self, cells: Cells) -> Vols:
         vols, (damping, own) = super().vols(cells), self._damping_and_own(cells.dt)
         constants = [vols.scales, damping, own, 1 - damping * damping * (1 + own * own)]
-        shape = Shape(UNEVEN_LOGNORMAL, 1, np.stack(constants, axis=-1), cells.variances)
-        return vols._replace(shape=shape)
+        vol_map = VolMap(UNEVEN_LOGNORMAL, 1, np.stack(constants, axis=-1), cells.variances)
+        return vols._replace(vol_map=vol_map)
 
-    def tie(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> Tie:
+    def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
         """The integrals take in the slope b, and so the correction must leave it out."""
-        tie, (damping, own) = super().tie(cells, rho, steps), self._damping_and_own(cells.dt)
-        assert tie.correction is not None
+        coupled, (damping, own) = (
+            super().coupling(cells, rho, steps),
+            self._damping_and_own(cells.dt),
+        )
+        assert coupled.correction is not None
         slope = np.maximum(damping * own, 1e-9)[..., None]
-        correction = tie.correction / (slope * slope) / np.where([True, False, True], slope, 1)
+        correction = coupled.correction / (slope * slope) / np.where([True, False, True], slope, 1)
         correction *= (
             slope > 1e-4
         )  # below which it is nothing, and would leave the range of a float
-        return tie._replace(rho=rho, own_slope=np.ones_like(rho), correction=correction)
+        return coupled._replace(rho=rho, own_slope=np.ones_like(rho), correction=correction)
 
     def _damping_and_own(self, dt: Floats) -> tuple[Floats, Floats]:
         scales, hidden = self._scales(dt), hidden_part(self._hurst)
@@ -133,8 +146,8 @@ class _UnevenLognormal(_Lognormal):
         return np.minimum(damping, 1 / np.hypot(1, own)), own
 
 
-class _Shaped:
-    """Any map, as a `Shape`. A map is an object, which is asked once for all its rows. Each row is
+class _GeneralMap:
+    """Any map, as a `VolMap`. A map is an object, which is asked once for all its rows. Each row is
     a matrix of its own to it, so that the row's bits do not depend on the others."""
 
     def __init__(self, scenarios: Scenarios, by_cells: bool) -> None:
@@ -150,24 +163,24 @@ class _Shaped:
 
     def vols(self, cells: Cells) -> Vols:
         (hidden, own), largest = self._hidden_and_own(cells.dt), self._largest
-        form = shapes.form_of(self._maps[0][0])
+        form = form_of(self._maps[0][0])
         variances = cells.variances + hidden.take(cells.lengths, axis=1)
         levels, constants = np.empty_like(variances), np.empty(0)
         for volatility, rows in self._alive(np.column_stack([variances[:, 1:2], largest])[:, 0]):
-            levels[rows] = shapes.levels(volatility, variances[rows], largest[rows])
-            found = shapes.constants(volatility, hidden[rows], own[rows], largest[rows])
+            levels[rows] = shape_levels(volatility, variances[rows], largest[rows])
+            found = shape_constants(volatility, hidden[rows], own[rows], largest[rows])
             constants = constants if constants.size else np.empty((len(own), *found.shape[1:]))
             constants[rows] = found
-        shape = Shape(*form, constants, cells.variances)
-        return Vols(np.ones_like(own), levels, np.nan * levels, 1.0, shape)
+        vol_map = VolMap(*form, constants, cells.variances)
+        return Vols(np.ones_like(own), levels, np.nan * levels, 1.0, vol_map)
 
-    def tie(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> Tie:
+    def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
         hidden, ones = self._hidden_and_own(cells.dt)[0], np.ones_like(rho)
         typical = np.array([hidden, self.log_variance * hidden / self._largest])
-        return Tie(rho, ones, None, ones, typical)
+        return CellCoupling(rho, ones, None, ones, typical)
 
-    def blends(self, typical: Floats) -> Floats:
-        return extrapolation.shaped_blends(typical[0], typical[1, :, 0])
+    def extrapolants(self, typical: Floats) -> Floats:
+        return extrapolation.mapped_extrapolants(typical[0], typical[1, :, 0])
 
     def _hidden_and_own(self, dt: Floats) -> Floats:
         """The variance that a cell hides, and the weight of its own normal."""
@@ -186,11 +199,11 @@ class _Shaped:
     def _alive(self, second_variances: Floats) -> Iterator[tuple[Volatility, Integers]]:
         """The maps with their rows, and for the hybrid scheme made `alive_at_zero`."""
         for volatility, rows in self._maps:
-            if self._by_cells or not shapes.may_die_at_zero(volatility):
+            if self._by_cells or not may_die_at_zero(volatility):
                 yield volatility, rows
                 continue
             for row in rows:
-                yield shapes.alive_at_zero(volatility, second_variances[row]), np.array([row])
+                yield alive_at_zero(volatility, second_variances[row]), np.array([row])
 
 
 @lru_cache(maxsize=1024)
@@ -201,3 +214,81 @@ def _variance(kernel: Kernel, times: tuple[float, ...]) -> Floats:
 @lru_cache(maxsize=1024)
 def _hidden_and_own(kernel: Kernel, dt: tuple[float, ...]) -> Floats:
     return np.array([kernel.hidden_variance(np.array(dt)), kernel.own_weights(np.array(dt))[0]])
+
+
+def form_of(volatility: Volatility) -> tuple[int, int]:
+    """The form, and the least size that holds it."""
+    if isinstance(volatility, Exponential):
+        form, count = MIXTURE, len(volatility.terms()[0])
+    else:
+        assert isinstance(volatility, Polynomial)
+        form, count = POLYNOMIAL, len(volatility.coefficients)
+    return form, next(size for size in MAP_SIZES[form] if size >= count)
+
+
+def shape_constants(volatility: Volatility, hidden: Floats, own: Floats, largest: Floats) -> Floats:
+    """In a new last axis, for cells that have this hidden variance and this weight on their own
+    normal. `largest` is a column of about the most that Var X reaches."""
+    size = form_of(volatility)[1]
+    if isinstance(volatility, Exponential):
+        found = _of_mixture(*volatility.terms(), size, hidden.ravel(), own.ravel())
+        return found.reshape(*own.shape, -1)
+    assert isinstance(volatility, Polynomial)
+    # These keep the constants and the levels within the range of float32.
+    square = volatility.smoothed(2, largest)[..., :1]
+    scales = np.concatenate([np.sqrt(square), square], axis=-1)
+    scales = scales.repeat([2 * size - 1, 2 * size - 3], axis=-1)
+    return np.asarray(_of_polynomial(volatility, size, hidden, own) / scales)
+
+
+def shape_levels(volatility: Volatility, variances: Floats, largest: Floats) -> Floats:
+    """What makes E[g²] = 1 on steps where X has these variances."""
+    if not isinstance(volatility, Polynomial):
+        return np.ones_like(variances)
+    at_end, by_step = (volatility.smoothed(2, each)[..., 0] for each in (largest, variances))
+    return np.asarray(np.sqrt(at_end / by_step))
+
+
+def may_die_at_zero(volatility: Volatility) -> bool:
+    return isinstance(volatility, Polynomial)
+
+
+def alive_at_zero(volatility: Volatility, variance: float) -> Volatility:
+    """The hybrid scheme's first step has X = 0, where a polynomial with no constant would be 0 / 0.
+    It is given one too small to matter at the next step, where X has this variance."""
+    assert isinstance(volatility, Polynomial)
+    largest = np.abs(volatility.coefficients).max()
+    least = _LEAST_AT_ZERO * largest * volatility.smoothed(2, np.array(variance))[0] ** 0.5
+    if abs(constant := volatility.coefficients[0]) >= least:
+        return volatility
+    return Polynomial([np.copysign(least, constant), *volatility.coefficients[1:]])
+
+
+def _of_mixture(etas: Floats, weights: Floats, size: int, hidden: Floats, own: Floats) -> Floats:
+    """The mean of g is a quadrature. Its nodes are moved to where a lognormal with the middle η
+    has its mass, and so it is exact for one lognormal."""
+    etas, weights = (
+        np.pad(etas, (0, size - len(etas)), "edge"),
+        np.pad(weights, (0, size - len(etas))),
+    )
+    nodes, shares = (_NODES, _SHARES) if size > 1 else (np.zeros(1), np.ones(1))
+    hidden, middle = hidden[:, None, None], (etas.max() + etas.min()) / 2
+    rest = (etas - middle)[:, None]
+    exponents = rest * np.sqrt(hidden) * nodes - hidden * (rest * etas[:, None] / 2 + middle**2 / 4)
+    rows = np.empty((len(own), size, 4 + len(nodes)))
+    rows[..., 0], rows[..., 1] = etas, -etas * etas / 2
+    rows[..., 2], rows[..., 3] = np.log(np.maximum(weights, 1e-300)), np.outer(own, etas / 2)
+    rows[..., 4:] = shares**2 * np.exp(exponents.clip(None, 5))
+    return rows.reshape(len(own), -1)
+
+
+def _of_polynomial(polynomial: Polynomial, size: int, hidden: Floats, own: Floats) -> Floats:
+    count = len(polynomial.coefficients)
+    mean, left = np.zeros((*own.shape, size)), np.zeros((*own.shape, 2 * size - 1))
+    mean[..., :count] = polynomial.smoothed(1, hidden)
+    left[..., : 2 * count - 1] = polynomial.smoothed(2, hidden)
+    slope = own[..., None] * mean[..., 1:] * np.arange(1, size)
+    for each in mean, slope:
+        for power in range(terms := each.shape[-1]):
+            left[..., power : power + terms] -= each[..., power, None] * each
+    return np.concatenate([mean, slope, left[..., :-2]], axis=-1)

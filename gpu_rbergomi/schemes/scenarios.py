@@ -19,7 +19,7 @@ class Scenarios:
     model: Integers
     """Its place in the table."""
     maturity: Floats
-    aim: Floats
+    drift_to: Floats
     """The far log-strike that its paths are sent towards, or 0 for none."""
     cuts: Floats | None = None
     """Where its grid is cut to follow the curve, as `cuts.py` gives them. None if nowhere."""
@@ -34,12 +34,14 @@ class Scenarios:
 
     def only(self, rows: Integers | slice) -> "Scenarios":
         cuts = None if self.cuts is None else self.cuts[rows]
-        return Scenarios(self.models, self.model[rows], self.maturity[rows], self.aim[rows], cuts)
+        return Scenarios(
+            self.models, self.model[rows], self.maturity[rows], self.drift_to[rows], cuts
+        )
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         """A cluster's worker is sent only the models that it needs."""
         used, places = np.unique(self.model, return_inverse=True)
-        return type(self), (self.models.only(used), places, self.maturity, self.aim, self.cuts)
+        return type(self), (self.models.only(used), places, self.maturity, self.drift_to, self.cuts)
 
     def one_by_one(self) -> list[tuple[Model, float]]:
         """With their maturities, for a product that takes them so."""

@@ -5,7 +5,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends import select_backend
-from gpu_rbergomi.backends.types import BlackTerm, Formula, PlainTerms, Sampling, Terms
+from gpu_rbergomi.backends.types import BlackTerm, CommonTerms, Formula, Sampling, Terms
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.estimators import formulas
 from tests.support import smile
@@ -18,18 +18,18 @@ def sums(backend, dtype, energy, variance, centre):
     random = np.random.default_rng(1)
     integrals = random.lognormal(0, 0.1, (6, 1, 1, 2, 2, SAMPLES))
     integrals[0] = np.log(integrals[0])
-    log_spot, plain = formulas.blank(1, 1), formulas.blank(1, 1, 1)
-    log_spot[..., formulas.ON_MARTINGALE] = plain[..., formulas.ON_VOL] = 1
+    log_spot, common = formulas.blank(1, 1), formulas.blank(1, 1, 1)
+    log_spot[..., formulas.ON_MARTINGALE] = common[..., formulas.ON_VOL] = 1
     left = Formula(formulas.share_of_variance(np.full((1, 1), variance)))
     xp = backend.xp
     terms = Terms(
         black=[BlackTerm(Formula(log_spot), left, np.full((1, 1, 2), centre))],
-        plain=PlainTerms(plain, [False]),
+        common=CommonTerms(common, [False]),
         integrals=xp.asarray(integrals),
         sampling=Sampling(
             xp.asarray(random.normal(size=(2, SAMPLES))), 1.4, 0.2, np.array([energy])
         ),
-        blends=np.full((1, 1, 1, 2), 0.5),
+        extrapolants=np.full((1, 1, 1, 2), 0.5),
         dtype=dtype,
         paired=1,
     )
@@ -48,7 +48,7 @@ def test_sums_keep_their_digits_far_below_the_range_of_a_float(backend, energy, 
     # Far out a price is as steep as exp(−z² / 2), with z² up to 700.
     allowed = 1e-3 * np.abs(expected).max(axis=-1, keepdims=True)
     is_close = np.abs(found - expected) <= allowed
-    assert (np.delete(is_close, 2, axis=-2) if energy else is_close).all()  # see PlainTerms
+    assert (np.delete(is_close, 2, axis=-2) if energy else is_close).all()  # see CommonTerms
 
 
 @pytest.mark.parametrize("eta", [0, 1e-3])

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from gpu_rbergomi.backends import select_backend
-from gpu_rbergomi.backends.types import FITTED, PLAIN, SCRAMBLES, CrossFit, Sums, Totals
+from gpu_rbergomi.backends.types import FITTED, SCRAMBLES, UNFITTED, CrossFit, Sums, Totals
 from gpu_rbergomi.common.arrays import to_host
 
 TERMS, POINTS = 4, 6
 RANDOM = np.random.default_rng(0)
-# By scenario or option, blend, term, point and scramble. The first plain term is 1.
+# By scenario or option, extrapolant, term, point and scramble. The first common term is 1.
 P = RANDOM.normal(size=(3, 2, TERMS, POINTS, SCRAMBLES))
 P[:, :, 0], P[2, :, 2] = 1, 0
 OWNERS = np.array([0, 0, 1, 2, 2])
@@ -39,7 +39,7 @@ def test_each_scramble_takes_the_slopes_of_the_others(backend):
             corrected.append(x[..., scramble].mean(1) - p[:, 1:, :, scramble].mean(2) @ slopes)
             intercepts.append(intercept)
         np.testing.assert_allclose(found.means[option, FITTED], np.mean(corrected, 0), rtol=1e-8)
-        np.testing.assert_allclose(found.means[option, PLAIN], x.mean(axis=(1, 2)))
+        np.testing.assert_allclose(found.means[option, UNFITTED], x.mean(axis=(1, 2)))
         np.testing.assert_allclose(found.replicates[option, FITTED], intercepts, rtol=1e-8)
         spreads = np.var(intercepts), np.var(corrected, 0)[1] / (SCRAMBLES - 1) ** 2
         np.testing.assert_allclose(found.spreads[option, FITTED] / SCRAMBLES, spreads, rtol=1e-6)

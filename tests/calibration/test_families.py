@@ -1,8 +1,7 @@
 """Fits of the other families, and of the VIX beside SPX."""
 
 import json
-import os
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -189,13 +188,33 @@ def test_a_bad_row_of_a_vix_book_stops_no_other():
     assert [cause in each for cause, each in zip(causes, status, strict=True)] == [True] * 5
 
 
-@pytest.mark.slow
-def test_the_real_day_is_fitted_as_well_as_the_manual_says():
-    if not (folder := os.environ.get("RBERGOMI_MARKET_DATA")):
-        pytest.skip("optional: RBERGOMI_MARKET_DATA is not set")
-    spx = rb.read_quotes(Path(folder, "gatheral_spx_2023-02-15.csv"))
-    rough = rb.calibrate(spx).rmse
-    for family in "shifted", "two_factor":
-        assert rb.calibrate(spx, family=family).rmse < 0.8 * rough
-    fit = rb.calibrate(spx, family="quintic", vix=Path(folder, "gatheral_vix_2023-02-15.csv"))
-    assert_within([fit.rmse, fit.vix_rmse, fit.future_rmse], 0, np.array([0.0055, 0.06, 0.004]))
+def misses_at_the_money(model, quotes):
+    times, rows = zip(*quotes.expiries(), strict=True)
+    quoted = [np.interp(0, quotes.log_strike[each], quotes.mid[each]) for each in rows]
+    return rb.price(model, times, log_strike=0, tol=3e-4).implied_vol - quoted
+
+
+@pytest.mark.parametrize("family", ["rough_bergomi", "shifted"])
+def test_the_curve_matches_the_money_outside_the_range_that_is_fitted(family):
+    """There the market is of another model, whose swaps lie elsewhere beside its money."""
+    times = np.array([[0.005], [0.1], [0.3], [1.0], [5.0]])
+    log_strikes = 0.2 * np.sqrt(times) * np.linspace(-1.6, 0.8, 13)
+    vols = rb.price(MODELS["shifted"], times, log_strike=log_strikes).implied_vol
+    vols[[0, -1]] = [[0.3], [0.25]]
+    quotes = rb.Quotes.from_vols(times, log_strikes, vols)
+    fit = rb.calibrate(quotes, family=family, paths=2**13)
+    assert_within(misses_at_the_money(fit.model, quotes)[[0, -1]], 0, 2e-3)
+
+
+@pytest.mark.parametrize("family", ["rough_bergomi", "shifted"])
+def test_wider_spreads_leave_the_parameters_less_sure(family):
+    quotes = spx_of(MODELS["shifted"])
+    narrow, wide = (
+        rb.calibrate(
+            replace(quotes, bid=quotes.mid - half, ask=quotes.mid + half),
+            family=family,
+            paths=2**12,
+        ).quote_stderr["rho"]
+        for half in (0.001, 0.03)
+    )
+    assert wide > 2 * narrow

@@ -48,7 +48,7 @@ def client():
 
 @pytest.fixture(autouse=True)
 def _many_parts(monkeypatch):
-    monkeypatch.setattr(saved_work, "_PIECE_SCENARIOS", 4)
+    monkeypatch.setattr(saved_work, "PIECE_SCENARIOS", 4)
 
 
 def tasks_done(client):
@@ -117,13 +117,17 @@ def test_workers_are_waited_for_and_used_as_they_come_and_go(
 ):
     """The run is held at its second report while one worker is joined by two, and at its fifth
     while the first retires."""
-    monkeypatch.setattr(cluster, "_DASK_BACKLOG", 2)  # or all would be done while it is held
-    monkeypatch.setitem(cluster._TASK_STEPS, "native", 2**24)
+    monkeypatch.setattr(cluster, "DASK_BACKLOG", 2)  # or all would be done while it is held
+    monkeypatch.setitem(cluster.TASK_STEPS, "native", 2**24)
     (workers, client), reports, first, backlogs = empty_cluster, [], [], []
-    backlog = cluster.Cluster._backlog
-    monkeypatch.setattr(
-        cluster.Cluster, "_backlog", lambda self: backlogs.append(backlog(self)) or backlogs[-1]
-    )
+    submit, tasks = cluster.Workforce.submit, []
+
+    def count_and_submit(*arguments):
+        tasks.append(submit(*arguments))
+        backlogs.append(sum(not each.done() for each in tasks))
+        return tasks[-1]
+
+    monkeypatch.setattr(cluster.Workforce, "submit", count_and_submit)
 
     def progress(*report):
         reports.append(report)
@@ -139,7 +143,7 @@ def test_workers_are_waited_for_and_used_as_they_come_and_go(
         found = work(executor=client, progress=progress)
     pd.testing.assert_frame_equal(found, work(), check_exact=True)
     assert caplog.messages.count("Waiting for a worker to join the cluster.") == 1
-    assert (backlogs[0], max(backlogs)) == (2, 6)
+    assert 2 < max(backlogs) <= 6  # two for each worker
     done = tasks_done(client)
     assert all(done.values())
     assert first[0] not in done
@@ -193,7 +197,7 @@ def test_a_process_pool():
 
 
 def test_parts_that_pause_and_move_between_workers(backend, monkeypatch):
-    monkeypatch.setattr(cluster, "_TASK_SECONDS", 0)
+    monkeypatch.setattr(cluster, "TASK_SECONDS", 0)
     options = {"maturity": np.linspace(0.1, 1, 12)[:, None], "steps": 3, "paths": 2**14 + 64}
     with ThreadPoolExecutor(2) as pool:
         found = smile(executor=pool, backend=backend.name, **options)

@@ -9,16 +9,16 @@ import pytest
 
 from gpu_rbergomi.engine.fingerprint import Signature, signature
 from gpu_rbergomi.estimators import ESTIMATORS, controls, sample, timer_on_spot
+from gpu_rbergomi.pricing import vix
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.job import Method
-from gpu_rbergomi.pricing.vix import pricer as vix
-from gpu_rbergomi.schemes import aim, extrapolation
+from gpu_rbergomi.schemes import extrapolation, importance
 from tests.support import ROOT, succeed
 
 AUTO = Method("auto", continuous=True, convolution="recursive", dtype="float32", seed=7)
 PRICERS = {
     "auto": EuropeanPricer(AUTO),
-    "aimed": EuropeanPricer(AUTO, is_aimed=True),
+    "aimed": EuropeanPricer(AUTO, has_drift=True),
     "auto on a grid": EuropeanPricer(replace(AUTO, continuous=False)),
     "mixed": EuropeanPricer(replace(AUTO, estimator="mixed")),
     "base on a grid": EuropeanPricer(replace(AUTO, estimator="base", continuous=False)),
@@ -34,9 +34,12 @@ def signatures():
     ("change", "moved"),
     [
         ((extrapolation, "RATIO", 2), {"auto", "aimed", "mixed"}),
-        ((aim, "_ITERATIONS", 15), {"aimed"}),
+        ((importance, "PIECES", 4), {"aimed"}),
         ((sample, "TERMINAL_SPREAD", 1.4001), {"auto", "aimed", "auto on a grid"}),
-        ((controls, "_MOST_LOG_VARIANCE", 6.0), {"auto", "auto on a grid"}),
+        (
+            (controls, "are_reliable", lambda log_variance: log_variance < 0),
+            {"auto", "auto on a grid"},
+        ),
         ((sample, "ORTHOGONAL_STREAM", 9), {"base on a grid"}),
         ((vix, "VIX_STREAM", 9), {"vix"}),
         ((vix.VixPricer, "revision", 0), {"vix"}),

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums, Workload
+from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.engine import run
-from gpu_rbergomi.engine.accuracy import Accuracy
-from gpu_rbergomi.engine.fingerprint import specimen_plan
+from gpu_rbergomi.engine.fingerprint import reference_plan
 from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.engine.pricer import Errors
+from gpu_rbergomi.engine.pricer import Accuracy, Errors
 from gpu_rbergomi.engine.saved_work import SavedWork
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import STATUS_DTYPE
@@ -38,8 +38,8 @@ class ExponentialPricer:
     def identity(self):
         return {"product": "exponential"}
 
-    def specimen(self):
-        return self, specimen_plan([1.0]), 1
+    def reference_run(self):
+        return self, reference_plan([1.0]), 1
 
     def workload(self, steps):
         return Workload(steps, 1, BLOCK_PATHS, "recursive", "float64")
@@ -60,7 +60,7 @@ class ExponentialPricer:
 
     def estimate(self, backend, totals, plan, spent):
         paths = spent.paths[plan.option_scenario]
-        mean, square = totals.on_host().options.T / paths
+        mean, square = to_host(totals.sums.options)[totals.options].T / paths
         status = np.full(len(mean), "ok", STATUS_DTYPE)
         return Moment(mean, np.sqrt((square - mean**2) / paths), status)
 
@@ -93,7 +93,7 @@ def test_it_is_the_same_on_a_cluster_and_after_a_stop(native, tmp_path, monkeypa
         if done > 8 * 4 * BLOCK_PATHS:
             raise InterruptedError
 
-    monkeypatch.setattr(run, "_SECONDS_BETWEEN_SAVES", -1)
+    monkeypatch.setattr(run, "SECONDS_BETWEEN_SAVES", -1)
     notes, reports = [], []
     with pytest.raises(InterruptedError):
         priced(native, progress=stop, saved=SavedWork(tmp_path, notes.append))

@@ -14,7 +14,7 @@ import pytest
 from gpu_rbergomi.engine import run as engine
 from gpu_rbergomi.engine import saved_work
 from gpu_rbergomi.engine.saved_work import SavedWork
-from gpu_rbergomi.estimators import controls
+from gpu_rbergomi.estimators import sample
 from gpu_rbergomi.pricing import job as settings
 from tests.support import (
     MODEL,
@@ -58,8 +58,8 @@ def notes():
 @pytest.fixture
 def store(tmp_path, notes, monkeypatch):
     """With two pieces, saved after every batch."""
-    monkeypatch.setattr(saved_work, "_PIECE_SCENARIOS", 2)
-    monkeypatch.setattr(engine, "_SECONDS_BETWEEN_SAVES", -1)
+    monkeypatch.setattr(saved_work, "PIECE_SCENARIOS", 2)
+    monkeypatch.setattr(engine, "SECONDS_BETWEEN_SAVES", -1)
     return SavedWork(tmp_path, notes.append)
 
 
@@ -90,11 +90,11 @@ def test_other_work_is_neither_used_nor_harmed(store, notes, change):
 
 def test_an_upgrade_that_changes_the_sums_keeps_each_finished_price(store, notes, monkeypatch):
     """The run stops in the middle of its only part, where some maturities have finished."""
-    monkeypatch.setattr(saved_work, "_PIECE_SCENARIOS", 4)
+    monkeypatch.setattr(saved_work, "PIECE_SCENARIOS", 4)
     before, total = priced(None, tol=4e-4)
     with pytest.raises(Killed):
         priced(store, total - 2, tol=4e-4)
-    monkeypatch.setattr(controls, "_EXPONENTS", controls._EXPONENTS[:3])
+    monkeypatch.setattr(sample, "TERMINAL_SPREAD", 1.4001)
     monkeypatch.setattr(settings, "FIRST_SOBOL_EFFORT", {0: (256, 2**12)})
     found = priced(store, tol=4e-4)[0]
     kept, redone = found.price == before.price, found.steps_by_option == 256

@@ -57,8 +57,8 @@ def test_models_that_share_their_factors_get_their_own_bits(backend, count, esti
 def test_threads_that_take_whole_parts_change_nothing(native, monkeypatch, turn):
     options = {"backend": native, "log_strike": [-0.6, 0, 0.1], "tol": 6e-4}
     expected, told = smile(models(24), threads=1, **options), []
-    monkeypatch.setattr(saved_work, "_PIECE_SCENARIOS", 2)
-    monkeypatch.setattr(hardware, "_TURN_SECONDS", turn)
+    monkeypatch.setattr(saved_work, "PIECE_SCENARIOS", 2)
+    monkeypatch.setattr(hardware, "TURN_SECONDS", turn)
     monkeypatch.setattr(native, "totals_memory", lambda threads: 0)
     found = smile(models(24), threads=3, progress=lambda *work: told.append(work), **options)
     assert_identical(found, expected)

@@ -59,7 +59,7 @@ def test_what_is_assumed_is_said(read):
     book = read("maturity,strike,desk,type\n1,1,5,european")
     assert "Columns that are not used: desk, type." in book.remarks.notes
     for expected in "the forward is 1", "out-of-the-money side", "not discounted":
-        assert expected in " ".join(book.remarks.doubts)
+        assert expected in " ".join(book.remarks.warnings)
 
 
 SAVED = {

@@ -50,14 +50,14 @@ def assert_plain(book):
 def test_other_names_and_units(name, header, value):
     book = read(without=[name], **{header: value})
     assert_plain(book)
-    assert book.remarks.doubts == []
+    assert book.remarks.warnings == []
 
 
 @pytest.mark.parametrize(("name", "header"), [("dividend", "q"), ("rate", "r"), ("spot", "S")])
 def test_a_single_letter_is_read_with_a_warning(name, header):
     book = read(without=[name], **{header: ROW[name]})
     assert_plain(book)
-    assert book.remarks.doubts[0].startswith(f"The column {header} is read as the {name}.")
+    assert book.remarks.warnings[0].startswith(f"The column {header} is read as the {name}.")
 
 
 def test_the_manuals_names_are_not_displaced():
@@ -125,7 +125,7 @@ def test_one_product_among_many_ids_is_found():
 
 def test_names_of_desks_and_firms_are_no_products():
     book = read(desk="Asian", client="American", name="Digital Realty", settlement_type="Cash")
-    assert (book.faults, book.remarks.doubts) == ({}, [])
+    assert (book.faults, book.remarks.warnings) == ({}, [])
 
 
 def test_a_description_that_names_the_other_side():
@@ -161,7 +161,7 @@ def test_strikes_in_another_unit():
     ],
 )
 def test_values_that_disagree_are_doubted(changes, doubt):
-    assert doubt in " ".join(read(**changes).remarks.doubts)
+    assert doubt in " ".join(read(**changes).remarks.warnings)
 
 
 def test_the_greek_rho_is_not_taken_for_the_correlation():
@@ -185,7 +185,7 @@ def test_a_market_fills_in_and_a_rows_own_cells_win():
     hints = {"market": rb.Market(100, 0.04, 0.01)}
     book = read(without=["spot", "rate", "dividend"], hints=hints)
     assert_plain(book)
-    assert book.remarks.doubts == []
+    assert book.remarks.warnings == []
     terms = read(without=["dividend"], spot=[None, 50], rate=[0.1, None], hints=hints).contracts
     np.testing.assert_allclose(terms.forward, [100 * np.exp(0.045), 50 * np.exp(0.015)])
     np.testing.assert_allclose(terms.discount, np.exp([-0.05, -0.02]))
@@ -206,9 +206,9 @@ def test_a_chain_is_a_market_with_its_date(tmp_path, chain):
         book = read(
             without=["spot", "rate", "dividend"], strike=4e3, hints={"market": path, **flat}
         )
-        assert book.remarks.doubts[0].startswith("The chain's own forwards")
+        assert book.remarks.warnings[0].startswith("The chain's own forwards")
     late = read(without=["spot", "rate", "dividend"], maturity=3, hints={"market": quotes})
-    assert late.remarks.doubts[0].startswith("The market ends at 0.997 years")
+    assert late.remarks.warnings[0].startswith("The market ends at 0.997 years")
 
 
 def test_a_book_that_has_all_expired(native):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.products.american import early_exercise_premium
+from gpu_rbergomi.products.american import AmericanQuotes
 from tests.files.chains import (
     DIVIDEND,
     RATE,
@@ -212,7 +212,9 @@ def test_the_tree_gives_a_published_premium():
         36 * np.exp(0.06 * one),
         np.exp(-0.06 * one),
     )
-    assert early_exercise_premium(*terms) == pytest.approx(4.486 - 3.844, abs=0.01)
+    assert AmericanQuotes(None, *terms[1:]).premium(terms[0]) == pytest.approx(
+        4.486 - 3.844, abs=0.01
+    )
 
 
 @pytest.fixture
@@ -221,7 +223,8 @@ def american(chain):
     arrays = (
         each.to_numpy() for each in (*terms, 0 * chain.t + SPOT, chain.forward, chain.discount)
     )
-    premium = early_exercise_premium(*arrays)
+    vol, *others = arrays
+    premium = AmericanQuotes(None, *others).premium(vol)
     return chain.assign(bid=chain.bid + premium, ask=chain.ask + premium)
 
 

@@ -118,7 +118,7 @@ def test_back_ends_agree(backend, options):
     expected = smile(
         models, [[0.1], [0.5]], paths=1024, backend="numpy", **options | {"dtype": "float64"}
     )
-    gaps = np.nan_to_num(found.implied_vol - expected.implied_vol)[expected.status == "ok"]
+    gaps = (found.implied_vol - expected.implied_vol)[expected.status == "ok"]
     assert len(gaps) > 10
     assert_within(gaps, 0, AGREEMENT[found.dtype])
 

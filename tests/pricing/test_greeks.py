@@ -8,8 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.pricing import job as settings
-from tests.support import MODEL, SIGMAS, assert_identical, assert_within, smile
+from tests.support import MODEL, SIGMAS, assert_identical, assert_within, hold_the_grid, smile
 
 TERMS = {"maturity": 0.5, "strike": np.array([85, 100, 112]), "forward": 100, "discount": 0.9}
 
@@ -82,7 +81,7 @@ def test_their_bias_is_of_the_size_of_what_a_finer_grid_removes(native, monkeypa
     model, options = rb.RoughBergomi(0.05, 3.5, -0.8, 0.04), {"greeks": True, "paths": 2**20}
 
     def on_grid(steps):
-        monkeypatch.setattr(settings, "_first_and_finest_steps", lambda request: (steps, steps))
+        hold_the_grid(monkeypatch, steps)
         return smile(model, 1, 0.15, **options).greeks
 
     coarse, fine = on_grid(64), on_grid(256)

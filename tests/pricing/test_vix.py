@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.pricing.vix import price as entry_point
+from gpu_rbergomi.pricing import vix as entry_point
 from tests.support import MODEL, SIGMAS, assert_within
 
 CURVED = rb.RoughBergomi(0.1, 1.5, -0.7, rb.ForwardVariance([0.53, 1], [0.03, 0.08]))

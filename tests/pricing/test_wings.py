@@ -5,7 +5,6 @@ import pytest
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.estimators import scrambles
-from gpu_rbergomi.pricing.european import wings
 from tests.support import MODEL, ROOT, SIGMAS, assert_identical, assert_within, exit_code, smile
 
 SMOOTH = rb.RoughBergomi(0.3, 2, -0.8, 0.04)
@@ -50,11 +49,11 @@ def test_with_no_vol_of_vol_the_farthest_wings_are_blacks(backend, rho):
     assert_within(found.implied_vol, 0.2, SIGMAS * found.implied_vol_stderr + 1e-6)
 
 
-def test_aimed_paths_give_the_price_of_plain_ones_with_far_less_noise(native, monkeypatch):
-    k, options = [-0.6, 0.25], {"paths": 2**16, "max_steps": 128}
-    plain = smile(SMOOTH, 0.3, k, **options)
-    monkeypatch.setattr(wings, "_ROUGH", 0)
-    aimed = smile(SMOOTH, 0.3, k, **options)
+def test_aimed_paths_give_the_price_of_plain_ones_with_far_less_noise(native):
+    """Only `auto` is aimed."""
+    aimed = smile(SMOOTH, 0.3, [-1.1, 0.45], paths=2**14, max_steps=128)
+    plain = smile(SMOOTH, 0.3, [-1.1, 0.45], paths=2**20, max_steps=128, estimator="mixed")
+    assert (aimed.status == "ok").all()
     noise = np.hypot(plain.implied_vol_stderr, aimed.implied_vol_stderr)
     assert_within(aimed.implied_vol, plain.implied_vol, SIGMAS * noise)
     assert (aimed.implied_vol_stderr < plain.implied_vol_stderr / 1.5).all()
@@ -123,14 +122,11 @@ def test_price_tol_is_checked_and_reaches_a_book(native, tmp_path):
     assert (exit_code(*command), exit_code(*command, "--price-tol", 1e-5)) == (1, 0)
 
 
-def test_one_heavy_path_makes_an_aimed_run_neither_overspend_nor_give_up(native, monkeypatch):
+def test_one_heavy_path_makes_an_aimed_run_neither_overspend_nor_give_up(native):
     """On its first paths, the error of this put can ask for 60 times as many."""
     model = rb.RoughBergomi.load(ROOT / "tests/files/cases/books/model.json")
 
-    def runs():
-        return [rb.price(model, 0.02, strike=0.5995, seed=seed) for seed in range(14)]
-
-    careful = runs()
-    assert {str(each.status) for each in careful} == {"ok"}
-    monkeypatch.setattr(wings, "_MOST_GROWTH", 16)
-    assert sum(each.paths for each in careful) < 0.9 * sum(each.paths for each in runs())
+    runs = [rb.price(model, 0.02, strike=0.5995, seed=seed) for seed in range(14)]
+    assert {str(each.status) for each in runs} == {"ok"}
+    # One that believed it would take 655,360 paths on some of these seeds.
+    assert max(each.paths for each in runs) < 2**19

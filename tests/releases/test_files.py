@@ -40,6 +40,9 @@ def assert_holds(new, old):
     if isinstance(old, dict):
         for name in old:
             assert_holds(new[name], old[name])
+    elif isinstance(old, list) and any(isinstance(each, dict) for each in old):
+        for pair in zip(new, old, strict=True):
+            assert_holds(*pair)
     else:
         np.testing.assert_equal(new, old)
 
@@ -174,5 +177,5 @@ def test_strikes_and_greeks_outlive_a_change_of_method_and_of_first_grid(resume,
 @pytest.mark.parametrize("estimator", ["auto", *cases.PAPERS_FIVE])
 def test_the_sums_of_every_estimator_on_a_grid_can_still_be_added_to(estimator):
     _, method, _ = settings.open_job(estimator=estimator, steps=8)
-    released = Signature(1, legacy._CHECKSUMS[estimator])
+    released = Signature(1, legacy.CHECKSUMS[estimator])
     assert signature(EuropeanPricer(method)).matches(released)

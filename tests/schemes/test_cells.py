@@ -9,8 +9,8 @@ from scipy.linalg import toeplitz
 
 import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
-from gpu_rbergomi.schemes import aim
 from gpu_rbergomi.schemes.cells import hidden_part
+from gpu_rbergomi.schemes.importance import PIECES, likeliest_path, volterra_of
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.weights import cell_weights
 
@@ -55,12 +55,12 @@ def test_the_shortfall_is_that_of_a_cell_far_from_time_0(hurst, rate):
 @pytest.mark.parametrize("rho", [-1, -0.6, 0, 0.3])
 def test_with_no_vol_of_vol_the_likeliest_path_is_a_straight_line(rho):
     scenario = Scenarios.of(rb.RoughBergomi(0.1, 0, rho, 0.04), 1)
-    path = aim.likeliest_path(replace(scenario, aim=np.array([-1.0])))
-    np.testing.assert_allclose(path, rho * (-1 + 0.02) / 0.2 / np.sqrt(aim.PIECES), atol=1e-9)
+    path = likeliest_path(replace(scenario, drift_to=np.array([-1.0])))
+    np.testing.assert_allclose(path, rho * (-1 + 0.02) / 0.2 / np.sqrt(PIECES), atol=1e-9)
 
 
 def test_a_drift_moves_y_by_its_convolution():
     drifts, weights = np.random.default_rng(0).normal(size=(2, 8)), cell_weights(0.1, 32)
     expected = drifts.repeat(4, axis=1) @ np.triu(toeplitz(weights))
-    found = aim.volterra_of(drifts, np.tile(weights.cumsum(), (2, 1)))
+    found = volterra_of(drifts, np.tile(weights.cumsum(), (2, 1)))
     np.testing.assert_allclose(found, expected, atol=1e-13)

@@ -7,8 +7,7 @@ import gpu_rbergomi as rb
 from benchmarks import exact
 from benchmarks.random_models import Case, event_cases, random_cases
 from benchmarks.tolerance import fine_vols
-from gpu_rbergomi.pricing import job as settings
-from gpu_rbergomi.schemes import cells, extrapolation
+from gpu_rbergomi.schemes import cells, extrapolation, maps
 from gpu_rbergomi.schemes.cells import hidden_part
 from tests.support import (
     ESTIMATORS,
@@ -17,6 +16,7 @@ from tests.support import (
     SIGMAS,
     STRIKES,
     assert_within,
+    hold_the_grid,
     smile,
 )
 
@@ -37,7 +37,9 @@ def measured_order(vols):
 def on_single_grids(monkeypatch, model, maturity, k, grids):
     """The cell scheme's vols with no extrapolation."""
     finest_alone = np.array([[[1.0, 0, 0], [0, 0, 0]]])
-    monkeypatch.setattr(extrapolation, "blends", lambda _, s, __: finest_alone[..., : s.shape[1]])
+    monkeypatch.setattr(
+        extrapolation, "extrapolants", lambda _, s, __: finest_alone[..., : s.shape[1]]
+    )
     return np.ravel([on_grid(model, maturity, k, steps, 2**20).implied_vol for steps in grids])
 
 
@@ -58,10 +60,15 @@ def test_the_order_of_convergence_is_the_one_assumed(model, maturity, k, monkeyp
     assert_within(measured_order(vols), extrapolation.order(model.hurst, seen), 0.2)
 
 
+def uncorrected(*arguments):
+    coupling = cells.cell_coupling(*arguments)
+    return coupling._replace(correction=0 * coupling.correction)
+
+
 def test_the_correction_removes_most_of_the_error(monkeypatch):
     """At the 5-delta call of ten_smiles.csv."""
     corrected = on_single_grids(monkeypatch, MODEL, 0.25, 0.1246, [64])
-    monkeypatch.setattr(cells, "_fading", lambda on_leverage, *_: 0 * on_leverage)
+    monkeypatch.setattr(maps, "cell_coupling", uncorrected)
     bare = on_single_grids(monkeypatch, MODEL, 0.25, 0.1246, [64])
     assert abs(corrected - 0.14845) < 4e-4 < 1.4e-3 < abs(bare - 0.14845)
 
@@ -70,9 +77,9 @@ def test_the_correction_removes_most_of_the_error(monkeypatch):
 def test_every_estimator_has_the_correction(estimator, monkeypatch):
     """It is worth 0.25 vol points here, and has little noise of its own on common paths."""
     options = {"estimator": estimator, "paths": 2**18}
-    monkeypatch.setattr(settings, "_first_and_finest_steps", lambda request: (16, 16))
+    hold_the_grid(monkeypatch, 16)
     corrected = [smile(log_strike=0.1246, **options | more) for more in ({}, {"estimator": "auto"})]
-    monkeypatch.setattr(cells, "_fading", lambda on_leverage, *_: 0 * on_leverage)
+    monkeypatch.setattr(maps, "cell_coupling", uncorrected)
     bare = [smile(log_strike=0.1246, **options | more) for more in ({}, {"estimator": "auto"})]
     own, autos = (b.price - c.price for b, c in zip(bare, corrected, strict=True))
     assert own == pytest.approx(autos, rel=0.15)

@@ -41,16 +41,16 @@ def family(draw):
 def numbers(planned, row):
     simulation = planned.simulation.only(slice(row, row + 1))
     nearest, loadings, decays = simulation.recursion
-    arrays = [*vars(simulation).values(), *(simulation.shape or ()), nearest]
+    arrays = [*vars(simulation).values(), *(simulation.vol_map or ()), nearest]
     arrays = [each for each in arrays if getattr(each, "ndim", 0) > 1]
-    own = [each[row] for each in (*planned.coupling[:3], planned.blends) if each is not None]
+    own = [each[row] for each in (*planned.coupling[:3], planned.extrapolants) if each is not None]
     used = loadings != 0  # the others only fill a row up
     return [*arrays, *own, loadings[used], decays[used], planned.mean_integrals[:, row]]
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
-    ("models", "by_cells", "is_aimed"),
+    ("models", "by_cells", "has_drift"),
     [
         (rough, False, False),
         (rough, True, False),
@@ -60,19 +60,19 @@ def numbers(planned, row):
         (partial(rough, spike=900), True, False),
     ],
 )
-def test_no_scenario_depends_on_its_neighbours(models, by_cells, is_aimed, dtype):
+def test_no_scenario_depends_on_its_neighbours(models, by_cells, has_drift, dtype):
     count = len(models := models(draw := np.random.default_rng(0).uniform))
     pricer = EuropeanPricer(Method("auto", by_cells, "recursive", dtype, 0))
     k = draw(-1, 1, count)
     scenarios = pricer.plan(
-        ACCURACY, models, np.arange(count), draw(0.1, 2, count), k, is_aimed * k
+        ACCURACY, models, np.arange(count), draw(0.1, 2, count), k, has_drift * k
     ).scenarios
     assert len(set(pricer.forms(scenarios))) == 1
     grids = Grids((256, 64, 16) if by_cells else (256,), by_cells, dtype)
     together = discretise(scenarios, Noise(0, grids.steps), grids)
     for row in range(count):
         model, own = scenarios.models[scenarios.model[row]], slice(row, row + 1)
-        terms = scenarios.maturity[own], k[own], scenarios.aim[own]
+        terms = scenarios.maturity[own], k[own], scenarios.drift_to[own]
         alone = pricer.plan(ACCURACY, [model], np.zeros(1, int), *terms).scenarios
         alone = discretise(alone, Noise(0, grids.steps), grids)
         np.testing.assert_equal(numbers(together, row), numbers(alone, 0))

@@ -11,10 +11,9 @@ from cpu_fallback.normals import SobolNormals, normal_pair
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.common.arrays import reverse_bits
 from gpu_rbergomi.schemes.drivers import Grids, drive
-from gpu_rbergomi.schemes.exponentials import TOLERANCE
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD, sobol_design
-from gpu_rbergomi.schemes.weights import cell_weights, weights
+from gpu_rbergomi.schemes.weights import TOLERANCE, cell_weights, weights
 
 
 @given(

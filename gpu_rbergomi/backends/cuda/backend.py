@@ -6,35 +6,26 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import cycle
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import cupy
 import cupyx
 
-from gpu_rbergomi.backends.cuda import draws, paths, sums
+from gpu_rbergomi.backends.cuda import draws, paths
 from gpu_rbergomi.backends.cuda.draws import forget
-from gpu_rbergomi.backends.cuda.paths import dated_paths
-from gpu_rbergomi.backends.cuda.probe import translated
+from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.cuda.source import RUN
-from gpu_rbergomi.backends.cuda.sums import add_blocks, summarise
-from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.cuda.sums import add_blocks, sum_terms, summarise
+from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BatchSize,
     Convolution,
-    CrossFit,
-    Functionals,
     Poll,
-    Simulation,
-    Summary,
     Sums,
-    Terms,
-    Totals,
     Workload,
 )
-from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, slices
-
-Item = TypeVar("Item")
+from gpu_rbergomi.common.arrays import Array, slices
 
 # Limits on one launch, in steps and in Black prices of a pair. By their instruction counts they
 # take a few tenths of a second on a T4, well short of a display's watchdog.
@@ -57,6 +48,13 @@ class CupyBackend:
     xp: ModuleType = cupy
     default_convolution: Convolution = "recursive"
     tile_size: int = 2**24  # enough to fill a card
+
+    philox, normals = staticmethod(draws.philox), staticmethod(draws.normals)
+    path_functionals = staticmethod(paths.path_functionals)
+    dated_paths = staticmethod(paths.dated_paths)
+    sums = staticmethod(sum_terms)
+    add_blocks = staticmethod(add_blocks)
+    summarise = staticmethod(summarise)
 
     def __init__(self, devices: Sequence[int]) -> None:
         self.devices = tuple(devices)
@@ -149,31 +147,6 @@ class CupyBackend:
         cupy.fft.config.get_plan_cache().clear()
         cupy.get_default_memory_pool().free_all_blocks()
         cupy.get_default_pinned_memory_pool().free_all_blocks()
-
-    def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
-        return draws.philox(counter, key)
-
-    def normals(
-        self, seed: int, stream: int, samples: range, steps: int, dtype: Precision
-    ) -> Array:
-        return draws.normals(seed, stream, samples, steps, dtype)
-
-    def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
-        return paths.path_functionals(simulation, samples, poll)
-
-    def dated_paths(
-        self, simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll
-    ) -> None:
-        dated_paths(simulation, samples, out)
-
-    def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
-        return sums.sum_terms(terms, scenarios, log_strikes)
-
-    def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
-        add_blocks(totals, rows, blocks, afresh)
-
-    def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
-        return summarise(totals, fit)
 
 
 class _WithoutCub:

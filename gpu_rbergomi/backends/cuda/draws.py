@@ -14,7 +14,7 @@ from gpu_rbergomi.backends.cuda.source import NVRTC_OPTIONS, REAL, instance, sou
 from gpu_rbergomi.backends.types import SCRAMBLES, Noise, SobolDesign
 from gpu_rbergomi.common.arrays import Array, Precision
 
-_MOST_BYTES, _MOST_ENTRIES = 2**26, 256
+MOST_BYTES, _MOST_ENTRIES = 2**26, 256
 
 _kept: OrderedDict[Hashable, tuple[SobolDesign, Sequence[Array]]] = OrderedDict()
 _lock = threading.RLock()
@@ -73,7 +73,7 @@ def sobol_tables(noise: Noise, dtype: Precision, samples: range) -> list[Tables]
         return [out]
 
     (by_scramble,) = _keep(design, (grids, dtype, seed), of_seed)
-    is_kept = not points.start and 2 * size * len(points) * visits <= _MOST_BYTES // 8
+    is_kept = not points.start and 2 * size * len(points) * visits <= MOST_BYTES // 8
     (by_point,) = _keep(design, (grids, dtype, points), of_points) if is_kept else of_points()
     firsts = (counts.cumsum(axis=0) - counts).tolist()
     return [
@@ -102,12 +102,12 @@ def _keep(
             _kept.move_to_end(key)
             return _kept[key][1]
         _kept[key] = design, (made := make())
-        while len(_kept) > _MOST_ENTRIES or _bytes_kept() > _MOST_BYTES:
+        while len(_kept) > _MOST_ENTRIES or bytes_kept() > MOST_BYTES:
             _kept.popitem(last=False)
         return made
 
 
-def _bytes_kept() -> int:
+def bytes_kept() -> int:
     return sum(array.nbytes for _, arrays in _kept.values() for array in arrays)
 
 

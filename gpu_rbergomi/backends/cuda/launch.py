@@ -13,7 +13,7 @@ from gpu_rbergomi.common.arrays import Array
 _LOAD_ALIGNMENT = 16  # of the widest load
 
 
-class Kernel:
+class CudaKernel:
     """A raw kernel checks none of its arguments. So every integer in the source is 64 bits wide,
     and every array must be packed."""
 
@@ -27,7 +27,7 @@ class Kernel:
             self._function(grid, block, tuple(map(_argument, arguments)))
 
 
-def kernels(file: str, *names: str) -> list[Kernel]:
+def kernels(file: str, *names: str) -> list[CudaKernel]:
     """For the current device. They are compiled together, as one module."""
     return _kernels(file, names, cupy.cuda.runtime.getDevice())
 
@@ -75,9 +75,9 @@ def _argument(value: object) -> object:
 
 
 @cache
-def _kernels(file: str, names: tuple[str, ...], device: int) -> list[Kernel]:
+def _kernels(file: str, names: tuple[str, ...], device: int) -> list[CudaKernel]:
     """A kernel belongs to the device that was current when it was loaded."""
     module = cupy.RawModule(
         code=source(file), options=NVRTC_OPTIONS, name_expressions=sorted({*names})
     )
-    return [Kernel(module, name) for name in names]
+    return [CudaKernel(module, name) for name in names]

@@ -66,7 +66,7 @@ class _Teams:
 
     def __init__(self, simulation: Simulation, edges: Integers, draws: Sequence[Draws]) -> None:
         self._simulation, self._draws = simulation, draws
-        dtype, shape = simulation.dtype, simulation.shape
+        dtype, vol_map = simulation.dtype, simulation.vol_map
         sharing, scenarios = _form_teams(simulation, edges)
         leaders = scenarios if sharing == SAME_DECAYS else scenarios[:, :1]
         coefficients = _coefficients(simulation, leaders)
@@ -78,11 +78,9 @@ class _Teams:
             return own.reshape(*scenarios.shape, -1, 2).swapaxes(1, 2)
 
         levels, drifts = by_pair(simulation.levels), None
-        if shape:
-            scales, drifts = (
-                shape.constants[scenarios[:, 0]].swapaxes(0, 1),
-                by_pair(shape.variances),
-            )
+        if vol_map:
+            scales = vol_map.constants[scenarios[:, 0]].swapaxes(0, 1)
+            drifts = by_pair(vol_map.variances)
         else:
             scales = simulation.scales[scenarios].transpose(2, 0, 1) * np.log2(np.e)
             drifts = None if simulation.drifts is None else by_pair(simulation.drifts)
@@ -94,7 +92,7 @@ class _Teams:
         step_rows = np.int32(simulation.step_rows * len(scenarios)) if sharing == UNEVEN else None
         self._sent = upload(*self._reals, step_rows, scenarios.astype(np.int32))
         variant = simulation.integrals, coefficients.shape[3] - 2, scenarios.shape[1], sharing
-        form = shape[:2] if shape else ()
+        form = vol_map[:2] if vol_map else ()
         names = (instance("paths", REAL[dtype], each.source, *variant, *form) for each in draws)
         self._kernels = kernels("paths.cu", *names)
 
@@ -103,7 +101,7 @@ class _Teams:
         first = simulation.grids[grid].start
         row = 0 if simulation.is_uneven else int(simulation.step_rows[first])
         by_step = first // 2 * levels[0, 0].nbytes
-        scale_row = row if simulation.shape else grid
+        scale_row = row if simulation.vol_map else grid
         by_row = row * coefficients[0].nbytes, scale_row * scales[0].nbytes
         skipped = *by_row, by_step, by_step, 4 * first
         *tables, scenarios = self._sent
@@ -118,7 +116,7 @@ class _Teams:
 def _form_teams(simulation: Simulation, edges: Integers) -> tuple[int, Integers]:
     """What they share, and a row of scenarios for each team, with -1 in an empty place."""
     sizes, sharing = np.diff(edges), UNEVEN if simulation.is_uneven else ONE_PROCESS
-    size = TEAMS[simulation.integrals] if sizes.sum() > 1 and not simulation.shape else 1
+    size = TEAMS[simulation.integrals] if sizes.sum() > 1 and not simulation.vol_map else 1
     counts = -(-sizes // size)
     # A loading of its own costs a scenario far less than its own normals would.
     if (
@@ -148,18 +146,23 @@ def _coefficients(simulation: Simulation, scenarios: Integers) -> Floats:
     return table.transpose(2, 0, 1, 3, 4)
 
 
-def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths) -> None:
+def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll) -> None:
     dtype, dates, everything = simulation.dtype, simulation.dates, range(len(samples))
     draws = draws_by_grid(simulation.noise, dtype, samples)
     most = max(max(grid.factors.shape[-1] for grid in simulation.grids), 1)
     factors = most + -most % _FACTOR_UNIT
-    shape = simulation.grids[0].shape
-    variant = simulation.kind, factors, *(shape[:2] if shape else (0, 0))
+    vol_map = simulation.grids[0].vol_map
+    variant = simulation.kind, factors, *(vol_map[:2] if vol_map else (0, 0))
     names = (instance("dated_paths", REAL[dtype], each.source, *variant) for each in draws)
     arrays: list[Array] = []
-    for counts, levels, terms, table, shape in simulation.grids:
+    for counts, levels, terms, table, vol_map in simulation.grids:
         padded = np.pad(table, [(0, 0), (0, 0), (0, factors - table.shape[-1])])
-        reals = levels, np.column_stack(terms), padded, *(shape[2:] if shape else [np.zeros(1)] * 2)
+        reals = (
+            levels,
+            np.column_stack(terms),
+            padded,
+            *(vol_map[2:] if vol_map else [np.zeros(1)] * 2),
+        )
         arrays += [counts.astype(np.int32), *(each.astype(dtype) for each in reals)]
     sent, own = upload(*arrays), simulation.orthogonal
     normals = _sobol_normals(simulation, samples) if own.sobol else None

@@ -4,7 +4,7 @@ import re
 from functools import cache
 from importlib import resources
 
-from gpu_rbergomi.backends.types import CELL_KIND, DRIFTING_CELL_KIND, LEFT_POINT_KIND, Layout
+from gpu_rbergomi.backends.types import StepKind, SumLayout
 
 # As on the CPU, the only fused multiply-adds are the written ones. A scenario's bits then do not
 # depend on which variant of a kernel its batch called for. CuPy adds -ftz=true.
@@ -15,7 +15,7 @@ REAL = {"float32": "float", "float64": "double"}
 THREADS = 128  # in a thread block, as in draws.cu
 RUN = 12  # samples that a thread prices, as in sums.cu
 
-TEAMS = {LEFT_POINT_KIND: 4, CELL_KIND: 2, DRIFTING_CELL_KIND: 2}
+TEAMS = {StepKind.LEFT_POINT: 4, StepKind.CELL: 2, StepKind.DRIFTING_CELL: 2}
 """Scenarios to a thread of the path kernel, where several have the same decays, by the number of
 integrals that each keeps. More would not fit in its registers, or its shared memory."""
 
@@ -47,12 +47,12 @@ def instance(kernel: str, *parameters: str | int) -> str:
 
 
 @cache
-def sum_kernels(real: str, layout: Layout, grids: int, is_centred: bool) -> tuple[str, ...]:
+def sum_kernels(real: str, layout: SumLayout, grids: int, is_centred: bool) -> tuple[str, ...]:
     """Those that turn integrals into sums, in the order that they run."""
-    (black, plain, paired, _), blends = layout, layout.paired + layout.single
+    (black, common, paired, _), extrapolants = layout, layout.paired + layout.single
     return (
-        instance("tabulate", real, blends, plain, black),
-        instance("plain_products", real, blends, paired, plain),
-        instance("black_products", real, blends, paired, plain, black, grids, is_centred),
-        instance("add_runs", real, blends, paired, plain, black),
+        instance("tabulate", real, extrapolants, common, black),
+        instance("common_products", real, extrapolants, paired, common),
+        instance("black_products", real, extrapolants, paired, common, black, grids, is_centred),
+        instance("add_runs", real, extrapolants, paired, common, black),
     )

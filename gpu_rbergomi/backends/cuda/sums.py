@@ -11,6 +11,7 @@ from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BlackTerm,
     CrossFit,
+    Poll,
     Summary,
     Sums,
     Terms,
@@ -22,18 +23,18 @@ from gpu_rbergomi.common.arrays import Array, Floats, Integers
 _SIDES = 3  # as in cross_fit.h
 
 
-def sum_terms(terms: Terms, option_scenarios: Integers, log_strikes: Floats) -> Sums:
+def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
     """Four launches and one upload."""
-    scenarios, grids, _, blocks, samples = terms.shape
-    black, plain, paired, single = layout = terms.layout
+    count, grids, _, blocks, samples = terms.shape
+    black, common, paired, single = layout = terms.layout
     dtype, options = terms.dtype, len(log_strikes)
     centres = [term.centre_variance for term in terms.black]
     is_centred = any(isinstance(each, cupy.ndarray) or np.any(each) for each in centres)
-    tabulate, plain_products, black_products, add_runs = kernels(
+    tabulate, common_products, black_products, add_runs = kernels(
         "sums.cu", *sum_kernels(REAL[dtype], layout, grids, is_centred)
     )
 
-    sampling, log_ratios = terms.sampling, np.empty((scenarios, 2))
+    sampling, log_ratios = terms.sampling, np.empty((count, 2))
     log_ratios[:, 0], log_ratios[:, 1] = np.log(sampling.spread), sampling.rate
     if sampling.energies is not None:
         log_ratios[:, 0] -= sampling.energies
@@ -41,28 +42,30 @@ def sum_terms(terms: Terms, option_scenarios: Integers, log_strikes: Floats) -> 
         terms.integrals,
         sampling.terminal,
         log_ratios,
-        terms.plain.coefficients.astype(dtype),
+        terms.common.coefficients.astype(dtype),
     ]
     of_terms += (array for term in terms.black for array in _arrays(term, terms))
-    of_options: list[Array] = [option_scenarios.astype(np.int64), log_strikes.astype(dtype)]
+    of_options: list[Array] = [scenarios.astype(np.int64), log_strikes.astype(dtype)]
     of_options += (
-        _centres(each, (scenarios, grids, blocks)) if is_centred else None for each in centres
+        _centres(each, (count, grids, blocks)) if is_centred else None for each in centres
     )
-    weights, *sent = upload(terms.blends.astype(dtype), *of_terms, *of_options)
+    weights, *sent = upload(terms.extrapolants.astype(dtype), *of_terms, *of_options)
 
-    arrays = _blank_table(terms, (paired + single) * plain)
+    arrays = _blank_table(terms, (paired + single) * common)
     table = struct(*terms.shape, weights, *arrays)
-    mask = sum(flag << place for place, flag in enumerate(terms.plain.exponential))
+    mask = sum(flag << place for place, flag in enumerate(terms.common.exponential))
     given = struct(len(terms.integrals), mask, *sent[: len(of_terms)])
-    tabulate(blocks * samples, table, given, rows=scenarios)
+    tabulate(blocks * samples, table, given, rows=count)
 
     entries, scenario_entries = layout.entries
-    scenario_sums = cupy.empty((scenarios, blocks, scenario_entries, SCRAMBLES))
-    warps = blocks * (scenario_entries - paired * plain * (plain - 1) // 2)
-    plain_products(warps * SCRAMBLES, table, scenario_sums, rows=scenarios)
+    scenario_sums = cupy.empty((count, blocks, scenario_entries, SCRAMBLES))
+    warps = blocks * (scenario_entries - paired * common * (common - 1) // 2)
+    common_products(warps * SCRAMBLES, table, scenario_sums, rows=count)
 
     runs = -(-samples // (RUN * SCRAMBLES))
-    size = entries + black * (paired * (1 + black) + single + 1) * (dtype == "float32")  # as Layout
+    size = entries + black * (paired * (1 + black) + single + 1) * (
+        dtype == "float32"
+    )  # as SumLayout
     by_run = cupy.empty((blocks, runs, options, size, SCRAMBLES), dtype)
     listed = struct(options, *sent[len(of_terms) :])
     black_products(options * SCRAMBLES, table, listed, runs, by_run, rows=blocks * runs)
@@ -112,13 +115,13 @@ def summarise(totals: Totals, fit: CrossFit | None) -> Summary:
     fields = counts, entries, strides, places, totals.sums, (out[:middle], out[middle:])
     options, scenarios = (struct(*own) for own in zip(*fields, strict=True))
     names = (
-        [instance(name, fit.plain) for name in ("solve_scenarios", "fit_options")] if fit else []
+        [instance(name, fit.common) for name in ("solve_scenarios", "fit_options")] if fit else []
     )
     add_scrambles, *of_fit = kernels("totals.cu", instance("add_scrambles", 2), *names)
     add_scrambles(max(counts[0] * entries[0], counts[1] * entries[1]), options, scenarios, rows=2)
     if fit:
         solve_scenarios, fit_options = of_fit
-        weights = cupy.empty((counts[1], _SIDES, fit.plain, SCRAMBLES))
+        weights = cupy.empty((counts[1], _SIDES, fit.common, SCRAMBLES))
         solve_scenarios(counts[1] * SCRAMBLES, scenarios, weights)
         fit_options(counts[0], options, scenarios, option_scenarios, weights)
     home = out.get()

@@ -43,7 +43,7 @@ def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
         unit = columns.fields["maturity"].unit or unit
     maturity = columns.years("maturity", unit or "years")
     if "maturity" in columns and not unit:
-        _doubt_the_unit(inputs, maturity)
+        _warn_of_the_unit(inputs, maturity)
     is_in_years = ~np.isnan(maturity) & (unit != "days")
     maturity = first_known(maturity, columns.years("days", "days"))
     is_open = np.isnan(maturity)
@@ -65,13 +65,13 @@ def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
     return complete(columns, np.where(maturity == 0, 0.0, checked), "maturity", "days", "expiry")
 
 
-def _doubt_the_unit(inputs: Inputs, years: Floats) -> None:
+def _warn_of_the_unit(inputs: Inputs, years: Floats) -> None:
     columns, known = inputs.columns, years[~np.isnan(years)]
     if not len(known) or read_tenor(max(columns.written("maturity"), default="")):
         return
     is_vague = inputs.matches["maturity"].meaning.trust == Trust.LIKELY
     if look_like_days(known) or (is_vague and (known == known.round()).all()):
-        inputs.remarks.doubt(
+        inputs.remarks.warning(
             f"The column {columns.heading('maturity')} is read as years, but its numbers, up to "
             f"{known.max():g}, look like days. Say which: {choices('time_unit', 'days', 'years')}."
         )
@@ -81,7 +81,7 @@ def _years_to(inputs: Inputs, expiry: Floats) -> Floats:
     columns, given = inputs.columns, inputs.given.date
     today = columns.days("date")
     if given and (np.abs(today - given.toordinal()) > 0).any():
-        inputs.remarks.doubt(
+        inputs.remarks.warning(
             f"The valuation date is {given}, though the column {columns.heading('date')} differs."
         )
     if given:
@@ -149,7 +149,7 @@ def _check_against_the_forward(
         ),
     )
     if (is_tiny := strike <= _TINY * np.fmin(spot, forward)).any():
-        inputs.remarks.doubt(
+        inputs.remarks.warning(
             f"The strike of {inputs.rows_named(is_tiny)} is under a twentieth of the forward. If "
             f"it is a share of the spot, add {column_as('moneyness', 'HEADER')}."
         )
@@ -163,7 +163,7 @@ def kinds(inputs: Inputs, k: Floats, is_usual: bool) -> NDArray[np.str_]:
         name = columns.heading("kind")
         columns.reject(found == "", lambda row: choice_complaint(name, cells[row], KINDS))
         if ((found != symbols.kind) & (symbols.kind != "")).any():
-            inputs.remarks.doubt(f"Some symbols disagree with the column {name}, which is used.")
+            inputs.remarks.warning(f"Some symbols disagree with the column {name}, which is used.")
         return found
     if (symbols.kind != "").all():
         return symbols.kind
@@ -210,7 +210,7 @@ def read_weights(inputs: Inputs) -> Floats:
     else:
         inputs.layout.refuse_default(["direction"], "only the quantity's sign says what is sold")
     if "multiplier" not in columns and (found := inputs.layout.suspect(["multiplier"])):
-        inputs.remarks.doubt(
+        inputs.remarks.warning(
             f"The column {found[0]} is not used. If it is the size of a contract, add "
             f"{column_as('multiplier', found[0])}."
         )

@@ -109,7 +109,7 @@ def read_rows(
                     own[name] = value * spot[row] if is_share and term.unit == "currency" else value
             product = form if isinstance(form, Exotic) else _product(form, own, inputs)
             for line in product.check_against(spot[row]):
-                inputs.remarks.doubt(f"In row {columns.table.row_numbers[row]}, {line}")
+                inputs.remarks.warning(f"In row {columns.table.row_numbers[row]}, {line}")
             levels = maturity[row], forward[row], discount[row], spot[row]
             rows[row] = product, _market(inputs.given.market, *levels)
         except InputError as error:

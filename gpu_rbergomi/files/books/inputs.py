@@ -102,7 +102,7 @@ class Inputs(Reading):
         """Say that an input gets its default, or refuse if a column could be that input."""
         self.layout.refuse_default(roles, consequence)
         line = f"There is no {' or '.join(roles)} column, so {consequence}.{advice}"
-        self.remarks.note(line) if is_usual else self.remarks.doubt(line)
+        self.remarks.note(line) if is_usual else self.remarks.warning(line)
 
 
 def chosen_columns(
@@ -131,7 +131,7 @@ def chosen_columns(
         heading = layout.table.heading(match.place)
         line = f"The column {heading} is read as the {role.replace('_', ' ')}."
         if match.meaning.trust == Trust.WEAK:
-            remarks.doubt(f"{line} If it is not that, add {column_as('ignore', heading)}.")
+            remarks.warning(f"{line} If it is not that, add {column_as('ignore', heading)}.")
         elif not is_own(match) and role not in ("symbol", "root"):
             remarks.note(line)
     return found

@@ -49,12 +49,12 @@ def with_market(given: Given, market: "MarketSource", remarks: Remarks) -> Given
         )
     found = market if isinstance(market, Market) else Market.from_quotes(market)
     if own and _is_unlike(found, own):
-        remarks.doubt(
+        remarks.warning(
             f"The chain's own forwards and discounts are used, and do not agree with "
             f"{listed(map(keyword, own))}."
         )
     if date and found.date and date != found.date:
-        remarks.doubt(f"The date given is {date}, but the market is that of {found.date}.")
+        remarks.warning(f"The date given is {date}, but the market is that of {found.date}.")
     return replace(
         given, date=date or found.date, market=found, spot=None, rate=None, dividend=None
     )
@@ -119,10 +119,10 @@ def _say_what_wins(inputs: Inputs, outside: list[str], maturity: Floats) -> None
     if found := inputs.layout.suspect([role for role in outside if role not in columns]):
         header, role = found
         way_out = column_as(role, header)
-        remarks.doubt(f"The column {header} is not used. If it is the {role}, add {way_out}.")
+        remarks.warning(f"The column {header} is not used. If it is the {role}, add {way_out}.")
     last = market.maturities[-1] if market and market.maturities else np.inf
     if (beyond := maturity > last + 2 / 365).any() and "forward" not in columns:
-        remarks.doubt(
+        remarks.warning(
             f"The market ends at {last:.3g} years, so its last rates are carried on for "
             f"{inputs.rows_named(beyond)}."
         )

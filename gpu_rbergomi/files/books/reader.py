@@ -1,8 +1,7 @@
 """From a book's file to contracts and their models."""
 
-import datetime
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,10 +20,10 @@ from gpu_rbergomi.files.books.inputs import (
     chosen_columns,
 )
 from gpu_rbergomi.files.books.markets import levels
-from gpu_rbergomi.files.tables.columns import Columns, Conventions
-from gpu_rbergomi.files.tables.formats import Source, read_table
+from gpu_rbergomi.files.tables.columns import Columns
+from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, Remarks, search_for
+from gpu_rbergomi.files.terms.layout import Layout, Remarks
 from gpu_rbergomi.files.terms.reading import Given
 from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems
 from gpu_rbergomi.models.volterra import Model
@@ -36,8 +35,9 @@ if TYPE_CHECKING:
     pass
 
 _ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
-READING = "rate", "date", "time_unit", "columns", "sheet", "decimal", "date_order", "encoding"
-"""The keywords of `price_book` that a book of these takes."""
+VIX_READING = "rate", "date", "time_unit", "columns", "sheet", "decimal", "date_order", "encoding"
+READING = *VIX_READING, "market", "spot", "dividend"
+"""The keywords of `price_book` that say how a book is read. One on the VIX takes fewer."""
 
 
 @dataclass(frozen=True)
@@ -75,45 +75,32 @@ def read_book(
     source: Source, defaults: models.Parameters, positions: bool = False, **reading: Any
 ) -> Book:
     """`defaults` are the model's parameters for the rows that give none of their own, and
-    `positions` asks for the quantities. `reading` is for `open_book`."""
+    `positions` asks for the quantities. `reading` has those of `READING` that were given."""
     named: list[exotics.Named] = []
 
     def roles_of(layout: Layout) -> tuple[str, ...]:
         named.extend(exotics.named_products(layout))
         return PRICE_ROLES + POSITION_ROLES * positions + exotics.ROLES * bool(named)
 
-    return _book(open_book(source, roles_of, **reading), named, defaults, positions)
+    return _book(_open_book(source, roles_of, **reading), named, defaults, positions)
 
 
-def open_book(
+def _open_book(
     source: Source,
     roles_of: Callable[[Layout], tuple[str, ...]],
-    *,
     market: "markets.MarketSource | None" = None,
-    spot: float | None = None,
-    rate: float | None = None,
-    dividend: float | None = None,
-    date: datetime.date | str | None = None,
-    time_unit: str | None = None,
-    columns: ColumnChoices | None = None,
-    sheet: str | Sequence[str] | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    encoding: str | None = None,
+    **options: Any,
 ) -> Inputs:
-    """`roles_of` says which roles are to be read. `price_book` documents the rest."""
-    conventions, remarks = Conventions.build(decimal, date_order), Remarks()
-    given = Given.build(
-        date, date_order, spot=spot, rate=rate, dividend=dividend, time_unit=time_unit
-    )
-    table = read_table(source, search_for(columns, encoding, sheet))
-    table.require_rows()
-    for line in *table.notes, *table.doubts:
-        remarks.doubt(line)
+    """`roles_of` says which roles are to be read."""
+    given, remarks = Given.build(**options), Remarks()
+    table = given.table_of(source)
+    for line in *table.notes, *table.warnings:
+        remarks.warning(line)
     given = given if market is None else markets.with_market(given, market, remarks)
-    layout = Layout.of(table, columns, PRICE_ROLES + POSITION_ROLES + exotics.ROLES)
+    layout = Layout.of(table, given.columns, PRICE_ROLES + POSITION_ROLES + exotics.ROLES)
     matches = chosen_columns(layout, roles_of(layout), given, remarks)
-    cells = Columns(table, {role: match.field for role, match in matches.items()}, conventions)
+    fields = {role: match.field for role, match in matches.items()}
+    cells = Columns(table, fields, given.decimal, given.date_order)
     return Inputs(layout, cells, given, remarks, matches)
 
 
@@ -136,7 +123,7 @@ def _book(
     parameters = models.read_parameters(inputs, defaults)
     weight = read_weights(inputs) if positions else np.ones(len(columns))
     if "xi" not in columns and len(several := stems(set(inputs.underlyings()) - {""})) > 1:
-        inputs.remarks.doubt(
+        inputs.remarks.warning(
             f"The book is on {listed(several[:8])}, but one model prices all of it."
         )
     used = inputs.finish()
@@ -223,8 +210,7 @@ class VixBook:
 
 
 def read_vix_book(source: Source, **reading: Any) -> VixBook:
-    inputs = open_book(source, lambda layout: _ROLES, **reading)
-    inputs = replace(inputs, given=replace(inputs.given, on_vix=True))
+    inputs = _open_book(source, lambda layout: _ROLES, on_vix=True, **reading)
     for roles in TIME_ROLES[:3], ("strike",):
         inputs.require(roles, "", *roles)
     vanillas.reject_others(inputs)

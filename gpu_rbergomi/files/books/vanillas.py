@@ -94,7 +94,7 @@ def reject_others(inputs: Inputs, named: Sequence[Named] = ()) -> None:
         parts = set(words(header))
         is_product = parts & _PRODUCT and not parts & _NOT_THE_PRODUCT
         if is_product and (unknown := sorted(filter(_is_not_vanilla, distinct - others))):
-            inputs.remarks.doubt(
+            inputs.remarks.warning(
                 f"A row whose {heading} is {unknown[0]!r} is priced as a European call or put. If "
                 f"that is right, add {ignore}."
             )
@@ -116,27 +116,26 @@ def _is_unlike(named: Named, cell: str, is_other: Callable[[str], object]) -> bo
 
 
 def _test_for(header: str, sample: list[str], on_vix: bool) -> Callable[[str], object] | None:
-    """What tells a cell of this column that is not a vanilla's. None if no cell could be."""
-    parts, found = set(words(header)), meaning(header)
-    role = found.role if found else ""
-    if role in ("underlying", "root", "symbol"):
+    """The test that a cell of this column passes if its row is not a vanilla option. The header
+    says how suspicious to be, and the first case that suits it counts. None if no cell could."""
+    parts, role = set(words(header)), found.role if (found := meaning(header)) else ""
+    if role in ("underlying", "root", "symbol"):  # a ticker, which may be the VIX's
         return lambda cell: (not on_vix and ticker(cell) in VIX_ROOTS) or _names_a_product(cell)
     if {"A"} <= set(sample) <= {"A", "E"} and (parts == {"a", "e"} or "E" in sample):
-        return "A".__eq__
-    if any(map(_FEATURE.fullmatch, parts)):
+        return lambda cell: cell == "A"  # for American
+    if any(map(_FEATURE.fullmatch, parts)):  # such as `rebate`, where anything but a no counts
         return lambda cell: cell.casefold() not in _NO and rough_number(cell) != 0
-    if parts & {"european", "vanilla"}:
+    if parts & {"european", "vanilla"}:  # where a no counts
         return lambda cell: cell.casefold() in ("no", "n", "false", "0")
     if parts & _OWNER or all(is_number(cell) or is_date(cell) for cell in sample):
-        return None
-    if parts & _NOT_THE_PRODUCT:
+        return None  # an Asian desk may hold vanillas
+    if parts & _NOT_THE_PRODUCT:  # such as `account_type`, which is read as free text
         return _names_a_product
-    if parts & _STRICT:
+    if parts & _STRICT:  # such as `payoff`, where only words that are known to be safe pass
         return _is_not_vanilla
-    if role == "style":
-        return lambda cell: cell.upper() in ("A", "B") or _IN_A_TYPE.search(_spaced(cell))
-    if role == "kind" or parts & _TYPE:
-        return lambda cell: _IN_A_TYPE.search(_spaced(cell))
+    if role in ("style", "kind") or parts & _TYPE:  # where short forms such as KO count too
+        letters = ("A", "B") if role == "style" else ()
+        return lambda cell: cell.upper() in letters or _IN_A_TYPE.search(_spaced(cell))
     return _names_a_product
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from gpu_rbergomi.common.arrays import Flags
-from gpu_rbergomi.files.chains import grids, sheets, sides
-from gpu_rbergomi.files.tables.columns import Columns, Conventions
+from gpu_rbergomi.files.chains import grids
+from gpu_rbergomi.files.chains.stacking import QUOTE_ROLES, stacked, with_labels
+from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, Match, Remarks
+from gpu_rbergomi.files.terms.layout import Layout, Match, Remarks
 from gpu_rbergomi.files.terms.rates import RATE_ROLES
 from gpu_rbergomi.files.terms.reading import Given, Reading
 
@@ -16,7 +17,7 @@ ROLES = (
     *("date", "time", "last_trade", "expiry", "maturity", "days", "settles"),
     *("symbol", "root", "underlying", "style", "kind"),
     *("strike", "log_strike", "moneyness", "forward_moneyness", "delta"),
-    *sides.QUOTE_ROLES,
+    *QUOTE_ROLES,
     *RATE_ROLES,
 )
 
@@ -31,18 +32,15 @@ class Chain(Reading):
     """Whether only their order said which columns are the calls'."""
 
     @classmethod
-    def of(
-        cls, table: Table, choices: ColumnChoices | None, conventions: Conventions, given: Given
-    ) -> Self:
-        table.require_rows()
-        remarks = Remarks([*table.notes, *table.doubts], list(table.doubts))
-        layout = Layout.of(table, choices, ROLES)
+    def of(cls, table: Table, given: Given) -> Self:
+        remarks = Remarks([*table.notes, *table.warnings], list(table.warnings))
+        layout = Layout.of(table, given.columns, ROLES)
         if grid := grids.unfolded(layout, given, remarks):
-            layout = Layout.of(grid, choices, ROLES)
-        if labelled := sheets.with_labels(layout, given, remarks):
-            layout = Layout.of(labelled, choices, ROLES)
-        stack = sides.stacked(layout, ROLES, remarks)
-        columns = Columns(stack.table, stack.fields, conventions)
+            layout = Layout.of(grid, given.columns, ROLES)
+        if labelled := with_labels(layout, given, remarks):
+            layout = Layout.of(labelled, given.columns, ROLES)
+        stack = stacked(layout, ROLES, remarks)
+        columns = Columns(stack.table, stack.fields, given.decimal, given.date_order)
         return cls(layout, columns, given, remarks, stack.origins, stack.is_assumed)
 
     @property

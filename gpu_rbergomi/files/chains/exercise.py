@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.arrays import first_known, take
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import argument, keyword
 from gpu_rbergomi.files.chains import forwards, parity
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.checks import shown_american
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.products.american import early_exercise_premium
+from gpu_rbergomi.products.american import AmericanQuotes, implied_market
 
 _SHORTEST_TESTED = 0.05  # years: before that the premium is lost in the spread
 _PAIRS_FITTED = 10  # at each expiry
-_PASSES = 4
 _MARKET = ("spot", "rate", "dividend")
 
 
@@ -56,88 +55,51 @@ def make_european(chain: Chain, rows: Rows, lines: parity.Lines) -> None:
     """Fills in the forwards too. Put-call parity holds only once the premium is off."""
     has_rate = not np.isnan(np.fmin(rows.rate, rows.discount)).all()
     if lines and not has_rate and not _shown_by_parity(rows, lines):
-        chain.remarks.doubt(
+        chain.remarks.warning(
             "Put-call parity shows no premium for early exercise, so none is taken off. "
             f"Give {keyword('rate')} to have it estimated."
         )
         forwards.fill_forwards(chain, rows, are_prices=True, lines=lines)
         return
-    rows.rate = np.where(np.isnan(rows.rate), -np.log(rows.discount) / rows.maturity, rows.rate)
+    rows.rate = first_known(rows.rate, -np.log(rows.discount) / rows.maturity)
     unknown = [name for name in _MARKET if np.isnan(getattr(rows, name)).all()]
     if lines and unknown and np.isnan(rows.forward).all():
-        _fit_market(chain, rows, lines, unknown)
+        _fill_in_the_market(chain, rows, lines, unknown)
     forwards.fill_forwards(chain, rows, are_prices=True, lines=[])
-    rows.spot = np.where(np.isnan(rows.spot), rows.forward * rows.discount, rows.spot)
-    rows.strike = np.where(
-        np.isnan(rows.strike), rows.forward * np.exp(rows.log_strike), rows.strike
-    )
-
-    premium = _premiums(rows)[1]
+    rows.spot = first_known(rows.spot, rows.forward * rows.discount)
+    rows.strike = first_known(rows.strike, rows.forward * np.exp(rows.log_strike))
+    options = _options(rows)
+    premium = options.premium(options.vols())
     rows.bid, rows.ask, rows.mid = rows.bid - premium, rows.ask - premium, rows.mid - premium
     chain.remarks.note("The premium for early exercise is taken off, by a binomial tree.")
-    time_value = rows.mid - rows.discount * np.maximum(
-        _sign(rows) * (rows.forward - rows.strike), 0
-    )
+    time_value = options.time_value(rows.mid)
     rows.drop(~(premium < np.fmax(time_value, 1e-9)), "worth mostly its early exercise")
 
 
-def _sign(rows: Rows) -> Floats:
-    is_otm_call = (rows.kind == "otm") & (rows.strike > rows.forward)
-    return np.where((rows.kind == "call") | is_otm_call, 1.0, -1.0)
+def _options(rows: Rows) -> AmericanQuotes:
+    is_call = (rows.kind == "call") | ((rows.kind == "otm") & (rows.strike > rows.forward))
+    terms = rows.maturity, rows.strike, is_call, rows.spot, rows.forward, rows.discount
+    return AmericanQuotes(rows.mid, *terms)
 
 
-def _premium_at(rows: Rows, vol: Floats) -> Floats:
-    terms = rows.maturity, rows.strike, _sign(rows) > 0, rows.spot, rows.forward, rows.discount
-    return early_exercise_premium(np.clip(np.nan_to_num(vol), 0.005, 5), *terms)
-
-
-def _premiums(rows: Rows, passes: int = _PASSES) -> tuple[Floats, Floats]:
-    """The vol at which the tree gives each price, and the premium there."""
-    premium = np.zeros(len(rows.mid))
-    for _ in range(passes):
-        vol = rows.vols(rows.mid - premium)
-        premium = _premium_at(rows, vol)
-    return vol, premium
-
-
-def _fit_market(chain: Chain, rows: Rows, lines: parity.Lines, unknown: list[str]) -> None:
-    """The spot and rates under which the corrected prices obey parity. With no dividend given, each
-    expiry then gets the forward that its own prices show, as dividends come in lumps."""
-    from scipy.optimize import least_squares
-
-    chosen = []
-    for expiry, _ in lines:
-        pairs = np.array(parity.pairs(rows, expiry))
-        some = (np.linspace(0.15, 0.85, _PAIRS_FITTED) * pairs.shape[1]).astype(int)
-        chosen.append(pairs[:, np.unique(some)])
-    calls, puts = map(rows.only, np.hstack(chosen))
-    scale = {"spot": lines[0][1].forward, "rate": 1.0, "dividend": 1.0}
-
-    def put_in(found: Floats, *targets: Rows) -> None:
-        for each in targets:
-            for name, value in zip(unknown, found, strict=True):
-                setattr(each, name, np.full(len(each.mid), value * scale[name]))
-            each.discount = np.exp(-each.rate * each.maturity)
-            each.forward = each.spot * np.exp(-each.dividend * each.maturity) / each.discount
-
-    def misses(found: Floats) -> Floats:
-        put_in(found, calls, puts)
-        return np.asarray(_forward_gaps(calls, puts) / scale["spot"] / np.sqrt(calls.maturity))
-
-    start = [{"spot": 1.0, "rate": 0.03, "dividend": 0.01}[name] for name in unknown]
-    found = least_squares(misses, start, loss="soft_l1", f_scale=1e-3).x
-    put_in(found, rows, calls, puts)
-    gaps = _forward_gaps(calls, puts)
-    for maturity in np.unique(calls.maturity) if "dividend" in unknown else ():
-        rows.forward[rows.maturity == maturity] += np.median(gaps[calls.maturity == maturity])
-    fitted = ", ".join(f"{name} {getattr(rows, name)[0]:.5g}" for name in unknown)
+def _fill_in_the_market(chain: Chain, rows: Rows, lines: parity.Lines, unknown: list[str]) -> None:
+    """With no dividend given, each expiry gets the forward that its own prices show, as dividends
+    come in lumps."""
+    pairs = (np.array(parity.pairs(rows, expiry)) for expiry, _ in lines)
+    shares = np.linspace(0.15, 0.85, _PAIRS_FITTED)
+    calls, puts = np.hstack(
+        [each[:, np.unique((shares * each.shape[1]).astype(int))] for each in pairs]
+    )
+    known = {name: getattr(rows, name)[calls] for name in _MARKET if name not in unknown}
+    found, gaps = implied_market(
+        take(_options(rows), calls), take(_options(rows), puts), known, lines[0][1].forward
+    )
+    for name, value in found.items():
+        setattr(rows, name, np.full(len(rows.mid), value))
+    rows.discount = np.exp(-rows.rate * rows.maturity)
+    rows.forward = rows.spot * np.exp(-rows.dividend * rows.maturity) / rows.discount
+    for maturity in np.unique(rows.maturity[calls]) if "dividend" in unknown else ():
+        rows.forward[rows.maturity == maturity] += np.median(gaps[rows.maturity[calls] == maturity])
+    fitted = ", ".join(f"{name} {value:.5g}" for name, value in found.items())
     line = f"Calls and puts agree best with {fitted}, which the premium is worked out from."
-    chain.remarks.doubt(line) if "rate" in unknown else chain.remarks.note(line)
-
-
-def _forward_gaps(calls: Rows, puts: Rows) -> Floats:
-    """The forward that each pair shows, less the one assumed. Both take the vol of the side that is
-    out of the money."""
-    vol = np.where(calls.strike > calls.forward, _premiums(calls, 2)[0], _premiums(puts, 2)[0])
-    call, put = (each.mid - _premium_at(each, vol) for each in (calls, puts))
-    return calls.strike + (call - put) / calls.discount - calls.forward
+    chain.remarks.warning(line) if "rate" in unknown else chain.remarks.note(line)

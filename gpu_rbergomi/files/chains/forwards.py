@@ -54,14 +54,14 @@ def _from_parity(chain: Chain, rows: Rows, lines: parity.Lines) -> None:
         rows.forward[expiry[is_off | np.isnan(gap)]] = line.forward
         own = rows.discount[expiry]
         if (np.abs(own - line.discount) > 0.01 + 0.02 * maturity + 4 * line.discount_error).any():
-            chain.remarks.doubt(f"Put-call parity does not bear out {chain.origin('discount')}.")
+            chain.remarks.warning(f"Put-call parity does not bear out {chain.origin('discount')}.")
         rows.discount[expiry] = np.nan_to_num(own, nan=line.discount)
     if fitted.any():
         chain.remarks.note(
             f"Put-call parity gives the forward or discount of {_expiries(rows, fitted)}."
         )
     if gaps.any():
-        chain.remarks.doubt(
+        chain.remarks.warning(
             f"At {_expiries(rows, gaps != 0)}, {chain.origin('forward')} is up to "
             f"{np.abs(gaps).max():.2%} from the forward of put-call parity, which is used."
         )
@@ -81,7 +81,7 @@ def _check_the_carry(chain: Chain, rows: Rows, is_own: Flags) -> None:
     if (absurd & is_own).mean() > 0.5 and not is_borne_out and "spot" in chain.columns:
         ways = (column_as("ignore", chain.columns.heading(r)) for r in ("forward", "spot"))
         raise InputError(f"{chain.source}: {line} Leave out the wrong one: {listed(ways, 'or')}.")
-    chain.remarks.doubt(f"{line} The forward is used.")
+    chain.remarks.warning(f"{line} The forward is used.")
 
 
 def _from_rates(chain: Chain, rows: Rows, is_own: Flags) -> None:
@@ -93,7 +93,7 @@ def _from_rates(chain: Chain, rows: Rows, is_own: Flags) -> None:
     if np.isnan(rows.dividend[used]).any():
         if "dividend" not in chain.columns:
             chain.layout.refuse_default(["dividend"], "the dividend would be 0")
-        chain.remarks.doubt(
+        chain.remarks.warning(
             f"No dividend was given, so it is 0. Give it with {keyword('dividend')}."
         )
 
@@ -104,7 +104,7 @@ def _from_moneyness(chain: Chain, rows: Rows) -> None:
     carry = -np.log(rows.discount) - np.nan_to_num(rows.dividend) * rows.maturity
     carry = np.where(np.isnan(rows.forward + rows.spot), carry, np.log(rows.forward / rows.spot))
     if np.isnan(carry).any():
-        chain.remarks.doubt(
+        chain.remarks.warning(
             f"Moneyness is taken to be over the forward. If it is over the spot, give "
             f"{keyword('spot')} with the forwards, or {keyword('rate')} and {keyword('dividend')}."
         )

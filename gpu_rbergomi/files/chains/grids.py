@@ -6,10 +6,13 @@ from itertools import groupby, zip_longest
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from gpu_rbergomi.files.chains import axes
-from gpu_rbergomi.files.chains.sides import QUOTE_ROLES
+import numpy as np
+
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.files.chains.stacking import QUOTE_ROLES
 from gpu_rbergomi.files.tables.dates import is_date, read_tenor
-from gpu_rbergomi.files.tables.numbers import rough_number
+from gpu_rbergomi.files.tables.numbers import find_decimal_mark, read_number, rough_number
 from gpu_rbergomi.files.tables.table import Sheet, Table, text
 from gpu_rbergomi.files.terms.layout import Layout, Remarks
 from gpu_rbergomi.files.terms.reading import Given
@@ -18,6 +21,21 @@ from gpu_rbergomi.files.terms.vocabulary import meaning
 _STRIKE_WORD = re.compile(r"strike|money|delta|\bk\b", re.IGNORECASE)
 _NOT_A_ROW = re.compile(r".*:|total|sum|average|mean", re.IGNORECASE)
 _LARGEST_GRID = 2_000_000  # cells
+AXIS_ROLES = ("strike", "log_strike", "moneyness", "forward_moneyness", "delta")
+
+_SIDE, _MARK = r"(calls?|puts?|c|p)?", r"(delta|d|δ)?"
+_DELTA = re.compile(rf"{_SIDE}[\s_-]*{_MARK}\s*(-?[\d.,]+)%?[\s_-]*{_MARK}[\s_-]*{_SIDE}")
+_AT_THE_MONEY = {"atm", "atmf", "dn"}
+_DESCRIPTIONS = {
+    "strike": "strike",
+    "log_strike": "ln(strike / forward)",
+    "moneyness": "strike over spot",
+    "forward_moneyness": "strike over forward",
+    "delta": "delta",
+}
+_HOW_TO_SAY = (
+    "To say so, write strike, moneyness, forward moneyness, log-strike or delta in its corner."
+)
 
 
 class _Line(NamedTuple):
@@ -42,7 +60,7 @@ def unfolded(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
     table = layout.table
     roles = {match.meaning.role for match in layout.matches}
     is_edge = _edge(list(map(str.strip, table.header)))
-    if roles & {*axes.AXIS_ROLES, "symbol"} and roles & set(QUOTE_ROLES) and not is_edge:
+    if roles & {*AXIS_ROLES, "symbol"} and roles & set(QUOTE_ROLES) and not is_edge:
         return None
     if len(table) * len(table.header) > _LARGEST_GRID:
         return None
@@ -56,7 +74,7 @@ def unfolded(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
     numbers = [line.number for line, _ in records]
     sheets = [line.sheet for line, _ in records if line.sheet]
     return Table(
-        table.source, header, columns, numbers, "", table.above, sheets, doubts=table.doubts
+        table.source, header, columns, numbers, "", table.above, sheets, warnings=table.warnings
     )
 
 
@@ -92,18 +110,18 @@ def _edge(cells: Sequence[str]) -> range:
     """The longest run of labels that are all strikes or all maturities. It is empty if a label
     stands before it, as in a row of the body."""
     longest = range(0)
-    for is_label in _is_term, axes.is_label:
-        for holds, group in groupby(enumerate(map(is_label, cells[1:]), 1), itemgetter(1)):
+    for test in _is_term, is_label:
+        for holds, group in groupby(enumerate(map(test, cells[1:]), 1), itemgetter(1)):
             places = [place for place, _ in group]
             if holds and len(places) > max(len(longest), 1):
                 longest = range(places[0], places[-1] + 1)
     before = cells[: longest.start]
-    is_body = any(_is_term(cell) or axes.is_label(cell) for cell in before)
+    is_body = any(_is_term(cell) or is_label(cell) for cell in before)
     return range(0) if is_body else longest
 
 
 def _is_body(cells: Sequence[str], run: range) -> bool:
-    labels = [cell for cell in cells[: run.start] if _is_term(cell) or axes.is_label(cell)]
+    labels = [cell for cell in cells[: run.start] if _is_term(cell) or is_label(cell)]
     numbers = [rough_number(cells[place]) for place in run if cells[place]]
     return bool(labels) and any(numbers) and not _NOT_A_ROW.fullmatch(cells[0])
 
@@ -115,7 +133,7 @@ def _records(
     names, shared = _other_columns(block), _labelled_values(block.above)
     corner, labels = edge.texts[run.start - 1], [edge.texts[place] for place in run]
     sides = [line.texts[run.start - 1] for line in body]
-    if all(label[-1] in "Dd" for label in labels) and not all(map(axes.is_label, sides)):
+    if all(label[-1] in "Dd" for label in labels) and not all(map(is_label, sides)):
         labels = [f"{label[:-1]} delta" for label in labels]  # the maturities are down the side
     roles = {place: found.role for place, name in names.items() if (found := meaning(name))}
     levels = [body[0].texts[p] for p, role in roles.items() if role in ("spot", "forward")]
@@ -124,10 +142,10 @@ def _records(
     if by_rows := _strikes_run_down(block, labels, level, remarks):
         names.pop(run.start - 1, None)
         labels = sides
-    elif roles.get(run.start - 1) in (None, *axes.AXIS_ROLES):
+    elif roles.get(run.start - 1) in (None, *AXIS_ROLES):
         names[run.start - 1] = "time_to_maturity"
     clues = " ".join([*(" ".join(line.texts[:1]) for line in block.above), corner])
-    role, strikes = axes.read(labels, clues, level, table.source, remarks)
+    role, strikes = read_labels(labels, clues, level, table.source, remarks)
     quote = "price" if given.quoted == "price" else "implied_vol"
     for row, line in enumerate(body):
         own = shared | {name: line.cells[place] for place, name in names.items()}
@@ -149,7 +167,9 @@ def _strikes_run_down(
     side, top = rough_number(before[-1]) or 0, rough_number(labels[0]) or 0
     if level and (near := [0.3 < each / level < 3 for each in (side, top)]).count(True) == 1:
         return near[0]
-    remarks.doubt("Maturities are taken to run down the grid. If strikes do, say so in its corner.")
+    remarks.warning(
+        "Maturities are taken to run down the grid. If strikes do, say so in its corner."
+    )
     return False
 
 
@@ -174,3 +194,90 @@ def _labelled_values(lines: Sequence[_Line]) -> dict[str, Any]:
         if role and role.role in ("date", "spot", "rate", "dividend") and any(line.texts[1:2]):
             found[name] = line.cells[1]
     return found
+
+
+def is_label(cell: str) -> bool:
+    is_number = rough_number(cell) is not None
+    return is_number or cell.lower() in _AT_THE_MONEY or _delta(cell) is not None
+
+
+def read_labels(
+    labels: Sequence[str], clues: str, level: float | None, source: str, remarks: Remarks
+) -> tuple[str, list[float]]:
+    """Their role, and their values in it. `clues` are the words above the grid and in its corner,
+    and `level` is the spot or a forward."""
+    clues, deltas = clues.casefold(), [_delta(label) for label in labels]
+    mark = find_decimal_mark([labels], ";") or "."
+    values = np.array([read_number(label, mark) for label in labels], float)
+    is_money = np.array([label.lower() in _AT_THE_MONEY for label in labels])
+    if any(delta is not None for delta in deltas):
+        role, is_sure, values = "delta", True, np.array(deltas, float)
+    else:
+        in_percent = any("%" in label for label in labels)
+        role, is_sure = _role(values[~np.isnan(values)], in_percent, clues, level)
+    if role == "":
+        raise InputError(
+            f"{source} is a grid, but its labels from {labels[0]} to {labels[-1]} could be "
+            f"several things. {_HOW_TO_SAY}"
+        )
+    if role == "moneyness":
+        if np.nanmin(values) < 0:  # they are steps from the money
+            values = 1 + values / (100 if np.nanmax(np.abs(values)) > 1 else 1)
+        elif np.nanmedian(values) > 5:
+            values = values / 100
+        role = "forward_moneyness" if re.search(r"forward|fwd|atmf|k ?/ ?f", clues) else role
+    elif role == "delta":
+        values = values / (100 if np.nanmax(np.abs(values)) > 1 else 1)
+        is_sure &= bool(np.nanmin(values) < 0) or "call" in clues or "put" in clues
+        values = -np.abs(values) if "put" in clues and "call" not in clues else values
+    values[is_money] = {"delta": 0.5, "log_strike": 0, "strike": level or np.nan}.get(role, 1)
+    line = f"The file is a grid of vols by {_DESCRIPTIONS[role]}."
+    if role == "delta" and not is_sure:
+        remarks.warning(f"{line} They are taken to be calls' deltas, unless its corner says put.")
+    elif is_sure:
+        remarks.note(line)
+    else:
+        remarks.warning(f"{line} That is a guess. {_HOW_TO_SAY}")
+    return role, values.tolist()
+
+
+def read_delta(label: str) -> float | None:
+    """In percent, from a cell of a column of deltas."""
+    return 50.0 if label.lower() in _AT_THE_MONEY else _delta(re.sub("(?i)d$", " delta", label))
+
+
+def _delta(label: str) -> float | None:
+    """Of `25DP`, `10 delta call` and the like. A put's is negative."""
+    match = _DELTA.fullmatch(label.casefold())
+    if not match or not any(match.group(1, 2, 4, 5)) or (size := rough_number(match[3])) is None:
+        return None
+    side = match[1] or match[5]
+    if not side and match[4] == "d":  # 30D is a tenor
+        return None
+    return -abs(size) if side and side[0] == "p" else size
+
+
+def _role(values: Floats, in_percent: bool, clues: str, level: float | None) -> tuple[str, bool]:
+    """And whether it is more than a guess. It is empty if there is not even that."""
+    if not len(values):
+        return "", False
+    low, middle, high = values.min(), np.median(values), values.max()
+    if "delta" in clues or "δ" in clues:
+        return "delta", True
+    if re.search(r"\blog|\bln\b", clues):
+        return "log_strike", True
+    if re.search(r"money|\brel|k ?/ ?[sf]|%", clues) or (in_percent and high >= 1):
+        return "moneyness", True
+    if low < 0:
+        return ("moneyness" if in_percent or high > 3 else "log_strike"), False
+    if level and 0.6 < middle / level < 1.6:
+        return "strike", "strike" in clues or not (low <= 1 <= high or low <= 100 <= high)
+    if level and (low <= 1 <= high or low <= 100 <= high):
+        return "moneyness", True
+    if "strike" in clues and not (low <= 1 <= high < 4):
+        return "strike", True
+    if (low <= 1 <= high < 4) or (100 in values and high < 400):
+        return "moneyness", False
+    if np.isclose(low + high, [1, 100]).any():
+        return "delta", False
+    return ("strike", False) if high > 100 else ("", False)

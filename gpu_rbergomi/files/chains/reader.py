@@ -16,7 +16,6 @@ from gpu_rbergomi.files.chains import (
     forwards,
     parity,
     repeats,
-    sheets,
     smiles,
     times,
     units,
@@ -25,19 +24,18 @@ from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.checks import refuse_others
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows, quote_roles, usable_rows
+from gpu_rbergomi.files.chains.stacking import complementary
 from gpu_rbergomi.files.chains.times import (
     marks_each_contract,
     one_day,
     quoted_on,
     settle_date_order,
 )
-from gpu_rbergomi.files.tables.columns import Conventions
 from gpu_rbergomi.files.tables.dates import as_date
-from gpu_rbergomi.files.tables.formats import Source, read_table
+from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.terms.expiries import at_settlement, in_the_morning
-from gpu_rbergomi.files.terms.layout import ColumnChoices, search_for
+from gpu_rbergomi.files.terms.layout import ColumnChoices
 from gpu_rbergomi.files.terms.reading import Given
-from gpu_rbergomi.files.terms.vocabulary import SIDES
 
 _UNITS = {"price": "prices", "vol": "implied vols", "percent": "implied vols in percent"}
 
@@ -86,40 +84,22 @@ def read_quotes(
         date_order: "dmy" or "mdy".
         encoding: Of a text file that is not in Unicode.
     """
-    options: dict[str, Any] = {"date": date, "spot": spot, "rate": rate, "dividend": dividend}
-    options |= {
-        "kind": kind,
-        "quoted": quoted,
-        "time_unit": time_unit,
-        "strike_scale": strike_scale,
-    }
-    options |= {"american": american, "european": european, "on_vix": on_vix, "expiry": expiry}
-    options |= {"columns": columns, "sheet": sheet, "decimal": decimal, "date_order": date_order}
-    quotes = quotes_of(open_chain(source, encoding=encoding, **options))
+    given: dict[str, Any] = {"date": date, "spot": spot, "rate": rate, "dividend": dividend}
+    given |= {"kind": kind, "quoted": quoted, "time_unit": time_unit, "expiry": expiry}
+    given |= {"american": american, "european": european, "on_vix": on_vix, "sheet": sheet}
+    given |= {"columns": columns, "decimal": decimal, "date_order": date_order}
+    quotes = quotes_of(open_chain(source, strike_scale=strike_scale, encoding=encoding, **given))
     for line in quotes.warnings:
         warn(line, AssumptionWarning)
     return quotes
 
 
-def open_chain(
-    source: Source,
-    *,
-    date: datetime.date | str | None = None,
-    kind: str | None = None,
-    columns: ColumnChoices | None = None,
-    sheet: str | Sequence[str] | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    encoding: str | None = None,
-    **others: Any,
-) -> Chain:
+def open_chain(source: Source, **options: Any) -> Chain:
     """From the keywords of `read_quotes`."""
-    conventions = Conventions.build(decimal, date_order)
-    given = Given.build(date, date_order, kind=SIDES.get(str(kind).lower(), kind), **others)
-    table = read_table(source, search_for(columns, encoding, sheet, is_chain=True))
-    chain = Chain.of(table, columns, conventions, given)
-    if chain.columns.table.sheets and not sheet:
-        chain = chain.only(sheets.complementary(chain.columns, chain.symbols.expiry, chain.remarks))
+    given = Given.build(**options)
+    chain = Chain.of(given.table_of(source, is_chain=True), given)
+    if chain.columns.table.sheets and not given.sheet:
+        chain = chain.only(complementary(chain.columns, chain.symbols.expiry, chain.remarks))
     settle_date_order(chain)
     if marks_each_contract(chain):
         chain.columns.recast("date", "last_trade")
@@ -145,13 +125,13 @@ def quotes_of(whole: Chain) -> Quotes:
             rows.dropped["from another day"] = others
         quotes = _implied_vols(chain, rows, roles)
     except InputError as error:  # what was in doubt may well be the cause
-        doubts = "".join(f"\n{line}" for line in chain.remarks.doubts)
-        raise InputError(f"{error}{doubts}") from None
+        warnings = "".join(f"\n{line}" for line in chain.remarks.warnings)
+        raise InputError(f"{error}{warnings}") from None
     chain.layout.note_unused(chain.used_places(), chain.remarks)
     remarks = chain.remarks
     spots = rows.spot[rows.maturity == rows.maturity.min()]
     spot = None if np.isnan(spots).all() else float(np.nanmedian(spots))
-    return replace(quotes, notes=remarks.notes, warnings=remarks.doubts, date=today, spot=spot)
+    return replace(quotes, notes=remarks.notes, warnings=remarks.warnings, date=today, spot=spot)
 
 
 def _one_quote_a_contract(chain: Chain, roles: tuple[str, ...], maturity: Floats) -> Rows:

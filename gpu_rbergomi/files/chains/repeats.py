@@ -51,7 +51,7 @@ def keep_one_snapshot(chain: Chain, rows: Rows) -> None:
         what = f"each contract's last up to {_clock(until)} is"
     line = f"Of quotes at {len(times):,} times of day, {what} used."
     if np.isnan(chain.given.time):
-        chain.remarks.doubt(f"{line} {advice}")
+        chain.remarks.warning(f"{line} {advice}")
     else:
         chain.remarks.note(line)
     rows.drop(unwanted, "from another time of day")
@@ -66,7 +66,7 @@ def check_repeats(chain: Chain, rows: Rows) -> None:
     line = f"{count:,} of {counted(len(first), 'contract')} {'come' if count > 1 else 'comes'} "
     line += "again at another price"
     if count <= _MOST_REPEATED * len(first):
-        chain.remarks.doubt(f"{line}. The first of each is used.")
+        chain.remarks.warning(f"{line}. The first of each is used.")
         return
     raise InputError(f"{chain.source}: {line}. {_cause(chain, rows, first[contract], differs)}")
 

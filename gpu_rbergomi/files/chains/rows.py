@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from gpu_rbergomi.common.arrays import Floats, Integers, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import column_as
-from gpu_rbergomi.files.chains import axes
 from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.grids import read_delta
 from gpu_rbergomi.files.terms.contents import kinds, values
 from gpu_rbergomi.files.terms.rates import Rates, read_rates
 from gpu_rbergomi.files.terms.vocabulary import Trust
@@ -75,11 +75,6 @@ class Rows(Rates):
         unit_price = prices / (self.discount * self.forward) - np.maximum(-side * np.expm1(k), 0)
         return invert(np.nan_to_num(unit_price), self.maturity, k).vol
 
-    def only(self, places: NDArray[np.intp]) -> "Rows":
-        """A copy of these rows."""
-        arrays = {n: v[places] for n, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return Rows(source=self.source, **arrays)
-
     def expiries(self) -> Iterator[NDArray[np.intp]]:
         """The rows of each maturity."""
         order = np.argsort(self.maturity, kind="stable")
@@ -108,13 +103,13 @@ def quote_roles(chain: Chain) -> tuple[str, ...]:
         # Out of hours a vendor's vols are made from the empty quotes, and are worth no more.
         others = sorted(present[1:], key=lambda roles: roles[0].endswith("_vol"))
         if better := next((roles for roles in others if filled(roles) > 0.3), None):
-            chain.remarks.doubt(
+            chain.remarks.warning(
                 f"{columns.heading(chosen[0])} is nearly all zeros, so "
                 f"{columns.heading(better[0])} is used."
             )
             chosen = better
     if chosen == _LAST:
-        chain.remarks.doubt(
+        chain.remarks.warning(
             f"The quotes are last prices, from {columns.heading('last')}, and may be stale."
         )
     return chosen
@@ -183,7 +178,7 @@ def _kinds(chain: Chain) -> NDArray[np.str_]:
             f"{chain.origin('kind')}, but must be call, put, C or P."
         )
     if ((kind != of_symbol) & (of_symbol != "")).any():
-        chain.remarks.doubt(f"Some symbols disagree with {chain.origin('kind')}, which is used.")
+        chain.remarks.warning(f"Some symbols disagree with {chain.origin('kind')}, which is used.")
     return kind
 
 
@@ -211,6 +206,6 @@ def _strikes(chain: Chain) -> dict[str, Floats]:
             ratio = np.where(ratio > 0, ratio, np.nan) / (100 if np.nanmedian(ratio) > 5 else 1)
             return found | ({role: ratio} if role == "moneyness" else {"log_strike": np.log(ratio)})
     if "delta" in columns:
-        labelled = np.array(list(map(axes.read_delta, columns.text("delta"))), float)
+        labelled = np.array(list(map(read_delta, columns.text("delta"))), float)
         return found | {"delta": np.where(np.isnan(labelled), columns.numbers("delta"), labelled)}
     raise chain.layout.lacks("strike, log_strike or delta column", "strike", "log_strike", "symbol")

@@ -1,4 +1,4 @@
-"""From usable rows to one implied vol at each strike, without the quotes that no smile could hold."""
+"""From usable rows to one implied vol at each strike, without those that no smile could hold."""
 
 import numpy as np
 from numpy.typing import NDArray

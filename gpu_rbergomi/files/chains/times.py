@@ -9,7 +9,7 @@ from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import argument, choices, either, keyword
 from gpu_rbergomi.files.chains.chain import Chain
-from gpu_rbergomi.files.chains.sheets import EXPIRY_WORD
+from gpu_rbergomi.files.chains.stacking import EXPIRY_WORD
 from gpu_rbergomi.files.tables.dates import (
     ORDERS,
     as_date,
@@ -116,7 +116,7 @@ def valuation_day(chain: Chain) -> float:
         )
     day, how, is_sure = found
     line = f"The valuation date is {as_date(day)}, from {how}. {keyword('date')} overrides it."
-    chain.remarks.note(line) if is_sure else chain.remarks.doubt(line)
+    chain.remarks.note(line) if is_sure else chain.remarks.warning(line)
     return day
 
 
@@ -124,7 +124,7 @@ def check_given_date(chain: Chain, given: date, implied: float) -> None:
     """`implied` is the expiries less the times left to them, or NaN."""
     day, how, is_sure = own_date(chain) or (implied, "its times to expiry", False)
     if abs(given.toordinal() - day) > (0 if is_sure else 3):
-        chain.remarks.doubt(
+        chain.remarks.warning(
             f"The date given is {given}, but by {how} the quotes are from {as_date(day)}. Every "
             f"maturity is counted from {given}, which changes the vols."
         )
@@ -151,12 +151,12 @@ def maturities(chain: Chain) -> tuple[Floats, date | None]:
         raise chain.layout.lacks("expiry, maturity or contract symbol column", advice=advice)
     left, heading = _time_left(chain, role, expiry), chain.columns.heading(role)
     if (left > 30).any():
-        chain.remarks.doubt(
+        chain.remarks.warning(
             f"The maturities run up to {np.nanmax(left):g} years. Check their unit."
         )
     implied_day, days_out = _implied_day(chain, role, expiry), np.abs(expiry - own_day - 365 * left)
     if is_sure and (days_out > 3 + 3.65 * left).mean() > 0.5:
-        chain.remarks.doubt(
+        chain.remarks.warning(
             f"The column {heading} does not agree with the expiries less the date, "
             f"{as_date(own_day)}. The dates are used."
         )
@@ -168,12 +168,10 @@ def maturities(chain: Chain) -> tuple[Floats, date | None]:
 
 def _expiries(chain: Chain) -> Floats:
     """The file's, else the one that the user gave."""
-    columns, remarks, given, expiry = (
-        chain.columns,
-        chain.remarks,
-        chain.given.expiry,
-        expiry_days(chain),
-    )
+    columns = chain.columns
+    remarks = chain.remarks
+    given = chain.given.expiry
+    expiry = expiry_days(chain)
     if given is None:
         return expiry
     own = np.unique(expiry[~np.isnan(expiry)])
@@ -184,7 +182,7 @@ def _expiries(chain: Chain) -> Floats:
             "Leave it out."
         )
     if len({sheet.name for sheet in columns.table.sheets}) > 1:
-        remarks.doubt(f"Every sheet is given the expiry {given}.")
+        remarks.warning(f"Every sheet is given the expiry {given}.")
     return np.full(len(expiry), float(given.toordinal()))
 
 
@@ -243,5 +241,5 @@ def _time_unit(chain: Chain, left: Floats, expiry: Floats) -> str:
             f"days or years. Say which: {choices('time_unit', 'days', 'years')}."
         )
     if is_whole and chain.origins["maturity"][0].meaning.trust == Trust.LIKELY:
-        chain.remarks.doubt(f"The whole numbers in {heading} are taken to be years.")
+        chain.remarks.warning(f"The whole numbers in {heading} are taken to be years.")
     return "years"

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.options import checked_options
 from gpu_rbergomi.common.rules import RULES
 from gpu_rbergomi.common.wording import column_as
 from gpu_rbergomi.files.tables import dates
@@ -22,18 +21,6 @@ Holds = Literal["numbers", "dates", "text"]
 PARTS_IN_ONE = {"percent": 100, "basis points": 10_000}
 
 _FAULTS_SHOWN = 10
-
-
-class Conventions(NamedTuple):
-    """What settles a file that could be read two ways. None leaves it to the file."""
-
-    decimal: str | None = None
-    date_order: str | None = None
-
-    @classmethod
-    def build(cls, decimal: str | None, date_order: str | None) -> "Conventions":
-        checked_options(decimal=decimal, date_order=date_order)
-        return cls(decimal and {"point": ".", "comma": ","}.get(decimal, decimal), date_order)
 
 
 class Field(NamedTuple):
@@ -48,17 +35,19 @@ class Field(NamedTuple):
 class Columns:
     """Reads columns by their roles. Faults name them by the file's own headers."""
 
-    def __init__(self, table: Table, fields: Mapping[str, Field], conventions: Conventions) -> None:
+    def __init__(
+        self, table: Table, fields: Mapping[str, Field], decimal: str | None, date_order: str | None
+    ) -> None:
+        """The last two settle a file that could be read two ways. None leaves it to the file."""
         self.table, self.fields = table, dict(fields)
         self.faults: dict[int, str] = {}
         self.used: set[str] = set()
         """The roles whose cells have been asked for."""
         self._texts: dict[int, list[str]] = {}
         numeric = (self.written(role) for role in fields if fields[role].holds == "numbers")
-        self.decimal_mark = conventions.decimal or find_decimal_mark(
-            numeric, table.delimiter or ","
-        )
-        self.date_order = conventions.date_order or dates.find_date_order(
+        mark = {"point": ".", "comma": ","}.get(decimal or "", decimal)
+        self.decimal_mark = mark or find_decimal_mark(numeric, table.delimiter or ",")
+        self.date_order = date_order or dates.find_date_order(
             cell for role in fields if fields[role].holds == "dates" for cell in self._cells(role)
         )
 

@@ -18,8 +18,16 @@ import numpy as np
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import keyword
-from gpu_rbergomi.files.tables import delimited, records, sheets, table
-from gpu_rbergomi.files.tables.table import MOST_BYTES, NumberColumn, Search, Table, check_size
+from gpu_rbergomi.files.tables import delimited, records, table
+from gpu_rbergomi.files.tables.table import (
+    MOST_BYTES,
+    Candidate,
+    NumberColumn,
+    Search,
+    Table,
+    check_size,
+    chosen,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,22 +108,22 @@ def _from_archive(files: dict[str, bytes], name: str, search: Search) -> Table:
         inner = [sheet for sheet in search.sheets if sheet != member]
         return _from_bytes(data, name, search._replace(sheets=inner))
 
-    def candidate(member: str) -> sheets.Candidate:
+    def candidate(member: str) -> Candidate:
         def read() -> Table:
             return _from_bytes(files[member], f"{name}, {member}", search._replace(sheets=()))
 
         with suppress(InputError):
             table = read()
-            return sheets.Candidate(table.header, lambda: table)
-        return sheets.Candidate(["?"], read)  # such as a readme, which fails only if it is chosen
+            return Candidate(table.header, lambda: table)
+        return Candidate(["?"], read)  # such as a readme, which fails only if it is chosen
 
-    return sheets.chosen(name, {member: candidate(member) for member in files}, search)
+    return chosen(name, {member: candidate(member) for member in files}, search)
 
 
 def _from_frame(frame: Any, search: Search) -> Table:
     """Rows are numbered from 0, by position."""
     check_size("The DataFrame", *frame.shape)
-    if search.reads_index and _has_own_labels(frame):
+    if search.takes_all and _has_own_labels(frame):
         frame = frame.reset_index(
             names=[name or "" for name in frame.index.names], allow_duplicates=True
         )

@@ -1,7 +1,7 @@
-"""A table of cells, from any kind of file. It knows no finance."""
+"""A table of cells from any kind of file, and the choice among its sheets. It knows no finance."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any, NamedTuple, Self
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.wording import visible
+from gpu_rbergomi.common.wording import keyword, listed, visible
 
 HEADER_SEARCH_ROWS = 50
 MOST_BYTES, MOST_UNPACKED_BYTES, MOST_ROWS, MOST_CELLS = 2**30, 2**31, 5_000_000, 100_000_000
@@ -25,10 +25,9 @@ class Search(NamedTuple):
     encoding: str | None = None
     sheets: Sequence[str] = ()
     """The sheets of a workbook, or the files of an archive, that the user chose."""
-    joins_alike: bool = False
-    """Whether, with no choice made, all the sheets that have the best one's header are read."""
-    reads_index: bool = False
-    """Whether a DataFrame's index counts as its first columns."""
+    takes_all: bool = False
+    """Whether, with no choice made, all the sheets that have the best one's header are read; and
+    whether a DataFrame's index counts as its first columns."""
 
 
 class Sheet(NamedTuple):
@@ -65,7 +64,7 @@ class Table:
     """The sheet of each row, if the file has several."""
     notes: Sequence[str] = ()
     """What was assumed in reading it."""
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     """The same, where that could change a number."""
     arrow: Any = None
     """A Parquet file's own table, which keeps its types for a Parquet output."""
@@ -84,10 +83,6 @@ class Table:
     def where(self, row: int) -> str:
         sheet = f", sheet {self.sheets[row].name!r}" if self.sheets else ""
         return f"{self.source}{sheet}, row {self.row_numbers[row]}"
-
-    def require_rows(self) -> None:
-        if not len(self):
-            raise InputError(f"{self.source} has a header but no rows.")
 
     def cells(self, place: int) -> list[str]:
         """A column as text, with the padding stripped from each cell."""
@@ -183,3 +178,79 @@ def check_size(source: str, rows: int, width: int, unpacked_bytes: int = 0) -> N
     ):
         if size > most:
             raise InputError(f"{source} has more than {most:,} {what}, the limit. Split it.")
+
+
+class Candidate(NamedTuple):
+    header: Sequence[str]
+    """Empty if the sheet is."""
+    read: Callable[[], Table]
+
+
+def chosen(source: str, sheets: Mapping[str, Candidate], search: Search) -> Table:
+    """Those that the user named, or else the one with the most known headers and its like."""
+    filled = {name: each for name, each in sheets.items() if each.header}
+    if not filled:
+        raise InputError(f"{source} is empty.")
+    names = [_find(name, filled, source) for name in search.sheets] or _best(filled, search)
+    tables = {name: filled[name].read() for name in names}
+    if len(filled) == 1:
+        return tables[names[0]]
+    table = _joined(source, tables)
+    if search.sheets or len(names) == len(filled):
+        return table
+    others = listed(repr(name) for name in filled if name not in names)
+    note = (
+        f"Of {len(filled)} sheets, {listed(map(repr, names))} {'are' if names[1:] else 'is'} read, "
+        f"and not {others}. Choose with {keyword('sheet')}."
+    )
+    return replace(table, warnings=[*table.warnings, note])
+
+
+def _find(wanted: str, sheets: Mapping[str, Candidate], source: str) -> str:
+    for name in sorted(sheets, key=lambda name: name != wanted):
+        if plain(name) == plain(wanted):
+            return name
+    raise InputError(
+        f"{source} has no sheet {wanted!r} with anything in it. It has {listed(map(repr, sheets))}."
+    )
+
+
+def _best(sheets: Mapping[str, Candidate], search: Search) -> list[str]:
+    best = max(sheets, key=lambda name: sum(map(search.is_known, set(sheets[name].header))))
+    if not search.takes_all:
+        return [best]
+    names = _names(sheets[best].header)
+    return [name for name, each in sheets.items() if _names(each.header) == names]
+
+
+def _names(header: Sequence[str]) -> list[str]:
+    return sorted(filter(None, map(plain, header)))
+
+
+def _keyed(table: Table) -> dict[tuple[str, int], int]:
+    """The place of each column, by its name and the number of its namesakes before it."""
+    names = list(map(plain, table.header))
+    return {(name, names[:place].count(name)): place for place, name in enumerate(names)}
+
+
+def _joined(source: str, tables: Mapping[str, Table]) -> Table:
+    """Columns are matched by name. One that a sheet lacks is blank in its rows."""
+    places = [(table, _keyed(table)) for table in tables.values()]
+    header = {key: table.header[i] for table, keys in reversed(places) for key, i in keys.items()}
+    order = list(dict.fromkeys(key for _, keys in places for key in keys))
+    check_size(source, sum(map(len, tables.values())), len(order))
+    columns = [
+        [*chain(*(t.columns[keys[key]] if key in keys else [""] * len(t) for t, keys in places))]
+        for key in order
+    ]
+    first = places[0][0]
+    return Table(
+        source,
+        [header[key] for key in order],
+        columns,
+        [number for table in tables.values() for number in table.row_numbers],
+        first.delimiter if all(table.delimiter for table in tables.values()) else "",
+        first.above,
+        [*chain(*([Sheet(name, table.title)] * len(table) for name, table in tables.items()))],
+        list(dict.fromkeys(note for table in tables.values() for note in table.notes)),
+    )

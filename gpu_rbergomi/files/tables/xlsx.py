@@ -15,8 +15,15 @@ import openpyxl
 from openpyxl.cell import WriteOnlyCell
 
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.files.tables.sheets import Candidate, chosen
-from gpu_rbergomi.files.tables.table import Search, Table, best_header, table_from_rows, text
+from gpu_rbergomi.files.tables.table import (
+    Candidate,
+    Search,
+    Table,
+    best_header,
+    chosen,
+    table_from_rows,
+    text,
+)
 
 MOST_ROWS = 2**20 - 1  # that a sheet has room for below its header
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")

@@ -27,7 +27,7 @@ def expiry_days(reading: Reading) -> Floats:
     if (differs := np.abs(written - traded) > 0).any():
         # Midnight on the day, read in a time zone to its west, is the day before.
         row, is_early = int(np.argmax(differs)), (of_symbol - written == 1) & (traded == of_symbol)
-        reading.remarks.doubt(
+        reading.remarks.warning(
             f"The column {columns.heading('expiry')} and the symbols disagree in "
             f"{counted(int(differs.sum()), 'row')}: the first has {as_date(written[row])} for "
             f"{as_date(of_symbol[row])}. The {'symbol' if is_early[row] else 'column'} is used."

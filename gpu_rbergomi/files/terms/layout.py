@@ -8,10 +8,10 @@ from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.rules import choice_complaint
 from gpu_rbergomi.common.wording import column_as, either, listed
 from gpu_rbergomi.files.tables.columns import Field
-from gpu_rbergomi.files.tables.table import Search, Table, plain
+from gpu_rbergomi.files.tables.table import Table, plain
 from gpu_rbergomi.files.terms import contents
 from gpu_rbergomi.files.terms.contents import could_be, with_unit
-from gpu_rbergomi.files.terms.vocabulary import HOLDS, Meaning, Trust, is_known, meaning
+from gpu_rbergomi.files.terms.vocabulary import HOLDS, Meaning, Trust, meaning
 
 ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
 """A header, or several, for each role. The role "ignore" sets columns aside, and None a role."""
@@ -27,23 +27,23 @@ _MOST_NAMED = 40
 class Remarks:
     notes: list[str] = field(default_factory=list)
     """Everything, in order."""
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     """Those of the notes that could mean a wrong price."""
 
     def note(self, line: str) -> None:
         if line not in self.notes:
             self.notes.append(line)
 
-    def doubt(self, line: str) -> None:
+    def warning(self, line: str) -> None:
         self.note(line)
-        if line not in self.doubts:
-            self.doubts.append(line)
+        if line not in self.warnings:
+            self.warnings.append(line)
 
     def copy(self) -> "Remarks":
-        return Remarks(list(self.notes), list(self.doubts))
+        return Remarks(list(self.notes), list(self.warnings))
 
     def warn(self) -> None:
-        for line in self.doubts:
+        for line in self.warnings:
             warn(line, AssumptionWarning)
 
 
@@ -60,24 +60,6 @@ class Match(NamedTuple):
     @property
     def field(self) -> Field:
         return Field(self.place, HOLDS[self.meaning.role], self.meaning.unit)
-
-
-def search_for(
-    choices: ColumnChoices | None,
-    encoding: str | None,
-    sheet: str | Sequence[str] | None,
-    is_chain: bool = False,
-) -> Search:
-    """How to find a table of options."""
-    own = {plain(header) for _, header in _pairs(choices) if header}
-    sheets = [sheet] if isinstance(sheet, str) else list(sheet or ())
-    return Search(
-        lambda title: is_known(title) or plain(title) in own,
-        encoding,
-        sheets,
-        joins_alike=is_chain,
-        reads_index=is_chain,
-    )
 
 
 @dataclass(frozen=True)
@@ -156,7 +138,7 @@ class Layout:
         sheet = f", sheet {self.table.sheets[0].name!r}," if self.table.sheets else ""
         return InputError(
             f"{self.table.source}{sheet} has no {what}. Its columns are: {shown}."
-            f"{advice or self.way_out(*roles)}{''.join(f' {n}' for n in self.table.doubts)}"
+            f"{advice or self.way_out(*roles)}{''.join(f' {n}' for n in self.table.warnings)}"
         )
 
 
@@ -172,7 +154,7 @@ def _as_chosen(found: Meaning, cells: Sequence[str]) -> Meaning:
     return found._replace(rank=_CHOSEN, trust=Trust.SURE)
 
 
-def _pairs(choices: ColumnChoices | None) -> Iterable[tuple[str, str]]:
+def chosen_pairs(choices: ColumnChoices | None) -> Iterable[tuple[str, str]]:
     if not isinstance(choices or {}, Mapping):
         raise InputError(f"columns is {choices!r}, but must be a dict of roles and headers.")
     for role, headers in (choices or {}).items():
@@ -186,7 +168,7 @@ def _users_choices(
     """The meaning of each column that was chosen, the columns to ignore, and the roles to leave."""
     chosen: dict[int, Meaning] = {}
     ignored, barred = set(), set()
-    for role, header in _pairs(choices):
+    for role, header in chosen_pairs(choices):
         places = _places(table, header) if header else []
         found = meaning(role) or (Meaning(role, Trust.SURE, 0) if role in HOLDS else None)
         if role == IGNORE:

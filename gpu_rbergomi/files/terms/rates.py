@@ -29,27 +29,29 @@ def read_rates(reading: Reading, maturity: Floats) -> Rates:
     columns, given = reading.columns, reading.given
     own = Rates(maturity, *map(columns.numbers, RATE_ROLES))
     for role in "rate", "dividend":
-        is_odd, flat = (
-            _look_like_percentages(getattr(own, role)),
-            getattr(given.market or given, role),
-        )
+        is_odd = _look_like_percentages(getattr(own, role))
+        flat = getattr(given.market or given, role)
         if is_odd.any() and not columns.fields[role].unit:
             is_odd &= np.array(["%" not in cell for cell in columns.text(role)])
             advice = f"If it is one, add {column_as(f'{role}%', columns.heading(role))}."
-            _doubt(reading, own, role, is_odd, f"looks like a percentage. {advice}")
+            _warn_of(reading, own, role, is_odd, f"looks like a percentage. {advice}")
         if isinstance(flat, float | int) and _look_like_percentages(np.array(flat)):
-            reading.remarks.doubt(
+            reading.remarks.warning(
                 f"The {role} of {flat:g} is {flat:.0%} a year, and looks like a percentage. If it "
                 f"is one, give {flat / 100:g}."
             )
     is_absurd = is_absurd_discount(own.discount, maturity)
-    _doubt(reading, own, "discount", is_absurd, "implies an absurd rate.")
+    _warn_of(reading, own, "discount", is_absurd, "implies an absurd rate.")
     differs = disagree(own.discount, np.exp(-own.rate * maturity), maturity)
-    _doubt(reading, own, "discount", differs, "does not agree with the rate. The discount is used.")
+    _warn_of(
+        reading, own, "discount", differs, "does not agree with the rate. The discount is used."
+    )
     for role, values in given_rates(given, maturity).items():
         cells = getattr(own, role)
         if not given.market and (np.abs(cells - values) > 1e-3 * np.abs(values)).any():
-            reading.remarks.doubt(f"Rows with their own {role} use that, and not {keyword(role)}.")
+            reading.remarks.warning(
+                f"Rows with their own {role} use that, and not {keyword(role)}."
+            )
         is_open = np.isnan(cells) & (np.isnan(own.discount) | (role != "rate"))
         setattr(own, role, np.where(is_open, values, cells))
     if given.on_vix:  # the index cannot be held, so it says nothing of its futures
@@ -78,15 +80,15 @@ def fill_from_rates(reading: Reading, rates: Rates, is_own: Flags) -> Flags:
     is_off = is_own & ~np.isnan(rates.dividend) & disagree(rates.forward, by_spot, maturity)
     if "forward" in reading.columns:
         complaint = "does not agree with the spot and the rates, but is used."
-        _doubt(reading, rates, "forward", is_off | (is_own & has_absurd_carry(rates)), complaint)
+        _warn_of(reading, rates, "forward", is_off | (is_own & has_absurd_carry(rates)), complaint)
     is_filled = np.isnan(rates.forward) & ~np.isnan(by_spot)
     rates.forward = first_known(rates.forward, by_spot)
     return is_filled
 
 
-def _doubt(reading: Reading, rates: Rates, role: str, rows: Flags, complaint: str) -> None:
+def _warn_of(reading: Reading, rates: Rates, role: str, rows: Flags, complaint: str) -> None:
     if rows.any():
-        reading.remarks.doubt(f"{reading.subject(role, rows, rates.maturity)} {complaint}")
+        reading.remarks.warning(f"{reading.subject(role, rows, rates.maturity)} {complaint}")
 
 
 def _look_like_percentages(rates: Floats) -> Flags:

@@ -1,6 +1,7 @@
 """A book or a chain as it is being read: its columns, what the user gave, and what is assumed."""
 
 import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -14,8 +15,11 @@ from gpu_rbergomi.common.options import checked_options
 from gpu_rbergomi.common.wording import counted, keyword
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import given_date, time_of_day
-from gpu_rbergomi.files.terms.layout import Layout, Remarks
+from gpu_rbergomi.files.tables.formats import Source, read_table
+from gpu_rbergomi.files.tables.table import Search, Table, plain
+from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, Remarks, chosen_pairs
 from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols
+from gpu_rbergomi.files.terms.vocabulary import SIDES, is_known
 from gpu_rbergomi.products.market import Market
 
 
@@ -39,20 +43,34 @@ class Given:
     american: bool = False
     european: bool = False
     on_vix: bool = False
+    columns: ColumnChoices | None = None
+    sheet: str | Sequence[str] | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    encoding: str | None = None
 
     @classmethod
     def build(
-        cls, date: object, date_order: str | None, expiry: object = None, **others: Any
+        cls, date: object = None, expiry: object = None, kind: str | None = None, **others: Any
     ) -> Self:
         if others.get("american") and others.get("european"):
             raise InputError(f"Give only one of {keyword('american')} and {keyword('european')}.")
-        return cls(
-            given_date(date, date_order, "valuation date"),
-            time_of_day(str(date)) or np.nan,  # midnight is how a plain date is often held
-            given_date(expiry, date_order, "expiry"),
-            on_vix=others.pop("on_vix", False),
-            **checked_options(**others),
-        )
+        own: dict[str, Any] = {
+            name: others.pop(name) for name in ("columns", "on_vix") if name in others
+        }
+        own |= checked_options(kind=SIDES.get(str(kind).lower(), kind), **others)
+        own["date"] = given_date(date, own.get("date_order"), "valuation date")
+        own["expiry"] = given_date(expiry, own.get("date_order"), "expiry")
+        # Midnight is how a plain date is often held.
+        return cls(time=time_of_day(str(date)) or np.nan, **own)
+
+    def table_of(self, source: Source, is_chain: bool = False) -> Table:
+        own = {plain(header) for _, header in chosen_pairs(self.columns) if header}
+        sheets = [self.sheet] if isinstance(self.sheet, str) else list(self.sheet or ())
+        search = Search(lambda h: is_known(h) or plain(h) in own, self.encoding, sheets, is_chain)
+        if not len(table := read_table(source, search)):
+            raise InputError(f"{table.source} has a header but no rows.")
+        return table
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import checked_option
 from gpu_rbergomi.common.rules import LEAST_DELTA, checked, first_index
-from gpu_rbergomi.engine.accuracy import Accuracy
+from gpu_rbergomi.engine.pricer import Accuracy
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.smiles import price_plan
@@ -27,7 +27,7 @@ _ROUGHLY, _NEAR_ENOUGH = 1e-3, 0.02  # in d
 
 
 @dataclass(frozen=True)
-class Targets:
+class DeltaTargets:
     """One entry for each row, flattened. `delta` is NaN where the row has a strike already."""
 
     delta: Floats
@@ -67,7 +67,7 @@ def checked_deltas(name: str, values: ArrayLike) -> Floats:
 
 
 def solve_strikes(
-    models: ModelTable, row_model: Integers, contracts: Contracts, targets: Targets, job: Job
+    models: ModelTable, row_model: Integers, contracts: Contracts, targets: DeltaTargets, job: Job
 ) -> Contracts:
     """By Newton's method: on few paths until it settles, and then once at the accuracy asked for.
 
@@ -83,7 +83,7 @@ def solve_strikes(
 
     def step(rows: Integers, how: Accuracy) -> Floats:
         """Moves those rows' strikes, and returns by how much their d was out."""
-        own = Targets(targets.delta[rows], targets.kind[rows], targets.convention)
+        own = DeltaTargets(targets.delta[rows], targets.kind[rows], targets.convention)
         pair = np.array([k[rows], k[rows] + _NUDGE * unit[rows]])
         plan = pricer.plan(
             how, models, np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()

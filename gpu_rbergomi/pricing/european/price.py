@@ -14,7 +14,7 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.results import WithGreeks, data_frame, series_index
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.volterra import Model, checked_models
-from gpu_rbergomi.pricing.european.deltas import Targets, checked_deltas
+from gpu_rbergomi.pricing.european.deltas import DeltaTargets, checked_deltas
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.greeks import find_greeks, parameter_greeks
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
@@ -171,14 +171,7 @@ def price(
         if strike is not None or log_strike is not None:
             raise InputError("Give only one of strike, log_strike and delta.")
         log_strike = 0 * checked_deltas("delta", delta)
-    contracts = Contracts.build(
-        maturity=maturity,
-        strike=strike,
-        log_strike=log_strike,
-        kind=kind,
-        forward=forward,
-        discount=discount,
-    )
+    contracts = Contracts.build(maturity, strike, log_strike, kind, forward, discount)
     job = open_job(
         progress,
         paths=paths,
@@ -201,7 +194,7 @@ def price(
         contracts = contracts.repeated(len(models))
     deltas = np.asarray(np.nan if delta is None else delta, float)
     by_row = (np.full(contracts.shape, each) for each in (deltas, checked_kinds(kind)))
-    targets = Targets.of(next(by_row), next(by_row), delta_convention)
+    targets = DeltaTargets.of(next(by_row), next(by_row), delta_convention)
     result = price_contracts(models, row_model, contracts, job, targets, greeks)
     if has_many:
         return replace(result, model_index=row_model.reshape(contracts.shape))
@@ -215,7 +208,7 @@ def price_contracts(
     row_model: Integers,
     contracts: Contracts,
     job: Job,
-    targets: Targets | None = None,
+    targets: DeltaTargets | None = None,
     with_greeks: bool = False,
 ) -> PriceResult:
     """Price contract i, counted in flattened order, under `models[row_model[i]]`."""

@@ -9,9 +9,9 @@ from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
     SCRAMBLES,
+    CommonTerms,
     CrossFit,
     Noise,
-    PlainTerms,
     Poll,
     Sums,
     Terms,
@@ -19,10 +19,9 @@ from gpu_rbergomi.backends.types import (
     Workload,
 )
 from gpu_rbergomi.common.arrays import Floats, Integers, as_slice
-from gpu_rbergomi.engine.accuracy import Accuracy, Effort
-from gpu_rbergomi.engine.fingerprint import specimen_plan
+from gpu_rbergomi.engine.fingerprint import reference_plan
 from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.engine.pricer import Errors, Sampler
+from gpu_rbergomi.engine.pricer import Accuracy, Effort, Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import ESTIMATORS, Sample, controls
 from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate, is_pinned_wing, is_wing
@@ -44,15 +43,15 @@ class EuropeanPricer:
     method: Method
     for_differences: bool = False
     """Whether its prices are to be subtracted. They are then smooth in the model and the strike."""
-    is_aimed: bool = False
-    """Whether every scenario has an aim. If not, none has."""
+    has_drift: bool = False
+    """Whether every scenario has an importance-sampling drift. If not, none has."""
     keeps_replicates: bool = False
     """Whether ordinary prices keep theirs, as those for differences always do."""
     order = 1.5  # while the coarsest grid is poor, the estimate of the bias falls fast
 
     @property
     def identity(self) -> Mapping[str, object]:
-        kind = {"replicates": self.for_differences, "aimed": self.is_aimed}
+        kind = {"replicates": self.for_differences, "aimed": self.has_drift}
         kind |= {"totals": True} if self.keeps_replicates else {}
         return {"product": "european", **kind, **asdict(self.method)}
 
@@ -66,9 +65,9 @@ class EuropeanPricer:
         return self.method.continuous and ESTIMATORS[self.method.estimator].quasi_random
 
     @property
-    def _aims_later(self) -> bool:
+    def _drifts_later(self) -> bool:
         """Whether a far option can have a second run, on paths that are aimed at it."""
-        return self.is_smooth and not self.for_differences and not self.is_aimed
+        return self.is_smooth and not self.for_differences and not self.has_drift
 
     def plan(
         self,
@@ -77,13 +76,13 @@ class EuropeanPricer:
         row_model: Integers,
         maturity: Floats,
         log_strike: Floats,
-        aim: Floats | None = None,
+        drift_to: Floats | None = None,
         like: tuple[Integers, Floats] | None = None,
     ) -> Plan:
         """With the cuts that make its grids follow their curves. Prices that are to be subtracted
         need the same cuts, so `like` may give each row the model and maturity to take them from.
         """
-        plan = Plan.build(models, row_model, maturity, log_strike, aim)
+        plan = Plan.build(models, row_model, maturity, log_strike, drift_to)
         scenarios = plan.scenarios
         if self.method.continuous and scenarios.models.curves:
             guides = scenarios.model, scenarios.maturity
@@ -95,17 +94,19 @@ class EuropeanPricer:
             )
         return plan
 
-    def specimen(self) -> tuple["EuropeanPricer", Plan, int]:
+    def reference_run(self) -> tuple["EuropeanPricer", Plan, int]:
         method = replace(self.method, convolution="fft", dtype="float64", seed=0)
-        plan = specimen_plan(terms=[-0.1, 0.1], aims=self.is_aimed)
+        plan = reference_plan(terms=[-0.1, 0.1], drift_to=self.has_drift)
         return replace(self, method=method), plan, 128 if method.continuous else 32
 
     def workload(self, steps: int) -> Workload:
         method, grids = self.method, len(self._grid_steps(steps))
         samples = BLOCK_PATHS // ESTIMATORS[method.estimator].legs
-        plain = 3 if self.is_aimed else controls.PLAIN_TERMS  # which is ample for the paper's too
+        common = (
+            3 if self.has_drift else controls.COMMON_TERMS
+        )  # which is ample for the paper's too
         is_fused = ESTIMATORS[method.estimator].quasi_random and method.convolution == "recursive"
-        return Workload(steps, grids, samples, method.convolution, method.dtype, plain, is_fused)
+        return Workload(steps, grids, samples, method.convolution, method.dtype, common, is_fused)
 
     def forms(self, scenarios: Scenarios) -> Integers:
         return maps.forms(scenarios)
@@ -119,29 +120,27 @@ class EuropeanPricer:
         noise = Noise(method.seed, self._grid_steps(steps), sobol)
         grids = Grids(noise.steps, method.continuous, method.dtype, method.convolution == "fft")
         planned = discretise(scenarios, noise, grids)
-        blends, legs = estimator.blends(planned.blends), estimator.legs
-        plain = (
-            controls.every(planned) if sobol and not self.is_aimed else controls.forward(planned)
+        extrapolants, legs = estimator.extrapolants(planned.extrapolants), estimator.legs
+        common = (
+            controls.every(planned) if sobol and not self.has_drift else controls.forward(planned)
         )
 
         def block_sums(
             backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
         ) -> Sums:
             own, (simulation, path_of) = as_slice(rows), planned.paths_of(rows)
-            samples, blocks = (
-                range(paths.start // legs, paths.stop // legs),
-                -(-len(paths) // BLOCK_PATHS),
-            )
+            samples = range(paths.start // legs, paths.stop // legs)
+            blocks = -(-len(paths) // BLOCK_PATHS)
             coupling = planned.coupling.only(own)
             sample = Sample(backend, simulation, coupling, path_of, samples, blocks, legs, poll)
             terms = Terms(
                 black=[term(sample) for term in (estimator.x, *estimator.y)],
-                plain=PlainTerms(plain.coefficients[:, own], plain.exponential),
+                common=CommonTerms(common.coefficients[:, own], common.exponential),
                 integrals=sample.integrals,
                 sampling=sample.sampling,
-                blends=blends[own],
+                extrapolants=extrapolants[own],
                 dtype=method.dtype,
-                paired=1 if sobol else blends.shape[1],
+                paired=1 if sobol else extrapolants.shape[1],
             )
             return backend.sums(terms, plan.option_scenario, plan.term, poll)
 
@@ -154,7 +153,9 @@ class EuropeanPricer:
         layout = estimator.layout(1 + continuous, totals.sums.options.shape[1] // SCRAMBLES)
         keeps_replicates = self.for_differences or self.keeps_replicates
         fit = (
-            CrossFit(layout.plain, continuous, keeps_replicates) if estimator.quasi_random else None
+            CrossFit(layout.common, continuous, keeps_replicates)
+            if estimator.quasi_random
+            else None
         )
         found = estimate(
             backend.summarise(totals, fit),
@@ -164,17 +165,17 @@ class EuropeanPricer:
             plan.maturity,
             plan.term,
             for_differences=self.for_differences,
-            is_aimed=self.is_aimed,
+            has_drift=self.has_drift,
         )
         if plan.scenarios.cuts is not None:  # `max_steps` may leave no room for all the cuts
             is_too_coarse = spent.steps < cuts.fewest_steps(plan.scenarios)
             found.vol_bias[is_too_coarse[plan.option_scenario]] = np.inf
-        if self._aims_later:
+        if self._drifts_later:
             (wings,) = is_wing(plan.term, plan.maturity, found.vol).nonzero()
             if len(wings):  # the likeliest path to a strike is known only with the short cuts
-                can_be_aimed = plan.scenarios.has_short_cuts[plan.option_scenario[wings]]
+                can_drift = plan.scenarios.has_short_cuts[plan.option_scenario[wings]]
                 is_heavy = found.status[wings] == Status.HEAVY_TAILS.value
-                found.wants_aim[wings] = can_be_aimed & ~is_heavy
+                found.wants_drift[wings] = can_drift & ~is_heavy
         return found
 
     def blank(self, options: int) -> EuropeanEstimates:
@@ -184,8 +185,8 @@ class EuropeanPricer:
         biases = np.fmax([found.vol_bias, found.vol_bias_stderr, np.abs(found.price_bias)], 0)
         bias, bias_stderr, price_bias = biases
         price_error = Z_95 * found.price_stderr + price_bias
-        is_pinned = found.wants_aim  # which is every wing, if there is to be a second run
-        if not self._aims_later or not plan.scenarios.has_short_cuts.all():
+        is_pinned = found.wants_drift  # which is every wing, if there is to be a second run
+        if not self._drifts_later or not plan.scenarios.has_short_cuts.all():
             is_pinned = is_pinned | is_pinned_wing(plan.term, plan.maturity, found.vol, price_error)
         if (in_doubt := found.status != Status.OK.value).any():
             grid_is_to_blame = price_bias > np.maximum(found.price / 2, 3 * found.price_stderr)
@@ -201,13 +202,13 @@ class EuropeanPricer:
             status=found.status,
             is_ok=~in_doubt,
             is_pinned=is_pinned,
-            has_better_run=found.wants_aim,
+            has_better_run=found.wants_drift,
             price_error=price_error,
         )
 
     def _unseen(self, seen: Floats, plan: Plan, spent: Effort) -> Floats:
         """What the paths that were not drawn may add to a price that few paths carry. What none of
         n paths did has a chance below 3 / n, but aimed paths miss far less."""
-        if self.is_aimed:
+        if self.has_drift:
             return 10 * seen
         return np.asarray(3 * ceiling(plan.term) / spent.paths[plan.option_scenario])

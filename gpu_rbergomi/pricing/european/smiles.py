@@ -1,4 +1,4 @@
-"""From a plan to its prices. A smile of many strikes is priced at a few nodes, and the strikes are
+"""From a plan to its prices: at nodes where strikes are many, with a second run for far wings.
 read off between them.
 
 The implied variance is smooth in x = asinh(2k / √(ξT)), and so is its noise, as the strikes share
@@ -13,16 +13,24 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, changes, spans, take
-from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.pricer import Accuracy, Effort
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.european.wings import Pricing, aims, price_with_wings
 from gpu_rbergomi.products.black import ROUGHLY, unit_price, unit_vega
 from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
 
+# Strikes about one deviation apart share a drift. Beyond this many, the gaps grow in proportion.
+_EVEN_DEVIATIONS = 6.0
+_ROUGH = 0.04  # of its price: with a larger error, a far option's error bar is often too small
+
+# One path with a large likelihood ratio can make most of an aimed run's error. That part falls as
+# 1 / paths, and not as its root, so the paths that the error seems to ask for are far too many.
+_MOST_GROWTH = 3
+_FIRST_PATHS = 2**12  # whatever the tolerance, as fewer would not show that one path
 _POINTS = 6
 _SPACING = 0.36  # in x, for a `tol` of 1e-3. The gap goes as its sixth power.
 _LEAST_GAIN = 1.75  # strikes for each node, below which a smile is priced strike by strike
@@ -37,6 +45,80 @@ _LAGRANGE = np.array([(-1) ** (_POINTS - 1 - j) * comb(_POINTS - 1, j) for j in 
 _DIFFERENCE = np.array([(-1) ** j * comb(_POINTS, j) for j in range(_POINTS + 1)])
 _NODES_SHARE = 0.9  # of `tol`. The rest is left for the gap.
 _FINENESS = 1, 64  # of each try. The second has the nodes twice as close.
+
+
+class Pricing(NamedTuple):
+    """Of each option of a plan."""
+
+    found: EuropeanEstimates
+    spent: Effort
+    drift_to: Floats
+    """0 where the first run stands."""
+
+    @classmethod
+    def blank(cls, pricer: EuropeanPricer, options: int) -> "Pricing":
+        return cls(pricer.blank(options), Effort(*np.zeros((2, options), int)), np.zeros(options))
+
+    def only(self, options: Integers) -> "Pricing":
+        return Pricing(take(self.found, options), take(self.spent, options), self.drift_to[options])
+
+    def put(self, options: Integers, other: "Pricing") -> None:
+        ours, theirs = ((*each.found, *each.spent, each.drift_to) for each in (self, other))
+        for column, values in zip(ours, theirs, strict=True):
+            column[options] = values
+
+
+def price_with_wings(
+    plan: Plan, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine
+) -> Pricing:
+    """The second run takes the place of the first, unless it is in more doubt."""
+    found, spent = engine.run(pricer, plan, accuracy)
+    first = Pricing(found, spent, np.zeros(len(plan.term)))
+    if found.wants_drift.any() and len(options := _in_doubt(found, accuracy)):
+        scenarios, drift_to = (
+            plan.scenarios.only(plan.option_scenario[options]),
+            drift_targets(plan, options),
+        )
+        aimed = Plan.build(
+            scenarios.models, scenarios.model, scenarios.maturity, plan.term[options], drift_to
+        )
+        again, effort = engine.run(replace(pricer, has_drift=True), aimed, _for_wings(accuracy))
+        again, effort = take(again, aimed.row_option), take(effort, aimed.row_option)
+        taken = _trust(again) >= _trust(take(found, options))
+        first.put(options[taken], Pricing(again, effort, drift_to).only(taken.nonzero()[0]))
+    return first
+
+
+def _in_doubt(found: EuropeanEstimates, accuracy: Accuracy) -> Integers:
+    # `tol` has dealt with the bias. Without it, the second run's finer grid does.
+    error = Z_95 * found.price_stderr + np.abs(found.price_bias) * (accuracy.tol is None)
+    is_sharp = error < np.maximum(_ROUGH * found.price, accuracy.price_tol or 0)
+    return np.flatnonzero(found.wants_drift & ~(is_sharp & (found.status == Status.OK.value)))
+
+
+def _trust(found: EuropeanEstimates) -> Integers:
+    return np.where(found.status == Status.OK.value, 2, ~np.isnan(found.vol))
+
+
+def _for_wings(accuracy: Accuracy) -> Accuracy:
+    """A far price has a far larger share of grid bias, which only `tol` would refine away."""
+    steps = (2 if accuracy.tol else 4) * max(accuracy.first_steps, FEWEST_STEPS)
+    return replace(
+        accuracy,
+        first_steps=min(steps, accuracy.max_steps),
+        first_paths=_FIRST_PATHS,
+        most_growth=_MOST_GROWTH,
+        purpose=f"the far wings of {accuracy.purpose}",
+    )
+
+
+def drift_targets(plan: Plan, options: Integers) -> Floats:
+    """Each is a function of its own option alone, so the rest of a book cannot move it."""
+    scenarios, log_strike = plan.scenarios.only(plan.option_scenario[options]), plan.term[options]
+    variance = scenarios.models.total_variance(scenarios.model, scenarios.maturity)
+    unit = _EVEN_DEVIATIONS * np.sqrt(variance)
+    steps = np.floor(_EVEN_DEVIATIONS * np.arcsinh(np.abs(log_strike) / unit)) + 0.5
+    return np.where(log_strike > 0, 1, -1) * unit * np.sinh(steps / _EVEN_DEVIATIONS)
 
 
 class Nodes(NamedTuple):
@@ -60,10 +142,8 @@ def place_nodes(plan: Plan, options: Integers, tol: float) -> Nodes | None:
     # The plan cuts a long smile into several scenarios, so its model and maturity tell it.
     every = plan.scenarios.only(plan.option_scenario[options])
     is_first = changes(every.model, every.maturity, options - np.arange(len(options)))
-    edges, smiles = (
-        np.append(is_first.nonzero()[0], len(options)),
-        every.only(is_first.nonzero()[0]),
-    )
+    edges = np.append(is_first.nonzero()[0], len(options))
+    smiles = every.only(is_first.nonzero()[0])
     unit = np.sqrt(smiles.models.total_variance(smiles.model, smiles.maturity)) / 2
     low, high = np.arcsinh(plan.term[options[[edges[:-1], edges[1:] - 1]]] / unit)
     spacing = _SPACING * (tol / 1e-3) ** (1 / _POINTS)
@@ -124,13 +204,13 @@ def read_off(plan: Plan, nodes: Nodes, at_nodes: Pricing) -> tuple[Pricing, Floa
         status=known.status[nearest],
         replicates=price[:, None] + moves * vega[:, None],
         price_bias=bias * vega,
-        wants_aim=known.wants_aim[nearest],
+        wants_drift=known.wants_drift[nearest],
     )
-    aim = at_nodes.aim[nearest]
-    if len(aimed := aim.nonzero()[0]):
-        aim[aimed] = aims(plan, options[aimed])
+    drift_to = at_nodes.drift_to[nearest]
+    if len(aimed := drift_to.nonzero()[0]):
+        drift_to[aimed] = drift_targets(plan, options[aimed])
     spent: Effort = take(at_nodes.spent, nearest)
-    return Pricing(found, spent, aim), gap, is_ok[windows].all(axis=0)[seven] & (price > 0)
+    return Pricing(found, spent, drift_to), gap, is_ok[windows].all(axis=0)[seven] & (price > 0)
 
 
 def price_plan(plan: Plan, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine) -> Pricing:

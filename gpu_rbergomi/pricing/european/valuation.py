@@ -16,10 +16,9 @@ from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, grouped
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
-from gpu_rbergomi.pricing.european.deltas import Targets, solve_strikes
+from gpu_rbergomi.pricing.european.deltas import DeltaTargets, solve_strikes
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.european.smiles import price_plan
-from gpu_rbergomi.pricing.european.wings import Pricing
+from gpu_rbergomi.pricing.european.smiles import Pricing, price_plan
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import Move, Valuation, moved_models
 from gpu_rbergomi.products.black import black_price
@@ -55,7 +54,7 @@ class EuropeanValuation(Valuation):
         row_model: Integers,
         contracts: Contracts,
         job: Job,
-        targets: Targets | None = None,
+        targets: DeltaTargets | None = None,
         spot: Floats | None = None,
     ) -> Self:
         """Row i is under `models[row_model[i]]`. With a `spot`, the rows' `value` can be added up.
@@ -105,30 +104,30 @@ class EuropeanValuation(Valuation):
         return (unit * moved.forward + moved.intrinsic) * discount
 
     def unit_prices(self, moves: Sequence[Move], maturity: Floats, log_strike: Floats) -> Estimate:
-        """Of shape (moves, rows). A row keeps the grid, the cuts and the aim of its own price. Rows
-        of the same effort are run together."""
+        """Of shape (moves, rows). A row keeps the grid, the cuts and the drift of its own price.
+        Rows of the same effort are run together."""
         accuracy, method, engine = self.job
         pricer = EuropeanPricer(replace(method, estimator="auto"), for_differences=True)
         models, model = moved_models(self.models, self.row_model, [Move(), *moves])
-        (_, (steps, paths), aims), prices = self.pricing, Estimate.zeros(*log_strike.shape)
+        (_, (steps, paths), drift_to), prices = self.pricing, Estimate.zeros(*log_strike.shape)
         fewest = min(_FEWEST_PATHS_FOR_TOL, accuracy.max_paths // self.path_share)
         paths = np.maximum(
             paths // self.path_share, max(fewest if accuracy.tol else 0, _FEWEST_PATHS)
         )
-        runs = np.column_stack([steps, 2 ** np.log2(paths).astype(np.int64), aims != 0])
+        runs = np.column_stack([steps, 2 ** np.log2(paths).astype(np.int64), drift_to != 0])
         firsts, run_of = distinct_rows(runs)
-        for (cells, count, is_aimed), rows in (
+        for (cells, count, has_drift), rows in (
             grouped(runs[firsts].tolist(), run_of) if len(runs) else ()
         ):
-            place, time, k = (
-                model[1:, rows].ravel(),
-                maturity[:, rows].ravel(),
-                log_strike[:, rows].ravel(),
+            place = model[1:, rows].ravel()
+            time = maturity[:, rows].ravel()
+            k = log_strike[:, rows].ravel()
+            target, *like = (
+                np.tile(a[rows], len(moves)) for a in (drift_to, model[0], self.dates[:, 0])
             )
-            aim, *like = (np.tile(a[rows], len(moves)) for a in (aims, model[0], self.dates[:, 0]))
-            plan = pricer.plan(accuracy, models, place, time, k, aim, like=(like[0], like[1]))
+            plan = pricer.plan(accuracy, models, place, time, k, target, like=(like[0], like[1]))
             effort = accuracy.fixed("Greeks", paths=int(count), steps=int(cells))
-            found, _ = engine.run(replace(pricer, is_aimed=bool(is_aimed)), plan, effort)
+            found, _ = engine.run(replace(pricer, has_drift=bool(has_drift)), plan, effort)
             by_option = Estimate.of(found.price, found.price_bias, found.replicates)
             prices.parts[:, rows] = by_option.parts[plan.row_option.reshape(len(moves), -1)]
         return prices
@@ -151,7 +150,7 @@ class EuropeanValuation(Valuation):
             self,
             row_model=self.row_model[rows],
             contracts=Contracts(*(array[rows] for array in vars(each).values())),
-            pricing=self.pricing.only(np.array(rows))._replace(aim=np.zeros(len(rows))),
+            pricing=self.pricing.only(np.array(rows))._replace(drift_to=np.zeros(len(rows))),
         )
         maturity, k = (
             np.tile(a, (len(vol_moves), 1)) for a in (each.maturity[rows], np.hstack(nodes))

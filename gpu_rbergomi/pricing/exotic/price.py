@@ -140,11 +140,9 @@ def price_holdings(
     found = {name: Estimate.zeros(count) * np.nan for name in chain(*groups)}
     status, (paths, steps) = np.zeros(count, STATUS_DTYPE), np.zeros((2, count), np.int64)
     for valuation, places in value_holdings(holdings, job):
-        status[places], paths[places], steps[places] = (
-            valuation.status,
-            valuation.paths,
-            valuation.steps,
-        )
+        status[places] = valuation.status
+        paths[places] = valuation.paths
+        steps[places] = valuation.steps
         greeks = find_greeks(valuation, "vega") if with_greeks else {}
         for name, each in {"price": valuation.value, **greeks}.items():
             found[name].parts[places] = each.parts
@@ -155,14 +153,10 @@ def price_holdings(
             bounds = upper_bounds(model, list(bermudans.values()), market, job)
             found["upper_bound"].parts[own] = bounds.value.parts
             status[own] = np.where(status[own] == Status.OK.value, bounds.status, status[own])
-    arrays: list[dict[str, Any]] = [
-        {
-            key: each.reshape(shape)
-            for name in names
-            for key, each in found[name].named(name).items()
-        }
-        for names in groups
-    ]
+    arrays: list[dict[str, Any]] = [{}, {}, {}]
+    for group, names in zip(arrays, groups, strict=True):
+        for name in names:
+            group |= {key: each.reshape(shape) for key, each in found[name].named(name).items()}
     return ExoticResult(
         **arrays[0],
         status=status.reshape(shape),

@@ -11,17 +11,16 @@ from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Poll, Sums, Totals, Workload
 from gpu_rbergomi.common.arrays import Array, Integers
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.engine.accuracy import Effort
-from gpu_rbergomi.engine.fingerprint import specimen_plan
+from gpu_rbergomi.engine.fingerprint import reference_plan
 from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.engine.pricer import Errors, Sampler
+from gpu_rbergomi.engine.pricer import Effort, Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import exotic
 from gpu_rbergomi.estimators.exotic import CROSS_FIT, ENTRIES, LEGS, ExoticEstimates
-from gpu_rbergomi.pricing.exotic.simulator import Scene, Schedule, Setting, on_dates
+from gpu_rbergomi.pricing.exotic.simulator import PathInputs, PathSimulator, Schedule, on_dates
 from gpu_rbergomi.products.exotics import Asian, Cliquet
 from gpu_rbergomi.products.market import Market
-from gpu_rbergomi.products.paths import UNDERFLOW, Exotic, Seen
+from gpu_rbergomi.products.paths import UNDERFLOW, Exotic, ObservedPaths
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.extrapolation import GRIDS
 from gpu_rbergomi.schemes.scenarios import Scenarios
@@ -33,7 +32,7 @@ class Deal(NamedTuple):
     """A product, and how to value it."""
 
     product: Exotic
-    value: Callable[[Seen], Array]
+    value: Callable[[ObservedPaths], Array]
     """The product's own, or for a Bermudan that of a rule or of a hedge."""
     places: Integers
     """Of the dates that it sees, in the schedule."""
@@ -45,7 +44,7 @@ class Deal(NamedTuple):
 class ExoticPricer:
     """Implements `Pricer`, which documents each member. `tol` is a share of a deal's notional."""
 
-    setting: Setting
+    inputs: PathInputs
     deals: Sequence[Deal]
     tol: float = 0.0
     """A deal that few paths pay gets only a moderate effort, if it is surely worth less."""
@@ -55,26 +54,31 @@ class ExoticPricer:
     @property
     def identity(self) -> Mapping[str, object]:
         deals = [(type(d.product).__name__, vars(d.product), d.move) for d in self.deals]
-        digest = hashlib.sha256(repr((self.setting, deals)).encode()).hexdigest()
+        # Saved work is filed under this text, in which the inputs have the name that they first
+        # had.
+        text = repr((self.inputs, deals)).replace("PathInputs", "Setting", 1)
+        digest = hashlib.sha256(text.encode()).hexdigest()
         return {"product": "exotic", "deals": digest}
 
-    def specimen(self) -> tuple["ExoticPricer", Plan, int]:
+    def reference_run(self) -> tuple["ExoticPricer", Plan, int]:
         dates = np.array([0.1, 0.25, 0.5])
         products = Asian(dates, strike=1), Cliquet(dates, -0.05, 0.05)
-        setting = Setting(Schedule.of(dates), Market(1, 0.03), 0, "float64")
-        pricer = ExoticPricer(setting, [Deal(each, each.value, np.arange(3)) for each in products])
-        return pricer, specimen_plan([0, 1]), setting.schedule.fewest_steps
+        inputs = PathInputs(Schedule.of(dates), Market(1, 0.03), 0, "float64")
+        pricer = ExoticPricer(inputs, [Deal(each, each.value, np.arange(3)) for each in products])
+        return pricer, reference_plan([0, 1]), inputs.schedule.fewest_steps
 
     def workload(self, steps: int) -> Workload:
         # With the coarser grids and the array code, a path takes about twice as long.
-        dtype = self.setting.dtype
-        return Workload(2 * steps, GRIDS, _BLOCK_SAMPLES, "recursive", dtype, exotic.PLAIN_TERMS)
+        dtype = self.inputs.dtype
+        return Workload(2 * steps, GRIDS, _BLOCK_SAMPLES, "recursive", dtype, exotic.COMMON_TERMS)
 
     def forms(self, scenarios: Scenarios) -> Integers:
         return np.zeros(len(scenarios), np.int64)
 
     def sampler(self, scenarios: Scenarios, steps: int) -> Sampler:
-        scenes = [Scene(model, self.setting, steps) for model, _ in scenarios.one_by_one()]
+        simulators = [
+            PathSimulator(model, self.inputs, steps) for model, _ in scenarios.one_by_one()
+        ]
 
         def block_sums(
             backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
@@ -83,22 +87,22 @@ class ExoticPricer:
             samples = range(paths.start // LEGS, paths.stop // LEGS)
             shapes = zip((len(deals), len(rows)), ENTRIES, strict=True)
             sums = Sums._make(xp.zeros((n, blocks, entries, SCRAMBLES)) for n, entries in shapes)
-            for scenario, scene in enumerate(scenes[row] for row in rows):
-                for tile in scene.tiles(backend, samples):
+            for scenario, simulator in enumerate(simulators[row] for row in rows):
+                for tile in simulator.tiles(backend, samples):
                     first = (tile[0] - samples[0]) // _BLOCK_SAMPLES
                     count = len(tile) // _BLOCK_SAMPLES or 1
-                    own, found = slice(first, first + count), scene.paths(backend, tile, poll)
-                    plain = exotic.plain_terms(found, scene.cells, scene.log_variance, xp)
-                    is_lost = found.price[0, :, -1] < UNDERFLOW * self.setting.market.spot
-                    summer = exotic.Summer(plain, is_lost, scene.blends, count, xp)
-                    seen = scene.seen(found, backend)
+                    own, found = slice(first, first + count), simulator.paths(backend, tile, poll)
+                    common = exotic.common_terms(found, simulator.cells, simulator.log_variance, xp)
+                    is_lost = found.price[0, :, -1] < UNDERFLOW * self.inputs.market.spot
+                    summer = exotic.Summer(common, is_lost, simulator.extrapolants, count, xp)
+                    observed = simulator.observed(found, backend)
                     sums.scenarios[scenario, own] += summer.scenario()
                     for option in range(*plan.starts[scenario : scenario + 2]):
                         poll()
                         product, value, places, move = deals[option]
-                        paid = value(on_dates(seen, places, move)).reshape(-1, LEGS, len(tile))
+                        paid = value(on_dates(observed, places, move)).reshape(-1, LEGS, len(tile))
                         sums.options[option, own] += summer.deal(
-                            paid / product.notional(seen.start)
+                            paid / product.notional(observed.start)
                         )
             return sums
 

@@ -1,4 +1,4 @@
-"""Which products share their paths, the grids that meet their dates, and one model's paths on those."""
+"""Which products share their paths, the grids that meet their dates, and a model's paths there."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.market import Market
-from gpu_rbergomi.products.paths import Exotic, Seen
+from gpu_rbergomi.products.paths import Exotic, ObservedPaths
 from gpu_rbergomi.schemes import cuts, dated, extrapolation
 from gpu_rbergomi.schemes.dated import cell_counts
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS, GRIDS, RATIO
@@ -107,7 +107,7 @@ def _union(dates: Floats, others: Floats) -> Floats:
     return np.union1d(dates, others[np.abs(dates[after] - others) > SAME_DATE / 2])
 
 
-class Setting(NamedTuple):
+class PathInputs(NamedTuple):
     """All that decides the paths, but for the model and the fineness of the grids."""
 
     schedule: Schedule
@@ -117,7 +117,7 @@ class Setting(NamedTuple):
     extras: tuple[str, ...] = ()
     """The arrays of `DatedPaths` that are needed beside the price and the totals."""
 
-    def after(self, years: float) -> "Setting":
+    def after(self, years: float) -> "PathInputs":
         """With every date that much nearer, and with the zero rates that it had."""
         schedule, market = self.schedule.moved(-years), self.market
         if years and market.maturities:
@@ -125,13 +125,13 @@ class Setting(NamedTuple):
         return self._replace(schedule=schedule, market=market)
 
 
-class Scene:
+class PathSimulator:
     """`grids` is the most to take, from the finest on."""
 
     def __init__(
-        self, model: Model, setting: Setting, steps: int, grids: int = extrapolation.GRIDS
+        self, model: Model, inputs: PathInputs, steps: int, grids: int = extrapolation.GRIDS
     ) -> None:
-        schedule, market, seed, dtype, _ = self._setting = setting
+        schedule, market, seed, dtype, _ = self._inputs = inputs
         self.model, self._dates = model, np.array(schedule.dates)
         self._forwards, self._discounts = market.forward(self._dates), market.discount(self._dates)
         ends = schedule.ends
@@ -149,9 +149,9 @@ class Scene:
         return float(self.cells[0].volatility.log_variance.item())
 
     @cached_property
-    def blends(self) -> Array:
-        """Of shape (blends, grids)."""
-        return dated.blends(self.cells)
+    def extrapolants(self) -> Array:
+        """Of shape (extrapolants, grids)."""
+        return dated.extrapolants(self.cells)
 
     def tiles(self, backend: Backend, samples: range) -> Iterator[range]:
         """A power of two each, whose arrays suit the back end."""
@@ -161,8 +161,8 @@ class Scene:
     def paths(self, backend: Backend, samples: range, poll: Poll) -> DatedPaths:
         """In memory the dates come first, so that a date's spots lie together. Any cuts are among
         them."""
-        rows = dict.fromkeys(("price", *self._setting.extras), self._simulation.dates)
-        shape, dtype = (len(self.cells), LEGS, len(samples)), self._setting.dtype
+        rows = dict.fromkeys(("price", *self._inputs.extras), self._simulation.dates)
+        shape, dtype = (len(self.cells), LEGS, len(samples)), self._inputs.dtype
         out = DatedPaths(
             **{
                 name: backend.xp.empty((count, *shape), dtype).transpose(1, 2, 0, 3)
@@ -172,20 +172,20 @@ class Scene:
         backend.dated_paths(self._simulation, samples, out, poll)
         return out
 
-    def seen(self, paths: DatedPaths, backend: Backend) -> Seen:
+    def observed(self, paths: DatedPaths, backend: Backend) -> ObservedPaths:
         """With a row for each grid, leg and sample."""
         spots, near, far, first = (
             self._by_path(each, backend)
             for each in (paths.price, paths.near, paths.far, paths.first)
         )
-        spot, xp = self._setting.market.spot, backend.xp
+        spot, xp = self._inputs.market.spot, backend.xp
         if near is not None:
             near, far = (
                 xp.sqrt(self.model.volatility.expected_square(forecast, known, total, xp))
                 * xp.asarray(level.astype(spots.dtype))
                 for forecast, level, known, total in zip((near, far), *self._outlook, strict=True)
             )
-        return Seen(spots, spot, self._forwards, self._discounts, xp, near, far, first)
+        return ObservedPaths(spots, spot, self._forwards, self._discounts, xp, near, far, first)
 
     def _by_path(self, array: Array, backend: Backend) -> Array:
         if array is None:
@@ -206,10 +206,16 @@ class Scene:
         return np.sqrt(levels), total - model.kernel.variance((ends - starts) / 2), total
 
 
-def on_dates(seen: Seen, places: Integers, move: float) -> Seen:
+def on_dates(observed: ObservedPaths, places: Integers, move: float) -> ObservedPaths:
     """On some of the dates, with the spot moved by this factor. Only a product that has all the
     dates can use the state."""
-    if len(places) < len(seen.forwards):
-        spots = seen.spots.T[seen.xp.asarray(places)].T
-        seen = Seen(spots, seen.start, seen.forwards[places], seen.discounts[places], seen.xp)
-    return seen if move == 1 else seen.moved(move)
+    if len(places) < len(observed.forwards):
+        spots = observed.spots.T[observed.xp.asarray(places)].T
+        observed = ObservedPaths(
+            spots,
+            observed.start,
+            observed.forwards[places],
+            observed.discounts[places],
+            observed.xp,
+        )
+    return observed if move == 1 else observed.moved(move)

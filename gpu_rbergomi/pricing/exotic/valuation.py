@@ -8,24 +8,24 @@ from itertools import product
 
 import numpy as np
 
-from gpu_rbergomi.backends.cuda.probe import translated
+from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, take, to_host
 from gpu_rbergomi.common.options import MOST_STEPS
-from gpu_rbergomi.engine.accuracy import Accuracy, Effort
 from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.estimators.exercise import Hedge, Rule, hedging_dates
+from gpu_rbergomi.engine.pricer import Accuracy, Effort
+from gpu_rbergomi.estimators.exercise import ExerciseRule, Hedge, hedging_dates
 from gpu_rbergomi.estimators.exotic import LEGS, ExoticEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer
-from gpu_rbergomi.pricing.exotic.simulator import Scene, Schedule, Setting, share_paths
+from gpu_rbergomi.pricing.exotic.simulator import PathInputs, PathSimulator, Schedule, share_paths
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import Move, Valuation, moved_models
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.market import Market
-from gpu_rbergomi.products.paths import Holding, Seen
+from gpu_rbergomi.products.paths import Holding, ObservedPaths
 
 _PATH_UNIT = LEGS * SCRAMBLES
 _FEWEST_PATHS = 2**10  # for the slopes of the controls
@@ -33,7 +33,7 @@ _FEWEST_PATHS = 2**10  # for the slopes of the controls
 # that on the last.
 _NARROWEST, _WIDEST, _FEWEST_STEPS, _MOST_STEPS = 0.05, 0.8, 4, 8
 _STATE = "near", "far"
-_PILOT_PATHS, _PILOT_POINTS = 2**17, 2**22
+PILOT_PATHS, _PILOT_POINTS = 2**17, 2**22
 _PILOT_SEED = 0x51ED270B_5EED0001  # sets the pilot's random numbers apart from those of the price
 # The pilot's paths start from spots that are spread by this share of their final deviation, so that
 # the rule still holds when the spot is moved.
@@ -45,13 +45,13 @@ class ExoticValuation(Valuation):
 
     vol_steps, time_steps = np.array([0.1, 0.2, 0.4]), np.array([0.15, 0.3, 0.6])
 
-    def __init__(self, model: Model, setting: Setting, deals: Sequence[Deal], job: Job) -> None:
+    def __init__(self, model: Model, inputs: PathInputs, deals: Sequence[Deal], job: Job) -> None:
         self.models, self.row_model = ModelTable.of([model]), np.zeros(1, np.int64)
-        self.setting, self.deals, self._engine = setting, deals, job.engine
-        self.dates, self.spot = np.array([setting.schedule.dates]), setting.market.spot
-        self._accuracy = _accuracy_on(setting.schedule, job.accuracy)
+        self.inputs, self.deals, self._engine = inputs, deals, job.engine
+        self.dates, self.spot = np.array([inputs.schedule.dates]), inputs.market.spot
+        self._accuracy = _accuracy_on(inputs.schedule, job.accuracy)
         self._notionals = np.array([deal.product.notional(self.spot) for deal in deals])
-        self._found, spent = self._run([model], setting, deals, self._accuracy)
+        self._found, spent = self._run([model], inputs, deals, self._accuracy)
         self.status = self._found.status
         self.steps, self.paths = int(spent.steps.max()), int(spent.paths.max())
 
@@ -78,12 +78,10 @@ class ExoticValuation(Valuation):
         """Spots share a simulation, and models that are wanted at the same spots share a run. A
         Bermudan keeps its rule, which changes its price only to second order."""
         models, places = moved_models(self.models, self.row_model, moves)
-        ones, keys, by_model, runs = (
-            np.ones(len(self.deals)),
-            [],
-            defaultdict(list),
-            defaultdict(list),
-        )
+        ones = np.ones(len(self.deals))
+        keys = []
+        by_model = defaultdict(list)
+        runs = defaultdict(list)
         for move, place in zip(moves, places[:, 0].tolist(), strict=True):
             factors = tuple((np.round(np.exp(move.spot * ones) * 2**44) / 2**44).tolist())
             keys.append((years := np.asarray(move.years).item(), place, factors))
@@ -93,14 +91,12 @@ class ExoticValuation(Valuation):
         paths = max(
             self.paths // 2 // _PATH_UNIT * _PATH_UNIT, min(self.paths, self._accuracy.first_paths)
         )
-        accuracy, prices = (
-            self._accuracy.fixed("the exotics' Greeks", paths=paths, steps=self.steps),
-            {},
-        )
+        accuracy = self._accuracy.fixed("the exotics' Greeks", paths=paths, steps=self.steps)
+        prices = {}
         for (years, wanted), own in runs.items():
             deals = [d._replace(move=each[i]) for i, d in enumerate(self.deals) for each in wanted]
             found, _ = self._run(
-                [models[p] for p in own], self.setting.after(years), deals, accuracy
+                [models[p] for p in own], self.inputs.after(years), deals, accuracy
             )
             parts = Estimate.of(found.price, found.bias, found.replicates).parts
             by_move = parts.reshape(len(own), len(ones), len(wanted), -1)
@@ -109,14 +105,14 @@ class ExoticValuation(Valuation):
         return Estimate(np.array([prices[key] for key in keys])) * self._notionals
 
     def _run(
-        self, models: Sequence[Model], setting: Setting, deals: Sequence[Deal], accuracy: Accuracy
+        self, models: Sequence[Model], inputs: PathInputs, deals: Sequence[Deal], accuracy: Accuracy
     ) -> tuple[ExoticEstimates, Effort]:
         """Every deal under every model, in that order."""
         row_model, term = np.divmod(np.arange(len(models) * len(deals)), len(deals))
-        maturity = np.full(len(term), setting.schedule.dates[-1])
+        maturity = np.full(len(term), inputs.schedule.dates[-1])
         plan = Plan.build(models, row_model, maturity, term.astype(float))
         found, spent = self._engine.run(
-            ExoticPricer(setting, deals, accuracy.tol or 0), plan, accuracy
+            ExoticPricer(inputs, deals, accuracy.tol or 0), plan, accuracy
         )
         return take(found, plan.row_option), spent
 
@@ -127,10 +123,8 @@ def _accuracy_on(schedule: Schedule, given: Accuracy) -> Accuracy:
     while steps < given.first_steps and 2 * steps <= MOST_STEPS:
         steps *= 2
     finest = steps << max((given.max_steps // steps).bit_length() - 1, 0)
-    paths, most = (
-        given.paths and max(given.paths, _FEWEST_PATHS),
-        max(given.max_paths, _FEWEST_PATHS),
-    )
+    paths = given.paths and max(given.paths, _FEWEST_PATHS)
+    most = max(given.max_paths, _FEWEST_PATHS)
     asked = {**given.asked, "paths": paths, "max_paths": most, "tol": tol, "price_tol": tol}
     return replace(Accuracy.of(asked, _PATH_UNIT, steps, finest), price_tol=None, purpose="exotics")
 
@@ -148,14 +142,15 @@ def value_holdings(
         for schedule, members in share_paths(products):
             own = [products[member] for member in members]
             has_state = any(isinstance(each, Bermudan) for each in own)
-            setting = _setting(model, schedule, market, job, _STATE * has_state)
-            pilot = _pilot(model, setting, job) if has_state else None
+            inputs = _inputs(model, schedule, market, job, _STATE * has_state)
+            pilot = _pilot(model, inputs, job) if has_state else None
             values = [
-                Rule.fit(p, pilot) if pilot and isinstance(p, Bermudan) else p.value for p in own
+                ExerciseRule.fit(p, pilot) if pilot and isinstance(p, Bermudan) else p.value
+                for p in own
             ]
             del pilot
             deals = [Deal(p, v, schedule.places(p.dates)) for p, v in zip(own, values, strict=True)]
-            yield ExoticValuation(model, setting, deals, job), np.array(places)[members]
+            yield ExoticValuation(model, inputs, deals, job), np.array(places)[members]
 
 
 def upper_bounds(
@@ -163,34 +158,34 @@ def upper_bounds(
 ) -> ExoticValuation:
     """Of Bermudans that have the same dates."""
     dates, _ = hedging_dates(np.array(products[0].dates))
-    setting = _setting(model, Schedule.of(dates), market, job, (*_STATE, "first"))
-    pilot, places = _pilot(model, setting, job), np.arange(len(dates))
+    inputs = _inputs(model, Schedule.of(dates), market, job, (*_STATE, "first"))
+    pilot, places = _pilot(model, inputs, job), np.arange(len(dates))
     deals = [Deal(each, Hedge.fit(each, pilot), places) for each in products]
     del pilot
-    return ExoticValuation(model, setting, deals, job)
+    return ExoticValuation(model, inputs, deals, job)
 
 
-def _setting(
+def _inputs(
     model: Model, schedule: Schedule, market: Market, job: Job, extras: tuple[str, ...]
-) -> Setting:
+) -> PathInputs:
     schedule = schedule.following(model.xi, job.accuracy.curve_tol)
-    return Setting(schedule, market, job.method.seed, job.method.dtype, extras)
+    return PathInputs(schedule, market, job.method.seed, job.method.dtype, extras)
 
 
 @translated()
-def _pilot(model: Model, setting: Setting, job: Job) -> Seen:
+def _pilot(model: Model, inputs: PathInputs, job: Job) -> ObservedPaths:
     """In NumPy, on the first of the finest grids."""
-    schedule, backend = setting.schedule, job.engine.hardware.local_backend()
-    setting = setting._replace(seed=setting.seed ^ _PILOT_SEED)
-    scene = Scene(model, setting, schedule.fewest_steps, grids=1)
-    samples = min(_PILOT_PATHS, _PILOT_POINTS // len(schedule.dates)) // LEGS
+    schedule, backend = inputs.schedule, job.engine.hardware.local_backend()
+    inputs = inputs._replace(seed=inputs.seed ^ _PILOT_SEED)
+    simulator = PathSimulator(model, inputs, schedule.fewest_steps, grids=1)
+    samples = min(PILOT_PATHS, _PILOT_POINTS // len(schedule.dates)) // LEGS
     samples = max(samples - samples % SCRAMBLES, SCRAMBLES)
-    seen = scene.seen(scene.paths(backend, range(samples), lambda: None), backend)
+    observed = simulator.observed(simulator.paths(backend, range(samples), lambda: None), backend)
     names = "spots", "near_vols", "far_vols", "increments"
     arrays: dict[str, Array] = {
-        n: to_host(a.T).T for n in names if (a := getattr(seen, n)) is not None
+        n: to_host(a.T).T for n in names if (a := getattr(observed, n)) is not None
     }
-    deviation = _DISPERSION * min(scene.cells[0].mean_variance, 1) ** 0.5
-    normals = to_host(backend.normals(setting.seed, 0, range(samples), 1, setting.dtype))
+    deviation = _DISPERSION * min(simulator.cells[0].mean_variance, 1) ** 0.5
+    normals = to_host(backend.normals(inputs.seed, 0, range(samples), 1, inputs.dtype))
     arrays["spots"] *= np.exp(deviation * normals.reshape(-1, 1))
-    return replace(seen, xp=np, **arrays)
+    return replace(observed, xp=np, **arrays)

@@ -127,11 +127,11 @@ def test_three_strikes_on_one_block_make_thousands_of_threads(gpu, machine):
 def test_kept_tables_stay_within_their_limit(gpu, machine, monkeypatch):
     from gpu_rbergomi.backends.cuda import draws as tables
 
-    monkeypatch.setattr(tables, "_MOST_BYTES", 100_000)
+    monkeypatch.setattr(tables, "MOST_BYTES", 100_000)
     expected = smile(backend=gpu, paths=64, seed=0)
     for seed in range(1, 8):  # each adds 28 kB
         smile(backend=gpu, paths=64, seed=seed)
-    assert 0 < tables._bytes_kept() <= 100_000
+    assert 0 < tables.bytes_kept() <= 100_000
     assert_identical(smile(backend=gpu, paths=64, seed=0), expected)
 
 

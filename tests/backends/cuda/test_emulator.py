@@ -37,13 +37,11 @@ def test_it_computes(cupy, body, expected):
     assert launch(cupy, body) == [expected(i) for i in range(64)]
 
 
-def test_cupys_own_kernels_agree_with_numpy(cupy):
-    from gpu_rbergomi.backends.cuda.backend import _without_cub
-
+def test_cupys_own_kernels_agree_with_numpy(cupy, gpu):
     x = np.random.default_rng(0).standard_normal((3, 1000))
     for name in "exp", "sin", "tanh", "abs":
         np.testing.assert_allclose(getattr(cupy, name)(cupy.asarray(x)).get(), getattr(np, name)(x))
-    with _without_cub:  # whose kernels come compiled, and would silently not run
+    with gpu.at_home():  # without CUB, whose kernels come compiled and would silently not run
         np.testing.assert_allclose(cupy.asarray(x).sum(axis=1).get(), x.sum(axis=1))
 
 

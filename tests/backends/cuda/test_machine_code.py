@@ -15,7 +15,7 @@ from gpu_rbergomi.backends.cuda.source import (
     source,
     sum_kernels,
 )
-from gpu_rbergomi.backends.types import MIXTURE, SHAPE_SIZES, Layout
+from gpu_rbergomi.backends.types import MAP_SIZES, MIXTURE, SumLayout
 
 pytestmark = [
     pytest.mark.slow,
@@ -47,8 +47,8 @@ def instances(real):
             instance("dated_paths", real, sobol, 5, 16, 1, 2),
         ],
         "sums.cu": [
-            *sum_kernels(real, Layout(1, 9, 1, 1), 3, False),
-            *sum_kernels(real, Layout(2, 3, 4, 0), 3, True),
+            *sum_kernels(real, SumLayout(1, 9, 1, 1), 3, False),
+            *sum_kernels(real, SumLayout(2, 3, 4, 0), 3, True),
         ],
         "totals.cu": [
             instance("add_blocks", "double"),
@@ -97,7 +97,7 @@ def test_the_float32_path_kernels_of_the_family_have_no_spills_and_no_fp64(archi
     kernels = [
         instance("paths", "float", sobol, 5, 20, 1, sharing, form, size)
         for sharing in (0, UNEVEN)
-        for form, sizes in SHAPE_SIZES.items()
+        for form, sizes in MAP_SIZES.items()
         for size in sizes
     ]
     kernels.append(instance("paths", "float", philox, 3, 16, 1, 0, MIXTURE, 2))

@@ -63,7 +63,7 @@ def test_a_call_with_no_dividend_is_the_european(native, rate):
 
 
 def test_back_ends_agree_on_both_bounds(backend, monkeypatch):
-    monkeypatch.setattr(valuation, "_PILOT_PATHS", 1024)
+    monkeypatch.setattr(valuation, "PILOT_PATHS", 1024)
     products = rb.Bermudan([0.2, 0.5, 1], 110), rb.Asian([0.5, 1], 100)
     options = {"paths": 1024, "dtype": "float64", "upper_bound": True}
     found, expected = (

@@ -46,10 +46,10 @@ def test_payoffs_that_jump_have_the_right_greeks_and_useful_errors(native, produ
         "gamma": (up - 2 * level + down) / 0.04,
         "vega": (higher - lower) / 0.002,
     }
-    found = rb.price_exotic(FLAT, product, MARKET, paths=2**20, steps=64, greeks=True)
+    found = rb.price_exotic(FLAT, product, MARKET, paths=2**23, steps=64, greeks=True)
     for name, value in expected.items():
         assert_within(getattr(found, name), value, allowed(found, name))
-        assert allowed(found, name) < 0.3 * abs(value), name
+        assert allowed(found, name) < 0.04 * abs(value), name
 
 
 def test_a_one_date_asian_has_the_europeans_greeks(native):

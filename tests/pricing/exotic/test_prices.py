@@ -182,12 +182,33 @@ def test_a_slow_bias_is_seen_and_refined_away(native):
     assert_within(met.price, fine.price, 1e-4 + allowed(fine))
 
 
-def test_a_payoff_that_few_paths_reach_says_so_unless_tol_is_met_anyway(native):
+def test_a_payoff_that_few_paths_reach_says_so_even_where_tol_is_met(native):
     far = rb.Asian(MONTHS[2::3], 250)
     assert rb.price_exotic(MODEL, far, MARKET, paths=2**12).status == "unresolved"
     found = rb.price_exotic(MODEL, far, MARKET, tol=1e-4)
-    assert found.status == "ok"
+    assert found.status == "unresolved"
     assert found.paths > 3 / 1e-4
+
+
+def test_a_barrier_in_other_units_than_the_spot_is_unresolved_with_a_warning(backend):
+    far = rb.Barrier([0.25, 0.5], 3900, 0.8, "down_in", "put")
+    with pytest.warns(rb.AssumptionWarning, match="unit"):
+        found = rb.price_exotic(MODEL, far, rb.Market(3900), paths=1024, backend=backend)
+    assert (found.price, found.status) == (0, "unresolved")
+
+
+def test_a_variance_option_on_spots_that_underflow_is_not_ok(backend):
+    """It is worth 12,600."""
+    huge, product = rb.RoughBergomi(0.1, 0, 0, 100), rb.VarianceOption([5], 0)
+    assert rb.price_exotic(huge, product, paths=1024, backend=backend).status == "heavy_tails"
+
+
+@pytest.mark.parametrize("xi", [25, 100])
+def test_spots_that_underflow_are_never_ok(backend, xi):
+    dates = np.arange(1, 13) * 2.5
+    products = rb.VarianceOption(dates, 0), rb.VolatilitySwap(dates), rb.Cliquet(dates, -0.1, 0.1)
+    model = rb.RoughBergomi(0.1, 0.5, -0.5, xi)
+    assert "ok" not in rb.price_exotic(model, products, paths=1024, backend=backend).status
 
 
 def test_a_swap_at_its_fair_strike_is_as_well_known_as_its_floating_leg(native):

@@ -1,19 +1,27 @@
-"""Brings calls and puts that are side by side to one option a row."""
+"""Brings to one option a row what is spread over sheets, or has calls and puts side by side."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from gpu_rbergomi.files.tables.columns import Field
-from gpu_rbergomi.files.tables.table import Table
+import numpy as np
+
+from gpu_rbergomi.common.arrays import Flags, Floats
+from gpu_rbergomi.common.wording import keyword, listed
+from gpu_rbergomi.files.tables.columns import Columns, Field
+from gpu_rbergomi.files.tables.dates import dates_within
+from gpu_rbergomi.files.tables.table import Sheet, Table
 from gpu_rbergomi.files.terms.layout import Layout, Match, Remarks
-from gpu_rbergomi.files.terms.vocabulary import stem
+from gpu_rbergomi.files.terms.reading import Given
+from gpu_rbergomi.files.terms.vocabulary import SIDES, stem, words
 
 QUOTE_ROLES = ("bid", "ask", "mid", "last", "bid_vol", "ask_vol", "mid_vol")
 _KINDS = ("call", "put")
 
 Sides = dict[str, list[Match]]
 """For each role that is not shared, its column for each kind."""
+EXPIRY_WORD = re.compile(r"expir|\bexp\b|maturity", re.IGNORECASE)
 
 
 class Stack(NamedTuple):
@@ -83,3 +91,59 @@ def _one_side(layout: Layout, roles: Sequence[str]) -> tuple[Sequence[str], Side
             if _has_quotes(sides := _by_name(layout, roles, [kind])):
                 return [kind], sides
     return (), {}
+
+
+def with_labels(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
+    """The table with the expiries or the kinds that only its sheets' names or its titles give."""
+    table, roles = layout.table, {match.meaning.role for match in layout.matches}
+    sheets = table.sheets or [Sheet("", table.title)] * len(table)
+    wanted: dict[str, Callable[[Sheet], str]] = {}
+    if not roles & {"expiry", "maturity", "days", "symbol"} and not given.expiry:
+        wanted["expiry"] = _expiry
+    if not roles & {"kind", "symbol"} and not given.kind:
+        wanted["kind"] = _kind
+    for role, find in wanted.items():
+        found = {sheet: find(sheet) for sheet in dict.fromkeys(sheets)}
+        if all(found.values()):
+            values = listed(dict.fromkeys(found.values()))
+            remarks.warning(
+                f"The {role} is taken from the names or titles of the sheets: {values}."
+            )
+            column = [found[sheet] for sheet in sheets]
+            table = replace(table, header=[*table.header, role], columns=[*table.columns, column])
+    return None if table is layout.table else table
+
+
+def _expiry(sheet: Sheet) -> str:
+    after_word = (EXPIRY_WORD.split(line)[1:] for line in sheet.title.splitlines())
+    for place in [*(parts[0] for parts in after_word if parts), sheet.name]:
+        if found := dates_within(place):
+            return found[0]
+    return ""
+
+
+def _kind(sheet: Sheet) -> str:
+    kinds = {SIDES[word] for word in words(sheet.name) if len(word) > 2 and word in SIDES}
+    return kinds.pop() if len(kinds) == 1 else ""
+
+
+def complementary(columns: Columns, symbol_expiry: Floats, remarks: Remarks) -> Flags:
+    """The rows of the sheets that add expiries, days or a side to those before them. A sheet that
+    covers the same ground is another underlying, or another version."""
+    names = np.array([sheet.name for sheet in columns.table.sheets])
+    parts = [columns.text(role) for role in ("date", "expiry", "maturity", "days", "kind")]
+    keys = list(zip(*parts, np.nan_to_num(symbol_expiry).tolist(), strict=True))
+    covered: set[object] = set()
+    left_out = []
+    for name in dict.fromkeys(names.tolist()):
+        own = {keys[row] for row in np.flatnonzero(names == name)}
+        if own & covered:
+            left_out.append(name)
+        else:
+            covered |= own
+    if left_out:
+        remarks.warning(
+            f"Sheets that repeat an earlier sheet's expiries are not read: "
+            f"{listed(map(repr, left_out))}. Choose with {keyword('sheet')}."
+        )
+    return ~np.isin(names, left_out)

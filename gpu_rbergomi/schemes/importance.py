@@ -43,13 +43,11 @@ def likeliest_path(scenarios: Scenarios) -> Floats:
     scales = scenarios.eta[:, None] / 2 * np.exp(hurst * np.log(dt))
     variances = scenarios.models.averages(scenarios.model, dt * np.arange(PIECES + 1)) * dt
     # From here on the scenarios are the last axis. This is the slope of each ln vol on each normal.
-    lags, weights = (
-        np.subtract.outer(*[np.arange(PIECES)] * 2),
-        scales * cell_weights(hurst, PIECES),
-    )
+    lags = np.subtract.outer(*[np.arange(PIECES)] * 2)
+    weights = scales * cell_weights(hurst, PIECES)
     response = np.ascontiguousarray(weights.T[lags] * (lags >= 0)[..., None])
     log_levels = np.log(np.ascontiguousarray(variances.T)) / 2 - (response * response).sum(axis=1)
-    rho, log_strike, point = scenarios.rho, scenarios.aim, np.zeros((PIECES + 1, len(dt)))
+    rho, log_strike, point = scenarios.rho, scenarios.drift_to, np.zeros((PIECES + 1, len(dt)))
     normals, orthogonal, other = point[:PIECES], point[PIECES], np.sqrt(1 - rho * rho)
     for iteration in range(_ITERATIONS):
         vols = np.exp((log_levels + (response * normals).sum(axis=1)).clip(-40, 5))

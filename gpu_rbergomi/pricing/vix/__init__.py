@@ -1,1 +1,0 @@
-"""VIX futures and options: `price_vix`."""
