@@ -36,7 +36,8 @@ def show_cost(seconds: float) -> None:
 def show_coverage(seeds: int) -> None:
     """The interval is 1.96 standard errors plus the bias. The truth has a far smaller `tol`."""
     titles = ["value", "delta", "gamma", "theta", "vega", "buckets", "shocks"]
-    print("\n" + markdown.head([f"covered, of {seeds} seeds", *titles, "value's error"]))
+    errors = ["spread of value", "`value_stderr`", "were rows independent"]
+    print("\n" + markdown.head([f"covered, of {seeds} seeds", *titles, *errors]))
     long_only = EXAMPLE.assign(quantity=EXAMPLE.quantity.abs())
     for title, book in ("`examples/book.csv`", EXAMPLE), ("The same, all bought", long_only):
         truth = rb.risk(book, tol=1e-4, seed=seeds).columns()["value"]
@@ -48,8 +49,8 @@ def show_coverage(seeds: int) -> None:
         shares = [*covered[:5], *(covered[group].mean() for group in groups)]
         apart = np.linalg.norm(rb.price_book(book).price_stderr * book.quantity)
         given, seen = np.sqrt(np.mean(stderr[:, 0] ** 2)), value[:, 0].std()
-        errors = f"{seen:.0f} seen, {given:.0f} given, {apart:.0f} by rows"
-        print(markdown.row([title, *(f"{share:.1%}" for share in shares), errors]), flush=True)
+        errors = [f"{each:.0f}" for each in (seen, given, apart)]
+        print(markdown.row([title, *(f"{share:.1%}" for share in shares), *errors]), flush=True)
 
 
 def main() -> None:

@@ -63,16 +63,16 @@ def keep_old_imports_working() -> None:
 
 
 def introduce(where: object) -> NoReturn:
-    """The first task that the release sends to a cluster. Without it, a worker would die."""
+    """The first task that release 0.1 sends to a cluster. Without it, a worker would die."""
     raise worker.another_version()
 
 
 introduce.__module__ = "gpu_rbergomi.cluster.worker"  # for a scheduler that passes it on
 
 _SOURCE = "0ab15e261842c04345c8c89afb87803d18cf78d1bd55a3db904f11be8e35e332"
-"""The digest of the release's source."""
+"""The digest of release 0.1's source."""
 
-# Of `fingerprint.Signature`, as the release computes them with `steps`. They say when its running
+# Of `fingerprint.Signature`, as release 0.1 computes them with `steps`. They say when its running
 # sums can still be added to. Without `steps` it had another scheme.
 CHECKSUMS: dict[object, float] = {
     "auto": 11.0159227559,
@@ -111,7 +111,7 @@ class SavedWorkFormat1:
         unchanged = {"steps", "paths", "done", "abandoned"}
         state = {n if n in unchanged else f"{prefix}.{n}": each for n, each in arrays.items()}
         if not is_finished and choices["continuous"] and choices["estimator"] == "auto":
-            # The release summed all the products of the bias. Today only its first row is kept.
+            # Release 0.1 summed all the products of the bias. Today only its first row is kept.
             by_option, by_scenario = arrays["options"][:, :, 0], arrays["scenarios"]
             state["sums.options"] = np.hstack([by_option[:, 0], by_option[:, 1, :1]])
             state["sums.scenarios"] = np.hstack([by_scenario[:, 0], by_scenario[:, 1, :1]])

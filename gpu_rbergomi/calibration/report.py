@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,6 @@ from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.price import PriceResult
-
-if TYPE_CHECKING:
-    pass
 
 _FORMAT, _VERSION = "gpu-rbergomi report", 1
 

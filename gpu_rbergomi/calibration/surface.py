@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.calibration.swaps import positive_curve
-from gpu_rbergomi.common.arrays import Floats, Integers, changes, take
+from gpu_rbergomi.common.arrays import Floats, Integers, changes
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.pricing.european.valuation import price_moved
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.products.black import unit_vega
 
@@ -77,19 +77,13 @@ class Surface:
     ) -> Smiles:
         """Models priced together share the random numbers; those with one H share the convolution
         too, and those that differ only in ρ the whole path."""
-        shape = len(models), *self._nodes[expiries].shape
-        k, maturity = (
-            np.broadcast_to(a[expiries], shape) for a in (self._nodes, self.maturity[:, None])
-        )
-        row_model = np.arange(len(models)).repeat(k[0].size)
-        pricer = EuropeanPricer(job.method, for_differences=True)
-        like = 0 * row_model, maturity.ravel()
-        plan = pricer.plan(job.accuracy, models, row_model, like[1], k.ravel(), like=like)
-        found = take(job.engine.run(pricer, plan, job.accuracy)[0], plan.row_option.reshape(shape))
+        k, maturity = self._nodes[expiries], self.maturity[expiries, None]
+        model, no_drift = np.arange(len(models))[:, None, None], np.zeros(1)
+        found = price_moved(job, models, model, maturity, k, no_drift, like=(0 * model, maturity))
         usable = found.vol_stderr < _NOISIEST  # where few paths reach, a vol is mostly noise
         smiles, vega = np.where(usable, found.vol, np.nan), unit_vega(found.vol, maturity, k)
         for place in zip(*np.nonzero(~usable.all(axis=-1)), strict=True):
-            smiles[place] = _filled(k[place], smiles[place])
+            smiles[place] = _filled(k[place[1]], smiles[place])
         moves = (np.moveaxis(found.replicates, -1, 0) - found.price) / np.where(
             usable, vega, np.inf
         )

@@ -40,10 +40,8 @@ class Plan:
         term: Floats,
         drift_to: Floats | None = None,
     ) -> Self:
-        table, drift_to = (
-            ModelTable.of(models),
-            np.zeros(len(term)) if drift_to is None else drift_to,
-        )
+        table = ModelTable.of(models)
+        drift_to = np.zeros(len(term)) if drift_to is None else drift_to
         # Neighbouring rows are often of one smile, and then only the first need be sorted.
         is_first = changes(row_model, maturity, drift_to)
         model = row_model[is_first]

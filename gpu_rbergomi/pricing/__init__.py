@@ -1,4 +1,4 @@
-"""What users call: prices of every kind, a book's totals, and whole paths."""
+"""What users call: prices of every kind, their Greeks, and whole paths."""
 
 from gpu_rbergomi.pricing.european.price import price
 

@@ -29,11 +29,11 @@ class Estimate:
         cls, value: Floats, bias: Floats, replicates: Floats, stderr: Floats | None = None
     ) -> Self:
         """With `stderr`, the replicates are spread that widely, which allows for rare paths."""
-        moves = replicates - value[:, None]
+        moves = replicates - value[..., None]
         if stderr is not None:
             error = jackknife_error(moves)
             moves *= np.divide(stderr, error, out=np.ones(len(error)), where=error > 0)[:, None]
-        return cls(np.column_stack([value, bias, moves]))
+        return cls(np.concatenate([value[..., None], bias[..., None], moves], axis=-1))
 
     @classmethod
     def zeros(cls, *shape: int) -> Self:

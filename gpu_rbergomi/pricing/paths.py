@@ -182,9 +182,8 @@ class _Maker:
         is_derived = "variance" in self.kept and simulation.grids[0].vol_map is not None
         names = {*self.kept, "volterra"} if is_derived else self.kept
         shapes = {n: (len(samples), self.legs, dates + (n in self.starts)) for n in names}
-        arrays = {
-            n: aligned_empty(vol_map, simulation.dtype, backend.xp) for n, vol_map in shapes.items()
-        }
+        xp = backend.xp
+        arrays = {n: aligned_empty(shape, simulation.dtype, xp) for n, shape in shapes.items()}
         out = DatedPaths(
             **{ARRAYS[n]: each.transpose(1, 2, 0)[None, :, -dates:] for n, each in arrays.items()}
         )

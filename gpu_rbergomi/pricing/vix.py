@@ -175,15 +175,9 @@ def price_vix(
     terms = Contracts.build(maturity=maturity, strike=given, kind=kind, discount=discount)
     if paths is DEFAULT_PATHS and (tol, max_paths) != (None, None):
         paths = None
-    where: dict[str, Any] = {
-        "backend": backend,
-        "threads": threads,
-        "devices": devices,
-        "executor": executor,
-    }
-    given_accuracy, _, engine = open_job(
-        progress, LEGS, paths=paths, tol=tol, max_paths=max_paths, **where
-    )
+    how: dict[str, Any] = {"backend": backend, "threads": threads, "devices": devices}
+    how |= {"executor": executor, "paths": paths, "tol": tol, "max_paths": max_paths}
+    given_accuracy, _, engine = open_job(progress, LEGS, **how)
     accuracy = Accuracy.of(given_accuracy.asked, LEGS, FEWEST_NODES, MOST_NODES)
     times = terms.maturity.ravel()
 

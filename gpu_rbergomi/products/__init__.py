@@ -1,1 +1,1 @@
-"""What is priced: European options, Black's formula and its inverse, and a price's status."""
+"""What is priced: Europeans, exotics and their market; Black's formula; a price's status."""

@@ -26,9 +26,8 @@ class AmericanQuotes(NamedTuple):
         tree's own error cancels. The rate and the dividend yield are constant."""
         _, maturity, strike, is_call, spot, forward, discount = self
         jump = np.clip(np.nan_to_num(vol), 0.005, 5) * np.sqrt(maturity / _STEPS)
-        drift = np.log(forward / spot) / _STEPS - np.log(
-            np.cosh(jump)
-        )  # each way has a chance of ½
+        # Each way has a chance of ½.
+        drift = np.log(forward / spot) / _STEPS - np.log(np.cosh(jump))
         weight, side = discount ** (1 / _STEPS) / 2, np.where(is_call, 1.0, -1.0)
         levels = spot * np.exp(_STEPS * drift + jump * np.arange(-_STEPS, _STEPS + 1, 2)[:, None])
         american = european = np.maximum(side * (levels - strike), 0)

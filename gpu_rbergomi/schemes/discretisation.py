@@ -102,10 +102,8 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
         coupled = volatility.coupling(cells, rho.repeat(pieces, axis=1), (counts * pieces).tolist())
         if pieces > 1:
             coupled = _over_pieces(coupled, forward_variances, counts, pieces)
-        coupling, extrapolants = (
-            Coupling(*coupled[:3], coupling.has_vol_map),
-            volatility.extrapolants(coupled.typical),
-        )
+        coupling = Coupling(*coupled[:3], coupling.has_vol_map)
+        extrapolants = volatility.extrapolants(coupled.typical)
     by_step = np.array([forward_variances * vols.mean_variances, roots * vols.mean_vols])
     means = np.add.reduceat(by_step, [each.start for each in simulation.grids], axis=2)
     directions = scenarios.models.direction[scenarios.model, None].astype(float)

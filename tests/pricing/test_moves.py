@@ -62,7 +62,7 @@ def test_a_one_date_asian_has_the_europeans_risk(native, case):
     options |= {"spot_shocks": [-0.1, 0.05], "vol_shocks": 0.03}
     asian = risk_of(rb.Asian(case[1], 101), model=model, **options)
     assert_alike(asian, risk_of((case[1], 101), model=model, **options))
-    assert asian.theta_stderr < 0.02 * abs(asian.theta) + 0.03 * asian.value / case[1]
+    assert DAY * asian.theta_stderr < 0.01 * asian.value
 
 
 @settings(max_examples=25)

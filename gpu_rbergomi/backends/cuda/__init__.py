@@ -1,1 +1,1 @@
-"""The CuPy back end. Only `source` and `probe` may be imported without CuPy."""
+"""The CuPy back end. Only `source`, `probe` and `failures` may be imported without CuPy."""

@@ -63,9 +63,8 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
     common_products(warps * SCRAMBLES, table, scenario_sums, rows=count)
 
     runs = -(-samples // (RUN * SCRAMBLES))
-    size = entries + black * (paired * (1 + black) + single + 1) * (
-        dtype == "float32"
-    )  # as SumLayout
+    is_narrow = dtype == "float32"
+    size = entries + black * (paired * (1 + black) + single + 1) * is_narrow  # `Layout` in sums.cu
     by_run = cupy.empty((blocks, runs, options, size, SCRAMBLES), dtype)
     listed = struct(options, *sent[len(of_terms) :])
     black_products(options * SCRAMBLES, table, listed, runs, by_run, rows=blocks * runs)

@@ -1,1 +1,1 @@
-"""Books of options: what their columns mean, and `price_book`."""
+"""Books of options: what their columns mean."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,9 +30,6 @@ from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.products.european import Contracts, are_calls, points_in_one
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, Holding
-
-if TYPE_CHECKING:
-    pass
 
 _ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
 VIX_READING = "rate", "date", "time_unit", "columns", "sheet", "decimal", "date_order", "encoding"

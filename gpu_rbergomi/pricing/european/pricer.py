@@ -96,15 +96,13 @@ class EuropeanPricer:
 
     def reference_run(self) -> tuple["EuropeanPricer", Plan, int]:
         method = replace(self.method, convolution="fft", dtype="float64", seed=0)
-        plan = reference_plan(terms=[-0.1, 0.1], drift_to=self.has_drift)
+        plan = reference_plan(terms=[-0.1, 0.1], has_drift=self.has_drift)
         return replace(self, method=method), plan, 128 if method.continuous else 32
 
     def workload(self, steps: int) -> Workload:
         method, grids = self.method, len(self._grid_steps(steps))
         samples = BLOCK_PATHS // ESTIMATORS[method.estimator].legs
-        common = (
-            3 if self.has_drift else controls.COMMON_TERMS
-        )  # which is ample for the paper's too
+        common = 3 if self.has_drift else controls.COMMON_TERMS  # ample for the paper's too
         is_fused = ESTIMATORS[method.estimator].quasi_random and method.convolution == "recursive"
         return Workload(steps, grids, samples, method.convolution, method.dtype, common, is_fused)
 

@@ -1,5 +1,4 @@
-"""From a plan to its prices: at nodes where strikes are many, with a second run for far wings.
-read off between them.
+"""From a plan to its prices: far wings get a second run, and long smiles are read off nodes.
 
 The implied variance is smooth in x = asinh(2k / √(ξT)), and so is its noise, as the strikes share
 their paths. The nodes are even in x. Each strike takes the polynomial through the nearest six, and
@@ -75,10 +74,8 @@ def price_with_wings(
     found, spent = engine.run(pricer, plan, accuracy)
     first = Pricing(found, spent, np.zeros(len(plan.term)))
     if found.wants_drift.any() and len(options := _in_doubt(found, accuracy)):
-        scenarios, drift_to = (
-            plan.scenarios.only(plan.option_scenario[options]),
-            drift_targets(plan, options),
-        )
+        scenarios = plan.scenarios.only(plan.option_scenario[options])
+        drift_to = drift_targets(plan, options)
         aimed = Plan.build(
             scenarios.models, scenarios.model, scenarios.maturity, plan.term[options], drift_to
         )

@@ -8,11 +8,13 @@ where the formula has no gamma to take.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, grouped
+from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, grouped, take
+from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
@@ -106,8 +108,7 @@ class EuropeanValuation(Valuation):
     def unit_prices(self, moves: Sequence[Move], maturity: Floats, log_strike: Floats) -> Estimate:
         """Of shape (moves, rows). A row keeps the grid, the cuts and the drift of its own price.
         Rows of the same effort are run together."""
-        accuracy, method, engine = self.job
-        pricer = EuropeanPricer(replace(method, estimator="auto"), for_differences=True)
+        accuracy, method = self.job.accuracy, replace(self.job.method, estimator="auto")
         models, model = moved_models(self.models, self.row_model, [Move(), *moves])
         (_, (steps, paths), drift_to), prices = self.pricing, Estimate.zeros(*log_strike.shape)
         fewest = min(_FEWEST_PATHS_FOR_TOL, accuracy.max_paths // self.path_share)
@@ -116,20 +117,14 @@ class EuropeanValuation(Valuation):
         )
         runs = np.column_stack([steps, 2 ** np.log2(paths).astype(np.int64), drift_to != 0])
         firsts, run_of = distinct_rows(runs)
-        for (cells, count, has_drift), rows in (
-            grouped(runs[firsts].tolist(), run_of) if len(runs) else ()
-        ):
-            place = model[1:, rows].ravel()
-            time = maturity[:, rows].ravel()
-            k = log_strike[:, rows].ravel()
-            target, *like = (
-                np.tile(a[rows], len(moves)) for a in (drift_to, model[0], self.dates[:, 0])
-            )
-            plan = pricer.plan(accuracy, models, place, time, k, target, like=(like[0], like[1]))
+        for (cells, count, _), rows in grouped(runs[firsts].tolist(), run_of) if len(runs) else ():
             effort = accuracy.fixed("Greeks", paths=int(count), steps=int(cells))
-            found, _ = engine.run(replace(pricer, has_drift=bool(has_drift)), plan, effort)
-            by_option = Estimate.of(found.price, found.price_bias, found.replicates)
-            prices.parts[:, rows] = by_option.parts[plan.row_option.reshape(len(moves), -1)]
+            terms = model[1:, rows], maturity[:, rows], log_strike[:, rows], drift_to[rows]
+            like = model[0, rows], self.dates[rows, 0]
+            found = price_moved(Job(effort, method, self.job.engine), models, *terms, like=like)
+            prices.parts[:, rows] = Estimate.of(
+                found.price, found.price_bias, found.replicates
+            ).parts
         return prices
 
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
@@ -160,6 +155,19 @@ class EuropeanValuation(Valuation):
         values = (values + np.sum(known, axis=0)[:, None]) * np.exp(spot_moves)[:, None]
         values.value[...] += (each.payoffs(spot_moves) @ weight)[:, None]
         return Estimate(values.parts)
+
+
+def price_moved(
+    job: Job, models: Sequence[Model], *terms: NDArray[Any], like: tuple[Integers, Floats]
+) -> EuropeanEstimates:
+    """Prices that are to be subtracted, as for a Greek or a fit's slopes. `terms` are each option's
+    model, maturity, log-strike and drift, and `like` the model and maturity that it was moved from.
+    All broadcast together, to the shape of the result."""
+    model, maturity, k, drift_to, *guides = map(np.ravel, np.broadcast_arrays(*terms, *like))
+    pricer = EuropeanPricer(job.method, for_differences=True, has_drift=bool(drift_to.any()))
+    plan = pricer.plan(job.accuracy, models, model, maturity, k, drift_to, (guides[0], guides[1]))
+    found, _ = job.engine.run(pricer, plan, job.accuracy)
+    return take(found, plan.row_option.reshape(np.broadcast(*terms).shape))
 
 
 def _lattice(wanted: Floats, size: Floats, deviation: float) -> tuple[Floats, Floats, Floats]:

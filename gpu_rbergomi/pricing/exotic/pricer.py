@@ -54,8 +54,7 @@ class ExoticPricer:
     @property
     def identity(self) -> Mapping[str, object]:
         deals = [(type(d.product).__name__, vars(d.product), d.move) for d in self.deals]
-        # Saved work is filed under this text, in which the inputs have the name that they first
-        # had.
+        # Saved work is filed under this text, so it keeps the name that release 0.2 had.
         text = repr((self.inputs, deals)).replace("PathInputs", "Setting", 1)
         digest = hashlib.sha256(text.encode()).hexdigest()
         return {"product": "exotic", "deals": digest}
