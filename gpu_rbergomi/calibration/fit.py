@@ -25,6 +25,7 @@ _FEWEST_SOBOL_PATHS, _FEWEST_PATHS = 2**10, 2**14
 _SEARCH_STEPS, _FINISHING_STEPS, _MOST_ROUNDS = 30, 6, 8
 _SEARCH_GAIN, _FINISHING_GAIN, _ROUND_GAIN = 4e-3, 2e-3, 1e-2  # as shares of the misfit
 _NEGLIGIBLE, _MOST_BIAS = 5e-6, 3e-4  # in vol
+_ROUGH_NOISE = 3e-3  # in vol. Rough prices cannot tell apart two fits that are far closer.
 _ROUGH_LEVEL_GAP, _LEVEL_GAP = 2e-2, 1e-2  # as shares of a vol, before the curve's last move
 _FEWEST_EXPIRIES = 8  # for their scatter to say anything
 _OTHER_SEEDS = range(2, 10)  # for an estimator that has no scrambles to show its noise
@@ -55,7 +56,7 @@ def search(target: Target, free: Mapping[str, Range], starts: Sequence[Model]) -
     def settle(objective: Objective) -> float:
         objective.move_curve()
         for _ in range(_MOST_ROUNDS):
-            size = _descend(objective, _SEARCH_STEPS, _SEARCH_GAIN)
+            size = _descend(objective, _SEARCH_STEPS, _SEARCH_GAIN, _ROUGH_NOISE)
             if objective.move_curve() < _ROUGH_LEVEL_GAP:
                 break
         return size
@@ -67,9 +68,9 @@ def finish(objective: Objective, job: Job) -> Fit:
     """In rounds: the parameters, then the curve, then a finer grid if its bias shows. The first
     rounds have every expiry, but only the search's paths."""
     first = replace(job.accuracy, paths=objective.target.rough.accuracy.paths)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS * objective.target.surface.is_sketched):
         objective.correct(job._replace(accuracy=first))
-        _descend(objective, _FINISHING_STEPS, _SEARCH_GAIN)
+        _descend(objective, _FINISHING_STEPS, _SEARCH_GAIN, _ROUGH_NOISE)
         if objective.move_curve() < _ROUGH_LEVEL_GAP:
             break
     for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -89,10 +90,10 @@ def finish(objective: Objective, job: Job) -> Fit:
     return Fit(model, job.accuracy, converged, *_errors(objective, smiles, job))
 
 
-def _descend(objective: Objective, steps: int, enough: float) -> float:
+def _descend(objective: Objective, steps: int, enough: float, noise: float = 0) -> float:
     """Levenberg and Marquardt's method, within the bounds. It stops after a step that promised to
-    gain less than that share of the misfit, whose size it returns. SciPy's own loop would price
-    several more times to find that out."""
+    gain less than that share of the misfit or of the noise, and returns the misfit's size. SciPy's
+    own loop would price several more times to find that out."""
     from scipy.optimize import lsq_linear
 
     point, scale, damping = objective.point, objective.steps, 1e-3
@@ -110,7 +111,7 @@ def _descend(objective: Objective, steps: int, enough: float) -> float:
         found = objective.misfit(objective.prices(trial), trial)
         if (gain := before - np.linalg.norm(found)) > 0:
             point, gaps = trial, found
-        if promised < max(enough * size, _NEGLIGIBLE / 100):
+        if promised < max(enough * max(size, noise), _NEGLIGIBLE / 100):
             break
         kept = gain / promised
         damping = max(

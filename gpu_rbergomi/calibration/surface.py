@@ -48,6 +48,7 @@ class Surface:
         roots = self.maturity[own] ** 0.2
         nearest = np.abs(roots - np.linspace(roots[0], roots[-1], _FEW)[:, None]).argmin(axis=1)
         self._few = np.unique(own[nearest]) if len(own) > _FEW else own
+        self.is_sketched = len(self._few) < len(first)
         self._expiries, self.shape = np.arange(len(first)), (len(first), _NODES)
         lowest = quotes.log_strike[first]
         highest = np.maximum.reduceat(quotes.log_strike, first)
