@@ -97,10 +97,10 @@ class _Tracer:
     def trace(self, call: Call) -> Trace:
         import cupy
 
-        from gpu_rbergomi.models.kernels import Kernel
+        from gpu_rbergomi.backends.cuda.launch import CudaKernel
         from tests.emulator.api import FUNCTIONS
 
-        launch, summarise = Kernel.__call__, self._gpu.summarise
+        launch, summarise = CudaKernel.__call__, self._gpu.summarise
 
         def named_launch(kernel, threads, *arguments, rows=1):
             sizes = arguments[:2] if isinstance(arguments[0], int) else arguments[0]["words"][0]
@@ -117,7 +117,7 @@ class _Tracer:
         }
         with ExitStack() as patches:
             patches.enter_context(mock.patch.dict(FUNCTIONS, hooks))
-            patches.enter_context(mock.patch.object(Kernel, "__call__", named_launch))
+            patches.enter_context(mock.patch.object(CudaKernel, "__call__", named_launch))
             patches.enter_context(mock.patch.object(self._gpu, "summarise", replay))
             self._start = time.perf_counter()
             for _ in range(200):
