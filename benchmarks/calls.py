@@ -98,6 +98,25 @@ def host_seconds(call: Callable[..., object]) -> Callable[[], float]:
     return lambda: next(traces()).host
 
 
+def products() -> dict[str, Callable[..., object]]:
+    """Those that are not European. Each takes a back end."""
+    model, market = rb.RoughBergomi(0.1, 1.9, -0.8, 0.04), rb.Market(100, 0.03, 0.01)
+    months, exotic = np.arange(1, 13) / 12, partial(rb.price_exotic, model, market=market)
+    asians = [rb.Asian(months, strike) for strike in np.linspace(80, 120, 100)]
+    quotes = cache(partial(rb.read_quotes, SPX if SPX.exists() else EXAMPLES / "chain.csv"))
+    return {
+        "An Asian": partial(exotic, asians[50]),
+        "An Asian to `tol=2e-5`": partial(exotic, asians[50], tol=2e-5),
+        "100 Asians": partial(exotic, asians),
+        "A Bermudan": partial(exotic, rb.Bermudan(months, 100)),
+        "The VIX at two maturities": partial(rb.price_vix, model, [0.1, 0.5]),
+        "`risk` of `examples/exotic_book.csv`": partial(
+            rb.risk, EXAMPLES / "exotic_book.csv", model, market=market
+        ),
+        "Calibrating `shifted`": lambda **on: rb.calibrate(quotes(), family="shifted", **on),
+    }
+
+
 def spx_calls(backend: str) -> dict[str, Callable[[], object]]:
     quotes, fit = rb.read_quotes(SPX), partial(rb.calibrate, backend=backend)
 
@@ -173,6 +192,12 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
         "A training set": partial(rb.price_book, training, **on),
         "Exotics": lambda: rb.price_exotic(new_model(), exotics, rb.Market(100, 0.03), **on),
         "A smile under a new mixture": lambda: smile(mixture(new_model())),
+        **{name: partial(call, **on) for name, call in products().items() if less == 1},
+        **{
+            f"The host's time to drive a card: {name[0].lower()}{name[1:]}": host_seconds(call)
+            for name, call in products().items()
+            if less == 1
+        },
         "The host's time to drive a card: 2,000 models by 11 strikes": host_seconds(models),
         "The host's time to drive a card: a training set": host_seconds(
             partial(rb.price_book, training_set(1000 if less == 1 else 1))
@@ -184,7 +209,7 @@ def quality(outcome: object) -> str:
     """What a faster call must not have given up."""
     if isinstance(outcome, rb.Calibration):
         return f"RMSE {100 * outcome.rmse:.3f}"
-    if isinstance(outcome, rb.Paths | float):
+    if isinstance(outcome, rb.Paths | rb.Risk | float):
         return ""
     results = outcome if isinstance(outcome, list) else [outcome]
     return f"{sum(int((each.status == 'ok').sum()) for each in results):,} ok"

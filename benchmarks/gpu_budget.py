@@ -73,6 +73,7 @@ def whole_calls() -> dict[str, gpu_trace.Call]:
             rb.price_book, calls.training_set(1000)
         ),
         "1e8 paths of 312 steps": partial(smile, paths=1e8, steps=312),
+        **calls.products(),
     }
     return {title: lambda on, call=call: call(backend=on) for title, call in found.items()}
 

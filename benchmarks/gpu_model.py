@@ -36,11 +36,18 @@ CARDS = {
 # a copy or a wait takes of the card and of the host.
 EFFICIENCY, CLOCKS_ALONE, LEAST_SECONDS = 0.6, 8, 5e-6
 
-_FILES = {"paths": "paths.cu", "point_visits": "draws.cu", "scramble_visits": "draws.cu"}
-_FILES |= dict.fromkeys(
-    ("add_blocks", "add_scrambles", "solve_scenarios", "fit_options"), "totals.cu"
-)
-_UNROLLED = {"common_products": 8, "add_runs": 4}
+_FILES = {
+    kernel: f"{file}.cu"
+    for file, kernels in {
+        "paths": "paths",
+        "dates": "dated_paths",
+        "draws": "point_visits scramble_visits normals increments",
+        "payoffs": "payoff_controls payoff_products multiply_matrices",
+        "totals": "add_blocks add_scrambles solve_scenarios fit_options",
+    }.items()
+    for kernel in kernels.split()
+}
+_UNROLLED = {"common_products": 8, "add_runs": 4, "multiply_matrices": 4}
 
 
 class Launch(NamedTuple):
@@ -70,6 +77,16 @@ def _trips(launch: Launch) -> tuple[int, ...]:
     match _parsed(launch.name)[0], launch.sizes:
         case "paths", (_, _, _, steps, *_):
             return (steps,)
+        case (("normals" | "increments"), (_, _, _, steps, *_)):
+            return -(-steps // 2), 1
+        case "dated_paths", (steps, dates):
+            return dates, -(-steps // dates)
+        case "payoff_controls", (_, grids, dates, *_):
+            return 2 * grids, -(-dates // 4)  # which the compiler unrolls
+        case "payoff_products", (_, grids, _, blocks, samples):
+            return samples // blocks // SCRAMBLES, -(-grids // 2)
+        case "multiply_matrices", (inner, parts, *_):
+            return (inner // parts,)
         case "tabulate", (_, grids, legs, *_):
             return legs, grids
         case "common_products", (_, _, _, _, samples, *_):
@@ -145,6 +162,12 @@ def _traffic(kernel: str, numbers: list[int], trips: tuple[int, ...]) -> float:
             )
         case "black_products", [extrapolants, paired, common, black, _]:
             return 4 * black * (paired * (common + 2 * black + 1) + 2 * (extrapolants - paired))
+        case "dated_paths", _:
+            return 8 * (trips[0] + 3)
+        case "payoff_controls", _:
+            return 4 * trips[0] * (4 * trips[1] + 3) + 120
+        case "payoff_products", _:
+            return 24 * trips[0]
         case "add_runs", _:
             return 5 * trips[0] + 8
         case "add_blocks", _:

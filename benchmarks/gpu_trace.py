@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -17,6 +18,8 @@ from benchmarks.gpu_model import Card, Launch
 from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi.backends import Backend, select_backend
 from gpu_rbergomi.backends.types import Summary
+from gpu_rbergomi.common.arrays import Floats, to_host
+from gpu_rbergomi.estimators import exercise
 
 Call = Callable[[Backend], object]
 
@@ -59,7 +62,13 @@ class Trace(NamedTuple):
 def traces(call: Call, repeats: int, before: Callable[[], None]) -> Iterator[Trace]:
     """After a first that compiles and fills the memory pools. `before` runs ahead of each."""
     gpu, recorded = select_backend("cupy"), []
-    call(_recorder(gpu, recorded))
+
+    def record(products: Floats) -> Floats:
+        recorded.append(products)
+        return products
+
+    with mock.patch.object(exercise, "to_host", record):  # the sums that fit a Bermudan's rule
+        call(_recorder(gpu, recorded))
     for repeat in range(repeats + 1):
         before()
         trace = _Tracer(gpu, recorded).trace(call)
@@ -67,7 +76,7 @@ def traces(call: Call, repeats: int, before: Callable[[], None]) -> Iterator[Tra
             yield trace
 
 
-def _recorder(gpu: Backend, recorded: list[Summary]) -> Backend:
+def _recorder(gpu: Backend, recorded: list[Summary | Floats]) -> Backend:
     class Recorder(NativeBackend):
         batch_size, totals_memory = map(staticmethod, (gpu.batch_size, gpu.totals_memory))
 
@@ -88,7 +97,7 @@ def _recorder(gpu: Backend, recorded: list[Summary]) -> Backend:
 
 
 class _Tracer:
-    def __init__(self, gpu: Backend, recorded: list[Summary]) -> None:
+    def __init__(self, gpu: Backend, recorded: list[Summary | Floats]) -> None:
         self._gpu, self._recorded = gpu, deque(recorded)
         self._events: list[Event] = []
         self._ours: Launch | None = None
@@ -104,11 +113,13 @@ class _Tracer:
 
         def named_launch(kernel, threads, *arguments, rows=1):
             sizes = arguments[:2] if isinstance(arguments[0], int) else arguments[0]["words"][0]
+            if "dated_paths" in kernel.name:
+                sizes = sizes[3], arguments[1]["words"][0][0]  # the steps and the dates
             self._ours = Launch(kernel.name, threads * rows, tuple(map(int, sizes[:5])))
             launch(kernel, threads, *arguments, rows=rows)
 
-        def replay(totals, fit):
-            summarise(totals, fit)
+        def replay(fetch, *arguments):
+            fetch(*arguments)
             return self._recorded.popleft()
 
         hooks = {
@@ -118,7 +129,10 @@ class _Tracer:
         with ExitStack() as patches:
             patches.enter_context(mock.patch.dict(FUNCTIONS, hooks))
             patches.enter_context(mock.patch.object(CudaKernel, "__call__", named_launch))
-            patches.enter_context(mock.patch.object(self._gpu, "summarise", replay))
+            patches.enter_context(
+                mock.patch.object(self._gpu, "summarise", partial(replay, summarise))
+            )
+            patches.enter_context(mock.patch.object(exercise, "to_host", partial(replay, to_host)))
             self._start = time.perf_counter()
             for _ in range(200):
                 cupy.cuda.runtime.getDevice()

@@ -107,6 +107,7 @@ def _open(instruction_set: str) -> ctypes.CDLL:
     library.rb_normals.argtypes = [c_int, c_uint64, c_uint32, c_uint64, c_int64, c_int64, c_void_p]
     library.rb_add_blocks.argtypes = [*[c_int64] * 3, c_int, *[c_void_p] * 3]
     library.rb_philox.restype = library.rb_normals.restype = library.rb_add_blocks.restype = None
+    library.rb_add_payoffs.argtypes, library.rb_add_payoffs.restype = [c_int, c_void_p], None
     library.rb_summarise.argtypes = [POINTER(SummaryTask)]
     library.rb_path_functionals.argtypes = [c_int, POINTER(PathTask)]
     library.rb_dated_paths.argtypes = [c_int, POINTER(DatedTask)]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from cpu_fallback import library
 from cpu_fallback.numpy_backend import NumpyBackend
-from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, PayoffTerms
 from gpu_rbergomi.backends.threads import in_order, own_threads, processor_name
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
@@ -201,6 +201,15 @@ class NativeBackend(NumpyBackend):
             task.option_sums = address(found.options[part.start :])
             _call(self.library.rb_sums, terms.dtype, task)
         return found
+
+    def add_payoffs(self, terms: PayoffTerms, out: Sums) -> None:
+        address = _Addresses()
+        paid = address([(address(a, a.dtype), a.itemsize) for a in terms.paid], np.int64)
+        arrays = [address(each, each.dtype) for each in terms[:3]]
+        arrays += paid, address(terms.scales), address(np.empty(terms.table_shape))
+        arrays += (0 if each is None else each.ctypes.data for each in out)
+        task = address([*terms.words(out), *arrays], np.uint64)
+        self.library.rb_add_payoffs(terms.prices.itemsize, task)
 
     def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
         address, sizes = _Addresses(), (len(rows), blocks.shape[1], totals.shape[1])

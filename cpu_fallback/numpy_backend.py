@@ -11,7 +11,7 @@ from cpu_fallback import numpy_dates
 from cpu_fallback.normals import SobolNormals, normals
 from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
 from cpu_fallback.volterra import RecursiveVolterra, Volterra, step_terms, vol_factors
-from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation, PayoffTerms
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.threads import Item, in_order, processor_name
 from gpu_rbergomi.backends.types import (
@@ -40,6 +40,7 @@ from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, slice
 # for the GIL.
 _TILE_SIZE = 1 << 17
 _TOTALS_MEMORY = 64 << 20
+_SHORT_SUM = 512
 
 
 class NumpyBackend:
@@ -120,6 +121,16 @@ class NumpyBackend:
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         return sum_terms(terms, scenarios, log_strikes, poll)
+
+    def add_payoffs(self, terms: PayoffTerms, out: Sums) -> None:
+        numpy_dates.add_payoffs(terms, out)
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """BLAS is for long sums alone, as it would start threads within ours, and its last bits
+        could depend on a matrix's neighbours."""
+        return (
+            left @ right if left.shape[2] > _SHORT_SUM else np.einsum("nik,nkj->nij", left, right)
+        )
 
     def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
         add_blocks(totals, rows, blocks, afresh)

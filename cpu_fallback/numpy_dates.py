@@ -1,22 +1,34 @@
-"""Paths that are seen on dates, in NumPy. The twin of dates.h. Samples are the last axis."""
+"""Paths that are seen on dates, in NumPy. The twin of dates.h and payoffs.h.
 
-from collections.abc import Iterator
+Samples are the last axis.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from cpu_fallback.volterra import Volterra, exponential, step_terms, vol_factors
 from gpu_rbergomi.backends import dated
-from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, DateTerms
+from gpu_rbergomi.backends.dated import (
+    DatedGrid,
+    DatedPaths,
+    DatedSimulation,
+    DateTerms,
+    GridConstants,
+    PayoffTerms,
+)
 from gpu_rbergomi.backends.types import (
     HIDDEN,
     LEVERAGE,
     MARTINGALE,
     MEAN_VOL,
+    SCRAMBLES,
     VARIANCE,
     VOL,
+    Sums,
     VolMap,
 )
-from gpu_rbergomi.common.arrays import Array
+from gpu_rbergomi.common.arrays import Array, Floats
 
 
 def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: DatedPaths) -> None:
@@ -153,3 +165,38 @@ def _returns(terms: DateTerms, sums: list[Array], normal: Array) -> tuple[Array,
     compensator = variance / (2 - 4 * bend) + bend * bend * (1 + 4 / 3 * bend)
     orthogonal = own + bend * (normal * normal - 1) - compensator
     return driven - shown / 2 + rest + orthogonal, deviation, own * (own + 2 * driven) - variance
+
+
+@np.errstate(invalid="ignore", over="ignore")  # the sums show it, and the pricer says so
+def add_payoffs(terms: PayoffTerms, out: Sums) -> None:
+    blocks = out.options.shape[2]
+
+    def summed(rows: Sequence[Array]) -> Array:
+        """From (rows, samples) to (blocks, rows, scrambles)."""
+        return np.stack([row.reshape(blocks, -1, SCRAMBLES).sum(axis=1) for row in rows], axis=1)
+
+    def extrapolated(values: Array, weights: Floats) -> Array:
+        """The price and the bias."""
+        return np.einsum("ge,gs->es", weights, np.add(values[:, 0], values[:, 1], dtype=float))
+
+    for scenario, constants in enumerate(terms.constants):
+        prices, (variance, vol, surprise) = terms.prices[:, scenario], terms.totals[:, scenario]
+        c = GridConstants._make(constants.T.astype(prices.dtype)[..., None, None])
+        over_variance = surprise / (variance + c.mean_variance / 16)
+        controls = [
+            (variance / c.mean_variance - 1) * c.on_variance,
+            prices[-1] / c.last_forward - 1,
+            prices.sum(axis=0) / c.all_forwards - 1,
+            (vol / c.mean_vol - 1) * c.on_vol,
+            over_variance,
+            over_variance * np.sqrt(variance),
+        ]
+        one, lost = np.ones(prices.shape[-1]), (prices[-1] < c.least_price)[0].sum(axis=0)
+        both = [(one, 0 * one), *(extrapolated(each, constants[:, :2]) for each in controls)]
+        common, biases = zip(*both, strict=True)
+        if out.scenarios is not None:
+            out.scenarios[scenario] += summed([*(a * b for a in common for b in common), *biases])
+        for sums, paid, scale in zip(out.options[scenario], terms.paid, terms.scales, strict=True):
+            own = paid.reshape(terms.prices.shape[1:])[scenario]
+            price, bias = extrapolated(own, scale * constants[:, :2])
+            sums += summed([*(price * each for each in (*common, price)), bias, abs(price), lost])

@@ -19,7 +19,9 @@ RUN PIP_NO_CACHE_DIR=1 sh /source/docker/install.sh /opt/rbergomi "cuda${CUDA}"
 
 FROM runtime
 ARG CUDA=13
-ENV NVIDIA_VISIBLE_DEVICES=all \
+# Google's Kubernetes mounts the driver in a folder of its own, and does not tell the loader.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64 \
+    NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility \
     NVIDIA_REQUIRE_CUDA="cuda>=${CUDA}.0"
 RUN useradd --create-home --uid 10001 quant \

@@ -20,6 +20,7 @@ GPU = pytest.StashKey[str]()
 
 def pytest_addoption(parser):
     parser.addoption("--card", action="store_true", help="test a real GPU, and not the emulator")
+    parser.addoption("--inexact", action="store_true", help="let the emulator err as a card may")
 
 
 def pytest_configure(config):
@@ -31,6 +32,7 @@ def pytest_configure(config):
         config.stash[GPU] = f"nothing: --card was not given, and for the emulator {why}"
     else:
         emulator.install()
+        emulator.machine.inexact = config.getoption("--inexact")
         config.stash[GPU] = "the emulator"
         os.environ["CUDA_VISIBLE_DEVICES"] = ""  # for the doctests, which no fixture here reaches
 

@@ -2,6 +2,7 @@
 // `bytes` is the size of the floating-point type to work in.
 #include "date_tile.h"
 #include "path_tile.h"
+#include "payoffs.h"
 #include "random_tile.h"
 #include "sum_tile.h"
 #include "totals.h"
@@ -76,6 +77,19 @@ RB_EXPORT Outcome rb_sums(int bytes, const SumTask* task) {
   }
   const bool done = bytes == 4 ? sum_terms<float>(*task) : sum_terms<double>(*task);
   return done ? DONE : OUT_OF_MEMORY;
+}
+
+RB_EXPORT void rb_add_payoffs(int bytes, const Payoffs* task) {
+  [[maybe_unused]] FlushSubnormals flush;
+  for (int64 scenario = 0; scenario < task->scenarios; ++scenario) {
+    for (int64 sample = 0; sample < task->samples; sample += SCRAMBLES) {
+      if (bytes == 4) tabulate_controls<float, SCRAMBLES>(*task, scenario, sample);
+      if (bytes == 8) tabulate_controls<double, SCRAMBLES>(*task, scenario, sample);
+    }
+    for (int64 item = 0; item < task->blocks * task->rows; ++item) {
+      add_payoff_row<SCRAMBLES>(*task, scenario, item % task->rows, item / task->rows, 0);
+    }
+  }
 }
 
 RB_EXPORT void rb_add_blocks(int64 count, int64 blocks, int64 width, int afresh, const int64* rows,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gpu_rbergomi.backends.types import Noise, StepKind, VolMap
+from gpu_rbergomi.backends.types import Noise, StepKind, Sums, VolMap
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR = range(FACTOR_ROWS := 6)
@@ -122,3 +122,60 @@ class DatedPaths(NamedTuple):
 
     def of_samples(self, samples: slice) -> "DatedPaths":
         return DatedPaths._make(None if array is None else array[..., samples] for array in self)
+
+
+PAYOFF_TERMS = 7
+"""The constant 1, and six controls that have a mean of 0: I; the last price and the mean price,
+over their forwards; A; and the surprise in two sizes. kernels/payoffs.h has their formulas."""
+PAYOFF_SIZE, UNDERFLOWS, PAYOFF_ENTRIES = range(PAYOFF_TERMS + 2, PAYOFF_TERMS + 5)
+"""A deal's sums have a European's `SumLayout`, with its payoff for the Black term. Two more entries
+follow: the sum of the payoff's size, and the number of paths whose spot has underflowed."""
+
+
+class GridConstants(NamedTuple):
+    """What the controls need to know of one grid. kernels/payoffs.h has the same fields."""
+
+    in_price: float
+    in_bias: float
+    """The weights of each of its legs in the two extrapolants."""
+    mean_variance: float
+    mean_vol: float
+    on_variance: float
+    on_vol: float
+    """1 if I, or A, can be relied on as a control, and else 0."""
+    last_forward: float
+    all_forwards: float
+    least_price: float
+    """Below this a spot has underflowed."""
+
+
+class PayoffTerms(NamedTuple):
+    """What is to be summed for some deals, under each of some scenarios. The arrays are packed, and
+    end in the axes (scenarios, grids, legs, samples). The samples are whole blocks, or lie in one.
+
+    They are added to `Sums` whose arrays may be views. That of the options has the axes (scenarios,
+    deals, blocks, entries, SCRAMBLES). That of the scenarios is None if it is not wanted.
+    """
+
+    prices: Array
+    totals: Array
+    """These two have the dates, or the rows of `DatedPaths.totals`, in a first axis."""
+    constants: Floats
+    """Of shape (scenarios, grids, `GridConstants`)."""
+    paid: Sequence[Array]
+    """For each deal, in either precision. Its axes may be flattened."""
+    scales: Floats
+    """What each is multiplied by."""
+
+    def words(self, out: Sums) -> list[int]:
+        """The numbers that the structure Payoffs begins with."""
+        dates, scenarios, grids, _, samples = self.prices.shape
+        deals, blocks = out.options.shape[1:3]
+        rows, stride = (0, 0) if out.scenarios is None else (PAYOFF_TERMS, out.scenarios.strides[0])
+        strides = (each // 8 for each in (*out.options.strides[:2], stride))
+        return [scenarios, grids, dates, blocks, samples, deals, deals + rows, *strides]
+
+    @property
+    def table_shape(self) -> tuple[int, int, int]:
+        """Of the kernels' scratch array."""
+        return self.prices.shape[1], 2 * PAYOFF_TERMS + 1, self.prices.shape[-1]

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Protocol, runtime_checkable
 
-from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation, PayoffTerms
 from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
     BatchSize,
@@ -78,6 +78,12 @@ class Backend(Protocol):
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         """Option i has `log_strikes[i]` and the paths of `scenarios[i]`, which are sorted."""
+
+    def add_payoffs(self, terms: PayoffTerms, out: Sums) -> None:
+        """The sums of products that are seen on dates."""
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """Of two stacks of matrices in float64, with three axes each. The left may be NumPy's."""
 
     def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
         """Add `blocks[i, j]` to `totals[rows[i]]` for each j in turn, starting from 0 if `afresh`.

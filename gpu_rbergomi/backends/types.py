@@ -441,6 +441,8 @@ class Workload(NamedTuple):
     """As in `SumLayout`, which decide how large the sums are."""
     is_fused: bool = False
     """Whether all the work is in the kernels, and none in array code."""
+    step_cost: int = 1
+    """The time of a step, as a multiple of rough Bergomi's."""
     scenarios: int = 1
     blocks: int = 1
     threads: int = 1

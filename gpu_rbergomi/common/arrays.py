@@ -1,7 +1,8 @@
 """The types of arrays that every layer shares, and a few helpers for them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 from types import ModuleType
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
@@ -112,3 +113,11 @@ def reverse_bits(words: Array) -> Array:
 def first_known(first: Floats, second: Floats | float) -> Floats:
     """The second where the first is NaN."""
     return np.where(np.isnan(first), second, first)
+
+
+def runs(keys: Iterable[object], most: int) -> Iterator[slice]:
+    """Of neighbours that are equal, with at most so many in each, or 1 if that is less."""
+    start = 0
+    for _, alike in groupby(keys):
+        for run in ranges(start, start := start + len(list(alike)), max(most, 1)):
+            yield slice(run.start, run.stop)

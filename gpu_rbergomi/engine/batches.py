@@ -12,6 +12,7 @@ from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize, Poll, Sums, Work
 from gpu_rbergomi.common.arrays import Integers, ranges
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Sampler
+from gpu_rbergomi.schemes.maps import step_cost
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 Sizer = Callable[[Workload], BatchSize]
@@ -73,7 +74,8 @@ def cut(whole: Batch, sizer: Sizer) -> Iterator[Batch]:
     workload = cohort.pricer.workload(cohort.steps)
     samples = max(workload.block_samples * min(len(paths), BLOCK_PATHS) // BLOCK_PATHS, 1)
     blocks = -(-len(paths) // BLOCK_PATHS)
-    size = sizer(workload._replace(block_samples=samples, scenarios=count, blocks=blocks))
+    workload = workload._replace(block_samples=samples, scenarios=count, blocks=blocks)
+    size = sizer(workload._replace(step_cost=step_cost(cohort.scenarios)))
     groups = max(-(-count // size.scenarios), -(-len(whole.options) // size.options))
     most = -(-count // (groups + -groups % size.ways))
     for group in whole.plan.groups(most, size.options):

@@ -11,11 +11,13 @@ finer dates. It is fitted backwards, as by Schoenmakers, Zhang and Huang, on pat
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Array, Floats, Integers
+from gpu_rbergomi.backends.protocol import Backend
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, to_host
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.paths import ObservedPaths
 from gpu_rbergomi.schemes.dated import cell_counts
@@ -40,24 +42,30 @@ class ExerciseRule:
     """The coefficients of the basis, in a column for each date but the last."""
 
     @classmethod
-    def fit(cls, product: Bermudan, observed: ObservedPaths) -> Self:
-        """`observed` is in NumPy."""
-        paid, dates = product.value(observed), len(product.dates) - 1
+    def fit(cls, product: Bermudan, observed: ObservedPaths, backend: Backend) -> Self:
+        """The paths stay on the back end, and only each regression's sums come home."""
+        paid, dates, xp = product.value(observed), len(product.dates) - 1, observed.xp
         worth = paid[:, -1].astype(np.float64)
         waiting, hedging = np.zeros((_TERMS, dates)), np.zeros((_HEDGING_TERMS, dates))
+        rows = xp.empty((_HEDGING_TERMS + _TERMS + 1, len(worth)))
+        hedges, terms, target = rows[:_HEDGING_TERMS], rows[_HEDGING_TERMS:-1], rows[-1]
         for date in reversed(range(dates)):
             state = State(product, observed, now := slice(date, date + 1))
-            terms, unit = np.array([*_basis(state)], np.float64)[..., 0], state.unit[:, 0]
-            hedges = terms[:_HEDGING_TERMS] * observed.gains(now)[:, 0]
-            both = np.vstack([hedges / unit, terms])
-            hedging[:, date] = least_squares(both, worth / unit)[:_HEDGING_TERMS]
-            worth -= hedging[:, date] @ hedges
-            (rows,) = _may_exercise(product, observed, now)[:, 0].nonzero()
-            if len(rows) >= _FEWEST_PATHS:
-                gains = (worth - paid[:, date])[rows] / unit[rows]
-                waiting[:, date] = least_squares(terms[:, rows], gains)
-                stops = rows[waiting[:, date] @ terms[:, rows] < 0]
-                worth[stops] = paid[stops, date]
+            for place, term in enumerate(_basis(state)):
+                terms[place] = term[:, 0]
+            unit, gains = state.unit[:, 0], observed.gains(now)[:, 0].astype(np.float64)
+            xp.multiply(terms[:_HEDGING_TERMS], gains / unit, out=hedges)
+            xp.divide(worth, unit, out=target)
+            hedging[:, date] = _least_squares(_products(rows, backend))[:_HEDGING_TERMS]
+            worth -= _weighted(hedging[:, date], terms[:_HEDGING_TERMS], backend) * gains
+
+            xp.divide(worth - paid[:, date], unit, out=target)
+            in_the_money = rows[_HEDGING_TERMS:]
+            in_the_money *= _may_exercise(product, observed, now)[:, 0].astype(np.float64)
+            if (products := _products(in_the_money, backend))[0, 0] >= _FEWEST_PATHS:
+                waiting[:, date] = _least_squares(products)
+                stops = _weighted(waiting[:, date], terms, backend) < 0
+                worth = xp.where(stops, paid[:, date], worth)
         return cls(product, waiting, hedging)
 
     def __call__(self, observed: ObservedPaths) -> Array:
@@ -141,12 +149,20 @@ def _basis(state: State) -> Iterator[Array]:
     yield squared
 
 
-def least_squares(terms: Floats, target: Floats) -> Floats:
-    """The coefficients of the rows of `terms`, of which some may coincide."""
-    products = terms @ terms.T
-    scale = np.maximum(products.diagonal(), 1e-200) ** -0.5
-    balanced = products * scale * scale[:, None] + _RIDGE * np.eye(len(terms))
-    return np.asarray(scale * np.linalg.solve(balanced, scale * (terms @ target)))
+def _products(rows: Array, backend: Backend) -> Floats:
+    """Of each two rows, summed over the paths."""
+    return to_host(backend.matmul(rows[None], rows.T[None])[0])
+
+
+def _weighted(coefficients: Floats, rows: Array, backend: Backend) -> Array:
+    return backend.matmul(np.array([[coefficients]]), rows[None])[0, 0]
+
+
+def _least_squares(products: Floats) -> Floats:
+    """The coefficients of the last row on the others, of which some may coincide."""
+    scale = np.maximum(products.diagonal()[:-1], 1e-200) ** -0.5
+    balanced = products[:-1, :-1] * scale * scale[:, None] + _RIDGE * np.eye(len(scale))
+    return np.asarray(scale * np.linalg.solve(balanced, scale * products[-1, :-1]))
 
 
 def hedging_dates(dates: Floats) -> tuple[Floats, Integers]:
@@ -166,22 +182,22 @@ class Hedge:
     """Of shape (gains, dates for exercise)."""
 
     @classmethod
-    def fit(cls, product: Bermudan, observed: ObservedPaths) -> Self:
-        """`observed` is in NumPy, on the finer dates. What is known at the start of a period goes
-        into its regression too, which leaves the hedge to explain the rest."""
-        times, places = hedging_dates(np.array(product.dates))
-        paid, columns = product.value(observed)[:, places], []
+    def fit(cls, product: Bermudan, observed: ObservedPaths, backend: Backend) -> Self:
+        """`observed` is on the finer dates. What is known at the start of a period goes into its
+        regression too, which leaves the hedge to explain the rest."""
+        (times, places), xp = hedging_dates(np.array(product.dates)), observed.xp
+        paid, columns = product.value(observed), []
         worth = paid[:, -1].astype(np.float64)
-        for period in reversed(range(len(places))):
-            dates = slice(places[period - 1] if period else 0, places[period])
-            gains = np.array([each.sum(axis=1) for each in _gains(product, observed, dates, times)])
-            state = State(product, observed, slice(dates.start, dates.start + 1), times)
+        for start, stop in reversed(list(pairwise([0, *places.tolist()]))):
+            gains = [
+                each.sum(axis=1) for each in _gains(product, observed, slice(start, stop), times)
+            ]
+            state = State(product, observed, slice(start, start + 1), times)
             known = [(state.unit * each)[:, 0] for each in _levels(state)]
-            columns.append(
-                least_squares(np.vstack([gains, known], dtype=float), worth)[: len(gains)]
-            )
-            worth -= columns[-1] @ gains
-            worth = np.maximum(worth, paid[:, period - 1]) if period else worth
+            rows = xp.stack([*gains, *known, worth])
+            columns.append(_least_squares(_products(rows, backend))[: len(gains)])
+            worth -= _weighted(columns[-1], rows[: len(gains)], backend)
+            worth = xp.maximum(worth, paid[:, start]) if stop != places[0] else worth
         return cls(product, np.array(columns[::-1]).T)
 
     @cached_property

@@ -6,14 +6,14 @@ is known. The control's slope is 1, so it adds no bias.
 
 from collections.abc import Sequence
 from functools import lru_cache
-from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
-from gpu_rbergomi.backends.types import Sums
+from gpu_rbergomi.backends.protocol import Backend
+from gpu_rbergomi.backends.types import SCRAMBLES, Summary, Sums
 from gpu_rbergomi.common.arrays import Array, Flags, Floats, Integers, slices
 from gpu_rbergomi.models.volatilities import Volatility
 from gpu_rbergomi.models.volterra import Model, short_cuts
@@ -25,7 +25,9 @@ from gpu_rbergomi.schemes.vix import VixLaw, vix_law
 _POINTS = np.linspace(-9, 12, 2101)  # of the leading normal. A kink leaves an error of about 1e-7.
 _CHANCES = np.exp(-0.5 * _POINTS**2) / np.exp(-0.5 * _POINTS**2).sum()
 LEGS = 2
-_STRIKES_AT_ONCE, _FEWEST_IN_THE_MONEY = 128, 50
+ENTRIES = 4, 2  # of an option, and of a scenario
+_EXCESS = np.array([[[0.5, 0.5, -0.5, -0.5]]])
+_FEWEST_IN_THE_MONEY = 50
 
 
 class Control(Protocol):
@@ -33,13 +35,15 @@ class Control(Protocol):
     future: float
     deviation: float
     """Of its logarithm."""
+    volatility: Any
 
     def prices(self, strikes: Floats) -> Floats:
         """Of a call where the strike is above its future, and else of a put."""
 
-    def draw(self, normals: Array, xp: ModuleType) -> list[tuple[Array, Array]]:
-        """The VIX and the control, on each of a pair of paths. `normals` have the shape (2, pairs,
-        at least half the law's factors)."""
+    @staticmethod
+    def draw(controls: Sequence[Any], normals: Array, backend: Backend) -> Array:
+        """For some that have the same `volatility`, of shape (4, controls, pairs): the VIX on each
+        path of a pair, and then the control on each. `normals` have a row for each factor."""
 
 
 @lru_cache(maxsize=512)
@@ -51,6 +55,8 @@ def vix_control(model: Model, maturity: float, window: float, nodes: int) -> Con
 class GeometricMean:
     """For a lognormal variance, whose geometric mean over the window is lognormal too."""
 
+    volatility = None  # as the loadings have η in them
+
     def __init__(self, law: VixLaw) -> None:
         self.law, self._drifts = law, -(law.loadings**2).sum(axis=1) / 2
         self._mean = (np.log(law.level) + law.shares @ self._drifts) / 2
@@ -61,14 +67,18 @@ class GeometricMean:
     def prices(self, strikes: Floats) -> Floats:
         return black_price(self.deviation, maturity=1, strike=strikes, forward=self.future)
 
-    def draw(self, normals: Array, xp: ModuleType) -> list[tuple[Array, Array]]:
-        law = self.law
-        moves = _moves(np.vstack([law.loadings, self._loadings]), normals, 0, xp)
-        masses = xp.asarray(law.level * law.shares * np.exp(self._drifts))[:, None]
-        return [
-            (xp.sqrt((masses * xp.exp(leg[:-1])).sum(axis=0)), xp.exp(float(self._mean) + leg[-1]))
-            for leg in (moves, -moves)
-        ]
+    @staticmethod
+    @np.errstate(divide="ignore", over="ignore")
+    def draw(controls: Sequence["GeometricMean"], normals: Array, backend: Backend) -> Array:
+        xp, loadings = backend.xp, [np.vstack([c.law.loadings, c._loadings]) for c in controls]
+        moves = backend.matmul(_padded(loadings, len(normals)), normals[None])
+        growth, levels = xp.empty((2, *moves.shape)), xp.empty((4, *moves.shape[::2]))
+        xp.divide(1.0, xp.exp(moves, out=growth[0]), out=growth[1])
+        masses = np.array([c.law.level * c.law.shares * np.exp(c._drifts) for c in controls])
+        _root_of_sum(masses, growth[:, :, :-1], levels[:2], backend)
+        means = xp.asarray(np.exp([[each._mean] for each in controls]))
+        xp.multiply(growth[:, :, -1], means, out=levels[2:])
+        return levels
 
 
 class LeadingFactor:
@@ -79,9 +89,9 @@ class LeadingFactor:
     """
 
     def __init__(self, law: VixLaw, volatility: Volatility) -> None:
-        self.law, self._volatility = law, volatility
-        self._leading = law.loadings[:, :1]
-        self._values = self._vix(self._leading * _POINTS, self._leading, np)
+        self.law, self.volatility, leading = law, volatility, law.loadings[:, :1]
+        squares = volatility.expected_square(leading * _POINTS, leading**2, law.variances[:, None])
+        self._values = np.sqrt((law.level * law.shares[:, None] * squares).sum(axis=0))
         self.future = float(_CHANCES @ self._values)
         logarithms = np.log(np.maximum(self._values / self.future, 1e-9))
         self.deviation = float(np.sqrt(_CHANCES @ (logarithms - _CHANCES @ logarithms) ** 2))
@@ -95,24 +105,22 @@ class LeadingFactor:
         calls, puts = above[1] - strikes * above[0], strikes * below[0] - below[1]
         return np.asarray(np.where(strikes > self.future, calls, puts))
 
-    def draw(self, normals: Array, xp: ModuleType) -> list[tuple[Array, Array]]:
-        loadings, leading = self.law.loadings, xp.asarray(self._leading) * normals[0, :, 0]
-        control, rest = self._vix(leading, self._leading, xp), _moves(loadings, normals, 1, xp)
-        return [
-            (self._vix(moves, loadings, xp), control) for moves in (leading + rest, leading - rest)
-        ]
-
-    def _vix(self, moves: Array, loadings: Floats, xp: ModuleType) -> Array:
-        law, known = self.law, (loadings * loadings).sum(axis=1, keepdims=True)
-        squares = self._volatility.expected_square(moves, known, law.variances[:, None], xp)
-        return xp.sqrt((xp.asarray(law.level * law.shares)[:, None] * squares).sum(axis=0))
-
-
-def _moves(loadings: Floats, normals: Array, first: int, xp: ModuleType) -> Array:
-    """Of the factors from this one on. It is a loop, as a matrix product would need cuBLAS."""
-    columns = xp.asarray(loadings)
-    factors = range(first, loadings.shape[1])
-    return sum(columns[:, i, None] * normals[i % 2, :, i // 2] for i in factors)
+    @staticmethod
+    def draw(controls: Sequence["LeadingFactor"], normals: Array, backend: Backend) -> Array:
+        xp, square = backend.xp, controls[0].volatility.expected_square
+        loadings = _padded([each.law.loadings for each in controls], len(normals))
+        totals = np.array([each.law.variances[:, None] for each in controls])
+        masses = np.array([each.law.level * each.law.shares for each in controls])
+        leading = xp.asarray(loadings[..., :1].copy()) * normals[0]
+        rest = backend.matmul(loadings[..., 1:].copy(), normals[None, 1:])
+        known = np.array([np.square(each.law.loadings).sum(axis=1)[:, None] for each in controls])
+        levels = xp.empty((4, len(controls), normals.shape[1]))
+        for leg, moves in enumerate((leading + rest, leading - rest)):
+            _root_of_sum(masses, square(moves, known, totals, xp)[None], levels[leg], backend)
+        control = square(leading, loadings[..., :1] ** 2, totals, xp)
+        _root_of_sum(masses, control[None], levels[2], backend)
+        levels[3] = levels[2]
+        return levels
 
 
 class VixEstimates(NamedTuple):
@@ -147,37 +155,71 @@ class VixEstimates(NamedTuple):
         return np.asarray(np.sqrt(variance.clip(0)))
 
 
-def block_sums(own: Control, strikes: Floats, normals: Array, xp: ModuleType) -> Sums:
-    """Over one block.
+def _padded(loadings: Sequence[Floats], factors: int) -> Floats:
+    """With zeros, which change no bit of a sum."""
+    found = np.zeros((len(loadings), len(loadings[0]), factors))
+    for out, each in zip(found, loadings, strict=True):
+        out[:, : each.shape[1]] = each
+    return found
+
+
+def _root_of_sum(masses: Floats, squares: Array, out: Array, backend: Backend) -> None:
+    """`squares` has the axes (legs, controls, nodes, pairs)."""
+    weights = np.tile(masses, (len(squares), 1))[:, None]
+    sums = backend.matmul(weights, squares.reshape(-1, *squares.shape[2:]))
+    backend.xp.sqrt(sums.reshape(out.shape), out=out)
+
+
+def fill_sums(
+    controls: Sequence[Control],
+    plan: tuple[Integers, Floats],
+    normals: Array,
+    out: Sums,
+    backend: Backend,
+) -> None:
+    """`plan` has each option's control and strike. The normals are of whole blocks, or lie in one.
 
     With f the future's excess and o an option's, a scenario has (Σ f, Σ f²), and an option has
     (Σ o, Σ o f, Σ o², its paths in the money).
     """
-    legs = own.draw(normals, xp)
-    future = sum((vix - control) / 2 for vix, control in legs)
-    is_call, by_option = strikes > own.future, []
-    for some in slices(len(strikes), _STRIKES_AT_ONCE):
-        side = xp.asarray(np.where(is_call[some], 1.0, -1.0))[:, None]
-        strike = xp.asarray(strikes[some])[:, None]
-        option = in_the_money = xp.zeros(1)
-        for vix, control in legs:
-            payoff = xp.maximum(side * (vix - strike), 0.0)
-            option = option + (payoff - xp.maximum(side * (control - strike), 0.0)) / 2
-            in_the_money = in_the_money + xp.sign(payoff)
-        terms = xp.stack([option, option * future, option * option, in_the_money])
-        by_option.append(terms.sum(axis=2).T)
-    return Sums(xp.concatenate(by_option), xp.stack([future, future * future]).sum(axis=1)[None])
+    xp, pairs, (owners, strikes) = backend.xp, normals.shape[1], plan
+    levels, blocks = controls[0].draw(controls, normals, backend), out.options.shape[1]
+
+    def excess(paid: Array) -> Array:
+        return backend.matmul(_EXCESS, paid.swapaxes(0, 1))[:, 0]
+
+    def fill(sums: Array, *terms: tuple[Any, Array, Array]) -> None:
+        """Each term is a function, and its two arguments."""
+        padding = -pairs % SCRAMBLES
+        rows = (xp.zeros if padding else xp.empty)((len(terms), len(sums), pairs + padding))
+        for row, (function, *arguments) in zip(rows, terms, strict=True):
+            function(*arguments, out=row[:, :pairs])
+        by_scramble = rows.reshape(*rows.shape[:2], blocks, -1, SCRAMBLES).sum(axis=3)
+        sums[...] = by_scramble.transpose(1, 2, 0, 3)
+
+    future, times = excess(levels), xp.multiply
+    fill(out.scenarios, (times, future, 1.0), (times, future, future))
+    sides = np.where(strikes > np.array([each.future for each in controls])[owners], 1.0, -1.0)
+    for some in slices(len(strikes), backend.tile_size // (8 * pairs)):
+        own = owners[some]
+        rows = slice(own[0], own[0] + 1) if own[0] == own[-1] else xp.asarray(own)
+        strike, side = xp.asarray(np.array([strikes[some], sides[some]]))[..., None]
+        paid = levels[:, rows] - strike
+        paid *= side
+        option, pays = excess(xp.maximum(paid, 0.0, out=paid)), xp.sign(paid[:2])
+        products = ((times, option, each) for each in (1.0, future[rows], option))
+        fill(out.options[some], *products, (xp.add, pays[0], pays[1]))
 
 
 def estimate(
-    sums: Sums,
+    sums: Summary,
     controls: Sequence[Control],
     paths: Integers,
     option_scenario: Integers,
     maturity: Floats,
     strike: Floats,
 ) -> VixEstimates:
-    """`sums` are added over blocks. `controls` and `paths` are those of each scenario."""
+    """`controls` and `paths` are those of each scenario."""
     control_future = np.array([each.future for each in controls])[option_scenario]
     smiles = np.split(strike, np.flatnonzero(np.diff(option_scenario)) + 1)
     control_price = np.concatenate([c.prices(k) for c, k in zip(controls, smiles, strict=True)])

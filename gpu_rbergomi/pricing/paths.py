@@ -160,7 +160,7 @@ def simulate_batches(
     starts = dict(zip(LEVELS, (0.0, variance.forward[0], spot), strict=True))
     machine = Machine(select_backend(backend), checked_threads(threads))
     maker = _Maker(model, simulation, variance, time, kept, starts, legs, machine)
-    return (maker.paths(samples) for samples in ranges(0, count // legs, size // legs))
+    return map(maker.paths, ranges(0, count // legs, size // legs))
 
 
 @dataclass(frozen=True)
@@ -175,8 +175,11 @@ class _Maker:
     legs: int
     machine: Machine
 
-    @translated()
     def paths(self, samples: range) -> Paths:
+        with self.machine.backend.at_home():
+            return self._paths(samples)
+
+    def _paths(self, samples: range) -> Paths:
         simulation, backend, dates = self.simulation, self.machine.backend, self.simulation.dates
         # With a `VolMap` the back end gives no variance, so that is worked out here.
         is_derived = "variance" in self.kept and simulation.grids[0].vol_map is not None

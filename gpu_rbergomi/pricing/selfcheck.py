@@ -77,7 +77,8 @@ def _smile(maturity: Any = 0.25, model: Any = _MODEL, **options: Any) -> PriceRe
 
 
 def _philox(backend: Backend) -> tuple[float, float]:
-    found = [backend.philox(counter, key) for counter, key, _ in PHILOX_ANSWERS]
+    with backend.at_home():
+        found = [backend.philox(counter, key) for counter, key, _ in PHILOX_ANSWERS]
     return np.not_equal(found, [words for _, _, words in PHILOX_ANSWERS]).sum(), 0
 
 

@@ -10,8 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpu_rbergomi.backends import Backend, Devices
-from gpu_rbergomi.backends.types import BLOCK_PATHS, VIX_STREAM, Poll, Sums, Totals, Workload
-from gpu_rbergomi.common.arrays import Floats, Integers, ranges, take, to_host
+from gpu_rbergomi.backends.types import (
+    BLOCK_PATHS,
+    SCRAMBLES,
+    VIX_STREAM,
+    Poll,
+    Sums,
+    Totals,
+    Workload,
+)
+from gpu_rbergomi.common.arrays import Floats, Integers, runs, slices, take
 from gpu_rbergomi.common.options import checked_option
 from gpu_rbergomi.common.results import Tabular, series_index
 from gpu_rbergomi.common.rules import checked
@@ -61,25 +69,33 @@ class VixPricer:
         def block_sums(
             backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
         ) -> Sums:
-            controls, smiles = [every[row] for row in rows], np.split(plan.term, plan.starts[1:-1])
+            controls, xp = [every[row] for row in rows], backend.xp
             draws = (max(each.law.factors for each in controls) + 1) // 2  # each is two normals
-            xp, blocks = backend.xp, []
-            for block in ranges(paths.start, paths.stop, BLOCK_PATHS):
-                pairs = range(block.start // vix.LEGS, block.stop // vix.LEGS)
-                normals = backend.normals(self.seed, VIX_STREAM, pairs, draws, "float64")
-                found = []
-                for control, strikes in zip(controls, smiles, strict=True):
+            blocks, shapes = -(-len(paths) // BLOCK_PATHS), (len(plan.term), len(rows))
+            sums = Sums._make(
+                xp.empty((n, blocks, entries, SCRAMBLES))
+                for n, entries in zip(shapes, vix.ENTRIES, strict=True)
+            )
+            room = max(backend.tile_size // (2 * steps * min(len(paths), BLOCK_PATHS)), 1)
+            for own in slices(blocks, room):
+                tile = paths[own.start * BLOCK_PATHS : own.stop * BLOCK_PATHS]
+                pairs = range(tile.start // LEGS, tile.stop // LEGS)
+                drawn = backend.normals(self.seed, VIX_STREAM, pairs, draws, "float64")
+                normals = xp.ascontiguousarray(drawn.transpose(2, 0, 1)).reshape(-1, len(pairs))
+                for some in runs(
+                    [each.volatility for each in controls], room // (own.stop - own.start)
+                ):
                     poll()
-                    found.append(vix.block_sums(control, strikes, normals, xp))
-                blocks.append(map(xp.concatenate, zip(*found, strict=True)))
-            return Sums._make(xp.stack(each, axis=1) for each in zip(*blocks, strict=True))
+                    options = plan.span(some)
+                    terms = plan.option_scenario[options] - some.start, plan.term[options]
+                    out = Sums(sums.options[options, own], sums.scenarios[some, own])
+                    vix.fill_sums(controls[some], terms, normals, out, backend)
+            return sums
 
         return block_sums
 
     def estimate(self, backend: Backend, totals: Totals, plan: Plan, spent: Effort) -> VixEstimates:
-        options, scenarios = map(to_host, totals.sums)
-        sums = Sums(options[totals.options], scenarios[totals.scenarios])
-        controls = self._controls(plan, spent)
+        sums, controls = backend.summarise(totals, None), self._controls(plan, spent)
         return vix.estimate(
             sums, controls, spent.paths, plan.option_scenario, plan.maturity, plan.term
         )

@@ -1,7 +1,7 @@
 """What a product that depends on the path is, and what it is shown of the paths."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from types import ModuleType
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Array, Floats
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, as_slice
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import checked_choice, checked_dates, checked_number
 from gpu_rbergomi.products.market import Market
@@ -69,9 +69,26 @@ class ObservedPaths:
         """On the back end, in the precision of the spots."""
         return self.xp.asarray(values.astype(self.spots.dtype))
 
-    def moved(self, factor: float) -> "ObservedPaths":
-        """The same paths from another spot."""
-        return replace(self, spots=self.spots * factor, forwards=self.forwards * factor)
+    def on_dates(self, places: Integers) -> "ObservedPaths":
+        """Only a product that has all the dates can use the state."""
+        if len(places) == len(self.forwards):
+            return self
+        rows = as_slice(places)
+        spots = self.spots.T[rows if isinstance(rows, slice) else self.xp.asarray(rows)].T
+        return ObservedPaths(spots, self.start, self.forwards[rows], self.discounts[rows], self.xp)
+
+    def moved(self, factors: Sequence[float]) -> "ObservedPaths":
+        """The same paths from each of these multiples of the spot, end to end. The forwards stay,
+        as only their ratios count."""
+        if list(factors) == [1]:
+            return self
+        spots = self.spots.T[:, None] * self.by_date(np.c_[factors])
+        state = {
+            name: self.xp.tile(values.T, len(factors)).T
+            for name in ("near_vols", "far_vols", "increments")
+            if len(factors) > 1 and (values := getattr(self, name)) is not None
+        }
+        return replace(self, spots=spots.reshape(len(spots), -1).T, **state)
 
     def gains(self, dates: slice) -> Array:
         """From holding a share from each of these dates to the next, in today's money. In

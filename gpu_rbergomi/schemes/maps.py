@@ -85,6 +85,16 @@ def forms(scenarios: Scenarios) -> Integers:
     return np.where(has_short_cuts, 0, 1000 * scenarios.pieces + 100 * form + size)
 
 
+def step_cost(scenarios: Scenarios) -> int:
+    """The most that a step of one takes on a card, as a multiple of rough Bergomi's. It follows the
+    count of FP64 instructions, which `tests/backends/cuda/test_machine_code.py` checks."""
+    if scenarios.has_short_cuts.all():
+        return 1
+    pairs = scenarios.models.pairs
+    forms = [form_of(pairs[pair][1]) for pair in np.unique(scenarios.pair) if pair != NONE]
+    return max([2, *(size + 2 if form == MIXTURE else 2 for form, size in forms)])
+
+
 class _LognormalMap:
     """Rough Bergomi's, whose closed forms give the cell scheme its third step."""
 

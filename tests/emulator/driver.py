@@ -31,7 +31,7 @@ class Function(NamedTuple):
 
 @provides("p", "cuCtxGetCurrent")
 def current_context(out):
-    write(out, "Q", 1 + machine.device)
+    write(out, "Q", (1 + machine.device) * (machine.device in machine.started))
 
 
 _ERROR_NAMES = {2: "OUT_OF_MEMORY", 999: "UNKNOWN"}
@@ -99,6 +99,6 @@ def launch(handle, *configuration):
         raise CudaError(INVALID_VALUE, f"{name}: bad launch configuration {grid} {block}")
     machine.launches.append((machine.device, name, grid))
     shape = (ctypes.c_uint32 * 6)(*grid, *block)
-    scheduler().sim_configure(shape, shared_bytes, machine.device, machine.reverse)
+    scheduler().sim_configure(shape, shared_bytes, machine.device, machine.reverse, machine.inexact)
     if code := module.library[kernel.launcher](ctypes.c_void_p(arguments)):
         raise CudaError(code, f"{name}: {scheduler().sim_last_error().decode()}")

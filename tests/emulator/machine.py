@@ -15,6 +15,8 @@ class Machine:
         self.memory = 2 << 30  # of each device
         self.hidden_memory = 0  # reported as free but not to be had, as if another process took it
         self.reverse = False  # run blocks and threads from last to first
+        self.inexact = False  # approximate instructions err by as much as NVIDIA allows
+        self.started = {0}  # the devices that have a context
 
         self.calls = Counter()  # by API function, and copies by direction
         self.launches = []  # the device, kernel and grid of each

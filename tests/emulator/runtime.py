@@ -68,6 +68,7 @@ def set_device(device):
     if not 0 <= device < machine.devices:
         raise CudaError(INVALID_DEVICE, f"there is no device {device}")
     machine.device = device
+    machine.started.add(device)  # as CUDA 12 does
 
 
 @provides("p", "cudaDriverGetVersion")

@@ -14,8 +14,9 @@ import cupyx
 from gpu_rbergomi.backends.cuda import draws, paths
 from gpu_rbergomi.backends.cuda.draws import forget
 from gpu_rbergomi.backends.cuda.failures import translated
+from gpu_rbergomi.backends.cuda.launch import on_device
 from gpu_rbergomi.backends.cuda.source import RUN
-from gpu_rbergomi.backends.cuda.sums import add_blocks, sum_terms, summarise
+from gpu_rbergomi.backends.cuda.sums import add_blocks, add_payoffs, matmul, sum_terms, summarise
 from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
@@ -53,6 +54,7 @@ class CupyBackend:
     path_functionals = staticmethod(paths.path_functionals)
     dated_paths = staticmethod(paths.dated_paths)
     sums = staticmethod(sum_terms)
+    add_payoffs, matmul = staticmethod(add_payoffs), staticmethod(matmul)
     add_blocks = staticmethod(add_blocks)
     summarise = staticmethod(summarise)
 
@@ -85,7 +87,7 @@ class CupyBackend:
         # Of the rest, a third is for options. A sample has its integrals, its estimator's arrays,
         # its row of the table in terms.cu, and its Sobol point.
         per_block = _SCENARIO_BYTES + samples * (600 * grids + 250 + 32 * steps // SCRAMBLES)
-        by_time = _LAUNCH_STEPS[workload.dtype] // (steps * samples)
+        by_time = _LAUNCH_STEPS[workload.dtype] // (steps * samples * workload.step_cost)
         enough = min(_MOST_SAMPLES // samples, _MOST_SCENARIO_BLOCKS)
         blocks = max(min(int(memory * 2 / 3 // per_block), by_time, enough), 1)
         per_option = _OPTION_BYTES + _RUN_BYTES * -(-samples // (RUN * SCRAMBLES))
@@ -102,7 +104,7 @@ class CupyBackend:
     @contextmanager
     def at_home(self) -> Iterator[None]:
         """On the first device."""
-        with translated(), cupy.cuda.Device(self.devices[0]), _without_cub:
+        with translated(), on_device(self.devices[0]), _without_cub:
             yield
 
     def run(
@@ -113,7 +115,7 @@ class CupyBackend:
         queued: deque[tuple[Item, Sums, Any]] = deque()
         try:
             for item, device in zip(items, cycle(self.devices)):
-                with translated(), cupy.cuda.Device(device), _without_cub:
+                with translated(), on_device(device), _without_cub:
                     found = work(item, lambda: None)
                     if device != self.devices[0]:
                         found = Sums._make(map(_start_copy, found))
@@ -181,7 +183,7 @@ _without_cub = _WithoutCub()
 
 
 def _free_memory(device: int) -> int:
-    with cupy.cuda.Device(device):
+    with on_device(device):
         pool = cupy.get_default_memory_pool()
         free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
         return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)

@@ -1,6 +1,7 @@
 """Compiles kernels on first use, sends them their arrays, and launches them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -25,6 +26,18 @@ class CudaKernel:
         if threads and rows:  # a grid of 0 would run one block
             grid, block = (-(-threads // THREADS), rows), (min(threads, THREADS),)
             self._function(grid, block, tuple(map(_argument, arguments)))
+
+
+@contextmanager
+def on_device(device: int) -> Iterator[None]:
+    """CuPy's own block would go back to device 0 at its end, and CUDA would then start on that
+    card. So a thread that was using no card stays on this one."""
+    before = cupy.cuda.runtime.getDevice() if cupy.cuda.driver.ctxGetCurrent() else device
+    cupy.cuda.runtime.setDevice(device)
+    try:
+        yield
+    finally:
+        cupy.cuda.runtime.setDevice(before)
 
 
 def kernels(file: str, *names: str) -> list[CudaKernel]:

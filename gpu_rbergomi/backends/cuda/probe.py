@@ -16,13 +16,14 @@ _user: int | None = None
 
 
 def gpu_is_expected() -> bool:
-    """Whether there is CuPy, and a driver with devices on view. This does not import CuPy."""
+    """Whether there is CuPy, and a driver or a container that is meant to have one, and no device
+    is hidden on purpose. This does not import CuPy."""
     return _is_equipped() and os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
 
 
 def gpu_is_present() -> bool:
     """Whether there is CuPy and a card for it. A cluster's login node has the driver alone."""
-    if not gpu_is_expected():
+    if not gpu_is_expected() or not _has_driver():
         return False
     try:
         return device_count() > 0
@@ -33,7 +34,7 @@ def gpu_is_present() -> bool:
 @cache
 def _is_equipped() -> bool:
     """Asked once, as the search takes longer than a small pricing."""
-    return find_spec("cupy") is not None and _has_driver()
+    return find_spec("cupy") is not None and ("NVIDIA_REQUIRE_CUDA" in os.environ or _has_driver())
 
 
 def open_backend(devices: Sequence[int] | str | None) -> Backend:
@@ -87,12 +88,10 @@ def _has_driver() -> bool:
 @cache
 def _try_kernel(device: int) -> None:
     """Only a compiled kernel that has run shows that everything is there. Successes are kept."""
-    import cupy
-
-    from gpu_rbergomi.backends.cuda import draws
+    from gpu_rbergomi.backends.cuda import draws, launch
 
     try:
-        with cupy.cuda.Device(device):
+        with launch.on_device(device):
             words = draws.philox((0, 0, 0, 0), 0)
     except Exception as error:
         raise _unavailable(explain(error)) from error

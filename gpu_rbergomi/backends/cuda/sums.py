@@ -1,4 +1,4 @@
-"""The host's side of terms.cu, sums.cu and totals.cu."""
+"""The host's side of terms.cu, sums.cu, payoffs.cu and totals.cu."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, RUN, instance, sum_kernels
+from gpu_rbergomi.backends.dated import PayoffTerms
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BlackTerm,
@@ -21,6 +22,7 @@ from gpu_rbergomi.backends.types import (
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 
 _SIDES = 3  # as in cross_fit.h
+_MOST_TERMS = 512  # that one thread adds, in a product of matrices
 
 
 def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
@@ -95,6 +97,36 @@ def _blank_table(terms: Terms, columns: int) -> list[Array]:
 def _centres(variances: Array, shape: tuple[int, ...]) -> Array:
     xp = cupy.get_array_module(variances)
     return xp.broadcast_to(xp.asarray(variances, np.float64), shape)
+
+
+def add_payoffs(terms: PayoffTerms, out: Sums) -> None:
+    """Two launches and one upload, however many the deals."""
+    names = (
+        instance("payoff_controls", REAL[terms.prices.dtype.name]),
+        instance("payoff_products", 1),
+    )
+    controls, products = kernels("payoffs.cu", *names)
+    paid = np.array([(each.data.ptr, each.itemsize) for each in terms.paid])
+    sent, table = upload(terms.constants, paid, terms.scales), cupy.empty(terms.table_shape)
+    scenarios, _, _, blocks, samples, _, rows, *_ = words = terms.words(out)
+    task = struct(*words, terms.prices, terms.totals, *sent, table, *out)
+    controls(samples, task, rows=scenarios)
+    products(rows * blocks * SCRAMBLES, task, rows=scenarios)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """CuPy's own would need cuBLAS, which is not installed. A long sum is made in parts."""
+    (kernel,), left = (
+        kernels("payoffs.cu", instance("multiply_matrices", "double")),
+        cupy.asarray(left),
+    )
+    inner, shape = left.shape[2], (max(len(left), len(right)), left.shape[1], right.shape[2])
+    out = cupy.empty((*shape, parts := -(-inner // _MOST_TERMS)))
+    strides = [
+        s // 8 * (n > 1) for a in (left, right) for s, n in zip(a.strides, a.shape, strict=True)
+    ]
+    kernel(out.size, struct(inner, parts, *shape, *strides), left.data.ptr, right.data.ptr, out)
+    return out.sum(axis=3) if parts > 1 else out[..., 0]
 
 
 def add_blocks(totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:

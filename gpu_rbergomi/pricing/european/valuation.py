@@ -115,9 +115,11 @@ class EuropeanValuation(Valuation):
         paths = np.maximum(
             paths // self.path_share, max(fewest if accuracy.tol else 0, _FEWEST_PATHS)
         )
-        runs = np.column_stack([steps, 2 ** np.log2(paths).astype(np.int64), drift_to != 0])
-        firsts, run_of = distinct_rows(runs)
-        for (cells, count, _), rows in grouped(runs[firsts].tolist(), run_of) if len(runs) else ():
+        efforts = np.column_stack([steps, 2 ** np.log2(paths).astype(np.int64), drift_to != 0])
+        firsts, run_of = distinct_rows(efforts)
+        for (cells, count, _), rows in (
+            grouped(efforts[firsts].tolist(), run_of) if len(efforts) else ()
+        ):
             effort = accuracy.fixed("Greeks", paths=int(count), steps=int(cells))
             terms = model[1:, rows], maturity[:, rows], log_strike[:, rows], drift_to[rows]
             like = model[0, rows], self.dates[rows, 0]

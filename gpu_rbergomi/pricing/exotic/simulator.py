@@ -1,16 +1,17 @@
 """Which products share their paths, the grids that meet their dates, and a model's paths there."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.dated import TOTALS, DatedPaths
-from gpu_rbergomi.backends.types import SCRAMBLES, Poll
-from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, ranges
+from gpu_rbergomi.backends.types import Poll
+from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.common.rules import MOST_DATES, SAME_DATE
 from gpu_rbergomi.estimators.exotic import LEGS
 from gpu_rbergomi.models.forward_variance import ForwardVariance
@@ -18,7 +19,7 @@ from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, ObservedPaths
-from gpu_rbergomi.schemes import cuts, dated, extrapolation
+from gpu_rbergomi.schemes import cuts, dated
 from gpu_rbergomi.schemes.dated import cell_counts
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS, GRIDS, RATIO
 
@@ -28,6 +29,7 @@ _MANY_DATES = 32  # beyond which two grids are tried first, as they are fine eno
 # Products share paths as long as their dates together are this few, or hardly more than the most
 # that one of them has.
 _FEW_DATES, _MOST_GROWTH = 64, 1.25
+_OPEN_SCHEDULES = 128  # the latest, which alone are tried, so that a large book is sorted soon
 
 
 @dataclass(frozen=True)
@@ -87,24 +89,26 @@ def share_paths(products: Sequence[Exotic]) -> list[tuple[Schedule, list[int]]]:
 
     A Bermudan's state looks ahead to its own dates, so its schedule can have no others.
     """
-    groups: list[tuple[Floats, int, list[int]]] = []
+    every = np.unique([date for each in products for date in each.dates])
+    numbers = np.cumsum(np.diff(every, prepend=0) > SAME_DATE / 2)
+    number_of = dict(zip(every.tolist(), numbers.tolist(), strict=True))
+    groups: list[tuple[dict[int, float], int, list[int]]] = []
+    placed: dict[tuple[object, ...], list[int]] = {}
     rank = [(isinstance(each, Bermudan), len(each.dates)) for each in products]
     for place in sorted(range(len(products)), key=rank.__getitem__, reverse=True):
-        own, is_bermudan = np.array(products[place].dates), rank[place][0]
-        for number, (dates, most, members) in enumerate(groups):
-            both = _union(dates, own)
-            if len(both) <= most and not (is_bermudan and len(both) > len(own)):
-                groups[number] = both, most, [*members, place]
-                break
-        else:
-            most = min(max(_FEW_DATES, int(_MOST_GROWTH * len(own))), MOST_DATES)
-            groups.append((own, len(own) if is_bermudan else most, [place]))
-    return [(Schedule.of(dates), sorted(members)) for dates, _, members in groups]
-
-
-def _union(dates: Floats, others: Floats) -> Floats:
-    after = dates.searchsorted(others - SAME_DATE / 2).clip(max=len(dates) - 1)
-    return np.union1d(dates, others[np.abs(dates[after] - others) > SAME_DATE / 2])
+        own, is_bermudan = {number_of[date]: date for date in products[place].dates}, rank[place][0]
+        if (key := (is_bermudan, *own)) not in placed:
+            for dates, most, members in groups[-_OPEN_SCHEDULES:]:
+                both = len(dates) + len(own.keys() - dates.keys())
+                if both <= most and not (is_bermudan and both > len(own)):
+                    dates.update(own | dates)
+                    placed[key] = members
+                    break
+            else:
+                most = min(max(_FEW_DATES, int(_MOST_GROWTH * len(own))), MOST_DATES)
+                groups.append((own, len(own) if is_bermudan else most, placed.setdefault(key, [])))
+        placed[key].append(place)
+    return [(Schedule.of(np.sort([*dates.values()])), sorted(own)) for dates, _, own in groups]
 
 
 class PathInputs(NamedTuple):
@@ -126,96 +130,77 @@ class PathInputs(NamedTuple):
 
 
 class PathSimulator:
-    """`grids` is the most to take, from the finest on."""
+    """`grids` is the most to take, from the finest on. If the inputs ask for the state, the models
+    must differ only in ρ and ξ.
+
+    Its arrays have the axes (dates, models, grids, legs, samples), so that a date's spots lie
+    together, and a payoff takes all the models at once. Any cuts are among the dates.
+    """
 
     def __init__(
-        self, model: Model, inputs: PathInputs, steps: int, grids: int = extrapolation.GRIDS
+        self, models: Sequence[Model], inputs: PathInputs, steps: int, grids: int = GRIDS
     ) -> None:
         schedule, market, seed, dtype, _ = self._inputs = inputs
-        self.model, self._dates = model, np.array(schedule.dates)
+        self._models, self._dates, ends = models, np.array(schedule.dates), schedule.ends
         self._forwards, self._discounts = market.forward(self._dates), market.discount(self._dates)
-        ends = schedule.ends
         self._rows = ends.searchsorted(self._dates) if schedule.cuts else None
-        cells = (dated.cells(model, ends, each, dtype) for each in schedule.counts(steps)[:grids])
         forwards = market.forward(ends) if schedule.cuts else self._forwards
-        self.cells = [
-            each._replace(grid=dated.with_forwards(each.grid, forwards)) for each in cells
-        ]
-        self._simulation = dated.by_cells([c.grid for c in self.cells], seed, dtype, True)
-
-    @cached_property
-    def log_variance(self) -> float:
-        """As `VolatilityMap` has it, on the last date."""
-        return float(self.cells[0].volatility.log_variance.item())
-
-    @cached_property
-    def extrapolants(self) -> Array:
-        """Of shape (extrapolants, grids)."""
-        return dated.extrapolants(self.cells)
-
-    def tiles(self, backend: Backend, samples: range) -> Iterator[range]:
-        """A power of two each, whose arrays suit the back end."""
-        most = backend.tile_size // (len(self.cells) * LEGS * self._simulation.dates)
-        return ranges(samples.start, samples.stop, max(1 << most.bit_length() >> 1, 2 * SCRAMBLES))
-
-    def paths(self, backend: Backend, samples: range, poll: Poll) -> DatedPaths:
-        """In memory the dates come first, so that a date's spots lie together. Any cuts are among
-        them."""
-        rows = dict.fromkeys(("price", *self._inputs.extras), self._simulation.dates)
-        shape, dtype = (len(self.cells), LEGS, len(samples)), self._inputs.dtype
-        out = DatedPaths(
-            **{
-                name: backend.xp.empty((count, *shape), dtype).transpose(1, 2, 0, 3)
-                for name, count in (rows | {"totals": TOTALS}).items()
-            }
-        )
-        backend.dated_paths(self._simulation, samples, out, poll)
-        return out
-
-    def observed(self, paths: DatedPaths, backend: Backend) -> ObservedPaths:
-        """With a row for each grid, leg and sample."""
-        spots, near, far, first = (
-            self._by_path(each, backend)
-            for each in (paths.price, paths.near, paths.far, paths.first)
-        )
-        spot, xp = self._inputs.market.spot, backend.xp
-        if near is not None:
-            near, far = (
-                xp.sqrt(self.model.volatility.expected_square(forecast, known, total, xp))
-                * xp.asarray(level.astype(spots.dtype))
-                for forecast, level, known, total in zip((near, far), *self._outlook, strict=True)
+        self.cells, self._simulations = [], []
+        for model in models:
+            cells = (
+                dated.cells(model, ends, each, dtype) for each in schedule.counts(steps)[:grids]
             )
-        return ObservedPaths(spots, spot, self._forwards, self._discounts, xp, near, far, first)
+            own = [each._replace(grid=dated.with_forwards(each.grid, forwards)) for each in cells]
+            self.cells.append(own)
+            self._simulations.append(dated.by_cells([c.grid for c in own], seed, dtype, True))
+        self.sample_size = len(own) * LEGS * len(ends)
+        """How many numbers a sample of one model has in an array."""
 
-    def _by_path(self, array: Array, backend: Backend) -> Array:
-        if array is None:
-            return None
-        by_date = array.transpose(2, 0, 1, 3).reshape(array.shape[2], -1)
-        return (by_date if self._rows is None else by_date[backend.xp.asarray(self._rows)]).T
+    def paths(
+        self, backend: Backend, places: Sequence[int], samples: range, poll: Poll
+    ) -> DatedPaths:
+        rows = dict.fromkeys(("price", *self._inputs.extras), self._simulations[0].dates)
+        shape, dtype = (len(places), len(self.cells[0]), LEGS, len(samples)), self._inputs.dtype
+        arrays = {
+            n: backend.xp.empty((r, *shape), dtype) for n, r in (rows | {"totals": TOTALS}).items()
+        }
+        for row, place in enumerate(places):
+            out = DatedPaths(**{n: a[:, row].transpose(1, 2, 0, 3) for n, a in arrays.items()})
+            backend.dated_paths(self._simulations[place], samples, out, poll)
+        return DatedPaths(**arrays)
+
+    def observed(self, paths: DatedPaths, places: Sequence[int], xp: ModuleType) -> ObservedPaths:
+        """With a row for each model, grid, leg and sample."""
+        spots, near, far, first = (
+            None if a is None else a if self._rows is None else a[xp.asarray(self._rows)]
+            for a in (paths.price, paths.near, paths.far, paths.first)
+        )
+        if near is not None:
+            (levels, *variances), square = self._outlook, self._models[0].volatility.expected_square
+            by_model = xp.asarray(levels[:, :, places].astype(near.dtype))[..., None, None, None]
+            near, far = (
+                xp.sqrt(square(forecast, known, total, xp)) * level
+                for forecast, level, known, total in zip(
+                    (near, far), by_model, *variances, strict=True
+                )
+            )
+        spots, *state = (
+            a if a is None else a.reshape(len(a), -1).T for a in (spots, near, far, first)
+        )
+        spot = self._inputs.market.spot
+        return ObservedPaths(spots, spot, self._forwards, self._discounts, xp, *state)
 
     @cached_property
     def _outlook(self) -> tuple[Floats, Floats, Floats]:
-        """From each date to the next, and to the last: the root of the mean of ξ; and at the
-        middle, the variance of the forecast of X, and that of X."""
-        model, starts = self.model, self._dates
-        beyond = starts[-1] * 1.01  # the last date's are never used
-        nexts = np.append(starts[1:], beyond)
+        """From each date to the next, and to the last: each model's root of the mean of ξ; and at
+        the middle, the variance of the forecast of X, and that of X."""
+        kernel, starts = self._models[0].kernel, self._dates
+        nexts = np.append(starts[1:], starts[-1] * 1.01)  # the last date's are never used
         ends = np.array([nexts, np.maximum(nexts, starts[-1])])
-        levels = model.curve.averages(np.stack(np.broadcast_arrays(starts, ends), axis=-1))[..., 0]
-        total = model.kernel.variance((ends + starts) / 2)
-        return np.sqrt(levels), total - model.kernel.variance((ends - starts) / 2), total
-
-
-def on_dates(observed: ObservedPaths, places: Integers, move: float) -> ObservedPaths:
-    """On some of the dates, with the spot moved by this factor. Only a product that has all the
-    dates can use the state."""
-    if len(places) < len(observed.forwards):
-        spots = observed.spots.T[observed.xp.asarray(places)].T
-        observed = ObservedPaths(
-            spots,
-            observed.start,
-            observed.forwards[places],
-            observed.discounts[places],
-            observed.xp,
+        edges = np.stack(np.broadcast_arrays(starts, ends), axis=-1)
+        levels = np.concatenate([model.curve.averages(edges) for model in self._models], axis=-1)
+        total, unknown = (
+            kernel.variance(t / 2)[..., None, None, None, None]
+            for t in (ends + starts, ends - starts)
         )
-    return observed if move == 1 else observed.moved(move)
+        return np.sqrt(levels), total - unknown, total

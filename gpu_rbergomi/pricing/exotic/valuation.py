@@ -4,13 +4,15 @@ random numbers after moves. A Bermudan first needs a rule, which is fitted on a 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 
-from gpu_rbergomi.backends.cuda.failures import translated
+from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, take, to_host
+from gpu_rbergomi.common.errors import FallbackWarning, warn
 from gpu_rbergomi.common.options import MOST_STEPS
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Accuracy, Effort
@@ -19,13 +21,13 @@ from gpu_rbergomi.estimators.exotic import LEGS, ExoticEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
-from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer
+from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer, Value
 from gpu_rbergomi.pricing.exotic.simulator import PathInputs, PathSimulator, Schedule, share_paths
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import Move, Valuation, moved_models
-from gpu_rbergomi.products.exotics import Bermudan
+from gpu_rbergomi.products.exotics import Bermudan, Payoff
 from gpu_rbergomi.products.market import Market
-from gpu_rbergomi.products.paths import Holding, ObservedPaths
+from gpu_rbergomi.products.paths import Exotic, Holding, ObservedPaths
 
 _PATH_UNIT = LEGS * SCRAMBLES
 _FEWEST_PATHS = 2**10  # for the slopes of the controls
@@ -134,7 +136,7 @@ def value_holdings(
 ) -> Iterator[tuple[ExoticValuation, Integers]]:
     """Each valuation, with the places of its holdings."""
     warn_of_rho([each.model for each in holdings])
-    alike = defaultdict(list)
+    alike, users = defaultdict(list), _UsersPayoffs()
     for place, (_, model, market) in enumerate(holdings):
         alike[model, market].append(place)
     for (model, market), places in alike.items():
@@ -143,13 +145,11 @@ def value_holdings(
             own = [products[member] for member in members]
             has_state = any(isinstance(each, Bermudan) for each in own)
             inputs = _inputs(model, schedule, market, job, _STATE * has_state)
-            pilot = _pilot(model, inputs, job) if has_state else None
-            values = [
-                ExerciseRule.fit(p, pilot) if pilot and isinstance(p, Bermudan) else p.value
-                for p in own
-            ]
-            del pilot
-            deals = [Deal(p, v, schedule.places(p.dates)) for p, v in zip(own, values, strict=True)]
+            rules, deals = _fitted(ExerciseRule, own, model, inputs, job), []
+            for each in own:
+                value: Value = rules[each] if isinstance(each, Bermudan) else each.value
+                value = partial(users.value, each) if isinstance(each, Payoff) else value
+                deals.append(Deal(each, value, schedule.places(each.dates)))
             yield ExoticValuation(model, inputs, deals, job), np.array(places)[members]
 
 
@@ -159,9 +159,8 @@ def upper_bounds(
     """Of Bermudans that have the same dates."""
     dates, _ = hedging_dates(np.array(products[0].dates))
     inputs = _inputs(model, Schedule.of(dates), market, job, (*_STATE, "first"))
-    pilot, places = _pilot(model, inputs, job), np.arange(len(dates))
-    deals = [Deal(each, Hedge.fit(each, pilot), places) for each in products]
-    del pilot
+    hedges = _fitted(Hedge, products, model, inputs, job)
+    deals = [Deal(each, hedges[each], np.arange(len(dates))) for each in products]
     return ExoticValuation(model, inputs, deals, job)
 
 
@@ -172,20 +171,59 @@ def _inputs(
     return PathInputs(schedule, market, job.method.seed, job.method.dtype, extras)
 
 
-@translated()
-def _pilot(model: Model, inputs: PathInputs, job: Job) -> ObservedPaths:
-    """In NumPy, on the first of the finest grids."""
-    schedule, backend = inputs.schedule, job.engine.hardware.local_backend()
+def _pilot(model: Model, inputs: PathInputs, backend: Backend) -> ObservedPaths:
+    """On the first of the finest grids."""
+    schedule, xp = inputs.schedule, backend.xp
     inputs = inputs._replace(seed=inputs.seed ^ _PILOT_SEED)
-    simulator = PathSimulator(model, inputs, schedule.fewest_steps, grids=1)
-    samples = min(PILOT_PATHS, _PILOT_POINTS // len(schedule.dates)) // LEGS
-    samples = max(samples - samples % SCRAMBLES, SCRAMBLES)
-    observed = simulator.observed(simulator.paths(backend, range(samples), lambda: None), backend)
-    names = "spots", "near_vols", "far_vols", "increments"
-    arrays: dict[str, Array] = {
-        n: to_host(a.T).T for n in names if (a := getattr(observed, n)) is not None
-    }
-    deviation = _DISPERSION * min(simulator.cells[0].mean_variance, 1) ** 0.5
-    normals = to_host(backend.normals(inputs.seed, 0, range(samples), 1, inputs.dtype))
-    arrays["spots"] *= np.exp(deviation * normals.reshape(-1, 1))
-    return replace(observed, xp=np, **arrays)
+    simulator = PathSimulator([model], inputs, schedule.fewest_steps, grids=1)
+    count = min(PILOT_PATHS, _PILOT_POINTS // len(schedule.dates)) // LEGS
+    samples = range(max(count - count % SCRAMBLES, SCRAMBLES))
+    observed = simulator.observed(simulator.paths(backend, [0], samples, lambda: None), [0], xp)
+    deviation = _DISPERSION * min(simulator.cells[0][0].mean_variance, 1) ** 0.5
+    normals, spots = backend.normals(inputs.seed, 0, samples, 1, inputs.dtype), observed.spots
+    spots *= xp.exp(deviation * normals.reshape(-1, 1))
+    return observed
+
+
+def _fitted(
+    kind: type[ExerciseRule | Hedge],
+    products: Sequence[Exotic],
+    model: Model,
+    inputs: PathInputs,
+    job: Job,
+) -> dict[Exotic, Value]:
+    """A rule or a hedge for each of the Bermudans, on one pilot run."""
+    if not (bermudans := {each for each in products if isinstance(each, Bermudan)}):
+        return {}
+    with (backend := job.engine.hardware.local_backend()).at_home():
+        pilot = _pilot(model, inputs, backend)
+        return {each: kind.fit(each, pilot, backend) for each in bermudans}
+
+
+class _UsersPayoffs:
+    """Runs those of one call: on a GPU's arrays if they can take them, and else on a copy."""
+
+    def __init__(self) -> None:
+        self._on_host: list[object] = []
+
+    def value(self, product: Payoff, seen: ObservedPaths) -> Array:
+        if seen.xp is np:
+            return product.value(seen)
+        why = ""
+        if not any(product.function is each for each in self._on_host):
+            try:
+                return product.value(seen)
+            except MemoryError:
+                raise
+            except Exception as error:  # if the function is at fault, NumPy will raise it again
+                why = f"{type(error).__name__}: {str(error)[:200]}"
+        paid = product.value(replace(seen, spots=to_host(seen.spots.T).T, xp=np))
+        if not self._on_host:
+            warn(
+                "A Payoff's function does not take CuPy's arrays, so it runs on the CPU, on a copy "
+                "of the paths. To make it fast, use only what CuPy has too, and make any array of "
+                f"your own with cupy.get_array_module(spots).asarray. ({why})",
+                FallbackWarning,
+            )
+        self._on_host += [product.function] * bool(why)
+        return seen.xp.asarray(paid)

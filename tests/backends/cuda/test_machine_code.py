@@ -50,6 +50,11 @@ def instances(real):
             *sum_kernels(real, SumLayout(1, 9, 1, 1), 3, False),
             *sum_kernels(real, SumLayout(2, 3, 4, 0), 3, True),
         ],
+        "payoffs.cu": [
+            instance("payoff_controls", real),
+            instance("payoff_products", 1),
+            instance("multiply_matrices", "double"),
+        ],
         "totals.cu": [
             instance("add_blocks", "double"),
             instance("add_scrambles", 2),

@@ -50,6 +50,7 @@ struct Grid {
 extern "C" {
 extern Grid grid;
 extern Thread* thread;
+extern int inexact;
 int fesetround(int mode);
 [[noreturn]] void fail(Error code, const char* what, u64 detail);
 void check_global(u64 address, u32 size, Access access);
@@ -105,6 +106,15 @@ INLINE u64 bits(T value) {
 // ---- Floating point ----
 
 INLINE f32 flush(f32 x) { return __builtin_fabsf(x) < 0x1p-126f ? __builtin_copysignf(0, x) : x; }
+
+// An approximate instruction. If the machine is `inexact` it errs by all that it may, with a sign
+// that is a hash of the value. Half an ulp is kept for the rounding, and zeros and infinities stay.
+INLINE f32 approximate(f64 exact, f64 relative, f64 absolute) {
+  if (!inexact || exact == 0 || !__builtin_isfinite(exact)) return exact;
+  const f64 size = __builtin_fabs(exact);
+  const f64 error = __builtin_fmax(relative * size, absolute) - 0x1p-24 * size;
+  return bits(exact) * 0x9e3779b97f4a7c15ul >> 63 ? exact + error : exact - error;
+}
 
 template <class T>
 INLINE T saturate(T x) {

@@ -10,6 +10,7 @@
 
 Grid grid;
 Thread* thread;
+int inexact;
 
 namespace {
 
@@ -170,7 +171,7 @@ void sim_map(u64 address, u64 size, int device) {
 int sim_owns(u64 address, u64 size) { return find_allocation(address, size) != nullptr; }
 
 // `shape` is the grid's three sizes, then the block's.
-void sim_configure(const u32* shape, int shared_bytes, int device, int reverse) {
+void sim_configure(const u32* shape, int shared_bytes, int device, int reverse, int errs) {
   if (!grid.shared) {  // PTX keeps shared addresses in 32 bits
     const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_32BIT;
     grid.shared = u64(mmap(nullptr, SHARED_CAPACITY, PROT_READ | PROT_WRITE, flags, -1, 0));
@@ -180,6 +181,7 @@ void sim_configure(const u32* shape, int shared_bytes, int device, int reverse) 
   grid.shared_bytes = shared_bytes;
   current_device = device;
   reversed = reverse;
+  inexact = errs;
 }
 
 // `frame_bytes` is 0 for a kernel that never waits, and so keeps nothing between turns.

@@ -7,8 +7,7 @@ _COMPARISONS = {
 }
 _TO_WHOLE = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}
 
-# {0}, {1} and {2} are the operands, and {f} is the C library's suffix for the type. The
-# approximate instructions are computed exactly, which flatters them.
+# {0}, {1} and {2} are the operands, and {f} is the C library's suffix for the type.
 _FLOATING = {
     **{name: f"{{0}} {_INFIX[name]} {{1}}" for name in ("add", "sub", "mul", "div")},
     "fma": "__builtin_fma{f}({0}, {1}, {2})",
@@ -26,6 +25,19 @@ _FLOATING = {
     "sin": "__builtin_sin({0})",
     "cos": "__builtin_cos({0})",
     "tanh": "__builtin_tanh({0})",
+}
+
+# The most that each errs by in float32, relative and absolute, from NVIDIA's PTX ISA.
+_APPROXIMATE = {
+    "div": (2**-22, 0),
+    "rcp": (2**-23, 0),
+    "sqrt": (2**-23, 0),
+    "rsqrt": (2**-22.9, 0),
+    "ex2": (2**-22, 0),
+    "lg2": (2**-22, 2**-22),
+    "sin": (0, 2**-20.5),
+    "cos": (0, 2**-20.5),
+    "tanh": (2**-11, 0),
 }
 
 # The named functions are in ptx.h.
@@ -61,6 +73,10 @@ def _floating(op):
     expression = _FLOATING[op.operation].format(*op.values(), f="f" * (op.type == "f32"))
     if op.type == "f64" and {"approx", "ftz"} <= set(op.modifiers):  # only a seed for Newton
         return f"{op.raw(0)} = bits({expression}) & ~0xfffffffful;"
+    if op.type == "f32" and {"approx", "full"} & set(op.modifiers):
+        exact = _FLOATING[op.operation].format(*(f"(f64){each}" for each in op.values()), f="")
+        relative, absolute = _APPROXIMATE[op.operation]
+        expression = f"approximate({exact}, {relative}, {absolute})"
     return op.result(expression)
 
 

@@ -1,0 +1,133 @@
+// The sums of exotics' payoffs with their controls. `PayoffTerms` in backends/dated.py says what
+// goes in and what comes out. A call works on `Width` neighbouring samples, or scrambles.
+#pragma once
+#include "cross_fit.h"
+#include "dates.h"
+
+namespace rb {
+
+[[maybe_unused]] constexpr int PAYOFF_TERMS = 7;  // the constant, and the controls
+enum PayoffEntry { SQUARE = PAYOFF_TERMS, BIAS, SIZE, UNDERFLOWS, PAYOFF_ENTRIES };
+// The rows of a scenario's table: each term in the price, each in the bias, and the underflows.
+enum PayoffRow { IN_BIAS = PAYOFF_TERMS, LOST = 2 * PAYOFF_TERMS, PAYOFF_ROWS };
+
+struct GridConstants {
+  double in_price, in_bias, mean_variance, mean_vol, on_variance, on_vol;
+  double last_forward, all_forwards, least_price;
+};
+
+// Mirrored by `PayoffTerms.words`. A path's place is (scenario, grid, leg, sample).
+struct Payoffs {
+  int64 scenarios, grids, dates, blocks, samples, deals, rows;
+  int64 option_strides[2], scenario_stride;
+  const void *prices, *totals;     // [dates or TOTAL_ROWS][paths]
+  const GridConstants* constants;  // [scenarios][grids]
+  const int64* paid;               // [deals][2]: the address of [paths], and the bytes of each
+  const double* scales;            // [deals]
+  double* table;                   // [scenarios][PAYOFF_ROWS][samples]
+  double *option_sums, *scenario_sums;
+};
+
+template <class Real, int Width>
+RB_INLINE void tabulate_controls(const Payoffs& task, int64 scenario, int64 sample) {
+  const EachScramble<Width> each;
+  const int64 paths = task.scenarios * task.grids * 2 * task.samples;
+  double found[PAYOFF_ROWS][Width] = {};
+  for (int64 leg = 0; leg < 2 * task.grids; ++leg) {
+    const GridConstants c = task.constants[scenario * task.grids + leg / 2];
+    const int64 first = (scenario * task.grids * 2 + leg) * task.samples + sample;
+    const Real *prices = static_cast<const Real*>(task.prices) + first,
+               *totals = static_cast<const Real*>(task.totals) + first,
+               *last = prices + (task.dates - 1) * paths;
+    Real sum[Width] = {}, terms[PAYOFF_TERMS][Width];
+    for (int64 date = 0; date < task.dates; ++date) {
+      each([&](int i) { sum[i] += prices[date * paths + i]; });
+    }
+    each([&](int i) {
+      const Real variance = totals[TOTAL_VARIANCE * paths + i], mean = Real(c.mean_variance);
+      terms[1][i] = (variance / mean - 1) * Real(c.on_variance);
+      terms[2][i] = last[i] / Real(c.last_forward) - 1;
+      terms[3][i] = sum[i] / Real(c.all_forwards) - 1;
+      terms[4][i] = (totals[TOTAL_VOL * paths + i] / Real(c.mean_vol) - 1) * Real(c.on_vol);
+      terms[5][i] = totals[SURPRISE * paths + i] / (variance + mean / 16);
+      terms[6][i] = terms[5][i] * square_root(variance);
+    });
+    if (leg < 2) each([&](int i) { found[LOST][i] += last[i] < Real(c.least_price); });
+    RB_UNROLL
+    for (int term = 1; term < PAYOFF_TERMS; ++term) {
+      each([&](int i) {
+        found[term][i] = mul_add(c.in_price, double(terms[term][i]), found[term][i]);
+        found[IN_BIAS + term][i] =
+            mul_add(c.in_bias, double(terms[term][i]), found[IN_BIAS + term][i]);
+      });
+    }
+  }
+  double* out = task.table + scenario * PAYOFF_ROWS * task.samples + sample;
+  RB_UNROLL
+  for (int row = 0; row < PAYOFF_ROWS; ++row) {
+    each([&](int i) { out[row * task.samples + i] = row ? found[row][i] : 1; });
+  }
+}
+
+template <class Paid, int Width>
+RB_INLINE void extrapolate(const Payoffs& task, int64 scenario, int64 deal, int64 sample,
+                           double (&price)[Width], double (&bias)[Width]) {
+  const Paid* paid = reinterpret_cast<const Paid*>(task.paid[2 * deal]) + sample;
+  for (int64 grid = scenario * task.grids; grid < (scenario + 1) * task.grids; ++grid) {
+    const Paid* own = paid + 2 * grid * task.samples;
+    const double in_price = task.constants[grid].in_price * task.scales[deal],
+                 in_bias = task.constants[grid].in_bias * task.scales[deal];
+    EachScramble<Width>()([&](int i) {
+      const double pair = double(own[i]) + double(own[task.samples + i]);
+      price[i] = mul_add(in_price, pair, price[i]), bias[i] = mul_add(in_bias, pair, bias[i]);
+    });
+  }
+}
+
+// A row is a deal. Those after the last deal are the terms, which are summed in the same way.
+template <int Width>
+RB_INLINE void add_payoff_row(const Payoffs& task, int64 scenario, int64 row, int64 block,
+                              int64 scramble) {
+  const EachScramble<Width> each;
+  const int64 samples = task.samples, size = samples / task.blocks, term = row - task.deals;
+  double sums[PAYOFF_ENTRIES][Width] = {};
+  for (int64 sample = block * size + scramble; sample < (block + 1) * size; sample += SCRAMBLES) {
+    const double* table = task.table + scenario * PAYOFF_ROWS * samples + sample;
+    double price[Width] = {}, bias[Width] = {};
+    if (term >= 0) {
+      each([&](int i) {
+        price[i] = table[term * samples + i], bias[i] = table[(IN_BIAS + term) * samples + i];
+      });
+    } else if (task.paid[2 * row + 1] == sizeof(float)) {
+      extrapolate<float>(task, scenario, row, sample, price, bias);
+    } else {
+      extrapolate<double>(task, scenario, row, sample, price, bias);
+    }
+    each([&](int i) {
+      RB_UNROLL
+      for (int k = 0; k < PAYOFF_TERMS; ++k) {
+        sums[k][i] = mul_add(price[i], table[k * samples + i], sums[k][i]);
+      }
+      sums[SQUARE][i] = mul_add(price[i], price[i], sums[SQUARE][i]);
+      sums[BIAS][i] += bias[i], sums[SIZE][i] += magnitude(price[i]);
+      sums[UNDERFLOWS][i] += table[LOST * samples + i];
+    });
+  }
+  const auto add = [&](double* out, int64 place, int entry) {
+    each([&](int i) { out[place * SCRAMBLES + scramble + i] += sums[entry][i]; });
+  };
+  if (term < 0) {
+    double* out =
+        task.option_sums + scenario * task.option_strides[0] + row * task.option_strides[1];
+    RB_UNROLL
+    for (int k = 0; k < PAYOFF_ENTRIES; ++k) add(out, block * PAYOFF_ENTRIES + k, k);
+  } else {
+    double* out = task.scenario_sums + scenario * task.scenario_stride;
+    const int64 first = block * PAYOFF_TERMS * (PAYOFF_TERMS + 1);
+    RB_UNROLL
+    for (int k = 0; k < PAYOFF_TERMS; ++k) add(out, first + term * PAYOFF_TERMS + k, k);
+    add(out, first + PAYOFF_TERMS * PAYOFF_TERMS + term, BIAS);
+  }
+}
+
+}  // namespace rb
