@@ -28,8 +28,10 @@ test: $(DEV)/installed
 	$(PYTEST)
 
 # Those, and then the slow ones: installs, every GPU architecture, and the long statistical studies.
+# Last, the GPU's tests again, with the emulator as inexact as a card may be.
 test-all: test
 	$(PYTEST) -m slow
+	$(if $(filter emulator,$(GPU)),$(PYTEST) --inexact -k cupy)
 
 # Builds the images with buildah on a stand-in base, and runs them. It needs root and mmdebstrap.
 test-images: $(DEV)/installed

@@ -86,13 +86,12 @@ def forms(scenarios: Scenarios) -> Integers:
 
 
 def step_cost(scenarios: Scenarios) -> int:
-    """The most that a step of one takes on a card, as a multiple of rough Bergomi's. It follows the
-    count of FP64 instructions, which `tests/backends/cuda/test_machine_code.py` checks."""
+    """The most that a step of any takes on a card, as a multiple of rough Bergomi's."""
     if scenarios.has_short_cuts.all():
         return 1
     pairs = scenarios.models.pairs
-    forms = [form_of(pairs[pair][1]) for pair in np.unique(scenarios.pair) if pair != NONE]
-    return max([2, *(size + 2 if form == MIXTURE else 2 for form, size in forms)])
+    used = (form_of(pairs[pair][1]) for pair in np.unique(scenarios.pair) if pair != NONE)
+    return 2 + max((size // 2 for form, size in used if form == MIXTURE), default=0)
 
 
 class _LognormalMap:

@@ -137,6 +137,19 @@ def test_it_asks_the_driver_for_no_more_than_its_major_version(built, version):
 
 
 @ON_CUDA
+def test_it_finds_a_driver_where_googles_kubernetes_puts_it_and_says_if_there_is_none(
+    image, volume
+):
+    code = "import gpu_rbergomi as rb; rb.price(rb.RoughBergomi(0.1, 1, 0, 0.04), 1, strike=1)"
+    assert "there is no NVIDIA driver" in image.run("python", "-c", code).stderr
+    driver = volume("driver")
+    succeed("g++", "-shared", "-xc++", "/dev/null", "-nostdlib", "-o", driver / "libcuda.so.1")
+    mount = f"--volume={driver}:/usr/local/nvidia/lib64"
+    said = image.run("python", "-c", code, options=[mount]).stderr
+    assert ("Running on the CPU" in said, "there is no NVIDIA driver" in said) == (True, False)
+
+
+@ON_CUDA
 def test_its_own_nvrtc_compiles_the_kernels_and_its_cufft_loads(image):
     code = """
 import sys; sys.path.append("/opt/rbergomi")

@@ -1,5 +1,6 @@
 """Terms that make no product, and payoffs that give no number."""
 
+import cProfile
 import datetime
 
 import numpy as np
@@ -92,6 +93,20 @@ def test_a_touch_counts():
     assert rb.Barrier([1, 2], 0, 80, "down_in").value(observed).tolist() == [120, 0]
     assert rb.Barrier([1, 2], 0, 120, "up_out").value(observed).tolist() == [0, 119.9]
     assert rb.Autocallable([1, 2], 1.2, 0.25, 0).value(observed).tolist() == [1.5, 1]
+
+
+def test_many_products_with_dates_of_their_own_are_sorted_in_proportion():
+    """The work is counted in Python's calls."""
+
+    def calls(count):
+        times = np.random.default_rng(0).uniform(0.5, 2, count)
+        products = [rb.Asian(time * np.arange(1, 41) / 40, 1) for time in times]
+        with cProfile.Profile() as profile:
+            groups = share_paths(products)
+        assert sorted(place for _, places in groups for place in places) == list(range(count))
+        return sum(each.callcount for each in profile.getstats())
+
+    assert calls(2000) < 5 * calls(500)
 
 
 def test_products_share_paths_unless_that_would_cost_too_much():

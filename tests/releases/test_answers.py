@@ -7,6 +7,7 @@ from tests.releases import cases, for_each, later_cases, recorded
 from tests.support import SIGMAS, assert_within
 
 ROUNDING = {"float32": 2e-6, "float64": 1e-9}
+ON_A_CARD = ROUNDING | {"float32": 1e-5}  # with room for its approximate instructions
 
 
 def among(calls):
@@ -16,7 +17,11 @@ def among(calls):
 @among(later_cases.FIXED.keys())
 def test_a_seed_gives_the_same_vols_on_every_back_end(backend, release, name):
     found, old = later_cases.FIXED[name](backend=backend), recorded(release, "answers")[name]
-    assert_within(found.implied_vol, old["implied_vol"], ROUNDING[found.dtype])
+    assert_within(
+        found.implied_vol,
+        old["implied_vol"],
+        (ON_A_CARD if backend.name == "cupy" else ROUNDING)[found.dtype],
+    )
     np.testing.assert_allclose(found.implied_vol_stderr, old["implied_vol_stderr"], rtol=1e-3)
     assert (found.paths, found.status.tolist()) == (old["paths"], old["status"])
 
@@ -40,4 +45,6 @@ def test_other_answers_stay_within_their_errors(native, release, name):
 def test_a_seed_gives_the_same_paths(backend, release):
     found = rb.simulate(cases.CURVED, 1, paths=3, steps=8, backend=backend).on_host()
     for name, old in recorded(release, "objects")["paths"].items():
-        np.testing.assert_allclose(getattr(found, name), old, rtol=1e-5, atol=1e-6)
+        np.testing.assert_allclose(
+            getattr(found, name), old, rtol=1e-5, atol=1e-5 if backend.name == "cupy" else 1e-6
+        )

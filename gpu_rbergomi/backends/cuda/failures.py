@@ -72,7 +72,7 @@ def _clash() -> str:
             return (
                 f"this CuPy is for CUDA {built}, but has loaded NVRTC {loaded}, which another "
                 f"package such as PyTorch has brought. Uninstall cupy-cuda{built}x and take the "
-                f"extra cuda{loaded}, if your driver allows. {own_environment}"
+                f"extra cuda{loaded}, if your driver and card allow. {own_environment}"
             )
     return ""
 

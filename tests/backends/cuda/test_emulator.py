@@ -37,6 +37,23 @@ def test_it_computes(cupy, body, expected):
     assert launch(cupy, body) == [expected(i) for i in range(64)]
 
 
+@pytest.mark.parametrize(
+    ("name", "exact", "most"),
+    [("ex2", np.exp2, 2**-22), ("sqrt", np.sqrt, 2**-23), ("sin", np.sin, 2**-20.5)],
+)
+def test_it_can_err_as_much_as_a_card_may(cupy, machine, name, exact, most):
+    body = f'asm("{name}.approx.ftz.f32 %0, %1;" : "=f"(y) : "f"(x))'
+    kernel, x = (
+        cupy.ElementwiseKernel("float32 x", "float32 y", body),
+        np.linspace(1, 2, 999, dtype="f"),
+    )
+    for inexact, bound in (False, 2**-24), (True, most):
+        with machine.using(inexact=inexact):
+            errors = kernel(cupy.asarray(x)).get() - (right := exact(x.astype(float)))
+        errors /= 1 if name == "sin" else right
+        assert all(0.4 * bound < each <= 1.001 * bound for each in (errors.max(), -errors.min()))
+
+
 def test_cupys_own_kernels_agree_with_numpy(cupy, gpu):
     x = np.random.default_rng(0).standard_normal((3, 1000))
     for name in "exp", "sin", "tanh", "abs":

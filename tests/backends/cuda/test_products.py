@@ -146,4 +146,4 @@ def test_a_costly_volatility_map_gets_shorter_launches(machine):
             rb.price(model, 1, strike=1, paths=2**22, steps=512, dtype="float64", backend=Stop([0]))
         return stopped.value.args[0]
 
-    assert first_batch(MODEL) >= 8 * first_batch(mixture)
+    assert first_batch(MODEL) >= 4 * first_batch(mixture)

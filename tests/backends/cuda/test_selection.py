@@ -1,5 +1,6 @@
 """When the GPU is taken, and what is said when it cannot be."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends.cuda import probe
+from gpu_rbergomi.backends.cuda.failures import explain
 from tests.support import ROOT, rbergomi, run, smile
 
 SMALL = {"steps": 4, "paths": 64}
@@ -52,6 +54,23 @@ def test_without_a_driver_cupy_is_refused_and_auto_is_quiet(machine, native, mon
     assert rbergomi("check", "--backend", "cupy").returncode == 1
 
 
+def test_a_cuda_image_that_finds_no_card_says_so(machine, native, monkeypatch):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+    image = {"env": os.environ | {"NVIDIA_REQUIRE_CUDA": "cuda>=13.0"}, "cwd": ROOT}
+    done = run(sys.executable, "-m", "gpu_rbergomi", "price", "examples/book.csv", **image)
+    assert (done.returncode, "Running on the CPU" in done.stderr) == (0, True)
+    assert "--gpus all" in done.stderr
+
+
+def test_two_builds_of_cupy_are_named(tmp_path, monkeypatch):
+    """As on Colab, which has one of its own."""
+    for name in "cupy_cuda12x", "cupy_cuda13x":
+        (folder := tmp_path / f"{name}-14.2.0.dist-info").mkdir()
+        (folder / "METADATA").write_text(f"Name: {name}\nVersion: 14.2.0\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert "cupy-cuda12x and cupy-cuda13x are both" in explain(ImportError("libnvrtc.so.13"))
+
+
 BREAKAGES = {
     "driver is too old": """
 from tests.emulator import api
@@ -68,6 +87,13 @@ import sys, cupy
 from cupy.cuda import compiler
 os.environ["CUPY_CACHE_DIR"] = "/proc/no-such-folder"
 compiler._kernel_cache_backend._cache_dir = "/proc/no-such-folder"
+""",
+    "has loaded NVRTC 99, which another package such as PyTorch": """
+import cupy
+from cupy.cuda import compiler
+def fail(*_, **__): raise RuntimeError("Failed to find CUDA headers")
+cupy.cuda.nvrtc.getVersion = lambda: (99, 0)
+compiler._compile_module_with_cache = fail
 """,
     "no free memory": "emulator.machine.memory = 0",
 }

@@ -108,9 +108,10 @@ INLINE u64 bits(T value) {
 INLINE f32 flush(f32 x) { return __builtin_fabsf(x) < 0x1p-126f ? __builtin_copysignf(0, x) : x; }
 
 // An approximate instruction. If the machine is `inexact` it errs by all that it may, with a sign
-// that is a hash of the value. Half an ulp is kept for the rounding, and zeros and infinities stay.
+// that is a hash of the value. Half an ulp is kept for the rounding, and powers of two stay
+// exact, as NVIDIA's own library relies on that.
 INLINE f32 approximate(f64 exact, f64 relative, f64 absolute) {
-  if (!inexact || exact == 0 || !__builtin_isfinite(exact)) return exact;
+  if (!inexact || !(bits(exact) << 12) || exact != exact) return exact;
   const f64 size = __builtin_fabs(exact);
   const f64 error = __builtin_fmax(relative * size, absolute) - 0x1p-24 * size;
   return bits(exact) * 0x9e3779b97f4a7c15ul >> 63 ? exact + error : exact - error;
