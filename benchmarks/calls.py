@@ -95,7 +95,11 @@ def host_seconds(call: Callable[..., object]) -> Callable[[], float]:
         emulator.machine.memory = 16 << 30
         return gpu_trace.traces(lambda backend: call(backend=backend), 10**6, lambda: None)
 
-    return lambda: next(traces()).host
+    @np.errstate(all="ignore")  # release 0.2 fits a Bermudan's rule on paths that were skipped
+    def seconds() -> float:
+        return next(traces()).host
+
+    return seconds
 
 
 def products() -> dict[str, Callable[..., object]]:

@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 
 from gpu_rbergomi.backends.protocol import Backend
-from gpu_rbergomi.common.arrays import Array, Floats, Integers, to_host
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, slices, to_host
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.paths import ObservedPaths
 from gpu_rbergomi.schemes.dated import cell_counts
@@ -47,24 +47,17 @@ class ExerciseRule:
         paid, dates, xp = product.value(observed), len(product.dates) - 1, observed.xp
         worth = paid[:, -1].astype(np.float64)
         waiting, hedging = np.zeros((_TERMS, dates)), np.zeros((_HEDGING_TERMS, dates))
-        rows = xp.empty((_HEDGING_TERMS + _TERMS + 1, len(worth)))
-        hedges, terms, target = rows[:_HEDGING_TERMS], rows[_HEDGING_TERMS:-1], rows[-1]
-        for date in reversed(range(dates)):
-            state = State(product, observed, now := slice(date, date + 1))
-            for place, term in enumerate(_basis(state)):
-                terms[place] = term[:, 0]
-            unit, gains = state.unit[:, 0], observed.gains(now)[:, 0].astype(np.float64)
-            xp.multiply(terms[:_HEDGING_TERMS], gains / unit, out=hedges)
-            xp.divide(worth, unit, out=target)
+        for date, rows, unit, may_exercise in _regressors(product, observed, backend.tile_size):
+            xp.divide(worth, unit, out=rows[-1])
             hedging[:, date] = _least_squares(_products(rows, backend))[:_HEDGING_TERMS]
-            worth -= _weighted(hedging[:, date], terms[:_HEDGING_TERMS], backend) * gains
+            worth -= _weighted(hedging[:, date], rows[:_HEDGING_TERMS], backend) * unit
 
-            xp.divide(worth - paid[:, date], unit, out=target)
-            in_the_money = rows[_HEDGING_TERMS:]
-            in_the_money *= _may_exercise(product, observed, now)[:, 0].astype(np.float64)
-            if (products := _products(in_the_money, backend))[0, 0] >= _FEWEST_PATHS:
+            xp.divide(worth - paid[:, date], unit, out=rows[-1])
+            rows = rows[_HEDGING_TERMS:]
+            rows *= may_exercise
+            if (products := _products(rows, backend))[0, 0] >= _FEWEST_PATHS:
                 waiting[:, date] = _least_squares(products)
-                stops = _weighted(waiting[:, date], terms, backend) < 0
+                stops = _weighted(waiting[:, date], rows[:-1], backend) < 0
                 worth = xp.where(stops, paid[:, date], worth)
         return cls(product, waiting, hedging)
 
@@ -82,11 +75,35 @@ class ExerciseRule:
             if place < _HEDGING_TERMS:
                 shares += hedging[place] * term
         stops = _may_exercise(self.product, observed, early) & (gain < 0)
-        hedged = shares * observed.gains(early)
+        stopped = stops.astype(paid.dtype)
+        goes_on, worth = 1 - stopped, worth.copy()
+        added = stopped * paid[:, :-1] - goes_on * shares * observed.gains(early)
         for date in reversed(range(stops.shape[1])):
-            worth = worth - hedged[:, date]
-            worth += stops[:, date] * (paid[:, date] - worth)
+            worth *= goes_on[:, date]
+            worth += added[:, date]
         return worth
+
+
+def _regressors(
+    product: Bermudan, observed: ObservedPaths, room: int
+) -> Iterator[tuple[int, Array, Array, Array]]:
+    """Each date but the last, backwards; its rows of the hedges' gains and of the basis, with one
+    to spare; their unit; and 1 where it may be exercised. They are made several dates at a time."""
+    xp, paths, size = observed.xp, len(observed.spots), _HEDGING_TERMS + _TERMS + 1
+    for some in reversed(list(slices(len(product.dates) - 1, room // (size * paths)))):
+        state, rows = (
+            State(product, observed, some),
+            xp.empty((size, some.stop - some.start, paths)),
+        )
+        for place, term in enumerate(_basis(state), start=_HEDGING_TERMS):
+            rows[place] = term.T
+        unit, may = (
+            a.T.astype(float) for a in (state.unit, _may_exercise(product, observed, some))
+        )
+        terms = rows[_HEDGING_TERMS : 2 * _HEDGING_TERMS]
+        xp.multiply(terms, observed.gains(some).T / unit, out=rows[:_HEDGING_TERMS])
+        for place in reversed(range(len(unit))):
+            yield some.start + place, rows[:, place], unit[place], may[place]
 
 
 def _may_exercise(product: Bermudan, observed: ObservedPaths, dates: slice) -> Array:
