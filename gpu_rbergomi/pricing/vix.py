@@ -71,20 +71,16 @@ class VixPricer:
         ) -> Sums:
             controls, xp = [every[row] for row in rows], backend.xp
             draws = (max(each.law.factors for each in controls) + 1) // 2  # each is two normals
-            blocks, shapes = -(-len(paths) // BLOCK_PATHS), (len(plan.term), len(rows))
-            sums = Sums._make(
-                xp.empty((n, blocks, entries, SCRAMBLES))
-                for n, entries in zip(shapes, vix.ENTRIES, strict=True)
-            )
+            shapes = zip((len(plan.term), len(rows)), vix.ENTRIES, strict=True)
+            blocks, maps = -(-len(paths) // BLOCK_PATHS), [each.volatility for each in controls]
+            sums = Sums._make(xp.empty((n, blocks, entries, SCRAMBLES)) for n, entries in shapes)
             room = max(backend.tile_size // (2 * steps * min(len(paths), BLOCK_PATHS)), 1)
             for own in slices(blocks, room):
                 tile = paths[own.start * BLOCK_PATHS : own.stop * BLOCK_PATHS]
                 pairs = range(tile.start // LEGS, tile.stop // LEGS)
                 drawn = backend.normals(self.seed, VIX_STREAM, pairs, draws, "float64")
                 normals = xp.ascontiguousarray(drawn.transpose(2, 0, 1)).reshape(-1, len(pairs))
-                for some in runs(
-                    [each.volatility for each in controls], room // (own.stop - own.start)
-                ):
+                for some in runs(maps, room // (own.stop - own.start)):
                     poll()
                     options = plan.span(some)
                     terms = plan.option_scenario[options] - some.start, plan.term[options]

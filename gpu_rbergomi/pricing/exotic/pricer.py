@@ -1,9 +1,8 @@
 """Exotics on one schedule, as the engine sees them. An option's term is the place of its deal."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.dated import PAYOFF_TERMS, PayoffTerms
 from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Poll, Sums, Totals, Workload
-from gpu_rbergomi.common.arrays import Array, Integers, distinct_rows, ranges, runs, slices
+from gpu_rbergomi.common.arrays import Array, Integers, distinct_rows, runs, slices
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.engine.fingerprint import reference_plan
 from gpu_rbergomi.engine.plan import Plan
@@ -76,56 +75,18 @@ class ExoticPricer:
 
     def forms(self, scenarios: Scenarios) -> Integers:
         """The state for early exercise is worked out for one kernel and map at a time."""
-        return distinct_rows(np.column_stack([scenarios.pair, scenarios.hurst, scenarios.eta]))[
-            1
-        ] * bool(self.inputs.extras)
+        parts = np.column_stack([scenarios.pair, scenarios.hurst, scenarios.eta])
+        return distinct_rows(parts)[1] * bool(self.inputs.extras)
 
     def sampler(self, scenarios: Scenarios, steps: int) -> Sampler:
-        simulator = PathSimulator(
-            [model for model, _ in scenarios.one_by_one()], self.inputs, steps
-        )
-        spot = self.inputs.market.spot
-        constants = np.array([exotic.grid_constants(each, spot) for each in simulator.cells])
-
-        def block_sums(
-            backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
-        ) -> Sums:
-            xp, blocks = backend.xp, -(-len(paths) // BLOCK_PATHS)
-            shapes = zip((len(plan.term), len(rows)), ENTRIES, strict=True)
-            sums = Sums._make(xp.zeros((n, blocks, entries, SCRAMBLES)) for n, entries in shapes)
-            # A tile is a power of two whatever the batch, as it decides the order of the sums.
-            room, start = backend.tile_size // simulator.sample_size, paths.start // LEGS
-            size = max(1 << room.bit_length() >> 1, 2 * SCRAMBLES)
-            wanted = (each.tobytes() for each in np.split(plan.term, plan.starts[1:-1]))
-            for some in runs(wanted, room // min(size, len(paths) // LEGS)):
-                places, deals = (
-                    rows[some].tolist(),
-                    self._deals(plan.between(slice(some.start, some.start + 1))),
-                )
-                options = sums.options[plan.span(some)].reshape(
-                    len(places), len(deals), blocks, -1, SCRAMBLES
-                )
-                for tile in ranges(start, paths.stop // LEGS, size):
-                    own = slice(
-                        (tile.start - start) // _BLOCK_SAMPLES,
-                        -((start - tile.stop) // _BLOCK_SAMPLES),
-                    )
-                    found = simulator.paths(backend, places, tile, poll)
-                    terms = PayoffTerms(
-                        found.price, found.totals, constants[places], (), np.empty(0)
-                    )
-                    out = Sums(options[:, :, own], sums.scenarios[some, own])
-                    _add_deals(
-                        backend, deals, simulator.observed(found, places, xp), terms, out, poll
-                    )
-            return sums
-
-        return block_sums
+        models = [model for model, _ in scenarios.one_by_one()]
+        return _ExoticSampler(PathSimulator(models, self.inputs, steps), self.deals)
 
     def estimate(
         self, backend: Backend, totals: Totals, plan: Plan, spent: Effort
     ) -> ExoticEstimates:
-        deals, summary = self._deals(plan), backend.summarise(totals, CROSS_FIT)
+        deals = [self.deals[int(place)] for place in plan.term]
+        summary = backend.summarise(totals, CROSS_FIT)
         if not (is_finite := np.isfinite(summary.options).all(axis=1)).all():
             product = deals[is_finite.argmin()].product
             raise InputError(f"{product} pays NaN or an infinite amount on some paths.")
@@ -149,30 +110,64 @@ class ExoticPricer:
             price_error=np.full(len(error), np.inf),
         )
 
-    def _deals(self, plan: Plan) -> list[Deal]:
-        return [self.deals[int(place)] for place in plan.term]
+
+class _ExoticSampler:
+    """A `Sampler`. It takes as many models, moves of the spot and deals at once as the back end's
+    arrays have room for."""
+
+    def __init__(self, simulator: PathSimulator, deals: Sequence[Deal]) -> None:
+        self._simulator, self._deals, spot = simulator, deals, simulator.inputs.market.spot
+        self._constants = np.array([exotic.grid_constants(each, spot) for each in simulator.cells])
+
+    def __call__(
+        self, backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
+    ) -> Sums:
+        blocks, samples = (
+            -(-len(paths) // BLOCK_PATHS),
+            range(paths.start // LEGS, paths.stop // LEGS),
+        )
+        shapes = zip((len(plan.term), len(rows)), ENTRIES, strict=True)
+        sums = Sums._make(
+            backend.xp.zeros((n, blocks, entries, SCRAMBLES)) for n, entries in shapes
+        )
+        # A tile is a power of two whatever the batch, as it decides the order of the sums.
+        room = backend.tile_size // self._simulator.sample_size
+        size = max(1 << room.bit_length() >> 1, 2 * SCRAMBLES)
+        wanted = [each.tolist() for each in np.split(plan.term.astype(int), plan.starts[1:-1])]
+        for some in runs(wanted, room // min(size, len(samples))):
+            deals = [self._deals[place] for place in wanted[some.start]]
+            options = sums.options[plan.span(some)].reshape(-1, len(deals), *sums.options.shape[1:])
+            for tile in slices(len(samples), size):
+                own = slice(tile.start // _BLOCK_SAMPLES, -(-tile.stop // _BLOCK_SAMPLES))
+                out = Sums(options[:, :, own], sums.scenarios[some, own])
+                self._add(backend, rows[some].tolist(), deals, samples[tile], out, poll)
+        return sums
+
+    def _add(
+        self,
+        backend: Backend,
+        models: list[int],
+        deals: list[Deal],
+        tile: range,
+        out: Sums,
+        poll: Poll,
+    ) -> None:
+        found = self._simulator.paths(backend, models, tile, poll)
+        observed = self._simulator.observed(found, models, backend.xp)
+        for some in slices(len(deals), backend.tile_size // len(observed.spots)):
+            paid = list(_payoffs(deals[some], observed, backend.tile_size, poll))
+            scales = 1 / np.array([deal.product.notional(observed.start) for deal in deals[some]])
+            terms = PayoffTerms(found.price, found.totals, self._constants[models], paid, scales)
+            backend.add_payoffs(
+                terms, Sums(out.options[:, some], None if some.start else out.scenarios)
+            )
 
 
-def _add_deals(
-    backend: Backend,
-    deals: Sequence[Deal],
-    observed: ObservedPaths,
-    terms: PayoffTerms,
-    out: Sums,
-    poll: Poll,
-) -> None:
-    """A product is valued at many moves of the spot at once, and many deals are summed at once.
-    Each is as many as the back end's arrays have room for."""
-    xp, (paths, dates) = backend.xp, observed.spots.shape
-    for some in slices(len(deals), backend.tile_size // paths):
-        paid, scales = [], [1 / deal.product.notional(observed.start) for deal in deals[some]]
-        for _, alike in groupby(deals[some], lambda deal: id(deal.product)):
-            (_, value, places, _), *_ = moves = list(alike)
-            seen = observed.on_dates(places)
-            for part in slices(len(moves), backend.tile_size // (paths * dates)):
-                poll()
-                values = value(seen.moved([deal.move for deal in moves[part]]))
-                values = xp.ascontiguousarray(values, None if values.dtype.char in "fd" else float)
-                paid += [values] if len(values) == paths else list(values.reshape(-1, paths))
-        own = Sums(out.options[:, some], None if some.start else out.scenarios)
-        backend.add_payoffs(terms._replace(paid=paid, scales=np.array(scales)), own)
+def _payoffs(deals: list[Deal], observed: ObservedPaths, room: int, poll: Poll) -> Iterator[Array]:
+    """Neighbours that differ only in their move of the spot are valued in one call."""
+    for some in runs([id(deal.product) for deal in deals], room // observed.spots.size):
+        poll()
+        (_, value, places, _), moves = deals[some.start], [deal.move for deal in deals[some]]
+        paid = value(observed.on_dates(places).moved(moves))
+        paid = observed.xp.ascontiguousarray(paid, None if paid.dtype.char in "fd" else float)
+        yield from paid.reshape(len(moves), -1) if len(moves) > 1 else [paid]

@@ -140,7 +140,7 @@ class PathSimulator:
     def __init__(
         self, models: Sequence[Model], inputs: PathInputs, steps: int, grids: int = GRIDS
     ) -> None:
-        schedule, market, seed, dtype, _ = self._inputs = inputs
+        schedule, market, seed, dtype, _ = self.inputs = inputs
         self._models, self._dates, ends = models, np.array(schedule.dates), schedule.ends
         self._forwards, self._discounts = market.forward(self._dates), market.discount(self._dates)
         self._rows = ends.searchsorted(self._dates) if schedule.cuts else None
@@ -159,8 +159,8 @@ class PathSimulator:
     def paths(
         self, backend: Backend, places: Sequence[int], samples: range, poll: Poll
     ) -> DatedPaths:
-        rows = dict.fromkeys(("price", *self._inputs.extras), self._simulations[0].dates)
-        shape, dtype = (len(places), len(self.cells[0]), LEGS, len(samples)), self._inputs.dtype
+        rows = dict.fromkeys(("price", *self.inputs.extras), self._simulations[0].dates)
+        shape, dtype = (len(places), len(self.cells[0]), LEGS, len(samples)), self.inputs.dtype
         arrays = {
             n: backend.xp.empty((r, *shape), dtype) for n, r in (rows | {"totals": TOTALS}).items()
         }
@@ -187,7 +187,7 @@ class PathSimulator:
         spots, *state = (
             a if a is None else a.reshape(len(a), -1).T for a in (spots, near, far, first)
         )
-        spot = self._inputs.market.spot
+        spot = self.inputs.market.spot
         return ObservedPaths(spots, spot, self._forwards, self._discounts, xp, *state)
 
     @cached_property
