@@ -183,7 +183,14 @@ def checked_xi(xi: object) -> float | ForwardVariance:
 
 
 def as_curve(xi: float | ForwardVariance) -> ForwardVariance:
-    return xi if isinstance(xi, ForwardVariance) else ForwardVariance([1], [xi])
+    """Of a model's ξ, which has been checked."""
+    return xi if isinstance(xi, ForwardVariance) else _unchecked(np.ones(1), np.array([xi]))
+
+
+def _unchecked(times: Floats, values: Floats) -> ForwardVariance:
+    curve = object.__new__(ForwardVariance)
+    curve._set(times, values)
+    return curve
 
 
 def shifted(xi: float | ForwardVariance, shift: float) -> float | ForwardVariance:
@@ -194,9 +201,7 @@ def shifted(xi: float | ForwardVariance, shift: float) -> float | ForwardVarianc
     values = np.maximum(vols + shift, vols / 10) ** 2
     if isinstance(xi, float) and RULES["xi"].holds(values.item()):
         return float(values[0])
-    moved = object.__new__(ForwardVariance)
-    moved._set(curve.times, values)
-    return moved
+    return _unchecked(curve.times, values)
 
 
 def _term_structure(

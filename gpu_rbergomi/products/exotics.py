@@ -37,7 +37,7 @@ class Asian(CallOrPut):
     kind: Kind = "call"
 
     def value(self, seen: ObservedPaths) -> Array:
-        return at_the_end(self._intrinsic(seen.spots.sum(axis=1) / len(self.dates), seen), seen)
+        return at_the_end(self._intrinsic(seen.mean, seen), seen)
 
 
 @dataclass(frozen=True, repr=False)

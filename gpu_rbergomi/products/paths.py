@@ -98,6 +98,14 @@ class ObservedPaths:
         return (shares[:, 1:] - shares[:, :-1]) * float(self.forwards[0] * self.discounts[0])
 
     @property
+    def mean(self) -> Array:
+        """Of each path's spots. It is kept for the next product, by hand, as `cached_property`
+        would let only one thread at a time work it out."""
+        if "_mean" not in vars(self):
+            vars(self)["_mean"] = self.spots.sum(axis=1) / len(self.forwards)
+        return vars(self)["_mean"]
+
+    @property
     def growth(self) -> Array:
         """Each spot over the one before."""
         spots = self.xp.maximum(self.spots, UNDERFLOW * self.start)

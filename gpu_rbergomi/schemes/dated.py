@@ -48,16 +48,16 @@ def cell_counts(dates: Floats, cells: int, fewest: int = 1) -> Integers:
 
 def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> DatedCells:
     """The cell scheme, with `counts` equal cells up to each date. The forwards are 1."""
-    spans = np.diff(dates, prepend=0)
+    spans, curve = np.diff(dates, prepend=0), model.curve
     dt, starts = spans / counts, counts.cumsum() - counts
     kept = memory(model.kernel, tuple(dates.tolist()), tuple(counts.tolist()), dtype)
     within = np.arange(counts.sum()) - starts.repeat(counts)
     edges = np.append((dates - spans).repeat(counts) + within * dt.repeat(counts), dates[-1])
-    by_cell, root_step = model.curve.averages(edges), np.sqrt(dt)
+    by_cell, root_step = curve.averages(edges), np.sqrt(dt)
     roots = np.sqrt(by_cell) * root_step.repeat(counts)
     by_date = np.add.reduceat(roots * roots, starts)
     # A cell's increment drives only the mean of √ξ over the cell, and not its root mean square.
-    means = np.add.reduceat([model.curve.averages(edges, True), np.sqrt(by_cell)], starts, axis=1)
+    means = np.add.reduceat([curve.averages(edges, True), np.sqrt(by_cell)], starts, axis=1)
     rho_damping = np.minimum(means[0] / means[1], 1)
     of_volterra = model.kernel.variance(dates)
     volatility = maps.volatility_map(Scenarios.of(model, dates[-1]), by_cells=True)
@@ -72,7 +72,7 @@ def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> Da
         "rho": coupled.rho[0],
         "root_step": root_step,
         "forward": 1.0,
-        "log_level": np.log(model.curve(dates)) - 2 * vols.scales[0] ** 2 * of_volterra,
+        "log_level": np.log(curve(dates)) - 2 * vols.scales[0] ** 2 * of_volterra,
         "eta": 2 * vols.scales[0],
         "last_weight": kept.last_weights,
         "span": spans,
@@ -86,7 +86,7 @@ def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> Da
         terms |= dict(zip(_CORRECTION, coupled.correction[0].T, strict=True))
     levels, vol_map = roots * vols.levels[0], _first_row(vols.vol_map)
     grid = DatedGrid(counts, levels, _terms(len(dates), terms), kept.factors, vol_map)
-    typical = np.average(coupled.typical[:, 0], axis=1, weights=by_date)
+    typical = (coupled.typical[:, 0] * by_date).sum(axis=1) / by_date.sum()
     return DatedCells(
         grid, float(by_date.sum()), float(roots @ vols.mean_vols[0]), typical, volatility
     )
@@ -151,7 +151,10 @@ def _first_row(vol_map: VolMap | None) -> VolMap | None:
 
 def _terms(dates: int, used: dict[str, Any]) -> DateTerms:
     """The others are 0."""
-    return DateTerms._make(np.full(dates, used.get(name, 0.0)) for name in DateTerms._fields)
+    rows = np.empty((len(DateTerms._fields), dates))
+    for place, name in enumerate(DateTerms._fields):
+        rows[place] = used.get(name, 0.0)
+    return DateTerms._make(rows)
 
 
 def with_forwards(grid: DatedGrid, forwards: Floats) -> DatedGrid:

@@ -156,13 +156,10 @@ def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths, po
     names = (instance("dated_paths", REAL[dtype], each.source, *variant) for each in draws)
     arrays: list[Array] = []
     for counts, levels, terms, table, vol_map in simulation.grids:
-        padded = np.pad(table, [(0, 0), (0, 0), (0, factors - table.shape[-1])])
-        reals = (
-            levels,
-            np.column_stack(terms),
-            padded,
-            *(vol_map[2:] if vol_map else [np.zeros(1)] * 2),
-        )
+        padded = np.zeros((*table.shape[:2], factors))
+        padded[..., : table.shape[2]] = table
+        of_map = vol_map[2:] if vol_map else [np.zeros(1)] * 2
+        reals = levels, np.transpose(terms), padded, *of_map
         arrays += [counts.astype(np.int32), *(each.astype(dtype) for each in reals)]
     sent, own = upload(*arrays), simulation.orthogonal
     normals = _sobol_normals(simulation, samples) if own.sobol else None

@@ -22,13 +22,13 @@ def launches(machine, call, *arguments, **options):
 
 
 def test_a_deal_costs_only_its_own_payoffs_launches(machine):
-    """An Asian's are a sum and four operations on that."""
+    """An Asian's are three operations on the mean, which all share."""
     asians = [rb.Asian(MONTHS, strike) for strike in range(80, 120)]
     _, one, forty = (
         len(launches(machine, rb.price_exotic, each, MARKET, paths=1024))
         for each in (asians[0], asians[0], asians)
     )
-    assert forty - one == 39 * 5
+    assert forty - one == 39 * 3
     assert forty <= 350
 
 
