@@ -207,6 +207,7 @@ def test_the_curve_matches_the_money_outside_the_range_that_is_fitted(family):
 
 
 @pytest.mark.parametrize("family", ["rough_bergomi", "shifted"])
+@pytest.mark.slow
 def test_wider_spreads_leave_the_parameters_less_sure(family):
     quotes = spx_of(MODELS["shifted"])
     narrow, wide = (

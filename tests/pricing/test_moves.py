@@ -57,6 +57,7 @@ def curves_and_dates(draw):
 
 @settings(max_examples=12)
 @given(curves_and_dates())
+@pytest.mark.slow
 def test_a_one_date_asian_has_the_europeans_risk(native, case):
     model, options = rb.RoughBergomi(0.15, 1.5, -0.7, case[0]), {"paths": 2**16}
     options |= {"spot_shocks": [-0.1, 0.05], "vol_shocks": 0.03}
@@ -89,6 +90,7 @@ def test_with_no_vol_of_vol_a_europeans_theta_and_vega_are_blacks(native, case):
 
 @settings(max_examples=4)
 @given(curves_and_dates())
+@pytest.mark.slow
 def test_a_knock_in_and_a_knock_out_have_the_vanillas_risk(native, case):
     model, dates = rb.RoughBergomi(0.15, 1.5, -0.7, case[0]), [case[1] / 2, case[1]]
     pair = (rb.Barrier(dates, 101, 95, knock) for knock in ("down_in", "down_out"))
@@ -109,6 +111,7 @@ FITTED = rough([0.474, 0.517, 1.016, 2], np.square([0.266, 0.309, 0.302, 0.308])
     ],
     ids=["on a knot", "just after one", "a forward start"],
 )
+@pytest.mark.slow
 def test_an_exotics_theta_is_blacks(backend, product, model, blacks):
     """`blacks` is the slope of Black's formula, for a day."""
     paths = 2**18 if backend.name == "native" else 2**12
@@ -118,6 +121,7 @@ def test_an_exotics_theta_is_blacks(backend, product, model, blacks):
     assert DAY * allowed(found, "theta") < 40 * abs(blacks) / np.sqrt(paths)
 
 
+@pytest.mark.slow
 def test_one_low_piece_changes_vega_little(native):
     put, options = rb.Barrier([0.5, 1], 100, 80, "down_in", "put"), {"greeks": True, "paths": 2**18}
     dipped, flat = (
@@ -129,6 +133,7 @@ def test_one_low_piece_changes_vega_little(native):
 
 
 @pytest.mark.parametrize("later", [1e-10, 100])
+@pytest.mark.slow
 def test_a_later_piece_at_the_end_of_the_range_changes_no_greek(backend, later):
     options = {"strike": 1, "greeks": True, "paths": 1024, "backend": backend}
     found, flat = (rb.price(rough([1, 2], [0.04, x]), 0.5, **options) for x in (later, 0.04))
@@ -140,6 +145,7 @@ def test_a_later_piece_at_the_end_of_the_range_changes_no_greek(backend, later):
     ("name", "end", "within"),
     [("xi", 1e-10, 1.2e-10), ("xi", 100, 99), ("rho", -1, -0.97), ("hurst", 0.5, 0.49)],
 )
+@pytest.mark.slow
 def test_a_greek_at_the_end_of_a_range_is_near_that_just_within(native, name, end, within):
     model, maturity = rb.RoughBergomi(0.2, 1, -0.7, 0.04), 1e-3 if end == 100 else 1
     options = {
@@ -181,6 +187,7 @@ class Custom(Kernel):
         return Mixture(rates, self.eta * np.ones(self.terms))
 
 
+@pytest.mark.slow
 def test_a_users_kernel_has_greeks_whatever_its_fields_are_named(backend):
     options = {
         "strike": 0.95,

@@ -95,6 +95,7 @@ def test_a_touch_counts():
     assert rb.Autocallable([1, 2], 1.2, 0.25, 0).value(observed).tolist() == [1.5, 1]
 
 
+@pytest.mark.slow
 def test_many_products_with_dates_of_their_own_are_sorted_in_proportion():
     """The work is counted in Python's calls."""
 

@@ -32,6 +32,7 @@ def test_a_deal_costs_only_its_own_payoffs_launches(machine):
     assert forty <= 350
 
 
+@pytest.mark.slow
 def test_moves_of_the_spot_share_one_simulation_and_one_payoff(machine):
     book = pd.DataFrame({"product": [rb.Asian([0.5, 1], 100)], "quantity": 1})
 
@@ -64,6 +65,7 @@ def test_the_vix_takes_a_whole_batch_at_once(machine, paths):
     assert len(launches(machine, rb.price_vix, [0.1, 0.5], paths=paths)) <= 70
 
 
+@pytest.mark.slow
 def test_a_bermudans_paths_stay_on_the_card_while_its_rule_is_fitted(machine, monkeypatch):
     monkeypatch.setattr("gpu_rbergomi.pricing.exotic.valuation.PILOT_PATHS", 2048)
     copy, sizes = FUNCTIONS["cudaMemcpyAsync"], []
@@ -86,6 +88,7 @@ def test_a_bermudans_paths_stay_on_the_card_while_its_rule_is_fitted(machine, mo
     ],
     ids=["weights", "accumulate", "a loop"],
 )
+@pytest.mark.slow
 def test_a_payoff_that_is_written_for_numpy_runs_on_a_copy_with_one_warning(gpu, function):
     payoffs = [rb.Payoff([0.2, 0.5, 1], each) for each in (function, lambda s: 2 * function(s))]
     options = {"paths": 1024, "greeks": True, "dtype": "float64"}

@@ -62,13 +62,15 @@ def test_a_call_with_no_dividend_is_the_european(native, rate):
     assert alone.price[0] == pytest.approx(alone.price[1], rel=1e-6)
 
 
-def test_back_ends_agree_on_both_bounds(backend, monkeypatch):
+@pytest.mark.parametrize("upper", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_back_ends_agree_on_both_bounds(backend, upper, monkeypatch):
     monkeypatch.setattr(valuation, "PILOT_PATHS", 1024)
     products = rb.Bermudan([0.2, 0.5, 1], 110), rb.Asian([0.5, 1], 100)
-    options = {"paths": 1024, "dtype": "float64", "upper_bound": True}
+    options = {"paths": 1024, "dtype": "float64", "upper_bound": upper}
     found, expected = (
         rb.price_exotic(EARLY_MODEL, products, EARLY_MARKET, backend=each, **options)
         for each in (backend, "numpy")
     )
     np.testing.assert_allclose(found.price, expected.price, rtol=1e-7)
-    np.testing.assert_allclose(found.upper_bound, [expected.upper_bound[0], np.nan], rtol=1e-7)
+    if upper:
+        np.testing.assert_allclose(found.upper_bound, [expected.upper_bound[0], np.nan], rtol=1e-7)

@@ -204,6 +204,7 @@ def test_a_variance_option_on_spots_that_underflow_is_not_ok(backend):
 
 
 @pytest.mark.parametrize("xi", [25, 100])
+@pytest.mark.slow
 def test_spots_that_underflow_are_never_ok(backend, xi):
     dates = np.arange(1, 13) * 2.5
     products = rb.VarianceOption(dates, 0), rb.VolatilitySwap(dates), rb.Cliquet(dates, -0.1, 0.1)
