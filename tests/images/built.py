@@ -113,6 +113,7 @@ def test_it_prices_a_mounted_book_and_plots_with_a_read_only_root(image, volume,
 
 
 @pytest.mark.filterwarnings("ignore::distributed.versions.VersionMismatchWarning")
+@pytest.mark.filterwarnings("ignore:On the workers")  # a CUDA image says that it has no card
 def test_it_joins_a_cluster(image, read_only):
     with (
         LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
