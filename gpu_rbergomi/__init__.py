@@ -33,9 +33,11 @@ from gpu_rbergomi.products.exotics import (
     Barrier,
     Bermudan,
     Cliquet,
+    Digital,
     ForwardStart,
     Payoff,
     VarianceOption,
+    VarianceSwap,
     VolatilitySwap,
 )
 from gpu_rbergomi.products.inversion import implied_vol
@@ -54,6 +56,7 @@ __all__ = [
     "Calibration",
     "CalibrationHistory",
     "Cliquet",
+    "Digital",
     "ExoticResult",
     "ExponentialKernel",
     "FallbackWarning",
@@ -75,6 +78,7 @@ __all__ = [
     "SkewResult",
     "Status",
     "VarianceOption",
+    "VarianceSwap",
     "VixResult",
     "VolatilitySwap",
     "VolterraModel",

@@ -19,6 +19,7 @@ from gpu_rbergomi.files.books.reader import VIX_READING, Book, VixBook, read_boo
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import kept_header
+from gpu_rbergomi.files.terms.codes import Codes
 from gpu_rbergomi.files.terms.layout import ColumnChoices
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets
@@ -67,7 +68,7 @@ class PricedBook:
         if self.book.has_deltas:
             found["solved_strike"] = self.of("strike")
         if self.result.greeks and not np.isnan(self.book.spot).all():
-            growth = self.of("forward") / self.book.spot
+            growth = (self.of("forward") + self.book.carried) / self.book.spot
             for name, power in ("delta", 1), ("gamma", 2):
                 for end in "", "_stderr":
                     found[f"spot_{name}{end}"] = found[name + end] * growth**power
@@ -82,9 +83,12 @@ class PricedBook:
         if not self.exotics:
             return {}
         holdings, found = self.book.exotics.values(), self.exotics.columns()
-        maturity = np.array([product.dates[-1] for product, _, _ in holdings])
+        maturity, rows = (
+            np.array([each.product.dates[-1] for each in holdings]),
+            list(self.book.exotics),
+        )
         forward = np.array([market.forward(product.dates[-1]) for product, _, market in holdings])
-        growth = forward / self.book.spot[list(self.book.exotics)]
+        growth = (forward + self.book.carried[rows]) / self.book.spot[rows]
         for name in found:
             if power := {"delta": 1, "gamma": 2}.get(name.partition("_")[0]):
                 found[name] = found[name] / growth**power
@@ -125,9 +129,12 @@ def price_book(
     spot: float | None = None,
     rate: float | None = None,
     dividend: float | None = None,
+    history: Any = None,
     date: datetime.date | str | None = None,
     time_unit: str | None = None,
     columns: ColumnChoices | None = None,
+    codes: Codes | None = None,
+    strict: bool = False,
     sheet: str | Sequence[str] | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
@@ -140,18 +147,22 @@ def price_book(
     """Price a book with one product a row. Returns its columns as they were, then the results'.
 
     A row that is not valid gets a status that begins with `bad_input`. An assumption that could
-    change a price gives an `AssumptionWarning`. All that the command would say of the reading,
-    such as the columns that were not used, is in the result's `attrs["notes"]`.
+    change a price, such as that a column can be left unused, gives an `AssumptionWarning`. All
+    that the command would say of the reading is in the result's `attrs["notes"]`.
 
     Args:
         book: A DataFrame, or a CSV, TSV, JSON, Parquet or xlsx file. docs/files.md has the columns.
         model: For the rows that have no parameters of their own.
         market: For the rows that have no forward or discount of their own: a `Market`, its file,
             or an option chain. Without one, `spot`, `rate` and `dividend` do the same.
+        history: The spot's closes, for live deals, as `Market` takes them. The default is the
+            market's.
         date: The valuation date, if the book has expiry dates. The default is the market's.
         time_unit: "years" or "days", of the maturities.
         columns: The header for each role whose name is not known, as in `{"dividend": "yld"}`.
             The role "ignore" takes a header, or a list of them.
+        codes: What a column's codes stand for, as in `{"Side": {1: "buy", 2: "sell"}}`.
+        strict: Make any assumption an error.
         sheet: The sheets of a workbook, or the files of a zip, to read.
         decimal: With `date_order` and `encoding`, settles a file that can be read two ways.
         **options: The other keywords of `price`, from `paths` on.
@@ -161,6 +172,7 @@ def price_book(
     given: dict[str, Any] = {"market": market, "spot": spot, "rate": rate, "dividend": dividend}
     given |= {"date": date, "time_unit": time_unit, "columns": columns, "sheet": sheet}
     given |= {"decimal": decimal, "date_order": date_order, "encoding": encoding}
+    given |= {"history": history, "codes": codes, "strict": strict}
     rows = read_book(book, parameters_of(model), **given)
     rows.remarks.warn()
     found = price_rows(rows, job, greeks, delta_convention).columns()
@@ -199,7 +211,7 @@ def price_vix_book(book: Source, model: Model, **options: Any) -> "pd.DataFrame"
     rows = read_vix_book(book, **reading)
     rows.inputs.remarks.warn()
     found = price_vix_rows(rows, model, **options)
-    return with_results(book, rows.inputs.columns.table, found, rows.inputs.remarks.notes)
+    return with_results(book, rows.inputs.table, found, rows.inputs.remarks.notes)
 
 
 def price_vix_rows(rows: VixBook, model: Model, **options: Any) -> Mapping[str, NDArray[Any]]:

@@ -28,7 +28,7 @@ from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.exotic.valuation import value_holdings
-from gpu_rbergomi.pricing.greeks import find_greeks
+from gpu_rbergomi.pricing.greeks import find_greeks, vega_by_segment
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.pricing.moves import Valuation
 from gpu_rbergomi.products.status import Status
@@ -36,6 +36,8 @@ from gpu_rbergomi.products.status import Status
 SPOT_SHOCKS = (-0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2)
 VOL_SHOCKS = (-0.05, 0.0, 0.05)
 BUCKETS = (1 / 12, 0.25, 0.5, 1.0, 2.0)
+MOST_SHOCKS, MOST_EACH_WAY = 100_000, 1001
+_BY_BUCKET = "vega_by_bucket", "vega_by_segment"
 TOTALS = ("value", "delta", "gamma", "theta", "vega")
 
 
@@ -86,20 +88,39 @@ class Risk(Tabular):
     warnings: Sequence[str] = ()
     """Those of the notes that could mean a wrong number."""
 
+    # A result that release 0.2 pickled has none of these, and so takes the defaults.
+    rolled_theta: float = np.nan
+    """For a year, as the curve rolls with the date: ξ(t) becomes ξ(t + dt)."""
+    rolled_theta_stderr: float = np.nan
+    rolled_theta_bias: float = np.nan
+    vega_by_segment: Floats | None = None
+    """For a move of √ξ by 1.00 within each of the buckets alone."""
+    vega_by_segment_stderr: Floats | None = None
+    vega_by_segment_bias: Floats | None = None
+
     def columns(self) -> dict[str, NDArray[Any]]:
-        """A row for each total, each bucket and each shock."""
-        counts = len(TOTALS), len(self.buckets), self.shocks.size
-        spot, vol = np.meshgrid(self.spot_shocks, self.vol_shocks, indexing="ij")
-        before = np.full(counts[0] + counts[1], np.nan)
+        """A row for each total, each bucket and each shock; and then for what the curve adds."""
+        names = [*TOTALS, "vega_by_bucket", "shocks"]
+        names += [] if self.vega_by_segment is None else ["rolled_theta", "vega_by_segment"]
+        counts = [np.size(getattr(self, name)) for name in names]
+        measures = [{"vega_by_bucket": "vega", "shocks": "shock"}.get(n, n) for n in names]
+        buckets = np.concatenate(
+            [
+                self.buckets if n in _BY_BUCKET else [""] * c
+                for n, c in zip(names, counts, strict=True)
+            ]
+        )
+        measure, (spot, vol) = np.repeat(measures, counts), np.full((2, sum(counts)), np.nan)
+        grid = np.meshgrid(self.spot_shocks, self.vol_shocks, indexing="ij")
+        spot[measure == "shock"], vol[measure == "shock"] = map(np.ravel, grid)
         found = {
-            "measure": np.array([*TOTALS, *["vega"] * counts[1], *["shock"] * counts[2]]),
-            "bucket": np.array([*[""] * counts[0], *self.buckets, *[""] * counts[2]]),
-            "spot_shock": np.append(before, spot),
-            "vol_shock": np.append(before, vol),
+            "measure": measure,
+            "bucket": buckets.astype(str),
+            "spot_shock": spot,
+            "vol_shock": vol,
         }
         for column, end in ("value", ""), ("stderr", "_stderr"), ("bias", "_bias"):
-            parts = (getattr(self, name + end) for name in (*TOTALS, "vega_by_bucket", "shocks"))
-            found[column] = np.concatenate(list(map(np.ravel, parts)))
+            found[column] = np.concatenate([np.ravel(getattr(self, name + end)) for name in names])
         return found
 
     def __repr__(self) -> str:
@@ -148,7 +169,18 @@ class RiskGrid(NamedTuple):
     @classmethod
     def build(cls, spot_shocks: ArrayLike, vol_shocks: ArrayLike, buckets: ArrayLike) -> Self:
         given = {"spot_shock": spot_shocks, "vol_shock": vol_shocks, "bucket": buckets}
-        return cls(*(np.unique(checked(named(f"{n}s"), v, n)) for n, v in given.items()))
+        found = cls(*(np.unique(checked(named(f"{n}s"), v, n)) for n, v in given.items()))
+        for name, values in zip(cls._fields, found, strict=True):
+            if len(values) > MOST_EACH_WAY:
+                raise InputError(
+                    f"{named(name)} has {len(values):,} numbers, but may have {MOST_EACH_WAY:,}."
+                )
+        if (count := len(found.spot_shocks) * len(found.vol_shocks)) > MOST_SHOCKS:
+            raise InputError(
+                f"{named('spot_shocks')} and {named('vol_shocks')} make {count:,} shocks, but may "
+                f"make {MOST_SHOCKS:,}."
+            )
+        return found
 
 
 def add_up(book: Book, spots: Floats, grid: RiskGrid, job: Job, delta_convention: str) -> Risk:
@@ -160,26 +192,25 @@ def add_up(book: Book, spots: Floats, grid: RiskGrid, job: Job, delta_convention
         )
     spot_shocks, vol_moves = (np.union1d(0, each) for each in grid[:2])
     spot_moves, gone, held = np.log1p(spot_shocks), book.expired, book.weight[book.is_expired]
-    totals = {name: Estimate.zeros() for name in TOTALS}
+    totals = {name: Estimate.zeros() for name in (*TOTALS, "rolled_theta")}
     totals["value"] += gone.payoffs(np.zeros(1))[0] @ held
     totals["delta"] += (gone.discount * gone.intrinsic_delta) @ held
-    by_bucket = Estimate.zeros(len(grid.buckets) + 1)
+    totals |= dict.fromkeys(_BY_BUCKET, Estimate.zeros(len(grid.buckets) + 1))
     values = (
         Estimate.zeros(len(spot_moves), len(vol_moves)) + gone.payoffs(spot_moves) @ held[:, None]
     )
     statuses = Counter([Status.EXPIRED.value] * len(held))
-    for valuation, weight, maturity in _valuations(book, spots, job, delta_convention):
-        rows = {"value": valuation.value} | find_greeks(valuation, "vega", "theta")
-        totals = {name: total + rows[name].summed(weight) for name, total in totals.items()}
-        bucket = np.searchsorted(grid.buckets, maturity - SAME_DATE)
-        by_bucket += rows["vega"].summed(weight * (bucket == np.c_[: len(grid.buckets) + 1]))
+    for valuation, weight in _valuations(book, spots, job, delta_convention):
+        totals["value"] += valuation.value.summed(weight)
+        for name, total in _greeks(*valuation.condensed(weight), grid.buckets).items():
+            totals[name] += total
         values += valuation.shocked(weight, spot_moves, vol_moves)
         statuses.update(valuation.status.tolist())
     gains = values - values[spot_moves.searchsorted(0), vol_moves.searchsorted(0)]
     asked = np.ix_(np.isin(spot_shocks, grid.spot_shocks), np.isin(vol_moves, grid.vol_shocks))
     numbers: dict[str, Any] = {
         key: each if each.ndim else float(each)
-        for name, total in (totals | {"vega_by_bucket": by_bucket, "shocks": gains[asked]}).items()
+        for name, total in (totals | {"shocks": gains[asked]}).items()
         for key, each in total.named(name).items()
     }
     return Risk(
@@ -196,17 +227,30 @@ def add_up(book: Book, spots: Floats, grid: RiskGrid, job: Job, delta_convention
     )
 
 
+def _greeks(valuation: Valuation, weight: Floats, edges: Floats) -> dict[str, Estimate]:
+    if not len(weight):
+        return {}
+    rolls = ["rolled_theta"] * bool(valuation.models.curves)  # a flat curve is the same once rolled
+    rows = find_greeks(valuation, "vega", "theta", *rolls)
+    found = {name: each.summed(weight) for name, each in rows.items()}
+    found.setdefault("rolled_theta", found["theta"])
+    bucket = np.searchsorted(edges, valuation.maturity - SAME_DATE)
+    found["vega_by_bucket"] = rows["vega"].summed(weight * (bucket == np.c_[: len(edges) + 1]))
+    found["vega_by_segment"] = vega_by_segment(valuation, rows["vega"], edges, weight)
+    return found
+
+
 def _valuations(
     book: Book, spots: Floats, job: Job, delta_convention: str
-) -> Iterator[tuple[Valuation, Floats, Floats]]:
-    """Each with the weights and the maturities of its rows."""
+) -> Iterator[tuple[Valuation, Floats]]:
+    """Each with the weights of its rows."""
     targets = DeltaTargets.of(book.strike_delta, book.kind, delta_convention)
     if (live := book.is_live).any():
-        terms = book.models, book.row_model, book.contracts, job, targets, spots[live]
-        yield EuropeanValuation.run(*terms), book.weight[live], book.contracts.maturity
+        terms = book.models, book.row_model, book.contracts, job, targets
+        yield EuropeanValuation.run(*terms, spots[live], book.carried[live]), book.weight[live]
     weights = book.weight[list(book.exotics)]
     for valuation, places in value_holdings(list(book.exotics.values()), job):
-        yield valuation, weights[places], np.array([d.product.dates[-1] for d in valuation.deals])
+        yield valuation, weights[places]
 
 
 def spots_for_totals(book: Book) -> Floats:

@@ -36,7 +36,7 @@ VIX_WEIGHT, FUTURE_WEIGHT = 0.1, 1.0
 
 _FINEST_GRID = 2048
 _USUAL_PRICINGS_A_START = 15
-SHARED_READING = "date", "rate", "time_unit", "decimal", "date_order", "encoding"
+SHARED_READING = "date", "rate", "time_unit", "decimal", "date_order", "encoding", "strict"
 """The keywords of `read_quotes` that hold for the VIX's file too."""
 _CURVE_TOL = 5e-4  # in vol. It is far less than any fit leaves, and spares most fits uneven cells.
 _REPORT_GAP = 1e-4  # in vol: the most that reading a quote off the nodes of its smile may add

@@ -1,7 +1,8 @@
 """A file of many days, fitted day by day."""
 
 import datetime
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,19 +11,22 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.report import Calibration
+from gpu_rbergomi.calibration.saved_days import fit_or_recall
 from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.options import check_keywords, taken_by
 from gpu_rbergomi.common.results import Tabular
 from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.engine.run import Progress
+from gpu_rbergomi.engine.saved_work import SavedWork
 from gpu_rbergomi.files.chains.chain import Chain
-from gpu_rbergomi.files.chains.reader import by_day, open_chain, quotes_of, read_quotes
+from gpu_rbergomi.files.chains.reader import by_day, open_chain, read_quotes
 from gpu_rbergomi.files.tables.formats import Source
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MONTH = 1 / 12
+_DAYS_TRIED = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,11 +84,15 @@ def calibrate_days(
     if options.get("date") is not None:
         raise InputError(f"{keyword('date')} chooses one day, but every day is to be fitted.")
     reading = taken_by(read_quotes, options)
-    return fit_each_day(open_chain(quotes, **reading), progress, **taken_by(calibrate, options))
+    return fit_each_day(
+        open_chain(quotes, **reading), progress, None, **taken_by(calibrate, options)
+    )
 
 
-def fit_each_day(chain: Chain, progress: Progress | None, **options: Any) -> CalibrationHistory:
-    days = list(by_day(chain))
+def fit_each_day(
+    chain: Chain, progress: Progress | None, saved: SavedWork | None, **options: Any
+) -> CalibrationHistory:
+    days = by_day(chain)
     if options.get("vix") is not None:
         raise InputError(
             f"{keyword('vix')} is one day's, so choose that day with {keyword('date')}."
@@ -96,19 +104,42 @@ def fit_each_day(chain: Chain, progress: Progress | None, **options: Any) -> Cal
     warnings = []
     if len(days) > 1 and chain.given.spot:
         warnings.append(f"{keyword('spot')} is used for every day.")
-    for done, (day, own) in enumerate(days, start=1):
+
+    def fit(day: datetime.date) -> Calibration:
+        quotes = days[day]()
+        return fit_or_recall(saved, day, quotes, options) if saved else calibrate(quotes, **options)
+
+    for done, day in enumerate(days, start=1):
         try:
-            market = quotes_of(own)
-            fits[day] = calibrate(market, **options)
+            fits[day] = fit(day)
         except InputError as error:
             failures[day] = " ".join(str(error).splitlines())
+            if done == 1 and _all_fail_alike(fit, list(days)[1:], error):
+                break
         else:
-            warnings += market.warnings
+            warnings += fits[day].quotes.warnings
             options |= {"initial": fits[day]} if fits[day].converged else {}
         if progress:
             progress(done, len(days))
     if not fits:
-        raise InputError(f"No day can be fitted. On {days[0][0]}: {failures[days[0][0]]}")
+        raise InputError(f"No day can be fitted. On {min(days)}: {failures[min(days)]}")
     for line in dict.fromkeys(warnings):
         warn(line, AssumptionWarning)
     return CalibrationHistory(fits, failures)
+
+
+def _all_fail_alike(
+    fit: Callable[[datetime.date], object], days: Sequence[datetime.date], first: InputError
+) -> bool:
+    """Whether days from all through a long file fail as its first did, so that the cause is the
+    file's and not a day's."""
+    if len(days) <= _DAYS_TRIED:
+        return False
+    for place in np.linspace(0, len(days) - 1, _DAYS_TRIED).astype(int).tolist():
+        try:
+            fit(days[place])
+        except InputError as error:
+            if len({re.sub(r"[\d,.]+", "", str(each)) for each in (error, first)}) == 1:
+                continue
+        return False
+    return True

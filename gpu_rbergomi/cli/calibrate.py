@@ -1,6 +1,7 @@
 """`rbergomi calibrate`."""
 
 import sys
+from collections import defaultdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +16,7 @@ from gpu_rbergomi.cli.display import Column, or_dash, show
 from gpu_rbergomi.cli.options import Typed, with_flags
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import taken_by
+from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.reader import open_chain, quotes_of, read_quotes
 from gpu_rbergomi.files.chains.times import quoted_on
@@ -41,7 +43,9 @@ def command(
 ) -> None:
     """Fit a model to an option chain, and with --vix to the VIX's too.
 
-    A file of many days is fitted day by day into one table, unless --date chooses one.
+    A file of many days is fitted day by day into one table, unless --date chooses one. With -o,
+    each day is saved as it goes: if the run is stopped, the same command carries on.
+
     Exits with 0 if every fit has converged, 1 if one has not, and 2 on bad input.
     """
     output, report, save_market, plot, vix = (
@@ -99,23 +103,28 @@ def _fit_one_day(chain: Chain, fitting: dict[str, Any], files: dict[str, Path | 
 def _fit_each_day(
     chain: Chain, fitting: dict[str, Any], output: Path | None, plot: Path | None
 ) -> bool:
-    with display.progress_bar("Calibrating") as progress:
-        history = fit_each_day(chain, progress, **fitting)
-    first_day, first = next(iter(history.fits.items()))
-    display.note(f"note: Each day is fitted, from the one before. On {first_day}:")
-    for line in (line for line in first.quotes.notes if line not in first.quotes.warnings):
-        display.note(f"note: {line}")
-    if output or not sys.stdout.isatty():
-        outputs.write_table(output or outputs.STDOUT, history.columns())
-    else:
-        show_history(history)
+    with outputs.resumable(output) as saved:
+        with display.progress_bar("Calibrating", bool(saved)) as progress:
+            history = fit_each_day(chain, progress, saved, **fitting)
+        first_day, first = next(iter(history.fits.items()))
+        display.note(f"note: Each day is fitted, from the one before. On {first_day}:")
+        for line in (line for line in first.quotes.notes if line not in first.quotes.warnings):
+            display.note(f"note: {line}")
+        if output or not sys.stdout.isatty():
+            outputs.write_table(output or outputs.STDOUT, history.columns())
+        else:
+            show_history(history)
     if plot:
         outputs.write_picture(plot, plots.plot_history(history))
     for day, why in history.failures.items():
         display.note(f"warning: {day} has no fit. {why}")
+    days_of = defaultdict(list)
     for day, fit in history.fits.items():
         for line in fit.warnings:
-            display.note(f"warning: {day}: {line}")
+            days_of[line].append(day)
+    for line, (day, *others) in days_of.items():
+        more = f" and {counted(len(others), 'later day')}" * bool(others)
+        display.note(f"warning: {day}{more}: {line}")
     return not history.failures and all(fit.converged for fit in history.fits.values())
 
 

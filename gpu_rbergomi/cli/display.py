@@ -40,9 +40,7 @@ def say_how_it_was_read(remarks: Remarks, faults: str = "") -> None:
 
 
 @contextmanager
-def progress_bar(
-    task: str, if_stopped: str = "Nothing was written."
-) -> Iterator[run.Progress | None]:
+def progress_bar(task: str, is_saved: bool = False) -> Iterator[run.Progress | None]:
     """Shown only on a terminal, and cleared at the end. Ctrl-C within it ends the command."""
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     try:
@@ -53,6 +51,7 @@ def progress_bar(
                 task_id = bar.add_task(task, total=None)
                 yield lambda done, planned: bar.update(task_id, completed=done, total=planned)
     except KeyboardInterrupt:
+        if_stopped = "The same command will carry on." if is_saved else "Nothing was written."
         note(f"Interrupted. {if_stopped}")
         sys.exit(130)
 

@@ -1,6 +1,7 @@
 """From the library's options to flags, and from what was typed back to arguments."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,7 +24,7 @@ BookFile = Annotated[
     Path,
     typer.Argument(metavar="BOOK", help="A table of options, as CSV, TSV, JSON, Parquet or xlsx."),
 ]
-_FLAG_OF = {"columns": "column", "executor": "scheduler"}
+_FLAG_OF = {"columns": "column", "codes": "code", "executor": "scheduler"}
 _LISTS = "spot_shocks", "vol_shocks", "buckets", "dates"
 
 
@@ -73,7 +74,7 @@ def _flag(name: str, panel: str, default: Any, **changes: Any) -> inspect.Parame
 def _parsed(typed: Typed) -> Typed:
     lists = {name: _numbers(named(name), typed[name]) or None for name in _LISTS if name in typed}
     others = {"devices": _devices(typed.get("devices")), "columns": _columns(typed.get("column"))}
-    return {**typed, **lists, **others}
+    return {**typed, **lists, **others, "codes": _codes(typed.get("code"))}
 
 
 def parameters(given: Typed) -> Parameters:
@@ -82,6 +83,11 @@ def parameters(given: Typed) -> Parameters:
     if given["model"] and found:
         raise InputError(f"--model and --{next(iter(found))} were both given, but only one may be.")
     return parameters_of(load_model(given["model"])) if given["model"] else found
+
+
+def inputs_of(given: Typed) -> list[Path | None]:
+    """The files that are read beside a book."""
+    return [given[name] for name in ("model", "market", "history")]
 
 
 def whole_model(given: Typed) -> Model:
@@ -115,6 +121,17 @@ def _columns(pairs: Sequence[str] | None) -> dict[str, list[str]]:
         if not equals:
             raise InputError(f"--column is {pair!r}, but must be ROLE=HEADER, or ignore=HEADER.")
         found.setdefault(role.strip(), []).append(header)
+    return found
+
+
+def _codes(triples: Sequence[str] | None) -> dict[str, dict[str, str]]:
+    found: dict[str, dict[str, str]] = {}
+    for triple in triples or ():
+        if not (parts := re.fullmatch("(.+):(.*)=(.*)", triple)):
+            raise InputError(
+                f"--code is {triple!r}, but must be HEADER:CODE=WORD, as in cp:1=call."
+            )
+        found.setdefault(parts[1], {})[parts[2]] = parts[3]
     return found
 
 

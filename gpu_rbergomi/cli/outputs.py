@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from gpu_rbergomi import plots
 from gpu_rbergomi.cli.display import note
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.storage import check_writable, format_of, replacing
+from gpu_rbergomi.common.storage import check_writable, format_of, is_stream, replacing
 from gpu_rbergomi.common.wording import counted, visible
+from gpu_rbergomi.engine.saved_work import SavedWork, saved_work
 from gpu_rbergomi.files.tables.formats import first_row
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import NO_TABLE, output_format, write_results
+from gpu_rbergomi.legacy import SavedWorkFormat1
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,6 +73,21 @@ def _kind_of(path: Path) -> str | None:
             return "paths"
     header = first_row(path)
     return next((kind for kind, column in _TABLES.items() if column in header), "other")
+
+
+@contextmanager
+def resumable(output: Path | None) -> Iterator[SavedWork | None]:
+    """The work beside an output that is a file. The block must write that."""
+    if not output or output == STDOUT or is_stream(output):
+        yield None
+        return
+    with saved_work(output, lambda line: note(f"note: {line}"), [SavedWorkFormat1()]) as saved:
+        yield saved
+        if saved.others():
+            note(
+                f"note: {saved.root} holds work for another book or other settings, or in a later "
+                "release's format. It was not used, and can be deleted."
+            )
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 import sys
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -14,18 +13,23 @@ from gpu_rbergomi import plots
 from gpu_rbergomi.books.pricing import PricedBook, price_book, price_rows
 from gpu_rbergomi.cli import display, outputs
 from gpu_rbergomi.cli.display import Column, fits, note, or_dash, show, to_its_error
-from gpu_rbergomi.cli.options import MODEL, BookFile, Typed, dask_client, parameters, with_flags
+from gpu_rbergomi.cli.options import (
+    MODEL,
+    BookFile,
+    Typed,
+    dask_client,
+    inputs_of,
+    parameters,
+    with_flags,
+)
 from gpu_rbergomi.common.arrays import Integers
 from gpu_rbergomi.common.options import taken_by
-from gpu_rbergomi.common.storage import is_stream
 from gpu_rbergomi.common.wording import counted
-from gpu_rbergomi.engine.saved_work import saved_work
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.files.books.reader import READING, Book, read_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.writing import kept_header, output_format
 from gpu_rbergomi.files.terms.vocabulary import is_known, words
-from gpu_rbergomi.legacy import SavedWorkFormat1
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import Status
 
@@ -42,25 +46,16 @@ def command(given: Typed, book: BookFile) -> None:
     Exits with 0 if every row is ok or has expired, 1 if some are not, and 2 on bad input.
     """
     defaults, output, plot = parameters(given), given["output"], given["plot"]
-    outputs.check({"prices": output, "picture": plot}, [book, given["model"], given["market"]])
+    outputs.check({"prices": output, "picture": plot}, [book, *inputs_of(given)])
     rows = read_book(book, defaults, **taken_by(READING, given))
     table = rows.table
     output_format(output or outputs.STDOUT, len(table))
-    with ExitStack() as stack:
-        executor = stack.enter_context(dask_client(given["scheduler"]))
-        job, saved = open_job(executor=executor, **taken_by(open_job, given)), None
-        if output and output != outputs.STDOUT and not is_stream(output):
-            saved = stack.enter_context(saved_work(output, _note, [SavedWorkFormat1()]))
+    with dask_client(given["scheduler"]) as executor, outputs.resumable(output) as saved:
+        job = open_job(executor=executor, **taken_by(open_job, given))
         display.say_how_it_was_read(rows.remarks, list_faults(table, rows.faults))
-        if_stopped = "The same command will carry on." if saved else "Nothing was written."
-        with display.progress_bar("Pricing", if_stopped) as progress:
+        with display.progress_bar("Pricing", bool(saved)) as progress:
             job.engine.progress, job.engine.saved = progress, saved
             priced = price_rows(rows, job, given["greeks"], given["delta_convention"])
-        if saved and saved.others():
-            _note(
-                f"{saved.root} holds work for another book or other settings, or in a later "
-                "release's format. It was not used, and can be deleted."
-            )
         found = priced.columns()
         if output or not sys.stdout.isatty():
             outputs.write_table(output or outputs.STDOUT, found, table, given["verbatim"])

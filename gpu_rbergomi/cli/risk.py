@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 import typer
 
 from gpu_rbergomi import plots
@@ -18,7 +19,15 @@ from gpu_rbergomi.books.risk import (
 )
 from gpu_rbergomi.cli import display, outputs
 from gpu_rbergomi.cli.display import Column, to_its_error
-from gpu_rbergomi.cli.options import MODEL, BookFile, Typed, dask_client, parameters, with_flags
+from gpu_rbergomi.cli.options import (
+    MODEL,
+    BookFile,
+    Typed,
+    dask_client,
+    inputs_of,
+    parameters,
+    with_flags,
+)
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.tolerance import Z_95
@@ -32,7 +41,9 @@ _UNITS = {
     "delta": ("for 1 of spot", 1),
     "gamma": ("for 1 of spot", 1),
     "theta": ("for a day", 1 / 365),
+    "rolled_theta": ("for a day", 1 / 365),
     "vega": ("for a vol point", 0.01),
+    "vega_by_segment": ("for a vol point", 0.01),
 }
 
 
@@ -40,22 +51,26 @@ _UNITS = {
 def command(given: Typed, book: BookFile) -> None:
     """Add up a book: its value, Greeks, vega by maturity, and gains under shocks.
 
+    With -o, work is saved as it goes: if the run is stopped, the same command carries on.
+
     Exits with 0 if every row's price is ok, 1 if some are not, and 2 on bad input or a bad row.
     """
     output, plot = given["output"], given["plot"]
     shocks = given["spot_shocks"] or SPOT_SHOCKS, given["vol_shocks"] or VOL_SHOCKS
     grid = RiskGrid.build(*shocks, given["buckets"] or BUCKETS)
-    outputs.check({"risk": output, "picture": plot}, [book, given["model"], given["market"]])
+    outputs.check({"risk": output, "picture": plot}, [book, *inputs_of(given)])
     rows = read_book(book, parameters(given), positions=True, **taken_by(READING, given))
     spots = spots_for_totals(rows)
     display.say_how_it_was_read(rows.remarks)
-    with dask_client(given["scheduler"]) as executor, display.progress_bar("Pricing") as progress:
-        job = open_job(progress, executor=executor, **taken_by(open_job, given))
-        found = add_up(rows, spots, grid, job, given["delta_convention"])
-    if output or not sys.stdout.isatty():
-        outputs.write_table(output or outputs.STDOUT, found.columns())
-    else:
-        _show(found)
+    with dask_client(given["scheduler"]) as executor, outputs.resumable(output) as saved:
+        with display.progress_bar("Pricing", bool(saved)) as progress:
+            job = open_job(progress, executor=executor, **taken_by(open_job, given))
+            job.engine.saved = saved
+            found = add_up(rows, spots, grid, job, given["delta_convention"])
+        if output or not sys.stdout.isatty():
+            outputs.write_table(output or outputs.STDOUT, found.columns())
+        else:
+            _show(found)
     if plot:
         outputs.write_picture(plot, plots.plot_risk(found))
     display.note(
@@ -70,13 +85,15 @@ def command(given: Typed, book: BookFile) -> None:
 
 def _show(risk: Risk) -> None:
     found = risk.columns()
-    totals = found["measure"] != "shock"
+    totals = np.concatenate([np.flatnonzero(found["measure"] == name) for name in _UNITS])
     measures, buckets = found["measure"][totals], found["bucket"][totals]
     units, scales = zip(*(_UNITS[measure] for measure in measures), strict=True)
     value, error, bias = (found[name][totals] * scales for name in ("value", "stderr", "bias"))
     parts = {"": value, "±95%": Z_95 * error, "bias": bias}
+    titles = {"vega": "  expiry", "vega_by_segment": "  curve"}
     names = [
-        f"  {bucket}" if bucket else name for name, bucket in zip(measures, buckets, strict=True)
+        f"{titles[name]} {bucket}" if bucket else name.replace("_", " ")
+        for name, bucket in zip(measures, buckets, strict=True)
     ]
     columns = [Column(t, list(map(to_its_error, each, Z_95 * error))) for t, each in parts.items()]
     display.show(Column("", names, True), [[*columns, Column("", units, True)]])

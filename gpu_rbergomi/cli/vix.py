@@ -29,7 +29,7 @@ from gpu_rbergomi.products.status import Status
     f"{MODEL} maturity output",
     price_vix,
     price_book,
-    without="market spot dividend greeks delta_convention",
+    without="market history spot dividend greeks delta_convention",
     paths={"help": "How many paths to simulate, unless --tol is given."},
     tol={"help": "Keep each implied vol within this of the model's, with 95% confidence."},
 )
@@ -70,7 +70,7 @@ def command(
             found = result.columns()
             summary = f"{result.paths:,} paths in {result.seconds:.2f} s"
             summary += f" on the {result.backend} back end."
-    table = rows.inputs.columns.table if rows else NO_TABLE
+    table = rows.inputs.table if rows else NO_TABLE
     if output or not sys.stdout.isatty():
         outputs.write_table(output or outputs.STDOUT, found, table)
     else:

@@ -5,13 +5,12 @@ The public functions spell out their signatures and defaults, and the commands t
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpu_rbergomi.common.errors import UnknownKeywordError
-from gpu_rbergomi.common.rules import checked_choice, checked_count, checked_number
+from gpu_rbergomi.common.rules import checked_choice, checked_count, checked_number, did_you_mean
 from gpu_rbergomi.common.wording import named
 
 MOST_PATHS = 10**11  # a scramble has 2^32 points
@@ -59,6 +58,7 @@ _MARKET = {
     "spot": _number("S", "The underlying's price today, if the file gives no forward.", "spot"),
     "rate": _number("R", "The interest rate, continuously compounded: 0.04 for 4%.", "rate"),
     "dividend": _number("Q", "The dividend yield: 0.013 for 1.3%.", "dividend"),
+    "history": _file("A table of dates and closes, for the past fixings of live deals."),
 }
 _CONTRACTS = {
     "maturity": OptionSpec(list[float], "T", "The time to expiry, in years. It may be repeated."),
@@ -128,6 +128,12 @@ _FILES = {
         "Say what a column holds, as in dividend=Yld, or set it aside with ignore=HEADER. It may "
         "be repeated.",
     ),
+    "code": OptionSpec(
+        list[str],
+        "HEADER:CODE=WORD",
+        "Say what a code in a column stands for, as in Side:1=buy. It may be repeated.",
+    ),
+    "strict": _switch("Stop with an error at any assumption that would get a warning."),
     "sheet": OptionSpec(list[str], "NAME", "The sheet or zipped file to read. It may be repeated."),
     "decimal": _word("MARK", "point or comma, if 4.100 could mean two things.", "point comma . ,"),
     "date_order": _word("ORDER", "dmy or mdy, if 03/04/2027 could mean two days.", "dmy mdy"),
@@ -171,8 +177,7 @@ def check_keywords(given: Iterable[str], *functions: Callable[..., object]) -> N
     known = [name for function in functions for name in keywords_of(function)]
     for name in given:
         if name not in known:
-            close = get_close_matches(name, known, n=1)
-            advice = f" Did you mean {close[0]!r}?" if close else ""
+            advice = did_you_mean(name, known)
             raise UnknownKeywordError(
                 f"{functions[0].__name__}() got an unknown keyword, {name!r}.{advice}"
             )

@@ -1,5 +1,6 @@
 """The valid range of every number, shared by the Python functions and the file readers."""
 
+import datetime
 import numbers
 import sys
 from collections.abc import Callable, Collection
@@ -56,7 +57,7 @@ _POSITIVE = Interval(0, np.inf, open_low=True)
 
 LEAST_DELTA = 1e-4
 
-MOST_DATES = 2**13
+MOST_DATES, MOST_CURVE_PIECES = 2**13, 10**6
 SAME_DATE = 1e-9
 """In years, a thirtieth of a second. Dates that are nearer than this are one date."""
 
@@ -83,6 +84,7 @@ RULES = {
     "spot": _POSITIVE,
     "rate": Interval(-1, 1, advice=_if_percent),
     "dividend": Interval(-1, 1, advice=_if_percent),
+    "cash": Interval(0, 1e30),
     "vol": Interval(0, 1000),
     "quoted_vol": Interval(0, 20, open_low=True, advice=_if_percent),
     "min_delta": Interval(0, 0.49, advice=_if_percent),
@@ -99,6 +101,7 @@ RULES = {
     "coupon": Interval(-1, 1, advice=_if_percent),
     "return": Interval(-1, 1, advice=lambda _: "It is a decimal: 0.03 for 3%. For none, give inf."),
     "total_return": Interval(-100, 10, advice=lambda _: "It is a decimal: 0.03 for 3%."),
+    "date_in_years": Interval(-100, 100, advice=lambda _: "It is counted in years from today."),
     "time": _POSITIVE,
     "price_tol": Interval(0, 1, open_low=True, advice=lambda _: "It is a share of the forward."),
     "tol": Interval(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),
@@ -127,7 +130,7 @@ def checked(name: str, values: ArrayLike, rule: str | None = None) -> Floats:
     return array
 
 
-def checked_dates(dates: ArrayLike, name: str = "dates") -> Floats:
+def checked_dates(dates: ArrayLike, name: str = "dates", may_be_past: bool = False) -> Floats:
     """Times in years, which rise. One number is one date."""
     try:
         times = np.atleast_1d(as_floats(name, dates))
@@ -137,9 +140,11 @@ def checked_dates(dates: ArrayLike, name: str = "dates") -> Floats:
         raise InputError(
             f"{name} has the shape {times.shape}, but must be a list of 1 to {MOST_DATES:,} times."
         )
-    if times[0] == 0:
+    if times[0] == 0 and not may_be_past:
         raise InputError(f"{name}[0] is 0, but must be later. Today's spot is known: leave it out.")
-    if (is_early := np.diff(checked(name, times, "maturity")) < SAME_DATE).any():
+    checked(name, times, "date_in_years" if may_be_past else "maturity")
+    times[np.abs(times) < SAME_DATE] = 0
+    if (is_early := np.diff(times) < SAME_DATE).any():
         i = int(is_early.argmax()) + 1
         raise InputError(
             f"{name}[{i}] is {times[i]:g}, but must be later than the {times[i - 1]:g} before it."
@@ -173,14 +178,28 @@ def checked_count(name: str, value: object, low: int, high: int) -> int:
     return int(value)
 
 
-def choice_complaint(name: str, value: object, choices: Collection[str]) -> str:
+def did_you_mean(value: object, choices: Collection[str]) -> str:
+    """With a space before it. It is empty if none is near."""
     close = get_close_matches(str(value).lower(), choices, n=1)
-    advice = f" Did you mean {close[0]!r}?" if close else ""
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def choice_complaint(name: str, value: object, choices: Collection[str]) -> str:
     allowed = "call or put" if list(choices) == ["call", "put"] else f"one of {', '.join(choices)}"
-    return f"{name} is {value!r}, but must be {allowed}.{advice}"
+    return f"{name} is {value!r}, but must be {allowed}.{did_you_mean(value, choices)}"
 
 
 def checked_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(choice_complaint(name, value, choices))
     return value
+
+
+def checked_date(name: str, given: object) -> datetime.date:
+    """From a date, a time, or either in ISO's form."""
+    if type(given) is datetime.date:
+        return given
+    try:
+        return datetime.datetime.fromisoformat(str(given)).date()
+    except ValueError:
+        raise InputError(f"{name} is {given!r}, but must be a date, such as 2027-03-19.") from None

@@ -12,8 +12,11 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import did_you_mean
+from gpu_rbergomi.common.wording import listed
 
 _PAUSES = (0.05, 0.2, 0.75) if os.name == "nt" else ()  # in seconds
+_COMMENT = re.compile(r"_.*|comments?|notes?|description|name")
 
 
 @contextmanager
@@ -95,10 +98,13 @@ def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
 
 @contextmanager
 def opened_document(
-    path: str | os.PathLike[str], format_: str, keys: Mapping[int, Sequence[str]]
+    path: str | os.PathLike[str],
+    format_: str,
+    keys: Mapping[int, Sequence[str]],
+    optional: Sequence[str] = (),
 ) -> Iterator[dict[str, Any]]:
-    """The content, which has the keys of its version. An `InputError` within the block gains the
-    file's name."""
+    """The content, which has the keys of its version, and no others but the `optional` ones and
+    comments. An `InputError` within the block gains the file's name."""
     noun = format_.split()[-1]
     try:
         content = json.loads(Path(path).read_bytes())
@@ -117,6 +123,13 @@ def opened_document(
             raise InputError(
                 f"the {noun} has no {lacks}, which a file of version {version} must have."
             )
+        known = [*keys[content["version"]], *optional]
+        for key in sorted(content.keys() - {"format", "version", *known}):
+            if not _COMMENT.fullmatch(key):
+                raise InputError(
+                    f"the key {key!r:.60} is not known: a {noun} has {listed(known)}."
+                    f"{did_you_mean(key, known)}"
+                )
         yield content
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

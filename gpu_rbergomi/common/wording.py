@@ -56,6 +56,13 @@ def column_as(role: str, header: str) -> str:
     return visible(either(shell=shell, python=f"columns={mapping}"))
 
 
+def code_as(header: str, word: str) -> str:
+    """How to say which of a column's codes stands for this word."""
+    mapping = json.dumps({header: {"CODE": word}}, ensure_ascii=False)
+    shell = f"--code {shlex.quote(f'{header}:CODE={word}')}"
+    return visible(either(shell=shell, python=f"codes={mapping}"))
+
+
 def listed(words: Iterable[str], joiner: str = "and") -> str:
     *others, last = words
     return f"{', '.join(others)} {joiner} {last}" if others else last

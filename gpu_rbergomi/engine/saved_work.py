@@ -137,7 +137,7 @@ class SavedWork:
                 if state is None:
                     damaged += any(pieces.has(number) for pieces, _ in sources)
                     continue
-                self._note_resumed()
+                self.note_resumed()
                 if not run.signature.matches(Signature(*state["signature"])):
                     has_begun = state["done"][piece.plan.option_scenario] > 0
                     outdated.append([state["finished"].sum(), has_begun[~state["finished"]].sum()])
@@ -154,6 +154,11 @@ class SavedWork:
             )
         return run
 
+    def pieces(self, name: str) -> Pieces:
+        """For what is saved whole, such as the fits of days."""
+        self._opened.add(folder := self.root / f"v2-{name}")
+        return Pieces(folder)
+
     def has(self, task: Task, backend: str) -> bool:
         return any(pieces.folder.exists() for pieces, _ in self._sources(task, backend))
 
@@ -162,7 +167,7 @@ class SavedWork:
         folders = ((form.folder(task, backend), form) for form in (_Format2(), *self._earlier))
         return [(Pieces(self.root / name), form) for name, form in folders if name]
 
-    def _note_resumed(self) -> None:
+    def note_resumed(self) -> None:
         if not self._has_resumed:
             self._say(f"Resumed from the work saved in {self.root}.")
         self._has_resumed = True

@@ -47,16 +47,21 @@ def model_file(model: Any) -> bytes:
 def opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
     """The arguments of a `VolterraModel`. An `InputError` within the block names the file."""
     with opened_document(path, _FORMAT, _KEYS) as found:
-        if isinstance(xi := found["xi"], dict):
-            if set(xi) != {"times", "values"}:
-                raise InputError('xi must be a number, or hold "times" and "values".')
-            xi = ForwardVariance(xi["times"], xi["values"])
-        if found["version"] == 1:
-            kernel = PowerKernel(checked_number("hurst", found["hurst"]))
-            parts: dict[str, ModelPart] = {"kernel": kernel, "volatility": Lognormal(found["eta"])}
-        else:
-            parts = {role: _part(role, found[role]) for role in PARTS}
-        yield {**parts, "rho": found["rho"], "xi": xi}
+        yield arguments(found)
+
+
+def arguments(found: dict[str, Any]) -> dict[str, Any]:
+    """Those of a `VolterraModel`, from any model's `content`."""
+    if isinstance(xi := found["xi"], dict):
+        if set(xi) != {"times", "values"}:
+            raise InputError('xi must be a number, or hold "times" and "values".')
+        xi = ForwardVariance(xi["times"], xi["values"])
+    if "kernel" in found:
+        parts = {role: _part(role, found[role]) for role in PARTS}
+    else:
+        kernel = PowerKernel(checked_number("hurst", found["hurst"]))
+        parts = {"kernel": kernel, "volatility": Lognormal(found["eta"])}
+    return {**parts, "rho": found["rho"], "xi": xi}
 
 
 def _part(role: str, given: object) -> ModelPart:

@@ -9,7 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.rules import RULES, as_floats, checked, checked_number
+from gpu_rbergomi.common.rules import (
+    MOST_CURVE_PIECES,
+    RULES,
+    SAME_DATE,
+    as_floats,
+    checked,
+    checked_number,
+)
 
 # A tabulated function is cut until it changes by less than this share within a piece.
 _PIECE_CHANGE = 1e-3
@@ -106,6 +113,13 @@ class ForwardVariance:
         """The same between any times that rise along the last axis."""
         return Curves([self]).averages(0, edges, of_root)
 
+    def rolled(self, years: float) -> "ForwardVariance":
+        """The curve as it will stand that much later, if nothing else changes: ξ(t + years)."""
+        years = checked_number("years", years, "date_in_years")
+        first = int(self._times[:-1].searchsorted(years + SAME_DATE))
+        times = self._times[first:] - years
+        return _unchecked(times if times[-1] > SAME_DATE else np.ones(1), self._values[first:])
+
     @cached_property
     def _root_integrals(self) -> Floats:
         return self._up_to_starts(np.sqrt(self._values))
@@ -193,15 +207,24 @@ def _unchecked(times: Floats, values: Floats) -> ForwardVariance:
     return curve
 
 
-def shifted(xi: float | ForwardVariance, shift: float) -> float | ForwardVariance:
-    """With √ξ moved in parallel. No piece of it falls below a tenth of what it was. It may leave
-    the range that an input must be in, so that a model at the end of that can be moved too."""
+def rolled(xi: float | ForwardVariance, years: float) -> float | ForwardVariance:
+    curve = as_curve(xi).rolled(years)
+    return xi if isinstance(xi, float) else curve
+
+
+def shifted(
+    xi: float | ForwardVariance, shift: float, until: float = np.inf
+) -> float | ForwardVariance:
+    """With √ξ moved in parallel, up to a time. No piece of it falls below a tenth of what it was.
+    It may leave the range that an input must be in, so that a model at the end of that can be moved
+    too."""
     curve = as_curve(xi)
-    vols = np.sqrt(curve.values)
-    values = np.maximum(vols + shift, vols / 10) ** 2
-    if isinstance(xi, float) and RULES["xi"].holds(values.item()):
+    times = np.union1d(curve.times, [until, 2 * until]) if until < np.inf else curve.times
+    vols = np.sqrt(values := curve(times))
+    values = np.where(times <= until, np.maximum(vols + shift, vols / 10) ** 2, values)
+    if isinstance(xi, float) and len(values) == 1 and RULES["xi"].holds(values.item()):
         return float(values[0])
-    return _unchecked(curve.times, values)
+    return _unchecked(times, values)
 
 
 def _term_structure(
@@ -214,6 +237,8 @@ def _term_structure(
             f"{times_name} has shape {knots.shape} and {values_name} {levels.shape}, but they "
             "must be two lists of one length, and not empty."
         )
+    if len(knots) > MOST_CURVE_PIECES:
+        raise InputError(f"A curve has {len(knots):,} pieces, but may have {MOST_CURVE_PIECES:,}.")
     if (np.diff(knots) <= 0).any():
         i = np.argmax(np.diff(knots) <= 0) + 1
         raise InputError(

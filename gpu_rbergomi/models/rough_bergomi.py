@@ -8,7 +8,7 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import checked_number
 from gpu_rbergomi.common.storage import write_whole
 from gpu_rbergomi.models import files
-from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi
+from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi, rolled
 from gpu_rbergomi.models.kernels import PowerKernel
 from gpu_rbergomi.models.volatilities import Lognormal
 
@@ -59,6 +59,11 @@ class RoughBergomi:
 
     def with_parameter(self, name: str, value: float) -> Self:
         return replace(self, **{name: value})
+
+    def rolled(self, years: float) -> Self:
+        """The model that much later, if the curve rolls with the date: ξ(t) becomes ξ(t +
+        years)."""
+        return replace(self, xi=rolled(self.xi, years))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `load` gives back exactly the same numbers."""

@@ -12,7 +12,7 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import checked_number
 from gpu_rbergomi.common.storage import write_whole
 from gpu_rbergomi.models import files
-from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi
+from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi, rolled
 from gpu_rbergomi.models.kernels import Kernel, PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import Lognormal, Volatility
@@ -69,6 +69,11 @@ class VolterraModel:
             raise InputError(f"The model has no {name}, but only {', '.join(names)}.")
         own = name if name in self.kernel.parameters() else name.removeprefix("kernel_")
         return replace(self, kernel=self.kernel.with_parameter(own, value))
+
+    def rolled(self, years: float) -> Self:
+        """The model that much later, if the curve rolls with the date: ξ(t) becomes ξ(t +
+        years)."""
+        return replace(self, xi=rolled(self.xi, years))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. `load` gives back exactly the same numbers."""

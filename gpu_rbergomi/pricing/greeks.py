@@ -13,7 +13,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.arrays import Flags, Floats
+from gpu_rbergomi.common.rules import SAME_DATE
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
@@ -31,8 +32,8 @@ _SURE = 3.0  # standard errors, for two steps to differ
 
 
 def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
-    """Delta and gamma to the spot, and any of `vega`, `theta`, and `d_` before a parameter. The
-    last is NaN for a model that lacks it."""
+    """Delta and gamma to the spot, and any of `vega`, `theta`, `rolled_theta`, and `d_` before a
+    parameter. The last is NaN for a model that lacks it."""
     steps = {"delta": np.array(valuation.spot_steps())} | {n: _steps(valuation, n) for n in names}
     moves = [_move(name, each) for name, sides in steps.items() for side in sides for each in side]
     prices, found, start = valuation.reprice([Move(), *moves]), {}, 1
@@ -54,6 +55,29 @@ def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
     return found
 
 
+def vega_by_segment(
+    valuation: Valuation, vega: Estimate, edges: Floats, weight: Floats
+) -> Estimate:
+    """In total, for the parts of the curve between these times. `vega` is that of each row. Each is
+    the vega up to its end less that up to its start, so that they add up to the whole."""
+    up_to = Estimate(np.repeat(vega.parts[None], len(edges) + 1, axis=0))
+    if (is_inside := edges[:, None] < valuation.maturity - SAME_DATE).any():
+        steps, is_low = _vol_steps(valuation, valuation.segment_steps)
+        steps = np.where(is_low & (steps < 0), -2 * steps, steps)
+        inner = np.flatnonzero(is_inside.any(axis=1))
+        needed = edges[inner, None] < valuation.dates[:, -1] - SAME_DATE
+        moves = [
+            Move(vol=step * rows, until=edge)
+            for step in steps
+            for edge, rows in zip(edges[inner].tolist(), needed, strict=True)
+        ]
+        prices = valuation.roughly().reprice([Move(), *moves])
+        moved = Estimate(prices.parts[1:].reshape(len(steps), len(inner), *vega.parts.shape))
+        slopes = parabola(steps[:, None], moved - prices[0])[0]
+        up_to.parts[:-1][is_inside] = slopes.parts[is_inside[inner]]
+    return Estimate(np.diff(np.tensordot(up_to.parts, weight, (1, 0)), axis=0, prepend=0))
+
+
 def parameter_greeks(models: Sequence[Model]) -> list[str]:
     names = dict.fromkeys(name for model in models for name in model.parameters())
     return [f"d_{name}" for name in dict.fromkeys([*(n for n in _STEPS if n in names), *names])]
@@ -70,40 +94,47 @@ def parabola(steps: Floats, changes: Estimate) -> tuple[Estimate, Estimate]:
 def _move(greek: str, amount: Floats) -> Move:
     if greek.startswith("d_"):
         return Move(parameter=greek[2:], by=amount)
-    return {"delta": Move(amount), "vega": Move(vol=amount), "theta": Move(years=amount)}[greek]
+    if greek.endswith("theta"):
+        return Move(years=amount, rolls=greek != "theta")
+    return Move(amount) if greek == "delta" else Move(vol=amount)
 
 
 def _steps(valuation: Valuation, greek: str) -> Floats:
     """Of shape (sides, sizes of step, rows)."""
     if greek == "vega":
-        return _vol_steps(valuation)
-    if greek == "theta":
-        return _time_steps(valuation)
+        steps, is_low = _vol_steps(valuation, valuation.vol_steps)
+        return np.array([np.where(is_low, 2 * steps, -steps), steps])
+    if greek.endswith("theta"):
+        return _time_steps(valuation, rolls=greek != "theta")
     by_model = np.reshape([_parameter_steps(each, greek[2:]) for each in valuation.models], (-1, 2))
     return np.asarray(by_model[valuation.row_model].T[:, None])
 
 
-def _vol_steps(valuation: Valuation) -> Floats:
+def _vol_steps(valuation: Valuation, shares: Floats) -> tuple[Floats, Flags]:
+    """Of shape (shares, rows); and which rows' curves have a piece that is too low to move down."""
     models, places, last = valuation.models, valuation.row_model, valuation.dates[:, -1:]
     mean = models.averages(places, last * [0, 1], of_root=True)[:, 0]
     of_curves = np.array([*(curve.values.min() for curve in models.curves), np.inf])
     lowest = np.sqrt(np.where(models.level > 0, models.level, of_curves[models.curve]))[places]
     is_low = lowest < _LOW_PIECE * mean
     # A power of two, so that most maturities share their moved curves.
-    steps = np.outer(valuation.vol_steps, np.where(is_low, 2 ** np.floor(np.log2(mean)), lowest))
-    return np.array([np.where(is_low, 2 * steps, -steps), steps])
+    return np.outer(shares, np.where(is_low, 2 ** np.floor(np.log2(mean)), lowest)), is_low
 
 
-def _time_steps(valuation: Valuation) -> Floats:
+def _time_steps(valuation: Valuation, rolls: bool) -> Floats:
     """A price has a kink wherever a date meets a jump of the curve, so no step crosses one. On a
-    jump the slope is that of the time before it, as the dates draw nearer."""
+    jump the slope is that of the time before it, as the dates draw nearer. If the curve rolls with
+    them, the only kink is where its first jump reaches today."""
     shares, dates = valuation.time_steps[:, None] / valuation.time_steps[-1], valuation.dates
     widest = valuation.time_steps[-1] * dates[:, 0]
     least = np.minimum(_LEAST_TIME * dates[:, -1], widest)
-    sooner = np.maximum(_room(valuation, widest, least, -1), least)
+    if rolls:  # by a power of two, so that most maturities share their rolled curves
+        widest = 2 ** np.floor(np.log2(widest))
+        least, dates = np.minimum(least, widest), least[:, None]
+    sooner = np.maximum(_room(valuation, dates, widest, least, 1 if rolls else -1), least)
     if len(shares) == 1:  # which is small enough for a straight line
         return np.array([shares * sooner])
-    both_ways = np.minimum(sooner, _room(valuation, widest, least, 1))
+    both_ways = np.minimum(sooner, _room(valuation, dates, widest, least, 1))
     is_central = both_ways > sooner / 8
     return np.where(
         is_central,
@@ -112,9 +143,9 @@ def _time_steps(valuation: Valuation) -> Floats:
     )
 
 
-def _room(valuation: Valuation, widest: Floats, least: Floats, way: int) -> Floats:
+def _room(valuation: Valuation, dates: Floats, widest: Floats, least: Floats, way: int) -> Floats:
     """How far the dates can move that way, by halves of the widest step. It may be 0."""
-    dates, places = valuation.dates, valuation.row_model.repeat(valuation.dates.shape[1])
+    places = valuation.row_model.repeat(dates.shape[1])
 
     def level(years: Floats) -> Floats:
         edges = np.sort(np.stack([dates, dates + years[:, None]], axis=-1)).reshape(-1, 2)

@@ -13,11 +13,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows
-from gpu_rbergomi.models.forward_variance import shifted
+from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, slices
+from gpu_rbergomi.models.forward_variance import rolled, shifted
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
+
+_PRICES_AT_ONCE = 2**17
 
 Amount: TypeAlias = float | Floats
 """One number, or one for each row."""
@@ -29,12 +31,16 @@ class Move(NamedTuple):
     spot: Amount = 0.0
     """In its logarithm. The forwards and the smile move with it, and a deal's terms do not."""
     years: Amount = 0.0
-    """By which every date draws nearer. It keeps its zero rates, and the model stays as it is."""
+    """By which every date draws nearer. It keeps its zero rates."""
     vol: Amount = 0.0
     """A parallel shift of √ξ."""
     parameter: str = ""
     by: Amount = 0.0
     """What is added to that parameter."""
+    until: float = np.inf
+    """Where the shift of √ξ ends."""
+    rolls: bool = False
+    """Whether the curve rolls with the date. If not, the model stays as it is."""
 
 
 class Valuation(ABC):
@@ -44,6 +50,8 @@ class Valuation(ABC):
     row_model: Integers
     dates: Floats
     """In a second axis."""
+    maturity: Floats
+    """Each row's own last date."""
     spot: Amount
     status: NDArray[np.str_]
     cash: Amount = 0.0
@@ -52,6 +60,10 @@ class Valuation(ABC):
     time_steps: Floats
     """The sizes of move to try, which double: as shares of a usual √ξ, and of the first date. One
     small step suits a price that is smooth on each path."""
+    segment_steps: Floats
+    """For a part of the curve, where one size must do: a step on each side, or one small one."""
+    paths = steps = 0
+    """The effort that was spent, where the rows share it."""
 
     @property
     @abstractmethod
@@ -65,11 +77,22 @@ class Valuation(ABC):
     def reprice(self, moves: Sequence[Move]) -> Estimate:
         """Of shape (moves, rows)."""
 
+    def condensed(self, weight: Floats) -> "tuple[Valuation, Floats]":
+        """Rows and weights that give the same Greeks in total, at less cost."""
+        return self, weight
+
+    def roughly(self) -> "Valuation":
+        """The same with less effort, for the moves that only share out a total."""
+        return self
+
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
         """The weighted sum of the values, for each move of the spot and each of the vol."""
-        moves = [Move(spot, vol=vol) for spot in spot_moves for vol in vol_moves]
-        totals = np.tensordot(self.reprice(moves).parts, weight, (1, 0))
-        return Estimate(totals.reshape(len(spot_moves), len(vol_moves), -1))
+        totals = Estimate.zeros(len(spot_moves), len(vol_moves))
+        for some in slices(len(vol_moves), _PRICES_AT_ONCE // (len(spot_moves) * len(weight))):
+            moves = [Move(spot, vol=vol) for spot in spot_moves for vol in vol_moves[some]]
+            found = np.tensordot(self.reprice(moves).parts, weight, (1, 0))
+            totals.parts[:, some] = found.reshape(totals.parts[:, some].shape)
+        return totals
 
 
 def moved_models(
@@ -78,16 +101,23 @@ def moved_models(
     """The distinct ones, and the place of each move's and row's. Each model is followed by its own
     moved versions, so that they share their paths. Saved work depends on that order."""
     names = list(dict.fromkeys(["", *(move.parameter for move in moves)]))
-    keys = np.empty((len(moves), 5, len(row_model)))
-    for key, (_, _, vol, name, by) in zip(keys, moves, strict=True):
+    keys = np.empty((len(moves), 7, len(row_model)))
+    has_curve = ModelTable.of(models).level[row_model] == 0
+    for key, (_, years, vol, name, by, until, rolls) in zip(keys, moves, strict=True):
         key[0], key[1], key[2] = row_model, names.index(name) * (by != 0), vol != 0
-        key[3], key[4] = vol, by
-    rows = keys.swapaxes(1, 2).reshape(-1, 5)
+        key[3], key[4], key[5], key[6] = (
+            vol,
+            by,
+            np.where(vol, until, 0),
+            years * (rolls & has_curve),
+        )
+    rows = keys.swapaxes(1, 2).reshape(-1, 7)
     firsts, places = distinct_rows(rows)
-    found, curve_of = [], cache(shifted)  # models that share a curve share its moves too
-    for place, parameter, _, vol, by in rows[firsts].tolist():
+    found, shift, roll = [], cache(shifted), cache(rolled)  # for the models that share a curve
+    for place, parameter, _, vol, by, until, years in rows[firsts].tolist():
         model = models[int(place)]
-        model = replace(model, xi=curve_of(model.xi, vol)) if vol else model
+        model = replace(model, xi=shift(model.xi, vol, until)) if vol else model
+        model = replace(model, xi=roll(model.xi, years)) if years else model
         found.append(nudged(model, names[int(parameter)], by) if by else model)
     return ModelTable.of(found), places.reshape(len(moves), -1)
 

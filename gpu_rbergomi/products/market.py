@@ -2,20 +2,29 @@
 
 import datetime
 import os
-from dataclasses import dataclass, fields
-from typing import Protocol, Self, TypeAlias
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
+from numbers import Real
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
-from gpu_rbergomi.common.rules import as_floats, checked, checked_number
+from gpu_rbergomi.common.rules import SAME_DATE, as_floats, checked, checked_date, checked_number
 from gpu_rbergomi.common.storage import document, opened_document, write_whole
+from gpu_rbergomi.common.wording import keyword
+from gpu_rbergomi.products.history import History
 
 ZeroRates: TypeAlias = float | tuple[float, ...]
 
-_FORMAT, _VERSION = "gpu-rbergomi market", 1
+_FORMAT = "gpu-rbergomi market"
+_SINCE_VERSION_2 = "cash_dividends", "history"
+_LEAST_LEFT = 0.01  # of the forward, once a shock of the spot has left too little for the dividends
+NO_DISCOUNTS = "The quotes have no discounts, so the market's rate is 0."
 _NEAR_TERM = 0.25  # years: the forwards up to here are led back to today, for want of a spot
 
 
@@ -34,7 +43,7 @@ class HasForwards(Protocol):
     def date(self) -> datetime.date | None: ...
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Market:
     """The forward to T is spot · exp((rate − dividend) T), and the discount is exp(−rate T).
 
@@ -45,6 +54,10 @@ class Market:
         date: The valuation date, for a book that has expiry dates.
         maturities: In years, rising. Between two, the logarithms of the forward and of the discount
             are straight lines. Outside them the nearest one's rates hold.
+        cash_dividends: Amounts by their ex-dates, which are years or calendar dates. Each that is
+            still to come lowers the forward from its date on, by its amount carried forward.
+        history: The spot's closes by calendar date, for deals' past fixings: a Series, a mapping,
+            a DataFrame or a file.
 
     >>> Market(spot=5000, rate=0.04, dividend=0.013).forward([0.5, 1]).round(2)
     array([5067.96, 5136.84])
@@ -55,6 +68,8 @@ class Market:
     dividend: ZeroRates
     date: datetime.date | None
     maturities: tuple[float, ...] | None
+    cash_dividends: Mapping[Any, float] | None = field(default=None, hash=False)
+    history: History | None = field(default=None, hash=False)
 
     def __init__(
         self,
@@ -63,6 +78,8 @@ class Market:
         dividend: ArrayLike = 0.0,
         date: datetime.date | str | None = None,
         maturities: ArrayLike | None = None,
+        cash_dividends: Mapping[Any, float] | None = None,
+        history: Any = None,
     ) -> None:
         times = None if maturities is None else checked("maturities", maturities, "maturity")
         if times is not None and (times.ndim != 1 or not times.size or (np.diff(times) <= 0).any()):
@@ -71,9 +88,16 @@ class Market:
             spot=checked_number("spot", spot),
             rate=_checked_rates("rate", rate, times),
             dividend=_checked_rates("dividend", dividend, times),
-            date=_checked_date(date),
+            date=None if date is None else checked_date("date", date),
             maturities=None if times is None else tuple(times.tolist()),
+            cash_dividends=_checked_dividends(cash_dividends),
+            history=None if history is None else History.of(history),
         )
+        if self.cash_dividends and (share := self._paid[1][-1]) >= 1:
+            raise InputError(
+                f"The cash dividends are worth {share * self.spot:g} today, which is more than "
+                f"the spot of {self.spot:g}."
+            )
 
     @classmethod
     def from_quotes(cls, quotes: HasForwards) -> Self:
@@ -88,7 +112,7 @@ class Market:
         if (has_rate := ~np.isnan(rate)).any():
             rate = np.interp(times, times[has_rate], rate[has_rate])
         else:
-            warn("The quotes have no discounts, so the market's rate is 0.", AssumptionWarning)
+            warn(NO_DISCOUNTS, AssumptionWarning)
             rate = np.zeros(len(times))
         spot = quotes.spot or _implied_spot(times, forward, rate)
         return cls(spot, rate, rate - np.log(forward / spot) / times, quotes.date, times)
@@ -107,8 +131,40 @@ class Market:
         return at(self.rate), at(self.dividend)
 
     def forward(self, maturity: ArrayLike) -> Floats:
+        gross = self._gross_forward(maturity)
+        return np.asarray(gross - self.carried(maturity)) if self.cash_dividends else gross
+
+    def carried(self, maturity: ArrayLike) -> Floats:
+        """What the cash dividends take off the forward."""
+        times, shares = self._paid
+        count = times.searchsorted(as_floats("maturity", maturity) + SAME_DATE)
+        return np.asarray(shares[count] * self._gross_forward(maturity))
+
+    def _gross_forward(self, maturity: ArrayLike) -> Floats:
         rate, dividend = self.rates(maturity)
         return np.asarray(self.spot * np.exp((rate - dividend) * np.asarray(maturity)))
+
+    @property
+    def _paid(self) -> tuple[Floats, Floats]:
+        """The years to each cash dividend; and the share of the spot that none of them is worth,
+        then the first, then the first two, and so on."""
+        times, cash = np.reshape(sorted(self.dividends_in_years().items()), (-1, 2)).T
+        return times, np.append(0, np.cumsum(cash / self._gross_forward(times)))
+
+    def dividends_in_years(self) -> dict[float, float]:
+        """The cash dividends that are still to come."""
+        found: dict[float, float] = {}
+        for day, cash in (self.cash_dividends or {}).items():
+            years = day
+            if isinstance(day, datetime.date):
+                if self.date is None:
+                    raise InputError(
+                        f"A cash dividend is dated {day}, so the market needs its date."
+                    )
+                years = (day - self.date).days / 365
+            if years >= SAME_DATE:
+                found[years] = found.get(years, 0) + cash
+        return found
 
     def discount(self, maturity: ArrayLike) -> Floats:
         return np.asarray(np.exp(-self.rates(maturity)[0] * np.asarray(maturity)))
@@ -120,8 +176,61 @@ class Market:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a market that `save` wrote."""
-        with opened_document(path, _FORMAT, {_VERSION: ["spot"]}) as content:
-            return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
+        spot, *others = names = [each.name for each in fields(cls)]
+        with opened_document(path, _FORMAT, {1: [spot], 2: [spot]}, others) as content:
+            if not isinstance(content.get("history") or {}, dict):
+                raise InputError("history must hold a close for each date.")
+            return cls(**{name: content[name] for name in names if name in content})
+
+    def __repr__(self) -> str:
+        return f"Market({', '.join(f'{n}={v!r}' for n, v in _arguments(self).items())})"
+
+
+def _arguments(market: Market) -> dict[str, Any]:
+    every = {each.name: getattr(market, each.name) for each in fields(market)}
+    return {name: each for name, each in every.items() if each or name not in _SINCE_VERSION_2}
+
+
+def fixing(market: Market, years: float) -> float:
+    """The spot on a day that is not after today. Today's is the market's own, until the history
+    has a close for it."""
+    day = market.date and market.date + datetime.timedelta(round(365 * years))
+    if day and market.history and day in market.history:
+        return market.history[day]
+    if not years:
+        return market.spot
+    when = f"{day} ({years:.6g} years)" if day else f"the date at {years:.6g} years"
+    if market.history and day:
+        raise InputError(f"{when} has passed, but the history has no close for it.")
+    raise InputError(
+        f"{when} has passed, and has no fixing. Give the deal's own past and initial, or the "
+        f"market's {keyword('history')}{' with its date' * (not day)}."
+    )
+
+
+def for_paths(market: Market) -> Market:
+    """Without the history, which paths do not need."""
+    return replace(market, history=None) if market.history else market
+
+
+def later(market: Market, dates: Floats, years: float) -> Market:
+    """As it will be for these dates once they are that much nearer. Each keeps its zero rates, and
+    the cash dividends that come before it."""
+    if not years or not (market.maturities or market.cash_dividends):
+        return market
+    gross = (carried := market.carried(dates)) + market.forward(dates)
+    cash = np.maximum(np.diff(carried / gross, prepend=0), 0) * gross
+    paid = {
+        day: each for day, each in zip(dates - years, cash, strict=True) if each > 1e-14 * gross[0]
+    }
+    return Market(market.spot, *market.rates(dates), None, dates - years, paid)
+
+
+def forward_move(spot_move: Floats, carried_share: Floats | float) -> Floats:
+    """The move of a forward's logarithm for that of the spot's. It is the larger where cash
+    dividends, which stay as they are, have taken this multiple of it off."""
+    more = np.maximum(-carried_share * np.expm1(-spot_move), _LEAST_LEFT - 1)
+    return np.asarray(spot_move + np.log1p(more))
 
 
 def checked_market(market: object) -> Market:
@@ -133,9 +242,8 @@ def checked_market(market: object) -> Market:
 
 
 def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> ZeroRates:
-    if not np.ndim(given):
+    if not (rates := as_floats(name, given)).ndim:
         return checked_number(name, given)
-    rates = as_floats(name, given)
     if maturities is None or rates.shape != maturities.shape:
         raise InputError(f"{name} must be one number, or one for each of maturities.")
     # Over a day or two, a tick in the forward is a huge rate, so the rule is on the whole gain.
@@ -144,19 +252,37 @@ def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> Ze
 
 
 def market_file(market: Market) -> bytes:
-    day = market.date and market.date.isoformat()
-    return document(_FORMAT, _VERSION, vars(market) | {"date": day})
+    """Of version 1, unless it has something that a reader of that version would drop."""
+    found: dict[str, Any] = _arguments(market) | {"date": market.date and market.date.isoformat()}
+    newer = {
+        name: {str(day): each for day, each in found[name].items()}
+        for name in _SINCE_VERSION_2
+        if name in found
+    }
+    return document(_FORMAT, 2 if newer else 1, found | newer)
 
 
-def _checked_date(given: object) -> datetime.date | None:
-    if isinstance(given, datetime.datetime):
-        return given.date()
-    if given is None or isinstance(given, datetime.date):
-        return given
-    try:
-        return datetime.datetime.fromisoformat(str(given)).date()
-    except ValueError:
-        raise InputError(f"date is {given!r}, but must be a date, such as 2027-03-19.") from None
+def _checked_dividends(given: Any) -> dict[Any, float] | None:
+    if given is None:
+        return None
+    if not hasattr(given, "items"):
+        raise InputError(
+            f"cash_dividends is {given!r:.60}, but must give an amount for each date, as in "
+            "{0.25: 0.5}."
+        )
+    found: dict[Any, float] = {}
+    for key, cash in given.items():
+        name, day = "A date of cash_dividends", key
+        if isinstance(key, str) and not re.match(r"\d{4}", key):  # as JSON holds years
+            with suppress(ValueError):
+                day = float(key)
+        day = (
+            checked_number(name, day, "date_in_years")
+            if isinstance(day, Real)
+            else checked_date(name, day)
+        )
+        found[day] = found.get(day, 0) + checked_number(f"cash_dividends[{key!r}]", cash, "cash")
+    return found or None
 
 
 def _implied_spot(times: Floats, forward: Floats, rate: Floats) -> float:

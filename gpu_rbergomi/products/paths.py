@@ -1,18 +1,21 @@
 """What a product that depends on the path is, and what it is shown of the paths."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cache
+from numbers import Real
 from types import ModuleType
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, as_slice
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.rules import checked_choice, checked_dates, checked_number
-from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.common.rules import as_floats, checked_choice, checked_dates, checked_number
+from gpu_rbergomi.common.wording import counted
+from gpu_rbergomi.products.market import Market, fixing, forward_move
 
 UNDERFLOW = 1e-30
 """A spot below this share of the first has lost its digits in float32, or is about to."""
@@ -24,7 +27,7 @@ class ProductTerm(NamedTuple):
 
     rule: str = ""
     """For a number, its key in `RULES`."""
-    unit: Literal["share", "currency", "years"] = "share"
+    unit: Literal["share", "currency", "years", "switch"] = "share"
     """A book may give an amount of currency in percent of the spot, and years as a date."""
     none: float | None = None
     """A value beyond the rule, which says that the product has no such term."""
@@ -32,13 +35,34 @@ class ProductTerm(NamedTuple):
     """For a word, each that it may be, with its short form."""
     headers: str = ""
     """What else a book may call it."""
+    takes_a_list: bool = False
 
-    def checked(self, name: str, value: Any) -> float | str:
-        if self.choices is None:
-            is_none = self.none is not None and np.array_equal(value, self.none)
-            return float(value) if is_none else checked_number(name, value, self.rule)
-        own = (each for each, short in self.choices.items() if str(value).lower() in (each, short))
-        return checked_choice(name, next(own, value), self.choices)
+    def checked(self, name: str, value: Any) -> Any:
+        if self.choices:
+            short = {brief: each for each, brief in self.choices.items()}
+            word = short.get(lower := str(value).lower(), lower)
+            return checked_choice(name, word if word in self.choices else value, self.choices)
+        if self.unit == "switch":
+            if not isinstance(value, Real | np.bool_) or value not in (0, 1):
+                raise InputError(f"{name} is {value!r:.60}, but must be True or False.")
+            return bool(value)
+        if self.takes_a_list and (values := as_floats(name, value)).ndim == 1:
+            return tuple(self._number(f"{name}[{i}]", v) for i, v in enumerate(values.tolist()))
+        return self._number(name, value)
+
+    def _number(self, name: str, value: Any) -> float:
+        is_none = self.none is not None and np.array_equal(value, self.none)
+        return float(value) if is_none else checked_number(name, value, self.rule)
+
+
+Past = Annotated[Any, ProductTerm("spot", "currency", headers="past_spots", takes_a_list=True)]
+Initial = Annotated[
+    float | None,
+    ProductTerm("spot", "currency", headers="initial_level initial_fixing initial_spot"),
+]
+StrikeDate = Annotated[
+    float | None, ProductTerm("date_in_years", "years", headers="initial_fixing_date initial_date")
+]
 
 
 @cache
@@ -64,6 +88,14 @@ class ObservedPaths:
     """For early exercise: about the vol that is expected up to the next date, and to the last."""
     increments: Array = None
     """For its upper bound: those of W¹ up to each date."""
+    carried: Floats | None = None
+    """What cash dividends have taken off each forward, if there are any."""
+
+    @classmethod
+    def of(cls, spots: Array, market: Market, dates: Floats) -> "ObservedPaths":
+        """NumPy's."""
+        found = cls(spots, market.spot, market.forward(dates), market.discount(dates), np)
+        return replace(found, carried=market.carried(dates)) if market.cash_dividends else found
 
     def by_date(self, values: Floats) -> Array:
         """On the back end, in the precision of the spots."""
@@ -75,13 +107,31 @@ class ObservedPaths:
             return self
         rows = as_slice(places)
         spots = self.spots.T[rows if isinstance(rows, slice) else self.xp.asarray(rows)].T
-        return ObservedPaths(spots, self.start, self.forwards[rows], self.discounts[rows], self.xp)
+        carried = None if self.carried is None else self.carried[rows]
+        return ObservedPaths(
+            spots, self.start, self.forwards[rows], self.discounts[rows], self.xp, carried=carried
+        )
+
+    def with_past(self, product: "Exotic") -> "ObservedPaths":
+        """With the product's past spots in front. What was paid before today has a discount of 0,
+        so a payoff need not know which of its dates have passed."""
+        start, past = product.initial or self.start, np.array(product.past)
+        if not len(past):
+            return self if start == self.start else replace(self, start=start)
+        spots = self.xp.empty((len(past) + len(self.forwards), len(self.spots)), self.spots.dtype)
+        spots[: len(past)], spots[len(past) :] = self.by_date(past[:, None]), self.spots.T
+        discounts = np.append(np.equal(product.observed_dates[: len(past)], 0), self.discounts)
+        return ObservedPaths(spots.T, start, np.append(past, self.forwards), discounts, self.xp)
 
     def moved(self, factors: Sequence[float]) -> "ObservedPaths":
         """The same paths from each of these multiples of the spot, end to end. The forwards stay,
-        as only their ratios count."""
+        as only their ratios count. Cash dividends change those, and then there is one multiple."""
         if list(factors) == [1]:
             return self
+        if self.carried is not None:
+            by_date = np.exp(forward_move(np.log(factors), self.carried / self.forwards))
+            spots = self.spots * self.by_date(by_date)
+            return replace(self, spots=spots, forwards=self.forwards * by_date / factors[0])
         spots = self.spots.T[:, None] * self.by_date(np.c_[factors])
         state = {
             name: self.xp.tile(values.T, len(factors)).T
@@ -116,58 +166,164 @@ class ObservedPaths:
 
 @dataclass(frozen=True, repr=False)
 class Exotic(ABC):
-    """Terms that do not change. `dates` are in years, and rise."""
+    """Terms that do not change. `dates` are in years from today, and rise.
+
+    A deal that was struck earlier also has these. What it lacks comes from the market's history.
+
+    Args:
+        past: The spots on those of the dates that are not after today.
+        initial: The spot on which it was struck, which returns and triggers start from.
+        strike_date: When that was, in years from today.
+    """
 
     dates: Any
+    _: KW_ONLY
+    past: Past = ()
+    initial: Initial = None
+    strike_date: StrikeDate = None
     takes_returns: ClassVar[bool] = False
     """Whether it divides one spot by another, which it cannot do once they underflow."""
+    needs_initial: ClassVar[bool] = False
+    needs_past: ClassVar[bool] = True
+    has_currency: ClassVar[bool] = True
+    """If not, its price is a share of a notional of 1."""
 
     def __post_init__(self) -> None:
         for name, term in terms_of(type(self)).items():
-            vars(self)[name] = term.checked(name, getattr(self, name))
+            if (value := getattr(self, name)) is not None or getattr(
+                type(self), name, 0
+            ) is not None:
+                vars(self)[name] = term.checked(name, value)
+        vars(self)["past"] = tuple(np.ravel(self.past).tolist())
+        vars(self)["dates"] = tuple(checked_dates(self._given_dates(), may_be_past=True).tolist())
         self._check()
-        vars(self)["dates"] = tuple(checked_dates(self.dates).tolist())
+        self._own_fixings()
+        if self.strike_date is not None and not self.strike_date <= min(self.dates[0], 0):
+            raise InputError(
+                f"strike_date is {self.strike_date:g} years, but must not be after today or after "
+                "the first date. A deal that is yet to be struck can be priced as a Payoff."
+            )
+
+    def _given_dates(self) -> Any:
+        return self.dates
 
     def _check(self) -> None:  # noqa: B027
         """Check what no one `ProductTerm` can."""
 
     @abstractmethod
     def value(self, seen: ObservedPaths) -> Array:
-        """What each path pays, discounted."""
+        """What each path pays, discounted. It is shown the `observed_dates`."""
 
     def notional(self, spot: float) -> float:
         """What `tol` is a share of."""
-        return spot
+        return spot if self.has_currency else 1.0
 
     @property
     def grows_with(self) -> Literal["spot", "variance"] | None:
         """What it pays without bound on, if anything. Heavy tails in that could hide its value."""
         return None
 
+    @property
+    def observed_dates(self) -> tuple[float, ...]:
+        """All on which it looks at the spot."""
+        return tuple(self.dates)
+
+    @property
+    def future_dates(self) -> tuple[float, ...]:
+        dates = self.observed_dates
+        return dates[bisect_right(dates, 0) :]
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it says that it has been struck already."""
+        return self.observed_dates[0] <= 0 or (self.initial, self.strike_date) != (None, None)
+
+    @property
+    def needs_paths(self) -> bool:
+        """It does not if the forwards give its value, as when the past has settled what it pays."""
+        return bool(self.dates[-1] > 0)
+
+    def on_forwards(self, market: Market, dates: Floats, spot_factor: float) -> float:
+        """Its value if the spot is moved, and then follows the forwards to its future dates, which
+        are now these."""
+        seen = ObservedPaths.of(market.forward(dates)[None], market, dates)
+        seen = seen.moved([spot_factor]) if len(dates) else seen
+        return float(self.value(seen.with_past(self)).max())
+
+    def if_exercised(self, spot: Floats) -> Floats | None:
+        """What the holder may take today instead, if anything."""
+        return None
+
+    def fixed_by(self, market: Market) -> Self:
+        """With all the past spots, and the initial one, that it needs."""
+        if not self.is_live:
+            return self
+        own, initial = self._own_fixings(), self.initial
+        past = [
+            own.get(date) or fixing(market, date if self.needs_past else 0)
+            for date in self.observed_dates
+            if date <= 0
+        ]
+        if self.needs_initial and initial is None:
+            if self.strike_date is None:
+                raise InputError(
+                    f"its first date is at {self.observed_dates[0]:.6g} years, so it was struck "
+                    "before today, and needs its initial level or its strike_date. If it is "
+                    "struck today, leave out that date."
+                )
+            initial = fixing(market, self.strike_date)
+        return replace(self, past=past, initial=initial)
+
+    def _own_fixings(self) -> dict[float, float]:
+        """`past`, by date. It may leave out today, and the dates that are only observed."""
+        dates, observed = (
+            [d for d in each if d <= 0] for each in (self.dates, self.observed_dates)
+        )
+        for own in dates, observed, [d for d in dates if d], [d for d in observed if d], []:
+            if len(own) == len(self.past):
+                return dict(zip(own, self.past, strict=True))
+        lacking = "".join(f" There is none for {d:.6g} years." for d in dates[len(self.past) :][:1])
+        raise InputError(
+            f"past has {counted(len(self.past), 'spot')}, but must have one for each of the "
+            f"{counted(len(dates), 'date')} up to today.{lacking}"
+        )
+
     def check_against(self, spot: float) -> list[str]:
         """Raise if these terms make no sense at this spot. Gives a warning for each that is odd."""
         terms = terms_of(type(self))
         levels = {name: getattr(self, name) for name in terms if terms[name].unit == "currency"}
-        if (strike := levels.get("strike", 0)) >= _FAR * spot:
+        if (strike := levels.get("strike") or 0) >= _FAR * spot:
             raise InputError(
                 f"strike is {strike:g}, which is {strike / spot:,.0f} times the spot of {spot:g}. "
                 "Give a market whose spot is in the same unit."
             )
-        return [
+        levels["past"] = min(self.past, default=0)
+        found = [
             f"{name} is {level:g}, which is under a twentieth of the spot of {spot:g}. It is read "
             f"in the spot's unit: for that share of the spot, give {level * spot:g}."
             for name, level in levels.items()
-            if 0 < level <= spot / _FAR
+            if level and level <= spot / _FAR
         ]
+        if (highest := max((self.initial or 0, *self.past))) >= _FAR * spot:
+            found.append(f"a fixing is {highest:g}, but the spot is {spot:g}. Check their units.")
+        return found
+
+    def stated(self) -> dict[str, Any]:
+        """Its terms, without the keywords that have their defaults."""
+        defaults = {each.name: each.default for each in fields(self) if each.kw_only}
+        return {n: v for n, v in vars(self).items() if n not in defaults or v != defaults[n]}
 
     def __repr__(self) -> str:
-        terms = {each.name: repr(getattr(self, each.name)) for each in fields(self) if each.init}
-        if "dates" in terms:
-            dates = np.array(self.dates)
-            terms["dates"] = np.array2string(
-                dates, 999, 4, separator=", ", threshold=4, edgeitems=1
+        def shown(value: Any) -> str:
+            if not isinstance(value, tuple):
+                return repr(value)
+            return np.array2string(
+                np.array(value), 999, 4, separator=", ", threshold=4, edgeitems=1
             )
-        return f"{type(self).__name__}({', '.join(f'{n}={v}' for n, v in terms.items())})"
+
+        stated, own = self.stated(), sorted(fields(self), key=lambda each: bool(each.kw_only))
+        terms = (f"{f.name}={shown(stated[f.name])}" for f in own if f.init and f.name in stated)
+        return f"{type(self).__name__}({', '.join(terms)})"
 
 
 class CallOrPut(Exotic):
@@ -191,7 +347,7 @@ def at_the_end(amounts: Array, seen: ObservedPaths) -> Array:
 
 
 class Holding(NamedTuple):
-    """A product, with all that decides its price."""
+    """A product that has its fixings, with all else that decides its price."""
 
     product: Exotic
     model: Any

@@ -49,7 +49,7 @@ _ADVICE = {
         "the estimate fell below the intrinsic value, so that is given, and it has no implied vol. "
         "Give more {paths}"
     ),
-    Status.EXPIRED: "it expires on the valuation date, so its price is its intrinsic value",
+    Status.EXPIRED: "it has no date after the valuation date, so its price is what it pays today",
     Status.BAD_INPUT: "the row is not valid, and its status says why",
     Status.ABOVE_MAXIMUM: "the price is as high as an infinite vol would make it, or higher",
 }

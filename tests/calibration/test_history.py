@@ -3,14 +3,16 @@
 import json
 from datetime import date
 from functools import wraps
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.calibration import history
-from tests.support import ROOT, assert_within, rbergomi
+from gpu_rbergomi.calibration import history, saved_days
+from gpu_rbergomi.files.chains import reader
+from tests.support import ROOT, assert_within, exit_code, rbergomi
 
 pytestmark = pytest.mark.usefixtures("native")
 RHOS = {"2027-01-04": -0.8, "2027-01-05": -0.5, "2027-01-07": -0.65}
@@ -65,3 +67,34 @@ def test_a_report_is_saved_as_plain_json(tmp_path):
     assert (report["model"]["eta"], report["stderr"]) == (fit.model.eta, fit.stderr)
     pd.testing.assert_frame_equal(pd.DataFrame(report["by_quote"]), fit.to_frame())
     assert "quote_stderr" in fit._repr_html_()
+
+
+def test_many_days_carry_on_after_a_kill(days, tmp_path, monkeypatch):
+    days.to_csv(quotes := tmp_path / "days.csv", index=False)
+    command, fitted = ("calibrate", quotes, "--hurst", 0.15, "--paths", 2048, "-o"), []
+
+    def calibrate(quotes, **options):
+        fitted.append(quotes.date.day)
+        if len(fitted) == 6:
+            raise KeyboardInterrupt
+        return rb.calibrate(quotes, **options)
+
+    monkeypatch.setattr(saved_days, "calibrate", calibrate)
+    whole, stopped = tmp_path / "whole.csv", tmp_path / "stopped.csv"
+    assert [exit_code(*command, path) for path in (whole, stopped)] == [1, 130]
+    assert exit_code(*command, stopped, "--plot", tmp_path / "days.png") == 1
+    assert fitted == [4, 5, 7, 4, 5, 7, 7]
+    assert stopped.read_bytes() == whole.read_bytes()
+    assert not list(tmp_path.glob("*.resume"))
+
+
+def test_a_file_that_cannot_be_fitted_is_refused_before_its_days_are_tried():
+    frame = pd.DataFrame(
+        {"date": pd.bdate_range("2010-01-04", periods=3000), "strike": 90, "iv": 0.2}
+    )
+    with (
+        mock.patch.object(reader, "quotes_of", side_effect=reader.quotes_of) as read,
+        pytest.raises(rb.InputError, match=r"No day can be fitted.* has no expiry"),
+    ):
+        rb.calibrate_days(frame)
+    assert read.call_count < 20

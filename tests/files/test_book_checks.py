@@ -63,7 +63,7 @@ def test_a_single_letter_is_read_with_a_warning(name, header):
 def test_the_manuals_names_are_not_displaced():
     book = read(fwd=7, dte=3, df=0.5, k=1, log_moneyness=2, q=5, exdate="2020-01-01")
     assert_plain(book)
-    assert "not used: fwd, dte, df, k, log_moneyness, q, exdate." in book.remarks.notes[-1]
+    assert "fwd, dte, df, k, log_moneyness, q and exdate are not used" in book.remarks.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,11 @@ def test_an_ignored_column_is_not_spoken_of():
         ("type", ["vanilla", "digital"]),
         ("product", ["Vanilla", "Asian"]),
         ("Instrument Type", ["Option", "Future"]),
-        ("description", ["American Express call", "1Y down-and-in call"]),
+        ("Participation", ["100%", "150%"]),
+        ("Strike Type", ["Fixed", "Floating"]),
+        ("Cap", [None, 120]),
+        ("cash_dividend", [0, 0.5]),
+        ("product", ["Vanilla", "barier"]),
         ("payoff", ["call", "cash-or-nothing"]),
         ("E/A", ["E", "A"]),
         ("barrier", [0, 80]),
@@ -113,6 +117,7 @@ def test_a_row_that_is_no_european_vanilla_is_bad_input(header, values):
     faults = read(**{header: values}).faults
     assert list(faults) == [1]
     assert faults[1].startswith(f"{header} is ")
+    assert "ignore" not in faults[1]  # which would lead to a wrong price
     assert not read(hints={"columns": {"ignore": header}}, **{header: values}).faults
 
 
@@ -120,7 +125,91 @@ def test_one_product_among_many_ids_is_found():
     ids = [f"TRADE-{row}" for row in range(2000)]
     ids[7] = "TRADE-7 knock-out"
     book = read_book(pd.DataFrame(ROW | {"id": ids}), parameters_of(MODEL))
-    assert list(book.faults) == [7]
+    assert book.faults == {}
+    assert "'TRADE-7 knock-out' is priced as a European" in book.remarks.warnings[0]
+
+
+def test_free_text_alone_is_a_warning():
+    book = read(description=["American Express call", "1Y down-and-in call"])
+    assert book.faults == {}
+    (line,) = book.remarks.warnings
+    assert "'1Y down-and-in call' is priced as a European" in line
+
+
+@pytest.mark.parametrize(
+    ("header", "values"),
+    [
+        ("zeta", [1, 2]),
+        ("Reset Price", [95, 96]),
+        ("Laufzeitende", ["2027-03-19", "2027-06-18"]),
+        ("flavour", ["mild", "hot"]),
+        ("Currency", ["USD", "EUR"]),
+        ("exercise_code", [1, 2]),
+        ("Underlying Close Adj", [100, 101]),
+    ],
+)
+def test_any_other_column_is_named_in_a_warning(header, values):
+    (line,) = read(**{header: values}).remarks.warnings
+    assert line.startswith(f"The column {header} is not used")
+    assert read(hints={"columns": {"ignore": header}}, **{header: values}).remarks.warnings == []
+
+
+def test_ids_names_notes_marks_and_terms_that_agree_get_only_a_note():
+    others = {"Trade ID": 7, "Client Name": "Ng", "Comment": "roll", "Mark Price": 1.5, "Bid": 1}
+    others |= {"Unrealized P&L": -3, "Avg Cost": 2, "IV": 0.2, "Trade Date": "2026-05-04", "Qty": 3}
+    others |= {
+        "Currency": "USD",
+        "Style": "European",
+        "rebate": 0,
+        "Market Value": 4,
+        "Unnamed: 0": 0,
+    }
+    remarks = read(**others).remarks
+    assert remarks.warnings == []
+    assert remarks.notes == [f"Columns that are not used: {', '.join(others)}."]
+
+
+def test_a_priced_book_can_be_priced_again_without_a_warning(native):
+    priced = rb.price_book(pd.DataFrame([ROW]), MODEL, paths=1024, greeks=True)
+    assert rb.price_book(priced, MODEL, paths=1024, strict=True).price[0] == priced.price[0]
+
+
+@pytest.mark.parametrize("function", [rb.price_book, rb.risk])
+def test_strict_makes_an_assumption_an_error(native, function):
+    book = pd.DataFrame([ROW | {"quantity": 1, "zeta": 1}])
+    with pytest.warns(rb.AssumptionWarning, match="zeta is not used"):
+        found = function(book, MODEL, paths=1024)
+    assert (
+        "zeta is not used" in (found.warnings if function is rb.risk else found.attrs["notes"])[-1]
+    )
+    with pytest.raises(rb.InputError, match="strict=True allows no assumption:\nThe column zeta"):
+        function(book, MODEL, paths=1024, strict=True)
+    function(book, MODEL, paths=1024, strict=True, columns={"ignore": "zeta"})
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["Buy to Open", "Sell to Open"],
+        ["BOT", "SLD"],
+        ["B", "S"],
+        ["btc", "Sell Short"],
+        ["Long", "Written"],
+    ],
+)
+@pytest.mark.parametrize("header", ["Action", "Buy/Sell", "side", "Type of order"])
+def test_a_side_is_told_by_its_cells(header, cells):
+    assert read(positions=True, quantity=2, **{header: cells}).weight.tolist() == [2, -2]
+
+
+def test_codes_are_refused_until_they_are_explained(native):
+    with pytest.raises(rb.InputError, match=r'codes={"Side": {"CODE": "buy"}}'):
+        read(positions=True, quantity=2, Side=[1, 2])
+    hints = {"codes": {"Side": {1: "buy", "2.0": "sell"}}}
+    book = read(positions=True, quantity=2, Side=[1, 2], hints=hints)
+    assert (book.weight.tolist(), book.table.cells(7)) == ([2, -2], ["1", "2"])
+    with pytest.raises(rb.InputError, match="could each be the direction"):
+        read(positions=True, quantity=2, Way=["buy", "sell"], Action=["sold", "sold"])
 
 
 def test_names_of_desks_and_firms_are_no_products():
@@ -177,7 +266,7 @@ def test_positions():
     with pytest.raises(rb.InputError, match='"quantity": "Notional"'):
         read(positions=True, Notional=5)
     with pytest.raises(rb.InputError, match='"direction": "Way"'):
-        read(positions=True, quantity=5, Way=["buy", "sell"])
+        read(positions=True, quantity=5, Way=["buy", "vendu"])
     assert not read(quantity="many").faults  # which a price does not need
 
 

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
@@ -18,6 +19,7 @@ RATES = {"spot": 4000, "rate": 0.04, "dividend": 0.01}
 INDEX = [46, 102, 193], [4015.15, 4033.68, 4063.96], 0.2
 COIN = [46, 102, 193], [50000] * 3, 0.6
 ETF = [46, 165, 347], [502.53, 509.12, 519.38], 0.14
+YEARS = [182, 365, 730], [4060.29, 4121.82, 4247.35], 0.2
 LAST_TRADE = "from the latest trade"
 
 CHAINS = [
@@ -74,12 +76,42 @@ CHAINS = [
     ("yahoo-expiry-day-early.csv", {}, INDEX, ["the symbols disagree", LAST_TRADE]),
     ("yahoo-merged-x-y.csv", {}, INDEX, [LAST_TRADE]),
     ("yahoo-zero-bid-ask.csv", {}, INDEX, ["so lastPrice is used", "may be stale", LAST_TRADE]),
+    ("bare-calls-puts-with-vols.csv", {}, YEARS, []),
+    ("grid-forward-last.csv", {}, ([182.5, 365, 730], [4060.45, *YEARS[1][1:]], 0.2), []),
+    ("grid-spot-last.csv", {}, ([182.5, 365, 730], [4060.45, *YEARS[1][1:]], 0.2), []),
+    (
+        "grid-date-is-expiry.csv",
+        {"spot": 100, "rate": 0, "dividend": 0},
+        ([90.99, 181.99, 370.99], [100] * 3, [0.199, 0.2, 0.202]),
+        [],
+    ),
+    (
+        "day-and-month-swapped.csv",
+        {},
+        ([32, 60, 88, 158], [4010.54, 4019.78, 4029.04, 4052.29], 0.2),
+        ["The symbol is used"],
+    ),
+    ("hint-names-a-price.csv", {"columns": {"expiry": "FinalFixing"}}, INDEX, []),
+    ("hint-takes-bid-as-mid.csv", {}, ([46, 102, 193], [np.nan] * 3, 0.2), []),
+    ("kind-as-number.csv", {}, INDEX, ["1 is read as a call"]),
+    ("kind-as-number.csv", {"codes": {"cp": {1: "C", -1: "P"}}, "strict": True}, INDEX, []),
+    ("rates-table-beside-chain.xlsx", {}, INDEX, []),
+    (
+        "sheet-per-tenor-history.xlsx",
+        {"date": "2026-01-06"},
+        ([365 / 12, 365 / 4, 365], [np.nan] * 3, 0.2),
+        ["1M, 3M and 1Y", "over the forward"],
+    ),
 ]
 DOUBTED = [
     ("stale-chain.csv", {"date": "2027-02-01"}, "the quotes are from 2027-01-15"),
     ("vix-unlabelled.csv", {}, "look like options on the VIX"),
 ]
 REFUSED = [
+    ("etf-in-bar-symbol.csv", {}, "American options, as those listed on QQQ"),
+    ("header-longer-than-rows.csv", {"expiry": "2027-04-16", **DAY}, "fewer cells than the header"),
+    ("hint-names-a-price.csv", {}, 'add columns={"expiry": "FinalFixing"}'),
+    ("kind-as-number.csv", {"strict": True}, "allows no assumption:\nIn the column cp"),
     ("american-etf-no-style-column.csv", {}, "discounts above 1.*american=True"),
     ("forward-column-wrong-otm-only.csv", {}, "forward_price.* a carry of -96% a year"),
     ("many-days-unknown-date-header.csv", {}, "quotes from 2 days"),
@@ -116,6 +148,21 @@ def test_a_refusal_names_the_true_cause(name, hints, cause):
 def test_every_chain_is_tried():
     tried = {case[0] for case in CHAINS + DOUBTED + REFUSED}
     assert tried == {path.name for path in (CASES / "chains").iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("name", "hints"),
+    [
+        case[:2]
+        for case in CHAINS
+        if case[0].startswith(("bare", "day-", "hint", "kind", "orats", "tardis"))
+    ],
+)
+@pytest.mark.filterwarnings("ignore::gpu_rbergomi.AssumptionWarning")
+def test_no_chain_depends_on_the_order_of_its_columns(name, hints):
+    frame = pd.read_csv(CASES / "chains" / name, dtype=str)
+    one, other = (rb.read_quotes(each, **hints) for each in (frame, frame.iloc[:, ::-1]))
+    np.testing.assert_equal(one.columns(), other.columns())
 
 
 @pytest.fixture

@@ -250,3 +250,22 @@ def test_noise_does_not_make_a_european_chain_american(read, chain):
         noise = np.random.default_rng(seed).uniform(-1, 1, len(chain)) * (chain.ask - chain.bid)
         quotes = read(long_form(chain.assign(bid=chain.bid + noise, ask=chain.ask + noise)))
         assert_within(quotes.forward[0], chain.forward[0], 1)
+
+
+@pytest.mark.parametrize("has_symbols", [True, False])
+def test_premiums_in_coin_are_not_taken_for_american(has_symbols):
+    """Deep in the money the asks are far too high, which bends put-call parity."""
+    strike, side = np.tile(np.arange(40, 141, 5), 2) * 1000, np.repeat(["C", "P"], 21)
+    price = rb.black_price(0.6, maturity=0.2, strike=strike, kind=side, forward=9e4) / 9e4
+    frame = pd.DataFrame(
+        {"bid_price": 0.99 * price, "ask_price": 1.01 * price + price**2 / 3 * (price > 0.15)}
+    )
+    frame["underlying_price"], frame["creation_timestamp"] = 9e4, "2027-01-04 08:00"
+    if has_symbols:
+        frame["instrument_name"] = [
+            f"BTC-18MAR27-{k}-{s}" for k, s in zip(strike, side, strict=True)
+        ]
+    else:
+        frame = frame.assign(expiry="2027-03-18", strike=strike, type=side)
+    quotes = rb.read_quotes(frame)
+    np.testing.assert_allclose(quotes.mid, 0.6, atol=0.001 if has_symbols else 0.03)

@@ -20,6 +20,13 @@ BOOK = ROOT / "examples/exotic_book.csv"
 DATED = replace(MARKET, date="2027-01-01")
 VANILLA = {"maturity": 1, "strike": 100, "kind": "put"}
 ASIAN = VANILLA | {"product": "asian", "fixings": 4}
+NOTE = {
+    "product": "autocallable",
+    "dates": "6M 1Y",
+    "trigger": 1,
+    "coupon": 0.02,
+    "protection": 0.7,
+}
 
 
 def read(*rows, market=DATED, **options):
@@ -61,6 +68,47 @@ def read(*rows, market=DATED, **options):
             {"product": "autocall", "dates": "1", "trigger": 1, "coupon": "2%", "protection": 0.7},
             rb.Autocallable([1], 1, 0.02, 0.7),
         ),
+        (
+            ASIAN | {"average_type": "Arithmetic", "frequency": "Quarterly"},
+            rb.Asian(MONTHS[2::3], 100, "put"),
+        ),
+        (
+            ASIAN
+            | {
+                "maturity": 0.5,
+                "strike_date": "-6M",
+                "past": "84; 86,5",
+                "initial": 80,
+                "strike": "110%",
+            },
+            rb.Asian(
+                [-0.25, 0, 0.25, 0.5],
+                1.1 * 80,
+                "put",
+                past=[84, 86.5],
+                initial=80,
+                strike_date=-0.5,
+            ),
+        ),
+        (
+            NOTE
+            | {
+                "trigger": "- 95 %",
+                "coupon": [0.01, 0.02],
+                "coupon_barrier": "80%",
+                "memory": "Yes",
+            },
+            rb.Autocallable(
+                [0.5, 1], [np.inf, 0.95], [0.01, 0.02], 0.7, coupon_barrier=0.8, memory=True
+            ),
+        ),
+        (
+            NOTE
+            | {"dates": "15 Mar 2027, Jan 1, 2028", "knock_in_dates": "3M 6M", "memory": False},
+            rb.Autocallable([0.2, 1], 1, 0.02, 0.7, knock_in_dates=[0.25, 0.5]),
+        ),
+        (VANILLA | {"product": "Binary"}, rb.Digital(1, 100, "put")),
+        ({"product": "Variance Swap", "dates": "1", "strike": 0.04}, rb.VarianceSwap([1], 0.04)),
         ({"product": rb.Payoff([1], np.ravel)}, rb.Payoff([1], np.ravel)),
     ],
 )
@@ -85,7 +133,18 @@ def test_a_row_is_read_as_its_product(row, product):
         (ASIAN | {"log_strike": 0}, "takes no log_strike"),
         (ASIAN | {"averaging": "geometric"}, "does not allow for"),
         (ASIAN | {"style": "American"}, "does not allow for"),
-        (ASIAN | {"description": "quanto Asian call"}, "does not allow for"),
+        (ASIAN | {"type": "quanto Asian call"}, "does not allow for"),
+        (ASIAN | {"Avg Price": 104}, "spots on those that have passed"),
+        (ASIAN | {"frequency": "daily"}, "does not allow for"),
+        (ASIAN | {"past": 95}, "past has 1 spot, but must have one for each of the 0 dates"),
+        (ASIAN | {"strike": "95%", "fixings": None, "dates": "0 1"}, "needs its initial"),
+        (NOTE | {"dates": "-3M 3M", "past": 90}, "needs its initial level"),
+        (NOTE | {"trigger": "1 0.9 0.8"}, "trigger has 3 numbers"),
+        (NOTE | {"memory": "perhaps"}, "must be True or False"),
+        (NOTE | {"initial": "100%"}, "must be a spot"),
+        (NOTE | {"strike_date": "2027-02-01"}, "must not be after today"),
+        (NOTE | {"initial": 90, "knock_in_dates": "daily"}, "needs the strike_date"),
+        ({"product": "future", "symbol": "ES270319C05000000"}, "its symbol is an option's"),
         (ASIAN | {"product": "barrier", "barrier": 80, "knock": "DO", "rebate": 2}, "rebate is"),
         (ASIAN | {"product": "barrier", "barrier": 80, "knock": "up_in"}, "crossed it already"),
         (ASIAN | {"product": "barrier", "knock": "up_in"}, "needs a barrier"),

@@ -1,7 +1,9 @@
 """Books and results in each format, bad rows, and the limits on size."""
 
+import gzip
 import json
 import pickle
+import tracemalloc
 import zipfile
 from datetime import datetime
 
@@ -170,3 +172,15 @@ def test_a_pickle_or_a_damaged_file_is_refused(folder, content):
     (folder / "book").write_bytes(content)
     with pytest.raises(rb.InputError, match=r"not read|that can be read"):
         rb.price_book(folder / "book", MODEL)
+
+
+def test_a_packed_file_that_is_too_large_is_refused_in_little_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_rbergomi.files.tables.table.MOST_UNPACKED_BYTES", 2**28)
+    (path := tmp_path / "book.csv.gz").write_bytes(gzip.compress(bytes(2**24)) * 17)
+    tracemalloc.start()
+    try:
+        with pytest.raises(rb.InputError, match="bytes when unpacked"):
+            rb.price_book(path)
+        assert tracemalloc.get_traced_memory()[1] < 2**27
+    finally:
+        tracemalloc.stop()

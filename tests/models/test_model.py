@@ -112,3 +112,17 @@ def test_a_bad_file_names_the_cause(tmp_path, change, message):
     (tmp_path / "m.json").write_text(json.dumps(content))
     with pytest.raises(rb.InputError, match=message):
         rb.RoughBergomi.load(tmp_path / "m.json")
+
+
+def test_a_rolled_curve_is_the_same_one_later():
+    curve = rb.ForwardVariance([0.25, 0.5, 1], [0.09, 0.03, 0.05])
+    model, times = rb.RoughBergomi(0.1, 1.9, -0.8, curve), np.linspace(0.01, 2, 50)
+    for years in 0, 0.1, 0.25, 0.7, 1, 3:
+        np.testing.assert_array_equal(model.rolled(years).curve(times), curve(times + years))
+    assert model.rolled(0.25).xi == rb.ForwardVariance([0.25, 0.75], [0.03, 0.05])
+    assert rb.RoughBergomi(0.1, 1.9, -0.8, 0.04).rolled(1).xi == 0.04
+
+
+def test_a_curve_has_a_limit_on_its_pieces():
+    with pytest.raises(rb.InputError, match="1,000,001 pieces"):
+        rb.ForwardVariance(np.arange(1, 10**6 + 2), np.ones(10**6 + 1))

@@ -9,7 +9,7 @@ PRODUCT = """
 @dataclass(frozen=True, repr=False)
 class CappedForward(Exotic):
     ceiling: Annotated[float, ProductTerm("strike", "currency", headers="cap_level")]
-    gearing: Share = 1.0
+    gearing: Ratio = 1.0
 
     def value(self, observed):
         last = observed.xp.minimum(observed.spots[:, -1], self.ceiling)

@@ -17,7 +17,6 @@ from gpu_rbergomi.products.paths import ObservedPaths
     [
         (rb.Asian, ([0.5, 0.25], 1), r"dates\[1\] is 0.25, but must be later than the 0.5"),
         (rb.Asian, ([0.5, 0.5], 1), "must be later"),
-        (rb.Asian, ([0, 0.5], 1), "Today's spot is known"),
         (rb.Asian, ([], 1), "a list of 1 to"),
         (rb.Asian, ([[0.5, 1]], 1), r"has the shape \(1, 2\)"),
         (rb.Asian, ([0.5, np.nan], 1), r"dates\[1\] is NaN"),
@@ -62,7 +61,7 @@ def test_products_that_do_not_suit_the_market_are_refused(products, market, comp
 @pytest.mark.parametrize(
     ("function", "complaint"),
     [
-        (lambda spots: spots, r"of the shape \(\d+, 2\). It must give one real number"),
+        (lambda spots: spots[:, :1], r"of the shape \(\d+, 1\). It must give one real number"),
         (lambda spots: spots.sum(axis=0), r"of the shape \(2,\)"),
         (lambda spots: None, "gave object"),
         (lambda spots: spots[:, 0] * 1j, "gave complex"),

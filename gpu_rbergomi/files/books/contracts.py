@@ -1,4 +1,4 @@
-"""The terms of a book's options: maturity, strike, kind and quantity."""
+"""The terms of a book's options: maturity, strike and kind."""
 
 import re
 
@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from gpu_rbergomi.common.arrays import Floats, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import LEAST_DELTA, choice_complaint
-from gpu_rbergomi.common.wording import argument, choices, column_as, keyword
+from gpu_rbergomi.common.wording import argument, code_as, column_as, keyword
 from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
+from gpu_rbergomi.files.books.schedules import initial_levels, warn_of_days
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import as_date, read_tenor
 from gpu_rbergomi.files.terms import contents
@@ -20,7 +21,7 @@ from gpu_rbergomi.files.terms.expiries import (
     look_like_days,
     years_from,
 )
-from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS, Trust
+from gpu_rbergomi.files.terms.vocabulary import Trust
 from gpu_rbergomi.products.european import KINDS, log_ratio
 
 _FAR, _FAR_FROM_ONE = 100, 10  # times the forward: a strike beyond these is in another unit
@@ -48,7 +49,8 @@ def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
     maturity = first_known(maturity, columns.years("days", "days"))
     is_open = np.isnan(maturity)
     is_open[list(columns.faults)] = False
-    if inputs.given.date and not inputs.given.market and not np.isnan(maturity).all():
+    is_idle = inputs.given.date and not inputs.given.market and otherwise is None
+    if is_idle and not np.isnan(maturity).all():
         inputs.remarks.note(f"{keyword('date')} is not used where a row has a maturity.")
     expiry = np.where(is_open, expiry_days(inputs), np.nan) if is_open.any() else np.nan * maturity
     if is_open.any() and ("expiry" in columns or not np.isnan(expiry).all()):
@@ -71,10 +73,7 @@ def _warn_of_the_unit(inputs: Inputs, years: Floats) -> None:
         return
     is_vague = inputs.matches["maturity"].meaning.trust == Trust.LIKELY
     if look_like_days(known) or (is_vague and (known == known.round()).all()):
-        inputs.remarks.warning(
-            f"The column {columns.heading('maturity')} is read as years, but its numbers, up to "
-            f"{known.max():g}, look like days. Say which: {choices('time_unit', 'days', 'years')}."
-        )
+        warn_of_days(inputs, "maturity", known)
 
 
 def _years_to(inputs: Inputs, expiry: Floats) -> Floats:
@@ -105,10 +104,16 @@ def strikes(inputs: Inputs, forward: Floats, spot: Floats) -> tuple[Floats, Floa
     """The strikes, the log-strikes, and the deltas of the rows that have neither."""
     columns = inputs.columns
     strike, log_strike = columns.numbers("strike"), columns.numbers("log_strike")
-    level = first_known(spot, forward)
+    in_percent = np.zeros(len(columns), bool)
     if "strike" in columns and "%" in "".join(cells := columns.written("strike")):
-        strike = np.where(["%" in cell for cell in cells], strike * level, strike)
-        inputs.remarks.note("A strike in percent is a share of the spot, or else of the forward.")
+        in_percent = np.array(["%" in cell for cell in cells])
+        inputs.remarks.note(
+            "A strike in percent is a share of the initial level, else of the spot, and else of "
+            "the forward."
+        )
+    is_share = in_percent | (np.isnan(strike) & ("moneyness" in columns))
+    level = initial_levels(inputs, first_known(spot, forward), is_share)
+    strike = np.where(in_percent, strike * level, strike)
     if not columns.fields.keys() & set(STRIKE_ROLES):
         strike = inputs.symbols.strike
     for role, base in ("moneyness", level), ("forward_moneyness", forward):
@@ -161,7 +166,11 @@ def kinds(inputs: Inputs, k: Floats, is_usual: bool) -> NDArray[np.str_]:
         cells = columns.text("kind")
         found = contents.kinds(cells)
         name = columns.heading("kind")
-        columns.reject(found == "", lambda row: choice_complaint(name, cells[row], KINDS))
+        advice = f" If that is a code, add {code_as(name, 'WORD')}."
+        columns.reject(
+            found == "",
+            lambda row: choice_complaint(name, cells[row], KINDS) + advice * bool(cells[row]),
+        )
         if ((found != symbols.kind) & (symbols.kind != "")).any():
             inputs.remarks.warning(f"Some symbols disagree with the column {name}, which is used.")
         return found
@@ -186,32 +195,5 @@ def _reject_other_sides(inputs: Inputs, priced: NDArray[np.str_]) -> None:
             inputs.columns.faults.setdefault(
                 row,
                 f"{heading} is {cells[row]!r}, but with no kind column the other side would be "
-                f"priced. Add a kind column, or {column_as('ignore', heading)}.",
+                "priced. Add a kind column.",
             )
-
-
-def read_weights(inputs: Inputs) -> Floats:
-    columns, weight = inputs.columns, np.ones(len(inputs.columns))
-    if "quantity" not in columns:
-        inputs.default(["quantity"], "each row counts once", "", is_usual=False)
-    for role in "quantity", "multiplier":
-        if role in columns:
-            weight = weight * complete(columns, columns.numbers(role), role)
-    if "direction" in columns:
-        cells, heading = columns.text("direction"), columns.heading("direction")
-        sign = np.array([DIRECTIONS.get(cell.casefold(), np.nan) for cell in cells])
-        columns.reject(
-            np.isnan(sign), lambda r: f"{heading} is {cells[r]!r}, but must be buy or sell."
-        )
-        columns.reject(
-            (sign > 0) & (weight < 0), f"{heading} says bought, but the quantity is below 0."
-        )
-        weight = sign * np.abs(weight)
-    else:
-        inputs.layout.refuse_default(["direction"], "only the quantity's sign says what is sold")
-    if "multiplier" not in columns and (found := inputs.layout.suspect(["multiplier"])):
-        inputs.remarks.warning(
-            f"The column {found[0]} is not used. If it is the size of a contract, add "
-            f"{column_as('multiplier', found[0])}."
-        )
-    return weight

@@ -1,56 +1,120 @@
-"""The rows of a book that are exotics: those whose column `product` names one, or holds one."""
+"""The rows of a book that are no European options: exotics, shares and futures."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import MISSING, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import MISSING, fields, replace
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Floats, first_known
+from gpu_rbergomi.common.arrays import Flags, Floats, first_known
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.rules import MOST_DATES, checked_count
-from gpu_rbergomi.common.wording import argument, column_as, keyword
+from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.files.books import contracts, markets
-from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
-from gpu_rbergomi.files.tables import dates
+from gpu_rbergomi.files.books.inputs import PRICE_ROLES, STRIKE_ROLES, TIME_ROLES, Inputs
+from gpu_rbergomi.files.books.schedules import (
+    DAILY,
+    daily,
+    initial_levels,
+    read_time,
+    read_times,
+    warn_if_struck_earlier,
+    with_fixings,
+    with_history,
+)
 from gpu_rbergomi.files.tables.columns import Columns
-from gpu_rbergomi.files.tables.numbers import rough_number
-from gpu_rbergomi.files.tables.table import plain, text
+from gpu_rbergomi.files.tables.table import plain
+from gpu_rbergomi.files.terms.contents import says_no
 from gpu_rbergomi.files.terms.layout import Layout
-from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS
-from gpu_rbergomi.products.exotics import PRODUCTS, TERMS, Bermudan
+from gpu_rbergomi.files.terms.symbols import read_symbols
+from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS, words
+from gpu_rbergomi.products.exotics import PRODUCTS, TERMS, Bermudan, Future, Share
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, terms_of
 
 NAMES_OF_PRODUCTS: dict[object, str] = {form: name for name, form in PRODUCTS.items()}
-_SPELLINGS = {plain(name) + end: each for name, each in PRODUCTS.items() for end in ("", "option")}
-_SPELLINGS |= {"volswap": PRODUCTS["volatility_swap"], "autocall": PRODUCTS["autocallable"]}
+_SPELLINGS = {
+    plain(name) + end: each
+    for name, each in PRODUCTS.items()
+    for end in ("", "option" * (not issubclass(each, Share | Future)))
+}
+_OTHER_NAMES = {
+    "volatility_swap": "volswap",
+    "variance_swap": "varswap",
+    "autocallable": "autocall",
+    "digital": "binary binaryoption cashornothing",
+    "share": "shares stock stocks stk commonstock underlying",
+    "future": "futures fut",
+}
+_SPELLINGS |= {each: PRODUCTS[name] for name in _OTHER_NAMES for each in _OTHER_NAMES[name].split()}
+_TYPE_WORDS = {"type", "class", "instrument", "kind"}
 
-TERM_ROLES = ("dates", "fixings", *OWN_TERMS)
+TERM_ROLES = ("dates", "fixings", *(role for role in OWN_TERMS if role not in PRICE_ROLES))
 """Only exotics have these."""
 ROLES = ("product", *TERM_ROLES)
 
 _HALF_A_DAY = 0.5 / 365
+_NO_STRIKE = "", None, 0, "0", "0.0", "-"
+_YES = {"yes", "y", "true", "1", "1.0", "x", "memory"}
+_NOTES: dict[type[Exotic], str] = {
+    Bermudan: "A Bermudan's price is a lower bound.",
+    Future: "A future is worth its price less its strike. With no strike, that is 0 today.",
+}
 
 Named = type[Exotic] | Exotic | None
-_MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?")
-_NUMBER = re.compile(r"-?\d{0,4}([.,]\d*)?(e-?\d+)?", re.IGNORECASE)
 
 
 def named_products(layout: Layout) -> list[Named]:
-    """For each row. It is empty if the book has no exotic."""
-    if not (match := layout.best("product")):
-        return []
-    cells = layout.table.columns[match.place]
-    by_text = {
-        text: _SPELLINGS.get(plain(text)) for text in {c for c in cells if isinstance(c, str)}
-    }
-    found = [
-        c if isinstance(c, Exotic) else by_text.get(c) if isinstance(c, str) else None
-        for c in cells
-    ]
+    """For each row. It is empty if the book has only European options."""
+    found: list[Named] = [None] * len(layout.table)
+    if match := layout.best("product"):
+        cells = layout.table.columns[match.place]
+        by_text = {c: _SPELLINGS.get(plain(c)) for c in {c for c in cells if isinstance(c, str)}}
+        found = [
+            c if isinstance(c, Exotic) else by_text.get(c) if isinstance(c, str) else None
+            for c in cells
+        ]
+    for row, form in _hedges(layout):
+        found[row] = found[row] or form
     return found if any(found) else []
+
+
+def _hedges(layout: Layout) -> Iterator[tuple[int, type[Exotic]]]:
+    """The rows that have no strike, and that a column of types calls shares or futures. A bare
+    ticker is a share too, if the book has options on it and the row has nothing else."""
+    table = layout.table
+
+    def cells(*roles: str) -> list[list[str]]:
+        return [table.cells(m.place) for m in layout.matches if m.meaning.role in roles]
+
+    rows: Sequence[int] = range(len(table))
+    for column in (
+        table.columns[m.place] for m in layout.matches if m.meaning.role in STRIKE_ROLES
+    ):
+        rows = [row for row in rows if column[row] in _NO_STRIKE]
+    for place in layout.unused(()) if rows else ():
+        parts = set(words(table.header[place]))
+        if parts & _TYPE_WORDS and "underlying" not in parts:
+            own = table.cells(place)
+            forms = {cell: _SPELLINGS.get(plain(cell)) for cell in set(own)}
+            yield from (
+                (row, form) for row in rows if (form := forms[own[row]]) and is_linear(form)
+            )
+    for symbols in cells("symbol")[:1] if rows else ():
+        roots, others = set(read_symbols(symbols).root.tolist()), cells("kind", *TIME_ROLES[:3])
+        for row in rows:
+            if symbols[row] and symbols[row].upper() in roots and not any(c[row] for c in others):
+                yield row, Share
+
+
+def is_linear(named: Named) -> bool:
+    return isinstance(named, type) and issubclass(named, Share | Future)
+
+
+def nearest_product(cell: str) -> str | None:
+    """For a name that is misspelt."""
+    close = get_close_matches(plain(cell), _SPELLINGS, n=1, cutoff=0.8)
+    return NAMES_OF_PRODUCTS[_SPELLINGS[close[0]]] if close else None
 
 
 def reject_stray_terms(columns: Columns, named: Sequence[Named]) -> None:
@@ -62,61 +126,126 @@ def reject_stray_terms(columns: Columns, named: Sequence[Named]) -> None:
         is_stray = np.array([not takes[_form(each)] for each in named])
         is_stray &= is_exotic | (role in TERM_ROLES)
         for row in np.flatnonzero(is_stray).tolist():
-            if cells[row] and (rough_number(cells[row]) != 0 or role in STRIKE_ROLES[1:]):
+            is_own_name = _SPELLINGS.get(plain(cells[row])) is named[row] is not None
+            if (
+                cells[row]
+                and not is_own_name
+                and (not says_no(cells[row]) or role in STRIKE_ROLES[1:])
+            ):
                 columns.faults.setdefault(
                     row,
                     f"{heading} is {cells[row]!r:.40}, but {_name(named[row])} takes no {role}. "
-                    f"Leave it blank, or add {column_as('ignore', heading)}.",
+                    "Name the product that does, or if it is no term of the deal, leave it blank.",
                 )
 
 
 def read_rows(
     inputs: Inputs, named: Sequence[Named], is_usual: bool
 ) -> dict[int, tuple[Exotic, Market]]:
-    """Every row of `inputs` is an exotic. Those that are left out are at fault."""
-    columns, dates = inputs.columns, read_times(inputs, "dates")
-    dates = [
-        np.array(n.dates) if isinstance(n, Exotic) else d for n, d in zip(named, dates, strict=True)
-    ]
-    last = np.array([each[-1] if len(each) else np.nan for each in dates])
-    maturity = contracts.maturities(inputs, otherwise=last)
-    columns.reject(maturity == 0, "it expires today, and what it pays depends on past fixings.")
+    """No row of `inputs` is a European option. Those that are left out are at fault."""
+    columns, listed = inputs.columns, read_times(inputs, "dates")
     columns.reject(
-        np.abs(maturity - last) > _HALF_A_DAY,
+        np.array(list(map(is_linear, named))) & (inputs.symbols.kind != ""),
+        "it is called a share or a future, but its symbol is an option's.",
+    )
+    maturity = _maturities(inputs, named, listed)
+    levels = markets.levels(inputs, np.maximum(maturity, 0), is_usual)
+    columns.reject(
+        np.isnan(levels.spot) & (levels.forward != 1),
+        f"an exotic needs a spot. Give a spot column, {keyword('spot')} or {keyword('market')}.",
+    )
+    levels = levels._replace(spot=np.nan_to_num(levels.spot, nan=1.0))
+    terms, has_shares = _terms(inputs, named, levels.spot)
+    dates = with_fixings(columns, listed, maturity, read_time(inputs, "strike_date"))
+    terms |= {"maturity": maturity.tolist(), "dates": dates}
+    is_daily = np.char.lower(columns.words("knock_in_dates")) == DAILY
+    rows, starts_today = {}, np.zeros(len(named), bool)
+    for row, form in enumerate(named):
+        if row in columns.faults or form is None:
+            continue
+        try:
+            product = form if isinstance(form, Exotic) else _product(form, terms, row, inputs)
+            market = _market(inputs.given.market, maturity[row], *(each[row] for each in levels))
+            if product.is_live or is_daily[row]:
+                product = _live(
+                    product, with_history(market, inputs, row), has_shares[row], is_daily[row]
+                )
+            else:
+                product = product.fixed_by(market)
+            for line in product.check_against(market.spot):
+                inputs.remarks.warning(f"In row {columns.table.row_numbers[row]}, {line}")
+        except InputError as error:
+            columns.faults[row] = str(error)
+            continue
+        rows[row] = product, market
+        if product is not form and not product.is_live:
+            is_spaced = len(dates[row]) > len(listed[row])
+            starts_today[row] = product.needs_initial or has_shares[row] or is_spaced
+    warn_if_struck_earlier(inputs, listed, starts_today)
+    for form, line in _NOTES.items():
+        if any(isinstance(product, form) for product, _ in rows.values()):
+            inputs.remarks.note(line)
+    return rows
+
+
+def _maturities(inputs: Inputs, named: Sequence[Named], listed: Sequence[Floats]) -> Floats:
+    """Below 0 for a deal whose dates have all passed."""
+    own = (
+        n.dates if isinstance(n, Exotic) or n is Share else d
+        for n, d in zip(named, listed, strict=True)
+    )
+    last = np.array([each[-1] if len(each) else np.nan for each in own])
+    maturity = contracts.maturities(inputs, otherwise=np.maximum(last, 0))
+    inputs.columns.reject(
+        np.abs(maturity - np.maximum(last, 0)) > _HALF_A_DAY,
         lambda row: (
             f"the last of its dates is at {last[row]:g} years, but its maturity at "
             f"{maturity[row]:g}. For a number of evenly spaced dates, use the column fixings."
         ),
     )
-    maturity = first_known(last, maturity)
-    forward, discount, spot = markets.levels(inputs, maturity, is_usual)
-    columns.reject(
-        np.isnan(spot) & (forward != 1),
-        f"an exotic needs a spot. Give a spot column, {keyword('spot')} or {keyword('market')}.",
-    )
-    spot = np.nan_to_num(spot, nan=1.0)
-    cells = {role: _column(inputs, role) for role in TERMS if role != "maturity"}
-    dates = with_fixings(columns, dates, maturity)
-    rows = {}
-    for row, form in enumerate(named):
-        if row in columns.faults or form is None:
-            continue
-        try:
-            own = {"dates": dates[row], "maturity": maturity[row]}
-            for name, term in () if isinstance(form, Exotic) else terms_of(form).items():
-                if name in cells:
-                    value, is_share = (each[row] for each in cells[name])
-                    own[name] = value * spot[row] if is_share and term.unit == "currency" else value
-            product = form if isinstance(form, Exotic) else _product(form, own, inputs)
-            for line in product.check_against(spot[row]):
-                inputs.remarks.warning(f"In row {columns.table.row_numbers[row]}, {line}")
-            levels = maturity[row], forward[row], discount[row], spot[row]
-            rows[row] = product, _market(inputs.given.market, *levels)
-        except InputError as error:
-            columns.faults[row] = str(error)
-    if any(isinstance(product, Bermudan) for product, _ in rows.values()):
-        inputs.remarks.note("A Bermudan's price is a lower bound.")
-    return rows
+    return first_known(last, maturity)
+
+
+def _terms(inputs: Inputs, named: Sequence[Named], spot: Floats) -> tuple[dict[str, Any], Flags]:
+    """The values of each term that has a column, and which rows gave an amount of currency as a
+    percentage of the initial level."""
+    columns = inputs.columns
+    found = {
+        role: _column(inputs, role) for role in TERMS if role in columns and role != "maturity"
+    }
+    in_percent = [
+        (role, row)
+        for role in found
+        for row, (form, cell) in enumerate(zip(named, columns.text(role), strict=True))
+        if "%" in cell and isinstance(form, type) and role in terms_of(form)
+        if terms_of(form)[role].unit == "currency"
+    ]
+    has_shares = np.isin(np.arange(len(named)), [row for _, row in in_percent])
+    level = initial_levels(inputs, spot, has_shares)
+    for role, row in in_percent:
+        found[role][row] = np.multiply(found[role][row], level[row]).tolist()
+        if role == "initial":
+            columns.faults.setdefault(row, "its initial level is in percent, but must be a spot.")
+    return found, has_shares
+
+
+def _live(product: Any, market: Market, has_shares: bool, is_daily: bool) -> Exotic:
+    """With its fixings, and the days of a daily knock-in."""
+    if product.is_live and product.strike_date is None:
+        if is_daily:
+            raise InputError(
+                "its knock-in is daily, so it needs the strike_date on which that began."
+            )
+        if has_shares and product.initial is None:
+            raise InputError(
+                "its levels are in percent, so it needs its initial or its strike_date."
+            )
+    if is_daily:
+        product = replace(
+            product, knock_in_dates=daily(market, product.strike_date or 0, product.dates[-1])
+        )
+    fixed: Exotic = product.fixed_by(market)
+    return fixed
 
 
 def _form(named: Named) -> type[Exotic] | None:
@@ -135,31 +264,32 @@ def _roles_of(form: type[Exotic] | None) -> set[str]:
     return names | ({"fixings"} if "dates" in names else set())
 
 
-def _column(inputs: Inputs, role: str) -> tuple[Sequence[Any], list[bool]]:
-    """A term's values, which are NaN or empty where there is none; and which are percentages."""
-    columns = inputs.columns
-    are_shares = ["%" in cell for cell in columns.text(role)]
-    if choices := TERMS[role].choices:  # `Down-and-In` is down_in
-        by_letters = {plain(each): each for each in choices}
+def _column(inputs: Inputs, role: str) -> list[Any]:
+    """A term's values, which are NaN or empty where there is none."""
+    columns, term = inputs.columns, TERMS[role]
+    if term.choices:  # `Down-and-In` is down_in
+        by_letters = {plain(each): each for each in term.choices}
+        return [by_letters.get(plain(c).replace("and", ""), c) for c in columns.text(role)]
+    if term.unit == "switch":
         cells = columns.text(role)
-        return [by_letters.get(plain(c).replace("and", ""), c) for c in cells], are_shares
-    if TERMS[role].unit == "years":
-        return [
-            each[0] if len(each) == 1 else np.nan for each in read_times(inputs, role)
-        ], are_shares
-    return columns.unchecked(role).tolist(), are_shares
+        return [c and not says_no(c) and (c.casefold() in _YES or c) for c in cells]
+    if term.unit == "years":
+        return read_times(inputs, role) if term.takes_a_list else read_time(inputs, role).tolist()
+    if term.takes_a_list or term.none is not None:
+        return [each[0] if len(each) == 1 else each for each in columns.lists(role, term.none)]
+    return list(columns.unchecked(role).tolist())
 
 
-def _product(form: type[Exotic], terms: dict[str, Any], inputs: Inputs) -> Exotic:
-    given = {}
+def _product(form: type[Exotic], terms: dict[str, Any], row: int, inputs: Inputs) -> Exotic:
+    given: dict[str, Any] = {}
     for name, default in ((each.name, each.default) for each in fields(form) if each.init):
-        value = terms[name]
-        if not (np.isnan(value) if isinstance(value, float) else len(value) == 0):
+        value = terms[name][row] if name in terms else ""
+        if not (np.isnan(value) if isinstance(value, float | bool) else len(value) == 0):
             given[name] = value
         elif default is MISSING or name == "kind":
             wanted = "dates, or a number of fixings" if name == "dates" else f"a {name}"
             way_out = "" if name in inputs.columns else inputs.layout.way_out(name)
-            heading = inputs.columns.heading("product")
+            heading = inputs.columns.heading("product") if "product" in inputs.columns else "it"
             raise InputError(
                 f"{heading} is {NAMES_OF_PRODUCTS[form]}, which needs {wanted}.{way_out}"
             )
@@ -167,86 +297,18 @@ def _product(form: type[Exotic], terms: dict[str, Any], inputs: Inputs) -> Exoti
 
 
 def _market(
-    given: Market | None, years: float, forward: float, discount: float, spot: float
+    given: Market | None, years: float, forward: float, discount: float, spot: float, carried: float
 ) -> Market:
     """The given one's curves if the row agrees with them, and else the row's flat rates."""
+    if years <= 0:
+        return Market(spot)
+    cash = given.dividends_in_years() if given and carried else None
     if given:
-        market = Market(spot, given.rate, given.dividend, None, given.maturities)
+        market = Market(spot, given.rate, given.dividend, None, given.maturities, cash)
         if np.allclose(
             [market.forward(years), market.discount(years)], [forward, discount], 1e-10, 0
         ):
             return market
     rate = -np.log(discount) / years
-    return Market(spot, round(rate, 10), round(rate - np.log(forward / spot) / years, 10))
-
-
-def read_times(inputs: Inputs, role: str) -> list[Floats]:
-    """The times in each row's cell, in years. Each may be a number, a tenor or a calendar date."""
-    columns = inputs.columns
-    found = [np.empty(0)] * len(columns)
-    if role not in columns:
-        return found
-    columns.used.add(role)
-    rows = [
-        _pieces(cell, columns.decimal_mark)
-        for cell in columns.table.columns[columns.fields[role].place]
-    ]
-    order = columns.date_order or dates.find_date_order(piece for row in rows for piece in row)
-    given = inputs.given.date
-    todays = np.full(len(columns), given.toordinal()) if given else columns.days("date")
-    unit = (
-        columns.fields["maturity"].unit if "maturity" in columns else ""
-    ) or inputs.given.time_unit
-    for row, (pieces, today) in enumerate(zip(rows, todays.tolist(), strict=True)):
-        try:
-            found[row] = np.array(
-                [_years(piece, today, order, unit or "years") for piece in pieces]
-            )
-        except InputError as error:
-            columns.faults.setdefault(row, f"A time in {columns.heading(role)} {error}")
-    return found
-
-
-def with_fixings(columns: Columns, listed: Sequence[Floats], maturity: Floats) -> list[Floats]:
-    """The listed dates, or for a row that has none, its fixings. The last is at the maturity."""
-    found = list(listed)
-    for row, count in enumerate(columns.numbers("fixings").tolist()):
-        if np.isnan(count) or count == len(found[row]):
-            continue
-        try:
-            count = checked_count(columns.heading("fixings"), count, 1, MOST_DATES)
-            if len(found[row]):
-                raise InputError(f"it has {len(found[row])} dates, but {count} fixings.")
-            found[row] = maturity[row] * np.arange(1, count + 1) / count
-        except InputError as error:
-            columns.faults.setdefault(row, str(error))
-    return found
-
-
-def _pieces(cell: Any, decimal_mark: str | None) -> list[str]:
-    """A comma parts them unless it may be the decimal mark."""
-    if isinstance(cell, list | tuple | np.ndarray):
-        cell = ";".join(map(text, cell))
-    written = _MIDNIGHT.sub("", text(cell)).strip("[]() ")
-    is_mark = decimal_mark == "," or (re.search(r"\d,\d+\s*[;| ]", written) and "." not in written)
-    pieces = re.split(r",?[;|\s]+" if is_mark else r"[,;|\s]+", written)
-    return [piece.strip("'\"") for piece in pieces if piece]
-
-
-def _years(piece: str, today: float, order: str | None, unit: str) -> float:
-    if _NUMBER.fullmatch(piece) and re.search(r"\d", piece.split("e")[0]):
-        return float(piece.replace(",", ".")) * dates.YEARS_IN[unit]
-    if (tenor := dates.read_tenor(piece)) is not None:
-        return tenor
-    if not dates.is_date(piece):
-        raise InputError(f"is {piece!r:.40}, but must be a number of years, a tenor or a date.")
-    (day,), faults = dates.read_dates([piece], order)
-    if faults:
-        raise InputError(faults[0])
-    if np.isnan(today):
-        raise InputError(
-            f"is a date, so the valuation date is needed: add {argument('date', 'YYYY-MM-DD')}."
-        )
-    if day < today:
-        raise InputError(f"is {piece}, which has passed. Past fixings cannot be priced.")
-    return float(day - today) / 365
+    dividend = rate - np.log((forward + carried) / spot) / years
+    return Market(spot, round(rate, 10), round(dividend, 10), cash_dividends=cash)

@@ -3,18 +3,20 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.wording import column_as, listed
-from gpu_rbergomi.files.tables.table import plain
+from gpu_rbergomi.files.tables.table import Table, plain
 from gpu_rbergomi.files.terms.layout import Layout, Match, Remarks
 from gpu_rbergomi.files.terms.rates import RATE_ROLES
 from gpu_rbergomi.files.terms.reading import Given, Reading
 from gpu_rbergomi.files.terms.symbols import ticker
 from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS, Trust
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
+from gpu_rbergomi.products.history import History
 
 STRIKE_ROLES = ("strike", "log_strike", "strike_delta", "moneyness", "forward_moneyness")
 TIME_ROLES = ("maturity", "days", "expiry", "date", "symbol", "root", "settles")
@@ -24,8 +26,10 @@ PRICE_ROLES = (
     *STRIKE_ROLES,
     *RATE_ROLES,
     *PARAMETERS,
+    "initial",
+    "strike_date",
 )
-POSITION_ROLES = ("quantity", "multiplier", "direction")
+POSITION_ROLES = ("quantity", "multiplier", "direction", "notional")
 
 # The names that the manual gives. Any other gives way to them.
 _OWN_NAMES = """maturity expiry expiry_date expiration expiration_date strike strike_price
@@ -53,6 +57,8 @@ class Inputs(Reading):
     """A book as it is being read."""
 
     matches: dict[str, Match]
+    table: Table
+    """As it was written, with any codes."""
 
     def subject(self, role: str, rows: Flags, maturity: Floats) -> str:
         return f"In {self.rows_named(rows)}, {self.columns.heading(role)}"
@@ -65,6 +71,14 @@ class Inputs(Reading):
     def require(self, roles: Sequence[str], what: str, *ways_out: str, advice: str = "") -> None:
         """One of these roles, unless the symbols say it all."""
         if np.isnan(self.symbols.expiry).all() and not self.columns.fields.keys() & set(roles):
+            if "symbol" in self.columns and any(cells := self.columns.text("symbol")):
+                heading, advice = (
+                    self.columns.heading("symbol"),
+                    advice or " Add columns for their terms.",
+                )
+                advice = (
+                    f" Symbols such as {max(cells)!r:.40} in {heading} have no known form.{advice}"
+                )
             raise self.layout.lacks(
                 f"{roles[0]} column with values{what}", *ways_out, advice=advice
             )
@@ -88,15 +102,30 @@ class Inputs(Reading):
         for row, fault in part.faults.items():
             self.columns.faults.setdefault(places[row], fault)
 
-    def finish(self) -> set[int]:
-        """Raise if no row can be priced, and name the columns that were not used. Returns the
-        places of those that were."""
+    @property
+    def used(self) -> set[int]:
+        """The places of the columns that have been read."""
+        return {match.place for role, match in self.matches.items() if role in self.columns.used}
+
+    def finish(self) -> None:
+        """Raise if no row can be priced."""
         self.columns.raise_ambiguities()
         if len(self.columns.faults) == len(self.columns):
             self.columns.raise_faults()
-        used = {match.place for role, match in self.matches.items() if role in self.columns.used}
-        self.layout.note_unused(used, self.remarks)
-        return used
+
+    @cached_property
+    def todays(self) -> Floats:
+        """Each row's valuation date, as a day number or NaN."""
+        given = self.given.date
+        return (
+            np.full(len(self.columns), float(given.toordinal()))
+            if given
+            else self.columns.days("date")
+        )
+
+    @property
+    def history(self) -> History | None:
+        return self.given.history or (self.given.market.history if self.given.market else None)
 
     def default(self, roles: list[str], consequence: str, advice: str, is_usual: bool) -> None:
         """Say that an input gets its default, or refuse if a column could be that input."""

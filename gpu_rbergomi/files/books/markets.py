@@ -3,7 +3,7 @@
 import datetime
 import os
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from gpu_rbergomi.common.wording import column_as, either, keyword, listed
 from gpu_rbergomi.files.books.contracts import complete
 from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.chains.quotes import Quotes
-from gpu_rbergomi.files.chains.reader import read_quotes
+from gpu_rbergomi.files.chains.reader import open_chain, quotes_of
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.terms.layout import Remarks
 from gpu_rbergomi.files.terms.rates import (
@@ -26,9 +26,18 @@ from gpu_rbergomi.files.terms.rates import (
     read_rates,
 )
 from gpu_rbergomi.files.terms.reading import Given
-from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.market import NO_DISCOUNTS, Market
 
 MarketSource: TypeAlias = "Market | Quotes | Source"
+
+
+class Levels(NamedTuple):
+    forward: Floats
+    discount: Floats
+    spot: Floats
+    """NaN where a row has none."""
+    carried: Floats
+    """What cash dividends have taken off the forward."""
 
 
 def with_market(given: Given, market: "MarketSource", remarks: Remarks) -> Given:
@@ -39,6 +48,8 @@ def with_market(given: Given, market: "MarketSource", remarks: Remarks) -> Given
         market = Market.load(market)
     if not isinstance(market, Market | Quotes):
         market = _read_chain(market, date, own)
+        for line in market.warnings:
+            remarks.warning(line)
         remarks.note(
             f"The market is that of the chain, at {len(list(market.expiries()))} expiries."
         )
@@ -47,6 +58,9 @@ def with_market(given: Given, market: "MarketSource", remarks: Remarks) -> Given
             f"{keyword('market')} and {keyword(next(iter(own)))} were both given, but only one "
             "may be."
         )
+    if isinstance(market, Quotes) and np.isnan(market.discount).all():
+        remarks.warning(NO_DISCOUNTS)
+        market = replace(market, discount=np.ones(len(market)))
     found = market if isinstance(market, Market) else Market.from_quotes(market)
     if own and _is_unlike(found, own):
         remarks.warning(
@@ -71,7 +85,7 @@ def _is_unlike(market: Market, flat: dict[str, float]) -> bool:
 
 def _read_chain(source: Source, date: datetime.date | None, own: dict[str, Any]) -> Quotes:
     try:
-        return read_quotes(source, date=date, **own)
+        return quotes_of(open_chain(source, date=date, **own))
     except InputError as error:
         advice = either(
             shell="rbergomi calibrate takes every flag for a chain, and its --save-market FILE "
@@ -81,9 +95,8 @@ def _read_chain(source: Source, date: datetime.date | None, own: dict[str, Any])
         raise InputError(f"The market cannot be read. {error}\n{advice}") from None
 
 
-def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> tuple[Floats, Floats, Floats]:
-    """The forward, the discount, and the spot or NaN. `is_usual` says that the book is in units of
-    the forward, where the defaults are meant."""
+def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> Levels:
+    """`is_usual` says that the book is in units of the forward, where the defaults are meant."""
     columns, rates = inputs.columns, read_rates(inputs, maturity)
     outside, is_own = list(given_rates(inputs.given, maturity)), ~np.isnan(rates.forward)
     has = {role for role in RATE_ROLES if role in columns or role in outside}
@@ -92,23 +105,28 @@ def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> tuple[Floats, Fl
         rates.discount, is_own = np.ones(len(columns)), is_own & has_absurd_carry(rates)
         advice = f" Give {keyword('rate')}{or_market}."
         inputs.default(["rate", "discount"], "prices are not discounted", advice, is_usual)
-    from_spot = fill_from_rates(inputs, rates, is_own)
+    is_today = (maturity == 0) & np.isnan(rates.discount)  # and so needs no rates
+    rates.discount[is_today], carried = 1, np.zeros(len(columns))
+    if (market := inputs.given.market) and market.cash_dividends:
+        # A row that has a yield of its own takes none of the market's dividends.
+        carried = market.carried(np.nan_to_num(maturity)) * np.isnan(columns.numbers("dividend"))
+    from_spot = fill_from_rates(inputs, rates, is_own, carried)
     discount = complete(columns, rates.discount, "discount", "rate")
     _say_what_wins(inputs, outside, maturity)
     if not has & {"forward", "spot"}:
         if not inputs.given.on_vix:  # whose futures the model gives
             advice = f" Give {keyword('spot')}{or_market}."
             inputs.default(["spot", "forward"], "the forward is 1", advice, is_usual)
-        return np.ones(len(columns)), discount, rates.spot
+        return Levels(np.ones(len(columns)), discount, rates.spot, carried)
     if "dividend" in columns:
         blank = f"{columns.heading('dividend')} is blank. Write 0 for none."
-        columns.reject(from_spot & np.isnan(rates.dividend), blank)
+        columns.reject(from_spot & np.isnan(rates.dividend) & (maturity != 0), blank)
     elif "dividend" not in has and from_spot.any():
         inputs.layout.refuse_default(["forward"], "the forward comes from the spot")
         advice = f" Give {keyword('dividend')}{or_market}."
         inputs.default(["dividend"], "the dividend is 0", advice, is_usual=False)
     forward = columns.checked("forward", rates.forward, "forward")
-    return complete(columns, forward, "forward", "spot"), discount, rates.spot
+    return Levels(complete(columns, forward, "forward", "spot"), discount, rates.spot, carried)
 
 
 def _say_what_wins(inputs: Inputs, outside: list[str], maturity: Floats) -> None:

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, first_known
 from gpu_rbergomi.common.wording import listed
-from gpu_rbergomi.files.books import contracts, exotics, markets, models, vanillas
-from gpu_rbergomi.files.books.contracts import read_weights
+from gpu_rbergomi.files.books import contracts, exotics, markets, models
 from gpu_rbergomi.files.books.inputs import (
     POSITION_ROLES,
     PRICE_ROLES,
@@ -20,9 +19,12 @@ from gpu_rbergomi.files.books.inputs import (
     chosen_columns,
 )
 from gpu_rbergomi.files.books.markets import levels
+from gpu_rbergomi.files.books.positions import read_weights
+from gpu_rbergomi.files.books.unread import Rows, check_unread
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.files.terms.codes import decoded
 from gpu_rbergomi.files.terms.layout import Layout, Remarks
 from gpu_rbergomi.files.terms.reading import Given
 from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems
@@ -32,8 +34,18 @@ from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, Holding
 
 _ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
-VIX_READING = "rate", "date", "time_unit", "columns", "sheet", "decimal", "date_order", "encoding"
-READING = *VIX_READING, "market", "spot", "dividend"
+VIX_READING: tuple[str, ...] = (
+    "rate",
+    "date",
+    "time_unit",
+    "columns",
+    "sheet",
+    "decimal",
+    "date_order",
+    "encoding",
+)
+VIX_READING += "codes", "strict"
+READING = *VIX_READING, "market", "spot", "dividend", "history"
 """The keywords of `price_book` that say how a book is read. One on the VIX takes fewer."""
 
 
@@ -57,6 +69,8 @@ class Book:
     faults: Mapping[int, str]
     spot: Floats
     """Of every row. NaN where it has none."""
+    carried: Floats
+    """Of every row: what cash dividends have taken off its forward."""
     weight: Floats
     """Of every row: how many options it holds. It is 1 unless positions were read."""
     other_columns: Sequence[int]
@@ -89,16 +103,17 @@ def _open_book(
     **options: Any,
 ) -> Inputs:
     """`roles_of` says which roles are to be read."""
-    given, remarks = Given.build(**options), Remarks()
-    table = given.table_of(source)
-    for line in *table.notes, *table.warnings:
+    given = Given.build(**options)
+    remarks = given.remarks_on(written := given.table_of(source))
+    for line in written.notes:
         remarks.warning(line)
+    table = decoded(written, given.codes, remarks)
     given = given if market is None else markets.with_market(given, market, remarks)
     layout = Layout.of(table, given.columns, PRICE_ROLES + POSITION_ROLES + exotics.ROLES)
     matches = chosen_columns(layout, roles_of(layout), given, remarks)
     fields = {role: match.field for role, match in matches.items()}
     cells = Columns(table, fields, given.decimal, given.date_order)
-    return Inputs(layout, cells, given, remarks, matches)
+    return Inputs(layout, cells, given, remarks, matches, written)
 
 
 def _book(
@@ -114,16 +129,18 @@ def _book(
             STRIKE_ROLES, ", and needs that or log_strike", *STRIKE_ROLES[:2], advice=by_delta
         )
     models.require_parameters(inputs, defaults)
-    vanillas.reject_others(inputs, named)
     numbers, kind, exotic_rows = _terms(inputs, named)
-    maturity, strike, log_strike, delta, forward, discount, spot = numbers
+    maturity, strike, log_strike, delta, forward, discount, spot, carried = numbers
     parameters = models.read_parameters(inputs, defaults)
-    weight = read_weights(inputs) if positions else np.ones(len(columns))
+    weight = read_weights(inputs, named) if positions else np.ones(len(columns))
     if "xi" not in columns and len(several := stems(set(inputs.underlyings()) - {""})) > 1:
         inputs.remarks.warning(
             f"The book is on {listed(several[:8])}, but one model prices all of it."
         )
-    used = inputs.finish()
+    products, ends = {row: each for row, (each, _) in exotic_rows.items()}, maturity.copy()
+    ends[list(products)] = [each.dates[-1] for each in products.values()]
+    check_unread(inputs, Rows(ends, named, products, positions))
+    inputs.finish()
 
     good = np.ones(len(columns), bool)
     good[list(columns.faults)] = False
@@ -132,13 +149,13 @@ def _book(
     terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
     distinct, row_model = models.distinct_models(parameters[live], defaults)
 
-    read = used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
+    read = inputs.used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
     own, places = models.distinct_models(
         parameters[rows := [r for r in exotic_rows if good[r]]], defaults
     )
     exotic_models = {row: own[place] for row, place in zip(rows, places.tolist(), strict=True)}
     return Book(
-        table=columns.table,
+        table=inputs.table,
         contracts=Contracts(*(array[live] for array in terms)),
         models=distinct,
         row_model=row_model,
@@ -154,6 +171,7 @@ def _book(
         },
         faults=columns.faults,
         spot=spot,
+        carried=carried,
         weight=weight,
         other_columns=[place for place in range(len(columns.table.header)) if place not in read],
         remarks=inputs.remarks,
@@ -164,36 +182,41 @@ def _terms(
     inputs: Inputs, named: Sequence[exotics.Named]
 ) -> tuple[Floats, NDArray[np.str_], dict[int, tuple[Exotic, Market]]]:
     """The numbers and the kinds of the Europeans, and the exotics by row. Of those numbers, an
-    exotic has only the spot."""
+    exotic has only the spot and what is carried."""
     # Such a book is in units of the forward, as a training set is, and means the defaults.
     is_usual = not (inputs.columns.fields.keys() & {"strike", "symbol", "forward", "spot"})
     is_usual &= not (inputs.given.market or inputs.given.spot)
     if not named:
         return *_european_terms(inputs, is_usual), {}
     is_exotic = np.array([each is not None for each in named])
-    numbers, kind = np.full((7, len(named)), np.nan), np.full(len(named), "call")
+    numbers, kind = np.full((8, len(named)), np.nan), np.full(len(named), "call")
     exotics.reject_stray_terms(inputs.columns, named)
+    inputs.columns.used.add("product")
     if not is_exotic.all():
         with inputs.only(~is_exotic) as part:
             numbers[:, ~is_exotic], kind[~is_exotic] = _european_terms(part, is_usual)
     places = np.flatnonzero(is_exotic).tolist()
     with inputs.only(is_exotic) as part:
         rows = exotics.read_rows(part, [named[place] for place in places], is_usual)
-    numbers[-1, [places[row] for row in rows]] = [market.spot for _, market in rows.values()]
+    for row, (product, market) in rows.items():
+        numbers[-2:, places[row]] = (
+            market.spot,
+            market.carried(product.dates[-1]) if market.cash_dividends else 0,
+        )
     return numbers, kind, {places[row]: each for row, each in rows.items()}
 
 
 def _european_terms(inputs: Inputs, is_usual: bool) -> tuple[Floats, NDArray[np.str_]]:
     maturity = contracts.maturities(inputs)
-    forward, discount, spot = markets.levels(inputs, maturity, is_usual)
-    strike, log_strike, delta = contracts.strikes(inputs, forward, spot)
+    own = levels(inputs, maturity, is_usual)
+    strike, log_strike, delta = contracts.strikes(inputs, own.forward, own.spot)
     inputs.columns.reject(
         (maturity == 0) & ~np.isnan(delta), "it has expired, so no strike has that delta."
     )
     kind = contracts.kinds(
         inputs, np.where(np.isnan(delta), log_strike, np.abs(delta) - 0.5), is_usual
     )
-    return np.array([maturity, strike, log_strike, delta, forward, discount, spot]), kind
+    return np.array([maturity, strike, log_strike, delta, *own]), kind
 
 
 @dataclass(frozen=True)
@@ -210,7 +233,6 @@ def read_vix_book(source: Source, **reading: Any) -> VixBook:
     inputs = _open_book(source, lambda layout: _ROLES, on_vix=True, **reading)
     for roles in TIME_ROLES[:3], ("strike",):
         inputs.require(roles, "", *roles)
-    vanillas.reject_others(inputs)
     columns, names = inputs.columns, inputs.underlyings()
     columns.reject(
         ~np.isin(names, ["", *VIX_ROOTS]),
@@ -225,7 +247,8 @@ def read_vix_book(source: Source, **reading: Any) -> VixBook:
     columns.reject((strike < 2) & (unit > 1), "its strike is a decimal, but most are in points.")
     strike = columns.checked("the strike as a decimal", strike / unit, "vix_strike")
     kind = contracts.kinds(inputs, np.zeros(len(columns)), is_usual=False)
-    _, discount, _ = levels(inputs, maturity, is_usual=False)
+    discount = levels(inputs, maturity, is_usual=False).discount
+    check_unread(inputs, Rows(maturity))
     inputs.finish()
     inputs.remarks.note(
         f"The strikes are {'in points' if unit > 1 else 'decimals'}, and so are the prices."

@@ -9,9 +9,11 @@ from gpu_rbergomi.files.chains import grids
 from gpu_rbergomi.files.chains.stacking import QUOTE_ROLES, stacked, with_labels
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.files.terms.layout import Layout, Match, Remarks
+from gpu_rbergomi.files.terms.codes import decoded
+from gpu_rbergomi.files.terms.layout import Layout, Match
 from gpu_rbergomi.files.terms.rates import RATE_ROLES
 from gpu_rbergomi.files.terms.reading import Given, Reading
+from gpu_rbergomi.files.terms.vocabulary import meaning
 
 ROLES = (
     *("date", "time", "last_trade", "expiry", "maturity", "days", "settles"),
@@ -33,12 +35,15 @@ class Chain(Reading):
 
     @classmethod
     def of(cls, table: Table, given: Given) -> Self:
-        remarks = Remarks([*table.notes, *table.warnings], list(table.warnings))
-        layout = Layout.of(table, given.columns, ROLES)
+        remarks = given.remarks_on(table)
+        layout = Layout.of(decoded(table, given.codes, remarks), given.columns, ROLES)
         if grid := grids.unfolded(layout, given, remarks):
             layout = Layout.of(grid, given.columns, ROLES)
         if labelled := with_labels(layout, given, remarks):
             layout = Layout.of(labelled, given.columns, ROLES)
+        for match in layout.matches:
+            if match.meaning.role == "kind" and not meaning(layout.table.header[match.place]):
+                remarks.note(f"The column {layout.table.heading(match.place)} is read as the kind.")
         stack = stacked(layout, ROLES, remarks)
         columns = Columns(stack.table, stack.fields, given.decimal, given.date_order)
         return cls(layout, columns, given, remarks, stack.origins, stack.is_assumed)

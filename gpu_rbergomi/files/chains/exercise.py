@@ -17,13 +17,14 @@ _MARKET = ("spot", "rate", "dividend")
 
 
 def refuse_unless_allowed(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Lines) -> None:
-    """A vendor's vols have the premium taken off already, so only a style column stops them."""
+    """A vendor's vols have the premium taken off already, so only a style column stops them. So
+    too for premiums in coin, which are settled in cash at the expiry."""
     if chain.given.american or chain.given.european or chain.given.on_vix:
         return
     evidence = ""
     if any(style.upper().startswith("A") for style in set(chain.columns.text("style")) - {"AM"}):
         evidence = f"as {chain.origin('style')} says"
-    elif are_prices and "style" not in chain.columns:
+    elif are_prices and "style" not in chain.columns and not chain.symbols.is_deribit.all():
         evidence = _shown_by_parity(rows, lines) or shown_american(chain)
     if evidence:
         raise InputError(

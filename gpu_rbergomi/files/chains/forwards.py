@@ -3,6 +3,8 @@
 Each source is checked against the others.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags
@@ -35,6 +37,22 @@ def fill_forwards(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Line
     if lacking.all():
         raise InputError(_why_no_forward(chain, rows, are_prices, bool(needs_forward.any())))
     rows.drop(lacking, "with no forward")
+
+
+def discounts_from_prices(chain: Chain, rows: Rows) -> None:
+    """For a file whose vols are used. Its prices may be anything, under a name such as Calls, so
+    they count only where parity gives the file's own forward."""
+    if "mid" not in chain.columns or not np.isnan(np.fmin(rows.rate, rows.discount)).all():
+        return
+    prices = chain.columns.only(np.ones(len(chain.columns), bool)).unchecked("mid")[rows.place]
+    priced = replace(rows, mid=prices, bid=np.nan * prices, ask=np.nan * prices)
+    for expiry, line in parity.lines(priced):
+        maturity = rows.maturity[expiry]
+        is_sound = np.abs(rows.forward[expiry] / line.forward - 1) < _FORWARD_GAP
+        if (is_sound & ~is_absurd_discount(np.array(line.discount), maturity)).all():
+            rows.discount[expiry] = line.discount
+            chain.columns.used.add("mid")
+            chain.remarks.note(f"Put-call parity in {chain.origin('mid')} gives the discounts.")
 
 
 def _expiries(rows: Rows, which: Flags) -> str:

@@ -15,6 +15,7 @@ from gpu_rbergomi.files.tables.dates import is_date, read_tenor
 from gpu_rbergomi.files.tables.numbers import find_decimal_mark, read_number, rough_number
 from gpu_rbergomi.files.tables.table import Sheet, Table, text
 from gpu_rbergomi.files.terms.layout import Layout, Remarks
+from gpu_rbergomi.files.terms.rates import RATE_ROLES
 from gpu_rbergomi.files.terms.reading import Given
 from gpu_rbergomi.files.terms.vocabulary import meaning
 
@@ -22,6 +23,8 @@ _STRIKE_WORD = re.compile(r"strike|money|delta|\bk\b", re.IGNORECASE)
 _NOT_A_ROW = re.compile(r".*:|total|sum|average|mean", re.IGNORECASE)
 _LARGEST_GRID = 2_000_000  # cells
 AXIS_ROLES = ("strike", "log_strike", "moneyness", "forward_moneyness", "delta")
+
+_TIME_ROLES = {"maturity", "days", "expiry"}
 
 _SIDE, _MARK = r"(calls?|puts?|c|p)?", r"(delta|d|δ)?"
 _DELTA = re.compile(rf"{_SIDE}[\s_-]*{_MARK}\s*(-?[\d.,]+)%?[\s_-]*{_MARK}[\s_-]*{_SIDE}")
@@ -59,7 +62,10 @@ def unfolded(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
     """With a vol a row. None if the table is no grid."""
     table = layout.table
     roles = {match.meaning.role for match in layout.matches}
-    is_edge = _edge(list(map(str.strip, table.header)))
+    # Labels beyond a gap are those of another table, such as a curve of rates at the side.
+    is_edge = (run := _edge(header := list(map(str.strip, table.header)))) and all(
+        header[1 : run.start]
+    )
     if roles & {*AXIS_ROLES, "symbol"} and roles & set(QUOTE_ROLES) and not is_edge:
         return None
     if len(table) * len(table.header) > _LARGEST_GRID:
@@ -136,14 +142,16 @@ def _records(
     if all(label[-1] in "Dd" for label in labels) and not all(map(is_label, sides)):
         labels = [f"{label[:-1]} delta" for label in labels]  # the maturities are down the side
     roles = {place: found.role for place, name in names.items() if (found := meaning(name))}
-    levels = [body[0].texts[p] for p, role in roles.items() if role in ("spot", "forward")]
+    levels = [body[0].texts[p] for own in ("spot", "forward") for p in roles if roles[p] == own]
     levels += [text(v) for n, v in shared.items() if (m := meaning(n)) and m.role == "spot"]
     level = given.spot or next(filter(None, map(rough_number, levels)), None)
     if by_rows := _strikes_run_down(block, labels, level, remarks):
         names.pop(run.start - 1, None)
         labels = sides
-    elif roles.get(run.start - 1) in (None, *AXIS_ROLES):
+    elif roles.get(run.start - 1) in (None, *AXIS_ROLES) and not _TIME_ROLES & set(roles.values()):
         names[run.start - 1] = "time_to_maturity"
+    if not by_rows and roles.get(run.start - 1) in RATE_ROLES:  # it heads a column of its own
+        corner = ""
     clues = " ".join([*(" ".join(line.texts[:1]) for line in block.above), corner])
     role, strikes = read_labels(labels, clues, level, table.source, remarks)
     quote = "price" if given.quoted == "price" else "implied_vol"

@@ -1,8 +1,9 @@
 """`read_quotes`: the steps from a file to clean quotes, in order."""
 
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,14 @@ from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows, quote_roles, usable_rows
 from gpu_rbergomi.files.chains.stacking import complementary
 from gpu_rbergomi.files.chains.times import (
-    marks_each_contract,
     one_day,
+    other_role_of_dates,
     quoted_on,
     settle_date_order,
 )
 from gpu_rbergomi.files.tables.dates import as_date
 from gpu_rbergomi.files.tables.formats import Source
+from gpu_rbergomi.files.terms.codes import Codes
 from gpu_rbergomi.files.terms.expiries import at_settlement, in_the_morning
 from gpu_rbergomi.files.terms.layout import ColumnChoices
 from gpu_rbergomi.files.terms.reading import Given
@@ -56,6 +58,8 @@ def read_quotes(
     on_vix: bool = False,
     expiry: datetime.date | str | None = None,
     columns: ColumnChoices | None = None,
+    codes: Codes | None = None,
+    strict: bool = False,
     sheet: str | Sequence[str] | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
@@ -79,6 +83,8 @@ def read_quotes(
         expiry: Of a file that holds one expiry and does not say which.
         columns: The header for each role whose name is not known, as in `{"bid": "Geld"}`.
             The role "ignore" takes a header, or a list of them.
+        codes: What a column's codes stand for, as in `{"cp": {1: "call", 2: "put"}}`.
+        strict: Make any assumption an error.
         sheet: The sheets of a workbook, or the files of a zip, to read.
         decimal: "point" or "comma".
         date_order: "dmy" or "mdy".
@@ -88,7 +94,8 @@ def read_quotes(
     given |= {"kind": kind, "quoted": quoted, "time_unit": time_unit, "expiry": expiry}
     given |= {"american": american, "european": european, "on_vix": on_vix, "sheet": sheet}
     given |= {"columns": columns, "decimal": decimal, "date_order": date_order}
-    quotes = quotes_of(open_chain(source, strike_scale=strike_scale, encoding=encoding, **given))
+    given |= {"strike_scale": strike_scale, "encoding": encoding, "codes": codes, "strict": strict}
+    quotes = quotes_of(open_chain(source, **given))
     for line in quotes.warnings:
         warn(line, AssumptionWarning)
     return quotes
@@ -101,16 +108,20 @@ def open_chain(source: Source, **options: Any) -> Chain:
     if chain.columns.table.sheets and not given.sheet:
         chain = chain.only(complementary(chain.columns, chain.symbols.expiry, chain.remarks))
     settle_date_order(chain)
-    if marks_each_contract(chain):
-        chain.columns.recast("date", "last_trade")
-        chain = replace(chain, origins={**chain.origins, "last_trade": chain.origins["date"]})
+    if role := other_role_of_dates(chain):
+        chain.columns.recast("date", role)
+        chain = replace(chain, origins={**chain.origins, role: chain.origins["date"]})
     return chain
 
 
-def by_day(chain: Chain) -> Iterator[tuple[datetime.date, Chain]]:
-    """In order. It is empty if the file has no dates."""
+def by_day(chain: Chain) -> dict[datetime.date, Callable[[], Quotes]]:
+    """What reads each day's quotes, in order. It is empty if the file has no dates."""
     each, distinct = quoted_on(chain)
-    return ((as_date(day), chain.only(each == day)) for day in distinct)
+
+    def read(day: float) -> Quotes:
+        return quotes_of(chain.only(each == day))
+
+    return {as_date(day): partial(read, day) for day in distinct}
 
 
 def quotes_of(whole: Chain) -> Quotes:
@@ -125,10 +136,11 @@ def quotes_of(whole: Chain) -> Quotes:
             rows.dropped["from another day"] = others
         quotes = _implied_vols(chain, rows, roles)
     except InputError as error:  # what was in doubt may well be the cause
-        warnings = "".join(f"\n{line}" for line in chain.remarks.warnings)
+        warnings = "".join(f"\n{line}" for line in chain.remarks.warnings if line not in str(error))
         raise InputError(f"{error}{warnings}") from None
     chain.layout.note_unused(chain.used_places(), chain.remarks)
     remarks = chain.remarks
+    remarks.refuse_if_strict()
     spots = rows.spot[rows.maturity == rows.maturity.min()]
     spot = None if np.isnan(spots).all() else float(np.nanmedian(spots))
     return replace(quotes, notes=remarks.notes, warnings=remarks.warnings, date=today, spot=spot)
@@ -157,7 +169,9 @@ def _implied_vols(chain: Chain, rows: Rows, roles: tuple[str, ...]) -> Quotes:
         rows.drop(rows.kind == "", "neither a call nor a put")
     lines = parity.lines(rows) if are_prices else []
     checks.check_one_forward(chain, lines)
-    exercise.refuse_unless_allowed(chain, rows, are_prices, lines)
+    exercise.refuse_unless_allowed(chain, rows, are_prices and not rows.were_in_coin, lines)
+    if not are_prices:
+        forwards.discounts_from_prices(chain, rows)
     if are_prices and chain.given.american:
         exercise.make_european(chain, rows, lines)
     else:

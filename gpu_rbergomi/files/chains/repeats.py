@@ -4,7 +4,7 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Integers
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.wording import argument, column_as, counted, keyword
+from gpu_rbergomi.common.wording import argument, code_as, column_as, counted, keyword
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.tables.dates import is_date, time_of_day
@@ -99,6 +99,11 @@ def _cause(chain: Chain, rows: Rows, first: Integers, differs: Flags) -> str:
         )
     role = "kind" if holds_kinds(cells) else "time" if time_of_day(cells[0]) >= 0 else ""
     advice = f"Add {column_as(role, heading)}." if role else "Keep the rows with one value of it."
+    if not role and len(set(cells)) == 2 and (rows.kind == "").all():
+        advice = (
+            f"If it says call or put, add {column_as('kind', heading)} with "
+            f"{code_as(heading, 'call')} and the same for put. If not, keep one value of it."
+        )
     return f"They differ in {heading}. {advice}"
 
 

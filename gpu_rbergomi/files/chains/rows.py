@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Floats, Integers, first_known
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.wording import column_as
+from gpu_rbergomi.common.wording import code_as, column_as
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.grids import read_delta
 from gpu_rbergomi.files.terms.contents import kinds, values
@@ -47,6 +47,7 @@ class Rows(Rates):
     """From the row's last trade to the latest in the file."""
     time: Floats
     """Of the quote, as a share of the day."""
+    were_in_coin: bool = field(default=False, init=False)
     dropped: Counter[str] = field(default_factory=Counter, init=False)
 
     def drop(self, unwanted: NDArray[np.bool_], reason: str) -> None:
@@ -175,7 +176,8 @@ def _kinds(chain: Chain) -> NDArray[np.str_]:
         row = int(np.argmax(unread))
         raise InputError(
             f"{columns.table.where(row)}: the kind is {str(cells[row])!r} in "
-            f"{chain.origin('kind')}, but must be call, put, C or P."
+            f"{chain.origin('kind')}, but must be call, put, C or P. If that is a code, add "
+            f"{code_as(columns.heading('kind'), 'call')} and the same for put."
         )
     if ((kind != of_symbol) & (of_symbol != "")).any():
         chain.remarks.warning(f"Some symbols disagree with {chain.origin('kind')}, which is used.")

@@ -10,7 +10,7 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.wording import keyword, listed
 from gpu_rbergomi.files.tables.columns import Columns, Field
-from gpu_rbergomi.files.tables.dates import dates_within
+from gpu_rbergomi.files.tables.dates import dates_within, read_tenor
 from gpu_rbergomi.files.tables.table import Sheet, Table
 from gpu_rbergomi.files.terms.layout import Layout, Match, Remarks
 from gpu_rbergomi.files.terms.reading import Given
@@ -119,7 +119,12 @@ def _expiry(sheet: Sheet) -> str:
     for place in [*(parts[0] for parts in after_word if parts), sheet.name]:
         if found := dates_within(place):
             return found[0]
-    return ""
+    tenors = [
+        word
+        for word in re.split(r"[\s_,()-]+", sheet.name)
+        if word[:1].isdigit() and read_tenor(word)
+    ]
+    return tenors[0] if len(tenors) == 1 else ""
 
 
 def _kind(sheet: Sheet) -> str:

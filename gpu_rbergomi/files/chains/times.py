@@ -5,7 +5,7 @@ from datetime import date
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.arrays import Floats, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import argument, choices, either, keyword
 from gpu_rbergomi.files.chains.chain import Chain
@@ -52,16 +52,33 @@ def settle_date_order(chain: Chain) -> None:
         chain.remarks.note(f"Dates are read as {order}, which agrees with the rest of the file.")
 
 
-def marks_each_contract(chain: Chain) -> bool:
-    """Whether a column such as `timestamp` says when each contract was last touched. The days of
-    several chains would have many contracts in common."""
+def other_role_of_dates(chain: Chain) -> str | None:
+    """What a column that seems to hold several days of quotes holds instead, if anything."""
     columns = chain.columns
-    if "date" not in columns or chain.origins["date"][0].meaning.trust == Trust.SURE:
-        return False
-    if len(quoted_on(chain)[1]) < 2 or not {"expiry", "symbol"} & columns.fields.keys():
-        return False
-    terms = (columns.text(role) for role in ("symbol", "expiry", "strike", "kind"))
-    return len(set(zip(*terms, strict=True))) > 0.95 * len(columns)
+    if "date" not in columns or len((days := quoted_on(chain))[1]) < 2:
+        return None
+    origin = chain.origins["date"][0]
+    if {"expiry", "symbol"} & columns.fields.keys():
+        # A timestamp may say when each contract was last touched. The days of several chains would
+        # have many contracts in common.
+        if origin.meaning.trust == Trust.SURE:
+            return None
+        terms = (columns.text(role) for role in ("symbol", "expiry", "strike", "kind"))
+        return "last_trade" if len(set(zip(*terms, strict=True))) > 0.95 * len(columns) else None
+    trial = columns.only(np.ones(len(columns), bool))  # a copy, whose faults count for nothing
+    left = first_known(trial.years("maturity", "years"), trial.years("days", "days"))
+    known = ~np.isnan(left + days[0])
+    if (
+        origin.is_users_choice
+        or not known.any()
+        or not _unit_by_expiries(left[known], days[0][known])
+    ):
+        return None
+    heading = columns.heading("date")
+    chain.remarks.note(
+        f"The column {heading} holds expiries: less the times left, they are one day."
+    )
+    return "expiry"
 
 
 def quoted_on(chain: Chain) -> tuple[Floats, Floats]:

@@ -25,9 +25,9 @@ def convert_coin(chain: Chain, rows: Rows) -> bool:
     if not is_coin:
         return False
     worth = rows.level.copy()  # of a coin at the expiry
-    for expiry, line in lines:
-        worth[expiry], rows.forward[expiry] = 1 / line.discount, line.forward
-    rows.forward = rows.level
+    for expiry, line in (each for each in lines if np.isnan(rows.forward[each[0]]).any()):
+        worth[expiry] = rows.forward[expiry] = line.forward
+    rows.forward, rows.were_in_coin = rows.level, True
     discount = np.exp(-np.nan_to_num(rows.rate) * rows.maturity)
     rows.discount = np.where(np.isnan(rows.discount), discount, rows.discount)
     rows.scale_quotes(worth * rows.discount)

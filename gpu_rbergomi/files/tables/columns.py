@@ -1,8 +1,10 @@
 """A table's columns as checked values, with a record of what is wrong in each row."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from decimal import Decimal
+from functools import cache
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -14,13 +16,15 @@ from gpu_rbergomi.common.rules import RULES
 from gpu_rbergomi.common.wording import column_as
 from gpu_rbergomi.files.tables import dates
 from gpu_rbergomi.files.tables.numbers import Ambiguity, find_decimal_mark, read_numbers
-from gpu_rbergomi.files.tables.table import NumberColumn, Table
+from gpu_rbergomi.files.tables.table import NumberColumn, Table, text
 
 Holds = Literal["numbers", "dates", "text"]
 
 PARTS_IN_ONE = {"percent": 100, "basis points": 10_000}
 
 _FAULTS_SHOWN = 10
+_MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?")
+_NO_NUMBER = {"-", "inf", "+inf", "-inf", "infinity", "none", "n/a", "na", "nc"}
 
 
 class Field(NamedTuple):
@@ -99,6 +103,49 @@ class Columns:
             advice = f" For percentages, add {column_as(f'{role}%', self.heading(role))}."
         return self.checked(self.heading(role), values, role, advice)
 
+    def lists(self, role: str, none: float | None) -> list[list[float]]:
+        """The numbers in each cell. `none` is what a dash or `inf` stands for, if anything."""
+        parts = PARTS_IN_ONE.get(self.fields[role].unit, 1)
+
+        def read(cell: str) -> tuple[list[float], str]:
+            is_one = (
+                not re.search(r"[\d-]\s+\d", cell)
+                and read_numbers([cell], self.decimal_mark)[1] == {}
+            )
+            found = [cell] if cell and is_one else self.pieces(re.sub(r"\s+%", "%", cell))
+            values, faults = read_numbers(found, self.decimal_mark)
+            values /= [1 if "%" in piece else parts for piece in found]
+            for place, piece in enumerate(found):
+                if none is not None and piece.lower() in _NO_NUMBER:
+                    values[place] = none
+                    del faults[place]
+            return values.tolist(), next(iter(faults.values()), "")
+
+        self.used.add(role)
+        column, written = self.table.columns[self.fields[role].place], self.written(role)
+        by_cell, found = cache(read), []
+        for row, cell in enumerate(column):
+            if _is_number(cell):
+                found.append([] if cell != cell else [float(cell) / parts])
+            elif isinstance(cell, list | tuple | np.ndarray) and all(map(_is_number, cell)):
+                found.append([float(each) / parts for each in cell])
+            else:
+                values, fault = by_cell(written[row] if written else "")
+                self._record(role, {row: fault} if fault else {})
+                found.append(values)
+        return found
+
+    def pieces(self, cell: object) -> list[str]:
+        """Of a cell that lists things. A comma parts them unless it may be the decimal mark."""
+        if isinstance(cell, list | tuple | np.ndarray):
+            cell = ";".join(map(text, cell))
+        written = _MIDNIGHT.sub("", text(cell)).strip("[]() ")
+        is_mark = self.decimal_mark == "," or (
+            re.search(r"\d,\d", written) and re.search("[;| ]", written) and "." not in written
+        )
+        pieces = re.split(r",?[;|\s]+" if is_mark else r"[,;|\s]+", written)
+        return [piece.strip("'\"") for piece in pieces if piece]
+
     def years(self, role: str, unit: str) -> Floats:
         """Lengths of time, which are tenors such as 3M or else numbers in this unit."""
         if role not in self:
@@ -140,7 +187,9 @@ class Columns:
 
     def raise_faults(self) -> None:
         if self.faults:
-            raise InputError(list_faults(self.table, self.faults))
+            raise InputError(
+                "\n".join([list_faults(self.table, self.faults), *self.table.warnings])
+            )
 
     def raise_ambiguities(self) -> None:
         """For a reader that can do without a bad row, but must not guess at a good one."""

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
+_AT_ONCE = 2**24
 PARQUET = b"PAR1"
 _NOT_READ = b"\xd0\xcf\x11\xe0", b"\x80\x04", b"\x80\x05", b"%PDF"  # old Excel, pickles
 ZIP = b"PK\x03\x04"
@@ -149,9 +150,15 @@ def decompressed(data: bytes, source: str) -> bytes:
     for mark, opener in _OPENERS.items():
         if data.startswith(mark):
             with _unpacking(source), opener(io.BytesIO(data)) as file:
-                data = file.read(table.MOST_UNPACKED_BYTES + 1)
-            table.check_size(source, 0, 0, len(data))
-            break
+                # A large one is measured first, so that refusing it takes no memory.
+                size = len(start := file.read(_AT_ONCE))
+                while size <= table.MOST_UNPACKED_BYTES and (more := len(file.read(_AT_ONCE))):
+                    size += more
+                table.check_size(source, 0, 0, size)
+                if size == len(start):
+                    return bytes(start)
+                file.seek(0)
+                return bytes(file.read())
     return data
 
 

@@ -151,9 +151,11 @@ def table_from_rows(
     width, most = len(header), min(MOST_ROWS, MOST_CELLS // len(header))
     cells: list[Any] = []  # flat, as a list for each row would keep the garbage collector busy
     numbers: list[int] = []
+    widest = 0
     for number, row in numbered:
         if not "".join(row if delimiter else map(text, row)).strip():
             continue
+        widest = max(widest, len(row))
         if len(row) != width:
             if "".join(map(text, row[width:])).strip():
                 advice = " A cell that holds the delimiter must be in quotes." * bool(delimiter)
@@ -167,7 +169,13 @@ def table_from_rows(
         if len(numbers) > most:
             check_size(source, len(numbers), width)
     columns = [cells[place::width] for place in range(width)]
-    return Table(source, header, columns, numbers, delimiter, above)
+    short = (
+        f"Every row of {source} has fewer cells than the header: at most {widest}, against "
+        f"{width}. The last columns are read as blank. If it is another that is missing, take its "
+        "name out of the header."
+    )
+    warnings = [short] * bool(delimiter and numbers and "".join(header[widest:]).strip())
+    return Table(source, header, columns, numbers, delimiter, above, warnings=warnings)
 
 
 def check_size(source: str, rows: int, width: int, unpacked_bytes: int = 0) -> None:

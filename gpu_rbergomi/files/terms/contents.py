@@ -3,17 +3,25 @@ that is missing."""
 
 import re
 from collections.abc import Callable, Sequence
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.files.tables.dates import is_date, read_tenor, time_of_day
+from gpu_rbergomi.files.tables.dates import is_date, read_dates, read_tenor, time_of_day
 from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.terms.symbols import read_symbol
-from gpu_rbergomi.files.terms.vocabulary import DIRECTIONS, HOLDS, SIDES, Meaning, Trust, words
+from gpu_rbergomi.files.terms.vocabulary import (
+    HOLDS,
+    OWN_TERMS,
+    SIDES,
+    Meaning,
+    Trust,
+    direction,
+    words,
+)
 
 _KINDS = SIDES | {"otm": "otm"}
 _FILLERS = {"european", "euro", "vanilla", "plain", "option", "options"}
@@ -38,6 +46,7 @@ _CLUES = {
 }
 _OTHER_THINGS = {"fx", "exchange", "coupon", "fee", "tax", "commission", "id", "code", "no", "pnl"}
 _KIND_CLUE = re.compile(r"(is)?(call|put)s?|cp|pc|phi|omega")
+_DIRECTION_CLUE = re.compile(r"(trade|order)?(side|direction)|(is)?(buy|sell|long|short)+|bs|ls")
 _KIND_WORDS = re.compile(r"(european|euro?|vanilla|long|short|buy|sell|options?|[\s_-])+")
 
 
@@ -49,6 +58,10 @@ def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
 
 def is_number(cell: str) -> bool:
     return rough_number(cell) is not None
+
+
+def says_no(cell: str) -> bool:
+    return cell.casefold() in _NOTHING | {"no", "n", "false", "vanilla"} or rough_number(cell) == 0
 
 
 def values(cells: Sequence[str]) -> Floats:
@@ -92,7 +105,7 @@ def _other_role(role: str, cells: Sequence[str]) -> str | None:
         "root": {"symbol": read_symbol},
         "symbol": {"underlying": _TICKER.fullmatch},
         "underlying": {"symbol": read_symbol, "spot": is_number},
-        "kind": {"direction": lambda cell: cell.casefold() in DIRECTIONS},
+        "kind": {"direction": direction},
         "time": {"date": is_date},
         "mid": {"settles": lambda cell: cell.upper() in ("AM", "PM")},
     }
@@ -108,9 +121,11 @@ def _fits(named: Meaning, cells: Sequence[str]) -> bool:
     tests: dict[str, Callable[[str], object]] = {
         "maturity": is_time_left,
         "symbol": read_symbol,
-        "direction": lambda cell: cell.casefold() in DIRECTIONS,
+        "direction": direction,
         "time": lambda cell: time_of_day(cell) >= 0,
     }
+    if role in OWN_TERMS and OWN_TERMS[role].takes_a_list:
+        return True
     by_content = {"numbers": is_number, "dates": is_date, "text": bool}
     if not mostly(tests.get(role, by_content[HOLDS[role]]), cells):
         return False
@@ -136,10 +151,15 @@ def could_be(role: str, header: str, cells: Sequence[str]) -> bool:
     parts = words(header)
     if role == "kind":
         return _could_be_kinds(parts, cells)
+    if role in ("mid", "mid_vol") and {"bid", "ask", "offer"} & set(parts):
+        return False
     if role in ("expiry", "date"):
         return mostly(is_date, cells) and not mostly(_is_short_number, cells)
     if role == "direction":
-        return all(cell.casefold() in DIRECTIONS and len(cell) > 1 for cell in cells)
+        has_words = any(direction(cell) and len(cell) > 1 for cell in set(cells))
+        return len(set(cells)) <= 12 and bool(
+            has_words or _DIRECTION_CLUE.fullmatch("".join(parts))
+        )
     if role == "symbol":
         return mostly(read_symbol, cells)
     holds = is_time_left if role == "maturity" else is_number
@@ -149,6 +169,30 @@ def could_be(role: str, header: str, cells: Sequence[str]) -> bool:
         return False
     is_misspelt = get_close_matches(role, [*parts, "".join(parts)], cutoff=0.75)
     return bool(is_misspelt) or any(re.fullmatch(_CLUES[role], word) for word in parts)
+
+
+def likelihood(role: str, header: str, cells: Sequence[str]) -> tuple[float, str]:
+    """For choosing among the columns that could have a role, whatever their order."""
+    if role in ("expiry", "date"):
+        latest = np.fmax.reduce(read_dates(cells, "mdy")[0], initial=0)
+        return latest if role == "expiry" else -latest, header
+    return SequenceMatcher(None, role, header.casefold()).ratio(), header
+
+
+def by_cells(cells: Sequence[str]) -> Meaning | None:
+    """A side shows under any header. A letter alone does not, unless the other one is there too."""
+    distinct = [cell for cell in set(cells) if cell.lower() not in _NOTHING]
+    if not 0 < len(distinct) <= 12:
+        return None
+    for role, sides in (
+        ("direction", list(map(direction, distinct))),
+        ("kind", list(kinds(distinct))),
+    ):
+        if all(sides) and (len(set(sides)) > 1 or min(map(len, distinct)) > 2):
+            # These also name lengths of time, and sizes.
+            is_vague = {cell.casefold() for cell in distinct} <= {"long", "short", "l", "s"}
+            return Meaning(role, Trust.WEAK if is_vague else Trust.LIKELY, 30_000)
+    return None
 
 
 def with_unit(role: str, table: Table, place: int) -> str:

@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats, first_known
-from gpu_rbergomi.common.wording import counted
+from gpu_rbergomi.common.wording import column_as, counted
 from gpu_rbergomi.files.tables.dates import as_date
 from gpu_rbergomi.files.terms.layout import Remarks
 from gpu_rbergomi.files.terms.reading import Reading
@@ -26,13 +26,21 @@ def expiry_days(reading: Reading) -> Floats:
     written, traded = _on_fridays(reading, columns.days("expiry")), _on_fridays(reading, of_symbol)
     if (differs := np.abs(written - traded) > 0).any():
         # Midnight on the day, read in a time zone to its west, is the day before.
-        row, is_early = int(np.argmax(differs)), (of_symbol - written == 1) & (traded == of_symbol)
+        is_misread = (of_symbol - written == 1) & (traded == of_symbol)
+        # And a spreadsheet swaps the day and the month of a date in another country's order.
+        for day, own in set(zip(written[differs], of_symbol[differs], strict=True)):
+            if as_date(day).strftime("%Y%d%m") == as_date(own).strftime("%Y%m%d"):
+                is_misread |= (written == day) & (of_symbol == own)
+        row, heading = int(np.argmax(differs)), columns.heading("expiry")
+        used = "The symbol is used."
+        if not is_misread[differs].all():
+            used = f"The column is used. For the symbols, add {column_as('ignore', heading)}."
         reading.remarks.warning(
-            f"The column {columns.heading('expiry')} and the symbols disagree in "
+            f"The column {heading} and the symbols disagree in "
             f"{counted(int(differs.sum()), 'row')}: the first has {as_date(written[row])} for "
-            f"{as_date(of_symbol[row])}. The {'symbol' if is_early[row] else 'column'} is used."
+            f"{as_date(of_symbol[row])}. {used}"
         )
-        written = np.where(is_early, of_symbol, written)
+        written = np.where(is_misread, of_symbol, written)
     return first_known(written, traded)
 
 

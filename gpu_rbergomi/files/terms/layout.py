@@ -6,12 +6,12 @@ from typing import NamedTuple, Self, TypeAlias
 
 from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.rules import choice_complaint
-from gpu_rbergomi.common.wording import column_as, either, listed
+from gpu_rbergomi.common.wording import argument, code_as, column_as, either, listed
 from gpu_rbergomi.files.tables.columns import Field
 from gpu_rbergomi.files.tables.table import Table, plain
 from gpu_rbergomi.files.terms import contents
-from gpu_rbergomi.files.terms.contents import could_be, with_unit
-from gpu_rbergomi.files.terms.vocabulary import HOLDS, Meaning, Trust, meaning
+from gpu_rbergomi.files.terms.contents import could_be, holds_kinds, likelihood, mostly, with_unit
+from gpu_rbergomi.files.terms.vocabulary import HOLDS, Meaning, Trust, direction, meaning
 
 ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
 """A header, or several, for each role. The role "ignore" sets columns aside, and None a role."""
@@ -19,7 +19,6 @@ ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
 IGNORE = "ignore"
 _CHOSEN = -1  # the rank of the user's choice
 _LABELS = {"underlying", "root", "symbol", "style", "last_trade", "time", "settles", "delta"}
-_LABELS |= {"product"}
 _MOST_NAMED = 40
 
 
@@ -29,6 +28,7 @@ class Remarks:
     """Everything, in order."""
     warnings: list[str] = field(default_factory=list)
     """Those of the notes that could mean a wrong price."""
+    is_strict: bool = False
 
     def note(self, line: str) -> None:
         if line not in self.notes:
@@ -40,9 +40,16 @@ class Remarks:
             self.warnings.append(line)
 
     def copy(self) -> "Remarks":
-        return Remarks(list(self.notes), list(self.warnings))
+        return Remarks(list(self.notes), list(self.warnings), self.is_strict)
+
+    def refuse_if_strict(self) -> None:
+        if self.is_strict and self.warnings:
+            raise InputError(
+                "\n".join([f"{argument('strict', True)} allows no assumption:", *self.warnings])
+            )
 
     def warn(self) -> None:
+        self.refuse_if_strict()
         for line in self.warnings:
             warn(line, AssumptionWarning)
 
@@ -84,17 +91,24 @@ class Layout:
                 ignored.add(place)
             elif found := contents.settled(found, cells):
                 matches.append(Match(place, found))
-        return cls(table, sorted(matches, key=lambda match: match.meaning.rank), ignored)
+        has = {match.meaning.role for match in matches} | barred
+        for place in set(range(len(table.header))) - {m.place for m in matches} - ignored:
+            if (found := contents.by_cells(table.sample(place))) and found.role not in has:
+                matches.append(Match(place, found))
+        return cls(table, sorted(matches, key=_merit), ignored)
 
     def best(self, role: str, side: str = "") -> Match | None:
         rivals = [m for m in self.matches if (m.meaning.role, m.meaning.side) == (role, side)]
-        if len(rivals) > 1 and rivals[0].meaning == rivals[1].meaning and role not in _LABELS:
+        if len(rivals) > 1 and _merit(rivals[0]) == _merit(rivals[1]) and role not in _LABELS:
             one, other = (match.place for match in rivals[:2])
             if self.table.cells(one) != self.table.cells(other):
-                raise InputError(
-                    f"{self.table.source}: columns {one + 1} and {other + 1} are both named "
-                    f"{self.table.heading(one).lower()}. Rename or remove one."
-                )
+                first, second = map(self.table.heading, (one, other))
+                way_out = column_as(IGNORE, "HEADER")
+                what = f"could each be the {_spelt(role)}. Set one aside, with {way_out}"
+                if plain(first) == plain(second):
+                    first, second = str(one + 1), str(other + 1)
+                    what = f"are both named {self.table.heading(one).lower()}. Rename or remove one"
+                raise InputError(f"{self.table.source}: columns {first} and {second} {what}.")
         return rivals[0] if rivals else None
 
     def unused(self, used: Collection[int]) -> list[int]:
@@ -108,17 +122,20 @@ class Layout:
 
     def suspect(self, roles: Sequence[str]) -> tuple[str, str] | None:
         """A column that has no role, but could have one of these: its header, and that role."""
-        for place in self.unused({m.place for m in self.matches if not m.meaning.side}):
-            for role in roles:
-                if could_be(role, self.table.header[place], self.table.sample(place)):
-                    return self.table.heading(place), with_unit(role, self.table, place)
+        table, free = self.table, self.unused({m.place for m in self.matches if not m.meaning.side})
+        for role in roles:
+            if places := [p for p in free if could_be(role, table.header[p], table.sample(p))]:
+                place = max(
+                    places, key=lambda p: likelihood(role, table.header[p], table.sample(p))
+                )
+                return table.heading(place), with_unit(role, table, place)
         return None
 
     def way_out(self, *roles: str) -> str:
         """Advice for an input that was not found, with a space before it."""
         if found := self.suspect(roles):
             header, role = found
-            return f" If {header} is the {_spelt(role)}, add {column_as(role, header)}."
+            return f" If {header} is the {_spelt(role)}, add {self._as(role, header)}."
         return f" If it is there under another name, add {column_as(roles[0], 'HEADER')}."
 
     def refuse_default(self, roles: Sequence[str], default: str) -> None:
@@ -128,8 +145,17 @@ class Layout:
             raise InputError(
                 f"{self.table.source} has a column {header} that is not known. It could be the "
                 f"{_spelt(role)}, without which {default}. If it is, add "
-                f"{column_as(role, header)}, and if not, {column_as(IGNORE, header)}."
+                f"{self._as(role, header)}, and if not, {column_as(IGNORE, header)}."
             )
+
+    def _as(self, role: str, header: str) -> str:
+        """How to have it read so, which for codes takes more than the role."""
+        cells, found = self.table.sample(places_of(self.table, header)[0]), column_as(role, header)
+        if role == "kind" and not holds_kinds(cells):
+            return f"{found} with {code_as(header, 'call')} and the same for put"
+        if role == "direction" and not mostly(direction, cells):
+            return f"{found} with {code_as(header, 'buy')} and the same for sell"
+        return found
 
     def lacks(self, what: str, *roles: str, advice: str = "") -> InputError:
         """The error for a missing column, which lists those that there are."""
@@ -140,6 +166,10 @@ class Layout:
             f"{self.table.source}{sheet} has no {what}. Its columns are: {shown}."
             f"{advice or self.way_out(*roles)}{''.join(f' {n}' for n in self.table.warnings)}"
         )
+
+
+def _merit(match: Match) -> tuple[int, int]:
+    return match.meaning.rank, match.meaning.trust
 
 
 def _spelt(role: str) -> str:
@@ -169,7 +199,7 @@ def _users_choices(
     chosen: dict[int, Meaning] = {}
     ignored, barred = set(), set()
     for role, header in chosen_pairs(choices):
-        places = _places(table, header) if header else []
+        places = places_of(table, header) if header else []
         found = meaning(role) or (Meaning(role, Trust.SURE, 0) if role in HOLDS else None)
         if role == IGNORE:
             ignored.update(places)
@@ -181,12 +211,12 @@ def _users_choices(
     return chosen, ignored, barred
 
 
-def _places(table: Table, header: str) -> list[int]:
+def places_of(table: Table, header: str, option: str = "column") -> list[int]:
     headings = [table.heading(place) for place in range(len(table.header))]
     for form in str.strip, plain:
         if found := [i for i, heading in enumerate(headings) if form(heading) == form(header)]:
             return found
     raise InputError(
         f"{table.source} has no column {header!r}, which was named in "
-        f"{either(shell='--column', python='columns')}. It has {listed(headings)}."
+        f"{either(shell=f'--{option}', python=f'{option}s')}. It has {listed(headings)}."
     )

@@ -1,6 +1,7 @@
 """Each row's forward and discount from its spot and rates, and whether those are such as a market
 has. Books, chains and books on the VIX all take them from here."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from gpu_rbergomi.common.wording import column_as, keyword
 from gpu_rbergomi.files.terms.reading import Given, Reading
 
 RATE_ROLES = "forward", "discount", "spot", "rate", "dividend"
+CASH_ADVICE = "Give the forward, or a market that has cash_dividends."
+_MONEY = re.compile("[$€£¥]")
 
 
 @dataclass
@@ -28,6 +31,14 @@ def read_rates(reading: Reading, maturity: Floats) -> Rates:
     """The file's own, and the user's where it has none. A row's own discount sets its rate."""
     columns, given = reading.columns, reading.given
     own = Rates(maturity, *map(columns.numbers, RATE_ROLES))
+    if "dividend" in columns and _MONEY.search("".join(cells := columns.written("dividend"))):
+        is_cash = np.array([bool(_MONEY.search(cell)) for cell in cells]) & (own.dividend != 0)
+        heading = columns.heading("dividend")
+        columns.reject(
+            is_cash,
+            lambda row: f"{heading} is {cells[row]!r}, but must be a yield. {CASH_ADVICE}",
+        )
+        own.dividend[is_cash] = np.nan
     for role in "rate", "dividend":
         is_odd = _look_like_percentages(getattr(own, role))
         flat = getattr(given.market or given, role)
@@ -68,15 +79,18 @@ def given_rates(given: Given, maturity: Floats) -> dict[str, Floats | float]:
 
 
 @np.errstate(over="ignore")
-def fill_from_rates(reading: Reading, rates: Rates, is_own: Flags) -> Flags:
+def fill_from_rates(
+    reading: Reading, rates: Rates, is_own: Flags, carried: Floats | float = 0
+) -> Flags:
     """Fills in the discounts and the forwards that are missing, with a dividend of 0 if there is
-    none, and says which forwards those were. The file's own, `is_own`, are checked instead."""
+    none, and says which forwards those were. The file's own, `is_own`, are checked instead.
+    `carried` is what cash dividends take off."""
     maturity = rates.maturity
     rates.discount = first_known(rates.discount, np.exp(-rates.rate * maturity))
     rate = first_known(
         rates.rate, -np.log(rates.discount) / np.where(maturity == 0, np.inf, maturity)
     )
-    by_spot = rates.spot * np.exp((rate - np.nan_to_num(rates.dividend)) * maturity)
+    by_spot = rates.spot * np.exp((rate - np.nan_to_num(rates.dividend)) * maturity) - carried
     is_off = is_own & ~np.isnan(rates.dividend) & disagree(rates.forward, by_spot, maturity)
     if "forward" in reading.columns:
         complaint = "does not agree with the spot and the rates, but is used."

@@ -17,9 +17,11 @@ from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import given_date, time_of_day
 from gpu_rbergomi.files.tables.formats import Source, read_table
 from gpu_rbergomi.files.tables.table import Search, Table, plain
+from gpu_rbergomi.files.terms.codes import Codes
 from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, Remarks, chosen_pairs
 from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols
 from gpu_rbergomi.files.terms.vocabulary import SIDES, is_known
+from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.market import Market
 
 
@@ -43,7 +45,10 @@ class Given:
     american: bool = False
     european: bool = False
     on_vix: bool = False
+    strict: bool = False
+    history: History | None = None
     columns: ColumnChoices | None = None
+    codes: Codes | None = None
     sheet: str | Sequence[str] | None = None
     decimal: str | None = None
     date_order: str | None = None
@@ -56,11 +61,13 @@ class Given:
         if others.get("american") and others.get("european"):
             raise InputError(f"Give only one of {keyword('american')} and {keyword('european')}.")
         own: dict[str, Any] = {
-            name: others.pop(name) for name in ("columns", "on_vix") if name in others
+            name: others.pop(name) for name in ("columns", "codes", "on_vix") if name in others
         }
         own |= checked_options(kind=SIDES.get(str(kind).lower(), kind), **others)
         own["date"] = given_date(date, own.get("date_order"), "valuation date")
         own["expiry"] = given_date(expiry, own.get("date_order"), "expiry")
+        if "history" in own:
+            own["history"] = History.of(own["history"], own.get("decimal"), own.get("date_order"))
         # Midnight is how a plain date is often held.
         return cls(time=time_of_day(str(date)) or np.nan, **own)
 
@@ -71,6 +78,9 @@ class Given:
         if not len(table := read_table(source, search)):
             raise InputError(f"{table.source} has a header but no rows.")
         return table
+
+    def remarks_on(self, table: Table) -> Remarks:
+        return Remarks([*table.notes, *table.warnings], list(table.warnings), self.strict)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Flags, Floats
+from gpu_rbergomi.files.tables.dates import ORDERS, dates_within, read_date
 from gpu_rbergomi.files.terms.vocabulary import SIDES
 
 VIX_ROOTS = {"VIX", "VIXW"}
@@ -64,12 +65,31 @@ def _bloomberg(root: str, month: str, day: str, year: str, side: str, strike: st
     return _contract(root, year, int(month), day, side, float(strike))
 
 
+def _described(root: str, rest: str) -> Contract | None:
+    """A date, a strike and a side in any order, as in `XSP Jul 16 '27 $95 Put`. A date whose day
+    and month could be swapped is not read."""
+    rest = re.sub(r"[|_:\s]+", " ", re.sub(r"'(\d\d)\b", r"20\1", rest))
+    found = set()
+    for written in dates_within(rest):
+        before, _, after = rest.partition(written)
+        terms = f"{before} {after}".strip(" -")
+        for pattern in _SIDE_AND_STRIKE:
+            if match := pattern.fullmatch(terms):
+                side, strike = SIDES[match["side"].lower()], float(match["strike"].replace(",", ""))
+                days = filter(None, (read_date(written, order) for order in ORDERS))
+                found |= {Contract(root, day.toordinal(), side, strike) for day in days}
+    return found.pop() if len(found) == 1 else None
+
+
+_SIDE, _LEVEL = r"(?P<side>CALL|PUT|C|P)", r"[$@]?(?P<strike>[1-9]\d{0,5}(?:,\d{3})*(?:\.\d+)?)"
+_SIDE_AND_STRIKE = [re.compile(rf"{a}[ -]*{b}") for a, b in ((_SIDE, _LEVEL), (_LEVEL, _SIDE))]
 _STRIKE = r"(\d+(?:\.\d+)?)"
-_FORMS: dict[str, Callable[..., Contract]] = {
+_FORMS: dict[str, Callable[..., Contract | None]] = {
     rf"(?:O:|[A-Z]{{2}}\.|[.-])?([A-Z]+\d? *)(\d\d)(\d\d)(\d\d)([CP]){_STRIKE}": _occ,
     rf".*\(([A-Z]+)(\d\d)(\d\d)([A-X]){_STRIKE}(?:-\w+)?\)": _cboe,
     r"([A-Z_]+)-(\d\d?)([A-Z]{3})(\d\d)-(\d+(?:D\d+)?)-([CP])": _deribit,
     rf"([A-Z]+) (?:[A-Z]{{2}} )?(\d\d?)/(\d\d?)/(\d\d) ([CP]){_STRIKE}(?: [A-Z]+)?": _bloomberg,
+    r"([A-Z]{1,6})[|_:\s-]+(?=.*\d)(?=.*[CP])(.{9,40})": _described,
 }
 _PATTERNS = {re.compile(pattern): read for pattern, read in _FORMS.items()}
 

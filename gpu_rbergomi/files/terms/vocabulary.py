@@ -15,10 +15,11 @@ SIDES = {
 }
 """The spellings of an option's kind, in lower case."""
 
-DIRECTIONS = {
-    **dict.fromkeys(["buy", "b", "bought", "long", "l"], 1.0),
-    **dict.fromkeys(["sell", "s", "sold", "short"], -1.0),
+_DIRECTIONS = {
+    1.0: r"b|l|buy|bought|bot|long|bt[oc]|purchased?|buyer",
+    -1.0: r"s|sell|sold|sld|short|st[oc]|ss|sale|seller|writ(e|ten)",
 }
+_OF_AN_ORDER = {"to", "open", "close", "cover", "opening", "closing", "position", "you"}
 
 
 class Trust(IntEnum):
@@ -50,10 +51,8 @@ _NUMBERS = {
     "mid": """mid mid_price price mark settle settlement option_price premium
         | midpoint mid_px px_mid mark_price market_price settlement_price settle_price | value""",
     "last": "last_price last last_sale close | ltp px_last last_px close_price last_traded_price",
-    "bid_vol": """bid_vol bid_iv iv_bid vol_bid bid_implied_vol implied_vol_bid
-        | bid_implied_volatility""",
-    "ask_vol": """ask_vol ask_iv iv_ask vol_ask ask_implied_vol implied_vol_ask
-        | ask_implied_volatility""",
+    "bid_vol": """bid_vol bid_iv iv_bid vol_bid bid_implied_vol implied_vol_bid""",
+    "ask_vol": """ask_vol ask_iv iv_ask vol_ask ask_implied_vol implied_vol_ask""",
     "mid_vol": """implied_vol implied_volatility impl_volatility iv mid_iv mid_vol volatility
         | mark_iv imp_vol impl_vol ivol ivm market_vol smooth_smv_vol sigma | vol""",
     "forward": """forward fwd forward_price
@@ -71,6 +70,7 @@ _NUMBERS = {
         | div_yld dvd_yld dividend_rate div_rate implied_dividend impl_div | div dividends q""",
     "quantity": "quantity | qty position lots contracts number_of_contracts | pos units size",
     "multiplier": "multiplier | contract_size contract_multiplier lot_size point_value",
+    "notional": "notional | notional_amount nominal face_value principal",
     **{name: name for name in ("hurst", "eta", "rho", "xi")},
     "fixings": "fixings observations number_of_fixings number_of_observations",
 }
@@ -82,7 +82,7 @@ _DATES = {
     "date": """date quote_date valuation_date as_of as_of_date data_date trade_date quote_datetime
         | pricing_date pricing_day price_date business_date cob_date observation_date snapshot_date
           quote_day quote_timestamp quote_readtime quote_unixtime snapshot_time timestamp datetime
-          day""",
+          creation_timestamp day""",
     "last_trade": "last_trade_date last_trade_time",
 }
 _TEXT = {
@@ -103,7 +103,7 @@ _TEXT = {
 OWN_TERMS = {name: term for name, term in TERMS.items() if name not in _NUMBERS | _DATES | _TEXT}
 """The roles that only exotics have."""
 for _name, _term in OWN_TERMS.items():
-    (_TEXT if _term.choices or _term.unit == "years" else _NUMBERS)[_name] = (
+    (_TEXT if _term.choices or _term.unit in ("years", "switch") else _NUMBERS)[_name] = (
         f"{_name} {_term.headers}"
     )
 _ROLES: dict[Holds, dict[str, str]] = {"numbers": _NUMBERS, "dates": _DATES, "text": _TEXT}
@@ -134,9 +134,10 @@ _SHARES += "".join(f" {name}" for name, term in OWN_TERMS.items() if term.unit =
 _TAKES = {
     "percent": {*_SHARES.split(), "bid_vol", "ask_vol", "mid_vol", "strike"},
     "basis points": {"rate", "dividend"},
-    "money": {"strike", "bid", "ask", "mid", "last", "forward", "spot"},
+    "money": {"notional", "strike", "bid", "ask", "mid", "last", "forward", "spot"},
     **{unit: {"maturity", "expiry"} for unit in _TIME_UNITS},
 }
+_QUOTED_VOLS = {"bid": "bid_vol", "ask": "ask_vol", "offer": "ask_vol", "mid": "mid_vol"}
 _COPY = re.compile(r"(\.\d|_[xy])$")  # what pandas adds to a name that is there twice
 
 
@@ -190,10 +191,24 @@ def meaning(header: str) -> Meaning | None:
     for place, word in enumerate(parts):
         if word in SIDES and (found := _with_unit(parts[:place] + parts[place + 1 :])):
             return found._replace(side=SIDES[word])
+    for place, word in enumerate(parts):  # such as bid_impl_vol
+        found = _with_unit(parts[:place] + parts[place + 1 :]) if word in _QUOTED_VOLS else None
+        if found and found.role == "mid_vol":
+            return found._replace(role=_QUOTED_VOLS[word], trust=Trust.LIKELY)
     name = stem(header)  # such as CBIDPX, where no capital marks the side off
     if name[:1] in SIDES and re.search("bid|ask", name) and (found := _MEANINGS.get(name[1:])):
         return found._replace(side=SIDES[name[0]])
     return None
+
+
+def direction(cell: str) -> float:
+    """1 for bought and −1 for sold, from `BOT` or `Sell to Open` alike; and else 0."""
+    signs = {
+        next((sign for sign, names in _DIRECTIONS.items() if re.fullmatch(names, word)), 0.0)
+        for word in words(cell)
+        if word not in _OF_AN_ORDER
+    }
+    return signs.pop() if len(signs) == 1 else 0.0
 
 
 def is_known(header: str) -> bool:

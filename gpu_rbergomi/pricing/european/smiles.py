@@ -30,7 +30,7 @@ _ROUGH = 0.04  # of its price: with a larger error, a far option's error bar is 
 # 1 / paths, and not as its root, so the paths that the error seems to ask for are far too many.
 _MOST_GROWTH = 3
 _FIRST_PATHS = 2**12  # whatever the tolerance, as fewer would not show that one path
-_POINTS = 6
+POINTS = 6
 _SPACING = 0.36  # in x, for a `tol` of 1e-3. The gap goes as its sixth power.
 _LEAST_GAIN = 1.75  # strikes for each node, below which a smile is priced strike by strike
 _CAUTION = 2.0  # the factor on the term that is left out
@@ -39,9 +39,9 @@ _CAUTION = 2.0  # the factor on the term that is left out
 # of √ξ, times the cube of the change in ln vol from node to node, covered that on random models.
 _STEEPNESS = 0.15
 
-_PLACES = np.arange(_POINTS)
-_LAGRANGE = np.array([(-1) ** (_POINTS - 1 - j) * comb(_POINTS - 1, j) for j in _PLACES])
-_DIFFERENCE = np.array([(-1) ** j * comb(_POINTS, j) for j in range(_POINTS + 1)])
+_PLACES = np.arange(POINTS)
+_LAGRANGE = np.array([(-1) ** (POINTS - 1 - j) * comb(POINTS - 1, j) for j in _PLACES])
+_DIFFERENCE = np.array([(-1) ** j * comb(POINTS, j) for j in range(POINTS + 1)])
 _NODES_SHARE = 0.9  # of `tol`. The rest is left for the gap.
 _FINENESS = 1, 64  # of each try. The second has the nodes twice as close.
 
@@ -134,7 +134,7 @@ class Nodes(NamedTuple):
 
 def place_nodes(plan: Plan, options: Integers, tol: float) -> Nodes | None:
     """For each run of these options that lies in one smile and has strikes enough, if any has."""
-    if len(options) < (fewest := _LEAST_GAIN * (_POINTS + 1)) or plan.counts.max() < fewest:
+    if len(options) < (fewest := _LEAST_GAIN * (POINTS + 1)) or plan.counts.max() < fewest:
         return None
     # The plan cuts a long smile into several scenarios, so its model and maturity tell it.
     every = plan.scenarios.only(plan.option_scenario[options])
@@ -143,8 +143,8 @@ def place_nodes(plan: Plan, options: Integers, tol: float) -> Nodes | None:
     smiles = every.only(is_first.nonzero()[0])
     unit = np.sqrt(smiles.models.total_variance(smiles.model, smiles.maturity)) / 2
     low, high = np.arcsinh(plan.term[options[[edges[:-1], edges[1:] - 1]]] / unit)
-    spacing = _SPACING * (tol / 1e-3) ** (1 / _POINTS)
-    counts = np.maximum(np.ceil((high - low) / spacing), _POINTS).astype(np.int64) + 1
+    spacing = _SPACING * (tol / 1e-3) ** (1 / POINTS)
+    counts = np.maximum(np.ceil((high - low) / spacing), POINTS).astype(np.int64) + 1
     strikes = np.diff(edges)
     (dense,) = ((strikes >= _LEAST_GAIN * counts) & (high - low > 1e-6)).nonzero()
     if not len(dense):
@@ -158,21 +158,27 @@ def place_nodes(plan: Plan, options: Integers, tol: float) -> Nodes | None:
     return Nodes(nodes, options, nodes.starts[smile], counts[smile], place, 2 * unit[smile])
 
 
+def lagrange(place: Floats, count: Integers) -> tuple[Integers, Floats, Floats]:
+    """For places among so many even nodes: the first of the nearest six; their weights, in a first
+    axis; and the factor on the sixth difference in what they leave out."""
+    start = (place.astype(np.int64) - POINTS // 2 + 1).clip(0, count - POINTS)
+    distances = np.where((gaps := place - start - _PLACES[:, None]) == 0, 1e-100, gaps)
+    product = distances.prod(axis=0) / factorial(POINTS)
+    return start, POINTS * product / distances * _LAGRANGE[:, None], product
+
+
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def read_off(plan: Plan, nodes: Nodes, at_nodes: Pricing) -> tuple[Pricing, Floats, Flags]:
     """For the options among the nodes: what is found, with the gap in its bias; that gap; and
     whether all the nodes that it took are `ok`."""
     _, options, first, count, place, deviation = nodes
     known, below = at_nodes.found, np.minimum(place.astype(np.int64), count - 2)
-    start = (below - _POINTS // 2 + 1).clip(0, count - _POINTS)
-    distances = np.where((gaps := place - start - _PLACES[:, None]) == 0, 1e-100, gaps)
-    product = distances.prod(axis=0) / factorial(_POINTS)
-    weights = _POINTS * product / distances * _LAGRANGE[:, None]
-    six, seven = first + start + _PLACES[:, None], first + np.minimum(start, count - _POINTS - 1)
+    start, weights, product = lagrange(place, count)
+    six, seven = first + start + _PLACES[:, None], first + np.minimum(start, count - POINTS - 1)
 
     variance, is_ok = known.vol * known.vol, known.status == Status.OK.value
     vol = np.sqrt((weights * variance[six]).sum(axis=0))
-    windows = np.arange(len(variance) - _POINTS) + np.arange(_POINTS + 1)[:, None]
+    windows = np.arange(len(variance) - POINTS) + np.arange(POINTS + 1)[:, None]
     differences = (_DIFFERENCE[:, None] * variance[windows]).sum(axis=0)
     gap = _CAUTION * np.abs(product * differences[seven]) / (2 * vol)
     maturity, k, share = plan.maturity[options], plan.term[options], place - below

@@ -7,29 +7,39 @@ where the formula has no gamma to take.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, grouped, take
+from gpu_rbergomi.common.arrays import (
+    Flags,
+    Floats,
+    Integers,
+    changes,
+    distinct_rows,
+    grouped,
+    slices,
+    take,
+)
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets, solve_strikes
+from gpu_rbergomi.pricing.european.lattice import lattice
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.smiles import Pricing, price_plan
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import Move, Valuation, moved_models
-from gpu_rbergomi.products.black import black_price
 from gpu_rbergomi.products.european import Contracts
+from gpu_rbergomi.products.market import forward_move
 from gpu_rbergomi.products.status import Status
 
 _SPOT_STEP = 0.04  # as a share of σ√T
 _FEWEST_PATHS, _FEWEST_PATHS_FOR_TOL = 2**10, 2**12
-_LATTICE_STEP = 0.15  # in asinh(k / σ√T)
+_ROUGH_SHARE, _FEW_SMILES = 4, 24
+_STRIKES_AT_ONCE = 2**18
 
 
 @dataclass(eq=False)
@@ -42,11 +52,17 @@ class EuropeanValuation(Valuation):
     spot: Floats
     pricing: Pricing
     job: Job
+    carried: Floats
+    """What cash dividends have taken off each forward."""
     path_share: int = 3
     """Many prices go into a Greek, so each gets the row's paths over this, unless it had few."""
-    vol_steps, time_steps = np.array([0.01]), np.array([0.002])
+    fewest_paths: int = _FEWEST_PATHS_FOR_TOL
+    """For each of those prices, under `tol`."""
+    is_rough: bool = False
+    vol_steps, time_steps, segment_steps = np.array([[0.01], [0.002], [0.003]])
 
     def __post_init__(self) -> None:
+        self.maturity = self.contracts.maturity
         self.dates, self.status = self.contracts.maturity[:, None], self.pricing.found.status
 
     @classmethod
@@ -58,6 +74,7 @@ class EuropeanValuation(Valuation):
         job: Job,
         targets: DeltaTargets | None = None,
         spot: Floats | None = None,
+        carried: Floats | None = None,
     ) -> Self:
         """Row i is under `models[row_model[i]]`. With a `spot`, the rows' `value` can be added up.
         Without one, the forward stands for it."""
@@ -74,7 +91,8 @@ class EuropeanValuation(Valuation):
             status, missed = pricing.found.status, targets.are_missed(contracts, pricing.found.vol)
             status[missed & (status == Status.OK.value)] = Status.UNRESOLVED.value
         spot = contracts.forward if spot is None else spot
-        return cls(models, row_model, contracts, spot, pricing, job)
+        carried = np.zeros(len(spot)) if carried is None else carried
+        return cls(models, row_model, contracts, spot, pricing, job, carried)
 
     @property
     def value(self) -> Estimate:
@@ -99,7 +117,8 @@ class EuropeanValuation(Valuation):
     def reprice(self, moves: Sequence[Move]) -> Estimate:
         each, zeros = self.contracts, np.zeros(len(self.row_model))
         spot, years = np.array([(m.spot + zeros, m.years + zeros) for m in moves]).swapaxes(0, 1)
-        growth = spot - years / each.maturity * np.log(each.forward / self.spot)
+        growth = spot - years / each.maturity * np.log((each.forward + self.carried) / self.spot)
+        growth = forward_move(growth, self.carried / each.forward)
         moved = replace(each, forward=each.forward * np.exp(growth))
         unit = self.unit_prices(moves, each.maturity - years, each.log_strike - growth)
         discount: Floats = each.discount ** (1 - years / each.maturity)
@@ -111,16 +130,17 @@ class EuropeanValuation(Valuation):
         accuracy, method = self.job.accuracy, replace(self.job.method, estimator="auto")
         models, model = moved_models(self.models, self.row_model, [Move(), *moves])
         (_, (steps, paths), drift_to), prices = self.pricing, Estimate.zeros(*log_strike.shape)
-        fewest = min(_FEWEST_PATHS_FOR_TOL, accuracy.max_paths // self.path_share)
-        paths = np.maximum(
-            paths // self.path_share, max(fewest if accuracy.tol else 0, _FEWEST_PATHS)
-        )
+        fewest = min(self.fewest_paths, accuracy.max_paths // self.path_share)
+        paths = np.maximum(paths // self.path_share, fewest if accuracy.tol else 0)
+        paths = np.maximum(paths // _ROUGH_SHARE**self.is_rough, _FEWEST_PATHS)
         efforts = np.column_stack([steps, 2 ** np.log2(paths).astype(np.int64), drift_to != 0])
         firsts, run_of = distinct_rows(efforts)
         for (cells, count, _), rows in (
             grouped(efforts[firsts].tolist(), run_of) if len(efforts) else ()
         ):
-            effort = accuracy.fixed("Greeks", paths=int(count), steps=int(cells))
+            effort = accuracy.fixed(
+                "rough " * self.is_rough + "Greeks", paths=int(count), steps=int(cells)
+            )
             terms = model[1:, rows], maturity[:, rows], log_strike[:, rows], drift_to[rows]
             like = model[0, rows], self.dates[rows, 0]
             found = price_moved(Job(effort, method, self.job.engine), models, *terms, like=like)
@@ -129,34 +149,81 @@ class EuropeanValuation(Valuation):
             ).parts
         return prices
 
+    def roughly(self) -> Self:
+        return replace(self, is_rough=True)
+
+    def condensed(self, weight: Floats) -> tuple[Self, Floats]:
+        """A call and a put at each node of the lattice. Each far option that had a drift of its own
+        stays as it is."""
+        each, is_far = self.contracts, self.pricing.drift_to != 0
+        levels = each.forward, each.discount, self.spot, self.carried
+        smile, deviation, _ = self._smiles(*levels, is_far * (1 + np.arange(len(weight))))
+        found = lattice(each.log_strike, smile, deviation)
+        thrifty = self._with_fewer_paths(len(self._smiles()[1]), 2)
+        if len(found.smile) == len(weight):
+            return thrifty, weight
+        # A node takes the effort of a row that it stands for, or failing that of one in its smile.
+        rows = np.unique(smile, return_index=True)[1][found.smile]
+        rows[np.take_along_axis(found.places, found.weights.argmax(axis=0)[None], 0)[0]] = (
+            np.arange(len(smile))
+        )
+        held = found.spread(weight, each.is_call.astype(np.int64), 2)
+        sides, nodes = held.nonzero()
+        return thrifty._like(rows[nodes], found.log_strike[nodes], sides == 1), held[sides, nodes]
+
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
         """A move of the spot is a move along the smile. So each smile is priced once for each move
-        of the vol: at the strikes that are needed, or if those are many on a lattice."""
-        each, spent = self.contracts, self.pricing.spent
-        firsts, smile_of = distinct_rows(np.column_stack([self.row_model, each.maturity]))
-        deviations = np.sqrt(self.models.total_variance(self.row_model, each.maturity))[firsts]
-        size, rows, smiles = weight * each.discount * each.forward, [], []
-        for deviation, own in grouped(deviations.tolist(), smile_of):
-            smiles.append(
-                _lattice(each.log_strike[own] - spot_moves[:, None], size[own], deviation)
-            )
-            # The grid and the paths that the easiest row needed do for a gain.
-            rows += [own[np.lexsort((spent.paths[own], spent.steps[own]))[0]]] * len(smiles[-1][0])
-        nodes, shares, known = zip(*smiles, strict=True)
-        proxy = replace(
+        of the vol, on a lattice."""
+        each, totals = self.contracts, Estimate.zeros(len(spot_moves), len(vol_moves))
+        smile, deviation, easiest = self._smiles()
+        thrifty = self._with_fewer_paths(len(deviation), 4)
+        for some in slices(len(spot_moves), _STRIKES_AT_ONCE // len(weight)):
+            growth = forward_move(spot_moves[some, None], self.carried / each.forward)
+            k, count = (each.log_strike - growth).ravel(), len(growth)
+            sizes = weight * each.discount * each.forward * np.exp(growth)
+            found = lattice(k, np.tile(smile, count), deviation)
+            held = found.spread(sizes.ravel(), np.arange(count).repeat(len(weight)), count)
+            # A price out of the money has a kink there, so a node beyond it changes sides.
+            gains = np.expm1(found.log_strike)[found.places] * np.where(k > 0, -1, 1)
+            known = (found.weights * np.maximum(gains, 0)).sum(axis=0)
+            known += np.maximum(np.expm1(k) * np.tile(np.where(each.is_call, -1, 1), count), 0)
+            totals.value[some] += (known.reshape(sizes.shape) * sizes).sum(axis=1)[:, None]
+            nodes = thrifty._like(easiest[found.smile], found.log_strike, found.log_strike > 0)
+            nodes.pricing.drift_to[:] = 0
+            for own in slices(len(vol_moves), _STRIKES_AT_ONCE // len(found.smile)):
+                moves = [Move(vol=vol) for vol in vol_moves[own]]
+                terms = (np.tile(a, (len(moves), 1)) for a in (nodes.maturity, found.log_strike))
+                prices = nodes.unit_prices(moves, *terms).parts
+                totals.parts[some, own] += Estimate(prices.swapaxes(0, 1)).summed(held).parts
+        return totals
+
+    def _with_fewer_paths(self, smiles: int, share: int) -> Self:
+        """A book of many smiles has fewer paths for each, to keep its risk within ten times the
+        cost of its prices."""
+        if smiles <= _FEW_SMILES:
+            return self
+        return replace(self, fewest_paths=_FEWEST_PATHS_FOR_TOL // share)
+
+    def _smiles(self, *others: NDArray[Any]) -> tuple[Integers, Floats, Integers]:
+        """Each row's smile, which these may part further; and for each smile its √(ξT), and the row
+        that took the least effort. That much does for a gain."""
+        firsts, smile = distinct_rows(np.column_stack([self.row_model, self.maturity, *others]))
+        variance = self.models.total_variance(self.row_model[firsts], self.maturity[firsts])
+        order = np.lexsort((self.pricing.spent.paths, self.pricing.spent.steps, smile))
+        return smile, np.sqrt(variance), order[changes(smile[order])]
+
+    def _like(self, rows: Integers, log_strike: Floats, is_call: Flags) -> Self:
+        """Other options, each with the market and the effort of one of the rows."""
+        each = Contracts(*(array[rows] for array in vars(self.contracts).values()))
+        strike = each.forward * np.exp(log_strike)
+        return replace(
             self,
             row_model=self.row_model[rows],
-            contracts=Contracts(*(array[rows] for array in vars(each).values())),
-            pricing=self.pricing.only(np.array(rows))._replace(drift_to=np.zeros(len(rows))),
+            contracts=replace(each, strike=strike, log_strike=log_strike, is_call=is_call),
+            spot=self.spot[rows],
+            pricing=self.pricing.only(rows),
+            carried=self.carried[rows],
         )
-        maturity, k = (
-            np.tile(a, (len(vol_moves), 1)) for a in (each.maturity[rows], np.hstack(nodes))
-        )
-        prices = proxy.unit_prices([Move(vol=vol) for vol in vol_moves], maturity, k)
-        values = Estimate(prices.parts.swapaxes(0, 1)).summed(np.hstack(shares))
-        values = (values + np.sum(known, axis=0)[:, None]) * np.exp(spot_moves)[:, None]
-        values.value[...] += (each.payoffs(spot_moves) @ weight)[:, None]
-        return Estimate(values.parts)
 
 
 def price_moved(
@@ -170,21 +237,3 @@ def price_moved(
     plan = pricer.plan(job.accuracy, models, model, maturity, k, drift_to, (guides[0], guides[1]))
     found, _ = job.engine.run(pricer, plan, job.accuracy)
     return take(found, plan.row_option.reshape(np.broadcast(*terms).shape))
-
-
-def _lattice(wanted: Floats, size: Floats, deviation: float) -> tuple[Floats, Floats, Floats]:
-    """The log-strikes to price; their shares in each row of `wanted`, summed by `size`; and what is
-    to be added. Black's price has the same kink at the money as the model's, so what is left over
-    is smooth enough for a spline. That is linear in the prices, and so carries their errors."""
-    from scipy.interpolate import make_interp_spline
-
-    nodes, places = np.unique(wanted, return_inverse=True)
-    low, high = np.arcsinh(nodes[[0, -1]] / deviation)
-    if len(nodes) <= (count := max(int((high - low) / _LATTICE_STEP) + 2, 6)):
-        shares = np.array([np.bincount(row, size, len(nodes)) for row in places], float)
-        return nodes, shares, np.zeros(len(wanted))
-    nodes = deviation * np.sinh(lattice := np.linspace(low, high, count))
-    basis = make_interp_spline(lattice, np.eye(count), k=5)
-    shares = np.array([size @ basis(np.arcsinh(row / deviation)) for row in wanted])
-    black = partial(black_price, deviation, maturity=1)
-    return nodes, shares, black(log_strike=wanted) @ size - shares @ black(log_strike=nodes)

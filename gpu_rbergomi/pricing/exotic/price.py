@@ -20,7 +20,7 @@ from gpu_rbergomi.pricing.exotic.valuation import upper_bounds, value_holdings
 from gpu_rbergomi.pricing.greeks import find_greeks
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.exotics import Bermudan
-from gpu_rbergomi.products.market import Market, checked_market
+from gpu_rbergomi.products.market import Market, checked_market, for_paths
 from gpu_rbergomi.products.paths import Exotic, Holding
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
 
@@ -92,11 +92,12 @@ def price_exotic(
 
     Args:
         products: Such as an `Asian`, or a list of them.
-        market: The default has a spot of 1, and no rates.
+        market: The default has a spot of 1, and no rates. Its history gives a live deal the
+            fixings that it lacks.
         tol: The 95% bound on each price's whole error, the grid's bias included. It is a share of
             the spot, or of a notional of 1 where the payoff has no currency. The default is 1e-3.
         steps: Fixes the finest grid, at this many cells or the next number that meets the dates.
-        greeks: Adds delta, gamma and vega. The terms stay as they were struck at today's spot.
+        greeks: Adds delta, gamma and vega. The terms and the past fixings stay as they are.
         upper_bound: Adds one for each `Bermudan`, whose price is a lower bound.
 
     The rest is as for `price`.
@@ -108,7 +109,7 @@ def price_exotic(
     (4.8, 'ok')
     """
     model, market = checked_model(model), Market(1) if market is None else checked_market(market)
-    listed = _checked_products(products, market.spot)
+    listed, market = _checked_products(products, market), for_paths(market)
     job = open_job(
         progress,
         tol=tol,
@@ -148,7 +149,9 @@ def price_holdings(
             found[name].parts[places] = each.parts
         products = ((place, holdings[place].product) for place in places.tolist())
         bermudans = {place: each for place, each in products if isinstance(each, Bermudan)}
-        if with_bounds and bermudans:
+        if with_bounds and bermudans and not valuation.paths:
+            found["upper_bound"].parts[list(bermudans)] = found["price"].parts[list(bermudans)]
+        elif with_bounds and bermudans:
             (_, model, market), own = holdings[places[0]], np.array(list(bermudans))
             bounds = upper_bounds(model, list(bermudans.values()), market, job)
             found["upper_bound"].parts[own] = bounds.value.parts
@@ -171,7 +174,8 @@ def price_holdings(
     )
 
 
-def _checked_products(given: Any, spot: float) -> list[Exotic]:
+def _checked_products(given: Any, market: Market) -> list[Exotic]:
+    """With their fixings."""
     is_many = isinstance(given, Iterable) and not isinstance(given, str)
     products: list[Any] = list(given) if is_many else [given]
     warnings = []
@@ -180,7 +184,9 @@ def _checked_products(given: Any, spot: float) -> list[Exotic]:
         if not isinstance(product, Exotic):
             raise InputError(f"{name} is {product!r:.60}, but must be a product, such as an Asian.")
         try:
-            warnings += [f"{name}: " * is_many + line for line in product.check_against(spot)]
+            products[place] = product.fixed_by(market)
+            lines = products[place].check_against(market.spot)
+            warnings += [f"{name}: " * is_many + line for line in lines]
         except InputError as error:
             raise InputError(f"{name}: " * is_many + str(error)) from None
     for line in warnings:

@@ -37,7 +37,7 @@ class Deal(NamedTuple):
     value: Value
     """The product's own, or for a Bermudan that of a rule or of a hedge."""
     places: Integers
-    """Of the dates that it sees, in the schedule."""
+    """Of its future dates, in the schedule."""
     move: float = 1.0
     """The factor on the spot."""
 
@@ -55,7 +55,7 @@ class ExoticPricer:
 
     @property
     def identity(self) -> Mapping[str, object]:
-        deals = [(type(d.product).__name__, vars(d.product), d.move) for d in self.deals]
+        deals = [(type(d.product).__name__, d.product.stated(), d.move) for d in self.deals]
         # Saved work is filed under this text, so it keeps the name that release 0.2 had.
         text = repr((self.inputs, deals)).replace("PathInputs", "Setting", 1)
         digest = hashlib.sha256(text.encode()).hexdigest()
@@ -118,6 +118,8 @@ class _ExoticSampler:
     def __init__(self, simulator: PathSimulator, deals: Sequence[Deal]) -> None:
         self._simulator, self._deals, spot = simulator, deals, simulator.inputs.market.spot
         self._constants = np.array([exotic.grid_constants(each, spot) for each in simulator.cells])
+        past = max(len(deal.product.past) for deal in deals)
+        self._sample_size = simulator.sample_size + past * LEGS * len(simulator.cells[0])
 
     def __call__(
         self, backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
@@ -131,7 +133,7 @@ class _ExoticSampler:
             backend.xp.zeros((n, blocks, entries, SCRAMBLES)) for n, entries in shapes
         )
         # A tile is a power of two whatever the batch, as it decides the order of the sums.
-        room = backend.tile_size // self._simulator.sample_size
+        room = backend.tile_size // self._sample_size
         size = max(1 << room.bit_length() >> 1, 2 * SCRAMBLES)
         wanted = [each.tolist() for each in np.split(plan.term.astype(int), plan.starts[1:-1])]
         for some in runs(wanted, room // min(size, len(samples))):
@@ -165,7 +167,10 @@ class _ExoticSampler:
 
 def _payoffs(deals: list[Deal], observed: ObservedPaths, room: int, poll: Poll) -> Iterator[Array]:
     """Neighbours that differ only in their move of the spot are valued in one call."""
-    for some in runs([id(deal.product) for deal in deals], room // observed.spots.size):
+    size = observed.spots.size + len(observed.spots) * max(len(d.product.past) for d in deals)
+    for some in runs(
+        [id(deal.product) for deal in deals], room // size * (observed.carried is None)
+    ):
         poll()
         (_, value, places, _), moves = deals[some.start], [deal.move for deal in deals[some]]
         paid = value(observed.on_dates(places).moved(moves))

@@ -11,13 +11,13 @@ import numpy as np
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.dated import TOTALS, DatedPaths
 from gpu_rbergomi.backends.types import Poll
-from gpu_rbergomi.common.arrays import Floats, Integers, Precision
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 from gpu_rbergomi.common.rules import MOST_DATES, SAME_DATE
 from gpu_rbergomi.estimators.exotic import LEGS
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.products.exotics import Bermudan
-from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.market import Market, later
 from gpu_rbergomi.products.paths import Exotic, ObservedPaths
 from gpu_rbergomi.schemes import cuts, dated
 from gpu_rbergomi.schemes.dated import cell_counts
@@ -75,11 +75,12 @@ class Schedule:
         own = np.array(self.dates)
         return np.asarray(np.searchsorted((own[1:] + own[:-1]) / 2, dates))
 
-    def moved(self, years: float) -> Self:
+    def moved(self, years: float, with_curve: bool) -> Self:
         """With the same cells, and so the same random numbers. The cuts stay with the curve, but
-        come before the last date and fall on none."""
+        come after today and before the last date, and fall on none."""
         dates, times = tuple(date + years for date in self.dates), np.array(self.cuts)
         if years and self.cuts:
+            times = np.maximum(times + years * with_curve, times / 2**10)
             times *= (1 - 1e-7) * min(dates[-1] / times[-1], 1)
         return replace(self, dates=dates, cuts=tuple(times.tolist()))
 
@@ -89,14 +90,15 @@ def share_paths(products: Sequence[Exotic]) -> list[tuple[Schedule, list[int]]]:
 
     A Bermudan's state looks ahead to its own dates, so its schedule can have no others.
     """
-    every = np.unique([date for each in products for date in each.dates])
+    futures = [each.future_dates for each in products]
+    every = np.unique([date for each in futures for date in each])
     numbers = np.cumsum(np.diff(every, prepend=0) > SAME_DATE / 2)
     number_of = dict(zip(every.tolist(), numbers.tolist(), strict=True))
     groups: list[tuple[dict[int, float], int, list[int]]] = []
     placed: dict[tuple[object, ...], list[int]] = {}
-    rank = [(isinstance(each, Bermudan), len(each.dates)) for each in products]
+    rank = [(isinstance(p, Bermudan), len(own)) for p, own in zip(products, futures, strict=True)]
     for place in sorted(range(len(products)), key=rank.__getitem__, reverse=True):
-        own, is_bermudan = {number_of[date]: date for date in products[place].dates}, rank[place][0]
+        own, is_bermudan = {number_of[date]: date for date in futures[place]}, rank[place][0]
         if (key := (is_bermudan, *own)) not in placed:
             for dates, most, members in groups[-_OPEN_SCHEDULES:]:
                 both = len(dates) + len(own.keys() - dates.keys())
@@ -121,12 +123,10 @@ class PathInputs(NamedTuple):
     extras: tuple[str, ...] = ()
     """The arrays of `DatedPaths` that are needed beside the price and the totals."""
 
-    def after(self, years: float) -> "PathInputs":
-        """With every date that much nearer, and with the zero rates that it had."""
-        schedule, market = self.schedule.moved(-years), self.market
-        if years and market.maturities:
-            market = Market(market.spot, *market.rates(self.schedule.dates), None, schedule.dates)
-        return self._replace(schedule=schedule, market=market)
+    def after(self, years: float, rolls: bool) -> "PathInputs":
+        """With every date that much nearer."""
+        market = later(self.market, np.array(self.schedule.dates), years)
+        return self._replace(schedule=self.schedule.moved(-years, rolls), market=market)
 
 
 class PathSimulator:
@@ -142,9 +142,9 @@ class PathSimulator:
     ) -> None:
         schedule, market, seed, dtype, _ = self.inputs = inputs
         self._models, self._dates, ends = models, np.array(schedule.dates), schedule.ends
-        self._forwards, self._discounts = market.forward(self._dates), market.discount(self._dates)
+        self._empty = ObservedPaths.of(None, market, self._dates)
         self._rows = ends.searchsorted(self._dates) if schedule.cuts else None
-        forwards = market.forward(ends) if schedule.cuts else self._forwards
+        forwards = market.forward(ends) if schedule.cuts else self._empty.forwards
         self.cells, self._simulations = [], []
         for model in models:
             cells = (
@@ -184,11 +184,11 @@ class PathSimulator:
                     (near, far), by_model, *variances, strict=True
                 )
             )
-        spots, *state = (
+        spots, near, far, first = (
             a if a is None else a.reshape(len(a), -1).T for a in (spots, near, far, first)
         )
-        spot = self.inputs.market.spot
-        return ObservedPaths(spots, spot, self._forwards, self._discounts, xp, *state)
+        state: dict[str, Array] = {"near_vols": near, "far_vols": far, "increments": first}
+        return replace(self._empty, spots=spots, xp=xp, **state)
 
     @cached_property
     def _outlook(self) -> tuple[Floats, Floats, Floats]:

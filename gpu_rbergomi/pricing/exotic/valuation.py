@@ -3,6 +3,7 @@ random numbers after moves. A Bermudan first needs a rule, which is fitted on a 
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -21,6 +22,7 @@ from gpu_rbergomi.estimators.exotic import LEGS, ExoticEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
+from gpu_rbergomi.pricing.exotic.known import KnownValuation
 from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer, Value
 from gpu_rbergomi.pricing.exotic.simulator import PathInputs, PathSimulator, Schedule, share_paths
 from gpu_rbergomi.pricing.job import Job
@@ -46,27 +48,53 @@ class ExoticValuation(Valuation):
     """Of the job's method, only the seed and the dtype count."""
 
     vol_steps, time_steps = np.array([0.1, 0.2, 0.4]), np.array([0.15, 0.3, 0.6])
+    segment_steps = np.array([-0.1, 0.1])
 
     def __init__(self, model: Model, inputs: PathInputs, deals: Sequence[Deal], job: Job) -> None:
         self.models, self.row_model = ModelTable.of([model]), np.zeros(1, np.int64)
         self.inputs, self.deals, self._engine = inputs, deals, job.engine
         self.dates, self.spot = np.array([inputs.schedule.dates]), inputs.market.spot
+        self.maturity = np.array([deal.product.dates[-1] for deal in deals])
         self._accuracy = _accuracy_on(inputs.schedule, job.accuracy)
         self._notionals = np.array([deal.product.notional(self.spot) for deal in deals])
         self._found, spent = self._run([model], inputs, deals, self._accuracy)
         self.status = self._found.status
         self.steps, self.paths = int(spent.steps.max()), int(spent.paths.max())
+        self._purpose, self._path_share = "Greeks", 2
+        """Each moved price gets the price's paths over this, unless that had few."""
 
     @property
     def value(self) -> Estimate:
         found = self._found
-        return (
-            Estimate.of(found.price, found.bias, found.replicates, found.stderr) * self._notionals
-        )
+        unit = Estimate.of(found.price, found.bias, found.replicates, found.stderr)
+        return self._or_exercised(unit * self._notionals, np.ones(len(self.deals)))
+
+    def _or_exercised(self, values: Estimate, spot_factors: Floats) -> Estimate:
+        """The last axis has the rows."""
+        for row, deal in enumerate(self.deals):
+            if (now := deal.product.if_exercised(self.spot * spot_factors[..., row])) is not None:
+                own, sure = values.parts[..., row, :], Estimate.zeros(*now.shape) + now
+                own[...] = np.where((now > own[..., 0])[..., None], sure.parts, own)
+        return values
+
+    def condensed(self, weight: Floats) -> tuple[Valuation, Floats]:
+        """A book's risk takes about 25 simulations, and is to cost no more than ten prices."""
+        return self._for("totals", 4), weight
+
+    def roughly(self) -> Valuation:
+        return self._for("segments", 8)
+
+    def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
+        return Valuation.shocked(self._for("shocks", 4), weight, spot_moves, vol_moves)
+
+    def _for(self, purpose: str, path_share: int) -> "ExoticValuation":
+        other = copy(self)
+        other._purpose, other._path_share = purpose, path_share
+        return other
 
     def spot_steps(self) -> tuple[Floats, Floats]:
         """They have few bits, so that float32 moves the spot by just these shares."""
-        ends = np.array([(d.product.dates[0], d.product.dates[-1]) for d in self.deals])
+        ends = np.array([(d.product.future_dates[0], d.product.dates[-1]) for d in self.deals])
         first, last = np.minimum(np.sqrt(self.models[0].curve.variance_swap(ends) * ends), 0.5).T
         count = 1 + np.log2(_WIDEST * last / (_NARROWEST * first)).max().round()
         fractions, exponents = np.frexp(np.maximum(_WIDEST * last, 2**-10))
@@ -86,25 +114,27 @@ class ExoticValuation(Valuation):
         runs = defaultdict(list)
         for move, place in zip(moves, places[:, 0].tolist(), strict=True):
             factors = tuple((np.round(np.exp(move.spot * ones) * 2**44) / 2**44).tolist())
-            keys.append((years := np.asarray(move.years).item(), place, factors))
-            by_model[years, place].append(factors)
-        for (years, place), spots in by_model.items():
-            runs[years, tuple(dict.fromkeys(spots))].append(place)
-        paths = max(
-            self.paths // 2 // _PATH_UNIT * _PATH_UNIT, min(self.paths, self._accuracy.first_paths)
+            keys.append((time := (np.asarray(move.years).item(), move.rolls), place, factors))
+            by_model[time, place].append(factors)
+        for (time, place), spots in by_model.items():
+            runs[time, tuple(dict.fromkeys(spots))].append(place)
+        fewest = min(self.paths, self._accuracy.first_paths)
+        paths = max(self.paths // self._path_share // _PATH_UNIT * _PATH_UNIT, fewest)
+        accuracy = self._accuracy.fixed(
+            f"the exotics' {self._purpose}", paths=paths, steps=self.steps
         )
-        accuracy = self._accuracy.fixed("the exotics' Greeks", paths=paths, steps=self.steps)
         prices = {}
-        for (years, wanted), own in runs.items():
+        for (time, wanted), own in runs.items():
             deals = [d._replace(move=each[i]) for i, d in enumerate(self.deals) for each in wanted]
             found, _ = self._run(
-                [models[p] for p in own], self.inputs.after(years), deals, accuracy
+                [models[p] for p in own], self.inputs.after(*time), deals, accuracy
             )
             parts = Estimate.of(found.price, found.bias, found.replicates).parts
             by_move = parts.reshape(len(own), len(ones), len(wanted), -1)
             for (i, place), (j, factors) in product(enumerate(own), enumerate(wanted)):
-                prices[years, place, factors] = by_move[i, :, j]
-        return Estimate(np.array([prices[key] for key in keys])) * self._notionals
+                prices[time, place, factors] = by_move[i, :, j]
+        values = Estimate(np.array([prices[key] for key in keys])) * self._notionals
+        return self._or_exercised(values, np.array([factors for _, _, factors in keys]))
 
     def _run(
         self, models: Sequence[Model], inputs: PathInputs, deals: Sequence[Deal], accuracy: Accuracy
@@ -131,14 +161,16 @@ def _accuracy_on(schedule: Schedule, given: Accuracy) -> Accuracy:
     return replace(Accuracy.of(asked, _PATH_UNIT, steps, finest), price_tol=None, purpose="exotics")
 
 
-def value_holdings(
-    holdings: Sequence[Holding], job: Job
-) -> Iterator[tuple[ExoticValuation, Integers]]:
+def value_holdings(holdings: Sequence[Holding], job: Job) -> Iterator[tuple[Valuation, Integers]]:
     """Each valuation, with the places of its holdings."""
     warn_of_rho([each.model for each in holdings])
-    alike, users = defaultdict(list), _UsersPayoffs()
-    for place, (_, model, market) in enumerate(holdings):
-        alike[model, market].append(place)
+    alike: dict[tuple[Model, Market], list[int]] = defaultdict(list)
+    known: list[int] = []
+    users = _UsersPayoffs()
+    for place, (each, model, market) in enumerate(holdings):
+        (alike[model, market] if each.needs_paths else known).append(place)
+    if known:
+        yield KnownValuation([holdings[place] for place in known]), np.array(known)
     for (model, market), places in alike.items():
         products = [holdings[place].product for place in places]
         for schedule, members in share_paths(products):
@@ -147,17 +179,24 @@ def value_holdings(
             inputs = _inputs(model, schedule, market, job, _STATE * has_state)
             rules, deals = _fitted(ExerciseRule, own, model, inputs, job), []
             for each in own:
-                value: Value = rules[each] if isinstance(each, Bermudan) else each.value
-                value = partial(users.value, each) if isinstance(each, Payoff) else value
-                deals.append(Deal(each, value, schedule.places(each.dates)))
+                value: Value = (
+                    partial(users.value, each) if isinstance(each, Payoff) else each.value
+                )
+                value = partial(_with_past, each, value) if each.is_live else value
+                value = rules[each] if isinstance(each, Bermudan) else value
+                deals.append(Deal(each, value, schedule.places(each.future_dates)))
             yield ExoticValuation(model, inputs, deals, job), np.array(places)[members]
+
+
+def _with_past(product: Exotic, value: Value, observed: ObservedPaths) -> Array:
+    return value(observed.with_past(product))
 
 
 def upper_bounds(
     model: Model, products: Sequence[Bermudan], market: Market, job: Job
 ) -> ExoticValuation:
     """Of Bermudans that have the same dates."""
-    dates, _ = hedging_dates(np.array(products[0].dates))
+    dates, _ = hedging_dates(np.array(products[0].future_dates))
     inputs = _inputs(model, Schedule.of(dates), market, job, (*_STATE, "first"))
     hedges = _fitted(Hedge, products, model, inputs, job)
     deals = [Deal(each, hedges[each], np.arange(len(dates))) for each in products]
@@ -197,7 +236,7 @@ def _fitted(
         return {}
     with (backend := job.engine.hardware.local_backend()).at_home():
         pilot = _pilot(model, inputs, backend)
-        return {each: kind.fit(each, pilot, backend) for each in bermudans}
+        return {each: kind.fit(each.after_today, pilot, backend) for each in bermudans}
 
 
 class _UsersPayoffs:

@@ -1,0 +1,67 @@
+"""The fits of a file's days, saved one by one so that the same command can carry on after a kill.
+
+Each is a piece of saved work, numbered by its day. It holds the fit's arrays, the rest of it as
+JSON, and a digest of the quotes and the options that it came from.
+"""
+
+import datetime
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from gpu_rbergomi.calibration.calibrate import calibrate
+from gpu_rbergomi.calibration.report import Calibration
+from gpu_rbergomi.calibration.swaps import Swaps
+from gpu_rbergomi.engine.saved_work import SavedWork
+from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.models import files
+from gpu_rbergomi.models.volterra import VolterraModel, checked_model
+from gpu_rbergomi.pricing.european.price import PriceResult
+
+_PARTS: dict[str, Any] = {"quotes": Quotes, "repriced": PriceResult, "variance_swaps": Swaps}
+_CHANGE_NO_FIT = "threads", "devices"
+
+
+def fit_or_recall(
+    saved: SavedWork, day: datetime.date, quotes: Quotes, options: dict[str, Any]
+) -> Calibration:
+    pieces, digest = saved.pieces("days"), _digest(quotes, options)
+    if (arrays := pieces.load(day.toordinal())) and arrays.pop("digest") == digest:
+        saved.note_resumed()
+        return _restored(arrays, quotes.date)
+    fit = calibrate(quotes, **options)
+    pieces.save(day.toordinal(), _flattened(fit) | {"digest": np.array(digest)})
+    return fit
+
+
+def _digest(quotes: Quotes, options: dict[str, Any]) -> str:
+    choices = {name: each for name, each in options.items() if name not in _CHANGE_NO_FIT}
+    if isinstance(earlier := choices.get("initial"), Calibration):
+        choices["initial"] = earlier.model
+    found = hashlib.sha256(json.dumps(choices, sort_keys=True, default=files.content).encode())
+    found.update(np.array(list(quotes.columns().values())).tobytes())
+    return found.hexdigest()
+
+
+def _flattened(fit: Calibration) -> dict[str, Any]:
+    arrays: dict[str, Any] = {}
+    rest: dict[str, Any] = vars(fit) | {"model": files.content(fit.model)}
+    for name in _PARTS:
+        own = rest[name]._asdict() if name == "variance_swaps" else vars(rest[name])
+        arrays |= {f"{name}.{n}": each for n, each in own.items() if isinstance(each, np.ndarray)}
+        rest[name] = {n: v for n, v in own.items() if f"{name}.{n}" not in arrays and n != "date"}
+    return arrays | {"rest": np.array(json.dumps(rest, default=np.generic.item))}
+
+
+def _restored(arrays: dict[str, Any], date: datetime.date | None) -> Calibration:
+    rest = json.loads(arrays.pop("rest").item())
+    rest["quotes"]["date"] = date
+    for key, array in arrays.items():
+        name, _, field = key.partition(".")
+        rest[name][field] = array
+    model = checked_model(VolterraModel(**files.arguments(rest["model"])))
+    return Calibration(
+        **rest | {n: kind(**rest[n]) for n, kind in _PARTS.items()} | {"model": model}
+    )

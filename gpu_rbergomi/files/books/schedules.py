@@ -1,0 +1,212 @@
+"""The dates in a book's cells, and what they show of a deal that was struck before today."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date
+from functools import cache
+
+import numpy as np
+
+from gpu_rbergomi.common.arrays import Flags, Floats, first_known
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.rules import MOST_DATES, checked_count
+from gpu_rbergomi.common.wording import argument, choices
+from gpu_rbergomi.files.books.inputs import Inputs
+from gpu_rbergomi.files.tables import dates
+from gpu_rbergomi.files.tables.columns import Columns
+from gpu_rbergomi.files.tables.dates import as_date
+from gpu_rbergomi.files.terms.expiries import look_like_days
+from gpu_rbergomi.files.terms.vocabulary import words
+from gpu_rbergomi.products.market import Market, fixing
+
+DAILY = "daily"
+_NUMBER = re.compile(r"[+-]?\d{0,4}([.,]\d*)?(e-?\d+)?", re.IGNORECASE)
+_LONGEST_HOLIDAY = 7  # days from one close to the next
+_TRADING_DAYS = 252
+_BEGINNINGS = {"trade", "traded", "deal", "issue", "inception", "effective", "start", "struck"}
+
+
+def read_times(inputs: Inputs, role: str) -> list[Floats]:
+    """The times in each row's cell, in years. Each may be a number, a tenor or a calendar date."""
+    columns = inputs.columns
+    found = [np.empty(0)] * len(columns)
+    if role not in columns:
+        return found
+    rows = _pieces(columns, role)
+    every = {piece for row in rows for piece in row}
+    order = columns.date_order or _date_order(columns)
+    unit = (
+        columns.fields["maturity"].unit if "maturity" in columns else ""
+    ) or inputs.given.time_unit
+    numbers = np.array([float(piece.replace(",", ".")) for piece in every if _is_number(piece)])
+    if not unit and len(numbers) and look_like_days(numbers):
+        warn_of_days(inputs, role, numbers)
+    years = cache(_years)
+    for row, (pieces, today) in enumerate(
+        zip(rows, np.nan_to_num(inputs.todays).tolist(), strict=True)
+    ):
+        try:
+            if not (role == "knock_in_dates" and [piece.lower() for piece in pieces] == [DAILY]):
+                found[row] = np.array(
+                    [years(piece, today, order, unit or "years") for piece in pieces]
+                )
+        except InputError as error:
+            columns.faults.setdefault(row, f"A time in {columns.heading(role)} {error}")
+    return found
+
+
+def read_time(inputs: Inputs, role: str) -> Floats:
+    """For a cell that has only one. NaN where it is blank."""
+    found = read_times(inputs, role)
+    if role in inputs.columns:
+        is_many = np.array([len(each) > 1 for each in found])
+        inputs.columns.reject(is_many, f"{inputs.columns.heading(role)} must have only one time.")
+    return np.array([each[0] if len(each) else np.nan for each in found])
+
+
+def warn_of_days(inputs: Inputs, role: str, numbers: Floats) -> None:
+    inputs.remarks.warning(
+        f"The column {inputs.columns.heading(role)} is read as years, but its numbers, up to "
+        f"{numbers.max():g}, look like days. Say which: {choices('time_unit', 'days', 'years')}."
+    )
+
+
+def _pieces(columns: Columns, role: str) -> list[list[str]]:
+    """A date such as `15 Jan 2027` stays in one piece."""
+
+    def joined(cell: object) -> object:
+        for written in dates.dates_within(cell) if isinstance(cell, str) and " " in cell else ():
+            cell = str(cell).replace(written, re.sub(",? ", "-", written))
+        return cell
+
+    columns.used.add(role)
+    of_text = cache(lambda cell: columns.pieces(joined(cell)))
+    cells = columns.table.columns[columns.fields[role].place]
+    return [of_text(cell) if isinstance(cell, str) else columns.pieces(cell) for cell in cells]
+
+
+def _date_order(columns: Columns) -> str | None:
+    roles = (
+        role for role in ("dates", "knock_in_dates", "strike_date", "start") if role in columns
+    )
+    return dates.find_date_order(p for role in roles for row in _pieces(columns, role) for p in row)
+
+
+def _is_number(piece: str) -> bool:
+    return bool(_NUMBER.fullmatch(piece) and re.search(r"\d", piece.lower().split("e")[0]))
+
+
+def _years(piece: str, today: float, order: str | None, unit: str) -> float:
+    """`today` is 0 if it is not known."""
+    if _is_number(piece):
+        return float(piece.replace(",", ".")) * dates.YEARS_IN[unit]
+    if (tenor := dates.read_tenor(piece.removeprefix("-"))) is not None:
+        return -tenor if piece[0] == "-" else tenor
+    if not dates.is_date(piece):
+        raise InputError(f"is {piece!r:.40}, but must be a number of years, a tenor or a date.")
+    (day,), faults = dates.read_dates([piece], order)
+    if faults:
+        raise InputError(faults[0])
+    if not today:
+        raise InputError(
+            f"is a date, so the valuation date is needed: add {argument('date', 'YYYY-MM-DD')}."
+        )
+    return float(day - today) / 365
+
+
+def with_fixings(
+    columns: Columns, listed: Sequence[Floats], maturity: Floats, start: Floats
+) -> list[Floats]:
+    """The listed dates, or for a row that has none, its fixings. They are evenly spaced from
+    the strike date, or else from today, and the last is at the maturity."""
+    found = list(listed)
+    for row, count in enumerate(columns.numbers("fixings").tolist()):
+        if np.isnan(count) or count == len(found[row]):
+            continue
+        try:
+            first = np.nan_to_num(start[row])
+            count = checked_count(columns.heading("fixings"), count, 1, MOST_DATES)
+            if len(found[row]):
+                raise InputError(f"it has {len(found[row])} dates, but {count} fixings.")
+            found[row] = first + (maturity[row] - first) * np.arange(1, count + 1) / count
+        except InputError as error:
+            columns.faults.setdefault(row, str(error))
+    return found
+
+
+def daily(market: Market, start: float, last: float) -> Floats:
+    """Every trading day after the strike date, up to the last date. Those that have passed are the
+    history's own days. With no calendar, they are evenly spaced."""
+    if market.date is None:
+        return np.linspace(start, last, max(round(_TRADING_DAYS * (last - start)), 1) + 1)[1:]
+    today = market.date.toordinal()
+    days = np.arange(round(365 * start) + 1, round(365 * last))
+    is_open = (today + days) % 7 % 6 != 0  # the day numbers of Sundays are multiples of 7
+    if market.history:
+        is_known = np.isin(today + days, [day.toordinal() for day in market.history])
+        # A long gap is no holiday. Its days stay, so that the first of them is named as missing.
+        closes = np.concatenate([[365 * start], days[is_known & (days < 0)], [0]])
+        gap = np.diff(closes)[(closes.searchsorted(days) - 1).clip(0, len(closes) - 2)]
+        is_open = np.where((days < 0) & (gap <= _LONGEST_HOLIDAY), is_known, is_open)
+    return np.append(days[is_open] / 365, last)
+
+
+def with_history(market: Market, inputs: Inputs, row: int) -> Market:
+    """One that gives a row's fixings."""
+    today = inputs.todays[row]
+    return replace(market, date=None if np.isnan(today) else as_date(today), history=inputs.history)
+
+
+def initial_levels(inputs: Inputs, spot: Floats, is_needed: Flags) -> Floats:
+    """What those rows' percentages are shares of."""
+    columns = inputs.columns
+    if not is_needed.any() or not columns.fields.keys() & {"initial", "strike_date"}:
+        return spot
+    level = columns.checked("initial", columns.unchecked("initial"), "spot")
+    struck = read_time(inputs, "strike_date")
+    columns.reject(
+        is_needed & (struck > 0), "its strike_date is after today, so its strike is not yet known."
+    )
+    for row in np.flatnonzero(is_needed & np.isnan(level) & (struck <= 0) & (spot > 0)).tolist():
+        try:
+            level[row] = fixing(with_history(Market(spot[row]), inputs, row), struck[row])
+        except InputError as error:
+            columns.faults.setdefault(row, f"its strike_date: {error}")
+    return first_known(level, spot)
+
+
+def warn_if_struck_earlier(inputs: Inputs, listed: Sequence[Floats], starts_today: Flags) -> None:
+    """Of the rows that are priced as struck today, some may have calendar dates that say otherwise:
+    a schedule whose first period is short, or a date of the trade that has passed."""
+    columns, table, todays = inputs.columns, inputs.layout.table, inputs.todays
+    if not starts_today.any():
+        return
+    found = np.zeros(len(columns), bool)
+    for place in inputs.layout.unused(inputs.used):
+        if _BEGINNINGS & set(words(table.header[place])):
+            found |= dates.read_dates(table.cells(place), columns.date_order)[0] < todays
+    pieces = _pieces(columns, "dates") if "dates" in columns else [[]] * len(columns)
+    expiry = columns.days("expiry") if "expiry" in columns.used else np.nan * todays
+    for row in np.flatnonzero(starts_today & ~found & ~np.isnan(todays)).tolist():
+        days = [] if np.isnan(expiry[row]) else [expiry[row]]
+        if pieces[row] and not _is_number(pieces[row][0]) and dates.is_date(pieces[row][0]):
+            days = np.round(todays[row] + 365 * listed[row]).tolist()
+        found[row] = bool(days) and _starts_earlier([*map(as_date, days)], as_date(todays[row]))
+    if (found := found & starts_today).any():
+        inputs.remarks.warning(
+            f"The dates of {inputs.rows_named(found)} suggest a deal that was struck earlier, but "
+            "with no initial level it is priced as struck today. Give its initial, or its "
+            "strike_date."
+        )
+
+
+def _starts_earlier(days: Sequence[date], today: date) -> bool:
+    if len(days) == 1:
+        return days[0].day != today.day and (days[0] - today).days % 365 != 0
+    months = [12 * day.year + day.month for day in (today, *days)]
+    is_monthly = len({day.day for day in days}) == 1 and len(set(np.diff(months[1:]))) == 1
+    if is_monthly and months[2] > months[1]:
+        return (2 * months[1] - months[2], days[0].day) < (months[0], today.day)
+    first, *others = np.diff([day.toordinal() for day in (today, *days)])
+    return bool(first < min(others))

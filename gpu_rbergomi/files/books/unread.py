@@ -1,0 +1,163 @@
+"""The columns of a book that were not read. None is passed over in silence.
+
+One that plainly states a term that is not priced makes its rows faults. Any other gets a warning,
+unless it is of a kind that is known to be harmless, or all its cells agree with what is priced.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.wording import column_as, either, listed
+from gpu_rbergomi.files.books import phrases
+from gpu_rbergomi.files.books.exotics import NAMES_OF_PRODUCTS, Named, nearest_product
+from gpu_rbergomi.files.books.inputs import Inputs
+from gpu_rbergomi.files.books.phrases import Says
+from gpu_rbergomi.files.tables.dates import read_dates
+from gpu_rbergomi.files.terms.symbols import VIX_ROOTS
+from gpu_rbergomi.products.paths import Exotic
+
+_LONGEST_SETTLEMENT = 7  # days
+_PAYOFF = "payoff"  # which could be anything
+
+
+class Rows(NamedTuple):
+    """What each row was read as."""
+
+    maturity: Floats
+    named: Sequence[Named] = ()
+    """Empty if all are European options."""
+    products: Mapping[int, Exotic] = {}
+    has_positions: bool = False
+
+
+def check_unread(inputs: Inputs, rows: Rows) -> None:
+    """A fault that is found here is the true cause, so it takes the place of any other."""
+    layout, table, used = inputs.layout, inputs.layout.table, inputs.used
+    product = match.place if (match := layout.best("product")) else -1
+    by_name = sorted(layout.unused(used - _also_checked(inputs)), key=table.heading)
+    found = {}
+    for place in sorted(by_name, key=product.__eq__):  # a row keeps the fault that is found last
+        if phrases.PAYMENT.search(phrases.spaced(table.header[place])):
+            found[place] = _check_the_payment(inputs, place, rows.maturity)
+        else:
+            found[place] = _check_the_words(inputs, place, rows, place == product)
+    harmless: list[str] = []
+    doubtful: list[str] = []
+    for place in sorted(found.keys() - used):
+        header, sample = table.header[place], table.sample(place)
+        if found[place] <= {Says.AGREES} or phrases.is_harmless(header, sample, rows.has_positions):
+            harmless.append(table.heading(place))
+        elif Says.NOTHING_KNOWN in found[place]:
+            doubtful.append(table.heading(place))
+    _say(inputs, harmless, doubtful)
+    if not inputs.given.on_vix:
+        way_out = either(shell="rbergomi vix", python="price_vix_book")
+        for role, names in ("symbol", inputs.roots), ("underlying", inputs.underlyings()):
+            for row in np.flatnonzero(np.isin(names, list(VIX_ROOTS))).tolist():
+                inputs.columns.faults[row] = (
+                    f"{role} is {names[row]}, so the option is on the VIX, not on a price. "
+                    f"Use {way_out}."
+                )
+
+
+def _also_checked(inputs: Inputs) -> set[int]:
+    """Columns that were read, and may say more than was taken from them."""
+    return {m.place for role, m in inputs.matches.items() if role in ("kind", "product", "root")}
+
+
+def _say(inputs: Inputs, harmless: list[str], doubtful: list[str]) -> None:
+    remarks = inputs.remarks
+    if harmless:
+        remarks.note(f"Columns that are not used: {', '.join(dict.fromkeys(harmless))}.")
+    said = " ".join(remarks.warnings)
+    if names := [
+        name for name in dict.fromkeys(doubtful) if f"column {name} is not used" not in said
+    ]:
+        subject = f"columns {listed(names)} are" if names[1:] else f"column {names[0]} is"
+        remarks.warning(
+            f"The {subject} not used, so any term that is stated there is missing from the prices. "
+            f"If there is none, add {column_as('ignore', 'HEADER')}."
+        )
+
+
+def _check_the_payment(inputs: Inputs, place: int, maturity: Floats) -> set[Says]:
+    """A date before the end is that of the premium, and one soon after it is usual."""
+    heading, cells = inputs.layout.table.heading(place), inputs.layout.table.cells(place)
+    delay = read_dates(cells, inputs.columns.date_order)[0] - inputs.todays - 365 * maturity
+    for row in (late := np.flatnonzero(delay > _LONGEST_SETTLEMENT).tolist()):
+        inputs.columns.faults[row] = (
+            f"{heading} is {cells[row]!r}, but payment is priced on the last date, which is "
+            f"{delay[row]:.0f} days before. Leave it blank, and discount that price yourself."
+        )
+    if any(cells[row] for row in np.flatnonzero(np.isnan(delay)).tolist()):
+        return {Says.NOTHING_KNOWN}
+    return {Says.STATES if late else Says.AGREES}
+
+
+def _check_the_words(inputs: Inputs, place: int, rows: Rows, names_products: bool) -> set[Says]:
+    """Gives all that its cells say."""
+    table, roles = inputs.layout.table, inputs.columns.fields
+    header, heading, sample = table.header[place], table.heading(place), table.sample(place)
+    products = list(map(_name_of, rows.named)) or [""] * len(table)
+    tests = {name: phrases.test_for(header, sample, name, roles) for name in set(products)}
+    is_frequency = rows.products and phrases.FREQUENCY.search(phrases.spaced(header))
+    if not is_frequency and not any(test for test, _ in tests.values()):
+        return {Says.NOTHING_KNOWN}
+
+    @cache
+    def read(product: str, cell: str) -> Says:
+        if not cell or (names_products and product):
+            return Says.AGREES
+        if names_products and nearest_product(cell):
+            return Says.STATES
+        test = tests[product][0]
+        return test(cell) if test and product != _PAYOFF else Says.NOTHING_KNOWN
+
+    cells = few = table.cells(place)
+    if not any(advice for _, advice in tests.values()):  # ids are few once their digits are gone
+        few = re.sub(r"\d+", "0", "\0".join(cells)).split("\0")
+    says = list(map(read, products, few))
+    for row, product in rows.products.items() if is_frequency else ():
+        if years := phrases.YEARS_BETWEEN.get(cells[row].casefold()):
+            says[row] = Says.AGREES if _has_period(product, years) else Says.STATES
+    found = set(says)
+    for row in [r for r, each in enumerate(says) if each is Says.STATES]:
+        nearest = names_products and nearest_product(cells[row])
+        advice = f"Did you mean {nearest!r}?" if nearest else tests[products[row]][1]
+        why = "so the row is not a European call or put as they are priced here"
+        why = "which the row's product does not allow for" if products[row] else why
+        inputs.columns.faults[row] = (
+            f"{heading} is {cells[row]!r:.60}, {why}. {advice or phrases.OTHER_DEALS}"
+        )
+    for each in [Says.HINTS, *[Says.NOTHING_KNOWN] * phrases.is_product(header)]:
+        if each in found:
+            name = products[row := says.index(each)]
+            inputs.remarks.warning(
+                f"The column {heading} is not used, so a row whose {heading} is {cells[row]!r:.60} "
+                f"is priced as {f'the product {name}' if name else 'a European call or put'}. "
+                f"Check row {table.row_numbers[row]}."
+            )
+    return found
+
+
+def _name_of(named: Named) -> str:
+    """Empty for a European option."""
+    return (
+        NAMES_OF_PRODUCTS.get(named if isinstance(named, type) else type(named), _PAYOFF)
+        if named
+        else ""
+    )
+
+
+def _has_period(product: Exotic, years: float) -> bool:
+    """Whether its dates, or all that it observes, are about that far apart."""
+    spans = (
+        np.ptp(d) / (len(d) - 1) if d[1:] else years
+        for d in (product.dates, product.observed_dates)
+    )
+    return any(0.6 < span / years < 1.5 for span in spans)

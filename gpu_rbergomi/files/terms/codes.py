@@ -1,0 +1,47 @@
+"""Codes in a column, such as 1 and 2, that stand for words such as buy and sell."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import code_as
+from gpu_rbergomi.files.tables.numbers import rough_number
+from gpu_rbergomi.files.tables.table import Table, plain
+from gpu_rbergomi.files.terms.layout import Remarks, places_of
+
+Codes: TypeAlias = Mapping[str, Mapping[Any, str]]
+"""For each header, the word that each of its codes stands for."""
+
+_SIGN_OF_A_CALL = re.compile(r"cp(flag)?|callput|phi|omega")
+
+
+def decoded(table: Table, codes: Codes | None, remarks: Remarks) -> Table:
+    """With the words in the place of the user's codes, and of a payoff's sign."""
+    codes = {} if codes is None else codes
+    if not isinstance(codes, Mapping) or not all(isinstance(c, Mapping) for c in codes.values()):
+        raise InputError(f'codes is {codes!r:.60}, but must be such as {{"cp": {{1: "call"}}}}.')
+    by_place = {p: own for name, own in codes.items() for p in places_of(table, str(name), "code")}
+    for place, header in enumerate(table.header):
+        is_sign = _SIGN_OF_A_CALL.fullmatch(plain(header)) and place not in by_place
+        if is_sign and set(map(_key, table.sample(place))) == {1, -1}:
+            by_place[place], heading = {1: "call", -1: "put"}, table.heading(place)
+            remarks.warning(
+                f"In the column {heading}, 1 is read as a call and -1 as a put. To be sure, give "
+                f"{code_as(heading, 'call')} and the same for put."
+            )
+    columns = list(table.columns)
+    for place, own in by_place.items():
+        words, cells = (
+            {_key(str(code)): str(word) for code, word in own.items()},
+            table.cells(place),
+        )
+        found = {cell: words.get(_key(cell), cell) for cell in set(cells)}
+        columns[place] = [found[cell] for cell in cells]
+    return replace(table, columns=columns) if by_place else table
+
+
+def _key(cell: str) -> float | str:
+    """1, +1 and 1.0 are one code."""
+    return cell.strip().casefold() if (number := rough_number(cell)) is None else number
