@@ -1,6 +1,7 @@
 """What `risk` costs beside `price_book`, and how often its 95% intervals hold the truth."""
 
 import argparse
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,20 +23,30 @@ def desk_book(rows: int, maturities: int) -> pd.DataFrame:
 
 
 def show_cost(seconds: float) -> None:
-    print(markdown.head(["book", "price_book, s", "risk, times that"]))
+    print(markdown.head(["book", "`price_book`, seconds", "`risk`, times that", "with a curve"]))
     cases = {"`examples/book.csv`": EXAMPLE}
-    for rows, maturities in (200, 12), (200, 100), (10_000, 40):
-        cases[f"{rows:,} rows, {maturities} maturities"] = desk_book(rows, maturities)
+    for rows, maturities in (200, 12), (200, 100), (1000, 1000), (10_000, 40):
+        cases[f"{rows:,} rows, {maturities:,} maturities"] = desk_book(rows, maturities)
+    exotics = pd.read_csv(calls.EXAMPLES / "exotic_book.csv").assign(
+        spot=100, rate=0.03, dividend=0.01
+    )
+    cases |= {"`examples/exotic_book.csv`": exotics, "The same, without its Bermudan": exotics[:-1]}
 
+    flat = rb.RoughBergomi(0.1, 1.9, -0.8, 0.04)
+    curve = rb.ForwardVariance(
+        [0.02, 0.08, 0.25, 0.5, 1, 2], [0.03, 0.035, 0.04, 0.045, 0.05, 0.048]
+    )
     for title, book in cases.items():
-        both = (partial(function, book) for function in (rb.price_book, rb.risk))
-        price, risk = timing.seconds(seconds, *both)
-        print(markdown.row([title, f"{price:.2g}", f"{risk / price:.1f}"]), flush=True)
+        book = book.drop(columns=["hurst", "eta", "rho", "xi"], errors="ignore")
+        models, functions = (flat, replace(flat, xi=curve)), (rb.price_book, rb.risk)
+        times = timing.seconds(seconds, *(partial(f, book, m) for m in models for f in functions))
+        ratios = [f"{times[place + 1] / times[place]:.1f}" for place in (0, 2)]
+        print(markdown.row([title, f"{times[0]:.2g}", *ratios]), flush=True)
 
 
 def show_coverage(seeds: int) -> None:
     """The interval is 1.96 standard errors plus the bias. The truth has a far smaller `tol`."""
-    titles = ["value", "delta", "gamma", "theta", "vega", "buckets", "shocks"]
+    titles = ["value", "delta", "gamma", "theta", "vega", "buckets", "segments", "shocks"]
     errors = ["spread of value", "`value_stderr`", "were rows independent"]
     print("\n" + markdown.head([f"covered, of {seeds} seeds", *titles, *errors]))
     long_only = EXAMPLE.assign(quantity=EXAMPLE.quantity.abs())
@@ -45,7 +56,9 @@ def show_coverage(seeds: int) -> None:
         value, stderr, bias = (np.array([r[n] for r in runs]) for n in ("value", "stderr", "bias"))
         covered = (np.abs(value - truth) <= Z_95 * stderr + bias).mean(axis=0)
         varies, is_shock = value.std(axis=0) > 0, runs[0]["measure"] == "shock"
-        groups = (varies & (runs[0]["bucket"] != ""), varies & is_shock)
+        is_segment = runs[0]["measure"] == "vega_by_segment"
+        is_bucket = (runs[0]["bucket"] != "") & ~is_segment
+        groups = (varies & each for each in (is_bucket, is_segment, is_shock))
         shares = [*covered[:5], *(covered[group].mean() for group in groups)]
         apart = np.linalg.norm(rb.price_book(book).price_stderr * book.quantity)
         given, seen = np.sqrt(np.mean(stderr[:, 0] ** 2)), value[:, 0].std()

@@ -15,6 +15,7 @@ from gpu_rbergomi.common.errors import (
 )
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
+from gpu_rbergomi.files.terms.closes import read_closes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.kernels import ExponentialKernel, PowerKernel
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
@@ -40,6 +41,7 @@ from gpu_rbergomi.products.exotics import (
     VarianceSwap,
     VolatilitySwap,
 )
+from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.inversion import implied_vol
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
@@ -110,4 +112,5 @@ def __dir__() -> list[str]:
     return __all__
 
 
+History.read = read_closes
 legacy.keep_old_imports_working()

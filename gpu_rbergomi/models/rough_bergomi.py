@@ -61,8 +61,7 @@ class RoughBergomi:
         return replace(self, **{name: value})
 
     def rolled(self, years: float) -> Self:
-        """The model that much later, if the curve rolls with the date: ξ(t) becomes ξ(t +
-        years)."""
+        """The model that much later, as its curve rolls: ξ(t) becomes ξ(t + years)."""
         return replace(self, xi=rolled(self.xi, years))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -71,8 +71,7 @@ class VolterraModel:
         return replace(self, kernel=self.kernel.with_parameter(own, value))
 
     def rolled(self, years: float) -> Self:
-        """The model that much later, if the curve rolls with the date: ξ(t) becomes ξ(t +
-        years)."""
+        """The model that much later, as its curve rolls: ξ(t) becomes ξ(t + years)."""
         return replace(self, xi=rolled(self.xi, years))
 
     def save(self, path: str | os.PathLike[str]) -> None:

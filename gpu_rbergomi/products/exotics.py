@@ -390,9 +390,8 @@ class Payoff(Exotic):
 
     Args:
         function: Takes the back end's array of shape (paths, dates), and gives what each path is
-        paid
-            on the last date; or, in that same shape, on each date. It is called many times, from
-            several threads.
+            paid on the last date; or, in that same shape, on each date. It is called many times,
+            from several threads.
         scale: What `tol` is a share of. The default is the spot: give 1 for a payoff that has no
             currency, such as a digital's.
     """

@@ -1,8 +1,8 @@
 """The spot's past closes, from which deals take their fixings."""
 
 import datetime
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ClassVar
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import checked_date, checked_number
@@ -10,6 +10,9 @@ from gpu_rbergomi.common.rules import checked_date, checked_number
 
 class History(Mapping[datetime.date, float]):
     """In order of date. A day whose close is None or NaN is left out."""
+
+    read: ClassVar[Callable[[Any, str | None, str | None], "History"]]
+    """From a table. The readers are built on markets, so the package's `__init__` supplies it."""
 
     def __init__(self, closes: Iterable[tuple[Any, Any]]) -> None:
         found: dict[datetime.date, float] = {}
@@ -32,9 +35,7 @@ class History(Mapping[datetime.date, float]):
             return given
         if hasattr(given, "items") and not hasattr(given, "columns"):
             return cls(given.items())
-        from gpu_rbergomi.files.terms.closes import read_closes  # which is built on markets
-
-        return read_closes(given, decimal, date_order)
+        return History.read(given, decimal, date_order)
 
     def __getitem__(self, day: datetime.date) -> float:
         return self._closes[day]

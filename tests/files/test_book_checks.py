@@ -202,6 +202,13 @@ def test_a_side_is_told_by_its_cells(header, cells):
     assert read(positions=True, quantity=2, **{header: cells}).weight.tolist() == [2, -2]
 
 
+def test_a_cell_may_hold_both_sides():
+    book = read(without=["kind"], positions=True, quantity=2, Leg=["Long Call", "short put"])
+    assert (book.weight.tolist(), book.kind.tolist()) == ([2, -2], ["call", "put"])
+    with pytest.raises(rb.InputError, match="could be the direction"):
+        read(positions=True, quantity=2, order="S")
+
+
 def test_codes_are_refused_until_they_are_explained(native):
     with pytest.raises(rb.InputError, match=r'codes={"Side": {"CODE": "buy"}}'):
         read(positions=True, quantity=2, Side=[1, 2])

@@ -160,6 +160,11 @@ def test_a_row_that_would_be_misread_is_at_fault_and_stops_no_other(row, fault):
     assert (list(book.exotics), book.is_live.tolist()) == ([2], [True, False, False])
 
 
+def test_a_variance_swap_that_looks_struck_at_a_vol():
+    (line,) = read({"product": "variance swap", "dates": "1", "strike": "20%"}).remarks.warnings
+    assert "If it is a vol, give 0.04" in line
+
+
 def test_a_rows_own_market_and_model_win():
     curved = rb.Market(100, [0.01, 0.05], 0.0, maturities=[0.5, 1])
     book = read(ASIAN | {"spot": 90}, ASIAN | {"rate": 0.02, "eta": 1}, market=curved)

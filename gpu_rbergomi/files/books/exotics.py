@@ -28,7 +28,7 @@ from gpu_rbergomi.files.terms.contents import says_no
 from gpu_rbergomi.files.terms.layout import Layout
 from gpu_rbergomi.files.terms.symbols import read_symbols
 from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS, words
-from gpu_rbergomi.products.exotics import PRODUCTS, TERMS, Bermudan, Future, Share
+from gpu_rbergomi.products.exotics import PRODUCTS, TERMS, Bermudan, Future, Share, VarianceSwap
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, terms_of
 
@@ -54,6 +54,7 @@ TERM_ROLES = ("dates", "fixings", *(role for role in OWN_TERMS if role not in PR
 ROLES = ("product", *TERM_ROLES)
 
 _HALF_A_DAY = 0.5 / 365
+_USUAL_VOL = 0.1  # and above, which as a variance would be a vol of over 30%
 _NO_STRIKE = "", None, 0, "0", "0.0", "-"
 _YES = {"yes", "y", "true", "1", "1.0", "x", "memory"}
 _NOTES: dict[type[Exotic], str] = {
@@ -178,6 +179,15 @@ def read_rows(
             columns.faults[row] = str(error)
             continue
         rows[row] = product, market
+        if (
+            product is not form
+            and isinstance(product, VarianceSwap)
+            and product.strike >= _USUAL_VOL
+        ):
+            inputs.remarks.warning(
+                f"In row {columns.table.row_numbers[row]}, the strike of {product.strike:g} is "
+                f"read as a variance. If it is a vol, give {product.strike**2:.6g}."
+            )
         if product is not form and not product.is_live:
             is_spaced = len(dates[row]) > len(listed[row])
             starts_today[row] = product.needs_initial or has_shares[row] or is_spaced

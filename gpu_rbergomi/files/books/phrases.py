@@ -85,10 +85,15 @@ _TERMS = [
         "Only what happens on its dates is priced, so list those.",
         "discrete|clos(e|ing)",
     ),
-    Term(r"participation|gearing", "Put that in the quantity.", "1( 0)?|100 %"),
+    Term(r"participation|gearing|leverage", "Put that in the quantity.", "1( 0)?|100 %"),
     Term(r"payout", "A digital pays 1, so put that in a column notional.", "1( 0)?|cash"),
-    Term(r"lock\w*|non? call|weights|protection|(?<!market )(?<!mkt )cap|floor", products=_EXOTICS),
-    Term(r"^(cap|floor)$|(cap|floor) (level|strike|price)|basket|worst of|quanto|lookback|fixings"),
+    Term(
+        r"lock\w*|(non?|first) call|airbag|geometric|weights|protection"
+        r"|(?<!market )(?<!mkt )cap|floor",
+        products=_EXOTICS,
+    ),
+    Term(r"^(cap|floor)$|(cap|floor) (level|strike|price)|pay\w* (cap|floor)"),
+    Term(r"basket|worst of|quanto|lookback|fixings"),
     Term(
         rf"barrier|knock\w*|k[oi]|rebate|trigger|touch|averaging|bermudan|autocall\w*|{_DOUBTFUL}"
     ),

@@ -173,7 +173,7 @@ def _book(
         spot=spot,
         carried=carried,
         weight=weight,
-        other_columns=[place for place in range(len(columns.table.header)) if place not in read],
+        other_columns=[place for place in range(len(inputs.table.header)) if place not in read],
         remarks=inputs.remarks,
     )
 

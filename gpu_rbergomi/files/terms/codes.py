@@ -14,6 +14,7 @@ from gpu_rbergomi.files.terms.layout import Remarks, places_of
 Codes: TypeAlias = Mapping[str, Mapping[Any, str]]
 """For each header, the word that each of its codes stands for."""
 
+_BOTH_SIDES = re.compile(r"(long|short|buy|sell|bought|sold)[ _-]+(call|put)", re.IGNORECASE)
 _SIGN_OF_A_CALL = re.compile(r"cp(flag)?|callput|phi|omega")
 
 
@@ -39,7 +40,19 @@ def decoded(table: Table, codes: Codes | None, remarks: Remarks) -> Table:
         )
         found = {cell: words.get(_key(cell), cell) for cell in set(cells)}
         columns[place] = [found[cell] for cell in cells]
-    return replace(table, columns=columns) if by_place else table
+    return _with_sides_apart(replace(table, columns=columns) if by_place else table)
+
+
+def _with_sides_apart(table: Table) -> Table:
+    """Cells such as `Short Call` hold a direction and a kind. The first gets a column of its
+    own."""
+    for place in range(len(table.header)):
+        if (sample := set(table.sample(place))) and all(map(_BOTH_SIDES.fullmatch, sample)):
+            found = [_BOTH_SIDES.fullmatch(cell) for cell in table.cells(place)]
+            sides, kinds = ([each[part] if each else "" for each in found] for part in (1, 2))
+            columns = [*table.columns[:place], kinds, *table.columns[place + 1 :], sides]
+            return replace(table, header=[*table.header, "direction"], columns=columns)
+    return table
 
 
 def _key(cell: str) -> float | str:

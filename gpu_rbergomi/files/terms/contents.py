@@ -156,7 +156,7 @@ def could_be(role: str, header: str, cells: Sequence[str]) -> bool:
     if role in ("expiry", "date"):
         return mostly(is_date, cells) and not mostly(_is_short_number, cells)
     if role == "direction":
-        has_words = any(direction(cell) and len(cell) > 1 for cell in set(cells))
+        has_words = set(cells) == {"S"} or any(direction(c) and len(c) > 1 for c in set(cells))
         return len(set(cells)) <= 12 and bool(
             has_words or _DIRECTION_CLUE.fullmatch("".join(parts))
         )

@@ -12,7 +12,7 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Floats, Integers, spans
 from gpu_rbergomi.pricing.european.smiles import POINTS, lagrange
 
-_SPACING = 0.12  # in x
+_SPACING = 0.1  # in x
 
 
 class Lattice(NamedTuple):
