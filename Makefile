@@ -13,6 +13,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest $(if $(filter emulator,$(GPU)
 	--numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 WHEELS := .venv-wheels
 PEER := .venv-peer
+TORCH := .venv-torch
 RELEASE := .venv-release
 ZIG = $(shell $(PYTHON) -c 'import runpy; print(repr(runpy.run_path("cpu_fallback/native/build.py")["ZIG"]))')
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/*.* gpu_rbergomi/kernels/*.h)
@@ -28,9 +29,10 @@ test: $(DEV)/installed
 	$(PYTEST)
 
 # Those, and then the slow ones: installs, every GPU architecture, and the long statistical studies.
-# Last, the GPU's tests again, with the emulator as inexact as a card may be.
-test-all: test
+# Then those that need PyTorch. Last, the GPU's tests again, with the emulator as inexact as a card may be.
+test-all: test $(TORCH)/installed
 	$(PYTEST) -m slow
+	PYTHONPATH=$(TORCH) $(PYTEST) tests/autograd/with_torch.py
 	$(if $(filter emulator,$(GPU)),$(PYTEST) --inexact -k cupy)
 
 # Builds the images with buildah on a stand-in base, and runs them. It needs root and mmdebstrap.
@@ -79,6 +81,11 @@ $(DEMO)/installed $(PLOT)/installed $(DEV)/installed: $(BUILD_INPUTS)
 $(WHEELS)/installed: cpu_fallback/native/build.py
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet build "setuptools>=77" $(ZIG)
+	touch $@
+
+# It is kept apart from the environment, which must work without it. On Linux it can be several GB.
+$(TORCH)/installed: | $(DEV)/installed
+	$(DEV)/bin/pip install --quiet --target $(@D) torch==2.13.0
 	touch $@
 
 # pfhedge needs a NumPy older than ours. On Linux, PyTorch brings several GB with it.

@@ -5,6 +5,7 @@ from gpu_rbergomi.books.pricing import price_book, price_vix_book
 from gpu_rbergomi.books.risk import Risk, risk
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.history import CalibrationHistory, calibrate_days
+from gpu_rbergomi.calibration.hurst import HurstEstimate, estimate_hurst
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.common.errors import (
     AssumptionWarning,
@@ -18,10 +19,12 @@ from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.terms.closes import read_closes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.kernels import ExponentialKernel, PowerKernel
+from gpu_rbergomi.models.many import Models
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial
 from gpu_rbergomi.models.volterra import VolterraModel
 from gpu_rbergomi.plots import plot_calibration, plot_history, plot_paths, plot_risk, plot_smiles
+from gpu_rbergomi.pricing.european.jacobian import JacobianResult, jacobian
 from gpu_rbergomi.pricing.european.price import PriceResult, price
 from gpu_rbergomi.pricing.european.skew import SkewResult, atm_skew
 from gpu_rbergomi.pricing.exotic.price import ExoticResult, price_exotic
@@ -64,11 +67,14 @@ __all__ = [
     "FallbackWarning",
     "ForwardStart",
     "ForwardVariance",
+    "HurstEstimate",
     "InputError",
+    "JacobianResult",
     "Lognormal",
     "Market",
     "MixedLognormal",
     "ModelWarning",
+    "Models",
     "Paths",
     "Payoff",
     "Polynomial",
@@ -89,7 +95,9 @@ __all__ = [
     "black_price",
     "calibrate",
     "calibrate_days",
+    "estimate_hurst",
     "implied_vol",
+    "jacobian",
     "plot_calibration",
     "plot_history",
     "plot_paths",

@@ -32,6 +32,7 @@ from gpu_rbergomi.products.status import Status
 if TYPE_CHECKING:
     import pandas as pd
 
+_BY_THE_SPOT = {"delta": 1, "gamma": 2, "hedge_delta": 1}  # how many times each divides by it
 _IN_THE_BOOKS_UNIT = "future", "future_stderr", "price", "price_stderr"
 
 
@@ -69,9 +70,10 @@ class PricedBook:
             found["solved_strike"] = self.of("strike")
         if self.result.greeks and not np.isnan(self.book.spot).all():
             growth = (self.of("forward") + self.book.carried) / self.book.spot
-            for name, power in ("delta", 1), ("gamma", 2):
+            for name, power in _BY_THE_SPOT.items():
                 for end in "", "_stderr":
                     found[f"spot_{name}{end}"] = found[name + end] * growth**power
+        found |= {name: found.pop(name) for name in list(found) if "hedge" in name}  # the newest
         found["status"] = found["status"].astype(object)
         for row, fault in self.book.faults.items():
             found["status"][row] = f"{Status.BAD_INPUT}: {fault}"
@@ -90,7 +92,7 @@ class PricedBook:
         forward = np.array([market.forward(product.dates[-1]) for product, _, market in holdings])
         growth = (forward + self.book.carried[rows]) / self.book.spot[rows]
         for name in found:
-            if power := {"delta": 1, "gamma": 2}.get(name.partition("_")[0]):
+            if power := _BY_THE_SPOT.get(name.removesuffix("_stderr").removesuffix("_bias")):
                 found[name] = found[name] / growth**power
         return found | {
             "paths_by_option": found["paths"],
@@ -107,6 +109,7 @@ class PricedBook:
             "kind": np.where(rows.is_call, "call", "put"),
             "price": rows.discount * rows.intrinsic,
             "delta": rows.discount * rows.intrinsic_delta,
+            "hedge_delta": rows.discount * rows.intrinsic_delta,
             "status": Status.EXPIRED.value,
         }
 

@@ -38,6 +38,7 @@ VOL_SHOCKS = (-0.05, 0.0, 0.05)
 BUCKETS = (1 / 12, 0.25, 0.5, 1.0, 2.0)
 MOST_SHOCKS, MOST_EACH_WAY = 100_000, 1001
 _BY_BUCKET = "vega_by_bucket", "vega_by_segment"
+_NEWER = ["rolled_theta", "vega_by_segment", "hedge_delta"]
 TOTALS = ("value", "delta", "gamma", "theta", "vega")
 
 
@@ -97,11 +98,15 @@ class Risk(Tabular):
     """For a move of √ξ by 1.00 within each of the buckets alone."""
     vega_by_segment_stderr: Floats | None = None
     vega_by_segment_bias: Floats | None = None
+    hedge_delta: float = np.nan
+    """The delta that leaves the least variance, as it counts the vol's expected move too."""
+    hedge_delta_stderr: float = np.nan
+    hedge_delta_bias: float = np.nan
 
     def columns(self) -> dict[str, NDArray[Any]]:
-        """A row for each total, each bucket and each shock; and then for what the curve adds."""
+        """A row for each total, each bucket and each shock; and then the newer measures."""
         names = [*TOTALS, "vega_by_bucket", "shocks"]
-        names += [] if self.vega_by_segment is None else ["rolled_theta", "vega_by_segment"]
+        names += [] if self.vega_by_segment is None else _NEWER
         counts = [np.size(getattr(self, name)) for name in names]
         measures = [{"vega_by_bucket": "vega", "shocks": "shock"}.get(n, n) for n in names]
         buckets = np.concatenate(
@@ -152,7 +157,7 @@ def risk(
         buckets: The maturities, in years, at which one bucket of vega ends and the next begins.
         **options: The other keywords of `price_book`, but for `greeks`.
     """
-    check_keywords(options.keys() - set(READING), risk, open_job)
+    check_keywords(options, risk, open_job, also=READING)
     grid = RiskGrid.build(spot_shocks, vol_shocks, buckets)
     job, reading = open_job(progress, **taken_by(open_job, options)), taken_by(READING, options)
     rows = read_book(book, parameters_of(model), positions=True, market=market, **reading)
@@ -192,9 +197,10 @@ def add_up(book: Book, spots: Floats, grid: RiskGrid, job: Job, delta_convention
         )
     spot_shocks, vol_moves = (np.union1d(0, each) for each in grid[:2])
     spot_moves, gone, held = np.log1p(spot_shocks), book.expired, book.weight[book.is_expired]
-    totals = {name: Estimate.zeros() for name in (*TOTALS, "rolled_theta")}
+    totals = {name: Estimate.zeros() for name in (*TOTALS, "rolled_theta", "hedge_delta")}
     totals["value"] += gone.payoffs(np.zeros(1))[0] @ held
     totals["delta"] += (gone.discount * gone.intrinsic_delta) @ held
+    totals["hedge_delta"] = totals["delta"]
     totals |= dict.fromkeys(_BY_BUCKET, Estimate.zeros(len(grid.buckets) + 1))
     values = (
         Estimate.zeros(len(spot_moves), len(vol_moves)) + gone.payoffs(spot_moves) @ held[:, None]
@@ -231,7 +237,7 @@ def _greeks(valuation: Valuation, weight: Floats, edges: Floats) -> dict[str, Es
     if not len(weight):
         return {}
     rolls = ["rolled_theta"] * bool(valuation.models.curves)  # a flat curve is the same once rolled
-    rows = find_greeks(valuation, "vega", "theta", *rolls)
+    rows = find_greeks(valuation, "vega", "theta", "hedge_delta", *rolls)
     found = {name: each.summed(weight) for name, each in rows.items()}
     found.setdefault("rolled_theta", found["theta"])
     bucket = np.searchsorted(edges, valuation.maturity - SAME_DATE)

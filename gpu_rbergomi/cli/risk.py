@@ -39,6 +39,7 @@ from gpu_rbergomi.products.status import Status
 _UNITS = {
     "value": ("", 1),
     "delta": ("for 1 of spot", 1),
+    "hedge_delta": ("for 1 of spot", 1),
     "gamma": ("for 1 of spot", 1),
     "theta": ("for a day", 1 / 365),
     "rolled_theta": ("for a day", 1 / 365),

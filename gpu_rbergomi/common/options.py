@@ -65,7 +65,7 @@ _CONTRACTS = {
     "strike": OptionSpec(list[float], "K", "A strike: 0.2 for a VIX of 20. It may be repeated."),
     "window": _number("YEARS", "How far the VIX looks ahead: 30 days unless given.", "maturity"),
     "dates": _word("LIST", "Keep the paths only at these years, such as 0.5,1, with less bias."),
-    "keep": _word("LIST", "The arrays to save. Add dw1,dw2 for the two Brownian increments."),
+    "keep": _word("LIST", "The arrays to save. There are also dw1, dw2 and expected_variance."),
     "antithetic": _switch("Follow each path by its mirror image."),
 }
 _RISK = {
@@ -172,9 +172,11 @@ def keywords_of(function: Callable[..., object]) -> list[str]:
     return [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
 
 
-def check_keywords(given: Iterable[str], *functions: Callable[..., object]) -> None:
+def check_keywords(
+    given: Iterable[str], *functions: Callable[..., object], also: Iterable[str] = ()
+) -> None:
     """The first function is the one that the user called. It passes keywords to the others."""
-    known = [name for function in functions for name in keywords_of(function)]
+    known = [name for function in functions for name in keywords_of(function)] + [*also]
     for name in given:
         if name not in known:
             advice = did_you_mean(name, known)

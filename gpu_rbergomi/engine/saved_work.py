@@ -7,6 +7,7 @@ The digest is of what was asked for, so work that belongs to anything else is in
 and is neither used nor harmed. Each piece carries the signature of the method that made its sums.
 """
 
+import logging
 import os
 import shutil
 import zipfile
@@ -15,7 +16,7 @@ from contextlib import contextmanager, suppress
 from glob import escape
 from itertools import accumulate
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,8 @@ from gpu_rbergomi.engine.pricer import Task
 
 # A piece of saved work has this much of a plan, so a later release must cut a plan alike.
 PIECE_SCENARIOS, PIECE_OPTIONS = 256, 4096
+
+Folder: TypeAlias = str | os.PathLike[str] | None
 
 
 class Pieces:
@@ -179,6 +182,22 @@ class SavedWork:
     def others(self) -> bool:
         """Whether there is saved work of another book, other settings or a later format."""
         return any(folder not in self._opened for folder in self.root.glob("v*"))
+
+
+def checkpoint_in(folder: Folder) -> SavedWork | None:
+    """A Python call's work. It is kept, as the result may not have been saved when the program is
+    killed. Nor is it locked: a piece is written whole, and is the same whoever writes it."""
+    if folder is None:
+        return None
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+        raise InputError(f"checkpoint is {folder!r:.60}, but must be the name of a folder.")
+    try:
+        (root := Path(folder).expanduser()).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"checkpoint is {folder}, but no folder can be made there: {error.strerror}."
+        ) from None
+    return SavedWork(root, logging.getLogger("gpu_rbergomi").info)
 
 
 @contextmanager

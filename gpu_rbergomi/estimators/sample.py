@@ -43,7 +43,7 @@ class Sample:
         integrals, terminal = backend.path_functionals(simulation, samples, poll)
         self._path_of = slice(None) if path_of is None else path_of
         if path_of is not None:
-            integrals = integrals[:, self.xp.asarray(path_of)]
+            integrals = integrals.take(self.xp.asarray(path_of), axis=1)
         self._terminal = terminal.reshape(blocks, -1)
         self.integrals = integrals.reshape(*integrals.shape[:-1], blocks, -1)
         self._legs = legs

@@ -227,6 +227,21 @@ def shifted(
     return _unchecked(times, values)
 
 
+def with_values(xi: float | ForwardVariance, values: Floats) -> float | ForwardVariance:
+    """With these for its pieces. They are not checked, for the reason that `shifted` gives."""
+    if isinstance(xi, float) and RULES["xi"].holds(values.item()):
+        return float(values[0])
+    return _unchecked(as_curve(xi)._times, values)
+
+
+def scaled(xi: float | ForwardVariance, times: Floats, factors: Floats) -> ForwardVariance:
+    """Likewise, times a factor up to each of these times."""
+    if isinstance(xi, float):
+        return _unchecked(times, xi * factors)
+    every = np.union1d(xi._times, times)
+    return _unchecked(every, xi(every) * _unchecked(times, factors)(every))
+
+
 def _term_structure(
     times_name: str, times: ArrayLike, values_name: str, values: ArrayLike
 ) -> tuple[Floats, Floats]:

@@ -1,9 +1,9 @@
 """What a model's kernel and its volatility have in common: numbers that have names."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,13 +20,20 @@ class ModelPart:
         return {name: value for name, _, _, value in self._entries()}
 
     def with_parameter(self, name: str, value: float) -> Self:
-        field, place = next(
-            (entry[1:3] for entry in self._entries() if entry[0] == name), (name, None)
-        )
-        if place is None:
-            return replace(self, **{field: value})
-        values = getattr(self, field)
-        return replace(self, **{field: (*values[:place], value, *values[place + 1 :])})
+        return self.with_parameters({name: value})
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        """All at once, as one may be valid only beside another."""
+        places = {name: (field, place) for name, field, place, _ in self._entries()}
+        changes: dict[str, Any] = {}
+        for name, value in values.items():
+            field, place = places.get(name, (name, None))
+            if place is None:
+                changes[field] = value
+            else:
+                changes.setdefault(field, list(getattr(self, field)))[place] = value
+        tuples = {name: tuple(each) for name, each in changes.items() if isinstance(each, list)}
+        return replace(self, **changes | tuples) if changes else self
 
     def _entries(self) -> Iterator[tuple[str, str, int | None, float]]:
         """Each parameter's name, its field, its place in that, and its value."""

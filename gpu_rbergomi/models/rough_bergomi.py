@@ -1,6 +1,7 @@
 """The rough Bergomi model's parameters."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -58,7 +59,10 @@ class RoughBergomi:
         return {name: getattr(self, name) for name in PARAMETERS[:-1]}
 
     def with_parameter(self, name: str, value: float) -> Self:
-        return replace(self, **{name: value})
+        return self.with_parameters({name: value})
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        return replace(self, **values)
 
     def rolled(self, years: float) -> Self:
         """The model that much later, as its curve rolls: ξ(t) becomes ξ(t + years)."""

@@ -1,6 +1,7 @@
 """The maps g from X to the vol, which is √ξ(t) · g(t, X(t)). Each has E[g²] = 1."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import factorial
@@ -28,10 +29,19 @@ class Volatility(ModelPart, ABC):
     def log_kurtosis(self, variance: float) -> float:
         """ln E[g⁴], where X has this variance. For a lognormal it is the variance of ln V."""
 
+    @abstractmethod
+    def translated(self, by: float) -> "Volatility":
+        """The map whose g is this one's at X + by, scaled so that E[g²] is 1 again."""
+
     @property
     @abstractmethod
     def direction(self) -> int:
         """1 if g rises with X at both ends, −1 if it falls at both, and 0 if neither."""
+
+    @property
+    def sign_at_zero(self) -> float:
+        """g today, when X is 0. NaN if it has no value there."""
+        return 1.0
 
 
 class Exponential(Volatility):
@@ -53,6 +63,11 @@ class Exponential(Volatility):
         exponents = etas[:, None] * etas * variance
         top = exponents.max()
         return float(top + np.log(weights @ np.exp(exponents - top) @ weights))
+
+    def translated(self, by: float) -> Volatility:
+        etas, weights = self.terms()
+        weights = weights * np.exp(etas * by)
+        return MixedLognormal(etas, weights / weights.sum()) if len(etas) > 1 else self
 
     @property
     def direction(self) -> int:
@@ -95,13 +110,17 @@ class MixedLognormal(Exponential):
         found = {n.replace("weight", "share"): v for n, v in super().parameters().items()}
         return found if len(self.etas) > 1 else {"eta_0": self.etas[0]}
 
-    def with_parameter(self, name: str, value: float) -> Self:
-        """The other weights keep their ratios."""
-        if not name.startswith("share"):
-            return super().with_parameter(name, value)
-        is_own = np.arange(len(self.weights)) == int(name.rpartition("_")[2])
-        others = np.where(is_own, 0, np.maximum(self.weights, 1e-300))
-        return replace(self, weights=np.where(is_own, value, others / others.sum() * (1 - value)))
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        """The weights that are not given keep their ratios."""
+        shares = {int(n[6:]): value for n, value in values.items() if n.startswith("share_")}
+        others = super().with_parameters({n: v for n, v in values.items() if n[:6] != "share_"})
+        if not shares:
+            return others
+        weights = np.maximum(self.weights, 1e-300)
+        weights[list(shares)] = 0
+        weights *= max(1 - sum(shares.values()), 0) / (weights.sum() or 1)
+        weights[list(shares)] = list(shares.values())
+        return replace(others, weights=weights)
 
 
 @dataclass(frozen=True)
@@ -131,6 +150,15 @@ class Polynomial(Volatility):
     def log_kurtosis(self, variance: float) -> float:
         second, fourth = (self.smoothed(power, np.array(variance))[0] for power in (2, 4))
         return float(np.log(fourth / second**2))
+
+    def translated(self, by: float) -> Volatility:
+        own = self.coefficients
+        slopes = (polynomial.polyval(by, polynomial.polyder(own, n)) for n in range(len(own)))
+        return Polynomial([each / factorial(n) for n, each in enumerate(slopes)])
+
+    @property
+    def sign_at_zero(self) -> float:
+        return float(np.sign(self.coefficients[0]) or np.nan)
 
     @property
     def direction(self) -> int:

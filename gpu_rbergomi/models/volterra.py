@@ -1,7 +1,7 @@
 """The family of models that rough Bergomi belongs to."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Self, TypeAlias
@@ -61,14 +61,22 @@ class VolterraModel:
         return {"kernel_" * (name in others) + name: value for name, value in own} | others
 
     def with_parameter(self, name: str, value: float) -> Self:
-        if name == "rho":
-            return replace(self, rho=value)
-        if name in self.volatility.parameters():
-            return replace(self, volatility=self.volatility.with_parameter(name, value))
-        if name not in (names := self.parameters()):
-            raise InputError(f"The model has no {name}, but only {', '.join(names)}.")
-        own = name if name in self.kernel.parameters() else name.removeprefix("kernel_")
-        return replace(self, kernel=self.kernel.with_parameter(own, value))
+        return self.with_parameters({name: value})
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        """By the names that `parameters` has."""
+        names, of_volatility = self.parameters(), self.volatility.parameters()
+        if unknown := values.keys() - names.keys():
+            raise InputError(f"The model has no {min(unknown)}, but only {', '.join(names)}.")
+        of_kernel = zip(self.kernel.parameters(), names, strict=False)  # which come first
+        return replace(
+            self,
+            kernel=self.kernel.with_parameters({o: values[n] for o, n in of_kernel if n in values}),
+            volatility=self.volatility.with_parameters(
+                {name: values[name] for name in of_volatility if name in values}
+            ),
+            rho=values.get("rho", self.rho),
+        )
 
     def rolled(self, years: float) -> Self:
         """The model that much later, as its curve rolls: ξ(t) becomes ξ(t + years)."""
@@ -104,14 +112,11 @@ def checked_model(model: object, name: str = "model") -> Model:
     return model
 
 
-def checked_models(given: object) -> list[Model]:
-    """One, or several."""
-    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
-        return [checked_model(given)]
-    return [
-        each if type(each) is RoughBergomi else checked_model(each, f"model[{place}]")
-        for place, each in enumerate(given)
-    ]
+def piece_names(model: Model) -> list[str]:
+    """Of the numbers that make its ξ."""
+    return (
+        ["xi"] if isinstance(model.xi, float) else [f"xi_{i}" for i in range(len(model.xi.times))]
+    )
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:

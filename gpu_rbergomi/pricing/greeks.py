@@ -13,9 +13,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Flags, Floats
+from gpu_rbergomi.common.arrays import Flags, Floats, distinct_rows
 from gpu_rbergomi.common.rules import SAME_DATE
 from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.models.jump import per_return
+from gpu_rbergomi.models.table import NONE
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.moves import Move, Valuation, nudged
@@ -32,10 +34,15 @@ _SURE = 3.0  # standard errors, for two steps to differ
 
 
 def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
-    """Delta and gamma to the spot, and any of `vega`, `theta`, `rolled_theta`, and `d_` before a
-    parameter. The last is NaN for a model that lacks it."""
+    """Delta and gamma to the spot, and any of `vega`, `theta`, `rolled_theta`, `hedge_delta`, and
+    `d_` before a parameter. The last is NaN for a model that lacks it."""
     steps = {"delta": np.array(valuation.spot_steps())} | {n: _steps(valuation, n) for n in names}
-    moves = [_move(name, each) for name, sides in steps.items() for side in sides for each in side]
+    moves = [
+        _move(valuation, name, each)
+        for name, sides in steps.items()
+        for side in sides
+        for each in side
+    ]
     prices, found, start = valuation.reprice([Move(), *moves]), {}, 1
     for name, sides in steps.items():
         count = len(sides) * sides.shape[1]
@@ -52,7 +59,29 @@ def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
             sides, (moved - valuation.cash) / (valuation.spot * np.exp(sides)) - level
         )
         found = {"delta": _best(slope + level), "gamma": _best(slope + bend) / valuation.spot}
+    if "hedge_delta" in found:
+        along = jump_per_return(valuation) / valuation.spot
+        found["hedge_delta"] = found["delta"] + found["hedge_delta"] * along
     return found
+
+
+def jump_span(valuation: Valuation) -> tuple[Floats, Floats]:
+    """Rounded, so that most maturities share their moved models. Only a map that is not lognormal
+    needs the last date to be near."""
+    octaves = np.log2(valuation.dates[:, [0, -1]]).T
+    parts = np.where(valuation.models.pair[valuation.row_model] == NONE, 1, 8)
+    first, last = 2 ** (np.round(octaves * parts) / parts)
+    return first, last
+
+
+def jump_per_return(valuation: Valuation) -> Floats:
+    """For each row, the `Move.jump` that is expected with a return of 1."""
+    keys = np.column_stack([valuation.row_model, *jump_span(valuation)])
+    firsts, places = distinct_rows(keys)
+    own = [
+        per_return(valuation.models[int(place)], *span) for place, *span in keys[firsts].tolist()
+    ]
+    return np.array(own)[places]
 
 
 def vega_by_segment(
@@ -91,7 +120,9 @@ def parabola(steps: Floats, changes: Estimate) -> tuple[Estimate, Estimate]:
     return first - half_bend * steps[0], half_bend * 2
 
 
-def _move(greek: str, amount: Floats) -> Move:
+def _move(valuation: Valuation, greek: str, amount: Floats) -> Move:
+    if greek == "hedge_delta":
+        return Move(jump=amount, span=jump_span(valuation))
     if greek.startswith("d_"):
         return Move(parameter=greek[2:], by=amount)
     if greek.endswith("theta"):
@@ -101,13 +132,20 @@ def _move(greek: str, amount: Floats) -> Move:
 
 def _steps(valuation: Valuation, greek: str) -> Floats:
     """Of shape (sides, sizes of step, rows)."""
+    if greek == "hedge_delta":
+        return valuation.jump_steps[:, None, None]
     if greek == "vega":
         steps, is_low = _vol_steps(valuation, valuation.vol_steps)
         return np.array([np.where(is_low, 2 * steps, -steps), steps])
     if greek.endswith("theta"):
         return _time_steps(valuation, rolls=greek != "theta")
-    by_model = np.reshape([_parameter_steps(each, greek[2:]) for each in valuation.models], (-1, 2))
-    return np.asarray(by_model[valuation.row_model].T[:, None])
+    return parameter_steps(valuation, greek[2:])[:, None]
+
+
+def parameter_steps(valuation: Valuation, name: str) -> Floats:
+    """Two for each row: one on each side, if there is room."""
+    by_model = np.reshape([_parameter_steps(each, name) for each in valuation.models], (-1, 2))
+    return np.asarray(by_model[valuation.row_model].T)
 
 
 def _vol_steps(valuation: Valuation, shares: Floats) -> tuple[Floats, Flags]:

@@ -20,6 +20,7 @@ from gpu_rbergomi.engine.cluster import Cluster
 from gpu_rbergomi.engine.hardware import Hardware, Machine
 from gpu_rbergomi.engine.pricer import Accuracy
 from gpu_rbergomi.engine.run import Engine, Progress
+from gpu_rbergomi.engine.saved_work import Folder, checkpoint_in
 from gpu_rbergomi.estimators.table import ESTIMATORS
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
 
@@ -77,6 +78,7 @@ def open_job(
     threads: int | None = None,
     devices: Devices = None,
     executor: Any = None,
+    checkpoint: Folder = None,
 ) -> Job:
     """From the keywords of `price`. `path_unit` is for a product with an estimator of its own."""
     chosen = ESTIMATORS[checked_choice(named("estimator"), estimator, ESTIMATORS)]
@@ -101,7 +103,8 @@ def open_job(
         cells, more["first_paths"] = next(v for k, v in FIRST_SOBOL_EFFORT.items() if tol >= k)
         first, more["quiet_up_to"] = asked["steps"] or cells, _QUIET * tol
     accuracy = Accuracy.of(asked, unit, first, finest, **more)
-    return Job(accuracy, Method(estimator, steps is None, **given), Engine(hardware, progress))
+    engine = Engine(hardware, progress, checkpoint_in(checkpoint))
+    return Job(accuracy, Method(estimator, steps is None, **given), engine)
 
 
 def _asked(given: dict[str, Any]) -> dict[str, Any]:

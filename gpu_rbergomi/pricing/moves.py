@@ -1,4 +1,4 @@
-"""The one way to price again after a move of the spot, of time, of the curve or of a parameter.
+"""The one way to price again after a move of the spot, of time, of the curve or of the model.
 
 A `Valuation` is some products that have been priced. It prices them again under a table of moves,
 on common random numbers. Greeks, shocks and skews are all made from that.
@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, slices
-from gpu_rbergomi.models.forward_variance import rolled, shifted
+from gpu_rbergomi.models.forward_variance import rolled, shifted, with_values
+from gpu_rbergomi.models.jump import after_jump
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
@@ -36,11 +37,15 @@ class Move(NamedTuple):
     """A parallel shift of √ξ."""
     parameter: str = ""
     by: Amount = 0.0
-    """What is added to that parameter."""
+    """What is added to that parameter, or to a piece of the curve such as `xi_0`."""
     until: float = np.inf
     """Where the shift of √ξ ends."""
     rolls: bool = False
     """Whether the curve rolls with the date. If not, the model stays as it is."""
+    jump: Amount = 0.0
+    """Of W¹, which moves the whole future of the vol, by about this share. The spot stays."""
+    span: tuple[Amount, Amount] = 0.0, 0.0
+    """The first and the last date that the jump is to be right for."""
 
 
 class Valuation(ABC):
@@ -62,6 +67,8 @@ class Valuation(ABC):
     small step suits a price that is smooth on each path."""
     segment_steps: Floats
     """For a part of the curve, where one size must do: a step on each side, or one small one."""
+    jump_steps: Floats
+    """Likewise."""
     paths = steps = 0
     """The effort that was spent, where the rows share it."""
 
@@ -101,26 +108,27 @@ def moved_models(
     """The distinct ones, and the place of each move's and row's. Each model is followed by its own
     moved versions, so that they share their paths. Saved work depends on that order."""
     names = list(dict.fromkeys(["", *(move.parameter for move in moves)]))
-    keys = np.empty((len(moves), 7, len(row_model)))
     has_curve = ModelTable.of(models).level[row_model] == 0
-    for key, (_, years, vol, name, by, until, rolls) in zip(keys, moves, strict=True):
+    keys = np.empty((len(moves), 10, len(row_model)))
+    for key, (_, years, vol, name, by, until, rolls, jump, span) in zip(keys, moves, strict=True):
         key[0], key[1], key[2] = row_model, names.index(name) * (by != 0), vol != 0
-        key[3], key[4], key[5], key[6] = (
-            vol,
-            by,
-            np.where(vol, until, 0),
-            years * (rolls & has_curve),
-        )
-    rows = keys.swapaxes(1, 2).reshape(-1, 7)
-    firsts, places = distinct_rows(rows)
+        key[3], key[4], key[5] = vol, by, np.where(vol, until, 0)
+        key[6], key[7], key[8], key[9] = years * (rolls & has_curve), jump, *span
+    rows = keys.swapaxes(1, 2).reshape(-1, 10)
+    firsts, places = distinct_rows(rows[:, rows.any(axis=0) | (np.arange(10) == 0)])
     found, shift, roll = [], cache(shifted), cache(rolled)  # for the models that share a curve
-    for place, parameter, _, vol, by, until, years in rows[firsts].tolist():
+    for place, parameter, _, vol, by, until, years, jump, *span in rows[firsts].tolist():
         model = models[int(place)]
         model = replace(model, xi=shift(model.xi, vol, until)) if vol else model
         model = replace(model, xi=roll(model.xi, years)) if years else model
+        model = after_jump(model, jump, *span) if jump else model
         found.append(nudged(model, names[int(parameter)], by) if by else model)
     return ModelTable.of(found), places.reshape(len(moves), -1)
 
 
 def nudged(model: Model, parameter: str, by: float) -> Model:
+    if parameter == "xi" or parameter.startswith("xi_"):
+        values = model.curve.values
+        values[int(parameter[3:] or 0)] += by
+        return replace(model, xi=with_values(model.xi, values))
     return model.with_parameter(parameter, model.parameters()[parameter] + by)

@@ -1,7 +1,7 @@
 """Whole paths, for hedging studies and for training."""
 
 from collections import deque
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -29,10 +29,13 @@ from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, checked_dtype, checked_threads
 from gpu_rbergomi.products.market import Market, checked_market
 from gpu_rbergomi.schemes import dated
+from gpu_rbergomi.schemes.forecast import Forecaster
 
 LEVELS = ("volterra", "variance", "price")
 # Each array's name here, and in `DatedPaths`.
 ARRAYS = {name: name for name in LEVELS} | {"dw1": "first", "dw2": "second"}
+EXPECTED = "expected_variance"
+KEPT = (*ARRAYS, EXPECTED)
 
 _MOST_POINTS = 2**29  # in each array
 _FEWEST_CELLS = 4  # between two dates
@@ -57,6 +60,8 @@ class Paths(_Levels):
     dw2: Array = None
     """The increments of the two independent Brownian motions, from each time to the next. W¹ drives
     the variance, and ρ W¹ + √(1 − ρ²) W² the price."""
+    expected_variance: Array = None
+    """E[∫ V du] from each time to the last, given the path so far."""
 
     @classmethod
     def of(cls, time: Floats, arrays: dict[str, Array]) -> Self:
@@ -67,7 +72,7 @@ class Paths(_Levels):
 
     def arrays(self) -> dict[str, Array]:
         """Those that were kept, by name."""
-        return {name: getattr(self, name) for name in ARRAYS if getattr(self, name) is not None}
+        return {name: getattr(self, name) for name in KEPT if getattr(self, name) is not None}
 
     @translated()
     def on_host(self, count: int | None = None) -> "Paths":
@@ -97,7 +102,8 @@ def simulate(
         dates: In years. In place of `maturity`, they give the continuous-time model, seen on these
             dates alone. It is simulated on at least `steps` cells, and 4 between two dates.
         market: Makes `price` the spot, which grows at the rate less the dividend.
-        keep: The arrays to make, of "volterra", "variance", "price", "dw1" and "dw2".
+        keep: The arrays to make, of "volterra", "variance", "price", "dw1", "dw2" and
+            "expected_variance".
         antithetic: Makes each odd row the mirror image of the row before it.
 
     >>> from gpu_rbergomi import RoughBergomi
@@ -159,7 +165,11 @@ def simulate_batches(
         )
     starts = dict(zip(LEVELS, (0.0, variance.forward[0], spot), strict=True))
     machine = Machine(select_backend(backend), checked_threads(threads))
-    maker = _Maker(model, simulation, variance, time, kept, starts, legs, machine)
+    forecaster = None
+    if EXPECTED in kept:
+        forecaster = Forecaster(model, time[1:], simulation.grids[0].counts, dates is None)
+        starts[EXPECTED] = float(model.curve.variance_swap(time[-1]) * time[-1])
+    maker = _Maker(model, simulation, variance, time, kept, starts, legs, machine, forecaster)
     return map(maker.paths, ranges(0, count // legs, size // legs))
 
 
@@ -174,6 +184,7 @@ class _Maker:
     """What is at time 0, for the arrays that have a column for it."""
     legs: int
     machine: Machine
+    forecaster: Forecaster | None
 
     def paths(self, samples: range) -> Paths:
         with self.machine.backend.at_home():
@@ -181,27 +192,53 @@ class _Maker:
 
     def _paths(self, samples: range) -> Paths:
         simulation, backend, dates = self.simulation, self.machine.backend, self.simulation.dates
+        is_held = self.forecaster and simulation.weights is not None  # over a step, as V then is
+        names = {*self.kept, "variance"} if is_held else set(self.kept)
         # With a `VolMap` the back end gives no variance, so that is worked out here.
-        is_derived = "variance" in self.kept and simulation.grids[0].vol_map is not None
-        names = {*self.kept, "volterra"} if is_derived else self.kept
+        if is_derived := "variance" in names and simulation.grids[0].vol_map is not None:
+            names.add("volterra")
         shapes = {n: (len(samples), self.legs, dates + (n in self.starts)) for n in names}
         xp = backend.xp
         arrays = {n: aligned_empty(shape, simulation.dtype, xp) for n, shape in shapes.items()}
-        out = DatedPaths(
-            **{ARRAYS[n]: each.transpose(1, 2, 0)[None, :, -dates:] for n, each in arrays.items()}
-        )
+        views = {n: each.transpose(1, 2, 0)[None, :, -dates:] for n, each in arrays.items()}
+        out = DatedPaths(**{ARRAYS[name]: views[name] for name in names - {EXPECTED}})
         out = out._replace(variance=None) if is_derived else out
 
         def fill(tile: slice) -> None:
-            backend.dated_paths(simulation, samples[tile], out.of_samples(tile), lambda: None)
+            if names != {EXPECTED}:
+                backend.dated_paths(simulation, samples[tile], out.of_samples(tile), lambda: None)
             for name in arrays.keys() & self.starts:
                 arrays[name][tile, :, 0] = self.starts[name]
 
         backend.in_tiles(fill, len(samples), simulation.noise.steps[0], self.machine.threads)
         if is_derived:
             self._derive(arrays["variance"][..., 1:], arrays["volterra"][..., 1:])
+        if self.forecaster:
+            self._forecast(self.forecaster, samples, expected := arrays[EXPECTED])
+            if is_held:
+                expected[..., 1:-1] += arrays["variance"][..., 1:-1] * float(self.time[1])
         rows = {name: arrays[name].reshape(-1, shapes[name][-1]) for name in self.kept}
         return Paths.of(self.time.copy(), rows)
+
+    def _forecast(self, forecaster: Forecaster, samples: range, out: Array) -> None:
+        backend, (seed, (steps,), _, stream) = self.machine.backend, self.simulation.noise
+        xp, out[..., -1] = backend.xp, 0
+
+        def fill(tile: slice, _: Poll) -> None:
+            drawn = backend.normals(seed, stream, samples[tile], steps, self.simulation.dtype)[0]
+            normals = xp.ascontiguousarray(drawn.T, np.float64)
+            for leg in range(self.legs):
+                found = forecaster.by_date(-normals if leg else normals, backend)
+                for date, values in enumerate(found, start=1):
+                    out[tile, leg, date] = values
+
+        self._in_tiles(fill, len(samples), max(steps // 4, 128))
+
+    def _in_tiles(self, fill: Callable[[slice, Poll], None], rows: int, width: int) -> None:
+        """For array code, which has less room than the back end's own."""
+        backend = self.machine.backend
+        tiles = slices(rows, backend.tile_size // width)
+        deque(in_order(fill, tiles, self.machine.threads if backend.xp is np else 1), maxlen=0)
 
     def _derive(self, variance: Array, volterra: Array) -> None:
         backend, (forward, total) = self.machine.backend, (each[1:] for each in self.variance)
@@ -211,8 +248,7 @@ class _Maker:
         def fill(tile: slice, _: Poll) -> None:
             xp.multiply(square(volterra[tile], total, total, xp), levels, out=variance[tile])
 
-        tiles = slices(len(variance), backend.tile_size // (8 * len(levels)))
-        deque(in_order(fill, tiles, self.machine.threads if xp is np else 1), maxlen=0)
+        self._in_tiles(fill, len(variance), 8 * len(levels))
 
 
 def _checked_times(dates: ArrayLike, maturity: float | None) -> Floats:
@@ -237,5 +273,5 @@ def _checked_rows(name: str, value: float, legs: int) -> int:
 def _checked_names(keep: Collection[str] | str) -> list[str]:
     names = [keep] if isinstance(keep, str) or not isinstance(keep, Collection) else list(keep)
     if not names:
-        raise InputError(f"{named('keep')} is empty, but must name some of {', '.join(ARRAYS)}.")
-    return [checked_choice(named("keep"), name, ARRAYS) for name in names]
+        raise InputError(f"{named('keep')} is empty, but must name some of {', '.join(KEPT)}.")
+    return [checked_choice(named("keep"), name, KEPT) for name in names]

@@ -27,6 +27,7 @@ from gpu_rbergomi.engine.fingerprint import reference_plan
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Accuracy, Effort, Errors, Sampler
 from gpu_rbergomi.engine.run import Progress
+from gpu_rbergomi.engine.saved_work import Folder
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import vix
 from gpu_rbergomi.estimators.european import is_pinned_wing
@@ -169,6 +170,7 @@ def price_vix(
     threads: int | None = None,
     devices: Devices = None,
     executor: Any = None,
+    checkpoint: Folder = None,
     progress: Progress | None = None,
 ) -> VixResult:
     """Price the VIX future and options on it. With no `strike`, the option is at the money.
@@ -189,7 +191,7 @@ def price_vix(
         paths = None
     how: dict[str, Any] = {"backend": backend, "threads": threads, "devices": devices}
     how |= {"executor": executor, "paths": paths, "tol": tol, "max_paths": max_paths}
-    given_accuracy, _, engine = open_job(progress, LEGS, **how)
+    given_accuracy, _, engine = open_job(progress, LEGS, checkpoint=checkpoint, **how)
     accuracy = Accuracy.of(given_accuracy.asked, LEGS, FEWEST_NODES, MOST_NODES)
     times = terms.maturity.ravel()
 

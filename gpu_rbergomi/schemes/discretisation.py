@@ -20,6 +20,8 @@ from gpu_rbergomi.schemes.importance import drifting
 from gpu_rbergomi.schemes.maps import Cells, volatility_map
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
+_STEPS_A_COPY = 48  # that could be simulated in the time that twins take to copy a path's integrals
+
 
 class Coupling(NamedTuple):
     """How the price is tied to the simulated paths. The arrays start with (scenarios, grids)."""
@@ -55,10 +57,11 @@ class Discretisation(NamedTuple):
     two are alike."""
 
     def paths_of(self, rows: Integers) -> tuple[Simulation, Integers | None]:
-        """The simulation for these scenarios, and if some are twins the row of each in it."""
+        """The simulation for these scenarios, and if enough are twins the row of each in it."""
         if self.twins is not None:
             distinct, places = np.unique(self.twins[rows], return_inverse=True)
-            if len(distinct) < len(rows):
+            spared = (len(rows) - len(distinct)) * len(self.simulation.step_rows)
+            if spared > _STEPS_A_COPY * len(rows):
                 return self.simulation.only(distinct), places
         is_all = len(rows) == self.simulation.scenarios
         return self.simulation if is_all else self.simulation.only(as_slice(rows)), None

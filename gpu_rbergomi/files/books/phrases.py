@@ -166,8 +166,8 @@ _MARKS = _words(
 )
 _HARMLESS = _OWNERS | _NOTES | _IDS | _MARKS
 _HARMLESS_NAMES = re.compile(
-    r"(book )?(spot (delta|gamma)|d [a-z]+|solved strike)\b.*|initial margin|open interest"
-    r"|(book )?future stderr"
+    r"(book )?((spot|hedge|spot hedge) (delta|gamma)|d [a-z]+|solved strike)\b.*"
+    r"|initial margin|open interest|(book )?future stderr"
 )
 # An input of the prices may hide behind these, though each of their words is harmless.
 _NO_MARKS = re.compile(

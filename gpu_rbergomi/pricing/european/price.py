@@ -13,7 +13,9 @@ from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.results import WithGreeks, data_frame, series_index
 from gpu_rbergomi.engine.run import Progress
-from gpu_rbergomi.models.volterra import Model, checked_models
+from gpu_rbergomi.engine.saved_work import Folder
+from gpu_rbergomi.models.many import checked_models
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets, checked_deltas
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.greeks import find_greeks, parameter_greeks
@@ -49,8 +51,9 @@ class PriceResult(WithGreeks):
     steps_by_option: Integers
 
     greeks: Mapping[str, Floats]
-    """Empty unless asked for. Each is an attribute too: `delta`, `gamma`, `vega`, and `d_` before
-    each of the model's parameters, as in `d_eta`; and each with `_stderr` or `_bias` after it."""
+    """Empty unless asked for. Each is an attribute too: `delta`, `gamma`, `vega`,
+    `hedge_delta`, and `d_` before each of the model's parameters, as in `d_eta`; and each with
+    `_stderr` or `_bias` after it."""
 
     paths: int
     """The most that any option used. Both halves of a pair count."""
@@ -122,12 +125,14 @@ def price(
     threads: int | None = None,
     devices: Devices = None,
     executor: Any = None,
+    checkpoint: Folder = None,
     progress: Progress | None = None,
 ) -> PriceResult:
     """Price European options by Monte Carlo. Arguments up to `discount` broadcast together.
 
     Args:
-        model: The model to price under. A sequence of models adds a first axis to the result.
+        model: The model to price under. A sequence of them, such as `Models`, adds a first axis to
+            the result.
         maturity: In years.
         strike: Give this, `log_strike` or `delta`.
         log_strike: ln(strike / forward).
@@ -137,7 +142,7 @@ def price(
         forward: The forward price at the maturity.
         discount: The discount factor to the maturity.
         delta_convention: "d_plus" or "d_minus": the d in `delta`.
-        greeks: Add delta, gamma, vega and the sensitivity to each of the model's parameters.
+        greeks: Add delta, gamma, vega, `hedge_delta`, and the slope by each parameter.
         paths: How many to simulate, counting both halves of a pair. Give this or `tol`.
         tol: The 95% bound on each implied vol's error. The default is 1e-3.
         price_tol: With it, an option is also done once its price, as a share of the forward, is
@@ -154,6 +159,8 @@ def price(
         threads: For the CPU back ends. The default is every core that the process may use.
         devices: The GPUs to use: their numbers, or "all". The default is CuPy's current one.
         executor: A Dask client or a `concurrent.futures` executor to spread the work over.
+        checkpoint: A folder in which work is saved as it goes. After a kill, the same call carries
+            on. The folder is yours to delete.
         progress: Called now and then with the work done and the work planned so far.
 
     Raises:
@@ -188,6 +195,7 @@ def price(
         threads=threads,
         devices=devices,
         executor=executor,
+        checkpoint=checkpoint,
     )
     row_model = np.arange(len(models)).repeat(contracts.maturity.size)
     if has_many := not isinstance(model, Model):
@@ -212,13 +220,20 @@ def price_contracts(
     with_greeks: bool = False,
 ) -> PriceResult:
     """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
-    start, shape, method = time.perf_counter(), contracts.shape, job.method
-    valuation = EuropeanValuation.run(models, row_model, contracts, job, targets)
-    each, (found, spent, _) = valuation.contracts, valuation.pricing
+    start = time.perf_counter()
     greeks: dict[str, Floats] = {}
+    valuation = EuropeanValuation.run(models, row_model, contracts, job, targets)
     if with_greeks:
-        for name, greek in find_greeks(valuation, "vega", *parameter_greeks(models)).items():
+        names = "vega", *parameter_greeks(models), "hedge_delta"
+        for name, greek in find_greeks(valuation, *names).items():
             greeks |= greek.named(name)
+    return result_of(valuation, contracts.shape, greeks, start)
+
+
+def result_of(
+    valuation: EuropeanValuation, shape: tuple[int, ...], greeks: dict[str, Floats], start: float
+) -> PriceResult:
+    each, (found, spent, _), job = valuation.contracts, valuation.pricing, valuation.job
     terms = "maturity", "strike", "log_strike", "forward", "discount"
     arrays: dict[str, Any] = {name: getattr(each, name) for name in terms} | {
         "kind": np.where(each.is_call, "call", "put"),
@@ -231,16 +246,17 @@ def price_contracts(
         "paths_by_option": spent.paths,
         "steps_by_option": spent.steps,
     }
-    in_order = sorted(greeks, key=lambda name: name.endswith("_bias"))
+    # Programs may count on the places of the columns, so the newest come last.
+    in_order = sorted(greeks, key=lambda name: 2 if name.startswith("hedge") else "_bias" in name)
     return PriceResult(
         **{name: array.reshape(shape) for name, array in arrays.items()},
         greeks={name: greeks[name].reshape(shape) for name in in_order},
         paths=int(spent.paths.max(initial=0)),
         steps=int(spent.steps.max(initial=0)),
-        estimator=method.estimator,
+        estimator=job.method.estimator,
         backend=job.engine.hardware.backend_name,
-        convolution=method.convolution,
-        dtype=method.dtype,
-        seed=method.seed,
+        convolution=job.method.convolution,
+        dtype=job.method.dtype,
+        seed=job.method.seed,
         seconds=time.perf_counter() - start,
     )

@@ -1,4 +1,4 @@
-"""The slope of the smile at the money."""
+"""The slope of the smile at the money, and how the vol there moves with the spot."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,11 +12,12 @@ from gpu_rbergomi.common.results import Tabular, series_index
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
+from gpu_rbergomi.pricing.greeks import jump_per_return, jump_span
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.pricing.moves import Move
-from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.european import Contracts
-from gpu_rbergomi.products.inversion import invert
+
+_SURE, _ROUNDING = 3, 1e-7  # standard errors, and in vol
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,11 +36,19 @@ class SkewResult(Tabular):
     """That vol's."""
     index: Any = None
 
+    # A result that release 0.2 pickled has none of these, and so takes the defaults.
+    ssr: Floats | None = None
+    """The skew-stickiness ratio: the expected move of the vol at the money with a small return, as
+    a multiple of the skew. NaN where the skew cannot be told from 0."""
+    ssr_stderr: Floats | None = None
+    ssr_bias: Floats | None = None
+
 
 def atm_skew(
     model: Model, maturity: ArrayLike, *, progress: Progress | None = None, **options: Any
 ) -> SkewResult:
-    """The slope of the implied vol in the log-strike, at the forward, for each maturity.
+    """The slope of the implied vol in the log-strike, at the forward, for each maturity; and
+    the skew-stickiness ratio.
 
     `options` are the keywords of `price` from `paths` on. `tol` bounds the error of the vol at the
     money, and the skew takes the grid and the paths that this needed.
@@ -53,12 +62,15 @@ def atm_skew(
     contracts = Contracts.build(maturity=maturity, log_strike=0)
     models, row_model = [checked_model(model)], np.zeros(contracts.maturity.size, np.int64)
     money = EuropeanValuation.run(models, row_model, contracts, open_job(progress, **options))
-    k, time = np.vstack(money.spot_steps()), np.tile(money.contracts.maturity, (2, 1))
-    prices = replace(money, path_share=1).unit_prices([Move(), Move()], time, k)
-    vol = invert(prices.value.ravel(), time.ravel(), k.ravel()).vol.reshape(k.shape)
-    # The noise and the bias are small changes of the price, so vega converts them.
-    vols = (prices - prices.value) / unit_vega(vol, time, k) + vol
-    arrays = ((vols[1] - vols[0]) / (k[1] - k[0])).named("skew")
+    down, up = money.spot_steps()
+    moves = [Move()] * 3 + [Move(jump=(step := money.jump_steps.item()), span=jump_span(money))]
+    vols = replace(money, path_share=1).implied_vols(moves, np.vstack([down, up, 0 * up, 0 * up]))
+    skew = (vols[1] - vols[0]) / (up - down)[0]
+    with_spot = (vols[3] - vols[2]) * (jump_per_return(money) / step)
+    is_clear = np.abs(skew.value * up[0]) > _SURE * skew.stderr * up[0] + _ROUNDING
+    divisor = np.where(is_clear & (money.models.rho != 0), skew.value, np.nan)
+    ratio = with_spot.value / divisor
+    arrays = skew.named("skew") | ((with_spot - skew * ratio) / divisor + ratio).named("ssr")
     found = arrays | {"implied_vol": money.pricing.found.vol, "status": money.status}
     shaped: dict[str, Any] = {name: each.reshape(contracts.shape) for name, each in found.items()}
     index = series_index(contracts.shape, maturity)

@@ -22,6 +22,7 @@ from gpu_rbergomi.common.arrays import (
     slices,
     take,
 )
+from gpu_rbergomi.engine.pricer import Effort
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
@@ -32,9 +33,12 @@ from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.smiles import Pricing, price_plan
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import Move, Valuation, moved_models
+from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.european import Contracts
+from gpu_rbergomi.products.inversion import invert
 from gpu_rbergomi.products.market import forward_move
 from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
 
 _SPOT_STEP = 0.04  # as a share of σ√T
 _FEWEST_PATHS, _FEWEST_PATHS_FOR_TOL = 2**10, 2**12
@@ -59,7 +63,8 @@ class EuropeanValuation(Valuation):
     fewest_paths: int = _FEWEST_PATHS_FOR_TOL
     """For each of those prices, under `tol`."""
     is_rough: bool = False
-    vol_steps, time_steps, segment_steps = np.array([[0.01], [0.002], [0.003]])
+    purpose: str = "Greeks"
+    vol_steps, time_steps, segment_steps, jump_steps = np.c_[[0.01, 0.002, 0.003, 0.001]]
 
     def __post_init__(self) -> None:
         self.maturity = self.contracts.maturity
@@ -139,7 +144,7 @@ class EuropeanValuation(Valuation):
             grouped(efforts[firsts].tolist(), run_of) if len(efforts) else ()
         ):
             effort = accuracy.fixed(
-                "rough " * self.is_rough + "Greeks", paths=int(count), steps=int(cells)
+                "rough " * self.is_rough + self.purpose, paths=int(count), steps=int(cells)
             )
             terms = model[1:, rows], maturity[:, rows], log_strike[:, rows], drift_to[rows]
             like = model[0, rows], self.dates[rows, 0]
@@ -149,8 +154,32 @@ class EuropeanValuation(Valuation):
             ).parts
         return prices
 
+    def implied_vols(self, moves: Sequence[Move], log_strike: Floats) -> Estimate:
+        """Of the shape of the log-strikes, which is (moves, rows)."""
+        time = np.broadcast_to(self.maturity, log_strike.shape)
+        prices = self.unit_prices(moves, time, log_strike)
+        vol = invert(prices.value.ravel(), time.ravel(), log_strike.ravel()).vol.reshape(time.shape)
+        # The noise and the bias are small changes of the price, so vega converts them.
+        return (prices - prices.value) / unit_vega(vol, time, log_strike) + vol
+
     def roughly(self) -> Self:
         return replace(self, is_rough=True)
+
+    def for_slopes(self, times: int) -> Self:
+        """With so many times a share of the prices' paths. An option whose price needed only the
+        first grids takes half their cells."""
+        _, (steps, paths), drift_to = self.pricing
+        is_easy = (steps == FEWEST_STEPS) & (drift_to == 0) & self.job.method.continuous
+        share = _ROUGH_SHARE ** (2 if self.job.accuracy.tol else 1)  # `tol` favours a few far rows
+        spent = Effort(steps >> is_easy, np.maximum(paths // share, _FEWEST_PATHS) * times)
+        pricing, purpose = self.pricing._replace(spent=spent), f"the slopes on {times} shares"
+        return replace(self, pricing=pricing, path_share=1, fewest_paths=1, purpose=purpose)
+
+    def only(self, rows: Integers) -> Self:
+        """With no more models than they need."""
+        own = self._like(rows, self.contracts.log_strike[rows], self.contracts.is_call[rows])
+        used, places = np.unique(own.row_model, return_inverse=True)
+        return replace(own, models=self.models.only(used), row_model=places)
 
     def condensed(self, weight: Floats) -> tuple[Self, Floats]:
         """A call and a put at each node of the lattice. Each far option that had a drift of its own

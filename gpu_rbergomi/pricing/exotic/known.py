@@ -21,7 +21,7 @@ _SPOT_STEP = 2**-12
 class KnownValuation(Valuation):
     """Its values have no error."""
 
-    vol_steps = segment_steps = np.array([0.01])
+    vol_steps = segment_steps = jump_steps = np.array([0.01])
     time_steps = np.array([1e-4])
 
     def __init__(self, holdings: Sequence[Holding]) -> None:

@@ -14,6 +14,7 @@ from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.results import WithGreeks
 from gpu_rbergomi.engine.run import Progress
+from gpu_rbergomi.engine.saved_work import Folder
 from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.exotic.valuation import upper_bounds, value_holdings
@@ -39,8 +40,8 @@ class ExoticResult(WithGreeks):
     steps_by_product: Integers
 
     greeks: Mapping[str, Floats]
-    """Empty unless asked for. Each is an attribute too: `delta`, `gamma` and `vega`, and each with
-    `_stderr` or `_bias` after it."""
+    """Empty unless asked for. Each is an attribute too: `delta`, `gamma`, `vega` and
+    `hedge_delta`, and each with `_stderr` or `_bias` after it."""
     bounds: Mapping[str, Floats]
     """Likewise `upper_bound`, which is NaN for all but Bermudans."""
 
@@ -86,6 +87,7 @@ def price_exotic(
     threads: int | None = None,
     devices: Devices = None,
     executor: Any = None,
+    checkpoint: Folder = None,
     progress: Progress | None = None,
 ) -> ExoticResult:
     """Price products that depend on the path, in continuous time. They share their paths.
@@ -97,7 +99,7 @@ def price_exotic(
         tol: The 95% bound on each price's whole error, the grid's bias included. It is a share of
             the spot, or of a notional of 1 where the payoff has no currency. The default is 1e-3.
         steps: Fixes the finest grid, at this many cells or the next number that meets the dates.
-        greeks: Adds delta, gamma and vega. The terms and the past fixings stay as they are.
+        greeks: Adds delta, gamma, vega and `hedge_delta`. The terms and the past fixings stay.
         upper_bound: Adds one for each `Bermudan`, whose price is a lower bound.
 
     The rest is as for `price`.
@@ -123,6 +125,7 @@ def price_exotic(
         threads=threads,
         devices=devices,
         executor=executor,
+        checkpoint=checkpoint,
     )
     holdings = [Holding(each, model, market) for each in listed]
     shape = () if isinstance(products, Exotic) else (len(listed),)
@@ -137,14 +140,18 @@ def price_holdings(
     with_bounds: bool = False,
 ) -> ExoticResult:
     started, count = time.perf_counter(), len(holdings)
-    groups = ["price"], ["delta", "gamma", "vega"] * with_greeks, ["upper_bound"] * with_bounds
+    groups = (
+        ["price"],
+        ["delta", "gamma", "vega", "hedge_delta"] * with_greeks,
+        ["upper_bound"] * with_bounds,
+    )
     found = {name: Estimate.zeros(count) * np.nan for name in chain(*groups)}
     status, (paths, steps) = np.zeros(count, STATUS_DTYPE), np.zeros((2, count), np.int64)
     for valuation, places in value_holdings(holdings, job):
         status[places] = valuation.status
         paths[places] = valuation.paths
         steps[places] = valuation.steps
-        greeks = find_greeks(valuation, "vega") if with_greeks else {}
+        greeks = find_greeks(valuation, "vega", "hedge_delta") if with_greeks else {}
         for name, each in {"price": valuation.value, **greeks}.items():
             found[name].parts[places] = each.parts
         products = ((place, holdings[place].product) for place in places.tolist())

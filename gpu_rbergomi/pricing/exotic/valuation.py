@@ -13,7 +13,7 @@ import numpy as np
 from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, take, to_host
-from gpu_rbergomi.common.errors import FallbackWarning, warn
+from gpu_rbergomi.common.errors import FallbackWarning, InputError, warn
 from gpu_rbergomi.common.options import MOST_STEPS
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Accuracy, Effort
@@ -48,7 +48,7 @@ class ExoticValuation(Valuation):
     """Of the job's method, only the seed and the dtype count."""
 
     vol_steps, time_steps = np.array([0.1, 0.2, 0.4]), np.array([0.15, 0.3, 0.6])
-    segment_steps = np.array([-0.1, 0.1])
+    segment_steps = jump_steps = np.array([-0.1, 0.1])
 
     def __init__(self, model: Model, inputs: PathInputs, deals: Sequence[Deal], job: Job) -> None:
         self.models, self.row_model = ModelTable.of([model]), np.zeros(1, np.int64)
@@ -78,7 +78,7 @@ class ExoticValuation(Valuation):
         return values
 
     def condensed(self, weight: Floats) -> tuple[Valuation, Floats]:
-        """A book's risk takes about 25 simulations, and is to cost no more than ten prices."""
+        """A book's risk takes about 27 simulations, and is to cost no more than ten prices."""
         return self._for("totals", 4), weight
 
     def roughly(self) -> Valuation:
@@ -164,6 +164,11 @@ def _accuracy_on(schedule: Schedule, given: Accuracy) -> Accuracy:
 def value_holdings(holdings: Sequence[Holding], job: Job) -> Iterator[tuple[Valuation, Integers]]:
     """Each valuation, with the places of its holdings."""
     warn_of_rho([each.model for each in holdings])
+    if job.engine.saved and any(isinstance(each.product, Payoff) for each in holdings):
+        raise InputError(
+            "A Payoff cannot have a checkpoint, as saved work could not tell if its function had "
+            "changed."
+        )
     alike: dict[tuple[Model, Market], list[int]] = defaultdict(list)
     known: list[int] = []
     users = _UsersPayoffs()

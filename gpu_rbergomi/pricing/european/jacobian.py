@@ -1,0 +1,186 @@
+"""The slope of every vol by every parameter, and by every piece of the curve.
+
+Each is one small step on common random numbers. A slope needs far less accuracy than a price, so
+it takes a share of the price's paths, and a piece moves only the options that outlive it.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gpu_rbergomi.common.arrays import Floats, Integers, slices
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.options import check_keywords
+from gpu_rbergomi.common.results import series_index
+from gpu_rbergomi.common.rules import SAME_DATE
+from gpu_rbergomi.engine.run import Progress
+from gpu_rbergomi.models.many import checked_models
+from gpu_rbergomi.models.volterra import Model, piece_names
+from gpu_rbergomi.pricing.estimate import SUFFIXES, Estimate
+from gpu_rbergomi.pricing.european.price import PriceResult, result_of
+from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
+from gpu_rbergomi.pricing.greeks import parameter_steps
+from gpu_rbergomi.pricing.job import open_job
+from gpu_rbergomi.pricing.moves import Move
+from gpu_rbergomi.products.european import Contracts
+from gpu_rbergomi.products.status import Status
+
+MOST_PIECES = 1024
+_OF_A_GREEKS_STEP, _OF_A_PIECE = 1 / 8, 0.004
+_SLOPES_AT_ONCE = 2**17
+
+# The noise that a column may have, as a share of its length. One that holds few of the options is
+# likelier to be far out, and gets a margin. Sobol points' noise falls faster than the paths' root.
+_TARGET, _MARGIN, _ORDER, _TINY = 0.05, 0.35, 1.6, 1e-12
+# A column may cost as much as the prices did, or as this many whole columns did at first.
+_MOST_EFFORT, _MOST_GROWTH = 4, 16
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class JacobianResult(PriceResult):
+    """What `price` gives, with the slopes of its implied vols."""
+
+    parameters: Sequence[str]
+    """Those of `model.parameters()`; and then `xi`, or `xi_0` and so on for a curve's pieces."""
+    jacobian: Floats
+    """It has the shape of `implied_vol`, and then an axis for the parameters."""
+    jacobian_stderr: Floats
+    jacobian_bias: Floats
+    """The estimated size of the grid's bias. NaN with `steps`."""
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """Those of the prices, and then `d_vol_d_hurst` and so on, with their errors."""
+        return super().columns() | {
+            f"d_vol_d_{name}{end}": getattr(self, "jacobian" + end)[..., place].ravel()
+            for end in SUFFIXES
+            for place, name in enumerate(self.parameters)
+        }
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.parameters)
+        return f"<JacobianResult: vols of the shape {self.implied_vol.shape}, by {names:.200}>"
+
+
+def jacobian(
+    model: Model | Sequence[Model],
+    maturity: ArrayLike,
+    *,
+    strike: ArrayLike | None = None,
+    log_strike: ArrayLike | None = None,
+    kind: ArrayLike = "otm",
+    forward: ArrayLike = 1.0,
+    discount: ArrayLike = 1.0,
+    progress: Progress | None = None,
+    **options: Any,
+) -> JacobianResult:
+    """Implied vols, and their slopes by each of the model's parameters and each piece of its ξ.
+
+    Give it to SciPy's optimisers as `jac`. Their own steps are so small that float32 loses them,
+    and they then stop at once and report success.
+
+    The arguments are those of `price`. `tol` bounds the errors of the vols, and not of the slopes.
+
+    >>> from gpu_rbergomi import RoughBergomi
+    >>> found = jacobian(RoughBergomi(0.1, 1.9, -0.8, 0.04), 1, log_strike=[-0.2, 0, 0.2])
+    >>> found.parameters, found.jacobian.shape
+    (['hurst', 'eta', 'rho', 'xi'], (3, 4))
+    """
+    check_keywords(options, jacobian, open_job)
+    start, models = time.perf_counter(), checked_models(model)
+    names = _inputs(models)
+    contracts = Contracts.build(maturity, strike, log_strike, kind, forward, discount)
+    row_model = np.arange(len(models)).repeat(size := contracts.maturity.size)
+    more: dict[str, Any] = {"parameters": names}
+    if isinstance(model, Model):
+        more["index"] = series_index(contracts.shape, maturity, strike, log_strike, kind, forward)
+    else:
+        contracts = contracts.repeated(len(models))
+        more["model_index"] = row_model.reshape(contracts.shape)
+    valuation = EuropeanValuation.run(models, row_model, contracts, open_job(progress, **options))
+
+    arrays = np.empty((len(SUFFIXES), len(row_model), len(names)))
+    for some in slices(len(models) * bool(size), _SLOPES_AT_ONCE // max(size * len(names), 1)):
+        rows = np.arange(some.start * size, some.stop * size)
+        arrays[:, rows] = list(_slopes(valuation.only(rows), names).named("").values())
+    arrays[:, np.isnan(valuation.pricing.found.vol)] = np.nan
+    has_none = np.isnan(arrays[0]).any(axis=1) & (valuation.status == Status.OK.value)
+    valuation.status[has_none] = Status.UNRESOLVED.value
+    for end, each in zip(SUFFIXES, arrays, strict=True):
+        more["jacobian" + end] = each.reshape(*contracts.shape, len(names))
+    return JacobianResult(**vars(result_of(valuation, contracts.shape, {}, start)) | more)
+
+
+def _inputs(models: Sequence[Model]) -> list[str]:
+    every = ([*each.parameters(), *piece_names(each)] for each in models)
+    names = next(every, [])
+    for place, own in enumerate(every, start=1):
+        if own != names:
+            raise InputError(
+                f"model[{place}] has {', '.join(own):.100}, and model[0] {', '.join(names):.100}. "
+                "They must have the same parameters, and as many pieces of the curve."
+            )
+    if models and (pieces := len(piece_names(models[0]))) > MOST_PIECES:
+        raise InputError(
+            f"The curve has {pieces:,} pieces, but for a Jacobian it may have {MOST_PIECES:,}."
+        )
+    return names
+
+
+def _slopes(valuation: EuropeanValuation, names: Sequence[str]) -> Estimate:
+    """Of shape (rows, names). A column that is too noisy is taken again, on more paths."""
+    steps = _steps(valuation)
+    found = _differences(valuation, names, steps, 1)
+    effort = _effort(valuation, found, steps)[valuation.row_model].T * (steps != 0)
+    for times in np.unique(effort[effort > 1]).tolist():
+        columns, rows = ((effort == times).any(axis=axis).nonzero()[0] for axis in (1, 0))
+        is_own, own = (effort == times)[np.ix_(columns, rows)], steps[np.ix_(columns, rows)]
+        again = _differences(valuation.only(rows), [names[c] for c in columns], own * is_own, times)
+        found.parts[effort == times] = again.parts[is_own]
+    return Estimate(found.parts.swapaxes(0, 1))
+
+
+def _steps(valuation: EuropeanValuation) -> Floats:
+    """Of shape (names, rows). They are 0 for a piece that starts after the maturity."""
+    models = valuation.models
+    steps = [parameter_steps(valuation, name)[1] for name in models[0].parameters()]
+    values = np.array([model.curve.values for model in models])[valuation.row_model]
+    starts = np.array([np.append(0, model.curve.times[:-1]) for model in models])
+    is_before = starts[valuation.row_model] < valuation.dates - SAME_DATE
+    return np.vstack([_OF_A_GREEKS_STEP * np.array(steps), (_OF_A_PIECE * values * is_before).T])
+
+
+def _differences(
+    valuation: EuropeanValuation, names: Sequence[str], steps: Floats, times: int
+) -> Estimate:
+    """They are taken in the variance, which is nearly linear in ξ."""
+    moves = [Move(parameter=name, by=each) for name, each in zip(names, steps, strict=True)]
+    k = np.broadcast_to(valuation.contracts.log_strike, (1 + len(names), steps.shape[1]))
+    vols = valuation.for_slopes(times).implied_vols([Move(), *moves], k)
+    moved, today = vols[1:], vols[0]
+    return (moved - today) * ((1 + moved.value / today.value) / 2 / np.where(steps, steps, np.inf))
+
+
+def _effort(valuation: EuropeanValuation, found: Estimate, steps: Floats) -> Integers:
+    """For each model and name, the factor by which its paths should grow. It has few sizes, as
+    each is a run. A late piece is noisy, but moves few options, so its paths cost little."""
+    is_ok = valuation.status == Status.OK.value
+
+    def by_model(values: Floats) -> Floats:
+        return np.asarray(values.reshape(len(steps), len(valuation.models), -1).sum(axis=2).T)
+
+    size, noise = (by_model(np.nan_to_num(a * is_ok) ** 2) for a in (found.value, found.stderr))
+    share = by_model(steps != 0).clip(1) / (steps.shape[1] / len(valuation.models))
+    error = np.sqrt(noise / (size + _TINY)) * (1 + _MARGIN / np.sqrt(share))
+    wanted = 2 * np.ceil(_ORDER / 2 * np.log2(np.maximum(error / _TARGET, 1)))
+    is_lost = by_model(np.isnan(found.value) & is_ok) > 0
+    of_prices, of_slopes = (
+        each.pricing.spent.paths.reshape(len(valuation.models), -1).sum(axis=1, keepdims=True)
+        for each in (valuation, valuation.for_slopes(1))
+    )
+    room = np.maximum(of_prices / of_slopes, _MOST_EFFORT)
+    most = np.floor(np.log2(np.minimum(room / share, _MOST_GROWTH)))
+    return np.asarray(2 ** np.where(is_lost, most, np.minimum(wanted, most)), np.int64)

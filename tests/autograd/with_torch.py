@@ -1,0 +1,94 @@
+"""Run by `make test-all`, which fetches PyTorch for these tests alone."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+
+import gpu_rbergomi as rb
+from gpu_rbergomi.autograd import implied_vol
+from tests.project.test_docs import assert_prints
+from tests.support import ROOT
+
+MODEL = rb.RoughBergomi(0.1, 1.9, -0.8, rb.ForwardVariance([0.3, 1], [0.04, 0.05]))
+TERMS = {"maturity": [[0.1], [0.4], [1]], "log_strike": [-0.15, -0.05, 0, 0.08], "paths": 2048}
+
+
+def leaf(values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype, requires_grad=True)
+
+
+def test_gradients_are_the_jacobians(backend):
+    eta, xi, weights = leaf(1.9), leaf([0.04, 0.05]), np.arange(12.0).reshape(3, 4)
+    vols = implied_vol(MODEL, eta=eta, xi=xi, backend=backend, **TERMS)
+    (vols * torch.tensor(weights)).sum().backward()
+    found = rb.jacobian(MODEL, backend=backend, **TERMS)
+    np.testing.assert_array_equal(vols.detach(), found.implied_vol)
+    wanted = np.tensordot(weights, found.jacobian)
+    np.testing.assert_allclose([eta.grad, *xi.grad], wanted[[1, 3, 4]])
+
+
+def test_many_models_may_share_a_tensor(native):
+    hurst, rho = leaf([0.1, 0.25, 0.5], torch.float32), leaf(-0.5, torch.float32)
+    flat = leaf([0.04, 0.05, 0.06])
+    vols = implied_vol(MODEL, hurst=hurst, rho=rho, xi=flat, eta=1.0, **TERMS)
+    assert (vols.shape, vols.dtype) == ((3, 3, 4), torch.float32)
+    vols.sum().backward()
+    models = rb.Models(MODEL, hurst=hurst.tolist(), rho=-0.5, xi=flat.tolist(), eta=1)
+    wanted = rb.jacobian(models, **TERMS).jacobian.sum(axis=(1, 2))
+    np.testing.assert_allclose(torch.stack([hurst.grad, flat.grad]).T, wanted[:, [0, 3]], 1e-5)
+    assert rho.grad.item() == pytest.approx(wanted[:, 2].sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize("weights", [[0.6, 0.4], [0.5, 0.2, 0.3]])
+def test_shares_that_move_together_are_not_counted_twice(native, weights):
+    mixed = rb.MixedLognormal([0.5, 2.5, 1][: len(weights)], weights)
+    model = rb.VolterraModel(rb.PowerKernel(0.3), mixed, -0.8, 0.04)
+
+    def total(x):
+        shares = {"share_0": weights[0] + x, "share_1": weights[1] - x}
+        return implied_vol(model, **shares, **TERMS | {"paths": 2**15}).sum()
+
+    total(x := leaf(0.0)).backward()
+    assert x.grad.item() == pytest.approx((total(0.02) - total(-0.02)).item() / 0.04, rel=0.05)
+
+
+def test_a_vol_with_no_value_warns_and_can_be_left_out(native):
+    with pytest.warns(rb.ModelWarning, match="in 1 vol"):
+        vols = implied_vol(MODEL, 0.01, log_strike=[0, 30], eta=(eta := leaf(1.9)), paths=1024)
+    vols[~vols.isnan()].sum().backward()
+    assert eta.grad < 0
+
+
+def test_what_has_no_gradient_is_refused(native):
+    with pytest.raises(rb.InputError, match="maturity requires a gradient"):
+        implied_vol(MODEL, leaf(1.0), strike=1)
+    with pytest.raises(rb.InputError, match="Did you mean 'hurst'"):
+        implied_vol(MODEL, 1, strike=1, hurts=leaf(0.1))
+    vol = implied_vol(MODEL, 1, strike=1, eta=(eta := leaf(1.9)))
+    with pytest.raises(rb.InputError, match="no second derivatives"):
+        torch.autograd.grad(vol, eta, create_graph=True)
+
+
+def test_gradient_descent_recovers_a_model(native):
+    wanted = implied_vol(MODEL, **TERMS)
+    scales = torch.tensor([0.3, 2, 0.5, 0.02, 0.02])
+    x = (torch.tensor([0.25, 1.2, -0.5, 0.06, 0.03]) / scales).requires_grad_()
+    optimiser = torch.optim.Adam([x], lr=0.04, betas=(0.9, 0.98))
+    for _ in range(400):
+        hurst, eta, rho, *_ = values = x * scales
+        given = {"hurst": hurst.clamp(0.01), "eta": eta, "rho": rho.clamp(-1), "xi": values[3:]}
+        optimiser.zero_grad()
+        (implied_vol(MODEL, **given, **TERMS) - wanted).square().sum().backward()
+        optimiser.step()
+    np.testing.assert_allclose((x * scales).detach(), [0.1, 1.9, -0.8, 0.04, 0.05], rtol=0.05)
+
+
+def test_the_manuals_examples_print_what_is_shown(native, capsys):
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/**/*.md"))
+    examples = re.findall(r"^```py\n(.*?)^```\n\n```text\n(.*?)^```", pages, re.M | re.S)
+    assert len(examples) > 1
+    for code, shown in examples:
+        exec(code, {})
+        assert_prints(capsys.readouterr().out, shown)
