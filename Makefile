@@ -18,7 +18,7 @@ RELEASE := .venv-release
 ZIG = $(shell $(PYTHON) -c 'import runpy; print(repr(runpy.run_path("cpu_fallback/native/build.py")["ZIG"]))')
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/*.* gpu_rbergomi/kernels/*.h)
 
-.PHONY: demo test test-all test-images test-wheels wheels lint paper benchmark benchmark-peer benchmark-release clean
+.PHONY: demo test test-all test-images test-wheels wheels lint paper figures benchmark benchmark-peer benchmark-release clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
@@ -56,6 +56,11 @@ lint: $(DEV)/installed
 
 paper: $(PLOT)/installed
 	$(PLOT)/bin/python -m benchmarks.reproduce
+
+# Runs the benchmarks, and writes their tables and the pictures into the manual.
+figures: $(DEV)/installed
+	$(DEV)/bin/python -m benchmarks.figures $(NAMES)
+	$(DEV)/bin/python tools/draw_pictures.py docs/pictures
 
 benchmark: $(TIMED)/installed
 	$(TIMED)/bin/python -m benchmarks

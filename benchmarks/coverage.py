@@ -1,4 +1,4 @@
-"""Are the error bars true, and how small are they? Many seeds against known values."""
+"""Are the error bars true? Many seeds against known values."""
 
 import argparse
 from functools import cache, partial
@@ -53,16 +53,6 @@ def squared_error(vols: np.ndarray, rho: float, paths: int) -> float:
     return float(np.mean((100 * (vols - paper.KNOWN_VOLS[rho])) ** 2)) * paths / 1000
 
 
-def efficiency() -> None:
-    """The baseline runs on 1,000 paths at a time, where its control is at its best."""
-    print("\n" + markdown.head(["ρ", "baseline's mixed", "auto, 65,536 paths", "ratio"]))
-    for rho in paper.LOG_STRIKES:
-        theirs = squared_error(baseline_vols(rho, 1000, 2000), rho, 1000)
-        ours = squared_error(many(rho, 500, paths=2**16)[0], rho, 2**16)
-        cells = rho, f"{theirs:.3g}", f"{ours:.3g}", f"{theirs / ours:.1f}"
-        print(markdown.row(cells), flush=True)
-
-
 def smallest_run() -> None:
     """In continuous time, on each of the runs that `tol` may start with."""
     cases = [Case(rb.RoughBergomi(*key[:4]), key[4], k) for key, k in calls.smiles()]
@@ -79,7 +69,7 @@ def smallest_run() -> None:
 
 def wings() -> None:
     """Out to strikes that almost no path reaches: how often is a price `ok` and yet wrong?"""
-    titles = "ok", "ok but outside its interval: overall", "at the worst strike"
+    titles = "`ok`", "`ok` but outside its interval: overall", "at the worst strike"
     print("\n" + markdown.head(["steps", "estimator", "paths", *titles]))
     models = [paper.model(rho) for rho in (-0.9, -0.3, 0.0)]
     priced = partial(
@@ -105,7 +95,7 @@ def wings() -> None:
 
 
 if __name__ == "__main__":
-    studies = {each.__name__: each for each in (intervals, efficiency, smallest_run, wings)}
+    studies = {each.__name__: each for each in (intervals, smallest_run, wings)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=studies)
     for name in [only] if (only := parser.parse_args().only) else studies:

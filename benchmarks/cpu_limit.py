@@ -131,7 +131,7 @@ def main() -> None:
         sys.exit("This needs Linux on x86-64, with AVX2 or AVX-512.")
     registers, lanes = VECTORS[backend.instruction_set]
     tools = instruments(registers)
-    print(f"{backend.describe()}. Counts are for one step, or one option, of {lanes} pairs.\n")
+    print(f"Counts are for one step, or one option, of {lanes} pairs.\n")
     titles = "instructions", "vector arithmetic", "multiply-adds a second"
     print(markdown.head(["loop", *titles, "the loop, share of the limit", "the whole call"]))
     for name, loop in LOOPS.items():

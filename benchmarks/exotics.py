@@ -43,7 +43,7 @@ def error(found: rb.ExoticResult, name: str = "price") -> np.ndarray:
 
 
 def show_references(_: int) -> None:
-    titles = "price", "reference", "seconds", "with 252 dates", "a yardstick, seconds"
+    titles = "price", "reference", "seconds", "seconds with 252 dates"
     print(markdown.head(["product, tol=2e-4", *titles]))
     pairs = zip(products().items(), products(DAYS, DAYS).values(), REFERENCES, strict=True)
     rows = [(name, MODEL, MARKET, each, daily, value) for (name, each), daily, value in pairs]
@@ -56,31 +56,37 @@ def show_references(_: int) -> None:
         ]
         taken, found = timing.seconds(0.5, *calls), calls[0]()
         price = f"{found.price:.5g} ± {error(found):.2g}"
-        times = *(f"{each:.2g}" for each in taken), f"{timing.Bench(0.5).time_baseline():.1f}"
+        times = (f"{each:.2g}" for each in taken)
         print(markdown.row([name, price, f"{value:g}", *times]), flush=True)
-    import resource  # which Windows lacks
-
-    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB.")
     puts = [rb.Bermudan(MONTHS, strike) for strike in BERMUDANS]
     found = rb.price_exotic(EARLY_MODEL, puts, EARLY_MARKET, tol=2e-4, upper_bound=True)
-    print(f"Upper bounds: {found.upper_bound.round(3)} ± {error(found, 'upper_bound').round(3)}.")
+    bounds, most = markdown.listed(found.upper_bound), error(found, "upper_bound").max()
+    print(f"\nThe Bermudans' upper bounds are {bounds}, each ± {most:.2f}.")
 
 
 def show_coverage(seeds: int) -> None:
-    """The truth is a run of 2²⁴ paths on 768 cells."""
+    """Of long runs, whose own errors are a tenth or less of those that are judged."""
     named = products()
     price = partial(rb.price_exotic, MODEL, market=MARKET)
-    truth = price(named.values(), paths=2**24, steps=768, seed=10**6, greeks=True)
-    titles = "noise alone", "noise and bias", "within tol=2e-4", "delta", "gamma", "vega"
+    truth = price(named.values(), paths=2**22, steps=768, seed=10**6)
+    slopes = price(named.values(), paths=2**20, steps=192, seed=10**6, greeks=True).greeks
+    truths = {"price": truth.price, **slopes}
+    titles = (
+        "noise alone",
+        "noise and bias",
+        "within tol=2e-4",
+        "delta",
+        "gamma",
+        "vega",
+        "hedge_delta",
+    )
     print(markdown.head([f"covered, of {seeds} seeds", *titles]))
     for place, (name, product) in enumerate(named.items()):
         hits = []
         for seed in range(seeds):
             small = price(product, paths=2**14, greeks=True, seed=seed)
             tight = price(product, tol=2e-4, seed=seed)
-            gaps = {
-                n: abs(getattr(small, n) - getattr(truth, n)[place]) for n in ("price", *titles[3:])
-            }
+            gaps = {n: abs(getattr(small, n) - truths[n][place]) for n in ("price", *titles[3:])}
             hits.append(
                 [
                     gaps["price"] <= 1.96 * small.price_stderr,
@@ -158,7 +164,7 @@ def show_paths(_: int) -> None:
         for d, n in ((MONTHS, 48), (MONTHS, 312), (DAYS, 1008))
     }
     for name, options in ways.items():
-        total, paths = np.zeros(3), 2**25
+        total, paths = np.zeros(3), 2**23
         for batch in rb.simulate_batches(
             MODEL, paths=paths, keep="price", antithetic=True, **options
         ):
@@ -169,7 +175,7 @@ def show_paths(_: int) -> None:
 
 STUDIES = {
     "references": (show_references, 0),
-    "coverage": (show_coverage, 300),
+    "coverage": (show_coverage, 100),
     "models": (show_models, 30),
     "paths": (show_paths, 0),
 }

@@ -1,9 +1,7 @@
 """The model's family: the truth of `tol`, the cost beside rough Bergomi's, and real fits."""
 
 import argparse
-import os
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from numpy.polynomial import hermite_e, legendre, polynomial
@@ -13,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 import gpu_rbergomi as rb
-from benchmarks import markdown, timing
+from benchmarks import calls, markdown, timing
 
 MODELS = {
     "shifted": rb.VolterraModel(rb.PowerKernel(-0.05, 0.03), rb.Lognormal(1.6), -0.75, 0.04),
@@ -28,6 +26,18 @@ MODELS = {
         rb.Polynomial([0.5907, 1, 0, 0.2893, 0, 0.0549]),
         -0.6843,
         0.02,
+    ),
+}
+
+# In the folder that RBERGOMI_MARKET_DATA names. The last has only calls, so parity gives no rates.
+CHAINS = {
+    "gatheral_spx_2023-02-15.csv": ("15 February 2023", {}),
+    "cboe_dat_spx_2020-03-20.dat": ("Cboe, 20 March 2020, in a crash", {}),
+    "cboe_csv_spx_2022-06-10.csv": ("Cboe, 10 June 2022", {}),
+    "optionmetrics_spx_2020-12-01.csv": ("OptionMetrics, 1 December 2020", {}),
+    "yfinance_spx_2026-03-13.csv": (
+        "Yahoo, 13 March 2026",
+        {"spot": 6632.19, "rate": 0.037, "dividend": 0.012},
     ),
 }
 
@@ -161,22 +171,26 @@ def show_cost(_: int) -> None:
 
 
 def show_fits(_: int) -> None:
-    folder = Path(os.environ["RBERGOMI_MARKET_DATA"])
-    spx = rb.read_quotes(folder / "gatheral_spx_2023-02-15.csv")
-    vix = rb.read_quotes(folder / "gatheral_vix_2023-02-15.csv", on_vix=True)
-    titles = "SPX alone", "seconds", "jointly: SPX", "VIX vols", "VIX futures", "seconds"
-    print(markdown.head(["RMSE in vol points", *titles, "a yardstick, seconds"]))
+    spx = rb.read_quotes(calls.SPX)
+    vix = rb.read_quotes(calls.SPX.with_name("gatheral_vix_2023-02-15.csv"), on_vix=True)
+    titles = "SPX alone: error", "seconds", "both: SPX", "VIX vols", "VIX futures", "seconds"
+    print(markdown.head(["family", *titles]))
     for family in "rough_bergomi", *MODELS:
-        bench = timing.Bench(0.5)
-        before, alone = bench.time_baseline(), rb.calibrate(spx, family=family)
-        both = rb.calibrate(spx, family=family, vix=vix)
-        yardstick = (before + bench.time_baseline()) / 2
+        alone, both = (rb.calibrate(spx, family=family, vix=each) for each in (None, vix))
         cells = alone.rmse * 100, alone.seconds, both.rmse * 100, both.vix_rmse * 100
-        cells += both.future_rmse * 100, both.seconds, yardstick
+        cells += both.future_rmse * 100, both.seconds
         print(markdown.row([family, *(f"{each:.2f}" for each in cells)]), flush=True)
 
 
-STUDIES = {"tolerance": show_tolerance, "cost": show_cost, "fits": show_fits}
+def show_chains(_: int) -> None:
+    print(markdown.head(["SPX chain", "quotes", "H", "η", "ρ", "error, vol points"]))
+    for name, (title, options) in CHAINS.items():
+        fit = rb.calibrate(rb.read_quotes(calls.SPX.with_name(name), **options))
+        cells = (f"{each:.2f}" for each in (*fit.model.parameters().values(), 100 * fit.rmse))
+        print(markdown.row([title, f"{len(fit.quotes):,}", *cells]), flush=True)
+
+
+STUDIES = {"tolerance": show_tolerance, "cost": show_cost, "fits": show_fits, "chains": show_chains}
 
 
 def main() -> None:

@@ -15,7 +15,6 @@ from benchmarks import calls, gpu_model, gpu_trace, markdown, paper, sass, timin
 from benchmarks.gpu_model import CARDS
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.cuda.source import ONE_PROCESS, SAME_DECAYS, TEAMS, instance, sum_kernels
-from gpu_rbergomi.backends.threads import processor_name, usable_cores
 from gpu_rbergomi.backends.types import SumLayout
 from gpu_rbergomi.schemes.weights import fit_exponentials
 
@@ -68,11 +67,10 @@ def whole_calls() -> dict[str, gpu_trace.Call]:
         ),
         "Calibrating `examples/chain.csv`": partial(rb.calibrate, calls.EXAMPLES / "chain.csv"),
         "2,000 models by 11 strikes, default tolerance": sweep,
-        "2,000 models by 11 strikes, 65,536 paths": partial(sweep, paths=2**16),
-        "A training set: 1,000 models, 8 maturities, 11 strikes": partial(
-            rb.price_book, calls.training_set(1000)
+        "200 models by 11 strikes, 65,536 paths": partial(calls.sweep(200), paths=2**16),
+        "A training set of 100 models by 88 options": partial(
+            rb.price_book, calls.training_set(100)
         ),
-        "1e8 paths of 312 steps": partial(smile, paths=1e8, steps=312),
         **calls.products(),
     }
     return {title: lambda on, call=call: call(backend=on) for title, call in found.items()}
@@ -116,13 +114,8 @@ def show_sums() -> None:
 
 
 def show_calls(only: str, budget: float) -> None:
-    print(
-        f"\nProjection, not a measurement, in ms. The native back end and the host are measured, "
-        f"on {usable_cores()} cores of {processor_name()}. Each card has its whole call, and in "
-        "brackets the time that it is busy.\n"
-    )
-    last = "host not overlapped on the A100, of native"
-    print(markdown.head(["call", "launches", "uploads", "native", "host", *CARDS, last]))
+    print("\nProjection, not a measurement, in ms. Only *native* and *host* are measured.\n")
+    print(markdown.head(["call", "launches", "uploads", "native", "host", *CARDS]))
     native = select_backend("native")
     for title, call in whole_calls().items():
         if only in title:
@@ -133,9 +126,8 @@ def show_calls(only: str, budget: float) -> None:
             trace = next(each for each in found if each.host == host)
             cards = {name: trace.on(card) for name, card in CARDS.items()}
             cells = [f"{_ms(whole)} ({_ms(device)})" for whole, device in cards.values()]
-            share = f"{(cards['A100'].whole - cards['A100'].device) / on_cpu:.1%}"
             counts = trace.count("launch"), trace.count("upload")
-            print(markdown.row([title, *counts, _ms(on_cpu), _ms(host), *cells, share]), flush=True)
+            print(markdown.row([title, *counts, _ms(on_cpu), _ms(host), *cells]), flush=True)
 
 
 def _ms(seconds: float) -> str:
@@ -145,7 +137,8 @@ def _ms(seconds: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_budget", description=__doc__)
     parser.add_argument("--only", metavar="TEXT", help="only the calls with this in their titles")
-    parser.add_argument("--seconds", type=float, default=3, help="to time each call for")
+    parser.add_argument("--calls", action="store_true", help="leave out the machine code")
+    parser.add_argument("--seconds", type=float, default=1, help="to time each call for")
     arguments = parser.parse_args()
     from tests import emulator
 
@@ -153,7 +146,7 @@ def main() -> None:
         sys.exit(f"This needs the emulator, but {why}.")
     emulator.install()
     emulator.machine.memory = 16 << 30  # that of the smallest card
-    if arguments.only is None:
+    if arguments.only is None and not arguments.calls:
         show_paths()
         show_sums()
     show_calls(arguments.only or "", arguments.seconds)

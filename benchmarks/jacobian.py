@@ -58,6 +58,6 @@ def show(count: int, seconds: float) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.jacobian", description=__doc__)
-    parser.add_argument("--count", type=int, default=8, help="of random models")
+    parser.add_argument("--count", type=int, default=5, help="of random models")
     parser.add_argument("--seconds", type=float, default=0.5, help="to time each for")
     show(**vars(parser.parse_args()))

@@ -23,7 +23,11 @@ def desk_book(rows: int, maturities: int) -> pd.DataFrame:
 
 
 def show_cost(seconds: float) -> None:
-    print(markdown.head(["book", "`price_book`, seconds", "`risk`, times that", "with a curve"]))
+    print(
+        markdown.head(
+            ["book", "`price_book`, seconds", "`risk`, times that", "the same, under a curve"]
+        )
+    )
     cases = {"`examples/book.csv`": EXAMPLE}
     for rows, maturities in (200, 12), (200, 100), (1000, 1000), (10_000, 40):
         cases[f"{rows:,} rows, {maturities:,} maturities"] = desk_book(rows, maturities)
@@ -46,9 +50,19 @@ def show_cost(seconds: float) -> None:
 
 def show_coverage(seeds: int) -> None:
     """The interval is 1.96 standard errors plus the bias. The truth has a far smaller `tol`."""
-    titles = ["value", "delta", "gamma", "theta", "vega", "buckets", "segments", "shocks"]
-    errors = ["spread of value", "`value_stderr`", "were rows independent"]
-    print("\n" + markdown.head([f"covered, of {seeds} seeds", *titles, *errors]))
+    titles = [
+        "value",
+        "delta",
+        "gamma",
+        "theta",
+        "vega",
+        "hedge delta",
+        "buckets",
+        "segments",
+        "shocks",
+    ]
+    errors = ["true deviation of value", "`value_stderr`", "if rows were independent"]
+    print(markdown.head([f"covered, of {seeds} seeds", *titles, *errors]))
     long_only = EXAMPLE.assign(quantity=EXAMPLE.quantity.abs())
     for title, book in ("`examples/book.csv`", EXAMPLE), ("The same, all bought", long_only):
         truth = rb.risk(book, tol=1e-4, seed=seeds).columns()["value"]
@@ -59,7 +73,7 @@ def show_coverage(seeds: int) -> None:
         is_segment = runs[0]["measure"] == "vega_by_segment"
         is_bucket = (runs[0]["bucket"] != "") & ~is_segment
         groups = (varies & each for each in (is_bucket, is_segment, is_shock))
-        shares = [*covered[:5], *(covered[group].mean() for group in groups)]
+        shares = [*covered[:5], covered[-1], *(covered[group].mean() for group in groups)]
         apart = np.linalg.norm(rb.price_book(book).price_stderr * book.quantity)
         given, seen = np.sqrt(np.mean(stderr[:, 0] ** 2)), value[:, 0].std()
         errors = [f"{each:.0f}" for each in (seen, given, apart)]
@@ -68,12 +82,11 @@ def show_coverage(seeds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.risk", description=__doc__)
-    parser.add_argument("--seconds", type=float, default=5, help="to time each book for")
-    parser.add_argument("--seeds", type=int, default=200, help="for the coverage, or 0 for none")
+    parser.add_argument("study", choices=["cost", "coverage"])
+    parser.add_argument("--seconds", type=float, default=4, help="to time each book for")
+    parser.add_argument("--seeds", type=int, default=200, help="for the coverage")
     arguments = parser.parse_args()
-    show_cost(arguments.seconds)
-    if arguments.seeds:
-        show_coverage(arguments.seeds)
+    show_cost(arguments.seconds) if arguments.study == "cost" else show_coverage(arguments.seeds)
 
 
 if __name__ == "__main__":

@@ -46,18 +46,12 @@ def study(title: str, cases: list[Case], rows: list[tuple[float, int]]) -> None:
     fine = fine_vols(cases, steps=2**12, paths=2**19)
     own_error = 1.96 * fine.implied_vol_stderr + fine.implied_vol_bias
     hybrid, hybrid_error = np.array([hybrid_limit(case) for case in cases]).swapaxes(0, 1)
-    print(f"\n{title}")
-    for name, errors in ("Fine cells", own_error), ("The hybrid limit", hybrid_error):
-        print(
-            f"{name}: errors of {np.median(errors):.1e} at the median, at most {errors.max():.1e}."
-        )
-    titles = (
-        "status ok",
-        "of those, within tol",
-        "worst error, in tols",
-        "within tol of the hybrid limit",
+    print(
+        f"\n{title}. The long runs' own errors have a median of {np.median(own_error):.1e}, and "
+        f"are at most {own_error.max():.1e}.\n"
     )
-    print("\n" + markdown.head(["tol", "strikes", *titles, "median seconds", "most seconds"]))
+    titles = "status `ok`", "of those, within `tol`", "worst error, over `tol`"
+    print(markdown.head(["`tol`", "strikes", *titles, "within `tol` of the paper's scheme"]))
     for tol, more in rows:
         runs = [
             rb.price(
@@ -71,9 +65,7 @@ def study(title: str, cases: list[Case], rows: list[tuple[float, int]]) -> None:
         # Only where that limit is itself known to within tol.
         gaps = np.abs(vols - hybrid)[ok & (hybrid_error < tol)] / tol
         cells = _count(ok), _count(errors <= 1), f"{errors.max():.2f}", _count(gaps <= 1)
-        seconds = [run.seconds for run in runs]
-        times = f"{np.median(seconds):.3f}", f"{max(seconds):.1f}"
-        print(markdown.row([f"{tol:g}", 5 + more, *cells, *times]), flush=True)
+        print(markdown.row([f"{tol:g}", 5 + more, *cells]), flush=True)
 
 
 def main() -> None:
@@ -81,7 +73,7 @@ def main() -> None:
     parser.add_argument("--models", type=int, default=60)
     parser.add_argument("--seed", type=int, default=4, help="of the models")
     arguments = parser.parse_args()
-    rows = [(2e-2, 0), (5e-3, 0), (5e-3, 200), (1e-3, 0), (1e-3, 200), (4e-4, 0), (2e-4, 0)]
+    rows = [(2e-2, 0), (5e-3, 0), (1e-3, 0), (1e-3, 200), (4e-4, 0)]
     count, seed = arguments.models, arguments.seed
     study("Sloped and jagged curves", list(random_cases(count, seed)), rows)
     study("Curves with earnings days", list(event_cases(count // 2, seed)), rows)

@@ -39,18 +39,14 @@ def main() -> None:
         fine = priced(2**50, paths=2**20)
     truth = np.array([run.implied_vol for run in fine])
     noise = 1.96 * np.array([run.implied_vol_stderr for run in fine])
-    print(f"Fine runs' errors: median {np.median(noise):.1e}, largest {noise.max():.1e}.\n")
-    print(markdown.head(["run", "errors within tol", "status ok", "worst error, in tols"]))
+    print(f"The long runs' own errors are at most {noise.max():.1e}.\n")
+    print(markdown.head(["run", "errors within `tol`", "status `ok`", "worst error, over `tol`"]))
     for tol in arguments.tol:
         runs = priced(0, tol=tol)
         errors = np.abs([run.implied_vol for run in runs] - truth) / tol
         counts = (errors <= 1).sum(), sum((run.status == "ok").sum() for run in runs)
         cells = [f"`tol={tol:g}`", *(f"{n} of {errors.size}" for n in counts)]
         print(markdown.row([*cells, f"{errors.max():.2f}"]), flush=True)
-    gaps = np.abs([run.implied_vol for run in priced(0, paths=2**20)] - truth)
-    print(
-        f"\nOn 24 nodes and 2²⁰ paths: median gap {np.median(gaps):.1e}, largest {gaps.max():.1e}."
-    )
 
 
 if __name__ == "__main__":

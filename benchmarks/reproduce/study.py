@@ -18,6 +18,7 @@ class Study:
     def __init__(self, folder: Path, backend: Backend, share: float) -> None:
         self.backend, self._folder, self._share = backend, folder, share
         self._blocks: list[str] = []
+        self.tables: list[tuple[Sequence[str], list[Sequence[object]]]] = []
 
     def scaled(self, count: int) -> int:
         return round(self._share * count)
@@ -27,7 +28,8 @@ class Study:
         self._blocks.append(text)
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        self.say(markdown.table(header, rows))
+        self.tables.append((header, list(rows)))
+        self.say(markdown.table(*self.tables[-1]))
 
     def show(self, figure: "Figure", name: str, title: str) -> None:
         figure.suptitle(title)

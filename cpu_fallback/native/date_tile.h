@@ -272,9 +272,13 @@ void take_dated_tiles(const DatedTask& task, Tickets& tiles) {
   NormalTile<Real> by_step(task.noise), by_date(task.orthogonal);
   const Buffer<typename DateTile<Real>::Pending> pending(TOTALS);
   if (!by_step.ready() || !by_date.ready() || !pending) return;
+  const bool by_cells = task.kind != LEFT_POINT;
+  const auto wants = [&](Output output) {
+    return static_cast<const Strided<Real>*>(task.grid[0].out)[output].values != nullptr;
+  };
   for (int64 offset; (offset = tiles.take() * LANES) < task.samples;) {
-    by_step.fill(task.first_sample + offset);
-    by_date.fill(task.first_sample + offset);
+    by_step.fill(task.first_sample + offset, !by_cells || wants(VOLTERRA) || wants(SPOT_VARIANCE));
+    by_date.fill(task.first_sample + offset, by_cells && wants(SECOND));
     for (int64 place = 0; place < task.grids; ++place) {
       const int64 steps = task.grid[place].steps;
       if (place > 0) coarsen<Real>(by_step.first, steps, task.grid[place - 1].steps / steps);

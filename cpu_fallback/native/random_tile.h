@@ -96,8 +96,9 @@ RB_INLINE void fill_words(uint64 seed, uint32 stream, uint64 first_sample, uint3
 
 #endif
 
-// Both normals of `steps` steps from the even `first_step` on. An odd count fills one row more.
-template <class Real>
+// The first normal, or both, of `steps` steps from the even `first_step` on. An odd count fills one
+// row more.
+template <class Real, bool Both = true>
 void fill_normals(uint64 seed, uint32 stream, uint64 first_sample, int64 first_step, int steps,
                   Real (*first)[LANES], Real (*second)[LANES]) {
   alignas(64) uint32 words[4][LANES];
@@ -114,7 +115,7 @@ void fill_normals(uint64 seed, uint32 stream, uint64 first_sample, int64 first_s
       for (int lane = 0; lane < LANES; ++lane) {
         const NormalPair<Real> pair = at_angle(first[step + odd][lane], words[2 * odd + 1][lane]);
         first[step + odd][lane] = pair.first;
-        second[step + odd][lane] = pair.second;
+        if (Both) second[step + odd][lane] = pair.second;
       }
     }
   }

@@ -162,10 +162,10 @@ class NormalTile {
 
   bool ready() const { return first && second && sobol_.ready(); }
 
-  void fill(uint64 first_sample) {
+  void fill(uint64 first_sample, bool needs_second = true) {
     if (task_.directions) return sobol_.fill(first_sample, first, second, terminal);
-    fill_normals<Real>(task_.seed, uint32(task_.stream), first_sample, 0, int(task_.steps), first,
-                       second);
+    (needs_second ? fill_normals<Real> : fill_normals<Real, false>)(
+        task_.seed, uint32(task_.stream), first_sample, 0, int(task_.steps), first, second);
   }
 
  private:

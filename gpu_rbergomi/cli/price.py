@@ -26,6 +26,7 @@ from gpu_rbergomi.common.arrays import Integers
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.files.books.exotics import NAMES_OF_PRODUCTS
 from gpu_rbergomi.files.books.reader import READING, Book, read_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.writing import kept_header, output_format
@@ -113,9 +114,19 @@ def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
             Column("strike", [or_dash(each, ".6g") for each in priced.of("strike")[_SHOWN]]),
             Column("kind", priced.of("kind")[_SHOWN].tolist()),
         ]
+        if book.exotics:
+            own.insert(
+                0, Column("product", [_product(book, row) for row in range(len(statuses))], True)
+            )
     show(label, [own, results, greeks], [status != Status.OK for status in statuses])
     if len(table) > _SHOWN.stop:
         note(f"These are the first {_SHOWN.stop} of {len(table):,} rows: -o FILE saves all.")
+
+
+def _product(book: Book, row: int) -> str:
+    if row in book.exotics:
+        return NAMES_OF_PRODUCTS[type(book.exotics[row].product)]
+    return "" if row in book.faults else "european"
 
 
 def _label_place(book: Book) -> int | None:

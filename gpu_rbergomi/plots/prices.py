@@ -88,6 +88,9 @@ def plot_risk(risk: Risk) -> "Figure":
     vega.axvline(0, color="grey", linewidth=0.5)
     vega.invert_yaxis()
     vega.set(xlabel="vega, for one vol point")
+    vega.locator_params(axis="x", nbins=4)
+    for axis in shocks.yaxis, vega.xaxis:
+        axis.set_major_formatter(lambda value, _: f"{value:,.12g}".replace("-", "−"))
     error = float(f"{Z_95 * risk.value_stderr + np.nan_to_num(risk.value_bias):.2g}")
     figure.suptitle(f"Value {float(f'{risk.value:.5g}'):,.12g} ± {error:,.12g}")
     return figure

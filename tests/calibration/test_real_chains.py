@@ -5,17 +5,10 @@ import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
+from benchmarks.family import CHAINS
 from tests.calibration.test_families import misses_at_the_money
 from tests.files.test_market_files import FOLDER, pytestmark  # noqa: F401
 from tests.support import assert_within
-
-CHAINS = {
-    "gatheral_spx_2023-02-15.csv": {},
-    "cboe_csv_spx_2022-06-10.csv": {},
-    "cboe_dat_spx_2020-03-20.dat": {},
-    "optionmetrics_spx_2020-12-01.csv": {},
-    "yfinance_spx_2026-03-13.csv": {"spot": 6632.19, "rate": 0.037, "dividend": 0.012},
-}
 
 
 def test_a_book_is_priced_as_its_own_chain_is(native):
@@ -31,7 +24,7 @@ def test_a_book_is_priced_as_its_own_chain_is(native):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_richer_family_fits_no_worse_and_each_matches_the_money(native, name):
-    quotes = rb.read_quotes(FOLDER / name, **CHAINS[name])
+    quotes = rb.read_quotes(FOLDER / name, **CHAINS[name][1])
     rough, two, quintic = (
         rb.calibrate(quotes, family=each) for each in ("rough_bergomi", "two_factor", "quintic")
     )

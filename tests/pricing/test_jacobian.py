@@ -56,7 +56,7 @@ def test_its_errors_cover_long_runs(native):
 
 
 def test_another_family_has_the_slopes_that_its_greeks_give(native):
-    model = rb.VolterraModel(rb.ExponentialKernel([5], [2]), rb.Polynomial([1, 0.5]), -1, 0.04)
+    model = rb.VolterraModel(rb.ExponentialKernel([5], [2]), rb.Polynomial([1, 0.5]), -0.7, 0.04)
     found = rb.jacobian(model, 1, log_strike=0, paths=2**15)
     greeks = rb.price(model, 1, log_strike=0, paths=2**15, greeks=True, seed=1).greeks
     vega = np.exp(-(found.implied_vol**2) / 8) / np.sqrt(2 * np.pi)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from benchmarks import gpu_model, gpu_trace, paper, timing
+from benchmarks import figures, gpu_model, gpu_trace, paper, timing
 from benchmarks.reproduce.paths import driving_noise, mirror_variance
 from tests.support import ROOT, run, succeed
 
@@ -92,3 +92,22 @@ def test_the_peer_has_a_column_and_its_law_is_checked(tmp_path):
     assert "| measure | native | pfhedge |" in done.stdout
     assert re.search(r"\| 1.0 \| 1.0000 ± 0.0196 \| 0.0700 ± 0.0020 \| 0.07[89]", done.stdout)
     assert "there is no program" in run(*command, tmp_path / "none", cwd=ROOT).stderr
+
+
+def test_a_figure_replaces_what_stood_in_its_places_and_nothing_else():
+    page = "a\n<!-- figures: x {} -->\nold\n<!-- end -->\n<!-- figures: y -->\nkept\n<!-- end -->"
+    text = "head\nrule\none\ntwo\n\nFrom."
+    for rows, kept in ("", "one\ntwo"), (1, "one"):
+        wanted = page.replace("old", f"\nhead\nrule\n{kept}\n\nFrom.\n").format(rows)
+        assert figures.filled(page.format(rows), "x", text) == wanted
+
+
+def test_each_figure_stands_once_in_the_manual_and_the_readme_repeats_its_rows():
+    readme, *pages = (page.read_text("utf-8") for page in figures.pages())
+    places = list(figures.PLACE.finditer("".join(pages)))
+    assert sorted(place[2] for place in places) == sorted(figures.TIMED | figures.COUNTED)
+    by_name = {place[2]: place[0] for place in places}
+    for name, command in (figures.TIMED | figures.COUNTED).items():
+        assert f"From `python -m benchmarks.{command}`" in by_name[name]
+    (headline,) = figures.PLACE.finditer(readme)
+    assert set(headline[0].splitlines()[1:]) <= set(by_name[headline[2]].splitlines())

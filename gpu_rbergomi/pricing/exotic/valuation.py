@@ -61,7 +61,7 @@ class ExoticValuation(Valuation):
         self.status = self._found.status
         self.steps, self.paths = int(spent.steps.max()), int(spent.paths.max())
         self._purpose, self._path_share = "Greeks", 2
-        """Each moved price gets the price's paths over this, unless that had few."""
+        """Each moved price gets the price's paths over this, or twice that if the price had few."""
 
     @property
     def value(self) -> Estimate:
@@ -118,8 +118,8 @@ class ExoticValuation(Valuation):
             by_model[time, place].append(factors)
         for (time, place), spots in by_model.items():
             runs[time, tuple(dict.fromkeys(spots))].append(place)
-        fewest = min(self.paths, self._accuracy.first_paths)
-        paths = max(self.paths // self._path_share // _PATH_UNIT * _PATH_UNIT, fewest)
+        paths = max(self.paths, 2 * min(self.paths, self._accuracy.first_paths)) // self._path_share
+        paths = max(paths // _PATH_UNIT * _PATH_UNIT, _FEWEST_PATHS)
         accuracy = self._accuracy.fixed(
             f"the exotics' {self._purpose}", paths=paths, steps=self.steps
         )

@@ -1,0 +1,59 @@
+"""The times of everyday calls on the native back end, each with the accuracy that it reached."""
+
+from functools import partial
+
+import numpy as np
+
+import gpu_rbergomi as rb
+from benchmarks import calls, exotics, markdown, timing
+
+
+def jobs() -> dict[str, timing.Work]:
+    """The README has the first six."""
+    known, note = calls.calls("native"), exotics.products()["autocallable"]
+    fits = {"A calibration to SPX": "Calibrating to SPX"} if calls.SPX.exists() else {}
+    found = {
+        "A smile": "One smile under a new model",
+        "2,000 models by 11 strikes": "2,000 models by 11 strikes",
+        "44 maturities by 25 strikes, to `tol=5e-3`": "44 maturities by 25 strikes, `tol=5e-3`",
+        **fits,
+        "A quarterly autocallable, to `tol=2e-4`": partial(
+            rb.price_exotic, exotics.MODEL, note, exotics.MARKET, tol=2e-4, backend="native"
+        ),
+        "A training set of 100 models by 88 options": "A training set",
+        "A smile with its Greeks": "The smile with Greeks",
+        "A smile under a mixture of lognormals": "A smile under a new mixture",
+        "A smile over an earnings day": "One smile over an earnings day",
+        "A smile of 5,000 strikes": "One smile of 5,000 strikes",
+        "The 22 options of `examples/book.csv`": "`examples/book.csv`",
+        "The paper's Mixed, on 1,048,576 paths of 312 steps": "`mixed` on 312 steps",
+        "131,072 whole paths of 312 steps": "Whole paths, in batches",
+    }
+    return {title: known.get(each, each) for title, each in found.items()}
+
+
+def accuracy(found: object) -> str:
+    if isinstance(found, rb.Calibration):
+        return f"{len(found.quotes):,} quotes fitted to {100 * found.rmse:.2f} vol points"
+    if isinstance(found, rb.ExoticResult):
+        return f"± {1e4 * exotics.error(found):.1f} basis points"
+    if isinstance(found, rb.Paths):
+        return ""
+    is_ok, bias = np.array(found.status == "ok"), np.array(found.implied_vol_bias)
+    error = (1.96 * np.array(found.implied_vol_stderr) + np.nan_to_num(bias))[is_ok].max()
+    unseen = ", and the grid's bias" * bool(np.isnan(bias).all())
+    marked = f", but for {(~is_ok).sum()} that are marked" * (not is_ok.all())
+    return f"± {100 * error:.2f} vol points{unseen}{marked}"
+
+
+def main() -> None:
+    print(markdown.head(["job", "time", "largest error"]))
+    for title, job in jobs().items():
+        (taken,) = timing.seconds(1.5, job)
+        rounded = float(f"{taken:.2g}")
+        time = f"{rounded:g} s" if rounded >= 0.1 else f"{1e3 * rounded:g} ms"
+        print(markdown.row([title, time, accuracy(job())]), flush=True)
+
+
+if __name__ == "__main__":
+    main()
