@@ -55,7 +55,7 @@ def main() -> None:
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_formatter("{x:,g}")
     axes.grid(alpha=0.3)
-    axes.legend(frameon=False, loc="lower left")
+    axes.legend(frameon=False, loc="center right")
     figure.savefig(Path(__file__).parents[1] / "docs" / PICTURE, dpi=90)
     print(f"![The error of a smile against the time taken, for three methods]({PICTURE})")
 

@@ -10,14 +10,15 @@ from benchmarks import calls, exotics, markdown, timing
 
 def jobs() -> dict[str, timing.Work]:
     """The README has the first six."""
-    known, note = calls.calls("native"), exotics.products()["autocallable"]
+    known = calls.calls("native")
+    note = rb.Autocallable(exotics.MONTHS, 1, 0.007, 0.7, coupon_barrier=0.85, memory=True)
     fits = {"A calibration to SPX": "Calibrating to SPX"} if calls.SPX.exists() else {}
     found = {
         "A smile": "One smile under a new model",
         "2,000 models by 11 strikes": "2,000 models by 11 strikes",
         "44 maturities by 25 strikes, to `tol=5e-3`": "44 maturities by 25 strikes, `tol=5e-3`",
         **fits,
-        "A quarterly autocallable, to `tol=2e-4`": partial(
+        "A monthly autocallable with memory, to `tol=2e-4`": partial(
             rb.price_exotic, exotics.MODEL, note, exotics.MARKET, tol=2e-4, backend="native"
         ),
         "A training set of 100 models by 88 options": "A training set",
@@ -25,7 +26,6 @@ def jobs() -> dict[str, timing.Work]:
         "A smile under a mixture of lognormals": "A smile under a new mixture",
         "A smile over an earnings day": "One smile over an earnings day",
         "A smile of 5,000 strikes": "One smile of 5,000 strikes",
-        "The 22 options of `examples/book.csv`": "`examples/book.csv`",
         "The paper's Mixed, on 1,048,576 paths of 312 steps": "`mixed` on 312 steps",
         "131,072 whole paths of 312 steps": "Whole paths, in batches",
     }

@@ -173,13 +173,16 @@ def show_cost(_: int) -> None:
 def show_fits(_: int) -> None:
     spx = rb.read_quotes(calls.SPX)
     vix = rb.read_quotes(calls.SPX.with_name("gatheral_vix_2023-02-15.csv"), on_vix=True)
-    titles = "SPX alone: error", "seconds", "both: SPX", "VIX vols", "VIX futures", "seconds"
+    titles = "SPX alone: error", "time", "both: SPX", "VIX vols", "VIX futures", "time"
     print(markdown.head(["family", *titles]))
+    (unit,) = timing.seconds(1, partial(rb.calibrate, spx))
     for family in "rough_bergomi", *MODELS:
         alone, both = (rb.calibrate(spx, family=family, vix=each) for each in (None, vix))
-        cells = alone.rmse * 100, alone.seconds, both.rmse * 100, both.vix_rmse * 100
-        cells += both.future_rmse * 100, both.seconds
-        print(markdown.row([family, *(f"{each:.2f}" for each in cells)]), flush=True)
+        errors = [
+            f"{100 * e:.2f}" for e in (alone.rmse, both.rmse, both.vix_rmse, both.future_rmse)
+        ]
+        times = [f"{fit.seconds / unit:.0f}×" for fit in (alone, both)]
+        print(markdown.row([family, errors[0], times[0], *errors[1:], times[1]]), flush=True)
 
 
 def show_chains(_: int) -> None:

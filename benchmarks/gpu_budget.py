@@ -114,8 +114,8 @@ def show_sums() -> None:
 
 
 def show_calls(only: str, budget: float) -> None:
-    print("\nProjection, not a measurement, in ms. Only *native* and *host* are measured.\n")
-    print(markdown.head(["call", "launches", "uploads", "native", "host", *CARDS]))
+    print("\nProjection, not a measurement, but for the host's time.\n")
+    print(markdown.head(["call", "launches", "uploads", "host, ms", *CARDS]))
     native = select_backend("native")
     for title, call in whole_calls().items():
         if only in title:
@@ -124,14 +124,14 @@ def show_calls(only: str, budget: float) -> None:
             found = list(gpu_trace.traces(call, repeats, lambda: None))
             host = statistics.median_low(each.host for each in found)
             trace = next(each for each in found if each.host == host)
-            cards = {name: trace.on(card) for name, card in CARDS.items()}
-            cells = [f"{_ms(whole)} ({_ms(device)})" for whole, device in cards.values()]
+            cards = (trace.on(card) for card in CARDS.values())
+            cells = [f"{_rough(on_cpu / whole)}× ({busy / whole:.0%})" for whole, busy in cards]
             counts = trace.count("launch"), trace.count("upload")
-            print(markdown.row([title, *counts, _ms(on_cpu), _ms(host), *cells]), flush=True)
+            print(markdown.row([title, *counts, _rough(1e3 * host), *cells]), flush=True)
 
 
-def _ms(seconds: float) -> str:
-    return f"{float(f'{1e3 * seconds:.2g}'):,g}"
+def _rough(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}"
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from gpu_rbergomi.common.options import check_keywords, taken_by
 from gpu_rbergomi.common.results import Tabular
 from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.engine.run import Progress
-from gpu_rbergomi.engine.saved_work import SavedWork
+from gpu_rbergomi.engine.saved_work import Folder, SavedWork, checkpoint_in
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.reader import by_day, open_chain, read_quotes
 from gpu_rbergomi.files.tables.formats import Source
@@ -73,20 +73,19 @@ def _row(fit: Calibration) -> dict[str, float]:
 
 
 def calibrate_days(
-    quotes: Source, *, progress: Progress | None = None, **options: Any
+    quotes: Source, *, progress: Progress | None = None, checkpoint: Folder = None, **options: Any
 ) -> CalibrationHistory:
     """Fit each day of a file in turn, starting from the last fit that settled.
 
     A day that cannot be read or fitted stops nothing: it is in the result's `failures`.
-    `options` are the keywords of `calibrate` and of `read_quotes`, but for `date`.
+    `options` are the keywords of `calibrate` and of `read_quotes`, but for `date`. With
+    `checkpoint`, each day's fit is saved in that folder, and the same call carries on after a kill.
     """
     check_keywords(options, calibrate_days, calibrate, read_quotes)
     if options.get("date") is not None:
         raise InputError(f"{keyword('date')} chooses one day, but every day is to be fitted.")
-    reading = taken_by(read_quotes, options)
-    return fit_each_day(
-        open_chain(quotes, **reading), progress, None, **taken_by(calibrate, options)
-    )
+    chain, saved = open_chain(quotes, **taken_by(read_quotes, options)), checkpoint_in(checkpoint)
+    return fit_each_day(chain, progress, saved, **taken_by(calibrate, options))
 
 
 def fit_each_day(

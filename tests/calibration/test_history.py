@@ -1,6 +1,7 @@
 """A file of many days, and a fit's saved report."""
 
 import json
+import warnings
 from datetime import date
 from functools import wraps
 from unittest import mock
@@ -86,6 +87,16 @@ def test_many_days_carry_on_after_a_kill(days, tmp_path, monkeypatch):
     assert fitted == [4, 5, 7, 4, 5, 7, 7]
     assert stopped.read_bytes() == whole.read_bytes()
     assert not list(tmp_path.glob("*.resume"))
+
+
+def test_many_days_are_recalled_from_a_checkpoint(days, tmp_path, monkeypatch):
+    def fits():
+        with warnings.catch_warnings(action="ignore"):
+            return rb.calibrate_days(days, hurst=0.15, paths=2048, checkpoint=tmp_path).to_frame()
+
+    first = fits()
+    monkeypatch.setattr(saved_days, "calibrate", None)
+    pd.testing.assert_frame_equal(fits(), first)
 
 
 def test_a_file_that_cannot_be_fitted_is_refused_before_its_days_are_tried():

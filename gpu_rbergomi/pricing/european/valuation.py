@@ -42,7 +42,7 @@ from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
 
 _SPOT_STEP = 0.04  # as a share of σ√T
 _FEWEST_PATHS, _FEWEST_PATHS_FOR_TOL = 2**10, 2**12
-_ROUGH_SHARE, _FEW_SMILES = 4, 24
+_ROUGH_SHARE, _FEW_SMILES, _MANY_SMILES = 4, 24, 256
 _STRIKES_AT_ONCE = 2**18
 
 
@@ -166,12 +166,15 @@ class EuropeanValuation(Valuation):
         return replace(self, is_rough=True)
 
     def for_slopes(self, times: int) -> Self:
-        """With so many times a share of the prices' paths. An option whose price needed only the
+        """With a share of the prices' paths, or so many times that. An option whose price needed only the
         first grids takes half their cells."""
         _, (steps, paths), drift_to = self.pricing
         is_easy = (steps == FEWEST_STEPS) & (drift_to == 0) & self.job.method.continuous
-        share = _ROUGH_SHARE ** (2 if self.job.accuracy.tol else 1)  # `tol` favours a few far rows
-        spent = Effort(steps >> is_easy, np.maximum(paths // share, _FEWEST_PATHS) * times)
+        if self.job.accuracy.tol:  # which gives a few hard options far more than the rest
+            paths = np.maximum(paths // _ROUGH_SHARE**2, _FEWEST_PATHS * times)
+        else:
+            paths = np.maximum(paths // _ROUGH_SHARE, _FEWEST_PATHS) * times
+        spent = Effort(steps >> is_easy, paths)
         pricing, purpose = self.pricing._replace(spent=spent), f"the slopes on {times} shares"
         return replace(self, pricing=pricing, path_share=1, fewest_paths=1, purpose=purpose)
 
@@ -231,6 +234,7 @@ class EuropeanValuation(Valuation):
         cost of its prices."""
         if smiles <= _FEW_SMILES:
             return self
+        share *= 2 if smiles > _MANY_SMILES else 1
         return replace(self, fewest_paths=_FEWEST_PATHS_FOR_TOL // share)
 
     def _smiles(self, *others: NDArray[Any]) -> tuple[Integers, Floats, Integers]:
