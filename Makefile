@@ -31,9 +31,9 @@ test: $(DEV)/installed
 # Those, and then the slow ones: installs, every GPU architecture, and the long statistical studies.
 # Then those that need PyTorch. Last, the GPU's tests again, with the emulator as inexact as a card may be.
 test-all: test $(TORCH)/installed
-	$(PYTEST) -m slow
-	PYTHONPATH=$(TORCH) $(PYTEST) tests/autograd/with_torch.py
-	$(if $(filter emulator,$(GPU)),$(PYTEST) --inexact -k cupy)
+	$(PYTEST) -m "slow or long_emulation"
+	PYTHONPATH=$(TORCH) $(PYTEST) -m "" tests/autograd/with_torch.py
+	$(if $(filter emulator,$(GPU)),$(PYTEST) --inexact -k cupy -m "not slow")
 
 # Builds the images with buildah on a stand-in base, and runs them. It needs root and mmdebstrap.
 test-images: $(DEV)/installed

@@ -16,6 +16,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 GPU = pytest.StashKey[str]()
+# Each variant of a kernel takes the emulator seconds to compile. These files run each kind of
+# product on it, and the others' GPU tests wait for `make test-all`.
+FIRST_ON_THE_EMULATOR = {
+    *("test_emulator", "test_random_numbers", "test_price", "test_greeks", "test_vix"),
+    *("test_prices", "test_paths", "test_calibration", "test_jacobian", "test_risk"),
+}
 
 
 def pytest_addoption(parser):
@@ -37,8 +43,14 @@ def pytest_configure(config):
         os.environ["CUDA_VISIBLE_DEVICES"] = ""  # for the doctests, which no fixture here reaches
 
 
-def pytest_collection_modifyitems(items):
-    """Each file goes to one worker, so the longest must not be left to the end."""
+@pytest.hookimpl(tryfirst=True)  # before the marks choose the tests
+def pytest_collection_modifyitems(config, items):
+    for item in items if config.stash[GPU] == "the emulator" else ():
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        is_emulated = parameters.get("backend") == "cupy" or item.path.parent.name == "cuda"
+        if is_emulated and item.path.stem not in FIRST_ON_THE_EMULATOR:
+            item.add_marker("long_emulation")
+    # Each file goes to one worker, so the longest must not be left to the end.
     items.sort(key=lambda item: item.path.parent.name not in ("project", "cuda", "estimators"))
 
 

@@ -28,7 +28,7 @@ from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.exotic.valuation import value_holdings
-from gpu_rbergomi.pricing.greeks import find_greeks, vega_by_segment
+from gpu_rbergomi.pricing.greeks import find_greeks, hedge_delta, vega_by_segment
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.pricing.moves import Valuation
 from gpu_rbergomi.products.status import Status
@@ -237,7 +237,8 @@ def _greeks(valuation: Valuation, weight: Floats, edges: Floats) -> dict[str, Es
     if not len(weight):
         return {}
     rolls = ["rolled_theta"] * bool(valuation.models.curves)  # a flat curve is the same once rolled
-    rows = find_greeks(valuation, "vega", "theta", "hedge_delta", *rolls)
+    rows = find_greeks(valuation, "vega", "theta", *rolls)
+    rows["hedge_delta"] = hedge_delta(valuation, rows["delta"])
     found = {name: each.summed(weight) for name, each in rows.items()}
     found.setdefault("rolled_theta", found["theta"])
     bucket = np.searchsorted(edges, valuation.maturity - SAME_DATE)

@@ -35,6 +35,7 @@ from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import Status
 
 _SHOWN = slice(200)
+_TITLES = {"spot_hedge_delta": "hedge"}  # so that the Greeks fit in 80 columns
 _LABEL_WORDS = {"id", "ref", "name", "trade", "label", "symbol", "contract", "key", "code"}
 
 
@@ -101,7 +102,7 @@ def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
         results.insert(2, Column("± grid", list(biases)))
     names = [name for name in priced.result.greeks if f"{name}_stderr" in found]
     names = [f"spot_{name}" if f"spot_{name}" in found else name for name in names]
-    greeks = [with_digits(name, name) for name in names if name in found]
+    greeks = [with_digits(name, _TITLES.get(name, name)) for name in names if name in found]
 
     place, table = _label_place(book), book.table
     own = [Column(table.heading(i), table.cells(i)[_SHOWN]) for i in range(len(table.header))]

@@ -34,15 +34,10 @@ _SURE = 3.0  # standard errors, for two steps to differ
 
 
 def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
-    """Delta and gamma to the spot, and any of `vega`, `theta`, `rolled_theta`, `hedge_delta`, and
-    `d_` before a parameter. The last is NaN for a model that lacks it."""
+    """Delta and gamma to the spot, and any of `vega`, `theta`, `rolled_theta`, and `d_` before a
+    parameter. The last is NaN for a model that lacks it."""
     steps = {"delta": np.array(valuation.spot_steps())} | {n: _steps(valuation, n) for n in names}
-    moves = [
-        _move(valuation, name, each)
-        for name, sides in steps.items()
-        for side in sides
-        for each in side
-    ]
+    moves = [_move(name, each) for name, sides in steps.items() for side in sides for each in side]
     prices, found, start = valuation.reprice([Move(), *moves]), {}, 1
     for name, sides in steps.items():
         count = len(sides) * sides.shape[1]
@@ -59,9 +54,17 @@ def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
             sides, (moved - valuation.cash) / (valuation.spot * np.exp(sides)) - level
         )
         found = {"delta": _best(slope + level), "gamma": _best(slope + bend) / valuation.spot}
-    if "hedge_delta" in found:
-        along = jump_per_return(valuation) / valuation.spot
-        found["hedge_delta"] = found["delta"] + found["hedge_delta"] * along
+    return found
+
+
+def hedge_delta(valuation: Valuation, delta: Estimate) -> Estimate:
+    """That delta, plus the slope along the jump of W¹ that is expected with a move of the spot."""
+    found = Estimate(delta.parts.copy())
+    for rows, own in valuation.in_groups():
+        steps, span = own.jump_steps, jump_span(own)
+        prices = own.reprice([Move(), *(Move(jump=step, span=span) for step in steps)])
+        slope = parabola(steps[:, None], prices[1:] - prices[0])[0]
+        found.parts[rows] += (slope * (jump_per_return(own) / own.spot)).parts
     return found
 
 
@@ -120,9 +123,7 @@ def parabola(steps: Floats, changes: Estimate) -> tuple[Estimate, Estimate]:
     return first - half_bend * steps[0], half_bend * 2
 
 
-def _move(valuation: Valuation, greek: str, amount: Floats) -> Move:
-    if greek == "hedge_delta":
-        return Move(jump=amount, span=jump_span(valuation))
+def _move(greek: str, amount: Floats) -> Move:
     if greek.startswith("d_"):
         return Move(parameter=greek[2:], by=amount)
     if greek.endswith("theta"):
@@ -132,8 +133,6 @@ def _move(valuation: Valuation, greek: str, amount: Floats) -> Move:
 
 def _steps(valuation: Valuation, greek: str) -> Floats:
     """Of shape (sides, sizes of step, rows)."""
-    if greek == "hedge_delta":
-        return valuation.jump_steps[:, None, None]
     if greek == "vega":
         steps, is_low = _vol_steps(valuation, valuation.vol_steps)
         return np.array([np.where(is_low, 2 * steps, -steps), steps])

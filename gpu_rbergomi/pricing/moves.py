@@ -5,7 +5,7 @@ on common random numbers. Greeks, shocks and skews are all made from that.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple, TypeAlias
@@ -87,6 +87,10 @@ class Valuation(ABC):
     def condensed(self, weight: Floats) -> "tuple[Valuation, Floats]":
         """Rows and weights that give the same Greeks in total, at less cost."""
         return self, weight
+
+    def in_groups(self) -> "Iterator[tuple[Integers | slice, Valuation]]":
+        """Its rows, in groups whose models are few enough for each to have a curve of its own."""
+        yield slice(None), self
 
     def roughly(self) -> "Valuation":
         """The same with less effort, for the moves that only share out a total."""

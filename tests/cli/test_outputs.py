@@ -111,6 +111,7 @@ def test_a_file_of_another_kind_is_not_overwritten(folder, command, name):
         (*SIMULATE, "--keep", "price", "-o", "out.npz"),
     ],
 )
+@pytest.mark.slow
 def test_a_command_says_what_it_wrote_and_replaces_it_unless_it_is_read_only(folder, command):
     for _ in range(2):
         assert re.search(f"Wrote .* to {command[-1]}", rbergomi(*command).stderr)

@@ -228,6 +228,7 @@ def test_a_maturity_may_be_a_date_and_may_be_today(price):
     assert today.loc[0, ["price", "price_stderr", "spot_delta", "vega"]].tolist() == [100, 0, 1, 0]
 
 
+@pytest.mark.slow
 def test_greeks_of_many_models_share_one_long_curve(price):
     times = np.linspace(2e-5, 2, 10**5)
     curve = rb.ForwardVariance(times, 0.04 + 0.01 * np.sin(np.arange(len(times))))

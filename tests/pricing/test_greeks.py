@@ -63,7 +63,7 @@ def test_they_leave_the_price_as_it_was(backend):
     options = {"backend": backend, "paths": 640, "estimator": "mixed"}
     plain, with_greeks = smile(**options), smile(greeks=True, **options)
     assert_identical(plain, with_greeks)
-    assert with_greeks.to_frame().columns[-7:-5].tolist() == ["d_hurst_stderr", "delta_bias"]
+    assert with_greeks.to_frame().columns[-10:-8].tolist() == ["d_hurst_stderr", "delta_bias"]
     with pytest.raises(AttributeError, match="greeks=True"):
         _ = plain.delta
 

@@ -48,6 +48,7 @@ def test_python_examples_print_what_is_shown(folder, page, capsys):
     assert "rb" in names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if shell_commands(p)], ids=lambda p: p.name)
 def test_a_pages_commands_run_in_order(folder, page):
     for arguments in shell_commands(page):

@@ -152,7 +152,13 @@ def test_a_smile_that_was_priced_strike_by_strike_is_kept_with_its_wings(resume)
     pd.testing.assert_frame_equal(found, expected, rtol=1e-12, atol=0)
 
 
-def test_solved_strikes_and_greeks_are_kept(resume):
+@pytest.fixture
+def no_hedges(monkeypatch):
+    """No release had them, so they alone would be simulated."""
+    monkeypatch.setattr("gpu_rbergomi.pricing.european.price.hedge_delta", lambda _, delta: delta)
+
+
+def test_solved_strikes_and_greeks_are_kept(resume, no_hedges):
     _, found, expected, simulated = resume("deltas_and_greeks")
     assert not simulated
     pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-9, atol=0)
@@ -166,7 +172,9 @@ def test_finished_prices_outlive_a_change_of_method(resume, monkeypatch):
     pd.testing.assert_frame_equal(found[:256], expected[:256], check_exact=True)
 
 
-def test_strikes_and_greeks_outlive_a_change_of_method_and_of_first_grid(resume, monkeypatch):
+def test_strikes_and_greeks_outlive_a_change_of_method_and_of_first_grid(
+    resume, no_hedges, monkeypatch
+):
     monkeypatch.setattr(EuropeanPricer, "revision", 99)
     monkeypatch.setattr(settings, "FEWEST_STEPS", 128)
     _, found, expected, simulated = resume("deltas_and_greeks")

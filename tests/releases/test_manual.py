@@ -18,6 +18,7 @@ def pages_with(examples):
 
 
 @pages_with(lambda page: code_blocks(page, "python"))
+@pytest.mark.slow
 def test_python_examples_run(folder, release, page):
     names = {}
     with mock.patch.dict(ESTIMATORS):  # to which an example adds

@@ -18,7 +18,7 @@ from gpu_rbergomi.models.many import checked_models
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets, checked_deltas
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
-from gpu_rbergomi.pricing.greeks import find_greeks, parameter_greeks
+from gpu_rbergomi.pricing.greeks import find_greeks, hedge_delta, parameter_greeks
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.european import Contracts, checked_kinds
 
@@ -224,8 +224,9 @@ def price_contracts(
     greeks: dict[str, Floats] = {}
     valuation = EuropeanValuation.run(models, row_model, contracts, job, targets)
     if with_greeks:
-        names = "vega", *parameter_greeks(models), "hedge_delta"
-        for name, greek in find_greeks(valuation, *names).items():
+        found = find_greeks(valuation, "vega", *parameter_greeks(models))
+        found["hedge_delta"] = hedge_delta(valuation, found["delta"])
+        for name, greek in found.items():
             greeks |= greek.named(name)
     return result_of(valuation, contracts.shape, greeks, start)
 

@@ -5,7 +5,7 @@ move of the spot therefore gives that formula's own delta and gamma, and still w
 where the formula has no gamma to take.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -43,7 +43,7 @@ from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
 _SPOT_STEP = 0.04  # as a share of σ√T
 _FEWEST_PATHS, _FEWEST_PATHS_FOR_TOL = 2**10, 2**12
 _ROUGH_SHARE, _FEW_SMILES, _MANY_SMILES = 4, 24, 256
-_STRIKES_AT_ONCE = 2**18
+_STRIKES_AT_ONCE, _PIECES_AT_ONCE, _PIECES_OF_A_JUMP = 2**18, 2**17, 80
 
 
 @dataclass(eq=False)
@@ -166,17 +166,22 @@ class EuropeanValuation(Valuation):
         return replace(self, is_rough=True)
 
     def for_slopes(self, times: int) -> Self:
-        """With a share of the prices' paths, or so many times that. An option whose price needed only the
+        """With so many times a share of the prices' paths. An option whose price needed only the
         first grids takes half their cells."""
         _, (steps, paths), drift_to = self.pricing
         is_easy = (steps == FEWEST_STEPS) & (drift_to == 0) & self.job.method.continuous
-        if self.job.accuracy.tol:  # which gives a few hard options far more than the rest
-            paths = np.maximum(paths // _ROUGH_SHARE**2, _FEWEST_PATHS * times)
-        else:
-            paths = np.maximum(paths // _ROUGH_SHARE, _FEWEST_PATHS) * times
-        spent = Effort(steps >> is_easy, paths)
+        share = _ROUGH_SHARE ** (2 if self.job.accuracy.tol else 1)  # `tol` favours a few far rows
+        spent = Effort(steps >> is_easy, np.maximum(paths // share, _FEWEST_PATHS) * times)
         pricing, purpose = self.pricing._replace(spent=spent), f"the slopes on {times} shares"
         return replace(self, pricing=pricing, path_share=1, fewest_paths=1, purpose=purpose)
+
+    def in_groups(self) -> Iterator[tuple[Integers | slice, Self]]:
+        pieces = max((len(curve.times) for curve in self.models.curves), default=0)
+        if len(self.models) <= (size := max(_PIECES_AT_ONCE // (pieces + _PIECES_OF_A_JUMP), 1)):
+            yield slice(None), self
+            return
+        groups, group_of = np.unique(self.row_model // size, return_inverse=True)
+        yield from ((rows, self.only(rows)) for _, rows in grouped(groups, group_of))
 
     def only(self, rows: Integers) -> Self:
         """With no more models than they need."""

@@ -18,7 +18,7 @@ from gpu_rbergomi.engine.saved_work import Folder
 from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.exotic.valuation import upper_bounds, value_holdings
-from gpu_rbergomi.pricing.greeks import find_greeks
+from gpu_rbergomi.pricing.greeks import find_greeks, hedge_delta
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.market import Market, checked_market, for_paths
@@ -151,7 +151,9 @@ def price_holdings(
         status[places] = valuation.status
         paths[places] = valuation.paths
         steps[places] = valuation.steps
-        greeks = find_greeks(valuation, "vega", "hedge_delta") if with_greeks else {}
+        greeks = find_greeks(valuation, "vega") if with_greeks else {}
+        if greeks:
+            greeks["hedge_delta"] = hedge_delta(valuation, greeks["delta"])
         for name, each in {"price": valuation.value, **greeks}.items():
             found[name].parts[places] = each.parts
         products = ((place, holdings[place].product) for place in places.tolist())

@@ -234,4 +234,4 @@ def test_heavy_tails_are_named_where_the_payoff_has_no_bound(native):
 
 def test_one_product_has_no_axis_and_none_is_no_error():
     assert rb.price_exotic(MODEL, rb.Asian(1, 1), paths=1024).price.shape == ()
-    assert rb.price_exotic(MODEL, [], greeks=True).to_frame().shape == (0, 15)
+    assert rb.price_exotic(MODEL, [], greeks=True).to_frame().shape == (0, 18)
