@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.common.errors import InputError
@@ -84,15 +83,15 @@ def estimate_hurst(variances: ArrayLike, *, max_lag: int | None = None) -> Hurst
 def _covariance(hurst: float, lags: Integers, is_known: Flags) -> Floats:
     """Of the mean squares, each over its own expectation. Two squared normals have twice the square
     of their correlation, and the pairs at each distance are counted by a convolution."""
-    size, counts = fft.next_fast_len(2 * is_known.shape[1]), is_known.sum(axis=1)
-    spectra = fft.rfft(is_known.astype(float), size)
+    size, counts = 2 << is_known.shape[1].bit_length(), is_known.sum(axis=1)
+    spectra = np.fft.rfft(is_known.astype(float), size)
     apart = np.fft.fftfreq(size, 1 / size).round().astype(np.int64)
     powers = np.arange(size + lags[-1]) ** (2.0 * hurst)
     found = np.empty((len(lags), len(lags)))
     for (i, one), (j, other) in combinations_with_replacement(enumerate(lags.tolist()), 2):
         a, b, c, d = (powers[np.abs(apart + each)] for each in (one, -other, 0, one - other))
         squares = (a + b - c - d) ** 2 / (4 * powers[one] * powers[other])
-        pairs = fft.irfft(spectra[i] * spectra[j].conj(), size)
+        pairs = np.fft.irfft(spectra[i] * spectra[j].conj(), size)
         found[i, j] = found[j, i] = 2 * pairs @ squares / (counts[i] * counts[j])
     return found
 
