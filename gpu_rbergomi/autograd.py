@@ -12,7 +12,7 @@ from gpu_rbergomi.common.errors import InputError, ModelWarning, warn
 from gpu_rbergomi.common.options import check_keywords
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.models.many import Models
-from gpu_rbergomi.models.volterra import Model, checked_model
+from gpu_rbergomi.models.volterra import Model, checked_model, is_piece
 from gpu_rbergomi.pricing.european.jacobian import jacobian
 from gpu_rbergomi.pricing.european.price import price
 from gpu_rbergomi.pricing.job import open_job
@@ -60,7 +60,7 @@ def implied_vol(model: Model, maturity: ArrayLike, **arguments: Any) -> Any:
         return vols
     slopes = found.jacobian.reshape(len(models), -1, len(found.parameters))
     slopes = dict(zip(found.parameters, np.moveaxis(slopes, -1, 0)[..., None], strict=True))
-    slopes["xi"] = np.concatenate([slopes[n] for n in slopes if n.partition("_")[0] == "xi"], -1)
+    slopes["xi"] = np.concatenate([slopes[n] for n in slopes if is_piece(n)], -1)
     if (shares := [name for name in given if name.startswith("share_")])[1:]:
         slopes |= _at_once(shares, slopes, models)
     return _function().apply(vols, [slopes[name] for name in wanted], *wanted.values())

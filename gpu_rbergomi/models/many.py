@@ -30,15 +30,19 @@ class Models(Sequence[Model]):
     Args:
         model: Any model. It supplies what is not given.
         **columns: By the names of `model.parameters()`, a number for each model, or one for all.
-            `xi` may instead have a row for each model, with a number for each piece of its curve.
+            `xi` may instead have a row for each model, with a number for each piece of its curve;
+            or a `ForwardVariance` for each, if they have the same times.
 
     >>> models = Models(RoughBergomi(0.1, 1.9, -0.8, 0.04), eta=[1, 2, 3])
     >>> len(models), models[1]
     (3, RoughBergomi(hurst=0.1, eta=2.0, rho=-0.8, xi=0.04))
     """
 
-    def __init__(self, model: Model, /, **columns: ArrayLike) -> None:
+    def __init__(self, model: Model, **columns: Any) -> None:
         self._model = checked_model(model)
+        if curves := _curves(columns.get("xi")):
+            self._model = replace(self._model, xi=curves[0])
+            columns["xi"] = [curve.values for curve in curves]
         names = [*self._model.parameters(), "xi"]
         for name in columns.keys() - set(names):
             raise InputError(
@@ -147,6 +151,18 @@ class Models(Sequence[Model]):
 
     def __repr__(self) -> str:
         return f"<Models: {self._count:,} that differ in {', '.join(self._columns) or 'nothing'}>"
+
+
+def _curves(xi: object) -> Sequence[ForwardVariance]:
+    """Empty unless that is what it lists."""
+    if not isinstance(xi, list | tuple) or not all(isinstance(c, ForwardVariance) for c in xi):
+        return ()
+    for place, curve in enumerate(xi):
+        if not np.array_equal(curve.times, xi[0].times):
+            raise InputError(
+                f"xi[{place}] has other times than xi[0]. For such curves, make a list of models."
+            )
+    return xi
 
 
 def _column(name: str, given: ArrayLike, model: Model) -> Floats:

@@ -119,6 +119,10 @@ def piece_names(model: Model) -> list[str]:
     )
 
 
+def is_piece(name: str) -> bool:
+    return name.partition("_")[0] == "xi"
+
+
 def load_model(path: str | os.PathLike[str]) -> Model:
     return checked_model(VolterraModel.load(path))
 

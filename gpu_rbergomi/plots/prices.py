@@ -63,7 +63,9 @@ def plot_paths(paths: Paths, count: int = 3) -> "Figure":
     vol = None if variance is None else 100 * np.sqrt(variance)
     named = {"Volterra process": volterra, "vol, %": vol, "price": price}
     if not (panels := {name: values for name, values in named.items() if values is not None}):
-        raise InputError("These paths have only increments, so there is nothing to draw.")
+        raise InputError(
+            "These paths have no volterra, variance or price, so there is nothing to draw."
+        )
     figure = new_figure(8, 1 + 2 * len(panels))
     grid = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for axes, (name, values) in zip(grid, panels.items(), strict=True):

@@ -17,7 +17,7 @@ from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, slices
 from gpu_rbergomi.models.forward_variance import rolled, shifted, with_values
 from gpu_rbergomi.models.jump import after_jump
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, is_piece
 from gpu_rbergomi.pricing.estimate import Estimate
 
 _PRICES_AT_ONCE = 2**17
@@ -131,7 +131,7 @@ def moved_models(
 
 
 def nudged(model: Model, parameter: str, by: float) -> Model:
-    if parameter == "xi" or parameter.startswith("xi_"):
+    if is_piece(parameter):
         values = model.curve.values
         values[int(parameter[3:] or 0)] += by
         return replace(model, xi=with_values(model.xi, values))

@@ -30,6 +30,7 @@ CASES = [
     ),
     (rb.Models(CURVED, rho=[0, -0.5]), [replace(CURVED, rho=0), replace(CURVED, rho=-0.5)]),
     (rb.Models(CURVED, xi=CURVES), [replace(MODEL, xi=curve(0)), replace(MODEL, xi=curve(1))]),
+    (rb.Models(MODEL, xi=[curve(1)]), [replace(MODEL, xi=curve(1))]),
     (
         rb.Models(MIXED, hurst=[-0.1, 0.2], shift=[0.1, 0], xi=CURVES),
         [
@@ -107,6 +108,7 @@ def spoilt(low, high, row, value):
         (MIXED, {"share_0": [0.1, 0.6, 0.9], "share_1": [0.8, 0.6, 0]}, "row 1.*sum to 1.2"),
         (QUINTIC, {"weight_0": [-1, 0, 1], "weight_1": [1, 0, -1]}, "row 1.*all 0"),
         (MODEL, {"eta": [1, 2], "rho": [0, 0, 0]}, "eta has 2, rho has 3"),
+        (MODEL, {"xi": [curve(0), MODEL.curve]}, r"xi\[1\] has other times"),
         (MODEL, {"hurts": [0.1]}, "Did you mean 'hurst'"),
         (MODEL, {"eta": [[1, 2]]}, "one number for each model"),
         (CURVED, {"xi": [[0.04, 0.04]]}, "a row of 3"),

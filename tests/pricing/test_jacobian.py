@@ -68,6 +68,13 @@ def test_another_family_has_the_slopes_that_its_greeks_give(native):
         assert allowed < 0.3 * abs(found.jacobian[place])
 
 
+@pytest.mark.parametrize(("column", "eta", "rho"), [(2, 1.9, 0), (1, 5**0.5 - 0.001, -0.8)])
+def test_a_control_that_comes_or_goes_within_a_step_adds_no_noise(native, column, eta, rho):
+    found = rb.jacobian(rb.RoughBergomi(0.1, eta, rho, 0.04), 1, log_strike=[-0.2, 0, 0.2])
+    noise, size = (np.linalg.norm(a[:, column]) for a in (found.jacobian_stderr, found.jacobian))
+    assert noise < 0.02 * size
+
+
 def test_many_models_have_the_slopes_of_each(native, monkeypatch):
     monkeypatch.setattr("gpu_rbergomi.pricing.european.jacobian._SLOPES_AT_ONCE", 72)
     models = rb.Models(MODEL, hurst=[0.5, 0.05, 0.2], rho=[-1, -0.5, 0])

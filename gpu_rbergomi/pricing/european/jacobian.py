@@ -19,7 +19,7 @@ from gpu_rbergomi.common.results import series_index
 from gpu_rbergomi.common.rules import SAME_DATE
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.many import checked_models
-from gpu_rbergomi.models.volterra import Model, piece_names
+from gpu_rbergomi.models.volterra import Model, is_piece, piece_names
 from gpu_rbergomi.pricing.estimate import SUFFIXES, Estimate
 from gpu_rbergomi.pricing.european.price import PriceResult, result_of
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
@@ -156,12 +156,21 @@ def _steps(valuation: EuropeanValuation) -> Floats:
 def _differences(
     valuation: EuropeanValuation, names: Sequence[str], steps: Floats, times: int
 ) -> Estimate:
-    """They are taken in the variance, which is nearly linear in ξ."""
-    moves = [Move(parameter=name, by=each) for name, each in zip(names, steps, strict=True)]
-    k = np.broadcast_to(valuation.contracts.log_strike, (1 + len(names), steps.shape[1]))
-    vols = valuation.for_slopes(times).implied_vols([Move(), *moves], k)
-    moved, today = vols[1:], vols[0]
-    return (moved - today) * ((1 + moved.value / today.value) / 2 / np.where(steps, steps, np.inf))
+    """They are taken in the variance, which is nearly linear in ξ.
+
+    A parameter's slope may have been noisy because a control came into use within its step, as one
+    does when ρ leaves 0. So when it is taken again, it is over the next step along.
+    """
+    starts = steps * np.c_[[times > 1 and not is_piece(name) for name in names]]
+    before, after = (
+        [Move(parameter=name, by=each) for name, each in zip(names, amounts, strict=True)]
+        for amounts in (starts, starts + steps)
+    )
+    moves = after + (before if starts.any() else [Move()])
+    k = np.broadcast_to(valuation.contracts.log_strike, (len(moves), steps.shape[1]))
+    vols = valuation.for_slopes(times).implied_vols(moves, k)
+    high, low = vols[: len(names)], vols[len(names) :]
+    return (high - low) * ((1 + high.value / low.value) / 2 / np.where(steps, steps, np.inf))
 
 
 def _effort(valuation: EuropeanValuation, found: Estimate, steps: Floats) -> Integers:

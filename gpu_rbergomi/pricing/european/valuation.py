@@ -181,7 +181,7 @@ class EuropeanValuation(Valuation):
             yield slice(None), self
             return
         groups, group_of = np.unique(self.row_model // size, return_inverse=True)
-        yield from ((rows, self.only(rows)) for _, rows in grouped(groups, group_of))
+        yield from ((rows, self.only(rows)) for _, rows in grouped(groups.tolist(), group_of))
 
     def only(self, rows: Integers) -> Self:
         """With no more models than they need."""
