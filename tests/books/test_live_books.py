@@ -199,6 +199,8 @@ def test_a_history_is_read_from_a_file(tmp_path, text, native):
         ("2027-01-15,100\n2027-01-18,101\n", "has no header"),
         ("date,a,b\n2027-01-15,1,2\n", "no one column that is the close"),
         ("date,close\n2027-01-15,1\n2027-01-15,2\n", "both 1 and 2 on 2027-01-15"),
+        ("date,close\n2027-01-15,1\n2027-01-18,about 2\n", "row 3.*about 2"),
+        ("date,close\n", "no rows"),
     ],
 )
 def test_a_history_in_doubt_is_refused(tmp_path, text, cause):
@@ -213,6 +215,14 @@ def test_a_notional_counts_where_the_price_is_a_share_of_it():
     book = read(BOOK.assign(notional=7, quantity=2), **options)
     assert book.weight.tolist() == [14, 2, 14, 2, 2, 2]
     assert "notional is not used in rows 1, 3, 4 and 5" in book.remarks.warnings[0]
+
+
+def test_a_stray_row_among_exotics_is_its_own_fault_and_not_the_books():
+    book = pd.DataFrame({"product": ["asian", "asain", "asian", "total"], "dates": "3M 6M"})
+    found = read(book.assign(strike=100, kind="call"), market=rb.Market(100))
+    assert list(found.exotics) == [0, 2]
+    assert "Did you mean 'asian'" in found.faults[1]
+    assert "names no exotic that is known" in found.faults[3]
 
 
 def test_too_many_shocks_are_refused_at_once():

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, first_known
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import listed
 from gpu_rbergomi.files.books import contracts, exotics, markets, models
 from gpu_rbergomi.files.books.inputs import (
@@ -120,16 +121,9 @@ def _book(
     inputs: Inputs, named: Sequence[exotics.Named], defaults: models.Parameters, positions: bool
 ) -> Book:
     columns = inputs.columns
-    if not named or not all(named):
-        inputs.require(TIME_ROLES[:3], ", and needs that or expiry", "maturity", "expiry", "symbol")
-        by_delta = " For strikes by delta, name that column strike_delta." * bool(
-            inputs.layout.best("delta")
-        )
-        inputs.require(
-            STRIKE_ROLES, ", and needs that or log_strike", *STRIKE_ROLES[:2], advice=by_delta
-        )
+    has_europeans = (not named or not all(named)) and _can_hold_europeans(inputs, named)
     models.require_parameters(inputs, defaults)
-    numbers, kind, exotic_rows = _terms(inputs, named)
+    numbers, kind, exotic_rows = _terms(inputs, named, has_europeans)
     maturity, strike, log_strike, delta, forward, discount, spot, carried = numbers
     parameters = models.read_parameters(inputs, defaults)
     weight = read_weights(inputs, named) if positions else np.ones(len(columns))
@@ -178,8 +172,26 @@ def _book(
     )
 
 
+def _can_hold_europeans(inputs: Inputs, named: Sequence[exotics.Named]) -> bool:
+    """If most rows are exotics, it is the few others that are at fault, and not the book."""
+    by_delta = " For strikes by delta, name that column strike_delta."
+    try:
+        inputs.require(TIME_ROLES[:3], ", and needs that or expiry", "maturity", "expiry", "symbol")
+        advice = by_delta * bool(inputs.layout.best("delta"))
+        inputs.require(
+            STRIKE_ROLES, ", and needs that or log_strike", *STRIKE_ROLES[:2], advice=advice
+        )
+    except InputError as error:
+        if (is_other := np.array([each is None for each in named or [None]])).mean() > 0.5:
+            raise
+        why = f"it names no exotic that is known, and for a European option {error}"
+        inputs.columns.reject(is_other, why)
+        return False
+    return True
+
+
 def _terms(
-    inputs: Inputs, named: Sequence[exotics.Named]
+    inputs: Inputs, named: Sequence[exotics.Named], has_europeans: bool
 ) -> tuple[Floats, NDArray[np.str_], dict[int, tuple[Exotic, Market]]]:
     """The numbers and the kinds of the Europeans, and the exotics by row. Of those numbers, an
     exotic has only the spot and what is carried."""
@@ -192,7 +204,7 @@ def _terms(
     numbers, kind = np.full((8, len(named)), np.nan), np.full(len(named), "call")
     exotics.reject_stray_terms(inputs.columns, named)
     inputs.columns.used.add("product")
-    if not is_exotic.all():
+    if has_europeans:
         with inputs.only(~is_exotic) as part:
             numbers[:, ~is_exotic], kind[~is_exotic] = _european_terms(part, is_usual)
     places = np.flatnonzero(is_exotic).tolist()

@@ -20,6 +20,8 @@ def read_closes(source: Source, decimal: str | None, date_order: str | None) -> 
     """The dates and the closes are told by their headers, or by being the only ones of their
     kind."""
     table = read_table(source, Search(is_known, takes_all=True))
+    if not len(table):
+        raise InputError(f"{table.source} has a header but no rows.")
     if any(could_be("date", "", [name.strip()]) for name in table.header):
         raise InputError(f"{table.source} has no header. Begin it with the row date,close.")
     layout = Layout.of(table, None, ())
@@ -31,12 +33,18 @@ def read_closes(source: Source, decimal: str | None, date_order: str | None) -> 
     closes = next(filter(None, by_name), [p for p in numeric if "adj" not in names[p]])
     for name, places in ("date", dated), ("close", closes):
         if len(places) != 1:
-            raise layout.lacks(f"one column that is the {name}", advice=f" Name it {name}.")
+            raise layout.lacks(
+                f"one column that is the {name}", advice=f" It needs values, and the name {name}."
+            )
     fields = {"date": Field(dated[0], "dates"), "close": Field(closes[0], "numbers")}
     columns = Columns(table, fields, decimal, date_order)
     days, levels = columns.days("date"), columns.numbers("close")
     columns.raise_ambiguities()
-    known = ~np.isnan(days + levels)  # a holiday may have a dot or a dash
+    # A holiday may have a dot or a dash, and a note no date. But a close must not be lost unseen.
+    for row, cell in enumerate(columns.text("close")):
+        if row in columns.faults and not np.isnan(days[row]) and any(map(str.isdigit, cell)):
+            raise InputError(f"{table.where(row)}: {columns.faults[row]}")
+    known = ~np.isnan(days + levels)
     try:
         return History(zip(map(as_date, days[known]), levels[known].tolist(), strict=True))
     except InputError as error:
