@@ -73,7 +73,7 @@ def main() -> None:
     parser.add_argument("--models", type=int, default=60)
     parser.add_argument("--seed", type=int, default=4, help="of the models")
     arguments = parser.parse_args()
-    rows = [(2e-2, 0), (5e-3, 0), (1e-3, 0), (1e-3, 200), (4e-4, 0)]
+    rows = [(2e-2, 0), (5e-3, 0), (1e-3, 0), (1e-3, 200), (4e-4, 0), (2e-4, 0)]
     count, seed = arguments.models, arguments.seed
     study("Sloped and jagged curves", list(random_cases(count, seed)), rows)
     study("Curves with earnings days", list(event_cases(count // 2, seed)), rows)

@@ -144,12 +144,17 @@ def test_the_variance_so_far_plus_that_expected_is_a_martingale(native, model, i
             assert_within(test.mean(), 0, SIGMAS * test.std() / 200)
 
 
-def test_with_h_of_a_half_the_expected_variance_is_todays_times_the_curve(backend):
-    model, dates = rb.RoughBergomi(0.5, 1.5, -0.7, CURVE), np.array([0.05, 0.3, 0.5, 2])
-    paths = rb.simulate(model, dates=dates, paths=6, keep=KEEP, antithetic=True, backend=backend)
-    totals = CURVE.variance_swap(dates) * dates
-    wanted = paths.on_host().variance[:, 1:] / CURVE(dates) * (totals[-1] - totals)
-    np.testing.assert_allclose(paths.on_host().expected_variance[:, 1:], wanted, rtol=1e-3)
+def test_under_one_exponential_the_expected_variance_follows_from_todays_x(backend):
+    model = rb.VolterraModel(rb.ExponentialKernel([3], [1]), rb.Lognormal(2), -0.7, CURVE)
+    dates, keep = [0.05, 0.3, 0.5, 1], ["volterra", "expected_variance"]
+    how = {"paths": 6, "steps": 1000, "antithetic": True, "backend": backend}
+    paths = rb.simulate(model, dates=dates, keep=keep, **how).on_host()
+    for place, date in enumerate(dates[:-1], start=1):
+        edges = np.linspace(date, 1, 4001)
+        slopes = 2 * np.exp(-3 * ((edges[1:] + edges[:-1]) / 2 - date))
+        logs = slopes * paths.volterra[:, [place]] + slopes**2 * np.expm1(-6 * date) / 12
+        wanted = np.exp(logs) @ (CURVE.averages(edges) * np.diff(edges))
+        np.testing.assert_allclose(paths.expected_variance[:, place], wanted, rtol=2e-3)
 
 
 @pytest.mark.parametrize("grid", [{"maturity": 1, "steps": 5}, {"dates": [0.1, 1]}])
