@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.calibration.swaps import Swaps
 from gpu_rbergomi.engine.saved_work import SavedWork
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models import files
-from gpu_rbergomi.models.volterra import VolterraModel, checked_model
+from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
 from gpu_rbergomi.pricing.european.price import PriceResult
 
 _PARTS: dict[str, Any] = {"quotes": Quotes, "repriced": PriceResult, "variance_swaps": Swaps}
@@ -40,9 +42,18 @@ def _digest(quotes: Quotes, options: dict[str, Any]) -> str:
     choices = {name: each for name, each in options.items() if name not in _CHANGE_NO_FIT}
     if isinstance(earlier := choices.get("initial"), Calibration):
         choices["initial"] = earlier.model
-    found = hashlib.sha256(json.dumps(choices, sort_keys=True, default=files.content).encode())
+    found = hashlib.sha256(json.dumps(choices, sort_keys=True, default=_as_json).encode())
     found.update(np.array(list(quotes.columns().values())).tobytes())
     return found.hexdigest()
+
+
+def _as_json(option: Any) -> Any:
+    """What Python may give that a flag cannot."""
+    if isinstance(option, Model):
+        return files.content(option)
+    if isinstance(option, ForwardVariance):
+        return option.times, option.values
+    return option.name if isinstance(option, Backend) else np.asarray(option, float).tolist()
 
 
 def _flattened(fit: Calibration) -> dict[str, Any]:

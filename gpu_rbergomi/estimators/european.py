@@ -57,8 +57,8 @@ def estimate(
     for_differences: bool,
     has_drift: bool,
 ) -> EuropeanEstimates:
-    """Prices that are `for_differences` may be negative. Paths that are
-    aimed at a wing say nothing of the controls' means, nor of the forward."""
+    """Prices that are `for_differences` may be negative. Paths that are aimed at a wing say nothing
+    of the controls' means, nor of the forward."""
     moments, replicates = Moments.of(summary, layout, option_scenario), summary.replicates[:, 0]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         sample_size = moments.effective_sample_size()

@@ -89,10 +89,12 @@ def test_many_days_carry_on_after_a_kill(days, tmp_path, monkeypatch):
     assert not list(tmp_path.glob("*.resume"))
 
 
-def test_many_days_are_recalled_from_a_checkpoint(days, tmp_path, monkeypatch):
+def test_many_days_are_recalled_from_a_checkpoint(days, native, tmp_path, monkeypatch):
+    given = {"xi": rb.ForwardVariance([0.2, 1], [0.04, 0.04]), "paths": np.int64(2048)}
+
     def fits():
         with warnings.catch_warnings(action="ignore"):
-            return rb.calibrate_days(days, hurst=0.15, paths=2048, checkpoint=tmp_path).to_frame()
+            return rb.calibrate_days(days, backend=native, checkpoint=tmp_path, **given).to_frame()
 
     first = fits()
     monkeypatch.setattr(saved_days, "calibrate", None)

@@ -130,6 +130,8 @@ def price(
 ) -> PriceResult:
     """Price European options by Monte Carlo. Arguments up to `discount` broadcast together.
 
+    To fit with SciPy's optimisers, give them `jacobian`: their own small steps are lost in float32.
+
     Args:
         model: The model to price under. A sequence of them, such as `Models`, adds a first axis to
             the result.
