@@ -47,6 +47,7 @@ def read(rows, **options):
 
 
 @pytest.mark.parametrize("today", [STRUCK, STRUCK + 89 * DAY, STRUCK + 90 * DAY])
+@pytest.mark.slow
 def test_a_book_changes_by_what_its_risk_said(native, today):
     """The spot falls by 5% overnight. The second night ends on a fixing, and the third follows
     it."""

@@ -44,6 +44,7 @@ def test_at_a_small_vol_of_vol_the_ratio_is_h_plus_three_halves_and_at_none_it_h
         assert call.hedge_delta == pytest.approx(call.delta, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_their_errors_are_their_spreads(native):
     how = [{"paths": 2048, "seed": seed} for seed in range(60)]
     calls = [rb.price(MODEL, 0.5, strike=1, greeks=True, **each) for each in how]

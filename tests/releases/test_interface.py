@@ -113,5 +113,6 @@ def test_a_worker_tells_the_release_that_it_has_another_version():
         "from gpu_rbergomi.quotes.reader import read_quotes",
     ],
 )
+@pytest.mark.slow
 def test_an_old_import_may_be_a_programs_first_line(line):
     succeed(sys.executable, "-W", "error", "-c", line)
