@@ -222,9 +222,7 @@ def shifted(
     times = np.union1d(curve.times, [until, 2 * until]) if until < np.inf else curve.times
     vols = np.sqrt(values := curve(times))
     values = np.where(times <= until, np.maximum(vols + shift, vols / 10) ** 2, values)
-    if isinstance(xi, float) and len(values) == 1 and RULES["xi"].holds(values.item()):
-        return float(values[0])
-    return _unchecked(times, values)
+    return _unchecked(times, values) if until < np.inf else with_values(xi, values)
 
 
 def with_values(xi: float | ForwardVariance, values: Floats) -> float | ForwardVariance:

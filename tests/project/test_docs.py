@@ -9,11 +9,12 @@ import pytest
 import typer
 
 import gpu_rbergomi as rb
+from benchmarks import figures
 from gpu_rbergomi.cli.main import app
 from gpu_rbergomi.estimators.table import ESTIMATORS
 from tests.support import ROOT, code_blocks, rbergomi, shell_commands
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = figures.pages()
 EXAMPLE = re.compile(
     r"^```python\n(.*?)^```(?:\n\n```output\n(.*?)^```)?", re.MULTILINE | re.DOTALL
 )

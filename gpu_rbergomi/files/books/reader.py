@@ -35,7 +35,7 @@ from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, Holding
 
 _ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
-VIX_READING: tuple[str, ...] = (
+VIX_READING = (
     "rate",
     "date",
     "time_unit",
@@ -44,8 +44,9 @@ VIX_READING: tuple[str, ...] = (
     "decimal",
     "date_order",
     "encoding",
+    "codes",
+    "strict",
 )
-VIX_READING += "codes", "strict"
 READING = *VIX_READING, "market", "spot", "dividend", "history"
 """The keywords of `price_book` that say how a book is read. One on the VIX takes fewer."""
 

@@ -15,13 +15,12 @@ from numpy.typing import ArrayLike, NDArray
 from gpu_rbergomi.common.arrays import Floats, Integers, slices
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import check_keywords
-from gpu_rbergomi.common.results import series_index
 from gpu_rbergomi.common.rules import SAME_DATE
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.many import checked_models
 from gpu_rbergomi.models.volterra import Model, is_piece, piece_names
 from gpu_rbergomi.pricing.estimate import SUFFIXES, Estimate
-from gpu_rbergomi.pricing.european.price import PriceResult, result_of
+from gpu_rbergomi.pricing.european.price import PriceResult, result_of, under_each
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.greeks import parameter_steps
 from gpu_rbergomi.pricing.job import open_job
@@ -92,14 +91,11 @@ def jacobian(
     check_keywords(options, jacobian, open_job)
     start, models = time.perf_counter(), checked_models(model)
     names = _inputs(models)
-    contracts = Contracts.build(maturity, strike, log_strike, kind, forward, discount)
-    row_model = np.arange(len(models)).repeat(size := contracts.maturity.size)
-    more: dict[str, Any] = {"parameters": names}
-    if isinstance(model, Model):
-        more["index"] = series_index(contracts.shape, maturity, strike, log_strike, kind, forward)
-    else:
-        contracts = contracts.repeated(len(models))
-        more["model_index"] = row_model.reshape(contracts.shape)
+    terms = maturity, strike, log_strike, kind, forward, discount
+    contracts = Contracts.build(*terms)
+    size = contracts.maturity.size
+    row_model, contracts, more = under_each(model, len(models), contracts, terms)
+    more["parameters"] = names
     valuation = EuropeanValuation.run(models, row_model, contracts, open_job(progress, **options))
 
     arrays = np.empty((len(SUFFIXES), len(row_model), len(names)))

@@ -199,18 +199,26 @@ def price(
         executor=executor,
         checkpoint=checkpoint,
     )
-    row_model = np.arange(len(models)).repeat(contracts.maturity.size)
-    if has_many := not isinstance(model, Model):
-        contracts = contracts.repeated(len(models))
+    terms = maturity, strike, log_strike, delta, kind, forward, discount
+    row_model, contracts, labels = under_each(model, len(models), contracts, terms)
     deltas = np.asarray(np.nan if delta is None else delta, float)
     by_row = (np.full(contracts.shape, each) for each in (deltas, checked_kinds(kind)))
     targets = DeltaTargets.of(next(by_row), next(by_row), delta_convention)
     result = price_contracts(models, row_model, contracts, job, targets, greeks)
-    if has_many:
-        return replace(result, model_index=row_model.reshape(contracts.shape))
-    terms = maturity, strike, log_strike, delta, kind, forward, discount
-    index = series_index(contracts.shape, *terms)
-    return result if index is None else replace(result, index=index)
+    return replace(result, **labels) if labels else result
+
+
+def under_each(
+    model: object, count: int, contracts: Contracts, arguments: Sequence[object]
+) -> tuple[Integers, Contracts, dict[str, Any]]:
+    """For the one model or the `count` that a user gave: each row's model, the contracts under all
+    of them, and the result's `model_index` or `index` if it is to have one."""
+    row_model = np.arange(count).repeat(contracts.maturity.size)
+    if isinstance(model, Model):
+        index = series_index(contracts.shape, *arguments)
+        return row_model, contracts, {} if index is None else {"index": index}
+    contracts = contracts.repeated(count)
+    return row_model, contracts, {"model_index": row_model.reshape(contracts.shape)}
 
 
 def price_contracts(
