@@ -1,4 +1,4 @@
-"""The Volterra process and each step's vol, in NumPy. `step_terms` is the twin of shapes.h."""
+"""The Volterra process and each step's vol, in NumPy. `step_terms` is the twin of vol_maps.h."""
 
 import math
 from collections.abc import Sequence
@@ -68,7 +68,7 @@ class RecursiveVolterra(Volterra):
 
 
 def exponential(exponent: Array) -> Array:
-    """It stops growing short of overflow, as its twin in shapes.h does."""
+    """It stops growing short of overflow, as its twin in vol_maps.h does."""
     return np.exp(np.minimum(exponent, (np.finfo(exponent.dtype).maxexp - 17) * math.log(2)))
 
 

@@ -3,9 +3,9 @@
 #include "date_writer.h"
 #include "dates.h"
 #include "helpers.h"
-#include "shape_tile.h"
 #include "sobol_tile.h"
 #include "tasks.h"
+#include "vol_tile.h"
 #include "volterra_tile.h"
 
 namespace rb {
@@ -100,13 +100,13 @@ class DateTile {
   }
 
   // From the step in hand on, whose Volterra value is this row of the stretch.
+  Stretch<Real> stretch(int row, int count) const {
+    return {count, grid_.levels + step_, volterra_.values + row, by_step_.first + step_};
+  }
+
   void add_mapped(Row (&sums)[CELLS][2], int64 date, int row, int count) const {
-    const VolMapTask& vol_map = grid_.vol_map;
-    const double* constants =
-        vol_map.constants + (grid_.factor_stride ? date : 0) * vol_map.row_length;
-    add_mapped_steps<Real>(vol_map, sums,
-                           {count, constants, grid_.levels + step_, vol_map.variances + step_,
-                            volterra_.values + row, by_step_.first + step_});
+    const int64 constants = grid_.factor_stride ? date : 0;
+    add_mapped_steps(sums, grid_.vol_map, constants, step_, stretch(row, count));
   }
 
   void take_cells(int64 date, int row) {
@@ -124,8 +124,7 @@ class DateTile {
       if (grid_.vol_map.form) {
         add_mapped(sums, date, 1, length);
       } else {
-        for (int done = 0; done + 2 <= length; done += 2) add_cells<2>(sums, terms.scale, done);
-        if (length % 2) add_cells<1>(sums, terms.scale, length - 1);
+        add_lognormal_steps(sums, terms.scale * Real(LOG2_E), nullptr, stretch(1, length));
       }
       step_ += length;
     }
@@ -153,22 +152,6 @@ class DateTile {
       for (Real& value : seen) value = 0;
       put_weighed(output, row, weights(date, output == NEAR ? ON_NEAR : ON_FAR), seen);
     }
-  }
-
-  template <int Count>
-  RB_INLINE void add_cells(Row (&sums)[CELLS][2], Real scale, int first) {
-    const Real binary_scale = scale * Real(LOG2_E), limit = opaque(Real(BINARY_EXPONENT_LIMIT));
-    const Row *volterra = volterra_.values + first + 1,
-              *increments = by_step_.first + step_ + first;
-    Real levels[Count];
-    for (int i = 0; i < Count; ++i) levels[i] = Real(grid_.levels[step_ + first + i]);
-    each_lane(sums, [&](auto& own, int lane) {
-      RB_UNROLL
-      for (int i = 0; i < Count; ++i) {
-        add_step(own, step_vols(levels[i], binary_scale, limit, volterra[i][lane]),
-                 increments[i][lane], Real(0));
-      }
-    });
   }
 
   void close(const DateTerms<Real> terms, const Row (&sums)[CELLS][2], int64 date, int row,

@@ -3,10 +3,10 @@
 #pragma once
 #include "helpers.h"
 #include "paths.h"
-#include "shape_tile.h"
 #include "shared_tile.h"
 #include "sobol_tile.h"
 #include "tasks.h"
+#include "vol_tile.h"
 #include "volterra_tile.h"
 
 namespace rb {
@@ -45,9 +45,6 @@ class GridTile {
 
  private:
   static constexpr int STRETCH = VolterraTile<Real>::STRETCH;
-
-  // Steps between a load of the sums and their store.
-  static constexpr int STEPS_AT_ONCE = 8;
 
   int length_from(int64 start) const { return int(smaller<int64>(STRETCH, steps_ - start)); }
   int64 row_of(int64 step) const { return task_.step_rows[column_ + step]; }
@@ -129,29 +126,14 @@ class GridTile {
   double scale(int64 scenario) const { return task_.scales[scenario * task_.grids + place_]; }
 
   // A cell's Volterra value takes in the cell's own increment, and so is one row later.
-  struct Stretch {
-    Real binary_scale;
-    const Row *volterra, *increments;
-    Real levels[STRETCH] = {}, drifts[STRETCH] = {};
-  };
-
   template <int Kind>
   void integrate(int64 scenario, const Row* volterra, int64 start) {
-    const int length = length_from(start);
+    const int64 step = by_step(scenario, start);
     alignas(64) Row partial[Kind][2] = {};
-    Stretch stretch{Real(scale(scenario) * LOG2_E), volterra + (Kind != LEFT_POINT),
-                    increments_ + start};
-    for (int i = 0; i < length; ++i) {
-      stretch.levels[i] = Real(task_.levels[by_step(scenario, start + i)]);
-      if (Kind == DRIFTING_CELLS)
-        stretch.drifts[i] = Real(task_.drifts[by_step(scenario, start + i)]);
-    }
-    int step = 0;
-    for (; step + STEPS_AT_ONCE <= length; step += STEPS_AT_ONCE) {
-      add_steps<Kind, STEPS_AT_ONCE>(partial, stretch, step);
-    }
-    for (; step + 4 <= length; step += 4) add_steps<Kind, 4>(partial, stretch, step);
-    for (; step < length; ++step) add_steps<Kind, 1>(partial, stretch, step);
+    add_lognormal_steps<Real>(partial, Real(scale(scenario) * LOG2_E),
+                              task_.drifts ? task_.drifts + step : nullptr,
+                              {length_from(start), task_.levels + step,
+                               volterra + (Kind != LEFT_POINT), increments_ + start});
     if (!add_earlier<Kind>(partial, scenario, start)) return;
     const Real slope = Real(scale(scenario) * recursion(scenario, 0).first_weight);
     each_lane<Kind>(partial, [&](auto& sums, int) { centre(sums, slope); });
@@ -160,12 +142,10 @@ class GridTile {
 
   void add_mapped(Row (&partial)[CELLS][2], int64 scenario, const Row* volterra, int64 start,
                   int length) const {
-    const VolMapTask& vol_map = task_.vol_map;
     const int64 row = scenario * task_.rows + row_of(start), step = by_step(scenario, start);
     add_mapped_steps<Real>(
-        vol_map, partial,
-        {length, vol_map.constants + row * vol_map.row_length, task_.levels + step,
-         vol_map.variances + step, volterra + (task_.kind != LEFT_POINT), increments_ + start});
+        partial, task_.vol_map, row, step,
+        {length, task_.levels + step, volterra + (task_.kind != LEFT_POINT), increments_ + start});
   }
 
   // Says whether this was the last stretch, when `partial` has become the whole of the sums.
@@ -194,28 +174,6 @@ class GridTile {
       RB_VECTORISE
       for (int lane = 0; lane < lanes; ++lane) out[lane] = sums[lane];
     }
-  }
-
-  template <int Kind, int Count>
-  static RB_INLINE void add_steps(Row (&partial)[Kind][2], const Stretch& stretch, int first) {
-    const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT)), scale = stretch.binary_scale;
-    const Real *levels = stretch.levels + first, *drifts = stretch.drifts + first;
-    const Row *volterra = stretch.volterra + first, *increments = stretch.increments + first;
-    // In two loops, as a processor overlaps lanes only while their chains of operations are short.
-    alignas(64) Row up[Count], down[Count];
-    for (int i = 0; i < Count; ++i) {
-      RB_VECTORISE
-      for (int lane = 0; lane < LANES; ++lane) {
-        const Reciprocals<Real> vols = step_vols(levels[i], scale, limit, volterra[i][lane]);
-        up[i][lane] = vols.up, down[i][lane] = vols.down;
-      }
-    }
-    each_lane<Kind>(partial, [&](auto& sums, int lane) RB_ALWAYS_INLINE {
-      RB_UNROLL
-      for (int i = 0; i < Count; ++i) {
-        add_step(sums, {up[i][lane], down[i][lane]}, increments[i][lane], drifts[i]);
-      }
-    });
   }
 
   const PathTask& task_;

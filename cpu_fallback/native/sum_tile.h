@@ -33,8 +33,8 @@ class SumTile {
       is_first_ = offset == 0;
       if (leads) {
         double* sums = scenario_sums;
-        for (int extrapolant = 0; extrapolant < paired;
-             ++extrapolant) {  // the upper triangle alone
+        // The upper triangle alone, which is mirrored at the end.
+        for (int extrapolant = 0; extrapolant < paired; ++extrapolant) {
           for (int64 i = 0; i < common; ++i, sums += common * SCRAMBLES) {
             add_products(sums, extrapolant, i, i, common);
           }
@@ -121,15 +121,15 @@ class SumTile {
   bool is_first_;  // whether the tile in hand is the first of its block
   Strike<Real> strikes_[MAX_OPTIONS];
   double centres_[MAX_OPTIONS][MAX_BLACK_TERMS][MAX_GRIDS];
-  alignas(64)
-      typename TermTile<Real, Width>::Column columns_[2 + MAX_COMMON_TERMS + MAX_BLACK_TERMS];
+  using Column = typename TermTile<Real, Width>::Column;
+  alignas(64) Column columns_[2 + MAX_COMMON_TERMS + MAX_BLACK_TERMS];
 };
 
 // Each ticket is a block of some options of one scenario. Without the memory for it, it takes none.
 template <class Real, int Width>
 bool take_options(const SumTask& task, Tickets& tickets) {
-  const Buffer<SumTile<Real, Width>> tile(
-      1);  // too large for the stack of a thread on some systems
+  // It is too large for the stack of a thread on some systems.
+  const Buffer<SumTile<Real, Width>> tile(1);
   if (!tile) return false;
   constexpr int64 FEWEST = 8;  // as each share of a scenario works out its common terms again
   const int64 share = larger((task.options - 1) / larger<int64>(task.threads, 1) + 1, FEWEST);

@@ -13,7 +13,9 @@ namespace rb {
 template <class Real, int TILE>
 class TermTile {
  public:
-  using Column = double[MAX_EXTRAPOLANTS][TILE];  // a term's value for each extrapolant and sample
+  // A term's value for each extrapolant and sample. The spare numbers keep the columns from all
+  // falling on the same few sets of the cache.
+  using Column = double[MAX_EXTRAPOLANTS][TILE + 8];
 
   // Takes in what no strike changes. Lanes past the last sample get a likelihood of 0, which makes
   // every term 0 there.
@@ -51,7 +53,7 @@ class TermTile {
         if (task_->exponential[term]) each([&](int i) { out[i] = exponential_term(out[i]); });
       }
     }
-    extrapolant(values_, column);
+    extrapolate(values_, column);
   }
 
   // `centres` has what is taken off the price on each grid.
@@ -59,10 +61,10 @@ class TermTile {
     // Taking a centre off can cancel all of a float's digits.
     if (sizeof(Real) == sizeof(double) || centres[0] == 0) {
       price(term, strike, centres, values_);
-      if (sizeof(Real) == sizeof(double) || is_within_range()) return extrapolant(values_, column);
+      if (sizeof(Real) == sizeof(double) || is_within_range()) return extrapolate(values_, column);
     }
     price(term, strike, centres, wide_values_);
-    extrapolant(wide_values_, column);
+    extrapolate(wide_values_, column);
   }
 
  private:
@@ -164,19 +166,28 @@ class TermTile {
     }
   }
 
+  // The two polynomials share a loop, as their chains are independent and keep the multipliers
+  // busy. `out` holds the density's power of two meanwhile. Only a double has a centre.
   template <bool Reflects, class Wide>
   static void price(const Lognormals& in, const Strike<Real> strike, Wide centre, Wide* out) {
-    alignas(64) Real ratio[TILE], near[TILE], far[TILE], gap[TILE];
+    alignas(64) Real ratio[TILE], near[TILE], far[TILE], gap[TILE], density[TILE];
     const auto at = [&](int i) { return distance<Reflects>(ratio[i], in.deviation[i]); };
     each([&](int i) {
       ratio[i] = moneyness(in[i], strike);
       const MillsArguments<Real> v = mills_arguments(at(i), in.deviation[i]);
       near[i] = v.near, far[i] = v.far, gap[i] = v.gap;
+      density[i] = log2_density(at(i));
     });
     each([&](int i) {
       gap[i] = mills_difference<Real>({near[i], far[i], gap[i]}, at(i).is_reflected);
+      const Power<Wide, Real> parts = exp2_parts<Wide>(density[i]);
+      out[i] = parts.power, density[i] = parts.excess;
     });
-    each([&](int i) { out[i] = value<Wide>(price_from(in[i], strike, at(i), gap[i])) - centre; });
+    each([&](int i) {
+      const Price<Real> price = price_from(in[i], strike, at(i), gap[i]);
+      out[i] = value<Wide, Real>(price, {out[i], density[i]});
+      if (sizeof(Wide) == sizeof(double)) out[i] -= centre;
+    });
   }
 
   // Whether the prices that a float rounds to 0 are negligible beside the largest of the tile.
@@ -189,33 +200,34 @@ class TermTile {
   }
 
   template <class Number>
-  void extrapolant(const Values<Number>& values, Column& column) const {
-    const int64 grids = task_->grids, legs = task_->legs;
-    for (int extrapolant = 0; extrapolant < task_->extrapolants; ++extrapolant) {
-      const double* weights = task_->extrapolant_weights +
-                              (scenario_ * task_->extrapolants + extrapolant) * grids * legs;
-      for (int leg = 0; leg < legs; ++leg) {
-        grids == 1   ? add_leg<1>(values, weights, leg, column[extrapolant])
-        : grids == 2 ? add_leg<2>(values, weights, leg, column[extrapolant])
-                     : add_leg<MAX_GRIDS>(values, weights, leg, column[extrapolant]);
-      }
-    }
+  void extrapolate(const Values<Number>& values, Column& column) const {
+    task_->legs == 1 ? over_grids<1>(values, column) : over_grids<2>(values, column);
   }
 
-  template <int Grids, class Number>
-  RB_INLINE void add_leg(const Values<Number>& values, const double* weights, int leg,
-                         double* out) const {
-    Number shares[Grids];
-    for (int grid = 0; grid < Grids; ++grid) shares[grid] = weights[grid * task_->legs + leg];
-    const auto extrapolated = [&](int i) {
-      Number sum = shares[0] * values[0][leg][i];
-      RB_UNROLL
-      for (int grid = 1; grid < Grids; ++grid)
-        sum = mul_add(shares[grid], values[grid][leg][i], sum);
-      return double(sum);
-    };
-    if (leg == 0) return each([&](int i) { out[i] = extrapolated(i) * likelihood_[leg][i]; });
-    each([&](int i) { out[i] = mul_add(extrapolated(i), likelihood_[leg][i], out[i]); });
+  template <int Legs, int Grids = MAX_GRIDS, class Number>
+  RB_INLINE void over_grids(const Values<Number>& values, Column& column) const {
+    if constexpr (Grids > 1) {
+      if (task_->grids < Grids) return over_grids<Legs, Grids - 1>(values, column);
+    }
+    const double* given =
+        task_->extrapolant_weights + scenario_ * task_->extrapolants * Grids * Legs;
+    for (int extrapolant = 0; extrapolant < task_->extrapolants; ++extrapolant) {
+      Number weights[Grids][Legs];
+      for (int k = 0; k < Grids * Legs; ++k) weights[k / Legs][k % Legs] = Number(*given++);
+      const auto on_leg = [&](int leg, int i) {
+        Number sum = weights[0][leg] * values[0][leg][i];
+        RB_UNROLL
+        for (int grid = 1; grid < Grids; ++grid) {
+          sum = mul_add(weights[grid][leg], values[grid][leg][i], sum);
+        }
+        return double(sum);
+      };
+      each([&](int i) {
+        const double first = on_leg(0, i) * likelihood_[0][i];
+        column[extrapolant][i] =
+            Legs == 1 ? first : mul_add(on_leg(Legs - 1, i), likelihood_[1][i], first);
+      });
+    }
   }
 
   const SumTask* task_;

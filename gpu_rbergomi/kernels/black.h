@@ -141,16 +141,20 @@ RB_INLINE Real mills_difference(const MillsArguments<Real>& v, bool is_reflected
 }
 
 template <class Real>
+RB_INLINE Real log2_density(const Distance<Real>& at) {
+  const Real log2_root_two_pi = Real(1.325748064736159399022);
+  return mul_add(Real(-0.5 * LOG2_E) * at.near, at.near, -log2_root_two_pi);
+}
+
+template <class Real>
 RB_INLINE Price<Real> price_from(const Lognormal<Real>& path, const Strike<Real>& option,
                                  const Distance<Real>& at, Real difference) {
   const Real lesser = smaller(path.spot.high, option.strike.high);
   const Real gap = (path.spot.high - option.strike.high) + (path.spot.low - option.strike.low);
   const Real intrinsic = at_least(option.side * gap, 0);
-  const Real log2_root_two_pi = Real(1.325748064736159399022);
   const Real most = option.side > 0 ? path.spot.high : option.strike.high;
   return {at.is_reflected ? most : intrinsic,
-          lesser * (difference + mul_add(path.lean, at.moneyness, path.lift)),
-          mul_add(Real(-0.5 * LOG2_E) * at.near, at.near, -log2_root_two_pi)};
+          lesser * (difference + mul_add(path.lean, at.moneyness, path.lift)), log2_density(at)};
 }
 
 template <class Real>
@@ -160,12 +164,16 @@ RB_INLINE Price<Real> black(const Lognormal<Real>& path, const Strike<Real>& opt
   return price_from(path, option, at, mills_difference(v, at.is_reflected));
 }
 
-// With the range of Wide.
+// `density` is 2 to the price's exponent, which has the range of Wide.
 template <class Wide, class Real>
-RB_INLINE Wide value(const Price<Real>& price) {
-  const Power<Wide, Real> density = exp2_parts<Wide>(price.exponent);
+RB_INLINE Wide value(const Price<Real>& price, const Power<Wide, Real>& density) {
   const Real scale = mul_add(price.scale, density.excess, price.scale);
   return mul_add(Wide(scale), density.power, Wide(price.floor));
+}
+
+template <class Wide, class Real>
+RB_INLINE Wide value(const Price<Real>& price) {
+  return value(price, exp2_parts<Wide>(price.exponent));
 }
 
 }  // namespace rb

@@ -2,7 +2,7 @@
 // backends/dated.py says what the names mean, and docs/method.md derives the formulas.
 #pragma once
 #include "formula.h"
-#include "shapes.h"
+#include "vol_maps.h"
 
 namespace rb {
 

@@ -1,6 +1,6 @@
 // The path kernel: a thread for each antithetic pair, with no path in memory.
 #include "draws.cu"
-#include "shapes.h"
+#include "vol_maps.h"
 
 namespace rb {
 

@@ -31,7 +31,7 @@ RB_INLINE void advance_factor(Real& factor, Real& volterra, Real decay, Real loa
 // The rows of Functionals.integrals, as backends/types.py defines them.
 enum Integral { MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT };
 
-// What two of them are named where shapes.h gives the vol.
+// What two of them are named where vol_maps.h gives the vol.
 [[maybe_unused]] constexpr int HIDDEN = VOL, MEAN_VOL = LEVERAGE;
 
 // A kind of step is named by how many of those it adds to.

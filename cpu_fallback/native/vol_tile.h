@@ -1,0 +1,121 @@
+// From a stretch of Volterra values to their vols and the sums of those, for a tile of samples.
+#pragma once
+#include "vol_maps.h"
+#include "tasks.h"
+#include "volterra_tile.h"
+
+namespace rb {
+
+// At most STEPS_PER_PARTIAL_SUM steps that have the same constants. Each array begins at the first.
+template <class Real>
+struct Stretch {
+  int count;
+  const double* levels;
+  const Real (*volterra)[LANES];
+  const Real (*increments)[LANES];
+};
+
+// Rough Bergomi's steps, with `Count` of them between a load of the sums and their store. The last
+// few go in smaller groups. `drifts` is read only for DRIFTING_CELLS.
+template <class Real, int Count = 8, int Kind>
+RB_INLINE void add_lognormal_steps(Real (&sums)[Kind][2][LANES], Real binary_scale,
+                                   const double* drifts, const Stretch<Real>& steps,
+                                   int first = 0) {
+  const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT));
+  for (; first + Count <= steps.count; first += Count) {
+    const auto *volterra = steps.volterra + first, *increments = steps.increments + first;
+    // In two loops, as a processor overlaps lanes only while their chains of operations are short.
+    alignas(64) Real up[Count][LANES], down[Count][LANES];
+    Real drift[Count] = {};
+    for (int i = 0; Kind == DRIFTING_CELLS && i < Count; ++i) drift[i] = Real(drifts[first + i]);
+    for (int i = 0; i < Count; ++i) {
+      const Real level = Real(steps.levels[first + i]);
+      RB_VECTORISE
+      for (int lane = 0; lane < LANES; ++lane) {
+        const Reciprocals<Real> vols = step_vols(level, binary_scale, limit, volterra[i][lane]);
+        up[i][lane] = vols.up, down[i][lane] = vols.down;
+      }
+    }
+    each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
+      RB_UNROLL
+      for (int i = 0; i < Count; ++i) {
+        add_step(own, {up[i][lane], down[i][lane]}, increments[i][lane], drift[i]);
+      }
+    });
+  }
+  if constexpr (Count > 1) {
+    constexpr int FEWER = Count > 4 ? 4 : 1;
+    if (first < steps.count)
+      add_lognormal_steps<Real, FEWER>(sums, binary_scale, drifts, steps, first);
+  }
+}
+
+template <int Size, class Real>
+RB_INLINE void add_mixture(Real (&sums)[CELLS][2][LANES], const Real* constants, Real level,
+                           Real variance, const Real* volterra, const Real* increments) {
+  using Own = VolMap<MIXTURE, Size>;
+  alignas(64) Real terms[2][Size][LANES];
+  for (int k = 0; k < Size; ++k) {
+    RB_VECTORISE
+    for (int lane = 0; lane < LANES; ++lane) {
+      const Reciprocals<Real> both = Own::term(constants, k, variance, volterra[lane]);
+      terms[0][k][lane] = both.up, terms[1][k][lane] = both.down;
+    }
+  }
+  alignas(64) Real cells[2][3][LANES];
+  for (int leg = 0; leg < 2; ++leg) {
+    RB_VECTORISE
+    for (int lane = 0; lane < LANES; ++lane) {
+      Real own[Size];
+      RB_UNROLL
+      for (int k = 0; k < Size; ++k) own[k] = terms[leg][k][lane];
+      const Cell<Real> cell = Own::cell(constants, own);
+      cells[leg][0][lane] = cell.mean, cells[leg][1][lane] = cell.slope,
+      cells[leg][2][lane] = cell.hidden;
+    }
+  }
+  each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
+    RB_UNROLL
+    for (int leg = 0; leg < 2; ++leg) {
+      const Cell<Real> cell = {cells[leg][0][lane], cells[leg][1][lane], cells[leg][2][lane]};
+      add_cell(own, leg, level, cell, leg ? -increments[lane] : increments[lane]);
+    }
+  });
+}
+
+template <int Form, int Size, class Real>
+void add_steps_of(Real (&sums)[CELLS][2][LANES], const double* given, const double* variances,
+                  const Stretch<Real>& steps) {
+  using Own = VolMap<Form, Size>;
+  Real constants[Own::CONSTANTS];
+  for (int i = 0; i < Own::CONSTANTS; ++i) constants[i] = Real(given[i]);
+  for (int step = 0; step < steps.count; ++step) {
+    const Real level = Real(steps.levels[step]), variance = Real(variances[step]);
+    const Real *volterra = steps.volterra[step], *increments = steps.increments[step];
+    if constexpr (Form == MIXTURE) {
+      add_mixture<Size>(sums, constants, level, variance, volterra, increments);
+    } else {
+      each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
+        add_mapped_step<Own>(own, constants, level, variance, volterra[lane], increments[lane]);
+      });
+    }
+  }
+}
+
+// The stretch takes this row of the map's constants, and begins at this one of its steps. The sizes
+// are those of MAP_SIZES in backends/types.py.
+template <class Real>
+void add_mapped_steps(Real (&sums)[CELLS][2][LANES], const VolMapTask& map, int64 row, int64 step,
+                      const Stretch<Real>& steps) {
+  auto add = add_steps_of<MIXTURE, 6, Real>;
+  if (map.size == 1) add = add_steps_of<MIXTURE, 1, Real>;
+  if (map.size == 2) add = add_steps_of<MIXTURE, 2, Real>;
+  if (map.size == 3) add = add_steps_of<MIXTURE, 3, Real>;
+  if (map.form == POLYNOMIAL) {
+    add = map.size == 6 ? add_steps_of<POLYNOMIAL, 6, Real> : add_steps_of<POLYNOMIAL, 10, Real>;
+  }
+  if (map.form == UNEVEN_LOGNORMAL) add = add_steps_of<UNEVEN_LOGNORMAL, 1, Real>;
+  add(sums, map.constants + row * map.row_length, map.variances + step, steps);
+}
+
+}  // namespace rb
