@@ -6,9 +6,10 @@ on common random numbers. Greeks, shocks and skews are all made from that.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,8 @@ from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model, is_piece
 from gpu_rbergomi.pricing.estimate import Estimate
 
-_PRICES_AT_ONCE = 2**17
+FEWEST_PATHS = 2**10  # for the slopes of the controls
+_PRICES_AT_ONCE, _KEY_LENGTH = 2**17, 10
 
 Amount: TypeAlias = float | Floats
 """One number, or one for each row."""
@@ -48,6 +50,25 @@ class Move(NamedTuple):
     """The first and the last date that the jump is to be right for."""
 
 
+class Budget(NamedTuple):
+    """Many moved prices go into a Greek, so each gets only a part of its own price's effort."""
+
+    purpose: str
+    """Tells the runs of one call apart. Saved work is filed under it."""
+    share: float
+    fewest: float = 0
+    """A moved price gets its own price's paths over `share`, but no fewer than this."""
+    halves_easy_grids: bool = False
+    """Whether a price that needed only the first grids takes half their cells."""
+
+    def paths(self, of_price: Integers | int) -> Integers:
+        paths = np.maximum(of_price // self.share, max(self.fewest, FEWEST_PATHS))
+        return np.asarray(paths, np.int64)
+
+    def divided(self, purpose: str, by: float) -> Self:
+        return self._replace(purpose=purpose, share=self.share * by, fewest=self.fewest / by)
+
+
 class Valuation(ABC):
     """Its arrays have an entry for each row. The first three may have one that serves all."""
 
@@ -68,7 +89,9 @@ class Valuation(ABC):
     segment_steps: Floats
     """For a part of the curve, where one size must do: a step on each side, or one small one."""
     jump_steps: Floats
-    """Likewise."""
+    """The same for a jump of W¹."""
+    budget = Budget("Greeks", 1)
+    """For each price of `reprice`."""
     paths = steps = 0
     """The effort that was spent, where the rows share it."""
 
@@ -78,7 +101,7 @@ class Valuation(ABC):
 
     @abstractmethod
     def spot_steps(self) -> tuple[Floats, Floats]:
-        """Likewise down and up, each of shape (steps, rows)."""
+        """The moves of its logarithm to try, down and up, each of shape (steps, rows)."""
 
     @abstractmethod
     def reprice(self, moves: Sequence[Move]) -> Estimate:
@@ -92,7 +115,12 @@ class Valuation(ABC):
         """Its rows, in groups whose models are few enough for each to have a curve of its own."""
         yield slice(None), self
 
-    def roughly(self) -> "Valuation":
+    def on(self, budget: Budget) -> Self:
+        other = copy(self)
+        other.budget = budget
+        return other
+
+    def roughly(self) -> Self:
         """The same with less effort, for the moves that only share out a total."""
         return self
 
@@ -113,13 +141,25 @@ def moved_models(
     moved versions, so that they share their paths. Saved work depends on that order."""
     names = list(dict.fromkeys(["", *(move.parameter for move in moves)]))
     has_curve = ModelTable.of(models).level[row_model] == 0
-    keys = np.empty((len(moves), 10, len(row_model)))
-    for key, (_, years, vol, name, by, until, rolls, jump, span) in zip(keys, moves, strict=True):
-        key[0], key[1], key[2] = row_model, names.index(name) * (by != 0), vol != 0
-        key[3], key[4], key[5] = vol, by, np.where(vol, until, 0)
-        key[6], key[7], key[8], key[9] = years * (rolls & has_curve), jump, *span
-    rows = keys.swapaxes(1, 2).reshape(-1, 10)
-    firsts, places = distinct_rows(rows[:, rows.any(axis=0) | (np.arange(10) == 0)])
+    # A row of numbers for each move and row. Their order is that in which models are sorted.
+    keys = np.empty((len(moves), len(row_model), _KEY_LENGTH))
+    for key, move in zip(keys, moves, strict=True):
+        columns = (
+            row_model,
+            names.index(move.parameter) * (move.by != 0),
+            move.vol != 0,
+            move.vol,
+            move.by,
+            np.where(move.vol, move.until, 0),
+            move.years * (move.rolls & has_curve),
+            move.jump,
+            *move.span,
+        )
+        for place, column in enumerate(columns):
+            key[:, place] = column
+    rows = keys.reshape(-1, _KEY_LENGTH)
+    is_used = rows.any(axis=0) | (np.arange(_KEY_LENGTH) == 0)
+    firsts, places = distinct_rows(rows[:, is_used])
     found, shift, roll = [], cache(shifted), cache(rolled)  # for the models that share a curve
     for place, parameter, _, vol, by, until, years, jump, *span in rows[firsts].tolist():
         model = models[int(place)]

@@ -24,7 +24,7 @@ from gpu_rbergomi.pricing.european.price import PriceResult, result_of, under_ea
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.greeks import parameter_steps
 from gpu_rbergomi.pricing.job import open_job
-from gpu_rbergomi.pricing.moves import Move
+from gpu_rbergomi.pricing.moves import FEWEST_PATHS, Budget, Move
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.status import Status
 
@@ -164,9 +164,16 @@ def _differences(
     )
     moves = after + (before if starts.any() else [Move()])
     k = np.broadcast_to(valuation.contracts.log_strike, (len(moves), steps.shape[1]))
-    vols = valuation.for_slopes(times).implied_vols(moves, k)
+    vols = valuation.on(_budget(valuation, times)).implied_vols(moves, k)
     high, low = vols[: len(names)], vols[len(names) :]
     return (high - low) * ((1 + high.value / low.value) / 2 / np.where(steps, steps, np.inf))
+
+
+def _budget(valuation: EuropeanValuation, times: int) -> Budget:
+    """So many times that of the first try."""
+    share = 16 if valuation.job.accuracy.tol else 4  # `tol` spends most on a few far rows
+    first = Budget("", share, FEWEST_PATHS, halves_easy_grids=True)
+    return first.divided(f"the slopes on {times} shares", 1 / times)
 
 
 def _effort(valuation: EuropeanValuation, found: Estimate, steps: Floats) -> Integers:
@@ -182,10 +189,8 @@ def _effort(valuation: EuropeanValuation, found: Estimate, steps: Floats) -> Int
     error = np.sqrt(noise / (size + _TINY)) * (1 + _MARGIN / np.sqrt(share))
     wanted = 2 * np.ceil(_ORDER / 2 * np.log2(np.maximum(error / _TARGET, 1)))
     is_lost = by_model(np.isnan(found.value) & is_ok) > 0
-    of_prices, of_slopes = (
-        each.pricing.spent.paths.reshape(len(valuation.models), -1).sum(axis=1, keepdims=True)
-        for each in (valuation, valuation.for_slopes(1))
-    )
-    room = np.maximum(of_prices / of_slopes, _MOST_EFFORT)
+    paths = valuation.pricing.spent.paths.reshape(len(valuation.models), -1)
+    room = paths.sum(axis=1) / _budget(valuation, 1).paths(paths).sum(axis=1)
+    room = np.maximum(room, _MOST_EFFORT)[:, None]
     most = np.floor(np.log2(np.minimum(room / share, _MOST_GROWTH)))
     return np.asarray(2 ** np.where(is_lost, most, np.minimum(wanted, most)), np.int64)

@@ -1,6 +1,6 @@
 """The slope of the smile at the money, and how the vol there moves with the spot."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from gpu_rbergomi.common.options import check_keywords
 from gpu_rbergomi.common.results import Tabular, series_index
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.volterra import Model, checked_model
-from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
+from gpu_rbergomi.pricing.european.valuation import EuropeanValuation, greeks_budget
 from gpu_rbergomi.pricing.greeks import jump_per_return, jump_span
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.pricing.moves import Move
@@ -63,8 +63,9 @@ def atm_skew(
     models, row_model = [checked_model(model)], np.zeros(contracts.maturity.size, np.int64)
     money = EuropeanValuation.run(models, row_model, contracts, open_job(progress, **options))
     down, up = money.spot_steps()
-    moves = [Move()] * 3 + [Move(jump=(step := money.jump_steps.item()), span=jump_span(money))]
-    vols = replace(money, path_share=1).implied_vols(moves, np.vstack([down, up, 0 * up, 0 * up]))
+    step, budget = money.jump_steps.item(), greeks_budget(money.job.accuracy, share=1)
+    moves = [Move()] * 3 + [Move(jump=step, span=jump_span(money))]
+    vols = money.on(budget).implied_vols(moves, np.vstack([down, up, 0 * up, 0 * up]))
     skew = (vols[1] - vols[0]) / (up - down)[0]
     with_spot = (vols[3] - vols[2]) * (jump_per_return(money) / step)
     is_clear = np.abs(skew.value * up[0]) > _SURE * skew.stderr * up[0] + _ROUNDING

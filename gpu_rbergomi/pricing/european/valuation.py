@@ -6,7 +6,7 @@ where the formula has no gamma to take.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +22,7 @@ from gpu_rbergomi.common.arrays import (
     slices,
     take,
 )
-from gpu_rbergomi.engine.pricer import Effort
+from gpu_rbergomi.engine.pricer import Accuracy
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
@@ -32,7 +32,7 @@ from gpu_rbergomi.pricing.european.lattice import lattice
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.smiles import Pricing, price_plan
 from gpu_rbergomi.pricing.job import Job
-from gpu_rbergomi.pricing.moves import Move, Valuation, moved_models
+from gpu_rbergomi.pricing.moves import Budget, Move, Valuation, moved_models
 from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.inversion import invert
@@ -41,8 +41,8 @@ from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
 
 _SPOT_STEP = 0.04  # as a share of σ√T
-_FEWEST_PATHS, _FEWEST_PATHS_FOR_TOL = 2**10, 2**12
-_ROUGH_SHARE, _FEW_SMILES, _MANY_SMILES = 4, 24, 256
+_FEWEST_PATHS_FOR_TOL = 2**12
+_FEW_SMILES, _MANY_SMILES = 24, 256
 _STRIKES_AT_ONCE, _PIECES_AT_ONCE, _PIECES_OF_A_JUMP = 2**18, 2**17, 80
 
 
@@ -58,12 +58,8 @@ class EuropeanValuation(Valuation):
     job: Job
     carried: Floats
     """What cash dividends have taken off each forward."""
-    path_share: int = 3
-    """Many prices go into a Greek, so each gets the row's paths over this, unless it had few."""
-    fewest_paths: int = _FEWEST_PATHS_FOR_TOL
-    """For each of those prices, under `tol`."""
-    is_rough: bool = False
-    purpose: str = "Greeks"
+    budget: Budget = field()  # which has no default here
+
     vol_steps, time_steps, segment_steps, jump_steps = np.c_[[0.01, 0.002, 0.003, 0.001]]
 
     def __post_init__(self) -> None:
@@ -97,7 +93,8 @@ class EuropeanValuation(Valuation):
             status[missed & (status == Status.OK.value)] = Status.UNRESOLVED.value
         spot = contracts.forward if spot is None else spot
         carried = np.zeros(len(spot)) if carried is None else carried
-        return cls(models, row_model, contracts, spot, pricing, job, carried)
+        budget = greeks_budget(job.accuracy, share=3)
+        return cls(models, row_model, contracts, spot, pricing, job, carried, budget)
 
     @property
     def value(self) -> Estimate:
@@ -135,17 +132,15 @@ class EuropeanValuation(Valuation):
         accuracy, method = self.job.accuracy, replace(self.job.method, estimator="auto")
         models, model = moved_models(self.models, self.row_model, [Move(), *moves])
         (_, (steps, paths), drift_to), prices = self.pricing, Estimate.zeros(*log_strike.shape)
-        fewest = min(self.fewest_paths, accuracy.max_paths // self.path_share)
-        paths = np.maximum(paths // self.path_share, fewest if accuracy.tol else 0)
-        paths = np.maximum(paths // _ROUGH_SHARE**self.is_rough, _FEWEST_PATHS)
-        efforts = np.column_stack([steps, 2 ** np.log2(paths).astype(np.int64), drift_to != 0])
+        if self.budget.halves_easy_grids and method.continuous:
+            steps = steps >> ((steps == FEWEST_STEPS) & (drift_to == 0))
+        paths = 2 ** np.log2(self.budget.paths(paths)).astype(np.int64)
+        efforts = np.column_stack([steps, paths, drift_to != 0])
         firsts, run_of = distinct_rows(efforts)
         for (cells, count, _), rows in (
             grouped(efforts[firsts].tolist(), run_of) if len(efforts) else ()
         ):
-            effort = accuracy.fixed(
-                "rough " * self.is_rough + self.purpose, paths=int(count), steps=int(cells)
-            )
+            effort = accuracy.fixed(self.budget.purpose, paths=int(count), steps=int(cells))
             terms = model[1:, rows], maturity[:, rows], log_strike[:, rows], drift_to[rows]
             like = model[0, rows], self.dates[rows, 0]
             found = price_moved(Job(effort, method, self.job.engine), models, *terms, like=like)
@@ -163,17 +158,7 @@ class EuropeanValuation(Valuation):
         return (prices - prices.value) / unit_vega(vol, time, log_strike) + vol
 
     def roughly(self) -> Self:
-        return replace(self, is_rough=True)
-
-    def for_slopes(self, times: int) -> Self:
-        """With so many times a share of the prices' paths. An option whose price needed only the
-        first grids takes half their cells."""
-        _, (steps, paths), drift_to = self.pricing
-        is_easy = (steps == FEWEST_STEPS) & (drift_to == 0) & self.job.method.continuous
-        share = _ROUGH_SHARE ** (2 if self.job.accuracy.tol else 1)  # `tol` favours a few far rows
-        spent = Effort(steps >> is_easy, np.maximum(paths // share, _FEWEST_PATHS) * times)
-        pricing, purpose = self.pricing._replace(spent=spent), f"the slopes on {times} shares"
-        return replace(self, pricing=pricing, path_share=1, fewest_paths=1, purpose=purpose)
+        return self.on(self.budget.divided("rough Greeks", 4))
 
     def in_groups(self) -> Iterator[tuple[Integers | slice, Self]]:
         pieces = max((len(curve.times) for curve in self.models.curves), default=0)
@@ -240,7 +225,8 @@ class EuropeanValuation(Valuation):
         if smiles <= _FEW_SMILES:
             return self
         share *= 2 if smiles > _MANY_SMILES else 1
-        return replace(self, fewest_paths=_FEWEST_PATHS_FOR_TOL // share)
+        fewest = min(self.budget.fewest, _FEWEST_PATHS_FOR_TOL // share)
+        return self.on(self.budget._replace(fewest=fewest))
 
     def _smiles(self, *others: NDArray[Any]) -> tuple[Integers, Floats, Integers]:
         """Each row's smile, which these may part further; and for each smile its √(ξT), and the row
@@ -262,6 +248,12 @@ class EuropeanValuation(Valuation):
             pricing=self.pricing.only(rows),
             carried=self.carried[rows],
         )
+
+
+def greeks_budget(accuracy: Accuracy, share: int) -> Budget:
+    """`tol` may have needed very few paths, and then a Greek gets more than its share."""
+    fewest = min(_FEWEST_PATHS_FOR_TOL, accuracy.max_paths // share) if accuracy.tol else 0
+    return Budget("Greeks", share, fewest)
 
 
 def price_moved(

@@ -3,10 +3,10 @@ random numbers after moves. A Bermudan first needs a rule, which is fitted on a 
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from typing import Self
 
 import numpy as np
 
@@ -26,13 +26,12 @@ from gpu_rbergomi.pricing.exotic.known import KnownValuation
 from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer, Value
 from gpu_rbergomi.pricing.exotic.simulator import PathInputs, PathSimulator, Schedule, share_paths
 from gpu_rbergomi.pricing.job import Job
-from gpu_rbergomi.pricing.moves import Move, Valuation, moved_models
+from gpu_rbergomi.pricing.moves import FEWEST_PATHS, Budget, Move, Valuation, moved_models
 from gpu_rbergomi.products.exotics import Bermudan, Payoff
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, Holding, ObservedPaths
 
 _PATH_UNIT = LEGS * SCRAMBLES
-_FEWEST_PATHS = 2**10  # for the slopes of the controls
 # The narrowest move of the spot is a share of its deviation on the first date, and the widest of
 # that on the last.
 _NARROWEST, _WIDEST, _FEWEST_STEPS, _MOST_STEPS = 0.05, 0.8, 4, 8
@@ -60,8 +59,7 @@ class ExoticValuation(Valuation):
         self._found, spent = self._run([model], inputs, deals, self._accuracy)
         self.status = self._found.status
         self.steps, self.paths = int(spent.steps.max()), int(spent.paths.max())
-        self._purpose, self._path_share = "Greeks", 2
-        """Each moved price gets the price's paths over this, or twice that if the price had few."""
+        self.budget = self._budget("Greeks", 2)
 
     @property
     def value(self) -> Estimate:
@@ -79,18 +77,18 @@ class ExoticValuation(Valuation):
 
     def condensed(self, weight: Floats) -> tuple[Valuation, Floats]:
         """A book's risk takes about 27 simulations, and is to cost no more than ten prices."""
-        return self._for("totals", 4), weight
+        return self.on(self._budget("totals", 4)), weight
 
-    def roughly(self) -> Valuation:
-        return self._for("segments", 8)
+    def roughly(self) -> Self:
+        return self.on(self._budget("segments", 8))
 
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
-        return Valuation.shocked(self._for("shocks", 4), weight, spot_moves, vol_moves)
+        return Valuation.shocked(self.on(self._budget("shocks", 4)), weight, spot_moves, vol_moves)
 
-    def _for(self, purpose: str, path_share: int) -> "ExoticValuation":
-        other = copy(self)
-        other._purpose, other._path_share = purpose, path_share
-        return other
+    def _budget(self, purpose: str, share: int) -> Budget:
+        """A price that had few paths leaves its moves twice that share."""
+        fewest = 2 * min(self.paths, self._accuracy.first_paths) // share
+        return Budget(f"the exotics' {purpose}", share, fewest)
 
     def spot_steps(self) -> tuple[Floats, Floats]:
         """They have few bits, so that float32 moves the spot by just these shares."""
@@ -118,11 +116,8 @@ class ExoticValuation(Valuation):
             by_model[time, place].append(factors)
         for (time, place), spots in by_model.items():
             runs[time, tuple(dict.fromkeys(spots))].append(place)
-        paths = max(self.paths, 2 * min(self.paths, self._accuracy.first_paths)) // self._path_share
-        paths = max(paths // _PATH_UNIT * _PATH_UNIT, _FEWEST_PATHS)
-        accuracy = self._accuracy.fixed(
-            f"the exotics' {self._purpose}", paths=paths, steps=self.steps
-        )
+        paths = int(self.budget.paths(self.paths)) // _PATH_UNIT * _PATH_UNIT
+        accuracy = self._accuracy.fixed(self.budget.purpose, paths=paths, steps=self.steps)
         prices = {}
         for (time, wanted), own in runs.items():
             deals = [d._replace(move=each[i]) for i, d in enumerate(self.deals) for each in wanted]
@@ -155,8 +150,8 @@ def _accuracy_on(schedule: Schedule, given: Accuracy) -> Accuracy:
     while steps < given.first_steps and 2 * steps <= MOST_STEPS:
         steps *= 2
     finest = steps << max((given.max_steps // steps).bit_length() - 1, 0)
-    paths = given.paths and max(given.paths, _FEWEST_PATHS)
-    most = max(given.max_paths, _FEWEST_PATHS)
+    paths = given.paths and max(given.paths, FEWEST_PATHS)
+    most = max(given.max_paths, FEWEST_PATHS)
     asked = {**given.asked, "paths": paths, "max_paths": most, "tol": tol, "price_tol": tol}
     return replace(Accuracy.of(asked, _PATH_UNIT, steps, finest), price_tol=None, purpose="exotics")
 
