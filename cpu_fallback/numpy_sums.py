@@ -36,10 +36,8 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
         zip(terms.extrapolants, likelihoods, strict=True)
     ):
         integrals = terms.integrals[:, scenario, :, :legs]
-        weights, ones = (
-            extrapolants[..., None, None] * likelihood,
-            np.ones((len(extrapolants), *shape)),
-        )
+        weights = extrapolants[..., None, None] * likelihood
+        ones = np.ones((len(extrapolants), *shape))
         common = [ones, ones * (likelihood.mean(axis=0) - 1)]
         for coefficients, exponential in zip(*terms.common, strict=True):
             values = _evaluate(coefficients[scenario], integrals)
@@ -200,8 +198,8 @@ def _fit_options(
     fitted = np.zeros(weights.shape[1:])
     for term, weight in enumerate(weights):
         fitted += weight * (whole[:, term, None] - options[:, term])
-    common = options[:, [0, (fit.common + 1) * fit.has_single]] / counts[:, None]
-    values = np.stack([common - fitted[:2].swapaxes(0, 1), common], axis=1)
+    unfitted = options[:, [0, (fit.common + 1) * fit.has_single]] / counts[:, None]
+    values = np.stack([unfitted - fitted[:2].swapaxes(0, 1), unfitted], axis=1)
     sums = _total(values)
     left_out = (sums[..., None] - values) * (1 / (SCRAMBLES - 1))
     left_out[:, 0, 0] = fitted[2]

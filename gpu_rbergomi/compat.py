@@ -100,9 +100,8 @@ class rBergomi:
         """Of shape (N, s + 1): the variance. `xi` may have a value for each time of `t`."""
         self.xi, self.eta = xi, eta
         level, size = checked("xi", xi, "level"), as_floats("eta", eta)
-        exponent = size * self._by_step("Y", Y, ends=True) - size**2 / 2 * self.t ** (
-            2 * self.a + 1
-        )
+        variance = self.t ** (2 * self.a + 1)
+        exponent = size * self._by_step("Y", Y, ends=True) - size**2 / 2 * variance
         return np.asarray(level * np.exp(exponent))
 
     def S(self, V: Floats, dB: Floats, S0: Any = 1) -> Floats:

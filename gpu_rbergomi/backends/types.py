@@ -28,6 +28,11 @@ SCRAMBLES = 32
 """Sample s belongs to scramble s % SCRAMBLES, and sums are kept apart for each."""
 
 
+def blocks_in(paths: range) -> int:
+    """They are whole blocks, or a piece of one."""
+    return -(-len(paths) // BLOCK_PATHS)
+
+
 class StepKind(IntEnum):
     """The kernels name each by how many integrals it keeps."""
 

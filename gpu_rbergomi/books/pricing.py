@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.common.errors import UnknownKeywordError
 from gpu_rbergomi.common.options import check_keywords, keywords_of
 from gpu_rbergomi.common.results import data_frame
 from gpu_rbergomi.engine.run import Progress
@@ -85,10 +84,8 @@ class PricedBook:
         if not self.exotics:
             return {}
         holdings, found = self.book.exotics.values(), self.exotics.columns()
-        maturity, rows = (
-            np.array([each.product.dates[-1] for each in holdings]),
-            list(self.book.exotics),
-        )
+        rows = list(self.book.exotics)
+        maturity = np.array([each.product.dates[-1] for each in holdings])
         forward = np.array([market.forward(product.dates[-1]) for product, _, market in holdings])
         growth = (forward + self.book.carried[rows]) / self.book.spot[rows]
         for name in found:
@@ -190,9 +187,8 @@ def with_results(
     if not hasattr(book, "columns"):
         own = data_frame(dict(enumerate(table.columns))).set_axis(list(table.header), axis=1)
     names = zip(table.header, kept_header(table.header, found), strict=True)
-    priced: pd.DataFrame = own.rename(
-        columns={old: new for old, new in names if old != new}
-    ).assign(**found)
+    renamed = {old: new for old, new in names if old != new}
+    priced: pd.DataFrame = own.rename(columns=renamed).assign(**found)
     priced.attrs["notes"] = notes
     return priced
 
@@ -208,9 +204,8 @@ def price_vix_book(book: Source, model: Model, **options: Any) -> "pd.DataFrame"
             with which `price_book` reads a file.
     """
     reading = {name: options.pop(name) for name in VIX_READING if name in options}
-    known = set(keywords_of(price_vix)) - {"strike", "kind", "discount"}
-    if unknown := options.keys() - known:
-        raise UnknownKeywordError(f"price_vix_book() got an unknown keyword, {min(unknown)!r}.")
+    of_pricing = set(keywords_of(price_vix)) - {"strike", "kind", "discount"}
+    check_keywords(options, price_vix_book, also=[*of_pricing, *VIX_READING])
     rows = read_vix_book(book, **reading)
     rows.inputs.remarks.warn()
     found = price_vix_rows(rows, model, **options)

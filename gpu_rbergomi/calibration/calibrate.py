@@ -149,11 +149,10 @@ def calibrate(
     )
     target = Target(surface, vix_surface, weights, fit_curve, rough_job(job), tick)
     starts = [replace(start, xi=curve) for start in starts]
-    if (poorer := FAMILIES[family].grows_from) and not earlier:
-        others = FAMILIES[poorer[0]].starts
-        grown = poorer[1](
-            search(target, FAMILIES[poorer[0]].free, [replace(m, xi=curve) for m in others]).model
-        )
+    if (growth := FAMILIES[family].grows_from) and not earlier:
+        poorer, enrich = FAMILIES[growth[0]], growth[1]
+        own_starts = [replace(start, xi=curve) for start in poorer.starts]
+        grown = enrich(search(target, poorer.free, own_starts).model)
         starts.append(replace(grown, rho=fixed.get("rho", grown.rho)))
     fit = finish(search(target, free, starts), job)
     fresh = Job(replace(fit.accuracy, gap_tol=_REPORT_GAP), job.method.reseeded(1), job.engine)

@@ -27,6 +27,8 @@ _SEARCH_GAIN, _FINISHING_GAIN, _ROUND_GAIN = 4e-3, 2e-3, 1e-2  # as shares of th
 _NEGLIGIBLE, _MOST_BIAS = 5e-6, 3e-4  # in vol
 _ROUGH_NOISE = 3e-3  # in vol. Rough prices cannot tell apart two fits that are far closer.
 _ROUGH_LEVEL_GAP, _LEVEL_GAP = 2e-2, 1e-2  # as shares of a vol, before the curve's last move
+# The factor on the damping, after a step that gained over this share of what it promised.
+_DAMPING, _AFTER_A_LOSS = ((0.7, 1 / 4), (0.3, 1), (0, 3)), 10
 _FEWEST_EXPIRIES = 8  # for their scatter to say anything
 _OTHER_SEEDS = range(2, 10)  # for an estimator that has no scrambles to show its noise
 
@@ -113,10 +115,8 @@ def _descend(objective: Objective, steps: int, enough: float, noise: float = 0) 
             point, gaps = trial, found
         if promised < max(enough * max(size, noise), _NEGLIGIBLE / 100):
             break
-        kept = gain / promised
-        damping = max(
-            damping * (1 / 4 if kept > 0.7 else 1 if kept > 0.3 else 3 if kept > 0 else 10), 1e-6
-        )
+        factor = next((each for least, each in _DAMPING if gain > least * promised), _AFTER_A_LOSS)
+        damping = max(damping * factor, 1e-6)
     objective.point = point
     return float(np.linalg.norm(gaps))
 

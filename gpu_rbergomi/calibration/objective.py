@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.calibration.families import Range, wrong_way
-from gpu_rbergomi.calibration.surface import Smiles, Surface, scaled
+from gpu_rbergomi.calibration.surface import Smiles, Surface, rescaled
 from gpu_rbergomi.calibration.vix import VixSurface
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.models.volterra import Model
@@ -88,9 +88,8 @@ class Objective:
         self._model, self._rough = model, cache(lambda each: self._prices([each])[0])
         self._offset: Floats | float = 0.0
         parameters = model.parameters()
-        self.point = self._point([parameters[name] for name in self.free], 0).clip(
-            self.low, self.high
-        )
+        start = self._point([parameters[name] for name in self.free], 0)
+        self.point = start.clip(self.low, self.high)
         if len(self._knots) and (vix := self.target.vix):
             times = self.target.surface.maturity
             starts = np.c_[np.append(0 * times, vix.maturity)]
@@ -109,7 +108,7 @@ class Objective:
         if not self.target.fit_curve:
             return model, 0.0
         if len(self._knots):
-            curve = scaled(model.curve, self._knots, np.exp(self.point[self.count :]))
+            curve = rescaled(model.curve, self._knots, np.exp(self.point[self.count :]))
             levels = self.levels(prices, self.point)[: len(surface.maturity)]
         else:
             curve, levels = surface.matched(model.curve, self._smiles(prices))
@@ -217,12 +216,13 @@ class Objective:
         return prices[..., 1 : 1 + shape[0] * shape[1]].reshape(*prices.shape[:-1], *shape)
 
     def _model_at(self, point: Floats) -> Model:
-        model, own, known = self._model, point[: self.count], self._model.parameters()
+        own, known = point[: self.count], self._model.parameters()
         values = np.where(self._is_log, np.exp(own), own).tolist()
+        changed = {}
         for (name, (low, high, _)), value in zip(self.free.items(), values, strict=True):
             if (inside := min(max(value, low), high)) != known[name]:
-                model = model.with_parameter(name, inside)
-        return model
+                changed[name] = inside
+        return self._model.with_parameters(changed)
 
     def _point(self, values: Sequence[float], log_factor: float) -> Floats:
         own = np.array(values, float)

@@ -12,7 +12,7 @@ import numpy as np
 from gpu_rbergomi.calibration.swaps import positive_curve
 from gpu_rbergomi.common.arrays import Floats, Integers, changes
 from gpu_rbergomi.files.chains.quotes import Quotes
-from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.forward_variance import ForwardVariance, scaled
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.valuation import price_moved
 from gpu_rbergomi.pricing.job import Job
@@ -85,9 +85,8 @@ class Surface:
         smiles, vega = np.where(usable, found.vol, np.nan), unit_vega(found.vol, maturity, k)
         for place in zip(*np.nonzero(~usable.all(axis=-1)), strict=True):
             smiles[place] = _filled(k[place[1]], smiles[place])
-        moves = (np.moveaxis(found.replicates, -1, 0) - found.price) / np.where(
-            usable, vega, np.inf
-        )
+        moves = np.moveaxis(found.replicates, -1, 0) - found.price
+        moves /= np.where(usable, vega, np.inf)
         return Smiles(smiles, moves, np.nan_to_num(found.vol_bias - found.vol_bias_stderr))
 
     def sketch(self, models: Sequence[Model], job: Job) -> Floats:
@@ -143,7 +142,7 @@ class Surface:
         overall = target.variance_swap(times) / ours
         # Beyond the last expiry, the curve moves as that expiry does as a whole.
         factors = np.append(ratios.clip(1 / 3, 3), overall[-1])
-        return scaled(curve, np.append(times, np.inf), factors), np.sqrt(overall)
+        return rescaled(curve, np.append(times, np.inf), factors), np.sqrt(overall)
 
     def vols(self, smiles: Floats, levels: Floats) -> Floats:
         """At the quotes, as if each expiry's variance were multiplied by its level squared.
@@ -175,12 +174,10 @@ def _spline() -> Floats:
     return np.concatenate([left, spline.c.swapaxes(0, 1), right]).reshape(-1, _NODES).T
 
 
-def scaled(curve: ForwardVariance, ends: Floats, factors: Floats) -> ForwardVariance:
-    """By a factor up to each of these times, and by the last one for ever."""
-    times = np.union1d(curve.times, ends[ends < np.inf])
-    return ForwardVariance(
-        times, (curve(times) * factors[ends[:-1].searchsorted(times)]).clip(1e-6, 100)
-    )
+def rescaled(curve: ForwardVariance, ends: Floats, factors: Floats) -> ForwardVariance:
+    """`scaled`, within the range that a fitted curve may have."""
+    found = scaled(curve, ends, factors)
+    return ForwardVariance(found.times, found.values.clip(1e-6, 100))
 
 
 def _shares(at: float, k: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_rbergomi.backends import Backend, translated
-from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize, Poll, Sums, Workload
+from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize, Poll, Sums, Workload, blocks_in
 from gpu_rbergomi.common.arrays import Integers, ranges
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Sampler
@@ -73,7 +73,7 @@ def cut(whole: Batch, sizer: Sizer) -> Iterator[Batch]:
     cohort, count, paths = whole.cohort, len(whole.rows), whole.paths
     workload = cohort.pricer.workload(cohort.steps)
     samples = max(workload.block_samples * min(len(paths), BLOCK_PATHS) // BLOCK_PATHS, 1)
-    blocks = -(-len(paths) // BLOCK_PATHS)
+    blocks = blocks_in(paths)
     workload = workload._replace(block_samples=samples, scenarios=count, blocks=blocks)
     size = sizer(workload._replace(step_cost=step_cost(cohort.scenarios)))
     groups = max(-(-count // size.scenarios), -(-len(whole.options) // size.options))
@@ -95,7 +95,7 @@ def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
     with suppress(MemoryError), translated():
         return cohort.sampler(backend, rows, plan, paths, poll)
     backend.release_memory()
-    if (blocks := len(paths) // BLOCK_PATHS) > 1:
+    if (blocks := blocks_in(paths)) > 1:
         middle = blocks // 2 * BLOCK_PATHS
         halves, axis = [batch._replace(paths=half) for half in (paths[:middle], paths[middle:])], 1
     elif middle := len(rows) // 2:

@@ -139,9 +139,8 @@ def _grown_paths(task: Task, needs: _Needs, spent: Effort) -> Integers:
     growth = np.minimum(_MARGIN * _most(task, needs, needs.growth, needs.more_paths), most)
     paths = _rounded(np.maximum(growth, 1.0) * spent.paths.astype(float))
     if task.accuracy.options_finish_alone:
-        least = 1 / _most(task, needs, 1 / np.fmax(needs.growth, 1), needs.more_paths).clip(
-            1 / most
-        )
+        inverse = _most(task, needs, 1 / np.fmax(needs.growth, 1), needs.more_paths)
+        least = 1 / inverse.clip(1 / most)  # the least growth that any option asks for
         paths = np.minimum(paths, _MOST_OVERPAID * _rounded(spent.paths * _MARGIN * least))
         paths = _on_ladder(paths)
     return np.where(growth > 1, np.minimum(paths, task.accuracy.max_paths), spent.paths)

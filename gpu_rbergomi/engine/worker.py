@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_rbergomi.backends import Devices, fastest_backend, select_backend
 from gpu_rbergomi.backends.cuda.probe import device_count
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Convolution, Sums
+from gpu_rbergomi.backends.types import BLOCK_PATHS, Convolution, Sums, blocks_in
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.common.errors import BackendError
 from gpu_rbergomi.engine import fingerprint
@@ -94,7 +94,7 @@ def block_sums(orders: Orders, pricer: Pricer[Any], plan: Plan, steps: int, path
     with closing(machine.run(work)) as outcomes:
         for batch, sums in outcomes:
             if whole is None:
-                sizes, blocks = (len(plan.term), count), -(-len(paths) // BLOCK_PATHS)
+                sizes, blocks = (len(plan.term), count), blocks_in(paths)
                 whole = [
                     np.empty((n, blocks, *s.shape[2:])) for n, s in zip(sizes, sums, strict=True)
                 ]

@@ -91,15 +91,12 @@ def _regressors(
     to spare; their unit; and 1 where it may be exercised. They are made several dates at a time."""
     xp, paths, size = observed.xp, len(observed.spots), _HEDGING_TERMS + _TERMS + 1
     for some in reversed(list(slices(len(product.dates) - 1, room // (size * paths)))):
-        state, rows = (
-            State(product, observed, some),
-            xp.empty((size, some.stop - some.start, paths)),
-        )
+        state = State(product, observed, some)
+        rows = xp.empty((size, some.stop - some.start, paths))
         for place, term in enumerate(_basis(state), start=_HEDGING_TERMS):
             rows[place] = term.T
-        unit, may = (
-            a.T.astype(float) for a in (state.unit, _may_exercise(product, observed, some))
-        )
+        unit = state.unit.T.astype(float)
+        may = _may_exercise(product, observed, some).T.astype(float)
         terms = rows[_HEDGING_TERMS : 2 * _HEDGING_TERMS]
         xp.multiply(terms, observed.gains(some).T / unit, out=rows[:_HEDGING_TERMS])
         for place in reversed(range(len(unit))):

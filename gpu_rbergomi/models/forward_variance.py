@@ -233,11 +233,10 @@ def with_values(xi: float | ForwardVariance, values: Floats) -> float | ForwardV
 
 
 def scaled(xi: float | ForwardVariance, times: Floats, factors: Floats) -> ForwardVariance:
-    """Likewise, times a factor up to each of these times."""
-    if isinstance(xi, float):
-        return _unchecked(times, xi * factors)
-    every = np.union1d(xi._times, times)
-    return _unchecked(every, xi(every) * _unchecked(times, factors)(every))
+    """Likewise, times a factor up to each of these times, and the last factor for ever."""
+    ends = times[times < np.inf]
+    every = ends if isinstance(xi, float) else np.union1d(xi._times, ends)
+    return _unchecked(every, as_curve(xi)(every) * factors[times[:-1].searchsorted(every)])
 
 
 def _term_structure(

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -145,19 +145,20 @@ def simulate_batches(
     if maturity is None and dates is None:
         raise InputError(f"Give either {named('maturity')} or {named('dates')}.")
     if dates is None:
-        maturity = checked_number("maturity", maturity)
-        time = np.linspace(0, maturity, steps + 1)
-        simulation, variance = dated.by_steps(model, maturity, steps, seed, precision)
+        time = np.linspace(0, checked_number("maturity", maturity), steps + 1)
     else:
         time = _checked_times(dates, maturity)
+    spot = 1.0 if market is None else checked_market(market).spot
+    forwards = 1.0 if market is None else market.forward(time[1:])
+    if dates is None:
+        simulation, variance = dated.by_steps(
+            model, float(time[-1]), steps, seed, precision, forwards
+        )
+    else:
         counts = dated.cell_counts(time[1:], steps, _FEWEST_CELLS)
-        grid = dated.cells(model, time[1:], counts, precision).grid
-        simulation = dated.by_cells([grid], seed, precision, quasi_random=False)
+        ((cells,),) = dated.cells([model], time[1:], [counts], precision, forwards)
+        simulation = dated.by_cells([cells.grid], seed, precision, quasi_random=False)
         variance = dated.Variance(model.curve(time), model.kernel.variance(time))
-    spot = 1.0
-    if market is not None:
-        spot, forwards = checked_market(market).spot, market.forward(time[1:])
-        simulation = replace(simulation, grids=[dated.with_forwards(simulation.grids[0], forwards)])
     if (rows := min(count, size)) * simulation.dates > _MOST_POINTS:
         raise InputError(
             f"{rows:,} paths of {simulation.dates:,} steps are more than {_MOST_POINTS:,} points "

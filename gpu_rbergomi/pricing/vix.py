@@ -18,6 +18,7 @@ from gpu_rbergomi.backends.types import (
     Sums,
     Totals,
     Workload,
+    blocks_in,
 )
 from gpu_rbergomi.common.arrays import Floats, Integers, runs, slices, take
 from gpu_rbergomi.common.options import checked_option
@@ -73,7 +74,7 @@ class VixPricer:
             controls, xp = [every[row] for row in rows], backend.xp
             draws = (max(each.law.factors for each in controls) + 1) // 2  # each is two normals
             shapes = zip((len(plan.term), len(rows)), vix.ENTRIES, strict=True)
-            blocks, maps = -(-len(paths) // BLOCK_PATHS), [each.volatility for each in controls]
+            blocks, maps = blocks_in(paths), [each.volatility for each in controls]
             sums = Sums._make(xp.empty((n, blocks, entries, SCRAMBLES)) for n, entries in shapes)
             room = max(backend.tile_size // (2 * steps * min(len(paths), BLOCK_PATHS)), 1)
             for own in slices(blocks, room):

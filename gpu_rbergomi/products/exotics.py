@@ -161,12 +161,8 @@ class OnVariance(Exotic):
         """With no strike date, a live deal's first period is as long as the mean of the others, if
         it has ended or they are even."""
         first, last, count = self.dates[0], self.dates[-1], len(self.dates)
-        if (
-            self.strike_date is None
-            and self.is_live
-            and count > 1
-            and (first <= 0 or self._is_even)
-        ):
+        lacks_its_start = self.strike_date is None and self.is_live
+        if lacks_its_start and count > 1 and (first <= 0 or self._is_even):
             return float(last - min(first - (last - first) / (count - 1), 0))
         return float(last - (self.strike_date or 0))
 
@@ -200,9 +196,8 @@ class VarianceOption(CallOrPut, OnVariance):
     @property
     def needs_paths(self) -> bool:
         so_far = np.square(np.diff(np.log([self.initial or 1, *self.past]))).sum()
-        return super().needs_paths and not (
-            self.kind == "put" and so_far > self.strike * self._life
-        )
+        is_lost = self.kind == "put" and so_far > self.strike * self._life
+        return super().needs_paths and not is_lost
 
 
 @dataclass(frozen=True, repr=False)

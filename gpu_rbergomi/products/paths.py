@@ -190,9 +190,8 @@ class Exotic(ABC):
 
     def __post_init__(self) -> None:
         for name, term in terms_of(type(self)).items():
-            if (value := getattr(self, name)) is not None or getattr(
-                type(self), name, 0
-            ) is not None:
+            is_optional = getattr(type(self), name, 0) is None  # which is its default
+            if (value := getattr(self, name)) is not None or not is_optional:
                 vars(self)[name] = term.checked(name, value)
         vars(self)["past"] = tuple(np.ravel(self.past).tolist())
         vars(self)["dates"] = tuple(checked_dates(self._given_dates(), may_be_past=True).tolist())

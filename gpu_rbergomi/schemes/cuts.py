@@ -63,9 +63,7 @@ def fewest_steps(scenarios: Scenarios) -> Integers:
 
 def between(curve: ForwardVariance, dates: Floats, counts: Integers, tol: float) -> Floats:
     """The same for paths on dates, whose coarsest grid has so many cells up to each."""
-    starts, spans = np.append(0, dates[:-1]), np.diff(dates, prepend=0)
-    within = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
-    ends = np.append(starts.repeat(counts) + within * (spans / counts).repeat(counts), dates[-1])
+    ends = edges_on_dates(dates, counts)
     if _hidden(_shares(Curves([curve]), ends, dates)).sum() <= _allowed(tol):
         return np.empty(0)
     return np.setdiff1d(_cut(curve, tuple(dates.tolist()), is_power_of_two=False), dates)
@@ -89,6 +87,14 @@ def cell_edges(edges: Floats, cells: int) -> Floats:
     each = cells // (edges.shape[-1] - 1)
     starts = edges[..., :-1, None] + np.diff(edges)[..., None] * (np.arange(each) / each)
     return np.concatenate([starts.reshape(*edges.shape[:-1], -1), edges[..., -1:]], axis=-1)
+
+
+def edges_on_dates(dates: Floats, counts: Integers) -> Floats:
+    """Of so many equal cells up to each date, from 0."""
+    spans, within = np.diff(dates, prepend=0), np.arange(counts.sum())
+    within -= (counts.cumsum() - counts).repeat(counts)
+    starts = (dates - spans).repeat(counts) + within * (spans / counts).repeat(counts)
+    return np.append(starts, dates[-1])
 
 
 def _allowed(tol: float) -> float:

@@ -7,11 +7,13 @@ import numpy as np
 
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import DatedGrid, DatedSimulation, DateTerms
-from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, Noise, VolMap
+from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, Noise, VolMap, grid_columns
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.schemes import maps
 from gpu_rbergomi.schemes.cells import girsanov_rest
+from gpu_rbergomi.schemes.cuts import edges_on_dates
 from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.memory import memory
 from gpu_rbergomi.schemes.scenarios import Scenarios
@@ -46,50 +48,88 @@ def cell_counts(dates: Floats, cells: int, fewest: int = 1) -> Integers:
     return np.asarray(np.ceil(cells * shares - 1e-6).clip(fewest), np.int64)
 
 
-def cells(model: Model, dates: Floats, counts: Integers, dtype: Precision) -> DatedCells:
-    """The cell scheme, with `counts` equal cells up to each date. The forwards are 1."""
-    spans, curve = np.diff(dates, prepend=0), model.curve
+def cells(
+    models: Sequence[Model],
+    dates: Floats,
+    grids: Sequence[Integers],
+    dtype: Precision,
+    forwards: Floats | float = 1.0,
+) -> list[list[DatedCells]]:
+    """The cell scheme for each model on each grid, which has so many equal cells up to each date.
+
+    The models may differ only in ρ and ξ. They are planned together, with a row each. The columns
+    are the lengths of cell, or the cells themselves, of all the grids end to end.
+    """
+    table, kernel, steps = ModelTable.of(models), models[0].kernel, [int(g.sum()) for g in grids]
+    memories = [memory(kernel, tuple(dates.tolist()), tuple(g.tolist()), dtype) for g in grids]
+    variances, own_weights, last_weights, residual_weights = (
+        np.concatenate(each) for each in zip(*(kept[1:] for kept in memories), strict=True)
+    )
+    counts, spans = np.concatenate(grids), np.tile(np.diff(dates, prepend=0), len(grids))
     dt, starts = spans / counts, counts.cumsum() - counts
-    kept = memory(model.kernel, tuple(dates.tolist()), tuple(counts.tolist()), dtype)
-    within = np.arange(counts.sum()) - starts.repeat(counts)
-    edges = np.append((dates - spans).repeat(counts) + within * dt.repeat(counts), dates[-1])
-    by_cell, root_step = curve.averages(edges), np.sqrt(dt)
+
+    root_step, (by_cell, mean_roots) = np.sqrt(dt), _curve_by_cell(table, dates, grids)
     roots = np.sqrt(by_cell) * root_step.repeat(counts)
-    by_date = np.add.reduceat(roots * roots, starts)
+    by_date = np.add.reduceat(roots * roots, starts, axis=1)
     # A cell's increment drives only the mean of √ξ over the cell, and not its root mean square.
-    means = np.add.reduceat([curve.averages(edges, True), np.sqrt(by_cell)], starts, axis=1)
-    rho_damping = np.minimum(means[0] / means[1], 1)
-    of_volterra = model.kernel.variance(dates)
-    volatility = maps.volatility_map(Scenarios.of(model, dates[-1]), by_cells=True)
-    lengths, variances = np.arange(len(dates)).repeat(counts), kept.variances[None]
+    means = np.add.reduceat([mean_roots, np.sqrt(by_cell)], starts, axis=2)
+    rho, rho_damping = table.rho[:, None], np.minimum(means[0] / means[1], 1)
+
+    volatility = maps.volatility_map(Scenarios.of(models[0], dates[-1]), by_cells=True)
+    lengths, variances = np.arange(len(counts)).repeat(counts), variances[None]
     seen = maps.Cells(dt[None], lengths, np.ones((1, len(dt))), variances, variances)
     vols = volatility.vols(seen)
-    coupled = volatility.coupling(seen, model.rho * rho_damping[None], [len(roots)])
+    coupled = volatility.coupling(seen, rho * rho_damping, np.repeat(steps, len(dates)).tolist())
+
+    log_levels = np.tile(np.log([model.curve(dates) for model in models]), len(grids))
     terms: dict[str, Any] = {
-        "scale": vols.scales[0],
-        "first_weight": kept.own_weights,
-        "residual_weight": kept.residual_weights,
-        "rho": coupled.rho[0],
+        "scale": vols.scales,
+        "first_weight": own_weights,
+        "residual_weight": residual_weights,
+        "rho": coupled.rho,
         "root_step": root_step,
-        "forward": 1.0,
-        "log_level": np.log(curve(dates)) - 2 * vols.scales[0] ** 2 * of_volterra,
-        "eta": 2 * vols.scales[0],
-        "last_weight": kept.last_weights,
+        "forward": np.resize(forwards, len(dt)),
+        "log_level": log_levels - 2 * vols.scales**2 * np.resize(kernel.variance(dates), len(dt)),
+        "eta": 2 * vols.scales,
+        "last_weight": last_weights,
         "span": spans,
-        "second_on_vol": np.sqrt(1 - model.rho**2) * rho_damping * root_step * coupled.damping[0],
+        "second_on_vol": np.sqrt(1 - rho**2) * rho_damping * root_step * coupled.damping,
         "on_hidden": float(has_vol_map := vols.vol_map is not None),
     }
     terms["on_cubes"], terms["saturation"] = girsanov_rest(
-        coupled.rho[0], coupled.own_slope[0], has_vol_map
+        coupled.rho, coupled.own_slope, has_vol_map
     )
     if coupled.correction is not None:
-        terms |= dict(zip(_CORRECTION, coupled.correction[0].T, strict=True))
-    levels, vol_map = roots * vols.levels[0], _first_row(vols.vol_map)
-    grid = DatedGrid(counts, levels, _terms(len(dates), terms), kept.factors, vol_map)
-    typical = (coupled.typical[:, 0] * by_date).sum(axis=1) / by_date.sum()
-    return DatedCells(
-        grid, float(by_date.sum()), float(roots @ vols.mean_vols[0]), typical, volatility
-    )
+        terms |= dict(zip(_CORRECTION, coupled.correction.transpose(2, 0, 1), strict=True))
+    every = _terms(by_date.shape, terms)
+    levels, mean_vols = roots * vols.levels, roots * vols.mean_vols
+
+    def planned(row: int, grid: int, own_cells: slice) -> DatedCells:
+        own = slice(grid * len(dates), (grid + 1) * len(dates))
+        found = DatedGrid(
+            grids[grid],
+            levels[row, own_cells],
+            DateTerms._make(every[:, row, own]),
+            memories[grid].factors,
+            _part_of(vols.vol_map, own, own_cells),
+        )
+        variance = float(by_date[row, own].sum())
+        typical = (coupled.typical[:, 0, own] * by_date[row, own]).sum(axis=1) / variance
+        return DatedCells(
+            found, variance, float(mean_vols[row, own_cells].sum()), typical, volatility
+        )
+
+    columns = list(enumerate(grid_columns(steps)))
+    return [[planned(row, *each) for each in columns] for row in range(len(models))]
+
+
+def _curve_by_cell(models: ModelTable, dates: Floats, grids: Sequence[Integers]) -> Floats:
+    """The average of ξ, and then that of √ξ, for each model and cell."""
+    rows, found = np.arange(len(models)), []
+    for counts in grids:
+        edges = np.tile(edges_on_dates(dates, counts), (len(rows), 1))
+        found.append([models.averages(rows, edges, of_root) for of_root in (False, True)])
+    return np.concatenate(found, axis=2)
 
 
 def extrapolants(grids: Sequence[DatedCells]) -> Floats:
@@ -111,7 +151,7 @@ def by_cells(
 
 
 def by_steps(
-    model: Model, maturity: float, steps: int, seed: int, dtype: Precision
+    model: Model, maturity: float, steps: int, seed: int, dtype: Precision, forwards: Floats | float
 ) -> tuple[DatedSimulation, Variance]:
     """The hybrid scheme, seen at the end of every step. One more step starts at the maturity, so
     that V is known there."""
@@ -130,32 +170,31 @@ def by_steps(
         "residual_weight": size * residual_weight,
         "rho": model.rho,
         "root_step": dt**0.5,
-        "forward": 1.0,
+        "forward": forwards,
         "log_level": 2 * np.log(np.maximum(levels[1:], 1e-300)) - np.log(dt),
         "eta": 2 * scale,
     }
     factors = np.zeros((1, dated.FACTOR_ROWS, len(decays)))
     factors[0, dated.DECAYS], factors[0, dated.LOADINGS] = decays, size * loadings
-    if vol_map := _first_row(vols.vol_map):
-        vol_map = vol_map._replace(variances=vol_map.variances[:-1])
-    grid = DatedGrid(np.ones(steps, np.int64), levels[:-1], _terms(steps, terms), factors, vol_map)
+    vol_map = _part_of(vols.vol_map, slice(None), slice(-1))
+    date_terms = DateTerms._make(_terms((steps,), terms))
+    grid = DatedGrid(np.ones(steps, np.int64), levels[:-1], date_terms, factors, vol_map)
     noises = Noise(seed, (steps,)), Noise(seed, (steps,), stream=ORTHOGONAL_STREAM)
     assert driver.weights is not None
     simulation = DatedSimulation(dtype, [grid], *noises, size * driver.weights[0])
     return simulation, Variance(forward, size * size * driver.compensators[0])
 
 
-def _first_row(vol_map: VolMap | None) -> VolMap | None:
-    return vol_map and VolMap(*vol_map[:2], vol_map.constants[0], vol_map.variances[0])
+def _part_of(vol_map: VolMap | None, lengths: slice, steps: slice) -> VolMap | None:
+    """Of one that has a single row."""
+    if not vol_map:
+        return None
+    return VolMap(*vol_map[:2], vol_map.constants[0, lengths], vol_map.variances[0, steps])
 
 
-def _terms(dates: int, used: dict[str, Any]) -> DateTerms:
-    """The others are 0."""
-    rows = np.empty((len(DateTerms._fields), dates))
+def _terms(shape: tuple[int, ...], used: dict[str, Any]) -> Floats:
+    """The fields of `DateTerms` in a first axis. Those that are not used are 0."""
+    rows = np.empty((len(DateTerms._fields), *shape))
     for place, name in enumerate(DateTerms._fields):
         rows[place] = used.get(name, 0.0)
-    return DateTerms._make(rows)
-
-
-def with_forwards(grid: DatedGrid, forwards: Floats) -> DatedGrid:
-    return grid._replace(terms=grid.terms._replace(forward=forwards))
+    return rows

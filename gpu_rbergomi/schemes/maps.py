@@ -3,7 +3,7 @@
 Every array has a row for each scenario. Its columns are the lengths that its cells have, which are
 those of several grids or of the stretches between dates; or else they are the steps themselves.
 
-A cell's X is its Y, which the grid's normals show, plus a normal part that they hide. The shape
+A cell's X is its Y, which the grid's normals show, plus a normal part that they hide. The map
 gives the mean of g over that part, the slope of that mean, and the mean of g².
 """
 
@@ -64,7 +64,7 @@ class VolatilityMap(Protocol):
         """For each length of cell, which has this ρ and lies on a grid of so many steps."""
 
     def extrapolants(self, typical: Floats) -> Floats:
-        """As `Coupling` has them, from the `CellCoupling.typical` of each grid."""
+        """As `Discretisation` has them, from the `CellCoupling.typical` of each grid."""
 
 
 def volatility_map(scenarios: Scenarios, by_cells: bool) -> VolatilityMap:
@@ -136,16 +136,13 @@ class _UnevenLognormalMap(_LognormalMap):
 
     def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
         """The integrals take in the slope b, and so the correction must leave it out."""
-        coupled, (damping, own) = (
-            super().coupling(cells, rho, steps),
-            self._damping_and_own(cells.dt),
-        )
+        coupled = super().coupling(cells, rho, steps)
+        damping, own = self._damping_and_own(cells.dt)
         assert coupled.correction is not None
         slope = np.maximum(damping * own, 1e-9)[..., None]
         correction = coupled.correction / (slope * slope) / np.where([True, False, True], slope, 1)
-        correction *= (
-            slope > 1e-4
-        )  # below which it is nothing, and would leave the range of a float
+        # On a smaller slope it comes to nothing, and would leave the range of a float.
+        correction *= slope > 1e-4
         return coupled._replace(rho=rho, own_slope=np.ones_like(rho), correction=correction)
 
     def _damping_and_own(self, dt: Floats) -> tuple[Floats, Floats]:
@@ -176,8 +173,8 @@ class _GeneralMap:
         variances = cells.variances + hidden.take(cells.lengths, axis=1)
         levels, constants = np.empty_like(variances), np.empty(0)
         for volatility, rows in self._alive(np.column_stack([variances[:, 1:2], largest])[:, 0]):
-            levels[rows] = shape_levels(volatility, variances[rows], largest[rows])
-            found = shape_constants(volatility, hidden[rows], own[rows], largest[rows])
+            levels[rows] = _map_levels(volatility, variances[rows], largest[rows])
+            found = _map_constants(volatility, hidden[rows], own[rows], largest[rows])
             constants = constants if constants.size else np.empty((len(own), *found.shape[1:]))
             constants[rows] = found
         vol_map = VolMap(*form, constants, cells.variances)
@@ -206,13 +203,13 @@ class _GeneralMap:
         return np.asarray(np.array([question(kernels[place], own) for place, own in rows])[places])
 
     def _alive(self, second_variances: Floats) -> Iterator[tuple[Volatility, Integers]]:
-        """The maps with their rows, and for the hybrid scheme made `alive_at_zero`."""
+        """The maps with their rows, and for the hybrid scheme made `_alive_at_zero`."""
         for volatility, rows in self._maps:
-            if self._by_cells or not may_die_at_zero(volatility):
+            if self._by_cells or not isinstance(volatility, Polynomial):
                 yield volatility, rows
                 continue
             for row in rows:
-                yield alive_at_zero(volatility, second_variances[row]), np.array([row])
+                yield _alive_at_zero(volatility, second_variances[row]), np.array([row])
 
 
 @lru_cache(maxsize=1024)
@@ -235,7 +232,7 @@ def form_of(volatility: Volatility) -> tuple[int, int]:
     return form, next(size for size in MAP_SIZES[form] if size >= count)
 
 
-def shape_constants(volatility: Volatility, hidden: Floats, own: Floats, largest: Floats) -> Floats:
+def _map_constants(volatility: Volatility, hidden: Floats, own: Floats, largest: Floats) -> Floats:
     """In a new last axis, for cells that have this hidden variance and this weight on their own
     normal. `largest` is a column of about the most that Var X reaches."""
     size = form_of(volatility)[1]
@@ -250,7 +247,7 @@ def shape_constants(volatility: Volatility, hidden: Floats, own: Floats, largest
     return np.asarray(_of_polynomial(volatility, size, hidden, own) / scales)
 
 
-def shape_levels(volatility: Volatility, variances: Floats, largest: Floats) -> Floats:
+def _map_levels(volatility: Volatility, variances: Floats, largest: Floats) -> Floats:
     """What makes E[g²] = 1 on steps where X has these variances."""
     if not isinstance(volatility, Polynomial):
         return np.ones_like(variances)
@@ -258,14 +255,9 @@ def shape_levels(volatility: Volatility, variances: Floats, largest: Floats) -> 
     return np.asarray(np.sqrt(at_end / by_step))
 
 
-def may_die_at_zero(volatility: Volatility) -> bool:
-    return isinstance(volatility, Polynomial)
-
-
-def alive_at_zero(volatility: Volatility, variance: float) -> Volatility:
+def _alive_at_zero(volatility: Polynomial, variance: float) -> Volatility:
     """The hybrid scheme's first step has X = 0, where a polynomial with no constant would be 0 / 0.
     It is given one too small to matter at the next step, where X has this variance."""
-    assert isinstance(volatility, Polynomial)
     largest = np.abs(volatility.coefficients).max()
     least = _LEAST_AT_ZERO * largest * volatility.smoothed(2, np.array(variance))[0] ** 0.5
     if abs(constant := volatility.coefficients[0]) >= least:
@@ -276,10 +268,8 @@ def alive_at_zero(volatility: Volatility, variance: float) -> Volatility:
 def _of_mixture(etas: Floats, weights: Floats, size: int, hidden: Floats, own: Floats) -> Floats:
     """The mean of g is a quadrature. Its nodes are moved to where a lognormal with the middle η
     has its mass, and so it is exact for one lognormal."""
-    etas, weights = (
-        np.pad(etas, (0, size - len(etas)), "edge"),
-        np.pad(weights, (0, size - len(etas))),
-    )
+    padding = 0, size - len(etas)
+    etas, weights = np.pad(etas, padding, "edge"), np.pad(weights, padding)
     nodes, shares = (_NODES, _SHARES) if size > 1 else (np.zeros(1), np.ones(1))
     hidden, middle = hidden[:, None, None], (etas.max() + etas.min()) / 2
     rest = (etas - middle)[:, None]

@@ -13,7 +13,8 @@ DATES, COUNTS = np.array([0.002, 0.4, 0.41, 3.0]), np.array([3, 17, 1, 40])
 
 @pytest.mark.parametrize("hurst", [0.01, 0.1, 0.35, 0.5])
 def test_the_recursion_has_the_weights_of_the_kernel(hurst):
-    grid = dated.cells(rb.RoughBergomi(hurst, 2, -0.5, 0.04), DATES, COUNTS, "float64").grid
+    model = rb.RoughBergomi(hurst, 2, -0.5, 0.04)
+    grid = dated.cells([model], DATES, [4 * COUNTS, COUNTS], "float64")[0][1].grid
     dt = (np.diff(DATES, prepend=0) / COUNTS).repeat(COUNTS)
     edges, unit = np.append(0, dt.cumsum()), np.eye(len(dt))
 

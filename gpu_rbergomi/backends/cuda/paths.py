@@ -119,11 +119,8 @@ def _form_teams(simulation: Simulation, edges: Integers) -> tuple[int, Integers]
     size = TEAMS[simulation.integrals] if sizes.sum() > 1 and not simulation.vol_map else 1
     counts = -(-sizes // size)
     # A loading of its own costs a scenario far less than its own normals would.
-    if (
-        size > 1
-        and len(simulation.recursion.decays) == 1
-        and size * counts.sum() > 1.3 * sizes.sum() + size
-    ):
+    leaves_many_places_empty = size * counts.sum() > 1.3 * sizes.sum() + size
+    if size > 1 and len(simulation.recursion.decays) == 1 and leaves_many_places_empty:
         sharing, edges, counts = SAME_DECAYS, edges[[0, -1]], -(-sizes.sum(keepdims=True) // size)
     elif sizes.max() == 1:
         size = 1

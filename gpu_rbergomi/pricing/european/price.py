@@ -201,9 +201,9 @@ def price(
     )
     terms = maturity, strike, log_strike, delta, kind, forward, discount
     row_model, contracts, labels = under_each(model, len(models), contracts, terms)
-    deltas = np.asarray(np.nan if delta is None else delta, float)
-    by_row = (np.full(contracts.shape, each) for each in (deltas, checked_kinds(kind)))
-    targets = DeltaTargets.of(next(by_row), next(by_row), delta_convention)
+    deltas = np.full(contracts.shape, np.nan if delta is None else delta, float)
+    kinds = np.full(contracts.shape, checked_kinds(kind))
+    targets = DeltaTargets.of(deltas, kinds, delta_convention)
     result = price_contracts(models, row_model, contracts, job, targets, greeks)
     return replace(result, **labels) if labels else result
 

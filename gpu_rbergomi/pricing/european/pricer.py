@@ -17,6 +17,7 @@ from gpu_rbergomi.backends.types import (
     Terms,
     Totals,
     Workload,
+    blocks_in,
 )
 from gpu_rbergomi.common.arrays import Floats, Integers, as_slice
 from gpu_rbergomi.engine.fingerprint import reference_plan
@@ -128,8 +129,7 @@ class EuropeanPricer:
         ) -> Sums:
             own, (simulation, path_of) = as_slice(rows), planned.paths_of(rows)
             samples = range(paths.start // legs, paths.stop // legs)
-            blocks = -(-len(paths) // BLOCK_PATHS)
-            coupling = planned.coupling.only(own)
+            coupling, blocks = planned.coupling.only(own), blocks_in(paths)
             sample = Sample(backend, simulation, coupling, path_of, samples, blocks, legs, poll)
             terms = Terms(
                 black=[term(sample) for term in (estimator.x, *estimator.y)],

@@ -9,7 +9,15 @@ import numpy as np
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.dated import PAYOFF_TERMS, PayoffTerms
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Poll, Sums, Totals, Workload
+from gpu_rbergomi.backends.types import (
+    BLOCK_PATHS,
+    SCRAMBLES,
+    Poll,
+    Sums,
+    Totals,
+    Workload,
+    blocks_in,
+)
 from gpu_rbergomi.common.arrays import Array, Integers, distinct_rows, runs, slices
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.engine.fingerprint import reference_plan
@@ -74,9 +82,9 @@ class ExoticPricer:
         return Workload(2 * steps, GRIDS, _BLOCK_SAMPLES, "recursive", dtype, PAYOFF_TERMS)
 
     def forms(self, scenarios: Scenarios) -> Integers:
-        """The state for early exercise is worked out for one kernel and map at a time."""
+        """Paths on dates are planned for one kernel and map at a time."""
         parts = np.column_stack([scenarios.pair, scenarios.hurst, scenarios.eta])
-        return distinct_rows(parts)[1] * bool(self.inputs.extras)
+        return distinct_rows(parts)[1]
 
     def sampler(self, scenarios: Scenarios, steps: int) -> Sampler:
         models = [model for model, _ in scenarios.one_by_one()]
@@ -124,10 +132,7 @@ class _ExoticSampler:
     def __call__(
         self, backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
     ) -> Sums:
-        blocks, samples = (
-            -(-len(paths) // BLOCK_PATHS),
-            range(paths.start // LEGS, paths.stop // LEGS),
-        )
+        samples, blocks = range(paths.start // LEGS, paths.stop // LEGS), blocks_in(paths)
         shapes = zip((len(plan.term), len(rows)), ENTRIES, strict=True)
         sums = Sums._make(
             backend.xp.zeros((n, blocks, entries, SCRAMBLES)) for n, entries in shapes

@@ -130,8 +130,7 @@ class PathInputs(NamedTuple):
 
 
 class PathSimulator:
-    """`grids` is the most to take, from the finest on. If the inputs ask for the state, the models
-    must differ only in ρ and ξ.
+    """`grids` is the most to take, from the finest on. The models may differ only in ρ and ξ.
 
     Its arrays have the axes (dates, models, grids, legs, samples), so that a date's spots lie
     together, and a payoff takes all the models at once. Any cuts are among the dates.
@@ -145,15 +144,12 @@ class PathSimulator:
         self._empty = ObservedPaths.of(None, market, self._dates)
         self._rows = ends.searchsorted(self._dates) if schedule.cuts else None
         forwards = market.forward(ends) if schedule.cuts else self._empty.forwards
-        self.cells, self._simulations = [], []
-        for model in models:
-            cells = (
-                dated.cells(model, ends, each, dtype) for each in schedule.counts(steps)[:grids]
-            )
-            own = [each._replace(grid=dated.with_forwards(each.grid, forwards)) for each in cells]
-            self.cells.append(own)
-            self._simulations.append(dated.by_cells([c.grid for c in own], seed, dtype, True))
-        self.sample_size = len(own) * LEGS * len(ends)
+        self.cells = dated.cells(models, ends, schedule.counts(steps)[:grids], dtype, forwards)
+        self._simulations = [
+            dated.by_cells([each.grid for each in own], seed, dtype, quasi_random=True)
+            for own in self.cells
+        ]
+        self.sample_size = len(self.cells[0]) * LEGS * len(ends)
         """How many numbers a sample of one model has in an array."""
 
     def paths(
@@ -176,7 +172,8 @@ class PathSimulator:
             for a in (paths.price, paths.near, paths.far, paths.first)
         )
         if near is not None:
-            (levels, *variances), square = self._outlook, self._models[0].volatility.expected_square
+            levels, *variances = self._outlook
+            square = self._models[0].volatility.expected_square
             by_model = xp.asarray(levels[:, :, places].astype(near.dtype))[..., None, None, None]
             near, far = (
                 xp.sqrt(square(forecast, known, total, xp)) * level
