@@ -64,9 +64,8 @@ class ExerciseRule:
     def __call__(self, observed: ObservedPaths) -> Array:
         """What each path pays, discounted, less the hedge's gains."""
         paid, early = self.product.value(observed), slice(-1)
-        worth = paid[:, -1]
         if not self.waiting.any():  # it is a European option
-            return worth
+            return paid[:, -1]
         waiting, hedging = observed.by_date(self.waiting), observed.by_date(self.hedging)
         gain: Array = 0
         shares: Array = 0
@@ -75,13 +74,12 @@ class ExerciseRule:
             if place < _HEDGING_TERMS:
                 shares += hedging[place] * term
         stops = _may_exercise(self.product, observed, early) & (gain < 0)
-        stopped = stops.astype(paid.dtype)
-        goes_on, worth = 1 - stopped, worth.copy()
-        added = stopped * paid[:, :-1] - goes_on * shares * observed.gains(early)
-        for date in reversed(range(stops.shape[1])):
-            worth *= goes_on[:, date]
-            worth += added[:, date]
-        return worth
+        # Each date is known by how many come after it, so the first stop is the largest.
+        to_come = observed.by_date(np.arange(len(self.product.dates))[::-1])
+        at_stop = (stops * to_come[:-1]).max(axis=1, keepdims=True)
+        paid *= to_come == at_stop
+        paid[:, :-1] -= shares * observed.gains(early) * (to_come[:-1] > at_stop)
+        return paid.sum(axis=1)
 
 
 def _regressors(
