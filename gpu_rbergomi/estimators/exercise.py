@@ -75,7 +75,7 @@ class ExerciseRule:
                 shares += hedging[place] * term
         stops = _may_exercise(self.product, observed, early) & (gain < 0)
         # Each date is known by how many come after it, so the first stop is the largest.
-        to_come = observed.by_date(np.arange(len(self.product.dates))[::-1])
+        to_come = observed.by_date(np.arange(len(self.product.dates), dtype=float)[::-1])
         at_stop = (stops * to_come[:-1]).max(axis=1, keepdims=True)
         paid *= to_come == at_stop
         paid[:, :-1] -= shares * observed.gains(early) * (to_come[:-1] > at_stop)

@@ -184,3 +184,15 @@ def test_a_packed_file_that_is_too_large_is_refused_in_little_memory(tmp_path, m
         assert tracemalloc.get_traced_memory()[1] < 2**27
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("others", [{}, {"readme.txt": "A book"}], ids=["alone", "among others"])
+def test_a_doubt_about_a_file_is_raised_in_a_zip_too(tmp_path, others):
+    """The rows lack the spot, so the discount has moved into its column."""
+    book = "maturity,strike,kind,forward,spot,discount\n1,1,call,1,0.97\n"
+    with zipfile.ZipFile(path := tmp_path / "book.zip", "w") as archive:
+        for name, text in {"book.csv": book, **others}.items():
+            archive.writestr(name, text)
+    with pytest.warns(rb.AssumptionWarning) as caught:
+        rb.price_book(path, MODEL, sheet="book.csv", rate=0.03, paths=1024, steps=4)
+    assert any("fewer cells than the header" in str(each.message) for each in caught)

@@ -39,9 +39,7 @@ def complete(columns: Columns, values: Floats, *roles: str) -> Floats:
 
 def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
     """0 for a row that expires on the valuation date. `otherwise` is for those that give none."""
-    columns, unit = inputs.columns, inputs.given.time_unit
-    if "maturity" in columns:
-        unit = columns.fields["maturity"].unit or unit
+    columns, unit = inputs.columns, inputs.time_unit
     maturity = columns.years("maturity", unit or "years")
     if "maturity" in columns and not unit:
         _warn_of_the_unit(inputs, maturity)
@@ -118,8 +116,7 @@ def strikes(inputs: Inputs, forward: Floats, spot: Floats) -> tuple[Floats, Floa
         strike = inputs.symbols.strike
     for role, base in ("moneyness", level), ("forward_moneyness", forward):
         if role in columns:
-            ratio = columns.numbers(role)
-            strike = first_known(strike, base * ratio / (100 if np.nanmedian(ratio) > 5 else 1))
+            strike = first_known(strike, base * columns.ratios(role))
     implied = columns.checked("ln(strike / forward)", log_ratio(strike, forward), "log_strike")
     columns.reject(
         np.abs(implied - log_strike) > 1e-4,

@@ -89,9 +89,8 @@ def _hedges(layout: Layout) -> Iterator[tuple[int, type[Exotic]]]:
         return [table.cells(m.place) for m in layout.matches if m.meaning.role in roles]
 
     rows: Sequence[int] = range(len(table))
-    for column in (
-        table.columns[m.place] for m in layout.matches if m.meaning.role in STRIKE_ROLES
-    ):
+    for place in (m.place for m in layout.matches if m.meaning.role in STRIKE_ROLES):
+        column = table.columns[place]
         rows = [row for row in rows if column[row] in _NO_STRIKE]
     for place in layout.unused(()) if rows else ():
         parts = set(words(table.header[place]))
@@ -128,11 +127,8 @@ def reject_stray_terms(columns: Columns, named: Sequence[Named]) -> None:
         is_stray &= is_exotic | (role in TERM_ROLES)
         for row in np.flatnonzero(is_stray).tolist():
             is_own_name = _SPELLINGS.get(plain(cells[row])) is named[row] is not None
-            if (
-                cells[row]
-                and not is_own_name
-                and (not says_no(cells[row]) or role in STRIKE_ROLES[1:])
-            ):
+            is_none = says_no(cells[row]) and role not in STRIKE_ROLES[1:]  # where 0 is a strike
+            if cells[row] and not is_own_name and not is_none:
                 columns.faults.setdefault(
                     row,
                     f"{heading} is {cells[row]!r:.40}, but {_name(named[row])} takes no {role}. "
@@ -179,16 +175,13 @@ def read_rows(
             columns.faults[row] = str(error)
             continue
         rows[row] = product, market
-        if (
-            product is not form
-            and isinstance(product, VarianceSwap)
-            and product.strike >= _USUAL_VOL
-        ):
+        is_from_cells = product is not form
+        if is_from_cells and isinstance(product, VarianceSwap) and product.strike >= _USUAL_VOL:
             inputs.remarks.warning(
                 f"In row {columns.table.row_numbers[row]}, the strike of {product.strike:g} is "
                 f"read as a variance. If it is a vol, give {product.strike**2:.6g}."
             )
-        if product is not form and not product.is_live:
+        if is_from_cells and not product.is_live:
             is_spaced = len(dates[row]) > len(listed[row])
             starts_today[row] = product.needs_initial or has_shares[row] or is_spaced
     warn_if_struck_earlier(inputs, listed, starts_today)

@@ -72,13 +72,9 @@ class Inputs(Reading):
         """One of these roles, unless the symbols say it all."""
         if np.isnan(self.symbols.expiry).all() and not self.columns.fields.keys() & set(roles):
             if "symbol" in self.columns and any(cells := self.columns.text("symbol")):
-                heading, advice = (
-                    self.columns.heading("symbol"),
-                    advice or " Add columns for their terms.",
-                )
-                advice = (
-                    f" Symbols such as {max(cells)!r:.40} in {heading} have no known form.{advice}"
-                )
+                heading = self.columns.heading("symbol")
+                cause = f" Symbols such as {max(cells)!r:.40} in {heading} have no known form."
+                advice = cause + (advice or " Add columns for their terms.")
             raise self.layout.lacks(
                 f"{roles[0]} column with values{what}", *ways_out, advice=advice
             )
@@ -116,12 +112,9 @@ class Inputs(Reading):
     @cached_property
     def todays(self) -> Floats:
         """Each row's valuation date, as a day number or NaN."""
-        given = self.given.date
-        return (
-            np.full(len(self.columns), float(given.toordinal()))
-            if given
-            else self.columns.days("date")
-        )
+        if given := self.given.date:
+            return np.full(len(self.columns), float(given.toordinal()))
+        return self.columns.days("date")
 
     @property
     def history(self) -> History | None:
@@ -131,7 +124,7 @@ class Inputs(Reading):
         """Say that an input gets its default, or refuse if a column could be that input."""
         self.layout.refuse_default(roles, consequence)
         line = f"There is no {' or '.join(roles)} column, so {consequence}.{advice}"
-        self.remarks.note(line) if is_usual else self.remarks.warning(line)
+        self.remarks.say(line, is_doubtful=not is_usual)
 
 
 def chosen_columns(
@@ -150,9 +143,8 @@ def chosen_columns(
         groups = _GIVES_WAY_TO.get(role, [])
         return is_own(match) or not any(settled >= set(group) for group in groups)
 
-    settled = {m.meaning.role for m in layout.matches if is_own(m)} | (
-        {"date"} if given.date else set()
-    )
+    settled = {m.meaning.role for m in layout.matches if is_own(m)}
+    settled |= {"date"} if given.date else set()
     usable = list(filter(is_read, layout.matches))
     narrowed = Layout(layout.table, usable, layout.ignored)
     found = {role: match for role in roles if (match := narrowed.best(role))}

@@ -68,12 +68,7 @@ _TERMS = [
         r"arith\w*|price|rate",
         "asian",
     ),
-    Term(
-        r"averag\w*|avg|mean",
-        _LIVE,
-        r"arith\w*",
-        "asian",
-    ),
+    Term(r"averag\w*|avg|mean", _LIVE, r"arith\w*", "asian"),
     Term(
         r"initial(?! margin)|(ref\w*|start) (level|spot|price)",
         "Name the level on which it was struck initial.",
@@ -204,7 +199,7 @@ def is_product(header: str) -> bool:
     return bool(parts & _PRODUCT) and not parts & (_NOT_THE_PRODUCT | _NOTES | _IDS)
 
 
-def test_for(
+def reader_for(
     header: str, sample: Sequence[str], product: str, roles: Collection[str]
 ) -> tuple[Callable[[str], Says] | None, str]:
     """What reads this column's cells in the rows of one product; and the advice for a cell that

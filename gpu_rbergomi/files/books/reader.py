@@ -34,7 +34,7 @@ from gpu_rbergomi.products.european import Contracts, are_calls, points_in_one
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, Holding
 
-_ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
+_VIX_ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
 VIX_READING = (
     "rate",
     "date",
@@ -145,10 +145,12 @@ def _book(
     distinct, row_model = models.distinct_models(parameters[live], defaults)
 
     read = inputs.used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
-    own, places = models.distinct_models(
-        parameters[rows := [r for r in exotic_rows if good[r]]], defaults
-    )
-    exotic_models = {row: own[place] for row, place in zip(rows, places.tolist(), strict=True)}
+    rows = [row for row in exotic_rows if good[row]]
+    own, places = models.distinct_models(parameters[rows], defaults)
+    holdings = {}
+    for row, place in zip(rows, places.tolist(), strict=True):
+        product, market = exotic_rows[row]
+        holdings[row] = Holding(product, own[place], market)
     return Book(
         table=inputs.table,
         contracts=Contracts(*(array[live] for array in terms)),
@@ -159,11 +161,7 @@ def _book(
         is_live=live,
         expired=Contracts(*(array[expired] for array in terms)),
         is_expired=expired,
-        exotics={
-            row: Holding(product, exotic_models[row], market)
-            for row, (product, market) in exotic_rows.items()
-            if good[row]
-        },
+        exotics=holdings,
         faults=columns.faults,
         spot=spot,
         carried=carried,
@@ -212,10 +210,8 @@ def _terms(
     with inputs.only(is_exotic) as part:
         rows = exotics.read_rows(part, [named[place] for place in places], is_usual)
     for row, (product, market) in rows.items():
-        numbers[-2:, places[row]] = (
-            market.spot,
-            market.carried(product.dates[-1]) if market.cash_dividends else 0,
-        )
+        carried = market.carried(product.dates[-1]) if market.cash_dividends else 0
+        numbers[-2:, places[row]] = market.spot, carried
     return numbers, kind, {places[row]: each for row, each in rows.items()}
 
 
@@ -243,7 +239,7 @@ class VixBook:
 
 
 def read_vix_book(source: Source, **reading: Any) -> VixBook:
-    inputs = _open_book(source, lambda layout: _ROLES, on_vix=True, **reading)
+    inputs = _open_book(source, lambda layout: _VIX_ROLES, on_vix=True, **reading)
     for roles in TIME_ROLES[:3], ("strike",):
         inputs.require(roles, "", *roles)
     columns, names = inputs.columns, inputs.underlyings()

@@ -36,16 +36,12 @@ def read_times(inputs: Inputs, role: str) -> list[Floats]:
     rows = _pieces(columns, role)
     every = {piece for row in rows for piece in row}
     order = columns.date_order or _date_order(columns)
-    unit = (
-        columns.fields["maturity"].unit if "maturity" in columns else ""
-    ) or inputs.given.time_unit
+    unit = inputs.time_unit
     numbers = np.array([float(piece.replace(",", ".")) for piece in every if _is_number(piece)])
     if not unit and len(numbers) and look_like_days(numbers):
         warn_of_days(inputs, role, numbers)
-    years = cache(_years)
-    for row, (pieces, today) in enumerate(
-        zip(rows, np.nan_to_num(inputs.todays).tolist(), strict=True)
-    ):
+    years, todays = cache(_years), np.nan_to_num(inputs.todays).tolist()
+    for row, (pieces, today) in enumerate(zip(rows, todays, strict=True)):
         try:
             if not (role == "knock_in_dates" and [piece.lower() for piece in pieces] == [DAILY]):
                 found[row] = np.array(

@@ -75,9 +75,8 @@ def _say(inputs: Inputs, harmless: list[str], doubtful: list[str]) -> None:
     if harmless:
         remarks.note(f"Columns that are not used: {', '.join(dict.fromkeys(harmless))}.")
     said = " ".join(remarks.warnings)
-    if names := [
-        name for name in dict.fromkeys(doubtful) if f"column {name} is not used" not in said
-    ]:
+    names = [name for name in dict.fromkeys(doubtful) if f"column {name} is not used" not in said]
+    if names:
         subject = f"columns {listed(names)} are" if names[1:] else f"column {names[0]} is"
         remarks.warning(
             f"The {subject} not used, so any term that is stated there is missing from the prices. "
@@ -104,9 +103,9 @@ def _check_the_words(inputs: Inputs, place: int, rows: Rows, names_products: boo
     table, roles = inputs.layout.table, inputs.columns.fields
     header, heading, sample = table.header[place], table.heading(place), table.sample(place)
     products = list(map(_name_of, rows.named)) or [""] * len(table)
-    tests = {name: phrases.test_for(header, sample, name, roles) for name in set(products)}
+    readers = {name: phrases.reader_for(header, sample, name, roles) for name in set(products)}
     is_frequency = rows.products and phrases.FREQUENCY.search(phrases.spaced(header))
-    if not is_frequency and not any(test for test, _ in tests.values()):
+    if not is_frequency and not any(reader for reader, _ in readers.values()):
         return {Says.NOTHING_KNOWN}
 
     @cache
@@ -115,11 +114,11 @@ def _check_the_words(inputs: Inputs, place: int, rows: Rows, names_products: boo
             return Says.AGREES
         if names_products and nearest_product(cell):
             return Says.STATES
-        test = tests[product][0]
-        return test(cell) if test and product != _PAYOFF else Says.NOTHING_KNOWN
+        reader = readers[product][0]
+        return reader(cell) if reader and product != _PAYOFF else Says.NOTHING_KNOWN
 
     cells = few = table.cells(place)
-    if not any(advice for _, advice in tests.values()):  # ids are few once their digits are gone
+    if not any(advice for _, advice in readers.values()):  # ids are few once their digits are gone
         few = re.sub(r"\d+", "0", "\0".join(cells)).split("\0")
     says = list(map(read, products, few))
     for row, product in rows.products.items() if is_frequency else ():
@@ -128,7 +127,7 @@ def _check_the_words(inputs: Inputs, place: int, rows: Rows, names_products: boo
     found = set(says)
     for row in [r for r, each in enumerate(says) if each is Says.STATES]:
         nearest = names_products and nearest_product(cells[row])
-        advice = f"Did you mean {nearest!r}?" if nearest else tests[products[row]][1]
+        advice = f"Did you mean {nearest!r}?" if nearest else readers[products[row]][1]
         why = "so the row is not a European call or put as they are priced here"
         why = "which the row's product does not allow for" if products[row] else why
         inputs.columns.faults[row] = (
@@ -147,11 +146,8 @@ def _check_the_words(inputs: Inputs, place: int, rows: Rows, names_products: boo
 
 def _name_of(named: Named) -> str:
     """Empty for a European option."""
-    return (
-        NAMES_OF_PRODUCTS.get(named if isinstance(named, type) else type(named), _PAYOFF)
-        if named
-        else ""
-    )
+    form = named if isinstance(named, type) else type(named)
+    return NAMES_OF_PRODUCTS.get(form, _PAYOFF) if named else ""
 
 
 def _has_period(product: Exotic, years: float) -> bool:

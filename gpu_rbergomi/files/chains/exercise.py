@@ -103,4 +103,4 @@ def _fill_in_the_market(chain: Chain, rows: Rows, lines: parity.Lines, unknown: 
         rows.forward[rows.maturity == maturity] += np.median(gaps[rows.maturity[calls] == maturity])
     fitted = ", ".join(f"{name} {value:.5g}" for name, value in found.items())
     line = f"Calls and puts agree best with {fitted}, which the premium is worked out from."
-    chain.remarks.warning(line) if "rate" in unknown else chain.remarks.note(line)
+    chain.remarks.say(line, is_doubtful="rate" in unknown)

@@ -44,7 +44,7 @@ def discounts_from_prices(chain: Chain, rows: Rows) -> None:
     they count only where parity gives the file's own forward."""
     if "mid" not in chain.columns or not np.isnan(np.fmin(rows.rate, rows.discount)).all():
         return
-    prices = chain.columns.only(np.ones(len(chain.columns), bool)).unchecked("mid")[rows.place]
+    prices = chain.columns.trial().unchecked("mid")[rows.place]
     priced = replace(rows, mid=prices, bid=np.nan * prices, ask=np.nan * prices)
     for expiry, line in parity.lines(priced):
         maturity = rows.maturity[expiry]

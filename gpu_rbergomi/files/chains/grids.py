@@ -63,9 +63,8 @@ def unfolded(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
     table = layout.table
     roles = {match.meaning.role for match in layout.matches}
     # Labels beyond a gap are those of another table, such as a curve of rates at the side.
-    is_edge = (run := _edge(header := list(map(str.strip, table.header)))) and all(
-        header[1 : run.start]
-    )
+    header = list(map(str.strip, table.header))
+    is_edge = (run := _edge(header)) and all(header[1 : run.start])
     if roles & {*AXIS_ROLES, "symbol"} and roles & set(QUOTE_ROLES) and not is_edge:
         return None
     if len(table) * len(table.header) > _LARGEST_GRID:

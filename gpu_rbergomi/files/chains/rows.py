@@ -204,8 +204,8 @@ def _strikes(chain: Chain) -> dict[str, Floats]:
         return found | {"strike": chain.symbols.strike}
     for role in "forward_moneyness", "moneyness":
         if role in columns:
-            ratio = columns.numbers(role)
-            ratio = np.where(ratio > 0, ratio, np.nan) / (100 if np.nanmedian(ratio) > 5 else 1)
+            ratio = columns.ratios(role)
+            ratio[ratio <= 0] = np.nan
             return found | ({role: ratio} if role == "moneyness" else {"log_strike": np.log(ratio)})
     if "delta" in columns:
         labelled = np.array(list(map(read_delta, columns.text("delta"))), float)

@@ -43,7 +43,7 @@ def settle_date_order(chain: Chain) -> None:
     cells = {cell for role in ("expiry", "date") for cell in columns.text(role)}
     if columns.date_order or all(read_date(c, "dmy") == read_date(c, "mdy") for c in cells):
         return
-    trial = columns.only(np.ones(len(columns), bool))  # a copy, whose faults count for nothing
+    trial = columns.trial()
     readings = ("maturity", "years"), ("maturity", "days"), ("days", "days")
     days_left = [365 * trial.years(role, unit) for role, unit in readings]
     (fewer, _), (more, order) = sorted((agreements(order), order) for order in ORDERS)
@@ -65,14 +65,11 @@ def other_role_of_dates(chain: Chain) -> str | None:
             return None
         terms = (columns.text(role) for role in ("symbol", "expiry", "strike", "kind"))
         return "last_trade" if len(set(zip(*terms, strict=True))) > 0.95 * len(columns) else None
-    trial = columns.only(np.ones(len(columns), bool))  # a copy, whose faults count for nothing
+    trial = columns.trial()
     left = first_known(trial.years("maturity", "years"), trial.years("days", "days"))
     known = ~np.isnan(left + days[0])
-    if (
-        origin.is_users_choice
-        or not known.any()
-        or not _unit_by_expiries(left[known], days[0][known])
-    ):
+    are_expiries = known.any() and _unit_by_expiries(left[known], days[0][known])
+    if origin.is_users_choice or not are_expiries:
         return None
     heading = columns.heading("date")
     chain.remarks.note(
@@ -133,7 +130,7 @@ def valuation_day(chain: Chain) -> float:
         )
     day, how, is_sure = found
     line = f"The valuation date is {as_date(day)}, from {how}. {keyword('date')} overrides it."
-    chain.remarks.note(line) if is_sure else chain.remarks.warning(line)
+    chain.remarks.say(line, is_doubtful=not is_sure)
     return day
 
 
@@ -185,10 +182,7 @@ def maturities(chain: Chain) -> tuple[Floats, date | None]:
 
 def _expiries(chain: Chain) -> Floats:
     """The file's, else the one that the user gave."""
-    columns = chain.columns
-    remarks = chain.remarks
-    given = chain.given.expiry
-    expiry = expiry_days(chain)
+    columns, given, expiry = chain.columns, chain.given.expiry, expiry_days(chain)
     if given is None:
         return expiry
     own = np.unique(expiry[~np.isnan(expiry)])
@@ -199,7 +193,7 @@ def _expiries(chain: Chain) -> Floats:
             "Leave it out."
         )
     if len({sheet.name for sheet in columns.table.sheets}) > 1:
-        remarks.warning(f"Every sheet is given the expiry {given}.")
+        chain.remarks.warning(f"Every sheet is given the expiry {given}.")
     return np.full(len(expiry), float(given.toordinal()))
 
 
@@ -213,7 +207,7 @@ def _implied_day(chain: Chain, role: str | None, expiry: Floats) -> float:
     """The day from which the column counts to the expiries. NaN if it shows none."""
     if not role or any(map(read_tenor, chain.columns.text(role)[:1])):
         return np.nan
-    unit = "days" if role == "days" else chain.columns.fields[role].unit or chain.given.time_unit
+    unit = "days" if role == "days" else chain.time_unit
     left = chain.columns.years(role, unit or "years")
     known = ~np.isnan(left + expiry)
     if not known.any() or not (unit := unit or _unit_by_expiries(left[known], expiry[known])):
@@ -233,7 +227,7 @@ def _unit_by_expiries(left: Floats, expiry: Floats) -> str | None:
 
 def _time_left(chain: Chain, role: str, expiry: Floats) -> Floats:
     columns = chain.columns
-    unit = "days" if role == "days" else columns.fields[role].unit or chain.given.time_unit
+    unit = "days" if role == "days" else chain.time_unit
     if unit or any(map(read_tenor, set(columns.text(role)))):
         return columns.years(role, unit or "years")
     unit = _time_unit(chain, columns.years(role, "years"), expiry)

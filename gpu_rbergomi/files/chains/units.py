@@ -31,8 +31,8 @@ def convert_coin(chain: Chain, rows: Rows) -> bool:
     discount = np.exp(-np.nan_to_num(rows.rate) * rows.maturity)
     rows.discount = np.where(np.isnan(rows.discount), discount, rows.discount)
     rows.scale_quotes(worth * rows.discount)
-    remark = chain.remarks.note if lines else chain.remarks.warning
-    remark("The premiums are in coin, or units of the underlying, and are turned into money.")
+    done = "The premiums are in coin, or units of the underlying, and are turned into money."
+    chain.remarks.say(done, is_doubtful=not lines)
     rows.drop(np.isnan(rows.mid), "with no forward")
     return True
 

@@ -71,6 +71,10 @@ class Columns:
         part._texts = {place: [cells[i] for i in kept] for place, cells in self._texts.items()}
         return part
 
+    def trial(self) -> Self:
+        """A copy, whose faults count for nothing."""
+        return self.only(np.ones(len(self), bool))
+
     def recast(self, role: str, other: str) -> None:
         """Give a column another role."""
         self.fields[other] = self.fields.pop(role)
@@ -102,6 +106,12 @@ class Columns:
         if role in ("rate", "dividend") and self.fields[role].unit not in PARTS_IN_ONE:
             advice = f" For percentages, add {column_as(f'{role}%', self.heading(role))}."
         return self.checked(self.heading(role), values, role, advice)
+
+    def ratios(self, role: str) -> Floats:
+        """Numbers near 1, which may be written as percentages with no sign."""
+        values = self.numbers(role)
+        known = values[~np.isnan(values)]
+        return values / (100 if len(known) and np.median(known) > 5 else 1)
 
     def lists(self, role: str, none: float | None) -> list[list[float]]:
         """The numbers in each cell. `none` is what a dash or `inf` stands for, if anything."""

@@ -114,8 +114,8 @@ def _from_archive(files: dict[str, bytes], name: str, search: Search) -> Table:
             return _from_bytes(files[member], f"{name}, {member}", search._replace(sheets=()))
 
         with suppress(InputError):
-            table = read()
-            return Candidate(table.header, lambda: table)
+            found = read()
+            return Candidate(found.header, lambda: found)
         return Candidate(["?"], read)  # such as a readme, which fails only if it is chosen
 
     return chosen(name, {member: candidate(member) for member in files}, search)
@@ -154,7 +154,7 @@ def decompressed(data: bytes, source: str) -> bytes:
                 size = len(start := file.read(_AT_ONCE))
                 while size <= table.MOST_UNPACKED_BYTES and (more := len(file.read(_AT_ONCE))):
                     size += more
-                table.check_size(source, 0, 0, size)
+                check_size(source, 0, 0, size)
                 if size == len(start):
                     return bytes(start)
                 file.seek(0)
@@ -165,7 +165,7 @@ def decompressed(data: bytes, source: str) -> bytes:
 def zipped_files(data: bytes, source: str) -> dict[str, bytes] | None:
     """By name, without the hidden files that a Mac adds. None if the zip is a workbook."""
     with _unpacking(source), zipfile.ZipFile(io.BytesIO(data)) as archive:
-        table.check_size(source, 0, 0, sum(each.file_size for each in archive.infolist()))
+        check_size(source, 0, 0, sum(each.file_size for each in archive.infolist()))
         names = archive.namelist()
         if "[Content_Types].xml" in names:
             return None

@@ -15,6 +15,7 @@ from gpu_rbergomi.common.wording import keyword, listed, visible
 HEADER_SEARCH_ROWS = 50
 MOST_BYTES, MOST_UNPACKED_BYTES, MOST_ROWS, MOST_CELLS = 2**30, 2**31, 5_000_000, 100_000_000
 _SAMPLE_SIZE = 200
+_NOT_OF_A_NAME = re.compile(r"[\s_./()\[\]\-\"'\ufeff\u200b]")
 
 
 class Search(NamedTuple):
@@ -112,7 +113,7 @@ def text(cell: object) -> str:
 
 def plain(title: object) -> str:
     """A header as it is compared: `Log-Strike ` and `log_strike` are one name."""
-    return re.sub(r"[\s_./()\[\]\-\"'\ufeff\u200b]", "", text(title)).casefold()
+    return _NOT_OF_A_NAME.sub("", text(title)).casefold()
 
 
 def distinct_names(header: Sequence[str]) -> list[str]:
@@ -261,4 +262,5 @@ def _joined(source: str, tables: Mapping[str, Table]) -> Table:
         first.above,
         [*chain(*([Sheet(name, table.title)] * len(table) for name, table in tables.items()))],
         list(dict.fromkeys(note for table in tables.values() for note in table.notes)),
+        [warning for table in tables.values() for warning in table.warnings],
     )

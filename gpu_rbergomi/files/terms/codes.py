@@ -34,10 +34,8 @@ def decoded(table: Table, codes: Codes | None, remarks: Remarks) -> Table:
             )
     columns = list(table.columns)
     for place, own in by_place.items():
-        words, cells = (
-            {_key(str(code)): str(word) for code, word in own.items()},
-            table.cells(place),
-        )
+        words = {_key(str(code)): str(word) for code, word in own.items()}
+        cells = table.cells(place)
         found = {cell: words.get(_key(cell), cell) for cell in set(cells)}
         columns[place] = [found[cell] for cell in cells]
     return _with_sides_apart(replace(table, columns=columns) if by_place else table)

@@ -39,6 +39,9 @@ class Remarks:
         if line not in self.warnings:
             self.warnings.append(line)
 
+    def say(self, line: str, is_doubtful: bool) -> None:
+        (self.warning if is_doubtful else self.note)(line)
+
     def copy(self) -> "Remarks":
         return Remarks(list(self.notes), list(self.warnings), self.is_strict)
 

@@ -98,6 +98,12 @@ class Reading:
     def roots(self) -> NDArray[np.str_]:
         return self.columns.words("root") if "root" in self.columns else self.symbols.root
 
+    @property
+    def time_unit(self) -> str | None:
+        """That of the maturities, if their header or the user says."""
+        field = self.columns.fields.get("maturity")
+        return (field.unit if field else None) or self.given.time_unit
+
     def origin(self, role: str) -> str:
         """Where an input came from, for a message."""
         return f"the column {self.columns.heading(role)}" if role in self.columns else keyword(role)
@@ -105,4 +111,4 @@ class Reading:
     def subject(self, role: str, rows: Flags, maturity: Floats) -> str:
         """How a sentence on these cells begins."""
         count = counted(len(np.unique(maturity[rows])), "expiry", "expiries")
-        return f"T{self.origin(role)[1:]} of {count}"
+        return f"The column {self.columns.heading(role)} of {count}"

@@ -103,9 +103,8 @@ _TEXT = {
 OWN_TERMS = {name: term for name, term in TERMS.items() if name not in _NUMBERS | _DATES | _TEXT}
 """The roles that only exotics have."""
 for _name, _term in OWN_TERMS.items():
-    (_TEXT if _term.choices or _term.unit in ("years", "switch") else _NUMBERS)[_name] = (
-        f"{_name} {_term.headers}"
-    )
+    _is_text = _term.choices or _term.unit in ("years", "switch")
+    (_TEXT if _is_text else _NUMBERS)[_name] = f"{_name} {_term.headers}"
 _ROLES: dict[Holds, dict[str, str]] = {"numbers": _NUMBERS, "dates": _DATES, "text": _TEXT}
 HOLDS = {role: holds for holds, roles in _ROLES.items() for role in roles}
 NAMES = {
