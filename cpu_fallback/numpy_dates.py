@@ -106,9 +106,8 @@ def _by_cells(
         returns, deviation, surprise = _returns(terms, sums, side * own)
         second = None
         if out.second is not None:
-            shared = np.clip(
-                terms.second_on_vol * vol_sum / deviation, -np.sqrt(terms.span), np.sqrt(terms.span)
-            )
+            most = np.sqrt(terms.span)
+            shared = np.clip(terms.second_on_vol * vol_sum / deviation, -most, most)
             second = side * (shared * own + np.sqrt((terms.span - shared**2).clip(0)) * spare)
         totals = np.array([whole, vol_sum, surprise]).sum(axis=1)
         first = side * terms.root_step * by_date(z)
@@ -122,11 +121,8 @@ def _vols(grid: DatedGrid, scale: Array, volterra: Array) -> Array:
 
 
 def _mapped(grid: DatedGrid, vol_map: VolMap, volterra: Array, z: Array) -> list[Array]:
-    constants = (
-        vol_map.constants
-        if len(vol_map.constants) == 1
-        else vol_map.constants.repeat(grid.counts, axis=0)
-    )
+    if len(constants := vol_map.constants) > 1:
+        constants = constants.repeat(grid.counts, axis=0)
     own = [
         each.astype(z.dtype)[..., None] for each in (constants.T, grid.levels, vol_map.variances)
     ]

@@ -91,9 +91,8 @@ class CupyBackend:
         enough = min(_MOST_SAMPLES // samples, _MOST_SCENARIO_BLOCKS)
         blocks = max(min(int(memory * 2 / 3 // per_block), by_time, enough), 1)
         per_option = _OPTION_BYTES + _RUN_BYTES * -(-samples // (RUN * SCRAMBLES))
-        prices = _LAUNCH_PRICES[workload.dtype] // (
-            (2 if workload.is_fused else 4) * grids * samples
-        )
+        option_prices = (2 if workload.is_fused else 4) * grids * samples
+        prices = _LAUNCH_PRICES[workload.dtype] // option_prices
         options = max(min(int(memory / 3 // per_option), prices, _MOST_OPTION_BLOCKS), 1)
         return BatchSize(blocks, options, blocks, options, ways=len(self.devices))
 

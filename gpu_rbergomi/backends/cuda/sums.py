@@ -116,10 +116,8 @@ def add_payoffs(terms: PayoffTerms, out: Sums) -> None:
 
 def matmul(left: Array, right: Array) -> Array:
     """CuPy's own would need cuBLAS, which is not installed. A long sum is made in parts."""
-    (kernel,), left = (
-        kernels("payoffs.cu", instance("multiply_matrices", "double")),
-        cupy.asarray(left),
-    )
+    (kernel,) = kernels("payoffs.cu", instance("multiply_matrices", "double"))
+    left = cupy.asarray(left)
     inner, shape = left.shape[2], (max(len(left), len(right)), left.shape[1], right.shape[2])
     out = cupy.empty((*shape, parts := -(-inner // _MOST_TERMS)))
     strides = [
