@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import baseline, markdown
+from benchmarks import baseline, markdown, timing
 
 STAGES = {  # the functions of each stage, by where they are looked up
     "read": ["cli.price.read_book"],
@@ -23,7 +23,7 @@ STAGES = {  # the functions of each stage, by where they are looked up
     ],
     "write": [
         "cli.outputs.write_results",
-        "files.books.pricing.PricedBook.columns",
+        "books.pricing.PricedBook.columns",
         "engine.saved_work.SavedRun.save",
     ],
 }
@@ -35,31 +35,23 @@ def many_rows(count: int) -> pd.DataFrame:
     maturity = rng.integers(1, 101, count) / 50
     strike = (5000 * np.exp(np.sqrt(maturity) * rng.uniform(-0.3, 0.15, count))).round(4)
     terms = {"maturity": maturity, "strike": strike, "kind": rng.choice(["call", "put"], count)}
-    market = {
-        "spot": 5000,
-        "rate": 0.04,
-        "dividend": 0,
-        "hurst": 0.07,
-        "eta": 1.9,
-        "rho": -0.9,
-        "xi": 0.04,
-    }
-    return pd.DataFrame({"id": [f"{row:07}" for row in range(count)], **terms, **market})
+    market = {"spot": 5000, "rate": 0.04, "dividend": 0}
+    model = {"hurst": 0.07, "eta": 1.9, "rho": -0.9, "xi": 0.04}
+    ids = [f"{row:07}" for row in range(count)]
+    return pd.DataFrame({"id": ids, **terms, **market, **model})
 
 
 def many_models(count: int) -> pd.DataFrame:
     """Each with a Hurst exponent of its own, and five strikes."""
     draws = np.random.default_rng(0).uniform([0.03, 0.8, -0.95], [0.45, 2.5, -0.3], (count, 3))
-    models = pd.DataFrame(draws.round(8), columns=["hurst", "eta", "rho"]).assign(
-        xi=0.04, maturity=0.5
-    )
-    return models.merge(pd.DataFrame({"log_strike": np.linspace(-0.2, 0.1, 5)}), how="cross")
+    models = pd.DataFrame(draws.round(8), columns=["hurst", "eta", "rho"])
+    smile = pd.DataFrame({"xi": 0.04, "maturity": 0.5, "log_strike": np.linspace(-0.2, 0.1, 5)})
+    return models.merge(smile, how="cross")
 
 
 def run_timed(book: str) -> None:
     """The command itself, with each stage's processor time counted on whichever thread runs it."""
     import pkgutil
-    import resource
 
     from gpu_rbergomi.cli.main import main
 
@@ -84,9 +76,8 @@ def run_timed(book: str) -> None:
     try:
         main()
     finally:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-        print(json.dumps({"seconds": time.perf_counter() - start, "megabytes": megabytes, **spent}))
+        seconds = time.perf_counter() - start
+        print(json.dumps({"seconds": seconds, "megabytes": timing.peak_megabytes(), **spent}))
 
 
 def main() -> None:
@@ -100,14 +91,12 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 make(scale * count).to_csv(path := Path(folder, "book.csv"), index=False)
                 code = f"from benchmarks.books import run_timed; run_timed({str(path)!r})"
-                done = subprocess.run(
-                    [sys.executable, "-c", code], capture_output=True, check=False
-                )
+                done = subprocess.run([sys.executable, "-c", code], capture_output=True)
             if done.returncode:
                 sys.exit(done.stderr.decode())
             found = json.loads(done.stdout)
-            shares = [found[stage] / found["seconds"] for stage in STAGES]
             taken = found["seconds"]
+            shares = [found[stage] / taken for stage in STAGES]
             cells = [f"{scale * count:,} {unit}", f"{taken:.1f}", f"{taken / yardstick:.2f}"]
             cells += f"{found['megabytes']:.0f}", *(f"{s:.1%}" for s in [*shares, sum(shares)])
             print(markdown.row(cells), flush=True)

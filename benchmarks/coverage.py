@@ -72,17 +72,14 @@ def wings() -> None:
     titles = "`ok`", "`ok` but outside its interval: overall", "at the worst strike"
     print("\n" + markdown.head(["steps", "estimator", "paths", *titles]))
     models = [paper.model(rho) for rho in (-0.9, -0.3, 0.0)]
-    priced = partial(
-        rb.price, models, paper.MATURITY, log_strike=[-1.5, -1, -0.6, -0.3, 0.2, 0.3, 0.5, 1]
-    )
+    log_strikes = [-1.5, -1, -0.6, -0.3, 0.2, 0.3, 0.5, 1]
+    priced = partial(rb.price, models, paper.MATURITY, log_strike=log_strikes)
     with mock.patch.object(smiles, "_ROUGH", 0):  # so that every wing is aimed at
         limit = priced(paths=2**22, max_steps=512, seed=2**50).implied_vol
     truths = {32: priced(steps=32, paths=2**26, seed=2**50).implied_vol, None: limit}
     rows = [
         *product([32], ("auto", "mixed"), (2**12, 2**16)),
-        (None, "auto", 2**10),
-        (None, "auto", 2**12),
-        (None, "auto", 2**14),
+        *product([None], ["auto"], (2**10, 2**12, 2**14)),
     ]
     for steps, estimator, paths in rows:
         runs = [priced(steps=steps, estimator=estimator, paths=paths, seed=s) for s in range(500)]

@@ -121,22 +121,16 @@ def show_models(count: int) -> None:
     random, misses, scores, statuses = np.random.default_rng(0), [], [], []
     for _ in range(count):
         hurst, eta, rho, maturity = random.uniform([0.03, 0.5, -1, 0.2], [0.5, 2.8, 0, 2])
-        curve = rb.ForwardVariance(
-            maturity * np.array([0.21, 0.55, 1]), random.uniform(0.02, 0.1, 3)
-        )
-        model = rb.RoughBergomi(hurst, eta, rho, curve)
-        dates = (
-            maturity
-            * np.sort([*random.choice(range(1, 48), random.integers(2, 16), False), 48])
-            / 48
-        )
+        ends, levels = maturity * np.array([0.21, 0.55, 1]), random.uniform(0.02, 0.1, 3)
+        model = rb.RoughBergomi(hurst, eta, rho, rb.ForwardVariance(ends, levels))
+        earlier = random.choice(range(1, 48), random.integers(2, 16), replace=False)
+        dates = maturity * np.sort([*earlier, 48]) / 48
         listed = list(products(dates, dates).values())
         truth = rb.price_exotic(model, listed, MARKET, paths=2**22, steps=2048, seed=1)
         found = [rb.price_exotic(model, each, MARKET, tol=2e-4) for each in listed]
         statuses += [str(each.status) for each in found]
-        misses += list(
-            np.abs([each.price for each in found] - truth.price) / notionals(listed) / 2e-4
-        )
+        gaps = np.abs([each.price for each in found] - truth.price)
+        misses += list(gaps / notionals(listed) / 2e-4)
         (coarse, noise), (fine, more) = (
             by_hybrid_scheme(model, listed, dates, n, 2**19) for n in (768, 3072)
         )

@@ -152,21 +152,18 @@ def show_tolerance(count: int) -> None:
 
 
 def show_cost(_: int) -> None:
-    models = {"": rb.RoughBergomi(0.1, 1.9, -0.8, 0.04), **MODELS}
+    models = rb.RoughBergomi(0.1, 1.9, -0.8, 0.04), *MODELS.values()
+    smile = partial(rb.price, maturity=0.5, paths=2**18)
     months = rb.Asian(np.arange(1, 13) / 12, 1)
-    calls = {
-        "a smile, continuous time": partial(
-            rb.price, maturity=0.5, log_strike=[-0.1, 0, 0.1], paths=2**18
-        ),
-        "`mixed` on 312 steps": partial(
-            rb.price, maturity=0.5, log_strike=0, paths=2**18, steps=312, estimator="mixed"
-        ),
+    timed = {
+        "a smile, continuous time": partial(smile, log_strike=[-0.1, 0, 0.1]),
+        "`mixed` on 312 steps": partial(smile, log_strike=0, **calls.MIXED),
         "an Asian": partial(rb.price_exotic, products=months, paths=2**18),
         "whole paths": partial(rb.simulate, maturity=1, paths=2**14),
     }
     print(markdown.head(["time, over rough Bergomi's", *MODELS]))
-    for title, call in calls.items():
-        base, *others = timing.seconds(6, *(partial(call, model) for model in models.values()))
+    for title, call in timed.items():
+        base, *others = timing.seconds(6, *(partial(call, model) for model in models))
         print(markdown.row([title, *(f"{each / base:.1f}" for each in others)]), flush=True)
 
 

@@ -93,23 +93,15 @@ def show_paths() -> None:
 def show_sums() -> None:
     """What a scenario's strikes share, and what each of them takes."""
     titles = [f"{whose}, {what}" for whose in ("smile", "option") for what in ("all", "FP64")]
-    print(
-        "\n" + markdown.head(["sums, instructions a sample", "registers", "bytes spilled", *titles])
-    )
+    titles = ["sums, instructions a sample", "registers", "bytes spilled", *titles]
+    print("\n" + markdown.head(titles))
     for title, kernels in SUMS.items():
         rows = []
         for architecture in sass.ARCHITECTURES:
             resources = [gpu_model.machine_code(each, architecture)[0] for each in kernels]
             shared, own = gpu_model.sample_cost(kernels, architecture)
-            rows.append(
-                (
-                    *np.max(resources, axis=0),
-                    round(shared[0]),
-                    round(shared[1]),
-                    round(own[0]),
-                    own[1],
-                )
-            )
+            counts = *map(round, (shared.instructions, shared.fp64, own.instructions)), own.fp64
+            rows.append((*np.max(resources, axis=0), *counts))
         print(markdown.row([title, *_spans(rows)]), flush=True)
 
 

@@ -116,14 +116,12 @@ def memory(bench: Bench, backend: str) -> Rows:
     if sys.platform != "linux":
         return
     for paths in ("1e5", "1e6") if backend == "numpy" else ("1e5", "1e6", "1e7", "1e8"):
-        yield (
-            f"Peak memory at {paths} paths, MB",
-            in_new_process(
-                "from benchmarks import paper\n"
-                f"paper.smile(-0.9, backend={backend!r}, paths={paths}, **{MIXED})\n"
-                "print(int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024)"
-            ),
+        code = (
+            "from benchmarks import paper, timing\n"
+            f"paper.smile(-0.9, backend={backend!r}, paths={paths}, **{MIXED})\n"
+            "print(timing.peak_megabytes())"
         )
+        yield f"Peak memory at {paths} paths, MB", in_new_process(code)
 
 
 QUICK, ALL = [throughput], [throughput, psi_squared, tasks, latency, growth, memory]

@@ -23,23 +23,18 @@ def desk_book(rows: int, maturities: int) -> pd.DataFrame:
 
 
 def show_cost(seconds: float) -> None:
-    print(
-        markdown.head(
-            ["book", "`price_book`, seconds", "`risk`, times that", "the same, under a curve"]
-        )
-    )
+    titles = "`price_book`, seconds", "`risk`, times that", "the same, under a curve"
+    print(markdown.head(["book", *titles]))
     cases = {"`examples/book.csv`": EXAMPLE}
     for rows, maturities in (200, 12), (200, 100), (1000, 1000), (10_000, 40):
         cases[f"{rows:,} rows, {maturities:,} maturities"] = desk_book(rows, maturities)
-    exotics = pd.read_csv(calls.EXAMPLES / "exotic_book.csv").assign(
-        spot=100, rate=0.03, dividend=0.01
-    )
+    exotics = pd.read_csv(calls.EXAMPLES / "exotic_book.csv")
+    exotics = exotics.assign(spot=100, rate=0.03, dividend=0.01)
     cases |= {"`examples/exotic_book.csv`": exotics, "The same, without its Bermudan": exotics[:-1]}
 
     flat = rb.RoughBergomi(0.1, 1.9, -0.8, 0.04)
-    curve = rb.ForwardVariance(
-        [0.02, 0.08, 0.25, 0.5, 1, 2], [0.03, 0.035, 0.04, 0.045, 0.05, 0.048]
-    )
+    ends = [0.02, 0.08, 0.25, 0.5, 1, 2]
+    curve = rb.ForwardVariance(ends, [0.03, 0.035, 0.04, 0.045, 0.05, 0.048])
     for title, book in cases.items():
         book = book.drop(columns=["hurst", "eta", "rho", "xi"], errors="ignore")
         models, functions = (flat, replace(flat, xi=curve)), (rb.price_book, rb.risk)

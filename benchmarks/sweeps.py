@@ -1,8 +1,6 @@
 """A sweep of many models: how much of its time is compiled code, and how much memory it takes."""
 
 import argparse
-import resource
-import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -10,7 +8,7 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks import calls
+from benchmarks import calls, timing
 from cpu_fallback.native_backend import NativeBackend
 
 _COMPILED = "rb_path_functionals", "rb_sums", "rb_add_blocks", "rb_summarise"
@@ -48,9 +46,7 @@ def main() -> None:
     models = parser.parse_args().models
     print(f"On one thread, {compiled_share(min(models, 2000)):.1%} of the time is compiled code.")
     found = calls.sweep(models)(backend="native")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    peak = timing.peak_megabytes()
     print(f"{models:,} models by 11 strikes take {found.seconds:.1f} s and {peak:,.0f} MB.")
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -57,6 +58,16 @@ class Bench:
 def in_new_process(code: str) -> float:
     """What `code` prints."""
     return float(subprocess.check_output([sys.executable, "-c", code], text=True))
+
+
+def peak_megabytes() -> float:
+    """Of this process. Linux's own count of the peak is read, as `ru_maxrss` keeps a parent's."""
+    if sys.platform == "linux":
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) / 2**10
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def import_seconds(repeats: int) -> float:

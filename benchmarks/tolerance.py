@@ -12,6 +12,9 @@ from gpu_rbergomi.pricing.european.price import price_contracts
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.european import Contracts
 
+# Each has a `tol`, and how many strikes to add to the five. Many put them on nodes.
+ROWS = (2e-2, 0), (5e-3, 0), (1e-3, 0), (1e-3, 200), (4e-4, 0), (2e-4, 0)
+
 
 def fine_vols(cases: list[Case], steps: int, paths: int, seed: int = 2**50) -> rb.PriceResult:
     """Extrapolated from a finest grid of `steps`, whether or not a tolerance would ask for it."""
@@ -41,8 +44,7 @@ def hybrid_limit(case: Case, paths: int = 2**17) -> tuple[np.ndarray, np.ndarray
     return better, 1.96 * noise + np.abs(better - worse)
 
 
-def study(title: str, cases: list[Case], rows: list[tuple[float, int]]) -> None:
-    """A row has a `tol`, and how many strikes to add to the five. Many put them on nodes."""
+def study(title: str, cases: list[Case]) -> None:
     fine = fine_vols(cases, steps=2**12, paths=2**19)
     own_error = 1.96 * fine.implied_vol_stderr + fine.implied_vol_bias
     hybrid, hybrid_error = np.array([hybrid_limit(case) for case in cases]).swapaxes(0, 1)
@@ -52,7 +54,7 @@ def study(title: str, cases: list[Case], rows: list[tuple[float, int]]) -> None:
     )
     titles = "status `ok`", "of those, within `tol`", "worst error, over `tol`"
     print(markdown.head(["`tol`", "strikes", *titles, "within `tol` of the paper's scheme"]))
-    for tol, more in rows:
+    for tol, more in ROWS:
         runs = [
             rb.price(
                 model, time, log_strike=[*k, *np.linspace(k[0], k[-1], more)], tol=tol, seed=seed
@@ -73,10 +75,9 @@ def main() -> None:
     parser.add_argument("--models", type=int, default=60)
     parser.add_argument("--seed", type=int, default=4, help="of the models")
     arguments = parser.parse_args()
-    rows = [(2e-2, 0), (5e-3, 0), (1e-3, 0), (1e-3, 200), (4e-4, 0), (2e-4, 0)]
     count, seed = arguments.models, arguments.seed
-    study("Sloped and jagged curves", list(random_cases(count, seed)), rows)
-    study("Curves with earnings days", list(event_cases(count // 2, seed)), rows)
+    study("Sloped and jagged curves", list(random_cases(count, seed)))
+    study("Curves with earnings days", list(event_cases(count // 2, seed)))
 
 
 def _count(flags: np.ndarray) -> str:

@@ -39,6 +39,8 @@ RESULTS = [
 # A correct estimate is this many standard errors out about once in 16,000 tries.
 SIGMAS = 4
 
+_DECIMAL = re.compile(r"-?\d+\.(\d+)")
+
 
 def smile(model=MODEL, maturity=0.25, log_strike=STRIKES, **options):
     return rb.price(model, maturity, log_strike=log_strike, **options)
@@ -61,6 +63,19 @@ def assert_identical(one, other, where=...):
 def assert_within(found, expected, allowed):
     gap = np.abs(np.asarray(found) - expected)
     assert np.all(gap <= allowed), f"found {found}, expected {expected}, allowed {allowed}"
+
+
+def allowed(found, name="price"):
+    """How far a correct figure may be from the truth, by its noise and its bias."""
+    return SIGMAS * getattr(found, f"{name}_stderr") + getattr(found, f"{name}_bias")
+
+
+def assert_prints(printed, shown):
+    """Another processor may round the other way, so a last digit may be out by one."""
+    assert _DECIMAL.sub("#", printed).split() == _DECIMAL.sub("#", shown).split()
+    for ours, theirs in zip(_DECIMAL.finditer(printed), _DECIMAL.finditer(shown), strict=True):
+        last_digit = 10.0 ** -len(theirs[1])
+        assert float(ours[0]) == pytest.approx(float(theirs[0]), abs=1.5 * last_digit), printed
 
 
 def run(*command, **options):

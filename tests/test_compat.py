@@ -12,14 +12,8 @@ from tests.support import MODEL, SIGMAS, STRIKES, assert_within, smile
 
 def test_the_attributes_and_shapes_are_the_authors():
     model = rBergomi()
-    assert [getattr(model, name) for name in ("n", "N", "T", "a", "dt", "s")] == [
-        100,
-        1000,
-        1,
-        -0.4,
-        0.01,
-        100,
-    ]
+    assert (model.n, model.N, model.T, model.a) == (100, 1000, 1, -0.4)
+    assert (model.dt, model.s) == (0.01, 100)
     np.testing.assert_array_equal(model.t, np.linspace(0, 1, 101)[None])
     dW1, dW2 = model.dW1(), model.dW2()
     V, dB = model.V(model.Y(dW1)), model.dB(dW1, dW2)

@@ -71,16 +71,8 @@ def table_2(study: Study) -> None:
             strikes = f"{k[i]:.4f}", f"{(wings[0], 0, wings[1])[i]:.4f}"
             vols = f"{100 * printed[i]:.2f} ± {196 * noise[i]:.2f}", _vol(ours, i), _vol(limit, i)
             rows.append([f"{rho:g}", name, *strikes, *vols])
-    header = (
-        "ρ",
-        "strike",
-        "printed k",
-        "our k",
-        "printed vol",
-        "ours, 312 steps",
-        "ours, continuous",
-    )
-    study.table(header, rows)
+    header = "ρ", "strike", "printed k", "our k", "printed vol"
+    study.table([*header, "ours, 312 steps", "ours, continuous"], rows)
     study.say(
         "Vols are in percent at the printed strikes, with 95% intervals. The paper gives none, so "
         "its intervals are inferred from its Table 3. On the paper's grid the largest difference "

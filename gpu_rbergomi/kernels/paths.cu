@@ -125,7 +125,7 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
         const Real y_even = Kind == LEFT_POINT ? volterra[p] : middle[p];
         const Real y_odd = Kind == LEFT_POINT ? middle[p] : last[p];
         const auto level = load_two(levels + 2 * place);
-        auto drift = level;  // which only DRIFTING_CELLS and the shapes read
+        auto drift = level;  // which only DRIFTING_CELLS and a VolMap read
         if constexpr (Kind == DRIFTING_CELLS || Form != LOGNORMAL) {
           drift = load_two(teams.drifts + (levels - teams.levels) + 2 * place);
         }

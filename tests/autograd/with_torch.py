@@ -8,8 +8,7 @@ import torch
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.autograd import implied_vol
-from tests.project.test_docs import assert_prints
-from tests.support import ROOT
+from tests.support import ROOT, assert_prints
 
 MODEL = rb.RoughBergomi(0.1, 1.9, -0.8, rb.ForwardVariance([0.3, 1], [0.04, 0.05]))
 TERMS = {"maturity": [[0.1], [0.4], [1]], "log_strike": [-0.15, -0.05, 0, 0.08], "paths": 2048}

@@ -5,14 +5,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from gpu_rbergomi.backends.philox import philox
+from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.pricing.selfcheck import PHILOX_ANSWERS
 from tests.support import SIGMAS
 
 WORDS = st.integers(0, 2**32 - 1)
-
-
-def on_host(array):
-    return array.get() if hasattr(array, "get") else array
 
 
 @pytest.mark.parametrize(("counter", "key", "words"), PHILOX_ANSWERS)
@@ -38,14 +35,14 @@ def test_normals_are_box_muller_of_the_words(backend, dtype, rounding, first):
     radius_words, angle_words = (np.stack(words[i::2], -1).reshape(101, 8) for i in (0, 1))
     radius = np.sqrt(-2 * np.log((radius_words // 2 + 0.5) / 2**31))
     expected = radius * np.exp(2j * np.pi * angle_words / 2**32)
-    first, second = on_host(backend.normals(seed, 7, samples, 7, dtype))
+    first, second = to_host(backend.normals(seed, 7, samples, 7, dtype))
     # The square root magnifies the logarithm's rounding where the radius is small.
     allowed = 2 * rounding * (radius + 1 / radius)
     assert (np.abs(first + 1j * second - expected[:, :7]) < allowed[:, :7]).all()
 
 
 def test_normals_are_normal_and_independent(backend):
-    drawn = on_host(backend.normals(1, 0, range(20_000), 5, "float32")).astype(float)
+    drawn = to_host(backend.normals(1, 0, range(20_000), 5, "float32")).astype(float)
     columns = drawn.transpose(0, 2, 1).reshape(10, -1)
     assert stats.kstest(columns.ravel(), "norm").pvalue > 1e-4
     assert np.abs(np.corrcoef(columns) - np.eye(10)).max() < SIGMAS / np.sqrt(20_000)

@@ -9,11 +9,11 @@ from scipy.linalg import toeplitz
 import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
 from gpu_rbergomi.backends.types import Noise, Simulation
+from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD, sobol_design
 from gpu_rbergomi.schemes.weights import cell_weights
-from tests.backends.test_random_numbers import on_host
 from tests.support import SIGMAS
 
 CONVOLUTIONS = pytest.mark.parametrize("convolution", ["fft", "recursive"])
@@ -35,7 +35,7 @@ def of_one_process(hurst, scales, levels, convolution, by_cells=False, sobol=Non
 def simulate(backend, hurst, steps, samples, convolution, sobol=None):
     """Y at the start of each step and z on it, of shape (samples, steps), and Σ z."""
     simulation = of_one_process(hurst, np.full(steps, 0.1), np.eye(steps), convolution, sobol=sobol)
-    integrals, terminal = map(on_host, backend.path_functionals(simulation, range(samples), list))
+    integrals, terminal = map(to_host, backend.path_functionals(simulation, range(samples), list))
     martingale, _, vol = integrals[:, :, 0, 0]
     return 10 * np.log(vol).T, (martingale / vol).T, terminal
 
@@ -45,7 +45,7 @@ def simulate(backend, hurst, steps, samples, convolution, sobol=None):
 def test_the_convolution_is_the_papers_sum_and_does_not_wrap_round(backend, convolution, steps):
     alpha = -0.43
     found, _, _ = simulate(backend, alpha + 0.5, steps, 33, convolution)
-    z, u = on_host(backend.normals(3, 0, range(33), steps, "float64"))
+    z, u = to_host(backend.normals(3, 0, range(33), steps, "float64"))
     expected = np.zeros_like(z)
     for i in range(1, steps):
         own = np.sqrt(1 / (2 * alpha + 1) - 1 / (alpha + 1) ** 2)
@@ -86,9 +86,9 @@ def test_cells_give_the_integrals_of_the_contract(backend, convolution, steps, d
     drifts = rng.normal(size=levels.shape) * drifting
     simulation = of_one_process(0.1, scales, levels, convolution, by_cells=True)
     simulation = replace(simulation, drifts=drifts if drifting else None)
-    found = on_host(backend.path_functionals(simulation, range(33), list).integrals)[:, :, 0]
+    found = to_host(backend.path_functionals(simulation, range(33), list).integrals)[:, :, 0]
 
-    drawn = on_host(backend.normals(3, 0, range(33), steps, "float64"))[0]
+    drawn = to_host(backend.normals(3, 0, range(33), steps, "float64"))[0]
     normals = np.array([drawn, -drawn])
     scale, level, drift = scales[:, None, None, None], levels[:, None, None], drifts[:, None, None]
     v, z = level * np.exp(scale * (normals @ np.triu(toeplitz(kernel)))), normals + drift

@@ -14,7 +14,7 @@ from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import read_book
 from gpu_rbergomi.pricing.exotic.valuation import ExoticValuation
-from tests.support import SIGMAS, assert_within, exit_code
+from tests.support import allowed, assert_within, exit_code
 
 CURVED = replace(MODEL, xi=rb.ForwardVariance([0.1, 0.4, 1], [0.09, 0.03, 0.05]))
 STRUCK, DAY = datetime.date(2027, 1, 15), datetime.timedelta(1)
@@ -36,10 +36,6 @@ BOOK = pd.DataFrame(
         {"product": "shares", "quantity": -10},
     ]
 )
-
-
-def allowed(risk, name):
-    return SIGMAS * getattr(risk, f"{name}_stderr") + getattr(risk, f"{name}_bias")
 
 
 def read(rows, **options):
@@ -118,10 +114,8 @@ def test_the_vega_of_a_segment_is_that_of_a_moved_curve(native):
 def test_many_strikes_have_the_greeks_of_their_rows(native):
     strikes = np.linspace(80, 112, 90)
     book = pd.DataFrame({"maturity": 0.25, "strike": strikes, "kind": ["P", "C"] * 45})
-    book, options = (
-        book.assign(quantity=1.2 + np.cos(strikes)),
-        {"market": rb.Market(100, 0.05), "paths": 2**14},
-    )
+    book = book.assign(quantity=1.2 + np.cos(strikes))
+    options = {"market": rb.Market(100, 0.05), "paths": 2**14}
     risk, rows = rb.risk(book, MODEL, **options), rb.price_book(book, MODEL, greeks=True, **options)
     for total, column in ("delta", "spot_delta"), ("gamma", "spot_gamma"), ("vega", "vega"):
         assert getattr(risk, total) != pytest.approx(rows[column] @ book.quantity, rel=1e-10)
@@ -167,10 +161,8 @@ def test_a_deal_that_is_struck_again_gets_a_warning(changes, days, is_doubted):
 def test_a_daily_knock_in_takes_the_historys_days():
     closes = pd.Series(100.0, pd.bdate_range(STRUCK, "2027-02-12")).drop("2027-01-18")
     closes["2027-02-01"] = 69
-    row, market = (
-        NOTE | {"strike_date": STRUCK, "knock_in_dates": "Daily"},
-        rb.Market(90, date="2027-02-15"),
-    )
+    row = NOTE | {"strike_date": STRUCK, "knock_in_dates": "Daily"}
+    market = rb.Market(90, date="2027-02-15")
     note = read([row], market=market, history=closes).exotics[0].product
     assert (note.initial, note.past) == (100, (*closes[1:], 90))
     assert len(note.future_dates) == np.busday_count("2027-02-16", "2028-01-15") + 1

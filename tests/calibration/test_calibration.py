@@ -100,10 +100,8 @@ def test_few_paths_are_spent_far_from_the_fit_and_fewer_from_yesterdays(quotes):
             self.paths += 2 * len(samples) * simulation.scenarios
             return super().path_functionals(simulation, samples, poll)
 
-    yesterday, backends = (
-        rb.calibrate(replace(quotes, mid=quotes.mid + 0.005)),
-        (Counting(), Counting()),
-    )
+    yesterday = rb.calibrate(replace(quotes, mid=quotes.mid + 0.005))
+    backends = Counting(), Counting()
     cold = rb.calibrate(quotes, backend=backends[0], threads=1)
     warm = rb.calibrate(quotes, initial=yesterday, backend=backends[1], threads=1)
     assert backends[1].paths < backends[0].paths < 5 * 2**14 * len(MATURITY)

@@ -7,10 +7,10 @@ from scipy.stats import norm
 import gpu_rbergomi as rb
 from benchmarks import baseline, paper
 from cpu_fallback.normals import normals
+from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.job import open_job
-from tests.backends.test_random_numbers import on_host
 from tests.support import ESTIMATORS, MODEL, SIGMAS, STRIKES, assert_within, smile
 
 
@@ -127,7 +127,7 @@ def test_every_control_has_mean_zero(backend, steps):
     plan = Plan.build([MODEL], np.zeros(1, int), np.array([0.25]), np.zeros(1))
     sampler = EuropeanPricer(method).sampler(plan.scenarios, steps or 256)
     sums = sampler(backend, np.zeros(1, int), plan, range(2**16), lambda: None)
-    products = on_host(sums.scenarios)[0, :, :81].sum(axis=0).reshape(9, 9, -1)
+    products = to_host(sums.scenarios)[0, :, :81].sum(axis=0).reshape(9, 9, -1)
     by_scramble = products[0, 1:] / products[0, 0]
     noise = by_scramble.std(axis=1, ddof=1) / np.sqrt(32)
     assert len(noise) == 8

@@ -202,19 +202,10 @@ def test_another_markets_saturday_is_left_alone(read):
 def test_the_tree_gives_a_published_premium():
     """The first put in table 1 of Longstaff and Schwartz (2001), whose European price is 3.844.
     With exercise at any time, and not on 50 dates, it is worth 4.486."""
-    one = np.ones(1)
-    terms = (
-        0.2 * one,
-        one,
-        40 * one,
-        np.array([False]),
-        36.0,
-        36 * np.exp(0.06 * one),
-        np.exp(-0.06 * one),
-    )
-    assert AmericanQuotes(None, *terms[1:]).premium(terms[0]) == pytest.approx(
-        4.486 - 3.844, abs=0.01
-    )
+    one, is_call = np.ones(1), np.array([False])
+    forward, discount = 36 * np.exp(0.06 * one), np.exp(-0.06 * one)
+    put = AmericanQuotes(None, one, 40 * one, is_call, 36.0, forward, discount)
+    assert put.premium(0.2 * one) == pytest.approx(4.486 - 3.844, abs=0.01)
 
 
 @pytest.fixture

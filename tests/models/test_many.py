@@ -68,13 +68,8 @@ def test_they_are_a_sequence_and_a_table():
     etas = np.array([1.0, 2, 3])
     models = rb.Models(CURVED, eta=etas)
     etas[0] = -1
-    assert [m.eta for m in (models[0], models[-1], *models[1:], *models[etas > 2])] == [
-        1,
-        3,
-        2,
-        3,
-        3,
-    ]
+    picked = models[0], models[-1], *models[1:], *models[etas > 2]
+    assert [each.eta for each in picked] == [1, 3, 2, 3, 3]
     assert models.index(models[1]) == 1
     assert models.to_frame().iloc[1].to_dict() == dict(
         CURVED.parameters(), eta=2, xi_0=0.04, xi_1=0.05, xi_2=0.06

@@ -13,11 +13,11 @@ from benchmarks.exotics import MARKET
 from benchmarks.family import MODELS, by_euler
 from gpu_rbergomi.engine.saved_work import SavedWork
 from gpu_rbergomi.pricing.selfcheck import AGREEMENT
-from tests.pricing.exotic.test_prices import allowed
 from tests.support import (
     ESTIMATORS,
     MODEL,
     SIGMAS,
+    allowed,
     assert_identical,
     assert_within,
     price_rows,
@@ -123,7 +123,7 @@ def test_back_ends_agree(backend, options):
     assert_within(gaps, 0, AGREEMENT[found.dtype])
 
 
-def test_every_size_of_shape_agrees_with_numpy(native):
+def test_every_size_of_volatility_map_agrees_with_numpy(native):
     mixtures = (rb.MixedLognormal(np.linspace(2, 0.5, n), np.full(n, 1 / n)) for n in (1, 3, 5))
     maps = [*mixtures, rb.Polynomial([2]), HARD["a rough polynomial"].volatility]
     models = [replace(MODELS["shifted"], volatility=each) for each in maps]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.models.kernels import Kernel, Mixture
-from tests.support import SIGMAS, assert_within
+from tests.support import allowed, assert_within
 
 DAY, TOTALS = 1 / 365, ("value", "delta", "gamma", "theta", "vega")
 MARKET = rb.Market(100, [0.01, 0.05, 0.03], [0.03, 0, 0.01], maturities=[0.2, 0.5, 1])
@@ -30,10 +30,6 @@ def risk_of(*products, model, market=MARKET, **options):
         for each in products
     ]
     return rb.risk(pd.DataFrame(rows).assign(quantity=1), model, market=market, **options)
-
-
-def allowed(risk, name):
-    return SIGMAS * getattr(risk, f"{name}_stderr") + getattr(risk, f"{name}_bias")
 
 
 def assert_alike(one, other, share=0.01):

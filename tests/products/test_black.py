@@ -74,9 +74,8 @@ def test_a_price_with_no_vol_says_why():
     prices = [-np.inf, 9.0, 10.0, 10.000000000000002, 100.0, np.inf]
     vol, status = rb.implied_vol(prices, maturity=1, strike=90, forward=100, kind="call")
     assert np.isnan(vol).all()
-    assert status.tolist() == 2 * ["below_intrinsic"] + 2 * ["no_time_value"] + 2 * [
-        "above_maximum"
-    ]
+    reasons = np.repeat(["below_intrinsic", "no_time_value", "above_maximum"], 2)
+    np.testing.assert_array_equal(status, reasons)
 
 
 def test_zero_vol_is_the_intrinsic_value():

@@ -32,18 +32,17 @@ def test_there_is_no_import_cycle():
     assert len(list(graphlib.TopologicalSorter(imports()).static_order())) > 50
 
 
-def packages(folder):
-    return {path.parent.name for path in ROOT.glob(f"{folder}/*/__init__.py")}
+PACKAGES = {path.parent.name for path in ROOT.glob("gpu_rbergomi/*/__init__.py")}
 
 
 def test_the_tests_mirror_the_packages():
-    assert packages("gpu_rbergomi") <= packages("tests")
+    assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} >= PACKAGES
 
 
 def test_the_map_has_every_package_and_top_module_and_names_only_files_that_exist():
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
     modules = {path.name for path in ROOT.glob("gpu_rbergomi/[a-z]*.py")}
-    for name in {f"{package}/" for package in packages("gpu_rbergomi")} | modules:
+    for name in {f"{package}/" for package in PACKAGES} | modules:
         assert f"`{name}`" in page
     folders = "gpu_rbergomi", "cpu_fallback", "tests", "tools", "benchmarks"
     files = [path.as_posix() for folder in folders for path in ROOT.glob(f"{folder}/**/*")]

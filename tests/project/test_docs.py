@@ -12,27 +12,18 @@ import gpu_rbergomi as rb
 from benchmarks import figures
 from gpu_rbergomi.cli.main import app
 from gpu_rbergomi.estimators.table import ESTIMATORS
-from tests.support import ROOT, code_blocks, rbergomi, shell_commands
+from tests.support import ROOT, assert_prints, code_blocks, rbergomi, shell_commands
 
 PAGES = figures.pages()
 EXAMPLE = re.compile(
     r"^```python\n(.*?)^```(?:\n\n```output\n(.*?)^```)?", re.MULTILINE | re.DOTALL
 )
-DECIMAL = re.compile(r"-?\d+\.(\d+)")
 
 
 @pytest.fixture
 def folder(native, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-
-
-def assert_prints(printed, shown):
-    """Another processor may round the other way, so a last digit may be out by one."""
-    assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", shown).split()
-    for ours, theirs in zip(DECIMAL.finditer(printed), DECIMAL.finditer(shown), strict=True):
-        last_digit = 10.0 ** -len(theirs[1])
-        assert float(ours[0]) == pytest.approx(float(theirs[0]), abs=1.5 * last_digit), printed
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,21 @@ def test_the_recursion_has_the_weights_of_the_kernel(hurst):
             )
 
 
+@pytest.mark.parametrize("volatility", [rb.Lognormal(2), rb.Polynomial([0.6, 1, 0, 0.2])], ids=repr)
+def test_models_and_grids_that_are_planned_together_are_as_each_is_alone(volatility):
+    curve = rb.ForwardVariance([0.1, 0.405, 2], [0.02, 0.3, 0.05])
+    models = [
+        rb.VolterraModel(rb.PowerKernel(0.1), volatility, rho, xi)
+        for rho, xi in ((-0.9, 0.04), (-0.3, curve), (0, 0.09))
+    ]
+    grids, forwards = [4 * COUNTS, COUNTS], np.exp(0.05 * DATES)
+    together = dated.cells(models, DATES, grids, "float64", forwards)
+    for model, own in zip(models, together, strict=True):
+        for counts, found in zip(grids, own, strict=True):
+            ((alone,),) = dated.cells([model], DATES, [counts], "float64", forwards)
+            np.testing.assert_equal(found[:-1], alone[:-1])
+
+
 def test_the_coarsest_grid_and_the_dates_share_the_best_coordinates():
     by_step, by_date = dated_designs(7 * 16, 16, 5)
     assert not (by_step.lefts[:7] % 16).any()

@@ -166,9 +166,8 @@ def test_many_models_go_into_one_launch(gpu, machine):
     models = [rb.RoughBergomi(hurst, 1, -0.5, 0.04) for hurst in np.linspace(0.05, 0.45, 40)]
     with counting(machine):
         price_rows(models, range(40), np.ones(40), 0, backend=gpu, steps=37, paths=256)
-    assert [grid for _, name, grid in machine.launches if "5paths" in name] == [
-        (1, 10, 1)
-    ]  # of four
+    (grid,) = (grid for _, name, grid in machine.launches if "5paths" in name)
+    assert grid == (1, 10, 1)  # ten teams of four
 
 
 @pytest.mark.parametrize(("dtype", "most"), [("float32", 2**32), ("float64", 2**27)])

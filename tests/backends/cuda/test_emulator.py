@@ -43,10 +43,8 @@ def test_it_computes(cupy, body, expected):
 )
 def test_it_can_err_as_much_as_a_card_may(cupy, machine, name, exact, most):
     body = f'asm("{name}.approx.ftz.f32 %0, %1;" : "=f"(y) : "f"(x))'
-    kernel, x = (
-        cupy.ElementwiseKernel("float32 x", "float32 y", body),
-        np.linspace(1, 2, 999, dtype="f"),
-    )
+    kernel = cupy.ElementwiseKernel("float32 x", "float32 y", body)
+    x = np.linspace(1, 2, 999, dtype="f")
     for inexact, bound in (False, 2**-24), (True, most):
         with machine.using(inexact=inexact):
             errors = kernel(cupy.asarray(x)).get() - (right := exact(x.astype(float)))

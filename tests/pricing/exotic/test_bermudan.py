@@ -6,8 +6,7 @@ import pytest
 import gpu_rbergomi as rb
 from benchmarks.exotics import BERMUDANS, EARLY_MARKET, EARLY_MODEL, MONTHS
 from gpu_rbergomi.pricing.exotic import valuation
-from tests.pricing.exotic.test_prices import allowed
-from tests.support import assert_within
+from tests.support import allowed, assert_within
 
 FLAT = rb.RoughBergomi(0.1, 0, -0.5, 0.04)
 

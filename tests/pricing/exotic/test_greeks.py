@@ -8,9 +8,9 @@ from scipy.stats import norm
 
 import gpu_rbergomi as rb
 from benchmarks.exotics import MARKET, MODEL, MONTHS
-from tests.pricing.exotic.test_prices import FLAT, allowed
-from tests.support import assert_within
+from tests.support import allowed, assert_within
 
+FLAT = replace(MODEL, eta=0)
 QUARTERS, STEP = MONTHS[2::3], 0.002
 
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 import gpu_rbergomi as rb
 from benchmarks.exotics import MODEL
-from tests.support import SIGMAS, assert_within
+from tests.support import allowed, assert_within
 
 DATES, STILL = [-0.25, 0.25, 0.5, 0.75], rb.RoughBergomi(0.1, 0, 0, 0.09)
 MARKET = rb.Market(90, 0.05, 0.01)
@@ -27,11 +27,8 @@ NOTE = rb.Autocallable(
 )
 
 
-def allowed(found, name="price"):
-    return SIGMAS * getattr(found, f"{name}_stderr") + getattr(found, f"{name}_bias")
-
-
-def test_the_release_priced_these_terms_so_as_payoffs(backend):
+def test_live_deals_have_their_known_values(backend):
+    """Those are release 0.2's, for the same terms written as a `Payoff`."""
     products = [ASIAN, NOTE, replace(NOTE, memory=False)]
     found = rb.price_exotic(MODEL, products, rb.Market(90), paths=2**14, backend=backend)
     assert_within(
@@ -73,10 +70,8 @@ def test_a_note_pays_what_its_term_sheet_says(changes, native):
     note = replace(NOTE, **changes)
 
     def undiscounted(spots):
-        rows = spots.astype(float)
-        return np.array([by_the_term_sheet(note, row, MARKET) for row in rows]) * np.exp(
-            0.05 * 0.75
-        )
+        paid = [by_the_term_sheet(note, row, MARKET) for row in spots.astype(float)]
+        return np.array(paid) * np.exp(0.05 * 0.75)
 
     twin = rb.Payoff(note.observed_dates, undiscounted, scale=1, past=note.past)
     found = rb.price_exotic(MODEL, [note, twin], MARKET, paths=1024, dtype="float64")
@@ -92,25 +87,17 @@ def test_every_product_takes_its_past(backend):
         rb.VarianceSwap(DATES, 0.05, **live),
         rb.Cliquet(DATES, -0.2, 0.05, floor=-1, **live),
     ]
-    logs = [np.log(0.84), np.log(84)]
-    twins = [
-        lambda s: (s[:, 2] - 90).clip(0),
-        lambda s: (s[:, 2] - 1.1 * 84).clip(0),
-        lambda s: (
-            (
-                logs[0] ** 2
-                + (np.log(s[:, 0]) - logs[1]) ** 2
-                + (np.log(s[:, 1:] / s[:, :-1]) ** 2).sum(1)
-            )
-            / 1.25
-            - 0.05
-        ),
-        lambda s: (
-            -0.16
-            + (s[:, 0] / 84 - 1).clip(-0.2, 0.05)
-            + (s[:, 1:] / s[:, :-1] - 1).clip(-0.2, 0.05).sum(1)
-        ),
-    ]
+
+    def variance_swap(s):
+        squares = np.log(s[:, 0] / 84) ** 2 + (np.log(s[:, 1:] / s[:, :-1]) ** 2).sum(1)
+        return (np.log(0.84) ** 2 + squares) / 1.25 - 0.05
+
+    def cliquet(s):
+        first, later = s[:, 0] / 84 - 1, s[:, 1:] / s[:, :-1] - 1
+        return -0.16 + first.clip(-0.2, 0.05) + later.clip(-0.2, 0.05).sum(1)
+
+    calls = lambda s: (s[:, 2] - 90).clip(0), lambda s: (s[:, 2] - 1.1 * 84).clip(0)
+    twins = *calls, variance_swap, cliquet
     products += [rb.Payoff(DATES[1:], twin) for twin in twins]
     found = rb.price_exotic(MODEL, products, MARKET, paths=1024, backend=backend, greeks=True)
     for name in "price", "delta":
@@ -169,10 +156,8 @@ def test_fixings_come_from_the_history(native):
     closes = pd.Series(
         [100, 84, np.nan], pd.to_datetime(["2026-07-17", "2026-10-16", "2026-10-19"])
     )
-    market, bare = (
-        replace(MARKET, date="2027-01-15", history=closes),
-        replace(NOTE, past=(), initial=None),
-    )
+    market = replace(MARKET, date="2027-01-15", history=closes)
+    bare = replace(NOTE, past=(), initial=None)
     found = rb.price_exotic(MODEL, [NOTE, replace(bare, strike_date=-0.499)], market, paths=1024)
     assert found.price[0] == found.price[1]
     for product, own, cause in [
@@ -223,9 +208,8 @@ def test_cash_dividends(backend):
             ("shocks", black(32) - black()),
         ):
             assert_within(getattr(risk, name), value, allowed(risk, name) + 1e-3 * abs(value))
-        assert (
-            allowed(risk, "delta") < 0.01 * delta
-        )  # a forward that moved in proportion is 2.4% out
+        # A forward that moved in proportion to the spot would be 2.4% out.
+        assert allowed(risk, "delta") < 0.01 * delta
         priced = rb.price_book(book, STILL, greeks=True, **options)
         assert priced.spot_delta[0] == pytest.approx(delta, rel=0.01)
 

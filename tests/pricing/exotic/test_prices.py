@@ -11,14 +11,10 @@ from scipy.stats import binom, norm
 import gpu_rbergomi as rb
 from benchmarks import exotics
 from benchmarks.exotics import DAYS, MARKET, MODEL, MONTHS, notionals
-from tests.support import SIGMAS, assert_within
+from tests.support import allowed, assert_within
 
 FLAT = replace(MODEL, eta=0)
 UNEVEN = [0.003, 0.1, 0.11, 0.7, 1.0]
-
-
-def allowed(found, name="price"):
-    return SIGMAS * getattr(found, f"{name}_stderr") + getattr(found, f"{name}_bias")
 
 
 def last_spot(spots):
@@ -69,16 +65,12 @@ def test_blocks_that_are_simulated_together_have_the_same_sums(backend, monkeypa
     def price():
         return rb.price_exotic(MODEL, rb.Asian([0.5, 1], 1), paths=2**15, steps=64, backend=backend)
 
+    def smaller(*arguments):
+        blocks = 1 if backend.name == "cupy" else 2
+        return size(*arguments)._replace(scenario_blocks=blocks, option_blocks=blocks)
+
     expected, size = price(), type(backend).batch_size
-    monkeypatch.setattr(
-        type(backend),
-        "batch_size",
-        lambda *arguments: size(*arguments)._replace(
-            **dict.fromkeys(
-                ["scenario_blocks", "option_blocks"], 1 if backend.name == "cupy" else 2
-            )
-        ),
-    )
+    monkeypatch.setattr(type(backend), "batch_size", smaller)
     np.testing.assert_equal(price().columns(), expected.columns())
 
 
