@@ -71,28 +71,21 @@ def show_coverage(seeds: int) -> None:
     truth = price(named.values(), paths=2**22, steps=768, seed=10**6)
     slopes = price(named.values(), paths=2**20, steps=192, seed=10**6, greeks=True).greeks
     truths = {"price": truth.price, **slopes}
-    titles = (
-        "noise alone",
-        "noise and bias",
-        "within tol=2e-4",
-        "delta",
-        "gamma",
-        "vega",
-        "hedge_delta",
-    )
+    greeks = "delta", "gamma", "vega", "hedge_delta"
+    titles = "noise alone", "noise and bias", "within tol=2e-4", *greeks
     print(markdown.head([f"covered, of {seeds} seeds", *titles]))
     for place, (name, product) in enumerate(named.items()):
         hits = []
         for seed in range(seeds):
             small = price(product, paths=2**14, greeks=True, seed=seed)
             tight = price(product, tol=2e-4, seed=seed)
-            gaps = {n: abs(getattr(small, n) - truths[n][place]) for n in ("price", *titles[3:])}
+            gaps = {n: abs(getattr(small, n) - truths[n][place]) for n in ("price", *greeks)}
             hits.append(
                 [
                     gaps["price"] <= 1.96 * small.price_stderr,
                     gaps["price"] <= error(small),
                     abs(tight.price - truth.price[place]) <= 2e-4 * product.notional(MARKET.spot),
-                    *(gaps[greek] <= error(small, greek) for greek in titles[3:]),
+                    *(gaps[greek] <= error(small, greek) for greek in greeks),
                 ]
             )
         print(

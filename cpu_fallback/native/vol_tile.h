@@ -1,7 +1,7 @@
 // From a stretch of Volterra values to their vols and the sums of those, for a tile of samples.
 #pragma once
-#include "vol_maps.h"
 #include "tasks.h"
+#include "vol_maps.h"
 #include "volterra_tile.h"
 
 namespace rb {

@@ -232,6 +232,8 @@ def _best(differences: Estimate) -> Estimate:
     from_narrower = np.tril(sure_gaps).max(axis=2).clip(0).T
     # It should fall 8 or 16 times with each halving, and is taken to fall only 5 times.
     changes = np.abs(np.diff(pairs.value, axis=0)) / 4
-    smoothing = np.maximum(from_narrower, np.vstack([changes, 5 * changes[-1:]]))
+    # The widest has only the next narrower to be judged by, whose noise may hide their gap.
+    of_widest = 5 * np.maximum(changes[-1], gaps[-1, -2].stderr / 4)
+    smoothing = np.maximum(from_narrower, np.vstack([changes, of_widest]))
     best = (Z_95 * pairs.stderr + smoothing).argmin(axis=0), np.arange(smoothing.shape[1])
     return pairs[best].with_bias(smoothing[best])

@@ -1,13 +1,14 @@
 """The Greeks of exotics, against Black and Scholes's by quadrature and against the European's."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import binom, norm
 
 import gpu_rbergomi as rb
-from benchmarks.exotics import MARKET, MODEL, MONTHS
+from benchmarks.exotics import MARKET, MODEL, MONTHS, error
 from tests.support import allowed, assert_within
 
 FLAT = replace(MODEL, eta=0)
@@ -50,6 +51,17 @@ def test_payoffs_that_jump_have_the_right_greeks_and_useful_errors(native, produ
     for name, value in expected.items():
         assert_within(getattr(found, name), value, allowed(found, name))
         assert allowed(found, name) < 0.04 * abs(value), name
+
+
+@pytest.mark.slow
+def test_the_intervals_of_a_barriers_greeks_cover_a_long_run(native):
+    """The widest move of the spot leaves this gamma a bias that the next move's noise can hide."""
+    price = partial(rb.price_exotic, MODEL, rb.Barrier(QUARTERS, 100, 115, "up_out"), MARKET)
+    truth = price(paths=2**22, steps=64, greeks=True, seed=2**40)
+    runs = [price(paths=2**14, steps=64, greeks=True, seed=seed) for seed in range(1000, 1400)]
+    for name in "delta", "gamma":
+        hits = sum(abs(run.greeks[name] - truth.greeks[name]) <= error(run, name) for run in runs)
+        assert hits >= binom.ppf(1e-3, len(runs), 0.95), name
 
 
 def test_a_one_date_asian_has_the_europeans_greeks(native):
