@@ -44,6 +44,7 @@ def assert_plain(book):
         ("maturity", "DTE", 182.5),
         ("strike", "Strike %", 90),
         ("strike", "Moneyness", 0.9),
+        ("strike", "Moneyness", 90),
         ("strike", "strike", "90%"),
     ],
 )

@@ -2,12 +2,14 @@
 
 import tracemalloc
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import gpu_rbergomi as rb
+from gpu_rbergomi.pricing.european import valuation
 from tests.support import MODEL, SIGMAS, assert_identical, assert_within, hold_the_grid, smile
 
 TERMS = {"maturity": 0.5, "strike": np.array([85, 100, 112]), "forward": 100, "discount": 0.9}
@@ -66,6 +68,16 @@ def test_they_leave_the_price_as_it_was(backend):
     assert with_greeks.to_frame().columns[-10:-8].tolist() == ["d_hurst_stderr", "delta_bias"]
     with pytest.raises(AttributeError, match="greeks=True"):
         _ = plain.delta
+
+
+@pytest.mark.parametrize(
+    ("options", "paths"),
+    [({"paths": 3 * 2**13}, 2**13), ({"paths": 1536}, 2**10), ({"tol": 0.01}, 2**12)],
+)
+def test_a_moved_price_takes_a_third_of_the_paths_but_never_few(native, options, paths):
+    with mock.patch.object(valuation, "price_moved", wraps=valuation.price_moved) as moved:
+        smile(greeks=True, **options)
+    assert {call.args[0].accuracy.paths for call in moved.call_args_list} == {paths}
 
 
 def test_their_errors_are_those_over_seeds(native):

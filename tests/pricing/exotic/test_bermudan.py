@@ -5,7 +5,9 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks.exotics import BERMUDANS, EARLY_MARKET, EARLY_MODEL, MONTHS
+from gpu_rbergomi.estimators.exercise import ExerciseRule
 from gpu_rbergomi.pricing.exotic import valuation
+from gpu_rbergomi.products.paths import ObservedPaths
 from tests.support import allowed, assert_within
 
 FLAT = rb.RoughBergomi(0.1, 0, -0.5, 0.04)
@@ -59,6 +61,17 @@ def test_a_call_with_no_dividend_is_the_european(native, rate):
     assert found.price[0] == pytest.approx(found.price[1], rel=1e-6)
     alone = rb.price_exotic(EARLY_MODEL, products[1:], rb.Market(100, rate), paths=2**12)
     assert alone.price[0] == pytest.approx(alone.price[1], rel=1e-6)
+
+
+def test_a_path_is_hedged_until_it_is_exercised_and_no_longer():
+    """The rule exercises wherever the put is in the money, and holds half a share till then."""
+    put, waiting, hedging = rb.Bermudan([1, 2, 3], 100), np.zeros((14, 2)), np.zeros((5, 2))
+    waiting[0], hedging[0] = -1, 0.5  # the first term of the basis is 1
+    spots = np.array([[90.0, 70, 130], [110, 80, 130], [110, 120, 95]])
+    observed = ObservedPaths.of(spots, rb.Market(100, 1e-9), np.array(put.dates))
+    observed = replace(observed, near_vols=0.2 + 0 * spots, far_vols=0.2 + 0 * spots)
+    found = ExerciseRule(put, waiting, hedging)(observed)
+    np.testing.assert_allclose(found, [10, 20 + 0.5 * 30, 5 + 0.5 * 15], rtol=1e-6)
 
 
 @pytest.mark.parametrize("upper", [False, pytest.param(True, marks=pytest.mark.slow)])
