@@ -182,6 +182,8 @@ def test_quotes_that_could_be_prices_or_vols(read):
         (lambda f: f.drop(columns="expiry"), "no expiry, maturity"),
         (lambda f: f.assign(ticker=["AAA", "BBB"] * 75), "options on AAA, BBB"),
         (lambda f: f.assign(ticker="^VIX"), "options on the VIX"),
+        (lambda f: f.drop(columns="kind"), "No column says call or put"),
+        (lambda f: f.assign(kind=""), "No column says call or put"),
         (lambda f: f.assign(kind="achat"), "row 2: the kind is 'achat'"),
         (lambda f: f.assign(expiry="soon"), "row 2: expiry is 'soon', but must be a date"),
         (lambda f: f.assign(bid=0), "no usable quote. Dropped: 150 with no bid"),

@@ -90,6 +90,11 @@ def _cause(chain: Chain, rows: Rows, first: Integers, differs: Flags) -> str:
         if (column[ours] != column[theirs]).mean() > 0.9:
             candidates.append((len(np.unique(column)), place))
     if not candidates or min(candidates)[0] > len(table) / 3:
+        if (rows.kind == "").all() and np.bincount(first).max() == 2:
+            return (
+                "No column says call or put. If they are the two sides, add one. If they are of "
+                "two days, times or underlyings, keep the rows of one."
+            )
         return "The file may hold several days, times or underlyings. Keep the rows of one."
     heading, cells = table.heading(place := min(candidates)[1]), table.sample(place)
     if mostly(is_date, cells):
