@@ -31,6 +31,9 @@ _LOW_PIECE = 0.1  # of the mean √ξ. A piece below this is too low to set the 
 # by the second share of the last date, as a shorter move would be lost in float32.
 _SAME_LEVEL, _LEAST_TIME = 0.005, 2.5e-4
 _SURE = 3.0  # standard errors, for two steps to differ
+# In standard errors. The spot's widest move is most of a deviation, so it is apt to have a bias,
+# and to be chosen just when noise hides that.
+_HIDDEN = 0.5
 
 
 def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
@@ -53,7 +56,8 @@ def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
         slope, bend = parabola(
             sides, (moved - valuation.cash) / (valuation.spot * np.exp(sides)) - level
         )
-        found = {"delta": _best(slope + level), "gamma": _best(slope + bend) / valuation.spot}
+        delta, gamma = _best(slope + level, _HIDDEN), _best(slope + bend, _HIDDEN)
+        found = {"delta": delta, "gamma": gamma / valuation.spot}
     return found
 
 
@@ -218,11 +222,12 @@ def _parameter_steps(model: Model, name: str) -> tuple[float, float]:
     return (-step, step) if can_move(step) else (-2 * step, -step)
 
 
-def _best(differences: Estimate) -> Estimate:
+def _best(differences: Estimate, hidden: float = 0) -> Estimate:
     """From those of shape (steps that double, rows).
 
     Each two neighbours cancel their error of second order. What is left of the bias is judged from
-    the next wider pair, and from how far it surely lies from any narrower one (Lepski's rule).
+    the next wider pair, and from how far it surely lies from any narrower one (Lepski's rule). The
+    widest has only the next narrower to go by, and `hidden` standard errors are added to their gap.
     """
     if len(differences.parts) == 1:
         return differences[0]
@@ -232,8 +237,7 @@ def _best(differences: Estimate) -> Estimate:
     from_narrower = np.tril(sure_gaps).max(axis=2).clip(0).T
     # It should fall 8 or 16 times with each halving, and is taken to fall only 5 times.
     changes = np.abs(np.diff(pairs.value, axis=0)) / 4
-    # The widest has only the next narrower to be judged by, whose noise may hide their gap.
-    of_widest = 5 * np.maximum(changes[-1], gaps[-1, -2].stderr / 4)
+    of_widest = 5 * changes[-1] + hidden * gaps[-1, -2].stderr
     smoothing = np.maximum(from_narrower, np.vstack([changes, of_widest]))
     best = (Z_95 * pairs.stderr + smoothing).argmin(axis=0), np.arange(smoothing.shape[1])
     return pairs[best].with_bias(smoothing[best])
