@@ -5,7 +5,7 @@
 #
 # The CUDA libraries come from wheels, and the container toolkit brings the driver. NVIDIA's own
 # base image would add nothing, and would turn away drivers older than its minor version.
-FROM python:3.12.8-slim-bookworm AS runtime
+FROM python:3.12.15-slim-bookworm AS runtime
 
 FROM runtime AS build
 ARG CUDA=13

@@ -15,6 +15,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import TypeVar
 
+from gpu_rbergomi.backends.blas import one_blas_thread
+from gpu_rbergomi.backends.cgroups import cpu_quota
 from gpu_rbergomi.backends.types import Poll
 
 Item = TypeVar("Item")
@@ -22,6 +24,7 @@ Answer = TypeVar("Answer")
 
 _OUTCOMES_A_WAKING = 8
 _share = ContextVar("share", default=1)
+_quota = cache(cpu_quota)
 
 
 def own_threads() -> int:
@@ -40,6 +43,7 @@ def in_order(
     first = list(islice(rest, threads))
     share = threads // max(len(first), 1)
 
+    @one_blas_thread
     def with_share(item: Item, poll: Poll) -> Answer:
         before = _share.set(share)
         try:
@@ -84,7 +88,7 @@ def _finished(item: Item, future: Future[Answer]) -> tuple[Item, Answer]:
 
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
-        return min(len(os.sched_getaffinity(0)), _container_quota())
+        return math.ceil(min(len(os.sched_getaffinity(0)), _quota()))
     return os.cpu_count() or 1
 
 
@@ -93,12 +97,3 @@ def processor_name() -> str:
         if match := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
             return match[1]
     return platform.processor() or platform.machine()
-
-
-@cache
-def _container_quota() -> int:
-    """`docker run --cpus` limits time, and leaves every core on view."""
-    with suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        return math.ceil(quota / period)
-    return 1 << 20

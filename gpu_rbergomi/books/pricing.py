@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.common.options import check_keywords, keywords_of
 from gpu_rbergomi.common.results import data_frame
 from gpu_rbergomi.engine.run import Progress
@@ -121,6 +122,7 @@ def price_rows(
     return PricedBook(book, result, exotics)
 
 
+@one_blas_thread
 def price_book(
     book: Source,
     model: Model | None = None,
@@ -193,6 +195,7 @@ def with_results(
     return priced
 
 
+@one_blas_thread
 def price_vix_book(book: Source, model: Model, **options: Any) -> "pd.DataFrame":
     """Price a book with one option on the VIX a row. Returns its columns, then the results'.
 

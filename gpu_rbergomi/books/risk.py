@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import check_keywords, taken_by
@@ -133,6 +134,7 @@ class Risk(Tabular):
         return f"<Risk: {', '.join(parts)}>"
 
 
+@one_blas_thread
 def risk(
     book: Source,
     model: Model | None = None,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.calibration.families import FAMILIES, ROUGH_BERGOMI, Range, starts_and_ranges
 from gpu_rbergomi.calibration.fit import finish, rough_job, search
 from gpu_rbergomi.calibration.objective import Target
@@ -43,6 +44,7 @@ _REPORT_GAP = 1e-4  # in vol: the most that reading a quote off the nodes of its
 _POOR_RMSE = 0.02
 
 
+@one_blas_thread
 def calibrate(
     quotes: "Quotes | Source",
     *,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.calibration.saved_days import fit_or_recall
@@ -72,6 +73,7 @@ def _row(fit: Calibration) -> dict[str, float]:
     return row | {"month_vol": month_vol, "rmse": fit.rmse, "quotes": len(fit.quotes)}
 
 
+@one_blas_thread
 def calibrate_days(
     quotes: Source, *, progress: Progress | None = None, checkpoint: Folder = None, **options: Any
 ) -> CalibrationHistory:

@@ -9,6 +9,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import gpu_rbergomi
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.cli import calibrate, check, price, risk, simulate, vix
 from gpu_rbergomi.cli.display import note
 from gpu_rbergomi.common.errors import AssumptionWarning, BackendError, InputError
@@ -43,6 +44,7 @@ def _root(
     """Monte Carlo pricing and calibration for the rough Bergomi model."""
 
 
+@one_blas_thread
 def main() -> None:
     warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
     warnings.simplefilter("always", AssumptionWarning)  # whatever PYTHONWARNINGS says

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_rbergomi.backends import Devices, fastest_backend, select_backend
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.cuda.probe import device_count
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Convolution, Sums, blocks_in
 from gpu_rbergomi.common.arrays import to_host
@@ -72,6 +73,7 @@ def place() -> Place:
     return Place(socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES"))
 
 
+@one_blas_thread
 def advance(orders: Orders, task: Task, state: State, seconds: float) -> State:
     machine, deadline = _open(orders, task.pricer), time.monotonic() + seconds
     part = Part(task, machine.backend)
@@ -84,6 +86,7 @@ def advance(orders: Orders, task: Task, state: State, seconds: float) -> State:
     return part.state()
 
 
+@one_blas_thread
 def block_sums(orders: Orders, pricer: Pricer[Any], plan: Plan, steps: int, paths: range) -> Sums:
     """The sums of each block, cut up as this worker's back end likes."""
     machine, count, whole = _open(orders, pricer), len(plan.scenarios), None

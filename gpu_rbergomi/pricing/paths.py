@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from gpu_rbergomi.backends import Backend, translated
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.selection import select_backend
 from gpu_rbergomi.backends.threads import in_order
@@ -121,6 +122,7 @@ def simulate(
     return next(batches)
 
 
+@one_blas_thread
 def simulate_batches(
     model: Model,
     maturity: float | None = None,
@@ -187,6 +189,7 @@ class _Maker:
     machine: Machine
     forecaster: Forecaster | None
 
+    @one_blas_thread
     def paths(self, samples: range) -> Paths:
         with self.machine.backend.at_home():
             return self._paths(samples)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
     SCRAMBLES,
@@ -155,6 +156,7 @@ DEFAULT_WINDOW, DEFAULT_PATHS = 30 / 365, _Default(2**18)
 _MOST_RESTRIKES = 3
 
 
+@one_blas_thread
 def price_vix(
     model: Model,
     maturity: ArrayLike,

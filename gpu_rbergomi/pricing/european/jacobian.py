@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.common.arrays import Floats, Integers, slices
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import check_keywords
@@ -64,6 +65,7 @@ class JacobianResult(PriceResult):
         return f"<JacobianResult: vols of the shape {self.implied_vol.shape}, by {names:.200}>"
 
 
+@one_blas_thread
 def jacobian(
     model: Model | Sequence[Model],
     maturity: ArrayLike,

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.results import WithGreeks, data_frame, series_index
@@ -99,6 +100,7 @@ class PriceResult(WithGreeks):
         )
 
 
+@one_blas_thread
 def price(
     model: Model | Sequence[Model],
     maturity: ArrayLike,

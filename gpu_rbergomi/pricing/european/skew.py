@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.options import check_keywords
 from gpu_rbergomi.common.results import Tabular, series_index
@@ -44,6 +45,7 @@ class SkewResult(Tabular):
     ssr_bias: Floats | None = None
 
 
+@one_blas_thread
 def atm_skew(
     model: Model, maturity: ArrayLike, *, progress: Progress | None = None, **options: Any
 ) -> SkewResult:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gpu_rbergomi.backends import Backend, Devices
+from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.results import WithGreeks
@@ -69,6 +70,7 @@ class ExoticResult(WithGreeks):
         }
 
 
+@one_blas_thread
 def price_exotic(
     model: Model,
     products: Exotic | Iterable[Exotic],
