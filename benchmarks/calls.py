@@ -112,6 +112,7 @@ def products() -> dict[str, Callable[..., object]]:
         "An Asian": partial(exotic, asians[50]),
         "An Asian to `tol=2e-5`": partial(exotic, asians[50], tol=2e-5),
         "100 Asians": partial(exotic, asians),
+        "A monthly autocallable": partial(exotic, rb.Autocallable(months, 1, 0.007, 0.7)),
         "A Bermudan": partial(exotic, rb.Bermudan(months, 100)),
         "The VIX at two maturities": partial(rb.price_vix, model, [0.1, 0.5]),
         "`risk` of `examples/exotic_book.csv`": partial(

@@ -4,15 +4,15 @@ It needs no GPU, and times none. It runs from a checkout, with the extras `dev` 
 """
 
 import argparse
-import statistics
 import sys
 from functools import partial
 
 import numpy as np
 
-import gpu_rbergomi as rb
-from benchmarks import calls, gpu_model, gpu_trace, markdown, paper, sass, timing
+from benchmarks import gpu_model, gpu_trace, markdown, sass, timing
+from benchmarks.card_calls import whole_calls
 from benchmarks.gpu_model import CARDS
+from benchmarks.markdown import rough
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.cuda.source import ONE_PROCESS, SAME_DECAYS, TEAMS, instance, sum_kernels
 from gpu_rbergomi.backends.types import SumLayout
@@ -51,31 +51,6 @@ SUMS = {
 }
 
 
-def whole_calls() -> dict[str, gpu_trace.Call]:
-    """Each takes a back end."""
-    model, maturity = paper.model(-0.9), np.linspace(0.05, 2, 40)[:, None]
-    smile = partial(rb.price, model, paper.MATURITY, log_strike=paper.LOG_STRIKES[-0.9])
-    k = np.sqrt(maturity) * np.linspace(-0.5, 0.25, 100)
-    sweep = calls.sweep(2000)
-    found = {
-        "A smile to the default tolerance": smile,
-        "A smile on 16,384 paths": partial(smile, paths=2**14),
-        "A smile on 65,536 paths": partial(smile, paths=2**16),
-        "A smile on 1,048,576 paths": partial(smile, paths=2**20),
-        "40 maturities by 100 strikes, 65,536 paths": partial(
-            rb.price, model, maturity, log_strike=k, paths=2**16
-        ),
-        "Calibrating `examples/chain.csv`": partial(rb.calibrate, calls.EXAMPLES / "chain.csv"),
-        "2,000 models by 11 strikes, default tolerance": sweep,
-        "200 models by 11 strikes, 65,536 paths": partial(calls.sweep(200), paths=2**16),
-        "A training set of 100 models by 88 options": partial(
-            rb.price_book, calls.training_set(100)
-        ),
-        **calls.products(),
-    }
-    return {title: lambda on, call=call: call(backend=on) for title, call in found.items()}
-
-
 def _spans(rows: list[tuple[float, ...]]) -> list[str]:
     columns = zip(*rows, strict=True)
     return [" to ".join(f"{round(x, 1):g}" for x in sorted({min(c), max(c)})) for c in columns]
@@ -112,24 +87,40 @@ def show_calls(only: str, budget: float) -> None:
     for title, call in whole_calls().items():
         if only in title:
             (on_cpu,) = timing.seconds(budget, partial(call, native))
-            repeats = int(np.clip(budget / on_cpu, 3, 200))
-            found = list(gpu_trace.traces(call, repeats, lambda: None))
-            host = statistics.median_low(each.host for each in found)
-            trace = next(each for each in found if each.host == host)
-            cards = (trace.on(card) for card in CARDS.values())
-            cells = [f"{_rough(on_cpu / whole)}× ({busy / whole:.0%})" for whole, busy in cards]
+            repeats = int(np.clip(budget / on_cpu, 3, 100))
+            traces = {card: _median_trace(call, repeats, card) for card in CARDS.values()}
+            times = (trace.on(card) for card, trace in traces.items())
+            cells = [f"{rough(on_cpu / whole)}× ({busy / whole:.0%})" for whole, busy in times]
+            trace = traces[CARDS["H100"]]
             counts = trace.count("launch"), trace.count("upload")
-            print(markdown.row([title, *counts, _rough(1e3 * host), *cells]), flush=True)
+            print(markdown.row([title, *counts, rough(1e3 * trace.host), *cells]), flush=True)
 
 
-def _rough(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,g}"
+def show_kernels(only: str, card: gpu_model.Card) -> None:
+    """Where the card's time goes."""
+    print("\n" + markdown.head(["call", "card, ms", "projected shares of it, from 5%"]))
+    for title, call in whole_calls().items():
+        if only in title:
+            trace = _median_trace(call, 1, card)
+            kernels = {event.what.kernel for event in trace.events if event.kind == "launch"}
+            shares = sorted(((trace.share_of(name, card), name) for name in kernels), reverse=True)
+            named = [
+                f"{name or 'array code'} {share:.0%}" for share, name in shares if share >= 0.05
+            ]
+            busy = rough(1e3 * trace.on(card).device)
+            print(markdown.row([title, busy, ", ".join(named)]), flush=True)
+
+
+def _median_trace(call: gpu_trace.Call, repeats: int, card: gpu_model.Card) -> gpu_trace.Trace:
+    traces = sorted(gpu_trace.traces(call, repeats, lambda: None, card), key=lambda t: t.host)
+    return traces[(repeats - 1) // 2]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_budget", description=__doc__)
     parser.add_argument("--only", metavar="TEXT", help="only the calls with this in their titles")
     parser.add_argument("--calls", action="store_true", help="leave out the machine code")
+    parser.add_argument("--kernels", choices=CARDS, help="only each kernel's share of this card")
     parser.add_argument("--seconds", type=float, default=1, help="to time each call for")
     arguments = parser.parse_args()
     from tests import emulator
@@ -138,6 +129,8 @@ def main() -> None:
         sys.exit(f"This needs the emulator, but {why}.")
     emulator.install()
     emulator.machine.memory = 16 << 30  # that of the smallest card
+    if arguments.kernels:
+        return show_kernels(arguments.only or "", CARDS[arguments.kernels])
     if arguments.only is None and not arguments.calls:
         show_paths()
         show_sums()

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import sass
+from gpu_rbergomi.backends.cuda import card as launch_sizes
 from gpu_rbergomi.backends.cuda.source import RUN
+from gpu_rbergomi.backends.dated import PAYOFF_ENTRIES
 from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, SumLayout
 
 
@@ -19,16 +21,23 @@ class Card(NamedTuple):
     architecture: int
     processors: int
     clock: float
+    fp32_a_clock: int
     fp64_a_clock: int
     memory_rate: float
     bus_rate: float
     """Both in bytes a second."""
+    drives_a_display: bool = False
+
+    def as_the_back_end_sees_it(self) -> launch_sizes.Card:
+        ratio = self.fp32_a_clock // self.fp64_a_clock
+        return launch_sizes.Card(self.processors, ratio, self.drives_a_display)
 
 
 CARDS = {
-    "T4": Card(75, 40, 1.59e9, 2, 320e9, 16e9),
-    "RTX 4090": Card(89, 128, 2.52e9, 2, 1008e9, 32e9),
-    "A100": Card(80, 108, 1.41e9, 32, 1555e9, 32e9),
+    "T4": Card(75, 40, 1.59e9, 64, 2, 320e9, 16e9),
+    "RTX 4090": Card(89, 128, 2.52e9, 128, 2, 1008e9, 32e9, drives_a_display=True),
+    "A100": Card(80, 108, 1.41e9, 64, 32, 1555e9, 32e9),
+    "H100": Card(90, 132, 1.98e9, 128, 64, 3350e9, 64e9),
 }
 
 # These three are assumptions: the share of a published rate that is reached, the clocks between the
@@ -42,49 +51,64 @@ _FILES = {
         "paths": "paths",
         "dates": "dated_paths",
         "draws": "point_visits scramble_visits normals increments",
-        "payoffs": "payoff_controls payoff_products multiply_matrices",
+        "payoffs": "payoff_controls payoff_extrapolants payoff_products multiply_matrices",
         "totals": "add_blocks add_scrambles solve_scenarios fit_options",
     }.items()
     for kernel in kernels.split()
 }
-_UNROLLED = {"common_products": 8, "add_runs": 4, "multiply_matrices": 4}
+_UNROLLED = {"common_products": 8, "add_runs": 4, "multiply_matrices": 4, "payoff_products": 16}
 
 
 class Launch(NamedTuple):
     name: str
     """In C++, or empty for a kernel of CuPy's own."""
     threads: int
-    sizes: tuple[int, ...] = ()
-    """The words of its first argument, or its first two arguments if they are numbers."""
+    """On each grid."""
+    sizes: tuple[tuple[int, ...], ...] = ((),)
+    """For each grid: the words of its first argument, or its first two if they are numbers."""
+
+    @property
+    def kernel(self) -> str:
+        return _parsed(self.name)[0]
 
 
 def seconds(launch: Launch, card: Card) -> float:
-    """The most that any one limit asks for: issue, FP64, special functions, memory or latency."""
-    counts, traffic = thread_cost(launch.name, card.architecture, *_trips(launch))
-    clocks = max(counts.instructions / 128, counts.fp64 / card.fp64_a_clock, counts.special / 16)
-    full = max(clocks / (card.processors * card.clock), traffic / card.memory_rate) / EFFICIENCY
-    return LEAST_SECONDS + max(
-        launch.threads * full, counts.instructions * CLOCKS_ALONE / card.clock
-    )
+    """That of a full card, or of the longest thread if that is more. A full card is held up by one
+    of issue, FP32, FP64, special functions and memory."""
+    full = longest = 0.0
+    for sizes in launch.sizes:
+        counts, traffic = thread_cost(launch.name, card.architecture, *_trips(launch.kernel, sizes))
+        clocks = max(
+            counts.instructions / 128,
+            counts.fp32 / card.fp32_a_clock,
+            counts.fp64 / card.fp64_a_clock,
+            counts.special / 16,
+        )
+        thread = max(clocks / (card.processors * card.clock), traffic / card.memory_rate)
+        full += launch.threads * thread / EFFICIENCY
+        longest = max(longest, counts.instructions * CLOCKS_ALONE / card.clock)
+    return LEAST_SECONDS + max(full, longest)
 
 
 def copy_seconds(size: int, card: Card) -> float:
     return LEAST_SECONDS + size / (card.bus_rate * EFFICIENCY)
 
 
-def _trips(launch: Launch) -> tuple[int, ...]:
+def _trips(kernel: str, sizes: tuple[int, ...]) -> tuple[int, ...]:
     """Of the kernel's loops."""
-    match _parsed(launch.name)[0], launch.sizes:
+    match kernel, sizes:
         case "paths", (_, _, _, steps, *_):
             return (steps,)
         case (("normals" | "increments"), (_, _, _, steps, *_)):
             return -(-steps // 2), 1
-        case "dated_paths", (steps, dates):
-            return dates, -(-steps // dates)
+        case "dated_paths", (steps, dates, arrays):
+            return dates, -(-steps // dates), arrays
         case "payoff_controls", (_, grids, dates, *_):
             return 2 * grids, -(-dates // 4)  # which the compiler unrolls
-        case "payoff_products", (_, grids, _, blocks, samples):
-            return samples // blocks // SCRAMBLES, -(-grids // 2)
+        case "payoff_extrapolants", _:
+            return 1, 1  # the grids' loop is there for each precision, unrolled, and one runs
+        case "payoff_products", (_, _, _, blocks, samples):
+            return (samples // blocks // SCRAMBLES,)
         case "multiply_matrices", (inner, parts, *_):
             return (inner // parts,)
         case "tabulate", (_, grids, legs, *_):
@@ -107,7 +131,7 @@ def thread_cost(name: str, architecture: int, *trips: int) -> tuple[sass.Counts,
     """The instructions of a thread, and the bytes that it moves past the caches."""
     kernel, numbers = _parsed(name)
     if not kernel:  # a gather or an elementwise operation on doubles
-        return sass.Counts(50, 1, 0), 16
+        return sass.Counts(50, 1, 0, 10), 16
     listing = machine_code(name, architecture)[1]
     loops = sass.loops(listing)
 
@@ -163,11 +187,14 @@ def _traffic(kernel: str, numbers: list[int], trips: tuple[int, ...]) -> float:
         case "black_products", [extrapolants, paired, common, black, _]:
             return 4 * black * (paired * (common + 2 * black + 1) + 2 * (extrapolants - paired))
         case "dated_paths", _:
-            return 8 * (trips[0] + 3)
+            dates, _, arrays = trips
+            return 4 * arrays * dates + 24
         case "payoff_controls", _:
             return 4 * trips[0] * (4 * trips[1] + 3) + 120
+        case "payoff_extrapolants", _:
+            return 24 + 16
         case "payoff_products", _:
-            return 24 * trips[0]
+            return 16 * trips[0] / PAYOFF_ENTRIES  # a row's entries read the same extrapolants
         case "add_runs", _:
             return 5 * trips[0] + 8
         case "add_blocks", _:
@@ -177,7 +204,7 @@ def _traffic(kernel: str, numbers: list[int], trips: tuple[int, ...]) -> float:
         case "solve_scenarios", [common]:
             return 8 * common * (common + 9) / 2
         case "fit_options", [common]:
-            return 8 * SCRAMBLES * (common + 2)
+            return 8 * (common + 2)
     return 16
 
 

@@ -43,6 +43,12 @@ class Trace(NamedTuple):
     def count(self, kind: str) -> int:
         return sum(event.kind == kind for event in self.events)
 
+    def share_of(self, kernel: str, card: Card) -> float:
+        """Of the time for which the card is busy."""
+        launches = (event.what for event in self.events if event.kind == "launch")
+        taken = sum(gpu_model.seconds(each, card) for each in launches if each.kernel == kernel)
+        return taken / self.on(card).device
+
     def on(self, card: Card) -> Projection:
         """The card works through its queue in order, and the host stops only where it waits."""
         waited = busy = free_at = 0.0
@@ -59,9 +65,13 @@ class Trace(NamedTuple):
         return Projection(self.host + waited, busy)
 
 
-def traces(call: Call, repeats: int, before: Callable[[], None]) -> Iterator[Trace]:
-    """After a first that compiles and fills the memory pools. `before` runs ahead of each."""
+def traces(
+    call: Call, repeats: int, before: Callable[[], None], card: Card = gpu_model.CARDS["H100"]
+) -> Iterator[Trace]:
+    """After a first that compiles and fills the memory pools. `before` runs ahead of each. The
+    launches are sized for the card."""
     gpu, recorded = select_backend("cupy"), []
+    gpu.card = card.as_the_back_end_sees_it()
 
     def record(products: Floats) -> Floats:
         recorded.append(products)
@@ -96,6 +106,20 @@ def _recorder(gpu: Backend, recorded: list[Summary | Floats]) -> Backend:
     return Recorder()
 
 
+def _sizes(kernel: str, arguments: tuple[Any, ...], grids: int) -> tuple[tuple[int, ...], ...]:
+    """As `Launch` has them."""
+    if isinstance(arguments[0], int):
+        return (arguments[:2],)
+    words = arguments[0]["words"][0]
+    if "paths<" not in kernel:
+        return (tuple(words[:5].tolist()),)
+    by_grid = words.reshape(3, -1)[:grids].tolist()  # the structure ByGrid
+    if "dated_paths" not in kernel:
+        return tuple(tuple(grid[:5]) for grid in by_grid)
+    # Of Draws, the steps. Of Dates, the dates, and the legs times the outputs that it has on each.
+    return tuple((grid[3], grid[10], grid[11] * sum(map(bool, grid[-32:-4:4]))) for grid in by_grid)
+
+
 class _Tracer:
     def __init__(self, gpu: Backend, recorded: list[Summary | Floats]) -> None:
         self._gpu, self._recorded = gpu, deque(recorded)
@@ -111,12 +135,9 @@ class _Tracer:
 
         launch, summarise = CudaKernel.__call__, self._gpu.summarise
 
-        def named_launch(kernel, threads, *arguments, rows=1):
-            sizes = arguments[:2] if isinstance(arguments[0], int) else arguments[0]["words"][0]
-            if "dated_paths" in kernel.name:
-                sizes = sizes[3], arguments[1]["words"][0][0]  # the steps and the dates
-            self._ours = Launch(kernel.name, threads * rows, tuple(map(int, sizes[:5])))
-            launch(kernel, threads, *arguments, rows=rows)
+        def named_launch(kernel, threads, *arguments, rows=1, layers=1):
+            self._ours = Launch(kernel.name, threads * rows, _sizes(kernel.name, arguments, layers))
+            launch(kernel, threads, *arguments, rows=rows, layers=layers)
 
         def replay(fetch, *arguments):
             fetch(*arguments)

@@ -17,3 +17,8 @@ def table(titles: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
 
 def listed(values: Iterable[float], style: str = ".2f") -> str:
     return ", ".join(format(value, style) for value in values)
+
+
+def rough(value: float) -> str:
+    """To two figures."""
+    return f"{float(f'{value:.2g}'):,g}"

@@ -1,9 +1,11 @@
 """Compiles kernels for real GPUs with no GPU present, and reads the machine code."""
 
 import re
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,6 +40,8 @@ class Counts(NamedTuple):
     """With the conversions, which take the same unit."""
     special: float
     """Those for the special-function unit, which has a fraction of the issue rate."""
+    fp32: float
+    """With the integer multiplications, which take the same lanes."""
 
 
 def compile_kernels(file: str, kernels: list[str], architecture: int) -> Compiled:
@@ -59,11 +63,7 @@ def compile_kernels(file: str, kernels: list[str], architecture: int) -> Compile
 
 def disassemble(compiled: Compiled) -> dict[str, Listing]:
     """Each kernel's instructions, as their addresses and their text without predicates."""
-    import nvidia
-
-    folder = next(
-        tool.parent for root in nvidia.__path__ for tool in Path(root).glob("*/bin/cuobjdump")
-    )
+    folder = _disassemblers_folder()
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(compiled.cubin)
         file.flush()
@@ -75,6 +75,16 @@ def disassemble(compiled: Compiled) -> dict[str, Listing]:
         kernel: [(int(address, 16), line) for address, line in pattern.findall(listings[symbol])]
         for kernel, symbol in compiled.symbols.items()
     }
+
+
+def _disassemblers_folder() -> Path:
+    """That of the extra `dev`, or else of a CUDA toolkit."""
+    wheels = find_spec("nvidia")
+    roots = wheels.submodule_search_locations if wheels else []
+    in_wheels = (tool for root in roots for tool in Path(root).glob("*/bin/cuobjdump"))
+    if not (tool := next(in_wheels, None) or shutil.which("cuobjdump")):
+        raise FileNotFoundError("cuobjdump is not installed. It comes with the extra `dev`.")
+    return Path(tool).parent
 
 
 def loops(listing: Listing) -> list[range]:
@@ -90,7 +100,11 @@ def loops(listing: Listing) -> list[range]:
 def count(listing: Listing, times: Callable[[int], float]) -> Counts:
     """`times` says how often the instruction at an address runs."""
     special = "MUFU", "I2F ", "I2F.", "F2I", "BREV"
-    kinds = [(1, bool(_FP64.match(line)), line.startswith(special)) for _, line in listing]
+    fp32 = "FADD", "FMUL", "FFMA", "IMAD", "IMUL"
+    kinds = [
+        (1, bool(_FP64.match(line)), line.startswith(special), line.startswith(fp32))
+        for _, line in listing
+    ]
     return Counts._make((np.array([times(address) for address, _ in listing]) @ kinds).tolist())
 
 

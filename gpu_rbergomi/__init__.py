@@ -1,6 +1,7 @@
 """Monte Carlo pricing and calibration for the rough Bergomi model and its family."""
 
 from gpu_rbergomi import legacy
+from gpu_rbergomi.backends.cuda.probe import release_memory
 from gpu_rbergomi.books.pricing import price_book, price_vix_book
 from gpu_rbergomi.books.risk import Risk, risk
 from gpu_rbergomi.calibration.calibrate import calibrate
@@ -109,6 +110,7 @@ __all__ = [
     "price_vix",
     "price_vix_book",
     "read_quotes",
+    "release_memory",
     "risk",
     "simulate",
     "simulate_batches",

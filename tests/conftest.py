@@ -45,10 +45,14 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)  # before the marks choose the tests
 def pytest_collection_modifyitems(config, items):
-    for item in items if config.stash[GPU] == "the emulator" else ():
+    for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
-        is_emulated = parameters.get("backend") == "cupy" or item.path.parent.name == "cuda"
-        if is_emulated and item.path.stem not in FIRST_ON_THE_EMULATOR:
+        is_on_cupy = parameters.get("backend") == "cupy"
+        if is_on_cupy or "gpu" in getattr(item, "fixturenames", ()):
+            item.add_marker("gpu")
+        is_long = item.path.stem not in FIRST_ON_THE_EMULATOR
+        is_emulated = is_on_cupy or item.path.parent.name == "cuda"
+        if is_emulated and is_long and config.stash[GPU] == "the emulator":
             item.add_marker("long_emulation")
     # Each file goes to one worker, so the longest must not be left to the end.
     items.sort(key=lambda item: item.path.parent.name not in ("project", "cuda", "estimators"))
@@ -64,7 +68,15 @@ def pytest_terminal_summary(terminalreporter, config):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
-    report = yield
+    return _failed_if_skipped_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _failed_if_skipped_in_ci((yield))
+
+
+def _failed_if_skipped_in_ci(report):
     if report.skipped and os.environ.get("CI") and "optional:" not in str(report.longrepr):
         report.outcome, report.longrepr = "failed", f"In CI nothing may skip: {report.longrepr}"
     return report

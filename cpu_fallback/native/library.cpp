@@ -87,7 +87,7 @@ RB_EXPORT void rb_add_payoffs(int bytes, const Payoffs* task) {
       if (bytes == 8) tabulate_controls<double, SCRAMBLES>(*task, scenario, sample);
     }
     for (int64 item = 0; item < task->blocks * task->rows; ++item) {
-      add_payoff_row<SCRAMBLES>(*task, scenario, item % task->rows, item / task->rows, 0);
+      add_payoff_row(*task, scenario, item % task->rows, item / task->rows);
     }
   }
 }

@@ -46,8 +46,8 @@ inline void summarise(const SummaryTask& task) {
     for (; option < options.count && task.option_scenarios[option] == scenario; ++option) {
       const double* sums = add_scrambles(options, option);
       if (!common) continue;
-      fit_option(common, options.entries, options.stride, sums, own, weights,
-                 options.out + option * options.stride);
+      fit_option<AllScrambles>(common, options.entries, options.stride, sums, own, weights,
+                               options.out + option * options.stride);
     }
   }
 }

@@ -28,16 +28,13 @@ struct EachScramble {
 };
 
 // Over the scrambles, by halves.
-template <class Value>
-RB_INLINE double total_of(Value value) {
+RB_INLINE double total(const double* values) {
   double sums[SCRAMBLES / 4];
   RB_VECTORISE
-  for (int i = 0; i < 8; ++i) sums[i] = (value(i) + value(i + 16)) + (value(i + 8) + value(i + 24));
+  for (int i = 0; i < 8; ++i) {
+    sums[i] = (values[i] + values[i + 16]) + (values[i + 8] + values[i + 24]);
+  }
   return ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
-}
-
-RB_INLINE double total(const double* values) {
-  return total_of([&](int lane) { return values[lane]; });
 }
 
 // What brings a common term to a size of 1. It is 0 for a control that cannot be used.
@@ -91,13 +88,25 @@ RB_INLINE void regression_weights(int common, bool has_single, const double* own
   }
 }
 
+// How `fit_option` goes over the scrambles on a processor: one thread has them all.
+struct AllScrambles {
+  static constexpr int WIDTH = SCRAMBLES;
+
+  static RB_INLINE int first() { return 0; }
+  static RB_INLINE double total(const double* values) { return rb::total(values); }
+};
+
 // `out` begins with the option's entries, added over the scrambles. This writes the rest of its
-// row, which has `stride` numbers in all.
+// row, which has `stride` numbers in all. A thread has `Share::WIDTH` of the scrambles.
+template <class Share>
 RB_INLINE void fit_option(int common, int64 entries, int64 stride, const double* own,
                           const double* counts, const double* weights, double* out) {
+  constexpr int WIDTH = Share::WIDTH;
+  const int first = Share::first();
+  own += first, counts += first, weights += first;
   const bool has_single = entries > common + 1, keeps_replicates = stride > entries + 8;
-  const EachScramble<SCRAMBLES> each{};
-  double fitted[SIDES][SCRAMBLES] = {};
+  const EachScramble<WIDTH> each{};
+  double fitted[SIDES][WIDTH] = {};
   for (int term = 0; term < common; ++term) {
     const double all = out[term], *mine = own + term * SCRAMBLES;
     for (int side = 0; side < SIDES; ++side) {
@@ -106,26 +115,29 @@ RB_INLINE void fit_option(int common, int64 entries, int64 stride, const double*
     }
   }
   double* means = out + entries;
-  double *spreads = means + 4, *replicates = means + 8;
+  double *spreads = means + 4, *replicates = means + 8 + first;
   for (int extrapolant = 0; extrapolant < 2; ++extrapolant) {
     const double* sums = own + (extrapolant && has_single ? common + 1 : 0) * SCRAMBLES;
-    double values[2][SCRAMBLES];
+    double values[2][WIDTH];
     each([&](int s) {
       values[1][s] = sums[s] / counts[s];
       values[0][s] = values[1][s] - fitted[extrapolant][s];
     });
     for (int kind = 0; kind < 2; ++kind) {
-      double* left_out = values[kind];
-      const double all = total(left_out);
+      double *left_out = values[kind], squares[WIDTH];
+      const double all = Share::total(left_out);
       const bool is_refitted = kind == 0 && extrapolant == 0;
       each([&](int s) {
         const double others = (all - left_out[s]) * (1.0 / (SCRAMBLES - 1));
         left_out[s] = is_refitted ? fitted[INTERCEPT_SIDE][s] : others;
       });
-      const double centre = total(left_out) / SCRAMBLES;
-      means[2 * kind + extrapolant] = all / SCRAMBLES;
-      spreads[2 * kind + extrapolant] =
-          total_of([&](int s) { return (left_out[s] - centre) * (left_out[s] - centre); });
+      const double centre = Share::total(left_out) / SCRAMBLES;
+      each([&](int s) { squares[s] = (left_out[s] - centre) * (left_out[s] - centre); });
+      const double spread = Share::total(squares);
+      if (first == 0) {
+        means[2 * kind + extrapolant] = all / SCRAMBLES;
+        spreads[2 * kind + extrapolant] = spread;
+      }
       if (keeps_replicates && extrapolant == 0) {
         each([&](int s) { replicates[kind * SCRAMBLES + s] = left_out[s]; });
       }

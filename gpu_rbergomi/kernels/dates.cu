@@ -2,6 +2,7 @@
 // only on the dates.
 #include "dates.h"
 #include "draws.cu"
+#include "stores.cu"
 
 namespace rb {
 
@@ -43,11 +44,14 @@ RB_INLINE Real weighed(const Real (&factors)[Factors], const Real* weights, Real
 }
 
 // Kind is LEFT_POINT or CELLS. Asking for few resident blocks leaves it registers enough.
-template <class Real, class Source, int Kind, int Factors, int Form, int Size>
-__global__ void __launch_bounds__(THREADS, 2)
-    dated_paths(const Draws draws, const Dates<Real> grid) {
-  const int64 sample = thread_index();
-  if (sample >= draws.samples) return;
+template <class Real, class Source, class Stores, int Kind, int Factors, int Form, int Size>
+__global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Real>> launch) {
+  const Draws& draws = launch.grids[blockIdx.z].draws;
+  const Dates<Real>& grid = launch.grids[blockIdx.z].work;
+  const bool is_spare = thread_index() >= draws.samples;
+  if (is_spare && !Stores::NEED_EVERY_THREAD) return;
+  const int64 sample = is_spare ? draws.samples - 1 : thread_index();
+  Stores stores(grid.out, int(grid.legs), draws.samples);
   Source source(draws, sample);
   PhiloxSource<Real> own(draws, sample);
   own.seed = grid.seed;
@@ -63,8 +67,8 @@ __global__ void __launch_bounds__(THREADS, 2)
     const Real* constants = grid.constants + (grid.factor_stride ? date : 0) * Own::CONSTANTS;
     const auto wants = [&](Output output) { return grid.out[output].values != nullptr; };
     const auto put = [&](Output output, Real value, Real mirrored) {
-      if (wants(output)) grid.out[output].at(0, date, sample) = value;
-      if (wants(output) && grid.legs > 1) grid.out[output].at(1, date, sample) = mirrored;
+      if (wants(output)) stores.put(output, 0, date, value);
+      if (wants(output) && grid.legs > 1) stores.put(output, 1, date, mirrored);
     };
     if constexpr (Kind == CELLS) {
       RB_UNROLL
@@ -141,11 +145,12 @@ __global__ void __launch_bounds__(THREADS, 2)
     }
     put(FIRST, terms.root_step * moved, -terms.root_step * moved);
     put(SECOND, seconds[0], seconds[1]);
+    stores.end_date(date, date + 1 == grid.dates);
   }
 
   RB_UNROLL
   for (int i = 0; i < 2 * TOTAL_ROWS; ++i) {
-    if (grid.out[TOTALS].values && i % 2 < grid.legs) {
+    if (grid.out[TOTALS].values && i % 2 < grid.legs && !is_spare) {
       grid.out[TOTALS].at(i % 2, i / 2, sample) = totals[i / 2][i % 2];
     }
   }

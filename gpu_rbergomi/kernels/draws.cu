@@ -35,6 +35,18 @@ struct Draws {
   double* terminal;           // [samples], or null
 };
 
+// The grids of one Brownian path are launched together, and blockIdx.z picks one. The finest is
+// first, so that its blocks start first. Mirrored by `by_grid` in backends/cuda/draws.py.
+[[maybe_unused]] constexpr int MOST_GRIDS = 3;
+
+template <class Work>
+struct ByGrid {
+  struct {
+    Draws draws;
+    Work work;
+  } grids[MOST_GRIDS];
+};
+
 template <class Real>
 struct TwoSteps {
   NormalPair<Real> even, odd;  // z and u
@@ -54,7 +66,7 @@ struct PhiloxSource {
   }
 };
 
-// A coarser grid on the same Brownian path. `merged` must be even.
+// Any of several grids on the same Brownian path. `merged` must be 1 or even.
 template <class Real>
 struct MergedSource {
   PhiloxSource<Real> fine;
@@ -77,6 +89,7 @@ struct MergedSource {
   }
 
   RB_INLINE TwoSteps<Real> next(int pair) const {
+    if (!pairs) return fine.next(pair);
     return {{increment(2 * pair), Real(0)}, {increment(2 * pair + 1), Real(0)}};
   }
 };

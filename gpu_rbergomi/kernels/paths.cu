@@ -5,7 +5,7 @@
 namespace rb {
 
 // Mirrored in backends/cuda/paths.py. A team is up to `Team` scenarios that share a thread's
-// normals and factors. blockIdx.y picks the team. An array by step begins at this grid's first.
+// normals and factors. blockIdx.y picks the team. An array by step has all the grids, end to end.
 template <class Real>
 struct Teams {
   const Real* coefficients;  // [rows][teams][processes][Factors + 2][2]: each decay and loading,
@@ -13,14 +13,18 @@ struct Teams {
   const Real* scales;        // [rows][teams][Team], times log2(e); or a VolMap's constants
   const Real* levels;        // [teams][all_pairs of steps][Team][2], as `vols` takes them
   const Real* drifts;        // in the same shape, for DRIFTING_CELLS; or a VolMap's variances
-  const int32* step_rows;    // times the teams, for uneven cells. Otherwise the first two begin at
-                             // this grid's row.
+  const int32* step_rows;    // times the teams, for uneven cells
   int64 all_pairs;
   const int32* scenarios;  // [teams][Team], or -1 for an empty place
   const Real* convolved;   // with no factors: [samples][convolved_stride], from the FFT
   int64 convolved_stride;
-  double* integrals;  // this grid's first sample in [Kind][scenarios][grids][2][samples]
-  int64 integral_stride, scenario_stride, leg_stride;
+  double* integrals;  // the first sample in [Kind][scenarios][grids][2][samples]
+  int64 integral_stride, scenario_stride, grid_stride, leg_stride;
+};
+
+// Where a grid lies in those arrays. On uneven cells its rows are 0, and `step_rows` has them.
+struct GridPlace {
+  int64 number, first_pair, coefficient_row, scale_row;
 };
 
 template <class Real>
@@ -61,20 +65,24 @@ constexpr int RESIDENT_BLOCKS =
 template <class Real, class Source, int Kind, int Factors, int Team, int Shares = ONE_PROCESS,
           int Form = LOGNORMAL, int Size = 0>
 __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, Form>))
-    paths(const Draws draws, const Teams<Real> teams) {
+    paths(const ByGrid<GridPlace> launch, const Teams<Real> teams) {
+  const Draws& draws = launch.grids[blockIdx.z].draws;
+  const GridPlace& grid = launch.grids[blockIdx.z].work;
   const int sample = int(thread_index());  // as 64 bits it would cost a register
   if (sample >= draws.samples) return;
   const int pairs = int(draws.steps + 1) / 2;
   constexpr int PROCESSES = Shares == SAME_DECAYS ? Team : 1, ROW = 2 * (Factors + 2);
-  const Real* coefficients = teams.coefficients + blockIdx.y * PROCESSES * ROW;
-  const Real* levels = teams.levels + blockIdx.y * teams.all_pairs * Team * 2;
+  const uint32 team_row = uint32(grid.coefficient_row) * gridDim.y + blockIdx.y;
+  const uint32 team_scales = uint32(grid.scale_row) * gridDim.y + blockIdx.y;
+  const Real* coefficients = teams.coefficients + team_row * PROCESSES * ROW;
+  const Real* levels = teams.levels + (blockIdx.y * teams.all_pairs + grid.first_pair) * Team * 2;
 
   // Each thread has a column of its own. It is shared memory only to spare registers.
   __shared__ Real totals[Team][Kind][2][THREADS];
   Real scales[Team], factors[Factors + 1] = {}, volterra[PROCESSES] = {};
   RB_UNROLL
   for (int place = 0; place < Team; ++place) {
-    scales[place] = teams.scales[blockIdx.y * Team + place];
+    scales[place] = teams.scales[team_scales * Team + place];
     RB_UNROLL
     for (int i = 0; i < 2 * Kind; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
   }
@@ -87,7 +95,9 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
     do {
       const auto [even, odd] = source.next(pair);
       int2 rows = {0, 0};
-      if constexpr (Shares == UNEVEN) rows = __ldca((const int2*)teams.step_rows + pair);
+      if constexpr (Shares == UNEVEN) {
+        rows = __ldca((const int2*)teams.step_rows + grid.first_pair + pair);
+      }
       const Real *of_even = coefficients + rows.x * ROW, *of_odd = coefficients + rows.y * ROW;
       Real middle[PROCESSES], last[PROCESSES];
       RB_UNROLL
@@ -134,7 +144,7 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
           add_step(sums[place], vols(level.y, scales[place], y_odd), odd.first, drift.y);
         } else {
           using Own = VolMap<Form, Size>;
-          const Real* constants = teams.scales + blockIdx.y * Own::CONSTANTS;
+          const Real* constants = teams.scales + team_scales * Own::CONSTANTS;
           add_mapped_step<Own>(sums[place], constants + rows.x * Own::CONSTANTS, level.x, drift.x,
                                y_even, even.first);
           add_mapped_step<Own>(sums[place], constants + rows.y * Own::CONSTANTS, level.y, drift.y,
@@ -163,10 +173,11 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
     for (int i = 0; i < 2 * Kind; ++i)
       sums.of[i / 2][i % 2] = totals[place][i / 2][i % 2][threadIdx.x];
     if constexpr (Form == LOGNORMAL) {
-      const Real scale = teams.scales[blockIdx.y * Team + place];
+      const Real scale = Team == 1 ? scales[0] : teams.scales[team_scales * Team + place];
       centre(sums, Real(LN_2) * scale * coefficients[place % PROCESSES * ROW + 2 * Factors]);
     }
-    double* out = teams.integrals + scenario * teams.scenario_stride + sample;
+    double* out = teams.integrals + scenario * teams.scenario_stride +
+                  grid.number * teams.grid_stride + sample;
     RB_UNROLL
     for (int i = 0; i < 2 * Kind; ++i) {
       out[i / 2 * teams.integral_stride + i % 2 * teams.leg_stride] = sums.of[i / 2][i % 2];

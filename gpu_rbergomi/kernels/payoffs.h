@@ -70,8 +70,8 @@ RB_INLINE void tabulate_controls(const Payoffs& task, int64 scenario, int64 samp
 }
 
 template <class Paid, int Width>
-RB_INLINE void extrapolate(const Payoffs& task, int64 scenario, int64 deal, int64 sample,
-                           double (&price)[Width], double (&bias)[Width]) {
+RB_INLINE void extrapolate_as(const Payoffs& task, int64 scenario, int64 deal, int64 sample,
+                              double (&price)[Width], double (&bias)[Width]) {
   const Paid* paid = reinterpret_cast<const Paid*>(task.paid[2 * deal]) + sample;
   for (int64 grid = scenario * task.grids; grid < (scenario + 1) * task.grids; ++grid) {
     const Paid* own = paid + 2 * grid * task.samples;
@@ -84,24 +84,48 @@ RB_INLINE void extrapolate(const Payoffs& task, int64 scenario, int64 deal, int6
   }
 }
 
-// A row is a deal. Those after the last deal are the terms, which are summed in the same way.
+// Adds what a deal pays on each grid to the two extrapolants.
 template <int Width>
-RB_INLINE void add_payoff_row(const Payoffs& task, int64 scenario, int64 row, int64 block,
-                              int64 scramble) {
-  const EachScramble<Width> each;
+RB_INLINE void extrapolate(const Payoffs& task, int64 scenario, int64 deal, int64 sample,
+                           double (&price)[Width], double (&bias)[Width]) {
+  if (task.paid[2 * deal + 1] == sizeof(float)) {
+    extrapolate_as<float>(task, scenario, deal, sample, price, bias);
+  } else {
+    extrapolate_as<double>(task, scenario, deal, sample, price, bias);
+  }
+}
+
+// Where the scrambles of an entry's sum lie, or null if it is not kept. A row is a deal. Those
+// after the last deal are the terms, which are summed in the same way.
+RB_INLINE double* payoff_sums(const Payoffs& task, int64 scenario, int64 row, int64 block,
+                              int entry) {
+  const int64 term = row - task.deals;
+  if (term < 0) {
+    return task.option_sums + scenario * task.option_strides[0] + row * task.option_strides[1] +
+           (block * PAYOFF_ENTRIES + entry) * SCRAMBLES;
+  }
+  if (entry >= PAYOFF_TERMS && entry != BIAS) return nullptr;
+  const int64 place =
+      entry == BIAS ? PAYOFF_TERMS * PAYOFF_TERMS + term : term * PAYOFF_TERMS + entry;
+  return task.scenario_sums + scenario * task.scenario_stride +
+         (block * PAYOFF_TERMS * (PAYOFF_TERMS + 1) + place) * SCRAMBLES;
+}
+
+// All the entries of a row at once, as suits a processor. payoffs.cu gives each its own threads,
+// and adds in the same order.
+RB_INLINE void add_payoff_row(const Payoffs& task, int64 scenario, int64 row, int64 block) {
+  const EachScramble<SCRAMBLES> each{};
   const int64 samples = task.samples, size = samples / task.blocks, term = row - task.deals;
-  double sums[PAYOFF_ENTRIES][Width] = {};
-  for (int64 sample = block * size + scramble; sample < (block + 1) * size; sample += SCRAMBLES) {
+  double sums[PAYOFF_ENTRIES][SCRAMBLES] = {};
+  for (int64 sample = block * size; sample < (block + 1) * size; sample += SCRAMBLES) {
     const double* table = task.table + scenario * PAYOFF_ROWS * samples + sample;
-    double price[Width] = {}, bias[Width] = {};
+    double price[SCRAMBLES] = {}, bias[SCRAMBLES] = {};
     if (term >= 0) {
       each([&](int i) {
         price[i] = table[term * samples + i], bias[i] = table[(IN_BIAS + term) * samples + i];
       });
-    } else if (task.paid[2 * row + 1] == sizeof(float)) {
-      extrapolate<float>(task, scenario, row, sample, price, bias);
     } else {
-      extrapolate<double>(task, scenario, row, sample, price, bias);
+      extrapolate(task, scenario, row, sample, price, bias);
     }
     each([&](int i) {
       RB_UNROLL
@@ -113,20 +137,11 @@ RB_INLINE void add_payoff_row(const Payoffs& task, int64 scenario, int64 row, in
       sums[UNDERFLOWS][i] += table[LOST * samples + i];
     });
   }
-  const auto add = [&](double* out, int64 place, int entry) {
-    each([&](int i) { out[place * SCRAMBLES + scramble + i] += sums[entry][i]; });
-  };
-  if (term < 0) {
-    double* out =
-        task.option_sums + scenario * task.option_strides[0] + row * task.option_strides[1];
-    RB_UNROLL
-    for (int k = 0; k < PAYOFF_ENTRIES; ++k) add(out, block * PAYOFF_ENTRIES + k, k);
-  } else {
-    double* out = task.scenario_sums + scenario * task.scenario_stride;
-    const int64 first = block * PAYOFF_TERMS * (PAYOFF_TERMS + 1);
-    RB_UNROLL
-    for (int k = 0; k < PAYOFF_TERMS; ++k) add(out, first + term * PAYOFF_TERMS + k, k);
-    add(out, first + PAYOFF_TERMS * PAYOFF_TERMS + term, BIAS);
+  RB_UNROLL
+  for (int entry = 0; entry < PAYOFF_ENTRIES; ++entry) {
+    if (double* out = payoff_sums(task, scenario, row, block, entry)) {
+      each([&](int i) { out[i] += sums[entry][i]; });
+    }
   }
 }
 

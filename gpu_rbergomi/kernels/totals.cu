@@ -47,15 +47,29 @@ __global__ void solve_scenarios(const Rows scenarios, double* weights) {
                                 weights + row * SIDES * Common * SCRAMBLES + lane);
 }
 
-// A thread for each option.
+// A warp shares out the scrambles. Its lanes add by halves, as `total` does, and all get the sum.
+struct OneScramble {
+  static constexpr int WIDTH = 1;
+
+  static RB_INLINE int first() { return threadIdx.x % SCRAMBLES; }
+  static RB_INLINE double total(const double* values) {
+    double sum = *values;
+    RB_UNROLL
+    for (int half = SCRAMBLES / 2; half > 0; half /= 2) sum += __shfl_xor_sync(~0u, sum, half);
+    return sum;
+  }
+};
+
+// A thread for each scramble of each option.
 template <int Common>
 __global__ void fit_options(const Rows options, const Rows scenarios, const int64* option_scenarios,
                             const double* weights) {
-  const int64 row = thread_index();
+  const int64 row = thread_index() / SCRAMBLES;
   if (row >= options.count) return;
   const int64 scenario = option_scenarios[row];
-  fit_option(Common, options.entries, options.stride, options.own(row), scenarios.own(scenario),
-             weights + scenario * SIDES * Common * SCRAMBLES, options.out + row * options.stride);
+  fit_option<OneScramble>(Common, options.entries, options.stride, options.own(row),
+                          scenarios.own(scenario), weights + scenario * SIDES * Common * SCRAMBLES,
+                          options.out + row * options.stride);
 }
 
 }  // namespace rb

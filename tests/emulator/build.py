@@ -38,5 +38,6 @@ def scheduler():
     library = build((NATIVE / "scheduler.cpp").read_text(), "-O2", mode=ctypes.RTLD_GLOBAL)
     library.sim_map.argtypes = [ctypes.c_uint64, ctypes.c_uint64, ctypes.c_int]
     library.sim_owns.argtypes = [ctypes.c_uint64, ctypes.c_uint64]
+    library.sim_count_sectors.restype = ctypes.c_uint64
     library.sim_last_error.restype = ctypes.c_char_p
     return library

@@ -12,6 +12,7 @@ COMPUTE_CAPABILITY = (8, 0)
 class Machine:
     def __init__(self):
         self.devices = 2
+        self.processors, self.fp64_ratio, self.has_watchdog = 40, 32, True  # a T4 with a display
         self.memory = 2 << 30  # of each device
         self.hidden_memory = 0  # reported as free but not to be had, as if another process took it
         self.reverse = False  # run blocks and threads from last to first

@@ -7,7 +7,7 @@ from tests.emulator.api import INVALID_DEVICE, CudaError, provides, write
 from tests.emulator.machine import COMPUTE_CAPABILITY, NAME, machine
 
 CUDA_MAJOR = 13 if any(metadata.distributions(name="cupy-cuda13x")) else 12
-SHARED_BYTES, PROCESSORS, MOST_THREADS = 49152, 4, 1024
+SHARED_BYTES, MOST_THREADS = 49152, 1024
 _BLOCK_LIMITS = (MOST_THREADS, 1024, 1024, 64)
 _GRID_LIMITS = (2**31 - 1, 65535, 65535)
 
@@ -17,7 +17,6 @@ _ATTRIBUTES = {  # by their numbers in cudaDeviceAttr
     9: 65536,  # constant memory
     10: 32,  # warp size
     12: 65536,  # registers a block
-    16: PROCESSORS,
     39: 2048,  # threads a multiprocessor
     41: 1,  # unified addressing
     75: COMPUTE_CAPABILITY[0],
@@ -78,7 +77,8 @@ def driver_version(out):
 
 @provides("pi", "cudaDeviceGetAttribute")
 def attribute(out, number):
-    write(out, "i", _ATTRIBUTES.get(number, 0))
+    settings = {16: machine.processors, 17: machine.has_watchdog, 87: machine.fp64_ratio}
+    write(out, "i", (_ATTRIBUTES | settings).get(number, 0))
 
 
 @provides("p", "cudaGetDeviceProperties", "cudaGetDeviceProperties_v2")
@@ -88,4 +88,4 @@ def properties(out):
     sizes = machine.memory, SHARED_BYTES, 65536, 32, 2**31 - 1
     write(out, "288sQQiiQ7i", NAME.encode(), *sizes, *_BLOCK_LIMITS, *_GRID_LIMITS)
     write(out + 352, "Qii", 65536, *COMPUTE_CAPABILITY)
-    write(out + (384 if CUDA_MAJOR == 13 else 388), "i", PROCESSORS)
+    write(out + (384 if CUDA_MAJOR == 13 else 388), "i", machine.processors)

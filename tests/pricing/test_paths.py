@@ -8,6 +8,7 @@ from scipy.integrate import quad
 
 import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
+from gpu_rbergomi.backends.cuda.card import Card
 from tests.support import MODEL, SIGMAS, STRIKES, assert_within, smile
 
 CURVED = rb.RoughBergomi(0.1, 1.5, -0.7, rb.ForwardVariance([0.53, 1], [0.03, 0.08]))
@@ -32,6 +33,7 @@ def test_paths_do_not_depend_on_tiles_or_threads(backend, monkeypatch):
     options = {"maturity": 1, "steps": 37, "paths": 101, "dtype": "float64", "backend": backend}
     expected = rb.simulate(CURVED, threads=1, **options).on_host()
     monkeypatch.setattr(type(backend), "tile_size", 20 * 37)
+    monkeypatch.setattr(Card, "steps_in_a_launch", lambda *_: 8 * 20 * 37)
     found = rb.simulate(CURVED, threads=3, **options).on_host()
     np.testing.assert_allclose(found[1:], expected[1:], rtol=1e-12, atol=1e-12)
 

@@ -12,6 +12,7 @@ import cupy
 import cupyx
 
 from gpu_rbergomi.backends.cuda import draws, paths
+from gpu_rbergomi.backends.cuda.card import card_of
 from gpu_rbergomi.backends.cuda.draws import forget
 from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.cuda.launch import on_device
@@ -28,10 +29,8 @@ from gpu_rbergomi.backends.types import (
 )
 from gpu_rbergomi.common.arrays import Array, slices
 
-# Limits on one launch, in steps and in Black prices of a pair. By their instruction counts they
-# take a few tenths of a second on a T4, well short of a display's watchdog.
-_LAUNCH_STEPS = {"float32": 2**32, "float64": 2**27}
-_LAUNCH_PRICES = {"float32": 2**28, "float64": 2**26}
+# A step that `simulate` writes out takes about as long as this many that only add to integrals.
+_WRITTEN_STEP_COST = 8
 
 # Beyond these a card is full already. The first is in samples, over all scenarios.
 _MOST_SAMPLES, _MOST_SCENARIO_BLOCKS, _MOST_OPTION_BLOCKS = 2**22, 2**12, 2**15
@@ -48,7 +47,7 @@ class CupyBackend:
     name: str = "cupy"
     xp: ModuleType = cupy
     default_convolution: Convolution = "recursive"
-    tile_size: int = 2**24  # enough to fill a card
+    tile_size: int = 2**24  # the same on every card, as it decides the order of an exotic's sums
 
     philox, normals = staticmethod(draws.philox), staticmethod(draws.normals)
     path_functionals = staticmethod(paths.path_functionals)
@@ -60,6 +59,7 @@ class CupyBackend:
 
     def __init__(self, devices: Sequence[int]) -> None:
         self.devices = tuple(devices)
+        self.card = card_of(self.devices)
 
     def describe(self) -> str:
         runtime = cupy.cuda.runtime
@@ -87,12 +87,14 @@ class CupyBackend:
         # Of the rest, a third is for options. A sample has its integrals, its estimator's arrays,
         # its row of the table in terms.cu, and its Sobol point.
         per_block = _SCENARIO_BYTES + samples * (600 * grids + 250 + 32 * steps // SCRAMBLES)
-        by_time = _LAUNCH_STEPS[workload.dtype] // (steps * samples * workload.step_cost)
+        all_steps = steps if grids == 1 else 2 * steps  # one launch has the coarser grids too
+        block_steps = all_steps * samples * workload.step_cost
+        by_time = self.card.steps_in_a_launch(workload.dtype) // block_steps
         enough = min(_MOST_SAMPLES // samples, _MOST_SCENARIO_BLOCKS)
         blocks = max(min(int(memory * 2 / 3 // per_block), by_time, enough), 1)
         per_option = _OPTION_BYTES + _RUN_BYTES * -(-samples // (RUN * SCRAMBLES))
         option_prices = (2 if workload.is_fused else 4) * grids * samples
-        prices = _LAUNCH_PRICES[workload.dtype] // option_prices
+        prices = self.card.prices_in_a_launch(workload.dtype) // option_prices
         options = max(min(int(memory / 3 // per_option), prices, _MOST_OPTION_BLOCKS), 1)
         return BatchSize(blocks, options, blocks, options, ways=len(self.devices))
 
@@ -131,7 +133,9 @@ class CupyBackend:
                     event.synchronize()
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
-        waiting = deque(slices(rows, self.tile_size // width))
+        """The work keeps nothing of its own in memory, so a tile is as long as a launch may be."""
+        steps = self.card.steps_in_a_launch("float64") // _WRITTEN_STEP_COST
+        waiting = deque(slices(rows, steps // width))
         while waiting:
             tile = waiting.popleft()
             try:
@@ -143,10 +147,14 @@ class CupyBackend:
                 self.release_memory()
                 waiting += slice(tile.start, middle), slice(middle, tile.stop)
 
+    @translated()
     def release_memory(self) -> None:
+        """A kept table may lie in a large block of the pool, and would hold on to all of it."""
         forget()
-        cupy.fft.config.get_plan_cache().clear()
-        cupy.get_default_memory_pool().free_all_blocks()
+        for device in self.devices:
+            with on_device(device):
+                cupy.fft.config.get_plan_cache().clear()
+                cupy.get_default_memory_pool().free_all_blocks()
         cupy.get_default_pinned_memory_pool().free_all_blocks()
 
 

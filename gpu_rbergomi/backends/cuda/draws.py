@@ -4,6 +4,7 @@ on the device between batches and calls."""
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import cupy
@@ -15,6 +16,7 @@ from gpu_rbergomi.backends.types import SCRAMBLES, Noise, SobolDesign
 from gpu_rbergomi.common.arrays import Array, Precision
 
 MOST_BYTES, _MOST_ENTRIES = 2**26, 256
+_MOST_GRIDS = 3  # as in draws.cu
 
 _kept: OrderedDict[Hashable, tuple[SobolDesign, Sequence[Array]]] = OrderedDict()
 _lock = threading.RLock()
@@ -152,7 +154,8 @@ def normals(seed: int, stream: int, samples: range, steps: int, dtype: Precision
 class Draws:
     """The normals of some samples on one grid.
 
-    `source` is the C++ type that draws them. With Sobol points, Σ z goes to `terminal` if given.
+    `source` is the C++ type that draws them, which is the same for all the grids of a path. With
+    Sobol points, Σ z goes to `terminal` if given.
     """
 
     def __init__(
@@ -170,16 +173,15 @@ class Draws:
             has_residuals = sobol.directions.shape[1] > noise.steps[0]
             self.source = instance("SobolSource", real, has_residuals)
         else:
-            is_finest = steps == noise.steps[0]
-            self.source = instance("PhiloxSource" if is_finest else "MergedSource", real)
+            self.source = instance("MergedSource" if noise.steps[1:] else "PhiloxSource", real)
 
-    def argument(self, part: range) -> Any:
-        """The structure Draws, for a part of the samples that begins at a whole point."""
+    def fields(self, part: range) -> tuple[object, ...]:
+        """Of the structure Draws, for a part of the samples that begins at a whole point."""
         noise, steps, tables = self._noise, self._steps, self._tables
         common = noise.seed, self._samples[part.start], len(part), steps, noise.steps[0] // steps
         if not tables:
-            return struct(*common, *[None] * 5)
-        return struct(
+            return *common, *[None] * 5
+        return (
             *common,
             tables.points.strides[0] // tables.points.strides[1],
             tables.points[part.start // SCRAMBLES :],
@@ -197,3 +199,11 @@ def draws_by_grid(
         Draws(noise, dtype, steps, samples, own, None if place else terminal)
         for place, (steps, own) in enumerate(zip(noise.steps, tables, strict=True))
     ]
+
+
+def by_grid(grids: Sequence[Sequence[object]]) -> Any:
+    """The structure ByGrid, from each grid's fields: those of its Draws, then of its work."""
+    if len(grids) > _MOST_GRIDS:
+        raise ValueError(f"a launch has at most {_MOST_GRIDS} grids")
+    unused = [None] * len(grids[0]) * (_MOST_GRIDS - len(grids))
+    return struct(*chain.from_iterable(grids), *unused)

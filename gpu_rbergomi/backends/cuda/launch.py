@@ -21,10 +21,10 @@ class CudaKernel:
     def __init__(self, module: Any, name: str) -> None:
         self.name, self._function = name, module.get_function(name)
 
-    def __call__(self, threads: int, *arguments: object, rows: int = 1) -> None:
-        """Run `threads` threads, `rows` times over."""
+    def __call__(self, threads: int, *arguments: object, rows: int = 1, layers: int = 1) -> None:
+        """Run `threads` threads for each row and layer, which are blockIdx.y and blockIdx.z."""
         if threads and rows:  # a grid of 0 would run one block
-            grid, block = (-(-threads // THREADS), rows), (min(threads, THREADS),)
+            grid, block = (-(-threads // THREADS), rows, layers), (min(threads, THREADS),)
             self._function(grid, block, tuple(map(_argument, arguments)))
 
 

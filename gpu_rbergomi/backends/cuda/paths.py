@@ -6,13 +6,14 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpu_rbergomi.backends.cuda.draws import Draws, draws_by_grid
+from gpu_rbergomi.backends.cuda.draws import Draws, by_grid, draws_by_grid
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import (
     ONE_PROCESS,
     REAL,
     SAME_DECAYS,
     TEAMS,
+    THREADS,
     UNEVEN,
     instance,
 )
@@ -31,8 +32,7 @@ def path_functionals(simulation: Simulation, samples: range, poll: Poll) -> Func
     draws = draws_by_grid(simulation.noise, simulation.dtype, samples, terminal)
     if simulation.weights is None:
         teams = _Teams(simulation, simulation.process_edges, draws)
-        for grid in range(len(draws)):
-            teams.run(grid, range(len(samples)), integrals)
+        teams.run(range(len(draws)), range(len(samples)), integrals)
     else:
         _by_fft(simulation, simulation.weights, draws, integrals, poll)
     return Functionals(integrals, terminal)
@@ -44,9 +44,8 @@ def _by_fft(
     dtype, samples = simulation.dtype, integrals.shape[-1]
     edges = simulation.process_edges
     teams = [_Teams(simulation, edges[i : i + 2], draws) for i in range(len(edges) - 1)]
-    fillers = kernels("draws.cu", *(instance("increments", REAL[dtype], d.source) for d in draws))
-    for grid, fill in enumerate(fillers):
-        steps = simulation.noise.steps[grid]
+    (fill,) = kernels("draws.cu", instance("increments", REAL[dtype], draws[0].source))
+    for grid, steps in enumerate(simulation.noise.steps):
         size = 1 << (2 * steps - 1).bit_length()  # any shorter than twice, and the path would wrap
         tile = min(max(FFT_TILE // size, SCRAMBLES), 2**13)  # which divides a block
         weights = np.zeros((len(teams), size))
@@ -55,19 +54,20 @@ def _by_fft(
         for part in ranges(0, samples, tile):
             poll()
             increments = cupy.zeros((len(part), size), dtype)
-            fill(len(part), draws[grid].argument(part), size, increments)
+            fill(len(part), struct(*draws[grid].fields(part)), size, increments)
             transformed = cupy.fft.rfft(increments)
             for team, spectrum in zip(teams, spectra, strict=True):
-                team.run(grid, part, integrals, cupy.fft.irfft(transformed * spectrum, size))
+                team.run([grid], part, integrals, cupy.fft.irfft(transformed * spectrum, size))
 
 
 class _Teams:
-    """The scenarios of some processes, packed in one upload for a single launch on each grid."""
+    """The scenarios of some processes, packed in one upload for a single launch."""
 
     def __init__(self, simulation: Simulation, edges: Integers, draws: Sequence[Draws]) -> None:
         self._simulation, self._draws = simulation, draws
         dtype, vol_map = simulation.dtype, simulation.vol_map
         sharing, scenarios = _form_teams(simulation, edges)
+        self._count = len(scenarios)
         leaders = scenarios if sharing == SAME_DECAYS else scenarios[:, :1]
         coefficients = _coefficients(simulation, leaders)
 
@@ -86,31 +86,33 @@ class _Teams:
             drifts = None if simulation.drifts is None else by_pair(simulation.drifts)
             with np.errstate(divide="ignore"):
                 levels = np.log2(levels) if dtype == "float32" else levels
-        self._reals: list[Array] = [
+        reals = [
             a if a is None else a.astype(dtype) for a in (coefficients, scales, levels, drifts)
         ]
         step_rows = np.int32(simulation.step_rows * len(scenarios)) if sharing == UNEVEN else None
-        self._sent = upload(*self._reals, step_rows, scenarios.astype(np.int32))
+        *tables, sent_scenarios = upload(*reals, step_rows, scenarios.astype(np.int32))
+        self._fields = *tables, levels.shape[1], sent_scenarios
         variant = simulation.integrals, coefficients.shape[3] - 2, scenarios.shape[1], sharing
         form = vol_map[:2] if vol_map else ()
-        names = (instance("paths", REAL[dtype], each.source, *variant, *form) for each in draws)
-        self._kernels = kernels("paths.cu", *names)
+        name = instance("paths", REAL[dtype], draws[0].source, *variant, *form)
+        (self._kernel,) = kernels("paths.cu", name)
 
-    def run(self, grid: int, part: range, integrals: Array, convolved: Array = None) -> None:
-        simulation, (coefficients, scales, levels, _) = self._simulation, self._reals
+    def run(
+        self, grids: Sequence[int], part: range, integrals: Array, convolved: Array = None
+    ) -> None:
+        strides = [stride // integrals.itemsize for stride in integrals.strides[:4]]
+        row_length = 0 if convolved is None else convolved.shape[1]
+        out = integrals[0, 0, 0, 0, part.start :]
+        teams = struct(*self._fields, convolved, row_length, out, *strides)
+        launch = by_grid([(*self._draws[grid].fields(part), *self._place(grid)) for grid in grids])
+        self._kernel(len(part), launch, teams, rows=self._count, layers=len(grids))
+
+    def _place(self, grid: int) -> tuple[int, int, int, int]:
+        """The structure GridPlace."""
+        simulation = self._simulation
         first = simulation.grids[grid].start
         row = 0 if simulation.is_uneven else int(simulation.step_rows[first])
-        by_step = first // 2 * levels[0, 0].nbytes
-        scale_row = row if simulation.vol_map else grid
-        by_row = row * coefficients[0].nbytes, scale_row * scales[0].nbytes
-        skipped = *by_row, by_step, by_step, 4 * first
-        *tables, scenarios = self._sent
-        starts = [a if a is None else a.data.ptr + n for a, n in zip(tables, skipped, strict=True)]
-        strides = [integrals.strides[axis] // integrals.itemsize for axis in (0, 1, 3)]
-        out = integrals[0, 0, grid, 0, part.start :]
-        row_length = 0 if convolved is None else convolved.shape[1]
-        teams = struct(*starts, levels.shape[1], scenarios, convolved, row_length, out, *strides)
-        self._kernels[grid](len(part), self._draws[grid].argument(part), teams, rows=len(levels))
+        return grid, first // 2, row, row if simulation.vol_map else grid
 
 
 def _form_teams(simulation: Simulation, edges: Integers) -> tuple[int, Integers]:
@@ -150,7 +152,10 @@ def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths, po
     factors = most + -most % _FACTOR_UNIT
     vol_map = simulation.grids[0].vol_map
     variant = simulation.kind, factors, *(vol_map[:2] if vol_map else (0, 0))
-    names = (instance("dated_paths", REAL[dtype], each.source, *variant) for each in draws)
+    has_rows = any(array is not None and array.strides[2] < array.strides[3] for array in out)
+    stores = instance("RowStores" if has_rows else "DirectStores", REAL[dtype])
+    name = instance("dated_paths", REAL[dtype], draws[0].source, stores, *variant)
+    (kernel,) = kernels("dates.cu", name)
     arrays: list[Array] = []
     for counts, levels, terms, table, vol_map in simulation.grids:
         padded = np.zeros((*table.shape[:2], factors))
@@ -160,9 +165,11 @@ def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths, po
         arrays += [counts.astype(np.int32), *(each.astype(dtype) for each in reals)]
     sent, own = upload(*arrays), simulation.orthogonal
     normals = _sobol_normals(simulation, samples) if own.sobol else None
-    for place, kernel in enumerate(kernels("dates.cu", *names)):
+
+    def fields(place: int) -> tuple[object, ...]:
         table = arrays[6 * place + 3]
-        grid = struct(
+        return (
+            *draws[place].fields(everything),
             dates,
             out.legs,
             *sent[6 * place : 6 * place + 4],
@@ -173,14 +180,16 @@ def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths, po
             normals,
             *(field for array in out for field in _strided(array, place)),
         )
-        kernel(len(samples), draws[place].argument(everything), grid)
+
+    threads = len(samples) + (-len(samples) % THREADS if has_rows else 0)
+    kernel(threads, by_grid([fields(place) for place in range(len(draws))]), layers=len(draws))
 
 
 def _sobol_normals(simulation: DatedSimulation, samples: range) -> Array:
     (draws,) = draws_by_grid(simulation.orthogonal, simulation.dtype, samples)
     (fill,) = kernels("draws.cu", instance("increments", REAL[simulation.dtype], draws.source))
     normals = cupy.empty((len(samples), simulation.dates), simulation.dtype)
-    fill(len(samples), draws.argument(range(len(samples))), simulation.dates, normals)
+    fill(len(samples), struct(*draws.fields(range(len(samples)))), simulation.dates, normals)
     return normals
 
 

@@ -13,6 +13,7 @@ from gpu_rbergomi.common.errors import BackendError, InputError
 
 _user: int | None = None
 """The process that has called CUDA. A fork inherits this, and the driver's broken state."""
+_opened: set[int] = set()
 
 
 def gpu_is_expected() -> bool:
@@ -52,7 +53,17 @@ def open_backend(devices: Sequence[int] | str | None) -> Backend:
         if device >= count:
             raise InputError(f"devices has {device}, but this machine's are 0 to {count - 1}.")
         _try_kernel(device)
+        _opened.add(device)
     return CupyBackend(devices)
+
+
+def release_memory() -> None:
+    """Hand the GPU memory that CuPy keeps for reuse back to the driver, for PyTorch or another
+    process to have. Arrays that you still hold stay as they are. With no GPU it does nothing."""
+    if _opened and _user == os.getpid():
+        from gpu_rbergomi.backends.cuda.backend import CupyBackend
+
+        CupyBackend(sorted(_opened)).release_memory()
 
 
 def device_count() -> int:

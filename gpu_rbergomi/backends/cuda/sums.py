@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, RUN, instance, sum_kernels
-from gpu_rbergomi.backends.dated import PayoffTerms
+from gpu_rbergomi.backends.dated import PAYOFF_ENTRIES, PayoffTerms
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BlackTerm,
@@ -100,18 +100,21 @@ def _centres(variances: Array, shape: tuple[int, ...]) -> Array:
 
 
 def add_payoffs(terms: PayoffTerms, out: Sums) -> None:
-    """Two launches and one upload, however many the deals."""
-    names = (
+    """Three launches and one upload, however many the deals."""
+    controls, extrapolate, products = kernels(
+        "payoffs.cu",
         instance("payoff_controls", REAL[terms.prices.dtype.name]),
-        instance("payoff_products", 1),
+        instance("payoff_extrapolants", "double"),
+        instance("payoff_products", "double"),
     )
-    controls, products = kernels("payoffs.cu", *names)
     paid = np.array([(each.data.ptr, each.itemsize) for each in terms.paid])
     sent, table = upload(terms.constants, paid, terms.scales), cupy.empty(terms.table_shape)
-    scenarios, _, _, blocks, samples, _, rows, *_ = words = terms.words(out)
+    scenarios, _, _, blocks, samples, deals, rows, *_ = words = terms.words(out)
     task = struct(*words, terms.prices, terms.totals, *sent, table, *out)
+    extrapolants = cupy.empty((scenarios, deals, 2, samples))
     controls(samples, task, rows=scenarios)
-    products(rows * blocks * SCRAMBLES, task, rows=scenarios)
+    extrapolate(deals * samples, task, extrapolants, rows=scenarios)
+    products(blocks * rows * PAYOFF_ENTRIES * SCRAMBLES, task, extrapolants, rows=scenarios)
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -152,7 +155,7 @@ def summarise(totals: Totals, fit: CrossFit | None) -> Summary:
         solve_scenarios, fit_options = of_fit
         weights = cupy.empty((counts[1], _SIDES, fit.common, SCRAMBLES))
         solve_scenarios(counts[1] * SCRAMBLES, scenarios, weights)
-        fit_options(counts[0], options, scenarios, option_scenarios, weights)
+        fit_options(counts[0] * SCRAMBLES, options, scenarios, option_scenarios, weights)
     home = out.get()
     rows = home[:middle].reshape(counts[0], -1), home[middle:].reshape(counts[1], -1)
     return Summary.unpack(*rows, entries[0])

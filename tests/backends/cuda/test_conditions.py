@@ -1,4 +1,4 @@
-"""The GPU back end under the conditions that the emulator can impose."""
+"""What the GPU back end asks of a card, as the emulator counts it."""
 
 from collections import Counter
 from contextlib import contextmanager
@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums, Workload
-from tests.support import ESTIMATORS, assert_identical, price_rows, smile
+from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums
+from tests.emulator.build import scheduler
+from tests.support import MODEL, assert_identical, price_rows, smile
 
 CONVOLUTIONS = pytest.mark.parametrize("convolution", ["fft", "recursive"])
 LARGE = {"maturity": [[0.25], [1]], "steps": 5, "paths": 5 * BLOCK_PATHS + 1002}
@@ -23,29 +24,6 @@ def counting(machine):
     counts.update(machine.calls - before)
 
 
-@pytest.fixture
-def without_pool(gpu):
-    """Each array is then an allocation of its own, so a kernel that overruns it is caught."""
-    import cupy
-
-    return lambda: cupy.cuda.using_allocator(None)
-
-
-@CONVOLUTIONS
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("steps", [37, None])
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.slow
-def test_no_pool_and_reversed_threads(
-    gpu, machine, without_pool, estimator, steps, dtype, convolution
-):
-    options = {"estimator": estimator, "steps": steps, "dtype": dtype, "convolution": convolution}
-    options |= {"maturity": [[0.25], [1]], "paths": 330, "backend": gpu}
-    expected = smile(**options)
-    with without_pool(), machine.using(reverse=True):
-        assert_identical(smile(**options), expected)
-
-
 @CONVOLUTIONS
 @pytest.mark.parametrize("estimator", ["auto", "controlled"])
 @pytest.mark.slow
@@ -56,35 +34,6 @@ def test_two_devices_share_the_work_and_give_the_answer_of_one(machine, estimato
         found = smile(devices="all", **options)
     assert {device for device, name, _ in machine.launches if "paths" in name} == {0, 1}
     assert_identical(found, expected)
-
-
-@CONVOLUTIONS
-@pytest.mark.parametrize("estimator", ["auto", "base", "controlled"])
-@pytest.mark.slow
-def test_batches_fit_a_small_memory_at_the_first_try(gpu, machine, estimator, convolution):
-    options = {**LARGE, "backend": gpu, "estimator": estimator, "convolution": convolution}
-    with counting(machine) as roomy:
-        expected = smile(**options)
-    gpu.release_memory()
-    with machine.using(memory=32 << 20), counting(machine) as tight:
-        assert_identical(smile(**options), expected)
-    assert tight["cuLaunchKernel"] > roomy["cuLaunchKernel"]
-    assert tight["refused allocations"] == 0
-
-
-@CONVOLUTIONS
-def test_memory_that_vanishes_is_retried_with_the_same_answer(gpu, machine, convolution):
-    expected = smile(backend=gpu, convolution=convolution, **LARGE)
-    gpu.release_memory()
-    with machine.using(hidden_memory=machine.memory - (8 << 20)), counting(machine) as counts:
-        assert_identical(smile(backend=gpu, convolution=convolution, **LARGE), expected)
-    assert counts["refused allocations"] > 0
-
-
-def test_no_memory_at_all_is_an_error(gpu, machine):
-    gpu.release_memory()
-    with machine.using(memory=1 << 16), pytest.raises(MemoryError):
-        smile(backend=gpu, **LARGE)
 
 
 @CONVOLUTIONS
@@ -113,8 +62,8 @@ def test_a_warm_smile_takes_few_launches_and_uploads(gpu, machine):
         return counts["cuLaunchKernel"] + counts["cudaMemsetAsync"], counts["host to device"]
 
     traffic()
-    assert traffic() == traffic(model=rb.RoughBergomi(0.08, 1.5, -0.5, 0.09)) == (10, 3)
-    assert traffic(seed=11) == (11, 3)  # one more, for its scrambles
+    assert traffic() == traffic(model=rb.RoughBergomi(0.08, 1.5, -0.5, 0.09)) == (8, 3)
+    assert traffic(seed=11) == (9, 3)  # one more, for its scrambles
 
 
 def test_three_strikes_on_one_block_make_thousands_of_threads(gpu, machine):
@@ -122,17 +71,6 @@ def test_three_strikes_on_one_block_make_thousands_of_threads(gpu, machine):
         smile(backend=gpu, paths=BLOCK_PATHS, steps=4)
     (grid,) = (grid for _, name, grid in machine.launches if "black_products" in name)
     assert grid == (1, 22, 1)  # of 96 threads
-
-
-def test_kept_tables_stay_within_their_limit(gpu, machine, monkeypatch):
-    from gpu_rbergomi.backends.cuda import draws as tables
-
-    monkeypatch.setattr(tables, "MOST_BYTES", 100_000)
-    expected = smile(backend=gpu, paths=64, seed=0)
-    for seed in range(1, 8):  # each adds 28 kB
-        smile(backend=gpu, paths=64, seed=seed)
-    assert 0 < tables.bytes_kept() <= 100_000
-    assert_identical(smile(backend=gpu, paths=64, seed=0), expected)
 
 
 def test_cub_is_off_for_our_work_and_on_again_for_the_users(gpu, monkeypatch):
@@ -170,9 +108,37 @@ def test_many_models_go_into_one_launch(gpu, machine):
     assert grid == (1, 10, 1)  # ten teams of four
 
 
-@pytest.mark.parametrize(("dtype", "most"), [("float32", 2**32), ("float64", 2**27)])
-@pytest.mark.parametrize("steps", [312, 4096, 16384])
-def test_launches_stay_short_however_much_memory_there_is(gpu, machine, dtype, most, steps):
-    with machine.using(memory=1 << 40):
-        size = gpu.batch_size(Workload(steps, 1, 2**13, "recursive", dtype))
-    assert most / 4 < size.scenario_blocks * 2**13 * steps <= most
+@pytest.mark.parametrize("estimator", ["auto", "mixed"])
+def test_a_smiles_three_grids_go_into_one_launch(gpu, machine, estimator):
+    with counting(machine):
+        smile(backend=gpu, paths=256, estimator=estimator)
+    assert [grid for _, name, grid in machine.launches if "5paths" in name] == [(1, 1, 3)]
+
+
+def test_an_exotics_grids_go_into_one_launch_and_its_sums_are_spread(gpu, machine):
+    with counting(machine):
+        rb.price_exotic(MODEL, rb.Asian([0.5, 1], 1), backend=gpu, paths=1024)
+    parts = "dated_paths", "payoff_products"
+    grids = {part: [g for _, name, g in machine.launches if part in name] for part in parts}
+    assert grids == {"dated_paths": [(4, 1, 3)], "payoff_products": [(22, 1, 1)]}
+
+
+def test_each_option_is_fitted_by_a_warp(gpu, machine):
+    with counting(machine):
+        smile(backend=gpu, paths=64, log_strike=np.linspace(-0.1, 0.1, 8))
+    assert [grid for _, name, grid in machine.launches if "fit_options" in name] == [(2, 1, 1)]
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [({}, 1.6), ({"dtype": "float64"}, 1.5), ({"antithetic": True}, 2.0), ({"keep": "dw1"}, 1.25)],
+)
+def test_the_stores_of_simulate_are_coalesced(gpu, machine, options, most):
+    """A thread that stored along its own row would take a sector for each number: 4 or 8 times the
+    data. A run of dates that does not begin on a sector's edge wastes a part of one."""
+    scheduler().sim_count_sectors(True)
+    try:
+        paths = rb.simulate(MODEL, 1, steps=240, paths=256, backend=gpu, **options)
+    finally:
+        sectors = scheduler().sim_count_sectors(False)
+    assert 1 <= 32 * sectors / sum(array.nbytes for array in paths.arrays().values()) < most

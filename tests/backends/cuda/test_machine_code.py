@@ -31,6 +31,7 @@ ARCHITECTURES = pytest.mark.parametrize("architecture", sass.ARCHITECTURES)
 def instances(real):
     philox, merged = instance("PhiloxSource", real), instance("MergedSource", real)
     sobol, with_residuals = (instance("SobolSource", real, flag) for flag in ("false", "true"))
+    rows, direct = instance("RowStores", real), instance("DirectStores", real)
     return {
         "paths.cu": [
             instance("paths", real, philox, 3, 0, 1),
@@ -45,10 +46,11 @@ def instances(real):
             *(instance(name, real) for name in ("normals", "point_visits", "scramble_visits")),
         ],
         "dates.cu": [
-            instance("dated_paths", real, philox, 3, 12, 0, 0),
-            instance("dated_paths", real, philox, 5, 16, 2, 6),
-            instance("dated_paths", real, sobol, 5, 16, 0, 0),
-            instance("dated_paths", real, sobol, 5, 16, 1, 2),
+            instance("dated_paths", real, philox, rows, 3, 12, 0, 0),
+            instance("dated_paths", real, philox, rows, 5, 16, 2, 6),
+            instance("dated_paths", real, sobol, rows, 5, 16, 0, 0),
+            instance("dated_paths", real, sobol, direct, 5, 16, 0, 0),
+            instance("dated_paths", real, sobol, direct, 5, 16, 1, 2),
         ],
         "sums.cu": [
             *sum_kernels(real, SumLayout(1, 9, 1, 1), 3, False),
@@ -56,7 +58,7 @@ def instances(real):
         ],
         "payoffs.cu": [
             instance("payoff_controls", real),
-            instance("payoff_products", 1),
+            *(instance(name, "double") for name in ("payoff_extrapolants", "payoff_products")),
             instance("multiply_matrices", "double"),
         ],
         "totals.cu": [

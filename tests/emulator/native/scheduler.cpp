@@ -4,6 +4,8 @@
 #include <cstdio>
 #include <cstring>
 #include <map>
+#include <set>
+#include <tuple>
 #include <vector>
 
 #include "ptx.h"
@@ -42,6 +44,18 @@ bool races_with(const Touch& earlier) {
   if (earlier.block_epoch != block_epoch || earlier.thread == thread->index) return false;
   const u32 warp = thread->index / 32;
   return earlier.thread / 32 != warp || earlier.warp_epoch == warp_epochs[warp];
+}
+
+// A warp's stores go to memory in sectors of 32 bytes. The lanes are taken to make their first
+// stores together, then their second, and so on.
+bool counts_sectors;
+u64 sectors_stored;
+u32 stores_made[1024];
+std::set<std::tuple<u32, u32, u64>> sectors_of_block;
+
+void count_sector(u64 address) {
+  const u32 store = stores_made[thread->index]++;
+  sectors_stored += sectors_of_block.insert({thread->index / 32, store, address / 32}).second;
 }
 
 const Allocation* find_allocation(u64 address, u64 size) {
@@ -94,7 +108,8 @@ bool release_block(std::vector<Thread>& threads) {
 
 void run_block(std::vector<Thread>& threads, void (*run)(void*), u64 frame_bytes) {
   memset((void*)grid.shared, 0xFF, grid.shared_bytes);  // fresh memory reads as NaN
-  for (Thread& each : threads) each.state = RUNNING, each.resume_at = 0;
+  for (Thread& each : threads) each.state = RUNNING, each.resume_at = stores_made[each.index] = 0;
+  sectors_of_block.clear();
   for (bool alive = true; alive;) {
     for (u64 turn = 0; turn < threads.size(); ++turn) {
       thread = &threads[reversed ? threads.size() - 1 - turn : turn];
@@ -124,7 +139,8 @@ void fail(Error code, const char* what, u64 detail) {
   throw code;
 }
 
-void check_global(u64 address, u32 size, Access) {
+void check_global(u64 address, u32 size, Access access) {
+  if (counts_sectors && access == WRITE) count_sector(address);
   const Allocation* found = find_allocation(address, size);
   if (!found) fail(ILLEGAL_ADDRESS, "global access out of bounds", address);
   if (found->device != current_device && found->device != ANY_DEVICE) {
@@ -160,6 +176,13 @@ void check_generic(u64 address, u32 size, Access access) {
 }
 
 const char* sim_last_error() { return last_error; }
+
+// Turns the count on or off, and returns what it was.
+u64 sim_count_sectors(int is_on) {
+  const u64 counted = sectors_stored;
+  counts_sectors = is_on, sectors_stored = 0;
+  return counted;
+}
 
 // A size of 0 forgets the allocation.
 void sim_map(u64 address, u64 size, int device) {
