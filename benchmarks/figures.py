@@ -11,6 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.card import measured
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.threads import usable_cores
 
@@ -39,7 +40,7 @@ COUNTED = {
     "chains": "family chains",
     "paper": "reproduce.summary",
 }
-NEED_MARKET_DATA = "everyday", "gpu", "families", "chains"
+NEED_MARKET_DATA = "everyday", "families", "chains"
 
 
 def pages() -> list[Path]:
@@ -75,10 +76,19 @@ def filled(page: str, name: str, text: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.figures", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help="default: all")
-    names = parser.parse_args().names or [*TIMED, *COUNTED]
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help="default: all, or gpu with --record"
+    )
+    parser.add_argument("--record", type=Path, metavar="FILE", help="a card.json, to quote")
+    arguments = parser.parse_args()
+    names = arguments.names or (["gpu"] if arguments.record else [*TIMED, *COUNTED])
     if unknown := set(names) - {*TIMED, *COUNTED}:
         parser.error(f"{min(unknown)} is none of {', '.join(TIMED | COUNTED)}")
+    if arguments.record:
+        try:
+            measured.keep(arguments.record)
+        except (OSError, ValueError) as error:
+            parser.error(str(error))
     for name in names:
         if name in NEED_MARKET_DATA and not os.environ.get("RBERGOMI_MARKET_DATA"):
             print(f"{name} is left as it is, as RBERGOMI_MARKET_DATA is not set.", file=sys.stderr)

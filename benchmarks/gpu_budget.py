@@ -9,8 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import gpu_model, gpu_trace, markdown, sass, timing
-from benchmarks.card_calls import whole_calls
+from benchmarks import calls, gpu_model, gpu_trace, markdown, sass, timing
+from benchmarks.card import measured
+from benchmarks.card.calls import whole_calls
 from benchmarks.gpu_model import CARDS
 from benchmarks.markdown import rough
 from gpu_rbergomi.backends import select_backend
@@ -81,19 +82,27 @@ def show_sums() -> None:
 
 
 def show_calls(only: str, budget: float) -> None:
-    print("\nProjection, not a measurement, but for the host's time.\n")
-    print(markdown.head(["call", "launches", "uploads", "host, ms", *CARDS]))
-    native = select_backend("native")
+    """A card that has been measured is not projected."""
+    columns, native = measured.columns(), select_backend("native")
+    projected = {n: card for n, card in CARDS.items() if not any(c.replaces(n) for c in columns)}
+    titles = [*(f"{n}, projected" for n in projected), *(f"{c.card}, measured" for c in columns)]
+    print("\n" + markdown.head(["call", "launches", "uploads", "host, ms", *titles]))
     for title, call in whole_calls().items():
         if only in title:
             (on_cpu,) = timing.seconds(budget, partial(call, native))
             repeats = int(np.clip(budget / on_cpu, 3, 100))
-            traces = {card: _median_trace(call, repeats, card) for card in CARDS.values()}
-            times = (trace.on(card) for card, trace in traces.items())
+            cards = {CARDS["H100"], *projected.values()}
+            traces = {card: _median_trace(call, repeats, card) for card in cards}
+            times = (traces[card].on(card) for card in projected.values())
             cells = [f"{rough(on_cpu / whole)}× ({busy / whole:.0%})" for whole, busy in times]
+            cells += [column.cells.get(title, "") for column in columns]
             trace = traces[CARDS["H100"]]
             counts = trace.count("launch"), trace.count("upload")
             print(markdown.row([title, *counts, rough(1e3 * trace.host), *cells]), flush=True)
+    chain = f"`{calls.SPX.name}`" if calls.SPX.exists() else "`examples/chain.csv`"
+    print(f"\nProjections, but for the host's time. In them, `shifted` is fitted to {chain}.")
+    for column in columns:
+        print(f"\n{column.note}")
 
 
 def show_kernels(only: str, card: gpu_model.Card) -> None:

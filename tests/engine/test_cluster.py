@@ -12,7 +12,6 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.engine import cluster, saved_work, worker
@@ -20,6 +19,7 @@ from gpu_rbergomi.engine.cluster import Workforce
 from gpu_rbergomi.schemes import extrapolation
 from tests.support import MODEL, ROOT, assert_identical, rbergomi, smile
 
+distributed = pytest.importorskip("distributed")
 pytestmark = [
     pytest.mark.usefixtures("native"),
     # Dask leaves sockets for the garbage collector when a worker dies.
@@ -40,8 +40,8 @@ SWEEP = SWEEP.assign(maturity=0.5, log_strike=0.1)
 @pytest.fixture(scope="module")
 def client():
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as workers,
-        Client(workers, set_as_default=False) as client,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOCAL) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
     ):
         yield client
 
@@ -98,8 +98,8 @@ def test_a_worker_killed_among_many_rows(client):
 @pytest.fixture
 def empty_cluster():
     with (
-        LocalCluster(n_workers=0, threads_per_worker=1, **LOCAL) as workers,
-        Client(workers, set_as_default=False) as client,
+        distributed.LocalCluster(n_workers=0, threads_per_worker=1, **LOCAL) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
     ):
         yield workers, client
 

@@ -8,7 +8,6 @@ import zipfile
 from datetime import datetime
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,6 +17,7 @@ import gpu_rbergomi as rb
 from gpu_rbergomi.files.tables import table, writing
 from tests.support import MODEL, ROOT, rbergomi
 
+openpyxl = pytest.importorskip("openpyxl")
 pytestmark = pytest.mark.usefixtures("native")
 SMALL = {"paths": 4096, "steps": 4, "date": "2027-01-01"}
 FLAGS = ["--model", "m.json", "--paths", 4096, "--steps", 4, "--date", "2027-01-01"]

@@ -3,12 +3,11 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from py_lets_be_rational import normalised_black
-from py_lets_be_rational import (
-    normalised_implied_volatility_from_a_transformed_rational_guess as oracle_deviation,
-)
 
 import gpu_rbergomi as rb
+
+oracle = pytest.importorskip("py_lets_be_rational")
+oracle_deviation = oracle.normalised_implied_volatility_from_a_transformed_rational_guess
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +22,7 @@ def options():
 
 def oracle_prices(vol, maturity, k):
     rows = zip(k, vol * np.sqrt(maturity), strict=True)
-    return np.array([normalised_black(-abs(x), s, 1) for x, s in rows]) * np.exp(k / 2)
+    return np.array([oracle.normalised_black(-abs(x), s, 1) for x, s in rows]) * np.exp(k / 2)
 
 
 def test_prices_agree_with_lets_be_rational(options):

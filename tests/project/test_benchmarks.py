@@ -69,7 +69,7 @@ def test_the_comparison_with_a_release_gives_the_quality_of_both():
 def test_a_call_on_a_card_is_projected_and_labelled(machine):
     command = "-m", "benchmarks.gpu_budget", "--only", "on 16,384 paths", "--seconds", 0
     printed = succeed(sys.executable, *command, cwd=ROOT).stdout
-    assert "Projection, not a measurement" in printed
+    assert "| T4, projected |" in printed
     assert "| A smile on 16,384 paths | 8 | 3 |" in printed
 
 
