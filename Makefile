@@ -2,6 +2,7 @@
 PYTHON ?= python3
 
 # On a machine with a GPU: make test GPU=cuda13 (or cuda12), and likewise make benchmark.
+# With no package index, run python tools/card.py.
 GPU ?= emulator
 
 DEMO := .venv
@@ -15,10 +16,11 @@ WHEELS := .venv-wheels
 PEER := .venv-peer
 TORCH := .venv-torch
 RELEASE := .venv-release
+BARE := .venv-bare
 ZIG = $(shell $(PYTHON) -c 'import runpy; print(repr(runpy.run_path("cpu_fallback/native/build.py")["ZIG"]))')
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/*.* gpu_rbergomi/kernels/*.h)
 
-.PHONY: demo test test-all test-images test-wheels wheels lint paper figures benchmark benchmark-peer benchmark-release clean
+.PHONY: demo test test-all test-card test-images test-wheels wheels lint paper figures benchmark benchmark-peer benchmark-release clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
@@ -29,11 +31,14 @@ test: $(DEV)/installed
 	$(PYTEST)
 
 # Those, and then the slow ones: installs, every GPU architecture, and the long statistical studies.
-# Then those that need PyTorch. Last, the GPU's tests again, with the emulator as inexact as a card may be.
+# Then those that need PyTorch.
 test-all: test $(TORCH)/installed
 	$(PYTEST) -m "slow or long_emulation"
 	PYTHONPATH=$(TORCH) $(PYTEST) -m "" tests/autograd/with_torch.py
-	$(if $(filter emulator,$(GPU)),$(PYTEST) --inexact -k cupy -m "not slow")
+
+# Rehearses tools/card.py on the emulator, with only what a borrowed machine has. It needs micromamba.
+test-card: $(DEV)/installed $(BARE)/installed
+	$(DEV)/bin/pytest -o faulthandler_timeout=1800 tests/project/rehearsal.py
 
 # Builds the images with buildah on a stand-in base, and runs them. It needs root and mmdebstrap.
 test-images: $(DEV)/installed
@@ -58,8 +63,9 @@ paper: $(PLOT)/installed
 	$(PLOT)/bin/python -m benchmarks.reproduce
 
 # Runs the benchmarks, and writes their tables and the pictures into the manual.
+# RECORD=folder/card.json puts a card's measured times in the place of its projections.
 figures: $(DEV)/installed
-	$(DEV)/bin/python -m benchmarks.figures $(NAMES)
+	$(DEV)/bin/python -m benchmarks.figures $(NAMES) $(if $(RECORD),--record "$(RECORD)")
 	$(DEV)/bin/python tools/draw_pictures.py docs/pictures
 
 benchmark: $(TIMED)/installed
@@ -91,6 +97,13 @@ $(WHEELS)/installed: cpu_fallback/native/build.py
 # It is kept apart from the environment, which must work without it. On Linux it can be several GB.
 $(TORCH)/installed: | $(DEV)/installed
 	$(DEV)/bin/pip install --quiet --target $(@D) torch==2.13.0
+	touch $@
+
+# The project is not installed here, and nor are openpyxl, Dask and py_lets_be_rational.
+$(BARE)/installed:
+	micromamba create --yes --quiet --prefix "$(CURDIR)/$(@D)" --override-channels --channel conda-forge python=3.12 pip
+	$(@D)/bin/python -m pip install --quiet "numpy==2.5.*" scipy "cupy-cuda13x==14.2.*" "cuda-toolkit[nvrtc,cudart]==13.0.*" \
+		pandas pyarrow typer rich filelock pytest pytest-xdist hypothesis mpmath matplotlib setuptools
 	touch $@
 
 # pfhedge needs a NumPy older than ours. On Linux, PyTorch brings several GB with it.

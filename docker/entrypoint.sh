@@ -1,6 +1,7 @@
 #!/bin/sh
 # With no arguments, or --quick: the check, then the benchmarks. With `benchmark`: those alone.
-# `dask` and `python` run those programs. Anything else goes to the rbergomi command.
+# `card` is tools/card.py, and `dask` and `python` run those programs. Anything else goes to the
+# rbergomi command.
 set -eu
 
 prefix=$(cd "$(dirname "$0")" && pwd)
@@ -24,17 +25,23 @@ if [ -z "${CUPY_CACHE_DIR:-}" ] && [ -w /cache ]; then
   export CUPY_CACHE_DIR
 fi
 
+python="$prefix/venv/bin/python"
+card="$prefix/tools/card.py"
 case ${1:-} in
   "" | --quick)
-    "$prefix/venv/bin/rbergomi" check
-    echo
+    exec "$python" "$card" check benchmarks --allow-cpu --minutes 600 --plain --benchmarks-with "$@"
     ;;
-  benchmark) shift ;;
+  benchmark)
+    shift
+    PYTHONPATH="$prefix" exec "$python" -P -m benchmarks "$@"
+    ;;
+  card)
+    shift
+    exec "$python" "$card" "$@"
+    ;;
   dask | python)
     export PATH="$prefix/venv/bin:$PATH"
     exec "$@"
     ;;
   *) exec "$prefix/venv/bin/rbergomi" "$@" ;;
 esac
-export PYTHONPATH="$prefix"
-exec "$prefix/venv/bin/python" -P -m benchmarks "$@"

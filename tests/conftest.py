@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import sys
 
 import pytest
 from hypothesis import settings
@@ -63,7 +64,9 @@ def pytest_collection_finish():
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    terminalreporter.write_line(f"The cupy back end was tested on {config.stash[GPU]}.")
+    is_rehearsal = config.getoption("--card") and "tests.emulator.loader" in sys.modules
+    device = "the emulator, in a card's place" if is_rehearsal else config.stash[GPU]
+    terminalreporter.write_line(f"The cupy back end was tested on {device}.")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -23,7 +23,7 @@ from tests import emulator
 if why := emulator.why_unavailable():
     raise RuntimeError(f"There is no emulator, as {why}.")
 emulator.install()
-emulator.machine.inexact, emulator.machine.devices = True, 1
+emulator.machine.inexact = True
 """
 
 

@@ -14,7 +14,6 @@ class Machine:
         self.devices = 2
         self.processors, self.fp64_ratio, self.has_watchdog = 40, 32, True  # a T4 with a display
         self.memory = 2 << 30  # of each device
-        self.hidden_memory = 0  # reported as free but not to be had, as if another process took it
         self.reverse = False  # run blocks and threads from last to first
         self.inexact = False  # approximate instructions err by as much as NVIDIA allows
         self.started = {0}  # the devices that have a context

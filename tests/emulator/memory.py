@@ -27,7 +27,7 @@ def _allocate(size):
 
 @provides("pp", "cudaMalloc")
 def malloc(out, size):
-    if size > machine.free_memory() - machine.hidden_memory:
+    if size > machine.free_memory():
         machine.calls["refused allocations"] += 1
         raise CudaError(OUT_OF_MEMORY, f"{size} bytes are not free")
     address = _allocate(size)

@@ -92,6 +92,14 @@ def test_it_checks_itself_and_then_runs_the_benchmarks(image):
     assert list(json.loads(rest[rest.index("\n{") :])["results"]) == ["native", "numpy"]
 
 
+def test_it_tries_a_card_by_the_stages_of_a_checkout(image, volume):
+    data = volume("data")
+    arguments = "card", "check", "tests", "--allow-cpu", "-o", "report"
+    printed = image.run(*arguments, options=[f"--volume={data}:/data"]).stdout
+    assert re.search(r"\| check \| ok \|.*\n\| tests \| skipped \|.*\n$", printed)
+    assert list(json.loads((data / "report/card.json").read_text())["stages"]) == ["check", "tests"]
+
+
 def test_it_is_not_root_and_every_package_is_pinned(image):
     assert image.run("python", "-c", "import os; print(os.getuid())").stdout == "10001\n"
     pinned = (ROOT / "docker/constraints.txt").read_text().splitlines()

@@ -51,6 +51,13 @@ def test_it_installs_checks_times_and_reports(quick_compiler, python, tmp_path, 
     assert report.startswith("All went well, with no GPU.")
     assert "All checks passed" in report
     assert "| measure | native |" in report
+    record = json.loads((tmp_path / "rbergomi-card/card.json").read_text("utf-8"))
+    assert [stage["verdict"] for stage in record["stages"].values()] == [
+        "ok",
+        "skipped",
+        "skipped",
+        "ok",
+    ]
 
 
 @pytest.mark.parametrize(

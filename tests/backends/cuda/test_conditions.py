@@ -9,10 +9,9 @@ import pytest
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums
 from tests.emulator.build import scheduler
-from tests.support import MODEL, assert_identical, price_rows, smile
+from tests.support import MODEL, price_rows, smile
 
 CONVOLUTIONS = pytest.mark.parametrize("convolution", ["fft", "recursive"])
-LARGE = {"maturity": [[0.25], [1]], "steps": 5, "paths": 5 * BLOCK_PATHS + 1002}
 
 
 @contextmanager
@@ -22,18 +21,6 @@ def counting(machine):
     machine.launches.clear()
     yield counts
     counts.update(machine.calls - before)
-
-
-@CONVOLUTIONS
-@pytest.mark.parametrize("estimator", ["auto", "controlled"])
-@pytest.mark.slow
-def test_two_devices_share_the_work_and_give_the_answer_of_one(machine, estimator, convolution):
-    options = {**LARGE, "backend": "cupy", "estimator": estimator, "convolution": convolution}
-    expected = smile(**options)
-    with counting(machine):
-        found = smile(devices="all", **options)
-    assert {device for device, name, _ in machine.launches if "paths" in name} == {0, 1}
-    assert_identical(found, expected)
 
 
 @CONVOLUTIONS

@@ -7,7 +7,7 @@ import gpu_rbergomi as rb
 from gpu_rbergomi.backends.cuda.card import Card, card_of
 from gpu_rbergomi.backends.cuda.source import THREADS
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Workload
-from tests.support import MODEL, smile
+from tests.support import MODEL, assert_identical, smile
 
 T4, H100 = Card(40, 32, has_watchdog=True), Card(132, 2, has_watchdog=False)
 SAMPLES = BLOCK_PATHS // 2
@@ -85,3 +85,27 @@ def test_the_smallest_launches_give_the_bits_of_the_largest(gpu, call, monkeypat
         answers.append(CALLS[call](gpu))
     np.testing.assert_array_equal(*answers)
     assert launches[tiny] > launches[H100]
+
+
+@pytest.mark.parametrize("convolution", ["fft", "recursive"])
+@pytest.mark.parametrize("estimator", ["auto", "controlled"])
+@pytest.mark.slow
+def test_two_cards_share_the_work_and_give_the_answer_of_one(
+    gpu, estimator, convolution, monkeypatch
+):
+    from gpu_rbergomi.backends.cuda.launch import CudaKernel
+
+    runtime, launch, used = gpu.xp.cuda.runtime, CudaKernel.__call__, set()
+    if runtime.getDeviceCount() < 2:
+        pytest.skip("optional: this machine has one card")
+
+    def noted(kernel, *arguments, **options):
+        used.update([runtime.getDevice()] if "paths" in kernel.name else [])
+        launch(kernel, *arguments, **options)
+
+    options = {"maturity": [[0.25], [1]], "steps": 5, "paths": 5 * BLOCK_PATHS + 1002}
+    options |= {"backend": "cupy", "estimator": estimator, "convolution": convolution}
+    expected = smile(**options)
+    monkeypatch.setattr(CudaKernel, "__call__", noted)
+    assert_identical(smile(devices=[0, 1], **options), expected)
+    assert used == {0, 1}
