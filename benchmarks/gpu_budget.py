@@ -91,8 +91,7 @@ def show_calls(only: str, budget: float) -> None:
         if only in title:
             (on_cpu,) = timing.seconds(budget, partial(call, native))
             repeats = int(np.clip(budget / on_cpu, 3, 100))
-            cards = {CARDS["H100"], *projected.values()}
-            traces = {card: _median_trace(call, repeats, card) for card in cards}
+            traces = _traces_by_card(call, repeats, [CARDS["H100"], *projected.values()])
             times = (traces[card].on(card) for card in projected.values())
             cells = [f"{rough(on_cpu / whole)}× ({busy / whole:.0%})" for whole, busy in times]
             cells += [column.cells.get(title, "") for column in columns]
@@ -111,13 +110,26 @@ def show_kernels(only: str, card: gpu_model.Card) -> None:
     for title, call in whole_calls().items():
         if only in title:
             trace = _median_trace(call, 1, card)
-            kernels = {event.what.kernel for event in trace.events if event.kind == "launch"}
+            kernels = {launch.kernel for launch in trace.launches}
             shares = sorted(((trace.share_of(name, card), name) for name in kernels), reverse=True)
             named = [
                 f"{name or 'array code'} {share:.0%}" for share, name in shares if share >= 0.05
             ]
             busy = rough(1e3 * trace.on(card).device)
             print(markdown.row([title, busy, ", ".join(named)]), flush=True)
+
+
+def _traces_by_card(
+    call: gpu_trace.Call, repeats: int, cards: list[gpu_model.Card]
+) -> dict[gpu_model.Card, gpu_trace.Trace]:
+    """Cards that get the same launches share a trace, or the host's noise would tell them apart."""
+    by_launches, by_card = {}, {}
+    for card in dict.fromkeys(cards):
+        launches = _median_trace(call, 1, card).launches
+        if launches not in by_launches:
+            by_launches[launches] = _median_trace(call, repeats, card)
+        by_card[card] = by_launches[launches]
+    return by_card
 
 
 def _median_trace(call: gpu_trace.Call, repeats: int, card: gpu_model.Card) -> gpu_trace.Trace:

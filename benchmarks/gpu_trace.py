@@ -43,10 +43,14 @@ class Trace(NamedTuple):
     def count(self, kind: str) -> int:
         return sum(event.kind == kind for event in self.events)
 
+    @property
+    def launches(self) -> tuple[Launch, ...]:
+        return tuple(event.what for event in self.events if event.kind == "launch")
+
     def share_of(self, kernel: str, card: Card) -> float:
         """Of the time for which the card is busy."""
-        launches = (event.what for event in self.events if event.kind == "launch")
-        taken = sum(gpu_model.seconds(each, card) for each in launches if each.kernel == kernel)
+        own = (launch for launch in self.launches if launch.kernel == kernel)
+        taken = sum(gpu_model.seconds(launch, card) for launch in own)
         return taken / self.on(card).device
 
     def on(self, card: Card) -> Projection:
