@@ -105,8 +105,8 @@ def _trips(kernel: str, sizes: tuple[int, ...]) -> tuple[int, ...]:
             return dates, -(-steps // dates), arrays
         case "payoff_controls", (_, grids, dates, *_):
             return 2 * grids, -(-dates // 4)  # which the compiler unrolls
-        case "payoff_extrapolants", _:
-            return 1, 1  # the grids' loop is there for each precision, unrolled, and one runs
+        case "payoff_extrapolants", (_, grids, *_):
+            return -(-grids // 2), 1  # there is a loop for each precision, and one of them runs
         case "payoff_products", (_, _, _, blocks, samples):
             return (samples // blocks // SCRAMBLES,)
         case "multiply_matrices", (inner, parts, *_):

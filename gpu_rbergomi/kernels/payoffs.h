@@ -73,6 +73,9 @@ template <class Paid, int Width>
 RB_INLINE void extrapolate_as(const Payoffs& task, int64 scenario, int64 deal, int64 sample,
                               double (&price)[Width], double (&bias)[Width]) {
   const Paid* paid = reinterpret_cast<const Paid*>(task.paid[2 * deal]) + sample;
+#if defined(__CUDACC__)
+#pragma unroll 1  // there are only three
+#endif
   for (int64 grid = scenario * task.grids; grid < (scenario + 1) * task.grids; ++grid) {
     const Paid* own = paid + 2 * grid * task.samples;
     const double in_price = task.constants[grid].in_price * task.scales[deal],
