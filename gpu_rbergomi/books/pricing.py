@@ -25,6 +25,7 @@ from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.price import PriceResult, price_contracts
 from gpu_rbergomi.pricing.exotic.price import ExoticResult, price_holdings
+from gpu_rbergomi.pricing.hedging import checked_horizon
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.pricing.vix import price_vix
 from gpu_rbergomi.products.status import Status
@@ -113,12 +114,17 @@ class PricedBook:
 
 
 def price_rows(
-    book: Book, job: Job, greeks: bool = False, delta_convention: str = "d_plus"
+    book: Book,
+    job: Job,
+    greeks: bool = False,
+    delta_convention: str = "d_plus",
+    hedge_horizon: float | None = None,
 ) -> PricedBook:
     targets = DeltaTargets.of(book.strike_delta, book.kind, delta_convention)
-    result = price_contracts(book.models, book.row_model, book.contracts, job, targets, greeks)
+    wanted = greeks, checked_horizon(hedge_horizon)
+    result = price_contracts(book.models, book.row_model, book.contracts, job, targets, *wanted)
     holdings = list(book.exotics.values())
-    exotics = price_holdings(holdings, (len(holdings),), job, greeks) if holdings else None
+    exotics = price_holdings(holdings, (len(holdings),), job, *wanted) if holdings else None
     return PricedBook(book, result, exotics)
 
 
@@ -143,6 +149,7 @@ def price_book(
     encoding: str | None = None,
     delta_convention: str = "d_plus",
     greeks: bool = False,
+    hedge_horizon: float | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
@@ -177,7 +184,7 @@ def price_book(
     given |= {"history": history, "codes": codes, "strict": strict}
     rows = read_book(book, parameters_of(model), **given)
     rows.remarks.warn()
-    found = price_rows(rows, job, greeks, delta_convention).columns()
+    found = price_rows(rows, job, greeks, delta_convention, hedge_horizon).columns()
     return with_results(book, rows.table, found, rows.remarks.notes)
 
 

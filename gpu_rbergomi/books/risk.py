@@ -24,12 +24,14 @@ from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import READING, Book, read_book
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.formats import Source
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.exotic.valuation import value_holdings
-from gpu_rbergomi.pricing.greeks import find_greeks, hedge_delta, vega_by_segment
+from gpu_rbergomi.pricing.greeks import find_greeks, vega_by_segment
+from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_piece
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.pricing.moves import Valuation
 from gpu_rbergomi.products.status import Status
@@ -143,6 +145,7 @@ def risk(
     spot_shocks: ArrayLike = SPOT_SHOCKS,
     vol_shocks: ArrayLike = VOL_SHOCKS,
     buckets: ArrayLike = BUCKETS,
+    hedge_horizon: float | None = None,
     delta_convention: str = "d_plus",
     progress: Progress | None = None,
     **options: Any,
@@ -157,6 +160,8 @@ def risk(
         spot_shocks: Moves of the spot, as shares of it.
         vol_shocks: Parallel moves of √ξ: 0.05 is five vol points.
         buckets: The maturities, in years, at which one bucket of vega ends and the next begins.
+        hedge_horizon: The years for which the hedge of `hedge_delta` is held. The default is an
+            instant.
         **options: The other keywords of `price_book`, but for `greeks`.
     """
     check_keywords(options, risk, open_job, also=READING)
@@ -165,7 +170,7 @@ def risk(
     rows = read_book(book, parameters_of(model), positions=True, market=market, **reading)
     spots = spots_for_totals(rows)
     rows.remarks.warn()
-    return add_up(rows, spots, grid, job, delta_convention)
+    return add_up(rows, spots, grid, job, delta_convention, hedge_horizon)
 
 
 class RiskGrid(NamedTuple):
@@ -190,8 +195,15 @@ class RiskGrid(NamedTuple):
         return found
 
 
-def add_up(book: Book, spots: Floats, grid: RiskGrid, job: Job, delta_convention: str) -> Risk:
-    start = time.perf_counter()
+def add_up(
+    book: Book,
+    spots: Floats,
+    grid: RiskGrid,
+    job: Job,
+    delta_convention: str,
+    hedge_horizon: float | None,
+) -> Risk:
+    start, horizon = time.perf_counter(), checked_horizon(hedge_horizon)
     if job.method.estimator != "auto":
         raise InputError(
             f"{named('estimator')} is {job.method.estimator!r}, but must be auto: the error of a "
@@ -208,9 +220,12 @@ def add_up(book: Book, spots: Floats, grid: RiskGrid, job: Job, delta_convention
         Estimate.zeros(len(spot_moves), len(vol_moves)) + gone.payoffs(spot_moves) @ held[:, None]
     )
     statuses = Counter([Status.EXPIRED.value] * len(held))
+    simulated = [holding.model for holding in book.exotics.values() if holding.product.needs_paths]
+    europeans = book.models if book.is_live.any() else []
+    warn_of_first_piece(ModelTable.of([*dict.fromkeys(simulated), *europeans]), horizon)
     for valuation, weight in _valuations(book, spots, job, delta_convention):
         totals["value"] += valuation.value.summed(weight)
-        for name, total in _greeks(*valuation.condensed(weight), grid.buckets).items():
+        for name, total in _greeks(*valuation.condensed(weight), grid.buckets, horizon).items():
             totals[name] += total
         values += valuation.shocked(weight, spot_moves, vol_moves)
         statuses.update(valuation.status.tolist())
@@ -235,12 +250,14 @@ def add_up(book: Book, spots: Floats, grid: RiskGrid, job: Job, delta_convention
     )
 
 
-def _greeks(valuation: Valuation, weight: Floats, edges: Floats) -> dict[str, Estimate]:
+def _greeks(
+    valuation: Valuation, weight: Floats, edges: Floats, horizon: float | None
+) -> dict[str, Estimate]:
     if not len(weight):
         return {}
     rolls = ["rolled_theta"] * bool(valuation.models.curves)  # a flat curve is the same once rolled
     rows = find_greeks(valuation, "vega", "theta", *rolls)
-    rows["hedge_delta"] = hedge_delta(valuation, rows["delta"])
+    rows["hedge_delta"] = hedge_delta(valuation, rows["delta"], horizon)
     found = {name: each.summed(weight) for name, each in rows.items()}
     found.setdefault("rolled_theta", found["theta"])
     bucket = np.searchsorted(edges, valuation.maturity - SAME_DATE)

@@ -57,7 +57,9 @@ def command(given: Typed, book: BookFile) -> None:
         display.say_how_it_was_read(rows.remarks, list_faults(table, rows.faults))
         with display.progress_bar("Pricing", bool(saved)) as progress:
             job.engine.progress, job.engine.saved = progress, saved
-            priced = price_rows(rows, job, given["greeks"], given["delta_convention"])
+            priced = price_rows(
+                rows, job, given["greeks"], given["delta_convention"], given["hedge_horizon"]
+            )
         found = priced.columns()
         if output or not sys.stdout.isatty():
             outputs.write_table(output or outputs.STDOUT, found, table, given["verbatim"])

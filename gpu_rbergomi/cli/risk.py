@@ -67,7 +67,9 @@ def command(given: Typed, book: BookFile) -> None:
         with display.progress_bar("Pricing", bool(saved)) as progress:
             job = open_job(progress, executor=executor, **taken_by(open_job, given))
             job.engine.saved = saved
-            found = add_up(rows, spots, grid, job, given["delta_convention"])
+            found = add_up(
+                rows, spots, grid, job, given["delta_convention"], given["hedge_horizon"]
+            )
         if output or not sys.stdout.isatty():
             outputs.write_table(output or outputs.STDOUT, found.columns())
         else:

@@ -70,6 +70,9 @@ _CONTRACTS = {
 }
 _RISK = {
     "greeks": _switch("Add each option's Greeks, with their errors."),
+    "hedge_horizon": _number(
+        "YEARS", "How long hedge_delta's hedge is held. Default: an instant.", "maturity_limit"
+    ),
     "spot_shocks": _word("LIST", "The moves of the spot to try: -0.1,0,0.1 is 10% each way."),
     "vol_shocks": _word("LIST", "The parallel moves of the vol to try: 0.05 is five vol points."),
     "buckets": _word("LIST", "Split vega at these years. Default: 1, 3, 6, 12 and 24 months."),

@@ -58,7 +58,7 @@ def after_jump(model: Model, share: float, first: float, last: float) -> Model:
     return replace(model, xi=xi)
 
 
-def per_return(model: Model, first: float, last: float) -> float:
-    """The share of that jump that is expected to come with a return of 1 in the price."""
-    vol = np.sqrt(model.curve(0)) * model.volatility.sign_at_zero
-    return float(model.rho / vol / response(model.kernel, model.volatility, first, last).size)
+def per_standard_return(model: Model, first: float, last: float) -> float:
+    """The share of that jump that is expected to come with a return of 1, over the vol."""
+    size = response(model.kernel, model.volatility, first, last).size
+    return float(model.rho / model.volatility.sign_at_zero / size)

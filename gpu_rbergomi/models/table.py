@@ -130,6 +130,17 @@ class ModelTable(Sequence[Model]):
             found[has_curve] = self.all_curves.integrals(curve, maturity[has_curve])
         return found
 
+    def log_kurtosis(self, places: Integers, maturity: Floats) -> Floats:
+        """How far the vol has spread by then. For a lognormal it is the variance of ln V."""
+        spread = np.square(self.eta[places] * maturity ** self.hurst[places])
+        rows = np.flatnonzero(self.pair[places] != NONE)
+        keys = np.column_stack([self.pair[places[rows]], maturity[rows]])
+        firsts, key_of = distinct_rows(keys)
+        pairs = [(*self.pairs[int(pair)], time) for pair, time in keys[firsts].tolist()]
+        by_key = [g.log_kurtosis(float(kernel.variance(np.array(t)))) for kernel, g, t in pairs]
+        spread[rows] = np.array(by_key)[key_of]
+        return np.asarray(spread)
+
     @cached_property
     def direction(self) -> Integers:
         """1 if W¹ pushes the vol up at both ends of its range, −1 if down, and 0 if neither.

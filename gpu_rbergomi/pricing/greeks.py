@@ -9,23 +9,17 @@ may offer several steps, and the one with the least error is taken.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Flags, Floats, distinct_rows
+from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.rules import SAME_DATE
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.models.jump import per_return
-from gpu_rbergomi.models.table import NONE
 from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.bumps import FIRST_GUESSES, parameter_steps
 from gpu_rbergomi.pricing.estimate import Estimate
-from gpu_rbergomi.pricing.moves import Move, Valuation, nudged
+from gpu_rbergomi.pricing.moves import Move, Valuation
 
-# How far a parameter is moved. Any other is moved by a share of its size, or of the largest of its
-# kind.
-_STEPS = {"eta": 0.02, "rho": 0.01, "hurst": 0.004, "share": 0.01}
-_SHARE, _SHARE_OF_LARGEST = 0.02, 0.002
 _LOW_PIECE = 0.1  # of the mean √ξ. A piece below this is too low to set the step, or to move down.
 # A date may move as far as ξ stays within the first share of what it is there. It may always move
 # by the second share of the last date, as a shorter move would be lost in float32.
@@ -61,36 +55,6 @@ def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
     return found
 
 
-def hedge_delta(valuation: Valuation, delta: Estimate) -> Estimate:
-    """That delta, plus the slope along the jump of W¹ that is expected with a move of the spot."""
-    found = Estimate(delta.parts.copy())
-    for rows, own in valuation.in_groups():
-        steps, span = own.jump_steps, jump_span(own)
-        prices = own.reprice([Move(), *(Move(jump=step, span=span) for step in steps)])
-        slope = parabola(steps[:, None], prices[1:] - prices[0])[0]
-        found.parts[rows] += (slope * (jump_per_return(own) / own.spot)).parts
-    return found
-
-
-def jump_span(valuation: Valuation) -> tuple[Floats, Floats]:
-    """Rounded, so that most maturities share their moved models. Only a map that is not lognormal
-    needs the last date to be near."""
-    octaves = np.log2(valuation.dates[:, [0, -1]]).T
-    parts = np.where(valuation.models.pair[valuation.row_model] == NONE, 1, 8)
-    first, last = 2 ** (np.round(octaves * parts) / parts)
-    return first, last
-
-
-def jump_per_return(valuation: Valuation) -> Floats:
-    """For each row, the `Move.jump` that is expected with a return of 1."""
-    keys = np.column_stack([valuation.row_model, *jump_span(valuation)])
-    firsts, places = distinct_rows(keys)
-    own = [
-        per_return(valuation.models[int(place)], *span) for place, *span in keys[firsts].tolist()
-    ]
-    return np.array(own)[places]
-
-
 def vega_by_segment(
     valuation: Valuation, vega: Estimate, edges: Floats, weight: Floats
 ) -> Estimate:
@@ -116,7 +80,9 @@ def vega_by_segment(
 
 def parameter_greeks(models: Sequence[Model]) -> list[str]:
     names = dict.fromkeys(name for model in models for name in model.parameters())
-    return [f"d_{name}" for name in dict.fromkeys([*(n for n in _STEPS if n in names), *names])]
+    return [
+        f"d_{name}" for name in dict.fromkeys([*(n for n in FIRST_GUESSES if n in names), *names])
+    ]
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -143,12 +109,6 @@ def _steps(valuation: Valuation, greek: str) -> Floats:
     if greek.endswith("theta"):
         return _time_steps(valuation, rolls=greek != "theta")
     return parameter_steps(valuation, greek[2:])[:, None]
-
-
-def parameter_steps(valuation: Valuation, name: str) -> Floats:
-    """Two for each row: one on each side, if there is room."""
-    by_model = np.reshape([_parameter_steps(each, name) for each in valuation.models], (-1, 2))
-    return np.asarray(by_model[valuation.row_model].T)
 
 
 def _vol_steps(valuation: Valuation, shares: Floats) -> tuple[Floats, Flags]:
@@ -200,26 +160,6 @@ def _room(valuation: Valuation, dates: Floats, widest: Floats, least: Floats, wa
         )
         room = np.where(is_free & (widest / 2**halvings >= least), widest / 2**halvings, room)
     return room
-
-
-def _parameter_steps(model: Model, name: str) -> tuple[float, float]:
-    """The model itself says which values it can take, so any kernel's fields will do."""
-    parameters, kind = model.parameters(), name.partition("_")[0]
-    if (value := parameters.get(name)) is None:
-        return 0.0, 0.0
-
-    def can_move(by: float) -> bool:
-        with suppress(ValueError):
-            return name in nudged(model, name, by).parameters()
-        return False
-
-    largest = max(abs(each) for other, each in parameters.items() if other.startswith(kind))
-    step = _STEPS.get(kind) or max(_SHARE * abs(value), _SHARE_OF_LARGEST * (largest or 1))
-    if 0 < value < 4 * step and not can_move(-value):  # towards such an end, only ratios count
-        step = value / 4
-    if not can_move(-step):
-        return step, 2 * step
-    return (-step, step) if can_move(step) else (-2 * step, -step)
 
 
 def _best(differences: Estimate, hidden: float = 0) -> Estimate:

@@ -20,10 +20,10 @@ from gpu_rbergomi.common.rules import SAME_DATE
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.many import checked_models
 from gpu_rbergomi.models.volterra import Model, is_piece, piece_names
+from gpu_rbergomi.pricing.bumps import parameter_steps
 from gpu_rbergomi.pricing.estimate import SUFFIXES, Estimate
 from gpu_rbergomi.pricing.european.price import PriceResult, result_of, under_each
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
-from gpu_rbergomi.pricing.greeks import parameter_steps
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.pricing.moves import FEWEST_PATHS, Budget, Move
 from gpu_rbergomi.products.european import Contracts

@@ -19,7 +19,8 @@ from gpu_rbergomi.models.many import checked_models
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets, checked_deltas
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
-from gpu_rbergomi.pricing.greeks import find_greeks, hedge_delta, parameter_greeks
+from gpu_rbergomi.pricing.greeks import find_greeks, parameter_greeks
+from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_piece
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.european import Contracts, checked_kinds
 
@@ -113,6 +114,7 @@ def price(
     discount: ArrayLike = 1.0,
     delta_convention: str = "d_plus",
     greeks: bool = False,
+    hedge_horizon: float | None = None,
     paths: float | None = None,
     tol: float | None = None,
     price_tol: float | None = None,
@@ -147,6 +149,8 @@ def price(
         discount: The discount factor to the maturity.
         delta_convention: "d_plus" or "d_minus": the d in `delta`.
         greeks: Add delta, gamma, vega, `hedge_delta`, and the slope by each parameter.
+        hedge_horizon: The years for which the hedge of `hedge_delta` is held. The default is an
+            instant.
         paths: How many to simulate, counting both halves of a pair. Give this or `tol`.
         tol: The 95% bound on each implied vol's error. The default is 1e-3.
         price_tol: With it, an option is also done once its price, as a share of the forward, is
@@ -177,7 +181,7 @@ def price(
     >>> smile.implied_vol.round(2), smile.status.tolist()
     (array([0.3 , 0.21, 0.16]), ['ok', 'ok', 'ok'])
     """
-    models = checked_models(model)
+    models, horizon = checked_models(model), checked_horizon(hedge_horizon)
     if delta is not None:
         if strike is not None or log_strike is not None:
             raise InputError("Give only one of strike, log_strike and delta.")
@@ -206,7 +210,7 @@ def price(
     deltas = np.full(contracts.shape, np.nan if delta is None else delta, float)
     kinds = np.full(contracts.shape, checked_kinds(kind))
     targets = DeltaTargets.of(deltas, kinds, delta_convention)
-    result = price_contracts(models, row_model, contracts, job, targets, greeks)
+    result = price_contracts(models, row_model, contracts, job, targets, greeks, horizon)
     return replace(result, **labels) if labels else result
 
 
@@ -230,6 +234,7 @@ def price_contracts(
     job: Job,
     targets: DeltaTargets | None = None,
     with_greeks: bool = False,
+    hedge_horizon: float | None = None,
 ) -> PriceResult:
     """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
     start = time.perf_counter()
@@ -237,7 +242,9 @@ def price_contracts(
     valuation = EuropeanValuation.run(models, row_model, contracts, job, targets)
     if with_greeks:
         found = find_greeks(valuation, "vega", *parameter_greeks(models))
-        found["hedge_delta"] = hedge_delta(valuation, found["delta"])
+        found["hedge_delta"] = hedge_delta(valuation, found["delta"], hedge_horizon)
+        if len(row_model):
+            warn_of_first_piece(valuation.models, hedge_horizon)
         for name, greek in found.items():
             greeks |= greek.named(name)
     return result_of(valuation, contracts.shape, greeks, start)

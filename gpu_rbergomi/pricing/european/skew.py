@@ -13,7 +13,12 @@ from gpu_rbergomi.common.results import Tabular, series_index
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation, greeks_budget
-from gpu_rbergomi.pricing.greeks import jump_per_return, jump_span
+from gpu_rbergomi.pricing.hedging import (
+    checked_horizon,
+    jump_per_return,
+    jump_span,
+    warn_of_first_piece,
+)
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.pricing.moves import Move
 from gpu_rbergomi.products.european import Contracts
@@ -47,13 +52,19 @@ class SkewResult(Tabular):
 
 @one_blas_thread
 def atm_skew(
-    model: Model, maturity: ArrayLike, *, progress: Progress | None = None, **options: Any
+    model: Model,
+    maturity: ArrayLike,
+    *,
+    hedge_horizon: float | None = None,
+    progress: Progress | None = None,
+    **options: Any,
 ) -> SkewResult:
     """The slope of the implied vol in the log-strike, at the forward, for each maturity; and
     the skew-stickiness ratio.
 
     `options` are the keywords of `price` from `paths` on. `tol` bounds the error of the vol at the
-    money, and the skew takes the grid and the paths that this needed.
+    money, and the skew takes the grid and the paths that this needed. `hedge_horizon` is the years
+    over which the return of the ratio is taken, and by default an instant.
 
     >>> from gpu_rbergomi import RoughBergomi
     >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
@@ -61,6 +72,7 @@ def atm_skew(
     array([-0.5, -0.3])
     """
     check_keywords(options, atm_skew, open_job)
+    horizon = checked_horizon(hedge_horizon)
     contracts = Contracts.build(maturity=maturity, log_strike=0)
     models, row_model = [checked_model(model)], np.zeros(contracts.maturity.size, np.int64)
     money = EuropeanValuation.run(models, row_model, contracts, open_job(progress, **options))
@@ -69,7 +81,8 @@ def atm_skew(
     moves = [Move()] * 3 + [Move(jump=step, span=jump_span(money))]
     vols = money.on(budget).implied_vols(moves, np.vstack([down, up, 0 * up, 0 * up]))
     skew = (vols[1] - vols[0]) / (up - down)[0]
-    with_spot = (vols[3] - vols[2]) * (jump_per_return(money) / step)
+    with_spot = (vols[3] - vols[2]) * (jump_per_return(money, horizon) / step)
+    warn_of_first_piece(money.models, horizon)
     is_clear = np.abs(skew.value * up[0]) > _SURE * skew.stderr * up[0] + _ROUNDING
     divisor = np.where(is_clear & (money.models.rho != 0), skew.value, np.nan)
     ratio = with_spot.value / divisor

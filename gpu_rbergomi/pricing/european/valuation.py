@@ -42,6 +42,9 @@ from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
 
 _SPOT_STEP = 0.04  # as a share of σ√T
 _FEWEST_PATHS_FOR_TOL = 2**12
+# Where the vol spreads less than this, by its `log_kurtosis`, the controls are nearly collinear.
+# They then magnify float32's rounding to 3e-5 of a price, which is 1% of a small move's effect.
+_CALM = 0.5
 _FEW_SMILES, _MANY_SMILES = 24, 256
 _STRIKES_AT_ONCE, _PIECES_AT_ONCE, _PIECES_OF_A_JUMP = 2**18, 2**17, 80
 
@@ -135,15 +138,18 @@ class EuropeanValuation(Valuation):
         if self.budget.halves_easy_grids and method.continuous:
             steps = steps >> ((steps == FEWEST_STEPS) & (drift_to == 0))
         paths = 2 ** np.log2(self.budget.paths(paths)).astype(np.int64)
-        efforts = np.column_stack([steps, paths, drift_to != 0])
+        is_calm = self.models.log_kurtosis(self.row_model, self.maturity) < _CALM
+        efforts = np.column_stack([steps, paths, drift_to != 0, is_calm])
         firsts, run_of = distinct_rows(efforts)
-        for (cells, count, _), rows in (
+        for (cells, count, _, needs_float64), rows in (
             grouped(efforts[firsts].tolist(), run_of) if len(efforts) else ()
         ):
             effort = accuracy.fixed(self.budget.purpose, paths=int(count), steps=int(cells))
+            dtype = "float64" if needs_float64 else method.dtype
+            job = Job(effort, replace(method, dtype=dtype), self.job.engine)
             terms = model[1:, rows], maturity[:, rows], log_strike[:, rows], drift_to[rows]
             like = model[0, rows], self.dates[rows, 0]
-            found = price_moved(Job(effort, method, self.job.engine), models, *terms, like=like)
+            found = price_moved(job, models, *terms, like=like)
             prices.parts[:, rows] = Estimate.of(
                 found.price, found.price_bias, found.replicates
             ).parts

@@ -16,10 +16,12 @@ from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.results import WithGreeks
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.engine.saved_work import Folder
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.exotic.valuation import upper_bounds, value_holdings
-from gpu_rbergomi.pricing.greeks import find_greeks, hedge_delta
+from gpu_rbergomi.pricing.greeks import find_greeks
+from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_piece
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.market import Market, checked_market, for_paths
@@ -82,6 +84,7 @@ def price_exotic(
     steps: int | None = None,
     max_steps: int | None = None,
     greeks: bool = False,
+    hedge_horizon: float | None = None,
     upper_bound: bool = False,
     backend: str | Backend = "auto",
     dtype: DTypeLike | None = None,
@@ -102,6 +105,8 @@ def price_exotic(
             the spot, or of a notional of 1 where the payoff has no currency. The default is 1e-3.
         steps: Fixes the finest grid, at this many cells or the next number that meets the dates.
         greeks: Adds delta, gamma, vega and `hedge_delta`. The terms and the past fixings stay.
+        hedge_horizon: The years for which the hedge of `hedge_delta` is held. The default is an
+            instant.
         upper_bound: Adds one for each `Bermudan`, whose price is a lower bound.
 
     The rest is as for `price`.
@@ -131,7 +136,7 @@ def price_exotic(
     )
     holdings = [Holding(each, model, market) for each in listed]
     shape = () if isinstance(products, Exotic) else (len(listed),)
-    return price_holdings(holdings, shape, job, greeks, upper_bound)
+    return price_holdings(holdings, shape, job, greeks, checked_horizon(hedge_horizon), upper_bound)
 
 
 def price_holdings(
@@ -139,6 +144,7 @@ def price_holdings(
     shape: tuple[int, ...],
     job: Job,
     with_greeks: bool,
+    hedge_horizon: float | None = None,
     with_bounds: bool = False,
 ) -> ExoticResult:
     started, count = time.perf_counter(), len(holdings)
@@ -149,13 +155,16 @@ def price_holdings(
     )
     found = {name: Estimate.zeros(count) * np.nan for name in chain(*groups)}
     status, (paths, steps) = np.zeros(count, STATUS_DTYPE), np.zeros((2, count), np.int64)
+    if with_greeks:
+        simulated = {holding.model: None for holding in holdings if holding.product.needs_paths}
+        warn_of_first_piece(ModelTable.of(list(simulated)), hedge_horizon)
     for valuation, places in value_holdings(holdings, job):
         status[places] = valuation.status
         paths[places] = valuation.paths
         steps[places] = valuation.steps
         greeks = find_greeks(valuation, "vega") if with_greeks else {}
         if greeks:
-            greeks["hedge_delta"] = hedge_delta(valuation, greeks["delta"])
+            greeks["hedge_delta"] = hedge_delta(valuation, greeks["delta"], hedge_horizon)
         for name, each in {"price": valuation.value, **greeks}.items():
             found[name].parts[places] = each.parts
         products = ((place, holdings[place].product) for place in places.tolist())

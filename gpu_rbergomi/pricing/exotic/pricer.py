@@ -26,6 +26,7 @@ from gpu_rbergomi.engine.pricer import Effort, Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators import exotic
 from gpu_rbergomi.estimators.exotic import CROSS_FIT, ENTRIES, LEGS, ExoticEstimates
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.exotic.simulator import PathInputs, PathSimulator, Schedule
 from gpu_rbergomi.products.exotics import Asian, Cliquet
 from gpu_rbergomi.products.market import Market
@@ -58,6 +59,9 @@ class ExoticPricer:
     deals: Sequence[Deal]
     tol: float = 0.0
     """A deal that few paths pay gets only a moderate effort, if it is surely worth less."""
+    state_model: Model | None = None
+    """The one that the Bermudans' rules were fitted under, if the scenarios are moved from it. A
+    rule is shown the vols that this would expect, so that it stays where it has seen paths."""
     revision = 3
     order = 1.0
 
@@ -66,6 +70,8 @@ class ExoticPricer:
         deals = [(type(d.product).__name__, d.product.stated(), d.move) for d in self.deals]
         # Saved work is filed under this text, so it keeps the name that release 0.2 had.
         text = repr((self.inputs, deals)).replace("PathInputs", "Setting", 1)
+        if model := self.state_model:
+            text += repr((model.parameters(), model.curve.values.tolist()))
         digest = hashlib.sha256(text.encode()).hexdigest()
         return {"product": "exotic", "deals": digest}
 
@@ -88,7 +94,8 @@ class ExoticPricer:
 
     def sampler(self, scenarios: Scenarios, steps: int) -> Sampler:
         models = [model for model, _ in scenarios.one_by_one()]
-        return _ExoticSampler(PathSimulator(models, self.inputs, steps), self.deals)
+        simulator = PathSimulator(models, self.inputs, steps, state_model=self.state_model)
+        return _ExoticSampler(simulator, self.deals)
 
     def estimate(
         self, backend: Backend, totals: Totals, plan: Plan, spent: Effort
@@ -160,7 +167,7 @@ class _ExoticSampler:
         poll: Poll,
     ) -> None:
         found = self._simulator.paths(backend, models, tile, poll)
-        observed = self._simulator.observed(found, models, backend.xp)
+        observed = self._simulator.observed(found, backend.xp)
         for some in slices(len(deals), backend.tile_size // len(observed.spots)):
             paid = list(_payoffs(deals[some], observed, backend.tile_size, poll))
             scales = 1 / np.array([deal.product.notional(observed.start) for deal in deals[some]])
@@ -173,9 +180,7 @@ class _ExoticSampler:
 def _payoffs(deals: list[Deal], observed: ObservedPaths, room: int, poll: Poll) -> Iterator[Array]:
     """Neighbours that differ only in their move of the spot are valued in one call."""
     size = observed.spots.size + len(observed.spots) * max(len(d.product.past) for d in deals)
-    for some in runs(
-        [id(deal.product) for deal in deals], room // size * (observed.carried is None)
-    ):
+    for some in runs([id(deal.value) for deal in deals], room // size * (observed.carried is None)):
         poll()
         (_, value, places, _), moves = deals[some.start], [deal.move for deal in deals[some]]
         paid = value(observed.on_dates(places).moved(moves))

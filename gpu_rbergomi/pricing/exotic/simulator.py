@@ -131,16 +131,23 @@ class PathInputs(NamedTuple):
 
 class PathSimulator:
     """`grids` is the most to take, from the finest on. The models may differ only in ρ and ξ.
+    The vols that are expected are those of `state_model`, or of the first, for all the models.
 
     Its arrays have the axes (dates, models, grids, legs, samples), so that a date's spots lie
     together, and a payoff takes all the models at once. Any cuts are among the dates.
     """
 
     def __init__(
-        self, models: Sequence[Model], inputs: PathInputs, steps: int, grids: int = GRIDS
+        self,
+        models: Sequence[Model],
+        inputs: PathInputs,
+        steps: int,
+        grids: int = GRIDS,
+        state_model: Model | None = None,
     ) -> None:
         schedule, market, seed, dtype, _ = self.inputs = inputs
-        self._models, self._dates, ends = models, np.array(schedule.dates), schedule.ends
+        self._state_model = state_model or models[0]
+        self._dates, ends = np.array(schedule.dates), schedule.ends
         self._empty = ObservedPaths.of(None, market, self._dates)
         self._rows = ends.searchsorted(self._dates) if schedule.cuts else None
         forwards = market.forward(ends) if schedule.cuts else self._empty.forwards
@@ -165,7 +172,7 @@ class PathSimulator:
             backend.dated_paths(self._simulations[place], samples, out, poll)
         return DatedPaths(**arrays)
 
-    def observed(self, paths: DatedPaths, places: Sequence[int], xp: ModuleType) -> ObservedPaths:
+    def observed(self, paths: DatedPaths, xp: ModuleType) -> ObservedPaths:
         """With a row for each model, grid, leg and sample."""
         spots, near, far, first = (
             None if a is None else a if self._rows is None else a[xp.asarray(self._rows)]
@@ -173,12 +180,12 @@ class PathSimulator:
         )
         if near is not None:
             levels, *variances = self._outlook
-            square = self._models[0].volatility.expected_square
-            by_model = xp.asarray(levels[:, :, places].astype(near.dtype))[..., None, None, None]
+            square = self._state_model.volatility.expected_square
+            levels = xp.asarray(levels.astype(near.dtype))[..., None, None, None]
             near, far = (
                 xp.sqrt(square(forecast, known, total, xp)) * level
                 for forecast, level, known, total in zip(
-                    (near, far), by_model, *variances, strict=True
+                    (near, far), levels, *variances, strict=True
                 )
             )
         spots, near, far, first = (
@@ -189,13 +196,13 @@ class PathSimulator:
 
     @cached_property
     def _outlook(self) -> tuple[Floats, Floats, Floats]:
-        """From each date to the next, and to the last: each model's root of the mean of ξ; and at
+        """From each date to the next, and to the last: the root of the mean of ξ; and at
         the middle, the variance of the forecast of X, and that of X."""
-        kernel, starts = self._models[0].kernel, self._dates
+        kernel, starts = self._state_model.kernel, self._dates
         nexts = np.append(starts[1:], starts[-1] * 1.01)  # the last date's are never used
         ends = np.array([nexts, np.maximum(nexts, starts[-1])])
         edges = np.stack(np.broadcast_arrays(starts, ends), axis=-1)
-        levels = np.concatenate([model.curve.averages(edges) for model in self._models], axis=-1)
+        levels = self._state_model.curve.averages(edges)
         total, unknown = (
             kernel.variance(t / 2)[..., None, None, None, None]
             for t in (ends + starts, ends - starts)

@@ -2,7 +2,8 @@
 random numbers after moves. A Bermudan first needs a rule, which is fitted on a pilot run."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -10,37 +11,35 @@ from typing import Self
 
 import numpy as np
 
-from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, take, to_host
 from gpu_rbergomi.common.errors import FallbackWarning, InputError, warn
 from gpu_rbergomi.common.options import MOST_STEPS
 from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Accuracy, Effort
-from gpu_rbergomi.estimators.exercise import ExerciseRule, Hedge, hedging_dates
+from gpu_rbergomi.estimators.exercise import hedging_dates
 from gpu_rbergomi.estimators.exotic import LEGS, ExoticEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.exotic.known import KnownValuation
 from gpu_rbergomi.pricing.exotic.pricer import Deal, ExoticPricer, Value
-from gpu_rbergomi.pricing.exotic.simulator import PathInputs, PathSimulator, Schedule, share_paths
+from gpu_rbergomi.pricing.exotic.rules import Pilot
+from gpu_rbergomi.pricing.exotic.simulator import PathInputs, Schedule, share_paths
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import FEWEST_PATHS, Budget, Move, Valuation, moved_models
 from gpu_rbergomi.products.exotics import Bermudan, Payoff
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, Holding, ObservedPaths
+from gpu_rbergomi.products.status import Status
 
 _PATH_UNIT = LEGS * SCRAMBLES
 # The narrowest move of the spot is a share of its deviation on the first date, and the widest of
 # that on the last.
 _NARROWEST, _WIDEST, _FEWEST_STEPS, _MOST_STEPS = 0.05, 0.8, 4, 8
 _STATE = "near", "far"
-PILOT_PATHS, _PILOT_POINTS = 2**17, 2**22
-_PILOT_SEED = 0x51ED270B_5EED0001  # sets the pilot's random numbers apart from those of the price
-# The pilot's paths start from spots that are spread by this share of their final deviation, so that
-# the rule still holds when the spot is moved.
-_DISPERSION = 0.3
+PILOT_PATHS = 2**17
+_SHOCKS_SHARE = 4  # a shock takes the paths of the price, and of its pilot, over this
 
 
 class ExoticValuation(Valuation):
@@ -56,6 +55,8 @@ class ExoticValuation(Valuation):
         self.maturity = np.array([deal.product.dates[-1] for deal in deals])
         self._accuracy = _accuracy_on(inputs.schedule, job.accuracy)
         self._notionals = np.array([deal.product.notional(self.spot) for deal in deals])
+        self._pilot: Pilot | None = None
+        """If there is one, a Bermudan takes its rule from that, for each move of the spot."""
         self._found, spent = self._run([model], inputs, deals, self._accuracy)
         self.status = self._found.status
         self.steps, self.paths = int(spent.steps.max()), int(spent.paths.max())
@@ -83,7 +84,26 @@ class ExoticValuation(Valuation):
         return self.on(self._budget("segments", 8))
 
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
-        return Valuation.shocked(self.on(self._budget("shocks", 4)), weight, spot_moves, vol_moves)
+        """A shock is too large for a Bermudan to keep its rule."""
+        rough = self.on(self._budget("shocks", _SHOCKS_SHARE))
+        if not any(isinstance(deal.product, Bermudan) for deal in self.deals):
+            return Valuation.shocked(rough, weight, spot_moves, vol_moves)
+        totals = Estimate.zeros(len(spot_moves), len(vol_moves))
+        backend, paths = self._engine.hardware.local_backend(), PILOT_PATHS // _SHOCKS_SHARE
+        for column, vol in enumerate(vol_moves):
+            rough.models = moved_models(self.models, self.row_model, [Move(vol=vol)])[0]
+            rough._pilot = Pilot(rough.models[0], self.inputs, backend, paths)
+            values = Valuation.shocked(rough, weight, spot_moves, np.zeros(1))
+            totals.parts[:, column] = values.parts[:, 0]
+        return totals
+
+    def only(self, rows: Integers) -> Self:
+        """These of its deals."""
+        other = copy(self)
+        other.deals, other._found = [self.deals[row] for row in rows], take(self._found, rows)
+        other.maturity, other.status = self.maturity[rows], self.status[rows]
+        other._notionals = self._notionals[rows]
+        return other
 
     def _budget(self, purpose: str, share: int) -> Budget:
         """A price that had few paths leaves its moves twice that share."""
@@ -103,8 +123,8 @@ class ExoticValuation(Valuation):
         return np.log1p(-shares), np.log1p(shares)
 
     def reprice(self, moves: Sequence[Move]) -> Estimate:
-        """Spots share a simulation, and models that are wanted at the same spots share a run. A
-        Bermudan keeps its rule, which changes its price only to second order."""
+        """Spots share a simulation, and models that are wanted at the same spots share a run. For a
+        Greek a Bermudan keeps its rule, which changes its price only to second order."""
         models, places = moved_models(self.models, self.row_model, moves)
         ones = np.ones(len(self.deals))
         keys = []
@@ -120,10 +140,9 @@ class ExoticValuation(Valuation):
         accuracy = self._accuracy.fixed(self.budget.purpose, paths=paths, steps=self.steps)
         prices = {}
         for (time, wanted), own in runs.items():
-            deals = [d._replace(move=each[i]) for i, d in enumerate(self.deals) for each in wanted]
-            found, _ = self._run(
-                [models[p] for p in own], self.inputs.after(*time), deals, accuracy
-            )
+            deals = [self._moved(d, each[i]) for i, d in enumerate(self.deals) for each in wanted]
+            inputs = self.inputs.after(*time)
+            found, _ = self._run([models[p] for p in own], inputs, deals, accuracy, is_moved=True)
             parts = Estimate.of(found.price, found.bias, found.replicates).parts
             by_move = parts.reshape(len(own), len(ones), len(wanted), -1)
             for (i, place), (j, factors) in product(enumerate(own), enumerate(wanted)):
@@ -131,16 +150,26 @@ class ExoticValuation(Valuation):
         values = Estimate(np.array([prices[key] for key in keys])) * self._notionals
         return self._or_exercised(values, np.array([factors for _, _, factors in keys]))
 
+    def _moved(self, deal: Deal, spot_factor: float) -> Deal:
+        if self._pilot and isinstance(deal.product, Bermudan):
+            deal = deal._replace(value=self._pilot.rule(deal.product, spot_factor))
+        return deal._replace(move=spot_factor)
+
     def _run(
-        self, models: Sequence[Model], inputs: PathInputs, deals: Sequence[Deal], accuracy: Accuracy
+        self,
+        models: Sequence[Model],
+        inputs: PathInputs,
+        deals: Sequence[Deal],
+        accuracy: Accuracy,
+        is_moved: bool = False,
     ) -> tuple[ExoticEstimates, Effort]:
         """Every deal under every model, in that order."""
         row_model, term = np.divmod(np.arange(len(models) * len(deals)), len(deals))
         maturity = np.full(len(term), inputs.schedule.dates[-1])
         plan = Plan.build(models, row_model, maturity, term.astype(float))
-        found, spent = self._engine.run(
-            ExoticPricer(inputs, deals, accuracy.tol or 0), plan, accuracy
-        )
+        state_model = self.models[0] if is_moved and inputs.extras else None
+        pricer = ExoticPricer(inputs, deals, accuracy.tol or 0, state_model)
+        found, spent = self._engine.run(pricer, plan, accuracy)
         return take(found, plan.row_option), spent
 
 
@@ -173,19 +202,50 @@ def value_holdings(holdings: Sequence[Holding], job: Job) -> Iterator[tuple[Valu
         yield KnownValuation([holdings[place] for place in known]), np.array(known)
     for (model, market), places in alike.items():
         products = [holdings[place].product for place in places]
-        for schedule, members in share_paths(products):
-            own = [products[member] for member in members]
-            has_state = any(isinstance(each, Bermudan) for each in own)
-            inputs = _inputs(model, schedule, market, job, _STATE * has_state)
-            rules, deals = _fitted(ExerciseRule, own, model, inputs, job), []
-            for each in own:
-                value: Value = (
-                    partial(users.value, each) if isinstance(each, Payoff) else each.value
-                )
-                value = partial(_with_past, each, value) if each.is_live else value
-                value = rules[each] if isinstance(each, Bermudan) else value
-                deals.append(Deal(each, value, schedule.places(each.future_dates)))
-            yield ExoticValuation(model, inputs, deals, job), np.array(places)[members]
+        value_together = partial(_value_together, model, market, job, users)
+        for valuation, members in _value_in_groups(products, value_together):
+            yield valuation, np.array(places)[members]
+
+
+def _value_in_groups(
+    products: Sequence[Exotic],
+    value_together: Callable[[Schedule, Sequence[Exotic]], ExoticValuation],
+) -> Iterator[tuple[ExoticValuation, Integers]]:
+    """Heavy tails are judged on a whole path, which may run on long after a product has ended. So
+    one that is marked for them is valued again, on its own dates alone."""
+    for schedule, group in share_paths(products):
+        members = np.array(group)
+        valuation = value_together(schedule, [products[member] for member in members])
+        has_fewer_dates = [len(products[m].future_dates) < len(schedule.dates) for m in members]
+        is_doubted = (valuation.status == Status.HEAVY_TAILS.value) & has_fewer_dates
+        if not is_doubted.all():
+            yield valuation.only(np.flatnonzero(~is_doubted)), members[~is_doubted]
+        by_dates = defaultdict(list)
+        for member in members[is_doubted].tolist():
+            by_dates[products[member].future_dates].append(member)
+        for dates, alike in by_dates.items():
+            alone = value_together(Schedule.of(np.array(dates)), [products[m] for m in alike])
+            yield alone, np.array(alike)
+
+
+def _value_together(
+    model: Model,
+    market: Market,
+    job: Job,
+    users: "_UsersPayoffs",
+    schedule: Schedule,
+    products: Sequence[Exotic],
+) -> ExoticValuation:
+    has_state = any(isinstance(each, Bermudan) for each in products)
+    inputs = _inputs(model, schedule, market, job, _STATE * has_state)
+    pilot, deals = _pilot(model, inputs, job) if has_state else None, []
+    for each in products:
+        value: Value = partial(users.value, each) if isinstance(each, Payoff) else each.value
+        value = partial(_with_past, each, value) if each.is_live else value
+        value = pilot.rule(each) if pilot and isinstance(each, Bermudan) else value
+        deals.append(Deal(each, value, schedule.places(each.future_dates)))
+    del pilot  # whose paths may take much of a card's memory
+    return ExoticValuation(model, inputs, deals, job)
 
 
 def _with_past(product: Exotic, value: Value, observed: ObservedPaths) -> Array:
@@ -198,8 +258,8 @@ def upper_bounds(
     """Of Bermudans that have the same dates."""
     dates, _ = hedging_dates(np.array(products[0].future_dates))
     inputs = _inputs(model, Schedule.of(dates), market, job, (*_STATE, "first"))
-    hedges = _fitted(Hedge, products, model, inputs, job)
-    deals = [Deal(each, hedges[each], np.arange(len(dates))) for each in products]
+    hedges = list(map(_pilot(model, inputs, job).hedge, products))
+    deals = [Deal(*pair, np.arange(len(dates))) for pair in zip(products, hedges, strict=True)]
     return ExoticValuation(model, inputs, deals, job)
 
 
@@ -210,33 +270,8 @@ def _inputs(
     return PathInputs(schedule, market, job.method.seed, job.method.dtype, extras)
 
 
-def _pilot(model: Model, inputs: PathInputs, backend: Backend) -> ObservedPaths:
-    """On the first of the finest grids."""
-    schedule, xp = inputs.schedule, backend.xp
-    inputs = inputs._replace(seed=inputs.seed ^ _PILOT_SEED)
-    simulator = PathSimulator([model], inputs, schedule.fewest_steps, grids=1)
-    count = min(PILOT_PATHS, _PILOT_POINTS // len(schedule.dates)) // LEGS
-    samples = range(max(count - count % SCRAMBLES, SCRAMBLES))
-    observed = simulator.observed(simulator.paths(backend, [0], samples, lambda: None), [0], xp)
-    deviation = _DISPERSION * min(simulator.cells[0][0].mean_variance, 1) ** 0.5
-    normals, spots = backend.normals(inputs.seed, 0, samples, 1, inputs.dtype), observed.spots
-    spots *= xp.exp(deviation * normals.reshape(-1, 1))
-    return observed
-
-
-def _fitted(
-    kind: type[ExerciseRule | Hedge],
-    products: Sequence[Exotic],
-    model: Model,
-    inputs: PathInputs,
-    job: Job,
-) -> dict[Exotic, Value]:
-    """A rule or a hedge for each of the Bermudans, on one pilot run."""
-    if not (bermudans := {each for each in products if isinstance(each, Bermudan)}):
-        return {}
-    with (backend := job.engine.hardware.local_backend()).at_home():
-        pilot = _pilot(model, inputs, backend)
-        return {each: kind.fit(each.after_today, pilot, backend) for each in bermudans}
+def _pilot(model: Model, inputs: PathInputs, job: Job) -> Pilot:
+    return Pilot(model, inputs, job.engine.hardware.local_backend(), PILOT_PATHS)
 
 
 class _UsersPayoffs:
