@@ -15,6 +15,7 @@ from gpu_rbergomi.common.errors import (
     InputError,
     ModelWarning,
 )
+from gpu_rbergomi.common.version import VERSION as __version__
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.terms.closes import read_closes
@@ -49,8 +50,6 @@ from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.inversion import implied_vol
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
-
-__version__ = "0.3.0"
 
 __all__ = [
     "Asian",

@@ -16,6 +16,7 @@ from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.books.markets import MarketSource
 from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import VIX_READING, Book, VixBook, read_book, read_vix_book
+from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import kept_header
@@ -138,6 +139,7 @@ def price_book(
     rate: float | None = None,
     dividend: float | None = None,
     history: Any = None,
+    calendar: Any = None,
     date: datetime.date | str | None = None,
     time_unit: str | None = None,
     columns: ColumnChoices | None = None,
@@ -157,7 +159,8 @@ def price_book(
 
     A row that is not valid gets a status that begins with `bad_input`. An assumption that could
     change a price, such as that a column can be left unused, gives an `AssumptionWarning`. All
-    that the command would say of the reading is in the result's `attrs["notes"]`.
+    that the command would say of the reading is in the result's `attrs["notes"]`, and what made
+    it is in `attrs["provenance"]`.
 
     Args:
         book: A DataFrame, or a CSV, TSV, JSON, Parquet or xlsx file. docs/files.md has the columns.
@@ -166,6 +169,7 @@ def price_book(
             or an option chain. Without one, `spot`, `rate` and `dividend` do the same.
         history: The spot's closes, for live deals, as `Market` takes them. The default is the
             market's.
+        calendar: The trading days, as `Market` takes them, or a file of holidays. Likewise.
         date: The valuation date, if the book has expiry dates. The default is the market's.
         time_unit: "years" or "days", of the maturities.
         columns: The header for each role whose name is not known, as in `{"dividend": "yld"}`.
@@ -181,11 +185,17 @@ def price_book(
     given: dict[str, Any] = {"market": market, "spot": spot, "rate": rate, "dividend": dividend}
     given |= {"date": date, "time_unit": time_unit, "columns": columns, "sheet": sheet}
     given |= {"decimal": decimal, "date_order": date_order, "encoding": encoding}
-    given |= {"history": history, "codes": codes, "strict": strict}
+    given |= {"history": history, "calendar": calendar, "codes": codes, "strict": strict}
     rows = read_book(book, parameters_of(model), **given)
     rows.remarks.warn()
-    found = price_rows(rows, job, greeks, delta_convention, hedge_horizon).columns()
-    return with_results(book, rows.table, found, rows.remarks.notes)
+    own: dict[str, Any] = {"greeks": greeks, "delta_convention": delta_convention}
+    own["hedge_horizon"] = hedge_horizon
+    priced = with_results(
+        book, rows.table, price_rows(rows, job, **own).columns(), rows.remarks.notes
+    )
+    arguments = {"book": book, "model": model, **given, **own, **options}
+    priced.attrs["provenance"] = provenance("price_book", arguments, *job.origin, rows.date)
+    return priced
 
 
 def with_results(

@@ -4,7 +4,7 @@ a sum of `Estimate`s."""
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
@@ -22,6 +22,7 @@ from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.books.markets import MarketSource
 from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import READING, Book, read_book
+from gpu_rbergomi.files.provenance import Provenance, provenance
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.table import ModelTable
@@ -105,6 +106,8 @@ class Risk(Tabular):
     """The delta that leaves the least variance, as it counts the vol's expected move too."""
     hedge_delta_stderr: float = np.nan
     hedge_delta_bias: float = np.nan
+    provenance: Provenance | None = None
+    """What made it: the version, the options, and each input's name and hash."""
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """A row for each total, each bucket and each shock; and then the newer measures."""
@@ -170,7 +173,10 @@ def risk(
     rows = read_book(book, parameters_of(model), positions=True, market=market, **reading)
     spots = spots_for_totals(rows)
     rows.remarks.warn()
-    return add_up(rows, spots, grid, job, delta_convention, hedge_horizon)
+    totals = add_up(rows, spots, grid, job, delta_convention, hedge_horizon)
+    arguments = {"book": book, "model": model, "market": market, **grid._asdict(), **options}
+    arguments |= {"delta_convention": delta_convention, "hedge_horizon": hedge_horizon}
+    return replace(totals, provenance=provenance("risk", arguments, *job.origin, rows.date))
 
 
 class RiskGrid(NamedTuple):
@@ -281,8 +287,10 @@ def _valuations(
 
 def spots_for_totals(book: Book) -> Floats:
     """Every row must be valid. One that has only a forward takes the book's spot."""
-    if book.faults:
-        faults = list_faults(book.table, book.faults)
+    for row in book.totals:
+        book.remarks.note(f"Row {book.table.row_numbers[row]} is a total, and is left out.")
+    if positions := {row: why for row, why in book.faults.items() if row not in book.totals}:
+        faults = list_faults(book.table, positions)
         raise InputError(f"{faults}\nThe totals need every row. Mend or remove these.")
     known = book.spot[~np.isnan(book.spot)]
     if len(known) and np.ptp(known) > 1e-6 * known.max():

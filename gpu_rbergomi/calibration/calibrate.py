@@ -24,6 +24,7 @@ from gpu_rbergomi.common.wording import argument, named
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
+from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
@@ -91,6 +92,7 @@ def calibrate(
         steps: Fit the hybrid scheme on this grid, and not the continuous-time model.
         **reading: The keywords of `read_quotes`. The rest are those of `price`.
     """
+    arguments = {name: value for name, value in locals().items() if name != "reading"} | reading
     started = time.perf_counter()
     check_keywords(reading, calibrate, read_quotes)
     if reading.get("on_vix"):
@@ -174,6 +176,7 @@ def calibrate(
         converged=fit.converged,
         warnings=(),
         seconds=time.perf_counter() - started,
+        provenance=provenance("calibrate", arguments, *job.origin, market.date),
     )
     return replace(result, warnings=list(_warnings(result, free, uses_swaps=xi is None)))
 

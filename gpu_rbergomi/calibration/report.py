@@ -15,6 +15,7 @@ from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.results import Tabular, data_frame
 from gpu_rbergomi.common.storage import document, write_whole
 from gpu_rbergomi.files.chains.quotes import Quotes
+from gpu_rbergomi.files.provenance import Provenance
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.price import PriceResult
@@ -44,6 +45,8 @@ class Calibration(Tabular):
     converged: bool
     warnings: Sequence[str]
     seconds: float
+    provenance: Provenance | None = None
+    """What made it: the version, the options, and each input's name and hash."""
 
     @property
     def errors(self) -> Floats:
@@ -130,6 +133,7 @@ def report_file(fit: Calibration) -> bytes:
         "settings": {
             n: getattr(fit.repriced, n) for n in ("paths", "steps", "estimator", "backend")
         },
+        "provenance": fit.provenance,
         "by_expiry": fit.by_expiry(),
         "by_quote": fit.columns(),
     }

@@ -1,7 +1,8 @@
 """The fits of a file's days, saved one by one so that the same command can carry on after a kill.
 
-Each is a piece of saved work, numbered by its day. It holds the fit's arrays, the rest of it as
-JSON, and a digest of the quotes and the options that it came from.
+Each day has a folder of saved work that is named for its quotes and its options, so no other run
+uses or harms it. That holds the fit's arrays, the rest of it as JSON, and the signature of the
+method that priced the quotes.
 """
 
 import datetime
@@ -15,12 +16,16 @@ from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.calibration.calibrate import calibrate
 from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.calibration.swaps import Swaps
-from gpu_rbergomi.engine.saved_work import SavedWork
+from gpu_rbergomi.engine import fingerprint
+from gpu_rbergomi.engine.fingerprint import Signature
+from gpu_rbergomi.engine.saved_work import Pieces, SavedWork
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
 from gpu_rbergomi.pricing.european.price import PriceResult
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.pricing.job import open_job
 
 _PARTS: dict[str, Any] = {"quotes": Quotes, "repriced": PriceResult, "variance_swaps": Swaps}
 _CHANGE_NO_FIT = "threads", "devices"
@@ -29,13 +34,38 @@ _CHANGE_NO_FIT = "threads", "devices"
 def fit_or_recall(
     saved: SavedWork, day: datetime.date, quotes: Quotes, options: dict[str, Any]
 ) -> Calibration:
-    pieces, digest = saved.pieces("days"), _digest(quotes, options)
-    if (arrays := pieces.load(day.toordinal())) and arrays.pop("digest") == digest:
+    """A fit that another method made is kept, as a finished price is, and the user is told."""
+    number, digest = day.toordinal(), _digest(quotes, options)
+    pieces = saved.pieces(f"day-{digest[:32]}")
+    if arrays := pieces.load(number) or _moved_from_release_0_3(saved, pieces, number, digest):
         saved.note_resumed()
+        signature = arrays.pop("signature", None)
+        if signature is not None and not _signature(options).matches(Signature(*signature)):
+            saved.say_once(
+                "Some days were fitted by a version that simulates differently, and are kept as "
+                f"they were. To fit them again, delete {saved.root}."
+            )
         return _restored(arrays, quotes.date)
     fit = calibrate(quotes, **options)
-    pieces.save(day.toordinal(), _flattened(fit) | {"digest": np.array(digest)})
+    pieces.save(number, _flattened(fit) | {"signature": np.array(_signature(options))})
     return fit
+
+
+def _moved_from_release_0_3(
+    saved: SavedWork, pieces: Pieces, number: int, digest: str
+) -> dict[str, Any] | None:
+    """That kept the days of every run in one folder, each with its digest and with no signature."""
+    shared = Pieces(saved.root / "v2-days")
+    if not (arrays := shared.load(number)) or arrays.pop("digest") != digest:
+        return None
+    pieces.save(number, arrays)
+    shared.remove(number)
+    return arrays
+
+
+def _signature(options: dict[str, Any]) -> Signature:
+    choices = {name: options[name] for name in ("estimator", "steps") if name in options}
+    return fingerprint.signature(EuropeanPricer(open_job(backend="numpy", **choices).method))
 
 
 def _digest(quotes: Quotes, options: dict[str, Any]) -> str:

@@ -1,7 +1,9 @@
 """`rbergomi calibrate`."""
 
+import datetime
 import sys
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,6 +22,7 @@ from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.reader import open_chain, quotes_of, read_quotes
 from gpu_rbergomi.files.chains.times import quoted_on
+from gpu_rbergomi.files.provenance import Provenance, provenance, provenance_file
 from gpu_rbergomi.models.files import model_file
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
 from gpu_rbergomi.models.volterra import load_model
@@ -27,7 +30,7 @@ from gpu_rbergomi.products.market import Market, market_file
 
 
 @with_flags(
-    "output report save_market plot",
+    "output report save_market plot provenance",
     calibration.calibrate,
     read_quotes,
     output={"help": "Save the fitted model as JSON. For many days, save a table of their fits."},
@@ -53,6 +56,7 @@ def command(
     )
     fitting = taken_by(calibration.calibrate, given)
     fitting["initial"] = given["initial"] and load_model(given["initial"])
+    arguments = {"quotes": quotes, **given}
     chain = open_chain(quotes, **taken_by(read_quotes, given))
     if given["date"] is None and len(days := quoted_on(chain)[1]) > 1:
         if report or save_market or (output and output.suffix.lower() == ".json"):
@@ -60,17 +64,28 @@ def command(
                 f"{quotes} has quotes from {len(days)} days, but a model, a market or a report is "
                 "one day's. Choose it with --date, or fit every day with -o TABLE.csv."
             )
-        outputs.check({"fits": output, "picture": plot}, inputs=[quotes])
-        raise typer.Exit(0 if _fit_each_day(chain, fitting, output, plot) else 1)
+        outputs.check(
+            {"fits": output, "picture": plot, "provenance": given["provenance"]}, inputs=[quotes]
+        )
+        raise typer.Exit(0 if _fit_each_day(chain, fitting, arguments) else 1)
     files = {"model": output, "report": report, "market": save_market, "picture": plot}
+    files["provenance"] = given["provenance"]
     outputs.check(files, inputs=[quotes, vix])
     if vix:
         shared = taken_by(calibration.SHARED_READING, given)
         fitting["vix"] = quotes_of(open_chain(vix, on_vix=True, **shared))
-    raise typer.Exit(0 if _fit_one_day(chain, fitting, files) else 1)
+    raise typer.Exit(0 if _fit_one_day(chain, fitting, files, arguments) else 1)
 
 
-def _fit_one_day(chain: Chain, fitting: dict[str, Any], files: dict[str, Path | None]) -> bool:
+def _made_by(arguments: Typed, fit: Calibration, date: datetime.date | None) -> Provenance:
+    return provenance(
+        "rbergomi calibrate", arguments, fit.repriced.backend, arguments["seed"], date
+    )
+
+
+def _fit_one_day(
+    chain: Chain, fitting: dict[str, Any], files: dict[str, Path | None], arguments: Typed
+) -> bool:
     quotes = quotes_of(chain)
     for whose, each in ("", quotes), ("VIX: ", fitting["vix"]):
         for line in each.notes if each else ():
@@ -78,7 +93,10 @@ def _fit_one_day(chain: Chain, fitting: dict[str, Any], files: dict[str, Path | 
     market = Market.from_quotes(quotes) if files["market"] else None
     with display.progress_bar("Calibrating") as progress:
         result = calibration.calibrate(quotes, progress=progress, **fitting)
+    made_by = _made_by(arguments, result, quotes.date)
+    result = replace(result, provenance=made_by)
     contents = {
+        "provenance": provenance_file(made_by),
         "model": model_file(result.model),
         "report": report_file(result) if files["report"] else b"",
         "market": market_file(market) if market else b"",
@@ -100,9 +118,8 @@ def _fit_one_day(chain: Chain, fitting: dict[str, Any], files: dict[str, Path | 
     return result.converged
 
 
-def _fit_each_day(
-    chain: Chain, fitting: dict[str, Any], output: Path | None, plot: Path | None
-) -> bool:
+def _fit_each_day(chain: Chain, fitting: dict[str, Any], arguments: Typed) -> bool:
+    output, plot = arguments["output"], arguments["plot"]
     with outputs.resumable(output) as saved:
         with display.progress_bar("Calibrating", bool(saved)) as progress:
             history = fit_each_day(chain, progress, saved, **fitting)
@@ -114,6 +131,8 @@ def _fit_each_day(
             outputs.write_table(output or outputs.STDOUT, history.columns())
         else:
             show_history(history)
+    if path := arguments["provenance"]:
+        outputs.write_provenance(path, _made_by(arguments, first, None))
     if plot:
         outputs.write_picture(plot, plots.plot_history(history))
     for day, why in history.failures.items():

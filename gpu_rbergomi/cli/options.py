@@ -87,7 +87,8 @@ def parameters(given: Typed) -> Parameters:
 
 def inputs_of(given: Typed) -> list[Path | None]:
     """The files that are read beside a book."""
-    return [given[name] for name in ("model", "market", "history")]
+    holidays = given["calendar"] and Path(given["calendar"])
+    return [*(given[name] for name in ("model", "market", "history")), holidays]
 
 
 def whole_model(given: Typed) -> Model:

@@ -16,6 +16,7 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.storage import check_writable, format_of, is_stream, replacing
 from gpu_rbergomi.common.wording import counted, visible
 from gpu_rbergomi.engine.saved_work import SavedWork, saved_work
+from gpu_rbergomi.files.provenance import Provenance, provenance_file
 from gpu_rbergomi.files.tables.formats import first_row
 from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import NO_TABLE, output_format, write_results
@@ -32,6 +33,7 @@ _NOUNS = {
     **{kind: f"a table of {kind}" for kind in _TABLES},
     **{kind: f"a {kind}" for kind in ("model", "market", "report", "picture")},
     "paths": "a file of paths",
+    "provenance": "a record of provenance",
 }
 
 
@@ -115,6 +117,11 @@ def write_table(
             f"note: An apostrophe is put before {counted(guarded, 'cell')} that a spreadsheet "
             "would run as a formula. --verbatim, or an .xlsx output, leaves every cell as it is."
         )
+
+
+def write_provenance(path: Path, content: Provenance) -> None:
+    with writing(path, "the provenance") as file:
+        file.write(provenance_file(content))
 
 
 def write_picture(path: Path, figure: "Figure") -> None:

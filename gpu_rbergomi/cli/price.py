@@ -28,6 +28,7 @@ from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.files.books.exotics import NAMES_OF_PRODUCTS
 from gpu_rbergomi.files.books.reader import READING, Book, read_book
+from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.writing import kept_header, output_format
 from gpu_rbergomi.files.terms.vocabulary import is_known, words
@@ -39,7 +40,7 @@ _TITLES = {"spot_hedge_delta": "hedge"}  # so that the Greeks fit in 80 columns
 _LABEL_WORDS = {"id", "ref", "name", "trade", "label", "symbol", "contract", "key", "code"}
 
 
-@with_flags(f"{MODEL} output plot verbatim", price_book, open_job)
+@with_flags(f"{MODEL} output plot provenance verbatim", price_book, open_job)
 def command(given: Typed, book: BookFile) -> None:
     """Price a book of European options and exotics.
 
@@ -48,7 +49,10 @@ def command(given: Typed, book: BookFile) -> None:
     Exits with 0 if every row is ok or has expired, 1 if some are not, and 2 on bad input.
     """
     defaults, output, plot = parameters(given), given["output"], given["plot"]
-    outputs.check({"prices": output, "picture": plot}, [book, *inputs_of(given)])
+    outputs.check(
+        {"prices": output, "picture": plot, "provenance": given["provenance"]},
+        [book, *inputs_of(given)],
+    )
     rows = read_book(book, defaults, **taken_by(READING, given))
     table = rows.table
     output_format(output or outputs.STDOUT, len(table))
@@ -65,6 +69,9 @@ def command(given: Typed, book: BookFile) -> None:
             outputs.write_table(output or outputs.STDOUT, found, table, given["verbatim"])
         else:
             show_book(priced, found)
+    if path := given["provenance"]:
+        made_by = provenance("rbergomi price", {"book": book, **given}, *job.origin, rows.date)
+        outputs.write_provenance(path, made_by)
     if plot:
         outputs.write_picture(plot, plots.plot_smiles(priced.result, models=rows.row_model))
     for old, new in zip(table.header, kept_header(table.header, found), strict=True):

@@ -32,6 +32,7 @@ from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.files.books.reader import READING, read_book
+from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import Status
 
@@ -48,7 +49,9 @@ _UNITS = {
 }
 
 
-@with_flags(f"{MODEL} output plot", risk, price_book, open_job, without="estimator greeks")
+@with_flags(
+    f"{MODEL} output plot provenance", risk, price_book, open_job, without="estimator greeks"
+)
 def command(given: Typed, book: BookFile) -> None:
     """Add up a book: its value, Greeks, vega by maturity, and gains under shocks.
 
@@ -59,7 +62,10 @@ def command(given: Typed, book: BookFile) -> None:
     output, plot = given["output"], given["plot"]
     shocks = given["spot_shocks"] or SPOT_SHOCKS, given["vol_shocks"] or VOL_SHOCKS
     grid = RiskGrid.build(*shocks, given["buckets"] or BUCKETS)
-    outputs.check({"risk": output, "picture": plot}, [book, *inputs_of(given)])
+    outputs.check(
+        {"risk": output, "picture": plot, "provenance": given["provenance"]},
+        [book, *inputs_of(given)],
+    )
     rows = read_book(book, parameters(given), positions=True, **taken_by(READING, given))
     spots = spots_for_totals(rows)
     display.say_how_it_was_read(rows.remarks)
@@ -74,6 +80,9 @@ def command(given: Typed, book: BookFile) -> None:
             outputs.write_table(output or outputs.STDOUT, found.columns())
         else:
             _show(found)
+    if path := given["provenance"]:
+        made_by = provenance("rbergomi risk", {"book": book, **given}, *job.origin, rows.date)
+        outputs.write_provenance(path, made_by)
     if plot:
         outputs.write_picture(plot, plots.plot_risk(found))
     display.note(

@@ -59,6 +59,9 @@ _MARKET = {
     "rate": _number("R", "The interest rate, continuously compounded: 0.04 for 4%.", "rate"),
     "dividend": _number("Q", "The dividend yield: 0.013 for 1.3%.", "dividend"),
     "history": _file("A table of dates and closes, for the past fixings of live deals."),
+    "calendar": _word(
+        "NAME", "The trading days: an exchange, such as XNYS, or a file of holidays."
+    ),
 }
 _CONTRACTS = {
     "maturity": OptionSpec(list[float], "T", "The time to expiry, in years. It may be repeated."),
@@ -147,6 +150,7 @@ _OUTPUTS = {
     "report": _file("Save the errors and the fit at each quote, as JSON."),
     "save_market": _file("Save the chain's date, forwards and discounts, for use as --market."),
     "plot": _file("Save a picture of the results as .png, .svg or .pdf."),
+    "provenance": _file("Save what made the results, as JSON: the options and each input's hash."),
     "verbatim": _switch("In CSV, put no apostrophe before text that a spreadsheet would run."),
 }
 PANELS = {"Outputs": _OUTPUTS, "Contracts": _CONTRACTS, "Model": _MODEL, "Fit": _FIT, "Risk": _RISK}

@@ -102,6 +102,7 @@ RULES = {
     "return": Interval(-1, 1, advice=lambda _: "It is a decimal: 0.03 for 3%. For none, give inf."),
     "total_return": Interval(-100, 10, advice=lambda _: "It is a decimal: 0.03 for 3%."),
     "date_in_years": Interval(-100, 100, advice=lambda _: "It is counted in years from today."),
+    "days_per_year": Interval(1, 366, advice=lambda _: "Daily fixings usually have 252."),
     "time": _POSITIVE,
     "price_tol": Interval(0, 1, open_low=True, advice=lambda _: "It is a share of the forward."),
     "tol": Interval(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),

@@ -62,6 +62,12 @@ class Pieces:
         with replacing(self._path(part)) as file:
             np.savez(file, allow_pickle=False, belongs_to=self._label(part, arrays), **arrays)
 
+    def remove(self, part: int) -> None:
+        """With the folder, if that leaves it empty."""
+        self._path(part).unlink(missing_ok=True)
+        with suppress(OSError):
+            self.folder.rmdir()
+
     def _label(self, part: int, arrays: Mapping[str, object]) -> list[str]:
         return [self.folder.name, str(part), *sorted(arrays)]
 
@@ -124,7 +130,7 @@ class SavedWork:
     ) -> None:
         self.root, self._say, self._earlier = root, say, earlier
         self._opened: set[Path] = set()
-        self._has_resumed = False
+        self._said: set[str] = set()
 
     def open(self, task: Task, backend: str, parts: Sequence[Part]) -> SavedRun:
         """Brings the parts of a run to where they were, as far as their work can still be used."""
@@ -171,9 +177,12 @@ class SavedWork:
         return [(Pieces(self.root / name), form) for name, form in folders if name]
 
     def note_resumed(self) -> None:
-        if not self._has_resumed:
-            self._say(f"Resumed from the work saved in {self.root}.")
-        self._has_resumed = True
+        self.say_once(f"Resumed from the work saved in {self.root}.")
+
+    def say_once(self, line: str) -> None:
+        if line not in self._said:
+            self._say(line)
+        self._said.add(line)
 
     def discard(self) -> None:
         for folder in self._opened:

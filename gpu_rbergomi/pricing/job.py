@@ -59,6 +59,11 @@ class Job(NamedTuple):
     method: Method
     engine: Engine
 
+    @property
+    def origin(self) -> tuple[str, int]:
+        """The back end and the seed."""
+        return self.engine.hardware.backend_name, self.method.seed
+
 
 def open_job(
     progress: Progress | None = None,

@@ -1,6 +1,10 @@
 """What is priced: European options, checked and broadcast together."""
 
+import math
+import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +17,7 @@ from gpu_rbergomi.common.rules import checked, choice_complaint, first_index
 KINDS = ("otm", "call", "put")
 HIGHEST_FUTURE = 250.0
 """In points. The VIX has never been near this, nor near a hundredth of it."""
+_LEAST_BYTES_AN_OPTION, _USUAL_BYTES = 300, 1000
 
 
 @dataclass(frozen=True)
@@ -109,7 +114,26 @@ def broadcast(**arrays: NDArray[Any]) -> list[NDArray[Any]]:
             f"These shapes do not broadcast together: {shapes}. For every strike at every "
             "maturity, give the maturities as a column, like [[0.25], [1.0]]."
         ) from None
+    check_room(math.prod(shape), "These shapes")
     return [np.full(shape, array) for array in arrays.values()]
+
+
+def check_room(options: int, cause: str) -> None:
+    """Refuses at once what would otherwise fill the memory, and have the process killed."""
+    if options * _LEAST_BYTES_AN_OPTION > (memory := _physical_memory()):
+        raise InputError(
+            f"{cause} make {options:,} options, which need more than this machine's "
+            f"{memory / 2**30:.0f} GiB of memory. Price at most "
+            f"{memory // _USUAL_BYTES:,} at a time."
+        )
+
+
+@cache
+def _physical_memory() -> int:
+    """A terabyte if the system does not say, as Windows does not."""
+    with suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return 2**40
 
 
 def checked_kinds(kind: ArrayLike) -> NDArray[np.str_]:

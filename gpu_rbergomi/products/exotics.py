@@ -32,7 +32,19 @@ Ratio = Annotated[float, ProductTerm("share_of_spot")]
 Variance = Annotated[float, ProductTerm("variance_strike")]
 Date = Annotated[float, ProductTerm("date_in_years", "years")]
 _ROUNDING = 1 - 1e-12  # so that a fixing of 84 reaches 0.84 of 100
+_HIGHEST_USUAL = {"trigger": 1.5, "strike": 1.5, "coupon_barrier": 1.25, "protection": 1.0}
 _KNOCKS = {"down_in": "di", "down_out": "do", "up_in": "ui", "up_out": "uo"}
+
+
+def _in_money(shares: dict[str, float], start: float) -> list[str]:
+    """A warning for each share of the starting level that looks like a level of its own. On a
+    cheap share that is within the valid range."""
+    return [
+        f"{name} is {share:g}, which is read as {share:.0%} of the level of {start:g}. If it is a "
+        f"price, give {share / start:.6g}."
+        for name, share in shares.items()
+        if (share > _HIGHEST_USUAL[name] or share == start != 1) and 0.2 < share / start < 2
+    ]
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,6 +100,10 @@ class Barrier(CallOrPut):
         is_out = self.knock.endswith("out") and any(map(self._touches, self.past))
         return super().needs_paths and not is_out
 
+    @property
+    def has_knocked_in(self) -> bool:
+        return self.knock.endswith("in") and any(map(self._touches, self.past))
+
     def check_against(self, spot: float) -> list[str]:
         warnings = super().check_against(spot)
         if self._touches(spot) and not self.is_live:
@@ -119,6 +135,9 @@ class ForwardStart(CallOrPut):
     def grows_with(self) -> Literal["spot", "variance"] | None:
         return "spot"
 
+    def check_against(self, spot: float) -> list[str]:
+        return super().check_against(spot) + _in_money({"strike": self.strike}, spot)
+
     def _given_dates(self) -> Any:
         if self.maturity - self.start < SAME_DATE:
             raise InputError(
@@ -146,10 +165,18 @@ class Digital(Exotic):
         return [self.maturity]
 
 
+@dataclass(frozen=True, repr=False)
 class OnVariance(Exotic):
     """One on the realised variance: the sum of the squared log-returns, over the years from the
-    strike date to the last date."""
+    strike date to the last date.
 
+    Args:
+        days_per_year: With it, those years are instead the number of returns over this. Traded
+            swaps have 252.
+    """
+
+    _: KW_ONLY
+    days_per_year: Annotated[float | None, ProductTerm("days_per_year")] = None
     takes_returns, needs_initial, has_currency = True, True, False
 
     def _variance(self, seen: ObservedPaths) -> Array:
@@ -158,6 +185,13 @@ class OnVariance(Exotic):
 
     @property
     def _life(self) -> float:
+        if self.days_per_year is None:
+            return self._years
+        returns = len(self.dates) - 1 if self.dates[0] == self.strike_date else len(self.dates)
+        return returns / self.days_per_year
+
+    @property
+    def _years(self) -> float:
         """With no strike date, a live deal's first period is as long as the mean of the others, if
         it has ended or they are even."""
         first, last, count = self.dates[0], self.dates[-1], len(self.dates)
@@ -173,7 +207,12 @@ class OnVariance(Exotic):
     def check_against(self, spot: float) -> list[str]:
         if not self._life > 0:
             raise InputError("its variance is over the years since its strike_date, so give that.")
-        is_guess = self.strike_date is None and not self._is_even
+        if self.days_per_year and not self._years / 4 < self._life < 3 * (self._years or np.inf):
+            raise InputError(
+                f"days_per_year is {self.days_per_year:g}, but its dates come about "
+                f"{len(self.dates) / self._years:.0f} times a year. Give that, or leave it out."
+            )
+        is_guess = self.strike_date is None and not self._is_even and not self.days_per_year
         is_guess &= bool(self.past) or self.initial not in (None, spot)
         guess = f"it has no strike_date, so its variance is taken over {self._life:.4g} years."
         return super().check_against(spot) + [guess] * is_guess
@@ -331,6 +370,23 @@ class Autocallable(Exotic):
         is_called = fixings[self._places(self.dates)] > self._levels(self.initial or 1)
         return super().needs_paths and not is_called.any()
 
+    @property
+    def has_knocked_in(self) -> bool:
+        if not self.knock_in_dates:
+            return False
+        fixings = np.append(self.past, np.full(len(self.observed_dates) - len(self.past), np.inf))
+        lowest = fixings[self._places(self.knock_in_dates)].min()
+        return bool(lowest < self.protection * (self.initial or 0) * _ROUNDING)
+
+    def check_against(self, spot: float) -> list[str]:
+        start, triggers = self.initial or spot, np.ravel(self.trigger)
+        levels = {
+            "trigger": triggers[np.isfinite(triggers)].max(initial=0),
+            "protection": self.protection,
+            "coupon_barrier": self.coupon_barrier or 0,
+        }
+        return super().check_against(spot) + _in_money(levels, start)
+
     def _check(self) -> None:
         for name in "trigger", "coupon":
             if isinstance(given := getattr(self, name), tuple) and len(given) != len(self.dates):
@@ -456,6 +512,7 @@ class Share(Exotic):
     """One unit of the underlying."""
 
     dates: Any = field(init=False, default=(0.0,))
+    needs_past = False
 
     def value(self, seen: ObservedPaths) -> Array:
         return seen.spots[:, -1]

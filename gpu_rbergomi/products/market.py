@@ -16,7 +16,7 @@ from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.rules import SAME_DATE, as_floats, checked, checked_date, checked_number
 from gpu_rbergomi.common.storage import document, opened_document, write_whole
-from gpu_rbergomi.common.wording import keyword
+from gpu_rbergomi.products.calendar import Calendar, checked_calendar
 from gpu_rbergomi.products.history import History
 
 ZeroRates: TypeAlias = float | tuple[float, ...]
@@ -25,6 +25,7 @@ _FORMAT = "gpu-rbergomi market"
 _SINCE_VERSION_2 = "cash_dividends", "history"
 _LEAST_LEFT = 0.01  # of the forward, once a shock of the spot has left too little for the dividends
 NO_DISCOUNTS = "The quotes have no discounts, so the market's rate is 0."
+TRADING_HOURS = 6.5
 _NEAR_TERM = 0.25  # years: the forwards up to here are led back to today, for want of a spot
 
 
@@ -58,6 +59,8 @@ class Market:
             still to come lowers the forward from its date on, by its amount carried forward.
         history: The spot's closes by calendar date, for deals' past fixings: a Series, a mapping,
             a DataFrame or a file.
+        calendar: The days on which deals are fixed: an exchange's code, such as "XNYS", or a list
+            of holidays. The default is weekdays.
 
     >>> Market(spot=5000, rate=0.04, dividend=0.013).forward([0.5, 1]).round(2)
     array([5067.96, 5136.84])
@@ -70,6 +73,7 @@ class Market:
     maturities: tuple[float, ...] | None
     cash_dividends: Mapping[Any, float] | None = field(default=None, hash=False)
     history: History | None = field(default=None, hash=False)
+    calendar: Calendar = None
 
     def __init__(
         self,
@@ -80,6 +84,7 @@ class Market:
         maturities: ArrayLike | None = None,
         cash_dividends: Mapping[Any, float] | None = None,
         history: Any = None,
+        calendar: Any = None,
     ) -> None:
         times = None if maturities is None else checked("maturities", maturities, "maturity")
         if times is not None and (times.ndim != 1 or not times.size or (np.diff(times) <= 0).any()):
@@ -92,6 +97,7 @@ class Market:
             maturities=None if times is None else tuple(times.tolist()),
             cash_dividends=_checked_dividends(cash_dividends),
             history=None if history is None else History.of(history),
+            calendar=checked_calendar(calendar),
         )
         if self.cash_dividends and (share := self._paid[1][-1]) >= 1:
             raise InputError(
@@ -100,7 +106,7 @@ class Market:
             )
 
     @classmethod
-    def from_quotes(cls, quotes: HasForwards) -> Self:
+    def from_quotes(cls, quotes: HasForwards, history: Any = None, calendar: Any = None) -> Self:
         """With the chain's date, and its own forward and discount at each of its expiries."""
         if not hasattr(quotes, "discount"):
             raise InputError(f"quotes is {quotes!r:.60}, but must be what read_quotes returns.")
@@ -115,7 +121,8 @@ class Market:
             warn(NO_DISCOUNTS, AssumptionWarning)
             rate = np.zeros(len(times))
         spot = quotes.spot or _implied_spot(times, forward, rate)
-        return cls(spot, rate, rate - np.log(forward / spot) / times, quotes.date, times)
+        dividend = rate - np.log(forward / spot) / times
+        return cls(spot, rate, dividend, quotes.date, times, history=history, calendar=calendar)
 
     def rates(self, maturity: ArrayLike) -> tuple[Floats, Floats]:
         """The zero rate and the dividend yield to each maturity."""
@@ -135,9 +142,12 @@ class Market:
         return np.asarray(gross - self.carried(maturity)) if self.cash_dividends else gross
 
     def carried(self, maturity: ArrayLike) -> Floats:
-        """What the cash dividends take off the forward."""
-        times, shares = self._paid
-        count = times.searchsorted(as_floats("maturity", maturity) + SAME_DATE)
+        """What the cash dividends take off the forward. A share opens without the dividend that
+        goes ex on that day, so an option that settles at the open has it taken off too."""
+        (times, shares), years = self._paid, as_floats("maturity", maturity)
+        at_close = years + TRADING_HOURS / 24 / 365
+        is_morning = np.abs(at_close - np.round(365 * at_close) / 365) < SAME_DATE
+        count = times.searchsorted(np.where(is_morning, at_close, years) + SAME_DATE)
         return np.asarray(shares[count] * self._gross_forward(maturity))
 
     def _gross_forward(self, maturity: ArrayLike) -> Floats:
@@ -177,7 +187,7 @@ class Market:
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a market that `save` wrote."""
         spot, *others = names = [each.name for each in fields(cls)]
-        with opened_document(path, _FORMAT, {1: [spot], 2: [spot]}, others) as content:
+        with opened_document(path, _FORMAT, {1: [spot], 2: [spot], 3: [spot]}, others) as content:
             if not isinstance(content.get("history") or {}, dict):
                 raise InputError("history must hold a close for each date.")
             return cls(**{name: content[name] for name in names if name in content})
@@ -188,29 +198,15 @@ class Market:
 
 def _arguments(market: Market) -> dict[str, Any]:
     every = {each.name: getattr(market, each.name) for each in fields(market)}
+    if market.calendar is None:
+        del every["calendar"]
     return {name: each for name, each in every.items() if each or name not in _SINCE_VERSION_2}
 
 
-def fixing(market: Market, years: float) -> float:
-    """The spot on a day that is not after today. Today's is the market's own, until the history
-    has a close for it."""
-    day = market.date and market.date + datetime.timedelta(round(365 * years))
-    if day and market.history and day in market.history:
-        return market.history[day]
-    if not years:
-        return market.spot
-    when = f"{day} ({years:.6g} years)" if day else f"the date at {years:.6g} years"
-    if market.history and day:
-        raise InputError(f"{when} has passed, but the history has no close for it.")
-    raise InputError(
-        f"{when} has passed, and has no fixing. Give the deal's own past and initial, or the "
-        f"market's {keyword('history')}{' with its date' * (not day)}."
-    )
-
-
 def for_paths(market: Market) -> Market:
-    """Without the history, which paths do not need."""
-    return replace(market, history=None) if market.history else market
+    """Without the history and the calendar, which paths do not need."""
+    has_either = market.history or market.calendar is not None
+    return replace(market, history=None, calendar=None) if has_either else market
 
 
 def later(market: Market, dates: Floats, years: float) -> Market:
@@ -252,14 +248,17 @@ def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> Ze
 
 
 def market_file(market: Market) -> bytes:
-    """Of version 1, unless it has something that a reader of that version would drop."""
+    """Of the earliest version whose readers know all that it has."""
     found: dict[str, Any] = _arguments(market) | {"date": market.date and market.date.isoformat()}
     newer = {
         name: {str(day): each for day, each in found[name].items()}
         for name in _SINCE_VERSION_2
         if name in found
     }
-    return document(_FORMAT, 2 if newer else 1, found | newer)
+    if isinstance(market.calendar, tuple):
+        found["calendar"] = [day.isoformat() for day in market.calendar]
+    version = 3 if "calendar" in found else 2 if newer else 1
+    return document(_FORMAT, version, found | newer)
 
 
 def _checked_dividends(given: Any) -> dict[Any, float] | None:

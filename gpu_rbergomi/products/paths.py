@@ -1,5 +1,6 @@
 """What a product that depends on the path is, and what it is shown of the paths."""
 
+import datetime
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
@@ -15,7 +16,9 @@ from gpu_rbergomi.common.arrays import Array, Floats, Integers, as_slice
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import as_floats, checked_choice, checked_dates, checked_number
 from gpu_rbergomi.common.wording import counted
-from gpu_rbergomi.products.market import Market, fixing, forward_move
+from gpu_rbergomi.products import schedules
+from gpu_rbergomi.products.market import Market, forward_move
+from gpu_rbergomi.products.schedules import Say, fixing
 
 UNDERFLOW = 1e-30
 """A spot below this share of the first has lost its digits in float32, or is about to."""
@@ -168,6 +171,9 @@ class ObservedPaths:
 class Exotic(ABC):
     """Terms that do not change. `dates` are in years from today, and rise.
 
+    Any time may instead be a calendar date, which is counted from the market's date. `dates` may
+    be "daily", for every trading day up to `expiry`.
+
     A deal that was struck earlier also has these. What it lacks comes from the market's history.
 
     Args:
@@ -181,6 +187,7 @@ class Exotic(ABC):
     past: Past = ()
     initial: Initial = None
     strike_date: StrikeDate = None
+    expiry: Any = None
     takes_returns: ClassVar[bool] = False
     """Whether it divides one spot by another, which it cannot do once they underflow."""
     needs_initial: ClassVar[bool] = False
@@ -189,11 +196,19 @@ class Exotic(ABC):
     """If not, its price is a share of a notional of 1."""
 
     def __post_init__(self) -> None:
+        on_calendar = self._on_the_calendar()
         for name, term in terms_of(type(self)).items():
             is_optional = getattr(type(self), name, 0) is None  # which is its default
-            if (value := getattr(self, name)) is not None or not is_optional:
+            is_given = (value := getattr(self, name)) is not None or not is_optional
+            if is_given and name not in on_calendar:
                 vars(self)[name] = term.checked(name, value)
         vars(self)["past"] = tuple(np.ravel(self.past).tolist())
+        if (self.expiry is not None) != schedules.is_daily(vars(self).get("dates")):
+            raise InputError('Give an expiry if the dates are "daily", and only then.')
+        if on_calendar:  # the rest is checked once the market's date is known
+            vars(self).setdefault("dates", ())
+            vars(self).update({n: schedules.checked_times(n, v) for n, v in on_calendar.items()})
+            return
         vars(self)["dates"] = tuple(checked_dates(self._given_dates(), may_be_past=True).tolist())
         self._check()
         self._own_fixings()
@@ -202,6 +217,40 @@ class Exotic(ABC):
                 f"strike_date is {self.strike_date:g} years, but must not be after today or after "
                 "the first date. A deal that is yet to be struck can be priced as a Payoff."
             )
+
+    def _on_the_calendar(self) -> dict[str, Any]:
+        """Those of its times that are not yet in years."""
+        names = [name for name, term in terms_of(type(self)).items() if term.unit == "years"]
+        times = {name: vars(self).get(name) for name in ("dates", "expiry", *names)}
+        return {name: value for name, value in times.items() if schedules.is_on_the_calendar(value)}
+
+    def in_years(self, market: Market, say: Say) -> Self:
+        """With every time counted from the market's date."""
+        if not (on_calendar := self._on_the_calendar()):
+            return self
+        times = {name: schedules.in_years(v, market.date) for name, v in on_calendar.items()}
+        terms = vars(self) | times
+        if by_day := [name for name in times if schedules.is_daily(times[name])]:
+            dates = np.ravel(terms["expiry"] if "dates" in by_day else terms["dates"])
+            dates, start = checked_dates(dates, may_be_past=True), terms["strike_date"]
+            if start is None and (self.past or self.initial or dates[0] <= 0):
+                raise InputError(
+                    f"its {by_day[0]} are daily, so it needs the strike_date on which they began."
+                )
+            start = checked_number("strike_date", start or 0.0, "date_in_years")
+            times |= dict.fromkeys(by_day, schedules.daily(market, start, dates[-1], say))
+        times["expiry"] = None
+        return replace(self, **times)
+
+    def doubts_on(self, market: Market) -> list[str]:
+        """Those on the market's history, if it takes any of its fixings from that."""
+        first = min(self.strike_date or 0, self.observed_dates[0])
+        lacks_past = self.needs_past and not self.past and self.observed_dates[0] <= 0
+        lacks_initial = self.needs_initial and self.is_live and not self.initial
+        if not (market.history and market.date and (lacks_past or lacks_initial)):
+            return []
+        since = market.date + datetime.timedelta(round(365 * first))
+        return market.history.doubts(market.spot, market.date, since)
 
     def _given_dates(self) -> Any:
         return self.dates
@@ -242,6 +291,11 @@ class Exotic(ABC):
         """It does not if the forwards give its value, as when the past has settled what it pays."""
         return bool(self.dates[-1] > 0)
 
+    @property
+    def has_knocked_in(self) -> bool:
+        """Whether its past has touched a barrier that switches a payment on."""
+        return False
+
     def on_forwards(self, market: Market, dates: Floats, spot_factor: float) -> float:
         """Its value if the spot is moved, and then follows the forwards to its future dates, which
         are now these."""
@@ -254,7 +308,7 @@ class Exotic(ABC):
         return None
 
     def fixed_by(self, market: Market) -> Self:
-        """With all the past spots, and the initial one, that it needs."""
+        """With all the past spots, and the initial one, that it needs. Its times are in years."""
         if not self.is_live:
             return self
         own, initial = self._own_fixings(), self.initial
@@ -315,7 +369,8 @@ class Exotic(ABC):
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
             if not isinstance(value, tuple):
-                return repr(value)
+                return repr(str(value) if isinstance(value, datetime.date) else value)
+            value = [str(time) for time in value] if schedules.is_on_the_calendar(value) else value
             return np.array2string(
                 np.array(value), 999, 4, separator=", ", threshold=4, edgeitems=1
             )

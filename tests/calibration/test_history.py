@@ -111,3 +111,35 @@ def test_a_file_that_cannot_be_fitted_is_refused_before_its_days_are_tried():
     ):
         rb.calibrate_days(frame)
     assert read.call_count < 20
+
+
+def test_a_run_leaves_the_saved_days_of_another_alone(days, tmp_path, monkeypatch, capsys):
+    days.to_csv(quotes := tmp_path / "days.csv", index=False)
+    command = "calibrate", quotes, "--paths", 1024, "-o", tmp_path / "fits.csv", "--hurst"
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "gpu_rbergomi.cli.outputs.write_table", mock.Mock(side_effect=KeyboardInterrupt)
+        )
+        assert exit_code(*command, 0.15) == 130
+    exit_code(*command, 0.2)
+    assert "holds work for another book or other settings" in capsys.readouterr().err
+    fit = mock.Mock(wraps=saved_days.calibrate)
+    monkeypatch.setattr(saved_days, "calibrate", fit)
+    exit_code(*command, 0.15)
+    assert (fit.call_count, (tmp_path / "fits.csv.resume").exists()) == (0, False)
+
+
+@pytest.mark.filterwarnings("ignore::gpu_rbergomi.AssumptionWarning")
+def test_days_that_another_method_fitted_are_kept_and_said_to_be(
+    days, tmp_path, monkeypatch, caplog
+):
+    def fit():
+        caplog.clear()
+        return rb.calibrate_days(days, paths=1024, checkpoint=tmp_path).to_frame()
+
+    caplog.set_level("INFO")
+    first, _ = fit(), fit()
+    assert "simulates differently" not in caplog.text
+    monkeypatch.setattr(saved_days.EuropeanPricer, "revision", 99)
+    pd.testing.assert_frame_equal(fit(), first)
+    assert caplog.text.count("simulates differently") == 1

@@ -1,7 +1,6 @@
 """Terms that make no product, and payoffs that give no number."""
 
 import cProfile
-import datetime
 
 import numpy as np
 import pytest
@@ -21,7 +20,7 @@ from gpu_rbergomi.products.paths import ObservedPaths
         (rb.Asian, ([[0.5, 1]], 1), r"has the shape \(1, 2\)"),
         (rb.Asian, ([0.5, np.nan], 1), r"dates\[1\] is NaN"),
         (rb.Asian, ([30, 365], 1), "counted in years"),
-        (rb.Asian, ([datetime.date(2027, 3, 19)], 1), "in years from today"),
+        (rb.Asian, (["19 March"], 1), "in years from today"),
         (rb.Asian, ([1], -5), "strike is -5"),
         (rb.Asian, ([1], [90, 100]), "must be a single real number"),
         (rb.Asian, ([1], 1, "otm"), "must be call or put"),

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-RELEASES = "0.1", "0.2"
+RELEASES = "0.1", "0.2", "0.3"
 RECORDED = {release: Path(__file__).with_name("recorded") / release for release in RELEASES}
 
 

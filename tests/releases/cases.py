@@ -1,7 +1,7 @@
 """The calls and commands whose outcomes were recorded. They use only names that release 0.1 had."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
 
@@ -81,7 +81,7 @@ def contents(value):
         return value.isoformat()
     if callable(value):
         return value.__name__
-    if isinstance(value, list | tuple):
+    if isinstance(value, Sequence) and not isinstance(value, str):
         return [contents(each) for each in value]
     return np.asarray(value).tolist()
 

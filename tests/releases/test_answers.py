@@ -3,7 +3,7 @@
 import numpy as np
 
 import gpu_rbergomi as rb
-from tests.releases import cases, for_each, later_cases, recorded
+from tests.releases import cases, for_each, live_cases, recorded
 from tests.support import SIGMAS, assert_within
 
 ROUNDING = {"float32": 2e-6, "float64": 1e-9}
@@ -14,9 +14,9 @@ def among(calls):
     return for_each("name", lambda release: sorted(calls & recorded(release, "answers").keys()))
 
 
-@among(later_cases.FIXED.keys())
+@among(live_cases.FIXED.keys())
 def test_a_seed_gives_the_same_vols_on_every_back_end(backend, release, name):
-    found, old = later_cases.FIXED[name](backend=backend), recorded(release, "answers")[name]
+    found, old = live_cases.FIXED[name](backend=backend), recorded(release, "answers")[name]
     assert_within(
         found.implied_vol,
         old["implied_vol"],
@@ -26,9 +26,9 @@ def test_a_seed_gives_the_same_vols_on_every_back_end(backend, release, name):
     assert (found.paths, found.status.tolist()) == (old["paths"], old["status"])
 
 
-@among(later_cases.MOVABLE.keys())
+@among(live_cases.MOVABLE.keys())
 def test_other_answers_stay_within_their_errors(native, release, name):
-    answers = cases.contents(later_cases.MOVABLE[name]()), recorded(release, "answers")[name]
+    answers = cases.contents(live_cases.MOVABLE[name]()), recorded(release, "answers")[name]
     new, old = (each | each.get("greeks", {}) for each in answers)
     values = {key.removesuffix("_stderr") for key in old if key.endswith("_stderr")}
     if "implied_vol" in values:

@@ -5,6 +5,7 @@ import pickle
 import shutil
 import sys
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,19 @@ import pytest
 import gpu_rbergomi as rb
 from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi import legacy
+from gpu_rbergomi.calibration import saved_days
 from gpu_rbergomi.engine.fingerprint import Signature, signature
 from gpu_rbergomi.pricing import job as settings
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from tests.releases import RECORDED, cases, for_each, later_cases, recorded
+from tests.releases import RECORDED, cases, for_each, later_cases, live_cases, recorded
 from tests.support import SIGMAS, assert_within, exit_code, succeed
 
-KILLED_RUNS = {"0.1": cases.KILLED_RUNS, "0.2": later_cases.KILLED_RUNS}
-FILES = {"0.1": cases.MODELS, "0.2": later_cases.FILES}
+KILLED_RUNS = {
+    "0.1": cases.KILLED_RUNS,
+    "0.2": later_cases.KILLED_RUNS,
+    "0.3": live_cases.KILLED_RUNS,
+}
+FILES = {"0.1": cases.MODELS, "0.2": later_cases.FILES, "0.3": live_cases.FILES}
 
 
 @for_each("name", FILES.get)
@@ -69,8 +75,9 @@ def test_unpickled_objects_still_work(native, release):
     assert all(map(repr, old.values()))
 
 
-def test_so_do_those_of_exotics_the_family_and_risk(native, tmp_path):
-    old = unpickled("0.2")
+@pytest.mark.parametrize("release", ["0.2", "0.3"])
+def test_so_do_those_of_exotics_the_family_and_risk(native, tmp_path, release):
+    old = unpickled(release)
     *products, payoff = old["products"]
     new = later_cases.MIXED, later_cases.PRODUCTS, later_cases.MARKET
     prices = [
@@ -84,7 +91,27 @@ def test_so_do_those_of_exotics_the_family_and_risk(native, tmp_path):
     assert rb.plot_risk(old["risk"]).axes
     assert rb.plot_history(old["history"]).axes
     old["calibration"].save_report(tmp_path / "report.json")
-    assert_holds(json.loads((tmp_path / "report.json").read_text()), recorded("0.2", "report"))
+    assert_holds(json.loads((tmp_path / "report.json").read_text()), recorded(release, "report"))
+
+
+def test_so_do_those_of_live_deals(native):
+    old = unpickled("0.3")
+    pairs = (old["live products"], old["live market"]), (live_cases.LIVE, live_cases.LIVE_MARKET)
+    was, now = (rb.price_exotic(cases.FLAT, *pair, paths=1024).price.tolist() for pair in pairs)
+    assert was == now
+    assert rb.price(old["models"], 0.5, log_strike=0).price.shape == (2,)
+
+
+def test_saved_days_are_recalled_and_then_tidied_away(native, tmp_path, monkeypatch, capsys):
+    shutil.copytree(RECORDED["0.3"] / "killed/days", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    fit = mock.Mock(wraps=saved_days.calibrate)
+    monkeypatch.setattr(saved_days, "calibrate", fit)
+    exit_code(*live_cases.FIT_DAYS)
+    assert (fit.call_count, "Resumed from" in capsys.readouterr().err) == (1, True)
+    found, expected = pd.read_csv("out.csv"), pd.read_csv("uninterrupted.csv")
+    pd.testing.assert_frame_equal(found[:2], expected[:2], check_exact=True)
+    assert not (tmp_path / "out.csv.resume").exists()
 
 
 def test_a_pickle_opens_in_a_program_that_has_imported_nothing(release):
@@ -117,10 +144,14 @@ def resume(release, native, tmp_path, monkeypatch, capsys):
     return resume
 
 
-def test_a_finished_part_is_kept_and_a_running_one_carries_on(resume):
+UNFINISHED = {"0.1": 1, "0.2": 1, "0.3": 17}
+"""How many of the 257 maturities of two_parts still lacked their last block."""
+
+
+def test_a_finished_part_is_kept_and_a_running_one_carries_on(resume, release):
     _, found, expected, simulated = resume("two_parts")
-    assert simulated == {range(16_384, 24_576): 1}  # the last block of the last maturity
-    pd.testing.assert_frame_equal(found[:256], expected[:256], check_exact=True)
+    assert simulated == {range(16_384, 24_576): (left := UNFINISHED[release])}
+    pd.testing.assert_frame_equal(found[:-left], expected[:-left], check_exact=True)
     pd.testing.assert_frame_equal(found, expected, rtol=1e-5, atol=0)
 
 
@@ -153,9 +184,11 @@ def test_a_smile_that_was_priced_strike_by_strike_is_kept_with_its_wings(resume)
 
 
 @pytest.fixture
-def no_hedges(monkeypatch):
-    """No release had them, so they alone would be simulated."""
-    monkeypatch.setattr("gpu_rbergomi.pricing.european.price.hedge_delta", lambda _, delta: delta)
+def no_hedges(release, monkeypatch):
+    """No release before 0.3 had them, so they alone would be simulated."""
+    if release < "0.3":
+        hedge_delta = "gpu_rbergomi.pricing.european.price.hedge_delta"
+        monkeypatch.setattr(hedge_delta, lambda _, delta, __: delta)
 
 
 def test_solved_strikes_and_greeks_are_kept(resume, no_hedges):
@@ -164,12 +197,13 @@ def test_solved_strikes_and_greeks_are_kept(resume, no_hedges):
     pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-9, atol=0)
 
 
-def test_finished_prices_outlive_a_change_of_method(resume, monkeypatch):
+def test_finished_prices_outlive_a_change_of_method(resume, release, monkeypatch):
     monkeypatch.setattr(EuropeanPricer, "revision", 99)
     said, found, expected, simulated = resume("two_parts")
-    assert "kept as they were: 256. Unfinished ones begun again: 1." in said
-    assert sum(len(samples) * count for samples, count in simulated.items()) == 24_576
-    pd.testing.assert_frame_equal(found[:256], expected[:256], check_exact=True)
+    left = UNFINISHED[release]
+    assert f"kept as they were: {257 - left}. Unfinished ones begun again: {left}." in said
+    assert sum(len(samples) * count for samples, count in simulated.items()) == 24_576 * left
+    pd.testing.assert_frame_equal(found[:-left], expected[:-left], check_exact=True)
 
 
 def test_strikes_and_greeks_outlive_a_change_of_method_and_of_first_grid(

@@ -40,4 +40,5 @@ def test_the_example_script_runs(folder, release):
     assert [line.partition(":")[0].strip() for line in lines] == {
         "0.1": ["European", "Asian", "down-and-out"],
         "0.2": ["Asian", "down-and-out", "autocallable", "Bermudan put", "lookback"],
+        "0.3": ["Asian", "down-and-out", "autocallable", "Bermudan put", "lookback"],
     }[release]

@@ -10,9 +10,9 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import LEAST_DELTA, choice_complaint
 from gpu_rbergomi.common.wording import argument, code_as, column_as, keyword
 from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
-from gpu_rbergomi.files.books.schedules import initial_levels, warn_of_days
+from gpu_rbergomi.files.books.schedules import initial_levels, read_time, warn_of_days
 from gpu_rbergomi.files.tables.columns import Columns
-from gpu_rbergomi.files.tables.dates import as_date, read_tenor
+from gpu_rbergomi.files.tables.dates import as_date, read_dates, read_tenor
 from gpu_rbergomi.files.terms import contents
 from gpu_rbergomi.files.terms.expiries import (
     at_settlement,
@@ -21,11 +21,12 @@ from gpu_rbergomi.files.terms.expiries import (
     look_like_days,
     years_from,
 )
-from gpu_rbergomi.files.terms.vocabulary import Trust
+from gpu_rbergomi.files.terms.vocabulary import Trust, words
 from gpu_rbergomi.products.european import KINDS, log_ratio
 
 _FAR, _FAR_FROM_ONE = 100, 10  # times the forward: a strike beyond these is in another unit
 _TINY = 0.05
+_SLACK = 5 / 365  # between a tenor and its expiry, for weekends and day counts
 _KIND_WORD = re.compile(r"(?<![a-z])(call|put)(?![a-z])|(?<=\d)([cp])$", re.IGNORECASE)
 
 
@@ -45,6 +46,7 @@ def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
         _warn_of_the_unit(inputs, maturity)
     is_in_years = ~np.isnan(maturity) & (unit != "days")
     maturity = first_known(maturity, columns.years("days", "days"))
+    maturity = _checked_against_dates(inputs, maturity)
     is_open = np.isnan(maturity)
     is_open[list(columns.faults)] = False
     is_idle = inputs.given.date and not inputs.given.market and otherwise is None
@@ -63,6 +65,41 @@ def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
     name = columns.heading("maturity") if "maturity" in columns else "maturity"
     checked = columns.checked(name, np.where(maturity == 0, np.nan, maturity), "maturity", advice)
     return complete(columns, np.where(maturity == 0, 0.0, checked), "maturity", "days", "expiry")
+
+
+def _checked_against_dates(inputs: Inputs, maturity: Floats) -> Floats:
+    """A term may be the deal's whole life, and not what is left of it. This gives NaN where the
+    row's expiry is to be taken instead."""
+    columns, role = inputs.columns, "maturity" if "maturity" in inputs.columns else "days"
+    if role not in columns or not (inputs.layout.best("expiry") or "strike_date" in columns):
+        return maturity
+    heading, match = columns.heading(role), inputs.matches[role]
+    is_a_term = match.meaning.trust != Trust.SURE and not match.is_users_choice
+    expiry = np.full(len(columns), np.nan)
+    if dated := inputs.layout.best("expiry"):
+        expiry = read_dates(columns.table.cells(dated.place), columns.date_order)[0]
+        left = (expiry - inputs.todays) / 365
+        if (differs := np.abs(maturity - left) > _SLACK + 0.05 * np.abs(left)).any():
+            takes_the_date, other = (
+                is_a_term and "expiry" in columns,
+                columns.table.heading(dated.place),
+            )
+            used, unused = (other, heading) if takes_the_date else (heading, other)
+            inputs.remarks.warning(
+                f"In {inputs.rows_named(differs)}, {heading} disagrees with {other} less the "
+                f"valuation date, and {used} is used. For {unused}, add "
+                f"{column_as('ignore', used)}."
+            )
+            maturity = np.where(differs & takes_the_date, np.nan, maturity)
+    if is_a_term and {"term", "tenor"} & set(words(heading)) and "strike_date" in columns:
+        struck = read_time(inputs, "strike_date")
+        if (is_unclear := (struck < 0) & ~np.isnan(maturity) & np.isnan(expiry)).any():
+            inputs.remarks.warning(
+                f"In {inputs.rows_named(is_unclear)}, {heading} is counted from today, though the "
+                "deal was struck earlier. If it runs from the strike date, give the expiry. If it "
+                f"is what is left, add {column_as('maturity', heading)}."
+            )
+    return maturity
 
 
 def _warn_of_the_unit(inputs: Inputs, years: Floats) -> None:

@@ -1,7 +1,7 @@
 """The rows of a book that are no European options: exotics, shares and futures."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import MISSING, fields, replace
+from dataclasses import MISSING, fields
 from difflib import get_close_matches
 from typing import Any
 
@@ -11,10 +11,10 @@ from gpu_rbergomi.common.arrays import Flags, Floats, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.files.books import contracts, markets
+from gpu_rbergomi.files.books.coupons import by_period
 from gpu_rbergomi.files.books.inputs import PRICE_ROLES, STRIKE_ROLES, TIME_ROLES, Inputs
 from gpu_rbergomi.files.books.schedules import (
-    DAILY,
-    daily,
+    daily_rows,
     initial_levels,
     read_time,
     read_times,
@@ -28,9 +28,18 @@ from gpu_rbergomi.files.terms.contents import says_no
 from gpu_rbergomi.files.terms.layout import Layout
 from gpu_rbergomi.files.terms.symbols import read_symbols
 from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS, words
-from gpu_rbergomi.products.exotics import PRODUCTS, TERMS, Bermudan, Future, Share, VarianceSwap
+from gpu_rbergomi.products.exotics import (
+    PRODUCTS,
+    TERMS,
+    Autocallable,
+    Bermudan,
+    Future,
+    Share,
+    VarianceSwap,
+)
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, terms_of
+from gpu_rbergomi.products.schedules import DAILY
 
 NAMES_OF_PRODUCTS: dict[object, str] = {form: name for name, form in PRODUCTS.items()}
 _SPELLINGS = {
@@ -63,6 +72,13 @@ _NOTES: dict[type[Exotic], str] = {
 }
 
 Named = type[Exotic] | Exotic | None
+
+
+class MissingTerm(str):
+    """The fault of a row that lacks one of its product's terms."""
+
+    suspect = ""
+    """The heading of a column that could be it."""
 
 
 def named_products(layout: Layout) -> list[Named]:
@@ -117,6 +133,21 @@ def nearest_product(cell: str) -> str | None:
     return NAMES_OF_PRODUCTS[_SPELLINGS[close[0]]] if close else None
 
 
+def unnamed_product(layout: Layout) -> str:
+    """Why rows that have an exotic's terms are not taken for one. It is empty if none has any."""
+    roles = [m.meaning.role for m in layout.matches if m.meaning.role in TERM_ROLES]
+    shared = {name: [r for r in roles if r in _roles_of(form)] for name, form in PRODUCTS.items()}
+    best = max(shared, key=lambda name: len(shared[name]))
+    if not set(shared[best]) - {"fixings", "dates", "past"}:
+        return ""
+    terms = f"has the terms of the product {best} ({', '.join(dict.fromkeys(shared[best]))})"
+    if not (match := layout.best("product")):
+        return f"{terms}, but no column product. Add one, with {best} in those rows."
+    cells = [cell for cell in layout.table.cells(match.place) if plain(cell) not in _SPELLINGS]
+    unknown = max(cells, default="")
+    return f"{terms}, but the product {unknown!r:.40} is not known. If it is that, write {best}."
+
+
 def reject_stray_terms(columns: Columns, named: Sequence[Named]) -> None:
     """Such as a barrier in an Asian's row, which would be priced without it."""
     is_exotic = np.array([each is not None for each in named])
@@ -145,6 +176,7 @@ def read_rows(
         np.array(list(map(is_linear, named))) & (inputs.symbols.kind != ""),
         "it is called a share or a future, but its symbol is an option's.",
     )
+    named = _in_years(inputs, named)
     maturity = _maturities(inputs, named, listed)
     levels = markets.levels(inputs, np.maximum(maturity, 0), is_usual)
     columns.reject(
@@ -153,9 +185,12 @@ def read_rows(
     )
     levels = levels._replace(spot=np.nan_to_num(levels.spot, nan=1.0))
     terms, has_shares = _terms(inputs, named, levels.spot)
-    dates = with_fixings(columns, listed, maturity, read_time(inputs, "strike_date"))
-    terms |= {"maturity": maturity.tolist(), "dates": dates}
-    is_daily = np.char.lower(columns.words("knock_in_dates")) == DAILY
+    dates = with_fixings(inputs, listed, maturity)
+    terms |= {"maturity": maturity.tolist(), "dates": list(dates)}
+    for role in "dates", "knock_in_dates":
+        for row in np.flatnonzero(daily_rows(inputs, role)).tolist():
+            terms[role][row] = DAILY
+    terms["expiry"] = np.where(daily_rows(inputs, "dates"), maturity, np.nan).tolist()
     rows, starts_today = {}, np.zeros(len(named), bool)
     for row, form in enumerate(named):
         if row in columns.faults or form is None:
@@ -163,26 +198,23 @@ def read_rows(
         try:
             product = form if isinstance(form, Exotic) else _product(form, terms, row, inputs)
             market = _market(inputs.given.market, maturity[row], *(each[row] for each in levels))
-            if product.is_live or is_daily[row]:
-                product = _live(
-                    product, with_history(market, inputs, row), has_shares[row], is_daily[row]
-                )
-            else:
-                product = product.fixed_by(market)
+            product = _fixed(product, with_history(market, inputs, row), has_shares[row], inputs)
+            if not isinstance(form, Exotic) and isinstance(product, Autocallable):
+                product = by_period(product, inputs)
             for line in product.check_against(market.spot):
                 inputs.remarks.warning(f"In row {columns.table.row_numbers[row]}, {line}")
         except InputError as error:
-            columns.faults[row] = str(error)
+            columns.faults[row] = error.args[0]
             continue
         rows[row] = product, market
-        is_from_cells = product is not form
+        is_from_cells = not isinstance(form, Exotic)
         if is_from_cells and isinstance(product, VarianceSwap) and product.strike >= _USUAL_VOL:
             inputs.remarks.warning(
                 f"In row {columns.table.row_numbers[row]}, the strike of {product.strike:g} is "
                 f"read as a variance. If it is a vol, give {product.strike**2:.6g}."
             )
         if is_from_cells and not product.is_live:
-            is_spaced = len(dates[row]) > len(listed[row])
+            is_spaced = len(dates[row]) > len(listed[row]) or terms["expiry"][row] > 0
             starts_today[row] = product.needs_initial or has_shares[row] or is_spaced
     warn_if_struck_earlier(inputs, listed, starts_today)
     for form, line in _NOTES.items():
@@ -232,23 +264,28 @@ def _terms(inputs: Inputs, named: Sequence[Named], spot: Floats) -> tuple[dict[s
     return found, has_shares
 
 
-def _live(product: Any, market: Market, has_shares: bool, is_daily: bool) -> Exotic:
-    """With its fixings, and the days of a daily knock-in."""
-    if product.is_live and product.strike_date is None:
-        if is_daily:
-            raise InputError(
-                "its knock-in is daily, so it needs the strike_date on which that began."
-            )
-        if has_shares and product.initial is None:
-            raise InputError(
-                "its levels are in percent, so it needs its initial or its strike_date."
-            )
-    if is_daily:
-        product = replace(
-            product, knock_in_dates=daily(market, product.strike_date or 0, product.dates[-1])
-        )
-    fixed: Exotic = product.fixed_by(market)
-    return fixed
+def _in_years(inputs: Inputs, named: Sequence[Named]) -> list[Named]:
+    """For the rows that hold a product, which may have calendar dates."""
+    found = list(named)
+    for row, product in enumerate(named):
+        try:
+            if isinstance(product, Exotic):
+                market = with_history(Market(1), inputs, row)
+                found[row] = product.in_years(market, inputs.remarks.warning)
+        except InputError as error:
+            inputs.columns.faults.setdefault(row, str(error))
+            found[row] = None
+    return found
+
+
+def _fixed(product: Exotic, market: Market, has_shares: bool, inputs: Inputs) -> Exotic:
+    """With its trading days and its fixings."""
+    product = product.in_years(market, inputs.remarks.warning)
+    if has_shares and product.is_live and product.strike_date is product.initial is None:
+        raise InputError("its levels are in percent, so it needs its initial or its strike_date.")
+    for line in product.doubts_on(market):
+        inputs.remarks.warning(line)
+    return product.fixed_by(market)
 
 
 def _form(named: Named) -> type[Exotic] | None:
@@ -290,13 +327,20 @@ def _product(form: type[Exotic], terms: dict[str, Any], row: int, inputs: Inputs
         if not (np.isnan(value) if isinstance(value, float | bool) else len(value) == 0):
             given[name] = value
         elif default is MISSING or name == "kind":
-            wanted = "dates, or a number of fixings" if name == "dates" else f"a {name}"
-            way_out = "" if name in inputs.columns else inputs.layout.way_out(name)
-            heading = inputs.columns.heading("product") if "product" in inputs.columns else "it"
-            raise InputError(
-                f"{heading} is {NAMES_OF_PRODUCTS[form]}, which needs {wanted}.{way_out}"
-            )
+            raise InputError(_missing(form, name, inputs))
     return form(**given)
+
+
+def _missing(form: type[Exotic], name: str, inputs: Inputs) -> MissingTerm:
+    columns, roles = inputs.columns, ["fixings", "dates"] if name == "dates" else [name]
+    wanted = "dates, or a number of fixings" if name == "dates" else f"a {name}"
+    heading = columns.heading("product") if "product" in columns else "it"
+    is_blank = any(role in columns for role in roles)
+    way_out = "" if is_blank else inputs.layout.way_out(*roles)
+    fault = MissingTerm(f"{heading} is {NAMES_OF_PRODUCTS[form]}, which needs {wanted}.{way_out}")
+    suspect = None if is_blank else inputs.layout.suspect(roles)
+    fault.suspect = suspect[0] if suspect else ""
+    return fault
 
 
 def _market(

@@ -1,5 +1,6 @@
 """Which columns of a book are its inputs, and what the user gives beside it."""
 
+import datetime
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.wording import column_as, listed
+from gpu_rbergomi.files.tables.dates import as_date
 from gpu_rbergomi.files.tables.table import Table, plain
 from gpu_rbergomi.files.terms.layout import Layout, Match, Remarks
 from gpu_rbergomi.files.terms.rates import RATE_ROLES
@@ -16,6 +18,7 @@ from gpu_rbergomi.files.terms.reading import Given, Reading
 from gpu_rbergomi.files.terms.symbols import ticker
 from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS, Trust
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
+from gpu_rbergomi.products.calendar import Calendar
 from gpu_rbergomi.products.history import History
 
 STRIKE_ROLES = ("strike", "log_strike", "strike_delta", "moneyness", "forward_moneyness")
@@ -117,8 +120,21 @@ class Inputs(Reading):
         return self.columns.days("date")
 
     @property
+    def valuation_date(self) -> datetime.date | None:
+        """The one that was given, or that the rows were read with."""
+        if self.given.date or "date" not in self.columns.used:
+            return self.given.date
+        days = np.unique(self.todays)
+        return as_date(days[0]) if len(days) == 1 and not np.isnan(days[0]) else None
+
+    @property
     def history(self) -> History | None:
         return self.given.history or (self.given.market.history if self.given.market else None)
+
+    @property
+    def calendar(self) -> Calendar:
+        own, market = self.given.calendar, self.given.market
+        return market.calendar if own is None and market else own
 
     def default(self, roles: list[str], consequence: str, advice: str, is_usual: bool) -> None:
         """Say that an input gets its default, or refuse if a column could be that input."""

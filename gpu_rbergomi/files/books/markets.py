@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,7 +17,9 @@ from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import open_chain, quotes_of
 from gpu_rbergomi.files.tables.formats import Source
-from gpu_rbergomi.files.terms.layout import Remarks
+from gpu_rbergomi.files.tables.table import Table, plain
+from gpu_rbergomi.files.terms.closes import HISTORY_ROLES, read_calendar
+from gpu_rbergomi.files.terms.layout import Remarks, chosen_pairs
 from gpu_rbergomi.files.terms.rates import (
     RATE_ROLES,
     disagree,
@@ -26,6 +29,7 @@ from gpu_rbergomi.files.terms.rates import (
     read_rates,
 )
 from gpu_rbergomi.files.terms.reading import Given
+from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.market import NO_DISCOUNTS, Market
 
 MarketSource: TypeAlias = "Market | Quotes | Source"
@@ -72,6 +76,24 @@ def with_market(given: Given, market: "MarketSource", remarks: Remarks) -> Given
     return replace(
         given, date=date or found.date, market=found, spot=None, rate=None, dividend=None
     )
+
+
+def with_history(given: Given, history: Any, calendar: Any, book: Table) -> Given:
+    """The user's choices of columns are shared out. That of the date is the history's, if the book
+    has no such header."""
+    of_book, of_history = defaultdict(list), {}
+    headers = set(map(plain, book.header))
+    for role, header in chosen_pairs(given.columns):
+        is_elsewhere = role == "date" and header and plain(header) not in headers
+        if history is not None and (role in HISTORY_ROLES or is_elsewhere):
+            of_history["history_date" if is_elsewhere else role] = header
+        else:
+            of_book[role].append(header)
+    if history is not None:
+        reading = {"decimal": given.decimal, "date_order": given.date_order}
+        history = History.of(history, **reading, **of_history)
+    calendar = read_calendar(calendar, given.date_order)
+    return replace(given, columns=of_book, history=history, calendar=calendar)
 
 
 def _is_unlike(market: Market, flat: dict[str, float]) -> bool:

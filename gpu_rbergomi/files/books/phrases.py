@@ -80,6 +80,11 @@ _TERMS = [
         "Only what happens on its dates is priced, so list those.",
         "discrete|clos(e|ing)",
     ),
+    Term(
+        r"pay\w* (lag|delay|offset)",
+        "Payment is priced on the date that fixes it. Leave it blank, and discount that price.",
+        "t 0",
+    ),
     Term(r"participation|gearing|leverage", "Put that in the quantity.", "1( 0)?|100 %"),
     Term(r"payout", "A digital pays 1, so put that in a column notional.", "1( 0)?|cash"),
     Term(

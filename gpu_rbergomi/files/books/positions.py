@@ -9,8 +9,11 @@ from gpu_rbergomi.common.wording import code_as, column_as
 from gpu_rbergomi.files.books.contracts import complete
 from gpu_rbergomi.files.books.exotics import Named
 from gpu_rbergomi.files.books.inputs import Inputs
+from gpu_rbergomi.files.tables.numbers import rough_number
 from gpu_rbergomi.files.terms.vocabulary import direction
 from gpu_rbergomi.products.exotics import Payoff, Share
+
+_LARGEST = 1e30
 
 
 def read_weights(inputs: Inputs, named: Sequence[Named]) -> Floats:
@@ -23,17 +26,19 @@ def read_weights(inputs: Inputs, named: Sequence[Named]) -> Floats:
         if (is_twice := (np.abs(quantity) == np.abs(notional)) & (np.abs(quantity) > 1)).any():
             inputs.remarks.warning(
                 f"In {inputs.rows_named(is_twice)}, the quantity and the notional are one number, "
-                "and are multiplied. If it counts only once, leave the quantity blank."
+                "which is counted once. To have them multiplied, give the notional as multiplier."
             )
+            weight[is_twice] = np.where(quantity > 0, np.sign(notional), 1)[is_twice]
         columns.reject(
-            (quantity < 0) & (notional < 0), "its quantity and its notional are both below 0."
+            (quantity < 0) & (notional < 0) & ~is_twice,
+            "its quantity and its notional are both below 0.",
         )
         quantity[has_notional & np.isnan(quantity)] = 1
-        weight *= complete(columns, quantity, "quantity")
+        weight *= complete(columns, _bounded(inputs, "quantity", quantity), "quantity")
     elif not has_notional.all():
         inputs.default(["quantity"], "each row counts once", "", is_usual=False)
     if "multiplier" in columns:
-        multiplier = columns.numbers("multiplier")
+        multiplier = _bounded(inputs, "multiplier", columns.numbers("multiplier"))
         needs_none = has_notional | [each is Share for each in named]
         weight *= complete(
             columns, np.where(needs_none & np.isnan(multiplier), 1, multiplier), "multiplier"
@@ -41,6 +46,18 @@ def read_weights(inputs: Inputs, named: Sequence[Named]) -> Floats:
     else:
         _warn_of_the_multiplier(inputs)
     return _signed(inputs, weight)
+
+
+def _bounded(inputs: Inputs, role: str, sizes: Floats) -> Floats:
+    """A book's totals, and their squares, must stay within the range of a float."""
+    if role not in inputs.columns:
+        return sizes
+    heading, cells = inputs.columns.heading(role), inputs.columns.text(role)
+    inputs.columns.reject(
+        is_huge := np.abs(sizes) > _LARGEST,
+        lambda row: f"{heading} is {cells[row]!r:.40}, but must be at most {_LARGEST:g} in size.",
+    )
+    return np.where(is_huge, np.nan, sizes)
 
 
 def _is_per_unit(named: Named) -> bool:
@@ -51,8 +68,11 @@ def _is_per_unit(named: Named) -> bool:
 def _notionals(inputs: Inputs, is_per_unit: Flags) -> Floats:
     """NaN where there is none. On any other row it could be in currency or in shares."""
     columns = inputs.columns
-    notional = columns.numbers("notional")
-    if (is_unclear := ~is_per_unit & ~np.isnan(notional)).any():
+    notional, is_given = np.full(len(columns), np.nan), columns.words("notional") != ""
+    if is_per_unit.any():  # in any other row it is only for information, and may be any text
+        with inputs.only(is_per_unit) as part:
+            notional[is_per_unit] = _bounded(part, "notional", part.columns.numbers("notional"))
+    if (is_unclear := ~is_per_unit & is_given).any():
         heading, has_quantity = columns.heading("notional"), ~np.isnan(columns.numbers("quantity"))
         columns.reject(
             is_unclear & ~has_quantity,
@@ -63,7 +83,7 @@ def _notionals(inputs: Inputs, is_per_unit: Flags) -> Floats:
             f"The column {heading} is not used in {inputs.rows_named(is_unclear)}, where the price "
             "is for one share, and the quantity counts."
         )
-    return np.where(is_per_unit, notional, np.nan)
+    return notional
 
 
 def _warn_of_the_multiplier(inputs: Inputs) -> None:
@@ -82,12 +102,20 @@ def _warn_of_the_multiplier(inputs: Inputs) -> None:
 
 def _signed(inputs: Inputs, weight: Floats) -> Floats:
     columns = inputs.columns
+    by_sign = "only the quantity's sign says what is sold"
     if "direction" not in columns:
-        inputs.layout.refuse_default(["direction"], "only the quantity's sign says what is sold")
+        suspect = inputs.layout.suspect(["direction"])
+        if suspect and _agrees(inputs.layout.cells_of(suspect[0]), weight):
+            inputs.remarks.warning(f"The column {suspect[0]} is not used: {by_sign}.")
+        else:
+            inputs.layout.refuse_default(["direction"], by_sign)
         return weight
     cells, heading = columns.text("direction"), columns.heading("direction")
     signs = {cell: direction(cell) for cell in set(cells)}
     sign = np.array([signs[cell] for cell in cells])
+    if not sign.any() and _agrees(cells, weight):
+        inputs.remarks.note(f"The column {heading} agrees with the quantity's sign.")
+        return weight
     advice = f" If that is a code, add {code_as(heading, 'WORD')}."
     columns.reject(
         sign == 0,
@@ -97,3 +125,14 @@ def _signed(inputs: Inputs, weight: Floats) -> Floats:
         (sign > 0) & (weight < 0), f"{heading} says bought, but the quantity is below 0."
     )
     return np.asarray(sign * np.abs(weight))
+
+
+def _agrees(codes: Sequence[str], weight: Floats) -> bool:
+    """Whether a column of codes can only be repeating the quantities' signs. A code of 1 or −1 must
+    be that sign. Any others count only if some quantities are below 0, and no code has both."""
+    signs = np.sign(np.nan_to_num(weight)).tolist()
+    pairs = {(code, sign) for code, sign in zip(codes, signs, strict=True) if sign and code}
+    if all(rough_number(code) in (1, -1) for code, _ in pairs):
+        return all(rough_number(code) == sign for code, sign in pairs)
+    is_clear = len(dict(pairs)) == len(pairs) and all(direction(c) in (0, s) for c, s in pairs)
+    return is_clear and -1 in dict(pairs).values()

@@ -1,5 +1,7 @@
 """From a book's file to contracts and their models."""
 
+import datetime
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,7 +26,7 @@ from gpu_rbergomi.files.books.positions import read_weights
 from gpu_rbergomi.files.books.unread import Rows, check_unread
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.formats import Source
-from gpu_rbergomi.files.tables.table import Table
+from gpu_rbergomi.files.tables.table import Table, text
 from gpu_rbergomi.files.terms.codes import decoded
 from gpu_rbergomi.files.terms.layout import Layout, Remarks
 from gpu_rbergomi.files.terms.reading import Given
@@ -34,6 +36,7 @@ from gpu_rbergomi.products.european import Contracts, are_calls, points_in_one
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, Holding
 
+_TOTAL = re.compile(r"(\w+ ){0,3}(sub[ -]?)?(totals?|sum)\b.{0,30}", re.IGNORECASE)
 _VIX_ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
 VIX_READING = (
     "rate",
@@ -47,7 +50,7 @@ VIX_READING = (
     "codes",
     "strict",
 )
-READING = *VIX_READING, "market", "spot", "dividend", "history"
+READING = *VIX_READING, "market", "spot", "dividend", "history", "calendar"
 """The keywords of `price_book` that say how a book is read. One on the VIX takes fewer."""
 
 
@@ -69,6 +72,8 @@ class Book:
     exotics: Mapping[int, Holding]
     """By row."""
     faults: Mapping[int, str]
+    totals: Sequence[int]
+    """Those of the rows at fault that only add up others."""
     spot: Floats
     """Of every row. NaN where it has none."""
     carried: Floats
@@ -78,6 +83,8 @@ class Book:
     other_columns: Sequence[int]
     """The places of those that were not read."""
     remarks: Remarks
+    date: datetime.date | None
+    """The valuation date, if all the rows have one."""
 
     @property
     def has_deltas(self) -> bool:
@@ -102,6 +109,8 @@ def _open_book(
     source: Source,
     roles_of: Callable[[Layout], tuple[str, ...]],
     market: "markets.MarketSource | None" = None,
+    history: Any = None,
+    calendar: Any = None,
     **options: Any,
 ) -> Inputs:
     """`roles_of` says which roles are to be read."""
@@ -109,6 +118,7 @@ def _open_book(
     remarks = given.remarks_on(written := given.table_of(source))
     for line in written.notes:
         remarks.warning(line)
+    given = markets.with_history(given, history, calendar, written)
     table = decoded(written, given.codes, remarks)
     given = given if market is None else markets.with_market(given, market, remarks)
     layout = Layout.of(table, given.columns, PRICE_ROLES + POSITION_ROLES + exotics.ROLES)
@@ -135,6 +145,8 @@ def _book(
     products, ends = {row: each for row, (each, _) in exotic_rows.items()}, maturity.copy()
     ends[list(products)] = [each.dates[-1] for each in products.values()]
     check_unread(inputs, Rows(ends, named, products, positions))
+    totals = _rows_of_totals(inputs)
+    columns.faults.update(dict.fromkeys(totals, "it is a row of totals, and no position."))
     inputs.finish()
 
     good = np.ones(len(columns), bool)
@@ -163,12 +175,28 @@ def _book(
         is_expired=expired,
         exotics=holdings,
         faults=columns.faults,
+        totals=totals,
         spot=spot,
         carried=carried,
         weight=weight,
         other_columns=[place for place in range(len(inputs.table.header)) if place not in read],
         remarks=inputs.remarks,
+        date=inputs.valuation_date,
     )
+
+
+def _rows_of_totals(inputs: Inputs) -> list[int]:
+    """Such a row says so in its first cell, and has no product, strike or time of its own."""
+    table, columns = inputs.layout.table, inputs.columns
+    roles = "product", *TIME_ROLES[:3], *STRIKE_ROLES
+    terms = [columns.fields[role].place for role in roles if role in columns]
+    rows = []
+    for row in columns.faults:
+        cells = [text(column[row]).strip() for column in table.columns]
+        label = next(filter(None, cells), "")
+        if _TOTAL.fullmatch(label) and all(cells[place] in ("", "-", label) for place in terms):
+            rows.append(row)
+    return rows
 
 
 def _can_hold_europeans(inputs: Inputs, named: Sequence[exotics.Named]) -> bool:
@@ -181,8 +209,9 @@ def _can_hold_europeans(inputs: Inputs, named: Sequence[exotics.Named]) -> bool:
             STRIKE_ROLES, ", and needs that or log_strike", *STRIKE_ROLES[:2], advice=advice
         )
     except InputError as error:
+        cause = exotics.unnamed_product(inputs.layout)
         if (is_other := np.array([each is None for each in named or [None]])).mean() > 0.5:
-            raise
+            raise (InputError(f"{inputs.table.source} {cause}") if cause else error) from None
         why = f"it names no exotic that is known, and for a European option {error}"
         inputs.columns.reject(is_other, why)
         return False

@@ -18,12 +18,10 @@ from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import as_date
 from gpu_rbergomi.files.terms.expiries import look_like_days
 from gpu_rbergomi.files.terms.vocabulary import words
-from gpu_rbergomi.products.market import Market, fixing
+from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.schedules import DAILY, fixing, spaced
 
-DAILY = "daily"
 _NUMBER = re.compile(r"[+-]?\d{0,4}([.,]\d*)?(e-?\d+)?", re.IGNORECASE)
-_LONGEST_HOLIDAY = 7  # days from one close to the next
-_TRADING_DAYS = 252
 _BEGINNINGS = {"trade", "traded", "deal", "issue", "inception", "effective", "start", "struck"}
 
 
@@ -43,7 +41,7 @@ def read_times(inputs: Inputs, role: str) -> list[Floats]:
     years, todays = cache(_years), np.nan_to_num(inputs.todays).tolist()
     for row, (pieces, today) in enumerate(zip(rows, todays, strict=True)):
         try:
-            if not (role == "knock_in_dates" and [piece.lower() for piece in pieces] == [DAILY]):
+            if not (role.endswith("dates") and [piece.lower() for piece in pieces] == [DAILY]):
                 found[row] = np.array(
                     [years(piece, today, order, unit or "years") for piece in pieces]
                 )
@@ -111,47 +109,41 @@ def _years(piece: str, today: float, order: str | None, unit: str) -> float:
     return float(day - today) / 365
 
 
-def with_fixings(
-    columns: Columns, listed: Sequence[Floats], maturity: Floats, start: Floats
-) -> list[Floats]:
-    """The listed dates, or for a row that has none, its fixings. They are evenly spaced from
-    the strike date, or else from today, and the last is at the maturity."""
-    found = list(listed)
+def daily_rows(inputs: Inputs, role: str) -> Flags:
+    return np.asarray(np.char.lower(inputs.columns.words(role)) == DAILY)
+
+
+def with_fixings(inputs: Inputs, listed: Sequence[Floats], maturity: Floats) -> list[Floats]:
+    """The listed dates, or for a row that has none, its fixings. They are evenly spaced from the
+    strike date, or else from today, and the last is at the maturity.
+
+    They are rolled to trading days if the deal is on the calendar. One that is given in years from
+    today is not, and nor is one that lists its own past spots.
+    """
+    columns, start, found = inputs.columns, read_time(inputs, "strike_date"), list(listed)
+    has_expiry = ~np.isnan(columns.days("expiry")) if "expiry" in columns.used else False
+    is_dated = (start < 0) | has_expiry | (inputs.calendar is not None)
+    is_dated &= columns.words("past") == ""
+    is_daily = daily_rows(inputs, "dates")
     for row, count in enumerate(columns.numbers("fixings").tolist()):
-        if np.isnan(count) or count == len(found[row]):
+        if np.isnan(count + maturity[row]) or count == len(found[row]):
             continue
         try:
-            first = np.nan_to_num(start[row])
             count = checked_count(columns.heading("fixings"), count, 1, MOST_DATES)
-            if len(found[row]):
-                raise InputError(f"it has {len(found[row])} dates, but {count} fixings.")
-            found[row] = first + (maturity[row] - first) * np.arange(1, count + 1) / count
+            if len(found[row]) or is_daily[row]:
+                raise InputError(f"it has {len(found[row]) or DAILY} dates, but {count} fixings.")
+            market = with_history(Market(1), inputs, row) if is_dated[row] else Market(1)
+            first = float(np.nan_to_num(start[row]))
+            found[row] = spaced(market, first, maturity[row], count, inputs.remarks.warning)
         except InputError as error:
             columns.faults.setdefault(row, str(error))
     return found
 
 
-def daily(market: Market, start: float, last: float) -> Floats:
-    """Every trading day after the strike date, up to the last date. Those that have passed are the
-    history's own days. With no calendar, they are evenly spaced."""
-    if market.date is None:
-        return np.linspace(start, last, max(round(_TRADING_DAYS * (last - start)), 1) + 1)[1:]
-    today = market.date.toordinal()
-    days = np.arange(round(365 * start) + 1, round(365 * last))
-    is_open = (today + days) % 7 % 6 != 0  # the day numbers of Sundays are multiples of 7
-    if market.history:
-        is_known = np.isin(today + days, [day.toordinal() for day in market.history])
-        # A long gap is no holiday. Its days stay, so that the first of them is named as missing.
-        closes = np.concatenate([[365 * start], days[is_known & (days < 0)], [0]])
-        gap = np.diff(closes)[(closes.searchsorted(days) - 1).clip(0, len(closes) - 2)]
-        is_open = np.where((days < 0) & (gap <= _LONGEST_HOLIDAY), is_known, is_open)
-    return np.append(days[is_open] / 365, last)
-
-
 def with_history(market: Market, inputs: Inputs, row: int) -> Market:
-    """One that gives a row's fixings."""
-    today = inputs.todays[row]
-    return replace(market, date=None if np.isnan(today) else as_date(today), history=inputs.history)
+    """One that gives a row's trading days and fixings."""
+    today = None if np.isnan(inputs.todays[row]) else as_date(inputs.todays[row])
+    return replace(market, date=today, history=inputs.history, calendar=inputs.calendar)
 
 
 def initial_levels(inputs: Inputs, spot: Floats, is_needed: Flags) -> Floats:

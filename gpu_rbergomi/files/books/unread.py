@@ -13,12 +13,13 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.wording import column_as, either, listed
-from gpu_rbergomi.files.books import phrases
-from gpu_rbergomi.files.books.exotics import NAMES_OF_PRODUCTS, Named, nearest_product
+from gpu_rbergomi.files.books import deals, phrases
+from gpu_rbergomi.files.books.exotics import NAMES_OF_PRODUCTS, MissingTerm, Named, nearest_product
 from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.books.phrases import Says
 from gpu_rbergomi.files.tables.dates import read_dates
 from gpu_rbergomi.files.terms.symbols import VIX_ROOTS
+from gpu_rbergomi.files.terms.vocabulary import is_known
 from gpu_rbergomi.products.paths import Exotic
 
 _LONGEST_SETTLEMENT = 7  # days
@@ -55,6 +56,8 @@ def check_unread(inputs: Inputs, rows: Rows) -> None:
         elif Says.NOTHING_KNOWN in found[place]:
             doubtful.append(table.heading(place))
     _say(inputs, harmless, doubtful)
+    deals.check_statuses(inputs, rows.products, (rows.maturity <= 0).tolist())
+    deals.check_underlyings(inputs, rows.products)
     if not inputs.given.on_vix:
         way_out = either(shell="rbergomi vix", python="price_vix_book")
         for role, names in ("symbol", inputs.roots), ("underlying", inputs.underlyings()):
@@ -67,7 +70,12 @@ def check_unread(inputs: Inputs, rows: Rows) -> None:
 
 def _also_checked(inputs: Inputs) -> set[int]:
     """Columns that were read, and may say more than was taken from them."""
-    return {m.place for role, m in inputs.matches.items() if role in ("kind", "product", "root")}
+    return {
+        match.place
+        for role, match in inputs.matches.items()
+        if role in ("kind", "product", "root")
+        or (role == "symbol" and not is_known(inputs.layout.table.header[match.place]))
+    }
 
 
 def _say(inputs: Inputs, harmless: list[str], doubtful: list[str]) -> None:
@@ -126,6 +134,9 @@ def _check_the_words(inputs: Inputs, place: int, rows: Rows, names_products: boo
             says[row] = Says.AGREES if _has_period(product, years) else Says.STATES
     found = set(says)
     for row in [r for r, each in enumerate(says) if each is Says.STATES]:
+        fault = inputs.columns.faults.get(row)
+        if isinstance(fault, MissingTerm) and fault.suspect == heading:
+            continue  # the column may be that term, under a name that is not known
         nearest = names_products and nearest_product(cells[row])
         advice = f"Did you mean {nearest!r}?" if nearest else readers[products[row]][1]
         why = "so the row is not a European call or put as they are priced here"

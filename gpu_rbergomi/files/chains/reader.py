@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
-from gpu_rbergomi.common.wording import choices
+from gpu_rbergomi.common.wording import choices, keyword
 from gpu_rbergomi.files.chains import (
     checks,
     exercise,
@@ -19,6 +19,7 @@ from gpu_rbergomi.files.chains import (
     repeats,
     smiles,
     times,
+    title,
     units,
 )
 from gpu_rbergomi.files.chains.chain import Chain
@@ -36,7 +37,7 @@ from gpu_rbergomi.files.tables.dates import as_date
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.files.terms.codes import Codes
 from gpu_rbergomi.files.terms.expiries import at_settlement, in_the_morning
-from gpu_rbergomi.files.terms.layout import ColumnChoices
+from gpu_rbergomi.files.terms.layout import ColumnChoices, Remarks
 from gpu_rbergomi.files.terms.reading import Given
 
 _UNITS = {"price": "prices", "vol": "implied vols", "percent": "implied vols in percent"}
@@ -126,6 +127,19 @@ def by_day(chain: Chain) -> dict[datetime.date, Callable[[], Quotes]]:
 
 def quotes_of(whole: Chain) -> Quotes:
     """Those of one day."""
+    afresh = replace(whole, remarks=whole.remarks.copy())
+    quotes = _quotes_of(whole)
+    if day := title.day_of_live_quotes(whole, quotes):
+        afresh.remarks.warning(
+            f"The valuation date is {day}, the day of the download, as the quotes have moved from "
+            f"the last close in the title. {keyword('date')} overrides it."
+        )
+        quotes = _quotes_of(replace(afresh, given=replace(afresh.given, date=day)))
+    Remarks(warnings=list(quotes.warnings), is_strict=whole.given.strict).refuse_if_strict()
+    return title.with_spot_of_title(whole, quotes)
+
+
+def _quotes_of(whole: Chain) -> Quotes:
     chain = one_day(whole)
     roles = quote_roles(chain)
     refuse_others(chain)
@@ -140,7 +154,6 @@ def quotes_of(whole: Chain) -> Quotes:
         raise InputError(f"{error}{warnings}") from None
     chain.layout.note_unused(chain.used_places(), chain.remarks)
     remarks = chain.remarks
-    remarks.refuse_if_strict()
     spots = rows.spot[rows.maturity == rows.maturity.min()]
     spot = None if np.isnan(spots).all() else float(np.nanmedian(spots))
     return replace(quotes, notes=remarks.notes, warnings=remarks.warnings, date=today, spot=spot)

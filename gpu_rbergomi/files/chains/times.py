@@ -105,19 +105,30 @@ def own_date(chain: Chain) -> tuple[float, str, bool] | None:
     columns = chain.columns
     if len(days := quoted_on(chain)[1]):
         return days[0], f"the column {columns.heading('date')}", True
-    title = "\n".join(EXPIRY_WORD.split(line)[0] for line in columns.table.title.splitlines())
-    if (stamp := _STAMP.search(title)) and (day := read_date(stamp[1], "mdy")):
-        # The stamp is the time of the download. The quotes are from the last trading day before it.
-        hour, minute = int(stamp[2] or 12), int(stamp[3] or 0)
-        hour = hour % 12 + 12 * (stamp[4] == "PM") if stamp[4] else hour
-        latest = np.datetime64(day) - np.timedelta64(int((hour, minute) < (9, 30)), "D")
+    if download := downloaded(chain):
+        # The quotes are from the last trading day before it.
+        day, is_before_the_open = download
+        latest = np.datetime64(day) - np.timedelta64(int(is_before_the_open), "D")
         open_on = date.fromisoformat(str(np.busday_offset(latest, 0, roll="backward")))
         how = f"the last weekday of trading before the download on {day}"
         return open_on.toordinal(), "the title" if open_on == day else how, open_on == day
     if not np.isnan(traded := columns.days("last_trade")).all():
         return np.nanmax(traded), "the latest trade in the file", False
-    days, faults = read_dates(sorted(set(dates_within(title))), columns.date_order)
+    days, faults = read_dates(sorted(set(dates_within(_title(chain)))), columns.date_order)
     return (days[0], "the title", False) if len(days) == 1 and not faults else None
+
+
+def _title(chain: Chain) -> str:
+    return "\n".join(EXPIRY_WORD.split(line)[0] for line in chain.columns.table.title.splitlines())
+
+
+def downloaded(chain: Chain) -> tuple[date, bool] | None:
+    """The day of the stamp in the title, if it has one, and whether that was before the open."""
+    if not (stamp := _STAMP.search(_title(chain))) or not (day := read_date(stamp[1], "mdy")):
+        return None
+    hour, minute = int(stamp[2] or 12), int(stamp[3] or 0)
+    hour = hour % 12 + 12 * (stamp[4] == "PM") if stamp[4] else hour
+    return day, (hour, minute) < (9, 30)
 
 
 def valuation_day(chain: Chain) -> float:

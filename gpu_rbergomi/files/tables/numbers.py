@@ -79,9 +79,9 @@ def _reading(cell: str, mark: str | None) -> tuple[float, str]:
         return np.nan, ""
     found = {read_number(cell, each) for each in ([mark] if mark else _PATTERNS)}
     values = sorted(value for value in found if value is not None)
-    if len(values) == 1:
+    if len(values) == 1 and np.isfinite(values[0]):
         return values[0], ""
-    if values:
+    if len(values) > 1:
         return np.nan, Ambiguity(
             f"is {cell!r}, which could be {values[0]:.15g} or {values[1]:.15g}. "
             f"Say which mark is the decimal one: {choices('decimal', 'point', 'comma')}."

@@ -152,11 +152,11 @@ def table_from_rows(
     width, most = len(header), min(MOST_ROWS, MOST_CELLS // len(header))
     cells: list[Any] = []  # flat, as a list for each row would keep the garbage collector busy
     numbers: list[int] = []
-    widest = 0
+    widest, narrowest = 0, MOST_CELLS
     for number, row in numbered:
         if not "".join(row if delimiter else map(text, row)).strip():
             continue
-        widest = max(widest, len(row))
+        widest, narrowest = max(widest, len(row)), min(narrowest, len(row))
         if len(row) != width:
             if "".join(map(text, row[width:])).strip():
                 advice = " A cell that holds the delimiter must be in quotes." * bool(delimiter)
@@ -170,6 +170,13 @@ def table_from_rows(
         if len(numbers) > most:
             check_size(source, len(numbers), width)
     columns = [cells[place::width] for place in range(width)]
+    is_shifted = delimiter and numbers and narrowest > width and not header[-1].strip()
+    if is_shifted and "".join(columns[-1]).strip() and not "".join(columns[0]).strip():
+        raise InputError(
+            f"Every row of {source} has more cells than the header: {narrowest}, against {width}. "
+            f"Its first is blank and its last has no name, so every column is shifted. Begin the "
+            f"header with {delimiter!r}."
+        )
     short = (
         f"Every row of {source} has fewer cells than the header: at most {widest}, against "
         f"{width}. The last columns are read as blank. If it is another that is missing, take its "

@@ -1,51 +1,106 @@
-"""Reads a table of the spot's closes."""
+"""Reads a table of the spot's closes, and one of an exchange's holidays."""
+
+import datetime
+import os
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.files.tables.columns import Columns, Field
-from gpu_rbergomi.files.tables.dates import as_date
+from gpu_rbergomi.common.wording import column_as
+from gpu_rbergomi.files.tables.columns import Columns
+from gpu_rbergomi.files.tables.dates import as_date, is_date, read_dates
 from gpu_rbergomi.files.tables.formats import Source, read_table
-from gpu_rbergomi.files.tables.table import Search, plain
-from gpu_rbergomi.files.terms.contents import could_be, is_number
-from gpu_rbergomi.files.terms.layout import Layout
-from gpu_rbergomi.files.terms.vocabulary import is_known
-from gpu_rbergomi.products.history import History
+from gpu_rbergomi.files.tables.table import Search
+from gpu_rbergomi.files.terms.contents import is_number, mostly
+from gpu_rbergomi.files.terms.layout import Layout, places_of
+from gpu_rbergomi.files.terms.series import DailyTable, dated_values
+from gpu_rbergomi.products.calendar import Calendar, checked_calendar
+from gpu_rbergomi.products.history import NO_CLOSE, History
 
-# The best first. A fixing is the price that traded, so an adjusted close is never taken.
-_CLOSES = "fixing close closelast closeprice closingprice pxlast last lastprice spot price level"
+HISTORY_ROLES = "close", "history_date"
+"""Those that a user may give a history's columns."""
+_ROUNDING = 1e-3  # by which a close may lie outside its day's range
 
 
-def read_closes(source: Source, decimal: str | None, date_order: str | None) -> History:
-    """The dates and the closes are told by their headers, or by being the only ones of their
-    kind."""
-    table = read_table(source, Search(is_known, takes_all=True))
-    if not len(table):
-        raise InputError(f"{table.source} has a header but no rows.")
-    if any(could_be("date", "", [name.strip()]) for name in table.header):
-        raise InputError(f"{table.source} has no header. Begin it with the row date,close.")
-    layout = Layout.of(table, None, ())
-    names = {place: plain(table.header[place]) for place in layout.unused(())}
-    dated = [place for place in names if could_be("date", "", table.sample(place))]
-    dated = [match.place] if (match := layout.best("date")) else dated
-    numeric = [p for p in names if p not in dated and any(map(is_number, table.sample(p)))]
-    by_name = ([place for place in numeric if names[place] == name] for name in _CLOSES.split())
-    closes = next(filter(None, by_name), [p for p in numeric if "adj" not in names[p]])
-    for name, places in ("date", dated), ("close", closes):
-        if len(places) != 1:
-            raise layout.lacks(
-                f"one column that is the {name}", advice=f" It needs values, and the name {name}."
-            )
-    fields = {"date": Field(dated[0], "dates"), "close": Field(closes[0], "numbers")}
-    columns = Columns(table, fields, decimal, date_order)
-    days, levels = columns.days("date"), columns.numbers("close")
-    columns.raise_ambiguities()
-    # A holiday may have a dot or a dash, and a note no date. But a close must not be lost unseen.
-    for row, cell in enumerate(columns.text("close")):
-        if row in columns.faults and not np.isnan(days[row]) and any(map(str.isdigit, cell)):
-            raise InputError(f"{table.where(row)}: {columns.faults[row]}")
-    known = ~np.isnan(days + levels)
+def read_closes(
+    source: Source,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    close: str | None = None,
+    history_date: str | None = None,
+) -> History:
+    """The dates and the closes are told by their headers, or by being the only ones of their kind.
+    The last two arguments name them."""
+    daily = DailyTable.read(source, history_date, decimal, date_order, _advice("history_date"))
+    table = daily.table
+    # A fixing is the price that traded, so an adjusted close is never taken unasked.
+    unadjusted = [place for place in daily.numeric if "adj" not in table.header[place].lower()]
+    places = places_of(table, close) if close else daily.named("close") or unadjusted
+    if len(places) != 1:
+        raise Layout(table, [], ()).lacks("one column that is the close", advice=_advice("close"))
+    columns = daily.columns({"close": places[0]})
+    times, closes, lost = dated_values(columns, "close")
+    warnings = [*table.warnings, lost, *_outside_the_range(daily, columns, closes)]
+    heading = columns.heading("close")
+    if not (close or daily.named("close")) and NO_CLOSE.search(heading):
+        warnings.append(
+            f"{table.source} has no close, so its only numbers, {heading}, are taken for the "
+            f"fixings. If that is right, add {column_as('close', heading)}."
+        )
+    if not close and not daily.named("adjusted") and (_numbers(daily, "dividends") > 0).any():
+        warnings.append(
+            f"{table.source} has dividends and no adjusted close, so its closes may be adjusted. "
+            "A fixing is the price that traded: give yfinance auto_adjust=False."
+        )
     try:
-        return History(zip(map(as_date, days[known]), levels[known].tolist(), strict=True))
+        pairs = ((time, float(closes[row])) for row, time in times.items())
+        return History(pairs, [line for line in warnings if line])
     except InputError as error:
         raise InputError(f"{table.source}: {error}") from None
+
+
+def _advice(role: str) -> str:
+    name = role.rpartition("_")[2]
+    return f" It needs values, and the name {name}; or with a book, {column_as(role, 'HEADER')}."
+
+
+def _numbers(daily: DailyTable, what: str) -> Floats:
+    """NaN where there are none."""
+    places = daily.named(what)
+    return daily.columns({what: places[0]} if places else {}).unchecked(what)
+
+
+def _outside_the_range(daily: DailyTable, columns: Columns, closes: Floats) -> list[str]:
+    """Some vendors write 0 for a high and a low that they lack."""
+    high, low = _numbers(daily, "high"), _numbers(daily, "low")
+    is_outside = (low > 0) & ((closes > high * (1 + _ROUNDING)) | (closes < low * (1 - _ROUNDING)))
+    return [
+        f"{daily.table.where(row)}: the close of {columns.text('date')[row]}, {closes[row]:g}, is "
+        f"outside that day's range of {low[row]:g} to {high[row]:g}. That is so on "
+        f"{is_outside.sum():,} of {len(closes):,} days. Check that it is no adjusted close."
+        for row in np.flatnonzero(is_outside)[:1].tolist()
+    ]
+
+
+def read_calendar(given: Any, date_order: str | None) -> Calendar:
+    """What `Market` takes, or a table that lists the holidays."""
+    is_a_name = isinstance(given, str) and not Path(given).suffix and not Path(given).is_file()
+    if is_a_name or not (isinstance(given, str | os.PathLike) or hasattr(given, "columns")):
+        return checked_calendar(given)
+    return checked_calendar(_holidays(given, date_order))
+
+
+def _holidays(source: Source, date_order: str | None) -> list[datetime.date]:
+    """The table need have no header."""
+    table = read_table(source, Search(lambda _: False, takes_all=True))
+    for place, header in enumerate(table.header):
+        cells = [header.strip()] * is_date(header.strip()) + table.cells(place)
+        if mostly(lambda cell: is_date(cell) and (len(cell) >= 8 or not is_number(cell)), cells):
+            days, faults = read_dates(cells, date_order)
+            for fault in faults.values():
+                raise InputError(f"{table.source}: a holiday {fault}")
+            return [as_date(day) for day in days[~np.isnan(days)]]
+    raise InputError(f"{table.source} has no column of dates, so it lists no holidays.")

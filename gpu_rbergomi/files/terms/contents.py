@@ -20,6 +20,7 @@ from gpu_rbergomi.files.terms.vocabulary import (
     Meaning,
     Trust,
     direction,
+    has_a_qualifier,
     words,
 )
 
@@ -43,6 +44,15 @@ _CLUES = {
     "log_strike": r"moneyness|k|log.*",
     "mid": r".*price|px|prem.*|mid|mark|quote|value|settle.*",
     "mid_vol": r"iv|.*vol|vola.*|sigma",
+}
+_TERM_CLUES = {
+    "fixings": r"fix.*|obs.*|sampl.*|periods?|count|n",
+    "barrier": r"barr.*|h|b|k[io]|knock.*|level",
+    "trigger": r"trig.*|autocall.*|call|ko|redemption",
+    "coupon": r"coup.*|cpn|rate",
+    "protection": r"prot.*|capital|ki|barrier|put",
+    "local_floor": r"floor|min.*",
+    "local_cap": r"cap|max.*",
 }
 _OTHER_THINGS = {"fx", "exchange", "coupon", "fee", "tax", "commission", "id", "code", "no", "pnl"}
 _KIND_CLUE = re.compile(r"(is)?(call|put)s?|cp|pc|phi|omega")
@@ -162,13 +172,15 @@ def could_be(role: str, header: str, cells: Sequence[str]) -> bool:
         )
     if role == "symbol":
         return mostly(read_symbol, cells)
+    if role in (*OWN_TERMS, "fixings", "dates"):
+        return _could_be_a_term(role, header, cells)
     holds = is_time_left if role == "maturity" else is_number
     if _OTHER_THINGS & set(parts) or not mostly(holds, cells):
         return False
     if role in ("rate", "dividend", "discount") and not _could_be_rates(role, parts, cells):
         return False
     is_misspelt = get_close_matches(role, [*parts, "".join(parts)], cutoff=0.75)
-    return bool(is_misspelt) or any(re.fullmatch(_CLUES[role], word) for word in parts)
+    return bool(is_misspelt) or any(re.fullmatch(_CLUES.get(role, ""), word) for word in parts)
 
 
 def likelihood(role: str, header: str, cells: Sequence[str]) -> tuple[float, str]:
@@ -176,7 +188,8 @@ def likelihood(role: str, header: str, cells: Sequence[str]) -> tuple[float, str
     if role in ("expiry", "date"):
         latest = np.fmax.reduce(read_dates(cells, "mdy")[0], initial=0)
         return latest if role == "expiry" else -latest, header
-    return SequenceMatcher(None, role, header.casefold()).ratio(), header
+    has_clue = any(re.fullmatch(_TERM_CLUES.get(role, ""), word) for word in words(header))
+    return has_clue + SequenceMatcher(None, role, header.casefold()).ratio(), header
 
 
 def by_cells(cells: Sequence[str]) -> Meaning | None:
@@ -204,6 +217,23 @@ def with_unit(role: str, table: Table, place: int) -> str:
 def _is_short_number(cell: str) -> bool:
     """A spreadsheet's day number could as well be a price."""
     return is_number(cell) and len(cell.partition(".")[0]) < 8
+
+
+def _could_be_a_term(role: str, header: str, cells: Sequence[str]) -> bool:
+    """An exotic's terms go by too many names to list, so their cells decide. It is only asked of a
+    term that is missing."""
+    parts, term = set(words(header)), OWN_TERMS.get(role)
+    if has_a_qualifier(role, header) or (_OTHER_THINGS - {"coupon"}) & parts:
+        return False
+    if role == "fixings":
+        numbers = values(cells)
+        return mostly(is_number, cells) and bool(((numbers >= 1) & (numbers % 1 == 0)).all())
+    pieces = [piece for cell in cells for piece in re.split(r"[;|\s]+", cell)]
+    if term and term.choices:
+        return mostly(lambda cell: re.match(r"(?i)(up|down)|[ud][io]$", cell), cells)
+    if not term or term.unit == "years":
+        return mostly(lambda piece: is_time_left(piece) or is_date(piece), pieces)
+    return mostly(is_number, pieces)
 
 
 def _could_be_kinds(parts: Sequence[str], cells: Sequence[str]) -> bool:

@@ -11,10 +11,10 @@ from gpu_rbergomi.files.tables.dates import as_date
 from gpu_rbergomi.files.terms.layout import Remarks
 from gpu_rbergomi.files.terms.reading import Reading
 from gpu_rbergomi.files.terms.symbols import ticker
+from gpu_rbergomi.products.market import TRADING_HOURS
 
 # The roots that settle at the open, each with its twin that settles at the close.
 _MORNING_ROOTS = {"SPX": "SPXW", "NDX": "NDXP", "RUT": "RUTW"}
-_TRADING_HOURS = 6.5
 _DERIBIT_EXPIRY = 8 / 24  # UTC
 _LAST_SATURDAY = date(2015, 12, 31).toordinal()
 _FRIDAY = 4
@@ -75,10 +75,9 @@ def held_in_the_morning(reading: Reading, maturity: Floats, expiry: Floats) -> F
         return shown
     days = 365 * np.array(market.maturities or () if market else ())
     at_open, at_close = (
-        np.isin(np.round(365 * maturity, 6), np.round(days + h / 24, 6))
-        for h in (_TRADING_HOURS, 0)
+        np.isin(np.round(365 * maturity, 6), np.round(days + h / 24, 6)) for h in (TRADING_HOURS, 0)
     )
-    is_told_apart = np.isclose(days % 1, 1 - _TRADING_HOURS / 24).any()
+    is_told_apart = np.isclose(days % 1, 1 - TRADING_HOURS / 24).any()
     by_root = np.isin(reading.roots, list(_MORNING_ROOTS)) & (at_open | _are_monthly(expiry))
     by_market = (reading.roots == "") & ~np.isnan(expiry) & at_open & ~at_close
     return np.asarray(shown | by_market | (by_root & (is_told_apart | ~at_close)))
@@ -89,8 +88,8 @@ def at_settlement(maturity: Floats, is_morning: Flags, remarks: Remarks) -> Floa
     days = 365 * maturity
     if (early := is_morning & (days > 0.5) & (np.abs(days - np.round(days)) < 1e-9)).any():
         count = counted(len(np.unique(maturity[early])), "expiry", "expiries")
-        remarks.note(f"For settlement at the open, {_TRADING_HOURS} hours come off {count}.")
-    return np.asarray(maturity - early * _TRADING_HOURS / 24 / 365)
+        remarks.note(f"For settlement at the open, {TRADING_HOURS} hours come off {count}.")
+    return np.asarray(maturity - early * TRADING_HOURS / 24 / 365)
 
 
 def look_like_days(years: Floats) -> bool:

@@ -11,6 +11,7 @@ from gpu_rbergomi.files.tables.columns import Field
 from gpu_rbergomi.files.tables.table import Table, plain
 from gpu_rbergomi.files.terms import contents
 from gpu_rbergomi.files.terms.contents import could_be, holds_kinds, likelihood, mostly, with_unit
+from gpu_rbergomi.files.terms.symbols import read_symbol
 from gpu_rbergomi.files.terms.vocabulary import HOLDS, Meaning, Trust, direction, meaning
 
 ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
@@ -98,6 +99,10 @@ class Layout:
         for place in set(range(len(table.header))) - {m.place for m in matches} - ignored:
             if (found := contents.by_cells(table.sample(place))) and found.role not in has:
                 matches.append(Match(place, found))
+        if not has & {"symbol", "maturity", "days", "expiry"}:
+            free = set(range(len(table.header))) - {m.place for m in matches} - ignored
+            described = [p for p in sorted(free) if mostly(read_symbol, table.sample(p))]
+            matches += [Match(place, Meaning("symbol", Trust.LIKELY, 0)) for place in described[:1]]
         return cls(table, sorted(matches, key=_merit), ignored)
 
     def best(self, role: str, side: str = "") -> Match | None:
@@ -133,6 +138,9 @@ class Layout:
                 )
                 return table.heading(place), with_unit(role, table, place)
         return None
+
+    def cells_of(self, header: str) -> list[str]:
+        return self.table.cells(places_of(self.table, header)[0])
 
     def way_out(self, *roles: str) -> str:
         """Advice for an input that was not found, with a space before it."""

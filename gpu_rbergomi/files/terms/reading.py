@@ -21,6 +21,7 @@ from gpu_rbergomi.files.terms.codes import Codes
 from gpu_rbergomi.files.terms.layout import ColumnChoices, Layout, Remarks, chosen_pairs
 from gpu_rbergomi.files.terms.symbols import Symbols, read_symbols
 from gpu_rbergomi.files.terms.vocabulary import SIDES, is_known
+from gpu_rbergomi.products.calendar import Calendar
 from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.market import Market
 
@@ -47,6 +48,7 @@ class Given:
     on_vix: bool = False
     strict: bool = False
     history: History | None = None
+    calendar: Calendar = None
     columns: ColumnChoices | None = None
     codes: Codes | None = None
     sheet: str | Sequence[str] | None = None
@@ -66,8 +68,6 @@ class Given:
         own |= checked_options(kind=SIDES.get(str(kind).lower(), kind), **others)
         own["date"] = given_date(date, own.get("date_order"), "valuation date")
         own["expiry"] = given_date(expiry, own.get("date_order"), "expiry")
-        if "history" in own:
-            own["history"] = History.of(own["history"], own.get("decimal"), own.get("date_order"))
         # Midnight is how a plain date is often held.
         return cls(time=time_of_day(str(date)) or np.nan, **own)
 

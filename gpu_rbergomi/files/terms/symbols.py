@@ -14,6 +14,13 @@ from gpu_rbergomi.files.terms.vocabulary import SIDES
 
 VIX_ROOTS = {"VIX", "VIXW"}
 
+_INDICES = {"SPX", "NDX", "RTY", "RUT", "INDU", "DJI", "SX5E", "UKX", "DAX", "CAC", "SMI", "NKY"}
+_INDICES |= {"HSI", "HSCEI", "AS51", "KOSPI2", "SPY", "QQQ", "IWM", "DIA"}
+# What follows a ticker or a company's name, and what joins two.
+_NO_TICKER = re.compile(
+    r"(?i:\s(index|equity|comdty|curncy|inc|corp|co|ltd|plc|etf|adr|class|cl|and)\b\.?)"
+    r"|\s&|[\s/][A-Z]{2}(?=\s(?i:equity)|$)|[\s/][A-Z]\b|[\s/](USD[TC]?|EUR|GBP|JPY|CHF)\b"
+)
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
 
 
@@ -92,16 +99,20 @@ _FORMS: dict[str, Callable[..., Contract | None]] = {
     r"([A-Z]{1,6})[|_:\s-]+(?=.*\d)(?=.*[CP])(.{9,40})": _described,
 }
 _PATTERNS = {re.compile(pattern): read for pattern, read in _FORMS.items()}
+# A symbol inside a longer description, such as a broker's.
+_WITHIN = re.compile(r"\b[A-Z]{1,6}\d?(?: *\d{6}[CP]\d{8}|\d{6}[CP]\d{1,7}(?:\.\d+)?)\b")
 
 
 def read_symbol(cell: str) -> Contract | None:
     for pattern, read in _PATTERNS.items():
         if match := pattern.fullmatch(cell.upper()):
             try:
-                return read(*match.groups())
+                if contract := read(*match.groups()):
+                    return contract
             except ValueError:  # no such date
                 return None
-    return None
+    within = set(_WITHIN.findall(cell.upper())) - {cell.upper()}
+    return read_symbol(within.pop()) if len(within) == 1 else None
 
 
 def read_symbols(cells: Sequence[str]) -> Symbols:
@@ -114,6 +125,17 @@ def read_symbols(cells: Sequence[str]) -> Symbols:
 def ticker(cell: str) -> str:
     """`^SPX` and `SPX Index` are SPX."""
     return "".join(cell.upper().lstrip("^$_.").split()[:1])
+
+
+def tickers_in(cell: str) -> tuple[list[str], bool]:
+    """The underlyings that a cell lists, and whether they surely are several. Capitals with only a
+    space or a slash between them may be one company's name, or a pair of currencies."""
+    text = _NO_TICKER.sub(" ", cell).strip(" []()")
+    names = [name.strip("'\"^$.") for name in re.split(r"[\s,;|+/]+", text) if name]
+    if not all(re.fullmatch(r"[A-Z][A-Z0-9.]{1,7}", name) for name in names):
+        return [], False
+    is_listed = re.search(r"[,;|+]|\s(&|and)\s", cell)
+    return names, len(names) > 1 and bool(is_listed or len(_INDICES.intersection(names)) > 1)
 
 
 def stems(names: Collection[str]) -> list[str]:

@@ -137,6 +137,7 @@ _TAKES = {
     **{unit: {"maturity", "expiry"} for unit in _TIME_UNITS},
 }
 _QUOTED_VOLS = {"bid": "bid_vol", "ask": "ask_vol", "offer": "ask_vol", "mid": "mid_vol"}
+_A_YEAR = re.compile(r"\b(p ?a|annu\w+|yearly|(per|a) (year|yr))\b")
 _COPY = re.compile(r"(\.\d|_[xy])$")  # what pandas adds to a name that is there twice
 
 
@@ -184,7 +185,7 @@ def meaning(header: str) -> Meaning | None:
         return found
     parts = words(_COPY.sub("", header.strip()).replace("p.a.", "pa"))
     if found := _with_unit(parts):
-        return found
+        return None if has_a_qualifier(found.role, header) else found
     if joined := re.fullmatch(r"(calls?|puts?)(.+)|(.+?)(calls?|puts?)", "".join(parts[:1])):
         parts = [*filter(None, joined.groups()), *parts[1:]]
     for place, word in enumerate(parts):
@@ -208,6 +209,19 @@ def direction(cell: str) -> float:
         if word not in _OF_AN_ORDER
     }
     return signs.pop() if len(signs) == 1 else 0.0
+
+
+def is_for_a_year(header: str) -> bool:
+    return bool(_A_YEAR.search(" ".join(words(header))))
+
+
+def has_a_qualifier(role: str, header: str) -> bool:
+    """Whether it says of a deal's term what only a rate may have said of it: that it is for a year,
+    or continuous. A coupon for a year is understood."""
+    if role not in (*OWN_TERMS, "fixings", "dates") or _MEANINGS.get(plain(header)):
+        return False
+    is_continuous = bool({"continuous", "cont", "cc"} & set(words(header)))
+    return is_continuous or (role != "coupon" and is_for_a_year(header))
 
 
 def is_known(header: str) -> bool:

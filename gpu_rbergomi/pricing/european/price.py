@@ -22,7 +22,7 @@ from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.greeks import find_greeks, parameter_greeks
 from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_piece
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
-from gpu_rbergomi.products.european import Contracts, checked_kinds
+from gpu_rbergomi.products.european import Contracts, check_room, checked_kinds
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -219,7 +219,9 @@ def under_each(
 ) -> tuple[Integers, Contracts, dict[str, Any]]:
     """For the one model or the `count` that a user gave: each row's model, the contracts under all
     of them, and the result's `model_index` or `index` if it is to have one."""
-    row_model = np.arange(count).repeat(contracts.maturity.size)
+    size = contracts.maturity.size
+    check_room(count * size, f"{count:,} models by {size:,} contracts")
+    row_model = np.arange(count).repeat(size)
     if isinstance(model, Model):
         index = series_index(contracts.shape, *arguments)
         return row_model, contracts, {} if index is None else {"index": index}

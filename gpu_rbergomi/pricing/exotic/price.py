@@ -198,17 +198,19 @@ def _checked_products(given: Any, market: Market) -> list[Exotic]:
     """With their fixings."""
     is_many = isinstance(given, Iterable) and not isinstance(given, str)
     products: list[Any] = list(given) if is_many else [given]
-    warnings = []
+    warnings: list[str] = []
     for place, product in enumerate(products):
         name = f"products[{place}]" if is_many else "products"
         if not isinstance(product, Exotic):
             raise InputError(f"{name} is {product!r:.60}, but must be a product, such as an Asian.")
         try:
-            products[place] = product.fixed_by(market)
+            dated = product.in_years(market, warnings.append)
+            warnings += dated.doubts_on(market)
+            products[place] = dated.fixed_by(market)
             lines = products[place].check_against(market.spot)
             warnings += [f"{name}: " * is_many + line for line in lines]
         except InputError as error:
             raise InputError(f"{name}: " * is_many + str(error)) from None
-    for line in warnings:
+    for line in dict.fromkeys(warnings):
         warn(line, AssumptionWarning)
     return products
