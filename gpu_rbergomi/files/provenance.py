@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_rbergomi.common.storage import document
 from gpu_rbergomi.common.version import VERSION
+from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.files import model_file
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
@@ -69,7 +70,8 @@ def _identified(value: Any) -> dict[str, str | None]:
 
 def _hash_of(value: Any) -> str:
     """A model and a market have that of the file that they would save."""
-    value = getattr(value, "model", value)  # of an earlier fit
+    if dataclasses.is_dataclass(value):
+        value = getattr(value, "model", value)  # of an earlier fit
     digest = hashlib.sha256()
     if isinstance(value, Model | Market):
         digest.update(market_file(value) if isinstance(value, Market) else model_file(value))
@@ -77,6 +79,10 @@ def _hash_of(value: Any) -> str:
         columns = value.items() if hasattr(value, "columns") else [(value.name, value)]
         for name, column in [("index", value.index), *columns]:
             digest.update(str(name).encode() + _column_bytes(column.to_numpy()))
+    elif isinstance(value, Quotes):
+        digest.update(f"{value.date} {value.spot}".encode())
+        for column in value.columns().values():
+            digest.update(_column_bytes(column))
     else:
         digest.update(json.dumps(_as_json(value)).encode())
     return digest.hexdigest()

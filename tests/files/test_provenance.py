@@ -58,7 +58,7 @@ def test_a_model_and_a_market_have_the_hashes_of_their_files(tmp_path):
 def test_a_frames_hash_follows_every_digit_of_its_cells_and_nothing_else():
     def hashed(quantity=1, date=0.5):
         products = [rb.Asian([0.1, 0.2, 0.3, date, 0.8, 1], 1), rb.Payoff(1, lambda s: s[:, 0])]
-        book = pd.DataFrame({"product": products, "quantity": quantity, "id": ["a", None]})
+        book = pd.DataFrame({"product": products, "quantity": quantity, "model": ["a", None]})
         priced = rb.price_book(book, MODEL, market=rb.Market(1), paths=1024)
         return priced.attrs["provenance"]["inputs"]["book"]["sha256"]
 

@@ -189,14 +189,15 @@ def test_daily_variance_over_252_days_a_year(backend):
     """With no vol of vol, the days to come add ξ times their length, and a little for the drift."""
     flat, terms = rb.RoughBergomi(0.1, 0, 0, 0.04), {"strike_date": "2027-01-04"}
     swap = rb.VarianceSwap("daily", expiry="2027-01-22", days_per_year=252, **terms)
-    found = rb.price_exotic(flat, swap, market("XNYS"), paths=4096, backend=backend)
+    exchange = market([*HOLIDAYS, "2027-01-18"])
+    found = rb.price_exotic(flat, swap, exchange, paths=4096, backend=backend)
     so_far = np.square(np.diff(np.log([*CLOSES["2027-01-04":], 100]))).sum()
     returns = 9 + 4  # as the 18th is a holiday
     expected = 252 / returns * (so_far + 0.04 * 7 / 365) * np.exp(-0.03 * 7 / 365)
     assert abs(found.price - expected) < 4 * found.price_stderr + found.price_bias + 1e-5
     row = {"product": "variance_swap", "dates": "daily", "expiry": "2027-01-22", **terms}
     book = pd.DataFrame([row | {"days_per_year": 252}])
-    priced = rb.price_book(book, flat, market=market("XNYS"), paths=4096, backend=backend)
+    priced = rb.price_book(book, flat, market=exchange, paths=4096, backend=backend)
     assert priced["price"][0] == pytest.approx(found.price, rel=1e-9)
 
 

@@ -150,7 +150,8 @@ UNFINISHED = {"0.1": 1, "0.2": 1, "0.3": 17}
 
 def test_a_finished_part_is_kept_and_a_running_one_carries_on(resume, release):
     _, found, expected, simulated = resume("two_parts")
-    assert simulated == {range(16_384, 24_576): (left := UNFINISHED[release])}
+    left = UNFINISHED[release]
+    assert simulated == {range(16_384, 24_576): left}
     pd.testing.assert_frame_equal(found[:-left], expected[:-left], check_exact=True)
     pd.testing.assert_frame_equal(found, expected, rtol=1e-5, atol=0)
 
