@@ -14,7 +14,7 @@ _STATUS = re.compile(r"\b(status|state|stage|life ?cycle|event)\b")
 _KNOCKED_IN = re.compile(r"(barrier )?(knocked ?in|ki( ?ed)?)( on)?[ \d]*")
 _ENDED = re.compile(
     r"(barrier |early )?(knocked ?out|ko( ?ed)?|(auto ?)?called|terminated|matured|expired"
-    r"|exercised|redeemed|cancell?ed|unwound|dead|inactive|closed|settled)( early)?( on)?[ \d]*"
+    r"|exercised|redeemed|cancell?ed|unwound|dead|inactive|closed)( early)?( on)?[ \d]*"
 )
 _TOUCHED = re.compile(r"(barrier )?(knocked|triggered|breached|touched|hit)( on)?[ \d]*")
 _UNDERLYINGS = re.compile(r"underl\w+( (names?|tickers?|symbols?|assets?))?|tickers?|assets?|index")
