@@ -112,9 +112,9 @@ $(PEER)/installed:
 	$(@D)/bin/pip install --quiet pfhedge==0.23.0 torch==2.13.0
 	touch $@
 
-# Release 0.2, from this repository's history.
+# Release 0.3, from this repository's history.
 $(RELEASE)/installed:
 	$(PYTHON) -m venv $(@D)
-	git archive --prefix=source/ f1f656a | tar -x -C $(@D)
+	git archive --prefix=source/ cac50c0 | tar -x -C $(@D)
 	$(@D)/bin/pip install --quiet "./$(@D)/source[emulator]"
 	touch $@
