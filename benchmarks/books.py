@@ -16,8 +16,8 @@ from benchmarks import baseline, markdown, timing
 
 STAGES = {  # the functions of each stage, by where they are looked up
     "read": ["cli.price.read_book"],
-    "plan": [
-        "engine.plan.Plan.build",
+    "worklist": [
+        "engine.worklist.Worklist.build",
         "engine.saved_work.SavedWork.open",
         "pricing.european.pricer.EuropeanPricer.sampler",
     ],

@@ -17,6 +17,7 @@ from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.engine import fingerprint, worker
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Task
+from gpu_rbergomi.engine.saved_format_2 import digest
 
 # Pickles and imports name a module. These are today's, each with those that it stands for.
 _ONCE = {
@@ -92,7 +93,7 @@ class SavedWorkFormat1:
         choices, accuracy = task.pricer.identity, task.accuracy
         if choices["product"] != "european" or accuracy.price_tol or choices["aimed"]:
             return None
-        if accuracy.asked["steps"] or accuracy.purpose == "Greeks":
+        if accuracy.asked["steps"] or accuracy.purpose.key == "greeks":
             first_steps = accuracy.first_steps
         else:
             near_root_of_paths = 1 << (accuracy.asked["paths"] or 0).bit_length() // 2
@@ -102,7 +103,7 @@ class SavedWorkFormat1:
         settings += (
             choices[n] for n in ("estimator", "convolution", "dtype", "seed", "replicates")
         )
-        return f"v1-{fingerprint.digest(repr([_SOURCE, backend, settings]), task.plan)}"
+        return f"v1-{digest(repr([_SOURCE, backend, settings]), task.worklist)}"
 
     def read(self, arrays: State, task: Task) -> State:
         choices, is_finished = task.pricer.identity, "price" in arrays
@@ -115,8 +116,10 @@ class SavedWorkFormat1:
             by_option, by_scenario = arrays["options"][:, :, 0], arrays["scenarios"]
             state["sums.options"] = np.hstack([by_option[:, 0], by_option[:, 1, :1]])
             state["sums.scenarios"] = np.hstack([by_scenario[:, 0], by_scenario[:, 1, :1]])
-        state["finished"] = np.full(len(task.plan.term), is_finished)
-        state |= {f"spent.{n}": arrays[n][task.plan.option_scenario] for n in ("steps", "paths")}
+        state["finished"] = np.full(len(task.worklist.term), is_finished)
+        state |= {
+            f"spent.{n}": arrays[n][task.worklist.option_scenario] for n in ("steps", "paths")
+        }
         # Scenarios that had finished in a running piece are only sums. They become prices here, so
         # that they are kept even where the sums can no longer be added to.
         part = Part(task, select_backend("numpy"))

@@ -14,12 +14,13 @@ from gpu_rbergomi.calibration.families import Range
 from gpu_rbergomi.calibration.objective import Objective, Target
 from gpu_rbergomi.calibration.surface import Smiles
 from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.engine.pricer import Accuracy
+from gpu_rbergomi.engine.pricer import Accuracy, Purpose
 from gpu_rbergomi.estimators.scrambles import jackknife_error
 from gpu_rbergomi.estimators.table import ESTIMATORS
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.job import Job
 
+_SEARCH = Purpose("search", "a search")
 _ROUGH_SHARE, _ROUGH_STEPS = 16, 32
 _FEWEST_SOBOL_PATHS, _FEWEST_PATHS = 2**10, 2**14
 _SEARCH_STEPS, _FINISHING_STEPS, _MOST_ROUNDS = 30, 6, 8
@@ -48,7 +49,7 @@ def rough_job(job: Job) -> Job:
     share = paths // _ROUGH_SHARE // estimator.path_unit * estimator.path_unit
     steps = _ROUGH_STEPS if job.method.continuous else job.accuracy.first_steps
     return job._replace(
-        accuracy=job.accuracy.fixed("a search", paths=min(max(share, fewest), paths), steps=steps)
+        accuracy=job.accuracy.fixed(_SEARCH, paths=min(max(share, fewest), paths), steps=steps)
     )
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats, take
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Accuracy
 from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators.vix import LEGS, vix_control
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.volterra import Model
@@ -58,12 +58,12 @@ class VixSurface:
     ) -> VixPrices:
         strikes = futures[:, self.expiry] * np.exp(self.quotes.log_strike)
         row_model = np.arange(len(models)).repeat(len(self.quotes))
-        plan = Plan.build(
+        worklist = Worklist.build(
             models, row_model, np.tile(self.quotes.maturity, len(models)), strikes.ravel()
         )
         accuracy = Accuracy({}, paths + -paths % LEGS, None, paths, nodes, nodes)
-        by_option, _ = self._engine.run(VixPricer(DEFAULT_WINDOW, seed), plan, accuracy)
-        found = take(by_option, plan.row_option.reshape(strikes.shape))
+        by_option, _ = self._engine.run(VixPricer(DEFAULT_WINDOW, seed), worklist, accuracy)
+        found = take(by_option, worklist.row_option.reshape(strikes.shape))
         return VixPrices(found.future[:, self._first], np.nan_to_num(found.vol))
 
 

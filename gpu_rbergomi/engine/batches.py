@@ -10,8 +10,8 @@ import numpy as np
 from gpu_rbergomi.backends import Backend, translated
 from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize, Poll, Sums, Workload, blocks_in
 from gpu_rbergomi.common.arrays import Integers, ranges
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Sampler
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.schemes.maps import step_cost
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
@@ -29,7 +29,7 @@ class Cohort:
 
     @property
     def sampler(self) -> Sampler:
-        """Not a `cached_property`, which in Python 3.11 lets only one thread plan at a time."""
+        """Not a `cached_property`, which in Python 3.11 lets only one thread work at a time."""
         self._sampler = self._sampler or self.pricer.sampler(self.scenarios, self.steps)
         return self._sampler
 
@@ -40,7 +40,7 @@ class Batch(NamedTuple):
     cohort: Cohort
     rows: Integers
     """Its scenarios, in the cohort."""
-    plan: Plan
+    worklist: Worklist
     """Those alone, with the options that are to be priced."""
     scenarios: Integers
     options: Integers
@@ -51,8 +51,8 @@ class Batch(NamedTuple):
     def between(self, scenarios: slice) -> "Batch":
         if scenarios.stop - scenarios.start == len(self.rows):
             return self
-        rows, plan, options = self.rows[scenarios], self.plan, self.plan.span(scenarios)
-        own = plan.between(scenarios), self.scenarios[scenarios], self.options[options]
+        rows, worklist, options = self.rows[scenarios], self.worklist, self.worklist.span(scenarios)
+        own = worklist.between(scenarios), self.scenarios[scenarios], self.options[options]
         return Batch(self.cohort, rows, *own, self.paths)
 
 
@@ -78,7 +78,7 @@ def cut(whole: Batch, sizer: Sizer) -> Iterator[Batch]:
     size = sizer(workload._replace(step_cost=step_cost(cohort.scenarios)))
     groups = max(-(-count // size.scenarios), -(-len(whole.options) // size.options))
     most = -(-count // (groups + -groups % size.ways))
-    for group in whole.plan.groups(most, size.options):
+    for group in whole.worklist.groups(most, size.options):
         batch = whole.between(group)
         at_once = min(
             size.scenario_blocks // len(batch.rows),
@@ -91,9 +91,9 @@ def cut(whole: Batch, sizer: Sizer) -> Iterator[Batch]:
 
 def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
     """The batch's sums, on the back end. If memory runs out, it is done in halves."""
-    cohort, rows, plan, _, _, paths = batch
+    cohort, rows, worklist, _, _, paths = batch
     with suppress(MemoryError), translated():
-        return cohort.sampler(backend, rows, plan, paths, poll)
+        return cohort.sampler(backend, rows, worklist, paths, poll)
     backend.release_memory()
     if (blocks := blocks_in(paths)) > 1:
         middle = blocks // 2 * BLOCK_PATHS
@@ -102,6 +102,6 @@ def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
         halves = [batch.between(half) for half in (slice(0, middle), slice(middle, len(rows)))]
         axis = 0
     else:
-        return cohort.sampler(backend, rows, plan, paths, poll)
+        return cohort.sampler(backend, rows, worklist, paths, poll)
     pairs = zip(*(run_batch(backend, half, poll) for half in halves), strict=True)
     return Sums._make(backend.xp.concatenate(pair, axis) for pair in pairs)

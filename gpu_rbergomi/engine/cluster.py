@@ -181,7 +181,7 @@ class Cluster(Hardware):
             while True:
                 for batch in islice(waiting, max(self._backlog() - len(running), 0)):
                     pricer, steps = batch.cohort.pricer, batch.cohort.steps
-                    arguments = pricer, batch.plan, steps, batch.paths
+                    arguments = pricer, batch.worklist, steps, batch.paths
                     running.append((batch, self._submit(worker.block_sums, pricer, *arguments)))
                 if not running:
                     return

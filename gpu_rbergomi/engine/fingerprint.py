@@ -1,10 +1,8 @@
-"""Whether two runs were asked for the same prices, and whether two versions simulate them alike.
+"""Whether two versions simulate a method alike.
 
-Neither depends on the text of the source, so an upgrade that changes no sum loses no work.
+That does not depend on the text of the source, so an upgrade that changes no sum loses no work.
 """
 
-import hashlib
-import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +10,8 @@ import numpy as np
 
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES
-from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.engine.pricer import Pricer, Task
+from gpu_rbergomi.engine.pricer import Pricer
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 
@@ -35,39 +33,20 @@ class Signature(NamedTuple):
         return self.revision == other.revision and abs(self.checksum - other.checksum) < _ROUNDING
 
 
-def reference_plan(terms: Sequence[float], has_drift: bool = False) -> Plan:
+def reference_worklist(terms: Sequence[float], has_drift: bool = False) -> Worklist:
     """These options under a wild model with a flat curve, and a mild one whose curve has a step."""
     stepped = ForwardVariance([0.2, 1], [0.03, 0.06])
     models = [RoughBergomi(0.07, 2.5, -0.9, 0.04), RoughBergomi(0.3, 1.2, -0.4, stepped)]
     row_model = np.arange(len(models)).repeat(len(terms))
     term = np.tile(terms, len(models))
-    return Plan.build(models, row_model, np.full(len(term), 0.5), term, term if has_drift else None)
+    return Worklist.build(
+        models, row_model, np.full(len(term), 0.5), term, term if has_drift else None
+    )
 
 
 def signature(pricer: Pricer[Any]) -> Signature:
-    fixed, plan, steps = pricer.reference_run()
-    sampler, rows = fixed.sampler(plan.scenarios, steps), np.arange(len(plan.scenarios))
-    sums = sampler(select_backend("numpy"), rows, plan, _REFERENCE_PATHS, lambda: None)
+    fixed, worklist, steps = pricer.reference_run()
+    sampler, rows = fixed.sampler(worklist.scenarios, steps), np.arange(len(worklist.scenarios))
+    sums = sampler(select_backend("numpy"), rows, worklist, _REFERENCE_PATHS, lambda: None)
     values = np.concatenate([array.ravel() for array in sums])
     return Signature(pricer.revision, float((values * np.cos(np.arange(len(values)))).sum()))
-
-
-def of_request(task: Task, backend: str) -> str:
-    """A digest of what the user asked for. Threads, devices and clusters change no price."""
-    choices = {**task.pricer.identity, **task.accuracy.asked}
-    choices |= {"purpose": task.accuracy.purpose, "backend": backend}
-    return digest(json.dumps(choices, sort_keys=True), task.plan)
-
-
-def digest(choices: str, plan: Plan) -> str:
-    """Saved work is filed under this, so a later release must give a plan the same digest."""
-    found = hashlib.sha256(choices.encode())
-    curves: dict[ForwardVariance, int] = {}
-    models = plan.scenarios.models.only(plan.scenarios.model).arguments()
-    for (*terms, xi), maturity in zip(models, plan.scenarios.maturity.tolist(), strict=True):
-        level = [curves.setdefault(xi, len(curves))] if isinstance(xi, ForwardVariance) else xi
-        found.update(repr((*terms, level, maturity)).encode())
-    arrays = (array for curve in curves for array in (curve.times, curve.values))
-    for array in plan.option_scenario, plan.term, *arrays:
-        found.update(hashlib.sha256(array.tobytes()).digest())
-    return found.hexdigest()[:32]

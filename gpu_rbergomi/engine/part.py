@@ -1,4 +1,4 @@
-"""The run of one part of a plan: stages of batches, added up in order, until it has had enough.
+"""The run of one part of a worklist: stages of batches, added up in order, until it has had enough.
 
 Its state is a few arrays. It can stop after any batch, and carry on in another process.
 """
@@ -31,9 +31,9 @@ class Part:
     """
 
     def __init__(self, task: Task, backend: Backend) -> None:
-        scenarios, options = len(task.plan.scenarios), len(task.plan.term)
+        scenarios, options = len(task.worklist.scenarios), len(task.worklist.term)
         self.task, self._backend = task, backend
-        self.effort = task.accuracy.first_effort(task.plan.scenarios)
+        self.effort = task.accuracy.first_effort(task.worklist.scenarios)
         self.done = np.zeros(scenarios, np.int64)
         self.finished = np.zeros(options, bool)
         self.spent = Effort._make(np.zeros((2, options), np.int64))
@@ -46,7 +46,7 @@ class Part:
     @cached_property
     def found(self) -> Any:
         """The pricer's estimates. They are final for the options that are `finished`."""
-        return self.task.pricer.blank(len(self.task.plan.term))
+        return self.task.pricer.blank(len(self.task.worklist.term))
 
     @property
     def is_finished(self) -> bool:
@@ -68,17 +68,17 @@ class Part:
         rows = rows[done == (start := int(done.min()))]
         stops = next_paths(start, self.effort.paths[members[rows]])
         self.paths_on_their_way = int((stops - start).sum())
-        wholes, plan = [], self.task.plan
+        wholes, worklist = [], self.task.worklist
         for stop in sorted(set(stops.tolist())):
             own = rows[stops == stop]
             options = self._open_options(scenarios := members[own])
             paths = range(start, stop)
-            wholes.append(Batch(cohort, own, plan.only(options), scenarios, options, paths))
+            wholes.append(Batch(cohort, own, worklist.only(options), scenarios, options, paths))
         return (batch for whole in wholes for batch in cut(whole, sizer))
 
     def _next_cohort(self) -> tuple[Cohort, Integers, Integers]:
         """With its scenarios, and the rows of those that want more of it."""
-        (pricer, plan, _), steps = self.task, self.effort.steps
+        (pricer, worklist, _), steps = self.task, self.effort.steps
         wants = self.done < self.effort.paths
         if self._cohort:
             cohort, members = self._cohort
@@ -87,15 +87,15 @@ class Part:
         (members,) = (wants & (steps == (fewest := int(steps[wants].min())))).nonzero()
         forms = self._forms[members]
         members = members[forms == forms[0]][: max(_COHORT_STEPS // fewest, 1)]
-        self._cohort = Cohort(pricer, plan.scenarios.only(members), fewest), members
+        self._cohort = Cohort(pricer, worklist.scenarios.only(members), fewest), members
         return *self._cohort, np.arange(len(members))
 
     @cached_property
     def _forms(self) -> Integers:
-        return self.task.pricer.forms(self.task.plan.scenarios)
+        return self.task.pricer.forms(self.task.worklist.scenarios)
 
     def _open_options(self, scenarios: Integers) -> Integers:
-        options = self.task.plan.options_of(scenarios)
+        options = self.task.worklist.options_of(scenarios)
         return options[~self.finished[options]]
 
     def add(self, batch: Batch, sums: Sums) -> None:
@@ -140,16 +140,16 @@ class Part:
 
     def _review(self, scenarios: Integers, options: Integers) -> Any:
         """Gives the estimates of these options."""
-        task = self.task._replace(plan=self.task.plan.only(options))
-        spent, scenario_of = take(self.effort, scenarios), task.plan.option_scenario
+        task = self.task._replace(worklist=self.task.worklist.only(options))
+        spent, scenario_of = take(self.effort, scenarios), task.worklist.option_scenario
         self.spent.steps[options], self.spent.paths[options] = take(spent, scenario_of)
         with self._backend.at_home():
             totals = Totals(self._totals_at_home(), options, scenarios, scenario_of)
-            found = task.pricer.estimate(self._backend, totals, task.plan, spent)
+            found = task.pricer.estimate(self._backend, totals, task.worklist, spent)
         if (tol := task.accuracy.tol) is None:
             self.finished[options], self._is_open[scenarios] = True, False
             return found
-        errors = task.pricer.errors(found, task.plan, spent)
+        errors = task.pricer.errors(found, task.worklist, spent)
         wanted, asks = tolerance.next_effort(task, errors, spent, tol)
         is_refined = wanted.steps != spent.steps
         self._is_open[scenarios] = goes_on = is_refined | (wanted.paths != spent.paths)
@@ -166,7 +166,7 @@ class Part:
     def state(self, scenarios: slice | None = None) -> State:
         """Of some of the scenarios, or of all. Only now do their totals come to the host."""
         own = scenarios or slice(0, len(self.done))
-        options = self.task.plan.span(own)
+        options = self.task.worklist.span(own)
         state = {name: each[own] for name, each in self.effort._asdict().items()}
         state |= {"done": self.done[own], "finished": self.finished[options]}
         state["abandoned"] = np.array(self._abandoned[own].sum())
@@ -180,11 +180,11 @@ class Part:
 
     def restore(self, state: State, scenarios: slice | None = None) -> None:
         """Before any stage. Without its sums, a scenario that is not finished begins again."""
-        plan, own = self.task.plan, scenarios or slice(0, len(self.done))
-        options = plan.span(own)
+        worklist, own = self.task.worklist, scenarios or slice(0, len(self.done))
+        options = worklist.span(own)
         self.effort.steps[own], self.effort.paths[own] = state["steps"], state["paths"]
         self.done[own], self.finished[options] = state["done"], state["finished"]
-        self._is_open = ~np.logical_and.reduceat(self.finished, plan.starts[:-1])
+        self._is_open = ~np.logical_and.reduceat(self.finished, worklist.starts[:-1])
         self._abandoned[own], self._abandoned[own.start] = 0, state["abandoned"]
         for prefix, arrays in ("found", self.found), ("spent", self.spent):
             for name, column in arrays._asdict().items():
@@ -196,7 +196,7 @@ class Part:
             for totals, rows, each in zip(self._totals, (options, own), saved, strict=True):
                 totals[rows] = each.reshape(len(each), -1)
         elif len(again := own.start + self._is_open[own].nonzero()[0]):
-            first = self.task.accuracy.first_effort(plan.scenarios.only(again))
+            first = self.task.accuracy.first_effort(worklist.scenarios.only(again))
             self.effort.steps[again], self.effort.paths[again], self.done[again] = *first, 0
         if self.is_finished:
             self._totals = None

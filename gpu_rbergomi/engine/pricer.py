@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Poll, Sums, Totals, Workload
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
-from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.schemes.cuts import fewest_steps
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 Estimates = TypeVar("Estimates", bound=NamedTuple)
 """A pricer's own tuple of arrays, each with an entry for each option."""
 
-Sampler = Callable[[Backend, Integers, Plan, range, Poll], Sums]
-"""Simulates some rows of its scenarios, which the plan has alone with their options. It takes a
+Sampler = Callable[[Backend, Integers, Worklist, range, Poll], Sums]
+"""Simulates some rows of its scenarios, which the worklist has alone with their options. It takes a
 range of paths, which is whole blocks or a piece of one, and gives each block's sums."""
 
 
@@ -27,6 +27,18 @@ class Effort(NamedTuple):
 
     steps: Integers
     paths: Integers
+
+
+class Purpose(NamedTuple):
+    """Tells apart the runs of one call."""
+
+    key: str
+    """Saved work is filed under this, so it never changes."""
+    words: str
+    """For messages."""
+
+
+PRICES = Purpose("prices", "prices")
 
 
 @dataclass(frozen=True)
@@ -45,8 +57,7 @@ class Accuracy:
 
     price_tol: float | None = None
     """An option whose price is known this well needs no more, whatever `tol` is."""
-    purpose: str = "prices"
-    """Tells apart the runs of one call."""
+    purpose: Purpose = PRICES
     first_paths: int = BLOCK_PATHS
     """Where `tol` starts: a power of two, and at most a block."""
     quiet_up_to: float = np.inf
@@ -77,7 +88,7 @@ class Accuracy:
             paths <<= scenarios.unrest > self.quiet_up_to
         return Effort(steps, paths if self.paths else np.minimum(paths, self.max_paths))
 
-    def fixed(self, purpose: str, *, paths: int, steps: int) -> Self:
+    def fixed(self, purpose: Purpose, *, paths: int, steps: int) -> Self:
         """For a run on the side, with just this effort."""
         return replace(self, paths=paths, tol=None, first_steps=steps, purpose=purpose)
 
@@ -111,7 +122,8 @@ class Pricer(Protocol[Estimates]):
 
     @property
     def identity(self) -> Mapping[str, object]:
-        """The product's name and the user's choices that decide its prices, as JSON values."""
+        """The product's name and the user's choices that decide its prices, for the key of saved
+        work. It holds JSON's values, dates and arrays."""
 
     @property
     def revision(self) -> int:
@@ -121,7 +133,7 @@ class Pricer(Protocol[Estimates]):
     def order(self) -> float:
         """The p with which the bias should fall as steps^−p."""
 
-    def reference_run(self) -> "tuple[Pricer[Any], Plan, int]":
+    def reference_run(self) -> "tuple[Pricer[Any], Worklist, int]":
         """A small fixed case in float64, with its steps. If its sums change, so has the method."""
 
     def workload(self, steps: int) -> Workload:
@@ -133,13 +145,15 @@ class Pricer(Protocol[Estimates]):
     def sampler(self, scenarios: Scenarios, steps: int) -> Sampler:
         """It is made once, and then called from several threads."""
 
-    def estimate(self, backend: Backend, totals: Totals, plan: Plan, spent: Effort) -> Estimates:
-        """The plan has the options that the totals are of. `spent` is that of each scenario."""
+    def estimate(
+        self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
+    ) -> Estimates:
+        """The worklist has the options that the totals are of. `spent` is that of each scenario."""
 
     def blank(self, options: int) -> Estimates:
         """Estimates of the right shapes and types, with nothing in them yet."""
 
-    def errors(self, found: Estimates, plan: Plan, spent: Effort) -> Errors:
+    def errors(self, found: Estimates, worklist: Worklist, spent: Effort) -> Errors:
         """What `tol` is held against."""
 
 
@@ -147,5 +161,5 @@ class Task(NamedTuple):
     """All that decides the prices of a run, but for the back end's rounding."""
 
     pricer: Pricer[Any]
-    plan: Plan
+    worklist: Worklist
     accuracy: Accuracy

@@ -1,4 +1,4 @@
-"""The engine: it runs a plan part by part, reporting and saving as it goes."""
+"""The engine: it runs a worklist part by part, reporting and saving as it goes."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -9,9 +9,9 @@ from gpu_rbergomi.backends.types import SCRAMBLES, SumLayout
 from gpu_rbergomi.common.arrays import joined
 from gpu_rbergomi.engine.hardware import Hardware
 from gpu_rbergomi.engine.part import Part
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Accuracy, Effort, Estimates, Pricer, Task
 from gpu_rbergomi.engine.saved_work import SavedWork, pieces_of
+from gpu_rbergomi.engine.worklist import Worklist
 
 Progress = Callable[[int, int], None]
 """Takes the time steps simulated and those planned, over all paths. The second can grow."""
@@ -29,16 +29,16 @@ class Engine:
         self._earlier_work = 0
 
     def run(
-        self, pricer: Pricer[Estimates], plan: Plan, accuracy: Accuracy
+        self, pricer: Pricer[Estimates], worklist: Worklist, accuracy: Accuracy
     ) -> tuple[Estimates, Effort]:
-        """The estimates for the plan's options, and the effort spent on each."""
-        if not len(plan.scenarios):
-            return pricer.blank(0), accuracy.first_effort(plan.scenarios)
+        """The estimates for the worklist's options, and the effort spent on each."""
+        if not len(worklist.scenarios):
+            return pricer.blank(0), accuracy.first_effort(worklist.scenarios)
         backend, saved = self.hardware.local_backend(), None
-        cuts = self._cut(plan, pricer.workload(accuracy.first_steps).common_terms)
-        parts = [Part(Task(pricer, plan.between(own), accuracy), backend) for own in cuts]
+        cuts = self._cut(worklist, pricer.workload(accuracy.first_steps).common_terms)
+        parts = [Part(Task(pricer, worklist.between(own), accuracy), backend) for own in cuts]
         if self.saved:
-            task = Task(pricer, plan, accuracy)
+            task = Task(pricer, worklist, accuracy)
             saved = self.saved.open(task, self.hardware.backend_name, parts)
         work = np.array([part.work() for part in parts] if self.progress else [(0, 0)])
         saved_at: dict[int, float] = {}
@@ -59,22 +59,22 @@ class Engine:
         self._earlier_work += int(work[:, 0].sum())
         return joined([part.found for part in parts]), joined([part.spent for part in parts])
 
-    def has_begun(self, pricer: Pricer[Estimates], plan: Plan, accuracy: Accuracy) -> bool:
+    def has_begun(self, pricer: Pricer[Estimates], worklist: Worklist, accuracy: Accuracy) -> bool:
         """Whether there is saved work for this run."""
-        task = Task(pricer, plan, accuracy)
+        task = Task(pricer, worklist, accuracy)
         return bool(self.saved and self.saved.has(task, self.hardware.backend_name))
 
-    def _cut(self, plan: Plan, common_terms: int) -> Iterator[slice]:
+    def _cut(self, worklist: Worklist, common_terms: int) -> Iterator[slice]:
         """Totals are held for one part at a time, which keeps memory flat in the size of a book.
         A part is as many of the pieces that are saved as the hardware has room for."""
-        first, *others = pieces_of(plan)
+        first, *others = pieces_of(worklist)
         start, stop = first.start, first.stop
         room = self.hardware.totals_memory() if others else 0
         by_option, by_scenario = (
             8 * SCRAMBLES * n for n in SumLayout(1, common_terms, 1, 1).entries
         )
         for piece in others:
-            options = plan.starts[piece.stop] - plan.starts[start]
+            options = worklist.starts[piece.stop] - worklist.starts[start]
             if options * by_option + (piece.stop - start) * by_scenario > room:
                 yield slice(start, start := stop)
             stop = piece.stop

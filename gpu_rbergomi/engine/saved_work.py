@@ -1,9 +1,9 @@
 """Work saved beside an output as a run goes, so that the same command can carry on after a kill.
 
     OUTPUT.resume/lock
-    OUTPUT.resume/v2-DIGEST/part-N.npz
+    OUTPUT.resume/v3-DIGEST/part-N.npz
 
-The digest is of what was asked for, so work that belongs to anything else is in another folder,
+The digest is of the run's key, so work that belongs to anything else is in another folder,
 and is neither used nor harmed. Each piece carries the signature of the method that made its sums.
 """
 
@@ -23,13 +23,14 @@ from numpy.typing import NDArray
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.storage import replacing
-from gpu_rbergomi.engine import fingerprint
+from gpu_rbergomi.engine import fingerprint, saved_key
 from gpu_rbergomi.engine.fingerprint import Signature
 from gpu_rbergomi.engine.part import Part, State
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Task
+from gpu_rbergomi.engine.saved_format_2 import SavedWorkFormat2
+from gpu_rbergomi.engine.worklist import Worklist
 
-# A piece of saved work has this much of a plan, so a later release must cut a plan alike.
+# A piece of saved work has this much of a worklist, so a later release must cut a worklist alike.
 PIECE_SCENARIOS, PIECE_OPTIONS = 256, 4096
 
 Folder: TypeAlias = str | os.PathLike[str] | None
@@ -75,9 +76,9 @@ class Pieces:
         return self.folder / f"part-{part}.npz"
 
 
-def pieces_of(plan: Plan) -> list[slice]:
+def pieces_of(worklist: Worklist) -> list[slice]:
     """The scenarios of each."""
-    return list(plan.groups(PIECE_SCENARIOS, PIECE_OPTIONS))
+    return list(worklist.groups(PIECE_SCENARIOS, PIECE_OPTIONS))
 
 
 class Format(Protocol):
@@ -90,13 +91,12 @@ class Format(Protocol):
         """A piece as today's format would have it. The task is that of the piece alone."""
 
 
-class _Format2:
+class _Today:
     def folder(self, task: Task, backend: str) -> str:
-        return f"v2-{fingerprint.of_request(task, backend)}"
+        return saved_key.folder_name(task, backend)
 
     def read(self, arrays: State, task: Task) -> State:
-        """Release 0.2 had another name for one array."""
-        return {name.replace("wants_aim", "wants_drift"): each for name, each in arrays.items()}
+        return arrays
 
 
 class SavedRun:
@@ -104,7 +104,7 @@ class SavedRun:
 
     def __init__(self, pieces: Pieces, signature: Signature, parts: Sequence[Part]) -> None:
         self._pieces, self.signature = pieces, signature
-        by_part = [pieces_of(part.task.plan) for part in parts]
+        by_part = [pieces_of(part.task.worklist) for part in parts]
         firsts = accumulate(map(len, by_part), initial=0)
         self.numbered = [list(enumerate(*pair)) for pair in zip(by_part, firsts, strict=False)]
         """For each part, the number and the scenarios of each of its pieces."""
@@ -113,7 +113,7 @@ class SavedRun:
     def save(self, number: int, part: Part) -> None:
         """Those of its pieces that have moved on."""
         for piece, own in self.numbered[number]:
-            finished = part.finished[part.task.plan.span(own)]
+            finished = part.finished[part.task.worklist.span(own)]
             mark = b"".join(a.tobytes() for a in (finished, part.done[own], part.effort.steps[own]))
             if self._saved_at.get(piece) != mark:
                 self._pieces.save(piece, {**part.state(own), "signature": np.array(self.signature)})
@@ -122,13 +122,14 @@ class SavedRun:
 
 class SavedWork:
     """That of one command, which Greeks and deltas make several runs. `say` tells the user what
-    became of the work that was found. Folders of an `earlier` format are read, and never written.
-    """
+    became of the work that was found. Folders of format 2, and of those that are `earlier` still,
+    are read and never written."""
 
     def __init__(
         self, root: Path, say: Callable[[str], None], earlier: Sequence[Format] = ()
     ) -> None:
-        self.root, self._say, self._earlier = root, say, earlier
+        self.root, self._say = root, say
+        self._formats: list[Format] = [_Today(), SavedWorkFormat2(), *earlier]
         self._opened: set[Path] = set()
         self._said: set[str] = set()
 
@@ -140,7 +141,7 @@ class SavedWork:
         outdated, damaged = [], 0
         for part, numbered in zip(parts, run.numbered, strict=True):
             for number, own in numbered:
-                piece = task._replace(plan=part.task.plan.between(own))
+                piece = task._replace(worklist=part.task.worklist.between(own))
                 loaded = ((pieces.load(number), form) for pieces, form in sources)
                 state = next((form.read(arrays, piece) for arrays, form in loaded if arrays), None)
                 if state is None:
@@ -148,7 +149,7 @@ class SavedWork:
                     continue
                 self.note_resumed()
                 if not run.signature.matches(Signature(*state["signature"])):
-                    has_begun = state["done"][piece.plan.option_scenario] > 0
+                    has_begun = state["done"][piece.worklist.option_scenario] > 0
                     outdated.append([state["finished"].sum(), has_begun[~state["finished"]].sum()])
                     state = {n: each for n, each in state.items() if not n.startswith("sums.")}
                 part.restore(state, own)
@@ -157,7 +158,7 @@ class SavedWork:
         if outdated:
             kept, lost = np.sum(outdated, axis=0)
             self._say(
-                f"The work on {task.accuracy.purpose} was saved by a version that "
+                f"The work on {task.accuracy.purpose.words} was saved by a version that "
                 f"simulates differently. Finished options kept as they were: {kept:,}. "
                 f"Unfinished ones begun again: {lost:,}."
             )
@@ -173,7 +174,7 @@ class SavedWork:
 
     def _sources(self, task: Task, backend: str) -> list[tuple[Pieces, Format]]:
         """Today's format comes first."""
-        folders = ((form.folder(task, backend), form) for form in (_Format2(), *self._earlier))
+        folders = ((form.folder(task, backend), form) for form in self._formats)
         return [(Pieces(self.root / name), form) for name, form in folders if name]
 
     def note_resumed(self) -> None:

@@ -53,7 +53,7 @@ def next_effort(task: Task, errors: Errors, spent: Effort, tol: float) -> tuple[
         return spent, ~is_met
     # Most options of a sweep are done by now, and need not be looked at again.
     (rest,) = (~is_met).nonzero()
-    scenario_of, asks = task.plan.option_scenario[rest], np.zeros(len(is_met), bool)
+    scenario_of, asks = task.worklist.option_scenario[rest], np.zeros(len(is_met), bool)
     needs = _needs(task, take(errors, rest), scenario_of, take(spent, scenario_of), tol)
     asks[rest] = needs.finer_grid | needs.more_paths
     steps = _refined_steps(task, needs, spent)
@@ -158,7 +158,7 @@ def _paths_for_new_grid(task: Task, needs: _Needs, spent: Effort) -> Integers:
 
 def _most(task: Task, needs: _Needs, asked: Floats, asks: Flags) -> Floats:
     """For each scenario, the most that any of its options asks for, or 0."""
-    most = np.zeros(len(task.plan.scenarios))
+    most = np.zeros(len(task.worklist.scenarios))
     np.maximum.at(most, needs.scenario[asks], asked[asks])
     return most
 

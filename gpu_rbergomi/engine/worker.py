@@ -18,8 +18,8 @@ from gpu_rbergomi.engine import fingerprint
 from gpu_rbergomi.engine.batches import Batch, Cohort, cut
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.engine.part import Part, State
-from gpu_rbergomi.engine.plan import Plan
 from gpu_rbergomi.engine.pricer import Pricer, Task
+from gpu_rbergomi.engine.worklist import Worklist
 
 REVISION = 7
 """Of what a worker is sent, and of what it makes of its sums: the estimates, their statuses and
@@ -87,17 +87,20 @@ def advance(orders: Orders, task: Task, state: State, seconds: float) -> State:
 
 
 @one_blas_thread
-def block_sums(orders: Orders, pricer: Pricer[Any], plan: Plan, steps: int, paths: range) -> Sums:
+def block_sums(
+    orders: Orders, pricer: Pricer[Any], worklist: Worklist, steps: int, paths: range
+) -> Sums:
     """The sums of each block, cut up as this worker's back end likes."""
-    machine, count, whole = _open(orders, pricer), len(plan.scenarios), None
-    rows, cohort = np.arange(count), Cohort(pricer, plan.scenarios, steps)
+    machine, count, whole = _open(orders, pricer), len(worklist.scenarios), None
+    rows, cohort = np.arange(count), Cohort(pricer, worklist.scenarios, steps)
     work = cut(
-        Batch(cohort, rows, plan, rows, np.arange(len(plan.term)), paths), machine.batch_size
+        Batch(cohort, rows, worklist, rows, np.arange(len(worklist.term)), paths),
+        machine.batch_size,
     )
     with closing(machine.run(work)) as outcomes:
         for batch, sums in outcomes:
             if whole is None:
-                sizes, blocks = (len(plan.term), count), blocks_in(paths)
+                sizes, blocks = (len(worklist.term), count), blocks_in(paths)
                 whole = [
                     np.empty((n, blocks, *s.shape[2:])) for n, s in zip(sizes, sums, strict=True)
                 ]

@@ -172,17 +172,17 @@ def _root_of_sum(masses: Floats, squares: Array, out: Array, backend: Backend) -
 
 def fill_sums(
     controls: Sequence[Control],
-    plan: tuple[Integers, Floats],
+    options: tuple[Integers, Floats],
     normals: Array,
     out: Sums,
     backend: Backend,
 ) -> None:
-    """`plan` has each option's control and strike. The normals are of whole blocks, or lie in one.
+    """`options` has each one's control and strike. The normals are of whole blocks, or lie in one.
 
     With f the future's excess and o an option's, a scenario has (Σ f, Σ f²), and an option has
     (Σ o, Σ o f, Σ o², its paths in the money).
     """
-    xp, pairs, (owners, strikes) = backend.xp, normals.shape[1], plan
+    xp, pairs, (owners, strikes) = backend.xp, normals.shape[1], options
     levels, blocks = controls[0].draw(controls, normals, backend), out.options.shape[1]
 
     def excess(paid: Array) -> Array:

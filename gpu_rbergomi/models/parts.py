@@ -1,7 +1,7 @@
 """What a model's kernel and its volatility have in common: numbers that have names."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -18,6 +18,10 @@ class ModelPart:
     def parameters(self) -> dict[str, float]:
         """The entries of `rates` are `rate_0`, `rate_1` and so on."""
         return {name: value for name, _, _, value in self._entries()}
+
+    def content(self) -> dict[str, Any]:
+        """Its kind and all its fields."""
+        return {"kind": type(self).__name__, **asdict(self)}
 
     def with_parameter(self, name: str, value: float) -> Self:
         return self.with_parameters({name: value})

@@ -15,12 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, slices
+from gpu_rbergomi.engine.pricer import Purpose
 from gpu_rbergomi.models.forward_variance import rolled, shifted, with_values
 from gpu_rbergomi.models.jump import after_jump
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model, is_piece
 from gpu_rbergomi.pricing.estimate import Estimate
 
+GREEKS = Purpose("greeks", "Greeks")
 FEWEST_PATHS = 2**10  # for the slopes of the controls
 _PRICES_AT_ONCE, _KEY_LENGTH = 2**17, 10
 
@@ -53,8 +55,7 @@ class Move(NamedTuple):
 class Budget(NamedTuple):
     """Many moved prices go into a Greek, so each gets only a part of its own price's effort."""
 
-    purpose: str
-    """Tells the runs of one call apart. Saved work is filed under it."""
+    purpose: Purpose
     share: float
     fewest: float = 0
     """A moved price gets its own price's paths over `share`, but no fewer than this."""
@@ -65,7 +66,7 @@ class Budget(NamedTuple):
         paths = np.maximum(of_price // self.share, max(self.fewest, FEWEST_PATHS))
         return np.asarray(paths, np.int64)
 
-    def divided(self, purpose: str, by: float) -> Self:
+    def divided(self, purpose: Purpose, by: float) -> Self:
         return self._replace(purpose=purpose, share=self.share * by, fewest=self.fewest / by)
 
 
@@ -90,7 +91,7 @@ class Valuation(ABC):
     """For a part of the curve, where one size must do: a step on each side, or one small one."""
     jump_steps: Floats
     """The same for a jump of W¹."""
-    budget = Budget("Greeks", 1)
+    budget = Budget(GREEKS, 1)
     """For each price of `reprice`."""
     paths = steps = 0
     """The effort that was spent, where the rows share it."""
@@ -138,7 +139,7 @@ def moved_models(
     models: Sequence[Model], row_model: Integers, moves: Sequence[Move]
 ) -> tuple[ModelTable, Integers]:
     """The distinct ones, and the place of each move's and row's. Each model is followed by its own
-    moved versions, so that they share their paths. Saved work depends on that order."""
+    moved versions, so that they share their paths."""
     names = list(dict.fromkeys(["", *(move.parameter for move in moves)]))
     has_curve = ModelTable.of(models).level[row_model] == 0
     # A row of numbers for each move and row. Their order is that in which models are sorted.

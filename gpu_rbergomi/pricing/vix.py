@@ -25,12 +25,12 @@ from gpu_rbergomi.common.arrays import Floats, Integers, runs, slices, take
 from gpu_rbergomi.common.options import checked_option
 from gpu_rbergomi.common.results import Tabular, series_index
 from gpu_rbergomi.common.rules import checked
-from gpu_rbergomi.engine.fingerprint import reference_plan
-from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.fingerprint import reference_worklist
 from gpu_rbergomi.engine.pricer import Accuracy, Effort, Errors, Sampler
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.engine.saved_work import Folder
 from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators import vix
 from gpu_rbergomi.estimators.european import is_pinned_wing
 from gpu_rbergomi.estimators.vix import LEGS, Control, VixEstimates, vix_control
@@ -57,8 +57,8 @@ class VixPricer:
     def identity(self) -> Mapping[str, object]:
         return {"product": "vix", "window": self.window, "seed": self.seed}
 
-    def reference_run(self) -> tuple["VixPricer", Plan, int]:
-        return VixPricer(window=0.1, seed=0), reference_plan([0.15, 0.25]), FEWEST_NODES
+    def reference_run(self) -> tuple["VixPricer", Worklist, int]:
+        return VixPricer(window=0.1, seed=0), reference_worklist([0.15, 0.25]), FEWEST_NODES
 
     def workload(self, steps: int) -> Workload:
         return Workload(_STEPS_A_NODE * steps, 1, BLOCK_PATHS // vix.LEGS, "recursive", "float64")
@@ -70,11 +70,11 @@ class VixPricer:
         every = [vix_control(*each, self.window, steps) for each in scenarios.one_by_one()]
 
         def block_sums(
-            backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
+            backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
         ) -> Sums:
             controls, xp = [every[row] for row in rows], backend.xp
             draws = (max(each.law.factors for each in controls) + 1) // 2  # each is two normals
-            shapes = zip((len(plan.term), len(rows)), vix.ENTRIES, strict=True)
+            shapes = zip((len(worklist.term), len(rows)), vix.ENTRIES, strict=True)
             blocks, maps = blocks_in(paths), [each.volatility for each in controls]
             sums = Sums._make(xp.empty((n, blocks, entries, SCRAMBLES)) for n, entries in shapes)
             room = max(backend.tile_size // (2 * steps * min(len(paths), BLOCK_PATHS)), 1)
@@ -85,42 +85,44 @@ class VixPricer:
                 normals = xp.ascontiguousarray(drawn.transpose(2, 0, 1)).reshape(-1, len(pairs))
                 for some in runs(maps, room // (own.stop - own.start)):
                     poll()
-                    options = plan.span(some)
-                    terms = plan.option_scenario[options] - some.start, plan.term[options]
+                    options = worklist.span(some)
+                    terms = worklist.option_scenario[options] - some.start, worklist.term[options]
                     out = Sums(sums.options[options, own], sums.scenarios[some, own])
                     vix.fill_sums(controls[some], terms, normals, out, backend)
             return sums
 
         return block_sums
 
-    def estimate(self, backend: Backend, totals: Totals, plan: Plan, spent: Effort) -> VixEstimates:
-        sums, controls = backend.summarise(totals, None), self._controls(plan, spent)
+    def estimate(
+        self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
+    ) -> VixEstimates:
+        sums, controls = backend.summarise(totals, None), self._controls(worklist, spent)
         return vix.estimate(
-            sums, controls, spent.paths, plan.option_scenario, plan.maturity, plan.term
+            sums, controls, spent.paths, worklist.option_scenario, worklist.maturity, worklist.term
         )
 
     def blank(self, options: int) -> VixEstimates:
         return VixEstimates.blank(options)
 
-    def errors(self, found: VixEstimates, plan: Plan, spent: Effort) -> Errors:
-        pairs = zip(plan.scenarios.one_by_one(), self._controls(plan, spent), strict=True)
+    def errors(self, found: VixEstimates, worklist: Worklist, spent: Effort) -> Errors:
+        pairs = zip(worklist.scenarios.one_by_one(), self._controls(worklist, spent), strict=True)
         bias = np.array([quadrature_bias(*s, self.window, c.law, c.deviation) for s, c in pairs])
-        log_strike = np.log(plan.term / found.future)
-        _, stderr = found.price(plan.term, is_call=log_strike > 0)
+        log_strike = np.log(worklist.term / found.future)
+        _, stderr = found.price(worklist.term, is_call=log_strike > 0)
         price_error = Z_95 * stderr / found.future
         return Errors(
             stderr=found.vol_stderr,
-            bias=bias[plan.option_scenario],
-            bias_stderr=np.zeros(len(plan.term)),
+            bias=bias[worklist.option_scenario],
+            bias_stderr=np.zeros(len(worklist.term)),
             status=found.status,
             is_ok=found.status == Status.OK.value,
-            is_pinned=is_pinned_wing(log_strike, plan.maturity, found.vol, price_error),
-            has_better_run=np.zeros(len(plan.term), bool),
+            is_pinned=is_pinned_wing(log_strike, worklist.maturity, found.vol, price_error),
+            has_better_run=np.zeros(len(worklist.term), bool),
             price_error=price_error,
         )
 
-    def _controls(self, plan: Plan, spent: Effort) -> list[Control]:
-        grids = zip(plan.scenarios.one_by_one(), spent.steps.tolist(), strict=True)
+    def _controls(self, worklist: Worklist, spent: Effort) -> list[Control]:
+        grids = zip(worklist.scenarios.one_by_one(), spent.steps.tolist(), strict=True)
         return [vix_control(*scenario, self.window, nodes) for scenario, nodes in grids]
 
 
@@ -199,10 +201,10 @@ def price_vix(
     times = terms.maturity.ravel()
 
     def run(strikes: Floats) -> tuple[VixEstimates, int]:
-        plan = Plan.build([model], np.zeros(len(times), np.int64), times, strikes)
-        found, spent = engine.run(pricer, plan, accuracy)
+        worklist = Worklist.build([model], np.zeros(len(times), np.int64), times, strikes)
+        found, spent = engine.run(pricer, worklist, accuracy)
         most_paths = int(spent.paths.max(initial=accuracy.paths or 0))
-        return take(found, plan.row_option), most_paths
+        return take(found, worklist.row_option), most_paths
 
     # At the money, the strike is the future of the run before. It is this run's too as soon as two
     # runs take the same paths, which they do at once unless `tol` chooses them.

@@ -10,16 +10,16 @@ import pytest
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums, Workload
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.engine import run
-from gpu_rbergomi.engine.fingerprint import reference_plan
-from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.fingerprint import reference_worklist
 from gpu_rbergomi.engine.pricer import Accuracy, Errors
 from gpu_rbergomi.engine.saved_work import SavedWork
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import STATUS_DTYPE
 from tests.support import MODEL, SIGMAS, assert_within
 
 TOL, MATURITY, POWER = 4e-3, np.array([0.25, 0.25, 1]), np.array([0.5, 1, 0.5])
-PLAN = Plan.build([MODEL], np.zeros(3, int), MATURITY, POWER)
+WORKLIST = Worklist.build([MODEL], np.zeros(3, int), MATURITY, POWER)
 
 
 class Moment(NamedTuple):
@@ -39,7 +39,7 @@ class ExponentialPricer:
         return {"product": "exponential"}
 
     def reference_run(self):
-        return self, reference_plan([1.0]), 1
+        return self, reference_worklist([1.0]), 1
 
     def workload(self, steps):
         return Workload(steps, 1, BLOCK_PATHS, "recursive", "float64")
@@ -48,18 +48,18 @@ class ExponentialPricer:
         return np.zeros(len(scenarios), int)
 
     def sampler(self, scenarios, steps):
-        def block_sums(backend, rows, plan, paths, poll):
+        def block_sums(backend, rows, worklist, paths, poll):
             xp, blocks = backend.xp, -(-len(paths) // BLOCK_PATHS)
             z = backend.normals(0, 0, paths, 1, "float64")[0].reshape(blocks, -1)
-            slopes = xp.asarray(plan.term * np.sqrt(plan.maturity))[:, None, None]
+            slopes = xp.asarray(worklist.term * np.sqrt(worklist.maturity))[:, None, None]
             paid = xp.exp(slopes * z) + 0.01 / steps
             sums = xp.stack([paid.sum(axis=2), (paid * paid).sum(axis=2)], axis=2)
-            return Sums(sums, xp.zeros((len(plan.scenarios), blocks, 1)))
+            return Sums(sums, xp.zeros((len(worklist.scenarios), blocks, 1)))
 
         return block_sums
 
-    def estimate(self, backend, totals, plan, spent):
-        paths = spent.paths[plan.option_scenario]
+    def estimate(self, backend, totals, worklist, spent):
+        paths = spent.paths[worklist.option_scenario]
         mean, square = to_host(totals.sums.options)[totals.options].T / paths
         status = np.full(len(mean), "ok", STATUS_DTYPE)
         return Moment(mean, np.sqrt((square - mean**2) / paths), status)
@@ -67,8 +67,8 @@ class ExponentialPricer:
     def blank(self, options):
         return Moment(np.zeros(options), np.zeros(options), np.zeros(options, STATUS_DTYPE))
 
-    def errors(self, found, plan, spent):
-        bias = 0.01 / spent.steps[plan.option_scenario]
+    def errors(self, found, worklist, spent):
+        bias = 0.01 / spent.steps[worklist.option_scenario]
         none = np.zeros(len(bias), bool)
         return Errors(found.stderr, bias, 0 * bias, found.status, ~none, none, none, np.inf + bias)
 
@@ -78,7 +78,7 @@ def priced(backend, executor=None, progress=None, saved=None):
         progress, tol=TOL, backend=backend.name, threads=1, executor=executor
     )
     accuracy, engine.saved = Accuracy.of(accuracy.asked, 1, 1, 64), saved
-    return engine.run(ExponentialPricer(), PLAN, accuracy)
+    return engine.run(ExponentialPricer(), WORKLIST, accuracy)
 
 
 def test_it_meets_the_tolerance_in_both_noise_and_bias(backend):

@@ -112,7 +112,7 @@ def test_an_upgrade_that_changes_only_the_source_loses_nothing(tmp_path):
     for module in tmp_path.glob("upgraded/**/*.py"):
         module.write_text(module.read_text("utf-8") + "# A change\n", "utf-8")
     with start(tmp_path) as process:
-        wait_for(tmp_path, "out.csv.resume/v2-*/part-0.npz")
+        wait_for(tmp_path, "out.csv.resume/v3-*/part-0.npz")
         process.kill()
     upgraded = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "upgraded")}}
     code = "import gpu_rbergomi as rb; print(rb.__file__)"
@@ -125,7 +125,7 @@ def test_an_upgrade_that_changes_only_the_source_loses_nothing(tmp_path):
 @pytest.mark.parametrize("damage", ["torn", "flipped", "empty", "swapped"])
 def test_a_damaged_piece_is_done_again(store, notes, damage):
     expected, _ = priced(store)
-    first, second = sorted(store.root.glob("v2-*/part-*.npz"))
+    first, second = sorted(store.root.glob("v3-*/part-*.npz"))
     data = bytearray(first.read_bytes())
     data[data.index(b"price.npy") + 170] ^= 1
     contents = {"torn": first.read_bytes()[:900], "flipped": data, "empty": b""}
@@ -151,7 +151,7 @@ def wait_for(folder, pattern):
 def test_the_command_is_killed_at_several_moments_and_carries_on(tmp_path):
     expected = rbergomi(*PRICE, "--threads", 2).stdout
     (tmp_path / "out.csv").write_text("earlier")
-    for moment in "out.csv.resume/lock", "out.csv.resume/v2-*/part-0.npz":
+    for moment in "out.csv.resume/lock", "out.csv.resume/v3-*/part-0.npz":
         with start(tmp_path) as process:
             wait_for(tmp_path, moment)
             process.kill()
@@ -165,13 +165,13 @@ def test_the_command_is_killed_at_several_moments_and_carries_on(tmp_path):
 
 def test_a_second_run_on_one_output_is_turned_away(tmp_path):
     with start(tmp_path) as process:
-        wait_for(tmp_path, "out.csv.resume/v2-*/part-0.npz")
+        wait_for(tmp_path, "out.csv.resume/v3-*/part-0.npz")
         process.send_signal(signal.SIGSTOP)
         second = rbergomi(*PRICE, "-o", "out.csv", cwd=tmp_path)
         process.kill()
     assert second.returncode == 2
     assert "Another run is writing out.csv" in second.stderr
-    assert list(tmp_path.glob("out.csv.resume/v2-*/part-0.npz"))
+    assert list(tmp_path.glob("out.csv.resume/v3-*/part-0.npz"))
 
 
 def test_a_full_disk_during_a_save_is_a_clear_error(tmp_path):

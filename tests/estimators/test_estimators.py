@@ -8,7 +8,7 @@ import gpu_rbergomi as rb
 from benchmarks import baseline, paper
 from cpu_fallback.normals import normals
 from gpu_rbergomi.common.arrays import to_host
-from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.job import open_job
 from tests.support import ESTIMATORS, MODEL, SIGMAS, STRIKES, assert_within, smile
@@ -124,9 +124,9 @@ def test_the_mirror_path_negates_the_second_brownian_motion_too(backend):
 @pytest.mark.parametrize("steps", [16, None])
 def test_every_control_has_mean_zero(backend, steps):
     _, method, _ = open_job(backend=backend, steps=steps)
-    plan = Plan.build([MODEL], np.zeros(1, int), np.array([0.25]), np.zeros(1))
-    sampler = EuropeanPricer(method).sampler(plan.scenarios, steps or 256)
-    sums = sampler(backend, np.zeros(1, int), plan, range(2**16), lambda: None)
+    worklist = Worklist.build([MODEL], np.zeros(1, int), np.array([0.25]), np.zeros(1))
+    sampler = EuropeanPricer(method).sampler(worklist.scenarios, steps or 256)
+    sums = sampler(backend, np.zeros(1, int), worklist, range(2**16), lambda: None)
     products = to_host(sums.scenarios)[0, :, :81].sum(axis=0).reshape(9, 9, -1)
     by_scramble = products[0, 1:] / products[0, 0]
     noise = by_scramble.std(axis=1, ddof=1) / np.sqrt(32)

@@ -145,7 +145,7 @@ def test_on_windows_a_run_is_guarded_killed_and_carried_on_and_leaves_no_trace(w
     quiet = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL)
     first = windows.command(*LONG)
     with subprocess.Popen(first, cwd=tmp_path, env=windows.environment, **quiet) as process:
-        while not any(tmp_path.glob("out.csv.resume/v2-*/part-0.npz")):
+        while not any(tmp_path.glob("out.csv.resume/v3-*/part-0.npz")):
             assert process.poll() is None
             time.sleep(0.02)
         run("kill", "-STOP", process.pid)

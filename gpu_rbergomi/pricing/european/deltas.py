@@ -12,7 +12,7 @@ from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import checked_option
 from gpu_rbergomi.common.rules import LEAST_DELTA, checked, first_index
-from gpu_rbergomi.engine.pricer import Accuracy
+from gpu_rbergomi.engine.pricer import Accuracy, Purpose
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.smiles import price_plan
@@ -22,6 +22,7 @@ from gpu_rbergomi.products.european import Contracts, are_calls
 CONVENTIONS = {"d_plus": -0.5, "d_minus": 0.5}
 """The c in −d = k / s + c s, where s = σ√T."""
 
+_DELTAS = Purpose("deltas", "strikes by delta")
 _MOST_ROUGH_STEPS, _NUDGE = 12, 0.05
 _ROUGHLY, _NEAR_ENOUGH = 1e-3, 0.02  # in d
 
@@ -85,10 +86,12 @@ def solve_strikes(
         """Moves those rows' strikes, and returns by how much their d was out."""
         own = DeltaTargets(targets.delta[rows], targets.kind[rows], targets.convention)
         pair = np.array([k[rows], k[rows] + _NUDGE * unit[rows]])
-        plan = pricer.plan(
+        worklist = pricer.worklist(
             how, models, np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
         )
-        vol = price_plan(plan, how, pricer, engine).found.vol[plan.row_option].reshape(2, -1)
+        vol = (
+            price_plan(worklist, how, pricer, engine).found.vol[worklist.row_option].reshape(2, -1)
+        )
         here, beside = own.miss(pair, vol * np.sqrt(maturity[rows]))
         slope = np.maximum((beside - here) / _NUDGE, 0.1)
         # Where there is no vol, the strike is too far out.
@@ -97,7 +100,7 @@ def solve_strikes(
         return np.asarray(np.abs(here))
 
     few = min(accuracy.paths or BLOCK_PATHS, BLOCK_PATHS)
-    rough = accuracy.fixed("strikes by delta", paths=few, steps=accuracy.first_steps)
+    rough = accuracy.fixed(_DELTAS, paths=few, steps=accuracy.first_steps)
     unsettled = solved
     for _ in range(_MOST_ROUGH_STEPS):
         if len(unsettled):

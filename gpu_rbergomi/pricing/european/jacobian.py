@@ -17,6 +17,7 @@ from gpu_rbergomi.common.arrays import Floats, Integers, slices
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import check_keywords
 from gpu_rbergomi.common.rules import SAME_DATE
+from gpu_rbergomi.engine.pricer import Purpose
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.many import checked_models
 from gpu_rbergomi.models.volterra import Model, is_piece, piece_names
@@ -174,8 +175,8 @@ def _differences(
 def _budget(valuation: EuropeanValuation, times: int) -> Budget:
     """So many times that of the first try."""
     share = 16 if valuation.job.accuracy.tol else 4  # `tol` spends most on a few far rows
-    first = Budget("", share, FEWEST_PATHS, halves_easy_grids=True)
-    return first.divided(f"the slopes on {times} shares", 1 / times)
+    purpose = Purpose(f"slopes/{times}", "the slopes")
+    return Budget(purpose, share / times, FEWEST_PATHS * times, halves_easy_grids=True)
 
 
 def _effort(valuation: EuropeanValuation, found: Estimate, steps: Floats) -> Integers:

@@ -20,10 +20,10 @@ from gpu_rbergomi.backends.types import (
     blocks_in,
 )
 from gpu_rbergomi.common.arrays import Floats, Integers, as_slice
-from gpu_rbergomi.engine.fingerprint import reference_plan
-from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.fingerprint import reference_worklist
 from gpu_rbergomi.engine.pricer import Accuracy, Effort, Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators import ESTIMATORS, Sample, controls
 from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate, is_pinned_wing, is_wing
 from gpu_rbergomi.models.volterra import Model
@@ -70,7 +70,7 @@ class EuropeanPricer:
         """Whether a far option can have a second run, on paths that are aimed at it."""
         return self.is_smooth and not self.for_differences and not self.has_drift
 
-    def plan(
+    def worklist(
         self,
         accuracy: Accuracy,
         models: Sequence[Model],
@@ -79,26 +79,28 @@ class EuropeanPricer:
         log_strike: Floats,
         drift_to: Floats | None = None,
         like: tuple[Integers, Floats] | None = None,
-    ) -> Plan:
+    ) -> Worklist:
         """With the cuts that make its grids follow their curves. Prices that are to be subtracted
         need the same cuts, so `like` may give each row the model and maturity to take them from.
         """
-        plan = Plan.build(models, row_model, maturity, log_strike, drift_to)
-        scenarios = plan.scenarios
+        worklist = Worklist.build(models, row_model, maturity, log_strike, drift_to)
+        scenarios = worklist.scenarios
         if self.method.continuous and scenarios.models.curves:
             guides = scenarios.model, scenarios.maturity
             if like:
-                first_rows = np.unique(plan.option_scenario[plan.row_option], return_index=True)[1]
+                first_rows = np.unique(
+                    worklist.option_scenario[worklist.row_option], return_index=True
+                )[1]
                 guides = like[0][first_rows], like[1][first_rows]
-            plan.scenarios = replace(
+            worklist.scenarios = replace(
                 scenarios, cuts=cuts.find(scenarios.models, *guides, accuracy.curve_tol)
             )
-        return plan
+        return worklist
 
-    def reference_run(self) -> tuple["EuropeanPricer", Plan, int]:
+    def reference_run(self) -> tuple["EuropeanPricer", Worklist, int]:
         method = replace(self.method, convolution="fft", dtype="float64", seed=0)
-        plan = reference_plan(terms=[-0.1, 0.1], has_drift=self.has_drift)
-        return replace(self, method=method), plan, 128 if method.continuous else 32
+        worklist = reference_worklist(terms=[-0.1, 0.1], has_drift=self.has_drift)
+        return replace(self, method=method), worklist, 128 if method.continuous else 32
 
     def workload(self, steps: int) -> Workload:
         method, grids = self.method, len(self._grid_steps(steps))
@@ -125,7 +127,7 @@ class EuropeanPricer:
         )
 
         def block_sums(
-            backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
+            backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
         ) -> Sums:
             own, (simulation, path_of) = as_slice(rows), planned.paths_of(rows)
             samples = range(paths.start // legs, paths.stop // legs)
@@ -140,12 +142,12 @@ class EuropeanPricer:
                 dtype=method.dtype,
                 paired=1 if sobol else extrapolants.shape[1],
             )
-            return backend.sums(terms, plan.option_scenario, plan.term, poll)
+            return backend.sums(terms, worklist.option_scenario, worklist.term, poll)
 
         return block_sums
 
     def estimate(
-        self, backend: Backend, totals: Totals, plan: Plan, spent: Effort
+        self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
     ) -> EuropeanEstimates:
         estimator, continuous = ESTIMATORS[self.method.estimator], self.method.continuous
         layout = estimator.layout(1 + continuous, totals.sums.options.shape[1] // SCRAMBLES)
@@ -158,20 +160,20 @@ class EuropeanPricer:
         found = estimate(
             backend.summarise(totals, fit),
             layout,
-            plan.option_scenario,
+            worklist.option_scenario,
             estimator,
-            plan.maturity,
-            plan.term,
+            worklist.maturity,
+            worklist.term,
             for_differences=self.for_differences,
             has_drift=self.has_drift,
         )
-        if plan.scenarios.cuts is not None:  # `max_steps` may leave no room for all the cuts
-            is_too_coarse = spent.steps < cuts.fewest_steps(plan.scenarios)
-            found.vol_bias[is_too_coarse[plan.option_scenario]] = np.inf
+        if worklist.scenarios.cuts is not None:  # `max_steps` may leave no room for all the cuts
+            is_too_coarse = spent.steps < cuts.fewest_steps(worklist.scenarios)
+            found.vol_bias[is_too_coarse[worklist.option_scenario]] = np.inf
         if self._drifts_later:
-            (wings,) = is_wing(plan.term, plan.maturity, found.vol).nonzero()
+            (wings,) = is_wing(worklist.term, worklist.maturity, found.vol).nonzero()
             if len(wings):  # the likeliest path to a strike is known only with the short cuts
-                can_drift = plan.scenarios.has_short_cuts[plan.option_scenario[wings]]
+                can_drift = worklist.scenarios.has_short_cuts[worklist.option_scenario[wings]]
                 is_heavy = found.status[wings] == Status.HEAVY_TAILS.value
                 found.wants_drift[wings] = can_drift & ~is_heavy
         return found
@@ -179,18 +181,20 @@ class EuropeanPricer:
     def blank(self, options: int) -> EuropeanEstimates:
         return EuropeanEstimates.blank(options, self.for_differences or self.keeps_replicates)
 
-    def errors(self, found: EuropeanEstimates, plan: Plan, spent: Effort) -> Errors:
+    def errors(self, found: EuropeanEstimates, worklist: Worklist, spent: Effort) -> Errors:
         biases = np.fmax([found.vol_bias, found.vol_bias_stderr, np.abs(found.price_bias)], 0)
         bias, bias_stderr, price_bias = biases
         price_error = Z_95 * found.price_stderr + price_bias
         is_pinned = found.wants_drift  # which is every wing, if there is to be a second run
-        if not self._drifts_later or not plan.scenarios.has_short_cuts.all():
-            is_pinned = is_pinned | is_pinned_wing(plan.term, plan.maturity, found.vol, price_error)
+        if not self._drifts_later or not worklist.scenarios.has_short_cuts.all():
+            is_pinned = is_pinned | is_pinned_wing(
+                worklist.term, worklist.maturity, found.vol, price_error
+            )
         if (in_doubt := found.status != Status.OK.value).any():
             grid_is_to_blame = price_bias > np.maximum(found.price / 2, 3 * found.price_stderr)
             bias[in_doubt] = bias_stderr[in_doubt] = 0
             bias[in_doubt & grid_is_to_blame] = np.inf
-            unseen = self._unseen(found.price + price_error, plan, spent)
+            unseen = self._unseen(found.price + price_error, worklist, spent)
             price_error = np.where(in_doubt, price_error + unseen, price_error)
             price_error[found.status == Status.HEAVY_TAILS.value] = np.inf
         return Errors(
@@ -204,9 +208,9 @@ class EuropeanPricer:
             price_error=price_error,
         )
 
-    def _unseen(self, seen: Floats, plan: Plan, spent: Effort) -> Floats:
+    def _unseen(self, seen: Floats, worklist: Worklist, spent: Effort) -> Floats:
         """What the paths that were not drawn may add to a price that few paths carry. What none of
         n paths did has a chance below 3 / n, but aimed paths miss far less."""
         if self.has_drift:
             return 10 * seen
-        return np.asarray(3 * ceiling(plan.term) / spent.paths[plan.option_scenario])
+        return np.asarray(3 * ceiling(worklist.term) / spent.paths[worklist.option_scenario])

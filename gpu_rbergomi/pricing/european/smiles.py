@@ -1,4 +1,4 @@
-"""From a plan to its prices: far wings get a second run, and long smiles are read off nodes.
+"""From a worklist to its prices: far wings get a second run, and long smiles are read off nodes.
 
 The implied variance is smooth in x = asinh(2k / √(ξT)), and so is its noise, as the strikes share
 their paths. The nodes are even in x. Each strike takes the polynomial through the nearest six, and
@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, changes, spans, take
-from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.engine.pricer import Accuracy, Effort
+from gpu_rbergomi.engine.pricer import Accuracy, Effort, Purpose
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.products.black import ROUGHLY, unit_price, unit_vega
@@ -47,7 +47,7 @@ _FINENESS = 1, 64  # of each try. The second has the nodes twice as close.
 
 
 class Pricing(NamedTuple):
-    """Of each option of a plan."""
+    """Of each option of a worklist."""
 
     found: EuropeanEstimates
     spent: Effort
@@ -68,16 +68,16 @@ class Pricing(NamedTuple):
 
 
 def price_with_wings(
-    plan: Plan, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine
+    worklist: Worklist, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine
 ) -> Pricing:
     """The second run takes the place of the first, unless it is in more doubt."""
-    found, spent = engine.run(pricer, plan, accuracy)
-    first = Pricing(found, spent, np.zeros(len(plan.term)))
+    found, spent = engine.run(pricer, worklist, accuracy)
+    first = Pricing(found, spent, np.zeros(len(worklist.term)))
     if found.wants_drift.any() and len(options := _in_doubt(found, accuracy)):
-        scenarios = plan.scenarios.only(plan.option_scenario[options])
-        drift_to = drift_targets(plan, options)
-        aimed = Plan.build(
-            scenarios.models, scenarios.model, scenarios.maturity, plan.term[options], drift_to
+        scenarios = worklist.scenarios.only(worklist.option_scenario[options])
+        drift_to = drift_targets(worklist, options)
+        aimed = Worklist.build(
+            scenarios.models, scenarios.model, scenarios.maturity, worklist.term[options], drift_to
         )
         again, effort = engine.run(replace(pricer, has_drift=True), aimed, _for_wings(accuracy))
         again, effort = take(again, aimed.row_option), take(effort, aimed.row_option)
@@ -105,13 +105,18 @@ def _for_wings(accuracy: Accuracy) -> Accuracy:
         first_steps=min(steps, accuracy.max_steps),
         first_paths=_FIRST_PATHS,
         most_growth=_MOST_GROWTH,
-        purpose=f"the far wings of {accuracy.purpose}",
+        purpose=Purpose(
+            f"{accuracy.purpose.key}/wings", f"the far wings of {accuracy.purpose.words}"
+        ),
     )
 
 
-def drift_targets(plan: Plan, options: Integers) -> Floats:
+def drift_targets(worklist: Worklist, options: Integers) -> Floats:
     """Each is a function of its own option alone, so the rest of a book cannot move it."""
-    scenarios, log_strike = plan.scenarios.only(plan.option_scenario[options]), plan.term[options]
+    scenarios, log_strike = (
+        worklist.scenarios.only(worklist.option_scenario[options]),
+        worklist.term[options],
+    )
     variance = scenarios.models.total_variance(scenarios.model, scenarios.maturity)
     unit = _EVEN_DEVIATIONS * np.sqrt(variance)
     steps = np.floor(_EVEN_DEVIATIONS * np.arcsinh(np.abs(log_strike) / unit)) + 0.5
@@ -119,10 +124,10 @@ def drift_targets(plan: Plan, options: Integers) -> Floats:
 
 
 class Nodes(NamedTuple):
-    plan: Plan
+    worklist: Worklist
     """Its options are the nodes."""
     options: Integers
-    """Those of the whole plan that lie among them. The other arrays have an entry for each."""
+    """Those of the whole worklist that lie among them. The other arrays have an entry for each."""
     first: Integers
     size: Integers
     """The first node of its smile, and how many that has."""
@@ -132,17 +137,17 @@ class Nodes(NamedTuple):
     """√(ξT)."""
 
 
-def place_nodes(plan: Plan, options: Integers, tol: float) -> Nodes | None:
+def place_nodes(worklist: Worklist, options: Integers, tol: float) -> Nodes | None:
     """For each run of these options that lies in one smile and has strikes enough, if any has."""
-    if len(options) < (fewest := _LEAST_GAIN * (POINTS + 1)) or plan.counts.max() < fewest:
+    if len(options) < (fewest := _LEAST_GAIN * (POINTS + 1)) or worklist.counts.max() < fewest:
         return None
-    # The plan cuts a long smile into several scenarios, so its model and maturity tell it.
-    every = plan.scenarios.only(plan.option_scenario[options])
+    # The worklist cuts a long smile into several scenarios, so its model and maturity tell it.
+    every = worklist.scenarios.only(worklist.option_scenario[options])
     is_first = changes(every.model, every.maturity, options - np.arange(len(options)))
     edges = np.append(is_first.nonzero()[0], len(options))
     smiles = every.only(is_first.nonzero()[0])
     unit = np.sqrt(smiles.models.total_variance(smiles.model, smiles.maturity)) / 2
-    low, high = np.arcsinh(plan.term[options[[edges[:-1], edges[1:] - 1]]] / unit)
+    low, high = np.arcsinh(worklist.term[options[[edges[:-1], edges[1:] - 1]]] / unit)
     spacing = _SPACING * (tol / 1e-3) ** (1 / POINTS)
     counts = np.maximum(np.ceil((high - low) / spacing), POINTS).astype(np.int64) + 1
     strikes = np.diff(edges)
@@ -152,9 +157,9 @@ def place_nodes(plan: Plan, options: Integers, tol: float) -> Nodes | None:
     unit, low, counts, strikes = (each[dense] for each in (unit, low, counts, strikes))
     step = (high[dense] - low) / (counts - 1)
     x = low.repeat(counts) + step.repeat(counts) * spans(0 * counts, counts)
-    nodes = Plan.of(smiles.only(dense), counts, unit.repeat(counts) * np.sinh(x))
+    nodes = Worklist.of(smiles.only(dense), counts, unit.repeat(counts) * np.sinh(x))
     options, smile = options[spans(edges[dense], strikes)], np.arange(len(dense)).repeat(strikes)
-    place = (np.arcsinh(plan.term[options] / unit[smile]) - low[smile]) / step[smile]
+    place = (np.arcsinh(worklist.term[options] / unit[smile]) - low[smile]) / step[smile]
     return Nodes(nodes, options, nodes.starts[smile], counts[smile], place, 2 * unit[smile])
 
 
@@ -168,7 +173,7 @@ def lagrange(place: Floats, count: Integers) -> tuple[Integers, Floats, Floats]:
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def read_off(plan: Plan, nodes: Nodes, at_nodes: Pricing) -> tuple[Pricing, Floats, Flags]:
+def read_off(worklist: Worklist, nodes: Nodes, at_nodes: Pricing) -> tuple[Pricing, Floats, Flags]:
     """For the options among the nodes: what is found, with the gap in its bias; that gap; and
     whether all the nodes that it took are `ok`."""
     _, options, first, count, place, deviation = nodes
@@ -181,7 +186,7 @@ def read_off(plan: Plan, nodes: Nodes, at_nodes: Pricing) -> tuple[Pricing, Floa
     windows = np.arange(len(variance) - POINTS) + np.arange(POINTS + 1)[:, None]
     differences = (_DIFFERENCE[:, None] * variance[windows]).sum(axis=0)
     gap = _CAUTION * np.abs(product * differences[seven]) / (2 * vol)
-    maturity, k, share = plan.maturity[options], plan.term[options], place - below
+    maturity, k, share = worklist.maturity[options], worklist.term[options], place - below
     steps, last = np.abs(np.diff(np.log(known.vol))), first + count - 2
     steepest = steps[(first + below + [[-1], [0], [1]]).clip(first, last)].max(axis=0)
     gap += _STEEPNESS * deviation / np.sqrt(maturity) * steepest**3 * 4 * share * (1 - share)
@@ -191,7 +196,7 @@ def read_off(plan: Plan, nodes: Nodes, at_nodes: Pricing) -> tuple[Pricing, Floa
         left, right = values[first + below].T, values[first + below + 1].T
         return np.asarray(left + share * (right - left)).T
 
-    node_vega = unit_vega(known.vol, nodes.plan.maturity, nodes.plan.term)
+    node_vega = unit_vega(known.vol, nodes.worklist.maturity, nodes.worklist.term)
     price, vega = unit_price(vol, maturity, k, ROUGHLY), unit_vega(vol, maturity, k)
     stderr, bias = straight(known.vol_stderr), straight(known.price_bias / node_vega)
     bias += np.copysign(gap, bias)
@@ -211,28 +216,30 @@ def read_off(plan: Plan, nodes: Nodes, at_nodes: Pricing) -> tuple[Pricing, Floa
     )
     drift_to = at_nodes.drift_to[nearest]
     if len(aimed := drift_to.nonzero()[0]):
-        drift_to[aimed] = drift_targets(plan, options[aimed])
+        drift_to[aimed] = drift_targets(worklist, options[aimed])
     spent: Effort = take(at_nodes.spent, nearest)
     return Pricing(found, spent, drift_to), gap, is_ok[windows].all(axis=0)[seven] & (price > 0)
 
 
-def price_plan(plan: Plan, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine) -> Pricing:
+def price_plan(
+    worklist: Worklist, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine
+) -> Pricing:
     """Strikes that their nodes do not give well enough get closer nodes, or else are priced alone.
 
     Only the default estimator in continuous time takes nodes, as the hybrid scheme has no bias to
     put the gap in. Nor does a run that was saved strike by strike.
     """
     tol = accuracy.tol or accuracy.gap_tol or 0
-    count, whole = len(plan.term), None
+    count, whole = len(worklist.term), None
     is_left, untried = np.ones(count, bool), np.arange(count)
     for fineness in _FINENESS if tol and pricer.is_smooth else ():
-        nodes = place_nodes(plan, untried, tol / fineness)
-        if not nodes or engine.has_begun(pricer, plan, accuracy):
+        nodes = place_nodes(worklist, untried, tol / fineness)
+        if not nodes or engine.has_begun(pricer, worklist, accuracy):
             break
         share = accuracy.tol and _NODES_SHARE * accuracy.tol
-        tighter = replace(accuracy, tol=share, purpose="the nodes of smiles")
-        at_nodes = price_with_wings(nodes.plan, tighter, pricer, engine)
-        between, gap, is_sound = read_off(plan, nodes, at_nodes)
+        tighter = replace(accuracy, tol=share, purpose=Purpose("nodes", "the nodes of smiles"))
+        at_nodes = price_with_wings(nodes.worklist, tighter, pricer, engine)
+        between, gap, is_sound = read_off(worklist, nodes, at_nodes)
         error = Z_95 * between.found.vol_stderr + between.found.vol_bias if accuracy.tol else gap
         is_kept = is_sound & (error <= tol)
         if np.count_nonzero(is_kept) == count:
@@ -241,7 +248,7 @@ def price_plan(plan: Plan, accuracy: Accuracy, pricer: EuropeanPricer, engine: E
         whole.put(nodes.options, between)
         is_left[nodes.options[is_kept]], untried = False, nodes.options[is_sound & ~is_kept]
     if not whole:
-        return price_with_wings(plan, accuracy, pricer, engine)
+        return price_with_wings(worklist, accuracy, pricer, engine)
     (left,) = is_left.nonzero()
-    whole.put(left, price_with_wings(plan.only(left), accuracy, pricer, engine))
+    whole.put(left, price_with_wings(worklist.only(left), accuracy, pricer, engine))
     return whole

@@ -22,7 +22,7 @@ from gpu_rbergomi.common.arrays import (
     slices,
     take,
 )
-from gpu_rbergomi.engine.pricer import Accuracy
+from gpu_rbergomi.engine.pricer import Accuracy, Purpose
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
@@ -32,7 +32,7 @@ from gpu_rbergomi.pricing.european.lattice import lattice
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.smiles import Pricing, price_plan
 from gpu_rbergomi.pricing.job import Job
-from gpu_rbergomi.pricing.moves import Budget, Move, Valuation, moved_models
+from gpu_rbergomi.pricing.moves import GREEKS, Budget, Move, Valuation, moved_models
 from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.inversion import invert
@@ -87,10 +87,10 @@ class EuropeanValuation(Valuation):
         if targets:
             contracts = solve_strikes(models, row_model, contracts, targets, job)
         pricer = EuropeanPricer(job.method, keeps_replicates=spot is not None)
-        plan = pricer.plan(
+        worklist = pricer.worklist(
             job.accuracy, models, row_model, contracts.maturity, contracts.log_strike
         )
-        pricing = price_plan(plan, job.accuracy, pricer, job.engine).only(plan.row_option)
+        pricing = price_plan(worklist, job.accuracy, pricer, job.engine).only(worklist.row_option)
         if targets:
             status, missed = pricing.found.status, targets.are_missed(contracts, pricing.found.vol)
             status[missed & (status == Status.OK.value)] = Status.UNRESOLVED.value
@@ -164,7 +164,7 @@ class EuropeanValuation(Valuation):
         return (prices - prices.value) / unit_vega(vol, time, log_strike) + vol
 
     def roughly(self) -> Self:
-        return self.on(self.budget.divided("rough Greeks", 4))
+        return self.on(self.budget.divided(Purpose("rough_greeks", "rough Greeks"), 4))
 
     def in_groups(self) -> Iterator[tuple[Integers | slice, Self]]:
         pieces = max((len(curve.times) for curve in self.models.curves), default=0)
@@ -259,7 +259,7 @@ class EuropeanValuation(Valuation):
 def greeks_budget(accuracy: Accuracy, share: int) -> Budget:
     """`tol` may have needed very few paths, and then a Greek gets more than its share."""
     fewest = min(_FEWEST_PATHS_FOR_TOL, accuracy.max_paths // share) if accuracy.tol else 0
-    return Budget("Greeks", share, fewest)
+    return Budget(GREEKS, share, fewest)
 
 
 def price_moved(
@@ -270,6 +270,8 @@ def price_moved(
     All broadcast together, to the shape of the result."""
     model, maturity, k, drift_to, *guides = map(np.ravel, np.broadcast_arrays(*terms, *like))
     pricer = EuropeanPricer(job.method, for_differences=True, has_drift=bool(drift_to.any()))
-    plan = pricer.plan(job.accuracy, models, model, maturity, k, drift_to, (guides[0], guides[1]))
-    found, _ = job.engine.run(pricer, plan, job.accuracy)
-    return take(found, plan.row_option.reshape(np.broadcast(*terms).shape))
+    worklist = pricer.worklist(
+        job.accuracy, models, model, maturity, k, drift_to, (guides[0], guides[1])
+    )
+    found, _ = job.engine.run(pricer, worklist, job.accuracy)
+    return take(found, worklist.row_option.reshape(np.broadcast(*terms).shape))

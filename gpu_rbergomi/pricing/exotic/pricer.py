@@ -1,6 +1,5 @@
 """Exotics on one schedule, as the engine sees them. An option's term is the place of its deal."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,16 +19,16 @@ from gpu_rbergomi.backends.types import (
 )
 from gpu_rbergomi.common.arrays import Array, Integers, distinct_rows, runs, slices
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.engine.fingerprint import reference_plan
-from gpu_rbergomi.engine.plan import Plan
+from gpu_rbergomi.engine.fingerprint import reference_worklist
 from gpu_rbergomi.engine.pricer import Effort, Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators import exotic
 from gpu_rbergomi.estimators.exotic import CROSS_FIT, ENTRIES, LEGS, ExoticEstimates
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.exotic.simulator import PathInputs, PathSimulator, Schedule
 from gpu_rbergomi.products.exotics import Asian, Cliquet
-from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.market import Market, market_file
 from gpu_rbergomi.products.paths import Exotic, ObservedPaths
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.extrapolation import GRIDS
@@ -67,20 +66,25 @@ class ExoticPricer:
 
     @property
     def identity(self) -> Mapping[str, object]:
-        deals = [(type(d.product).__name__, d.product.stated(), d.move) for d in self.deals]
-        # Saved work is filed under this text, so it keeps the name that release 0.2 had.
-        text = repr((self.inputs, deals)).replace("PathInputs", "Setting", 1)
-        if model := self.state_model:
-            text += repr((model.parameters(), model.curve.values.tolist()))
-        digest = hashlib.sha256(text.encode()).hexdigest()
-        return {"product": "exotic", "deals": digest}
+        inputs, model = self.inputs, self.state_model
+        return {
+            "product": "exotic",
+            "dates": inputs.schedule.dates,
+            "cells": inputs.schedule.cells,
+            "market": market_file(inputs.market).decode(),
+            "seed": inputs.seed,
+            "dtype": inputs.dtype,
+            "extras": inputs.extras,
+            "deals": [(type(d.product).__name__, d.product.stated(), d.move) for d in self.deals],
+            "state_model": model and (model.parameters(), model.curve.times, model.curve.values),
+        }
 
-    def reference_run(self) -> tuple["ExoticPricer", Plan, int]:
+    def reference_run(self) -> tuple["ExoticPricer", Worklist, int]:
         dates = np.array([0.1, 0.25, 0.5])
         products = Asian(dates, strike=1), Cliquet(dates, -0.05, 0.05)
         inputs = PathInputs(Schedule.of(dates), Market(1, 0.03), 0, "float64")
         pricer = ExoticPricer(inputs, [Deal(each, each.value, np.arange(3)) for each in products])
-        return pricer, reference_plan([0, 1]), inputs.schedule.fewest_steps
+        return pricer, reference_worklist([0, 1]), inputs.schedule.fewest_steps
 
     def workload(self, steps: int) -> Workload:
         # With the coarser grids and the array code, a path takes about twice as long.
@@ -98,22 +102,24 @@ class ExoticPricer:
         return _ExoticSampler(simulator, self.deals)
 
     def estimate(
-        self, backend: Backend, totals: Totals, plan: Plan, spent: Effort
+        self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
     ) -> ExoticEstimates:
-        deals = [self.deals[int(place)] for place in plan.term]
+        deals = [self.deals[int(place)] for place in worklist.term]
         summary = backend.summarise(totals, CROSS_FIT)
         if not (is_finite := np.isfinite(summary.options).all(axis=1)).all():
             product = deals[is_finite.argmin()].product
             raise InputError(f"{product} pays NaN or an infinite amount on some paths.")
-        return exotic.estimate(summary, plan.option_scenario, [deal.product for deal in deals])
+        return exotic.estimate(summary, worklist.option_scenario, [deal.product for deal in deals])
 
     def blank(self, options: int) -> ExoticEstimates:
         return ExoticEstimates.blank(options)
 
-    def errors(self, found: ExoticEstimates, plan: Plan, spent: Effort) -> Errors:
+    def errors(self, found: ExoticEstimates, worklist: Worklist, spent: Effort) -> Errors:
         # What none of n paths did has a chance below 3 / n, and is taken to pay the notional.
         is_rare = found.status == Status.UNRESOLVED.value
-        error = 2 * Z_95 * found.stderr + np.abs(found.bias) + 3 / spent.paths[plan.option_scenario]
+        error = (
+            2 * Z_95 * found.stderr + np.abs(found.bias) + 3 / spent.paths[worklist.option_scenario]
+        )
         return Errors(
             stderr=found.stderr,
             bias=np.abs(found.bias),
@@ -137,20 +143,24 @@ class _ExoticSampler:
         self._sample_size = simulator.sample_size + past * LEGS * len(simulator.cells[0])
 
     def __call__(
-        self, backend: Backend, rows: Integers, plan: Plan, paths: range, poll: Poll
+        self, backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
     ) -> Sums:
         samples, blocks = range(paths.start // LEGS, paths.stop // LEGS), blocks_in(paths)
-        shapes = zip((len(plan.term), len(rows)), ENTRIES, strict=True)
+        shapes = zip((len(worklist.term), len(rows)), ENTRIES, strict=True)
         sums = Sums._make(
             backend.xp.zeros((n, blocks, entries, SCRAMBLES)) for n, entries in shapes
         )
         # A tile is a power of two whatever the batch, as it decides the order of the sums.
         room = backend.tile_size // self._sample_size
         size = max(1 << room.bit_length() >> 1, 2 * SCRAMBLES)
-        wanted = [each.tolist() for each in np.split(plan.term.astype(int), plan.starts[1:-1])]
+        wanted = [
+            each.tolist() for each in np.split(worklist.term.astype(int), worklist.starts[1:-1])
+        ]
         for some in runs(wanted, room // min(size, len(samples))):
             deals = [self._deals[place] for place in wanted[some.start]]
-            options = sums.options[plan.span(some)].reshape(-1, len(deals), *sums.options.shape[1:])
+            options = sums.options[worklist.span(some)].reshape(
+                -1, len(deals), *sums.options.shape[1:]
+            )
             for tile in slices(len(samples), size):
                 own = slice(tile.start // _BLOCK_SAMPLES, -(-tile.stop // _BLOCK_SAMPLES))
                 out = Sums(options[:, :, own], sums.scenarios[some, own])

@@ -15,8 +15,8 @@ from gpu_rbergomi.backends.types import SCRAMBLES
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, take, to_host
 from gpu_rbergomi.common.errors import FallbackWarning, InputError, warn
 from gpu_rbergomi.common.options import MOST_STEPS
-from gpu_rbergomi.engine.plan import Plan
-from gpu_rbergomi.engine.pricer import Accuracy, Effort
+from gpu_rbergomi.engine.pricer import Accuracy, Effort, Purpose
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators.exercise import hedging_dates
 from gpu_rbergomi.estimators.exotic import LEGS, ExoticEstimates
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
@@ -60,7 +60,7 @@ class ExoticValuation(Valuation):
         self._found, spent = self._run([model], inputs, deals, self._accuracy)
         self.status = self._found.status
         self.steps, self.paths = int(spent.steps.max()), int(spent.paths.max())
-        self.budget = self._budget("Greeks", 2)
+        self.budget = self._budget("greeks", 2)
 
     @property
     def value(self) -> Estimate:
@@ -105,10 +105,10 @@ class ExoticValuation(Valuation):
         other._notionals = self._notionals[rows]
         return other
 
-    def _budget(self, purpose: str, share: int) -> Budget:
+    def _budget(self, moves: str, share: int) -> Budget:
         """A price that had few paths leaves its moves twice that share."""
         fewest = 2 * min(self.paths, self._accuracy.first_paths) // share
-        return Budget(f"the exotics' {purpose}", share, fewest)
+        return Budget(Purpose(f"exotics/{moves}", f"the exotics' {moves}"), share, fewest)
 
     def spot_steps(self) -> tuple[Floats, Floats]:
         """They have few bits, so that float32 moves the spot by just these shares."""
@@ -166,11 +166,11 @@ class ExoticValuation(Valuation):
         """Every deal under every model, in that order."""
         row_model, term = np.divmod(np.arange(len(models) * len(deals)), len(deals))
         maturity = np.full(len(term), inputs.schedule.dates[-1])
-        plan = Plan.build(models, row_model, maturity, term.astype(float))
+        worklist = Worklist.build(models, row_model, maturity, term.astype(float))
         state_model = self.models[0] if is_moved and inputs.extras else None
         pricer = ExoticPricer(inputs, deals, accuracy.tol or 0, state_model)
-        found, spent = self._engine.run(pricer, plan, accuracy)
-        return take(found, plan.row_option), spent
+        found, spent = self._engine.run(pricer, worklist, accuracy)
+        return take(found, worklist.row_option), spent
 
 
 def _accuracy_on(schedule: Schedule, given: Accuracy) -> Accuracy:
@@ -182,7 +182,8 @@ def _accuracy_on(schedule: Schedule, given: Accuracy) -> Accuracy:
     paths = given.paths and max(given.paths, FEWEST_PATHS)
     most = max(given.max_paths, FEWEST_PATHS)
     asked = {**given.asked, "paths": paths, "max_paths": most, "tol": tol, "price_tol": tol}
-    return replace(Accuracy.of(asked, _PATH_UNIT, steps, finest), price_tol=None, purpose="exotics")
+    accuracy = Accuracy.of(asked, _PATH_UNIT, steps, finest)
+    return replace(accuracy, price_tol=None, purpose=Purpose("exotics", "exotics"))
 
 
 def value_holdings(holdings: Sequence[Holding], job: Job) -> Iterator[tuple[Valuation, Integers]]:

@@ -13,12 +13,12 @@ from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 # A longer smile is cut into several scenarios, so that the sums of one always fit in memory.
-# Saved work depends on this cut, and on the order of the scenarios.
+# The key of saved work depends on this cut, and on the order of the scenarios.
 LONGEST_SMILE = 1024
 
 
 @dataclass
-class Plan:
+class Worklist:
     """Scenarios, with those of one Hurst exponent together, and their distinct options."""
 
     scenarios: Scenarios
@@ -101,18 +101,18 @@ class Plan:
         """The options of these."""
         return slice(int(self.starts[scenarios.start]), int(self.starts[scenarios.stop]))
 
-    def between(self, scenarios: slice) -> "Plan":
-        """A plan of these scenarios alone. Its rows mean nothing."""
+    def between(self, scenarios: slice) -> "Worklist":
+        """A worklist of these scenarios alone. Its rows mean nothing."""
         if scenarios.stop - scenarios.start == len(self.scenarios):
             return self
         starts = self.starts[scenarios.start : scenarios.stop + 1]
         term = self.term[self.span(scenarios)]
-        return Plan.of(self.scenarios.only(scenarios), starts[1:] - starts[:-1], term)
+        return Worklist.of(self.scenarios.only(scenarios), starts[1:] - starts[:-1], term)
 
-    def only(self, options: Integers) -> "Plan":
-        """A plan of these options alone, which are in order. Its rows mean nothing."""
+    def only(self, options: Integers) -> "Worklist":
+        """A worklist of these options alone, which are in order. Its rows mean nothing."""
         if len(options) == len(self.term):
             return self
         counts = np.bincount(self.option_scenario[options])
         (scenarios,) = counts.nonzero()
-        return Plan.of(self.scenarios.only(scenarios), counts[scenarios], self.term[options])
+        return Worklist.of(self.scenarios.only(scenarios), counts[scenarios], self.term[options])
