@@ -34,7 +34,8 @@ PathTask = _structure(
     (c_int64, "samples stride threads kind"),
     (c_int64, "scenarios processes grids all_steps rows factors shares_decays is_uneven"),
     (c_void_p, "steps step_rows process_edges nearest loadings decays scales levels drifts"),
-    (c_void_p, "integrals terminal"),
+    (c_void_p, "integrals terminal kept_normals"),
+    (c_int64, "are_kept"),
     (VolMapTask, "vol_map"),
 )
 DatedGridTask = _structure(
@@ -59,7 +60,7 @@ SumTask = _structure(
 )
 SummaryRows = _structure((c_int64, "count entries stride"), (c_void_p, "places totals out"))
 SummaryTask = _structure(
-    (SummaryRows, "options scenarios"), (c_int64, "common"), (c_void_p, "option_scenarios")
+    (SummaryRows, "options scenarios"), (c_int64, "common"), (c_void_p, "option_scenarios trust")
 )
 
 
@@ -108,6 +109,10 @@ def _open(instruction_set: str) -> ctypes.CDLL:
     library.rb_add_blocks.argtypes = [*[c_int64] * 3, c_int, *[c_void_p] * 3]
     library.rb_philox.restype = library.rb_normals.restype = library.rb_add_blocks.restype = None
     library.rb_add_payoffs.argtypes, library.rb_add_payoffs.restype = [c_int, c_void_p], None
+    for function in library.rb_unit_prices, library.rb_implied_vols:
+        function.argtypes, function.restype = [c_int64, *[c_void_p] * 4], c_int64
+    library.rb_discretise.argtypes = [c_void_p]
+    library.rb_increments.argtypes = [c_int, POINTER(NoiseTask), c_uint64, c_int64, c_void_p]
     library.rb_summarise.argtypes = [POINTER(SummaryTask)]
     library.rb_path_functionals.argtypes = [c_int, POINTER(PathTask)]
     library.rb_dated_paths.argtypes = [c_int, POINTER(DatedTask)]

@@ -2,13 +2,15 @@
 
 import ctypes
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
 
 from cpu_fallback import library
+from cpu_fallback.addresses import Addresses
 from cpu_fallback.numpy_backend import NumpyBackend
+from gpu_rbergomi.backends import recording
+from gpu_rbergomi.backends.compiled import CellCoefficients, CellScenarios, CellScheme
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, PayoffTerms
 from gpu_rbergomi.backends.threads import in_order, own_threads, processor_name
 from gpu_rbergomi.backends.types import (
@@ -29,7 +31,15 @@ from gpu_rbergomi.backends.types import (
     Workload,
     values_or_formula,
 )
-from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, ranges, slices
+from gpu_rbergomi.common.arrays import (
+    Array,
+    Floats,
+    Integers,
+    Precision,
+    aligned_empty,
+    ranges,
+    slices,
+)
 
 # A call cannot be interrupted, so each is kept to some tens of milliseconds.
 _STEPS_PER_CALL = 1 << 25
@@ -37,6 +47,7 @@ _PRICES_PER_CALL = 1 << 24
 _LANES = 64
 _BATCH_INTEGRALS = 3 << 15  # samples, counted once for each grid and scenario
 _MOST_SCENARIOS, _MOST_OPTIONS = 256, 4096
+_MOST_KEPT_NORMALS = 1 << 20  # any more would come from beyond the caches, which saves little
 _STEPS_PER_START = 1 << 15  # take about as long as starting a thread
 
 
@@ -52,6 +63,7 @@ class NativeBackend(NumpyBackend):
     def __init__(self, instruction_set: str | None = None) -> None:
         self.instruction_set = instruction_set or library.instruction_sets()[-1]
         self.library = library.load(self.instruction_set)
+        self.compiled = self
 
     def describe(self) -> str:
         return f"{self.instruction_set} build on {processor_name()}"
@@ -93,11 +105,41 @@ class NativeBackend(NumpyBackend):
         )
         return out
 
+    def increments(self, noise: Noise, dtype: Precision, samples: range) -> Array:
+        address, out = Addresses(), np.empty((len(samples), noise.steps[0]), dtype)
+        task, first = _noise_task(noise, address), samples.start
+        _check(self.library.rb_increments(out.itemsize, task, first, len(out), address(out)))
+        return out
+
+    def discretise(self, scheme: CellScheme, scenarios: CellScenarios) -> CellCoefficients:
+        address, count, steps = Addresses(), len(scenarios.rows), scheme.noise.steps
+        out = CellCoefficients._make(map(np.empty, CellCoefficients.shapes(scheme, count)))
+        words = [count, len(steps), sum(steps), len(scheme.decays), len(scheme.recipes)]
+        words.append(address(steps, np.int64))
+        for series in scheme.weights, scheme.hidden:
+            words += address(series), *series.shape
+        words += map(address, (scheme.recipes, *scenarios, *out))
+        _start(self.library.rb_discretise, address(words, np.uint64))
+        return out
+
+    def record(
+        self, work: Callable[[Sequence[Array]], Summary], inputs: Sequence[Floats], threads: int
+    ) -> recording.Recording:
+        own = [np.array(each, order="C") for each in inputs]
+
+        def load(new: Sequence[Floats]) -> None:
+            for place, values in zip(own, new, strict=True):
+                place[...] = values
+
+        with (made := recording.Recording(load)).listening():
+            list(in_order(lambda arrays, _: work(arrays), [own], threads))
+        return made
+
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         if simulation.weights is not None:
             return super().path_functionals(simulation, samples, poll)
         integrals = np.empty(simulation.integrals_shape(len(samples)))
-        terminal, address = np.zeros(len(samples)), _Addresses()
+        terminal, address = np.zeros(len(samples)), Addresses()
         (nearest, loadings, decays), edges = simulation.recursion, simulation.process_edges
         task = library.PathTask(
             noise=_noise_task(simulation.noise, address),
@@ -124,18 +166,24 @@ class NativeBackend(NumpyBackend):
         )
         steps = simulation.scenarios * simulation.noise.steps[0]
         per_call, task.threads = _call_size(len(samples), steps)
+        kept_shape = -(-len(samples) // _LANES), task.all_steps, _LANES
+        keeps_normals = recording.is_recording() and math.prod(kept_shape) <= _MOST_KEPT_NORMALS
+        kept = aligned_empty(kept_shape, simulation.dtype, np) if keeps_normals else None
         for part in ranges(0, len(samples), per_call):
             poll()
             task.first_sample, task.samples = samples[part.start], len(part)
             task.integrals = address(integrals) + part.start * integrals.itemsize
             task.terminal = address(terminal[part.start :])
-            _call(self.library.rb_path_functionals, simulation.dtype, task)
+            if kept is not None:
+                task.kept_normals = address(kept[part.start // _LANES :], kept.dtype)
+            started = _call(self.library.rb_path_functionals, simulation.dtype, task)
+            started.are_kept = keeps_normals  # for when a recording repeats the call
         return Functionals(integrals, terminal)
 
     def dated_paths(
         self, simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll
     ) -> None:
-        address, dtype = _Addresses(), simulation.dtype
+        address, dtype = Addresses(), simulation.dtype
         grids = [_dated_grid_task(grid, dtype, address) for grid in simulation.grids]
         task = library.DatedTask(
             noise=_noise_task(simulation.noise, address),
@@ -165,7 +213,7 @@ class NativeBackend(NumpyBackend):
             both[:middle].reshape(-1, blocks, by_option, SCRAMBLES),
             both[middle:].reshape(-1, blocks, by_scenario, SCRAMBLES),
         )
-        address, ratios = _Addresses(), terms.likelihood
+        address, ratios = Addresses(), terms.likelihood
         by_leg = (ratios.ndim > 2) * blocks * samples
         task = library.SumTask(
             black_terms=black,
@@ -203,7 +251,7 @@ class NativeBackend(NumpyBackend):
         return found
 
     def add_payoffs(self, terms: PayoffTerms, out: Sums) -> None:
-        address = _Addresses()
+        address = Addresses()
         paid = address([(address(a, a.dtype), a.itemsize) for a in terms.paid], np.int64)
         arrays = [address(each, each.dtype) for each in terms[:3]]
         arrays += paid, address(terms.scales), address(np.empty(terms.table_shape))
@@ -212,20 +260,21 @@ class NativeBackend(NumpyBackend):
         self.library.rb_add_payoffs(terms.prices.itemsize, task)
 
     def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
-        address, sizes = _Addresses(), (len(rows), blocks.shape[1], totals.shape[1])
+        address, sizes = Addresses(), (len(rows), blocks.shape[1], totals.shape[1])
         arrays = address(rows, np.int64), address(blocks), address(totals)
         self.library.rb_add_blocks(*sizes, afresh, *arrays)
 
     def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
-        address, rows, found = _Addresses(), [], []
+        address, rows, found = Addresses(), [], []
         for sums, places, more in zip(totals.sums, totals[1:3], (fit, None), strict=True):
             entries = sums.shape[1] // SCRAMBLES
             found.append(out := np.empty((len(places), entries + (more.size if more else 0))))
             arrays = address(places, np.int64), address(sums), address(out)
             rows.append(library.SummaryRows(len(out), entries, out.shape[1], *arrays))
         common, scenarios = fit.common if fit else 0, address(totals.option_scenario, np.int64)
-        _check(self.library.rb_summarise(library.SummaryTask(*rows, common, scenarios)))
-        return Summary.unpack(found[0], found[1], rows[0].entries)
+        task = library.SummaryTask(*rows, common, scenarios, address(fit and fit.trust))
+        _start(self.library.rb_summarise, task)
+        return recording.start(lambda: Summary.unpack(found[0], found[1], rows[0].entries))
 
 
 def _call_size(samples: int, sample_steps: int) -> tuple[int, int]:
@@ -240,29 +289,7 @@ def _threads_for(steps: int) -> int:
     return min(own_threads(), math.isqrt(steps // _STEPS_PER_START))
 
 
-class _Addresses:
-    """Gives the address of an array's packed values, and keeps them alive as long as it lives."""
-
-    def __init__(self) -> None:
-        self._kept: list[Array] = []
-
-    def __call__(self, values: ArrayLike | None, dtype: DTypeLike = np.float64) -> int:
-        if values is None:
-            return 0
-        array: Array = np.ascontiguousarray(values, dtype)
-        self._kept.append(array)
-        try:
-            return ctypes.addressof(ctypes.c_char.from_buffer(array))
-        except (TypeError, ValueError):  # it is read-only or empty, and this way is slower
-            return int(array.ctypes.data)
-
-    def of_all(self, structures: list[ctypes.Structure]) -> int:
-        packed = (type(structures[0]) * len(structures))(*structures)
-        self._kept.append(packed)
-        return ctypes.addressof(packed)
-
-
-def _vol_map_task(vol_map: VolMap | None, address: _Addresses) -> ctypes.Structure:
+def _vol_map_task(vol_map: VolMap | None, address: Addresses) -> ctypes.Structure:
     if not vol_map:
         return library.VolMapTask()
     form, size, constants, variances = vol_map
@@ -271,7 +298,7 @@ def _vol_map_task(vol_map: VolMap | None, address: _Addresses) -> ctypes.Structu
     )
 
 
-def _noise_task(noise: Noise, address: _Addresses) -> ctypes.Structure:
+def _noise_task(noise: Noise, address: Addresses) -> ctypes.Structure:
     task = library.NoiseTask(noise.seed, noise.stream, noise.steps[0])
     if sobol := noise.sobol:
         task.coordinates = sobol.directions.shape[1]
@@ -281,7 +308,7 @@ def _noise_task(noise: Noise, address: _Addresses) -> ctypes.Structure:
     return task
 
 
-def _dated_grid_task(grid: DatedGrid, dtype: Precision, address: _Addresses) -> ctypes.Structure:
+def _dated_grid_task(grid: DatedGrid, dtype: Precision, address: Addresses) -> ctypes.Structure:
     return library.DatedGridTask(
         steps=grid.steps,
         factor_count=grid.factors.shape[-1],
@@ -306,8 +333,16 @@ def _fields(term: BlackTerm) -> list[Array]:
     return [*values_or_formula(term.log_spot), *values_or_formula(term.variance), *term[2:]]
 
 
-def _call(function: Callable[..., int], dtype: Precision, task: ctypes.Structure) -> None:
-    _check(function(np.dtype(dtype).itemsize, task))
+def _call(
+    function: Callable[..., int], dtype: Precision, task: ctypes.Structure
+) -> ctypes.Structure:
+    """On a copy of the task, which it gives back."""
+    _start(function, np.dtype(dtype).itemsize, own := type(task).from_buffer_copy(task))
+    return own
+
+
+def _start(function: Callable[..., int], *arguments: object) -> None:
+    recording.start(lambda: _check(function(*arguments)))
 
 
 def _check(code: int) -> None:

@@ -11,6 +11,7 @@ from cpu_fallback import numpy_dates
 from cpu_fallback.normals import SobolNormals, normals
 from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
 from cpu_fallback.volterra import RecursiveVolterra, Volterra, step_terms, vol_factors
+from gpu_rbergomi.backends.compiled import Compiled
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation, PayoffTerms
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.threads import Item, in_order, processor_name
@@ -50,6 +51,7 @@ class NumpyBackend:
     xp: ModuleType = np
     default_convolution: Convolution = "fft"
     tile_size: int = 8 * _TILE_SIZE
+    compiled: Compiled | None = None
 
     def describe(self) -> str:
         return f"NumPy {np.__version__} on {processor_name()}"
@@ -84,6 +86,9 @@ class NumpyBackend:
         self, seed: int, stream: int, samples: range, steps: int, dtype: Precision
     ) -> Array:
         return normals(seed, stream, samples, steps, dtype)
+
+    def increments(self, noise: Noise, dtype: Precision, samples: range) -> Array:
+        return self._drawer(noise, dtype)(samples)[0]
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         integrals = np.empty(simulation.integrals_shape(len(samples)))

@@ -5,11 +5,13 @@ from scipy.special import ndtr
 
 from gpu_rbergomi.backends.types import (
     CUBES,
+    FADE,
     LEAST_SCATTER,
     LEAST_VARIATION,
     LEVERAGE,
     MARTINGALE,
     MISS,
+    NEAR_MISS,
     RIDGE,
     SCRAMBLES,
     VARIANCE,
@@ -144,7 +146,8 @@ def summarise(totals: Totals, fit: CrossFit | None) -> Summary:
         columns = [_total(options)]
         if fit:
             place = totals.option_scenario[own] - some.start
-            weights = _regression_weights(scenarios, whole, fit)[:, :, place]
+            trust = 1.0 if fit.trust is None else fit.trust[some].T
+            weights = _regression_weights(scenarios, whole, fit, trust)[:, :, place]
             columns += _fit_options(options, columns[0], scenarios[place, 0], weights, fit)
         option_rows.append(np.hstack(columns))
     return Summary.unpack(np.vstack(option_rows), np.vstack(scenario_rows), entries)
@@ -156,21 +159,25 @@ def _total(values: Floats) -> Floats:
     return values[..., 0]
 
 
-def _equilibration(whole: Floats, common: int) -> Floats:
+def _equilibration(whole: Floats, common: int, trust: Floats | float) -> Floats:
     count, totals, squares = whole[:1], whole[:common], whole[: common * common : common + 1]
     means = totals / count
     scatter = squares - totals * means
     varies = (scatter > LEAST_VARIATION * squares) & (scatter > LEAST_SCATTER)
-    is_fair = means * means * count * (count - 1) <= MISS * MISS * scatter
-    scale = np.where(varies & is_fair, 1 / np.sqrt(scatter), 0)
+    miss = means * means * count * (count - 1) / scatter
+    fairness = (MISS * MISS - miss) / (MISS * MISS - NEAR_MISS * NEAR_MISS)
+    share = trust * fairness.clip(0, 1)
+    scale = np.where(varies, share / (share + FADE * (1 - share)) / np.sqrt(scatter), 0)
     scale[0] = 1 / np.sqrt(count[0])
     return scale
 
 
-def _regression_weights(scenarios: Floats, whole: Floats, fit: CrossFit) -> Floats:
+def _regression_weights(
+    scenarios: Floats, whole: Floats, fit: CrossFit, trust: Floats | float
+) -> Floats:
     """Of shape (common terms, sides, scenarios, scrambles)."""
     common, own, whole = fit.common, scenarios.swapaxes(0, 1), whole.T
-    scale = _equilibration(whole, common)[..., None]
+    scale = _equilibration(whole, common, trust)[..., None]
     others = (whole[..., None] - own)[: common * common].reshape(common, common, -1, SCRAMBLES)
     g = np.ascontiguousarray(others * scale[:, None] * scale)
     g[range(1, common), range(1, common)] += RIDGE

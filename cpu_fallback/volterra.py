@@ -68,7 +68,7 @@ class RecursiveVolterra(Volterra):
 
 
 def exponential(exponent: Array) -> Array:
-    """It stops growing short of overflow, as its twin in vol_maps.h does."""
+    """It stops growing short of overflow, as its twin in elementary.h does."""
     return np.exp(np.minimum(exponent, (np.finfo(exponent.dtype).maxexp - 17) * math.log(2)))
 
 

@@ -1,5 +1,7 @@
 // The C interface that library.py loads. This file is built once for each instruction set.
 // `bytes` is the size of the floating-point type to work in.
+#include "black_tile.h"
+#include "cell_scheme.h"
 #include "date_tile.h"
 #include "path_tile.h"
 #include "payoffs.h"
@@ -52,7 +54,33 @@ RB_EXPORT void rb_normals(int bytes, uint64 seed, uint32 stream, uint64 first_sa
   }
 }
 
+RB_EXPORT int64 rb_unit_prices(int64 count, const double* vol, const double* maturity,
+                               const double* log_strike, double* out) {
+  return unit_prices(count, vol, maturity, log_strike, out);
+}
+
+RB_EXPORT int64 rb_implied_vols(int64 count, const double* price, const double* maturity,
+                                const double* log_strike, double* out) {
+  return implied_vols(count, price, maturity, log_strike, out);
+}
+
 enum Outcome { DONE, BEYOND_LIMITS, OUT_OF_MEMORY };
+
+RB_EXPORT Outcome rb_discretise(const CellTask<double>* task) {
+  if (task->grids > MOST_CELL_GRIDS) return BEYOND_LIMITS;
+  for (int64 row = 0; row < task->scenarios; ++row) discretise_scenario(*task, row);
+  return DONE;
+}
+
+// The z of some samples, in the shape [samples][steps].
+RB_EXPORT Outcome rb_increments(int bytes, const NoiseTask* noise, uint64 first_sample,
+                                int64 samples, void* out) {
+  if (noise->directions && first_sample % SCRAMBLES) return BEYOND_LIMITS;
+  const bool done = bytes == 4
+                        ? increments(*noise, first_sample, samples, static_cast<float*>(out))
+                        : increments(*noise, first_sample, samples, static_cast<double*>(out));
+  return done ? DONE : OUT_OF_MEMORY;
+}
 
 RB_EXPORT Outcome rb_path_functionals(int bytes, const PathTask* task) {
   if (task->factors > MAX_FACTORS) return BEYOND_LIMITS;

@@ -186,21 +186,29 @@ class GridTile {
 // Simulates tiles until none is left. Without the memory for it, it takes none.
 template <class Real>
 void take_tiles(const PathTask& task, Tickets& tiles) {
-  NormalTile<Real> normals(task.noise);
+  using Row = Real[LANES];
+  const NoiseTask nothing = {};
+  NormalTile<Real> normals(task.are_kept ? nothing : task.noise);
   SharedTile<Real> shared(task.factors);
   const Buffer<typename GridTile<Real>::Totals> totals(task.scenarios);
   if (!normals.ready() || !shared.ready() || !totals) return;
   for (int64 offset; (offset = tiles.take() * LANES) < task.samples;) {
-    normals.fill(task.first_sample + offset);
-    if (task.noise.directions) {
+    if (!task.are_kept) normals.fill(task.first_sample + offset);
+    if (!task.are_kept && task.noise.directions) {
       const int64 lanes = smaller<int64>(LANES, task.samples - offset);
       for (int lane = 0; lane < lanes; ++lane)
         task.terminal[offset + lane] = normals.terminal[lane];
     }
-    for (int64 place = 0; place < task.grids; ++place) {
-      const int64 coarse = task.steps[place];
-      if (place > 0) coarsen<Real>(normals.first, coarse, task.steps[place - 1] / coarse);
-      GridTile<Real>(task, place, offset, normals.first, normals.second, totals).run(shared);
+    for (int64 place = 0, row = offset / LANES * task.all_steps; place < task.grids; ++place) {
+      const int64 steps = task.steps[place];
+      Row* kept = task.kept_normals ? static_cast<Row*>(task.kept_normals) + row : nullptr;
+      if (!task.are_kept) {
+        if (place > 0) coarsen<Real>(normals.first, steps, task.steps[place - 1] / steps);
+        if (kept) __builtin_memcpy(kept, normals.first, steps * sizeof(Row));
+      }
+      const Row* increments = task.are_kept ? kept : normals.first;
+      GridTile<Real>(task, place, offset, increments, normals.second, totals).run(shared);
+      row += steps;
     }
   }
 }

@@ -173,4 +173,17 @@ class NormalTile {
   SobolTile<Real> sobol_;
 };
 
+// Returns false if there was not enough memory.
+template <class Real>
+bool increments(const NoiseTask& task, uint64 first_sample, int64 samples, Real* out) {
+  NormalTile<Real> normals(task);
+  for (int64 offset = 0; normals.ready() && offset < samples; offset += LANES) {
+    normals.fill(first_sample + offset, false);
+    for (int lane = 0; lane < smaller<int64>(LANES, samples - offset); ++lane) {
+      for (int64 step = 0; step < task.steps; ++step) *out++ = normals.first[step][lane];
+    }
+  }
+  return normals.ready();
+}
+
 }  // namespace rb

@@ -47,6 +47,10 @@ struct PathTask {
   const double* drifts;        // by step, or null
   double* integrals;           // [kind][scenarios][grids][2][stride]
   double* terminal;            // [samples]
+  // Null, or room for the normals of cells: [tiles][all_steps][LANES], in the type that is worked
+  // in. A run that is repeated writes them the first time, and then reads them.
+  void* kept_normals;
+  int64 are_kept;
   VolMapTask vol_map;
 };
 
@@ -107,6 +111,7 @@ struct SummaryTask {
   SummaryRows options, scenarios;
   int64 common;  // 0 for no cross-fit
   const int64* option_scenarios;
+  const double* trust;  // [scenarios][common], or null
 };
 
 }  // namespace rb

@@ -41,6 +41,7 @@ inline void summarise(const SummaryTask& task) {
     for (int lane = 0; common && lane < SCRAMBLES; lane += WIDTH) {
       regression_weights<MAX_COMMON, WIDTH>(common, has_single, own + lane,
                                             scenarios.out + scenario * scenarios.stride,
+                                            task.trust ? task.trust + scenario * common : nullptr,
                                             weights + lane);
     }
     for (; option < options.count && task.option_scenarios[option] == scenario; ++option) {

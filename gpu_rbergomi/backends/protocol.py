@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Protocol, runtime_checkable
 
+from gpu_rbergomi.backends.compiled import Compiled
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation, PayoffTerms
 from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
@@ -12,6 +13,7 @@ from gpu_rbergomi.backends.types import (
     Convolution,
     CrossFit,
     Functionals,
+    Noise,
     Poll,
     Simulation,
     Summary,
@@ -35,6 +37,10 @@ class Backend(Protocol):
     default_convolution: Convolution
     tile_size: int
     """How many numbers in one array suit array code."""
+
+    @property
+    def compiled(self) -> Compiled | None:
+        """What more it can do, if it has kernels."""
 
     def describe(self) -> str:
         """The hardware and the libraries, in a line."""
@@ -67,6 +73,9 @@ class Backend(Protocol):
         self, seed: int, stream: int, samples: range, steps: int, dtype: Precision
     ) -> Array:
         """Two standard normals for each sample and step, of shape (2, samples, steps)."""
+
+    def increments(self, noise: Noise, dtype: Precision, samples: range) -> Array:
+        """The z of the finest grid, of shape (samples, steps), as `path_functionals` draws them."""
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         """Simulate these samples. With Sobol points the first is a multiple of SCRAMBLES."""

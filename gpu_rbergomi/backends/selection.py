@@ -6,11 +6,16 @@ that package imports the contract from this one.
 
 import numbers
 from collections.abc import Iterable
+from functools import cache
+from typing import TYPE_CHECKING
 
 from gpu_rbergomi.backends.cuda import probe
 from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.common.errors import BackendError, FallbackWarning, InputError, warn
 from gpu_rbergomi.common.rules import checked_choice, checked_count
+
+if TYPE_CHECKING:
+    from cpu_fallback.black import CompiledBlack
 
 BACKENDS = ("cupy", "native", "numpy")
 """The fastest first."""
@@ -49,6 +54,19 @@ def fastest_backend(may_take_gpu: bool = True) -> tuple[Backend, list[str]]:
         return _native(), fallbacks
     except BackendError as error:
         return _numpy(), [*fallbacks, f"Running on NumPy, which is many times slower. {error}"]
+
+
+@cache
+def compiled_black() -> "CompiledBlack | None":
+    """If the native library is there."""
+    import cpu_fallback.black
+    import cpu_fallback.library
+
+    try:
+        fastest = cpu_fallback.library.instruction_sets()[-1]
+        return cpu_fallback.black.CompiledBlack(cpu_fallback.library.load(fastest))
+    except cpu_fallback.library.LibraryError:
+        return None
 
 
 def _numpy() -> Backend:

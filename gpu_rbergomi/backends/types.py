@@ -389,6 +389,10 @@ squares, or below the second. It is left out too if its mean is `MISS` standard 
 shows that rare paths, which were not drawn, carry much of that mean. The ridge is added to the
 controls' correlations, which are singular where two of them coincide."""
 
+NEAR_MISS, FADE = 4.0, 500.0
+"""From `NEAR_MISS` standard errors on, a control is trusted less and less. One with the trust t is
+shrunk by t / (t + FADE · (1 − t)), so that the ridge holds back about half of it at t = ½."""
+
 
 class Summary(NamedTuple):
     """All of some `Totals` that goes to the host. docs/method.md describes the cross-fit."""
@@ -425,6 +429,8 @@ class CrossFit(NamedTuple):
     common: int
     has_single: bool
     keeps_replicates: bool
+    trust: Array | None = None
+    """From 0 to 1, for each scenario and common term. None is 1 for all."""
 
     @property
     def size(self) -> int:

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, UNFITTED, SumLayout, Summary
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.estimators import scrambles
+from gpu_rbergomi.estimators.black import vols_of
 from gpu_rbergomi.estimators.moments import BIAS, FORWARD, PRICE, Moments, in_sample
 from gpu_rbergomi.estimators.table import Estimator
-from gpu_rbergomi.products.black import ROUGHLY, distance, unit_vega
-from gpu_rbergomi.products.inversion import invert
+from gpu_rbergomi.products.black import distance
 from gpu_rbergomi.products.status import STATUS_DTYPE, distrust
 
 # On independent paths, the least effective sample size for a standard error to be believed.
@@ -74,8 +74,7 @@ def estimate(
             block_samples = BLOCK_PATHS // estimator.legs
             means, errors = in_sample(moments, block_samples, estimator.sums_differences)
         price, price_stderr = means[:, PRICE].copy(), errors[:, PRICE].copy()
-        vol, status = invert(price, maturity, log_strike, ROUGHLY)
-        vega = unit_vega(vol, maturity, log_strike)
+        vol, vega, status = vols_of(price, maturity, log_strike)
         if layout.single or (means.shape[1] > BIAS and not estimator.quasi_random):
             bias, bias_stderr = means[:, BIAS].copy(), errors[:, BIAS]
         else:

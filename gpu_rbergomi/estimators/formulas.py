@@ -1,41 +1,65 @@
-"""The coefficients of the `Formula`s that estimators and controls are made of."""
+"""From a `Recipe` to the coefficients of its `Formula`. kernels/cell_scheme.h has a twin."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.backends.compiled import Recipe, Summand
+from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.schemes.cells import girsanov_rest
-from gpu_rbergomi.schemes.discretisation import Coupling
+from gpu_rbergomi.schemes.discretisation import Coupling, Discretisation
 
 ON_MARTINGALE, ON_VARIANCE, ON_VOL, CONSTANT, ON_CUBES, SATURATION = range(_COEFFICIENTS := 6)
 ON_HIDDEN = ON_VOL
+
+LOG_PARALLEL_SPOT = Recipe(Summand.LOG_MARTINGALE, rhos=1)
+"""ln S¹, the part of the price that W¹ drives."""
+LEFT_VARIANCE = Recipe(Summand.LEFT_VARIANCE)
 
 
 def blank(*shape: int) -> Floats:
     return np.zeros((*shape, _COEFFICIENTS))
 
 
-def share_of_variance(share: Floats) -> Floats:
-    """share · I."""
-    coefficients = blank(*share.shape)
-    coefficients[..., ON_VARIANCE] = share
+def filled(recipes: Sequence[Recipe], grids: Discretisation) -> Floats:
+    """Of shape (recipes, scenarios, grids, 6)."""
+    coupling, (mean_variance, mean_vol) = grids.coupling, grids.mean_integrals
+    _, rhos, deviations, *_ = np.array(recipes).T[:, :, None, None]
+    exponents = rhos * coupling.rho + deviations * grids.directions / np.sqrt(mean_variance)
+    found = log_martingale(exponents, coupling)  # which is 0 for the other summands
+    for recipe, own in zip(recipes, found, strict=True):
+        if recipe.summand == Summand.LEFT_VARIANCE:
+            own[...] = of_coupling(recipe, coupling)
+        elif recipe.summand == Summand.CENTRED_VARIANCE:
+            own[..., ON_VARIANCE] = is_used = is_in_range(recipe, grids.log_variance)
+            own[..., ON_HIDDEN] = is_used & coupling.has_vol_map
+            own[..., CONSTANT] = -mean_variance * is_used
+        elif recipe.summand == Summand.CENTRED_VOL and not coupling.has_vol_map:
+            own[..., ON_VOL] = is_used = is_in_range(recipe, grids.log_variance)
+            own[..., CONSTANT] = -mean_vol * is_used
+    return found
+
+
+def of_coupling(recipe: Recipe, coupling: Coupling) -> Floats:
+    """For the variance that is left, or a martingale whose λ is a multiple of ρ."""
+    if recipe.summand == Summand.LOG_MARTINGALE:
+        return log_martingale(recipe.rhos * coupling.rho, coupling)
+    coefficients = blank(*coupling.rho.shape)
+    coefficients[..., ON_VARIANCE] = 1 - coupling.rho * coupling.rho
+    coefficients[..., ON_HIDDEN] = coupling.has_vol_map
     return coefficients
 
 
-def left_variance(coupling: Coupling) -> Floats:
-    """That of ln S, given W¹."""
-    coefficients = share_of_variance(1 - coupling.rho * coupling.rho)
-    if coupling.has_vol_map:
-        coefficients[..., ON_HIDDEN] = 1
-    return coefficients
+def is_in_range(recipe: Recipe, log_variance: Floats) -> Flags:
+    least, most = recipe.least_log_variance, recipe.most_log_variance
+    return np.asarray((log_variance >= least) & (log_variance <= most))
 
 
 def log_martingale(exponent: Floats, coupling: Coupling) -> Floats:
-    """λ M − λ² I / 2, whose exponential has mean 1. With λ = ρ it is ln S¹.
-
-    By cells that takes one more term.
-    """
-    coefficients = share_of_variance(-0.5 * exponent * exponent)
+    """λ M − λ² I / 2. By cells it takes one more term for its exponential to have a mean of 1."""
+    coefficients = blank(*exponent.shape)
     coefficients[..., ON_MARTINGALE] = exponent
+    coefficients[..., ON_VARIANCE] = -0.5 * exponent * exponent
     if coupling.own_slope is not None:
         rest = girsanov_rest(exponent, coupling.own_slope, coupling.has_vol_map)
         coefficients[..., ON_CUBES], coefficients[..., SATURATION] = rest

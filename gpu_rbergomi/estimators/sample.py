@@ -1,10 +1,12 @@
 """Simulated paths as an estimator sees them: a few numbers for each, on the back end."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
 from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.compiled import Recipe
 from gpu_rbergomi.backends.types import (
     CUBES,
     HIDDEN,
@@ -12,6 +14,7 @@ from gpu_rbergomi.backends.types import (
     MARTINGALE,
     ORTHOGONAL_STREAM,
     VARIANCE,
+    Formula,
     Poll,
     Sampling,
     Simulation,
@@ -37,21 +40,36 @@ class Sample:
         poll: Poll,
     ) -> None:
         """`path_of` has each scenario's row in the simulation, if some share their paths."""
+        self.coupling, self.correction = coupling, coupling.correction
+        self._simulate(backend, simulation, path_of, samples, blocks, legs, poll)
+        self.martingale, self.shown_variance = map(self._integral, (MARTINGALE, VARIANCE))
+        """The second is the part of the integrated variance that M carries."""
+        self.integrated_variance = self.shown_variance
+        if self.coupling.has_vol_map:
+            self.integrated_variance = self.shown_variance + self._integral(HIDDEN)
+
+    def _simulate(
+        self,
+        backend: Backend,
+        simulation: Simulation,
+        path_of: Integers | None,
+        samples: range,
+        blocks: int,
+        legs: int,
+        poll: Poll,
+    ) -> None:
         self._backend, self._simulation, self._samples = backend, simulation, samples
-        self.xp = backend.xp
-        self.coupling = coupling
+        self.xp, self._legs = backend.xp, legs
         integrals, terminal = backend.path_functionals(simulation, samples, poll)
         self._path_of = slice(None) if path_of is None else path_of
         if path_of is not None:
             integrals = integrals.take(self.xp.asarray(path_of), axis=1)
         self._terminal = terminal.reshape(blocks, -1)
         self.integrals = integrals.reshape(*integrals.shape[:-1], blocks, -1)
-        self._legs = legs
-        self.martingale, self.shown_variance = map(self._integral, (MARTINGALE, VARIANCE))
-        """The second is the part of the integrated variance that M carries."""
-        self.integrated_variance = self.shown_variance
-        if self.coupling.has_vol_map:
-            self.integrated_variance = self.shown_variance + self._integral(HIDDEN)
+
+    def formula(self, recipe: Recipe) -> Formula:
+        """Of a recipe that needs no mean."""
+        return Formula(formulas.of_coupling(recipe, self.coupling))
 
     @cached_property
     def rho(self) -> Array:
@@ -147,3 +165,25 @@ class Sample:
 
     def _by_grid(self, values: Floats) -> Array:
         return self.xp.asarray(values)[:, :, None, None, None]
+
+
+class CompiledSample(Sample):
+    """Antithetic pairs whose scenarios the back end has discretised itself. It has only `formula`,
+    for the recipes that were filled, `correction`, `integrals` and `sampling`."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        simulation: Simulation,
+        filled: Mapping[Recipe, Array],
+        correction: Array,
+        path_of: Integers | None,
+        samples: range,
+        blocks: int,
+        poll: Poll,
+    ) -> None:
+        self._filled, self.correction = filled, correction
+        self._simulate(backend, simulation, path_of, samples, blocks, 2, poll)
+
+    def formula(self, recipe: Recipe) -> Formula:
+        return Formula(self._filled[recipe])

@@ -17,9 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rbergomi.backends.compiled import Recipe
 from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Formula, SumLayout
 from gpu_rbergomi.common.arrays import Array, Floats
 from gpu_rbergomi.estimators import formulas
+from gpu_rbergomi.estimators.formulas import LEFT_VARIANCE, LOG_PARALLEL_SPOT
 from gpu_rbergomi.estimators.sample import Sample
 
 
@@ -31,6 +33,12 @@ class Estimator(NamedTuple):
     """Controls that depend on the strike. Each has its known mean taken off already."""
     quasi_random: bool = False
     """Sobol points, with the cross-fitted controls of controls.py in place of `y`."""
+
+    @property
+    def recipes(self) -> tuple[Recipe, ...]:
+        """Those that are all it needs of a scenario, if any are. A kernel can then fill them."""
+        is_all_formulas = self.x is conditional_price and not self.y and self.legs == 2
+        return (LOG_PARALLEL_SPOT, LEFT_VARIANCE) if is_all_formulas and self.quasi_random else ()
 
     @property
     def sums_differences(self) -> bool:
@@ -63,13 +71,13 @@ class Estimator(NamedTuple):
 
 
 def payoff(sample: Sample) -> BlackTerm:
-    nothing = formulas.blank(*sample.coupling.rho.shape)
+    nothing = Formula(formulas.blank(*sample.coupling.rho.shape))
     return _black(sample, sample.log_spot + sample.hidden_move(), nothing)
 
 
 def conditional_price(sample: Sample) -> BlackTerm:
-    left = formulas.left_variance(sample.coupling)
-    return _black(sample, _log_parallel_spot(sample), left, sample.coupling.correction)
+    log_spot, left = sample.formula(LOG_PARALLEL_SPOT), sample.formula(LEFT_VARIANCE)
+    return _black(sample, log_spot, left, sample.correction)
 
 
 def timer_on_spot(sample: Sample) -> BlackTerm:
@@ -78,7 +86,7 @@ def timer_on_spot(sample: Sample) -> BlackTerm:
 
 def timer_on_parallel_spot(sample: Sample) -> BlackTerm:
     share = sample.xp.asarray(sample.coupling.rho**2)[:, :, None, None, None]
-    return _timer(_log_parallel_spot(sample), sample.shown_variance, share)
+    return _timer(sample.formula(LOG_PARALLEL_SPOT), sample.shown_variance, share)
 
 
 ESTIMATORS = {
@@ -91,17 +99,12 @@ ESTIMATORS = {
 }
 
 
-def _log_parallel_spot(sample: Sample) -> Formula:
-    return Formula(formulas.log_martingale(sample.coupling.rho, sample.coupling))
-
-
 def _black(
-    sample: Sample, log_spot: Array | Formula, variance: Floats, correction: Floats | None = None
+    sample: Sample, log_spot: Array | Formula, variance: Formula, correction: Array = None
 ) -> BlackTerm:
-    """BS(variance; spot, k), where the variance is the coefficients of a formula."""
-    scenarios, grids, _, blocks, _ = sample.martingale.shape
-    no_centre = np.zeros((scenarios, grids, blocks))
-    return BlackTerm(log_spot, Formula(variance), no_centre, correction)
+    """BS(variance; spot, k)."""
+    _, scenarios, grids, _, blocks, _ = sample.integrals.shape
+    return BlackTerm(log_spot, variance, np.zeros((scenarios, grids, blocks)), correction)
 
 
 def _timer(log_spot: Array | Formula, used: Array, share: Array) -> BlackTerm:

@@ -16,7 +16,7 @@ namespace rb {
 enum Side { PAIRED_SIDE, SINGLE_SIDE, INTERCEPT_SIDE, SIDES };
 
 [[maybe_unused]] constexpr double LEAST_VARIATION = 1e-12, LEAST_SCATTER = 1e-280;
-[[maybe_unused]] constexpr double MISS = 5, RIDGE = 1e-8;
+[[maybe_unused]] constexpr double MISS = 5, NEAR_MISS = 4, RIDGE = 1e-8, FADE = 500;
 
 template <int Width>
 struct EachScramble {
@@ -37,23 +37,27 @@ RB_INLINE double total(const double* values) {
   return ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
 }
 
-// What brings a common term to a size of 1. It is 0 for a control that cannot be used.
-RB_INLINE double equilibration(const double* whole, int common, int term) {
+// What brings a common term to a size of 1. It is less for a control that is not fully trusted,
+// which the ridge then holds back, and 0 for one that cannot be used.
+RB_INLINE double equilibration(const double* whole, int common, int term, double trust) {
   const double count = whole[0], mean = whole[term] / count, squares = whole[term * (common + 1)];
   const double scatter = squares - whole[term] * mean;
-  const bool varies = scatter > LEAST_VARIATION * squares && scatter > LEAST_SCATTER;
-  const bool is_fair = mean * mean * count * (count - 1) <= MISS * MISS * scatter;
-  return term == 0 ? 1 / square_root(count) : varies && is_fair ? 1 / square_root(scatter) : 0;
+  if (term == 0) return 1 / square_root(count);
+  if (!(scatter > LEAST_VARIATION * squares && scatter > LEAST_SCATTER)) return 0;
+  const double miss = mean * mean * count * (count - 1) / scatter;
+  const double fairness = (MISS * MISS - miss) / (MISS * MISS - NEAR_MISS * NEAR_MISS);
+  const double share = trust * smaller(larger(fairness, 0.0), 1.0);
+  return share / (share + FADE * (1 - share)) / square_root(scatter);
 }
 
 // For `Width` scrambles of a scenario, which `own` and `weights` begin at. `whole` has its entries
-// added over all the scrambles. Writes weights[SIDES][common][SCRAMBLES].
+// added over all the scrambles, and `trust` may be null. Writes weights[SIDES][common][SCRAMBLES].
 template <int Most, int Width>
 RB_INLINE void regression_weights(int common, bool has_single, const double* own,
-                                  const double* whole, double* weights) {
+                                  const double* whole, const double* trust, double* weights) {
   double scale[Most], g[Most][Most][Width], x[SIDES][Most][Width], inverse[Most][Width];
   const EachScramble<Width> each{};
-  for (int i = 0; i < common; ++i) scale[i] = equilibration(whole, common, i);
+  for (int i = 0; i < common; ++i) scale[i] = equilibration(whole, common, i, trust ? trust[i] : 1);
   for (int i = 0; i < common; ++i) {
     for (int j = 0; j <= i; ++j) {
       const double ridge = i == j && i > 0 ? RIDGE : 0, all = whole[i * common + j];

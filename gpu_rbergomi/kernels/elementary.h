@@ -112,6 +112,15 @@ RB_INLINE Real binary_logarithm(Real x) {
   return mul_add(f, evaluate(log_ratio(Real()), f), exponent);
 }
 
+// e^x, which stops growing short of overflow.
+template <class Real>
+RB_INLINE Real exponential(Real x) {
+  const Power<Real, Real> parts = exp2_bounded(x * Real(LOG2_E));
+  return mul_add(parts.power, parts.excess, parts.power);
+}
+
+RB_INLINE double logarithm(double x) { return binary_logarithm(x) * LN_2; }
+
 // 1 / sqrt(x) for a positive x. A float takes a guess from its bits and two corrections, as the
 // instructions for roots and quotients are slow, and those that estimate them differ by processor.
 RB_INLINE double inverse_root(double x) { return 1 / square_root(x); }

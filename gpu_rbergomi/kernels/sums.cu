@@ -95,7 +95,7 @@ template <class Real, int Black>
 struct Options {
   int64 count;
   const int64* scenarios;
-  const Real* log_strikes;
+  const double* log_strikes;
   const double* centres[Black];  // their variances: [scenarios][grids][blocks]
 };
 

@@ -39,11 +39,12 @@ __global__ void add_scrambles(const Rows options, const Rows scenarios) {
 
 // A thread for each scramble of each scenario.
 template <int Common>
-__global__ void solve_scenarios(const Rows scenarios, double* weights) {
+__global__ void solve_scenarios(const Rows scenarios, const double* trust, double* weights) {
   const int64 row = thread_index() / SCRAMBLES, lane = thread_index() % SCRAMBLES;
   if (row >= scenarios.count) return;
   regression_weights<Common, 1>(Common, scenarios.entries > Common * Common,
                                 scenarios.own(row) + lane, scenarios.out + row * scenarios.stride,
+                                trust ? trust + row * Common : nullptr,
                                 weights + row * SIDES * Common * SCRAMBLES + lane);
 }
 

@@ -7,13 +7,6 @@ namespace rb {
 
 enum Form { LOGNORMAL, MIXTURE, POLYNOMIAL, UNEVEN_LOGNORMAL };
 
-// e^x, which stops growing short of overflow.
-template <class Real>
-RB_INLINE Real exponential(Real x) {
-  const Power<Real, Real> parts = exp2_bounded(x * Real(LOG2_E));
-  return mul_add(parts.power, parts.excess, parts.power);
-}
-
 // Given the grid's normals, and before the step's level.
 template <class Real>
 struct Cell {

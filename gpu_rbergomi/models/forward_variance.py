@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
@@ -171,6 +172,19 @@ class Curves:
         averages = np.maximum(np.diff(integrals) / np.diff(edges), RULES["xi"].low)
         # Within one piece the value is known exactly, where the difference above is rounded.
         return np.where(piece[..., :-1] == piece[..., 1:], values[..., 1:], averages)
+
+    @cached_property
+    def segments(self) -> Floats:
+        """A row for each piece: its start, its ξ, and the integrals of ξ and √ξ up to there."""
+        return np.array(
+            [self._starts, self._values, self._integrals, self._root_integrals]
+        ).T.copy()
+
+    @cached_property
+    def spans(self) -> Integers:
+        """A column for each curve: its first piece, and how many it has."""
+        counts = [len(curve._values) for curve in self._curves]
+        return np.array([[0, *accumulate(counts[:-1])], counts])
 
     @cached_property
     def _root_integrals(self) -> Floats:

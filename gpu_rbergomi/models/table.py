@@ -133,6 +133,8 @@ class ModelTable(Sequence[Model]):
     def log_kurtosis(self, places: Integers, maturity: Floats) -> Floats:
         """How far the vol has spread by then. For a lognormal it is the variance of ln V."""
         spread = np.square(self.eta[places] * maturity ** self.hurst[places])
+        if not self.pairs:
+            return np.asarray(spread)
         rows = np.flatnonzero(self.pair[places] != NONE)
         keys = np.column_stack([self.pair[places[rows]], maturity[rows]])
         firsts, key_of = distinct_rows(keys)

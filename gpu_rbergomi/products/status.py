@@ -31,6 +31,8 @@ class Status(StrEnum):
 
 STATUS_DTYPE = np.dtype(f"U{max(map(len, Status))}")
 
+_ONE_OK = np.array([Status.OK.value], STATUS_DTYPE)
+
 _ADVICE = {
     Status.OK: "the price and its errors can be used",
     Status.TOL_NOT_MET: (
@@ -53,6 +55,10 @@ _ADVICE = {
     Status.BAD_INPUT: "the row is not valid, and its status says why",
     Status.ABOVE_MAXIMUM: "the price is as high as an infinite vol would make it, or higher",
 }
+
+
+def all_ok(count: int) -> NDArray[np.str_]:
+    return _ONE_OK.repeat(count)
 
 
 def distrust(

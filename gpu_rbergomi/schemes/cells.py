@@ -43,13 +43,13 @@ class Hidden(NamedTuple):
 
 
 def hidden_part(hurst: Floats) -> Hidden:
-    found, root = looked_up(_table(), hurst), np.sqrt(2 * hurst)[:, None]
+    found, root = looked_up(hidden_table(), hurst), np.sqrt(2 * hurst)[:, None]
     masses, variograms = found[:, 2:].reshape(len(hurst), 2, -1).swapaxes(0, 1)
     return Hidden(root * found[:, :1], np.maximum(found[:, 1:2], 0), root * masses, variograms)
 
 
 @cache
-def _table() -> Floats:
+def hidden_table() -> Floats:
     """Without the kernel's √(2H), which is not smooth."""
     hurst, root = NODES, np.sqrt(2 * NODES)
     weights = cell_weights(hurst, _MEMORY + _LAGS)

@@ -58,13 +58,22 @@ class Discretisation(NamedTuple):
 
     def paths_of(self, rows: Integers) -> tuple[Simulation, Integers | None]:
         """The simulation for these scenarios, and if enough are twins the row of each in it."""
-        if self.twins is not None:
-            distinct, places = np.unique(self.twins[rows], return_inverse=True)
-            spared = (len(rows) - len(distinct)) * len(self.simulation.step_rows)
-            if spared > _STEPS_A_COPY * len(rows):
-                return self.simulation.only(distinct), places
+        simulated, path_of = shared_paths(self.twins, rows, len(self.simulation.step_rows))
+        if path_of is not None:
+            return self.simulation.only(simulated), path_of
         is_all = len(rows) == self.simulation.scenarios
         return self.simulation if is_all else self.simulation.only(as_slice(rows)), None
+
+
+def shared_paths(
+    twins: Integers | None, rows: Integers, all_steps: int
+) -> tuple[Integers, Integers | None]:
+    """The scenarios to simulate for these; and if that is fewer, the place of each among them."""
+    if twins is not None:
+        distinct, places = np.unique(twins[rows], return_inverse=True)
+        if (len(rows) - len(distinct)) * all_steps > _STEPS_A_COPY * len(rows):
+            return distinct, places
+    return rows, None
 
 
 def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisation:
@@ -110,7 +119,7 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     by_step = np.array([forward_variances * vols.mean_variances, roots * vols.mean_vols])
     means = np.add.reduceat(by_step, [each.start for each in simulation.grids], axis=2)
     directions = scenarios.models.direction[scenarios.model, None].astype(float)
-    twins = _twins(scenarios, edges) if driver.process.max() + 1 < count else None
+    twins = twins_of(scenarios, edges) if driver.process.max() + 1 < count else None
     return Discretisation(
         simulation, coupling, extrapolants, means, volatility.log_variance, directions, twins
     )
@@ -186,7 +195,7 @@ def _rho_damping(variances: Floats, vols: Floats, dt: Floats, power: Floats) -> 
     return np.asarray(np.minimum(shares, 1))
 
 
-def _twins(scenarios: Scenarios, edges: Floats) -> Integers | None:
+def twins_of(scenarios: Scenarios, edges: Floats) -> Integers | None:
     """Only those that share a process can have any, and not if aimed, as a drift depends on ρ."""
     models, model = scenarios.models, scenarios.model
     if len(models) == 1 or scenarios.drift_to[0]:

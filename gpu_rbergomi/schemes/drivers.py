@@ -62,7 +62,7 @@ def drive(scenarios: Scenarios, edges: Floats, grids: Grids) -> Driver:
 
 def _self_similar(hurst: Floats, maturity: Floats, grids: Grids) -> Driver:
     steps, by_cells, _, with_weights = grids
-    decays, table, ages = _unit_steps(*grids[:3])
+    decays, table, ages = unit_steps(*grids[:3])
     is_new = changes(hurst)
     process, each = is_new.cumsum() - 1, hurst[is_new, None]
     found, twice, factors = looked_up(table, each[:, 0]), 2 * each, len(decays)
@@ -88,7 +88,7 @@ def _self_similar(hurst: Floats, maturity: Floats, grids: Grids) -> Driver:
 
 
 @lru_cache(maxsize=32)
-def _unit_steps(
+def unit_steps(
     steps: tuple[int, ...], by_cells: bool, dtype: Precision
 ) -> tuple[Floats, Floats, Integers]:
     """The decays; a table of the first weight, the loadings and each step's variance; and how many

@@ -20,7 +20,8 @@ def sums(backend, dtype, energy, variance, centre):
     integrals[0] = np.log(integrals[0])
     log_spot, common = formulas.blank(1, 1), formulas.blank(1, 1, 1)
     log_spot[..., formulas.ON_MARTINGALE] = common[..., formulas.ON_VOL] = 1
-    left = Formula(formulas.share_of_variance(np.full((1, 1), variance)))
+    left = Formula(formulas.blank(1, 1))
+    left.coefficients[..., formulas.ON_VARIANCE] = variance
     xp = backend.xp
     terms = Terms(
         black=[BlackTerm(Formula(log_spot), left, np.full((1, 1, 2), centre))],

@@ -37,7 +37,7 @@ def signatures():
         ((importance, "PIECES", 4), {"aimed"}),
         ((sample, "TERMINAL_SPREAD", 1.4001), {"auto", "aimed", "auto on a grid"}),
         (
-            (controls, "are_reliable", lambda log_variance: log_variance < 0),
+            (controls, "EVERY", controls.EVERY[:-1]),
             {"auto", "auto on a grid"},
         ),
         ((sample, "ORTHOGONAL_STREAM", 9), {"base on a grid"}),

@@ -7,7 +7,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize
-from gpu_rbergomi.engine import plan, saved_work
+from gpu_rbergomi.engine import saved_work, worklist
 from tests.support import ESTIMATORS, MODEL, STRIKES, assert_identical, price_rows, smile
 
 PATHS = 3 * BLOCK_PATHS + 1002
@@ -61,7 +61,7 @@ def test_other_rows_change_nothing(backend, estimator, steps):
 def test_a_book_cut_into_parts_changes_nothing(backend, monkeypatch):
     options = {"log_strike": np.linspace(-0.1, 0.1, 7), "steps": 5, "paths": 640}
     expected = smile(maturity=[[0.25], [0.5], [1]], backend=backend, **options)
-    monkeypatch.setattr(plan, "LONGEST_SMILE", 3)
+    monkeypatch.setattr(worklist, "LONGEST_SMILE", 3)
     monkeypatch.setattr(saved_work, "PIECE_OPTIONS", 5)
     monkeypatch.setattr(backend, "totals_memory", lambda threads: 100_000)
     assert_identical(smile(maturity=[[0.25], [0.5], [1]], backend=backend, **options), expected)

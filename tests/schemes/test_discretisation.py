@@ -64,7 +64,7 @@ def test_no_scenario_depends_on_its_neighbours(models, by_cells, has_drift, dtyp
     count = len(models := models(draw := np.random.default_rng(0).uniform))
     pricer = EuropeanPricer(Method("auto", by_cells, "recursive", dtype, 0))
     k = draw(-1, 1, count)
-    scenarios = pricer.plan(
+    scenarios = pricer.worklist(
         ACCURACY, models, np.arange(count), draw(0.1, 2, count), k, has_drift * k
     ).scenarios
     assert len(set(pricer.forms(scenarios))) == 1
@@ -73,6 +73,6 @@ def test_no_scenario_depends_on_its_neighbours(models, by_cells, has_drift, dtyp
     for row in range(count):
         model, own = scenarios.models[scenarios.model[row]], slice(row, row + 1)
         terms = scenarios.maturity[own], k[own], scenarios.drift_to[own]
-        alone = pricer.plan(ACCURACY, [model], np.zeros(1, int), *terms).scenarios
+        alone = pricer.worklist(ACCURACY, [model], np.zeros(1, int), *terms).scenarios
         alone = discretise(alone, Noise(0, grids.steps), grids)
         np.testing.assert_equal(numbers(together, row), numbers(alone, 0))

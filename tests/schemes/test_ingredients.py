@@ -1,4 +1,4 @@
-"""The pieces that a plan is made of."""
+"""The pieces that a discretisation is made of."""
 
 import numpy as np
 import pytest

@@ -4,30 +4,33 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import cycle
+from itertools import accumulate, cycle, pairwise
 from types import ModuleType
 from typing import Any
 
 import cupy
 import cupyx
+import numpy as np
 
-from gpu_rbergomi.backends.cuda import draws, paths
+from gpu_rbergomi.backends.cuda import draws, paths, teams
 from gpu_rbergomi.backends.cuda.card import card_of
 from gpu_rbergomi.backends.cuda.draws import forget
 from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.cuda.launch import on_device
 from gpu_rbergomi.backends.cuda.source import RUN
 from gpu_rbergomi.backends.cuda.sums import add_blocks, add_payoffs, matmul, sum_terms, summarise
+from gpu_rbergomi.backends.recording import Recording
 from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BatchSize,
     Convolution,
     Poll,
+    Summary,
     Sums,
     Workload,
 )
-from gpu_rbergomi.common.arrays import Array, slices
+from gpu_rbergomi.common.arrays import Array, Floats, slices
 
 # A step that `simulate` writes out takes about as long as this many that only add to integrals.
 _WRITTEN_STEP_COST = 8
@@ -50,6 +53,7 @@ class CupyBackend:
     tile_size: int = 2**24  # the same on every card, as it decides the order of an exotic's sums
 
     philox, normals = staticmethod(draws.philox), staticmethod(draws.normals)
+    increments, discretise = staticmethod(paths.increments), staticmethod(teams.discretise)
     path_functionals = staticmethod(paths.path_functionals)
     dated_paths = staticmethod(paths.dated_paths)
     sums = staticmethod(sum_terms)
@@ -60,6 +64,7 @@ class CupyBackend:
     def __init__(self, devices: Sequence[int]) -> None:
         self.devices = tuple(devices)
         self.card = card_of(self.devices)
+        self.compiled = self
 
     def describe(self) -> str:
         runtime = cupy.cuda.runtime
@@ -131,6 +136,26 @@ class CupyBackend:
             for _, _, event in queued:
                 with suppress(RuntimeError):  # after a fault the device writes nothing more
                     event.synchronize()
+
+    def record(
+        self, work: Callable[[Sequence[Array]], Summary], inputs: Sequence[Floats], threads: int
+    ) -> Recording:
+        """On the first device. The inputs go up in one copy."""
+
+        def joined(arrays: Sequence[Floats]) -> Floats:
+            return np.concatenate([each.ravel() for each in arrays])
+
+        def at_home(replay: Callable[[], Summary]) -> Summary:
+            with translated(), on_device(self.devices[0]):
+                return replay()
+
+        with self.at_home():
+            parcel = cupy.asarray(joined(inputs))
+            ends = pairwise(accumulate((each.size for each in inputs), initial=0))
+            own = [parcel[a:b].reshape(x.shape) for (a, b), x in zip(ends, inputs, strict=True)]
+            with (made := Recording(lambda new: parcel.set(joined(new)), at_home)).listening():
+                work(own)
+        return made
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
         """The work keeps nothing of its own in memory, so a tile is as long as a launch may be."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import cupy
 import numpy as np
 
+from gpu_rbergomi.backends import recording
 from gpu_rbergomi.backends.cuda.source import NVRTC_OPTIONS, THREADS, source
 from gpu_rbergomi.common.arrays import Array
 
@@ -24,8 +25,12 @@ class CudaKernel:
     def __call__(self, threads: int, *arguments: object, rows: int = 1, layers: int = 1) -> None:
         """Run `threads` threads for each row and layer, which are blockIdx.y and blockIdx.z."""
         if threads and rows:  # a grid of 0 would run one block
-            grid, block = (-(-threads // THREADS), rows, layers), (min(threads, THREADS),)
-            self._function(grid, block, tuple(map(_argument, arguments)))
+            recording.hold(*(each for each in arguments if isinstance(each, cupy.ndarray)))
+            recording.start(partial(self.launch, threads, arguments, rows, layers))
+
+    def launch(self, threads: int, arguments: Sequence[object], rows: int, layers: int) -> None:
+        grid, block = (-(-threads // THREADS), rows, layers), (min(threads, THREADS),)
+        self._function(grid, block, tuple(map(_argument, arguments)))
 
 
 @contextmanager
@@ -52,6 +57,8 @@ def upload(*arrays: Array) -> Sequence[Array]:
         if isinstance(array, np.ndarray):
             places[number] = slice(size, size + array.nbytes)
             size += array.nbytes + -array.nbytes % _LOAD_ALIGNMENT
+    if not places:
+        return [_packed(array) for array in arrays]
     parcel = np.empty(size, np.uint8)
     for number, place in places.items():
         array = arrays[number]
@@ -68,6 +75,8 @@ def struct(*fields: object) -> Any:
 
     An array need live only until the launch: its memory is reused in the order of the stream.
     """
+    if recording.is_recording():
+        recording.hold(*(field for field in fields if isinstance(field, cupy.ndarray)))
     words = [field.data.ptr if isinstance(field, cupy.ndarray) else field or 0 for field in fields]
     return np.array(words, np.uint64).view(_words(len(words)))
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import cupy
 import numpy as np
 
+from gpu_rbergomi.backends import recording
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, RUN, instance, sum_kernels
 from gpu_rbergomi.backends.dated import PAYOFF_ENTRIES, PayoffTerms
@@ -44,14 +45,14 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
         terms.integrals,
         sampling.terminal,
         log_ratios,
-        terms.common.coefficients.astype(dtype),
+        terms.common.coefficients.astype(dtype, copy=False),
     ]
     of_terms += (array for term in terms.black for array in _arrays(term, terms))
-    of_options: list[Array] = [scenarios.astype(np.int64), log_strikes.astype(dtype)]
+    of_options: list[Array] = [scenarios.astype(np.int64), log_strikes]
     of_options += (
         _centres(each, (count, grids, blocks)) if is_centred else None for each in centres
     )
-    weights, *sent = upload(terms.extrapolants.astype(dtype), *of_terms, *of_options)
+    weights, *sent = upload(terms.extrapolants.astype(dtype, copy=False), *of_terms, *of_options)
 
     arrays = _blank_table(terms, (paired + single) * common)
     table = struct(*terms.shape, weights, *arrays)
@@ -80,8 +81,8 @@ def _arrays(term: BlackTerm, terms: Terms) -> Iterator[Array]:
     for given in term.log_spot, term.variance:
         values, formula = values_or_formula(given)
         yield values
-        yield None if formula is None else formula.astype(terms.dtype)
-    yield None if term.correction is None else term.correction.astype(terms.dtype)
+        yield None if formula is None else formula.astype(terms.dtype, copy=False)
+    yield None if term.correction is None else term.correction.astype(terms.dtype, copy=False)
 
 
 def _blank_table(terms: Terms, columns: int) -> list[Array]:
@@ -138,7 +139,7 @@ def add_blocks(totals: Array, rows: Integers, blocks: Array, afresh: bool) -> No
 
 def summarise(totals: Totals, fit: CrossFit | None) -> Summary:
     """One upload, at most three launches, and one copy back."""
-    *places, option_scenarios = upload(*totals[1:])
+    *places, option_scenarios, trust = upload(*totals[1:], fit and fit.trust)
     counts = len(totals.options), len(totals.scenarios)
     entries = [each.shape[1] // SCRAMBLES for each in totals.sums]
     strides = entries[0] + (fit.size if fit else 0), entries[1]
@@ -154,8 +155,12 @@ def summarise(totals: Totals, fit: CrossFit | None) -> Summary:
     if fit:
         solve_scenarios, fit_options = of_fit
         weights = cupy.empty((counts[1], _SIDES, fit.common, SCRAMBLES))
-        solve_scenarios(counts[1] * SCRAMBLES, scenarios, weights)
+        solve_scenarios(counts[1] * SCRAMBLES, scenarios, 0 if trust is None else trust, weights)
         fit_options(counts[0] * SCRAMBLES, options, scenarios, option_scenarios, weights)
-    home = out.get()
-    rows = home[:middle].reshape(counts[0], -1), home[middle:].reshape(counts[1], -1)
-    return Summary.unpack(*rows, entries[0])
+
+    def fetch() -> Summary:
+        home = out.get()
+        rows = home[:middle].reshape(counts[0], -1), home[middle:].reshape(counts[1], -1)
+        return Summary.unpack(*rows, entries[0])
+
+    return recording.start(fetch)

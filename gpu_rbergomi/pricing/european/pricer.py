@@ -9,32 +9,24 @@ from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
     SCRAMBLES,
-    CommonTerms,
     CrossFit,
-    Noise,
-    Poll,
-    Sums,
-    Terms,
     Totals,
     Workload,
-    blocks_in,
 )
-from gpu_rbergomi.common.arrays import Floats, Integers, as_slice
+from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.engine.fingerprint import reference_worklist
-from gpu_rbergomi.engine.pricer import Accuracy, Effort, Errors, Sampler
+from gpu_rbergomi.engine.pricer import Accuracy, Effort, Errors
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.engine.worklist import Worklist
-from gpu_rbergomi.estimators import ESTIMATORS, Sample, controls
+from gpu_rbergomi.estimators import ESTIMATORS, controls
 from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate, is_pinned_wing, is_wing
 from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.european.sampler import EuropeanSampler, grid_steps
 from gpu_rbergomi.pricing.job import Method
 from gpu_rbergomi.products.black import ceiling
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.schemes import cuts, extrapolation, maps
-from gpu_rbergomi.schemes.discretisation import discretise
-from gpu_rbergomi.schemes.drivers import Grids
+from gpu_rbergomi.schemes import cuts, maps
 from gpu_rbergomi.schemes.scenarios import Scenarios
-from gpu_rbergomi.schemes.sobol import sobol_design
 
 
 @dataclass(frozen=True)
@@ -103,7 +95,7 @@ class EuropeanPricer:
         return replace(self, method=method), worklist, 128 if method.continuous else 32
 
     def workload(self, steps: int) -> Workload:
-        method, grids = self.method, len(self._grid_steps(steps))
+        method, grids = self.method, len(grid_steps(self.method, steps))
         samples = BLOCK_PATHS // ESTIMATORS[method.estimator].legs
         common = 3 if self.has_drift else controls.COMMON_TERMS  # ample for the paper's too
         is_fused = ESTIMATORS[method.estimator].quasi_random and method.convolution == "recursive"
@@ -112,39 +104,13 @@ class EuropeanPricer:
     def forms(self, scenarios: Scenarios) -> Integers:
         return maps.forms(scenarios)
 
-    def _grid_steps(self, finest: int) -> tuple[int, ...]:
-        return extrapolation.grid_steps(finest) if self.method.continuous else (finest,)
+    @property
+    def _has_every_control(self) -> bool:
+        return ESTIMATORS[self.method.estimator].quasi_random and not self.has_drift
 
-    def sampler(self, scenarios: Scenarios, steps: int) -> Sampler:
-        method, estimator = self.method, ESTIMATORS[self.method.estimator]
-        sobol = sobol_design(steps, not method.continuous) if estimator.quasi_random else None
-        noise = Noise(method.seed, self._grid_steps(steps), sobol)
-        grids = Grids(noise.steps, method.continuous, method.dtype, method.convolution == "fft")
-        planned = discretise(scenarios, noise, grids)
-        extrapolants, legs = estimator.extrapolants(planned.extrapolants), estimator.legs
-        common = (
-            controls.every(planned) if sobol and not self.has_drift else controls.forward(planned)
-        )
-
-        def block_sums(
-            backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
-        ) -> Sums:
-            own, (simulation, path_of) = as_slice(rows), planned.paths_of(rows)
-            samples = range(paths.start // legs, paths.stop // legs)
-            coupling, blocks = planned.coupling.only(own), blocks_in(paths)
-            sample = Sample(backend, simulation, coupling, path_of, samples, blocks, legs, poll)
-            terms = Terms(
-                black=[term(sample) for term in (estimator.x, *estimator.y)],
-                common=CommonTerms(common.coefficients[:, own], common.exponential),
-                integrals=sample.integrals,
-                sampling=sample.sampling,
-                extrapolants=extrapolants[own],
-                dtype=method.dtype,
-                paired=1 if sobol else extrapolants.shape[1],
-            )
-            return backend.sums(terms, worklist.option_scenario, worklist.term, poll)
-
-        return block_sums
+    def sampler(self, scenarios: Scenarios, steps: int) -> EuropeanSampler:
+        recipes = controls.EVERY if self._has_every_control else controls.FORWARD
+        return EuropeanSampler(self.method, recipes, scenarios, steps)
 
     def estimate(
         self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
@@ -152,8 +118,13 @@ class EuropeanPricer:
         estimator, continuous = ESTIMATORS[self.method.estimator], self.method.continuous
         layout = estimator.layout(1 + continuous, totals.sums.options.shape[1] // SCRAMBLES)
         keeps_replicates = self.for_differences or self.keeps_replicates
+        scenarios, trust = worklist.scenarios, None
+        if self._has_every_control:
+            trust = controls.trust(
+                scenarios.models.log_kurtosis(scenarios.model, scenarios.maturity)
+            )
         fit = (
-            CrossFit(layout.common, continuous, keeps_replicates)
+            CrossFit(layout.common, continuous, keeps_replicates, trust)
             if estimator.quasi_random
             else None
         )

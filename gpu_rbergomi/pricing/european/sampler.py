@@ -1,0 +1,126 @@
+"""From some scenarios to the sums of their European options, on one set of grids."""
+
+from collections.abc import Sequence
+
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.compiled import CellScenarios, Recipe
+from gpu_rbergomi.backends.types import CommonTerms, Noise, Poll, Sums, Terms, blocks_in
+from gpu_rbergomi.common.arrays import Array, Integers, as_slice, changes
+from gpu_rbergomi.engine.worklist import Worklist
+from gpu_rbergomi.estimators import ESTIMATORS, Sample, formulas
+from gpu_rbergomi.estimators.controls import are_exponential
+from gpu_rbergomi.estimators.sample import CompiledSample
+from gpu_rbergomi.pricing.job import Method
+from gpu_rbergomi.schemes import extrapolation
+from gpu_rbergomi.schemes.compiled import cell_scenarios, cell_scheme
+from gpu_rbergomi.schemes.discretisation import Discretisation, discretise, shared_paths, twins_of
+from gpu_rbergomi.schemes.drivers import Grids
+from gpu_rbergomi.schemes.scenarios import Scenarios
+from gpu_rbergomi.schemes.sobol import sobol_design
+
+
+def grid_steps(method: Method, finest: int) -> tuple[int, ...]:
+    return extrapolation.grid_steps(finest) if method.continuous else (finest,)
+
+
+class EuropeanSampler:
+    """Implements `Sampler`. The scenarios must all have one of the `forms`."""
+
+    def __init__(
+        self, method: Method, controls: Sequence[Recipe], scenarios: Scenarios, steps: int
+    ) -> None:
+        self._method, self._controls, self._scenarios = method, controls, scenarios
+        self._estimator = estimator = ESTIMATORS[method.estimator]
+        sobol = sobol_design(steps, not method.continuous) if estimator.quasi_random else None
+        self._noise = Noise(method.seed, grid_steps(method, steps), sobol)
+        self._in_numpy: tuple[Discretisation, Array] | None = None
+        self.can_be_compiled = bool(
+            estimator.recipes
+            and method.continuous
+            and method.convolution == "recursive"
+            and scenarios.has_short_cuts[0]
+            and not scenarios.drift_to[0]
+        )
+        """Whether a compiled back end discretises them itself."""
+        if self.can_be_compiled:
+            self._scheme = cell_scheme(self._noise, method.dtype, [*estimator.recipes, *controls])
+            self._numbers = cell_scenarios(scenarios.models, scenarios.model, scenarios.maturity)
+            shares_a_process = not changes(scenarios.hurst).all()
+            self._twins = twins_of(scenarios, scenarios.maturity) if shares_a_process else None
+        else:
+            self._discretised()  # now, while other threads simulate
+
+    def __call__(
+        self, backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
+    ) -> Sums:
+        if self.can_be_compiled and backend.compiled:
+            numbers = self._numbers._replace(rows=self._numbers.rows[rows])
+            simulated, path_of = shared_paths(self._twins, rows, sum(self._noise.steps))
+            own = None if path_of is None else (self._numbers.rows[simulated], path_of)
+            process = changes(self._scenarios.hurst[simulated]).cumsum()
+            terms = self.compiled_terms(backend, numbers, process, paths, poll, own)
+        else:
+            terms = self.terms(backend, rows, paths, poll)
+        return backend.sums(terms, worklist.option_scenario, worklist.term, poll)
+
+    def terms(self, backend: Backend, rows: Integers, paths: range, poll: Poll) -> Terms:
+        """With the scenarios discretised in NumPy."""
+        (grids, common), own, legs = self._discretised(), as_slice(rows), self._estimator.legs
+        simulation, path_of = grids.paths_of(rows)
+        samples, blocks = range(paths.start // legs, paths.stop // legs), blocks_in(paths)
+        coupling = grids.coupling.only(own)
+        sample = Sample(backend, simulation, coupling, path_of, samples, blocks, legs, poll)
+        extrapolants = self._estimator.extrapolants(grids.extrapolants[own])
+        return self._terms(sample, common[:, own], extrapolants)
+
+    def compiled_terms(
+        self,
+        backend: Backend,
+        numbers: CellScenarios,
+        process: Integers,
+        paths: range,
+        poll: Poll,
+        twins: tuple[Array, Integers] | None = None,
+    ) -> Terms:
+        """For any scenarios that are like its own. If some share their paths, `twins` has the rows
+        to simulate, and the place of each scenario among those."""
+        assert backend.compiled
+        scheme, own = self._scheme, self._estimator.recipes
+        found = simulated = backend.compiled.discretise(scheme, numbers)
+        if twins:
+            simulated = backend.compiled.discretise(scheme, numbers._replace(rows=twins[0]))
+        simulation, samples = simulated.simulation(scheme, process), paths.start // 2
+        sample = CompiledSample(
+            backend,
+            simulation,
+            dict(zip(own, found.formulas[: len(own)], strict=True)),
+            found.correction,
+            twins[1] if twins else None,
+            range(samples, paths.stop // 2),
+            blocks_in(paths),
+            poll,
+        )
+        return self._terms(sample, found.formulas[len(own) :], found.extrapolants)
+
+    def _terms(self, sample: Sample, common: Array, extrapolants: Array) -> Terms:
+        estimator = self._estimator
+        return Terms(
+            black=[term(sample) for term in (estimator.x, *estimator.y)],
+            common=CommonTerms(common, are_exponential(self._controls)),
+            integrals=sample.integrals,
+            sampling=sample.sampling,
+            extrapolants=extrapolants,
+            dtype=self._method.dtype,
+            paired=1 if estimator.quasi_random else extrapolants.shape[1],
+        )
+
+    def _discretised(self) -> tuple[Discretisation, Array]:
+        """With the coefficients of the controls."""
+        if self._in_numpy is None:
+            method = self._method
+            grids = Grids(
+                self._noise.steps, method.continuous, method.dtype, method.convolution == "fft"
+            )
+            found = discretise(self._scenarios, self._noise, grids)
+            self._in_numpy = found, formulas.filled(self._controls, found)
+        return self._in_numpy

@@ -1,0 +1,31 @@
+"""What kernels/cell_scheme.h is given: rough Bergomi's tables, and scenarios as rows of numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_rbergomi.backends.compiled import CellScenarios, CellScheme, Recipe
+from gpu_rbergomi.backends.types import Noise
+from gpu_rbergomi.common.arrays import Floats, Integers, Precision
+from gpu_rbergomi.models.table import ModelTable
+from gpu_rbergomi.schemes.cells import hidden_table
+from gpu_rbergomi.schemes.drivers import unit_steps
+
+_NO_SEGMENTS = np.zeros((1, 4))
+
+
+def cell_scheme(noise: Noise, dtype: Precision, recipes: Sequence[Recipe]) -> CellScheme:
+    decays, weights, _ = unit_steps(noise.steps, True, dtype)
+    return CellScheme(noise, dtype, decays, weights, hidden_table(), np.array(recipes, float))
+
+
+def cell_scenarios(models: ModelTable, model: Integers, maturity: Floats) -> CellScenarios:
+    if len(models.curves) > len(model):  # most of which would be sent to a card for nothing
+        models, model = models.only(model), np.arange(len(model))
+    by_model = np.zeros((7, len(models)))
+    by_model[:4] = models.hurst, models.eta, models.rho, models.level
+    if models.curves:
+        by_model[5:] = models.all_curves.spans[:, models.curve]
+    rows = by_model.T.take(model, axis=0)
+    rows[:, 4] = maturity
+    return CellScenarios(rows, models.all_curves.segments if models.curves else _NO_SEGMENTS)
