@@ -1,7 +1,8 @@
 """Calls that users make, timed on request in whichever version of the package is installed.
 
-release.py runs this file under two Pythons. It uses only the public names of release 0.2,
-and to time the driving of a card that version's own gpu_trace.py.
+release.py runs this file under two Pythons. It uses only the public names of release 0.3,
+and to time the driving of a card that version's own gpu_trace.py. Where there are no plans, `price`
+stands in for one.
 """
 
 import itertools
@@ -75,6 +76,62 @@ def new_model() -> rb.RoughBergomi:
     return rb.RoughBergomi(0.07 + nudge, 1.8 + nudge, -0.9, 0.235**2)
 
 
+def on_a_new_ramp() -> rb.RoughBergomi:
+    """A new model, on a rising curve of 27 pieces whose shape is new too."""
+    model = new_model()
+    values = np.linspace(0.04, 0.07 + model.hurst / 100, 27)
+    return replace(model, xi=rb.ForwardVariance(np.geomspace(0.01, 2.5, 27), values))
+
+
+def repeated(pricer: Callable[[], Callable], new: Callable[[], object]) -> Callable[[], tuple]:
+    """Gives the mean time to price under each of some new models, and the last result. A sampler
+    calls a plan in a loop, and one call alone would time the waking of this process."""
+    pricer = cache(pricer)
+
+    def mean_seconds() -> tuple[float, object]:
+        price, models = pricer(), [new() for _ in range(50)]
+        start = time.perf_counter()
+        for model in models:
+            found = price(model)
+        return (time.perf_counter() - start) / len(models), found
+
+    return mean_seconds
+
+
+def planned(model: object, maturity: object, **options: object) -> Callable:
+    if hasattr(rb, "prepare"):
+        return rb.prepare(model, maturity, **options).price
+    return lambda other: rb.price(other, maturity, **options)
+
+
+def surface_calls(backend: str) -> dict[str, Callable[[], object]]:
+    """Each gives its error too: that of one model, beside a run with far more paths and steps."""
+    expiries, name = np.geomspace(0.01, 2.5, 44)[:, None], "44 maturities by 25 strikes on a ramp"
+    model, wide = on_a_new_ramp(), cache(partial(between_deltas, expiries, 0.05, 25))
+    options = {"tol": 5e-3, "threads": 1, "backend": backend}
+    truth = cache(lambda: rb.price(model, expiries, log_strike=wide(), paths=2**18, seed=1))
+
+    def with_error(pricer: Callable[[], Callable]) -> Callable[[], tuple]:
+        timed = repeated(pricer := cache(pricer), on_a_new_ramp)
+
+        @cache
+        def error() -> str:
+            found = pricer()(model)
+            rms = 100 * np.sqrt(np.mean((found.implied_vol - truth().implied_vol) ** 2))
+            return f"{quality(found)}, out by {rms:.3f}"
+
+        return lambda: (timed()[0], error())
+
+    return {
+        f"{name}, from a plan": with_error(
+            lambda: planned(on_a_new_ramp(), expiries, log_strike=wide(), **options)
+        ),
+        f"{name}, through `price`": with_error(
+            lambda: partial(rb.price, maturity=expiries, log_strike=wide(), **options)
+        ),
+    }
+
+
 def between_deltas(maturity: np.ndarray, least: float, count: int) -> np.ndarray:
     """So many even log-strikes at each maturity, from this put's delta to this call's."""
     deltas = {"delta": least, "kind": ["put", "call"], "paths": 2**16}
@@ -95,7 +152,7 @@ def host_seconds(call: Callable[..., object]) -> Callable[[], float]:
         emulator.machine.memory = 16 << 30
         return gpu_trace.traces(lambda backend: call(backend=backend), 10**6, lambda: None)
 
-    @np.errstate(all="ignore")  # release 0.2 fits a Bermudan's rule on paths that were skipped
+    @np.errstate(all="ignore")  # the kernels are skipped, and leave any numbers
     def seconds() -> float:
         return next(traces()).host
 
@@ -130,7 +187,14 @@ def spx_calls(backend: str) -> dict[str, Callable[[], object]]:
         higher = {side: getattr(quotes, side) + 0.005 for side in ("bid", "mid", "ask")}
         return {"initial": fit(replace(quotes, **higher)).model}
 
+    fitted = cache(lambda: rb.RoughBergomi(0.19, 1.78, -0.75, fit(quotes).model.xi))
+    maturity = np.array([0.1, 0.3, 0.6, 0.9, 1.2, 1.5, 1.8, 2])[:, None]
+    grid = {"log_strike": np.sqrt(maturity) * np.linspace(-0.3, 0.15, 11), "backend": backend}
     return {
+        "A Jacobian of 88 vols on SPX's curve": lambda: rb.jacobian(fitted(), maturity, **grid),
+        "The host's time to drive a card: calibrating to SPX": host_seconds(
+            partial(rb.calibrate, quotes)
+        ),
         "Calibrating to SPX": partial(fit, quotes),
         "Calibrating to SPX, from half a vol point away": lambda: fit(quotes, **start()),
     }
@@ -168,6 +232,10 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
         "2,000 models by 11 strikes": partial(models, **on),
         "2,000 models by 11 strikes, on 64 paths": partial(models, paths=64, **on),
         "One smile under a new model": lambda: smile(new_model()),
+        "One smile, from a plan": repeated(
+            partial(planned, new_model(), **smile.keywords), new_model
+        ),
+        **(surface_calls(backend) if backend != "numpy" else {}),
         "One smile over an earnings day": lambda: smile(replace(new_model(), xi=earnings)),
         "44 maturities by 25 strikes, `tol=5e-3`": lambda: rb.price(
             new_model(), expiries, log_strike=wide(), tol=5e-3, **on
@@ -204,6 +272,9 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
             if less == 1
         },
         "The host's time to drive a card: 2,000 models by 11 strikes": host_seconds(models),
+        "The host's time to drive a card: calibrating `examples/chain.csv`": host_seconds(
+            partial(rb.calibrate, rb.read_quotes(EXAMPLES / "chain.csv"))
+        ),
         "The host's time to drive a card: a training set": host_seconds(
             partial(rb.price_book, training_set(1000 if less == 1 else 1))
         ),
@@ -212,6 +283,8 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
 
 def quality(outcome: object) -> str:
     """What a faster call must not have given up."""
+    if isinstance(outcome, str):
+        return outcome
     if isinstance(outcome, rb.Calibration):
         return f"RMSE {100 * outcome.rmse:.3f}"
     if isinstance(outcome, rb.Paths | rb.Risk | float):
@@ -229,6 +302,8 @@ def serve(backend: str) -> None:
         start = time.perf_counter()
         outcome = known[name]()
         taken = outcome if isinstance(outcome, float) else time.perf_counter() - start
+        if isinstance(outcome, tuple):
+            taken, outcome = outcome
         print(json.dumps([taken, quality(outcome)]), flush=True)
 
 

@@ -48,6 +48,7 @@ EFFICIENCY, CLOCKS_ALONE, LEAST_SECONDS = 0.6, 8, 5e-6
 _FILES = {
     kernel: f"{file}.cu"
     for file, kernels in {
+        "tables": "discretise pack_teams",
         "paths": "paths",
         "dates": "dated_paths",
         "draws": "point_visits scramble_visits normals increments",
@@ -101,6 +102,10 @@ def _trips(kernel: str, sizes: tuple[int, ...]) -> tuple[int, ...]:
             return (steps,)
         case (("normals" | "increments"), (_, _, _, steps, *_)):
             return -(-steps // 2), 1
+        case "discretise", (_, grids, all_steps, *_):
+            return grids, all_steps // grids  # its other inner loops are about as long
+        case "pack_teams", _:
+            return 1, 1
         case "dated_paths", (steps, dates, arrays):
             return dates, -(-steps // dates), arrays
         case "payoff_controls", (_, grids, dates, *_):

@@ -5,6 +5,7 @@ whose own time is taken off the clock. What the card would have sent home is rec
 from the native back end, so the call takes the same course as it would on a card.
 """
 
+import copy
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -74,15 +75,22 @@ def traces(
 ) -> Iterator[Trace]:
     """After a first that compiles and fills the memory pools. `before` runs ahead of each. The
     launches are sized for the card."""
-    gpu, recorded = select_backend("cupy"), []
+    gpu, recorded, unpack = select_backend("cupy"), [], Summary.unpack
     gpu.card = card.as_the_back_end_sees_it()
 
     def record(products: Floats) -> Floats:
         recorded.append(products)
         return products
 
-    with mock.patch.object(exercise, "to_host", record):  # the sums that fit a Bermudan's rule
-        call(_recorder(gpu, recorded))
+    def record_summary(*arguments: Any) -> Summary:
+        recorded.append(copy.deepcopy(summary := unpack(*arguments)))
+        return summary
+
+    with (
+        mock.patch.object(exercise, "to_host", record),  # the sums that fit a Bermudan's rule
+        mock.patch.object(Summary, "unpack", record_summary),
+    ):
+        call(_recorder(gpu))
     for repeat in range(repeats + 1):
         before()
         trace = _Tracer(gpu, recorded).trace(call)
@@ -90,7 +98,7 @@ def traces(
             yield trace
 
 
-def _recorder(gpu: Backend, recorded: list[Summary | Floats]) -> Backend:
+def _recorder(gpu: Backend) -> Backend:
     class Recorder(NativeBackend):
         batch_size, totals_memory = map(staticmethod, (gpu.batch_size, gpu.totals_memory))
 
@@ -102,10 +110,6 @@ def _recorder(gpu: Backend, recorded: list[Summary | Floats]) -> Backend:
                 if len(queued) == 2:
                     yield queued.popleft()
             yield from queued
-
-        def summarise(self, totals, fit):
-            recorded.append(super().summarise(totals, fit))
-            return recorded[-1]
 
     return Recorder()
 
@@ -137,11 +141,11 @@ class _Tracer:
         from gpu_rbergomi.backends.cuda.launch import CudaKernel
         from tests.emulator.api import FUNCTIONS
 
-        launch, summarise = CudaKernel.__call__, self._gpu.summarise
+        launch, unpack = CudaKernel.launch, Summary.unpack
 
-        def named_launch(kernel, threads, *arguments, rows=1, layers=1):
+        def named_launch(kernel, threads, arguments, rows, layers):
             self._ours = Launch(kernel.name, threads * rows, _sizes(kernel.name, arguments, layers))
-            launch(kernel, threads, *arguments, rows=rows, layers=layers)
+            launch(kernel, threads, arguments, rows, layers)
 
         def replay(fetch, *arguments):
             fetch(*arguments)
@@ -153,10 +157,8 @@ class _Tracer:
         }
         with ExitStack() as patches:
             patches.enter_context(mock.patch.dict(FUNCTIONS, hooks))
-            patches.enter_context(mock.patch.object(CudaKernel, "__call__", named_launch))
-            patches.enter_context(
-                mock.patch.object(self._gpu, "summarise", partial(replay, summarise))
-            )
+            patches.enter_context(mock.patch.object(CudaKernel, "launch", named_launch))
+            patches.enter_context(mock.patch.object(Summary, "unpack", partial(replay, unpack)))
             patches.enter_context(mock.patch.object(exercise, "to_host", partial(replay, to_host)))
             self._start = time.perf_counter()
             for _ in range(200):
@@ -175,12 +177,12 @@ class _Tracer:
             note("launch", self._ours or Launch("", across * down * deep * threads))
             self._ours = None
 
-        def copy(target, source, size, direction):
+        def transfer(target, source, size, direction):
             note("upload" if direction == 1 else "copy", size)
 
         return {
             "cuLaunchKernel": ("piiii", launch),
-            "cudaMemcpyAsync": ("pppi", copy),
+            "cudaMemcpyAsync": ("pppi", transfer),
             "cudaMemsetAsync": ("pip", lambda _, __, size: note("launch", Launch("", size // 16))),
             "cudaEventRecord": ("p", lambda event: note("mark", event)),
             "cudaEventSynchronize": ("p", lambda event: note("wait", event)),

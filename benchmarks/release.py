@@ -1,4 +1,4 @@
-"""Times this version against release 0.2, call by call and in turn, and compares their answers."""
+"""Times this version against release 0.3, call by call and in turn, and compares their answers."""
 
 import argparse
 import json
@@ -60,7 +60,7 @@ def compare(ours: Callable[[], list], theirs: Callable[[], list], budget: float)
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.release", description=__doc__)
-    parser.add_argument("python", help="a Python that has release 0.2 installed")
+    parser.add_argument("python", help="a Python that has release 0.3 installed")
     parser.add_argument("checkout", type=Path, help="the source of that release")
     parser.add_argument("--backend", default="native")
     parser.add_argument(

@@ -2,7 +2,7 @@
 
 import ctypes
 import sys
-from ctypes import POINTER, c_int, c_int64, c_uint32, c_uint64, c_void_p
+from ctypes import POINTER, c_double, c_int, c_int64, c_uint32, c_uint64, c_void_p
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -58,6 +58,10 @@ SumTask = _structure(
     (c_void_p, "black coefficients exponential integrals likelihood extrapolant_weights"),
     (c_void_p, "option_scenarios log_strikes option_sums scenario_sums"),
 )
+SmileTask = _structure(
+    (c_int64, "nodes options error_rows"),
+    (c_void_p, "vol errors place level first count scratch out"),
+)
 SummaryRows = _structure((c_int64, "count entries stride"), (c_void_p, "places totals out"))
 SummaryTask = _structure(
     (SummaryRows, "options scenarios"), (c_int64, "common"), (c_void_p, "option_scenarios trust")
@@ -111,6 +115,8 @@ def _open(instruction_set: str) -> ctypes.CDLL:
     library.rb_add_payoffs.argtypes, library.rb_add_payoffs.restype = [c_int, c_void_p], None
     for function in library.rb_unit_prices, library.rb_implied_vols:
         function.argtypes, function.restype = [c_int64, *[c_void_p] * 4], c_int64
+    library.rb_read_smiles.argtypes = [POINTER(SmileTask), c_double, c_double]
+    library.rb_read_smiles.restype = None
     library.rb_discretise.argtypes = [c_void_p]
     library.rb_increments.argtypes = [c_int, POINTER(NoiseTask), c_uint64, c_int64, c_void_p]
     library.rb_summarise.argtypes = [POINTER(SummaryTask)]

@@ -124,7 +124,7 @@ class NativeBackend(NumpyBackend):
 
     def record(
         self, work: Callable[[Sequence[Array]], Summary], inputs: Sequence[Floats], threads: int
-    ) -> recording.Recording:
+    ) -> tuple[recording.Recording, Summary]:
         own = [np.array(each, order="C") for each in inputs]
 
         def load(new: Sequence[Floats]) -> None:
@@ -132,8 +132,8 @@ class NativeBackend(NumpyBackend):
                 place[...] = values
 
         with (made := recording.Recording(load)).listening():
-            list(in_order(lambda arrays, _: work(arrays), [own], threads))
-        return made
+            ((_, summary),) = in_order(lambda arrays, _: work(arrays), [own], threads)
+        return made, summary
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         if simulation.weights is not None:

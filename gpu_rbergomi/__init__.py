@@ -27,6 +27,8 @@ from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomi
 from gpu_rbergomi.models.volterra import VolterraModel
 from gpu_rbergomi.plots import plot_calibration, plot_history, plot_paths, plot_risk, plot_smiles
 from gpu_rbergomi.pricing.european.jacobian import JacobianResult, jacobian
+from gpu_rbergomi.pricing.european.plan import Plan
+from gpu_rbergomi.pricing.european.prepare import prepare
 from gpu_rbergomi.pricing.european.price import PriceResult, price
 from gpu_rbergomi.pricing.european.skew import SkewResult, atm_skew
 from gpu_rbergomi.pricing.exotic.price import ExoticResult, price_exotic
@@ -77,6 +79,7 @@ __all__ = [
     "Models",
     "Paths",
     "Payoff",
+    "Plan",
     "Polynomial",
     "PowerKernel",
     "PriceResult",
@@ -103,6 +106,7 @@ __all__ = [
     "plot_paths",
     "plot_risk",
     "plot_smiles",
+    "prepare",
     "price",
     "price_book",
     "price_exotic",

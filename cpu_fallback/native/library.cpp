@@ -6,6 +6,7 @@
 #include "path_tile.h"
 #include "payoffs.h"
 #include "random_tile.h"
+#include "smile_tile.h"
 #include "sum_tile.h"
 #include "totals.h"
 
@@ -64,10 +65,14 @@ RB_EXPORT int64 rb_implied_vols(int64 count, const double* price, const double* 
   return implied_vols(count, price, maturity, log_strike, out);
 }
 
+RB_EXPORT void rb_read_smiles(const SmileTask* task, double caution, double steepness) {
+  read_smiles(*task, caution, steepness);
+}
+
 enum Outcome { DONE, BEYOND_LIMITS, OUT_OF_MEMORY };
 
 RB_EXPORT Outcome rb_discretise(const CellTask<double>* task) {
-  if (task->grids > MOST_CELL_GRIDS) return BEYOND_LIMITS;
+  if (task->grids > MOST_CELL_GRIDS || task->hidden.columns > 2 + 2 * MOST_LAGS) return BEYOND_LIMITS;
   for (int64 row = 0; row < task->scenarios; ++row) discretise_scenario(*task, row);
   return DONE;
 }

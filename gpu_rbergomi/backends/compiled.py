@@ -109,6 +109,6 @@ class Compiled(Protocol):
 
     def record(
         self, work: Callable[[Sequence[Array]], Summary], inputs: Sequence[Floats], threads: int
-    ) -> Recording:
+    ) -> tuple[Recording, Summary]:
         """Does the work on the back end's copies of the inputs. It must do all its arithmetic in
         kernels, and end with `summarise`."""

@@ -15,7 +15,7 @@ from gpu_rbergomi.common.errors import BackendError, FallbackWarning, InputError
 from gpu_rbergomi.common.rules import checked_choice, checked_count
 
 if TYPE_CHECKING:
-    from cpu_fallback.black import CompiledBlack
+    from cpu_fallback.finish import CompiledFinish
 
 BACKENDS = ("cupy", "native", "numpy")
 """The fastest first."""
@@ -57,14 +57,14 @@ def fastest_backend(may_take_gpu: bool = True) -> tuple[Backend, list[str]]:
 
 
 @cache
-def compiled_black() -> "CompiledBlack | None":
+def compiled_finish() -> "CompiledFinish | None":
     """If the native library is there."""
-    import cpu_fallback.black
+    import cpu_fallback.finish
     import cpu_fallback.library
 
     try:
         fastest = cpu_fallback.library.instruction_sets()[-1]
-        return cpu_fallback.black.CompiledBlack(cpu_fallback.library.load(fastest))
+        return cpu_fallback.finish.CompiledFinish(cpu_fallback.library.load(fastest))
     except cpu_fallback.library.LibraryError:
         return None
 

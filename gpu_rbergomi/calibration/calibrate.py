@@ -149,7 +149,7 @@ def calibrate(
     surface = Surface(
         chosen,
         _in_range(market, min_delta, 0, np.inf) if fit_curve else chosen,
-        FAMILIES[family].slack,
+        FAMILIES[family],
     )
     target = Target(surface, vix_surface, weights, fit_curve, rough_job(job), tick)
     starts = [replace(start, xi=curve) for start in starts]

@@ -70,9 +70,8 @@ def search(target: Target, free: Mapping[str, Range], starts: Sequence[Model]) -
 def finish(objective: Objective, job: Job) -> Fit:
     """In rounds: the parameters, then the curve, then a finer grid if its bias shows. The first
     rounds have every expiry, but only the search's paths."""
-    first = replace(job.accuracy, paths=objective.target.rough.accuracy.paths)
     for _ in range(_MOST_ROUNDS * objective.target.surface.is_sketched):
-        objective.correct(job._replace(accuracy=first))
+        objective.correct_sketch()
         _descend(objective, _FINISHING_STEPS, _SEARCH_GAIN, _ROUGH_NOISE)
         if objective.move_curve() < _ROUGH_LEVEL_GAP:
             break
@@ -103,7 +102,7 @@ def _descend(objective: Objective, steps: int, enough: float, noise: float = 0) 
     gaps = objective.misfit(objective.prices(point), point)
     for _ in range(steps if len(point) else 0):
         size = max(float(np.linalg.norm(gaps)), _NEGLIGIBLE)
-        slopes = objective.slopes(point) * scale
+        slopes = objective.slopes(point, gaps) * scale
         # The same least squares in as many rows as there are unknowns.
         root = np.linalg.cholesky(slopes.T @ slopes / size**2 + damping * np.eye(len(point)))
         bounds = (objective.low - point) / scale, (objective.high - point) / scale
@@ -128,10 +127,11 @@ def _errors(
     """Each free parameter's standard error from the noise, and from the quotes."""
     if not objective.count:
         return {}, {}
-    slopes, scale = objective.slopes(objective.point), objective.steps
+    gaps = objective.misfit(objective.prices(objective.point), objective.point)
+    slopes, scale = objective.slopes(objective.point, gaps), objective.steps
     to_point = scale[:, None] * np.linalg.pinv(slopes * scale)
     noise = _from_noise(objective, to_point, smiles, job)
-    quotes = _from_quotes(objective, slopes, to_point)
+    quotes = _from_quotes(objective, gaps, slopes, to_point)
     return objective.in_parameters(noise), objective.in_parameters(quotes)
 
 
@@ -150,12 +150,12 @@ def _from_noise(objective: Objective, to_point: Floats, smiles: Smiles, job: Job
     return jackknife_error(points) if has_scrambles else np.asarray(points.std(axis=1, ddof=1))
 
 
-def _from_quotes(objective: Objective, slopes: Floats, to_point: Floats) -> Floats:
+def _from_quotes(objective: Objective, misfit: Floats, slopes: Floats, to_point: Floats) -> Floats:
     """The larger of two estimates. One takes the quotes' errors as independent, and as large as
     their scatter or their spread shows. The other lets those of an expiry go together, as a model's
     misfits do."""
     point, expiry, surface = objective.point, objective.row_level, objective.target.surface
-    gaps = objective.misfit(objective.prices(point), point)[: len(expiry)]
+    gaps = misfit[: len(expiry)]
     to_point = sensitivity = to_point[:, : len(expiry)]
     freedom = 1 - (slopes[: len(expiry)].T * to_point).sum(axis=0)
 
@@ -164,7 +164,9 @@ def _from_quotes(objective: Objective, slopes: Floats, to_point: Floats) -> Floa
 
     if objective.target.fit_curve and not objective.target.vix:
         # A quote near the money also sets its expiry's level, and so moves every misfit there.
-        follows = objective.on_levels(point) / objective.row_weight / surface.anchor_vols[expiry]
+        follows = (
+            objective.on_levels(point, misfit) / objective.row_weight / surface.anchor_vols[expiry]
+        )
         shares = surface.anchor_shares
         sensitivity = to_point - by_expiry(to_point * follows)[:, expiry] * shares
         freedom += follows * (follows * np.bincount(expiry, shares**2)[expiry] - 2 * shares)

@@ -87,6 +87,7 @@ class Objective:
         """The simulations keep this model's curve."""
         self._model, self._rough = model, cache(lambda each: self._prices([each])[0])
         self._offset: Floats | float = 0.0
+        self._models: dict[bytes, Model] = {}
         parameters = model.parameters()
         start = self._point([parameters[name] for name in self.free], 0)
         self.point = start.clip(self.low, self.high)
@@ -121,11 +122,19 @@ class Objective:
         return gap
 
     def correct(self, job: Job) -> Smiles:
-        """From now on, add to the rough prices what all the paths change at this point."""
-        smiles = self.target.surface.price([self.model], job)
-        exact = self._joined(smiles.vols, [self.model], job.accuracy.paths or 0, FEWEST_NODES)
-        self._offset = exact[0] - self._rough(self.model)
+        """From now on, add to the rough prices what this job changes at this point."""
+        smiles = self.target.surface.price([self.model], job, self.target.rough)
+        self._correct_to(smiles.vols, job)
         return smiles
+
+    def correct_sketch(self) -> None:
+        """Likewise, what simulating every expiry changes."""
+        rough = self.target.rough
+        self._correct_to(self.target.surface.rough([self.model], rough), rough)
+
+    def _correct_to(self, smiles: Floats, job: Job) -> None:
+        exact = self._joined(smiles, [self.model], job.accuracy.paths or 0, FEWEST_NODES)
+        self._offset = exact[0] - self._rough(self.model)
 
     def prices(self, point: Floats) -> Floats:
         return np.asarray(self._rough(self._model_at(point)) + self._offset)
@@ -151,15 +160,16 @@ class Objective:
             )
             at_money = surface.anchor_vols * levels[:size] / surface.at_money(smiles)
             found += vols, futures * levels[size:], at_money[..., ~surface.is_fitted]
-        gaps = np.nan_to_num(np.concatenate(found, axis=-1) - self._mids) * self.row_weight
+        gaps = (np.concatenate(found, axis=-1) - self._mids) * self.row_weight
+        gaps[np.isnan(gaps)] = 0
         bends = self._smoothing @ point[self.count :]
         penalty = _PENALTY * np.maximum(prices[..., :1] - _MOST_WRONG_WAY, 0)
         return np.concatenate([gaps, bends + 0 * penalty, penalty], axis=-1)
 
-    def slopes(self, point: Floats) -> Floats:
-        """Of the misfit. The parameters are bumped again only once they have moved far."""
+    def slopes(self, point: Floats, here: Floats) -> Floats:
+        """Of the misfit, which is `here` at the point. The parameters are bumped again only once
+        they have moved far."""
         prices, count = self.prices(point), self.count
-        here = self.misfit(prices, point)
         slopes = np.zeros((len(here), len(point)))
         bumps = np.minimum(_BUMP * self.steps, (self.high - self.low) / 2)
         bumps = np.where(point + bumps <= self.high, bumps, -bumps)[:count]
@@ -173,13 +183,13 @@ class Objective:
         if len(self._knots):
             shares, rows = self._shares * np.exp(point[count:]), len(self.row_level)
             shares /= 2 * shares.sum(axis=1, keepdims=True)
-            slopes[:rows, count:] = shares[self.row_level] * self.on_levels(point)[:, None]
+            slopes[:rows, count:] = shares[self.row_level] * self.on_levels(point, here)[:, None]
             slopes[rows:-1, count:] = self._smoothing
         return slopes
 
-    def on_levels(self, point: Floats) -> Floats:
+    def on_levels(self, point: Floats, here: Floats) -> Floats:
         """The slope of each row on the logarithm of its level."""
-        here, moved = (self.misfit(self.prices(point), point, nudge) for nudge in (0, _NUDGE))
+        moved = self.misfit(self.prices(point), point, _NUDGE)
         return np.asarray((moved - here)[: len(self.row_level)] / _NUDGE)
 
     def is_near(self, one: Floats, other: Floats) -> bool:
@@ -216,6 +226,11 @@ class Objective:
         return prices[..., 1 : 1 + shape[0] * shape[1]].reshape(*prices.shape[:-1], *shape)
 
     def _model_at(self, point: Floats) -> Model:
+        if (key := point[: self.count].tobytes()) not in self._models:
+            self._models[key] = self._new_model_at(point)
+        return self._models[key]
+
+    def _new_model_at(self, point: Floats) -> Model:
         own, known = point[: self.count], self._model.parameters()
         values = np.where(self._is_log, np.exp(own), own).tolist()
         changed = {}

@@ -4,25 +4,30 @@
 """
 
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gpu_rbergomi.calibration.families import Family
 from gpu_rbergomi.calibration.swaps import positive_curve
 from gpu_rbergomi.common.arrays import Floats, Integers, changes
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.forward_variance import ForwardVariance, scaled
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.european.valuation import price_moved
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.pricing.european.run_plan import Recordings, RunPlan
+from gpu_rbergomi.pricing.european.smiles import continued
+from gpu_rbergomi.pricing.european.surfaces import SurfaceNodes, Surfaces, spread_out
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.products.black import unit_vega
+from gpu_rbergomi.schemes.scenarios import Scenarios
 
-# A smile is priced at this many strikes, however many are quoted, and splined between them.
+# A smile is priced at this many strikes, however many are quoted, and read off those.
 _NODES = 11
 _MARGIN = 1.1  # they reach this far beyond the quotes, for the stretch in `vols`
 _NOISIEST = 0.05
-_FEW = 5  # expiries, in a sketch
 
 
 class Smiles(NamedTuple):
@@ -36,19 +41,13 @@ class Smiles(NamedTuple):
 
 class Surface:
     """`every` has the quotes that are `fitted`, and those of the other expiries at which the curve
-    is to match the money. At a fitted one it may miss by `slack`, in vol."""
+    is to match the money. At a fitted one it may miss by the family's slack."""
 
-    def __init__(self, fitted: Quotes, every: Quotes, slack: float) -> None:
-        self.quotes, self._slack, quotes = fitted, slack, every
+    def __init__(self, fitted: Quotes, every: Quotes, family: Family) -> None:
+        self.quotes, self._slack, quotes = fitted, family.slack, every
         self.maturity, first = np.unique(quotes.maturity, return_index=True)
         self.expiry = self.maturity.searchsorted(fitted.maturity)
         self.is_fitted = np.isin(self.maturity, fitted.maturity)
-        own = np.unique(self.expiry)
-        # Even in a power of the maturity, as smiles change fastest at the short end.
-        roots = self.maturity[own] ** 0.2
-        nearest = np.abs(roots - np.linspace(roots[0], roots[-1], _FEW)[:, None]).argmin(axis=1)
-        self._few = np.unique(own[nearest]) if len(own) > _FEW else own
-        self.is_sketched = len(self._few) < len(first)
         self._expiries, self.shape = np.arange(len(first)), (len(first), _NODES)
         lowest = quotes.log_strike[first]
         highest = np.maximum.reduceat(quotes.log_strike, first)
@@ -56,10 +55,17 @@ class Surface:
         # The nodes are even in asinh(k / scale), and so closer where a rough smile bends most.
         width = np.minimum.reduceat(quotes.mid, first) * np.sqrt(self.maturity)
         ends = _MARGIN * np.array([np.minimum(lowest, -width / 2), np.maximum(highest, width / 2)])
-        self._scale = 2 * width
-        self._low, high = np.arcsinh(ends / self._scale)
-        self._spacing = (high - self._low) / (_NODES - 1)
-        self._nodes = self._scale[:, None] * np.sinh(np.linspace(self._low, high, _NODES).T)
+        low, high = np.arcsinh(ends / (scale := 2 * width))
+        self._axes = np.array([scale, low, (high - low) / (_NODES - 1)])
+        self._nodes = scale[:, None] * np.sinh(np.linspace(low, high, _NODES).T)
+
+        self._plans: dict[object, RunPlan] = {}
+        self._grids: dict[ForwardVariance | None, Scenarios] = {}
+        self._recordings = Recordings()
+        own, (sketched, refined) = np.unique(self.expiry), family.expiries
+        self.is_sketched = len(own) > 1.5 * sketched
+        self._sketch = self._across(width, own[spread_out(self.maturity[own], sketched)])
+        self._refined = self._across(width, spread_out(self.maturity, refined))
 
         # The level of a smile is matched at the money, or at the quote nearest to it.
         self._anchors = np.clip(0, lowest, highest)
@@ -73,42 +79,84 @@ class Surface:
         self.anchor_shares = shares[np.isin(quotes.maturity, fitted.maturity)]
         """Each fitted quote's part in the market's vol at its expiry's anchor."""
 
-    def price(
-        self, models: Sequence[Model], job: Job, expiries: Integers | slice = slice(None)
-    ) -> Smiles:
-        """Models priced together share the random numbers; those with one H share the convolution
-        too, and those that differ only in ρ the whole path."""
-        k, maturity = self._nodes[expiries], self.maturity[expiries, None]
-        model, no_drift = np.arange(len(models))[:, None, None], np.zeros(1)
-        found = price_moved(job, models, model, maturity, k, no_drift, like=(0 * model, maturity))
-        usable = found.vol_stderr < _NOISIEST  # where few paths reach, a vol is mostly noise
-        smiles, vega = np.where(usable, found.vol, np.nan), unit_vega(found.vol, maturity, k)
-        for place in zip(*np.nonzero(~usable.all(axis=-1)), strict=True):
-            smiles[place] = _filled(k[place[1]], smiles[place])
-        moves = np.moveaxis(found.replicates, -1, 0) - found.price
-        moves /= np.where(usable, vega, np.inf)
-        return Smiles(smiles, moves, np.nan_to_num(found.vol_bias - found.vol_bias_stderr))
+    def price(self, models: Sequence[Model], job: Job, cheap: Job | None = None) -> Smiles:
+        """The models share one curve. Many expiries may be priced by a `cheap` job, as what the
+        whole one would change can be read off a few."""
+        table = ModelTable.of(models)
+        is_worth_it = len(self.maturity) / 3 > len(self._refined.simulated) > 2
+        if not (is_worth_it and cheap and EuropeanPricer(job.method).is_smooth):
+            return self._simulated(table, job, self._expiries, self._nodes)
+        surfaces, simulated = self._refined.under(table), self._refined.simulated
+        fine, rough = (
+            self._simulated(table, each, simulated, surfaces.log_strike) for each in (job, cheap)
+        )
+        vols = self.rough(table, cheap)
+        vols += self._read(surfaces, fine.vols) - self._read(surfaces, rough.vols)
+        noise, bias = (surfaces.straight(a.reshape(-1, fine.vols.size)) for a in fine[1:])
+        return Smiles(vols, noise.reshape(-1, *vols.shape), bias.reshape(vols.shape))
+
+    def rough(self, models: Sequence[Model], job: Job) -> Floats:
+        """The vols alone, with every expiry simulated."""
+        return self._simulated(ModelTable.of(models), job, self._expiries, self._nodes, False).vols
 
     def sketch(self, models: Sequence[Model], job: Job) -> Floats:
-        """The same vols, from those of a few expiries. With strikes and vols in units of the
-        variance swap's, a smile changes slowly with the maturity. The models share one curve."""
-        few, smiles = self._few, np.zeros((len(models), *self.shape))
-        smiles[:, few] = self.price(models, job, few).vols
-        if not len(others := np.setdiff1d(self._expiries, few)):
-            return smiles
-        swap_vol = np.sqrt(models[0].curve.variance_swap(self.maturity))
-        log_time = np.log(self.maturity)
-        place = np.interp(log_time[others], log_time[few], np.arange(len(few)))[:, None]
-        ends = few[np.array([np.floor(place), np.ceil(place)], int)]
-        ratios = swap_vol[ends] / swap_vol[others, None]
-        k = (
-            self._nodes[others]
-            * ratios
-            * np.sqrt(self.maturity[ends] / self.maturity[others, None])
-        )
-        vols = self._at(smiles, ends.repeat(_NODES), k.ravel()).reshape(-1, *k.shape) / ratios
-        smiles[:, others] = vols[:, 0] + place % 1 * (vols[:, 1] - vols[:, 0])
-        return smiles
+        """The same vols, from those of a few expiries."""
+        table = ModelTable.of(models)
+        if not self.is_sketched or len(self._sketch.simulated) < 3:
+            return self.rough(table, job)
+        surfaces, simulated = self._sketch.under(table), self._sketch.simulated
+        found = self._simulated(table, job, simulated, surfaces.log_strike, False)
+        return self._read(surfaces, found.vols)
+
+    def _across(self, width: Floats, simulated: Integers) -> SurfaceNodes:
+        """Nodes from which to read every expiry's own. `width` is about each one's √w."""
+        x = np.arcsinh(2 * self._nodes / width[:, None])[self.is_fitted]
+        x = np.linspace(np.median(x[:, 0]), np.median(x[:, -1]), _NODES)
+        smile = self._expiries.repeat(_NODES)
+        return SurfaceNodes(self.maturity, width, simulated, x, smile, self._nodes.ravel())
+
+    def _read(self, surfaces: Surfaces, vols: Floats) -> Floats:
+        smiles, (place, first, _) = surfaces.smiles(vols.clip(1e-3)), surfaces.places
+        return continued(smiles.reshape(-1, _NODES), place, first // _NODES).reshape(smiles.shape)
+
+    def _simulated(
+        self, models: ModelTable, job: Job, expiries: Integers, k: Floats, with_errors: bool = True
+    ) -> Smiles:
+        """`k` has the nodes of these expiries, for each model or for all. Models that are priced
+        together share the random numbers, and those with one H the convolution too."""
+        shape, maturity = (len(models), len(expiries), _NODES), self.maturity[expiries]
+        k = np.tile(k.ravel(), len(models) * shape[1] * _NODES // k.size)
+        plan = self._plan(models, job, expiries, with_errors)
+        found = plan.price(job.engine, models, k)
+        usable = found.vol_stderr < _NOISIEST  # where few paths reach, a vol is mostly noise
+        smiles = found.vol.reshape(shape)
+        if np.count_nonzero(usable) < len(usable):
+            smiles = np.where(usable, found.vol, np.nan).reshape(shape)
+            for own, strikes in zip(smiles.reshape(-1, _NODES), k.reshape(-1, _NODES), strict=True):
+                own[:] = _filled(strikes, own)
+        if not with_errors:
+            return Smiles(smiles, smiles[:0], smiles[:0])
+        vega = unit_vega(found.vol, np.tile(maturity.repeat(_NODES), len(models)), k)
+        moves = (found.replicates.T - found.price) / np.where(usable, vega, np.inf)
+        bias = np.nan_to_num(found.vol_bias - found.vol_bias_stderr)
+        return Smiles(smiles, moves.reshape(-1, *shape), bias.reshape(shape))
+
+    def _plan(self, models: ModelTable, job: Job, expiries: Integers, with_errors: bool) -> RunPlan:
+        """It is kept for as long as the curve needs the same cuts."""
+        pricer = EuropeanPricer(job.method, keeps_replicates=with_errors, keeps_controls=True)
+        accuracy, curve = job.accuracy, models.curves[0] if models.curves else None
+        if curve not in self._grids:
+            every = Scenarios(models, 0 * self._expiries, self.maturity, 0 * self.maturity)
+            self._grids[curve] = pricer.following_curves(every, accuracy)
+        smiles = self._grids[curve].only(expiries)
+        maturity, cuts = smiles.maturity, None if smiles.pieces.max() == 1 else smiles.cuts
+        effort = accuracy.first_steps, accuracy.paths
+        key = pricer, effort, maturity.tobytes(), None if cuts is None else cuts.tobytes()
+        if key not in self._plans:
+            rows = replace(smiles, cuts=cuts).only(np.arange(len(maturity)).repeat(_NODES))
+            k = np.tile(np.arange(_NODES, dtype=float), len(maturity))  # each call gives its own
+            self._plans[key] = RunPlan.of(pricer, accuracy, rows, k, self._recordings)
+        return self._plans[key]
 
     def at_money(self, smiles: Floats) -> Floats:
         """By what each expiry's vols must be multiplied for its anchor to match the market."""
@@ -154,24 +202,12 @@ class Surface:
         return level * self._at(smiles, self.expiry, self.quotes.log_strike / level)
 
     def _at(self, smiles: Floats, expiry: Integers, k: Floats) -> Floats:
-        """Continued along its last slope beyond the nodes, where a cubic would run wild."""
-        place = (np.arcsinh(k / self._scale[expiry]) - self._low[expiry]) / self._spacing[expiry]
-        piece = np.floor(place + 1).clip(0, _NODES).astype(np.int64)
-        first = np.arange(0, smiles.size // _NODES).reshape(smiles.shape[:-1])[..., expiry]
-        cubics = (smiles.reshape(-1, _NODES) @ _spline()).reshape(-1, 4)
-        a, b, c, d = np.moveaxis(cubics.take(first * (_NODES + 1) + piece, axis=0), -1, 0)
-        x = place - np.maximum(piece - 1, 0)
-        return np.asarray(np.maximum(((a * x + b) * x + c) * x + d, 1e-3))
-
-
-@cache
-def _spline() -> Floats:
-    """From the vols at the nodes to the coefficients of a line, of the cubics, and of a line."""
-    from scipy.interpolate import CubicSpline
-
-    spline, nothing = CubicSpline(np.arange(_NODES), np.eye(_NODES)), np.zeros(_NODES)
-    left, right = ([[nothing, nothing, spline(x, 1), spline(x)]] for x in (0, _NODES - 1))
-    return np.concatenate([left, spline.c.swapaxes(0, 1), right]).reshape(-1, _NODES).T
+        scale, low, spacing = self._axes.take(expiry, axis=1)
+        place = (np.arcsinh(k / scale) - low) / spacing
+        shape = *smiles.shape[:-2], len(expiry)
+        smile = expiry + np.arange(0, smiles.size // _NODES, len(self.maturity))[:, None]
+        places = place if place.shape == shape else np.broadcast_to(place, shape)
+        return continued(smiles.reshape(-1, _NODES), places.ravel(), smile.ravel()).reshape(shape)
 
 
 def rescaled(curve: ForwardVariance, ends: Floats, factors: Floats) -> ForwardVariance:

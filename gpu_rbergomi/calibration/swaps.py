@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.arrays import Flags, Floats, changes, distinct_rows
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 
@@ -29,24 +29,44 @@ def variance_swaps(quotes: Quotes) -> Swaps:
 
     σ² is interpolated by a monotone cubic, and is flat beyond the last quotes.
     """
-    from scipy.interpolate import PchipInterpolator  # slow to import, and pricing needs none
+    deviation = quotes.mid * np.sqrt(quotes.maturity)
+    delta = ndtr(quotes.log_strike / deviation + deviation / 2).round(12)
+    # Noisy quotes can put Δ out of order, so it is sorted again.
+    places, _ = distinct_rows(np.column_stack([quotes.maturity, delta]))
+    maturity, delta, variance = quotes.maturity[places], delta[places], quotes.mid[places] ** 2
+    (first,) = (is_first := changes(maturity)).nonzero()
+    last = np.append(first[1:], len(delta))[: len(first)] - 1
+    between = np.bincount(
+        is_first.cumsum() - 1, _pchip_areas(delta, variance, is_first), len(first)
+    )
+    rate = delta[first] * variance[first] + between + (1 - delta[last]) * variance[last]
+    lacks_wing = np.maximum(delta[first], 1 - delta[last]) > _WING
+    return Swaps(maturity[first], rate, maturity[first][lacks_wing])
 
-    maturities, rates, lacking = [], [], []
-    for maturity, where in quotes.expiries():
-        deviation = quotes.mid[where] * np.sqrt(maturity)
-        # Noisy quotes can put Δ out of order, so it is sorted again.
-        delta, places = np.unique(
-            ndtr(quotes.log_strike[where] / deviation + deviation / 2).round(12), return_index=True
-        )
-        variance = quotes.mid[where][places] ** 2
-        rate = delta[0] * variance[0] + (1 - delta[-1]) * variance[-1]
-        if len(delta) > 1:
-            rate += PchipInterpolator(delta, variance).integrate(delta[0], delta[-1])
-        maturities.append(maturity)
-        rates.append(rate)
-        if max(delta[0], 1 - delta[-1]) > _WING:
-            lacking.append(maturity)
-    return Swaps(np.array(maturities), np.array(rates), np.array(lacking))
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _pchip_areas(x: Floats, y: Floats, is_first: Flags) -> Floats:
+    """Under SciPy's `PchipInterpolator`, up to each point from the one before, for many curves that
+    lie end to end. SciPy takes one at a time, which would be a tenth of a fit's time."""
+    width = np.where(is_first, np.nan, np.diff(x, prepend=0))
+    secant = np.diff(y, prepend=0) / width
+
+    def moved(values: Floats, by: int) -> Floats:
+        return np.pad(values, 2, constant_values=np.nan)[2 + by :][: len(values)]
+
+    def end_slope(way: int) -> Floats:
+        """At the end of each interval that faces that way."""
+        (w, s), (back_w, back_s) = ((moved(width, by), moved(secant, by)) for by in (way, -way))
+        mean = 3 * (width + w) / ((2 * w + width) / secant + (w + 2 * width) / s)
+        inner = np.where(secant * s > 0, mean, 0)
+        outer = ((2 * width + back_w) * secant - width * back_s) / (width + back_w)
+        outer = np.where(outer * secant > 0, outer, 0)
+        turns = (np.sign(secant) != np.sign(back_s)) & (np.abs(outer) > 3 * np.abs(secant))
+        outer = np.where(np.isnan(back_w), secant, np.where(turns, 3 * secant, outer))
+        return np.where(np.isnan(w), outer, inner)
+
+    areas = width * (y + moved(y, -1)) / 2 + width * width * (end_slope(-1) - end_slope(1)) / 12
+    return np.where(is_first, 0, areas)
 
 
 def positive_curve(

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_rbergomi.backends.types import SCRAMBLES, SumLayout
 from gpu_rbergomi.common.arrays import joined
-from gpu_rbergomi.engine.hardware import Hardware
+from gpu_rbergomi.engine.hardware import Hardware, Machine
 from gpu_rbergomi.engine.part import Part
 from gpu_rbergomi.engine.pricer import Accuracy, Effort, Estimates, Pricer, Task
 from gpu_rbergomi.engine.saved_work import SavedWork, pieces_of
@@ -27,6 +27,12 @@ class Engine:
     ) -> None:
         self.hardware, self.progress, self.saved = hardware, progress, saved
         self._earlier_work = 0
+
+    @property
+    def plain_machine(self) -> Machine | None:
+        """The hardware, if it is this machine and no work need be reported or saved."""
+        is_plain = not self.progress and not self.saved
+        return self.hardware if is_plain and isinstance(self.hardware, Machine) else None
 
     def run(
         self, pricer: Pricer[Estimates], worklist: Worklist, accuracy: Accuracy

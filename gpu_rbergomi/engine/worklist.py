@@ -70,6 +70,26 @@ class Worklist:
         """With so many of these options in each scenario, and a row for each option."""
         return cls(scenarios, np.concatenate([[0], counts.cumsum()]), term, np.arange(len(term)))
 
+    @classmethod
+    def joined(cls, worklists: Sequence[Self]) -> Self:
+        """End to end. They must have one table of models, and cuts of one width."""
+        if len(worklists) == 1:
+            return worklists[0]
+        every = [each.scenarios for each in worklists]
+        columns = zip(*((s.model, s.maturity, s.drift_to) for s in every), strict=True)
+        model, maturity, drift_to = map(np.concatenate, columns)
+        cuts = [each.cuts for each in every if each.cuts is not None]
+        scenarios = Scenarios(
+            every[0].models, model, maturity, drift_to, np.vstack(cuts) if cuts else None
+        )
+        counts = np.concatenate([each.counts for each in worklists])
+        return cls.of(scenarios, counts, np.concatenate([each.term for each in worklists]))
+
+    def under(self, models: ModelTable, term: Floats | None = None) -> "Worklist":
+        """All its options under each of these models in turn, with their own terms or these."""
+        term = np.tile(self.term, len(models)) if term is None else term
+        return Worklist.of(self.scenarios.under(models), np.tile(self.counts, len(models)), term)
+
     def __post_init__(self) -> None:
         self.option_scenario = np.arange(len(self.scenarios)).repeat(self.counts)
 

@@ -7,7 +7,7 @@ whichever back end simulates. All arrays have one axis, and prices are unit pric
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.backends.selection import compiled_black
+from gpu_rbergomi.backends.selection import compiled_finish
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.products.black import ROUGHLY, unit_price, unit_vega
 from gpu_rbergomi.products.inversion import invert
@@ -20,8 +20,8 @@ def vols_of(
     """The vols, their vegas, and their statuses."""
     status = all_ok(len(price))
     rest: Flags | slice = slice(None)
-    if black := compiled_black():
-        vol, vega, left = black.vols(price, maturity, log_strike)
+    if compiled := compiled_finish():
+        vol, vega, left = compiled.vols(price, maturity, log_strike)
         if not left:
             return vol, vega, status
         rest = np.isnan(vol)
@@ -35,8 +35,8 @@ def vols_of(
 def prices_of(vol: Floats, maturity: Floats, log_strike: Floats) -> tuple[Floats, Floats]:
     """The prices and their vegas."""
     rest: Flags | slice = slice(None)
-    if black := compiled_black():
-        price, vega, left = black.prices(vol, maturity, log_strike)
+    if compiled := compiled_finish():
+        price, vega, left = compiled.prices(vol, maturity, log_strike)
         if not left:
             return price, vega
         rest = np.isnan(price)

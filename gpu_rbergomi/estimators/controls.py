@@ -35,7 +35,9 @@ EVERY = (LOG_PARALLEL_SPOT._replace(deviations=-1e-12), *_MARTINGALES, *_INTEGRA
 COMMON_TERMS = 2 + len(EVERY)
 """How many the sums have, with `EVERY` control."""
 
-_BOUNDS = np.array([[each.least_log_variance, each.most_log_variance] for each in _INTEGRALS]).T
+_BOUNDS = np.array([(r.least_log_variance, r.most_log_variance) for r in _INTEGRALS]).T[..., None]
+_SURE = np.array([_BOUNDS[0].max() * (1 + 2 * _FADE), _BOUNDS[1].min() * (1 - 1.01 * _FADE)])
+"""In between, no control fades."""
 
 
 def are_exponential(recipes: Sequence[Recipe]) -> list[bool]:
@@ -50,7 +52,8 @@ def are_reliable(log_variance: Floats) -> Flags:
 def trust(log_variance: Floats) -> Floats:
     """`CrossFit.trust` for `EVERY` control. It falls to 0 at the ends of a control's range, so
     that no price jumps there."""
-    found, column = np.ones((len(log_variance), COMMON_TERMS)), log_variance[:, None]
-    room = np.minimum(column / _BOUNDS[0] - 1, 1 - column / _BOUNDS[1])
-    found[:, -len(_INTEGRALS) :] = np.minimum(np.maximum(room / _FADE, 0), 1)
+    found = np.ones((len(log_variance), COMMON_TERMS))
+    if np.count_nonzero(_SURE.searchsorted(log_variance) != 1):
+        room = np.minimum(log_variance / _BOUNDS[0] - 1, 1 - log_variance / _BOUNDS[1])
+        found[:, -len(_INTEGRALS) :] = (room.T / _FADE).clip(0, 1)
     return found

@@ -46,6 +46,7 @@ class EuropeanEstimates(NamedTuple):
         return cls._make([*numbers, status, replicates, *added])
 
 
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def estimate(
     summary: Summary,
     layout: SumLayout,
@@ -55,47 +56,48 @@ def estimate(
     log_strike: Floats,
     *,
     for_differences: bool,
+    keeps_controls: bool,
     has_drift: bool,
 ) -> EuropeanEstimates:
     """Prices that are `for_differences` may be negative. Paths that are aimed at a wing say nothing
-    of the controls' means, nor of the forward."""
-    moments, replicates = Moments.of(summary, layout, option_scenario), summary.replicates[:, 0]
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        sample_size = moments.effective_sample_size()
-        least = scrambles.LEAST_SAMPLE_SIZE if estimator.quasi_random else _LEAST_SAMPLE_SIZE
-        if estimator.quasi_random:
-            find = scrambles.controlled if for_differences else scrambles.controlled_if_better
-            means, errors, replicates = (
-                scrambles.means_of(summary, UNFITTED) if has_drift else find(summary)
-            )
-            widening = scrambles.widening(sample_size, moments.samples, has_drift)
-            errors *= np.where(sample_size < least, 1, widening)[:, None]
-        else:
-            block_samples = BLOCK_PATHS // estimator.legs
-            means, errors = in_sample(moments, block_samples, estimator.sums_differences)
-        price, price_stderr = means[:, PRICE].copy(), errors[:, PRICE].copy()
-        vol, vega, status = vols_of(price, maturity, log_strike)
-        if layout.single or (means.shape[1] > BIAS and not estimator.quasi_random):
-            bias, bias_stderr = means[:, BIAS].copy(), errors[:, BIAS]
-        else:
-            bias = bias_stderr = price * np.nan
-        # A put's payoff is bounded, so only calls depend on the paths that the forward misses.
-        exposed = None
-        if not has_drift and (misses := moments.falls_short(FORWARD)).any():
-            exposed = misses[moments.option_scenario] & (log_strike > 0)
-        distrust(status, (sample_size >= least) & (price > 2 * price_stderr), exposed)
-        return EuropeanEstimates(
-            price=price if for_differences else np.maximum(price, 0),
-            price_stderr=price_stderr,
-            vol=vol,
-            vol_stderr=price_stderr / vega,
-            vol_bias=np.abs(bias) / vega,
-            vol_bias_stderr=bias_stderr / vega,
-            status=status,
-            replicates=replicates,
-            price_bias=bias,
-            wants_drift=np.zeros(len(price), bool),
+    of the controls' means, nor of the forward. The result shares no array with the summary."""
+    moments = Moments.of(summary, layout, option_scenario)
+    sample_size = moments.effective_sample_size()
+    if estimator.quasi_random:
+        has_enough = sample_size >= scrambles.LEAST_SAMPLE_SIZE
+        find = scrambles.controlled if keeps_controls else scrambles.controlled_if_better
+        means, errors, replicates = (
+            scrambles.means_of(summary, UNFITTED) if has_drift else find(summary)
         )
+        widening = scrambles.widening(sample_size, moments.samples, has_drift)
+        np.multiply(errors.T, widening, out=errors.T, where=has_enough)
+    else:
+        has_enough, replicates = sample_size >= _LEAST_SAMPLE_SIZE, summary.replicates[:, 0]
+        block_samples = BLOCK_PATHS // estimator.legs
+        means, errors = in_sample(moments, block_samples, estimator.sums_differences)
+    price, price_stderr = means[:, PRICE].copy(), errors[:, PRICE].copy()
+    vol, vega, status = vols_of(price, maturity, log_strike)
+    if layout.single or (means.shape[1] > BIAS and not estimator.quasi_random):
+        bias, bias_stderr = means[:, BIAS].copy(), errors[:, BIAS]
+    else:
+        bias = bias_stderr = price * np.nan
+    # A put's payoff is bounded, so only calls depend on the paths that the forward misses.
+    exposed = None
+    if not has_drift and np.count_nonzero(misses := moments.falls_short(FORWARD)):
+        exposed = misses[moments.option_scenario] & (log_strike > 0)
+    distrust(status, has_enough & (price > 2 * price_stderr), exposed)
+    return EuropeanEstimates(
+        price=price if for_differences else np.maximum(price, 0),
+        price_stderr=price_stderr,
+        vol=vol,
+        vol_stderr=price_stderr / vega,
+        vol_bias=np.abs(bias) / vega,
+        vol_bias_stderr=bias_stderr / vega,
+        status=status,
+        replicates=replicates,
+        price_bias=bias,
+        wants_drift=np.zeros(len(price), bool),
+    )
 
 
 def is_wing(log_strike: Floats, maturity: Floats, vol: Floats) -> Flags:

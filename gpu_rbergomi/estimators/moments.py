@@ -50,21 +50,21 @@ class Moments(NamedTuple):
     @property
     def samples(self) -> Floats:
         """How many each option has had."""
-        return np.asarray(self.common_by_common[self.option_scenario, PRICE, ONE, ONE])
+        return np.asarray(self.common_by_common[:, PRICE, ONE, ONE].take(self.option_scenario))
 
     def effective_sample_size(self, total: Floats | None = None) -> Floats:
         """(Σ X)² / Σ X² for each option: about how many samples carry its price. Another `total`
         may take the place of Σ X."""
         total = self.black_by_common[:, PRICE, X, ONE] if total is None else total
         squares = self.black_by_black[:, PRICE, X, X]
-        return np.where(squares > 0, total * total / squares, 0.0)
+        return np.divide(total * total, squares, out=np.zeros(len(total)), where=squares > 0)
 
     def falls_short(self, term: int) -> Flags:
         """For each scenario, whether the mean of this common term is too far below 0 for chance."""
         products = self.common_by_common[:, PRICE]
         count, total = products[:, ONE, ONE], products[:, ONE, term]
-        spread = np.sqrt(np.maximum(products[:, term, term] - total * total / count, 0))
-        return np.asarray(-total > MISS * spread + 1e-12 * count)
+        spread = np.sqrt(np.abs(products[:, term, term] - total * total / count))
+        return np.asarray(total + 1e-12 * count < -MISS * spread)
 
 
 class _Spread(NamedTuple):

@@ -61,8 +61,11 @@ def controlled_if_better(summary: Summary) -> Means:
 
 
 def means_of(summary: Summary, kind: int, options: Integers | slice = slice(None)) -> Means:
-    means, spreads, replicates = (each[options, kind] for each in summary[2:])
-    return Means(means.copy("K"), np.sqrt(spreads * _JACKKNIFE), replicates.copy())
+    means, errors = (
+        summary.means[options, kind],
+        np.sqrt(summary.spreads[options, kind] * _JACKKNIFE),
+    )
+    return Means(means.copy("K"), errors, summary.replicates[options, kind].copy())
 
 
 def jackknife_error(replicates: Floats) -> Floats:

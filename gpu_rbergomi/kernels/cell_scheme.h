@@ -9,7 +9,7 @@
 
 namespace rb {
 
-[[maybe_unused]] constexpr int MOST_SERIES_TERMS = 24, MOST_CELL_GRIDS = 3;
+[[maybe_unused]] constexpr int MOST_SERIES_TERMS = 24, MOST_CELL_GRIDS = 3, MOST_LAGS = 48;
 
 struct CellScenario {
   double hurst, eta, rho, level, maturity, first_segment, segments;
@@ -54,12 +54,16 @@ class AtHurst {
     }
   }
 
-  RB_INLINE double operator()(const Series& series, int64 column) const {
-    double sum = 0;
+  // So many of its columns, from the first that is wanted.
+  RB_INLINE void look_up(const Series& series, int64 first, int64 count, double* out) const {
+    for (int64 column = 0; column < count; ++column) out[column] = 0;
     for (int n = 0; n < series.terms; ++n) {
-      sum = mul_add(polynomials_[n], series.coefficients[n * series.columns + column], sum);
+      const double* row = series.coefficients + n * series.columns + first;
+      RB_VECTORISE
+      for (int64 column = 0; column < count; ++column) {
+        out[column] = mul_add(polynomials_[n], row[column], out[column]);
+      }
     }
-    return sum;
   }
 
  private:
@@ -92,15 +96,17 @@ struct GridMeans {
   double variance, vol, rho_damping;  // E[I], E[A], and the factor on rho
 };
 
-// Writes the levels of one grid, whose first step has this column.
+// Writes the levels of one grid, whose first step has this column. Until then they hold what the
+// table has for the variance of each step's Y.
 template <class Real>
-RB_INLINE GridMeans fill_levels(const CellTask<Real>& task, int64 row, const AtHurst& table,
-                                int64 column, int64 steps, double scale) {
+RB_INLINE GridMeans fill_levels(const CellTask<Real>& task, int64 row, int64 column, int64 steps,
+                                double scale) {
   const CellScenario& own = task.scenario[row];
   const Curve curve = {task.segment + int64(own.first_segment), int64(own.segments)};
   const bool is_flat = own.level > 0;
   const double dt = own.maturity / steps, power = smaller(own.hurst + 0.5, 1.0);
   const double whole = is_flat ? 0 : curve.at(own.maturity).integral;
+  double* levels = task.levels + row * task.all_steps + column;
   double variance = 0, vol = 0, driven = 0, undamped = 0;
   Curve::Point start = {0, 0, 0};
   for (int64 step = 0; step < steps; ++step) {
@@ -117,10 +123,9 @@ RB_INLINE GridMeans fill_levels(const CellTask<Real>& task, int64 row, const AtH
       driven += reach * of_root, undamped += reach * square_root(of_cell * dt);
       start = end;
     }
-    const double of_volterra =
-        2 * own.hurst * table(task.weights, 1 + task.factors + column + step);
-    const double root = square_root(of_cell), half = exponential(-scale * scale * of_volterra / 2);
-    task.levels[row * task.all_steps + column + step] = root * half * half;
+    const double root = square_root(of_cell);
+    const double half = exponential(-scale * scale * own.hurst * levels[step]);
+    levels[step] = root * half * half;
     variance += of_cell, vol += root * half;
   }
   return {variance, vol, is_flat ? 1 : smaller(driven / undamped, 1.0)};
@@ -130,19 +135,22 @@ struct CellCoupling {
   double rho, own_slope, damping, correction[3];
 };
 
-RB_INLINE CellCoupling couple(const Series& hidden, const AtHurst& table, double hurst,
-                              double scale, double rho, int64 steps) {
+// `hidden` has the own weight, the hidden variance, and then each lag's mass and variogram.
+RB_INLINE CellCoupling couple(const double* hidden, int64 lags, double hurst, double scale,
+                              double rho, int64 steps) {
   const double root = square_root(2 * hurst), squared = scale * scale;
-  const double slope = scale * root * table(hidden, 0), stretch = square_root(1 + slope * slope);
-  const double damping = exponential(-0.5 * squared * larger(table(hidden, 1), 0.0));
+  const double slope = scale * root * hidden[0], stretch = square_root(1 + slope * slope);
+  const double damping = exponential(-0.5 * squared * larger(hidden[1], 0.0));
   const double seen = rho * smaller(damping * stretch, 1.0);
 
-  double once = 0, squares = 0;
-  for (int64 lag = 0, lags = (hidden.columns - 2) / 2; lag < lags; ++lag) {
-    const double exponent = smaller(-squared / 2 * table(hidden, 2 + lags + lag), 12.5);
-    const double term = exp2_minus_one(exponent * LOG2_E);
-    const double weighted = term * root * table(hidden, 2 + lag);
-    once += weighted, squares += weighted * term;
+  double terms[MOST_LAGS], once = 0, squares = 0;
+  RB_VECTORISE
+  for (int64 lag = 0; lag < lags; ++lag) {
+    terms[lag] = exp2_minus_one(smaller(-squared / 2 * hidden[2 + lags + lag], 12.5) * LOG2_E);
+  }
+  for (int64 lag = 0; lag < lags; ++lag) {
+    const double weighted = terms[lag] * root * hidden[2 + lag];
+    once += weighted, squares += weighted * terms[lag];
   }
   const double with_vol = 2 * scale * once, with_variance = 2 * scale * (2 * once + squares);
   const double damped = rho * damping, lean = damped * slope;
@@ -203,19 +211,23 @@ RB_INLINE void discretise_scenario(const CellTask<Real>& task, int64 row) {
   const CellScenario& own = task.scenario[row];
   const AtHurst table(own.hurst);
   const double root = square_root(2 * own.hurst);
-  task.nearest[2 * row] = root * table(task.weights, 0), task.nearest[2 * row + 1] = 0;
-  for (int64 factor = 0; factor < task.factors; ++factor) {
-    task.loadings[row * task.factors + factor] = root * table(task.weights, 1 + factor);
-  }
+  double *nearest = task.nearest + 2 * row, *loadings = task.loadings + row * task.factors;
+  double hidden[2 + 2 * MOST_LAGS];
+  table.look_up(task.weights, 0, 1, nearest);
+  table.look_up(task.weights, 1, task.factors, loadings);
+  table.look_up(task.weights, 1 + task.factors, task.all_steps, task.levels + row * task.all_steps);
+  table.look_up(task.hidden, 0, task.hidden.columns, hidden);
+  nearest[0] *= root, nearest[1] = 0;
+  for (int64 factor = 0; factor < task.factors; ++factor) loadings[factor] *= root;
   const double log_variance =
       own.eta * own.eta * exponential(2 * own.hurst * logarithm(own.maturity));
   double damping[MOST_CELL_GRIDS] = {};
   for (int64 grid = 0, column = 0; grid < task.grids; column += task.steps[grid++]) {
     const int64 steps = task.steps[grid], place = row * task.grids + grid;
     const double scale = own.eta / 2 * exponential(own.hurst * logarithm(own.maturity / steps));
-    const GridMeans means = fill_levels(task, row, table, column, steps, scale);
+    const GridMeans means = fill_levels(task, row, column, steps, scale);
     const CellCoupling coupling =
-        couple(task.hidden, table, own.hurst, scale, own.rho * means.rho_damping, steps);
+        couple(hidden, task.hidden.columns / 2 - 1, own.hurst, scale, own.rho * means.rho_damping, steps);
     task.scales[place] = scale, damping[grid] = coupling.damping;
     for (int i = 0; i < 3; ++i) task.corrections[3 * place + i] = Real(coupling.correction[i]);
     for (int64 i = 0; i < task.recipes; ++i) {

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
@@ -121,12 +120,23 @@ class ForwardVariance:
         times = self._times[first:] - years
         return _unchecked(times if times[-1] > SAME_DATE else np.ones(1), self._values[first:])
 
+    @property
+    def range_ratio(self) -> float:
+        """Its highest value over its lowest."""
+        return float(np.maximum.reduce(self._values) / np.minimum.reduce(self._values))
+
+    def segments(self) -> Floats:
+        """A row for each piece: its start, its ξ, and the integrals of ξ and √ξ up to there."""
+        return np.array([self._starts, self._values, self._integrals, self._root_integrals]).T
+
     @cached_property
     def _root_integrals(self) -> Floats:
         return self._up_to_starts(np.sqrt(self._values))
 
     def _up_to_starts(self, values: Floats) -> Floats:
-        return np.concatenate([[0.0], np.cumsum(values * (self._times - self._starts))[:-1]])
+        found = np.zeros(len(values))
+        np.add.accumulate((values * (self._times - self._starts))[:-1], out=found[1:])
+        return found
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ForwardVariance) and self._key == other._key
@@ -172,19 +182,6 @@ class Curves:
         averages = np.maximum(np.diff(integrals) / np.diff(edges), RULES["xi"].low)
         # Within one piece the value is known exactly, where the difference above is rounded.
         return np.where(piece[..., :-1] == piece[..., 1:], values[..., 1:], averages)
-
-    @cached_property
-    def segments(self) -> Floats:
-        """A row for each piece: its start, its ξ, and the integrals of ξ and √ξ up to there."""
-        return np.array(
-            [self._starts, self._values, self._integrals, self._root_integrals]
-        ).T.copy()
-
-    @cached_property
-    def spans(self) -> Integers:
-        """A column for each curve: its first piece, and how many it has."""
-        counts = [len(curve._values) for curve in self._curves]
-        return np.array([[0, *accumulate(counts[:-1])], counts])
 
     @cached_property
     def _root_integrals(self) -> Floats:

@@ -17,7 +17,7 @@ from gpu_rbergomi.common.results import data_frame
 from gpu_rbergomi.common.rules import as_floats, checked, did_you_mean
 from gpu_rbergomi.models.forward_variance import ForwardVariance, with_values
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
-from gpu_rbergomi.models.table import ModelTable
+from gpu_rbergomi.models.table import NONE, ModelTable
 from gpu_rbergomi.models.volterra import Model, checked_model, piece_names
 
 if TYPE_CHECKING:
@@ -183,11 +183,26 @@ def _column(name: str, given: ArrayLike, model: Model) -> Floats:
 
 def checked_models(given: object) -> Sequence[Model]:
     """One, or several."""
+    if type(given) is RoughBergomi:
+        return [given]
     if isinstance(given, Models):
         return given.table()
+    if isinstance(given, ModelTable):
+        return given
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
         return [checked_model(given)]
     return [
         each if type(each) is RoughBergomi else checked_model(each, f"model[{place}]")
         for place, each in enumerate(given)
     ]
+
+
+def kind_of(models: ModelTable) -> set[str]:
+    """In words, for each kind that there is. Models of one kind differ only in their numbers."""
+    kinds = {
+        f"a {type(kernel).__name__} and a {type(volatility).__name__} that have "
+        + ", ".join([*kernel.parameters(), *volatility.parameters()])
+        for kernel, volatility in models.pairs
+    }
+    has_rough_bergomi = NONE in models.pair if kinds else len(models)
+    return kinds | {"rough Bergomi"} if has_rough_bergomi else kinds

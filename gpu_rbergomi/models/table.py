@@ -37,7 +37,7 @@ class ModelTable(Sequence[Model]):
 
     @classmethod
     def of(cls, models: Sequence[Model]) -> "ModelTable":
-        if isinstance(models, ModelTable):
+        if type(models) is ModelTable:  # which is far sooner than `isinstance` of a Sequence
             return models
         curves: dict[ForwardVariance, int] = {}
         pairs: dict[tuple[Kernel, Volatility], int] = {}
@@ -47,9 +47,10 @@ class ModelTable(Sequence[Model]):
             pair = NONE if own else pairs.setdefault((model.kernel, model.volatility), len(pairs))
             of_xi = (xi, NONE) if isinstance(xi, float) else (0, curves.setdefault(xi, len(curves)))
             rows += (*(own or (1.0, 0.0)), model.rho, *of_xi, pair)
-        hurst, eta, rho, level, *places = np.array(rows, float).reshape(-1, 6).T.copy()
-        curve, pairs_of = np.array(places, np.int64)
-        table = cls(hurst, eta, rho, level, curve, pairs_of, list(curves), list(pairs))
+        columns = np.array(rows, float).reshape(-1, 6).T.copy()
+        places = columns[4:].astype(np.int64)
+        numbers = columns[0], columns[1], columns[2], columns[3]
+        table = cls(*numbers, places[0], places[1], list(curves), list(pairs))
         vars(table)["_models"] = models
         return table
 
@@ -132,7 +133,7 @@ class ModelTable(Sequence[Model]):
 
     def log_kurtosis(self, places: Integers, maturity: Floats) -> Floats:
         """How far the vol has spread by then. For a lognormal it is the variance of ln V."""
-        spread = np.square(self.eta[places] * maturity ** self.hurst[places])
+        spread = np.square(self.eta.take(places) * maturity ** self.hurst.take(places))
         if not self.pairs:
             return np.asarray(spread)
         rows = np.flatnonzero(self.pair[places] != NONE)
@@ -169,6 +170,8 @@ def _used(places: Integers, listed: Sequence[Any]) -> tuple[Integers, list[Any]]
 
 def warn_of_rho(models: Sequence[Model]) -> None:
     table = ModelTable.of(models)
+    if not table.pairs and np.maximum.reduce(table.rho, initial=0) == 0:
+        return
     if len(feeding := table.rho[table.rho * table.direction > 0]):
         rho = feeding[np.abs(feeding).argmax()]
         warn(

@@ -84,6 +84,9 @@ class Contracts:
         moved = replace(self, forward=np.outer(np.exp(spot_moves), self.forward))
         return self.discount * moved.intrinsic
 
+    def flat(self) -> Self:
+        return type(self)(*(each.ravel() for each in vars(self).values()))
+
     def repeated(self, times: int) -> Self:
         """With a new first axis of this length."""
         return type(self)(*(np.full((times, *self.shape), each) for each in vars(self).values()))

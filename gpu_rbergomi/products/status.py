@@ -37,7 +37,7 @@ _ADVICE = {
     Status.OK: "the price and its errors can be used",
     Status.TOL_NOT_MET: (
         "a cap was reached first, and the errors are those reached. Raise {max_steps} if the bias "
-        "is the larger, and {max_paths} if the noise is"
+        "is the larger, and {max_paths} if the noise is. A plan must be prepared for this model too"
     ),
     Status.UNRESOLVED: "too few paths pay anything to pin this price down. Give more {paths}",
     Status.HEAVY_TAILS: (
@@ -61,11 +61,19 @@ def all_ok(count: int) -> NDArray[np.str_]:
     return _ONE_OK.repeat(count)
 
 
+def are_ok(status: NDArray[np.str_]) -> Flags:
+    """Several times sooner than by comparing strings: no other status begins with its letter."""
+    letters = np.ascontiguousarray(status).view(np.uint32)
+    return np.asarray(letters[:: status.itemsize // 4] == ord(Status.OK.value[0]))
+
+
 def distrust(
     status: NDArray[np.str_], is_resolved: Flags, has_heavy_tails: Flags | None = None
 ) -> None:
     """The rule for every product. It marks a price that too few paths carry, and one that rests on
     paths that were not drawn or that left the range of a float."""
+    if has_heavy_tails is None and np.count_nonzero(is_resolved) == len(status):
+        return
     is_ok = status == Status.OK.value
     status[is_ok & ~is_resolved] = Status.UNRESOLVED.value
     if has_heavy_tails is not None:

@@ -22,10 +22,15 @@ def cell_scheme(noise: Noise, dtype: Precision, recipes: Sequence[Recipe]) -> Ce
 def cell_scenarios(models: ModelTable, model: Integers, maturity: Floats) -> CellScenarios:
     if len(models.curves) > len(model):  # most of which would be sent to a card for nothing
         models, model = models.only(model), np.arange(len(model))
-    by_model = np.zeros((7, len(models)))
+    by_model, segments = np.zeros((7, len(models))), _NO_SEGMENTS
     by_model[:4] = models.hurst, models.eta, models.rho, models.level
-    if models.curves:
-        by_model[5:] = models.all_curves.spans[:, models.curve]
+    if len(models.curves) == 1:
+        segments = np.ascontiguousarray(models.curves[0].segments())
+        by_model[6] = len(segments)
+    elif models.curves:
+        own = [curve.segments() for curve in models.curves]
+        counts, segments = np.array(list(map(len, own))), np.ascontiguousarray(np.concatenate(own))
+        by_model[5:] = (counts.cumsum() - counts)[models.curve], counts[models.curve]
     rows = by_model.T.take(model, axis=0)
     rows[:, 4] = maturity
-    return CellScenarios(rows, models.all_curves.segments if models.curves else _NO_SEGMENTS)
+    return CellScenarios(rows, segments)

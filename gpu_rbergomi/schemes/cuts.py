@@ -5,12 +5,13 @@ each, so they all miss it alike, and extrapolation cannot see the error. Such a 
 *pieces*, which each get as many equal cells, and so even the coarsest grid gives that day a cell.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, slices
-from gpu_rbergomi.models.forward_variance import Curves, ForwardVariance
+from gpu_rbergomi.models.forward_variance import Curves, ForwardVariance, scaled
 from gpu_rbergomi.models.table import NONE, ModelTable
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
@@ -34,16 +35,13 @@ def find(models: ModelTable, model: Integers, maturity: Floats, tol: float) -> F
 
     A grid is left even if that should put its vols out by less than `tol`.
     """
-    if not models.curves:
+    if are_mild(models, tol):
         return None
     curve = models.curve[model]
     (rows,) = (curve != NONE).nonzero()
     firsts, places = distinct_rows(np.column_stack([curve[rows], maturity[rows]]))
-    curve, maturity, hidden = curve[rows[firsts]], maturity[rows[firsts]], np.empty(len(firsts))
-    for some in slices(len(firsts), _ROWS_AT_ONCE):
-        times = np.outer(maturity[some], np.linspace(0, 1, FEWEST_PIECES * _CELLS + 1))
-        cells = _cells(models.all_curves, curve[some, None], times)
-        hidden[some] = _hidden(cells / cells[0].sum(axis=(1, 2), keepdims=True)).sum(axis=1)
+    curve, maturity = curve[rows[firsts]], maturity[rows[firsts]]
+    hidden = _hidden_on(models, curve, np.outer(maturity, [0, 1]))
     (uneven,) = (hidden > _allowed(tol)).nonzero()
     if not len(uneven):
         return None
@@ -54,6 +52,39 @@ def find(models: ModelTable, model: Integers, maturity: Floats, tol: float) -> F
     cuts = np.full((len(model), found.shape[1]), np.inf)
     cuts[rows] = found[places]
     return cuts
+
+
+def for_all(models: ModelTable, maturity: Floats, tol: float) -> Floats | None:
+    """The same for each maturity, on grids that these models are to share. They follow the highest
+    of the curves that need cuts, each as a multiple of its own mean."""
+    curves = [
+        curve
+        for curve, model in zip(models.curves, _first_with_each_curve(models), strict=True)
+        if find(models.only(model), np.zeros(len(maturity), np.int64), maturity, tol) is not None
+    ]
+    if len(curves) > 1:
+        times = np.unique(np.concatenate([curve.times for curve in curves]))
+        shapes = [curve(times) / curve.variance_swap(maturity.max()) for curve in curves]
+        curves = [scaled(1.0, times, np.max(shapes, axis=0))]
+    guide = replace(models.only(np.zeros(1, np.int64)), curve=np.zeros(1, np.int64), curves=curves)
+    return find(guide, np.zeros(len(maturity), np.int64), maturity, tol)
+
+
+def unseen(scenarios: Scenarios, tol: float) -> Floats | None:
+    """For grids that were cut for other curves: by about how much each one's vols are out. It is 0
+    where `find` would have let that pass, and None if it would everywhere."""
+    models, pieces = scenarios.models, scenarios.pieces
+    curve, hidden = models.curve[scenarios.model], np.zeros(len(scenarios))
+    for count in np.unique(pieces[curve != NONE]).tolist():
+        (rows,) = ((pieces == count) & (curve != NONE)).nonzero()
+        hidden[rows] = _hidden_on(models, curve[rows], edges(scenarios.only(rows), count))
+    is_large = hidden > _allowed(tol)
+    return _ERROR * np.sqrt(np.abs(hidden)) * is_large if is_large.any() else None
+
+
+def are_mild(models: ModelTable, tol: float) -> bool:
+    """Whether their curves surely need no cuts, at any maturity."""
+    return all(_is_mild(curve, tol) for curve in models.curves)
 
 
 def fewest_steps(scenarios: Scenarios) -> Integers:
@@ -99,6 +130,30 @@ def edges_on_dates(dates: Floats, counts: Integers) -> Floats:
 
 def _allowed(tol: float) -> float:
     return max((tol / _ERROR) ** 2, _LEFT)
+
+
+def _first_with_each_curve(models: ModelTable) -> Integers:
+    """In a column."""
+    curves, firsts = np.unique(models.curve, return_index=True)
+    return firsts[curves != NONE, None]
+
+
+def _is_mild(curve: ForwardVariance, tol: float) -> bool:
+    """Whether its range is too narrow for even cells to hide much, wherever its knots are. Both
+    parts of `_hidden` are largest if ξ keeps jumping from its lowest to its highest."""
+    ratio, cells = curve.range_ratio, FEWEST_PIECES * _CELLS
+    undriven, scatter = ((ratio**0.5 - 1) / (ratio**0.5 + 1)) ** 2, (ratio - 1) ** 2 / (4 * ratio)
+    within = (1 + scatter) * undriven * undriven / _WITHIN**2
+    return bool((within + scatter / _BETWEEN) / cells <= _allowed(tol))
+
+
+def _hidden_on(models: ModelTable, curve: Integers, ends: Floats) -> Floats:
+    """`_hidden` in all, for each curve with its row of the ends of pieces."""
+    hidden, cells = np.empty(len(curve)), max(ends.shape[1] - 1, FEWEST_PIECES) * _CELLS
+    for some in slices(len(curve), _ROWS_AT_ONCE * FEWEST_PIECES * _CELLS // cells):
+        found = _cells(models.all_curves, curve[some, None], cell_edges(ends[some], cells))
+        hidden[some] = _hidden(found / found[0].sum(axis=(1, 2), keepdims=True)).sum(axis=1)
+    return hidden
 
 
 def _cells(curves: Curves, curve: Integers | int, times: Floats) -> Floats:

@@ -38,6 +38,12 @@ class Scenarios:
             self.models, self.model[rows], self.maturity[rows], self.drift_to[rows], cuts
         )
 
+    def under(self, models: ModelTable) -> "Scenarios":
+        """All of them under each of these models in turn."""
+        own = self.only(np.tile(np.arange(len(self)), len(models)))
+        model = np.arange(len(models)).repeat(len(self))
+        return Scenarios(models, model, own.maturity, own.drift_to, own.cuts)
+
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         """A cluster's worker is sent only the models that it needs."""
         used, places = np.unique(self.model, return_inverse=True)

@@ -139,7 +139,7 @@ class CupyBackend:
 
     def record(
         self, work: Callable[[Sequence[Array]], Summary], inputs: Sequence[Floats], threads: int
-    ) -> Recording:
+    ) -> tuple[Recording, Summary]:
         """On the first device. The inputs go up in one copy."""
 
         def joined(arrays: Sequence[Floats]) -> Floats:
@@ -154,8 +154,7 @@ class CupyBackend:
             ends = pairwise(accumulate((each.size for each in inputs), initial=0))
             own = [parcel[a:b].reshape(x.shape) for (a, b), x in zip(ends, inputs, strict=True)]
             with (made := Recording(lambda new: parcel.set(joined(new)), at_home)).listening():
-                work(own)
-        return made
+                return made, work(own)
 
     def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
         """The work keeps nothing of its own in memory, so a tile is as long as a launch may be."""

@@ -15,7 +15,7 @@ from gpu_rbergomi.common.rules import LEAST_DELTA, checked, first_index
 from gpu_rbergomi.engine.pricer import Accuracy, Purpose
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.european.smiles import price_plan
+from gpu_rbergomi.pricing.european.search import price_worklist
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.products.european import Contracts, are_calls
 
@@ -90,7 +90,9 @@ def solve_strikes(
             how, models, np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
         )
         vol = (
-            price_plan(worklist, how, pricer, engine).found.vol[worklist.row_option].reshape(2, -1)
+            price_worklist(worklist, how, pricer, engine)
+            .found.vol[worklist.row_option]
+            .reshape(2, -1)
         )
         here, beside = own.miss(pair, vol * np.sqrt(maturity[rows]))
         slope = np.maximum((beside - here) / _NUDGE, 0.1)

@@ -23,7 +23,7 @@ from gpu_rbergomi.models.many import checked_models
 from gpu_rbergomi.models.volterra import Model, is_piece, piece_names
 from gpu_rbergomi.pricing.bumps import parameter_steps
 from gpu_rbergomi.pricing.estimate import SUFFIXES, Estimate
-from gpu_rbergomi.pricing.european.price import PriceResult, result_of, under_each
+from gpu_rbergomi.pricing.european.price import PriceResult, ResultTerms, under_each
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.pricing.moves import FEWEST_PATHS, Budget, Move
@@ -93,14 +93,25 @@ def jacobian(
     """
     check_keywords(options, jacobian, open_job)
     start, models = time.perf_counter(), checked_models(model)
-    names = _inputs(models)
-    terms = maturity, strike, log_strike, kind, forward, discount
-    contracts = Contracts.build(*terms)
-    size = contracts.maturity.size
-    row_model, contracts, more = under_each(model, len(models), contracts, terms)
-    more["parameters"] = names
-    valuation = EuropeanValuation.run(models, row_model, contracts, open_job(progress, **options))
+    names = input_names(models)
+    given = maturity, strike, log_strike, kind, forward, discount
+    row_model, terms = under_each(model, len(models), Contracts.build(*given), given)
+    job = open_job(progress, **options)
+    valuation = EuropeanValuation.run(models, row_model, terms.contracts, job)
+    return jacobian_of(valuation, names, terms, start)
 
+
+def jacobian_of(
+    valuation: EuropeanValuation,
+    names: Sequence[str],
+    terms: ResultTerms,
+    start: float,
+    on_own_paths: bool = False,
+) -> JacobianResult:
+    """The valuation has the same options under each of its models in turn."""
+    models, row_model = valuation.models, valuation.row_model
+    size = len(row_model) // max(len(models), 1)
+    more: dict[str, Any] = {"parameters": names}
     arrays = np.empty((len(SUFFIXES), len(row_model), len(names)))
     for some in slices(len(models) * bool(size), _SLOPES_AT_ONCE // max(size * len(names), 1)):
         rows = np.arange(some.start * size, some.stop * size)
@@ -109,11 +120,11 @@ def jacobian(
     has_none = np.isnan(arrays[0]).any(axis=1) & (valuation.status == Status.OK.value)
     valuation.status[has_none] = Status.UNRESOLVED.value
     for end, each in zip(SUFFIXES, arrays, strict=True):
-        more["jacobian" + end] = each.reshape(*contracts.shape, len(names))
-    return JacobianResult(**vars(result_of(valuation, contracts.shape, {}, start)) | more)
+        more["jacobian" + end] = each.reshape(*terms.contracts.shape, len(names))
+    return JacobianResult(**vars(terms.result(valuation.pricing, valuation.job, {}, start)) | more)
 
 
-def _inputs(models: Sequence[Model]) -> list[str]:
+def input_names(models: Sequence[Model]) -> list[str]:
     every = ([*each.parameters(), *piece_names(each)] for each in models)
     names = next(every, [])
     for place, own in enumerate(every, start=1):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats, Integers, spans
-from gpu_rbergomi.pricing.european.smiles import POINTS, lagrange
+from gpu_rbergomi.pricing.european.interpolation import POINTS, Stencil
 
 _SPACING = 0.1  # in x
 
@@ -49,8 +49,12 @@ def lattice(log_strike: Floats, smile: Integers, deviation: Floats) -> Lattice:
     (few,), (many,) = (counts[smile] == 0).nonzero(), counts[smile].nonzero()
     places[:, few], weights[0, few] = len(nodes) + np.arange(len(few)), 1
     own = smile[many]
-    start, weights[:, many], _ = lagrange((x[many] - low[own]) / step[own], counts[own])
-    places[:, many] = (counts.cumsum() - counts)[own] + start + np.arange(POINTS)[:, None]
+    place, firsts = (x[many] - low[own]) / step[own], counts.cumsum() - counts
+    stencil = Stencil(place, firsts[own], counts[own])
+    places[:, many], weights[:, many] = (
+        stencil.start + np.arange(POINTS)[:, None],
+        stencil.weights(),
+    )
     return Lattice(
         np.append(nodes, log_strike[few]), np.append(of_nodes, smile[few]), places, weights
     )

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.options import checked_option
 from gpu_rbergomi.common.results import WithGreeks, data_frame, series_index
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.engine.saved_work import Folder
@@ -19,6 +21,7 @@ from gpu_rbergomi.models.many import checked_models
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets, checked_deltas
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
+from gpu_rbergomi.pricing.european.wings import Pricing
 from gpu_rbergomi.pricing.greeks import find_greeks, parameter_greeks
 from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_piece
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
@@ -26,6 +29,8 @@ from gpu_rbergomi.products.european import Contracts, check_room, checked_kinds
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_KINDS = np.array(["put", "call"])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -134,6 +139,7 @@ def price(
 ) -> PriceResult:
     """Price European options by Monte Carlo. Arguments up to `discount` broadcast together.
 
+    To price the same options under many models in turn, `prepare` is several times faster.
     To fit with SciPy's optimisers, give them `jacobian`: their own small steps are lost in float32.
 
     Args:
@@ -182,11 +188,7 @@ def price(
     (array([0.3 , 0.21, 0.16]), ['ok', 'ok', 'ok'])
     """
     models, horizon = checked_models(model), checked_horizon(hedge_horizon)
-    if delta is not None:
-        if strike is not None or log_strike is not None:
-            raise InputError("Give only one of strike, log_strike and delta.")
-        log_strike = 0 * checked_deltas("delta", delta)
-    contracts = Contracts.build(maturity, strike, log_strike, kind, forward, discount)
+    contracts = checked_contracts(maturity, strike, log_strike, delta, kind, forward, discount)
     job = open_job(
         progress,
         paths=paths,
@@ -205,28 +207,53 @@ def price(
         executor=executor,
         checkpoint=checkpoint,
     )
-    terms = maturity, strike, log_strike, delta, kind, forward, discount
-    row_model, contracts, labels = under_each(model, len(models), contracts, terms)
-    deltas = np.full(contracts.shape, np.nan if delta is None else delta, float)
-    kinds = np.full(contracts.shape, checked_kinds(kind))
-    targets = DeltaTargets.of(deltas, kinds, delta_convention)
-    result = price_contracts(models, row_model, contracts, job, targets, greeks, horizon)
-    return replace(result, **labels) if labels else result
+    given = maturity, strike, log_strike, delta, kind, forward, discount
+    row_model, terms = under_each(model, len(models), contracts, given)
+    targets = delta_targets(terms.contracts.shape, delta, kind, delta_convention)
+    result = price_contracts(models, row_model, terms.contracts, job, targets, greeks, horizon)
+    if terms.model_index is None and terms.index is None:
+        return result
+    return replace(result, model_index=terms.model_index, index=terms.index)
+
+
+def checked_contracts(
+    maturity: ArrayLike,
+    strike: ArrayLike | None,
+    log_strike: ArrayLike | None,
+    delta: ArrayLike | None,
+    *others: ArrayLike,
+) -> Contracts:
+    """The others are the kind, forward and discount. Strikes by delta start at the money."""
+    if delta is not None:
+        if strike is not None or log_strike is not None:
+            raise InputError("Give only one of strike, log_strike and delta.")
+        log_strike = 0 * checked_deltas("delta", delta)
+    return Contracts.build(maturity, strike, log_strike, *others)
+
+
+def delta_targets(
+    shape: tuple[int, ...], delta: ArrayLike | None, kind: ArrayLike, convention: str
+) -> DeltaTargets | None:
+    checked_option("delta_convention", convention)
+    if delta is None:
+        return None
+    deltas, kinds = np.full(shape, delta, float), np.full(shape, checked_kinds(kind))
+    return DeltaTargets.of(deltas, kinds, convention)
 
 
 def under_each(
     model: object, count: int, contracts: Contracts, arguments: Sequence[object]
-) -> tuple[Integers, Contracts, dict[str, Any]]:
-    """For the one model or the `count` that a user gave: each row's model, the contracts under all
-    of them, and the result's `model_index` or `index` if it is to have one."""
+) -> tuple[Integers, "ResultTerms"]:
+    """For the one model or the `count` that a user gave: each row's model, and the contracts under
+    all of them."""
     size = contracts.maturity.size
     check_room(count * size, f"{count:,} models by {size:,} contracts")
     row_model = np.arange(count).repeat(size)
     if isinstance(model, Model):
-        index = series_index(contracts.shape, *arguments)
-        return row_model, contracts, {} if index is None else {"index": index}
-    contracts = contracts.repeated(count)
-    return row_model, contracts, {"model_index": row_model.reshape(contracts.shape)}
+        return row_model, ResultTerms(contracts, index=series_index(contracts.shape, *arguments))
+    return row_model, ResultTerms(
+        contracts.repeated(count), row_model.reshape(count, *contracts.shape)
+    )
 
 
 def price_contracts(
@@ -240,45 +267,78 @@ def price_contracts(
 ) -> PriceResult:
     """Price contract i, counted in flattened order, under `models[row_model[i]]`."""
     start = time.perf_counter()
-    greeks: dict[str, Floats] = {}
     valuation = EuropeanValuation.run(models, row_model, contracts, job, targets)
+    if targets:
+        solved = vars(valuation.contracts).values()
+        contracts = Contracts(*(each.reshape(contracts.shape) for each in solved))
+    terms = ResultTerms(contracts)
     if with_greeks:
-        found = find_greeks(valuation, "vega", *parameter_greeks(models))
-        found["hedge_delta"] = hedge_delta(valuation, found["delta"], hedge_horizon)
-        if len(row_model):
-            warn_of_first_piece(valuation.models, hedge_horizon)
-        for name, greek in found.items():
-            greeks |= greek.named(name)
-    return result_of(valuation, contracts.shape, greeks, start)
+        return result_with_greeks(valuation, terms, hedge_horizon, start)
+    return terms.result(valuation.pricing, job, {}, start)
 
 
-def result_of(
-    valuation: EuropeanValuation, shape: tuple[int, ...], greeks: dict[str, Floats], start: float
+def result_with_greeks(
+    valuation: EuropeanValuation, terms: "ResultTerms", hedge_horizon: float | None, start: float
 ) -> PriceResult:
-    each, (found, spent, _), job = valuation.contracts, valuation.pricing, valuation.job
-    terms = "maturity", "strike", "log_strike", "forward", "discount"
-    arrays: dict[str, Any] = {name: getattr(each, name) for name in terms} | {
-        "kind": np.where(each.is_call, "call", "put"),
-        "price": each.from_unit_price(found.price),
-        "price_stderr": each.discount * each.forward * found.price_stderr,
-        "implied_vol": found.vol,
-        "implied_vol_stderr": found.vol_stderr,
-        "implied_vol_bias": found.vol_bias,
-        "status": found.status,
-        "paths_by_option": spent.paths,
-        "steps_by_option": spent.steps,
-    }
-    # Programs may count on the places of the columns, so the newest come last.
-    in_order = sorted(greeks, key=lambda name: 2 if name.startswith("hedge") else "_bias" in name)
-    return PriceResult(
-        **{name: array.reshape(shape) for name, array in arrays.items()},
-        greeks={name: greeks[name].reshape(shape) for name in in_order},
-        paths=int(spent.paths.max(initial=0)),
-        steps=int(spent.steps.max(initial=0)),
-        estimator=job.method.estimator,
-        backend=job.engine.hardware.backend_name,
-        convolution=job.method.convolution,
-        dtype=job.method.dtype,
-        seed=job.method.seed,
-        seconds=time.perf_counter() - start,
-    )
+    found = find_greeks(valuation, "vega", *parameter_greeks(valuation.models))
+    found["hedge_delta"] = hedge_delta(valuation, found["delta"], hedge_horizon)
+    if len(valuation.row_model):
+        warn_of_first_piece(valuation.models, hedge_horizon)
+    greeks = {name: each for greek, own in found.items() for name, each in own.named(greek).items()}
+    return terms.result(valuation.pricing, valuation.job, greeks, start)
+
+
+class ResultTerms:
+    """What a result has that no model changes."""
+
+    def __init__(
+        self, contracts: Contracts, model_index: Integers | None = None, index: Any = None
+    ) -> None:
+        self.contracts, self.model_index, self.index = contracts, model_index, index
+
+    @cached_property
+    def _fixed(self) -> tuple[Floats, Floats, NDArray[np.str_]]:
+        """The terms that are numbers, in a first axis; the intrinsic values; and the kinds."""
+        each = self.contracts
+        numbers = each.maturity, each.strike, each.log_strike, each.forward, each.discount
+        return np.array(numbers), each.intrinsic, _KINDS.take(each.is_call.astype(np.intp))
+
+    def result(
+        self, pricing: Pricing, job: Job, greeks: Mapping[str, Floats], start: float
+    ) -> PriceResult:
+        """It shares no array with these terms, which may serve again."""
+        (found, spent, _), shape = pricing, self.contracts.shape
+        numbers, intrinsic, kinds = self._fixed
+        numbers = numbers.copy()
+        forward, discount = numbers[3, ...], numbers[4, ...]
+        # Programs may count on the places of the columns, so the newest come last.
+        in_order = sorted(
+            greeks, key=lambda name: 2 if name.startswith("hedge") else "_bias" in name
+        )
+        return PriceResult(
+            maturity=numbers[0, ...],
+            strike=numbers[1, ...],
+            log_strike=numbers[2, ...],
+            kind=np.array(kinds, _KINDS.dtype),
+            forward=forward,
+            discount=discount,
+            price=np.asarray(discount * (forward * found.price.reshape(shape) + intrinsic)),
+            price_stderr=np.asarray(discount * forward * found.price_stderr.reshape(shape)),
+            implied_vol=found.vol.reshape(shape),
+            implied_vol_stderr=found.vol_stderr.reshape(shape),
+            implied_vol_bias=found.vol_bias.reshape(shape),
+            status=found.status.reshape(shape),
+            paths_by_option=spent.paths.reshape(shape).copy(),
+            steps_by_option=spent.steps.reshape(shape).copy(),
+            greeks={name: greeks[name].reshape(shape) for name in in_order},
+            paths=int(np.maximum.reduce(spent.paths, initial=0)),
+            steps=int(np.maximum.reduce(spent.steps, initial=0)),
+            estimator=job.method.estimator,
+            backend=job.engine.hardware.backend_name,
+            convolution=job.method.convolution,
+            dtype=job.method.dtype,
+            seed=job.method.seed,
+            seconds=time.perf_counter() - start,
+            model_index=self.model_index,
+            index=self.index,
+        )

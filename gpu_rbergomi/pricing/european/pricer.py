@@ -8,12 +8,12 @@ import numpy as np
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
-    SCRAMBLES,
     CrossFit,
+    Summary,
     Totals,
     Workload,
 )
-from gpu_rbergomi.common.arrays import Floats, Integers
+from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.engine.fingerprint import reference_worklist
 from gpu_rbergomi.engine.pricer import Accuracy, Effort, Errors
 from gpu_rbergomi.engine.tolerance import Z_95
@@ -40,12 +40,16 @@ class EuropeanPricer:
     """Whether every scenario has an importance-sampling drift. If not, none has."""
     keeps_replicates: bool = False
     """Whether ordinary prices keep theirs, as those for differences always do."""
+    keeps_controls: bool = False
+    """Whether a price keeps its controls even where they add noise, as those for differences do.
+    It is then smooth in the model."""
     order = 1.5  # while the coarsest grid is poor, the estimate of the bias falls fast
 
     @property
     def identity(self) -> Mapping[str, object]:
         kind = {"replicates": self.for_differences, "aimed": self.has_drift}
         kind |= {"totals": True} if self.keeps_replicates else {}
+        kind |= {"keeps_controls": True} if self.keeps_controls else {}
         return {"product": "european", **kind, **asdict(self.method)}
 
     @property
@@ -69,25 +73,17 @@ class EuropeanPricer:
         row_model: Integers,
         maturity: Floats,
         log_strike: Floats,
-        drift_to: Floats | None = None,
-        like: tuple[Integers, Floats] | None = None,
     ) -> Worklist:
-        """With the cuts that make its grids follow their curves. Prices that are to be subtracted
-        need the same cuts, so `like` may give each row the model and maturity to take them from.
-        """
-        worklist = Worklist.build(models, row_model, maturity, log_strike, drift_to)
-        scenarios = worklist.scenarios
-        if self.method.continuous and scenarios.models.curves:
-            guides = scenarios.model, scenarios.maturity
-            if like:
-                first_rows = np.unique(
-                    worklist.option_scenario[worklist.row_option], return_index=True
-                )[1]
-                guides = like[0][first_rows], like[1][first_rows]
-            worklist.scenarios = replace(
-                scenarios, cuts=cuts.find(scenarios.models, *guides, accuracy.curve_tol)
-            )
+        worklist = Worklist.build(models, row_model, maturity, log_strike)
+        worklist.scenarios = self.following_curves(worklist.scenarios, accuracy)
         return worklist
+
+    def following_curves(self, scenarios: Scenarios, accuracy: Accuracy) -> Scenarios:
+        """With the cuts that make their grids follow their curves."""
+        if not self.method.continuous or not scenarios.models.curves:
+            return scenarios
+        found = cuts.find(scenarios.models, scenarios.model, scenarios.maturity, accuracy.curve_tol)
+        return replace(scenarios, cuts=found)
 
     def reference_run(self) -> tuple["EuropeanPricer", Worklist, int]:
         method = replace(self.method, convolution="fft", dtype="float64", seed=0)
@@ -112,31 +108,39 @@ class EuropeanPricer:
         recipes = controls.EVERY if self._has_every_control else controls.FORWARD
         return EuropeanSampler(self.method, recipes, scenarios, steps)
 
+    def cross_fit(self, trust: Array | None) -> CrossFit | None:
+        if not ESTIMATORS[self.method.estimator].quasi_random:
+            return None
+        common = controls.COMMON_TERMS if self._has_every_control else 2 + len(controls.FORWARD)
+        keeps_replicates = self.for_differences or self.keeps_replicates
+        return CrossFit(common, self.method.continuous, keeps_replicates, trust)
+
+    def from_summary(
+        self, summary: Summary, option_scenario: Integers, maturity: Floats, log_strike: Floats
+    ) -> EuropeanEstimates:
+        estimator = ESTIMATORS[self.method.estimator]
+        return estimate(
+            summary,
+            estimator.layout(1 + self.method.continuous, summary.options.shape[1]),
+            option_scenario,
+            estimator,
+            maturity,
+            log_strike,
+            for_differences=self.for_differences,
+            keeps_controls=self.for_differences or self.keeps_controls,
+            has_drift=self.has_drift,
+        )
+
     def estimate(
         self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
     ) -> EuropeanEstimates:
-        estimator, continuous = ESTIMATORS[self.method.estimator], self.method.continuous
-        layout = estimator.layout(1 + continuous, totals.sums.options.shape[1] // SCRAMBLES)
-        keeps_replicates = self.for_differences or self.keeps_replicates
         scenarios, trust = worklist.scenarios, None
         if self._has_every_control:
-            trust = controls.trust(
-                scenarios.models.log_kurtosis(scenarios.model, scenarios.maturity)
-            )
-        fit = (
-            CrossFit(layout.common, continuous, keeps_replicates, trust)
-            if estimator.quasi_random
-            else None
-        )
-        found = estimate(
-            backend.summarise(totals, fit),
-            layout,
-            worklist.option_scenario,
-            estimator,
-            worklist.maturity,
-            worklist.term,
-            for_differences=self.for_differences,
-            has_drift=self.has_drift,
+            spread = scenarios.models.log_kurtosis(scenarios.model, scenarios.maturity)
+            trust = controls.trust(spread)
+        summary = backend.summarise(totals, self.cross_fit(trust))
+        found = self.from_summary(
+            summary, worklist.option_scenario, worklist.maturity, worklist.term
         )
         if worklist.scenarios.cuts is not None:  # `max_steps` may leave no room for all the cuts
             is_too_coarse = spent.steps < cuts.fewest_steps(worklist.scenarios)

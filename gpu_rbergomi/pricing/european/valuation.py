@@ -20,25 +20,25 @@ from gpu_rbergomi.common.arrays import (
     distinct_rows,
     grouped,
     slices,
-    take,
 )
-from gpu_rbergomi.engine.pricer import Accuracy, Purpose
-from gpu_rbergomi.estimators.european import EuropeanEstimates
+from gpu_rbergomi.engine.pricer import Accuracy, Effort, Purpose
+from gpu_rbergomi.estimators.black import vols_of
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets, solve_strikes
 from gpu_rbergomi.pricing.european.lattice import lattice
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.european.smiles import Pricing, price_plan
+from gpu_rbergomi.pricing.european.run_plan import RunPlan
+from gpu_rbergomi.pricing.european.search import price_worklist
+from gpu_rbergomi.pricing.european.wings import Pricing
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import GREEKS, Budget, Move, Valuation, moved_models
-from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.european import Contracts
-from gpu_rbergomi.products.inversion import invert
 from gpu_rbergomi.products.market import forward_move
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
+from gpu_rbergomi.schemes.scenarios import Scenarios
 
 _SPOT_STEP = 0.04  # as a share of σ√T
 _FEWEST_PATHS_FOR_TOL = 2**12
@@ -83,17 +83,32 @@ class EuropeanValuation(Valuation):
         """Row i is under `models[row_model[i]]`. With a `spot`, the rows' `value` can be added up.
         Without one, the forward stands for it."""
         warn_of_rho(models := ModelTable.of(models))
-        contracts = Contracts(*(each.ravel() for each in vars(contracts).values()))
+        contracts = contracts.flat()
         if targets:
             contracts = solve_strikes(models, row_model, contracts, targets, job)
         pricer = EuropeanPricer(job.method, keeps_replicates=spot is not None)
         worklist = pricer.worklist(
             job.accuracy, models, row_model, contracts.maturity, contracts.log_strike
         )
-        pricing = price_plan(worklist, job.accuracy, pricer, job.engine).only(worklist.row_option)
+        pricing = price_worklist(worklist, job.accuracy, pricer, job.engine).only(
+            worklist.row_option
+        )
         if targets:
             status, missed = pricing.found.status, targets.are_missed(contracts, pricing.found.vol)
             status[missed & (status == Status.OK.value)] = Status.UNRESOLVED.value
+        return cls.of(models, row_model, contracts, pricing, job, spot, carried)
+
+    @classmethod
+    def of(
+        cls,
+        models: ModelTable,
+        row_model: Integers,
+        contracts: Contracts,
+        pricing: Pricing,
+        job: Job,
+        spot: Floats | None = None,
+        carried: Floats | None = None,
+    ) -> Self:
         spot = contracts.forward if spot is None else spot
         carried = np.zeros(len(spot)) if carried is None else carried
         budget = greeks_budget(job.accuracy, share=3)
@@ -129,39 +144,40 @@ class EuropeanValuation(Valuation):
         discount: Floats = each.discount ** (1 - years / each.maturity)
         return (unit * moved.forward + moved.intrinsic) * discount
 
-    def unit_prices(self, moves: Sequence[Move], maturity: Floats, log_strike: Floats) -> Estimate:
-        """Of shape (moves, rows). A row keeps the grid, the cuts and the drift of its own price.
-        Rows of the same effort are run together."""
+    def run_plan(self) -> RunPlan:
+        """For moved prices. A row keeps the grid, the cuts and the drift of its own price."""
         accuracy, method = self.job.accuracy, replace(self.job.method, estimator="auto")
-        models, model = moved_models(self.models, self.row_model, [Move(), *moves])
-        (_, (steps, paths), drift_to), prices = self.pricing, Estimate.zeros(*log_strike.shape)
-        if self.budget.halves_easy_grids and method.continuous:
+        (_, (steps, paths), drift_to), budget = self.pricing, self.budget
+        if budget.halves_easy_grids and method.continuous:
             steps = steps >> ((steps == FEWEST_STEPS) & (drift_to == 0))
-        paths = 2 ** np.log2(self.budget.paths(paths)).astype(np.int64)
+        paths = 2 ** np.log2(budget.paths(paths)).astype(np.int64)
         is_calm = self.models.log_kurtosis(self.row_model, self.maturity) < _CALM
-        efforts = np.column_stack([steps, paths, drift_to != 0, is_calm])
-        firsts, run_of = distinct_rows(efforts)
-        for (cells, count, _, needs_float64), rows in (
-            grouped(efforts[firsts].tolist(), run_of) if len(efforts) else ()
-        ):
-            effort = accuracy.fixed(self.budget.purpose, paths=int(count), steps=int(cells))
-            dtype = "float64" if needs_float64 else method.dtype
-            job = Job(effort, replace(method, dtype=dtype), self.job.engine)
-            terms = model[1:, rows], maturity[:, rows], log_strike[:, rows], drift_to[rows]
-            like = model[0, rows], self.dates[rows, 0]
-            found = price_moved(job, models, *terms, like=like)
-            prices.parts[:, rows] = Estimate.of(
-                found.price, found.price_bias, found.replicates
-            ).parts
-        return prices
+        pricer = EuropeanPricer(method, for_differences=True)
+        scenarios = Scenarios(self.models, self.row_model, self.maturity, drift_to)
+        return RunPlan(
+            pricer,
+            replace(accuracy, purpose=budget.purpose),
+            pricer.following_curves(scenarios, accuracy),
+            self.contracts.log_strike,
+            Effort(steps, paths),
+            is_calm,
+        )
+
+    def unit_prices(self, moves: Sequence[Move], maturity: Floats, log_strike: Floats) -> Estimate:
+        """Of shape (moves, rows)."""
+        models, model = moved_models(self.models, self.row_model, [Move(), *moves])
+        found = self.run_plan().price_moved(
+            self.job.engine, models, model[1:], maturity, log_strike
+        )
+        return Estimate.of(found.price, found.price_bias, found.replicates)
 
     def implied_vols(self, moves: Sequence[Move], log_strike: Floats) -> Estimate:
         """Of the shape of the log-strikes, which is (moves, rows)."""
         time = np.broadcast_to(self.maturity, log_strike.shape)
         prices = self.unit_prices(moves, time, log_strike)
-        vol = invert(prices.value.ravel(), time.ravel(), log_strike.ravel()).vol.reshape(time.shape)
+        vol, vega, _ = vols_of(prices.value.ravel(), time.ravel(), log_strike.ravel())
         # The noise and the bias are small changes of the price, so vega converts them.
-        return (prices - prices.value) / unit_vega(vol, time, log_strike) + vol
+        return (prices - prices.value) / vega.reshape(time.shape) + vol.reshape(time.shape)
 
     def roughly(self) -> Self:
         return self.on(self.budget.divided(Purpose("rough_greeks", "rough Greeks"), 4))
@@ -260,18 +276,3 @@ def greeks_budget(accuracy: Accuracy, share: int) -> Budget:
     """`tol` may have needed very few paths, and then a Greek gets more than its share."""
     fewest = min(_FEWEST_PATHS_FOR_TOL, accuracy.max_paths // share) if accuracy.tol else 0
     return Budget(GREEKS, share, fewest)
-
-
-def price_moved(
-    job: Job, models: Sequence[Model], *terms: NDArray[Any], like: tuple[Integers, Floats]
-) -> EuropeanEstimates:
-    """Prices that are to be subtracted, as for a Greek or a fit's slopes. `terms` are each option's
-    model, maturity, log-strike and drift, and `like` the model and maturity that it was moved from.
-    All broadcast together, to the shape of the result."""
-    model, maturity, k, drift_to, *guides = map(np.ravel, np.broadcast_arrays(*terms, *like))
-    pricer = EuropeanPricer(job.method, for_differences=True, has_drift=bool(drift_to.any()))
-    worklist = pricer.worklist(
-        job.accuracy, models, model, maturity, k, drift_to, (guides[0], guides[1])
-    )
-    found, _ = job.engine.run(pricer, worklist, job.accuracy)
-    return take(found, worklist.row_option.reshape(np.broadcast(*terms).shape))

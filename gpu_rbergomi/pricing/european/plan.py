@@ -1,0 +1,290 @@
+"""`Plan`: some options, made ready to be priced under one model after another."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.backends.blas import one_blas_thread
+from gpu_rbergomi.common.arrays import Floats, Integers, take
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.engine.pricer import Effort
+from gpu_rbergomi.engine.tolerance import Z_95, mark_misses
+from gpu_rbergomi.engine.worklist import Worklist
+from gpu_rbergomi.estimators.black import prices_of
+from gpu_rbergomi.estimators.european import EuropeanEstimates
+from gpu_rbergomi.models.many import checked_models, kind_of
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
+from gpu_rbergomi.models.table import ModelTable, warn_of_rho
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.european.jacobian import JacobianResult, input_names, jacobian_of
+from gpu_rbergomi.pricing.european.price import PriceResult, ResultTerms, result_with_greeks
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.pricing.european.run_plan import Recordings, RunPlan
+from gpu_rbergomi.pricing.european.search import node_vols
+from gpu_rbergomi.pricing.european.smiles import Nodes, SmileNodes
+from gpu_rbergomi.pricing.european.surfaces import SurfaceNodes
+from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
+from gpu_rbergomi.pricing.european.wings import Pricing
+from gpu_rbergomi.pricing.job import Job, open_job
+from gpu_rbergomi.products.european import Contracts, check_room
+from gpu_rbergomi.products.status import STATUS_DTYPE, Status, all_ok, are_ok
+from gpu_rbergomi.schemes.scenarios import Scenarios
+
+_PICKLE_VERSION = 1
+_NODES = {"smiles": SmileNodes, "surface": SurfaceNodes}
+_ANY_MODEL = ModelTable.of([RoughBergomi(0.1, 1, 0, 0.04)])
+
+
+class Simulated(NamedTuple):
+    """Options, each with the way in which it is simulated."""
+
+    maturity: Floats
+    log_strike: Floats
+    steps: Integers
+    paths: Integers
+    drift_to: Floats
+
+
+class PlanStage(NamedTuple):
+    """What is kept of a stage of the search."""
+
+    simulated: Simulated
+    cuts: Floats | None
+    nodes: Nodes | None
+    """How options are read off those. None if they are the options."""
+    kept: Integers
+    options: Integers
+    """Which of the options that it gives are used, and their places among the plan's."""
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """All that a plan is. It has no model and no hardware."""
+
+    kind: str
+    """Of the models that it takes."""
+    settings: Mapping[str, Any]
+    """The keywords of `open_job`."""
+    contracts: Contracts
+    index: Any
+    row_option: Integers
+    options: Simulated
+    """The distinct ones. One that is read off nodes has the effort of the nearest."""
+    stages: Sequence[PlanStage]
+    greeks: bool
+    hedge_horizon: float | None
+
+
+class Plan:
+    """Options whose nodes, grids, paths and random numbers are settled. `prepare` makes one.
+
+    Its prices are smooth in the model, and each has its own errors. It takes any model of the kind
+    that it was prepared for, on any curve. If one is too hard for it, the status says so.
+
+    It can be used from several threads at once, and pickled. An unpickled plan opens the back end
+    that was asked for, and has no executor.
+    """
+
+    def __init__(self, blueprint: Blueprint, job: Job | None = None) -> None:
+        self._blueprint, self._recordings = blueprint, Recordings()
+        if job:
+            self._job = job
+
+    def price(self, model: Model | Sequence[Model]) -> PriceResult:
+        """What `price` gives, for one model or many."""
+        start, blueprint = time.perf_counter(), self._blueprint
+        models = self._checked(model)
+        terms, pricing = self._terms(model, len(models)), self._pricing(models)
+        if not blueprint.greeks:
+            return terms.result(pricing, self._job, {}, start)
+        valuation = self._valuation(models, terms, pricing)
+        return one_blas_thread(result_with_greeks)(valuation, terms, blueprint.hedge_horizon, start)
+
+    @one_blas_thread
+    def jacobian(self, model: Model | Sequence[Model]) -> JacobianResult:
+        """What `jacobian` gives. The slopes by the parameters take the plan's own paths."""
+        start, models = time.perf_counter(), self._checked(model)
+        names, terms = input_names(models), self._terms(model, len(models))
+        valuation = self._valuation(models, terms, self._pricing(models))
+        return jacobian_of(valuation, names, terms, start, on_own_paths=True)
+
+    @property
+    def nbytes(self) -> int:
+        """The working memory that it holds between calls, which is at most 128 MiB. With the CuPy
+        back end, that is on the card."""
+        return self._recordings.nbytes
+
+    def __repr__(self) -> str:
+        blueprint = self._blueprint
+        simulated = sum(len(stage.simulated.maturity) for stage in blueprint.stages)
+        return (
+            f"<Plan: options of the shape {blueprint.contracts.shape}, from {simulated:,} that are "
+            f"simulated, for {blueprint.kind}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only numbers, words and arrays, so that a later release can read it."""
+        blueprint, names = self._blueprint, {kind: name for name, kind in _NODES.items()}
+        stages = [
+            stage._asdict()
+            | {"simulated": stage.simulated._asdict()}
+            | {"nodes": stage.nodes and (names[type(stage.nodes)], _fields(stage.nodes))}
+            for stage in blueprint.stages
+        ]
+        plain = {"contracts": asdict(blueprint.contracts), "options": blueprint.options._asdict()}
+        return _fields(blueprint) | plain | {"stages": stages, "version": _PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("version")) > _PICKLE_VERSION:
+            raise InputError(
+                f"This plan is of version {version}, from a later release. Prepare it again here."
+            )
+        stages = []
+        for stage in state["stages"]:
+            nodes = stage["nodes"] and _NODES[stage["nodes"][0]](**stage["nodes"][1])
+            parts = {"simulated": Simulated(**stage["simulated"]), "nodes": nodes}
+            stages.append(PlanStage(**stage | parts))
+        state["contracts"] = Contracts(**state["contracts"])
+        state["options"], state["stages"] = Simulated(**state["options"]), stages
+        Plan.__init__(self, Blueprint(**state))
+
+    @cached_property
+    def _job(self) -> Job:
+        return open_job(**self._blueprint.settings)
+
+    @cached_property
+    def _pricer(self) -> EuropeanPricer:
+        return EuropeanPricer(self._job.method, keeps_controls=True)
+
+    @cached_property
+    def _run_plans(self) -> list[RunPlan]:
+        found = []
+        for (maturity, k, steps, paths, drift_to), cuts, *_ in self._blueprint.stages:
+            scenarios = Scenarios(_ANY_MODEL, 0 * steps, maturity, drift_to, cuts)
+            terms = scenarios, k, Effort(steps, paths), np.zeros(len(k), bool), self._recordings
+            found.append(RunPlan(self._pricer, self._job.accuracy, *terms))
+        return found
+
+    @cached_property
+    def _terms_for_one(self) -> ResultTerms:
+        return ResultTerms(self._blueprint.contracts, index=self._blueprint.index)
+
+    @cached_property
+    def _rows_are_options(self) -> bool:
+        row_option = self._blueprint.row_option
+        return np.array_equal(row_option, np.arange(len(row_option)))
+
+    def _checked(self, model: Model | Sequence[Model]) -> ModelTable:
+        models, wanted = ModelTable.of(checked_models(model)), self._blueprint.kind
+        if kinds := kind_of(models) - {wanted}:
+            raise InputError(
+                f"The plan was prepared for {wanted}, and cannot price {min(kinds)}. Prepare "
+                "another for that."
+            )
+        warn_of_rho(models)
+        return models
+
+    def _terms(self, model: object, count: int) -> ResultTerms:
+        if isinstance(model, Model):
+            return self._terms_for_one
+        contracts = self._blueprint.contracts
+        size = contracts.maturity.size
+        check_room(count * size, f"{count:,} models by {size:,} contracts")
+        model_index = np.arange(count).repeat(size).reshape(count, *contracts.shape)
+        return ResultTerms(contracts.repeated(count), model_index)
+
+    def _valuation(
+        self, models: ModelTable, terms: ResultTerms, pricing: Pricing
+    ) -> EuropeanValuation:
+        row_model = np.arange(len(models)).repeat(len(self._blueprint.row_option))
+        return EuropeanValuation.of(models, row_model, terms.contracts.flat(), pricing, self._job)
+
+    def _pricing(self, models: ModelTable) -> Pricing:
+        """Of every row under each model in turn."""
+        blueprint, count = self._blueprint, len(models)
+        options = blueprint.options
+        if count != 1:
+            options = Simulated._make(np.tile(each, count) for each in options)
+        found = self._estimates(models, options)
+        pricing = Pricing(found, Effort(options.steps, options.paths), options.drift_to)
+        self._mark_misses(models, options, found)
+        if self._rows_are_options:
+            return pricing
+        firsts = len(blueprint.options.maturity) * np.arange(count)[:, None]
+        return pricing.only((firsts + blueprint.row_option).ravel())
+
+    def _estimates(self, models: ModelTable, options: Simulated) -> EuropeanEstimates:
+        stages, size = self._blueprint.stages, len(self._blueprint.options.maturity)
+        if len(stages) == 1 and len(models):
+            return self._of_stage(stages[0], self._run_plans[0], models, options)
+        whole, firsts = self._pricer.blank(len(options.maturity)), np.arange(len(models))[:, None]
+        for stage, run_plan in zip(stages, self._run_plans, strict=True) if len(models) else ():
+            places = (size * firsts + stage.options).ravel()
+            found = self._of_stage(stage, run_plan, models, take(options, places))
+            for column, values in zip(whole, found, strict=True):
+                column[places] = values
+        return whole
+
+    def _of_stage(
+        self, stage: PlanStage, run_plan: RunPlan, models: ModelTable, options: Simulated
+    ) -> EuropeanEstimates:
+        placed = stage.nodes and stage.nodes.under(models)
+        found = run_plan.price(self._job.engine, models, placed.log_strike if placed else None)
+        if (unseen := run_plan.unseen(models)) is not None:
+            found.vol_bias[:] += unseen
+            if self._job.accuracy.tol is None:
+                found.status[are_ok(found.status) & (unseen > 0)] = Status.TOL_NOT_MET.value
+        if not placed:
+            return found
+        vol, errors, gap = placed.read(known := node_vols(found))
+        if len(vol) > len(options.maturity):
+            kept = (len(vol) // len(models) * np.arange(len(models))[:, None] + stage.kept).ravel()
+            vol, errors, gap = vol[kept], errors[:, kept], gap[kept]
+        price, vega = prices_of(vol, options.maturity, options.log_strike)
+        stderr, bias, status = errors[0], errors[1] + gap, all_ok(len(vol))
+        if known.is_doubted is not None or not np.add.reduce(gap) < np.inf:
+            is_heavy = (
+                (found.status == Status.HEAVY_TAILS.value).reshape(len(models), -1).any(axis=1)
+            )
+            why = np.where(is_heavy, Status.HEAVY_TAILS.value, Status.UNRESOLVED.value)
+            doubts = why.astype(STATUS_DTYPE).repeat(len(vol) // len(models))
+            status = np.where(gap < np.inf, status, doubts)
+        none = np.zeros(len(vol))
+        replicates, wants_drift = np.empty((len(vol), 0)), none > 0
+        return EuropeanEstimates(
+            price,
+            stderr * vega,
+            vol,
+            stderr,
+            bias,
+            none,
+            status,
+            replicates,
+            bias * vega,
+            wants_drift,
+        )
+
+    def _mark_misses(
+        self, models: ModelTable, options: Simulated, found: EuropeanEstimates
+    ) -> None:
+        accuracy = self._job.accuracy
+        if accuracy.tol is None or not len(found.vol):
+            return
+        error = Z_95 * found.vol_stderr + np.fmax(found.vol_bias, 0)
+        if np.maximum.reduce(error) <= accuracy.tol and not accuracy.price_tol:
+            return
+        model = np.arange(len(models)).repeat(len(found.vol) // len(models))
+        scenarios = Scenarios(models, model, options.maturity, options.drift_to)
+        worklist = Worklist.of(scenarios, np.ones(len(model), np.int64), options.log_strike)
+        pricer, spent = replace(self._pricer, for_differences=True), Effort(*options[2:4])
+        found.wants_drift[:] = False  # as there is to be no second run
+        mark_misses(pricer.errors(found, worklist, spent), accuracy.tol, accuracy.price_tol)
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    return {each.name: getattr(instance, each.name) for each in fields(instance)}

@@ -1,0 +1,200 @@
+"""The entry point for plans. It makes the search that `price` makes, and keeps what that chose."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpu_rbergomi.backends.blas import one_blas_thread
+from gpu_rbergomi.common.arrays import Flags
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.options import check_keywords
+from gpu_rbergomi.common.results import series_index
+from gpu_rbergomi.engine.run import Engine, Progress
+from gpu_rbergomi.engine.worklist import Worklist
+from gpu_rbergomi.models.many import checked_models, kind_of
+from gpu_rbergomi.models.table import ModelTable, warn_of_rho
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.european.deltas import solve_strikes
+from gpu_rbergomi.pricing.european.plan import Blueprint, Plan, PlanStage, Simulated
+from gpu_rbergomi.pricing.european.price import checked_contracts, delta_targets
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.pricing.european.search import Stage, drifts_like, search
+from gpu_rbergomi.pricing.hedging import checked_horizon
+from gpu_rbergomi.pricing.job import Job, open_job
+from gpu_rbergomi.products.european import Contracts, check_room
+from gpu_rbergomi.products.status import Status, are_ok
+from gpu_rbergomi.schemes import cuts
+
+_MOST_TOP_UPS = 3
+
+
+@one_blas_thread
+def prepare(
+    model: Model | Sequence[Model],
+    maturity: ArrayLike,
+    *,
+    strike: ArrayLike | None = None,
+    log_strike: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    kind: ArrayLike = "otm",
+    forward: ArrayLike = 1.0,
+    discount: ArrayLike = 1.0,
+    delta_convention: str = "d_plus",
+    greeks: bool = False,
+    hedge_horizon: float | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Plan:
+    """Settle once how to price these options, to price them under many models.
+
+    The arguments are those of `price`. Given several models, the plan suits the hardest, so give it
+    the corners of the range that it will meet. Strikes by `delta` are solved once, for one model.
+    `progress` and `checkpoint` serve only the preparing.
+
+    >>> from gpu_rbergomi import RoughBergomi
+    >>> plan = prepare(RoughBergomi(0.07, 1.9, -0.9, 0.235**2), 0.25, log_strike=[-0.1, 0, 0.1])
+    >>> smile = plan.price(RoughBergomi(0.1, 1.5, -0.7, 0.04))
+    >>> smile.implied_vol.round(2), smile.status.tolist()
+    (array([0.23, 0.19, 0.16]), ['ok', 'ok', 'ok'])
+    """
+    check_keywords(options, prepare, open_job)
+    models, horizon = ModelTable.of(checked_models(model)), checked_horizon(hedge_horizon)
+    if len(kinds := kind_of(models)) != 1:
+        raise InputError(
+            "A plan needs at least one model, and all of one kind, but there are "
+            f"{' and '.join(sorted(kinds)) or 'none'}."
+        )
+    warn_of_rho(models)
+    contracts = checked_contracts(maturity, strike, log_strike, delta, kind, forward, discount)
+    size = contracts.maturity.size
+    check_room(len(models) * size, f"{len(models):,} models by {size:,} contracts")
+    job = open_job(progress, **options)
+    if targets := delta_targets(contracts.shape, delta, kind, delta_convention):
+        if len(models) > 1:
+            raise InputError(
+                "A plan has one set of strikes, but delta gives each model its own. Give one "
+                "model, or give log_strike."
+            )
+        solved = solve_strikes(models, np.zeros(size, np.int64), contracts.flat(), targets, job)
+        contracts = Contracts(*(each.reshape(contracts.shape) for each in vars(solved).values()))
+
+    worklist = _shared_worklist(models, contracts, job)
+    pricer = EuropeanPricer(job.method, keeps_controls=True)
+    searched = [
+        stage
+        for stage in search(worklist, job.accuracy, pricer, job.engine, models)
+        if stage.is_kept.any()
+    ]
+    stages = [_settled(stage, len(models)) for stage in searched]
+    terms = maturity, strike, log_strike, delta, kind, forward, discount
+    blueprint = Blueprint(
+        kind=kinds.pop(),
+        settings=_settings(options, job),
+        contracts=contracts,
+        index=series_index(contracts.shape, *terms),
+        row_option=worklist.row_option,
+        options=_as_simulated(worklist, searched, stages),
+        stages=stages,
+        greeks=False,
+        hedge_horizon=horizon,
+    )
+    job = job._replace(engine=Engine(job.engine.hardware))
+    if job.accuracy.tol and len(models) > 1 and size:
+        blueprint = _topped_up(blueprint, models, _were_ok(worklist, searched, len(models)), job)
+    return Plan(replace(blueprint, greeks=bool(greeks)), job)
+
+
+def _shared_worklist(models: ModelTable, contracts: Contracts, job: Job) -> Worklist:
+    """Under the model of middle variance, whose smiles' widths place the nodes."""
+    flat, every = contracts.flat(), np.arange(len(models))
+    variances = models.total_variance(every, np.full(len(every), flat.maturity.max(initial=1e-3)))
+    middle = models.only(variances.argsort()[[len(every) // 2]])
+    row_model = np.zeros(len(flat.maturity), np.int64)
+    worklist = Worklist.build(middle, row_model, flat.maturity, flat.log_strike)
+    if job.method.continuous and len(row_model):
+        found = cuts.for_all(models, worklist.scenarios.maturity, job.accuracy.curve_tol)
+        worklist.scenarios = replace(worklist.scenarios, cuts=found)
+    return worklist
+
+
+def _settled(stage: Stage, models: int) -> PlanStage:
+    """Each node takes a drift if any model needed one, and then the most effort that any took. The
+    strikes of a scenario share their paths, so they all get the most."""
+    options, nodes, worklist = stage.layout
+    steps, paths = (each.reshape(models, -1) for each in stage.at_nodes.spent)
+    drift_to = stage.at_nodes.drift_to.reshape(models, -1)
+    counts = (drift_to != 0) == (drift_to != 0).any(axis=0)
+    drift_to = np.take_along_axis(drift_to, (counts * steps * paths).argmax(axis=0)[None], 0)[0]
+    group = np.unique(worklist.option_scenario + 1j * drift_to, return_inverse=True)[1]
+    most = np.zeros((2, len(group)), np.int64)
+    for own, spent in zip(most, (steps, paths), strict=True):
+        np.maximum.at(own, group, (counts * spent).max(axis=0))
+    own_cuts = worklist.scenarios.only(worklist.option_scenario).cuts
+    return PlanStage(
+        Simulated(worklist.maturity, worklist.term, most[0, group], most[1, group], drift_to),
+        own_cuts if own_cuts is not None and np.isfinite(own_cuts).any() else None,
+        nodes,
+        stage.is_kept.nonzero()[0],
+        options[stage.is_kept],
+    )
+
+
+def _as_simulated(
+    worklist: Worklist, searched: Sequence[Stage], stages: Sequence[PlanStage]
+) -> Simulated:
+    steps, paths = np.zeros((2, len(worklist.term)), np.int64)
+    drift_to = np.zeros(len(worklist.term))
+    for found, stage in zip(searched, stages, strict=True):
+        nearest = found.placed.nearest()[stage.kept] if found.placed else stage.kept
+        own, simulated = stage.options, stage.simulated
+        steps[own], paths[own] = simulated.steps[nearest], simulated.paths[nearest]
+        drift_to[own] = drifts_like(worklist, own, simulated.drift_to[nearest])
+    return Simulated(worklist.maturity, worklist.term, steps, paths, drift_to)
+
+
+def _were_ok(worklist: Worklist, searched: Sequence[Stage], models: int) -> Flags:
+    """For each model and option."""
+    found = np.ones((models, len(worklist.term)), bool)
+    if (last := searched[-1]).reading is None:
+        found[:, last.layout.options] = are_ok(last.at_nodes.found.status).reshape(models, -1)
+    return found
+
+
+def _topped_up(blueprint: Blueprint, models: ModelTable, were_ok: Flags, job: Job) -> Blueprint:
+    """One model's finer grid or drift can add to another's noise. A stage that now misses what the
+    search met gets twice the paths."""
+    for _ in range(_MOST_TOP_UPS):
+        status = Plan(blueprint, job).price(models).status.reshape(len(models), -1)
+        is_lost = (status != Status.OK.value) & were_ok[:, blueprint.row_option]
+        if not len(lost := blueprint.row_option[is_lost.any(axis=0)]):
+            break
+        stages, options = list(blueprint.stages), blueprint.options
+        for place, stage in enumerate(stages):
+            if len(maturities := options.maturity[np.intersect1d(lost, stage.options)]):
+                every = stage.nodes is not None
+                more = _doubled(
+                    stage.simulated, every | np.isin(stage.simulated.maturity, maturities), job
+                )
+                stages[place] = stage._replace(simulated=more)
+                is_own = np.isin(np.arange(len(options.maturity)), stage.options)
+                options = _doubled(
+                    options, is_own & (every | np.isin(options.maturity, maturities)), job
+                )
+        blueprint = replace(blueprint, stages=stages, options=options)
+    return blueprint
+
+
+def _doubled(simulated: Simulated, which: Flags, job: Job) -> Simulated:
+    more = np.minimum(2 * simulated.paths, job.accuracy.max_paths)
+    return simulated._replace(paths=np.where(which, more, simulated.paths))
+
+
+def _settings(options: dict[str, Any], job: Job) -> dict[str, Any]:
+    """Those that open the same job in another process."""
+    kept = {name: each for name, each in options.items() if name not in ("executor", "checkpoint")}
+    if not isinstance(backend := kept.get("backend", "auto"), str):
+        kept["backend"] = backend.name
+    return kept | {"dtype": job.method.dtype, "seed": job.method.seed}

@@ -1,0 +1,273 @@
+"""Options whose grids, paths and drifts are settled, to be priced again under other models.
+
+The random numbers are then the same each time, so prices are smooth in the model. `Plan`, the
+fitter, the Jacobian, Greeks and shocks all price through this.
+"""
+
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.blas import one_blas_thread
+from gpu_rbergomi.backends.compiled import CellScenarios
+from gpu_rbergomi.backends.recording import Recording
+from gpu_rbergomi.backends.types import BLOCK_PATHS, Summary, Sums, Totals
+from gpu_rbergomi.common.arrays import (
+    Array,
+    Flags,
+    Floats,
+    Integers,
+    changes,
+    distinct_rows,
+    grouped,
+    take,
+)
+from gpu_rbergomi.engine.pricer import Accuracy, Effort
+from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.engine.worklist import Worklist
+from gpu_rbergomi.estimators import controls
+from gpu_rbergomi.estimators.european import EuropeanEstimates
+from gpu_rbergomi.models.table import ModelTable
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.schemes import cuts
+from gpu_rbergomi.schemes.compiled import cell_scenarios
+from gpu_rbergomi.schemes.scenarios import Scenarios
+
+MOST_BYTES = 2**27
+"""That a plan's recordings hold between calls."""
+# Beyond these the kernels take far longer than the Python that a recording spares.
+_MOST_RECORDED_PATHS, _MOST_RECORDED_PRICES = 2**17, 2**22  # over all scenarios, and all options
+_RECORDED_AT_ONCE = 2**14  # paths, over all scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class RunPlan:
+    """Its arrays have an entry for each row."""
+
+    pricer: EuropeanPricer
+    accuracy: Accuracy
+    """For its purpose, and the key of saved work."""
+    scenarios: Scenarios
+    """Each row's maturity, drift and cuts. Their models are not used."""
+    log_strike: Floats
+    effort: Effort
+    needs_float64: Flags
+    recordings: "Recordings" = field(default_factory=lambda: Recordings())
+
+    @classmethod
+    def of(
+        cls,
+        pricer: EuropeanPricer,
+        accuracy: Accuracy,
+        scenarios: Scenarios,
+        log_strike: Floats,
+        recordings: "Recordings",
+    ) -> Self:
+        """With the accuracy's own paths and first grid for every row."""
+        ones = np.ones(len(log_strike), np.int64)
+        effort = Effort(accuracy.first_steps * ones, (accuracy.paths or 0) * ones)
+        return cls(pricer, accuracy, scenarios, log_strike, effort, ones == 0, recordings)
+
+    def price(
+        self, engine: Engine, models: ModelTable, log_strike: Floats | None = None
+    ) -> EuropeanEstimates:
+        """Every row under each model in turn. `log_strike` may move each of those a little."""
+        runs, count = self._runs, len(self.log_strike)
+        if len(runs) == 1 and runs[0].is_in_order:
+            return runs[0].price(engine, models, log_strike)
+        whole, firsts = (
+            self.pricer.blank(len(models) * count),
+            count * np.arange(len(models))[:, None],
+        )
+        for run in runs:
+            k = None if log_strike is None else log_strike[(firsts + run.option_rows).ravel()]
+            options = run.worklist.row_option + firsts // count * len(run.option_rows)
+            found = take(run.price(engine, models, k), options.ravel())
+            for column, values in zip(whole, found, strict=True):
+                column[(firsts + run.rows).ravel()] = values
+        return whole
+
+    def price_moved(
+        self, engine: Engine, models: ModelTable, model: Integers, maturity: Floats, k: Floats
+    ) -> EuropeanEstimates:
+        """Each row under moves of its own. The arrays, and those of the result, have the shape
+        (moves, rows)."""
+        whole, places = self.pricer.blank(model.size), np.arange(model.size).reshape(model.shape)
+        for pricer, accuracy, rows in self._groups():
+            own = np.tile(rows, len(model))
+            terms = model[:, rows].ravel(), maturity[:, rows].ravel(), k[:, rows].ravel()
+            worklist = self._worklist(own, models, *terms)
+            found = take(engine.run(pricer, worklist, accuracy)[0], worklist.row_option)
+            for column, values in zip(whole, found, strict=True):
+                column[places[:, rows].ravel()] = values
+        return take(whole, places)
+
+    def unseen(self, models: ModelTable) -> Floats | None:
+        """For each model and row, the bias from events of the curve that the grid does not follow.
+        None if there is none."""
+        if not models.curves or not self.pricer.method.continuous:
+            return None
+        (smiles, smile_of), tol = self._smiles, self.accuracy.curve_tol
+        if smiles.cuts is None and cuts.are_mild(models, tol):
+            return None
+        found = cuts.unseen(smiles.under(models), tol)
+        return None if found is None else found.reshape(len(models), -1)[:, smile_of].ravel()
+
+    def _groups(self, *more: Flags) -> Iterator[tuple[EuropeanPricer, Accuracy, Integers]]:
+        """The rows that have the same effort."""
+        keys = [*self.effort, self.scenarios.drift_to != 0, self.needs_float64, *more]
+        firsts, group_of = distinct_rows(efforts := np.column_stack(keys))
+        for (steps, paths, has_drift, is_wide, *_), rows in (
+            grouped(efforts[firsts].tolist(), group_of) if len(efforts) else ()
+        ):
+            method = self.pricer.method
+            method = replace(method, dtype="float64") if is_wide else method
+            pricer = replace(self.pricer, method=method, has_drift=bool(has_drift))
+            yield pricer, self.accuracy.fixed(self.accuracy.purpose, paths=paths, steps=steps), rows
+
+    def _worklist(
+        self, rows: Integers, models: ModelTable, model: Integers, maturity: Floats, k: Floats
+    ) -> Worklist:
+        """Prices that are to be subtracted need the same cuts, so each takes those of its row."""
+        worklist = Worklist.build(models, model, maturity, k, self.scenarios.drift_to[rows])
+        if (of_rows := self.scenarios.cuts) is not None:
+            firsts = np.unique(worklist.option_scenario[worklist.row_option], return_index=True)[1]
+            worklist.scenarios = replace(worklist.scenarios, cuts=of_rows[rows[firsts]])
+        return worklist
+
+    @cached_property
+    def _smiles(self) -> tuple[Scenarios, Integers]:
+        """One for each maturity, and that of each row."""
+        _, firsts, smile_of = np.unique(self.scenarios.maturity, True, True)
+        return self.scenarios.only(firsts), smile_of
+
+    @cached_property
+    def _runs(self) -> "list[_Run]":
+        found, scenarios = [], self.scenarios
+        for pricer, accuracy, rows in self._groups(scenarios.has_short_cuts):
+            terms = scenarios.model[rows], scenarios.maturity[rows], self.log_strike[rows]
+            worklist = self._worklist(rows, scenarios.models, *terms)
+            found.append(_Run(pricer, accuracy, worklist, rows, self.recordings))
+        return found
+
+
+class Recordings:
+    """Those that no thread is using. The oldest go when they hold too much."""
+
+    def __init__(self) -> None:
+        self._idle: list[tuple[object, Recording, int]] = []
+        self._lock, self.nbytes = threading.Lock(), 0
+
+    def borrow(self, key: object) -> tuple[Recording, int] | None:
+        """With its size."""
+        with self._lock:
+            for place in range(len(self._idle) - 1, -1, -1):
+                if self._idle[place][0] == key:
+                    _, recording, size = self._idle.pop(place)
+                    self.nbytes -= size
+                    return recording, size
+        return None
+
+    def give_back(self, key: object, recording: Recording, size: int) -> None:
+        with self._lock:
+            self._idle.append((key, recording, size))
+            self.nbytes += size
+            while self.nbytes > MOST_BYTES:
+                self.nbytes -= self._idle.pop(0)[2]
+
+
+class _Run:
+    """Rows that have one effort. Its worklist is for one model, and is repeated for each."""
+
+    def __init__(
+        self,
+        pricer: EuropeanPricer,
+        accuracy: Accuracy,
+        worklist: Worklist,
+        rows: Integers,
+        recordings: Recordings,
+    ) -> None:
+        self._pricer, self._accuracy, self._recordings = pricer, accuracy, recordings
+        self.worklist, self.rows = worklist, rows
+        self.option_rows = np.empty(len(worklist.term), np.int64)
+        self.option_rows[worklist.row_option] = rows
+        self.is_in_order = np.array_equal(self.option_rows, rows)
+        self._paths = paths = accuracy.paths or 0
+        self._has_run, self._most_recorded = False, 0
+        """The second counts models."""
+        if paths <= BLOCK_PATHS and worklist.scenarios.has_short_cuts[0]:
+            self._sampler = pricer.sampler(worklist.scenarios, accuracy.first_steps)
+            self._most_recorded = self._sampler.can_be_compiled * min(
+                _MOST_RECORDED_PATHS // (paths * len(worklist.scenarios)),
+                _MOST_RECORDED_PRICES // (paths * len(worklist.term)),
+            )
+        self._repeated: dict[int, tuple[Worklist, Integers]] = {}
+
+    def price(self, engine: Engine, models: ModelTable, k: Floats | None) -> EuropeanEstimates:
+        if self._is_worth_recording(len(models)) and (machine := engine.plain_machine):
+            backend = machine.backend
+            if backend.compiled:
+                try:
+                    return self._replayed(backend, machine.threads, models, k)
+                except MemoryError:  # the engine makes do with less
+                    pass
+        return self._by_engine(engine, models, k)
+
+    def _is_worth_recording(self, models: int) -> bool:
+        """A large recording takes time to lay out, so it waits to see that the run comes again."""
+        is_small = models * len(self.worklist.scenarios) * self._paths <= _RECORDED_AT_ONCE
+        has_run, self._has_run = self._has_run, True
+        return 0 < models <= self._most_recorded and (is_small or has_run)
+
+    @one_blas_thread
+    def _by_engine(self, engine: Engine, models: ModelTable, k: Floats | None) -> EuropeanEstimates:
+        return engine.run(self._pricer, self.worklist.under(models, k), self._accuracy)[0]
+
+    def _replayed(
+        self, backend: Backend, threads: int, models: ModelTable, k: Floats | None
+    ) -> EuropeanEstimates:
+        if (count := len(models)) not in self._repeated:
+            repeated = self.worklist.under(models)
+            self._repeated[count] = repeated, repeated.scenarios.model
+        worklist, model = self._repeated[count]
+        maturity, k = worklist.scenarios.maturity, worklist.term if k is None else k
+        numbers = cell_scenarios(models, model, maturity)
+        inputs = [*numbers, k, controls.trust(models.log_kurtosis(model, maturity))]
+        # A recording knows how many segments there are, and which models share a process.
+        is_new = changes(models.hurst) if count > 1 else np.ones(1, bool)
+        key = id(self), len(numbers.segments), is_new.tobytes()
+        if kept := self._recordings.borrow(key):
+            summary = kept[0].run(inputs)
+        else:
+            made, summary = self._record(backend, threads, worklist, is_new.cumsum()[model], inputs)
+            kept = made, made.nbytes
+        found = self._pricer.from_summary(summary, worklist.option_scenario, worklist.maturity, k)
+        self._recordings.give_back(key, *kept)
+        return found
+
+    def _record(
+        self,
+        backend: Backend,
+        threads: int,
+        worklist: Worklist,
+        process: Integers,
+        inputs: Sequence[Floats],
+    ) -> tuple[Recording, Summary]:
+        def work(own: Sequence[Array]) -> Summary:
+            rows, segments, k, trust = own
+            numbers, paths = CellScenarios(rows, segments), range(self._paths)
+            terms = self._sampler.compiled_terms(backend, numbers, process, paths, lambda: None)
+            sums = backend.sums(terms, worklist.option_scenario, k, lambda: None)
+            whole = Sums._make(each.reshape(len(each), -1) for each in sums)  # of its one block
+            totals = Totals(
+                whole, np.arange(len(k)), np.arange(len(rows)), worklist.option_scenario
+            )
+            return backend.summarise(totals, self._pricer.cross_fit(trust))
+
+        assert backend.compiled
+        return backend.compiled.record(work, inputs, threads)

@@ -1,0 +1,102 @@
+"""Far wings get a second run, on paths that are sent towards them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.common.arrays import Floats, Integers, take
+from gpu_rbergomi.engine.pricer import Accuracy, Effort, Purpose
+from gpu_rbergomi.engine.run import Engine
+from gpu_rbergomi.engine.tolerance import Z_95
+from gpu_rbergomi.engine.worklist import Worklist
+from gpu_rbergomi.estimators.european import EuropeanEstimates
+from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
+from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
+
+# Strikes about one deviation apart share a drift. Beyond this many, the gaps grow in proportion.
+_EVEN_DEVIATIONS = 6.0
+_ROUGH = 0.04  # of its price: with a larger error, a far option's error bar is often too small
+
+# One path with a large likelihood ratio can make most of an aimed run's error. That part falls as
+# 1 / paths, and not as its root, so the paths that the error seems to ask for are far too many.
+_MOST_GROWTH = 3
+_FIRST_PATHS = 2**12  # whatever the tolerance, as fewer would not show that one path
+
+
+class Pricing(NamedTuple):
+    """Of each option of a worklist."""
+
+    found: EuropeanEstimates
+    spent: Effort
+    drift_to: Floats
+    """0 where the first run stands."""
+
+    @classmethod
+    def blank(cls, pricer: EuropeanPricer, options: int) -> "Pricing":
+        return cls(pricer.blank(options), Effort(*np.zeros((2, options), int)), np.zeros(options))
+
+    def only(self, options: Integers) -> "Pricing":
+        return Pricing(take(self.found, options), take(self.spent, options), self.drift_to[options])
+
+    def put(self, options: Integers, other: "Pricing") -> None:
+        ours, theirs = ((*each.found, *each.spent, each.drift_to) for each in (self, other))
+        for column, values in zip(ours, theirs, strict=True):
+            column[options] = values
+
+
+def price_with_wings(
+    worklist: Worklist, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine
+) -> Pricing:
+    """The second run takes the place of the first, unless it is in more doubt."""
+    found, spent = engine.run(pricer, worklist, accuracy)
+    first = Pricing(found, spent, np.zeros(len(worklist.term)))
+    if found.wants_drift.any() and len(options := _in_doubt(found, accuracy)):
+        scenarios = worklist.scenarios.only(worklist.option_scenario[options])
+        drift_to = drift_targets(worklist, options)
+        aimed = Worklist.build(
+            scenarios.models, scenarios.model, scenarios.maturity, worklist.term[options], drift_to
+        )
+        again, effort = engine.run(replace(pricer, has_drift=True), aimed, _for_wings(accuracy))
+        again, effort = take(again, aimed.row_option), take(effort, aimed.row_option)
+        taken = _trust(again) >= _trust(take(found, options))
+        first.put(options[taken], Pricing(again, effort, drift_to).only(taken.nonzero()[0]))
+    return first
+
+
+def _in_doubt(found: EuropeanEstimates, accuracy: Accuracy) -> Integers:
+    # `tol` has dealt with the bias. Without it, the second run's finer grid does.
+    error = Z_95 * found.price_stderr + np.abs(found.price_bias) * (accuracy.tol is None)
+    is_sharp = error < np.maximum(_ROUGH * found.price, accuracy.price_tol or 0)
+    return np.flatnonzero(found.wants_drift & ~(is_sharp & (found.status == Status.OK.value)))
+
+
+def _trust(found: EuropeanEstimates) -> Integers:
+    return np.where(found.status == Status.OK.value, 2, ~np.isnan(found.vol))
+
+
+def _for_wings(accuracy: Accuracy) -> Accuracy:
+    """A far price has a far larger share of grid bias, which only `tol` would refine away."""
+    steps = (2 if accuracy.tol else 4) * max(accuracy.first_steps, FEWEST_STEPS)
+    return replace(
+        accuracy,
+        first_steps=min(steps, accuracy.max_steps),
+        first_paths=_FIRST_PATHS,
+        most_growth=_MOST_GROWTH,
+        purpose=Purpose(
+            f"{accuracy.purpose.key}/wings", f"the far wings of {accuracy.purpose.words}"
+        ),
+    )
+
+
+def drift_targets(worklist: Worklist, options: Integers) -> Floats:
+    """Each is a function of its own option alone, so the rest of a book cannot move it."""
+    scenarios, log_strike = (
+        worklist.scenarios.only(worklist.option_scenario[options]),
+        worklist.term[options],
+    )
+    variance = scenarios.models.total_variance(scenarios.model, scenarios.maturity)
+    unit = _EVEN_DEVIATIONS * np.sqrt(variance)
+    steps = np.floor(_EVEN_DEVIATIONS * np.arcsinh(np.abs(log_strike) / unit)) + 0.5
+    return np.where(log_strike > 0, 1, -1) * unit * np.sinh(steps / _EVEN_DEVIATIONS)
