@@ -108,7 +108,7 @@ class NativeBackend(NumpyBackend):
     def increments(self, noise: Noise, dtype: Precision, samples: range) -> Array:
         address, out = Addresses(), np.empty((len(samples), noise.steps[0]), dtype)
         task, first = _noise_task(noise, address), samples.start
-        _check(self.library.rb_increments(out.itemsize, task, first, len(out), address(out)))
+        _check(self.library.rb_increments(out.itemsize, task, first, len(out), out.ctypes.data))
         return out
 
     def discretise(self, scheme: CellScheme, scenarios: CellScenarios) -> CellCoefficients:

@@ -10,18 +10,14 @@ import numpy as np
 from cpu_fallback import numpy_dates
 from cpu_fallback.normals import SobolNormals, normals
 from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
-from cpu_fallback.volterra import RecursiveVolterra, Volterra, step_terms, vol_factors
+from cpu_fallback.volterra import RecursiveVolterra, Volterra
 from gpu_rbergomi.backends.compiled import Compiled
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation, PayoffTerms
 from gpu_rbergomi.backends.philox import philox
+from gpu_rbergomi.backends.steps import centre, lognormal_terms, step_terms, vol_factors
 from gpu_rbergomi.backends.threads import Item, in_order, processor_name
 from gpu_rbergomi.backends.types import (
     ALONG_DRIFT,
-    CUBES,
-    LEVERAGE,
-    MARTINGALE,
-    VARIANCE,
-    VOL,
     BatchSize,
     Convolution,
     CrossFit,
@@ -131,11 +127,11 @@ class NumpyBackend:
         numpy_dates.add_payoffs(terms, out)
 
     def matmul(self, left: Array, right: Array) -> Array:
-        """BLAS is for long sums alone, as it would start threads within ours, and its last bits
-        could depend on a matrix's neighbours."""
-        return (
-            left @ right if left.shape[2] > _SHORT_SUM else np.einsum("nik,nkj->nij", left, right)
-        )
+        """In float64 BLAS is for long sums alone, as its last bits could depend on a matrix's
+        neighbours."""
+        if left.shape[2] > _SHORT_SUM or left.dtype == np.float32:
+            return left @ right
+        return np.einsum("nik,nkj->nij", left, right)
 
     def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
         add_blocks(totals, rows, blocks, afresh)
@@ -175,16 +171,11 @@ def _integrate(
         if simulation.drifts is not None:
             drifts = simulation.drifts[scenario, steps].astype(z.dtype)
             out[ALONG_DRIFT, leg], z = (drifts * z).sum(axis=1), z + drifts
-        variance = vol * vol
-        out[MARTINGALE, leg] = (vol * z).sum(axis=1)
-        out[VARIANCE, leg] = variance.sum(axis=1)
-        out[VOL, leg] = vol.sum(axis=1)
-        if len(out) > CUBES:
-            out[CUBES, leg] = (variance * vol).sum(axis=1)
-            out[LEVERAGE, leg] = (variance * z).sum(axis=1)
+        for row, summands in enumerate(lognormal_terms(vol, z, simulation.by_cells)):
+            out[row, leg] = summands.sum(axis=1)
     if simulation.by_cells:
         row = simulation.step_rows[steps.start]
-        _centre(out, scale * simulation.recursion.nearest[scenario, row, 0])
+        centre(out, scale * simulation.recursion.nearest[scenario, row, 0])
 
 
 def _integrate_mapped(
@@ -198,9 +189,3 @@ def _integrate_mapped(
     for leg, side in enumerate([1, -1]):
         terms = step_terms(vol_map, own[0], own[1], own[2], side * volterra, side * normals)
         out[:, leg] = [each.sum(axis=1) for each in terms[: len(out)]]
-
-
-def _centre(out: Floats, slope: float) -> None:
-    """Takes off the means that come of a cell's vol rising with its own normal."""
-    out[MARTINGALE] = (out[MARTINGALE] - slope * out[VOL]) / np.hypot(1, slope)
-    out[LEVERAGE] -= 2 * slope * out[VARIANCE]

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cpu_fallback.volterra import Volterra, exponential, step_terms, vol_factors
+from cpu_fallback.volterra import Volterra
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import (
     DatedGrid,
@@ -17,6 +17,7 @@ from gpu_rbergomi.backends.dated import (
     GridConstants,
     PayoffTerms,
 )
+from gpu_rbergomi.backends.steps import exponential, step_terms, vol_factors
 from gpu_rbergomi.backends.types import (
     HIDDEN,
     LEVERAGE,

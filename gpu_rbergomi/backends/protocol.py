@@ -92,7 +92,8 @@ class Backend(Protocol):
         """The sums of products that are seen on dates."""
 
     def matmul(self, left: Array, right: Array) -> Array:
-        """Of two stacks of matrices in float64, with three axes each. The left may be NumPy's."""
+        """Of two stacks of matrices, with three axes each. The left may be NumPy's. The product of
+        two in float32 may be in either precision, and its last bits may depend on their shapes."""
 
     def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
         """Add `blocks[i, j]` to `totals[rows[i]]` for each j in turn, starting from 0 if `afresh`.

@@ -159,6 +159,7 @@ def calibrate(
         grown = enrich(search(target, poorer.free, own_starts).model)
         starts.append(replace(grown, rho=fixed.get("rho", grown.rho)))
     fit = finish(search(target, free, starts), job)
+    surface.release_memory()
     fresh = Job(replace(fit.accuracy, gap_tol=_REPORT_GAP), job.method.reseeded(1), job.engine)
     vix_fit = None
     if vix_surface:

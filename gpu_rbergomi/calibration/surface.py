@@ -108,6 +108,11 @@ class Surface:
         found = self._simulated(table, job, simulated, surfaces.log_strike, False)
         return self._read(surfaces, found.vols)
 
+    def release_memory(self) -> None:
+        """At once, as a fit's own references would keep it until a collection."""
+        self._plans.clear()
+        self._recordings = Recordings()
+
     def _across(self, width: Floats, simulated: Integers) -> SurfaceNodes:
         """Nodes from which to read every expiry's own. `width` is about each one's √w."""
         x = np.arcsinh(2 * self._nodes / width[:, None])[self.is_fitted]

@@ -68,6 +68,8 @@ class Accuracy:
     """Of a scenario's paths, from one round to the next. Early estimates of the error are rough."""
     curve_tol: float = 2.5e-4
     """The error that even cells may leave unseen, before they are cut to follow the curve."""
+    follows_cuts: bool = True
+    """Whether a scenario with cuts gets more than `first_steps`, if it needs them."""
     gap_tol: float | None = None
     """With `paths`: a smile may still be read off its nodes, where that adds no more than this."""
 
@@ -81,7 +83,7 @@ class Accuracy:
 
     def first_effort(self, scenarios: Scenarios) -> Effort:
         steps = np.full(len(scenarios), self.first_steps)
-        if scenarios.cuts is not None:
+        if scenarios.cuts is not None and self.follows_cuts:
             steps = np.maximum(steps, np.minimum(fewest_steps(scenarios), self.max_steps))
         paths = np.full(len(scenarios), self.paths or self.first_paths)
         if self.tol and self.quiet_up_to < np.inf:

@@ -34,6 +34,11 @@ class Engine:
         is_plain = not self.progress and not self.saved
         return self.hardware if is_plain and isinstance(self.hardware, Machine) else None
 
+    @property
+    def resumes_an_earlier_release(self) -> bool:
+        """Whether a run of this call has found such work. The call must then go on as that did."""
+        return bool(self.saved and self.saved.has_read_an_earlier_format)
+
     def run(
         self, pricer: Pricer[Estimates], worklist: Worklist, accuracy: Accuracy
     ) -> tuple[Estimates, Effort]:

@@ -132,11 +132,13 @@ class SavedWork:
         self._formats: list[Format] = [_Today(), SavedWorkFormat2(), *earlier]
         self._opened: set[Path] = set()
         self._said: set[str] = set()
+        self.has_read_an_earlier_format = False
 
     def open(self, task: Task, backend: str, parts: Sequence[Part]) -> SavedRun:
         """Brings the parts of a run to where they were, as far as their work can still be used."""
         sources = self._sources(task, backend)
         self._opened |= {pieces.folder for pieces, _ in sources}
+        self.has_read_an_earlier_format |= any(p.folder.exists() for p, _ in sources[1:])
         run = SavedRun(sources[0][0], fingerprint.signature(task.pricer), parts)
         outdated, damaged = [], 0
         for part, numbered in zip(parts, run.numbered, strict=True):

@@ -25,6 +25,15 @@ from gpu_rbergomi.schemes.discretisation import Coupling
 from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD
 
 
+def sampling_of(simulation: Simulation, terminal: Array) -> Sampling:
+    if not (noise := simulation.noise).sobol:
+        return Sampling(terminal)
+    rate, energies = (1 - TERMINAL_SPREAD**-2) / (2 * noise.steps[0]), None
+    if (drifts := simulation.drifts) is not None:
+        energies = np.square(drifts[:, : noise.steps[0]]).sum(axis=1) / 2
+    return Sampling(terminal, TERMINAL_SPREAD, rate, energies)
+
+
 class Sample:
     """Float64 arrays of shape (scenarios, grids, legs, blocks, samples), or broadcast to it."""
 
@@ -77,13 +86,10 @@ class Sample:
 
     @cached_property
     def sampling(self) -> Sampling:
-        if not (noise := self._simulation.noise).sobol:
-            return Sampling(self._terminal)
-        rate = (1 - TERMINAL_SPREAD**-2) / (2 * noise.steps[0])
-        energies = None
-        if (drifts := self._simulation.drifts) is not None:
-            energies = np.square(drifts[:, : noise.steps[0]]).sum(axis=1)[self._path_of] / 2
-        return Sampling(self._terminal, TERMINAL_SPREAD, rate, energies)
+        found = sampling_of(self._simulation, self._terminal)
+        if found.energies is None:
+            return found
+        return found._replace(energies=found.energies[self._path_of])
 
     @cached_property
     def likelihood(self) -> Array:

@@ -60,7 +60,7 @@ class Budget(NamedTuple):
     fewest: float = 0
     """A moved price gets its own price's paths over `share`, but no fewer than this."""
     halves_easy_grids: bool = False
-    """Whether a price that needed only the first grids takes half their cells."""
+    """Whether a price that needed only the first grids takes two coarser ones."""
 
     def paths(self, of_price: Integers | int) -> Integers:
         paths = np.maximum(of_price // self.share, max(self.fewest, FEWEST_PATHS))

@@ -41,7 +41,10 @@ def find(models: ModelTable, model: Integers, maturity: Floats, tol: float) -> F
     (rows,) = (curve != NONE).nonzero()
     firsts, places = distinct_rows(np.column_stack([curve[rows], maturity[rows]]))
     curve, maturity = curve[rows[firsts]], maturity[rows[firsts]]
-    hidden = _hidden_on(models, curve, np.outer(maturity, [0, 1]))
+    if len(models.curves) == 1 and len(curve) <= _ROWS_AT_ONCE:
+        hidden = _hidden_when_even(models.curves[0], maturity.tobytes())
+    else:
+        hidden = _hidden_on(models.all_curves, curve, np.outer(maturity, [0, 1]))
     (uneven,) = (hidden > _allowed(tol)).nonzero()
     if not len(uneven):
         return None
@@ -77,7 +80,9 @@ def unseen(scenarios: Scenarios, tol: float) -> Floats | None:
     curve, hidden = models.curve[scenarios.model], np.zeros(len(scenarios))
     for count in np.unique(pieces[curve != NONE]).tolist():
         (rows,) = ((pieces == count) & (curve != NONE)).nonzero()
-        hidden[rows] = _hidden_on(models, curve[rows], edges(scenarios.only(rows), count))
+        hidden[rows] = _hidden_on(
+            models.all_curves, curve[rows], edges(scenarios.only(rows), count)
+        )
     is_large = hidden > _allowed(tol)
     return _ERROR * np.sqrt(np.abs(hidden)) * is_large if is_large.any() else None
 
@@ -147,11 +152,17 @@ def _is_mild(curve: ForwardVariance, tol: float) -> bool:
     return bool((within + scatter / _BETWEEN) / cells <= _allowed(tol))
 
 
-def _hidden_on(models: ModelTable, curve: Integers, ends: Floats) -> Floats:
+@lru_cache(maxsize=16)  # for the moves that follow a price, and for a sampler's next model
+def _hidden_when_even(curve: ForwardVariance, maturities: bytes) -> Floats:
+    ends = np.outer(np.frombuffer(maturities), [0, 1])
+    return _hidden_on(Curves([curve]), np.zeros(len(ends), np.int64), ends)
+
+
+def _hidden_on(curves: Curves, curve: Integers, ends: Floats) -> Floats:
     """`_hidden` in all, for each curve with its row of the ends of pieces."""
     hidden, cells = np.empty(len(curve)), max(ends.shape[1] - 1, FEWEST_PIECES) * _CELLS
     for some in slices(len(curve), _ROWS_AT_ONCE * FEWEST_PIECES * _CELLS // cells):
-        found = _cells(models.all_curves, curve[some, None], cell_edges(ends[some], cells))
+        found = _cells(curves, curve[some, None], cell_edges(ends[some], cells))
         hidden[some] = _hidden(found / found[0].sum(axis=(1, 2), keepdims=True)).sum(axis=1)
     return hidden
 

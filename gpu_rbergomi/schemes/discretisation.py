@@ -48,6 +48,8 @@ class Discretisation(NamedTuple):
     extrapolant is the price. The second, if there is one, is the bias that the first has left."""
     mean_integrals: Floats
     """E[I] and E[A], of shape (2, scenarios, grids). With a `VolMap` the second is NaN."""
+    step_means: Floats
+    """Their summands, by step."""
     log_variance: Floats
     """As `VolatilityMap` has it."""
     directions: Floats
@@ -88,7 +90,7 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     dt = (edges[:, 1:] - edges[:, :-1]).take(piece_of, axis=1) / counts
     sizes = driver.sizes.repeat(pieces, axis=1)
     cells = Cells(dt, lengths, sizes, driver.variances, driver.compensators)
-    forward_variances, rho_damping = _of_curves(scenarios, edges, cells, steps, by_cells)
+    forward_variances, damping = _of_curves(scenarios, edges, cells, steps, by_cells)
     vols, roots = volatility.vols(cells), np.sqrt(forward_variances)
     if (vol_map := vols.vol_map) and pieces > 1:
         vol_map = vol_map._replace(constants=vol_map.constants.repeat(2, axis=1))
@@ -108,7 +110,7 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     if scenarios.drift_to[0]:
         simulation = replace(simulation, **drifting(scenarios, simulation))
 
-    rho = scenarios.rho[:, None] * rho_damping
+    rho = scenarios.rho[:, None] * damping
     coupling, extrapolants = Coupling(rho, has_vol_map=vol_map is not None), np.ones((count, 1, 1))
     if by_cells:
         coupled = volatility.coupling(cells, rho.repeat(pieces, axis=1), (counts * pieces).tolist())
@@ -121,7 +123,14 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     directions = scenarios.models.direction[scenarios.model, None].astype(float)
     twins = twins_of(scenarios, edges) if driver.process.max() + 1 < count else None
     return Discretisation(
-        simulation, coupling, extrapolants, means, volatility.log_variance, directions, twins
+        simulation,
+        coupling,
+        extrapolants,
+        means,
+        by_step,
+        volatility.log_variance,
+        directions,
+        twins,
     )
 
 
@@ -162,12 +171,12 @@ def _over_pieces(
 def _of_curves(
     scenarios: Scenarios, edges: Floats, cells: Cells, steps: tuple[int, ...], by_cells: bool
 ) -> tuple[Floats, Floats]:
-    """By step, the integral of ξ; and for each grid, its `_rho_damping`."""
+    """By step, the integral of ξ; and for each grid, its `rho_damping`."""
     models, dt = scenarios.models, cells.dt.take(cells.lengths, axis=1)
     level = models.level[scenarios.model]
-    variances, rho_damping = level[:, None] * dt, np.ones((len(dt), len(steps)))
+    variances, damping = level[:, None] * dt, np.ones((len(dt), len(steps)))
     if not len(rows := (level == 0).nonzero()[0]):
-        return variances, rho_damping
+        return variances, damping
     times, dt = cuts.cell_edges(edges[rows], steps[0]), dt[rows]
 
     def by_step(of_root: bool) -> Floats:
@@ -178,11 +187,11 @@ def _of_curves(
     if by_cells:
         vols, power = by_step(of_root=True), np.minimum(scenarios.hurst[rows, None] + 0.5, 1)
         for grid, at in enumerate(grid_columns(steps)):
-            rho_damping[rows, grid] = _rho_damping(own[:, at], vols[:, at], dt[:, at], power)
-    return variances, rho_damping
+            damping[rows, grid] = rho_damping(own[:, at], vols[:, at], dt[:, at], power)
+    return variances, damping
 
 
-def _rho_damping(variances: Floats, vols: Floats, dt: Floats, power: Floats) -> Floats:
+def rho_damping(variances: Floats, vols: Floats, dt: Floats, power: Floats | float) -> Floats:
     """The mean of √ξ over a cell as a share of its root mean square. The first two arguments are
     the integrals of ξ and of √ξ over each cell.
 

@@ -121,7 +121,7 @@ def add_payoffs(terms: PayoffTerms, out: Sums) -> None:
 def matmul(left: Array, right: Array) -> Array:
     """CuPy's own would need cuBLAS, which is not installed. A long sum is made in parts."""
     (kernel,) = kernels("payoffs.cu", instance("multiply_matrices", "double"))
-    left = cupy.asarray(left)
+    left, right = cupy.asarray(left, np.float64), right.astype(np.float64, copy=False)
     inner, shape = left.shape[2], (max(len(left), len(right)), left.shape[1], right.shape[2])
     out = cupy.empty((*shape, parts := -(-inner // _MOST_TERMS)))
     strides = [

@@ -1,38 +1,45 @@
 """The slope of every vol by every parameter, and by every piece of the curve.
 
-Each is one small step on common random numbers. A slope needs far less accuracy than a price, so
-it takes a share of the price's paths, and a piece moves only the options that outlive it.
+A parameter's is one small step on common random numbers. A slope needs far less accuracy than a
+price, so it takes a share of the price's paths. The pieces of a curve take one pass together, in
+curve_slopes.py, unless they are so few that a step in each costs less.
 """
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpu_rbergomi.backends.blas import one_blas_thread
-from gpu_rbergomi.common.arrays import Floats, Integers, slices
+from gpu_rbergomi.common.arrays import Floats, Integers, slices, take
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import check_keywords
 from gpu_rbergomi.common.rules import SAME_DATE
-from gpu_rbergomi.engine.pricer import Purpose
+from gpu_rbergomi.engine.pricer import Effort, Purpose
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.many import checked_models
 from gpu_rbergomi.models.volterra import Model, is_piece, piece_names
 from gpu_rbergomi.pricing.bumps import parameter_steps
 from gpu_rbergomi.pricing.estimate import SUFFIXES, Estimate
+from gpu_rbergomi.pricing.european.curve_slopes import CurveSlopePricer
 from gpu_rbergomi.pricing.european.price import PriceResult, ResultTerms, under_each
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.pricing.moves import FEWEST_PATHS, Budget, Move
+from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.schemes.cuts import fewest_steps
 
 MOST_PIECES = 1024
 _OF_A_GREEKS_STEP, _OF_A_PIECE = 1 / 8, 0.004
 _SLOPES_AT_ONCE = 2**17
+# Up to the first, the pieces take a step each. The one pass has the second times the paths of a
+# first step, and no finer a grid than the third unless its cuts need one.
+_FEW_PIECES, _PASS_SHARES, _FINEST_PASS = 8, 2, 256
 
 # The noise that a column may have, as a share of its length. One that holds few of the options is
 # likelier to be far out, and gets a margin. Sobol points' noise falls faster than the paths' root.
@@ -115,7 +122,8 @@ def jacobian_of(
     arrays = np.empty((len(SUFFIXES), len(row_model), len(names)))
     for some in slices(len(models) * bool(size), _SLOPES_AT_ONCE // max(size * len(names), 1)):
         rows = np.arange(some.start * size, some.stop * size)
-        arrays[:, rows] = list(_slopes(valuation.only(rows), names).named("").values())
+        own = valuation if len(rows) == len(row_model) else valuation.only(rows)
+        arrays[:, rows] = _slopes(own, names, on_own_paths)
     arrays[:, np.isnan(valuation.pricing.found.vol)] = np.nan
     has_none = np.isnan(arrays[0]).any(axis=1) & (valuation.status == Status.OK.value)
     valuation.status[has_none] = Status.UNRESOLVED.value
@@ -140,23 +148,56 @@ def input_names(models: Sequence[Model]) -> list[str]:
     return names
 
 
-def _slopes(valuation: EuropeanValuation, names: Sequence[str]) -> Estimate:
-    """Of shape (rows, names). A column that is too noisy is taken again, on more paths."""
-    steps = _steps(valuation)
-    found = _differences(valuation, names, steps, 1)
+def _slopes(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bool) -> Floats:
+    """The values, their standard errors and their biases, each of shape (rows, names)."""
+    count, job = len(valuation.models[0].parameters()), valuation.job
+    takes_one_pass = len(names) - count > _FEW_PIECES and job.method.continuous
+    if not takes_one_pass or job.engine.resumes_an_earlier_release:
+        count = len(names)
+    found = np.array(list(_by_steps(valuation, names[:count], on_own_paths).named("").values()))
+    if count == len(names):
+        return found
+    return np.concatenate([found, _by_one_pass(valuation, len(names) - count)], axis=2)
+
+
+def _by_one_pass(valuation: EuropeanValuation, pieces: int) -> Floats:
+    plan, engine = valuation.on(_budget(valuation, _PASS_SHARES)).run_plan(), valuation.job.engine
+    scenarios, (steps, paths) = plan.scenarios, plan.effort
+    steps = np.minimum(steps, np.maximum(fewest_steps(scenarios), _FINEST_PASS))
+    found = np.empty((len(SUFFIXES), len(steps), pieces))
+    for pricer, accuracy, rows in replace(plan, effort=Effort(steps, paths)).groups():
+        terms = scenarios.model[rows], scenarios.maturity[rows], plan.log_strike[rows]
+        worklist = plan.worklist(rows, valuation.models, *terms)
+        own = CurveSlopePricer(pricer.method, pieces, pricer.has_drift)
+        found[:, rows] = take(engine.run(own, worklist, accuracy)[0], worklist.row_option)
+    # The vega is the price's own, and its noise is small beside that of a slope.
+    vega = unit_vega(valuation.pricing.found.vol, valuation.maturity, plan.log_strike)
+    return np.asarray(found / np.where(vega > 0, vega, np.nan)[:, None])
+
+
+def _by_steps(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bool) -> Estimate:
+    """A column that is too noisy is taken again, on more paths."""
+    steps = _steps(valuation, names)
+    if on_own_paths:
+        own = valuation.on(Budget(Purpose("slopes/own", "the slopes"), 1))
+        return Estimate(_differences(own, names, steps).parts.swapaxes(0, 1))
+    found = _differences(valuation.on(_budget(valuation, 1)), names, steps)
     effort = _effort(valuation, found, steps)[valuation.row_model].T * (steps != 0)
     for times in np.unique(effort[effort > 1]).tolist():
         columns, rows = ((effort == times).any(axis=axis).nonzero()[0] for axis in (1, 0))
         is_own, own = (effort == times)[np.ix_(columns, rows)], steps[np.ix_(columns, rows)]
-        again = _differences(valuation.only(rows), [names[c] for c in columns], own * is_own, times)
+        more = valuation.only(rows).on(_budget(valuation, times))
+        again = _differences(more, [names[c] for c in columns], own * is_own, is_again=True)
         found.parts[effort == times] = again.parts[is_own]
     return Estimate(found.parts.swapaxes(0, 1))
 
 
-def _steps(valuation: EuropeanValuation) -> Floats:
+def _steps(valuation: EuropeanValuation, names: Sequence[str]) -> Floats:
     """Of shape (names, rows). They are 0 for a piece that starts after the maturity."""
     models = valuation.models
     steps = [parameter_steps(valuation, name)[1] for name in models[0].parameters()]
+    if len(steps) == len(names):
+        return np.asarray(_OF_A_GREEKS_STEP * np.array(steps))
     values = np.array([model.curve.values for model in models])[valuation.row_model]
     starts = np.array([np.append(0, model.curve.times[:-1]) for model in models])
     is_before = starts[valuation.row_model] < valuation.dates - SAME_DATE
@@ -164,21 +205,21 @@ def _steps(valuation: EuropeanValuation) -> Floats:
 
 
 def _differences(
-    valuation: EuropeanValuation, names: Sequence[str], steps: Floats, times: int
+    valuation: EuropeanValuation, names: Sequence[str], steps: Floats, is_again: bool = False
 ) -> Estimate:
     """They are taken in the variance, which is nearly linear in ξ.
 
-    A parameter's slope may have been noisy because a control came into use within its step, as one
-    does when ρ leaves 0. So when it is taken again, it is over the next step along.
+    A parameter's slope may have been noisy because a control came into use within its step. So when
+    it is taken again, it is over the next step along.
     """
-    starts = steps * np.c_[[times > 1 and not is_piece(name) for name in names]]
+    starts = steps * np.c_[[is_again and not is_piece(name) for name in names]]
     before, after = (
         [Move(parameter=name, by=each) for name, each in zip(names, amounts, strict=True)]
         for amounts in (starts, starts + steps)
     )
     moves = after + (before if starts.any() else [Move()])
     k = np.broadcast_to(valuation.contracts.log_strike, (len(moves), steps.shape[1]))
-    vols = valuation.on(_budget(valuation, times)).implied_vols(moves, k)
+    vols = valuation.implied_vols(moves, k)
     high, low = vols[: len(names)], vols[len(names) :]
     return (high - low) * ((1 + high.value / low.value) / 2 / np.where(steps, steps, np.inf))
 

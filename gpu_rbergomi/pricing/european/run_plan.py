@@ -98,10 +98,10 @@ class RunPlan:
         """Each row under moves of its own. The arrays, and those of the result, have the shape
         (moves, rows)."""
         whole, places = self.pricer.blank(model.size), np.arange(model.size).reshape(model.shape)
-        for pricer, accuracy, rows in self._groups():
+        for pricer, accuracy, rows in self.groups():
             own = np.tile(rows, len(model))
             terms = model[:, rows].ravel(), maturity[:, rows].ravel(), k[:, rows].ravel()
-            worklist = self._worklist(own, models, *terms)
+            worklist = self.worklist(own, models, *terms)
             found = take(engine.run(pricer, worklist, accuracy)[0], worklist.row_option)
             for column, values in zip(whole, found, strict=True):
                 column[places[:, rows].ravel()] = values
@@ -118,7 +118,7 @@ class RunPlan:
         found = cuts.unseen(smiles.under(models), tol)
         return None if found is None else found.reshape(len(models), -1)[:, smile_of].ravel()
 
-    def _groups(self, *more: Flags) -> Iterator[tuple[EuropeanPricer, Accuracy, Integers]]:
+    def groups(self, *more: Flags) -> Iterator[tuple[EuropeanPricer, Accuracy, Integers]]:
         """The rows that have the same effort."""
         keys = [*self.effort, self.scenarios.drift_to != 0, self.needs_float64, *more]
         firsts, group_of = distinct_rows(efforts := np.column_stack(keys))
@@ -130,7 +130,7 @@ class RunPlan:
             pricer = replace(self.pricer, method=method, has_drift=bool(has_drift))
             yield pricer, self.accuracy.fixed(self.accuracy.purpose, paths=paths, steps=steps), rows
 
-    def _worklist(
+    def worklist(
         self, rows: Integers, models: ModelTable, model: Integers, maturity: Floats, k: Floats
     ) -> Worklist:
         """Prices that are to be subtracted need the same cuts, so each takes those of its row."""
@@ -149,9 +149,9 @@ class RunPlan:
     @cached_property
     def _runs(self) -> "list[_Run]":
         found, scenarios = [], self.scenarios
-        for pricer, accuracy, rows in self._groups(scenarios.has_short_cuts):
+        for pricer, accuracy, rows in self.groups(scenarios.has_short_cuts):
             terms = scenarios.model[rows], scenarios.maturity[rows], self.log_strike[rows]
-            worklist = self._worklist(rows, scenarios.models, *terms)
+            worklist = self.worklist(rows, scenarios.models, *terms)
             found.append(_Run(pricer, accuracy, worklist, rows, self.recordings))
         return found
 

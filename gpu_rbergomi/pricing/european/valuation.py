@@ -37,11 +37,13 @@ from gpu_rbergomi.pricing.moves import GREEKS, Budget, Move, Valuation, moved_mo
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.market import forward_move
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
+from gpu_rbergomi.schemes.cuts import fewest_steps
+from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS, RATIO
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 _SPOT_STEP = 0.04  # as a share of σ√T
 _FEWEST_PATHS_FOR_TOL = 2**12
+_TWO_GRIDS = FEWEST_STEPS // 2
 # Where the vol spreads less than this, by its `log_kurtosis`, the controls are nearly collinear.
 # They then magnify float32's rounding to 3e-5 of a price, which is 1% of a small move's effect.
 _CALM = 0.5
@@ -148,16 +150,27 @@ class EuropeanValuation(Valuation):
         """For moved prices. A row keeps the grid, the cuts and the drift of its own price."""
         accuracy, method = self.job.accuracy, replace(self.job.method, estimator="auto")
         (_, (steps, paths), drift_to), budget = self.pricing, self.budget
-        if budget.halves_easy_grids and method.continuous:
-            steps = steps >> ((steps == FEWEST_STEPS) & (drift_to == 0))
-        paths = 2 ** np.log2(budget.paths(paths)).astype(np.int64)
-        is_calm = self.models.log_kurtosis(self.row_model, self.maturity) < _CALM
         pricer = EuropeanPricer(method, for_differences=True)
         scenarios = Scenarios(self.models, self.row_model, self.maturity, drift_to)
+        scenarios = pricer.following_curves(scenarios, accuracy)
+        if budget.halves_easy_grids and method.continuous:
+            # Two grids have room for as many cuts as their coarser one has cells.
+            fewest = np.maximum(fewest_steps(scenarios), FEWEST_STEPS)
+            is_easy = (
+                (steps <= fewest) & (scenarios.pieces <= _TWO_GRIDS // RATIO) & (drift_to == 0)
+            )
+            steps = np.where(
+                is_easy,
+                np.minimum(steps, _TWO_GRIDS),
+                np.maximum(steps, np.minimum(fewest, accuracy.max_steps)),
+            )
+            accuracy = replace(accuracy, follows_cuts=False)
+        paths = 2 ** np.log2(budget.paths(paths)).astype(np.int64)
+        is_calm = self.models.log_kurtosis(self.row_model, self.maturity) < _CALM
         return RunPlan(
             pricer,
             replace(accuracy, purpose=budget.purpose),
-            pricer.following_curves(scenarios, accuracy),
+            scenarios,
             self.contracts.log_strike,
             Effort(steps, paths),
             is_calm,
