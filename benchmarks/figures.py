@@ -31,6 +31,7 @@ TIMED = {
 }
 COUNTED = {
     "tolerance": "tolerance",
+    "plans": "plans",
     "vix-tolerance": "vix_tolerance",
     "first-runs": "coverage --only smallest_run",
     "wings": "coverage --only wings",
@@ -40,7 +41,7 @@ COUNTED = {
     "chains": "family chains",
     "paper": "reproduce.summary",
 }
-NEED_MARKET_DATA = "everyday", "families", "chains"
+NEED_MARKET_DATA = "everyday", "families", "chains", "plans"
 
 
 def pages() -> list[Path]:

@@ -15,13 +15,15 @@ class Addresses:
 
     def __init__(self) -> None:
         self._kept: list[Array] = []
+        self._is_recorded = recording.is_recording()
 
     def __call__(self, values: ArrayLike | None, dtype: DTypeLike = np.float64) -> int:
         if values is None:
             return 0
         array: Array = np.ascontiguousarray(values, dtype)
         self._kept.append(array)
-        recording.hold(array)
+        if self._is_recorded:
+            recording.hold(array)
         try:
             return ctypes.addressof(ctypes.c_char.from_buffer(array))
         except (TypeError, ValueError):  # it is read-only or empty, and this way is slower

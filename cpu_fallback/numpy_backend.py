@@ -11,7 +11,6 @@ from cpu_fallback import numpy_dates
 from cpu_fallback.normals import SobolNormals, normals
 from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
 from cpu_fallback.volterra import RecursiveVolterra, Volterra
-from gpu_rbergomi.backends.compiled import Compiled
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation, PayoffTerms
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.steps import centre, lognormal_terms, step_terms, vol_factors
@@ -47,7 +46,6 @@ class NumpyBackend:
     xp: ModuleType = np
     default_convolution: Convolution = "fft"
     tile_size: int = 8 * _TILE_SIZE
-    compiled: Compiled | None = None
 
     def describe(self) -> str:
         return f"NumPy {np.__version__} on {processor_name()}"

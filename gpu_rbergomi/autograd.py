@@ -14,6 +14,7 @@ from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.models.many import Models
 from gpu_rbergomi.models.volterra import Model, checked_model, is_piece
 from gpu_rbergomi.pricing.european.jacobian import jacobian
+from gpu_rbergomi.pricing.european.plan import Plan
 from gpu_rbergomi.pricing.european.price import price
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import Status
@@ -21,11 +22,13 @@ from gpu_rbergomi.products.status import Status
 __all__ = ["implied_vol"]
 
 
-def implied_vol(model: Model, maturity: ArrayLike, **arguments: Any) -> Any:
+def implied_vol(model: Model, maturity: ArrayLike | Plan, **arguments: Any) -> Any:
     """The implied vols as a tensor, whose gradients are those of `jacobian`.
 
     Args:
         model: It supplies the parameters that are not given.
+        maturity: In years. Or else a `Plan`, which brings its own options and settings. In a loop
+            that is sooner, and the vols are then smooth in the parameters.
         **arguments: Tensors for any of `model.parameters()` and `xi`, as for `Models`; and the
             keywords of `jacobian`. Parameters that have an axis give the result a first axis too.
             But for one model with a curve, `xi` may be a single row, with a number for each piece.
@@ -38,6 +41,8 @@ def implied_vol(model: Model, maturity: ArrayLike, **arguments: Any) -> Any:
     names = [*model.parameters(), "xi"]
     given = {name: arguments.pop(name) for name in names if name in arguments}
     check_keywords(arguments, implied_vol, jacobian, open_job, also=names)
+    if isinstance(maturity, Plan) and arguments:
+        raise InputError(f"{', '.join(arguments)} cannot be used with a plan: give it to prepare.")
     tensors = {name: each for name, each in given.items() if torch.is_tensor(each)}
     for name, each in (arguments := {"maturity": maturity, **arguments}).items():
         if torch.is_tensor(each) and each.requires_grad:
@@ -51,7 +56,11 @@ def implied_vol(model: Model, maturity: ArrayLike, **arguments: Any) -> Any:
     chosen = models[0] if is_one and (is_row or not shape) else models
 
     wanted = {n: t for n, t in tensors.items() if t.requires_grad and torch.is_grad_enabled()}
-    found: Any = (jacobian if wanted else price)(chosen, **arguments)
+    found: Any
+    if isinstance(maturity, Plan):
+        found = (maturity.jacobian if wanted else maturity.price)(chosen)
+    else:
+        found = (jacobian if wanted else price)(chosen, **arguments)
     for status, count in Counter(found.status[found.status != Status.OK.value].tolist()).items():
         warn(f"{status} in {counted(count, 'vol')}: {Status(status).advice}.", ModelWarning)
     like = next((t for t in tensors.values() if t.is_floating_point()), torch.zeros(()).double())

@@ -22,6 +22,7 @@ GPU = pytest.StashKey[str]()
 FIRST_ON_THE_EMULATOR = {
     *("test_emulator", "test_random_numbers", "test_price", "test_greeks", "test_vix"),
     *("test_prices", "test_paths", "test_calibration", "test_jacobian", "test_risk"),
+    "test_plans",
 }
 
 

@@ -112,3 +112,8 @@ class Compiled(Protocol):
     ) -> tuple[Recording, Summary]:
         """Does the work on the back end's copies of the inputs. It must do all its arithmetic in
         kernels, and end with `summarise`."""
+
+
+def compiled_part(backend: object) -> Compiled | None:
+    """A back end that has one keeps it as `compiled`."""
+    return getattr(backend, "compiled", None)

@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Protocol, runtime_checkable
 
-from gpu_rbergomi.backends.compiled import Compiled
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation, PayoffTerms
 from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
@@ -37,10 +36,6 @@ class Backend(Protocol):
     default_convolution: Convolution
     tile_size: int
     """How many numbers in one array suit array code."""
-
-    @property
-    def compiled(self) -> Compiled | None:
-        """What more it can do, if it has kernels."""
 
     def describe(self) -> str:
         """The hardware and the libraries, in a line."""
@@ -74,9 +69,6 @@ class Backend(Protocol):
     ) -> Array:
         """Two standard normals for each sample and step, of shape (2, samples, steps)."""
 
-    def increments(self, noise: Noise, dtype: Precision, samples: range) -> Array:
-        """The z of the finest grid, of shape (samples, steps), as `path_functionals` draws them."""
-
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         """Simulate these samples. With Sobol points the first is a multiple of SCRAMBLES."""
 
@@ -101,3 +93,11 @@ class Backend(Protocol):
 
     def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
         """Every back end gives the same bits, so any of them can finish a cluster's work."""
+
+
+@runtime_checkable
+class ShowsItsPaths(Protocol):
+    """A back end may have this too. Without it, a Jacobian bumps each piece of a curve."""
+
+    def increments(self, noise: Noise, dtype: Precision, samples: range) -> Array:
+        """The z of the finest grid, of shape (samples, steps), as `path_functionals` draws them."""

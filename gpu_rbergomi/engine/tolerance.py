@@ -103,11 +103,14 @@ def _needs(task: Task, errors: Errors, scenario: Integers, spent: Effort, vol_to
     gives_up = _may_give_up(errors, price_tol) & _is_too_dear(errors, spent, too_coarse, foreseen)
     is_good = (is_ok & (whole <= tol)) | (errors.price_error < price_tol)
     asks = ~(is_good | gives_up | (out_of_reach & ~is_ok))
+    doublings = np.log2(sure_bias / (_BIAS_TARGET * tol)) / task.pricer.order
+    room = np.where(_may_give_up(errors, price_tol), np.log2(_PINNED_STEPS / spent.steps), np.inf)
+    doublings = np.minimum(doublings, room)
     return _Needs(
         scenario=scenario,
         finer_grid=asks & too_coarse,
         more_paths=asks & ~too_coarse & (growth > 1),
-        doublings=np.log2(sure_bias / (_BIAS_TARGET * tol)) / task.pricer.order,
+        doublings=doublings,
         growth=growth,
         growth_on_new_grid=np.where(is_ok, (noise / ((1 - _BIAS_TARGET) * tol)) ** 2, 1),
     )

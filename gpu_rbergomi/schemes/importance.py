@@ -18,6 +18,7 @@ PIECES = 8
 and so all see the same Brownian path."""
 
 _ITERATIONS, _SETTLING, _LONGEST_STEP, _FARTHEST = 16, 0.5, 1.5, 12.0
+_WILD, _SHARE_WHEN_WILD = (4.0, 8.0), 0.65  # the first are variances of ln V
 
 
 def drifting(scenarios: Scenarios, simulation: Simulation) -> dict[str, Any]:
@@ -62,6 +63,9 @@ def likeliest_path(scenarios: Scenarios) -> Floats:
         point += _at_most(onto + along / (2 + iteration * _SETTLING), _LONGEST_STEP)
     # The rougher the variance, the more a burst at any time will do. So the drift is spread out.
     normals += (0.5 - hurst.T) * (normals.mean(axis=0) - normals)
+    # Where the vol spreads very far, so do the paths that pay, and a full drift misses many.
+    log_variance = scenarios.models.log_kurtosis(scenarios.model, scenarios.maturity)
+    normals *= np.interp(log_variance, _WILD, [1, _SHARE_WHEN_WILD])
     return np.ascontiguousarray(np.nan_to_num(_at_most(normals, _FARTHEST)).T[1:])
 
 

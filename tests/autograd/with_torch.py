@@ -91,3 +91,14 @@ def test_the_manuals_examples_print_what_is_shown(native, capsys):
     for code, shown in examples:
         exec(code, {})
         assert_prints(capsys.readouterr().out, shown)
+
+
+def test_a_plan_may_stand_for_the_options(native):
+    plan, eta = rb.prepare(MODEL, **TERMS), leaf(1.5)
+    vols = implied_vol(MODEL, plan, eta=eta)
+    vols.sum().backward()
+    found = plan.jacobian(MODEL.with_parameter("eta", 1.5))
+    np.testing.assert_array_equal(vols.detach(), found.implied_vol)
+    np.testing.assert_allclose(eta.grad, found.jacobian[..., 1].sum())
+    with pytest.raises(rb.InputError, match="paths cannot be used with a plan"):
+        implied_vol(MODEL, plan, eta=eta, paths=64)

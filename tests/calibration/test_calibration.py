@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtr
 
 import gpu_rbergomi as rb
 from cpu_fallback.native_backend import NativeBackend
@@ -95,6 +97,10 @@ def test_the_errors_from_the_quotes_are_those_over_noisy_markets(errors):
 def test_few_paths_are_spent_far_from_the_fit_and_fewer_from_yesterdays(quotes):
     class Counting(NativeBackend):
         paths = 0
+
+        def __init__(self):
+            super().__init__()
+            self.compiled = None  # as a recording would go uncounted
 
         def path_functionals(self, simulation, samples, poll):
             self.paths += 2 * len(samples) * simulation.scenarios
@@ -252,3 +258,38 @@ def test_every_back_end_finds_the_same_parameters(backend):
     assert found.repriced.backend == backend.name
     for name, error in expected.stderr.items():
         assert_within(getattr(found.model, name), getattr(expected.model, name), error / 10)
+
+
+def test_variance_swaps_are_the_integrals_of_scipys_monotone_cubics():
+    rng, counts = np.random.default_rng(0), [1, 2, 3, 3, 4, 9, 40]
+    maturity = np.repeat(np.arange(1, 8) / 4, counts)
+    k = np.concatenate([np.sort(rng.uniform(-0.4, 0.3, count)) for count in counts])
+    quotes = rb.Quotes.from_vols(maturity, k, rng.uniform(0.2, 0.3, len(k)).round(2))
+    for (time, own), rate in zip(quotes.expiries(), variance_swaps(quotes).rate, strict=True):
+        deviation = quotes.mid[own] * np.sqrt(time)
+        delta = ndtr(quotes.log_strike[own] / deviation + deviation / 2)
+        variance, delta = quotes.mid[own][delta.argsort()] ** 2, np.sort(delta)
+        wanted = delta[0] * variance[0] + (1 - delta[-1]) * variance[-1]
+        if len(delta) > 1:
+            wanted += PchipInterpolator(delta, variance).integrate(delta[0], delta[-1])
+        assert rate == pytest.approx(wanted, rel=1e-9)
+
+
+def test_many_expiries_take_all_the_paths_at_a_few_and_still_give_the_model_back(native):
+    model = rb.RoughBergomi(0.1, 1.9, -0.8, rb.ForwardVariance([0.2, 2], [0.03, 0.05]))
+    maturity = np.sort(np.append(np.geomspace(0.03, 1.5, 23), 0.2))[:, None]
+    truth = rb.price(
+        model,
+        maturity,
+        log_strike=np.sqrt(maturity) * np.linspace(-0.3, 0.1, 9),
+        paths=2**16,
+        seed=9,
+    )
+    fit = rb.calibrate(
+        rb.Quotes.from_vols(
+            *(a.ravel() for a in (truth.maturity, truth.log_strike, truth.implied_vol))
+        )
+    )
+    assert fit.rmse < 2.5e-4
+    for name, value in model.parameters().items():
+        assert_within(getattr(fit.model, name), value, SIGMAS * 1.5 * fit.stderr[name] + 0.002)

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.pricing.european import valuation
+from gpu_rbergomi.pricing.european.run_plan import RunPlan
 from tests.support import MODEL, SIGMAS, assert_identical, assert_within, hold_the_grid, smile
 
 TERMS = {"maturity": 0.5, "strike": np.array([85, 100, 112]), "forward": 100, "discount": 0.9}
@@ -75,9 +75,11 @@ def test_they_leave_the_price_as_it_was(backend):
     [({"paths": 3 * 2**13}, 2**13), ({"paths": 1536}, 2**10), ({"tol": 0.01}, 2**12)],
 )
 def test_a_moved_price_takes_a_third_of_the_paths_but_never_few(native, options, paths):
-    with mock.patch.object(valuation, "price_moved", wraps=valuation.price_moved) as moved:
+    with mock.patch.object(
+        RunPlan, "price_moved", autospec=True, side_effect=RunPlan.price_moved
+    ) as moved:
         smile(greeks=True, **options)
-    assert {call.args[0].accuracy.paths for call in moved.call_args_list} == {paths}
+    assert {each for call in moved.call_args_list for each in call.args[0].effort.paths} == {paths}
 
 
 def test_their_errors_are_those_over_seeds(native):

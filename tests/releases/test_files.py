@@ -18,7 +18,7 @@ from gpu_rbergomi.calibration import saved_days
 from gpu_rbergomi.engine.fingerprint import Signature, signature
 from gpu_rbergomi.pricing import job as settings
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from tests.releases import RECORDED, cases, for_each, later_cases, live_cases, recorded
+from tests.releases import RECORDED, cases, checkpoints, for_each, later_cases, live_cases, recorded
 from tests.support import SIGMAS, assert_within, exit_code, succeed
 
 KILLED_RUNS = {
@@ -222,3 +222,13 @@ def test_the_sums_of_every_estimator_on_a_grid_can_still_be_added_to(estimator):
     _, method, _ = settings.open_job(estimator=estimator, steps=8)
     released = Signature(1, legacy.CHECKSUMS[estimator])
     assert signature(EuropeanPricer(method)).matches(released)
+
+
+@pytest.mark.parametrize("name", checkpoints.CALLS)
+def test_a_checkpoint_of_release_0_3_is_carried_on_as_it_began(native, tmp_path, monkeypatch, name):
+    shutil.copytree(checkpoints.FOLDER / name, tmp_path, dirs_exist_ok=True)
+    for simulates in "path_functionals", "dated_paths", "increments":
+        monkeypatch.setattr(NativeBackend, simulates, lambda *_: pytest.fail("it simulated again"))
+    found = checkpoints.CALLS[name](checkpoint=tmp_path, backend="native")
+    expected = np.load(tmp_path / "expected.npy")
+    np.testing.assert_allclose(checkpoints.numbers(found), expected, rtol=1e-7)

@@ -7,6 +7,7 @@ import gpu_rbergomi as rb
 from benchmarks import exact
 from benchmarks.random_models import Case, event_cases, random_cases
 from benchmarks.tolerance import fine_vols
+from gpu_rbergomi.estimators import Estimator
 from gpu_rbergomi.schemes import cells, extrapolation, maps
 from gpu_rbergomi.schemes.cells import hidden_part
 from tests.support import (
@@ -34,8 +35,14 @@ def measured_order(vols):
     return np.log((coarse - middle) / (middle - fine)) / np.log(4)
 
 
+def discretise_in_numpy(monkeypatch):
+    """Where a test can change the scheme."""
+    monkeypatch.setattr(Estimator, "recipes", ())
+
+
 def on_single_grids(monkeypatch, model, maturity, k, grids):
     """The cell scheme's vols with no extrapolation."""
+    discretise_in_numpy(monkeypatch)
     finest_alone = np.array([[[1.0, 0, 0], [0, 0, 0]]])
     monkeypatch.setattr(
         extrapolation, "extrapolants", lambda _, s, __: finest_alone[..., : s.shape[1]]
@@ -80,6 +87,7 @@ def test_every_estimator_has_the_correction(estimator, monkeypatch):
     hold_the_grid(monkeypatch, 16)
     corrected = [smile(log_strike=0.1246, **options | more) for more in ({}, {"estimator": "auto"})]
     monkeypatch.setattr(maps, "cell_coupling", uncorrected)
+    discretise_in_numpy(monkeypatch)
     bare = [smile(log_strike=0.1246, **options | more) for more in ({}, {"estimator": "auto"})]
     own, autos = (b.price - c.price for b, c in zip(bare, corrected, strict=True))
     assert own == pytest.approx(autos, rel=0.15)

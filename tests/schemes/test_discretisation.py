@@ -7,6 +7,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends.types import Noise
+from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.job import Method, open_job
 from gpu_rbergomi.schemes.discretisation import discretise
@@ -64,15 +65,15 @@ def test_no_scenario_depends_on_its_neighbours(models, by_cells, has_drift, dtyp
     count = len(models := models(draw := np.random.default_rng(0).uniform))
     pricer = EuropeanPricer(Method("auto", by_cells, "recursive", dtype, 0))
     k = draw(-1, 1, count)
-    scenarios = pricer.worklist(
-        ACCURACY, models, np.arange(count), draw(0.1, 2, count), k, has_drift * k
-    ).scenarios
+    every = Worklist.build(models, np.arange(count), draw(0.1, 2, count), k, has_drift * k)
+    scenarios = pricer.following_curves(every.scenarios, ACCURACY)
     assert len(set(pricer.forms(scenarios))) == 1
     grids = Grids((256, 64, 16) if by_cells else (256,), by_cells, dtype)
     together = discretise(scenarios, Noise(0, grids.steps), grids)
     for row in range(count):
         model, own = scenarios.models[scenarios.model[row]], slice(row, row + 1)
         terms = scenarios.maturity[own], k[own], scenarios.drift_to[own]
-        alone = pricer.worklist(ACCURACY, [model], np.zeros(1, int), *terms).scenarios
+        alone = Worklist.build([model], np.zeros(1, int), *terms).scenarios
+        alone = pricer.following_curves(alone, ACCURACY)
         alone = discretise(alone, Noise(0, grids.steps), grids)
         np.testing.assert_equal(numbers(together, row), numbers(alone, 0))

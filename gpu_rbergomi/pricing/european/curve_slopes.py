@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends.protocol import ShowsItsPaths
 from gpu_rbergomi.backends.steps import step_summands, volterra_matrix
 from gpu_rbergomi.backends.types import (
     BLOCK_PATHS,
@@ -131,6 +132,7 @@ class _Sampler:
     def __call__(
         self, backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
     ) -> Sums:
+        assert isinstance(backend, ShowsItsPaths)
         xp, shape = backend.xp, (blocks_in(paths), _EXTRAPOLANTS * self._pricer.pieces, SCRAMBLES)
         dtype = self._pricer.method.dtype
         options = xp.empty((len(worklist.term), *shape))

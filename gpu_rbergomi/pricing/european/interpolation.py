@@ -1,7 +1,7 @@
 """The one interpolator, in strike and in maturity. Prices, books' lattices and fits all use it.
 
 In strike the nodes are even, and a place takes the polynomial through the nearest six. In maturity
-they are few and uneven. There a polynomial in ln T gives the trend, and what it leaves at the nodes
+they are few and uneven. There a polynomial gives the trend, and what it leaves at the nodes
 is joined by straight lines, so a node that is added at an event disturbs only its neighbours.
 """
 
@@ -13,7 +13,7 @@ from gpu_rbergomi.common.arrays import Floats, Integers
 
 POINTS = 6
 _ORDERS = np.arange(POINTS, dtype=float)[:, None]
-_MOST_DEGREE = 4
+_MOST_DEGREE, _TIME_POWER = 4, 0.15
 
 
 def differences(values: Floats) -> Floats:
@@ -89,6 +89,11 @@ class Stencil:
         return np.asarray(total + by_order[0])
 
 
+def time_axis(maturity: Floats) -> Floats:
+    """A smile changes as T^H and as √T, so in a small power of T it is nearly a polynomial."""
+    return np.asarray(maturity**_TIME_POWER)
+
+
 class InMaturity(NamedTuple):
     """Weights on the nodes, with a row for each maturity."""
 
@@ -101,8 +106,8 @@ class InMaturity(NamedTuple):
     def of(cls, maturity: Floats, nodes: Integers) -> Self:
         """The nodes are the places of at least three of the maturities. Both rise. Beyond the
         nodes, a maturity takes the nearest."""
-        log_time = np.log(maturity / maturity[0])
-        place = np.interp(log_time, log_time[nodes[[0, -1]]], [-1, 1])
+        axis = time_axis(maturity)
+        place = np.interp(axis, axis[nodes[[0, -1]]], [-1, 1])
         degree = min(len(nodes) - 1, _MOST_DEGREE)
         smooth, lower, straight = (_weights(place, nodes, each) for each in (degree, degree - 1, 0))
         return cls(smooth, smooth - lower, straight)

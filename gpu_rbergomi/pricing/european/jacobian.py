@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpu_rbergomi.backends.blas import one_blas_thread
+from gpu_rbergomi.backends.protocol import ShowsItsPaths
 from gpu_rbergomi.common.arrays import Floats, Integers, slices, take
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import check_keywords
@@ -152,7 +153,8 @@ def _slopes(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bo
     """The values, their standard errors and their biases, each of shape (rows, names)."""
     count, job = len(valuation.models[0].parameters()), valuation.job
     takes_one_pass = len(names) - count > _FEW_PIECES and job.method.continuous
-    if not takes_one_pass or job.engine.resumes_an_earlier_release:
+    can_take_it = isinstance(job.engine.hardware.local_backend(), ShowsItsPaths)
+    if not (takes_one_pass and can_take_it) or job.engine.resumes_an_earlier_release:
         count = len(names)
     found = np.array(list(_by_steps(valuation, names[:count], on_own_paths).named("").values()))
     if count == len(names):

@@ -58,7 +58,7 @@ def prepare(
     >>> plan = prepare(RoughBergomi(0.07, 1.9, -0.9, 0.235**2), 0.25, log_strike=[-0.1, 0, 0.1])
     >>> smile = plan.price(RoughBergomi(0.1, 1.5, -0.7, 0.04))
     >>> smile.implied_vol.round(2), smile.status.tolist()
-    (array([0.23, 0.19, 0.16]), ['ok', 'ok', 'ok'])
+    (array([0.22, 0.18, 0.15]), ['ok', 'ok', 'ok'])
     """
     check_keywords(options, prepare, open_job)
     models, horizon = ModelTable.of(checked_models(model)), checked_horizon(hedge_horizon)

@@ -23,10 +23,14 @@ from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate, is_pin
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.sampler import EuropeanSampler, grid_steps
 from gpu_rbergomi.pricing.job import Method
-from gpu_rbergomi.products.black import ceiling
+from gpu_rbergomi.products.black import ceiling, distance
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes import cuts, maps
 from gpu_rbergomi.schemes.scenarios import Scenarios
+
+# In deviations. Up to here the controls gain more than a drift would, so a price that needs no
+# finer grid stays with them.
+_NEAR_WING = 3.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class EuropeanPricer:
 
     @property
     def revision(self) -> int:
+        if self.has_drift:
+            return 3
         return 2 if self.method.continuous else 1
 
     @property
@@ -172,6 +178,11 @@ class EuropeanPricer:
             unseen = self._unseen(found.price + price_error, worklist, spent)
             price_error = np.where(in_doubt, price_error + unseen, price_error)
             price_error[found.status == Status.HEAVY_TAILS.value] = np.inf
+        has_better_run = found.wants_drift
+        if has_better_run.any():
+            z = distance(worklist.term, found.vol * np.sqrt(worklist.maturity))
+            needs_only_paths = ~in_doubt & (bias - bias_stderr < Z_95 * found.vol_stderr)
+            has_better_run = has_better_run & ~(needs_only_paths & (z < _NEAR_WING))
         return Errors(
             stderr=found.vol_stderr,
             bias=bias,
@@ -179,7 +190,7 @@ class EuropeanPricer:
             status=found.status,
             is_ok=~in_doubt,
             is_pinned=is_pinned,
-            has_better_run=found.wants_drift,
+            has_better_run=has_better_run,
             price_error=price_error,
         )
 

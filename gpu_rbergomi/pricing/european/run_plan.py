@@ -14,7 +14,7 @@ import numpy as np
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.blas import one_blas_thread
-from gpu_rbergomi.backends.compiled import CellScenarios
+from gpu_rbergomi.backends.compiled import CellScenarios, compiled_part
 from gpu_rbergomi.backends.recording import Recording
 from gpu_rbergomi.backends.types import BLOCK_PATHS, Summary, Sums, Totals
 from gpu_rbergomi.common.arrays import (
@@ -209,20 +209,21 @@ class _Run:
         self._repeated: dict[int, tuple[Worklist, Integers]] = {}
 
     def price(self, engine: Engine, models: ModelTable, k: Floats | None) -> EuropeanEstimates:
-        if self._is_worth_recording(len(models)) and (machine := engine.plain_machine):
+        if self._is_worth_recording(models) and (machine := engine.plain_machine):
             backend = machine.backend
-            if backend.compiled:
+            if compiled_part(backend):
                 try:
                     return self._replayed(backend, machine.threads, models, k)
                 except MemoryError:  # the engine makes do with less
                     pass
         return self._by_engine(engine, models, k)
 
-    def _is_worth_recording(self, models: int) -> bool:
-        """A large recording takes time to lay out, so it waits to see that the run comes again."""
-        is_small = models * len(self.worklist.scenarios) * self._paths <= _RECORDED_AT_ONCE
+    def _is_worth_recording(self, models: ModelTable) -> bool:
+        """Only rough Bergomi can be. A large recording takes time to lay out, so it waits to see
+        that the run comes again."""
+        is_small = len(models) * len(self.worklist.scenarios) * self._paths <= _RECORDED_AT_ONCE
         has_run, self._has_run = self._has_run, True
-        return 0 < models <= self._most_recorded and (is_small or has_run)
+        return not models.pairs and 0 < len(models) <= self._most_recorded and (is_small or has_run)
 
     @one_blas_thread
     def _by_engine(self, engine: Engine, models: ModelTable, k: Floats | None) -> EuropeanEstimates:
@@ -269,5 +270,6 @@ class _Run:
             )
             return backend.summarise(totals, self._pricer.cross_fit(trust))
 
-        assert backend.compiled
-        return backend.compiled.record(work, inputs, threads)
+        compiled = compiled_part(backend)
+        assert compiled
+        return compiled.record(work, inputs, threads)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.compiled import CellScenarios, Recipe
+from gpu_rbergomi.backends.compiled import CellScenarios, Recipe, compiled_part
 from gpu_rbergomi.backends.types import CommonTerms, Noise, Poll, Sums, Terms, blocks_in
 from gpu_rbergomi.common.arrays import Array, Integers, as_slice, changes
 from gpu_rbergomi.engine.worklist import Worklist
@@ -53,7 +53,7 @@ class EuropeanSampler:
     def __call__(
         self, backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
     ) -> Sums:
-        if self.can_be_compiled and backend.compiled:
+        if self.can_be_compiled and compiled_part(backend):
             numbers = self._numbers._replace(rows=self._numbers.rows[rows])
             simulated, path_of = shared_paths(self._twins, rows, sum(self._noise.steps))
             own = None if path_of is None else (self._numbers.rows[simulated], path_of)
@@ -84,11 +84,12 @@ class EuropeanSampler:
     ) -> Terms:
         """For any scenarios that are like its own. If some share their paths, `twins` has the rows
         to simulate, and the place of each scenario among those."""
-        assert backend.compiled
+        compiled = compiled_part(backend)
+        assert compiled
         scheme, own = self._scheme, self._estimator.recipes
-        found = simulated = backend.compiled.discretise(scheme, numbers)
+        found = simulated = compiled.discretise(scheme, numbers)
         if twins:
-            simulated = backend.compiled.discretise(scheme, numbers._replace(rows=twins[0]))
+            simulated = compiled.discretise(scheme, numbers._replace(rows=twins[0]))
         simulation, samples = simulated.simulation(scheme, process), paths.start // 2
         sample = CompiledSample(
             backend,

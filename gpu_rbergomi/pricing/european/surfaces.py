@@ -18,7 +18,7 @@ from gpu_rbergomi.common.arrays import Floats, Integers, changes, grouped
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.models.skew import first_order_skew
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.pricing.european.interpolation import InMaturity, Places, Stencil
+from gpu_rbergomi.pricing.european.interpolation import InMaturity, Places, Stencil, time_axis
 from gpu_rbergomi.pricing.european.smiles import (
     Layout,
     NodeVols,
@@ -30,6 +30,7 @@ from gpu_rbergomi.pricing.european.smiles import (
 _FIRST_NODES = {4e-3: 4, 2e-3: 5, 1e-3: 6, 0: 8}
 """In maturity, for each `tol` and above."""
 _REACH = -4.0, 2.0  # in k / √w. A maturity with a strike beyond is left out.
+_WIDER = 4  # on the gap in strike, as the nodes of a surface leave more of `tol` than a smile's do
 _LEAST_WIDTH = 0.3  # in x
 _LARGEST_EXPONENT = 50  # keeps the arithmetic finite, however wild the nodes
 _MOST_MATURITIES = 2048  # as some tables grow with their square
@@ -37,9 +38,9 @@ _SCENARIO_COST = 10  # as a number of strikes
 _LEAST_GAIN = 2.0  # in that cost, below which the maturities are simulated one by one
 _EVENTS_SHARE = 0.2  # of `tol`: nodes are added until the events' gap is below it
 
-# The gap, as a share of the vol, has three parts. Each factor covered 99% of the true gaps of eight
-# models on seven curves. They multiply the trend's last term; s² times what the nodes miss of ln s;
-# and the square of the change in s y from node to node, as a steep call wing can turn unseen.
+# The gap, as a share of the vol, has three parts: the trend's last term; s² times what the nodes
+# miss of ln s; and the square of the change in s y from node to node, as a steep call wing can turn
+# unseen. With these factors it covers nearly every true gap until the variance of ln V nears 10.
 _CAUTION, _EVENTS, _STEEPNESS = 2.0, 0.8, 1.0
 
 
@@ -134,6 +135,9 @@ class Surfaces:
         vol, steps = self._vols(y), y[:, 1:] - y[:, :-1]
         shares = np.abs(tables.last_term @ y) * _CAUTION
         shares += tables.bumps @ (steps * steps * _STEEPNESS) * skew
+        # Where a smile turns, the turn moves from one x to the next, and may show at either.
+        shares[..., 1:] = np.maximum(shares[..., 1:], shares[..., :-1])
+        shares[..., :-1] = np.maximum(shares[..., :-1], shares[..., 1:])
         gap = (shares * skew + nodes.events(skew)) * vol
 
         is_doubted = None
@@ -171,10 +175,10 @@ class Surfaces:
 
 
 def spread_out(maturities: Floats, count: int) -> Integers:
-    """The places of at most so many, as near as may be to Chebyshev's nodes in ln T."""
-    log_time = np.log(maturities / maturities[0])
-    wanted = log_time[-1] * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-    return np.unique(np.abs(log_time - wanted[:, None]).argmin(axis=1))
+    """The places of at most so many, as near as may be to Chebyshev's nodes in time."""
+    axis = time_axis(maturities)
+    wanted = np.interp(-np.cos(np.linspace(0, np.pi, count)), [-1, 1], axis[[0, -1]])
+    return np.unique(np.abs(axis - wanted[:, None]).argmin(axis=1))
 
 
 def place_surfaces(
@@ -208,7 +212,7 @@ def _placed(
         return None
     low, high = np.arcsinh(2 * low[near].min()), np.arcsinh(2 * high[near].max())
     spare = max(_LEAST_WIDTH - (high - low), 0) / 2
-    x = np.linspace(low - spare, high + spare, int(node_count(low, high, tol)))
+    x = np.linspace(low - spare, high + spare, int(node_count(low, high, _WIDER * tol)))
     cost = np.minimum(counts[near], len(x)).sum() + _SCENARIO_COST * len(near)
     most = cost / (_LEAST_GAIN * (len(x) + _SCENARIO_COST))
 
