@@ -24,6 +24,7 @@ import gpu_rbergomi as rb
 EXAMPLES = Path(__file__).parents[1] / "examples"
 _MODELS_MADE = itertools.count()
 _SEEDS = defaultdict(itertools.count)
+EXPIRIES = np.geomspace(0.01, 2.5, 44)[:, None]
 MIXED = {"estimator": "mixed", "steps": 312}
 SPX = Path(os.environ.get("RBERGOMI_MARKET_DATA", ""), "gatheral_spx_2023-02-15.csv")
 
@@ -106,7 +107,7 @@ def planned(model: object, maturity: object, **options: object) -> Callable:
 
 def surface_calls(backend: str) -> dict[str, Callable[[], object]]:
     """Each gives its error too: that of one model, beside a run with far more paths and steps."""
-    expiries, name = np.geomspace(0.01, 2.5, 44)[:, None], "44 maturities by 25 strikes on a ramp"
+    expiries, name = EXPIRIES, "44 maturities by 25 strikes on a ramp"
     model, wide = on_a_new_ramp(), cache(partial(between_deltas, expiries, 0.05, 25))
     options = {"tol": 5e-3, "threads": 1, "backend": backend}
     truth = cache(lambda: rb.price(model, expiries, log_strike=wide(), paths=2**18, seed=1))
@@ -213,8 +214,7 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
     vix = partial(rb.price_vix, maturity=[[0.1], [0.5]], **on)
 
     models, training = sweep(2000 // less), training_set(100 if less == 1 else 1)
-    expiries = np.geomspace(0.01, 2.5, 44)[:, None]
-    wide = cache(partial(between_deltas, expiries, 0.05, 25))
+    wide = cache(partial(between_deltas, EXPIRIES, 0.05, 25))
     dense = cache(partial(between_deltas, np.array([[0.25]]), 0.01, 5000 // less))
     earnings = rb.ForwardVariance([0.1, 0.1 + 1 / 365, 1], [0.05, 3, 0.05])
 
@@ -224,6 +224,10 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
     def mixture(like: rb.RoughBergomi) -> rb.VolterraModel:
         volatility = rb.MixedLognormal([1, like.eta], [0.6, 0.4])
         return rb.VolterraModel(rb.PowerKernel(like.hurst, 0.01), volatility, like.rho, like.xi)
+
+    @cache
+    def sweep_plan(backend: object) -> Callable:
+        return planned(*models.args, **models.keywords, paths=2048, backend=backend)
 
     def small(**options: object) -> list[rb.PriceResult]:
         return [smile(new_model(), paths=1000, **options) for _ in range(64 // less)]
@@ -238,7 +242,7 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
         **(surface_calls(backend) if backend != "numpy" else {}),
         "One smile over an earnings day": lambda: smile(replace(new_model(), xi=earnings)),
         "44 maturities by 25 strikes, `tol=5e-3`": lambda: rb.price(
-            new_model(), expiries, log_strike=wide(), tol=5e-3, **on
+            new_model(), EXPIRIES, log_strike=wide(), tol=5e-3, **on
         ),
         "One smile of 5,000 strikes": lambda: smile(new_model(), log_strike=dense()),
         "`mixed` on 312 steps": partial(smile, model, paths=2**20 // less, **MIXED),
@@ -272,6 +276,9 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
             if less == 1
         },
         "The host's time to drive a card: 2,000 models by 11 strikes": host_seconds(models),
+        "The host's time to drive a card: 2,000 models on 2,048 paths, from a plan": host_seconds(
+            lambda backend: sweep_plan(backend)(models.args[0])
+        ),
         "The host's time to drive a card: calibrating `examples/chain.csv`": host_seconds(
             partial(rb.calibrate, rb.read_quotes(EXAMPLES / "chain.csv"))
         ),

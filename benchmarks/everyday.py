@@ -9,14 +9,20 @@ from benchmarks import calls, exotics, markdown, timing
 
 
 def jobs() -> dict[str, timing.Work]:
-    """The README has the first six."""
+    """The README has the first eight."""
     known = calls.calls("native")
     note = rb.Autocallable(exotics.MONTHS, 1, 0.007, 0.7, coupon_barrier=0.85, memory=True)
     fits = {"A calibration to SPX": "Calibrating to SPX"} if calls.SPX.exists() else {}
+    prepare, expiries = partial(rb.prepare, calls.new_model(), backend="native"), calls.EXPIRIES
+    smile = prepare(0.25, log_strike=[-0.1787, 0, 0.1041])
+    wide = calls.between_deltas(expiries, 0.05, 25)
+    surface = prepare(expiries, log_strike=wide, tol=5e-3, threads=1)
     found = {
         "A smile": "One smile under a new model",
-        "2,000 models by 11 strikes": "2,000 models by 11 strikes",
+        "The same from a plan": lambda: smile.price(calls.new_model()),
         "44 maturities by 25 strikes, to `tol=5e-3`": "44 maturities by 25 strikes, `tol=5e-3`",
+        "The same from a plan, on one thread": lambda: surface.price(calls.new_model()),
+        "2,000 models by 11 strikes": "2,000 models by 11 strikes",
         **fits,
         "A monthly autocallable with memory, to `tol=2e-4`": partial(
             rb.price_exotic, exotics.MODEL, note, exotics.MARKET, tol=2e-4, backend="native"

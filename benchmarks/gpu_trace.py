@@ -90,10 +90,13 @@ def traces(
         mock.patch.object(exercise, "to_host", record),  # the sums that fit a Bermudan's rule
         mock.patch.object(Summary, "unpack", record_summary),
     ):
-        call(_recorder(gpu))
+        call(recorder := _recorder(gpu))
+        first_time = recorded.copy()  # when the call may have a plan to prepare too
+        recorded.clear()
+        call(recorder)
     for repeat in range(repeats + 1):
         before()
-        trace = _Tracer(gpu, recorded).trace(call)
+        trace = _Tracer(gpu, recorded if repeat else first_time).trace(call)
         if repeat:
             yield trace
 

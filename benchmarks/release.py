@@ -55,7 +55,12 @@ def compare(ours: Callable[[], list], theirs: Callable[[], list], budget: float)
     now, before = np.transpose(rounds)
     low, middle, high = np.quantile(before / now, [0.25, 0.5, 0.75])
     ratios = f"{middle:.2f}", f"{low:.2f} to {high:.2f}"
-    return [f"{1e3 * np.median(now):,.1f}", *ratios, our_quality, their_quality]
+    return [
+        f"{1e3 * np.median(now):,.{2 if np.median(now) < 0.01 else 0}f}",
+        *ratios,
+        our_quality,
+        their_quality,
+    ]
 
 
 def main() -> None:

@@ -13,7 +13,13 @@ from benchmarks import plans
 from gpu_rbergomi.models.skew import first_order_skew
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.european import smiles
-from gpu_rbergomi.pricing.european.interpolation import InMaturity, Places, Stencil, differences
+from gpu_rbergomi.pricing.european.interpolation import (
+    InMaturity,
+    Places,
+    Stencil,
+    differences,
+    time_axis,
+)
 from gpu_rbergomi.pricing.european.surfaces import SurfaceNodes, spread_out
 from tests.support import MODEL, SIGMAS, assert_identical, assert_within
 
@@ -167,7 +173,7 @@ def test_a_stencil_gives_back_a_quintic_and_knows_what_it_leaves_of_a_sextic():
 def test_the_weights_in_maturity_give_back_a_quartic():
     weights = InMaturity.of(MATURITY, nodes := np.array([0, 5, 6, 17, 30, 39]))
     np.testing.assert_allclose(
-        weights.smooth @ np.log(MATURITY[nodes]) ** 4, np.log(MATURITY) ** 4, atol=1e-9
+        weights.smooth @ time_axis(MATURITY[nodes]) ** 4, time_axis(MATURITY) ** 4, atol=1e-9
     )
     np.testing.assert_allclose(
         weights.straight @ nodes**2, np.interp(range(40), nodes, nodes**2), atol=1e-9

@@ -38,9 +38,10 @@ from gpu_rbergomi.schemes.cuts import fewest_steps
 MOST_PIECES = 1024
 _OF_A_GREEKS_STEP, _OF_A_PIECE = 1 / 8, 0.004
 _SLOPES_AT_ONCE = 2**17
-# Up to the first, the pieces take a step each. The one pass has the second times the paths of a
-# first step, and no finer a grid than the third unless its cuts need one.
+# Up to the first, the pieces take a step each. With more, every slope has the second times the
+# paths, and the one pass has no finer a grid than the third unless its cuts need one.
 _FEW_PIECES, _PASS_SHARES, _FINEST_PASS = 8, 2, 256
+_ON_OWN_PATHS = Purpose("slopes/own", "the slopes")
 
 # The noise that a column may have, as a share of its length. One that holds few of the options is
 # likelier to be far out, and gets a margin. Sobol points' noise falls faster than the paths' root.
@@ -155,11 +156,9 @@ def _slopes(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bo
     takes_one_pass = len(names) - count > _FEW_PIECES and job.method.continuous
     can_take_it = isinstance(job.engine.hardware.local_backend(), ShowsItsPaths)
     if not (takes_one_pass and can_take_it) or job.engine.resumes_an_earlier_release:
-        count = len(names)
-    found = np.array(list(_by_steps(valuation, names[:count], on_own_paths).named("").values()))
-    if count == len(names):
-        return found
-    return np.concatenate([found, _by_one_pass(valuation, len(names) - count)], axis=2)
+        return _by_steps(valuation, names, on_own_paths, 1)
+    of_parameters = _by_steps(valuation, names[:count], on_own_paths, _PASS_SHARES)
+    return np.concatenate([of_parameters, _by_one_pass(valuation, len(names) - count)], axis=2)
 
 
 def _by_one_pass(valuation: EuropeanValuation, pieces: int) -> Floats:
@@ -177,21 +176,22 @@ def _by_one_pass(valuation: EuropeanValuation, pieces: int) -> Floats:
     return np.asarray(found / np.where(vega > 0, vega, np.nan)[:, None])
 
 
-def _by_steps(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bool) -> Estimate:
-    """A column that is too noisy is taken again, on more paths."""
+def _by_steps(
+    valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bool, shares: int
+) -> Floats:
+    """On the price's own paths; or else on so many shares, and again on more for a column that is
+    too noisy."""
     steps = _steps(valuation, names)
-    if on_own_paths:
-        own = valuation.on(Budget(Purpose("slopes/own", "the slopes"), 1))
-        return Estimate(_differences(own, names, steps).parts.swapaxes(0, 1))
-    found = _differences(valuation.on(_budget(valuation, 1)), names, steps)
-    effort = _effort(valuation, found, steps)[valuation.row_model].T * (steps != 0)
-    for times in np.unique(effort[effort > 1]).tolist():
+    budget = Budget(_ON_OWN_PATHS, 1) if on_own_paths else _budget(valuation, shares)
+    found = _differences(valuation.on(budget), names, steps)
+    effort = _effort(valuation, found, steps, budget)[valuation.row_model].T * (steps != 0)
+    for times in () if on_own_paths else np.unique(effort[effort > 1]).tolist():
         columns, rows = ((effort == times).any(axis=axis).nonzero()[0] for axis in (1, 0))
         is_own, own = (effort == times)[np.ix_(columns, rows)], steps[np.ix_(columns, rows)]
-        more = valuation.only(rows).on(_budget(valuation, times))
+        more = valuation.only(rows).on(_budget(valuation, shares * times))
         again = _differences(more, [names[c] for c in columns], own * is_own, is_again=True)
         found.parts[effort == times] = again.parts[is_own]
-    return Estimate(found.parts.swapaxes(0, 1))
+    return np.array(list(found.named("").values())).swapaxes(1, 2)
 
 
 def _steps(valuation: EuropeanValuation, names: Sequence[str]) -> Floats:
@@ -233,7 +233,9 @@ def _budget(valuation: EuropeanValuation, times: int) -> Budget:
     return Budget(purpose, share / times, FEWEST_PATHS * times, halves_easy_grids=True)
 
 
-def _effort(valuation: EuropeanValuation, found: Estimate, steps: Floats) -> Integers:
+def _effort(
+    valuation: EuropeanValuation, found: Estimate, steps: Floats, first: Budget
+) -> Integers:
     """For each model and name, the factor by which its paths should grow. It has few sizes, as
     each is a run. A late piece is noisy, but moves few options, so its paths cost little."""
     is_ok = valuation.status == Status.OK.value
@@ -247,7 +249,7 @@ def _effort(valuation: EuropeanValuation, found: Estimate, steps: Floats) -> Int
     wanted = 2 * np.ceil(_ORDER / 2 * np.log2(np.maximum(error / _TARGET, 1)))
     is_lost = by_model(np.isnan(found.value) & is_ok) > 0
     paths = valuation.pricing.spent.paths.reshape(len(valuation.models), -1)
-    room = paths.sum(axis=1) / _budget(valuation, 1).paths(paths).sum(axis=1)
+    room = paths.sum(axis=1) / first.paths(paths).sum(axis=1)
     room = np.maximum(room, _MOST_EFFORT)[:, None]
     most = np.floor(np.log2(np.minimum(room / share, _MOST_GROWTH)))
     return np.asarray(2 ** np.where(is_lost, most, np.minimum(wanted, most)), np.int64)

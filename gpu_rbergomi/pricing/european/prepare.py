@@ -1,14 +1,15 @@
 """The entry point for plans. It makes the search that `price` makes, and keeps what that chose."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_rbergomi.backends.blas import one_blas_thread
-from gpu_rbergomi.common.arrays import Flags
+from gpu_rbergomi.common.arrays import Flags, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import check_keywords
 from gpu_rbergomi.common.results import series_index
@@ -103,7 +104,9 @@ def prepare(
     )
     job = job._replace(engine=Engine(job.engine.hardware))
     if job.accuracy.tol and len(models) > 1 and size:
-        blueprint = _topped_up(blueprint, models, _were_ok(worklist, searched, len(models)), job)
+        were_ok = _were_ok(worklist, searched, len(models))
+        options_of = partial(_as_simulated, worklist, searched)
+        blueprint = _topped_up(blueprint, models, were_ok, job, options_of)
     return Plan(replace(blueprint, greeks=bool(greeks)), job)
 
 
@@ -163,33 +166,32 @@ def _were_ok(worklist: Worklist, searched: Sequence[Stage], models: int) -> Flag
     return found
 
 
-def _topped_up(blueprint: Blueprint, models: ModelTable, were_ok: Flags, job: Job) -> Blueprint:
-    """One model's finer grid or drift can add to another's noise. A stage that now misses what the
-    search met gets twice the paths."""
+def _topped_up(
+    blueprint: Blueprint,
+    models: ModelTable,
+    were_ok: Flags,
+    job: Job,
+    options_of: Callable[[Sequence[PlanStage]], Simulated],
+) -> Blueprint:
+    """One model's finer grid or drift can add to another's noise. Where an option now misses what
+    the search met, its paths are doubled."""
     for _ in range(_MOST_TOP_UPS):
         status = Plan(blueprint, job).price(models).status.reshape(len(models), -1)
         is_lost = (status != Status.OK.value) & were_ok[:, blueprint.row_option]
         if not len(lost := blueprint.row_option[is_lost.any(axis=0)]):
             break
-        stages, options = list(blueprint.stages), blueprint.options
-        for place, stage in enumerate(stages):
-            if len(maturities := options.maturity[np.intersect1d(lost, stage.options)]):
-                every = stage.nodes is not None
-                more = _doubled(
-                    stage.simulated, every | np.isin(stage.simulated.maturity, maturities), job
-                )
-                stages[place] = stage._replace(simulated=more)
-                is_own = np.isin(np.arange(len(options.maturity)), stage.options)
-                options = _doubled(
-                    options, is_own & (every | np.isin(options.maturity, maturities)), job
-                )
-        blueprint = replace(blueprint, stages=stages, options=options)
+        stages = [_doubled(stage, lost, job.accuracy.max_paths) for stage in blueprint.stages]
+        blueprint = replace(blueprint, stages=stages, options=options_of(stages))
     return blueprint
 
 
-def _doubled(simulated: Simulated, which: Flags, job: Job) -> Simulated:
-    more = np.minimum(2 * simulated.paths, job.accuracy.max_paths)
-    return simulated._replace(paths=np.where(which, more, simulated.paths))
+def _doubled(stage: PlanStage, lost: Integers, most: int) -> PlanStage:
+    """At all its nodes, or at the options that share their paths with one that was lost."""
+    simulated, is_lost = stage.simulated, np.isin(stage.options, lost)
+    scenario = simulated.maturity + 1j * simulated.drift_to
+    is_short = is_lost.any() if stage.nodes else np.isin(scenario, scenario[is_lost])
+    paths = np.where(is_short, np.minimum(2 * simulated.paths, most), simulated.paths)
+    return stage._replace(simulated=simulated._replace(paths=paths))
 
 
 def _settings(options: dict[str, Any], job: Job) -> dict[str, Any]:

@@ -30,7 +30,7 @@ from gpu_rbergomi.pricing.european.smiles import (
 _FIRST_NODES = {4e-3: 4, 2e-3: 5, 1e-3: 6, 0: 8}
 """In maturity, for each `tol` and above."""
 _REACH = -4.0, 2.0  # in k / √w. A maturity with a strike beyond is left out.
-_WIDER = 4  # on the gap in strike, as the nodes of a surface leave more of `tol` than a smile's do
+_WIDER = 2  # on the gap in strike, as the nodes of a surface leave more of `tol` than a smile's do
 _LEAST_WIDTH = 0.3  # in x
 _LARGEST_EXPONENT = 50  # keeps the arithmetic finite, however wild the nodes
 _MOST_MATURITIES = 2048  # as some tables grow with their square
