@@ -64,7 +64,7 @@ paper: $(PLOT)/installed
 
 # Runs the benchmarks, and writes their tables and the pictures into the manual.
 # RECORD=folder/card.json puts a card's measured times in the place of its projections.
-figures: $(DEV)/installed
+figures: $(DEV)/installed $(RELEASE)/installed
 	$(DEV)/bin/python -m benchmarks.figures $(NAMES) $(if $(RECORD),--record "$(RECORD)")
 	$(DEV)/bin/python tools/draw_pictures.py docs/pictures
 

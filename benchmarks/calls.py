@@ -227,7 +227,7 @@ def calls(backend: str) -> dict[str, Callable[[], object]]:
 
     @cache
     def sweep_plan(backend: object) -> Callable:
-        return planned(*models.args, **models.keywords, paths=2048, backend=backend)
+        return planned(model, 0.5, **models.keywords, paths=2048, backend=backend)
 
     def small(**options: object) -> list[rb.PriceResult]:
         return [smile(new_model(), paths=1000, **options) for _ in range(64 // less)]
@@ -309,7 +309,7 @@ def serve(backend: str) -> None:
         start = time.perf_counter()
         outcome = known[name]()
         taken = outcome if isinstance(outcome, float) else time.perf_counter() - start
-        if isinstance(outcome, tuple):
+        if type(outcome) is tuple:
             taken, outcome = outcome
         print(json.dumps([taken, quality(outcome)]), flush=True)
 

@@ -21,6 +21,7 @@ PLACE = re.compile(r"(<!-- figures: ([\w-]+) ?(\d*) -->\n).*?(<!-- end -->)", re
 # Each is a module of this package, with its arguments.
 TIMED = {
     "everyday": "everyday",
+    "release": "release .venv-release/bin/python .venv-release/source --headline",
     "error-and-time": "error_and_time",
     "cpu-limit": "cpu_limit",
     "gpu": "gpu_budget --calls",
@@ -41,7 +42,7 @@ COUNTED = {
     "chains": "family chains",
     "paper": "reproduce.summary",
 }
-NEED_MARKET_DATA = "everyday", "families", "chains", "plans"
+NEED_MARKET_DATA = "everyday", "release", "families", "chains", "plans"
 
 
 def pages() -> list[Path]:

@@ -18,6 +18,9 @@ from benchmarks import markdown
 from benchmarks.timing import IMPORT_SECONDS
 
 FEWEST_ROUNDS = 3
+HEADLINE = (
+    "plan|ramp|Jacobian|^Calibrating to SPX$|^A training set|card: (2,000|calibrating (to|`ex))"
+)
 _LONG = 30  # seconds. A call that takes this long needs no warming up, and is timed once.
 
 
@@ -70,6 +73,9 @@ def main() -> None:
     parser.add_argument("--backend", default="native")
     parser.add_argument(
         "--only", default="", metavar="PATTERN", help="the calls whose names it is found in"
+    )
+    parser.add_argument(
+        "--headline", dest="only", action="store_const", const=HEADLINE, help="the manual's calls"
     )
     parser.add_argument("--seconds", type=float, default=8, help="to spend on each call")
     arguments = parser.parse_args()

@@ -6,7 +6,6 @@ core on top of those, and on a busy machine they would spend their time waiting 
 
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -22,12 +21,15 @@ def one_blas_thread(function: Callable[Arguments, Result]) -> Callable[Arguments
 
     @wraps(function)
     def bounded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with ExitStack() as limits:
-            with _lock:
-                for library in _libraries():
-                    if library.lib_controllers[0].num_threads != 1:
-                        limits.enter_context(library.limit(limits=1))
+        with _lock:
+            changed = [(each, count) for each in _libraries() if (count := each.num_threads) != 1]
+            for library, _ in changed:
+                library.set_num_threads(1)
+        try:
             return function(*arguments, **keywords)
+        finally:
+            for library, count in changed:
+                library.set_num_threads(count)
 
     return bounded
 
@@ -39,5 +41,4 @@ def _libraries() -> list[Any]:
         from threadpoolctl import ThreadpoolController
     except ModuleNotFoundError:  # in a checkout that was never installed
         return []
-    blas = ThreadpoolController().select(user_api="blas")
-    return [blas.select(filepath=library["filepath"]) for library in blas.info()]
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)

@@ -32,9 +32,9 @@ class Family(NamedTuple):
     """A poorer family that it holds, or nearly, and how a fit of that is one more start."""
     slack: float = 0.004
     """How far a vol at the money may miss the market's, if that fits its whole smile better."""
-    expiries: tuple[int, int] = 6, 9
-    """How many are simulated in the search, and how many on all the paths. The others are read off
-    those. A model that has time scales of its own needs more than rough Bergomi does."""
+    expiries: tuple[int, int] = 5, 1000
+    """At most how many are simulated in the search, and how many on all the paths. The others are
+    read off those. A model that has time scales of its own would lose by that in the last steps."""
 
 
 def _model(kernel: Kernel, volatility: Volatility, rho: float = -0.75) -> Model:
@@ -72,7 +72,7 @@ FAMILIES = {
         {"hurst": _HURST, "eta": _ETA, "rho": _RHO},
         [RoughBergomi(0.15, 1.6, -0.6, 0.04)],
         slack=0,
-        expiries=(4, 6),
+        expiries=(5, 8),
     ),
     "shifted": Family(
         {"hurst": Range(-0.9, 0.5, 0.1), "shift": Range(1e-4, 2.0, None), "eta": _ETA, "rho": _RHO},

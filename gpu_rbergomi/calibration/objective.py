@@ -29,6 +29,7 @@ _MOST_LOG_FACTOR, _LOG_FACTOR_STEP = 1.5, 0.2
 _SMOOTHING = 3e-4  # in vol, for a factor of e between neighbouring pieces
 _UNFITTED = 0.25  # what a gap in the level counts for, at an expiry whose smile is not fitted
 _MOST_WRONG_WAY, _PENALTY = 3.0, 1e-3  # the second is in vol, for each 1 beyond the first
+_CHEAP_SHARES = 2  # times the search's paths, for the expiries that do not get them all
 _ROUGH_VIX = 2**8, 8  # paths and nodes
 
 
@@ -123,7 +124,10 @@ class Objective:
 
     def correct(self, job: Job) -> Smiles:
         """From now on, add to the rough prices what this job changes at this point."""
-        smiles = self.target.surface.price([self.model], job, self.target.rough)
+        rough = self.target.rough
+        paths = min(_CHEAP_SHARES * (rough.accuracy.paths or 0), job.accuracy.paths or 0)
+        cheap = rough._replace(accuracy=replace(rough.accuracy, paths=paths))
+        smiles = self.target.surface.price([self.model], job, cheap)
         self._correct_to(smiles.vols, job)
         return smiles
 

@@ -65,7 +65,9 @@ class Surface:
         own, (sketched, refined) = np.unique(self.expiry), family.expiries
         self.is_sketched = len(own) > 1.5 * sketched
         self._sketch = self._across(width, own[spread_out(self.maturity[own], sketched)])
-        self._refined = self._across(width, spread_out(self.maturity, refined))
+        is_worth_it = len(self.maturity) > 3 * refined
+        few = spread_out(self.maturity, refined) if is_worth_it else own[:0]
+        self._refined = self._across(width, few)
 
         # The level of a smile is matched at the money, or at the quote nearest to it.
         self._anchors = np.clip(0, lowest, highest)
@@ -83,8 +85,9 @@ class Surface:
         """The models share one curve. Many expiries may be priced by a `cheap` job, as what the
         whole one would change can be read off a few."""
         table = ModelTable.of(models)
-        is_worth_it = len(self.maturity) / 3 > len(self._refined.simulated) > 2
-        if not (is_worth_it and cheap and EuropeanPricer(job.method).is_smooth):
+        if not (
+            len(self._refined.simulated) > 2 and cheap and EuropeanPricer(job.method).is_smooth
+        ):
             return self._simulated(table, job, self._expiries, self._nodes)
         surfaces, simulated = self._refined.under(table), self._refined.simulated
         fine, rough = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -131,17 +131,20 @@ class ModelTable(Sequence[Model]):
             found[has_curve] = self.all_curves.integrals(curve, maturity[has_curve])
         return found
 
+    def spreads(self, places: Integers, maturity: Floats) -> Floats:
+        """`spread_at` in a row for each, for models that have no short cuts."""
+        keys = np.column_stack([self.pair[places], maturity])
+        firsts, key_of = distinct_rows(keys)
+        found = [spread_at(*self.pairs[int(pair)], time) for pair, time in keys[firsts].tolist()]
+        return np.reshape(found, (-1, 2))[key_of]
+
     def log_kurtosis(self, places: Integers, maturity: Floats) -> Floats:
         """How far the vol has spread by then. For a lognormal it is the variance of ln V."""
         spread = np.square(self.eta.take(places) * maturity ** self.hurst.take(places))
         if not self.pairs:
             return np.asarray(spread)
         rows = np.flatnonzero(self.pair[places] != NONE)
-        keys = np.column_stack([self.pair[places[rows]], maturity[rows]])
-        firsts, key_of = distinct_rows(keys)
-        pairs = [(*self.pairs[int(pair)], time) for pair, time in keys[firsts].tolist()]
-        by_key = [g.log_kurtosis(float(kernel.variance(np.array(t)))) for kernel, g, t in pairs]
-        spread[rows] = np.array(by_key)[key_of]
+        spread[rows] = self.spreads(places[rows], maturity[rows])[:, 1]
         return np.asarray(spread)
 
     @cached_property
@@ -155,6 +158,13 @@ class ModelTable(Sequence[Model]):
             for kernel, volatility in self.pairs
         ]
         return np.array([*by_pair, 1])[self.pair]
+
+
+@lru_cache(maxsize=1024)  # as a run asks for it to discretise, and again to estimate
+def spread_at(kernel: Kernel, volatility: Volatility, time: float) -> tuple[float, float]:
+    """The variance of X then, and the vol's `log_kurtosis`."""
+    variance = float(kernel.variance(np.array([time]))[0])
+    return variance, volatility.log_kurtosis(variance)
 
 
 def _distinct(parts: Sequence[Any], places: Integers) -> tuple[list[Any], Integers]:

@@ -160,12 +160,8 @@ class _GeneralMap:
         self._by_cells = by_cells
         self._kernels = scenarios.models.kernels(scenarios.model)
         self._maps = list(grouped(*scenarios.models.volatilities(scenarios.model)))
-        self._largest = self._ask(_variance, scenarios.maturity[:, None])
-        self.log_variance = np.empty_like(self._largest)
-        for volatility, rows in self._maps:
-            variances, places = np.unique(self._largest[rows, 0], return_inverse=True)
-            kurtoses = np.array([volatility.log_kurtosis(each) for each in variances.tolist()])
-            self.log_variance[rows, 0] = kurtoses[places]
+        spreads = scenarios.models.spreads(scenarios.model, scenarios.maturity)
+        self._largest, self.log_variance = spreads[:, :1], spreads[:, 1:]
 
     def vols(self, cells: Cells) -> Vols:
         (hidden, own), largest = self._hidden_and_own(cells.dt), self._largest
@@ -210,11 +206,6 @@ class _GeneralMap:
                 continue
             for row in rows:
                 yield _alive_at_zero(volatility, second_variances[row]), np.array([row])
-
-
-@lru_cache(maxsize=1024)
-def _variance(kernel: Kernel, times: tuple[float, ...]) -> Floats:
-    return kernel.variance(np.array(times))
 
 
 @lru_cache(maxsize=1024)
