@@ -4,8 +4,6 @@ import math
 import os
 import sys
 import threading
-from contextlib import nullcontext
-from types import SimpleNamespace
 
 import pytest
 
@@ -148,15 +146,14 @@ def test_our_own_threads_set_the_limit_too(monkeypatch):
     limited = set()
 
     class Library:
-        lib_controllers = (SimpleNamespace(num_threads=4),)
+        num_threads = 4
 
-        def limit(self, limits):
-            limited.add((threading.current_thread().name.partition("_")[0], limits))
-            return nullcontext()
+        def set_num_threads(self, count):
+            limited.add((threading.current_thread().name.partition("_")[0], count))
 
     monkeypatch.setattr(blas, "_libraries", lambda: [Library()])
     list(threads.in_order(lambda *_: None, range(4), threads=2))
-    assert limited == {("rbergomi", 1)}
+    assert limited == {("rbergomi", 1), ("rbergomi", 4)}
 
 
 def test_the_blas_that_scipy_loads_for_a_fit_is_bound_too(blas_threads):

@@ -115,7 +115,7 @@ def test_each_of_many_models_has_the_bits_that_it_has_alone(native, terms):
     ],
 )
 def test_its_vols_do_not_jump(native, name, values, terms):
-    """A control's coming or going used to move a vol by 1e-4 in the first two."""
+    """In the first two a control comes or goes, which must not move a vol."""
     accuracy = {"tol": 5e-3} if terms is SURFACE else {"paths": 2048}
     plan = rb.prepare(MODEL, **terms, **accuracy, dtype="float64")
     vols = plan.price(rb.Models(MODEL, **{name: values})).implied_vol

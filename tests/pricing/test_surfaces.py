@@ -54,7 +54,7 @@ def test_a_smooth_curve_takes_few_maturities_and_an_event_takes_more_near_it(nat
     "model",
     [
         replace(MODEL, xi=STEP),  # which needs the events' part of the gap
-        rb.RoughBergomi(0.3, 1.5, -0.8, 0.04),  # the trend's last term, and the neighbouring x
+        rb.RoughBergomi(0.2, 2.3, -0.95, 0.04),  # the trend's last term, and the neighbouring x
         rb.RoughBergomi(0.2, 1.5, -0.95, 0.04),  # the steepness
     ],
     ids=["event", "trend", "steep"],
@@ -118,6 +118,26 @@ def test_a_maturity_with_a_far_strike_is_simulated_itself(native):
     assert_identical(alone, found, 7)
 
 
+@pytest.mark.parametrize(
+    ("model", "maturity"),
+    [
+        (rb.RoughBergomi(0.5, 5, -0.9, 0.04), MATURITY),
+        (rb.RoughBergomi(0.5, 0.5, -0.9, 0.04), np.geomspace(1e-8, 1e-3, 40)),
+    ],
+    ids=["skew", "skews_far_apart"],
+)
+def test_a_wild_model_is_not_read_off_a_surface(native, model, maturity):
+    at = {"maturity": maturity[:, None], "log_strike": np.zeros((1, 1)), "tol": 2e-2}
+    for nodes_of, is_surface in (model, False), (MODEL, True):
+        nodes = rb.prepare(nodes_of, **at)._blueprint.stages[0].nodes
+        assert isinstance(nodes, SurfaceNodes) == is_surface
+    vols = np.full(len(nodes.simulated) * len(nodes.x), 0.2)
+    known = smiles.NodeVols(np.tile(vols, 2), np.zeros((2, 2 * len(vols))), None)
+    tame, wild = nodes.under(ModelTable.of([MODEL, model])).read(known).gap.reshape(2, -1)
+    assert np.isfinite(tame).all()
+    assert np.isinf(wild).all()
+
+
 def test_greeks_and_a_books_total_agree_with_those_on_fixed_paths(native):
     found, fine = (surface(MODEL, greeks=True, **o) for o in ({}, {"tol": None, "paths": 2**14}))
     for name in "delta", "vega":
@@ -175,9 +195,9 @@ def test_the_weights_in_maturity_give_back_a_quartic():
     np.testing.assert_allclose(
         weights.smooth @ time_axis(MATURITY[nodes]) ** 4, time_axis(MATURITY) ** 4, atol=1e-9
     )
-    np.testing.assert_allclose(
-        weights.straight @ nodes**2, np.interp(range(40), nodes, nodes**2), atol=1e-9
-    )
+    axis = time_axis(MATURITY)
+    wanted = np.interp(axis, axis[nodes], nodes**2)
+    np.testing.assert_allclose(weights.straight @ nodes**2, wanted, atol=1e-9)
 
 
 def test_the_compiled_reading_is_numpys(native, monkeypatch):

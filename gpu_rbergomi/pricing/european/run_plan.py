@@ -206,7 +206,8 @@ class _Run:
                 _MOST_RECORDED_PATHS // (paths * len(worklist.scenarios)),
                 _MOST_RECORDED_PRICES // (paths * len(worklist.term)),
             )
-        self._repeated: dict[int, tuple[Worklist, Integers]] = {}
+        self._last_worklist = worklist.under(worklist.scenarios.models.only(np.zeros(1, np.int64)))
+        self._name = object()  # among the recordings
 
     def price(self, engine: Engine, models: ModelTable, k: Floats | None) -> EuropeanEstimates:
         if self._is_worth_recording(models) and (machine := engine.plain_machine):
@@ -232,16 +233,17 @@ class _Run:
     def _replayed(
         self, backend: Backend, threads: int, models: ModelTable, k: Floats | None
     ) -> EuropeanEstimates:
-        if (count := len(models)) not in self._repeated:
-            repeated = self.worklist.under(models)
-            self._repeated[count] = repeated, repeated.scenarios.model
-        worklist, model = self._repeated[count]
+        # Only its layout is used, which is the same for as many other models.
+        worklist, count = self._last_worklist, len(models)
+        if len(worklist.scenarios.models) != count:
+            worklist = self._last_worklist = self.worklist.under(models)
+        model = worklist.scenarios.model
         maturity, k = worklist.scenarios.maturity, worklist.term if k is None else k
         numbers = cell_scenarios(models, model, maturity)
         inputs = [*numbers, k, controls.trust(models.log_kurtosis(model, maturity))]
         # A recording knows how many segments there are, and which models share a process.
         is_new = changes(models.hurst) if count > 1 else np.ones(1, bool)
-        key = id(self), len(numbers.segments), is_new.tobytes()
+        key = self._name, len(numbers.segments), is_new.tobytes()
         if kept := self._recordings.borrow(key):
             summary = kept[0].run(inputs)
         else:

@@ -98,9 +98,12 @@ def search(
 
 
 def node_vols(found: EuropeanEstimates) -> NodeVols:
-    is_ok = are_ok(found.status)
+    """A node whose grid is too coarse has an infinite bias, and is doubted too."""
     errors = np.array([found.vol_stderr, found.vol_bias])
-    return NodeVols(found.vol, errors, None if np.count_nonzero(is_ok) == len(is_ok) else ~is_ok)
+    is_sound = are_ok(found.status) & (found.vol_bias < np.inf)
+    if np.count_nonzero(is_sound) == len(is_sound):
+        return NodeVols(found.vol, errors, None)
+    return NodeVols(found.vol, np.where(errors < np.inf, errors, 0), ~is_sound)
 
 
 def _stages(

@@ -33,19 +33,23 @@ _REACH = -4.0, 2.0  # in k / √w. A maturity with a strike beyond is left out.
 _WIDER = 2  # on the gap in strike, as the nodes of a surface leave more of `tol` than a smile's do
 _LEAST_WIDTH = 0.3  # in x
 _LARGEST_EXPONENT = 50  # keeps the arithmetic finite, however wild the nodes
-_MOST_MATURITIES = 2048  # as some tables grow with their square
+_MOST_MATURITIES = 4096  # which bounds the tables of the skew
 _SCENARIO_COST = 10  # as a number of strikes
 _LEAST_GAIN = 2.0  # in that cost, below which the maturities are simulated one by one
 _EVENTS_SHARE = 0.2  # of `tol`: nodes are added until the events' gap is below it
 
 # The gap, as a share of the vol, has three parts: the trend's last term; s² times what the nodes
-# miss of ln s; and the square of the change in s y from node to node, as a steep call wing can turn
+# miss of ln s; and the cube of the change in s y from node to node, as a steep call wing can turn
 # unseen. With these factors it covers nearly every true gap until the variance of ln V nears 10.
-_CAUTION, _EVENTS, _STEEPNESS = 2.0, 0.8, 1.0
+_CAUTION, _EVENTS, _STEEPNESS = 2.0, 0.8, 6.0
+# The gap misses errors beyond this s, and beyond this ratio of the largest s to the least, by which
+# a node's noise can grow on its way to another maturity.
+_MOST_SKEW, _MOST_SKEW_RATIO = 3.0, 150.0
+_ROOM = 1.5  # nodes are placed only for a model so far within both, as a plan will meet others
 
 
 class _Tables(NamedTuple):
-    """What no model changes. The matrices have a row for each maturity."""
+    """What no model changes. Most have a row for each maturity."""
 
     smooth: Floats
     last_term: Floats
@@ -53,10 +57,10 @@ class _Tables(NamedTuple):
     """These three are those of `InMaturity`."""
     bumps: Floats
     """A column for each span between two nodes, which is 0 at both and 1 in the middle."""
-    misses: Floats
-    """From a value at each maturity to what the nodes miss of it."""
+    spans: Floats
+    """A column for each too, which is 1 within it."""
     span_means: Floats
-    """From the same to its mean over each span."""
+    """From a value at each maturity to its mean within each span."""
     strikes: Floats
     """sinh x."""
     first_nodes: Integers
@@ -83,12 +87,12 @@ class SurfaceNodes:
     def tables(self) -> "_Tables":
         weights = InMaturity.of(self.maturities, self.simulated)
         bumps = 4 * weights.straight[:, :-1] * weights.straight[:, 1:]
-        is_within = bumps > 1e-9
+        spans = (bumps > 1e-9).astype(float)
         return _Tables(
             *weights,
             bumps=bumps,
-            misses=weights.smooth @ np.eye(len(bumps))[self.simulated] - np.eye(len(bumps)),
-            span_means=is_within / np.maximum(is_within.sum(axis=0), 1) @ is_within.T,
+            spans=spans,
+            span_means=(spans / np.maximum(spans.sum(axis=0), 1)).T,
             strikes=np.sinh(self.x),
             first_nodes=len(self.x) * self.smile,
             counts=np.full(len(self.smile), len(self.x)),
@@ -97,8 +101,9 @@ class SurfaceNodes:
     def events(self, skew: Floats) -> Floats:
         """That part of the gap, in the shape of the skew: (models, maturities, 1). A miss may be
         small by chance, so it is at least that of its neighbours."""
-        squares = np.square(self.tables.misses @ np.log(skew))
-        miss = np.sqrt(np.maximum(squares, self.tables.span_means @ squares))
+        tables, log_skew = self.tables, np.log(skew)
+        squares = np.square(tables.smooth @ log_skew.take(self.simulated, axis=1) - log_skew)
+        miss = np.sqrt(np.maximum(squares, tables.spans @ (tables.span_means @ squares)))
         return np.asarray(miss * skew * skew * _EVENTS)
 
     def under(self, models: ModelTable) -> "Surfaces":
@@ -111,7 +116,7 @@ class Surfaces:
     def __init__(self, nodes: SurfaceNodes, models: ModelTable) -> None:
         self._nodes, self._tables, own = nodes, nodes.tables, nodes.simulated
         variance, skew = first_order_skew(models, nodes.maturities)
-        deviation = np.sqrt(variance)
+        deviation, self._is_wild = np.sqrt(variance), _wildness(skew) > 1
         self._level, self._skew = np.sqrt(variance / nodes.maturities)[..., None], skew[..., None]
         self._at_nodes = self._level.take(own, axis=1), self._skew.take(own, axis=1)
         scale = np.add.reduce(nodes.deviation / deviation, axis=1, keepdims=True)
@@ -132,9 +137,9 @@ class Surfaces:
     def read(self, known: NodeVols) -> Reading:
         nodes, tables, skew = self._nodes, self._tables, self._skew
         y = self._normalised(known.vol)
-        vol, steps = self._vols(y), y[:, 1:] - y[:, :-1]
+        vol, steps = self._vols(y), np.abs(y[:, 1:] - y[:, :-1])
         shares = np.abs(tables.last_term @ y) * _CAUTION
-        shares += tables.bumps @ (steps * steps * _STEEPNESS) * skew
+        shares += tables.bumps @ (steps * steps * steps) * (_STEEPNESS * skew * skew)
         # Where a smile turns, the turn moves from one x to the next, and may show at either.
         shares[..., 1:] = np.maximum(shares[..., 1:], shares[..., :-1])
         shares[..., :-1] = np.maximum(shares[..., :-1], shares[..., 1:])
@@ -147,7 +152,9 @@ class Surfaces:
         errors = np.concatenate([self._between(known.errors), gap.reshape(1, -1)])
         level = self._level.take(nodes.smile, axis=1).ravel()
         found = read_smiles(self.places, NodeVols(vol.ravel(), errors, is_doubted), level)
-        return Reading(found.vol, found.errors[:2], found.gap + found.errors[2])
+        gap = found.gap + found.errors[2]
+        gap.reshape(len(skew), -1)[self._is_wild] = np.inf
+        return Reading(found.vol, found.errors[:2], gap)
 
     def straight(self, values: Floats) -> Floats:
         return Stencil(*self.places).straight(self._between(values))
@@ -172,6 +179,12 @@ class Surfaces:
         shape = *values.shape[:-1], *self._at_nodes[0].shape[:2], len(self._nodes.x)
         found = self._tables.straight @ values.reshape(shape)
         return np.asarray(found.reshape(*shape[:-3], self._level.size * shape[-1]))
+
+
+def _wildness(skew: Floats) -> Floats:
+    """For each model: over 1 if it is out of a surface's reach."""
+    limit = np.minimum(skew.min(axis=1) * _MOST_SKEW_RATIO, _MOST_SKEW)
+    return np.asarray(skew.max(axis=1) / limit)
 
 
 def spread_out(maturities: Floats, count: int) -> Integers:
@@ -222,6 +235,8 @@ def _placed(
         spread_out(smiles.maturity, first_nodes),
     )
     variance, skew = first_order_skew(models, smiles.maturity)
+    if _wildness(skew).max() * _ROOM > 1:
+        return None
     level = np.sqrt(variance / smiles.maturity)
     while first_nodes <= len(simulated) <= most:
         nodes = SurfaceNodes(smiles.maturity, deviation[near], simulated, x, smile, k[is_own])

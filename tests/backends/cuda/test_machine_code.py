@@ -45,7 +45,7 @@ def instances(real):
             *(instance("increments", real, kind) for kind in (philox, merged, with_residuals)),
             *(instance(name, real) for name in ("normals", "point_visits", "scramble_visits")),
         ],
-        "tables.cu": [instance("pack_teams", real)],
+        "tables.cu": [instance(name, real) for name in ("pack_teams", "discretise")],
         "dates.cu": [
             instance("dated_paths", real, philox, rows, 3, 12, 0, 0),
             instance("dated_paths", real, philox, rows, 5, 16, 2, 6),
