@@ -11,7 +11,6 @@ import gpu_rbergomi as rb
 from benchmarks import baseline, calls, markdown, paper
 from benchmarks.random_models import Case
 from benchmarks.tolerance import fine_vols
-from gpu_rbergomi.pricing.european import smiles
 from gpu_rbergomi.pricing.job import FIRST_SOBOL_EFFORT
 
 
@@ -74,7 +73,7 @@ def wings() -> None:
     models = [paper.model(rho) for rho in (-0.9, -0.3, 0.0)]
     log_strikes = [-1.5, -1, -0.6, -0.3, 0.2, 0.3, 0.5, 1]
     priced = partial(rb.price, models, paper.MATURITY, log_strike=log_strikes)
-    with mock.patch.object(smiles, "_ROUGH", 0):  # so that every wing is aimed at
+    with mock.patch("gpu_rbergomi.pricing.european.wings._ROUGH", 0):  # to aim at every wing
         limit = priced(paths=2**22, max_steps=512, seed=2**50).implied_vol
     truths = {32: priced(steps=32, paths=2**26, seed=2**50).implied_vol, None: limit}
     rows = [

@@ -103,7 +103,7 @@ def _trips(kernel: str, sizes: tuple[int, ...]) -> tuple[int, ...]:
         case (("normals" | "increments"), (_, _, _, steps, *_)):
             return -(-steps // 2), 1
         case "discretise", (_, grids, all_steps, *_):
-            return grids, all_steps // grids  # its other inner loops are about as long
+            return grids, 5 * -(-all_steps // (32 * grids))  # a series, at each of a thread's steps
         case "pack_teams", _:
             return 1, 1
         case "dated_paths", (steps, dates, arrays):

@@ -73,7 +73,7 @@ enum Outcome { DONE, BEYOND_LIMITS, OUT_OF_MEMORY };
 
 RB_EXPORT Outcome rb_discretise(const CellTask<double>* task) {
   if (task->grids > MOST_CELL_GRIDS || task->hidden.columns > 2 + 2 * MOST_LAGS) return BEYOND_LIMITS;
-  for (int64 row = 0; row < task->scenarios; ++row) discretise_scenario(*task, row);
+  for (int64 row = 0; row < task->scenarios; ++row) discretise_scenario<Alone>(*task, row);
   return DONE;
 }
 

@@ -45,6 +45,15 @@ struct CellTask {
   Real* extrapolants;                            // [scenarios][2][grids][2 legs]
 };
 
+// A `Crew` is the threads that share one scenario. Each takes every SIZE-th entry of a long array,
+// from its `place`, and reads only the entries that it wrote. On a CPU the crew is one thread.
+struct Alone {
+  static constexpr int SIZE = 1;
+
+  static RB_INLINE int place() { return 0; }
+  static RB_INLINE double total(double value) { return value; }
+};
+
 class AtHurst {
  public:
   RB_INLINE explicit AtHurst(double hurst) {
@@ -54,14 +63,25 @@ class AtHurst {
     }
   }
 
-  // So many of its columns, from the first that is wanted.
-  RB_INLINE void look_up(const Series& series, int64 first, int64 count, double* out) const {
-    for (int64 column = 0; column < count; ++column) out[column] = 0;
+  RB_INLINE double at(const Series& series, int64 column) const {
+    double sum = 0;
     for (int n = 0; n < series.terms; ++n) {
-      const double* row = series.coefficients + n * series.columns + first;
-      RB_VECTORISE
-      for (int64 column = 0; column < count; ++column) {
-        out[column] = mul_add(polynomials_[n], row[column], out[column]);
+      sum = mul_add(polynomials_[n], series.coefficients[n * series.columns + column], sum);
+    }
+    return sum;
+  }
+
+  // This thread's share of so many columns, from the first that is wanted.
+  template <class Crew>
+  RB_INLINE void look_up(const Series& series, int64 first, int64 count, double* out) const {
+    if constexpr (Crew::SIZE > 1) {
+      for (int64 i = Crew::place(); i < count; i += Crew::SIZE) out[i] = at(series, first + i);
+    } else {  // the same sums, a vector of columns at a time
+      for (int64 i = 0; i < count; ++i) out[i] = 0;
+      for (int n = 0; n < series.terms; ++n) {
+        const double* row = series.coefficients + n * series.columns + first;
+        RB_VECTORISE
+        for (int64 i = 0; i < count; ++i) out[i] = mul_add(polynomials_[n], row[i], out[i]);
       }
     }
   }
@@ -96,22 +116,24 @@ struct GridMeans {
   double variance, vol, rho_damping;  // E[I], E[A], and the factor on rho
 };
 
-// Writes the levels of one grid, whose first step has this column. Until then they hold what the
+// Writes the levels of one grid, whose first step has this column. At first they hold what the
 // table has for the variance of each step's Y.
-template <class Real>
-RB_INLINE GridMeans fill_levels(const CellTask<Real>& task, int64 row, int64 column, int64 steps,
-                                double scale) {
+template <class Crew, class Real>
+RB_INLINE GridMeans fill_levels(const CellTask<Real>& task, const AtHurst& table, int64 row,
+                                int64 column, int64 steps, double scale) {
   const CellScenario& own = task.scenario[row];
   const Curve curve = {task.segment + int64(own.first_segment), int64(own.segments)};
   const bool is_flat = own.level > 0;
   const double dt = own.maturity / steps, power = smaller(own.hurst + 0.5, 1.0);
   const double whole = is_flat ? 0 : curve.at(own.maturity).integral;
   double* levels = task.levels + row * task.all_steps + column;
+  table.look_up<Crew>(task.weights, 1 + task.factors + column, steps, levels);
   double variance = 0, vol = 0, driven = 0, undamped = 0;
   Curve::Point start = {0, 0, 0};
-  for (int64 step = 0; step < steps; ++step) {
+  for (int64 step = Crew::place(); step < steps; step += Crew::SIZE) {
     double of_cell = own.level * dt;
     if (!is_flat) {
+      if (Crew::SIZE > 1) start = curve.at(own.maturity * (double(step) / steps));
       const Curve::Point end = curve.at(own.maturity * (double(step + 1) / steps));
       const bool is_within = end.place == start.place;
       const double value = curve.segment[end.place].value;
@@ -128,7 +150,8 @@ RB_INLINE GridMeans fill_levels(const CellTask<Real>& task, int64 row, int64 col
     levels[step] = root * half * half;
     variance += of_cell, vol += root * half;
   }
-  return {variance, vol, is_flat ? 1 : smaller(driven / undamped, 1.0)};
+  driven = Crew::total(driven), undamped = Crew::total(undamped);
+  return {Crew::total(variance), Crew::total(vol), is_flat ? 1 : smaller(driven / undamped, 1.0)};
 }
 
 struct CellCoupling {
@@ -136,6 +159,7 @@ struct CellCoupling {
 };
 
 // `hidden` has the own weight, the hidden variance, and then each lag's mass and variogram.
+template <class Crew>
 RB_INLINE CellCoupling couple(const double* hidden, int64 lags, double hurst, double scale,
                               double rho, int64 steps) {
   const double root = square_root(2 * hurst), squared = scale * scale;
@@ -145,13 +169,14 @@ RB_INLINE CellCoupling couple(const double* hidden, int64 lags, double hurst, do
 
   double terms[MOST_LAGS], once = 0, squares = 0;
   RB_VECTORISE
-  for (int64 lag = 0; lag < lags; ++lag) {
+  for (int64 lag = Crew::place(); lag < lags; lag += Crew::SIZE) {
     terms[lag] = exp2_minus_one(smaller(-squared / 2 * hidden[2 + lags + lag], 12.5) * LOG2_E);
   }
-  for (int64 lag = 0; lag < lags; ++lag) {
+  for (int64 lag = Crew::place(); lag < lags; lag += Crew::SIZE) {
     const double weighted = terms[lag] * root * hidden[2 + lag];
     once += weighted, squares += weighted * terms[lag];
   }
+  once = Crew::total(once), squares = Crew::total(squares);
   const double with_vol = 2 * scale * once, with_variance = 2 * scale * (2 * once + squares);
   const double damped = rho * damping, lean = damped * slope;
   const double surplus = 2.0 / 3 * lean * lean * lean, on_leverage = damped * damped * with_vol;
@@ -206,37 +231,45 @@ RB_INLINE void fill_extrapolants(double hurst, double finest_scale, const double
   }
 }
 
-template <class Real>
+template <class Crew, class Real>
 RB_INLINE void discretise_scenario(const CellTask<Real>& task, int64 row) {
   const CellScenario& own = task.scenario[row];
   const AtHurst table(own.hurst);
   const double root = square_root(2 * own.hurst);
   double *nearest = task.nearest + 2 * row, *loadings = task.loadings + row * task.factors;
+  table.look_up<Crew>(task.weights, 1, task.factors, loadings);
+  for (int64 i = Crew::place(); i < task.factors; i += Crew::SIZE) loadings[i] *= root;
+
+  const int64 lags = task.hidden.columns / 2 - 1;
   double hidden[2 + 2 * MOST_LAGS];
-  table.look_up(task.weights, 0, 1, nearest);
-  table.look_up(task.weights, 1, task.factors, loadings);
-  table.look_up(task.weights, 1 + task.factors, task.all_steps, task.levels + row * task.all_steps);
-  table.look_up(task.hidden, 0, task.hidden.columns, hidden);
-  nearest[0] *= root, nearest[1] = 0;
-  for (int64 factor = 0; factor < task.factors; ++factor) loadings[factor] *= root;
+  hidden[0] = table.at(task.hidden, 0), hidden[1] = table.at(task.hidden, 1);
+  table.look_up<Crew>(task.hidden, 2, lags, hidden + 2);
+  table.look_up<Crew>(task.hidden, 2 + lags, lags, hidden + 2 + lags);
+
   const double log_variance =
       own.eta * own.eta * exponential(2 * own.hurst * logarithm(own.maturity));
   double damping[MOST_CELL_GRIDS] = {};
   for (int64 grid = 0, column = 0; grid < task.grids; column += task.steps[grid++]) {
     const int64 steps = task.steps[grid], place = row * task.grids + grid;
     const double scale = own.eta / 2 * exponential(own.hurst * logarithm(own.maturity / steps));
-    const GridMeans means = fill_levels(task, row, column, steps, scale);
+    const GridMeans means = fill_levels<Crew>(task, table, row, column, steps, scale);
     const CellCoupling coupling =
-        couple(hidden, task.hidden.columns / 2 - 1, own.hurst, scale, own.rho * means.rho_damping, steps);
-    task.scales[place] = scale, damping[grid] = coupling.damping;
-    for (int i = 0; i < 3; ++i) task.corrections[3 * place + i] = Real(coupling.correction[i]);
-    for (int64 i = 0; i < task.recipes; ++i) {
+        couple<Crew>(hidden, lags, own.hurst, scale, own.rho * means.rho_damping, steps);
+    damping[grid] = coupling.damping;
+    for (int64 i = Crew::place(); i < task.recipes; i += Crew::SIZE) {
       fill_formula(task.recipe[i], coupling, means, log_variance,
                    task.formulas + 6 * (i * task.scenarios * task.grids + place));
     }
+    if (Crew::place() == 0) {
+      task.scales[place] = scale;
+      for (int i = 0; i < 3; ++i) task.corrections[3 * place + i] = Real(coupling.correction[i]);
+    }
   }
-  fill_extrapolants(own.hurst, task.scales[row * task.grids], damping, task.grids,
-                    task.extrapolants + row * 4 * task.grids);
+  if (Crew::place() == 0) {
+    nearest[0] = root * table.at(task.weights, 0), nearest[1] = 0;
+    fill_extrapolants(own.hurst, task.scales[row * task.grids], damping, task.grids,
+                      task.extrapolants + row * 4 * task.grids);
+  }
 }
 
 }  // namespace rb

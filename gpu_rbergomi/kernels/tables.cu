@@ -4,10 +4,23 @@
 
 namespace rb {
 
-// A thread for each scenario.
+// A crew of cell_scheme.h.
+struct Warp {
+  static constexpr int SIZE = 32;
+
+  static RB_INLINE int place() { return threadIdx.x % SIZE; }
+  static RB_INLINE double total(double value) {
+    RB_UNROLL
+    for (int half = SIZE / 2; half > 0; half /= 2) value += __shfl_xor_sync(~0u, value, half);
+    return value;
+  }
+};
+
+// A warp for each scenario.
 template <class Real>
 __global__ void discretise(const CellTask<Real> task) {
-  if (thread_index() < task.scenarios) discretise_scenario(task, thread_index());
+  const int64 row = thread_index() / Warp::SIZE;
+  if (row < task.scenarios) discretise_scenario<Warp>(task, row);
 }
 
 // Mirrored in backends/cuda/teams.py. The arrays of a Simulation go in, and those of Teams in

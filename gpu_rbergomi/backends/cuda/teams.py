@@ -18,6 +18,8 @@ from gpu_rbergomi.backends.cuda.source import (
 from gpu_rbergomi.backends.types import Simulation
 from gpu_rbergomi.common.arrays import Array, Integers, spans
 
+_WARP = 32  # threads, which share a scenario
+
 
 def discretise(scheme: CellScheme, scenarios: CellScenarios) -> CellCoefficients:
     (kernel,) = kernels("tables.cu", instance("discretise", REAL[scheme.dtype]))
@@ -29,7 +31,7 @@ def discretise(scheme: CellScheme, scenarios: CellScenarios) -> CellCoefficients
     )
     sizes = count, len(steps), sum(steps), len(scheme.decays), len(scheme.recipes)
     series = weights, *scheme.weights.shape, hidden, *scheme.hidden.shape
-    kernel(count, struct(*sizes, sent_steps, *series, *rest, *out))
+    kernel(count * _WARP, struct(*sizes, sent_steps, *series, *rest, *out))
     return out
 
 
