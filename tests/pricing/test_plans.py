@@ -160,6 +160,13 @@ def test_a_plan_for_many_models_suits_the_hardest(native, terms):
     assert (for_one.price(models).status[:, can_be_ok] != "ok").any()
 
 
+def test_one_models_drift_does_not_cost_another_its_tol(native):
+    terms = (0.1, 2.5, -0.9, 0.04), (0.1, 1, -0.5, 0.16), (0.1, 1.5, -0.9, 0.02)
+    models = [rb.RoughBergomi(*each) for each in terms]
+    plan = rb.prepare(models, 0.25, log_strike=[-0.5, 0, 0.2], tol=2e-3)
+    assert (plan.price(models).status == "ok").all()
+
+
 def test_a_price_tol_spares_the_wings_as_it_does_in_price(native):
     options = {"log_strike": [0, 0.6], "price_tol": 1e-6, "max_paths": 2**14}
     found = rb.prepare(MODEL, 0.25, **options).price(MODEL)

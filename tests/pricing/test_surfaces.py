@@ -10,6 +10,7 @@ from scipy.stats import binom
 
 import gpu_rbergomi as rb
 from benchmarks import plans
+from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.models.skew import first_order_skew
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.european import smiles
@@ -20,7 +21,9 @@ from gpu_rbergomi.pricing.european.interpolation import (
     differences,
     time_axis,
 )
+from gpu_rbergomi.pricing.european.search import node_vols
 from gpu_rbergomi.pricing.european.surfaces import SurfaceNodes, spread_out
+from gpu_rbergomi.products.status import all_ok
 from tests.support import MODEL, SIGMAS, assert_identical, assert_within
 
 MATURITY = np.geomspace(0.01, 2, 40)
@@ -136,6 +139,13 @@ def test_a_wild_model_is_not_read_off_a_surface(native, model, maturity):
     tame, wild = nodes.under(ModelTable.of([MODEL, model])).read(known).gap.reshape(2, -1)
     assert np.isfinite(tame).all()
     assert np.isinf(wild).all()
+
+
+def test_a_node_whose_bias_is_unbounded_is_doubted_and_spoils_no_other():
+    found = EuropeanEstimates._make([np.full(3, 0.01)] * len(EuropeanEstimates._fields))
+    known = node_vols(found._replace(status=all_ok(3), vol_bias=np.array([0, np.inf, 0])))
+    assert known.is_doubted.tolist() == [False, True, False]
+    assert np.isfinite(known.errors).all()
 
 
 def test_greeks_and_a_books_total_agree_with_those_on_fixed_paths(native):
