@@ -28,6 +28,7 @@ from gpu_rbergomi.schemes.scenarios import Scenarios
 _NODES = 11
 _MARGIN = 1.1  # they reach this far beyond the quotes, for the stretch in `vols`
 _NOISIEST = 0.05
+_MOST_READ_OFF = 6e-4  # in vol, as a root mean square. Reading off loses about a fifth of it.
 
 
 class Smiles(NamedTuple):
@@ -83,7 +84,7 @@ class Surface:
 
     def price(self, models: Sequence[Model], job: Job, cheap: Job | None = None) -> Smiles:
         """The models share one curve. Many expiries may be priced by a `cheap` job, as what the
-        whole one would change can be read off a few."""
+        whole one would change can be read off a few, if it is small."""
         table = ModelTable.of(models)
         if not (
             len(self._refined.simulated) > 2 and cheap and EuropeanPricer(job.method).is_smooth
@@ -93,6 +94,8 @@ class Surface:
         fine, rough = (
             self._simulated(table, each, simulated, surfaces.log_strike) for each in (job, cheap)
         )
+        if np.sqrt(np.mean((fine.vols - rough.vols) ** 2)) > _MOST_READ_OFF:
+            return self._simulated(table, job, self._expiries, self._nodes)
         vols = self.rough(table, cheap)
         vols += self._read(surfaces, fine.vols) - self._read(surfaces, rough.vols)
         noise, bias = (surfaces.straight(a.reshape(-1, fine.vols.size)) for a in fine[1:])

@@ -5,7 +5,7 @@
 namespace rb {
 
 // Sample s is point s / SCRAMBLES of scramble s % SCRAMBLES.
-constexpr int SCRAMBLES = 32;
+[[maybe_unused]] constexpr int SCRAMBLES = 32;
 
 // One coordinate of one point, with its bits reversed as those of the direction numbers are.
 // `directions` points at the coordinate's first number, and `stride` leads to its next.

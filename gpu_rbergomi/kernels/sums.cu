@@ -112,7 +112,8 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
   const int first = block * int(table.samples) + run * RUN * SCRAMBLES + lane;
   const int stop = smaller(first + RUN * SCRAMBLES, (block + 1) * int(table.samples));
   const int64 scenario = options.scenarios[option], length = table.length();
-  const Strike<Real> strike = out_of_the_money<Real>(options.log_strikes[option]);
+  // Narrowed first, or the compiler may test the double's sign again for each sample.
+  const Strike<Real> strike = out_of_the_money<Real>(Real(options.log_strikes[option]));
   const Ratio<Real>* ratios = table.ratios + scenario * legs * length;
   const Real* columns = table.columns + scenario * Extrapolants * Common * length;
   const auto paths = [&](int term, int grid, int leg) {

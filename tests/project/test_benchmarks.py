@@ -70,7 +70,7 @@ def test_a_call_on_a_card_is_projected_and_labelled(machine):
     command = "-m", "benchmarks.gpu_budget", "--only", "on 16,384 paths", "--seconds", 0
     printed = succeed(sys.executable, *command, cwd=ROOT).stdout
     assert "| T4, projected |" in printed
-    assert "| A smile on 16,384 paths | 8 | 3 |" in printed
+    assert "| A smile on 16,384 paths | 10 | 4 |" in printed
 
 
 def test_a_projection_overlaps_the_host_with_the_card(monkeypatch):

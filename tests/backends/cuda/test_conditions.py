@@ -49,8 +49,8 @@ def test_a_warm_smile_takes_few_launches_and_uploads(gpu, machine):
         return counts["cuLaunchKernel"] + counts["cudaMemsetAsync"], counts["host to device"]
 
     traffic()
-    assert traffic() == traffic(model=rb.RoughBergomi(0.08, 1.5, -0.5, 0.09)) == (8, 3)
-    assert traffic(seed=11) == (9, 3)  # one more, for its scrambles
+    assert traffic() == traffic(model=rb.RoughBergomi(0.08, 1.5, -0.5, 0.09)) == (10, 4)
+    assert traffic(seed=11) == (11, 4)  # one more, for its scrambles
 
 
 def test_three_strikes_on_one_block_make_thousands_of_threads(gpu, machine):

@@ -164,7 +164,7 @@ from tests.support import smile
 smile(backend="cupy", paths=2**14)
 print(emulator.machine.calls["cuModuleLoadData"])
 """
-    assert emulated(code).stdout == "5\n"
+    assert emulated(code).stdout == "7\n"
 
 
 def test_a_missing_nvrtc_is_named(machine, native, tmp_path):
