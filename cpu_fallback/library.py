@@ -39,15 +39,15 @@ PathTask = _structure(
     (VolMapTask, "vol_map"),
 )
 DatedGridTask = _structure(
-    (c_int64, "steps factor_count factor_stride"),
-    (c_void_p, "counts levels terms factors out"),
+    (c_int64, "shares_process factor_count factor_stride"),
+    (c_void_p, "counts levels terms factors mixing"),
     (VolMapTask, "vol_map"),
 )
 DatedTask = _structure(
     (NoiseTask, "noise orthogonal"),
     (c_uint64, "first_sample"),
-    (c_int64, "samples grids dates legs kind threads"),
-    (c_void_p, "grid"),
+    (c_int64, "samples rows grids dates legs kind streams threads"),
+    (c_void_p, "normals grid out"),
 )
 SumTask = _structure(
     (
@@ -112,7 +112,8 @@ def _open(instruction_set: str) -> ctypes.CDLL:
     library.rb_normals.argtypes = [c_int, c_uint64, c_uint32, c_uint64, c_int64, c_int64, c_void_p]
     library.rb_add_blocks.argtypes = [*[c_int64] * 3, c_int, *[c_void_p] * 3]
     library.rb_philox.restype = library.rb_normals.restype = library.rb_add_blocks.restype = None
-    library.rb_add_payoffs.argtypes, library.rb_add_payoffs.restype = [c_int, c_void_p], None
+    library.rb_add_payoffs.argtypes = [c_int, c_void_p, c_int64]
+    library.rb_evaluate.argtypes = [c_int, *[c_void_p] * 3, c_int64, c_int64]
     for function in library.rb_unit_prices, library.rb_implied_vols:
         function.argtypes, function.restype = [c_int64, *[c_void_p] * 4], c_int64
     library.rb_read_smiles.argtypes = [POINTER(SmileTask), c_double, c_double]

@@ -11,7 +11,8 @@ from cpu_fallback.addresses import Addresses
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpu_rbergomi.backends import recording
 from gpu_rbergomi.backends.compiled import CellCoefficients, CellScenarios, CellScheme
-from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation, PayoffTerms
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.threads import in_order, own_threads, processor_name
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
@@ -48,6 +49,7 @@ _LANES = 64
 _BATCH_INTEGRALS = 3 << 15  # samples, counted once for each grid and scenario
 _MOST_SCENARIOS, _MOST_OPTIONS = 256, 4096
 _MOST_KEPT_NORMALS = 1 << 20  # any more would come from beyond the caches, which saves little
+_STEPS_A_PAYOFF, _PATHS_A_CHUNK = 4, 1 << 12
 _STEPS_PER_START = 1 << 15  # take about as long as starting a thread
 
 
@@ -183,24 +185,22 @@ class NativeBackend(NumpyBackend):
     def dated_paths(
         self, simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll
     ) -> None:
-        address, dtype = Addresses(), simulation.dtype
-        grids = [_dated_grid_task(grid, dtype, address) for grid in simulation.grids]
-        task = library.DatedTask(
-            noise=_noise_task(simulation.noise, address),
-            orthogonal=_noise_task(simulation.orthogonal, address),
-            grids=len(grids),
-            dates=simulation.dates,
-            legs=out.legs,
-            kind=simulation.kind,
-        )
-        per_call, task.threads = _call_size(len(samples), sum(simulation.noise.steps))
+        if "native" not in simulation.kept:
+            simulation.kept.setdefault("native", _dated_task(simulation))
+        task, address = library.DatedTask.from_buffer_copy(simulation.kept["native"][0]), Addresses()
+        steps = len(simulation.rows) * sum(grid.steps for grid in simulation.grids)
+        (per_call, task.threads), task.legs = _call_size(len(samples), steps), out.legs
         for part in slices(len(samples), per_call):
             poll()
-            for place, grid in enumerate(grids):
-                grid.out = address([_strided(a, place) for a in out.of_samples(part)], np.int64)
-            task.grid = address.of_all(grids)
+            own = out.of_samples(part)
+            strided = [
+                [0 if array is None else array.ctypes.data, *strides]
+                for grid in range(task.grids)
+                for array, strides in own.strides(grid)
+            ]
+            task.out = address(strided, np.int64)
             task.first_sample, task.samples = samples[part.start], len(samples[part])
-            _call(self.library.rb_dated_paths, dtype, task)
+            _call(self.library.rb_dated_paths, simulation.dtype, task)
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         scenario_count, grids, legs, blocks, samples = terms.shape
@@ -250,14 +250,34 @@ class NativeBackend(NumpyBackend):
             _call(self.library.rb_sums, terms.dtype, task)
         return found
 
-    def add_payoffs(self, terms: PayoffTerms, out: Sums) -> None:
-        address = Addresses()
-        paid = address([(address(a, a.dtype), a.itemsize) for a in terms.paid], np.int64)
-        arrays = [address(each, each.dtype) for each in terms[:3]]
-        arrays += paid, address(terms.scales), address(np.empty(terms.table_shape))
-        arrays += (0 if each is None else each.ctypes.data for each in out)
-        task = address([*terms.words(out), *arrays], np.uint64)
-        self.library.rb_add_payoffs(terms.prices.itemsize, task)
+    def add_payoffs(self, payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None:
+        if "native" not in payoffs.kept:
+            address = Addresses()
+            tables = [address(each, each.dtype) for each in payoffs.arrays(planes.dtype)]
+            payoffs.kept.setdefault("native", (tables, address))
+        arrays = (0 if each is None else each.ctypes.data for each in (planes, paid, *out))
+        words = [*payoffs.words(planes, *out), *payoffs.kept["native"][0], *arrays]
+        task, work = np.array(words, np.uint64), len(payoffs.calls) * planes[0, 0].size
+        threads = min(_threads_for(work * _STEPS_A_PAYOFF), len(payoffs.calls))
+        _check(self.library.rb_add_payoffs(planes.itemsize, task.ctypes.data, threads))
+
+    def evaluate(self, task: Evaluation, out: Array) -> None:
+        self._evaluate(task, out.ctypes.data, 0)
+
+    def output_products(self, task: Evaluation) -> Array:
+        chunks, outputs = -(-task.planes.shape[-1] // _PATHS_A_CHUNK), task.program.outputs
+        products = np.empty((chunks, outputs, outputs))
+        self._evaluate(task, 0, products.ctypes.data)
+        return products.sum(axis=0)
+
+    def _evaluate(self, task: Evaluation, out: int, products: int) -> None:
+        (program, planes, numbers, factors), address = task, Addresses()
+        words = [len(program.code), program.outputs, *planes.shape[1:]]
+        words.append(address(program.code, np.int32))
+        words += (address(each, planes.dtype) for each in (numbers, factors, planes))
+        threads = _threads_for(planes.shape[-1] * len(program.code) // 32)
+        how = out, products, _PATHS_A_CHUNK, threads
+        _check(self.library.rb_evaluate(planes.itemsize, address(words, np.uint64), *how))
 
     def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
         address, sizes = Addresses(), (len(rows), blocks.shape[1], totals.shape[1])
@@ -308,24 +328,38 @@ def _noise_task(noise: Noise, address: Addresses) -> ctypes.Structure:
     return task
 
 
-def _dated_grid_task(grid: DatedGrid, dtype: Precision, address: Addresses) -> ctypes.Structure:
-    return library.DatedGridTask(
-        steps=grid.steps,
-        factor_count=grid.factors.shape[-1],
-        factor_stride=grid.factors[0].size * (len(grid.factors) > 1),
-        counts=address(grid.counts, np.int64),
-        levels=address(grid.levels),
-        terms=address(np.transpose(grid.terms), dtype),
-        factors=address(grid.factors, dtype),
-        vol_map=_vol_map_task(grid.vol_map, address),
+def _dated_task(simulation: DatedSimulation) -> tuple[ctypes.Structure, Addresses]:
+    """With what keeps its arrays alive. It lacks the samples and the outputs."""
+    address, dtype = Addresses(), simulation.dtype
+    grids: list[ctypes.Structure] = []
+    for row, own in enumerate(simulation.rows):
+        for place, grid in enumerate(own):
+            shares_process = simulation.shares_process(row, place)
+            leader = grids[-len(own)] if shares_process else None
+            task = library.DatedGridTask(
+                shares_process=shares_process,
+                factor_count=grid.factors.shape[-1],
+                factor_stride=grid.factors[0].size * (len(grid.factors) > 1),
+                counts=leader.counts if leader else address(grid.counts, np.int64),
+                levels=address(grid.levels),
+                terms=address(np.array(grid.terms).T, dtype),
+                factors=leader.factors if leader else address(grid.factors, dtype),
+                mixing=leader.mixing if leader else address(grid.mixing, dtype),
+                vol_map=_vol_map_task(grid.vol_map, address),
+            )
+            grids.append(task)
+    whole = library.DatedTask(
+        noise=_noise_task(simulation.noise, address),
+        orthogonal=_noise_task(simulation.orthogonal, address),
+        rows=len(simulation.rows),
+        grids=len(simulation.grids),
+        dates=simulation.dates,
+        kind=simulation.kind,
+        streams=simulation.streams,
+        normals=address(simulation.noise.steps, np.int64),
+        grid=address.of_all(grids),
     )
-
-
-def _strided(array: Array, grid: int) -> list[int]:
-    """As `Strided` in dates.h."""
-    if array is None:
-        return [0] * 4
-    return [array[grid].ctypes.data, *(stride // array.itemsize for stride in array.strides[1:])]
+    return whole, address
 
 
 def _fields(term: BlackTerm) -> list[Array]:

@@ -7,11 +7,12 @@ from types import ModuleType
 
 import numpy as np
 
-from cpu_fallback import numpy_dates
+from cpu_fallback import numpy_dates, numpy_payoffs
 from cpu_fallback.normals import SobolNormals, normals
 from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
 from cpu_fallback.volterra import RecursiveVolterra, Volterra
-from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation, PayoffTerms
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.steps import centre, lognormal_terms, step_terms, vol_factors
 from gpu_rbergomi.backends.threads import Item, in_order, processor_name
@@ -121,8 +122,16 @@ class NumpyBackend:
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         return sum_terms(terms, scenarios, log_strikes, poll)
 
-    def add_payoffs(self, terms: PayoffTerms, out: Sums) -> None:
-        numpy_dates.add_payoffs(terms, out)
+    def add_payoffs(self, payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None:
+        numpy_payoffs.add_payoffs(payoffs, planes, paid, out)
+
+    def evaluate(self, task: Evaluation, out: Array) -> None:
+        numpy_payoffs.evaluate(task, out)
+
+    def output_products(self, task: Evaluation) -> Array:
+        rows = np.empty((task.program.outputs, task.planes.shape[-1]))
+        numpy_payoffs.evaluate(task, rows)
+        return rows @ rows.T
 
     def matmul(self, left: Array, right: Array) -> Array:
         """In float64 BLAS is for long sums alone, as its last bits could depend on a matrix's

@@ -1,9 +1,10 @@
-"""Paths that are seen on dates, in NumPy. The twin of dates.h and payoffs.h.
+"""Paths that are seen on dates, in NumPy. The twin of dates.h.
 
 Samples are the last axis.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,10 +15,8 @@ from gpu_rbergomi.backends.dated import (
     DatedPaths,
     DatedSimulation,
     DateTerms,
-    GridConstants,
-    PayoffTerms,
 )
-from gpu_rbergomi.backends.steps import exponential, step_terms, vol_factors
+from gpu_rbergomi.backends.steps import cell_vols, exponential, step_terms, vol_factors
 from gpu_rbergomi.backends.types import (
     HIDDEN,
     LEVERAGE,
@@ -36,24 +35,52 @@ def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: Dated
     """Each of the two has a pair of normals for every sample, and step or date."""
     dtype, (z, u) = simulation.dtype, by_step
     own, spare = (np.ascontiguousarray(each.T) for each in by_date)
-    for place, grid in enumerate(simulation.grids):
-        terms = DateTerms._make(each.astype(dtype)[:, None] for each in grid.terms)
-        if simulation.weights is not None:
-            padded = (np.pad(each, [(0, 0), (0, 1)]) for each in (z, u))
-            convolve = Volterra(simulation.weights, float(grid.terms.residual_weight[0]), dtype)
-            volterra = convolve(*padded).T.copy()
-            legs = _by_steps(grid, terms, volterra, z.T.copy(), own)
-        else:
-            z = merged(z, grid.steps)
-            legs = _by_cells(grid, terms, z.T.copy(), u.T, own, spare, out)
-        for leg, found in zip(range(out.legs), legs, strict=False):
-            found = found._replace(price=terms.forward * exponential(found.price.cumsum(axis=0)))
-            if out.variance is not None:
-                variance = exponential(terms.log_level + terms.eta * found.volterra)
-                found = found._replace(variance=variance)
-            for array, values in zip(out, found, strict=True):
-                if array is not None:
-                    array[place, leg] = values
+    for place, normals in enumerate(simulation.noise.steps):
+        z = merged(z, normals)
+        shared = np.ascontiguousarray(z.T)
+        for row, grid in enumerate(grids[place] for grids in simulation.rows):
+            terms = DateTerms._make(each.astype(dtype)[:, None] for each in grid.terms)
+            if simulation.weights is not None:
+                padded = (np.pad(each, [(0, 0), (0, 1)]) for each in (z, u))
+                residual_weight = float(grid.terms.residual_weight[0])
+                volterra = Volterra(simulation.weights[row], residual_weight, dtype)(*padded)
+                legs = _by_steps(grid, terms, volterra.T.copy(), shared, own)
+            else:
+                if not simulation.shares_process(row, place):
+                    process = _Process.of(grid, terms, shared)
+                legs = _by_cells(grid, terms, process, u.T, own, spare, out)
+            _write(legs, terms, DatedPaths._make(a if a is None else a[row, place] for a in out))
+
+
+def _write(legs: Iterator[DatedPaths], terms: DateTerms, out: DatedPaths) -> None:
+    """`out` is of one row on one grid."""
+    count = len(next(array for array in out if array is not None))
+    for leg, found in zip(range(count), legs, strict=False):
+        found = found._replace(price=terms.forward * exponential(found.price.cumsum(axis=0)))
+        if out.variance is not None:
+            variance = exponential(terms.log_level + terms.eta * found.volterra)
+            found = found._replace(variance=variance)
+        for array, values in zip(out, found, strict=True):
+            if array is not None:
+                array[leg] = values
+
+
+class _Process(NamedTuple):
+    """What the rows of one asset and one kernel share."""
+
+    normals: Array
+    """For each cell: z, and for a basket the other rows of `DatedGrid.mixing` too."""
+    volterra: Array
+    seen: Array
+
+    @classmethod
+    def of(cls, grid: DatedGrid, terms: DateTerms, shared: Array) -> Self:
+        normals = shared[None]
+        if grid.mixing is not None:
+            weights = grid.mixing.astype(shared.dtype).repeat(grid.counts, axis=0)
+            streams = shared.reshape(weights.shape[-1], -1, shared.shape[-1])[:, : grid.steps]
+            normals = np.einsum("cmk,kcs->mcs", weights, streams)
+        return cls(normals, *_volterra(grid, terms, normals[dated.DRIVER]))
 
 
 def merged(increments: Array, steps: int) -> Array:
@@ -79,13 +106,13 @@ def _by_steps(
 
 
 def _by_cells(
-    grid: DatedGrid, terms: DateTerms, z: Array, u: Array, own: Array, spare: Array, out: DatedPaths
+    grid: DatedGrid, terms: DateTerms, process: _Process, u: Array, own: Array, spare: Array, out: DatedPaths
 ) -> Iterator[DatedPaths]:
     """The same. `out` says what is wanted."""
-    ends, volterra, seen = grid.counts.cumsum(), *_volterra(grid, terms, z)
-    on_date, near, far = seen
+    ends, z, volterra = grid.counts.cumsum(), process.normals[dated.DRIVER], process.volterra
+    on_date, near, far = process.seen
     if out.volterra is not None or out.variance is not None:
-        on_date += terms.last_weight * z[ends - 1] + terms.residual_weight * u[ends - 1]
+        on_date = on_date + (terms.last_weight * z[ends - 1] + terms.residual_weight * u[ends - 1])
     slope = terms.scale * terms.first_weight
 
     def by_date(by_step: Array) -> Array:
@@ -104,6 +131,8 @@ def _by_cells(
             sums[LEVERAGE] = side * sums[LEVERAGE] - 2 * slope * sums[VARIANCE]
         whole = sums[VARIANCE] + terms.on_hidden * sums[HIDDEN]
         vol_sum = sums[MEAN_VOL if grid.vol_map else VOL]
+        if grid.mixing is not None:
+            own = _own_normals(grid, terms, side * volterra, process.normals, by_date)
         returns, deviation, surprise = _returns(terms, sums, side * own)
         second = None
         if out.second is not None:
@@ -121,13 +150,37 @@ def _vols(grid: DatedGrid, scale: Array, volterra: Array) -> Array:
     return grid.levels.astype(volterra.dtype)[:, None] * vol_factors(scale, volterra)
 
 
+def _own_normals(
+    grid: DatedGrid,
+    terms: DateTerms,
+    volterra: Array,
+    normals: Array,
+    by_date: Callable[[Array], Array],
+) -> Array:
+    """For an asset of a basket: each date's own normal, from those of its cells."""
+    if grid.vol_map:
+        vol, slope, hidden = cell_vols(grid.vol_map, *_of_map(grid, grid.vol_map, volterra))
+        free = (1 - terms.rho**2).repeat(grid.counts, axis=0)
+        rest = np.sqrt(free * slope * slope + hidden)
+        weights = [np.sqrt(free) * vol, np.where(slope < 0, -rest, rest)]
+    else:
+        weights = [_vols(grid, terms.scale.repeat(grid.counts, axis=0), volterra)]
+    pairs = zip(weights, normals[dated.OWN :], strict=False)
+    total = by_date(sum(weight * normal for weight, normal in pairs))
+    return total / np.sqrt(np.maximum(by_date(sum(each * each for each in weights)), 1e-30))
+
+
 def _mapped(grid: DatedGrid, vol_map: VolMap, volterra: Array, z: Array) -> list[Array]:
+    constants, levels, variances, _ = _of_map(grid, vol_map, volterra)
+    return step_terms(vol_map, constants, levels, variances, volterra, z)
+
+
+def _of_map(grid: DatedGrid, vol_map: VolMap, volterra: Array) -> list[Array]:
+    """The arrays that `cell_vols` takes."""
     if len(constants := vol_map.constants) > 1:
         constants = constants.repeat(grid.counts, axis=0)
-    own = [
-        each.astype(z.dtype)[..., None] for each in (constants.T, grid.levels, vol_map.variances)
-    ]
-    return step_terms(vol_map, own[0], own[1], own[2], volterra, z)
+    by_cell = constants.T, grid.levels, vol_map.variances
+    return [*(each.astype(volterra.dtype)[..., None] for each in by_cell), volterra]
 
 
 def _volterra(grid: DatedGrid, terms: DateTerms, z: Array) -> tuple[Array, Array]:
@@ -162,38 +215,3 @@ def _returns(terms: DateTerms, sums: list[Array], normal: Array) -> tuple[Array,
     compensator = variance / (2 - 4 * bend) + bend * bend * (1 + 4 / 3 * bend)
     orthogonal = own + bend * (normal * normal - 1) - compensator
     return driven - shown / 2 + rest + orthogonal, deviation, own * (own + 2 * driven) - variance
-
-
-@np.errstate(invalid="ignore", over="ignore")  # the sums show it, and the pricer says so
-def add_payoffs(terms: PayoffTerms, out: Sums) -> None:
-    blocks = out.options.shape[2]
-
-    def summed(rows: Sequence[Array]) -> Array:
-        """From (rows, samples) to (blocks, rows, scrambles)."""
-        return np.stack([row.reshape(blocks, -1, SCRAMBLES).sum(axis=1) for row in rows], axis=1)
-
-    def extrapolated(values: Array, weights: Floats) -> Array:
-        """The price and the bias."""
-        return np.einsum("ge,gs->es", weights, np.add(values[:, 0], values[:, 1], dtype=float))
-
-    for scenario, constants in enumerate(terms.constants):
-        prices, (variance, vol, surprise) = terms.prices[:, scenario], terms.totals[:, scenario]
-        c = GridConstants._make(constants.T.astype(prices.dtype)[..., None, None])
-        over_variance = surprise / (variance + c.mean_variance / 16)
-        controls = [
-            (variance / c.mean_variance - 1) * c.on_variance,
-            prices[-1] / c.last_forward - 1,
-            prices.sum(axis=0) / c.all_forwards - 1,
-            (vol / c.mean_vol - 1) * c.on_vol,
-            over_variance,
-            over_variance * np.sqrt(variance),
-        ]
-        one, lost = np.ones(prices.shape[-1]), (prices[-1] < c.least_price)[0].sum(axis=0)
-        both = [(one, 0 * one), *(extrapolated(each, constants[:, :2]) for each in controls)]
-        common, biases = zip(*both, strict=True)
-        if out.scenarios is not None:
-            out.scenarios[scenario] += summed([*(a * b for a in common for b in common), *biases])
-        for sums, paid, scale in zip(out.options[scenario], terms.paid, terms.scales, strict=True):
-            own = paid.reshape(terms.prices.shape[1:])[scenario]
-            price, bias = extrapolated(own, scale * constants[:, :2])
-            sums += summed([*(price * each for each in (*common, price)), bias, abs(price), lost])

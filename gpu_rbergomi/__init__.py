@@ -2,6 +2,7 @@
 
 from gpu_rbergomi import legacy
 from gpu_rbergomi.backends.cuda.probe import release_memory
+from gpu_rbergomi.baskets.basket import Basket
 from gpu_rbergomi.books.pricing import price_book, price_vix_book
 from gpu_rbergomi.books.risk import Risk, risk
 from gpu_rbergomi.calibration.calibrate import calibrate
@@ -31,17 +32,20 @@ from gpu_rbergomi.pricing.european.plan import Plan
 from gpu_rbergomi.pricing.european.prepare import prepare
 from gpu_rbergomi.pricing.european.price import PriceResult, price
 from gpu_rbergomi.pricing.european.skew import SkewResult, atm_skew
-from gpu_rbergomi.pricing.exotic.price import ExoticResult, price_exotic
+from gpu_rbergomi.pricing.exotic.plan import ExoticPlan, prepare_exotic
+from gpu_rbergomi.pricing.exotic.price import price_exotic
+from gpu_rbergomi.pricing.exotic.results import ExoticResult
+from gpu_rbergomi.pricing.exotic.solve import Solution, solve
 from gpu_rbergomi.pricing.paths import Paths, simulate, simulate_batches
 from gpu_rbergomi.pricing.vix import VixResult, price_vix
 from gpu_rbergomi.products.black import black_price
 from gpu_rbergomi.products.exotics import (
     Asian,
-    Autocallable,
     Barrier,
     Bermudan,
     Cliquet,
     Digital,
+    European,
     ForwardStart,
     Payoff,
     VarianceOption,
@@ -50,11 +54,23 @@ from gpu_rbergomi.products.exotics import (
 )
 from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.inversion import implied_vol
+from gpu_rbergomi.products.levels import BestOf, Weighted, WorstOf
 from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.notes import Autocallable, BufferedNote
 from gpu_rbergomi.products.status import Status
 
 __all__ = [
     "Asian",
+    "Basket",
+    "BestOf",
+    "BufferedNote",
+    "European",
+    "ExoticPlan",
+    "Solution",
+    "Weighted",
+    "WorstOf",
+    "prepare_exotic",
+    "solve",
     "AssumptionWarning",
     "Autocallable",
     "BackendError",

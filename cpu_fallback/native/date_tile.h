@@ -1,189 +1,92 @@
 // Paths that are seen on dates, for a tile of samples.
 #pragma once
+
 #include "date_writer.h"
 #include "dates.h"
 #include "helpers.h"
+#include "process_tile.h"
 #include "sobol_tile.h"
-#include "tasks.h"
 #include "vol_tile.h"
-#include "volterra_tile.h"
 
 namespace rb {
 
-// One tile of samples on one grid.
+// One row of a simulation on one grid: its vols and prices, from a process that it may share.
 template <class Real>
 class DateTile {
  public:
   using Row = Real[LANES];
   static constexpr int STRETCH = VolterraTile<Real>::STRETCH;
-  using Pending = Row[2][STRETCH];  // an output's dates that have yet to be written, by leg
 
-  DateTile(const DatedTask& task, const DatedGridTask& grid, int64 offset,
-           const NormalTile<Real>& by_step, const NormalTile<Real>& by_date, Pending* pending)
-      : task_(task),
-        grid_(grid),
-        offset_(offset),
-        terms_(static_cast<const DateTerms<Real>*>(grid.terms)),
-        out_(static_cast<const Strided<Real>*>(grid.out)),
-        by_step_(by_step),
-        by_date_(by_date),
-        pending_(pending),
-        volterra_(grid.factor_count) {}
-
-  void run() {
-    for (int64 first = 0; first < task_.dates; first += STRETCH) {
-      const int count = int(smaller<int64>(STRETCH, task_.dates - first));
-      if (task_.kind == LEFT_POINT) convolve(first, terms_[first].residual_weight, count);
-      for (int row = 0; row < count; ++row) {
-        task_.kind == LEFT_POINT ? take_step(first + row, row) : take_cells(first + row, row);
-        show(first + row, row);
-        fetch(first, count, row * LANES / STRETCH);
-      }
-      for (int output = 0; output < TOTALS; ++output) {
-        for (int leg = 0; leg < task_.legs; ++leg) {
-          write(output, leg, first, count, pending_[output][leg]);
-        }
-      }
+  void start(const DatedTask& task, int64 row, int64 grid, int64 offset,
+             const NormalTile<Real>& by_date) {
+    task_ = &task, grid_ = task.grid + row * task.grids + grid, offset_ = offset;
+    terms_ = static_cast<const DateTerms<Real>*>(grid_->terms), by_date_ = &by_date;
+    for (int output = 0; output < OUTPUTS; ++output) {
+      out_[output] = static_cast<const Strided<Real>*>(task.out)[grid * OUTPUTS + output].of(row);
     }
-    for (int leg = 0; leg < task_.legs; ++leg) write(TOTALS, leg, 0, TOTAL_ROWS, totals_[leg]);
+    clear(log_prices_), clear(totals_[0]), clear(totals_[1]);
   }
 
- private:
-  bool wants(int output) const { return out_[output].values; }
-
-  const Real* weights(int64 date, FactorRow row) const {
-    const Real* table = static_cast<const Real*>(grid_.factors);
-    return table + date * grid_.factor_stride + row * grid_.factor_count;
-  }
-
-  void convolve(int64 date, Real residual_weight, int length) {
-    const Recursion<Real> recursion{grid_.factor_count, terms_[date].first_weight, residual_weight,
-                                    weights(date, DECAYS), weights(date, LOADINGS)};
-    volterra_.convolve(recursion, by_step_.first + step_, by_step_.second + step_, length);
-  }
-
-  // The hybrid scheme's one step to this date, whose stretch has been convolved.
-  void take_step(int64 date, int row) {
+  // The hybrid scheme's one step to this date, which is this row of the process's stretch.
+  void take_step(const ProcessTile<Real>& process, int64 date, int row) {
     const DateTerms<Real> terms = terms_[date];
-    const Real binary_scale = terms.scale * Real(LOG2_E), level = Real(grid_.levels[date]);
+    const Real binary_scale = terms.scale * Real(LOG2_E), level = Real(grid_->levels[date]);
     const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT));
-    const Real *increments = by_step_.first[step_], *normals = by_date_.first[date];
-    if (grid_.vol_map.form) {
-      alignas(64) Row sums[CELLS][2] = {};
-      add_mapped(sums, date, row, 1);
-      move(date, [&](int leg, int lane) { return sums[MEAN_VOL][leg][lane]; });
+    const Row* volterra = process.volterra.values + row;
+    const Real* increments = process.increments[row];
+    if (grid_->vol_map.form) {
+      begin_date();
+      const Stretch<Real> step{1, grid_->levels + date, volterra, process.increments + row};
+      add_mapped_steps(sums_, grid_->vol_map, 0, date, step);
+      move(date, increments, [&](int leg, int lane) { return sums_[MEAN_VOL][leg][lane]; });
     } else if (wants(PRICE)) {
-      move(date, [&](int leg, int lane) {
-        return step_vols(level, leg ? -binary_scale : binary_scale, limit,
-                         volterra_.values[row][lane])
-            .up;
+      move(date, increments, [&](int leg, int lane) {
+        return step_vols(level, leg ? -binary_scale : binary_scale, limit, volterra[0][lane]).up;
       });
     }
-    ++step_;
-    put(VOLTERRA, row, volterra_.values[row + 1], 1);
+    put(VOLTERRA, row, volterra[1], 1);
     if (wants(FIRST)) put(FIRST, row, increments, terms.root_step);
-    if (wants(SECOND)) put(SECOND, row, normals, terms.root_step);
+    if (wants(SECOND)) put(SECOND, row, by_date_->first[date], terms.root_step);
   }
 
-  // Adds the step's return to each leg, given its vol.
-  template <class Vol>
-  RB_INLINE void move(int64 date, Vol vol) {
-    const Real *increments = by_step_.first[step_], *normals = by_date_.first[date];
-    Real rho = terms_[date].rho, free = square_root(mul_add(-rho, rho, Real(1)));
-    for (int leg = 0; leg < task_.legs; ++leg, rho = -rho, free = -free) {
-      RB_VECTORISE
-      for (int lane = 0; lane < LANES; ++lane) {
-        log_prices_[leg][lane] +=
-            step_return(rho, free, vol(leg, lane), increments[lane], normals[lane]);
-      }
+  void begin_date() {
+    for (auto& sum : sums_) clear(sum);
+    if (task_->streams) clear(own_sums_);
+  }
+
+  // The cells of the process's stretch.
+  void add_cells(ProcessTile<Real>& process, int64 date) {
+    const Stretch<Real> cells{process.length, grid_->levels + process.first,
+                              process.volterra.values + 1, process.increments};
+    if (!grid_->vol_map.form) {
+      process.exponentiate(terms_[date].scale);
+      return task_->streams ? add_lognormal<8, true>(process, cells, 0)
+                            : add_lognormal<8, false>(process, cells, 0);
     }
+    const int64 constants = grid_->factor_stride ? date : 0;
+    if (!task_->streams) {
+      return add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells);
+    }
+    const OwnNoise<Real> own{terms_[date].rho, process.mixed[OWN], process.mixed[UNSEEN], own_sums_};
+    add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells, &own);
   }
 
-  // From the step in hand on, whose Volterra value is this row of the stretch.
-  Stretch<Real> stretch(int row, int count) const {
-    return {count, grid_.levels + step_, volterra_.values + row, by_step_.first + step_};
-  }
-
-  void add_mapped(Row (&sums)[CELLS][2], int64 date, int row, int count) const {
-    const int64 constants = grid_.factor_stride ? date : 0;
-    add_mapped_steps(sums, grid_.vol_map, constants, step_, stretch(row, count));
-  }
-
-  void take_cells(int64 date, int row) {
+  void end_date(const ProcessTile<Real>& process, int64 date, int row) {
     const DateTerms<Real> terms = terms_[date];
-    for (int factor = 0; factor < grid_.factor_count; ++factor) {
-      const Real rescale = weights(date, RESCALES)[factor];
-      if (rescale == 1) continue;
-      for (Real& value : volterra_.factors[factor]) value *= rescale;
+    if (!grid_->vol_map.form) {
+      each_lane(sums_, [&](auto& own, int) { centre(own, terms.scale * terms.first_weight); });
     }
-    alignas(64) Row sums[CELLS][2] = {};
-    const int64 first = step_, end = first + grid_.counts[date];
-    while (step_ < end) {
-      const int length = int(smaller<int64>(STRETCH, end - step_));
-      convolve(date, 0, length);
-      if (grid_.vol_map.form) {
-        add_mapped(sums, date, 1, length);
-      } else {
-        add_lognormal_steps(sums, terms.scale * Real(LOG2_E), nullptr, stretch(1, length));
-      }
-      step_ += length;
-    }
-    if (!grid_.vol_map.form) {
-      each_lane(sums, [&](auto& own, int) { centre(own, terms.scale * terms.first_weight); });
-    }
-    for (int leg = 0; leg < task_.legs; ++leg) close(terms, sums, date, row, leg);
-
-    alignas(64) Row seen = {};
-    if (wants(FIRST)) {
-      for (int64 step = first; step < end; ++step) {
-        for (int lane = 0; lane < LANES; ++lane) seen[lane] += by_step_.first[step][lane];
-      }
-      put(FIRST, row, seen, terms.root_step);
-    }
-    if (wants(VOLTERRA) || wants(SPOT_VARIANCE)) {
-      for (int lane = 0; lane < LANES; ++lane) {
-        seen[lane] = nearest_cell(terms.last_weight, by_step_.first[end - 1][lane],
-                                  terms.residual_weight, by_step_.second[end - 1][lane]);
-      }
-      put_weighed(VOLTERRA, row, weights(date, ON_VOLTERRA), seen);
-    }
-    for (int output = NEAR; output <= FAR; ++output) {
-      if (!wants(output)) continue;
-      for (Real& value : seen) value = 0;
-      put_weighed(output, row, weights(date, output == NEAR ? ON_NEAR : ON_FAR), seen);
-    }
+    for (int leg = 0; leg < task_->legs; ++leg) close(terms, date, row, leg);
+    if (wants(FIRST)) put(FIRST, row, process.seen[FIRST], terms.root_step);
+    if (wants(VOLTERRA) || wants(SPOT_VARIANCE)) put(VOLTERRA, row, process.seen[VOLTERRA], 1);
+    if (wants(NEAR)) put(NEAR, row, process.seen[NEAR], 1);
+    if (wants(FAR)) put(FAR, row, process.seen[FAR], 1);
   }
 
-  void close(const DateTerms<Real> terms, const Row (&sums)[CELLS][2], int64 date, int row,
-             int leg) {
-    const Real side = leg ? -1 : 1, *normals = by_date_.first[date];
-    const Real* vol_sums = sums[grid_.vol_map.form ? MEAN_VOL : int(VOL)][leg];
-    alignas(64) Row deviations;
-    RB_VECTORISE
-    for (int lane = 0; lane < LANES; ++lane) {
-      PairSums<Real, CELLS> own;
-      RB_UNROLL
-      for (int i = 0; i < CELLS; ++i) own.of[i][0] = sums[i][leg][lane];
-      const Move<Real> move = cell_return(terms, own, 0, side * normals[lane]);
-      log_prices_[leg][lane] += move.log_return;
-      totals_[leg][TOTAL_VARIANCE][lane] += move.variance;
-      totals_[leg][TOTAL_VOL][lane] += vol_sums[lane];
-      totals_[leg][SURPRISE][lane] += move.surprise;
-      deviations[lane] = move.deviation;
-    }
-    if (!wants(SECOND)) return;
-    RB_VECTORISE
-    for (int lane = 0; lane < LANES; ++lane) {
-      pending_[SECOND][leg][row][lane] =
-          side * second_increment(terms, vol_sums[lane], deviations[lane], normals[lane],
-                                  by_date_.second[date][lane]);
-    }
-  }
-
-  // The price and the variance, from their logarithms.
-  void show(int64 date, int row) {
+  // The price and the variance, from their logarithms. This is `row` of `count` dates in hand.
+  void show(int64 date, int row, int count) {
     const DateTerms<Real> terms = terms_[date];
-    for (int leg = 0; leg < task_.legs; ++leg) {
+    for (int leg = 0; leg < task_->legs; ++leg) {
       Real *prices = pending_[PRICE][leg][row], *variances = pending_[SPOT_VARIANCE][leg][row];
       const Real* volterra = pending_[VOLTERRA][leg][row];
       if (wants(PRICE)) {
@@ -199,73 +102,187 @@ class DateTile {
         }
       }
     }
+    fetch(date - row, count, row * LANES / STRETCH);
+    if (row + 1 < count) return;
+    for (int leg = 0; leg < task_->legs; ++leg) {
+      for (int output = 0; output < TOTALS; ++output) {
+        write(output, leg, date - row, count, pending_[output][leg]);
+      }
+      if (date + 1 == task_->dates) write(TOTALS, leg, 0, TOTAL_ROWS, totals_[leg]);
+    }
+  }
+
+ private:
+  bool wants(int output) const { return out_[output].values; }
+
+  template <int Count>
+  static RB_INLINE void clear(Row (&rows)[Count]) {
+    for (Row& row : rows) {
+      for (Real& value : row) value = 0;
+    }
+  }
+
+  // Adds the step's return to each leg, given its vol.
+  template <class Vol>
+  RB_INLINE void move(int64 date, const Real* increments, Vol vol) {
+    const Real* normals = by_date_->first[date];
+    Real rho = terms_[date].rho, free = square_root(mul_add(-rho, rho, Real(1)));
+    for (int leg = 0; leg < task_->legs; ++leg, rho = -rho, free = -free) {
+      RB_VECTORISE
+      for (int lane = 0; lane < LANES; ++lane) {
+        log_prices_[leg][lane] +=
+            step_return(rho, free, vol(leg, lane), increments[lane], normals[lane]);
+      }
+    }
+  }
+
+  // With `Count` cells between a load of the sums and their store.
+  template <int Count, bool IsMixed>
+  RB_INLINE void add_lognormal(const ProcessTile<Real>& process, const Stretch<Real>& cells,
+                               int first) {
+    for (; first + Count <= cells.count; first += Count) {
+      const Row *up = process.up + first, *down = process.down + first;
+      const Row *increments = cells.increments + first, *normals = process.mixed[OWN] + first;
+      Real levels[Count];
+      for (int i = 0; i < Count; ++i) levels[i] = Real(cells.levels[first + i]);
+      each_lane(sums_, [&](auto& sums, int lane) RB_ALWAYS_INLINE {
+        Real own[2] = {};
+        if (IsMixed) own[0] = own_sums_[0][lane], own[1] = own_sums_[1][lane];
+        RB_UNROLL
+        for (int i = 0; i < Count; ++i) {
+          const Reciprocals<Real> vols{levels[i] * up[i][lane], levels[i] * down[i][lane]};
+          add_step(sums, vols, increments[i][lane], Real(0));
+          if (IsMixed) add_own_noise(own, vols, normals[i][lane]);
+        }
+        if (IsMixed) own_sums_[0][lane] = own[0], own_sums_[1][lane] = own[1];
+      });
+    }
+    if constexpr (Count > 1) {
+      if (first < cells.count) add_lognormal<(Count > 4 ? 4 : 1), IsMixed>(process, cells, first);
+    }
+  }
+
+  void close(const DateTerms<Real> terms, int64 date, int row, int leg) {
+    const Real side = leg ? -1 : 1, *normals = own_sums_[leg];
+    const Real* vol_sums = sums_[grid_->vol_map.form ? MEAN_VOL : int(VOL)][leg];
+    if (task_->streams) {
+      RB_VECTORISE
+      for (int lane = 0; lane < LANES; ++lane) {
+        own_sums_[leg][lane] = own_normal(terms, own_sums_[leg][lane], sums_[VARIANCE][leg][lane],
+                                          sums_[HIDDEN][leg][lane]);
+      }
+    } else {
+      normals = by_date_->first[date];
+    }
+    alignas(64) Row deviations;
+    RB_VECTORISE
+    for (int lane = 0; lane < LANES; ++lane) {
+      PairSums<Real, CELLS> own;
+      RB_UNROLL
+      for (int i = 0; i < CELLS; ++i) own.of[i][0] = sums_[i][leg][lane];
+      const Move<Real> move = cell_return(terms, own, 0, side * normals[lane]);
+      log_prices_[leg][lane] += move.log_return;
+      totals_[leg][TOTAL_VARIANCE][lane] += move.variance;
+      totals_[leg][TOTAL_VOL][lane] += vol_sums[lane];
+      totals_[leg][SURPRISE][lane] += move.surprise;
+      deviations[lane] = move.deviation;
+    }
+    if (!wants(SECOND)) return;
+    const Real* spare = by_date_->second[date];
+    RB_VECTORISE
+    for (int lane = 0; lane < LANES; ++lane) {
+      pending_[SECOND][leg][row][lane] =
+          side *
+          second_increment(terms, vol_sums[lane], deviations[lane], normals[lane], spare[lane]);
+    }
   }
 
   // For what the mirror image negates.
   void put(int output, int row, const Real* values, Real scale) {
-    for (int leg = 0; leg < task_.legs; ++leg, scale = -scale) {
+    for (int leg = 0; leg < task_->legs; ++leg, scale = -scale) {
       Real* to = pending_[output][leg][row];
       RB_VECTORISE
       for (int lane = 0; lane < LANES; ++lane) to[lane] = scale * values[lane];
     }
   }
 
-  void put_weighed(int output, int row, const Real* on_factors, Row& sum) {
-    for (int factor = 0; factor < grid_.factor_count; ++factor) {
-      const Real weight = on_factors[factor];
-      RB_VECTORISE
-      for (int lane = 0; lane < LANES; ++lane) {
-        sum[lane] = mul_add(weight, volterra_.factors[factor][lane], sum[lane]);
-      }
-    }
-    put(output, row, sum, 1);
-  }
-
   // A few lanes with each date, so that the waiting is spread over the arithmetic.
   // GCC drops the call unless it is inlined.
   RB_INLINE void fetch(int64 date, int count, int lane) const {
-    const int lanes = int(smaller<int64>(LANES / STRETCH, task_.samples - offset_ - lane));
+    const int lanes = int(smaller<int64>(LANES / STRETCH, task_->samples - offset_ - lane));
     for (int output = 0; output < TOTALS; ++output) {
-      for (int leg = 0; wants(output) && leg < task_.legs; ++leg) {
+      for (int leg = 0; wants(output) && leg < task_->legs; ++leg) {
         fetch_rows(out_[output], leg, date, count, offset_ + lane, lanes);
       }
     }
   }
 
   void write(int output, int leg, int64 date, int count, const Row* rows) const {
-    const int lanes = int(smaller<int64>(LANES, task_.samples - offset_));
+    const int lanes = int(smaller<int64>(LANES, task_->samples - offset_));
     if (wants(output)) write_rows(out_[output], leg, date, count, offset_, lanes, rows);
   }
 
-  const DatedTask& task_;
-  const DatedGridTask& grid_;
-  const int64 offset_;
-  const DateTerms<Real>* const terms_;
-  const Strided<Real>* const out_;
-  const NormalTile<Real>&by_step_, &by_date_;
-  Pending* const pending_;
-  VolterraTile<Real> volterra_;
-  int64 step_ = 0;
-  alignas(64) Row log_prices_[2] = {}, totals_[2][TOTAL_ROWS] = {};
+  alignas(64) Row sums_[CELLS][2], own_sums_[2], log_prices_[2], totals_[2][TOTAL_ROWS];
+  alignas(64) Row pending_[TOTALS][2][STRETCH];  // the dates that have yet to be written
+  Strided<Real> out_[OUTPUTS];
+  const DatedTask* task_;
+  const DatedGridTask* grid_;
+  const DateTerms<Real>* terms_;
+  const NormalTile<Real>* by_date_;
+  int64 offset_;
 };
+
+// The rows that share a process go through each stretch of it together, while it is in the cache.
+template <class Real>
+void run_rows(const DatedTask& task, ProcessTile<Real>& process, DateTile<Real>* rows, int count) {
+  constexpr int STRETCH = DateTile<Real>::STRETCH;
+  const auto each = [&](auto work) {
+    for (int place = 0; place < count; ++place) work(rows[place]);
+  };
+  for (int64 date = 0; date < task.dates; ++date) {
+    const int row = int(date % STRETCH);
+    const int in_hand = int(smaller<int64>(STRETCH, task.dates - date + row));
+    if (task.kind == LEFT_POINT) {
+      if (row == 0) process.advance(date, in_hand);
+      each([&](auto& tile) { tile.take_step(process, date, row); });
+    } else {
+      each([&](auto& tile) { tile.begin_date(); });
+      for (int64 left = process.begin_date(date); left > 0; left -= STRETCH) {
+        process.advance(date, int(smaller<int64>(STRETCH, left)));
+        each([&](auto& tile) { tile.add_cells(process, date); });
+      }
+      process.end_date(date);
+      each([&](auto& tile) { tile.end_date(process, date, row); });
+    }
+    each([&](auto& tile) { tile.show(date, row, in_hand); });
+  }
+}
 
 // Simulates tiles until none is left. Without the memory for it, it takes none.
 template <class Real>
 void take_dated_tiles(const DatedTask& task, Tickets& tiles) {
+  constexpr int MOST_TOGETHER = 16;
   NormalTile<Real> by_step(task.noise), by_date(task.orthogonal);
-  const Buffer<typename DateTile<Real>::Pending> pending(TOTALS);
-  if (!by_step.ready() || !by_date.ready() || !pending) return;
+  const Buffer<DateTile<Real>> rows(smaller<int64>(task.rows, MOST_TOGETHER));
+  if (!by_step.ready() || !by_date.ready() || !rows) return;
   const bool by_cells = task.kind != LEFT_POINT;
-  const auto wants = [&](Output output) {
-    return static_cast<const Strided<Real>*>(task.grid[0].out)[output].values != nullptr;
-  };
+  const auto* const out = static_cast<const Strided<Real>*>(task.out);
+  const bool needs_residuals = !by_cells || out[VOLTERRA].values || out[SPOT_VARIANCE].values;
   for (int64 offset; (offset = tiles.take() * LANES) < task.samples;) {
-    by_step.fill(task.first_sample + offset, !by_cells || wants(VOLTERRA) || wants(SPOT_VARIANCE));
-    by_date.fill(task.first_sample + offset, by_cells && wants(SECOND));
-    for (int64 place = 0; place < task.grids; ++place) {
-      const int64 steps = task.grid[place].steps;
-      if (place > 0) coarsen<Real>(by_step.first, steps, task.grid[place - 1].steps / steps);
-      DateTile<Real>(task, task.grid[place], offset, by_step, by_date, pending).run();
+    by_step.fill(task.first_sample + offset, needs_residuals);
+    if (!task.streams) by_date.fill(task.first_sample + offset, by_cells && out[SECOND].values);
+    for (int64 grid = 0; grid < task.grids; ++grid) {
+      const int64 normals = task.normals[grid];
+      if (grid > 0) coarsen<Real>(by_step.first, normals, task.normals[grid - 1] / normals);
+      for (int64 first = 0, count; first < task.rows; first += count) {
+        const DatedGridTask* const leader = task.grid + first * task.grids + grid;
+        for (count = 0; first + count < task.rows && count < MOST_TOGETHER; ++count) {
+          if (count > 0 && !leader[count * task.grids].shares_process) break;
+          rows[count].start(task, first + count, grid, offset, by_date);
+        }
+        ProcessTile<Real> process(task, *leader, normals, by_step);
+        run_rows<Real>(task, process, rows, int(count));
+      }
     }
   }
 }

@@ -21,9 +21,6 @@ constexpr int VECTOR_BYTES = 32;
 constexpr int VECTOR_BYTES = 16;
 #endif
 
-// For a lambda that is too long for the compiler to inline by itself.
-#define RB_ALWAYS_INLINE __attribute__((always_inline))
-
 // Hides a constant. Given a constant bound, GCC turns a minimum or a maximum into a slower choice.
 template <class Real>
 RB_INLINE Real opaque(Real constant) {

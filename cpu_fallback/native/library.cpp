@@ -4,7 +4,7 @@
 #include "cell_scheme.h"
 #include "date_tile.h"
 #include "path_tile.h"
-#include "payoffs.h"
+#include "payoff_tile.h"
 #include "random_tile.h"
 #include "smile_tile.h"
 #include "sum_tile.h"
@@ -95,7 +95,7 @@ RB_EXPORT Outcome rb_path_functionals(int bytes, const PathTask* task) {
 }
 
 RB_EXPORT Outcome rb_dated_paths(int bytes, const DatedTask* task) {
-  for (int64 place = 0; place < task->grids; ++place) {
+  for (int64 place = 0; place < task->rows * task->grids; ++place) {
     if (task->grid[place].factor_count > MAX_FACTORS) return BEYOND_LIMITS;
   }
   if (task->noise.directions && task->first_sample % SCRAMBLES) return BEYOND_LIMITS;
@@ -112,17 +112,23 @@ RB_EXPORT Outcome rb_sums(int bytes, const SumTask* task) {
   return done ? DONE : OUT_OF_MEMORY;
 }
 
-RB_EXPORT void rb_add_payoffs(int bytes, const Payoffs* task) {
-  [[maybe_unused]] FlushSubnormals flush;
-  for (int64 scenario = 0; scenario < task->scenarios; ++scenario) {
-    for (int64 sample = 0; sample < task->samples; sample += SCRAMBLES) {
-      if (bytes == 4) tabulate_controls<float, SCRAMBLES>(*task, scenario, sample);
-      if (bytes == 8) tabulate_controls<double, SCRAMBLES>(*task, scenario, sample);
-    }
-    for (int64 item = 0; item < task->blocks * task->rows; ++item) {
-      add_payoff_row(*task, scenario, item % task->rows, item / task->rows);
-    }
-  }
+RB_EXPORT Outcome rb_add_payoffs(int bytes, const void* task, int64 threads) {
+  const bool done = bytes == 4 ? add_payoffs(*static_cast<const Payoffs<float>*>(task), threads)
+                               : add_payoffs(*static_cast<const Payoffs<double>*>(task), threads);
+  return done ? DONE : OUT_OF_MEMORY;
+}
+
+template <class Real>
+Outcome evaluate_as(const void* given, void* out, double* products, int64 chunk, int64 threads) {
+  const auto& task = *static_cast<const Evaluation<Real>*>(given);
+  if (!out && task.outputs > OutputTile<Real>::MOST) return BEYOND_LIMITS;
+  return evaluate_program(task, static_cast<Real*>(out), products, chunk, threads) ? DONE
+                                                                                   : OUT_OF_MEMORY;
+}
+
+RB_EXPORT Outcome rb_evaluate(int bytes, const void* task, void* out, double* products, int64 chunk,
+                              int64 threads) {
+  return (bytes == 4 ? evaluate_as<float> : evaluate_as<double>)(task, out, products, chunk, threads);
 }
 
 RB_EXPORT void rb_add_blocks(int64 count, int64 blocks, int64 width, int afresh, const int64* rows,

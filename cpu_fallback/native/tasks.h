@@ -56,20 +56,23 @@ struct PathTask {
 
 // backends/dated.py says what these mean. What is `void` is made of the type that is worked in.
 struct DatedGridTask {
-  int64 steps, factor_count, factor_stride;
+  int64 shares_process;  // with the row before it
+  int64 factor_count, factor_stride;
   const int64* counts;   // [dates]
   const double* levels;  // [steps]
   const void* terms;     // DateTerms[dates]
   const void* factors;   // [dates][FACTOR_ROWS][factor_count], at the stride above
-  const void* out;       // Strided[OUTPUTS]
+  const void* mixing;    // [dates][MIXES][streams], or null
   VolMapTask vol_map;
 };
 
 struct DatedTask {
   NoiseTask noise, orthogonal;
   uint64 first_sample;
-  int64 samples, grids, dates, legs, kind, threads;
-  const DatedGridTask* grid;
+  int64 samples, rows, grids, dates, legs, kind, streams, threads;
+  const int64* normals;       // [grids]: how many of the noise's each takes
+  const DatedGridTask* grid;  // [rows][grids]
+  const void* out;            // Strided[grids][OUTPUTS]
 };
 
 // One of the two is null.

@@ -1,7 +1,7 @@
 // From a stretch of Volterra values to their vols and the sums of those, for a tile of samples.
 #pragma once
+#include "dates.h"
 #include "tasks.h"
-#include "vol_maps.h"
 #include "volterra_tile.h"
 
 namespace rb {
@@ -13,6 +13,15 @@ struct Stretch {
   const double* levels;
   const Real (*volterra)[LANES];
   const Real (*increments)[LANES];
+};
+
+// For an asset of a basket: a stretch's normals for its price, and the sums that they add to.
+template <class Real>
+struct OwnNoise {
+  Real rho;
+  const Real (*own)[LANES];
+  const Real (*unseen)[LANES];
+  Real (*sums)[LANES];
 };
 
 // Rough Bergomi's steps, with `Count` of them between a load of the sums and their store. The last
@@ -50,9 +59,10 @@ RB_INLINE void add_lognormal_steps(Real (&sums)[Kind][2][LANES], Real binary_sca
   }
 }
 
+// A step's cells on both legs, in stages that each keep their chains of operations short.
 template <int Size, class Real>
-RB_INLINE void add_mixture(Real (&sums)[CELLS][2][LANES], const Real* constants, Real level,
-                           Real variance, const Real* volterra, const Real* increments) {
+RB_INLINE void mixture_cells(const Real* constants, Real variance, const Real* volterra,
+                             Real (&cells)[2][3][LANES]) {
   using Own = VolMap<MIXTURE, Size>;
   alignas(64) Real terms[2][Size][LANES];
   for (int k = 0; k < Size; ++k) {
@@ -62,7 +72,6 @@ RB_INLINE void add_mixture(Real (&sums)[CELLS][2][LANES], const Real* constants,
       terms[0][k][lane] = both.up, terms[1][k][lane] = both.down;
     }
   }
-  alignas(64) Real cells[2][3][LANES];
   for (int leg = 0; leg < 2; ++leg) {
     RB_VECTORISE
     for (int lane = 0; lane < LANES; ++lane) {
@@ -74,30 +83,38 @@ RB_INLINE void add_mixture(Real (&sums)[CELLS][2][LANES], const Real* constants,
       cells[leg][2][lane] = cell.hidden;
     }
   }
-  each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
-    RB_UNROLL
-    for (int leg = 0; leg < 2; ++leg) {
-      const Cell<Real> cell = {cells[leg][0][lane], cells[leg][1][lane], cells[leg][2][lane]};
-      add_cell(own, leg, level, cell, leg ? -increments[lane] : increments[lane]);
-    }
-  });
 }
 
 template <int Form, int Size, class Real>
 void add_steps_of(Real (&sums)[CELLS][2][LANES], const double* given, const double* variances,
-                  const Stretch<Real>& steps) {
+                  const Stretch<Real>& steps, const OwnNoise<Real>* noise) {
   using Own = VolMap<Form, Size>;
   Real constants[Own::CONSTANTS];
   for (int i = 0; i < Own::CONSTANTS; ++i) constants[i] = Real(given[i]);
   for (int step = 0; step < steps.count; ++step) {
     const Real level = Real(steps.levels[step]), variance = Real(variances[step]);
     const Real *volterra = steps.volterra[step], *increments = steps.increments[step];
-    if constexpr (Form == MIXTURE) {
-      add_mixture<Size>(sums, constants, level, variance, volterra, increments);
-    } else {
-      each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
-        add_mapped_step<Own>(own, constants, level, variance, volterra[lane], increments[lane]);
-      });
+    [[maybe_unused]] alignas(64) Real kept[2][3][LANES];
+    if constexpr (Form == MIXTURE) mixture_cells<Size>(constants, variance, volterra, kept);
+    const auto cells = [&](int i) RB_ALWAYS_INLINE -> Reciprocals<Cell<Real>> {
+      if constexpr (Form == MIXTURE) {
+        return {{kept[0][0][i], kept[0][1][i], kept[0][2][i]},
+                {kept[1][0][i], kept[1][1][i], kept[1][2][i]}};
+      } else {
+        return Own::cells(constants, variance, volterra[i]);
+      }
+    };
+    each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
+      add_cells<Own>(own, level, cells(lane), increments[lane]);
+    });
+    if (Form == UNEVEN_LOGNORMAL || !noise) continue;
+    const Real rho = noise->rho, *own = noise->own[step], *unseen = noise->unseen[step];
+    Real *up = noise->sums[0], *down = noise->sums[1];
+    RB_VECTORISE
+    for (int lane = 0; lane < LANES; ++lane) {
+      const Reciprocals<Cell<Real>> both = cells(lane);
+      up[lane] += mapped_own_noise(rho, level, both.up, own[lane], unseen[lane]);
+      down[lane] += mapped_own_noise(rho, level, both.down, own[lane], unseen[lane]);
     }
   }
 }
@@ -106,7 +123,7 @@ void add_steps_of(Real (&sums)[CELLS][2][LANES], const double* given, const doub
 // are those of MAP_SIZES in backends/types.py.
 template <class Real>
 void add_mapped_steps(Real (&sums)[CELLS][2][LANES], const VolMapTask& map, int64 row, int64 step,
-                      const Stretch<Real>& steps) {
+                      const Stretch<Real>& steps, const OwnNoise<Real>* noise = nullptr) {
   auto add = add_steps_of<MIXTURE, 6, Real>;
   if (map.size == 1) add = add_steps_of<MIXTURE, 1, Real>;
   if (map.size == 2) add = add_steps_of<MIXTURE, 2, Real>;
@@ -115,7 +132,7 @@ void add_mapped_steps(Real (&sums)[CELLS][2][LANES], const VolMapTask& map, int6
     add = map.size == 6 ? add_steps_of<POLYNOMIAL, 6, Real> : add_steps_of<POLYNOMIAL, 10, Real>;
   }
   if (map.form == UNEVEN_LOGNORMAL) add = add_steps_of<UNEVEN_LOGNORMAL, 1, Real>;
-  add(sums, map.constants + row * map.row_length, map.variances + step, steps);
+  add(sums, map.constants + row * map.row_length, map.variances + step, steps, noise);
 }
 
 }  // namespace rb

@@ -1,11 +1,15 @@
 """The contract for paths that are seen on dates. docs/method.md has the symbols."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from gpu_rbergomi.backends.types import Noise, StepKind, Sums, VolMap
+from gpu_rbergomi.backends.types import Noise, StepKind, VolMap
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
+
+DRIVER, OWN, UNSEEN = range(MIXES := 3)
+"""The rows of `DatedGrid.mixing`: a cell's z; the normal of the price's own move; and with a
+`VolMap`, that of the move which comes of the vol that the grid does not show."""
 
 RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR = range(FACTOR_ROWS := 6)
 """The rows of `DatedGrid.factors`."""
@@ -67,26 +71,52 @@ class DatedGrid(NamedTuple):
     """
     vol_map: VolMap | None = None
     """Its constants have a row for each of `factors`. With it there is no `variance`."""
+    mixing: Floats | None = None
+    """For an asset of a basket, of shape (dates, MIXES, streams): its normals, as weights on those
+    that all the assets share."""
 
     @property
     def steps(self) -> int:
         return len(self.levels)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DatedSimulation:
-    """One Brownian path for each sample, seen on the same dates on one or more grids."""
+    """One Brownian path for each sample, seen by some *rows* on one or more grids. A row is one
+    asset under one model. All have the same steps to each date, though the dates may differ."""
 
     dtype: Precision
-    grids: Sequence[DatedGrid]
-    """The finest first. Each has an even fraction of the steps of the one before, to every date."""
+    rows: Sequence[Sequence[DatedGrid]]
+    """Each has its grids, the finest first. A grid has an even fraction of the steps of the one
+    before, to every date."""
     noise: Noise
-    """For each step: z, and u if it is not from Sobol points."""
+    """For each step: z, and u if it is not from Sobol points. For a basket it has the z of all the
+    streams end to end, and each stream may run on past the last date."""
     orthogonal: Noise
-    """For each date: the normal of the price's own move, and one that only W² takes."""
+    """For each date: the normal of the price's own move, and one that only W² takes. A basket has
+    no use for it."""
     weights: Floats | None = None
     """As in `Simulation`, for the hybrid scheme, which has one grid and one step to each date. None
-    asks for cells."""
+    asks for cells. It has a row for each of the rows."""
+    kept: dict[Hashable, Any] = field(default_factory=dict)
+    """Where a back end may keep its own form of all this."""
+
+    @property
+    def grids(self) -> Sequence[DatedGrid]:
+        """Of the first row."""
+        return self.rows[0]
+
+    @property
+    def streams(self) -> int:
+        """0 unless it is of a basket."""
+        mixing = self.grids[0].mixing
+        return 0 if mixing is None else mixing.shape[-1]
+
+    def shares_process(self, row: int, grid: int) -> bool:
+        """Whether it has the z and the Y of the row before it."""
+        own, other = self.rows[row][grid], self.rows[row - 1][grid]
+        is_alike = own.factors is other.factors and own.mixing is other.mixing
+        return row > 0 and is_alike and bool(own.vol_map) == bool(other.vol_map)
 
     @property
     def kind(self) -> int:
@@ -100,8 +130,9 @@ class DatedSimulation:
 class DatedPaths(NamedTuple):
     """The arrays to fill, or None for those that are not wanted.
 
-    Each has the shape (grids, legs, dates, samples), and any strides. A second leg is the mirror
-    image of the first. With Sobol points there is no `volterra`, `variance` or `second`.
+    Each has the shape (rows, grids, legs, dates, samples), and any strides. A second leg is the
+    mirror image of the first. With Sobol points, and for a basket, there is no `volterra`,
+    `variance` or `second`.
     """
 
     price: Array = None
@@ -118,64 +149,16 @@ class DatedPaths(NamedTuple):
 
     @property
     def legs(self) -> int:
-        return int(next(array for array in self if array is not None).shape[1])
+        return int(next(array for array in self if array is not None).shape[2])
 
     def of_samples(self, samples: slice) -> "DatedPaths":
         return DatedPaths._make(None if array is None else array[..., samples] for array in self)
 
-
-PAYOFF_TERMS = 7
-"""The constant 1, and six controls that have a mean of 0: I; the last price and the mean price,
-over their forwards; A; and the surprise in two sizes. kernels/payoffs.h has their formulas."""
-PAYOFF_SIZE, UNDERFLOWS, PAYOFF_ENTRIES = range(PAYOFF_TERMS + 2, PAYOFF_TERMS + 5)
-"""A deal's sums have a European's `SumLayout`, with its payoff for the Black term. Two more entries
-follow: the sum of the payoff's size, and the number of paths whose spot has underflowed."""
-
-
-class GridConstants(NamedTuple):
-    """What the controls need to know of one grid. kernels/payoffs.h has the same fields."""
-
-    in_price: float
-    in_bias: float
-    """The weights of each of its legs in the two extrapolants."""
-    mean_variance: float
-    mean_vol: float
-    on_variance: float
-    on_vol: float
-    """1 if I, or A, can be relied on as a control, and else 0."""
-    last_forward: float
-    all_forwards: float
-    least_price: float
-    """Below this a spot has underflowed."""
-
-
-class PayoffTerms(NamedTuple):
-    """What is to be summed for some deals, under each of some scenarios. The arrays are packed, and
-    end in the axes (scenarios, grids, legs, samples). The samples are whole blocks, or lie in one.
-
-    They are added to `Sums` whose arrays may be views. That of the options has the axes (scenarios,
-    deals, blocks, entries, SCRAMBLES). That of the scenarios is None if it is not wanted.
-    """
-
-    prices: Array
-    totals: Array
-    """These two have the dates, or the rows of `DatedPaths.totals`, in a first axis."""
-    constants: Floats
-    """Of shape (scenarios, grids, `GridConstants`)."""
-    paid: Sequence[Array]
-    """For each deal, in either precision. Its axes may be flattened."""
-    scales: Floats
-    """What each is multiplied by."""
-
-    def words(self, out: Sums) -> list[int]:
-        """The numbers that the structure Payoffs begins with."""
-        dates, scenarios, grids, _, samples = self.prices.shape
-        deals, blocks = out.options.shape[1:3]
-        rows, stride = (0, 0) if out.scenarios is None else (PAYOFF_TERMS, out.scenarios.strides[0])
-        strides = (each // 8 for each in (*out.options.strides[:2], stride))
-        return [scenarios, grids, dates, blocks, samples, deals, deals + rows, *strides]
-
-    @property
-    def table_shape(self) -> tuple[int, int, int]:
-        """Of the kernels' scratch array."""
-        return self.prices.shape[1], 2 * PAYOFF_TERMS + 1, self.prices.shape[-1]
+    def strides(self, grid: int) -> list[tuple[Array, list[int]]]:
+        """For each array, as `Strided` in kernels/dates.h has them."""
+        return [
+            (None, [0] * 4)
+            if array is None
+            else (array[0, grid], [array.strides[i] // array.itemsize for i in (0, 2, 3, 4)])
+            for array in self
+        ]

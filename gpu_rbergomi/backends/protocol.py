@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import Protocol, runtime_checkable
 
-from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation, PayoffTerms
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
     BatchSize,
@@ -80,8 +81,16 @@ class Backend(Protocol):
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         """Option i has `log_strikes[i]` and the paths of `scenarios[i]`, which are sorted."""
 
-    def add_payoffs(self, terms: PayoffTerms, out: Sums) -> None:
-        """The sums of products that are seen on dates."""
+    def add_payoffs(self, payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None:
+        """Run the programs on a tile of paths, and add to the sums, whose arrays may be views.
+        `paid` has a row for each call that passes on what array code found, or is None."""
+
+    def evaluate(self, task: Evaluation, out: Array) -> None:
+        """Write each output on each path. `out` may be a plane that the program reads, if it has
+        only one output."""
+
+    def output_products(self, task: Evaluation) -> Array:
+        """Of each two outputs, summed over the paths in float64."""
 
     def matmul(self, left: Array, right: Array) -> Array:
         """Of two stacks of matrices, with three axes each. The left may be NumPy's. The product of

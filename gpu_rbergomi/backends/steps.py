@@ -90,6 +90,16 @@ def step_terms(
 ) -> list[Array]:
     """What each step of one leg adds to each integral. `constants` has them in its first axis. All
     broadcast together, and have one dtype."""
+    vol, slope, hidden = cell_vols(vol_map, constants, levels, variances, volterra)
+    squared = slope * slope
+    last = squared * (z - 2 * constants[2]) if vol_map.form == UNEVEN_LOGNORMAL else vol
+    return [vol * z - slope, vol * vol + squared, hidden, squared * slope, last]
+
+
+def cell_vols(
+    vol_map: VolMap, constants: Array, levels: Array, variances: Array, volterra: Array
+) -> tuple[Array, Array, Array]:
+    """The u, b and e of a `VolMap`, with their levels."""
     if vol_map.form == MIXTURE:
         mean, slope, hidden = _mixture(np.split(constants, vol_map.size), variances, volterra)
     elif vol_map.form == UNEVEN_LOGNORMAL:
@@ -99,10 +109,7 @@ def step_terms(
     else:
         parts = np.split(constants, [vol_map.size, 2 * vol_map.size - 1])
         mean, slope, hidden = (_horner(each, volterra) for each in parts)
-    vol, slope, hidden = levels * mean, levels * slope, levels * (levels * np.maximum(hidden, 0))
-    squared = slope * slope
-    last = squared * (z - 2 * constants[2]) if vol_map.form == UNEVEN_LOGNORMAL else vol
-    return [vol * z - slope, vol * vol + squared, hidden, squared * slope, last]
+    return levels * mean, levels * slope, levels * (levels * np.maximum(hidden, 0))
 
 
 def _mixture(rows: list[Array], variances: Array, volterra: Array) -> tuple[Array, Array, Array]:

@@ -89,7 +89,7 @@ class PricedBook:
         holdings, found = self.book.exotics.values(), self.exotics.columns()
         rows = list(self.book.exotics)
         maturity = np.array([each.product.dates[-1] for each in holdings])
-        forward = np.array([market.forward(product.dates[-1]) for product, _, market in holdings])
+        forward = np.array([each.market.forward(each.product.dates[-1]) for each in holdings])
         growth = (forward + self.book.carried[rows]) / self.book.spot[rows]
         for name in found:
             if power := _BY_THE_SPOT.get(name.removesuffix("_stderr").removesuffix("_bias")):

@@ -30,7 +30,7 @@ from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
-from gpu_rbergomi.pricing.exotic.valuation import value_holdings
+from gpu_rbergomi.pricing.exotic.holdings import value_holdings
 from gpu_rbergomi.pricing.greeks import find_greeks, vega_by_segment
 from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_piece
 from gpu_rbergomi.pricing.job import Job, open_job

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import did_you_mean
@@ -96,9 +96,19 @@ def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
         file.write(content)
 
 
+class Embedded(NamedTuple):
+    """A document that lies within another. It is read as a file would be."""
+
+    title: str
+    content: Any
+
+    def __str__(self) -> str:
+        return self.title
+
+
 @contextmanager
 def opened_document(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Embedded,
     format_: str,
     keys: Mapping[int, Sequence[str]],
     optional: Sequence[str] = (),
@@ -107,7 +117,7 @@ def opened_document(
     comments. An `InputError` within the block gains the file's name."""
     noun = format_.split()[-1]
     try:
-        content = json.loads(Path(path).read_bytes())
+        content = path.content if isinstance(path, Embedded) else json.loads(Path(path).read_bytes())
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a {noun} file, as it is not JSON: {error}.") from None
     try:

@@ -125,7 +125,7 @@ class Pricer(Protocol[Estimates]):
     @property
     def identity(self) -> Mapping[str, object]:
         """The product's name and the user's choices that decide its prices, for the key of saved
-        work. It holds JSON's values, dates and arrays."""
+        work. It holds JSON's values, dates, arrays and tables of models."""
 
     @property
     def revision(self) -> int:

@@ -23,10 +23,6 @@ _PHRASES = {
     "greeks": "Greeks",
     "rough_greeks": "rough Greeks",
     "exotics": "exotics",
-    "exotics/greeks": "the exotics' Greeks",
-    "exotics/totals": "the exotics' totals",
-    "exotics/segments": "the exotics' segments",
-    "exotics/shocks": "the exotics' shocks",
     **{f"slopes/{times}": f"the slopes on {times} shares" for times in (1, 2, 4, 8, 16)},
 }
 
@@ -36,7 +32,7 @@ class SavedWorkFormat2:
 
     def folder(self, task: Task, backend: str) -> str | None:
         phrase, choices = _PHRASES.get(task.accuracy.purpose.key), dict(task.pricer.identity)
-        if not phrase or choices.get("state_model"):
+        if not phrase or (choices["product"] == "exotic" and not _is_plain(task.pricer)):
             return None
         if choices["product"] == "exotic":
             choices = {"product": "exotic", "deals": _deals(task.pricer)}
@@ -62,12 +58,18 @@ def digest(choices: str, worklist: Worklist) -> str:
     return found.hexdigest()[:32]
 
 
+def _is_plain(pricer: Any) -> bool:
+    """Whether those releases could have made this run: on one asset's own spot, under one model."""
+    return len(pricer.scenarios) == 1 and not any(payer.deal.level for payer in pricer.payers)
+
+
 def _deals(pricer: Any) -> str:
-    inputs = pricer.inputs
+    inputs, (market,) = pricer.inputs, pricer.scenarios[0].markets
     schedule = f"Schedule(dates={inputs.schedule.dates!r}, cells={inputs.schedule.cells!r})"
     setting = (
-        f"Setting(schedule={schedule}, market={inputs.market!r}, seed={inputs.seed!r}, "
+        f"Setting(schedule={schedule}, market={market!r}, seed={inputs.seed!r}, "
         f"dtype={inputs.dtype!r}, extras={inputs.extras!r})"
     )
-    deals = [(type(d.product).__name__, d.product.stated(), d.move) for d in pricer.deals]
+    products = (payer.deal.product for payer in pricer.payers)
+    deals = [(type(product).__name__, product.stated(), 1.0) for product in products]
     return hashlib.sha256(f"({setting}, {deals!r})".encode()).hexdigest()

@@ -56,6 +56,8 @@ def _digest(numbers: NDArray[Any]) -> str:
 
 def _plain(value: object) -> object:
     """What JSON has no form for."""
+    if isinstance(value, ModelTable):
+        return _models(value)
     if isinstance(value, datetime.date):
         return value.isoformat()
     if isinstance(value, np.ndarray | np.generic):

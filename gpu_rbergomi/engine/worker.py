@@ -21,7 +21,7 @@ from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Pricer, Task
 from gpu_rbergomi.engine.worklist import Worklist
 
-REVISION = 8
+REVISION = 9
 """Of what a worker is sent, and of what it makes of its sums: the estimates, their statuses and
 when to stop. Raise it for a change to any of those. The sums themselves have a `Signature`."""
 

@@ -1,262 +1,213 @@
-"""A Bermudan's two bounds: a rule for exercise by Longstaff and Schwartz's regression, and a hedge
-by Rogers's and Haugh and Kogan's duality.
+"""When to end a deal early, by Longstaff and Schwartz's regression. The holder of a Bermudan
+decides that, and so does the issuer of a callable note.
 
-The rule is fitted on paths of its own. On fresh ones it gives a lower bound.
+A rule is fitted on a pilot run, and then frozen. No rule beats the best one, so on fresh paths it
+gives a holder a lower bound, and an issuer an upper one.
 
-For any martingale M that starts at 0, the price is at most E[max (discounted payoff − M)], over the
-dates for exercise. M is here the gains of a hedge in the share and in W¹, which is rebalanced on
-finer dates. It is fitted backwards, as by Schoenmakers, Zhang and Huang, on paths of its own.
+Until it ends, the deal is hedged with its assets. That adds nothing to the mean, and takes most of
+the noise out of the regression and out of the price.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
-from typing import Self
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpu_rbergomi.backends.programs import Evaluation, Program
 from gpu_rbergomi.backends.protocol import Backend
-from gpu_rbergomi.common.arrays import Array, Floats, Integers, slices, to_host
-from gpu_rbergomi.products.exotics import Bermudan
-from gpu_rbergomi.products.paths import ObservedPaths
-from gpu_rbergomi.schemes.dated import cell_counts
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, to_host
+from gpu_rbergomi.estimators import graph
+from gpu_rbergomi.estimators.deals import Deal, Fused, Inputs, Planes
+from gpu_rbergomi.estimators.tracing import Symbol, program_of
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.paths import Choices
 
-_FEWEST_PATHS = 200  # in the money on a date, for a regression to be believed
+_FEWEST_PATHS = 200  # that may end on a date, for a regression to be believed
 _RIDGE = 1e-9
-_TERMS, _HEDGING_TERMS = 14, 5  # of the basis, whose first ones also make the hedge
-_HEDGES = 192
+_HEDGING_TERMS = 5  # the first of the basis
 
 
-@dataclass(frozen=True, eq=False)
-class ExerciseRule:
-    """Exercise when the regression says that waiting would gain nothing.
+class PilotPaths(NamedTuple):
+    """The paths that a rule is fitted on, and what they were drawn under."""
 
-    Until then the option is hedged with the share. That adds nothing to the mean, and takes most
-    of the noise out of the regression and out of the price.
-    """
+    backend: Backend
+    planes: Array
+    """Of shape (planes, assets, paths). One more plane than the simulation's holds `worth`."""
+    factors: Floats
+    """Which move the spots."""
+    models: Sequence[Model]
+    markets: Sequence[Market]
 
-    product: Bermudan
-    waiting: Floats
-    hedging: Floats
-    """The coefficients of the basis, in a column for each date but the last."""
+    def set_worth(self, program: Program, inputs: Inputs) -> None:
+        self.backend.evaluate(self._task(program, inputs), self.planes[-1, :1])
 
-    @classmethod
-    def fit(cls, product: Bermudan, observed: ObservedPaths, backend: Backend) -> Self:
-        """The paths stay on the back end, and only each regression's sums come home."""
-        paid, dates, xp = product.value(observed), len(product.dates) - 1, observed.xp
-        worth = paid[:, -1].astype(np.float64)
-        waiting, hedging = np.zeros((_TERMS, dates)), np.zeros((_HEDGING_TERMS, dates))
-        for date, rows, unit, may_exercise in _regressors(product, observed, backend.tile_size):
-            xp.divide(worth, unit, out=rows[-1])
-            hedging[:, date] = _least_squares(_products(rows, backend))[:_HEDGING_TERMS]
-            worth -= _weighted(hedging[:, date], rows[:_HEDGING_TERMS], backend) * unit
+    def products(self, program: Program, inputs: Inputs) -> Floats:
+        """Of each two outputs, summed over the paths. Only these come home from a card."""
+        return to_host(self.backend.output_products(self._task(program, inputs)))
 
-            xp.divide(worth - paid[:, date], unit, out=rows[-1])
-            rows = rows[_HEDGING_TERMS:]
-            rows *= may_exercise
-            if (products := _products(rows, backend))[0, 0] >= _FEWEST_PATHS:
-                waiting[:, date] = _least_squares(products)
-                stops = _weighted(waiting[:, date], rows[:-1], backend) < 0
-                worth = xp.where(stops, paid[:, date], worth)
-        return cls(product, waiting, hedging)
-
-    def __call__(self, observed: ObservedPaths) -> Array:
-        """What each path pays, discounted, less the hedge's gains."""
-        paid, early = self.product.value(observed), slice(-1)
-        if not self.waiting.any():  # it is a European option
-            return paid[:, -1]
-        waiting, hedging = observed.by_date(self.waiting), observed.by_date(self.hedging)
-        gain: Array = 0
-        shares: Array = 0
-        for place, term in enumerate(_basis(State(self.product, observed, early))):
-            gain += waiting[place] * term
-            if place < _HEDGING_TERMS:
-                shares += hedging[place] * term
-        stops = _may_exercise(self.product, observed, early) & (gain < 0)
-        # Each date is known by how many come after it, so the first stop is the largest.
-        to_come = observed.by_date(np.arange(len(self.product.dates), dtype=float)[::-1])
-        at_stop = (stops * to_come[:-1]).max(axis=1, keepdims=True)
-        paid *= to_come == at_stop
-        paid[:, :-1] -= shares * observed.gains(early) * (to_come[:-1] > at_stop)
-        return paid.sum(axis=1)
-
-
-def _regressors(
-    product: Bermudan, observed: ObservedPaths, room: int
-) -> Iterator[tuple[int, Array, Array, Array]]:
-    """Each date but the last, backwards; its rows of the hedges' gains and of the basis, with one
-    to spare; their unit; and 1 where it may be exercised. They are made several dates at a time."""
-    xp, paths, size = observed.xp, len(observed.spots), _HEDGING_TERMS + _TERMS + 1
-    for some in reversed(list(slices(len(product.dates) - 1, room // (size * paths)))):
-        state = State(product, observed, some)
-        rows = xp.empty((size, some.stop - some.start, paths))
-        for place, term in enumerate(_basis(state), start=_HEDGING_TERMS):
-            rows[place] = term.T
-        unit = state.unit.T.astype(float)
-        may = _may_exercise(product, observed, some).T.astype(float)
-        terms = rows[_HEDGING_TERMS : 2 * _HEDGING_TERMS]
-        xp.multiply(terms, observed.gains(some).T / unit, out=rows[:_HEDGING_TERMS])
-        for place in reversed(range(len(unit))):
-            yield some.start + place, rows[:, place], unit[place], may[place]
-
-
-def _may_exercise(product: Bermudan, observed: ObservedPaths, dates: slice) -> Array:
-    """Whether it is in the money, and pays more now than it would on the next date's forward. So a
-    call on a share that pays no dividend is never exercised early."""
-    side, spots = 1 if product.kind == "call" else -1, observed.spots[:, dates]
-    on_spot, on_strike = (
-        observed.by_date(
-            side * np.round(1 - worth[1:] / worth[:-1], 12)[slice(*dates.indices(len(worth)))]
-        )
-        for worth in (observed.forwards * observed.discounts, observed.discounts)
-    )
-    is_in_the_money = spots > product.strike if side > 0 else spots < product.strike
-    return is_in_the_money & (on_spot * spots > on_strike * product.strike)
+    def _task(self, program: Program, inputs: Inputs) -> Evaluation:
+        return Evaluation(program, self.planes, program.numbers(inputs), self.factors)
 
 
 class State:
-    """What is known on some of a product's dates, which must not take in the last.
+    """What is known of a deal's assets on its future dates, as symbols.
 
-    A call on the share is a put on cash, so each is measured in what exercise delivers.
+    The vols are those that `models` would expect. So under a moved model a rule stays where it has
+    seen paths.
     """
 
-    def __init__(
-        self, product: Bermudan, observed: ObservedPaths, dates: slice, times: Floats | None = None
-    ) -> None:
-        """`times` are those of `observed`, if it has more than the product's dates."""
-        self.xp = xp = observed.xp
-        own = np.array(product.dates)
-        now = (own if times is None else times)[dates]
-        spots = observed.spots[:, dates]
-        if product.kind == "put":
-            self.unit = xp.broadcast_to(observed.by_date(np.array(product.strike)), spots.shape)
-            ratio = spots / product.strike
-        else:
-            self.unit = xp.maximum(spots, 1e-6 * product.strike)
-            ratio = product.strike / self.unit
-        self.depth = 1 - xp.minimum(ratio, 3)
-        """How far it is in the money. It is below 1."""
-        following = own[own.searchsorted(now + 1e-12)]
-        self.near, self.far = (
-            xp.minimum(vols[:, dates] * observed.by_date(np.sqrt(end - now)), 1.5) + 1e-6
-            for vols, end in ((observed.near_vols, following), (observed.far_vols, own[-1]))
-        )
-        """About the deviation of ln S up to the next date for exercise, and to the last."""
+    def __init__(self, deal: Deal, planes: Planes, models: Sequence[Model]) -> None:
+        self.deal, self.planes, self._models = deal, planes, models
+        self.times, self.spots = planes.dates[deal.places], planes.symbols("price", deal, True)
+        self.worth: Any = Symbol.of([graph.loaded(planes.count, 0, 0)], planes.dtype)
+        """On a pilot's path: all that the deal pays, given the choices that have been fitted."""
+
+    def gains(self, starts: Integers, ends: Integers) -> Any:
+        """From holding the level's assets between these dates, as a share of today's spots. In
+        continuous time their mean is 0, whatever has gone before."""
+        inverse = Symbol.given("inverse forwards", self.spots.shape[1:], self.planes.dtype)
+        shares = self.planes.symbols("price", self.deal) * inverse
+        return self.deal.follow(self.spots[:, starts], shares[:, ends] - shares[:, starts])
+
+    def deviations(self, places: Integers, nexts: Floats) -> tuple[Any, Any]:
+        """About that of ln S from each of these dates up to its next time, and up to the last."""
+        deal, planes, now = self.deal, self.planes, self.times[places]
+        levels = Symbol.given("vols", (2, *self.spots.shape[1:]), planes.dtype)[:, places]
+        found = []
+        for name, level, ends, end in zip(
+            ("near", "far"), levels, self._horizons(), (nexts, self.times[-1]), strict=True
+        ):
+            forecasts, squares = planes.symbols(name, deal)[:, places], []
+            for column, model in enumerate(self._models[asset] for asset in deal.assets):
+                total = model.kernel.variance((ends[places] + now) / 2)
+                known = total - model.kernel.variance((ends[places] - now) / 2)
+                squares.append(model.volatility.expected_square(forecasts[..., column], known, total))
+            vols = np.sqrt(np.stack(squares, axis=-1)) * level
+            deviation = deal.follow(self.spots[:, places], vols) * np.sqrt(end - now)
+            found.append(np.minimum(deviation, 1.5) + 1e-6)
+        return found[0], found[1]
+
+    def _horizons(self) -> Floats:
+        """What the forecasts look ahead to: the schedule's next date, and its last."""
+        dates = self.planes.dates
+        nexts = np.append(dates[1:], dates[-1] * 1.01)  # the last date's are never used
+        return np.array([nexts, np.maximum(nexts, dates[-1])])[:, self.deal.places]
+
+    def edges(self) -> Floats:
+        """Of the stretches over which `vol_levels` averages the curves."""
+        return np.stack(np.broadcast_arrays(self.times, self._horizons()), axis=-1)
 
 
-def _basis(state: State) -> Iterator[Array]:
+def vol_levels(edges: Floats, deal: Deal, models: Sequence[Model]) -> Floats:
+    """The input that `State.deviations` takes."""
+    return np.sqrt(np.concatenate([models[a].curve.averages(edges) for a in deal.assets], axis=-1))
+
+
+class Stopping:
+    """The programs that fit a deal's rule, and the one that pays the deal by it."""
+
+    def __init__(self, deal: Deal, planes: Planes, models: Sequence[Model]) -> None:
+        state, self._deal, product = State(deal, planes, models), deal, deal.product
+        choices = product.choices(deal.traced(deal.with_past(state.spots)))
+        places, self._edges = choices.places - len(product.past), state.edges()
+        nexts = np.append(places[1:], len(state.times) - 1)
+        basis = _basis(choices, state, places, state.times[nexts])
+        gains = state.gains(places, nexts) * choices.is_alive * deal.start
+        is_open = choices.is_open
+        if choices.strike is not None and len(deal.assets) == 1:
+            on_spot, on_strike = Symbol.given("waiting costs", (2, len(places)), planes.dtype)
+            is_open = is_open & (on_spot * choices.level > on_strike)
+
+        self._shape = len(places), _HEDGING_TERMS + len(basis)
+        coefficients = Symbol.given("coefficients", self._shape, planes.dtype).T
+        terms = [c * term for c, term in zip(coefficients, basis[:_HEDGING_TERMS] + basis, strict=True)]
+        hedges, waiting = sum(terms[:_HEDGING_TERMS]) * gains, sum(terms[_HEDGING_TERMS:])
+        ends = is_open & (waiting > 0 if product.is_callable else waiting < 0)
+
+        self._places, self._strike = places, choices.strike
+        self._last = program_of([choices.if_never])
+        gains, to_gain = gains / choices.unit, (state.worth[:, None] - choices.if_ended) / choices.unit
+        rows = [*(term * gains for term in basis[:_HEDGING_TERMS]), *(t * is_open for t in basis)]
+        regressors = np.stack([*rows, to_gain], axis=-1)[0]
+        updates = np.where(ends, choices.if_ended, state.worth[:, None] - hedges)[0]
+        self._steps = [
+            (graph.program_of(row.tolist()), graph.program_of([update]))
+            for row, update in zip(regressors.cells, updates.cells, strict=True)  # type: ignore[attr-defined]
+        ]
+        self.fused = Fused(program_of([_paid(choices, ends, hedges)]), [deal], planes.dates)
+
+    def fit(self, pilot: PilotPaths) -> Inputs:
+        """Backwards, date by date. One regression gives the hedge and the gain from waiting."""
+        coefficients = np.zeros(self._shape)
+        rule: dict[Hashable, Floats] = {
+            "coefficients": coefficients,
+            "vols": vol_levels(self._edges, self._deal, pilot.models),
+            "waiting costs": self._waiting_costs(pilot),
+        }
+        inputs = {**rule, **self.fused.inputs(pilot.markets)}
+        pilot.set_worth(self._last, inputs)
+        for date, (regressors, update) in reversed(list(enumerate(self._steps))):
+            products = pilot.products(regressors, inputs)
+            coefficients[date] = least_squares(products)
+            if products[_HEDGING_TERMS, _HEDGING_TERMS] < _FEWEST_PATHS:
+                coefficients[date, _HEDGING_TERMS:] = 0
+            pilot.set_worth(update, inputs)
+        if not coefficients[:, _HEDGING_TERMS:].any():  # it is never ended, as a European is not
+            coefficients[:] = 0
+        return rule
+
+    def _waiting_costs(self, pilot: PilotPaths) -> Floats:
+        """An option on one asset is exercised only if that pays more than it would on the next
+        date's forward. So a call on a share that pays no dividend is never exercised early."""
+        product, (asset, *_) = self._deal.product, self._deal.assets
+        if self._strike is None:
+            return np.empty(0)
+        market, side = pilot.markets[asset], 1 if getattr(product, "kind", "") == "call" else -1
+        discounts = product.discounts(market)[len(product.past) :]
+        worths = np.array([market.forward(product.future_dates) * discounts, discounts])
+        costs = side * np.round(1 - worths[:, 1:] / worths[:, :-1], 12)
+        return np.asarray(costs[:, self._places] * [[1], [self._strike]])
+
+
+def _paid(choices: Choices, ends: Any, hedges: Any) -> Any:
+    """What the path pays, less the hedge's gains until it ends."""
+    goes_on = np.logical_and.accumulate(~ends, axis=1)
+    came_here = np.concatenate([[[True]], goes_on[:, :-1]], axis=1)
+    by_date = np.where(goes_on, -hedges, came_here * choices.if_ended)
+    return by_date.sum(axis=1) + goes_on[:, -1] * choices.if_never
+
+
+def _basis(choices: Choices, state: State, places: Integers, nexts: Floats) -> list[Any]:
     """A hyperbola less its asymptote has the shape of an option's time value, and its slope that
-    of a delta, at little cost."""
-    depth, near, far, xp = state.depth, state.near, state.far, state.xp
+    of a delta, at little cost. There are some around each barrier."""
+    near, far = state.deviations(places, nexts)
+    depth, *others = choices.depths(choices.level)
+    found = [np.ones_like(depth), *_hyperbolas(depth, far, near, (near + far) / 4)]
+    found += depth, near, far, depth * far, depth * near, far * far, depth * depth
+    for other in others:
+        found += _hyperbolas(other, near, far, near / 3)
+    steps = [found[1], found[-4] if others else found[3]]
+    level = state.deal.level
+    if level and (runner_up := level.runner_up(state.spots[:, places])) is not None:
+        for other in choices.depths(runner_up)[:2]:
+            step, time_value = _hyperbolas(other, far)
+            found += step, time_value, step * found[1]
+    for memory in choices.memories:
+        found += memory, memory * depth, *(memory * step for step in steps)
+    return found
+
+
+def _hyperbolas(depth: Any, *deviations: Any) -> Iterator[Any]:
     squared = depth * depth
-    yield xp.ones_like(depth)
-    for deviation in far, near, (near + far) / 4:
-        hyperbola = xp.sqrt(squared + deviation * deviation)
+    for deviation in deviations:
+        hyperbola = np.sqrt(squared + deviation * deviation)
         yield depth / hyperbola
         yield hyperbola - depth
-    yield from (depth, near, far)
-    for first, second in (depth, far), (depth, near), (far, far):
-        yield first * second
-    yield squared
 
 
-def _products(rows: Array, backend: Backend) -> Floats:
-    """Of each two rows, summed over the paths."""
-    return to_host(backend.matmul(rows[None], rows.T[None])[0])
-
-
-def _weighted(coefficients: Floats, rows: Array, backend: Backend) -> Array:
-    return backend.matmul(np.array([[coefficients]]), rows[None])[0, 0]
-
-
-def _least_squares(products: Floats) -> Floats:
+def least_squares(products: Floats) -> Floats:
     """The coefficients of the last row on the others, of which some may coincide."""
     scale = np.maximum(products.diagonal()[:-1], 1e-200) ** -0.5
     balanced = products[:-1, :-1] * scale * scale[:, None] + _RIDGE * np.eye(len(scale))
     return np.asarray(scale * np.linalg.solve(balanced, scale * products[-1, :-1]))
-
-
-def hedging_dates(dates: Floats) -> tuple[Floats, Integers]:
-    """About `_HEDGES` dates, and the places of the given ones among them."""
-    spans, counts = np.diff(dates, prepend=0), cell_counts(dates, _HEDGES)
-    pieces = zip(dates - spans, dates, counts.tolist(), strict=True)
-    finer = [np.linspace(start, end, count + 1)[1:] for start, end, count in pieces]
-    return np.concatenate(finer), counts.cumsum() - 1
-
-
-@dataclass(frozen=True, eq=False)
-class Hedge:
-    """It starts on the first of the finer dates, as there is no state before that."""
-
-    product: Bermudan
-    coefficients: Floats
-    """Of shape (gains, dates for exercise)."""
-
-    @classmethod
-    def fit(cls, product: Bermudan, observed: ObservedPaths, backend: Backend) -> Self:
-        """`observed` is on the finer dates. What is known at the start of a period goes into its
-        regression too, which leaves the hedge to explain the rest."""
-        (times, places), xp = hedging_dates(np.array(product.dates)), observed.xp
-        paid, columns = product.value(observed), []
-        worth = paid[:, -1].astype(np.float64)
-        for start, stop in reversed(list(pairwise([0, *places.tolist()]))):
-            gains = [
-                each.sum(axis=1) for each in _gains(product, observed, slice(start, stop), times)
-            ]
-            state = State(product, observed, slice(start, start + 1), times)
-            known = [(state.unit * each)[:, 0] for each in _levels(state)]
-            rows = xp.stack([*gains, *known, worth])
-            columns.append(_least_squares(_products(rows, backend))[: len(gains)])
-            worth -= _weighted(columns[-1], rows[: len(gains)], backend)
-            worth = xp.maximum(worth, paid[:, start]) if stop != places[0] else worth
-        return cls(product, np.array(columns[::-1]).T)
-
-    @cached_property
-    def _dates(self) -> tuple[Floats, Integers]:
-        return hedging_dates(np.array(self.product.dates))
-
-    def __call__(self, observed: ObservedPaths) -> Array:
-        """The most that each path pays, less the hedge's gains until then."""
-        times, places = self._dates
-        periods = np.diff(places, prepend=0)
-        coefficients = observed.by_date(self.coefficients.repeat(periods, axis=1))
-        terms = zip(coefficients, _gains(self.product, observed, slice(-1), times), strict=True)
-        gains: Array = sum(coefficient * term for coefficient, term in terms)
-        paid = self.product.value(observed)
-        worth = paid[:, -1]
-        for period, end in reversed(list(enumerate(places.tolist()))):
-            start = end - int(periods[period])
-            worth = worth - gains[:, start:end].sum(axis=1)
-            worth = observed.xp.maximum(worth, paid[:, start]) if period else worth
-        return worth
-
-
-def _shapes(state: State) -> Iterator[tuple[Array, Array]]:
-    """Rough forms of an option's delta and of its vega, at several distances from the money."""
-    depth, near, far, xp = state.depth, state.near, state.far, state.xp
-    for shift, deviation in (0, far), (0, near), (far, near + far / 2), (far, far):
-        distance, squared = depth - shift, deviation * deviation
-        inverse = 1 / xp.sqrt(distance * distance + squared)
-        yield distance * inverse, deviation * squared * inverse * inverse
-
-
-def _levels(state: State) -> Iterator[Array]:
-    yield from (1 + 0 * state.depth, state.depth, state.near, state.far)
-    for delta, vega in _shapes(state):
-        yield from (delta, delta * state.depth, vega)
-
-
-def _gains(
-    product: Bermudan, observed: ObservedPaths, dates: slice, times: Floats
-) -> Iterator[Array]:
-    """Of each position that the hedge is made of, from each of these dates to the next."""
-    start, stop, _ = dates.indices(len(times))
-    state, later = State(product, observed, dates, times), slice(start + 1, stop + 1)
-    on_share = observed.gains(dates)
-    # A claim on the variance to come moves the more with W¹, the sooner it ends.
-    pace = observed.by_date((times[-1] - times[dates]) ** -0.5)
-    on_variance = state.unit * pace * observed.increments[:, later]
-    yield on_share
-    for delta, vega in _shapes(state):
-        yield from (delta * on_share, vega / state.far * on_share, vega * on_variance)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.backends.dated import (
+from gpu_rbergomi.backends.programs import (
     PAYOFF_ENTRIES,
     PAYOFF_SIZE,
     PAYOFF_TERMS,
@@ -47,19 +47,30 @@ class ExoticEstimates(NamedTuple):
         return cls._make([*np.zeros((4, deals)), status, replicates])
 
 
-def grid_constants(cells: Sequence[DatedCells], spot: float) -> list[GridConstants]:
-    forwards, weights = cells[0].grid.terms.forward, dated.extrapolants(cells) / LEGS
+def grid_constants(cells: Sequence[DatedCells], spot: float) -> Floats:
+    """`GridConstants` for each grid of one asset."""
+    forwards = cells[0].grid.terms.forward
+    weights = (dated.extrapolants(cells) if len(cells) > 1 else np.array([[1.0], [0.0]])) / LEGS
     on_variance, on_vol = controls.are_reliable(cells[0].volatility.log_variance).ravel().tolist()
     on_vol &= not np.isnan(cells[0].mean_vol)
     shared = on_variance, on_vol, forwards[-1], forwards.sum(), UNDERFLOW * spot
-    return [
+    rows = [
         GridConstants._make([*own, each.mean_variance, each.mean_vol if on_vol else 1, *shared])
-        for each, own in zip(cells, weights.T, strict=True)
+        for each, own in zip(cells, weights.T.tolist(), strict=True)
     ]
+    return np.array(rows)
+
+
+def extrapolated_alike(constants: Floats) -> Floats:
+    """From `grid_constants` by scenario and asset. A scenario's assets all take the weights of the
+    one whose error falls most slowly, which are the largest."""
+    slowest = constants[:, :, 0, 0].argmax(axis=1)
+    constants[..., :2] = constants[np.arange(len(constants)), slowest, None, :, :2]
+    return constants
 
 
 def estimate(
-    summary: Summary, option_scenario: Integers, products: Sequence[Exotic]
+    summary: Summary, option_scenario: Integers, products: Sequence[Exotic], product_of: Integers
 ) -> ExoticEstimates:
     """The controls are always used, so that the price of a sum is the sum of the prices."""
     moments = Moments.of(summary, _LAYOUT, option_scenario)
@@ -71,11 +82,12 @@ def estimate(
         widening = scrambles.widening(sample_size, moments.samples)
         errors *= np.where(is_resolved, widening, 1)[:, None]
     # To a bounded payoff a spot of 0 is as good as a tiny one, unless most have come to that.
-    most_lost = moments.samples * [not (p.grows_with or p.takes_returns) for p in products]
+    grows_with = np.array([each.grows_with or "" for each in products])[product_of]
+    takes_returns = np.array([each.takes_returns for each in products])[product_of]
+    most_lost = moments.samples * ((grows_with == "") & ~takes_returns)
     is_heavy = summary.options[:, UNDERFLOWS] > most_lost
     for name, term in ("spot", FORWARD), ("variance", _VARIANCE):
-        is_exposed = np.array([each.grows_with == name for each in products])
-        is_heavy |= is_exposed & moments.falls_short(term)[option_scenario]
+        is_heavy |= (grows_with == name) & moments.falls_short(term)[option_scenario]
     status = np.full(len(means), Status.OK.value, STATUS_DTYPE)
     distrust(status, is_resolved, is_heavy)
     price, bias = means.T.copy()

@@ -1,27 +1,42 @@
-// The kernel for paths that are seen on dates: a thread for each antithetic pair, which writes
-// only on the dates.
+// The kernel for paths that are seen on dates: a thread for each antithetic pair of each row, which
+// writes only on the dates.
 #include "dates.h"
 #include "draws.cu"
 #include "stores.cu"
 
 namespace rb {
 
-// One grid. Mirrored in backends/cuda/paths.py.
+// One grid. Each of its tables has the rows in a first axis. Mirrored in backends/cuda/dated.py.
 template <class Real>
 struct Dates {
-  int64 dates, legs;
+  int64 dates, legs, steps, streams;
+  int64 tables;                  // of factors, for a row: one for each date, or one for all
   const int32* counts;           // [dates]
+  const int32* rows;             // the place of each in the arrays of `out`
   const Real* levels;            // [steps]
   const DateTerms<Real>* terms;  // [dates]
-  const Real* factors;           // [dates][FACTOR_ROWS][Factors], padded with zeros
-  int64 factor_stride;           // from one date to the next
-  const Real* constants;         // of a VolMap, with a row for each of `factors`
+  const Real* factors;           // [tables][FACTOR_ROWS][Factors], padded with zeros
+  const Real* constants;         // [tables][CONSTANTS], of a VolMap
   const Real* variances;         // [steps], for a VolMap
+  const Real* mixing;            // [dates][MIXES][streams], for a basket
   uint64 seed;                   // of each date's own normals, with the next
   int64 stream;
-  const Real* normals;  // [samples][dates] if they are from Sobol points, else null
+  // For a basket, [streams][their steps][samples]. Else the dates' own as [samples][dates] if they
+  // are from Sobol points, or null.
+  const Real* normals;
   Strided<Real> out[OUTPUTS];
 };
+
+// Stands for the source of a basket's normals, which were drawn once for all its rows.
+template <class Real>
+struct StoredSource {
+  RB_INLINE StoredSource(const Draws&, int64) {}
+};
+
+template <class Source>
+constexpr bool IS_STORED = false;
+template <class Real>
+constexpr bool IS_STORED<StoredSource<Real>> = true;
 
 // Hands out a source's normals one step at a time.
 template <class Real>
@@ -51,20 +66,22 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
   const bool is_spare = thread_index() >= draws.samples;
   if (is_spare && !Stores::NEED_EVERY_THREAD) return;
   const int64 sample = is_spare ? draws.samples - 1 : thread_index();
-  Stores stores(grid.out, int(grid.legs), draws.samples);
-  Source source(draws, sample);
+  const int64 row = blockIdx.y, out_row = grid.rows[row];
+  Stores stores(grid.out, out_row, int(grid.legs), draws.samples);
+  [[maybe_unused]] Source source(draws, sample);
   PhiloxSource<Real> own(draws, sample);
   own.seed = grid.seed;
-  OneByOne<Real> by_step, by_date;
+  [[maybe_unused]] OneByOne<Real> by_step, by_date;
   Real factors[Factors] = {}, volterra = 0, log_prices[2] = {}, totals[TOTAL_ROWS][2] = {};
   int step = 0;
 
 #pragma unroll 1
   for (int date = 0; date < grid.dates; ++date) {
-    const DateTerms<Real>& terms = grid.terms[date];
-    const Real* table = grid.factors + date * grid.factor_stride;
+    const DateTerms<Real>& terms = grid.terms[row * grid.dates + date];
+    const int64 own_table = row * grid.tables + (grid.tables > 1 ? date : 0);
+    const Real* table = grid.factors + own_table * FACTOR_ROWS * Factors;
     using Own = VolMap<Form, Size>;
-    const Real* constants = grid.constants + (grid.factor_stride ? date : 0) * Own::CONSTANTS;
+    const Real* constants = grid.constants + own_table * Own::CONSTANTS;
     const auto wants = [&](Output output) { return grid.out[output].values != nullptr; };
     const auto put = [&](Output output, Real value, Real mirrored) {
       if (wants(output)) stores.put(output, 0, date, value);
@@ -78,11 +95,27 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
     PairSums<Real, CELLS> sums = {};
     NormalPair<Real> drawn;
     Reciprocals<Real> vols;
-    Real moved = 0;
+    Real moved = 0, own_sums[2] = {};
     const Real binary_scale = terms.scale * Real(LOG2_E), limit = Real(BINARY_EXPONENT_LIMIT);
 #pragma unroll 1
     for (const int end = step + grid.counts[date]; step < end; ++step) {
-      drawn = by_step.at(step, [&](int pair) { return source.next(pair); });
+      [[maybe_unused]] Real mixed[MIXES] = {};
+      if constexpr (IS_STORED<Source>) {
+        const int streams = int(grid.streams);
+        const int64 stride = int(draws.steps) / streams * draws.samples;
+        const Real* normals = grid.normals + step * draws.samples + sample;
+        const Real* weights = grid.mixing + (row * grid.dates + date) * MIXES * streams;
+#pragma unroll 2
+        for (int stream = 0; stream < streams; ++stream, normals += stride) {
+          RB_UNROLL
+          for (int i = 0; i < (Form == LOGNORMAL ? UNSEEN : MIXES); ++i) {
+            mixed[i] = mul_add(weights[i * streams + stream], *normals, mixed[i]);
+          }
+        }
+        drawn = {mixed[DRIVER], Real(0)};
+      } else {
+        drawn = by_step.at(step, [&](int pair) { return source.next(pair); });
+      }
       const Real at_start = volterra, residual_weight = Kind == CELLS ? 0 : terms.residual_weight;
       volterra = nearest_cell(terms.first_weight, drawn.first, residual_weight, drawn.second);
       RB_UNROLL
@@ -90,20 +123,30 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
         advance_factor(factors[i], volterra, table[DECAYS * Factors + i],
                        table[LOADINGS * Factors + i], drawn.first);
       }
-      const Real level = grid.levels[step], driver = Kind == CELLS ? volterra : at_start;
+      const Real level = grid.levels[row * grid.steps + step];
+      const Real driver = Kind == CELLS ? volterra : at_start;
       if constexpr (Form == LOGNORMAL) {
         vols = step_vols(level, binary_scale, limit, driver);
         if constexpr (Kind == CELLS) add_step(sums, vols, drawn.first, Real(0));
+        if constexpr (IS_STORED<Source>) add_own_noise(own_sums, vols, mixed[OWN]);
       } else {
-        add_mapped_step<Own>(sums, constants, level, grid.variances[step], driver, drawn.first);
+        const auto cells = Own::cells(constants, grid.variances[row * grid.steps + step], driver);
+        add_cells<Own>(sums, level, cells, drawn.first);
+        if constexpr (IS_STORED<Source>) {
+          own_sums[0] += mapped_own_noise(terms.rho, level, cells.up, mixed[OWN], mixed[UNSEEN]);
+          own_sums[1] += mapped_own_noise(terms.rho, level, cells.down, mixed[OWN], mixed[UNSEEN]);
+        }
         vols = {sums.of[MEAN_VOL][0], sums.of[MEAN_VOL][1]};
       }
       moved += drawn.first;
     }
 
-    const NormalPair<Real> normal =
-        grid.normals ? NormalPair<Real>{grid.normals[sample * grid.dates + date], Real(0)}
-                     : by_date.at(date, [&](int pair) { return own.next(pair, grid.stream); });
+    NormalPair<Real> normal = {};
+    if constexpr (!IS_STORED<Source>) {
+      normal = grid.normals
+                   ? NormalPair<Real>{grid.normals[sample * grid.dates + date], Real(0)}
+                   : by_date.at(date, [&](int pair) { return own.next(pair, grid.stream); });
+    }
     Real seen = volterra, seconds[2] = {};
     if constexpr (Kind == CELLS) {
       if constexpr (Form == LOGNORMAL) centre(sums, terms.scale * terms.first_weight);
@@ -111,6 +154,10 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
       for (int leg = 0; leg < 2; ++leg) {
         const Real side = leg ? -1 : 1,
                    vol_sum = sums.of[Form == LOGNORMAL ? int(VOL) : MEAN_VOL][leg];
+        if constexpr (IS_STORED<Source>) {
+          normal.first =
+              own_normal(terms, own_sums[leg], sums.of[VARIANCE][leg], sums.of[HIDDEN][leg]);
+        }
         const Move<Real> move = cell_return(terms, sums, leg, side * normal.first);
         log_prices[leg] += move.log_return;
         totals[TOTAL_VARIANCE][leg] += move.variance;
@@ -151,7 +198,7 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
   RB_UNROLL
   for (int i = 0; i < 2 * TOTAL_ROWS; ++i) {
     if (grid.out[TOTALS].values && i % 2 < grid.legs && !is_spare) {
-      grid.out[TOTALS].at(i % 2, i / 2, sample) = totals[i / 2][i % 2];
+      grid.out[TOTALS].of(out_row).at(i % 2, i / 2, sample) = totals[i / 2][i % 2];
     }
   }
 }

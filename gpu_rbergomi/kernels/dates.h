@@ -8,6 +8,7 @@ namespace rb {
 
 enum FactorRow { RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR, FACTOR_ROWS };
 enum Output { PRICE, VOLTERRA, SPOT_VARIANCE, FIRST, SECOND, NEAR, FAR, TOTALS, OUTPUTS };
+enum Mix { DRIVER, OWN, UNSEEN, MIXES };
 enum Total { TOTAL_VARIANCE, TOTAL_VOL, SURPRISE, TOTAL_ROWS };
 
 template <class Real>
@@ -21,7 +22,11 @@ struct DateTerms {
 template <class Real>
 struct Strided {
   Real* values;  // null if it is not wanted
-  int64 leg_stride, date_stride, sample_stride;
+  int64 row_stride, leg_stride, date_stride, sample_stride;
+
+  RB_INLINE Strided of(int64 row) const {
+    return {values ? values + row * row_stride : nullptr, 0, leg_stride, date_stride, sample_stride};
+  }
 
   RB_INLINE Real& at(int leg, int64 date, int64 sample) const {
     return values[leg * leg_stride + date * date_stride + sample * sample_stride];
@@ -32,6 +37,30 @@ struct Strided {
 template <class Real>
 RB_INLINE Real step_return(Real rho, Real free, Real vol, Real increment, Real normal) {
   return vol * mul_add(Real(-0.5), vol, mul_add(rho, increment, free * normal));
+}
+
+// In a basket each cell has normals of its own for the price, as the assets' returns go together
+// cell by cell. Their sum, weighted by the vols, makes the date's own normal. The mirror image's
+// sum lacks its minus sign.
+template <class Real>
+RB_INLINE void add_own_noise(Real (&sums)[2], Reciprocals<Real> vols, Real own) {
+  sums[0] = mul_add(vols.up, own, sums[0]), sums[1] = mul_add(vols.down, own, sums[1]);
+}
+
+// With a VolMap, the part of the vol that the grid does not show has a normal of its own.
+template <class Real>
+RB_INLINE Real mapped_own_noise(Real rho, Real level, Cell<Real> cell, Real own, Real unseen) {
+  const Real free = mul_add(-rho, rho, Real(1));
+  const Real rest = square_root(mul_add(free * cell.slope, cell.slope, at_least(cell.hidden, 0)));
+  return level * mul_add(square_root(free) * cell.mean, own, (cell.slope < 0 ? -rest : rest) * unseen);
+}
+
+// It is a standard normal, whatever the asset's own vols were.
+template <class Real>
+RB_INLINE Real own_normal(const DateTerms<Real>& terms, Real sum, Real variance, Real hidden) {
+  const Real share = mul_add(-terms.on_hidden * terms.rho, terms.rho, Real(1));
+  const Real total = mul_add(terms.on_hidden, hidden, share * variance);
+  return quotient(sum, square_root(at_least(total, 1e-30)));
 }
 
 template <class Real>

@@ -95,7 +95,7 @@ struct MergedSource {
 };
 
 // Walks the Brownian bridge depth first, so that it holds one sum a generation and no path.
-template <class Real, bool Residuals>
+template <class Real, bool Residuals, int Generations = 16>
 struct SobolSource {
   const PointVisit<Real>* point;
   const ScrambleVisit<Real>* scrambled;
@@ -108,7 +108,7 @@ struct SobolSource {
               index / SCRAMBLES * draws.visits),
         scrambled(static_cast<const ScrambleVisit<Real>*>(draws.scrambles) + index % SCRAMBLES),
         ends(draws.descent_ends) {
-    __shared__ Real stacks[16][THREADS];  // enough for 2^16 steps
+    __shared__ Real stacks[Generations][THREADS];  // enough for 2^Generations steps
     waiting = &stacks[0][threadIdx.x];
     *waiting = split(Real(0), point[0], scrambled[0]).left;
     if (draws.terminal && blockIdx.y == 0) draws.terminal[index] = *waiting;
@@ -168,6 +168,20 @@ __global__ void increments(const Draws draws, int64 stride, Real* out) {
     const TwoSteps<Real> drawn = source.next(step / 2);
     out[sample * stride + step] = drawn.even.first;
     if (step + 1 < draws.steps) out[sample * stride + step + 1] = drawn.odd.first;
+  }
+}
+
+// A thread for each sample. blockIdx.z is the grid, whose z go to its own [steps][samples].
+template <class Real, class Source>
+__global__ void stored_normals(const ByGrid<Real*> launch) {
+  const Draws& draws = launch.grids[blockIdx.z].draws;
+  const int64 sample = thread_index();
+  if (sample >= draws.samples) return;
+  Real* out = launch.grids[blockIdx.z].work + sample;
+  Source source(draws, sample);
+  for (int pair = 0; pair < draws.steps / 2; ++pair, out += 2 * draws.samples) {
+    const TwoSteps<Real> drawn = source.next(pair);
+    out[0] = drawn.even.first, out[draws.samples] = drawn.odd.first;
   }
 }
 

@@ -1,54 +1,114 @@
-// The kernels for the products that are array code: exotics' sums, and products of matrices.
+// The kernels for exotics' payoffs and their sums, and for products of matrices.
 #include "draws.cu"
 #include "payoffs.h"
 
 namespace rb {
 
-// A thread for each sample. blockIdx.y is the scenario.
+// A thread for each sample. blockIdx.y is the scenario. Writes
+// table[scenarios][PAYOFF_ROWS][samples].
 template <class Real>
-__global__ void payoff_controls(const Payoffs task) {
-  if (thread_index() < task.samples) tabulate_controls<Real, 1>(task, blockIdx.y, thread_index());
+__global__ void payoff_controls(const Payoffs<Real> task, double* table) {
+  const int64 sample = thread_index();
+  if (sample >= task.samples) return;
+  table += blockIdx.y * PAYOFF_ROWS * task.samples + sample;
+  tabulate_controls<1>(task, blockIdx.y, sample, table, task.samples);
 }
 
-// A thread for each sample of each deal. Writes the price and the bias to
-// out[scenarios][deals][2][samples].
+// A thread's pair of paths on one grid.
 template <class Real>
-__global__ void payoff_extrapolants(const Payoffs task, Real* out) {
-  const int64 deal = thread_index() / task.samples, sample = thread_index() % task.samples;
-  if (deal >= task.deals) return;
-  double price[1] = {}, bias[1] = {};
-  extrapolate(task, blockIdx.y, deal, sample, price, bias);
-  out += (blockIdx.y * task.deals + deal) * 2 * task.samples + sample;
-  out[0] = *price, out[task.samples] = *bias;
+struct PayoffPair {
+  const Payoffs<Real>& task;
+  const Call& call;
+  int64 sample;
+  double* out;
+  int grid;
+
+  RB_INLINE void load(int plane, int asset, Real factor, Real* to) const {
+    const Real* from = task.paths(call.scenario, asset, 2 * grid) + plane * task.plane_size();
+    to[0] = factor * from[sample], to[1] = factor * from[task.samples + sample];
+  }
+
+  RB_INLINE void load_paid(Real* to) const {
+    const Real* from = task.paid_by(call, 2 * grid);
+    to[0] = from[sample], to[1] = from[task.samples + sample];
+  }
+
+  RB_INLINE void put(int output, const Real* paid) const {
+    const int64 option = task.output_options[call.options + output];
+    if (option < 0) return;
+    double* own = out + option * 2 * task.samples + sample;
+    double price = grid ? own[0] : 0, bias = grid ? own[task.samples] : 0;
+    task.extrapolate(task.constants[call.scenario * task.assets * task.grids + grid],
+                     task.scales[option], paid[0], paid[1], price, bias);
+    own[0] = price, own[task.samples] = bias;
+  }
+};
+
+// A thread for each sample. blockIdx.y is the call, so a warp's threads never part ways. Writes the
+// price and the bias to out[options][2][samples].
+template <class Real>
+__global__ void payoff_programs(const Payoffs<Real> task, double* out) {
+  if (thread_index() >= task.samples) return;
+  const Call call = task.call[blockIdx.y];
+  Real registers[MOST_REGISTERS][2];
+  PayoffPair<Real> pair{task, call, thread_index(), out, 0};
+#pragma unroll 1
+  for (; pair.grid < task.grids; ++pair.grid) run_program(task.program(call), registers, pair);
 }
 
-// A thread for each scramble of each entry of each row and block. Every entry is a sum of products,
-// as the table's first row is 1.
+// A thread for each scramble of each entry of each row. blockIdx.y is the block. The rows are the
+// options, and then each scenario's terms. Every entry is a sum of products, as the table's first
+// row is 1.
 template <class Real>
-__global__ void payoff_products(const Payoffs task, const Real* extrapolants) {
+__global__ void payoff_products(const Payoffs<Real> task, const double* table,
+                                const double* extrapolants) {
   const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
-  const int entry = warp % PAYOFF_ENTRIES, row = warp / PAYOFF_ENTRIES % int(task.rows);
-  const int block = warp / PAYOFF_ENTRIES / int(task.rows);
-  if (block >= task.blocks) return;
-  double* out = payoff_sums(task, blockIdx.y, row, block, entry);
+  const int entry = warp % PAYOFF_ENTRIES, row = warp / PAYOFF_ENTRIES, block = blockIdx.y;
+  const int beyond = row - int(task.options), term = beyond % PAYOFF_TERMS;
+  const bool is_option = beyond < 0;
+  const int64 scenario = is_option ? task.option_scenarios[row] : beyond / PAYOFF_TERMS;
+  if (scenario >= task.scenarios) return;
+  double* out = is_option ? option_sums(task, row, block, entry)
+                          : term_sums(task, scenario, term, block, entry);
   if (!out) return;
-  const int64 samples = task.samples, term = row - task.deals;
-  const double* table = task.table + blockIdx.y * PAYOFF_ROWS * samples;
-  const double* price = term < 0 ? extrapolants + (blockIdx.y * task.deals + row) * 2 * samples
-                                 : table + term * samples;
-  const double* bias = price + (term < 0 ? 1 : IN_BIAS) * samples;
+  const int64 samples = task.samples;
+  table += scenario * PAYOFF_ROWS * samples;
+  const double* price = is_option ? extrapolants + row * 2 * samples : table + term * samples;
+  const double* bias = price + (is_option ? 1 : IN_BIAS) * samples;
   const double* left = entry == BIAS ? bias : entry == UNDERFLOWS ? table + LOST * samples : price;
   const double* right =
       entry == SQUARE ? price : table + (entry < PAYOFF_TERMS ? entry : 0) * samples;
   const uint64 kept_bits = entry == SIZE ? ~0ull >> 1 : ~0ull;  // all but the sign, or all
   const int size = int(samples) / int(task.blocks);
   left += block * size, right += block * size;
-  double sum = 0;
+  double sum = out[lane];
 #pragma unroll 16
   for (int sample = lane; sample < size; sample += SCRAMBLES) {
     sum = mul_add(from_bits(to_bits(left[sample]) & kept_bits), right[sample], sum);
   }
-  out[lane] += sum;
+  out[lane] = sum;
+}
+
+template <class Real>
+struct OnePath {
+  const Evaluation<Real>& task;
+  int64 path;
+  Real* out;
+
+  RB_INLINE void load(int plane, int asset, Real factor, Real* to) const {
+    *to = factor * task.plane(plane, asset)[path];
+  }
+  RB_INLINE void load_paid(Real*) const {}
+  RB_INLINE void put(int output, const Real* value) const { out[output * task.paths + path] = *value; }
+};
+
+// A thread for each path. Writes out[outputs][paths].
+template <class Real>
+__global__ void evaluate_program(const Evaluation<Real> task, Real* out) {
+  if (thread_index() >= task.paths) return;
+  Real registers[MOST_REGISTERS][1];
+  OnePath<Real> path{task, thread_index(), out};
+  run_program(task.program(), registers, path);
 }
 
 // Mirrored in backends/cuda/sums.py. The strides count numbers.

@@ -1,13 +1,16 @@
-// The sums of exotics' payoffs with their controls. `PayoffTerms` in backends/dated.py says what
-// goes in and what comes out. A call works on `Width` neighbouring samples, or scrambles.
+// The sums of exotics' payoffs with their controls. `Payoffs` in backends/programs.py says what
+// goes in and what comes out.
 #pragma once
+
 #include "cross_fit.h"
 #include "dates.h"
+#include "programs.h"
 
 namespace rb {
 
 [[maybe_unused]] constexpr int PAYOFF_TERMS = 7;  // the constant, and the controls
 enum PayoffEntry { SQUARE = PAYOFF_TERMS, BIAS, SIZE, UNDERFLOWS, PAYOFF_ENTRIES };
+
 // The rows of a scenario's table: each term in the price, each in the bias, and the underflows.
 enum PayoffRow { IN_BIAS = PAYOFF_TERMS, LOST = 2 * PAYOFF_TERMS, PAYOFF_ROWS };
 
@@ -16,29 +19,63 @@ struct GridConstants {
   double last_forward, all_forwards, least_price;
 };
 
-// Mirrored by `PayoffTerms.words`. A path's place is (scenario, grid, leg, sample).
-struct Payoffs {
-  int64 scenarios, grids, dates, blocks, samples, deals, rows;
-  int64 option_strides[2], scenario_stride;
-  const void *prices, *totals;     // [dates or TOTAL_ROWS][paths]
-  const GridConstants* constants;  // [scenarios][grids]
-  const int64* paid;               // [deals][2]: the address of [paths], and the bytes of each
-  const double* scales;            // [deals]
-  double* table;                   // [scenarios][PAYOFF_ROWS][samples]
-  double *option_sums, *scenario_sums;
+struct Call {
+  int64 scenario, instructions, code, numbers, factors, options, outputs, paid;
 };
 
-template <class Real, int Width>
-RB_INLINE void tabulate_controls(const Payoffs& task, int64 scenario, int64 sample) {
-  const EachScramble<Width> each;
-  const int64 paths = task.scenarios * task.grids * 2 * task.samples;
+// Mirrored by `Payoffs.words` and `Payoffs.arrays`. Below, a `leg` counts on over the grids.
+template <class Real>
+struct Payoffs {
+  int64 scenarios, grids, dates, blocks, samples, options, calls, assets, rows;
+  int64 option_stride, scenario_stride;
+  const int64* asset_rows;         // [scenarios][assets]
+  const GridConstants* constants;  // [scenarios][assets][grids]
+  const Call* call;
+  const Instruction* code;
+  const Real* numbers;
+  const int64 *output_options, *option_scenarios;
+  const double* scales;
+  const Real* planes;  // [planes][rows][grids][2][samples]
+  const Real* paid;    // [its own rows][grids][2][samples]
+  double *option_sums, *scenario_sums;
+
+  RB_INLINE int64 plane_size() const { return rows * grids * 2 * samples; }
+
+  // In the first plane.
+  RB_INLINE const Real* paths(int64 scenario, int64 asset, int64 leg) const {
+    return planes + (asset_rows[scenario * assets + asset] * grids * 2 + leg) * samples;
+  }
+
+  RB_INLINE const Real* paid_by(const Call& own, int64 leg) const {
+    return paid + (own.paid * grids * 2 + leg) * samples;
+  }
+
+  RB_INLINE Program<Real> program(const Call& own) const {
+    return {code + own.code, int(own.instructions), numbers + own.numbers, numbers + own.factors};
+  }
+
+  // Adds what a pair of paths pays on one grid to an option's two extrapolants.
+  RB_INLINE void extrapolate(const GridConstants& grid, double scale, Real paid, Real mirrored,
+                             double& price, double& bias) const {
+    const double pair = double(paid) + double(mirrored);
+    price = mul_add(grid.in_price * scale, pair, price);
+    bias = mul_add(grid.in_bias * scale, pair, bias);
+  }
+};
+
+// For `Width` neighbouring samples of a scenario. Writes out[PAYOFF_ROWS][stride].
+template <int Width, class Real>
+RB_INLINE void tabulate_controls(const Payoffs<Real>& task, int64 scenario, int64 sample,
+                                 double* out, int64 stride) {
+  const EachScramble<Width> each{};
+  const int64 paths = task.plane_size();
+  const double share = 1.0 / double(int(task.assets));
   double found[PAYOFF_ROWS][Width] = {};
-  for (int64 leg = 0; leg < 2 * task.grids; ++leg) {
-    const GridConstants c = task.constants[scenario * task.grids + leg / 2];
-    const int64 first = (scenario * task.grids * 2 + leg) * task.samples + sample;
-    const Real *prices = static_cast<const Real*>(task.prices) + first,
-               *totals = static_cast<const Real*>(task.totals) + first,
-               *last = prices + (task.dates - 1) * paths;
+  for (int item = 0; item < 2 * task.grids * task.assets; ++item) {
+    const int asset = item / int(2 * task.grids), leg = item % int(2 * task.grids);
+    const GridConstants c = task.constants[scenario * task.assets * task.grids + item / 2];
+    const Real* prices = task.paths(scenario, asset, leg) + sample;
+    const Real *totals = prices + task.dates * paths, *last = totals - paths;
     Real sum[Width] = {}, terms[PAYOFF_TERMS][Width];
     for (int64 date = 0; date < task.dates; ++date) {
       each([&](int i) { sum[i] += prices[date * paths + i]; });
@@ -52,100 +89,38 @@ RB_INLINE void tabulate_controls(const Payoffs& task, int64 scenario, int64 samp
       terms[5][i] = totals[SURPRISE * paths + i] / (variance + mean / 16);
       terms[6][i] = terms[5][i] * square_root(variance);
     });
-    if (leg < 2) each([&](int i) { found[LOST][i] += last[i] < Real(c.least_price); });
+    if (leg < 2) each([&](int i) { found[LOST][i] += last[i] < Real(c.least_price) ? share : 0; });
     RB_UNROLL
     for (int term = 1; term < PAYOFF_TERMS; ++term) {
       each([&](int i) {
-        found[term][i] = mul_add(c.in_price, double(terms[term][i]), found[term][i]);
-        found[IN_BIAS + term][i] =
-            mul_add(c.in_bias, double(terms[term][i]), found[IN_BIAS + term][i]);
+        const double value = terms[term][i];
+        found[term][i] = mul_add(c.in_price * share, value, found[term][i]);
+        found[IN_BIAS + term][i] = mul_add(c.in_bias * share, value, found[IN_BIAS + term][i]);
       });
     }
   }
-  double* out = task.table + scenario * PAYOFF_ROWS * task.samples + sample;
   RB_UNROLL
   for (int row = 0; row < PAYOFF_ROWS; ++row) {
-    each([&](int i) { out[row * task.samples + i] = row ? found[row][i] : 1; });
+    each([&](int i) { out[row * stride + i] = row ? found[row][i] : 1; });
   }
 }
 
-template <class Paid, int Width>
-RB_INLINE void extrapolate_as(const Payoffs& task, int64 scenario, int64 deal, int64 sample,
-                              double (&price)[Width], double (&bias)[Width]) {
-  const Paid* paid = reinterpret_cast<const Paid*>(task.paid[2 * deal]) + sample;
-#if defined(__CUDACC__)
-#pragma unroll 1  // there are only three
-#endif
-  for (int64 grid = scenario * task.grids; grid < (scenario + 1) * task.grids; ++grid) {
-    const Paid* own = paid + 2 * grid * task.samples;
-    const double in_price = task.constants[grid].in_price * task.scales[deal],
-                 in_bias = task.constants[grid].in_bias * task.scales[deal];
-    EachScramble<Width>()([&](int i) {
-      const double pair = double(own[i]) + double(own[task.samples + i]);
-      price[i] = mul_add(in_price, pair, price[i]), bias[i] = mul_add(in_bias, pair, bias[i]);
-    });
-  }
+// Where the scrambles of an entry's sum lie.
+template <class Real>
+RB_INLINE double* option_sums(const Payoffs<Real>& task, int64 option, int64 block, int entry) {
+  return task.option_sums + option * task.option_stride +
+         (block * PAYOFF_ENTRIES + entry) * SCRAMBLES;
 }
 
-// Adds what a deal pays on each grid to the two extrapolants.
-template <int Width>
-RB_INLINE void extrapolate(const Payoffs& task, int64 scenario, int64 deal, int64 sample,
-                           double (&price)[Width], double (&bias)[Width]) {
-  if (task.paid[2 * deal + 1] == sizeof(float)) {
-    extrapolate_as<float>(task, scenario, deal, sample, price, bias);
-  } else {
-    extrapolate_as<double>(task, scenario, deal, sample, price, bias);
-  }
-}
-
-// Where the scrambles of an entry's sum lie, or null if it is not kept. A row is a deal. Those
-// after the last deal are the terms, which are summed in the same way.
-RB_INLINE double* payoff_sums(const Payoffs& task, int64 scenario, int64 row, int64 block,
-                              int entry) {
-  const int64 term = row - task.deals;
-  if (term < 0) {
-    return task.option_sums + scenario * task.option_strides[0] + row * task.option_strides[1] +
-           (block * PAYOFF_ENTRIES + entry) * SCRAMBLES;
-  }
+// The same for a term, which is summed as an option is. It is null if the entry is not kept.
+template <class Real>
+RB_INLINE double* term_sums(const Payoffs<Real>& task, int64 scenario, int64 term, int64 block,
+                            int entry) {
   if (entry >= PAYOFF_TERMS && entry != BIAS) return nullptr;
   const int64 place =
       entry == BIAS ? PAYOFF_TERMS * PAYOFF_TERMS + term : term * PAYOFF_TERMS + entry;
   return task.scenario_sums + scenario * task.scenario_stride +
          (block * PAYOFF_TERMS * (PAYOFF_TERMS + 1) + place) * SCRAMBLES;
-}
-
-// All the entries of a row at once, as suits a processor. payoffs.cu gives each its own threads,
-// and adds in the same order.
-RB_INLINE void add_payoff_row(const Payoffs& task, int64 scenario, int64 row, int64 block) {
-  const EachScramble<SCRAMBLES> each{};
-  const int64 samples = task.samples, size = samples / task.blocks, term = row - task.deals;
-  double sums[PAYOFF_ENTRIES][SCRAMBLES] = {};
-  for (int64 sample = block * size; sample < (block + 1) * size; sample += SCRAMBLES) {
-    const double* table = task.table + scenario * PAYOFF_ROWS * samples + sample;
-    double price[SCRAMBLES] = {}, bias[SCRAMBLES] = {};
-    if (term >= 0) {
-      each([&](int i) {
-        price[i] = table[term * samples + i], bias[i] = table[(IN_BIAS + term) * samples + i];
-      });
-    } else {
-      extrapolate(task, scenario, row, sample, price, bias);
-    }
-    each([&](int i) {
-      RB_UNROLL
-      for (int k = 0; k < PAYOFF_TERMS; ++k) {
-        sums[k][i] = mul_add(price[i], table[k * samples + i], sums[k][i]);
-      }
-      sums[SQUARE][i] = mul_add(price[i], price[i], sums[SQUARE][i]);
-      sums[BIAS][i] += bias[i], sums[SIZE][i] += magnitude(price[i]);
-      sums[UNDERFLOWS][i] += table[LOST * samples + i];
-    });
-  }
-  RB_UNROLL
-  for (int entry = 0; entry < PAYOFF_ENTRIES; ++entry) {
-    if (double* out = payoff_sums(task, scenario, row, block, entry)) {
-      each([&](int i) { out[i] += sums[entry][i]; });
-    }
-  }
 }
 
 }  // namespace rb

@@ -22,6 +22,13 @@
 #define RB_VECTORISE _Pragma("GCC ivdep")
 #endif
 
+// For a lambda that is too long for a host compiler to inline by itself.
+#if defined(__CUDACC__)
+#define RB_ALWAYS_INLINE
+#else
+#define RB_ALWAYS_INLINE __attribute__((always_inline))
+#endif
+
 namespace rb {
 
 using int32 = int;

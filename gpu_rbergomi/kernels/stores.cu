@@ -10,11 +10,13 @@ template <class Real>
 struct DirectStores {
   static constexpr bool NEED_EVERY_THREAD = false;
   const Strided<Real>* out;
+  int64 out_row;
 
-  RB_INLINE DirectStores(const Strided<Real>* out, int, int64) : out(out) {}
+  RB_INLINE DirectStores(const Strided<Real>* out, int64 out_row, int, int64)
+      : out(out), out_row(out_row) {}
 
   RB_INLINE void put(Output output, int leg, int date, Real value) const {
-    out[output].at(leg, date, thread_index()) = value;
+    out[output].of(out_row).at(leg, date, thread_index()) = value;
   }
 
   RB_INLINE void end_date(int, bool) const {}
@@ -30,12 +32,16 @@ struct RowStores {
   static constexpr int LINES = 240 / sizeof(Real), LINE = THREADS + 1;
 
   const Strided<Real>* out;
+  int64 out_row;
   Real* lines;  // [wanted outputs][legs][depth][LINE]
   int legs, rows, depth, held = 0;
   uint32 wanted = 0;  // a bit for each output
 
-  RB_INLINE RowStores(const Strided<Real>* out, int legs, int64 samples)
-      : out(out), legs(legs), rows(int(smaller<int64>(samples - first_sample(), THREADS))) {
+  RB_INLINE RowStores(const Strided<Real>* out, int64 out_row, int legs, int64 samples)
+      : out(out),
+        out_row(out_row),
+        legs(legs),
+        rows(int(smaller<int64>(samples - first_sample(), THREADS))) {
     __shared__ Real shared[LINES * LINE];
     lines = shared;
     RB_UNROLL
@@ -64,7 +70,8 @@ struct RowStores {
 #pragma unroll 1
       for (int leg = 0; leg < legs; ++leg) {
         const Real* from = line(output, leg, column);
-        Real* to = &out[output].at(leg, date + 1 - held + column, first_sample() + first_row);
+        const Strided<Real> own = out[output].of(out_row);
+        Real* to = &own.at(leg, date + 1 - held + column, first_sample() + first_row);
         const int64 stride = step * out[output].sample_stride;
 #pragma unroll 1
         for (int row = first_row; row < rows; row += step, to += stride) *to = from[row];

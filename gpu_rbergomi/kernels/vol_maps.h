@@ -133,12 +133,17 @@ RB_INLINE void add_cell(PairSums<Real, Kind>& sums, int leg, Real level, Cell<Re
 
 // Adds one step. The sums need no `centre`.
 template <class Own, class Real, int Kind>
-RB_INLINE void add_mapped_step(PairSums<Real, Kind>& sums, const Real* constants, Real level,
-                               Real variance, Real volterra, Real normal) {
-  const Reciprocals<Cell<Real>> cells = Own::cells(constants, variance, volterra);
+RB_INLINE void add_cells(PairSums<Real, Kind>& sums, Real level, Reciprocals<Cell<Real>> cells,
+                         Real normal) {
   constexpr bool LEVERAGED = HAS_LEVERAGE<Own>;
   add_cell<LEVERAGED>(sums, 0, level, cells.up, normal);
   add_cell<LEVERAGED>(sums, 1, level, cells.down, -normal);
+}
+
+template <class Own, class Real, int Kind>
+RB_INLINE void add_mapped_step(PairSums<Real, Kind>& sums, const Real* constants, Real level,
+                               Real variance, Real volterra, Real normal) {
+  add_cells<Own>(sums, level, Own::cells(constants, variance, volterra), normal);
 }
 
 }  // namespace rb

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +31,13 @@ class Kernel(ModelPart, ABC):
 
     def variance(self, times: Floats) -> Floats:
         """Of X at each time."""
-        rates, masses = self._whole
-        totals, times = rates[:, None] + rates, np.asarray(times)
-        return np.asarray(times * (exprel(-totals * times[..., None, None]) @ masses @ masses))
+        return Kernel.variance_with(self, self, times)
+
+    def variance_with(self, other: "Kernel", times: Floats) -> Floats:
+        """The covariance of its X with another's at each time, if one motion drives both."""
+        (rates, masses), (other_rates, other_masses) = self._whole, other._whole
+        totals, times = rates[:, None] + other_rates, np.asarray(times)
+        return np.asarray(times * (exprel(-totals * times[..., None, None]) @ other_masses @ masses))
 
     def covariance(self, time: float, lags: Floats) -> Floats:
         """Of what is known at this time of X at each lag after it."""
@@ -48,11 +52,17 @@ class Kernel(ModelPart, ABC):
 
     def hidden_variance(self, dt: Floats) -> Floats:
         """The part of Var X that the normals of cells this long do not show, far from time 0."""
+        return np.asarray(Kernel.hidden_variance_with(self, self, dt).clip(0))
+
+    def hidden_variance_with(self, other: "Kernel", dt: Floats) -> Floats:
+        """The same part of `variance_with`."""
         (decay, mean, own), masses = self._decays(dt), self._whole.masses
-        totals, onward = decay[..., None] + decay[..., None, :], mean * mean * masses
-        earlier = onward[..., None] * onward[..., None, :] / np.expm1(-totals)
-        whole = (np.outer(masses, masses) / totals + earlier).sum(axis=(-1, -2))
-        return np.asarray(dt * (whole - (own @ masses) ** 2).clip(0))
+        (other_decay, other_mean, other_own), other_masses = other._decays(dt), other._whole.masses
+        totals = decay[..., None] + other_decay[..., None, :]
+        onward, other_onward = mean * mean * masses, other_mean * other_mean * other_masses
+        earlier = onward[..., None] * other_onward[..., None, :] / np.expm1(-totals)
+        whole = (np.outer(masses, other_masses) / totals + earlier).sum(axis=(-1, -2))
+        return np.asarray(dt * (whole - (own @ masses) * (other_own @ other_masses)))
 
     def _decays(self, dt: Floats) -> tuple[Floats, Floats, Floats]:
         """Each rate times dt, and its exponential's mean over a step, once and twice. The floor
@@ -139,11 +149,28 @@ class PowerKernel(Kernel):
     def hidden_variance(self, dt: Floats) -> Floats:
         if self.shift:
             return super().hidden_variance(dt)
-        hurst, cells = self.hurst, 64
-        twice = np.arange(-1.0, cells + 1).clip(0) ** (hurst + 1.5)
-        shown = np.square(np.diff(twice, 2) * self.own_weights(np.ones(()))[0]).sum()
-        whole = (cells ** (2 * hurst + 1) - (cells - 1) ** (2 * hurst + 1)) / (2 * hurst + 1)
-        return np.asarray((whole - shown) * dt ** (2 * hurst))
+        return self.hidden_variance_with(self, dt)
+
+    def variance_with(self, other: Kernel, times: Floats) -> Floats:
+        if self.shift or not isinstance(other, PowerKernel) or other.shift:
+            return super().variance_with(other, times)
+        power = self.hurst + other.hurst
+        return np.asarray(2 * np.sqrt(self.hurst * other.hurst) / power * times**power)
+
+    def hidden_variance_with(self, other: Kernel, dt: Floats) -> Floats:
+        if self.shift or not isinstance(other, PowerKernel) or other.shift:
+            return super().hidden_variance_with(other, dt)
+        return np.asarray(_hidden_by_powers(self.hurst, other.hurst) * dt ** (self.hurst + other.hurst))
+
+
+@lru_cache(maxsize=1024)
+def _hidden_by_powers(hurst: float, other: float) -> float:
+    """On cells of length 1."""
+    cells, power = 64, hurst + other
+    lags, one = np.arange(-1.0, cells + 1).clip(0), np.ones(())
+    weights = [np.diff(lags ** (h + 1.5), 2) * PowerKernel(h).own_weights(one)[0] for h in (hurst, other)]
+    whole = (cells ** (power + 1) - (cells - 1) ** (power + 1)) / (power + 1)
+    return float(2 * np.sqrt(hurst * other) / power * whole - (weights[0] * weights[1]).sum())
 
 
 def _power_covariance(hurst: float, times: Floats) -> Floats:

@@ -25,6 +25,10 @@ class Volatility(ModelPart, ABC):
     def expected_square(self, x: Array, known: Floats, total: Floats, xp: ModuleType = np) -> Array:
         """E[g²] given a part x of X. The part has the variance `known`, and X has `total`."""
 
+    def values(self, x: Floats, variance: Floats) -> Floats:
+        """g itself, where X has this variance."""
+        return np.asarray(np.sqrt(self.expected_square(x, variance, variance)))
+
     @abstractmethod
     def log_kurtosis(self, variance: float) -> float:
         """ln E[g⁴], where X has this variance. For a lognormal it is the variance of ln V."""
@@ -141,11 +145,14 @@ class Polynomial(Volatility):
 
     def expected_square(self, x: Array, known: Floats, total: Floats, xp: ModuleType = np) -> Array:
         rows = self.smoothed(2, np.maximum(total - known, 0)) / self.smoothed(2, total)[..., :1]
-        found, x = xp.zeros(x.shape, x.dtype), xp.ascontiguousarray(x)
+        found, x = xp.zeros_like(x, order="C"), x.copy()
         for coefficient in _like(x, np.moveaxis(rows, -1, 0)[::-1], xp):
             found *= x
             found += coefficient
         return xp.maximum(found, 0)
+
+    def values(self, x: Floats, variance: Floats) -> Floats:
+        return np.asarray(np.copysign(super().values(x, variance), polynomial.polyval(x, self.coefficients)))
 
     def log_kurtosis(self, variance: float) -> float:
         second, fourth = (self.smoothed(power, np.array(variance))[0] for power in (2, 4))

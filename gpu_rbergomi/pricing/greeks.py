@@ -33,26 +33,35 @@ _HIDDEN = 0.5
 def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
     """Delta and gamma to the spot, and any of `vega`, `theta`, `rolled_theta`, and `d_` before a
     parameter. The last is NaN for a model that lacks it."""
-    steps = {"delta": np.array(valuation.spot_steps())} | {n: _steps(valuation, n) for n in names}
-    moves = [_move(name, each) for name, sides in steps.items() for side in sides for each in side]
-    prices, found, start = valuation.reprice([Move(), *moves]), {}, 1
-    for name, sides in steps.items():
-        count = len(sides) * sides.shape[1]
-        moved = Estimate(
-            prices.parts[start : start + count].reshape(*sides.shape[:2], *prices.parts.shape[1:])
-        )
-        start += count
-        if name != "delta":
-            found[name] = _best(parabola(sides, moved - prices[0])[0])
-            continue
-        # A value over the spot is a function of the log-strike, and is constant for a share.
-        level = (prices[0] - valuation.cash) / valuation.spot
-        slope, bend = parabola(
-            sides, (moved - valuation.cash) / (valuation.spot * np.exp(sides)) - level
-        )
-        delta, gamma = _best(slope + level, _HIDDEN), _best(slope + bend, _HIDDEN)
-        found = {"delta": delta, "gamma": gamma / valuation.spot}
-    return found
+    differences = Differences(valuation, "delta", *names)
+    prices = valuation.reprice([Move(), *differences.moves])
+    return differences.greeks(prices[0], prices[1:])
+
+
+class Differences:
+    """The moves that make some Greeks, apart from their pricing, so that others can share that."""
+
+    def __init__(self, valuation: Valuation, *names: str) -> None:
+        self._valuation, self.steps = valuation, {name: _steps(valuation, name) for name in names}
+        self.moves = [
+            _move(name, step) for name, sides in self.steps.items() for side in sides for step in side
+        ]
+
+    def greeks(self, today: Estimate, prices: Estimate) -> dict[str, Estimate]:
+        """From the price after each move. Gamma comes with delta."""
+        found, start, (spot, cash) = {}, 0, (self._valuation.spot, self._valuation.cash)
+        for name, sides in self.steps.items():
+            own = prices.parts[start : (start := start + len(sides) * sides.shape[1])]
+            moved = Estimate(own.reshape(*sides.shape[:2], *own.shape[1:]))
+            if name != "delta":
+                found[name] = _best(parabola(sides, moved - today)[0])
+                continue
+            # A value over the spot is a function of the log-strike, and is constant for a share.
+            level = (today - cash) / spot
+            slope, bend = parabola(sides, (moved - cash) / (spot * np.exp(sides)) - level)
+            found["delta"] = _best(slope + level, _HIDDEN)
+            found["gamma"] = _best(slope + bend, _HIDDEN) / spot
+        return found
 
 
 def vega_by_segment(
@@ -103,6 +112,8 @@ def _move(greek: str, amount: Floats) -> Move:
 
 def _steps(valuation: Valuation, greek: str) -> Floats:
     """Of shape (sides, sizes of step, rows)."""
+    if greek == "delta":
+        return np.array(valuation.spot_steps())
     if greek == "vega":
         steps, is_low = _vol_steps(valuation, valuation.vol_steps)
         return np.array([np.where(is_low, 2 * steps, -steps), steps])

@@ -23,11 +23,20 @@ def hedge_delta(valuation: Valuation, delta: Estimate, horizon: float | None) ->
     """That delta, plus the slope along the jump of W¹ that is expected with a move of the spot."""
     found = Estimate(delta.parts.copy())
     for rows, own in valuation.in_groups():
-        steps, span = own.jump_steps, jump_span(own)
-        prices = own.reprice([Move(), *(Move(jump=step, span=span) for step in steps)])
-        slope = parabola(steps[:, None], prices[1:] - prices[0])[0]
-        found.parts[rows] += (slope * (jump_per_return(own, horizon) / own.spot)).parts
+        prices = own.reprice([Move(), *jumps(own)])
+        found.parts[rows] += along_the_jump(own, prices[1:] - prices[0], horizon).parts
     return found
+
+
+def jumps(valuation: Valuation) -> list[Move]:
+    span = jump_span(valuation)
+    return [Move(jump=step, span=span) for step in valuation.jump_steps]
+
+
+def along_the_jump(valuation: Valuation, changes: Estimate, horizon: float | None) -> Estimate:
+    """What `hedge_delta` adds to delta, from the change in value under each of the `jumps`."""
+    slope = parabola(valuation.jump_steps[:, None], changes)[0]
+    return slope * (jump_per_return(valuation, horizon) / valuation.spot)
 
 
 def jump_span(valuation: Valuation) -> tuple[Floats, Floats]:

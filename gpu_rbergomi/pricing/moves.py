@@ -24,7 +24,7 @@ from gpu_rbergomi.pricing.estimate import Estimate
 
 GREEKS = Purpose("greeks", "Greeks")
 FEWEST_PATHS = 2**10  # for the slopes of the controls
-_PRICES_AT_ONCE, _KEY_LENGTH = 2**17, 10
+PRICES_AT_ONCE, _KEY_LENGTH = 2**17, 10
 
 Amount: TypeAlias = float | Floats
 """One number, or one for each row."""
@@ -50,6 +50,10 @@ class Move(NamedTuple):
     """Of W¹, which moves the whole future of the vol, by about this share. The spot stays."""
     span: tuple[Amount, Amount] = 0.0, 0.0
     """The first and the last date that the jump is to be right for."""
+    asset: int | None = None
+    """For a basket, the one asset whose spot or model moves. None moves them all."""
+    correlation: float = 0.0
+    """What is added to that of every two assets."""
 
 
 class Budget(NamedTuple):
@@ -61,6 +65,8 @@ class Budget(NamedTuple):
     """A moved price gets its own price's paths over `share`, but no fewer than this."""
     halves_easy_grids: bool = False
     """Whether a price that needed only the first grids takes two coarser ones."""
+    finer: int = 1
+    """An exotic's moved prices take this many times its steps."""
 
     def paths(self, of_price: Integers | int) -> Integers:
         paths = np.maximum(of_price // self.share, max(self.fewest, FEWEST_PATHS))
@@ -128,7 +134,7 @@ class Valuation(ABC):
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
         """The weighted sum of the values, for each move of the spot and each of the vol."""
         totals = Estimate.zeros(len(spot_moves), len(vol_moves))
-        for some in slices(len(vol_moves), _PRICES_AT_ONCE // (len(spot_moves) * len(weight))):
+        for some in slices(len(vol_moves), PRICES_AT_ONCE // (len(spot_moves) * len(weight))):
             moves = [Move(spot, vol=vol) for spot in spot_moves for vol in vol_moves[some]]
             found = np.tensordot(self.reprice(moves).parts, weight, (1, 0))
             totals.parts[:, some] = found.reshape(totals.parts[:, some].shape)

@@ -159,7 +159,7 @@ def simulate_batches(
     else:
         counts = dated.cell_counts(time[1:], steps, _FEWEST_CELLS)
         ((cells,),) = dated.cells([model], time[1:], [counts], precision, forwards)
-        simulation = dated.by_cells([cells.grid], seed, precision, quasi_random=False)
+        simulation = dated.by_cells([[cells.grid]], seed, precision, quasi_random=False)
         variance = dated.Variance(model.curve(time), model.kernel.variance(time))
     if (rows := min(count, size)) * simulation.dates > _MOST_POINTS:
         raise InputError(
@@ -204,7 +204,7 @@ class _Maker:
         shapes = {n: (len(samples), self.legs, dates + (n in self.starts)) for n in names}
         xp = backend.xp
         arrays = {n: aligned_empty(shape, simulation.dtype, xp) for n, shape in shapes.items()}
-        views = {n: each.transpose(1, 2, 0)[None, :, -dates:] for n, each in arrays.items()}
+        views = {n: each.transpose(1, 2, 0)[None, None, :, -dates:] for n, each in arrays.items()}
         out = DatedPaths(**{ARRAYS[name]: views[name] for name in names - {EXPECTED}})
         out = out._replace(variance=None) if is_derived else out
 

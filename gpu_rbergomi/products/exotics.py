@@ -4,7 +4,7 @@ S is seen on `dates`. Returns start from `initial`, which is today's spot unless
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import lru_cache
 from inspect import isabstract
@@ -17,34 +17,42 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import SAME_DATE, checked_dates, checked_number
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.products.notes import Autocallable as Autocallable  # where pickles look for it
+from gpu_rbergomi.products.notes import BufferedNote as BufferedNote
 from gpu_rbergomi.products.paths import (
     CallOrPut,
+    Choices,
+    Date,
     Exotic,
     ObservedPaths,
     ProductTerm,
+    Ratio,
     at_the_end,
+    shares_in_money,
     terms_of,
 )
 
 Kind = Annotated[str, ProductTerm(choices={"call": "c", "put": "p"})]
 Level = Annotated[float, ProductTerm("level", "currency")]
-Ratio = Annotated[float, ProductTerm("share_of_spot")]
 Variance = Annotated[float, ProductTerm("variance_strike")]
-Date = Annotated[float, ProductTerm("date_in_years", "years")]
-_ROUNDING = 1 - 1e-12  # so that a fixing of 84 reaches 0.84 of 100
-_HIGHEST_USUAL = {"trigger": 1.5, "strike": 1.5, "coupon_barrier": 1.25, "protection": 1.0}
 _KNOCKS = {"down_in": "di", "down_out": "do", "up_in": "ui", "up_out": "uo"}
 
 
-def _in_money(shares: dict[str, float], start: float) -> list[str]:
-    """A warning for each share of the starting level that looks like a level of its own. On a
-    cheap share that is within the valid range."""
-    return [
-        f"{name} is {share:g}, which is read as {share:.0%} of the level of {start:g}. If it is a "
-        f"price, give {share / start:.6g}."
-        for name, share in shares.items()
-        if (share > _HIGHEST_USUAL[name] or share == start != 1) and 0.2 < share / start < 2
-    ]
+@dataclass(frozen=True, repr=False)
+class European(CallOrPut):
+    """A call or a put on S(maturity). On one asset `price` is far sooner; this one goes on a
+    basket, or shares its paths with exotics."""
+
+    dates: Any = field(init=False)
+    maturity: Date
+    strike: Level
+    kind: Kind = "call"
+
+    def value(self, seen: ObservedPaths) -> Array:
+        return at_the_end(self._intrinsic(seen.spots[:, -1], seen), seen)
+
+    def _given_dates(self) -> Any:
+        return [self.maturity]
 
 
 @dataclass(frozen=True, repr=False)
@@ -136,7 +144,7 @@ class ForwardStart(CallOrPut):
         return "spot"
 
     def check_against(self, spot: float) -> list[str]:
-        return super().check_against(spot) + _in_money({"strike": self.strike}, spot)
+        return super().check_against(spot) + shares_in_money({"strike": self.strike}, spot)
 
     def _given_dates(self) -> Any:
         if self.maturity - self.start < SAME_DATE:
@@ -159,7 +167,7 @@ class Digital(Exotic):
 
     def value(self, seen: ObservedPaths) -> Array:
         pays = (seen.spots[:, -1] > self.strike) == (self.kind == "call")
-        return at_the_end(pays.astype(seen.spots.dtype), seen)
+        return at_the_end(pays, seen)
 
     def _given_dates(self) -> Any:
         return [self.maturity]
@@ -292,126 +300,6 @@ class Cliquet(Exotic):
 
 
 @dataclass(frozen=True, repr=False)
-class Autocallable(Exotic):
-    """A note that is called on the first date with S ≥ trigger · initial. It then pays 1, and the
-    coupons of that date and of all before it. If it is never called, it pays 1 on the last date, or
-    S / initial if that is below `protection`.
-
-    Args:
-        trigger: A number, or one for each date. An infinite one is a date with no call.
-        coupon: Likewise.
-        coupon_barrier: With it, a date's coupon is instead paid on that date, if S is at or above
-            this share of the initial level and the note was not called before.
-        memory: Coupons that were missed are then paid too.
-        knock_in_dates: The protection is lost if S is below it on any of these. The holder then
-            gets the lesser of 1 and the last S / initial.
-    """
-
-    trigger: Annotated[
-        Any,
-        ProductTerm("share_of_spot", none=np.inf, headers="autocall_trigger", takes_a_list=True),
-    ]
-    coupon: Annotated[Any, ProductTerm("coupon", takes_a_list=True)]
-    protection: Ratio
-    _: KW_ONLY
-    coupon_barrier: Annotated[float | None, ProductTerm("share_of_spot")] = None
-    memory: Annotated[bool, ProductTerm(unit="switch", headers="memory_coupon")] = False
-    knock_in_dates: Annotated[Any, ProductTerm("date_in_years", "years", takes_a_list=True)] = None
-    needs_initial, has_currency = True, False
-
-    def value(self, seen: ObservedPaths) -> Array:
-        spots, discounts = seen.spots, seen.discounts
-        last = spots[:, -1] / seen.start
-        loss = (last < self.protection * _ROUNDING) * (last - 1)
-        if self.knock_in_dates:
-            knocks, own = (self._places(each) for each in (self.knock_in_dates, self.dates))
-            lowest = seen.on_dates(knocks).spots.min(axis=1)
-            is_lost = lowest < self.protection * seen.start * _ROUNDING
-            loss = is_lost * seen.xp.minimum(last - 1, 0)
-            spots, discounts = seen.on_dates(own).spots, discounts[own]
-        paid, coupons = at_the_end(1 + loss, seen), np.broadcast_to(self.coupon, len(self.dates))
-        triggers = spots >= seen.by_date(self._levels(seen.start))
-        called = discounts * (1 + coupons.cumsum() * (self.coupon_barrier is None))
-        by_date = self._coupons(spots, seen.start, coupons, discounts)
-        for date, amount in reversed(list(enumerate(called.tolist()))):
-            paid += triggers[:, date] * (amount - paid)
-            if by_date:
-                paid += by_date[date]
-        return paid
-
-    def _coupons(
-        self, spots: Array, start: float, coupons: Floats, discounts: Floats
-    ) -> list[Array]:
-        """What each date pays if the note is still there, discounted."""
-        if self.coupon_barrier is None:
-            return []
-        pays = (spots >= self.coupon_barrier * start * _ROUNDING).astype(spots.dtype)
-        found: list[Array] = []
-        owed: Array = 0
-        for date, (coupon, discount) in enumerate(np.c_[coupons, discounts].tolist()):
-            due = pays[:, date] * (owed + coupon)
-            owed = owed + coupon - due if self.memory else 0
-            found.append(due * discount)
-        return found
-
-    def _levels(self, start: float) -> Floats:
-        return np.full(len(self.dates), np.multiply(self.trigger, start * _ROUNDING))
-
-    def _places(self, dates: Sequence[float]) -> Integers:
-        return np.searchsorted(self.observed_dates, np.subtract(dates, SAME_DATE))
-
-    @property
-    def observed_dates(self) -> tuple[float, ...]:
-        return _together(self.dates, self.knock_in_dates) if self.knock_in_dates else self.dates
-
-    @property
-    def needs_paths(self) -> bool:
-        fixings = np.append(self.past, np.zeros(len(self.observed_dates) - len(self.past)))
-        is_called = fixings[self._places(self.dates)] > self._levels(self.initial or 1)
-        return super().needs_paths and not is_called.any()
-
-    @property
-    def has_knocked_in(self) -> bool:
-        if not self.knock_in_dates:
-            return False
-        fixings = np.append(self.past, np.full(len(self.observed_dates) - len(self.past), np.inf))
-        lowest = fixings[self._places(self.knock_in_dates)].min()
-        return bool(lowest < self.protection * (self.initial or 0) * _ROUNDING)
-
-    def check_against(self, spot: float) -> list[str]:
-        start, triggers = self.initial or spot, np.ravel(self.trigger)
-        levels = {
-            "trigger": triggers[np.isfinite(triggers)].max(initial=0),
-            "protection": self.protection,
-            "coupon_barrier": self.coupon_barrier or 0,
-        }
-        return super().check_against(spot) + _in_money(levels, start)
-
-    def _check(self) -> None:
-        for name in "trigger", "coupon":
-            if isinstance(given := getattr(self, name), tuple) and len(given) != len(self.dates):
-                raise InputError(
-                    f"{name} has {counted(len(given), 'number')}, but must have 1, or one for each "
-                    f"of the {counted(len(self.dates), 'date')}."
-                )
-        if self.knock_in_dates is not None:
-            dates = checked_dates(self.knock_in_dates, "knock_in_dates", may_be_past=True)
-            vars(self)["knock_in_dates"] = tuple(dates.tolist())
-            if dates[-1] > self.dates[-1] + SAME_DATE:
-                raise InputError(
-                    f"knock_in_dates run to {dates[-1]:g}, but the note ends at {self.dates[-1]:g}."
-                )
-            checked_dates(self.observed_dates, "dates with knock_in_dates", may_be_past=True)
-
-
-@lru_cache(maxsize=256)
-def _together(dates: tuple[float, ...], others: tuple[float, ...]) -> tuple[float, ...]:
-    """Of two that are one date but for rounding, the first list's is kept."""
-    after = np.append(dates, np.inf)[np.searchsorted(dates, np.subtract(others, SAME_DATE))]
-    return tuple(np.union1d(dates, np.array(others)[after > np.add(others, SAME_DATE)]).tolist())
-
-
-@dataclass(frozen=True, repr=False)
 class Bermudan(CallOrPut):
     """A put or a call that the holder may exercise on any of the dates.
 
@@ -423,16 +311,45 @@ class Bermudan(CallOrPut):
     needs_past = False
 
     def value(self, seen: ObservedPaths) -> Array:
-        """What exercise would pay on each date, discounted. A rule chooses among them."""
-        return self._intrinsic(seen.spots, seen) * seen.by_date(seen.discounts)
+        return at_the_end(self._intrinsic(seen.spots[:, -1], seen), seen)
 
-    def if_exercised(self, spot: Floats) -> Floats | None:
+    def if_exercised(self, seen: ObservedPaths) -> Array:
+        """What that would pay on each date, discounted."""
+        return self._intrinsic(seen.spots, seen) * seen.discounts
+
+    def if_ended_today(self, spot: Floats, market: Market) -> Floats | None:
+        if 0 not in self.dates:
+            return None
         gain = spot - self.strike if self.kind == "call" else self.strike - spot
-        return gain if 0 in self.dates else None
+        return np.asarray(gain * self.discounts(market)[self.dates.index(0)])
 
     @property
-    def after_today(self) -> "Bermudan":
-        return Bermudan(self.future_dates, self.strike, self.kind)
+    def has_choices(self) -> bool:
+        return len(self.future_dates) > 1
+
+    def choices(self, seen: ObservedPaths) -> Choices:
+        places, paid = np.arange(len(self.past), len(self.dates) - 1), self.if_exercised(seen)
+        level = seen.spots[:, places]
+        return Choices(
+            places=places,
+            level=level,
+            if_ended=paid[:, places],
+            if_never=paid[:, -1],
+            is_alive=True,
+            is_open=level > self.strike if self.kind == "call" else level < self.strike,
+            depths=self.depths,
+            unit=self.unit(level),
+            strike=self.strike,
+        )
+
+    def unit(self, spots: Array) -> Array:
+        """What exercise delivers. A call on the share is a put on cash."""
+        return self.strike if self.kind == "put" else np.maximum(spots, 1e-6 * self.strike)
+
+    def depths(self, spots: Array) -> list[Array]:
+        """How far it is in the money, which is below 1."""
+        given_up = spots if self.kind == "put" else self.strike
+        return [1 - np.minimum(given_up / self.unit(spots), 3)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -440,30 +357,38 @@ class Payoff(Exotic):
     """Pays `function(spots)`.
 
     Args:
-        function: Takes the back end's array of shape (paths, dates), and gives what each path is
-            paid on the last date; or, in that same shape, on each date. It is called many times,
-            from several threads.
+        function: Takes an array of shape (paths, dates), and gives what each path is paid on the
+            last date; or, in that shape, on each date. On a `Basket` the array has the assets in
+            a third axis. The function may be called many times, from several threads.
         scale: What `tol` is a share of. The default is the spot: give 1 for a payoff that has no
             currency, such as a digital's.
+        is_note: Discounts it at the market's funding spread too.
     """
 
     function: Callable[[Array], Array]
     scale: float | None = None
+    _: KW_ONLY
+    is_note: bool = False  # type: ignore[misc]
+    past_by_asset: Any = field(default=None, hash=False)
+    """What `past` was, if it had the spots of each asset of a basket by its name."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.past, Mapping):
+            vars(self).update(past_by_asset=dict(self.past), past=())
+        super().__post_init__()
 
     def value(self, seen: ObservedPaths) -> Array:
         paid, shape = self.function(seen.spots.copy("K")), seen.spots.shape  # others see it too
-        if not isinstance(paid, seen.xp.ndarray):
+        if not isinstance(paid, type(seen.spots)):
             paid = np.asarray(paid)
-        if paid.shape not in (shape[:1], shape) or paid.dtype.kind not in "biuf":
+        if paid.shape not in (shape[:1], shape[:2]) or paid.dtype.kind not in "biuf":
             raise InputError(
                 f"A Payoff's function was given spots of the shape {shape}, and gave {paid.dtype} "
                 f"of the shape {paid.shape}. It must give one real number for each path, in the "
                 f"shape {shape[:1]}, or for each path and date."
             )
-        paid = seen.xp.asarray(paid, np.float64)
-        if paid.ndim > 1:
-            return (paid * seen.xp.asarray(seen.discounts)).sum(axis=1)
-        return at_the_end(paid, seen)
+        paid = paid if seen.xp is np else seen.xp.asarray(paid)
+        return (paid * seen.discounts).sum(axis=1) if paid.ndim > 1 else at_the_end(paid, seen)
 
     def notional(self, spot: float) -> float:
         return self.scale or spot
@@ -517,7 +442,9 @@ class Share(Exotic):
     def value(self, seen: ObservedPaths) -> Array:
         return seen.spots[:, -1]
 
-    def on_forwards(self, market: Market, dates: Floats, spot_factor: float) -> float:
+    def on_forwards(
+        self, market: Market, dates: Floats, discounts: Floats, spot_factor: float
+    ) -> float:
         return market.spot * spot_factor
 
 
@@ -525,8 +452,8 @@ PRODUCTS: dict[str, type[Exotic]] = {
     re.sub("(?<=.)(?=[A-Z])", "_", name).lower(): each
     for name, each in list(globals().items())
     if isinstance(each, type) and issubclass(each, Exotic) and not isabstract(each)
-    if each is not Payoff
+    if each not in (Payoff, European)
 }
-"""By the names that a book has for them."""
+"""By the names that a book has for them. Its European options on one asset go to `price`."""
 TERMS = {name: term for each in PRODUCTS.values() for name, term in terms_of(each).items()}
 """The columns that they take."""

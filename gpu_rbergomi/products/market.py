@@ -61,6 +61,8 @@ class Market:
             a DataFrame or a file.
         calendar: The days on which deals are fixed: an exchange's code, such as "XNYS", or a list
             of holidays. The default is weekdays.
+        funding_spread: What the issuer of a note pays above the rate. It discounts a note's
+            payments, and changes no forward and no option.
 
     >>> Market(spot=5000, rate=0.04, dividend=0.013).forward([0.5, 1]).round(2)
     array([5067.96, 5136.84])
@@ -74,6 +76,7 @@ class Market:
     cash_dividends: Mapping[Any, float] | None = field(default=None, hash=False)
     history: History | None = field(default=None, hash=False)
     calendar: Calendar = None
+    funding_spread: float = 0.0
 
     def __init__(
         self,
@@ -85,6 +88,7 @@ class Market:
         cash_dividends: Mapping[Any, float] | None = None,
         history: Any = None,
         calendar: Any = None,
+        funding_spread: float = 0.0,
     ) -> None:
         times = None if maturities is None else checked("maturities", maturities, "maturity")
         if times is not None and (times.ndim != 1 or not times.size or (np.diff(times) <= 0).any()):
@@ -98,6 +102,7 @@ class Market:
             cash_dividends=_checked_dividends(cash_dividends),
             history=None if history is None else History.of(history),
             calendar=checked_calendar(calendar),
+            funding_spread=checked_number("funding_spread", funding_spread),
         )
         if self.cash_dividends and (share := self._paid[1][-1]) >= 1:
             raise InputError(
@@ -200,6 +205,8 @@ def _arguments(market: Market) -> dict[str, Any]:
     every = {each.name: getattr(market, each.name) for each in fields(market)}
     if market.calendar is None:
         del every["calendar"]
+    if not market.funding_spread:
+        del every["funding_spread"]
     return {name: each for name, each in every.items() if each or name not in _SINCE_VERSION_2}
 
 
@@ -229,10 +236,18 @@ def forward_move(spot_move: Floats, carried_share: Floats | float) -> Floats:
     return np.asarray(spot_move + np.log1p(more))
 
 
-def checked_market(market: object) -> Market:
+def spot_factors(market: Market, dates: Floats, factors: Floats) -> Floats:
+    """On the forward to each date, in a new last axis, for each of these factors on the spot."""
+    if not market.cash_dividends:
+        return factors[..., None].repeat(len(dates), axis=-1)
+    carried_share = market.carried(dates) / market.forward(dates)
+    return np.asarray(np.exp(forward_move(np.log(factors)[..., None], carried_share)))
+
+
+def checked_market(market: object, name: str = "market") -> Market:
     if not isinstance(market, Market):
         raise InputError(
-            f"market is {market!r:.60}, but must be a Market, such as Market(spot=100)."
+            f"{name} is {market!r:.60}, but must be a Market, such as Market(spot=100)."
         )
     return market
 
@@ -257,7 +272,7 @@ def market_file(market: Market) -> bytes:
     }
     if isinstance(market.calendar, tuple):
         found["calendar"] = [day.isoformat() for day in market.calendar]
-    version = 3 if "calendar" in found else 2 if newer else 1
+    version = 3 if found.keys() & {"calendar", "funding_spread"} else 2 if newer else 1
     return document(_FORMAT, version, found | newer)
 
 

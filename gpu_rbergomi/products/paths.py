@@ -3,8 +3,8 @@
 import datetime
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cache
 from numbers import Real
 from types import ModuleType
@@ -12,16 +12,17 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Array, Floats, Integers, as_slice
+from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.rules import as_floats, checked_choice, checked_dates, checked_number
+from gpu_rbergomi.common.rules import SAME_DATE, as_floats, checked_choice, checked_dates, checked_number
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.products import schedules
-from gpu_rbergomi.products.market import Market, forward_move
+from gpu_rbergomi.products.market import Market, spot_factors
 from gpu_rbergomi.products.schedules import Say, fixing
 
 UNDERFLOW = 1e-30
 """A spot below this share of the first has lost its digits in float32, or is about to."""
+_HIGHEST_USUAL = {"trigger": 1.5, "strike": 1.5, "coupon_barrier": 1.25, "protection": 1.0}
 _FAR = 20  # times the spot, or that share of it: a level beyond this is in another unit
 
 
@@ -67,6 +68,10 @@ StrikeDate = Annotated[
     float | None, ProductTerm("date_in_years", "years", headers="initial_fixing_date initial_date")
 ]
 
+Ratio = Annotated[float, ProductTerm("share_of_spot")]
+Date = Annotated[float, ProductTerm("date_in_years", "years")]
+Times = Annotated[Any, ProductTerm("date_in_years", "years", takes_a_list=True)]
+
 
 @cache
 def terms_of(product: "type[Exotic]") -> dict[str, ProductTerm]:
@@ -77,94 +82,54 @@ def terms_of(product: "type[Exotic]") -> dict[str, ProductTerm]:
 
 @dataclass(frozen=True)
 class ObservedPaths:
-    """Some paths on a product's dates. An array of the back end's has the shape (paths, dates)."""
+    """Some paths on a product's observed dates. The past spots come first."""
 
     spots: Array
+    """Of shape (paths, dates). It is mostly a `Symbol`, so a payoff is plain NumPy code."""
     start: float
     """The spot on which the deal was struck. It stays when the spot is moved for a Greek."""
-    forwards: Floats
-    discounts: Floats
-    """These two have an entry for each date, and are NumPy's."""
-    xp: ModuleType
-    near_vols: Array = None
-    far_vols: Array = None
-    """For early exercise: about the vol that is expected up to the next date, and to the last."""
-    increments: Array = None
-    """For its upper bound: those of W¹ up to each date."""
-    carried: Floats | None = None
-    """What cash dividends have taken off each forward, if there are any."""
-
-    @classmethod
-    def of(cls, spots: Array, market: Market, dates: Floats) -> "ObservedPaths":
-        """NumPy's."""
-        found = cls(spots, market.spot, market.forward(dates), market.discount(dates), np)
-        return replace(found, carried=market.carried(dates)) if market.cash_dividends else found
-
-    def by_date(self, values: Floats) -> Array:
-        """On the back end, in the precision of the spots."""
-        return self.xp.asarray(values.astype(self.spots.dtype))
-
-    def on_dates(self, places: Integers) -> "ObservedPaths":
-        """Only a product that has all the dates can use the state."""
-        if len(places) == len(self.forwards):
-            return self
-        rows = as_slice(places)
-        spots = self.spots.T[rows if isinstance(rows, slice) else self.xp.asarray(rows)].T
-        carried = None if self.carried is None else self.carried[rows]
-        return ObservedPaths(
-            spots, self.start, self.forwards[rows], self.discounts[rows], self.xp, carried=carried
-        )
-
-    def with_past(self, product: "Exotic") -> "ObservedPaths":
-        """With the product's past spots in front. What was paid before today has a discount of 0,
-        so a payoff need not know which of its dates have passed."""
-        start, past = product.initial or self.start, np.array(product.past)
-        if not len(past):
-            return self if start == self.start else replace(self, start=start)
-        spots = self.xp.empty((len(past) + len(self.forwards), len(self.spots)), self.spots.dtype)
-        spots[: len(past)], spots[len(past) :] = self.by_date(past[:, None]), self.spots.T
-        discounts = np.append(np.equal(product.observed_dates[: len(past)], 0), self.discounts)
-        return ObservedPaths(spots.T, start, np.append(past, self.forwards), discounts, self.xp)
-
-    def moved(self, factors: Sequence[float]) -> "ObservedPaths":
-        """The same paths from each of these multiples of the spot, end to end. The forwards stay,
-        as only their ratios count. Cash dividends change those, and then there is one multiple."""
-        if list(factors) == [1]:
-            return self
-        if self.carried is not None:
-            by_date = np.exp(forward_move(np.log(factors), self.carried / self.forwards))
-            spots = self.spots * self.by_date(by_date)
-            return replace(self, spots=spots, forwards=self.forwards * by_date / factors[0])
-        spots = self.spots.T[:, None] * self.by_date(np.c_[factors])
-        state = {
-            name: self.xp.tile(values.T, len(factors)).T
-            for name in ("near_vols", "far_vols", "increments")
-            if len(factors) > 1 and (values := getattr(self, name)) is not None
-        }
-        return replace(self, spots=spots.reshape(len(spots), -1).T, **state)
-
-    def gains(self, dates: slice) -> Array:
-        """From holding a share from each of these dates to the next, in today's money. In
-        continuous time their mean is 0, whatever has gone before."""
-        start, stop, _ = dates.indices(len(self.forwards))
-        shares = self.spots[:, start : stop + 1] / self.by_date(self.forwards[start : stop + 1])
-        return (shares[:, 1:] - shares[:, :-1]) * float(self.forwards[0] * self.discounts[0])
+    discounts: Array
+    """Of what each date fixes. What was paid before today has 0, so a payoff need not know which
+    of its dates have passed."""
+    xp: ModuleType = np
+    shared: dict[str, Array] = field(default_factory=dict)
+    """What another product on the same spots has worked out already."""
 
     @property
     def mean(self) -> Array:
-        """Of each path's spots. It is kept for the next product, by hand, as `cached_property`
-        would let only one thread at a time work it out."""
-        if "_mean" not in vars(self):
-            vars(self)["_mean"] = self.spots.sum(axis=1) / len(self.forwards)
-        return vars(self)["_mean"]
+        """Of each path's spots."""
+        if "mean" not in self.shared:
+            self.shared["mean"] = self.spots.mean(axis=1)
+        return self.shared["mean"]
 
     @property
     def growth(self) -> Array:
         """Each spot over the one before."""
-        spots = self.xp.maximum(self.spots, UNDERFLOW * self.start)
-        ratios = spots / self.start
-        ratios[:, 1:] = spots[:, 1:] / spots[:, :-1]
-        return ratios
+        spots = np.maximum(self.spots, UNDERFLOW * self.start)
+        return np.concatenate([spots[:, :1] / self.start, spots[:, 1:] / spots[:, :-1]], axis=1)
+
+
+class Choices(NamedTuple):
+    """Where a deal may be ended early. An array has the shape (paths, those dates)."""
+
+    places: Integers
+    """Of the dates among the observed ones. None has passed, and none is the last."""
+    level: Array
+    if_ended: Array
+    """All that the path pays, discounted, if it is ended then."""
+    if_never: Array
+    """The same for each path, if it is left to run."""
+    is_alive: Array
+    is_open: Array
+    """Whether the deal is still there, and whether ending it is worth a thought."""
+    depths: Callable[[Array], list[Array]]
+    """How far a level lies on the far side of each barrier that matters, as a share."""
+    unit: Array = 1.0
+    """What the gain from waiting is measured in."""
+    memories: Sequence[Array] = ()
+    """What else the path has left that bears on the value, such as coupons that are owed."""
+    strike: float | None = None
+    """If it is an option."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,6 +145,12 @@ class Exotic(ABC):
         past: The spots on those of the dates that are not after today.
         initial: The spot on which it was struck, which returns and triggers start from.
         strike_date: When that was, in years from today.
+
+    Any deal may be paid later than it is fixed:
+
+    Args:
+        payment_lag: By so many years.
+        payment_dates: Or on these, one for each of `dates`. One alone is that of the last.
     """
 
     dates: Any
@@ -188,12 +159,16 @@ class Exotic(ABC):
     initial: Initial = None
     strike_date: StrikeDate = None
     expiry: Any = None
+    payment_lag: Annotated[float | None, ProductTerm("payment_lag", "years")] = None
+    payment_dates: Times = None
     takes_returns: ClassVar[bool] = False
     """Whether it divides one spot by another, which it cannot do once they underflow."""
     needs_initial: ClassVar[bool] = False
     needs_past: ClassVar[bool] = True
     has_currency: ClassVar[bool] = True
     """If not, its price is a share of a notional of 1."""
+    is_note: ClassVar[bool] = False
+    """Whether it is a loan to its issuer, and so is discounted at the funding spread too."""
 
     def __post_init__(self) -> None:
         on_calendar = self._on_the_calendar()
@@ -211,6 +186,7 @@ class Exotic(ABC):
             return
         vars(self)["dates"] = tuple(checked_dates(self._given_dates(), may_be_past=True).tolist())
         self._check()
+        self._check_payments()
         self._own_fixings()
         if self.strike_date is not None and not self.strike_date <= min(self.dates[0], 0):
             raise InputError(
@@ -220,7 +196,8 @@ class Exotic(ABC):
 
     def _on_the_calendar(self) -> dict[str, Any]:
         """Those of its times that are not yet in years."""
-        names = [name for name, term in terms_of(type(self)).items() if term.unit == "years"]
+        terms = terms_of(type(self)).items()
+        names = [name for name, term in terms if term.rule == "date_in_years"]
         times = {name: vars(self).get(name) for name in ("dates", "expiry", *names)}
         return {name: value for name, value in times.items() if schedules.is_on_the_calendar(value)}
 
@@ -258,9 +235,60 @@ class Exotic(ABC):
     def _check(self) -> None:  # noqa: B027
         """Check what no one `ProductTerm` can."""
 
+    def _check_payments(self) -> None:
+        if self.payment_dates is None:
+            return
+        if self.payment_lag is not None:
+            raise InputError("payment_lag and payment_dates were both given, but only one may be.")
+        vars(self)["payment_dates"] = paid = tuple(np.ravel(self.payment_dates).tolist())
+        if len(paid) not in (1, len(self.dates)):
+            raise InputError(
+                f"payment_dates has {counted(len(paid), 'date')}, but must have 1, or one for each "
+                f"of the {counted(len(self.dates), 'date')}."
+            )
+        for payment, date in zip(paid, self.dates[-len(paid) :], strict=True):
+            if payment < date - SAME_DATE:
+                raise InputError(
+                    f"A payment is at {payment:g} years, which is before the date that fixes it, "
+                    f"{date:g}."
+                )
+
+    @property
+    def payment_times(self) -> Floats:
+        """Of what each of the observed dates fixes."""
+        times = np.array(self.observed_dates) + (self.payment_lag or 0)
+        if self.payment_dates is not None:
+            own = self._places(self.dates)[-len(self.payment_dates) :]
+            times[own] = self.payment_dates
+        return np.where(np.abs(times) < SAME_DATE, 0, times)
+
+    def discounts(self, market: Market, years: float = 0.0) -> Floats:
+        """As `ObservedPaths` has them, once every date is that much nearer and keeps its rate."""
+        times = self.payment_times
+        rates = market.rates(times)[0] + (market.funding_spread if self.is_note else 0)
+        return np.where(times > 0, np.exp(-rates * (times - years)), times == 0)
+
+    def _places(self, dates: Sequence[float]) -> Integers:
+        """Among the observed ones."""
+        return np.searchsorted(self.observed_dates, np.subtract(dates, SAME_DATE))
+
     @abstractmethod
     def value(self, seen: ObservedPaths) -> Array:
-        """What each path pays, discounted. It is shown the `observed_dates`."""
+        """What each path pays, discounted. It is shown the `observed_dates`. Nobody ends it early."""
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether its holder or its issuer may end it on a date to come."""
+        return False
+
+    @property
+    def is_callable(self) -> bool:
+        """Whether it is the issuer who chooses."""
+        return False
+
+    def choices(self, seen: ObservedPaths) -> Choices:
+        """Only if it `has_choices`."""
+        raise NotImplementedError
 
     def notional(self, spot: float) -> float:
         """What `tol` is a share of."""
@@ -296,15 +324,18 @@ class Exotic(ABC):
         """Whether its past has touched a barrier that switches a payment on."""
         return False
 
-    def on_forwards(self, market: Market, dates: Floats, spot_factor: float) -> float:
+    def on_forwards(
+        self, market: Market, dates: Floats, discounts: Floats, spot_factor: float
+    ) -> float:
         """Its value if the spot is moved, and then follows the forwards to its future dates, which
         are now these."""
-        seen = ObservedPaths.of(market.forward(dates)[None], market, dates)
-        seen = seen.moved([spot_factor]) if len(dates) else seen
-        return float(self.value(seen.with_past(self)).max())
+        forwards = market.forward(dates)
+        forwards *= spot_factors(market, dates, np.array(spot_factor))
+        spots = np.append(self.past, forwards)[None]
+        return float(self.value(ObservedPaths(spots, self.initial or market.spot, discounts))[0])
 
-    def if_exercised(self, spot: Floats) -> Floats | None:
-        """What the holder may take today instead, if anything."""
+    def if_ended_today(self, spot: Floats, market: Market) -> Floats | None:
+        """What it pays if it is ended today at each of these spots. None if it cannot be."""
         return None
 
     def fixed_by(self, market: Market) -> Self:
@@ -397,12 +428,15 @@ class CallOrPut(Exotic):
 
 def at_the_end(amounts: Array, seen: ObservedPaths) -> Array:
     """Paid on the last date."""
-    return amounts * float(seen.discounts[-1])
+    return amounts * seen.discounts[-1]
 
 
-class Holding(NamedTuple):
-    """A product that has its fixings, with all else that decides its price."""
-
-    product: Exotic
-    model: Any
-    market: Market
+def shares_in_money(shares: dict[str, float], start: float) -> list[str]:
+    """A warning for each share of the starting level that looks like a level of its own. On a
+    cheap share that is within the valid range."""
+    return [
+        f"{name} is {share:g}, which is read as {share:.0%} of the level of {start:g}. If it is a "
+        f"price, give {share / start:.6g}."
+        for name, share in shares.items()
+        if (share > _HIGHEST_USUAL[name] or share == start != 1) and 0.2 < share / start < 2
+    ]

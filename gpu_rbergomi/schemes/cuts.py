@@ -105,6 +105,11 @@ def between(curve: ForwardVariance, dates: Floats, counts: Integers, tol: float)
     return np.setdiff1d(_cut(curve, tuple(dates.tolist()), is_power_of_two=False), dates)
 
 
+def unseen_on_dates(curve: ForwardVariance, ends: Floats, dates: Floats) -> float:
+    """The error that may go unseen, if the coarsest grid's cells have these ends."""
+    return float(_ERROR * np.sqrt(np.abs(_hidden(_shares(Curves([curve]), ends, dates)).sum())))
+
+
 def edges(scenarios: Scenarios, most_pieces: int) -> Floats:
     """From 0 to the maturity, for scenarios that have as many pieces each. A grid that is too
     coarse for them all takes only some of the cuts."""

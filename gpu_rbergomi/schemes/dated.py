@@ -17,7 +17,7 @@ from gpu_rbergomi.schemes.cuts import edges_on_dates
 from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.memory import memory
 from gpu_rbergomi.schemes.scenarios import Scenarios
-from gpu_rbergomi.schemes.sobol import dated_designs
+from gpu_rbergomi.schemes.sobol import basket_design, dated_designs
 
 _CORRECTION = "variance_on_cubes", "variance_on_leverage", "skew_on_cubes"
 _OTHER_SCRAMBLES = 0x9E3779B97F4A7C15  # sets the seed of the dates' scrambles apart
@@ -139,15 +139,22 @@ def extrapolants(grids: Sequence[DatedCells]) -> Floats:
 
 
 def by_cells(
-    grids: Sequence[DatedGrid], seed: int, dtype: Precision, quasi_random: bool
+    rows: Sequence[Sequence[DatedGrid]], seed: int, dtype: Precision, quasi_random: bool
 ) -> DatedSimulation:
+    grids = rows[0]
     steps, dates = tuple(grid.steps for grid in grids), len(grids[0].counts)
+    merged, orthogonal = steps[0] // steps[-1], Noise(seed, (dates,), stream=ORTHOGONAL_STREAM)
+    if (mixing := grids[0].mixing) is not None:
+        # A card draws two steps at a time, so a stream has an even number on every grid.
+        streams, padded = mixing.shape[-1], steps[0] + steps[-1] % 2 * merged
+        design = basket_design(streams, padded, merged) if quasi_random else None
+        normals = tuple(streams * padded * each // steps[0] for each in steps)
+        return DatedSimulation(dtype, rows, Noise(seed, normals, design), orthogonal)
     if not quasi_random:
-        orthogonal = Noise(seed, (dates,), stream=ORTHOGONAL_STREAM)
-        return DatedSimulation(dtype, grids, Noise(seed, steps), orthogonal)
-    by_step, by_date = dated_designs(steps[0], steps[0] // steps[-1], dates)
+        return DatedSimulation(dtype, rows, Noise(seed, steps), orthogonal)
+    by_step, by_date = dated_designs(steps[0], merged, dates)
     orthogonal = Noise(seed ^ _OTHER_SCRAMBLES, (dates,), by_date)
-    return DatedSimulation(dtype, grids, Noise(seed, steps, by_step), orthogonal)
+    return DatedSimulation(dtype, rows, Noise(seed, steps, by_step), orthogonal)
 
 
 def by_steps(
@@ -181,7 +188,7 @@ def by_steps(
     grid = DatedGrid(np.ones(steps, np.int64), levels[:-1], date_terms, factors, vol_map)
     noises = Noise(seed, (steps,)), Noise(seed, (steps,), stream=ORTHOGONAL_STREAM)
     assert driver.weights is not None
-    simulation = DatedSimulation(dtype, [grid], *noises, size * driver.weights[0])
+    simulation = DatedSimulation(dtype, [[grid]], *noises, size * driver.weights[:1])
     return simulation, Variance(forward, size * size * driver.compensators[0])
 
 

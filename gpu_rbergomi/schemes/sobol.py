@@ -1,5 +1,6 @@
 """Which Sobol coordinate decides what: the direction numbers and the Brownian bridge."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from importlib import resources
 
@@ -35,15 +36,23 @@ def dated_designs(steps: int, merged: int, dates: int) -> tuple[SobolDesign, Sob
     is_own = np.zeros(steps + dates, bool)
     is_own[1 : 2 * dates : 2] = True
     by_step, by_date = (directions.compress(which, axis=1) for which in (~is_own, is_own))
-    return _bridge(steps, by_step, merged=merged), _bridge(dates, by_date)
+    return _bridge(steps, by_step, units=(merged, 1)), _bridge(dates, by_date)
+
+
+@lru_cache(maxsize=16)
+def basket_design(streams: int, steps: int, merged: int) -> SobolDesign:
+    """One bridge over streams of so many steps, end to end. It is split into the streams first, so
+    their sums take the best coordinates, and then each generation halves them all."""
+    return _bridge(streams * steps, _directions(streams * steps), units=(steps, merged, 1))
 
 
 def _bridge(
-    steps: int, directions: NDArray[np.uint32], spread: float = 1.0, merged: int = 1
+    steps: int, directions: NDArray[np.uint32], spread: float = 1.0, units: Sequence[int] = (1,)
 ) -> SobolDesign:
+    """Runs are split at multiples of each of the units in turn."""
     splits = [(0, 0, 0.0, spread * steps**0.5)]
     generations, runs = [1], [(0, steps)]
-    for unit in merged, 1:
+    for unit in units:
         while runs := [(start, length) for start, length in runs if length > unit]:
             halves: list[tuple[int, int]] = []
             for start, length in runs:
@@ -54,7 +63,7 @@ def _bridge(
                 halves += (start, left), (start + left, length - left)
             generations.append(len(splits))
             runs = halves
-        runs = [(start, merged) for start in range(0, steps, merged)]
+        runs = [(start, unit) for start in range(0, steps, unit)]
     lefts, rights, shares, spreads = map(np.array, zip(*splits, strict=True))
     return SobolDesign(directions, lefts, rights, shares, spreads, generations)
 

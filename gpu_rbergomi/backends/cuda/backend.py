@@ -12,13 +12,13 @@ import cupy
 import cupyx
 import numpy as np
 
-from gpu_rbergomi.backends.cuda import draws, paths, teams
+from gpu_rbergomi.backends.cuda import dated, draws, paths, teams
 from gpu_rbergomi.backends.cuda.card import card_of
 from gpu_rbergomi.backends.cuda.draws import forget
 from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.cuda.launch import on_device
 from gpu_rbergomi.backends.cuda.source import RUN
-from gpu_rbergomi.backends.cuda.sums import add_blocks, add_payoffs, matmul, sum_terms, summarise
+from gpu_rbergomi.backends.cuda.sums import add_blocks, matmul, sum_terms, summarise
 from gpu_rbergomi.backends.recording import Recording
 from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
@@ -50,14 +50,15 @@ class CupyBackend:
     name: str = "cupy"
     xp: ModuleType = cupy
     default_convolution: Convolution = "recursive"
-    tile_size: int = 2**24  # the same on every card, as it decides the order of an exotic's sums
+    tile_size: int = 2**24
 
     philox, normals = staticmethod(draws.philox), staticmethod(draws.normals)
     increments, discretise = staticmethod(paths.increments), staticmethod(teams.discretise)
     path_functionals = staticmethod(paths.path_functionals)
-    dated_paths = staticmethod(paths.dated_paths)
+    dated_paths = staticmethod(dated.dated_paths)
     sums = staticmethod(sum_terms)
-    add_payoffs, matmul = staticmethod(add_payoffs), staticmethod(matmul)
+    add_payoffs, matmul = staticmethod(dated.add_payoffs), staticmethod(matmul)
+    evaluate, output_products = staticmethod(dated.evaluate), staticmethod(dated.output_products)
     add_blocks = staticmethod(add_blocks)
     summarise = staticmethod(summarise)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
+from gpu_rbergomi.backends.cuda.launch import current_stream, kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import NVRTC_OPTIONS, REAL, instance, source
 from gpu_rbergomi.backends.types import SCRAMBLES, Noise, SobolDesign
 from gpu_rbergomi.common.arrays import Array, Precision
@@ -91,14 +91,8 @@ def forget() -> None:
 def _keep(
     design: SobolDesign, key: Hashable, make: Callable[[], Sequence[Array]]
 ) -> Sequence[Array]:
-    """A table is safe to read only on the stream that fills it, and a thread may have a default
-    stream of its own. An entry holds on to its design, so that no other can have the same `id`."""
-    stream = (
-        cupy.cuda.runtime.getDevice(),
-        threading.get_ident(),
-        cupy.cuda.get_current_stream().ptr,
-    )
-    key = stream, id(design), key
+    """An entry holds on to its design, so that no other can have the same `id`."""
+    key = current_stream(), id(design), key
     with _lock:
         if key in _kept:
             _kept.move_to_end(key)

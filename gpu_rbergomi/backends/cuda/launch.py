@@ -1,5 +1,6 @@
 """Compiles kernels on first use, sends them their arrays, and launches them."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
@@ -43,6 +44,12 @@ def on_device(device: int) -> Iterator[None]:
         yield
     finally:
         cupy.cuda.runtime.setDevice(before)
+
+
+def current_stream() -> tuple[int, int, int]:
+    """A key for what is kept on a device. A table is safe to read only on the stream that fills it,
+    and a thread may have a default stream of its own."""
+    return cupy.cuda.runtime.getDevice(), threading.get_ident(), cupy.cuda.get_current_stream().ptr
 
 
 def kernels(file: str, *names: str) -> list[CudaKernel]:

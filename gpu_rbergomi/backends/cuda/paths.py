@@ -1,4 +1,4 @@
-"""The host's side of paths.cu and dates.cu, and the convolution by cuFFT."""
+"""The host's side of paths.cu, and the convolution by cuFFT."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +20,7 @@ from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, range
 
 FFT_TILE = 2**21
 """Numbers in one call of cuFFT. It is fixed, as cuFFT's rounding can change with the batch."""
-_FACTOR_UNIT = 4  # the factors are rounded up to a multiple, so that fewer variants are compiled
+
 
 
 def path_functionals(simulation: Simulation, samples: range, poll: Poll) -> Functionals:
@@ -90,55 +90,9 @@ class _PathKernel:
         return grid, first // 2, row, row if simulation.vol_map else grid
 
 
-def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll) -> None:
-    dtype, dates, everything = simulation.dtype, simulation.dates, range(len(samples))
-    draws = draws_by_grid(simulation.noise, dtype, samples)
-    most = max(max(grid.factors.shape[-1] for grid in simulation.grids), 1)
-    factors = most + -most % _FACTOR_UNIT
-    vol_map = simulation.grids[0].vol_map
-    variant = simulation.kind, factors, *(vol_map[:2] if vol_map else (0, 0))
-    has_rows = any(array is not None and array.strides[2] < array.strides[3] for array in out)
-    stores = instance("RowStores" if has_rows else "DirectStores", REAL[dtype])
-    name = instance("dated_paths", REAL[dtype], draws[0].source, stores, *variant)
-    (kernel,) = kernels("dates.cu", name)
-    arrays: list[Array] = []
-    for counts, levels, terms, table, vol_map in simulation.grids:
-        padded = np.zeros((*table.shape[:2], factors))
-        padded[..., : table.shape[2]] = table
-        of_map = vol_map[2:] if vol_map else [np.zeros(1)] * 2
-        reals = levels, np.transpose(terms), padded, *of_map
-        arrays += [counts.astype(np.int32), *(each.astype(dtype) for each in reals)]
-    sent, own = upload(*arrays), simulation.orthogonal
-    normals = increments(own, dtype, samples) if own.sobol else None
-
-    def fields(place: int) -> tuple[object, ...]:
-        table = arrays[6 * place + 3]
-        return (
-            *draws[place].fields(everything),
-            dates,
-            out.legs,
-            *sent[6 * place : 6 * place + 4],
-            table[0].size * (len(table) > 1),
-            *sent[6 * place + 4 : 6 * place + 6],
-            own.seed,
-            own.stream,
-            normals,
-            *(field for array in out for field in _strided(array, place)),
-        )
-
-    threads = len(samples) + (-len(samples) % THREADS if has_rows else 0)
-    kernel(threads, by_grid([fields(place) for place in range(len(draws))]), layers=len(draws))
-
-
 def increments(noise: Noise, dtype: Precision, samples: range) -> Array:
     draws, steps = draws_by_grid(noise, dtype, samples)[0], noise.steps[0]
     (fill,) = kernels("draws.cu", instance("increments", REAL[dtype], draws.source))
     normals = cupy.empty((len(samples), steps), dtype)
     fill(len(samples), struct(*draws.fields(range(len(samples)))), steps, normals)
     return normals
-
-
-def _strided(array: Array, grid: int) -> list[Any]:
-    if array is None:
-        return [None] * 4
-    return [array[grid], *(stride // array.itemsize for stride in array.strides[1:])]

@@ -1,4 +1,4 @@
-"""The host's side of terms.cu, sums.cu, payoffs.cu and totals.cu."""
+"""The host's side of terms.cu, sums.cu and totals.cu, and of the products of matrices."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,6 @@ import numpy as np
 from gpu_rbergomi.backends import recording
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, RUN, instance, sum_kernels
-from gpu_rbergomi.backends.dated import PAYOFF_ENTRIES, PayoffTerms
 from gpu_rbergomi.backends.types import (
     SCRAMBLES,
     BlackTerm,
@@ -98,24 +97,6 @@ def _blank_table(terms: Terms, columns: int) -> list[Array]:
 def _centres(variances: Array, shape: tuple[int, ...]) -> Array:
     xp = cupy.get_array_module(variances)
     return xp.broadcast_to(xp.asarray(variances, np.float64), shape)
-
-
-def add_payoffs(terms: PayoffTerms, out: Sums) -> None:
-    """Three launches and one upload, however many the deals."""
-    controls, extrapolate, products = kernels(
-        "payoffs.cu",
-        instance("payoff_controls", REAL[terms.prices.dtype.name]),
-        instance("payoff_extrapolants", "double"),
-        instance("payoff_products", "double"),
-    )
-    paid = np.array([(each.data.ptr, each.itemsize) for each in terms.paid])
-    sent, table = upload(terms.constants, paid, terms.scales), cupy.empty(terms.table_shape)
-    scenarios, _, _, blocks, samples, deals, rows, *_ = words = terms.words(out)
-    task = struct(*words, terms.prices, terms.totals, *sent, table, *out)
-    extrapolants = cupy.empty((scenarios, deals, 2, samples))
-    controls(samples, task, rows=scenarios)
-    extrapolate(deals * samples, task, extrapolants, rows=scenarios)
-    products(blocks * rows * PAYOFF_ENTRIES * SCRAMBLES, task, extrapolants, rows=scenarios)
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rbergomi.baskets.holdings import Holding
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import listed
@@ -34,7 +35,7 @@ from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.products.european import Contracts, are_calls, points_in_one
 from gpu_rbergomi.products.market import Market
-from gpu_rbergomi.products.paths import Exotic, Holding
+from gpu_rbergomi.products.paths import Exotic
 
 _TOTAL = re.compile(r"(\w+ ){0,3}(sub[ -]?)?(totals?|sum)\b.{0,30}", re.IGNORECASE)
 _VIX_ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
@@ -162,7 +163,7 @@ def _book(
     holdings = {}
     for row, place in zip(rows, places.tolist(), strict=True):
         product, market = exotic_rows[row]
-        holdings[row] = Holding(product, own[place], market)
+        holdings[row] = Holding.on_one(product, own[place], market)
     return Book(
         table=inputs.table,
         contracts=Contracts(*(array[live] for array in terms)),

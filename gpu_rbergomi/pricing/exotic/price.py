@@ -1,82 +1,36 @@
 """The entry point for products that depend on the path."""
 
-import time
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import chain
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.backends.blas import one_blas_thread
-from gpu_rbergomi.common.arrays import Floats, Integers
-from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
-from gpu_rbergomi.common.results import WithGreeks
+from gpu_rbergomi.baskets.holdings import Holding, Product
+from gpu_rbergomi.common.arrays import Integers
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.engine.saved_work import Folder
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.estimate import Estimate
-from gpu_rbergomi.pricing.exotic.valuation import upper_bounds, value_holdings
-from gpu_rbergomi.pricing.greeks import find_greeks
-from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_piece
+from gpu_rbergomi.pricing.exotic.arguments import AnyMarket, AnyModel, GivenModels, checked_holdings
+from gpu_rbergomi.pricing.exotic.greeks import BY_ASSET, CORRELATION, exotic_greeks
+from gpu_rbergomi.pricing.exotic.holdings import upper_bounds, value_holdings
+from gpu_rbergomi.pricing.exotic.known import KnownValuation
+from gpu_rbergomi.pricing.exotic.results import ExoticResult as ExoticResult  # for pickles
+from gpu_rbergomi.pricing.exotic.results import Tally
+from gpu_rbergomi.pricing.hedging import checked_horizon, warn_of_first_piece
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.exotics import Bermudan
-from gpu_rbergomi.products.market import Market, checked_market, for_paths
-from gpu_rbergomi.products.paths import Exotic, Holding
-from gpu_rbergomi.products.status import STATUS_DTYPE, Status
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ExoticResult(WithGreeks):
-    """Every array has an entry for each product, or no axis if one product was given alone."""
-
-    price: Floats
-    """For a Bermudan it is a lower bound."""
-    price_stderr: Floats
-    price_bias: Floats
-    """The estimated size of the grid's bias."""
-    status: NDArray[np.str_]
-    paths_by_product: Integers
-    steps_by_product: Integers
-
-    greeks: Mapping[str, Floats]
-    """Empty unless asked for. Each is an attribute too: `delta`, `gamma`, `vega` and
-    `hedge_delta`, and each with `_stderr` or `_bias` after it."""
-    bounds: Mapping[str, Floats]
-    """Likewise `upper_bound`, which is NaN for all but Bermudans."""
-
-    backend: str
-    dtype: str
-    seed: int
-    seconds: float
-
-    @property
-    def paths(self) -> int:
-        """The most that any product used. Both halves of a pair count."""
-        return int(self.paths_by_product.max(initial=0))
-
-    @property
-    def steps(self) -> int:
-        """The most cells that any product used, on its finest grid."""
-        return int(self.steps_by_product.max(initial=0))
-
-    def columns(self) -> dict[str, NDArray[Any]]:
-        """Every array, flattened."""
-        found = {n: getattr(self, n) for n in ("price", "price_stderr", "price_bias", "status")}
-        found |= {"paths": self.paths_by_product, "steps": self.steps_by_product}
-        return {
-            name: each.ravel() for name, each in {**found, **self.greeks, **self.bounds}.items()
-        }
+from gpu_rbergomi.products.status import Status
 
 
 @one_blas_thread
 def price_exotic(
-    model: Model,
-    products: Exotic | Iterable[Exotic],
-    market: Market | None = None,
+    model: AnyModel | Iterable[AnyModel],
+    products: Product | Iterable[Product],
+    market: AnyMarket = None,
     *,
     tol: float | None = None,
     paths: float | None = None,
@@ -98,13 +52,16 @@ def price_exotic(
     """Price products that depend on the path, in continuous time. They share their paths.
 
     Args:
-        products: Such as an `Asian`, or a list of them.
+        model: One, or a `Basket`; or many, as `Models` or a list.
+        products: Such as an `Asian`, or a list of them. On a basket each is a `WorstOf`, a
+            `BestOf`, a `Weighted` or a `Payoff`.
         market: The default has a spot of 1, and no rates. Its history gives a live deal the
-            fixings that it lacks.
+            fixings that it lacks. A basket takes a mapping from each asset's name to its own.
         tol: The 95% bound on each price's whole error, the grid's bias included. It is a share of
             the spot, or of a notional of 1 where the payoff has no currency. The default is 1e-3.
         steps: Fixes the finest grid, at this many cells or the next number that meets the dates.
         greeks: Adds delta, gamma, vega and `hedge_delta`. The terms and the past fixings stay.
+            On a basket they are by asset, and `d_correlation` is added.
         hedge_horizon: The years for which the hedge of `hedge_delta` is held. The default is an
             instant.
         upper_bound: Adds one for each `Bermudan`, whose price is a lower bound.
@@ -117,8 +74,8 @@ def price_exotic(
     >>> float(found.price.round(1)), str(found.status)
     (4.8, 'ok')
     """
-    model, market = checked_model(model), Market(1) if market is None else checked_market(market)
-    listed, market = _checked_products(products, market), for_paths(market)
+    given = GivenModels.of(model)
+    first, shape = checked_holdings(products, given.models[0], given.markets(market))
     job = open_job(
         progress,
         tol=tol,
@@ -134,9 +91,9 @@ def price_exotic(
         executor=executor,
         checkpoint=checkpoint,
     )
-    holdings = [Holding(each, model, market) for each in listed]
-    shape = () if isinstance(products, Exotic) else (len(listed),)
-    return price_holdings(holdings, shape, job, greeks, checked_horizon(hedge_horizon), upper_bound)
+    holdings = [holding._replace(model=each) for each in given.models for holding in first]
+    wanted = greeks, checked_horizon(hedge_horizon), upper_bound
+    return price_holdings(holdings, given.shape + shape, job, *wanted, given.assets, bool(given.shape))
 
 
 def price_holdings(
@@ -146,71 +103,41 @@ def price_holdings(
     with_greeks: bool,
     hedge_horizon: float | None = None,
     with_bounds: bool = False,
+    assets: Sequence[str] = (),
+    together: bool = False,
 ) -> ExoticResult:
-    started, count = time.perf_counter(), len(holdings)
-    groups = (
-        ["price"],
-        ["delta", "gamma", "vega", "hedge_delta"] * with_greeks,
-        ["upper_bound"] * with_bounds,
-    )
-    found = {name: Estimate.zeros(count) * np.nan for name in chain(*groups)}
-    status, (paths, steps) = np.zeros(count, STATUS_DTYPE), np.zeros((2, count), np.int64)
+    """`assets` are those of the basket, if there is one. `together` is as for `value_holdings`."""
+    count, tally = len(holdings), Tally(len(holdings), assets)
     if with_greeks:
-        simulated = {holding.model: None for holding in holdings if holding.product.needs_paths}
+        tally.greeks = {name: Estimate.zeros(count, len(assets) or 1) for name in BY_ASSET}
+        simulated = {m: None for h in holdings if h.product.needs_paths for m in h.models}
         warn_of_first_piece(ModelTable.of(list(simulated)), hedge_horizon)
-    for valuation, places in value_holdings(holdings, job):
-        status[places] = valuation.status
-        paths[places] = valuation.paths
-        steps[places] = valuation.steps
-        greeks = find_greeks(valuation, "vega") if with_greeks else {}
-        if greeks:
-            greeks["hedge_delta"] = hedge_delta(valuation, greeks["delta"], hedge_horizon)
-        for name, each in {"price": valuation.value, **greeks}.items():
-            found[name].parts[places] = each.parts
-        products = ((place, holdings[place].product) for place in places.tolist())
-        bermudans = {place: each for place, each in products if isinstance(each, Bermudan)}
-        if with_bounds and bermudans and not valuation.paths:
-            found["upper_bound"].parts[list(bermudans)] = found["price"].parts[list(bermudans)]
-        elif with_bounds and bermudans:
-            (_, model, market), own = holdings[places[0]], np.array(list(bermudans))
-            bounds = upper_bounds(model, list(bermudans.values()), market, job)
-            found["upper_bound"].parts[own] = bounds.value.parts
-            status[own] = np.where(status[own] == Status.OK.value, bounds.status, status[own])
-    arrays: list[dict[str, Any]] = [{}, {}, {}]
-    for group, names in zip(arrays, groups, strict=True):
-        for name in names:
-            group |= {key: each.reshape(shape) for key, each in found[name].named(name).items()}
-    return ExoticResult(
-        **arrays[0],
-        status=status.reshape(shape),
-        paths_by_product=paths.reshape(shape),
-        steps_by_product=steps.reshape(shape),
-        greeks=arrays[1],
-        bounds=arrays[2],
-        backend=job.engine.hardware.backend_name,
-        dtype=job.method.dtype,
-        seed=job.method.seed,
-        seconds=time.perf_counter() - started,
-    )
+    if with_greeks and assets:
+        tally.greeks[CORRELATION] = Estimate.zeros(count)
+    if with_bounds:
+        tally.bounds["upper_bound"] = Estimate.zeros(count) * np.nan
+    for valuation, places in value_holdings(holdings, job, together):
+        tally.note(places, valuation.value, valuation.status, valuation.paths, valuation.steps)
+        if with_greeks:
+            by_asset, of_all = exotic_greeks(valuation, hedge_horizon)
+            for asset, greeks in by_asset.items():
+                for name, each in greeks.items():
+                    tally.greeks[name].parts[places, assets.index(asset) if assets else 0] = each.parts
+            for name, each in of_all.items():
+                tally.greeks[name].parts[places] = each.parts
+        if with_bounds:
+            own = places[[isinstance(holdings[place].product, Bermudan) for place in places]]
+            _bound(tally, own, holdings, None if isinstance(valuation, KnownValuation) else job)
+    if not assets:
+        tally.greeks = {name: each[:, 0] for name, each in tally.greeks.items()}
+    return tally.result(shape, job)
 
 
-def _checked_products(given: Any, market: Market) -> list[Exotic]:
-    """With their fixings."""
-    is_many = isinstance(given, Iterable) and not isinstance(given, str)
-    products: list[Any] = list(given) if is_many else [given]
-    warnings: list[str] = []
-    for place, product in enumerate(products):
-        name = f"products[{place}]" if is_many else "products"
-        if not isinstance(product, Exotic):
-            raise InputError(f"{name} is {product!r:.60}, but must be a product, such as an Asian.")
-        try:
-            dated = product.in_years(market, warnings.append)
-            warnings += dated.doubts_on(market)
-            products[place] = dated.fixed_by(market)
-            lines = products[place].check_against(market.spot)
-            warnings += [f"{name}: " * is_many + line for line in lines]
-        except InputError as error:
-            raise InputError(f"{name}: " * is_many + str(error)) from None
-    for line in dict.fromkeys(warnings):
-        warn(line, AssumptionWarning)
-    return products
+def _bound(tally: Tally, places: Integers, holdings: Sequence[Holding], job: Job | None) -> None:
+    """Of the Bermudans of one valuation. With no job they need no paths, and have their prices."""
+    found = tally.price[places]
+    if job and len(places):
+        bounds = upper_bounds([holdings[place] for place in places], job)
+        found, status = bounds.value, tally.status[places]
+        tally.status[places] = np.where(status == Status.OK.value, bounds.status, status)
+    tally.bounds["upper_bound"].parts[places] = found.parts

@@ -1,18 +1,22 @@
-"""A Bermudan's rule for exercise, or its hedge, fitted on a pilot run of its own."""
+"""The pilot run that every rule is fitted on: a Bermudan's, its hedge's, and an issuer's."""
 
-from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.backends.types import SCRAMBLES
-from gpu_rbergomi.estimators.exercise import ExerciseRule, Hedge
+from gpu_rbergomi.common.arrays import Floats, Integers
+from gpu_rbergomi.estimators.deals import Inputs
+from gpu_rbergomi.estimators.duality import Hedging
+from gpu_rbergomi.estimators.exercise import PilotPaths, Stopping
 from gpu_rbergomi.estimators.exotic import LEGS
-from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.exotic.simulator import PathInputs, PathSimulator
-from gpu_rbergomi.products.exotics import Bermudan
-from gpu_rbergomi.products.paths import ObservedPaths
+from gpu_rbergomi.pricing.exotic.simulator import PathInputs, Scenario, Simulator
+from gpu_rbergomi.products.market import spot_factors
 
+Fitter: TypeAlias = Stopping | Hedging
+
+PILOT_PATHS = 2**17
 _MOST_POINTS = 2**22
 _SEED = 0x51ED270B_5EED0001  # sets the pilot's random numbers apart from those of the price
 # The pilot's paths start from spots that are spread by this share of their final deviation, so that
@@ -22,39 +26,37 @@ _LEAST_SPACING = 0.005  # of the logarithms of the spots that have rules of thei
 
 
 class Pilot:
-    """A regression holds only where it has seen paths, so a spot that has been moved far gets a
-    rule of its own. All of them are fitted on one simulation, on the first of the finest grids."""
+    """One simulation, on the first of the finest grids. It has `PILOT_PATHS` over `share`."""
 
-    def __init__(self, model: Model, inputs: PathInputs, backend: Backend, paths: int) -> None:
-        schedule, self._backend = inputs.schedule, backend
-        inputs = inputs._replace(seed=inputs.seed ^ _SEED)
-        self._simulator = PathSimulator([model], inputs, schedule.fewest_steps, grids=1)
-        self._spread = _DISPERSION * min(self._simulator.cells[0][0].mean_variance, 1) ** 0.5
-        count = min(paths, _MOST_POINTS // len(schedule.dates)) // LEGS
-        self._samples = range(max(count - count % SCRAMBLES, SCRAMBLES))
-        self._rules: dict[tuple[Bermudan, int], ExerciseRule] = {}
+    def __init__(
+        self, scenario: Scenario, inputs: PathInputs, backend: Backend, share: int = 1
+    ) -> None:
+        schedule, models, xp = inputs.schedule, scenario.law.models, backend.xp
+        inputs, last = inputs._replace(seed=inputs.seed ^ _SEED), schedule.dates[-1]
+        variances = np.array([model.curve.variance_swap(last) * last for model in models])
+        self._spreads = _DISPERSION * np.minimum(variances, 1) ** 0.5
+        count = min(PILOT_PATHS // share, _MOST_POINTS // len(schedule.dates)) // LEGS
+        samples = range(max(count - count % SCRAMBLES, SCRAMBLES))
+        self._scenario, self._stops, self._backend = scenario, schedule.ends, backend
+        with backend.at_home():
+            paths = Simulator(inputs, schedule.fewest_steps, grids=1).paths([scenario])
+            planes = paths.draw(backend, samples, lambda: None, spare=1)
+            normals = backend.normals(inputs.seed, 0, samples, len(models), inputs.dtype)
+            spreads = xp.asarray(self._spreads[:, None, None, None], inputs.dtype)
+            planes[: paths.planes.stops] *= xp.exp(spreads * normals.transpose(2, 0, 1)[:, None])
+        self._planes = planes.reshape(len(planes), len(models), -1)
 
-    def rule(self, product: Bermudan, spot_factor: float = 1.0) -> ExerciseRule:
-        """The one that was fitted nearest to this multiple of the spot."""
-        spacing = max(2 * self._spread, _LEAST_SPACING)
-        node = round(np.log(spot_factor) / spacing)
-        if (product, node) not in self._rules:
-            with self._backend.at_home():
-                paths = self._paths.moved([float(np.exp(node * spacing))])
-                rule = ExerciseRule.fit(product.after_today, paths, self._backend)
-            self._rules[product, node] = rule
-        return self._rules[product, node]
+    def nodes(self, spot_moves: Floats) -> tuple[Floats, Integers]:
+        """A regression holds only where it has seen paths, so a spot that has been moved far gets a
+        rule of its own. This gives the moves to fit at, and the nearest of them to each of these."""
+        spacing = max(2 * self._spreads.min(), _LEAST_SPACING)
+        nodes, places = np.unique(np.round(spot_moves / spacing), return_inverse=True)
+        return nodes * spacing, places
 
-    def hedge(self, product: Bermudan) -> Hedge:
+    def rule(self, fitter: Fitter, spot_move: float = 0.0) -> Inputs:
+        """Fitted after that move of the logarithm of every spot."""
+        (models, *_), markets, *_ = self._scenario
+        by_asset = [spot_factors(market, self._stops, np.exp(spot_move)) for market in markets]
+        factors = np.transpose(by_asset).ravel()
         with self._backend.at_home():
-            return Hedge.fit(product.after_today, self._paths, self._backend)
-
-    @cached_property
-    def _paths(self) -> ObservedPaths:
-        backend, simulator, inputs = self._backend, self._simulator, self._simulator.inputs
-        paths = simulator.paths(backend, [0], self._samples, lambda: None)
-        observed = simulator.observed(paths, backend.xp)
-        normals = backend.normals(inputs.seed, 0, self._samples, 1, inputs.dtype)
-        spots = observed.spots
-        spots *= backend.xp.exp(self._spread * normals.reshape(-1, 1))
-        return observed
+            return fitter.fit(PilotPaths(self._backend, self._planes, factors, models, markets))

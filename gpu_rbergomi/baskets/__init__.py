@@ -1,0 +1,1 @@
+"""Several assets: their models, how they move together, and their file."""
