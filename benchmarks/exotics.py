@@ -101,9 +101,7 @@ def by_hybrid_scheme(model, listed, dates, steps, paths, market=MARKET) -> np.nd
         for total, product in zip(totals.T, listed, strict=True):
             own = np.array(product.dates)
             spots = batch.price[:, np.rint(own / dates[-1] * steps).astype(int)].astype(float)
-            paid = product.value(
-                ObservedPaths(spots, market.spot, market.forward(own), market.discount(own), np)
-            )
+            paid = product.value(ObservedPaths(spots, market.spot, market.discount(own)))
             total += paid.sum(), paid @ paid
     mean, square = totals / paths
     return np.array([mean, np.sqrt((square - mean * mean) / paths)])

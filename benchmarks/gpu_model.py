@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import sass
 from gpu_rbergomi.backends.cuda import card as launch_sizes
 from gpu_rbergomi.backends.cuda.source import RUN
-from gpu_rbergomi.backends.dated import PAYOFF_ENTRIES
+from gpu_rbergomi.backends.programs import PAYOFF_ENTRIES
 from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, SumLayout
 
 

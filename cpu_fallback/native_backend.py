@@ -187,7 +187,10 @@ class NativeBackend(NumpyBackend):
     ) -> None:
         if "native" not in simulation.kept:
             simulation.kept.setdefault("native", _dated_task(simulation))
-        task, address = library.DatedTask.from_buffer_copy(simulation.kept["native"][0]), Addresses()
+        task, address = (
+            library.DatedTask.from_buffer_copy(simulation.kept["native"][0]),
+            Addresses(),
+        )
         steps = len(simulation.rows) * sum(grid.steps for grid in simulation.grids)
         (per_call, task.threads), task.legs = _call_size(len(samples), steps), out.legs
         for part in slices(len(samples), per_call):

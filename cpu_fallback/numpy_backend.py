@@ -12,8 +12,8 @@ from cpu_fallback.normals import SobolNormals, normals
 from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
 from cpu_fallback.volterra import RecursiveVolterra, Volterra
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
-from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.philox import philox
+from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.steps import centre, lognormal_terms, step_terms, vol_factors
 from gpu_rbergomi.backends.threads import Item, in_order, processor_name
 from gpu_rbergomi.backends.types import (

@@ -22,13 +22,11 @@ from gpu_rbergomi.backends.types import (
     LEVERAGE,
     MARTINGALE,
     MEAN_VOL,
-    SCRAMBLES,
     VARIANCE,
     VOL,
-    Sums,
     VolMap,
 )
-from gpu_rbergomi.common.arrays import Array, Floats
+from gpu_rbergomi.common.arrays import Array
 
 
 def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: DatedPaths) -> None:
@@ -106,7 +104,13 @@ def _by_steps(
 
 
 def _by_cells(
-    grid: DatedGrid, terms: DateTerms, process: _Process, u: Array, own: Array, spare: Array, out: DatedPaths
+    grid: DatedGrid,
+    terms: DateTerms,
+    process: _Process,
+    u: Array,
+    own: Array,
+    spare: Array,
+    out: DatedPaths,
 ) -> Iterator[DatedPaths]:
     """The same. `out` says what is wanted."""
     ends, z, volterra = grid.counts.cumsum(), process.normals[dated.DRIVER], process.volterra

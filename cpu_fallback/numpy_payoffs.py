@@ -54,7 +54,7 @@ def add_payoffs(payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None
         assets = [planes[:, row] for row in payoffs.rows[scenario]]
         constants = payoffs.constants[scenario]
         by_asset = [_controls(*each, payoffs.dates) for each in zip(assets, constants, strict=True)]
-        *controls, lost = (sum(each) / len(assets) for each in zip(*by_asset, strict=True))
+        *controls, lost = (np.mean(each, axis=0) for each in zip(*by_asset, strict=True))
         common, biases = zip((np.ones(len(lost)), 0 * lost), *controls, strict=True)
         _add(out.scenarios[scenario], [*(a * b for a in common for b in common), *biases])
         for call in calls:

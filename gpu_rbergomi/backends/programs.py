@@ -114,18 +114,19 @@ class GridConstants(NamedTuple):
 
 
 class Call(NamedTuple):
-    """One run of a program on each path of a scenario. kernels/payoffs.h has the same fields."""
+    """One run of a program on each path of a scenario. kernels/payoffs.h has the same fields.
+    Each is a whole number, or a column of them."""
 
-    scenario: int
-    instructions: int
-    code: int
-    numbers: int
-    factors: int
-    options: int
+    scenario: Any
+    instructions: Any
+    code: Any
+    numbers: Any
+    factors: Any
+    options: Any
     """These four say where its own begin in the arrays of `Payoffs`. The factors are among the
     numbers."""
-    outputs: int
-    paid: int
+    outputs: Any
+    paid: Any
     """Its row of what array code has found, for `Op.PAID`."""
 
 
@@ -167,4 +168,12 @@ class Payoffs:
     def arrays(self, dtype: np.dtype[Any]) -> list[NDArray[Any]]:
         """Those that it has next."""
         numbers, of_options = self.numbers.astype(dtype), (self.option_scenario, self.scales)
-        return [self.rows, self.constants, self.calls, self.code, numbers, self.options, *of_options]
+        return [
+            self.rows,
+            self.constants,
+            self.calls,
+            self.code,
+            numbers,
+            self.options,
+            *of_options,
+        ]

@@ -1,7 +1,7 @@
 """`Basket`: a model for each of several assets, and their correlations."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -75,7 +75,9 @@ class Basket:
 
     def return_correlation(self, horizon: float = 1.0) -> Floats:
         """The matrix that daily returns would show, from today up to the horizon in years."""
-        returns = Returns(list(self.models.values()), checked_number("horizon", horizon, "maturity"))
+        returns = Returns(
+            list(self.models.values()), checked_number("horizon", horizon, "maturity")
+        )
         prices, vols = self.law().matrices()
         found = np.eye(len(prices))
         for i, j in combinations(range(len(found)), 2):
@@ -94,7 +96,9 @@ class Basket:
         from scipy.optimize import brentq
 
         like = cls(models, correlation, vol_correlation)
-        returns = Returns(list(like.models.values()), checked_number("horizon", horizon, "maturity"))
+        returns = Returns(
+            list(like.models.values()), checked_number("horizon", horizon, "maturity")
+        )
 
         def shown(number: float, i: int, j: int, less: float = 0.0) -> float:
             of_vols = number if vol_correlation is None else like.vol_correlation[i, j]
@@ -114,7 +118,9 @@ class Basket:
         name = "The correlation that would give those returns"
         return replace(like, correlation=checked_matrix(name, found, like.assets))
 
-    def save(self, path: str | os.PathLike[str], markets: Mapping[str, Market] | None = None) -> None:
+    def save(
+        self, path: str | os.PathLike[str], markets: Mapping[str, Market] | None = None
+    ) -> None:
         """Write the basket as JSON, with each asset's market if they are given."""
         write_whole(path, basket_file(self, markets))
 

@@ -29,7 +29,7 @@ _TIMES, _NODES, _TERMS = 128, 96, 48
 
 
 class Law(NamedTuple):
-    """All that decides the paths of some assets, but for their forwards. One asset has a law too."""
+    """All that decides the paths of some assets, but for their forwards. One asset has one too."""
 
     models: tuple[Model, ...]
     correlation: Matrix = ((1.0,),)
@@ -100,7 +100,7 @@ def _at_odds(matrix: Floats) -> list[int]:
 def driver_correlation(rho: Floats, correlation: Floats, vol_correlation: Floats) -> Floats:
     """That of the W."""
     free = np.sqrt(1 - rho * rho)
-    return np.outer(rho, rho) * correlation + np.outer(free, free) * vol_correlation
+    return np.asarray(np.outer(rho, rho) * correlation + np.outer(free, free) * vol_correlation)
 
 
 def hermite_coefficients(volatility: Volatility, variance: Floats) -> Floats:
@@ -138,7 +138,9 @@ class Returns:
         for i, j in combinations(range(len(models)), 2):
             shared = models[i].kernel.variance_with(models[j].kernel, times)
             alike = shared / np.sqrt(variances[i] * variances[j])
-            self._series[i, j] = (series[i] * series[j] * alike[:, None] ** np.arange(_TERMS)).sum(0)
+            self._series[i, j] = (series[i] * series[j] * alike[:, None] ** np.arange(_TERMS)).sum(
+                0
+            )
 
     def of(self, i: int, j: int, correlation: float, vol_correlation: float) -> float:
         """For two assets, with i < j."""

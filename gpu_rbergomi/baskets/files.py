@@ -44,7 +44,8 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], dict[
     matrices = ["correlation", "vol_correlation"]
     with opened_document(path, FORMAT, {1: ["assets"]}, matrices) as content:
         models, markets, folder = {}, {}, Path(path).parent
-        for asset in content["assets"] if isinstance(content["assets"], list) else [None]:
+        assets: list[Any] = content["assets"] if isinstance(content["assets"], list) else [None]
+        for asset in assets:
             keys = set(asset) - {"market"} if isinstance(asset, dict) else set()
             if keys != {"name", "model"} or not isinstance(name := asset["name"], str):
                 raise InputError(

@@ -62,7 +62,9 @@ def held(
         product = EachOf(product, past=product.past_by_asset)
     if isinstance(product, OnAssets):
         dated, level, market = product.struck(markets, say)
-        for line in doubts_on_rates({name: markets[name] for name in level.assets}, dated.dates[-1]):
+        for line in doubts_on_rates(
+            {name: markets[name] for name in level.assets}, dated.dates[-1]
+        ):
             say(line)
         return Holding(dated, model, market, plain, level)
     if len(markets) > 1:

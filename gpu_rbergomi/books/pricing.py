@@ -4,16 +4,18 @@ import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.backends.blas import one_blas_thread
+from gpu_rbergomi.baskets.basket import Basket
 from gpu_rbergomi.common.options import check_keywords, keywords_of
 from gpu_rbergomi.common.results import data_frame
 from gpu_rbergomi.engine.run import Progress
-from gpu_rbergomi.files.books.markets import MarketSource
+from gpu_rbergomi.files.books.markets import MarketSources
 from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import VIX_READING, Book, VixBook, read_book, read_vix_book
 from gpu_rbergomi.files.provenance import provenance
@@ -22,10 +24,12 @@ from gpu_rbergomi.files.tables.table import Table
 from gpu_rbergomi.files.tables.writing import kept_header
 from gpu_rbergomi.files.terms.codes import Codes
 from gpu_rbergomi.files.terms.layout import ColumnChoices
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.price import PriceResult, price_contracts
-from gpu_rbergomi.pricing.exotic.price import ExoticResult, price_holdings
+from gpu_rbergomi.pricing.exotic.greeks import BY_ASSET, CORRELATION
+from gpu_rbergomi.pricing.exotic.price import price_holdings
+from gpu_rbergomi.pricing.exotic.results import ExoticResult
 from gpu_rbergomi.pricing.hedging import checked_horizon
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.pricing.vix import price_vix
@@ -76,10 +80,24 @@ class PricedBook:
                 for end in "", "_stderr":
                     found[f"spot_{name}{end}"] = found[name + end] * growth**power
         found |= {name: found.pop(name) for name in list(found) if "hedge" in name}  # the newest
+        if self.result.greeks and self.book.markets:
+            found |= self._by_asset(found)
         found["status"] = found["status"].astype(object)
         for row, fault in self.book.faults.items():
             found["status"][row] = f"{Status.BAD_INPUT}: {fault}"
         return found
+
+    def _by_asset(self, found: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+        """The Greeks to each asset's own spot and vol, and to the correlation."""
+        book, own, columns = self.book, self.exotics.columns() if self.exotics else {}, {}
+        nothing = np.where(np.isnan(found["price"]), np.nan, 0)
+        for name, asset, end in product(BY_ASSET, book.markets, ("", "_stderr")):
+            values = found.get(f"spot_{name}{end}", found[name + end])
+            columns[f"{name}_{asset}{end}"] = np.where(book.asset == asset, values, nothing)
+        columns |= {CORRELATION + end: nothing.copy() for end in ("", "_stderr")}
+        for name in columns.keys() & own.keys():
+            columns[name][list(book.exotics)] = own[name]
+        return columns
 
     @cached_property
     def _of_exotics(self) -> dict[str, Any]:
@@ -88,10 +106,16 @@ class PricedBook:
             return {}
         holdings, found = self.book.exotics.values(), self.exotics.columns()
         rows = list(self.book.exotics)
+        if self.exotics.assets:  # a row that is on several has no one delta, and no one forward
+            on = self.book.asset[rows, None] == self.exotics.assets
+            for name, each in self.exotics.greeks.items():
+                if each.ndim > 1:
+                    found[name] = np.where(on.any(axis=1), (each * on).sum(axis=1), np.nan)
         maturity = np.array([each.product.dates[-1] for each in holdings])
         forward = np.array([each.market.forward(each.product.dates[-1]) for each in holdings])
+        forward[[each.level is not None for each in holdings]] = np.nan
         growth = (forward + self.book.carried[rows]) / self.book.spot[rows]
-        for name in found:
+        for name in list(found):
             if power := _BY_THE_SPOT.get(name.removesuffix("_stderr").removesuffix("_bias")):
                 found[name] = found[name] / growth**power
         return found | {
@@ -125,16 +149,18 @@ def price_rows(
     wanted = greeks, checked_horizon(hedge_horizon)
     result = price_contracts(book.models, book.row_model, book.contracts, job, targets, *wanted)
     holdings = list(book.exotics.values())
-    exotics = price_holdings(holdings, (len(holdings),), job, *wanted) if holdings else None
+    if not holdings:
+        return PricedBook(book, result, None)
+    exotics = price_holdings(holdings, (len(holdings),), job, *wanted, assets=list(book.markets))
     return PricedBook(book, result, exotics)
 
 
 @one_blas_thread
 def price_book(
     book: Source,
-    model: Model | None = None,
+    model: Model | Basket | None = None,
     *,
-    market: "MarketSource | None" = None,
+    market: "MarketSources" = None,
     spot: float | None = None,
     rate: float | None = None,
     dividend: float | None = None,
@@ -164,9 +190,10 @@ def price_book(
 
     Args:
         book: A DataFrame, or a CSV, TSV, JSON, Parquet or xlsx file. docs/files.md has the columns.
-        model: For the rows that have no parameters of their own.
+        model: For the rows that have no parameters of their own. It may be a `Basket`.
         market: For the rows that have no forward or discount of their own: a `Market`, its file,
-            or an option chain. Without one, `spot`, `rate` and `dividend` do the same.
+            or an option chain. Without one, `spot`, `rate` and `dividend` do the same. For a
+            basket it has one of those by each asset's name, or is a basket's file.
         history: The spot's closes, for live deals, as `Market` takes them. The default is the
             market's.
         calendar: The trading days, as `Market` takes them, or a file of holidays. Likewise.
@@ -234,11 +261,14 @@ def price_vix_book(book: Source, model: Model, **options: Any) -> "pd.DataFrame"
 
 def price_vix_rows(rows: VixBook, model: Model, **options: Any) -> Mapping[str, NDArray[Any]]:
     """What the book gains, with a value for every row."""
-    result, found = price_vix(model, **rows.terms, **options), {}
+    result, found = price_vix(checked_model(model), **rows.terms, **options), {}
     for name in (*_IN_THE_BOOKS_UNIT, "implied_vol", "implied_vol_stderr"):
         found[name] = np.full(len(rows.is_good), np.nan)
         unit = rows.unit if name in _IN_THE_BOOKS_UNIT else 1
         found[name][rows.is_good] = getattr(result, name) * unit
+    for name, values in result.greeks.items():
+        found[name] = np.full(len(rows.is_good), np.nan)
+        found[name][rows.is_good] = values * (1 if name.startswith("delta") else rows.unit)
     status = np.empty(len(rows.is_good), object)
     status[rows.is_good] = result.status
     for row, fault in rows.inputs.columns.faults.items():

@@ -3,26 +3,29 @@ a sum of `Estimate`s."""
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from gpu_rbergomi.backends.blas import one_blas_thread
-from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.baskets.basket import Basket
+from gpu_rbergomi.books.greeks import THETAS, BookGreeks, Position, checked_greek_tol
+from gpu_rbergomi.books.totals import Risk as Risk  # where pickles look for it
+from gpu_rbergomi.common.arrays import Floats, first_known
+from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.options import check_keywords, taken_by
-from gpu_rbergomi.common.results import Tabular
-from gpu_rbergomi.common.rules import SAME_DATE, checked
-from gpu_rbergomi.common.wording import keyword, named
+from gpu_rbergomi.common.rules import checked
+from gpu_rbergomi.common.wording import keyword, listed, named
 from gpu_rbergomi.engine.run import Progress
-from gpu_rbergomi.files.books.markets import MarketSource
+from gpu_rbergomi.files.books.markets import MarketSources
 from gpu_rbergomi.files.books.models import parameters_of
-from gpu_rbergomi.files.books.reader import READING, Book, read_book
-from gpu_rbergomi.files.provenance import Provenance, provenance
+from gpu_rbergomi.files.books.reader import READING, Book, VixPositions, read_book
+from gpu_rbergomi.files.books.vix import FUTURE
+from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.table import ModelTable
@@ -30,125 +33,33 @@ from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
+from gpu_rbergomi.pricing.exotic.greeks import BY_ASSET, CORRELATION
 from gpu_rbergomi.pricing.exotic.holdings import value_holdings
-from gpu_rbergomi.pricing.greeks import find_greeks, vega_by_segment
-from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_piece
+from gpu_rbergomi.pricing.hedging import checked_horizon, warn_of_first_piece
 from gpu_rbergomi.pricing.job import Job, open_job
-from gpu_rbergomi.pricing.moves import Valuation
+from gpu_rbergomi.pricing.vix import DEFAULT_WINDOW
+from gpu_rbergomi.pricing.vix_pricer import VixPricer
+from gpu_rbergomi.pricing.vix_valuation import VixRows, VixRun, VixValuation
+from gpu_rbergomi.products.european import Contracts, are_calls
 from gpu_rbergomi.products.status import Status
 
 SPOT_SHOCKS = (-0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2)
 VOL_SHOCKS = (-0.05, 0.0, 0.05)
 BUCKETS = (1 / 12, 0.25, 0.5, 1.0, 2.0)
 MOST_SHOCKS, MOST_EACH_WAY = 100_000, 1001
-_BY_BUCKET = "vega_by_bucket", "vega_by_segment"
-_NEWER = ["rolled_theta", "vega_by_segment", "hedge_delta"]
-TOTALS = ("value", "delta", "gamma", "theta", "vega")
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Risk(Tabular):
-    """In the book's currency. Each `_bias` is the estimated size of the grid's bias."""
-
-    value: float
-    value_stderr: float
-    value_bias: float
-    delta: float
-    """For 1 of the spot. The forwards and the smile move with it."""
-    delta_stderr: float
-    delta_bias: float
-    gamma: float
-    gamma_stderr: float
-    gamma_bias: float
-    theta: float
-    """For a year, as every maturity shortens under the same spot, rates and model."""
-    theta_stderr: float
-    theta_bias: float
-    vega: float
-    """For a parallel move of √ξ by 1.00."""
-    vega_stderr: float
-    vega_bias: float
-
-    buckets: Sequence[str]
-    """The names of the ranges of maturities."""
-    vega_by_bucket: Floats
-    """The vega of the options that expire in each."""
-    vega_by_bucket_stderr: Floats
-    vega_by_bucket_bias: Floats
-
-    spot_shocks: Floats
-    vol_shocks: Floats
-    shocks: Floats
-    """The change in value. It has a row for each spot shock, and a column for each vol shock."""
-    shocks_stderr: Floats
-    shocks_bias: Floats
-
-    statuses: Mapping[str, int]
-    """How many rows' prices have each status."""
-    backend: str
-    seed: int
-    seconds: float
-    notes: Sequence[str] = ()
-    """How the book was read."""
-    warnings: Sequence[str] = ()
-    """Those of the notes that could mean a wrong number."""
-
-    # A result that release 0.2 pickled has none of these, and so takes the defaults.
-    rolled_theta: float = np.nan
-    """For a year, as the curve rolls with the date: ξ(t) becomes ξ(t + dt)."""
-    rolled_theta_stderr: float = np.nan
-    rolled_theta_bias: float = np.nan
-    vega_by_segment: Floats | None = None
-    """For a move of √ξ by 1.00 within each of the buckets alone."""
-    vega_by_segment_stderr: Floats | None = None
-    vega_by_segment_bias: Floats | None = None
-    hedge_delta: float = np.nan
-    """The delta that leaves the least variance, as it counts the vol's expected move too."""
-    hedge_delta_stderr: float = np.nan
-    hedge_delta_bias: float = np.nan
-    provenance: Provenance | None = None
-    """What made it: the version, the options, and each input's name and hash."""
-
-    def columns(self) -> dict[str, NDArray[Any]]:
-        """A row for each total, each bucket and each shock; and then the newer measures."""
-        names = [*TOTALS, "vega_by_bucket", "shocks"]
-        names += [] if self.vega_by_segment is None else _NEWER
-        counts = [np.size(getattr(self, name)) for name in names]
-        measures = [{"vega_by_bucket": "vega", "shocks": "shock"}.get(n, n) for n in names]
-        buckets = np.concatenate(
-            [
-                self.buckets if n in _BY_BUCKET else [""] * c
-                for n, c in zip(names, counts, strict=True)
-            ]
-        )
-        measure, (spot, vol) = np.repeat(measures, counts), np.full((2, sum(counts)), np.nan)
-        grid = np.meshgrid(self.spot_shocks, self.vol_shocks, indexing="ij")
-        spot[measure == "shock"], vol[measure == "shock"] = map(np.ravel, grid)
-        found = {
-            "measure": measure,
-            "bucket": buckets.astype(str),
-            "spot_shock": spot,
-            "vol_shock": vol,
-        }
-        for column, end in ("value", ""), ("stderr", "_stderr"), ("bias", "_bias"):
-            found[column] = np.concatenate([np.ravel(getattr(self, name + end)) for name in names])
-        return found
-
-    def __repr__(self) -> str:
-        parts = (f"{n}={getattr(self, n):.6g} ± {getattr(self, f'{n}_stderr'):.2g}" for n in TOTALS)
-        return f"<Risk: {', '.join(parts)}>"
 
 
 @one_blas_thread
 def risk(
     book: Source,
-    model: Model | None = None,
+    model: Model | Basket | None = None,
     *,
-    market: "MarketSource | None" = None,
+    market: "MarketSources" = None,
     spot_shocks: ArrayLike = SPOT_SHOCKS,
     vol_shocks: ArrayLike = VOL_SHOCKS,
     buckets: ArrayLike = BUCKETS,
     hedge_horizon: float | None = None,
+    greek_tol: float | Mapping[str, float] | None = None,
     delta_convention: str = "d_plus",
     progress: Progress | None = None,
     **options: Any,
@@ -165,17 +76,23 @@ def risk(
         buckets: The maturities, in years, at which one bucket of vega ends and the next begins.
         hedge_horizon: The years for which the hedge of `hedge_delta` is held. The default is an
             instant.
+        greek_tol: Adds paths until delta, gamma, theta and vega are each known to this share of
+            their size, with 95% confidence. Or it gives the error that some may have in their own
+            units, as in `{"theta": 10}`.
         **options: The other keywords of `price_book`, but for `greeks`.
     """
     check_keywords(options, risk, open_job, also=READING)
-    grid = RiskGrid.build(spot_shocks, vol_shocks, buckets)
+    grid, greek_tol = RiskGrid.build(spot_shocks, vol_shocks, buckets), checked_greek_tol(greek_tol)
     job, reading = open_job(progress, **taken_by(open_job, options)), taken_by(READING, options)
     rows = read_book(book, parameters_of(model), positions=True, market=market, **reading)
     spots = spots_for_totals(rows)
     rows.remarks.warn()
-    totals = add_up(rows, spots, grid, job, delta_convention, hedge_horizon)
+    totals = add_up(rows, spots, grid, job, delta_convention, hedge_horizon, greek_tol)
+    if totals.greeks_missed:
+        warn(missed_greeks(totals), AssumptionWarning)
     arguments = {"book": book, "model": model, "market": market, **grid._asdict(), **options}
     arguments |= {"delta_convention": delta_convention, "hedge_horizon": hedge_horizon}
+    arguments["greek_tol"] = greek_tol
     return replace(totals, provenance=provenance("risk", arguments, *job.origin, rows.date))
 
 
@@ -208,6 +125,7 @@ def add_up(
     job: Job,
     delta_convention: str,
     hedge_horizon: float | None,
+    greek_tol: float | Mapping[str, float] | None = None,
 ) -> Risk:
     start, horizon = time.perf_counter(), checked_horizon(hedge_horizon)
     if job.method.estimator != "auto":
@@ -217,24 +135,29 @@ def add_up(
         )
     spot_shocks, vol_moves = (np.union1d(0, each) for each in grid[:2])
     spot_moves, gone, held = np.log1p(spot_shocks), book.expired, book.weight[book.is_expired]
-    totals = {name: Estimate.zeros() for name in (*TOTALS, "rolled_theta", "hedge_delta")}
-    totals["value"] += gone.payoffs(np.zeros(1))[0] @ held
-    totals["delta"] += (gone.discount * gone.intrinsic_delta) @ held
-    totals["hedge_delta"] = totals["delta"]
-    totals |= dict.fromkeys(_BY_BUCKET, Estimate.zeros(len(grid.buckets) + 1))
+    value = Estimate.zeros() + gone.payoffs(np.zeros(1))[0] @ held
     values = (
         Estimate.zeros(len(spot_moves), len(vol_moves)) + gone.payoffs(spot_moves) @ held[:, None]
     )
-    statuses = Counter([Status.EXPIRED.value] * len(held))
-    simulated = [holding.model for holding in book.exotics.values() if holding.product.needs_paths]
-    europeans = book.models if book.is_live.any() else []
-    warn_of_first_piece(ModelTable.of([*dict.fromkeys(simulated), *europeans]), horizon)
-    for valuation, weight in _valuations(book, spots, job, delta_convention):
-        totals["value"] += valuation.value.summed(weight)
-        for name, total in _greeks(*valuation.condensed(weight), grid.buckets, horizon).items():
-            totals[name] += total
-        values += valuation.shocked(weight, spot_moves, vol_moves)
+    statuses, condensed = Counter([Status.EXPIRED.value] * len(held)), []
+    simulated = [
+        m for each in book.exotics.values() if each.product.needs_paths for m in each.models
+    ]
+    others = [*(book.models if book.is_live.any() else []), *(book.vix.models if book.vix else [])]
+    warn_of_first_piece(ModelTable.of([*dict.fromkeys(simulated), *others]), horizon)
+    positions = []
+    for valuation, weight, asset in _positions(book, spots, job, delta_convention):
+        value += valuation.value.summed(weight)
         statuses.update(valuation.status.tolist())
+        positions.append((valuation, weight))
+        condensed.append(Position(*valuation.condensed(weight), asset))
+    greeks = BookGreeks(condensed, horizon)
+    missed = greeks.refine(greek_tol, job.accuracy.max_paths) if greek_tol else []
+    totals = {"value": value, **_greeks(book, greeks)}
+    totals["vega_by_bucket"], totals["vega_by_segment"] = greeks.vegas(grid.buckets)
+    for valuation, weight in positions:
+        values += valuation.shocked(weight, spot_moves, vol_moves)
+
     gains = values - values[spot_moves.searchsorted(0), vol_moves.searchsorted(0)]
     asked = np.ix_(np.isin(spot_shocks, grid.spot_shocks), np.isin(vol_moves, grid.vol_shocks))
     numbers: dict[str, Any] = {
@@ -253,36 +176,71 @@ def add_up(
         seconds=time.perf_counter() - start,
         notes=book.remarks.notes,
         warnings=book.remarks.warnings,
+        greeks_missed=tuple(missed),
+        assets=tuple(book.markets),
     )
 
 
-def _greeks(
-    valuation: Valuation, weight: Floats, edges: Floats, horizon: float | None
-) -> dict[str, Estimate]:
-    if not len(weight):
-        return {}
-    rolls = ["rolled_theta"] * bool(valuation.models.curves)  # a flat curve is the same once rolled
-    rows = find_greeks(valuation, "vega", "theta", *rolls)
-    rows["hedge_delta"] = hedge_delta(valuation, rows["delta"], horizon)
-    found = {name: each.summed(weight) for name, each in rows.items()}
-    found.setdefault("rolled_theta", found["theta"])
-    bucket = np.searchsorted(edges, valuation.maturity - SAME_DATE)
-    found["vega_by_bucket"] = rows["vega"].summed(weight * (bucket == np.c_[: len(edges) + 1]))
-    found["vega_by_segment"] = vega_by_segment(valuation, rows["vega"], edges, weight)
+def missed_greeks(totals: Risk) -> str:
+    return (
+        f"{named('max_paths')} was reached before {named('greek_tol')} was met for "
+        f"{listed(totals.greeks_missed)}. The errors that are given are those reached."
+    )
+
+
+def _greeks(book: Book, greeks: BookGreeks) -> dict[str, Estimate]:
+    """By the names that `Risk` has for them. An option that expires today has only a delta."""
+    assets, totals, zero = list(book.markets) or [""], greeks.totals(), Estimate.zeros()
+    gone, is_gone = book.expired, book.is_expired
+    is_on = book.asset[is_gone] == np.c_[assets]
+    of_gone = is_on @ (gone.discount * gone.intrinsic_delta * book.weight[is_gone])
+    found = {name: totals.get((name, ""), zero) for name in THETAS}
+    for name in BY_ASSET:
+        by_asset = Estimate(np.array([totals.get((name, asset), zero).parts for asset in assets]))
+        by_asset += of_gone if name.endswith("delta") else 0.0
+        adds_up = name == "vega" or len(assets) == 1
+        found[name] = by_asset.summed(np.ones(len(assets))) if adds_up else zero * np.nan
+        if book.markets:
+            found[f"{name}_by_asset"] = by_asset
+    if book.markets:
+        found[CORRELATION] = totals.get((CORRELATION, ""), zero)
     return found
 
 
-def _valuations(
-    book: Book, spots: Floats, job: Job, delta_convention: str
-) -> Iterator[tuple[Valuation, Floats]]:
-    """Each with the weights of its rows."""
-    targets = DeltaTargets.of(book.strike_delta, book.kind, delta_convention)
-    if (live := book.is_live).any():
-        terms = book.models, book.row_model, book.contracts, job, targets
-        yield EuropeanValuation.run(*terms, spots[live], book.carried[live]), book.weight[live]
+def _positions(book: Book, spots: Floats, job: Job, delta_convention: str) -> Iterator[Position]:
+    for asset in dict.fromkeys(book.asset[book.is_live].tolist()):
+        rows = book.is_live & (book.asset == asset)
+        own, models, row_model = rows[book.is_live], book.models, book.row_model
+        if book.markets:
+            models, row_model = [models[row_model[own][0]]], 0 * row_model
+        contracts = Contracts(*(array[own] for array in vars(book.contracts).values()))
+        targets = DeltaTargets.of(book.strike_delta[own], book.kind[own], delta_convention)
+        terms = models, row_model[own], contracts, job, targets, spots[rows], book.carried[rows]
+        yield Position(EuropeanValuation.run(*terms), book.weight[rows], asset)
     weights = book.weight[list(book.exotics)]
     for valuation, places in value_holdings(list(book.exotics.values()), job):
-        yield valuation, weights[places]
+        yield Position(valuation, weights[places])
+    if on_vix := book.vix:
+        weight, asset = (
+            book.weight[on_vix.rows] * on_vix.terms.unit,
+            str(book.asset[on_vix.rows[0]]),
+        )
+        yield Position(_vix_valuation(on_vix, spots[on_vix.rows], job), weight, asset)
+
+
+def _vix_valuation(positions: VixPositions, spots: Floats, job: Job) -> VixValuation:
+    """A future with no strike was last settled at today's price."""
+    _, (maturity, strike, kind, discount, _), models, row_model = positions
+    pricer = VixPricer(DEFAULT_WINDOW, job.method.seed, keeps_replicates=True)
+    run, is_future = VixRun.of(pricer, job.accuracy, job.engine), kind == FUTURE
+    near_the_future = np.sqrt(models.averages(row_model, maturity[:, None] + [0, DEFAULT_WINDOW]))
+    tried = np.where(is_future, near_the_future[:, 0], strike)
+    priced = run.price(models, row_model, maturity, tried)
+    future = priced[0].future
+    is_call = are_calls(np.where(is_future, "call", kind), np.log(tried / future))
+    settled = np.where(is_future, first_known(strike, future), np.nan)
+    rows = VixRows(row_model, maturity, tried, is_call, settled, discount)
+    return VixValuation(run, models, rows, priced, spots)
 
 
 def spots_for_totals(book: Book) -> Floats:
@@ -292,6 +250,9 @@ def spots_for_totals(book: Book) -> Floats:
     if positions := {row: why for row, why in book.faults.items() if row not in book.totals}:
         faults = list_faults(book.table, positions)
         raise InputError(f"{faults}\nThe totals need every row. Mend or remove these.")
+    if book.markets:
+        of_assets = [book.markets[name].spot if name else np.nan for name in book.asset.tolist()]
+        return first_known(book.spot, np.array(of_assets))
     known = book.spot[~np.isnan(book.spot)]
     if len(known) and np.ptp(known) > 1e-6 * known.max():
         book.remarks.warning(
@@ -300,6 +261,11 @@ def spots_for_totals(book: Book) -> Floats:
         )
     if len(known):
         return np.nan_to_num(book.spot, nan=float(np.median(known)))
+    if not (book.is_expired | book.is_live).any():  # it is all on the VIX
+        book.remarks.warning(
+            f"There is no spot, so hedge_delta is for a spot of 1. Give {keyword('spot')}."
+        )
+        return np.ones(len(book.spot))
     nearest = book.expired if book.is_expired.any() else book.contracts
     spot = float((nearest.forward * nearest.discount)[np.argmin(nearest.maturity)])
     if (nearest.forward != 1).any():

@@ -9,10 +9,14 @@ from typing import Annotated, Any
 
 import typer
 
+from gpu_rbergomi.baskets.basket import Basket
+from gpu_rbergomi.baskets.files import FORMAT as BASKET_FORMAT
 from gpu_rbergomi.common.errors import BackendError, InputError
-from gpu_rbergomi.common.options import OPTIONS, PANELS, checked_options, keywords_of
+from gpu_rbergomi.common.options import OPTIONS, PANELS, checked_options, keywords_of, taken_by
+from gpu_rbergomi.common.storage import format_of
 from gpu_rbergomi.common.wording import named
 from gpu_rbergomi.files.books.models import Parameters, parameters_of
+from gpu_rbergomi.files.books.reader import READING
 from gpu_rbergomi.files.tables.numbers import read_number
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
 from gpu_rbergomi.models.volterra import Model, VolterraModel, load_model
@@ -77,12 +81,22 @@ def _parsed(typed: Typed) -> Typed:
     return {**typed, **lists, **others, "codes": _codes(typed.get("code"))}
 
 
-def parameters(given: Typed) -> Parameters:
+def parameters(given: Typed) -> Parameters | Basket:
     """The model that the command line gives, which may be only a part of one."""
     found = checked_options(**{name: given[name] for name in PARAMETERS})
     if given["model"] and found:
         raise InputError(f"--model and --{next(iter(found))} were both given, but only one may be.")
+    if given["model"] and format_of(given["model"]) == BASKET_FORMAT:
+        return Basket.load(given["model"])
     return parameters_of(load_model(given["model"])) if given["model"] else found
+
+
+def reading(given: Typed, model: Parameters | Basket) -> dict[str, Any]:
+    """How a book is to be read. A basket's file has the markets too, unless --market has others."""
+    found = taken_by(READING, given)
+    if isinstance(model, Basket):
+        found["market"] = found["market"] or Basket.load_markets(given["model"]) or None
+    return found
 
 
 def inputs_of(given: Typed) -> list[Path | None]:
@@ -92,7 +106,9 @@ def inputs_of(given: Typed) -> list[Path | None]:
 
 
 def whole_model(given: Typed) -> Model:
-    if "kernel" in (found := parameters(given)):
+    if isinstance(found := parameters(given), Basket):
+        raise InputError(f"{given['model']} is a basket, but this command takes one asset's model.")
+    if "kernel" in found:
         return VolterraModel(**found)
     if missing := [f"--{name}" for name in PARAMETERS if name not in found]:
         raise InputError(f"Give --model FILE, or {', '.join(missing)} too.")

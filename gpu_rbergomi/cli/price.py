@@ -20,6 +20,7 @@ from gpu_rbergomi.cli.options import (
     dask_client,
     inputs_of,
     parameters,
+    reading,
     with_flags,
 )
 from gpu_rbergomi.common.arrays import Integers
@@ -27,7 +28,7 @@ from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.files.books.exotics import NAMES_OF_PRODUCTS
-from gpu_rbergomi.files.books.reader import READING, Book, read_book
+from gpu_rbergomi.files.books.reader import Book, read_book
 from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.writing import kept_header, output_format
@@ -53,7 +54,7 @@ def command(given: Typed, book: BookFile) -> None:
         {"prices": output, "picture": plot, "provenance": given["provenance"]},
         [book, *inputs_of(given)],
     )
-    rows = read_book(book, defaults, **taken_by(READING, given))
+    rows = read_book(book, defaults, **reading(given, defaults))
     table = rows.table
     output_format(output or outputs.STDOUT, len(table))
     with dask_client(given["scheduler"]) as executor, outputs.resumable(output) as saved:
@@ -111,6 +112,8 @@ def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
         results.insert(2, Column("± grid", list(biases)))
     names = [name for name in priced.result.greeks if f"{name}_stderr" in found]
     names = [f"spot_{name}" if f"spot_{name}" in found else name for name in names]
+    if book.markets and names:
+        names = [f"{name}_{asset}" for name in ("delta", "vega") for asset in book.markets]
     greeks = [with_digits(name, _TITLES.get(name, name)) for name in names if name in found]
 
     place, table = _label_place(book), book.table

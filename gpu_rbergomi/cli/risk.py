@@ -6,6 +6,7 @@ import numpy as np
 import typer
 
 from gpu_rbergomi import plots
+from gpu_rbergomi.books.greeks import checked_greek_tol
 from gpu_rbergomi.books.pricing import price_book
 from gpu_rbergomi.books.risk import (
     BUCKETS,
@@ -14,6 +15,7 @@ from gpu_rbergomi.books.risk import (
     Risk,
     RiskGrid,
     add_up,
+    missed_greeks,
     risk,
     spots_for_totals,
 )
@@ -26,12 +28,13 @@ from gpu_rbergomi.cli.options import (
     dask_client,
     inputs_of,
     parameters,
+    reading,
     with_flags,
 )
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.files.books.reader import READING, read_book
+from gpu_rbergomi.files.books.reader import read_book
 from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import Status
@@ -42,10 +45,15 @@ _UNITS = {
     "delta": ("for 1 of spot", 1),
     "hedge_delta": ("for 1 of spot", 1),
     "gamma": ("for 1 of spot", 1),
+    "delta_by_asset": ("for 1 of spot", 1),
+    "hedge_delta_by_asset": ("for 1 of spot", 1),
+    "gamma_by_asset": ("for 1 of spot", 1),
     "theta": ("for a day", 1 / 365),
     "rolled_theta": ("for a day", 1 / 365),
     "vega": ("for a vol point", 0.01),
     "vega_by_segment": ("for a vol point", 0.01),
+    "vega_by_asset": ("for a vol point", 0.01),
+    "d_correlation": ("for a point", 0.01),
 }
 
 
@@ -66,7 +74,8 @@ def command(given: Typed, book: BookFile) -> None:
         {"risk": output, "picture": plot, "provenance": given["provenance"]},
         [book, *inputs_of(given)],
     )
-    rows = read_book(book, parameters(given), positions=True, **taken_by(READING, given))
+    model, greek_tol = parameters(given), checked_greek_tol(given["greek_tol"])
+    rows = read_book(book, model, positions=True, **reading(given, model))
     spots = spots_for_totals(rows)
     display.say_how_it_was_read(rows.remarks)
     with dask_client(given["scheduler"]) as executor, outputs.resumable(output) as saved:
@@ -74,7 +83,7 @@ def command(given: Typed, book: BookFile) -> None:
             job = open_job(progress, executor=executor, **taken_by(open_job, given))
             job.engine.saved = saved
             found = add_up(
-                rows, spots, grid, job, given["delta_convention"], given["hedge_horizon"]
+                rows, spots, grid, job, given["delta_convention"], given["hedge_horizon"], greek_tol
             )
         if output or not sys.stdout.isatty():
             outputs.write_table(output or outputs.STDOUT, found.columns())
@@ -92,17 +101,24 @@ def command(given: Typed, book: BookFile) -> None:
     for status, count in found.statuses.items():
         if status != Status.OK:
             display.note(f"{status} in {counted(count, 'row')}: {Status(status).advice}.")
-    raise typer.Exit(0 if found.statuses.keys() <= {Status.OK, Status.EXPIRED} else 1)
+    if found.greeks_missed:
+        display.note(missed_greeks(found))
+    is_good = found.statuses.keys() <= {Status.OK, Status.EXPIRED} and not found.greeks_missed
+    raise typer.Exit(0 if is_good else 1)
 
 
 def _show(risk: Risk) -> None:
     found = risk.columns()
-    totals = np.concatenate([np.flatnonzero(found["measure"] == name) for name in _UNITS])
+    is_shown = (
+        ~np.isnan(found["value"]) | (len(risk.assets) < 2) | (found["measure"] == "d_correlation")
+    )
+    totals = np.concatenate([np.flatnonzero(is_shown & (found["measure"] == n)) for n in _UNITS])
     measures, buckets = found["measure"][totals], found["bucket"][totals]
     units, scales = zip(*(_UNITS[measure] for measure in measures), strict=True)
     value, error, bias = (found[name][totals] * scales for name in ("value", "stderr", "bias"))
     parts = {"": value, "±95%": Z_95 * error, "bias": bias}
-    titles = {"vega": "  expiry", "vega_by_segment": "  curve"}
+    titles = {"vega": "  expiry", "vega_by_segment": "  curve", "vega_by_asset": "  asset"}
+    titles |= {f"{n}_by_asset": n.replace("_", " ") for n in ("delta", "hedge_delta", "gamma")}
     names = [
         f"{titles[name]} {bucket}" if bucket else name.replace("_", " ")
         for name, bucket in zip(measures, buckets, strict=True)

@@ -29,7 +29,7 @@ from gpu_rbergomi.products.status import Status
     f"{MODEL} maturity output",
     price_vix,
     price_book,
-    without="market history calendar hedge_horizon spot dividend greeks delta_convention",
+    without="market history calendar hedge_horizon spot dividend delta_convention",
     paths={"help": "How many paths to simulate, unless --tol is given."},
     tol={"help": "Keep each implied vol within this of the model's, with 95% confidence."},
 )

@@ -47,7 +47,7 @@ def _switch(text: str) -> OptionSpec:
 
 
 _MODEL = {
-    "model": _file("A model file, such as calibrate -o writes."),
+    "model": _file("A model file, such as calibrate -o writes. For a book, it may be a basket's."),
     "hurst": _number("H", "The Hurst exponent, in (0, 0.5]. The lower, the rougher.", "hurst"),
     "eta": _number("E", "The volatility of variance, such as 1.9.", "eta"),
     "rho": _number("R", "The correlation of the price with its vol, in [-1, 1].", "rho"),
@@ -75,6 +75,9 @@ _RISK = {
     "greeks": _switch("Add each option's Greeks, with their errors."),
     "hedge_horizon": _number(
         "YEARS", "How long hedge_delta's hedge is held. Default: an instant.", "maturity_limit"
+    ),
+    "greek_tol": _number(
+        "X", "Add paths until each total Greek is known to this share of its size.", "greek_tol"
     ),
     "spot_shocks": _word("LIST", "The moves of the spot to try: -0.1,0,0.1 is 10% each way."),
     "vol_shocks": _word("LIST", "The parallel moves of the vol to try: 0.05 is five vol points."),

@@ -112,6 +112,7 @@ RULES = {
     "days_per_year": Interval(1, 366, advice=lambda _: "Daily fixings usually have 252."),
     "time": _POSITIVE,
     "price_tol": Interval(0, 1, open_low=True, advice=lambda _: "It is a share of the forward."),
+    "greek_tol": Interval(0, 1, open_low=True, advice=lambda _: "It is a share: 0.05 for 5%."),
     "tol": Interval(0, 1, open_low=True, advice=lambda _: "A tenth of a vol point is 0.001."),
 }
 

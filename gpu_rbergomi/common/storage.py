@@ -117,7 +117,9 @@ def opened_document(
     comments. An `InputError` within the block gains the file's name."""
     noun = format_.split()[-1]
     try:
-        content = path.content if isinstance(path, Embedded) else json.loads(Path(path).read_bytes())
+        content = (
+            path.content if isinstance(path, Embedded) else json.loads(Path(path).read_bytes())
+        )
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a {noun} file, as it is not JSON: {error}.") from None
     try:

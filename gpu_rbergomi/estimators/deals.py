@@ -34,7 +34,7 @@ class Planes(NamedTuple):
     dtype: Precision
 
     @property
-    def count(self) -> int:
+    def in_all(self) -> int:
         return self.stops * (1 + len(self.extras)) + TOTALS
 
     def spans(self) -> dict[str, slice]:

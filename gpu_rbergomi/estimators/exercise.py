@@ -60,7 +60,7 @@ class State:
     def __init__(self, deal: Deal, planes: Planes, models: Sequence[Model]) -> None:
         self.deal, self.planes, self._models = deal, planes, models
         self.times, self.spots = planes.dates[deal.places], planes.symbols("price", deal, True)
-        self.worth: Any = Symbol.of([graph.loaded(planes.count, 0, 0)], planes.dtype)
+        self.worth: Any = Symbol.of([graph.loaded(planes.in_all, 0, 0)], planes.dtype)
         """On a pilot's path: all that the deal pays, given the choices that have been fitted."""
 
     def gains(self, starts: Integers, ends: Integers) -> Any:
@@ -82,7 +82,9 @@ class State:
             for column, model in enumerate(self._models[asset] for asset in deal.assets):
                 total = model.kernel.variance((ends[places] + now) / 2)
                 known = total - model.kernel.variance((ends[places] - now) / 2)
-                squares.append(model.volatility.expected_square(forecasts[..., column], known, total))
+                squares.append(
+                    model.volatility.expected_square(forecasts[..., column], known, total)
+                )
             vols = np.sqrt(np.stack(squares, axis=-1)) * level
             deviation = deal.follow(self.spots[:, places], vols) * np.sqrt(end - now)
             found.append(np.minimum(deviation, 1.5) + 1e-6)
@@ -101,7 +103,8 @@ class State:
 
 def vol_levels(edges: Floats, deal: Deal, models: Sequence[Model]) -> Floats:
     """The input that `State.deviations` takes."""
-    return np.sqrt(np.concatenate([models[a].curve.averages(edges) for a in deal.assets], axis=-1))
+    by_asset = [models[asset].curve.averages(edges) for asset in deal.assets]
+    return np.asarray(np.sqrt(np.concatenate(by_asset, axis=-1)))
 
 
 class Stopping:
@@ -121,19 +124,24 @@ class Stopping:
 
         self._shape = len(places), _HEDGING_TERMS + len(basis)
         coefficients = Symbol.given("coefficients", self._shape, planes.dtype).T
-        terms = [c * term for c, term in zip(coefficients, basis[:_HEDGING_TERMS] + basis, strict=True)]
+        terms = [
+            c * term for c, term in zip(coefficients, basis[:_HEDGING_TERMS] + basis, strict=True)
+        ]
         hedges, waiting = sum(terms[:_HEDGING_TERMS]) * gains, sum(terms[_HEDGING_TERMS:])
         ends = is_open & (waiting > 0 if product.is_callable else waiting < 0)
 
         self._places, self._strike = places, choices.strike
         self._last = program_of([choices.if_never])
-        gains, to_gain = gains / choices.unit, (state.worth[:, None] - choices.if_ended) / choices.unit
+        gains, to_gain = (
+            gains / choices.unit,
+            (state.worth[:, None] - choices.if_ended) / choices.unit,
+        )
         rows = [*(term * gains for term in basis[:_HEDGING_TERMS]), *(t * is_open for t in basis)]
         regressors = np.stack([*rows, to_gain], axis=-1)[0]
         updates = np.where(ends, choices.if_ended, state.worth[:, None] - hedges)[0]
         self._steps = [
             (graph.program_of(row.tolist()), graph.program_of([update]))
-            for row, update in zip(regressors.cells, updates.cells, strict=True)  # type: ignore[attr-defined]
+            for row, update in zip(regressors.cells, updates.cells, strict=True)
         ]
         self.fused = Fused(program_of([_paid(choices, ends, hedges)]), [deal], planes.dates)
 

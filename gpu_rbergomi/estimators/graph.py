@@ -82,13 +82,14 @@ def where(flag: Cell, chosen: Cell, other: Cell) -> Cell:
 def program_of(outputs: Sequence[Cell]) -> Program:
     """It goes through the dates in order, so that it holds only a few numbers at a time. What lies
     in a plane or among the numbers is fetched again at each use."""
-    ends = [
-        Node(_OUT, (cell,), cell.date if isinstance(cell, Node) else -1) for cell in outputs
-    ]
+    ends = [Node(_OUT, (cell,), cell.date if isinstance(cell, Node) else -1) for cell in outputs]
     order, uses, inputs = _in_order(ends)
     output_of = {node: place for place, node in enumerate(ends)}
-    first_constant, constants = sum(size for _, size in inputs.values()), {}
-    free, held, code = list(range(MOST_REGISTERS - 1, _SCRATCH - 1, -1)), {}, []
+    first_constant = sum(size for _, size in inputs.values())
+    free = list(range(MOST_REGISTERS - 1, _SCRATCH - 1, -1))
+    constants: dict[float, int] = {}
+    held: dict[Node, int] = {}
+    code: list[int] = []
 
     def number(cell: Any) -> int:
         if type(cell) is Node:

@@ -240,16 +240,18 @@ def _where(like: Symbol, flags: Any, chosen: Any, other: Any) -> Symbol:
     return like._like(_WHERE(*cells), max(kinds[1:]))
 
 
-def _full_like(like: Symbol, _: Symbol, value: float, dtype: Any = None, order: str = "K") -> Symbol:
+def _full_like(
+    like: Symbol, _: Symbol, value: float, dtype: Any = None, order: str = "K"
+) -> Symbol:
     kind = like.kind if dtype is None else _KINDS[np.dtype(dtype).kind]
     number = float(np.array(value).astype([bool, int, float][kind]))
     return like._like(np.full(like.shape, number, object), kind)
 
 
-def _diff(_: Symbol, values: Symbol, *, axis: int = -1, prepend: Any = None) -> Any:
+def _diff(_: Symbol, values: Any, *, axis: int = -1, prepend: Any = None) -> Any:
     if prepend is not None:
         first = prepend if np.ndim(prepend) else np.full_like(np.take(values, [0], axis), prepend)
-        values = np.concatenate([first, values], axis)  # type: ignore[assignment]
+        values = np.concatenate([first, values], axis)
     places = np.arange(values.shape[axis])
     return np.take(values, places[1:], axis) - np.take(values, places[:-1], axis)
 

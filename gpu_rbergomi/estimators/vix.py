@@ -137,11 +137,15 @@ class VixEstimates(NamedTuple):
     vol: Floats
     vol_stderr: Floats
     status: NDArray[np.str_]
+    option_replicates: Floats
+    future_replicates: Floats
+    """With each scramble left out, if they were asked for. Else these two are 0."""
 
     @classmethod
     def blank(cls, options: int) -> "VixEstimates":
         kinds: dict[str, Any] = {"is_call": bool, "status": STATUS_DTYPE}
-        return cls._make(np.zeros(options, kinds.get(name, float)) for name in cls._fields)
+        numbers = (np.zeros(options, kinds.get(name, float)) for name in cls._fields[:-2])
+        return cls._make([*numbers, *np.zeros((2, options, SCRAMBLES))])
 
     def price(self, strike: Floats, is_call: Flags) -> tuple[Floats, Floats]:
         """Of the side that is wanted, by parity; and its standard error."""
@@ -238,6 +242,14 @@ def estimate(
     found = _with_vols(found, maturity, strike)
     distrust(found.status, in_the_money >= _FEWEST_IN_THE_MONEY)
     return found
+
+
+def replicates(value: Floats, excesses: Floats, pairs: Integers) -> Floats:
+    """From each scramble's sum of the excess."""
+    counts = (pairs[:, None] + np.arange(SCRAMBLES)[::-1]) // SCRAMBLES
+    total, pairs = excesses.sum(axis=1, keepdims=True), pairs[:, None]
+    others = (total - excesses) / np.where(pairs > counts, pairs - counts, np.nan)
+    return np.asarray(value[:, None] + others - total / pairs)
 
 
 def _with_vols(found: VixEstimates, maturity: Floats, strike: Floats) -> VixEstimates:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_rbergomi.baskets.basket import Basket, basket_file
 from gpu_rbergomi.common.storage import document
 from gpu_rbergomi.common.version import VERSION
 from gpu_rbergomi.files.chains.quotes import Quotes
@@ -73,7 +74,13 @@ def _hash_of(value: Any) -> str:
     if dataclasses.is_dataclass(value):
         value = getattr(value, "model", value)  # of an earlier fit
     digest = hashlib.sha256()
-    if isinstance(value, Model | Market):
+    if isinstance(value, Basket):
+        digest.update(basket_file(value))
+    elif isinstance(value, dict) and any(
+        isinstance(v, Market | Quotes | Path) for v in value.values()
+    ):
+        digest.update(json.dumps({str(n): _identified(v) for n, v in value.items()}).encode())
+    elif isinstance(value, Model | Market):
         digest.update(market_file(value) if isinstance(value, Market) else model_file(value))
     elif hasattr(value, "iloc"):
         columns = value.items() if hasattr(value, "columns") else [(value.name, value)]

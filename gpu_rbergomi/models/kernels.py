@@ -37,7 +37,9 @@ class Kernel(ModelPart, ABC):
         """The covariance of its X with another's at each time, if one motion drives both."""
         (rates, masses), (other_rates, other_masses) = self._whole, other._whole
         totals, times = rates[:, None] + other_rates, np.asarray(times)
-        return np.asarray(times * (exprel(-totals * times[..., None, None]) @ other_masses @ masses))
+        return np.asarray(
+            times * (exprel(-totals * times[..., None, None]) @ other_masses @ masses)
+        )
 
     def covariance(self, time: float, lags: Floats) -> Floats:
         """Of what is known at this time of X at each lag after it."""
@@ -160,7 +162,9 @@ class PowerKernel(Kernel):
     def hidden_variance_with(self, other: Kernel, dt: Floats) -> Floats:
         if self.shift or not isinstance(other, PowerKernel) or other.shift:
             return super().hidden_variance_with(other, dt)
-        return np.asarray(_hidden_by_powers(self.hurst, other.hurst) * dt ** (self.hurst + other.hurst))
+        return np.asarray(
+            _hidden_by_powers(self.hurst, other.hurst) * dt ** (self.hurst + other.hurst)
+        )
 
 
 @lru_cache(maxsize=1024)
@@ -168,7 +172,9 @@ def _hidden_by_powers(hurst: float, other: float) -> float:
     """On cells of length 1."""
     cells, power = 64, hurst + other
     lags, one = np.arange(-1.0, cells + 1).clip(0), np.ones(())
-    weights = [np.diff(lags ** (h + 1.5), 2) * PowerKernel(h).own_weights(one)[0] for h in (hurst, other)]
+    weights = [
+        np.diff(lags ** (h + 1.5), 2) * PowerKernel(h).own_weights(one)[0] for h in (hurst, other)
+    ]
     whole = (cells ** (power + 1) - (cells - 1) ** (power + 1)) / (power + 1)
     return float(2 * np.sqrt(hurst * other) / power * whole - (weights[0] * weights[1]).sum())
 

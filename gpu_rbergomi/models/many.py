@@ -197,6 +197,11 @@ def checked_models(given: object) -> Sequence[Model]:
     ]
 
 
+def shape_of(given: object, models: Sequence[Model]) -> tuple[int, ...]:
+    """What `checked_models` found adds to a result's: nothing if one was given alone."""
+    return (len(models),) if isinstance(given, Iterable) else ()
+
+
 def kind_of(models: ModelTable) -> set[str]:
     """In words, for each kind that there is. Models of one kind differ only in their numbers."""
     kinds = {

@@ -152,7 +152,9 @@ class Polynomial(Volatility):
         return xp.maximum(found, 0)
 
     def values(self, x: Floats, variance: Floats) -> Floats:
-        return np.asarray(np.copysign(super().values(x, variance), polynomial.polyval(x, self.coefficients)))
+        return np.asarray(
+            np.copysign(super().values(x, variance), polynomial.polyval(x, self.coefficients))
+        )
 
     def log_kurtosis(self, variance: float) -> float:
         second, fourth = (self.smoothed(power, np.array(variance))[0] for power in (2, 4))

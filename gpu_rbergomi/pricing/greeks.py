@@ -33,9 +33,10 @@ _HIDDEN = 0.5
 def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
     """Delta and gamma to the spot, and any of `vega`, `theta`, `rolled_theta`, and `d_` before a
     parameter. The last is NaN for a model that lacks it."""
-    differences = Differences(valuation, "delta", *names)
+    differences = Differences(valuation, *["delta"] * valuation.has_spot, *names)
     prices = valuation.reprice([Move(), *differences.moves])
-    return differences.greeks(prices[0], prices[1:])
+    zeros = {name: Estimate.zeros(len(valuation.maturity)) for name in ("delta", "gamma")}
+    return zeros | differences.greeks(prices[0], prices[1:])
 
 
 class Differences:
@@ -44,7 +45,10 @@ class Differences:
     def __init__(self, valuation: Valuation, *names: str) -> None:
         self._valuation, self.steps = valuation, {name: _steps(valuation, name) for name in names}
         self.moves = [
-            _move(name, step) for name, sides in self.steps.items() for side in sides for step in side
+            _move(name, step)
+            for name, sides in self.steps.items()
+            for side in sides
+            for step in side
         ]
 
     def greeks(self, today: Estimate, prices: Estimate) -> dict[str, Estimate]:

@@ -97,6 +97,9 @@ class Valuation(ABC):
     """For a part of the curve, where one size must do: a step on each side, or one small one."""
     jump_steps: Floats
     """The same for a jump of W¹."""
+    has_spot = True
+    """If not, no move of the spot changes its values."""
+
     budget = Budget(GREEKS, 1)
     """For each price of `reprice`."""
     paths = steps = 0
@@ -105,6 +108,16 @@ class Valuation(ABC):
     @property
     @abstractmethod
     def value(self) -> Estimate: ...
+
+    @property
+    def has_curves(self) -> bool:
+        """Whether any of its ξ is not flat."""
+        return bool(self.models.curves)
+
+    @property
+    def moved_paths(self) -> int:
+        """The most that a moved price gets."""
+        return self.paths and int(self.budget.paths(self.paths))
 
     @abstractmethod
     def spot_steps(self) -> tuple[Floats, Floats]:

@@ -1,8 +1,7 @@
 """Whole paths, for hedging studies and for training."""
 
-from collections import deque
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,11 +9,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from gpu_rbergomi.backends import Backend, translated
 from gpu_rbergomi.backends.blas import one_blas_thread
-from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.dated import DatedSimulation
 from gpu_rbergomi.backends.selection import select_backend
-from gpu_rbergomi.backends.threads import in_order
-from gpu_rbergomi.backends.types import Poll
-from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty, ranges, slices, to_host
+from gpu_rbergomi.baskets.basket import Basket
+from gpu_rbergomi.baskets.correlation import Law
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, ranges, to_host
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import MOST_PATHS, checked_option
 from gpu_rbergomi.common.rules import (
@@ -26,16 +25,14 @@ from gpu_rbergomi.common.rules import (
 )
 from gpu_rbergomi.common.wording import named
 from gpu_rbergomi.engine.hardware import Machine
-from gpu_rbergomi.models.volterra import Model, checked_model
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.exotic.arguments import AnyMarket, GivenModels
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, checked_dtype, checked_threads
-from gpu_rbergomi.products.market import Market, checked_market
-from gpu_rbergomi.schemes import dated
-from gpu_rbergomi.schemes.forecast import Forecaster
+from gpu_rbergomi.pricing.path_maker import ARRAYS, EXPECTED, PathMaker, Track
+from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.schemes import coupling, dated
 
 LEVELS = ("volterra", "variance", "price")
-# Each array's name here, and in `DatedPaths`.
-ARRAYS = {name: name for name in LEVELS} | {"dw1": "first", "dw2": "second"}
-EXPECTED = "expected_variance"
 KEPT = (*ARRAYS, EXPECTED)
 
 _MOST_POINTS = 2**29  # in each array
@@ -54,7 +51,8 @@ class _Levels(NamedTuple):
 class Paths(_Levels):
     """Paths, a row each. All but `time` are the back end's own arrays, or None if not kept.
 
-    It unpacks as `time, volterra, variance, price`.
+    It unpacks as `time, volterra, variance, price`. Several models add an axis before the paths,
+    and a basket adds one for its assets after the times.
     """
 
     dw1: Array = None
@@ -63,12 +61,15 @@ class Paths(_Levels):
     the variance, and ρ W¹ + √(1 − ρ²) W² the price."""
     expected_variance: Array = None
     """E[∫ V du] from each time to the last, given the path so far."""
+    has_models: bool = False
 
     @classmethod
-    def of(cls, time: Floats, arrays: dict[str, Array]) -> Self:
+    def of(cls, time: Floats, arrays: dict[str, Array], has_models: bool = False) -> Self:
         """From the arrays that there are, by name."""
         paths = cls(time, *map(arrays.get, LEVELS))
         vars(paths).update({name: each for name, each in arrays.items() if name not in LEVELS})
+        if has_models:
+            paths.has_models = True
         return paths
 
     def arrays(self) -> dict[str, Array]:
@@ -78,17 +79,19 @@ class Paths(_Levels):
     @translated()
     def on_host(self, count: int | None = None) -> "Paths":
         """The first `count` paths, or all, in NumPy."""
-        return Paths.of(self.time, {n: to_host(a[:count]) for n, a in self.arrays().items()})
+        rows = np.s_[:, :count] if self.has_models else np.s_[:count]
+        arrays = {name: to_host(array[rows]) for name, array in self.arrays().items()}
+        return Paths.of(self.time, arrays, self.has_models)
 
 
 def simulate(
-    model: Model,
+    model: Model | Iterable[Model] | Basket,
     maturity: float | None = None,
     *,
     paths: float,
     steps: int = 312,
     dates: ArrayLike | None = None,
-    market: Market | None = None,
+    market: AnyMarket = None,
     keep: Collection[str] | str = LEVELS,
     antithetic: bool = False,
     seed: int = DEFAULT_SEED,
@@ -99,6 +102,8 @@ def simulate(
     """Paths of the model. On a GPU they are CuPy arrays, and stay there.
 
     Args:
+        model: One; or several, as `Models` or a list, which share their random numbers; or a
+            `Basket`, which has only a price, and is always simulated as with `dates`.
         maturity: Gives the paper's hybrid scheme, seen at the end of each of `steps` equal steps.
         dates: In years. In place of `maturity`, they give the continuous-time model, seen on these
             dates alone. It is simulated on at least `steps` cells, and 4 between two dates.
@@ -124,14 +129,14 @@ def simulate(
 
 @one_blas_thread
 def simulate_batches(
-    model: Model,
+    model: Model | Iterable[Model] | Basket,
     maturity: float | None = None,
     *,
     paths: float,
     batch: float = 2**13,
     steps: int = 312,
     dates: ArrayLike | None = None,
-    market: Market | None = None,
+    market: AnyMarket = None,
     keep: Collection[str] | str = LEVELS,
     antithetic: bool = False,
     seed: int = DEFAULT_SEED,
@@ -140,7 +145,7 @@ def simulate_batches(
     threads: int | None = None,
 ) -> Iterator[Paths]:
     """The paths of `simulate`, `batch` at a time."""
-    model, legs = checked_model(model), 2 if antithetic else 1
+    given, legs = GivenModels.of(model), 2 if antithetic else 1
     count, size = (_checked_rows(n, rows, legs) for n, rows in (("paths", paths), ("batch", batch)))
     steps = checked_option("steps", steps)
     seed, precision, kept = checked_option("seed", seed), checked_dtype(dtype), _checked_names(keep)
@@ -150,109 +155,80 @@ def simulate_batches(
         time = np.linspace(0, checked_number("maturity", maturity), steps + 1)
     else:
         time = _checked_times(dates, maturity)
-    spot = 1.0 if market is None else checked_market(market).spot
-    forwards = 1.0 if market is None else market.forward(time[1:])
-    if dates is None:
-        simulation, variance = dated.by_steps(
-            model, float(time[-1]), steps, seed, precision, forwards
-        )
-    else:
-        counts = dated.cell_counts(time[1:], steps, _FEWEST_CELLS)
-        ((cells,),) = dated.cells([model], time[1:], [counts], precision, forwards)
-        simulation = dated.by_cells([[cells.grid]], seed, precision, quasi_random=False)
-        variance = dated.Variance(model.curve(time), model.kernel.variance(time))
-    if (rows := min(count, size)) * simulation.dates > _MOST_POINTS:
+    markets, machine = (
+        list(given.markets(market).values()),
+        Machine(select_backend(backend), checked_threads(threads)),
+    )
+    if (rows := min(count, size) * len(given.models)) * (len(time) - 1) * len(
+        markets
+    ) > _MOST_POINTS:
         raise InputError(
-            f"{rows:,} paths of {simulation.dates:,} steps are more than {_MOST_POINTS:,} points "
-            "at once. Use simulate_batches with a smaller batch."
+            f"{rows * len(markets):,} paths of {len(time) - 1:,} steps are more than "
+            f"{_MOST_POINTS:,} points at once. Use simulate_batches with a smaller batch."
         )
-    starts = dict(zip(LEVELS, (0.0, variance.forward[0], spot), strict=True))
-    machine = Machine(select_backend(backend), checked_threads(threads))
-    forecaster = None
-    if EXPECTED in kept:
-        forecaster = Forecaster(model, time[1:], simulation.grids[0].counts, dates is None)
-        starts[EXPECTED] = float(model.curve.variance_swap(time[-1]) * time[-1])
-    maker = _Maker(model, simulation, variance, time, kept, starts, legs, machine, forecaster)
-    return map(maker.paths, ranges(0, count // legs, size // legs))
+    if isinstance(basket := given.models[0], Basket):
+        if given.shape or (keep is not LEVELS and kept != ["price"]):
+            raise InputError('simulate takes one basket at a time, and keeps only its "price".')
+        counts = dated.cell_counts(time[1:], steps, 1 if dates is None else _FEWEST_CELLS)
+        simulation = _of_basket(basket.law(), markets, time[1:], counts, seed, precision)
+        tracks = [
+            Track(m, None, {"price": each.spot}, None)
+            for m, each in zip(basket.models.values(), markets, strict=True)
+        ]
+        kept = ["price"]
+    else:
+        forwards = 1.0 if market is None else markets[0].forward(time[1:])
+        plan = _by_steps if dates is None else _by_cells
+        simulation, variances = plan(given.models, time, steps, seed, precision, forwards)
+        tracks = [
+            Track.of(*own, time, markets[0].spot, simulation, EXPECTED in kept)
+            for own in zip(given.models, variances, strict=True)
+        ]
+    maker = PathMaker(simulation, tracks, time, kept, legs, machine)
+
+    def batch_of(samples: range) -> Paths:
+        arrays = maker.arrays(samples, assets_last=bool(given.assets))
+        if not given.assets and not given.shape:
+            arrays = {name: array[0] for name, array in arrays.items()}
+        return Paths.of(time.copy(), arrays, bool(given.shape))
+
+    return map(batch_of, ranges(0, count // legs, size // legs))
 
 
-@dataclass(frozen=True)
-class _Maker:
-    model: Model
-    simulation: DatedSimulation
-    variance: dated.Variance
-    time: Floats
-    kept: Collection[str]
-    starts: dict[str, float]
-    """What is at time 0, for the arrays that have a column for it."""
-    legs: int
-    machine: Machine
-    forecaster: Forecaster | None
+def _by_steps(
+    models: Sequence[Any], time: Floats, steps: int, seed: int, dtype: Precision, forwards: Any
+) -> tuple[DatedSimulation, Sequence[dated.Variance]]:
+    planned = (dated.by_steps(m, float(time[-1]), steps, seed, dtype, forwards) for m in models)
+    alone, variances = zip(*planned, strict=True)
+    rows, weights = [each.grids for each in alone], np.vstack([each.weights for each in alone])
+    return replace(alone[0], rows=rows, weights=weights), variances
 
-    @one_blas_thread
-    def paths(self, samples: range) -> Paths:
-        with self.machine.backend.at_home():
-            return self._paths(samples)
 
-    def _paths(self, samples: range) -> Paths:
-        simulation, backend, dates = self.simulation, self.machine.backend, self.simulation.dates
-        is_held = self.forecaster and simulation.weights is not None  # over a step, as V then is
-        names = {*self.kept, "variance"} if is_held else set(self.kept)
-        # With a `VolMap` the back end gives no variance, so that is worked out here.
-        if is_derived := "variance" in names and simulation.grids[0].vol_map is not None:
-            names.add("volterra")
-        shapes = {n: (len(samples), self.legs, dates + (n in self.starts)) for n in names}
-        xp = backend.xp
-        arrays = {n: aligned_empty(shape, simulation.dtype, xp) for n, shape in shapes.items()}
-        views = {n: each.transpose(1, 2, 0)[None, None, :, -dates:] for n, each in arrays.items()}
-        out = DatedPaths(**{ARRAYS[name]: views[name] for name in names - {EXPECTED}})
-        out = out._replace(variance=None) if is_derived else out
+def _by_cells(
+    models: Sequence[Any], time: Floats, steps: int, seed: int, dtype: Precision, forwards: Any
+) -> tuple[DatedSimulation, Sequence[dated.Variance]]:
+    counts = dated.cell_counts(time[1:], steps, _FEWEST_CELLS)
+    rows = [[dated.cells([m], time[1:], [counts], dtype, forwards)[0][0].grid] for m in models]
+    variances = [dated.Variance(m.curve(time), m.kernel.variance(time)) for m in models]
+    return dated.by_cells(rows, seed, dtype, quasi_random=False), variances
 
-        def fill(tile: slice) -> None:
-            if names != {EXPECTED}:
-                backend.dated_paths(simulation, samples[tile], out.of_samples(tile), lambda: None)
-            for name in arrays.keys() & self.starts:
-                arrays[name][tile, :, 0] = self.starts[name]
 
-        backend.in_tiles(fill, len(samples), simulation.noise.steps[0], self.machine.threads)
-        if is_derived:
-            self._derive(arrays["variance"][..., 1:], arrays["volterra"][..., 1:])
-        if self.forecaster:
-            self._forecast(self.forecaster, samples, expected := arrays[EXPECTED])
-            if is_held:
-                expected[..., 1:-1] += arrays["variance"][..., 1:-1] * float(self.time[1])
-        rows = {name: arrays[name].reshape(-1, shapes[name][-1]) for name in self.kept}
-        return Paths.of(self.time.copy(), rows)
-
-    def _forecast(self, forecaster: Forecaster, samples: range, out: Array) -> None:
-        backend, (seed, (steps,), _, stream) = self.machine.backend, self.simulation.noise
-        xp, out[..., -1] = backend.xp, 0
-
-        def fill(tile: slice, _: Poll) -> None:
-            drawn = backend.normals(seed, stream, samples[tile], steps, self.simulation.dtype)[0]
-            normals = xp.ascontiguousarray(drawn.T, np.float64)
-            for leg in range(self.legs):
-                found = forecaster.by_date(-normals if leg else normals, backend)
-                for date, values in enumerate(found, start=1):
-                    out[tile, leg, date] = values
-
-        self._in_tiles(fill, len(samples), max(steps // 4, 128))
-
-    def _in_tiles(self, fill: Callable[[slice, Poll], None], rows: int, width: int) -> None:
-        """For array code, which has less room than the back end's own."""
-        backend = self.machine.backend
-        tiles = slices(rows, backend.tile_size // width)
-        deque(in_order(fill, tiles, self.machine.threads if backend.xp is np else 1), maxlen=0)
-
-    def _derive(self, variance: Array, volterra: Array) -> None:
-        backend, (forward, total) = self.machine.backend, (each[1:] for each in self.variance)
-        xp, square = backend.xp, self.model.volatility.expected_square
-        levels = xp.asarray(forward.astype(volterra.dtype))
-
-        def fill(tile: slice, _: Poll) -> None:
-            xp.multiply(square(volterra[tile], total, total, xp), levels, out=variance[tile])
-
-        self._in_tiles(fill, len(variance), 8 * len(levels))
+def _of_basket(
+    law: Law,
+    markets: Sequence[Market],
+    dates: Floats,
+    counts: Integers,
+    seed: int,
+    dtype: Precision,
+) -> DatedSimulation:
+    rows = [
+        [dated.cells([model], dates, [counts], dtype, market.forward(dates))[0][0].grid]
+        for model, market in zip(law.models, markets, strict=True)
+    ]
+    if len(rows) > 1:
+        mixings = coupling.mixing(law, dates, [counts])
+        rows = [[grid._replace(mixing=own)] for (grid,), (own,) in zip(rows, mixings, strict=True)]
+    return dated.by_cells(rows, seed, dtype, quasi_random=False)
 
 
 def _checked_times(dates: ArrayLike, maturity: float | None) -> Floats:

@@ -17,7 +17,8 @@ from gpu_rbergomi.models.volatilities import MixedLognormal, Polynomial
 from gpu_rbergomi.models.volterra import VolterraModel
 from gpu_rbergomi.pricing.european.price import PriceResult, price
 from gpu_rbergomi.pricing.exotic.price import price_exotic
-from gpu_rbergomi.pricing.paths import ARRAYS, simulate
+from gpu_rbergomi.pricing.path_maker import ARRAYS
+from gpu_rbergomi.pricing.paths import simulate
 from gpu_rbergomi.pricing.vix import price_vix
 from gpu_rbergomi.products.exotics import Asian, Cliquet
 

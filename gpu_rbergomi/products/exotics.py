@@ -6,16 +6,14 @@ S is seen on `dates`. Returns start from `initial`, which is today's spot unless
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import lru_cache
 from inspect import isabstract
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Array, Floats, Integers
+from gpu_rbergomi.common.arrays import Array, Floats
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.rules import SAME_DATE, checked_dates, checked_number
-from gpu_rbergomi.common.wording import counted
+from gpu_rbergomi.common.rules import SAME_DATE, checked_number
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.notes import Autocallable as Autocallable  # where pickles look for it
 from gpu_rbergomi.products.notes import BufferedNote as BufferedNote

@@ -100,7 +100,9 @@ class OnAssets:
     def __post_init__(self) -> None:
         own = type(self).__name__
         if not isinstance(self.product, Exotic):
-            raise InputError(f"{own} has {self.product!r:.60}, but needs a product, such as an Asian.")
+            raise InputError(
+                f"{own} has {self.product!r:.60}, but needs a product, such as an Asian."
+            )
         if self.product.initial not in (None, 1) and self.kind != "each":
             raise InputError(
                 f"The product's initial is {self.product.initial:g}, but its level started at 1. "
@@ -113,7 +115,9 @@ class OnAssets:
                 items = by_asset(name, given).items()
                 numbers = {a: checked(f"{name}[{a!r}]", each, "spot") for a, each in items}
                 if name == "initial":
-                    vars(self)[name] = {a: checked_number(name, n, "spot") for a, n in numbers.items()}
+                    vars(self)[name] = {
+                        a: checked_number(name, n, "spot") for a, n in numbers.items()
+                    }
                 else:
                     vars(self)[name] = {a: tuple(n.ravel().tolist()) for a, n in numbers.items()}
 
@@ -132,16 +136,22 @@ class OnAssets:
         return ()
 
     def struck(self, markets: Mapping[str, Market], say: Say) -> Struck:
-        """`markets` are those of the basket's assets. The first of its own gives its trading days."""
+        """`markets` are the basket's. That of its own first asset gives its trading days."""
         names = self.names(list(markets))
         lead, spots = markets[names[0]], np.array([markets[name].spot for name in names])
         product, initial, past = self.product.in_years(lead, say), spots, np.empty((0, len(names)))
         if is_live := product.is_live or self.initial is not None:
             fixings = [self._fixings(product, name, markets[name], say) for name in names]
-            initial, past = np.array([each[0] for each in fixings]), np.array([f[1] for f in fixings]).T
+            initial, past = (
+                np.array([each[0] for each in fixings]),
+                np.array([f[1] for f in fixings]).T,
+            )
         level = Level(self.kind, names, tuple(initial.tolist()), self._weights(names))
         if self.kind == "each":
-            today, level = float(spots.mean()), level._replace(past=tuple(map(tuple, past.tolist())))
+            today, level = (
+                float(spots.mean()),
+                level._replace(past=tuple(map(tuple, past.tolist()))),
+            )
             product = replace(product, past=past.mean(axis=1))
         else:
             today = float(level.of(spots)) if is_live else 1.0
@@ -155,7 +165,9 @@ class OnAssets:
             for line in product.check_against(today):
                 say(line)
         except InputError as error:
-            raise InputError(f"{error} On a basket, the spot is a level that starts at 1.") from None
+            raise InputError(
+                f"{error} On a basket, the spot is a level that starts at 1."
+            ) from None
         return Struck(product, level, market)
 
     def _fixings(
@@ -190,7 +202,9 @@ class _OnSome(OnAssets):
         if self.assets is not None:
             names = (self.assets,) if isinstance(self.assets, str) else tuple(self.assets)
             if not names or len(set(names)) < len(names):
-                raise InputError(f"assets is {names!r:.60}, but must name each of some assets once.")
+                raise InputError(
+                    f"assets is {names!r:.60}, but must name each of some assets once."
+                )
             vars(self)["assets"] = names
 
     def _chosen(self) -> Sequence[str] | None:

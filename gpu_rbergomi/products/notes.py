@@ -169,7 +169,11 @@ class Autocallable(Exotic):
             so_far = self._places(self.knock_in_dates).searchsorted(places, "right")
             memories.append(self._is_lost(seen)[:, (so_far - 1).clip(0)] & (so_far > 0))
         later_triggers = np.minimum.accumulate(self._levels(1.0)[::-1])[::-1][calls + 1]
-        barriers = [self.protection or 1.0, later_triggers.clip(0.05, 10), self.coupon_barrier]
+        barriers: list[Any] = [
+            self.protection or 1.0,
+            later_triggers.clip(0.05, 10),
+            self.coupon_barrier,
+        ]
         return Choices(
             places=places,
             level=seen.spots[:, places],
@@ -195,7 +199,9 @@ class Autocallable(Exotic):
             return None
         spots = np.append(self.past, np.ones(len(self.future_dates)))[None]
         seen = ObservedPaths(spots, self.initial or market.spot, self.discounts(market))
-        return np.full(spot.shape, self._if_called(seen, self._course(seen), np.array(today)).item())
+        return np.full(
+            spot.shape, self._if_called(seen, self._course(seen), np.array(today)).item()
+        )
 
     def _levels(self, start: float) -> Floats:
         return np.full(len(self.dates), np.multiply(self.trigger, start * _ROUNDING))

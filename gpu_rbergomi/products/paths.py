@@ -14,7 +14,13 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.rules import SAME_DATE, as_floats, checked_choice, checked_dates, checked_number
+from gpu_rbergomi.common.rules import (
+    SAME_DATE,
+    as_floats,
+    checked_choice,
+    checked_dates,
+    checked_number,
+)
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.products import schedules
 from gpu_rbergomi.products.market import Market, spot_factors
@@ -274,7 +280,7 @@ class Exotic(ABC):
 
     @abstractmethod
     def value(self, seen: ObservedPaths) -> Array:
-        """What each path pays, discounted. It is shown the `observed_dates`. Nobody ends it early."""
+        """What each path pays, discounted. It sees the `observed_dates`, and runs to its end."""
 
     @property
     def has_choices(self) -> bool:

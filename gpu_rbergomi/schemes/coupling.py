@@ -95,7 +95,7 @@ def _unseen(law: Law, drivers: Floats, dt: Floats, horizon: float) -> tuple[Floa
 
 
 def _scale(kernel: Kernel, volatility: Volatility, horizon: float) -> float:
-    """The slope of ln g on X. For a map that is not lognormal it is the typical g″ / g′."""
+    """The slope of ln g on X. For another map it is the typical ratio of its bend to its slope."""
     if eta := getattr(volatility, "eta", None):
         return float(eta / 2)
     return _typical_scale(volatility, round(float(kernel.variance(np.array([horizon / 2]))[0]), 12))

@@ -7,7 +7,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks.exotics import DAYS, MARKET, MODEL, MONTHS
-from gpu_rbergomi.pricing.exotic.simulator import share_paths
+from gpu_rbergomi.pricing.exotic.schedules import share_paths
 from gpu_rbergomi.products.paths import ObservedPaths
 
 
@@ -85,9 +85,7 @@ def test_a_payoff_is_as_good_as_ours_and_cannot_spoil_the_paths(backend):
 
 
 def test_a_touch_counts():
-    observed = ObservedPaths(
-        np.array([[80.0, 120], [80.1, 119.9]]), 100, np.ones(2), np.ones(2), np
-    )
+    observed = ObservedPaths(np.array([[80.0, 120], [80.1, 119.9]]), 100, np.ones(2))
     assert rb.Barrier([1, 2], 0, 80, "down_in").value(observed).tolist() == [120, 0]
     assert rb.Barrier([1, 2], 0, 120, "up_out").value(observed).tolist() == [0, 119.9]
     assert rb.Autocallable([1, 2], 1.2, 0.25, 0).value(observed).tolist() == [1.5, 1]

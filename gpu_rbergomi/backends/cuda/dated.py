@@ -26,7 +26,7 @@ _MOST_ROWS = 2**15  # in one launch
 class _Rows(NamedTuple):
     """Those that one variant of the kernel takes."""
 
-    count: int
+    size: int
     variant: tuple[int, ...]
     tables: Sequence[Sequence[Any]]
     """For each grid, the fields of the structure Dates from `tables` to `mixing`."""
@@ -56,7 +56,9 @@ def _launch(
     stores = instance("RowStores" if has_rows else "DirectStores", real)
     threads = len(samples) + (-len(samples) % THREADS if has_rows else 0)
     for rows in groups:
-        (kernel,) = kernels("dates.cu", instance("dated_paths", real, source, stores, *rows.variant))
+        (kernel,) = kernels(
+            "dates.cu", instance("dated_paths", real, source, stores, *rows.variant)
+        )
         fields = [
             (
                 *draws[place].fields(range(len(samples))),
@@ -67,7 +69,7 @@ def _launch(
             )
             for place, grid in enumerate(simulation.grids)
         ]
-        kernel(threads, by_grid(fields), rows=rows.count, layers=len(draws))
+        kernel(threads, by_grid(fields), rows=rows.size, layers=len(draws))
 
 
 def _stored(simulation: DatedSimulation, draws: Sequence[Draws], samples: int) -> list[Array]:

@@ -1,7 +1,6 @@
 """The host's side of paths.cu, and the convolution by cuFFT."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import cupy
 import numpy as np
@@ -10,17 +9,14 @@ from gpu_rbergomi.backends.cuda.draws import Draws, by_grid, draws_by_grid
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import (
     REAL,
-    THREADS,
     instance,
 )
 from gpu_rbergomi.backends.cuda.teams import numbers_of, pack_teams
-from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.types import SCRAMBLES, Functionals, Noise, Poll, Simulation
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, ranges
 
 FFT_TILE = 2**21
 """Numbers in one call of cuFFT. It is fixed, as cuFFT's rounding can change with the batch."""
-
 
 
 def path_functionals(simulation: Simulation, samples: range, poll: Poll) -> Functionals:

@@ -1,7 +1,7 @@
 """The rows of a book that are no European options: exotics, shares and futures."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -33,15 +33,19 @@ from gpu_rbergomi.products.exotics import (
     TERMS,
     Autocallable,
     Bermudan,
+    BufferedNote,
+    European,
     Future,
     Share,
     VarianceSwap,
 )
+from gpu_rbergomi.products.levels import OnAssets
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, terms_of
 from gpu_rbergomi.products.schedules import DAILY
 
 NAMES_OF_PRODUCTS: dict[object, str] = {form: name for name, form in PRODUCTS.items()}
+NAMES_OF_PRODUCTS[European] = "european"
 _SPELLINGS = {
     plain(name) + end: each
     for name, each in PRODUCTS.items()
@@ -51,6 +55,7 @@ _OTHER_NAMES = {
     "volatility_swap": "volswap",
     "variance_swap": "varswap",
     "autocallable": "autocall",
+    "buffered_note": "buffernote",
     "digital": "binary binaryoption cashornothing",
     "share": "shares stock stocks stk commonstock underlying",
     "future": "futures fut",
@@ -87,6 +92,7 @@ def named_products(layout: Layout) -> list[Named]:
     if match := layout.best("product"):
         cells = layout.table.columns[match.place]
         by_text = {c: _SPELLINGS.get(plain(c)) for c in {c for c in cells if isinstance(c, str)}}
+        cells = [cell.product if isinstance(cell, OnAssets) else cell for cell in cells]
         found = [
             c if isinstance(c, Exotic) else by_text.get(c) if isinstance(c, str) else None
             for c in cells
@@ -94,6 +100,14 @@ def named_products(layout: Layout) -> list[Named]:
     for row, form in _hedges(layout):
         found[row] = found[row] or form
     return found if any(found) else []
+
+
+def roles_for(named: Sequence[Named]) -> tuple[str, ...]:
+    """A buffered note's are plain words, which in a book that has none may mean other things."""
+    if not named:
+        return ()
+    own = () if BufferedNote in named else terms_of(BufferedNote).keys() - terms_of(European)
+    return tuple(role for role in ROLES if role not in own)
 
 
 def _hedges(layout: Layout) -> Iterator[tuple[int, type[Exotic]]]:
@@ -158,7 +172,8 @@ def reject_stray_terms(columns: Columns, named: Sequence[Named]) -> None:
         is_stray &= is_exotic | (role in TERM_ROLES)
         for row in np.flatnonzero(is_stray).tolist():
             is_own_name = _SPELLINGS.get(plain(cells[row])) is named[row] is not None
-            is_none = says_no(cells[row]) and role not in STRIKE_ROLES[1:]  # where 0 is a strike
+            is_none = says_no(cells[row]) or (role, plain(cells[row])) == ("payment_lag", "t0")
+            is_none = is_none and role not in STRIKE_ROLES[1:]  # where 0 is a strike
             if cells[row] and not is_own_name and not is_none:
                 columns.faults.setdefault(
                     row,
@@ -185,12 +200,7 @@ def read_rows(
     )
     levels = levels._replace(spot=np.nan_to_num(levels.spot, nan=1.0))
     terms, has_shares = _terms(inputs, named, levels.spot)
-    dates = with_fixings(inputs, listed, maturity)
-    terms |= {"maturity": maturity.tolist(), "dates": list(dates)}
-    for role in "dates", "knock_in_dates":
-        for row in np.flatnonzero(daily_rows(inputs, role)).tolist():
-            terms[role][row] = DAILY
-    terms["expiry"] = np.where(daily_rows(inputs, "dates"), maturity, np.nan).tolist()
+    terms = _with_dates(inputs, terms, listed, maturity)
     rows, starts_today = {}, np.zeros(len(named), bool)
     for row, form in enumerate(named):
         if row in columns.faults or form is None:
@@ -214,13 +224,57 @@ def read_rows(
                 f"read as a variance. If it is a vol, give {product.strike**2:.6g}."
             )
         if is_from_cells and not product.is_live:
-            is_spaced = len(dates[row]) > len(listed[row]) or terms["expiry"][row] > 0
+            is_spaced = terms["expiry"][row] > 0 or len(terms["dates"][row]) > len(listed[row])
             starts_today[row] = product.needs_initial or has_shares[row] or is_spaced
     warn_if_struck_earlier(inputs, listed, starts_today)
-    for form, line in _NOTES.items():
-        if any(isinstance(product, form) for product, _ in rows.values()):
-            inputs.remarks.note(line)
+    _note_the_products(inputs, [product for product, _ in rows.values()])
     return rows
+
+
+def read_on_levels(inputs: Inputs, named: Sequence[Named]) -> dict[int, Exotic]:
+    """The same for rows whose products see a basket's level. They have yet to get their fixings,
+    and their initial spots."""
+    columns, listed, named = inputs.columns, read_times(inputs, "dates"), _in_years(inputs, named)
+    maturity, found = _maturities(inputs, named, listed), {}
+    roles = (role for role in TERMS if role in columns and role not in ("maturity", "initial"))
+    terms = _with_dates(inputs, {role: _column(inputs, role) for role in roles}, listed, maturity)
+    has_initial = columns.words("initial") != ""
+    for row, form in enumerate(named):
+        if row in columns.faults or form is None:
+            continue
+        try:
+            product = form if isinstance(form, Exotic) else _product(form, terms, row, inputs)
+            if has_initial[row]:
+                product = replace(product, initial=1.0)
+            product = product.in_years(with_history(Market(1), inputs, row), inputs.remarks.warning)
+            is_from_cells = not isinstance(form, Exotic) and isinstance(product, Autocallable)
+            found[row] = by_period(product, inputs) if is_from_cells else product  # type: ignore[arg-type]
+        except InputError as error:
+            columns.faults[row] = error.args[0]
+    is_new = [row in found and not found[row].is_live for row in range(len(named))]
+    warn_if_struck_earlier(inputs, listed, np.array(is_new) & [isinstance(n, type) for n in named])
+    _note_the_products(inputs, list(found.values()))
+    return found
+
+
+def _with_dates(
+    inputs: Inputs, terms: dict[str, Any], listed: Sequence[Floats], maturity: Floats
+) -> dict[str, Any]:
+    terms = terms | {"maturity": maturity.tolist(), "dates": with_fixings(inputs, listed, maturity)}
+    for role in "dates", "knock_in_dates":
+        for row in np.flatnonzero(daily_rows(inputs, role)).tolist():
+            terms[role][row] = DAILY
+    for role in "issuer_call_dates", "payment_dates":
+        inputs.columns.reject(daily_rows(inputs, role), f"its {role} must be listed, not daily.")
+    return terms | {"expiry": np.where(daily_rows(inputs, "dates"), maturity, np.nan).tolist()}
+
+
+def _note_the_products(inputs: Inputs, products: Sequence[Exotic]) -> None:
+    for form, line in _NOTES.items():
+        if any(isinstance(product, form) for product in products):
+            inputs.remarks.note(line)
+    if any(product.is_callable for product in products):
+        inputs.remarks.note("The price of a note that its issuer may call is an upper bound.")
 
 
 def _maturities(inputs: Inputs, named: Sequence[Named], listed: Sequence[Floats]) -> Floats:
@@ -347,15 +401,18 @@ def _market(
     given: Market | None, years: float, forward: float, discount: float, spot: float, carried: float
 ) -> Market:
     """The given one's curves if the row agrees with them, and else the row's flat rates."""
-    if years <= 0:
-        return Market(spot)
+    funded: dict[str, Any] = {"funding_spread": given.funding_spread if given else 0.0}
+    if years <= 0:  # but it may have yet to be paid
+        return (
+            Market(spot, given.rate, 0, None, given.maturities, **funded) if given else Market(spot)
+        )
     cash = given.dividends_in_years() if given and carried else None
     if given:
-        market = Market(spot, given.rate, given.dividend, None, given.maturities, cash)
+        market = Market(spot, given.rate, given.dividend, None, given.maturities, cash, **funded)
         if np.allclose(
             [market.forward(years), market.discount(years)], [forward, discount], 1e-10, 0
         ):
             return market
     rate = -np.log(discount) / years
     dividend = rate - np.log((forward + carried) / spot) / years
-    return Market(spot, round(rate, 10), round(dividend, 10), cash_dividends=cash)
+    return Market(spot, round(rate, 10), round(dividend, 10), cash_dividends=cash, **funded)

@@ -3,6 +3,7 @@
 import datetime
 import os
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -33,6 +34,8 @@ from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.market import NO_DISCOUNTS, Market
 
 MarketSource: TypeAlias = "Market | Quotes | Source"
+MarketSources: TypeAlias = "MarketSource | Mapping[str, MarketSource] | None"
+"""For a basket, each asset has one by its name."""
 
 
 class Levels(NamedTuple):
@@ -48,6 +51,10 @@ def with_market(given: Given, market: "MarketSource", remarks: Remarks) -> Given
     """Beside a chain, the spot, the rate and the dividend that were given fill in what it lacks."""
     date = given.date
     own: dict[str, Any] = given_rates(given, np.empty(0))
+    if isinstance(market, Mapping) and any(isinstance(each, Market) for each in market.values()):
+        raise InputError(
+            "market has one for each of several assets, so the model must be a Basket."
+        )
     if isinstance(market, str | os.PathLike) and format_of(market):
         market = Market.load(market)
     if not isinstance(market, Market | Quotes):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpu_rbergomi.baskets.basket import Basket
 from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import column_as, either, listed
@@ -19,7 +20,9 @@ Parameters = Mapping[str, Any]
 """Some of the arguments of a `RoughBergomi`, or all those of a `VolterraModel`."""
 
 
-def parameters_of(model: Model | None) -> Parameters:
+def parameters_of(model: Model | Basket | None) -> Parameters | Basket:
+    if isinstance(model, Basket):
+        return model
     return dict(vars(checked_model(model))) if model else {}
 
 

@@ -82,7 +82,7 @@ _TERMS = [
     ),
     Term(
         r"pay\w* (lag|delay|offset)",
-        "Payment is priced on the date that fixes it. Leave it blank, and discount that price.",
+        "An exotic takes it in a column payment_lag, as a tenor such as 2D.",
         "t 0",
     ),
     Term(r"participation|gearing|leverage", "Put that in the quantity.", "1( 0)?|100 %"),

@@ -3,17 +3,18 @@
 import datetime
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gpu_rbergomi.baskets.basket import Basket
 from gpu_rbergomi.baskets.holdings import Holding
-from gpu_rbergomi.common.arrays import Flags, Floats, Integers, first_known
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers, take
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import listed
-from gpu_rbergomi.files.books import contracts, exotics, markets, models
+from gpu_rbergomi.files.books import baskets, contracts, exotics, markets, models, vix
 from gpu_rbergomi.files.books.inputs import (
     POSITION_ROLES,
     PRICE_ROLES,
@@ -32,12 +33,14 @@ from gpu_rbergomi.files.terms.codes import decoded
 from gpu_rbergomi.files.terms.layout import Layout, Remarks
 from gpu_rbergomi.files.terms.reading import Given
 from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.products.european import Contracts, are_calls, points_in_one
+from gpu_rbergomi.products.european import Contracts, are_calls
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic
 
 _TOTAL = re.compile(r"(\w+ ){0,3}(sub[ -]?)?(totals?|sum)\b.{0,30}", re.IGNORECASE)
+_VIX_INDEX = "SPX"  # the asset of a basket whose model prices the VIX
 _VIX_ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
 VIX_READING = (
     "rate",
@@ -53,6 +56,13 @@ VIX_READING = (
 )
 READING = *VIX_READING, "market", "spot", "dividend", "history", "calendar"
 """The keywords of `price_book` that say how a book is read. One on the VIX takes fewer."""
+
+
+class VixPositions(NamedTuple):
+    rows: Integers
+    terms: vix.VixTerms
+    models: ModelTable
+    row_model: Integers
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,11 @@ class Book:
     remarks: Remarks
     date: datetime.date | None
     """The valuation date, if all the rows have one."""
+    markets: Mapping[str, Market]
+    """Those of a basket's assets, by name. It is empty if there is no basket."""
+    asset: NDArray[np.str_]
+    """Of every row that is on one asset of a basket. It is blank for the others."""
+    vix: "VixPositions | None"
 
     @property
     def has_deltas(self) -> bool:
@@ -93,59 +108,171 @@ class Book:
 
 
 def read_book(
-    source: Source, defaults: models.Parameters, positions: bool = False, **reading: Any
+    source: Source, defaults: models.Parameters | Basket, positions: bool = False, **reading: Any
 ) -> Book:
-    """`defaults` are the model's parameters for the rows that give none of their own, and
-    `positions` asks for the quantities. `reading` has those of `READING` that were given."""
+    """`defaults` are the model's parameters for the rows that give none of their own, or a basket.
+    `positions` asks for the quantities, and lets rows be on the VIX. `reading` has those of
+    `READING` that were given."""
     named: list[exotics.Named] = []
+    basket = defaults if isinstance(defaults, Basket) else None
 
     def roles_of(layout: Layout) -> tuple[str, ...]:
-        named.extend(exotics.named_products(layout))
-        return PRICE_ROLES + POSITION_ROLES * positions + exotics.ROLES * bool(named)
+        named.extend(exotics.named_products(layout) or [None] * len(layout.table) * bool(basket))
+        roles = PRICE_ROLES + POSITION_ROLES * positions + exotics.roles_for(named)
+        return roles + baskets.ROLES * bool(basket)
 
-    return _book(_open_book(source, roles_of, **reading), named, defaults, positions)
+    inputs, by_asset = _open_book(source, roles_of, basket, **reading)
+    on_vix = vix.on_the_vix(inputs) & positions
+    if isinstance(defaults, Basket):
+        return _book(inputs, _on_a_basket(inputs, named, on_vix, defaults, by_asset), positions)
+    return _book(inputs, _on_one_asset(inputs, named, on_vix, defaults), positions)
 
 
 def _open_book(
     source: Source,
     roles_of: Callable[[Layout], tuple[str, ...]],
-    market: "markets.MarketSource | None" = None,
+    basket: Basket | None = None,
+    market: Any = None,
     history: Any = None,
     calendar: Any = None,
     **options: Any,
-) -> Inputs:
-    """`roles_of` says which roles are to be read."""
+) -> tuple[Inputs, dict[str, Market]]:
+    """With the markets of a basket's assets. `roles_of` says which roles are to be read."""
     given = Given.build(**options)
+    by_asset: dict[str, Market] = {}
     remarks = given.remarks_on(written := given.table_of(source))
     for line in written.notes:
         remarks.warning(line)
     given = markets.with_history(given, history, calendar, written)
     table = decoded(written, given.codes, remarks)
-    given = given if market is None else markets.with_market(given, market, remarks)
-    layout = Layout.of(table, given.columns, PRICE_ROLES + POSITION_ROLES + exotics.ROLES)
+    if basket:
+        given, by_asset = baskets.with_markets(given, market, basket, remarks)
+    elif market is not None:
+        given = markets.with_market(given, market, remarks)
+    roles = PRICE_ROLES + POSITION_ROLES + exotics.ROLES + baskets.ROLES * bool(basket)
+    layout = Layout.of(table, given.columns, roles)
     matches = chosen_columns(layout, roles_of(layout), given, remarks)
     fields = {role: match.field for role, match in matches.items()}
     cells = Columns(table, fields, given.decimal, given.date_order)
-    return Inputs(layout, cells, given, remarks, matches, written)
+    return Inputs(layout, cells, given, remarks, matches, written), by_asset
 
 
-def _book(
-    inputs: Inputs, named: Sequence[exotics.Named], defaults: models.Parameters, positions: bool
-) -> Book:
-    columns = inputs.columns
-    has_europeans = (not named or not all(named)) and _can_hold_europeans(inputs, named)
+class _Rows:
+    """A book's terms, as its parts are read."""
+
+    def __init__(self, inputs: Inputs, named: Sequence[exotics.Named], on_vix: Flags) -> None:
+        count = len(inputs.columns)
+        self.named, self.on_vix = named, on_vix
+        self.numbers, self.kind = np.full((8, count), np.nan), np.full(count, "call")
+        """Those of a European. An exotic has only the last two: its spot, and what is carried."""
+        self.exotics: dict[int, tuple[Exotic, Market]] = {}
+        self.on_levels: dict[int, Holding] = {}
+        self.asset = np.full(count, "", object)
+        self.markets: Mapping[str, Market] = {}
+        self.vix_terms: vix.VixTerms | None = None
+        self.models_of: Callable[[Any], tuple[ModelTable, Integers]]
+        """The distinct models of some rows, with each one's place among them."""
+
+    def read(self, inputs: Inputs, rows: Flags, given: Given) -> None:
+        """These rows, which are all on one asset."""
+        if not rows.any():
+            return
+        places = np.flatnonzero(rows).tolist()
+        named = [self.named[place] for place in places] if self.named else []
+        with replace(inputs, given=given).only(rows) as part:
+            self.numbers[:, rows], self.kind[rows], found = _terms(part, named)
+        self.exotics |= {places[row]: each for row, each in found.items()}
+
+    def read_vix(self, inputs: Inputs, given: Given) -> None:
+        if self.on_vix.any():
+            named = [each for each, on in zip(self.named, self.on_vix, strict=False) if on]
+            with replace(inputs, given=replace(given, on_vix=True)).only(self.on_vix) as part:
+                self.vix_terms = vix.read_terms(part, named)
+            self.numbers[-2, self.on_vix] = given.market.spot if given.market else given.spot
+            unit = "points" if self.vix_terms.unit[0] > 1 else "decimals"
+            inputs.remarks.note(f"The rows on the VIX are valued in {unit}.")
+
+
+def _on_one_asset(
+    inputs: Inputs, named: Sequence[exotics.Named], on_vix: Flags, defaults: models.Parameters
+) -> _Rows:
+    rows = _Rows(inputs, named, on_vix)
+    for row, wrapper in baskets.wrappers(inputs.layout).items():
+        inputs.columns.faults[row] = (
+            f"it is a {type(wrapper).__name__}, so the model must be a Basket."
+        )
+    if not named or not all(named):
+        _can_hold_europeans(inputs, named)
     models.require_parameters(inputs, defaults)
-    numbers, kind, exotic_rows = _terms(inputs, named, has_europeans)
-    maturity, strike, log_strike, delta, forward, discount, spot, carried = numbers
+    _reject_stray_terms(inputs, named)
+    rows.read(inputs, ~on_vix, inputs.given)
+    rows.read_vix(inputs, inputs.given)
     parameters = models.read_parameters(inputs, defaults)
-    weight = read_weights(inputs, named) if positions else np.ones(len(columns))
-    if "xi" not in columns and len(several := stems(set(inputs.underlyings()) - {""})) > 1:
+    rows.models_of = lambda some: models.distinct_models(parameters[some], defaults)
+    names = set(inputs.underlyings()) - {""} - (VIX_ROOTS if on_vix.any() else set())
+    if "xi" not in inputs.columns and len(several := stems(names)) > 1:
         inputs.remarks.warning(
             f"The book is on {listed(several[:8])}, but one model prices all of it."
         )
-    products, ends = {row: each for row, (each, _) in exotic_rows.items()}, maturity.copy()
+    return rows
+
+
+def _on_a_basket(
+    inputs: Inputs,
+    named: Sequence[exotics.Named],
+    on_vix: Flags,
+    basket: Basket,
+    by_asset: Mapping[str, Market],
+) -> _Rows:
+    on_vix &= not VIX_ROOTS & set(basket.assets)  # unless it is an asset like any other
+    on = baskets.underlyings(inputs, named, basket, on_vix.tolist())
+    rows = _Rows(inputs, baskets.as_products(named, on), on_vix)
+    rows.markets = by_asset
+    _reject_stray_terms(inputs, rows.named)
+    for row, (assets, kind) in on.items():
+        rows.asset[row] = "" if kind else assets[0]
+    is_on_one = rows.asset != ""
+    inputs.columns.reject(
+        is_on_one & (inputs.columns.words("weights") != ""), "it has weights, but no basket."
+    )
+    for name, market in by_asset.items():
+        rows.read(inputs, rows.asset == name, replace(inputs.given, market=market))
+    if places := [row for row, underlying in on.items() if underlying.kind]:
+        # Schedules that are made here are on the trading days of the first asset.
+        given = replace(inputs.given, market=next(iter(by_asset.values())))
+        with replace(inputs, given=given).only(np.isin(np.arange(len(on_vix)), places)) as part:
+            own = [rows.named[row] for row in places], [on[row] for row in places]
+            found = baskets.read_rows(part, *own, basket, by_asset)
+        rows.on_levels = {places[row]: each for row, each in found.items()}
+    if _VIX_INDEX in by_asset:
+        rows.asset[on_vix] = _VIX_INDEX
+        rows.read_vix(inputs, replace(inputs.given, market=by_asset[_VIX_INDEX]))
+    else:
+        inputs.columns.reject(
+            on_vix, f"it is on the VIX, so the basket needs an asset {_VIX_INDEX}."
+        )
+    table = ModelTable.of(list(basket.models.values()))
+    places_of = np.array([basket.assets.index(name) if name else 0 for name in rows.asset])
+    rows.models_of = lambda some: (table, places_of[some])
+    return rows
+
+
+def _reject_stray_terms(inputs: Inputs, named: Sequence[exotics.Named]) -> None:
+    if named:
+        exotics.reject_stray_terms(inputs.columns, named)
+        inputs.columns.used.add("product")
+
+
+def _book(inputs: Inputs, rows: _Rows, positions: bool) -> Book:
+    columns, named = inputs.columns, rows.named
+    maturity, strike, log_strike, delta, forward, discount, spot, carried = rows.numbers
+    weight = read_weights(inputs, named) if positions else np.ones(len(columns))
+    products = {row: product for row, (product, _) in rows.exotics.items()}
+    products |= {row: holding.product for row, holding in rows.on_levels.items()}
+    ends = maturity.copy()
     ends[list(products)] = [each.dates[-1] for each in products.values()]
-    check_unread(inputs, Rows(ends, named, products, positions))
+    ends[rows.on_vix] = rows.vix_terms.maturity if rows.vix_terms else np.nan
+    check_unread(inputs, Rows(ends, named, products, positions, bool(rows.markets)))
     totals = _rows_of_totals(inputs)
     columns.faults.update(dict.fromkeys(totals, "it is a row of totals, and no position."))
     inputs.finish()
@@ -153,28 +280,30 @@ def _book(
     good = np.ones(len(columns), bool)
     good[list(columns.faults)] = False
     live, expired = good & (maturity > 0), good & (maturity == 0)
-    is_call = are_calls(kind, log_strike)
+    is_call = are_calls(rows.kind, log_strike)
     terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
-    distinct, row_model = models.distinct_models(parameters[live], defaults)
-
+    distinct, row_model = rows.models_of(live)
     read = inputs.used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
-    rows = [row for row in exotic_rows if good[row]]
-    own, places = models.distinct_models(parameters[rows], defaults)
-    holdings = {}
-    for row, place in zip(rows, places.tolist(), strict=True):
-        product, market = exotic_rows[row]
-        holdings[row] = Holding.on_one(product, own[place], market)
+    holdings, on_one = dict(rows.on_levels), [row for row in rows.exotics if good[row]]
+    own, places = rows.models_of(on_one)
+    for row, place in zip(on_one, places.tolist(), strict=True):
+        product, market = rows.exotics[row]
+        holdings[row] = Holding.on_one(product, own[place], market, rows.asset[row])
+    on_vix = None
+    if rows.vix_terms and len(vix_rows := np.flatnonzero(good & rows.on_vix)):
+        vix_terms = take(rows.vix_terms, np.flatnonzero(good[rows.on_vix]))
+        on_vix = VixPositions(vix_rows, vix_terms, *rows.models_of(vix_rows))
     return Book(
         table=inputs.table,
         contracts=Contracts(*(array[live] for array in terms)),
         models=distinct,
         row_model=row_model,
         strike_delta=delta[live],
-        kind=kind[live],
+        kind=rows.kind[live],
         is_live=live,
         expired=Contracts(*(array[expired] for array in terms)),
         is_expired=expired,
-        exotics=holdings,
+        exotics={row: holdings[row] for row in sorted(holdings) if good[row]},
         faults=columns.faults,
         totals=totals,
         spot=spot,
@@ -183,6 +312,9 @@ def _book(
         other_columns=[place for place in range(len(inputs.table.header)) if place not in read],
         remarks=inputs.remarks,
         date=inputs.valuation_date,
+        markets=rows.markets,
+        asset=rows.asset.astype(str),
+        vix=on_vix,
     )
 
 
@@ -220,23 +352,23 @@ def _can_hold_europeans(inputs: Inputs, named: Sequence[exotics.Named]) -> bool:
 
 
 def _terms(
-    inputs: Inputs, named: Sequence[exotics.Named], has_europeans: bool
+    inputs: Inputs, named: Sequence[exotics.Named]
 ) -> tuple[Floats, NDArray[np.str_], dict[int, tuple[Exotic, Market]]]:
     """The numbers and the kinds of the Europeans, and the exotics by row. Of those numbers, an
     exotic has only the spot and what is carried."""
     # Such a book is in units of the forward, as a training set is, and means the defaults.
     is_usual = not (inputs.columns.fields.keys() & {"strike", "symbol", "forward", "spot"})
     is_usual &= not (inputs.given.market or inputs.given.spot)
+    has_europeans = (not named or not all(named)) and _can_hold_europeans(inputs, named)
     if not named:
         return *_european_terms(inputs, is_usual), {}
     is_exotic = np.array([each is not None for each in named])
     numbers, kind = np.full((8, len(named)), np.nan), np.full(len(named), "call")
-    exotics.reject_stray_terms(inputs.columns, named)
-    inputs.columns.used.add("product")
     if has_europeans:
         with inputs.only(~is_exotic) as part:
             numbers[:, ~is_exotic], kind[~is_exotic] = _european_terms(part, is_usual)
-    places = np.flatnonzero(is_exotic).tolist()
+    if not (places := np.flatnonzero(is_exotic).tolist()):
+        return numbers, kind, {}
     with inputs.only(is_exotic) as part:
         rows = exotics.read_rows(part, [named[place] for place in places], is_usual)
     for row, (product, market) in rows.items():
@@ -269,7 +401,7 @@ class VixBook:
 
 
 def read_vix_book(source: Source, **reading: Any) -> VixBook:
-    inputs = _open_book(source, lambda layout: _VIX_ROLES, on_vix=True, **reading)
+    inputs, _ = _open_book(source, lambda layout: _VIX_ROLES, on_vix=True, **reading)
     for roles in TIME_ROLES[:3], ("strike",):
         inputs.require(roles, "", *roles)
     columns, names = inputs.columns, inputs.underlyings()
@@ -277,16 +409,8 @@ def read_vix_book(source: Source, **reading: Any) -> VixBook:
         ~np.isin(names, ["", *VIX_ROOTS]),
         lambda row: f"the option is on {names[row]}, not on the VIX.",
     )
-    maturity = contracts.maturities(inputs)
-    columns.reject(maturity == 0, "it expires today, so its value is that of today's settlement.")
-    strike = contracts.complete(
-        columns, first_known(columns.numbers("strike"), inputs.symbols.strike), "strike"
-    )
-    unit = points_in_one(strike)
-    columns.reject((strike < 2) & (unit > 1), "its strike is a decimal, but most are in points.")
-    strike = columns.checked("the strike as a decimal", strike / unit, "vix_strike")
-    kind = contracts.kinds(inputs, np.zeros(len(columns)), is_usual=False)
-    discount = levels(inputs, maturity, is_usual=False).discount
+    maturity, strike, kind, discount, units = vix.read_terms(inputs)
+    unit = float(units[0])
     check_unread(inputs, Rows(maturity))
     inputs.finish()
     inputs.remarks.note(

@@ -16,12 +16,15 @@ from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.tables import dates
 from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.dates import as_date
+from gpu_rbergomi.files.tables.table import plain
+from gpu_rbergomi.files.terms.contents import says_no
 from gpu_rbergomi.files.terms.expiries import look_like_days
 from gpu_rbergomi.files.terms.vocabulary import words
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.schedules import DAILY, fixing, spaced
 
 _NUMBER = re.compile(r"[+-]?\d{0,4}([.,]\d*)?(e-?\d+)?", re.IGNORECASE)
+_OPTIONAL = "payment_lag", "payment_dates", "issuer_call_dates"  # where a no means none
 _BEGINNINGS = {"trade", "traded", "deal", "issue", "inception", "effective", "start", "struck"}
 
 
@@ -32,6 +35,8 @@ def read_times(inputs: Inputs, role: str) -> list[Floats]:
     if role not in columns:
         return found
     rows = _pieces(columns, role)
+    if role in _OPTIONAL:
+        rows = [[] if says_no(cell := "".join(row)) or plain(cell) == "t0" else row for row in rows]
     every = {piece for row in rows for piece in row}
     order = columns.date_order or _date_order(columns)
     unit = inputs.time_unit
@@ -81,9 +86,8 @@ def _pieces(columns: Columns, role: str) -> list[list[str]]:
 
 
 def _date_order(columns: Columns) -> str | None:
-    roles = (
-        role for role in ("dates", "knock_in_dates", "strike_date", "start") if role in columns
-    )
+    lists = "dates", "knock_in_dates", "issuer_call_dates", "payment_dates"
+    roles = (role for role in (*lists, "strike_date", "start") if role in columns)
     return dates.find_date_order(p for role in roles for row in _pieces(columns, role) for p in row)
 
 

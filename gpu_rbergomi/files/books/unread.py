@@ -34,6 +34,7 @@ class Rows(NamedTuple):
     """Empty if all are European options."""
     products: Mapping[int, Exotic] = {}
     has_positions: bool = False
+    is_on_a_basket: bool = False
 
 
 def check_unread(inputs: Inputs, rows: Rows) -> None:
@@ -57,8 +58,9 @@ def check_unread(inputs: Inputs, rows: Rows) -> None:
             doubtful.append(table.heading(place))
     _say(inputs, harmless, doubtful)
     deals.check_statuses(inputs, rows.products, (rows.maturity <= 0).tolist())
-    deals.check_underlyings(inputs, rows.products)
-    if not inputs.given.on_vix:
+    if not rows.is_on_a_basket:
+        deals.check_underlyings(inputs, rows.products)
+    if not inputs.given.on_vix and not rows.has_positions:
         way_out = either(shell="rbergomi vix", python="price_vix_book")
         for role, names in ("symbol", inputs.roots), ("underlying", inputs.underlyings()):
             for row in np.flatnonzero(np.isin(names, list(VIX_ROOTS))).tolist():
@@ -99,7 +101,7 @@ def _check_the_payment(inputs: Inputs, place: int, maturity: Floats) -> set[Says
     for row in (late := np.flatnonzero(delay > _LONGEST_SETTLEMENT).tolist()):
         inputs.columns.faults[row] = (
             f"{heading} is {cells[row]!r}, but payment is priced on the last date, which is "
-            f"{delay[row]:.0f} days before. Leave it blank, and discount that price yourself."
+            f"{delay[row]:.0f} days before. For an exotic, name the column payment_dates."
         )
     if any(cells[row] for row in np.flatnonzero(np.isnan(delay)).tolist()):
         return {Says.NOTHING_KNOWN}

@@ -72,6 +72,7 @@ _NUMBERS = {
     "multiplier": "multiplier | contract_size contract_multiplier lot_size point_value",
     "notional": "notional | notional_amount nominal face_value principal",
     **{name: name for name in ("hurst", "eta", "rho", "xi")},
+    "weights": "weights",
     "fixings": "fixings observations number_of_fixings number_of_observations",
 }
 _DATES = {
@@ -93,11 +94,13 @@ _TEXT = {
     "symbol": """contract_symbol option_symbol contract_name contract option symbol
         | instrument_name occ_symbol osi_symbol option_ticker identifier instrument contract_id""",
     "root": "root option_root",
-    "underlying": "underlying_symbol ticker underlying | underlier underlying_ticker act_symbol",
+    "underlying": """underlying_symbol ticker underlying underlyings
+        | underlier underlying_ticker act_symbol""",
     "style": "exercise_style style exercise | exercise_type option_style",
     "time": "| time quote_time time_of_day snapshot",
     "settles": "| am_settlement am_set_flag settlement_time settlement_type am_pm",
     "product": "product product_type",
+    "basket": "basket basket_type",
     "dates": "dates fixing_dates observation_dates exercise_dates",
 }
 OWN_TERMS = {name: term for name, term in TERMS.items() if name not in _NUMBERS | _DATES | _TEXT}

@@ -192,6 +192,10 @@ class EuropeanValuation(Valuation):
         # The noise and the bias are small changes of the price, so vega converts them.
         return (prices - prices.value) / vega.reshape(time.shape) + vol.reshape(time.shape)
 
+    @property
+    def moved_paths(self) -> int:
+        return int(self.budget.paths(self.pricing.spent.paths).max())
+
     def roughly(self) -> Self:
         return self.on(self.budget.divided(Purpose("rough_greeks", "rough Greeks"), 4))
 

@@ -25,7 +25,9 @@ class GivenModels(NamedTuple):
         if isinstance(given, Basket):
             return cls([given], ())
         if isinstance(given, Mapping):
-            raise InputError("model is a mapping. For several assets, make a Basket of their models.")
+            raise InputError(
+                "model is a mapping. For several assets, make a Basket of their models."
+            )
         if isinstance(given, str | bytes) or not isinstance(given, Iterable):
             return cls(checked_models(given), ())
         models = given if isinstance(given, Sequence) else list(given)

@@ -1,4 +1,4 @@
-"""The Greeks of exotics: by each asset, and by what moves all the assets. One run prices them all."""
+"""The Greeks of exotics, by each asset and by what moves them all. One run prices every move."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -27,23 +27,36 @@ class ExoticGreeks(NamedTuple):
 
 
 def exotic_greeks(
-    valuation: ExoticValuation | KnownValuation, horizon: float | None, thetas: Sequence[str] = ()
+    valuation: ExoticValuation | KnownValuation,
+    horizon: float | None,
+    thetas: Sequence[str] = (),
+    of_assets: bool = True,
 ) -> ExoticGreeks:
     """No price's driver moves with what another's vol has of its own. So each asset's `hedge_delta`
-    is the one that it would have alone, and together they leave the least variance."""
+    is the one that it would have alone, and together they leave the least variance.
+
+    Without `of_assets` there are only the `thetas`.
+    """
     if isinstance(valuation, KnownValuation):
         return _of_known(valuation, thetas)
     views = [valuation.of_asset(asset) for asset in range(len(valuation.group.assets))]
-    differences = [Differences(view, "delta", "vega") for view in views]
     # A step in time may cross no jump of any curve.
     in_time = [
         min((Differences(view, theta) for view in views), key=lambda each: _reach(each, theta))
         for theta in thetas
     ]
-    steps = _correlation_steps(valuation.group.today.law)
-    lists = [[Move()], *(each.moves for each in in_time), [Move(correlation=step) for step in steps]]
+    views = views if of_assets else []
+    differences = [Differences(view, "delta", "vega") for view in views]
+    steps = _correlation_steps(valuation.group.today.law) if len(views) > 1 else []
+    lists = [
+        [Move()],
+        *(each.moves for each in in_time),
+        [Move(correlation=step) for step in steps],
+    ]
     for asset, (view, own) in enumerate(zip(views, differences, strict=True)):
-        lists += ([move._replace(asset=asset) for move in moves] for moves in (own.moves, jumps(view)))
+        lists += (
+            [move._replace(asset=asset) for move in moves] for moves in (own.moves, jumps(view))
+        )
     parts = valuation.reprice([move for moves in lists for move in moves]).parts
     prices = map(Estimate, np.split(parts, np.cumsum([len(moves) for moves in lists])[:-1]))
 
@@ -53,9 +66,11 @@ def exotic_greeks(
     changes = next(prices) - today
     if len(views) > 1:
         found.of_all[CORRELATION] = _slope(steps, changes) if steps else today * np.nan
-    for name, view, own in zip(valuation.group.assets, views, differences, strict=True):
+    for name, view, own in zip(valuation.group.assets, views, differences, strict=False):
         greeks = own.greeks(today, next(prices))
-        greeks["hedge_delta"] = greeks["delta"] + along_the_jump(view, next(prices) - today, horizon)
+        greeks["hedge_delta"] = greeks["delta"] + along_the_jump(
+            view, next(prices) - today, horizon
+        )
         found.by_asset[name] = greeks
     return found
 
@@ -75,7 +90,7 @@ def _reach(differences: Differences, name: str) -> float:
 def _correlation_steps(law: Law) -> list[float]:
     """Two on each side if there is room, and else three on one. A matrix on the very edge of the
     valid ones may have none."""
-    for step in _CORRELATION_STEPS.tolist() if len(law.models) > 1 else ():
+    for step in _CORRELATION_STEPS.tolist():
         for shares in (-1, 1, -2, 2), (-1, -2, -3), (1, 2, 3):
             if all(law.shifted(share * step) for share in shares):
                 return [share * step for share in shares]

@@ -66,7 +66,9 @@ class Group:
             return replace(group, payers=like.payers, fitters=like.fitters)
         deals = [group._deal(each, schedule.places(each.product.future_dates)) for each in holdings]
         planes, (law, markets, *_) = group.inputs.planes(len(group.assets)), group.today
-        fitters = [Stopping(d, planes, law.models) if d.product.has_choices else None for d in deals]
+        fitters = [
+            Stopping(d, planes, law.models) if d.product.has_choices else None for d in deals
+        ]
         plain = iter(payers_of([d for d in deals if not d.product.has_choices], planes, markets))
         payers = [
             Payer(deal, fitter.fused) if fitter else next(plain)
@@ -95,7 +97,9 @@ class Group:
         array_code: ArrayCode,
     ) -> Self:
         used = {asset for holding in holdings for asset in holding.assets}
-        assets, markets = zip(*(each for each in holdings[0].markets if each[0] in used), strict=True)
+        assets, markets = zip(
+            *(each for each in holdings[0].markets if each[0] in used), strict=True
+        )
         law = law_of(holdings[0].model, assets)
         schedule = schedule.following(law.models, job.accuracy.curve_tol)
         inputs = PathInputs(schedule, job.method.seed, job.method.dtype, extras)
@@ -130,11 +134,13 @@ class Group:
         """On its own grids. `tol` is a bound on the price already, so `price_tol` takes its place
         if that is given."""
         steps, tol = self.inputs.schedule.fewest_steps, given.price_tol or given.tol
-        most_steps = min(MOST_STEPS, _MOST_NORMALS // max(coupling.streams(self.today.law.models), 1))
+        most_steps = min(
+            MOST_STEPS, _MOST_NORMALS // max(coupling.streams(self.today.law.models), 1)
+        )
         if steps > most_steps and len(self.assets) > 1:
             raise InputError(
-                f"A deal on {len(self.assets)} assets may have about {most_steps // 4:,} dates, but "
-                f"there are {len(self.inputs.schedule.dates):,}."
+                f"A deal on {len(self.assets)} assets may have about {most_steps // 4:,} dates, "
+                f"but there are {len(self.inputs.schedule.dates):,}."
             )
         while steps < given.first_steps and 2 * steps <= most_steps:
             steps *= 2
@@ -153,8 +159,8 @@ class Group:
         return engine.run(pricer, pricer.worklist(), accuracy)
 
     def or_ended_today(self, values: Estimate, factors: Floats) -> Estimate:
-        """The better of each value and of ending the deal today, for whoever may choose. The values'
-        last axis has the deals, and `factors` have one more, for those on each asset's spot."""
+        """The better of each value and of ending the deal today, for whoever may choose. The deals
+        are the last axis, and `factors` have one more, for those on each asset's spot."""
         markets = self.today.markets
         for row, (deal, *_) in enumerate(self.payers):
             if 0 not in deal.product.dates:
@@ -189,7 +195,8 @@ def price_together(
 ) -> list[Priced]:
     """Groups that have the same grids and normals are scenarios of one run. Each gets the effort
     and the answer that it would get alone."""
-    alike, priced = defaultdict(list), {}
+    alike = defaultdict(list)
+    priced: dict[int, Priced] = {}
     for place, (group, accuracy) in enumerate(zip(groups, accuracies, strict=True)):
         normals = len(group.assets), coupling.streams(group.today.law.models)
         alike[group.inputs, normals, accuracy.first_steps, accuracy.paths].append(place)
@@ -197,7 +204,9 @@ def price_together(
         rows_by_stops = assets * max(inputs.planes(assets).stops, 64)
         for some in slices(len(places), _MOST_ROWS_BY_STOPS // rows_by_stops):
             own = [groups[place] for place in places[some]]
-            priced.update(zip(places[some], _in_one_run(own, engine, accuracies[places[0]]), strict=True))
+            priced.update(
+                zip(places[some], _in_one_run(own, engine, accuracies[places[0]]), strict=True)
+            )
     return [priced[place] for place in range(len(groups))]
 
 

@@ -51,7 +51,8 @@ def _groups(
     holdings: Sequence[Holding], alike: list[list[int]], job: Job, array_code: ArrayCode
 ) -> Iterator[tuple[Group, Integers]]:
     """The same products under the next model are sorted and traced only once."""
-    last_key, like = None, {}
+    last_key = None
+    like: dict[int, Group] = {}
     for places in alike:
         own = [holdings[place] for place in places]
         if (key := [(id(h.product), id(h.level), id(h.markets)) for h in own]) != last_key:

@@ -52,7 +52,8 @@ def _together(deals: Sequence[Deal], planes: Planes) -> Iterator[Payer]:
 
 @np.errstate(all="ignore")
 def _fused(deals: Sequence[Deal], planes: Planes) -> Fused:
-    level, shared = deals[0].with_past(planes.symbols("price", deals[0], is_moved=True)), {}
+    level = deals[0].with_past(planes.symbols("price", deals[0], is_moved=True))
+    shared: dict[str, Array] = {}
     paid = [
         deal.product.value(replace(deal.traced(level, member), shared=shared))
         for member, deal in enumerate(deals)
@@ -84,7 +85,7 @@ def _trial(
     numbers, found = fused.program.numbers(fused.inputs(markets)), np.empty((1, _TRIAL_PATHS))
     task = Evaluation(fused.program, spots, numbers, np.ones(spots[..., 0].size))
     select_backend("numpy").evaluate(task, found)
-    own = spots[np.ix_(planes.stop_of_date[deal.places], deal.assets)].transpose(2, 0, 1)
+    own = spots[planes.stop_of_date[deal.places]][:, list(deal.assets)].transpose(2, 0, 1)
     discounts = deal.product.discounts(markets[deal.assets[0]])
     return _as_arrays(deal, own, discounts, np), found[0]
 

@@ -71,7 +71,10 @@ class ExoticPlan:
         """
         given, job = GivenModels.of(model), open_job(**self._options)
         if given.assets != self._assets:
-            kinds = [f"a basket of {listed(a)}" if a else "one asset" for a in (self._assets, given.assets)]
+            kinds = [
+                f"a basket of {listed(a)}" if a else "one asset"
+                for a in (self._assets, given.assets)
+            ]
             raise InputError(f"The plan is for {kinds[0]}, but the model is of {kinds[1]}.")
         markets = self._markets if market is None else self._moved(given.markets(market))
         size, models = int(np.prod(self._shape)), given.models
@@ -85,7 +88,11 @@ class ExoticPlan:
                 tally.note(start + kept.places, value, status, each.paths, each.steps)
         for place, holding in self._known:
             own = markets[holding.assets[0]]
-            own = replace(own, spot=holding.market.spot, cash_dividends=None) if holding.level else own
+            own = (
+                replace(own, spot=holding.market.spot, cash_dividends=None)
+                if holding.level
+                else own
+            )
             known = KnownValuation([holding._replace(market=own)])
             tally.note(starts + place, known.value, known.status, 0, 0)
         return tally.result(given.shape + self._shape, job)
@@ -107,7 +114,9 @@ class ExoticPlan:
             sides = [-1 if payer.deal.product.is_callable else 1 for payer in group.payers]
             value = value.with_bias(((fresh.value - value) * np.array(sides)).value.clip(0))
         error = (Z_95 * value.stderr + np.abs(value.parts[:, 1])) / group.notionals
-        unseen, usual = (g.inputs.schedule.unseen_error(g.today.law.models) for g in (group, kept.group))
+        unseen, usual = (
+            g.inputs.schedule.unseen_error(g.today.law.models) for g in (group, kept.group)
+        )
         is_missed = error > (self._tol or np.inf)
         is_missed |= unseen > max(self._tol or DEFAULT_TOL, 2 * usual)
         status[is_missed & (status == Status.OK.value)] = Status.TOL_NOT_MET.value
@@ -179,7 +188,10 @@ def prepare_exotic(
             continue
         own = _Kept(valuation.group, places, valuation.group.accuracy(job.accuracy))
         others = [own.under(each, plain) for each in list(given.models)[1:]]
-        priced = [valuation.priced, *price_together(others, job.engine, [own.accuracy] * len(others))]
+        priced = [
+            valuation.priced,
+            *price_together(others, job.engine, [own.accuracy] * len(others)),
+        ]
         paths, steps = max(each.paths for each in priced), max(each.steps for each in priced)
         kept.append(own._replace(accuracy=own.accuracy.fixed(_PURPOSE, paths=paths, steps=steps)))
     settings = {name: options[name] for name in _OF_PRICING if name in options}

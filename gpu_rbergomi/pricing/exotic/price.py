@@ -93,7 +93,9 @@ def price_exotic(
     )
     holdings = [holding._replace(model=each) for each in given.models for holding in first]
     wanted = greeks, checked_horizon(hedge_horizon), upper_bound
-    return price_holdings(holdings, given.shape + shape, job, *wanted, given.assets, bool(given.shape))
+    return price_holdings(
+        holdings, given.shape + shape, job, *wanted, given.assets, bool(given.shape)
+    )
 
 
 def price_holdings(
@@ -122,7 +124,9 @@ def price_holdings(
             by_asset, of_all = exotic_greeks(valuation, hedge_horizon)
             for asset, greeks in by_asset.items():
                 for name, each in greeks.items():
-                    tally.greeks[name].parts[places, assets.index(asset) if assets else 0] = each.parts
+                    tally.greeks[name].parts[places, assets.index(asset) if assets else 0] = (
+                        each.parts
+                    )
             for name, each in of_all.items():
                 tally.greeks[name].parts[places] = each.parts
         if with_bounds:

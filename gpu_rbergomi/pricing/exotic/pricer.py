@@ -50,7 +50,9 @@ class ExoticPricer:
         counts = np.bincount(self.options.scenario, minlength=len(self.scenarios))
         pieces = -(-counts // LONGEST_SMILE)
         owners = np.arange(len(counts)).repeat(pieces)
-        sizes = np.minimum(counts[owners] - LONGEST_SMILE * spans(0 * pieces, pieces), LONGEST_SMILE)
+        sizes = np.minimum(
+            counts[owners] - LONGEST_SMILE * spans(0 * pieces, pieces), LONGEST_SMILE
+        )
         models = ModelTable.of([scenario.law.models[0] for scenario in self.scenarios])
         maturity = np.full(len(owners), self.inputs.schedule.dates[-1])
         scenarios = Scenarios(models, owners, maturity, 0 * maturity)
@@ -72,7 +74,9 @@ class ExoticPricer:
             "correlations": [law[1:] for law in laws],
             "markets": [market_file(market).decode() for market in markets],
             "times": [(scenario.years, scenario.rolls) for scenario in self.scenarios],
-            "deals": [(type(d.product).__name__, d.product.stated(), d.level, d.assets) for d in deals],
+            "deals": [
+                (type(d.product).__name__, d.product.stated(), d.level, d.assets) for d in deals
+            ],
             "options": self.options,
         }
 

@@ -47,8 +47,8 @@ class Pilot:
         self._planes = planes.reshape(len(planes), len(models), -1)
 
     def nodes(self, spot_moves: Floats) -> tuple[Floats, Integers]:
-        """A regression holds only where it has seen paths, so a spot that has been moved far gets a
-        rule of its own. This gives the moves to fit at, and the nearest of them to each of these."""
+        """A regression holds only where it has seen paths, so a spot that has been moved far gets
+        its own rule. This gives the moves to fit at, and the nearest of them to each of these."""
         spacing = max(2 * self._spreads.min(), _LEAST_SPACING)
         nodes, places = np.unique(np.round(spot_moves / spacing), return_inverse=True)
         return nodes * spacing, places

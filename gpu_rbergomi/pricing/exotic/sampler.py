@@ -66,7 +66,7 @@ class _Work(NamedTuple):
     def tile(self, room: int) -> int:
         """Its samples. They are a power of two, so that a tile is whole blocks or lies in one."""
         simulation, payoffs = self.paths.simulation, self.payoffs
-        numbers = self.paths.planes.count * len(simulation.rows)
+        numbers = self.paths.planes.in_all * len(simulation.rows)
         for call in self.array_calls:
             past = len(call.payer.deal.product.past)
             numbers += (len(call.factors) + past + 1) * call.factors[0].size
@@ -151,10 +151,13 @@ class ExoticSampler:
                 ]
             return self._kept[key]
 
-    def _together(self, scenarios: list[Scenario], worklist: Worklist, room: int) -> Iterator[slice]:
+    def _together(
+        self, scenarios: list[Scenario], worklist: Worklist, room: int
+    ) -> Iterator[slice]:
         """Neighbours, as many as a tile has room for."""
-        row_size = self._inputs.planes(1).count * LEGS * GRIDS * _FEWEST_SAMPLES
-        first, rows, starts = 0, set(), worklist.starts.tolist()
+        row_size = self._inputs.planes(1).in_all * LEGS * GRIDS * _FEWEST_SAMPLES
+        first, starts = 0, worklist.starts.tolist()
+        rows: set[object] = set()
         for place, scenario in enumerate(scenarios if len(scenarios) > 1 else ()):
             own = self._simulator.rows_of(scenario)
             new = len(rows) + sum(row not in rows for row in own)
@@ -179,7 +182,9 @@ class ExoticSampler:
         sizes, outputs = np.array([(len(p.code), p.outputs) for p in programs]).T
         numbers, numbers_of = self._distinct_numbers(unit, day)
         factors, factors_of = self._distinct_factors(day, move)
-        starts = _starts(np.array([len(each) for each in numbers] + [factors[0].size] * len(factors)))
+        starts = _starts(
+            np.array([len(each) for each in numbers] + [factors[0].size] * len(factors))
+        )
         first_options = _starts(outputs[unit_of])
         options = np.full(outputs[unit_of].sum(), -1)
         options[first_options[call_of] + self._output[payer]] = np.arange(len(terms))
@@ -246,9 +251,11 @@ class ExoticSampler:
         for (scenario, unit), places in moves.items():
             deal, (_, markets, years, _) = self._of_unit[unit].deal, scenarios[scenario]
             discounts = deal.product.discounts(markets[deal.assets[0]], years)
-            own = factors[np.ix_(places, paths.planes.stop_of_date[deal.places], deal.assets)]
+            own = factors[places][:, paths.planes.stop_of_date[deal.places]][..., list(deal.assets)]
             rows = slice(row, row := row + len(places))
-            found.append(_ArrayCall(scenario, self._of_unit[unit], discounts, own.transpose(1, 2, 0), rows))
+            found.append(
+                _ArrayCall(scenario, self._of_unit[unit], discounts, own.transpose(1, 2, 0), rows)
+            )
         return found
 
 

@@ -65,7 +65,7 @@ class Paths(NamedTuple):
         """The planes, and so many more that are left empty."""
         simulation = self.simulation
         shape = len(simulation.rows), len(simulation.grids), LEGS, len(samples)
-        planes = aligned_empty((self.planes.count + spare, *shape), simulation.dtype, backend.xp)
+        planes = aligned_empty((self.planes.in_all + spare, *shape), simulation.dtype, backend.xp)
         by_row = planes.transpose(1, 2, 3, 0, 4)
         out = DatedPaths(**{name: by_row[..., own, :] for name, own in self.planes.spans().items()})
         backend.dated_paths(simulation, samples, out, poll)
@@ -96,7 +96,10 @@ class Simulator:
         self._cells: dict[tuple[Hashable, ...], _Cells] = {}
 
     def rows_of(self, scenario: Scenario) -> list[_Row]:
-        law, time = scenario.law, (scenario.years, scenario.rolls and bool(self._inputs.schedule.cuts))
+        law, time = (
+            scenario.law,
+            (scenario.years, scenario.rolls and bool(self._inputs.schedule.cuts)),
+        )
         key = coupling.decided_by(law) if len(law.models) > 1 else None
         number = self._couplings.setdefault(key, len(self._couplings))
         assets = enumerate(zip(law.models, scenario.markets, strict=True))
@@ -129,7 +132,9 @@ class Simulator:
         ends, markets = scenario.stops(self._inputs.schedule)
         if new := [key for key in keys if key not in self._cells]:
             models, market = [model for _, model, _ in new], markets[first.asset]
-            planned = dated.cells(models, ends, self._counts, self._inputs.dtype, market.forward(ends))
+            planned = dated.cells(
+                models, ends, self._counts, self._inputs.dtype, market.forward(ends)
+            )
             for key, cells in zip(new, planned, strict=True):
                 constants = exotic.grid_constants(cells, market.spot)
                 self._cells[key] = _Cells([each.grid for each in cells], constants)

@@ -102,12 +102,19 @@ class _Search(NamedTuple):
             tries = self._tries(start, size * _WIDER**round_, values)
             if tries:
                 prices = self.priced(list(tries.values()), is_rough=True).value.value
-                values, misses = np.append(values, list(tries)), np.append(misses, prices - self.target)
+                values, misses = (
+                    np.append(values, list(tries)),
+                    np.append(misses, prices - self.target),
+                )
                 values, misses = np.sort(values), misses[np.argsort(values)]
-            if len(holds := np.flatnonzero((misses[:-1] * misses[1:] <= 0) & (np.diff(misses) != 0))):
+            if len(
+                holds := np.flatnonzero((misses[:-1] * misses[1:] <= 0) & (np.diff(misses) != 0))
+            ):
                 low = holds[np.abs(values[holds] + values[holds + 1] - 2 * start).argmin()]
                 near = slice(first := max(min(low - 1, len(values) - 4), 0), first + 4)
-                return _root(values[near], misses[near], values[low : low + 2]), np.diff(values)[low]
+                return _root(values[near], misses[near], values[low : low + 2]), np.diff(values)[
+                    low
+                ]
         raise InputError(
             f"No {self.term} from {values[0]:.6g} to {values[-1]:.6g} gives a price of "
             f"{self.target:g}. Their prices run from about {misses.min() + self.target:.4g} to "
@@ -123,7 +130,9 @@ class _Search(NamedTuple):
             if not self.valid(np.array([value])):
                 for _ in range(12):
                     middle = (inner + value) / 2
-                    inner, value = (middle, value) if self.valid(np.array([middle])) else (inner, middle)
+                    inner, value = (
+                        (middle, value) if self.valid(np.array([middle])) else (inner, middle)
+                    )
                 value = inner
             if not np.isclose(value, [*tried, *found], 0, size / 1000).any():
                 found |= self.valid(np.array([value]))
@@ -197,7 +206,9 @@ def solve(
     status = str(priced.found.status[np.abs(values - value).argmin()])
     tol = job.accuracy.price_tol or job.accuracy.tol or np.inf
     is_missed = Z_95 * there.stderr + abs(there.parts[1]) > tol * priced.group.notionals[0]
-    if is_straight and is_missed and status == Status.OK:  # it lies far from the two that were tried
+    if (
+        is_straight and is_missed and status == Status.OK
+    ):  # it lies far from the two that were tried
         values = np.array([value - _COUPON_SIZE / 10, value])
         priced = search.priced([search.with_value(each) for each in values], is_rough=False)
         value = _root(values, priced.value.value - search.target, values)
@@ -223,18 +234,24 @@ def _start(holding: Holding, term: str) -> tuple[float, float]:
     """The term's own value, and the size of a move of it that would matter."""
     product, terms = holding.product, terms_of(type(holding.product))
     names = [name for name, own in terms.items() if own.rule and own.unit in ("share", "currency")]
-    checked_choice("term", term, [n for n in names if n not in ("past", "initial", "days_per_year")])
+    checked_choice(
+        "term", term, [n for n in names if n not in ("past", "initial", "days_per_year")]
+    )
     start, last = getattr(product, term), product.dates[-1]
     if not isinstance(start, float) or not np.isfinite(start):
         raise InputError(
             f"The product's {term} is {start!r:.60}, but must be one finite number to start from."
         )
-    deviation = max(float(model.curve.variance_swap(last) * last) for model in holding.models) ** 0.5
+    deviation = (
+        max(float(model.curve.variance_swap(last) * last) for model in holding.models) ** 0.5
+    )
     if term == "coupon":
         return start, _COUPON_SIZE
     if terms[term].unit == "currency":
         return start, min(deviation, 0.5) * holding.market.spot
-    return start, min(deviation, 0.5) if terms[term].rule == "share_of_spot" else abs(start) / 2 or 0.05
+    return start, min(deviation, 0.5) if terms[term].rule == "share_of_spot" else abs(
+        start
+    ) / 2 or 0.05
 
 
 def _root(values: Floats, misses: Floats, ends: Floats) -> float:

@@ -24,12 +24,16 @@ from gpu_rbergomi.pricing.moves import PRICES_AT_ONCE, Budget, Move, Valuation, 
 # The narrowest move of the spot is a share of its deviation on the first date, and the widest of
 # that on the last.
 _NARROWEST, _WIDEST, _FEWEST_STEPS, _MOST_STEPS = 0.05, 0.8, 4, 8
-_SHOCKS_SHARE, _SHOCKS_PILOT_SHARE = 4, 8  # a shock takes the paths of the price, or pilot, over this
+_SHOCKS_SHARE, _SHOCKS_PILOT_SHARE = (
+    4,
+    8,
+)  # a shock takes the paths of the price, or pilot, over this
 _EVERY_ASSET = -1
 
 
 class ExoticValuation(Valuation):
-    """Its `models` and `spot`, which size the steps, are one asset's: see `of_asset`."""
+    """Its `models` and `spot`, which size the steps, are one asset's. That is the one with the
+    lowest vol, as a move of every vol must suit it, unless `of_asset` has chosen another."""
 
     vol_steps, time_steps = np.array([0.1, 0.2, 0.4]), np.array([0.15, 0.3, 0.6])
     segment_steps = jump_steps = np.array([-0.1, 0.1])
@@ -42,7 +46,8 @@ class ExoticValuation(Valuation):
         self.maturity = np.array([payer.deal.product.dates[-1] for payer in group.payers])
         self.status, self.steps, self.paths = priced.found.status, priced.steps, priced.paths
         self.budget = self._budget("greeks", 2)
-        self._see(0)
+        law = group.today.law
+        self._see(int(np.argmin([model.curve.values.min() for model in law.models])))
 
     def _see(self, asset: int) -> None:
         law, markets, *_ = self.group.today
@@ -55,6 +60,10 @@ class ExoticValuation(Valuation):
     @property
     def value(self) -> Estimate:
         return self.priced.value
+
+    @property
+    def has_curves(self) -> bool:
+        return any(not isinstance(model.xi, float) for model in self.group.today.law.models)
 
     def of_asset(self, asset: int) -> Self:
         other = copy(self)
@@ -146,16 +155,20 @@ class ExoticValuation(Valuation):
         firsts, move_of = distinct_rows(keys)
         is_moved = (keys[firsts, :1] == np.arange(assets)) | (keys[firsts, :1] == _EVERY_ASSET)
         by_move = np.where(is_moved, keys[firsts, 1:], 1)
-        rows = np.column_stack([(scenario_of[:, None] * is_reached).ravel(), payer_of.ravel(), move_of])
+        rows = np.column_stack(
+            [(scenario_of[:, None] * is_reached).ravel(), payer_of.ravel(), move_of]
+        )
         firsts, option_of = distinct_rows(rows)
-        options = Options(*rows[firsts].T, by_move)
+        options = Options._make([*rows[firsts].T, by_move])
 
         paths = int(self.budget.paths(self.paths)) // PATH_UNIT * PATH_UNIT
         steps = min(self.steps * self.budget.finer, max(self._accuracy.max_steps, self.steps))
         accuracy = self._accuracy.fixed(self.budget.purpose, paths=paths, steps=steps)
         found, _ = group.run(self._engine, accuracy, scenarios, options)
         unit = Estimate.of(found.price, found.bias, found.replicates)[option_of.reshape(shape)]
-        return self.group.or_ended_today(unit * self.group.notionals, by_move[move_of.reshape(shape)])
+        return self.group.or_ended_today(
+            unit * self.group.notionals, by_move[move_of.reshape(shape)]
+        )
 
     def _scenarios(self, moves: Sequence[Move]) -> tuple[list[Scenario], Integers]:
         """The distinct ones, of which today's is the first; and the place of each move's."""
@@ -163,8 +176,12 @@ class ExoticValuation(Valuation):
         unspotted = [move._replace(spot=0.0) for move in moves]
         for asset, model in enumerate(today.law.models):
             own = [place for place, move in enumerate(moves) if move.asset in (None, asset)]
-            models, places = moved_models([model], self.row_model, [Move(), *(unspotted[p] for p in own)])
-            by_asset.append(dict(zip(own, (models[p] for p in places[1:, 0].tolist()), strict=True)))
+            models, places = moved_models(
+                [model], self.row_model, [Move(), *(unspotted[p] for p in own)]
+            )
+            by_asset.append(
+                dict(zip(own, (models[p] for p in places[1:, 0].tolist()), strict=True))
+            )
         found, scenario_of = {today: 0}, []
         for place, move in enumerate(moves):
             pairs = zip(by_asset, today.law.models, strict=True)

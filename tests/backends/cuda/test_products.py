@@ -67,7 +67,7 @@ def test_the_vix_takes_a_whole_batch_at_once(machine, paths):
 
 @pytest.mark.slow
 def test_a_bermudans_paths_stay_on_the_card_while_its_rule_is_fitted(machine, monkeypatch):
-    monkeypatch.setattr("gpu_rbergomi.pricing.exotic.valuation.PILOT_PATHS", 2048)
+    monkeypatch.setattr("gpu_rbergomi.pricing.exotic.rules.PILOT_PATHS", 2048)
     copy, sizes = FUNCTIONS["cudaMemcpyAsync"], []
 
     def counted(target, source, size, direction, *more):
@@ -125,7 +125,7 @@ def check(backend):
 )
 @pytest.mark.parametrize("started", [set(), {0}], ids=["a new process", "one that uses card 0"])
 def test_no_call_touches_a_card_that_it_was_not_given(machine, call, started, monkeypatch):
-    monkeypatch.setattr("gpu_rbergomi.pricing.exotic.valuation.PILOT_PATHS", 1024)
+    monkeypatch.setattr("gpu_rbergomi.pricing.exotic.rules.PILOT_PATHS", 1024)
     with machine.using(started=set(started)):
         machine.launches.clear()
         try:

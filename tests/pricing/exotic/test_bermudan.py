@@ -5,9 +5,11 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks.exotics import BERMUDANS, EARLY_MARKET, EARLY_MODEL, MONTHS
-from gpu_rbergomi.estimators.exercise import ExerciseRule
-from gpu_rbergomi.pricing.exotic import valuation
-from gpu_rbergomi.products.paths import ObservedPaths
+from gpu_rbergomi.backends.programs import Evaluation
+from gpu_rbergomi.common.arrays import to_host
+from gpu_rbergomi.estimators.deals import Deal, Planes
+from gpu_rbergomi.estimators.exercise import Stopping
+from gpu_rbergomi.pricing.exotic import rules
 from tests.support import allowed, assert_within
 
 FLAT = rb.RoughBergomi(0.1, 0, -0.5, 0.04)
@@ -63,20 +65,27 @@ def test_a_call_with_no_dividend_is_the_european(native, rate):
     assert alone.price[0] == pytest.approx(alone.price[1], rel=1e-6)
 
 
-def test_a_path_is_hedged_until_it_is_exercised_and_no_longer():
+def test_a_path_is_hedged_until_it_is_exercised_and_no_longer(backend):
     """The rule exercises wherever the put is in the money, and holds half a share till then."""
-    put, waiting, hedging = rb.Bermudan([1, 2, 3], 100), np.zeros((14, 2)), np.zeros((5, 2))
-    waiting[0], hedging[0] = -1, 0.5  # the first term of the basis is 1
-    spots = np.array([[90.0, 70, 130], [110, 80, 130], [110, 120, 95]])
-    observed = ObservedPaths.of(spots, rb.Market(100, 1e-9), np.array(put.dates))
-    observed = replace(observed, near_vols=0.2 + 0 * spots, far_vols=0.2 + 0 * spots)
-    found = ExerciseRule(put, waiting, hedging)(observed)
-    np.testing.assert_allclose(found, [10, 20 + 0.5 * 30, 5 + 0.5 * 15], rtol=1e-6)
+    put, market = rb.Bermudan([1, 2, 3], 100), rb.Market(100, 1e-9)
+    planes = Planes(np.array(put.dates), np.arange(3), 3, 1, ("near", "far"), "float64")
+    fused = Stopping(Deal(put, None, (0,), np.arange(3), 100, 100), planes, [EARLY_MODEL]).fused
+    coefficients = np.zeros((2, 19))
+    coefficients[:, [0, 5]] = 0.5, -1  # the first term of the hedge and of the basis is 1
+    rule = {"coefficients": coefficients, "vols": np.full((2, 3, 1), 0.2)}
+    rule["waiting costs"] = np.array([[0, 0], [-1, -1]])
+    paths = np.zeros((planes.in_all, 1, 3))
+    paths[:3, 0] = np.transpose([[90, 70, 130], [110, 80, 130], [110, 120, 95]])
+    numbers = fused.program.numbers(rule | fused.inputs([market]))
+    with backend.at_home():
+        task = Evaluation(fused.program, backend.xp.asarray(paths), numbers, np.ones(3))
+        backend.evaluate(task, found := backend.xp.empty((1, 3)))
+        np.testing.assert_allclose(to_host(found)[0], [10, 20 + 0.5 * 30, 5 + 0.5 * 15], rtol=1e-6)
 
 
 @pytest.mark.parametrize("upper", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_back_ends_agree_on_both_bounds(backend, upper, monkeypatch):
-    monkeypatch.setattr(valuation, "PILOT_PATHS", 1024)
+    monkeypatch.setattr(rules, "PILOT_PATHS", 1024)
     products = rb.Bermudan([0.2, 0.5, 1], 110), rb.Asian([0.5, 1], 100)
     options = {"paths": 1024, "dtype": "float64", "upper_bound": upper}
     found, expected = (

@@ -1,0 +1,151 @@
+"""Fills the arrays of `simulate`: what the back end gives, and what is worked out from that."""
+
+from collections import deque
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_rbergomi.backends.blas import one_blas_thread
+from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.threads import in_order
+from gpu_rbergomi.backends.types import Poll
+from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty, slices
+from gpu_rbergomi.engine.hardware import Machine
+from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.schemes.dated import Variance
+from gpu_rbergomi.schemes.forecast import Forecaster
+
+ARRAYS = {name: name for name in ("volterra", "variance", "price")} | {
+    "dw1": "first",
+    "dw2": "second",
+}
+"""Each array's name in `Paths`, and in `DatedPaths`."""
+EXPECTED = "expected_variance"
+
+
+class Track(NamedTuple):
+    """One row of the simulation: a model, or an asset of a basket."""
+
+    model: Model
+    variance: Variance | None
+    starts: dict[str, float]
+    """What is at time 0, for the arrays that have a column for it."""
+    forecaster: Forecaster | None
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        variance: Variance,
+        time: Floats,
+        spot: float,
+        simulation: DatedSimulation,
+        with_forecasts: bool,
+    ) -> "Track":
+        starts = {"volterra": 0.0, "variance": variance.forward[0], "price": spot}
+        if not with_forecasts:
+            return cls(model, variance, starts, None)
+        starts[EXPECTED] = float(model.curve.variance_swap(time[-1]) * time[-1])
+        counts, by_steps = simulation.grids[0].counts, simulation.weights is not None
+        return cls(model, variance, starts, Forecaster(model, time[1:], counts, by_steps))
+
+
+@dataclass(frozen=True)
+class PathMaker:
+    simulation: DatedSimulation
+    tracks: Sequence[Track]
+    time: Floats
+    kept: Collection[str]
+    legs: int
+    machine: Machine
+
+    @one_blas_thread
+    def arrays(self, samples: range, assets_last: bool) -> dict[str, Array]:
+        """Of shape (tracks, paths, times), or else with the tracks last."""
+        with self.machine.backend.at_home():
+            found = self._filled(samples, assets_last)
+        if assets_last:
+            return {
+                n: a.transpose(1, 2, 3, 0).reshape(-1, a.shape[3], len(a)) for n, a in found.items()
+            }
+        return {
+            name: found[name].reshape(len(self.tracks), -1, found[name].shape[3])
+            for name in self.kept
+        }
+
+    def _filled(self, samples: range, assets_last: bool) -> dict[str, Array]:
+        """Each has the axes (tracks, samples, legs, times)."""
+        simulation, backend, dates = self.simulation, self.machine.backend, self.simulation.dates
+        is_held = EXPECTED in self.kept and simulation.weights is not None  # over a step, as V is
+        names = {*self.kept, "variance"} if is_held else set(self.kept)
+        # With a `VolMap` the back end gives no variance, so that is worked out here.
+        is_derived = ["variance" in names and bool(grid.vol_map) for grid, *_ in simulation.rows]
+        if any(is_derived):
+            names.add("volterra")
+        starts, arrays = self.tracks[0].starts, {}
+        for name in names:
+            shape = len(self.tracks), len(samples), self.legs, dates + (name in starts)
+            memory = aligned_empty(
+                (*shape[1:], shape[0]) if assets_last else shape, simulation.dtype, backend.xp
+            )
+            arrays[name] = memory.transpose(3, 0, 1, 2) if assets_last else memory
+        views = {n: each.transpose(0, 2, 3, 1)[:, None, :, -dates:] for n, each in arrays.items()}
+        out = DatedPaths(**{ARRAYS[name]: views[name] for name in names - {EXPECTED}})
+        out = out._replace(variance=None) if all(is_derived) else out
+        at_start = {
+            name: backend.xp.asarray(
+                [[[track.starts[name]]] for track in self.tracks], simulation.dtype
+            )
+            for name in names & starts.keys()
+        }
+
+        def fill(tile: slice) -> None:
+            if names != {EXPECTED}:
+                backend.dated_paths(simulation, samples[tile], out.of_samples(tile), lambda: None)
+            for name, values in at_start.items():
+                arrays[name][:, tile, :, 0] = values
+
+        width = len(self.tracks) * simulation.grids[0].steps
+        backend.in_tiles(fill, len(samples), width, self.machine.threads)
+        for row, track in enumerate(self.tracks):
+            own = {name: array[row] for name, array in arrays.items()}
+            if is_derived[row]:
+                self._derive(track, own["variance"][..., 1:], own["volterra"][..., 1:])
+            if track.forecaster:
+                self._forecast(track.forecaster, samples, own[EXPECTED])
+                if is_held:
+                    own[EXPECTED][..., 1:-1] += own["variance"][..., 1:-1] * float(self.time[1])
+        return arrays
+
+    def _forecast(self, forecaster: Forecaster, samples: range, out: Array) -> None:
+        backend, (seed, (steps,), _, stream) = self.machine.backend, self.simulation.noise
+        xp, out[..., -1] = backend.xp, 0
+
+        def fill(tile: slice, _: Poll) -> None:
+            drawn = backend.normals(seed, stream, samples[tile], steps, self.simulation.dtype)[0]
+            normals = xp.ascontiguousarray(drawn.T, np.float64)
+            for leg in range(self.legs):
+                found = forecaster.by_date(-normals if leg else normals, backend)
+                for date, values in enumerate(found, start=1):
+                    out[tile, leg, date] = values
+
+        self._in_tiles(fill, len(samples), max(steps // 4, 128))
+
+    def _in_tiles(self, fill: Callable[[slice, Poll], None], rows: int, width: int) -> None:
+        """For array code, which has less room than the back end's own."""
+        backend = self.machine.backend
+        tiles = slices(rows, backend.tile_size // width)
+        deque(in_order(fill, tiles, self.machine.threads if backend.xp is np else 1), maxlen=0)
+
+    def _derive(self, track: Track, variance: Array, volterra: Array) -> None:
+        assert track.variance
+        backend, (forward, total) = self.machine.backend, (each[1:] for each in track.variance)
+        xp, square = backend.xp, track.model.volatility.expected_square
+        levels = xp.asarray(forward.astype(volterra.dtype))
+
+        def fill(tile: slice, _: Poll) -> None:
+            xp.multiply(square(volterra[tile], total, total, xp), levels, out=variance[tile])
+
+        self._in_tiles(fill, len(variance), 8 * len(levels))
