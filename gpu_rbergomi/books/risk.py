@@ -24,7 +24,7 @@ from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.books.markets import MarketSources
 from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import READING, Book, VixPositions, read_book
-from gpu_rbergomi.files.books.vix import FUTURE
+from gpu_rbergomi.files.books.vix_rows import FUTURE
 from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.formats import Source

@@ -40,9 +40,9 @@ class Hedging:
     def __init__(self, deal: Deal, planes: Planes, models: Sequence[Model]) -> None:
         state, product, self._deal = State(deal, planes, models), deal.product, deal
         assert isinstance(product, Bermudan)
-        own, times, self._edges = np.array(product.future_dates), state.times, state.edges()
+        own, times, self._edges = np.array(product.after_today.dates), state.times, state.edges()
         ends, now = hedging_dates(own)[1], np.arange(len(times) - 1)
-        paid = product.if_exercised(deal.traced(deal.with_past(state.spots[:, ends])))
+        paid = product.exercise_values(deal.traced(deal.with_past(state.spots[:, ends])))
         paid, level = paid[:, len(product.past) :], deal.level_of(state.spots[:, now])
         unit, (depth,) = product.unit(level), product.depths(level)
         near, far = state.deviations(now, own[own.searchsorted(times[now] + 1e-12)])

@@ -52,10 +52,12 @@ class VixResult(WithGreeks):
     greeks: Mapping[str, Floats] = field(default_factory=dict)
     """Empty unless asked for. Each is an attribute too, and has a `_stderr`."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"greeks": {}} | state)  # which an earlier release's pickle lacks
+
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every array, flattened."""
-        greeks = vars(self).get("greeks", {})  # which an earlier release's pickle lacks
-        return {**super().columns(), **{name: each.ravel() for name, each in greeks.items()}}
+        return {**super().columns(), **{name: each.ravel() for name, each in self.greeks.items()}}
 
 
 class _Default(int):

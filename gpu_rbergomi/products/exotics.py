@@ -311,22 +311,26 @@ class Bermudan(CallOrPut):
     def value(self, seen: ObservedPaths) -> Array:
         return at_the_end(self._intrinsic(seen.spots[:, -1], seen), seen)
 
-    def if_exercised(self, seen: ObservedPaths) -> Array:
+    def exercise_values(self, seen: ObservedPaths) -> Array:
         """What that would pay on each date, discounted."""
         return self._intrinsic(seen.spots, seen) * seen.discounts
 
-    def if_ended_today(self, spot: Floats, market: Market) -> Floats | None:
+    def if_exercised(self, spot: Floats, market: Market | None = None) -> Floats | None:
         if 0 not in self.dates:
             return None
         gain = spot - self.strike if self.kind == "call" else self.strike - spot
-        return np.asarray(gain * self.discounts(market)[self.dates.index(0)])
+        return np.asarray(gain * (self.discounts(market)[self.dates.index(0)] if market else 1))
+
+    @property
+    def after_today(self) -> "Bermudan":
+        return Bermudan(self.future_dates, self.strike, self.kind)
 
     @property
     def has_choices(self) -> bool:
         return len(self.future_dates) > 1
 
     def choices(self, seen: ObservedPaths) -> Choices:
-        places, paid = np.arange(len(self.past), len(self.dates) - 1), self.if_exercised(seen)
+        places, paid = np.arange(len(self.past), len(self.dates) - 1), self.exercise_values(seen)
         level = seen.spots[:, places]
         return Choices(
             places=places,
@@ -441,7 +445,7 @@ class Share(Exotic):
         return seen.spots[:, -1]
 
     def on_forwards(
-        self, market: Market, dates: Floats, discounts: Floats, spot_factor: float
+        self, market: Market, dates: Floats, spot_factor: float, discounts: Floats | None = None
     ) -> float:
         return market.spot * spot_factor
 

@@ -193,12 +193,12 @@ class Autocallable(Exotic):
         repaid = self._when_called()[calls] * seen.discounts[self._places(self.dates)[calls]]
         return course.paid[:, calls] + course.is_alive[:, calls] * repaid
 
-    def if_ended_today(self, spot: Floats, market: Market) -> Floats | None:
+    def if_exercised(self, spot: Floats, market: Market | None = None) -> Floats | None:
         """Today's fixing has been taken, so a move of the spot changes nothing."""
         if not self.is_callable or not (today := [c for c in self._calls() if not self.dates[c]]):
             return None
         spots = np.append(self.past, np.ones(len(self.future_dates)))[None]
-        seen = ObservedPaths(spots, self.initial or market.spot, self.discounts(market))
+        seen = ObservedPaths(spots, self.initial or 1, self.discounts(market or Market(1)))
         return np.full(
             spot.shape, self._if_called(seen, self._course(seen), np.array(today)).item()
         )

@@ -331,17 +331,19 @@ class Exotic(ABC):
         return False
 
     def on_forwards(
-        self, market: Market, dates: Floats, discounts: Floats, spot_factor: float
+        self, market: Market, dates: Floats, spot_factor: float, discounts: Floats | None = None
     ) -> float:
         """Its value if the spot is moved, and then follows the forwards to its future dates, which
         are now these."""
+        discounts = self.discounts(market) if discounts is None else discounts
         forwards = market.forward(dates)
         forwards *= spot_factors(market, dates, np.array(spot_factor))
         spots = np.append(self.past, forwards)[None]
         return float(self.value(ObservedPaths(spots, self.initial or market.spot, discounts))[0])
 
-    def if_ended_today(self, spot: Floats, market: Market) -> Floats | None:
-        """What it pays if it is ended today at each of these spots. None if it cannot be."""
+    def if_exercised(self, spot: Floats, market: Market | None = None) -> Floats | None:
+        """What it pays if its holder or its issuer ends it today, at each of these spots. None if
+        nobody can. The market discounts a late payment."""
         return None
 
     def fixed_by(self, market: Market) -> Self:

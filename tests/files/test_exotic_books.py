@@ -9,6 +9,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks.exotics import MARKET, MODEL, MONTHS
+from gpu_rbergomi.baskets.holdings import Holding
 from gpu_rbergomi.books.pricing import price_rows
 from gpu_rbergomi.engine.saved_work import SavedWork
 from gpu_rbergomi.files.books.models import parameters_of
@@ -115,7 +116,7 @@ def read(*rows, market=DATED, **options):
 def test_a_row_is_read_as_its_product(row, product):
     book = read(VANILLA, row)
     assert (book.faults, book.is_live.tolist()) == ({}, [True, False])
-    assert book.exotics == {1: (product, MODEL, MARKET)}
+    assert book.exotics == {1: Holding.on_one(product, MODEL, MARKET)}
 
 
 @pytest.mark.parametrize(
@@ -168,7 +169,7 @@ def test_a_variance_swap_that_looks_struck_at_a_vol():
 def test_a_rows_own_market_and_model_win():
     curved = rb.Market(100, [0.01, 0.05], 0.0, maturities=[0.5, 1])
     book = read(ASIAN | {"spot": 90}, ASIAN | {"rate": 0.02, "eta": 1}, market=curved)
-    assert book.exotics[0][1:] == (MODEL, replace(curved, spot=90))
+    assert book.exotics[0][1:3] == (MODEL, replace(curved, spot=90))
     assert book.exotics[1][1:] == (replace(MODEL, eta=1), rb.Market(100, 0.02))
 
 

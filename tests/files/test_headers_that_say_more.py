@@ -67,7 +67,7 @@ def test_but_not_among_uneven_dates():
     [
         (renamed(BARRIER, "barrier", "Barrier (continuous)"), r"Barrier \(continuous\) is '80'"),
         (renamed(NOTE, "fixings", "Fixings p.a."), "Fixings p.a. is '4'"),
-        (NOTE | {"payment_lag": 3}, "payment_lag is '3'"),
+        (NOTE | {"payment_lag": 3}, "payment_lag is 3, .* in years"),
         (NOTE | {"underlying": "SPX NDX RTY"}, "the deal is on SPX, NDX and RTY"),
         (NOTE | {"Underlyings": "AAPL, MSFT"}, "the deal is on AAPL and MSFT"),
         (CALL | {"ticker": "SPX/SX5E"}, "the deal is on SPX and SX5E"),

@@ -14,7 +14,7 @@ from gpu_rbergomi.baskets.holdings import Holding
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, take
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import listed
-from gpu_rbergomi.files.books import baskets, contracts, exotics, markets, models, vix
+from gpu_rbergomi.files.books import baskets, contracts, exotics, markets, models, vix_rows
 from gpu_rbergomi.files.books.inputs import (
     POSITION_ROLES,
     PRICE_ROLES,
@@ -60,7 +60,7 @@ READING = *VIX_READING, "market", "spot", "dividend", "history", "calendar"
 
 class VixPositions(NamedTuple):
     rows: Integers
-    terms: vix.VixTerms
+    terms: vix_rows.VixTerms
     models: ModelTable
     row_model: Integers
 
@@ -122,7 +122,7 @@ def read_book(
         return roles + baskets.ROLES * bool(basket)
 
     inputs, by_asset = _open_book(source, roles_of, basket, **reading)
-    on_vix = vix.on_the_vix(inputs) & positions
+    on_vix = vix_rows.on_the_vix(inputs) & positions
     if isinstance(defaults, Basket):
         return _book(inputs, _on_a_basket(inputs, named, on_vix, defaults, by_asset), positions)
     return _book(inputs, _on_one_asset(inputs, named, on_vix, defaults), positions)
@@ -169,7 +169,7 @@ class _Rows:
         self.on_levels: dict[int, Holding] = {}
         self.asset = np.full(count, "", object)
         self.markets: Mapping[str, Market] = {}
-        self.vix_terms: vix.VixTerms | None = None
+        self.vix_terms: vix_rows.VixTerms | None = None
         self.models_of: Callable[[Any], tuple[ModelTable, Integers]]
         """The distinct models of some rows, with each one's place among them."""
 
@@ -187,7 +187,7 @@ class _Rows:
         if self.on_vix.any():
             named = [each for each, on in zip(self.named, self.on_vix, strict=False) if on]
             with replace(inputs, given=replace(given, on_vix=True)).only(self.on_vix) as part:
-                self.vix_terms = vix.read_terms(part, named)
+                self.vix_terms = vix_rows.read_terms(part, named)
             self.numbers[-2, self.on_vix] = given.market.spot if given.market else given.spot
             unit = "points" if self.vix_terms.unit[0] > 1 else "decimals"
             inputs.remarks.note(f"The rows on the VIX are valued in {unit}.")
@@ -290,9 +290,9 @@ def _book(inputs: Inputs, rows: _Rows, positions: bool) -> Book:
         product, market = rows.exotics[row]
         holdings[row] = Holding.on_one(product, own[place], market, rows.asset[row])
     on_vix = None
-    if rows.vix_terms and len(vix_rows := np.flatnonzero(good & rows.on_vix)):
+    if rows.vix_terms and len(places_on_vix := np.flatnonzero(good & rows.on_vix)):
         vix_terms = take(rows.vix_terms, np.flatnonzero(good[rows.on_vix]))
-        on_vix = VixPositions(vix_rows, vix_terms, *rows.models_of(vix_rows))
+        on_vix = VixPositions(places_on_vix, vix_terms, *rows.models_of(places_on_vix))
     return Book(
         table=inputs.table,
         contracts=Contracts(*(array[live] for array in terms)),
@@ -409,7 +409,7 @@ def read_vix_book(source: Source, **reading: Any) -> VixBook:
         ~np.isin(names, ["", *VIX_ROOTS]),
         lambda row: f"the option is on {names[row]}, not on the VIX.",
     )
-    maturity, strike, kind, discount, units = vix.read_terms(inputs)
+    maturity, strike, kind, discount, units = vix_rows.read_terms(inputs)
     unit = float(units[0])
     check_unread(inputs, Rows(maturity))
     inputs.finish()

@@ -167,7 +167,7 @@ class Group:
                 continue
             spots = factors[..., row, :] * [market.spot for market in markets]
             level = np.asarray(deal.level_of(spots[..., deal.assets]))
-            if (now := deal.product.if_ended_today(level, markets[deal.assets[0]])) is not None:
+            if (now := deal.product.if_exercised(level, markets[deal.assets[0]])) is not None:
                 own, sure = values.parts[..., row, :], Estimate.zeros(*now.shape) + now
                 is_better = now < own[..., 0] if deal.product.is_callable else now > own[..., 0]
                 own[...] = np.where(is_better[..., None], sure.parts, own)

@@ -63,7 +63,7 @@ def _value(
         seen = ObservedPaths(np.array([level.past]), market.spot, discounts)
         value = float(product.value(seen)[0])
     else:
-        value = product.on_forwards(market, dates - years, discounts, float(np.exp(spot_move)))
+        value = product.on_forwards(market, dates - years, float(np.exp(spot_move)), discounts)
     if not np.isfinite(value):
         raise InputError(f"{product} pays NaN or an infinite amount.")
     return value

@@ -68,7 +68,7 @@ def price_exotic(
 
     The rest is as for `price`.
 
-    >>> from gpu_rbergomi import Asian, RoughBergomi
+    >>> from gpu_rbergomi import Asian, Market, RoughBergomi
     >>> model, months = RoughBergomi(0.1, 1.9, -0.8, 0.04), np.arange(1, 13) / 12
     >>> found = price_exotic(model, Asian(months, strike=100), Market(100, 0.03, 0.01), tol=2e-4)
     >>> float(found.price.round(1)), str(found.status)
