@@ -9,7 +9,7 @@ import pytest
 
 from gpu_rbergomi.engine.fingerprint import Signature, signature
 from gpu_rbergomi.estimators import ESTIMATORS, controls, sample, timer_on_spot
-from gpu_rbergomi.pricing import vix
+from gpu_rbergomi.pricing import vix_pricer
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.job import Method
 from gpu_rbergomi.schemes import extrapolation, importance
@@ -22,7 +22,7 @@ PRICERS = {
     "auto on a grid": EuropeanPricer(replace(AUTO, continuous=False)),
     "mixed": EuropeanPricer(replace(AUTO, estimator="mixed")),
     "base on a grid": EuropeanPricer(replace(AUTO, estimator="base", continuous=False)),
-    "vix": vix.VixPricer(window=0.08, seed=7),
+    "vix": vix_pricer.VixPricer(window=0.08, seed=7),
 }
 
 
@@ -41,8 +41,8 @@ def signatures():
             {"auto", "auto on a grid"},
         ),
         ((sample, "ORTHOGONAL_STREAM", 9), {"base on a grid"}),
-        ((vix, "VIX_STREAM", 9), {"vix"}),
-        ((vix.VixPricer, "revision", 0), {"vix"}),
+        ((vix_pricer, "VIX_STREAM", 9), {"vix"}),
+        ((vix_pricer.VixPricer, "revision", 0), {"vix"}),
     ],
 )
 def test_a_change_moves_the_signatures_of_just_the_methods_that_use_it(change, moved, monkeypatch):

@@ -253,6 +253,7 @@ ROWS = {
     "cliquet": {"fixings": 4, "local_floor": -0.02, "local_cap": 0.05, "floor": 0},
     "autocallable": NOTE | {"knock_in_dates": "daily", "coupon_barrier": 0.8, "memory": "yes"},
     "bermudan": {"fixings": 4, "strike": "90%", "kind": "put", "initial": 100},
+    "buffered_note": {"buffer": "10%", "cap": 0.2, "payment_lag": 0.01},
     "share": {},
     "future": {"strike": 99},
     "forward": {},

@@ -1,11 +1,12 @@
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.pricing import vix as entry_point
+from gpu_rbergomi.pricing import vix_valuation
 from tests.support import MODEL, SIGMAS, assert_within
 
 CURVED = rb.RoughBergomi(0.1, 1.5, -0.7, rb.ForwardVariance([0.53, 1], [0.03, 0.08]))
@@ -57,7 +58,7 @@ def test_vix_against_a_plain_simulation_of_the_forward_variances(hurst):
 def test_the_vix_quadrature_is_finer_than_the_noise(monkeypatch):
     options = {"maturity": [[0.02], [1]], "strike": [0.2, 0.3], "paths": 2**18}
     found = rb.price_vix(MODEL, **options)
-    monkeypatch.setattr(entry_point, "FEWEST_NODES", 64)
+    monkeypatch.setattr(vix_valuation, "FEWEST_NODES", 64)
     finer = rb.price_vix(MODEL, **options)
     assert_within(found.price, finer.price, SIGMAS * np.sqrt(2) * found.price_stderr)
 
@@ -108,7 +109,7 @@ def test_tol_holds_over_seeds():
 def test_tol_covers_the_quadrature_where_the_curve_jumps_in_the_window(monkeypatch):
     terms = {"maturity": 0.5, "strike": 0.22}
     found, coarse = rb.price_vix(CURVED, **terms, tol=4e-5), rb.price_vix(CURVED, **terms)
-    monkeypatch.setattr(entry_point, "FEWEST_NODES", 384)
+    monkeypatch.setattr(vix_valuation, "FEWEST_NODES", 384)
     truth = rb.price_vix(CURVED, **terms, seed=1)
     allowed = 4e-5 + 2 * truth.implied_vol_stderr
     assert abs(found.implied_vol - truth.implied_vol) < allowed
@@ -147,3 +148,40 @@ def test_threads_workers_and_other_rows_change_nothing(backend):
 def test_paths_and_tol_together_are_refused_even_at_the_default_paths():
     with pytest.raises(rb.InputError, match="were both given"):
         rb.price_vix(MODEL, 0.5, paths=2**18, tol=1e-3)
+
+
+def test_each_of_many_models_gets_what_it_gets_alone(backend):
+    models, options = [MODEL, replace(MODEL, eta=1, xi=0.09)], {"paths": 2048, "backend": backend}
+    found = rb.price_vix(models, [0.1, 0.5], **options)
+    for name in "future", "strike", "implied_vol":
+        alone = [getattr(rb.price_vix(model, [0.1, 0.5], **options), name) for model in models]
+        np.testing.assert_allclose(getattr(found, name), alone, rtol=1e-12)
+
+
+def test_the_greeks_match_fresh_prices(native):
+    terms = {"strike": [0.17, 0.3], "kind": ["put", "call"]}
+    found, vol = rb.price_vix(MODEL, 0.25, greeks=True, **terms), MODEL.xi**0.5
+    moves = {
+        "vega": lambda by: (replace(MODEL, xi=(vol + by) ** 2), 0.25),
+        "theta": lambda by: (MODEL, 0.25 - by),
+        "d_eta": lambda by: (replace(MODEL, eta=MODEL.eta + by), 0.25),
+        "d_hurst": lambda by: (replace(MODEL, hurst=MODEL.hurst + by), 0.25),
+    }
+    for name, moved in moves.items():
+        down, up = (rb.price_vix(*moved(by), seed=1, **terms) for by in (-1e-3, 1e-3))
+        for greek, of in (name, "price"), (f"future_{name}", "future"):
+            fresh, noise = (
+                (getattr(up, of) - getattr(down, of)) / 2e-3,
+                found.greeks[f"{greek}_stderr"],
+            )
+            assert_within(found.greeks[greek], fresh, SIGMAS * 1.2 * noise + 2e-3 * abs(fresh))
+            assert (noise < 0.02 * abs(fresh)).all()
+    np.testing.assert_allclose(found.delta * found.future_vega, found.vega)
+
+
+def test_back_ends_agree_on_the_greeks(backend):
+    found, expected = (
+        rb.price_vix(MODEL, 0.25, greeks=True, paths=2048, backend=each).to_frame()
+        for each in (backend, "numpy")
+    )
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-5)

@@ -69,7 +69,7 @@ def check_underlyings(inputs: Inputs, products: Mapping[int, Exotic]) -> None:
             if is_sure or (len(names) > 2 and row in products):
                 inputs.columns.faults[row] = (
                     f"{heading} is {cell!r:.60}, so the deal is on {listed(names[:8])}. But the "
-                    "model has one underlying. Give a basket."
+                    "model has one underlying. For several, it must be a Basket."
                 )
             elif len(names) > 1 and row in products:
                 inputs.remarks.warning(

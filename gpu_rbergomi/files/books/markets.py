@@ -142,7 +142,7 @@ def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> Levels:
     from_spot = fill_from_rates(inputs, rates, is_own, carried)
     discount = complete(columns, rates.discount, "discount", "rate")
     _say_what_wins(inputs, outside, maturity)
-    if not has & {"forward", "spot"}:
+    if inputs.given.on_vix or not has & {"forward", "spot"}:
         if not inputs.given.on_vix:  # whose futures the model gives
             advice = f" Give {keyword('spot')}{or_market}."
             inputs.default(["spot", "forward"], "the forward is 1", advice, is_usual)

@@ -93,7 +93,8 @@ _TERMS = [
         products=_EXOTICS,
     ),
     Term(r"^(cap|floor)$|(cap|floor) (level|strike|price)|pay\w* (cap|floor)"),
-    Term(r"basket|worst of|quanto|lookback|fixings"),
+    Term(r"basket|worst of", advice="For several assets, the model must be a Basket."),
+    Term(r"quanto|lookback|fixings"),
     Term(
         rf"barrier|knock\w*|k[oi]|rebate|trigger|touch|averaging|bermudan|autocall\w*|{_DOUBTFUL}"
     ),

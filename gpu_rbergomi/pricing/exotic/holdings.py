@@ -54,7 +54,8 @@ def _groups(
     last_key = None
     like: dict[int, Group] = {}
     for places in alike:
-        own = [holdings[place] for place in places]
+        # Equal markets may differ in the sign of a zero, and saved work is filed under the first.
+        own = [holdings[place]._replace(markets=holdings[places[0]].markets) for place in places]
         if (key := [(id(h.product), id(h.level), id(h.markets)) for h in own]) != last_key:
             last_key, like, schedules = key, {}, share_paths([each.product for each in own])
         for number, (schedule, members) in enumerate(schedules):

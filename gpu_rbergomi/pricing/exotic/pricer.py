@@ -11,13 +11,14 @@ from gpu_rbergomi.backends.types import BLOCK_PATHS, Totals, Workload
 from gpu_rbergomi.baskets.correlation import Law
 from gpu_rbergomi.common.arrays import Integers, spans
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.engine.fingerprint import reference_worklist
 from gpu_rbergomi.engine.pricer import Effort, Errors, Sampler
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.engine.worklist import LONGEST_SMILE, Worklist
 from gpu_rbergomi.estimators import exotic
 from gpu_rbergomi.estimators.deals import Deal, Payer
 from gpu_rbergomi.estimators.exotic import CROSS_FIT, LEGS, ExoticEstimates
+from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.exotic.payers import ArrayCode, payers_of
 from gpu_rbergomi.pricing.exotic.sampler import ExoticSampler, Options
@@ -85,8 +86,9 @@ class ExoticPricer:
         products = Asian(dates, strike=1), Cliquet(dates, -0.05, 0.05)
         inputs = PathInputs(Schedule.of(dates), 0, "float64")
         deals = [Deal(product, None, (0,), np.arange(3), 1.0, 1.0) for product in products]
-        models = reference_worklist([0]).scenarios.one_by_one()
-        scenarios = [Scenario(Law((model,)), markets) for model, _ in models]
+        stepped = ForwardVariance([0.2, 1], [0.03, 0.06])
+        models = RoughBergomi(0.07, 2.5, -0.9, 0.04), RoughBergomi(0.07, 2.5, -0.4, stepped)
+        scenarios = [Scenario(Law((model,)), markets) for model in models]
         payers, options = payers_of(deals, inputs.planes(1), markets), Options.every(2, 2, 1)
         pricer = ExoticPricer(inputs, scenarios, payers, options, ArrayCode())
         return pricer, pricer.worklist(), inputs.schedule.fewest_steps

@@ -102,19 +102,15 @@ class _Search(NamedTuple):
             tries = self._tries(start, size * _WIDER**round_, values)
             if tries:
                 prices = self.priced(list(tries.values()), is_rough=True).value.value
-                values, misses = (
-                    np.append(values, list(tries)),
-                    np.append(misses, prices - self.target),
-                )
+                values = np.append(values, list(tries))
+                misses = np.append(misses, prices - self.target)
                 values, misses = np.sort(values), misses[np.argsort(values)]
-            if len(
-                holds := np.flatnonzero((misses[:-1] * misses[1:] <= 0) & (np.diff(misses) != 0))
-            ):
+            holds = np.flatnonzero((misses[:-1] * misses[1:] <= 0) & (np.diff(misses) != 0))
+            if len(holds):
                 low = holds[np.abs(values[holds] + values[holds + 1] - 2 * start).argmin()]
-                near = slice(first := max(min(low - 1, len(values) - 4), 0), first + 4)
-                return _root(values[near], misses[near], values[low : low + 2]), np.diff(values)[
-                    low
-                ]
+                ends, first = values[low : low + 2], max(min(low - 1, len(values) - 4), 0)
+                found = _root(values[first : first + 4], misses[first : first + 4], ends)
+                return float(np.clip(found, *ends)), ends[1] - ends[0]
         raise InputError(
             f"No {self.term} from {values[0]:.6g} to {values[-1]:.6g} gives a price of "
             f"{self.target:g}. Their prices run from about {misses.min() + self.target:.4g} to "
@@ -206,9 +202,8 @@ def solve(
     status = str(priced.found.status[np.abs(values - value).argmin()])
     tol = job.accuracy.price_tol or job.accuracy.tol or np.inf
     is_missed = Z_95 * there.stderr + abs(there.parts[1]) > tol * priced.group.notionals[0]
-    if (
-        is_straight and is_missed and status == Status.OK
-    ):  # it lies far from the two that were tried
+    if is_straight and is_missed and status == Status.OK:
+        # It lies far from the two that were tried.
         values = np.array([value - _COUPON_SIZE / 10, value])
         priced = search.priced([search.with_value(each) for each in values], is_rough=False)
         value = _root(values, priced.value.value - search.target, values)
@@ -242,16 +237,15 @@ def _start(holding: Holding, term: str) -> tuple[float, float]:
         raise InputError(
             f"The product's {term} is {start!r:.60}, but must be one finite number to start from."
         )
-    deviation = (
-        max(float(model.curve.variance_swap(last) * last) for model in holding.models) ** 0.5
-    )
+    variance = max(float(model.curve.variance_swap(last) * last) for model in holding.models)
+    deviation = min(variance**0.5, 0.5)
     if term == "coupon":
         return start, _COUPON_SIZE
     if terms[term].unit == "currency":
-        return start, min(deviation, 0.5) * holding.market.spot
-    return start, min(deviation, 0.5) if terms[term].rule == "share_of_spot" else abs(
-        start
-    ) / 2 or 0.05
+        return start, deviation * holding.market.spot
+    if terms[term].rule == "share_of_spot":
+        return start, deviation
+    return start, abs(start) / 2 or 0.05
 
 
 def _root(values: Floats, misses: Floats, ends: Floats) -> float:
