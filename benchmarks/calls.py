@@ -165,16 +165,27 @@ def products() -> dict[str, Callable[..., object]]:
     model, market = rb.RoughBergomi(0.1, 1.9, -0.8, 0.04), rb.Market(100, 0.03, 0.01)
     months, exotic = np.arange(1, 13) / 12, partial(rb.price_exotic, model, market=market)
     asians = [rb.Asian(months, strike) for strike in np.linspace(80, 120, 100)]
+    note, risk = (
+        rb.Autocallable(months, 1, 0.007, 0.7),
+        partial(rb.risk, model=model, market=market),
+    )
+    closes = 100 * np.exp(np.random.default_rng(0).normal(0, 0.01, 240).cumsum())
+    live = {"past": closes, "initial": 100, "strike_date": -240 / 252}
+    swap = rb.VarianceSwap(np.arange(-239, 11) / 252, 0.04, **live)
     quotes = cache(partial(rb.read_quotes, SPX if SPX.exists() else EXAMPLES / "chain.csv"))
     return {
         "An Asian": partial(exotic, asians[50]),
         "An Asian to `tol=2e-5`": partial(exotic, asians[50], tol=2e-5),
         "100 Asians": partial(exotic, asians),
-        "A monthly autocallable": partial(exotic, rb.Autocallable(months, 1, 0.007, 0.7)),
+        "A monthly autocallable": partial(exotic, note),
         "A Bermudan": partial(exotic, rb.Bermudan(months, 100)),
         "The VIX at two maturities": partial(rb.price_vix, model, [0.1, 0.5]),
-        "`risk` of `examples/exotic_book.csv`": partial(
-            rb.risk, EXAMPLES / "exotic_book.csv", model, market=market
+        "`risk` of `examples/exotic_book.csv`": partial(risk, EXAMPLES / "exotic_book.csv"),
+        "`risk` of that autocallable, on 65,536 paths": partial(
+            risk, pd.DataFrame({"product": [note], "quantity": 1}), paths=2**16
+        ),
+        "`risk` of a variance swap, with 240 fixings past and 10 to come": partial(
+            risk, pd.DataFrame({"product": [swap], "quantity": 1})
         ),
         "Calibrating `shifted`": lambda **on: rb.calibrate(quotes(), family="shifted", **on),
     }

@@ -109,7 +109,7 @@ def show_kernels(only: str, card: gpu_model.Card) -> None:
     print("\n" + markdown.head(["call", "card, ms", "projected shares of it, from 5%"]))
     for title, call in whole_calls().items():
         if only in title:
-            trace = _median_trace(call, 1, card)
+            trace = _traces_by_card(call, 1, [card])[card]
             kernels = {launch.kernel for launch in trace.launches}
             shares = sorted(((trace.share_of(name, card), name) for name in kernels), reverse=True)
             named = [
@@ -125,16 +125,13 @@ def _traces_by_card(
     """Cards that get the same launches share a trace, or the host's noise would tell them apart."""
     by_launches, by_card = {}, {}
     for card in dict.fromkeys(cards):
-        launches = _median_trace(call, 1, card).launches
-        if launches not in by_launches:
-            by_launches[launches] = _median_trace(call, repeats, card)
+        traces = gpu_trace.traces(call, repeats, lambda: None, card)
+        if (launches := (first := next(traces)).launches) not in by_launches:
+            by_launches[launches] = sorted([first, *traces], key=lambda t: t.host)[
+                (repeats - 1) // 2
+            ]
         by_card[card] = by_launches[launches]
     return by_card
-
-
-def _median_trace(call: gpu_trace.Call, repeats: int, card: gpu_model.Card) -> gpu_trace.Trace:
-    traces = sorted(gpu_trace.traces(call, repeats, lambda: None, card), key=lambda t: t.host)
-    return traces[(repeats - 1) // 2]
 
 
 def main() -> None:

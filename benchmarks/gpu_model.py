@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import sass
 from gpu_rbergomi.backends.cuda import card as launch_sizes
 from gpu_rbergomi.backends.cuda.source import RUN
-from gpu_rbergomi.backends.programs import PAYOFF_ENTRIES
+from gpu_rbergomi.backends.programs import PAYOFF_ENTRIES, Op
 from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, SumLayout
 
 
@@ -51,8 +51,9 @@ _FILES = {
         "tables": "discretise pack_teams",
         "paths": "paths",
         "dates": "dated_paths",
-        "draws": "point_visits scramble_visits normals increments",
-        "payoffs": "payoff_controls payoff_extrapolants payoff_products multiply_matrices",
+        "draws": "point_visits scramble_visits normals increments stored_normals",
+        "payoffs": "payoff_controls payoff_programs payoff_products evaluate_program "
+        "multiply_matrices",
         "totals": "add_blocks add_scrambles solve_scenarios fit_options",
     }.items()
     for kernel in kernels.split()
@@ -100,19 +101,19 @@ def _trips(kernel: str, sizes: tuple[int, ...]) -> tuple[int, ...]:
     match kernel, sizes:
         case "paths", (_, _, _, steps, *_):
             return (steps,)
-        case (("normals" | "increments"), (_, _, _, steps, *_)):
+        case (("normals" | "increments" | "stored_normals"), (_, _, _, steps, *_)):
             return -(-steps // 2), 1
         case "discretise", (_, grids, all_steps, *_):
             return grids, 5 * -(-all_steps // (32 * grids))  # a series, at each of a thread's steps
         case "pack_teams", _:
             return 1, 1
-        case "dated_paths", (steps, dates, arrays):
-            return dates, -(-steps // dates), arrays
-        case "payoff_controls", (_, grids, dates, *_):
-            return 2 * grids, -(-dates // 4)  # which the compiler unrolls
-        case "payoff_extrapolants", (_, grids, *_):
-            return -(-grids // 2), 1  # there is a loop for each precision, and one of them runs
-        case "payoff_products", (_, _, _, blocks, samples):
+        case "dated_paths", (dates, steps, streams, arrays):
+            return dates, -(-steps // dates), max(streams // 2, 1), arrays
+        case "payoff_controls", (_, grids, dates, _, _, _, _, assets):
+            return 2 * grids * assets, -(-dates // 4)  # which the compiler unrolls
+        case (("payoff_programs" | "evaluate_program"), (instructions, *_)):
+            return (instructions,)
+        case "payoff_products", (_, _, _, blocks, samples, *_):
             return (samples // blocks // SCRAMBLES,)
         case "multiply_matrices", (inner, parts, *_):
             return (inner // parts,)
@@ -149,9 +150,16 @@ def thread_cost(name: str, architecture: int, *trips: int) -> tuple[sass.Counts,
     elif kernel in _UNROLLED:
         loop, turns = max(loops, key=len), trips[0] / _UNROLLED[kernel]
         counts = sass.count(listing, lambda at: turns if at in loop else not depth(at))
+    elif kernel in ("payoff_programs", "evaluate_program"):
+        # Each turn decodes an instruction, up to the loop's first branch, and takes one case.
+        loop = max(loops, key=len)
+        decoded = next(at for at, line in listing if at in loop and line.startswith("BRA"))
+        counts = sass.count(
+            listing, lambda at: trips[0] / (len(Op) if at > decoded else 1) if at in loop else 1
+        )
     else:
-        by_depth = [1, trips[0], trips[0] * trips[1]] if trips else [1, 32, 32]
-        counts = sass.count(listing, lambda at: by_depth[min(depth(at), 2)])
+        by_depth = np.cumprod([1, *trips[:3]] if trips else [1, 32])
+        counts = sass.count(listing, lambda at: by_depth[min(depth(at), len(by_depth) - 1)])
     return counts, _traffic(kernel, numbers, trips)
 
 
@@ -192,12 +200,12 @@ def _traffic(kernel: str, numbers: list[int], trips: tuple[int, ...]) -> float:
         case "black_products", [extrapolants, paired, common, black, _]:
             return 4 * black * (paired * (common + 2 * black + 1) + 2 * (extrapolants - paired))
         case "dated_paths", _:
-            dates, _, arrays = trips
+            dates, *_, arrays = trips
             return 4 * arrays * dates + 24
         case "payoff_controls", _:
             return 4 * trips[0] * (4 * trips[1] + 3) + 120
-        case "payoff_extrapolants", _:
-            return 24 + 16
+        case "stored_normals", _:
+            return 2 * 8 * trips[0]  # once written, and once read past the caches
         case "payoff_products", _:
             return 16 * trips[0] / PAYOFF_ENTRIES  # a row's entries read the same extrapolants
         case "add_runs", _:

@@ -17,12 +17,15 @@ from unittest import mock
 from benchmarks import gpu_model
 from benchmarks.gpu_model import Card, Launch
 from cpu_fallback.native_backend import NativeBackend
-from gpu_rbergomi.backends import Backend, select_backend
+from gpu_rbergomi.backends import Backend, programs, select_backend
+from gpu_rbergomi.backends.programs import Payoffs
 from gpu_rbergomi.backends.types import Summary
 from gpu_rbergomi.common.arrays import Floats, to_host
 from gpu_rbergomi.estimators import exercise
 
 Call = Callable[[Backend], object]
+_LONG = 10  # seconds. None of the calls that take this long has a plan, so it is recorded once.
+_INSTRUCTIONS = programs.Call._fields.index("instructions")
 
 
 class Event(NamedTuple):
@@ -90,10 +93,12 @@ def traces(
         mock.patch.object(exercise, "to_host", record),  # the sums that fit a Bermudan's rule
         mock.patch.object(Summary, "unpack", record_summary),
     ):
+        start = time.perf_counter()
         call(recorder := _recorder(gpu))
         first_time = recorded.copy()  # when the call may have a plan to prepare too
-        recorded.clear()
-        call(recorder)
+        if time.perf_counter() - start < _LONG:
+            recorded.clear()
+            call(recorder)
     for repeat in range(repeats + 1):
         before()
         trace = _Tracer(gpu, recorded if repeat else first_time).trace(call)
@@ -122,13 +127,16 @@ def _sizes(kernel: str, arguments: tuple[Any, ...], grids: int) -> tuple[tuple[i
     if isinstance(arguments[0], int):
         return (arguments[:2],)
     words = arguments[0]["words"][0]
-    if "paths<" not in kernel:
-        return (tuple(words[:5].tolist()),)
+    if "paths<" not in kernel and "stored_normals" not in kernel:
+        return (tuple(words[:8].tolist()),)
     by_grid = words.reshape(3, -1)[:grids].tolist()  # the structure ByGrid
     if "dated_paths" not in kernel:
         return tuple(tuple(grid[:5]) for grid in by_grid)
-    # Of Draws, the steps. Of Dates, the dates, and the legs times the outputs that it has on each.
-    return tuple((grid[3], grid[10], grid[11] * sum(map(bool, grid[-32:-4:4]))) for grid in by_grid)
+    # Of Dates: the dates, the steps, the streams, and the legs times the outputs on each date.
+    return tuple(
+        (grid[10], grid[12], grid[13], grid[11] * sum(map(bool, grid[-40:-5:5])))
+        for grid in by_grid
+    )
 
 
 class _Tracer:
@@ -136,6 +144,7 @@ class _Tracer:
         self._gpu, self._recorded = gpu, deque(recorded)
         self._events: list[Event] = []
         self._ours: Launch | None = None
+        self._calls: Any = None
         self._start = self._way_in = 0.0
 
     def trace(self, call: Call) -> Trace:
@@ -144,10 +153,17 @@ class _Tracer:
         from gpu_rbergomi.backends.cuda.launch import CudaKernel
         from tests.emulator.api import FUNCTIONS
 
-        launch, unpack = CudaKernel.launch, Summary.unpack
+        launch, unpack, words = CudaKernel.launch, Summary.unpack, Payoffs.words
+
+        def noted_words(payoffs, *arguments):
+            self._calls = payoffs.calls
+            return words(payoffs, *arguments)
 
         def named_launch(kernel, threads, arguments, rows, layers):
-            self._ours = Launch(kernel.name, threads * rows, _sizes(kernel.name, arguments, layers))
+            sizes = _sizes(kernel.name, arguments, layers)
+            if "payoff_programs" in kernel.name:
+                sizes = ((int(self._calls[:, _INSTRUCTIONS].mean()),),)
+            self._ours = Launch(kernel.name, threads * rows, sizes)
             launch(kernel, threads, arguments, rows, layers)
 
         def replay(fetch, *arguments):
@@ -161,6 +177,7 @@ class _Tracer:
         with ExitStack() as patches:
             patches.enter_context(mock.patch.dict(FUNCTIONS, hooks))
             patches.enter_context(mock.patch.object(CudaKernel, "launch", named_launch))
+            patches.enter_context(mock.patch.object(Payoffs, "words", noted_words))
             patches.enter_context(mock.patch.object(Summary, "unpack", partial(replay, unpack)))
             patches.enter_context(mock.patch.object(exercise, "to_host", partial(replay, to_host)))
             self._start = time.perf_counter()

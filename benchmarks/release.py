@@ -20,6 +20,7 @@ from benchmarks.timing import IMPORT_SECONDS
 FEWEST_ROUNDS = 3
 HEADLINE = (
     "plan|ramp|Jacobian|^Calibrating to SPX$|^A training set|card: (2,000|calibrating (to|`ex))"
+    "|^`risk`|^A Bermudan"
 )
 _LONG = 30  # seconds. A call that takes this long needs no warming up, and is timed once.
 

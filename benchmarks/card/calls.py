@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import gpu_rbergomi as rb
-from benchmarks import calls, paper
+from benchmarks import calls, notes, paper
 from gpu_rbergomi.backends import Backend
 
 
@@ -31,6 +31,9 @@ def whole_calls() -> dict[str, Callable[[Backend], object]]:
             rb.price_book, calls.training_set(100)
         ),
         **calls.products(),
+        "`risk` of 200 three-year worst-of notes on 5 indices": partial(
+            rb.risk, notes.desk_book(), notes.INDICES, market=notes.INDEX_MARKETS
+        ),
         "`simulate`, 32,768 paths of 1,260 steps": lambda **on: rb.simulate(
             model, 5, steps=1260, paths=2**15, **on
         ).on_host(1),

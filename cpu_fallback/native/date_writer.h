@@ -41,7 +41,9 @@ void write_rows(const Strided<Real>& out, int leg, int64 date, int count, int64 
   const int64 by_date = out.date_stride, by_sample = out.sample_stride;
   if (by_sample == 1) {
     for (int row = 0; row < count; ++row) {
-      __builtin_memcpy(corner + row * by_date, rows[row], lanes * sizeof(Real));
+      // With a size that is known, the copy is a few instructions and no call.
+      if (lanes == LANES) __builtin_memcpy(corner + row * by_date, rows[row], sizeof rows[row]);
+      if (lanes < LANES) __builtin_memcpy(corner + row * by_date, rows[row], lanes * sizeof(Real));
     }
     return;
   }

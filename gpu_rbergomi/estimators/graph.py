@@ -12,9 +12,10 @@ import numpy as np
 
 from gpu_rbergomi.backends.programs import MOST_REGISTERS, UFUNCS, Op, Program
 
-_LOAD, _SPOT, _FILL, _OUT, _WHERE, _ADD = (
-    op.value for op in (Op.LOAD, Op.SPOT, Op.FILL, Op.OUT, Op.WHERE, Op.ADD)
+_LOAD, _SPOT, _FILL, _OUT, _WHERE, _ADD, _MULTIPLY = (
+    op.value for op in (Op.LOAD, Op.SPOT, Op.FILL, Op.OUT, Op.WHERE, Op.ADD, Op.MULTIPLY)
 )
+_LEAST_DIVISOR = 1e-30  # whose reciprocal float32 can hold
 _SCRATCH = 3  # registers, one for each operand that must first be loaded or filled
 _NO_CHANGE = {Op.ADD: 0.0, Op.SUBTRACT: 0.0, Op.MULTIPLY: 1.0, Op.DIVIDE: 1.0}
 # The operation that gives the same with its operands the other way round.
@@ -62,6 +63,8 @@ def of_two(op: Op) -> Callable[[Any, Any], Cell]:
         if type(b) is not Node:
             if type(a) is not Node:
                 return float(at_once(a, b))
+            if op == Op.DIVIDE and b != no_change and _LEAST_DIVISOR < abs(b) < 1 / _LEAST_DIVISOR:
+                return Node(_MULTIPLY, (a, 1 / b), a.date)  # which a card does far sooner
             return a if b == no_change else Node(code, (a, b), a.date)
         if type(a) is Node and (a.op != _FILL or mirrored is None):
             return Node(code, (a, b), max(a.date, b.date))

@@ -14,32 +14,43 @@ __global__ void payoff_controls(const Payoffs<Real> task, double* table) {
   tabulate_controls<1>(task, blockIdx.y, sample, table, task.samples);
 }
 
-// A thread's pair of paths on one grid.
+// A thread's pair of paths on every grid. Finding out what an instruction is takes longer than its
+// arithmetic, so they all share that. The legs of the grids that a task lacks hold 1.
 template <class Real>
-struct PayoffPair {
+struct PayoffLegs {
+  static constexpr int COUNT = 2 * MOST_GRIDS;
+
   const Payoffs<Real>& task;
   const Call& call;
   int64 sample;
   double* out;
-  int grid;
 
   RB_INLINE void load(int plane, int asset, Real factor, Real* to) const {
-    const Real* from = task.paths(call.scenario, asset, 2 * grid) + plane * task.plane_size();
-    to[0] = factor * from[sample], to[1] = factor * from[task.samples + sample];
+    load_legs(task.paths(call.scenario, asset, 0) + plane * task.plane_size(), factor, to);
   }
 
-  RB_INLINE void load_paid(Real* to) const {
-    const Real* from = task.paid_by(call, 2 * grid);
-    to[0] = from[sample], to[1] = from[task.samples + sample];
+  RB_INLINE void load_paid(Real* to) const { load_legs(task.paid_by(call, 0), 1, to); }
+
+  RB_INLINE void load_legs(const Real* from, Real factor, Real* to) const {
+    from += sample;
+    RB_UNROLL
+    for (int leg = 0; leg < COUNT; ++leg, from += task.samples) {
+      to[leg] = leg < 2 * int(task.grids) ? factor * *from : 1;
+    }
   }
 
   RB_INLINE void put(int output, const Real* paid) const {
     const int64 option = task.output_options[call.options + output];
     if (option < 0) return;
+    const GridConstants* grids = task.constants + call.scenario * task.assets * task.grids;
+    double price = 0, bias = 0;
+    RB_UNROLL
+    for (int grid = 0; grid < MOST_GRIDS; ++grid) {
+      if (grid >= task.grids) break;
+      const Real* pair = paid + 2 * grid;
+      task.extrapolate(grids[grid], task.scales[option], pair[0], pair[1], price, bias);
+    }
     double* own = out + option * 2 * task.samples + sample;
-    double price = grid ? own[0] : 0, bias = grid ? own[task.samples] : 0;
-    task.extrapolate(task.constants[call.scenario * task.assets * task.grids + grid],
-                     task.scales[option], paid[0], paid[1], price, bias);
     own[0] = price, own[task.samples] = bias;
   }
 };
@@ -50,10 +61,9 @@ template <class Real>
 __global__ void payoff_programs(const Payoffs<Real> task, double* out) {
   if (thread_index() >= task.samples) return;
   const Call call = task.call[blockIdx.y];
-  Real registers[MOST_REGISTERS][2];
-  PayoffPair<Real> pair{task, call, thread_index(), out, 0};
-#pragma unroll 1
-  for (; pair.grid < task.grids; ++pair.grid) run_program(task.program(call), registers, pair);
+  Real registers[MOST_REGISTERS][PayoffLegs<Real>::COUNT];
+  PayoffLegs<Real> legs{task, call, thread_index(), out};
+  run_program(task.program(call), registers, legs);
 }
 
 // A thread for each scramble of each entry of each row. blockIdx.y is the block. The rows are the
@@ -99,7 +109,9 @@ struct OnePath {
     *to = factor * task.plane(plane, asset)[path];
   }
   RB_INLINE void load_paid(Real*) const {}
-  RB_INLINE void put(int output, const Real* value) const { out[output * task.paths + path] = *value; }
+  RB_INLINE void put(int output, const Real* value) const {
+    out[output * task.paths + path] = *value;
+  }
 };
 
 // A thread for each path. Writes out[outputs][paths].

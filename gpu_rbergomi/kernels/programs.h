@@ -60,60 +60,84 @@ RB_INLINE Real any_logarithm(Real x) {
   return x > 0 ? positive : at_zero;
 }
 
+// One instruction, on every path. NVRTC would take a generic lambda for a function of the host.
+template <class Real, int Width>
+struct Step {
+  const Instruction now;
+  Real (*const registers)[Width];
+  const Real* const numbers;
+
+  RB_INLINE Real* target() const { return registers[now.op_and_target >> 8]; }
+
+  template <class Value>
+  RB_INLINE void each(Value value) const {
+    Real* const to = target();
+    RB_VECTORISE
+    for (int i = 0; i < Width; ++i) to[i] = value(i);
+  }
+
+  template <class Function>
+  RB_INLINE void of_one(Function function) const {
+    const Real* a = registers[now.a];
+    each([&](int i) RB_ALWAYS_INLINE { return function(a[i]); });
+  }
+
+  template <class Function>
+  RB_INLINE void of_two(Function function) const {
+    const Real* a = registers[now.a];
+    if (now.b < 0) {
+      const Real b = numbers[~now.b];
+      each([&](int i) RB_ALWAYS_INLINE { return function(a[i], b); });
+    } else {
+      const Real* b = registers[now.b];
+      each([&](int i) RB_ALWAYS_INLINE { return function(a[i], b[i]); });
+    }
+  }
+};
+
 // `paths` has `load(plane, asset, factor, to)`, `load_paid(to)` and `put(output, values)`.
 template <class Real, int Width, class Paths>
 RB_INLINE void run_program(const Program<Real> program, Real (*registers)[Width], Paths& paths) {
   for (int place = 0; place < program.instructions; ++place) {
     const Instruction now = program.code[place];
-    Real* const to = registers[now.op_and_target >> 8];
-    const auto each = [&](auto value) RB_ALWAYS_INLINE {
-      RB_VECTORISE
-      for (int i = 0; i < Width; ++i) to[i] = value(i);
-    };
-    const auto of_one = [&](auto function) RB_ALWAYS_INLINE {
-      const Real* a = registers[now.a];
-      each([&](int i) RB_ALWAYS_INLINE { return function(a[i]); });
-    };
-    const auto of_two = [&](auto function) RB_ALWAYS_INLINE {
-      const Real* a = registers[now.a];
-      if (now.b < 0) {
-        const Real b = program.numbers[~now.b];
-        each([&](int i) RB_ALWAYS_INLINE { return function(a[i], b); });
-      } else {
-        const Real* b = registers[now.b];
-        each([&](int i) RB_ALWAYS_INLINE { return function(a[i], b[i]); });
-      }
-    };
+    const Step<Real, Width> step{now, registers, program.numbers};
+    Real* const to = step.target();
     const auto flag = [](bool is_true) { return is_true ? Real(1) : Real(0); };
     // clang-format off
     switch (Op(now.op_and_target & 255)) {
       case Op::LOAD: paths.load(now.a, now.b, Real(1), to); break;
       case Op::SPOT: paths.load(now.a, now.b, program.factors[now.c], to); break;
       case Op::PAID: paths.load_paid(to); break;
-      case Op::FILL: each([number = program.numbers[now.a]](int) { return number; }); break;
+      case Op::FILL: step.each([number = program.numbers[now.a]](int) { return number; }); break;
       case Op::OUT: paths.put(now.b, registers[now.a]); break;
       case Op::WHERE:
-        each([a = registers[now.a], b = registers[now.b], c = registers[now.c]](int i) {
+        step.each([a = registers[now.a], b = registers[now.b], c = registers[now.c]](int i) {
           const Real chosen = b[i], other = c[i];
           return a[i] != 0 ? chosen : other;
         });
         break;
-      case Op::ABS: of_one([](Real a) { return magnitude(a); }); break;
-      case Op::SQRT: of_one([](Real a) RB_ALWAYS_INLINE { return any_root(a); }); break;
-      case Op::EXP: of_one([](Real a) RB_ALWAYS_INLINE { return any_exponential(a); }); break;
-      case Op::LOG: of_one([](Real a) RB_ALWAYS_INLINE { return any_logarithm(a); }); break;
-      case Op::ADD: of_two([](Real a, Real b) { return a + b; }); break;
-      case Op::SUBTRACT: of_two([](Real a, Real b) { return a - b; }); break;
-      case Op::MULTIPLY: of_two([](Real a, Real b) { return a * b; }); break;
-      case Op::DIVIDE: of_two([](Real a, Real b) { return a / b; }); break;
-      case Op::MINIMUM: of_two([](Real a, Real b) { return (a < b) | (a != a) ? a : b; }); break;
-      case Op::MAXIMUM: of_two([](Real a, Real b) { return (a > b) | (a != a) ? a : b; }); break;
-      case Op::LESS: of_two([&](Real a, Real b) { return flag(a < b); }); break;
-      case Op::LESS_EQUAL: of_two([&](Real a, Real b) { return flag(a <= b); }); break;
-      case Op::GREATER: of_two([&](Real a, Real b) { return flag(a > b); }); break;
-      case Op::GREATER_EQUAL: of_two([&](Real a, Real b) { return flag(a >= b); }); break;
-      case Op::EQUAL: of_two([&](Real a, Real b) { return flag(a == b); }); break;
-      case Op::NOT_EQUAL: of_two([&](Real a, Real b) { return flag(a != b); }); break;
+      case Op::ABS: step.of_one([](Real a) { return magnitude(a); }); break;
+      case Op::SQRT: step.of_one([](Real a) RB_ALWAYS_INLINE { return any_root(a); }); break;
+      case Op::EXP:
+        step.of_one([](Real a) RB_ALWAYS_INLINE { return any_exponential(a); });
+        break;
+      case Op::LOG: step.of_one([](Real a) RB_ALWAYS_INLINE { return any_logarithm(a); }); break;
+      case Op::ADD: step.of_two([](Real a, Real b) { return a + b; }); break;
+      case Op::SUBTRACT: step.of_two([](Real a, Real b) { return a - b; }); break;
+      case Op::MULTIPLY: step.of_two([](Real a, Real b) { return a * b; }); break;
+      case Op::DIVIDE: step.of_two([](Real a, Real b) { return a / b; }); break;
+      case Op::MINIMUM:
+        step.of_two([](Real a, Real b) { return (a < b) | (a != a) ? a : b; });
+        break;
+      case Op::MAXIMUM:
+        step.of_two([](Real a, Real b) { return (a > b) | (a != a) ? a : b; });
+        break;
+      case Op::LESS: step.of_two([&](Real a, Real b) { return flag(a < b); }); break;
+      case Op::LESS_EQUAL: step.of_two([&](Real a, Real b) { return flag(a <= b); }); break;
+      case Op::GREATER: step.of_two([&](Real a, Real b) { return flag(a > b); }); break;
+      case Op::GREATER_EQUAL: step.of_two([&](Real a, Real b) { return flag(a >= b); }); break;
+      case Op::EQUAL: step.of_two([&](Real a, Real b) { return flag(a == b); }); break;
+      case Op::NOT_EQUAL: step.of_two([&](Real a, Real b) { return flag(a != b); }); break;
     }
     // clang-format on
   }

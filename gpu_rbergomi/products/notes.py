@@ -128,15 +128,14 @@ class Autocallable(Exotic):
     def _course(self, seen: ObservedPaths) -> _Course:
         own = self._places(self.dates)
         spots, coupons = seen.spots[:, own], np.broadcast_to(self.coupon, len(own))
-        is_called = spots >= self._levels(seen.start)
-        is_alive = np.logical_and.accumulate(~is_called, axis=1)
+        is_alive = np.logical_and.accumulate(spots < self._levels(seen.start), axis=1)
         was_alive = np.concatenate([np.ones_like(is_alive[:, :1]), is_alive[:, :-1]], axis=1)
-        flows, owed = is_called * self._when_called(), None
+        flows, owed = (was_alive > is_alive) * self._when_called(), None
         if self.coupon_barrier is not None:
             earns = spots >= self.coupon_barrier * seen.start * _ROUNDING
             due, owed = _with_memory(earns, coupons) if self.memory else (earns * coupons, None)
-            flows = flows + due
-        return _Course((was_alive * flows * seen.discounts[own]).cumsum(axis=1), is_alive, owed)
+            flows = flows + was_alive * due
+        return _Course((flows * seen.discounts[own]).cumsum(axis=1), is_alive, owed)
 
     def _when_called(self) -> Floats:
         """What a call repays on each date."""

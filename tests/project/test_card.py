@@ -194,7 +194,7 @@ def saved(tmp_path, monkeypatch):
 
 
 def test_a_record_takes_the_place_of_its_cards_projections(native, saved, monkeypatch, capsys):
-    monkeypatch.setattr(gpu_budget, "_median_trace", lambda *_: gpu_trace.Trace(0.001, []))
+    monkeypatch.setattr(gpu_trace, "traces", lambda *_: iter([gpu_trace.Trace(0.001, [])] * 100))
     monkeypatch.setattr(timing, "seconds", lambda *_: [0.001])
     measured.keep(saved())
     measured.keep(saved(H100 | {"card": {"name": "NVIDIA T400"}}))

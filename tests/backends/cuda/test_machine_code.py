@@ -43,6 +43,8 @@ def instances(real):
             instance("paths", real, sobol, 5, 20, 1, UNEVEN, MIXTURE, 1),
             instance("paths", real, with_residuals, 3, 16, 1),
             *(instance("increments", real, kind) for kind in (philox, merged, with_residuals)),
+            instance("stored_normals", real, philox),
+            instance("stored_normals", real, instance("SobolSource", real, "false", 24)),
             *(instance(name, real) for name in ("normals", "point_visits", "scramble_visits")),
         ],
         "tables.cu": [instance(name, real) for name in ("pack_teams", "discretise")],
@@ -52,14 +54,16 @@ def instances(real):
             instance("dated_paths", real, sobol, rows, 5, 16, 0, 0),
             instance("dated_paths", real, sobol, direct, 5, 16, 0, 0),
             instance("dated_paths", real, sobol, direct, 5, 16, 1, 2),
+            instance("dated_paths", real, instance("StoredSource", real), direct, 5, 16, 0, 0),
+            instance("dated_paths", real, instance("StoredSource", real), rows, 5, 16, 2, 6),
         ],
         "sums.cu": [
             *sum_kernels(real, SumLayout(1, 9, 1, 1), 3, False),
             *sum_kernels(real, SumLayout(2, 3, 4, 0), 3, True),
         ],
         "payoffs.cu": [
-            instance("payoff_controls", real),
-            *(instance(name, "double") for name in ("payoff_extrapolants", "payoff_products")),
+            *(instance(f"payoff_{name}", real) for name in ("controls", "programs", "products")),
+            instance("evaluate_program", real),
             instance("multiply_matrices", "double"),
         ],
         "totals.cu": [

@@ -1,4 +1,4 @@
-"""What the products that are array code ask of a card."""
+"""What exotics and the VIX ask of a card."""
 
 import sys
 
@@ -7,12 +7,14 @@ import pandas as pd
 import pytest
 
 import gpu_rbergomi as rb
+from benchmarks.notes import THREE
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.pricing.selfcheck import examine
 from tests.emulator.api import FUNCTIONS
 from tests.support import MODEL, ROOT, succeed
 
 MONTHS, MARKET = np.arange(1, 13) / 12, rb.Market(100, 0.03, 0.01)
+NOTE = rb.Autocallable(MONTHS, 1, 0.007, 0.7)
 
 
 def launches(machine, call, *arguments, **options):
@@ -21,15 +23,35 @@ def launches(machine, call, *arguments, **options):
     return [name for _, name, _ in machine.launches]
 
 
-def test_a_deal_costs_only_its_own_payoffs_launches(machine):
-    """An Asian's are three operations on the mean, which all share."""
+def test_more_deals_models_or_assets_take_hardly_more_launches(machine):
     asians = [rb.Asian(MONTHS, strike) for strike in range(80, 120)]
     _, one, forty = (
         len(launches(machine, rb.price_exotic, each, MARKET, paths=1024))
         for each in (asians[0], asians[0], asians)
     )
-    assert forty - one == 39 * 3
-    assert forty <= 350
+    assert forty == one
+    for model, product in (rb.Models(MODEL, eta=[1, 1.5, 2]), NOTE), (THREE, rb.WorstOf(NOTE)):
+        machine.launches.clear()
+        rb.price_exotic(model, product, paths=1024, backend="cupy")
+        assert len(machine.launches) <= one + 3
+
+
+def test_a_note_and_its_risk_take_few_launches(machine):
+    def risk(model, **options):
+        book = pd.DataFrame({"product": [NOTE], "quantity": 1})
+        return rb.risk(book, model, market=MARKET, **options)
+
+    assert len(launches(machine, rb.price_exotic, NOTE, MARKET, paths=1024)) <= 25
+    assert len(launches(machine, risk, paths=1024)) <= 100
+
+
+def test_a_users_payoff_takes_no_more_than_one_of_ours(machine):
+    drawdown = rb.Payoff(MONTHS, lambda s: (np.maximum.accumulate(s, axis=1) - s).max(axis=1))
+    _, ours, theirs = (
+        launches(machine, rb.price_exotic, each, MARKET, paths=1024)
+        for each in (NOTE, NOTE, drawdown)
+    )
+    assert theirs == ours
 
 
 @pytest.mark.slow
@@ -82,8 +104,8 @@ def test_a_bermudans_paths_stay_on_the_card_while_its_rule_is_fitted(machine, mo
 @pytest.mark.parametrize(
     "function",
     [
-        lambda spots: spots @ np.array([0.2, 0.3, 0.5]),
-        lambda spots: np.maximum.accumulate(spots, axis=1).mean(axis=1),
+        lambda spots: np.sin(spots) @ np.array([0.2, 0.3, 0.5]),
+        lambda spots: np.maximum.accumulate(np.sin(spots), axis=1).mean(axis=1),
         lambda spots: np.array([max(path) for path in np.asarray(spots)]),
     ],
     ids=["weights", "accumulate", "a loop"],
