@@ -154,7 +154,7 @@ def show_coverage(seeds: int) -> None:
         print(markdown.row([name, *shares]), flush=True)
 
 
-STUDIES = {"costs": (show_costs, 0), "book": (show_book, 200), "coverage": (show_coverage, 100)}
+STUDIES = {"costs": (show_costs, 0), "book": (show_book, 200), "coverage": (show_coverage, 50)}
 
 
 def main() -> None:

@@ -3,14 +3,14 @@
 python tools/list_headers.py
 """
 
-from gpu_rbergomi.files.books import exotics, inputs
+from gpu_rbergomi.files.books import baskets, exotics, inputs
 from gpu_rbergomi.files.chains import chain
 from gpu_rbergomi.files.terms.vocabulary import NAMES, Trust
 
 
 def table() -> str:
     readers = {
-        "books": {*inputs.PRICE_ROLES, *inputs.POSITION_ROLES, *exotics.ROLES},
+        "books": {*inputs.PRICE_ROLES, *inputs.POSITION_ROLES, *exotics.ROLES, *baskets.ROLES},
         "chains": set(chain.ROLES),
     }
     lines = ["| role | read in | headers | only if the cells fit |", "|---|---|---|---|"]

@@ -67,7 +67,8 @@ class DateTile {
     if (!task_->streams) {
       return add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells);
     }
-    const OwnNoise<Real> own{terms_[date].rho, process.mixed[OWN], process.mixed[UNSEEN], own_sums_};
+    const OwnNoise<Real> own{terms_[date].rho, process.mixed[OWN], process.mixed[UNSEEN],
+                             own_sums_};
     add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells, &own);
   }
 

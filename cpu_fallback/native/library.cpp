@@ -72,7 +72,8 @@ RB_EXPORT void rb_read_smiles(const SmileTask* task, double caution, double stee
 enum Outcome { DONE, BEYOND_LIMITS, OUT_OF_MEMORY };
 
 RB_EXPORT Outcome rb_discretise(const CellTask<double>* task) {
-  if (task->grids > MOST_CELL_GRIDS || task->hidden.columns > 2 + 2 * MOST_LAGS) return BEYOND_LIMITS;
+  if (task->grids > MOST_CELL_GRIDS || task->hidden.columns > 2 + 2 * MOST_LAGS)
+    return BEYOND_LIMITS;
   for (int64 row = 0; row < task->scenarios; ++row) discretise_scenario<Alone>(*task, row);
   return DONE;
 }
@@ -128,7 +129,8 @@ Outcome evaluate_as(const void* given, void* out, double* products, int64 chunk,
 
 RB_EXPORT Outcome rb_evaluate(int bytes, const void* task, void* out, double* products, int64 chunk,
                               int64 threads) {
-  return (bytes == 4 ? evaluate_as<float> : evaluate_as<double>)(task, out, products, chunk, threads);
+  return (bytes == 4 ? evaluate_as<float> : evaluate_as<double>)(task, out, products, chunk,
+                                                                 threads);
 }
 
 RB_EXPORT void rb_add_blocks(int64 count, int64 blocks, int64 width, int afresh, const int64* rows,

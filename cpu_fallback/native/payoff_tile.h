@@ -144,7 +144,8 @@ struct OutputTile {
   static constexpr int MOST = 64;
 
   void run(const Evaluation<Real>& given, int64 first_path) {
-    task = &given, first = first_path, count = int(smaller<int64>(PROGRAM_LANES, given.paths - first));
+    task = &given, first = first_path,
+    count = int(smaller<int64>(PROGRAM_LANES, given.paths - first));
     run_program(given.program(), registers, *this);
   }
 
@@ -172,7 +173,9 @@ struct OutputTile {
       for (int left = 0; left < top + SIDE; left += COLUMNS) {
         for (int part = 0; part < PARTS; part += Lanes::SIZE) {
           Lanes held[SIDE * COLUMNS];
-          const auto sum = [&](int k) { return &sums[top + k / COLUMNS][left + k % COLUMNS][part]; };
+          const auto sum = [&](int k) {
+            return &sums[top + k / COLUMNS][left + k % COLUMNS][part];
+          };
           RB_UNROLL
           for (int k = 0; k < SIDE * COLUMNS; ++k) held[k] = Lanes::load(sum(k));
           for (int i = part; i < PROGRAM_LANES; i += PARTS) {

@@ -102,7 +102,8 @@ class ProcessTile {
     constexpr int PACKS = LANES / Lanes::SIZE;
     const int streams = int(task_.streams), mixes = grid_.vol_map.form ? MIXES : UNSEEN;
     for (int which = 0; which < mixes; ++which) {
-      const Real* weights = static_cast<const Real*>(grid_.mixing) + (date * MIXES + which) * streams;
+      const Real* weights =
+          static_cast<const Real*>(grid_.mixing) + (date * MIXES + which) * streams;
       int used = streams;
       while (used > 0 && weights[used - 1] == 0) --used;
       for (int step = 0; step < length; ++step) {

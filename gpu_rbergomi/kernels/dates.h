@@ -25,7 +25,8 @@ struct Strided {
   int64 row_stride, leg_stride, date_stride, sample_stride;
 
   RB_INLINE Strided of(int64 row) const {
-    return {values ? values + row * row_stride : nullptr, 0, leg_stride, date_stride, sample_stride};
+    return {values ? values + row * row_stride : nullptr, 0, leg_stride, date_stride,
+            sample_stride};
   }
 
   RB_INLINE Real& at(int leg, int64 date, int64 sample) const {
@@ -52,7 +53,8 @@ template <class Real>
 RB_INLINE Real mapped_own_noise(Real rho, Real level, Cell<Real> cell, Real own, Real unseen) {
   const Real free = mul_add(-rho, rho, Real(1));
   const Real rest = square_root(mul_add(free * cell.slope, cell.slope, at_least(cell.hidden, 0)));
-  return level * mul_add(square_root(free) * cell.mean, own, (cell.slope < 0 ? -rest : rest) * unseen);
+  return level *
+         mul_add(square_root(free) * cell.mean, own, (cell.slope < 0 ? -rest : rest) * unseen);
 }
 
 // It is a standard normal, whatever the asset's own vols were.

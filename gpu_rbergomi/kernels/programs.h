@@ -127,10 +127,10 @@ RB_INLINE void run_program(const Program<Real> program, Real (*registers)[Width]
       case Op::MULTIPLY: step.of_two([](Real a, Real b) { return a * b; }); break;
       case Op::DIVIDE: step.of_two([](Real a, Real b) { return a / b; }); break;
       case Op::MINIMUM:
-        step.of_two([](Real a, Real b) { return (a < b) | (a != a) ? a : b; });
+        step.of_two([](Real a, Real b) { return ((a < b) | (a != a)) ? a : b; });
         break;
       case Op::MAXIMUM:
-        step.of_two([](Real a, Real b) { return (a > b) | (a != a) ? a : b; });
+        step.of_two([](Real a, Real b) { return ((a > b) | (a != a)) ? a : b; });
         break;
       case Op::LESS: step.of_two([&](Real a, Real b) { return flag(a < b); }); break;
       case Op::LESS_EQUAL: step.of_two([&](Real a, Real b) { return flag(a <= b); }); break;

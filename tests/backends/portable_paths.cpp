@@ -16,11 +16,12 @@ int print_dated_paths() {
   for (const int64 kind : {CELLS, LEFT_POINT}) {
     const int64 dates = kind == CELLS ? 1 : STEPS, counts[] = {STEPS};
     float prices[SAMPLES][STEPS] = {};
-    const Strided<float> out[OUTPUTS] = {{prices[0], 0, 1, STEPS}};
-    const DatedGridTask grid = {STEPS, 1, 0, counts, levels, terms, factors, out, {}};
+    const Strided<float> out[OUTPUTS] = {{prices[0], 0, 0, 1, STEPS}};
+    const DatedGridTask grid = {0, 1, 0, counts, levels, terms, factors, nullptr, {}};
     NoiseTask by_step = {}, by_date = {};
     by_step.steps = STEPS, by_date.steps = dates, by_date.stream = 1;
-    const DatedTask task = {by_step, by_date, 3, SAMPLES, 1, dates, 1, kind, 1, &grid};
+    const DatedTask task = {by_step, by_date, 3, SAMPLES, 1,      1,     dates,
+                            1,       kind,    0, 1,       counts, &grid, out};
     if (rb_dated_paths(4, &task)) return 1;
     for (const auto& row : prices) printf("%.9g %.9g %.9g %.9g\n", row[0], row[1], row[3], row[4]);
   }

@@ -170,7 +170,7 @@ def test_a_rows_own_market_and_model_win():
     curved = rb.Market(100, [0.01, 0.05], 0.0, maturities=[0.5, 1])
     book = read(ASIAN | {"spot": 90}, ASIAN | {"rate": 0.02, "eta": 1}, market=curved)
     assert book.exotics[0][1:3] == (MODEL, replace(curved, spot=90))
-    assert book.exotics[1][1:] == (replace(MODEL, eta=1), rb.Market(100, 0.02))
+    assert book.exotics[1][1:3] == (replace(MODEL, eta=1), rb.Market(100, 0.02))
 
 
 def test_a_book_gives_what_each_function_gives(backend):

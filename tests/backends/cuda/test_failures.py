@@ -1,5 +1,7 @@
 """CUDA's own errors, in the middle of a run."""
 
+import gc
+
 import numpy as np
 import pytest
 
@@ -27,6 +29,7 @@ def fail(gpu, machine, monkeypatch):
             given.append(code)
             raise api.CudaError(code, "as the test asked")
 
+        gc.collect()  # or what is left of another test could hold blocks that serve this one
         gpu.release_memory()
         if name == "cuModuleLoadData":  # CuPy keeps a module for as long as its source is the same
             source = launch.source

@@ -78,7 +78,7 @@ def test_memory_that_vanishes_is_retried_with_the_same_answer(gpu, only, convolu
 def test_an_exotic_is_retried_too(gpu, only):
     asians, options = [rb.Asian([0.5, 1], 1), rb.Asian([1], 1)], {"paths": 3 * BLOCK_PATHS}
     expected = rb.price_exotic(MODEL, asians, backend=gpu, **options)
-    with only(8 << 20) as refused:
+    with only(5 << 20) as refused:
         found = rb.price_exotic(MODEL, asians, backend=gpu, **options)
     assert refused
     np.testing.assert_array_equal(found.price, expected.price)
