@@ -40,7 +40,7 @@ PathTask = _structure(
 )
 DatedGridTask = _structure(
     (c_int64, "shares_process factor_count factor_stride"),
-    (c_void_p, "counts levels terms factors mixing"),
+    (c_void_p, "counts levels terms factors mixing leverage"),
     (VolMapTask, "vol_map"),
 )
 DatedTask = _structure(

@@ -348,6 +348,7 @@ def _dated_task(simulation: DatedSimulation) -> tuple[ctypes.Structure, Addresse
                 terms=address(np.array(grid.terms).T, dtype),
                 factors=leader.factors if leader else address(grid.factors, dtype),
                 mixing=leader.mixing if leader else address(grid.mixing, dtype),
+                leverage=address(grid.leverage, dtype),
                 vol_map=_vol_map_task(grid.vol_map, address),
             )
             grids.append(task)

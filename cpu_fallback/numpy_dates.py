@@ -3,7 +3,7 @@
 Samples are the last axis.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -113,30 +113,20 @@ def _by_cells(
     out: DatedPaths,
 ) -> Iterator[DatedPaths]:
     """The same. `out` says what is wanted."""
-    ends, z, volterra = grid.counts.cumsum(), process.normals[dated.DRIVER], process.volterra
+    ends, z = grid.counts.cumsum(), process.normals[dated.DRIVER]
     on_date, near, far = process.seen
     if out.volterra is not None or out.variance is not None:
-        on_date = on_date + (terms.last_weight * z[ends - 1] + terms.residual_weight * u[ends - 1])
-    slope = terms.scale * terms.first_weight
-
-    def by_date(by_step: Array) -> Array:
-        if grid.counts.min() == grid.counts.max():
-            return by_step.reshape(len(ends), -1, by_step.shape[-1]).sum(axis=1)
-        return np.add.reduceat(by_step, ends - grid.counts)
-
+        residuals = u[ends - 1] if grid.mixing is None else own
+        on_date = on_date + (terms.last_weight * z[ends - 1] + terms.residual_weight * residuals)
     for side in 1, -1:
-        if grid.vol_map:
-            sums = list(map(by_date, _mapped(grid, grid.vol_map, side * volterra, side * z)))
-        else:
-            vol = _vols(grid, side * terms.scale.repeat(grid.counts, axis=0), volterra)
-            squared = vol * vol
-            sums = list(map(by_date, (vol * z, squared, vol, squared * vol, squared * z)))
-            sums[MARTINGALE] = (side * sums[MARTINGALE] - slope * sums[VOL]) / np.hypot(1, slope)
-            sums[LEVERAGE] = side * sums[LEVERAGE] - 2 * slope * sums[VARIANCE]
+        on_leg = grid
+        if grid.leverage is not None:
+            on_leg = grid._replace(levels=_leveraged_levels(grid, terms, process, side))
+        sums = _sums(on_leg, terms, process, side)
         whole = sums[VARIANCE] + terms.on_hidden * sums[HIDDEN]
         vol_sum = sums[MEAN_VOL if grid.vol_map else VOL]
         if grid.mixing is not None:
-            own = _own_normals(grid, terms, side * volterra, process.normals, by_date)
+            own = _own_normals(on_leg, terms, process, side)
         returns, deviation, surprise = _returns(terms, sums, side * own)
         second = None
         if out.second is not None:
@@ -144,34 +134,107 @@ def _by_cells(
             shared = np.clip(terms.second_on_vol * vol_sum / deviation, -most, most)
             second = side * (shared * own + np.sqrt((terms.span - shared**2).clip(0)) * spare)
         totals = np.array([whole, vol_sum, surprise]).sum(axis=1)
-        first = side * terms.root_step * by_date(z)
+        first = side * terms.root_step * _by_date(grid, z)
         yield DatedPaths(
             returns, side * on_date, None, first, second, side * near, side * far, totals
         )
 
 
+def _by_date(grid: DatedGrid, by_step: Array) -> Array:
+    if grid.counts.min() == grid.counts.max():
+        return by_step.reshape(len(grid.counts), -1, by_step.shape[-1]).sum(axis=1)
+    return np.add.reduceat(by_step, grid.counts.cumsum() - grid.counts)
+
+
+def _sums(grid: DatedGrid, terms: DateTerms, process: _Process, side: int) -> list[Array]:
+    """Of one leg's cells, up to each date."""
+    z, volterra = process.normals[dated.DRIVER], process.volterra
+    if grid.vol_map:
+        by_cell = _mapped(grid, grid.vol_map, side * volterra, side * z)
+        return [_by_date(grid, each) for each in by_cell]
+    vol = _vols(grid, side * terms.scale.repeat(grid.counts, axis=0), volterra)
+    squared, slope = vol * vol, terms.scale * terms.first_weight
+    sums = [_by_date(grid, each) for each in (vol * z, squared, vol, squared * vol, squared * z)]
+    sums[MARTINGALE] = (side * sums[MARTINGALE] - slope * sums[VOL]) / np.hypot(1, slope)
+    sums[LEVERAGE] = side * sums[LEVERAGE] - 2 * slope * sums[VARIANCE]
+    return sums
+
+
+def _levels(grid: DatedGrid, like: Array) -> Array:
+    """With a second axis. After a leverage they have that already, for the samples."""
+    return grid.levels.astype(like.dtype).reshape(grid.steps, -1)
+
+
 def _vols(grid: DatedGrid, scale: Array, volterra: Array) -> Array:
-    return grid.levels.astype(volterra.dtype)[:, None] * vol_factors(scale, volterra)
+    return _levels(grid, volterra) * vol_factors(scale, volterra)
 
 
-def _own_normals(
-    grid: DatedGrid,
-    terms: DateTerms,
-    volterra: Array,
-    normals: Array,
-    by_date: Callable[[Array], Array],
-) -> Array:
-    """For an asset of a basket: each date's own normal, from those of its cells."""
+def _own_weights(grid: DatedGrid, terms: DateTerms, volterra: Array) -> list[Array]:
+    """Those of each cell's normals after its z, in its return. A lognormal's lacks √(1 − ρ²)."""
+    if not grid.vol_map:
+        return [_vols(grid, terms.scale.repeat(grid.counts, axis=0), volterra)]
+    vol, slope, hidden = cell_vols(grid.vol_map, *_of_map(grid, grid.vol_map, volterra))
+    free = (1 - terms.rho**2).repeat(grid.counts, axis=0)
+    rest = np.sqrt(free * slope * slope + hidden)
+    return [np.sqrt(free) * vol, np.where(slope < 0, -rest, rest)]
+
+
+def _own_normals(grid: DatedGrid, terms: DateTerms, process: _Process, side: int) -> Array:
+    """With a `mixing`: each date's own normal, from those of its cells."""
+    weights = _own_weights(grid, terms, side * process.volterra)
+    pairs = zip(weights, process.normals[dated.OWN :], strict=False)
+    total = _by_date(grid, sum(weight * normal for weight, normal in pairs))
+    return total / np.sqrt(np.maximum(_by_date(grid, sum(w * w for w in weights)), 1e-30))
+
+
+def _leveraged_levels(grid: DatedGrid, terms: DateTerms, process: _Process, side: int) -> Array:
+    """For each cell and sample, as `Follower` finds them."""
+    assert grid.leverage is not None
+    moves, variances, leans = _first_order(grid, terms, process, side)
+    factors, start = np.empty_like(moves), 0
+    on_date = lean = np.zeros_like(moves[0])
+    for date, count in enumerate(grid.counts.tolist()):
+        followed, cells = on_date, slice(start, start := start + count)
+        for cell in range(cells.start, cells.stop):
+            row, x = grid.leverage[cell], followed + lean
+            nodes = np.linspace(-1, 1, len(row) - 1)
+            factors[cell] = np.interp(x / (np.abs(x) + row[0]), nodes, row[1:])
+            followed = followed + factors[cell] * (
+                moves[cell] - factors[cell] * variances[cell] / 2
+            )
+            lean = factors[cell] * leans[cell]
+        own = (
+            _of_date(grid, date, cells, _levels(grid, moves)[cells] * factors[cells]),
+            DateTerms._make(each[date : date + 1] for each in terms),
+            _Process(process.normals[:, cells], process.volterra[cells], None),
+            side,
+        )
+        on_date = on_date + _returns(own[1], _sums(*own), side * _own_normals(*own))[0][0]
+    return _levels(grid, moves) * factors
+
+
+def _first_order(
+    grid: DatedGrid, terms: DateTerms, process: _Process, side: int
+) -> tuple[Array, Array, Array]:
+    """Each cell's return, its variance and its lean, with no leverage."""
+    (z, *others), volterra = side * process.normals, side * process.volterra
+    rho, weights = terms.rho.repeat(grid.counts, axis=0), _own_weights(grid, terms, volterra)
+    own = sum(weight * normal for weight, normal in zip(weights, others, strict=False))
     if grid.vol_map:
         vol, slope, hidden = cell_vols(grid.vol_map, *_of_map(grid, grid.vol_map, volterra))
-        free = (1 - terms.rho**2).repeat(grid.counts, axis=0)
-        rest = np.sqrt(free * slope * slope + hidden)
-        weights = [np.sqrt(free) * vol, np.where(slope < 0, -rest, rest)]
+        variance = vol * vol + slope * slope + hidden
     else:
-        weights = [_vols(grid, terms.scale.repeat(grid.counts, axis=0), volterra)]
-    pairs = zip(weights, normals[dated.OWN :], strict=False)
-    total = by_date(sum(weight * normal for weight, normal in pairs))
-    return total / np.sqrt(np.maximum(by_date(sum(each * each for each in weights)), 1e-30))
+        vol, share = weights[0], (terms.scale * terms.first_weight).repeat(grid.counts, axis=0)
+        slope, variance, own = share * vol, vol * vol, np.sqrt(1 - rho * rho) * own
+        rho = rho / np.hypot(1, share)
+    return rho * (vol * z - slope) + own, variance, 2 * rho * slope
+
+
+def _of_date(grid: DatedGrid, date: int, cells: slice, levels: Array) -> DatedGrid:
+    if vol_map := grid.vol_map:
+        constants = vol_map.constants[min(date, len(vol_map.constants) - 1), None]
+        vol_map = vol_map._replace(constants=constants, variances=vol_map.variances[cells])
+    return grid._replace(counts=grid.counts[date : date + 1], levels=levels, vol_map=vol_map)
 
 
 def _mapped(grid: DatedGrid, vol_map: VolMap, volterra: Array, z: Array) -> list[Array]:
@@ -183,8 +246,10 @@ def _of_map(grid: DatedGrid, vol_map: VolMap, volterra: Array) -> list[Array]:
     """The arrays that `cell_vols` takes."""
     if len(constants := vol_map.constants) > 1:
         constants = constants.repeat(grid.counts, axis=0)
-    by_cell = constants.T, grid.levels, vol_map.variances
-    return [*(each.astype(volterra.dtype)[..., None] for each in by_cell), volterra]
+    constants, variances = (
+        a.astype(volterra.dtype)[..., None] for a in (constants.T, vol_map.variances)
+    )
+    return [constants, _levels(grid, volterra), variances, volterra]
 
 
 def _volterra(grid: DatedGrid, terms: DateTerms, z: Array) -> tuple[Array, Array]:

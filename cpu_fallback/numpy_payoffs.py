@@ -71,7 +71,7 @@ def _controls(planes: Array, constants: Floats, dates: int) -> list[Array]:
     """Of one asset: each control's two extrapolants, and then the underflows."""
     prices, (variance, vol, surprise) = planes[:dates], planes[dates : dates + TOTALS]
     c = GridConstants._make(constants.T.astype(prices.dtype)[..., None, None])
-    over_variance = surprise / (variance + c.mean_variance / 16)
+    over_variance = surprise / (variance + c.mean_variance / 16) * c.on_surprise
     controls = [
         (variance / c.mean_variance - 1) * c.on_variance,
         prices[-1] / c.last_forward - 1,

@@ -22,10 +22,11 @@ from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.terms.closes import read_closes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.kernels import ExponentialKernel, PowerKernel
+from gpu_rbergomi.models.leverage import Leverage
 from gpu_rbergomi.models.many import Models
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial
-from gpu_rbergomi.models.volterra import VolterraModel
+from gpu_rbergomi.models.volterra import Leveraged, VolterraModel
 from gpu_rbergomi.plots import plot_calibration, plot_history, plot_paths, plot_risk, plot_smiles
 from gpu_rbergomi.pricing.european.jacobian import JacobianResult, jacobian
 from gpu_rbergomi.pricing.european.plan import Plan
@@ -83,6 +84,8 @@ __all__ = [
     "HurstEstimate",
     "InputError",
     "JacobianResult",
+    "Leverage",
+    "Leveraged",
     "Lognormal",
     "Market",
     "MixedLognormal",

@@ -24,7 +24,7 @@ class DateTile {
     for (int output = 0; output < OUTPUTS; ++output) {
       out_[output] = static_cast<const Strided<Real>*>(task.out)[grid * OUTPUTS + output].of(row);
     }
-    clear(log_prices_), clear(totals_[0]), clear(totals_[1]);
+    clear(log_prices_), clear(followers_.leans), clear(totals_[0]), clear(totals_[1]);
   }
 
   // The hybrid scheme's one step to this date, which is this row of the process's stretch.
@@ -52,14 +52,18 @@ class DateTile {
   void begin_date() {
     for (auto& sum : sums_) clear(sum);
     if (task_->streams) clear(own_sums_);
+    if (grid_->leverage) __builtin_memcpy(followers_.log_prices, log_prices_, sizeof log_prices_);
   }
 
   // The cells of the process's stretch.
   void add_cells(ProcessTile<Real>& process, int64 date) {
     const Stretch<Real> cells{process.length, grid_->levels + process.first,
                               process.volterra.values + 1, process.increments};
+    const Real* leverage = static_cast<const Real*>(grid_->leverage);
+    if (leverage) leverage += process.first * LEVERAGE_ROW;
     if (!grid_->vol_map.form) {
       process.exponentiate(terms_[date].scale);
+      if (leverage) return add_leveraged(process, cells, LognormalStep(terms_[date]), leverage);
       return task_->streams ? add_lognormal<8, true>(process, cells, 0)
                             : add_lognormal<8, false>(process, cells, 0);
     }
@@ -67,8 +71,7 @@ class DateTile {
     if (!task_->streams) {
       return add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells);
     }
-    const OwnNoise<Real> own{terms_[date].rho, process.mixed[OWN], process.mixed[UNSEEN],
-                             own_sums_};
+    const OwnNoise<Real> own{terms_[date].rho, process.mixed[OWN], process.mixed[UNSEEN], own_sums_, leverage, &followers_};
     add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells, &own);
   }
 
@@ -163,6 +166,30 @@ class DateTile {
     }
   }
 
+  // One cell after another, as each one's vol depends on where the last has left the spot.
+  void add_leveraged(const ProcessTile<Real>& process, const Stretch<Real>& cells,
+                     const LognormalStep<Real> step, const Real* row) {
+    for (int cell = 0; cell < cells.count; ++cell, row += LEVERAGE_ROW) {
+      const Real *normals = cells.increments[cell], *own = process.mixed[OWN][cell];
+      const Real *up = process.up[cell], *down = process.down[cell];
+      const Real level = Real(cells.levels[cell]);
+      followers_.look_up(row);
+      each_lane(sums_, [&](auto& sums, int i) RB_ALWAYS_INLINE {
+        const Real vols[2] = {level * up[i] * followers_.factors[0][i],
+                              level * down[i] * followers_.factors[1][i]};
+        add_step(sums, {vols[0], vols[1]}, normals[i], Real(0));
+        RB_UNROLL
+        for (int leg = 0; leg < 2; ++leg) {
+          const Real side = leg ? -1 : 1;
+          Follower<Real> path = followers_.get(leg, i);
+          step.take(path, vols[leg], side * normals[i], side * own[i]);
+          followers_.set(leg, i, path);
+          own_sums_[leg][i] = mul_add(vols[leg], own[i], own_sums_[leg][i]);
+        }
+      });
+    }
+  }
+
   void close(const DateTerms<Real> terms, int64 date, int row, int leg) {
     const Real side = leg ? -1 : 1, *normals = own_sums_[leg];
     const Real* vol_sums = sums_[grid_->vol_map.form ? MEAN_VOL : int(VOL)][leg];
@@ -224,6 +251,7 @@ class DateTile {
   }
 
   alignas(64) Row sums_[CELLS][2], own_sums_[2], log_prices_[2], totals_[2][TOTAL_ROWS];
+  Followers<Real> followers_;
   alignas(64) Row pending_[TOTALS][2][STRETCH];  // the dates that have yet to be written
   Strided<Real> out_[OUTPUTS];
   const DatedTask* task_;
@@ -235,7 +263,7 @@ class DateTile {
 
 // The rows that share a process go through each stretch of it together, while it is in the cache.
 template <class Real>
-void run_rows(const DatedTask& task, ProcessTile<Real>& process, DateTile<Real>* rows, int count) {
+void run_rows(const DatedTask& task, ProcessTile<Real>& process, const NormalTile<Real>& by_date, DateTile<Real>* rows, int count) {
   constexpr int STRETCH = DateTile<Real>::STRETCH;
   const auto each = [&](auto work) {
     for (int place = 0; place < count; ++place) work(rows[place]);
@@ -252,7 +280,7 @@ void run_rows(const DatedTask& task, ProcessTile<Real>& process, DateTile<Real>*
         process.advance(date, int(smaller<int64>(STRETCH, left)));
         each([&](auto& tile) { tile.add_cells(process, date); });
       }
-      process.end_date(date);
+      process.end_date(date, by_date);
       each([&](auto& tile) { tile.end_date(process, date, row); });
     }
     each([&](auto& tile) { tile.show(date, row, in_hand); });
@@ -270,8 +298,10 @@ void take_dated_tiles(const DatedTask& task, Tickets& tiles) {
   const auto* const out = static_cast<const Strided<Real>*>(task.out);
   const bool needs_residuals = !by_cells || out[VOLTERRA].values || out[SPOT_VARIANCE].values;
   for (int64 offset; (offset = tiles.take() * LANES) < task.samples;) {
-    by_step.fill(task.first_sample + offset, needs_residuals);
-    if (!task.streams) by_date.fill(task.first_sample + offset, by_cells && out[SECOND].values);
+    by_step.fill(task.first_sample + offset, needs_residuals && !task.streams);
+    if (needs_residuals || !task.streams) {
+      by_date.fill(task.first_sample + offset, by_cells && out[SECOND].values);
+    }
     for (int64 grid = 0; grid < task.grids; ++grid) {
       const int64 normals = task.normals[grid];
       if (grid > 0) coarsen<Real>(by_step.first, normals, task.normals[grid - 1] / normals);
@@ -282,7 +312,7 @@ void take_dated_tiles(const DatedTask& task, Tickets& tiles) {
           rows[count].start(task, first + count, grid, offset, by_date);
         }
         ProcessTile<Real> process(task, *leader, normals, by_step);
-        run_rows<Real>(task, process, rows, int(count));
+        run_rows<Real>(task, process, by_date, rows, int(count));
       }
     }
   }

@@ -63,6 +63,7 @@ struct DatedGridTask {
   const void* terms;     // DateTerms[dates]
   const void* factors;   // [dates][FACTOR_ROWS][factor_count], at the stride above
   const void* mixing;    // [dates][MIXES][streams], or null
+  const void* leverage;  // [steps][LEVERAGE_ROW], or null
   VolMapTask vol_map;
 };
 

@@ -15,6 +15,47 @@ struct Stretch {
   const Real (*increments)[LANES];
 };
 
+// The `Follower` of each leg of each lane.
+template <class Real>
+struct Followers {
+  alignas(64) Real log_prices[2][LANES], leans[2][LANES];
+  alignas(64) Real factors[2][LANES];  // what `look_up` found
+
+  RB_INLINE Follower<Real> get(int leg, int lane) const {
+    return {log_prices[leg][lane], leans[leg][lane]};
+  }
+
+  RB_INLINE void set(int leg, int lane, Follower<Real> path) {
+    log_prices[leg][lane] = path.log_price, leans[leg][lane] = path.lean;
+  }
+
+  // In stages, as only the fetching of each lane's two nodes cannot be done on vectors.
+  RB_INLINE void look_up(const Real* row) {
+    alignas(64) Real places[2][LANES], pairs[2][LANES][2];
+    alignas(64) int32 nodes[2][LANES];
+    const Real scale = row[0];
+    for (int leg = 0; leg < 2; ++leg) {
+      RB_VECTORISE
+      for (int i = 0; i < LANES; ++i) {
+        places[leg][i] = get(leg, i).place(scale), nodes[leg][i] = int32(places[leg][i]);
+      }
+    }
+    for (int leg = 0; leg < 2; ++leg) {
+      RB_UNROLL
+      for (int i = 0; i < LANES; ++i) {
+        __builtin_memcpy(pairs[leg][i], row + 1 + uint32(nodes[leg][i]), sizeof pairs[leg][i]);
+      }
+    }
+    for (int leg = 0; leg < 2; ++leg) {
+      RB_VECTORISE
+      for (int i = 0; i < LANES; ++i) {
+        const Real* pair = pairs[leg][i];
+        factors[leg][i] = Follower<Real>::between_nodes(places[leg][i], pair[0], pair[1]);
+      }
+    }
+  }
+};
+
 // For an asset of a basket: a stretch's normals for its price, and the sums that they add to.
 template <class Real>
 struct OwnNoise {
@@ -22,6 +63,8 @@ struct OwnNoise {
   const Real (*own)[LANES];
   const Real (*unseen)[LANES];
   Real (*sums)[LANES];
+  const Real* leverage;  // the stretch's rows, or null
+  Followers<Real>* followers;
 };
 
 // Rough Bergomi's steps, with `Count` of them between a load of the sums and their store. The last
@@ -104,6 +147,22 @@ void add_steps_of(Real (&sums)[CELLS][2][LANES], const double* given, const doub
         return Own::cells(constants, variance, volterra[i]);
       }
     };
+    if (Form != UNEVEN_LOGNORMAL && noise && noise->leverage) {
+      const OwnNoise<Real> n = *noise;
+      n.followers->look_up(n.leverage + step * LEVERAGE_ROW);
+      each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
+        const Reciprocals<Cell<Real>> both = cells(lane);
+        const Real mixed[MIXES] = {increments[lane], n.own[step][lane], n.unseen[step][lane]};
+        RB_UNROLL
+        for (int leg = 0; leg < 2; ++leg) {
+          Follower<Real> path = n.followers->get(leg, lane);
+          add_leveraged_cell(own, n.sums[leg][lane], leg, path, n.rho,
+                             level * n.followers->factors[leg][lane], leg ? both.down : both.up, mixed);
+          n.followers->set(leg, lane, path);
+        }
+      });
+      continue;
+    }
     each_lane(sums, [&](auto& own, int lane) RB_ALWAYS_INLINE {
       add_cells<Own>(own, level, cells(lane), increments[lane]);
     });

@@ -11,6 +11,8 @@ DRIVER, OWN, UNSEEN = range(MIXES := 3)
 """The rows of `DatedGrid.mixing`: a cell's z; the normal of the price's own move; and with a
 `VolMap`, that of the move which comes of the vol that the grid does not show."""
 
+LEVERAGE_NODES = 255
+
 RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR = range(FACTOR_ROWS := 6)
 """The rows of `DatedGrid.factors`."""
 
@@ -73,7 +75,10 @@ class DatedGrid(NamedTuple):
     """Its constants have a row for each of `factors`. With it there is no `variance`."""
     mixing: Floats | None = None
     """For an asset of a basket, of shape (dates, MIXES, streams): its normals, as weights on those
-    that all the assets share."""
+    that all the assets share. A leverage needs these too, even for one asset."""
+    leverage: Floats | None = None
+    """A row for each step, in the simulation's dtype: a scale c, and then L at LEVERAGE_NODES even
+    values of x / (|x| + c) from −1 to 1. A path's level is multiplied by L at its own x."""
 
     @property
     def steps(self) -> int:
@@ -93,8 +98,8 @@ class DatedSimulation:
     """For each step: z, and u if it is not from Sobol points. For a basket it has the z of all the
     streams end to end, and each stream may run on past the last date."""
     orthogonal: Noise
-    """For each date: the normal of the price's own move, and one that only W² takes. A basket has
-    no use for it."""
+    """For each date: the normal of the price's own move, and one that only W² takes. With a
+    `mixing`, the first is instead the u of the date's last step."""
     weights: Floats | None = None
     """As in `Simulation`, for the hybrid scheme, which has one grid and one step to each date. None
     asks for cells. It has a row for each of the rows."""
@@ -108,7 +113,7 @@ class DatedSimulation:
 
     @property
     def streams(self) -> int:
-        """0 unless it is of a basket."""
+        """0 unless its grids have a `mixing`."""
         mixing = self.grids[0].mixing
         return 0 if mixing is None else mixing.shape[-1]
 
@@ -131,8 +136,8 @@ class DatedPaths(NamedTuple):
     """The arrays to fill, or None for those that are not wanted.
 
     Each has the shape (rows, grids, legs, dates, samples), and any strides. A second leg is the
-    mirror image of the first. With Sobol points, and for a basket, there is no `volterra`,
-    `variance` or `second`.
+    mirror image of the first. With Sobol points there is no `volterra`, `variance` or `second`, and
+    with a `mixing` no `second`. The variance is that before any leverage.
     """
 
     price: Array = None

@@ -106,7 +106,8 @@ class GridConstants(NamedTuple):
     mean_vol: float
     on_variance: float
     on_vol: float
-    """1 if I, or A, can be relied on as a control, and else 0."""
+    on_surprise: float
+    """1 if I, A, or the scaled surprises can be relied on as a control, and else 0."""
     last_forward: float
     all_forwards: float
     least_price: float

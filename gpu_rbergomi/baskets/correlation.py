@@ -35,6 +35,8 @@ class Law(NamedTuple):
     correlation: Matrix = ((1.0,),)
     vol_correlation: Matrix | None = None
     """None if it is `correlation`, and moves with that."""
+    are_twins: bool = False
+    """Whether its two models are one asset, with a leverage and without, on the same normals."""
 
     def matrices(self) -> tuple[Floats, Floats]:
         return np.array(self.correlation), np.array(self.vol_correlation or self.correlation)

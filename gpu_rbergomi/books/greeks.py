@@ -7,17 +7,19 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.rules import SAME_DATE, checked_choice, checked_number
+from gpu_rbergomi.common.rules import checked_choice, checked_number
 from gpu_rbergomi.common.wording import named
 from gpu_rbergomi.engine.pricer import Purpose
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.pricing.estimate import Estimate
+from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.exotic.greeks import BY_ASSET, CORRELATION, exotic_greeks
 from gpu_rbergomi.pricing.exotic.known import KnownValuation
 from gpu_rbergomi.pricing.exotic.valuation import ExoticValuation
 from gpu_rbergomi.pricing.greeks import find_greeks, vega_by_segment
 from gpu_rbergomi.pricing.hedging import hedge_delta
 from gpu_rbergomi.pricing.moves import Valuation
+from gpu_rbergomi.pricing.quote_moves import bucket_of
 
 THETAS = "theta", "rolled_theta"
 _USUAL = "delta", "gamma", "theta", "vega", CORRELATION  # which one number for `greek_tol` bounds
@@ -76,13 +78,22 @@ class BookGreeks:
                 found[key] = found.get(key, Estimate.zeros()) + each.summed(position.weight)
         return found
 
+    def deltas(self) -> list[tuple[Position, Estimate]]:
+        """Of the positions in European options."""
+        pairs = zip(self._positions, self._rows, strict=True)
+        return [
+            (p, rows["delta", p.asset])
+            for p, rows in pairs
+            if isinstance(p.valuation, EuropeanValuation)
+        ]
+
     def vegas(self, edges: Floats) -> tuple[Estimate, Estimate]:
         """By the bucket of each row's maturity, and by the segment of the curves."""
         by_bucket = by_segment = Estimate.zeros(len(edges) + 1)
         for (valuation, weight, _), rows in zip(self._positions, self._rows, strict=True):
             own = (each for (name, _), each in rows.items() if name == "vega")
             vega = sum(own, Estimate.zeros(len(weight)))
-            bucket = np.searchsorted(edges, valuation.maturity - SAME_DATE)
+            bucket = bucket_of(edges, valuation.maturity)
             by_bucket += vega.summed(weight * (bucket == np.c_[: len(edges) + 1]))
             by_segment += vega_by_segment(valuation, vega, edges, weight)
         return by_bucket, by_segment

@@ -3,10 +3,10 @@ a sum of `Estimate`s."""
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.baskets.basket import Basket
 from gpu_rbergomi.books.greeks import THETAS, BookGreeks, Position, checked_greek_tol
+from gpu_rbergomi.books.market_risk import to_the_quotes, to_the_rates
 from gpu_rbergomi.books.totals import Risk as Risk  # where pickles look for it
 from gpu_rbergomi.common.arrays import Floats, first_known
 from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
@@ -25,6 +26,7 @@ from gpu_rbergomi.files.books.markets import MarketSources
 from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import READING, Book, VixPositions, read_book
 from gpu_rbergomi.files.books.vix_rows import FUTURE
+from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.files.tables.columns import list_faults
 from gpu_rbergomi.files.tables.formats import Source
@@ -38,9 +40,10 @@ from gpu_rbergomi.pricing.exotic.holdings import value_holdings
 from gpu_rbergomi.pricing.hedging import checked_horizon, warn_of_first_piece
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.pricing.vix import DEFAULT_WINDOW
-from gpu_rbergomi.pricing.vix_pricer import VixPricer
+from gpu_rbergomi.pricing.vix_pricer import NO_LEVERAGE, VixPricer
 from gpu_rbergomi.pricing.vix_valuation import VixRows, VixRun, VixValuation
 from gpu_rbergomi.products.european import Contracts, are_calls
+from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
 
 SPOT_SHOCKS = (-0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2)
@@ -49,10 +52,20 @@ BUCKETS = (1 / 12, 0.25, 0.5, 1.0, 2.0)
 MOST_SHOCKS, MOST_EACH_WAY = 100_000, 1001
 
 
+@runtime_checkable
+class Fit(Protocol):
+    """What `risk` needs of a `Calibration`."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def quotes(self) -> Quotes: ...
+
+
 @one_blas_thread
 def risk(
     book: Source,
-    model: Model | Basket | None = None,
+    model: "Model | Basket | Fit | None" = None,
     *,
     market: "MarketSources" = None,
     spot_shocks: ArrayLike = SPOT_SHOCKS,
@@ -60,6 +73,7 @@ def risk(
     buckets: ArrayLike = BUCKETS,
     hedge_horizon: float | None = None,
     greek_tol: float | Mapping[str, float] | None = None,
+    market_risk: bool = False,
     delta_convention: str = "d_plus",
     progress: Progress | None = None,
     **options: Any,
@@ -70,7 +84,8 @@ def risk(
     not valid is an error, as the totals would be wrong without it.
 
     Args:
-        book: With `model` and `market`, as for `price_book`.
+        book: With `model` and `market`, as for `price_book`. `model` may be a fit, which sets
+            `market_risk`, and whose quotes are the market if none is given.
         spot_shocks: Moves of the spot, as shares of it.
         vol_shocks: Parallel moves of √ξ: 0.05 is five vol points.
         buckets: The maturities, in years, at which one bucket of vega ends and the next begins.
@@ -79,20 +94,29 @@ def risk(
         greek_tol: Adds paths until delta, gamma, theta and vega are each known to this share of
             their size, with 95% confidence. Or it gives the error that some may have in their own
             units, as in `{"theta": 10}`.
+        market_risk: Adds `market_vega`, `market_skew`, `rate_risk` and `dividend_risk`.
         **options: The other keywords of `price_book`, but for `greeks`.
     """
     check_keywords(options, risk, open_job, also=READING)
     grid, greek_tol = RiskGrid.build(spot_shocks, vol_shocks, buckets), checked_greek_tol(greek_tol)
     job, reading = open_job(progress, **taken_by(open_job, options)), taken_by(READING, options)
+    if isinstance(model, Fit):
+        is_bare = market is None and reading.get("spot") is None
+        market = (
+            Market.from_quotes(model.quotes)
+            if is_bare and (model.quotes.forward > 0).any()
+            else market
+        )
+        model, market_risk = model.model, True
     rows = read_book(book, parameters_of(model), positions=True, market=market, **reading)
     spots = spots_for_totals(rows)
     rows.remarks.warn()
-    totals = add_up(rows, spots, grid, job, delta_convention, hedge_horizon, greek_tol)
+    totals = add_up(rows, spots, grid, job, delta_convention, hedge_horizon, greek_tol, market_risk)
     if totals.greeks_missed:
         warn(missed_greeks(totals), AssumptionWarning)
     arguments = {"book": book, "model": model, "market": market, **grid._asdict(), **options}
     arguments |= {"delta_convention": delta_convention, "hedge_horizon": hedge_horizon}
-    arguments["greek_tol"] = greek_tol
+    arguments |= {"greek_tol": greek_tol, "market_risk": market_risk or None}
     return replace(totals, provenance=provenance("risk", arguments, *job.origin, rows.date))
 
 
@@ -126,6 +150,7 @@ def add_up(
     delta_convention: str,
     hedge_horizon: float | None,
     greek_tol: float | Mapping[str, float] | None = None,
+    market_risk: bool = False,
 ) -> Risk:
     start, horizon = time.perf_counter(), checked_horizon(hedge_horizon)
     if job.method.estimator != "auto":
@@ -149,13 +174,15 @@ def add_up(
     for valuation, weight, asset in _positions(book, spots, job, delta_convention):
         value += valuation.value.summed(weight)
         statuses.update(valuation.status.tolist())
-        positions.append((valuation, weight))
+        positions.append(Position(valuation, weight, asset))
         condensed.append(Position(*valuation.condensed(weight), asset))
     greeks = BookGreeks(condensed, horizon)
     missed = greeks.refine(greek_tol, job.accuracy.max_paths) if greek_tol else []
     totals = {"value": value, **_greeks(book, greeks)}
     totals["vega_by_bucket"], totals["vega_by_segment"] = greeks.vegas(grid.buckets)
-    for valuation, weight in positions:
+    if market_risk:
+        totals |= _in_the_markets_terms(book, positions, greeks, grid.buckets, job)
+    for valuation, weight, _ in positions:
         values += valuation.shocked(weight, spot_moves, vol_moves)
 
     gains = values - values[spot_moves.searchsorted(0), vol_moves.searchsorted(0)]
@@ -207,6 +234,22 @@ def _greeks(book: Book, greeks: BookGreeks) -> dict[str, Estimate]:
     return found
 
 
+def _in_the_markets_terms(
+    book: Book, positions: Sequence[Position], greeks: BookGreeks, edges: Floats, job: Job
+) -> dict[str, Estimate]:
+    assets = list(book.markets) or [""]
+    quoted, rates = (
+        to_the_quotes(positions, assets, edges, job),
+        to_the_rates(positions, greeks.deltas(), edges),
+    )
+    found = {"rate_risk": rates[0], "dividend_risk": rates[1]}
+    for place, name in enumerate(("market_vega", "market_skew")):
+        found[name] = quoted[place].summed(np.ones(len(assets)))
+        if book.markets:
+            found[f"{name}_by_asset"] = quoted[place]
+    return found
+
+
 def _positions(book: Book, spots: Floats, job: Job, delta_convention: str) -> Iterator[Position]:
     for asset in dict.fromkeys(book.asset[book.is_live].tolist()):
         rows = book.is_live & (book.asset == asset)
@@ -231,6 +274,9 @@ def _positions(book: Book, spots: Floats, job: Job, delta_convention: str) -> It
 def _vix_valuation(positions: VixPositions, spots: Floats, job: Job) -> VixValuation:
     """A future with no strike was last settled at today's price."""
     _, (maturity, strike, kind, discount, _), models, row_model = positions
+    if any(models.leverages[place] for place in row_model if models.leverages):
+        raise InputError(NO_LEVERAGE)
+    models = models.plain
     pricer = VixPricer(DEFAULT_WINDOW, job.method.seed, keeps_replicates=True)
     run, is_future = VixRun.of(pricer, job.accuracy, job.engine), kind == FUTURE
     near_the_future = np.sqrt(models.averages(row_model, maturity[:, None] + [0, DEFAULT_WINDOW]))

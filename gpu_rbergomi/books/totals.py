@@ -14,6 +14,8 @@ from gpu_rbergomi.files.provenance import Provenance
 TOTALS = ("value", "delta", "gamma", "theta", "vega")
 _NEWER = ["rolled_theta", "vega_by_segment", "hedge_delta"]
 _BY_ASSET = ["delta_by_asset", "gamma_by_asset", "vega_by_asset", "hedge_delta_by_asset"]
+IN_THE_MARKETS_TERMS = "market_vega", "market_skew", "rate_risk", "dividend_risk"
+_BY_BOTH = "market_vega_by_asset", "market_skew_by_asset"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -36,7 +38,7 @@ class Risk(Tabular):
     theta_stderr: float
     theta_bias: float
     vega: float
-    """For a parallel move of √ξ by 1.00."""
+    """For a parallel move of √ξ by 1.00. That moves the quoted vols by less: see `market_vega`."""
     vega_stderr: float
     vega_bias: float
 
@@ -101,12 +103,41 @@ class Risk(Tabular):
     d_correlation_stderr: float = np.nan
     d_correlation_bias: float = np.nan
 
+    # These are by bucket, and are there only if they were asked for.
+    market_vega: Floats | None = None
+    """For a move of 1.00 in the quoted vols, which the model is made to give back."""
+    market_vega_stderr: Floats | None = None
+    market_vega_bias: Floats | None = None
+    market_skew: Floats | None = None
+    """The same for a move of each quoted vol by its log-strike."""
+    market_skew_stderr: Floats | None = None
+    market_skew_bias: Floats | None = None
+    rate_risk: Floats | None = None
+    """For a move of 1.00 in the zero rates, which moves the forwards and the discounts."""
+    rate_risk_stderr: Floats | None = None
+    rate_risk_bias: Floats | None = None
+    dividend_risk: Floats | None = None
+    dividend_risk_stderr: Floats | None = None
+    dividend_risk_bias: Floats | None = None
+    market_vega_by_asset: Floats | None = None
+    """On a basket, with a row for each asset."""
+    market_vega_by_asset_stderr: Floats | None = None
+    market_vega_by_asset_bias: Floats | None = None
+    market_skew_by_asset: Floats | None = None
+    market_skew_by_asset_stderr: Floats | None = None
+    market_skew_by_asset_bias: Floats | None = None
+
     def columns(self) -> dict[str, NDArray[Any]]:
         """A row for each total, each bucket and each shock; and then the newer measures."""
         names = [*TOTALS, "vega_by_bucket", "shocks"]
         names += [] if self.vega_by_segment is None else _NEWER
         names += [*_BY_ASSET, "d_correlation"] if self.assets else []
-        labels = dict.fromkeys(["vega_by_bucket", "vega_by_segment"], self.buckets)
+        names += [n for n in (*IN_THE_MARKETS_TERMS, *_BY_BOTH) if getattr(self, n) is not None]
+        by_bucket = "vega_by_bucket", "vega_by_segment", *IN_THE_MARKETS_TERMS
+        labels = dict.fromkeys(by_bucket, self.buckets)
+        labels |= dict.fromkeys(
+            _BY_BOTH, tuple(f"{a} {b}" for a in self.assets for b in self.buckets)
+        )
         labels |= dict.fromkeys(_BY_ASSET, self.assets)
         counts = [np.size(getattr(self, name)) for name in names]
         measures = [{"vega_by_bucket": "vega", "shocks": "shock"}.get(n, n) for n in names]

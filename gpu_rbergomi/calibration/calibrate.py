@@ -12,8 +12,9 @@ from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.calibration.families import FAMILIES, ROUGH_BERGOMI, Range, starts_and_ranges
 from gpu_rbergomi.calibration.fit import finish, rough_job, search
+from gpu_rbergomi.calibration.leverage import FINE, fit_leverage, with_effort
 from gpu_rbergomi.calibration.objective import Target
-from gpu_rbergomi.calibration.report import Calibration
+from gpu_rbergomi.calibration.report import Calibration, by_expiry, rmse
 from gpu_rbergomi.calibration.surface import Surface
 from gpu_rbergomi.calibration.swaps import positive_curve, variance_swaps
 from gpu_rbergomi.calibration.vix import VixSurface
@@ -27,8 +28,9 @@ from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.provenance import provenance
 from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.volterra import Model
-from gpu_rbergomi.pricing.european.price import price_contracts
+from gpu_rbergomi.models.leverage import ONE
+from gpu_rbergomi.models.volterra import Leveraged, Model, plain, with_misfit, with_parts
+from gpu_rbergomi.pricing.european.price import PriceResult, price_contracts
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.european import HIGHEST_FUTURE, Contracts
 
@@ -43,6 +45,11 @@ SHARED_READING = "date", "rate", "time_unit", "decimal", "date_order", "encoding
 _CURVE_TOL = 5e-4  # in vol. It is far less than any fit leaves, and spares most fits uneven cells.
 _REPORT_GAP = 1e-4  # in vol: the most that reading a quote off the nodes of its smile may add
 _POOR_RMSE = 0.02
+_OUTSIDE_SHARE = 4  # of the paths, for the expiries that are reported but were not fitted
+_WHY = {
+    "vix": "the VIX of a leveraged model has no formula",
+    "steps": "the paper's hybrid scheme has no leverage",
+}
 
 
 @one_blas_thread
@@ -50,6 +57,7 @@ def calibrate(
     quotes: "Quotes | Source",
     *,
     family: str | None = None,
+    leverage: bool = False,
     vix: "Quotes | Source | None" = None,
     vix_weight: float = VIX_WEIGHT,
     future_weight: float = FUTURE_WEIGHT,
@@ -78,6 +86,8 @@ def calibrate(
     Args:
         quotes: A file, a DataFrame or `Quotes`.
         family: "rough_bergomi" (the default), "shifted", "two_factor", "mixed" or "quintic".
+        leverage: Then fit a `Leverage` to every expiry from `min_maturity` on. The result's model
+            is a `Leveraged`, and its quotes are all of those.
         vix: The same day's VIX options, whose vols and futures are then fitted too.
         vix_weight: What the RMSE of the VIX's vols is multiplied by, beside that of `quotes`.
         future_weight: Likewise for the RMSE of its futures.
@@ -97,10 +107,16 @@ def calibrate(
     check_keywords(reading, calibrate, read_quotes)
     if reading.get("on_vix"):
         raise InputError("on_vix cannot be used here. Give the VIX's options as vix, beside SPX's.")
+    for name in ("vix", "steps") if leverage else ():
+        if arguments[name] is not None:
+            raise InputError(
+                f"{named(name)} cannot be used with {named('leverage')}: {_WHY[name]}."
+            )
     family = checked_choice(named("family"), family or ROUGH_BERGOMI, FAMILIES)
     given = {"hurst": hurst, "eta": eta, "rho": rho}
     fixed = {name: value for name, value in given.items() if value is not None}
     earlier = initial.model if isinstance(initial, Calibration) else initial
+    earlier = plain(earlier) if isinstance(earlier, Leveraged) else earlier
     starts, free = starts_and_ranges(family, fixed, bounds, earlier)
     weights = (
         checked_option("vix_weight", vix_weight),
@@ -152,25 +168,40 @@ def calibrate(
         FAMILIES[family],
     )
     target = Target(surface, vix_surface, weights, fit_curve, rough_job(job), tick)
-    starts = [replace(start, xi=curve) for start in starts]
+    starts = [with_misfit(with_parts(start, xi=curve), None) for start in starts]
     if (growth := FAMILIES[family].grows_from) and not earlier:
         poorer, enrich = FAMILIES[growth[0]], growth[1]
-        own_starts = [replace(start, xi=curve) for start in poorer.starts]
+        own_starts = [with_parts(start, xi=curve) for start in poorer.starts]
         grown = enrich(search(target, poorer.free, own_starts).model)
-        starts.append(replace(grown, rho=fixed.get("rho", grown.rho)))
+        starts.append(with_parts(grown, rho=fixed.get("rho", grown.rho)))
     fit = finish(search(target, free, starts), job)
     surface.release_memory()
     fresh = Job(replace(fit.accuracy, gap_tol=_REPORT_GAP), job.method.reseeded(1), job.engine)
     vix_fit = None
     if vix_surface:
         vix_fit = vix_surface.report(fit.model, job.accuracy.paths or 0, fresh.method.seed, weights)
-    contracts = Contracts.build(maturity=chosen.maturity, log_strike=chosen.log_strike)
+    model, before, doubts = fit.model, None, list[str]()
+    if leverage:
+        chosen = _in_range(market, ranges["min_delta"], ranges["min_maturity"], np.inf)
+        job = job._replace(accuracy=replace(job.accuracy, gap_tol=_REPORT_GAP))
+        model, doubts = fit_leverage(plain(model), chosen, job, fit_curve, tick)
+        before = _repriced(fit.model, chosen, fresh).implied_vol
+    repriced = _repriced(model, chosen, with_effort(fresh, *FINE) if leverage else fresh)
+    if before is not None and rmse(chosen, repriced.implied_vol) > rmse(chosen, before):
+        model, repriced = Leveraged(plain(fit.model), ONE), _repriced(fit.model, chosen, fresh)
+    every = _in_range(market, ranges["min_delta"], 0, np.inf)
+    others = every.without(np.isin(every.maturity, chosen.maturity), "fitted")
+    fewer = with_effort(fresh, 1 / _OUTSIDE_SHARE, fresh.accuracy.first_steps)
     result = Calibration(
-        model=fit.model,
+        model=model,
         stderr=fit.stderr,
         quote_stderr=fit.quote_stderr,
         quotes=chosen,
-        repriced=price_contracts([fit.model], np.zeros(len(chosen), np.int64), contracts, fresh),
+        repriced=repriced,
+        before=before,
+        outside=by_expiry(
+            others, _repriced(model, others, fewer).implied_vol if len(others) else others.mid
+        ),
         variance_swaps=swaps,
         family=family,
         vix=vix_fit,
@@ -179,7 +210,13 @@ def calibrate(
         seconds=time.perf_counter() - started,
         provenance=provenance("calibrate", arguments, *job.origin, market.date),
     )
-    return replace(result, warnings=list(_warnings(result, free, uses_swaps=xi is None)))
+    doubts = [*_warnings(result, free, uses_swaps=xi is None), *doubts]
+    return replace(result, model=with_misfit(model, result.misfit), warnings=doubts)
+
+
+def _repriced(model: Model, quotes: Quotes, job: Job) -> PriceResult:
+    contracts = Contracts.build(maturity=quotes.maturity, log_strike=quotes.log_strike)
+    return price_contracts([model], np.zeros(len(quotes), np.int64), contracts, job)
 
 
 def _vix_quotes(given: "Quotes | Source", market: Quotes, reading: Mapping[str, Any]) -> Quotes:
@@ -228,6 +265,15 @@ def _warnings(result: Calibration, free: Mapping[str, Range], uses_swaps: bool) 
         yield "The VIX's quotes have no futures, so only their vols were fitted."
     if not result.converged:
         yield "The fit had not settled when it ran out of steps. More paths may help."
+    times, errors, is_large = result.misfit
+    if any(is_large):
+        worst = int(np.argmax(np.multiply(errors, is_large)))
+        advice = f" {argument('leverage', True)} fits those from {named('min_maturity')} on."
+        yield (
+            f"The model is far from the quotes at {sum(is_large)} of {len(times)} expiries, and "
+            f"misses by {100 * errors[worst]:.1f} vol points at {times[worst]:.3g} years. A deal "
+            f"that ends there gets a warning.{advice * (result.before is None)}"
+        )
     if result.rmse > _POOR_RMSE:
         yield (
             f"The RMSE is {100 * result.rmse:.1f} vol points, so the model does not fit these "

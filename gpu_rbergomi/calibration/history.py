@@ -3,8 +3,9 @@
 import datetime
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.engine.saved_work import Folder, SavedWork, checkpoint_in
 from gpu_rbergomi.files.chains.chain import Chain
+from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import by_day, open_chain, read_quotes
 from gpu_rbergomi.files.tables.formats import Source
 
@@ -28,6 +30,9 @@ if TYPE_CHECKING:
 
 _MONTH = 1 / 12
 _DAYS_TRIED = 12
+
+Days: TypeAlias = dict[datetime.date, Callable[[], Quotes]]
+"""What reads each one's quotes."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,9 +80,14 @@ def _row(fit: Calibration) -> dict[str, float]:
 
 @one_blas_thread
 def calibrate_days(
-    quotes: Source, *, progress: Progress | None = None, checkpoint: Folder = None, **options: Any
+    quotes: "Source | Sequence[Source | Quotes]",
+    *,
+    progress: Progress | None = None,
+    checkpoint: Folder = None,
+    **options: Any,
 ) -> CalibrationHistory:
-    """Fit each day of a file in turn, starting from the last fit that settled.
+    """Fit each day of a file in turn, starting from the last fit that settled. `quotes` may instead
+    be a list of files or of `Quotes`, in any order.
 
     A day that cannot be read or fitted stops nothing: it is in the result's `failures`.
     `options` are the keywords of `calibrate` and of `read_quotes`, but for `date`. With
@@ -86,24 +96,49 @@ def calibrate_days(
     check_keywords(options, calibrate_days, calibrate, read_quotes)
     if options.get("date") is not None:
         raise InputError(f"{keyword('date')} chooses one day, but every day is to be fitted.")
-    chain, saved = open_chain(quotes, **taken_by(read_quotes, options)), checkpoint_in(checkpoint)
-    return fit_each_day(chain, progress, saved, **taken_by(calibrate, options))
+    sources: Sequence[Any] = quotes if isinstance(quotes, list | tuple) else [quotes]
+    reading = taken_by(read_quotes, options)
+    days: Days = {}
+    for place, source in enumerate(sources):
+        name = f"quotes[{place}]" if isinstance(source, Quotes) else str(source)[:200]
+        if not isinstance(source, Quotes):
+            own = days_of(open_chain(source, **reading))
+        elif reading:
+            raise InputError(f"{', '.join(reading)} cannot be used: {name} is already read.")
+        elif source.date is None:
+            raise InputError(f"{name} has no date, so it is not known which day it is of.")
+        else:
+            own = {source.date: partial(replace, source)}
+        if twice := own.keys() & days.keys():
+            raise InputError(
+                f"{name} has quotes of {min(twice)}, as an earlier one of the list has."
+            )
+        days |= own
+    if not days:
+        raise InputError("quotes is empty, but must have at least one day.")
+    fitting = taken_by(calibrate, options)
+    has_spot, saved = reading.get("spot") is not None, checkpoint_in(checkpoint)
+    return fit_each_day(dict(sorted(days.items())), has_spot, progress, saved, **fitting)
+
+
+def days_of(chain: Chain) -> Days:
+    if not (days := by_day(chain)):
+        raise chain.layout.lacks("column of the days of its quotes", "date")
+    return days
 
 
 def fit_each_day(
-    chain: Chain, progress: Progress | None, saved: SavedWork | None, **options: Any
+    days: Days, has_spot: bool, progress: Progress | None, saved: SavedWork | None, **options: Any
 ) -> CalibrationHistory:
-    days = by_day(chain)
+    """`has_spot` says that one spot was given for all of them."""
     if options.get("vix") is not None:
         raise InputError(
             f"{keyword('vix')} is one day's, so choose that day with {keyword('date')}."
         )
-    if not days:
-        raise chain.layout.lacks("column of the days of its quotes", "date")
     fits: dict[datetime.date, Calibration] = {}
     failures: dict[datetime.date, str] = {}
     warnings = []
-    if len(days) > 1 and chain.given.spot:
+    if len(days) > 1 and has_spot:
         warnings.append(f"{keyword('spot')} is used for every day.")
 
     def fit(day: datetime.date) -> Calibration:

@@ -18,7 +18,7 @@ from gpu_rbergomi.calibration.families import Range, wrong_way
 from gpu_rbergomi.calibration.surface import Smiles, Surface, rescaled
 from gpu_rbergomi.calibration.vix import VixSurface
 from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, with_parts
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.vix import DEFAULT_WINDOW
 from gpu_rbergomi.schemes.vix import FEWEST_NODES
@@ -115,7 +115,7 @@ class Objective:
         else:
             curve, levels = surface.matched(model.curve, self._smiles(prices))
         gaps = np.abs(levels - 1) * np.where(surface.is_fitted, 1, _UNFITTED)
-        return replace(model, xi=curve), float(gaps.max())
+        return with_parts(model, xi=curve), float(gaps.max())
 
     def move_curve(self) -> float:
         model, gap = self.with_curve()

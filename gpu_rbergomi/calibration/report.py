@@ -17,7 +17,8 @@ from gpu_rbergomi.common.storage import document, write_whole
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.provenance import Provenance
 from gpu_rbergomi.models import files
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.misfit import Misfit
+from gpu_rbergomi.models.volterra import Model, leverage_of
 from gpu_rbergomi.pricing.european.price import PriceResult
 
 _FORMAT, _VERSION = "gpu-rbergomi report", 1
@@ -37,6 +38,10 @@ class Calibration(Tabular):
     """Those that were fitted. Its `notes` and `dropped` say how they were read and chosen."""
     repriced: PriceResult
     """The model at those quotes, from a fresh seed."""
+    before: Floats | None = None
+    """With a leverage: the plain model's vols at those quotes."""
+    outside: Mapping[str, list[float]] | None = None
+    """As `by_expiry` has them: the chain's other expiries, which set no parameter."""
     variance_swaps: Swaps
     """The market's, from every usable quote."""
     family: str = ROUGH_BERGOMI
@@ -56,7 +61,12 @@ class Calibration(Tabular):
     @property
     def rmse(self) -> float:
         """In vol: 0.01 is one vol point."""
-        return self._rmse(slice(None))
+        return rmse(self.quotes, self.repriced.implied_vol)
+
+    @property
+    def misfit(self) -> Misfit:
+        """The RMSE at every expiry of the chain."""
+        return Misfit.of(self.by_expiry(every=True), self.rmse)
 
     @property
     def vix_rmse(self) -> float:
@@ -71,24 +81,47 @@ class Calibration(Tabular):
     @property
     def inside_spread(self) -> float:
         """The share of model vols between bid and ask. NaN if the quotes have no spreads."""
-        return self._inside_spread(slice(None))
+        return _inside_spread(self.quotes, self.repriced.implied_vol)
 
-    def by_expiry(self) -> dict[str, list[float]]:
-        """Columns with a row for each expiry, fit for `pandas.DataFrame`."""
-        maturities, places = zip(*self.quotes.expiries(), strict=True)
+    @property
+    def rmse_before(self) -> float:
+        """Of the plain model on the same quotes, if there is a leverage. Otherwise NaN."""
+        return np.nan if self.before is None else rmse(self.quotes, self.before)
+
+    @property
+    def inside_spread_before(self) -> float:
+        """Likewise."""
+        return np.nan if self.before is None else _inside_spread(self.quotes, self.before)
+
+    def by_expiry(self, every: bool = False) -> dict[str, list[float]]:
+        """Columns with a row for each expiry that was fitted, fit for `pandas.DataFrame`. `every`
+        adds the chain's others, and a column that tells them apart."""
+        found = by_expiry(self.quotes, self.repriced.implied_vol)
+        if self.before is not None:
+            before = by_expiry(self.quotes, self.before)
+            found |= {f"{name}_before": before[name] for name in ("rmse", "inside_spread")}
+        if not every:
+            return found
+        others = dict(self.outside or {"maturity": []})
+        order, blank = (
+            np.argsort(found["maturity"] + others["maturity"]),
+            [np.nan] * len(others["maturity"]),
+        )
+        found["is_fitted"], others["is_fitted"] = [True] * len(found["rmse"]), [False] * len(blank)
         return {
-            "maturity": list(maturities),
-            "forward": [self.quotes.forward[where.start] for where in places],
-            "quotes": [where.stop - where.start for where in places],
-            "rmse": list(map(self._rmse, places)),
-            "inside_spread": list(map(self._inside_spread, places)),
+            n: np.array(own + others.get(n, blank), object)[order].tolist()
+            for n, own in found.items()
         }
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """One row for each quote that was fitted."""
         found = self.quotes.columns()
         del found["discount"]
-        return found | {"model_vol": self.repriced.implied_vol}
+        found["model_vol"] = self.repriced.implied_vol
+        if self.before is not None and (leverage := leverage_of(self.model)):
+            found["model_vol_before"] = self.before
+            found["leverage"] = leverage(self.quotes.maturity, self.quotes.log_strike)
+        return found
 
     def save_report(self, path: str | os.PathLike[str]) -> None:
         """Write all of this as JSON: the model, its errors, how the quotes were read, and the fit
@@ -98,25 +131,40 @@ class Calibration(Tabular):
     def _repr_html_(self) -> str:
         values = self.model.parameters()
         errors = {"stderr": self.stderr, "quote_stderr": self.quote_stderr or {}}
-        tables = [data_frame({"value": values, **errors}), data_frame(self.by_expiry())]
+        tables = [data_frame({"value": values, **errors}), data_frame(self.by_expiry(every=True))]
         tables += [data_frame(self.vix.by_expiry())] if self.vix else []
         return "".join(table.to_html(na_rep="", max_rows=60) for table in tables)
 
     def __repr__(self) -> str:
         fitted = ", ".join(f"{name}={value:.4f}" for name, value in self.model.parameters().items())
         quality = f"RMSE {100 * self.rmse:.2f} vol points on {len(self.quotes):,} quotes"
+        if self.before is not None:
+            quality += f", from {100 * self.rmse_before:.2f} with no leverage"
         if self.vix:
             quality += f", {100 * self.vix_rmse:.1f} on the VIX's"
             quality += f", and {100 * self.future_rmse:.2f} on its futures"
         return f"<Calibration: {fitted}, {quality}>"
 
-    def _rmse(self, where: slice) -> float:
-        return float(np.sqrt(np.mean(self.errors[where] ** 2)))
 
-    def _inside_spread(self, where: slice) -> float:
-        bid, ask = self.quotes.bid[where], self.quotes.ask[where]
-        vol = self.repriced.implied_vol[where]
-        return np.nan if np.isnan(bid).all() else float(np.mean((bid <= vol) & (vol <= ask)))
+def by_expiry(quotes: Quotes, vols: Floats) -> dict[str, list[float]]:
+    places = [where for _, where in quotes.expiries()]
+    return {
+        "maturity": [float(quotes.maturity[where.start]) for where in places],
+        "forward": [float(quotes.forward[where.start]) for where in places],
+        "quotes": [int(where.stop - where.start) for where in places],
+        "rmse": [rmse(quotes, vols, where) for where in places],
+        "inside_spread": [_inside_spread(quotes, vols, where) for where in places],
+    }
+
+
+def rmse(quotes: Quotes, vols: Floats, where: slice = np.s_[:]) -> float:
+    gaps = np.fmax(vols[where], 0) - quotes.mid[where]
+    return float(np.sqrt(gaps @ gaps / len(gaps)))
+
+
+def _inside_spread(quotes: Quotes, vols: Floats, where: slice = np.s_[:]) -> float:
+    bid, ask, vol = quotes.bid[where], quotes.ask[where], vols[where]
+    return np.nan if np.isnan(bid).all() else float(np.mean((bid <= vol) & (vol <= ask)))
 
 
 def report_file(fit: Calibration) -> bytes:
@@ -136,7 +184,10 @@ def report_file(fit: Calibration) -> bytes:
         "provenance": fit.provenance,
         "by_expiry": fit.by_expiry(),
         "by_quote": fit.columns(),
+        "outside": fit.outside,
     }
+    if fit.before is not None:
+        content["before"] = {"rmse": fit.rmse_before, "inside_spread": fit.inside_spread_before}
     if vix := fit.vix:
         content["vix"] = {
             **{n: getattr(vix, n) for n in ("rmse", "future_rmse", "vix_weight", "future_weight")},

@@ -22,7 +22,7 @@ from gpu_rbergomi.engine.saved_work import Pieces, SavedWork
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.volterra import Model, VolterraModel, checked_model
+from gpu_rbergomi.models.volterra import Model, model_of
 from gpu_rbergomi.pricing.european.price import PriceResult
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.job import open_job
@@ -70,6 +70,8 @@ def _signature(options: dict[str, Any]) -> Signature:
 
 def _digest(quotes: Quotes, options: dict[str, Any]) -> str:
     choices = {name: each for name, each in options.items() if name not in _CHANGE_NO_FIT}
+    if not choices.get("leverage"):  # which release 0.3 did not have
+        choices.pop("leverage", None)
     if isinstance(earlier := choices.get("initial"), Calibration):
         choices["initial"] = earlier.model
     found = hashlib.sha256(json.dumps(choices, sort_keys=True, default=_as_json).encode())
@@ -89,6 +91,8 @@ def _as_json(option: Any) -> Any:
 def _flattened(fit: Calibration) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     rest: dict[str, Any] = vars(fit) | {"model": files.content(fit.model)}
+    if fit.before is not None:
+        rest["before"] = fit.before.tolist()
     for name in _PARTS:
         own = rest[name]._asdict() if name == "variance_swaps" else vars(rest[name])
         arrays |= {f"{name}.{n}": each for n, each in own.items() if isinstance(each, np.ndarray)}
@@ -102,7 +106,8 @@ def _restored(arrays: dict[str, Any], date: datetime.date | None) -> Calibration
     for key, array in arrays.items():
         name, _, field = key.partition(".")
         rest[name][field] = array
-    model = checked_model(VolterraModel(**files.arguments(rest["model"])))
+    model = model_of(files.arguments(rest["model"]))
+    rest["before"] = np.array(rest["before"]) if rest.get("before") else None
     return Calibration(
         **rest | {n: kind(**rest[n]) for n, kind in _PARTS.items()} | {"model": model}
     )

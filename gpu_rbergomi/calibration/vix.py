@@ -1,7 +1,7 @@
 """A model's VIX futures, and its VIX vols at the moneyness of each quote."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators.vix import LEGS, vix_control
 from gpu_rbergomi.files.chains.quotes import Quotes
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, with_parts
 from gpu_rbergomi.pricing.vix import DEFAULT_WINDOW
 from gpu_rbergomi.pricing.vix_pricer import VixPricer
 from gpu_rbergomi.products.european import points_in_one
@@ -40,7 +40,7 @@ class VixSurface:
     def price(self, models: Sequence[Model], paths: int, nodes: int, seed: int) -> VixPrices:
         """The strikes are set by the future of the control, which is near the model's."""
         places: dict[Model, int] = {}
-        own = [places.setdefault(replace(model, rho=0), len(places)) for model in models]
+        own = [places.setdefault(with_parts(model, rho=0), len(places)) for model in models]
         scenarios = ((model, time) for model in places for time in self.maturity.tolist())
         futures = [vix_control(*each, DEFAULT_WINDOW, nodes).future for each in scenarios]
         found = self._at(list(places), np.reshape(futures, (len(places), -1)), paths, nodes, seed)

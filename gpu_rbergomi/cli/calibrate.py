@@ -11,7 +11,7 @@ import typer
 
 from gpu_rbergomi import plots
 from gpu_rbergomi.calibration import calibrate as calibration
-from gpu_rbergomi.calibration.history import CalibrationHistory, fit_each_day
+from gpu_rbergomi.calibration.history import CalibrationHistory, days_of, fit_each_day
 from gpu_rbergomi.calibration.report import Calibration, report_file
 from gpu_rbergomi.cli import display, outputs
 from gpu_rbergomi.cli.display import Column, or_dash, show
@@ -122,7 +122,9 @@ def _fit_each_day(chain: Chain, fitting: dict[str, Any], arguments: Typed) -> bo
     output, plot = arguments["output"], arguments["plot"]
     with outputs.resumable(output) as saved:
         with display.progress_bar("Calibrating", bool(saved)) as progress:
-            history = fit_each_day(chain, progress, saved, **fitting)
+            history = fit_each_day(
+                days_of(chain), bool(chain.given.spot), progress, saved, **fitting
+            )
         first_day, first = next(iter(history.fits.items()))
         display.note(f"note: Each day is fitted, from the one before. On {first_day}:")
         for line in (line for line in first.quotes.notes if line not in first.quotes.warnings):
@@ -137,11 +139,11 @@ def _fit_each_day(chain: Chain, fitting: dict[str, Any], arguments: Typed) -> bo
         outputs.write_picture(plot, plots.plot_history(history))
     for day, why in history.failures.items():
         display.note(f"warning: {day} has no fit. {why}")
-    days_of = defaultdict(list)
+    warned = defaultdict(list)
     for day, fit in history.fits.items():
         for line in fit.warnings:
-            days_of[line].append(day)
-    for line, (day, *others) in days_of.items():
+            warned[line].append(day)
+    for line, (day, *others) in warned.items():
         more = f" and {counted(len(others), 'later day')}" * bool(others)
         display.note(f"warning: {day}{more}: {line}")
     return not history.failures and all(fit.converged for fit in history.fits.values())
@@ -149,9 +151,16 @@ def _fit_each_day(chain: Chain, fitting: dict[str, Any], arguments: Typed) -> bo
 
 def _summary(result: Calibration) -> str:
     lines = ["", f"{'years':>8} {'forward':>10} {'quotes':>7} {'RMSE':>6} {'in spread':>10}"]
-    for years, forward, count, rmse, inside in zip(*result.by_expiry().values(), strict=True):
+    lines[1] += f" {'RMSE before':>12} {'in spread':>10}" * (result.before is not None)
+    for years, forward, count, rmse, inside, *before, is_fitted in zip(
+        *result.by_expiry(every=True).values(), strict=True
+    ):
         cells = or_dash(forward, ".6g"), or_dash(inside, ".0%")
         lines.append(f"{years:8.4f} {cells[0]:>10} {count:7,} {100 * rmse:6.2f} {cells[1]:>10}")
+        if not is_fitted:
+            lines[-1] += "  not fitted"
+        elif before:
+            lines[-1] += f" {100 * before[0]:12.2f} {or_dash(before[1], '.0%'):>10}"
     if vix := result.vix:
         lines += ["", f"{'years':>8} {'VIX future':>10} {'model':>7} {'quotes':>7} {'RMSE':>6}"]
         for years, future, own, count, rmse in zip(*vix.by_expiry().values(), strict=True):
@@ -169,6 +178,13 @@ def _summary(result: Calibration) -> str:
     lines.append(
         f"\nRMSE {100 * result.rmse:.3f} vol points on {len(result.quotes):,} quotes{inside}."
     )
+    if result.before is not None:
+        values, share = result.columns()["leverage"], result.inside_spread_before
+        inside = f", {share:.0%} inside the spread" * (share >= 0)
+        lines += [
+            f"Before the leverage: RMSE {100 * result.rmse_before:.3f}{inside}.",
+            f"Among the quotes the leverage runs from {values.min():.2f} to {values.max():.2f}.",
+        ]
     if vix:
         lines += [
             f"VIX vols: RMSE {100 * vix.rmse:.2f} vol points on {len(vix.quotes):,} quotes, "

@@ -19,7 +19,7 @@ from gpu_rbergomi.files.books.models import Parameters, parameters_of
 from gpu_rbergomi.files.books.reader import READING
 from gpu_rbergomi.files.tables.numbers import read_number
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
-from gpu_rbergomi.models.volterra import Model, VolterraModel, load_model
+from gpu_rbergomi.models.volterra import Model, load_model
 
 Typed = Mapping[str, Any]
 """A command's options, by the library's names."""
@@ -108,8 +108,8 @@ def inputs_of(given: Typed) -> list[Path | None]:
 def whole_model(given: Typed) -> Model:
     if isinstance(found := parameters(given), Basket):
         raise InputError(f"{given['model']} is a basket, but this command takes one asset's model.")
-    if "kernel" in found:
-        return VolterraModel(**found)
+    if given["model"]:
+        return load_model(given["model"])
     if missing := [f"--{name}" for name in PARAMETERS if name not in found]:
         raise InputError(f"Give --model FILE, or {', '.join(missing)} too.")
     return RoughBergomi(**found)

@@ -19,6 +19,7 @@ from gpu_rbergomi.books.risk import (
     risk,
     spots_for_totals,
 )
+from gpu_rbergomi.books.totals import IN_THE_MARKETS_TERMS
 from gpu_rbergomi.cli import display, outputs
 from gpu_rbergomi.cli.display import Column, to_its_error
 from gpu_rbergomi.cli.options import (
@@ -54,6 +55,11 @@ _UNITS = {
     "vega_by_segment": ("for a vol point", 0.01),
     "vega_by_asset": ("for a vol point", 0.01),
     "d_correlation": ("for a point", 0.01),
+    "market_vega": ("for a vol point", 0.01),
+    "market_vega_by_asset": ("for a vol point", 0.01),
+    "market_skew": ("for a vol point in 10% of strike", 0.1),
+    "rate_risk": ("for a basis point", 1e-4),
+    "dividend_risk": ("for a basis point", 1e-4),
 }
 
 
@@ -83,7 +89,14 @@ def command(given: Typed, book: BookFile) -> None:
             job = open_job(progress, executor=executor, **taken_by(open_job, given))
             job.engine.saved = saved
             found = add_up(
-                rows, spots, grid, job, given["delta_convention"], given["hedge_horizon"], greek_tol
+                rows,
+                spots,
+                grid,
+                job,
+                given["delta_convention"],
+                given["hedge_horizon"],
+                greek_tol,
+                given["market_risk"],
             )
         if output or not sys.stdout.isatty():
             outputs.write_table(output or outputs.STDOUT, found.columns())
@@ -119,6 +132,8 @@ def _show(risk: Risk) -> None:
     parts = {"": value, "±95%": Z_95 * error, "bias": bias}
     titles = {"vega": "  expiry", "vega_by_segment": "  curve", "vega_by_asset": "  asset"}
     titles |= {f"{n}_by_asset": n.replace("_", " ") for n in ("delta", "hedge_delta", "gamma")}
+    titles |= {name: name.replace("_", " ") for name in IN_THE_MARKETS_TERMS}
+    titles["market_vega_by_asset"] = " "
     names = [
         f"{titles[name]} {bucket}" if bucket else name.replace("_", " ")
         for name, bucket in zip(measures, buckets, strict=True)

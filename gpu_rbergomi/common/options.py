@@ -79,6 +79,7 @@ _RISK = {
     "greek_tol": _number(
         "X", "Add paths until each total Greek is known to this share of its size.", "greek_tol"
     ),
+    "market_risk": _switch("Add the risks to the quoted vols, the rates and the dividends."),
     "spot_shocks": _word("LIST", "The moves of the spot to try: -0.1,0,0.1 is 10% each way."),
     "vol_shocks": _word("LIST", "The parallel moves of the vol to try: 0.05 is five vol points."),
     "buckets": _word("LIST", "Split vega at these years. Default: 1, 3, 6, 12 and 24 months."),
@@ -89,6 +90,7 @@ _FIT = {
     "vix_weight": _number("X", "How much a misfit in the VIX's vols counts.", "fit_weight"),
     "future_weight": _number("X", "How much a misfit in its futures counts.", "fit_weight"),
     "initial": _file("A saved model to start from, such as yesterday's."),
+    "leverage": _switch("Fit a local factor on the vol too, which gives back the quotes."),
     "fit_curve": _switch("Match the vols at the money, or keep the curve of the variance swaps."),
     "min_delta": _number("X", "Fit only quotes between this delta and 1 minus it.", "min_delta"),
     "min_maturity": _number("T", "The shortest maturity to fit, in years.", "maturity_limit"),

@@ -104,6 +104,11 @@ RULES = {
     "total_return": Interval(-100, 10, advice=lambda _: "It is a decimal: 0.03 for 3%."),
     "date_in_years": Interval(-100, 100, advice=lambda _: "It is counted in years from today."),
     "payment_lag": Interval(0, 0.75, advice=lambda _: "It is in years: 2 / 365 for two days."),
+    "leverage": Interval(
+        0.01, 100, advice=lambda _: "It is the factor on the vol: 1 changes nothing."
+    ),
+    "leverage_time": Interval(0, 1000),
+    "log_moneyness": Interval(-50, 50, advice=lambda _: "It is ln(spot / forward)."),
     "gearing": Interval(0, 10, advice=lambda _: "It is a decimal: 1.5 for 150%."),
     "note_cap": Interval(0, 5, advice=lambda _: "It is a return: 0.2 for 20%. For none, give inf."),
     "buffer": Interval(0, 1, advice=_if_percent),

@@ -12,6 +12,7 @@ from gpu_rbergomi.engine.part import State
 from gpu_rbergomi.engine.pricer import Task
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.models.forward_variance import ForwardVariance
+from gpu_rbergomi.models.volterra import leverage_of
 
 _PHRASES = {
     "prices": "prices",
@@ -60,7 +61,9 @@ def digest(choices: str, worklist: Worklist) -> str:
 
 def _is_plain(pricer: Any) -> bool:
     """Whether those releases could have made this run: on one asset's own spot, under one model."""
-    return len(pricer.scenarios) == 1 and not any(payer.deal.level for payer in pricer.payers)
+    if len(pricer.scenarios) > 1 or any(map(leverage_of, pricer.scenarios[0].law.models)):
+        return False
+    return not any(payer.deal.level for payer in pricer.payers)
 
 
 def _deals(pricer: Any) -> str:

@@ -43,7 +43,9 @@ def folder_name(task: Task, backend: str) -> str:
 
 def _models(table: ModelTable) -> dict[str, object]:
     columns = table.hurst, table.eta, table.rho, table.level, table.curve, table.pair
-    return {
+    arrays = [(e.times, e.log_moneyness, e.values) if e else () for e in table.leverages]
+    leverages = {"leverages": [list(map(_digest, each)) for each in arrays]} if arrays else {}
+    return leverages | {
         "columns": _digest(np.array(columns)),
         "curves": [_digest(np.array([curve.times, curve.values])) for curve in table.curves],
         "parts": [[part.content() for part in pair] for pair in table.pairs],

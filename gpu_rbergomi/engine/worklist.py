@@ -41,6 +41,7 @@ class Worklist:
         drift_to: Floats | None = None,
     ) -> Self:
         table = ModelTable.of(models)
+        assert not table.leverages, "a scenario would pass over them"
         drift_to = np.zeros(len(term)) if drift_to is None else drift_to
         # Neighbouring rows are often of one smile, and then only the first need be sorted.
         is_first = changes(row_model, maturity, drift_to)

@@ -13,7 +13,7 @@ from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 from gpu_rbergomi.estimators import graph
 from gpu_rbergomi.estimators.tracing import Symbol
 from gpu_rbergomi.products.levels import Level
-from gpu_rbergomi.products.market import Market, later
+from gpu_rbergomi.products.market import Market, RateMove, later
 from gpu_rbergomi.products.paths import Exotic, ObservedPaths
 
 Inputs = Mapping[Hashable, Floats]
@@ -104,10 +104,12 @@ class Fused:
         """`dates` are those of the schedule."""
         self.program, self.deals, self._dates = program, deals, dates
 
-    def inputs(self, markets: Sequence[Market], years: float = 0.0) -> Inputs:
+    def inputs(
+        self, markets: Sequence[Market], years: float = 0.0, moved: RateMove | None = None
+    ) -> Inputs:
         """Those that come of the assets' markets, once every date is that much nearer."""
         found: dict[Hashable, Floats] = {
-            ("discounts", member): deal.product.discounts(markets[deal.assets[0]], years)
+            ("discounts", member): deal.product.discounts(markets[deal.assets[0]], years, moved)
             for member, deal in enumerate(self.deals)
         }
         if self._is_hedged:

@@ -21,6 +21,7 @@ from gpu_rbergomi.products.paths import UNDERFLOW, Exotic
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status, distrust
 from gpu_rbergomi.schemes import dated
 from gpu_rbergomi.schemes.dated import DatedCells
+from gpu_rbergomi.schemes.extrapolation import leveraged_extrapolants
 
 LEGS = 2
 _VARIANCE = 1  # the place of I among the terms
@@ -53,12 +54,21 @@ def grid_constants(cells: Sequence[DatedCells], spot: float) -> Floats:
     weights = (dated.extrapolants(cells) if len(cells) > 1 else np.array([[1.0], [0.0]])) / LEGS
     on_variance, on_vol = controls.are_reliable(cells[0].volatility.log_variance).ravel().tolist()
     on_vol &= not np.isnan(cells[0].mean_vol)
-    shared = on_variance, on_vol, forwards[-1], forwards.sum(), UNDERFLOW * spot
+    shared = on_variance, on_vol, 1, forwards[-1], forwards.sum(), UNDERFLOW * spot
     rows = [
         GridConstants._make([*own, each.mean_variance, each.mean_vol if on_vol else 1, *shared])
         for each, own in zip(cells, weights.T.tolist(), strict=True)
     ]
     return np.array(rows)
+
+
+def under_a_leverage(constants: Floats) -> Floats:
+    """There the vol depends on the spot, so only the controls on the spot have known means."""
+    unknown = [name in ("on_variance", "on_vol", "on_surprise") for name in GridConstants._fields]
+    found = np.where(unknown, 0, constants)
+    if len(found) > 1:
+        found[:, :2] = leveraged_extrapolants(len(found)).T / LEGS
+    return found
 
 
 def extrapolated_alike(constants: Floats) -> Floats:

@@ -19,6 +19,8 @@ struct Dates {
   const Real* constants;         // [tables][CONSTANTS], of a VolMap
   const Real* variances;         // [steps], for a VolMap
   const Real* mixing;            // [dates][MIXES][streams], for a basket
+  const Real* leverages;         // [the distinct ones][steps][LEVERAGE_ROW], or null
+  const int32* leverage_of;      // for each row, its place among those, or -1
   uint64 seed;                   // of each date's own normals, with the next
   int64 stream;
   // For a basket, [streams][their steps][samples]. Else the dates' own as [samples][dates] if they
@@ -74,6 +76,11 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
   [[maybe_unused]] OneByOne<Real> by_step, by_date;
   Real factors[Factors] = {}, volterra = 0, log_prices[2] = {}, totals[TOTAL_ROWS][2] = {};
   int step = 0;
+  [[maybe_unused]] Follower<Real> followers[2] = {};
+  [[maybe_unused]] const Real* leverage = nullptr;
+  if (IS_STORED<Source> && grid.leverages && grid.leverage_of[row] >= 0) {
+    leverage = grid.leverages + grid.leverage_of[row] * grid.steps * LEVERAGE_ROW;
+  }
 
 #pragma unroll 1
   for (int date = 0; date < grid.dates; ++date) {
@@ -96,6 +103,8 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
     NormalPair<Real> drawn;
     Reciprocals<Real> vols;
     Real moved = 0, own_sums[2] = {};
+    [[maybe_unused]] const LognormalStep<Real> lognormal(terms);
+    followers[0].log_price = log_prices[0], followers[1].log_price = log_prices[1];
     const Real binary_scale = terms.scale * Real(LOG2_E), limit = Real(BINARY_EXPONENT_LIMIT);
 #pragma unroll 1
     for (const int end = step + grid.counts[date]; step < end; ++step) {
@@ -127,14 +136,30 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
       const Real driver = Kind == CELLS ? volterra : at_start;
       if constexpr (Form == LOGNORMAL) {
         vols = step_vols(level, binary_scale, limit, driver);
+        if (IS_STORED<Source> && leverage) {
+          const Real* own_row = leverage + int64(step) * LEVERAGE_ROW;
+          vols.up *= followers[0].leverage(own_row), vols.down *= followers[1].leverage(own_row);
+          lognormal.take(followers[0], vols.up, drawn.first, mixed[OWN]);
+          lognormal.take(followers[1], vols.down, -drawn.first, -mixed[OWN]);
+        }
         if constexpr (Kind == CELLS) add_step(sums, vols, drawn.first, Real(0));
         if constexpr (IS_STORED<Source>) add_own_noise(own_sums, vols, mixed[OWN]);
       } else {
         const auto cells = Own::cells(constants, grid.variances[row * grid.steps + step], driver);
-        add_cells<Own>(sums, level, cells, drawn.first);
-        if constexpr (IS_STORED<Source>) {
-          own_sums[0] += mapped_own_noise(terms.rho, level, cells.up, mixed[OWN], mixed[UNSEEN]);
-          own_sums[1] += mapped_own_noise(terms.rho, level, cells.down, mixed[OWN], mixed[UNSEEN]);
+        if (IS_STORED<Source> && leverage) {
+          RB_UNROLL
+          for (int leg = 0; leg < 2; ++leg) {
+            const Real factor = followers[leg].leverage(leverage + int64(step) * LEVERAGE_ROW);
+            add_leveraged_cell(sums, own_sums[leg], leg, followers[leg], terms.rho, level * factor,
+                               leg ? cells.down : cells.up, mixed);
+          }
+        } else {
+          add_cells<Own>(sums, level, cells, drawn.first);
+          if constexpr (IS_STORED<Source>) {
+            own_sums[0] += mapped_own_noise(terms.rho, level, cells.up, mixed[OWN], mixed[UNSEEN]);
+            own_sums[1] +=
+                mapped_own_noise(terms.rho, level, cells.down, mixed[OWN], mixed[UNSEEN]);
+          }
         }
         vols = {sums.of[MEAN_VOL][0], sums.of[MEAN_VOL][1]};
       }
@@ -142,10 +167,14 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
     }
 
     NormalPair<Real> normal = {};
-    if constexpr (!IS_STORED<Source>) {
-      normal = grid.normals
-                   ? NormalPair<Real>{grid.normals[sample * grid.dates + date], Real(0)}
-                   : by_date.at(date, [&](int pair) { return own.next(pair, grid.stream); });
+    const auto own_normals = [&] {
+      return by_date.at(date, [&](int pair) { return own.next(pair, grid.stream); });
+    };
+    if constexpr (IS_STORED<Source>) {
+      if (wants(VOLTERRA) || wants(SPOT_VARIANCE)) drawn.second = own_normals().first;
+    } else {
+      normal = grid.normals ? NormalPair<Real>{grid.normals[sample * grid.dates + date], Real(0)}
+                            : own_normals();
     }
     Real seen = volterra, seconds[2] = {};
     if constexpr (Kind == CELLS) {

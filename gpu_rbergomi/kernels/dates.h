@@ -57,6 +57,72 @@ RB_INLINE Real mapped_own_noise(Real rho, Real level, Cell<Real> cell, Real own,
          mul_add(square_root(free) * cell.mean, own, (cell.slope < 0 ? -rest : rest) * unseen);
 }
 
+[[maybe_unused]] constexpr int LEVERAGE_NODES = 255, LEVERAGE_ROW = 1 + LEVERAGE_NODES;
+
+// A leverage needs the spot at the start of each cell, and not only on the dates. So a path follows
+// it from the last date by each cell's return to first order, which serves for nothing else.
+template <class Real>
+struct Follower {
+  Real log_price;
+  // Within a cell the variance is high where the spot has moved the way of rho. So L is taken that
+  // much further on, by the last cell's vol, as it must not depend on this cell's normals.
+  Real lean;
+
+  // Among the nodes of a row of the table, which begins with this scale.
+  RB_INLINE Real place(Real scale) const {
+    constexpr Real MIDDLE = (LEVERAGE_NODES - 1) / 2;
+    const Real x = log_price + lean;
+    const Real found = mul_add(MIDDLE, quotient(x, magnitude(x) + scale), MIDDLE);
+    return at_most(found > 0 ? found : 0, LEVERAGE_NODES - 1.001);
+  }
+
+  RB_INLINE Real leverage(const Real* row) const {
+    const Real own = place(row[0]);
+    return between_nodes(own, row[int(own) + 1], row[int(own) + 2]);
+  }
+
+  static RB_INLINE Real between_nodes(Real place, Real before, Real after) {
+    return mul_add(place - Real(int(place)), after - before, before);
+  }
+
+  // `slope` is that of the vol on the cell's own normal, and `own` the rest of the return.
+  RB_INLINE void follow(Real rho, Real vol, Real slope, Real variance, Real normal, Real own) {
+    log_price += mul_add(rho, mul_add(vol, normal, -slope), mul_add(Real(-0.5), variance, own));
+    lean = 2 * rho * slope;
+  }
+};
+
+// What a leveraged lognormal's cells take of their date's terms.
+template <class Real>
+struct LognormalStep {
+  Real rho, free, slope;
+
+  RB_INLINE explicit LognormalStep(const DateTerms<Real>& terms)
+      : free(square_root(mul_add(-terms.rho, terms.rho, Real(1)))),
+        slope(terms.scale * terms.first_weight) {
+    rho = quotient(terms.rho, square_root(mul_add(slope, slope, Real(1))));
+  }
+
+  // The vol has its leverage already, and the normals have this leg's sign.
+  RB_INLINE void take(Follower<Real>& path, Real vol, Real normal, Real own) const {
+    path.follow(rho, vol, slope * vol, vol * vol, normal, free * vol * own);
+  }
+};
+
+// The same with a VolMap, for the leg that has this sign. It adds to the sums itself.
+template <class Real>
+RB_INLINE void add_leveraged_cell(PairSums<Real, CELLS>& sums, Real& own_sum, int leg,
+                                  Follower<Real>& path, Real rho, Real level,
+                                  Cell<Real> cell, const Real (&mixed)[MIXES]) {
+  const Real side = leg ? -1 : 1;
+  add_cell(sums, leg, level, cell, side * mixed[DRIVER]);
+  const Real own = mapped_own_noise(rho, level, cell, mixed[OWN], mixed[UNSEEN]);
+  const Real square = mul_add(cell.mean, cell.mean, mul_add(cell.slope, cell.slope, cell.hidden));
+  own_sum += own;
+  path.follow(rho, level * cell.mean, level * cell.slope, level * level * square,
+              side * mixed[DRIVER], side * own);
+}
+
 // It is a standard normal, whatever the asset's own vols were.
 template <class Real>
 RB_INLINE Real own_normal(const DateTerms<Real>& terms, Real sum, Real variance, Real hidden) {

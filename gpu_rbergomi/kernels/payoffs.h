@@ -15,7 +15,7 @@ enum PayoffEntry { SQUARE = PAYOFF_TERMS, BIAS, SIZE, UNDERFLOWS, PAYOFF_ENTRIES
 enum PayoffRow { IN_BIAS = PAYOFF_TERMS, LOST = 2 * PAYOFF_TERMS, PAYOFF_ROWS };
 
 struct GridConstants {
-  double in_price, in_bias, mean_variance, mean_vol, on_variance, on_vol;
+  double in_price, in_bias, mean_variance, mean_vol, on_variance, on_vol, on_surprise;
   double last_forward, all_forwards, least_price;
 };
 
@@ -86,7 +86,7 @@ RB_INLINE void tabulate_controls(const Payoffs<Real>& task, int64 scenario, int6
       terms[2][i] = last[i] / Real(c.last_forward) - 1;
       terms[3][i] = sum[i] / Real(c.all_forwards) - 1;
       terms[4][i] = (totals[TOTAL_VOL * paths + i] / Real(c.mean_vol) - 1) * Real(c.on_vol);
-      terms[5][i] = totals[SURPRISE * paths + i] / (variance + mean / 16);
+      terms[5][i] = totals[SURPRISE * paths + i] / (variance + mean / 16) * Real(c.on_surprise);
       terms[6][i] = terms[5][i] * square_root(variance);
     });
     if (leg < 2) each([&](int i) { found[LOST][i] += last[i] < Real(c.least_price) ? share : 0; });

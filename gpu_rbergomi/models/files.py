@@ -1,4 +1,5 @@
-"""Model files. Version 1 holds rough Bergomi, and version 2 any kernel with any volatility."""
+"""Model files. Version 1 holds rough Bergomi, and version 2 any kernel with any volatility. Version
+3 holds either of those with a leverage."""
 
 import os
 from collections.abc import Iterator
@@ -9,13 +10,20 @@ from typing import Any
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import checked_choice, checked_number
 from gpu_rbergomi.common.storage import document, opened_document
+from gpu_rbergomi.common.wording import listed
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.kernels import ExponentialKernel, PowerKernel
+from gpu_rbergomi.models.leverage import Leverage
+from gpu_rbergomi.models.misfit import Misfit
 from gpu_rbergomi.models.parts import ModelPart
 from gpu_rbergomi.models.volatilities import Lognormal, MixedLognormal, Polynomial
 
 _FORMAT = "gpu-rbergomi model"
-_KEYS = {1: ("hurst", "eta", "rho", "xi"), 2: ("kernel", "volatility", "rho", "xi")}
+_KEYS = {
+    1: ("hurst", "eta", "rho", "xi"),
+    2: ("kernel", "volatility", "rho", "xi"),
+    3: ("model", "leverage"),
+}
 
 PARTS: dict[str, dict[str, type[ModelPart]]] = {
     "kernel": {"power": PowerKernel, "exponential": ExponentialKernel},
@@ -25,6 +33,8 @@ PARTS: dict[str, dict[str, type[ModelPart]]] = {
 
 
 def content(model: Any) -> dict[str, Any]:
+    if hasattr(model, "leverage"):
+        return {"model": content(model.model), "leverage": model.leverage.content()}
     found = {each.name: getattr(model, each.name) for each in fields(model)}
     for role in found.keys() & PARTS:
         names = {kind: name for name, kind in PARTS[role].items()}
@@ -35,27 +45,42 @@ def content(model: Any) -> dict[str, Any]:
         found[role] = {"type": names[type(part)], **asdict(part)}
     if isinstance(model.xi, ForwardVariance):
         found["xi"] = {"times": model.xi.times.tolist(), "values": model.xi.values.tolist()}
+        if model.xi.misfit:  # under a key that earlier releases pass over
+            found["_misfit"] = model.xi.misfit._asdict()
     return found
 
 
 def model_file(model: Any) -> bytes:
     found = content(model)
-    return document(_FORMAT, 2 if "kernel" in found else 1, found)
+    return document(_FORMAT, 3 if "leverage" in found else 2 if "kernel" in found else 1, found)
 
 
 @contextmanager
-def opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
-    """The arguments of a `VolterraModel`. An `InputError` within the block names the file."""
+def opened(
+    path: str | os.PathLike[str], may_have_leverage: bool = False
+) -> Iterator[dict[str, Any]]:
+    """What `arguments` gives. An `InputError` within the block names the file."""
     with opened_document(path, _FORMAT, _KEYS) as found:
+        if found["version"] == 3 and not may_have_leverage:
+            raise InputError("the model has a leverage. Read it with Leveraged.load.")
         yield arguments(found)
 
 
 def arguments(found: dict[str, Any]) -> dict[str, Any]:
-    """Those of a `VolterraModel`, from any model's `content`."""
+    """Those of a `VolterraModel`, and any `leverage`, from a model's `content`."""
+    if "leverage" in found:
+        inner, table = found["model"], found["leverage"]
+        names = set(inner) - {"_misfit"} if isinstance(inner, dict) else set()
+        if names not in (set(_KEYS[1]), set(_KEYS[2])):
+            raise InputError(f"model must hold {listed(_KEYS[1])}; or {listed(_KEYS[2])}.")
+        if not isinstance(table, dict) or set(table) != {"times", "log_moneyness", "values"}:
+            raise InputError('leverage must hold "times", "log_moneyness" and "values".')
+        return arguments(inner) | {"leverage": Leverage(**table)}
     if isinstance(xi := found["xi"], dict):
         if set(xi) != {"times", "values"}:
             raise InputError('xi must be a number, or hold "times" and "values".')
         xi = ForwardVariance(xi["times"], xi["values"])
+        xi.misfit = Misfit.read(found.get("_misfit"))
     if "kernel" in found:
         parts = {role: _part(role, found[role]) for role in PARTS}
     else:

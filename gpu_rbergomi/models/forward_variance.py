@@ -17,6 +17,7 @@ from gpu_rbergomi.common.rules import (
     checked,
     checked_number,
 )
+from gpu_rbergomi.models.misfit import Misfit
 
 # A tabulated function is cut until it changes by less than this share within a piece.
 _PIECE_CHANGE = 1e-3
@@ -32,6 +33,9 @@ class ForwardVariance:
     >>> curve.variance_swap([0.5, 1.0])
     array([0.04 , 0.065])
     """
+
+    misfit: Misfit | None = None
+    """What a calibration found, if it made this curve. It plays no part in a price."""
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         self._set(*_term_structure("times", times, "values", values))

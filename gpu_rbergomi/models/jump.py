@@ -5,7 +5,6 @@ it does to a lognormal. It also moves another map along its own shape. A map can
 time, so it is moved by a mean of K, in which each time counts by its part in the skew.
 """
 
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.models.forward_variance import scaled
 from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.models.volatilities import Volatility
-from gpu_rbergomi.models.volterra import Model, VolterraModel
+from gpu_rbergomi.models.volterra import Model, VolterraModel, plain, with_parts
 
 _PIECES_AN_OCTAVE = 8
 _PEAK = 5  # the most that a step may move the vol at the start, as a multiple of its mean move
@@ -53,9 +52,9 @@ def after_jump(model: Model, share: float, first: float, last: float) -> Model:
     """Of this share of the size of its `response`."""
     _, times, of_vol, of_volterra = response(model.kernel, model.volatility, first, last)
     xi = scaled(model.xi, times, (1 + share * of_vol) ** 2)
-    if isinstance(model, VolterraModel):
-        return replace(model, volatility=model.volatility.translated(share * of_volterra), xi=xi)
-    return replace(model, xi=xi)
+    if isinstance(plain(model), VolterraModel):
+        return with_parts(model, volatility=model.volatility.translated(share * of_volterra), xi=xi)
+    return with_parts(model, xi=xi)
 
 
 def per_standard_return(model: Model, first: float, last: float) -> float:

@@ -18,7 +18,7 @@ from gpu_rbergomi.common.rules import as_floats, checked, did_you_mean
 from gpu_rbergomi.models.forward_variance import ForwardVariance, with_values
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
 from gpu_rbergomi.models.table import NONE, ModelTable
-from gpu_rbergomi.models.volterra import Model, checked_model, piece_names
+from gpu_rbergomi.models.volterra import Model, checked_model, piece_names, with_parts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +41,7 @@ class Models(Sequence[Model]):
     def __init__(self, model: Model, **columns: Any) -> None:
         self._model = checked_model(model)
         if curves := _curves(columns.get("xi")):
-            self._model = replace(self._model, xi=curves[0])
+            self._model = with_parts(self._model, xi=curves[0])
             columns["xi"] = [curve.values for curve in curves]
         names = [*self._model.parameters(), "xi"]
         for name in columns.keys() - set(names):
@@ -110,7 +110,7 @@ class Models(Sequence[Model]):
             model = self._model.with_parameters({n: float(each) for n, each in values.items()})
         except InputError as error:
             raise InputError(f"In row {row} of the models, {error}") from None
-        return model if xi is None else replace(model, xi=self._xi(xi))
+        return model if xi is None else with_parts(model, xi=self._xi(xi))
 
     def __iter__(self) -> Iterator[Model]:
         return map(self.__getitem__, range(self._count))
@@ -210,4 +210,9 @@ def kind_of(models: ModelTable) -> set[str]:
         for kernel, volatility in models.pairs
     }
     has_rough_bergomi = NONE in models.pair if kinds else len(models)
-    return kinds | {"rough Bergomi"} if has_rough_bergomi else kinds
+    kinds = kinds | {"rough Bergomi"} if has_rough_bergomi else kinds
+    if not models.leverages:
+        return kinds
+    return {f"{kind}, with a leverage" for kind in kinds} | (
+        set() if all(models.leverages) else kinds
+    )

@@ -11,9 +11,17 @@ from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows
 from gpu_rbergomi.common.errors import ModelWarning, warn
 from gpu_rbergomi.models.forward_variance import Curves, ForwardVariance
 from gpu_rbergomi.models.kernels import Kernel, PowerKernel
+from gpu_rbergomi.models.leverage import Leverage
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import Volatility
-from gpu_rbergomi.models.volterra import Model, VolterraModel, short_cuts
+from gpu_rbergomi.models.volterra import (
+    Leveraged,
+    Model,
+    VolterraModel,
+    leverage_of,
+    short_cuts,
+    with_leverage,
+)
 
 NONE = -1
 """The `curve` of a model whose ξ is a number, and the `pair` of one that has short cuts."""
@@ -34,6 +42,8 @@ class ModelTable(Sequence[Model]):
     pair: Integers
     curves: Sequence[ForwardVariance] = ()
     pairs: Sequence[tuple[Kernel, Volatility]] = ()
+    leverages: Sequence[Leverage | None] = ()
+    """One for each model, or empty if none has one. The columns are of the models within them."""
 
     @classmethod
     def of(cls, models: Sequence[Model]) -> "ModelTable":
@@ -51,6 +61,8 @@ class ModelTable(Sequence[Model]):
         places = columns[4:].astype(np.int64)
         numbers = columns[0], columns[1], columns[2], columns[3]
         table = cls(*numbers, places[0], places[1], list(curves), list(pairs))
+        if Leveraged in map(type, models):
+            table = replace(table, leverages=list(map(leverage_of, models)))
         vars(table)["_models"] = models
         return table
 
@@ -61,6 +73,8 @@ class ModelTable(Sequence[Model]):
         hurst, eta, rho, level = np.array(columns.T, order="C")
         curve, pair = np.where(level > 0, NONE, 0), np.full(len(rho), NONE)
         table = cls(hurst, eta, rho, level, curve, pair, [default["xi"]] if 0 in level else [])
+        if "leverage" in default:
+            table = replace(table, leverages=[default["leverage"]] * len(rho))
         if "kernel" not in default:
             return table
         pairs = [(default["kernel"], default["volatility"])]
@@ -78,7 +92,13 @@ class ModelTable(Sequence[Model]):
     @cached_property
     def _models(self) -> Sequence[Model]:
         kinds = [RoughBergomi if pair == NONE else VolterraModel for pair in self.pair.tolist()]
-        return [kind(*arguments) for kind, arguments in zip(kinds, self.arguments(), strict=True)]
+        found = [kind(*arguments) for kind, arguments in zip(kinds, self.arguments(), strict=True)]
+        return list(map(with_leverage, found, self.leverages)) if self.leverages else found
+
+    @property
+    def plain(self) -> "ModelTable":
+        """Without their leverages."""
+        return replace(self, leverages=()) if self.leverages else self
 
     def arguments(self) -> list[tuple[Any, ...]]:
         """Those that would make each model."""
@@ -94,7 +114,8 @@ class ModelTable(Sequence[Model]):
         curve, curves = _used(self.curve[places], self.curves)
         pair, pairs = _used(self.pair[places], self.pairs)
         hurst, eta, rho, level = (a[places] for a in (self.hurst, self.eta, self.rho, self.level))
-        return ModelTable(hurst, eta, rho, level, curve, pair, curves, pairs)
+        leverages = [self.leverages[place] for place in places] if self.leverages else ()
+        return ModelTable(hurst, eta, rho, level, curve, pair, curves, pairs, leverages)
 
     def kernels(self, places: Integers) -> tuple[list[Kernel], Integers]:
         """The distinct kernels of these models, and which of them each has."""
@@ -189,3 +210,10 @@ def warn_of_rho(models: Sequence[Model]) -> None:
             "martingale (Gassiat 2019): distrust calls far from the money, and their error bars.",
             ModelWarning,
         )
+
+
+def warn_of_misfit(models: ModelTable, row_model: Integers, maturity: Floats) -> None:
+    """Of deals that end where the fit of their model was poor."""
+    for place, curve in enumerate(models.curves):
+        if curve.misfit:
+            curve.misfit.warn_at(maturity[models.curve[row_model] == place])

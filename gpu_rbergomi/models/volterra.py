@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from gpu_rbergomi.common.storage import write_whole
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.forward_variance import ForwardVariance, as_curve, checked_xi, rolled
 from gpu_rbergomi.models.kernels import Kernel, PowerKernel
+from gpu_rbergomi.models.leverage import ONE, Leverage
+from gpu_rbergomi.models.misfit import Misfit
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.volatilities import Lognormal, Volatility
 
@@ -88,7 +91,7 @@ class VolterraModel:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read any model that was saved, a `RoughBergomi` too."""
+        """Read any model that was saved with no leverage, a `RoughBergomi` too."""
         with files.opened(path) as parts:
             return cls(**parts)
 
@@ -98,13 +101,108 @@ def _cancels(kernel: Kernel) -> bool:
     return not kernel.variance(np.ones(1))[0] > 1e-20
 
 
-Model: TypeAlias = RoughBergomi | VolterraModel
+@dataclass(frozen=True)
+class Leveraged:
+    """A model whose vol is multiplied by L(t, ln(S / forward)). `calibrate(leverage=True)` fits one
+    that gives back the market's quotes.
+
+    Its parameters, and its ξ, are those of the model within it.
+    """
+
+    model: "PlainModel"
+    leverage: Leverage
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", checked_model(self.model))
+        if isinstance(self.model, Leveraged):
+            raise InputError("model has a leverage already. Give the one within it: model.model.")
+        if not isinstance(self.leverage, Leverage):
+            raise InputError(f"leverage is {self.leverage!r:.60}, but must be a Leverage.")
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.model.kernel
+
+    @property
+    def volatility(self) -> Volatility:
+        return self.model.volatility
+
+    @property
+    def rho(self) -> float:
+        return self.model.rho
+
+    @property
+    def xi(self) -> float | ForwardVariance:
+        return self.model.xi
+
+    @property
+    def curve(self) -> ForwardVariance:
+        """ξ as a curve. With a leverage, it is no longer the forward variance of the price."""
+        return self.model.curve
+
+    def parameters(self) -> dict[str, float]:
+        return self.model.parameters()
+
+    def with_parameter(self, name: str, value: float) -> Self:
+        return self.with_parameters({name: value})
+
+    def with_parameters(self, values: Mapping[str, float]) -> Self:
+        return replace(self, model=self.model.with_parameters(values))
+
+    def rolled(self, years: float) -> Self:
+        """The model that much later, as its curve and its leverage roll."""
+        return replace(self, model=self.model.rolled(years), leverage=self.leverage.rolled(years))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON. `load` gives back exactly the same numbers."""
+        write_whole(path, files.model_file(self))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read any model that was saved. One that had no leverage gets a leverage of 1."""
+        model = load_model(path)
+        return cls(plain(model), leverage_of(model) or ONE)
+
+
+PlainModel: TypeAlias = RoughBergomi | VolterraModel
+Model: TypeAlias = RoughBergomi | VolterraModel | Leveraged
+
+
+def plain(model: Model) -> PlainModel:
+    """Without any leverage."""
+    return model.model if isinstance(model, Leveraged) else model
+
+
+def leverage_of(model: Model) -> Leverage | None:
+    return model.leverage if isinstance(model, Leveraged) else None
+
+
+def with_leverage(model: Model, leverage: Leverage | None) -> Model:
+    """In the place of any that it has."""
+    return Leveraged(plain(model), leverage) if leverage else plain(model)
+
+
+def with_parts(model: Model, **parts: Any) -> Model:
+    """`replace`, of the model within any leverage."""
+    return with_leverage(replace(plain(model), **parts), leverage_of(model))
+
+
+def with_misfit(model: Model, misfit: Misfit | None) -> Model:
+    """On a copy of its curve. A ξ that is a number can carry none."""
+    if isinstance(curve := copy(model.xi), float) or curve.misfit is misfit:
+        return model
+    curve.misfit = misfit
+    return with_parts(model, xi=curve)
 
 
 def checked_model(model: object, name: str = "model") -> Model:
     """A `VolterraModel` that is rough Bergomi becomes one, and so has its speed and its prices."""
-    if not isinstance(model, RoughBergomi | VolterraModel):
-        raise InputError(f"{name} is {model!r}, but must be a RoughBergomi or a VolterraModel.")
+    if not isinstance(model, Model):
+        is_a_fit = isinstance(getattr(model, "model", None), Model)
+        raise InputError(
+            f"{name} is {model!r}, but must be a RoughBergomi or a VolterraModel, or a Leveraged."
+            + " Give its model." * is_a_fit
+        )
     if isinstance(model, VolterraModel):
         kernel, volatility = model.kernel, model.volatility
         if type(kernel) is PowerKernel and not kernel.shift and type(volatility) is Lognormal:
@@ -124,7 +222,14 @@ def is_piece(name: str) -> bool:
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    return checked_model(VolterraModel.load(path))
+    with files.opened(path, may_have_leverage=True) as parts:
+        return model_of(parts)
+
+
+def model_of(parts: Mapping[str, Any]) -> Model:
+    """From what `files.arguments` gives."""
+    own = {name: each for name, each in parts.items() if name != "leverage"}
+    return with_leverage(checked_model(VolterraModel(**own)), parts.get("leverage"))
 
 
 def short_cuts(model: Model) -> tuple[float, float] | None:
@@ -132,4 +237,5 @@ def short_cuts(model: Model) -> tuple[float, float] | None:
 
     X is then self-similar, and the vol's moments have closed forms.
     """
+    model = model.model if type(model) is Leveraged else model
     return (model.hurst, model.eta) if isinstance(model, RoughBergomi) else None

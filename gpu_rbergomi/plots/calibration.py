@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_SMILES, _MOST_NAMED = 48, 4
+_MOST_SMILES, _MOST_NAMED, _MOST_LEVERAGES = 48, 4, 5
 _PANELS = {
     "month_vol": ("1M variance\nswap, %", 100),
     "rmse": ("RMSE,\nvol points", 100),
@@ -25,7 +25,7 @@ _PANELS = {
 
 def plot_calibration(result: Calibration) -> "Figure":
     """Bid, ask and model smiles by expiry, above the forward variance curve. A joint fit has the
-    VIX's smiles and futures too."""
+    VIX's smiles and futures too. One with a leverage has that, and the smiles before it."""
     markets = [("implied vol, %", result.quotes, result.repriced.implied_vol)]
     if vix := result.vix:
         markets.append(("VIX implied vol, %", vix.quotes, vix.model_vols))
@@ -40,15 +40,22 @@ def plot_calibration(result: Calibration) -> "Figure":
         grid = part.subplots(downs[row], across, squeeze=False).ravel()
         for axes, (maturity, where) in zip(grid, smiles, strict=False):
             _draw_smile(axes, quotes, vols, maturity, where)
+            if result.before is not None:
+                before = quotes.log_strike[where], 100 * result.before[where]
+                axes.plot(*before, "--", color="tab:gray", linewidth=0.8, label="no leverage")
         for axes in grid[len(smiles) :]:
             axes.remove()
         grid[0].legend(fontsize=7, frameon=False)
         part.supxlabel("log-strike", fontsize=9)
         part.supylabel(label, fontsize=9)
-    bottom = figure.add_subfigure(rows[-1]).subplots(1, len(markets), squeeze=False)[0]
+    bottom = figure.add_subfigure(rows[-1]).subplots(
+        1, len(markets) + (result.before is not None), squeeze=False
+    )[0]
     _draw_curve(bottom[0], result)
     if vix:
         _draw_futures(bottom[1], vix)
+    elif result.before is not None:
+        _draw_leverage(bottom[1], result)
     figure.suptitle(_title(result))
     return figure
 
@@ -65,6 +72,8 @@ def _title(result: Calibration) -> str:
     )
     title = ", ".join(values) if len(parameters) <= _MOST_NAMED else f"The {result.family} family"
     title += f": RMSE {100 * result.rmse:.2f} vol points on {len(result.quotes):,} quotes"
+    if result.before is not None:
+        title += f"\nWith no leverage it is {100 * result.rmse_before:.2f}"
     if result.vix:
         title += f"\nVIX: RMSE {100 * result.vix_rmse:.1f} vol points"
         title += f", and {100 * result.future_rmse:.2f} on the futures"
@@ -89,6 +98,17 @@ def _draw_futures(axes: "Axes", vix: VixFit) -> None:
     axes.plot(vix.maturity, 100 * vix.futures, ".", color="tab:red", label="market")
     axes.set(xlabel="years", ylabel="VIX future", xlim=(0, None))
     axes.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+
+
+def _draw_leverage(axes: "Axes", result: Calibration) -> None:
+    """At a few expiries, over their quotes."""
+    quotes, values = result.quotes, result.columns()["leverage"]
+    smiles = list(quotes.expiries())
+    for maturity, where in smiles[:: -math.ceil(len(smiles) / _MOST_LEVERAGES)][::-1]:
+        deviation = np.interp(0, quotes.log_strike[where], quotes.mid[where]) * maturity**0.5
+        axes.plot(quotes.log_strike[where] / deviation, values[where], label=term_label(maturity))
+    axes.set(xlabel="log-moneyness, in deviations", ylabel="leverage")
+    axes.legend(fontsize=8, frameon=False, ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
 def _draw_curve(axes: "Axes", result: Calibration) -> None:

@@ -13,6 +13,7 @@ from gpu_rbergomi.pricing.greeks import parabola
 from gpu_rbergomi.pricing.moves import Move, Valuation
 
 _TWO_WEEKS, _FAR = 14 / 365, 1.25
+_ALONG = 0.1  # of the step of a jump, as a return
 
 
 def checked_horizon(years: float | None) -> float | None:
@@ -29,14 +30,24 @@ def hedge_delta(valuation: Valuation, delta: Estimate, horizon: float | None) ->
 
 
 def jumps(valuation: Valuation) -> list[Move]:
-    span = jump_span(valuation)
-    return [Move(jump=step, span=span) for step in valuation.jump_steps]
+    """A leverage stays where it is as the spot moves, so it has moves of its own."""
+    span, steps = jump_span(valuation), valuation.jump_steps
+    along = steps * _ALONG if valuation.models.leverages else steps[:0]
+    return [*(Move(jump=step, span=span) for step in steps), *(Move(along=step) for step in along)]
 
 
 def along_the_jump(valuation: Valuation, changes: Estimate, horizon: float | None) -> Estimate:
     """What `hedge_delta` adds to delta, from the change in value under each of the `jumps`."""
-    slope = parabola(valuation.jump_steps[:, None], changes)[0]
-    return slope * (jump_per_return(valuation, horizon) / valuation.spot)
+    return with_a_return(valuation, changes, horizon) / valuation.spot
+
+
+def with_a_return(valuation: Valuation, changes: Estimate, horizon: float | None) -> Estimate:
+    """The change that is expected with a return of 1, from that under each of the `jumps`."""
+    steps = valuation.jump_steps[:, None]
+    found = parabola(steps, changes[: len(steps)])[0] * jump_per_return(valuation, horizon)
+    if valuation.models.leverages:
+        found += parabola(steps * _ALONG, changes[len(steps) :])[0]
+    return found
 
 
 def jump_span(valuation: Valuation) -> tuple[Floats, Floats]:
@@ -59,6 +70,9 @@ def jump_per_return(valuation: Valuation, horizon: float | None) -> Floats:
         vols = _vols_over(models, places, np.minimum(horizon, valuation.maturity.clip(1e-9)))
     else:
         vols = np.sqrt(_first_levels(models))[places]
+    if models.leverages:
+        at_money = [each((horizon or 0) / 2, 0) if each else 1 for each in models.leverages]
+        vols = vols * np.array(at_money)[places]
     return np.asarray(np.array(jumps)[key_of] / vols)
 
 

@@ -19,12 +19,13 @@ from gpu_rbergomi.engine.pricer import Purpose
 from gpu_rbergomi.models.forward_variance import rolled, shifted, with_values
 from gpu_rbergomi.models.jump import after_jump
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.models.volterra import Model, is_piece
+from gpu_rbergomi.models.volterra import Leveraged, Model, is_piece, with_parts
 from gpu_rbergomi.pricing.estimate import Estimate
+from gpu_rbergomi.products.market import RateMove
 
 GREEKS = Purpose("greeks", "Greeks")
 FEWEST_PATHS = 2**10  # for the slopes of the controls
-PRICES_AT_ONCE, _KEY_LENGTH = 2**17, 10
+PRICES_AT_ONCE, _KEY_LENGTH = 2**17, 11
 
 Amount: TypeAlias = float | Floats
 """One number, or one for each row."""
@@ -50,10 +51,15 @@ class Move(NamedTuple):
     """Of W¹, which moves the whole future of the vol, by about this share. The spot stays."""
     span: tuple[Amount, Amount] = 0.0, 0.0
     """The first and the last date that the jump is to be right for."""
+    along: Amount = 0.0
+    """A log-return that has moved the spot along a leverage, which then stays where it was."""
     asset: int | None = None
     """For a basket, the one asset whose spot or model moves. None moves them all."""
     correlation: float = 0.0
     """What is added to that of every two assets."""
+    rates: RateMove | None = None
+    model: Model | None = None
+    """One to take the place of the asset's own. Only exotics take these two."""
 
 
 class Budget(NamedTuple):
@@ -111,8 +117,8 @@ class Valuation(ABC):
 
     @property
     def has_curves(self) -> bool:
-        """Whether any of its ξ is not flat."""
-        return bool(self.models.curves)
+        """Whether any of its ξ is not flat, or it has a leverage. Those roll with the date."""
+        return bool(self.models.curves or self.models.leverages)
 
     @property
     def moved_paths(self) -> int:
@@ -160,7 +166,8 @@ def moved_models(
     """The distinct ones, and the place of each move's and row's. Each model is followed by its own
     moved versions, so that they share their paths."""
     names = list(dict.fromkeys(["", *(move.parameter for move in moves)]))
-    has_curve = ModelTable.of(models).level[row_model] == 0
+    table = ModelTable.of(models)
+    has_curve = (table.level[row_model] == 0) | bool(table.leverages)
     # A row of numbers for each move and row. Their order is that in which models are sorted.
     keys = np.empty((len(moves), len(row_model), _KEY_LENGTH))
     for key, move in zip(keys, moves, strict=True):
@@ -172,6 +179,7 @@ def moved_models(
             move.by,
             np.where(move.vol, move.until, 0),
             move.years * (move.rolls & has_curve),
+            move.along,
             move.jump,
             *move.span,
         )
@@ -181,10 +189,13 @@ def moved_models(
     is_used = rows.any(axis=0) | (np.arange(_KEY_LENGTH) == 0)
     firsts, places = distinct_rows(rows[:, is_used])
     found, shift, roll = [], cache(shifted), cache(rolled)  # for the models that share a curve
-    for place, parameter, _, vol, by, until, years, jump, *span in rows[firsts].tolist():
+    moved = cache(lambda leverage, years, along: leverage.rolled(years).after_return(along))
+    for place, parameter, _, vol, by, until, years, along, jump, *span in rows[firsts].tolist():
         model = models[int(place)]
-        model = replace(model, xi=shift(model.xi, vol, until)) if vol else model
-        model = replace(model, xi=roll(model.xi, years)) if years else model
+        model = with_parts(model, xi=shift(model.xi, vol, until)) if vol else model
+        model = with_parts(model, xi=roll(model.xi, years)) if years else model
+        if isinstance(model, Leveraged) and (years or along):
+            model = replace(model, leverage=moved(model.leverage, years, along))
         model = after_jump(model, jump, *span) if jump else model
         found.append(nudged(model, names[int(parameter)], by) if by else model)
     return ModelTable.of(found), places.reshape(len(moves), -1)
@@ -194,5 +205,5 @@ def nudged(model: Model, parameter: str, by: float) -> Model:
     if is_piece(parameter):
         values = model.curve.values
         values[int(parameter[3:] or 0)] += by
-        return replace(model, xi=with_values(model.xi, values))
+        return with_parts(model, xi=with_values(model.xi, values))
     return model.with_parameter(parameter, model.parameters()[parameter] + by)

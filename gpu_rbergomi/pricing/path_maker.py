@@ -13,7 +13,7 @@ from gpu_rbergomi.backends.threads import in_order
 from gpu_rbergomi.backends.types import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty, slices
 from gpu_rbergomi.engine.hardware import Machine
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, leverage_of
 from gpu_rbergomi.schemes.dated import Variance
 from gpu_rbergomi.schemes.forecast import Forecaster
 
@@ -33,6 +33,8 @@ class Track(NamedTuple):
     starts: dict[str, float]
     """What is at time 0, for the arrays that have a column for it."""
     forecaster: Forecaster | None
+    forwards: Floats | None = None
+    """At each time, if it has a leverage."""
 
     @classmethod
     def of(
@@ -82,6 +84,8 @@ class PathMaker:
         names = {*self.kept, "variance"} if is_held else set(self.kept)
         # With a `VolMap` the back end gives no variance, so that is worked out here.
         is_derived = ["variance" in names and bool(grid.vol_map) for grid, *_ in simulation.rows]
+        if "variance" in names and self.tracks[0].forwards is not None:
+            names.add("price")
         if any(is_derived):
             names.add("volterra")
         starts, arrays = self.tracks[0].starts, {}
@@ -113,6 +117,8 @@ class PathMaker:
             own = {name: array[row] for name, array in arrays.items()}
             if is_derived[row]:
                 self._derive(track, own["variance"][..., 1:], own["volterra"][..., 1:])
+            if track.forwards is not None and "variance" in own:
+                self._apply_leverage(track, own["variance"], own["price"])
             if track.forecaster:
                 self._forecast(track.forecaster, samples, own[EXPECTED])
                 if is_held:
@@ -138,6 +144,16 @@ class PathMaker:
         backend = self.machine.backend
         tiles = slices(rows, backend.tile_size // width)
         deque(in_order(fill, tiles, self.machine.threads if backend.xp is np else 1), maxlen=0)
+
+    def _apply_leverage(self, track: Track, variance: Array, price: Array) -> None:
+        leverage, xp = leverage_of(track.model), self.machine.backend.xp
+        assert leverage
+        assert track.forwards is not None
+        nodes = leverage.log_moneyness
+        spots, rows = xp.asarray(nodes), xp.asarray(leverage(self.time[:, None], nodes))
+        for column, forward in enumerate(track.forwards.tolist()):
+            x = xp.log(xp.maximum(price[..., column], 1e-37) / forward).astype(np.float64)
+            variance[..., column] *= xp.interp(x, spots, rows[column]) ** 2
 
     def _derive(self, track: Track, variance: Array, volterra: Array) -> None:
         assert track.variance

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -25,7 +25,7 @@ from gpu_rbergomi.common.rules import (
 )
 from gpu_rbergomi.common.wording import named
 from gpu_rbergomi.engine.hardware import Machine
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, leverage_of, plain
 from gpu_rbergomi.pricing.exotic.arguments import AnyMarket, GivenModels
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, checked_dtype, checked_threads
 from gpu_rbergomi.pricing.path_maker import ARRAYS, EXPECTED, PathMaker, Track
@@ -103,7 +103,8 @@ def simulate(
 
     Args:
         model: One; or several, as `Models` or a list, which share their random numbers; or a
-            `Basket`, which has only a price, and is always simulated as with `dates`.
+            `Basket`, which has only a price, and is always simulated as with `dates`. So is a
+            `Leveraged`, whose variance has its leverage in it.
         maturity: Gives the paper's hybrid scheme, seen at the end of each of `steps` equal steps.
         dates: In years. In place of `maturity`, they give the continuous-time model, seen on these
             dates alone. It is simulated on at least `steps` cells, and 4 between two dates.
@@ -166,16 +167,22 @@ def simulate_batches(
             f"{rows * len(markets):,} paths of {len(time) - 1:,} steps are more than "
             f"{_MOST_POINTS:,} points at once. Use simulate_batches with a smaller batch."
         )
+    counts = dated.cell_counts(time[1:], steps, 1 if dates is None else _FEWEST_CELLS)
     if isinstance(basket := given.models[0], Basket):
         if given.shape or (keep is not LEVELS and kept != ["price"]):
             raise InputError('simulate takes one basket at a time, and keeps only its "price".')
-        counts = dated.cell_counts(time[1:], steps, 1 if dates is None else _FEWEST_CELLS)
-        simulation = _of_basket(basket.law(), markets, time[1:], counts, seed, precision)
+        simulation = _coupled([basket.law()], markets, time[1:], counts, seed, precision)
+        pairs, kept = zip(basket.models.values(), markets, strict=True), ["price"]
+        tracks = [Track(model, None, {"price": each.spot}, None) for model, each in pairs]
+    elif any(map(leverage_of, models := cast(Sequence[Model], given.models))):
+        _check_leveraged(models, kept)
+        laws = [Law((each,)) for each in models]
+        simulation = _coupled(laws, markets, time[1:], counts, seed, precision)
         tracks = [
-            Track(m, None, {"price": each.spot}, None)
-            for m, each in zip(basket.models.values(), markets, strict=True)
+            Track.of(each, _variance(each, time), time, markets[0].spot, simulation, False)
+            for each in models
         ]
-        kept = ["price"]
+        tracks = [track._replace(forwards=markets[0].forward(time)) for track in tracks]
     else:
         forwards = 1.0 if market is None else markets[0].forward(time[1:])
         plan = _by_steps if dates is None else _by_cells
@@ -209,26 +216,47 @@ def _by_cells(
 ) -> tuple[DatedSimulation, Sequence[dated.Variance]]:
     counts = dated.cell_counts(time[1:], steps, _FEWEST_CELLS)
     rows = [[dated.cells([m], time[1:], [counts], dtype, forwards)[0][0].grid] for m in models]
-    variances = [dated.Variance(m.curve(time), m.kernel.variance(time)) for m in models]
+    variances = [_variance(model, time) for model in models]
     return dated.by_cells(rows, seed, dtype, quasi_random=False), variances
 
 
-def _of_basket(
-    law: Law,
+def _variance(model: Model, time: Floats) -> dated.Variance:
+    return dated.Variance(model.curve(time), model.kernel.variance(time))
+
+
+def _coupled(
+    laws: Sequence[Law],
     markets: Sequence[Market],
     dates: Floats,
     counts: Integers,
     seed: int,
     dtype: Precision,
 ) -> DatedSimulation:
-    rows = [
-        [dated.cells([model], dates, [counts], dtype, market.forward(dates))[0][0].grid]
-        for model, market in zip(law.models, markets, strict=True)
-    ]
-    if len(rows) > 1:
-        mixings = coupling.mixing(law, dates, [counts])
-        rows = [[grid._replace(mixing=own)] for (grid,), (own,) in zip(rows, mixings, strict=True)]
+    """A row for each asset of each law."""
+    rows = []
+    for law in laws:
+        mixings = coupling.mixing(law, dates, [counts]) if coupling.streams(law) else None
+        for asset, (model, market) in enumerate(zip(law.models, markets, strict=True)):
+            ((own,),) = dated.cells([plain(model)], dates, [counts], dtype, market.forward(dates))
+            rows.append(
+                dated.coupled([own.grid], mixings[asset], model, dates, dtype)
+                if mixings
+                else [own.grid]
+            )
     return dated.by_cells(rows, seed, dtype, quasi_random=False)
+
+
+def _check_leveraged(models: Sequence[Model], kept: Collection[str]) -> None:
+    if len({coupling.streams(Law((model,))) for model in models}) > 1:
+        raise InputError(
+            "Models that are simulated together with a leveraged one must all have a leverage, and "
+            "must all be rough Bergomi or all be of other families."
+        )
+    for name in (name for name in kept if name in ("dw2", EXPECTED)):
+        raise InputError(
+            f"{name} cannot be kept with a leverage, which makes the vol depend on the spot's own "
+            "path between the dates."
+        )
 
 
 def _checked_times(dates: ArrayLike, maturity: float | None) -> Floats:

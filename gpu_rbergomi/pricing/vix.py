@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.common.arrays import Floats
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import checked_option
 from gpu_rbergomi.common.results import WithGreeks, series_index
 from gpu_rbergomi.common.rules import checked
@@ -21,7 +22,7 @@ from gpu_rbergomi.models.many import checked_models, shape_of
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, open_job
-from gpu_rbergomi.pricing.vix_pricer import VixPricer
+from gpu_rbergomi.pricing.vix_pricer import NO_LEVERAGE, VixPricer
 from gpu_rbergomi.pricing.vix_valuation import VixRows, VixRun, vix_greeks
 from gpu_rbergomi.products.european import Contracts, are_calls, checked_kinds
 
@@ -103,6 +104,8 @@ def price_vix(
     (0.234, 0.0085)
     """
     started, models = time.perf_counter(), ModelTable.of(checked_models(model))
+    if models.leverages:
+        raise InputError(NO_LEVERAGE)
     pricer = VixPricer(checked_option("window", window), checked_option("seed", seed), bool(greeks))
     given = checked("strike", 1.0 if strike is None else strike, "vix_strike")
     terms = Contracts.build(maturity=maturity, strike=given, kind=kind, discount=discount)

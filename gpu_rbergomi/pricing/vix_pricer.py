@@ -31,6 +31,11 @@ from gpu_rbergomi.schemes.vix import FEWEST_NODES, quadrature_bias
 
 _STEPS_A_NODE = 5  # a node is array code, and takes as long as several steps of a fused path
 
+NO_LEVERAGE = (
+    "The VIX cannot be priced with a leverage. The variance to come then depends on the spot's own "
+    "path, so each path would need a simulation within it. Use the model within it: model.model."
+)
+
 
 @dataclass(frozen=True)
 class VixPricer:

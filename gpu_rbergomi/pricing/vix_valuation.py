@@ -74,7 +74,7 @@ class VixValuation(Valuation):
         spot: Floats | float = 1.0,
     ) -> None:
         """`priced` is what the run gave for the rows, with replicates."""
-        self._run, self.models, self._rows, self.row_model = run, models, rows, rows.model
+        self._run, self.models, self.rows, self.row_model = run, models, rows, rows.model
         self._found, self.paths, self.steps = priced
         self.maturity, self.spot = rows.maturity + run.pricer.window, spot
         self.dates = np.column_stack([rows.maturity, self.maturity])
@@ -82,14 +82,14 @@ class VixValuation(Valuation):
 
     @property
     def value(self) -> Estimate:
-        return _values(self._found, self._rows, self._rows.discount)
+        return _values(self._found, self.rows, self.rows.discount)
 
     def spot_steps(self) -> tuple[Floats, Floats]:
         return np.empty(0), np.empty(0)
 
     def reprice(self, moves: Sequence[Move]) -> Estimate:
         models, model = moved_models(self.models, self.row_model, moves)
-        rows = VixRows._make(np.tile(each, len(moves)) for each in self._rows)
+        rows = VixRows._make(np.tile(each, len(moves)) for each in self.rows)
         years = np.concatenate([move.years + 0 * self.maturity for move in moves])
         paths = int(self.budget.paths(self.paths)) // LEGS * LEGS
         accuracy = self._run.accuracy.fixed(self.budget.purpose, paths=paths, steps=self.steps)

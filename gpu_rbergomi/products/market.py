@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from numbers import Real
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -199,6 +199,27 @@ class Market:
 
     def __repr__(self) -> str:
         return f"Market({', '.join(f'{n}={v!r}' for n, v in _arguments(self).items())})"
+
+
+class RateMove(NamedTuple):
+    """Of the zero rates and the dividend yields to the maturities above `low`, up to `high`. What
+    any cash dividends are worth today stays as it is."""
+
+    low: float
+    high: float
+    rate: float
+    dividend: float
+
+    def on_forwards(self, times: Floats) -> Floats:
+        return np.asarray(np.exp((self.rate - self.dividend) * self._within(times)))
+
+    def on_discounts(self, times: Floats) -> Floats:
+        return np.asarray(np.exp(-self.rate * self._within(times)))
+
+    def _within(self, times: Floats) -> Floats:
+        return np.asarray(
+            times * ((times - SAME_DATE > self.low) & (times - SAME_DATE <= self.high))
+        )
 
 
 def _arguments(market: Market) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from gpu_rbergomi.common.rules import (
 )
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.products import schedules
-from gpu_rbergomi.products.market import Market, spot_factors
+from gpu_rbergomi.products.market import Market, RateMove, spot_factors
 from gpu_rbergomi.products.schedules import Say, fixing
 
 UNDERFLOW = 1e-30
@@ -268,11 +268,14 @@ class Exotic(ABC):
             times[own] = self.payment_dates
         return np.where(np.abs(times) < SAME_DATE, 0, times)
 
-    def discounts(self, market: Market, years: float = 0.0) -> Floats:
+    def discounts(
+        self, market: Market, years: float = 0.0, moved: RateMove | None = None
+    ) -> Floats:
         """As `ObservedPaths` has them, once every date is that much nearer and keeps its rate."""
         times = self.payment_times
         rates = market.rates(times)[0] + (market.funding_spread if self.is_note else 0)
-        return np.where(times > 0, np.exp(-rates * (times - years)), times == 0)
+        found = np.where(times > 0, np.exp(-rates * (times - years)), times == 0)
+        return found * moved.on_discounts(times) if moved else found
 
     def _places(self, dates: Sequence[float]) -> Integers:
         """Among the observed ones."""

@@ -16,15 +16,22 @@ from gpu_rbergomi.baskets.correlation import Law, driver_correlation, hermite_co
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.models.volatilities import Volatility
-from gpu_rbergomi.models.volterra import Model, short_cuts
+from gpu_rbergomi.models.volterra import leverage_of, short_cuts
 
 _SINGULAR = 1e-10  # an eigenvalue below this is taken for 0
 _LARGEST_EXPONENT = 50
 
 
-def streams(models: Sequence[Model]) -> int:
-    """How many independent normals a cell takes. One asset takes none of them."""
-    return 0 if len(models) == 1 else sum(2 if short_cuts(model) else 3 for model in models)
+def streams(law: Law) -> int:
+    """How many independent normals a cell takes. One asset takes none of them, unless a leverage
+    needs its spot in every cell."""
+    if len(law.models) == 1 and not leverage_of(law.models[0]):
+        return 0
+    return sum(2 if short_cuts(model) else 3 for model in _distinct(law).models)
+
+
+def _distinct(law: Law) -> Law:
+    return Law(law.models[:1]) if law.are_twins else law
 
 
 def decided_by(law: Law) -> tuple[object, ...]:
@@ -36,7 +43,7 @@ def mixing(law: Law, dates: Floats, grids: Sequence[Integers]) -> list[list[Floa
     """`DatedGrid.mixing` for each asset and grid."""
     dt = np.diff(dates, prepend=0) / np.array(grids)
     _, firsts, places = np.unique(np.log(dt).round(9), return_index=True, return_inverse=True)
-    weights = _weights(law, dt.ravel()[firsts], float(dates[-1]))
+    weights = _weights(_distinct(law), dt.ravel()[firsts], float(dates[-1]))
     return [list(own[places.reshape(dt.shape)]) for own in weights]
 
 

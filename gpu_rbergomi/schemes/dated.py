@@ -10,11 +10,12 @@ from gpu_rbergomi.backends.dated import DatedGrid, DatedSimulation, DateTerms
 from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, Noise, VolMap, grid_columns
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, leverage_of
 from gpu_rbergomi.schemes import maps
 from gpu_rbergomi.schemes.cells import girsanov_rest
 from gpu_rbergomi.schemes.cuts import edges_on_dates
 from gpu_rbergomi.schemes.drivers import Grids, drive
+from gpu_rbergomi.schemes.leverage import leverage_table
 from gpu_rbergomi.schemes.memory import memory
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.sobol import basket_design, dated_designs
@@ -130,6 +131,22 @@ def _curve_by_cell(models: ModelTable, dates: Floats, grids: Sequence[Integers])
         edges = np.tile(edges_on_dates(dates, counts), (len(rows), 1))
         found.append([models.averages(rows, edges, of_root) for of_root in (False, True)])
     return np.concatenate(found, axis=2)
+
+
+def coupled(
+    grids: Sequence[DatedGrid],
+    mixings: Sequence[Floats],
+    model: Model,
+    dates: Floats,
+    dtype: Precision,
+) -> list[DatedGrid]:
+    """With what an asset of a basket needs, and with any leverage that the model has."""
+    found, leverage = [], leverage_of(model)
+    for grid, mixing in zip(grids, mixings, strict=True):
+        edges = tuple(edges_on_dates(dates, grid.counts).tolist()) if leverage else ()
+        table = leverage_table(leverage, edges, dtype) if leverage else None
+        found.append(grid._replace(mixing=mixing, leverage=table))
+    return found
 
 
 def extrapolants(grids: Sequence[DatedCells]) -> Floats:

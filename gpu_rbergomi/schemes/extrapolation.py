@@ -60,6 +60,14 @@ def mapped_extrapolants(hidden: Floats, hidden_log_variance: Floats) -> Floats:
     )
 
 
+def leveraged_extrapolants(grids: int) -> Floats:
+    """A leverage is held over each cell, which errs at first order; and it misses a part of how the
+    spot and the vol move together there, at an order of H + ½ and above. These two orders are not
+    derived. On fits to SPX the error fell at about the first, and what was left no more slowly than
+    at the second."""
+    return np.asarray(_extrapolants(np.full((1, grids - 1), 0.85), np.array([0.5]))[0])
+
+
 def _extrapolants(orders: Floats, slowest: Floats) -> Floats:
     fine, *coarser, rest = 1 / np.expm1(math.log(RATIO) * np.array([*orders.T, slowest]))
     if not coarser:

@@ -17,7 +17,7 @@ int print_dated_paths() {
     const int64 dates = kind == CELLS ? 1 : STEPS, counts[] = {STEPS};
     float prices[SAMPLES][STEPS] = {};
     const Strided<float> out[OUTPUTS] = {{prices[0], 0, 0, 1, STEPS}};
-    const DatedGridTask grid = {0, 1, 0, counts, levels, terms, factors, nullptr, {}};
+    const DatedGridTask grid = {0, 1, 0, counts, levels, terms, factors, nullptr, nullptr, {}};
     NoiseTask by_step = {}, by_date = {};
     by_step.steps = STEPS, by_date.steps = dates, by_date.stream = 1;
     const DatedTask task = {by_step, by_date, 3, SAMPLES, 1,      1,     dates,

@@ -29,7 +29,7 @@ class _Rows(NamedTuple):
     size: int
     variant: tuple[int, ...]
     tables: Sequence[Sequence[Any]]
-    """For each grid, the fields of the structure Dates from `tables` to `mixing`."""
+    """For each grid, the fields of the structure Dates from `tables` to `leverage_of`."""
 
 
 def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll) -> None:
@@ -118,6 +118,8 @@ def _tables(
         [vol_map.variances for vol_map in vol_maps],
         [grid.mixing for grid in grids if grid.mixing is not None],
     )
+    leverages = {id(grid.leverage): grid.leverage for grid in grids if grid.leverage is not None}
+    places = {key: place for place, key in enumerate(leverages)}
     return [
         grids[0].counts.astype(np.int32),
         np.array(rows, np.int32),
@@ -125,6 +127,8 @@ def _tables(
         np.array([grid.terms for grid in grids], dtype).swapaxes(1, 2),
         padded,
         *(np.array(each, dtype) if each else None for each in by_row),
+        np.array(list(leverages.values())) if leverages else None,
+        np.array([places.get(id(grid.leverage), -1) for grid in grids], np.int32),
     ]
 
 

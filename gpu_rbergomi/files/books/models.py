@@ -14,16 +14,20 @@ from gpu_rbergomi.files.tables.columns import Columns
 from gpu_rbergomi.files.tables.table import plain
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.models.volterra import Model, checked_model
+from gpu_rbergomi.models.volterra import Leveraged, Model, checked_model
+from gpu_rbergomi.models.volterra import plain as plain_model
 
 Parameters = Mapping[str, Any]
-"""Some of the arguments of a `RoughBergomi`, or all those of a `VolterraModel`."""
+"""Some of a `RoughBergomi`'s arguments, or all of a `VolterraModel`'s; and any leverage."""
 
 
 def parameters_of(model: Model | Basket | None) -> Parameters | Basket:
     if isinstance(model, Basket):
         return model
-    return dict(vars(checked_model(model))) if model else {}
+    if not model:
+        return {}
+    own = dict(vars(plain_model(model := checked_model(model))))
+    return own | {"leverage": model.leverage} if isinstance(model, Leveraged) else own
 
 
 def distinct_models(rows: Floats, defaults: Parameters) -> tuple[ModelTable, Integers]:

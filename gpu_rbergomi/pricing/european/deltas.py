@@ -14,8 +14,7 @@ from gpu_rbergomi.common.options import checked_option
 from gpu_rbergomi.common.rules import LEAST_DELTA, checked, first_index
 from gpu_rbergomi.engine.pricer import Accuracy, Purpose
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.european.search import price_worklist
+from gpu_rbergomi.pricing.european.leveraged import price_rows
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.products.european import Contracts, are_calls
 
@@ -74,8 +73,7 @@ def solve_strikes(
 
     Each row stops by itself, so its strike does not depend on the others.
     """
-    (accuracy, method, engine), maturity, k = job, contracts.maturity, contracts.log_strike.copy()
-    pricer = EuropeanPricer(method)
+    accuracy, maturity, k = job.accuracy, contracts.maturity, contracts.log_strike.copy()
     solved = np.flatnonzero(~np.isnan(targets.delta))
     start = np.sqrt(models.total_variance(row_model[solved], maturity[solved]))
     k[solved] = start * (targets.minus_d[solved] - CONVENTIONS[targets.convention] * start)
@@ -86,13 +84,9 @@ def solve_strikes(
         """Moves those rows' strikes, and returns by how much their d was out."""
         own = DeltaTargets(targets.delta[rows], targets.kind[rows], targets.convention)
         pair = np.array([k[rows], k[rows] + _NUDGE * unit[rows]])
-        worklist = pricer.worklist(
-            how, models, np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
-        )
-        vol = (
-            price_worklist(worklist, how, pricer, engine)
-            .found.vol[worklist.row_option]
-            .reshape(2, -1)
+        terms = np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
+        vol = price_rows(models, *terms, job._replace(accuracy=how)).pricing.found.vol.reshape(
+            2, -1
         )
         here, beside = own.miss(pair, vol * np.sqrt(maturity[rows]))
         slope = np.maximum((beside - here) / _NUDGE, 0.1)

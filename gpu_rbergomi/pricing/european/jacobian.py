@@ -154,6 +154,7 @@ def _slopes(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bo
     """The values, their standard errors and their biases, each of shape (rows, names)."""
     count, job = len(valuation.models[0].parameters()), valuation.job
     takes_one_pass = len(names) - count > _FEW_PIECES and job.method.continuous
+    takes_one_pass &= not valuation.changes
     can_take_it = isinstance(job.engine.hardware.local_backend(), ShowsItsPaths)
     if not (takes_one_pass and can_take_it) or job.engine.resumes_an_earlier_release:
         return _by_steps(valuation, names, on_own_paths, 1)

@@ -20,7 +20,9 @@ from gpu_rbergomi.models.many import checked_models, kind_of
 from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.european.changes import Changes
 from gpu_rbergomi.pricing.european.jacobian import JacobianResult, input_names, jacobian_of
+from gpu_rbergomi.pricing.european.leveraged import with_changes
 from gpu_rbergomi.pricing.european.price import PriceResult, ResultTerms, result_with_greeks
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.run_plan import Recordings, RunPlan
@@ -77,6 +79,8 @@ class Blueprint:
     stages: Sequence[PlanStage]
     greeks: bool
     hedge_horizon: float | None
+    changes: Changes | None = None
+    """For models with a leverage."""
 
 
 class Plan:
@@ -98,10 +102,12 @@ class Plan:
         """What `price` gives, for one model or many."""
         start, blueprint = time.perf_counter(), self._blueprint
         models = self._checked(model)
-        terms, pricing = self._terms(model, len(models)), self._pricing(models)
-        if not blueprint.greeks:
+        terms, pricing = self._terms(model, len(models)), self._pricing(models.plain)
+        if not (blueprint.greeks or blueprint.changes):
             return terms.result(pricing, self._job, {}, start)
         valuation = self._valuation(models, terms, pricing)
+        if not blueprint.greeks:
+            return terms.result(valuation.pricing, self._job, {}, start)
         return one_blas_thread(result_with_greeks)(valuation, terms, blueprint.hedge_horizon, start)
 
     @one_blas_thread
@@ -109,7 +115,7 @@ class Plan:
         """What `jacobian` gives. The slopes by the parameters take the plan's own paths."""
         start, models = time.perf_counter(), self._checked(model)
         names, terms = input_names(models), self._terms(model, len(models))
-        valuation = self._valuation(models, terms, self._pricing(models))
+        valuation = self._valuation(models, terms, self._pricing(models.plain))
         return jacobian_of(valuation, names, terms, start, on_own_paths=True)
 
     @property
@@ -136,6 +142,7 @@ class Plan:
             for stage in blueprint.stages
         ]
         plain = {"contracts": asdict(blueprint.contracts), "options": blueprint.options._asdict()}
+        plain["changes"] = blueprint.changes.content() if blueprint.changes else {}
         return _fields(blueprint) | plain | {"stages": stages, "version": _PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -149,6 +156,7 @@ class Plan:
             nodes = stage["nodes"] and _NODES[stage["nodes"][0]](**stage["nodes"][1])
             parts = {"simulated": Simulated(**stage["simulated"]), "nodes": nodes}
             stages.append(PlanStage(**stage | parts))
+        state["changes"] = Changes.from_content(state["changes"]) if state["changes"] else None
         state["contracts"] = Contracts(**state["contracts"])
         state["options"], state["stages"] = Simulated(**state["options"]), stages
         Plan.__init__(self, Blueprint(**state))
@@ -199,10 +207,18 @@ class Plan:
         return ResultTerms(contracts.repeated(count), model_index)
 
     def _valuation(
-        self, models: ModelTable, terms: ResultTerms, pricing: Pricing
+        self, models: ModelTable, terms: ResultTerms, plain: Pricing
     ) -> EuropeanValuation:
-        row_model = np.arange(len(models)).repeat(len(self._blueprint.row_option))
-        return EuropeanValuation.of(models, row_model, terms.contracts.flat(), pricing, self._job)
+        size, contracts, job = len(self._blueprint.row_option), terms.contracts.flat(), self._job
+        row_model = np.arange(len(models)).repeat(size)
+        found = EuropeanValuation.of(models, row_model, contracts, plain, job)
+        if not (self._blueprint.changes and len(models)):
+            return found
+        changes = self._blueprint.changes.only(np.tile(np.arange(size), len(models)))
+        rows = row_model[None], contracts.maturity[None], contracts.log_strike[None]
+        change = one_blas_thread(changes.price)(models, *rows, job)[0]
+        pricing = with_changes(plain, changes, change, contracts.log_strike, job.accuracy)
+        return replace(found, pricing=pricing, changes=changes, plain_effort=plain.spent)
 
     def _pricing(self, models: ModelTable) -> Pricing:
         """Of every row under each model in turn."""

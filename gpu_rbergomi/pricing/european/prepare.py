@@ -13,12 +13,15 @@ from gpu_rbergomi.common.arrays import Flags, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import check_keywords
 from gpu_rbergomi.common.results import series_index
+from gpu_rbergomi.engine.pricer import Accuracy
 from gpu_rbergomi.engine.run import Engine, Progress
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.models.many import checked_models, kind_of
 from gpu_rbergomi.models.table import ModelTable, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.pricing.european.changes import Changes
 from gpu_rbergomi.pricing.european.deltas import solve_strikes
+from gpu_rbergomi.pricing.european.leveraged import price_rows
 from gpu_rbergomi.pricing.european.plan import Blueprint, Plan, PlanStage, Simulated
 from gpu_rbergomi.pricing.european.price import checked_contracts, delta_targets
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
@@ -82,6 +85,11 @@ def prepare(
         solved = solve_strikes(models, np.zeros(size, np.int64), contracts.flat(), targets, job)
         contracts = Contracts(*(each.reshape(contracts.shape) for each in vars(solved).values()))
 
+    whole, changes = job, None
+    if models.leverages and size:
+        changes, accuracy = _changes(models, contracts.flat(), job)
+        job = job._replace(accuracy=accuracy)
+    models = models.plain
     worklist = _shared_worklist(models, contracts, job)
     pricer = EuropeanPricer(job.method, keeps_controls=True)
     searched = [
@@ -92,7 +100,7 @@ def prepare(
     stages = [_settled(stage, len(models)) for stage in searched]
     terms = maturity, strike, log_strike, delta, kind, forward, discount
     blueprint = Blueprint(
-        kind=kinds.pop(),
+        kind=kind_of(models).pop(),
         settings=_settings(options, job),
         contracts=contracts,
         index=series_index(contracts.shape, *terms),
@@ -107,7 +115,15 @@ def prepare(
         were_ok = _were_ok(worklist, searched, len(models))
         options_of = partial(_as_simulated, worklist, searched)
         blueprint = _topped_up(blueprint, models, were_ok, job, options_of)
-    return Plan(replace(blueprint, greeks=bool(greeks)), job)
+    blueprint = replace(blueprint, kind=kinds.pop(), greeks=bool(greeks), changes=changes)
+    return Plan(blueprint, whole._replace(engine=job.engine))
+
+
+def _changes(models: ModelTable, contracts: Contracts, job: Job) -> tuple[Changes | None, Accuracy]:
+    """For the leverage that is furthest from 1; and what that leaves the plain prices to meet."""
+    sizes = [np.abs(np.log(each.values)).mean() for each in models.leverages if each]
+    row_model = np.full(len(contracts.maturity), np.argmax(sizes))
+    return price_rows(models, row_model, contracts.maturity, contracts.log_strike, job)[2:]
 
 
 def _shared_worklist(models: ModelTable, contracts: Contracts, job: Job) -> Worklist:

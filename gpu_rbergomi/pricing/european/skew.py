@@ -15,9 +15,9 @@ from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation, greeks_budget
 from gpu_rbergomi.pricing.hedging import (
     checked_horizon,
-    jump_per_return,
-    jump_span,
+    jumps,
     warn_of_first_piece,
+    with_a_return,
 )
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.pricing.moves import Move
@@ -76,12 +76,11 @@ def atm_skew(
     contracts = Contracts.build(maturity=maturity, log_strike=0)
     models, row_model = [checked_model(model)], np.zeros(contracts.maturity.size, np.int64)
     money = EuropeanValuation.run(models, row_model, contracts, open_job(progress, **options))
-    down, up = money.spot_steps()
-    step, budget = money.jump_steps.item(), greeks_budget(money.job.accuracy, share=1)
-    moves = [Move()] * 3 + [Move(jump=step, span=jump_span(money))]
-    vols = money.on(budget).implied_vols(moves, np.vstack([down, up, 0 * up, 0 * up]))
+    down, up = (steps[:1] for steps in money.spot_steps())
+    moves, budget = [Move()] * 3 + jumps(money), greeks_budget(money.job.accuracy, share=1)
+    vols = money.on(budget).implied_vols(moves, np.vstack([down, up, *[0 * up] * (len(moves) - 2)]))
     skew = (vols[1] - vols[0]) / (up - down)[0]
-    with_spot = (vols[3] - vols[2]) * (jump_per_return(money, horizon) / step)
+    with_spot = with_a_return(money, vols[3:] - vols[2], horizon)
     warn_of_first_piece(money.models, horizon)
     is_clear = np.abs(skew.value * up[0]) > _SURE * skew.stderr * up[0] + _ROUNDING
     divisor = np.where(is_clear & (money.models.rho != 0), skew.value, np.nan)

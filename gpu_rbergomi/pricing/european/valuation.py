@@ -20,17 +20,19 @@ from gpu_rbergomi.common.arrays import (
     distinct_rows,
     grouped,
     slices,
+    take,
 )
 from gpu_rbergomi.engine.pricer import Accuracy, Effort, Purpose
 from gpu_rbergomi.estimators.black import vols_of
-from gpu_rbergomi.models.table import ModelTable, warn_of_rho
+from gpu_rbergomi.models.table import ModelTable, warn_of_misfit, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
+from gpu_rbergomi.pricing.european.changes import Changes
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets, solve_strikes
 from gpu_rbergomi.pricing.european.lattice import lattice
+from gpu_rbergomi.pricing.european.leveraged import price_rows
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.run_plan import RunPlan
-from gpu_rbergomi.pricing.european.search import price_worklist
 from gpu_rbergomi.pricing.european.wings import Pricing
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import GREEKS, Budget, Move, Valuation, moved_models
@@ -42,6 +44,8 @@ from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS, RATIO
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 _SPOT_STEP = 0.04  # as a share of σ√T
+# Multiples of that. A leverage's change has a kink on each path, so its gamma needs wide steps.
+_LEVERAGED_SPOT_STEPS = np.c_[[4, 8, 16]]
 _FEWEST_PATHS_FOR_TOL = 2**12
 _TWO_GRIDS = FEWEST_STEPS // 2
 # Where the vol spreads less than this, by its `log_kurtosis`, the controls are nearly collinear.
@@ -64,6 +68,9 @@ class EuropeanValuation(Valuation):
     carried: Floats
     """What cash dividends have taken off each forward."""
     budget: Budget = field()  # which has no default here
+    changes: Changes | None = None
+    plain_effort: Effort | None = None
+    """With a leverage: how its changes were found, and what the plain prices took."""
 
     vol_steps, time_steps, segment_steps, jump_steps = np.c_[[0.01, 0.002, 0.003, 0.001]]
 
@@ -88,17 +95,14 @@ class EuropeanValuation(Valuation):
         contracts = contracts.flat()
         if targets:
             contracts = solve_strikes(models, row_model, contracts, targets, job)
-        pricer = EuropeanPricer(job.method, keeps_replicates=spot is not None)
-        worklist = pricer.worklist(
-            job.accuracy, models, row_model, contracts.maturity, contracts.log_strike
-        )
-        pricing = price_worklist(worklist, job.accuracy, pricer, job.engine).only(
-            worklist.row_option
-        )
+        terms = contracts.maturity, contracts.log_strike
+        warn_of_misfit(models, row_model, contracts.maturity)
+        pricing, plain, changes, _ = price_rows(models, row_model, *terms, job, spot is not None)
         if targets:
             status, missed = pricing.found.status, targets.are_missed(contracts, pricing.found.vol)
             status[missed & (status == Status.OK.value)] = Status.UNRESOLVED.value
-        return cls.of(models, row_model, contracts, pricing, job, spot, carried)
+        found = cls.of(models, row_model, contracts, pricing, job, spot, carried)
+        return replace(found, changes=changes, plain_effort=plain.spent) if changes else found
 
     @classmethod
     def of(
@@ -134,6 +138,7 @@ class EuropeanValuation(Valuation):
         vol, maturity = self.pricing.found.vol, self.contracts.maturity
         usual = np.sqrt(self.models.total_variance(self.row_model, maturity) / maturity)
         steps = (_SPOT_STEP * np.where(np.isnan(vol), usual, vol) * np.sqrt(maturity))[None]
+        steps = steps * _LEVERAGED_SPOT_STEPS if self.changes else steps
         return -steps, steps
 
     def reprice(self, moves: Sequence[Move]) -> Estimate:
@@ -149,9 +154,10 @@ class EuropeanValuation(Valuation):
     def run_plan(self) -> RunPlan:
         """For moved prices. A row keeps the grid, the cuts and the drift of its own price."""
         accuracy, method = self.job.accuracy, replace(self.job.method, estimator="auto")
-        (_, (steps, paths), drift_to), budget = self.pricing, self.budget
+        steps, paths = self.plain_effort or self.pricing.spent
+        drift_to, budget = self.pricing.drift_to, self.budget
         pricer = EuropeanPricer(method, for_differences=True)
-        scenarios = Scenarios(self.models, self.row_model, self.maturity, drift_to)
+        scenarios = Scenarios(self.models.plain, self.row_model, self.maturity, drift_to)
         scenarios = pricer.following_curves(scenarios, accuracy)
         if budget.halves_easy_grids and method.continuous:
             # Two grids have room for as many cuts as their coarser one has cells.
@@ -180,9 +186,13 @@ class EuropeanValuation(Valuation):
         """Of shape (moves, rows)."""
         models, model = moved_models(self.models, self.row_model, [Move(), *moves])
         found = self.run_plan().price_moved(
-            self.job.engine, models, model[1:], maturity, log_strike
+            self.job.engine, models.plain, model[1:], maturity, log_strike
         )
-        return Estimate.of(found.price, found.price_bias, found.replicates)
+        plain = Estimate.of(found.price, found.price_bias, found.replicates)
+        if not self.changes:
+            return plain
+        terms = model[1:], maturity, log_strike
+        return plain + self.changes.price(models, *terms, self.job, self.budget)
 
     def implied_vols(self, moves: Sequence[Move], log_strike: Floats) -> Estimate:
         """Of the shape of the log-strikes, which is (moves, rows)."""
@@ -286,6 +296,8 @@ class EuropeanValuation(Valuation):
             spot=self.spot[rows],
             pricing=self.pricing.only(rows),
             carried=self.carried[rows],
+            changes=self.changes and self.changes.only(rows),
+            plain_effort=self.plain_effort and take(self.plain_effort, rows),
         )
 
 

@@ -134,9 +134,7 @@ class Group:
         """On its own grids. `tol` is a bound on the price already, so `price_tol` takes its place
         if that is given."""
         steps, tol = self.inputs.schedule.fewest_steps, given.price_tol or given.tol
-        most_steps = min(
-            MOST_STEPS, _MOST_NORMALS // max(coupling.streams(self.today.law.models), 1)
-        )
+        most_steps = min(MOST_STEPS, _MOST_NORMALS // max(coupling.streams(self.today.law), 1))
         if steps > most_steps and len(self.assets) > 1:
             raise InputError(
                 f"A deal on {len(self.assets)} assets may have about {most_steps // 4:,} dates, "
@@ -198,7 +196,7 @@ def price_together(
     alike = defaultdict(list)
     priced: dict[int, Priced] = {}
     for place, (group, accuracy) in enumerate(zip(groups, accuracies, strict=True)):
-        normals = len(group.assets), coupling.streams(group.today.law.models)
+        normals = len(group.assets), coupling.streams(group.today.law)
         alike[group.inputs, normals, accuracy.first_steps, accuracy.paths].append(place)
     for (inputs, (assets, _), *_), places in alike.items():
         rows_by_stops = assets * max(inputs.planes(assets).stops, 64)

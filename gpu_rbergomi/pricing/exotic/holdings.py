@@ -8,6 +8,7 @@ import numpy as np
 from gpu_rbergomi.baskets.holdings import Holding
 from gpu_rbergomi.common.arrays import Integers
 from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.models.misfit import Misfit
 from gpu_rbergomi.models.table import warn_of_rho
 from gpu_rbergomi.pricing.exotic.groups import Group, price_together
 from gpu_rbergomi.pricing.exotic.known import KnownValuation
@@ -39,12 +40,22 @@ def value_holdings(
             alike[holding.model, holding.markets].append(place)
         else:
             known[holding.assets].append(place)
+    _warn_of_misfits([holdings[place] for places in alike.values() for place in places])
     for places in known.values():
         yield KnownValuation([holdings[place] for place in places]), np.array(places)
     groups = _groups(holdings, list(alike.values()), job, array_code)
     for batch in [list(groups)] if together else ([each] for each in groups):
         for valuation, members in _valued(batch, job):
             yield from _with_fair_tails(valuation, members, holdings, job)
+
+
+def _warn_of_misfits(holdings: Sequence[Holding]) -> None:
+    ends: dict[int, tuple[Misfit, list[float]]] = {}
+    for holding in holdings:
+        for misfit in filter(None, (getattr(m.xi, "misfit", None) for m in holding.models)):
+            ends.setdefault(id(misfit), (misfit, []))[1].append(holding.product.dates[-1])
+    for misfit, maturities in ends.values():
+        misfit.warn_at(np.array(maturities))
 
 
 def _groups(

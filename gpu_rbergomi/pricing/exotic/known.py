@@ -13,7 +13,7 @@ from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.moves import Move, Valuation
 from gpu_rbergomi.products.exotics import Share
 from gpu_rbergomi.products.levels import Level
-from gpu_rbergomi.products.market import Market, later
+from gpu_rbergomi.products.market import Market, RateMove, later
 from gpu_rbergomi.products.paths import Exotic, ObservedPaths
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status
 
@@ -50,14 +50,23 @@ class KnownValuation(Valuation):
         for values, move in zip(found.value, moves, strict=True):
             amounts = np.column_stack(np.broadcast_arrays(move.spot, move.years, values)[:2])
             rows = zip(self._holdings, amounts.tolist(), strict=True)
-            values[:] = [value(each.product, each.market, each.level, *own) for each, own in rows]
+            values[:] = [
+                value(each.product, each.market, each.level, move.rates, *own) for each, own in rows
+            ]
         return found
 
 
 def _value(
-    product: Exotic, market: Market, level: Level | None, spot_move: float, years: float
+    product: Exotic,
+    market: Market,
+    level: Level | None,
+    rates: RateMove | None,
+    spot_move: float,
+    years: float,
 ) -> float:
-    dates, discounts = np.array(product.future_dates), product.discounts(market, years)
+    dates, discounts = np.array(product.future_dates), product.discounts(market, years, rates)
+    if rates and len(dates):  # a future, which has only one
+        spot_move += float(np.log(rates.on_forwards(dates[-1])))
     market = later(market, dates, years) if len(dates) else market
     if level and level.kind == "each":
         seen = ObservedPaths(np.array([level.past]), market.spot, discounts)

@@ -16,6 +16,7 @@ from gpu_rbergomi.engine.pricer import Accuracy, Purpose
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.models.table import warn_of_rho
+from gpu_rbergomi.models.volterra import leverage_of
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.exotic.arguments import AnyMarket, AnyModel, GivenModels, checked_holdings
 from gpu_rbergomi.pricing.exotic.groups import Group, Priced, price_together
@@ -143,6 +144,9 @@ def _marks(scenario: Scenario, dates: Floats) -> tuple[Floats, Floats, Floats]:
     law, markets, *_ = scenario
     vols = [np.sqrt(model.curve.averages(np.append(0, dates))) for model in law.models]
     parameters = [value for model in law.models for value in model.parameters().values()]
+    for model in law.models:  # a leverage counts by the vol that it gives on the way
+        if leverage := leverage_of(model):
+            parameters += leverage(dates[:, None], [-0.3, -0.1, 0, 0.1]).ravel().tolist()
     carries = [market.forward(dates) / market.spot for market in markets]
     discounts = [m.discount(dates) * np.exp(-m.funding_spread * dates) for m in markets]
     return (

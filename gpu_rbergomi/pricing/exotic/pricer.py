@@ -74,10 +74,8 @@ class ExoticPricer:
             "models": ModelTable.of([model for law in laws for model in law.models]),
             "correlations": [law[1:] for law in laws],
             "markets": [market_file(market).decode() for market in markets],
-            "times": [(scenario.years, scenario.rolls) for scenario in self.scenarios],
-            "deals": [
-                (type(d.product).__name__, d.product.stated(), d.level, d.assets) for d in deals
-            ],
+            "times": [scenario[2:] for scenario in self.scenarios],
+            "deals": [(type(d.product).__name__, d.product.stated(), *d[1:]) for d in deals],
             "options": self.options,
         }
 

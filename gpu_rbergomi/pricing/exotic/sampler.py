@@ -225,7 +225,9 @@ class ExoticSampler:
         for key in keys:
             if key not in self._numbers:
                 (_, fused, _, rule), scenario = self._of_unit[key[0]], self._of_day[key[1]]
-                inputs = fused.inputs(scenario.markets, scenario.years) if fused else {}
+                inputs = (
+                    fused.inputs(scenario.markets, scenario.years, scenario.rates) if fused else {}
+                )
                 self._numbers[key] = self._program(key[0]).numbers({**inputs, **(rule or {})})
         return [self._numbers[key] for key in keys], places
 
@@ -239,6 +241,9 @@ class ExoticSampler:
             rows = day[firsts] == own_day
             for asset, market in enumerate(markets):
                 found[rows, :, asset] = spot_factors(market, stops, by_spot[rows, asset])
+        for own_day in set(day[firsts].tolist()):
+            if rates := self._of_day[own_day].rates:
+                found[day[firsts] == own_day] *= rates.on_forwards(schedule.ends)[:, None]
         return found, places
 
     def _array_calls(
@@ -249,8 +254,8 @@ class ExoticSampler:
         for scenario, unit, own in zip(*(each.tolist() for each in by_call), strict=True):
             moves[scenario, unit].append(own)
         for (scenario, unit), places in moves.items():
-            deal, (_, markets, years, _) = self._of_unit[unit].deal, scenarios[scenario]
-            discounts = deal.product.discounts(markets[deal.assets[0]], years)
+            deal, (_, markets, years, _, rates) = self._of_unit[unit].deal, scenarios[scenario]
+            discounts = deal.product.discounts(markets[deal.assets[0]], years, rates)
             own = factors[places][:, paths.planes.stop_of_date[deal.places]][..., list(deal.assets)]
             rows = slice(row, row := row + len(places))
             found.append(

@@ -80,6 +80,11 @@ class Schedule:
         own = np.array(self.dates)
         return np.asarray(np.searchsorted((own[1:] + own[:-1]) / 2, dates))
 
+    def scaled(self, ratio: float) -> Self:
+        """With the same cells, and every time multiplied by this."""
+        dates, cuts = (tuple(ratio * time for time in each) for each in (self.dates, self.cuts))
+        return replace(self, dates=dates, cuts=cuts)
+
     def moved(self, years: float, with_curve: bool) -> Self:
         """With the same cells, and so the same random numbers. The cuts stay with the curve, but
         each keeps its place between two dates."""

@@ -15,9 +15,9 @@ from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, align
 from gpu_rbergomi.estimators import exotic
 from gpu_rbergomi.estimators.deals import Planes
 from gpu_rbergomi.estimators.exotic import LEGS
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, leverage_of, plain
 from gpu_rbergomi.pricing.exotic.schedules import Schedule
-from gpu_rbergomi.products.market import Market, later
+from gpu_rbergomi.products.market import Market, RateMove, later
 from gpu_rbergomi.schemes import coupling, dated
 from gpu_rbergomi.schemes.extrapolation import GRIDS
 
@@ -45,6 +45,8 @@ class Scenario(NamedTuple):
     """By which every date has drawn nearer."""
     rolls: bool = False
     """Whether the curves have rolled with them."""
+    rates: RateMove | None = None
+    """It scales the paths, as a move of a spot does, and so needs no rows of its own."""
 
     def stops(self, schedule: Schedule) -> tuple[Floats, list[Market]]:
         """The times at which its paths stop, and the markets as they are then."""
@@ -96,14 +98,14 @@ class Simulator:
         self._cells: dict[tuple[Hashable, ...], _Cells] = {}
 
     def rows_of(self, scenario: Scenario) -> list[_Row]:
-        law, time = (
-            scenario.law,
-            (scenario.years, scenario.rolls and bool(self._inputs.schedule.cuts)),
-        )
-        key = coupling.decided_by(law) if len(law.models) > 1 else None
+        law, rolls = scenario.law, scenario.rolls and bool(self._inputs.schedule.cuts)
+        key = coupling.decided_by(law) if coupling.streams(law) else None
         number = self._couplings.setdefault(key, len(self._couplings))
-        assets = enumerate(zip(law.models, scenario.markets, strict=True))
-        return [_Row(asset, time, number, *own) for asset, own in assets]
+        assets = [0, 0] if law.are_twins else range(len(law.models))
+        return [
+            _Row(asset, (scenario.years, rolls), number, model, market)
+            for asset, model, market in zip(assets, law.models, scenario.markets, strict=True)
+        ]
 
     def paths(self, scenarios: Sequence[Scenario]) -> Paths:
         by_scenario = [self.rows_of(scenario) for scenario in scenarios]
@@ -123,28 +125,32 @@ class Simulator:
         inputs, grids = self._inputs, [cells.grids for cells in found.values()]
         simulation = dated.by_cells(grids, inputs.seed, inputs.dtype, quasi_random=True)
         planes = inputs.planes(rows_of.shape[1])
-        return Paths(simulation, planes, rows_of, exotic.extrapolated_alike(constants))
+        constants = exotic.extrapolated_alike(constants)
+        if scenarios[0].law.are_twins:  # their controls are then differences, as their payoffs are
+            constants[:, 1, :, :2] *= -1
+        return Paths(simulation, planes, rows_of, constants)
 
     def _discretised(self, alike: dict[_Row, Scenario]) -> list[_Cells]:
-        """For rows that differ only in ρ and ξ."""
+        """For rows that differ only in ρ, ξ and a leverage."""
         first, scenario = next(iter(alike.items()))
-        keys = [(row.time, row.model, row.market) for row in alike]
-        ends, markets = scenario.stops(self._inputs.schedule)
-        if new := [key for key in keys if key not in self._cells]:
+        keys = [(row.time, plain(row.model), row.market) for row in alike]
+        (ends, markets), dtype = scenario.stops(self._inputs.schedule), self._inputs.dtype
+        if new := list(dict.fromkeys(key for key in keys if key not in self._cells)):
             models, market = [model for _, model, _ in new], markets[first.asset]
-            planned = dated.cells(
-                models, ends, self._counts, self._inputs.dtype, market.forward(ends)
-            )
+            planned = dated.cells(models, ends, self._counts, dtype, market.forward(ends))
             for key, cells in zip(new, planned, strict=True):
                 constants = exotic.grid_constants(cells, market.spot)
                 self._cells[key] = _Cells([each.grid for each in cells], constants)
         found = [self._cells[key] for key in keys]
-        if len(markets) == 1:
+        if not coupling.streams(scenario.law):
             return found
         if first[1:3] not in self._mixings:
             self._mixings[first[1:3]] = coupling.mixing(scenario.law, ends, self._counts)
         mixings = self._mixings[first[1:3]][first.asset]
         return [
-            _Cells([g._replace(mixing=m) for g, m in zip(grids, mixings, strict=True)], constants)
-            for grids, constants in found
+            _Cells(
+                dated.coupled(grids, mixings, row.model, ends, dtype),
+                exotic.under_a_leverage(constants) if leverage_of(row.model) else constants,
+            )
+            for row, (grids, constants) in zip(alike, found, strict=True)
         ]

@@ -27,7 +27,7 @@ _NARROWEST, _WIDEST, _FEWEST_STEPS, _MOST_STEPS = 0.05, 0.8, 4, 8
 _SHOCKS_SHARE, _SHOCKS_PILOT_SHARE = (
     4,
     8,
-)  # a shock takes the paths of the price, or pilot, over this
+)  # a shock has the price's paths, or the pilot's, over this
 _EVERY_ASSET = -1
 
 
@@ -63,7 +63,8 @@ class ExoticValuation(Valuation):
 
     @property
     def has_curves(self) -> bool:
-        return any(not isinstance(model.xi, float) for model in self.group.today.law.models)
+        table = ModelTable.of(self.group.today.law.models)
+        return bool(table.curves or table.leverages)
 
     def of_asset(self, asset: int) -> Self:
         other = copy(self)
@@ -78,10 +79,14 @@ class ExoticValuation(Valuation):
         return other
 
     def condensed(self, weight: Floats) -> tuple[Valuation, Floats]:
-        return self.on(self._budget("totals", 4)), weight
+        return self.for_moves("totals", 4), weight
 
     def roughly(self) -> Self:
-        return self.on(self._budget("segments", 8))
+        return self.for_moves("segments", 8)
+
+    def for_moves(self, moves: str, share: int) -> Self:
+        """Those of this name get the price's paths over `share`."""
+        return self.on(self._budget(moves, share))
 
     def _budget(self, moves: str, share: int) -> Budget:
         """A price that had few paths leaves its moves twice that share."""
@@ -108,7 +113,7 @@ class ExoticValuation(Valuation):
 
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
         """A shock is too large for a deal to keep its rule."""
-        rough, rows = self.on(self._budget("shocks", _SHOCKS_SHARE)), len(weight)
+        rough, rows = self.for_moves("shocks", _SHOCKS_SHARE), len(weight)
         totals = Estimate.zeros(len(spot_moves), len(vol_moves))
         for some in slices(len(vol_moves), PRICES_AT_ONCE // (len(spot_moves) * rows)):
             group, payer_of = self._with_shocked_rules(spot_moves, vol_moves[some])
@@ -180,7 +185,10 @@ class ExoticValuation(Valuation):
                 [model], self.row_model, [Move(), *(unspotted[p] for p in own)]
             )
             by_asset.append(
-                dict(zip(own, (models[p] for p in places[1:, 0].tolist()), strict=True))
+                {
+                    at: moves[at].model or models[p]
+                    for at, p in zip(own, places[1:, 0].tolist(), strict=True)
+                }
             )
         found, scenario_of = {today: 0}, []
         for place, move in enumerate(moves):
@@ -189,6 +197,6 @@ class ExoticValuation(Valuation):
             shifted = law.shifted(move.correlation) if move.correlation else law
             assert shifted
             years = float(np.asarray(move.years).item())
-            scenario = Scenario(shifted, today.markets, years, move.rolls)
+            scenario = Scenario(shifted, today.markets, years, move.rolls, move.rates)
             scenario_of.append(found.setdefault(scenario, len(found)))
         return list(found), np.array(scenario_of)
