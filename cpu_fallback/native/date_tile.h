@@ -71,7 +71,8 @@ class DateTile {
     if (!task_->streams) {
       return add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells);
     }
-    const OwnNoise<Real> own{terms_[date].rho, process.mixed[OWN], process.mixed[UNSEEN], own_sums_, leverage, &followers_};
+    const OwnNoise<Real> own{terms_[date].rho, process.mixed[OWN], process.mixed[UNSEEN],
+                             own_sums_,        leverage,           &followers_};
     add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells, &own);
   }
 
@@ -263,7 +264,8 @@ class DateTile {
 
 // The rows that share a process go through each stretch of it together, while it is in the cache.
 template <class Real>
-void run_rows(const DatedTask& task, ProcessTile<Real>& process, const NormalTile<Real>& by_date, DateTile<Real>* rows, int count) {
+void run_rows(const DatedTask& task, ProcessTile<Real>& process, const NormalTile<Real>& by_date,
+              DateTile<Real>* rows, int count) {
   constexpr int STRETCH = DateTile<Real>::STRETCH;
   const auto each = [&](auto work) {
     for (int place = 0; place < count; ++place) work(rows[place]);

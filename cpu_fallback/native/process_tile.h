@@ -72,8 +72,9 @@ class ProcessTile {
   void end_date(int64 date, const NormalTile<Real>& by_date) {
     if (wants(VOLTERRA) || wants(SPOT_VARIANCE)) {
       const DateTerms<Real> terms = terms_[date];
-      const Real * last = increments[length - 1];
-      const Real* residuals = task_.streams ? by_date.first[date] : by_step_.second[first + length - 1];
+      const Real* last = increments[length - 1];
+      const Real* residuals =
+          task_.streams ? by_date.first[date] : by_step_.second[first + length - 1];
       for (int lane = 0; lane < LANES; ++lane) {
         seen[VOLTERRA][lane] =
             nearest_cell(terms.last_weight, last[lane], terms.residual_weight, residuals[lane]);

@@ -157,7 +157,8 @@ void add_steps_of(Real (&sums)[CELLS][2][LANES], const double* given, const doub
         for (int leg = 0; leg < 2; ++leg) {
           Follower<Real> path = n.followers->get(leg, lane);
           add_leveraged_cell(own, n.sums[leg][lane], leg, path, n.rho,
-                             level * n.followers->factors[leg][lane], leg ? both.down : both.up, mixed);
+                             level * n.followers->factors[leg][lane], leg ? both.down : both.up,
+                             mixed);
           n.followers->set(leg, lane, path);
         }
       });

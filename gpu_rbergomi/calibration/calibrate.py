@@ -11,7 +11,7 @@ import numpy as np
 from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.calibration.families import FAMILIES, ROUGH_BERGOMI, Range, starts_and_ranges
-from gpu_rbergomi.calibration.fit import finish, rough_job, search
+from gpu_rbergomi.calibration.fit import best_fit, rough_job
 from gpu_rbergomi.calibration.leverage import FINE, fit_leverage, with_effort
 from gpu_rbergomi.calibration.objective import Target
 from gpu_rbergomi.calibration.report import Calibration, by_expiry, rmse
@@ -169,12 +169,7 @@ def calibrate(
     )
     target = Target(surface, vix_surface, weights, fit_curve, rough_job(job), tick)
     starts = [with_misfit(with_parts(start, xi=curve), None) for start in starts]
-    if (growth := FAMILIES[family].grows_from) and not earlier:
-        poorer, enrich = FAMILIES[growth[0]], growth[1]
-        own_starts = [with_parts(start, xi=curve) for start in poorer.starts]
-        grown = enrich(search(target, poorer.free, own_starts).model)
-        starts.append(with_parts(grown, rho=fixed.get("rho", grown.rho)))
-    fit = finish(search(target, free, starts), job)
+    fit = best_fit(target, FAMILIES[family], free, starts, job, is_warm=earlier is not None)
     surface.release_memory()
     fresh = Job(replace(fit.accuracy, gap_tol=_REPORT_GAP), job.method.reseeded(1), job.engine)
     vix_fit = None

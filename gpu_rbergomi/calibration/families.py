@@ -30,11 +30,15 @@ class Family(NamedTuple):
     """Their ξ is not used. Any parameter that is not free keeps its value here."""
     grows_from: tuple[str, Callable[[Model], Model]] | None = None
     """A poorer family that it holds, or nearly, and how a fit of that is one more start."""
-    slack: float = 0.004
-    """How far a vol at the money may miss the market's, if that fits its whole smile better."""
+    slack: float = 0.035
+    """The share by which a vol at the money may miss the market's, if that fits its whole smile
+    better."""
     expiries: tuple[int, int] = 5, 1000
     """At most how many are simulated in the search, and how many on all the paths. The others are
     read off those. A model that has time scales of its own would lose by that in the last steps."""
+    other_rho: float | None = None
+    """Its best fit may lie near this ρ, where no start would lead. So one more search holds ρ there,
+    and then frees it."""
 
 
 def _model(kernel: Kernel, volatility: Volatility, rho: float = -0.75) -> Model:
@@ -116,6 +120,7 @@ FAMILIES = {
             )
         ],
         ("two_factor", _as_quintic),
+        other_rho=-0.97,
     ),
 }
 

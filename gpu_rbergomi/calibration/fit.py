@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.calibration.families import Range
+from gpu_rbergomi.calibration.families import FAMILIES, Family, Range
 from gpu_rbergomi.calibration.objective import Objective, Target
 from gpu_rbergomi.calibration.surface import Smiles
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.engine.pricer import Accuracy, Purpose
 from gpu_rbergomi.estimators.scrambles import jackknife_error
 from gpu_rbergomi.estimators.table import ESTIMATORS
-from gpu_rbergomi.models.volterra import Model
+from gpu_rbergomi.models.volterra import Model, with_parts
 from gpu_rbergomi.pricing.job import Job
 
 _SEARCH = Purpose("search", "a search")
@@ -25,6 +25,7 @@ _ROUGH_SHARE, _ROUGH_STEPS = 16, 32
 _FEWEST_SOBOL_PATHS, _FEWEST_PATHS = 2**10, 2**14
 _SEARCH_STEPS, _FINISHING_STEPS, _MOST_ROUNDS = 30, 6, 8
 _SEARCH_GAIN, _FINISHING_GAIN, _ROUND_GAIN = 4e-3, 2e-3, 1e-2  # as shares of the misfit
+_CLOSER, _PATIENCE = 2, 4  # for the last finish of a family that has an `other_rho`
 _NEGLIGIBLE, _MOST_BIAS = 5e-6, 3e-4  # in vol
 _ROUGH_NOISE = 3e-3  # in vol. Rough prices cannot tell apart two fits that are far closer.
 _ROUGH_LEVEL_GAP, _LEVEL_GAP = 2e-2, 1e-2  # as shares of a vol, before the curve's last move
@@ -41,16 +42,49 @@ class Fit(NamedTuple):
     converged: bool
     stderr: dict[str, float]
     quote_stderr: dict[str, float]
+    misfit: float
 
 
-def rough_job(job: Job) -> Job:
+def rough_job(job: Job, times: int = 1) -> Job:
+    """With so many times the usual paths."""
     estimator, paths = ESTIMATORS[job.method.estimator], job.accuracy.paths or 0
     fewest = _FEWEST_SOBOL_PATHS if estimator.quasi_random else _FEWEST_PATHS
     share = paths // _ROUGH_SHARE // estimator.path_unit * estimator.path_unit
     steps = _ROUGH_STEPS if job.method.continuous else job.accuracy.first_steps
     return job._replace(
-        accuracy=job.accuracy.fixed(_SEARCH, paths=min(max(share, fewest), paths), steps=steps)
+        accuracy=job.accuracy.fixed(
+            _SEARCH, paths=min(times * max(share, fewest), paths), steps=steps
+        )
     )
+
+
+def best_fit(
+    target: Target,
+    family: Family,
+    free: Mapping[str, Range],
+    starts: Sequence[Model],
+    job: Job,
+    is_warm: bool,
+) -> Fit:
+    """`is_warm` says that the one start is an earlier fit, which is all that is then tried."""
+    if family.grows_from and not is_warm:
+        poorer, enrich = FAMILIES[family.grows_from[0]], family.grows_from[1]
+        own = [with_parts(start, xi=starts[0].xi) for start in poorer.starts]
+        grown = enrich(search(target, poorer.free, own).model)
+        starts = [*starts, grown if "rho" in free else with_parts(grown, rho=starts[0].rho)]
+    candidates = [search(target, free, starts)]
+    if not family.other_rho or is_warm:
+        return finish(candidates[0], job)
+    if "rho" in free:
+        held = float(np.clip(family.other_rho, *free["rho"][:2]))
+        others = {name: each for name, each in free.items() if name != "rho"}
+        found = search(target, others, [with_parts(start, rho=held) for start in starts])
+        candidates.append(search(target, free, [found.model]))
+    # Rough prices cannot tell which is the better, and their slopes stop short in its long valley.
+    fit = min((finish(each, job) for each in candidates), key=lambda each: each.misfit)
+    closer = target._replace(rough=rough_job(job, _CLOSER))
+    again = finish(Objective(closer, free, fit.model), job, _PATIENCE)
+    return min(fit, again, key=lambda each: each.misfit)
 
 
 def search(target: Target, free: Mapping[str, Range], starts: Sequence[Model]) -> Objective:
@@ -67,9 +101,10 @@ def search(target: Target, free: Mapping[str, Range], starts: Sequence[Model]) -
     return min((Objective(target, free, start) for start in starts), key=settle)
 
 
-def finish(objective: Objective, job: Job) -> Fit:
+def finish(objective: Objective, job: Job, patience: int = 1) -> Fit:
     """In rounds: the parameters, then the curve, then a finer grid if its bias shows. The first
-    rounds have every expiry, but only the search's paths."""
+    rounds have every expiry, but only the search's paths. With `patience` it takes so many times
+    the steps, down to gains that are so many times smaller."""
     for _ in range(_MOST_ROUNDS * objective.target.surface.is_sketched):
         objective.correct_sketch()
         _descend(objective, _FINISHING_STEPS, _SEARCH_GAIN, _ROUGH_NOISE)
@@ -81,7 +116,7 @@ def finish(objective: Objective, job: Job) -> Fit:
         if is_coarse := bias > _MOST_BIAS and accuracy.first_steps < accuracy.max_steps:
             job = job._replace(accuracy=replace(accuracy, first_steps=2 * accuracy.first_steps))
         before = np.linalg.norm(objective.misfit(objective.prices(start), start))
-        size = _descend(objective, _FINISHING_STEPS, _FINISHING_GAIN)
+        size = _descend(objective, patience * _FINISHING_STEPS, _FINISHING_GAIN / patience)
         # Along a valley that no quote can see, there is always a long step that gains nothing.
         gains_little = before - size < max(_ROUND_GAIN * size, _NEGLIGIBLE)
         is_settled = not is_coarse and (gains_little or objective.is_near(start, objective.point))
@@ -89,7 +124,7 @@ def finish(objective: Objective, job: Job) -> Fit:
         if (converged := bool(is_settled and gap < _LEVEL_GAP)) or not rounds_left:
             break
         objective.begin(model)
-    return Fit(model, job.accuracy, converged, *_errors(objective, smiles, job))
+    return Fit(model, job.accuracy, converged, *_errors(objective, smiles, job), size)
 
 
 def _descend(objective: Objective, steps: int, enough: float, noise: float = 0) -> float:

@@ -186,8 +186,8 @@ class Surface:
         pull, weight = np.add.reduceat(
             [slopes * (self.quotes.mid - vols), slopes * slopes], firsts, axis=-1
         )
-        most = self._slack / self.anchor_vols[self.is_fitted]
-        found[..., self.is_fitted] *= 1 + np.clip(pull / np.maximum(weight, 1e-12), -most, most)
+        best = pull / np.maximum(weight, 1e-12)
+        found[..., self.is_fitted] *= 1 + np.clip(best, -self._slack, self._slack)
         return found
 
     def matched(self, curve: ForwardVariance, smiles: Floats) -> tuple[ForwardVariance, Floats]:

@@ -112,8 +112,8 @@ struct LognormalStep {
 // The same with a VolMap, for the leg that has this sign. It adds to the sums itself.
 template <class Real>
 RB_INLINE void add_leveraged_cell(PairSums<Real, CELLS>& sums, Real& own_sum, int leg,
-                                  Follower<Real>& path, Real rho, Real level,
-                                  Cell<Real> cell, const Real (&mixed)[MIXES]) {
+                                  Follower<Real>& path, Real rho, Real level, Cell<Real> cell,
+                                  const Real (&mixed)[MIXES]) {
   const Real side = leg ? -1 : 1;
   add_cell(sums, leg, level, cell, side * mixed[DRIVER]);
   const Real own = mapped_own_noise(rho, level, cell, mixed[OWN], mixed[UNSEEN]);
