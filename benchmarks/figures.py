@@ -31,6 +31,8 @@ TIMED = {
     "risk-cost": "risk cost",
     "jacobian": "jacobian",
     "families": "family fits",
+    "leverage-fits": "leverage fits",
+    "leverage-costs": "leverage costs",
 }
 COUNTED = {
     "tolerance": "tolerance",
@@ -40,12 +42,21 @@ COUNTED = {
     "wings": "coverage --only wings",
     "exotics-coverage": "exotics coverage",
     "notes-coverage": "notes coverage",
+    "leverage-coverage": "leverage coverage",
     "risk-coverage": "risk coverage",
     "paths": "exotics paths",
     "chains": "family chains",
     "paper": "reproduce.summary",
 }
-NEED_MARKET_DATA = "everyday", "release", "families", "chains", "plans"
+NEED_MARKET_DATA = {
+    "everyday",
+    "release",
+    "families",
+    "chains",
+    "plans",
+    "leverage-fits",
+    "leverage-costs",
+}
 
 
 def pages() -> list[Path]:

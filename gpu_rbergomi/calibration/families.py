@@ -37,8 +37,8 @@ class Family(NamedTuple):
     """At most how many are simulated in the search, and how many on all the paths. The others are
     read off those. A model that has time scales of its own would lose by that in the last steps."""
     other_rho: float | None = None
-    """Its best fit may lie near this ρ, where no start would lead. So one more search holds ρ there,
-    and then frees it."""
+    """Its best fit may lie near this ρ, where no start would lead. So one more search holds ρ
+    there, and then frees it."""
 
 
 def _model(kernel: Kernel, volatility: Volatility, rho: float = -0.75) -> Model:

@@ -159,7 +159,7 @@ def by_expiry(quotes: Quotes, vols: Floats) -> dict[str, list[float]]:
 
 def rmse(quotes: Quotes, vols: Floats, where: slice = np.s_[:]) -> float:
     gaps = np.fmax(vols[where], 0) - quotes.mid[where]
-    return float(np.sqrt(gaps @ gaps / len(gaps)))
+    return float(np.sqrt(np.mean(gaps**2)))
 
 
 def _inside_spread(quotes: Quotes, vols: Floats, where: slice = np.s_[:]) -> float:

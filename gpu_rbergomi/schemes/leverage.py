@@ -8,9 +8,8 @@ from gpu_rbergomi.backends.dated import LEVERAGE_NODES
 from gpu_rbergomi.common.arrays import Floats, Precision
 from gpu_rbergomi.models.leverage import Leverage
 
-_SCALE = (
-    0.4  # times √t: the x within which half the nodes lie. It is two deviations at a vol of 20%.
-)
+# Times √t, this is the x within which half the nodes lie: two deviations at a vol of 20%.
+_SCALE = 0.4
 
 
 @lru_cache(maxsize=32)  # for a model's bumped versions, which share it

@@ -203,7 +203,8 @@ def test_the_curve_matches_the_money_outside_the_range_that_is_fitted(family):
     vols[[0, -1]] = [[0.3], [0.25]]
     quotes = rb.Quotes.from_vols(times, log_strikes, vols)
     fit = rb.calibrate(quotes, family=family, paths=2**13)
-    assert_within(misses_at_the_money(fit.model, quotes)[[0, -1]], 0, 2e-3)
+    with pytest.warns(rb.ModelWarning, match="missed the quotes"):  # in the wings
+        assert_within(misses_at_the_money(fit.model, quotes)[[0, -1]], 0, 2e-3)
 
 
 @pytest.mark.parametrize("family", ["rough_bergomi", "shifted"])

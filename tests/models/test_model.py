@@ -99,7 +99,7 @@ def test_a_saved_model_loads_exactly(tmp_path_factory, xi, hurst):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "version is 3, but this release reads only version 1 or 2"),
+        ({"version": 4}, "version is 4, but this release reads only version 1"),
         ({"format": "other"}, 'must hold "format"'),
         ({"rho": 3}, r"m.json: rho is 3"),
         ({"eta": None}, "eta is None"),
