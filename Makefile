@@ -15,6 +15,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest $(if $(filter emulator,$(GPU)
 WHEELS := .venv-wheels
 PEER := .venv-peer
 TORCH := .venv-torch
+JAX := .venv-jax
 RELEASE := .venv-release
 BARE := .venv-bare
 ZIG = $(shell $(PYTHON) -c 'import runpy; print(repr(runpy.run_path("cpu_fallback/native/build.py")["ZIG"]))')
@@ -31,10 +32,11 @@ test: $(DEV)/installed
 	$(PYTEST)
 
 # Those, and then the slow ones: installs, every GPU architecture, and the long statistical studies.
-# Then those that need PyTorch.
-test-all: test $(TORCH)/installed
+# Then those that need PyTorch or JAX.
+test-all: test $(TORCH)/installed $(JAX)/installed
 	$(PYTEST) -m "slow or long_emulation"
 	PYTHONPATH=$(TORCH) $(PYTEST) -m "" tests/autograd/with_torch.py
+	PYTHONPATH=$(JAX) $(PYTEST) -m "" tests/autograd/with_jax.py
 
 # Rehearses tools/card.py on the emulator, with only what a borrowed machine has. It needs micromamba.
 test-card: $(DEV)/installed $(BARE)/installed
@@ -97,6 +99,11 @@ $(WHEELS)/installed: cpu_fallback/native/build.py
 # It is kept apart from the environment, which must work without it. On Linux it can be several GB.
 $(TORCH)/installed: | $(DEV)/installed
 	$(DEV)/bin/pip install --quiet --target $(@D) torch==2.13.0
+	touch $@
+
+# Likewise. It takes the environment's NumPy and SciPy.
+$(JAX)/installed: | $(DEV)/installed
+	$(DEV)/bin/pip install --quiet --no-deps --target $(@D) jax==0.10.2 jaxlib==0.10.2 ml_dtypes opt_einsum
 	touch $@
 
 # The project is not installed here, and nor are openpyxl, Dask and py_lets_be_rational.

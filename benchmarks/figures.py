@@ -30,6 +30,7 @@ TIMED = {
     "notes-book": "notes book",
     "risk-cost": "risk cost",
     "jacobian": "jacobian",
+    "instruments": "instruments",
     "families": "family fits",
     "leverage-fits": "leverage fits",
     "leverage-costs": "leverage costs",

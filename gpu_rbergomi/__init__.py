@@ -59,6 +59,7 @@ from gpu_rbergomi.products.levels import BestOf, Weighted, WorstOf
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.notes import Autocallable, BufferedNote
 from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.products.vix import VixFuture, VixOption
 
 __all__ = [
     "Asian",
@@ -105,6 +106,8 @@ __all__ = [
     "Status",
     "VarianceOption",
     "VarianceSwap",
+    "VixFuture",
+    "VixOption",
     "VixResult",
     "VolatilitySwap",
     "VolterraModel",

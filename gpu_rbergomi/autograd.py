@@ -1,23 +1,15 @@
-"""Implied vols that PyTorch can back-propagate through. Install PyTorch yourself."""
+"""Implied vols that PyTorch can differentiate, in any mode. Install PyTorch yourself."""
 
-from collections import Counter
 from functools import cache
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.common.errors import InputError, ModelWarning, warn
-from gpu_rbergomi.common.options import check_keywords
-from gpu_rbergomi.common.wording import counted
-from gpu_rbergomi.models.many import Models
-from gpu_rbergomi.models.volterra import Model, checked_model, is_piece
-from gpu_rbergomi.pricing.european.jacobian import jacobian
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.plan import Plan
-from gpu_rbergomi.pricing.european.price import price
-from gpu_rbergomi.pricing.job import open_job
-from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.pricing.european.vol_function import VolFunction, parameter_names
 
 __all__ = ["implied_vol"]
 
@@ -29,98 +21,162 @@ def implied_vol(model: Model, maturity: ArrayLike | Plan, **arguments: Any) -> A
         model: It supplies the parameters that are not given.
         maturity: In years. Or else a `Plan`, which brings its own options and settings. In a loop
             that is sooner, and the vols are then smooth in the parameters.
-        **arguments: Tensors for any of `model.parameters()` and `xi`, as for `Models`; and the
-            keywords of `jacobian`. Parameters that have an axis give the result a first axis too.
-            But for one model with a curve, `xi` may be a single row, with a number for each piece.
+        **arguments: Tensors for any of `model.parameters()`, as for `Models`; and the keywords of
+            `jacobian`. Parameters that have an axis give the result a first axis too. `xi_pieces`
+            has a number for each piece of the model's curve in its last axis, and `xi_flat` one for
+            each model. `xi` stands for either, by its shape.
 
     The result has the precision and the device of the first tensor. A tensor has no status, so a
     `ModelWarning` tells of vols that are not `ok`. One that is NaN adds nothing to a gradient if
     the loss leaves it out.
     """
-    torch, model = _torch(), checked_model(model)
-    names = [*model.parameters(), "xi"]
-    given = {name: arguments.pop(name) for name in names if name in arguments}
-    check_keywords(arguments, implied_vol, jacobian, open_job, also=names)
-    if isinstance(maturity, Plan) and arguments:
-        raise InputError(f"{', '.join(arguments)} cannot be used with a plan: give it to prepare.")
-    tensors = {name: each for name, each in given.items() if torch.is_tensor(each)}
-    for name, each in (arguments := {"maturity": maturity, **arguments}).items():
-        if torch.is_tensor(each) and each.requires_grad:
-            raise InputError(f"{name} requires a gradient, but only a model's parameters have one.")
-    columns, arguments = _on_host(given), _on_host(arguments)
-    is_one = not any(np.ndim(each) for name, each in columns.items() if name != "xi")
-    shape = np.shape(columns.get("xi", 0))
-    if is_row := is_one and not isinstance(model.xi, float) and shape == model.curve.values.shape:
-        columns["xi"] = [columns["xi"]]
-    models = Models(model, **columns)
-    chosen = models[0] if is_one and (is_row or not shape) else models
-
-    wanted = {n: t for n, t in tensors.items() if t.requires_grad and torch.is_grad_enabled()}
-    found: Any
-    if isinstance(maturity, Plan):
-        found = (maturity.jacobian if wanted else maturity.price)(chosen)
-    else:
-        found = (jacobian if wanted else price)(chosen, **arguments)
-    for status, count in Counter(found.status[found.status != Status.OK.value].tolist()).items():
-        warn(f"{status} in {counted(count, 'vol')}: {Status(status).advice}.", ModelWarning)
-    like = next((t for t in tensors.values() if t.is_floating_point()), torch.zeros(()).double())
-    vols = torch.as_tensor(found.implied_vol).to(like)
-    if not wanted:
-        return vols
-    slopes = found.jacobian.reshape(len(models), -1, len(found.parameters))
-    slopes = dict(zip(found.parameters, np.moveaxis(slopes, -1, 0)[..., None], strict=True))
-    slopes["xi"] = np.concatenate([slopes[n] for n in slopes if is_piece(n)], -1)
-    if (shares := [name for name in given if name.startswith("share_")])[1:]:
-        slopes |= _at_once(shares, slopes, models)
-    return _function().apply(vols, [slopes[name] for name in wanted], *wanted.values())
-
-
-def _on_host(values: dict[str, Any]) -> dict[str, Any]:
-    is_tensor = _torch().is_tensor
-    return {n: v.detach().cpu().double().numpy() if is_tensor(v) else v for n, v in values.items()}
-
-
-def _at_once(names: list[str], slopes: dict[str, Floats], models: Models) -> dict[str, Floats]:
-    """In the slope by one share all the others make way. Here those that are given do not."""
-    every = models.columns()
-    shares = {name: every[name][:, None, None] for name in names}
-    alone = {name: slopes[name] * (1 - shares[name]) for name in names}
-    rest, moved = 1 - sum(shares.values()), sum(shares[name] * alone[name] for name in names)
-    made_way = moved / np.where(rest > 1e-9, rest, np.inf)
-    return {name: alone[name] + made_way for name in names}
-
-
-def _torch() -> Any:
     try:
         import torch
     except ImportError as error:
         raise ImportError("gpu_rbergomi.autograd needs PyTorch: pip install torch.") from error
-    return torch
+    return torch.compiler.disable(_implied_vol)(model, maturity, arguments)
+
+
+def _implied_vol(model: Model, maturity: ArrayLike | Plan, arguments: dict[str, Any]) -> Any:
+    import torch
+
+    (vols, constant), names = _functions(), parameter_names(model, implied_vol, arguments)
+    given = {n: _as_one(n, each) for n, each in {"maturity": maturity, **arguments}.items()}
+    tensors = {n: given.pop(n) for n in names if torch.is_tensor(given.get(n))}
+    for name, each in given.items():
+        if torch.is_tensor(each):
+            if each.requires_grad:
+                raise _no_gradient(name)
+            constant.apply(each, name, given.__setitem__)
+    shapes = {name: tuple(each.shape) for name, each in tensors.items()}
+    function = VolFunction(model, given.pop("maturity"), shapes, given)
+    if not tensors:
+        return torch.as_tensor(function.vols([]))
+    wants_slopes = torch.is_grad_enabled() and any(each.requires_grad for each in tensors.values())
+    return vols.apply(function, wants_slopes, *tensors.values())
+
+
+def _as_one(name: str, given: Any) -> Any:
+    """A list that has tensors in it becomes one, and keeps their gradients."""
+    import torch
+
+    if torch.masked.is_masked_tensor(given):
+        raise InputError(f"{name} is a MaskedTensor. Fill in what is masked, or leave it out.")
+    if not isinstance(given, list | tuple):
+        return given
+    parts = [_as_one(name, each) for each in given]
+    if not (tensors := [each for each in parts if torch.is_tensor(each)]):
+        return given
+    like = _like(tensors)
+    parts = [torch.as_tensor(each, dtype=like.dtype, device=like.device) for each in parts]
+    if len({each.shape for each in parts}) > 1:
+        raise InputError(f"{name} lists tensors of different shapes.")
+    return torch.stack(parts)
+
+
+def _like(tensors: Any) -> Any:
+    import torch
+
+    return next((t for t in tensors if t.is_floating_point()), torch.zeros(()).double())
+
+
+def _on_host(*tensors: Any) -> list[Floats]:
+    return [each.detach().cpu().double().numpy() for each in tensors]
+
+
+def _no_gradient(name: str) -> InputError:
+    return InputError(f"{name} requires a gradient, but only a model's parameters have one.")
 
 
 @cache
-def _function() -> Any:
-    torch = _torch()
+def _functions() -> tuple[Any, Any]:
+    """Under `torch.func`, only the `forward` of such a class can see a tensor's numbers."""
+    import torch
 
-    class KnownSlopes(torch.autograd.Function):  # type: ignore[misc, name-defined]
-        """Each of the slopes has the shape (models, vols, numbers of one model's input)."""
+    def batched(size: int, axes: tuple[int | None, ...], inputs: tuple[Any, ...]) -> list[Any]:
+        return [
+            each.expand(size, *each.shape) if axis is None else each.movedim(axis, 0)
+            for each, axis in zip(inputs, axes, strict=True)
+        ]
+
+    class Constant(torch.autograd.Function):  # type: ignore[misc]
+        """Hands over the numbers of a tensor that is no parameter."""
 
         @staticmethod
-        def forward(context: Any, vols: Any, slopes: list[Floats], *inputs: Any) -> Any:
-            context.slopes = slopes
-            context.save_for_backward(*inputs)
-            return vols.clone()
+        def forward(tensor: Any, name: str, keep: Any) -> Any:
+            keep(name, *_on_host(tensor))
+            return tensor.clone()
+
+        @staticmethod
+        def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            context.argument = inputs[1]
+
+        @staticmethod
+        def jvp(context: Any, *_: Any) -> None:
+            raise _no_gradient(context.argument)
+
+        @staticmethod
+        def vmap(info: Any, axes: Any, tensor: Any, name: str, keep: Any) -> None:
+            raise InputError(f"vmap goes over {name}, but can only go over a model's parameters.")
+
+    class Slopes(torch.autograd.Function):  # type: ignore[misc]
+        @staticmethod
+        def forward(function: VolFunction, *inputs: Any) -> tuple[Any, ...]:
+            found = function.slopes(_on_host(*inputs))
+            return tuple(torch.tensor(each).to(_like(inputs)) for each in found)
+
+        @staticmethod
+        def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            pass
+
+        @staticmethod
+        def backward(context: Any, *_: Any) -> None:
+            raise InputError("implied_vol has no second derivatives.")
+
+        jvp = backward
+
+        @staticmethod
+        def vmap(info: Any, axes: Any, function: VolFunction, *inputs: Any) -> tuple[Any, Any]:
+            found = Slopes.apply(function, *batched(info.batch_size, axes[1:], inputs))
+            return found, (0,) * len(found)
+
+    class Vols(torch.autograd.Function):  # type: ignore[misc]
+        @staticmethod
+        def forward(function: VolFunction, wants_slopes: bool, *inputs: Any) -> Any:
+            return torch.tensor(function.vols(_on_host(*inputs), wants_slopes)).to(_like(inputs))
+
+        @staticmethod
+        def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            context.function, context.shape = inputs[0], output.shape
+            context.save_for_backward(*inputs[2:])
+            context.save_for_forward(*inputs[2:])
 
         @staticmethod
         def backward(context: Any, by_vol: Any) -> tuple[Any, ...]:
-            if torch.is_grad_enabled():
-                raise InputError("implied_vol has no second derivatives, so no create_graph=True.")
-            found = []
-            for slopes, own in zip(context.slopes, context.saved_tensors, strict=True):
-                weights = by_vol.cpu().double().numpy().reshape(len(slopes), -1, 1)
-                by_model = np.where(weights == 0, 0, weights * slopes).sum(axis=1)
-                total = by_model.reshape(own.shape) if own.ndim else by_model.sum()
-                found.append(torch.as_tensor(total).to(own))
+            found, inputs = [], context.saved_tensors
+            for slopes, own in zip(Slopes.apply(context.function, *inputs), inputs, strict=True):
+                weights = by_vol.reshape(*slopes.shape[:-1], 1)
+                is_left_out = slopes.isnan() & (weights == 0)
+                by_model = (weights * torch.where(is_left_out, 0, slopes)).sum(dim=-2)
+                is_shared = by_model.numel() != own.numel()
+                total = by_model.sum(dim=-2) if is_shared else by_model
+                found.append(total.reshape(own.shape).to(own))
             return None, None, *found
 
-    return KnownSlopes
+        @staticmethod
+        def jvp(context: Any, _: None, __: None, *tangents: Any) -> Any:
+            every, total = Slopes.apply(context.function, *context.saved_tensors), 0
+            for slopes, tangent in zip(every, tangents, strict=True):
+                if tangent is not None and slopes.numel():
+                    moves = tangent.to(slopes).reshape(*slopes.shape[:-3], -1, 1, slopes.shape[-1])
+                    total = total + (slopes * moves).sum(dim=-1)
+            return (total + every[0].new_zeros(every[0].shape[:-1])).reshape(context.shape)
+
+        @staticmethod
+        def vmap(
+            info: Any, axes: Any, function: VolFunction, wants_slopes: bool, *inputs: Any
+        ) -> tuple[Any, int]:
+            every = batched(info.batch_size, axes[2:], inputs)
+            return Vols.apply(function, wants_slopes, *every), 0
+
+    return Vols, Constant

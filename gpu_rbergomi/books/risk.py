@@ -39,12 +39,12 @@ from gpu_rbergomi.pricing.exotic.greeks import BY_ASSET, CORRELATION
 from gpu_rbergomi.pricing.exotic.holdings import value_holdings
 from gpu_rbergomi.pricing.hedging import checked_horizon, warn_of_first_piece
 from gpu_rbergomi.pricing.job import Job, open_job
-from gpu_rbergomi.pricing.vix import DEFAULT_WINDOW
 from gpu_rbergomi.pricing.vix_pricer import NO_LEVERAGE, VixPricer
 from gpu_rbergomi.pricing.vix_valuation import VixRows, VixRun, VixValuation
 from gpu_rbergomi.products.european import Contracts, are_calls
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.products.vix import DEFAULT_WINDOW
 
 SPOT_SHOCKS = (-0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2)
 VOL_SHOCKS = (-0.05, 0.0, 0.05)

@@ -20,7 +20,7 @@ from gpu_rbergomi.calibration.vix import VixSurface
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.models.volterra import Model, with_parts
 from gpu_rbergomi.pricing.job import Job
-from gpu_rbergomi.pricing.vix import DEFAULT_WINDOW
+from gpu_rbergomi.products.vix import DEFAULT_WINDOW
 from gpu_rbergomi.schemes.vix import FEWEST_NODES
 
 _BUMP, _LOG_STEP, _NUDGE = 0.01, 0.5, 1e-3  # the first is a share of a parameter's step

@@ -13,9 +13,9 @@ from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators.vix import LEGS, vix_control
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models.volterra import Model, with_parts
-from gpu_rbergomi.pricing.vix import DEFAULT_WINDOW
 from gpu_rbergomi.pricing.vix_pricer import VixPricer
 from gpu_rbergomi.products.european import points_in_one
+from gpu_rbergomi.products.vix import DEFAULT_WINDOW
 from gpu_rbergomi.schemes.vix import FEWEST_NODES
 
 

@@ -18,7 +18,7 @@ from gpu_rbergomi.products.market import Market
 @with_flags(
     f"{MODEL} maturity spot rate dividend output plot",
     simulate,
-    without="market",
+    without="market instruments tol",
     maturity={"takes": float, "help": "Simulate up to this many years, in equal steps."},
     paths={"default": 1000, "help": "How many paths to make."},
     steps={"help": "How many time steps to take. With --dates it is the least."},

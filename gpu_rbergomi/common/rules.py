@@ -6,7 +6,8 @@ import sys
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import overload
+from itertools import pairwise
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -124,6 +125,8 @@ RULES = {
 
 def as_floats(name: str, values: ArrayLike) -> Floats:
     """`values` as a new float64 array, refusing what NumPy would convert with a loss."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(f"{name} has masked values. Fill them in, or leave those entries out.")
     try:
         array = np.asarray(values)
         if array.dtype.kind in "iufO":
@@ -133,6 +136,18 @@ def as_floats(name: str, values: ArrayLike) -> Floats:
     shown = repr(values)
     shown = shown if len(shown) <= 60 else shown[:57] + "..."
     raise InputError(f"{name} is {shown}, but must be a real number or an array of them.")
+
+
+def check_aligned(**arguments: Any) -> None:
+    """Series are paired by their places, which would be a surprise if their labels were alike."""
+    series = {name: each for name, each in arguments.items() if hasattr(each, "iloc")}
+    for (first, one), (second, other) in pairwise(series.items()):
+        is_alike = len(one) == len(other) and one.index.isin(other.index).all()
+        if is_alike and not one.index.equals(other.index):
+            raise InputError(
+                f"{first} and {second} have the same labels in different orders. Put them in one "
+                "order, or give arrays to pair them by their places."
+            )
 
 
 def checked(name: str, values: ArrayLike, rule: str | None = None) -> Floats:

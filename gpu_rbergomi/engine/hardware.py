@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from gpu_rbergomi.backends import Backend, fastest_backend
-from gpu_rbergomi.backends.threads import in_order
+from gpu_rbergomi.backends.threads import Item, in_order
 from gpu_rbergomi.backends.types import BatchSize, Convolution, Poll, Sums, Workload
 from gpu_rbergomi.engine.batches import Batch, run_batch
 from gpu_rbergomi.engine.part import Part
@@ -93,6 +93,10 @@ class Machine(Hardware):
 
     def local_backend(self) -> Backend:
         return self.backend
+
+    def for_each(self, work: Callable[[Item, Poll], None], items: Iterable[Item]) -> None:
+        """For array code, which a processor's threads share and a card takes in turn."""
+        deque(in_order(work, items, self.threads if self.backend.xp is np else 1), maxlen=0)
 
     def batch_size(self, workload: Workload) -> BatchSize:
         return self.backend.batch_size(workload._replace(threads=self.threads))

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.results import data_frame
-from gpu_rbergomi.common.rules import as_floats, checked, did_you_mean
+from gpu_rbergomi.common.rules import as_floats, check_aligned, checked, did_you_mean
 from gpu_rbergomi.models.forward_variance import ForwardVariance, with_values
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
 from gpu_rbergomi.models.table import NONE, ModelTable
@@ -48,6 +48,7 @@ class Models(Sequence[Model]):
             raise InputError(
                 f"The model has no {name}, but only {', '.join(names)}.{did_you_mean(name, names)}"
             )
+        check_aligned(**columns)
         given = {name: _column(name, each, self._model) for name, each in columns.items()}
         counts = {name: len(each) for name, each in given.items() if each.ndim}
         if len(set(counts.values())) > 1:

@@ -1,6 +1,5 @@
 """Fills the arrays of `simulate`: what the back end gives, and what is worked out from that."""
 
-from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,7 +8,6 @@ import numpy as np
 
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
-from gpu_rbergomi.backends.threads import in_order
 from gpu_rbergomi.backends.types import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty, slices
 from gpu_rbergomi.engine.hardware import Machine
@@ -51,7 +49,7 @@ class Track(NamedTuple):
             return cls(model, variance, starts, None)
         starts[EXPECTED] = float(model.curve.variance_swap(time[-1]) * time[-1])
         counts, by_steps = simulation.grids[0].counts, simulation.weights is not None
-        return cls(model, variance, starts, Forecaster(model, time[1:], counts, by_steps))
+        return cls(model, variance, starts, Forecaster(model, time, counts, by_steps))
 
 
 @dataclass(frozen=True)
@@ -141,9 +139,7 @@ class PathMaker:
 
     def _in_tiles(self, fill: Callable[[slice, Poll], None], rows: int, width: int) -> None:
         """For array code, which has less room than the back end's own."""
-        backend = self.machine.backend
-        tiles = slices(rows, backend.tile_size // width)
-        deque(in_order(fill, tiles, self.machine.threads if backend.xp is np else 1), maxlen=0)
+        self.machine.for_each(fill, slices(rows, self.machine.backend.tile_size // width))
 
     def _apply_leverage(self, track: Track, variance: Array, price: Array) -> None:
         leverage, xp = leverage_of(track.model), self.machine.backend.xp

@@ -27,16 +27,21 @@ from gpu_rbergomi.common.wording import named
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.models.volterra import Model, leverage_of, plain
 from gpu_rbergomi.pricing.exotic.arguments import AnyMarket, GivenModels
-from gpu_rbergomi.pricing.job import DEFAULT_SEED, checked_dtype, checked_threads
+from gpu_rbergomi.pricing.instruments.checks import Instrument, checked_instruments, with_a_state
+from gpu_rbergomi.pricing.instruments.prices import DELTAS, PRICES, STATE, VOLS, InstrumentPrices
+from gpu_rbergomi.pricing.job import DEFAULT_SEED, DEFAULT_TOL, checked_dtype, checked_threads
 from gpu_rbergomi.pricing.path_maker import ARRAYS, EXPECTED, PathMaker, Track
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.schemes import coupling, dated
+from gpu_rbergomi.schemes.forecast import States
 
 LEVELS = ("volterra", "variance", "price")
-KEPT = (*ARRAYS, EXPECTED)
+_OF_STATES = STATE, VOLS, DELTAS
+KEPT = (*ARRAYS, EXPECTED, *_OF_STATES)
 
 _MOST_POINTS = 2**29  # in each array
 _FEWEST_CELLS = 4  # between two dates
+_HORIZON, _SPACING = 30.0, 0.02  # of a state's curve: in years, and of its pieces in ln time
 
 
 class _Levels(NamedTuple):
@@ -61,11 +66,20 @@ class Paths(_Levels):
     the variance, and ρ W¹ + √(1 − ρ²) W² the price."""
     expected_variance: Array = None
     """E[∫ V du] from each time to the last, given the path so far."""
+    state: Array = None
+    """In a last axis, the factors that carry each path's past. `model_at` reads them."""
+    instruments: Array = None
+    """In a last axis, each one's price given the path so far, or what it has paid."""
+    instrument_vols: Array = None
+    instrument_deltas: Array = None
+    instrument_error: Floats | None = None
+    """By time and instrument: a 95% bound on the error of those prices, in the unit of `tol`."""
     has_models: bool = False
+    _states: States | None = None
 
     @classmethod
-    def of(cls, time: Floats, arrays: dict[str, Array], has_models: bool = False) -> Self:
-        """From the arrays that there are, by name."""
+    def of(cls, time: Floats, arrays: dict[str, Any], has_models: bool = False) -> Self:
+        """From the members that there are, by name."""
         paths = cls(time, *map(arrays.get, LEVELS))
         vars(paths).update({name: each for name, each in arrays.items() if name not in LEVELS})
         if has_models:
@@ -74,14 +88,29 @@ class Paths(_Levels):
 
     def arrays(self) -> dict[str, Array]:
         """Those that were kept, by name."""
-        return {name: getattr(self, name) for name in KEPT if getattr(self, name) is not None}
+        every = {name: getattr(self, name) for name in (*KEPT, PRICES)}
+        return {name: array for name, array in every.items() if array is not None}
+
+    @translated()
+    def model_at(self, path: int, column: int) -> Model:
+        """The model as it is seen on that path at `time[column]`, which is its own time 0."""
+        if self.state is None or self._states is None:
+            raise InputError('model_at needs paths that were made with "state" in keep.')
+        for name, place, count in (
+            ("path", path, len(self.state)),
+            ("column", column, len(self.time)),
+        ):
+            checked_count(name, place, -count, count - 1)
+        factors = to_host(self.state[int(path), int(column)]).astype(float)[:, None]
+        edges = self._states.lags(int(column), _HORIZON, _SPACING)
+        return self._states.models(int(column), factors, edges)[0]
 
     @translated()
     def on_host(self, count: int | None = None) -> "Paths":
         """The first `count` paths, or all, in NumPy."""
         rows = np.s_[:, :count] if self.has_models else np.s_[:count]
         arrays = {name: to_host(array[rows]) for name, array in self.arrays().items()}
-        return Paths.of(self.time, arrays, self.has_models)
+        return Paths.of(self.time, vars(self) | arrays, self.has_models)
 
 
 def simulate(
@@ -93,6 +122,8 @@ def simulate(
     dates: ArrayLike | None = None,
     market: AnyMarket = None,
     keep: Collection[str] | str = LEVELS,
+    instruments: Instrument | Iterable[Instrument] = (),
+    tol: float = DEFAULT_TOL,
     antithetic: bool = False,
     seed: int = DEFAULT_SEED,
     backend: str | Backend = "auto",
@@ -109,8 +140,11 @@ def simulate(
         dates: In years. In place of `maturity`, they give the continuous-time model, seen on these
             dates alone. It is simulated on at least `steps` cells, and 4 between two dates.
         market: Makes `price` the spot, which grows at the rate less the dividend.
-        keep: The arrays to make, of "volterra", "variance", "price", "dw1", "dw2" and
-            "expected_variance".
+        keep: The arrays to make, of "volterra", "variance", "price", "dw1", "dw2",
+            "expected_variance", "state", "instrument_vols" and "instrument_deltas".
+        instruments: Each a `European`, a `VarianceSwap`, a `VixFuture` or a `VixOption`, to be
+            priced on each of the `dates` of each path.
+        tol: The 95% bound on the error of those prices, as a vol at the money.
         antithetic: Makes each odd row the mirror image of the row before it.
 
     >>> from gpu_rbergomi import RoughBergomi
@@ -121,6 +155,7 @@ def simulate(
     (5, 2)
     """
     what: dict[str, Any] = {"dates": dates, "market": market, "keep": keep, "steps": steps}
+    what |= {"instruments": instruments, "tol": tol}
     how: dict[str, Any] = {"seed": seed, "backend": backend, "dtype": dtype, "threads": threads}
     batches = simulate_batches(
         model, maturity, paths=paths, batch=paths, antithetic=antithetic, **what, **how
@@ -139,6 +174,8 @@ def simulate_batches(
     dates: ArrayLike | None = None,
     market: AnyMarket = None,
     keep: Collection[str] | str = LEVELS,
+    instruments: Instrument | Iterable[Instrument] = (),
+    tol: float = DEFAULT_TOL,
     antithetic: bool = False,
     seed: int = DEFAULT_SEED,
     backend: str | Backend = "auto",
@@ -168,6 +205,13 @@ def simulate_batches(
             f"{_MOST_POINTS:,} points at once. Use simulate_batches with a smaller batch."
         )
     counts = dated.cell_counts(time[1:], steps, 1 if dates is None else _FEWEST_CELLS)
+    priced, tol = checked_instruments(instruments, time, markets[0]), checked_option("tol", tol)
+    states = None
+    if of_states := [name for name in kept if name in _OF_STATES] + [PRICES] * bool(priced):
+        _check_states(of_states, has_dates=dates is not None)
+        horizon = max([_HORIZON, *(underlying.lags(0)[1] for _, underlying in priced)])
+        one = with_a_state(given.models if given.shape else given.models[0])
+        states = States(one, time, counts, horizon)
     if isinstance(basket := given.models[0], Basket):
         if given.shape or (keep is not LEVELS and kept != ["price"]):
             raise InputError('simulate takes one basket at a time, and keeps only its "price".')
@@ -191,12 +235,18 @@ def simulate_batches(
             Track.of(*own, time, markets[0].spot, simulation, EXPECTED in kept)
             for own in zip(given.models, variances, strict=True)
         ]
-    maker = PathMaker(simulation, tracks, time, kept, legs, machine)
+    simulated = ({*kept, "price"} if states else set(kept)) - set(of_states)
+    maker = PathMaker(simulation, tracks, time, simulated, legs, machine)
+    along = states and InstrumentPrices(states, priced, markets[0], simulation, machine, tol)
 
     def batch_of(samples: range) -> Paths:
         arrays = maker.arrays(samples, assets_last=bool(given.assets))
         if not given.assets and not given.shape:
             arrays = {name: array[0] for name, array in arrays.items()}
+        if along:
+            spots = arrays["price"] if "price" in kept else arrays.pop("price")
+            arrays |= along.arrays(samples, legs, spots, of_states) | {"_states": states}
+            arrays |= {"instrument_error": along.errors.copy()} if priced else {}
         return Paths.of(time.copy(), arrays, bool(given.shape))
 
     return map(batch_of, ranges(0, count // legs, size // legs))
@@ -244,6 +294,16 @@ def _coupled(
                 else [own.grid]
             )
     return dated.by_cells(rows, seed, dtype, quasi_random=False)
+
+
+def _check_states(names: Sequence[str], has_dates: bool) -> None:
+    if not has_dates:
+        raise InputError(
+            f"{names[0]} needs {named('dates')}. On the hybrid scheme's paths, the model's prices "
+            "would not be martingales."
+        )
+    if PRICES not in names and (others := set(names) - {STATE}):
+        raise InputError(f"{min(others)} cannot be kept, as no instruments were given.")
 
 
 def _check_leveraged(models: Sequence[Model], kept: Collection[str]) -> None:

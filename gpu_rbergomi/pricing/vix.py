@@ -25,6 +25,7 @@ from gpu_rbergomi.pricing.job import DEFAULT_SEED, open_job
 from gpu_rbergomi.pricing.vix_pricer import NO_LEVERAGE, VixPricer
 from gpu_rbergomi.pricing.vix_valuation import VixRows, VixRun, vix_greeks
 from gpu_rbergomi.products.european import Contracts, are_calls, checked_kinds
+from gpu_rbergomi.products.vix import DEFAULT_WINDOW
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,7 +66,7 @@ class _Default(int):
     """A default that can be told from the same number given by the caller."""
 
 
-DEFAULT_WINDOW, DEFAULT_PATHS = 30 / 365, _Default(2**18)
+DEFAULT_PATHS = _Default(2**18)
 _MOST_RESTRIKES = 3
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.common.rules import checked, choice_complaint, first_index
+from gpu_rbergomi.common.rules import check_aligned, checked, choice_complaint, first_index
 
 KINDS = ("otm", "call", "put")
 HIGHEST_FUTURE = 250.0
@@ -42,6 +42,8 @@ class Contracts:
         forward: ArrayLike = 1.0,
         discount: ArrayLike = 1.0,
     ) -> Self:
+        terms = {"maturity": maturity, "strike": strike, "log_strike": log_strike}
+        check_aligned(**terms, kind=kind, forward=forward, discount=discount)
         if strike is not None and log_strike is None:
             given = {"strike": checked("strike", strike)}
         elif log_strike is not None and strike is None:

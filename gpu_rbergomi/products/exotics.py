@@ -187,10 +187,11 @@ class OnVariance(Exotic):
 
     def _variance(self, seen: ObservedPaths) -> Array:
         returns = seen.xp.log(seen.growth)
-        return (returns * returns).sum(axis=1) / self._life
+        return (returns * returns).sum(axis=1) / self.life
 
     @property
-    def _life(self) -> float:
+    def life(self) -> float:
+        """The years that the squared returns are divided by."""
         if self.days_per_year is None:
             return self._years
         returns = len(self.dates) - 1 if self.dates[0] == self.strike_date else len(self.dates)
@@ -211,16 +212,16 @@ class OnVariance(Exotic):
         return len(self.dates) > 1 and np.ptp(np.diff(self.dates)) < 1e-6
 
     def check_against(self, spot: float) -> list[str]:
-        if not self._life > 0:
+        if not self.life > 0:
             raise InputError("its variance is over the years since its strike_date, so give that.")
-        if self.days_per_year and not self._years / 4 < self._life < 3 * (self._years or np.inf):
+        if self.days_per_year and not self._years / 4 < self.life < 3 * (self._years or np.inf):
             raise InputError(
                 f"days_per_year is {self.days_per_year:g}, but its dates come about "
                 f"{len(self.dates) / self._years:.0f} times a year. Give that, or leave it out."
             )
         is_guess = self.strike_date is None and not self._is_even and not self.days_per_year
         is_guess &= bool(self.past) or self.initial not in (None, spot)
-        guess = f"it has no strike_date, so its variance is taken over {self._life:.4g} years."
+        guess = f"it has no strike_date, so its variance is taken over {self.life:.4g} years."
         return super().check_against(spot) + [guess] * is_guess
 
 
@@ -241,7 +242,7 @@ class VarianceOption(CallOrPut, OnVariance):
     @property
     def needs_paths(self) -> bool:
         so_far = np.square(np.diff(np.log([self.initial or 1, *self.past]))).sum()
-        is_lost = self.kind == "put" and so_far > self.strike * self._life
+        is_lost = self.kind == "put" and so_far > self.strike * self.life
         return super().needs_paths and not is_lost
 
 

@@ -1,2 +1,2 @@
-# It runs only when it is named. The search for doctests would import it, and so PyTorch.
-collect_ignore = ["with_torch.py"]
+# They run only when they are named. The search for doctests would import them, and the libraries.
+collect_ignore = ["with_torch.py", "with_jax.py"]

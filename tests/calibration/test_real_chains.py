@@ -16,7 +16,8 @@ def test_a_book_is_priced_as_its_own_chain_is(native):
     quotes = rb.read_quotes(FOLDER / "cboe_csv_spx_2022-06-10.csv")
     fit, market = rb.calibrate(quotes), rb.Market.from_quotes(quotes)
     book = pd.DataFrame({"symbol": ["SPX220617P03900000", "SPX261218P03900000"]})
-    near, far = rb.price_book(book, fit.model, market=market).price
+    with pytest.warns(rb.ModelWarning, match=r"ends at 4\.53 years"):  # for its wings
+        near, far = rb.price_book(book, fit.model, market=market).price
     assert 55.6 < near < 56.9  # its quotes. At the close it would be above them.
     assert 463.4 < far < 546.4
 

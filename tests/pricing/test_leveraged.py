@@ -106,13 +106,20 @@ def test_back_ends_agree(backend, model):
 
 @BOTH
 def test_the_grids_agree_with_far_finer_ones(native, model):
-    """Which they would not if the leverage were taken at each cell's start, with no lean."""
     put = rb.European(0.25, 0.95, "put")
     coarse, fine = (rb.price_exotic(model, put, paths=2**19, steps=n, seed=n) for n in (64, 512))
     noise = SIGMAS * np.hypot(coarse.price_stderr, fine.price_stderr)
     assert_within(coarse.price, fine.price, noise + coarse.price_bias)
     european = rb.price(model, 0.25, strike=0.95, kind="put", tol=3e-4)
     assert_within(european.price, fine.price, allowed(fine) + 3e-4 * 0.18)
+
+
+def test_paths_on_few_cells_have_little_bias(native):
+    """They would be out by twice the bound if the leverage were taken with no lean."""
+    spots = rb.simulate(LEVERAGED, dates=[0.25], steps=16, paths=2**20, keep="price").price[:, 1:]
+    paid = np.maximum([0.9, 1] - spots, 0)
+    wanted = rb.price(LEVERAGED, 0.25, strike=[0.9, 1], kind="put", tol=3e-4).price
+    assert_within(paid.mean(axis=0), wanted, SIGMAS * paid.std(axis=0) / 2**10)
 
 
 def test_the_greeks_match_fresh_prices(native):

@@ -119,6 +119,11 @@ class Plan:
         return jacobian_of(valuation, names, terms, start, on_own_paths=True)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its options, and so of each array that it gives for one model."""
+        return self._blueprint.contracts.shape
+
+    @property
     def nbytes(self) -> int:
         """The working memory that it holds between calls, which is at most 128 MiB. With the CuPy
         back end, that is on the card."""

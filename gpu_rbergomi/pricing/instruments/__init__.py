@@ -1,0 +1,1 @@
+"""The prices of hedging instruments on each date of each path."""
