@@ -69,6 +69,14 @@ def test_they_match_nested_prices(model, column):
         assert_within(found[2], swap, tol * 4 * np.sqrt(to_come) * left[0] + noise)
 
 
+def test_a_variance_swap_counts_an_event_between_its_dates():
+    model = rb.RoughBergomi(0.3, 1, -0.8, rb.ForwardVariance([0.2, 0.201, 1], [0.04, 30, 0.04]))
+    swap = rb.VarianceSwap([0.5])
+    found = rb.simulate(model, dates=[0.5], paths=1, instruments=swap).instruments[0, 0, 0]
+    wanted = rb.price_exotic(model, swap, paths=2**19, steps=2048)
+    assert_within(found, wanted.price, allowed(wanted))
+
+
 def test_vols_and_deltas_match_nested_ones():
     paths, column = many(ROUGH), 2
     for path in some_paths(paths, column)[1:-1]:
