@@ -22,6 +22,10 @@ def workout(backend: Backend, paths: int) -> None:
     rb.price(model, 1, log_strike=strikes, steps=37, convolution="fft", **options)
     exotics = [rb.Asian(quarters, 100), rb.Autocallable(quarters, 1, 0.02, 0.7)]
     rb.price_exotic(model, exotics, market, **options)
+    rb.price_exotic(model, rb.Bermudan(quarters, 100, "put"), market, **options)
+    leveraged = rb.Leveraged(model, rb.Leverage(0, [-0.5, 0.5], [1.2, 0.8]))
+    basket = rb.Basket({"A": model, "B": leveraged}, 0.6)
+    rb.price_exotic(basket, rb.WorstOf(exotics[1]), {"A": market, "B": market}, **options)
     rb.price_vix(model, 0.25, strike=0.2, **options)
     kept = "price", "variance", "dw1", "expected_variance"
     rb.simulate(model, 1, steps=23, keep=kept, antithetic=True, **options).on_host(1)

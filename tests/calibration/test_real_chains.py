@@ -23,6 +23,7 @@ def test_a_book_is_priced_as_its_own_chain_is(native):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A deal ends at")  # where the wings are missed
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_richer_family_fits_no_worse_and_each_matches_the_money(native, name):
     quotes = rb.read_quotes(FOLDER / name, **CHAINS[name][1])
