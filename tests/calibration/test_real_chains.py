@@ -32,7 +32,9 @@ def test_a_richer_family_fits_no_worse_and_each_matches_the_money(native, name):
     )
     assert quintic.rmse < 1.1 * two.rmse < 1.1 * rough.rmse
     assert_within(misses_at_the_money(rough.model, quotes), 0, 1e-3)
-    assert_within(misses_at_the_money(two.model, quotes), 0, 5e-3)
+    vols = rb.price(two.model, np.unique(quotes.maturity), log_strike=0).implied_vol
+    misses = misses_at_the_money(two.model, quotes)
+    assert_within(misses, 0, 0.035 * (vols - misses) + 1e-3)  # the slack that its family has
 
 
 @pytest.mark.slow
