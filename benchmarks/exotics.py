@@ -1,12 +1,12 @@
 """The exotics' references: their speed, the truth of their error bars, and other models."""
 
-import argparse
 from functools import partial
 
 import numpy as np
 
 import gpu_rbergomi as rb
 from benchmarks import markdown, timing
+from benchmarks.studies import run_chosen
 from gpu_rbergomi.products.paths import ObservedPaths
 
 MONTHS, QUARTERS, DAYS = (np.arange(1, count + 1) / count for count in (12, 4, 252))
@@ -167,12 +167,7 @@ STUDIES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.exotics", description=__doc__)
-    parser.add_argument("study", choices=STUDIES)
-    parser.add_argument("--count", type=int, help="of seeds, or of models")
-    arguments = parser.parse_args()
-    show, count = STUDIES[arguments.study]
-    show(arguments.count or count)
+    run_chosen("exotics", __doc__, STUDIES, "of seeds, or of models")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Leveraged models: their fits to real chains, their cost, and the truth of their error bars."""
 
-import argparse
 import warnings
 from functools import partial
 
@@ -11,6 +10,7 @@ import gpu_rbergomi as rb
 from benchmarks import calls, markdown, timing
 from benchmarks.exotics import MARKET, MODEL, MONTHS, QUARTERS, error
 from benchmarks.family import CHAINS, MODELS
+from benchmarks.studies import run_chosen
 
 _NODES = np.linspace(-2, 2, 161)
 BENT = rb.Leverage(
@@ -97,16 +97,12 @@ def show_coverage(seeds: int) -> None:
         )
 
 
-STUDIES = {"fits": show_fits, "costs": show_costs, "coverage": show_coverage}
+STUDIES = {"fits": (show_fits, 0), "costs": (show_costs, 0), "coverage": (show_coverage, 50)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.leverage", description=__doc__)
-    parser.add_argument("study", choices=STUDIES)
-    parser.add_argument("--count", type=int, default=50, help="of seeds")
-    arguments = parser.parse_args()
     with warnings.catch_warnings(action="ignore", category=rb.ModelWarning):
-        STUDIES[arguments.study](arguments.count)
+        run_chosen("leverage", __doc__, STUDIES, "of seeds")
 
 
 if __name__ == "__main__":

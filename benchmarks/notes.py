@@ -1,6 +1,5 @@
 """Notes on several assets: their references, the truth of their error bars, and a desk's book."""
 
-import argparse
 import tracemalloc
 from functools import partial
 
@@ -10,6 +9,7 @@ import pandas as pd
 import gpu_rbergomi as rb
 from benchmarks import markdown, timing
 from benchmarks.exotics import MARKET, MODEL, MONTHS, QUARTERS, error
+from benchmarks.studies import run_chosen
 
 THREE = rb.Basket(
     {
@@ -158,12 +158,7 @@ STUDIES = {"costs": (show_costs, 0), "book": (show_book, 200), "coverage": (show
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.notes", description=__doc__)
-    parser.add_argument("study", choices=STUDIES)
-    parser.add_argument("--count", type=int, help="of notes, or of seeds")
-    arguments = parser.parse_args()
-    show, count = STUDIES[arguments.study]
-    show(arguments.count or count)
+    run_chosen("notes", __doc__, STUDIES, "of notes, or of seeds")
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from gpu_rbergomi.pricing.exotic.valuation import ExoticValuation
 from gpu_rbergomi.pricing.greeks import find_greeks, vega_by_segment
 from gpu_rbergomi.pricing.hedging import hedge_delta
 from gpu_rbergomi.pricing.moves import Valuation
-from gpu_rbergomi.pricing.quote_moves import bucket_of
+from gpu_rbergomi.pricing.quote_moves import in_buckets
 
 THETAS = "theta", "rolled_theta"
 _USUAL = "delta", "gamma", "theta", "vega", CORRELATION  # which one number for `greek_tol` bounds
@@ -93,8 +93,7 @@ class BookGreeks:
         for (valuation, weight, _), rows in zip(self._positions, self._rows, strict=True):
             own = (each for (name, _), each in rows.items() if name == "vega")
             vega = sum(own, Estimate.zeros(len(weight)))
-            bucket = bucket_of(edges, valuation.maturity)
-            by_bucket += vega.summed(weight * (bucket == np.c_[: len(edges) + 1]))
+            by_bucket += vega.summed(weight * in_buckets(edges, valuation.maturity))
             by_segment += vega_by_segment(valuation, vega, edges, weight)
         return by_bucket, by_segment
 

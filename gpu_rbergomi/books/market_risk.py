@@ -13,7 +13,12 @@ from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.exotic.valuation import ExoticValuation
 from gpu_rbergomi.pricing.job import Job
 from gpu_rbergomi.pricing.moves import Move, Valuation
-from gpu_rbergomi.pricing.quote_moves import bucket_of, bucket_weights, quote_moves, quoted_expiries
+from gpu_rbergomi.pricing.quote_moves import (
+    bucket_weights,
+    in_buckets,
+    quote_moves,
+    quoted_expiries,
+)
 from gpu_rbergomi.pricing.vix_valuation import VixValuation
 from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.market import RateMove
@@ -94,8 +99,7 @@ def to_the_rates(
     found = Estimate.zeros(2, len(edges) + 1)
 
     def by_bucket(values: Estimate, maturity: Floats, weight: Floats) -> Floats:
-        is_in = bucket_of(edges, maturity) == np.c_[: len(edges) + 1]
-        return values.summed(is_in * weight * maturity).parts
+        return values.summed(in_buckets(edges, maturity) * weight * maturity).parts
 
     for valuation, weight, _ in positions:
         if isinstance(valuation, EuropeanValuation):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Floats, Integers
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.common.rules import SAME_DATE
 from gpu_rbergomi.engine.pricer import Purpose
 from gpu_rbergomi.engine.tolerance import Z_95
@@ -51,6 +51,11 @@ def bucket_of(edges: Floats, maturity: Floats) -> Integers:
     return np.asarray(np.searchsorted(edges, maturity - SAME_DATE))
 
 
+def in_buckets(edges: Floats, maturity: Floats) -> Flags:
+    """With a row for each bucket, and a column for each maturity."""
+    return np.asarray(bucket_of(edges, maturity) == np.c_[: len(edges) + 1])
+
+
 def quoted_expiries(model: Model, edges: Floats) -> Floats:
     """Those of the chain that it was fitted to. With none, every bucket is taken to be quoted."""
     if misfit := getattr(model.xi, "misfit", None):
@@ -63,7 +68,7 @@ def bucket_weights(expiries: Floats, edges: Floats, maturity: Floats) -> Floats:
     """How a vol at each maturity follows each bucket's quotes, in a row for each bucket. Between
     two expiries the total variance is a straight line."""
     within = np.clip(maturity, expiries[0], expiries[-1])
-    is_in = bucket_of(edges, expiries) == np.c_[: len(edges) + 1]
+    is_in = in_buckets(edges, expiries)
     return np.array([np.interp(within, expiries, expiries * row) / within for row in is_in])
 
 

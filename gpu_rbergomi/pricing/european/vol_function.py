@@ -79,12 +79,11 @@ class VolFunction:
         if not found.implied_vol.size:
             return [np.zeros(shape) for shape in shapes]
         assert isinstance(found, JacobianResult)
-        models = self._as_models(inputs)
-        table = found.jacobian.reshape(len(models), -1, len(found.parameters))
+        table = found.jacobian.reshape(prod(batch + self._models), -1, len(found.parameters))
         slopes = dict(zip(found.parameters, np.moveaxis(table, -1, 0)[..., None], strict=True))
         slopes |= dict.fromkeys(_XI, np.concatenate([slopes[n] for n in slopes if is_piece(n)], -1))
         if len(shares := [name for name in self._shapes if name.startswith("share_")]) > 1:
-            slopes |= _at_once(shares, slopes, models)
+            slopes |= _at_once(shares, slopes, self._as_models(inputs))
         return [slopes[n].reshape(shape) for n, shape in zip(self._inputs, shapes, strict=True)]
 
     def _pieces_of(self, name: str) -> Shape:
@@ -148,8 +147,7 @@ class VolFunction:
 
     def _run(self, inputs: Sequence[Floats], wants_slopes: bool) -> PriceResult:
         key, last = [each.tobytes() for each in inputs], self._last
-        is_repeat = last is not None and last[0] == key
-        if last and is_repeat and (isinstance(last[1], JacobianResult) or not wants_slopes):
+        if last and last[0] == key and (isinstance(last[1], JacobianResult) or not wants_slopes):
             return last[1]
         models, options = self._as_models(inputs), self._maturity
         chosen = models if self._models or self._batch(inputs) else models[0]

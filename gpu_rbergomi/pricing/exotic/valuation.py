@@ -24,10 +24,8 @@ from gpu_rbergomi.pricing.moves import PRICES_AT_ONCE, Budget, Move, Valuation, 
 # The narrowest move of the spot is a share of its deviation on the first date, and the widest of
 # that on the last.
 _NARROWEST, _WIDEST, _FEWEST_STEPS, _MOST_STEPS = 0.05, 0.8, 4, 8
-_SHOCKS_SHARE, _SHOCKS_PILOT_SHARE = (
-    4,
-    8,
-)  # a shock has the price's paths, or the pilot's, over this
+# A shock has the price's paths over the first, and its pilot the usual ones over the second.
+_SHOCKS_SHARE, _SHOCKS_PILOT_SHARE = 4, 8
 _EVERY_ASSET = -1
 
 
