@@ -24,18 +24,26 @@ def gaps(paths: rb.Paths) -> np.ndarray:
     return np.abs(found)
 
 
+def print_times(calls: dict[str, partial[rb.Paths]]) -> None:
+    seconds = timing.seconds(5, *calls.values())
+    for title, taken in zip(calls, seconds, strict=True):
+        print(markdown.row([title, f"{1e3 * taken:.0f}", f"{taken / seconds[0]:.1f}"]))
+
+
 def main() -> None:
     alone = partial(rb.simulate, MODEL, dates=DATES, paths=50_000)
-    calls = {
-        "The paths alone": alone,
-        "With two options of one maturity": partial(alone, instruments=OPTIONS),
-        "With `state`": partial(alone, keep=["price", "state"]),
-        "`expected_variance` alone": partial(alone, keep="expected_variance"),
-    }
-    seconds = timing.seconds(3, *calls.values())
-    print(markdown.head(["50,000 paths of 26 dates", "ms", "times the paths alone"]))
-    for title, taken in zip(calls, seconds, strict=True):
-        print(markdown.row([title, f"{1e3 * taken:.0f}", f"{taken / seconds[0]:.0f}"]))
+    by_steps = partial(rb.simulate, MODEL, 1, paths=50_000)
+    every = "volterra", "variance", "price", "expected_variance"
+    print(markdown.head(["50,000 paths", "ms", "times the paths alone"]))
+    print_times(
+        {
+            "26 dates": alone,
+            "with two options of one maturity": partial(alone, instruments=OPTIONS),
+            "with `state`": partial(alone, keep=["price", "state"]),
+            "with `expected_variance`": partial(alone, keep=every),
+        }
+    )
+    print_times({"312 steps": by_steps, "with `expected_variance`": partial(by_steps, keep=every)})
     paths = alone(instruments=OPTIONS, keep=["price", "state"])
     typical, worst = 100 * np.quantile(gaps(paths), [0.95, 1])
     print(

@@ -123,6 +123,14 @@ def _open(instruction_set: str) -> ctypes.CDLL:
     library.rb_summarise.argtypes = [POINTER(SummaryTask)]
     library.rb_path_functionals.argtypes = [c_int, POINTER(PathTask)]
     library.rb_dated_paths.argtypes = [c_int, POINTER(DatedTask)]
+    library.rb_forecasts.argtypes = [
+        c_int,
+        c_void_p,
+        POINTER(NoiseTask),
+        c_uint64,
+        c_int64,
+        c_int64,
+    ]
     library.rb_sums.argtypes = [c_int, POINTER(SumTask)]
     return library
 

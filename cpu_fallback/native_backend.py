@@ -12,6 +12,7 @@ from cpu_fallback.numpy_backend import NumpyBackend
 from gpu_rbergomi.backends import recording
 from gpu_rbergomi.backends.compiled import CellCoefficients, CellScenarios, CellScheme
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.threads import in_order, own_threads, processor_name
 from gpu_rbergomi.backends.types import (
@@ -204,6 +205,19 @@ class NativeBackend(NumpyBackend):
             task.out = address(strided, np.int64)
             task.first_sample, task.samples = samples[part.start], len(samples[part])
             _call(self.library.rb_dated_paths, simulation.dtype, task)
+
+    def forecasts(self, task: Forecasts, samples: range, out: Forecasted, poll: Poll) -> None:
+        address = Addresses()
+        noise, counts = _noise_task(task.noise, address), address(task.counts, np.int32)
+        tables = [counts, *(address(table, task.dtype) for table in task.tables())]
+        per_call, threads = _call_size(len(samples), task.noise.steps[0])
+        for chunk in slices(len(samples), per_call):
+            poll()
+            words = [*task.sizes(out.legs), *tables]
+            for array, strides in out.of_samples(chunk).strides():
+                words += 0 if array is None else array.ctypes.data, *strides
+            own = address(words, np.int64), noise, samples[chunk.start], len(samples[chunk])
+            _check(self.library.rb_forecasts(np.dtype(task.dtype).itemsize, *own, threads))
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         scenario_count, grids, legs, blocks, samples = terms.shape

@@ -12,6 +12,7 @@ from cpu_fallback.normals import SobolNormals, normals
 from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
 from cpu_fallback.volterra import RecursiveVolterra, Volterra
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.steps import centre, lognormal_terms, step_terms, vol_factors
@@ -118,6 +119,12 @@ class NumpyBackend:
             poll()
             by_step, by_date = (draw(samples[part])[:2] for draw in draws)
             numpy_dates.fill(simulation, by_step, by_date, out.of_samples(part))
+
+    def forecasts(self, task: Forecasts, samples: range, out: Forecasted, poll: Poll) -> None:
+        draw = self._drawer(task.noise, task.dtype)
+        for tile in _tiles(len(samples), self.tile_size // task.noise.steps[0]):
+            poll()
+            numpy_dates.forecast(task, draw(samples[tile])[0], out.of_samples(tile))
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         return sum_terms(terms, scenarios, log_strikes, poll)

@@ -16,6 +16,7 @@ from gpu_rbergomi.backends.dated import (
     DatedSimulation,
     DateTerms,
 )
+from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.steps import cell_vols, exponential, step_terms, vol_factors
 from gpu_rbergomi.backends.types import (
     HIDDEN,
@@ -48,6 +49,21 @@ def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: Dated
                     process = _Process.of(grid, terms, shared)
                 legs = _by_cells(grid, terms, process, u.T, own, spare, out)
             _write(legs, terms, DatedPaths._make(a if a is None else a[row, place] for a in out))
+
+
+def forecast(task: Forecasts, normals: Array, out: Forecasted) -> None:
+    """The normals have a row for each sample."""
+    # With one sample NumPy would add in another order, and change the last bits.
+    samples, cells = len(normals), iter(np.vstack([normals, normals[:1]]).T.astype(float, "C"))
+    state = np.zeros((task.decays.shape[1], samples + 1))
+    for date, count in enumerate(task.counts.tolist()):
+        for _ in range(count):
+            state = task.decays[date, :, None] * state + task.gains[date, :, None] * next(cells)
+        for leg, own in zip(range(out.legs), (state, -state), strict=False):
+            expected = task.outlook.expected(date, own) if task.outlook else ()
+            for array, values in zip(out, (own, *expected), strict=False):
+                if array is not None and values is not None:
+                    array[..., leg, date, :] = values[..., :samples]
 
 
 def _write(legs: Iterator[DatedPaths], terms: DateTerms, out: DatedPaths) -> None:

@@ -29,6 +29,8 @@ def workout(backend: Backend, paths: int) -> None:
     rb.price_vix(model, 0.25, strike=0.2, **options)
     kept = "price", "variance", "dw1", "expected_variance"
     rb.simulate(model, 1, steps=23, keep=kept, antithetic=True, **options).on_host(1)
+    along = {"keep": "state", "instruments": rb.European(1, 1.0), "tol": 0.01}
+    rb.simulate(model, dates=[0.5], steps=9, **along, **options).on_host(1)
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 #include "black_tile.h"
 #include "cell_scheme.h"
 #include "date_tile.h"
+#include "forecast_tile.h"
 #include "path_tile.h"
 #include "payoff_tile.h"
 #include "random_tile.h"
@@ -102,6 +103,12 @@ RB_EXPORT Outcome rb_dated_paths(int bytes, const DatedTask* task) {
   if (task->noise.directions && task->first_sample % SCRAMBLES) return BEYOND_LIMITS;
   const bool done = bytes == 4 ? dated_paths<float>(*task) : dated_paths<double>(*task);
   return done ? DONE : OUT_OF_MEMORY;
+}
+
+RB_EXPORT Outcome rb_forecasts(int bytes, const void* task, const NoiseTask* noise,
+                               uint64 first_sample, int64 samples, int64 threads) {
+  const auto run = bytes == 4 ? forecasts<float> : forecasts<double>;
+  return run(task, *noise, first_sample, samples, threads) ? DONE : OUT_OF_MEMORY;
 }
 
 RB_EXPORT Outcome rb_sums(int bytes, const SumTask* task) {

@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Protocol, runtime_checkable
 
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.types import (
@@ -77,6 +78,9 @@ class Backend(Protocol):
         self, simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll
     ) -> None:
         """Simulate these samples into `out`, whose arrays have the simulation's dtype."""
+
+    def forecasts(self, task: Forecasts, samples: range, out: Forecasted, poll: Poll) -> None:
+        """Follow these samples' states into `out`, whose arrays have the task's dtype."""
 
     def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
         """Option i has `log_strikes[i]` and the paths of `scenarios[i]`, which are sorted."""

@@ -40,19 +40,6 @@ constexpr bool IS_STORED = false;
 template <class Real>
 constexpr bool IS_STORED<StoredSource<Real>> = true;
 
-// Hands out a source's normals one step at a time.
-template <class Real>
-struct OneByOne {
-  TwoSteps<Real> drawn;
-
-  template <class Draw>
-  RB_INLINE NormalPair<Real> at(int step, Draw draw) {
-    if (step % 2) return drawn.odd;
-    drawn = draw(step / 2);
-    return drawn.even;
-  }
-};
-
 template <int Factors, class Real>
 RB_INLINE Real weighed(const Real (&factors)[Factors], const Real* weights, Real sum) {
   RB_UNROLL

@@ -52,6 +52,19 @@ struct TwoSteps {
   NormalPair<Real> even, odd;  // z and u
 };
 
+// Hands out a source's normals one step at a time.
+template <class Real>
+struct OneByOne {
+  TwoSteps<Real> drawn;
+
+  template <class Draw>
+  RB_INLINE NormalPair<Real> at(int step, Draw draw) {
+    if (step % 2) return drawn.odd;
+    drawn = draw(step / 2);
+    return drawn.even;
+  }
+};
+
 // Each source gives the normals of steps 2 * pair and 2 * pair + 1, with the pairs in order.
 template <class Real>
 struct PhiloxSource {

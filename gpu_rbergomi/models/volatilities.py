@@ -143,8 +143,12 @@ class Polynomial(Volatility):
         table = self._tables[power]
         return np.asarray(np.asarray(variance)[..., None] ** np.arange(len(table)) @ table)
 
+    def square_coefficients(self, known: Floats, total: Floats) -> Floats:
+        """Those of `expected_square` in x, in a last axis."""
+        return self.smoothed(2, np.maximum(total - known, 0)) / self.smoothed(2, total)[..., :1]
+
     def expected_square(self, x: Array, known: Floats, total: Floats, xp: ModuleType = np) -> Array:
-        rows = self.smoothed(2, np.maximum(total - known, 0)) / self.smoothed(2, total)[..., :1]
+        rows = self.square_coefficients(known, total)
         found, x = xp.zeros_like(x, order="C"), x.copy()
         for coefficient in _like(x, np.moveaxis(rows, -1, 0)[::-1], xp):
             found *= x

@@ -8,12 +8,13 @@ import numpy as np
 
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.types import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty, slices
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.models.volterra import Model, leverage_of
 from gpu_rbergomi.schemes.dated import Variance
-from gpu_rbergomi.schemes.forecast import Forecaster
+from gpu_rbergomi.schemes.forecast import remaining_variance
 
 ARRAYS = {name: name for name in ("volterra", "variance", "price")} | {
     "dw1": "first",
@@ -30,7 +31,7 @@ class Track(NamedTuple):
     variance: Variance | None
     starts: dict[str, float]
     """What is at time 0, for the arrays that have a column for it."""
-    forecaster: Forecaster | None
+    forecasts: Forecasts | None
     forwards: Floats | None = None
     """At each time, if it has a leverage."""
 
@@ -48,8 +49,9 @@ class Track(NamedTuple):
         if not with_forecasts:
             return cls(model, variance, starts, None)
         starts[EXPECTED] = float(model.curve.variance_swap(time[-1]) * time[-1])
-        counts, by_steps = simulation.grids[0].counts, simulation.weights is not None
-        return cls(model, variance, starts, Forecaster(model, time, counts, by_steps))
+        has_later_dates = len(time) > 2
+        forecasts = remaining_variance(model, time, simulation) if has_later_dates else None
+        return cls(model, variance, starts, forecasts)
 
 
 @dataclass(frozen=True)
@@ -117,25 +119,25 @@ class PathMaker:
                 self._derive(track, own["variance"][..., 1:], own["volterra"][..., 1:])
             if track.forwards is not None and "variance" in own:
                 self._apply_leverage(track, own["variance"], own["price"])
-            if track.forecaster:
-                self._forecast(track.forecaster, samples, own[EXPECTED])
+            if EXPECTED in own:
+                own[EXPECTED][..., -1] = 0
+            if track.forecasts:
+                between = own[EXPECTED][..., 1:-1]
+                self._forecast(track.forecasts, samples, between)
                 if is_held:
-                    own[EXPECTED][..., 1:-1] += own["variance"][..., 1:-1] * float(self.time[1])
+                    self._add_held(own["variance"][..., 1:-1], between)
         return arrays
 
-    def _forecast(self, forecaster: Forecaster, samples: range, out: Array) -> None:
-        backend, (seed, (steps,), _, stream) = self.machine.backend, self.simulation.noise
-        xp, out[..., -1] = backend.xp, 0
+    def _forecast(self, task: Forecasts, samples: range, out: Array) -> None:
+        forecast(self.machine, task, samples, Forecasted(variance=out.transpose(1, 2, 0)))
+
+    def _add_held(self, variance: Array, out: Array) -> None:
+        """Adds the step that has just begun, over which the hybrid scheme holds V."""
 
         def fill(tile: slice, _: Poll) -> None:
-            drawn = backend.normals(seed, stream, samples[tile], steps, self.simulation.dtype)[0]
-            normals = xp.ascontiguousarray(drawn.T, np.float64)
-            for leg in range(self.legs):
-                found = forecaster.by_date(-normals if leg else normals, backend)
-                for date, values in enumerate(found, start=1):
-                    out[tile, leg, date] = values
+            out[tile] += variance[tile] * float(self.time[1])
 
-        self._in_tiles(fill, len(samples), max(steps // 4, 128))
+        self._in_tiles(fill, len(out), 8 * len(self.time))
 
     def _in_tiles(self, fill: Callable[[slice, Poll], None], rows: int, width: int) -> None:
         """For array code, which has less room than the back end's own."""
@@ -161,3 +163,10 @@ class PathMaker:
             xp.multiply(square(volterra[tile], total, total, xp), levels, out=variance[tile])
 
         self._in_tiles(fill, len(variance), 8 * len(levels))
+
+
+def forecast(machine: Machine, task: Forecasts, samples: range, out: Forecasted) -> None:
+    def fill(tile: slice) -> None:
+        machine.backend.forecasts(task, samples[tile], out.of_samples(tile), lambda: None)
+
+    machine.backend.in_tiles(fill, len(samples), task.noise.steps[0], machine.threads)

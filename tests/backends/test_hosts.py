@@ -11,7 +11,7 @@ import gpu_rbergomi as rb
 from gpu_rbergomi.backends import blas, cgroups, threads
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.engine.run import Engine
-from gpu_rbergomi.schemes.forecast import Forecaster
+from gpu_rbergomi.schemes.forecast import States
 from tests.support import MODEL, ROOT, exit_code, succeed
 
 V2 = "30 23 0:26 {root} {top} rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
@@ -115,7 +115,7 @@ def test_blas_has_one_thread_in_a_call_and_its_own_after_a_failure(call, blas_th
         raise InterruptedWork(blas_threads())
 
     monkeypatch.setattr(Engine, "run", stop)
-    monkeypatch.setattr(Forecaster, "by_date", stop)
+    monkeypatch.setattr(States, "forecasts", stop)
     with pytest.raises(InterruptedWork) as seen:
         CALLS[call]()
     assert (seen.value.args[0], blas_threads()) == ({1}, {3})

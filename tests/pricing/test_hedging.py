@@ -158,13 +158,14 @@ def test_under_one_exponential_the_expected_variance_follows_from_todays_x(backe
         np.testing.assert_allclose(paths.expected_variance[:, place], wanted, rtol=2e-3)
 
 
-@pytest.mark.parametrize("grid", [{"maturity": 1, "steps": 5}, {"dates": [0.1, 1]}])
-def test_it_is_the_same_on_every_back_end_and_in_any_batches(backend, grid):
+@pytest.mark.parametrize("grid", [{"maturity": 1, "steps": 21}, {"dates": [0.1, 1]}, {"dates": 1}])
+@pytest.mark.parametrize("model", [MIXED, CUBIC])
+def test_it_is_the_same_on_every_back_end_and_in_any_batches(backend, grid, model):
     how = {"paths": 10, "keep": "expected_variance", **grid}
-    whole = rb.simulate(CUBIC, backend=backend, **how).on_host().expected_variance
-    wanted = rb.simulate(CUBIC, backend="numpy", **how).expected_variance
+    whole = rb.simulate(model, backend=backend, **how).on_host().expected_variance
+    wanted = rb.simulate(model, backend="numpy", **how).expected_variance
     np.testing.assert_allclose(whole, wanted, rtol=1e-4)
-    batches = rb.simulate_batches(CUBIC, batch=3, backend=backend, **how)
+    batches = rb.simulate_batches(model, batch=3, backend=backend, **how)
     np.testing.assert_array_equal(
         np.vstack([b.on_host().expected_variance for b in batches]), whole
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.pricing.instruments import fit, prices
+from gpu_rbergomi.pricing.instruments import fit, follower
 from tests.support import SIGMAS, allowed, assert_within
 
 pytestmark = pytest.mark.usefixtures("native")
@@ -158,9 +158,8 @@ def test_back_ends_agree_and_keep_the_arrays(backend):
     )
 
 
-def test_batches_pickles_and_the_host_keep_it_all(monkeypatch):
+def test_batches_pickles_and_the_host_keep_it_all():
     whole = along(ROUGH, EVERY[1], keep="state", antithetic=True)
-    monkeypatch.setattr(prices, "_FACTORS_AT_ONCE", 2000)
     options = {"dates": DATES, "market": MARKET, "keep": "state", "antithetic": True}
     batches = list(rb.simulate_batches(ROUGH, paths=64, batch=48, instruments=EVERY[1], **options))
     assert_within(np.vstack([each.instruments for each in batches]), whole.instruments, 1e-4)
@@ -169,15 +168,26 @@ def test_batches_pickles_and_the_host_keep_it_all(monkeypatch):
     np.testing.assert_array_equal(again.instrument_error, whole.instrument_error)
 
 
-def test_a_state_outside_the_fit_is_priced_afresh(monkeypatch):
-    wanted = along(ROUGH, EVERY[0], dates=[0.4, 0.5])
+def test_the_middle_states_paths_take_the_fits_common_noise_away(monkeypatch):
+    """The fit's own states get so few paths here that they alone would miss by far."""
+    wanted = along(ROUGH, EVERY[0], dates=[0.5], tol=1e-4).instrument_vols[0, 0]
+    monkeypatch.setattr(fit.Resolution, "rough_paths", 64)
+    found = along(ROUGH, EVERY[0], dates=[0.5], tol=1e-4).instrument_vols[0, 0]
+    assert_within(found, wanted, 1e-4)
+
+
+@pytest.mark.parametrize("antithetic", [False, True])
+def test_outlying_states_of_any_batch_and_leg_are_priced_as_themselves(monkeypatch, antithetic):
+    options = {"dates": [0.2, 0.4], "market": MARKET, "paths": 12, "antithetic": antithetic}
+    wanted = rb.simulate(ROUGH, instruments=EVERY[0], **options).instruments
     monkeypatch.setattr(fit, "_WIDER", 1e-3)
-    found = along(ROUGH, EVERY[0], dates=[0.4, 0.5])
-    assert_within(found.instruments, wanted.instruments, 1e-3 * 40 * 0.1**0.5)
+    monkeypatch.setattr(follower, "_OUTLIERS_AT_ONCE", 5)
+    batches = rb.simulate_batches(ROUGH, instruments=EVERY[0], batch=6, **options)
+    assert_within(np.vstack([each.instruments for each in batches]), wanted, 1e-3 * 40 * 0.3**0.5)
 
 
 def test_a_tolerance_that_is_missed_is_said_to_be(monkeypatch):
-    monkeypatch.setattr(prices, "_MOST_PATHS", 1024)
+    monkeypatch.setattr(follower, "_MOST_PATHS", 1024)
     with pytest.warns(rb.ModelWarning, match=r"instruments\[0\] misses tol=1e-05"):
         paths = along(ROUGH, EVERY[0], dates=[0.4, 0.5], tol=1e-5)
     assert paths.instrument_error.max() > 1e-5

@@ -56,6 +56,7 @@ class CupyBackend:
     increments, discretise = staticmethod(paths.increments), staticmethod(teams.discretise)
     path_functionals = staticmethod(paths.path_functionals)
     dated_paths = staticmethod(dated.dated_paths)
+    forecasts = staticmethod(dated.forecasts)
     sums = staticmethod(sum_terms)
     add_payoffs, matmul = staticmethod(dated.add_payoffs), staticmethod(matmul)
     evaluate, output_products = staticmethod(dated.evaluate), staticmethod(dated.output_products)

@@ -1,4 +1,4 @@
-"""The host's side of dates.cu and payoffs.cu: paths on dates, and the payoffs' programs on them."""
+"""The host's side of dates.cu, forecasts.cu and payoffs.cu: paths on dates, and what follows."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from gpu_rbergomi.backends.cuda.paths import increments
 from gpu_rbergomi.backends.cuda.source import REAL, THREADS, instance
 from gpu_rbergomi.backends.cuda.sums import matmul
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation
+from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.programs import PAYOFF_ENTRIES, PAYOFF_TERMS, Evaluation, Payoffs
 from gpu_rbergomi.backends.types import SCRAMBLES, Poll, Sums
 from gpu_rbergomi.common.arrays import Array, Precision, slices
@@ -130,6 +131,18 @@ def _tables(
         np.array(list(leverages.values())) if leverages else None,
         np.array([places.get(id(grid.leverage), -1) for grid in grids], np.int32),
     ]
+
+
+def forecasts(task: Forecasts, samples: range, out: Forecasted, poll: Poll) -> None:
+    if (stream := current_stream()) not in task.kept:
+        task.kept[stream] = upload(task.counts.astype(np.int32), *task.tables())
+    factors = task.decays.shape[1]
+    registers = factors + -factors % (2 * _FACTOR_UNIT)
+    (kernel,) = kernels("forecasts.cu", instance("forecasts", REAL[task.dtype], registers))
+    (draws,) = draws_by_grid(task.noise, task.dtype, samples)
+    arrays = (field for array, strides in out.strides() for field in (array, *strides))
+    work = struct(*task.sizes(out.legs), *task.kept[stream], *arrays)
+    kernel(len(samples), struct(*draws.fields(range(len(samples)))), work)
 
 
 def add_payoffs(payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None:

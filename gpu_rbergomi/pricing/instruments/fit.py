@@ -5,7 +5,9 @@ coefficients of its smile. They are nearly polynomials in two numbers of the sta
 root of its variance, and its skew. docs/method.md has more.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cache
+from itertools import accumulate, pairwise
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -13,11 +15,12 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.common.arrays import Array, Floats, slices, to_host
+from gpu_rbergomi.backends.forecasts import Outlook
+from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.estimators.black import prices_of
-from gpu_rbergomi.pricing.instruments.underlyings import Nested, Underlying
+from gpu_rbergomi.pricing.instruments.underlyings import Nested, Restart, Underlying
 from gpu_rbergomi.products.black import density
-from gpu_rbergomi.schemes.forecast import Outlook, States, product
+from gpu_rbergomi.schemes.forecast import States
 
 _PILOT, _WIDER = 4096, 1.3  # states that show where paths go, and how much further out they are put
 _CHECKED = 12  # states that the fit does not see
@@ -25,14 +28,11 @@ _SLACK = 1e-3  # around the pilot's range, which is a single point today or with
 _SPACING, _EVEN_PIECES = 0.1, 8  # of a nested model's curve: in ln lag, and over the lags of w
 _SMILE_TERMS, _STRIKES = 10, 15
 _PROBES = np.linspace(-3.6, 3.6, 25)  # in arcsinh of the deviations from the money
-_LEAST_PRICE = (
-    2e-4  # as a share of the deviation. Where an option is worth less, the smile is flat.
-)
+_LEAST_PRICE = 2e-4  # over the deviation. Where an option is worth less, the smile is flat.
 _LEAST_WEIGHT = 0.02  # of a strike in the smile's fit, beside 1 at the money
-_AFRESH_AT_ONCE = 256
 
 
-class Effort(NamedTuple):
+class Resolution(NamedTuple):
     degree: int
     """Of the polynomial in the state's two numbers."""
     paths: int
@@ -96,116 +96,108 @@ class _Range:
 
 
 class StateFit:
-    """`error` is a 95% bound in vol, from states that the fit has not seen."""
+    """Of one date. `fit_all` takes several through these steps together, so that each step's nested
+    prices come from one run of the engine."""
+
+    error: float
+    """A 95% bound in vol, from states that the fit has not seen."""
 
     def __init__(
-        self,
-        underlying: Underlying,
-        states: States,
-        column: int,
-        effort: Effort,
-        how: Mapping[str, Any],
-        host: Backend,
+        self, underlying: Underlying, states: States, outlook: Outlook, column: int
     ) -> None:
-        """`how` has keywords of `price`, and `host` is a back end for NumPy's arrays."""
-        self._underlying, self._states, self._column = underlying, states, column
-        self._effort, self._how, self._now = effort, how, float(states.time[column])
+        """The outlook is of every column, from 0 on."""
+        self._underlying, self._states, self._outlook = underlying, states, outlook
+        self._column, self._now = column, float(states.time[column])
         self._left = underlying.maturity - self._now
-        self._outlook = Outlook(states, column, *underlying.lags(self._now))
-        self._choose_strikes()
+        self._nodes, self._from_nodes = np.empty(0), np.empty((0, 0))
+        first, last = underlying.lags(self._now)
+        self._edges = np.union1d(
+            states.lags(column, last, _SPACING), np.linspace(first, last, _EVEN_PIECES + 1)
+        )
 
         sizes, directions = np.linalg.eigh(states.covariances[column])
-        normals = np.random.default_rng(column).standard_normal((len(sizes), _PILOT + _CHECKED))
-        drawn = directions * np.sqrt(sizes.clip(0)) @ directions.T @ normals
-        pilot, unseen = _WIDER * drawn[:, :_PILOT], drawn[:, _PILOT:]
-        pilot[:, 0] = 0
-        variance, skew = self._outlook.variance_and_skew(pilot, host)
-        self._range = _Range(variance, skew)
+        self._root = directions * np.sqrt(sizes.clip(0)) @ directions.T
+        self._range = _Range(*self._variance_and_skew(self._pilot(np.arange(_PILOT))))
 
-        half = effort.states // 2
-        chosen = [*self._range.spread_out(half), *range(1, half + 1)]
-        powers = self._range.powers(variance[chosen], skew[chosen], effort.degree, np)
-        terms = self._nested_terms(pilot[:, chosen], effort.rough_paths)
-        weights = 1 / (1 + (powers[1:3] ** 2).sum(axis=0))  # as few paths go far out
-        fitted = np.linalg.lstsq((powers * weights).T, (terms * weights).T, 1e-6)[0]
-        self._coefficients = fitted.T.copy()
-        self._coefficients[:, :1] += self._nested_terms(pilot[:, :1], effort.paths) - terms[:, :1]
-        self.error = self._error_on(unseen, host)
+    @property
+    def middle_state(self) -> Floats:
+        return np.zeros((len(self._root), 1))
 
-    def terms(self, factors: Array, backend: Backend) -> tuple[Array, Array]:
-        """Each state's variance, and its terms in a column. One that lies outside those which were
-        fitted is priced afresh."""
-        xp, (variance, skew) = backend.xp, self._outlook.variance_and_skew(factors, backend)
-        powers = self._range.powers(variance, skew, self._effort.degree, xp)
-        terms = product(self._coefficients, powers, backend)
-        outside = to_host(self._range.is_outside(variance, skew, xp)).nonzero()[0]
-        for some in slices(len(outside), _AFRESH_AT_ONCE):
-            places = xp.asarray(outside[some])
-            own = self._nested_terms(to_host(factors[:, places]).astype(float), self._effort.paths)
-            terms[:, places] = xp.asarray(np.ascontiguousarray(own, terms.dtype))
-        return variance, terms
+    @property
+    def unseen_states(self) -> Floats:
+        """Each date is checked on other normals."""
+        normals = np.random.default_rng(1 + self._column).normal(size=(len(self._root), _CHECKED))
+        return np.asarray(self._root @ normals)
 
-    def smile(
-        self, variance: Array, terms: Array, log_strike: Array, xp: ModuleType
-    ) -> tuple[Array, Array, Array]:
-        """At a log-strike over the rough value: the vol times √time, its slope in the log-strike,
-        and whether the strike lies among those that were priced."""
-        rough, (low, high) = self._rough_deviation(variance), self._ends
-        deviations = log_strike / rough
-        place = (xp.arcsinh(deviations) - low) * (2 / (high - low)) - 1
-        is_within, twice = xp.abs(place) <= 1, 2 * xp.clip(place, -1, 1)
-        # Clenshaw's recurrence, and its derivative.
-        last, before, slope, slope_before = terms[-1], 0.0, 0.0, 0.0
-        for term in terms[-2:1:-1]:
-            slope, slope_before = 2 * last + twice * slope - slope_before, slope
-            last, before = term + twice * last - before, last
-        found = rough * xp.exp(terms[1] + twice / 2 * last - before)
-        by_place = (last + twice / 2 * slope - slope_before) * is_within
-        by_strike = 2 / (high - low) / (rough * xp.sqrt(1 + deviations * deviations))
-        return found, found * by_place * by_strike, is_within
+    @property
+    def unseen_nodes(self) -> Floats:
+        return (self._nodes[1:] + self._nodes[:-1]) / 2
+
+    def is_outside(self, variance: Array, skew: Array, xp: ModuleType) -> Array:
+        """Whether a state lies beyond those that were fitted."""
+        return self._range.is_outside(variance, skew, xp)
+
+    def terms(self, variance: Array, skew: Array, backend: Backend) -> Array:
+        """In a column for each state."""
+        powers = self._range.powers(variance, skew, self._degree, backend.xp)
+        found = backend.matmul(self._coefficients.astype(powers.dtype)[None], powers[None])[0]
+        return found.astype(powers.dtype, copy=False)
+
+    def smile(self, variance: Array, terms: Array, log_strike: Array, xp: ModuleType) -> "Smile":
+        """At a log-strike over the rough value."""
+        return Smile(self._rough_deviation(variance), terms[1:], self._ends, log_strike, xp)
+
+    def restart(self, factors: Floats, nodes: Floats | None = None) -> Restart:
+        """At the smile's own nodes, unless it is given others."""
+        models = self._states.models(self._column, factors, self._edges)
+        variance = self._underlying.variances(models, self._now)
+        deviations = np.sinh(self._nodes if nodes is None else nodes)
+        log_strikes = np.outer(self._rough_deviation(variance), deviations)
+        return Restart(self._now, models, variance, log_strikes)
+
+    def nested_terms(self, restart: Restart, nested: Nested) -> Floats:
+        ratios = nested.vol * self._left**0.5 / self._rough_deviation(restart.variance)[:, None]
+        for row in np.flatnonzero(~(ratios > 0).all(axis=1)):
+            # A far strike that no path reaches takes its neighbour's vol.
+            has_vol = ratios[row] > 0
+            known = (self._nodes[has_vol], ratios[row, has_vol]) if has_vol.any() else ([0], [1])
+            ratios[row] = np.interp(self._nodes, *known)
+        return np.vstack([nested.log_ratio, self._from_nodes @ np.log(ratios).T])
+
+    def _pilot(self, places: Integers) -> Floats:
+        return np.asarray(_WIDER * self._root @ _pilot_normals(len(self._root))[:, places])
+
+    def _variance_and_skew(self, factors: Floats) -> tuple[Floats, Floats]:
+        variance, skew = self._outlook.expected(self._column, factors)
+        assert skew is not None
+        return variance, skew
 
     def _rough_deviation(self, variance: Array) -> Array:
         return self._underlying.deviation(variance, self._states.model, self._now)
 
-    def _choose_strikes(self) -> None:
+    def choose_strikes(self, probed: Restart, nested: Nested) -> None:
         """They reach as far as an option has a price that matters, in the middle state."""
-        self._nodes, self._from_nodes = np.empty(0), np.empty((0, 0))
-        if not self._underlying.has_smile:
-            return
-        middle = np.zeros((len(self._states.rates), 1))
-        variance, k, found = self._nested(middle, _PROBES, self._effort.rough_paths)
-        prices, shares = self._prices_and_shares(found, k)
-        matters = _PROBES[prices[0] > _LEAST_PRICE * self._rough_deviation(variance)]
+        prices, shares = self._prices_and_shares(nested, probed.log_strikes)
+        matters = _PROBES[prices[0] > _LEAST_PRICE * self._rough_deviation(probed.variance)]
         step = _PROBES[1] - _PROBES[0]
-        self._ends = low, high = (
-            float(matters.min(initial=0) - step),
-            float(matters.max(initial=0) + step),
-        )
+        low, high = float(matters.min(initial=0) - step), float(matters.max(initial=0) + step)
         places = np.linspace(-1, 1, _STRIKES)
-        self._nodes = low + (high - low) * (places + 1) / 2
+        self._ends, self._nodes = (low, high), low + (high - low) * (places + 1) / 2
         weights = np.interp(self._nodes, _PROBES, shares[0]) + _LEAST_WEIGHT
         design = chebyshev.chebvander(places, _SMILE_TERMS - 1) * weights[:, None]
         self._from_nodes = np.linalg.pinv(design) * weights
 
-    def _nested(self, factors: Floats, nodes: Floats, paths: int) -> tuple[Floats, Floats, Nested]:
-        """With each state's variance and log-strikes."""
-        underlying, (first, last) = self._underlying, self._underlying.lags(self._now)
-        edges = self._states.lags(self._column, last, _SPACING)
-        edges = np.union1d(edges, np.linspace(first, last, _EVEN_PIECES + 1))
-        models = self._states.models(self._column, factors, edges)
-        variance = underlying.variances(models, self._now)
-        k = np.outer(self._rough_deviation(variance), np.sinh(nodes))
-        return variance, k, underlying.nested(models, self._now, k, {**self._how, "paths": paths})
+    def chosen_states(self, count: int) -> Floats:
+        """Half of them are spread out, starting with the middle one, and half are typical."""
+        return self._pilot(np.append(self._range.spread_out(count // 2), range(1, count // 2 + 1)))
 
-    def _nested_terms(self, factors: Floats, paths: int) -> Floats:
-        variance, _, found = self._nested(factors, self._nodes, paths)
-        ratios = found.vol * self._left**0.5 / self._rough_deviation(variance)[:, None]
-        for row in ratios:
-            # A far strike that no path reaches takes its neighbour's vol.
-            if not (has_vol := row > 0).all():
-                known = (self._nodes[has_vol], row[has_vol]) if has_vol.any() else ([0], [1])
-                row[:] = np.interp(self._nodes, *known)
-        return np.vstack([found.log_ratio, self._from_nodes @ np.log(ratios).T])
+    def fit(self, factors: Floats, terms: Floats, middle_terms: Floats, degree: int) -> None:
+        """The middle state's terms are from more paths. They take the common noise away."""
+        powers = self._range.powers(*self._variance_and_skew(factors), degree, np)
+        weights = 1 / (1 + (powers[1:3] ** 2).sum(axis=0))  # as few paths go far out
+        fitted = np.linalg.lstsq((powers * weights).T, (terms * weights).T, 1e-6)[0]
+        self._degree, self._coefficients = degree, fitted.T.copy()
+        self._coefficients[:, :1] += middle_terms - terms[:, :1]
 
     def _prices_and_shares(self, found: Nested, log_strikes: Floats) -> tuple[Floats, Floats]:
         """Out of the money; and each vega as a share of that at the money."""
@@ -214,18 +206,97 @@ class StateFit:
         at_money = density(np.zeros(1)) * self._left**0.5
         return prices.reshape(k.shape), np.nan_to_num(vegas / at_money).reshape(k.shape)
 
-    def _error_on(self, factors: Floats, host: Backend) -> float:
-        """At strikes between those that were fitted."""
-        between = (self._nodes[1:] + self._nodes[:-1]) / 2
-        variance, k, found = self._nested(factors, between, self._effort.paths)
-        own_variance, terms = self.terms(factors, host)
-        to_vol = self._underlying.vol_by_log_ratio(variance, self._now)[:, None]
-        gaps = np.abs(terms[0] - found.log_ratio)[:, None] * to_vol
-        errors = found.log_ratio_error[:, None] * to_vol
+    def check(self, unseen: Restart, nested: Nested) -> None:
+        variance, skew = self._variance_and_skew(self.unseen_states)
+        terms = self._coefficients @ self._range.powers(variance, skew, self._degree, np)
+        is_outside = self.is_outside(variance, skew, np)
+        terms[:, is_outside] = 0  # as such a state is priced afresh, with no gap
+        to_vol = self._underlying.vol_by_log_ratio(unseen.variance, self._now)[:, None]
+        gaps = np.abs(terms[0] - nested.log_ratio)[:, None] * to_vol
+        errors = nested.log_ratio_error[:, None] * to_vol
         if self._underlying.has_smile:
-            vols = self.smile(own_variance[:, None], terms[..., None], k, np)[0] / self._left**0.5
-            shares = self._prices_and_shares(found, k)[1]
-            gaps = np.hstack([gaps, np.nan_to_num(np.abs(vols - found.vol)) * shares])
-            errors = np.hstack([errors, np.nan_to_num(found.vol_error) * shares])
+            smile = self.smile(variance[:, None], terms[..., None], unseen.log_strikes, np)
+            vols = smile.deviation / self._left**0.5
+            shares = self._prices_and_shares(nested, unseen.log_strikes)[1]
+            gaps = np.hstack([gaps, np.nan_to_num(np.abs(vols - nested.vol)) * shares])
+            errors = np.hstack([errors, np.nan_to_num(nested.vol_error) * shares])
+        gaps[is_outside] = 0
         gap, error = (np.sqrt(np.mean(each**2, axis=0)) for each in (gaps, errors))
-        return float(np.hypot(2 * gap, error).max())
+        self.error = float(np.hypot(2 * gap, error).max())
+
+
+class Nester(NamedTuple):
+    """Prices the states of many dates in one run. `how` has keywords of `price`."""
+
+    underlying: Underlying
+    how: Mapping[str, Any]
+
+    def __call__(self, restarts: Sequence[Restart], paths: int) -> list[tuple[Restart, Nested]]:
+        every = self.underlying.nested(restarts, {**self.how, "paths": paths})
+        edges = accumulate((len(each.models) for each in restarts), initial=0)
+        return [
+            (restart, Nested._make(array[start:stop] for array in every))
+            for restart, (start, stop) in zip(restarts, pairwise(edges), strict=True)
+        ]
+
+
+def fit_all(fits: Sequence[StateFit], resolution: Resolution, nest: Nester) -> None:
+    if nest.underlying.has_smile:
+        probes = [fit.restart(fit.middle_state, _PROBES) for fit in fits]
+        for fit, probed in zip(fits, nest(probes, resolution.rough_paths), strict=True):
+            fit.choose_strikes(*probed)
+
+    chosen = [fit.chosen_states(resolution.states) for fit in fits]
+    rough = nest(list(map(StateFit.restart, fits, chosen)), resolution.rough_paths)
+    fine = nest([fit.restart(fit.middle_state) for fit in fits], resolution.paths)
+    for fit, factors, of_chosen, of_middle in zip(fits, chosen, rough, fine, strict=True):
+        terms, middle_terms = fit.nested_terms(*of_chosen), fit.nested_terms(*of_middle)
+        fit.fit(factors, terms, middle_terms, resolution.degree)
+
+    unseen = [fit.restart(fit.unseen_states, fit.unseen_nodes) for fit in fits]
+    for fit, checked in zip(fits, nest(unseen, resolution.paths), strict=True):
+        fit.check(*checked)
+
+
+class Smile:
+    """A Chebyshev series for ln(vol √time / rough), in arcsinh of the log-strike over `rough`.
+    It is flat beyond its ends."""
+
+    def __init__(
+        self,
+        rough: Array,
+        series: Array,
+        ends: tuple[float, float],
+        log_strike: Array,
+        xp: ModuleType,
+    ) -> None:
+        self._rough, self._series, self._xp = rough, series, xp
+        self._moneyness, self._scale = log_strike / rough, 2 / (ends[1] - ends[0])
+        place = (xp.arcsinh(self._moneyness) - ends[0]) * self._scale - 1
+        self.is_within = xp.abs(place) <= 1
+        """Whether the strike lies among those that were priced."""
+        self._twice = 2 * xp.clip(place, -1, 1)
+        last, before = self._clenshaw(series[1:])
+        self.deviation = rough * xp.exp(series[0] + self._twice / 2 * last - before)
+        """The vol times √time."""
+
+    def slope(self) -> Array:
+        """Of the deviation, in the log-strike."""
+        # The slope of T(n) is n U(n − 1), and the U have the same recurrence.
+        by_place, _ = self._clenshaw([n * term for n, term in enumerate(self._series)][1:])
+        by_strike = self._scale / (self._rough * self._xp.sqrt(1 + self._moneyness**2))
+        return self.deviation * by_place * self.is_within * by_strike
+
+    def _clenshaw(self, terms: Sequence[Array]) -> tuple[Array, Array]:
+        last, before = terms[-1], 0.0
+        for term in terms[-2::-1]:
+            last, before = term + self._twice * last - before, last
+        return last, before
+
+
+@cache
+def _pilot_normals(factors: int) -> Floats:
+    """The first column gives the middle state."""
+    normals = np.random.default_rng(0).standard_normal((factors, _PILOT))
+    normals[:, 0] = 0
+    return normals

@@ -1,36 +1,30 @@
 """Fills the arrays of `simulate` that follow from each path's state."""
 
-from collections import deque
 from collections.abc import Collection, Sequence
-from functools import partial
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.dated import DatedSimulation
-from gpu_rbergomi.backends.selection import select_backend
+from gpu_rbergomi.backends.forecasts import Forecasted
 from gpu_rbergomi.backends.types import Poll
-from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty, slices
+from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty
 from gpu_rbergomi.common.errors import ModelWarning, warn
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.pricing.instruments.checks import Instrument
-from gpu_rbergomi.pricing.instruments.fit import Effort, StateFit
-from gpu_rbergomi.pricing.instruments.underlyings import SquaredReturns, Underlying, Vix
+from gpu_rbergomi.pricing.instruments.fit import StateFit
+from gpu_rbergomi.pricing.instruments.follower import Followed, Follower
+from gpu_rbergomi.pricing.instruments.underlyings import Spot, SquaredReturns, Underlying, Vix
+from gpu_rbergomi.pricing.path_maker import forecast
 from gpu_rbergomi.products.exotics import European, VarianceSwap
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.vix import VixOption
-from gpu_rbergomi.schemes.forecast import Outlook, States
+from gpu_rbergomi.schemes.forecast import States
 
 STATE = "state"
 PRICES, VOLS, DELTAS = "instruments", "instrument_vols", "instrument_deltas"
-
-_NESTED_SEED = 0x5EED_1A7E  # sets the nested paths apart from those that they price along
-_USUAL_TOL, _USUAL_PATHS, _FEWEST_PATHS, _MOST_PATHS = 1e-3, 2**12, 2**10, 2**17
-_REFINEMENTS = 2
-_FACTORS_AT_ONCE = 2**25
 
 
 class _Quote(NamedTuple):
@@ -54,10 +48,12 @@ class InstrumentPrices:
         self.states, self._instruments, self._market = states, instruments, market
         self._simulation, self._machine = simulation, machine
         underlyings = dict.fromkeys(underlying for _, underlying in instruments)
-        self._fits = {each: self._fitted(each, tol) for each in underlyings}
+        self._followers = {
+            each: Follower(each, states, simulation, machine, tol) for each in underlyings
+        }
         self.errors: Floats = np.zeros((len(states.time), len(instruments)))
         for place, (_, underlying) in enumerate(instruments):
-            fits = self._fits[underlying]
+            fits = self._followers[underlying].fits
             self.errors[: len(fits), place] = [each.error for each in fits]
         if not (self.errors <= tol).all():
             column, place = divmod(int(self.errors.argmax()), len(instruments))
@@ -67,107 +63,68 @@ class InstrumentPrices:
                 ModelWarning,
             )
 
-    def _fitted(self, underlying: Underlying, tol: float) -> list[StateFit]:
-        """For each column before its maturity. One that misses `tol` takes more effort, and so do
-        those after it."""
-        seed = self._simulation.noise.seed ^ _NESTED_SEED
-        how: dict[str, Any] = {"backend": self._machine.backend, "seed": seed}
-        how["threads"] = self._machine.threads
-        doublings = round(1.5 * np.log2(_USUAL_TOL / tol))
-        paths = int(np.clip(_USUAL_PATHS * 2.0**doublings, _FEWEST_PATHS, _MOST_PATHS))
-        efforts = deque(Effort(2 + more, paths * 4**more) for more in range(_REFINEMENTS + 1))
-        found, host = [], select_backend("numpy")
-        for column in range(int(self.states.time.searchsorted(underlying.maturity))):
-            fit = partial(StateFit, underlying, self.states, column, how=how, host=host)
-            found.append(fit(efforts[0]))
-            while not found[-1].error <= tol and len(efforts) > 1:
-                efforts.popleft()
-                found[-1] = fit(efforts[0])
-        return found
-
     @one_blas_thread
     def arrays(
         self, samples: range, legs: int, spots: Array, kept: Collection[str]
     ) -> dict[str, Array]:
         """Each has the axes (paths, times), and then the instruments or the factors."""
-        backend, (columns, factors) = self._machine.backend, self._state_shape
+        backend, factors = self._machine.backend, len(self.states.rates)
         widths = dict.fromkeys((PRICES, VOLS, DELTAS), len(self._instruments)) | {STATE: factors}
         with backend.at_home():
-            found = {
+            out = {
                 name: aligned_empty((*spots.shape, width), self._simulation.dtype, backend.xp)
                 for name, width in widths.items()
                 if name in kept
             }
-            for some in slices(len(samples), _FACTORS_AT_ONCE // (columns * factors * legs)):
-                rows = slice(some.start * legs, some.stop * legs)
-                own = {name: array[rows] for name, array in found.items()}
-                self._fill(self._factors(samples[some], legs), spots[rows], own)
-        return found
+            if STATE in out:
+                self._fill_states(samples, out[STATE].reshape(len(samples), legs, -1, factors))
+            if self._followers:
+                spots = backend.xp.maximum(backend.xp.ascontiguousarray(spots.T), 1e-30)
+            for follower in self._followers.values():
+                self._fill(follower.underlying, follower.follow(samples, legs), spots, out)
+        return out
 
-    @property
-    def _state_shape(self) -> tuple[int, int]:
-        return len(self.states.time), len(self.states.rates)
+    def _fill_states(self, samples: range, out: Array) -> None:
+        out[:, :, 0] = 0
+        later = Forecasted(state=out[:, :, 1:].transpose(3, 1, 2, 0))
+        forecast(self._machine, self.states.forecasts(self._simulation), samples, later)
 
-    def _factors(self, samples: range, legs: int) -> Array:
-        """Of shape (times, factors, paths)."""
-        backend, (seed, (steps,), _, stream) = self._machine.backend, self._simulation.noise
-        dtype = self._simulation.dtype
-        found = backend.xp.zeros((*self._state_shape, len(samples), legs), dtype)
-
-        def fill(tile: slice, _: Poll) -> None:
-            normals = backend.normals(seed, stream, samples[tile], steps, dtype)[0].T
-            for column, factors in enumerate(self.states.by_date(normals, backend), start=1):
-                for leg in range(legs):
-                    found[column, :, tile, leg] = -factors if leg else factors
-
-        self._machine.for_each(fill, slices(len(samples), backend.tile_size // steps))
-        return found.reshape(*self._state_shape, -1)
-
-    def _fill(self, factors: Array, spots: Array, out: dict[str, Array]) -> None:
-        if STATE in out:
-            out[STATE][...] = factors.transpose(2, 0, 1)
-        xp, time = self._machine.backend.xp, self.states.time
-        spots = xp.maximum(xp.ascontiguousarray(spots.T), 1e-30)
+    def _fill(
+        self, underlying: Underlying, followed: Followed, spots: Array, out: dict[str, Array]
+    ) -> None:
+        """The instruments on this underlying. The spots have a row for each time."""
         realised = [0 * spots[0]]
-        if any(isinstance(each, SquaredReturns) for each in self._fits):
-            for returns in xp.log(spots[1:] / spots[:-1]):
+        if isinstance(underlying, SquaredReturns):
+            for returns in self._machine.backend.xp.log(spots[1:] / spots[:-1]):
                 realised.append(realised[-1] + returns * returns)
 
-        def fill(task: tuple[Underlying, int], _: Poll) -> None:
-            underlying, column = task
-            seen = self._seen(underlying, column, factors[column], spots[column], realised)
+        def fill(column: int, _: Poll) -> None:
+            seen = self._seen(underlying, followed, column, spots[column], realised)
             columns = np.s_[column:] if seen.fit is None else np.s_[column : column + 1]
             for place, (instrument, own) in enumerate(self._instruments):
                 if own == underlying:
-                    quote = self._quote(instrument, underlying, seen)
+                    quote = self._quote(instrument, underlying, seen, out.keys())
                     for name, values in zip((PRICES, VOLS, DELTAS), quote, strict=True):
                         if name in out:
                             out[name][:, columns, place].T[...] = values
 
-        tasks = [
-            (underlying, column)
-            for underlying, fits in self._fits.items()
-            for column in range(min(len(fits) + 1, len(time)))
-        ]
-        self._machine.for_each(fill, tasks)
+        self._machine.for_each(fill, range(min(len(followed.fits) + 1, len(spots))))
 
     def _seen(
         self,
         underlying: Underlying,
+        followed: Followed,
         column: int,
-        factors: Array,
         spots: Array,
         realised: Sequence[Array],
     ) -> "_Seen":
-        backend, now, fits = self._machine.backend, self.states.time[column], self._fits[underlying]
-        fit, variance, terms, ratio = None, 0.0, None, 1.0
-        if column < len(fits):
-            variance, terms = (fit := fits[column]).terms(factors, backend)
-            ratio = backend.xp.exp(terms[0])
+        backend, now = self._machine.backend, self.states.time[column]
+        variance = followed.variance[column] if column < len(followed.variance) else 0.0
+        fit, terms, ratio = None, None, 1.0
+        if column < len(followed.fits):
+            fit, terms = followed.fits[column], followed.terms(column, backend)
+            ratio = 1.0 if isinstance(underlying, Spot) else backend.xp.exp(terms[0])
         if isinstance(underlying, Vix):
-            if fit is None:
-                outlook = Outlook(self.states, column, *underlying.lags(now))
-                variance = outlook.variance(factors, backend)
             rough = backend.xp.sqrt(variance / underlying.window)
             return _Seen(now, fit, variance, terms, rough, rough * ratio, 1.0)
         if isinstance(underlying, SquaredReturns):
@@ -184,7 +141,9 @@ class InstrumentPrices:
     def _forward(self, time: Floats | float) -> Floats:
         return np.where(np.asarray(time) > 0, self._market.forward(time), self._market.spot)
 
-    def _quote(self, instrument: Instrument, underlying: Underlying, seen: "_Seen") -> _Quote:
+    def _quote(
+        self, instrument: Instrument, underlying: Underlying, seen: "_Seen", kept: Collection[str]
+    ) -> _Quote:
         xp, discounts = self._machine.backend.xp, self._market.discount
         discount = float(discounts(underlying.maturity) / discounts(seen.time))
         if isinstance(instrument, VarianceSwap):
@@ -196,10 +155,18 @@ class InstrumentPrices:
             held = 0.0 if seen.fit is None else discount * seen.growth * max(side, 0)
             return _Quote(discount * xp.maximum(side * (seen.forward - strike), 0), delta=held)
         log_strike = xp.log(strike / seen.rough)
-        deviation, slope, is_within = seen.fit.smile(seen.variance, seen.terms, log_strike, xp)
-        price, delta = _black(seen.forward, strike, side, deviation, slope, xp)
-        vol = xp.where(is_within, deviation / float(underlying.maturity - seen.time) ** 0.5, np.nan)
-        return _Quote(discount * price, vol, discount * seen.growth * delta)
+        smile = seen.fit.smile(seen.variance, seen.terms, log_strike, xp)
+        above = xp.log(seen.forward / strike) / smile.deviation + smile.deviation / 2
+        held = side * ndtr(side * above)
+        price = seen.forward * held - side * strike * ndtr(side * (above - smile.deviation))
+        quote = _Quote(discount * xp.maximum(price, 0))
+        if VOLS in kept:
+            vol = smile.deviation / float(underlying.maturity - seen.time) ** 0.5
+            quote = quote._replace(vol=xp.where(smile.is_within, vol, np.nan))
+        if DELTAS in kept:  # as the smile moves with the forward
+            density = xp.exp(-above * above / 2) / (2 * np.pi) ** 0.5
+            quote = quote._replace(delta=discount * seen.growth * (held - density * smile.slope()))
+        return quote
 
 
 class _Seen(NamedTuple):
@@ -214,14 +181,3 @@ class _Seen(NamedTuple):
     forward: Array
     growth: float
     """The slope of the forward in what a delta is to."""
-
-
-def _black(
-    forward: Array, strike: float, side: float, deviation: Array, slope: Array, xp: ModuleType
-) -> tuple[Array, Array]:
-    """The price, and its slope in the forward as the smile moves with that."""
-    above = xp.log(forward / strike) / deviation + deviation / 2
-    held = side * ndtr(side * above)
-    price = forward * held - side * strike * ndtr(side * (above - deviation))
-    density = xp.exp(-above * above / 2) / (2 * np.pi) ** 0.5
-    return xp.maximum(price, 0), held - density * slope

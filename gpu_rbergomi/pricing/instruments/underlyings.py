@@ -11,9 +11,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Array, Floats, take
+from gpu_rbergomi.common.arrays import Array, Floats, Integers, take
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators.vix import LEGS
+from gpu_rbergomi.models.forward_variance import Curves
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
@@ -23,6 +24,16 @@ from gpu_rbergomi.pricing.vix_valuation import VixRun
 from gpu_rbergomi.schemes.squared_returns import excess_over_variance
 
 _NODES = 8, 14  # of a variance swap's two quadratures, whose gap is taken for the error
+
+
+class Restart(NamedTuple):
+    """Some states of one date, each as a model that starts then."""
+
+    now: float
+    models: Sequence[Model]
+    variance: Floats
+    log_strikes: Floats
+    """Over the rough value, in a row for each state."""
 
 
 class Nested(NamedTuple):
@@ -54,31 +65,36 @@ class Underlying(ABC):
         return 0 * variance
 
     @abstractmethod
-    def nested(
-        self, models: Sequence[Model], now: float, log_strikes: Floats, how: Mapping[str, Any]
-    ) -> Nested:
-        """The log-strikes are over the rough value. `how` has keywords of `price`."""
+    def nested(self, restarts: Sequence[Restart], how: Mapping[str, Any]) -> Nested:
+        """Of all their states, end to end. `how` has keywords of `price`."""
 
     def variances(self, models: Sequence[Model], now: float) -> Floats:
         first, last = self.lags(now)
-        edges = np.array([first, last])
-        return (last - first) * np.concatenate([each.curve.averages(edges) for each in models])
+        curves, places = Curves([each.curve for each in models]), np.arange(len(models))
+        edges = np.tile([first, last], (len(models), 1))
+        return (last - first) * curves.averages(places[:, None], edges)[:, 0]
+
+    def _options(self, restarts: Sequence[Restart]) -> tuple[ModelTable, Integers, Floats, Floats]:
+        """The models; each option's model and time left; and each model's row of log-strikes."""
+        models = ModelTable.of([model for each in restarts for model in each.models])
+        log_strikes = np.vstack([each.log_strikes for each in restarts])
+        left = np.concatenate(
+            [np.full(each.log_strikes.size, self.maturity - each.now) for each in restarts]
+        )
+        return models, np.arange(len(models)).repeat(log_strikes.shape[1]), left, log_strikes
 
 
 @dataclass(frozen=True)
 class Spot(Underlying):
     """Its rough value is its forward."""
 
-    def nested(
-        self, models: Sequence[Model], now: float, log_strikes: Floats, how: Mapping[str, Any]
-    ) -> Nested:
+    def nested(self, restarts: Sequence[Restart], how: Mapping[str, Any]) -> Nested:
+        models, rows, left, log_strikes = self._options(restarts)
         shape, none = log_strikes.shape, np.zeros(len(models))
-        rows = np.arange(len(models)).repeat(shape[1])
-        terms = rows, np.full(len(rows), self.maturity - now), log_strikes.ravel()
         # No paths are aimed at the wings, as only the size of a price's error counts here.
         accuracy, method, engine = open_job(**how)
         pricer = EuropeanPricer(method)
-        worklist = pricer.worklist(accuracy, ModelTable.of(models), *terms)
+        worklist = pricer.worklist(accuracy, models, rows, left, log_strikes.ravel())
         found = take(engine.run(pricer, worklist, accuracy)[0], worklist.row_option)
         error = Z_95 * found.vol_stderr + found.vol_bias
         return Nested(none, none, found.vol.reshape(shape), error.reshape(shape))
@@ -102,16 +118,13 @@ class Vix(Underlying):
     def vol_by_log_ratio(self, variance: Floats, now: float) -> Floats:
         return np.sqrt(variance / self.window)
 
-    def nested(
-        self, models: Sequence[Model], now: float, log_strikes: Floats, how: Mapping[str, Any]
-    ) -> Nested:
-        shape, rough = log_strikes.shape, np.sqrt(self.variances(models, now) / self.window)
+    def nested(self, restarts: Sequence[Restart], how: Mapping[str, Any]) -> Nested:
+        models, rows, left, log_strikes = self._options(restarts)
+        shape = log_strikes.shape
+        rough = np.sqrt(np.concatenate([each.variance for each in restarts]) / self.window)
         accuracy, method, engine = open_job(None, LEGS, **how)
         run = VixRun.of(VixPricer(self.window, method.seed), accuracy, engine)
-        rows = np.arange(len(models)).repeat(shape[1])
-        strikes = (rough[:, None] * np.exp(log_strikes)).ravel()
-        left = np.full(len(rows), self.maturity - now)
-        found = run.price(ModelTable.of(models), rows, left, strikes)[0]
+        found = run.price(models, rows, left, (rough[:, None] * np.exp(log_strikes)).ravel())[0]
         future, variance = found.future[:: shape[1]], found.future_variance[:: shape[1]]
         return Nested(
             np.log(future / rough),
@@ -134,10 +147,13 @@ class SquaredReturns(Underlying):
     def dates_after(self, now: float) -> Floats:
         return np.array([date for date in self.dates if date > now])
 
-    def nested(
-        self, models: Sequence[Model], now: float, log_strikes: Floats, how: Mapping[str, Any]
-    ) -> Nested:
-        dates, total = self.dates_after(now) - now, self.variances(models, now)
-        coarse, fine = (excess_over_variance(models, dates, nodes) / total for nodes in _NODES)
-        none = np.empty((len(models), 0))
+    def nested(self, restarts: Sequence[Restart], how: Mapping[str, Any]) -> Nested:
+        coarse, fine = (
+            np.concatenate([self._excess(each, nodes) for each in restarts]) for nodes in _NODES
+        )
+        none = np.empty((len(fine), 0))
         return Nested(np.log1p(fine), np.abs(fine - coarse), none, none)
+
+    def _excess(self, restart: Restart, nodes: int) -> Floats:
+        dates = self.dates_after(restart.now) - restart.now
+        return excess_over_variance(restart.models, dates, nodes) / restart.variance

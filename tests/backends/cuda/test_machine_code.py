@@ -57,6 +57,7 @@ def instances(real):
             instance("dated_paths", real, instance("StoredSource", real), direct, 5, 16, 0, 0),
             instance("dated_paths", real, instance("StoredSource", real), rows, 5, 16, 2, 6),
         ],
+        "forecasts.cu": [instance("forecasts", real, factors) for factors in (16, 24)],
         "sums.cu": [
             *sum_kernels(real, SumLayout(1, 9, 1, 1), 3, False),
             *sum_kernels(real, SumLayout(2, 3, 4, 0), 3, True),
