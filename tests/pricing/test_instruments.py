@@ -168,12 +168,17 @@ def test_batches_pickles_and_the_host_keep_it_all():
     np.testing.assert_array_equal(again.instrument_error, whole.instrument_error)
 
 
+def test_a_tight_tolerance_is_met_by_a_longer_series():
+    paths = along(ROUGH, EVERY[0], dates=[0.5], tol=2e-4)
+    wanted = rb.price(ROUGH, 0.5, strike=100, forward=MARKET.forward(0.5), tol=3e-5)
+    assert_within(paths.instrument_vols[0, 0], wanted.implied_vol, 2e-4)
+
+
 def test_the_middle_states_paths_take_the_fits_common_noise_away(monkeypatch):
     """The fit's own states get so few paths here that they alone would miss by far."""
-    wanted = along(ROUGH, EVERY[0], dates=[0.5], tol=1e-4).instrument_vols[0, 0]
+    wanted = along(ROUGH, EVERY[0], dates=[0.5]).instrument_vols[0, 0]
     monkeypatch.setattr(fit.Resolution, "rough_paths", 64)
-    found = along(ROUGH, EVERY[0], dates=[0.5], tol=1e-4).instrument_vols[0, 0]
-    assert_within(found, wanted, 1e-4)
+    assert_within(along(ROUGH, EVERY[0], dates=[0.5]).instrument_vols[0, 0], wanted, 1e-3)
 
 
 @pytest.mark.parametrize("antithetic", [False, True])

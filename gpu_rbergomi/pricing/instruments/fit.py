@@ -26,7 +26,6 @@ _PILOT, _WIDER = 4096, 1.3  # states that show where paths go, and how much furt
 _CHECKED = 12  # states that the fit does not see
 _SLACK = 1e-3  # around the pilot's range, which is a single point today or with no vol of vol
 _SPACING, _EVEN_PIECES = 0.1, 8  # of a nested model's curve: in ln lag, and over the lags of w
-_SMILE_TERMS, _STRIKES = 10, 15
 _PROBES = np.linspace(-3.6, 3.6, 25)  # in arcsinh of the deviations from the money
 _LEAST_PRICE = 2e-4  # over the deviation. Where an option is worth less, the smile is flat.
 _LEAST_WEIGHT = 0.02  # of a strike in the smile's fit, beside 1 at the money
@@ -41,6 +40,10 @@ class Resolution(NamedTuple):
     @property
     def states(self) -> int:
         return 2 * (self.degree + 1) * (self.degree + 2)
+
+    @property
+    def smile_terms(self) -> int:
+        return 6 * self.degree - 2
 
     @property
     def rough_paths(self) -> int:
@@ -175,16 +178,16 @@ class StateFit:
     def _rough_deviation(self, variance: Array) -> Array:
         return self._underlying.deviation(variance, self._states.model, self._now)
 
-    def choose_strikes(self, probed: Restart, nested: Nested) -> None:
+    def choose_strikes(self, probed: Restart, nested: Nested, terms: int) -> None:
         """They reach as far as an option has a price that matters, in the middle state."""
         prices, shares = self._prices_and_shares(nested, probed.log_strikes)
         matters = _PROBES[prices[0] > _LEAST_PRICE * self._rough_deviation(probed.variance)]
         step = _PROBES[1] - _PROBES[0]
         low, high = float(matters.min(initial=0) - step), float(matters.max(initial=0) + step)
-        places = np.linspace(-1, 1, _STRIKES)
+        places = np.linspace(-1, 1, 3 * terms // 2)
         self._ends, self._nodes = (low, high), low + (high - low) * (places + 1) / 2
         weights = np.interp(self._nodes, _PROBES, shares[0]) + _LEAST_WEIGHT
-        design = chebyshev.chebvander(places, _SMILE_TERMS - 1) * weights[:, None]
+        design = chebyshev.chebvander(places, terms - 1) * weights[:, None]
         self._from_nodes = np.linalg.pinv(design) * weights
 
     def chosen_states(self, count: int) -> Floats:
@@ -244,7 +247,7 @@ def fit_all(fits: Sequence[StateFit], resolution: Resolution, nest: Nester) -> N
     if nest.underlying.has_smile:
         probes = [fit.restart(fit.middle_state, _PROBES) for fit in fits]
         for fit, probed in zip(fits, nest(probes, resolution.rough_paths), strict=True):
-            fit.choose_strikes(*probed)
+            fit.choose_strikes(*probed, resolution.smile_terms)
 
     chosen = [fit.chosen_states(resolution.states) for fit in fits]
     rough = nest(list(map(StateFit.restart, fits, chosen)), resolution.rough_paths)

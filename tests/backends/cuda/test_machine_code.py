@@ -129,8 +129,9 @@ def test_the_float32_path_kernels_of_the_family_have_no_spills_and_no_fp64(archi
 
 
 @ARCHITECTURES
-def test_the_float32_kernel_for_dates_has_no_spills_and_no_fp64_arithmetic(architecture):
-    compiled = compiled_instances("dates.cu", "float", architecture)
+@pytest.mark.parametrize("file", ["dates.cu", "forecasts.cu"])
+def test_the_float32_kernels_for_dates_have_no_spills_and_no_fp64_arithmetic(architecture, file):
+    compiled = compiled_instances(file, "float", architecture)
     for kernel, listing in sass.disassemble(compiled).items():
         assert compiled.resources(kernel)[1] == 0, kernel
         assert not [line for _, line in listing if re.search(r"\bD(FMA|ADD|MUL)", line)], kernel
