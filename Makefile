@@ -28,7 +28,7 @@ demo: $(DEMO)/installed
 
 # Many tests start the command, so its bytecode is made first even where Python would keep none.
 test: $(DEV)/installed
-	$(DEV)/bin/python -m compileall -q gpu_rbergomi cpu_fallback tests/emulator
+	$(DEV)/bin/python -m compileall -q gpu_rbergomi cpu_fallback emulator
 	$(PYTEST)
 
 # Those, and then the slow ones: installs, every GPU architecture, and the long statistical studies.

@@ -14,6 +14,8 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -146,7 +148,9 @@ def host_seconds(call: Callable[..., object]) -> Callable[[], float]:
     @cache
     def traces() -> Iterator:
         from benchmarks import gpu_trace
-        from tests import emulator
+
+        # This may be run on release 0.3, which kept the emulator elsewhere.
+        emulator = import_module("emulator" if find_spec("emulator") else "tests.emulator")
 
         if "cupy" not in sys.modules:
             emulator.install()

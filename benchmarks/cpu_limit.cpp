@@ -29,9 +29,11 @@ extern "C" long long trace(int (*function)(int, void*), int bytes, void* task, l
 extern "C" void multiply_adds(long long rounds) {
   asm volatile("vzeroall");
   for (; rounds; --rounds) {
-    asm volatile(".irp i, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11\n"
-                 "vfmadd231ps %" VECTOR "14, %" VECTOR "15, %" VECTOR "\\i\n"
-                 ".endr");
+    asm volatile(
+        ".irp i, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11\n"
+        "vfmadd231ps %" VECTOR "14, %" VECTOR "15, %" VECTOR
+        "\\i\n"
+        ".endr");
   }
   asm volatile("vzeroall");
 }

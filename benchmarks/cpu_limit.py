@@ -25,7 +25,7 @@ import gpu_rbergomi as rb
 from benchmarks import markdown, paper
 from benchmarks.timing import seconds
 from cpu_fallback.native_backend import NativeBackend
-from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from gpu_rbergomi.pricing import job as settings
 
 VECTORS = {"avx512": ("zmm", 16), "avx2": ("ymm", 8)}  # the registers, and the floats in one

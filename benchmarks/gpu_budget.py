@@ -16,7 +16,7 @@ from benchmarks.gpu_model import CARDS
 from benchmarks.markdown import rough
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.cuda.source import ONE_PROCESS, SAME_DECAYS, TEAMS, instance, sum_kernels
-from gpu_rbergomi.backends.types import SumLayout
+from gpu_rbergomi.backends.sums import SumLayout
 from gpu_rbergomi.schemes.weights import fit_exponentials
 
 HYBRID, CELLS, AIMED = TEAMS  # how many integrals each keeps
@@ -141,7 +141,7 @@ def main() -> None:
     parser.add_argument("--kernels", choices=CARDS, help="only each kernel's share of this card")
     parser.add_argument("--seconds", type=float, default=1, help="to time each call for")
     arguments = parser.parse_args()
-    from tests import emulator
+    import emulator
 
     if why := emulator.why_unavailable():
         sys.exit(f"This needs the emulator, but {why}.")

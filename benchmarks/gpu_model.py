@@ -11,7 +11,8 @@ from benchmarks import sass
 from gpu_rbergomi.backends.cuda import card as launch_sizes
 from gpu_rbergomi.backends.cuda.source import RUN
 from gpu_rbergomi.backends.programs import PAYOFF_ENTRIES, Op
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, SumLayout
+from gpu_rbergomi.backends.sums import SCRAMBLES, SumLayout
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 
 
 class Card(NamedTuple):

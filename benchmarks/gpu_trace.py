@@ -19,7 +19,7 @@ from benchmarks.gpu_model import Card, Launch
 from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi.backends import Backend, programs, select_backend
 from gpu_rbergomi.backends.programs import Payoffs
-from gpu_rbergomi.backends.types import Summary
+from gpu_rbergomi.backends.sums import Summary
 from gpu_rbergomi.common.arrays import Floats, to_host
 from gpu_rbergomi.estimators import exercise
 
@@ -150,8 +150,8 @@ class _Tracer:
     def trace(self, call: Call) -> Trace:
         import cupy
 
+        from emulator.api import FUNCTIONS
         from gpu_rbergomi.backends.cuda.launch import CudaKernel
-        from tests.emulator.api import FUNCTIONS
 
         launch, unpack, words = CudaKernel.launch, Summary.unpack, Payoffs.words
 

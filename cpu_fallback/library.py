@@ -31,7 +31,7 @@ NoiseTask = _structure(
 PathTask = _structure(
     (NoiseTask, "noise"),
     (c_uint64, "first_sample"),
-    (c_int64, "samples stride threads kind"),
+    (c_int64, "samples stride threads integral_count"),
     (c_int64, "scenarios processes grids all_steps rows factors shares_decays is_uneven"),
     (c_void_p, "steps step_rows process_edges nearest loadings decays scales levels drifts"),
     (c_void_p, "integrals terminal kept_normals"),
@@ -46,7 +46,7 @@ DatedGridTask = _structure(
 DatedTask = _structure(
     (NoiseTask, "noise orthogonal"),
     (c_uint64, "first_sample"),
-    (c_int64, "samples rows grids dates legs kind streams threads"),
+    (c_int64, "samples rows grids dates legs by_cells streams threads"),
     (c_void_p, "normals grid out"),
 )
 SumTask = _structure(
@@ -54,7 +54,7 @@ SumTask = _structure(
         c_int64,
         "black_terms common_terms scenarios grids extrapolants paired legs blocks samples options",
     ),
-    (c_int64, "kind likelihood_scenario_stride likelihood_leg_stride threads"),
+    (c_int64, "integral_count likelihood_scenario_stride likelihood_leg_stride threads"),
     (c_void_p, "black coefficients exponential integrals likelihood extrapolant_weights"),
     (c_void_p, "option_scenarios log_strikes option_sums scenario_sums"),
 )

@@ -8,31 +8,18 @@ import numpy as np
 
 from cpu_fallback import library
 from cpu_fallback.addresses import Addresses
+from cpu_fallback.host import NativeScheduling
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpu_rbergomi.backends import recording
 from gpu_rbergomi.backends.compiled import CellCoefficients, CellScenarios, CellScheme
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.programs import Evaluation, Payoffs
+from gpu_rbergomi.backends.simulation import Functionals, Noise, Simulation, VolMap
+from gpu_rbergomi.backends.summands import BlackTerm, Terms, values_or_formula
+from gpu_rbergomi.backends.sums import SCRAMBLES, CrossFit, Summary, Sums, Totals
 from gpu_rbergomi.backends.threads import in_order, own_threads, processor_name
-from gpu_rbergomi.backends.types import (
-    SCRAMBLES,
-    BatchSize,
-    BlackTerm,
-    Convolution,
-    CrossFit,
-    Functionals,
-    Noise,
-    Poll,
-    Simulation,
-    Summary,
-    Sums,
-    Terms,
-    Totals,
-    VolMap,
-    Workload,
-    values_or_formula,
-)
+from gpu_rbergomi.backends.workload import Convolution, Poll
 from gpu_rbergomi.common.arrays import (
     Array,
     Floats,
@@ -47,14 +34,12 @@ from gpu_rbergomi.common.arrays import (
 _STEPS_PER_CALL = 1 << 25
 _PRICES_PER_CALL = 1 << 24
 _LANES = 64
-_BATCH_INTEGRALS = 3 << 15  # samples, counted once for each grid and scenario
-_MOST_SCENARIOS, _MOST_OPTIONS = 256, 4096
 _MOST_KEPT_NORMALS = 1 << 20  # any more would come from beyond the caches, which saves little
 _STEPS_A_PAYOFF, _PATHS_A_CHUNK = 4, 1 << 12
 _STEPS_PER_START = 1 << 15  # take about as long as starting a thread
 
 
-class NativeBackend(NumpyBackend):
+class NativeBackend(NativeScheduling, NumpyBackend):
     """Implements `gpu_rbergomi.backends.Backend`. Raises `LibraryError` if it cannot run.
 
     The FFT convolution is the NumPy back end's, with compiled Philox normals and sums.
@@ -70,29 +55,6 @@ class NativeBackend(NumpyBackend):
 
     def describe(self) -> str:
         return f"{self.instruction_set} build on {processor_name()}"
-
-    def batch_size(self, workload: Workload) -> BatchSize:
-        size, threads = super().batch_size(workload), workload.threads
-        if workload.is_fused:
-            # The more scenarios, the better they share their normals and factors. On a coarse grid
-            # that gains less than it costs to have their integrals outgrow the cache, unless
-            # one thread has it all.
-            room = _BATCH_INTEGRALS * min(max(workload.steps // 64, 4 if threads == 1 else 1), 4)
-            most = min(max(room // (workload.grids * workload.block_samples), 1), _MOST_SCENARIOS)
-            size = BatchSize(most, _MOST_OPTIONS, 1, 1)
-            if workload.blocks == 1 and workload.scenarios <= most * min(threads, 8):
-                size = size._replace(scenarios=workload.scenarios)  # our own threads start sooner
-            elif workload.blocks == 1:
-                size = size._replace(ways=threads)  # so that they finish together
-        # Threads take turns in Python once a batch, so a run that is long enough for them to
-        # finish together anyway has larger ones. Larger still would show in the peak memory.
-        blocks = 2 if workload.blocks >= 16 * threads and workload.grids == 1 else 1
-        return size._replace(scenario_blocks=blocks, option_blocks=size.options)
-
-    def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
-        """One tile, which the library's own threads share more evenly and start on sooner."""
-        for _ in in_order(lambda tile, _: work(tile), [slice(0, rows)], threads):
-            pass
 
     def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
         words = (ctypes.c_uint32 * 4)()
@@ -147,7 +109,7 @@ class NativeBackend(NumpyBackend):
         task = library.PathTask(
             noise=_noise_task(simulation.noise, address),
             stride=len(samples),
-            kind=len(integrals),
+            integral_count=len(integrals),
             scenarios=simulation.scenarios,
             processes=len(edges) - 1,
             grids=len(simulation.noise.steps),
@@ -242,7 +204,7 @@ class NativeBackend(NumpyBackend):
             legs=legs,
             blocks=blocks,
             samples=samples,
-            kind=len(terms.integrals),
+            integral_count=len(terms.integrals),
             black=address(
                 [address(part) for term in terms.black for part in _fields(term)], np.uintp
             ),
@@ -372,7 +334,7 @@ def _dated_task(simulation: DatedSimulation) -> tuple[ctypes.Structure, Addresse
         rows=len(simulation.rows),
         grids=len(simulation.grids),
         dates=simulation.dates,
-        kind=simulation.kind,
+        by_cells=simulation.by_cells,
         streams=simulation.streams,
         normals=address(simulation.noise.steps, np.int64),
         grid=address.of_all(grids),

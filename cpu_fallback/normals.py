@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from gpu_rbergomi.backends.philox import philox
-from gpu_rbergomi.backends.types import SCRAMBLE_STREAM, SCRAMBLES, SobolDesign
+from gpu_rbergomi.backends.simulation import SCRAMBLE_STREAM, SobolDesign
+from gpu_rbergomi.backends.sums import SCRAMBLES
 from gpu_rbergomi.common.arrays import Array, Precision, reverse_bits
 
 

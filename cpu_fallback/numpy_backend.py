@@ -1,13 +1,13 @@
 """The back end that runs wherever NumPy does."""
 
-from collections.abc import Callable, Generator, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable
 from itertools import pairwise, starmap
 from types import ModuleType
 
 import numpy as np
 
 from cpu_fallback import numpy_dates, numpy_payoffs
+from cpu_fallback.host import HostMemory, ThreadScheduling
 from cpu_fallback.normals import SobolNormals, normals
 from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
 from cpu_fallback.volterra import RecursiveVolterra, Volterra
@@ -15,34 +15,22 @@ from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.programs import Evaluation, Payoffs
+from gpu_rbergomi.backends.simulation import Functionals, Integral, Noise, Simulation
 from gpu_rbergomi.backends.steps import centre, lognormal_terms, step_terms, vol_factors
-from gpu_rbergomi.backends.threads import Item, in_order, processor_name
-from gpu_rbergomi.backends.types import (
-    ALONG_DRIFT,
-    BatchSize,
-    Convolution,
-    CrossFit,
-    Functionals,
-    Noise,
-    Poll,
-    Simulation,
-    Summary,
-    Sums,
-    Terms,
-    Totals,
-    Workload,
-)
+from gpu_rbergomi.backends.summands import Terms
+from gpu_rbergomi.backends.sums import CrossFit, Summary, Sums, Totals
+from gpu_rbergomi.backends.threads import processor_name
+from gpu_rbergomi.backends.workload import Convolution, Poll
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, slices
 
 # Numbers in one array of a tile: few enough for the cache, and enough that threads seldom wait
 # for the GIL.
 _TILE_SIZE = 1 << 17
-_TOTALS_MEMORY = 64 << 20
 _SHORT_SUM = 512
 
 
-class NumpyBackend:
-    """Implements `gpu_rbergomi.backends.Backend`, which documents each member."""
+class NumpyBackend(ThreadScheduling, HostMemory):
+    """Its own members are the `Kernels`, which backends/protocol.py documents."""
 
     name: str = "numpy"
     xp: ModuleType = np
@@ -51,29 +39,6 @@ class NumpyBackend:
 
     def describe(self) -> str:
         return f"NumPy {np.__version__} on {processor_name()}"
-
-    def batch_size(self, workload: Workload) -> BatchSize:
-        # More scenarios would share the random numbers better, and take more memory a thread.
-        return BatchSize(24 // workload.grids, options=1024, scenario_blocks=1, option_blocks=1)
-
-    def totals_memory(self, threads: int) -> int:
-        return _TOTALS_MEMORY // threads  # as each may hold a part
-
-    def at_home(self) -> AbstractContextManager[object]:
-        return nullcontext()
-
-    def run(
-        self, work: Callable[[Item, Poll], Sums], items: Iterable[Item], threads: int
-    ) -> Generator[tuple[Item, Sums], None, None]:
-        return in_order(work, items, threads)
-
-    def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
-        tiles = slices(rows, self.tile_size // width)
-        for _ in in_order(lambda tile, _: work(tile), tiles, threads):
-            pass
-
-    def release_memory(self) -> None:
-        """Nothing is cached."""
 
     def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
         return [int(words[0]) for words in philox(counter, key)]
@@ -184,7 +149,7 @@ def _integrate(
         # NumPy adds a row pairwise, so float32 keeps its precision on any grid.
         if simulation.drifts is not None:
             drifts = simulation.drifts[scenario, steps].astype(z.dtype)
-            out[ALONG_DRIFT, leg], z = (drifts * z).sum(axis=1), z + drifts
+            out[Integral.ALONG_DRIFT, leg], z = (drifts * z).sum(axis=1), z + drifts
         for row, summands in enumerate(lognormal_terms(vol, z, simulation.by_cells)):
             out[row, leg] = summands.sum(axis=1)
     if simulation.by_cells:

@@ -17,16 +17,8 @@ from gpu_rbergomi.backends.dated import (
     DateTerms,
 )
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
+from gpu_rbergomi.backends.simulation import Integral, MappedIntegral, VolMap
 from gpu_rbergomi.backends.steps import cell_vols, exponential, step_terms, vol_factors
-from gpu_rbergomi.backends.types import (
-    HIDDEN,
-    LEVERAGE,
-    MARTINGALE,
-    MEAN_VOL,
-    VARIANCE,
-    VOL,
-    VolMap,
-)
 from gpu_rbergomi.common.arrays import Array
 
 
@@ -111,7 +103,7 @@ def _by_steps(
     noise = terms.rho * z + np.sqrt(1 - terms.rho**2) * own
     for side in 1, -1:
         if grid.vol_map:
-            vol = _mapped(grid, grid.vol_map, side * volterra[:-1], z)[MEAN_VOL]
+            vol = _mapped(grid, grid.vol_map, side * volterra[:-1], z)[MappedIntegral.MEAN_VOL]
         else:
             vol = _vols(grid, side * terms.scale, volterra[:-1])
         step = side * terms.root_step
@@ -139,8 +131,8 @@ def _by_cells(
         if grid.leverage is not None:
             on_leg = grid._replace(levels=_leveraged_levels(grid, terms, process, side))
         sums = _sums(on_leg, terms, process, side)
-        whole = sums[VARIANCE] + terms.on_hidden * sums[HIDDEN]
-        vol_sum = sums[MEAN_VOL if grid.vol_map else VOL]
+        whole = sums[Integral.VARIANCE] + terms.on_hidden * sums[MappedIntegral.HIDDEN]
+        vol_sum = sums[MappedIntegral.MEAN_VOL if grid.vol_map else Integral.VOL]
         if grid.mixing is not None:
             own = _own_normals(on_leg, terms, process, side)
         returns, deviation, surprise = _returns(terms, sums, side * own)
@@ -171,8 +163,10 @@ def _sums(grid: DatedGrid, terms: DateTerms, process: _Process, side: int) -> li
     vol = _vols(grid, side * terms.scale.repeat(grid.counts, axis=0), volterra)
     squared, slope = vol * vol, terms.scale * terms.first_weight
     sums = [_by_date(grid, each) for each in (vol * z, squared, vol, squared * vol, squared * z)]
-    sums[MARTINGALE] = (side * sums[MARTINGALE] - slope * sums[VOL]) / np.hypot(1, slope)
-    sums[LEVERAGE] = side * sums[LEVERAGE] - 2 * slope * sums[VARIANCE]
+    sums[Integral.MARTINGALE] = (
+        side * sums[Integral.MARTINGALE] - slope * sums[Integral.VOL]
+    ) / np.hypot(1, slope)
+    sums[Integral.LEVERAGE] = side * sums[Integral.LEVERAGE] - 2 * slope * sums[Integral.VARIANCE]
     return sums
 
 

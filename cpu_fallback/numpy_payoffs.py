@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_rbergomi.backends.dated import TOTALS
 from gpu_rbergomi.backends.programs import UFUNCS, Call, Evaluation, GridConstants, Op, Payoffs
-from gpu_rbergomi.backends.types import SCRAMBLES, Sums
+from gpu_rbergomi.backends.sums import SCRAMBLES, Sums
 from gpu_rbergomi.common.arrays import Array, Floats
 
 

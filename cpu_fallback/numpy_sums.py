@@ -3,28 +3,22 @@
 import numpy as np
 from scipy.special import ndtr
 
-from gpu_rbergomi.backends.types import (
-    CUBES,
+from gpu_rbergomi.backends.simulation import Integral
+from gpu_rbergomi.backends.summands import BlackTerm, Formula, Terms
+from gpu_rbergomi.backends.sums import (
     FADE,
     LEAST_SCATTER,
     LEAST_VARIATION,
-    LEVERAGE,
-    MARTINGALE,
     MISS,
     NEAR_MISS,
     RIDGE,
     SCRAMBLES,
-    VARIANCE,
-    VOL,
-    BlackTerm,
     CrossFit,
-    Formula,
-    Poll,
     Summary,
     Sums,
-    Terms,
     Totals,
 )
+from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, as_slice, slices
 
 _SCENARIOS_AT_ONCE = 32  # whose regressions fit in a core's cache
@@ -61,10 +55,15 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
 
 def _evaluate(coefficients: Floats, integrals: Floats) -> Floats:
     c = coefficients.T[:, :, None, None, None]
-    variance = integrals[VARIANCE]
-    term: Floats = c[0] * integrals[MARTINGALE] + c[1] * variance + c[2] * integrals[VOL] + c[3]
+    variance = integrals[Integral.VARIANCE]
+    term: Floats = (
+        c[0] * integrals[Integral.MARTINGALE]
+        + c[1] * variance
+        + c[2] * integrals[Integral.VOL]
+        + c[3]
+    )
     if c[4].any():
-        cubes = integrals[CUBES]
+        cubes = integrals[Integral.CUBES]
         term += c[4] * cubes / (1 + c[5] * np.abs(cubes) / np.maximum(variance, 1e-300))
     return term
 
@@ -78,9 +77,9 @@ def _paths(term: BlackTerm, scenario: int, integrals: Floats) -> "_LognormalSpot
     )
     if term.correction is None:
         return _LognormalSpot(log_spot, variance)
-    c, cubes = term.correction[scenario].T[:, :, None, None, None], integrals[CUBES]
+    c, cubes = term.correction[scenario].T[:, :, None, None, None], integrals[Integral.CUBES]
     return _LognormalSpot(
-        log_spot, variance, (c[0] * cubes + c[1] * integrals[LEVERAGE], c[2] * cubes)
+        log_spot, variance, (c[0] * cubes + c[1] * integrals[Integral.LEVERAGE], c[2] * cubes)
     )
 
 

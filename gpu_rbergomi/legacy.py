@@ -41,8 +41,9 @@ _ONCE = {
     "products.inversion": "inversion",
     "products.status": "status",
 }
-_MOVED = {f"gpu_rbergomi.{old}": now for now, olds in _ONCE.items() for old in olds.split()}
-_MOVED["cpu_fallback.inputs"] = "backends.types"
+_CONTRACT = ["backends.simulation", "backends.summands", "backends.sums", "backends.workload"]
+_MOVED = {f"gpu_rbergomi.{old}": [now] for now, olds in _ONCE.items() for old in olds.split()}
+_MOVED |= dict.fromkeys(["cpu_fallback.inputs", "gpu_rbergomi.backends.types"], _CONTRACT)
 
 
 class _MovedModules(Loader):
@@ -54,8 +55,9 @@ class _MovedModules(Loader):
         return ModuleSpec(fullname, self, is_package=True) if fullname in _MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        today = vars(import_module(f"gpu_rbergomi.{_MOVED[module.__name__]}"))
-        vars(module).update({name: value for name, value in today.items() if name[0] != "_"})
+        for name in _MOVED[module.__name__]:
+            today = vars(import_module(f"gpu_rbergomi.{name}"))
+            vars(module).update({key: value for key, value in today.items() if key[0] != "_"})
 
 
 def keep_old_imports_working() -> None:

@@ -8,10 +8,10 @@ import sys
 import pytest
 from hypothesis import settings
 
+import emulator
 from cpu_fallback import library
 from cpu_fallback.native_backend import NativeBackend
 from gpu_rbergomi.backends import select_backend
-from tests import emulator
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -65,7 +65,7 @@ def pytest_collection_finish():
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    is_rehearsal = config.getoption("--card") and "tests.emulator.loader" in sys.modules
+    is_rehearsal = config.getoption("--card") and "emulator.loader" in sys.modules
     device = "the emulator, in a card's place" if is_rehearsal else config.stash[GPU]
     terminalreporter.write_line(f"The cupy back end was tested on {device}.")
 

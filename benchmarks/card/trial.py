@@ -18,7 +18,7 @@ ROOT = Path(__file__).resolve().parents[2]
 # Python runs a module of this name as it starts. So every process has the emulator, as every one
 # would have a card, and a rehearsal runs the very commands of a real trial.
 _SITECUSTOMIZE = """\
-from tests import emulator
+import emulator
 
 if why := emulator.why_unavailable():
     raise RuntimeError(f"There is no emulator, as {why}.")

@@ -6,7 +6,7 @@ import numpy as np
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends import Backend, select_backend
-from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 
 SMALL, LARGE = BLOCK_PATHS + 1088, 2**18
 

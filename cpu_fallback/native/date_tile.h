@@ -206,9 +206,9 @@ class DateTile {
     alignas(64) Row deviations;
     RB_VECTORISE
     for (int lane = 0; lane < LANES; ++lane) {
-      PairSums<Real, CELLS> own;
+      PairSums<Real, CELL_INTEGRALS> own;
       RB_UNROLL
-      for (int i = 0; i < CELLS; ++i) own.of[i][0] = sums_[i][leg][lane];
+      for (int i = 0; i < CELL_INTEGRALS; ++i) own.of[i][0] = sums_[i][leg][lane];
       const Move<Real> move = cell_return(terms, own, 0, side * normals[lane]);
       log_prices_[leg][lane] += move.log_return;
       totals_[leg][TOTAL_VARIANCE][lane] += move.variance;
@@ -251,7 +251,7 @@ class DateTile {
     if (wants(output)) write_rows(out_[output], leg, date, count, offset_, lanes, rows);
   }
 
-  alignas(64) Row sums_[CELLS][2], own_sums_[2], log_prices_[2], totals_[2][TOTAL_ROWS];
+  alignas(64) Row sums_[CELL_INTEGRALS][2], own_sums_[2], log_prices_[2], totals_[2][TOTAL_ROWS];
   Followers<Real> followers_;
   alignas(64) Row pending_[TOTALS][2][STRETCH];  // the dates that have yet to be written
   Strided<Real> out_[OUTPUTS];
@@ -273,7 +273,7 @@ void run_rows(const DatedTask& task, ProcessTile<Real>& process, const NormalTil
   for (int64 date = 0; date < task.dates; ++date) {
     const int row = int(date % STRETCH);
     const int in_hand = int(smaller<int64>(STRETCH, task.dates - date + row));
-    if (task.kind == LEFT_POINT) {
+    if (!task.by_cells) {
       if (row == 0) process.advance(date, in_hand);
       each([&](auto& tile) { tile.take_step(process, date, row); });
     } else {
@@ -296,7 +296,7 @@ void take_dated_tiles(const DatedTask& task, Tickets& tiles) {
   NormalTile<Real> by_step(task.noise), by_date(task.orthogonal);
   const Buffer<DateTile<Real>> rows(smaller<int64>(task.rows, MOST_TOGETHER));
   if (!by_step.ready() || !by_date.ready() || !rows) return;
-  const bool by_cells = task.kind != LEFT_POINT;
+  const bool by_cells = task.by_cells;
   const auto* const out = static_cast<const Strided<Real>*>(task.out);
   const bool needs_residuals = !by_cells || out[VOLTERRA].values || out[SPOT_VARIANCE].values;
   for (int64 offset; (offset = tiles.take() * LANES) < task.samples;) {

@@ -16,7 +16,7 @@ template <class Real>
 class GridTile {
  public:
   using Row = Real[LANES];
-  using Totals = Row[2 * DRIFTING_CELLS];  // of a scenario, over the stretches so far
+  using Totals = Row[2 * DRIFT_INTEGRALS];  // of a scenario, over the stretches so far
 
   GridTile(const PathTask& task, int64 place, int64 offset, const Row* increments,
            const Row* residuals, Totals* totals)
@@ -26,7 +26,7 @@ class GridTile {
         offset_(offset),
         steps_(task.steps[place]),
         increments_(increments),
-        residuals_(task.kind == LEFT_POINT ? residuals : increments) {
+        residuals_(!is_by_cells(task.integral_count) ? residuals : increments) {
     for (int64 earlier = 0; earlier < place; ++earlier) column_ += task.steps[earlier];
   }
 
@@ -79,7 +79,7 @@ class GridTile {
           some[i] = recursion(task_.process_edges[smaller(first + i, processes - 1)], 0);
           for (Real& value : shared.values[i][0]) value = 0;
         }
-        const int from = task_.kind == LEFT_POINT && start ? -1 : 0;
+        const int from = !is_by_cells(task_.integral_count) && start ? -1 : 0;
         shared.convolve(some, increments_ + start, residuals_ + start, from, length);
         for (int i = 0; i < smaller<int64>(AT_ONCE, processes - first); ++i) {
           integrate_all(first + i, shared.values[i], start);
@@ -92,7 +92,7 @@ class GridTile {
   void run_uneven(int64 scenario) {
     VolterraTile<Real> volterra(task_.factors);
     for (int64 start = 0; start < steps_; start += STRETCH) {
-      alignas(64) Row partial[CELLS][2] = {};
+      alignas(64) Row partial[CELL_INTEGRALS][2] = {};
       for (int64 step = start, end = start + length_from(start); step < end;) {
         int length = 1;
         while (step + length < end && row_of(step + length) == row_of(step)) ++length;
@@ -101,7 +101,7 @@ class GridTile {
         add_mapped(partial, scenario, volterra.values, step, length);
         step += length;
       }
-      if (add_earlier<CELLS>(partial, scenario, start)) write(partial, scenario);
+      if (add_earlier<CELL_INTEGRALS>(partial, scenario, start)) write(partial, scenario);
     }
   }
 
@@ -110,15 +110,15 @@ class GridTile {
     const int64* edges = task_.process_edges + process;
     for (int64 scenario = edges[0]; scenario < edges[1]; ++scenario) {
       if (task_.vol_map.form) {
-        alignas(64) Row partial[CELLS][2] = {};
+        alignas(64) Row partial[CELL_INTEGRALS][2] = {};
         add_mapped(partial, scenario, volterra, start, length_from(start));
-        if (add_earlier<CELLS>(partial, scenario, start)) write(partial, scenario);
-      } else if (task_.kind == LEFT_POINT) {
-        integrate<LEFT_POINT>(scenario, volterra, start);
-      } else if (task_.kind == CELLS) {
-        integrate<CELLS>(scenario, volterra, start);
+        if (add_earlier<CELL_INTEGRALS>(partial, scenario, start)) write(partial, scenario);
+      } else if (!is_by_cells(task_.integral_count)) {
+        integrate<HYBRID_INTEGRALS>(scenario, volterra, start);
+      } else if (!has_drift(task_.integral_count)) {
+        integrate<CELL_INTEGRALS>(scenario, volterra, start);
       } else {
-        integrate<DRIFTING_CELLS>(scenario, volterra, start);
+        integrate<DRIFT_INTEGRALS>(scenario, volterra, start);
       }
     }
   }
@@ -126,33 +126,33 @@ class GridTile {
   double scale(int64 scenario) const { return task_.scales[scenario * task_.grids + place_]; }
 
   // A cell's Volterra value takes in the cell's own increment, and so is one row later.
-  template <int Kind>
+  template <int Integrals>
   void integrate(int64 scenario, const Row* volterra, int64 start) {
     const int64 step = by_step(scenario, start);
-    alignas(64) Row partial[Kind][2] = {};
+    alignas(64) Row partial[Integrals][2] = {};
     add_lognormal_steps<Real>(partial, Real(scale(scenario) * LOG2_E),
                               task_.drifts ? task_.drifts + step : nullptr,
                               {length_from(start), task_.levels + step,
-                               volterra + (Kind != LEFT_POINT), increments_ + start});
-    if (!add_earlier<Kind>(partial, scenario, start)) return;
+                               volterra + (is_by_cells(Integrals)), increments_ + start});
+    if (!add_earlier<Integrals>(partial, scenario, start)) return;
     const Real slope = Real(scale(scenario) * recursion(scenario, 0).first_weight);
-    each_lane<Kind>(partial, [&](auto& sums, int) { centre(sums, slope); });
+    each_lane<Integrals>(partial, [&](auto& sums, int) { centre(sums, slope); });
     write(partial, scenario);
   }
 
-  void add_mapped(Row (&partial)[CELLS][2], int64 scenario, const Row* volterra, int64 start,
-                  int length) const {
+  void add_mapped(Row (&partial)[CELL_INTEGRALS][2], int64 scenario, const Row* volterra,
+                  int64 start, int length) const {
     const int64 row = scenario * task_.rows + row_of(start), step = by_step(scenario, start);
-    add_mapped_steps<Real>(
-        partial, task_.vol_map, row, step,
-        {length, task_.levels + step, volterra + (task_.kind != LEFT_POINT), increments_ + start});
+    add_mapped_steps<Real>(partial, task_.vol_map, row, step,
+                           {length, task_.levels + step,
+                            volterra + (is_by_cells(task_.integral_count)), increments_ + start});
   }
 
   // Says whether this was the last stretch, when `partial` has become the whole of the sums.
-  template <int Kind>
-  RB_INLINE bool add_earlier(Row (&partial)[Kind][2], int64 scenario, int64 start) const {
+  template <int Integrals>
+  RB_INLINE bool add_earlier(Row (&partial)[Integrals][2], int64 scenario, int64 start) const {
     const bool is_last = start + STRETCH >= steps_;
-    for (int row = 0; row < 2 * Kind; ++row) {
+    for (int row = 0; row < 2 * Integrals; ++row) {
       Real *own = partial[row / 2][row % 2], *earlier = totals_[scenario][row];
       Real* out = is_last ? own : earlier;
       if (start) {
@@ -167,7 +167,7 @@ class GridTile {
 
   void write(const Row (*partial)[2], int64 scenario) const {
     const int lanes = int(smaller<int64>(LANES, task_.samples - offset_));
-    for (int row = 0; row < 2 * task_.kind; ++row) {
+    for (int row = 0; row < 2 * task_.integral_count; ++row) {
       const int64 grid = (row / 2 * task_.scenarios + scenario) * task_.grids + place_;
       double* out = task_.integrals + (2 * grid + row % 2) * task_.stride + offset_;
       const Row& sums = partial[row / 2][row % 2];

@@ -47,11 +47,11 @@ class ProcessTile {
   void advance(int64 date, int steps) {
     first += length, length = steps, has_vols_ = false;
     increments = task_.streams ? mix(date) : by_step_.first + first;
-    const Real residual_weight = task_.kind == LEFT_POINT ? terms_[date].residual_weight : 0;
+    const Real residual_weight = !task_.by_cells ? terms_[date].residual_weight : 0;
     const Recursion<Real> recursion{grid_.factor_count, terms_[date].first_weight, residual_weight,
                                     weights(date, DECAYS), weights(date, LOADINGS)};
     volterra.convolve(recursion, increments, by_step_.second + first, length);
-    for (int step = 0; task_.kind != LEFT_POINT && wants(FIRST) && step < length; ++step) {
+    for (int step = 0; task_.by_cells && wants(FIRST) && step < length; ++step) {
       for (int lane = 0; lane < LANES; ++lane) seen[FIRST][lane] += increments[step][lane];
     }
   }

@@ -164,8 +164,9 @@ class NormalTile {
 
   void fill(uint64 first_sample, bool needs_second = true) {
     if (task_.directions) return sobol_.fill(first_sample, first, second, terminal);
-    (needs_second ? fill_normals<Real> : fill_normals<Real, false>)(
-        task_.seed, uint32(task_.stream), first_sample, 0, int(task_.steps), first, second);
+    (needs_second ? fill_normals<Real>
+                  : fill_normals<Real, false>)(task_.seed, uint32(task_.stream), first_sample, 0,
+                                               int(task_.steps), first, second);
   }
 
  private:

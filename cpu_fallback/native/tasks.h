@@ -1,5 +1,5 @@
 // What the library is asked to do. library.py mirrors these.
-// gpu_rbergomi/backends/types.py says what they mean.
+// gpu_rbergomi/backends/simulation.py says what they mean.
 #pragma once
 #include "platform.h"
 
@@ -34,7 +34,7 @@ struct PathTask {
   NoiseTask noise;
   uint64 first_sample;
   int64 samples, stride, threads;
-  int64 kind;  // of step: see Steps in paths.h
+  int64 integral_count;
   int64 scenarios, processes, grids, all_steps, rows, factors, shares_decays, is_uneven;
   const int64* steps;          // [grids]
   const int64* step_rows;      // [all_steps]
@@ -45,7 +45,7 @@ struct PathTask {
   const double* scales;        // [scenarios][grids]
   const double* levels;        // by step
   const double* drifts;        // by step, or null
-  double* integrals;           // [kind][scenarios][grids][2][stride]
+  double* integrals;           // [integral_count][scenarios][grids][2][stride]
   double* terminal;            // [samples]
   // Null, or room for the normals of cells: [tiles][all_steps][LANES], in the type that is worked
   // in. A run that is repeated writes them the first time, and then reads them.
@@ -70,7 +70,7 @@ struct DatedGridTask {
 struct DatedTask {
   NoiseTask noise, orthogonal;
   uint64 first_sample;
-  int64 samples, rows, grids, dates, legs, kind, streams, threads;
+  int64 samples, rows, grids, dates, legs, by_cells, streams, threads;
   const int64* normals;       // [grids]: how many of the noise's each takes
   const DatedGridTask* grid;  // [rows][grids]
   const void* out;            // Strided[grids][OUTPUTS]
@@ -91,11 +91,11 @@ struct BlackTerm {
 struct SumTask {
   int64 black_terms, common_terms, scenarios, grids, extrapolants, paired, legs, blocks, samples,
       options;
-  int64 kind, likelihood_scenario_stride, likelihood_leg_stride, threads;
+  int64 integral_count, likelihood_scenario_stride, likelihood_leg_stride, threads;
   const BlackTerm* black;             // [black_terms]
   const double* coefficients;         // [common_terms][scenarios][grids][6]
   const int64* exponential;           // [common_terms]
-  const double* integrals;            // [kind][scenarios][grids][2][blocks][samples]
+  const double* integrals;            // [integral_count][scenarios][grids][2][blocks][samples]
   const double* likelihood;           // [blocks][samples], at the strides above
   const double* extrapolant_weights;  // [scenarios][extrapolants][grids][legs]
   const int64* option_scenarios;      // [options], with equal values together

@@ -72,7 +72,7 @@ class TermTile {
   using Values = Number[MAX_GRIDS][2][TILE];
 
   struct Integrals {
-    alignas(64) Real of[CELLS][TILE], typical_vol[TILE];
+    alignas(64) Real of[CELL_INTEGRALS][TILE], typical_vol[TILE];
   };
 
   struct Lognormals {
@@ -107,10 +107,10 @@ class TermTile {
   void load_integrals(int grid, int leg) {
     const int64 size = task_->scenarios * task_->grids * 2 * task_->blocks * task_->samples;
     Integrals& out = integrals_[grid][leg];
-    for (int row = 0; row < smaller<int64>(task_->kind, CELLS); ++row) {
+    for (int row = 0; row < smaller<int64>(task_->integral_count, CELL_INTEGRALS); ++row) {
       copy(task_->integrals + row * size + start(grid, leg, 2), out.of[row]);
     }
-    if (task_->kind == LEFT_POINT) return;
+    if (!is_by_cells(task_->integral_count)) return;
     each([&](int i) { out.typical_vol[i] = typical_vol(out.of[VARIANCE][i], out.of[CUBES][i]); });
   }
 

@@ -39,10 +39,9 @@ inline void summarise(const SummaryTask& task) {
   for (int64 scenario = 0, option = 0; scenario < scenarios.count; ++scenario) {
     const double* own = add_scrambles(scenarios, scenario);
     for (int lane = 0; common && lane < SCRAMBLES; lane += WIDTH) {
-      regression_weights<MAX_COMMON, WIDTH>(common, has_single, own + lane,
-                                            scenarios.out + scenario * scenarios.stride,
-                                            task.trust ? task.trust + scenario * common : nullptr,
-                                            weights + lane);
+      regression_weights<MAX_COMMON, WIDTH>(
+          common, has_single, own + lane, scenarios.out + scenario * scenarios.stride,
+          task.trust ? task.trust + scenario * common : nullptr, weights + lane);
     }
     for (; option < options.count && task.option_scenarios[option] == scenario; ++option) {
       const double* sums = add_scrambles(options, option);

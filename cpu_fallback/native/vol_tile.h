@@ -68,9 +68,9 @@ struct OwnNoise {
 };
 
 // Rough Bergomi's steps, with `Count` of them between a load of the sums and their store. The last
-// few go in smaller groups. `drifts` is read only for DRIFTING_CELLS.
-template <class Real, int Count = 8, int Kind>
-RB_INLINE void add_lognormal_steps(Real (&sums)[Kind][2][LANES], Real binary_scale,
+// few go in smaller groups. `drifts` is read only for a drift.
+template <class Real, int Count = 8, int Integrals>
+RB_INLINE void add_lognormal_steps(Real (&sums)[Integrals][2][LANES], Real binary_scale,
                                    const double* drifts, const Stretch<Real>& steps,
                                    int first = 0) {
   const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT));
@@ -79,7 +79,7 @@ RB_INLINE void add_lognormal_steps(Real (&sums)[Kind][2][LANES], Real binary_sca
     // In two loops, as a processor overlaps lanes only while their chains of operations are short.
     alignas(64) Real up[Count][LANES], down[Count][LANES];
     Real drift[Count] = {};
-    for (int i = 0; Kind == DRIFTING_CELLS && i < Count; ++i) drift[i] = Real(drifts[first + i]);
+    for (int i = 0; has_drift(Integrals) && i < Count; ++i) drift[i] = Real(drifts[first + i]);
     for (int i = 0; i < Count; ++i) {
       const Real level = Real(steps.levels[first + i]);
       RB_VECTORISE
@@ -129,8 +129,9 @@ RB_INLINE void mixture_cells(const Real* constants, Real variance, const Real* v
 }
 
 template <int Form, int Size, class Real>
-void add_steps_of(Real (&sums)[CELLS][2][LANES], const double* given, const double* variances,
-                  const Stretch<Real>& steps, const OwnNoise<Real>* noise) {
+void add_steps_of(Real (&sums)[CELL_INTEGRALS][2][LANES], const double* given,
+                  const double* variances, const Stretch<Real>& steps,
+                  const OwnNoise<Real>* noise) {
   using Own = VolMap<Form, Size>;
   Real constants[Own::CONSTANTS];
   for (int i = 0; i < Own::CONSTANTS; ++i) constants[i] = Real(given[i]);
@@ -180,10 +181,11 @@ void add_steps_of(Real (&sums)[CELLS][2][LANES], const double* given, const doub
 }
 
 // The stretch takes this row of the map's constants, and begins at this one of its steps. The sizes
-// are those of MAP_SIZES in backends/types.py.
+// are those of MAP_SIZES in backends/simulation.py.
 template <class Real>
-void add_mapped_steps(Real (&sums)[CELLS][2][LANES], const VolMapTask& map, int64 row, int64 step,
-                      const Stretch<Real>& steps, const OwnNoise<Real>* noise = nullptr) {
+void add_mapped_steps(Real (&sums)[CELL_INTEGRALS][2][LANES], const VolMapTask& map, int64 row,
+                      int64 step, const Stretch<Real>& steps,
+                      const OwnNoise<Real>* noise = nullptr) {
   auto add = add_steps_of<MIXTURE, 6, Real>;
   if (map.size == 1) add = add_steps_of<MIXTURE, 1, Real>;
   if (map.size == 2) add = add_steps_of<MIXTURE, 2, Real>;

@@ -81,16 +81,16 @@ class VolterraTile {
 };
 
 // Lets `change` work on each lane's sums, in registers.
-template <int Kind, class Real, class Change>
-RB_INLINE void each_lane(Real (&partial)[Kind][2][LANES], Change change) {
+template <int Integrals, class Real, class Change>
+RB_INLINE void each_lane(Real (&partial)[Integrals][2][LANES], Change change) {
   RB_VECTORISE
   for (int lane = 0; lane < LANES; ++lane) {
-    PairSums<Real, Kind> sums;
+    PairSums<Real, Integrals> sums;
     RB_UNROLL
-    for (int i = 0; i < 2 * Kind; ++i) sums.of[i / 2][i % 2] = partial[i / 2][i % 2][lane];
+    for (int i = 0; i < 2 * Integrals; ++i) sums.of[i / 2][i % 2] = partial[i / 2][i % 2][lane];
     change(sums, lane);
     RB_UNROLL
-    for (int i = 0; i < 2 * Kind; ++i) partial[i / 2][i % 2][lane] = sums.of[i / 2][i % 2];
+    for (int i = 0; i < 2 * Integrals; ++i) partial[i / 2][i % 2][lane] = sums.of[i / 2][i % 2];
   }
 }
 

@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpu_rbergomi.backends.recording import Recording
-from gpu_rbergomi.backends.types import Noise, Recursion, Simulation, Summary
+from gpu_rbergomi.backends.simulation import Noise, Recursion, Simulation
+from gpu_rbergomi.backends.sums import Summary
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 
@@ -58,8 +59,8 @@ class CellScenarios(NamedTuple):
     """The arrays may be NumPy's on any back end."""
 
     rows: Array
-    """For each scenario: H, η, ρ, ξ or 0, the maturity, and its curve's first and count of
-    segments."""
+    """For each scenario: H, η, ρ, ξ, the maturity, and its curve's first and count of
+    segments. If it has any, ξ is not read."""
     segments: Array
     """For each: its start, its ξ, and the integrals of ξ and √ξ up to its start."""
 

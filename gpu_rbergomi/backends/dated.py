@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from gpu_rbergomi.backends.types import Noise, StepKind, VolMap
+from gpu_rbergomi.backends.simulation import Noise, VolMap
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 DRIVER, OWN, UNSEEN = range(MIXES := 3)
@@ -124,8 +124,8 @@ class DatedSimulation:
         return row > 0 and is_alike and bool(own.vol_map) == bool(other.vol_map)
 
     @property
-    def kind(self) -> int:
-        return StepKind.CELL if self.weights is None else StepKind.LEFT_POINT
+    def by_cells(self) -> bool:
+        return self.weights is None
 
     @property
     def dates(self) -> int:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import Noise
+from gpu_rbergomi.backends.simulation import Noise
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 LAGS = 12

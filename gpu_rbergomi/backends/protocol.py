@@ -1,4 +1,4 @@
-"""The few operations that estimators are written over."""
+"""The contract that a back end meets, in three parts: kernels, scheduling and memory."""
 
 from collections.abc import Callable, Generator, Iterable
 from contextlib import AbstractContextManager
@@ -8,60 +8,25 @@ from typing import Protocol, runtime_checkable
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.programs import Evaluation, Payoffs
+from gpu_rbergomi.backends.simulation import Functionals, Noise, Simulation
+from gpu_rbergomi.backends.summands import Terms
+from gpu_rbergomi.backends.sums import CrossFit, Summary, Sums, Totals
 from gpu_rbergomi.backends.threads import Item
-from gpu_rbergomi.backends.types import (
-    BatchSize,
-    Convolution,
-    CrossFit,
-    Functionals,
-    Noise,
-    Poll,
-    Simulation,
-    Summary,
-    Sums,
-    Terms,
-    Totals,
-    Workload,
-)
+from gpu_rbergomi.backends.workload import BatchSize, Convolution, Poll, Workload
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 
-@runtime_checkable
-class Backend(Protocol):
-    """What a method returns for one scenario, sample, block or option must not depend, to the last
+class Kernels(Protocol):
+    """The arithmetic. Estimators are written over this alone.
+
+    What a method returns for one scenario, sample, block or option must not depend, to the last
     bit, on which others are in the same call.
     """
 
-    name: str
     xp: ModuleType
     """The array namespace: NumPy, or one that behaves like it."""
-    default_convolution: Convolution
     tile_size: int
     """How many numbers in one array suit array code."""
-
-    def describe(self) -> str:
-        """The hardware and the libraries, in a line."""
-
-    def batch_size(self, workload: Workload) -> BatchSize:
-        """How much to hand over at a time."""
-
-    def totals_memory(self, threads: int) -> int:
-        """The bytes that the totals of one part of a run may take."""
-
-    def at_home(self) -> AbstractContextManager[object]:
-        """For work outside `run`. Totals are made, added to and read within it."""
-
-    def run(
-        self, work: Callable[[Item, Poll], Sums], items: Iterable[Item], threads: int
-    ) -> Generator[tuple[Item, Sums], None, None]:
-        """Do the work for each item on this back end's threads or devices, and give the sums in
-        the items' order: at home, or else in NumPy. Closing the generator stops the work."""
-
-    def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
-        """Do the work on slices that cover the rows, of a size that suits arrays this wide."""
-
-    def release_memory(self) -> None:
-        """Give up whatever is cached, before work that ran out of memory is tried again."""
 
     def philox(self, counter: tuple[int, int, int, int], key: int) -> list[int]:
         """Philox4x32-10 of one counter, by the code that the paths use."""
@@ -106,6 +71,45 @@ class Backend(Protocol):
 
     def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
         """Every back end gives the same bits, so any of them can finish a cluster's work."""
+
+
+@runtime_checkable
+class Scheduling(Protocol):
+    """How work is cut up, and spread over threads or devices."""
+
+    def batch_size(self, workload: Workload) -> BatchSize:
+        """How much to hand over at a time."""
+
+    def run(
+        self, work: Callable[[Item, Poll], Sums], items: Iterable[Item], threads: int
+    ) -> Generator[tuple[Item, Sums], None, None]:
+        """Do the work for each item on this back end's threads or devices, and give the sums in
+        the items' order: at home, or else in NumPy. Closing the generator stops the work."""
+
+    def in_tiles(self, work: Callable[[slice], None], rows: int, width: int, threads: int) -> None:
+        """Do the work on slices that cover the rows, of a size that suits arrays this wide."""
+
+
+class Memory(Protocol):
+    """Where arrays live, and how many of them there is room for."""
+
+    def totals_memory(self, threads: int) -> int:
+        """The bytes that the totals of one part of a run may take."""
+
+    def at_home(self) -> AbstractContextManager[object]:
+        """For work outside `run`. Totals are made, added to and read within it."""
+
+    def release_memory(self) -> None:
+        """Give up whatever is cached, before work that ran out of memory is tried again."""
+
+
+@runtime_checkable
+class Backend(Kernels, Scheduling, Memory, Protocol):
+    name: str
+    default_convolution: Convolution
+
+    def describe(self) -> str:
+        """The hardware and the libraries, in a line."""
 
 
 @runtime_checkable

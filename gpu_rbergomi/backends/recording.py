@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from gpu_rbergomi.backends.types import Summary
+from gpu_rbergomi.backends.sums import Summary
 from gpu_rbergomi.common.arrays import Array, Floats
 
 Outcome = TypeVar("Outcome")

@@ -10,7 +10,7 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 from gpu_rbergomi.backends.cuda import probe
-from gpu_rbergomi.backends.protocol import Backend
+from gpu_rbergomi.backends.protocol import Backend, Scheduling
 from gpu_rbergomi.common.errors import BackendError, FallbackWarning, InputError, warn
 from gpu_rbergomi.common.rules import checked_choice, checked_count
 
@@ -25,7 +25,8 @@ Devices = Iterable[int] | int | str | None
 
 def select_backend(backend: str | Backend, devices: Devices = None) -> Backend:
     """The back end of that name. Only `"auto"` ever falls back, and not if given devices."""
-    if not isinstance(backend, str) and isinstance(backend, Backend):
+    # One that was written for an earlier release lacks the newer kernels, and may not need them.
+    if not isinstance(backend, str) and isinstance(backend, Scheduling):
         if devices is None:
             return backend
         raise InputError("devices was given with a back end that is already set up.")

@@ -10,16 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import (
-    LEVERAGE,
-    MARTINGALE,
-    MIXTURE,
-    UNEVEN_LOGNORMAL,
-    VARIANCE,
-    VOL,
-    Simulation,
-    VolMap,
-)
+from gpu_rbergomi.backends.simulation import MIXTURE, UNEVEN_LOGNORMAL, Integral, Simulation, VolMap
 from gpu_rbergomi.common.arrays import Array, Floats
 
 # As in paths.h, which gives the reason.
@@ -71,8 +62,10 @@ def lognormal_terms(vol: Array, z: Array, by_cells: bool = True) -> list[Array]:
 
 def centre(integrals: Any, slope: float) -> None:
     """Takes off the means that come of a cell's vol rising with its own normal."""
-    integrals[MARTINGALE] = (integrals[MARTINGALE] - slope * integrals[VOL]) / math.hypot(1, slope)
-    integrals[LEVERAGE] -= 2 * slope * integrals[VARIANCE]
+    integrals[Integral.MARTINGALE] = (
+        integrals[Integral.MARTINGALE] - slope * integrals[Integral.VOL]
+    ) / math.hypot(1, slope)
+    integrals[Integral.LEVERAGE] -= 2 * slope * integrals[Integral.VARIANCE]
 
 
 def exponential(exponent: Array) -> Array:

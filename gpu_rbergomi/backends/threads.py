@@ -17,7 +17,7 @@ from typing import TypeVar
 
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.cgroups import cpu_quota
-from gpu_rbergomi.backends.types import Poll
+from gpu_rbergomi.backends.workload import Poll
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")

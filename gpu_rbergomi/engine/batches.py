@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_rbergomi.backends import Backend, translated
-from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize, Poll, Sums, Workload, blocks_in
+from gpu_rbergomi.backends.sums import Sums
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, BatchSize, Poll, Workload, blocks_in
 from gpu_rbergomi.common.arrays import Integers, ranges
 from gpu_rbergomi.engine.pricer import Pricer, Sampler
 from gpu_rbergomi.engine.worklist import Worklist

@@ -16,14 +16,16 @@ from itertools import islice
 from typing import Any
 
 from gpu_rbergomi.backends import Devices
+from gpu_rbergomi.backends.sums import Sums
 from gpu_rbergomi.backends.threads import Answer, usable_cores
-from gpu_rbergomi.backends.types import BatchSize, Sums, Workload
+from gpu_rbergomi.backends.workload import BatchSize, Workload
 from gpu_rbergomi.common.errors import BackendError, FallbackWarning, InputError, warn
 from gpu_rbergomi.engine import fingerprint, worker
 from gpu_rbergomi.engine.batches import Batch
 from gpu_rbergomi.engine.hardware import Hardware, Report
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Pricer
+from gpu_rbergomi.engine.scheduler import unfinished
 
 _SECONDS_BETWEEN_COUNTS = 0.2
 _MOST_SHARING_A_CARD = 2
@@ -192,18 +194,14 @@ class Cluster(Hardware):
             for _, future in running:
                 future.cancel()
 
-    def finish(self, parts: Sequence[Part], report: Report) -> None:
-        self._advance_whole_parts(parts, report)
-        super().finish(parts, report)
-
-    def _advance_whole_parts(self, parts: Sequence[Part], report: Report) -> None:
-        """Until too few are unfinished to keep every worker busy."""
-        waiting = deque(number for number, part in enumerate(parts) if not part.is_finished)
+    def deal_whole_parts(self, parts: Sequence[Part], report: Report) -> None:
+        waiting = unfinished(parts)
         running: dict[Future[State], int] = {}
         try:
             while True:
-                if (unfinished := len(waiting) + len(running)) > self._workers.size():
-                    seconds = self._task_seconds(unfinished)
+                left = len(waiting) + len(running)
+                if left > self._workers.size():
+                    seconds = self._task_seconds(left)
                     for _ in range(min(len(waiting), self._backlog() - len(running))):
                         part = parts[number := waiting.popleft()]
                         arguments = part.task, part.state(), seconds

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_rbergomi.backends import select_backend
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES
+from gpu_rbergomi.backends.sums import SCRAMBLES
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from gpu_rbergomi.engine.pricer import Pricer
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.models.forward_variance import ForwardVariance

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.types import Sums, Totals
+from gpu_rbergomi.backends.sums import Sums, Totals
 from gpu_rbergomi.common.arrays import Integers, take, to_host
 from gpu_rbergomi.engine import tolerance
 from gpu_rbergomi.engine.batches import Batch, Cohort, Sizer, cut, next_paths

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Poll, Sums, Totals, Workload
+from gpu_rbergomi.backends.sums import Sums, Totals
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, Poll, Workload
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.schemes.cuts import fewest_steps

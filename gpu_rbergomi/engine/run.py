@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import SCRAMBLES, SumLayout
+from gpu_rbergomi.backends.sums import SCRAMBLES, SumLayout
 from gpu_rbergomi.common.arrays import joined
 from gpu_rbergomi.engine.hardware import Hardware, Machine
 from gpu_rbergomi.engine.part import Part

@@ -42,11 +42,13 @@ def folder_name(task: Task, backend: str) -> str:
 
 
 def _models(table: ModelTable) -> dict[str, object]:
-    columns = table.hurst, table.eta, table.rho, table.level, table.curve, table.pair
+    # The key writes a missing Hurst exponent as 1, and any other missing number as 0.
+    hurst = np.nan_to_num(table.hurst, nan=1)
+    columns = np.array([hurst, table.eta, table.rho, table.level, table.curve, table.pair])
     arrays = [(e.times, e.log_moneyness, e.values) if e else () for e in table.leverages]
     leverages = {"leverages": [list(map(_digest, each)) for each in arrays]} if arrays else {}
     return leverages | {
-        "columns": _digest(np.array(columns)),
+        "columns": _digest(np.nan_to_num(columns)),
         "curves": [_digest(np.array([curve.times, curve.values])) for curve in table.curves],
         "parts": [[part.content() for part in pair] for pair in table.pairs],
     }

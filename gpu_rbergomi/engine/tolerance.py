@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, take
 from gpu_rbergomi.engine.pricer import Effort, Errors, Task
 from gpu_rbergomi.products.status import Status

@@ -2,7 +2,6 @@
 
 import os
 import socket
-import time
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -11,7 +10,8 @@ import numpy as np
 from gpu_rbergomi.backends import Devices, fastest_backend, select_backend
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.cuda.probe import device_count
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Convolution, Sums, blocks_in
+from gpu_rbergomi.backends.sums import Sums
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, Convolution, blocks_in
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.common.errors import BackendError
 from gpu_rbergomi.engine import fingerprint
@@ -19,9 +19,10 @@ from gpu_rbergomi.engine.batches import Batch, Cohort, cut
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Pricer, Task
+from gpu_rbergomi.engine.scheduler import take_turn
 from gpu_rbergomi.engine.worklist import Worklist
 
-REVISION = 9
+REVISION = 10
 """Of what a worker is sent, and of what it makes of its sums: the estimates, their statuses and
 when to stop. Raise it for a change to any of those. The sums themselves have a `Signature`."""
 
@@ -75,14 +76,10 @@ def place() -> Place:
 
 @one_blas_thread
 def advance(orders: Orders, task: Task, state: State, seconds: float) -> State:
-    machine, deadline = _open(orders, task.pricer), time.monotonic() + seconds
+    machine = _open(orders, task.pricer)
     part = Part(task, machine.backend)
     part.restore(state)
-    with closing(machine.advance([part])) as stages:
-        for _ in stages:
-            if time.monotonic() > deadline:
-                break
-    part.review()
+    take_turn(part, machine, seconds)
     return part.state()
 
 

@@ -46,7 +46,7 @@ class Worklist:
         # Neighbouring rows are often of one smile, and then only the first need be sorted.
         is_first = changes(row_model, maturity, drift_to)
         model = row_model[is_first]
-        keys = np.array([table.hurst[model], maturity[is_first], model, drift_to[is_first]])
+        keys = np.array([table.hurst_order[model], maturity[is_first], model, drift_to[is_first]])
         smile = distinct_rows(keys.T)[1][is_first.cumsum() - 1]
         # If each smile's rows are together and in order already, they need only be moved.
         if len(model) == smile.max(initial=0) + 1 and (is_first[1:] | (term[1:] > term[:-1])).all():

@@ -1,6 +1,6 @@
 """From simulated paths to estimates with errors. table.py has the paper's estimators, and ours."""
 
-from gpu_rbergomi.backends.types import BlackTerm
+from gpu_rbergomi.backends.summands import BlackTerm
 from gpu_rbergomi.estimators.sample import Sample
 from gpu_rbergomi.estimators.table import (
     ESTIMATORS,

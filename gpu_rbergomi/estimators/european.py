@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, UNFITTED, SumLayout, Summary
+from gpu_rbergomi.backends.sums import SCRAMBLES, UNFITTED, SumLayout, Summary
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.estimators import scrambles
 from gpu_rbergomi.estimators.black import vols_of

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_rbergomi.backends.programs import Evaluation, Program
-from gpu_rbergomi.backends.protocol import Backend
+from gpu_rbergomi.backends.protocol import Kernels
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, to_host
 from gpu_rbergomi.estimators import graph
 from gpu_rbergomi.estimators.deals import Deal, Fused, Inputs, Planes
@@ -31,7 +31,7 @@ _HEDGING_TERMS = 5  # the first of the basis
 class PilotPaths(NamedTuple):
     """The paths that a rule is fitted on, and what they were drawn under."""
 
-    backend: Backend
+    backend: Kernels
     planes: Array
     """Of shape (planes, assets, paths). One more plane than the simulation's holds `worth`."""
     factors: Floats

@@ -13,7 +13,7 @@ from gpu_rbergomi.backends.programs import (
     UNDERFLOWS,
     GridConstants,
 )
-from gpu_rbergomi.backends.types import SCRAMBLES, CrossFit, SumLayout, Summary
+from gpu_rbergomi.backends.sums import SCRAMBLES, CrossFit, SumLayout, Summary
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.estimators import controls, scrambles
 from gpu_rbergomi.estimators.moments import BIAS, FORWARD, PRICE, Moments

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import LEAST_SCATTER, LEAST_VARIATION, MISS, SumLayout, Summary
+from gpu_rbergomi.backends.sums import LEAST_SCATTER, LEAST_VARIATION, MISS, SumLayout, Summary
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 
 X = 0

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.types import CUBES, LEVERAGE, SCRAMBLES, VARIANCE, VOL
+from gpu_rbergomi.backends import Kernels
+from gpu_rbergomi.backends.simulation import Integral
+from gpu_rbergomi.backends.sums import SCRAMBLES
 from gpu_rbergomi.common.arrays import Array, Floats
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.estimators.moments import BIAS, PRICE
@@ -49,7 +50,7 @@ class GridPaths(NamedTuple):
 
 
 def level_slopes(
-    backend: Backend,
+    backend: Kernels,
     paths: GridPaths,
     own: GridFormulas,
     by_rho: GridFormulas,
@@ -68,7 +69,7 @@ def level_slopes(
     values, slopes, changes = _formulas(sent[0], sent[1], integrals)
 
     (on_cubes, on_leverage, skew), moved = own.correction.tolist(), by_rho.correction.tolist()
-    cubes, leverage = integrals[CUBES], integrals[LEVERAGE]
+    cubes, leverage = integrals[Integral.CUBES], integrals[Integral.LEVERAGE]
     added, k = (
         on_cubes * cubes + on_leverage * leverage,
         xp.asarray(log_strikes[:, None, None], dtype),
@@ -80,14 +81,18 @@ def level_slopes(
     by_control = np.exp(np.minimum(values[_CONTROLS] * is_exponential, _LARGEST_EXPONENT)) * weight
 
     # For each option and control, its slope on each path by each integral, and then by ln ρ.
-    back = xp.empty((LEVERAGE + 2, options + len(exponential), *weight.shape), dtype)
-    for out, slope in zip((*back[:LEVERAGE], back[-1]), (*slopes, changes), strict=True):
+    back = xp.empty((Integral.LEVERAGE + 2, options + len(exponential), *weight.shape), dtype)
+    for out, slope in zip((*back[: Integral.LEVERAGE], back[-1]), (*slopes, changes), strict=True):
         np.multiply(by_spot, slope[_LOG_SPOT], out=out[:options])
         np.multiply(by_control, slope[_CONTROLS], out=out[options:])
-    for row, slope in (VARIANCE, slopes[VARIANCE]), (VOL, slopes[VOL]), (-1, changes):
+    for row, slope in (
+        (Integral.VARIANCE, slopes[Integral.VARIANCE]),
+        (Integral.VOL, slopes[Integral.VOL]),
+        (-1, changes),
+    ):
         back[row, :options] += by_variance * slope[_VARIANCE]
-    back[CUBES, :options] += on_cubes * by_added + skew * by_skew
-    back[LEVERAGE, :options], back[LEVERAGE, options:] = on_leverage * by_added, 0
+    back[Integral.CUBES, :options] += on_cubes * by_added + skew * by_skew
+    back[Integral.LEVERAGE, :options], back[Integral.LEVERAGE, options:] = on_leverage * by_added, 0
     back[-1, :options] += by_added * (moved[0] * cubes + moved[1] * leverage)
     back[-1, :options] += by_skew * (moved[2] * cubes)
 
@@ -103,7 +108,7 @@ def _formulas(
 ) -> tuple[Array, list[Array], Array]:
     """Some formulas' values, their slopes by the first four integrals, and how they change as their
     coefficients do. The formulas are in a first axis."""
-    martingale, variance, vol, cubes = integrals[: CUBES + 1]
+    martingale, variance, vol, cubes = integrals[: Integral.CUBES + 1]
     inverse = 1 / np.maximum(variance, 1e-30)
     typical_vol = np.abs(cubes) * inverse
     held = 1 / (1 + c[formulas.SATURATION] * typical_vol)

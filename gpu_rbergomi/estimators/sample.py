@@ -5,20 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_rbergomi.backends import Backend
+from gpu_rbergomi.backends import Kernels
 from gpu_rbergomi.backends.compiled import Recipe
-from gpu_rbergomi.backends.types import (
-    CUBES,
-    HIDDEN,
-    LEVERAGE,
-    MARTINGALE,
-    ORTHOGONAL_STREAM,
-    VARIANCE,
-    Formula,
-    Poll,
-    Sampling,
-    Simulation,
-)
+from gpu_rbergomi.backends.simulation import ORTHOGONAL_STREAM, Integral, MappedIntegral, Simulation
+from gpu_rbergomi.backends.summands import Formula, Sampling
+from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.schemes.discretisation import Coupling
@@ -39,7 +30,7 @@ class Sample:
 
     def __init__(
         self,
-        backend: Backend,
+        backend: Kernels,
         simulation: Simulation,
         coupling: Coupling,
         path_of: Integers | None,
@@ -51,15 +42,17 @@ class Sample:
         """`path_of` has each scenario's row in the simulation, if some share their paths."""
         self.coupling, self.correction = coupling, coupling.correction
         self._simulate(backend, simulation, path_of, samples, blocks, legs, poll)
-        self.martingale, self.shown_variance = map(self._integral, (MARTINGALE, VARIANCE))
+        self.martingale, self.shown_variance = map(
+            self._integral, (Integral.MARTINGALE, Integral.VARIANCE)
+        )
         """The second is the part of the integrated variance that M carries."""
         self.integrated_variance = self.shown_variance
         if self.coupling.has_vol_map:
-            self.integrated_variance = self.shown_variance + self._integral(HIDDEN)
+            self.integrated_variance = self.shown_variance + self._integral(MappedIntegral.HIDDEN)
 
     def _simulate(
         self,
-        backend: Backend,
+        backend: Kernels,
         simulation: Simulation,
         path_of: Integers | None,
         samples: range,
@@ -101,7 +94,10 @@ class Sample:
         log_spot = self.rho * (self.martingale - self.rho / 2 * self.shown_variance)
         if self.coupling.own_slope is None:
             return log_spot
-        c, cubes = formulas.log_martingale(self.coupling.rho, self.coupling), self._integral(CUBES)
+        c, cubes = (
+            formulas.log_martingale(self.coupling.rho, self.coupling),
+            self._integral(Integral.CUBES),
+        )
         typical_vol = self.xp.abs(cubes) / self.xp.maximum(self.shown_variance, 1e-300)
         on_cubes, saturation = (
             self._by_grid(c[..., i]) for i in (formulas.ON_CUBES, formulas.SATURATION)
@@ -117,7 +113,7 @@ class Sample:
     def variance_left(self) -> Array:
         """That of ln S, given W¹."""
         left = (1 - self.rho * self.rho) * self.shown_variance
-        return left + self._integral(HIDDEN) if self.coupling.has_vol_map else left
+        return left + self._integral(MappedIntegral.HIDDEN) if self.coupling.has_vol_map else left
 
     def hidden_move(self) -> Array:
         """What to add to ln S for a payoff to have, to first order, the correction that the cell
@@ -125,7 +121,7 @@ class Sample:
         if (correction := self.coupling.correction) is None:
             return 0.0
         on_cubes, on_leverage, skew = map(self._by_grid, np.moveaxis(correction, -1, 0))
-        cubes, leverage = map(self._integral, (CUBES, LEVERAGE))
+        cubes, leverage = map(self._integral, (Integral.CUBES, Integral.LEVERAGE))
         precision = 1 / self.xp.maximum(self.variance_left, 1e-100)
         score = self._orthogonal_move * precision
         move = (on_cubes * cubes + on_leverage * leverage) * (score - 1)
@@ -179,7 +175,7 @@ class CompiledSample(Sample):
 
     def __init__(
         self,
-        backend: Backend,
+        backend: Kernels,
         simulation: Simulation,
         filled: Mapping[Recipe, Array],
         correction: Array,

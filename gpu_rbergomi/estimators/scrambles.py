@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from gpu_rbergomi.backends.types import FITTED, SCRAMBLES, UNFITTED, Summary
+from gpu_rbergomi.backends.sums import FITTED, SCRAMBLES, UNFITTED, Summary
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.estimators.moments import PRICE
 

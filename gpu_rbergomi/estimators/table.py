@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.backends.compiled import Recipe
-from gpu_rbergomi.backends.types import SCRAMBLES, BlackTerm, Formula, SumLayout
+from gpu_rbergomi.backends.summands import BlackTerm, Formula
+from gpu_rbergomi.backends.sums import SCRAMBLES, SumLayout
 from gpu_rbergomi.common.arrays import Array, Floats
 from gpu_rbergomi.estimators import formulas
 from gpu_rbergomi.estimators.formulas import LEFT_VARIANCE, LOG_PARALLEL_SPOT

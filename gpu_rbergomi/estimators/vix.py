@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr
 
-from gpu_rbergomi.backends.protocol import Backend
-from gpu_rbergomi.backends.types import SCRAMBLES, Summary, Sums
+from gpu_rbergomi.backends.protocol import Kernels
+from gpu_rbergomi.backends.sums import SCRAMBLES, Summary, Sums
 from gpu_rbergomi.common.arrays import Array, Flags, Floats, Integers, slices
 from gpu_rbergomi.models.volatilities import Volatility
 from gpu_rbergomi.models.volterra import Model, short_cuts
@@ -41,7 +41,7 @@ class Control(Protocol):
         """Of a call where the strike is above its future, and else of a put."""
 
     @staticmethod
-    def draw(controls: Sequence[Any], normals: Array, backend: Backend) -> Array:
+    def draw(controls: Sequence[Any], normals: Array, backend: Kernels) -> Array:
         """For some that have the same `volatility`, of shape (4, controls, pairs): the VIX on each
         path of a pair, and then the control on each. `normals` have a row for each factor."""
 
@@ -69,7 +69,7 @@ class GeometricMean:
 
     @staticmethod
     @np.errstate(divide="ignore", over="ignore")
-    def draw(controls: Sequence["GeometricMean"], normals: Array, backend: Backend) -> Array:
+    def draw(controls: Sequence["GeometricMean"], normals: Array, backend: Kernels) -> Array:
         xp, loadings = backend.xp, [np.vstack([c.law.loadings, c._loadings]) for c in controls]
         moves = backend.matmul(_padded(loadings, len(normals)), normals[None])
         growth, levels = xp.empty((2, *moves.shape)), xp.empty((4, *moves.shape[::2]))
@@ -106,7 +106,7 @@ class LeadingFactor:
         return np.asarray(np.where(strikes > self.future, calls, puts))
 
     @staticmethod
-    def draw(controls: Sequence["LeadingFactor"], normals: Array, backend: Backend) -> Array:
+    def draw(controls: Sequence["LeadingFactor"], normals: Array, backend: Kernels) -> Array:
         xp, square = backend.xp, controls[0].volatility.expected_square
         loadings = _padded([each.law.loadings for each in controls], len(normals))
         totals = np.array([each.law.variances[:, None] for each in controls])
@@ -167,7 +167,7 @@ def _padded(loadings: Sequence[Floats], factors: int) -> Floats:
     return found
 
 
-def _root_of_sum(masses: Floats, squares: Array, out: Array, backend: Backend) -> None:
+def _root_of_sum(masses: Floats, squares: Array, out: Array, backend: Kernels) -> None:
     """`squares` has the axes (legs, controls, nodes, pairs)."""
     weights = np.tile(masses, (len(squares), 1))[:, None]
     sums = backend.matmul(weights, squares.reshape(-1, *squares.shape[2:]))
@@ -179,7 +179,7 @@ def fill_sums(
     options: tuple[Integers, Floats],
     normals: Array,
     out: Sums,
-    backend: Backend,
+    backend: Kernels,
 ) -> None:
     """`options` has each one's control and strike. The normals are of whole blocks, or lie in one.
 

@@ -123,7 +123,7 @@ RB_INLINE GridMeans fill_levels(const CellTask<Real>& task, const AtHurst& table
                                 int64 column, int64 steps, double scale) {
   const CellScenario& own = task.scenario[row];
   const Curve curve = {task.segment + int64(own.first_segment), int64(own.segments)};
-  const bool is_flat = own.level > 0;
+  const bool is_flat = own.segments == 0;
   const double dt = own.maturity / steps, power = smaller(own.hurst + 0.5, 1.0);
   const double whole = is_flat ? 0 : curve.at(own.maturity).integral;
   double* levels = task.levels + row * task.all_steps + column;

@@ -47,8 +47,8 @@ RB_INLINE Real weighed(const Real (&factors)[Factors], const Real* weights, Real
   return sum;
 }
 
-// Kind is LEFT_POINT or CELLS. Asking for few resident blocks leaves it registers enough.
-template <class Real, class Source, class Stores, int Kind, int Factors, int Form, int Size>
+// Asking for few resident blocks leaves it registers enough.
+template <class Real, class Source, class Stores, bool ByCells, int Factors, int Form, int Size>
 __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Real>> launch) {
   const Draws& draws = launch.grids[blockIdx.z].draws;
   const Dates<Real>& grid = launch.grids[blockIdx.z].work;
@@ -81,12 +81,12 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
       if (wants(output)) stores.put(output, 0, date, value);
       if (wants(output) && grid.legs > 1) stores.put(output, 1, date, mirrored);
     };
-    if constexpr (Kind == CELLS) {
+    if constexpr (ByCells) {
       RB_UNROLL
       for (int i = 0; i < Factors; ++i) factors[i] *= table[RESCALES * Factors + i];
     }
 
-    PairSums<Real, CELLS> sums = {};
+    PairSums<Real, CELL_INTEGRALS> sums = {};
     NormalPair<Real> drawn;
     Reciprocals<Real> vols;
     Real moved = 0, own_sums[2] = {};
@@ -112,7 +112,7 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
       } else {
         drawn = by_step.at(step, [&](int pair) { return source.next(pair); });
       }
-      const Real at_start = volterra, residual_weight = Kind == CELLS ? 0 : terms.residual_weight;
+      const Real at_start = volterra, residual_weight = ByCells ? 0 : terms.residual_weight;
       volterra = nearest_cell(terms.first_weight, drawn.first, residual_weight, drawn.second);
       RB_UNROLL
       for (int i = 0; i < Factors; ++i) {
@@ -120,7 +120,7 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
                        table[LOADINGS * Factors + i], drawn.first);
       }
       const Real level = grid.levels[row * grid.steps + step];
-      const Real driver = Kind == CELLS ? volterra : at_start;
+      const Real driver = ByCells ? volterra : at_start;
       if constexpr (Form == LOGNORMAL) {
         vols = step_vols(level, binary_scale, limit, driver);
         if (IS_STORED<Source> && leverage) {
@@ -129,7 +129,7 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
           lognormal.take(followers[0], vols.up, drawn.first, mixed[OWN]);
           lognormal.take(followers[1], vols.down, -drawn.first, -mixed[OWN]);
         }
-        if constexpr (Kind == CELLS) add_step(sums, vols, drawn.first, Real(0));
+        if constexpr (ByCells) add_step(sums, vols, drawn.first, Real(0));
         if constexpr (IS_STORED<Source>) add_own_noise(own_sums, vols, mixed[OWN]);
       } else {
         const auto cells = Own::cells(constants, grid.variances[row * grid.steps + step], driver);
@@ -164,7 +164,7 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
                             : own_normals();
     }
     Real seen = volterra, seconds[2] = {};
-    if constexpr (Kind == CELLS) {
+    if constexpr (ByCells) {
       if constexpr (Form == LOGNORMAL) centre(sums, terms.scale * terms.first_weight);
       RB_UNROLL
       for (int leg = 0; leg < 2; ++leg) {

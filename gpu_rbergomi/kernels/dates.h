@@ -111,7 +111,7 @@ struct LognormalStep {
 
 // The same with a VolMap, for the leg that has this sign. It adds to the sums itself.
 template <class Real>
-RB_INLINE void add_leveraged_cell(PairSums<Real, CELLS>& sums, Real& own_sum, int leg,
+RB_INLINE void add_leveraged_cell(PairSums<Real, CELL_INTEGRALS>& sums, Real& own_sum, int leg,
                                   Follower<Real>& path, Real rho, Real level, Cell<Real> cell,
                                   const Real (&mixed)[MIXES]) {
   const Real side = leg ? -1 : 1;
@@ -142,8 +142,8 @@ struct Move {
 // The log-return over some cells, from their centred sums. The cell scheme's correction changes
 // the variance that the date's own normal carries, and bends that normal to give it a skew.
 template <class Real>
-RB_INLINE Move<Real> cell_return(const DateTerms<Real>& terms, const PairSums<Real, CELLS>& sums,
-                                 int leg, Real normal) {
+RB_INLINE Move<Real> cell_return(const DateTerms<Real>& terms,
+                                 const PairSums<Real, CELL_INTEGRALS>& sums, int leg, Real normal) {
   const Real whole = at_least(sums.of[VARIANCE][leg], 1e-30), cubes = sums.of[CUBES][leg];
   const Real unseen = mul_add(-terms.rho, terms.rho, Real(1)) * whole;
   const Real left = at_least(mul_add(terms.on_hidden, sums.of[HIDDEN][leg], unseen), 1e-30);

@@ -1,4 +1,4 @@
-// A Formula of backends/types.py, on one path.
+// A Formula of backends/simulation.py, on one path.
 #pragma once
 #include "elementary.h"
 

@@ -12,13 +12,13 @@ struct Teams {
                              // padded with zeros, then the first and residual weights
   const Real* scales;        // [rows][teams][Team], times log2(e); or a VolMap's constants
   const Real* levels;        // [teams][all_pairs of steps][Team][2], as `vols` takes them
-  const Real* drifts;        // in the same shape, for DRIFTING_CELLS; or a VolMap's variances
+  const Real* drifts;        // in the same shape, for a drift; or a VolMap's variances
   const int32* step_rows;    // times the teams, for uneven cells
   int64 all_pairs;
   const int32* scenarios;  // [teams][Team], or -1 for an empty place
   const Real* convolved;   // with no factors: [samples][convolved_stride], from the FFT
   int64 convolved_stride;
-  double* integrals;  // the first sample in [Kind][scenarios][grids][2][samples]
+  double* integrals;  // the first sample in [Integrals][scenarios][grids][2][samples]
   int64 integral_stride, scenario_stride, grid_stride, leg_stride;
 };
 
@@ -62,7 +62,7 @@ constexpr int RESIDENT_BLOCKS =
     sizeof(Real) == 8 ? 1 : (Shares == UNEVEN ? 2 : (Team > 1 || Form != LOGNORMAL ? 4 : 8));
 
 // Factors is even. With a VolMap, a team has one scenario.
-template <class Real, class Source, int Kind, int Factors, int Team, int Shares = ONE_PROCESS,
+template <class Real, class Source, int Integrals, int Factors, int Team, int Shares = ONE_PROCESS,
           int Form = LOGNORMAL, int Size = 0>
 __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, Form>))
     paths(const ByGrid<GridPlace> launch, const Teams<Real> teams) {
@@ -78,19 +78,19 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
   const Real* levels = teams.levels + (blockIdx.y * teams.all_pairs + grid.first_pair) * Team * 2;
 
   // Each thread has a column of its own. It is shared memory only to spare registers.
-  __shared__ Real totals[Team][Kind][2][THREADS];
+  __shared__ Real totals[Team][Integrals][2][THREADS];
   Real scales[Team], factors[Factors + 1] = {}, volterra[PROCESSES] = {};
   RB_UNROLL
   for (int place = 0; place < Team; ++place) {
     scales[place] = teams.scales[team_scales * Team + place];
     RB_UNROLL
-    for (int i = 0; i < 2 * Kind; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
+    for (int i = 0; i < 2 * Integrals; ++i) totals[place][i / 2][i % 2][threadIdx.x] = 0;
   }
   Source source(draws, sample);
 
 #pragma unroll 1
   for (int pair = 0; pair < pairs;) {
-    PairSums<Real, Kind> sums[Team] = {};
+    PairSums<Real, Integrals> sums[Team] = {};
 #pragma unroll 1
     do {
       const auto [even, odd] = source.next(pair);
@@ -132,11 +132,11 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
       for (int place = 0; place < Team; ++place) {
         // A cell's Volterra value takes in the cell's own increment.
         const int p = place % PROCESSES;
-        const Real y_even = Kind == LEFT_POINT ? volterra[p] : middle[p];
-        const Real y_odd = Kind == LEFT_POINT ? middle[p] : last[p];
+        const Real y_even = !is_by_cells(Integrals) ? volterra[p] : middle[p];
+        const Real y_odd = !is_by_cells(Integrals) ? middle[p] : last[p];
         const auto level = load_two(levels + 2 * place);
-        auto drift = level;  // which only DRIFTING_CELLS and a VolMap read
-        if constexpr (Kind == DRIFTING_CELLS || Form != LOGNORMAL) {
+        auto drift = level;  // which only a drift and a VolMap read
+        if constexpr (has_drift(Integrals) || Form != LOGNORMAL) {
           drift = load_two(teams.drifts + (levels - teams.levels) + 2 * place);
         }
         if constexpr (Form == LOGNORMAL) {
@@ -158,7 +158,7 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
     RB_UNROLL
     for (int place = 0; place < Team; ++place) {
       RB_UNROLL
-      for (int i = 0; i < 2 * Kind; ++i) {
+      for (int i = 0; i < 2 * Integrals; ++i) {
         totals[place][i / 2][i % 2][threadIdx.x] += sums[place].of[i / 2][i % 2];
       }
     }
@@ -168,9 +168,9 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
   for (int place = 0; place < Team; ++place) {
     const int64 scenario = teams.scenarios[blockIdx.y * Team + place];
     if (scenario < 0) continue;
-    PairSums<Real, Kind> sums;
+    PairSums<Real, Integrals> sums;
     RB_UNROLL
-    for (int i = 0; i < 2 * Kind; ++i)
+    for (int i = 0; i < 2 * Integrals; ++i)
       sums.of[i / 2][i % 2] = totals[place][i / 2][i % 2][threadIdx.x];
     if constexpr (Form == LOGNORMAL) {
       const Real scale = Team == 1 ? scales[0] : teams.scales[team_scales * Team + place];
@@ -179,7 +179,7 @@ __global__ void __launch_bounds__(THREADS, (RESIDENT_BLOCKS<Real, Team, Shares, 
     double* out = teams.integrals + scenario * teams.scenario_stride +
                   grid.number * teams.grid_stride + sample;
     RB_UNROLL
-    for (int i = 0; i < 2 * Kind; ++i) {
+    for (int i = 0; i < 2 * Integrals; ++i) {
       out[i / 2 * teams.integral_stride + i % 2 * teams.leg_stride] = sums.of[i / 2][i % 2];
     }
   }

@@ -28,19 +28,22 @@ RB_INLINE void advance_factor(Real& factor, Real& volterra, Real decay, Real loa
   factor = mul_add(decay, factor, increment);
 }
 
-// The rows of Functionals.integrals, as backends/types.py defines them.
+// The rows of Functionals.integrals, as backends/simulation.py defines them.
 enum Integral { MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT };
 
 // What two of them are named where vol_maps.h gives the vol.
 [[maybe_unused]] constexpr int HIDDEN = VOL, MEAN_VOL = LEVERAGE;
 
-// A kind of step is named by how many of those it adds to.
-enum Steps { LEFT_POINT = 3, CELLS = 5, DRIFTING_CELLS = 6 };
+// How many of those are kept: by the hybrid scheme, by cells, and by cells with a drift.
+[[maybe_unused]] constexpr int HYBRID_INTEGRALS = 3, CELL_INTEGRALS = 5, DRIFT_INTEGRALS = 6;
+
+RB_INLINE constexpr bool is_by_cells(int64 integrals) { return integrals > CUBES; }
+RB_INLINE constexpr bool has_drift(int64 integrals) { return integrals > ALONG_DRIFT; }
 
 // The running integrals of a path, and of its mirror image.
-template <class Real, int Kind>
+template <class Real, int Integrals>
 struct PairSums {
-  Real of[Kind][2];
+  Real of[Integrals][2];
 };
 
 // sqrt(V dt) on a path and on its mirror image, from the step's Volterra value.
@@ -50,35 +53,36 @@ RB_INLINE Reciprocals<Real> step_vols(Real level, Real binary_scale, Real limit,
   return {level * factor.up, level * factor.down};
 }
 
-template <class Real, int Kind>
-RB_INLINE void add_leg(PairSums<Real, Kind>& sums, int leg, Real vol, Real normal, Real drift) {
+template <class Real, int Integrals>
+RB_INLINE void add_leg(PairSums<Real, Integrals>& sums, int leg, Real vol, Real normal,
+                       Real drift) {
   auto& of = sums.of;
-  const Real increment = Kind == DRIFTING_CELLS ? normal + drift : normal;
+  const Real increment = has_drift(Integrals) ? normal + drift : normal;
   of[MARTINGALE][leg] = mul_add(vol, increment, of[MARTINGALE][leg]);
   of[VARIANCE][leg] = mul_add(vol, vol, of[VARIANCE][leg]);
   of[VOL][leg] += vol;
-  if constexpr (Kind >= CELLS) {
+  if constexpr (is_by_cells(Integrals)) {
     of[CUBES][leg] = mul_add(vol * vol, vol, of[CUBES][leg]);
     of[LEVERAGE][leg] = mul_add(vol * vol, increment, of[LEVERAGE][leg]);
   }
 }
 
 // Adds one step. The mirror path negates every normal, and keeps the drift.
-template <class Real, int Kind>
-RB_INLINE void add_step(PairSums<Real, Kind>& sums, Reciprocals<Real> vols, Real normal,
+template <class Real, int Integrals>
+RB_INLINE void add_step(PairSums<Real, Integrals>& sums, Reciprocals<Real> vols, Real normal,
                         Real drift) {
   add_leg(sums, 0, vols.up, normal, drift);
   add_leg(sums, 1, vols.down, -normal, drift);
-  if constexpr (Kind == DRIFTING_CELLS) {  // the mirror's is its negative, which `centre` sets
+  if constexpr (has_drift(Integrals)) {  // the mirror's is its negative, which `centre` sets
     sums.of[ALONG_DRIFT][0] = mul_add(drift, normal, sums.of[ALONG_DRIFT][0]);
   }
 }
 
 // A cell's vol rises with the cell's own normal, so their products have a mean. It is taken off
 // here, which makes the sums Skorokhod integrals. `slope` is that of ln(vol) on the normal.
-template <class Real, int Kind>
-RB_INLINE void centre(PairSums<Real, Kind>& sums, Real slope) {
-  if constexpr (Kind >= CELLS) {
+template <class Real, int Integrals>
+RB_INLINE void centre(PairSums<Real, Integrals>& sums, Real slope) {
+  if constexpr (is_by_cells(Integrals)) {
     auto& of = sums.of;
     const Real gain = quotient(Real(1), square_root(mul_add(slope, slope, Real(1))));
     RB_UNROLL
@@ -87,7 +91,7 @@ RB_INLINE void centre(PairSums<Real, Kind>& sums, Real slope) {
       of[LEVERAGE][leg] = mul_add(-2 * slope, of[VARIANCE][leg], of[LEVERAGE][leg]);
     }
   }
-  if constexpr (Kind == DRIFTING_CELLS) sums.of[ALONG_DRIFT][1] = -sums.of[ALONG_DRIFT][0];
+  if constexpr (has_drift(Integrals)) sums.of[ALONG_DRIFT][1] = -sums.of[ALONG_DRIFT][0];
 }
 
 }  // namespace rb

@@ -5,7 +5,7 @@
 
 namespace rb {
 
-// What random words are for. backends/types.py has the same list.
+// What random words are for. backends/simulation.py has the same list.
 [[maybe_unused]] constexpr uint32 PATH_STREAM = 0, SCRAMBLE_STREAM = 2;
 
 // Word is uint32, or a vector of them that has `^`, a constructor from uint32 and `multiply`.

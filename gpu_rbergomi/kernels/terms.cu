@@ -12,8 +12,8 @@ struct alignas(2 * sizeof(Real)) Ratio {
   Real mantissa, exponent;
 };
 
-// These structures are mirrored in backends/cuda/sums.py, and backends/types.py says what their
-// arrays mean. `length` counts the samples of all blocks.
+// These structures are mirrored in backends/cuda/sums.py, and backends/simulation.py says what
+// their arrays mean. `length` counts the samples of all blocks.
 template <class Real>
 struct Table {
   int64 scenarios, grids, legs, blocks, samples;
@@ -44,8 +44,8 @@ struct PathValues {  // one of the two is null
 
 template <class Real, int Black>
 struct Terms {
-  int64 kind, exponential_mask;
-  const double* integrals;   // [kind][scenarios][grids][2][length]
+  int64 integral_count, exponential_mask;
+  const double* integrals;   // [integral_count][scenarios][grids][2][length]
   const double* terminal;    // [length]
   const double* likelihood;  // [scenarios][2]: ln spread less the energy, and the rate
   const Real* common;        // [Common - 2][scenarios][grids][6]
@@ -65,12 +65,12 @@ RB_INLINE Ratio<Real> ratio_of(double logarithm) {
 // The integrals of one path.
 template <class Real>
 struct Path {
-  Real of[CELLS] = {}, typical = 0;
+  Real of[CELL_INTEGRALS] = {}, typical = 0;
 
-  RB_INLINE Path(const double* first, int64 stride, int64 kind) {
+  RB_INLINE Path(const double* first, int64 stride, int64 integral_count) {
     RB_UNROLL
-    for (int row = 0; row < CELLS; ++row) {
-      if (row < kind) of[row] = Real(first[row * stride]);
+    for (int row = 0; row < CELL_INTEGRALS; ++row) {
+      if (row < integral_count) of[row] = Real(first[row * stride]);
     }
     typical = typical_vol(of[VARIANCE], of[CUBES]);
   }
@@ -96,7 +96,7 @@ __global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms
   Real common[Common - 2][Extrapolants] = {}, excess = 0;
 #pragma unroll 1
   for (int leg = 0; leg < table.legs; ++leg) {
-    const bool drifts = terms.kind == DRIFTING_CELLS;
+    const bool drifts = has_drift(terms.integral_count);
     const Ratio<Real> ratio = ratio_of<Real>(
         drifts ? log_ratio - integrals[ALONG_DRIFT * stride + leg * length] : log_ratio);
     table.ratios[(scenario * table.legs + leg) * length + sample] = ratio;
@@ -104,7 +104,7 @@ __global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms
     excess += weight - 1;
 #pragma unroll 1
     for (int grid = 0; grid < table.grids; ++grid) {
-      const Path<Real> path(integrals + (grid * 2 + leg) * length, stride, terms.kind);
+      const Path<Real> path(integrals + (grid * 2 + leg) * length, stride, terms.integral_count);
       const int64 place = scenario * table.grids + grid;
       RB_UNROLL
       for (int term = 0; term < Common - 2; ++term) {

@@ -1,5 +1,5 @@
 // The vol of a step for the models that are not rough Bergomi, and what it adds to a path's sums.
-// `VolMap` in backends/types.py says what the constants are.
+// `VolMap` in backends/simulation.py says what the constants are.
 #pragma once
 #include "paths.h"
 
@@ -116,8 +116,8 @@ constexpr bool HAS_LEVERAGE = false;
 template <>
 inline constexpr bool HAS_LEVERAGE<VolMap<UNEVEN_LOGNORMAL, 1>> = true;
 
-template <bool Leverage = false, class Real, int Kind>
-RB_INLINE void add_cell(PairSums<Real, Kind>& sums, int leg, Real level, Cell<Real> cell,
+template <bool Leverage = false, class Real, int Integrals>
+RB_INLINE void add_cell(PairSums<Real, Integrals>& sums, int leg, Real level, Cell<Real> cell,
                         Real normal) {
   auto& of = sums.of;
   const Real vol = level * cell.mean, slope = level * cell.slope;
@@ -125,23 +125,23 @@ RB_INLINE void add_cell(PairSums<Real, Kind>& sums, int leg, Real level, Cell<Re
   of[MARTINGALE][leg] += mul_add(vol, normal, -slope);
   of[VARIANCE][leg] += mul_add(vol, vol, slope * slope);
   of[HIDDEN][leg] += hidden;
-  if constexpr (Kind >= CELLS) {
+  if constexpr (is_by_cells(Integrals)) {
     of[CUBES][leg] = mul_add(slope * slope, slope, of[CUBES][leg]);
     of[LEVERAGE][leg] += Leverage ? slope * slope * mul_add(Real(-2), cell.own, normal) : vol;
   }
 }
 
 // Adds one step. The sums need no `centre`.
-template <class Own, class Real, int Kind>
-RB_INLINE void add_cells(PairSums<Real, Kind>& sums, Real level, Reciprocals<Cell<Real>> cells,
+template <class Own, class Real, int Integrals>
+RB_INLINE void add_cells(PairSums<Real, Integrals>& sums, Real level, Reciprocals<Cell<Real>> cells,
                          Real normal) {
   constexpr bool LEVERAGED = HAS_LEVERAGE<Own>;
   add_cell<LEVERAGED>(sums, 0, level, cells.up, normal);
   add_cell<LEVERAGED>(sums, 1, level, cells.down, -normal);
 }
 
-template <class Own, class Real, int Kind>
-RB_INLINE void add_mapped_step(PairSums<Real, Kind>& sums, const Real* constants, Real level,
+template <class Own, class Real, int Integrals>
+RB_INLINE void add_mapped_step(PairSums<Real, Integrals>& sums, const Real* constants, Real level,
                                Real variance, Real volterra, Real normal) {
   add_cells<Own>(sums, level, Own::cells(constants, variance, volterra), normal);
 }

@@ -141,7 +141,9 @@ class Models(Sequence[Model]):
         if not isinstance(self._model, RoughBergomi):
             return ModelTable.of([checked_model(each) for each in self])
         xi, flat = self._columns.get("xi"), self._model.xi
-        level = xi if xi is not None and xi.ndim == 1 else flat if isinstance(flat, float) else 0
+        level = (
+            xi if xi is not None and xi.ndim == 1 else flat if isinstance(flat, float) else np.nan
+        )
         own = self._model.parameters() | self._columns | {"xi": level}
         rows = np.column_stack([np.broadcast_to(own[name], self._count) for name in PARAMETERS])
         table = ModelTable.of_columns(rows.astype(float), {"xi": flat})

@@ -1,13 +1,13 @@
 """Many models as columns. All that prices more than one model works on this."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
 
-from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows
+from gpu_rbergomi.common.arrays import Flags, Floats, Integers, distinct_rows
 from gpu_rbergomi.common.errors import ModelWarning, warn
 from gpu_rbergomi.models.forward_variance import Curves, ForwardVariance
 from gpu_rbergomi.models.kernels import Kernel, PowerKernel
@@ -24,7 +24,7 @@ from gpu_rbergomi.models.volterra import (
 )
 
 NONE = -1
-"""The `curve` of a model whose ξ is a number, and the `pair` of one that has short cuts."""
+"""The place of what is not listed. Ask `has_curve` and `has_closed_forms`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +34,10 @@ class ModelTable(Sequence[Model]):
 
     hurst: Floats
     eta: Floats
-    """These two are the `short_cuts`, or 1 and 0 for a model that has none."""
+    """These two are the `short_cuts`, or NaN for a model that has none."""
     rho: Floats
     level: Floats
-    """ξ, or 0 where it is a curve."""
+    """ξ, or NaN where it is a curve."""
     curve: Integers
     pair: Integers
     curves: Sequence[ForwardVariance] = ()
@@ -53,10 +53,15 @@ class ModelTable(Sequence[Model]):
         pairs: dict[tuple[Kernel, Volatility], int] = {}
         rows: list[float] = []
         for model in models:
-            own, xi = short_cuts(model), model.xi
-            pair = NONE if own else pairs.setdefault((model.kernel, model.volatility), len(pairs))
-            of_xi = (xi, NONE) if isinstance(xi, float) else (0, curves.setdefault(xi, len(curves)))
-            rows += (*(own or (1.0, 0.0)), model.rho, *of_xi, pair)
+            hurst_and_eta = short_cuts(model)
+            level, curve, pair = np.nan, NONE, NONE
+            if not hurst_and_eta:
+                pair = pairs.setdefault((model.kernel, model.volatility), len(pairs))
+            if isinstance(model.xi, float):
+                level = model.xi
+            else:
+                curve = curves.setdefault(model.xi, len(curves))
+            rows += (*(hurst_and_eta or (np.nan, np.nan)), model.rho, level, curve, pair)
         columns = np.array(rows, float).reshape(-1, 6).T.copy()
         places = columns[4:].astype(np.int64)
         numbers = columns[0], columns[1], columns[2], columns[3]
@@ -68,17 +73,43 @@ class ModelTable(Sequence[Model]):
 
     @classmethod
     def of_columns(cls, columns: Floats, default: Mapping[str, Any]) -> Self:
-        """From valid rows of hurst, eta, rho and xi. `default` has the curve for an xi of 0, and
+        """From valid rows of hurst, eta, rho and xi. `default` has the curve for an xi of NaN, and
         any kernel and volatility that are to take the place of hurst and eta."""
         hurst, eta, rho, level = np.array(columns.T, order="C")
-        curve, pair = np.where(level > 0, NONE, 0), np.full(len(rho), NONE)
-        table = cls(hurst, eta, rho, level, curve, pair, [default["xi"]] if 0 in level else [])
+        has_curve = np.isnan(level)
+        curve, pair = np.where(has_curve, 0, NONE), np.full(len(rho), NONE)
+        table = cls(hurst, eta, rho, level, curve, pair, [default["xi"]] if has_curve.any() else [])
         if "leverage" in default:
             table = replace(table, leverages=[default["leverage"]] * len(rho))
         if "kernel" not in default:
             return table
         pairs = [(default["kernel"], default["volatility"])]
-        return replace(table, hurst=np.ones(len(rho)), eta=0 * rho, pair=0 * pair, pairs=pairs)
+        unused = np.full(len(rho), np.nan)
+        return replace(table, hurst=unused, eta=unused, pair=np.zeros_like(pair), pairs=pairs)
+
+    @cached_property
+    def has_curve(self) -> Flags:
+        return np.asarray(self.curve != NONE)
+
+    @cached_property
+    def has_closed_forms(self) -> Flags:
+        """Whether it is rough Bergomi."""
+        return np.asarray(self.pair == NONE)
+
+    @property
+    def hurst_order(self) -> Floats:
+        """Sorts the models by their Hurst exponents, with those that have none last."""
+        return np.where(self.has_closed_forms, self.hurst, np.inf) if self.pairs else self.hurst
+
+    def variance_keys(self) -> Floats:
+        """A row for each model, which is the same for those that differ only in ρ."""
+        columns = self.hurst, self.eta, self.level, self.curve, self.pair
+        return np.nan_to_num(np.column_stack(columns))
+
+    def of_xi(self, of_curve: Callable[[ForwardVariance], Any]) -> Floats:
+        """Each model's ξ where it is a number, and else this function of its curve."""
+        by_curve = np.array([*map(of_curve, self.curves), np.nan])
+        return np.where(self.has_curve, by_curve[self.curve], self.level)
 
     def __len__(self) -> int:
         return len(self.rho)
@@ -105,7 +136,11 @@ class ModelTable(Sequence[Model]):
         columns = self.hurst, self.eta, self.rho, self.level, self.curve, self.pair
         rows = zip(*(column.tolist() for column in columns), strict=True)
         return [
-            (*((hurst, eta) if pair == NONE else self.pairs[pair]), rho, xi or self.curves[curve])
+            (
+                *((hurst, eta) if pair == NONE else self.pairs[pair]),
+                rho,
+                xi if curve == NONE else self.curves[curve],
+            )
             for hurst, eta, rho, xi, curve, pair in rows
         ]
 
@@ -119,7 +154,7 @@ class ModelTable(Sequence[Model]):
 
     def kernels(self, places: Integers) -> tuple[list[Kernel], Integers]:
         """The distinct kernels of these models, and which of them each has."""
-        pair, hurst = self.pair[places], self.hurst[places]
+        pair, hurst = self.pair[places], self.hurst_order[places]
         firsts, key_of = distinct_rows(np.column_stack([pair, hurst]))
         keys = zip(pair[firsts].tolist(), hurst[firsts].tolist(), strict=True)
         return _distinct(
@@ -139,7 +174,7 @@ class ModelTable(Sequence[Model]):
         """Of ξ, or of √ξ, between the times in each row of `edges`."""
         level = np.sqrt(self.level[places]) if of_root else self.level[places]
         found = level[:, None].repeat(edges.shape[1] - 1, axis=1)
-        if self.curves and (has_curve := level == 0).any():
+        if self.curves and (has_curve := self.has_curve[places]).any():
             curve = self.curve[places[has_curve], None]
             found[has_curve] = self.all_curves.averages(curve, edges[has_curve], of_root)
         return found
@@ -147,7 +182,7 @@ class ModelTable(Sequence[Model]):
     def total_variance(self, places: Integers, maturity: Floats) -> Floats:
         """The integral of ξ."""
         found = self.level[places] * maturity
-        if self.curves and (has_curve := found == 0).any():
+        if self.curves and (has_curve := self.has_curve[places]).any():
             curve = self.curve[places[has_curve]]
             found[has_curve] = self.all_curves.integrals(curve, maturity[has_curve])
         return found
@@ -164,7 +199,7 @@ class ModelTable(Sequence[Model]):
         spread = np.square(self.eta.take(places) * maturity ** self.hurst.take(places))
         if not self.pairs:
             return np.asarray(spread)
-        rows = np.flatnonzero(self.pair[places] != NONE)
+        rows = np.flatnonzero(~self.has_closed_forms[places])
         spread[rows] = self.spreads(places[rows], maturity[rows])[:, 1]
         return np.asarray(spread)
 

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from gpu_rbergomi.common.arrays import Floats, distinct_rows
-from gpu_rbergomi.models.table import NONE
 from gpu_rbergomi.models.volterra import Model, short_cuts
 from gpu_rbergomi.pricing.moves import Valuation, nudged
 
@@ -28,7 +27,7 @@ def parameter_steps(valuation: Valuation, name: str) -> Floats:
     models, row_model = valuation.models, valuation.row_model
     # A power of four, so that most maturities share their moved models.
     horizons = 4 ** np.ceil(np.log2(valuation.dates[:, -1]) / 2)
-    keys = np.column_stack([row_model, np.where(models.pair[row_model] == NONE, 1, horizons)])
+    keys = np.column_stack([row_model, np.where(models.has_closed_forms[row_model], 1, horizons)])
     firsts, places = distinct_rows(keys)
     steps = [_steps(models[int(place)], name, horizon) for place, horizon in keys[firsts].tolist()]
     return np.asarray(np.reshape(steps, (-1, 2))[places].T)

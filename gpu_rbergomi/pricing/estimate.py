@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import SCRAMBLES
+from gpu_rbergomi.backends.sums import SCRAMBLES
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.estimators.scrambles import jackknife_error
 

@@ -130,8 +130,7 @@ def _vol_steps(valuation: Valuation, shares: Floats) -> tuple[Floats, Flags]:
     """Of shape (shares, rows); and which rows' curves have a piece that is too low to move down."""
     models, places, last = valuation.models, valuation.row_model, valuation.dates[:, -1:]
     mean = models.averages(places, last * [0, 1], of_root=True)[:, 0]
-    of_curves = np.array([*(curve.values.min() for curve in models.curves), np.inf])
-    lowest = np.sqrt(np.where(models.level > 0, models.level, of_curves[models.curve]))[places]
+    lowest = np.sqrt(models.of_xi(lambda curve: curve.values.min()))[places]
     is_low = lowest < _LOW_PIECE * mean
     # A power of two, so that most maturities share their moved curves.
     return np.outer(shares, np.where(is_low, 2 ** np.floor(np.log2(mean)), lowest)), is_low

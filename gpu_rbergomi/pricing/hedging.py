@@ -7,7 +7,7 @@ from gpu_rbergomi.common.errors import ModelWarning, warn
 from gpu_rbergomi.common.options import checked_option
 from gpu_rbergomi.common.wording import argument
 from gpu_rbergomi.models.jump import per_standard_return
-from gpu_rbergomi.models.table import NONE, ModelTable
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.greeks import parabola
 from gpu_rbergomi.pricing.moves import Move, Valuation
@@ -54,7 +54,7 @@ def jump_span(valuation: Valuation) -> tuple[Floats, Floats]:
     """Rounded, so that most maturities share their moved models. Only a map that is not lognormal
     needs the last date to be near."""
     octaves = np.log2(valuation.dates[:, [0, -1]]).T
-    parts = np.where(valuation.models.pair[valuation.row_model] == NONE, 1, 8)
+    parts = np.where(valuation.models.has_closed_forms[valuation.row_model], 1, 8)
     first, last = 2 ** (np.round(octaves * parts) / parts)
     return first, last
 
@@ -95,8 +95,7 @@ def warn_of_first_piece(models: ModelTable, horizon: float | None) -> None:
 
 
 def _first_levels(models: ModelTable) -> Floats:
-    of_curves = np.array([*(curve(0) for curve in models.curves), np.nan])
-    return np.where(models.level > 0, models.level, of_curves[models.curve])
+    return models.of_xi(lambda curve: curve(0))
 
 
 def _vols_over(models: ModelTable, places: Integers, years: Floats) -> Floats:

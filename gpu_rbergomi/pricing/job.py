@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.backends.selection import Devices, select_backend
 from gpu_rbergomi.backends.threads import usable_cores
-from gpu_rbergomi.backends.types import Convolution
+from gpu_rbergomi.backends.workload import Convolution
 from gpu_rbergomi.common.arrays import Precision
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import MOST_PATHS, checked_option, checked_options

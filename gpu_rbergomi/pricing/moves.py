@@ -167,7 +167,7 @@ def moved_models(
     moved versions, so that they share their paths."""
     names = list(dict.fromkeys(["", *(move.parameter for move in moves)]))
     table = ModelTable.of(models)
-    has_curve = (table.level[row_model] == 0) | bool(table.leverages)
+    has_curve = table.has_curve[row_model] | bool(table.leverages)
     # A row of numbers for each move and row. Their order is that in which models are sorted.
     keys = np.empty((len(moves), len(row_model), _KEY_LENGTH))
     for key, move in zip(keys, moves, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
-from gpu_rbergomi.backends.types import Poll
+from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty, slices
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.models.volterra import Model, leverage_of
@@ -80,7 +80,7 @@ class PathMaker:
     def _filled(self, samples: range, assets_last: bool) -> dict[str, Array]:
         """Each has the axes (tracks, samples, legs, times)."""
         simulation, backend, dates = self.simulation, self.machine.backend, self.simulation.dates
-        is_held = EXPECTED in self.kept and simulation.weights is not None  # over a step, as V is
+        is_held = EXPECTED in self.kept and not simulation.by_cells  # over a step, as V is
         names = {*self.kept, "variance"} if is_held else set(self.kept)
         # With a `VolMap` the back end gives no variance, so that is worked out here.
         is_derived = ["variance" in names and bool(grid.vol_map) for grid, *_ in simulation.rows]

@@ -7,16 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.types import (
-    BLOCK_PATHS,
-    SCRAMBLES,
-    VIX_STREAM,
-    Poll,
-    Sums,
-    Totals,
-    Workload,
-    blocks_in,
-)
+from gpu_rbergomi.backends.simulation import VIX_STREAM
+from gpu_rbergomi.backends.sums import SCRAMBLES, Sums, Totals
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, Poll, Workload, blocks_in
 from gpu_rbergomi.common.arrays import Integers, runs, slices, to_host
 from gpu_rbergomi.engine.fingerprint import reference_worklist
 from gpu_rbergomi.engine.pricer import Effort, Errors, Sampler

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpu_rbergomi.backends.compiled import CellScenarios, CellScheme, Recipe
-from gpu_rbergomi.backends.types import Noise
+from gpu_rbergomi.backends.simulation import Noise
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.schemes.cells import hidden_table
@@ -31,6 +31,7 @@ def cell_scenarios(models: ModelTable, model: Integers, maturity: Floats) -> Cel
         own = [curve.segments() for curve in models.curves]
         counts, segments = np.array(list(map(len, own))), np.ascontiguousarray(np.concatenate(own))
         by_model[5:] = (counts.cumsum() - counts)[models.curve], counts[models.curve]
+    by_model[6] *= models.has_curve
     rows = by_model.T.take(model, axis=0)
     rows[:, 4] = maturity
     return CellScenarios(rows, segments)

@@ -1,27 +1,30 @@
 """A model as numbers for paths that are seen on dates, by cells or by the hybrid scheme."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_rbergomi.backends import dated
-from gpu_rbergomi.backends.dated import DatedGrid, DatedSimulation, DateTerms
-from gpu_rbergomi.backends.types import ORTHOGONAL_STREAM, Noise, VolMap, grid_columns
+from gpu_rbergomi.backends.dated import LEVERAGE_NODES, DatedGrid, DatedSimulation, DateTerms
+from gpu_rbergomi.backends.simulation import ORTHOGONAL_STREAM, Noise, VolMap, grid_columns
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision
+from gpu_rbergomi.models.leverage import Leverage
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model, leverage_of
 from gpu_rbergomi.schemes import maps
 from gpu_rbergomi.schemes.cells import girsanov_rest
 from gpu_rbergomi.schemes.cuts import edges_on_dates
 from gpu_rbergomi.schemes.drivers import Grids, drive
-from gpu_rbergomi.schemes.leverage import leverage_table
 from gpu_rbergomi.schemes.memory import memory
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.sobol import basket_design, dated_designs
 
 _CORRECTION = "variance_on_cubes", "variance_on_leverage", "skew_on_cubes"
 _OTHER_SCRAMBLES = 0x9E3779B97F4A7C15  # sets the seed of the dates' scrambles apart
+# Times √t, this is the x within which half the nodes lie: two deviations at a vol of 20%.
+_LEVERAGE_SCALE = 0.4
 
 
 class DatedCells(NamedTuple):
@@ -144,7 +147,7 @@ def coupled(
     found, leverage = [], leverage_of(model)
     for grid, mixing in zip(grids, mixings, strict=True):
         edges = tuple(edges_on_dates(dates, grid.counts).tolist()) if leverage else ()
-        table = leverage_table(leverage, edges, dtype) if leverage else None
+        table = _leverage_table(leverage, edges, dtype) if leverage else None
         found.append(grid._replace(mixing=mixing, leverage=table))
     return found
 
@@ -222,3 +225,16 @@ def _terms(shape: tuple[int, ...], used: dict[str, Any]) -> Floats:
     for place, name in enumerate(DateTerms._fields):
         rows[place] = used.get(name, 0.0)
     return rows
+
+
+@lru_cache(maxsize=32)  # for a model's bumped versions, which share it
+def _leverage_table(leverage: Leverage, edges: tuple[float, ...], dtype: Precision) -> Floats:
+    """`DatedGrid.leverage`, for the cells between these times."""
+    times, own = np.array(edges), leverage.log_moneyness
+    table = np.empty((len(times) - 1, 1 + LEVERAGE_NODES), dtype)
+    table[:, 0] = _LEVERAGE_SCALE * np.sqrt((times[1:] + times[:-1]) / 2)
+    shares = np.linspace(-1, 1, LEVERAGE_NODES) * (1 - 1e-9)
+    nodes = shares / (1 - np.abs(shares))
+    for row, means in zip(table, leverage.averages(times), strict=True):
+        row[1:] = np.interp(float(row[0]) * nodes, own, means)
+    return table

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import Noise, Simulation, grid_columns
+from gpu_rbergomi.backends.simulation import Noise, Simulation, grid_columns
 from gpu_rbergomi.common.arrays import Floats, Integers, as_slice, distinct_rows
 from gpu_rbergomi.schemes import cuts
 from gpu_rbergomi.schemes.cells import CellCoupling
@@ -175,7 +175,7 @@ def _of_curves(
     models, dt = scenarios.models, cells.dt.take(cells.lengths, axis=1)
     level = models.level[scenarios.model]
     variances, damping = level[:, None] * dt, np.ones((len(dt), len(steps)))
-    if not len(rows := (level == 0).nonzero()[0]):
+    if not len(rows := models.has_curve[scenarios.model].nonzero()[0]):
         return variances, damping
     times, dt = cuts.cell_edges(edges[rows], steps[0]), dt[rows]
 
@@ -185,7 +185,7 @@ def _of_curves(
 
     variances[rows] = own = by_step(of_root=False)
     if by_cells:
-        vols, power = by_step(of_root=True), np.minimum(scenarios.hurst[rows, None] + 0.5, 1)
+        vols, power = by_step(of_root=True), scenarios.skew_power[rows, None]
         for grid, at in enumerate(grid_columns(steps)):
             damping[rows, grid] = rho_damping(own[:, at], vols[:, at], dt[:, at], power)
     return variances, damping
@@ -209,6 +209,5 @@ def twins_of(scenarios: Scenarios, edges: Floats) -> Integers | None:
     models, model = scenarios.models, scenarios.model
     if len(models) == 1 or scenarios.drift_to[0]:
         return None
-    columns = models.hurst, models.eta, models.level, models.curve, models.pair
-    firsts, places = distinct_rows(np.column_stack([*(each[model] for each in columns), edges]))
+    firsts, places = distinct_rows(np.column_stack([models.variance_keys()[model], edges]))
     return firsts[places] if len(firsts) < len(places) else None

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import exprel
 
 from gpu_rbergomi.backends import dated
-from gpu_rbergomi.backends.types import Recursion
+from gpu_rbergomi.backends.simulation import Recursion
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision, changes, distinct_rows
 from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.schemes.memory import cell_mixture, memory

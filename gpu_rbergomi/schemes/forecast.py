@@ -161,7 +161,7 @@ def _constants(volatility: Volatility, known: Floats, total: Floats) -> Floats:
 def remaining_variance(model: Model, time: Floats, simulation: DatedSimulation) -> Forecasts:
     """E[∫ V du] up to the last date, from each date before it. For the hybrid scheme it is of the
     steps after the one that has just begun."""
-    is_hybrid = simulation.weights is not None
+    is_hybrid = not simulation.by_cells
     states = States(model, time, simulation.grids[0].counts, float(time[-1]))
     columns = np.arange(1, len(time) - 1)
     first = states.steps[columns] if is_hybrid else np.zeros(len(columns))

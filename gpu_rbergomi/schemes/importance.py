@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import Simulation
+from gpu_rbergomi.backends.simulation import Simulation
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.weights import cell_weights

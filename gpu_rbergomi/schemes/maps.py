@@ -13,7 +13,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import MAP_SIZES, MIXTURE, POLYNOMIAL, UNEVEN_LOGNORMAL, VolMap
+from gpu_rbergomi.backends.simulation import (
+    MAP_SIZES,
+    MIXTURE,
+    POLYNOMIAL,
+    UNEVEN_LOGNORMAL,
+    VolMap,
+)
 from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows, grouped
 from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.models.table import NONE

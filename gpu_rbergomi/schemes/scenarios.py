@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
-from gpu_rbergomi.models.table import NONE, ModelTable
+from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 
 
@@ -71,10 +71,17 @@ class Scenarios:
         return self.models.pair[self.model]
 
     @property
+    def skew_power(self) -> Floats:
+        """The skew grows as this power of the time that is left. It is 1 for a model with no H."""
+        return np.asarray(np.fmin(self.hurst + 0.5, 1))
+
+    @property
     def unrest(self) -> Floats:
         """|ρ| η T^H times the vol, which the noise in a smile roughly follows. A model that has no
         short cuts is taken to have a usual η T^H."""
-        vol_of_vol = np.where(self.pair == NONE, self.eta * self.maturity**self.hurst, 2)
+        vol_of_vol = np.where(
+            self.models.has_closed_forms[self.model], self.eta * self.maturity**self.hurst, 2
+        )
         vol = np.sqrt(self.models.total_variance(self.model, self.maturity) / self.maturity)
         return np.asarray(np.abs(self.rho) * vol_of_vol * vol)
 
@@ -88,5 +95,5 @@ class Scenarios:
     @cached_property
     def has_short_cuts(self) -> Flags:
         """Whether it has them all. Uneven cells are not self-similar, whatever the model."""
-        is_rough_bergomi: Flags = self.pair == NONE
+        is_rough_bergomi: Flags = self.models.has_closed_forms[self.model]
         return is_rough_bergomi if self.cuts is None else is_rough_bergomi & (self.pieces == 1)

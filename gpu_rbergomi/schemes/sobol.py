@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.backends.philox import philox
-from gpu_rbergomi.backends.types import DIRECTION_STREAM, SobolDesign
+from gpu_rbergomi.backends.simulation import DIRECTION_STREAM, SobolDesign
 from gpu_rbergomi.common.arrays import reverse_bits
 
 TERMINAL_SPREAD = 1.4

@@ -13,15 +13,15 @@ int print_dated_paths() {
   const DateTerms<float> terms[STEPS] = {date, date, date, date, date};
   const double levels[STEPS] = {0.05, 0.06, 0.04, 0.05, 0.07};
   const float factors[] = {1, 0.5, 0.2, 0.3, 0, 0};
-  for (const int64 kind : {CELLS, LEFT_POINT}) {
-    const int64 dates = kind == CELLS ? 1 : STEPS, counts[] = {STEPS};
+  for (const bool by_cells : {true, false}) {
+    const int64 dates = by_cells ? 1 : STEPS, counts[] = {STEPS};
     float prices[SAMPLES][STEPS] = {};
     const Strided<float> out[OUTPUTS] = {{prices[0], 0, 0, 1, STEPS}};
     const DatedGridTask grid = {0, 1, 0, counts, levels, terms, factors, nullptr, nullptr, {}};
     NoiseTask by_step = {}, by_date = {};
     by_step.steps = STEPS, by_date.steps = dates, by_date.stream = 1;
     const DatedTask task = {by_step, by_date, 3, SAMPLES, 1,      1,     dates,
-                            1,       kind,    0, 1,       counts, &grid, out};
+                            1,       by_cells,    0, 1,       counts, &grid, out};
     if (rb_dated_paths(4, &task)) return 1;
     for (const auto& row : prices) printf("%.9g %.9g %.9g %.9g\n", row[0], row[1], row[3], row[4]);
   }
@@ -45,10 +45,10 @@ int main() {
     const uint32* sobol = variant < 2 ? directions[0] : nullptr;
     const NoiseTask noise = {7,     PATH_STREAM, STEPS,  2 * STEPS, sobol,
                              lefts, rights,      shares, spreads};
-    const int64 kind = variant < 4 ? LEFT_POINT : DRIFTING_CELLS;
+    const int64 integrals = variant < 4 ? HYBRID_INTEGRALS : DRIFT_INTEGRALS;
     PathTask task = {};
     task.noise = noise, task.first_sample = 64, task.samples = task.stride = SAMPLES;
-    task.threads = 2, task.kind = kind, task.all_steps = STEPS;
+    task.threads = 2, task.integral_count = integrals, task.all_steps = STEPS;
     task.scenarios = task.processes = task.grids = task.rows = task.factors = 1;
     task.steps = steps, task.step_rows = step_rows, task.process_edges = process_edges;
     task.nearest = nearest, task.loadings = loadings, task.decays = decays, task.scales = scales;

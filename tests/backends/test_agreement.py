@@ -15,8 +15,10 @@ MATURITIES = [[0.1], [0.25], [0.5], [0.75], [1.0]]
 
 
 @cache
-def reference(estimator, steps):
-    options = {"backend": "numpy", "convolution": "fft", "dtype": "float64"}
+def reference(estimator, steps, convolution):
+    """By the other convolution, so that NumPy in float64 is not compared with itself."""
+    other = "fft" if convolution == "recursive" else "recursive"
+    options = {"backend": "numpy", "convolution": other, "dtype": "float64"}
     return smile(MODEL, MATURITIES, estimator=estimator, steps=steps, paths=1002, **options)
 
 
@@ -30,7 +32,7 @@ def test_implied_vols_and_errors_agree(backend, estimator, steps, convolution, d
     assert (found.backend, found.convolution, found.dtype) == (backend.name, convolution, dtype)
     assert np.isfinite(found.implied_vol).all()
     for name in "implied_vol", "implied_vol_stderr", "implied_vol_bias":
-        expected = getattr(reference(estimator, steps), name)
+        expected = getattr(reference(estimator, steps, convolution), name)
         np.testing.assert_allclose(getattr(found, name), expected, rtol=0, atol=allowed)
 
 
@@ -61,7 +63,8 @@ def test_wings_that_are_aimed_at_agree(backend, convolution, dtype, allowed):
     models = [MODEL, rb.RoughBergomi(0.4, 1, -0.5, 0.04), rb.RoughBergomi(0.4, 0.05, -0.5, 0.001)]
     priced = partial(smile, models, 0.5, [-0.9, 0.4, 0.45], paths=1002)
     found = priced(backend=backend, convolution=convolution, dtype=dtype)
-    expected = priced(backend="numpy", dtype="float64")
+    other = "fft" if convolution == "recursive" else "recursive"
+    expected = priced(backend="numpy", convolution=other, dtype="float64")
     assert (found.steps_by_option[:, [0, 2]] == 256).all()
     assert found.price[-1].max() < 1e-40
     np.testing.assert_array_equal(found.status, expected.status)

@@ -7,7 +7,7 @@ import gpu_rbergomi as rb
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.compiled import compiled_part
 from gpu_rbergomi.backends.protocol import Backend
-from gpu_rbergomi.backends.types import Noise
+from gpu_rbergomi.backends.simulation import Noise
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.estimators import ESTIMATORS, black, controls, formulas
 from gpu_rbergomi.models.table import ModelTable

@@ -5,7 +5,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends import select_backend
-from gpu_rbergomi.backends.types import BlackTerm, CommonTerms, Formula, Sampling, Terms
+from gpu_rbergomi.backends.summands import BlackTerm, CommonTerms, Formula, Sampling, Terms
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.estimators import formulas
 from tests.support import smile

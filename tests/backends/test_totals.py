@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpu_rbergomi.backends import select_backend
-from gpu_rbergomi.backends.types import FITTED, SCRAMBLES, UNFITTED, CrossFit, Sums, Totals
+from gpu_rbergomi.backends.sums import FITTED, SCRAMBLES, UNFITTED, CrossFit, Sums, Totals
 from gpu_rbergomi.common.arrays import to_host
 
 TERMS, POINTS = 4, 6

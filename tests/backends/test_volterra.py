@@ -8,7 +8,7 @@ from scipy.linalg import toeplitz
 
 import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
-from gpu_rbergomi.backends.types import Noise, Simulation
+from gpu_rbergomi.backends.simulation import Noise, Simulation
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.scenarios import Scenarios

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums, Workload
+from gpu_rbergomi.backends.sums import Sums
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, Workload
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.engine import run
 from gpu_rbergomi.engine.fingerprint import reference_worklist

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.backends.types import BLOCK_PATHS, BatchSize
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, BatchSize
 from gpu_rbergomi.engine import saved_work, worklist
 from tests.support import ESTIMATORS, MODEL, STRIKES, assert_identical, price_rows, smile
 

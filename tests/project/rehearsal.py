@@ -9,7 +9,7 @@ import os
 import re
 
 from benchmarks.calls import EXAMPLES, SPX
-from tests.emulator.build import CACHE
+from emulator.build import CACHE
 from tests.support import ROOT, copy_project, run, succeed
 
 PYTHON = ROOT / ".venv-bare/bin/python"

@@ -44,7 +44,7 @@ def test_the_map_has_every_package_and_top_module_and_names_only_files_that_exis
     modules = {path.name for path in ROOT.glob("gpu_rbergomi/[a-z]*.py")}
     for name in {f"{package}/" for package in PACKAGES} | modules:
         assert f"`{name}`" in page
-    folders = "gpu_rbergomi", "cpu_fallback", "tests", "tools", "benchmarks"
+    folders = "gpu_rbergomi", "cpu_fallback", "emulator", "tests", "tools", "benchmarks"
     files = [path.as_posix() for folder in folders for path in ROOT.glob(f"{folder}/**/*")]
     for name in re.findall(r"`([\w/]+(?:\.py|/))`", page):
         assert any(f"/{name}" in f"{file}/" for file in files), name

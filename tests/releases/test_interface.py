@@ -107,6 +107,7 @@ def test_a_worker_tells_the_release_that_it_has_another_version():
     "line",
     [
         "from cpu_fallback.inputs import BatchSize, BlackTerm, Functionals, Sums",
+        "from gpu_rbergomi.backends.types import BlackTerm, Simulation, Sums, Workload",
         "from cpu_fallback.numpy_backend import NumpyBackend",
         "from gpu_rbergomi.estimators import ESTIMATORS, Estimator, Sample, conditional_price",
         "from gpu_rbergomi.backends.protocol import Backend",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.backends.types import Noise
+from gpu_rbergomi.backends.simulation import Noise
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.job import Method, open_job

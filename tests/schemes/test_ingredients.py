@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 import gpu_rbergomi as rb
 from cpu_fallback.normals import SobolNormals, normal_pair
-from gpu_rbergomi.backends.types import SCRAMBLES
+from gpu_rbergomi.backends.sums import SCRAMBLES
 from gpu_rbergomi.common.arrays import reverse_bits
 from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.scenarios import Scenarios

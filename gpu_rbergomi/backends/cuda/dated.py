@@ -15,7 +15,8 @@ from gpu_rbergomi.backends.cuda.sums import matmul
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.programs import PAYOFF_ENTRIES, PAYOFF_TERMS, Evaluation, Payoffs
-from gpu_rbergomi.backends.types import SCRAMBLES, Poll, Sums
+from gpu_rbergomi.backends.sums import SCRAMBLES, Sums
+from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.common.arrays import Array, Precision, slices
 
 _FACTOR_UNIT = 4  # the factors are rounded up to a multiple, so that fewer variants are compiled
@@ -103,7 +104,7 @@ def _rows(simulation: DatedSimulation, rows: list[int], form: tuple[int, int]) -
     arrays = [_tables(own, rows, factors, simulation.dtype) for own in grids]
     sent = iter(upload(*(array for own in arrays for array in own)))
     tables = [[len(grids[0][0].factors), *(next(sent) for _ in own)] for own in arrays]
-    return _Rows(len(rows), (simulation.kind, factors, *form), tables)
+    return _Rows(len(rows), (simulation.by_cells, factors, *form), tables)
 
 
 def _tables(

@@ -12,7 +12,8 @@ import numpy as np
 
 from gpu_rbergomi.backends.cuda.launch import current_stream, kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import NVRTC_OPTIONS, REAL, instance, source
-from gpu_rbergomi.backends.types import SCRAMBLES, Noise, SobolDesign
+from gpu_rbergomi.backends.simulation import Noise, SobolDesign
+from gpu_rbergomi.backends.sums import SCRAMBLES
 from gpu_rbergomi.common.arrays import Array, Precision
 
 MOST_BYTES, _MOST_ENTRIES = 2**26, 256

@@ -12,7 +12,9 @@ from gpu_rbergomi.backends.cuda.source import (
     instance,
 )
 from gpu_rbergomi.backends.cuda.teams import numbers_of, pack_teams
-from gpu_rbergomi.backends.types import SCRAMBLES, Functionals, Noise, Poll, Simulation
+from gpu_rbergomi.backends.simulation import Functionals, Noise, Simulation
+from gpu_rbergomi.backends.sums import SCRAMBLES
+from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, ranges
 
 FFT_TILE = 2**21
@@ -65,7 +67,7 @@ class _PathKernel:
         self._fields, self._count, variant = pack_teams(simulation, edges, numbers)
         form = simulation.vol_map[:2] if simulation.vol_map else ()
         real, source = REAL[simulation.dtype], draws[0].source
-        name = instance("paths", real, source, simulation.integrals, *variant, *form)
+        name = instance("paths", real, source, simulation.integral_count, *variant, *form)
         (self._kernel,) = kernels("paths.cu", name)
 
     def run(

@@ -4,7 +4,8 @@ import re
 from functools import cache
 from importlib import resources
 
-from gpu_rbergomi.backends.types import StepKind, SumLayout
+from gpu_rbergomi.backends.simulation import CELL_INTEGRALS, DRIFT_INTEGRALS, HYBRID_INTEGRALS
+from gpu_rbergomi.backends.sums import SumLayout
 
 # As on the CPU, the only fused multiply-adds are the written ones. A scenario's bits then do not
 # depend on which variant of a kernel its batch called for. CuPy adds -ftz=true.
@@ -15,7 +16,7 @@ REAL = {"float32": "float", "float64": "double"}
 THREADS = 128  # in a thread block, as in draws.cu
 RUN = 12  # samples that a thread prices, as in sums.cu
 
-TEAMS = {StepKind.LEFT_POINT: 4, StepKind.CELL: 2, StepKind.DRIFTING_CELL: 2}
+TEAMS = {HYBRID_INTEGRALS: 4, CELL_INTEGRALS: 2, DRIFT_INTEGRALS: 2}
 """Scenarios to a thread of the path kernel, where several have the same decays, by the number of
 integrals that each keeps. More would not fit in its registers, or its shared memory."""
 

@@ -8,17 +8,9 @@ import numpy as np
 from gpu_rbergomi.backends import recording
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, RUN, instance, sum_kernels
-from gpu_rbergomi.backends.types import (
-    SCRAMBLES,
-    BlackTerm,
-    CrossFit,
-    Poll,
-    Summary,
-    Sums,
-    Terms,
-    Totals,
-    values_or_formula,
-)
+from gpu_rbergomi.backends.summands import BlackTerm, Terms, values_or_formula
+from gpu_rbergomi.backends.sums import SCRAMBLES, CrossFit, Summary, Sums, Totals
+from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 
 _SIDES = 3  # as in cross_fit.h

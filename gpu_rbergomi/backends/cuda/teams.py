@@ -15,7 +15,7 @@ from gpu_rbergomi.backends.cuda.source import (
     UNEVEN,
     instance,
 )
-from gpu_rbergomi.backends.types import Simulation
+from gpu_rbergomi.backends.simulation import Simulation
 from gpu_rbergomi.common.arrays import Array, Integers, spans
 
 _WARP = 32  # threads, which share a scenario
@@ -83,7 +83,7 @@ def pack_teams(simulation: Simulation, edges: Integers, numbers: list[Array]) ->
 def _form_teams(simulation: Simulation, edges: Integers) -> tuple[int, Integers]:
     """What they share, and a row of scenarios for each team, with -1 in an empty place."""
     sizes, sharing = np.diff(edges), UNEVEN if simulation.is_uneven else ONE_PROCESS
-    size = TEAMS[simulation.integrals] if sizes.sum() > 1 and not simulation.vol_map else 1
+    size = TEAMS[simulation.integral_count] if sizes.sum() > 1 and not simulation.vol_map else 1
     counts = -(-sizes // size)
     # A loading of its own costs a scenario far less than its own normals would.
     leaves_many_places_empty = size * counts.sum() > 1.3 * sizes.sum() + size

@@ -33,7 +33,9 @@ def parameters_of(model: Model | Basket | None) -> Parameters | Basket:
 def distinct_models(rows: Floats, defaults: Parameters) -> tuple[ModelTable, Integers]:
     """From what `read_parameters` gives, with each row's place among the models."""
     firsts, places = distinct_rows(rows)
-    return ModelTable.of_columns(rows[firsts], defaults), places
+    rows = rows[firsts]
+    rows[rows[:, -1] == 0, -1] = np.nan
+    return ModelTable.of_columns(rows, defaults), places
 
 
 def require_parameters(inputs: Inputs, defaults: Parameters) -> None:

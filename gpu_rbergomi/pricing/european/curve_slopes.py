@@ -12,19 +12,10 @@ import numpy as np
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.protocol import ShowsItsPaths
+from gpu_rbergomi.backends.simulation import UNEVEN_LOGNORMAL, Noise, Simulation
 from gpu_rbergomi.backends.steps import step_summands, volterra_matrix
-from gpu_rbergomi.backends.types import (
-    BLOCK_PATHS,
-    SCRAMBLES,
-    UNEVEN_LOGNORMAL,
-    Noise,
-    Poll,
-    Simulation,
-    Sums,
-    Totals,
-    Workload,
-    blocks_in,
-)
+from gpu_rbergomi.backends.sums import SCRAMBLES, Sums, Totals
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, Poll, Workload, blocks_in
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, ranges, slices, to_host
 from gpu_rbergomi.engine.fingerprint import reference_worklist
 from gpu_rbergomi.engine.pricer import Effort, Errors, Sampler
@@ -200,7 +191,7 @@ class _Sampler:
         curve = scenarios.models[scenarios.model[row]].curve
         values, knots = curve.values[:, None], np.concatenate([[0], curve.times[:-1], [np.inf]])
         power, edges = (
-            min(scenarios.hurst[row] + 0.5, 1),
+            scenarios.skew_power[row],
             cuts.cell_edges(self._edges[row], steps[0]),
         )
         within = np.minimum(np.maximum(edges, knots[:-1, None]), knots[1:, None])

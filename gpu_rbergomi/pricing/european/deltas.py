@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
-from gpu_rbergomi.backends.types import BLOCK_PATHS
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import checked_option

@@ -23,11 +23,12 @@ from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.changes import Changes
 from gpu_rbergomi.pricing.european.jacobian import JacobianResult, input_names, jacobian_of
 from gpu_rbergomi.pricing.european.leveraged import with_changes
+from gpu_rbergomi.pricing.european.nodes import Nodes
 from gpu_rbergomi.pricing.european.price import PriceResult, ResultTerms, result_with_greeks
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
 from gpu_rbergomi.pricing.european.run_plan import Recordings, RunPlan
 from gpu_rbergomi.pricing.european.search import node_vols
-from gpu_rbergomi.pricing.european.smiles import Nodes, SmileNodes
+from gpu_rbergomi.pricing.european.smiles import SmileNodes
 from gpu_rbergomi.pricing.european.surfaces import SurfaceNodes
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.european.wings import Pricing

@@ -6,13 +6,8 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.types import (
-    BLOCK_PATHS,
-    CrossFit,
-    Summary,
-    Totals,
-    Workload,
-)
+from gpu_rbergomi.backends.sums import CrossFit, Summary, Totals
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, Workload
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.engine.fingerprint import reference_worklist
 from gpu_rbergomi.engine.pricer import Accuracy, Effort, Errors

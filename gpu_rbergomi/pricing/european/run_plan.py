@@ -16,7 +16,8 @@ from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.compiled import CellScenarios, compiled_part
 from gpu_rbergomi.backends.recording import Recording
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Summary, Sums, Totals
+from gpu_rbergomi.backends.sums import Summary, Sums, Totals
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from gpu_rbergomi.common.arrays import (
     Array,
     Flags,

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.compiled import CellScenarios, Recipe, compiled_part
-from gpu_rbergomi.backends.types import CommonTerms, Noise, Poll, Sums, Terms, blocks_in
+from gpu_rbergomi.backends.simulation import Noise
+from gpu_rbergomi.backends.summands import CommonTerms, Terms
+from gpu_rbergomi.backends.sums import Sums
+from gpu_rbergomi.backends.workload import Poll, blocks_in
 from gpu_rbergomi.common.arrays import Array, Integers, as_slice, changes
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators import ESTIMATORS, Sample, formulas

@@ -19,8 +19,9 @@ from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators.black import prices_of
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.models.table import ModelTable
+from gpu_rbergomi.pricing.european.nodes import Layout, NodeVols, Placed, Reading
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.pricing.european.smiles import Layout, NodeVols, Placed, Reading, place_smiles
+from gpu_rbergomi.pricing.european.smiles import place_smiles
 from gpu_rbergomi.pricing.european.surfaces import place_surfaces
 from gpu_rbergomi.pricing.european.wings import Pricing, drift_targets, price_with_wings
 from gpu_rbergomi.products.black import unit_vega

@@ -7,15 +7,15 @@ It is judged from the term that one more node would add, and from how steep the 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from gpu_rbergomi.backends.selection import compiled_finish
-from gpu_rbergomi.common.arrays import Flags, Floats, Integers, changes, spans
+from gpu_rbergomi.common.arrays import Floats, Integers, changes, spans
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.european.interpolation import POINTS, Places, Stencil, differences
+from gpu_rbergomi.pricing.european.nodes import Layout, NodeVols, Reading
 
 _SPACING = 0.36  # in x, for a `tol` of 1e-3. The gap goes as its sixth power.
 _LEAST_GAIN = 1.75  # strikes for each node, below which a smile is priced strike by strike
@@ -25,56 +25,6 @@ _CAUTION = 2.0  # the factor on the term that is left out
 # of √ξ, times the cube of the change in ln vol from node to node, covered that on random models.
 _STEEPNESS = 0.15
 _LEAST_VOL = 1e-3
-
-
-class NodeVols(NamedTuple):
-    """For each model and node, with the models end to end."""
-
-    vol: Floats
-    errors: Floats
-    """Two rows: the standard error, and the size of the bias."""
-    is_doubted: Flags | None
-    """Which are not `ok`. None if all are."""
-
-
-class Reading(NamedTuple):
-    """The same for each model and option. The bias does not have the gap."""
-
-    vol: Floats
-    errors: Floats
-    gap: Floats
-    """Infinite where a node that it took is not `ok`."""
-
-
-class Placed(Protocol):
-    """Nodes, under some models."""
-
-    @property
-    def log_strike(self) -> Floats | None:
-        """Of each model's nodes, if they move with the model."""
-
-    def read(self, known: NodeVols) -> Reading: ...
-
-    def straight(self, values: Floats) -> Floats:
-        """Reads off anything else that the nodes have in a last axis, as it does their errors."""
-
-    def nearest(self) -> Integers:
-        """Each option's nearest node."""
-
-
-class Nodes(Protocol):
-    """A way to read some options off others. It holds nothing of a model, and only arrays."""
-
-    def under(self, models: ModelTable) -> Placed: ...
-
-
-class Layout(NamedTuple):
-    options: Integers
-    """Those of a worklist that it gives."""
-    nodes: Nodes | None
-    """None if the options are simulated themselves."""
-    worklist: Worklist
-    """What is to be simulated."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,13 +19,8 @@ from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.models.skew import first_order_skew
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.european.interpolation import InMaturity, Places, Stencil, time_axis
-from gpu_rbergomi.pricing.european.smiles import (
-    Layout,
-    NodeVols,
-    Reading,
-    node_count,
-    read_smiles,
-)
+from gpu_rbergomi.pricing.european.nodes import Layout, NodeVols, Reading
+from gpu_rbergomi.pricing.european.smiles import node_count, read_smiles
 
 _FIRST_NODES = {4e-3: 4, 2e-3: 5, 1e-3: 6, 0: 8}
 """In maturity, for each `tol` and above."""

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpu_rbergomi.backends.types import SCRAMBLES
+from gpu_rbergomi.backends.sums import SCRAMBLES
 from gpu_rbergomi.baskets.holdings import Holding, law_of
 from gpu_rbergomi.common.arrays import Floats, Integers, slices, take
 from gpu_rbergomi.common.errors import InputError

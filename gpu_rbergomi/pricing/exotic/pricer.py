@@ -7,7 +7,8 @@ import numpy as np
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.programs import PAYOFF_TERMS
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Totals, Workload
+from gpu_rbergomi.backends.sums import Totals
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, Workload
 from gpu_rbergomi.baskets.correlation import Law
 from gpu_rbergomi.common.arrays import Integers, spans
 from gpu_rbergomi.common.errors import InputError

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gpu_rbergomi.backends.protocol import Backend
-from gpu_rbergomi.backends.types import SCRAMBLES
+from gpu_rbergomi.backends.sums import SCRAMBLES
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.estimators.deals import Inputs
 from gpu_rbergomi.estimators.duality import Hedging

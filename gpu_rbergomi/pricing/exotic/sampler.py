@@ -10,7 +10,8 @@ import numpy as np
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.programs import PASS_ON, Call, Payoffs, Program
-from gpu_rbergomi.backends.types import BLOCK_PATHS, SCRAMBLES, Poll, Sums, blocks_in
+from gpu_rbergomi.backends.sums import SCRAMBLES, Sums
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, Poll, blocks_in
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, distinct_rows, slices
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators.deals import Payer

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation
-from gpu_rbergomi.backends.types import Poll
+from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.baskets.correlation import Law
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision, aligned_empty
 from gpu_rbergomi.estimators import exotic

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.backends.dated import DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted
-from gpu_rbergomi.backends.types import Poll
+from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, aligned_empty
 from gpu_rbergomi.common.errors import ModelWarning, warn
 from gpu_rbergomi.engine.hardware import Machine

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Sums
-from tests.emulator.build import scheduler
+from emulator.build import scheduler
+from gpu_rbergomi.backends.sums import Sums
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from tests.support import MODEL, price_rows, smile
 
 CONVOLUTIONS = pytest.mark.parametrize("convolution", ["fft", "recursive"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.emulator.ptx.translate import translate
+from emulator.ptx.translate import translate
 
 
 @pytest.fixture

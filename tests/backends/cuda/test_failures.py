@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.backends.types import BLOCK_PATHS
-from tests.emulator import api
+from emulator import api
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from tests.support import MODEL, ROOT, assert_identical, exit_code, smile
 
 RUN = {"steps": 5, "paths": 4 * BLOCK_PATHS, "convolution": "fft"}

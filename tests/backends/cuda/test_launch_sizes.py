@@ -6,7 +6,7 @@ import pytest
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends.cuda.card import Card, card_of
 from gpu_rbergomi.backends.cuda.source import THREADS
-from gpu_rbergomi.backends.types import BLOCK_PATHS, Workload
+from gpu_rbergomi.backends.workload import BLOCK_PATHS, Workload
 from tests.support import MODEL, assert_identical, smile
 
 T4, H100 = Card(40, 32, has_watchdog=True), Card(132, 2, has_watchdog=False)
@@ -16,7 +16,7 @@ SAMPLES = BLOCK_PATHS // 2
 @pytest.fixture
 def launch_samples(gpu, monkeypatch):
     """Of a smile, on a card that has all the memory it could want."""
-    monkeypatch.setattr("gpu_rbergomi.backends.cuda.backend._free_memory", lambda _: 1 << 40)
+    monkeypatch.setattr("gpu_rbergomi.backends.cuda.scheduling.free_memory", lambda _: 1 << 40)
 
     def launch_samples(card, steps, dtype):
         monkeypatch.setattr(gpu, "card", card)

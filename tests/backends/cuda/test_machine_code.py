@@ -17,7 +17,8 @@ from gpu_rbergomi.backends.cuda.source import (
     source,
     sum_kernels,
 )
-from gpu_rbergomi.backends.types import MAP_SIZES, MIXTURE, SumLayout
+from gpu_rbergomi.backends.simulation import MAP_SIZES, MIXTURE
+from gpu_rbergomi.backends.sums import SumLayout
 from gpu_rbergomi.schemes.maps import form_of, step_cost
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
@@ -49,13 +50,13 @@ def instances(real):
         ],
         "tables.cu": [instance(name, real) for name in ("pack_teams", "discretise")],
         "dates.cu": [
-            instance("dated_paths", real, philox, rows, 3, 12, 0, 0),
-            instance("dated_paths", real, philox, rows, 5, 16, 2, 6),
-            instance("dated_paths", real, sobol, rows, 5, 16, 0, 0),
-            instance("dated_paths", real, sobol, direct, 5, 16, 0, 0),
-            instance("dated_paths", real, sobol, direct, 5, 16, 1, 2),
-            instance("dated_paths", real, instance("StoredSource", real), direct, 5, 16, 0, 0),
-            instance("dated_paths", real, instance("StoredSource", real), rows, 5, 16, 2, 6),
+            instance("dated_paths", real, philox, rows, False, 12, 0, 0),
+            instance("dated_paths", real, philox, rows, True, 16, 2, 6),
+            instance("dated_paths", real, sobol, rows, True, 16, 0, 0),
+            instance("dated_paths", real, sobol, direct, True, 16, 0, 0),
+            instance("dated_paths", real, sobol, direct, True, 16, 1, 2),
+            instance("dated_paths", real, instance("StoredSource", real), direct, True, 16, 0, 0),
+            instance("dated_paths", real, instance("StoredSource", real), rows, True, 16, 2, 6),
         ],
         "forecasts.cu": [instance("forecasts", real, factors) for factors in (16, 24)],
         "sums.cu": [

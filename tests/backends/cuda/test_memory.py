@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
+import emulator
 import gpu_rbergomi as rb
-from gpu_rbergomi.backends.types import BLOCK_PATHS
-from tests import emulator
+from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from tests.support import ESTIMATORS, MODEL, assert_identical, smile
 
 CONVOLUTIONS = pytest.mark.parametrize("convolution", ["fft", "recursive"])

@@ -8,9 +8,9 @@ import pytest
 
 import gpu_rbergomi as rb
 from benchmarks.notes import THREE
+from emulator.api import FUNCTIONS
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.pricing.selfcheck import examine
-from tests.emulator.api import FUNCTIONS
 from tests.support import MODEL, ROOT, succeed
 
 MONTHS, MARKET = np.arange(1, 13) / 12, rb.Market(100, 0.03, 0.01)
@@ -70,10 +70,10 @@ def test_moves_of_the_spot_share_one_simulation_and_one_payoff(machine):
 @pytest.mark.slow
 def test_a_first_exotic_compiles_few_modules(machine):
     code = """
-from tests import emulator
+import emulator
 emulator.install()
 import gpu_rbergomi as rb
-from tests.emulator.driver import Module
+from emulator.driver import Module
 asian, model = rb.Asian([0.25, 0.5, 1], 100), rb.RoughBergomi(0.1, 1.9, -0.8, 0.04)
 rb.price_exotic(model, asian, rb.Market(100, 0.03), backend="cupy")
 print(sum(isinstance(each, Module) for each in emulator.machine.objects.values()))

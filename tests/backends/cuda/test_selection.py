@@ -16,7 +16,7 @@ SMALL = {"steps": 4, "paths": 64}
 
 def emulated(code, setup="", **options):
     """Runs `code` in a new process that has the emulator, after `setup` has broken something."""
-    start = "import os; del os.environ['CUDA_VISIBLE_DEVICES']\nfrom tests import emulator\n"
+    start = "import os; del os.environ['CUDA_VISIBLE_DEVICES']\nimport emulator\n"
     return run(
         sys.executable, "-c", f"{start}emulator.install()\n{setup}\n{code}", cwd=ROOT, **options
     )
@@ -73,12 +73,12 @@ def test_two_builds_of_cupy_are_named(tmp_path, monkeypatch):
 
 BREAKAGES = {
     "driver is too old": """
-from tests.emulator import api
+from emulator import api
 def too_old(): raise api.CudaError(35, "")
 api.provides("", "cudaGetDeviceCount")(too_old)
 """,
     "shows no device": """
-from tests.emulator import api
+from emulator import api
 def none(): raise api.CudaError(100, "")
 api.provides("", "cudaGetDeviceCount")(none)
 """,
@@ -179,7 +179,7 @@ def test_a_missing_nvrtc_is_named(machine, native, tmp_path):
 import site, sys
 sys.path.append({str(tmp_path)!r})
 site.getsitepackages = lambda *_: []
-from tests import emulator
+import emulator
 emulator.install()
 {command("check", "--backend", "cupy")}
 """
@@ -212,7 +212,7 @@ def test_the_command_prices_on_two_devices(machine):
 @pytest.mark.slow
 def test_check_reports_each_device_and_fails_on_a_faulty_one(machine):
     faulty_second_device = """
-from tests.emulator import api
+from emulator import api
 signature, healthy = api.FUNCTIONS["cufftExecC2R"]
 def faulty(handle, source, target):
     healthy(handle, source, target)

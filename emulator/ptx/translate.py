@@ -3,9 +3,9 @@
 import re
 from typing import NamedTuple
 
-from tests.emulator.ptx import arithmetic, effects
-from tests.emulator.ptx.operands import Operands, Scope, identifier, raw
-from tests.emulator.ptx.parse import Label, bits, parse, split_operands
+from emulator.ptx import arithmetic, effects
+from emulator.ptx.operands import Operands, Scope, identifier, raw
+from emulator.ptx.parse import Label, bits, parse, split_operands
 
 _HANDLERS = arithmetic.HANDLERS | effects.HANDLERS
 _TEMPORARIES = ["address", "scratch", "discarded"]

@@ -3,8 +3,8 @@
 import ctypes
 from importlib import metadata
 
-from tests.emulator.api import INVALID_DEVICE, CudaError, provides, write
-from tests.emulator.machine import COMPUTE_CAPABILITY, NAME, machine
+from emulator.api import INVALID_DEVICE, CudaError, provides, write
+from emulator.machine import COMPUTE_CAPABILITY, NAME, machine
 
 CUDA_MAJOR = 13 if any(metadata.distributions(name="cupy-cuda13x")) else 12
 SHARED_BYTES, MOST_THREADS = 49152, 1024

@@ -9,7 +9,7 @@ from pathlib import Path
 
 NATIVE = Path(__file__).parent / "native"
 CACHE = Path(
-    os.environ.get("RBERGOMI_EMULATOR_CACHE") or Path(__file__).parents[2] / "build" / "emulator"
+    os.environ.get("RBERGOMI_EMULATOR_CACHE") or Path(__file__).parents[1] / "build" / "emulator"
 )
 
 # Most kernels run only briefly, so they are little optimised.

@@ -6,7 +6,7 @@ import sys
 import threading
 import traceback
 
-from tests.emulator.machine import machine
+from emulator.machine import machine
 
 INVALID_VALUE, OUT_OF_MEMORY, INVALID_DEVICE, INVALID_HANDLE = 1, 2, 101, 400
 NOT_FOUND, NOT_SUPPORTED, UNKNOWN = 500, 801, 999

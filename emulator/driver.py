@@ -4,7 +4,7 @@ import ctypes
 import math
 from typing import NamedTuple
 
-from tests.emulator.api import (
+from emulator.api import (
     INVALID_HANDLE,
     INVALID_VALUE,
     NOT_FOUND,
@@ -12,10 +12,10 @@ from tests.emulator.api import (
     provides,
     write,
 )
-from tests.emulator.build import build, scheduler
-from tests.emulator.machine import machine
-from tests.emulator.ptx.translate import Kernel, translate
-from tests.emulator.runtime import SHARED_BYTES
+from emulator.build import build, scheduler
+from emulator.machine import machine
+from emulator.ptx.translate import Kernel, translate
+from emulator.runtime import SHARED_BYTES
 
 
 class Module(NamedTuple):

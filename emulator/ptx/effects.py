@@ -1,7 +1,7 @@
 """Instructions that touch memory, change the flow of control, or wait for other threads."""
 
-from tests.emulator.ptx.operands import identifier
-from tests.emulator.ptx.parse import split_operands
+from emulator.ptx.operands import identifier
+from emulator.ptx.parse import split_operands
 
 _ATOMIC = {  # of the old value and the operands
     "add": "{0} + {1}",

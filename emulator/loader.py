@@ -9,9 +9,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.emulator import cufft, driver, memory, runtime  # noqa: F401  (they fill FUNCTIONS)
-from tests.emulator.api import FUNCTIONS, dispatch, write
-from tests.emulator.build import CACHE, build
+from emulator import cufft, driver, memory, runtime  # noqa: F401  (they fill FUNCTIONS)
+from emulator.api import FUNCTIONS, dispatch, write
+from emulator.build import CACHE, build
 
 _ARGUMENTS = [f"a{place}" for place in range(12)]
 

@@ -8,7 +8,7 @@ import shutil
 import sys
 from importlib.util import find_spec
 
-from tests.emulator.machine import machine
+from emulator.machine import machine
 
 __all__ = ["install", "machine", "why_unavailable"]
 
@@ -26,6 +26,6 @@ def why_unavailable():
 
 def install():
     """Stand in for the driver, the runtime and cuFFT in this process. CuPy is imported after."""
-    from tests.emulator import loader
+    from emulator import loader
 
     loader.install()

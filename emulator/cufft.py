@@ -4,9 +4,9 @@ import ctypes
 
 import numpy as np
 
-from tests.emulator.api import provides, write
-from tests.emulator.machine import machine
-from tests.emulator.memory import require_on_device
+from emulator.api import provides, write
+from emulator.machine import machine
+from emulator.memory import require_on_device
 
 
 @provides("", "cufftSetAutoAllocation", "cufftSetStream", "cufftSetWorkArea", "cufftDestroy")

@@ -2,9 +2,9 @@
 
 import ctypes
 
-from tests.emulator.api import INVALID_VALUE, OUT_OF_MEMORY, CudaError, provides, write
-from tests.emulator.build import scheduler
-from tests.emulator.machine import machine
+from emulator.api import INVALID_VALUE, OUT_OF_MEMORY, CudaError, provides, write
+from emulator.build import scheduler
+from emulator.machine import machine
 
 _ALIGNMENT = 512
 _DIRECTIONS = ("host to host", "host to device", "device to host", "device to device", "inferred")

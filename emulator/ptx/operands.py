@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
-from tests.emulator.ptx.parse import Function, Instruction, bits, split_operands
+from emulator.ptx.parse import Function, Instruction, bits, split_operands
 
 _SPECIAL = {"%laneid": "(thread->index & 31)", "%warpid": "(thread->index / 32)", "WARP_SZ": "32"}
 _SPECIAL["_"] = "discarded"
