@@ -19,7 +19,6 @@ from gpu_rbergomi.common.errors import (
 from gpu_rbergomi.common.version import VERSION as __version__
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
-from gpu_rbergomi.files.terms.closes import read_closes
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.kernels import ExponentialKernel, PowerKernel
 from gpu_rbergomi.models.leverage import Leverage
@@ -53,7 +52,6 @@ from gpu_rbergomi.products.exotics import (
     VarianceSwap,
     VolatilitySwap,
 )
-from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.inversion import implied_vol
 from gpu_rbergomi.products.levels import BestOf, Weighted, WorstOf
 from gpu_rbergomi.products.market import Market
@@ -147,5 +145,4 @@ def __dir__() -> list[str]:
     return __all__
 
 
-History.read = read_closes
 legacy.keep_old_imports_working()

@@ -4,14 +4,14 @@ python tools/list_headers.py
 """
 
 from gpu_rbergomi.files.books import baskets, exotics, inputs
-from gpu_rbergomi.files.chains import chain
-from gpu_rbergomi.files.terms.vocabulary import NAMES, Trust
+from gpu_rbergomi.files.chains import inputs as chain_inputs
+from gpu_rbergomi.files.vocabulary import NAMES, Trust
 
 
 def table() -> str:
     readers = {
         "books": {*inputs.PRICE_ROLES, *inputs.POSITION_ROLES, *exotics.ROLES, *baskets.ROLES},
-        "chains": set(chain.ROLES),
+        "chains": set(chain_inputs.ROLES),
     }
     lines = ["| role | read in | headers | only if the cells fit |", "|---|---|---|---|"]
     for role, by_trust in NAMES.items():

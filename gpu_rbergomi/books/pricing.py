@@ -18,12 +18,9 @@ from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.books.markets import MarketSources
 from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import VIX_READING, Book, VixBook, read_book, read_vix_book
+from gpu_rbergomi.files.codes import Codes
+from gpu_rbergomi.files.layout import ColumnChoices
 from gpu_rbergomi.files.provenance import provenance
-from gpu_rbergomi.files.tables.formats import Source
-from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.files.tables.writing import kept_header
-from gpu_rbergomi.files.terms.codes import Codes
-from gpu_rbergomi.files.terms.layout import ColumnChoices
 from gpu_rbergomi.models.volterra import Model, checked_model
 from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.price import PriceResult, price_contracts
@@ -34,6 +31,9 @@ from gpu_rbergomi.pricing.hedging import checked_horizon
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.pricing.vix import price_vix
 from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.tables.formats import Source
+from gpu_rbergomi.tables.table import Table
+from gpu_rbergomi.tables.writing import kept_header
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -256,7 +256,7 @@ def price_vix_book(book: Source, model: Model, **options: Any) -> "pd.DataFrame"
     rows = read_vix_book(book, **reading)
     rows.inputs.remarks.warn()
     found = price_vix_rows(rows, model, **options)
-    return with_results(book, rows.inputs.table, found, rows.inputs.remarks.notes)
+    return with_results(book, rows.inputs.written, found, rows.inputs.remarks.notes)
 
 
 def price_vix_rows(rows: VixBook, model: Model, **options: Any) -> Mapping[str, NDArray[Any]]:

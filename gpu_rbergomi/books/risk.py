@@ -28,8 +28,6 @@ from gpu_rbergomi.files.books.reader import READING, Book, VixPositions, read_bo
 from gpu_rbergomi.files.books.vix_rows import FUTURE
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.provenance import provenance
-from gpu_rbergomi.files.tables.columns import list_faults
-from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.estimate import Estimate
@@ -45,6 +43,8 @@ from gpu_rbergomi.products.european import Contracts, are_calls
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.products.vix import DEFAULT_WINDOW
+from gpu_rbergomi.tables.columns import list_faults
+from gpu_rbergomi.tables.formats import Source
 
 SPOT_SHOCKS = (-0.2, -0.1, -0.05, 0.0, 0.05, 0.1, 0.2)
 VOL_SHOCKS = (-0.05, 0.0, 0.05)

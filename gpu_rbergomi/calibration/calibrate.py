@@ -26,13 +26,13 @@ from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import read_quotes
 from gpu_rbergomi.files.provenance import provenance
-from gpu_rbergomi.files.tables.formats import Source
 from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.leverage import ONE
 from gpu_rbergomi.models.volterra import Leveraged, Model, plain, with_misfit, with_parts
 from gpu_rbergomi.pricing.european.price import PriceResult, price_contracts
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.european import HIGHEST_FUTURE, Contracts
+from gpu_rbergomi.tables.formats import Source
 
 DEFAULT_PATHS = 2**14
 MIN_DELTA, MIN_MATURITY, MAX_MATURITY = 0.05, 0.019, 2.0  # the second is a week

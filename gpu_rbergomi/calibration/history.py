@@ -20,10 +20,10 @@ from gpu_rbergomi.common.results import Tabular
 from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.engine.saved_work import Folder, SavedWork, checkpoint_in
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import by_day, open_chain, read_quotes
-from gpu_rbergomi.files.tables.formats import Source
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.tables.formats import Source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -121,7 +121,7 @@ def calibrate_days(
     return fit_each_day(dict(sorted(days.items())), has_spot, progress, saved, **fitting)
 
 
-def days_of(chain: Chain) -> Days:
+def days_of(chain: Reading) -> Days:
     if not (days := by_day(chain)):
         raise chain.layout.lacks("column of the days of its quotes", "date")
     return days

@@ -21,7 +21,7 @@ from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
 from gpu_rbergomi.common.results import Tabular
 from gpu_rbergomi.common.rules import checked_count
-from gpu_rbergomi.files.terms.variances import Variances, read_variances
+from gpu_rbergomi.tables.variances import Variances, read_variances
 
 FEWEST_DAYS = 50
 _LONGEST_LAG, _LAGS, _FEWEST_PAIRS = 20, 10, 20

@@ -19,10 +19,10 @@ from gpu_rbergomi.cli.options import Typed, with_flags
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.reader import open_chain, quotes_of, read_quotes
 from gpu_rbergomi.files.chains.times import quoted_on
 from gpu_rbergomi.files.provenance import Provenance, provenance, provenance_file
+from gpu_rbergomi.files.reading import Reading
 from gpu_rbergomi.models.files import model_file
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
 from gpu_rbergomi.models.volterra import load_model
@@ -84,7 +84,7 @@ def _made_by(arguments: Typed, fit: Calibration, date: datetime.date | None) -> 
 
 
 def _fit_one_day(
-    chain: Chain, fitting: dict[str, Any], files: dict[str, Path | None], arguments: Typed
+    chain: Reading, fitting: dict[str, Any], files: dict[str, Path | None], arguments: Typed
 ) -> bool:
     quotes = quotes_of(chain)
     for whose, each in ("", quotes), ("VIX: ", fitting["vix"]):
@@ -118,7 +118,7 @@ def _fit_one_day(
     return result.converged
 
 
-def _fit_each_day(chain: Chain, fitting: dict[str, Any], arguments: Typed) -> bool:
+def _fit_each_day(chain: Reading, fitting: dict[str, Any], arguments: Typed) -> bool:
     output, plot = arguments["output"], arguments["plot"]
     with outputs.resumable(output) as saved:
         with display.progress_bar("Calibrating", bool(saved)) as progress:

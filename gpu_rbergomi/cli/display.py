@@ -15,7 +15,7 @@ from rich.text import Text
 
 from gpu_rbergomi.common.wording import visible
 from gpu_rbergomi.engine import run
-from gpu_rbergomi.files.terms.layout import Remarks
+from gpu_rbergomi.files.diagnostics import Remarks
 
 _WIDEST_LABEL = 36  # a longer one is folded over several lines
 

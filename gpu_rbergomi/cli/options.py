@@ -17,9 +17,9 @@ from gpu_rbergomi.common.storage import format_of
 from gpu_rbergomi.common.wording import named
 from gpu_rbergomi.files.books.models import Parameters, parameters_of
 from gpu_rbergomi.files.books.reader import READING
-from gpu_rbergomi.files.tables.numbers import read_number
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
 from gpu_rbergomi.models.volterra import Model, load_model
+from gpu_rbergomi.tables.numbers import read_number
 
 Typed = Mapping[str, Any]
 """A command's options, by the library's names."""

@@ -17,10 +17,10 @@ from gpu_rbergomi.common.storage import check_writable, format_of, is_stream, re
 from gpu_rbergomi.common.wording import counted, visible
 from gpu_rbergomi.engine.saved_work import SavedWork, saved_work
 from gpu_rbergomi.files.provenance import Provenance, provenance_file
-from gpu_rbergomi.files.tables.formats import first_row
-from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.files.tables.writing import NO_TABLE, output_format, write_results
 from gpu_rbergomi.legacy import SavedWorkFormat1
+from gpu_rbergomi.tables.formats import first_row
+from gpu_rbergomi.tables.table import Table
+from gpu_rbergomi.tables.writing import NO_TABLE, output_format, write_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

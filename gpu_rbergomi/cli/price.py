@@ -30,11 +30,11 @@ from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.files.books.exotics import NAMES_OF_PRODUCTS
 from gpu_rbergomi.files.books.reader import Book, read_book
 from gpu_rbergomi.files.provenance import provenance
-from gpu_rbergomi.files.tables.columns import list_faults
-from gpu_rbergomi.files.tables.writing import kept_header, output_format
-from gpu_rbergomi.files.terms.vocabulary import is_known, words
+from gpu_rbergomi.files.vocabulary import is_known, words
 from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.tables.columns import list_faults
+from gpu_rbergomi.tables.writing import kept_header, output_format
 
 _SHOWN = slice(200)
 _TITLES = {"spot_hedge_delta": "hedge"}  # so that the Greeks fit in 80 columns

@@ -17,12 +17,12 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import taken_by
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.files.books.reader import VIX_READING, read_vix_book
-from gpu_rbergomi.files.tables.columns import list_faults
-from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.files.tables.writing import NO_TABLE
 from gpu_rbergomi.pricing.vix import DEFAULT_PATHS, price_vix
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.status import Status
+from gpu_rbergomi.tables.columns import list_faults
+from gpu_rbergomi.tables.table import Table
+from gpu_rbergomi.tables.writing import NO_TABLE
 
 
 @with_flags(
@@ -70,7 +70,7 @@ def command(
             found = result.columns()
             summary = f"{result.paths:,} paths in {result.seconds:.2f} s"
             summary += f" on the {result.backend} back end."
-    table = rows.inputs.table if rows else NO_TABLE
+    table = rows.inputs.written if rows else NO_TABLE
     if output or not sys.stdout.isatty():
         outputs.write_table(output or outputs.STDOUT, found, table)
     else:

@@ -1,20 +1,15 @@
 """The spot's past closes, from which deals take their fixings, and what is doubtful in them."""
 
 import datetime
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from math import log
-from typing import Any, ClassVar
+from typing import Any
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import checked_date, checked_number
-
-NO_CLOSE = re.compile(
-    r"adj|^(open|high|low|bid|ask|vol|volume|turnover|returns?|change|chg|dividends?)$",
-    re.IGNORECASE,
-)
-"""The names of what is plainly not the price that a day closed at."""
+from gpu_rbergomi.tables.closes import NO_CLOSE, read_closes
+from gpu_rbergomi.tables.formats import Source
 
 _BLANKS = "nan", "<NA>"
 _FRIDAY, _SUNDAY = 4, 6
@@ -28,8 +23,6 @@ _FAR_FROM_THE_SPOT = {0: 0.1, 7: 0.25, 10**9: 1.0}
 class History(Mapping[datetime.date, float]):
     """In order of date. A day whose close is None or NaN is left out."""
 
-    read: ClassVar[Callable[..., "History"]]
-    """From a table. The readers are built on markets, so the package's `__init__` supplies it."""
     warnings: Sequence[str] = ()
     """What was doubtful in reading it."""
 
@@ -63,7 +56,16 @@ class History(Mapping[datetime.date, float]):
             name = str(getattr(given, "name", ""))
             doubt = f"The history is named {name}, but a fixing is the price that a day closed at."
             return cls(given.items(), [doubt] if NO_CLOSE.search(name) else [])
-        return History.read(given, **reading)
+        return cls.read(given, **reading)
+
+    @classmethod
+    def read(cls, source: Source, *arguments: Any, **reading: Any) -> "History":
+        """From a file or a DataFrame. `read_closes` has the other arguments."""
+        closes = read_closes(source, *arguments, **reading)
+        try:
+            return cls(closes.by_time, closes.warnings)
+        except InputError as error:
+            raise InputError(f"{closes.source}: {error}") from None
 
     def doubts(self, spot: float, today: datetime.date, since: datetime.date) -> list[str]:
         """For a deal that has been fixed since that day."""

@@ -6,7 +6,6 @@ import pytest
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.backends.compiled import compiled_part
-from gpu_rbergomi.backends.protocol import Backend
 from gpu_rbergomi.backends.simulation import Noise
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.estimators import ESTIMATORS, black, controls, formulas
@@ -75,7 +74,9 @@ def test_blacks_formula_and_its_inverse_are_numpys(native, monkeypatch):
 def test_a_back_end_needs_only_the_contract(native):
     """As one that was written for release 0.3 has."""
     numpy = select_backend("numpy")
-    names = [*Backend.__annotations__, *(name for name in vars(Backend) if name[0] != "_")]
+    names = ["name", "xp", "default_convolution", "tile_size", "describe", "batch_size", "run"]
+    names += "totals_memory", "at_home", "in_tiles", "release_memory", "philox", "normals"
+    names += "path_functionals", "dated_paths", "sums", "matmul", "add_blocks", "summarise"
     bare = type(
         "Bare",
         (),

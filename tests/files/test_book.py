@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import gpu_rbergomi as rb
 from gpu_rbergomi.common.wording import in_a_shell
 from gpu_rbergomi.files.books.reader import read_book
-from gpu_rbergomi.files.tables.columns import list_faults
-from gpu_rbergomi.files.tables.dates import read_dates
-from gpu_rbergomi.files.tables.numbers import read_number
+from gpu_rbergomi.tables.columns import list_faults
+from gpu_rbergomi.tables.dates import read_dates
+from gpu_rbergomi.tables.numbers import read_number
 
 DEFAULTS = {"hurst": 0.1, "eta": 1.5, "rho": -0.7, "xi": 0.04}
 CLEAN = (

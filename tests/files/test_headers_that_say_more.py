@@ -11,8 +11,8 @@ import pytest
 import gpu_rbergomi as rb
 from gpu_rbergomi.files.books.models import parameters_of
 from gpu_rbergomi.files.books.reader import read_book
-from gpu_rbergomi.files.terms.symbols import tickers_in
-from gpu_rbergomi.files.terms.vocabulary import NAMES
+from gpu_rbergomi.files.symbols import tickers_in
+from gpu_rbergomi.files.vocabulary import NAMES
 from gpu_rbergomi.products.exotics import PRODUCTS
 from tests.support import MODEL, ROOT
 

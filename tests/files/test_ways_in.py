@@ -13,9 +13,9 @@ import pytest
 from scipy.special import ndtri
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.files.tables import table
-from gpu_rbergomi.files.tables.dates import read_dates, read_tenor
-from gpu_rbergomi.files.terms.symbols import read_symbol
+from gpu_rbergomi.files.symbols import read_symbol
+from gpu_rbergomi.tables import table
+from gpu_rbergomi.tables.dates import read_dates, read_tenor
 from tests.files.chains import DIVIDEND, RATE, SPOT, TODAY, assert_true_smiles, long_form, sides
 
 RATES = {"spot": SPOT, "rate": RATE, "dividend": DIVIDEND}

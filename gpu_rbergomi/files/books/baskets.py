@@ -17,17 +17,18 @@ from gpu_rbergomi.common.rules import choice_complaint
 from gpu_rbergomi.common.storage import format_of
 from gpu_rbergomi.common.wording import counted, either, keyword, listed
 from gpu_rbergomi.files.books import exotics, markets
-from gpu_rbergomi.files.books.inputs import Inputs
-from gpu_rbergomi.files.tables.table import plain, text
-from gpu_rbergomi.files.terms.layout import Layout, Remarks
-from gpu_rbergomi.files.terms.rates import RATE_ROLES
-from gpu_rbergomi.files.terms.reading import Given
-from gpu_rbergomi.files.terms.symbols import ticker
+from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.layout import Layout
+from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.rates import RATE_ROLES
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.symbols import ticker
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
 from gpu_rbergomi.products.exotics import European, Payoff
 from gpu_rbergomi.products.levels import BestOf, EachOf, OnAssets, Weighted, WorstOf, unknown_asset
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic
+from gpu_rbergomi.tables.table import plain, text
 
 ROLES = "underlying", "basket", "weights"
 _KINDS: dict[str, type[OnAssets]] = {"worst_of": WorstOf, "best_of": BestOf, "weighted": Weighted}
@@ -81,13 +82,13 @@ def wrappers(layout: Layout) -> dict[int, OnAssets]:
 
 
 def underlyings(
-    inputs: Inputs, named: Sequence[exotics.Named], basket: Basket, skipped: Sequence[bool]
+    inputs: Reading, named: Sequence[exotics.Named], basket: Basket, skipped: Sequence[bool]
 ) -> dict[int, Underlying]:
     """By row. One that is neither here nor `skipped` is at fault."""
     columns, found, objects = inputs.columns, {}, wrappers(inputs.layout)
     for name in (name for name in PARAMETERS if name in columns):
         raise InputError(
-            f"{inputs.table.source} has a column {columns.heading(name)}, but on a basket each "
+            f"{inputs.written.source} has a column {columns.heading(name)}, but on a basket each "
             "asset has its own model. Remove the column, or set it aside."
         )
     columns.used.add("underlying")
@@ -162,7 +163,7 @@ def as_products(
 
 
 def read_rows(
-    inputs: Inputs,
+    inputs: Reading,
     named: Sequence[exotics.Named],
     on: Sequence[Underlying],
     basket: Basket,

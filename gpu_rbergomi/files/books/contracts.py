@@ -9,20 +9,24 @@ from gpu_rbergomi.common.arrays import Floats, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import LEAST_DELTA, choice_complaint
 from gpu_rbergomi.common.wording import argument, code_as, column_as, keyword
-from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, Inputs
-from gpu_rbergomi.files.books.schedules import initial_levels, read_time, warn_of_days
-from gpu_rbergomi.files.tables.columns import Columns
-from gpu_rbergomi.files.tables.dates import as_date, read_dates, read_tenor
-from gpu_rbergomi.files.terms import contents
-from gpu_rbergomi.files.terms.expiries import (
+from gpu_rbergomi.files import contents
+from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, say_default
+from gpu_rbergomi.files.books.schedules import initial_levels, read_time
+from gpu_rbergomi.files.maturities import (
     at_settlement,
     expiry_days,
     held_in_the_morning,
     look_like_days,
+    warn_of_days,
+    years_between,
     years_from,
+    years_left,
 )
-from gpu_rbergomi.files.terms.vocabulary import Trust, words
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.vocabulary import Trust, words
 from gpu_rbergomi.products.european import KINDS, log_ratio
+from gpu_rbergomi.tables.columns import Columns
+from gpu_rbergomi.tables.dates import as_date, read_dates, read_tenor
 
 _FAR, _FAR_FROM_ONE = 100, 10  # times the forward: a strike beyond these is in another unit
 _TINY = 0.05
@@ -38,15 +42,14 @@ def complete(columns: Columns, values: Floats, *roles: str) -> Floats:
     return values
 
 
-def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
+def maturities(inputs: Reading, otherwise: Floats | None = None) -> Floats:
     """0 for a row that expires on the valuation date. `otherwise` is for those that give none."""
     columns, unit = inputs.columns, inputs.time_unit
-    maturity = columns.years("maturity", unit or "years")
+    stated = columns.years("maturity", unit or "years")
     if "maturity" in columns and not unit:
-        _warn_of_the_unit(inputs, maturity)
-    is_in_years = ~np.isnan(maturity) & (unit != "days")
-    maturity = first_known(maturity, columns.years("days", "days"))
-    maturity = _checked_against_dates(inputs, maturity)
+        _warn_of_the_unit(inputs, stated)
+    is_in_years = ~np.isnan(stated) & (unit != "days")
+    maturity = _checked_against_dates(inputs, years_left(inputs))
     is_open = np.isnan(maturity)
     is_open[list(columns.faults)] = False
     is_idle = inputs.given.date and not inputs.given.market and otherwise is None
@@ -67,18 +70,18 @@ def maturities(inputs: Inputs, otherwise: Floats | None = None) -> Floats:
     return complete(columns, np.where(maturity == 0, 0.0, checked), "maturity", "days", "expiry")
 
 
-def _checked_against_dates(inputs: Inputs, maturity: Floats) -> Floats:
+def _checked_against_dates(inputs: Reading, maturity: Floats) -> Floats:
     """A term may be the deal's whole life, and not what is left of it. This gives NaN where the
     row's expiry is to be taken instead."""
     columns, role = inputs.columns, "maturity" if "maturity" in inputs.columns else "days"
     if role not in columns or not (inputs.layout.best("expiry") or "strike_date" in columns):
         return maturity
-    heading, match = columns.heading(role), inputs.matches[role]
+    heading, match = columns.heading(role), inputs.origins[role][0]
     is_a_term = match.meaning.trust != Trust.SURE and not match.is_users_choice
     expiry = np.full(len(columns), np.nan)
     if dated := inputs.layout.best("expiry"):
         expiry = read_dates(columns.table.cells(dated.place), columns.date_order)[0]
-        left = (expiry - inputs.todays) / 365
+        left = years_between(inputs.todays, expiry)
         if (differs := np.abs(maturity - left) > _SLACK + 0.05 * np.abs(left)).any():
             takes_the_date, other = (
                 is_a_term and "expiry" in columns,
@@ -102,16 +105,16 @@ def _checked_against_dates(inputs: Inputs, maturity: Floats) -> Floats:
     return maturity
 
 
-def _warn_of_the_unit(inputs: Inputs, years: Floats) -> None:
+def _warn_of_the_unit(inputs: Reading, years: Floats) -> None:
     columns, known = inputs.columns, years[~np.isnan(years)]
     if not len(known) or read_tenor(max(columns.written("maturity"), default="")):
         return
-    is_vague = inputs.matches["maturity"].meaning.trust == Trust.LIKELY
+    is_vague = inputs.origins["maturity"][0].meaning.trust == Trust.LIKELY
     if look_like_days(known) or (is_vague and (known == known.round()).all()):
         warn_of_days(inputs, "maturity", known)
 
 
-def _years_to(inputs: Inputs, expiry: Floats) -> Floats:
+def _years_to(inputs: Reading, expiry: Floats) -> Floats:
     columns, given = inputs.columns, inputs.given.date
     today = columns.days("date")
     if given and (np.abs(today - given.toordinal()) > 0).any():
@@ -135,7 +138,7 @@ def _years_to(inputs: Inputs, expiry: Floats) -> Floats:
     return np.maximum(years_from(inputs, today, expiry), 0)
 
 
-def strikes(inputs: Inputs, forward: Floats, spot: Floats) -> tuple[Floats, Floats, Floats]:
+def strikes(inputs: Reading, forward: Floats, spot: Floats) -> tuple[Floats, Floats, Floats]:
     """The strikes, the log-strikes, and the deltas of the rows that have neither."""
     columns = inputs.columns
     strike, log_strike = columns.numbers("strike"), columns.numbers("log_strike")
@@ -173,7 +176,7 @@ def strikes(inputs: Inputs, forward: Floats, spot: Floats) -> tuple[Floats, Floa
 
 
 def _check_against_the_forward(
-    inputs: Inputs, strike: Floats, forward: Floats, spot: Floats
+    inputs: Reading, strike: Floats, forward: Floats, spot: Floats
 ) -> None:
     columns, ratio = inputs.columns, strike / forward
     is_default = "forward" not in columns and bool(np.isnan(spot).all())
@@ -194,7 +197,7 @@ def _check_against_the_forward(
         )
 
 
-def kinds(inputs: Inputs, k: Floats, is_usual: bool) -> NDArray[np.str_]:
+def kinds(inputs: Reading, k: Floats, is_usual: bool) -> NDArray[np.str_]:
     columns, symbols = inputs.columns, inputs.symbols
     if "kind" in columns:
         cells = columns.text("kind")
@@ -211,16 +214,16 @@ def kinds(inputs: Inputs, k: Floats, is_usual: bool) -> NDArray[np.str_]:
     if (symbols.kind != "").all():
         return symbols.kind
     consequence = "each row is priced on its out-of-the-money side"
-    inputs.default(["kind"], consequence, "", is_usual)
+    say_default(inputs, ["kind"], consequence, "", is_usual)
     found = np.where(symbols.kind != "", symbols.kind, "otm")
     _reject_other_sides(inputs, np.where(found == "otm", np.where(k > 0, "c", "p"), ""))
     return found
 
 
-def _reject_other_sides(inputs: Inputs, priced: NDArray[np.str_]) -> None:
+def _reject_other_sides(inputs: Reading, priced: NDArray[np.str_]) -> None:
     """Such as a row that would be priced as a put, while its description says call."""
     table = inputs.layout.table
-    for place in inputs.layout.unused({match.place for match in inputs.matches.values()}):
+    for place in inputs.layout.unused({match.place for (match,) in inputs.origins.values()}):
         if not any(map(_KIND_WORD.search, table.sample(place))):
             continue
         cells, heading = table.cells(place), table.heading(place)

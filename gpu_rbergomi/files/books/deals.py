@@ -5,9 +5,9 @@ import re
 from collections.abc import Mapping
 
 from gpu_rbergomi.common.wording import column_as, listed
-from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.books.phrases import spaced
-from gpu_rbergomi.files.terms.symbols import tickers_in
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.symbols import tickers_in
 from gpu_rbergomi.products.paths import Exotic
 
 _STATUS = re.compile(r"\b(status|state|stage|life ?cycle|event)\b")
@@ -20,11 +20,11 @@ _TOUCHED = re.compile(r"(barrier )?(knocked|triggered|breached|touched|hit)( on)
 _UNDERLYINGS = re.compile(r"underl\w+( (names?|tickers?|symbols?|assets?))?|tickers?|assets?|index")
 
 
-def check_statuses(inputs: Inputs, products: Mapping[int, Exotic], is_over: list[bool]) -> None:
+def check_statuses(inputs: Reading, products: Mapping[int, Exotic], is_over: list[bool]) -> None:
     """A status that the deal's own fixings bear out is no fault. `is_over` says which rows have no
     date to come."""
     table, faults = inputs.layout.table, inputs.columns.faults
-    places = inputs.layout.unused(inputs.used)
+    places = inputs.layout.unused(inputs.used_places())
     for place in (p for p in places if _STATUS.search(spaced(table.header[p]))):
         heading, cells = table.heading(place), table.cells(place)
         said = {cell: spaced(cell) for cell in set(cells)}
@@ -54,7 +54,7 @@ def _is_borne_out(status: str, product: Exotic) -> bool:
     return not product.needs_paths or bool(_TOUCHED.fullmatch(status) and product.has_knocked_in)
 
 
-def check_underlyings(inputs: Inputs, products: Mapping[int, Exotic]) -> None:
+def check_underlyings(inputs: Reading, products: Mapping[int, Exotic]) -> None:
     table = inputs.layout.table
     roles = "underlying", "root", "symbol"
     places = {match.place for match in inputs.layout.matches if match.meaning.role in roles}

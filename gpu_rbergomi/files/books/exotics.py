@@ -11,9 +11,9 @@ from gpu_rbergomi.common.arrays import Flags, Floats, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.files.books import contracts, markets
-from gpu_rbergomi.files.books.coupons import by_period
-from gpu_rbergomi.files.books.inputs import PRICE_ROLES, STRIKE_ROLES, TIME_ROLES, Inputs
+from gpu_rbergomi.files.books.inputs import PRICE_ROLES, STRIKE_ROLES, TIME_ROLES
 from gpu_rbergomi.files.books.schedules import (
+    coupon_by_period,
     daily_rows,
     initial_levels,
     read_time,
@@ -22,12 +22,11 @@ from gpu_rbergomi.files.books.schedules import (
     with_fixings,
     with_history,
 )
-from gpu_rbergomi.files.tables.columns import Columns
-from gpu_rbergomi.files.tables.table import plain
-from gpu_rbergomi.files.terms.contents import says_no
-from gpu_rbergomi.files.terms.layout import Layout
-from gpu_rbergomi.files.terms.symbols import read_symbols
-from gpu_rbergomi.files.terms.vocabulary import OWN_TERMS, words
+from gpu_rbergomi.files.contents import says_no
+from gpu_rbergomi.files.layout import Layout
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.symbols import read_symbols
+from gpu_rbergomi.files.vocabulary import OWN_TERMS, words
 from gpu_rbergomi.products.exotics import (
     PRODUCTS,
     TERMS,
@@ -43,6 +42,8 @@ from gpu_rbergomi.products.levels import OnAssets
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic, terms_of
 from gpu_rbergomi.products.schedules import DAILY
+from gpu_rbergomi.tables.columns import Columns
+from gpu_rbergomi.tables.table import plain
 
 NAMES_OF_PRODUCTS: dict[object, str] = {form: name for name, form in PRODUCTS.items()}
 NAMES_OF_PRODUCTS[European] = "european"
@@ -183,7 +184,7 @@ def reject_stray_terms(columns: Columns, named: Sequence[Named]) -> None:
 
 
 def read_rows(
-    inputs: Inputs, named: Sequence[Named], is_usual: bool
+    inputs: Reading, named: Sequence[Named], is_usual: bool
 ) -> dict[int, tuple[Exotic, Market]]:
     """No row of `inputs` is a European option. Those that are left out are at fault."""
     columns, listed = inputs.columns, read_times(inputs, "dates")
@@ -210,7 +211,7 @@ def read_rows(
             market = _market(inputs.given.market, maturity[row], *(each[row] for each in levels))
             product = _fixed(product, with_history(market, inputs, row), has_shares[row], inputs)
             if not isinstance(form, Exotic) and isinstance(product, Autocallable):
-                product = by_period(product, inputs)
+                product = coupon_by_period(product, inputs)
             for line in product.check_against(market.spot):
                 inputs.remarks.warning(f"In row {columns.table.row_numbers[row]}, {line}")
         except InputError as error:
@@ -231,7 +232,7 @@ def read_rows(
     return rows
 
 
-def read_on_levels(inputs: Inputs, named: Sequence[Named]) -> dict[int, Exotic]:
+def read_on_levels(inputs: Reading, named: Sequence[Named]) -> dict[int, Exotic]:
     """The same for rows whose products see a basket's level. They have yet to get their fixings,
     and their initial spots."""
     columns, listed, named = inputs.columns, read_times(inputs, "dates"), _in_years(inputs, named)
@@ -248,7 +249,7 @@ def read_on_levels(inputs: Inputs, named: Sequence[Named]) -> dict[int, Exotic]:
                 product = replace(product, initial=1.0)
             product = product.in_years(with_history(Market(1), inputs, row), inputs.remarks.warning)
             is_from_cells = not isinstance(form, Exotic) and isinstance(product, Autocallable)
-            found[row] = by_period(product, inputs) if is_from_cells else product  # type: ignore[arg-type]
+            found[row] = coupon_by_period(product, inputs) if is_from_cells else product  # type: ignore[arg-type]
         except InputError as error:
             columns.faults[row] = error.args[0]
     is_new = [row in found and not found[row].is_live for row in range(len(named))]
@@ -258,7 +259,7 @@ def read_on_levels(inputs: Inputs, named: Sequence[Named]) -> dict[int, Exotic]:
 
 
 def _with_dates(
-    inputs: Inputs, terms: dict[str, Any], listed: Sequence[Floats], maturity: Floats
+    inputs: Reading, terms: dict[str, Any], listed: Sequence[Floats], maturity: Floats
 ) -> dict[str, Any]:
     terms = terms | {"maturity": maturity.tolist(), "dates": with_fixings(inputs, listed, maturity)}
     for role in "dates", "knock_in_dates":
@@ -269,7 +270,7 @@ def _with_dates(
     return terms | {"expiry": np.where(daily_rows(inputs, "dates"), maturity, np.nan).tolist()}
 
 
-def _note_the_products(inputs: Inputs, products: Sequence[Exotic]) -> None:
+def _note_the_products(inputs: Reading, products: Sequence[Exotic]) -> None:
     for form, line in _NOTES.items():
         if any(isinstance(product, form) for product in products):
             inputs.remarks.note(line)
@@ -277,7 +278,7 @@ def _note_the_products(inputs: Inputs, products: Sequence[Exotic]) -> None:
         inputs.remarks.note("The price of a note that its issuer may call is an upper bound.")
 
 
-def _maturities(inputs: Inputs, named: Sequence[Named], listed: Sequence[Floats]) -> Floats:
+def _maturities(inputs: Reading, named: Sequence[Named], listed: Sequence[Floats]) -> Floats:
     """Below 0 for a deal whose dates have all passed."""
     own = (
         n.dates if isinstance(n, Exotic) or n is Share else d
@@ -295,7 +296,7 @@ def _maturities(inputs: Inputs, named: Sequence[Named], listed: Sequence[Floats]
     return first_known(last, maturity)
 
 
-def _terms(inputs: Inputs, named: Sequence[Named], spot: Floats) -> tuple[dict[str, Any], Flags]:
+def _terms(inputs: Reading, named: Sequence[Named], spot: Floats) -> tuple[dict[str, Any], Flags]:
     """The values of each term that has a column, and which rows gave an amount of currency as a
     percentage of the initial level."""
     columns = inputs.columns
@@ -318,7 +319,7 @@ def _terms(inputs: Inputs, named: Sequence[Named], spot: Floats) -> tuple[dict[s
     return found, has_shares
 
 
-def _in_years(inputs: Inputs, named: Sequence[Named]) -> list[Named]:
+def _in_years(inputs: Reading, named: Sequence[Named]) -> list[Named]:
     """For the rows that hold a product, which may have calendar dates."""
     found = list(named)
     for row, product in enumerate(named):
@@ -332,7 +333,7 @@ def _in_years(inputs: Inputs, named: Sequence[Named]) -> list[Named]:
     return found
 
 
-def _fixed(product: Exotic, market: Market, has_shares: bool, inputs: Inputs) -> Exotic:
+def _fixed(product: Exotic, market: Market, has_shares: bool, inputs: Reading) -> Exotic:
     """With its trading days and its fixings."""
     product = product.in_years(market, inputs.remarks.warning)
     if has_shares and product.is_live and product.strike_date is product.initial is None:
@@ -358,7 +359,7 @@ def _roles_of(form: type[Exotic] | None) -> set[str]:
     return names | ({"fixings"} if "dates" in names else set())
 
 
-def _column(inputs: Inputs, role: str) -> list[Any]:
+def _column(inputs: Reading, role: str) -> list[Any]:
     """A term's values, which are NaN or empty where there is none."""
     columns, term = inputs.columns, TERMS[role]
     if term.choices:  # `Down-and-In` is down_in
@@ -374,7 +375,7 @@ def _column(inputs: Inputs, role: str) -> list[Any]:
     return list(columns.unchecked(role).tolist())
 
 
-def _product(form: type[Exotic], terms: dict[str, Any], row: int, inputs: Inputs) -> Exotic:
+def _product(form: type[Exotic], terms: dict[str, Any], row: int, inputs: Reading) -> Exotic:
     given: dict[str, Any] = {}
     for name, default in ((each.name, each.default) for each in fields(form) if each.init):
         value = terms[name][row] if name in terms else ""
@@ -385,7 +386,7 @@ def _product(form: type[Exotic], terms: dict[str, Any], row: int, inputs: Inputs
     return form(**given)
 
 
-def _missing(form: type[Exotic], name: str, inputs: Inputs) -> MissingTerm:
+def _missing(form: type[Exotic], name: str, inputs: Reading) -> MissingTerm:
     columns, roles = inputs.columns, ["fixings", "dates"] if name == "dates" else [name]
     wanted = "dates, or a number of fixings" if name == "dates" else f"a {name}"
     heading = columns.heading("product") if "product" in columns else "it"

@@ -5,6 +5,7 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,14 +15,13 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.storage import format_of
 from gpu_rbergomi.common.wording import column_as, either, keyword, listed
 from gpu_rbergomi.files.books.contracts import complete
-from gpu_rbergomi.files.books.inputs import Inputs
+from gpu_rbergomi.files.books.inputs import say_default
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import open_chain, quotes_of
-from gpu_rbergomi.files.tables.formats import Source
-from gpu_rbergomi.files.tables.table import Table, plain
-from gpu_rbergomi.files.terms.closes import HISTORY_ROLES, read_calendar
-from gpu_rbergomi.files.terms.layout import Remarks, chosen_pairs
-from gpu_rbergomi.files.terms.rates import (
+from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.layout import chosen_pairs
+from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.rates import (
     RATE_ROLES,
     disagree,
     fill_from_rates,
@@ -29,9 +29,13 @@ from gpu_rbergomi.files.terms.rates import (
     has_absurd_carry,
     read_rates,
 )
-from gpu_rbergomi.files.terms.reading import Given
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.products.calendar import Calendar, checked_calendar
 from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.market import NO_DISCOUNTS, Market
+from gpu_rbergomi.tables.closes import HISTORY_ROLES, read_holidays
+from gpu_rbergomi.tables.formats import Source
+from gpu_rbergomi.tables.table import Table, plain
 
 MarketSource: TypeAlias = "Market | Quotes | Source"
 MarketSources: TypeAlias = "MarketSource | Mapping[str, MarketSource] | None"
@@ -99,7 +103,7 @@ def with_history(given: Given, history: Any, calendar: Any, book: Table) -> Give
     if history is not None:
         reading = {"decimal": given.decimal, "date_order": given.date_order}
         history = History.of(history, **reading, **of_history)
-    calendar = read_calendar(calendar, given.date_order)
+    calendar = _read_calendar(calendar, given.date_order)
     return replace(given, columns=of_book, history=history, calendar=calendar)
 
 
@@ -124,7 +128,7 @@ def _read_chain(source: Source, date: datetime.date | None, own: dict[str, Any])
         raise InputError(f"The market cannot be read. {error}\n{advice}") from None
 
 
-def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> Levels:
+def levels(inputs: Reading, maturity: Floats, is_usual: bool) -> Levels:
     """`is_usual` says that the book is in units of the forward, where the defaults are meant."""
     columns, rates = inputs.columns, read_rates(inputs, maturity)
     outside, is_own = list(given_rates(inputs.given, maturity)), ~np.isnan(rates.forward)
@@ -133,7 +137,7 @@ def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> Levels:
     if not has & {"discount", "rate"}:
         rates.discount, is_own = np.ones(len(columns)), is_own & has_absurd_carry(rates)
         advice = f" Give {keyword('rate')}{or_market}."
-        inputs.default(["rate", "discount"], "prices are not discounted", advice, is_usual)
+        say_default(inputs, ["rate", "discount"], "prices are not discounted", advice, is_usual)
     is_today = (maturity == 0) & np.isnan(rates.discount)  # and so needs no rates
     rates.discount[is_today], carried = 1, np.zeros(len(columns))
     if (market := inputs.given.market) and market.cash_dividends:
@@ -145,7 +149,7 @@ def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> Levels:
     if inputs.given.on_vix or not has & {"forward", "spot"}:
         if not inputs.given.on_vix:  # whose futures the model gives
             advice = f" Give {keyword('spot')}{or_market}."
-            inputs.default(["spot", "forward"], "the forward is 1", advice, is_usual)
+            say_default(inputs, ["spot", "forward"], "the forward is 1", advice, is_usual)
         return Levels(np.ones(len(columns)), discount, rates.spot, carried)
     if "dividend" in columns:
         blank = f"{columns.heading('dividend')} is blank. Write 0 for none."
@@ -153,12 +157,12 @@ def levels(inputs: Inputs, maturity: Floats, is_usual: bool) -> Levels:
     elif "dividend" not in has and from_spot.any():
         inputs.layout.refuse_default(["forward"], "the forward comes from the spot")
         advice = f" Give {keyword('dividend')}{or_market}."
-        inputs.default(["dividend"], "the dividend is 0", advice, is_usual=False)
+        say_default(inputs, ["dividend"], "the dividend is 0", advice, is_usual=False)
     forward = columns.checked("forward", rates.forward, "forward")
     return Levels(complete(columns, forward, "forward", "spot"), discount, rates.spot, carried)
 
 
-def _say_what_wins(inputs: Inputs, outside: list[str], maturity: Floats) -> None:
+def _say_what_wins(inputs: Reading, outside: list[str], maturity: Floats) -> None:
     """`outside` are the roles that were given beside the book."""
     columns, market, remarks = inputs.columns, inputs.given.market, inputs.remarks
     if market and (wins := [columns.heading(role) for role in RATE_ROLES if role in columns]):
@@ -173,3 +177,11 @@ def _say_what_wins(inputs: Inputs, outside: list[str], maturity: Floats) -> None
             f"The market ends at {last:.3g} years, so its last rates are carried on for "
             f"{inputs.rows_named(beyond)}."
         )
+
+
+def _read_calendar(given: Any, date_order: str | None) -> Calendar:
+    """What `Market` takes, or a table that lists the holidays."""
+    is_a_name = isinstance(given, str) and not Path(given).suffix and not Path(given).is_file()
+    if is_a_name or not (isinstance(given, str | os.PathLike) or hasattr(given, "columns")):
+        return checked_calendar(given)
+    return checked_calendar(read_holidays(given, date_order))

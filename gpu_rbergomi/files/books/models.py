@@ -9,13 +9,13 @@ from gpu_rbergomi.baskets.basket import Basket
 from gpu_rbergomi.common.arrays import Floats, Integers, distinct_rows
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import column_as, either, listed
-from gpu_rbergomi.files.books.inputs import Inputs
-from gpu_rbergomi.files.tables.columns import Columns
-from gpu_rbergomi.files.tables.table import plain
+from gpu_rbergomi.files.reading import Reading
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Leveraged, Model, checked_model
 from gpu_rbergomi.models.volterra import plain as plain_model
+from gpu_rbergomi.tables.columns import Columns
+from gpu_rbergomi.tables.table import plain
 
 Parameters = Mapping[str, Any]
 """Some of a `RoughBergomi`'s arguments, or all of a `VolterraModel`'s; and any leverage."""
@@ -38,7 +38,7 @@ def distinct_models(rows: Floats, defaults: Parameters) -> tuple[ModelTable, Int
     return ModelTable.of_columns(rows, defaults), places
 
 
-def require_parameters(inputs: Inputs, defaults: Parameters) -> None:
+def require_parameters(inputs: Reading, defaults: Parameters) -> None:
     layout, roles = inputs.layout, inputs.columns.fields.keys()
     missing = [name for name in PARAMETERS if name not in roles and name not in defaults]
     if missing and "kernel" not in defaults:
@@ -50,7 +50,7 @@ def require_parameters(inputs: Inputs, defaults: Parameters) -> None:
         )
 
 
-def read_parameters(inputs: Inputs, defaults: Parameters) -> Floats:
+def read_parameters(inputs: Reading, defaults: Parameters) -> Floats:
     """A column for each parameter. An xi of 0 stands for the default model's curve."""
     columns, found, is_used = inputs.columns, [], False
     for name in PARAMETERS:
@@ -72,7 +72,7 @@ def read_parameters(inputs: Inputs, defaults: Parameters) -> Floats:
             "The model that was given changes no price, as every row has its own parameters. To "
             f"use it, remove the column{'s' * (len(own) > 1)} {listed(own)}."
         )
-    if "rho" in columns and "rho" in defaults and not inputs.matches["rho"].is_users_choice:
+    if "rho" in columns and "rho" in defaults and not inputs.origins["rho"][0].is_users_choice:
         _refuse_the_greek_rho(columns)
     return np.column_stack(found)
 

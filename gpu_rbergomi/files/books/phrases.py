@@ -1,22 +1,22 @@
-"""What the words of a column say of a deal, when the column has no role.
+"""What a column says of a deal, when it is not read as an input. phrases.toml has the words.
 
 A product is given by its name in a book, which is empty for a European option.
 """
 
 import re
-from collections.abc import Callable, Collection, Sequence
+import tomllib
+from collections.abc import Collection, Sequence
 from enum import Enum, auto
-from functools import partial
+from functools import cache
+from importlib import resources
 from typing import NamedTuple
 
-from gpu_rbergomi.files.tables.dates import is_date
-from gpu_rbergomi.files.terms.contents import is_number, says_no
-from gpu_rbergomi.files.terms.rates import CASH_ADVICE
-from gpu_rbergomi.files.terms.vocabulary import meaning, words
-
-
-def _words(text: str) -> set[str]:
-    return set(text.split())
+from gpu_rbergomi.files.books.inputs import POSITION_ROLES
+from gpu_rbergomi.files.contents import says_no
+from gpu_rbergomi.files.rates import CASH_ADVICE
+from gpu_rbergomi.files.vocabulary import meaning, words
+from gpu_rbergomi.tables.dates import is_date
+from gpu_rbergomi.tables.samples import is_number
 
 
 class Says(Enum):
@@ -30,76 +30,34 @@ class Says(Enum):
     """It plainly states what is not priced."""
 
 
+class Kind(NamedTuple):
+    """Of column. phrases.toml explains the fields of this, and of `Term`."""
+
+    rank: int
+    states: str = ""
+    agrees: str = ""
+    hints: str = ""
+    otherwise: str = "nothing_known"
+
+
 class Term(NamedTuple):
-    """A kind of header that states a term of a deal. Each pattern is of whole words."""
-
     header: str
-    advice: str = ""
-    agrees: str = "-"
-    """The cells that say no more than what is priced, beside a no."""
+    advice: str = "{other}"
+    agrees: str = ""
     products: str = ".*"
-    role: str = ""
-    """It counts only in a book that has this."""
+    with_column: str = ""
+    is_general: bool = False
 
 
-OTHER_DEALS = "Check the columns that its product takes, or in Python write the deal as a Payoff."
-_LIVE = "Give every date, with the spots on those that have passed in a column past, or a history."
-_DOUBTFUL = "american|asian|digital|binary"
-_EXOTICS = "(?!(share|future|forward)$).+"
-_TERMS = [
-    Term(
-        r"delta (type|conv\w*)|premium adj\w*",
-        "Give the strike, or its forward delta.",
-        "forward|fwd",
-        role="strike_delta",
-    ),
-    Term(r"ex (div\w* )?date", CASH_ADVICE, role="dividend"),
-    Term(r"cash div\w*|div\w* (amount|cash)|discrete div\w*", CASH_ADVICE),
-    Term(r"step ?(down|up)s?", "Give a trigger for each date, as in 100% 95% 90%."),
-    Term(
-        r"past|running|so far|to date|accrued|accumulated|reali[sz]ed (var|vol)\w*|knocked|fixed",
-        _LIVE,
-        products=_EXOTICS,
-    ),
-    Term(r"fixings? (done|values?|levels?|prices?|passed)", _LIVE, products=_EXOTICS),
-    Term(
-        r"(averag\w*|avg|mean) (type|method|style)|averaging",
-        "Only the arithmetic mean is priced.",
-        r"arith\w*|price|rate",
-        "asian",
-    ),
-    Term(r"averag\w*|avg|mean", _LIVE, r"arith\w*", "asian"),
-    Term(
-        r"initial(?! margin)|(ref\w*|start) (level|spot|price)",
-        "Name the level on which it was struck initial.",
-        products=_EXOTICS,
-    ),
-    Term(r"strike (type|style)", agrees="fixed|absolute|abs"),
-    Term(
-        r"monitor\w*",
-        "Only what happens on its dates is priced, so list those.",
-        "discrete|clos(e|ing)",
-    ),
-    Term(
-        r"pay\w* (lag|delay|offset)",
-        "An exotic takes it in a column payment_lag, as a tenor such as 2D.",
-        "t 0",
-    ),
-    Term(r"participation|gearing|leverage", "Put that in the quantity.", "1( 0)?|100 %"),
-    Term(r"payout", "A digital pays 1, so put that in a column notional.", "1( 0)?|cash"),
-    Term(
-        r"lock\w*|(non?|first) call|airbag|geometric|weights|protection"
-        r"|(?<!market )(?<!mkt )cap|floor",
-        products=_EXOTICS,
-    ),
-    Term(r"^(cap|floor)$|(cap|floor) (level|strike|price)|pay\w* (cap|floor)"),
-    Term(r"basket|worst of", advice="For several assets, the model must be a Basket."),
-    Term(r"quanto|lookback|fixings"),
-    Term(
-        rf"barrier|knock\w*|k[oi]|rebate|trigger|touch|averaging|bermudan|autocall\w*|{_DOUBTFUL}"
-    ),
-    Term(r"coupons?|memory"),
-]
+_TABLES = tomllib.loads(
+    (resources.files("gpu_rbergomi.files.books") / "phrases.toml").read_text("utf-8")
+)
+_KINDS = {name: Kind(**fields) for name, fields in _TABLES["kinds"].items()}
+_TERMS = [Term(**fields) for fields in _TABLES["terms"]]
+_WORDS = {name: set(text.split()) for name, text in _TABLES["words"].items()}
+_HARMLESS_ROLES = set(_TABLES["harmless"]["meanings"].split())
+
+OTHER_DEALS: str = _TABLES["advice"]["other"]
 PAYMENT = re.compile(r"\b(pay\w*|settle\w*|delivery) (date|dt|day)\b")
 FREQUENCY = re.compile(r"\b(monitor|freq|observ|fixing|sampl)")
 YEARS_BETWEEN = {
@@ -110,75 +68,53 @@ YEARS_BETWEEN = {
     "annual": 1,
 }
 
-# Words of cells: those that name a product wherever they stand, and those that do only in a column
-# of types. The doubtful ones could be a desk's or a firm's name.
-_PLAIN = (
-    r"barrier|knock\w*|(up|down) (and )?(in|out)|bermudan|lookback|cliquet|autocall\w*|quanto"
-    r"|(one|no|double) touch|(var|variance|vol|volatility) swap|forward start\w*|straddle|strangle"
-    r"|risk reversal|(call|put) spread|or nothing|swaption|geometric|floating strike|worst of"
-)
-_TYPES = r"amer|bermuda|exotic|average|spread|basket|chooser|compound|accumulator|tarf|ko|ki"
-_WHOLE_TYPES = r"[ud][io][cp]?|futures?|forward|swap|stock|bond|cash|floating|continuous"
-_IN_ANY_TEXT = re.compile(
-    rf"\b({_PLAIN})\b|\b({_DOUBTFUL}) (call|put|option|style)|^({_DOUBTFUL})$"
-)
-_A_WHOLE_CELL = re.compile(rf"({_PLAIN}|{_DOUBTFUL})( (call|put|option|style))*")
-_IN_A_TYPE = re.compile(rf"\b({_PLAIN}|{_DOUBTFUL}|{_TYPES})\b|^({_WHOLE_TYPES})$")
-_VANILLA = re.compile(
-    r"e|eu|eur|euro\w*|plain|vanilla|standard|style|options?|opt|calls?|puts?|c|p|otm|pm"
-    r"|equity|index|fx|listed|otc|none|na"
-)
-# What a column may say of each product, beside its name.
-_OWN_WORDS = {
-    "asian": r"averag\w*|arithmetic",
-    "barrier": r"knock\w*( in| out)?|k[io]|(up|down) (and )?(in|out)|[ud][io][cp]?|discrete",
-    "forward_start": r"forward start\w*",
-    "digital": r"binary|cash or nothing",
-    "variance_option": r"var|variance",
-    "variance_swap": r"(var )?swap",
-    "volatility_swap": r"(vol )?swap",
-    "autocallable": r"autocall\w*|note",
-    "bermudan": r"bermuda|b",
-    "share": r"shares|(common )?stocks?|stk|underlying",
-    "future": r"futures|fut",
-}
 
-# Words of headers.
-_STRICT = {"exercise", "payoff"}
-_PRODUCT = {"product", "structure", "style"}
-_TYPE = {"type", "instrument", "class", *_PRODUCT}
-_OWNERS = _words(
-    """desk region book client customer counterparty cpty trader portfolio account broker fund
-    strategy entity owner user exchange venue sector country issuer company"""
-)
-_NOT_THE_PRODUCT = _OWNERS | _words("settlement settle underlying asset delivery order date")
-_NOTES = _words(
-    "note notes comment comments description desc remark remarks memo text tag tags label"
-)
-_IDS = _words("id ids ref code no name key uuid isin cusip sedol figi ric conid symbol ticker")
-_MARKS = _words(
-    """price px premium mark mtm value market mkt mid bid ask last close open high low prev previous
-    cost basis avg average entry fill pnl p l pl profit loss gain and unrealized unrealised realized
-    realised change chg return margin fee fees commission volume oi iv implied vol volatility pv npv
-    delta gamma vega theta rho vanna volga charm greeks stderr bias status paths steps total net
-    daily day today current model theo theoretical fair maintenance pct % $ usd eur gbp trade traded
-    deal position order leg row line reference number num date time timestamp datetime created
-    updated modified booked settlement settle underlying asset type class source"""
-)
-_HARMLESS = _OWNERS | _NOTES | _IDS | _MARKS
-_HARMLESS_NAMES = re.compile(
-    r"(book )?((spot|hedge|spot hedge) (delta|gamma)|d [a-z]+|solved strike)\b.*"
-    r"|initial margin|open interest|(book )?future stderr"
-)
-# An input of the prices may hide behind these, though each of their words is harmless.
-_NO_MARKS = re.compile(
-    r"(underlying|reference|ref|asset) (price|px|value|last|close)|type|class|p|l|time"
-)
-_POSITIONS = _words("quantity multiplier notional direction")
-_HARMLESS_ROLES = _POSITIONS | _words(
-    """bid ask mid last bid_vol ask_vol mid_vol delta date time last_trade symbol root underlying
-    settles initial strike_date"""
-)
+class Judge(NamedTuple):
+    """Of one column's cells, in the rows of one product."""
+
+    product: str
+    kind: Kind
+    terms: Sequence[Term]
+    """Empty unless they are what judges."""
+
+    @classmethod
+    def of(
+        cls, header: str, sample: Sequence[str], product: str, roles: Collection[str]
+    ) -> "Judge":
+        """`roles` are those that the book reads."""
+        role, name = _role_of(header), spaced(header)
+        terms = [] if role in _HARMLESS_ROLES else _terms_in(name, product, roles)
+        kinds = _kinds_of(name, role, sample, product) | ({"term"} if terms else set())
+        kind = min(kinds, key=lambda kind: _KINDS[kind].rank)
+        return cls(product, _KINDS[kind], terms if kind == "term" else [])
+
+    @property
+    def can_refuse(self) -> bool:
+        return bool(self.terms or self.kind.states or self.kind.otherwise == "states")
+
+    @property
+    def has_a_view(self) -> bool:
+        return self.can_refuse or bool(self.kind.hints)
+
+    def says(self, cell: str) -> Says:
+        if self.terms:
+            return Says.STATES if self._terms_against(cell) else Says.AGREES
+        rest, kind = _beyond(self.product, cell), self.kind
+        patterns = {Says.STATES: kind.states, Says.AGREES: kind.agrees, Says.HINTS: kind.hints}
+        for says, pattern in patterns.items():
+            if pattern and _compiled(pattern).search(rest):
+                return says
+        return Says[kind.otherwise.upper()]
+
+    def advice(self, cell: str) -> str:
+        """For a cell that states too much."""
+        lines = (term.advice for term in self._terms_against(cell) if term.advice != "{other}")
+        return next(lines, OTHER_DEALS).format(cash=CASH_ADVICE, **_TABLES["advice"])
+
+    def _terms_against(self, cell: str) -> list[Term]:
+        if says_no(cell) or not _beyond(self.product, cell):
+            return []
+        return [term for term in self.terms if not _compiled(term.agrees).fullmatch(spaced(cell))]
 
 
 def spaced(text: str) -> str:
@@ -187,83 +123,83 @@ def spaced(text: str) -> str:
 
 def is_harmless(header: str, sample: Sequence[str], has_positions: bool) -> bool:
     """Whether it holds ids, names, notes or marks. Positions change no price either."""
-    name = re.sub(r" ?\d+$", "", spaced(header))
-    if role := (found.role if (found := meaning(header)) else ""):
-        return role in _HARMLESS_ROLES and not (has_positions and role in _POSITIONS)
+    role, name = _role_of(header), re.sub(r" ?\d+$", "", spaced(header))
+    if role:
+        return role in _HARMLESS_ROLES and not (has_positions and role in POSITION_ROLES)
     if name in ("", "index", "unnamed", "index level"):  # as a DataFrame's is written
         return len(set(sample)) == len(sample) or all(map(str.isdigit, sample))
     if name in ("currency", "ccy"):  # of which several could not be added up
         return len(set(sample)) == 1
-    parts = name.split()
-    is_mark = _HARMLESS.issuperset(parts) and not _NO_MARKS.fullmatch(name)
-    is_label = parts[-1] in _NOTES | _IDS and not {"style", *_STRICT} & set(parts)
-    return is_mark or is_label or bool(_HARMLESS_NAMES.fullmatch(name))
+    harmless, every = _TABLES["harmless"], set(name.split())
+    is_mark = every <= _any_of("owner", "note", "id", "mark")
+    is_mark = is_mark and not _compiled(harmless["but_not"]).fullmatch(name)
+    is_label = name.split()[-1] in _any_of("note", "id") and not _names_a_payoff(every)
+    return is_mark or is_label or bool(_compiled(harmless["headers"]).fullmatch(name))
 
 
 def is_product(header: str) -> bool:
-    parts = set(words(header))
-    return bool(parts & _PRODUCT) and not parts & (_NOT_THE_PRODUCT | _NOTES | _IDS)
+    every = set(words(header))
+    others = _any_of("owner", "other_thing", "note", "id")
+    return bool(every & _WORDS["product"]) and not every & others
 
 
-def reader_for(
-    header: str, sample: Sequence[str], product: str, roles: Collection[str]
-) -> tuple[Callable[[str], Says] | None, str]:
-    """What reads this column's cells in the rows of one product; and the advice for a cell that
-    states too much, which is empty if none can. The header says how suspicious to be, and the first
-    case that suits it counts."""
-    name, role = spaced(header), found.role if (found := meaning(header)) else ""
-    parts, last, rest = set(name.split()), name.rpartition(" ")[2], partial(_beyond, product)
-    if role in ("underlying", "root", "symbol") or last in _NOTES:
-        return partial(_in_free_text, rest), ""
-    if {"A"} <= set(sample) <= {"A", "E"} and (parts == {"a", "e"} or "E" in sample):
-        return partial(_states_if, "A".__eq__), OTHER_DEALS  # for American
-    for term in _TERMS if role not in _HARMLESS_ROLES else ():
-        applies = re.fullmatch(term.products, product) and term.role in ("", *roles)
-        if applies and re.search(rf"\b({term.header})\b", name):
-            return partial(_in_a_term, rest, term), term.advice or OTHER_DEALS
-    if parts & {"european", "vanilla"} and not product:  # where a no counts
-        return partial(_states_if, re.compile("(?i)no?|false|0").fullmatch), OTHER_DEALS
-    if parts & _OWNERS or all(is_number(cell) or is_date(cell) for cell in sample):
-        return None, ""  # an Asian desk may hold vanillas
-    if parts & _NOT_THE_PRODUCT or (last in _IDS and not parts & {"style", *_STRICT}):
-        return partial(_in_free_text, rest), ""
-    if parts & _STRICT:  # where only words that are known to be safe pass
-        return partial(_states_if, lambda cell: not _is_vanilla(rest(cell))), OTHER_DEALS
-    if role in ("style", "kind") or parts & _TYPE:  # where short forms such as KO count too
-        return partial(_in_a_type, rest, ("a", "b") if role == "style" else ()), OTHER_DEALS
-    return partial(_under_any_header, rest), OTHER_DEALS
+def _kinds_of(name: str, role: str, sample: Sequence[str], product: str) -> set[str]:
+    """All that the column could be, but for a term."""
+    every, last = set(name.split()), name.rpartition(" ")[2]
+    has_a_and_e = {"A"} <= set(sample) <= {"A", "E"} and (every == {"a", "e"} or "E" in sample)
+    tests = {
+        "note": role in ("underlying", "root", "symbol") or last in _WORDS["note"],
+        "american_flag": has_a_and_e,
+        "european_flag": every & {"european", "vanilla"} and not product,
+        "owner": every & _WORDS["owner"],
+        "numbers": all(is_number(cell) or is_date(cell) for cell in sample),
+        "name": every & _WORDS["other_thing"]
+        or (last in _WORDS["id"] and not _names_a_payoff(every)),
+        "payoff": every & _WORDS["payoff"],
+        "style": role == "style",
+        "type": role == "kind" or every & _any_of("type", "product"),
+        "any": True,
+    }
+    return {kind for kind, holds in tests.items() if holds}
 
 
-def _states_if(test: Callable[[str], object], cell: str) -> Says:
-    return Says.STATES if test(cell) else Says.AGREES
-
-
-def _under_any_header(rest: Callable[[str], str], cell: str) -> Says:
-    return Says.STATES if _A_WHOLE_CELL.fullmatch(rest(cell)) else _in_free_text(rest, cell)
+def _terms_in(name: str, product: str, roles: Collection[str]) -> list[Term]:
+    spans = {}
+    for term in _TERMS:
+        applies = _compiled(term.products).fullmatch(product) and term.with_column in ("", *roles)
+        match = applies and _compiled(rf"\b({term.header})\b").search(name)
+        if match:
+            spans[term] = set(range(*match.span()))
+    spans = {term: span for term, span in spans.items() if not term.is_general} or spans
+    return [
+        term for term, span in spans.items() if not any(span < other for other in spans.values())
+    ]
 
 
 def _beyond(product: str, cell: str) -> str:
     """What the cell says beside the product's own name."""
     if not product:
         return spaced(cell)
-    own = "|".join([product.replace("_", " "), _OWN_WORDS.get(product, "exotic"), "exotic"])
-    return " ".join(re.sub(rf"\b({own})\b", "", spaced(cell)).split())
+    names = [product.replace("_", " "), _TABLES["synonyms"].get(product, "exotic"), "exotic"]
+    return " ".join(re.sub(rf"\b({'|'.join(names)})\b", "", spaced(cell)).split())
 
 
-def _in_free_text(rest: Callable[[str], str], cell: str) -> Says:
-    return Says.HINTS if _IN_ANY_TEXT.search(rest(cell)) else Says.NOTHING_KNOWN
+def _role_of(header: str) -> str:
+    known = meaning(header)
+    return known.role if known else ""
 
 
-def _in_a_term(rest: Callable[[str], str], term: Term, cell: str) -> Says:
-    agrees = says_no(cell) or not rest(cell) or re.fullmatch(term.agrees, spaced(cell))
-    return Says.AGREES if agrees else Says.STATES
+def _names_a_payoff(header_words: set[str]) -> bool:
+    return bool(header_words & {"style", *_WORDS["payoff"]})
 
 
-def _in_a_type(rest: Callable[[str], str], letters: Collection[str], cell: str) -> Says:
-    if (said := rest(cell)) in letters or _IN_A_TYPE.search(said):
-        return Says.STATES
-    return Says.AGREES if _is_vanilla(said) else Says.NOTHING_KNOWN
+def _any_of(*lists: str) -> set[str]:
+    return set().union(*(_WORDS[name] for name in lists))
 
 
-def _is_vanilla(said: str) -> bool:
-    return all(map(_VANILLA.fullmatch, said.split()))
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    """With its lines joined, and with the patterns that it names written out."""
+    while "{" in pattern:
+        pattern = pattern.format(**_TABLES["patterns"])
+    return re.compile(re.sub(r"\n *", "", pattern))

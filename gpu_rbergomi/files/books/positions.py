@@ -8,15 +8,16 @@ from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.wording import code_as, column_as
 from gpu_rbergomi.files.books.contracts import complete
 from gpu_rbergomi.files.books.exotics import Named
-from gpu_rbergomi.files.books.inputs import Inputs
-from gpu_rbergomi.files.tables.numbers import rough_number
-from gpu_rbergomi.files.terms.vocabulary import direction
+from gpu_rbergomi.files.books.inputs import say_default
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.vocabulary import direction
 from gpu_rbergomi.products.exotics import Payoff, Share
+from gpu_rbergomi.tables.numbers import rough_number
 
 _LARGEST = 1e30
 
 
-def read_weights(inputs: Inputs, named: Sequence[Named]) -> Floats:
+def read_weights(inputs: Reading, named: Sequence[Named]) -> Floats:
     """What each row's price is multiplied by."""
     columns, named = inputs.columns, named or [None] * len(inputs.columns)
     notional = _notionals(inputs, np.array([_is_per_unit(each) for each in named]))
@@ -36,7 +37,7 @@ def read_weights(inputs: Inputs, named: Sequence[Named]) -> Floats:
         quantity[has_notional & np.isnan(quantity)] = 1
         weight *= complete(columns, _bounded(inputs, "quantity", quantity), "quantity")
     elif not has_notional.all():
-        inputs.default(["quantity"], "each row counts once", "", is_usual=False)
+        say_default(inputs, ["quantity"], "each row counts once", "", is_usual=False)
     if "multiplier" in columns:
         multiplier = _bounded(inputs, "multiplier", columns.numbers("multiplier"))
         needs_none = has_notional | [each is Share for each in named]
@@ -48,7 +49,7 @@ def read_weights(inputs: Inputs, named: Sequence[Named]) -> Floats:
     return _signed(inputs, weight)
 
 
-def _bounded(inputs: Inputs, role: str, sizes: Floats) -> Floats:
+def _bounded(inputs: Reading, role: str, sizes: Floats) -> Floats:
     """A book's totals, and their squares, must stay within the range of a float."""
     if role not in inputs.columns:
         return sizes
@@ -65,7 +66,7 @@ def _is_per_unit(named: Named) -> bool:
     return named.scale == 1 if isinstance(named, Payoff) else bool(named and not named.has_currency)
 
 
-def _notionals(inputs: Inputs, is_per_unit: Flags) -> Floats:
+def _notionals(inputs: Reading, is_per_unit: Flags) -> Floats:
     """NaN where there is none. On any other row it could be in currency or in shares."""
     columns = inputs.columns
     notional, is_given = np.full(len(columns), np.nan), columns.words("notional") != ""
@@ -86,7 +87,7 @@ def _notionals(inputs: Inputs, is_per_unit: Flags) -> Floats:
     return notional
 
 
-def _warn_of_the_multiplier(inputs: Inputs) -> None:
+def _warn_of_the_multiplier(inputs: Reading) -> None:
     symbols = inputs.symbols
     if found := inputs.layout.suspect(["multiplier"]):
         inputs.remarks.warning(
@@ -100,7 +101,7 @@ def _warn_of_the_multiplier(inputs: Inputs) -> None:
         )
 
 
-def _signed(inputs: Inputs, weight: Floats) -> Floats:
+def _signed(inputs: Reading, weight: Floats) -> Floats:
     columns = inputs.columns
     by_sign = "only the quantity's sign says what is sold"
     if "direction" not in columns:

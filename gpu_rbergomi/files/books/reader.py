@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,23 +18,24 @@ from gpu_rbergomi.files.books.inputs import (
     PRICE_ROLES,
     STRIKE_ROLES,
     TIME_ROLES,
-    Inputs,
     chosen_columns,
+    require,
 )
 from gpu_rbergomi.files.books.positions import read_weights
 from gpu_rbergomi.files.books.rows import BookRows, on_a_basket, on_one_asset
 from gpu_rbergomi.files.books.unread import Rows, check_unread
-from gpu_rbergomi.files.tables.columns import Columns
-from gpu_rbergomi.files.tables.formats import Source
-from gpu_rbergomi.files.tables.table import Table, text
-from gpu_rbergomi.files.terms.codes import decoded
-from gpu_rbergomi.files.terms.layout import Layout, Remarks
-from gpu_rbergomi.files.terms.reading import Given
-from gpu_rbergomi.files.terms.symbols import VIX_ROOTS
+from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.layout import Layout, Selection
+from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.reading import Reading, find_table, open_table
+from gpu_rbergomi.files.symbols import VIX_ROOTS
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.products.european import Contracts, are_calls
 from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.tables.columns import Columns
+from gpu_rbergomi.tables.formats import Source
+from gpu_rbergomi.tables.table import Table, text
 
 _TOTAL = re.compile(r"(\w+ ){0,3}(sub[ -]?)?(totals?|sum)\b.{0,30}", re.IGNORECASE)
 _VIX_ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
@@ -114,8 +115,8 @@ def read_book(
 
     def roles_of(layout: Layout) -> tuple[str, ...]:
         named.extend(exotics.named_products(layout) or [None] * len(layout.table) * bool(basket))
-        roles = PRICE_ROLES + POSITION_ROLES * positions + exotics.roles_for(named)
-        return roles + baskets.ROLES * bool(basket)
+        roles = PRICE_ROLES + (POSITION_ROLES if positions else ()) + exotics.roles_for(named)
+        return roles + baskets.ROLES if basket else roles
 
     inputs, by_asset = _open_book(source, roles_of, basket, **reading)
     on_vix = vix_rows.on_the_vix(inputs) & positions
@@ -132,28 +133,31 @@ def _open_book(
     history: Any = None,
     calendar: Any = None,
     **options: Any,
-) -> tuple[Inputs, dict[str, Market]]:
+) -> tuple[Reading, dict[str, Market]]:
     """With the markets of a basket's assets. `roles_of` says which roles are to be read."""
     given = Given.build(**options)
     by_asset: dict[str, Market] = {}
-    remarks = given.remarks_on(written := given.table_of(source))
-    for line in written.notes:
-        remarks.warning(line)
-    given = markets.with_history(given, history, calendar, written)
-    table = decoded(written, given.codes, remarks)
+    table, remarks = find_table(source, given, is_chain=False)
+    given = markets.with_history(given, history, calendar, table)
     if basket:
         given, by_asset = baskets.with_markets(given, market, basket, remarks)
     elif market is not None:
         given = markets.with_market(given, market, remarks)
     roles = PRICE_ROLES + POSITION_ROLES + exotics.ROLES + baskets.ROLES * bool(basket)
-    layout = Layout.of(table, given.columns, roles)
-    matches = chosen_columns(layout, roles_of(layout), given, remarks)
-    fields = {role: match.field for role, match in matches.items()}
-    cells = Columns(table, fields, given.decimal, given.date_order)
-    return Inputs(layout, cells, given, remarks, matches, written), by_asset
+
+    def select(layout: Layout, given: Given, remarks: Remarks) -> tuple[Layout, Selection]:
+        return layout, chosen_columns(layout, roles_of(layout), given, remarks)
+
+    return replace(open_table(table, given, remarks, roles, select), is_book=True), by_asset
 
 
-def _book(inputs: Inputs, rows: BookRows, positions: bool) -> Book:
+def _raise_if_no_row_is_good(columns: Columns) -> None:
+    columns.raise_ambiguities()
+    if len(columns.faults) == len(columns):
+        columns.raise_faults()
+
+
+def _book(inputs: Reading, rows: BookRows, positions: bool) -> Book:
     columns, named = inputs.columns, rows.named
     maturity, strike, log_strike, delta, forward, discount, spot, carried = rows.numbers
     weight = read_weights(inputs, named) if positions else np.ones(len(columns))
@@ -165,7 +169,7 @@ def _book(inputs: Inputs, rows: BookRows, positions: bool) -> Book:
     check_unread(inputs, Rows(ends, named, products, positions, bool(rows.markets)))
     totals = _rows_of_totals(inputs)
     columns.faults.update(dict.fromkeys(totals, "it is a row of totals, and no position."))
-    inputs.finish()
+    _raise_if_no_row_is_good(inputs.columns)
 
     good = np.ones(len(columns), bool)
     good[list(columns.faults)] = False
@@ -173,7 +177,9 @@ def _book(inputs: Inputs, rows: BookRows, positions: bool) -> Book:
     is_call = are_calls(rows.kind, log_strike)
     terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
     distinct, row_model = rows.models_of(live)
-    read = inputs.used - {m.place for role, m in inputs.matches.items() if role == "symbol"}
+    read = inputs.used_places() - {
+        m.place for role, (m,) in inputs.origins.items() if role == "symbol"
+    }
     holdings, on_one = dict(rows.on_levels), [row for row in rows.exotics if good[row]]
     own, places = rows.models_of(on_one)
     for row, place in zip(on_one, places.tolist(), strict=True):
@@ -184,7 +190,7 @@ def _book(inputs: Inputs, rows: BookRows, positions: bool) -> Book:
         vix_terms = take(rows.vix_terms, np.flatnonzero(good[rows.on_vix]))
         on_vix = VixPositions(places_on_vix, vix_terms, *rows.models_of(places_on_vix))
     return Book(
-        table=inputs.table,
+        table=inputs.written,
         contracts=Contracts(*(array[live] for array in terms)),
         models=distinct,
         row_model=row_model,
@@ -199,7 +205,7 @@ def _book(inputs: Inputs, rows: BookRows, positions: bool) -> Book:
         spot=spot,
         carried=carried,
         weight=weight,
-        other_columns=[place for place in range(len(inputs.table.header)) if place not in read],
+        other_columns=[place for place in range(len(inputs.written.header)) if place not in read],
         remarks=inputs.remarks,
         date=inputs.valuation_date,
         markets=rows.markets,
@@ -208,7 +214,7 @@ def _book(inputs: Inputs, rows: BookRows, positions: bool) -> Book:
     )
 
 
-def _rows_of_totals(inputs: Inputs) -> list[int]:
+def _rows_of_totals(inputs: Reading) -> list[int]:
     """Such a row says so in its first cell, and has no product, strike or time of its own."""
     table, columns = inputs.layout.table, inputs.columns
     roles = "product", *TIME_ROLES[:3], *STRIKE_ROLES
@@ -224,7 +230,7 @@ def _rows_of_totals(inputs: Inputs) -> list[int]:
 
 @dataclass(frozen=True)
 class VixBook:
-    inputs: Inputs
+    inputs: Reading
     is_good: Flags
     terms: Mapping[str, Any]
     """Of the good rows, as `price_vix` takes them."""
@@ -235,7 +241,7 @@ class VixBook:
 def read_vix_book(source: Source, **reading: Any) -> VixBook:
     inputs, _ = _open_book(source, lambda layout: _VIX_ROLES, on_vix=True, **reading)
     for roles in TIME_ROLES[:3], ("strike",):
-        inputs.require(roles, "", *roles)
+        require(inputs, roles, "", *roles)
     columns, names = inputs.columns, inputs.underlyings()
     columns.reject(
         ~np.isin(names, ["", *VIX_ROOTS]),
@@ -244,7 +250,7 @@ def read_vix_book(source: Source, **reading: Any) -> VixBook:
     maturity, strike, kind, discount, units = vix_rows.read_terms(inputs)
     unit = float(units[0])
     check_unread(inputs, Rows(maturity))
-    inputs.finish()
+    _raise_if_no_row_is_good(inputs.columns)
     inputs.remarks.note(
         f"The strikes are {'in points' if unit > 1 else 'decimals'}, and so are the prices."
     )

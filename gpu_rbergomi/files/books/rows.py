@@ -13,14 +13,11 @@ from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import listed
 from gpu_rbergomi.files.books import baskets, contracts, exotics, models, vix_rows
-from gpu_rbergomi.files.books.inputs import (
-    STRIKE_ROLES,
-    TIME_ROLES,
-    Inputs,
-)
+from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, TIME_ROLES, require
 from gpu_rbergomi.files.books.markets import levels
-from gpu_rbergomi.files.terms.reading import Given
-from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems
+from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.symbols import VIX_ROOTS, stems
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic
@@ -31,7 +28,7 @@ _VIX_INDEX = "SPX"  # the asset of a basket whose model prices the VIX
 class BookRows:
     """A book's terms, as its parts are read."""
 
-    def __init__(self, inputs: Inputs, named: Sequence[exotics.Named], on_vix: Flags) -> None:
+    def __init__(self, inputs: Reading, named: Sequence[exotics.Named], on_vix: Flags) -> None:
         count = len(inputs.columns)
         self.named, self.on_vix = named, on_vix
         self.numbers, self.kind = np.full((8, count), np.nan), np.full(count, "call")
@@ -44,7 +41,7 @@ class BookRows:
         self.models_of: Callable[[Any], tuple[ModelTable, Integers]]
         """The distinct models of some rows, with each one's place among them."""
 
-    def read(self, inputs: Inputs, rows: Flags, given: Given) -> None:
+    def read(self, inputs: Reading, rows: Flags, given: Given) -> None:
         """These rows, which are all on one asset."""
         if not rows.any():
             return
@@ -54,7 +51,7 @@ class BookRows:
             self.numbers[:, rows], self.kind[rows], found = _terms(part, named)
         self.exotics |= {places[row]: each for row, each in found.items()}
 
-    def read_vix(self, inputs: Inputs, given: Given) -> None:
+    def read_vix(self, inputs: Reading, given: Given) -> None:
         if self.on_vix.any():
             named = [each for each, on in zip(self.named, self.on_vix, strict=False) if on]
             with replace(inputs, given=replace(given, on_vix=True)).only(self.on_vix) as part:
@@ -65,7 +62,7 @@ class BookRows:
 
 
 def on_one_asset(
-    inputs: Inputs, named: Sequence[exotics.Named], on_vix: Flags, defaults: models.Parameters
+    inputs: Reading, named: Sequence[exotics.Named], on_vix: Flags, defaults: models.Parameters
 ) -> BookRows:
     rows = BookRows(inputs, named, on_vix)
     for row, wrapper in baskets.wrappers(inputs.layout).items():
@@ -89,7 +86,7 @@ def on_one_asset(
 
 
 def on_a_basket(
-    inputs: Inputs,
+    inputs: Reading,
     named: Sequence[exotics.Named],
     on_vix: Flags,
     basket: Basket,
@@ -128,25 +125,27 @@ def on_a_basket(
     return rows
 
 
-def _reject_stray_terms(inputs: Inputs, named: Sequence[exotics.Named]) -> None:
+def _reject_stray_terms(inputs: Reading, named: Sequence[exotics.Named]) -> None:
     if named:
         exotics.reject_stray_terms(inputs.columns, named)
         inputs.columns.used.add("product")
 
 
-def _can_hold_europeans(inputs: Inputs, named: Sequence[exotics.Named]) -> bool:
+def _can_hold_europeans(inputs: Reading, named: Sequence[exotics.Named]) -> bool:
     """If most rows are exotics, it is the few others that are at fault, and not the book."""
     by_delta = " For strikes by delta, name that column strike_delta."
     try:
-        inputs.require(TIME_ROLES[:3], ", and needs that or expiry", "maturity", "expiry", "symbol")
+        require(
+            inputs, TIME_ROLES[:3], ", and needs that or expiry", "maturity", "expiry", "symbol"
+        )
         advice = by_delta * bool(inputs.layout.best("delta"))
-        inputs.require(
-            STRIKE_ROLES, ", and needs that or log_strike", *STRIKE_ROLES[:2], advice=advice
+        require(
+            inputs, STRIKE_ROLES, ", and needs that or log_strike", *STRIKE_ROLES[:2], advice=advice
         )
     except InputError as error:
         cause = exotics.unnamed_product(inputs.layout)
         if (is_other := np.array([each is None for each in named or [None]])).mean() > 0.5:
-            raise (InputError(f"{inputs.table.source} {cause}") if cause else error) from None
+            raise (InputError(f"{inputs.written.source} {cause}") if cause else error) from None
         why = f"it names no exotic that is known, and for a European option {error}"
         inputs.columns.reject(is_other, why)
         return False
@@ -154,7 +153,7 @@ def _can_hold_europeans(inputs: Inputs, named: Sequence[exotics.Named]) -> bool:
 
 
 def _terms(
-    inputs: Inputs, named: Sequence[exotics.Named]
+    inputs: Reading, named: Sequence[exotics.Named]
 ) -> tuple[Floats, NDArray[np.str_], dict[int, tuple[Exotic, Market]]]:
     """The numbers and the kinds of the Europeans, and the exotics by row. Of those numbers, an
     exotic has only the spot and what is carried."""
@@ -179,7 +178,7 @@ def _terms(
     return numbers, kind, {places[row]: each for row, each in rows.items()}
 
 
-def _european_terms(inputs: Inputs, is_usual: bool) -> tuple[Floats, NDArray[np.str_]]:
+def _european_terms(inputs: Reading, is_usual: bool) -> tuple[Floats, NDArray[np.str_]]:
     maturity = contracts.maturities(inputs)
     own = levels(inputs, maturity, is_usual)
     strike, log_strike, delta = contracts.strikes(inputs, own.forward, own.spot)

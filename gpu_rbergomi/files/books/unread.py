@@ -15,12 +15,12 @@ from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.wording import column_as, either, listed
 from gpu_rbergomi.files.books import deals, phrases
 from gpu_rbergomi.files.books.exotics import NAMES_OF_PRODUCTS, MissingTerm, Named, nearest_product
-from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.books.phrases import Says
-from gpu_rbergomi.files.tables.dates import read_dates
-from gpu_rbergomi.files.terms.symbols import VIX_ROOTS
-from gpu_rbergomi.files.terms.vocabulary import is_known
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.symbols import VIX_ROOTS
+from gpu_rbergomi.files.vocabulary import is_known
 from gpu_rbergomi.products.paths import Exotic
+from gpu_rbergomi.tables.dates import read_dates
 
 _LONGEST_SETTLEMENT = 7  # days
 _PAYOFF = "payoff"  # which could be anything
@@ -37,9 +37,9 @@ class Rows(NamedTuple):
     is_on_a_basket: bool = False
 
 
-def check_unread(inputs: Inputs, rows: Rows) -> None:
+def check_unread(inputs: Reading, rows: Rows) -> None:
     """A fault that is found here is the true cause, so it takes the place of any other."""
-    layout, table, used = inputs.layout, inputs.layout.table, inputs.used
+    layout, table, used = inputs.layout, inputs.layout.table, inputs.used_places()
     product = match.place if (match := layout.best("product")) else -1
     by_name = sorted(layout.unused(used - _also_checked(inputs)), key=table.heading)
     found = {}
@@ -70,17 +70,17 @@ def check_unread(inputs: Inputs, rows: Rows) -> None:
                 )
 
 
-def _also_checked(inputs: Inputs) -> set[int]:
+def _also_checked(inputs: Reading) -> set[int]:
     """Columns that were read, and may say more than was taken from them."""
     return {
         match.place
-        for role, match in inputs.matches.items()
+        for role, (match,) in inputs.origins.items()
         if role in ("kind", "product", "root")
         or (role == "symbol" and not is_known(inputs.layout.table.header[match.place]))
     }
 
 
-def _say(inputs: Inputs, harmless: list[str], doubtful: list[str]) -> None:
+def _say(inputs: Reading, harmless: list[str], doubtful: list[str]) -> None:
     remarks = inputs.remarks
     if harmless:
         remarks.note(f"Columns that are not used: {', '.join(dict.fromkeys(harmless))}.")
@@ -94,7 +94,7 @@ def _say(inputs: Inputs, harmless: list[str], doubtful: list[str]) -> None:
         )
 
 
-def _check_the_payment(inputs: Inputs, place: int, maturity: Floats) -> set[Says]:
+def _check_the_payment(inputs: Reading, place: int, maturity: Floats) -> set[Says]:
     """A date before the end is that of the premium, and one soon after it is usual."""
     heading, cells = inputs.layout.table.heading(place), inputs.layout.table.cells(place)
     delay = read_dates(cells, inputs.columns.date_order)[0] - inputs.todays - 365 * maturity
@@ -108,14 +108,14 @@ def _check_the_payment(inputs: Inputs, place: int, maturity: Floats) -> set[Says
     return {Says.STATES if late else Says.AGREES}
 
 
-def _check_the_words(inputs: Inputs, place: int, rows: Rows, names_products: bool) -> set[Says]:
+def _check_the_words(inputs: Reading, place: int, rows: Rows, names_products: bool) -> set[Says]:
     """Gives all that its cells say."""
     table, roles = inputs.layout.table, inputs.columns.fields
     header, heading, sample = table.header[place], table.heading(place), table.sample(place)
     products = list(map(_name_of, rows.named)) or [""] * len(table)
-    readers = {name: phrases.reader_for(header, sample, name, roles) for name in set(products)}
+    judges = {name: phrases.Judge.of(header, sample, name, roles) for name in set(products)}
     is_frequency = rows.products and phrases.FREQUENCY.search(phrases.spaced(header))
-    if not is_frequency and not any(reader for reader, _ in readers.values()):
+    if not is_frequency and not any(judge.has_a_view for judge in judges.values()):
         return {Says.NOTHING_KNOWN}
 
     @cache
@@ -124,11 +124,11 @@ def _check_the_words(inputs: Inputs, place: int, rows: Rows, names_products: boo
             return Says.AGREES
         if names_products and nearest_product(cell):
             return Says.STATES
-        reader = readers[product][0]
-        return reader(cell) if reader and product != _PAYOFF else Says.NOTHING_KNOWN
+        return Says.NOTHING_KNOWN if product == _PAYOFF else judges[product].says(cell)
 
     cells = few = table.cells(place)
-    if not any(advice for _, advice in readers.values()):  # ids are few once their digits are gone
+    if not any(judge.can_refuse for judge in judges.values()):
+        # Ids are few once their digits are gone.
         few = re.sub(r"\d+", "0", "\0".join(cells)).split("\0")
     says = list(map(read, products, few))
     for row, product in rows.products.items() if is_frequency else ():
@@ -140,13 +140,13 @@ def _check_the_words(inputs: Inputs, place: int, rows: Rows, names_products: boo
         if isinstance(fault, MissingTerm) and fault.suspect == heading:
             continue  # the column may be that term, under a name that is not known
         nearest = names_products and nearest_product(cells[row])
-        advice = f"Did you mean {nearest!r}?" if nearest else readers[products[row]][1]
+        advice = (
+            f"Did you mean {nearest!r}?" if nearest else judges[products[row]].advice(cells[row])
+        )
         why = "so the row is not a European call or put as they are priced here"
         why = "which the row's product does not allow for" if products[row] else why
-        inputs.columns.faults[row] = (
-            f"{heading} is {cells[row]!r:.60}, {why}. {advice or phrases.OTHER_DEALS}"
-        )
-    for each in [Says.HINTS, *[Says.NOTHING_KNOWN] * phrases.is_product(header)]:
+        inputs.columns.faults[row] = f"{heading} is {cells[row]!r:.60}, {why}. {advice}"
+    for each in [Says.HINTS, Says.NOTHING_KNOWN] if phrases.is_product(header) else [Says.HINTS]:
         if each in found:
             name = products[row := says.index(each)]
             inputs.remarks.warning(

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from gpu_rbergomi.common.arrays import Flags, Floats, first_known
 from gpu_rbergomi.files.books import contracts
 from gpu_rbergomi.files.books.exotics import Named
-from gpu_rbergomi.files.books.inputs import Inputs
 from gpu_rbergomi.files.books.markets import levels
-from gpu_rbergomi.files.terms.symbols import VIX_ROOTS
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.symbols import VIX_ROOTS
 from gpu_rbergomi.products.european import points_in_one
 from gpu_rbergomi.products.exotics import Future
 
@@ -29,11 +29,11 @@ class VixTerms(NamedTuple):
     """100 if the strikes are in points, and else 1."""
 
 
-def on_the_vix(inputs: Inputs) -> Flags:
+def on_the_vix(inputs: Reading) -> Flags:
     return np.isin(inputs.roots, list(VIX_ROOTS)) | np.isin(inputs.underlyings(), list(VIX_ROOTS))
 
 
-def read_terms(inputs: Inputs, named: Sequence[Named] = ()) -> VixTerms:
+def read_terms(inputs: Reading, named: Sequence[Named] = ()) -> VixTerms:
     """Every row of `inputs` is on the VIX. `named` is empty if all are options."""
     columns, named = inputs.columns, named or [None] * len(inputs.columns)
     is_future = np.array([each is Future for each in named])

@@ -5,11 +5,11 @@ import numpy as np
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import argument, either, keyword
 from gpu_rbergomi.files.chains import parity
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows
 from gpu_rbergomi.files.chains.smiles import NO_VOL, STRAY
-from gpu_rbergomi.files.terms.symbols import VIX_ROOTS, stems, ticker
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.symbols import VIX_ROOTS, stems, ticker
 
 _STEP_AT_THE_MONEY = 0.05  # of the vol
 # The US funds and shares whose options trade the most. Others are told by their prices.
@@ -17,7 +17,7 @@ _AMERICAN = """SPY QQQ IWM DIA EEM EFA FXI GLD SLV GDX USO TLT HYG XLF XLE TQQQ 
     AAPL AMD AMZN GOOG GOOGL META MSFT NFLX NVDA TSLA"""
 
 
-def check_sides(chain: Chain, rows: Rows) -> None:
+def check_sides(chain: Reading, rows: Rows) -> None:
     """A call's price falls as the strike rises, and a put's rises."""
     right = wrong = 0
     for expiry in rows.expiries():
@@ -36,7 +36,7 @@ def check_sides(chain: Chain, rows: Rows) -> None:
     chain.remarks.note("The puts are on the left, as their prices show.")
 
 
-def check_one_forward(chain: Chain, lines: parity.Lines) -> None:
+def check_one_forward(chain: Reading, lines: parity.Lines) -> None:
     scatter = [line.scatter / abs(line.forward) for _, line in lines]
     if scatter and np.median(scatter) > 0.05:
         raise InputError(
@@ -45,7 +45,7 @@ def check_one_forward(chain: Chain, lines: parity.Lines) -> None:
         )
 
 
-def check_strikes(chain: Chain, rows: Rows) -> None:
+def check_strikes(chain: Reading, rows: Rows) -> None:
     ratios = (rows.strike / rows.forward)[~np.isnan(rows.strike + rows.forward)]
     if len(ratios) and not 0.02 < (typical := np.median(ratios)) < 50:
         raise InputError(
@@ -54,7 +54,7 @@ def check_strikes(chain: Chain, rows: Rows) -> None:
         )
 
 
-def check_smiles(chain: Chain, quotes: Quotes, are_prices: bool) -> None:
+def check_smiles(chain: Reading, quotes: Quotes, are_prices: bool) -> None:
     if are_prices and (lost := quotes.dropped.get(NO_VOL, 0)) > len(quotes):
         line = (
             f"{lost:,} of {lost + len(quotes):,} prices have no implied vol, being below their "
@@ -102,7 +102,7 @@ def _shape(quotes: Quotes, where: slice) -> tuple[float, float, float]:
     return level, (above - below) / level, step
 
 
-def _names(chain: Chain) -> tuple[set[str], set[str]]:
+def _names(chain: Reading) -> tuple[set[str], set[str]]:
     """Of the underlyings, and of the roots."""
     names = {
         name for name in map(ticker, set(chain.columns.text("underlying"))) if name[:1].isalpha()
@@ -110,7 +110,7 @@ def _names(chain: Chain) -> tuple[set[str], set[str]]:
     return names, set(chain.roots.tolist()) - {""}
 
 
-def refuse_others(chain: Chain) -> None:
+def refuse_others(chain: Reading) -> None:
     names, own_roots = _names(chain)
     if len(several := max(stems(names), stems(own_roots), key=len)) > 1:
         raise InputError(
@@ -130,7 +130,7 @@ def refuse_others(chain: Chain) -> None:
         raise InputError(f"{chain.source} has options on {several[0]}, and not on the VIX.")
 
 
-def shown_american(chain: Chain) -> str:
+def shown_american(chain: Reading) -> str:
     """The evidence, if there is any."""
     found = set.union(*_names(chain)) & set(_AMERICAN.split())
     return f"as those listed on {min(found)} are" if found else ""

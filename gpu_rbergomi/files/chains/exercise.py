@@ -6,9 +6,9 @@ from gpu_rbergomi.common.arrays import first_known, take
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import argument, keyword
 from gpu_rbergomi.files.chains import forwards, parity
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.checks import shown_american
 from gpu_rbergomi.files.chains.rows import Rows
+from gpu_rbergomi.files.reading import Reading
 from gpu_rbergomi.products.american import AmericanQuotes, implied_market
 
 _SHORTEST_TESTED = 0.05  # years: before that the premium is lost in the spread
@@ -16,7 +16,9 @@ _PAIRS_FITTED = 10  # at each expiry
 _MARKET = ("spot", "rate", "dividend")
 
 
-def refuse_unless_allowed(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Lines) -> None:
+def refuse_unless_allowed(
+    chain: Reading, rows: Rows, are_prices: bool, lines: parity.Lines
+) -> None:
     """A vendor's vols have the premium taken off already, so only a style column stops them. So
     too for premiums in coin, which are settled in cash at the expiry."""
     if chain.given.american or chain.given.european or chain.given.on_vix:
@@ -52,7 +54,7 @@ def _shown_by_parity(rows: Rows, lines: parity.Lines) -> str:
     return "to judge by put-call parity, which bends where it should be straight"
 
 
-def make_european(chain: Chain, rows: Rows, lines: parity.Lines) -> None:
+def make_european(chain: Reading, rows: Rows, lines: parity.Lines) -> None:
     """Fills in the forwards too. Put-call parity holds only once the premium is off."""
     has_rate = not np.isnan(np.fmin(rows.rate, rows.discount)).all()
     if lines and not has_rate and not _shown_by_parity(rows, lines):
@@ -83,7 +85,9 @@ def _options(rows: Rows) -> AmericanQuotes:
     return AmericanQuotes(rows.mid, *terms)
 
 
-def _fill_in_the_market(chain: Chain, rows: Rows, lines: parity.Lines, unknown: list[str]) -> None:
+def _fill_in_the_market(
+    chain: Reading, rows: Rows, lines: parity.Lines, unknown: list[str]
+) -> None:
     """With no dividend given, each expiry gets the forward that its own prices show, as dividends
     come in lumps."""
     pairs = (np.array(parity.pairs(rows, expiry)) for expiry, _ in lines)

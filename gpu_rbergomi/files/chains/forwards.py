@@ -11,15 +11,15 @@ from gpu_rbergomi.common.arrays import Flags
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import column_as, counted, keyword, listed
 from gpu_rbergomi.files.chains import parity
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.files.terms.rates import fill_from_rates, has_absurd_carry, is_absurd_discount
+from gpu_rbergomi.files.rates import fill_from_rates, has_absurd_carry, is_absurd_discount
+from gpu_rbergomi.files.reading import Reading
 
 # A forward that is off by this share of √T parts the vols of calls and puts by a fifth of a point.
 _FORWARD_GAP = 8e-4
 
 
-def fill_forwards(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Lines) -> None:
+def fill_forwards(chain: Reading, rows: Rows, are_prices: bool, lines: parity.Lines) -> None:
     """Rows that are left with no forward, or as prices with no discount, are dropped."""
     is_own = ~np.isnan(rows.forward)
     if is_own.any() and "forward" in chain.columns:
@@ -39,7 +39,7 @@ def fill_forwards(chain: Chain, rows: Rows, are_prices: bool, lines: parity.Line
     rows.drop(lacking, "with no forward")
 
 
-def discounts_from_prices(chain: Chain, rows: Rows) -> None:
+def discounts_from_prices(chain: Reading, rows: Rows) -> None:
     """For a file whose vols are used. Its prices may be anything, under a name such as Calls, so
     they count only where parity gives the file's own forward."""
     if "mid" not in chain.columns or not np.isnan(np.fmin(rows.rate, rows.discount)).all():
@@ -59,7 +59,7 @@ def _expiries(rows: Rows, which: Flags) -> str:
     return counted(len(np.unique(rows.maturity[which])), "expiry", "expiries")
 
 
-def _from_parity(chain: Chain, rows: Rows, lines: parity.Lines) -> None:
+def _from_parity(chain: Reading, rows: Rows, lines: parity.Lines) -> None:
     fitted, gaps = np.zeros(len(rows.mid), bool), np.zeros(len(rows.mid))
     for expiry, line in lines:
         maturity = rows.maturity[expiry[:1]]
@@ -85,7 +85,7 @@ def _from_parity(chain: Chain, rows: Rows, lines: parity.Lines) -> None:
         )
 
 
-def _check_the_carry(chain: Chain, rows: Rows, is_own: Flags) -> None:
+def _check_the_carry(chain: Reading, rows: Rows, is_own: Flags) -> None:
     if not (absurd := has_absurd_carry(rows)).any():
         return
     row = int(np.argmax(absurd))
@@ -102,7 +102,7 @@ def _check_the_carry(chain: Chain, rows: Rows, is_own: Flags) -> None:
     chain.remarks.warning(f"{line} The forward is used.")
 
 
-def _from_rates(chain: Chain, rows: Rows, is_own: Flags) -> None:
+def _from_rates(chain: Reading, rows: Rows, is_own: Flags) -> None:
     if not (used := fill_from_rates(chain, rows, is_own & ~has_absurd_carry(rows))).any():
         return
     chain.remarks.note(
@@ -116,7 +116,7 @@ def _from_rates(chain: Chain, rows: Rows, is_own: Flags) -> None:
         )
 
 
-def _from_moneyness(chain: Chain, rows: Rows) -> None:
+def _from_moneyness(chain: Reading, rows: Rows) -> None:
     if np.isnan(rows.moneyness).all():
         return
     carry = -np.log(rows.discount) - np.nan_to_num(rows.dividend) * rows.maturity
@@ -131,7 +131,7 @@ def _from_moneyness(chain: Chain, rows: Rows) -> None:
     rows.log_strike = np.log(rows.moneyness) - np.nan_to_num(carry)
 
 
-def _why_no_forward(chain: Chain, rows: Rows, are_prices: bool, needs_forward: bool) -> str:
+def _why_no_forward(chain: Reading, rows: Rows, are_prices: bool, needs_forward: bool) -> str:
     if are_prices and not np.isnan(slope := parity.typical_discount(rows)):
         cause = (
             f"so strikes and prices are not in one unit. Say what to divide the strikes by with "

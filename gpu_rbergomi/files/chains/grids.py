@@ -11,13 +11,14 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.files.chains.stacking import QUOTE_ROLES
-from gpu_rbergomi.files.tables.dates import is_date, read_tenor
-from gpu_rbergomi.files.tables.numbers import find_decimal_mark, read_number, rough_number
-from gpu_rbergomi.files.tables.table import Sheet, Table, text
-from gpu_rbergomi.files.terms.layout import Layout, Remarks
-from gpu_rbergomi.files.terms.rates import RATE_ROLES
-from gpu_rbergomi.files.terms.reading import Given
-from gpu_rbergomi.files.terms.vocabulary import meaning
+from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.layout import Layout
+from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.rates import RATE_ROLES
+from gpu_rbergomi.files.vocabulary import meaning
+from gpu_rbergomi.tables.dates import is_date, read_tenor
+from gpu_rbergomi.tables.numbers import find_decimal_mark, read_number, rough_number
+from gpu_rbergomi.tables.table import Sheet, Table, text
 
 _STRIKE_WORD = re.compile(r"strike|money|delta|\bk\b", re.IGNORECASE)
 _NOT_A_ROW = re.compile(r".*:|total|sum|average|mean", re.IGNORECASE)

@@ -22,8 +22,8 @@ from gpu_rbergomi.files.chains import (
     title,
     units,
 )
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.checks import refuse_others
+from gpu_rbergomi.files.chains.inputs import ROLES, select_columns
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows, quote_roles, usable_rows
 from gpu_rbergomi.files.chains.stacking import complementary
@@ -33,12 +33,14 @@ from gpu_rbergomi.files.chains.times import (
     quoted_on,
     settle_date_order,
 )
-from gpu_rbergomi.files.tables.dates import as_date
-from gpu_rbergomi.files.tables.formats import Source
-from gpu_rbergomi.files.terms.codes import Codes
-from gpu_rbergomi.files.terms.expiries import at_settlement, in_the_morning
-from gpu_rbergomi.files.terms.layout import ColumnChoices, Remarks
-from gpu_rbergomi.files.terms.reading import Given
+from gpu_rbergomi.files.codes import Codes
+from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.layout import ColumnChoices
+from gpu_rbergomi.files.maturities import at_settlement, in_the_morning
+from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.reading import Reading, find_table, open_table
+from gpu_rbergomi.tables.dates import as_date
+from gpu_rbergomi.tables.formats import Source
 
 _UNITS = {"price": "prices", "vol": "implied vols", "percent": "implied vols in percent"}
 
@@ -102,12 +104,13 @@ def read_quotes(
     return quotes
 
 
-def open_chain(source: Source, **options: Any) -> Chain:
+def open_chain(source: Source, **options: Any) -> Reading:
     """From the keywords of `read_quotes`."""
     given = Given.build(**options)
-    chain = Chain.of(given.table_of(source, is_chain=True), given)
+    table, remarks = find_table(source, given, is_chain=True)
+    chain = open_table(table, given, remarks, ROLES, select_columns)
     if chain.columns.table.sheets and not given.sheet:
-        chain = chain.only(complementary(chain.columns, chain.symbols.expiry, chain.remarks))
+        chain = chain.branch(complementary(chain.columns, chain.symbols.expiry, chain.remarks))
     settle_date_order(chain)
     if role := other_role_of_dates(chain):
         chain.columns.recast("date", role)
@@ -115,17 +118,17 @@ def open_chain(source: Source, **options: Any) -> Chain:
     return chain
 
 
-def by_day(chain: Chain) -> dict[datetime.date, Callable[[], Quotes]]:
+def by_day(chain: Reading) -> dict[datetime.date, Callable[[], Quotes]]:
     """What reads each day's quotes, in order. It is empty if the file has no dates."""
     each, distinct = quoted_on(chain)
 
     def read(day: float) -> Quotes:
-        return quotes_of(chain.only(each == day))
+        return quotes_of(chain.branch(each == day))
 
     return {as_date(day): partial(read, day) for day in distinct}
 
 
-def quotes_of(whole: Chain) -> Quotes:
+def quotes_of(whole: Reading) -> Quotes:
     """Those of one day."""
     afresh = replace(whole, remarks=whole.remarks.copy())
     quotes = _quotes_of(whole)
@@ -139,7 +142,7 @@ def quotes_of(whole: Chain) -> Quotes:
     return title.with_spot_of_title(whole, quotes)
 
 
-def _quotes_of(whole: Chain) -> Quotes:
+def _quotes_of(whole: Reading) -> Quotes:
     chain = one_day(whole)
     roles = quote_roles(chain)
     refuse_others(chain)
@@ -159,7 +162,7 @@ def _quotes_of(whole: Chain) -> Quotes:
     return replace(quotes, notes=remarks.notes, warnings=remarks.warnings, date=today, spot=spot)
 
 
-def _one_quote_a_contract(chain: Chain, roles: tuple[str, ...], maturity: Floats) -> Rows:
+def _one_quote_a_contract(chain: Reading, roles: tuple[str, ...], maturity: Floats) -> Rows:
     roots, is_morning = chain.roots, in_the_morning(chain)
     if "settles" in chain.columns:  # which may be all that tells two roots apart
         roots = np.char.add(roots, np.where(is_morning, "", " PM"))
@@ -171,7 +174,7 @@ def _one_quote_a_contract(chain: Chain, roles: tuple[str, ...], maturity: Floats
     return rows
 
 
-def _implied_vols(chain: Chain, rows: Rows, roles: tuple[str, ...]) -> Quotes:
+def _implied_vols(chain: Reading, rows: Rows, roles: tuple[str, ...]) -> Quotes:
     are_prices = _settle_units(chain, rows, roles) == "price"
     if are_prices:
         if (rows.kind == "").all():
@@ -195,7 +198,7 @@ def _implied_vols(chain: Chain, rows: Rows, roles: tuple[str, ...]) -> Quotes:
     return quotes
 
 
-def _settle_units(chain: Chain, rows: Rows, roles: tuple[str, ...]) -> str:
+def _settle_units(chain: Reading, rows: Rows, roles: tuple[str, ...]) -> str:
     """Brings strikes and prices to one unit, or vols to decimals. Returns how they were quoted."""
     unit, named_vols = chain.given.quoted, roles[0].endswith("_vol")
     if maybe_prices := unit == "price" or not (unit or named_vols):

@@ -5,10 +5,11 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Flags, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import argument, code_as, column_as, counted, keyword
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.files.tables.dates import is_date, time_of_day
-from gpu_rbergomi.files.terms.contents import holds_kinds, mostly
+from gpu_rbergomi.files.contents import holds_kinds
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.tables.dates import is_date, time_of_day
+from gpu_rbergomi.tables.samples import mostly
 
 _OTHER_PRICE = 0.005  # as a share of the quote
 _MOST_REPEATED = 0.25  # of the contracts
@@ -27,7 +28,7 @@ def keep_one_root(rows: Rows) -> None:
     rows.drop(unwanted, "under a second root at the same expiry")
 
 
-def keep_one_snapshot(chain: Chain, rows: Rows) -> None:
+def keep_one_snapshot(chain: Reading, rows: Rows) -> None:
     """The last at or before the time that the user gave. Where each quote has a time of its own, it
     is the last quote of each contract."""
     times, counts = np.unique(rows.time[~np.isnan(rows.time)], return_counts=True)
@@ -57,7 +58,7 @@ def keep_one_snapshot(chain: Chain, rows: Rows) -> None:
     rows.drop(unwanted, "from another time of day")
 
 
-def check_repeats(chain: Chain, rows: Rows) -> None:
+def check_repeats(chain: Reading, rows: Rows) -> None:
     """A few contracts at two prices are a vendor's slip. Many are two markets in one file."""
     _, first, contract = np.unique(_contracts(rows), return_index=True, return_inverse=True)
     differs = np.abs(rows.mid / rows.mid[first[contract]] - 1) > _OTHER_PRICE
@@ -78,7 +79,7 @@ def _contracts(rows: Rows) -> Integers:
     return np.unique(np.nan_to_num(np.column_stack(terms)), axis=0, return_inverse=True)[1].ravel()
 
 
-def _cause(chain: Chain, rows: Rows, first: Integers, differs: Flags) -> str:
+def _cause(chain: Reading, rows: Rows, first: Integers, differs: Flags) -> str:
     """Names the unused column that tells the repeats from their first rows, if one does."""
     table = chain.layout.table
     ours, theirs = (rows.place[each] % len(table) for each in (differs, first[differs]))

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from gpu_rbergomi.common.arrays import Floats, Integers, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import code_as, column_as
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.grids import read_delta
-from gpu_rbergomi.files.terms.contents import kinds, values
-from gpu_rbergomi.files.terms.rates import Rates, read_rates
-from gpu_rbergomi.files.terms.vocabulary import Trust
+from gpu_rbergomi.files.contents import kinds
+from gpu_rbergomi.files.rates import Rates, read_rates
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.vocabulary import Trust
 from gpu_rbergomi.products.european import log_ratio
 from gpu_rbergomi.products.inversion import invert
+from gpu_rbergomi.tables.samples import values
 
 # The columns that may hold the quotes, the most trusted first. Vendors' own vols come after
 # any prices that are live, because each vendor inverts with a forward of its own.
@@ -82,7 +83,7 @@ class Rows(Rates):
         return iter(np.split(order, np.flatnonzero(np.diff(self.maturity[order])) + 1))
 
 
-def quote_roles(chain: Chain) -> tuple[str, ...]:
+def quote_roles(chain: Reading) -> tuple[str, ...]:
     columns = chain.columns
     present = [roles for roles in _QUOTE_COLUMNS if all(role in columns for role in roles)]
     if not present:
@@ -117,7 +118,7 @@ def quote_roles(chain: Chain) -> tuple[str, ...]:
 
 
 def usable_rows(
-    chain: Chain, roles: tuple[str, ...], maturity: Floats, root: NDArray[np.str_]
+    chain: Reading, roles: tuple[str, ...], maturity: Floats, root: NDArray[np.str_]
 ) -> Rows:
     columns = chain.columns
     quotes = [columns.numbers(role) for role in roles]
@@ -151,7 +152,7 @@ def usable_rows(
     return rows
 
 
-def _rates(chain: Chain, maturity: Floats) -> Rates:
+def _rates(chain: Reading, maturity: Floats) -> Rates:
     columns = chain.columns
     for role in "rate", "dividend", "discount":
         earlier, columns.faults = columns.faults, {}
@@ -164,7 +165,7 @@ def _rates(chain: Chain, maturity: Floats) -> Rates:
     return rates
 
 
-def _kinds(chain: Chain) -> NDArray[np.str_]:
+def _kinds(chain: Reading) -> NDArray[np.str_]:
     columns, of_symbol = chain.columns, chain.symbols.kind
     cells = columns.words("kind")
     kind = kinds(columns.text("kind"))
@@ -184,7 +185,7 @@ def _kinds(chain: Chain) -> NDArray[np.str_]:
     return kind
 
 
-def _strikes(chain: Chain) -> dict[str, Floats]:
+def _strikes(chain: Reading) -> dict[str, Floats]:
     """Of strikes, log-strikes, moneyness and deltas, only the first that the file has is used."""
     columns = chain.columns
     roles = "strike", "log_strike", "moneyness", "delta"

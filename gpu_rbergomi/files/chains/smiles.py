@@ -7,7 +7,7 @@ from scipy.special import ndtri
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.files.terms.layout import Remarks
+from gpu_rbergomi.files.diagnostics import Remarks
 from gpu_rbergomi.products.european import log_ratio
 
 NO_VOL, STRAY = "with no implied vol", "far off the smile"

@@ -3,18 +3,18 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.wording import keyword, listed
-from gpu_rbergomi.files.tables.columns import Columns, Field
-from gpu_rbergomi.files.tables.dates import dates_within, read_tenor
-from gpu_rbergomi.files.tables.table import Sheet, Table
-from gpu_rbergomi.files.terms.layout import Layout, Match, Remarks
-from gpu_rbergomi.files.terms.reading import Given
-from gpu_rbergomi.files.terms.vocabulary import SIDES, stem, words
+from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.layout import Layout, Match, Selection
+from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.vocabulary import SIDES, stem, words
+from gpu_rbergomi.tables.columns import Columns, Field
+from gpu_rbergomi.tables.dates import dates_within, read_tenor
+from gpu_rbergomi.tables.table import Sheet, Table
 
 QUOTE_ROLES = ("bid", "ask", "mid", "last", "bid_vol", "ask_vol", "mid_vol")
 _KINDS = ("call", "put")
@@ -24,14 +24,7 @@ Sides = dict[str, list[Match]]
 EXPIRY_WORD = re.compile(r"expir|\bexp\b|maturity", re.IGNORECASE)
 
 
-class Stack(NamedTuple):
-    table: Table
-    fields: dict[str, Field]
-    origins: dict[str, list[Match]]
-    is_assumed: bool
-
-
-def stacked(layout: Layout, roles: Sequence[str], remarks: Remarks) -> Stack:
+def stacked(layout: Layout, roles: Sequence[str], remarks: Remarks) -> Selection:
     by_name = _by_name(layout, roles, _KINDS)
     kinds: Sequence[str] = _KINDS
     sides = _by_place(layout, roles, by_name) | by_name
@@ -41,7 +34,7 @@ def stacked(layout: Layout, roles: Sequence[str], remarks: Remarks) -> Stack:
         kinds, sides = _one_side(layout, roles)
     shared = {role: [m] for role in roles if role not in sides and (m := layout.best(role))}
     if not sides:
-        return Stack(layout.table, {r: m.field for r, (m,) in shared.items()}, shared, False)
+        return Selection(layout.table, {r: m.field for r, (m,) in shared.items()}, shared, False)
 
     shared.pop("kind", None)
     table, origins = layout.table, shared | sides
@@ -59,7 +52,9 @@ def stacked(layout: Layout, roles: Sequence[str], remarks: Remarks) -> Stack:
         columns.append([kind for kind in kinds for _ in range(len(table))])
     rows, sheets = [*table.row_numbers] * len(kinds), [*table.sheets] * len(kinds)
     table = replace(table, header=header, columns=columns, row_numbers=rows, sheets=sheets)
-    return Stack(table, fields, origins, not by_name and len(kinds) == 2 and "kind" not in sides)
+    return Selection(
+        table, fields, origins, not by_name and len(kinds) == 2 and "kind" not in sides
+    )
 
 
 def _has_quotes(sides: Sides) -> bool:

@@ -8,9 +8,11 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Floats, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import argument, choices, either, keyword
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.stacking import EXPIRY_WORD
-from gpu_rbergomi.files.tables.dates import (
+from gpu_rbergomi.files.maturities import expiry_days, look_like_days, unit_of, years_from
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.vocabulary import Trust
+from gpu_rbergomi.tables.dates import (
     ORDERS,
     as_date,
     dates_within,
@@ -18,15 +20,13 @@ from gpu_rbergomi.files.tables.dates import (
     read_dates,
     read_tenor,
 )
-from gpu_rbergomi.files.terms.expiries import expiry_days, look_like_days, years_from
-from gpu_rbergomi.files.terms.vocabulary import Trust
 
 _STAMP = re.compile(
     r"([A-Z][a-z]{2,8} \d{1,2},? \d{4})\W*(?:at )?(?:(\d{1,2}):(\d\d)(?::\d\d)?\s*([AP]M)?)?"
 )
 
 
-def settle_date_order(chain: Chain) -> None:
+def settle_date_order(chain: Reading) -> None:
     """Where no date shows its order, take the one in which the dates agree with the rest."""
     columns, given = chain.columns, chain.given.date
 
@@ -52,7 +52,7 @@ def settle_date_order(chain: Chain) -> None:
         chain.remarks.note(f"Dates are read as {order}, which agrees with the rest of the file.")
 
 
-def other_role_of_dates(chain: Chain) -> str | None:
+def other_role_of_dates(chain: Reading) -> str | None:
     """What a column that seems to hold several days of quotes holds instead, if anything."""
     columns = chain.columns
     if "date" not in columns or len((days := quoted_on(chain))[1]) < 2:
@@ -78,14 +78,14 @@ def other_role_of_dates(chain: Chain) -> str | None:
     return "expiry"
 
 
-def quoted_on(chain: Chain) -> tuple[Floats, Floats]:
+def quoted_on(chain: Reading) -> tuple[Floats, Floats]:
     """The day of each row, and the days that there are."""
     each = chain.columns.days("date")
     chain.columns.raise_ambiguities()
     return each, np.unique(each[~np.isnan(each)])
 
 
-def one_day(chain: Chain) -> Chain:
+def one_day(chain: Reading) -> Reading:
     each, days = quoted_on(chain)
     if len(days) < 2:
         return chain
@@ -97,10 +97,10 @@ def one_day(chain: Chain) -> Chain:
             f"{as_date(days[-1])}{f', and none from {given}' * bool(given)}. Choose one of them "
             f"with {keyword('date')}, or {every} to fit each."
         )
-    return chain.only(each == given.toordinal())
+    return chain.branch(each == given.toordinal())
 
 
-def own_date(chain: Chain) -> tuple[float, str, bool] | None:
+def own_date(chain: Reading) -> tuple[float, str, bool] | None:
     """The day that the file shows, where it shows it, and whether that is sure."""
     columns = chain.columns
     if len(days := quoted_on(chain)[1]):
@@ -118,11 +118,11 @@ def own_date(chain: Chain) -> tuple[float, str, bool] | None:
     return (days[0], "the title", False) if len(days) == 1 and not faults else None
 
 
-def _title(chain: Chain) -> str:
+def _title(chain: Reading) -> str:
     return "\n".join(EXPIRY_WORD.split(line)[0] for line in chain.columns.table.title.splitlines())
 
 
-def downloaded(chain: Chain) -> tuple[date, bool] | None:
+def downloaded(chain: Reading) -> tuple[date, bool] | None:
     """The day of the stamp in the title, if it has one, and whether that was before the open."""
     if not (stamp := _STAMP.search(_title(chain))) or not (day := read_date(stamp[1], "mdy")):
         return None
@@ -131,7 +131,7 @@ def downloaded(chain: Chain) -> tuple[date, bool] | None:
     return day, (hour, minute) < (9, 30)
 
 
-def valuation_day(chain: Chain) -> float:
+def valuation_day(chain: Reading) -> float:
     """For a file that needs one, and was given none."""
     if not (found := own_date(chain)):
         advice = chain.layout.way_out("date") * bool(chain.layout.suspect(["date"]))
@@ -145,7 +145,7 @@ def valuation_day(chain: Chain) -> float:
     return day
 
 
-def check_given_date(chain: Chain, given: date, implied: float) -> None:
+def check_given_date(chain: Reading, given: date, implied: float) -> None:
     """`implied` is the expiries less the times left to them, or NaN."""
     day, how, is_sure = own_date(chain) or (implied, "its times to expiry", False)
     if abs(given.toordinal() - day) > (0 if is_sure else 3):
@@ -155,7 +155,7 @@ def check_given_date(chain: Chain, given: date, implied: float) -> None:
         )
 
 
-def maturities(chain: Chain) -> tuple[Floats, date | None]:
+def maturities(chain: Reading) -> tuple[Floats, date | None]:
     """Years to each expiry, and the valuation date if it is known. Dates are used where they are
     sure, and else a column of the times left."""
     expiry, given = _expiries(chain), chain.given.date
@@ -191,7 +191,7 @@ def maturities(chain: Chain) -> tuple[Floats, date | None]:
     return left, given or (None if np.isnan(today) else as_date(today))
 
 
-def _expiries(chain: Chain) -> Floats:
+def _expiries(chain: Reading) -> Floats:
     """The file's, else the one that the user gave."""
     columns, given, expiry = chain.columns, chain.given.expiry, expiry_days(chain)
     if given is None:
@@ -208,17 +208,17 @@ def _expiries(chain: Chain) -> Floats:
     return np.full(len(expiry), float(given.toordinal()))
 
 
-def _is_rough(chain: Chain, role: str) -> bool:
+def _is_rough(chain: Reading, role: str) -> bool:
     """Whether the column is less to be trusted than dates are."""
     is_tenor = any(map(read_tenor, chain.columns.text(role)[:1]))
     return is_tenor or chain.origins[role][0].meaning.trust == Trust.LIKELY
 
 
-def _implied_day(chain: Chain, role: str | None, expiry: Floats) -> float:
+def _implied_day(chain: Reading, role: str | None, expiry: Floats) -> float:
     """The day from which the column counts to the expiries. NaN if it shows none."""
     if not role or any(map(read_tenor, chain.columns.text(role)[:1])):
         return np.nan
-    unit = "days" if role == "days" else chain.time_unit
+    unit = unit_of(chain, role)
     left = chain.columns.years(role, unit or "years")
     known = ~np.isnan(left + expiry)
     if not known.any() or not (unit := unit or _unit_by_expiries(left[known], expiry[known])):
@@ -236,9 +236,9 @@ def _unit_by_expiries(left: Floats, expiry: Floats) -> str | None:
     return None
 
 
-def _time_left(chain: Chain, role: str, expiry: Floats) -> Floats:
+def _time_left(chain: Reading, role: str, expiry: Floats) -> Floats:
     columns = chain.columns
-    unit = "days" if role == "days" else chain.time_unit
+    unit = unit_of(chain, role)
     if unit or any(map(read_tenor, set(columns.text(role)))):
         return columns.years(role, unit or "years")
     unit = _time_unit(chain, columns.years(role, "years"), expiry)
@@ -246,7 +246,7 @@ def _time_left(chain: Chain, role: str, expiry: Floats) -> Floats:
     return columns.years(role, unit)
 
 
-def _time_unit(chain: Chain, left: Floats, expiry: Floats) -> str:
+def _time_unit(chain: Reading, left: Floats, expiry: Floats) -> str:
     known, heading = ~np.isnan(left + expiry), chain.columns.heading("maturity")
     if known.any() and np.ptp(expiry[known]) > 10:
         if unit := _unit_by_expiries(left[known], expiry[known]):

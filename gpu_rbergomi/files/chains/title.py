@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.times import downloaded, quoted_on
-from gpu_rbergomi.files.tables.numbers import read_number
+from gpu_rbergomi.files.reading import Reading
 from gpu_rbergomi.products.market import Market
+from gpu_rbergomi.tables.numbers import read_number
 
 # An index closes a quarter of an hour before its options do, and may move by this much meanwhile.
 _SAME_TIME, _SAME_INDEX = 0.005, 0.15
 
 
-def spot_in_title(chain: Chain) -> float | None:
+def spot_in_title(chain: Reading) -> float | None:
     """Its first row has the name, the last level and the change."""
     row = next((row for row in chain.columns.table.above if any(row)), ())
     if len(row) < 3 or not downloaded(chain):
@@ -24,7 +24,7 @@ def spot_in_title(chain: Chain) -> float | None:
     return level if level and level > 0 else None
 
 
-def gap_to_title(chain: Chain, quotes: Quotes) -> float:
+def gap_to_title(chain: Reading, quotes: Quotes) -> float:
     """Of the spot that the forwards lead back to, in its logarithm. NaN if either is not known."""
     if not (level := spot_in_title(chain)) or np.isnan(quotes.forward).all():
         return np.nan
@@ -32,14 +32,14 @@ def gap_to_title(chain: Chain, quotes: Quotes) -> float:
     return abs(float(np.log(Market.from_quotes(discounted).spot / level)))
 
 
-def with_spot_of_title(chain: Chain, quotes: Quotes) -> Quotes:
+def with_spot_of_title(chain: Reading, quotes: Quotes) -> Quotes:
     """If they have none of their own, and were made at that level."""
     if quotes.spot or not gap_to_title(chain, quotes) <= _SAME_TIME:
         return quotes
     return replace(quotes, spot=spot_in_title(chain))
 
 
-def day_of_live_quotes(chain: Chain, quotes: Quotes) -> datetime.date | None:
+def day_of_live_quotes(chain: Reading, quotes: Quotes) -> datetime.date | None:
     """Before the open the title still has the last close. Quotes that have moved away from it are
     of the night's trading, and so of the day of the download."""
     download = downloaded(chain)

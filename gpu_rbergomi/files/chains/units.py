@@ -5,13 +5,13 @@ import numpy as np
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import choices
 from gpu_rbergomi.files.chains import parity
-from gpu_rbergomi.files.chains.chain import Chain
 from gpu_rbergomi.files.chains.rows import Rows
+from gpu_rbergomi.files.reading import Reading
 
 _LOWEST_VOL, _HIGHEST_VOL = 0.02, 3.0
 
 
-def convert_coin(chain: Chain, rows: Rows) -> bool:
+def convert_coin(chain: Reading, rows: Rows) -> bool:
     """Premiums may be in units of the underlying, as on crypto exchanges. Then C − P falls by about
     1 / forward for each unit of strike. Returns whether they were."""
     lines = parity.lines(rows)
@@ -37,7 +37,7 @@ def convert_coin(chain: Chain, rows: Rows) -> bool:
     return True
 
 
-def rescale_strikes(chain: Chain, rows: Rows, maybe_prices: bool) -> None:
+def rescale_strikes(chain: Reading, rows: Rows, maybe_prices: bool) -> None:
     """Some vendors store strikes in thousandths. Parity shows it, or else the level does."""
     scale = chain.given.strike_scale
     if scale is None:

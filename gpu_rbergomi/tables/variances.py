@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import as_floats
-from gpu_rbergomi.files.tables.dates import is_date, read_dates
-from gpu_rbergomi.files.terms.contents import mostly
-from gpu_rbergomi.files.terms.layout import Layout, places_of
-from gpu_rbergomi.files.terms.series import DailyTable, dated_values
+from gpu_rbergomi.tables.columns import no_column, places_of
+from gpu_rbergomi.tables.daily import DailyTable, dated_values
+from gpu_rbergomi.tables.dates import is_date, read_dates
+from gpu_rbergomi.tables.samples import mostly
 
 _EPOCH = 719_163  # the day number of 1970-01-01, from which NumPy counts
 
@@ -62,7 +62,7 @@ def _from_table(source: Any, column: str | None, date_order: str | None) -> Vari
     places = places_of(daily.table, column) if column else high if are_ranges else daily.numeric
     if len(places) != 1:
         advice = " Name the one that has them with column=."
-        raise Layout(daily.table, [], ()).lacks("one column of variances", advice=advice)
+        raise no_column(daily.table, "one column of variances", advice)
     columns = daily.columns({"value": places[0], **({"low": low[0]} if are_ranges else {})})
     _, values, warning = dated_values(columns, "value")
     if are_ranges:

@@ -1,28 +1,37 @@
 """Reads a table of the spot's closes, and one of an exchange's holidays."""
 
 import datetime
-import os
-from pathlib import Path
-from typing import Any
+import re
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import column_as
-from gpu_rbergomi.files.tables.columns import Columns
-from gpu_rbergomi.files.tables.dates import as_date, is_date, read_dates
-from gpu_rbergomi.files.tables.formats import Source, read_table
-from gpu_rbergomi.files.tables.table import Search
-from gpu_rbergomi.files.terms.contents import is_number, mostly
-from gpu_rbergomi.files.terms.layout import Layout, places_of
-from gpu_rbergomi.files.terms.series import DailyTable, dated_values
-from gpu_rbergomi.products.calendar import Calendar, checked_calendar
-from gpu_rbergomi.products.history import NO_CLOSE, History
+from gpu_rbergomi.tables.columns import Columns, no_column, places_of
+from gpu_rbergomi.tables.daily import DailyTable, dated_values
+from gpu_rbergomi.tables.dates import as_date, is_date, read_dates
+from gpu_rbergomi.tables.formats import Source, read_table
+from gpu_rbergomi.tables.samples import is_number, mostly
+from gpu_rbergomi.tables.table import Search
+
+NO_CLOSE = re.compile(
+    r"adj|^(open|high|low|bid|ask|vol|volume|turnover|returns?|change|chg|dividends?)$",
+    re.IGNORECASE,
+)
+"""The names of what is plainly not the price that a day closed at."""
+
 
 HISTORY_ROLES = "close", "history_date"
 """Those that a user may give a history's columns."""
 _ROUNDING = 1e-3  # by which a close may lie outside its day's range
+
+
+class Closes(NamedTuple):
+    source: str
+    by_time: list[tuple[datetime.datetime, float]]
+    warnings: list[str]
 
 
 def read_closes(
@@ -31,7 +40,7 @@ def read_closes(
     date_order: str | None = None,
     close: str | None = None,
     history_date: str | None = None,
-) -> History:
+) -> Closes:
     """The dates and the closes are told by their headers, or by being the only ones of their kind.
     The last two arguments name them."""
     daily = DailyTable.read(source, history_date, decimal, date_order, _advice("history_date"))
@@ -40,7 +49,7 @@ def read_closes(
     unadjusted = [place for place in daily.numeric if "adj" not in table.header[place].lower()]
     places = places_of(table, close) if close else daily.named("close") or unadjusted
     if len(places) != 1:
-        raise Layout(table, [], ()).lacks("one column that is the close", advice=_advice("close"))
+        raise no_column(table, "one column that is the close", _advice("close"))
     columns = daily.columns({"close": places[0]})
     times, closes, lost = dated_values(columns, "close")
     warnings = [*table.warnings, lost, *_outside_the_range(daily, columns, closes)]
@@ -55,11 +64,8 @@ def read_closes(
             f"{table.source} has dividends and no adjusted close, so its closes may be adjusted. "
             "A fixing is the price that traded: give yfinance auto_adjust=False."
         )
-    try:
-        pairs = ((time, float(closes[row])) for row, time in times.items())
-        return History(pairs, [line for line in warnings if line])
-    except InputError as error:
-        raise InputError(f"{table.source}: {error}") from None
+    by_time = [(time, float(closes[row])) for row, time in times.items()]
+    return Closes(table.source, by_time, [line for line in warnings if line])
 
 
 def _advice(role: str) -> str:
@@ -85,15 +91,7 @@ def _outside_the_range(daily: DailyTable, columns: Columns, closes: Floats) -> l
     ]
 
 
-def read_calendar(given: Any, date_order: str | None) -> Calendar:
-    """What `Market` takes, or a table that lists the holidays."""
-    is_a_name = isinstance(given, str) and not Path(given).suffix and not Path(given).is_file()
-    if is_a_name or not (isinstance(given, str | os.PathLike) or hasattr(given, "columns")):
-        return checked_calendar(given)
-    return checked_calendar(_holidays(given, date_order))
-
-
-def _holidays(source: Source, date_order: str | None) -> list[datetime.date]:
+def read_holidays(source: Source, date_order: str | None) -> list[datetime.date]:
     """The table need have no header."""
     table = read_table(source, Search(lambda _: False, takes_all=True))
     for place, header in enumerate(table.header):

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import keyword
-from gpu_rbergomi.files.tables.numbers import rough_number
-from gpu_rbergomi.files.tables.table import Table, best_header, table_from_rows
+from gpu_rbergomi.tables.numbers import rough_number
+from gpu_rbergomi.tables.table import Table, best_header, table_from_rows
 
 _DELIMITERS = ",;\t|"
 _MARKS = (  # UTF-32's marks begin with UTF-16's, so they come first

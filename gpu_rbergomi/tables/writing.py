@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.files.tables import delimited
-from gpu_rbergomi.files.tables.table import Table, distinct_names
+from gpu_rbergomi.tables import delimited
+from gpu_rbergomi.tables.table import Table, distinct_names
 
 _WRITTEN = {
     **dict.fromkeys([".csv", ".txt", ""], "csv"),
@@ -30,7 +30,7 @@ def output_format(path: Path, rows: int = 0) -> str:
             f"The output is {path}, but must end in .csv, .tsv, .parquet, .xlsx or .jsonl."
         )
     if format_ == "xlsx":
-        from gpu_rbergomi.files.tables import xlsx
+        from gpu_rbergomi.tables import xlsx
 
         if rows > xlsx.MOST_ROWS:
             raise InputError(f"{rows:,} rows do not fit in a sheet. Write CSV or Parquet.")
@@ -61,13 +61,13 @@ def write_results(
     """
     header = [*kept_header(table.header, found), *found]
     if format_ == "parquet":
-        from gpu_rbergomi.files.tables import parquet
+        from gpu_rbergomi.tables import parquet
 
         parquet.write(file, header, table, found)
         return 0
     own, added, guarded = table.columns, list(map(_values, found.values())), 0
     if format_ == "xlsx":
-        from gpu_rbergomi.files.tables import xlsx
+        from gpu_rbergomi.tables import xlsx
 
         xlsx.write(file, header, [*own, *added], from_text=bool(table.delimiter))
     elif format_ == "jsonl":

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.files.tables.table import Table, check_size, distinct_names, text
+from gpu_rbergomi.tables.table import Table, check_size, distinct_names, text
 
 
 def read(data: bytes, source: str) -> Table:

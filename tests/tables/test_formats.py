@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gpu_rbergomi as rb
-from gpu_rbergomi.files.tables import table, writing
+from gpu_rbergomi.tables import table, writing
 from tests.support import MODEL, ROOT, rbergomi
 
 openpyxl = pytest.importorskip("openpyxl")
@@ -175,7 +175,7 @@ def test_a_pickle_or_a_damaged_file_is_refused(folder, content):
 
 
 def test_a_packed_file_that_is_too_large_is_refused_in_little_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpu_rbergomi.files.tables.table.MOST_UNPACKED_BYTES", 2**28)
+    monkeypatch.setattr("gpu_rbergomi.tables.table.MOST_UNPACKED_BYTES", 2**28)
     (path := tmp_path / "book.csv.gz").write_bytes(gzip.compress(bytes(2**24)) * 17)
     tracemalloc.start()
     try:

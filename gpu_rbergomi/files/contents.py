@@ -9,11 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Floats
-from gpu_rbergomi.files.tables.dates import is_date, read_dates, read_tenor, time_of_day
-from gpu_rbergomi.files.tables.numbers import rough_number
-from gpu_rbergomi.files.tables.table import Table
-from gpu_rbergomi.files.terms.symbols import read_symbol
-from gpu_rbergomi.files.terms.vocabulary import (
+from gpu_rbergomi.files.symbols import read_symbol
+from gpu_rbergomi.files.vocabulary import (
     HOLDS,
     OWN_TERMS,
     SIDES,
@@ -23,28 +20,15 @@ from gpu_rbergomi.files.terms.vocabulary import (
     has_a_qualifier,
     words,
 )
+from gpu_rbergomi.tables.dates import is_date, read_dates, read_tenor, time_of_day
+from gpu_rbergomi.tables.headers import HEADERS
+from gpu_rbergomi.tables.numbers import rough_number
+from gpu_rbergomi.tables.samples import BLANKS, is_number, mostly, values
+from gpu_rbergomi.tables.table import Table
 
 _KINDS = SIDES | {"otm": "otm"}
 _FILLERS = {"european", "euro", "vanilla", "plain", "option", "options"}
 _TICKER = re.compile(r"[\^$_.]?[A-Z]{1,6}( Index| [A-Z]{2} Equity)?")
-_NOTHING = {"-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
-# A word of the header that points to a role.
-_CLUES = {
-    "dividend": r"div(?!ision|er).*|dvd.*|.*yield|yld|borrow.*|repo|carry|foreign|q|dy",
-    "rate": r".*rates?|int|interest|ir|r|rd|rf|rfr|riskfree|zero|funding|sofr|ois|estr|sonia|.*ibor"
-    r"|treasury|tbill|zins.*|taux|tasa|tasso|yield",
-    "discount": r"disc.*|df|zcb|pv",
-    "forward": r"forw.*|fwd.*|fut.*|atmf",
-    "spot": r"spot.*|und|undl|under.*|ul|stock|stk|share|index|idx|asset|ref|reference|level|kurs",
-    "quantity": r"qty|quant.*|pos|position.*|lots?|contracts|units|notional|nominal|amount|size"
-    r"|holdings?|shares|weight|volume",
-    "multiplier": r"mult.*|lot|notional",
-    "maturity": r"mat.*|exp.*|ten.*|term|time|ttm|days?|years?|months?",
-    "strike": r"strike.*|strk|stk|exercise|x",
-    "log_strike": r"moneyness|k|log.*",
-    "mid": r".*price|px|prem.*|mid|mark|quote|value|settle.*",
-    "mid_vol": r"iv|.*vol|vola.*|sigma",
-}
 _TERM_CLUES = {
     "fixings": r"fix.*|obs.*|sampl.*|periods?|count|n",
     "barrier": r"barr.*|h|b|k[io]|knock.*|level",
@@ -60,22 +44,8 @@ _DIRECTION_CLUE = re.compile(r"(trade|order)?(side|direction)|(is)?(buy|sell|lon
 _KIND_WORDS = re.compile(r"(european|euro?|vanilla|long|short|buy|sell|options?|[\s_-])+")
 
 
-def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
-    """Of those that do not stand for a blank."""
-    distinct = [cell for cell in set(cells) if cell.lower() not in _NOTHING]
-    return 2 * sum(bool(test(cell)) for cell in distinct) > len(distinct)
-
-
-def is_number(cell: str) -> bool:
-    return rough_number(cell) is not None
-
-
 def says_no(cell: str) -> bool:
-    return cell.casefold() in _NOTHING | {"no", "n", "false", "vanilla"} or rough_number(cell) == 0
-
-
-def values(cells: Sequence[str]) -> Floats:
-    return np.array([value for cell in cells if (value := rough_number(cell)) is not None])
+    return cell.casefold() in BLANKS | {"no", "n", "false", "vanilla"} or rough_number(cell) == 0
 
 
 def is_time_left(cell: str) -> bool:
@@ -180,7 +150,8 @@ def could_be(role: str, header: str, cells: Sequence[str]) -> bool:
     if role in ("rate", "dividend", "discount") and not _could_be_rates(role, parts, cells):
         return False
     is_misspelt = get_close_matches(role, [*parts, "".join(parts)], cutoff=0.75)
-    return bool(is_misspelt) or any(re.fullmatch(_CLUES.get(role, ""), word) for word in parts)
+    clues = HEADERS.get(role, {}).get("clues", "")
+    return bool(is_misspelt) or any(re.fullmatch(clues, word) for word in parts)
 
 
 def likelihood(role: str, header: str, cells: Sequence[str]) -> tuple[float, str]:
@@ -194,7 +165,7 @@ def likelihood(role: str, header: str, cells: Sequence[str]) -> tuple[float, str
 
 def by_cells(cells: Sequence[str]) -> Meaning | None:
     """A side shows under any header. A letter alone does not, unless the other one is there too."""
-    distinct = [cell for cell in set(cells) if cell.lower() not in _NOTHING]
+    distinct = [cell for cell in set(cells) if cell.lower() not in BLANKS]
     if not 0 < len(distinct) <= 12:
         return None
     for role, sides in (

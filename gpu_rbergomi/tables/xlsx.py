@@ -15,7 +15,7 @@ import openpyxl
 from openpyxl.cell import WriteOnlyCell
 
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.files.tables.table import (
+from gpu_rbergomi.tables.table import (
     Candidate,
     Search,
     Table,

@@ -9,7 +9,7 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import choices
-from gpu_rbergomi.files.tables.numbers import Ambiguity
+from gpu_rbergomi.tables.numbers import Ambiguity
 
 ORDERS = ("dmy", "mdy")
 YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365, "days": 1 / 365}

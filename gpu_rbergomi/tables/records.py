@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.files.tables.table import Table, check_size
+from gpu_rbergomi.tables.table import Table, check_size
 
 Record = dict[str, Any]
 

@@ -7,9 +7,10 @@ from typing import Any, TypeAlias
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import code_as
-from gpu_rbergomi.files.tables.numbers import rough_number
-from gpu_rbergomi.files.tables.table import Table, plain
-from gpu_rbergomi.files.terms.layout import Remarks, places_of
+from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.tables.columns import places_of
+from gpu_rbergomi.tables.numbers import rough_number
+from gpu_rbergomi.tables.table import Table, plain
 
 Codes: TypeAlias = Mapping[str, Mapping[Any, str]]
 """For each header, the word that each of its codes stands for."""

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpu_rbergomi.common.arrays import Flags, Floats
-from gpu_rbergomi.files.tables.dates import ORDERS, dates_within, read_date
-from gpu_rbergomi.files.terms.vocabulary import SIDES
+from gpu_rbergomi.files.vocabulary import SIDES
+from gpu_rbergomi.tables.dates import ORDERS, dates_within, read_date
 
 VIX_ROOTS = {"VIX", "VIXW"}
 

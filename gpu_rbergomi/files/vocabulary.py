@@ -3,11 +3,13 @@
 import re
 from enum import IntEnum
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from gpu_rbergomi.files.tables.columns import Holds
-from gpu_rbergomi.files.tables.table import plain
 from gpu_rbergomi.products.exotics import TERMS
+from gpu_rbergomi.products.paths import ProductTerm
+from gpu_rbergomi.tables.columns import Holds
+from gpu_rbergomi.tables.headers import HEADERS
+from gpu_rbergomi.tables.table import plain
 
 SIDES = {
     **dict.fromkeys(["call", "calls", "c", "ce"], "call"),
@@ -32,87 +34,25 @@ class Trust(IntEnum):
     """Likewise, but people use it for other things too."""
 
 
-# For each role: sure names | likely names | weak names, with the best first.
-_NUMBERS = {
-    "maturity": """maturity texp tau ttm tte time_to_maturity time_to_expiry time_to_expiration
-        | yte year_fraction year_frac years yrs years_to_expiry years_to_maturity ttx time_to_exp
-          tenor term months weeks | t""",
-    "days": """dte days days_to_expiry days_to_expiration days_to_maturity
-        | days_to_exp days_left dtm calendar_days""",
-    "strike": "strike strike_price | strikes strike_px exercise_price strike_level strk | k",
-    "log_strike": "log_strike log_moneyness | ln_moneyness log_k",
-    "moneyness": "| moneyness spot_moneyness relative_strike k/s strike/spot",
-    "forward_moneyness": "| forward_moneyness fwd_moneyness k/f strike/forward",
-    "strike_delta": "strike_delta",
-    "delta": "delta",
-    "bid": "bid best_bid bid_price bid_eod | best_bid_price bid_px px_bid bid_1545",
-    "ask": """ask offer best_offer best_ask ask_price ask_eod
-        | best_ask_price offer_price ask_px px_ask ask_1545""",
-    "mid": """mid mid_price price mark settle settlement option_price premium
-        | midpoint mid_px px_mid mark_price market_price settlement_price settle_price | value""",
-    "last": "last_price last last_sale close | ltp px_last last_px close_price last_traded_price",
-    "bid_vol": """bid_vol bid_iv iv_bid vol_bid bid_implied_vol implied_vol_bid""",
-    "ask_vol": """ask_vol ask_iv iv_ask vol_ask ask_implied_vol implied_vol_ask""",
-    "mid_vol": """implied_vol implied_volatility impl_volatility iv mid_iv mid_vol volatility
-        | mark_iv imp_vol impl_vol ivol ivm market_vol smooth_smv_vol sigma | vol""",
-    "forward": """forward fwd forward_price
-        | fwd_price fwd_px forward_level implied_forward imp_fwd imp_forw impl_fwd future futures
-          future_price futures_price | f""",
-    "discount": "discount discount_factor | disc_factor df",
-    "spot": """spot spot_price underlying_price underlying_last stock_price
-        | spot_px spot_level spot_ref ref_spot index_spot index_level index_price underlying_spot
-          underlying_value underlying_close underlying_px und_price undl_price undl_px
-          active_underlying_price stk_px s0 | s""",
-    "rate": """rate risk_free_rate interest_rate
-        | risk_free riskfree_interest_rate zero_rate discount_rate int_rate i_rate rf_rate rfr rates
-        | r rf ir""",
-    "dividend": """dividend dividend_yield div_yield
-        | div_yld dvd_yld dividend_rate div_rate implied_dividend impl_div | div dividends q""",
-    "quantity": "quantity | qty position lots contracts number_of_contracts | pos units size",
-    "multiplier": "multiplier | contract_size contract_multiplier lot_size point_value",
-    "notional": "notional | notional_amount nominal face_value principal",
-    **{name: name for name in ("hurst", "eta", "rho", "xi")},
-    "weights": "weights",
-    "fixings": "fixings observations number_of_fixings number_of_observations",
-}
-_DATES = {
-    "expiry": """expiry expiry_date expiration expiration_date exdate exp_date expire_date
-          maturity_date exp
-        | option_expiration option_expiry expir_date expiry_dt expires expiration_timestamp
-          expiry_timestamp expiration_time expiry_time""",
-    "date": """date quote_date valuation_date as_of as_of_date data_date trade_date quote_datetime
-        | pricing_date pricing_day price_date business_date cob_date observation_date snapshot_date
-          quote_day quote_timestamp quote_readtime quote_unixtime snapshot_time timestamp datetime
-          creation_timestamp day""",
-    "last_trade": "last_trade_date last_trade_time",
-}
-_TEXT = {
-    "kind": """kind option_type call_put put_call cp_flag
-        | cp pc right side type option_right option_kind opt_type option_typ contract_type
-          call_or_put put_or_call pc_flag flag""",
-    "direction": "| direction buy_sell long_short bs",
-    "symbol": """contract_symbol option_symbol contract_name contract option symbol
-        | instrument_name occ_symbol osi_symbol option_ticker identifier instrument contract_id""",
-    "root": "root option_root",
-    "underlying": """underlying_symbol ticker underlying underlyings
-        | underlier underlying_ticker act_symbol""",
-    "style": "exercise_style style exercise | exercise_type option_style",
-    "time": "| time quote_time time_of_day snapshot",
-    "settles": "| am_settlement am_set_flag settlement_time settlement_type am_pm",
-    "product": "product product_type",
-    "basket": "basket basket_type",
-    "dates": "dates fixing_dates observation_dates exercise_dates",
-}
-OWN_TERMS = {name: term for name, term in TERMS.items() if name not in _NUMBERS | _DATES | _TEXT}
+OWN_TERMS = {name: term for name, term in TERMS.items() if name not in HEADERS}
 """The roles that only exotics have."""
-for _name, _term in OWN_TERMS.items():
-    _is_text = _term.choices or _term.unit in ("years", "switch")
-    (_TEXT if _is_text else _NUMBERS)[_name] = f"{_name} {_term.headers}"
-_ROLES: dict[Holds, dict[str, str]] = {"numbers": _NUMBERS, "dates": _DATES, "text": _TEXT}
-HOLDS = {role: holds for holds, roles in _ROLES.items() for role in roles}
+
+
+def _entry_of(name: str, term: ProductTerm) -> dict[str, str]:
+    """As headers.toml would have it."""
+    is_text = term.choices or term.unit in ("years", "switch")
+    lists = f"{name} {term.headers}".split("|")
+    by_trust = dict(zip(("sure", "likely", "weak"), lists, strict=False))
+    return {"holds": "text" if is_text else "numbers", **by_trust}
+
+
+_ENTRIES = HEADERS | {name: _entry_of(name, term) for name, term in OWN_TERMS.items()}
+HOLDS = {role: cast(Holds, entry["holds"]) for role, entry in _ENTRIES.items()}
 NAMES = {
-    role: dict(zip(Trust, map(str.split, f"{names}||".split("|")), strict=False))
-    for role, names in (_NUMBERS | _DATES | _TEXT).items()
+    role: {trust: _ENTRIES[role].get(trust.name.lower(), "").split() for trust in Trust}
+    for holds in ("numbers", "dates", "text")
+    for role in _ENTRIES
+    if HOLDS[role] == holds
 }
 """Each role's, by how far they are trusted. tools/list_headers.py lists them for the manual."""
 

@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import RULES
-from gpu_rbergomi.common.wording import column_as
-from gpu_rbergomi.files.tables import dates
-from gpu_rbergomi.files.tables.numbers import Ambiguity, find_decimal_mark, read_numbers
-from gpu_rbergomi.files.tables.table import NumberColumn, Table, text
+from gpu_rbergomi.common.wording import column_as, either, listed
+from gpu_rbergomi.tables import dates
+from gpu_rbergomi.tables.numbers import Ambiguity, find_decimal_mark, read_numbers
+from gpu_rbergomi.tables.table import NumberColumn, Table, plain, text
 
 Holds = Literal["numbers", "dates", "text"]
 
 PARTS_IN_ONE = {"percent": 100, "basis points": 10_000}
 
-_FAULTS_SHOWN = 10
+_FAULTS_SHOWN, _MOST_NAMED = 10, 40
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?")
 _NO_NUMBER = {"-", "inf", "+inf", "-inf", "infinity", "none", "n/a", "na", "nc"}
 
@@ -246,3 +246,27 @@ def list_faults(table: Table, faults: Mapping[int, str]) -> str:
     if (more := len(faults) - len(lines)) > 0:
         lines.append(f"{more:,} more {'rows have faults' if more > 1 else 'row has a fault'}.")
     return "\n".join(lines)
+
+
+def places_of(table: Table, header: str, option: str = "column") -> list[int]:
+    headings = [table.heading(place) for place in range(len(table.header))]
+    for form in str.strip, plain:
+        if found := [i for i, heading in enumerate(headings) if form(heading) == form(header)]:
+            return found
+    raise InputError(
+        f"{table.source} has no column {header!r}, which was named in "
+        f"{either(shell=f'--{option}', python=f'{option}s')}. It has {listed(headings)}."
+    )
+
+
+def no_column(table: Table, what: str, advice: str) -> InputError:
+    """The error for a missing column, which lists those that there are."""
+    titles = [table.heading(place)[:40] for place in range(len(table.header))]
+    if len(titles) > _MOST_NAMED:
+        titles[_MOST_NAMED:] = ["..."]
+    sheet = f", sheet {table.sheets[0].name!r}," if table.sheets else ""
+    warnings = "".join(f" {line}" for line in table.warnings)
+    return InputError(
+        f"{table.source}{sheet} has no {what}. Its columns are: {', '.join(titles)}."
+        f"{advice}{warnings}"
+    )

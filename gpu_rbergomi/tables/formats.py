@@ -18,8 +18,8 @@ import numpy as np
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import keyword
-from gpu_rbergomi.files.tables import delimited, records, table
-from gpu_rbergomi.files.tables.table import (
+from gpu_rbergomi.tables import delimited, records, table
+from gpu_rbergomi.tables.table import (
     MOST_BYTES,
     Candidate,
     NumberColumn,
@@ -69,11 +69,11 @@ def first_row(path: Path) -> list[str]:
     with path.open("rb") as file:
         line = file.readline(1 << 20)
     if line.startswith(PARQUET):
-        from gpu_rbergomi.files.tables import parquet
+        from gpu_rbergomi.tables import parquet
 
         return parquet.names(path)
     if line.startswith(ZIP):
-        from gpu_rbergomi.files.tables import xlsx
+        from gpu_rbergomi.tables import xlsx
 
         return xlsx.first_row(path)
     return re.findall(r"\w+", line.replace(b"\0", b"").decode(errors="replace"))
@@ -82,14 +82,14 @@ def first_row(path: Path) -> list[str]:
 def _from_bytes(data: bytes, name: str, search: Search) -> Table:
     # Each of these libraries takes a while to import, so only a file that needs it pays.
     if data.startswith(ZIP):
-        from gpu_rbergomi.files.tables import xlsx
+        from gpu_rbergomi.tables import xlsx
 
         zipped_files(data, name)  # for its limit on the size
         return xlsx.read(data, name, search)
     if search.sheets:
         raise InputError(f"{keyword('sheet')} was given, but {name} is not a workbook or a zip.")
     if data.startswith(PARQUET):
-        from gpu_rbergomi.files.tables import parquet
+        from gpu_rbergomi.tables import parquet
 
         return parquet.read(data, name)
     if data.startswith(_NOT_READ):

@@ -8,7 +8,8 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats, first_known
 from gpu_rbergomi.common.wording import column_as, keyword
-from gpu_rbergomi.files.terms.reading import Given, Reading
+from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.reading import Reading
 
 RATE_ROLES = "forward", "discount", "spot", "rate", "dividend"
 CASH_ADVICE = "Give the forward, or a market that has cash_dividends."

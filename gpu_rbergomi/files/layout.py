@@ -1,18 +1,20 @@
 """Gives each column of a table its role: the user's choice, or else what its header says."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeAlias
 
-from gpu_rbergomi.common.errors import AssumptionWarning, InputError, warn
+from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import choice_complaint
-from gpu_rbergomi.common.wording import argument, code_as, column_as, either, listed
-from gpu_rbergomi.files.tables.columns import Field
-from gpu_rbergomi.files.tables.table import Table, plain
-from gpu_rbergomi.files.terms import contents
-from gpu_rbergomi.files.terms.contents import could_be, holds_kinds, likelihood, mostly, with_unit
-from gpu_rbergomi.files.terms.symbols import read_symbol
-from gpu_rbergomi.files.terms.vocabulary import HOLDS, Meaning, Trust, direction, meaning
+from gpu_rbergomi.common.wording import code_as, column_as
+from gpu_rbergomi.files import contents
+from gpu_rbergomi.files.contents import could_be, holds_kinds, likelihood, with_unit
+from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.symbols import read_symbol
+from gpu_rbergomi.files.vocabulary import HOLDS, Meaning, Trust, direction, meaning
+from gpu_rbergomi.tables.columns import Field, no_column, places_of
+from gpu_rbergomi.tables.samples import mostly
+from gpu_rbergomi.tables.table import Table, plain
 
 ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
 """A header, or several, for each role. The role "ignore" sets columns aside, and None a role."""
@@ -20,42 +22,6 @@ ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
 IGNORE = "ignore"
 _CHOSEN = -1  # the rank of the user's choice
 _LABELS = {"underlying", "root", "symbol", "style", "last_trade", "time", "settles", "delta"}
-_MOST_NAMED = 40
-
-
-@dataclass
-class Remarks:
-    notes: list[str] = field(default_factory=list)
-    """Everything, in order."""
-    warnings: list[str] = field(default_factory=list)
-    """Those of the notes that could mean a wrong price."""
-    is_strict: bool = False
-
-    def note(self, line: str) -> None:
-        if line not in self.notes:
-            self.notes.append(line)
-
-    def warning(self, line: str) -> None:
-        self.note(line)
-        if line not in self.warnings:
-            self.warnings.append(line)
-
-    def say(self, line: str, is_doubtful: bool) -> None:
-        (self.warning if is_doubtful else self.note)(line)
-
-    def copy(self) -> "Remarks":
-        return Remarks(list(self.notes), list(self.warnings), self.is_strict)
-
-    def refuse_if_strict(self) -> None:
-        if self.is_strict and self.warnings:
-            raise InputError(
-                "\n".join([f"{argument('strict', True)} allows no assumption:", *self.warnings])
-            )
-
-    def warn(self) -> None:
-        self.refuse_if_strict()
-        for line in self.warnings:
-            warn(line, AssumptionWarning)
 
 
 class Match(NamedTuple):
@@ -71,6 +37,17 @@ class Match(NamedTuple):
     @property
     def field(self) -> Field:
         return Field(self.place, HOLDS[self.meaning.role], self.meaning.unit)
+
+
+class Selection(NamedTuple):
+    """The columns that are to be read, in a table with one option a row."""
+
+    table: Table
+    fields: dict[str, Field]
+    origins: dict[str, list[Match]]
+    """The columns of the layout that each role came from."""
+    is_assumed: bool = False
+    """Whether only their order said which columns are the calls'."""
 
 
 @dataclass(frozen=True)
@@ -169,14 +146,8 @@ class Layout:
         return found
 
     def lacks(self, what: str, *roles: str, advice: str = "") -> InputError:
-        """The error for a missing column, which lists those that there are."""
-        titles = [self.table.heading(place)[:40] for place in range(len(self.table.header))]
-        shown = ", ".join(titles[:_MOST_NAMED] + ["..."] * (len(titles) > _MOST_NAMED))
-        sheet = f", sheet {self.table.sheets[0].name!r}," if self.table.sheets else ""
-        return InputError(
-            f"{self.table.source}{sheet} has no {what}. Its columns are: {shown}."
-            f"{advice or self.way_out(*roles)}{''.join(f' {n}' for n in self.table.warnings)}"
-        )
+        """The error for a missing column, which could have one of these roles."""
+        return no_column(self.table, what, advice or self.way_out(*roles))
 
 
 def _merit(match: Match) -> tuple[int, int]:
@@ -220,14 +191,3 @@ def _users_choices(
             barred.update([] if found.side else [found.role])
             chosen |= dict.fromkeys(places, found)
     return chosen, ignored, barred
-
-
-def places_of(table: Table, header: str, option: str = "column") -> list[int]:
-    headings = [table.heading(place) for place in range(len(table.header))]
-    for form in str.strip, plain:
-        if found := [i for i, heading in enumerate(headings) if form(heading) == form(header)]:
-            return found
-    raise InputError(
-        f"{table.source} has no column {header!r}, which was named in "
-        f"{either(shell=f'--{option}', python=f'{option}s')}. It has {listed(headings)}."
-    )

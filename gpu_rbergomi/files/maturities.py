@@ -1,23 +1,31 @@
-"""From expiry dates to maturities, alike for a chain and for a book that is priced against it."""
+"""The one place where a date, a tenor or a number becomes years, so that a chain and a book that is
+priced against it agree.
 
+A file may give both an expiry and a time left. Which of them counts is for its reader to say.
+"""
+
+import re
 from collections.abc import Collection
 from datetime import date
 
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats, first_known
-from gpu_rbergomi.common.wording import column_as, counted
-from gpu_rbergomi.files.tables.dates import as_date
-from gpu_rbergomi.files.terms.layout import Remarks
-from gpu_rbergomi.files.terms.reading import Reading
-from gpu_rbergomi.files.terms.symbols import ticker
+from gpu_rbergomi.common.errors import InputError
+from gpu_rbergomi.common.wording import argument, choices, column_as, counted
+from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.reading import Reading
+from gpu_rbergomi.files.symbols import ticker
 from gpu_rbergomi.products.market import TRADING_HOURS
+from gpu_rbergomi.tables import dates
+from gpu_rbergomi.tables.dates import as_date
 
 # The roots that settle at the open, each with its twin that settles at the close.
 _MORNING_ROOTS = {"SPX": "SPXW", "NDX": "NDXP", "RUT": "RUTW"}
 _DERIBIT_EXPIRY = 8 / 24  # UTC
 _LAST_SATURDAY = date(2015, 12, 31).toordinal()
 _FRIDAY = 4
+_NUMBER = re.compile(r"[+-]?\d{0,4}([.,]\d*)?(e-?\d+)?", re.IGNORECASE)
 
 
 def expiry_days(reading: Reading) -> Floats:
@@ -44,13 +52,30 @@ def expiry_days(reading: Reading) -> Floats:
     return first_known(written, traded)
 
 
+def years_between(today: Floats | float, day: Floats | float) -> Floats:
+    """Of day numbers, by Act/365."""
+    return np.asarray((day - today) / 365)
+
+
 def years_from(reading: Reading, today: Floats | float, expiry: Floats) -> Floats:
     """Deribit's day has no close, so there the hour of the valuation counts."""
-    left = expiry - today
-    if (is_deribit := reading.symbols.is_deribit).any():
-        now = np.fmin(np.fmax.reduce(reading.columns.times_of_day("date")), reading.given.time)
-        left = left + is_deribit * np.nan_to_num(_DERIBIT_EXPIRY - now)
-    return left / 365
+    is_deribit = reading.symbols.is_deribit
+    if not is_deribit.any():
+        return years_between(today, expiry)
+    now = np.fmin(np.fmax.reduce(reading.columns.times_of_day("date")), reading.given.time)
+    to_the_hour = np.where(is_deribit, np.nan_to_num(_DERIBIT_EXPIRY - now), 0)
+    return years_between(0, expiry - today + to_the_hour)
+
+
+def years_left(reading: Reading) -> Floats:
+    """From the column of maturities, else from that of days. Numbers with no unit are years."""
+    maturity = reading.columns.years("maturity", reading.time_unit or "years")
+    return first_known(maturity, reading.columns.years("days", "days"))
+
+
+def unit_of(reading: Reading, role: str) -> str | None:
+    """Of the times left in one of those two columns, if its header or the user says."""
+    return "days" if role == "days" else reading.time_unit
 
 
 def in_the_morning(reading: Reading) -> Flags:
@@ -123,3 +148,32 @@ def _on_fridays(reading: Reading, expiry: Floats) -> Floats:
     if saturdays.any():
         reading.remarks.note("An expiry on the Saturday after a third Friday is that Friday.")
     return expiry - saturdays
+
+
+def warn_of_days(inputs: Reading, role: str, numbers: Floats) -> None:
+    inputs.remarks.warning(
+        f"The column {inputs.columns.heading(role)} is read as years, but its numbers, up to "
+        f"{numbers.max():g}, look like days. Say which: {choices('time_unit', 'days', 'years')}."
+    )
+
+
+def is_plain_number(piece: str) -> bool:
+    return bool(_NUMBER.fullmatch(piece) and re.search(r"\d", piece.lower().split("e")[0]))
+
+
+def years_in_cell(piece: str, today: float, order: str | None, unit: str) -> float:
+    """Of one time in a list. `today` is 0 if it is not known."""
+    if is_plain_number(piece):
+        return float(piece.replace(",", ".")) * dates.YEARS_IN[unit]
+    if (tenor := dates.read_tenor(piece.removeprefix("-"))) is not None:
+        return -tenor if piece[0] == "-" else tenor
+    if not dates.is_date(piece):
+        raise InputError(f"is {piece!r:.40}, but must be a number of years, a tenor or a date.")
+    (day,), faults = dates.read_dates([piece], order)
+    if faults:
+        raise InputError(faults[0])
+    if not today:
+        raise InputError(
+            f"is a date, so the valuation date is needed: add {argument('date', 'YYYY-MM-DD')}."
+        )
+    return float(years_between(today, day))

@@ -11,13 +11,12 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import listed
-from gpu_rbergomi.files.tables.columns import Columns, Field
-from gpu_rbergomi.files.tables.dates import as_date, is_date
-from gpu_rbergomi.files.tables.formats import Source, read_table
-from gpu_rbergomi.files.tables.table import Search, Table, plain
-from gpu_rbergomi.files.terms.contents import is_number, mostly, values
-from gpu_rbergomi.files.terms.layout import Layout, places_of
-from gpu_rbergomi.files.terms.vocabulary import is_known, meaning
+from gpu_rbergomi.tables.columns import Columns, Field, no_column, places_of
+from gpu_rbergomi.tables.dates import as_date, is_date
+from gpu_rbergomi.tables.formats import Source, read_table
+from gpu_rbergomi.tables.headers import HEADERS, names_of
+from gpu_rbergomi.tables.samples import is_number, mostly, values
+from gpu_rbergomi.tables.table import Search, Table, plain
 
 # The names of a day's prices, with the best first. Stooq's Polish pages have names of their own.
 NAMES = {
@@ -29,6 +28,7 @@ NAMES = {
     "dividends": "dividends",
 }
 _EVERY_NAME = set(" ".join([*NAMES.values(), "open volume data"]).split())
+_KNOWN_NAMES, _DATE_NAMES = _EVERY_NAME | names_of(*HEADERS), names_of("date")
 # Yahoo's page puts a sentence after two of its headers.
 _EXPLANATION = re.compile(r"(closepriceadjusted|adjustedclosepriceadjusted).*")
 
@@ -54,7 +54,7 @@ class DailyTable:
         advice: str = " Name it date.",
     ) -> Self:
         """`advice` says how to choose the column of dates."""
-        search = Search(lambda cell: is_known(cell) or _name(cell) in _EVERY_NAME, takes_all=True)
+        search = Search(lambda cell: _name(cell) in _KNOWN_NAMES, takes_all=True)
         table = _under_one_header(read_table(_with_one_level(source), search))
         if not len(table):
             raise InputError(f"{table.source} has a header but no rows.")
@@ -64,7 +64,7 @@ class DailyTable:
             )
         places = places_of(table, date_header) if date_header else _date_places(table)
         if len(places) != 1:
-            raise Layout(table, [], ()).lacks("one column that is the date", advice=advice)
+            raise no_column(table, "one column that is the date", advice)
         return cls(table, places[0], decimal, date_order)
 
     @property
@@ -114,9 +114,7 @@ def _date_places(table: Table) -> list[int]:
     """By their header; or else by their cells, of which large numbers are the last resort, as a
     day's turnover can pass for seconds since 1970."""
     dated = [place for place in range(len(table.header)) if mostly(is_date, table.sample(place))]
-    named = [
-        p for p in dated if (found := meaning(_name(table.header[p]))) and found.role == "date"
-    ]
+    named = [place for place in dated if _name(table.header[place]) in _DATE_NAMES]
     written = [place for place in dated if not mostly(is_number, table.sample(place))]
     counted = [place for place in dated if _run_like_days(values(table.sample(place)))]
     return named[:1] or written or counted

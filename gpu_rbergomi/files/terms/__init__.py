@@ -1,1 +1,0 @@
-"""The vocabulary that books and chains share: what a header or a symbol means."""

@@ -1,0 +1,1 @@
+"""Tables from files of any format, and those that have a row for each day."""
