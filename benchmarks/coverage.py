@@ -11,7 +11,7 @@ import gpu_rbergomi as rb
 from benchmarks import baseline, calls, markdown, paper
 from benchmarks.random_models import Case
 from benchmarks.tolerance import fine_vols
-from gpu_rbergomi.pricing.job import FIRST_SOBOL_EFFORT
+from gpu_rbergomi.pricing.job import SOBOL_STARTS
 
 
 def many(rho: float, seeds: int, **options: object) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +56,7 @@ def smallest_run() -> None:
     """In continuous time, on each of the runs that `tol` may start with."""
     cases = [Case(rb.RoughBergomi(*key[:4]), key[4], k) for key, k in calls.smiles()]
     print("\n" + markdown.head(["cells", "paths", "intervals that hold: least", "median", "most"]))
-    for cells, paths in FIRST_SOBOL_EFFORT.values():
+    for cells, paths in SOBOL_STARTS.values():
         # The noise is judged against the same cells, whose bias is no part of it.
         truth = fine_vols(cases, cells, paths=2**22).implied_vol
         runs = [fine_vols(cases, cells, paths, seed) for seed in range(1000)]

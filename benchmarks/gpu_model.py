@@ -129,7 +129,7 @@ def _trips(kernel: str, sizes: tuple[int, ...]) -> tuple[int, ...]:
         case "add_blocks", (_, blocks):
             return blocks, 1
         case (("solve_scenarios" | "fit_options"), _):
-            return 9, 9  # the common terms, for whatever the compiler has left as loops
+            return 9, 9  # the common summands, for whatever the compiler has left as loops
     return ()
 
 
@@ -167,11 +167,11 @@ def thread_cost(name: str, architecture: int, *trips: int) -> tuple[sass.Counts,
 def sample_cost(kernels: Sequence[str], architecture: int) -> tuple[sass.Counts, sass.Counts]:
     """Of the four kernels of the sums, for each sample in a whole block of pairs: what the strikes
     of a smile share, and what each option takes."""
-    extrapolants, paired, common, black, grids = _parsed(kernels[2])[1]
+    richardson_weights, paired, common, black, grids = _parsed(kernels[2])[1]
     points = BLOCK_PATHS // 2 // SCRAMBLES
     runs = -(-points // RUN)
     trips = (2, grids), (points,), (RUN, 2), (runs,)
-    entries = SumLayout(black, common, paired, extrapolants - paired).entries
+    entries = SumLayout(black, common, paired, richardson_weights - paired).entries
     threads = points, entries[1] - paired * common * (common - 1) / 2, runs, entries[0]
     costs = [
         np.array(thread_cost(kernel, architecture, *own)[0]) * count / points
@@ -189,17 +189,19 @@ def machine_code(name: str, architecture: int) -> tuple[tuple[int, int], sass.Li
 
 
 def _traffic(kernel: str, numbers: list[int], trips: tuple[int, ...]) -> float:
-    """In float32. The table of terms.cu is charged to `tabulate`, once written and once read."""
+    """In float32. The table of summands.cu is charged to `tabulate`, once written and once read."""
     match kernel, numbers:
         case "paths", [kind, _, team, *_]:
             return 16 * kind * team
-        case "tabulate", [extrapolants, common, black]:
+        case "tabulate", [richardson_weights, common, black]:
             legs, grids = trips
             return 40 * legs * grids + 2 * (
-                legs * (8 + 32 * grids * black) + 12 * extrapolants * common
+                legs * (8 + 32 * grids * black) + 12 * richardson_weights * common
             )
-        case "black_products", [extrapolants, paired, common, black, _]:
-            return 4 * black * (paired * (common + 2 * black + 1) + 2 * (extrapolants - paired))
+        case "black_products", [richardson_weights, paired, common, black, _]:
+            return (
+                4 * black * (paired * (common + 2 * black + 1) + 2 * (richardson_weights - paired))
+            )
         case "dated_paths", _:
             dates, *_, arrays = trips
             return 4 * arrays * dates + 24
@@ -208,7 +210,7 @@ def _traffic(kernel: str, numbers: list[int], trips: tuple[int, ...]) -> float:
         case "stored_normals", _:
             return 2 * 8 * trips[0]  # once written, and once read past the caches
         case "payoff_products", _:
-            return 16 * trips[0] / PAYOFF_ENTRIES  # a row's entries read the same extrapolants
+            return 16 * trips[0] / PAYOFF_ENTRIES  # a row's entries read the same combinations
         case "add_runs", _:
             return 5 * trips[0] + 8
         case "add_blocks", _:

@@ -17,7 +17,7 @@ GRIDS = {
 
 
 def models(count: int) -> rb.Models:
-    """With 8 pieces each."""
+    """With 8 segments each."""
     rng = np.random.default_rng(0)
     like = rb.RoughBergomi(0.1, 1.9, -0.8, rb.ForwardVariance(TIMES, [0.04] * 8))
     hurst, eta, rho = rng.uniform([0.05, 0.5, -0.95], [0.5, 3, -0.1], (count, 3)).T

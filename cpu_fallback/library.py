@@ -40,7 +40,7 @@ PathTask = _structure(
 )
 DatedGridTask = _structure(
     (c_int64, "shares_process factor_count factor_stride"),
-    (c_void_p, "counts levels terms factors mixing leverage"),
+    (c_void_p, "counts levels coefficients factors mixing leverage"),
     (VolMapTask, "vol_map"),
 )
 DatedTask = _structure(
@@ -52,10 +52,10 @@ DatedTask = _structure(
 SumTask = _structure(
     (
         c_int64,
-        "black_terms common_terms scenarios grids extrapolants paired legs blocks samples options",
+        "black_summands common_summands scenarios grids combinations paired legs blocks samples options",
     ),
     (c_int64, "integral_count likelihood_scenario_stride likelihood_leg_stride threads"),
-    (c_void_p, "black coefficients exponential integrals likelihood extrapolant_weights"),
+    (c_void_p, "black coefficients exponential integrals likelihood richardson_weights"),
     (c_void_p, "option_scenarios log_strikes option_sums scenario_sums"),
 )
 SmileTask = _structure(

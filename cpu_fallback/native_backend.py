@@ -16,7 +16,7 @@ from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.simulation import Functionals, Noise, Simulation, VolMap
-from gpu_rbergomi.backends.summands import BlackTerm, Terms, values_or_formula
+from gpu_rbergomi.backends.summands import BlackSummand, Summands, values_or_formula
 from gpu_rbergomi.backends.sums import SCRAMBLES, CrossFit, Summary, Sums, Totals
 from gpu_rbergomi.backends.threads import in_order, own_threads, processor_name
 from gpu_rbergomi.backends.workload import Convolution, Poll
@@ -81,7 +81,7 @@ class NativeBackend(NativeScheduling, NumpyBackend):
         out = CellCoefficients._make(map(np.empty, CellCoefficients.shapes(scheme, count)))
         words = [count, len(steps), sum(steps), len(scheme.decays), len(scheme.recipes)]
         words.append(address(steps, np.int64))
-        for series in scheme.weights, scheme.hidden:
+        for series in scheme.weights, scheme.subgrid:
             words += address(series), *series.shape
         words += map(address, (scheme.recipes, *scenarios, *out))
         _start(self.library.rb_discretise, address(words, np.uint64))
@@ -181,40 +181,42 @@ class NativeBackend(NativeScheduling, NumpyBackend):
             own = address(words, np.int64), noise, samples[chunk.start], len(samples[chunk])
             _check(self.library.rb_forecasts(np.dtype(task.dtype).itemsize, *own, threads))
 
-    def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
-        scenario_count, grids, legs, blocks, samples = terms.shape
-        extrapolants, black = terms.extrapolants.shape[1], len(terms.black)
+    def sums(
+        self, summands: Summands, scenarios: Integers, log_strikes: Floats, poll: Poll
+    ) -> Sums:
+        scenario_count, grids, legs, blocks, samples = summands.shape
+        combinations, black = summands.richardson_weights.shape[1], len(summands.black)
         # One allocation, which the C library then keeps for the next batch.
-        by_option, by_scenario = terms.layout.entries
+        by_option, by_scenario = summands.layout.entries
         middle = len(log_strikes) * by_option
         both = np.empty((middle + scenario_count * by_scenario, blocks, SCRAMBLES))
         found = Sums(
             both[:middle].reshape(-1, blocks, by_option, SCRAMBLES),
             both[middle:].reshape(-1, blocks, by_scenario, SCRAMBLES),
         )
-        address, ratios = Addresses(), terms.likelihood
+        address, ratios = Addresses(), summands.likelihood
         by_leg = (ratios.ndim > 2) * blocks * samples
         task = library.SumTask(
-            black_terms=black,
-            common_terms=len(terms.common.exponential),
+            black_summands=black,
+            common_summands=len(summands.common.exponential),
             scenarios=scenario_count,
             grids=grids,
-            extrapolants=extrapolants,
-            paired=terms.paired,
+            combinations=combinations,
+            paired=summands.paired,
             legs=legs,
             blocks=blocks,
             samples=samples,
-            integral_count=len(terms.integrals),
+            integral_count=len(summands.integrals),
             black=address(
-                [address(part) for term in terms.black for part in _fields(term)], np.uintp
+                [address(part) for summand in summands.black for part in _fields(summand)], np.uintp
             ),
-            coefficients=address(terms.common.coefficients),
-            exponential=address(terms.common.exponential, np.int64),
-            integrals=address(terms.integrals),
+            coefficients=address(summands.common.coefficients),
+            exponential=address(summands.common.exponential, np.int64),
+            integrals=address(summands.integrals),
             likelihood=address(ratios),
             likelihood_scenario_stride=legs * by_leg,
             likelihood_leg_stride=by_leg,
-            extrapolant_weights=address(terms.extrapolants),
+            richardson_weights=address(summands.richardson_weights),
             scenario_sums=address(found.scenarios),
         )
         prices = black * grids * legs * blocks * samples  # for each option
@@ -226,7 +228,7 @@ class NativeBackend(NativeScheduling, NumpyBackend):
             task.option_scenarios = address(scenarios[part.start :], np.int64)
             task.log_strikes = address(log_strikes[part.start :])
             task.option_sums = address(found.options[part.start :])
-            _call(self.library.rb_sums, terms.dtype, task)
+            _call(self.library.rb_sums, summands.dtype, task)
         return found
 
     def add_payoffs(self, payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None:
@@ -321,7 +323,7 @@ def _dated_task(simulation: DatedSimulation) -> tuple[ctypes.Structure, Addresse
                 factor_stride=grid.factors[0].size * (len(grid.factors) > 1),
                 counts=leader.counts if leader else address(grid.counts, np.int64),
                 levels=address(grid.levels),
-                terms=address(np.array(grid.terms).T, dtype),
+                coefficients=address(np.array(grid.coefficients).T, dtype),
                 factors=leader.factors if leader else address(grid.factors, dtype),
                 mixing=leader.mixing if leader else address(grid.mixing, dtype),
                 leverage=address(grid.leverage, dtype),
@@ -342,9 +344,13 @@ def _dated_task(simulation: DatedSimulation) -> tuple[ctypes.Structure, Addresse
     return whole, address
 
 
-def _fields(term: BlackTerm) -> list[Array]:
-    """As BlackTerm in tasks.h has them."""
-    return [*values_or_formula(term.log_spot), *values_or_formula(term.variance), *term[2:]]
+def _fields(summand: BlackSummand) -> list[Array]:
+    """As BlackSummand in tasks.h has them."""
+    return [
+        *values_or_formula(summand.log_spot),
+        *values_or_formula(summand.variance),
+        *summand[2:],
+    ]
 
 
 def _call(

@@ -9,15 +9,15 @@ import numpy as np
 from cpu_fallback import numpy_dates, numpy_payoffs
 from cpu_fallback.host import HostMemory, ThreadScheduling
 from cpu_fallback.normals import SobolNormals, normals
-from cpu_fallback.numpy_sums import add_blocks, sum_terms, summarise
+from cpu_fallback.numpy_sums import add_blocks, add_up, summarise
 from cpu_fallback.volterra import RecursiveVolterra, Volterra
 from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.philox import philox
 from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.simulation import Functionals, Integral, Noise, Simulation
-from gpu_rbergomi.backends.steps import centre, lognormal_terms, step_terms, vol_factors
-from gpu_rbergomi.backends.summands import Terms
+from gpu_rbergomi.backends.steps import centre, lognormal_summands, mapped_summands, vol_factors
+from gpu_rbergomi.backends.summands import Summands
 from gpu_rbergomi.backends.sums import CrossFit, Summary, Sums, Totals
 from gpu_rbergomi.backends.threads import processor_name
 from gpu_rbergomi.backends.workload import Convolution, Poll
@@ -91,8 +91,10 @@ class NumpyBackend(ThreadScheduling, HostMemory):
             poll()
             numpy_dates.forecast(task, draw(samples[tile])[0], out.of_samples(tile))
 
-    def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
-        return sum_terms(terms, scenarios, log_strikes, poll)
+    def sums(
+        self, summands: Summands, scenarios: Integers, log_strikes: Floats, poll: Poll
+    ) -> Sums:
+        return add_up(summands, scenarios, log_strikes, poll)
 
     def add_payoffs(self, payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None:
         numpy_payoffs.add_payoffs(payoffs, planes, paid, out)
@@ -150,7 +152,7 @@ def _integrate(
         if simulation.drifts is not None:
             drifts = simulation.drifts[scenario, steps].astype(z.dtype)
             out[Integral.ALONG_DRIFT, leg], z = (drifts * z).sum(axis=1), z + drifts
-        for row, summands in enumerate(lognormal_terms(vol, z, simulation.by_cells)):
+        for row, summands in enumerate(lognormal_summands(vol, z, simulation.by_cells)):
             out[row, leg] = summands.sum(axis=1)
     if simulation.by_cells:
         row = simulation.step_rows[steps.start]
@@ -166,5 +168,5 @@ def _integrate_mapped(
     arrays = vol_map.constants[scenario, rows].T, simulation.levels[scenario, steps]
     own = [each.astype(volterra.dtype) for each in (*arrays, vol_map.variances[scenario, steps])]
     for leg, side in enumerate([1, -1]):
-        terms = step_terms(vol_map, own[0], own[1], own[2], side * volterra, side * normals)
-        out[:, leg] = [each.sum(axis=1) for each in terms[: len(out)]]
+        summands = mapped_summands(vol_map, own[0], own[1], own[2], side * volterra, side * normals)
+        out[:, leg] = [each.sum(axis=1) for each in summands[: len(out)]]

@@ -11,14 +11,14 @@ import numpy as np
 from cpu_fallback.volterra import Volterra
 from gpu_rbergomi.backends import dated
 from gpu_rbergomi.backends.dated import (
+    DateCoefficients,
     DatedGrid,
     DatedPaths,
     DatedSimulation,
-    DateTerms,
 )
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.simulation import Integral, MappedIntegral, VolMap
-from gpu_rbergomi.backends.steps import cell_vols, exponential, step_terms, vol_factors
+from gpu_rbergomi.backends.steps import cell_vols, exponential, mapped_summands, vol_factors
 from gpu_rbergomi.common.arrays import Array
 
 
@@ -30,17 +30,21 @@ def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: Dated
         z = merged(z, normals)
         shared = np.ascontiguousarray(z.T)
         for row, grid in enumerate(grids[place] for grids in simulation.rows):
-            terms = DateTerms._make(each.astype(dtype)[:, None] for each in grid.terms)
+            coefficients = DateCoefficients._make(
+                each.astype(dtype)[:, None] for each in grid.coefficients
+            )
             if simulation.weights is not None:
                 padded = (np.pad(each, [(0, 0), (0, 1)]) for each in (z, u))
-                residual_weight = float(grid.terms.residual_weight[0])
+                residual_weight = float(grid.coefficients.residual_weight[0])
                 volterra = Volterra(simulation.weights[row], residual_weight, dtype)(*padded)
-                legs = _by_steps(grid, terms, volterra.T.copy(), shared, own)
+                legs = _by_steps(grid, coefficients, volterra.T.copy(), shared, own)
             else:
                 if not simulation.shares_process(row, place):
-                    process = _Process.of(grid, terms, shared)
-                legs = _by_cells(grid, terms, process, u.T, own, spare, out)
-            _write(legs, terms, DatedPaths._make(a if a is None else a[row, place] for a in out))
+                    process = _Process.of(grid, coefficients, shared)
+                legs = _by_cells(grid, coefficients, process, u.T, own, spare, out)
+            _write(
+                legs, coefficients, DatedPaths._make(a if a is None else a[row, place] for a in out)
+            )
 
 
 def forecast(task: Forecasts, normals: Array, out: Forecasted) -> None:
@@ -58,13 +62,13 @@ def forecast(task: Forecasts, normals: Array, out: Forecasted) -> None:
                     array[..., leg, date, :] = values[..., :samples]
 
 
-def _write(legs: Iterator[DatedPaths], terms: DateTerms, out: DatedPaths) -> None:
+def _write(legs: Iterator[DatedPaths], coefficients: DateCoefficients, out: DatedPaths) -> None:
     """`out` is of one row on one grid."""
     count = len(next(array for array in out if array is not None))
     for leg, found in zip(range(count), legs, strict=False):
-        found = found._replace(price=terms.forward * exponential(found.price.cumsum(axis=0)))
+        found = found._replace(price=coefficients.forward * exponential(found.price.cumsum(axis=0)))
         if out.variance is not None:
-            variance = exponential(terms.log_level + terms.eta * found.volterra)
+            variance = exponential(coefficients.log_level + coefficients.eta * found.volterra)
             found = found._replace(variance=variance)
         for array, values in zip(out, found, strict=True):
             if array is not None:
@@ -80,13 +84,13 @@ class _Process(NamedTuple):
     seen: Array
 
     @classmethod
-    def of(cls, grid: DatedGrid, terms: DateTerms, shared: Array) -> Self:
+    def of(cls, grid: DatedGrid, coefficients: DateCoefficients, shared: Array) -> Self:
         normals = shared[None]
         if grid.mixing is not None:
             weights = grid.mixing.astype(shared.dtype).repeat(grid.counts, axis=0)
             streams = shared.reshape(weights.shape[-1], -1, shared.shape[-1])[:, : grid.steps]
             normals = np.einsum("cmk,kcs->mcs", weights, streams)
-        return cls(normals, *_volterra(grid, terms, normals[dated.DRIVER]))
+        return cls(normals, *_volterra(grid, coefficients, normals[dated.DRIVER]))
 
 
 def merged(increments: Array, steps: int) -> Array:
@@ -97,23 +101,23 @@ def merged(increments: Array, steps: int) -> Array:
 
 
 def _by_steps(
-    grid: DatedGrid, terms: DateTerms, volterra: Array, z: Array, own: Array
+    grid: DatedGrid, coefficients: DateCoefficients, volterra: Array, z: Array, own: Array
 ) -> Iterator[DatedPaths]:
     """Each leg, with its log-returns in the place of the price."""
-    noise = terms.rho * z + np.sqrt(1 - terms.rho**2) * own
+    noise = coefficients.rho * z + np.sqrt(1 - coefficients.rho**2) * own
     for side in 1, -1:
         if grid.vol_map:
             vol = _mapped(grid, grid.vol_map, side * volterra[:-1], z)[MappedIntegral.MEAN_VOL]
         else:
-            vol = _vols(grid, side * terms.scale, volterra[:-1])
-        step = side * terms.root_step
+            vol = _vols(grid, side * coefficients.scale, volterra[:-1])
+        step = side * coefficients.root_step
         returns = vol * (side * noise - vol / 2)
         yield DatedPaths(returns, side * volterra[1:], first=step * z, second=step * own)
 
 
 def _by_cells(
     grid: DatedGrid,
-    terms: DateTerms,
+    coefficients: DateCoefficients,
     process: _Process,
     u: Array,
     own: Array,
@@ -125,24 +129,28 @@ def _by_cells(
     on_date, near, far = process.seen
     if out.volterra is not None or out.variance is not None:
         residuals = u[ends - 1] if grid.mixing is None else own
-        on_date = on_date + (terms.last_weight * z[ends - 1] + terms.residual_weight * residuals)
+        on_date = on_date + (
+            coefficients.last_weight * z[ends - 1] + coefficients.residual_weight * residuals
+        )
     for side in 1, -1:
         on_leg = grid
         if grid.leverage is not None:
-            on_leg = grid._replace(levels=_leveraged_levels(grid, terms, process, side))
-        sums = _sums(on_leg, terms, process, side)
-        whole = sums[Integral.VARIANCE] + terms.on_hidden * sums[MappedIntegral.HIDDEN]
+            on_leg = grid._replace(levels=_leveraged_levels(grid, coefficients, process, side))
+        sums = _sums(on_leg, coefficients, process, side)
+        whole = sums[Integral.VARIANCE] + coefficients.on_subgrid * sums[MappedIntegral.SUBGRID]
         vol_sum = sums[MappedIntegral.MEAN_VOL if grid.vol_map else Integral.VOL]
         if grid.mixing is not None:
-            own = _own_normals(on_leg, terms, process, side)
-        returns, deviation, surprise = _returns(terms, sums, side * own)
+            own = _own_normals(on_leg, coefficients, process, side)
+        returns, deviation, surprise = _returns(coefficients, sums, side * own)
         second = None
         if out.second is not None:
-            most = np.sqrt(terms.span)
-            shared = np.clip(terms.second_on_vol * vol_sum / deviation, -most, most)
-            second = side * (shared * own + np.sqrt((terms.span - shared**2).clip(0)) * spare)
+            most = np.sqrt(coefficients.span)
+            shared = np.clip(coefficients.second_on_vol * vol_sum / deviation, -most, most)
+            second = side * (
+                shared * own + np.sqrt((coefficients.span - shared**2).clip(0)) * spare
+            )
         totals = np.array([whole, vol_sum, surprise]).sum(axis=1)
-        first = side * terms.root_step * _by_date(grid, z)
+        first = side * coefficients.root_step * _by_date(grid, z)
         yield DatedPaths(
             returns, side * on_date, None, first, second, side * near, side * far, totals
         )
@@ -154,14 +162,16 @@ def _by_date(grid: DatedGrid, by_step: Array) -> Array:
     return np.add.reduceat(by_step, grid.counts.cumsum() - grid.counts)
 
 
-def _sums(grid: DatedGrid, terms: DateTerms, process: _Process, side: int) -> list[Array]:
+def _sums(
+    grid: DatedGrid, coefficients: DateCoefficients, process: _Process, side: int
+) -> list[Array]:
     """Of one leg's cells, up to each date."""
     z, volterra = process.normals[dated.DRIVER], process.volterra
     if grid.vol_map:
         by_cell = _mapped(grid, grid.vol_map, side * volterra, side * z)
         return [_by_date(grid, each) for each in by_cell]
-    vol = _vols(grid, side * terms.scale.repeat(grid.counts, axis=0), volterra)
-    squared, slope = vol * vol, terms.scale * terms.first_weight
+    vol = _vols(grid, side * coefficients.scale.repeat(grid.counts, axis=0), volterra)
+    squared, slope = vol * vol, coefficients.scale * coefficients.first_weight
     sums = [_by_date(grid, each) for each in (vol * z, squared, vol, squared * vol, squared * z)]
     sums[Integral.MARTINGALE] = (
         side * sums[Integral.MARTINGALE] - slope * sums[Integral.VOL]
@@ -179,28 +189,32 @@ def _vols(grid: DatedGrid, scale: Array, volterra: Array) -> Array:
     return _levels(grid, volterra) * vol_factors(scale, volterra)
 
 
-def _own_weights(grid: DatedGrid, terms: DateTerms, volterra: Array) -> list[Array]:
+def _own_weights(grid: DatedGrid, coefficients: DateCoefficients, volterra: Array) -> list[Array]:
     """Those of each cell's normals after its z, in its return. A lognormal's lacks √(1 − ρ²)."""
     if not grid.vol_map:
-        return [_vols(grid, terms.scale.repeat(grid.counts, axis=0), volterra)]
-    vol, slope, hidden = cell_vols(grid.vol_map, *_of_map(grid, grid.vol_map, volterra))
-    free = (1 - terms.rho**2).repeat(grid.counts, axis=0)
-    rest = np.sqrt(free * slope * slope + hidden)
+        return [_vols(grid, coefficients.scale.repeat(grid.counts, axis=0), volterra)]
+    vol, slope, subgrid = cell_vols(grid.vol_map, *_of_map(grid, grid.vol_map, volterra))
+    free = (1 - coefficients.rho**2).repeat(grid.counts, axis=0)
+    rest = np.sqrt(free * slope * slope + subgrid)
     return [np.sqrt(free) * vol, np.where(slope < 0, -rest, rest)]
 
 
-def _own_normals(grid: DatedGrid, terms: DateTerms, process: _Process, side: int) -> Array:
+def _own_normals(
+    grid: DatedGrid, coefficients: DateCoefficients, process: _Process, side: int
+) -> Array:
     """With a `mixing`: each date's own normal, from those of its cells."""
-    weights = _own_weights(grid, terms, side * process.volterra)
+    weights = _own_weights(grid, coefficients, side * process.volterra)
     pairs = zip(weights, process.normals[dated.OWN :], strict=False)
     total = _by_date(grid, sum(weight * normal for weight, normal in pairs))
     return total / np.sqrt(np.maximum(_by_date(grid, sum(w * w for w in weights)), 1e-30))
 
 
-def _leveraged_levels(grid: DatedGrid, terms: DateTerms, process: _Process, side: int) -> Array:
+def _leveraged_levels(
+    grid: DatedGrid, coefficients: DateCoefficients, process: _Process, side: int
+) -> Array:
     """For each cell and sample, as `Follower` finds them."""
     assert grid.leverage is not None
-    moves, variances, leans = _first_order(grid, terms, process, side)
+    moves, variances, leans = _first_order(grid, coefficients, process, side)
     factors, start = np.empty_like(moves), 0
     on_date = lean = np.zeros_like(moves[0])
     for date, count in enumerate(grid.counts.tolist()):
@@ -215,7 +229,7 @@ def _leveraged_levels(grid: DatedGrid, terms: DateTerms, process: _Process, side
             lean = factors[cell] * leans[cell]
         own = (
             _of_date(grid, date, cells, _levels(grid, moves)[cells] * factors[cells]),
-            DateTerms._make(each[date : date + 1] for each in terms),
+            DateCoefficients._make(each[date : date + 1] for each in coefficients),
             _Process(process.normals[:, cells], process.volterra[cells], None),
             side,
         )
@@ -224,17 +238,23 @@ def _leveraged_levels(grid: DatedGrid, terms: DateTerms, process: _Process, side
 
 
 def _first_order(
-    grid: DatedGrid, terms: DateTerms, process: _Process, side: int
+    grid: DatedGrid, coefficients: DateCoefficients, process: _Process, side: int
 ) -> tuple[Array, Array, Array]:
     """Each cell's return, its variance and its lean, with no leverage."""
     (z, *others), volterra = side * process.normals, side * process.volterra
-    rho, weights = terms.rho.repeat(grid.counts, axis=0), _own_weights(grid, terms, volterra)
+    rho, weights = (
+        coefficients.rho.repeat(grid.counts, axis=0),
+        _own_weights(grid, coefficients, volterra),
+    )
     own = sum(weight * normal for weight, normal in zip(weights, others, strict=False))
     if grid.vol_map:
-        vol, slope, hidden = cell_vols(grid.vol_map, *_of_map(grid, grid.vol_map, volterra))
-        variance = vol * vol + slope * slope + hidden
+        vol, slope, subgrid = cell_vols(grid.vol_map, *_of_map(grid, grid.vol_map, volterra))
+        variance = vol * vol + slope * slope + subgrid
     else:
-        vol, share = weights[0], (terms.scale * terms.first_weight).repeat(grid.counts, axis=0)
+        vol, share = (
+            weights[0],
+            (coefficients.scale * coefficients.first_weight).repeat(grid.counts, axis=0),
+        )
         slope, variance, own = share * vol, vol * vol, np.sqrt(1 - rho * rho) * own
         rho = rho / np.hypot(1, share)
     return rho * (vol * z - slope) + own, variance, 2 * rho * slope
@@ -249,7 +269,7 @@ def _of_date(grid: DatedGrid, date: int, cells: slice, levels: Array) -> DatedGr
 
 def _mapped(grid: DatedGrid, vol_map: VolMap, volterra: Array, z: Array) -> list[Array]:
     constants, levels, variances, _ = _of_map(grid, vol_map, volterra)
-    return step_terms(vol_map, constants, levels, variances, volterra, z)
+    return mapped_summands(vol_map, constants, levels, variances, volterra, z)
 
 
 def _of_map(grid: DatedGrid, vol_map: VolMap, volterra: Array) -> list[Array]:
@@ -262,11 +282,11 @@ def _of_map(grid: DatedGrid, vol_map: VolMap, volterra: Array) -> list[Array]:
     return [constants, _levels(grid, volterra), variances, volterra]
 
 
-def _volterra(grid: DatedGrid, terms: DateTerms, z: Array) -> tuple[Array, Array]:
+def _volterra(grid: DatedGrid, coefficients: DateCoefficients, z: Array) -> tuple[Array, Array]:
     """The Y of each cell, and the three weighted sums of the factors on each date."""
     tables = grid.factors.astype(z.dtype)[..., None]
     factors = np.zeros((tables.shape[2], z.shape[1]), z.dtype)
-    volterra = terms.first_weight.repeat(grid.counts, axis=0) * z
+    volterra = coefficients.first_weight.repeat(grid.counts, axis=0) * z
     seen, start = np.empty((3, len(grid.counts), z.shape[1]), z.dtype), 0
     for date, (table, count) in enumerate(zip(tables, grid.counts.tolist(), strict=True)):
         factors *= table[dated.RESCALES]
@@ -278,16 +298,18 @@ def _volterra(grid: DatedGrid, terms: DateTerms, z: Array) -> tuple[Array, Array
     return volterra, seen
 
 
-def _returns(terms: DateTerms, sums: list[Array], normal: Array) -> tuple[Array, Array, Array]:
+def _returns(
+    coefficients: DateCoefficients, sums: list[Array], normal: Array
+) -> tuple[Array, Array, Array]:
     """`cell_return`."""
-    martingale, whole, hidden, cubes, leverage = sums
+    martingale, whole, subgrid, cubes, leverage = sums
     whole = np.maximum(whole, 1e-30)
-    left = np.maximum((1 - terms.rho**2) * whole + terms.on_hidden * hidden, 1e-30)
-    driven, shown = terms.rho * martingale, terms.rho**2 * whole
-    rest = terms.on_cubes * cubes / (1 + terms.saturation * np.abs(cubes) / whole)
+    left = np.maximum((1 - coefficients.rho**2) * whole + coefficients.on_subgrid * subgrid, 1e-30)
+    driven, shown = coefficients.rho * martingale, coefficients.rho**2 * whole
+    rest = coefficients.on_cubes * cubes / (1 + coefficients.saturation * np.abs(cubes) / whole)
     most = np.minimum(0.2 * np.sqrt(left), 0.1)
-    bend = np.clip(terms.skew_on_cubes * cubes / (2 * left), -most, most)
-    added = terms.variance_on_cubes * cubes + terms.variance_on_leverage * leverage
+    bend = np.clip(coefficients.skew_on_cubes * cubes / (2 * left), -most, most)
+    added = coefficients.variance_on_cubes * cubes + coefficients.variance_on_leverage * leverage
     variance = np.maximum(left + added - 2 * bend * (left + bend), left / 4)
     deviation = np.sqrt(variance)
     own = deviation * normal

@@ -68,7 +68,7 @@ def add_payoffs(payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None
 
 
 def _controls(planes: Array, constants: Floats, dates: int) -> list[Array]:
-    """Of one asset: each control's two extrapolants, and then the underflows."""
+    """Of one asset: each control's two combinations, and then the underflows."""
     prices, (variance, vol, surprise) = planes[:dates], planes[dates : dates + TOTALS]
     c = GridConstants._make(constants.T.astype(prices.dtype)[..., None, None])
     over_variance = surprise / (variance + c.mean_variance / 16) * c.on_surprise

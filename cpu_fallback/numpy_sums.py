@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from gpu_rbergomi.backends.simulation import Integral
-from gpu_rbergomi.backends.summands import BlackTerm, Formula, Terms
+from gpu_rbergomi.backends.summands import BlackSummand, Formula, Summands
 from gpu_rbergomi.backends.sums import (
     FADE,
     LEAST_SCATTER,
@@ -24,39 +24,40 @@ from gpu_rbergomi.common.arrays import Array, Floats, Integers, as_slice, slices
 _SCENARIOS_AT_ONCE = 32  # whose regressions fit in a core's cache
 
 
-def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
-    scenario_count, _, legs, *shape = terms.shape
-    likelihoods = np.broadcast_to(terms.likelihood, (scenario_count, legs, *shape))
+def add_up(summands: Summands, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
+    scenario_count, _, legs, *shape = summands.shape
+    likelihoods = np.broadcast_to(summands.likelihood, (scenario_count, legs, *shape))
     option_sums, scenario_sums = [], []
-    for scenario, (extrapolants, likelihood) in enumerate(
-        zip(terms.extrapolants, likelihoods, strict=True)
+    for scenario, (richardson_weights, likelihood) in enumerate(
+        zip(summands.richardson_weights, likelihoods, strict=True)
     ):
-        integrals = terms.integrals[:, scenario, :, :legs]
-        weights = extrapolants[..., None, None] * likelihood
-        ones = np.ones((len(extrapolants), *shape))
+        integrals = summands.integrals[:, scenario, :, :legs]
+        weights = richardson_weights[..., None, None] * likelihood
+        ones = np.ones((len(richardson_weights), *shape))
         common = [ones, ones * (likelihood.mean(axis=0) - 1)]
-        for coefficients, exponential in zip(*terms.common, strict=True):
+        for coefficients, exponential in zip(*summands.common, strict=True):
             values = _evaluate(coefficients[scenario], integrals)
-            common.append(_extrapolant(np.expm1(values) if exponential else values, weights))
-        scenario_sums.append(_entries(common, common, terms.paired))
-        paths = [_paths(term, scenario, integrals) for term in terms.black]
+            common.append(_combination(np.expm1(values) if exponential else values, weights))
+        scenario_sums.append(_entries(common, common, summands.paired))
+        paths = [_paths(summand, scenario, integrals) for summand in summands.black]
         centres = [
-            _LognormalSpot(0.0, t.centre_variance[scenario, :, None, :, None]) for t in terms.black
+            _LognormalSpot(0.0, t.centre_variance[scenario, :, None, :, None])
+            for t in summands.black
         ]
         for k in log_strikes[scenarios == scenario]:
             poll()
             black = [
-                _extrapolant(path.black(k) - centre.black(k), weights)
+                _combination(path.black(k) - centre.black(k), weights)
                 for path, centre in zip(paths, centres, strict=True)
             ]
-            option_sums.append(_entries(black, common + black, terms.paired))
+            option_sums.append(_entries(black, common + black, summands.paired))
     return Sums(np.array(option_sums), np.array(scenario_sums))
 
 
 def _evaluate(coefficients: Floats, integrals: Floats) -> Floats:
     c = coefficients.T[:, :, None, None, None]
     variance = integrals[Integral.VARIANCE]
-    term: Floats = (
+    summand: Floats = (
         c[0] * integrals[Integral.MARTINGALE]
         + c[1] * variance
         + c[2] * integrals[Integral.VOL]
@@ -64,41 +65,41 @@ def _evaluate(coefficients: Floats, integrals: Floats) -> Floats:
     )
     if c[4].any():
         cubes = integrals[Integral.CUBES]
-        term += c[4] * cubes / (1 + c[5] * np.abs(cubes) / np.maximum(variance, 1e-300))
-    return term
+        summand += c[4] * cubes / (1 + c[5] * np.abs(cubes) / np.maximum(variance, 1e-300))
+    return summand
 
 
-def _paths(term: BlackTerm, scenario: int, integrals: Floats) -> "_LognormalSpot":
+def _paths(summand: BlackSummand, scenario: int, integrals: Floats) -> "_LognormalSpot":
     log_spot, variance = (
         _evaluate(each.coefficients[scenario], integrals)
         if isinstance(each, Formula)
         else each[scenario]
-        for each in (term.log_spot, term.variance)
+        for each in (summand.log_spot, summand.variance)
     )
-    if term.correction is None:
+    if summand.correction is None:
         return _LognormalSpot(log_spot, variance)
-    c, cubes = term.correction[scenario].T[:, :, None, None, None], integrals[Integral.CUBES]
+    c, cubes = summand.correction[scenario].T[:, :, None, None, None], integrals[Integral.CUBES]
     return _LognormalSpot(
         log_spot, variance, (c[0] * cubes + c[1] * integrals[Integral.LEVERAGE], c[2] * cubes)
     )
 
 
-def _extrapolant(values: Floats, weights: Floats) -> Array:
-    """From (grids, legs, blocks, samples) to (extrapolants, blocks, samples)."""
+def _combination(values: Floats, weights: Floats) -> Array:
+    """From (grids, legs, blocks, samples) to (combinations, blocks, samples)."""
     return np.einsum("bglks,glks->bks", weights, values)
 
 
 def _entries(left: list[Array], right: list[Array], paired: int) -> Array:
     """Of shape (blocks, entries, SCRAMBLES). The first on the right is the constant."""
-    extrapolants, blocks, samples = left[0].shape
-    rights = [right] * paired + [right[:1]] * (extrapolants - paired)
+    richardson_weights, blocks, samples = left[0].shape
+    rights = [right] * paired + [right[:1]] * (richardson_weights - paired)
     pairs = [
-        (extrapolant, i, j) for extrapolant, own in enumerate(rights) for i in left for j in own
+        (combination, i, j) for combination, own in enumerate(rights) for i in left for j in own
     ]
     padded = np.zeros((blocks, samples + -samples % SCRAMBLES))
     sums = np.empty((blocks, len(pairs), SCRAMBLES))
-    for entry, (extrapolant, one, other) in enumerate(pairs):
-        np.multiply(one[extrapolant], other[extrapolant], out=padded[:, :samples])
+    for entry, (combination, one, other) in enumerate(pairs):
+        np.multiply(one[combination], other[combination], out=padded[:, :samples])
         sums[:, entry] = padded.reshape(blocks, -1, SCRAMBLES).sum(axis=1)
     return sums
 
@@ -174,7 +175,7 @@ def _equilibration(whole: Floats, common: int, trust: Floats | float) -> Floats:
 def _regression_weights(
     scenarios: Floats, whole: Floats, fit: CrossFit, trust: Floats | float
 ) -> Floats:
-    """Of shape (common terms, sides, scenarios, scrambles)."""
+    """Of shape (common summands, sides, scenarios, scrambles)."""
     common, own, whole = fit.common, scenarios.swapaxes(0, 1), whole.T
     scale = _equilibration(whole, common, trust)[..., None]
     others = (whole[..., None] - own)[: common * common].reshape(common, common, -1, SCRAMBLES)
@@ -202,8 +203,8 @@ def _fit_options(
 ) -> list[Floats]:
     """The columns of the means, of their spreads and of the replicates."""
     fitted = np.zeros(weights.shape[1:])
-    for term, weight in enumerate(weights):
-        fitted += weight * (whole[:, term, None] - options[:, term])
+    for summand, weight in enumerate(weights):
+        fitted += weight * (whole[:, summand, None] - options[:, summand])
     unfitted = options[:, [0, (fit.common + 1) * fit.has_single]] / counts[:, None]
     values = np.stack([unfitted - fitted[:2].swapaxes(0, 1), unfitted], axis=1)
     sums = _total(values)

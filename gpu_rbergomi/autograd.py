@@ -22,9 +22,9 @@ def implied_vol(model: Model, maturity: ArrayLike | Plan, **arguments: Any) -> A
         maturity: In years. Or else a `Plan`, which brings its own options and settings. In a loop
             that is sooner, and the vols are then smooth in the parameters.
         **arguments: Tensors for any of `model.parameters()`, as for `Models`; and the keywords of
-            `jacobian`. Parameters that have an axis give the result a first axis too. `xi_pieces`
-            has a number for each piece of the model's curve in its last axis, and `xi_flat` one for
-            each model. `xi` stands for either, by its shape.
+            `jacobian`. Parameters that have an axis give the result a first axis too. `xi_segments`
+            has a number for each segment of the model's curve in its last axis, and `xi_flat` one
+            for each model. `xi` stands for either, by its shape.
 
     The result has the precision and the device of the first tensor. A tensor has no status, so a
     `ModelWarning` tells of vols that are not `ok`. One that is NaN adds nothing to a gradient if

@@ -15,7 +15,7 @@ import numpy as np
 
 from gpu_rbergomi.backends import select_backend
 from gpu_rbergomi.engine import fingerprint, worker
-from gpu_rbergomi.engine.part import Part, State
+from gpu_rbergomi.engine.chunk import Chunk, State
 from gpu_rbergomi.engine.pricer import Task
 from gpu_rbergomi.engine.saved_format_2 import digest
 
@@ -44,6 +44,7 @@ _ONCE = {
 _CONTRACT = ["backends.simulation", "backends.summands", "backends.sums", "backends.workload"]
 _MOVED = {f"gpu_rbergomi.{old}": [now] for now, olds in _ONCE.items() for old in olds.split()}
 _MOVED |= dict.fromkeys(["cpu_fallback.inputs", "gpu_rbergomi.backends.types"], _CONTRACT)
+_RENAMED = {"BlackTerm": "BlackSummand", "CommonTerms": "CommonSummands", "Terms": "Summands"}
 
 
 class _MovedModules(Loader):
@@ -58,6 +59,9 @@ class _MovedModules(Loader):
         for name in _MOVED[module.__name__]:
             today = vars(import_module(f"gpu_rbergomi.{name}"))
             vars(module).update({key: value for key, value in today.items() if key[0] != "_"})
+        for old, new in _RENAMED.items():
+            if new in vars(module):
+                vars(module)[old] = vars(module)[new]
 
 
 def keep_old_imports_working() -> None:
@@ -89,7 +93,7 @@ CHECKSUMS: dict[object, float] = {
 
 class SavedWorkFormat1:
     """Implements `saved_work.Format`. A folder was named after the source and every setting, and a
-    piece was either all running sums or all finished estimates."""
+    shard was either all running sums or all finished estimates."""
 
     def folder(self, task: Task, backend: str) -> str | None:
         choices, accuracy = task.pricer.identity, task.accuracy
@@ -118,14 +122,14 @@ class SavedWorkFormat1:
             by_option, by_scenario = arrays["options"][:, :, 0], arrays["scenarios"]
             state["sums.options"] = np.hstack([by_option[:, 0], by_option[:, 1, :1]])
             state["sums.scenarios"] = np.hstack([by_scenario[:, 0], by_scenario[:, 1, :1]])
-        state["finished"] = np.full(len(task.worklist.term), is_finished)
+        state["finished"] = np.full(len(task.worklist.strike), is_finished)
         state |= {
             f"spent.{n}": arrays[n][task.worklist.option_scenario] for n in ("steps", "paths")
         }
-        # Scenarios that had finished in a running piece are only sums. They become prices here, so
+        # Scenarios that had finished in a running shard are only sums. They become prices here, so
         # that they are kept even where the sums can no longer be added to.
-        part = Part(task, select_backend("numpy"))
-        part.restore(state)
-        part.review()
+        chunk = Chunk(task, select_backend("numpy"))
+        chunk.restore(state)
+        chunk.review()
         signature = fingerprint.Signature(revision=1, checksum=checksum)
-        return {**part.state(), "signature": np.array(signature)}
+        return {**chunk.state(), "signature": np.array(signature)}

@@ -10,14 +10,19 @@ from gpu_rbergomi.files.vocabulary import NAMES, Trust
 
 def table() -> str:
     readers = {
-        "books": {*inputs.PRICE_ROLES, *inputs.POSITION_ROLES, *exotics.ROLES, *baskets.ROLES},
-        "chains": set(chain_inputs.ROLES),
+        "books": {
+            *inputs.PRICE_MEANINGS,
+            *inputs.POSITION_MEANINGS,
+            *exotics.MEANINGS,
+            *baskets.MEANINGS,
+        },
+        "chains": set(chain_inputs.MEANINGS),
     }
-    lines = ["| role | read in | headers | only if the cells fit |", "|---|---|---|---|"]
-    for role, by_trust in NAMES.items():
-        where = ", ".join(reader for reader, roles in readers.items() if role in roles)
+    lines = ["| meaning | read in | headers | only if the cells fit |", "|---|---|---|---|"]
+    for meaning, by_trust in NAMES.items():
+        where = ", ".join(reader for reader, meanings in readers.items() if meaning in meanings)
         groups = by_trust[Trust.SURE], by_trust[Trust.LIKELY] + by_trust[Trust.WEAK]
-        lines.append(f"| `{role}` | {where} | {' | '.join(map(', '.join, groups))} |")
+        lines.append(f"| `{meaning}` | {where} | {' | '.join(map(', '.join, groups))} |")
     return "\n".join(lines)
 
 

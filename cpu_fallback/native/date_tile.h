@@ -20,7 +20,8 @@ class DateTile {
   void start(const DatedTask& task, int64 row, int64 grid, int64 offset,
              const NormalTile<Real>& by_date) {
     task_ = &task, grid_ = task.grid + row * task.grids + grid, offset_ = offset;
-    terms_ = static_cast<const DateTerms<Real>*>(grid_->terms), by_date_ = &by_date;
+    coefficients_ = static_cast<const DateCoefficients<Real>*>(grid_->coefficients),
+    by_date_ = &by_date;
     for (int output = 0; output < OUTPUTS; ++output) {
       out_[output] = static_cast<const Strided<Real>*>(task.out)[grid * OUTPUTS + output].of(row);
     }
@@ -29,8 +30,8 @@ class DateTile {
 
   // The hybrid scheme's one step to this date, which is this row of the process's stretch.
   void take_step(const ProcessTile<Real>& process, int64 date, int row) {
-    const DateTerms<Real> terms = terms_[date];
-    const Real binary_scale = terms.scale * Real(LOG2_E), level = Real(grid_->levels[date]);
+    const DateCoefficients<Real> coefficients = coefficients_[date];
+    const Real binary_scale = coefficients.scale * Real(LOG2_E), level = Real(grid_->levels[date]);
     const Real limit = opaque(Real(BINARY_EXPONENT_LIMIT));
     const Row* volterra = process.volterra.values + row;
     const Real* increments = process.increments[row];
@@ -45,8 +46,8 @@ class DateTile {
       });
     }
     put(VOLTERRA, row, volterra[1], 1);
-    if (wants(FIRST)) put(FIRST, row, increments, terms.root_step);
-    if (wants(SECOND)) put(SECOND, row, by_date_->first[date], terms.root_step);
+    if (wants(FIRST)) put(FIRST, row, increments, coefficients.root_step);
+    if (wants(SECOND)) put(SECOND, row, by_date_->first[date], coefficients.root_step);
   }
 
   void begin_date() {
@@ -62,8 +63,9 @@ class DateTile {
     const Real* leverage = static_cast<const Real*>(grid_->leverage);
     if (leverage) leverage += process.first * LEVERAGE_ROW;
     if (!grid_->vol_map.form) {
-      process.exponentiate(terms_[date].scale);
-      if (leverage) return add_leveraged(process, cells, LognormalStep(terms_[date]), leverage);
+      process.exponentiate(coefficients_[date].scale);
+      if (leverage)
+        return add_leveraged(process, cells, LognormalStep(coefficients_[date]), leverage);
       return task_->streams ? add_lognormal<8, true>(process, cells, 0)
                             : add_lognormal<8, false>(process, cells, 0);
     }
@@ -71,18 +73,24 @@ class DateTile {
     if (!task_->streams) {
       return add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells);
     }
-    const OwnNoise<Real> own{terms_[date].rho, process.mixed[OWN], process.mixed[UNSEEN],
-                             own_sums_,        leverage,           &followers_};
+    const OwnNoise<Real> own{coefficients_[date].rho,
+                             process.mixed[OWN],
+                             process.mixed[UNSEEN],
+                             own_sums_,
+                             leverage,
+                             &followers_};
     add_mapped_steps(sums_, grid_->vol_map, constants, process.first, cells, &own);
   }
 
   void end_date(const ProcessTile<Real>& process, int64 date, int row) {
-    const DateTerms<Real> terms = terms_[date];
+    const DateCoefficients<Real> coefficients = coefficients_[date];
     if (!grid_->vol_map.form) {
-      each_lane(sums_, [&](auto& own, int) { centre(own, terms.scale * terms.first_weight); });
+      each_lane(sums_, [&](auto& own, int) {
+        centre(own, coefficients.scale * coefficients.first_weight);
+      });
     }
-    for (int leg = 0; leg < task_->legs; ++leg) close(terms, date, row, leg);
-    if (wants(FIRST)) put(FIRST, row, process.seen[FIRST], terms.root_step);
+    for (int leg = 0; leg < task_->legs; ++leg) close(coefficients, date, row, leg);
+    if (wants(FIRST)) put(FIRST, row, process.seen[FIRST], coefficients.root_step);
     if (wants(VOLTERRA) || wants(SPOT_VARIANCE)) put(VOLTERRA, row, process.seen[VOLTERRA], 1);
     if (wants(NEAR)) put(NEAR, row, process.seen[NEAR], 1);
     if (wants(FAR)) put(FAR, row, process.seen[FAR], 1);
@@ -90,20 +98,21 @@ class DateTile {
 
   // The price and the variance, from their logarithms. This is `row` of `count` dates in hand.
   void show(int64 date, int row, int count) {
-    const DateTerms<Real> terms = terms_[date];
+    const DateCoefficients<Real> coefficients = coefficients_[date];
     for (int leg = 0; leg < task_->legs; ++leg) {
       Real *prices = pending_[PRICE][leg][row], *variances = pending_[SPOT_VARIANCE][leg][row];
       const Real* volterra = pending_[VOLTERRA][leg][row];
       if (wants(PRICE)) {
         RB_VECTORISE
         for (int lane = 0; lane < LANES; ++lane) {
-          prices[lane] = terms.forward * exponential(log_prices_[leg][lane]);
+          prices[lane] = coefficients.forward * exponential(log_prices_[leg][lane]);
         }
       }
       if (wants(SPOT_VARIANCE)) {
         RB_VECTORISE
         for (int lane = 0; lane < LANES; ++lane) {
-          variances[lane] = exponential(mul_add(terms.eta, volterra[lane], terms.log_level));
+          variances[lane] =
+              exponential(mul_add(coefficients.eta, volterra[lane], coefficients.log_level));
         }
       }
     }
@@ -131,7 +140,7 @@ class DateTile {
   template <class Vol>
   RB_INLINE void move(int64 date, const Real* increments, Vol vol) {
     const Real* normals = by_date_->first[date];
-    Real rho = terms_[date].rho, free = square_root(mul_add(-rho, rho, Real(1)));
+    Real rho = coefficients_[date].rho, free = square_root(mul_add(-rho, rho, Real(1)));
     for (int leg = 0; leg < task_->legs; ++leg, rho = -rho, free = -free) {
       RB_VECTORISE
       for (int lane = 0; lane < LANES; ++lane) {
@@ -191,14 +200,14 @@ class DateTile {
     }
   }
 
-  void close(const DateTerms<Real> terms, int64 date, int row, int leg) {
+  void close(const DateCoefficients<Real> coefficients, int64 date, int row, int leg) {
     const Real side = leg ? -1 : 1, *normals = own_sums_[leg];
     const Real* vol_sums = sums_[grid_->vol_map.form ? MEAN_VOL : int(VOL)][leg];
     if (task_->streams) {
       RB_VECTORISE
       for (int lane = 0; lane < LANES; ++lane) {
-        own_sums_[leg][lane] = own_normal(terms, own_sums_[leg][lane], sums_[VARIANCE][leg][lane],
-                                          sums_[HIDDEN][leg][lane]);
+        own_sums_[leg][lane] = own_normal(coefficients, own_sums_[leg][lane],
+                                          sums_[VARIANCE][leg][lane], sums_[SUBGRID][leg][lane]);
       }
     } else {
       normals = by_date_->first[date];
@@ -209,7 +218,7 @@ class DateTile {
       PairSums<Real, CELL_INTEGRALS> own;
       RB_UNROLL
       for (int i = 0; i < CELL_INTEGRALS; ++i) own.of[i][0] = sums_[i][leg][lane];
-      const Move<Real> move = cell_return(terms, own, 0, side * normals[lane]);
+      const Move<Real> move = cell_return(coefficients, own, 0, side * normals[lane]);
       log_prices_[leg][lane] += move.log_return;
       totals_[leg][TOTAL_VARIANCE][lane] += move.variance;
       totals_[leg][TOTAL_VOL][lane] += vol_sums[lane];
@@ -221,8 +230,8 @@ class DateTile {
     RB_VECTORISE
     for (int lane = 0; lane < LANES; ++lane) {
       pending_[SECOND][leg][row][lane] =
-          side *
-          second_increment(terms, vol_sums[lane], deviations[lane], normals[lane], spare[lane]);
+          side * second_increment(coefficients, vol_sums[lane], deviations[lane], normals[lane],
+                                  spare[lane]);
     }
   }
 
@@ -257,7 +266,7 @@ class DateTile {
   Strided<Real> out_[OUTPUTS];
   const DatedTask* task_;
   const DatedGridTask* grid_;
-  const DateTerms<Real>* terms_;
+  const DateCoefficients<Real>* coefficients_;
   const NormalTile<Real>* by_date_;
   int64 offset_;
 };

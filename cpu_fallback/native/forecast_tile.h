@@ -118,7 +118,7 @@ class ForecastTile {
         const Real slope = side * constants[i - 1], offset = constants[i];
         RB_VECTORISE
         for (int lane = 0; lane < LANES; ++lane) {
-          sums[lane] += exponential_term(slope, offset, x[lane], largest);
+          sums[lane] += exponential_summand(slope, offset, x[lane], largest);
         }
       }
       RB_VECTORISE
@@ -140,8 +140,8 @@ class ForecastTile {
       const Real* weights = task_.skew_weights + (date * LAGS + early) * LAGS;
       RB_VECTORISE
       for (int lane = 0; lane < LANES; ++lane) {
-        out[lane] += skew_term(weights, squares_[early][lane], variances[lane],
-                               [&](int lag) { return squares_[lag][lane]; });
+        out[lane] += skew_summand(weights, squares_[early][lane], variances[lane],
+                                  [&](int lag) { return squares_[lag][lane]; });
       }
     }
   }

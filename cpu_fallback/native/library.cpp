@@ -73,7 +73,7 @@ RB_EXPORT void rb_read_smiles(const SmileTask* task, double caution, double stee
 enum Outcome { DONE, BEYOND_LIMITS, OUT_OF_MEMORY };
 
 RB_EXPORT Outcome rb_discretise(const CellTask<double>* task) {
-  if (task->grids > MOST_CELL_GRIDS || task->hidden.columns > 2 + 2 * MOST_LAGS)
+  if (task->grids > MOST_CELL_GRIDS || task->subgrid.columns > 2 + 2 * MOST_LAGS)
     return BEYOND_LIMITS;
   for (int64 row = 0; row < task->scenarios; ++row) discretise_scenario<Alone>(*task, row);
   return DONE;
@@ -112,11 +112,11 @@ RB_EXPORT Outcome rb_forecasts(int bytes, const void* task, const NoiseTask* noi
 }
 
 RB_EXPORT Outcome rb_sums(int bytes, const SumTask* task) {
-  if (task->black_terms > MAX_BLACK_TERMS || task->common_terms > MAX_COMMON_TERMS ||
-      task->grids > MAX_GRIDS || task->extrapolants > MAX_EXTRAPOLANTS || task->legs > 2) {
+  if (task->black_summands > MAX_BLACK_SUMMANDS || task->common_summands > MAX_COMMON_SUMMANDS ||
+      task->grids > MAX_GRIDS || task->combinations > MAX_COMBINATIONS || task->legs > 2) {
     return BEYOND_LIMITS;
   }
-  const bool done = bytes == 4 ? sum_terms<float>(*task) : sum_terms<double>(*task);
+  const bool done = bytes == 4 ? add_up<float>(*task) : add_up<double>(*task);
   return done ? DONE : OUT_OF_MEMORY;
 }
 

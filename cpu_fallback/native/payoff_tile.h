@@ -27,7 +27,8 @@ class PayoffTile {
  public:
   static constexpr int SAMPLES = PROGRAM_LANES / 2;
 
-  void add(const Payoffs<Real>& task, const Call* calls, int count, int64 block, bool with_terms) {
+  void add(const Payoffs<Real>& task, const Call* calls, int count, int64 block,
+           bool with_summands) {
     task_ = &task;
     const int64 size = task.samples / task.blocks, scenario = calls->scenario;
     for (first_ = block * size; first_ < (block + 1) * size; first_ += SAMPLES) {
@@ -35,9 +36,9 @@ class PayoffTile {
       for (int i = 0; i < samples_; i += SCRAMBLES) {
         tabulate_controls<SCRAMBLES>(task, scenario, first_ + i, &table_[0][i], SAMPLES);
       }
-      for (int term = 0; with_terms && term < PAYOFF_TERMS; ++term) {
-        add_row(table_[term], table_[IN_BIAS + term],
-                [&](int entry) { return term_sums(task, scenario, term, block, entry); });
+      for (int summand = 0; with_summands && summand < PAYOFF_SUMMANDS; ++summand) {
+        add_row(table_[summand], table_[IN_BIAS + summand],
+                [&](int entry) { return summand_sums(task, scenario, summand, block, entry); });
       }
       for (call_ = calls; call_ < calls + count; ++call_) add_call(block);
     }
@@ -58,8 +59,8 @@ class PayoffTile {
     const double scale = task_->scales[option];
     RB_VECTORISE
     for (int i = 0; i < SAMPLES; ++i) {
-      task_->extrapolate(grid, scale, paid[i], paid[SAMPLES + i], extrapolants_[output][0][i],
-                         extrapolants_[output][1][i]);
+      task_->extrapolate(grid, scale, paid[i], paid[SAMPLES + i], combinations_[output][0][i],
+                         combinations_[output][1][i]);
     }
   }
 
@@ -72,7 +73,7 @@ class PayoffTile {
   void add_call(int64 block) {
     for (int output = 0; output < call_->outputs; ++output) {
       for (int i = 0; i < SAMPLES; ++i) {
-        extrapolants_[output][0][i] = extrapolants_[output][1][i] = 0;
+        combinations_[output][0][i] = combinations_[output][1][i] = 0;
       }
     }
     for (grid_ = 0; grid_ < task_->grids; ++grid_) {
@@ -81,7 +82,7 @@ class PayoffTile {
     for (int output = 0; output < call_->outputs; ++output) {
       const int64 option = task_->output_options[call_->options + output];
       if (option < 0) continue;
-      add_row(extrapolants_[output][0], extrapolants_[output][1],
+      add_row(combinations_[output][0], combinations_[output][1],
               [&](int entry) { return option_sums(*task_, option, block, entry); });
     }
   }
@@ -99,7 +100,7 @@ class PayoffTile {
       for (int sample = 0; sample < samples_; sample += SCRAMBLES) {
         each([&](int i) {
           const int at = sample + i;
-          if (entry < PAYOFF_TERMS) sums[i] = mul_add(price[at], table_[entry][at], sums[i]);
+          if (entry < PAYOFF_SUMMANDS) sums[i] = mul_add(price[at], table_[entry][at], sums[i]);
           if (entry == SQUARE) sums[i] = mul_add(price[at], price[at], sums[i]);
           if (entry == BIAS) sums[i] += bias[at];
           if (entry == SIZE) sums[i] += magnitude(price[at]);
@@ -111,7 +112,7 @@ class PayoffTile {
   }
 
   alignas(64) Real registers_[MOST_REGISTERS][PROGRAM_LANES];
-  alignas(64) double table_[PAYOFF_ROWS][SAMPLES], extrapolants_[MOST_OUTPUTS][2][SAMPLES];
+  alignas(64) double table_[PAYOFF_ROWS][SAMPLES], combinations_[MOST_OUTPUTS][2][SAMPLES];
   const Payoffs<Real>* task_;
   const Call* call_;
   int64 first_;

@@ -29,7 +29,7 @@ class ProcessTile {
       : volterra(grid.factor_count),
         task_(task),
         grid_(grid),
-        terms_(static_cast<const DateTerms<Real>*>(grid.terms)),
+        coefficients_(static_cast<const DateCoefficients<Real>*>(grid.coefficients)),
         by_step_(by_step),
         stream_length_(task.streams ? normals / task.streams : normals) {}
 
@@ -47,9 +47,10 @@ class ProcessTile {
   void advance(int64 date, int steps) {
     first += length, length = steps, has_vols_ = false;
     increments = task_.streams ? mix(date) : by_step_.first + first;
-    const Real residual_weight = !task_.by_cells ? terms_[date].residual_weight : 0;
-    const Recursion<Real> recursion{grid_.factor_count, terms_[date].first_weight, residual_weight,
-                                    weights(date, DECAYS), weights(date, LOADINGS)};
+    const Real residual_weight = !task_.by_cells ? coefficients_[date].residual_weight : 0;
+    const Recursion<Real> recursion{grid_.factor_count, coefficients_[date].first_weight,
+                                    residual_weight, weights(date, DECAYS),
+                                    weights(date, LOADINGS)};
     volterra.convolve(recursion, increments, by_step_.second + first, length);
     for (int step = 0; task_.by_cells && wants(FIRST) && step < length; ++step) {
       for (int lane = 0; lane < LANES; ++lane) seen[FIRST][lane] += increments[step][lane];
@@ -71,13 +72,13 @@ class ProcessTile {
 
   void end_date(int64 date, const NormalTile<Real>& by_date) {
     if (wants(VOLTERRA) || wants(SPOT_VARIANCE)) {
-      const DateTerms<Real> terms = terms_[date];
+      const DateCoefficients<Real> coefficients = coefficients_[date];
       const Real* last = increments[length - 1];
       const Real* residuals =
           task_.streams ? by_date.first[date] : by_step_.second[first + length - 1];
       for (int lane = 0; lane < LANES; ++lane) {
-        seen[VOLTERRA][lane] =
-            nearest_cell(terms.last_weight, last[lane], terms.residual_weight, residuals[lane]);
+        seen[VOLTERRA][lane] = nearest_cell(coefficients.last_weight, last[lane],
+                                            coefficients.residual_weight, residuals[lane]);
       }
       add_weighed(weights(date, ON_VOLTERRA), seen[VOLTERRA]);
     }
@@ -137,7 +138,7 @@ class ProcessTile {
 
   const DatedTask& task_;
   const DatedGridTask& grid_;
-  const DateTerms<Real>* const terms_;
+  const DateCoefficients<Real>* const coefficients_;
   const NormalTile<Real>& by_step_;
   const int64 stream_length_;
   bool has_vols_ = false;

@@ -5,8 +5,8 @@
 
 namespace rb {
 
-constexpr int MAX_FACTORS = 64, MAX_BLACK_TERMS = 4, MAX_COMMON_TERMS = 14;
-constexpr int MAX_GRIDS = 3, MAX_EXTRAPOLANTS = 4;
+constexpr int MAX_FACTORS = 64, MAX_BLACK_SUMMANDS = 4, MAX_COMMON_SUMMANDS = 14;
+constexpr int MAX_GRIDS = 3, MAX_COMBINATIONS = 4;
 
 template <class Number>
 struct Recursion {
@@ -58,12 +58,12 @@ struct PathTask {
 struct DatedGridTask {
   int64 shares_process;  // with the row before it
   int64 factor_count, factor_stride;
-  const int64* counts;   // [dates]
-  const double* levels;  // [steps]
-  const void* terms;     // DateTerms[dates]
-  const void* factors;   // [dates][FACTOR_ROWS][factor_count], at the stride above
-  const void* mixing;    // [dates][MIXES][streams], or null
-  const void* leverage;  // [steps][LEVERAGE_ROW], or null
+  const int64* counts;       // [dates]
+  const double* levels;      // [steps]
+  const void* coefficients;  // DateCoefficients[dates]
+  const void* factors;       // [dates][FACTOR_ROWS][factor_count], at the stride above
+  const void* mixing;        // [dates][MIXES][streams], or null
+  const void* leverage;      // [steps][LEVERAGE_ROW], or null
   VolMapTask vol_map;
 };
 
@@ -82,24 +82,24 @@ struct PathValues {
   const double* formula;  // [scenarios][grids][6]
 };
 
-struct BlackTerm {
+struct BlackSummand {
   PathValues log_spot, variance;
   const double* centre_variance;  // [scenarios][grids][blocks]
   const double* correction;       // [scenarios][grids][3], or null
 };
 
 struct SumTask {
-  int64 black_terms, common_terms, scenarios, grids, extrapolants, paired, legs, blocks, samples,
-      options;
+  int64 black_summands, common_summands, scenarios, grids, combinations, paired, legs, blocks,
+      samples, options;
   int64 integral_count, likelihood_scenario_stride, likelihood_leg_stride, threads;
-  const BlackTerm* black;             // [black_terms]
-  const double* coefficients;         // [common_terms][scenarios][grids][6]
-  const int64* exponential;           // [common_terms]
-  const double* integrals;            // [integral_count][scenarios][grids][2][blocks][samples]
-  const double* likelihood;           // [blocks][samples], at the strides above
-  const double* extrapolant_weights;  // [scenarios][extrapolants][grids][legs]
-  const int64* option_scenarios;      // [options], with equal values together
-  const double* log_strikes;          // [options]
+  const BlackSummand* black;         // [black_summands]
+  const double* coefficients;        // [common_summands][scenarios][grids][6]
+  const int64* exponential;          // [common_summands]
+  const double* integrals;           // [integral_count][scenarios][grids][2][blocks][samples]
+  const double* likelihood;          // [blocks][samples], at the strides above
+  const double* richardson_weights;  // [scenarios][combinations][grids][legs]
+  const int64* option_scenarios;     // [options], with equal values together
+  const double* log_strikes;         // [options]
   double* option_sums;
   double* scenario_sums;  // written for each scenario that has an option here
 };

@@ -123,7 +123,7 @@ RB_INLINE void mixture_cells(const Real* constants, Real variance, const Real* v
       for (int k = 0; k < Size; ++k) own[k] = terms[leg][k][lane];
       const Cell<Real> cell = Own::cell(constants, own);
       cells[leg][0][lane] = cell.mean, cells[leg][1][lane] = cell.slope,
-      cells[leg][2][lane] = cell.hidden;
+      cells[leg][2][lane] = cell.subgrid;
     }
   }
 }

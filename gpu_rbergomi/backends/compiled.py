@@ -17,7 +17,7 @@ from gpu_rbergomi.backends.sums import Summary
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
 
-class Summand(IntEnum):
+class Quantity(IntEnum):
     """What a `Formula` is of."""
 
     LOG_MARTINGALE = 0
@@ -33,7 +33,7 @@ class Summand(IntEnum):
 class Recipe(NamedTuple):
     """A `Formula` with no model's numbers in it."""
 
-    summand: Summand
+    quantity: Quantity
     rhos: float = 0.0
     deviations: float = 0.0
     """A martingale's λ is rhos · ρ + deviations / √E[I]."""
@@ -49,7 +49,7 @@ class CellScheme(NamedTuple):
     dtype: Precision
     decays: Floats
     weights: Floats
-    hidden: Floats
+    subgrid: Floats
     """These two are series in the Hurst exponent, from drivers.py and cells.py in schemes/."""
     recipes: Floats
     """A row for each `Recipe`."""
@@ -75,7 +75,7 @@ class CellCoefficients(NamedTuple):
     formulas: Array
     """Of shape (recipes, scenarios, grids, 6)."""
     correction: Array
-    extrapolants: Array
+    richardson_weights: Array
     """As `Terms` has them, for antithetic pairs."""
 
     @classmethod

@@ -20,7 +20,7 @@ TOTAL_VARIANCE, TOTAL_VOL, SURPRISE = range(TOTALS := 3)
 """The rows of `DatedPaths.totals`: I, A, and a part of the squared returns whose mean is 0."""
 
 
-class DateTerms(NamedTuple):
+class DateCoefficients(NamedTuple):
     """Each array has an entry for each date, which holds for the steps that lead up to it.
 
     kernels/dates.h has the same fields in the same order, and the formulas that use them.
@@ -47,12 +47,12 @@ class DateTerms(NamedTuple):
     variance_on_cubes: Floats
     variance_on_leverage: Floats
     skew_on_cubes: Floats
-    """These three are `BlackTerm.correction`."""
+    """These three are `BlackSummand.correction`."""
     span: Floats
     """The years since the date before."""
     second_on_vol: Floats
     """Times A, the covariance of the return with the increment of W²."""
-    on_hidden: Floats
+    on_subgrid: Floats
     """1 with a `VolMap`, whose Σ e the date's own normal carries too, and else 0."""
 
 
@@ -66,7 +66,7 @@ class DatedGrid(NamedTuple):
     """Of the steps up to each date, from the one before."""
     levels: Floats
     """√(V dt) on step i is levels[i] · exp(scale · Y)."""
-    terms: DateTerms
+    coefficients: DateCoefficients
     factors: Floats
     """Of shape (dates, FACTOR_ROWS, factors), or with one entry that serves every date. U is
     multiplied by the rescales before a date's first step. The last three rows weigh U on the date.

@@ -86,13 +86,14 @@ class Evaluation(NamedTuple):
     factors: Floats
 
 
-PAYOFF_TERMS = 7
+PAYOFF_SUMMANDS = 7
 """The constant 1, and six controls that have a mean of 0: I; the last price and the mean price,
 over their forwards; A; and the surprise in two sizes. Each is the mean over a scenario's assets.
 kernels/payoffs.h has their formulas."""
 
-PAYOFF_SIZE, UNDERFLOWS, PAYOFF_ENTRIES = range(PAYOFF_TERMS + 2, PAYOFF_TERMS + 5)
-"""A deal's sums have a European's `SumLayout`, with its payoff for the Black term. Two more entries
+PAYOFF_SIZE, UNDERFLOWS, PAYOFF_ENTRIES = range(PAYOFF_SUMMANDS + 2, PAYOFF_SUMMANDS + 5)
+"""A deal's sums have a European's `SumLayout`, with its payoff for the Black summand. Two more
+entries
 follow: the sum of the payoff's size, and the number of paths whose spot has underflowed."""
 
 
@@ -101,7 +102,7 @@ class GridConstants(NamedTuple):
 
     in_price: float
     in_bias: float
-    """The weights of each of its legs in the two extrapolants. All the assets have the same."""
+    """The weights of each of its legs in the two combinations. All the assets have the same."""
     mean_variance: float
     mean_vol: float
     on_variance: float

@@ -9,7 +9,7 @@ from gpu_rbergomi.backends.dated import DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.backends.programs import Evaluation, Payoffs
 from gpu_rbergomi.backends.simulation import Functionals, Noise, Simulation
-from gpu_rbergomi.backends.summands import Terms
+from gpu_rbergomi.backends.summands import Summands
 from gpu_rbergomi.backends.sums import CrossFit, Summary, Sums, Totals
 from gpu_rbergomi.backends.threads import Item
 from gpu_rbergomi.backends.workload import BatchSize, Convolution, Poll, Workload
@@ -47,7 +47,9 @@ class Kernels(Protocol):
     def forecasts(self, task: Forecasts, samples: range, out: Forecasted, poll: Poll) -> None:
         """Follow these samples' states into `out`, whose arrays have the task's dtype."""
 
-    def sums(self, terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
+    def sums(
+        self, summands: Summands, scenarios: Integers, log_strikes: Floats, poll: Poll
+    ) -> Sums:
         """Option i has `log_strikes[i]` and the paths of `scenarios[i]`, which are sorted."""
 
     def add_payoffs(self, payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None:

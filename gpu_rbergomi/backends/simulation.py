@@ -24,7 +24,7 @@ class Integral(IntEnum):
 class MappedIntegral(IntEnum):
     """Its rows with a `VolMap`. Two differ, as a kernel has no registers for more."""
 
-    MARTINGALE, VARIANCE, HIDDEN, CUBES, MEAN_VOL = range(5)
+    MARTINGALE, VARIANCE, SUBGRID, CUBES, MEAN_VOL = range(5)
 
 
 HYBRID_INTEGRALS, CELL_INTEGRALS, DRIFT_INTEGRALS = 3, 5, 6

@@ -30,10 +30,10 @@ def step_summands(
     levels = by_cell(simulation.levels[0, steps])
     if vol_map:
         constants, variances = vol_map.constants[0, rows].T, vol_map.variances[0, steps]
-        return step_terms(vol_map, by_cell(constants), levels, by_cell(variances), volterra, z)
+        return mapped_summands(vol_map, by_cell(constants), levels, by_cell(variances), volterra, z)
     scale = float(simulation.scales[0, grid])
     z = z if simulation.drifts is None else z + by_cell(simulation.drifts[0, steps])
-    found = lognormal_terms(levels * vol_factors(scale, volterra), z)
+    found = lognormal_summands(levels * vol_factors(scale, volterra), z)
     centre(found, scale * float(simulation.recursion.nearest[0, rows[0], 0]))
     return found
 
@@ -54,7 +54,7 @@ def volterra_matrix(simulation: Simulation, grid: int) -> Floats:
     return matrix
 
 
-def lognormal_terms(vol: Array, z: Array, by_cells: bool = True) -> list[Array]:
+def lognormal_summands(vol: Array, z: Array, by_cells: bool = True) -> list[Array]:
     """Rough Bergomi's, before `centre`."""
     variance = vol * vol
     return [vol * z, variance, vol, *([variance * vol, variance * z] if by_cells else [])]
@@ -78,15 +78,15 @@ def vol_factors(scale: float | Array, volterra: Array) -> Array:
     return np.exp(np.clip(scale * volterra, -_EXPONENT_LIMIT, _EXPONENT_LIMIT))
 
 
-def step_terms(
+def mapped_summands(
     vol_map: VolMap, constants: Array, levels: Array, variances: Array, volterra: Array, z: Array
 ) -> list[Array]:
     """What each step of one leg adds to each integral. `constants` has them in its first axis. All
     broadcast together, and have one dtype."""
-    vol, slope, hidden = cell_vols(vol_map, constants, levels, variances, volterra)
+    vol, slope, subgrid = cell_vols(vol_map, constants, levels, variances, volterra)
     squared = slope * slope
     last = squared * (z - 2 * constants[2]) if vol_map.form == UNEVEN_LOGNORMAL else vol
-    return [vol * z - slope, vol * vol + squared, hidden, squared * slope, last]
+    return [vol * z - slope, vol * vol + squared, subgrid, squared * slope, last]
 
 
 def cell_vols(
@@ -94,15 +94,15 @@ def cell_vols(
 ) -> tuple[Array, Array, Array]:
     """The u, b and e of a `VolMap`, with their levels."""
     if vol_map.form == MIXTURE:
-        mean, slope, hidden = _mixture(np.split(constants, vol_map.size), variances, volterra)
+        mean, slope, subgrid = _mixture(np.split(constants, vol_map.size), variances, volterra)
     elif vol_map.form == UNEVEN_LOGNORMAL:
         scale, damping, own, left = constants
         factor = np.exp(np.clip(scale * volterra, -40, 40))
-        mean, slope, hidden = damping * factor, damping * own * factor, left * factor * factor
+        mean, slope, subgrid = damping * factor, damping * own * factor, left * factor * factor
     else:
         parts = np.split(constants, [vol_map.size, 2 * vol_map.size - 1])
-        mean, slope, hidden = (_horner(each, volterra) for each in parts)
-    return levels * mean, levels * slope, levels * (levels * np.maximum(hidden, 0))
+        mean, slope, subgrid = (_horner(each, volterra) for each in parts)
+    return levels * mean, levels * slope, levels * (levels * np.maximum(subgrid, 0))
 
 
 def _mixture(rows: list[Array], variances: Array, volterra: Array) -> tuple[Array, Array, Array]:

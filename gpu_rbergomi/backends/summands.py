@@ -27,10 +27,10 @@ def values_or_formula(given: Array | Formula) -> tuple[Array | None, Floats | No
     return (None, given.coefficients) if isinstance(given, Formula) else (given, None)
 
 
-class BlackTerm(NamedTuple):
+class BlackSummand(NamedTuple):
     """BS(variance; exp(log_spot), k) − BS(centre_variance; 1, k) on every path.
 
-    The first two are formulas, or float64 arrays of the shape `Terms.shape`. The third has the
+    The first two are formulas, or float64 arrays of the shape `Summands.shape`. The third has the
     shape (scenarios, grids, blocks), and may be NumPy's on any back end. BS is the paper's: a call
     for k > 0, else a put.
     """
@@ -45,7 +45,7 @@ class BlackTerm(NamedTuple):
     """
 
 
-class CommonTerms(NamedTuple):
+class CommonSummands(NamedTuple):
     """The strike-independent controls, which a smile has in common. Each is a `Formula`, or its
     exponential less 1.
 
@@ -54,7 +54,7 @@ class CommonTerms(NamedTuple):
     """
 
     coefficients: Floats
-    """Of shape (terms, scenarios, grids, 6)."""
+    """Of shape (summands, scenarios, grids, 6)."""
     exponential: Sequence[bool]
 
 
@@ -86,39 +86,39 @@ class Sampling(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Terms:
+class Summands:
     """What is to be summed.
 
-    A term has one value for each sample and extrapolant: its values on the grids and legs, each
-    multiplied by the extrapolant's weight and by the leg's likelihood ratio, and added.
+    A summand has one value for each sample and combination: its values on the grids and legs, each
+    multiplied by the combination's weight and by the leg's likelihood ratio, and added.
     """
 
-    black: Sequence[BlackTerm]
-    common: CommonTerms
+    black: Sequence[BlackSummand]
+    common: CommonSummands
     integrals: Array
     """As in `Functionals`, with the samples cut into (blocks, samples)."""
     sampling: Sampling
-    extrapolants: Floats
-    """Of shape (scenarios, extrapolants, grids, legs)."""
+    richardson_weights: Floats
+    """Of shape (scenarios, combinations, grids, legs)."""
     dtype: Precision
     paired: int
-    """How many of the extrapolants have their products summed. The rest have only their terms
+    """How many of the combinations have their products summed. The rest have only their summands
     summed."""
 
     @property
     def layout(self) -> "SumLayout":
         common = 2 + len(self.common.exponential)
         return SumLayout(
-            len(self.black), common, self.paired, self.extrapolants.shape[1] - self.paired
+            len(self.black), common, self.paired, self.richardson_weights.shape[1] - self.paired
         )
 
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
         """Scenarios, grids, legs, blocks and samples."""
         _, scenarios, grids, _, blocks, samples = self.integrals.shape
-        return scenarios, grids, self.extrapolants.shape[-1], blocks, samples
+        return scenarios, grids, self.richardson_weights.shape[-1], blocks, samples
 
     @property
     def likelihood(self) -> Floats:
         """The ratios, for a back end whose arrays are NumPy's."""
-        return np.asarray(self.sampling.ratios(self.integrals, self.extrapolants.shape[-1]))
+        return np.asarray(self.sampling.ratios(self.integrals, self.richardson_weights.shape[-1]))

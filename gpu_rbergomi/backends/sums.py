@@ -21,10 +21,10 @@ class Sums(NamedTuple):
 
 
 class SumLayout(NamedTuple):
-    """The entries of `Sums`, with b the Black terms of an option and p = (1, the legs' mean
-    likelihood − 1, *common terms) those of a scenario.
+    """The entries of `Sums`, with b the Black summands of an option and p = (1, the legs' mean
+    likelihood − 1, *common summands) those of a scenario.
 
-    An option has Σ b (p, b)ᵀ for each paired extrapolant, and then Σ b for each single one. A
+    An option has Σ b (p, b)ᵀ for each paired combination, and then Σ b for each single one. A
     scenario has Σ p pᵀ, and then Σ p.
     """
 
@@ -73,13 +73,13 @@ class Summary(NamedTuple):
     scenarios: Floats
     """The entries, added over the scrambles."""
     means: Floats
-    """Of the first Black term, of shape (options, `FITTED` and `UNFITTED`, 2). The last axis has
-    the paired extrapolant, and then the single one, which takes the same slopes. Each scramble is
-    corrected with the slopes on the common terms that all the others give."""
+    """Of the first Black summand, of shape (options, `FITTED` and `UNFITTED`, 2). The last axis has
+    the paired combination, and then the single one, which takes the same slopes. Each scramble is
+    corrected with the slopes on the common summands that all the others give."""
     spreads: Floats
     """Likewise: the sum of the squared deviations of the means that each leave one scramble out."""
     replicates: Floats
-    """Those means, for the paired extrapolant, of shape (options, 2, SCRAMBLES). They leave the
+    """Those means, for the paired combination, of shape (options, 2, SCRAMBLES). They leave the
     scramble out of the slopes too. The last axis is empty unless they are asked for."""
 
     @classmethod
@@ -95,14 +95,14 @@ class Summary(NamedTuple):
 
 
 class CrossFit(NamedTuple):
-    """Asks for one, of sums that have one Black term and one paired extrapolant. An option may have
-    entries of its own after those of the `SumLayout`."""
+    """Asks for one, of sums that have one Black summand and one paired combination. An option may
+    have entries of its own after those of the `SumLayout`."""
 
     common: int
     has_single: bool
     keeps_replicates: bool
     trust: Array | None = None
-    """From 0 to 1, for each scenario and common term. None is 1 for all."""
+    """From 0 to 1, for each scenario and common summand. None is 1 for all."""
 
     @property
     def size(self) -> int:

@@ -16,7 +16,7 @@ docs/method.md says how the size was chosen."""
 
 
 def blocks_in(paths: range) -> int:
-    """They are whole blocks, or a piece of one."""
+    """They are whole blocks, or part of one."""
     return -(-len(paths) // BLOCK_PATHS)
 
 
@@ -30,7 +30,7 @@ class Workload(NamedTuple):
     """Fewer than a block has, if the paths lie within one."""
     convolution: Convolution
     dtype: Precision
-    common_terms: int = 0
+    common_summands: int = 0
     """As in `SumLayout`, which decide how large the sums are."""
     is_fused: bool = False
     """Whether all the work is in the kernels, and none in array code."""

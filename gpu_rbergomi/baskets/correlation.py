@@ -35,7 +35,7 @@ class Law(NamedTuple):
     correlation: Matrix = ((1.0,),)
     vol_correlation: Matrix | None = None
     """None if it is `correlation`, and moves with that."""
-    are_twins: bool = False
+    share_paths: bool = False
     """Whether its two models are one asset, with a leverage and without, on the same normals."""
 
     def matrices(self) -> tuple[Floats, Floats]:

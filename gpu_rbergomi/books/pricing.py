@@ -199,8 +199,8 @@ def price_book(
         calendar: The trading days, as `Market` takes them, or a file of holidays. Likewise.
         date: The valuation date, if the book has expiry dates. The default is the market's.
         time_unit: "years" or "days", of the maturities.
-        columns: The header for each role whose name is not known, as in `{"dividend": "yld"}`.
-            The role "ignore" takes a header, or a list of them.
+        columns: The header for each meaning whose name is not known, as in `{"dividend": "yld"}`.
+            The meaning "ignore" takes a header, or a list of them.
         codes: What a column's codes stand for, as in `{"Side": {1: "buy", 2: "sell"}}`.
         strict: Make any assumption an error.
         sheet: The sheets of a workbook, or the files of a zip, to read.
@@ -214,11 +214,11 @@ def price_book(
     given |= {"decimal": decimal, "date_order": date_order, "encoding": encoding}
     given |= {"history": history, "calendar": calendar, "codes": codes, "strict": strict}
     rows = read_book(book, parameters_of(model), **given)
-    rows.remarks.warn()
+    rows.diagnostics.warn()
     own: dict[str, Any] = {"greeks": greeks, "delta_convention": delta_convention}
     own["hedge_horizon"] = hedge_horizon
     priced = with_results(
-        book, rows.table, price_rows(rows, job, **own).columns(), rows.remarks.notes
+        book, rows.table, price_rows(rows, job, **own).columns(), rows.diagnostics.notes
     )
     arguments = {"book": book, "model": model, **given, **own, **options}
     priced.attrs["provenance"] = provenance("price_book", arguments, *job.origin, rows.date)
@@ -254,9 +254,9 @@ def price_vix_book(book: Source, model: Model, **options: Any) -> "pd.DataFrame"
     of_pricing = set(keywords_of(price_vix)) - {"strike", "kind", "discount"}
     check_keywords(options, price_vix_book, also=[*of_pricing, *VIX_READING])
     rows = read_vix_book(book, **reading)
-    rows.inputs.remarks.warn()
+    rows.reading.diagnostics.warn()
     found = price_vix_rows(rows, model, **options)
-    return with_results(book, rows.inputs.written, found, rows.inputs.remarks.notes)
+    return with_results(book, rows.reading.written, found, rows.reading.diagnostics.notes)
 
 
 def price_vix_rows(rows: VixBook, model: Model, **options: Any) -> Mapping[str, NDArray[Any]]:
@@ -271,6 +271,6 @@ def price_vix_rows(rows: VixBook, model: Model, **options: Any) -> Mapping[str, 
         found[name][rows.is_good] = values * (1 if name.startswith("delta") else rows.unit)
     status = np.empty(len(rows.is_good), object)
     status[rows.is_good] = result.status
-    for row, fault in rows.inputs.columns.faults.items():
+    for row, fault in rows.reading.columns.faults.items():
         status[row] = f"{Status.BAD_INPUT}: {fault}"
     return found | {"status": status}

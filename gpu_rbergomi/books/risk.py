@@ -35,7 +35,7 @@ from gpu_rbergomi.pricing.european.deltas import DeltaTargets
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.exotic.greeks import BY_ASSET, CORRELATION
 from gpu_rbergomi.pricing.exotic.holdings import value_holdings
-from gpu_rbergomi.pricing.hedging import checked_horizon, warn_of_first_piece
+from gpu_rbergomi.pricing.hedging import checked_horizon, warn_of_first_segment
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.pricing.vix_pricer import NO_LEVERAGE, VixPricer
 from gpu_rbergomi.pricing.vix_valuation import VixRows, VixRun, VixValuation
@@ -110,7 +110,7 @@ def risk(
         model, market_risk = model.model, True
     rows = read_book(book, parameters_of(model), positions=True, market=market, **reading)
     spots = spots_for_totals(rows)
-    rows.remarks.warn()
+    rows.diagnostics.warn()
     totals = add_up(rows, spots, grid, job, delta_convention, hedge_horizon, greek_tol, market_risk)
     if totals.greeks_missed:
         warn(missed_greeks(totals), AssumptionWarning)
@@ -169,7 +169,7 @@ def add_up(
         m for each in book.exotics.values() if each.product.needs_paths for m in each.models
     ]
     others = [*(book.models if book.is_live.any() else []), *(book.vix.models if book.vix else [])]
-    warn_of_first_piece(ModelTable.of([*dict.fromkeys(simulated), *others]), horizon)
+    warn_of_first_segment(ModelTable.of([*dict.fromkeys(simulated), *others]), horizon)
     positions = []
     for valuation, weight, asset in _positions(book, spots, job, delta_convention):
         value += valuation.value.summed(weight)
@@ -201,8 +201,8 @@ def add_up(
         backend=job.engine.hardware.backend_name,
         seed=job.method.seed,
         seconds=time.perf_counter() - start,
-        notes=book.remarks.notes,
-        warnings=book.remarks.warnings,
+        notes=book.diagnostics.notes,
+        warnings=book.diagnostics.warnings,
         greeks_missed=tuple(missed),
         assets=tuple(book.markets),
     )
@@ -292,7 +292,7 @@ def _vix_valuation(positions: VixPositions, spots: Floats, job: Job) -> VixValua
 def spots_for_totals(book: Book) -> Floats:
     """Every row must be valid. One that has only a forward takes the book's spot."""
     for row in book.totals:
-        book.remarks.note(f"Row {book.table.row_numbers[row]} is a total, and is left out.")
+        book.diagnostics.note(f"Row {book.table.row_numbers[row]} is a total, and is left out.")
     if positions := {row: why for row, why in book.faults.items() if row not in book.totals}:
         faults = list_faults(book.table, positions)
         raise InputError(f"{faults}\nThe totals need every row. Mend or remove these.")
@@ -301,21 +301,21 @@ def spots_for_totals(book: Book) -> Floats:
         return first_known(book.spot, np.array(of_assets))
     known = book.spot[~np.isnan(book.spot)]
     if len(known) and np.ptp(known) > 1e-6 * known.max():
-        book.remarks.warning(
+        book.diagnostics.warning(
             f"The spots run from {known.min():g} to {known.max():g}. Delta and gamma add up each "
             "row's sensitivity to its own."
         )
     if len(known):
         return np.nan_to_num(book.spot, nan=float(np.median(known)))
     if not (book.is_expired | book.is_live).any():  # it is all on the VIX
-        book.remarks.warning(
+        book.diagnostics.warning(
             f"There is no spot, so hedge_delta is for a spot of 1. Give {keyword('spot')}."
         )
         return np.ones(len(book.spot))
     nearest = book.expired if book.is_expired.any() else book.contracts
     spot = float((nearest.forward * nearest.discount)[np.argmin(nearest.maturity)])
     if (nearest.forward != 1).any():
-        book.remarks.warning(
+        book.diagnostics.warning(
             f"There is no spot, so it is taken to be the nearest forward, discounted: {spot:g}. "
             f"Delta, gamma and theta depend on it. Give {keyword('spot')}."
         )

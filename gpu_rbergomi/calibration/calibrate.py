@@ -12,7 +12,7 @@ from gpu_rbergomi.backends import Backend, Devices
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.calibration.families import FAMILIES, ROUGH_BERGOMI, Range, starts_and_ranges
 from gpu_rbergomi.calibration.fit import best_fit, rough_job
-from gpu_rbergomi.calibration.leverage import FINE, fit_leverage, with_effort
+from gpu_rbergomi.calibration.leverage import FINE, fit_leverage, with_steps_and_paths
 from gpu_rbergomi.calibration.objective import Target
 from gpu_rbergomi.calibration.report import Calibration, by_expiry, rmse
 from gpu_rbergomi.calibration.surface import Surface
@@ -181,12 +181,12 @@ def calibrate(
         job = job._replace(accuracy=replace(job.accuracy, gap_tol=_REPORT_GAP))
         model, doubts = fit_leverage(plain(model), chosen, job, fit_curve, tick)
         before = _repriced(fit.model, chosen, fresh).implied_vol
-    repriced = _repriced(model, chosen, with_effort(fresh, *FINE) if leverage else fresh)
+    repriced = _repriced(model, chosen, with_steps_and_paths(fresh, *FINE) if leverage else fresh)
     if before is not None and rmse(chosen, repriced.implied_vol) > rmse(chosen, before):
         model, repriced = Leveraged(plain(fit.model), ONE), _repriced(fit.model, chosen, fresh)
     every = _in_range(market, ranges["min_delta"], 0, np.inf)
     others = every.without(np.isin(every.maturity, chosen.maturity), "fitted")
-    fewer = with_effort(fresh, 1 / _OUTSIDE_SHARE, fresh.accuracy.first_steps)
+    fewer = with_steps_and_paths(fresh, 1 / _OUTSIDE_SHARE, fresh.accuracy.first_steps)
     result = Calibration(
         model=model,
         stderr=fit.stderr,

@@ -78,7 +78,9 @@ class _Misses:
     ) -> None:
         self._quotes, self._job, self._tick = quotes, job, tick
         terms = np.zeros(len(quotes), np.int64), quotes.maturity, quotes.log_strike
-        found = price_rows(ModelTable.of([model]), *terms, with_effort(job, *_PLAIN)).pricing.found
+        found = price_rows(
+            ModelTable.of([model]), *terms, with_steps_and_paths(job, *_PLAIN)
+        ).pricing.found
         vols = np.where(found.vol > 0, found.vol, quotes.mid)
         self._plain, self._vega = found.price, unit_vega(vols, *terms[1:])
         self.nodes = nodes = _Nodes.of(quotes, vols)
@@ -88,7 +90,7 @@ class _Misses:
         deviation = nodes.vol * np.sqrt(nodes.maturity)
         options = Options(0 * nodes.vol.astype(int), *nodes[:2], deviation, self._node_vega)
         self._rough, self._fine = (
-            Changes.on_fixed_paths(model, options, with_effort(job, *each))
+            Changes.on_fixed_paths(model, options, with_steps_and_paths(job, *each))
             for each in (_ROUGH, FINE)
         )
         self._offset: Floats | float = 0.0
@@ -154,7 +156,7 @@ class _LeastSquares:
         return np.asarray(ends[-1] - mix @ np.diff(ends, axis=0))
 
 
-def with_effort(job: Job, times: float, steps: int) -> Job:
+def with_steps_and_paths(job: Job, times: float, steps: int) -> Job:
     """With this multiple of its paths."""
     paths = max(int(times * (job.accuracy.paths or 0)) // PATH_UNIT * PATH_UNIT, FEWEST_PATHS)
     accuracy = job.accuracy.fixed(_FIT, paths=paths, steps=steps)

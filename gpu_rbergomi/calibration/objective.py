@@ -4,7 +4,7 @@
 
 The curve needs no simulation, as it only stretches each smile and scales each future. Alone, each
 smile is stretched to match the market at the money. With the VIX, whose futures pull on the curve
-too, a factor on each piece of it is one more unknown.
+too, a factor on each segment of it is one more unknown.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +26,7 @@ from gpu_rbergomi.schemes.vix import FEWEST_NODES
 _BUMP, _LOG_STEP, _NUDGE = 0.01, 0.5, 1e-3  # the first is a share of a parameter's step
 _LINEAR = 0.2  # of a step: how far the prices are taken to be linear in a parameter
 _MOST_LOG_FACTOR, _LOG_FACTOR_STEP = 1.5, 0.2
-_SMOOTHING = 3e-4  # in vol, for a factor of e between neighbouring pieces
+_SMOOTHING = 3e-4  # in vol, for a factor of e between neighbouring segments
 _UNFITTED = 0.25  # what a gap in the level counts for, at an expiry whose smile is not fitted
 _MOST_WRONG_WAY, _PENALTY = 3.0, 1e-3  # the second is in vol, for each 1 beyond the first
 _CHEAP_SHARES = 2  # times the search's paths, for the expiries that do not get them all
@@ -97,8 +97,8 @@ class Objective:
             starts = np.c_[np.append(0 * times, vix.maturity)]
             ends = np.c_[np.append(times, vix.maturity + DEFAULT_WINDOW)]
             edges = np.clip([1e-12, *self._knots[:-1], np.inf], starts, ends)
-            pieces = np.diff(edges * model.curve.variance_swap(edges))
-            self._shares = pieces / pieces.sum(axis=1, keepdims=True)
+            segments = np.diff(edges * model.curve.variance_swap(edges))
+            self._shares = segments / segments.sum(axis=1, keepdims=True)
 
     @property
     def model(self) -> Model:
@@ -207,8 +207,10 @@ class Objective:
 
     @cached_property
     def _smoothing(self) -> Floats:
-        pieces = len(self._knots)
-        return np.asarray(_SMOOTHING * np.diff(np.eye(pieces), axis=0) / max(pieces - 1, 1) ** 0.5)
+        segments = len(self._knots)
+        return np.asarray(
+            _SMOOTHING * np.diff(np.eye(segments), axis=0) / max(segments - 1, 1) ** 0.5
+        )
 
     def _prices(self, models: Sequence[Model]) -> Floats:
         """Rough ones, with a row for each model."""

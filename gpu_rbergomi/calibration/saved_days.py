@@ -18,7 +18,7 @@ from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.calibration.swaps import Swaps
 from gpu_rbergomi.engine import fingerprint
 from gpu_rbergomi.engine.fingerprint import Signature
-from gpu_rbergomi.engine.saved_work import Pieces, SavedWork
+from gpu_rbergomi.engine.saved_work import SavedWork, Shards
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.models import files
 from gpu_rbergomi.models.forward_variance import ForwardVariance
@@ -36,8 +36,8 @@ def fit_or_recall(
 ) -> Calibration:
     """A fit that another method made is kept, as a finished price is, and the user is told."""
     number, digest = day.toordinal(), _digest(quotes, options)
-    pieces = saved.pieces(f"day-{digest[:32]}")
-    if arrays := pieces.load(number) or _moved_from_release_0_3(saved, pieces, number, digest):
+    shards = saved.shards(f"day-{digest[:32]}")
+    if arrays := shards.load(number) or _moved_from_release_0_3(saved, shards, number, digest):
         saved.note_resumed()
         signature = arrays.pop("signature", None)
         if signature is not None and not _signature(options).matches(Signature(*signature)):
@@ -47,18 +47,18 @@ def fit_or_recall(
             )
         return _restored(arrays, quotes.date)
     fit = calibrate(quotes, **options)
-    pieces.save(number, _flattened(fit) | {"signature": np.array(_signature(options))})
+    shards.save(number, _flattened(fit) | {"signature": np.array(_signature(options))})
     return fit
 
 
 def _moved_from_release_0_3(
-    saved: SavedWork, pieces: Pieces, number: int, digest: str
+    saved: SavedWork, shards: Shards, number: int, digest: str
 ) -> dict[str, Any] | None:
     """That kept the days of every run in one folder, each with its digest and with no signature."""
-    shared = Pieces(saved.root / "v2-days")
+    shared = Shards(saved.root / "v2-days")
     if not (arrays := shared.load(number)) or arrays.pop("digest") != digest:
         return None
-    pieces.save(number, arrays)
+    shards.save(number, arrays)
     shared.remove(number)
     return arrays
 

@@ -160,11 +160,21 @@ class Surface:
             every = Scenarios(models, 0 * self._expiries, self.maturity, 0 * self.maturity)
             self._grids[curve] = pricer.following_curves(every, accuracy)
         smiles = self._grids[curve].only(expiries)
-        maturity, cuts = smiles.maturity, None if smiles.pieces.max() == 1 else smiles.cuts
-        effort = accuracy.first_steps, accuracy.paths
-        key = pricer, effort, maturity.tobytes(), None if cuts is None else cuts.tobytes()
+        maturity, breakpoints = (
+            smiles.maturity,
+            None if smiles.intervals.max() == 1 else smiles.breakpoints,
+        )
+        steps_and_paths = accuracy.first_steps, accuracy.paths
+        key = (
+            pricer,
+            steps_and_paths,
+            maturity.tobytes(),
+            None if breakpoints is None else breakpoints.tobytes(),
+        )
         if key not in self._plans:
-            rows = replace(smiles, cuts=cuts).only(np.arange(len(maturity)).repeat(_NODES))
+            rows = replace(smiles, breakpoints=breakpoints).only(
+                np.arange(len(maturity)).repeat(_NODES)
+            )
             k = np.tile(np.arange(_NODES, dtype=float), len(maturity))  # each call gives its own
             self._plans[key] = RunPlan.of(pricer, accuracy, rows, k, self._recordings)
         return self._plans[key]

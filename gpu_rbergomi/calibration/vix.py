@@ -48,8 +48,8 @@ class VixSurface:
 
     def report(self, model: Model, paths: int, seed: int, weights: tuple[float, float]) -> "VixFit":
         """With the strikes set by the model's own futures."""
-        effort = paths, FEWEST_NODES, seed
-        found = self._at([model], self.price([model], *effort).futures, *effort)
+        steps_and_paths = paths, FEWEST_NODES, seed
+        found = self._at([model], self.price([model], *steps_and_paths).futures, *steps_and_paths)
         return VixFit(
             self.quotes, found.vols[0], self.maturity, self.futures, found.futures[0], *weights
         )

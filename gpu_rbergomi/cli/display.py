@@ -15,7 +15,7 @@ from rich.text import Text
 
 from gpu_rbergomi.common.wording import visible
 from gpu_rbergomi.engine import run
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 
 _WIDEST_LABEL = 36  # a longer one is folded over several lines
 
@@ -30,11 +30,11 @@ def note(message: str) -> None:
     print("\n".join(map(visible, message.split("\n"))), file=sys.stderr, flush=True)
 
 
-def say_how_it_was_read(remarks: Remarks, faults: str = "") -> None:
-    for line in remarks.notes:
-        if line not in remarks.warnings:
+def say_how_it_was_read(diagnostics: Diagnostics, faults: str = "") -> None:
+    for line in diagnostics.notes:
+        if line not in diagnostics.warnings:
             note(f"note: {line}")
-    remarks.warn()
+    diagnostics.warn()
     if faults:
         note(faults)
 

@@ -134,10 +134,10 @@ def _numbers(flag: str, text: str | None) -> list[float]:
 def _columns(pairs: Sequence[str] | None) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for pair in pairs or ():
-        role, equals, header = pair.partition("=")
+        meaning, equals, header = pair.partition("=")
         if not equals:
             raise InputError(f"--column is {pair!r}, but must be ROLE=HEADER, or ignore=HEADER.")
-        found.setdefault(role.strip(), []).append(header)
+        found.setdefault(meaning.strip(), []).append(header)
     return found
 
 

@@ -59,7 +59,7 @@ def command(given: Typed, book: BookFile) -> None:
     output_format(output or outputs.STDOUT, len(table))
     with dask_client(given["scheduler"]) as executor, outputs.resumable(output) as saved:
         job = open_job(executor=executor, **taken_by(open_job, given))
-        display.say_how_it_was_read(rows.remarks, list_faults(table, rows.faults))
+        display.say_how_it_was_read(rows.diagnostics, list_faults(table, rows.faults))
         with display.progress_bar("Pricing", bool(saved)) as progress:
             job.engine.progress, job.engine.saved = progress, saved
             priced = price_rows(

@@ -83,7 +83,7 @@ def command(given: Typed, book: BookFile) -> None:
     model, greek_tol = parameters(given), checked_greek_tol(given["greek_tol"])
     rows = read_book(book, model, positions=True, **reading(given, model))
     spots = spots_for_totals(rows)
-    display.say_how_it_was_read(rows.remarks)
+    display.say_how_it_was_read(rows.diagnostics)
     with dask_client(given["scheduler"]) as executor, outputs.resumable(output) as saved:
         with display.progress_bar("Pricing", bool(saved)) as progress:
             job = open_job(progress, executor=executor, **taken_by(open_job, given))

@@ -54,8 +54,10 @@ def command(
     rows = None
     if book:
         rows = read_vix_book(book, **taken_by(VIX_READING, given))
-        columns = rows.inputs.columns
-        display.say_how_it_was_read(rows.inputs.remarks, list_faults(columns.table, columns.faults))
+        columns = rows.reading.columns
+        display.say_how_it_was_read(
+            rows.reading.diagnostics, list_faults(columns.table, columns.faults)
+        )
     with dask_client(given["scheduler"]) as executor, display.progress_bar("Pricing") as progress:
         how |= {"executor": executor, "progress": progress}
         if rows:
@@ -70,7 +72,7 @@ def command(
             found = result.columns()
             summary = f"{result.paths:,} paths in {result.seconds:.2f} s"
             summary += f" on the {result.backend} back end."
-    table = rows.inputs.written if rows else NO_TABLE
+    table = rows.reading.written if rows else NO_TABLE
     if output or not sys.stdout.isatty():
         outputs.write_table(output or outputs.STDOUT, found, table)
     else:

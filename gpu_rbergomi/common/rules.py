@@ -58,7 +58,7 @@ _POSITIVE = Interval(0, np.inf, open_low=True)
 
 LEAST_DELTA = 1e-4
 
-MOST_DATES, MOST_CURVE_PIECES = 2**13, 10**6
+MOST_DATES, MOST_CURVE_SEGMENTS = 2**13, 10**6
 SAME_DATE = 1e-9
 """In years, a thirtieth of a second. Dates that are nearer than this are one date."""
 

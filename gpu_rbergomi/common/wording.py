@@ -48,11 +48,11 @@ def choices(name: str, *values: str) -> str:
     return listed((argument(name, value) for value in values), "or")
 
 
-def column_as(role: str, header: str) -> str:
-    """How to have a column read in this role."""
+def column_as(meaning: str, header: str) -> str:
+    """How to have a column read in this meaning."""
     header = header.strip()
-    mapping = json.dumps({role: header}, ensure_ascii=False)
-    shell = f"--column {shlex.quote(f'{role}={header}')}"
+    mapping = json.dumps({meaning: header}, ensure_ascii=False)
+    shell = f"--column {shlex.quote(f'{meaning}={header}')}"
     return visible(either(shell=shell, python=f"columns={mapping}"))
 
 

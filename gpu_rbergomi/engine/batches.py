@@ -20,7 +20,7 @@ Sizer = Callable[[Workload], BatchSize]
 
 
 @dataclass(eq=False)
-class Cohort:
+class GridGroup:
     """Scenarios of one form on one grid. They are discretised once, for all their batches."""
 
     pricer: Pricer[Any]
@@ -38,23 +38,23 @@ class Cohort:
 class Batch(NamedTuple):
     """Its scenarios share their Brownian paths."""
 
-    cohort: Cohort
+    grid_group: GridGroup
     rows: Integers
-    """Its scenarios, in the cohort."""
+    """Its scenarios, in the grid group."""
     worklist: Worklist
     """Those alone, with the options that are to be priced."""
     scenarios: Integers
     options: Integers
     """The same, as their owner numbers them."""
     paths: range
-    """Whole blocks, or a piece of one."""
+    """Whole blocks, or part of one."""
 
     def between(self, scenarios: slice) -> "Batch":
         if scenarios.stop - scenarios.start == len(self.rows):
             return self
         rows, worklist, options = self.rows[scenarios], self.worklist, self.worklist.span(scenarios)
         own = worklist.between(scenarios), self.scenarios[scenarios], self.options[options]
-        return Batch(self.cohort, rows, *own, self.paths)
+        return Batch(self.grid_group, rows, *own, self.paths)
 
 
 def next_paths(done: int, wanted: Integers) -> Integers:
@@ -71,12 +71,12 @@ def next_paths(done: int, wanted: Integers) -> Integers:
 
 def cut(whole: Batch, sizer: Sizer) -> Iterator[Batch]:
     """Into batches of a size that suits the hardware, with each scenario's paths in order."""
-    cohort, count, paths = whole.cohort, len(whole.rows), whole.paths
-    workload = cohort.pricer.workload(cohort.steps)
+    grid_group, count, paths = whole.grid_group, len(whole.rows), whole.paths
+    workload = grid_group.pricer.workload(grid_group.steps)
     samples = max(workload.block_samples * min(len(paths), BLOCK_PATHS) // BLOCK_PATHS, 1)
     blocks = blocks_in(paths)
     workload = workload._replace(block_samples=samples, scenarios=count, blocks=blocks)
-    size = sizer(workload._replace(step_cost=step_cost(cohort.scenarios)))
+    size = sizer(workload._replace(step_cost=step_cost(grid_group.scenarios)))
     groups = max(-(-count // size.scenarios), -(-len(whole.options) // size.options))
     most = -(-count // (groups + -groups % size.ways))
     for group in whole.worklist.groups(most, size.options):
@@ -86,15 +86,15 @@ def cut(whole: Batch, sizer: Sizer) -> Iterator[Batch]:
             size.option_blocks // len(batch.options),
             -(-blocks // size.ways),
         )
-        for piece in ranges(paths.start, paths.stop, max(at_once, 1) * BLOCK_PATHS):
-            yield batch._replace(paths=piece)
+        for some_paths in ranges(paths.start, paths.stop, max(at_once, 1) * BLOCK_PATHS):
+            yield batch._replace(paths=some_paths)
 
 
 def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
     """The batch's sums, on the back end. If memory runs out, it is done in halves."""
-    cohort, rows, worklist, _, _, paths = batch
+    grid_group, rows, worklist, _, _, paths = batch
     with suppress(MemoryError), translated():
-        return cohort.sampler(backend, rows, worklist, paths, poll)
+        return grid_group.sampler(backend, rows, worklist, paths, poll)
     backend.release_memory()
     if (blocks := blocks_in(paths)) > 1:
         middle = blocks // 2 * BLOCK_PATHS
@@ -103,6 +103,6 @@ def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
         halves = [batch.between(half) for half in (slice(0, middle), slice(middle, len(rows)))]
         axis = 0
     else:
-        return cohort.sampler(backend, rows, worklist, paths, poll)
+        return grid_group.sampler(backend, rows, worklist, paths, poll)
     pairs = zip(*(run_batch(backend, half, poll) for half in halves), strict=True)
     return Sums._make(backend.xp.concatenate(pair, axis) for pair in pairs)

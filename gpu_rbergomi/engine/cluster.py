@@ -1,7 +1,7 @@
 """Spreads a run over a Dask client or any `concurrent.futures` executor.
 
-While there are parts enough to go round, each worker advances whole parts, and only their
-results travel. After that, the blocks of one part at a time are dealt out, and are merged here in
+While there are chunks enough to go round, each worker advances whole chunks, and only their
+results travel. After that, the blocks of one chunk at a time are dealt out, and are merged here in
 order. Either way the sums are those of a single machine.
 """
 
@@ -22,8 +22,8 @@ from gpu_rbergomi.backends.workload import BatchSize, Workload
 from gpu_rbergomi.common.errors import BackendError, FallbackWarning, InputError, warn
 from gpu_rbergomi.engine import fingerprint, worker
 from gpu_rbergomi.engine.batches import Batch
+from gpu_rbergomi.engine.chunk import Chunk, State
 from gpu_rbergomi.engine.hardware import Hardware, Report
-from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Pricer
 from gpu_rbergomi.engine.scheduler import unfinished
 
@@ -42,7 +42,7 @@ TASK_SECONDS = 1.0
 TASK_STEPS = {"cupy": 2**32, "native": 2**27, "numpy": 2**23}
 
 # An adaptive Dask cluster asks for a worker for every 5 seconds of tasks that it can see. So it is
-# shown this many for each worker. Where parts are too few for that, their tasks are made longer.
+# shown this many for each worker. Where chunks are too few for that, their tasks are made longer.
 DASK_BACKLOG, _LONGEST_TASK_SECONDS = 24, 6.0
 
 
@@ -173,7 +173,7 @@ class Cluster(Hardware):
         )
 
     def totals_memory(self) -> int:
-        """Parts are dealt out whole, so they are as small as can be."""
+        """Chunks are dealt out whole, so they are as small as can be."""
         return 0
 
     def run(self, batches: Iterable[Batch]) -> Generator[tuple[Batch, Sums], None, None]:
@@ -182,7 +182,7 @@ class Cluster(Hardware):
         try:
             while True:
                 for batch in islice(waiting, max(self._backlog() - len(running), 0)):
-                    pricer, steps = batch.cohort.pricer, batch.cohort.steps
+                    pricer, steps = batch.grid_group.pricer, batch.grid_group.steps
                     arguments = pricer, batch.worklist, steps, batch.paths
                     running.append((batch, self._submit(worker.block_sums, pricer, *arguments)))
                 if not running:
@@ -194,8 +194,8 @@ class Cluster(Hardware):
             for _, future in running:
                 future.cancel()
 
-    def deal_whole_parts(self, parts: Sequence[Part], report: Report) -> None:
-        waiting = unfinished(parts)
+    def deal_whole_chunks(self, chunks: Sequence[Chunk], report: Report) -> None:
+        waiting = unfinished(chunks)
         running: dict[Future[State], int] = {}
         try:
             while True:
@@ -203,16 +203,18 @@ class Cluster(Hardware):
                 if left > self._workers.size():
                     seconds = self._task_seconds(left)
                     for _ in range(min(len(waiting), self._backlog() - len(running))):
-                        part = parts[number := waiting.popleft()]
-                        arguments = part.task, part.state(), seconds
-                        running[self._submit(worker.advance, part.task.pricer, *arguments)] = number
+                        chunk = chunks[number := waiting.popleft()]
+                        arguments = chunk.task, chunk.state(), seconds
+                        running[self._submit(worker.advance, chunk.task.pricer, *arguments)] = (
+                            number
+                        )
                 if not running:
                     return
                 for future in self._workers.wait(running):
                     number = running.pop(future)
-                    parts[number].restore(outcome(future))
+                    chunks[number].restore(outcome(future))
                     report(number)
-                    if not parts[number].is_finished:
+                    if not chunks[number].is_finished:
                         waiting.appendleft(number)
         finally:
             for future in running:
@@ -233,6 +235,6 @@ class Cluster(Hardware):
         """How many tasks to have submitted at a time."""
         return self._workers.size() * (DASK_BACKLOG if self._workers.is_dask else 2)
 
-    def _task_seconds(self, parts: int) -> float:
-        stretch = max(self._backlog() / 2 / parts, 1)
+    def _task_seconds(self, chunks: int) -> float:
+        stretch = max(self._backlog() / 2 / chunks, 1)
         return min(TASK_SECONDS * stretch, _LONGEST_TASK_SECONDS)

@@ -34,14 +34,14 @@ class Signature(NamedTuple):
         return self.revision == other.revision and abs(self.checksum - other.checksum) < _ROUNDING
 
 
-def reference_worklist(terms: Sequence[float], has_drift: bool = False) -> Worklist:
+def reference_worklist(strikes: Sequence[float], has_drift: bool = False) -> Worklist:
     """These options under a wild model with a flat curve, and a mild one whose curve has a step."""
     stepped = ForwardVariance([0.2, 1], [0.03, 0.06])
     models = [RoughBergomi(0.07, 2.5, -0.9, 0.04), RoughBergomi(0.3, 1.2, -0.4, stepped)]
-    row_model = np.arange(len(models)).repeat(len(terms))
-    term = np.tile(terms, len(models))
+    row_model = np.arange(len(models)).repeat(len(strikes))
+    strike = np.tile(strikes, len(models))
     return Worklist.build(
-        models, row_model, np.full(len(term), 0.5), term, term if has_drift else None
+        models, row_model, np.full(len(strike), 0.5), strike, strike if has_drift else None
     )
 
 

@@ -14,13 +14,13 @@ from gpu_rbergomi.backends.sums import Sums
 from gpu_rbergomi.backends.threads import Item, in_order
 from gpu_rbergomi.backends.workload import BatchSize, Convolution, Poll, Workload
 from gpu_rbergomi.engine.batches import Batch, run_batch
-from gpu_rbergomi.engine.part import Part
+from gpu_rbergomi.engine.chunk import Chunk
 from gpu_rbergomi.engine.scheduler import BatchRunner, advance, take_turn, unfinished
 
-TURN_SECONDS = 0.5  # after which a thread hands a part back, to be reported and saved
+TURN_SECONDS = 0.5  # after which a thread hands a chunk back, to be reported and saved
 
 Report = Callable[[int], None]
-"""Takes the number of a part that has moved on."""
+"""Takes the number of a chunk that has moved on."""
 
 
 class Hardware(BatchRunner, ABC):
@@ -31,21 +31,21 @@ class Hardware(BatchRunner, ABC):
 
     @abstractmethod
     def totals_memory(self) -> int:
-        """The bytes that the totals of one part may take."""
+        """The bytes that the totals of one chunk may take."""
 
     def local_backend(self) -> Backend:
         """For the totals, and for the little that must be simulated in this process."""
         return fastest_backend(may_take_gpu=False)[0]
 
     @abstractmethod
-    def deal_whole_parts(self, parts: Sequence[Part], report: Report) -> None:
-        """Gives each thread or worker a part at a time, while there are enough to go round. That
+    def deal_whole_chunks(self, chunks: Sequence[Chunk], report: Report) -> None:
+        """Gives each thread or worker a chunk at a time, while there are enough to go round. That
         shares out the planning and the prices too, and not only the paths."""
 
-    def finish(self, parts: Sequence[Part], report: Report) -> None:
+    def finish(self, chunks: Sequence[Chunk], report: Report) -> None:
         """What is left after that is shared out batch by batch."""
-        self.deal_whole_parts(parts, report)
-        with closing(advance(parts, self)) as batches:
+        self.deal_whole_chunks(chunks, report)
+        with closing(advance(chunks, self)) as batches:
             for number in batches:
                 report(number)
 
@@ -75,13 +75,13 @@ class Machine(Hardware):
             partial(run_batch, self.backend), map(_ready, batches), self.threads
         )
 
-    def deal_whole_parts(self, parts: Sequence[Part], report: Report) -> None:
+    def deal_whole_chunks(self, chunks: Sequence[Chunk], report: Report) -> None:
         if self.backend.xp is not np or self.threads == 1:
             return
-        waiting = unfinished(parts)
+        waiting = unfinished(chunks)
 
         def work(number: int, poll: Poll) -> None:
-            take_turn(parts[number], _OneThread(self.backend, poll), TURN_SECONDS)
+            take_turn(chunks[number], _OneThread(self.backend, poll), TURN_SECONDS)
 
         def queue() -> Iterator[int]:
             while waiting:
@@ -91,7 +91,7 @@ class Machine(Hardware):
             with closing(in_order(work, queue(), self.threads)) as turns:
                 for number, _ in turns:
                     report(number)
-                    if not parts[number].is_finished:
+                    if not chunks[number].is_finished:
                         waiting.appendleft(number)
 
 
@@ -110,6 +110,6 @@ class _OneThread(NamedTuple):
 
 
 def _ready(batch: Batch) -> Batch:
-    """Its cohort is discretised here, while the threads work on earlier batches."""
-    _ = batch.cohort.sampler
+    """Its grid group is discretised here, while the threads work on earlier batches."""
+    _ = batch.grid_group.sampler
     return batch

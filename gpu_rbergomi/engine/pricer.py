@@ -12,7 +12,7 @@ from gpu_rbergomi.backends.sums import Sums, Totals
 from gpu_rbergomi.backends.workload import BLOCK_PATHS, Poll, Workload
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 from gpu_rbergomi.engine.worklist import Worklist
-from gpu_rbergomi.schemes.cuts import fewest_steps
+from gpu_rbergomi.schemes.breakpoints import fewest_steps
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 Estimates = TypeVar("Estimates", bound=NamedTuple)
@@ -20,10 +20,10 @@ Estimates = TypeVar("Estimates", bound=NamedTuple)
 
 Sampler = Callable[[Backend, Integers, Worklist, range, Poll], Sums]
 """Simulates some rows of its scenarios, which the worklist has alone with their options. It takes a
-range of paths, which is whole blocks or a piece of one, and gives each block's sums."""
+range of paths, which is whole blocks or part of one, and gives each block's sums."""
 
 
-class Effort(NamedTuple):
+class StepsAndPaths(NamedTuple):
     """How finely and how often each scenario, or each option, is simulated."""
 
     steps: Integers
@@ -61,16 +61,17 @@ class Accuracy:
     purpose: Purpose = PRICES
     first_paths: int = BLOCK_PATHS
     """Where `tol` starts: a power of two, and at most a block."""
-    quiet_up_to: float = np.inf
-    """A scenario whose `unrest` is above this starts on twice as many, which spares it a round."""
+    easy_up_to: float = np.inf
+    """A scenario whose `difficulty` is above this starts on twice as many, which spares it a
+    round."""
     options_finish_alone: bool = False
     """If not, every option of a scenario has the paths that the hardest one needs."""
     most_growth: float = 16
     """Of a scenario's paths, from one round to the next. Early estimates of the error are rough."""
     curve_tol: float = 2.5e-4
     """The error that even cells may leave unseen, before they are cut to follow the curve."""
-    follows_cuts: bool = True
-    """Whether a scenario with cuts gets more than `first_steps`, if it needs them."""
+    follows_breakpoints: bool = True
+    """Whether a scenario with breakpoints gets more than `first_steps`, if it needs them."""
     gap_tol: float | None = None
     """With `paths`: a smile may still be read off its nodes, where that adds no more than this."""
 
@@ -82,17 +83,17 @@ class Accuracy:
         rounded = paths and paths + -paths % unit, asked["tol"], most - most % unit
         return cls(asked, *rounded, steps[0], steps[1], asked["price_tol"], **more)
 
-    def first_effort(self, scenarios: Scenarios) -> Effort:
+    def at_first(self, scenarios: Scenarios) -> StepsAndPaths:
         steps = np.full(len(scenarios), self.first_steps)
-        if scenarios.cuts is not None and self.follows_cuts:
+        if scenarios.breakpoints is not None and self.follows_breakpoints:
             steps = np.maximum(steps, np.minimum(fewest_steps(scenarios), self.max_steps))
         paths = np.full(len(scenarios), self.paths or self.first_paths)
-        if self.tol and self.quiet_up_to < np.inf:
-            paths <<= scenarios.unrest > self.quiet_up_to
-        return Effort(steps, paths if self.paths else np.minimum(paths, self.max_paths))
+        if self.tol and self.easy_up_to < np.inf:
+            paths <<= scenarios.difficulty > self.easy_up_to
+        return StepsAndPaths(steps, paths if self.paths else np.minimum(paths, self.max_paths))
 
     def fixed(self, purpose: Purpose, *, paths: int, steps: int) -> Self:
-        """For a run on the side, with just this effort."""
+        """For a run on the side, with just these steps and paths."""
         return replace(self, paths=paths, tol=None, first_steps=steps, purpose=purpose)
 
 
@@ -108,10 +109,10 @@ class Errors(NamedTuple):
     """The estimates' own array. The engine marks in it the options that miss `tol`."""
     is_ok: Flags
     """Whether that status is, before any is marked."""
-    is_pinned: Flags
-    """Whether the price is known so well already that `tol` is not worth a great effort."""
+    is_price_resolved: Flags
+    """Whether the price is known so well already that `tol` is not worth much work."""
     has_better_run: Flags
-    """Whether the caller has a better way to price it, should it need more than a little effort."""
+    """Whether the caller has a better way to price it, should it need more than a little work."""
     price_error: Floats
     """What `price_tol` is held against. It must hold even where the status is not `ok`."""
 
@@ -149,14 +150,14 @@ class Pricer(Protocol[Estimates]):
         """It is made once, and then called from several threads."""
 
     def estimate(
-        self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
+        self, backend: Backend, totals: Totals, worklist: Worklist, spent: StepsAndPaths
     ) -> Estimates:
         """The worklist has the options that the totals are of. `spent` is that of each scenario."""
 
     def blank(self, options: int) -> Estimates:
         """Estimates of the right shapes and types, with nothing in them yet."""
 
-    def errors(self, found: Estimates, worklist: Worklist, spent: Effort) -> Errors:
+    def errors(self, found: Estimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
         """What `tol` is held against."""
 
 

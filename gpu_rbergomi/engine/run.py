@@ -1,4 +1,4 @@
-"""The engine: it runs a worklist part by part, reporting and saving as it goes."""
+"""The engine: it runs a worklist chunk by chunk, reporting and saving as it goes."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -7,10 +7,10 @@ import numpy as np
 
 from gpu_rbergomi.backends.sums import SCRAMBLES, SumLayout
 from gpu_rbergomi.common.arrays import joined
+from gpu_rbergomi.engine.chunk import Chunk
 from gpu_rbergomi.engine.hardware import Hardware, Machine
-from gpu_rbergomi.engine.part import Part
-from gpu_rbergomi.engine.pricer import Accuracy, Effort, Estimates, Pricer, Task
-from gpu_rbergomi.engine.saved_work import SavedWork, pieces_of
+from gpu_rbergomi.engine.pricer import Accuracy, Estimates, Pricer, StepsAndPaths, Task
+from gpu_rbergomi.engine.saved_work import SavedWork, shards_of
 from gpu_rbergomi.engine.worklist import Worklist
 
 Progress = Callable[[int, int], None]
@@ -41,52 +41,52 @@ class Engine:
 
     def run(
         self, pricer: Pricer[Estimates], worklist: Worklist, accuracy: Accuracy
-    ) -> tuple[Estimates, Effort]:
-        """The estimates for the worklist's options, and the effort spent on each."""
+    ) -> tuple[Estimates, StepsAndPaths]:
+        """The estimates for the worklist's options, and the steps and paths spent on each."""
         if not len(worklist.scenarios):
-            return pricer.blank(0), accuracy.first_effort(worklist.scenarios)
+            return pricer.blank(0), accuracy.at_first(worklist.scenarios)
         backend, saved = self.hardware.local_backend(), None
-        cuts = self._cut(worklist, pricer.workload(accuracy.first_steps).common_terms)
-        parts = [Part(Task(pricer, worklist.between(own), accuracy), backend) for own in cuts]
+        spans = self._cut(worklist, pricer.workload(accuracy.first_steps).common_summands)
+        chunks = [Chunk(Task(pricer, worklist.between(own), accuracy), backend) for own in spans]
         if self.saved:
             task = Task(pricer, worklist, accuracy)
-            saved = self.saved.open(task, self.hardware.backend_name, parts)
-        work = np.array([part.work() for part in parts] if self.progress else [(0, 0)])
+            saved = self.saved.open(task, self.hardware.backend_name, chunks)
+        work = np.array([chunk.work() for chunk in chunks] if self.progress else [(0, 0)])
         saved_at: dict[int, float] = {}
 
         def record(number: int) -> None:
-            part, now = parts[number], time.monotonic()
+            chunk, now = chunks[number], time.monotonic()
             if saved and (
-                part.is_finished or now - saved_at.setdefault(number, now) > SECONDS_BETWEEN_SAVES
+                chunk.is_finished or now - saved_at.setdefault(number, now) > SECONDS_BETWEEN_SAVES
             ):
-                part.review()  # so that each finished price is saved as one, and not as its sums
-                saved.save(number, part)
+                chunk.review()  # so that each finished price is saved as one, and not as its sums
+                saved.save(number, chunk)
                 saved_at[number] = time.monotonic()
             if self.progress:
-                work[number] = part.work()
+                work[number] = chunk.work()
                 self.progress(*(self._earlier_work + work.sum(axis=0)).tolist())
 
-        self.hardware.finish(parts, record)
+        self.hardware.finish(chunks, record)
         self._earlier_work += int(work[:, 0].sum())
-        return joined([part.found for part in parts]), joined([part.spent for part in parts])
+        return joined([chunk.found for chunk in chunks]), joined([chunk.spent for chunk in chunks])
 
     def has_begun(self, pricer: Pricer[Estimates], worklist: Worklist, accuracy: Accuracy) -> bool:
         """Whether there is saved work for this run."""
         task = Task(pricer, worklist, accuracy)
         return bool(self.saved and self.saved.has(task, self.hardware.backend_name))
 
-    def _cut(self, worklist: Worklist, common_terms: int) -> Iterator[slice]:
-        """Totals are held for one part at a time, which keeps memory flat in the size of a book.
-        A part is as many of the pieces that are saved as the hardware has room for."""
-        first, *others = pieces_of(worklist)
+    def _cut(self, worklist: Worklist, common_summands: int) -> Iterator[slice]:
+        """Totals are held for one chunk at a time, which keeps memory flat in the size of a book.
+        A chunk is as many of the shards that are saved as the hardware has room for."""
+        first, *others = shards_of(worklist)
         start, stop = first.start, first.stop
         room = self.hardware.totals_memory() if others else 0
         by_option, by_scenario = (
-            8 * SCRAMBLES * n for n in SumLayout(1, common_terms, 1, 1).entries
+            8 * SCRAMBLES * n for n in SumLayout(1, common_summands, 1, 1).entries
         )
-        for piece in others:
-            options = worklist.starts[piece.stop] - worklist.starts[start]
-            if options * by_option + (piece.stop - start) * by_scenario > room:
+        for shard in others:
+            options = worklist.starts[shard.stop] - worklist.starts[start]
+            if options * by_option + (shard.stop - start) * by_scenario > room:
                 yield slice(start, start := stop)
-            stop = piece.stop
+            stop = shard.stop
         yield slice(start, stop)

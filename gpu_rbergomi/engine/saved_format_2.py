@@ -8,7 +8,7 @@ import hashlib
 import json
 from typing import Any
 
-from gpu_rbergomi.engine.part import State
+from gpu_rbergomi.engine.chunk import State
 from gpu_rbergomi.engine.pricer import Task
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.models.forward_variance import ForwardVariance
@@ -54,7 +54,7 @@ def digest(choices: str, worklist: Worklist) -> str:
         level = [curves.setdefault(xi, len(curves))] if isinstance(xi, ForwardVariance) else xi
         found.update(repr((*terms, level, maturity)).encode())
     arrays = (array for curve in curves for array in (curve.times, curve.values))
-    for array in worklist.option_scenario, worklist.term, *arrays:
+    for array in worklist.option_scenario, worklist.strike, *arrays:
         found.update(hashlib.sha256(array.tobytes()).digest())
     return found.hexdigest()[:32]
 

@@ -32,7 +32,7 @@ def key(task: Task, backend: str) -> dict[str, object]:
         "pricer": dict(pricer.identity),
         "models": _models(scenarios.models.only(scenarios.model)),
         "maturities": _digest(scenarios.maturity),
-        "options": [_digest(worklist.counts), _digest(worklist.term)],
+        "options": [_digest(worklist.counts), _digest(worklist.strike)],
     }
 
 

@@ -4,7 +4,7 @@
     OUTPUT.resume/v3-DIGEST/part-N.npz
 
 The digest is of the run's key, so work that belongs to anything else is in another folder,
-and is neither used nor harmed. Each piece carries the signature of the method that made its sums.
+and is neither used nor harmed. Each shard carries the signature of the method that made its sums.
 """
 
 import logging
@@ -24,61 +24,61 @@ from numpy.typing import NDArray
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.storage import replacing
 from gpu_rbergomi.engine import fingerprint, saved_key
+from gpu_rbergomi.engine.chunk import Chunk, State
 from gpu_rbergomi.engine.fingerprint import Signature
-from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Task
 from gpu_rbergomi.engine.saved_format_2 import SavedWorkFormat2
 from gpu_rbergomi.engine.worklist import Worklist
 
-# A piece of saved work has this much of a worklist, so a later release must cut a worklist alike.
-PIECE_SCENARIOS, PIECE_OPTIONS = 256, 4096
+# A shard of saved work has this much of a worklist, so a later release must cut a worklist alike.
+SHARD_SCENARIOS, SHARD_OPTIONS = 256, 4096
 
 Folder: TypeAlias = str | os.PathLike[str] | None
 
 
-class Pieces:
-    """Each archive is labelled with its folder, its part and its arrays."""
+class Shards:
+    """Each archive is labelled with its folder, its chunk and its arrays."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def has(self, part: int) -> bool:
-        return self._path(part).exists()
+    def has(self, chunk: int) -> bool:
+        return self._path(chunk).exists()
 
-    def load(self, part: int) -> dict[str, NDArray[Any]] | None:
+    def load(self, chunk: int) -> dict[str, NDArray[Any]] | None:
         """None if there is nothing, or only something damaged. The archive's checksums tell."""
         damage = OSError, ValueError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile
-        with suppress(*damage), self._path(part).open("rb") as file:
+        with suppress(*damage), self._path(chunk).open("rb") as file:
             with zipfile.ZipFile(file) as archive:
                 if archive.testzip():
                     return None
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
-            if arrays.pop("belongs_to").tolist() == self._label(part, arrays):
+            if arrays.pop("belongs_to").tolist() == self._label(chunk, arrays):
                 return arrays
         return None
 
-    def save(self, part: int, arrays: Mapping[str, NDArray[Any]]) -> None:
+    def save(self, chunk: int, arrays: Mapping[str, NDArray[Any]]) -> None:
         self.folder.mkdir(exist_ok=True)
-        with replacing(self._path(part)) as file:
-            np.savez(file, allow_pickle=False, belongs_to=self._label(part, arrays), **arrays)
+        with replacing(self._path(chunk)) as file:
+            np.savez(file, allow_pickle=False, belongs_to=self._label(chunk, arrays), **arrays)
 
-    def remove(self, part: int) -> None:
+    def remove(self, chunk: int) -> None:
         """With the folder, if that leaves it empty."""
-        self._path(part).unlink(missing_ok=True)
+        self._path(chunk).unlink(missing_ok=True)
         with suppress(OSError):
             self.folder.rmdir()
 
-    def _label(self, part: int, arrays: Mapping[str, object]) -> list[str]:
-        return [self.folder.name, str(part), *sorted(arrays)]
+    def _label(self, chunk: int, arrays: Mapping[str, object]) -> list[str]:
+        return [self.folder.name, str(chunk), *sorted(arrays)]
 
-    def _path(self, part: int) -> Path:
-        return self.folder / f"part-{part}.npz"
+    def _path(self, chunk: int) -> Path:
+        return self.folder / f"part-{chunk}.npz"
 
 
-def pieces_of(worklist: Worklist) -> list[slice]:
+def shards_of(worklist: Worklist) -> list[slice]:
     """The scenarios of each."""
-    return list(worklist.groups(PIECE_SCENARIOS, PIECE_OPTIONS))
+    return list(worklist.groups(SHARD_SCENARIOS, SHARD_OPTIONS))
 
 
 class Format(Protocol):
@@ -88,7 +88,7 @@ class Format(Protocol):
         """The name of this run's folder. None if the format could not hold the run."""
 
     def read(self, arrays: State, task: Task) -> State:
-        """A piece as today's format would have it. The task is that of the piece alone."""
+        """A shard as today's format would have it. The task is that of the shard alone."""
 
 
 class _Today:
@@ -100,24 +100,28 @@ class _Today:
 
 
 class SavedRun:
-    """Each of its parts is made of whole pieces."""
+    """Each of its chunks is made of whole shards."""
 
-    def __init__(self, pieces: Pieces, signature: Signature, parts: Sequence[Part]) -> None:
-        self._pieces, self.signature = pieces, signature
-        by_part = [pieces_of(part.task.worklist) for part in parts]
-        firsts = accumulate(map(len, by_part), initial=0)
-        self.numbered = [list(enumerate(*pair)) for pair in zip(by_part, firsts, strict=False)]
-        """For each part, the number and the scenarios of each of its pieces."""
+    def __init__(self, shards: Shards, signature: Signature, chunks: Sequence[Chunk]) -> None:
+        self._shards, self.signature = shards, signature
+        by_chunk = [shards_of(chunk.task.worklist) for chunk in chunks]
+        firsts = accumulate(map(len, by_chunk), initial=0)
+        self.numbered = [list(enumerate(*pair)) for pair in zip(by_chunk, firsts, strict=False)]
+        """For each chunk, the number and the scenarios of each of its shards."""
         self._saved_at: dict[int, bytes] = {}
 
-    def save(self, number: int, part: Part) -> None:
-        """Those of its pieces that have moved on."""
-        for piece, own in self.numbered[number]:
-            finished = part.finished[part.task.worklist.span(own)]
-            mark = b"".join(a.tobytes() for a in (finished, part.done[own], part.effort.steps[own]))
-            if self._saved_at.get(piece) != mark:
-                self._pieces.save(piece, {**part.state(own), "signature": np.array(self.signature)})
-                self._saved_at[piece] = mark
+    def save(self, number: int, chunk: Chunk) -> None:
+        """Those of its shards that have moved on."""
+        for shard, own in self.numbered[number]:
+            finished = chunk.finished[chunk.task.worklist.span(own)]
+            mark = b"".join(
+                a.tobytes() for a in (finished, chunk.done[own], chunk.planned.steps[own])
+            )
+            if self._saved_at.get(shard) != mark:
+                self._shards.save(
+                    shard, {**chunk.state(own), "signature": np.array(self.signature)}
+                )
+                self._saved_at[shard] = mark
 
 
 class SavedWork:
@@ -134,27 +138,27 @@ class SavedWork:
         self._said: set[str] = set()
         self.has_read_an_earlier_format = False
 
-    def open(self, task: Task, backend: str, parts: Sequence[Part]) -> SavedRun:
-        """Brings the parts of a run to where they were, as far as their work can still be used."""
+    def open(self, task: Task, backend: str, chunks: Sequence[Chunk]) -> SavedRun:
+        """Brings the chunks of a run to where they were, as far as their work can still be used."""
         sources = self._sources(task, backend)
-        self._opened |= {pieces.folder for pieces, _ in sources}
+        self._opened |= {shards.folder for shards, _ in sources}
         self.has_read_an_earlier_format |= any(p.folder.exists() for p, _ in sources[1:])
-        run = SavedRun(sources[0][0], fingerprint.signature(task.pricer), parts)
+        run = SavedRun(sources[0][0], fingerprint.signature(task.pricer), chunks)
         outdated, damaged = [], 0
-        for part, numbered in zip(parts, run.numbered, strict=True):
+        for chunk, numbered in zip(chunks, run.numbered, strict=True):
             for number, own in numbered:
-                piece = task._replace(worklist=part.task.worklist.between(own))
-                loaded = ((pieces.load(number), form) for pieces, form in sources)
-                state = next((form.read(arrays, piece) for arrays, form in loaded if arrays), None)
+                shard = task._replace(worklist=chunk.task.worklist.between(own))
+                loaded = ((shards.load(number), form) for shards, form in sources)
+                state = next((form.read(arrays, shard) for arrays, form in loaded if arrays), None)
                 if state is None:
-                    damaged += any(pieces.has(number) for pieces, _ in sources)
+                    damaged += any(shards.has(number) for shards, _ in sources)
                     continue
                 self.note_resumed()
                 if not run.signature.matches(Signature(*state["signature"])):
-                    has_begun = state["done"][piece.worklist.option_scenario] > 0
+                    has_begun = state["done"][shard.worklist.option_scenario] > 0
                     outdated.append([state["finished"].sum(), has_begun[~state["finished"]].sum()])
                     state = {n: each for n, each in state.items() if not n.startswith("sums.")}
-                part.restore(state, own)
+                chunk.restore(state, own)
         if damaged:
             self._say(f"Saved pieces that were damaged, and are done again: {damaged:,}.")
         if outdated:
@@ -166,18 +170,18 @@ class SavedWork:
             )
         return run
 
-    def pieces(self, name: str) -> Pieces:
+    def shards(self, name: str) -> Shards:
         """For what is saved whole, such as the fits of days."""
         self._opened.add(folder := self.root / f"v2-{name}")
-        return Pieces(folder)
+        return Shards(folder)
 
     def has(self, task: Task, backend: str) -> bool:
-        return any(pieces.folder.exists() for pieces, _ in self._sources(task, backend))
+        return any(shards.folder.exists() for shards, _ in self._sources(task, backend))
 
-    def _sources(self, task: Task, backend: str) -> list[tuple[Pieces, Format]]:
+    def _sources(self, task: Task, backend: str) -> list[tuple[Shards, Format]]:
         """Today's format comes first."""
         folders = ((form.folder(task, backend), form) for form in self._formats)
-        return [(Pieces(self.root / name), form) for name, form in folders if name]
+        return [(Shards(self.root / name), form) for name, form in folders if name]
 
     def note_resumed(self) -> None:
         self.say_once(f"Resumed from the work saved in {self.root}.")
@@ -198,7 +202,7 @@ class SavedWork:
 
 def checkpoint_in(folder: Folder) -> SavedWork | None:
     """A Python call's work. It is kept, as the result may not have been saved when the program is
-    killed. Nor is it locked: a piece is written whole, and is the same whoever writes it."""
+    killed. Nor is it locked: a shard is written whole, and is the same whoever writes it."""
     if folder is None:
         return None
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):

@@ -1,6 +1,6 @@
-"""The one loop that runs parts: it asks each for its next batches, and hands it back their sums.
+"""The one loop that runs chunks: it asks each for its next batches, and hands it back their sums.
 
-A thread or a cluster's worker that is dealt a whole part runs the same loop on that part alone.
+A thread or a cluster's worker that is dealt a whole chunk runs the same loop on that chunk alone.
 """
 
 import time
@@ -12,9 +12,9 @@ from typing import Protocol
 from gpu_rbergomi.backends.sums import Sums
 from gpu_rbergomi.backends.workload import BatchSize, Workload
 from gpu_rbergomi.engine.batches import Batch
-from gpu_rbergomi.engine.part import Part
+from gpu_rbergomi.engine.chunk import Chunk
 
-_PARTS_IN_HAND = 3  # each holds its totals until it is finished
+_CHUNKS_IN_HAND = 3  # each holds its totals until it is finished
 
 
 class BatchRunner(Protocol):
@@ -25,30 +25,30 @@ class BatchRunner(Protocol):
         """Each batch's sums, in order. Closing the generator stops the work."""
 
 
-def unfinished(parts: Sequence[Part]) -> deque[int]:
-    return deque(number for number, part in enumerate(parts) if not part.is_finished)
+def unfinished(chunks: Sequence[Chunk]) -> deque[int]:
+    return deque(number for number, chunk in enumerate(chunks) if not chunk.is_finished)
 
 
-def advance(parts: Sequence[Part], runner: BatchRunner) -> Generator[int, None, None]:
-    """Works until the parts are finished. After each batch it yields the number of its part.
+def advance(chunks: Sequence[Chunk], runner: BatchRunner) -> Generator[int, None, None]:
+    """Works until the chunks are finished. After each batch it yields the number of its chunk.
 
-    The stages of a few parts make one stream of batches. So while one part's sums are turned into
-    prices, the next part's paths are being simulated.
+    The stages of a few chunks make one stream of batches. So while one chunk's sums are turned into
+    prices, the next chunk's paths are being simulated.
     """
-    for number in unfinished(parts):
-        if parts[number].done.any():  # it may have been restored with all its sums
-            parts[number].review()
-            if parts[number].is_finished:
+    for number in unfinished(chunks):
+        if chunks[number].done.any():  # it may have been restored with all its sums
+            chunks[number].review()
+            if chunks[number].is_finished:
                 yield number
-    waiting = unfinished(parts)
+    waiting = unfinished(chunks)
     busy: set[int] = set()
     owners: deque[int] = deque()
 
     def stream() -> Iterator[Batch]:
-        while waiting and len(busy) < _PARTS_IN_HAND:
+        while waiting and len(busy) < _CHUNKS_IN_HAND:
             number = waiting.popleft()
             busy.add(number)
-            for batch in parts[number].stage(runner.batch_size):
+            for batch in chunks[number].stage(runner.batch_size):
                 owners.append(number)
                 yield batch
 
@@ -56,22 +56,22 @@ def advance(parts: Sequence[Part], runner: BatchRunner) -> Generator[int, None, 
         with closing(runner.run(stream())) as outcomes:
             for batch, sums in outcomes:
                 number = owners.popleft()
-                part = parts[number]
-                part.add(batch, sums)
+                chunk = chunks[number]
+                chunk.add(batch, sums)
                 del sums
-                if not part.paths_on_their_way:
-                    part.review()
+                if not chunk.paths_on_their_way:
+                    chunk.review()
                     busy.remove(number)
-                    if not part.is_finished:
+                    if not chunk.is_finished:
                         waiting.appendleft(number)
                 yield number
 
 
-def take_turn(part: Part, runner: BatchRunner, seconds: float) -> None:
-    """Until the part is finished, or up to the first batch that ends after that long."""
+def take_turn(chunk: Chunk, runner: BatchRunner, seconds: float) -> None:
+    """Until the chunk is finished, or up to the first batch that ends after that long."""
     deadline = time.monotonic() + seconds
-    with closing(advance([part], runner)) as batches:
+    with closing(advance([chunk], runner)) as batches:
         for _ in batches:
             if time.monotonic() > deadline:
                 break
-    part.review()
+    chunk.review()

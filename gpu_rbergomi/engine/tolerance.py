@@ -9,14 +9,14 @@ import numpy as np
 
 from gpu_rbergomi.backends.workload import BLOCK_PATHS
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, take
-from gpu_rbergomi.engine.pricer import Effort, Errors, Task
+from gpu_rbergomi.engine.pricer import Errors, StepsAndPaths, Task
 from gpu_rbergomi.products.status import Status
 
 Z_95 = 1.959963984540054
 
-# An option whose price is pinned may ask for no more than this effort, and one that has a better
-# run for fewer paths still, and no finer grid. If `tol` needs more, it is left unresolved.
-_PINNED_STEPS, _PINNED_PATHS, _PATHS_BEFORE_BETTER_RUN = 2**10, 2**20, 2**15
+# An option whose price is resolved may ask for no more than these steps and paths, and one that has
+# a better run for fewer paths still, and no finer grid. If `tol` needs more, it is left unresolved.
+_RESOLVED_STEPS, _RESOLVED_PATHS, _PATHS_BEFORE_BETTER_RUN = 2**10, 2**20, 2**15
 _ROUNDS_FORESEEN = 3  # a need that lies further off is too rough a guess to give up on
 
 # Early estimates of the error are rough, so ask for a little more and grow by bounded factors.
@@ -46,7 +46,9 @@ class _Needs(NamedTuple):
     """The same, were the bias at its target."""
 
 
-def next_effort(task: Task, errors: Errors, spent: Effort, tol: float) -> tuple[Effort, Flags]:
+def next_steps_and_paths(
+    task: Task, errors: Errors, spent: StepsAndPaths, tol: float
+) -> tuple[StepsAndPaths, Flags]:
     """For each scenario, which is what was spent if that is enough or all that is allowed; and
     which options asked for more."""
     if (is_met := errors.is_ok & (_whole(errors) <= tol)).all():
@@ -58,7 +60,7 @@ def next_effort(task: Task, errors: Errors, spent: Effort, tol: float) -> tuple[
     asks[rest] = needs.finer_grid | needs.more_paths
     steps = _refined_steps(task, needs, spent)
     paths = _grown_paths(task, needs, spent), _paths_for_new_grid(task, needs, spent)
-    wanted = Effort(steps, np.where(steps == spent.steps, *paths))
+    wanted = StepsAndPaths(steps, np.where(steps == spent.steps, *paths))
     return wanted, asks
 
 
@@ -78,7 +80,9 @@ def _whole(errors: Errors) -> Floats:
 
 
 @np.errstate(over="ignore", divide="ignore", invalid="ignore")
-def _needs(task: Task, errors: Errors, scenario: Integers, spent: Effort, vol_tol: float) -> _Needs:
+def _needs(
+    task: Task, errors: Errors, scenario: Integers, spent: StepsAndPaths, vol_tol: float
+) -> _Needs:
     """`spent` has an entry for each option."""
     is_ok, noise, whole = errors.is_ok, Z_95 * errors.stderr, _whole(errors)
     # Each option's own tolerance: `price_tol` is a wider one where there is little vega.
@@ -104,7 +108,7 @@ def _needs(task: Task, errors: Errors, scenario: Integers, spent: Effort, vol_to
     is_good = (is_ok & (whole <= tol)) | (errors.price_error < price_tol)
     asks = ~(is_good | gives_up | (out_of_reach & ~is_ok))
     doublings = np.log2(sure_bias / (_BIAS_TARGET * tol)) / task.pricer.order
-    room = np.where(_may_give_up(errors, price_tol), np.log2(_PINNED_STEPS / spent.steps), np.inf)
+    room = np.where(_may_give_up(errors, price_tol), np.log2(_RESOLVED_STEPS / spent.steps), np.inf)
     doublings = np.minimum(doublings, room)
     return _Needs(
         scenario=scenario,
@@ -117,19 +121,21 @@ def _needs(task: Task, errors: Errors, scenario: Integers, spent: Effort, vol_to
 
 
 def _may_give_up(errors: Errors, price_tol: float | None) -> Flags:
-    """With `price_tol`, the user has said when a price is pinned. More paths would only find more
+    """With `price_tol`, the user has said when a price is resolved. More paths would only find more
     of a heavy tail."""
     is_heavy = errors.status == Status.HEAVY_TAILS.value
-    return np.asarray((errors.is_pinned & (not price_tol)) | errors.has_better_run | is_heavy)
+    return np.asarray(
+        (errors.is_price_resolved & (not price_tol)) | errors.has_better_run | is_heavy
+    )
 
 
-def _is_too_dear(errors: Errors, spent: Effort, too_coarse: Flags, growth: Floats) -> Flags:
-    most_paths = np.where(errors.has_better_run, _PATHS_BEFORE_BETTER_RUN, _PINNED_PATHS)
-    is_finest = errors.has_better_run | (spent.steps >= _PINNED_STEPS)
+def _is_too_dear(errors: Errors, spent: StepsAndPaths, too_coarse: Flags, growth: Floats) -> Flags:
+    most_paths = np.where(errors.has_better_run, _PATHS_BEFORE_BETTER_RUN, _RESOLVED_PATHS)
+    is_finest = errors.has_better_run | (spent.steps >= _RESOLVED_STEPS)
     return np.where(too_coarse, is_finest, spent.paths * _MARGIN * growth > most_paths)
 
 
-def _refined_steps(task: Task, needs: _Needs, spent: Effort) -> Integers:
+def _refined_steps(task: Task, needs: _Needs, spent: StepsAndPaths) -> Integers:
     """Doubled until the worst bias of a scenario should be near the target."""
     doublings = _most(
         task, needs, needs.doublings.round().clip(1, _MOST_DOUBLINGS), needs.finer_grid
@@ -137,7 +143,7 @@ def _refined_steps(task: Task, needs: _Needs, spent: Effort) -> Integers:
     return np.asarray(np.minimum(spent.steps << doublings.astype(int), task.accuracy.max_steps))
 
 
-def _grown_paths(task: Task, needs: _Needs, spent: Effort) -> Integers:
+def _grown_paths(task: Task, needs: _Needs, spent: StepsAndPaths) -> Integers:
     most = task.accuracy.most_growth
     growth = np.minimum(_MARGIN * _most(task, needs, needs.growth, needs.more_paths), most)
     paths = _rounded(np.maximum(growth, 1.0) * spent.paths.astype(float))
@@ -149,7 +155,7 @@ def _grown_paths(task: Task, needs: _Needs, spent: Effort) -> Integers:
     return np.where(growth > 1, np.minimum(paths, task.accuracy.max_paths), spent.paths)
 
 
-def _paths_for_new_grid(task: Task, needs: _Needs, spent: Effort) -> Integers:
+def _paths_for_new_grid(task: Task, needs: _Needs, spent: StepsAndPaths) -> Integers:
     """No more than the last grid had, as a new one must first show what it needs."""
     share = np.fmin(
         _most(task, needs, needs.growth_on_new_grid, needs.finer_grid | needs.more_paths), 1

@@ -15,9 +15,9 @@ from gpu_rbergomi.backends.workload import BLOCK_PATHS, Convolution, blocks_in
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.common.errors import BackendError
 from gpu_rbergomi.engine import fingerprint
-from gpu_rbergomi.engine.batches import Batch, Cohort, cut
+from gpu_rbergomi.engine.batches import Batch, GridGroup, cut
+from gpu_rbergomi.engine.chunk import Chunk, State
 from gpu_rbergomi.engine.hardware import Machine
-from gpu_rbergomi.engine.part import Part, State
 from gpu_rbergomi.engine.pricer import Pricer, Task
 from gpu_rbergomi.engine.scheduler import take_turn
 from gpu_rbergomi.engine.worklist import Worklist
@@ -77,10 +77,10 @@ def place() -> Place:
 @one_blas_thread
 def advance(orders: Orders, task: Task, state: State, seconds: float) -> State:
     machine = _open(orders, task.pricer)
-    part = Part(task, machine.backend)
-    part.restore(state)
-    take_turn(part, machine, seconds)
-    return part.state()
+    chunk = Chunk(task, machine.backend)
+    chunk.restore(state)
+    take_turn(chunk, machine, seconds)
+    return chunk.state()
 
 
 @one_blas_thread
@@ -89,15 +89,15 @@ def block_sums(
 ) -> Sums:
     """The sums of each block, cut up as this worker's back end likes."""
     machine, count, whole = _open(orders, pricer), len(worklist.scenarios), None
-    rows, cohort = np.arange(count), Cohort(pricer, worklist.scenarios, steps)
+    rows, grid_group = np.arange(count), GridGroup(pricer, worklist.scenarios, steps)
     work = cut(
-        Batch(cohort, rows, worklist, rows, np.arange(len(worklist.term)), paths),
+        Batch(grid_group, rows, worklist, rows, np.arange(len(worklist.strike)), paths),
         machine.batch_size,
     )
     with closing(machine.run(work)) as outcomes:
         for batch, sums in outcomes:
             if whole is None:
-                sizes, blocks = (len(worklist.term), count), blocks_in(paths)
+                sizes, blocks = (len(worklist.strike), count), blocks_in(paths)
                 whole = [
                     np.empty((n, blocks, *s.shape[2:])) for n, s in zip(sizes, sums, strict=True)
                 ]

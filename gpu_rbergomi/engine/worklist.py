@@ -24,7 +24,7 @@ class Worklist:
     scenarios: Scenarios
     starts: Integers
     """The first option of each scenario, and then the number of options."""
-    term: Floats
+    strike: Floats
     """The number that tells an option from the others of its scenario, such as its log-strike.
     Only the pricer knows what it means."""
     row_option: Integers
@@ -37,23 +37,26 @@ class Worklist:
         models: Sequence[Model],
         row_model: Integers,
         maturity: Floats,
-        term: Floats,
+        strike: Floats,
         drift_to: Floats | None = None,
     ) -> Self:
         table = ModelTable.of(models)
         assert not table.leverages, "a scenario would pass over them"
-        drift_to = np.zeros(len(term)) if drift_to is None else drift_to
+        drift_to = np.zeros(len(strike)) if drift_to is None else drift_to
         # Neighbouring rows are often of one smile, and then only the first need be sorted.
         is_first = changes(row_model, maturity, drift_to)
         model = row_model[is_first]
         keys = np.array([table.hurst_order[model], maturity[is_first], model, drift_to[is_first]])
         smile = distinct_rows(keys.T)[1][is_first.cumsum() - 1]
         # If each smile's rows are together and in order already, they need only be moved.
-        if len(model) == smile.max(initial=0) + 1 and (is_first[1:] | (term[1:] > term[:-1])).all():
+        if (
+            len(model) == smile.max(initial=0) + 1
+            and (is_first[1:] | (strike[1:] > strike[:-1])).all()
+        ):
             order = np.argsort(smile, kind="stable")
         else:
-            order = np.lexsort((term, smile))
-        is_new = changes(smile[order], term[order])
+            order = np.lexsort((strike, smile))
+        is_new = changes(smile[order], strike[order])
         row_option = np.empty_like(order)
         row_option[order] = is_new.cumsum() - 1
 
@@ -64,32 +67,38 @@ class Worklist:
             starts = starts.repeat(counts) + LONGEST_SMILE * spans(0 * counts, counts)
         first = rows[starts]
         scenarios = Scenarios(table, row_model[first], maturity[first], drift_to[first])
-        return cls(scenarios, np.concatenate([starts, [len(rows)]]), term[rows], row_option)
+        return cls(scenarios, np.concatenate([starts, [len(rows)]]), strike[rows], row_option)
 
     @classmethod
-    def of(cls, scenarios: Scenarios, counts: Integers, term: Floats) -> Self:
+    def of(cls, scenarios: Scenarios, counts: Integers, strike: Floats) -> Self:
         """With so many of these options in each scenario, and a row for each option."""
-        return cls(scenarios, np.concatenate([[0], counts.cumsum()]), term, np.arange(len(term)))
+        return cls(
+            scenarios, np.concatenate([[0], counts.cumsum()]), strike, np.arange(len(strike))
+        )
 
     @classmethod
     def joined(cls, worklists: Sequence[Self]) -> Self:
-        """End to end. They must have one table of models, and cuts of one width."""
+        """End to end. They must have one table of models, and breakpoints of one width."""
         if len(worklists) == 1:
             return worklists[0]
         every = [each.scenarios for each in worklists]
         columns = zip(*((s.model, s.maturity, s.drift_to) for s in every), strict=True)
         model, maturity, drift_to = map(np.concatenate, columns)
-        cuts = [each.cuts for each in every if each.cuts is not None]
+        breakpoints = [each.breakpoints for each in every if each.breakpoints is not None]
         scenarios = Scenarios(
-            every[0].models, model, maturity, drift_to, np.vstack(cuts) if cuts else None
+            every[0].models,
+            model,
+            maturity,
+            drift_to,
+            np.vstack(breakpoints) if breakpoints else None,
         )
         counts = np.concatenate([each.counts for each in worklists])
-        return cls.of(scenarios, counts, np.concatenate([each.term for each in worklists]))
+        return cls.of(scenarios, counts, np.concatenate([each.strike for each in worklists]))
 
-    def under(self, models: ModelTable, term: Floats | None = None) -> "Worklist":
-        """All its options under each of these models in turn, with their own terms or these."""
-        term = np.tile(self.term, len(models)) if term is None else term
-        return Worklist.of(self.scenarios.under(models), np.tile(self.counts, len(models)), term)
+    def under(self, models: ModelTable, strike: Floats | None = None) -> "Worklist":
+        """All its options under each of these models in turn, with their own strikes or these."""
+        strike = np.tile(self.strike, len(models)) if strike is None else strike
+        return Worklist.of(self.scenarios.under(models), np.tile(self.counts, len(models)), strike)
 
     def __post_init__(self) -> None:
         self.option_scenario = np.arange(len(self.scenarios)).repeat(self.counts)
@@ -107,7 +116,7 @@ class Worklist:
     def options_of(self, scenarios: Integers) -> Integers:
         """The options of these scenarios, which are in order."""
         if len(scenarios) == len(self.scenarios):
-            return np.arange(len(self.term))
+            return np.arange(len(self.strike))
         starts = self.starts[scenarios]
         return spans(starts, self.starts[scenarios + 1] - starts)
 
@@ -127,13 +136,13 @@ class Worklist:
         if scenarios.stop - scenarios.start == len(self.scenarios):
             return self
         starts = self.starts[scenarios.start : scenarios.stop + 1]
-        term = self.term[self.span(scenarios)]
-        return Worklist.of(self.scenarios.only(scenarios), starts[1:] - starts[:-1], term)
+        strike = self.strike[self.span(scenarios)]
+        return Worklist.of(self.scenarios.only(scenarios), starts[1:] - starts[:-1], strike)
 
     def only(self, options: Integers) -> "Worklist":
         """A worklist of these options alone, which are in order. Its rows mean nothing."""
-        if len(options) == len(self.term):
+        if len(options) == len(self.strike):
             return self
         counts = np.bincount(self.option_scenario[options])
         (scenarios,) = counts.nonzero()
-        return Worklist.of(self.scenarios.only(scenarios), counts[scenarios], self.term[options])
+        return Worklist.of(self.scenarios.only(scenarios), counts[scenarios], self.strike[options])

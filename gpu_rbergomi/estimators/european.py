@@ -18,7 +18,7 @@ from gpu_rbergomi.products.status import STATUS_DTYPE, distrust
 # On independent paths, the least effective sample size for a standard error to be believed.
 _LEAST_SAMPLE_SIZE = 20.0
 _ONE_DELTA = 2.33  # standard deviations from the forward
-_PINNED = 1e-5  # as a share of the forward
+_RESOLVED = 1e-5  # as a share of the forward
 
 
 class EuropeanEstimates(NamedTuple):
@@ -37,7 +37,7 @@ class EuropeanEstimates(NamedTuple):
     price_bias: Floats
     """With its sign: what one more extrapolation would add. NaN on a single grid."""
     wants_drift: Flags
-    """Whether the option is so far out that paths aimed at it should do better."""
+    """Whether the option is so far out that paths importance-sampled for it should do better."""
 
     @classmethod
     def blank(cls, options: int, keeps_replicates: bool) -> "EuropeanEstimates":
@@ -60,8 +60,9 @@ def estimate(
     keeps_controls: bool,
     has_drift: bool,
 ) -> EuropeanEstimates:
-    """Prices that are `for_differences` may be negative. Paths that are aimed at a wing say nothing
-    of the controls' means, nor of the forward. The result shares no array with the summary."""
+    """Prices that are `for_differences` may be negative. Paths that are importance-sampled for a
+    wing say nothing of the controls' means, nor of the forward. The result shares no array with the
+    summary."""
     moments = Moments.of(summary, layout, option_scenario)
     sample_size = moments.effective_sample_size()
     if estimator.quasi_random:
@@ -106,6 +107,8 @@ def is_wing(log_strike: Floats, maturity: Floats, vol: Floats) -> Flags:
     return np.asarray(~(distance(log_strike, vol * np.sqrt(maturity)) < _ONE_DELTA))
 
 
-def is_pinned_wing(log_strike: Floats, maturity: Floats, vol: Floats, price_error: Floats) -> Flags:
+def is_resolved_wing(
+    log_strike: Floats, maturity: Floats, vol: Floats, price_error: Floats
+) -> Flags:
     """`price_error` is the 95% bound on the unit price."""
-    return is_wing(log_strike, maturity, vol) & (price_error < _PINNED)
+    return is_wing(log_strike, maturity, vol) & (price_error < _RESOLVED)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpu_rbergomi.backends.programs import (
     PAYOFF_ENTRIES,
     PAYOFF_SIZE,
-    PAYOFF_TERMS,
+    PAYOFF_SUMMANDS,
     UNDERFLOWS,
     GridConstants,
 )
@@ -21,13 +21,13 @@ from gpu_rbergomi.products.paths import UNDERFLOW, Exotic
 from gpu_rbergomi.products.status import STATUS_DTYPE, Status, distrust
 from gpu_rbergomi.schemes import dated
 from gpu_rbergomi.schemes.dated import DatedCells
-from gpu_rbergomi.schemes.extrapolation import leveraged_extrapolants
+from gpu_rbergomi.schemes.extrapolation import leveraged_richardson_weights
 
 LEGS = 2
-_VARIANCE = 1  # the place of I among the terms
-_LAYOUT = SumLayout(black=1, common=PAYOFF_TERMS, paired=1, single=1)
+_VARIANCE = 1  # the place of I among the summands
+_LAYOUT = SumLayout(black=1, common=PAYOFF_SUMMANDS, paired=1, single=1)
 ENTRIES = PAYOFF_ENTRIES, _LAYOUT.entries[1]
-CROSS_FIT = CrossFit(PAYOFF_TERMS, has_single=True, keeps_replicates=True)
+CROSS_FIT = CrossFit(PAYOFF_SUMMANDS, has_single=True, keeps_replicates=True)
 
 
 class ExoticEstimates(NamedTuple):
@@ -50,8 +50,10 @@ class ExoticEstimates(NamedTuple):
 
 def grid_constants(cells: Sequence[DatedCells], spot: float) -> Floats:
     """`GridConstants` for each grid of one asset."""
-    forwards = cells[0].grid.terms.forward
-    weights = (dated.extrapolants(cells) if len(cells) > 1 else np.array([[1.0], [0.0]])) / LEGS
+    forwards = cells[0].grid.coefficients.forward
+    weights = (
+        dated.richardson_weights(cells) if len(cells) > 1 else np.array([[1.0], [0.0]])
+    ) / LEGS
     on_variance, on_vol = controls.are_reliable(cells[0].volatility.log_variance).ravel().tolist()
     on_vol &= not np.isnan(cells[0].mean_vol)
     shared = on_variance, on_vol, 1, forwards[-1], forwards.sum(), UNDERFLOW * spot
@@ -67,7 +69,7 @@ def under_a_leverage(constants: Floats) -> Floats:
     unknown = [name in ("on_variance", "on_vol", "on_surprise") for name in GridConstants._fields]
     found = np.where(unknown, 0, constants)
     if len(found) > 1:
-        found[:, :2] = leveraged_extrapolants(len(found)).T / LEGS
+        found[:, :2] = leveraged_richardson_weights(len(found)).T / LEGS
     return found
 
 
@@ -96,8 +98,8 @@ def estimate(
     takes_returns = np.array([each.takes_returns for each in products])[product_of]
     most_lost = moments.samples * ((grows_with == "") & ~takes_returns)
     is_heavy = summary.options[:, UNDERFLOWS] > most_lost
-    for name, term in ("spot", FORWARD), ("variance", _VARIANCE):
-        is_heavy |= (grows_with == name) & moments.falls_short(term)[option_scenario]
+    for name, summand in ("spot", FORWARD), ("variance", _VARIANCE):
+        is_heavy |= (grows_with == name) & moments.falls_short(summand)[option_scenario]
     status = np.full(len(means), Status.OK.value, STATUS_DTYPE)
     distrust(status, is_resolved, is_heavy)
     price, bias = means.T.copy()

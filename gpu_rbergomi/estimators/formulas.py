@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_rbergomi.backends.compiled import Recipe, Summand
+from gpu_rbergomi.backends.compiled import Quantity, Recipe
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.schemes.cells import girsanov_rest
 from gpu_rbergomi.schemes.discretisation import Coupling, Discretisation
 
 ON_MARTINGALE, ON_VARIANCE, ON_VOL, CONSTANT, ON_CUBES, SATURATION = range(_COEFFICIENTS := 6)
-ON_HIDDEN = ON_VOL
+ON_SUBGRID = ON_VOL
 
-LOG_PARALLEL_SPOT = Recipe(Summand.LOG_MARTINGALE, rhos=1)
+LOG_PARALLEL_SPOT = Recipe(Quantity.LOG_MARTINGALE, rhos=1)
 """ln S¹, the part of the price that W¹ drives."""
-LEFT_VARIANCE = Recipe(Summand.LEFT_VARIANCE)
+LEFT_VARIANCE = Recipe(Quantity.LEFT_VARIANCE)
 
 
 def blank(*shape: int) -> Floats:
@@ -28,13 +28,13 @@ def filled(recipes: Sequence[Recipe], grids: Discretisation) -> Floats:
     exponents = rhos * coupling.rho + deviations * grids.directions / np.sqrt(mean_variance)
     found = log_martingale(exponents, coupling)  # which is 0 for the other summands
     for recipe, own in zip(recipes, found, strict=True):
-        if recipe.summand == Summand.LEFT_VARIANCE:
+        if recipe.quantity == Quantity.LEFT_VARIANCE:
             own[...] = of_coupling(recipe, coupling)
-        elif recipe.summand == Summand.CENTRED_VARIANCE:
+        elif recipe.quantity == Quantity.CENTRED_VARIANCE:
             own[..., ON_VARIANCE] = is_used = is_in_range(recipe, grids.log_variance)
-            own[..., ON_HIDDEN] = is_used & coupling.has_vol_map
+            own[..., ON_SUBGRID] = is_used & coupling.has_vol_map
             own[..., CONSTANT] = -mean_variance * is_used
-        elif recipe.summand == Summand.CENTRED_VOL and not coupling.has_vol_map:
+        elif recipe.quantity == Quantity.CENTRED_VOL and not coupling.has_vol_map:
             own[..., ON_VOL] = is_used = is_in_range(recipe, grids.log_variance)
             own[..., CONSTANT] = -mean_vol * is_used
     return found
@@ -42,11 +42,11 @@ def filled(recipes: Sequence[Recipe], grids: Discretisation) -> Floats:
 
 def of_coupling(recipe: Recipe, coupling: Coupling) -> Floats:
     """For the variance that is left, or a martingale whose λ is a multiple of ρ."""
-    if recipe.summand == Summand.LOG_MARTINGALE:
+    if recipe.quantity == Quantity.LOG_MARTINGALE:
         return log_martingale(recipe.rhos * coupling.rho, coupling)
     coefficients = blank(*coupling.rho.shape)
     coefficients[..., ON_VARIANCE] = 1 - coupling.rho * coupling.rho
-    coefficients[..., ON_HIDDEN] = coupling.has_vol_map
+    coefficients[..., ON_SUBGRID] = coupling.has_vol_map
     return coefficients
 
 

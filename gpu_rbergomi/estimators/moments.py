@@ -1,9 +1,9 @@
 """The sums of a run by name, and the paper's regression on them.
 
-An option has *Black terms*: its X, then the controls that depend on its strike. A scenario has
-*common terms*: the constant 1, the likelihood ratio less 1, S¹ − 1, then its other controls.
+An option has *Black summands*: its X, then the controls that depend on its strike. A scenario has
+*common summands*: the constant 1, the likelihood ratio less 1, S¹ − 1, then its other controls.
 
-Means and errors are arrays of shape (options, extrapolants).
+Means and errors are arrays of shape (options, combinations).
 """
 
 from typing import NamedTuple
@@ -14,27 +14,27 @@ from gpu_rbergomi.backends.sums import LEAST_SCATTER, LEAST_VARIATION, MISS, Sum
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 
 X = 0
-"""The place of X among the Black terms."""
+"""The place of X among the Black summands."""
 ONE, LIKELIHOOD, FORWARD = range(3)
-"""The places of the first common terms."""
+"""The places of the first common summands."""
 CONTROLS = slice(1, None)
-"""The terms of known mean 0, of either kind."""
+"""The summands of known mean 0, of either kind."""
 PRICE, BIAS = range(2)
-"""The extrapolants of the grids. There is a second only in continuous time."""
+"""The combinations of the grids. There is a second only in continuous time."""
 # Q comes from the paths that it is used on, which biases a block's price by about this many
 # deviations of X over the samples in the block. Unlike the noise, it does not average away.
 _BUDGET_BIAS = 0.5
 
 
 class Moments(NamedTuple):
-    """Sums of products, for the extrapolants that are paired."""
+    """Sums of products, for the combinations that are paired."""
 
     common_by_common: Floats
-    """Of shape (scenarios, extrapolants, common terms, common terms)."""
+    """Of shape (scenarios, combinations, common summands, common summands)."""
     black_by_common: Floats
-    """Of shape (options, extrapolants, Black terms, common terms)."""
+    """Of shape (options, combinations, Black summands, common summands)."""
     black_by_black: Floats
-    """Of shape (options, extrapolants, Black terms, Black terms)."""
+    """Of shape (options, combinations, Black summands, Black summands)."""
     option_scenario: Integers
 
     @classmethod
@@ -59,21 +59,22 @@ class Moments(NamedTuple):
         squares = self.black_by_black[:, PRICE, X, X]
         return np.divide(total * total, squares, out=np.zeros(len(total)), where=squares > 0)
 
-    def falls_short(self, term: int) -> Flags:
-        """For each scenario, whether the mean of this common term is too far below 0 for chance."""
+    def falls_short(self, summand: int) -> Flags:
+        """For each scenario, whether the mean of this common summand is too far below 0 for
+        chance."""
         products = self.common_by_common[:, PRICE]
-        count, total = products[:, ONE, ONE], products[:, ONE, term]
-        spread = np.sqrt(np.abs(products[:, term, term] - total * total / count))
+        count, total = products[:, ONE, ONE], products[:, ONE, summand]
+        spread = np.sqrt(np.abs(products[:, summand, summand] - total * total / count))
         return np.asarray(total + 1e-12 * count < -MISS * spread)
 
 
 class _Spread(NamedTuple):
-    """Of an option's Black terms. A *scatter* is a matrix of sums of centred products."""
+    """Of an option's Black summands. A *scatter* is a matrix of sums of centred products."""
 
     samples: Floats
     means: Floats
     squares: Floats
-    """Each term's sum of squares, not centred."""
+    """Each summand's sum of squares, not centred."""
     by_sample: Floats
     """The scatter of the samples, of which an antithetic pair is one."""
     by_path: Floats
@@ -83,10 +84,10 @@ class _Spread(NamedTuple):
 def in_sample(
     moments: Moments, block_samples: int, with_differences: bool
 ) -> tuple[Floats, Floats]:
-    """The paper's estimator and its error. The controls are the Black terms after X.
+    """The paper's estimator and its error. The controls are the Black summands after X.
 
     As in the paper, α̂ is fitted to the paths one by one. The error treats a pair as one sample.
-    If `with_differences`, the second half of the extrapolants are those of the pairs' differences.
+    If `with_differences`, the second half of the combinations are those of the pairs' differences.
     """
     count, means, squares, by_sample, by_path = _spread(moments, with_differences)
     x_scatter = by_sample[..., X, X].clip(0)
@@ -121,7 +122,7 @@ def _spread(moments: Moments, with_differences: bool) -> _Spread:
 
 
 def _swept(scatter: Floats, slopes: Floats, control: int) -> Floats:
-    """The scatter of the terms once each has had its slope times the control taken off."""
+    """The scatter of the summands once each has had its slope times the control taken off."""
     rows: Floats = scatter - slopes[..., :, None] * scatter[..., None, control, :]
     return rows - rows[..., :, control, None] * slopes[..., None, :]
 

@@ -34,7 +34,7 @@ class GridFormulas(NamedTuple):
     log_spot: Floats
     variance: Floats
     correction: Floats
-    """These three are those of the `BlackTerm`. The last is 0 if it has none."""
+    """These three are those of the `BlackSummand`. The last is 0 if it has none."""
     controls: Floats
     """A row for each."""
 
@@ -150,11 +150,11 @@ def _black_slopes(
 
 
 def means_and_errors(slopes: Floats, controls: Floats | None) -> tuple[Floats, Floats, Floats]:
-    """Each option's and piece's slope, its standard error, and the size of its bias. What is given
-    has the shape (options or controls, extrapolants, pieces, scrambles).
+    """Each option's and segment's slope, its standard error, and the size of its bias. What is
+    given has the shape (options or controls, combinations, segments, scrambles).
 
-    An option has one regression on the controls for all its pieces, which leaves it many numbers to
-    fit on. Each piece counts in it by its own noise.
+    An option has one regression on the controls for all its segments, which leaves it many numbers
+    to fit on. Each segment counts in it by its own noise.
     """
     means = slopes.sum(axis=-1) / SCRAMBLES
     scatter, freedom = slopes[:, PRICE] - means[:, PRICE, :, None], np.ones(1)
@@ -174,8 +174,8 @@ def _regression(ours: Floats, theirs: Floats) -> tuple[Floats, Floats]:
     """Each option's coefficients, and how many free numbers they were fitted on."""
     count, noise = len(theirs), (ours * ours).sum(axis=-1)
     weights = np.divide(1, noise, out=np.zeros(noise.shape), where=noise > 1e-200)
-    by_piece = (theirs.swapaxes(0, 1) @ theirs.transpose(1, 2, 0)).reshape(-1, count * count)
-    squares = (weights @ by_piece).reshape(-1, count, count)
+    by_segment = (theirs.swapaxes(0, 1) @ theirs.transpose(1, 2, 0)).reshape(-1, count * count)
+    squares = (weights @ by_segment).reshape(-1, count, count)
     products = (ours * weights[..., None]).reshape(len(ours), -1) @ theirs.reshape(count, -1).T
     sizes = np.sqrt(squares.diagonal(0, 1, 2)) + 1e-150
     matrix = squares / sizes[:, None] / sizes[..., None] + _RIDGE * np.eye(count)

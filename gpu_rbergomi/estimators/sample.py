@@ -48,7 +48,7 @@ class Sample:
         """The second is the part of the integrated variance that M carries."""
         self.integrated_variance = self.shown_variance
         if self.coupling.has_vol_map:
-            self.integrated_variance = self.shown_variance + self._integral(MappedIntegral.HIDDEN)
+            self.integrated_variance = self.shown_variance + self._integral(MappedIntegral.SUBGRID)
 
     def _simulate(
         self,
@@ -113,9 +113,9 @@ class Sample:
     def variance_left(self) -> Array:
         """That of ln S, given W¹."""
         left = (1 - self.rho * self.rho) * self.shown_variance
-        return left + self._integral(MappedIntegral.HIDDEN) if self.coupling.has_vol_map else left
+        return left + self._integral(MappedIntegral.SUBGRID) if self.coupling.has_vol_map else left
 
-    def hidden_move(self) -> Array:
+    def subgrid_move(self) -> Array:
         """What to add to ln S for a payoff to have, to first order, the correction that the cell
         scheme makes to a Black price. It is Cornish and Fisher's expansion."""
         if (correction := self.coupling.correction) is None:

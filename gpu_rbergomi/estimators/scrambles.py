@@ -1,6 +1,6 @@
 """The mean of X on Sobol points, with its error from their independent scrambles.
 
-Means and errors are arrays of shape (options, extrapolants). The back end has done the regression.
+Means and errors are arrays of shape (options, combinations). The back end has done the regression.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ controls leave an error that rests on rare paths. benchmarks/coverage.py tests t
 
 # Even above that, such an error is too small, as the scrambles' means are far from normal. So it is
 # widened: twice at this sample size, and by a twentieth at eight times as many. The likelihood
-# ratios of aimed paths have heavier tails, and are widened at any sample size.
+# ratios of importance-sampled paths have heavier tails, and are widened at any sample size.
 _DOUBLING_SAMPLE_SIZE, _DRIFT_DOUBLING_SAMPLE_SIZE, _DRIFT_WIDENING = 80.0, 200.0, 1.15
 # In a run of fewer samples than this, so many are not rare, and less widening is needed.
 _SMALL_RUN = 2048
@@ -43,8 +43,8 @@ class Means(NamedTuple):
 def controlled(summary: Summary) -> Means:
     """Each scramble is corrected with slopes fitted on all the others, which adds no bias.
 
-    The controls are the common terms. The bias takes the price's slopes, and so sees any error that
-    the grid leaves in the controls' means as the price has it.
+    The controls are the common summands. The bias takes the price's slopes, and so sees any error
+    that the grid leaves in the controls' means as the price has it.
     """
     return means_of(summary, FITTED)
 

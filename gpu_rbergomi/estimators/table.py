@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.backends.compiled import Recipe
-from gpu_rbergomi.backends.summands import BlackTerm, Formula
+from gpu_rbergomi.backends.summands import BlackSummand, Formula
 from gpu_rbergomi.backends.sums import SCRAMBLES, SumLayout
 from gpu_rbergomi.common.arrays import Array, Floats
 from gpu_rbergomi.estimators import formulas
@@ -29,8 +29,8 @@ from gpu_rbergomi.estimators.sample import Sample
 class Estimator(NamedTuple):
     legs: int
     """Paths in one sample: 2 for an antithetic pair."""
-    x: Callable[[Sample], BlackTerm]
-    y: Sequence[Callable[[Sample], BlackTerm]] = ()
+    x: Callable[[Sample], BlackSummand]
+    y: Sequence[Callable[[Sample], BlackSummand]] = ()
     """Controls that depend on the strike. Each has its known mean taken off already."""
     quasi_random: bool = False
     """Sobol points, with the cross-fitted controls of controls.py in place of `y`."""
@@ -51,41 +51,44 @@ class Estimator(NamedTuple):
         """A run has a multiple of this many paths."""
         return self.legs * (SCRAMBLES if self.quasi_random else 1)
 
-    def layout(self, extrapolants: int, entries: int) -> SumLayout:
+    def layout(self, richardson_weights: int, entries: int) -> SumLayout:
         """Of sums that have this many entries for an option, and so many of a scheme's
-        extrapolants. A cross-fit needs only the products of the price."""
-        black, extrapolants = 1 + len(self.y), extrapolants * (1 + self.sums_differences)
-        paired = 1 if self.quasi_random else extrapolants
+        combinations. A cross-fit needs only the products of the price."""
+        black, richardson_weights = (
+            1 + len(self.y),
+            richardson_weights * (1 + self.sums_differences),
+        )
+        paired = 1 if self.quasi_random else richardson_weights
         return SumLayout(
             black,
-            (entries // black - extrapolants + paired) // paired - black,
+            (entries // black - richardson_weights + paired) // paired - black,
             paired,
-            extrapolants - paired,
+            richardson_weights - paired,
         )
 
-    def extrapolants(self, by_grid: Floats) -> Floats:
-        """A scheme's extrapolants, with a last axis for the legs. Each is taken of the mean of the
+    def richardson_weights(self, by_grid: Floats) -> Floats:
+        """A scheme's combinations, with a last axis for the legs. Each is taken of the mean of the
         legs, and then, if differences are summed, of half their gap."""
         by_leg = np.array([[1 / self.legs] * self.legs, *[[0.5, -0.5]] * self.sums_differences])
         both: Floats = by_leg[:, None, None, :] * by_grid[:, None, :, :, None]
         return both.reshape(len(by_grid), -1, by_grid.shape[-1], self.legs)
 
 
-def payoff(sample: Sample) -> BlackTerm:
+def payoff(sample: Sample) -> BlackSummand:
     nothing = Formula(formulas.blank(*sample.coupling.rho.shape))
-    return _black(sample, sample.log_spot + sample.hidden_move(), nothing)
+    return _black(sample, sample.log_spot + sample.subgrid_move(), nothing)
 
 
-def conditional_price(sample: Sample) -> BlackTerm:
+def conditional_price(sample: Sample) -> BlackSummand:
     log_spot, left = sample.formula(LOG_PARALLEL_SPOT), sample.formula(LEFT_VARIANCE)
     return _black(sample, log_spot, left, sample.correction)
 
 
-def timer_on_spot(sample: Sample) -> BlackTerm:
+def timer_on_spot(sample: Sample) -> BlackSummand:
     return _timer(sample.log_spot, sample.integrated_variance, share=1.0)
 
 
-def timer_on_parallel_spot(sample: Sample) -> BlackTerm:
+def timer_on_parallel_spot(sample: Sample) -> BlackSummand:
     share = sample.xp.asarray(sample.coupling.rho**2)[:, :, None, None, None]
     return _timer(sample.formula(LOG_PARALLEL_SPOT), sample.shown_variance, share)
 
@@ -102,15 +105,15 @@ ESTIMATORS = {
 
 def _black(
     sample: Sample, log_spot: Array | Formula, variance: Formula, correction: Array = None
-) -> BlackTerm:
+) -> BlackSummand:
     """BS(variance; spot, k)."""
     _, scenarios, grids, _, blocks, _ = sample.integrals.shape
-    return BlackTerm(log_spot, variance, np.zeros((scenarios, grids, blocks)), correction)
+    return BlackSummand(log_spot, variance, np.zeros((scenarios, grids, blocks)), correction)
 
 
-def _timer(log_spot: Array | Formula, used: Array, share: Array) -> BlackTerm:
+def _timer(log_spot: Array | Formula, used: Array, share: Array) -> BlackSummand:
     """BS(share · (Q − I); spot, k) less its mean, BS(share · Q; 1, k). I is `used`, and Q its top
     in the block."""
     budget = used.max(axis=(2, 4), keepdims=True)
     left = share * (budget - used)
-    return BlackTerm(log_spot, left, (share * budget)[:, :, 0, :, 0])
+    return BlackSummand(log_spot, left, (share * budget)[:, :, 0, :, 0])

@@ -16,7 +16,7 @@ from gpu_rbergomi.backends.protocol import Kernels
 from gpu_rbergomi.backends.sums import SCRAMBLES, Summary, Sums
 from gpu_rbergomi.common.arrays import Array, Flags, Floats, Integers, slices
 from gpu_rbergomi.models.volatilities import Volatility
-from gpu_rbergomi.models.volterra import Model, short_cuts
+from gpu_rbergomi.models.volterra import Model, closed_forms
 from gpu_rbergomi.products.black import black_price, unit_vega
 from gpu_rbergomi.products.inversion import invert
 from gpu_rbergomi.products.status import STATUS_DTYPE, distrust
@@ -49,7 +49,7 @@ class Control(Protocol):
 @lru_cache(maxsize=512)
 def vix_control(model: Model, maturity: float, window: float, nodes: int) -> Control:
     law = vix_law(model, maturity, window, nodes)
-    return GeometricMean(law) if short_cuts(model) else LeadingFactor(law, model.volatility)
+    return GeometricMean(law) if closed_forms(model) else LeadingFactor(law, model.volatility)
 
 
 class GeometricMean:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import code_as
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.tables.columns import places_of
 from gpu_rbergomi.tables.numbers import rough_number
 from gpu_rbergomi.tables.table import Table, plain
@@ -19,7 +19,7 @@ _BOTH_SIDES = re.compile(r"(long|short|buy|sell|bought|sold)[ _-]+(call|put)", r
 _SIGN_OF_A_CALL = re.compile(r"cp(flag)?|callput|phi|omega")
 
 
-def decoded(table: Table, codes: Codes | None, remarks: Remarks) -> Table:
+def decoded(table: Table, codes: Codes | None, diagnostics: Diagnostics) -> Table:
     """With the words in the place of the user's codes, and of a payoff's sign."""
     codes = {} if codes is None else codes
     if not isinstance(codes, Mapping) or not all(isinstance(c, Mapping) for c in codes.values()):
@@ -29,7 +29,7 @@ def decoded(table: Table, codes: Codes | None, remarks: Remarks) -> Table:
         is_sign = _SIGN_OF_A_CALL.fullmatch(plain(header)) and place not in by_place
         if is_sign and set(map(_key, table.sample(place))) == {1, -1}:
             by_place[place], heading = {1: "call", -1: "put"}, table.heading(place)
-            remarks.warning(
+            diagnostics.warning(
                 f"In the column {heading}, 1 is read as a call and -1 as a put. To be sure, give "
                 f"{code_as(heading, 'call')} and the same for put."
             )

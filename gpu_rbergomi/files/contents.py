@@ -1,5 +1,5 @@
-"""What a column's cells show: whether they fit the role that its header names, or could be an input
-that is missing."""
+"""What a column's cells show: whether they fit the meaning that its header names, or could be an
+input that is missing."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from gpu_rbergomi.files.vocabulary import (
     HOLDS,
     OWN_TERMS,
     SIDES,
-    Meaning,
+    Label,
     Trust,
     direction,
     has_a_qualifier,
@@ -63,22 +63,24 @@ def holds_kinds(cells: Sequence[str]) -> bool:
     return bool((kinds(cells) != "").any())
 
 
-def settled(named: Meaning, cells: Sequence[str]) -> Meaning | None:
+def settled(named: Label, cells: Sequence[str]) -> Label | None:
     """The meaning of a column with this header and these cells, if it has one."""
-    if named.role == "mid_vol" and _are_volumes(values(cells), named.trust):
+    if named.meaning == "mid_vol" and _are_volumes(values(cells), named.trust):
         return None
-    if named.role == "symbol" and named.side and mostly(is_number, cells):
-        return named._replace(role="mid")
-    if other := _other_role(named.role, cells):
+    if named.meaning == "symbol" and named.side and mostly(is_number, cells):
+        return named._replace(meaning="mid")
+    if other := _other_meaning(named.meaning, cells):
         trust = Trust.WEAK if other == "spot" else Trust.LIKELY
-        return named._replace(role=other, trust=max(named.trust, trust), rank=named.rank + 10_000)
+        return named._replace(
+            meaning=other, trust=max(named.trust, trust), rank=named.rank + 10_000
+        )
     if _fits(named, cells):
         return named
-    # Its cells will be reported as faults, unless another column has the role.
+    # Its cells will be reported as faults, unless another column has the meaning.
     return named._replace(rank=named.rank + 20_000) if named.trust == Trust.SURE else None
 
 
-def _other_role(role: str, cells: Sequence[str]) -> str | None:
+def _other_meaning(meaning: str, cells: Sequence[str]) -> str | None:
     tests: dict[str, dict[str, Callable[[str], object]]] = {
         "maturity": {"expiry": is_date},
         "expiry": {"maturity": is_time_left},
@@ -89,14 +91,16 @@ def _other_role(role: str, cells: Sequence[str]) -> str | None:
         "time": {"date": is_date},
         "mid": {"settles": lambda cell: cell.upper() in ("AM", "PM")},
     }
-    if role == "symbol" and holds_kinds(cells):
+    if meaning == "symbol" and holds_kinds(cells):
         return None
-    return next((other for other, test in tests.get(role, {}).items() if mostly(test, cells)), None)
+    return next(
+        (other for other, test in tests.get(meaning, {}).items() if mostly(test, cells)), None
+    )
 
 
-def _fits(named: Meaning, cells: Sequence[str]) -> bool:
-    role = named.role
-    if role == "kind":
+def _fits(named: Label, cells: Sequence[str]) -> bool:
+    meaning = named.meaning
+    if meaning == "kind":
         return holds_kinds(cells)
     tests: dict[str, Callable[[str], object]] = {
         "maturity": is_time_left,
@@ -104,17 +108,17 @@ def _fits(named: Meaning, cells: Sequence[str]) -> bool:
         "direction": direction,
         "time": lambda cell: time_of_day(cell) >= 0,
     }
-    if role in OWN_TERMS and OWN_TERMS[role].takes_a_list:
+    if meaning in OWN_TERMS and OWN_TERMS[meaning].takes_a_list:
         return True
     by_content = {"numbers": is_number, "dates": is_date, "text": bool}
-    if not mostly(tests.get(role, by_content[HOLDS[role]]), cells):
+    if not mostly(tests.get(meaning, by_content[HOLDS[meaning]]), cells):
         return False
-    if named.trust == Trust.SURE or HOLDS[role] != "numbers":
+    if named.trust == Trust.SURE or HOLDS[meaning] != "numbers":
         return True
     found = values(cells)
-    if role in ("rate", "dividend"):
+    if meaning in ("rate", "dividend"):
         return bool(named.unit or (np.abs(found) < 1).all())
-    if role in ("strike", "moneyness", "forward_moneyness", "discount"):
+    if meaning in ("strike", "moneyness", "forward_moneyness", "discount"):
         return bool((found > 0).all())
     return True
 
@@ -127,62 +131,62 @@ def _are_volumes(found: Floats, trust: Trust) -> bool:
     return bool(found.max() > 1000 or (found == 0).mean() > 0.2 or jump > most * np.median(found))
 
 
-def could_be(role: str, header: str, cells: Sequence[str]) -> bool:
+def could_be(meaning: str, header: str, cells: Sequence[str]) -> bool:
     parts = words(header)
-    if role == "kind":
+    if meaning == "kind":
         return _could_be_kinds(parts, cells)
-    if role in ("mid", "mid_vol") and {"bid", "ask", "offer"} & set(parts):
+    if meaning in ("mid", "mid_vol") and {"bid", "ask", "offer"} & set(parts):
         return False
-    if role in ("expiry", "date"):
+    if meaning in ("expiry", "date"):
         return mostly(is_date, cells) and not mostly(_is_short_number, cells)
-    if role == "direction":
+    if meaning == "direction":
         has_words = set(cells) == {"S"} or any(direction(c) and len(c) > 1 for c in set(cells))
         return len(set(cells)) <= 12 and bool(
             has_words or _DIRECTION_CLUE.fullmatch("".join(parts))
         )
-    if role == "symbol":
+    if meaning == "symbol":
         return mostly(read_symbol, cells)
-    if role in (*OWN_TERMS, "fixings", "dates"):
-        return _could_be_a_term(role, header, cells)
-    holds = is_time_left if role == "maturity" else is_number
+    if meaning in (*OWN_TERMS, "fixings", "dates"):
+        return _could_be_a_term(meaning, header, cells)
+    holds = is_time_left if meaning == "maturity" else is_number
     if _OTHER_THINGS & set(parts) or not mostly(holds, cells):
         return False
-    if role in ("rate", "dividend", "discount") and not _could_be_rates(role, parts, cells):
+    if meaning in ("rate", "dividend", "discount") and not _could_be_rates(meaning, parts, cells):
         return False
-    is_misspelt = get_close_matches(role, [*parts, "".join(parts)], cutoff=0.75)
-    clues = HEADERS.get(role, {}).get("clues", "")
+    is_misspelt = get_close_matches(meaning, [*parts, "".join(parts)], cutoff=0.75)
+    clues = HEADERS.get(meaning, {}).get("clues", "")
     return bool(is_misspelt) or any(re.fullmatch(clues, word) for word in parts)
 
 
-def likelihood(role: str, header: str, cells: Sequence[str]) -> tuple[float, str]:
-    """For choosing among the columns that could have a role, whatever their order."""
-    if role in ("expiry", "date"):
+def likelihood(meaning: str, header: str, cells: Sequence[str]) -> tuple[float, str]:
+    """For choosing among the columns that could have a meaning, whatever their order."""
+    if meaning in ("expiry", "date"):
         latest = np.fmax.reduce(read_dates(cells, "mdy")[0], initial=0)
-        return latest if role == "expiry" else -latest, header
-    has_clue = any(re.fullmatch(_TERM_CLUES.get(role, ""), word) for word in words(header))
-    return has_clue + SequenceMatcher(None, role, header.casefold()).ratio(), header
+        return latest if meaning == "expiry" else -latest, header
+    has_clue = any(re.fullmatch(_TERM_CLUES.get(meaning, ""), word) for word in words(header))
+    return has_clue + SequenceMatcher(None, meaning, header.casefold()).ratio(), header
 
 
-def by_cells(cells: Sequence[str]) -> Meaning | None:
+def by_cells(cells: Sequence[str]) -> Label | None:
     """A side shows under any header. A letter alone does not, unless the other one is there too."""
     distinct = [cell for cell in set(cells) if cell.lower() not in BLANKS]
     if not 0 < len(distinct) <= 12:
         return None
-    for role, sides in (
+    for meaning, sides in (
         ("direction", list(map(direction, distinct))),
         ("kind", list(kinds(distinct))),
     ):
         if all(sides) and (len(set(sides)) > 1 or min(map(len, distinct)) > 2):
             # These also name lengths of time, and sizes.
             is_vague = {cell.casefold() for cell in distinct} <= {"long", "short", "l", "s"}
-            return Meaning(role, Trust.WEAK if is_vague else Trust.LIKELY, 30_000)
+            return Label(meaning, Trust.WEAK if is_vague else Trust.LIKELY, 30_000)
     return None
 
 
-def with_unit(role: str, table: Table, place: int) -> str:
-    """The role as the user would have to give it."""
-    is_rate = role in ("rate", "dividend")
-    return f"{role}%" if is_rate and values(table.sample(place)).max() >= 1 else role
+def with_unit(meaning: str, table: Table, place: int) -> str:
+    """The meaning as the user would have to give it."""
+    is_rate = meaning in ("rate", "dividend")
+    return f"{meaning}%" if is_rate and values(table.sample(place)).max() >= 1 else meaning
 
 
 def _is_short_number(cell: str) -> bool:
@@ -190,21 +194,21 @@ def _is_short_number(cell: str) -> bool:
     return is_number(cell) and len(cell.partition(".")[0]) < 8
 
 
-def _could_be_a_term(role: str, header: str, cells: Sequence[str]) -> bool:
+def _could_be_a_term(meaning: str, header: str, cells: Sequence[str]) -> bool:
     """An exotic's terms go by too many names to list, so their cells decide. It is only asked of a
     term that is missing."""
-    parts, term = set(words(header)), OWN_TERMS.get(role)
-    if has_a_qualifier(role, header) or (_OTHER_THINGS - {"coupon"}) & parts:
+    parts, term = set(words(header)), OWN_TERMS.get(meaning)
+    if has_a_qualifier(meaning, header) or (_OTHER_THINGS - {"coupon"}) & parts:
         return False
-    if role == "fixings":
+    if meaning == "fixings":
         numbers = values(cells)
         return mostly(is_number, cells) and bool(((numbers >= 1) & (numbers % 1 == 0)).all())
-    pieces = [piece for cell in cells for piece in re.split(r"[;|\s]+", cell)]
+    items = [item for cell in cells for item in re.split(r"[;|\s]+", cell)]
     if term and term.choices:
         return mostly(lambda cell: re.match(r"(?i)(up|down)|[ud][io]$", cell), cells)
     if not term or term.unit == "years":
-        return mostly(lambda piece: is_time_left(piece) or is_date(piece), pieces)
-    return mostly(is_number, pieces)
+        return mostly(lambda item: is_time_left(item) or is_date(item), items)
+    return mostly(is_number, items)
 
 
 def _could_be_kinds(parts: Sequence[str], cells: Sequence[str]) -> bool:
@@ -213,11 +217,11 @@ def _could_be_kinds(parts: Sequence[str], cells: Sequence[str]) -> bool:
     return len(set(cells)) <= 3 and any(map(_KIND_CLUE.fullmatch, parts))
 
 
-def _could_be_rates(role: str, parts: Sequence[str], cells: Sequence[str]) -> bool:
+def _could_be_rates(meaning: str, parts: Sequence[str], cells: Sequence[str]) -> bool:
     found = values(cells)
-    if role == "discount":
+    if meaning == "discount":
         return bool(((found > 0.2) & (found < 1.2)).all())
-    if role == "rate":
+    if meaning == "rate":
         is_dividend = any(word.startswith(("div", "dvd")) for word in parts)
         return bool(not is_dividend and np.abs(found).max() < 1000)
     return parts != ["q"] or bool((found != found.round()).any())  # or it is a quantity

@@ -7,7 +7,7 @@ from gpu_rbergomi.common.wording import argument
 
 
 @dataclass
-class Remarks:
+class Diagnostics:
     notes: list[str] = field(default_factory=list)
     """Everything, in order."""
     warnings: list[str] = field(default_factory=list)
@@ -26,8 +26,8 @@ class Remarks:
     def say(self, line: str, is_doubtful: bool) -> None:
         (self.warning if is_doubtful else self.note)(line)
 
-    def copy(self) -> "Remarks":
-        return Remarks(list(self.notes), list(self.warnings), self.is_strict)
+    def copy(self) -> "Diagnostics":
+        return Diagnostics(list(self.notes), list(self.warnings), self.is_strict)
 
     def refuse_if_strict(self) -> None:
         if self.is_strict and self.warnings:

@@ -13,7 +13,7 @@ import numpy as np
 from gpu_rbergomi.common.arrays import Flags, Floats, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import argument, choices, column_as, counted
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.files.reading import Reading
 from gpu_rbergomi.files.symbols import ticker
 from gpu_rbergomi.products.market import TRADING_HOURS
@@ -43,7 +43,7 @@ def expiry_days(reading: Reading) -> Floats:
         used = "The symbol is used."
         if not is_misread[differs].all():
             used = f"The column is used. For the symbols, add {column_as('ignore', heading)}."
-        reading.remarks.warning(
+        reading.diagnostics.warning(
             f"The column {heading} and the symbols disagree in "
             f"{counted(int(differs.sum()), 'row')}: the first has {as_date(written[row])} for "
             f"{as_date(of_symbol[row])}. {used}"
@@ -73,9 +73,9 @@ def years_left(reading: Reading) -> Floats:
     return first_known(maturity, reading.columns.years("days", "days"))
 
 
-def unit_of(reading: Reading, role: str) -> str | None:
+def unit_of(reading: Reading, meaning: str) -> str | None:
     """Of the times left in one of those two columns, if its header or the user says."""
-    return "days" if role == "days" else reading.time_unit
+    return "days" if meaning == "days" else reading.time_unit
 
 
 def in_the_morning(reading: Reading) -> Flags:
@@ -108,12 +108,12 @@ def held_in_the_morning(reading: Reading, maturity: Floats, expiry: Floats) -> F
     return np.asarray(shown | by_market | (by_root & (is_told_apart | ~at_close)))
 
 
-def at_settlement(maturity: Floats, is_morning: Flags, remarks: Remarks) -> Floats:
+def at_settlement(maturity: Floats, is_morning: Flags, diagnostics: Diagnostics) -> Floats:
     """A maturity that is not in whole days has its hours already."""
     days = 365 * maturity
     if (early := is_morning & (days > 0.5) & (np.abs(days - np.round(days)) < 1e-9)).any():
         count = counted(len(np.unique(maturity[early])), "expiry", "expiries")
-        remarks.note(f"For settlement at the open, {TRADING_HOURS} hours come off {count}.")
+        diagnostics.note(f"For settlement at the open, {TRADING_HOURS} hours come off {count}.")
     return np.asarray(maturity - early * TRADING_HOURS / 24 / 365)
 
 
@@ -146,30 +146,30 @@ def _on_fridays(reading: Reading, expiry: Floats) -> Floats:
     if not is_usual and not set(map(ticker, names)) & _MORNING_ROOTS.keys():
         saturdays &= expiry <= _LAST_SATURDAY
     if saturdays.any():
-        reading.remarks.note("An expiry on the Saturday after a third Friday is that Friday.")
+        reading.diagnostics.note("An expiry on the Saturday after a third Friday is that Friday.")
     return expiry - saturdays
 
 
-def warn_of_days(inputs: Reading, role: str, numbers: Floats) -> None:
-    inputs.remarks.warning(
-        f"The column {inputs.columns.heading(role)} is read as years, but its numbers, up to "
+def warn_of_days(inputs: Reading, meaning: str, numbers: Floats) -> None:
+    inputs.diagnostics.warning(
+        f"The column {inputs.columns.heading(meaning)} is read as years, but its numbers, up to "
         f"{numbers.max():g}, look like days. Say which: {choices('time_unit', 'days', 'years')}."
     )
 
 
-def is_plain_number(piece: str) -> bool:
-    return bool(_NUMBER.fullmatch(piece) and re.search(r"\d", piece.lower().split("e")[0]))
+def is_plain_number(item: str) -> bool:
+    return bool(_NUMBER.fullmatch(item) and re.search(r"\d", item.lower().split("e")[0]))
 
 
-def years_in_cell(piece: str, today: float, order: str | None, unit: str) -> float:
+def years_in_cell(item: str, today: float, order: str | None, unit: str) -> float:
     """Of one time in a list. `today` is 0 if it is not known."""
-    if is_plain_number(piece):
-        return float(piece.replace(",", ".")) * dates.YEARS_IN[unit]
-    if (tenor := dates.read_tenor(piece.removeprefix("-"))) is not None:
-        return -tenor if piece[0] == "-" else tenor
-    if not dates.is_date(piece):
-        raise InputError(f"is {piece!r:.40}, but must be a number of years, a tenor or a date.")
-    (day,), faults = dates.read_dates([piece], order)
+    if is_plain_number(item):
+        return float(item.replace(",", ".")) * dates.YEARS_IN[unit]
+    if (tenor := dates.read_tenor(item.removeprefix("-"))) is not None:
+        return -tenor if item[0] == "-" else tenor
+    if not dates.is_date(item):
+        raise InputError(f"is {item!r:.40}, but must be a number of years, a tenor or a date.")
+    (day,), faults = dates.read_dates([item], order)
     if faults:
         raise InputError(faults[0])
     if not today:

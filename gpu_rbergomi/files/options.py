@@ -20,7 +20,7 @@ from gpu_rbergomi.tables.dates import given_date, time_of_day
 
 
 @dataclass(frozen=True)
-class Given:
+class ReadOptions:
     """What fills in for the columns and the cells that a file lacks. `read_quotes` and `price_book`
     document each."""
 

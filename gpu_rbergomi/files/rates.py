@@ -8,10 +8,10 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats, first_known
 from gpu_rbergomi.common.wording import column_as, keyword
-from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.options import ReadOptions
 from gpu_rbergomi.files.reading import Reading
 
-RATE_ROLES = "forward", "discount", "spot", "rate", "dividend"
+RATE_MEANINGS = "forward", "discount", "spot", "rate", "dividend"
 CASH_ADVICE = "Give the forward, or a market that has cash_dividends."
 _MONEY = re.compile("[$€£¥]")
 
@@ -31,7 +31,7 @@ class Rates:
 def read_rates(reading: Reading, maturity: Floats) -> Rates:
     """The file's own, and the user's where it has none. A row's own discount sets its rate."""
     columns, given = reading.columns, reading.given
-    own = Rates(maturity, *map(columns.numbers, RATE_ROLES))
+    own = Rates(maturity, *map(columns.numbers, RATE_MEANINGS))
     if "dividend" in columns and _MONEY.search("".join(cells := columns.written("dividend"))):
         is_cash = np.array([bool(_MONEY.search(cell)) for cell in cells]) & (own.dividend != 0)
         heading = columns.heading("dividend")
@@ -40,16 +40,16 @@ def read_rates(reading: Reading, maturity: Floats) -> Rates:
             lambda row: f"{heading} is {cells[row]!r}, but must be a yield. {CASH_ADVICE}",
         )
         own.dividend[is_cash] = np.nan
-    for role in "rate", "dividend":
-        is_odd = _look_like_percentages(getattr(own, role))
-        flat = getattr(given.market or given, role)
-        if is_odd.any() and not columns.fields[role].unit:
-            is_odd &= np.array(["%" not in cell for cell in columns.text(role)])
-            advice = f"If it is one, add {column_as(f'{role}%', columns.heading(role))}."
-            _warn_of(reading, own, role, is_odd, f"looks like a percentage. {advice}")
+    for meaning in "rate", "dividend":
+        is_odd = _look_like_percentages(getattr(own, meaning))
+        flat = getattr(given.market or given, meaning)
+        if is_odd.any() and not columns.fields[meaning].unit:
+            is_odd &= np.array(["%" not in cell for cell in columns.text(meaning)])
+            advice = f"If it is one, add {column_as(f'{meaning}%', columns.heading(meaning))}."
+            _warn_of(reading, own, meaning, is_odd, f"looks like a percentage. {advice}")
         if isinstance(flat, float | int) and _look_like_percentages(np.array(flat)):
-            reading.remarks.warning(
-                f"The {role} of {flat:g} is {flat:.0%} a year, and looks like a percentage. If it "
+            reading.diagnostics.warning(
+                f"The {meaning} of {flat:g} is {flat:.0%} a year, and looks like a percentage. If it "
                 f"is one, give {flat / 100:g}."
             )
     is_absurd = is_absurd_discount(own.discount, maturity)
@@ -58,20 +58,20 @@ def read_rates(reading: Reading, maturity: Floats) -> Rates:
     _warn_of(
         reading, own, "discount", differs, "does not agree with the rate. The discount is used."
     )
-    for role, values in given_rates(given, maturity).items():
-        cells = getattr(own, role)
+    for meaning, values in given_rates(given, maturity).items():
+        cells = getattr(own, meaning)
         if not given.market and (np.abs(cells - values) > 1e-3 * np.abs(values)).any():
-            reading.remarks.warning(
-                f"Rows with their own {role} use that, and not {keyword(role)}."
+            reading.diagnostics.warning(
+                f"Rows with their own {meaning} use that, and not {keyword(meaning)}."
             )
-        is_open = np.isnan(cells) & (np.isnan(own.discount) | (role != "rate"))
-        setattr(own, role, np.where(is_open, values, cells))
+        is_open = np.isnan(cells) & (np.isnan(own.discount) | (meaning != "rate"))
+        setattr(own, meaning, np.where(is_open, values, cells))
     if given.on_vix:  # the index cannot be held, so it says nothing of its futures
         own.spot = np.full(len(maturity), np.nan)
     return own
 
 
-def given_rates(given: Given, maturity: Floats) -> dict[str, Floats | float]:
+def given_rates(given: ReadOptions, maturity: Floats) -> dict[str, Floats | float]:
     if given.market:
         rate, dividend = given.market.rates(maturity)
         return {"spot": given.market.spot, "rate": rate, "dividend": dividend}
@@ -101,9 +101,9 @@ def fill_from_rates(
     return is_filled
 
 
-def _warn_of(reading: Reading, rates: Rates, role: str, rows: Flags, complaint: str) -> None:
+def _warn_of(reading: Reading, rates: Rates, meaning: str, rows: Flags, complaint: str) -> None:
     if rows.any():
-        reading.remarks.warning(f"{reading.subject(role, rows, rates.maturity)} {complaint}")
+        reading.diagnostics.warning(f"{reading.subject(meaning, rows, rates.maturity)} {complaint}")
 
 
 def _look_like_percentages(rates: Floats) -> Flags:

@@ -14,9 +14,9 @@ from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import counted, keyword, listed
 from gpu_rbergomi.files.codes import decoded
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.files.layout import Layout, Match, Selection, chosen_pairs
-from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.options import ReadOptions
 from gpu_rbergomi.files.symbols import Symbols, read_symbols, ticker
 from gpu_rbergomi.files.vocabulary import is_known
 from gpu_rbergomi.tables.columns import Columns
@@ -24,14 +24,14 @@ from gpu_rbergomi.tables.dates import as_date
 from gpu_rbergomi.tables.formats import Source, read_table
 from gpu_rbergomi.tables.table import Search, Table, plain
 
-Select = Callable[[Layout, Given, Remarks], tuple[Layout, Selection]]
+Select = Callable[[Layout, ReadOptions, Diagnostics], tuple[Layout, Selection]]
 """The step that a book and a chain each do in their own way: it picks the columns to read, and may
 first reshape the table to have one option a row."""
 
 _ROWS_NAMED = 5
 
 
-def find_table(source: Source, given: Given, is_chain: bool) -> tuple[Table, Remarks]:
+def find_table(source: Source, given: ReadOptions, is_chain: bool) -> tuple[Table, Diagnostics]:
     """A chain may lie on several sheets. In a book, whatever was passed over is worth a warning."""
     chosen = {plain(header) for _, header in chosen_pairs(given.columns) if header}
     sheets = [given.sheet] if isinstance(given.sheet, str) else list(given.sheet or ())
@@ -41,21 +41,27 @@ def find_table(source: Source, given: Given, is_chain: bool) -> tuple[Table, Rem
     table = read_table(source, search)
     if not len(table):
         raise InputError(f"{table.source} has a header but no rows.")
-    remarks = Remarks([*table.notes, *table.warnings], list(table.warnings), given.strict)
+    diagnostics = Diagnostics([*table.notes, *table.warnings], list(table.warnings), given.strict)
     if not is_chain:
         for line in table.notes:
-            remarks.warning(line)
-    return table, remarks
+            diagnostics.warning(line)
+    return table, diagnostics
 
 
 def open_table(
-    table: Table, given: Given, remarks: Remarks, roles: Collection[str], select: Select
+    table: Table,
+    given: ReadOptions,
+    diagnostics: Diagnostics,
+    meanings: Collection[str],
+    select: Select,
 ) -> "Reading":
-    """`roles` are those that the user may choose."""
-    layout = Layout.of(decoded(table, given.codes, remarks), given.columns, roles)
-    layout, selection = select(layout, given, remarks)
+    """`meanings` are those that the user may choose."""
+    layout = Layout.of(decoded(table, given.codes, diagnostics), given.columns, meanings)
+    layout, selection = select(layout, given, diagnostics)
     columns = Columns(selection.table, selection.fields, given.decimal, given.date_order)
-    return Reading(table, layout, columns, selection.origins, selection.is_assumed, given, remarks)
+    return Reading(
+        table, layout, columns, selection.origins, selection.is_assumed, given, diagnostics
+    )
 
 
 @dataclass(frozen=True)
@@ -66,11 +72,11 @@ class Reading:
     """Of the table before any calls and puts were stacked."""
     columns: Columns
     origins: Mapping[str, Sequence[Match]]
-    """The columns of the layout that each role came from."""
+    """The columns of the layout that each meaning came from."""
     sides_are_assumed: bool
     """Whether only their order said which columns are the calls'."""
-    given: Given
-    remarks: Remarks
+    given: ReadOptions
+    diagnostics: Diagnostics
     is_book: bool = False
     """Messages name a book's rows, and count a chain's expiries."""
 
@@ -116,12 +122,14 @@ class Reading:
 
     def used_places(self) -> set[int]:
         """Those of the layout's columns that have been read."""
-        return {match.place for role in self.columns.used for match in self.origins.get(role, ())}
+        return {
+            match.place for meaning in self.columns.used for match in self.origins.get(meaning, ())
+        }
 
     def branch(self, rows: Flags) -> Self:
         """These rows, as a reading of their own. What is found there stays there."""
         columns = self.columns if rows.all() else self.columns.only(rows)
-        return replace(self, columns=columns, remarks=self.remarks.copy())
+        return replace(self, columns=columns, diagnostics=self.diagnostics.copy())
 
     @contextmanager
     def only(self, rows: Flags) -> Iterator[Self]:
@@ -135,16 +143,20 @@ class Reading:
         for row, fault in columns.faults.items():
             self.columns.faults.setdefault(places[row], fault)
 
-    def origin(self, role: str) -> str:
+    def origin(self, meaning: str) -> str:
         """Where an input came from, for a message."""
-        return f"the column {self.columns.heading(role)}" if role in self.columns else keyword(role)
+        return (
+            f"the column {self.columns.heading(meaning)}"
+            if meaning in self.columns
+            else keyword(meaning)
+        )
 
-    def subject(self, role: str, rows: Flags, maturity: Floats) -> str:
+    def subject(self, meaning: str, rows: Flags, maturity: Floats) -> str:
         """How a sentence on these cells begins."""
         if self.is_book:
-            return f"In {self.rows_named(rows)}, {self.columns.heading(role)}"
+            return f"In {self.rows_named(rows)}, {self.columns.heading(meaning)}"
         count = counted(len(np.unique(maturity[rows])), "expiry", "expiries")
-        return f"The column {self.columns.heading(role)} of {count}"
+        return f"The column {self.columns.heading(meaning)} of {count}"
 
     def rows_named(self, which: Flags) -> str:
         rows = np.flatnonzero(which)

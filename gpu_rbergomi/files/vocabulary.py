@@ -1,4 +1,4 @@
-"""The names that each role goes by, and the unit or the side that a header may add to one."""
+"""The names that each meaning goes by, and the unit or the side that a header may add to one."""
 
 import re
 from enum import IntEnum
@@ -25,17 +25,17 @@ _OF_AN_ORDER = {"to", "open", "close", "cover", "opening", "closing", "position"
 
 
 class Trust(IntEnum):
-    """How far a name alone shows its role."""
+    """How far a name alone shows its meaning."""
 
     SURE = 0
     LIKELY = 1
-    """It counts only if the cells fit the role."""
+    """It counts only if the cells fit the meaning."""
     WEAK = 2
     """Likewise, but people use it for other things too."""
 
 
 OWN_TERMS = {name: term for name, term in TERMS.items() if name not in HEADERS}
-"""The roles that only exotics have."""
+"""The meanings that only exotics have."""
 
 
 def _entry_of(name: str, term: ProductTerm) -> dict[str, str]:
@@ -47,14 +47,14 @@ def _entry_of(name: str, term: ProductTerm) -> dict[str, str]:
 
 
 _ENTRIES = HEADERS | {name: _entry_of(name, term) for name, term in OWN_TERMS.items()}
-HOLDS = {role: cast(Holds, entry["holds"]) for role, entry in _ENTRIES.items()}
+HOLDS = {meaning: cast(Holds, entry["holds"]) for meaning, entry in _ENTRIES.items()}
 NAMES = {
-    role: {trust: _ENTRIES[role].get(trust.name.lower(), "").split() for trust in Trust}
+    meaning: {trust: _ENTRIES[meaning].get(trust.name.lower(), "").split() for trust in Trust}
     for holds in ("numbers", "dates", "text")
-    for role in _ENTRIES
-    if HOLDS[role] == holds
+    for meaning in _ENTRIES
+    if HOLDS[meaning] == holds
 }
-"""Each role's, by how far they are trusted. tools/list_headers.py lists them for the manual."""
+"""Each meaning's, by how far they are trusted. tools/list_headers.py lists them for the manual."""
 
 _UNITS = {
     word: unit
@@ -84,29 +84,31 @@ _A_YEAR = re.compile(r"\b(p ?a|annu\w+|yearly|(per|a) (year|yr))\b")
 _COPY = re.compile(r"(\.\d|_[xy])$")  # what pandas adds to a name that is there twice
 
 
-class Meaning(NamedTuple):
-    role: str
+class Label(NamedTuple):
+    meaning: str
     trust: Trust
     rank: int
-    """Of its name among the role's."""
+    """Of its name among the meaning's."""
     unit: str = ""
     side: str = ""
     """If the column is for calls alone, or for puts."""
 
 
-def _meanings() -> dict[str, Meaning]:
-    found: dict[str, Meaning] = {}
-    for role, by_trust in NAMES.items():
+def _labels() -> dict[str, Label]:
+    found: dict[str, Label] = {}
+    for meaning, by_trust in NAMES.items():
         for trust, names in by_trust.items():
             for name in names:
                 unit = next((u for u in _TIME_UNITS if name.startswith((u, f"{u[:-1]}_"))), "")
-                found[plain(name)] = Meaning(role, trust, len(found), unit * (role == "maturity"))
+                found[plain(name)] = Label(
+                    meaning, trust, len(found), unit * (meaning == "maturity")
+                )
     for name in "call", "calls", "put", "puts":  # over symbols, or over prices
-        found[name] = Meaning("symbol", Trust.LIKELY, len(found), side=SIDES[name])
+        found[name] = Label("symbol", Trust.LIKELY, len(found), side=SIDES[name])
     return found
 
 
-_MEANINGS = _meanings()
+_LABELS = _labels()
 
 
 def stem(header: str) -> str:
@@ -121,14 +123,14 @@ def words(header: str) -> list[str]:
 
 
 @lru_cache(4096)
-def meaning(header: str) -> Meaning | None:
+def label_of(header: str) -> Label | None:
     if len(header) > 80:
         return None
-    if found := _MEANINGS.get(plain(header)) or _MEANINGS.get(stem(header)):
+    if found := _LABELS.get(plain(header)) or _LABELS.get(stem(header)):
         return found
     parts = words(_COPY.sub("", header.strip()).replace("p.a.", "pa"))
     if found := _with_unit(parts):
-        return None if has_a_qualifier(found.role, header) else found
+        return None if has_a_qualifier(found.meaning, header) else found
     if joined := re.fullmatch(r"(calls?|puts?)(.+)|(.+?)(calls?|puts?)", "".join(parts[:1])):
         parts = [*filter(None, joined.groups()), *parts[1:]]
     for place, word in enumerate(parts):
@@ -136,10 +138,10 @@ def meaning(header: str) -> Meaning | None:
             return found._replace(side=SIDES[word])
     for place, word in enumerate(parts):  # such as bid_impl_vol
         found = _with_unit(parts[:place] + parts[place + 1 :]) if word in _QUOTED_VOLS else None
-        if found and found.role == "mid_vol":
-            return found._replace(role=_QUOTED_VOLS[word], trust=Trust.LIKELY)
+        if found and found.meaning == "mid_vol":
+            return found._replace(meaning=_QUOTED_VOLS[word], trust=Trust.LIKELY)
     name = stem(header)  # such as CBIDPX, where no capital marks the side off
-    if name[:1] in SIDES and re.search("bid|ask", name) and (found := _MEANINGS.get(name[1:])):
+    if name[:1] in SIDES and re.search("bid|ask", name) and (found := _LABELS.get(name[1:])):
         return found._replace(side=SIDES[name[0]])
     return None
 
@@ -158,31 +160,31 @@ def is_for_a_year(header: str) -> bool:
     return bool(_A_YEAR.search(" ".join(words(header))))
 
 
-def has_a_qualifier(role: str, header: str) -> bool:
+def has_a_qualifier(meaning: str, header: str) -> bool:
     """Whether it says of a deal's term what only a rate may have said of it: that it is for a year,
     or continuous. A coupon for a year is understood."""
-    if role not in (*OWN_TERMS, "fixings", "dates") or _MEANINGS.get(plain(header)):
+    if meaning not in (*OWN_TERMS, "fixings", "dates") or _LABELS.get(plain(header)):
         return False
     is_continuous = bool({"continuous", "cont", "cc"} & set(words(header)))
-    return is_continuous or (role != "coupon" and is_for_a_year(header))
+    return is_continuous or (meaning != "coupon" and is_for_a_year(header))
 
 
 def is_known(header: str) -> bool:
-    return meaning(header) is not None
+    return label_of(header) is not None
 
 
-def _with_unit(parts: list[str]) -> Meaning | None:
-    if found := _MEANINGS.get("".join(parts)):
+def _with_unit(parts: list[str]) -> Label | None:
+    if found := _LABELS.get("".join(parts)):
         return found
     units = {_UNITS[word] for word in parts if word in _UNITS} - {""}
-    found = _MEANINGS.get("".join(word for word in parts if word not in _UNITS))
+    found = _LABELS.get("".join(word for word in parts if word not in _UNITS))
     if not found or len(units) > 1:
         return None
     unit = units.pop() if units else found.unit
-    if unit and found.role not in _TAKES[unit]:
+    if unit and found.meaning not in _TAKES[unit]:
         return None
-    if (found.role, unit) == ("strike", "percent"):
-        found = _MEANINGS["moneyness"]
+    if (found.meaning, unit) == ("strike", "percent"):
+        found = _LABELS["moneyness"]
     if unit in _TIME_UNITS:
-        found = found._replace(role="days" if unit == "days" else "maturity")
+        found = found._replace(meaning="days" if unit == "days" else "maturity")
     return found._replace(unit=unit, trust=Trust.LIKELY)

@@ -52,7 +52,7 @@ struct alignas(16) Lognormal {
   Real log_spot, deviation, inverse_deviation, lift, lean;
 };
 
-// BlackTerm.correction, which backends/simulation.py defines.
+// BlackSummand.correction, which backends/simulation.py defines.
 template <class Real>
 struct Correction {
   Real variance_on_cubes, variance_on_leverage, skew_on_cubes;

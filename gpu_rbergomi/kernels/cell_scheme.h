@@ -9,7 +9,7 @@
 
 namespace rb {
 
-[[maybe_unused]] constexpr int MOST_SERIES_TERMS = 24, MOST_CELL_GRIDS = 3, MOST_LAGS = 48;
+[[maybe_unused]] constexpr int LONGEST_SERIES = 24, MOST_CELL_GRIDS = 3, MOST_LAGS = 48;
 
 struct CellScenario {
   double hurst, eta, rho, level, maturity, first_segment, segments;
@@ -19,10 +19,10 @@ struct CurveSegment {
   double start, value, integral, root_integral;  // the integrals are up to its start
 };
 
-enum Summand { LOG_MARTINGALE, LEFT_VARIANCE, CENTRED_VARIANCE, CENTRED_VOL };
+enum Quantity { LOG_MARTINGALE, LEFT_VARIANCE, CENTRED_VARIANCE, CENTRED_VOL };
 
 struct Recipe {
-  double summand, rhos, deviations, least_log_variance, most_log_variance;
+  double quantity, rhos, deviations, least_log_variance, most_log_variance;
 };
 
 // Chebyshev's series in the Hurst exponent, for each of some columns.
@@ -35,14 +35,14 @@ template <class Real>
 struct CellTask {
   int64 scenarios, grids, all_steps, factors, recipes;
   const int64* steps;            // [grids]
-  Series weights, hidden;        // the tables of drivers.py and cells.py
+  Series weights, subgrid;       // the tables of drivers.py and cells.py
   const Recipe* recipe;          // [recipes]
   const CellScenario* scenario;  // [scenarios]
   const CurveSegment* segment;
   double *nearest, *loadings, *scales, *levels;  // as a Simulation has them
   Real* formulas;                                // [recipes][scenarios][grids][6]
   Real* corrections;                             // [scenarios][grids][3]
-  Real* extrapolants;                            // [scenarios][2][grids][2 legs]
+  Real* combinations;                            // [scenarios][2][grids][2 legs]
 };
 
 // A `Crew` is the threads that share one scenario. Each takes every SIZE-th entry of a long array,
@@ -58,7 +58,7 @@ class AtHurst {
  public:
   RB_INLINE explicit AtHurst(double hurst) {
     polynomials_[0] = 1, polynomials_[1] = 4 * hurst - 1;
-    for (int n = 2; n < MOST_SERIES_TERMS; ++n) {
+    for (int n = 2; n < LONGEST_SERIES; ++n) {
       polynomials_[n] = 2 * polynomials_[1] * polynomials_[n - 1] - polynomials_[n - 2];
     }
   }
@@ -87,7 +87,7 @@ class AtHurst {
   }
 
  private:
-  double polynomials_[MOST_SERIES_TERMS];
+  double polynomials_[LONGEST_SERIES];
 };
 
 // The segments of one forward variance curve.
@@ -158,22 +158,22 @@ struct CellCoupling {
   double rho, own_slope, damping, correction[3];
 };
 
-// `hidden` has the own weight, the hidden variance, and then each lag's mass and variogram.
+// `subgrid` has the own weight, the sub-grid variance, and then each lag's mass and variogram.
 template <class Crew>
-RB_INLINE CellCoupling couple(const double* hidden, int64 lags, double hurst, double scale,
+RB_INLINE CellCoupling couple(const double* subgrid, int64 lags, double hurst, double scale,
                               double rho, int64 steps) {
   const double root = square_root(2 * hurst), squared = scale * scale;
-  const double slope = scale * root * hidden[0], stretch = square_root(1 + slope * slope);
-  const double damping = exponential(-0.5 * squared * larger(hidden[1], 0.0));
+  const double slope = scale * root * subgrid[0], stretch = square_root(1 + slope * slope);
+  const double damping = exponential(-0.5 * squared * larger(subgrid[1], 0.0));
   const double seen = rho * smaller(damping * stretch, 1.0);
 
   double terms[MOST_LAGS], once = 0, squares = 0;
   RB_VECTORISE
   for (int64 lag = Crew::place(); lag < lags; lag += Crew::SIZE) {
-    terms[lag] = exp2_minus_one(smaller(-squared / 2 * hidden[2 + lags + lag], 12.5) * LOG2_E);
+    terms[lag] = exp2_minus_one(smaller(-squared / 2 * subgrid[2 + lags + lag], 12.5) * LOG2_E);
   }
   for (int64 lag = Crew::place(); lag < lags; lag += Crew::SIZE) {
-    const double weighted = terms[lag] * root * hidden[2 + lag];
+    const double weighted = terms[lag] * root * subgrid[2 + lag];
     once += weighted, squares += weighted * terms[lag];
   }
   once = Crew::total(once), squares = Crew::total(squares);
@@ -193,17 +193,17 @@ template <class Real>
 RB_INLINE void fill_formula(const Recipe& recipe, const CellCoupling& coupling,
                             const GridMeans& means, double log_variance, Real* out) {
   for (int i = 0; i < 6; ++i) out[i] = 0;
-  if (recipe.summand == LOG_MARTINGALE) {
+  if (recipe.quantity == LOG_MARTINGALE) {
     const double exponent =
         recipe.rhos * coupling.rho + recipe.deviations / square_root(means.variance);
     const double rate = -exponent * coupling.own_slope;
     out[0] = Real(exponent), out[1] = Real(-0.5 * exponent * exponent);
     out[4] = Real(rate * rate * rate / 3), out[5] = Real(0.75 * magnitude(rate));
-  } else if (recipe.summand == LEFT_VARIANCE) {
+  } else if (recipe.quantity == LEFT_VARIANCE) {
     out[1] = Real(1 - coupling.rho * coupling.rho);
   } else if (log_variance >= recipe.least_log_variance &&
              log_variance <= recipe.most_log_variance) {
-    const bool is_vol = recipe.summand == CENTRED_VOL;
+    const bool is_vol = recipe.quantity == CENTRED_VOL;
     out[is_vol ? 2 : 1] = 1, out[3] = Real(is_vol ? -means.vol : -means.variance);
   }
 }
@@ -212,7 +212,7 @@ RB_INLINE void fill_formula(const Recipe& recipe, const CellCoupling& coupling,
 RB_INLINE double richardson(double order) { return 1 / exp2_minus_one(2 * order); }
 
 template <class Real>
-RB_INLINE void fill_extrapolants(double hurst, double finest_scale, const double* damping,
+RB_INLINE void fill_combinations(double hurst, double finest_scale, const double* damping,
                                  int64 grids, Real* out) {
   const auto order = [&](int grid) {
     return 3 * hurst + 0.5 + (0.5 - hurst) * damping[grid] * damping[grid + 1];
@@ -240,11 +240,11 @@ RB_INLINE void discretise_scenario(const CellTask<Real>& task, int64 row) {
   table.look_up<Crew>(task.weights, 1, task.factors, loadings);
   for (int64 i = Crew::place(); i < task.factors; i += Crew::SIZE) loadings[i] *= root;
 
-  const int64 lags = task.hidden.columns / 2 - 1;
-  double hidden[2 + 2 * MOST_LAGS];
-  hidden[0] = table.at(task.hidden, 0), hidden[1] = table.at(task.hidden, 1);
-  table.look_up<Crew>(task.hidden, 2, lags, hidden + 2);
-  table.look_up<Crew>(task.hidden, 2 + lags, lags, hidden + 2 + lags);
+  const int64 lags = task.subgrid.columns / 2 - 1;
+  double subgrid[2 + 2 * MOST_LAGS];
+  subgrid[0] = table.at(task.subgrid, 0), subgrid[1] = table.at(task.subgrid, 1);
+  table.look_up<Crew>(task.subgrid, 2, lags, subgrid + 2);
+  table.look_up<Crew>(task.subgrid, 2 + lags, lags, subgrid + 2 + lags);
 
   const double log_variance =
       own.eta * own.eta * exponential(2 * own.hurst * logarithm(own.maturity));
@@ -254,7 +254,7 @@ RB_INLINE void discretise_scenario(const CellTask<Real>& task, int64 row) {
     const double scale = own.eta / 2 * exponential(own.hurst * logarithm(own.maturity / steps));
     const GridMeans means = fill_levels<Crew>(task, table, row, column, steps, scale);
     const CellCoupling coupling =
-        couple<Crew>(hidden, lags, own.hurst, scale, own.rho * means.rho_damping, steps);
+        couple<Crew>(subgrid, lags, own.hurst, scale, own.rho * means.rho_damping, steps);
     damping[grid] = coupling.damping;
     for (int64 i = Crew::place(); i < task.recipes; i += Crew::SIZE) {
       fill_formula(task.recipe[i], coupling, means, log_variance,
@@ -267,8 +267,8 @@ RB_INLINE void discretise_scenario(const CellTask<Real>& task, int64 row) {
   }
   if (Crew::place() == 0) {
     nearest[0] = root * table.at(task.weights, 0), nearest[1] = 0;
-    fill_extrapolants(own.hurst, task.scales[row * task.grids], damping, task.grids,
-                      task.extrapolants + row * 4 * task.grids);
+    fill_combinations(own.hurst, task.scales[row * task.grids], damping, task.grids,
+                      task.combinations + row * 4 * task.grids);
   }
 }
 

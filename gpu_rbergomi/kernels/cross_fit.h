@@ -1,9 +1,10 @@
 // The regression of a price on its controls, cross-fitted over the scrambles. `Summary` and
 // `SumLayout` in backends/types.py say what goes in and what comes out.
 //
-// With p the common terms and G the other scrambles' sum of p p', the slopes are G^-1 (sum of p X).
-// A scramble's correction is their product with its own means of the controls, and its replicate is
-// the intercept. So G is solved once for those three right-hand sides, which serves every strike.
+// With p the common summands and G the other scrambles' sum of p p', the slopes are G^-1 (sum of p
+// X). A scramble's correction is their product with its own means of the controls, and its
+// replicate is the intercept. So G is solved once for those three right-hand sides, which serves
+// every strike.
 //
 // There is no fused multiply-add here, and cpu_fallback/numpy_sums.py takes the same steps in the
 // same order. So every back end gives the same bits.
@@ -37,12 +38,13 @@ RB_INLINE double total(const double* values) {
   return ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
 }
 
-// What brings a common term to a size of 1. It is less for a control that is not fully trusted,
+// What brings a common summand to a size of 1. It is less for a control that is not fully trusted,
 // which the ridge then holds back, and 0 for one that cannot be used.
-RB_INLINE double equilibration(const double* whole, int common, int term, double trust) {
-  const double count = whole[0], mean = whole[term] / count, squares = whole[term * (common + 1)];
-  const double scatter = squares - whole[term] * mean;
-  if (term == 0) return 1 / square_root(count);
+RB_INLINE double equilibration(const double* whole, int common, int summand, double trust) {
+  const double count = whole[0], mean = whole[summand] / count,
+               squares = whole[summand * (common + 1)];
+  const double scatter = squares - whole[summand] * mean;
+  if (summand == 0) return 1 / square_root(count);
   if (!(scatter > LEAST_VARIATION * squares && scatter > LEAST_SCATTER)) return 0;
   const double miss = mean * mean * count * (count - 1) / scatter;
   const double fairness = (MISS * MISS - miss) / (MISS * MISS - NEAR_MISS * NEAR_MISS);
@@ -111,26 +113,26 @@ RB_INLINE void fit_option(int common, int64 entries, int64 stride, const double*
   const bool has_single = entries > common + 1, keeps_replicates = stride > entries + 8;
   const EachScramble<WIDTH> each{};
   double fitted[SIDES][WIDTH] = {};
-  for (int term = 0; term < common; ++term) {
-    const double all = out[term], *mine = own + term * SCRAMBLES;
+  for (int summand = 0; summand < common; ++summand) {
+    const double all = out[summand], *mine = own + summand * SCRAMBLES;
     for (int side = 0; side < SIDES; ++side) {
-      const double* weight = weights + (side * common + term) * SCRAMBLES;
+      const double* weight = weights + (side * common + summand) * SCRAMBLES;
       each([&](int s) { fitted[side][s] += weight[s] * (all - mine[s]); });
     }
   }
   double* means = out + entries;
   double *spreads = means + 4, *replicates = means + 8 + first;
-  for (int extrapolant = 0; extrapolant < 2; ++extrapolant) {
-    const double* sums = own + (extrapolant && has_single ? common + 1 : 0) * SCRAMBLES;
+  for (int combination = 0; combination < 2; ++combination) {
+    const double* sums = own + (combination && has_single ? common + 1 : 0) * SCRAMBLES;
     double values[2][WIDTH];
     each([&](int s) {
       values[1][s] = sums[s] / counts[s];
-      values[0][s] = values[1][s] - fitted[extrapolant][s];
+      values[0][s] = values[1][s] - fitted[combination][s];
     });
     for (int kind = 0; kind < 2; ++kind) {
       double *left_out = values[kind], squares[WIDTH];
       const double all = Share::total(left_out);
-      const bool is_refitted = kind == 0 && extrapolant == 0;
+      const bool is_refitted = kind == 0 && combination == 0;
       each([&](int s) {
         const double others = (all - left_out[s]) * (1.0 / (SCRAMBLES - 1));
         left_out[s] = is_refitted ? fitted[INTERCEPT_SIDE][s] : others;
@@ -139,10 +141,10 @@ RB_INLINE void fit_option(int common, int64 entries, int64 stride, const double*
       each([&](int s) { squares[s] = (left_out[s] - centre) * (left_out[s] - centre); });
       const double spread = Share::total(squares);
       if (first == 0) {
-        means[2 * kind + extrapolant] = all / SCRAMBLES;
-        spreads[2 * kind + extrapolant] = spread;
+        means[2 * kind + combination] = all / SCRAMBLES;
+        spreads[2 * kind + combination] = spread;
       }
-      if (keeps_replicates && extrapolant == 0) {
+      if (keeps_replicates && combination == 0) {
         each([&](int s) { replicates[kind * SCRAMBLES + s] = left_out[s]; });
       }
     }

@@ -10,18 +10,18 @@ namespace rb {
 template <class Real>
 struct Dates {
   int64 dates, legs, steps, streams;
-  int64 tables;                  // of factors, for a row: one for each date, or one for all
-  const int32* counts;           // [dates]
-  const int32* rows;             // the place of each in the arrays of `out`
-  const Real* levels;            // [steps]
-  const DateTerms<Real>* terms;  // [dates]
-  const Real* factors;           // [tables][FACTOR_ROWS][Factors], padded with zeros
-  const Real* constants;         // [tables][CONSTANTS], of a VolMap
-  const Real* variances;         // [steps], for a VolMap
-  const Real* mixing;            // [dates][MIXES][streams], for a basket
-  const Real* leverages;         // [the distinct ones][steps][LEVERAGE_ROW], or null
-  const int32* leverage_of;      // for each row, its place among those, or -1
-  uint64 seed;                   // of each date's own normals, with the next
+  int64 tables;         // of factors, for a row: one for each date, or one for all
+  const int32* counts;  // [dates]
+  const int32* rows;    // the place of each in the arrays of `out`
+  const Real* levels;   // [steps]
+  const DateCoefficients<Real>* coefficients;  // [dates]
+  const Real* factors;                         // [tables][FACTOR_ROWS][Factors], padded with zeros
+  const Real* constants;                       // [tables][CONSTANTS], of a VolMap
+  const Real* variances;                       // [steps], for a VolMap
+  const Real* mixing;                          // [dates][MIXES][streams], for a basket
+  const Real* leverages;                       // [the distinct ones][steps][LEVERAGE_ROW], or null
+  const int32* leverage_of;                    // for each row, its place among those, or -1
+  uint64 seed;                                 // of each date's own normals, with the next
   int64 stream;
   // For a basket, [streams][their steps][samples]. Else the dates' own as [samples][dates] if they
   // are from Sobol points, or null.
@@ -71,7 +71,7 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
 
 #pragma unroll 1
   for (int date = 0; date < grid.dates; ++date) {
-    const DateTerms<Real>& terms = grid.terms[row * grid.dates + date];
+    const DateCoefficients<Real>& coefficients = grid.coefficients[row * grid.dates + date];
     const int64 own_table = row * grid.tables + (grid.tables > 1 ? date : 0);
     const Real* table = grid.factors + own_table * FACTOR_ROWS * Factors;
     using Own = VolMap<Form, Size>;
@@ -90,9 +90,10 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
     NormalPair<Real> drawn;
     Reciprocals<Real> vols;
     Real moved = 0, own_sums[2] = {};
-    [[maybe_unused]] const LognormalStep<Real> lognormal(terms);
+    [[maybe_unused]] const LognormalStep<Real> lognormal(coefficients);
     followers[0].log_price = log_prices[0], followers[1].log_price = log_prices[1];
-    const Real binary_scale = terms.scale * Real(LOG2_E), limit = Real(BINARY_EXPONENT_LIMIT);
+    const Real binary_scale = coefficients.scale * Real(LOG2_E),
+               limit = Real(BINARY_EXPONENT_LIMIT);
 #pragma unroll 1
     for (const int end = step + grid.counts[date]; step < end; ++step) {
       [[maybe_unused]] Real mixed[MIXES] = {};
@@ -112,8 +113,9 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
       } else {
         drawn = by_step.at(step, [&](int pair) { return source.next(pair); });
       }
-      const Real at_start = volterra, residual_weight = ByCells ? 0 : terms.residual_weight;
-      volterra = nearest_cell(terms.first_weight, drawn.first, residual_weight, drawn.second);
+      const Real at_start = volterra, residual_weight = ByCells ? 0 : coefficients.residual_weight;
+      volterra =
+          nearest_cell(coefficients.first_weight, drawn.first, residual_weight, drawn.second);
       RB_UNROLL
       for (int i = 0; i < Factors; ++i) {
         advance_factor(factors[i], volterra, table[DECAYS * Factors + i],
@@ -137,15 +139,16 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
           RB_UNROLL
           for (int leg = 0; leg < 2; ++leg) {
             const Real factor = followers[leg].leverage(leverage + int64(step) * LEVERAGE_ROW);
-            add_leveraged_cell(sums, own_sums[leg], leg, followers[leg], terms.rho, level * factor,
-                               leg ? cells.down : cells.up, mixed);
+            add_leveraged_cell(sums, own_sums[leg], leg, followers[leg], coefficients.rho,
+                               level * factor, leg ? cells.down : cells.up, mixed);
           }
         } else {
           add_cells<Own>(sums, level, cells, drawn.first);
           if constexpr (IS_STORED<Source>) {
-            own_sums[0] += mapped_own_noise(terms.rho, level, cells.up, mixed[OWN], mixed[UNSEEN]);
+            own_sums[0] +=
+                mapped_own_noise(coefficients.rho, level, cells.up, mixed[OWN], mixed[UNSEEN]);
             own_sums[1] +=
-                mapped_own_noise(terms.rho, level, cells.down, mixed[OWN], mixed[UNSEEN]);
+                mapped_own_noise(coefficients.rho, level, cells.down, mixed[OWN], mixed[UNSEEN]);
           }
         }
         vols = {sums.of[MEAN_VOL][0], sums.of[MEAN_VOL][1]};
@@ -165,27 +168,28 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
     }
     Real seen = volterra, seconds[2] = {};
     if constexpr (ByCells) {
-      if constexpr (Form == LOGNORMAL) centre(sums, terms.scale * terms.first_weight);
+      if constexpr (Form == LOGNORMAL) centre(sums, coefficients.scale * coefficients.first_weight);
       RB_UNROLL
       for (int leg = 0; leg < 2; ++leg) {
         const Real side = leg ? -1 : 1,
                    vol_sum = sums.of[Form == LOGNORMAL ? int(VOL) : MEAN_VOL][leg];
         if constexpr (IS_STORED<Source>) {
-          normal.first =
-              own_normal(terms, own_sums[leg], sums.of[VARIANCE][leg], sums.of[HIDDEN][leg]);
+          normal.first = own_normal(coefficients, own_sums[leg], sums.of[VARIANCE][leg],
+                                    sums.of[SUBGRID][leg]);
         }
-        const Move<Real> move = cell_return(terms, sums, leg, side * normal.first);
+        const Move<Real> move = cell_return(coefficients, sums, leg, side * normal.first);
         log_prices[leg] += move.log_return;
         totals[TOTAL_VARIANCE][leg] += move.variance;
         totals[TOTAL_VOL][leg] += vol_sum;
         totals[SURPRISE][leg] += move.surprise;
         if (wants(SECOND)) {
-          seconds[leg] =
-              side * second_increment(terms, vol_sum, move.deviation, normal.first, normal.second);
+          seconds[leg] = side * second_increment(coefficients, vol_sum, move.deviation,
+                                                 normal.first, normal.second);
         }
       }
       if (wants(VOLTERRA) || wants(SPOT_VARIANCE)) {
-        seen = nearest_cell(terms.last_weight, drawn.first, terms.residual_weight, drawn.second);
+        seen = nearest_cell(coefficients.last_weight, drawn.first, coefficients.residual_weight,
+                            drawn.second);
         seen = weighed(factors, table + ON_VOLTERRA * Factors, seen);
       }
       if (wants(NEAR) || wants(FAR)) {
@@ -194,19 +198,19 @@ __global__ void __launch_bounds__(THREADS, 2) dated_paths(const ByGrid<Dates<Rea
         put(NEAR, near, -near), put(FAR, far, -far);
       }
     } else {
-      const Real free = square_root(mul_add(-terms.rho, terms.rho, Real(1)));
-      log_prices[0] += step_return(terms.rho, free, vols.up, drawn.first, normal.first);
-      log_prices[1] += step_return(terms.rho, free, vols.down, -drawn.first, -normal.first);
-      seconds[0] = terms.root_step * normal.first, seconds[1] = -seconds[0];
+      const Real free = square_root(mul_add(-coefficients.rho, coefficients.rho, Real(1)));
+      log_prices[0] += step_return(coefficients.rho, free, vols.up, drawn.first, normal.first);
+      log_prices[1] += step_return(coefficients.rho, free, vols.down, -drawn.first, -normal.first);
+      seconds[0] = coefficients.root_step * normal.first, seconds[1] = -seconds[0];
     }
-    put(PRICE, terms.forward * exponential(log_prices[0]),
-        terms.forward * exponential(log_prices[1]));
+    put(PRICE, coefficients.forward * exponential(log_prices[0]),
+        coefficients.forward * exponential(log_prices[1]));
     put(VOLTERRA, seen, -seen);
     if (wants(SPOT_VARIANCE)) {
-      put(SPOT_VARIANCE, exponential(mul_add(terms.eta, seen, terms.log_level)),
-          exponential(mul_add(-terms.eta, seen, terms.log_level)));
+      put(SPOT_VARIANCE, exponential(mul_add(coefficients.eta, seen, coefficients.log_level)),
+          exponential(mul_add(-coefficients.eta, seen, coefficients.log_level)));
     }
-    put(FIRST, terms.root_step * moved, -terms.root_step * moved);
+    put(FIRST, coefficients.root_step * moved, -coefficients.root_step * moved);
     put(SECOND, seconds[0], seconds[1]);
     stores.end_date(date, date + 1 == grid.dates);
   }

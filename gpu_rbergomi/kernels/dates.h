@@ -12,10 +12,10 @@ enum Mix { DRIVER, OWN, UNSEEN, MIXES };
 enum Total { TOTAL_VARIANCE, TOTAL_VOL, SURPRISE, TOTAL_ROWS };
 
 template <class Real>
-struct DateTerms {
+struct DateCoefficients {
   Real scale, first_weight, residual_weight, rho, root_step, forward, log_level, eta;
   Real last_weight, on_cubes, saturation, variance_on_cubes, variance_on_leverage, skew_on_cubes;
-  Real span, second_on_vol, on_hidden;
+  Real span, second_on_vol, on_subgrid;
 };
 
 // One grid's part of an array of DatedPaths. The strides count numbers, not bytes.
@@ -52,7 +52,7 @@ RB_INLINE void add_own_noise(Real (&sums)[2], Reciprocals<Real> vols, Real own) 
 template <class Real>
 RB_INLINE Real mapped_own_noise(Real rho, Real level, Cell<Real> cell, Real own, Real unseen) {
   const Real free = mul_add(-rho, rho, Real(1));
-  const Real rest = square_root(mul_add(free * cell.slope, cell.slope, at_least(cell.hidden, 0)));
+  const Real rest = square_root(mul_add(free * cell.slope, cell.slope, at_least(cell.subgrid, 0)));
   return level *
          mul_add(square_root(free) * cell.mean, own, (cell.slope < 0 ? -rest : rest) * unseen);
 }
@@ -97,10 +97,10 @@ template <class Real>
 struct LognormalStep {
   Real rho, free, slope;
 
-  RB_INLINE explicit LognormalStep(const DateTerms<Real>& terms)
-      : free(square_root(mul_add(-terms.rho, terms.rho, Real(1)))),
-        slope(terms.scale * terms.first_weight) {
-    rho = quotient(terms.rho, square_root(mul_add(slope, slope, Real(1))));
+  RB_INLINE explicit LognormalStep(const DateCoefficients<Real>& coefficients)
+      : free(square_root(mul_add(-coefficients.rho, coefficients.rho, Real(1)))),
+        slope(coefficients.scale * coefficients.first_weight) {
+    rho = quotient(coefficients.rho, square_root(mul_add(slope, slope, Real(1))));
   }
 
   // The vol has its leverage already, and the normals have this leg's sign.
@@ -117,7 +117,7 @@ RB_INLINE void add_leveraged_cell(PairSums<Real, CELL_INTEGRALS>& sums, Real& ow
   const Real side = leg ? -1 : 1;
   add_cell(sums, leg, level, cell, side * mixed[DRIVER]);
   const Real own = mapped_own_noise(rho, level, cell, mixed[OWN], mixed[UNSEEN]);
-  const Real square = mul_add(cell.mean, cell.mean, mul_add(cell.slope, cell.slope, cell.hidden));
+  const Real square = mul_add(cell.mean, cell.mean, mul_add(cell.slope, cell.slope, cell.subgrid));
   own_sum += own;
   path.follow(rho, level * cell.mean, level * cell.slope, level * level * square,
               side * mixed[DRIVER], side * own);
@@ -125,9 +125,11 @@ RB_INLINE void add_leveraged_cell(PairSums<Real, CELL_INTEGRALS>& sums, Real& ow
 
 // It is a standard normal, whatever the asset's own vols were.
 template <class Real>
-RB_INLINE Real own_normal(const DateTerms<Real>& terms, Real sum, Real variance, Real hidden) {
-  const Real share = mul_add(-terms.on_hidden * terms.rho, terms.rho, Real(1));
-  const Real total = mul_add(terms.on_hidden, hidden, share * variance);
+RB_INLINE Real own_normal(const DateCoefficients<Real>& coefficients, Real sum, Real variance,
+                          Real subgrid) {
+  const Real share =
+      mul_add(-coefficients.on_subgrid * coefficients.rho, coefficients.rho, Real(1));
+  const Real total = mul_add(coefficients.on_subgrid, subgrid, share * variance);
   return quotient(sum, square_root(at_least(total, 1e-30)));
 }
 
@@ -142,37 +144,41 @@ struct Move {
 // The log-return over some cells, from their centred sums. The cell scheme's correction changes
 // the variance that the date's own normal carries, and bends that normal to give it a skew.
 template <class Real>
-RB_INLINE Move<Real> cell_return(const DateTerms<Real>& terms,
+RB_INLINE Move<Real> cell_return(const DateCoefficients<Real>& coefficients,
                                  const PairSums<Real, CELL_INTEGRALS>& sums, int leg, Real normal) {
   const Real whole = at_least(sums.of[VARIANCE][leg], 1e-30), cubes = sums.of[CUBES][leg];
-  const Real unseen = mul_add(-terms.rho, terms.rho, Real(1)) * whole;
-  const Real left = at_least(mul_add(terms.on_hidden, sums.of[HIDDEN][leg], unseen), 1e-30);
-  const Real driven = terms.rho * sums.of[MARTINGALE][leg], shown = terms.rho * terms.rho * whole;
-  const Real saturated = mul_add(terms.saturation, typical_vol(whole, cubes), Real(1));
-  const Real rest = quotient(terms.on_cubes * cubes, saturated);
+  const Real unseen = mul_add(-coefficients.rho, coefficients.rho, Real(1)) * whole;
+  const Real left =
+      at_least(mul_add(coefficients.on_subgrid, sums.of[SUBGRID][leg], unseen), 1e-30);
+  const Real driven = coefficients.rho * sums.of[MARTINGALE][leg],
+             shown = coefficients.rho * coefficients.rho * whole;
+  const Real saturated = mul_add(coefficients.saturation, typical_vol(whole, cubes), Real(1));
+  const Real rest = quotient(coefficients.on_cubes * cubes, saturated);
 
   const Real most = at_most(Real(0.2) * square_root(left), 0.1);
-  const Real bend = larger(smaller(quotient(terms.skew_on_cubes * cubes, 2 * left), most), -most);
-  const Real added =
-      mul_add(terms.variance_on_cubes, cubes, terms.variance_on_leverage * sums.of[LEVERAGE][leg]);
+  const Real bend =
+      larger(smaller(quotient(coefficients.skew_on_cubes * cubes, 2 * left), most), -most);
+  const Real added = mul_add(coefficients.variance_on_cubes, cubes,
+                             coefficients.variance_on_leverage * sums.of[LEVERAGE][leg]);
   const Real variance = larger(mul_add(-2 * bend, left + bend, left + added), Real(0.25) * left);
   const Real deviation = square_root(variance), own = deviation * normal;
   const Real compensator = mul_add(bend * bend, mul_add(Real(4.0 / 3), bend, Real(1)),
                                    quotient(variance, mul_add(Real(-4), bend, Real(2))));
   const Real orthogonal = mul_add(bend, mul_add(normal, normal, Real(-1)), own) - compensator;
   return {mul_add(Real(-0.5), shown, driven) + rest + orthogonal, deviation,
-          mul_add(terms.on_hidden, sums.of[HIDDEN][leg], whole),
+          mul_add(coefficients.on_subgrid, sums.of[SUBGRID][leg], whole),
           mul_add(own, mul_add(Real(2), driven, own), -variance)};
 }
 
 // The increment of W2 that goes with a return. `spare` is a normal that nothing else takes.
 template <class Real>
-RB_INLINE Real second_increment(const DateTerms<Real>& terms, Real vol_sum, Real deviation,
-                                Real normal, Real spare) {
-  const Real most = square_root(terms.span);
+RB_INLINE Real second_increment(const DateCoefficients<Real>& coefficients, Real vol_sum,
+                                Real deviation, Real normal, Real spare) {
+  const Real most = square_root(coefficients.span);
   const Real shared =
-      larger(smaller(quotient(terms.second_on_vol * vol_sum, deviation), most), -most);
-  return mul_add(shared, normal, square_root(at_least(terms.span - shared * shared, 0)) * spare);
+      larger(smaller(quotient(coefficients.second_on_vol * vol_sum, deviation), most), -most);
+  return mul_add(shared, normal,
+                 square_root(at_least(coefficients.span - shared * shared, 0)) * spare);
 }
 
 }  // namespace rb

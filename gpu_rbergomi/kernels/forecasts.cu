@@ -55,8 +55,8 @@ __global__ void __launch_bounds__(THREADS, 2)
         for (int i = constant_count - 1; i >= 0; i -= task.is_polynomial ? 1 : 2) {
           square = task.is_polynomial
                        ? mul_add(square, forecast, constants[i])
-                       : square + exponential_term(constants[i - 1], constants[i], forecast,
-                                                   Real(LARGEST_BINARY_EXPONENT));
+                       : square + exponential_summand(constants[i - 1], constants[i], forecast,
+                                                      Real(LARGEST_BINARY_EXPONENT));
         }
         square_at(lag) = at_least(square, 0);
       }
@@ -68,7 +68,7 @@ __global__ void __launch_bounds__(THREADS, 2)
 #pragma unroll 1
       for (int lag = 0; lag < LAGS; ++lag) {
         const Real* weights = task.skew_weights + (int64(date) * LAGS + lag) * LAGS;
-        skew += skew_term(weights, square_at(lag), variance, square_at);
+        skew += skew_summand(weights, square_at(lag), variance, square_at);
       }
       task.skew.at(leg, date, sample) = skew;
     }

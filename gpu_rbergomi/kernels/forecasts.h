@@ -23,7 +23,7 @@ struct Forecasts {
 
 // The slope and the offset are of the binary logarithm.
 template <class Real>
-RB_INLINE Real exponential_term(Real slope, Real offset, Real forecast, Real largest) {
+RB_INLINE Real exponential_summand(Real slope, Real offset, Real forecast, Real largest) {
   const Split<Real> parts =
       split(larger(smaller(mul_add(slope, forecast, offset), largest), -largest));
   const Real power = power_of_two<Real>(parts);
@@ -46,7 +46,7 @@ RB_INLINE Real expected_variance(const Real* weights, Squares squares) {
 
 // What the vol at one lag adds to the skew, through the variance at the later ones.
 template <class Real, class Squares>
-RB_INLINE Real skew_term(const Real* weights, Real square, Real variance, Squares squares) {
+RB_INLINE Real skew_summand(const Real* weights, Real square, Real variance, Squares squares) {
   return square_root(quotient(square, variance)) *
          quotient(weighed_squares(weights, squares), variance);
 }

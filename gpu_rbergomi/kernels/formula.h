@@ -32,7 +32,7 @@ RB_INLINE Real typical_vol(Real variance, Real cubes) {
 }
 
 template <class Real>
-RB_INLINE Real exponential_term(Real exponent) {
+RB_INLINE Real exponential_summand(Real exponent) {
   return exp2_minus_one(exponent * Real(LOG2_E));
 }
 

@@ -32,7 +32,7 @@ RB_INLINE void advance_factor(Real& factor, Real& volterra, Real decay, Real loa
 enum Integral { MARTINGALE, VARIANCE, VOL, CUBES, LEVERAGE, ALONG_DRIFT };
 
 // What two of them are named where vol_maps.h gives the vol.
-[[maybe_unused]] constexpr int HIDDEN = VOL, MEAN_VOL = LEVERAGE;
+[[maybe_unused]] constexpr int SUBGRID = VOL, MEAN_VOL = LEVERAGE;
 
 // How many of those are kept: by the hybrid scheme, by cells, and by cells with a drift.
 [[maybe_unused]] constexpr int HYBRID_INTEGRALS = 3, CELL_INTEGRALS = 5, DRIFT_INTEGRALS = 6;

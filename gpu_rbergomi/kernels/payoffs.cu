@@ -67,27 +67,27 @@ __global__ void payoff_programs(const Payoffs<Real> task, double* out) {
 }
 
 // A thread for each scramble of each entry of each row. blockIdx.y is the block. The rows are the
-// options, and then each scenario's terms. Every entry is a sum of products, as the table's first
-// row is 1.
+// options, and then each scenario's summands. Every entry is a sum of products, as the table's
+// first row is 1.
 template <class Real>
 __global__ void payoff_products(const Payoffs<Real> task, const double* table,
-                                const double* extrapolants) {
+                                const double* combinations) {
   const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
   const int entry = warp % PAYOFF_ENTRIES, row = warp / PAYOFF_ENTRIES, block = blockIdx.y;
-  const int beyond = row - int(task.options), term = beyond % PAYOFF_TERMS;
+  const int beyond = row - int(task.options), summand = beyond % PAYOFF_SUMMANDS;
   const bool is_option = beyond < 0;
-  const int64 scenario = is_option ? task.option_scenarios[row] : beyond / PAYOFF_TERMS;
+  const int64 scenario = is_option ? task.option_scenarios[row] : beyond / PAYOFF_SUMMANDS;
   if (scenario >= task.scenarios) return;
   double* out = is_option ? option_sums(task, row, block, entry)
-                          : term_sums(task, scenario, term, block, entry);
+                          : summand_sums(task, scenario, summand, block, entry);
   if (!out) return;
   const int64 samples = task.samples;
   table += scenario * PAYOFF_ROWS * samples;
-  const double* price = is_option ? extrapolants + row * 2 * samples : table + term * samples;
+  const double* price = is_option ? combinations + row * 2 * samples : table + summand * samples;
   const double* bias = price + (is_option ? 1 : IN_BIAS) * samples;
   const double* left = entry == BIAS ? bias : entry == UNDERFLOWS ? table + LOST * samples : price;
   const double* right =
-      entry == SQUARE ? price : table + (entry < PAYOFF_TERMS ? entry : 0) * samples;
+      entry == SQUARE ? price : table + (entry < PAYOFF_SUMMANDS ? entry : 0) * samples;
   const uint64 kept_bits = entry == SIZE ? ~0ull >> 1 : ~0ull;  // all but the sign, or all
   const int size = int(samples) / int(task.blocks);
   left += block * size, right += block * size;
@@ -129,7 +129,7 @@ struct MatrixProduct {
   int64 left_strides[3], right_strides[3];
 };
 
-// A thread for each number of out[count][rows][columns][parts]. A part has every so many terms.
+// A thread for each number of out[count][rows][columns][parts]. A part has every so many summands.
 template <class Real>
 __global__ void multiply_matrices(const MatrixProduct p, const Real* left, const Real* right,
                                   Real* out) {

@@ -8,11 +8,11 @@
 
 namespace rb {
 
-[[maybe_unused]] constexpr int PAYOFF_TERMS = 7;  // the constant, and the controls
-enum PayoffEntry { SQUARE = PAYOFF_TERMS, BIAS, SIZE, UNDERFLOWS, PAYOFF_ENTRIES };
+[[maybe_unused]] constexpr int PAYOFF_SUMMANDS = 7;  // the constant, and the controls
+enum PayoffEntry { SQUARE = PAYOFF_SUMMANDS, BIAS, SIZE, UNDERFLOWS, PAYOFF_ENTRIES };
 
-// The rows of a scenario's table: each term in the price, each in the bias, and the underflows.
-enum PayoffRow { IN_BIAS = PAYOFF_TERMS, LOST = 2 * PAYOFF_TERMS, PAYOFF_ROWS };
+// The rows of a scenario's table: each summand in the price, each in the bias, and the underflows.
+enum PayoffRow { IN_BIAS = PAYOFF_SUMMANDS, LOST = 2 * PAYOFF_SUMMANDS, PAYOFF_ROWS };
 
 struct GridConstants {
   double in_price, in_bias, mean_variance, mean_vol, on_variance, on_vol, on_surprise;
@@ -54,7 +54,7 @@ struct Payoffs {
     return {code + own.code, int(own.instructions), numbers + own.numbers, numbers + own.factors};
   }
 
-  // Adds what a pair of paths pays on one grid to an option's two extrapolants.
+  // Adds what a pair of paths pays on one grid to an option's two combinations.
   RB_INLINE void extrapolate(const GridConstants& grid, double scale, Real paid, Real mirrored,
                              double& price, double& bias) const {
     const double pair = double(paid) + double(mirrored);
@@ -76,26 +76,27 @@ RB_INLINE void tabulate_controls(const Payoffs<Real>& task, int64 scenario, int6
     const GridConstants c = task.constants[scenario * task.assets * task.grids + item / 2];
     const Real* prices = task.paths(scenario, asset, leg) + sample;
     const Real *totals = prices + task.dates * paths, *last = totals - paths;
-    Real sum[Width] = {}, terms[PAYOFF_TERMS][Width];
+    Real sum[Width] = {}, summands[PAYOFF_SUMMANDS][Width];
     for (int64 date = 0; date < task.dates; ++date) {
       each([&](int i) { sum[i] += prices[date * paths + i]; });
     }
     each([&](int i) {
       const Real variance = totals[TOTAL_VARIANCE * paths + i], mean = Real(c.mean_variance);
-      terms[1][i] = (variance / mean - 1) * Real(c.on_variance);
-      terms[2][i] = last[i] / Real(c.last_forward) - 1;
-      terms[3][i] = sum[i] / Real(c.all_forwards) - 1;
-      terms[4][i] = (totals[TOTAL_VOL * paths + i] / Real(c.mean_vol) - 1) * Real(c.on_vol);
-      terms[5][i] = totals[SURPRISE * paths + i] / (variance + mean / 16) * Real(c.on_surprise);
-      terms[6][i] = terms[5][i] * square_root(variance);
+      summands[1][i] = (variance / mean - 1) * Real(c.on_variance);
+      summands[2][i] = last[i] / Real(c.last_forward) - 1;
+      summands[3][i] = sum[i] / Real(c.all_forwards) - 1;
+      summands[4][i] = (totals[TOTAL_VOL * paths + i] / Real(c.mean_vol) - 1) * Real(c.on_vol);
+      summands[5][i] = totals[SURPRISE * paths + i] / (variance + mean / 16) * Real(c.on_surprise);
+      summands[6][i] = summands[5][i] * square_root(variance);
     });
     if (leg < 2) each([&](int i) { found[LOST][i] += last[i] < Real(c.least_price) ? share : 0; });
     RB_UNROLL
-    for (int term = 1; term < PAYOFF_TERMS; ++term) {
+    for (int summand = 1; summand < PAYOFF_SUMMANDS; ++summand) {
       each([&](int i) {
-        const double value = terms[term][i];
-        found[term][i] = mul_add(c.in_price * share, value, found[term][i]);
-        found[IN_BIAS + term][i] = mul_add(c.in_bias * share, value, found[IN_BIAS + term][i]);
+        const double value = summands[summand][i];
+        found[summand][i] = mul_add(c.in_price * share, value, found[summand][i]);
+        found[IN_BIAS + summand][i] =
+            mul_add(c.in_bias * share, value, found[IN_BIAS + summand][i]);
       });
     }
   }
@@ -112,15 +113,15 @@ RB_INLINE double* option_sums(const Payoffs<Real>& task, int64 option, int64 blo
          (block * PAYOFF_ENTRIES + entry) * SCRAMBLES;
 }
 
-// The same for a term, which is summed as an option is. It is null if the entry is not kept.
+// The same for a summand, which is summed as an option is. It is null if the entry is not kept.
 template <class Real>
-RB_INLINE double* term_sums(const Payoffs<Real>& task, int64 scenario, int64 term, int64 block,
-                            int entry) {
-  if (entry >= PAYOFF_TERMS && entry != BIAS) return nullptr;
-  const int64 place =
-      entry == BIAS ? PAYOFF_TERMS * PAYOFF_TERMS + term : term * PAYOFF_TERMS + entry;
+RB_INLINE double* summand_sums(const Payoffs<Real>& task, int64 scenario, int64 summand,
+                               int64 block, int entry) {
+  if (entry >= PAYOFF_SUMMANDS && entry != BIAS) return nullptr;
+  const int64 place = entry == BIAS ? PAYOFF_SUMMANDS * PAYOFF_SUMMANDS + summand
+                                    : summand * PAYOFF_SUMMANDS + entry;
   return task.scenario_sums + scenario * task.scenario_stride +
-         (block * PAYOFF_TERMS * (PAYOFF_TERMS + 1) + place) * SCRAMBLES;
+         (block * PAYOFF_SUMMANDS * (PAYOFF_SUMMANDS + 1) + place) * SCRAMBLES;
 }
 
 }  // namespace rb

@@ -1,25 +1,25 @@
-// Sums of products of terms. Every sum is added in an order that the samples alone decide, so no
+// Sums of products of summands. Every sum is added in an order that the samples alone decide, so no
 // result depends on the launch or on what else is in it.
-#include "terms.cu"
+#include "summands.cu"
 
 namespace rb {
 
 // A thread for each scramble of each entry of out[scenarios][blocks][entries][SCRAMBLES], but for
 // those above a diagonal. The controls are nearly collinear, so these products need doubles. All
 // the strikes of a smile share them.
-template <class Real, int Extrapolants, int Paired, int Common>
+template <class Real, int Combinations, int Paired, int Common>
 __global__ void common_products(const Table<Real> table, double* out) {
-  constexpr int TRIANGLE = Common * (Common + 1) / 2, SINGLES = (Extrapolants - Paired) * Common;
+  constexpr int TRIANGLE = Common * (Common + 1) / 2, SINGLES = (Combinations - Paired) * Common;
   constexpr int WARPS = Paired * TRIANGLE + SINGLES, ENTRIES = Paired * Common * Common + SINGLES;
   const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
   const int block = warp / WARPS, single = warp % WARPS - Paired * TRIANGLE;
   if (block >= table.blocks) return;
-  int extrapolant = warp % WARPS / TRIANGLE, row = 0, column = warp % WARPS % TRIANGLE;
+  int combination = warp % WARPS / TRIANGLE, row = 0, column = warp % WARPS % TRIANGLE;
   while (column > row) column -= ++row;
-  if (single >= 0) extrapolant = Paired + single / Common, row = single % Common, column = 0;
+  if (single >= 0) combination = Paired + single / Common, row = single % Common, column = 0;
   const int64 scenario = blockIdx.y, length = table.length();
   const double* in = table.wide_columns +
-                     (scenario * Extrapolants + extrapolant) * Common * length +
+                     (scenario * Combinations + combination) * Common * length +
                      block * table.samples;
   const double *left = in + row * length, *right = in + column * length;
   double sum = 0;
@@ -31,7 +31,7 @@ __global__ void common_products(const Table<Real> table, double* out) {
   if (single >= 0) {
     out[(Paired * Common * Common + single) * SCRAMBLES] = sum;
   } else {
-    out += extrapolant * Common * Common * SCRAMBLES;
+    out += combination * Common * Common * SCRAMBLES;
     out[(row * Common + column) * SCRAMBLES] = out[(column * Common + row) * SCRAMBLES] = sum;
   }
 }
@@ -41,18 +41,18 @@ __global__ void common_products(const Table<Real> table, double* out) {
 // leave a small smile too few threads, and shorter ones would take more of the slow FP64.
 constexpr int RUN = 12;
 
-// Where a run's sums lie. In float each term is divided by a power of two, its *unit*, to keep it
-// in range. The sums that variances are made of also get a low part, as their digits cancel.
-template <class Real, int Extrapolants, int Paired, int Common, int Black>
+// Where a run's sums lie. In float each summand is divided by a power of two, its *unit*, to keep
+// it in range. The sums that variances are made of also get a low part, as their digits cancel.
+template <class Real, int Combinations, int Paired, int Common, int Black>
 struct Layout {
   static constexpr bool NARROW = sizeof(Real) < sizeof(double);
-  static constexpr int ROWS = Extrapolants * Black, WIDTH = Common + Black, LOW_WIDTH = 1 + Black;
+  static constexpr int ROWS = Combinations * Black, WIDTH = Common + Black, LOW_WIDTH = 1 + Black;
   static constexpr int WHOLE_ROWS = Paired * Black, IN_WHOLE_ROWS = WHOLE_ROWS * WIDTH;
   static constexpr int LOWS = IN_WHOLE_ROWS + ROWS - WHOLE_ROWS;
   static constexpr int UNITS = LOWS + WHOLE_ROWS * LOW_WIDTH + ROWS - WHOLE_ROWS;
   static constexpr int SIZE = NARROW ? UNITS + Black : LOWS;
 
-  // The rows of the single extrapolants have only their first column.
+  // The rows of the single combinations have only their first column.
   static RB_INLINE int row(int entry) {
     return entry < IN_WHOLE_ROWS ? entry / WIDTH : WHOLE_ROWS + entry - IN_WHOLE_ROWS;
   }
@@ -102,10 +102,10 @@ struct Options {
 // A thread for each scramble of each option, with neighbouring options together, as they read the
 // same paths. blockIdx.y counts the runs of all blocks. Writes
 // out[blocks][runs][options][Layout::SIZE][SCRAMBLES].
-template <class Real, int Extrapolants, int Paired, int Common, int Black, int Grids, bool Centred>
+template <class Real, int Combinations, int Paired, int Common, int Black, int Grids, bool Centred>
 __global__ void black_products(const Table<Real> table, const Options<Real, Black> options,
                                int64 runs, Real* out) {
-  using At = Layout<Real, Extrapolants, Paired, Common, Black>;
+  using At = Layout<Real, Combinations, Paired, Common, Black>;
   const int lane = threadIdx.x % SCRAMBLES, option = int(thread_index() / SCRAMBLES);
   if (option >= options.count) return;
   const int block = blockIdx.y / int(runs), run = blockIdx.y % int(runs), legs = int(table.legs);
@@ -115,23 +115,23 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
   // Narrowed first, or the compiler may test the double's sign again for each sample.
   const Strike<Real> strike = out_of_the_money<Real>(Real(options.log_strikes[option]));
   const Ratio<Real>* ratios = table.ratios + scenario * legs * length;
-  const Real* columns = table.columns + scenario * Extrapolants * Common * length;
-  const auto paths = [&](int term, int grid, int leg) {
+  const Real* columns = table.columns + scenario * Combinations * Common * length;
+  const auto paths = [&](int summand, int grid, int leg) {
     return table.paths +
-           (((term * table.scenarios + scenario) * Grids + grid) * legs + leg) * length;
+           (((summand * table.scenarios + scenario) * Grids + grid) * legs + leg) * length;
   };
 
   Price<Real> centres[Black][Grids] = {};
   Real units[Black] = {};  // their binary logarithms
   RB_UNROLL
-  for (int term = 0; term < Black; ++term) {
+  for (int summand = 0; summand < Black; ++summand) {
     Real least = -1000, most = -1000;
     RB_UNROLL
     for (int grid = 0; Centred && grid < Grids; ++grid) {
       const double variance =
-          options.centres[term][(scenario * Grids + grid) * table.blocks + block];
+          options.centres[summand][(scenario * Grids + grid) * table.blocks + block];
       const Lognormal<Real> centre = lognormal(Real(0), Real(variance));
-      centres[term][grid] = black(centre, strike);
+      centres[summand][grid] = black(centre, strike);
       least = larger(least, order_of(centre, strike));
     }
     if constexpr (At::NARROW) {
@@ -142,43 +142,43 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
           Real order = least;
           RB_UNROLL
           for (int grid = 0; grid < Grids; ++grid)
-            order = larger(order, order_of(paths(term, grid, leg)[sample], strike));
+            order = larger(order, order_of(paths(summand, grid, leg)[sample], strike));
           most = larger(most, order + ratios[leg * length + sample].exponent);
         }
       }
-      units[term] = most - split(most).rest;
+      units[summand] = most - split(most).rest;
     }
   }
 
   Real sums[At::SIZE] = {};
 #pragma unroll 1
   for (int sample = first; sample < stop; sample += SCRAMBLES) {
-    Real values[Black][Extrapolants] = {};
+    Real values[Black][Combinations] = {};
 #pragma unroll 1
     for (int leg = 0; leg < legs; ++leg) {
       const Ratio<Real> ratio = ratios[leg * length + sample];
       RB_UNROLL
       for (int i = 0; i < Black * Grids; ++i) {
-        const int term = i / Grids, grid = i % Grids;
-        const Price<Real> price = black(paths(term, grid, leg)[sample], strike);
-        const Real shift = ratio.exponent - units[term];
+        const int summand = i / Grids, grid = i % Grids;
+        const Price<Real> price = black(paths(summand, grid, leg)[sample], strike);
+        const Real shift = ratio.exponent - units[summand];
         // Floors can be equal and far above the rest, so they are taken from each other first.
         Real floor = price.floor, rest = above_floor(price, shift);
         if constexpr (Centred) {
-          floor -= centres[term][grid].floor, rest -= above_floor(centres[term][grid], shift);
+          floor -= centres[summand][grid].floor, rest -= above_floor(centres[summand][grid], shift);
         }
         const Real value = mul_add(floor, exp2_in_range(shift).power, rest);
-        table.extrapolant(values[term], scenario, grid, leg, value * ratio.mantissa);
+        table.combination(values[summand], scenario, grid, leg, value * ratio.mantissa);
       }
     }
     RB_UNROLL
     for (int i = 0; i < At::LOWS; ++i) {
-      const int row = At::row(i), column = At::column(i), extrapolant = row / Black;
-      const Real own = values[row % Black][extrapolant];
+      const int row = At::row(i), column = At::column(i), combination = row / Black;
+      const Real own = values[row % Black][combination];
       const Real other = column == 0 ? 1
                          : column >= Common
-                             ? values[larger(column - Common, 0)][extrapolant]
-                             : columns[(extrapolant * Common + column) * length + sample];
+                             ? values[larger(column - Common, 0)][combination]
+                             : columns[(combination * Common + column) * length + sample];
       if (At::has_low(column)) {
         add_exactly(sums[i], sums[At::NARROW ? At::low(row, column) : 0], own, other);
       } else {
@@ -196,9 +196,9 @@ __global__ void black_products(const Table<Real> table, const Options<Real, Blac
 
 // Adds the runs in order. blockIdx.y is the block, and there is a thread for each of its entries in
 // out[options][blocks][entries][SCRAMBLES].
-template <class Real, int Extrapolants, int Paired, int Common, int Black>
+template <class Real, int Combinations, int Paired, int Common, int Black>
 __global__ void add_runs(int64 options, int64 runs, const Real* in, double* out) {
-  using At = Layout<Real, Extrapolants, Paired, Common, Black>;
+  using At = Layout<Real, Combinations, Paired, Common, Black>;
   const int lane = threadIdx.x % SCRAMBLES, warp = int(thread_index() / SCRAMBLES);
   const int option = warp / At::LOWS, entry = warp % At::LOWS;
   if (option >= options) return;

@@ -12,7 +12,7 @@ template <class Real>
 struct Cell {
   Real mean;     // of g
   Real slope;    // of that mean, on the step's own normal
-  Real hidden;   // the mean of g^2, less the squares of those two
+  Real subgrid;  // the mean of g^2, less the squares of those two
   Real own = 0;  // for UNEVEN_LOGNORMAL, the slope of ln g on the step's own normal
 };
 
@@ -105,8 +105,8 @@ struct VolMap<POLYNOMIAL, Size> {
   template <class Real>
   static RB_INLINE Reciprocals<Cell<Real>> cells(const Real* c, Real, Real volterra) {
     const auto mean = both_ways<Size>(c, volterra), slope = both_ways<Size - 1>(c + Size, volterra);
-    const auto hidden = both_ways<2 * Size - 3>(c + 2 * Size - 1, volterra);
-    return {{mean.up, slope.up, hidden.up}, {mean.down, slope.down, hidden.down}};
+    const auto subgrid = both_ways<2 * Size - 3>(c + 2 * Size - 1, volterra);
+    return {{mean.up, slope.up, subgrid.up}, {mean.down, slope.down, subgrid.down}};
   }
 };
 
@@ -121,10 +121,10 @@ RB_INLINE void add_cell(PairSums<Real, Integrals>& sums, int leg, Real level, Ce
                         Real normal) {
   auto& of = sums.of;
   const Real vol = level * cell.mean, slope = level * cell.slope;
-  const Real hidden = level * (level * at_least(cell.hidden, 0));
+  const Real subgrid = level * (level * at_least(cell.subgrid, 0));
   of[MARTINGALE][leg] += mul_add(vol, normal, -slope);
   of[VARIANCE][leg] += mul_add(vol, vol, slope * slope);
-  of[HIDDEN][leg] += hidden;
+  of[SUBGRID][leg] += subgrid;
   if constexpr (is_by_cells(Integrals)) {
     of[CUBES][leg] = mul_add(slope * slope, slope, of[CUBES][leg]);
     of[LEVERAGE][leg] += Leverage ? slope * slope * mul_add(Real(-2), cell.own, normal) : vol;

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import (
-    MOST_CURVE_PIECES,
+    MOST_CURVE_SEGMENTS,
     RULES,
     SAME_DATE,
     as_floats,
@@ -19,9 +19,9 @@ from gpu_rbergomi.common.rules import (
 )
 from gpu_rbergomi.models.misfit import Misfit
 
-# A tabulated function is cut until it changes by less than this share within a piece.
-_PIECE_CHANGE = 1e-3
-_MAX_PIECES = 200_000
+# A tabulated function is cut until it changes by less than this share within a segment.
+_SEGMENT_CHANGE = 1e-3
+_MAX_SEGMENTS = 200_000
 
 
 class ForwardVariance:
@@ -65,7 +65,7 @@ class ForwardVariance:
     def from_function(cls, function: Callable[[float], float], horizon: float) -> Self:
         """Tabulate ξ(t) up to `horizon` years. Beyond that the curve is flat.
 
-        Each piece holds the function's average, and is halved until the function changes by
+        Each segment holds the function's average, and is halved until the function changes by
         less than 0.1% within it. So a jump is found, but a spike shorter than about a
         two-thousandth of the horizon may not be.
         """
@@ -75,13 +75,13 @@ class ForwardVariance:
         times: list[float] = []
         values: list[float] = []
         while len(starts):
-            if len(times) + len(starts) > _MAX_PIECES:
+            if len(times) + len(starts) > _MAX_SEGMENTS:
                 raise InputError(
-                    f"The function needs more than {_MAX_PIECES:,} pieces. Shorten the horizon, "
-                    "or give the pieces to ForwardVariance yourself."
+                    f"The function needs more than {_MAX_SEGMENTS:,} segments. Shorten the horizon, "
+                    "or give the segments to ForwardVariance yourself."
                 )
             averages, spreads = _survey(function, starts, ends)
-            done = (spreads <= _PIECE_CHANGE * averages) | (ends - starts < 1e-10)
+            done = (spreads <= _SEGMENT_CHANGE * averages) | (ends - starts < 1e-10)
             times += ends[done].tolist()
             values += averages[done].tolist()
             starts, ends = starts[~done], ends[~done]
@@ -93,7 +93,7 @@ class ForwardVariance:
 
     @property
     def times(self) -> Floats:
-        """Where each piece ends, in years."""
+        """Where each segment ends, in years."""
         return self._times.copy()
 
     @property
@@ -130,7 +130,7 @@ class ForwardVariance:
         return float(np.maximum.reduce(self._values) / np.minimum.reduce(self._values))
 
     def segments(self) -> Floats:
-        """A row for each piece: its start, its ξ, and the integrals of ξ and √ξ up to there."""
+        """A row for each segment: its start, its ξ, and the integrals of ξ and √ξ up to there."""
         return np.array([self._starts, self._values, self._integrals, self._root_integrals]).T
 
     @cached_property
@@ -157,7 +157,7 @@ class ForwardVariance:
 
 
 class Curves:
-    """Several curves, with their pieces end to end. A method takes the place of a curve for each
+    """Several curves, with their segments end to end. A method takes the place of a curve for each
     time, or for each row of times."""
 
     def __init__(self, curves: Sequence[ForwardVariance]) -> None:
@@ -173,19 +173,19 @@ class Curves:
 
     def integrals(self, curve: Integers | int, times: Floats) -> Floats:
         """Of ξ, from 0."""
-        piece = self._piece(curve, times)
-        within = self._values[piece] * (times - self._starts[piece])
-        return np.asarray(self._integrals[piece] + within)
+        segment = self._segment(curve, times)
+        within = self._values[segment] * (times - self._starts[segment])
+        return np.asarray(self._integrals[segment] + within)
 
     def averages(self, curve: Integers | int, edges: Floats, of_root: bool = False) -> Floats:
         """Of ξ, or of √ξ, between times that rise along the last axis."""
-        piece = self._piece(curve, edges)
-        values = np.sqrt(self._values[piece]) if of_root else self._values[piece]
+        segment = self._segment(curve, edges)
+        values = np.sqrt(self._values[segment]) if of_root else self._values[segment]
         up_to_starts = self._root_integrals if of_root else self._integrals
-        integrals = up_to_starts[piece] + values * (edges - self._starts[piece])
+        integrals = up_to_starts[segment] + values * (edges - self._starts[segment])
         averages = np.maximum(np.diff(integrals) / np.diff(edges), RULES["xi"].low)
-        # Within one piece the value is known exactly, where the difference above is rounded.
-        return np.where(piece[..., :-1] == piece[..., 1:], values[..., 1:], averages)
+        # Within one segment the value is known exactly, where the difference above is rounded.
+        return np.where(segment[..., :-1] == segment[..., 1:], values[..., 1:], averages)
 
     @cached_property
     def _root_integrals(self) -> Floats:
@@ -195,8 +195,8 @@ class Curves:
         arrays = [getattr(curve, name) for curve in self._curves]
         return np.asarray(arrays[0] if len(arrays) == 1 else np.concatenate(arrays))
 
-    def _piece(self, curve: Integers | int, times: Floats) -> Integers:
-        times = np.maximum(times, np.finfo(float).tiny)  # so that 0 lies in the first piece
+    def _segment(self, curve: Integers | int, times: Floats) -> Integers:
+        times = np.maximum(times, np.finfo(float).tiny)  # so that 0 lies in the first segment
         keys = curve + 1j * times if len(self._curves) > 1 else times
         return np.asarray(self._keys.searchsorted(keys) - 1)
 
@@ -230,7 +230,7 @@ def rolled(xi: float | ForwardVariance, years: float) -> float | ForwardVariance
 def shifted(
     xi: float | ForwardVariance, shift: float, until: float = np.inf
 ) -> float | ForwardVariance:
-    """With √ξ moved in parallel, up to a time. No piece of it falls below a tenth of what it was.
+    """With √ξ moved in parallel, up to a time. No segment of it falls below a tenth of what it was.
     It may leave the range that an input must be in, so that a model at the end of that can be moved
     too."""
     curve = as_curve(xi)
@@ -241,7 +241,7 @@ def shifted(
 
 
 def with_values(xi: float | ForwardVariance, values: Floats) -> float | ForwardVariance:
-    """With these for its pieces. They are not checked, for the reason that `shifted` gives."""
+    """With these for its segments. They are not checked, for the reason that `shifted` gives."""
     if isinstance(xi, float) and RULES["xi"].holds(values.item()):
         return float(values[0])
     return _unchecked(as_curve(xi)._times, values)
@@ -264,8 +264,10 @@ def _term_structure(
             f"{times_name} has shape {knots.shape} and {values_name} {levels.shape}, but they "
             "must be two lists of one length, and not empty."
         )
-    if len(knots) > MOST_CURVE_PIECES:
-        raise InputError(f"A curve has {len(knots):,} pieces, but may have {MOST_CURVE_PIECES:,}.")
+    if len(knots) > MOST_CURVE_SEGMENTS:
+        raise InputError(
+            f"A curve has {len(knots):,} segments, but may have {MOST_CURVE_SEGMENTS:,}."
+        )
     if (np.diff(knots) <= 0).any():
         i = np.argmax(np.diff(knots) <= 0) + 1
         raise InputError(
@@ -278,7 +280,7 @@ def _term_structure(
 def _survey(
     function: Callable[[float], float], starts: Floats, ends: Floats
 ) -> tuple[Floats, Floats]:
-    """The function's average and range on each piece, by Simpson's rule."""
+    """The function's average and range on each segment, by Simpson's rule."""
     # The outer points lie just inside, so that it does not matter which side owns a jump.
     points = starts[:, None] + (ends - starts)[:, None] * np.array([1e-9, 0.5, 1 - 1e-9])
     found = as_floats("xi(t)", [function(t) for t in points.ravel().tolist()])

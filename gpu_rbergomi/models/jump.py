@@ -16,7 +16,7 @@ from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.models.volatilities import Volatility
 from gpu_rbergomi.models.volterra import Model, VolterraModel, plain, with_parts
 
-_PIECES_AN_OCTAVE = 8
+_SEGMENTS_AN_OCTAVE = 8
 _PEAK = 5  # the most that a step may move the vol at the start, as a multiple of its mean move
 
 
@@ -32,10 +32,10 @@ class Response(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def response(kernel: Kernel, volatility: Volatility, first: float, last: float) -> Response:
-    """For products whose dates run from the first to about the last. K is averaged over pieces that
-    are even in the logarithm of the time, as it may be infinite at 0."""
+    """For products whose dates run from the first to about the last. K is averaged over segments
+    that are even in the logarithm of the time, as it may be infinite at 0."""
     octaves = np.log2(last / min(first / 8, last / 256))
-    times = last * 2 ** np.arange(-np.ceil(octaves), 1, 1 / _PIECES_AN_OCTAVE)
+    times = last * 2 ** np.arange(-np.ceil(octaves), 1, 1 / _SEGMENTS_AN_OCTAVE)
     lengths, integrals = np.diff(times, prepend=0), kernel.own_weights(times)[1] * np.sqrt(times)
     means, variance = np.diff(integrals, prepend=0) / lengths, kernel.variance(times - lengths / 2)
     nudge, lengths = 1e-5 * np.sqrt(variance), lengths * (times <= last)

@@ -18,7 +18,7 @@ from gpu_rbergomi.common.rules import as_floats, check_aligned, checked, did_you
 from gpu_rbergomi.models.forward_variance import ForwardVariance, with_values
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS, RoughBergomi
 from gpu_rbergomi.models.table import NONE, ModelTable
-from gpu_rbergomi.models.volterra import Model, checked_model, piece_names, with_parts
+from gpu_rbergomi.models.volterra import Model, checked_model, segment_names, with_parts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +30,7 @@ class Models(Sequence[Model]):
     Args:
         model: Any model. It supplies what is not given.
         **columns: By the names of `model.parameters()`, a number for each model, or one for all.
-            `xi` may instead have a row for each model, with a number for each piece of its curve;
+            `xi` may instead have a row for each model, with a number for each segment of its curve;
             or a `ForwardVariance` for each, if they have the same times.
 
     >>> models = Models(RoughBergomi(0.1, 1.9, -0.8, 0.04), eta=[1, 2, 3])
@@ -120,7 +120,7 @@ class Models(Sequence[Model]):
         return with_values(self._model.xi, values) if values.ndim else float(values)
 
     def columns(self) -> dict[str, NDArray[Any]]:
-        """Every parameter, and then each piece of ξ, as the axis of a `jacobian` has them."""
+        """Every parameter, and then each segment of ξ, as the axis of a `jacobian` has them."""
         own = self._model.parameters().items()
         found = {name: self._columns.get(name, np.full(self._count, each)) for name, each in own}
         if any(name.startswith("share") for name in self._columns):  # which move one another
@@ -130,7 +130,7 @@ class Models(Sequence[Model]):
         xi = self._columns.get("xi", np.broadcast_to(values, (self._count, len(values))))
         if xi.ndim == 1:
             return found | {"xi": xi}
-        return found | dict(zip(piece_names(self._model), xi.T, strict=True))
+        return found | dict(zip(segment_names(self._model), xi.T, strict=True))
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each model."""
@@ -175,11 +175,11 @@ def _column(name: str, given: ArrayLike, model: Model) -> Floats:
                 f"{name} has the shape {values.shape}, but must have one number for each model."
             )
         return values
-    values, pieces = checked("xi", given), len(model.curve.values)
-    if values.ndim > 2 or values.shape[1:] not in [(), (pieces,)]:
+    values, segments = checked("xi", given), len(model.curve.values)
+    if values.ndim > 2 or values.shape[1:] not in [(), (segments,)]:
         raise InputError(
             f"xi has the shape {values.shape}, but must have one number for each model, or a row "
-            f"of {pieces}: one for each piece of the given model's curve."
+            f"of {segments}: one for each segment of the given model's curve."
         )
     return values[:, 0] if values.ndim > 1 and isinstance(model.xi, float) else values
 

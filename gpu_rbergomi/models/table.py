@@ -18,8 +18,8 @@ from gpu_rbergomi.models.volterra import (
     Leveraged,
     Model,
     VolterraModel,
+    closed_forms,
     leverage_of,
-    short_cuts,
     with_leverage,
 )
 
@@ -34,7 +34,7 @@ class ModelTable(Sequence[Model]):
 
     hurst: Floats
     eta: Floats
-    """These two are the `short_cuts`, or NaN for a model that has none."""
+    """These two are the `closed_forms`, or NaN for a model that has none."""
     rho: Floats
     level: Floats
     """ξ, or NaN where it is a curve."""
@@ -53,7 +53,7 @@ class ModelTable(Sequence[Model]):
         pairs: dict[tuple[Kernel, Volatility], int] = {}
         rows: list[float] = []
         for model in models:
-            hurst_and_eta = short_cuts(model)
+            hurst_and_eta = closed_forms(model)
             level, curve, pair = np.nan, NONE, NONE
             if not hurst_and_eta:
                 pair = pairs.setdefault((model.kernel, model.volatility), len(pairs))
@@ -162,7 +162,7 @@ class ModelTable(Sequence[Model]):
         )
 
     def volatilities(self, places: Integers) -> tuple[list[Volatility], Integers]:
-        """Likewise, for models that have no short cuts."""
+        """Likewise, for models that have no closed forms."""
         pairs, pair_of = np.unique(self.pair[places], return_inverse=True)
         return _distinct([self.pairs[pair][1] for pair in pairs.tolist()], pair_of)
 
@@ -188,7 +188,7 @@ class ModelTable(Sequence[Model]):
         return found
 
     def spreads(self, places: Integers, maturity: Floats) -> Floats:
-        """`spread_at` in a row for each, for models that have no short cuts."""
+        """`spread_at` in a row for each, for models that have no closed forms."""
         keys = np.column_stack([self.pair[places], maturity])
         firsts, key_of = distinct_rows(keys)
         found = [spread_at(*self.pairs[int(pair)], time) for pair, time in keys[firsts].tolist()]

@@ -210,14 +210,14 @@ def checked_model(model: object, name: str = "model") -> Model:
     return model
 
 
-def piece_names(model: Model) -> list[str]:
+def segment_names(model: Model) -> list[str]:
     """Of the numbers that make its ξ."""
     return (
         ["xi"] if isinstance(model.xi, float) else [f"xi_{i}" for i in range(len(model.xi.times))]
     )
 
 
-def is_piece(name: str) -> bool:
+def is_segment(name: str) -> bool:
     return name.partition("_")[0] == "xi"
 
 
@@ -232,7 +232,7 @@ def model_of(parts: Mapping[str, Any]) -> Model:
     return with_leverage(checked_model(VolterraModel(**own)), parts.get("leverage"))
 
 
-def short_cuts(model: Model) -> tuple[float, float] | None:
+def closed_forms(model: Model) -> tuple[float, float] | None:
     """H and η, if the kernel is a pure power and the vol one lognormal, as in rough Bergomi.
 
     X is then self-similar, and the vol's moments have closed forms.

@@ -10,7 +10,7 @@ from gpu_rbergomi.calibration.report import Calibration
 from gpu_rbergomi.calibration.vix import VixFit
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.files.chains.quotes import Quotes
-from gpu_rbergomi.plots.figures import new_figure, symbol, term_label
+from gpu_rbergomi.plots.figures import maturity_label, new_figure, symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +88,7 @@ def _draw_smile(axes: "Axes", quotes: Quotes, vols: Floats, maturity: float, whe
     for label, (market, colour) in sides.items():
         axes.plot(k, 100 * market[where], ".", color=colour, markersize=3, label=label)
     axes.plot(k, 100 * vols[where], "k", linewidth=0.9, label="model")
-    axes.set_title(term_label(maturity), fontsize=8, pad=2)
+    axes.set_title(maturity_label(maturity), fontsize=8, pad=2)
     axes.locator_params(nbins=4)
     axes.tick_params(labelsize=7)
 
@@ -106,7 +106,9 @@ def _draw_leverage(axes: "Axes", result: Calibration) -> None:
     smiles = list(quotes.expiries())
     for maturity, where in smiles[:: -math.ceil(len(smiles) / _MOST_LEVERAGES)][::-1]:
         deviation = np.interp(0, quotes.log_strike[where], quotes.mid[where]) * maturity**0.5
-        axes.plot(quotes.log_strike[where] / deviation, values[where], label=term_label(maturity))
+        axes.plot(
+            quotes.log_strike[where] / deviation, values[where], label=maturity_label(maturity)
+        )
     axes.set(xlabel="log-moneyness, in deviations", ylabel="leverage")
     axes.legend(fontsize=8, frameon=False, ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1))
 

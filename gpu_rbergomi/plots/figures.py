@@ -33,7 +33,7 @@ def save(figure: "Figure", path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
-def term_label(maturity: float) -> str:
+def maturity_label(maturity: float) -> str:
     days = round(365 * maturity, int(maturity < 0.01))
     return f"{days:g} day{'s' * int(days != 1)}" if maturity < 1 else f"{maturity:.2f} years"
 

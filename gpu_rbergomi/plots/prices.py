@@ -11,7 +11,7 @@ from gpu_rbergomi.books.risk import Risk
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import checked_choice
 from gpu_rbergomi.engine.tolerance import Z_95
-from gpu_rbergomi.plots.figures import new_figure, term_label
+from gpu_rbergomi.plots.figures import maturity_label, new_figure
 from gpu_rbergomi.pricing.european.price import PriceResult
 from gpu_rbergomi.pricing.paths import Paths
 
@@ -46,7 +46,9 @@ def plot_smiles(
         rows, colour = np.flatnonzero(smile_of.ravel() == smile), colormaps["viridis"](shade)
         rows = rows[np.argsort(x[rows])]
         good, bad = (rows[(result.status.ravel()[rows] == "ok") == ok] for ok in (True, False))
-        axes.plot(x[good], 100 * vol[good], ".-", color=colour, label=term_label(smiles[smile, 0]))
+        axes.plot(
+            x[good], 100 * vol[good], ".-", color=colour, label=maturity_label(smiles[smile, 0])
+        )
         band = 100 * (vol - error)[good], 100 * (vol + error)[good]
         axes.fill_between(x[good], *band, color=colour, alpha=0.25, linewidth=0)
         axes.plot(x[bad], 100 * vol[bad], "x", color=colour)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from gpu_rbergomi.common.arrays import Floats, distinct_rows
-from gpu_rbergomi.models.volterra import Model, short_cuts
+from gpu_rbergomi.models.volterra import Model, closed_forms
 from gpu_rbergomi.pricing.moves import Valuation, nudged
 
 FIRST_GUESSES = {"eta": 0.02, "rho": 0.01, "hurst": 0.004, "share": 0.01}
@@ -52,7 +52,7 @@ def _steps(model: Model, name: str, horizon: float) -> tuple[float, float]:
     step = FIRST_GUESSES.get(kind) or max(_SHARE * abs(value), _SHARE_OF_LARGEST * (largest or 1))
     if 0 < value < 4 * step and not can_move(-value):  # towards such an end, only ratios count
         step = value / 4
-    for _ in range(0 if short_cuts(model) or name == "rho" else _MOST_TRIES):
+    for _ in range(0 if closed_forms(model) or name == "rho" else _MOST_TRIES):
         size = effect(step)
         # A polynomial is linear in its coefficients, so only their effect limits their steps.
         is_too_small = kind == "coefficient" and size < _LEAST_EFFECT

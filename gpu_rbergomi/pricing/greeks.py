@@ -20,14 +20,15 @@ from gpu_rbergomi.pricing.bumps import FIRST_GUESSES, parameter_steps
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.moves import Move, Valuation
 
-_LOW_PIECE = 0.1  # of the mean √ξ. A piece below this is too low to set the step, or to move down.
+# Of the mean √ξ. A segment below this is too low to set the step, or to move down.
+_LOW_SEGMENT = 0.1
 # A date may move as far as ξ stays within the first share of what it is there. It may always move
 # by the second share of the last date, as a shorter move would be lost in float32.
 _SAME_LEVEL, _LEAST_TIME = 0.005, 2.5e-4
 _SURE = 3.0  # standard errors, for two steps to differ
 # In standard errors. The spot's widest move is most of a deviation, so it is apt to have a bias,
 # and to be chosen just when noise hides that.
-_HIDDEN = 0.5
+_MASKED_BIAS = 0.5
 
 
 def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
@@ -63,8 +64,8 @@ class Differences:
             # A value over the spot is a function of the log-strike, and is constant for a share.
             level = (today - cash) / spot
             slope, bend = parabola(sides, (moved - cash) / (spot * np.exp(sides)) - level)
-            found["delta"] = _best(slope + level, _HIDDEN)
-            found["gamma"] = _best(slope + bend, _HIDDEN) / spot
+            found["delta"] = _best(slope + level, _MASKED_BIAS)
+            found["gamma"] = _best(slope + bend, _MASKED_BIAS) / spot
         return found
 
 
@@ -127,11 +128,12 @@ def _steps(valuation: Valuation, greek: str) -> Floats:
 
 
 def _vol_steps(valuation: Valuation, shares: Floats) -> tuple[Floats, Flags]:
-    """Of shape (shares, rows); and which rows' curves have a piece that is too low to move down."""
+    """Of shape (shares, rows); and which rows' curves have a segment that is too low to move
+    down."""
     models, places, last = valuation.models, valuation.row_model, valuation.dates[:, -1:]
     mean = models.averages(places, last * [0, 1], of_root=True)[:, 0]
     lowest = np.sqrt(models.of_xi(lambda curve: curve.values.min()))[places]
-    is_low = lowest < _LOW_PIECE * mean
+    is_low = lowest < _LOW_SEGMENT * mean
     # A power of two, so that most maturities share their moved curves.
     return np.outer(shares, np.where(is_low, 2 ** np.floor(np.log2(mean)), lowest)), is_low
 

@@ -76,7 +76,7 @@ def jump_per_return(valuation: Valuation, horizon: float | None) -> Floats:
     return np.asarray(np.array(jumps)[key_of] / vols)
 
 
-def warn_of_first_piece(models: ModelTable, horizon: float | None) -> None:
+def warn_of_first_segment(models: ModelTable, horizon: float | None) -> None:
     """A hedge for the next instant is true to the model, but is seldom the one that is wanted if
     that instant is unlike the days after it."""
     if horizon is not None or not models.curves:

@@ -26,9 +26,9 @@ from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
 
 DEFAULT_TOL, DEFAULT_SEED = 1e-3, 0
 DEFAULT_MAX_PATHS, DEFAULT_MAX_STEPS = 2**24, 2**12
-FIRST_SOBOL_EFFORT = {4e-3: (32, 2**10), 2e-3: (64, 2**10), 1e-3: (64, 2**11), 0: (64, 2**12)}
+SOBOL_STARTS = {4e-3: (32, 2**10), 2e-3: (64, 2**10), 1e-3: (64, 2**11), 0: (64, 2**12)}
 """For each `tol` and above, the cells and the paths that the default estimator starts on."""
-_QUIET = 350  # times `tol`. Most smiles with more `unrest` would not finish on those paths.
+_EASY = 350  # times `tol`. Most smiles with more `difficulty` would not finish on those paths.
 _MOST_CURVE_TOL = 1e-3
 _CONFLICTS = {
     ("paths", "tol"): "the first fixes the work, and the second chooses it",
@@ -105,8 +105,8 @@ def open_job(
     if tol := asked["tol"]:
         more["curve_tol"] = min(tol / 4, _MOST_CURVE_TOL)
     if tol and chosen.quasi_random:
-        cells, more["first_paths"] = next(v for k, v in FIRST_SOBOL_EFFORT.items() if tol >= k)
-        first, more["quiet_up_to"] = asked["steps"] or cells, _QUIET * tol
+        cells, more["first_paths"] = next(v for k, v in SOBOL_STARTS.items() if tol >= k)
+        first, more["easy_up_to"] = asked["steps"] or cells, _EASY * tol
     accuracy = Accuracy.of(asked, unit, first, finest, **more)
     engine = Engine(hardware, progress, checkpoint_in(checkpoint))
     return Job(accuracy, Method(estimator, steps is None, **given), engine)

@@ -19,7 +19,7 @@ from gpu_rbergomi.engine.pricer import Purpose
 from gpu_rbergomi.models.forward_variance import rolled, shifted, with_values
 from gpu_rbergomi.models.jump import after_jump
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.models.volterra import Leveraged, Model, is_piece, with_parts
+from gpu_rbergomi.models.volterra import Leveraged, Model, is_segment, with_parts
 from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.products.market import RateMove
 
@@ -42,7 +42,7 @@ class Move(NamedTuple):
     """A parallel shift of √ξ."""
     parameter: str = ""
     by: Amount = 0.0
-    """What is added to that parameter, or to a piece of the curve such as `xi_0`."""
+    """What is added to that parameter, or to a segment of the curve such as `xi_0`."""
     until: float = np.inf
     """Where the shift of √ξ ends."""
     rolls: bool = False
@@ -63,7 +63,7 @@ class Move(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """Many moved prices go into a Greek, so each gets only a part of its own price's effort."""
+    """Many moved prices go into a Greek, so each gets only a part of its own price's work."""
 
     purpose: Purpose
     share: float
@@ -109,7 +109,7 @@ class Valuation(ABC):
     budget = Budget(GREEKS, 1)
     """For each price of `reprice`."""
     paths = steps = 0
-    """The effort that was spent, where the rows share it."""
+    """The steps and paths that was spent, where the rows share it."""
 
     @property
     @abstractmethod
@@ -147,7 +147,7 @@ class Valuation(ABC):
         return other
 
     def roughly(self) -> Self:
-        """The same with less effort, for the moves that only share out a total."""
+        """The same with less work, for the moves that only share out a total."""
         return self
 
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
@@ -202,7 +202,7 @@ def moved_models(
 
 
 def nudged(model: Model, parameter: str, by: float) -> Model:
-    if is_piece(parameter):
+    if is_segment(parameter):
         values = model.curve.values
         values[int(parameter[3:] or 0)] += by
         return with_parts(model, xi=with_values(model.xi, values))

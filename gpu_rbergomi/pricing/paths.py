@@ -41,7 +41,7 @@ KEPT = (*ARRAYS, EXPECTED, *_OF_STATES)
 
 _MOST_POINTS = 2**29  # in each array
 _FEWEST_CELLS = 4  # between two dates
-_HORIZON, _SPACING = 30.0, 0.02  # of a state's curve: in years, and of its pieces in ln time
+_HORIZON, _SPACING = 30.0, 0.02  # of a state's curve: in years, and of its segments in ln time
 
 
 class _Levels(NamedTuple):

@@ -1,5 +1,5 @@
-"""How the engine sees the VIX. An option's term is its strike, and the steps of its grid are the
-nodes that stand for the VIX's window."""
+"""How the engine sees the VIX. An option's `strike` is its strike, and the steps of its grid are
+the nodes that stand for the VIX's window."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from gpu_rbergomi.backends.sums import SCRAMBLES, Sums, Totals
 from gpu_rbergomi.backends.workload import BLOCK_PATHS, Poll, Workload, blocks_in
 from gpu_rbergomi.common.arrays import Integers, runs, slices, to_host
 from gpu_rbergomi.engine.fingerprint import reference_worklist
-from gpu_rbergomi.engine.pricer import Effort, Errors, Sampler
+from gpu_rbergomi.engine.pricer import Errors, Sampler, StepsAndPaths
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators import vix
-from gpu_rbergomi.estimators.european import is_pinned_wing
+from gpu_rbergomi.estimators.european import is_resolved_wing
 from gpu_rbergomi.estimators.vix import LEGS, Control, VixEstimates, vix_control
 from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.scenarios import Scenarios
@@ -63,7 +63,7 @@ class VixPricer:
         ) -> Sums:
             controls, xp = [every[row] for row in rows], backend.xp
             draws = (max(each.law.factors for each in controls) + 1) // 2  # each is two normals
-            shapes = zip((len(worklist.term), len(rows)), vix.ENTRIES, strict=True)
+            shapes = zip((len(worklist.strike), len(rows)), vix.ENTRIES, strict=True)
             blocks, maps = blocks_in(paths), [each.volatility for each in controls]
             sums = Sums._make(xp.empty((n, blocks, entries, SCRAMBLES)) for n, entries in shapes)
             room = max(backend.tile_size // (2 * steps * min(len(paths), BLOCK_PATHS)), 1)
@@ -75,7 +75,7 @@ class VixPricer:
                 for some in runs(maps, room // (own.stop - own.start)):
                     poll()
                     options = worklist.span(some)
-                    terms = worklist.option_scenario[options] - some.start, worklist.term[options]
+                    terms = worklist.option_scenario[options] - some.start, worklist.strike[options]
                     out = Sums(sums.options[options, own], sums.scenarios[some, own])
                     vix.fill_sums(controls[some], terms, normals, out, backend)
             return sums
@@ -83,11 +83,16 @@ class VixPricer:
         return block_sums
 
     def estimate(
-        self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
+        self, backend: Backend, totals: Totals, worklist: Worklist, spent: StepsAndPaths
     ) -> VixEstimates:
         sums, controls = backend.summarise(totals, None), self._controls(worklist, spent)
         found = vix.estimate(
-            sums, controls, spent.paths, worklist.option_scenario, worklist.maturity, worklist.term
+            sums,
+            controls,
+            spent.paths,
+            worklist.option_scenario,
+            worklist.maturity,
+            worklist.strike,
         )
         if not self.keeps_replicates:
             return found
@@ -102,23 +107,25 @@ class VixPricer:
     def blank(self, options: int) -> VixEstimates:
         return VixEstimates.blank(options)
 
-    def errors(self, found: VixEstimates, worklist: Worklist, spent: Effort) -> Errors:
+    def errors(self, found: VixEstimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
         pairs = zip(worklist.scenarios.one_by_one(), self._controls(worklist, spent), strict=True)
         bias = np.array([quadrature_bias(*s, self.window, c.law, c.deviation) for s, c in pairs])
-        log_strike = np.log(worklist.term / found.future)
-        _, stderr = found.price(worklist.term, is_call=log_strike > 0)
+        log_strike = np.log(worklist.strike / found.future)
+        _, stderr = found.price(worklist.strike, is_call=log_strike > 0)
         price_error = Z_95 * stderr / found.future
         return Errors(
             stderr=found.vol_stderr,
             bias=bias[worklist.option_scenario],
-            bias_stderr=np.zeros(len(worklist.term)),
+            bias_stderr=np.zeros(len(worklist.strike)),
             status=found.status,
             is_ok=found.status == Status.OK.value,
-            is_pinned=is_pinned_wing(log_strike, worklist.maturity, found.vol, price_error),
-            has_better_run=np.zeros(len(worklist.term), bool),
+            is_price_resolved=is_resolved_wing(
+                log_strike, worklist.maturity, found.vol, price_error
+            ),
+            has_better_run=np.zeros(len(worklist.strike), bool),
             price_error=price_error,
         )
 
-    def _controls(self, worklist: Worklist, spent: Effort) -> list[Control]:
+    def _controls(self, worklist: Worklist, spent: StepsAndPaths) -> list[Control]:
         grids = zip(worklist.scenarios.one_by_one(), spent.steps.tolist(), strict=True)
         return [vix_control(*scenario, self.window, nodes) for scenario, nodes in grids]

@@ -21,7 +21,7 @@ _LARGEST_EXPONENT = 25  # keeps the arithmetic finite for any η
 _MEMORY = 64  # the weights that are summed. An integral stands for the rest.
 
 
-class Hidden(NamedTuple):
+class Subgrid(NamedTuple):
     """Each array has a row for each Hurst exponent."""
 
     own_weight: Floats
@@ -42,14 +42,14 @@ class Hidden(NamedTuple):
         return once, 2 * once + np.multiply(weighted, terms, out=weighted).sum(axis=-1)
 
 
-def hidden_part(hurst: Floats) -> Hidden:
-    found, root = looked_up(hidden_table(), hurst), np.sqrt(2 * hurst)[:, None]
+def subgrid_part(hurst: Floats) -> Subgrid:
+    found, root = looked_up(subgrid_table(), hurst), np.sqrt(2 * hurst)[:, None]
     masses, variograms = found[:, 2:].reshape(len(hurst), 2, -1).swapaxes(0, 1)
-    return Hidden(root * found[:, :1], np.maximum(found[:, 1:2], 0), root * masses, variograms)
+    return Subgrid(root * found[:, :1], np.maximum(found[:, 1:2], 0), root * masses, variograms)
 
 
 @cache
-def hidden_table() -> Floats:
+def subgrid_table() -> Floats:
     """Without the kernel's √(2H), which is not smooth."""
     hurst, root = NODES, np.sqrt(2 * NODES)
     weights = cell_weights(hurst, _MEMORY + _LAGS)
@@ -107,17 +107,17 @@ class CellCoupling(NamedTuple):
 
 def cell_coupling(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) -> CellCoupling:
     """`scales` and `rho` have a row for each Hurst exponent, and a column for each grid."""
-    hidden, squared = hidden_part(hurst), scales * scales
-    slope = scales * hidden.own_weight
+    subgrid, squared = subgrid_part(hurst), scales * scales
+    slope = scales * subgrid.own_weight
     stretch = np.hypot(1, slope)
     # The part of √V that a cell hides drives the price independently of the grid's normals,
     # which is the same as a smaller ρ.
-    damping = np.exp(-0.5 * squared * hidden.variance)
+    damping = np.exp(-0.5 * squared * subgrid.variance)
     seen = rho * np.minimum(damping * stretch, 1)
 
     # What the grid lacks of E[M A] and of E[M I], for each unit of E[I] and of E[B]; and what
     # it has too much of in E[M³].
-    with_vol, with_variance = (2 * scales * each for each in hidden.shortfalls(squared / 2))
+    with_vol, with_variance = (2 * scales * each for each in subgrid.shortfalls(squared / 2))
     damped = rho * damping
     lean = damped * slope
     surplus, on_leverage = 2 / 3 * lean * lean * lean, damped * damped * with_vol

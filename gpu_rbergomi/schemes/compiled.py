@@ -8,7 +8,7 @@ from gpu_rbergomi.backends.compiled import CellScenarios, CellScheme, Recipe
 from gpu_rbergomi.backends.simulation import Noise
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.schemes.cells import hidden_table
+from gpu_rbergomi.schemes.cells import subgrid_table
 from gpu_rbergomi.schemes.drivers import unit_steps
 
 _NO_SEGMENTS = np.zeros((1, 4))
@@ -16,7 +16,7 @@ _NO_SEGMENTS = np.zeros((1, 4))
 
 def cell_scheme(noise: Noise, dtype: Precision, recipes: Sequence[Recipe]) -> CellScheme:
     decays, weights, _ = unit_steps(noise.steps, True, dtype)
-    return CellScheme(noise, dtype, decays, weights, hidden_table(), np.array(recipes, float))
+    return CellScheme(noise, dtype, decays, weights, subgrid_table(), np.array(recipes, float))
 
 
 def cell_scenarios(models: ModelTable, model: Integers, maturity: Floats) -> CellScenarios:

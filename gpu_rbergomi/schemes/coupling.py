@@ -16,7 +16,7 @@ from gpu_rbergomi.baskets.correlation import Law, driver_correlation, hermite_co
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.models.volatilities import Volatility
-from gpu_rbergomi.models.volterra import leverage_of, short_cuts
+from gpu_rbergomi.models.volterra import closed_forms, leverage_of
 
 _SINGULAR = 1e-10  # an eigenvalue below this is taken for 0
 _LARGEST_EXPONENT = 50
@@ -27,11 +27,11 @@ def streams(law: Law) -> int:
     needs its spot in every cell."""
     if len(law.models) == 1 and not leverage_of(law.models[0]):
         return 0
-    return sum(2 if short_cuts(model) else 3 for model in _distinct(law).models)
+    return sum(2 if closed_forms(model) else 3 for model in _distinct(law).models)
 
 
 def _distinct(law: Law) -> Law:
-    return Law(law.models[:1]) if law.are_twins else law
+    return Law(law.models[:1]) if law.share_paths else law
 
 
 def decided_by(law: Law) -> tuple[object, ...]:
@@ -57,7 +57,7 @@ def _weights(law: Law, dt: Floats, horizon: float) -> Floats:
     unseen, sizes = _unseen(law, drivers, dt, horizon)
 
     # What the assets take beside W, as weights on Z and on ε.
-    is_mapped = np.array([not short_cuts(model) for model in law.models])
+    is_mapped = np.array([not closed_forms(model) for model in law.models])
     angles = np.where(is_mapped, 0, np.arctan2(sizes, free))[..., None]
     apart = np.broadcast_to(np.eye(count)[is_mapped], (len(dt), is_mapped.sum(), count))
     on_own = np.hstack([np.cos(angles) * np.eye(count), 0 * apart])
@@ -78,18 +78,18 @@ def _unseen(law: Law, drivers: Floats, dt: Floats, horizon: float) -> tuple[Floa
     """The correlations of the ε, and the deviation of each one's move over the cell's mean vol.
 
     They make the covariance of two returns over a cell what it is in continuous time. From the
-    covariance of the hidden vols goes what the returns share already, as each cell's vol rises with
-    its own normal.
+    covariance of the sub-grid vols goes what the returns share already, as each cell's vol rises
+    with its own normal.
     """
     models, prices = law.models, np.array(law.correlation)
     scales = np.array([_scale(model.kernel, model.volatility, horizon) for model in models])
     own = np.column_stack([model.kernel.own_weights(dt)[0] for model in models])
-    hidden = np.empty((len(dt), len(models), len(models)))
+    subgrid = np.empty((len(dt), len(models), len(models)))
     for i, j in combinations_with_replacement(range(len(models)), 2):
         both = models[i].kernel.hidden_variance_with(models[j].kernel, dt)
-        hidden[:, i, j] = hidden[:, j, i] = drivers[i, j] * both
+        subgrid[:, i, j] = subgrid[:, j, i] = drivers[i, j] * both
     products = np.maximum(np.outer(scales, scales), 1e-12)
-    of_vols = np.expm1(np.minimum(products * hidden, _LARGEST_EXPONENT)) / products
+    of_vols = np.expm1(np.minimum(products * subgrid, _LARGEST_EXPONENT)) / products
     lean = own * [model.rho for model in models]
     covariance = prices * of_vols - prices * prices * lean[:, :, None] * lean[:, None]
     deviations = np.sqrt(covariance.diagonal(0, 1, 2).clip(1e-300))

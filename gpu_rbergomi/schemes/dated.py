@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_rbergomi.backends import dated
-from gpu_rbergomi.backends.dated import LEVERAGE_NODES, DatedGrid, DatedSimulation, DateTerms
+from gpu_rbergomi.backends.dated import LEVERAGE_NODES, DateCoefficients, DatedGrid, DatedSimulation
 from gpu_rbergomi.backends.simulation import ORTHOGONAL_STREAM, Noise, VolMap, grid_columns
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.models.leverage import Leverage
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.models.volterra import Model, leverage_of
 from gpu_rbergomi.schemes import maps
+from gpu_rbergomi.schemes.breakpoints import edges_on_dates
 from gpu_rbergomi.schemes.cells import girsanov_rest
-from gpu_rbergomi.schemes.cuts import edges_on_dates
 from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.memory import memory
 from gpu_rbergomi.schemes.scenarios import Scenarios
@@ -86,7 +86,7 @@ def cells(
     coupled = volatility.coupling(seen, rho * rho_damping, np.repeat(steps, len(dates)).tolist())
 
     log_levels = np.tile(np.log([model.curve(dates) for model in models]), len(grids))
-    terms: dict[str, Any] = {
+    coefficients: dict[str, Any] = {
         "scale": vols.scales,
         "first_weight": own_weights,
         "residual_weight": residual_weights,
@@ -98,14 +98,14 @@ def cells(
         "last_weight": last_weights,
         "span": spans,
         "second_on_vol": np.sqrt(1 - rho**2) * rho_damping * root_step * coupled.damping,
-        "on_hidden": float(has_vol_map := vols.vol_map is not None),
+        "on_subgrid": float(has_vol_map := vols.vol_map is not None),
     }
-    terms["on_cubes"], terms["saturation"] = girsanov_rest(
+    coefficients["on_cubes"], coefficients["saturation"] = girsanov_rest(
         coupled.rho, coupled.own_slope, has_vol_map
     )
     if coupled.correction is not None:
-        terms |= dict(zip(_CORRECTION, coupled.correction.transpose(2, 0, 1), strict=True))
-    every = _terms(by_date.shape, terms)
+        coefficients |= dict(zip(_CORRECTION, coupled.correction.transpose(2, 0, 1), strict=True))
+    every = _coefficients(by_date.shape, coefficients)
     levels, mean_vols = roots * vols.levels, roots * vols.mean_vols
 
     def planned(row: int, grid: int, own_cells: slice) -> DatedCells:
@@ -113,7 +113,7 @@ def cells(
         found = DatedGrid(
             grids[grid],
             levels[row, own_cells],
-            DateTerms._make(every[:, row, own]),
+            DateCoefficients._make(every[:, row, own]),
             memories[grid].factors,
             _part_of(vols.vol_map, own, own_cells),
         )
@@ -152,10 +152,10 @@ def coupled(
     return found
 
 
-def extrapolants(grids: Sequence[DatedCells]) -> Floats:
-    """Of shape (extrapolants, grids), as `Discretisation` has them."""
+def richardson_weights(grids: Sequence[DatedCells]) -> Floats:
+    """Of shape (combinations, grids), as `Discretisation` has them."""
     typical = np.array([[each.typical for each in grids]]).transpose(2, 0, 1)
-    return np.asarray(grids[0].volatility.extrapolants(typical)[0])
+    return np.asarray(grids[0].volatility.richardson_weights(typical)[0])
 
 
 def by_cells(
@@ -191,7 +191,7 @@ def by_steps(
     forward = np.append(model.curve.step_averages(maturity, steps), model.curve(maturity))
     levels, scale = np.sqrt(forward * dt) * vols.levels[0], vols.scales.item() / size
     (first_weight, residual_weight), loadings, decays = (each[0, 0] for each in driver.recursion)
-    terms: dict[str, Any] = {
+    coefficients: dict[str, Any] = {
         "scale": scale,
         "first_weight": size * first_weight,
         "residual_weight": size * residual_weight,
@@ -204,8 +204,8 @@ def by_steps(
     factors = np.zeros((1, dated.FACTOR_ROWS, len(decays)))
     factors[0, dated.DECAYS], factors[0, dated.LOADINGS] = decays, size * loadings
     vol_map = _part_of(vols.vol_map, slice(None), slice(-1))
-    date_terms = DateTerms._make(_terms((steps,), terms))
-    grid = DatedGrid(np.ones(steps, np.int64), levels[:-1], date_terms, factors, vol_map)
+    date_coefficients = DateCoefficients._make(_coefficients((steps,), coefficients))
+    grid = DatedGrid(np.ones(steps, np.int64), levels[:-1], date_coefficients, factors, vol_map)
     noises = Noise(seed, (steps,)), Noise(seed, (steps,), stream=ORTHOGONAL_STREAM)
     assert driver.weights is not None
     simulation = DatedSimulation(dtype, [[grid]], *noises, size * driver.weights[:1])
@@ -219,10 +219,10 @@ def _part_of(vol_map: VolMap | None, lengths: slice, steps: slice) -> VolMap | N
     return VolMap(*vol_map[:2], vol_map.constants[0, lengths], vol_map.variances[0, steps])
 
 
-def _terms(shape: tuple[int, ...], used: dict[str, Any]) -> Floats:
-    """The fields of `DateTerms` in a first axis. Those that are not used are 0."""
-    rows = np.empty((len(DateTerms._fields), *shape))
-    for place, name in enumerate(DateTerms._fields):
+def _coefficients(shape: tuple[int, ...], used: dict[str, Any]) -> Floats:
+    """The fields of `DateCoefficients` in a first axis. Those that are not used are 0."""
+    rows = np.empty((len(DateCoefficients._fields), *shape))
+    for place, name in enumerate(DateCoefficients._fields):
         rows[place] = used.get(name, 0.0)
     return rows
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpu_rbergomi.backends.simulation import Noise, Simulation, grid_columns
 from gpu_rbergomi.common.arrays import Floats, Integers, as_slice, distinct_rows
-from gpu_rbergomi.schemes import cuts
+from gpu_rbergomi.schemes import breakpoints
 from gpu_rbergomi.schemes.cells import CellCoupling
 from gpu_rbergomi.schemes.drivers import Grids, drive
 from gpu_rbergomi.schemes.importance import drifting
@@ -31,7 +31,7 @@ class Coupling(NamedTuple):
     own_slope: Floats | None = None
     """By cells, the slope of a cell's vol on its own part of M."""
     correction: Floats | None = None
-    """By cells, `BlackTerm.correction` for the price given the paths."""
+    """By cells, `BlackSummand.correction` for the price given the paths."""
     has_vol_map: bool = False
     """Whether the integrals are those of a `VolMap`."""
 
@@ -43,9 +43,9 @@ class Coupling(NamedTuple):
 class Discretisation(NamedTuple):
     simulation: Simulation
     coupling: Coupling
-    extrapolants: Floats
-    """Weights on the grids' prices, of shape (scenarios, extrapolants, grids). The first
-    extrapolant is the price. The second, if there is one, is the bias that the first has left."""
+    richardson_weights: Floats
+    """Weights on the grids' prices, of shape (scenarios, combinations, grids). The first
+    combination is the price. The second, if there is one, is the bias that the first has left."""
     mean_integrals: Floats
     """E[I] and E[A], of shape (2, scenarios, grids). With a `VolMap` the second is NaN."""
     step_means: Floats
@@ -54,13 +54,13 @@ class Discretisation(NamedTuple):
     """As `VolatilityMap` has it."""
     directions: Floats
     """Each model's `direction`, in one column."""
-    twins: Integers | None
+    owners: Integers | None
     """For each scenario, the first that has the same paths, as they differ only in ρ. None if no
     two are alike."""
 
     def paths_of(self, rows: Integers) -> tuple[Simulation, Integers | None]:
         """The simulation for these scenarios, and if enough are twins the row of each in it."""
-        simulated, path_of = shared_paths(self.twins, rows, len(self.simulation.step_rows))
+        simulated, path_of = shared_paths(self.owners, rows, len(self.simulation.step_rows))
         if path_of is not None:
             return self.simulation.only(simulated), path_of
         is_all = len(rows) == self.simulation.scenarios
@@ -68,11 +68,11 @@ class Discretisation(NamedTuple):
 
 
 def shared_paths(
-    twins: Integers | None, rows: Integers, all_steps: int
+    owners: Integers | None, rows: Integers, all_steps: int
 ) -> tuple[Integers, Integers | None]:
     """The scenarios to simulate for these; and if that is fewer, the place of each among them."""
-    if twins is not None:
-        distinct, places = np.unique(twins[rows], return_inverse=True)
+    if owners is not None:
+        distinct, places = np.unique(owners[rows], return_inverse=True)
         if (len(rows) - len(distinct)) * all_steps > _STEPS_A_COPY * len(rows):
             return distinct, places
     return rows, None
@@ -81,18 +81,18 @@ def shared_paths(
 def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisation:
     """The scenarios must all have one of the `forms`."""
     steps, by_cells = grids.steps, grids.by_cells
-    edges = cuts.edges(scenarios, most_pieces=steps[-1])
-    count, pieces = len(edges), edges.shape[1] - 1
+    edges = breakpoints.edges(scenarios, most_intervals=steps[-1])
+    count, intervals = len(edges), edges.shape[1] - 1
     driver, volatility = drive(scenarios, edges, grids), volatility_map(scenarios, by_cells)
 
-    # A length of cell is that of one piece on one grid.
-    counts, lengths, piece_of = _lengths(steps, pieces)
-    dt = (edges[:, 1:] - edges[:, :-1]).take(piece_of, axis=1) / counts
-    sizes = driver.sizes.repeat(pieces, axis=1)
+    # A length of cell is that of one interval on one grid.
+    counts, lengths, interval_of = _lengths(steps, intervals)
+    dt = (edges[:, 1:] - edges[:, :-1]).take(interval_of, axis=1) / counts
+    sizes = driver.sizes.repeat(intervals, axis=1)
     cells = Cells(dt, lengths, sizes, driver.variances, driver.compensators)
     forward_variances, damping = _of_curves(scenarios, edges, cells, steps, by_cells)
     vols, roots = volatility.vols(cells), np.sqrt(forward_variances)
-    if (vol_map := vols.vol_map) and pieces > 1:
+    if (vol_map := vols.vol_map) and intervals > 1:
         vol_map = vol_map._replace(constants=vol_map.constants.repeat(2, axis=1))
     simulation = Simulation(
         noise=noise,
@@ -100,9 +100,9 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
         by_cells=by_cells,
         recursion=driver.recursion,
         step_rows=driver.step_rows,
-        is_uneven=pieces > 1,
+        is_uneven=intervals > 1,
         process=driver.process,
-        scales=vols.scales[:, ::pieces],
+        scales=vols.scales[:, ::intervals],
         levels=roots * vols.levels,
         vol_map=vol_map,
         weights=driver.weights,
@@ -111,46 +111,51 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
         simulation = replace(simulation, **drifting(scenarios, simulation))
 
     rho = scenarios.rho[:, None] * damping
-    coupling, extrapolants = Coupling(rho, has_vol_map=vol_map is not None), np.ones((count, 1, 1))
+    coupling, richardson_weights = (
+        Coupling(rho, has_vol_map=vol_map is not None),
+        np.ones((count, 1, 1)),
+    )
     if by_cells:
-        coupled = volatility.coupling(cells, rho.repeat(pieces, axis=1), (counts * pieces).tolist())
-        if pieces > 1:
-            coupled = _over_pieces(coupled, forward_variances, counts, pieces)
+        coupled = volatility.coupling(
+            cells, rho.repeat(intervals, axis=1), (counts * intervals).tolist()
+        )
+        if intervals > 1:
+            coupled = _over_intervals(coupled, forward_variances, counts, intervals)
         coupling = Coupling(*coupled[:3], coupling.has_vol_map)
-        extrapolants = volatility.extrapolants(coupled.typical)
+        richardson_weights = volatility.richardson_weights(coupled.typical)
     by_step = np.array([forward_variances * vols.mean_variances, roots * vols.mean_vols])
     means = np.add.reduceat(by_step, [each.start for each in simulation.grids], axis=2)
     directions = scenarios.models.direction[scenarios.model, None].astype(float)
-    twins = twins_of(scenarios, edges) if driver.process.max() + 1 < count else None
+    owners = path_owners(scenarios, edges) if driver.process.max() + 1 < count else None
     return Discretisation(
         simulation,
         coupling,
-        extrapolants,
+        richardson_weights,
         means,
         by_step,
         volatility.log_variance,
         directions,
-        twins,
+        owners,
     )
 
 
 @lru_cache(maxsize=32)
-def _lengths(steps: tuple[int, ...], pieces: int) -> tuple[Integers, Integers, Integers]:
-    """How many cells have each length; the length of each step; and the piece of each length."""
-    counts, every = np.repeat(steps, pieces) // pieces, np.arange(len(steps) * pieces)
-    return counts, every.repeat(counts), every % pieces
+def _lengths(steps: tuple[int, ...], intervals: int) -> tuple[Integers, Integers, Integers]:
+    """How many cells have each length; the length of each step; and the interval of each length."""
+    counts, every = np.repeat(steps, intervals) // intervals, np.arange(len(steps) * intervals)
+    return counts, every.repeat(counts), every % intervals
 
 
-def _over_pieces(
-    coupled: CellCoupling, forward_variances: Floats, counts: Integers, pieces: int
+def _over_intervals(
+    coupled: CellCoupling, forward_variances: Floats, counts: Integers, intervals: int
 ) -> CellCoupling:
-    """One for each grid. Its pieces differ little, but in what the `VolMap` has taken in. They
+    """One for each grid. Its intervals differ little, but in what the `VolMap` has taken in. They
     count by their variance, and for the correction by their part in the third moment."""
 
     def average(values: Floats, by_step: Floats) -> Floats:
         weights = np.add.reduceat(by_step, counts.cumsum() - counts, axis=1)
         sums = (
-            each.reshape(*each.shape[:-1], -1, pieces).sum(-1)
+            each.reshape(*each.shape[:-1], -1, intervals).sum(-1)
             for each in (values * weights, weights)
         )
         return np.asarray(np.divide(*sums))
@@ -161,7 +166,7 @@ def _over_pieces(
         cubes = (weights := slopes * forward_variances) * np.sqrt(weights)
         correction = average(correction.transpose(2, 0, 1), cubes).transpose(1, 2, 0)
     rho, own_slope, damping = (
-        each[:, ::pieces] for each in (coupled.rho, coupled.own_slope, coupled.damping)
+        each[:, ::intervals] for each in (coupled.rho, coupled.own_slope, coupled.damping)
     )
     return CellCoupling(
         rho, own_slope, correction, damping, average(coupled.typical, forward_variances)
@@ -177,7 +182,7 @@ def _of_curves(
     variances, damping = level[:, None] * dt, np.ones((len(dt), len(steps)))
     if not len(rows := models.has_curve[scenarios.model].nonzero()[0]):
         return variances, damping
-    times, dt = cuts.cell_edges(edges[rows], steps[0]), dt[rows]
+    times, dt = breakpoints.cell_edges(edges[rows], steps[0]), dt[rows]
 
     def by_step(of_root: bool) -> Floats:
         finest = models.averages(scenarios.model[rows], times, of_root) * dt[:, : steps[0]]
@@ -204,8 +209,9 @@ def rho_damping(variances: Floats, vols: Floats, dt: Floats, power: Floats | flo
     return np.asarray(np.minimum(shares, 1))
 
 
-def twins_of(scenarios: Scenarios, edges: Floats) -> Integers | None:
-    """Only those that share a process can have any, and not if aimed, as a drift depends on ρ."""
+def path_owners(scenarios: Scenarios, edges: Floats) -> Integers | None:
+    """Only those that share a process can have any, and not if importance-sampled, as a drift
+    depends on ρ."""
     models, model = scenarios.models, scenarios.model
     if len(models) == 1 or scenarios.drift_to[0]:
         return None

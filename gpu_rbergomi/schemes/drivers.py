@@ -54,8 +54,9 @@ class Grids(NamedTuple):
 
 
 def drive(scenarios: Scenarios, edges: Floats, grids: Grids) -> Driver:
-    """A row of `edges` has the ends of a scenario's pieces, which each get as many equal steps."""
-    if scenarios.has_short_cuts[0]:
+    """A row of `edges` has the ends of a scenario's intervals, which each get as many equal
+    steps."""
+    if scenarios.has_closed_forms[0]:
         return _self_similar(scenarios.hurst, edges[:, -1:], grids)
     return _in_real_time(scenarios, edges, grids)
 
@@ -122,7 +123,7 @@ def _in_real_time(scenarios: Scenarios, edges: Floats, grids: Grids) -> Driver:
         ]
         for row in firsts.tolist()
     ]
-    rows, pieces = len(found[0][0].nearest), edges.shape[1] - 1
+    rows, intervals = len(found[0][0].nearest), edges.shape[1] - 1
     factors = max(each.decays.shape[1] for own in found for each in own)
     both = np.zeros((2, len(found), len(grids.steps), rows, factors))
     for place, own in enumerate(found):
@@ -135,13 +136,13 @@ def _in_real_time(scenarios: Scenarios, edges: Floats, grids: Grids) -> Driver:
 
     step_rows = []
     for grid, count in enumerate(grids.steps):
-        piece, within = np.divmod(np.arange(count), count // pieces)
-        step_rows.append(grid * rows + (2 * piece + (within > 0)) * (pieces > 1))
+        interval, within = np.divmod(np.arange(count), count // intervals)
+        step_rows.append(grid * rows + (2 * interval + (within > 0)) * (intervals > 1))
     return Driver(
         recursion=Recursion(joined("nearest"), loadings, decays),
         step_rows=np.concatenate(step_rows),
         process=process,
-        weights=joined("weights") if grids.with_weights and pieces == 1 else None,
+        weights=joined("weights") if grids.with_weights and intervals == 1 else None,
         sizes=np.ones((len(process), len(grids.steps))),
         variances=(variances := joined("variances")),
         compensators=variances,
@@ -174,7 +175,8 @@ def _process(
 def _on_uneven_cells(
     kernel: Kernel, ends: tuple[float, ...], steps: int, dtype: Precision
 ) -> _Process:
-    """A piece has two rows: for its first cell, which rescales the factors, and for the others."""
+    """An interval has two rows: for its first cell, which rescales the factors, and for the
+    others."""
     kept = memory(kernel, ends, (steps // len(ends),) * len(ends), dtype)
     rows = kept.factors.repeat(2, axis=0)
     rows[1::2, dated.RESCALES] = 1

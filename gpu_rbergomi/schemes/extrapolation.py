@@ -37,7 +37,7 @@ def slowest_order(hurst: Floats, squared_scale: Floats) -> Floats:
     return np.asarray(np.minimum(3 * hurst + 0.5 / np.maximum(intermittency**2, 0.5), 1))
 
 
-def extrapolants(hurst: Floats, squared_scales: Floats, damping: Floats) -> Floats:
+def richardson_weights(hurst: Floats, squared_scales: Floats, damping: Floats) -> Floats:
     """Weights on the grids: for the extrapolated price, and for the bias that it leaves.
 
     The two finer grids give the price, and the two coarser a worse one. Their difference is
@@ -46,29 +46,29 @@ def extrapolants(hurst: Floats, squared_scales: Floats, damping: Floats) -> Floa
     """
     orders = order(hurst[:, None], damping[:, :-1] * damping[:, 1:])
     slowest = np.minimum(orders[:, 0], slowest_order(hurst, squared_scales[:, 0]))
-    return _extrapolants(orders, slowest)
+    return _richardson_weights(orders, slowest)
 
 
-def mapped_extrapolants(hidden: Floats, hidden_log_variance: Floats) -> Floats:
-    """The same for any kernel, with no correction. `hidden` is the variance of X that each grid's
+def mapped_richardson_weights(subgrid: Floats, subgrid_log_variance: Floats) -> Floats:
+    """The same for any kernel, with no correction. `subgrid` is the variance of X that each grid's
     cells hide, which goes as dt^(2H) for a power. So it tells which H the kernel acts like between
-    two grids. `hidden_log_variance` is about what the finest hides of the variance of ln V."""
-    hurst = (np.diff(np.log(np.maximum(hidden, 1e-300))) / (2 * math.log(RATIO))).clip(0, 0.5)
+    two grids. `subgrid_log_variance` is about what the finest hides of the variance of ln V."""
+    hurst = (np.diff(np.log(np.maximum(subgrid, 1e-300))) / (2 * math.log(RATIO))).clip(0, 0.5)
     orders = order(hurst, np.zeros(()))
-    return _extrapolants(
-        orders, np.minimum(orders[:, 0], slowest_order(hurst[:, 0], hidden_log_variance / 2))
+    return _richardson_weights(
+        orders, np.minimum(orders[:, 0], slowest_order(hurst[:, 0], subgrid_log_variance / 2))
     )
 
 
-def leveraged_extrapolants(grids: int) -> Floats:
+def leveraged_richardson_weights(grids: int) -> Floats:
     """A leverage is held over each cell, which errs at first order; and it misses a part of how the
     spot and the vol move together there, at an order of H + ½ and above. These two orders are not
     derived. On fits to SPX the error fell at about the first, and what was left no more slowly than
     at the second."""
-    return np.asarray(_extrapolants(np.full((1, grids - 1), 0.85), np.array([0.5]))[0])
+    return np.asarray(_richardson_weights(np.full((1, grids - 1), 0.85), np.array([0.5]))[0])
 
 
-def _extrapolants(orders: Floats, slowest: Floats) -> Floats:
+def _richardson_weights(orders: Floats, slowest: Floats) -> Floats:
     fine, *coarser, rest = 1 / np.expm1(math.log(RATIO) * np.array([*orders.T, slowest]))
     if not coarser:
         return np.array([[1 + fine, -fine], [rest, -rest]]).transpose(2, 0, 1)

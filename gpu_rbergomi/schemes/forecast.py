@@ -56,7 +56,7 @@ class States:
             simulation.dtype, noise, counts, self._decays[dates], self._gains[dates], outlook
         )
 
-    def forecast_terms(self, columns: Integers, lags: Floats) -> tuple[Floats, Floats, Floats]:
+    def forecast_loadings(self, columns: Integers, lags: Floats) -> tuple[Floats, Floats, Floats]:
         """For each column and each of its row of lags: the loadings of X's forecast on the factors,
         and the variances of that forecast and of X."""
         loadings = self.masses * np.exp(-lags[..., None] * self.rates)
@@ -66,7 +66,7 @@ class States:
         return loadings, known, np.maximum(total, known)
 
     def models(self, column: int, factors: Floats, edges: Floats) -> list[Model]:
-        """As it is seen from each state. Its curve has pieces that end at these lags, and at the
+        """As it is seen from each state. Its curve has segments that end at these lags, and at the
         jumps of today's."""
         now, curve = self.time[column], self.model.curve
         jumps = curve.times[:-1] - now
@@ -74,11 +74,11 @@ class States:
         ends = ends[ends > SAME_DATE]
         ends = ends[np.diff(ends, prepend=0) > SAME_DATE]
         middles = ends - np.diff(ends, prepend=0) / 2
-        loadings, known, total = self.forecast_terms(np.array([column]), middles[None])
+        loadings, known, total = self.forecast_loadings(np.array([column]), middles[None])
         squares = self.model.volatility.expected_square(loadings[0] @ factors, known.T, total.T)
         rows = (squares.T * curve(now + middles)).clip(RULES["xi"].low, RULES["xi"].high)
-        pieces = ForwardVariance(ends, np.ones(len(ends)))
-        return [with_parts(self.model, xi=with_values(pieces, row)) for row in rows]
+        segments = ForwardVariance(ends, np.ones(len(ends)))
+        return [with_parts(self.model, xi=with_values(segments, row)) for row in rows]
 
     def lags(self, column: int, last: float, spacing: float) -> Floats:
         """From 0 to the last, about this far apart in their logarithm."""
@@ -111,7 +111,9 @@ class Windows:
         """The variance is ∫ ξ over the window, on each state's own curve. The skew is
         ∫∫ √ξ(t) ξ(u) K(u − t) over t < u, divided by the variance to the power 3/2."""
         states, volatility = self._states, self._states.model.volatility
-        loadings, known, total = states.forecast_terms(self._columns, self._lags((_NODES + 1) / 2))
+        loadings, known, total = states.forecast_loadings(
+            self._columns, self._lags((_NODES + 1) / 2)
+        )
         masses = np.diff(Curves([states.model.curve]).integrals(0, self._now + self._edges))
         return Outlook(
             isinstance(volatility, Polynomial),

@@ -13,9 +13,9 @@ from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.weights import cell_weights
 
-PIECES = 8
-"""The drift is constant on each of this many. Every grid has a whole number of cells to a piece,
-and so all see the same Brownian path."""
+INTERVALS = 8
+"""The drift is constant on each of this many. Every grid has a whole number of cells to an
+interval, and so all see the same Brownian path."""
 
 _ITERATIONS, _SETTLING, _LONGEST_STEP, _FARTHEST = 16, 0.5, 1.5, 12.0
 _WILD, _SHARE_WHEN_WILD = (4.0, 8.0), 0.65  # the first are variances of ln V
@@ -27,29 +27,29 @@ def drifting(scenarios: Scenarios, simulation: Simulation) -> dict[str, Any]:
     firsts = simulation.process_edges[:-1]
     reach = cell_weights(scenarios.hurst[firsts, None], steps[0]).cumsum(axis=1)
     reach = reach.repeat(np.diff(simulation.process_edges), axis=0)
-    drifts = [path * (PIECES / count) ** 0.5 for count in steps]
+    drifts = [path * (INTERVALS / count) ** 0.5 for count in steps]
     added = [volterra_of(own, reach[:, :count]) for own, count in zip(drifts, steps, strict=True)]
     exponents = simulation.scales.repeat(steps, axis=1) * np.hstack(added)
     return {
-        "drifts": np.hstack(drifts).repeat(np.repeat(steps, PIECES) // PIECES, axis=1),
+        "drifts": np.hstack(drifts).repeat(np.repeat(steps, INTERVALS) // INTERVALS, axis=1),
         "levels": simulation.levels * np.exp(np.minimum(exponents, 25)),
     }
 
 
 def likeliest_path(scenarios: Scenarios) -> Floats:
-    """Each piece's increment of W¹, in its own standard deviations. Every row is by itself."""
+    """Each interval's increment of W¹, in its own standard deviations. Every row is by itself."""
     # NumPy would add up a lone column in another order, so the first scenario is there twice.
     scenarios = scenarios.only(np.arange(-1, len(scenarios)).clip(0))
-    hurst, dt = scenarios.hurst[:, None], scenarios.maturity[:, None] / PIECES
+    hurst, dt = scenarios.hurst[:, None], scenarios.maturity[:, None] / INTERVALS
     scales = scenarios.eta[:, None] / 2 * np.exp(hurst * np.log(dt))
-    variances = scenarios.models.averages(scenarios.model, dt * np.arange(PIECES + 1)) * dt
+    variances = scenarios.models.averages(scenarios.model, dt * np.arange(INTERVALS + 1)) * dt
     # From here on the scenarios are the last axis. This is the slope of each ln vol on each normal.
-    lags = np.subtract.outer(*[np.arange(PIECES)] * 2)
-    weights = scales * cell_weights(hurst, PIECES)
+    lags = np.subtract.outer(*[np.arange(INTERVALS)] * 2)
+    weights = scales * cell_weights(hurst, INTERVALS)
     response = np.ascontiguousarray(weights.T[lags] * (lags >= 0)[..., None])
     log_levels = np.log(np.ascontiguousarray(variances.T)) / 2 - (response * response).sum(axis=1)
-    rho, log_strike, point = scenarios.rho, scenarios.drift_to, np.zeros((PIECES + 1, len(dt)))
-    normals, orthogonal, other = point[:PIECES], point[PIECES], np.sqrt(1 - rho * rho)
+    rho, log_strike, point = scenarios.rho, scenarios.drift_to, np.zeros((INTERVALS + 1, len(dt)))
+    normals, orthogonal, other = point[:INTERVALS], point[INTERVALS], np.sqrt(1 - rho * rho)
     for iteration in range(_ITERATIONS):
         vols = np.exp((log_levels + (response * normals).sum(axis=1)).clip(-40, 5))
         deviation = np.sqrt(_dot(vols, vols))
@@ -70,10 +70,10 @@ def likeliest_path(scenarios: Scenarios) -> Floats:
 
 
 def volterra_of(drifts: Floats, reach: Floats) -> Floats:
-    """What the drift of each piece adds to each cell's Y. `reach` is the running sum of the
+    """What the drift of each interval adds to each cell's Y. `reach` is the running sum of the
     weights."""
     steps, added = reach.shape[1], np.zeros_like(reach)
-    starts = range(0, steps, steps // PIECES)
+    starts = range(0, steps, steps // INTERVALS)
     for start, change in zip(starts, np.diff(drifts, prepend=0).T, strict=True):
         added[:, start:] += change[:, None] * reach[:, : steps - start]
     return added

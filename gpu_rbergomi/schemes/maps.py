@@ -25,7 +25,7 @@ from gpu_rbergomi.models.kernels import Kernel
 from gpu_rbergomi.models.table import NONE
 from gpu_rbergomi.models.volatilities import Exponential, Polynomial, Volatility
 from gpu_rbergomi.schemes import extrapolation
-from gpu_rbergomi.schemes.cells import CellCoupling, cell_coupling, hidden_part
+from gpu_rbergomi.schemes.cells import CellCoupling, cell_coupling, subgrid_part
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 # Gauss and Hermite's rule on three points.
@@ -69,7 +69,7 @@ class VolatilityMap(Protocol):
     def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
         """For each length of cell, which has this ρ and lies on a grid of so many steps."""
 
-    def extrapolants(self, typical: Floats) -> Floats:
+    def richardson_weights(self, typical: Floats) -> Floats:
         """As `Discretisation` has them, from the `CellCoupling.typical` of each grid."""
 
 
@@ -78,22 +78,24 @@ def volatility_map(scenarios: Scenarios, by_cells: bool) -> VolatilityMap:
     if scenarios.pair[0] != NONE:
         return _GeneralMap(scenarios, by_cells)
     return (
-        _LognormalMap(scenarios) if scenarios.has_short_cuts[0] else _UnevenLognormalMap(scenarios)
+        _LognormalMap(scenarios)
+        if scenarios.has_closed_forms[0]
+        else _UnevenLognormalMap(scenarios)
     )
 
 
 def forms(scenarios: Scenarios) -> Integers:
     """A number for each, which is the same for those that a back end can simulate together."""
-    if (has_short_cuts := scenarios.has_short_cuts).all():
+    if (has_closed_forms := scenarios.has_closed_forms).all():
         return np.zeros(len(scenarios), np.int64)
     by_pair = [form_of(volatility) for _, volatility in scenarios.models.pairs]
     form, size = np.array([*by_pair, (UNEVEN_LOGNORMAL, 1)])[scenarios.pair].T
-    return np.where(has_short_cuts, 0, 1000 * scenarios.pieces + 100 * form + size)
+    return np.where(has_closed_forms, 0, 1000 * scenarios.intervals + 100 * form + size)
 
 
 def step_cost(scenarios: Scenarios) -> int:
     """The most that a step of any takes on a card, as a multiple of rough Bergomi's."""
-    if scenarios.has_short_cuts.all():
+    if scenarios.has_closed_forms.all():
         return 1
     pairs = scenarios.models.pairs
     used = (form_of(pairs[pair][1]) for pair in np.unique(scenarios.pair) if pair != NONE)
@@ -122,8 +124,8 @@ class _LognormalMap:
     def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
         return cell_coupling(self._hurst, self._scales(cells.dt), rho, steps)
 
-    def extrapolants(self, typical: Floats) -> Floats:
-        return extrapolation.extrapolants(self._hurst, *typical)
+    def richardson_weights(self, typical: Floats) -> Floats:
+        return extrapolation.richardson_weights(self._hurst, *typical)
 
     def _scales(self, dt: Floats) -> Floats:
         """On unit steps."""
@@ -152,9 +154,9 @@ class _UnevenLognormalMap(_LognormalMap):
         return coupled._replace(rho=rho, own_slope=np.ones_like(rho), correction=correction)
 
     def _damping_and_own(self, dt: Floats) -> tuple[Floats, Floats]:
-        scales, hidden = self._scales(dt), hidden_part(self._hurst)
-        own = scales * hidden.own_weight
-        damping = np.exp(-0.5 * scales * scales * hidden.variance)
+        scales, subgrid = self._scales(dt), subgrid_part(self._hurst)
+        own = scales * subgrid.own_weight
+        damping = np.exp(-0.5 * scales * scales * subgrid.variance)
         return np.minimum(damping, 1 / np.hypot(1, own)), own
 
 
@@ -170,31 +172,31 @@ class _GeneralMap:
         self._largest, self.log_variance = spreads[:, :1], spreads[:, 1:]
 
     def vols(self, cells: Cells) -> Vols:
-        (hidden, own), largest = self._hidden_and_own(cells.dt), self._largest
+        (subgrid, own), largest = self._subgrid_and_own(cells.dt), self._largest
         form = form_of(self._maps[0][0])
-        variances = cells.variances + hidden.take(cells.lengths, axis=1)
+        variances = cells.variances + subgrid.take(cells.lengths, axis=1)
         levels, constants = np.empty_like(variances), np.empty(0)
         for volatility, rows in self._alive(np.column_stack([variances[:, 1:2], largest])[:, 0]):
             levels[rows] = _map_levels(volatility, variances[rows], largest[rows])
-            found = _map_constants(volatility, hidden[rows], own[rows], largest[rows])
+            found = _map_constants(volatility, subgrid[rows], own[rows], largest[rows])
             constants = constants if constants.size else np.empty((len(own), *found.shape[1:]))
             constants[rows] = found
         vol_map = VolMap(*form, constants, cells.variances)
         return Vols(np.ones_like(own), levels, np.nan * levels, 1.0, vol_map)
 
     def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
-        hidden, ones = self._hidden_and_own(cells.dt)[0], np.ones_like(rho)
-        typical = np.array([hidden, self.log_variance * hidden / self._largest])
+        subgrid, ones = self._subgrid_and_own(cells.dt)[0], np.ones_like(rho)
+        typical = np.array([subgrid, self.log_variance * subgrid / self._largest])
         return CellCoupling(rho, ones, None, ones, typical)
 
-    def extrapolants(self, typical: Floats) -> Floats:
-        return extrapolation.mapped_extrapolants(typical[0], typical[1, :, 0])
+    def richardson_weights(self, typical: Floats) -> Floats:
+        return extrapolation.mapped_richardson_weights(typical[0], typical[1, :, 0])
 
-    def _hidden_and_own(self, dt: Floats) -> Floats:
+    def _subgrid_and_own(self, dt: Floats) -> Floats:
         """The variance that a cell hides, and the weight of its own normal."""
         if not self._by_cells:
             return np.zeros((2, *dt.shape))
-        return self._ask(_hidden_and_own, dt).swapaxes(0, 1)
+        return self._ask(_subgrid_and_own, dt).swapaxes(0, 1)
 
     def _ask(
         self, question: Callable[[Kernel, tuple[float, ...]], Floats], times: Floats
@@ -215,7 +217,7 @@ class _GeneralMap:
 
 
 @lru_cache(maxsize=1024)
-def _hidden_and_own(kernel: Kernel, dt: tuple[float, ...]) -> Floats:
+def _subgrid_and_own(kernel: Kernel, dt: tuple[float, ...]) -> Floats:
     return np.array([kernel.hidden_variance(np.array(dt)), kernel.own_weights(np.array(dt))[0]])
 
 
@@ -229,19 +231,19 @@ def form_of(volatility: Volatility) -> tuple[int, int]:
     return form, next(size for size in MAP_SIZES[form] if size >= count)
 
 
-def _map_constants(volatility: Volatility, hidden: Floats, own: Floats, largest: Floats) -> Floats:
-    """In a new last axis, for cells that have this hidden variance and this weight on their own
+def _map_constants(volatility: Volatility, subgrid: Floats, own: Floats, largest: Floats) -> Floats:
+    """In a new last axis, for cells that have this sub-grid variance and this weight on their own
     normal. `largest` is a column of about the most that Var X reaches."""
     size = form_of(volatility)[1]
     if isinstance(volatility, Exponential):
-        found = _of_mixture(*volatility.terms(), size, hidden.ravel(), own.ravel())
+        found = _of_mixture(*volatility.terms(), size, subgrid.ravel(), own.ravel())
         return found.reshape(*own.shape, -1)
     assert isinstance(volatility, Polynomial)
     # These keep the constants and the levels within the range of float32.
     square = volatility.smoothed(2, largest)[..., :1]
     scales = np.concatenate([np.sqrt(square), square], axis=-1)
     scales = scales.repeat([2 * size - 1, 2 * size - 3], axis=-1)
-    return np.asarray(_of_polynomial(volatility, size, hidden, own) / scales)
+    return np.asarray(_of_polynomial(volatility, size, subgrid, own) / scales)
 
 
 def _map_levels(volatility: Volatility, variances: Floats, largest: Floats) -> Floats:
@@ -262,15 +264,17 @@ def _alive_at_zero(volatility: Polynomial, variance: float) -> Volatility:
     return Polynomial([np.copysign(least, constant), *volatility.coefficients[1:]])
 
 
-def _of_mixture(etas: Floats, weights: Floats, size: int, hidden: Floats, own: Floats) -> Floats:
+def _of_mixture(etas: Floats, weights: Floats, size: int, subgrid: Floats, own: Floats) -> Floats:
     """The mean of g is a quadrature. Its nodes are moved to where a lognormal with the middle η
     has its mass, and so it is exact for one lognormal."""
     padding = 0, size - len(etas)
     etas, weights = np.pad(etas, padding, "edge"), np.pad(weights, padding)
     nodes, shares = (_NODES, _SHARES) if size > 1 else (np.zeros(1), np.ones(1))
-    hidden, middle = hidden[:, None, None], (etas.max() + etas.min()) / 2
+    subgrid, middle = subgrid[:, None, None], (etas.max() + etas.min()) / 2
     rest = (etas - middle)[:, None]
-    exponents = rest * np.sqrt(hidden) * nodes - hidden * (rest * etas[:, None] / 2 + middle**2 / 4)
+    exponents = rest * np.sqrt(subgrid) * nodes - subgrid * (
+        rest * etas[:, None] / 2 + middle**2 / 4
+    )
     rows = np.empty((len(own), size, 4 + len(nodes)))
     rows[..., 0], rows[..., 1] = etas, -etas * etas / 2
     rows[..., 2], rows[..., 3] = np.log(np.maximum(weights, 1e-300)), np.outer(own, etas / 2)
@@ -278,11 +282,11 @@ def _of_mixture(etas: Floats, weights: Floats, size: int, hidden: Floats, own: F
     return rows.reshape(len(own), -1)
 
 
-def _of_polynomial(polynomial: Polynomial, size: int, hidden: Floats, own: Floats) -> Floats:
+def _of_polynomial(polynomial: Polynomial, size: int, subgrid: Floats, own: Floats) -> Floats:
     count = len(polynomial.coefficients)
     mean, left = np.zeros((*own.shape, size)), np.zeros((*own.shape, 2 * size - 1))
-    mean[..., :count] = polynomial.smoothed(1, hidden)
-    left[..., : 2 * count - 1] = polynomial.smoothed(2, hidden)
+    mean[..., :count] = polynomial.smoothed(1, subgrid)
+    left[..., : 2 * count - 1] = polynomial.smoothed(2, subgrid)
     slope = own[..., None] * mean[..., 1:] * np.arange(1, size)
     for each in mean, slope:
         for power in range(terms := each.shape[-1]):

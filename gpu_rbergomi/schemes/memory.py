@@ -30,7 +30,8 @@ def cell_mixture(kernel: Kernel, shortest_step: float, horizon: float) -> Mixtur
 
 
 class Memory(NamedTuple):
-    """What depends on the kernel and the cells alone, as `DatedGrid` and `DateTerms` have it."""
+    """What depends on the kernel and the cells alone, as `DatedGrid` and `DateCoefficients` have
+    it."""
 
     factors: Floats
     variances: Floats

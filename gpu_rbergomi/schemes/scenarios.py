@@ -21,7 +21,7 @@ class Scenarios:
     maturity: Floats
     drift_to: Floats
     """The far log-strike that its paths are sent towards, or 0 for none."""
-    cuts: Floats | None = None
+    breakpoints: Floats | None = None
     """Where its grid is cut to follow the curve, as `cuts.py` gives them. None if nowhere."""
 
     @classmethod
@@ -33,21 +33,27 @@ class Scenarios:
         return len(self.model)
 
     def only(self, rows: Integers | slice) -> "Scenarios":
-        cuts = None if self.cuts is None else self.cuts[rows]
+        breakpoints = None if self.breakpoints is None else self.breakpoints[rows]
         return Scenarios(
-            self.models, self.model[rows], self.maturity[rows], self.drift_to[rows], cuts
+            self.models, self.model[rows], self.maturity[rows], self.drift_to[rows], breakpoints
         )
 
     def under(self, models: ModelTable) -> "Scenarios":
         """All of them under each of these models in turn."""
         own = self.only(np.tile(np.arange(len(self)), len(models)))
         model = np.arange(len(models)).repeat(len(self))
-        return Scenarios(models, model, own.maturity, own.drift_to, own.cuts)
+        return Scenarios(models, model, own.maturity, own.drift_to, own.breakpoints)
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         """A cluster's worker is sent only the models that it needs."""
         used, places = np.unique(self.model, return_inverse=True)
-        return type(self), (self.models.only(used), places, self.maturity, self.drift_to, self.cuts)
+        return type(self), (
+            self.models.only(used),
+            places,
+            self.maturity,
+            self.drift_to,
+            self.breakpoints,
+        )
 
     def one_by_one(self) -> list[tuple[Model, float]]:
         """With their maturities, for a product that takes them so."""
@@ -76,9 +82,9 @@ class Scenarios:
         return np.asarray(np.fmin(self.hurst + 0.5, 1))
 
     @property
-    def unrest(self) -> Floats:
+    def difficulty(self) -> Floats:
         """|ρ| η T^H times the vol, which the noise in a smile roughly follows. A model that has no
-        short cuts is taken to have a usual η T^H."""
+        closed forms is taken to have a usual η T^H."""
         vol_of_vol = np.where(
             self.models.has_closed_forms[self.model], self.eta * self.maturity**self.hurst, 2
         )
@@ -86,14 +92,18 @@ class Scenarios:
         return np.asarray(np.abs(self.rho) * vol_of_vol * vol)
 
     @property
-    def pieces(self) -> Integers:
-        """How many the cuts make."""
-        if self.cuts is None:
+    def intervals(self) -> Integers:
+        """How many the breakpoints make."""
+        if self.breakpoints is None:
             return np.ones(len(self), np.int64)
-        return np.asarray(1 + (self.cuts < np.inf).sum(axis=1))
+        return np.asarray(1 + (self.breakpoints < np.inf).sum(axis=1))
 
     @cached_property
-    def has_short_cuts(self) -> Flags:
+    def has_closed_forms(self) -> Flags:
         """Whether it has them all. Uneven cells are not self-similar, whatever the model."""
         is_rough_bergomi: Flags = self.models.has_closed_forms[self.model]
-        return is_rough_bergomi if self.cuts is None else is_rough_bergomi & (self.pieces == 1)
+        return (
+            is_rough_bergomi
+            if self.breakpoints is None
+            else is_rough_bergomi & (self.intervals == 1)
+        )

@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.models.forward_variance import ForwardVariance
-from gpu_rbergomi.models.volterra import Model, short_cuts
+from gpu_rbergomi.models.volterra import Model, closed_forms
 
 FEWEST_NODES, MOST_NODES = 24, 384
 
@@ -48,7 +48,7 @@ def vix_law(model: Model, maturity: float, window: float, nodes: int) -> VixLaw:
         masses = np.maximum(integrals, shares * curve.values.min())
     else:
         masses = shares * curve
-    kernel, lognormal = model.kernel, short_cuts(model)
+    kernel, lognormal = model.kernel, closed_forms(model)
     covariance = (lognormal[1] if lognormal else 1.0) ** 2 * kernel.covariance(maturity, lags)
     variances, directions = np.linalg.eigh(covariance)
     kept = variances >= 1e-11 * variances[-1] if covariance.any() else np.arange(nodes) == 0

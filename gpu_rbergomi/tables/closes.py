@@ -23,7 +23,7 @@ NO_CLOSE = re.compile(
 """The names of what is plainly not the price that a day closed at."""
 
 
-HISTORY_ROLES = "close", "history_date"
+HISTORY_MEANINGS = "close", "history_date"
 """Those that a user may give a history's columns."""
 _ROUNDING = 1e-3  # by which a close may lie outside its day's range
 
@@ -68,9 +68,9 @@ def read_closes(
     return Closes(table.source, by_time, [line for line in warnings if line])
 
 
-def _advice(role: str) -> str:
-    name = role.rpartition("_")[2]
-    return f" It needs values, and the name {name}; or with a book, {column_as(role, 'HEADER')}."
+def _advice(meaning: str) -> str:
+    name = meaning.rpartition("_")[2]
+    return f" It needs values, and the name {name}; or with a book, {column_as(meaning, 'HEADER')}."
 
 
 def _numbers(daily: DailyTable, what: str) -> Floats:

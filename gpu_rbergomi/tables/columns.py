@@ -28,7 +28,7 @@ _NO_NUMBER = {"-", "inf", "+inf", "-inf", "infinity", "none", "n/a", "na", "nc"}
 
 
 class Field(NamedTuple):
-    """A column that has a role."""
+    """A column that has a meaning."""
 
     place: int
     holds: Holds
@@ -37,7 +37,7 @@ class Field(NamedTuple):
 
 
 class Columns:
-    """Reads columns by their roles. Faults name them by the file's own headers."""
+    """Reads columns by their meanings. Faults name them by the file's own headers."""
 
     def __init__(
         self, table: Table, fields: Mapping[str, Field], decimal: str | None, date_order: str | None
@@ -46,23 +46,28 @@ class Columns:
         self.table, self.fields = table, dict(fields)
         self.faults: dict[int, str] = {}
         self.used: set[str] = set()
-        """The roles whose cells have been asked for."""
+        """The meanings whose cells have been asked for."""
         self._texts: dict[int, list[str]] = {}
-        numeric = (self.written(role) for role in fields if fields[role].holds == "numbers")
+        numeric = (
+            self.written(meaning) for meaning in fields if fields[meaning].holds == "numbers"
+        )
         mark = {"point": ".", "comma": ","}.get(decimal or "", decimal)
         self.decimal_mark = mark or find_decimal_mark(numeric, table.delimiter or ",")
         self.date_order = date_order or dates.find_date_order(
-            cell for role in fields if fields[role].holds == "dates" for cell in self._cells(role)
+            cell
+            for meaning in fields
+            if fields[meaning].holds == "dates"
+            for cell in self._cells(meaning)
         )
 
-    def __contains__(self, role: str) -> bool:
-        return role in self.fields
+    def __contains__(self, meaning: str) -> bool:
+        return meaning in self.fields
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def heading(self, role: str) -> str:
-        return self.table.heading(self.fields[role].place)
+    def heading(self, meaning: str) -> str:
+        return self.table.heading(self.fields[meaning].place)
 
     def only(self, rows: Flags) -> Self:
         """These rows, read by the conventions that the whole table showed."""
@@ -75,64 +80,66 @@ class Columns:
         """A copy, whose faults count for nothing."""
         return self.only(np.ones(len(self), bool))
 
-    def recast(self, role: str, other: str) -> None:
-        """Give a column another role."""
-        self.fields[other] = self.fields.pop(role)
+    def recast(self, meaning: str, other: str) -> None:
+        """Give a column another meaning."""
+        self.fields[other] = self.fields.pop(meaning)
 
-    def text(self, role: str) -> list[str]:
+    def text(self, meaning: str) -> list[str]:
         """Blank where there is no such column."""
-        self.used.add(role)
-        return self._cells(role) if role in self else [""] * len(self)
+        self.used.add(meaning)
+        return self._cells(meaning) if meaning in self else [""] * len(self)
 
-    def words(self, role: str) -> NDArray[np.str_]:
-        return np.array(self.text(role), dtype=str)
+    def words(self, meaning: str) -> NDArray[np.str_]:
+        return np.array(self.text(meaning), dtype=str)
 
-    def unchecked(self, role: str) -> Floats:
+    def unchecked(self, meaning: str) -> Floats:
         """NaN where the cell is blank or no number, or there is no such column."""
-        if role not in self:
+        if meaning not in self:
             return np.full(len(self), np.nan)
-        values, faults = self._numbers(role)
-        self._record(role, faults)
-        if parts := PARTS_IN_ONE.get(self.fields[role].unit):
-            values = np.where(["%" in cell for cell in self._cells(role)], values, values / parts)
+        values, faults = self._numbers(meaning)
+        self._record(meaning, faults)
+        if parts := PARTS_IN_ONE.get(self.fields[meaning].unit):
+            values = np.where(
+                ["%" in cell for cell in self._cells(meaning)], values, values / parts
+            )
         return values
 
-    def numbers(self, role: str) -> Floats:
-        """The same, with NaN too where a number breaks its role's rule."""
-        values = self.unchecked(role)
-        if role not in self or role not in RULES:
+    def numbers(self, meaning: str) -> Floats:
+        """The same, with NaN too where a number breaks its meaning's rule."""
+        values = self.unchecked(meaning)
+        if meaning not in self or meaning not in RULES:
             return values
         advice = ""
-        if role in ("rate", "dividend") and self.fields[role].unit not in PARTS_IN_ONE:
-            advice = f" For percentages, add {column_as(f'{role}%', self.heading(role))}."
-        return self.checked(self.heading(role), values, role, advice)
+        if meaning in ("rate", "dividend") and self.fields[meaning].unit not in PARTS_IN_ONE:
+            advice = f" For percentages, add {column_as(f'{meaning}%', self.heading(meaning))}."
+        return self.checked(self.heading(meaning), values, meaning, advice)
 
-    def ratios(self, role: str) -> Floats:
+    def ratios(self, meaning: str) -> Floats:
         """Numbers near 1, which may be written as percentages with no sign."""
-        values = self.numbers(role)
+        values = self.numbers(meaning)
         known = values[~np.isnan(values)]
         return values / (100 if len(known) and np.median(known) > 5 else 1)
 
-    def lists(self, role: str, none: float | None) -> list[list[float]]:
+    def lists(self, meaning: str, none: float | None) -> list[list[float]]:
         """The numbers in each cell. `none` is what a dash or `inf` stands for, if anything."""
-        parts = PARTS_IN_ONE.get(self.fields[role].unit, 1)
+        parts = PARTS_IN_ONE.get(self.fields[meaning].unit, 1)
 
         def read(cell: str) -> tuple[list[float], str]:
             is_one = (
                 not re.search(r"[\d-]\s+\d", cell)
                 and read_numbers([cell], self.decimal_mark)[1] == {}
             )
-            found = [cell] if cell and is_one else self.pieces(re.sub(r"\s+%", "%", cell))
+            found = [cell] if cell and is_one else self.items(re.sub(r"\s+%", "%", cell))
             values, faults = read_numbers(found, self.decimal_mark)
-            values /= [1 if "%" in piece else parts for piece in found]
-            for place, piece in enumerate(found):
-                if none is not None and piece.lower() in _NO_NUMBER:
+            values /= [1 if "%" in item else parts for item in found]
+            for place, item in enumerate(found):
+                if none is not None and item.lower() in _NO_NUMBER:
                     values[place] = none
                     del faults[place]
             return values.tolist(), next(iter(faults.values()), "")
 
-        self.used.add(role)
-        column, written = self.table.columns[self.fields[role].place], self.written(role)
+        self.used.add(meaning)
+        column, written = self.table.columns[self.fields[meaning].place], self.written(meaning)
         by_cell, found = cache(read), []
         for row, cell in enumerate(column):
             if _is_number(cell):
@@ -141,11 +148,11 @@ class Columns:
                 found.append([float(each) / parts for each in cell])
             else:
                 values, fault = by_cell(written[row] if written else "")
-                self._record(role, {row: fault} if fault else {})
+                self._record(meaning, {row: fault} if fault else {})
                 found.append(values)
         return found
 
-    def pieces(self, cell: object) -> list[str]:
+    def items(self, cell: object) -> list[str]:
         """Of a cell that lists things. A comma parts them unless it may be the decimal mark."""
         if isinstance(cell, list | tuple | np.ndarray):
             cell = ";".join(map(text, cell))
@@ -153,33 +160,35 @@ class Columns:
         is_mark = self.decimal_mark == "," or (
             re.search(r"\d,\d", written) and re.search("[;| ]", written) and "." not in written
         )
-        pieces = re.split(r",?[;|\s]+" if is_mark else r"[,;|\s]+", written)
-        return [piece.strip("'\"") for piece in pieces if piece]
+        items = re.split(r",?[;|\s]+" if is_mark else r"[,;|\s]+", written)
+        return [item.strip("'\"") for item in items if item]
 
-    def years(self, role: str, unit: str) -> Floats:
+    def years(self, meaning: str, unit: str) -> Floats:
         """Lengths of time, which are tenors such as 3M or else numbers in this unit."""
-        if role not in self:
+        if meaning not in self:
             return np.full(len(self), np.nan)
-        values, faults = self._numbers(role)
+        values, faults = self._numbers(meaning)
         values = values / 365 if unit == "days" else values * dates.YEARS_IN[unit]
-        tenors = {cell: dates.read_tenor(cell) for cell in {self._cells(role)[i] for i in faults}}
+        tenors = {
+            cell: dates.read_tenor(cell) for cell in {self._cells(meaning)[i] for i in faults}
+        }
         for row in list(faults):
-            if (tenor := tenors[self._cells(role)[row]]) is not None:
+            if (tenor := tenors[self._cells(meaning)[row]]) is not None:
                 values[row] = tenor
                 del faults[row]
-        self._record(role, faults)
+        self._record(meaning, faults)
         return values
 
-    def days(self, role: str) -> Floats:
+    def days(self, meaning: str) -> Floats:
         """Dates as day numbers, with NaN as for `numbers`."""
-        if role not in self:
+        if meaning not in self:
             return np.full(len(self), np.nan)
-        values, faults = dates.read_dates(self.text(role), self.date_order)
-        self._record(role, faults)
+        values, faults = dates.read_dates(self.text(meaning), self.date_order)
+        self._record(meaning, faults)
         return values
 
-    def times_of_day(self, role: str) -> Floats:
-        cells = self.text(role)
+    def times_of_day(self, meaning: str) -> Floats:
+        cells = self.text(meaning)
         times = {cell: dates.time_of_day(cell) for cell in set(cells)}
         return np.array([times[cell] for cell in cells])
 
@@ -207,34 +216,34 @@ class Columns:
             if isinstance(fault, Ambiguity):
                 raise InputError(f"{self.table.where(row)}: {fault}")
 
-    def _cells(self, role: str) -> list[str]:
-        if (place := self.fields[role].place) not in self._texts:
+    def _cells(self, meaning: str) -> list[str]:
+        if (place := self.fields[meaning].place) not in self._texts:
             self._texts[place] = self.table.cells(place)
         return self._texts[place]
 
-    def _numbers(self, role: str) -> tuple[Floats, dict[int, str]]:
-        self.used.add(role)
-        if isinstance(column := self.table.columns[self.fields[role].place], NumberColumn):
+    def _numbers(self, meaning: str) -> tuple[Floats, dict[int, str]]:
+        self.used.add(meaning)
+        if isinstance(column := self.table.columns[self.fields[meaning].place], NumberColumn):
             return column.values.copy(), {}
-        values, faults = read_numbers(self.written(role), self.decimal_mark)
+        values, faults = read_numbers(self.written(meaning), self.decimal_mark)
         if not self.table.delimiter:
             typed = np.array([cell if _is_number(cell) else np.nan for cell in column], float)
             values = np.where(np.isnan(typed), values, typed)
         return values, faults
 
-    def written(self, role: str) -> Sequence[str]:
+    def written(self, meaning: str) -> Sequence[str]:
         """The cells that are text, with the others blank. A column of numbers alone gives none."""
         if self.table.delimiter:
-            return self._cells(role)
-        if isinstance(column := self.table.columns[self.fields[role].place], NumberColumn):
+            return self._cells(meaning)
+        if isinstance(column := self.table.columns[self.fields[meaning].place], NumberColumn):
             return ()
-        pairs = zip(column, self._cells(role), strict=True)
+        pairs = zip(column, self._cells(meaning), strict=True)
         return ["" if _is_number(cell) else written for cell, written in pairs]
 
-    def _record(self, role: str, faults: Mapping[int, str]) -> None:
+    def _record(self, meaning: str, faults: Mapping[int, str]) -> None:
         for row, fault in faults.items():
             if row not in self.faults or isinstance(fault, Ambiguity):
-                self.faults[row] = type(fault)(f"{self.heading(role)} {fault}")
+                self.faults[row] = type(fault)(f"{self.heading(meaning)} {fault}")
 
 
 def _is_number(cell: object) -> bool:

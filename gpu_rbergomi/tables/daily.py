@@ -80,16 +80,18 @@ class DailyTable:
         return next(filter(None, by_name), [])
 
     def columns(self, places: Mapping[str, int]) -> Columns:
-        """With the role `date`, and these of numbers."""
-        fields = {role: Field(place, "numbers") for role, place in places.items()}
+        """With the meaning `date`, and these of numbers."""
+        fields = {meaning: Field(place, "numbers") for meaning, place in places.items()}
         fields["date"] = Field(self.date_place, "dates")
         return Columns(self.table, fields, self.decimal, self.date_order)
 
 
-def dated_values(columns: Columns, role: str) -> tuple[dict[int, datetime.datetime], Floats, str]:
+def dated_values(
+    columns: Columns, meaning: str
+) -> tuple[dict[int, datetime.datetime], Floats, str]:
     """The time of each row that has one and a value; every row's value; and a warning, if a value
     has no date. A holiday may have a dot or a dash, but a value must not be lost unseen."""
-    days, numbers, cells = columns.days("date"), columns.numbers(role), columns.text(role)
+    days, numbers, cells = columns.days("date"), columns.numbers(meaning), columns.text(meaning)
     columns.raise_ambiguities()
     for row, fault in columns.faults.items():
         is_event = re.search(r"dividend|split", cells[row], re.IGNORECASE)
@@ -99,7 +101,7 @@ def dated_values(columns: Columns, role: str) -> tuple[dict[int, datetime.dateti
     if len(lost := np.flatnonzero(np.isnan(days) & ~np.isnan(numbers))):
         warning = (
             f"{columns.table.where(lost[0])}: {columns.text('date')[lost[0]]!r:.40} is no date, so "
-            f"its {role} is left out{f', as are {len(lost) - 1:,} more' * (len(lost) > 1)}."
+            f"its {meaning} is left out{f', as are {len(lost) - 1:,} more' * (len(lost) > 1)}."
         )
     shares = np.nan_to_num(columns.times_of_day("date")).clip(0, 0.9999)
     times = {

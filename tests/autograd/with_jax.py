@@ -23,7 +23,7 @@ def in_float64():
 
 
 def surface_of(plan):
-    return lambda x: implied_vol(MODEL, plan, hurst=x[0], eta=x[1], xi_pieces=[x[2], x[3]])
+    return lambda x: implied_vol(MODEL, plan, hurst=x[0], eta=x[1], xi_segments=[x[2], x[3]])
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])

@@ -23,7 +23,7 @@ def leaf(values, dtype=torch.float64):
 
 def test_gradients_are_the_jacobians(backend):
     eta, xi, weights = leaf(1.9), leaf([0.04, 0.05]), np.arange(12.0).reshape(3, 4)
-    vols = implied_vol(MODEL, eta=eta, xi_pieces=xi, backend=backend, **TERMS)
+    vols = implied_vol(MODEL, eta=eta, xi_segments=xi, backend=backend, **TERMS)
     (vols * torch.tensor(weights)).sum().backward()
     found = rb.jacobian(MODEL, backend=backend, **TERMS)
     np.testing.assert_array_equal(vols.detach(), found.implied_vol)
@@ -81,7 +81,7 @@ def test_gradient_descent_recovers_a_model(native):
     for _ in range(400):
         hurst, eta, rho, *_ = values = x * scales
         given = {"hurst": hurst.clamp(0.01), "eta": eta, "rho": rho.clamp(-1)}
-        given["xi_pieces"] = values[3:]
+        given["xi_segments"] = values[3:]
         optimiser.zero_grad()
         (implied_vol(MODEL, **given, **TERMS) - wanted).square().sum().backward()
         optimiser.step()
@@ -133,7 +133,7 @@ POINT = torch.tensor([0.1, 1.9, 0.04, 0.05], dtype=torch.float64)
 
 
 def surface_of(plan):
-    return lambda x: 2 * implied_vol(MODEL, plan, hurst=x[0], eta=x[1], xi_pieces=[x[2], x[3]])
+    return lambda x: 2 * implied_vol(MODEL, plan, hurst=x[0], eta=x[1], xi_segments=[x[2], x[3]])
 
 
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # which the compiler hides by itself
@@ -180,7 +180,7 @@ def test_a_tensor_may_hold_the_strikes_under_a_transform(native):
 def test_an_xi_that_could_be_a_curve_or_a_batch_warns(native):
     with pytest.warns(rb.AssumptionWarning, match="name it xi_flat"):
         as_curve = implied_vol(MODEL, xi=POINT[2:], **TERMS)
-    assert torch.equal(as_curve, implied_vol(MODEL, xi_pieces=POINT[2:], **TERMS))
+    assert torch.equal(as_curve, implied_vol(MODEL, xi_segments=POINT[2:], **TERMS))
     wanted = rb.price(rb.Models(MODEL, xi=[0.04, 0.05]), **TERMS).implied_vol
     np.testing.assert_array_equal(implied_vol(MODEL, xi_flat=POINT[2:], **TERMS), wanted)
 
@@ -197,7 +197,7 @@ def test_inputs_that_are_in_doubt_are_refused(native):
     for given, words in (
         ({"eta": masked}, "MaskedTensor"),
         ({"eta": [POINT[0], POINT]}, "different shapes"),
-        ({"xi_pieces": POINT}, "each of the 2 pieces"),
+        ({"xi_segments": POINT}, "each of the 2 segments"),
         ({"xi_flat": POINT, "xi": 0.04}, "only one may be"),
         ({"xi_flat": POINT, "eta": POINT[:1]}, "as many of each"),
     ):

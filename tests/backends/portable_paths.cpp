@@ -8,9 +8,9 @@
 // Five steps, as cells up to one date and as the hybrid scheme's.
 int print_dated_paths() {
   constexpr int SAMPLES = 7, STEPS = 5;
-  const DateTerms<float> date = {0.9,  0.3, 0.2,  -0.7, 0.3,  1,   -3,  1.8, 0.1,
-                                 0.01, 0.1, 0.02, 0.1,  -0.1, 0.5, 0.2, 0};
-  const DateTerms<float> terms[STEPS] = {date, date, date, date, date};
+  const DateCoefficients<float> date = {0.9,  0.3, 0.2,  -0.7, 0.3,  1,   -3,  1.8, 0.1,
+                                        0.01, 0.1, 0.02, 0.1,  -0.1, 0.5, 0.2, 0};
+  const DateCoefficients<float> terms[STEPS] = {date, date, date, date, date};
   const double levels[STEPS] = {0.05, 0.06, 0.04, 0.05, 0.07};
   const float factors[] = {1, 0.5, 0.2, 0.3, 0, 0};
   for (const bool by_cells : {true, false}) {
@@ -20,8 +20,8 @@ int print_dated_paths() {
     const DatedGridTask grid = {0, 1, 0, counts, levels, terms, factors, nullptr, nullptr, {}};
     NoiseTask by_step = {}, by_date = {};
     by_step.steps = STEPS, by_date.steps = dates, by_date.stream = 1;
-    const DatedTask task = {by_step, by_date, 3, SAMPLES, 1,      1,     dates,
-                            1,       by_cells,    0, 1,       counts, &grid, out};
+    const DatedTask task = {by_step, by_date,  3, SAMPLES, 1,      1,     dates,
+                            1,       by_cells, 0, 1,       counts, &grid, out};
     if (rb_dated_paths(4, &task)) return 1;
     for (const auto& row : prices) printf("%.9g %.9g %.9g %.9g\n", row[0], row[1], row[3], row[4]);
   }

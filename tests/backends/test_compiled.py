@@ -46,7 +46,7 @@ def test_the_cell_scheme_is_numpys(backend, steps):
         own.simulation.levels,
         formulas.filled(recipes, own),
         own.coupling.correction,
-        ESTIMATORS["auto"].extrapolants(own.extrapolants),
+        ESTIMATORS["auto"].richardson_weights(own.richardson_weights),
     ]
     for name, ours, theirs in zip(found._fields, found, wanted, strict=True):
         np.testing.assert_allclose(to_host(ours), theirs, rtol=1e-8, atol=1e-13, err_msg=name)

@@ -5,7 +5,7 @@ import pytest
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.backends import select_backend
-from gpu_rbergomi.backends.summands import BlackTerm, CommonTerms, Formula, Sampling, Terms
+from gpu_rbergomi.backends.summands import BlackSummand, CommonSummands, Formula, Sampling, Summands
 from gpu_rbergomi.common.arrays import to_host
 from gpu_rbergomi.estimators import formulas
 from tests.support import smile
@@ -23,18 +23,18 @@ def sums(backend, dtype, energy, variance, centre):
     left = Formula(formulas.blank(1, 1))
     left.coefficients[..., formulas.ON_VARIANCE] = variance
     xp = backend.xp
-    terms = Terms(
-        black=[BlackTerm(Formula(log_spot), left, np.full((1, 1, 2), centre))],
-        common=CommonTerms(common, [False]),
+    summands = Summands(
+        black=[BlackSummand(Formula(log_spot), left, np.full((1, 1, 2), centre))],
+        common=CommonSummands(common, [False]),
         integrals=xp.asarray(integrals),
         sampling=Sampling(
             xp.asarray(random.normal(size=(2, SAMPLES))), 1.4, 0.2, np.array([energy])
         ),
-        extrapolants=np.full((1, 1, 1, 2), 0.5),
+        richardson_weights=np.full((1, 1, 1, 2), 0.5),
         dtype=dtype,
         paired=1,
     )
-    work = lambda _, poll: backend.sums(terms, np.zeros(5, int), LOG_STRIKES, poll)  # noqa: E731
+    work = lambda _, poll: backend.sums(summands, np.zeros(5, int), LOG_STRIKES, poll)  # noqa: E731
     return to_host(next(backend.run(work, [0], 1))[1].options)
 
 
@@ -49,7 +49,7 @@ def test_sums_keep_their_digits_far_below_the_range_of_a_float(backend, energy, 
     # Far out a price is as steep as exp(−z² / 2), with z² up to 700.
     allowed = 1e-3 * np.abs(expected).max(axis=-1, keepdims=True)
     is_close = np.abs(found - expected) <= allowed
-    assert (np.delete(is_close, 2, axis=-2) if energy else is_close).all()  # see CommonTerms
+    assert (np.delete(is_close, 2, axis=-2) if energy else is_close).all()  # see CommonSummands
 
 
 @pytest.mark.parametrize("eta", [0, 1e-3])

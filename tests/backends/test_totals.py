@@ -9,7 +9,7 @@ from gpu_rbergomi.common.arrays import to_host
 
 TERMS, POINTS = 4, 6
 RANDOM = np.random.default_rng(0)
-# By scenario or option, extrapolant, term, point and scramble. The first common term is 1.
+# By scenario or option, combination, term, point and scramble. The first common summand is 1.
 P = RANDOM.normal(size=(3, 2, TERMS, POINTS, SCRAMBLES))
 P[:, :, 0], P[2, :, 2] = 1, 0
 OWNERS = np.array([0, 0, 1, 2, 2])

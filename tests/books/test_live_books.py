@@ -155,7 +155,7 @@ def test_shares_futures_and_forwards():
 )
 def test_a_deal_that_is_struck_again_gets_a_warning(changes, days, is_doubted):
     book = read([NOTE | changes], market=rb.Market(95, date=STRUCK + days * DAY))
-    assert ["struck earlier" in line for line in book.remarks.warnings] == [True] * is_doubted
+    assert ["struck earlier" in line for line in book.diagnostics.warnings] == [True] * is_doubted
 
 
 def test_a_daily_knock_in_takes_the_historys_days():
@@ -207,7 +207,7 @@ def test_a_notional_counts_where_the_price_is_a_share_of_it():
     assert read(BOOK, **options).weight.tolist() == [5000, 40, 2000, 30, -5, -10]
     book = read(BOOK.assign(notional=7, quantity=2), **options)
     assert book.weight.tolist() == [14, 2, 14, 2, 2, 2]
-    assert "notional is not used in rows 1, 3, 4 and 5" in book.remarks.warnings[0]
+    assert "notional is not used in rows 1, 3, 4 and 5" in book.diagnostics.warnings[0]
 
 
 def test_a_stray_row_among_exotics_is_its_own_fault_and_not_the_books():

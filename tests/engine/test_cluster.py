@@ -47,8 +47,8 @@ def client():
 
 
 @pytest.fixture(autouse=True)
-def _many_parts(monkeypatch):
-    monkeypatch.setattr(saved_work, "PIECE_SCENARIOS", 4)
+def _many_chunks(monkeypatch):
+    monkeypatch.setattr(saved_work, "SHARD_SCENARIOS", 4)
 
 
 def tasks_done(client):
@@ -152,7 +152,7 @@ def test_workers_are_waited_for_and_used_as_they_come_and_go(
 @pytest.mark.parametrize(("rows", "paths"), [(1, 10**10), (12, 10**9)])
 @pytest.mark.slow
 def test_an_adaptive_cluster_grows_from_nothing(empty_cluster, rows, paths):
-    """Hours of work, in one part or in three. It is stopped once there are two workers."""
+    """Hours of work, in one chunk or in three. It is stopped once there are two workers."""
     workers, client = empty_cluster
     workers.adapt(minimum=0, maximum=2, interval="100ms")
     deadline = time.monotonic() + 120
@@ -178,15 +178,17 @@ def test_a_back_end_that_the_workers_lack_is_named(client):
         smile(executor=client, backend="cupy")
 
 
-@pytest.mark.parametrize("is_pinned", [False, True])
-def test_dask_workers_that_see_the_same_card_are_counted(client, is_pinned):
+@pytest.mark.parametrize("is_price_resolved", [False, True])
+def test_dask_workers_that_see_the_same_card_are_counted(client, is_price_resolved):
     def see(dask_worker):
-        os.environ["CUDA_VISIBLE_DEVICES"] = f"-{dask_worker.name + 1}" if is_pinned else ""
+        os.environ["CUDA_VISIBLE_DEVICES"] = f"-{dask_worker.name + 1}" if is_price_resolved else ""
 
     client.wait_for_workers(2)
     client.run(see)
     try:
-        assert Workforce(client)._most_in_one_place(worker.place()) == (1 if is_pinned else 2)
+        assert Workforce(client)._most_in_one_place(worker.place()) == (
+            1 if is_price_resolved else 2
+        )
     finally:
         client.run(exec, "import os; os.environ['CUDA_VISIBLE_DEVICES'] = ''")
 
@@ -196,7 +198,7 @@ def test_a_process_pool():
         assert_identical(smile(executor=pool, tol=5e-4), smile(tol=5e-4))
 
 
-def test_parts_that_pause_and_move_between_workers(backend, monkeypatch):
+def test_chunks_that_pause_and_move_between_workers(backend, monkeypatch):
     monkeypatch.setattr(cluster, "TASK_SECONDS", 0)
     options = {"maturity": np.linspace(0.1, 1, 12)[:, None], "steps": 3, "paths": 2**14 + 64}
     with ThreadPoolExecutor(2) as pool:

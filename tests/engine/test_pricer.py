@@ -52,7 +52,7 @@ class ExponentialPricer:
         def block_sums(backend, rows, worklist, paths, poll):
             xp, blocks = backend.xp, -(-len(paths) // BLOCK_PATHS)
             z = backend.normals(0, 0, paths, 1, "float64")[0].reshape(blocks, -1)
-            slopes = xp.asarray(worklist.term * np.sqrt(worklist.maturity))[:, None, None]
+            slopes = xp.asarray(worklist.strike * np.sqrt(worklist.maturity))[:, None, None]
             paid = xp.exp(slopes * z) + 0.01 / steps
             sums = xp.stack([paid.sum(axis=2), (paid * paid).sum(axis=2)], axis=2)
             return Sums(sums, xp.zeros((len(worklist.scenarios), blocks, 1)))

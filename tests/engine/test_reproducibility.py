@@ -58,18 +58,18 @@ def test_other_rows_change_nothing(backend, estimator, steps):
     assert_identical(smile(models[2], 0.25, 0.0, **options), book, 5)
 
 
-def test_a_book_cut_into_parts_changes_nothing(backend, monkeypatch):
+def test_a_book_cut_into_chunks_changes_nothing(backend, monkeypatch):
     options = {"log_strike": np.linspace(-0.1, 0.1, 7), "steps": 5, "paths": 640}
     expected = smile(maturity=[[0.25], [0.5], [1]], backend=backend, **options)
     monkeypatch.setattr(worklist, "LONGEST_SMILE", 3)
-    monkeypatch.setattr(saved_work, "PIECE_OPTIONS", 5)
+    monkeypatch.setattr(saved_work, "SHARD_OPTIONS", 5)
     monkeypatch.setattr(backend, "totals_memory", lambda threads: 100_000)
     assert_identical(smile(maturity=[[0.25], [0.5], [1]], backend=backend, **options), expected)
 
 
 @pytest.mark.slow
 def test_a_run_to_a_tolerance_is_the_run_with_its_paths(backend):
-    """To the bit only if it starts on a whole block, as that is summed in one piece."""
+    """To the bit only if it starts on a whole block, as that is summed in one shard."""
     options = {"backend": backend, "steps": 5}
     found = smile(estimator="mixed", tol=1e-3, threads=3, **options)
     assert found.paths > BLOCK_PATHS

@@ -37,7 +37,7 @@ class Killed(Exception):
 
 
 def priced(store, kill_after=None, model=MODEL, log_strike=STRIKES, **options):
-    """The result, and how many batches and parts were reported on the way to it."""
+    """The result, and how many batches and chunks were reported on the way to it."""
     reports = []
 
     def progress(*report):
@@ -57,8 +57,8 @@ def notes():
 
 @pytest.fixture
 def store(tmp_path, notes, monkeypatch):
-    """With two pieces, saved after every batch."""
-    monkeypatch.setattr(saved_work, "PIECE_SCENARIOS", 2)
+    """With two shards, saved after every batch."""
+    monkeypatch.setattr(saved_work, "SHARD_SCENARIOS", 2)
     monkeypatch.setattr(engine, "SECONDS_BETWEEN_SAVES", -1)
     return SavedWork(tmp_path, notes.append)
 
@@ -89,13 +89,13 @@ def test_other_work_is_neither_used_nor_harmed(store, notes, change):
 
 
 def test_an_upgrade_that_changes_the_sums_keeps_each_finished_price(store, notes, monkeypatch):
-    """The run stops in the middle of its only part, where some maturities have finished."""
-    monkeypatch.setattr(saved_work, "PIECE_SCENARIOS", 4)
+    """The run stops in the middle of its only chunk, where some maturities have finished."""
+    monkeypatch.setattr(saved_work, "SHARD_SCENARIOS", 4)
     before, total = priced(None, tol=4e-4)
     with pytest.raises(Killed):
         priced(store, total - 2, tol=4e-4)
     monkeypatch.setattr(sample, "TERMINAL_SPREAD", 1.4001)
-    monkeypatch.setattr(settings, "FIRST_SOBOL_EFFORT", {0: (256, 2**12)})
+    monkeypatch.setattr(settings, "SOBOL_STARTS", {0: (256, 2**12)})
     found = priced(store, tol=4e-4)[0]
     kept, redone = found.price == before.price, found.steps_by_option == 256
     assert (kept != redone).all()
@@ -123,7 +123,7 @@ def test_an_upgrade_that_changes_only_the_source_loses_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("damage", ["torn", "flipped", "empty", "swapped"])
-def test_a_damaged_piece_is_done_again(store, notes, damage):
+def test_a_damaged_shard_is_done_again(store, notes, damage):
     expected, _ = priced(store)
     first, second = sorted(store.root.glob("v3-*/part-*.npz"))
     data = bytearray(first.read_bytes())

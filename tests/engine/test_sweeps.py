@@ -28,7 +28,7 @@ def models(count):
 
 @pytest.mark.parametrize("curved", [False, True])
 def test_a_model_costs_python_only_the_calls_that_read_it(native, curved):
-    """One finds its short cuts, and another the place of its curve."""
+    """One finds its closed forms, and another the place of its curve."""
 
     def calls(count):
         listed = [replace(each, xi=CURVE) if curved else each for each in models(count)]
@@ -54,10 +54,10 @@ def test_models_that_share_their_factors_get_their_own_bits(backend, count, esti
 
 
 @pytest.mark.parametrize("turn", [-1, 10])
-def test_threads_that_take_whole_parts_change_nothing(native, monkeypatch, turn):
+def test_threads_that_take_whole_chunks_change_nothing(native, monkeypatch, turn):
     options = {"backend": native, "log_strike": [-0.6, 0, 0.1], "tol": 6e-4}
     expected, told = smile(models(24), threads=1, **options), []
-    monkeypatch.setattr(saved_work, "PIECE_SCENARIOS", 2)
+    monkeypatch.setattr(saved_work, "SHARD_SCENARIOS", 2)
     monkeypatch.setattr(hardware, "TURN_SECONDS", turn)
     monkeypatch.setattr(native, "totals_memory", lambda threads: 0)
     found = smile(models(24), threads=3, progress=lambda *work: told.append(work), **options)
@@ -88,6 +88,6 @@ def test_a_table_gives_its_models_back():
 
 
 @pytest.mark.parametrize(("tol", "effort"), [(5e-3, (32, 1024)), (2e-3, (64, 1024))])
-def test_a_loose_tol_starts_on_less(backend, tol, effort):
+def test_a_loose_tol_starts_on_less(backend, tol, planned):
     found = smile(models(1)[0], log_strike=0, tol=tol, backend=backend)
-    assert (found.steps, found.paths, found.status) == (*effort, "ok")
+    assert (found.steps, found.paths, found.status) == (*planned, "ok")

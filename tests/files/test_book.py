@@ -57,9 +57,9 @@ def test_a_row_with_no_xi_takes_the_models_curve(read):
 
 def test_what_is_assumed_is_said(read):
     book = read("maturity,strike,desk,type\n1,1,5,european")
-    assert "Columns that are not used: desk, type." in book.remarks.notes
+    assert "Columns that are not used: desk, type." in book.diagnostics.notes
     for expected in "the forward is 1", "out-of-the-money side", "not discounted":
-        assert expected in " ".join(book.remarks.warnings)
+        assert expected in " ".join(book.diagnostics.warnings)
 
 
 SAVED = {

@@ -51,20 +51,22 @@ def assert_plain(book):
 def test_other_names_and_units(name, header, value):
     book = read(without=[name], **{header: value})
     assert_plain(book)
-    assert book.remarks.warnings == []
+    assert book.diagnostics.warnings == []
 
 
 @pytest.mark.parametrize(("name", "header"), [("dividend", "q"), ("rate", "r"), ("spot", "S")])
 def test_a_single_letter_is_read_with_a_warning(name, header):
     book = read(without=[name], **{header: ROW[name]})
     assert_plain(book)
-    assert book.remarks.warnings[0].startswith(f"The column {header} is read as the {name}.")
+    assert book.diagnostics.warnings[0].startswith(f"The column {header} is read as the {name}.")
 
 
 def test_the_manuals_names_are_not_displaced():
     book = read(fwd=7, dte=3, df=0.5, k=1, log_moneyness=2, q=5, exdate="2020-01-01")
     assert_plain(book)
-    assert "fwd, dte, df, k, log_moneyness, q and exdate are not used" in book.remarks.warnings[0]
+    assert (
+        "fwd, dte, df, k, log_moneyness, q and exdate are not used" in book.diagnostics.warnings[0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -79,15 +81,15 @@ def test_the_manuals_names_are_not_displaced():
         ("kind", "Art", "C", "kind"),
     ],
 )
-def test_a_column_that_could_be_a_defaulted_input_is_an_error(name, header, value, role):
-    with pytest.raises(rb.InputError, match=f'columns={{"{role}": "{header}"}}'):
+def test_a_column_that_could_be_a_defaulted_input_is_an_error(name, header, value, meaning):
+    with pytest.raises(rb.InputError, match=f'columns={{"{meaning}": "{header}"}}'):
         read(without=[name], **{header: value})
-    assert_plain(read(without=[name], hints={"columns": {role: header}}, **{header: value}))
+    assert_plain(read(without=[name], hints={"columns": {meaning: header}}, **{header: value}))
 
 
 def test_an_ignored_column_is_not_spoken_of():
     book = read(without=["dividend"], hints={"columns": {"ignore": ["dvd", "x"]}}, dvd=0.1, x=1)
-    assert [line.partition(".")[0] for line in book.remarks.notes] == [
+    assert [line.partition(".")[0] for line in book.diagnostics.notes] == [
         "There is no dividend column, so the dividend is 0"
     ]
 
@@ -127,13 +129,13 @@ def test_one_product_among_many_ids_is_found():
     ids[7] = "TRADE-7 knock-out"
     book = read_book(pd.DataFrame(ROW | {"id": ids}), parameters_of(MODEL))
     assert book.faults == {}
-    assert "'TRADE-7 knock-out' is priced as a European" in book.remarks.warnings[0]
+    assert "'TRADE-7 knock-out' is priced as a European" in book.diagnostics.warnings[0]
 
 
 def test_free_text_alone_is_a_warning():
     book = read(description=["American Express call", "1Y down-and-in call"])
     assert book.faults == {}
-    (line,) = book.remarks.warnings
+    (line,) = book.diagnostics.warnings
     assert "'1Y down-and-in call' is priced as a European" in line
 
 
@@ -150,9 +152,11 @@ def test_free_text_alone_is_a_warning():
     ],
 )
 def test_any_other_column_is_named_in_a_warning(header, values):
-    (line,) = read(**{header: values}).remarks.warnings
+    (line,) = read(**{header: values}).diagnostics.warnings
     assert line.startswith(f"The column {header} is not used")
-    assert read(hints={"columns": {"ignore": header}}, **{header: values}).remarks.warnings == []
+    assert (
+        read(hints={"columns": {"ignore": header}}, **{header: values}).diagnostics.warnings == []
+    )
 
 
 def test_ids_names_notes_marks_and_terms_that_agree_get_only_a_note():
@@ -165,9 +169,9 @@ def test_ids_names_notes_marks_and_terms_that_agree_get_only_a_note():
         "Market Value": 4,
         "Unnamed: 0": 0,
     }
-    remarks = read(**others).remarks
-    assert remarks.warnings == []
-    assert remarks.notes == [f"Columns that are not used: {', '.join(others)}."]
+    diagnostics = read(**others).diagnostics
+    assert diagnostics.warnings == []
+    assert diagnostics.notes == [f"Columns that are not used: {', '.join(others)}."]
 
 
 def test_a_priced_book_can_be_priced_again_without_a_warning(native):
@@ -222,7 +226,7 @@ def test_codes_are_refused_until_they_are_explained(native):
 
 def test_names_of_desks_and_firms_are_no_products():
     book = read(desk="Asian", client="American", name="Digital Realty", settlement_type="Cash")
-    assert (book.faults, book.remarks.warnings) == ({}, [])
+    assert (book.faults, book.diagnostics.warnings) == ({}, [])
 
 
 def test_a_description_that_names_the_other_side():
@@ -258,7 +262,7 @@ def test_strikes_in_another_unit():
     ],
 )
 def test_values_that_disagree_are_doubted(changes, doubt):
-    assert doubt in " ".join(read(**changes).remarks.warnings)
+    assert doubt in " ".join(read(**changes).diagnostics.warnings)
 
 
 def test_the_greek_rho_is_not_taken_for_the_correlation():
@@ -282,7 +286,7 @@ def test_a_market_fills_in_and_a_rows_own_cells_win():
     hints = {"market": rb.Market(100, 0.04, 0.01)}
     book = read(without=["spot", "rate", "dividend"], hints=hints)
     assert_plain(book)
-    assert book.remarks.warnings == []
+    assert book.diagnostics.warnings == []
     terms = read(without=["dividend"], spot=[None, 50], rate=[0.1, None], hints=hints).contracts
     np.testing.assert_allclose(terms.forward, [100 * np.exp(0.045), 50 * np.exp(0.015)])
     np.testing.assert_allclose(terms.discount, np.exp([-0.05, -0.02]))
@@ -303,9 +307,9 @@ def test_a_chain_is_a_market_with_its_date(tmp_path, chain):
         book = read(
             without=["spot", "rate", "dividend"], strike=4e3, hints={"market": path, **flat}
         )
-        assert book.remarks.warnings[0].startswith("The chain's own forwards")
+        assert book.diagnostics.warnings[0].startswith("The chain's own forwards")
     late = read(without=["spot", "rate", "dividend"], maturity=3, hints={"market": quotes})
-    assert late.remarks.warnings[0].startswith("The market ends at 0.997 years")
+    assert late.diagnostics.warnings[0].startswith("The market ends at 0.997 years")
 
 
 def test_a_book_that_has_all_expired(native):

@@ -103,8 +103,8 @@ def test_repeats_at_other_prices_name_the_column_that_parts_them(
     with pytest.raises(rb.InputError, match=advice):
         read(both, date=TODAY)
     if "--column" in advice:
-        role = advice.split()[1].partition("=")[0]
-        assert_true_smiles(read(both, date=f"{TODAY} 16:00", columns={role: header}))
+        meaning = advice.split()[1].partition("=")[0]
+        assert_true_smiles(read(both, date=f"{TODAY} 16:00", columns={meaning: header}))
 
 
 def test_of_ticks_each_contracts_last_is_kept(read, chain):

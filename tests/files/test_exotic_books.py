@@ -162,7 +162,7 @@ def test_a_row_that_would_be_misread_is_at_fault_and_stops_no_other(row, fault):
 
 
 def test_a_variance_swap_that_looks_struck_at_a_vol():
-    (line,) = read({"product": "variance swap", "dates": "1", "strike": "20%"}).remarks.warnings
+    (line,) = read({"product": "variance swap", "dates": "1", "strike": "20%"}).diagnostics.warnings
     assert "If it is a vol, give 0.04" in line
 
 

@@ -94,14 +94,14 @@ def test_several_tickers_are_refused(tmp_path, swapped):
 
 
 @pytest.mark.parametrize("role", ["date", "history_date"])
-def test_the_users_choice_of_columns_reaches_a_history(role):
+def test_the_users_choice_of_columns_reaches_a_history(meaning):
     german = pd.DataFrame({"Tag": DAYS, "Valuta": DAYS.shift(2), "Erster": 1, "Schluss": CLOSE})
     german = german.reset_index(drop=True)
     with pytest.raises(rb.InputError, match='"history_date": "HEADER"'):
         mean_of_fixings(german)
     with pytest.raises(rb.InputError, match='"close": "HEADER"'):
-        mean_of_fixings(german, columns={role: "Tag"})
-    chosen = {role: "Tag", "close": "Schluss"}
+        mean_of_fixings(german, columns={meaning: "Tag"})
+    chosen = {meaning: "Tag", "close": "Schluss"}
     assert mean_of_fixings(german, columns=chosen, strict=True) == pytest.approx(RIGHT)
 
 

@@ -32,7 +32,9 @@ def test_a_command_names_its_version_options_and_files(command, tmp_path):
     assert (made["call"], made["release"]) == (f"rbergomi {command}", rb.__version__)
     assert (made["seed"], made["backend"], made["valuation_date"]) == (7, "native", "2027-01-15")
     assert made["options"]["paths"] == 4096
-    assert made["inputs"] == {role: named(tmp_path / name, name) for role, name in inputs.items()}
+    assert made["inputs"] == {
+        meaning: named(tmp_path / name, name) for meaning, name in inputs.items()
+    }
     if command == "calibrate":
         in_report = json.loads((tmp_path / "report.json").read_text())["provenance"]
         assert in_report.items() <= made.items()

@@ -10,8 +10,8 @@ import gpu_rbergomi as rb
 from tests.releases import RECORDED
 from tests.support import MODEL, assert_identical, smile
 
-PIECES = st.lists(st.tuples(st.floats(1e-3, 2), st.floats(1e-3, 1)), min_size=1, max_size=8)
-CURVES = PIECES.map(lambda p: rb.ForwardVariance(np.cumsum([x for x, _ in p]), [y for _, y in p]))
+SEGMENTS = st.lists(st.tuples(st.floats(1e-3, 2), st.floats(1e-3, 1)), min_size=1, max_size=8)
+CURVES = SEGMENTS.map(lambda p: rb.ForwardVariance(np.cumsum([x for x, _ in p]), [y for _, y in p]))
 
 
 @given(CURVES, st.floats(1e-3, 20), st.integers(1, 50))
@@ -123,6 +123,6 @@ def test_a_rolled_curve_is_the_same_one_later():
     assert rb.RoughBergomi(0.1, 1.9, -0.8, 0.04).rolled(1).xi == 0.04
 
 
-def test_a_curve_has_a_limit_on_its_pieces():
-    with pytest.raises(rb.InputError, match="1,000,001 pieces"):
+def test_a_curve_has_a_limit_on_its_segments():
+    with pytest.raises(rb.InputError, match="1,000,001 segments"):
         rb.ForwardVariance(np.arange(1, 10**6 + 2), np.ones(10**6 + 1))

@@ -79,7 +79,9 @@ def test_a_moved_price_takes_a_third_of_the_paths_but_never_few(native, options,
         RunPlan, "price_moved", autospec=True, side_effect=RunPlan.price_moved
     ) as moved:
         smile(greeks=True, **options)
-    assert {each for call in moved.call_args_list for each in call.args[0].effort.paths} == {paths}
+    assert {
+        each for call in moved.call_args_list for each in call.args[0].steps_and_paths.paths
+    } == {paths}
 
 
 def test_their_errors_are_those_over_seeds(native):
@@ -123,8 +125,10 @@ def test_a_far_option_has_greeks_from_paths_aimed_at_it(backend):
 
 
 def test_models_that_share_a_curve_share_its_bumps():
-    pieces = 200_000
-    curve = rb.ForwardVariance(np.arange(1, pieces + 1) / pieces, np.linspace(0.03, 0.05, pieces))
+    segments = 200_000
+    curve = rb.ForwardVariance(
+        np.arange(1, segments + 1) / segments, np.linspace(0.03, 0.05, segments)
+    )
     models = [rb.RoughBergomi(0.1, eta, -0.7, curve) for eta in np.linspace(1, 2, 40)]
     tracemalloc.start()
     try:

@@ -18,7 +18,7 @@ def slopes(model=MODEL, **options):
     return rb.jacobian(model, MATURITY, log_strike=STRIKES, **options)
 
 
-def test_with_no_vol_of_vol_a_piece_counts_by_its_share_of_the_variance(native):
+def test_with_no_vol_of_vol_a_segment_counts_by_its_share_of_the_variance(native):
     found = slopes(replace(MODEL, eta=0, rho=0))
     shares = np.array([[0.2, 0.3, 0], [0.2, 0.4, 0.4]]) / MATURITY
     wanted = shares[:, None] / (2 * found.implied_vol[..., None])
@@ -116,9 +116,9 @@ WEEKEND = rb.ForwardVariance(np.arange(1, 13) / 12 - [0, 0.075] * 6, [0.05, 1e-3
 EVENT = rb.ForwardVariance(np.sort([*MANY.times, 0.3, 0.303]), np.insert(MANY.values, 9, [0.04, 2]))
 QUINTIC = rb.VolterraModel(rb.ExponentialKernel([5], [2]), rb.Polynomial([1, 0.5, 0.1]), -0.7, MANY)
 MIXTURE = rb.VolterraModel(rb.PowerKernel(0.2), rb.MixedLognormal([2, 1], [0.5, 0.5]), -0.7, MANY)
-WITH_MANY_PIECES = {
+WITH_MANY_SEGMENTS = {
     "jagged": (replace(MODEL, xi=MANY), STRIKES),
-    "pieces within cells": (replace(MODEL, xi=WEEKEND), STRIKES),
+    "segments within cells": (replace(MODEL, xi=WEEKEND), STRIKES),
     "uneven cells": (replace(MODEL, xi=EVENT), STRIKES),
     "far wings": (rb.RoughBergomi(0.2, 1, -0.5, MANY), [-2, 1]),
     "no skew": (replace(MODEL, xi=MANY, rho=0), STRIKES),
@@ -128,17 +128,17 @@ WITH_MANY_PIECES = {
 }
 
 
-@pytest.mark.parametrize(("model", "k"), WITH_MANY_PIECES.values(), ids=WITH_MANY_PIECES)
-def test_one_pass_gives_the_slopes_that_a_step_in_each_piece_gives(native, monkeypatch, model, k):
+@pytest.mark.parametrize(("model", "k"), WITH_MANY_SEGMENTS.values(), ids=WITH_MANY_SEGMENTS)
+def test_one_pass_gives_the_slopes_that_a_step_in_each_segment_gives(native, monkeypatch, model, k):
     options = {"log_strike": k, "paths": 2**15, "dtype": "float64"}
     found = rb.jacobian(model, 1, **options)
-    monkeypatch.setattr("gpu_rbergomi.pricing.european.jacobian._FEW_PIECES", 99)
+    monkeypatch.setattr("gpu_rbergomi.pricing.european.jacobian._FEW_SEGMENTS", 99)
     wanted = rb.jacobian(model, 1, **options, seed=1)
     noise = np.hypot(found.jacobian_stderr, wanted.jacobian_stderr)
     assert_within(found.jacobian, wanted.jacobian, 5 * noise + 0.004 * np.abs(wanted.jacobian))
-    pieces = slice(len(model.parameters()), None)
-    assert np.linalg.norm(found.jacobian_stderr[:, pieces]) < 0.02 * np.linalg.norm(
-        found.jacobian[:, pieces]
+    segments = slice(len(model.parameters()), None)
+    assert np.linalg.norm(found.jacobian_stderr[:, segments]) < 0.02 * np.linalg.norm(
+        found.jacobian[:, segments]
     )
 
 
@@ -152,9 +152,12 @@ def test_that_pass_is_the_same_on_every_back_end(backend):
     assert (found.jacobian[:, -3:] == 0).all()  # which start after the maturity
 
 
-def test_its_work_does_not_grow_with_the_pieces(native):
-    def work(pieces):
-        curve, done = rb.ForwardVariance(np.linspace(0.01, 1, pieces), np.full(pieces, 0.04)), []
+def test_its_work_does_not_grow_with_the_segments(native):
+    def work(segments):
+        curve, done = (
+            rb.ForwardVariance(np.linspace(0.01, 1, segments), np.full(segments, 0.04)),
+            [],
+        )
         slopes(replace(MODEL, xi=curve), paths=1024, progress=lambda steps, _: done.append(steps))
         return done[-1]
 

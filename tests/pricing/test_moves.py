@@ -1,4 +1,4 @@
-"""Every product is moved in the same way, and soundly at knots, low pieces and ends of ranges."""
+"""Every product is moved in the same way, and soundly at knots, low segments and ends of ranges."""
 
 from dataclasses import dataclass, replace
 
@@ -41,13 +41,16 @@ def assert_alike(one, other, share=0.01):
 
 @st.composite
 def curves_and_dates(draw):
-    """The date is on a knot, a day from one, or well within a piece. A piece may be very low."""
-    pieces = draw(st.integers(2, 5))
-    times = np.cumsum(draw(st.lists(st.integers(10, 120), min_size=pieces, max_size=pieces))) * DAY
-    vols = np.array(draw(st.lists(st.floats(0.12, 0.4), min_size=pieces, max_size=pieces)))
+    """The date is on a knot, a day from one, or well within a segment. A segment may be very
+    low."""
+    segments = draw(st.integers(2, 5))
+    times = (
+        np.cumsum(draw(st.lists(st.integers(10, 120), min_size=segments, max_size=segments))) * DAY
+    )
+    vols = np.array(draw(st.lists(st.floats(0.12, 0.4), min_size=segments, max_size=segments)))
     if draw(st.booleans()):
-        vols[draw(st.integers(1, pieces - 1))] = 1e-4
-    knot = times[draw(st.integers(0, pieces - 2))]
+        vols[draw(st.integers(1, segments - 1))] = 1e-4
+    knot = times[draw(st.integers(0, segments - 2))]
     return rb.ForwardVariance(times, vols**2), knot + DAY * draw(st.sampled_from([0, 1, -1, 5.5]))
 
 
@@ -118,7 +121,7 @@ def test_an_exotics_theta_is_blacks(backend, product, model, blacks):
 
 
 @pytest.mark.slow
-def test_one_low_piece_changes_vega_little(native):
+def test_one_low_segment_changes_vega_little(native):
     put, options = rb.Barrier([0.5, 1], 100, 80, "down_in", "put"), {"greeks": True, "paths": 2**18}
     dipped, flat = (
         rb.price_exotic(rough([0.5, 0.51, 1], [0.04, low, 0.04]), put, rb.Market(100), **options)
@@ -130,7 +133,7 @@ def test_one_low_piece_changes_vega_little(native):
 
 @pytest.mark.parametrize("later", [1e-10, 100])
 @pytest.mark.slow
-def test_a_later_piece_at_the_end_of_the_range_changes_no_greek(backend, later):
+def test_a_later_segment_at_the_end_of_the_range_changes_no_greek(backend, later):
     options = {"strike": 1, "greeks": True, "paths": 1024, "backend": backend}
     found, flat = (rb.price(rough([1, 2], [0.04, x]), 0.5, **options) for x in (later, 0.04))
     for name in "delta", "gamma", "vega", "d_eta":

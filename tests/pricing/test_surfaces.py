@@ -183,7 +183,7 @@ def test_the_skew_is_its_double_integral(kernel):
     np.testing.assert_allclose([variance[0, 1], skew[0, 1]], [0.034, wanted], rtol=5e-3)
 
 
-def test_a_flat_curve_has_the_skew_of_its_number_however_many_its_pieces():
+def test_a_flat_curve_has_the_skew_of_its_number_however_many_its_segments():
     fine = rb.ForwardVariance(np.linspace(0.001, 2, 500), np.full(500, MODEL.xi))
     _, skews = first_order_skew(ModelTable.of([MODEL, replace(MODEL, xi=fine)]), MATURITY)
     np.testing.assert_allclose(skews[1], skews[0], rtol=1e-9)

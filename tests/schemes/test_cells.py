@@ -9,7 +9,7 @@ from scipy.linalg import toeplitz
 
 import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
-from gpu_rbergomi.schemes.cells import hidden_part
+from gpu_rbergomi.schemes.cells import subgrid_part
 from gpu_rbergomi.schemes.importance import PIECES, likeliest_path, volterra_of
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.weights import cell_weights
@@ -46,9 +46,9 @@ def test_the_shortfall_is_that_of_a_cell_far_from_time_0(hurst, rate):
     roots = np.linspace(0.05, 300**0.125, 6001)
     expected = np.trapezoid([*map(continuous, roots)], roots)
     expected -= weights * fade[:-1] @ np.expm1(-rate * grid_variogram[::-1])
-    hidden = hidden_part(np.array([hurst]))
-    assert hidden.variance.item() == pytest.approx(whole[-1] - kernel[-1] @ kernel[-1], abs=1e-4)
-    found = hidden.shortfalls(np.array([[rate / 2]]))[1] * np.exp(-2 * rate * hidden.variance)
+    subgrid = subgrid_part(np.array([hurst]))
+    assert subgrid.variance.item() == pytest.approx(whole[-1] - kernel[-1] @ kernel[-1], abs=1e-4)
+    found = subgrid.shortfalls(np.array([[rate / 2]]))[1] * np.exp(-2 * rate * subgrid.variance)
     assert found.item() == pytest.approx(expected, rel=0.04)
 
 

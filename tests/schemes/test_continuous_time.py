@@ -9,7 +9,7 @@ from benchmarks.random_models import Case, event_cases, random_cases
 from benchmarks.tolerance import fine_vols
 from gpu_rbergomi.estimators import Estimator
 from gpu_rbergomi.schemes import cells, extrapolation, maps
-from gpu_rbergomi.schemes.cells import hidden_part
+from gpu_rbergomi.schemes.cells import subgrid_part
 from tests.support import (
     ESTIMATORS,
     MODEL,
@@ -61,7 +61,7 @@ def on_single_grids(monkeypatch, model, maturity, k, grids):
 def test_the_order_of_convergence_is_the_one_assumed(model, maturity, k, monkeypatch):
     vols = on_single_grids(monkeypatch, model, maturity, k, (16, 64, 256))
     squared_scale = model.eta**2 / 4 * (maturity / 64) ** (2 * model.hurst)
-    seen = np.exp(-squared_scale * hidden_part(np.array([model.hurst])).variance.item())
+    seen = np.exp(-squared_scale * subgrid_part(np.array([model.hurst])).variance.item())
     # Noise of 1e-5 in differences of 1e-4 or more is 0.07 in the order. Terms of higher order
     # add as much again.
     assert_within(measured_order(vols), extrapolation.order(model.hurst, seen), 0.2)

@@ -28,7 +28,9 @@ def test_the_recursion_has_the_weights_of_the_kernel(hurst):
     for date, table in enumerate(grid.factors):
         factors *= table[rows.RESCALES, :, None]
         for _ in range(COUNTS[date]):
-            found = grid.terms.first_weight[date] * unit[step] + table[rows.LOADINGS] @ factors
+            found = (
+                grid.coefficients.first_weight[date] * unit[step] + table[rows.LOADINGS] @ factors
+            )
             np.testing.assert_allclose(found, exact(*edges[step : step + 2]), rtol=2e-3, atol=1e-5)
             # With η = 2, V = level² exp(2Y).
             assert grid.levels[step] ** 2 * np.exp(2 * found @ found) == pytest.approx(

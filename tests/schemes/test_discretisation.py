@@ -44,7 +44,11 @@ def numbers(planned, row):
     nearest, loadings, decays = simulation.recursion
     arrays = [*vars(simulation).values(), *(simulation.vol_map or ()), nearest]
     arrays = [each for each in arrays if getattr(each, "ndim", 0) > 1]
-    own = [each[row] for each in (*planned.coupling[:3], planned.extrapolants) if each is not None]
+    own = [
+        each[row]
+        for each in (*planned.coupling[:3], planned.richardson_weights)
+        if each is not None
+    ]
     used = loadings != 0  # the others only fill a row up
     return [*arrays, *own, loadings[used], decays[used], planned.mean_integrals[:, row]]
 

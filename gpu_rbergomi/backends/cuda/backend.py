@@ -12,7 +12,7 @@ from gpu_rbergomi.backends.cuda.card import card_of
 from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.cuda.launch import on_device
 from gpu_rbergomi.backends.cuda.scheduling import DeviceScheduling
-from gpu_rbergomi.backends.cuda.sums import add_blocks, matmul, sum_terms, summarise
+from gpu_rbergomi.backends.cuda.sums import add_blocks, add_up, matmul, summarise
 from gpu_rbergomi.backends.recording import Recording
 from gpu_rbergomi.backends.sums import Summary
 from gpu_rbergomi.backends.workload import Convolution
@@ -32,7 +32,7 @@ class CupyBackend(DeviceScheduling):
     path_functionals = staticmethod(paths.path_functionals)
     dated_paths = staticmethod(dated.dated_paths)
     forecasts = staticmethod(dated.forecasts)
-    sums = staticmethod(sum_terms)
+    sums = staticmethod(add_up)
     add_payoffs, matmul = staticmethod(dated.add_payoffs), staticmethod(matmul)
     evaluate, output_products = staticmethod(dated.evaluate), staticmethod(dated.output_products)
     add_blocks = staticmethod(add_blocks)

@@ -14,7 +14,7 @@ from gpu_rbergomi.backends.cuda.source import REAL, THREADS, instance
 from gpu_rbergomi.backends.cuda.sums import matmul
 from gpu_rbergomi.backends.dated import DatedGrid, DatedPaths, DatedSimulation
 from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
-from gpu_rbergomi.backends.programs import PAYOFF_ENTRIES, PAYOFF_TERMS, Evaluation, Payoffs
+from gpu_rbergomi.backends.programs import PAYOFF_ENTRIES, PAYOFF_SUMMANDS, Evaluation, Payoffs
 from gpu_rbergomi.backends.sums import SCRAMBLES, Sums
 from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.common.arrays import Array, Precision, slices
@@ -126,7 +126,7 @@ def _tables(
         grids[0].counts.astype(np.int32),
         np.array(rows, np.int32),
         np.array([grid.levels for grid in grids], dtype),
-        np.array([grid.terms for grid in grids], dtype).swapaxes(1, 2),
+        np.array([grid.coefficients for grid in grids], dtype).swapaxes(1, 2),
         padded,
         *(np.array(each, dtype) if each else None for each in by_row),
         np.array(list(leverages.values())) if leverages else None,
@@ -156,12 +156,12 @@ def add_payoffs(payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None
         payoffs.kept[key] = upload(*payoffs.arrays(planes.dtype))
     scenarios, _, _, blocks, samples, options, calls, *_ = words = payoffs.words(planes, *out)
     task = struct(*words, *payoffs.kept[key], planes, paid, *out)
-    table = cupy.empty((scenarios, 2 * PAYOFF_TERMS + 1, samples))
-    extrapolants = cupy.empty((options, 2, samples))
+    table = cupy.empty((scenarios, 2 * PAYOFF_SUMMANDS + 1, samples))
+    richardson_weights = cupy.empty((options, 2, samples))
     controls(samples, task, table, rows=scenarios)
-    programs(samples, task, extrapolants, rows=calls)
-    warps = (options + scenarios * PAYOFF_TERMS) * PAYOFF_ENTRIES
-    products(warps * SCRAMBLES, task, table, extrapolants, rows=blocks)
+    programs(samples, task, richardson_weights, rows=calls)
+    warps = (options + scenarios * PAYOFF_SUMMANDS) * PAYOFF_ENTRIES
+    products(warps * SCRAMBLES, task, table, richardson_weights, rows=blocks)
 
 
 def evaluate(task: Evaluation, out: Array) -> None:

@@ -44,7 +44,7 @@ class DeviceScheduling(DeviceMemory):
             # Increments, two spectra, the result, and a work area for each of the two plans.
             memory -= 8 * 8 * min(max(paths.FFT_TILE, 4 * steps * SCRAMBLES), 4 * steps * samples)
         # Of the rest, a third is for options. A sample has its integrals, its estimator's arrays,
-        # its row of the table in terms.cu, and its Sobol point.
+        # its row of the table in summands.cu, and its Sobol point.
         per_block = _SCENARIO_BYTES + samples * (600 * grids + 250 + 32 * steps // SCRAMBLES)
         all_steps = steps if grids == 1 else 2 * steps  # one launch has the coarser grids too
         block_steps = all_steps * samples * workload.step_cost

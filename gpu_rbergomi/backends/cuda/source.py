@@ -50,10 +50,10 @@ def instance(kernel: str, *parameters: str | int) -> str:
 @cache
 def sum_kernels(real: str, layout: SumLayout, grids: int, is_centred: bool) -> tuple[str, ...]:
     """Those that turn integrals into sums, in the order that they run."""
-    (black, common, paired, _), extrapolants = layout, layout.paired + layout.single
+    (black, common, paired, _), combinations = layout, layout.paired + layout.single
     return (
-        instance("tabulate", real, extrapolants, common, black),
-        instance("common_products", real, extrapolants, paired, common),
-        instance("black_products", real, extrapolants, paired, common, black, grids, is_centred),
-        instance("add_runs", real, extrapolants, paired, common, black),
+        instance("tabulate", real, combinations, common, black),
+        instance("common_products", real, combinations, paired, common),
+        instance("black_products", real, combinations, paired, common, black, grids, is_centred),
+        instance("add_runs", real, combinations, paired, common, black),
     )

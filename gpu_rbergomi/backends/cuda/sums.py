@@ -1,4 +1,4 @@
-"""The host's side of terms.cu, sums.cu and totals.cu, and of the products of matrices."""
+"""The host's side of summands.cu, sums.cu and totals.cu, and of the products of matrices."""
 
 from collections.abc import Iterator
 
@@ -8,47 +8,49 @@ import numpy as np
 from gpu_rbergomi.backends import recording
 from gpu_rbergomi.backends.cuda.launch import kernels, struct, upload
 from gpu_rbergomi.backends.cuda.source import REAL, RUN, instance, sum_kernels
-from gpu_rbergomi.backends.summands import BlackTerm, Terms, values_or_formula
+from gpu_rbergomi.backends.summands import BlackSummand, Summands, values_or_formula
 from gpu_rbergomi.backends.sums import SCRAMBLES, CrossFit, Summary, Sums, Totals
 from gpu_rbergomi.backends.workload import Poll
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 
 _SIDES = 3  # as in cross_fit.h
-_MOST_TERMS = 512  # that one thread adds, in a product of matrices
+_MOST_SUMMANDS = 512  # that one thread adds, in a product of matrices
 
 
-def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
+def add_up(summands: Summands, scenarios: Integers, log_strikes: Floats, poll: Poll) -> Sums:
     """Four launches and one upload."""
-    count, grids, _, blocks, samples = terms.shape
-    black, common, paired, single = layout = terms.layout
-    dtype, options = terms.dtype, len(log_strikes)
-    centres = [term.centre_variance for term in terms.black]
+    count, grids, _, blocks, samples = summands.shape
+    black, common, paired, single = layout = summands.layout
+    dtype, options = summands.dtype, len(log_strikes)
+    centres = [summand.centre_variance for summand in summands.black]
     is_centred = any(isinstance(each, cupy.ndarray) or np.any(each) for each in centres)
     tabulate, common_products, black_products, add_runs = kernels(
         "sums.cu", *sum_kernels(REAL[dtype], layout, grids, is_centred)
     )
 
-    sampling, log_ratios = terms.sampling, np.empty((count, 2))
+    sampling, log_ratios = summands.sampling, np.empty((count, 2))
     log_ratios[:, 0], log_ratios[:, 1] = np.log(sampling.spread), sampling.rate
     if sampling.energies is not None:
         log_ratios[:, 0] -= sampling.energies
-    of_terms = [
-        terms.integrals,
+    of_summands = [
+        summands.integrals,
         sampling.terminal,
         log_ratios,
-        terms.common.coefficients.astype(dtype, copy=False),
+        summands.common.coefficients.astype(dtype, copy=False),
     ]
-    of_terms += (array for term in terms.black for array in _arrays(term, terms))
+    of_summands += (array for summand in summands.black for array in _arrays(summand, summands))
     of_options: list[Array] = [scenarios.astype(np.int64), log_strikes]
     of_options += (
         _centres(each, (count, grids, blocks)) if is_centred else None for each in centres
     )
-    weights, *sent = upload(terms.extrapolants.astype(dtype, copy=False), *of_terms, *of_options)
+    weights, *sent = upload(
+        summands.richardson_weights.astype(dtype, copy=False), *of_summands, *of_options
+    )
 
-    arrays = _blank_table(terms, (paired + single) * common)
-    table = struct(*terms.shape, weights, *arrays)
-    mask = sum(flag << place for place, flag in enumerate(terms.common.exponential))
-    given = struct(len(terms.integrals), mask, *sent[: len(of_terms)])
+    arrays = _blank_table(summands, (paired + single) * common)
+    table = struct(*summands.shape, weights, *arrays)
+    mask = sum(flag << place for place, flag in enumerate(summands.common.exponential))
+    given = struct(len(summands.integrals), mask, *sent[: len(of_summands)])
     tabulate(blocks * samples, table, given, rows=count)
 
     entries, scenario_entries = layout.entries
@@ -60,28 +62,32 @@ def sum_terms(terms: Terms, scenarios: Integers, log_strikes: Floats, poll: Poll
     is_narrow = dtype == "float32"
     size = entries + black * (paired * (1 + black) + single + 1) * is_narrow  # `Layout` in sums.cu
     by_run = cupy.empty((blocks, runs, options, size, SCRAMBLES), dtype)
-    listed = struct(options, *sent[len(of_terms) :])
+    listed = struct(options, *sent[len(of_summands) :])
     black_products(options * SCRAMBLES, table, listed, runs, by_run, rows=blocks * runs)
     option_sums = cupy.empty((options, blocks, entries, SCRAMBLES))
     add_runs(options * entries * SCRAMBLES, options, runs, by_run, option_sums, rows=blocks)
     return Sums(option_sums, scenario_sums)
 
 
-def _arrays(term: BlackTerm, terms: Terms) -> Iterator[Array]:
-    """As the structure Terms has them."""
-    for given in term.log_spot, term.variance:
+def _arrays(summand: BlackSummand, summands: Summands) -> Iterator[Array]:
+    """As the structure Summands has them."""
+    for given in summand.log_spot, summand.variance:
         values, formula = values_or_formula(given)
         yield values
-        yield None if formula is None else formula.astype(terms.dtype, copy=False)
-    yield None if term.correction is None else term.correction.astype(terms.dtype, copy=False)
+        yield None if formula is None else formula.astype(summands.dtype, copy=False)
+    yield (
+        None
+        if summand.correction is None
+        else summand.correction.astype(summands.dtype, copy=False)
+    )
 
 
-def _blank_table(terms: Terms, columns: int) -> list[Array]:
+def _blank_table(summands: Summands, columns: int) -> list[Array]:
     """The arrays of the structure Table that `tabulate` fills."""
-    scenarios, grids, legs, blocks, samples = terms.shape
-    count, dtype = scenarios * blocks * samples, terms.dtype
+    scenarios, grids, legs, blocks, samples = summands.shape
+    count, dtype = scenarios * blocks * samples, summands.dtype
     ratios = cupy.empty((count * legs, 2), dtype)
-    paths = cupy.empty((count * legs * grids * len(terms.black), 8), dtype)
+    paths = cupy.empty((count * legs * grids * len(summands.black), 8), dtype)
     narrow = cupy.empty(count * columns, dtype)
     return [ratios, paths, narrow, narrow if dtype == "float64" else cupy.empty(narrow.size)]
 
@@ -96,7 +102,7 @@ def matmul(left: Array, right: Array) -> Array:
     (kernel,) = kernels("payoffs.cu", instance("multiply_matrices", "double"))
     left, right = cupy.asarray(left, np.float64), right.astype(np.float64, copy=False)
     inner, shape = left.shape[2], (max(len(left), len(right)), left.shape[1], right.shape[2])
-    out = cupy.empty((*shape, parts := -(-inner // _MOST_TERMS)))
+    out = cupy.empty((*shape, parts := -(-inner // _MOST_SUMMANDS)))
     strides = [
         s // 8 * (n > 1) for a in (left, right) for s, n in zip(a.strides, a.shape, strict=True)
     ]

@@ -26,11 +26,11 @@ def discretise(scheme: CellScheme, scenarios: CellScenarios) -> CellCoefficients
     count, steps = len(scenarios.rows), scheme.noise.steps
     dtypes = ["float64"] * 4 + [scheme.dtype] * 3
     out = CellCoefficients._make(map(cupy.empty, CellCoefficients.shapes(scheme, count), dtypes))
-    sent_steps, weights, hidden, *rest = upload(
-        np.array(steps, np.int64), scheme.weights, scheme.hidden, scheme.recipes, *scenarios
+    sent_steps, weights, subgrid, *rest = upload(
+        np.array(steps, np.int64), scheme.weights, scheme.subgrid, scheme.recipes, *scenarios
     )
     sizes = count, len(steps), sum(steps), len(scheme.decays), len(scheme.recipes)
-    series = weights, *scheme.weights.shape, hidden, *scheme.hidden.shape
+    series = weights, *scheme.weights.shape, subgrid, *scheme.subgrid.shape
     kernel(count * _WARP, struct(*sizes, sent_steps, *series, *rest, *out))
     return out
 

@@ -17,10 +17,10 @@ from gpu_rbergomi.common.rules import choice_complaint
 from gpu_rbergomi.common.storage import format_of
 from gpu_rbergomi.common.wording import counted, either, keyword, listed
 from gpu_rbergomi.files.books import exotics, markets
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.files.layout import Layout
-from gpu_rbergomi.files.options import Given
-from gpu_rbergomi.files.rates import RATE_ROLES
+from gpu_rbergomi.files.options import ReadOptions
+from gpu_rbergomi.files.rates import RATE_MEANINGS
 from gpu_rbergomi.files.reading import Reading
 from gpu_rbergomi.files.symbols import ticker
 from gpu_rbergomi.models.rough_bergomi import PARAMETERS
@@ -30,7 +30,7 @@ from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Exotic
 from gpu_rbergomi.tables.table import plain, text
 
-ROLES = "underlying", "basket", "weights"
+MEANINGS = "underlying", "basket", "weights"
 _KINDS: dict[str, type[OnAssets]] = {"worst_of": WorstOf, "best_of": BestOf, "weighted": Weighted}
 _SPELLINGS = {plain(name): kind for name, kind in _KINDS.items()}
 _SPELLINGS |= {"worst": WorstOf, "wo": WorstOf, "best": BestOf}
@@ -48,8 +48,8 @@ class Underlying(NamedTuple):
 
 
 def with_markets(
-    given: Given, market: Any, basket: Basket, remarks: Remarks
-) -> tuple[Given, dict[str, Market]]:
+    given: ReadOptions, market: Any, basket: Basket, diagnostics: Diagnostics
+) -> tuple[ReadOptions, dict[str, Market]]:
     """With the markets' date; and each asset's market. `market` is a basket's file, or has by the
     assets' names whatever a book on one asset takes."""
     for name in (name for name in _OF_ONE_ASSET if getattr(given, name) is not None):
@@ -66,7 +66,7 @@ def with_markets(
         own = {name: each for name, each in market.items() if name in basket.assets}
         market = {
             **market,
-            **{n: markets.with_market(given, m, remarks).market for n, m in own.items()},
+            **{n: markets.with_market(given, m, diagnostics).market for n, m in own.items()},
         }
     found = checked_markets(basket, market)
     date = given.date or next(iter(found.values())).date
@@ -82,20 +82,20 @@ def wrappers(layout: Layout) -> dict[int, OnAssets]:
 
 
 def underlyings(
-    inputs: Reading, named: Sequence[exotics.Named], basket: Basket, skipped: Sequence[bool]
+    book: Reading, named: Sequence[exotics.Named], basket: Basket, skipped: Sequence[bool]
 ) -> dict[int, Underlying]:
     """By row. One that is neither here nor `skipped` is at fault."""
-    columns, found, objects = inputs.columns, {}, wrappers(inputs.layout)
+    columns, found, objects = book.columns, {}, wrappers(book.layout)
     for name in (name for name in PARAMETERS if name in columns):
         raise InputError(
-            f"{inputs.written.source} has a column {columns.heading(name)}, but on a basket each "
+            f"{book.written.source} has a column {columns.heading(name)}, but on a basket each "
             "asset has its own model. Remove the column, or set it aside."
         )
     columns.used.add("underlying")
     field = columns.fields.get("underlying")
     cells = columns.table.columns[field.place] if field else [""] * len(columns)
     for row, (cell, kind, root) in enumerate(
-        zip(cells, columns.text("basket"), inputs.roots, strict=True)
+        zip(cells, columns.text("basket"), book.roots, strict=True)
     ):
         if skipped[row]:
             continue
@@ -112,15 +112,15 @@ def _names(cell: object, known: Sequence[str]) -> tuple[str, ...]:
     by_text = {f"{name}{end}".casefold(): name for end in (*_OF_A_ROOT, "") for name in known}
     by_text |= {name: name for name in known}
 
-    def find(piece: str) -> str | None:
-        bare = re.sub(r"(?i)\s+(index|equity)$", "", piece).lstrip("^$.")
-        return by_text.get(piece) or by_text.get(piece.casefold()) or by_text.get(bare.casefold())
+    def find(item: str) -> str | None:
+        bare = re.sub(r"(?i)\s+(index|equity)$", "", item).lstrip("^$.")
+        return by_text.get(item) or by_text.get(item.casefold()) or by_text.get(bare.casefold())
 
     written = ";".join(map(text, cell)) if isinstance(cell, list | tuple) else text(cell).strip()
     found = []
-    for piece in [written] if find(written) else re.split(r"[,;|+/]", written.strip("[]()")):
-        piece = piece.strip(" '\"")
-        for word in [piece] if find(piece) else piece.split():
+    for item in [written] if find(written) else re.split(r"[,;|+/]", written.strip("[]()")):
+        item = item.strip(" '\"")
+        for word in [item] if find(item) else item.split():
             if not (name := find(word)):
                 raise unknown_asset(ticker(word), known)
             found.append(name)
@@ -163,18 +163,18 @@ def as_products(
 
 
 def read_rows(
-    inputs: Reading,
+    book: Reading,
     named: Sequence[exotics.Named],
     on: Sequence[Underlying],
     basket: Basket,
     by_asset: Mapping[str, Market],
 ) -> dict[int, Holding]:
-    """Every row of `inputs` is on a level. Those that are left out are at fault."""
-    columns, objects, found = inputs.columns, wrappers(inputs.layout), {}
-    for role in (role for role in RATE_ROLES if role in columns):
+    """Every row of `book` is on a level. Those that are left out are at fault."""
+    columns, objects, found = book.columns, wrappers(book.layout), {}
+    for meaning in (meaning for meaning in RATE_MEANINGS if meaning in columns):
         columns.reject(
-            columns.words(role) != "",
-            f"it is on a basket, whose markets are its own. Leave {columns.heading(role)} blank.",
+            columns.words(meaning) != "",
+            f"it is on a basket, whose markets are its own. Leave {columns.heading(meaning)} blank.",
         )
     columns.reject(
         np.array(list(map(exotics.is_linear, named))), "a share or a future is on one asset."
@@ -182,7 +182,7 @@ def read_rows(
     nothing: list[list[float]] = [[]] * len(columns)
     weights = columns.lists("weights", None) if "weights" in columns else nothing
     initials = columns.lists("initial", None) if "initial" in columns else nothing
-    for row, product in exotics.read_on_levels(inputs, named).items():
+    for row, product in exotics.read_on_levels(book, named).items():
         lines: list[str] = []
         try:
             wrapper = objects.get(row) or _wrapped(product, on[row], weights[row], initials[row])
@@ -190,7 +190,7 @@ def read_rows(
         except InputError as error:
             columns.faults[row] = str(error)
         for line in lines:
-            inputs.remarks.warning(f"In row {columns.table.row_numbers[row]}, {line}")
+            book.diagnostics.warning(f"In row {columns.table.row_numbers[row]}, {line}")
     return found
 
 
@@ -198,10 +198,10 @@ def _wrapped(
     product: Exotic, underlying: Underlying, weights: list[float], initial: list[float]
 ) -> OnAssets:
     names, kind = underlying
-    for role, values in ("weights", weights), ("initial", initial):
+    for meaning, values in ("weights", weights), ("initial", initial):
         if values and len(values) != len(names):
             raise InputError(
-                f"{role} has {counted(len(values), 'number')}, but must have one for each of "
+                f"{meaning} has {counted(len(values), 'number')}, but must have one for each of "
                 f"{listed(names)}, in that order."
             )
     terms: dict[str, Any] = {"initial": dict(zip(names, initial, strict=True)) if initial else None}

@@ -10,7 +10,7 @@ from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.rules import LEAST_DELTA, choice_complaint
 from gpu_rbergomi.common.wording import argument, code_as, column_as, keyword
 from gpu_rbergomi.files import contents
-from gpu_rbergomi.files.books.inputs import STRIKE_ROLES, say_default
+from gpu_rbergomi.files.books.inputs import STRIKE_MEANINGS, say_default
 from gpu_rbergomi.files.books.schedules import initial_levels, read_time
 from gpu_rbergomi.files.maturities import (
     at_settlement,
@@ -34,34 +34,36 @@ _SLACK = 5 / 365  # between a tenor and its expiry, for weekends and day counts
 _KIND_WORD = re.compile(r"(?<![a-z])(call|put)(?![a-z])|(?<=\d)([cp])$", re.IGNORECASE)
 
 
-def complete(columns: Columns, values: Floats, *roles: str) -> Floats:
+def complete(columns: Columns, values: Floats, *meanings: str) -> Floats:
     """A row that has no value is at fault."""
-    present = [columns.heading(role) for role in roles if role in columns] or [roles[0]]
+    present = [columns.heading(meaning) for meaning in meanings if meaning in columns] or [
+        meanings[0]
+    ]
     blank = f"{' and '.join(present)} {'are' if len(present) > 1 else 'is'} blank"
-    columns.reject(np.isnan(values), f"{blank}, but the row needs a {roles[0]}.")
+    columns.reject(np.isnan(values), f"{blank}, but the row needs a {meanings[0]}.")
     return values
 
 
-def maturities(inputs: Reading, otherwise: Floats | None = None) -> Floats:
+def maturities(book: Reading, otherwise: Floats | None = None) -> Floats:
     """0 for a row that expires on the valuation date. `otherwise` is for those that give none."""
-    columns, unit = inputs.columns, inputs.time_unit
+    columns, unit = book.columns, book.time_unit
     stated = columns.years("maturity", unit or "years")
     if "maturity" in columns and not unit:
-        _warn_of_the_unit(inputs, stated)
+        _warn_of_the_unit(book, stated)
     is_in_years = ~np.isnan(stated) & (unit != "days")
-    maturity = _checked_against_dates(inputs, years_left(inputs))
+    maturity = _checked_against_dates(book, years_left(book))
     is_open = np.isnan(maturity)
     is_open[list(columns.faults)] = False
-    is_idle = inputs.given.date and not inputs.given.market and otherwise is None
+    is_idle = book.given.date and not book.given.market and otherwise is None
     if is_idle and not np.isnan(maturity).all():
-        inputs.remarks.note(f"{keyword('date')} is not used where a row has a maturity.")
-    expiry = np.where(is_open, expiry_days(inputs), np.nan) if is_open.any() else np.nan * maturity
+        book.diagnostics.note(f"{keyword('date')} is not used where a row has a maturity.")
+    expiry = np.where(is_open, expiry_days(book), np.nan) if is_open.any() else np.nan * maturity
     if is_open.any() and ("expiry" in columns or not np.isnan(expiry).all()):
-        maturity = np.where(is_open, _years_to(inputs, expiry), maturity)
-    is_morning = held_in_the_morning(inputs, maturity, expiry)
-    if inputs.given.on_vix:  # years are what `price_vix` would be given, but for a listed contract
-        is_morning &= ~is_in_years | (inputs.roots != "")
-    maturity = at_settlement(maturity, is_morning, inputs.remarks)
+        maturity = np.where(is_open, _years_to(book, expiry), maturity)
+    is_morning = held_in_the_morning(book, maturity, expiry)
+    if book.given.on_vix:  # years are what `price_vix` would be given, but for a listed contract
+        is_morning &= ~is_in_years | (book.roots != "")
+    maturity = at_settlement(maturity, is_morning, book.diagnostics)
     if otherwise is not None:
         maturity = first_known(maturity, otherwise)
     advice = f" For days, add {argument('time_unit', 'days')}." * (not unit)
@@ -70,55 +72,55 @@ def maturities(inputs: Reading, otherwise: Floats | None = None) -> Floats:
     return complete(columns, np.where(maturity == 0, 0.0, checked), "maturity", "days", "expiry")
 
 
-def _checked_against_dates(inputs: Reading, maturity: Floats) -> Floats:
+def _checked_against_dates(book: Reading, maturity: Floats) -> Floats:
     """A term may be the deal's whole life, and not what is left of it. This gives NaN where the
     row's expiry is to be taken instead."""
-    columns, role = inputs.columns, "maturity" if "maturity" in inputs.columns else "days"
-    if role not in columns or not (inputs.layout.best("expiry") or "strike_date" in columns):
+    columns, meaning = book.columns, "maturity" if "maturity" in book.columns else "days"
+    if meaning not in columns or not (book.layout.best("expiry") or "strike_date" in columns):
         return maturity
-    heading, match = columns.heading(role), inputs.origins[role][0]
-    is_a_term = match.meaning.trust != Trust.SURE and not match.is_users_choice
+    heading, match = columns.heading(meaning), book.origins[meaning][0]
+    is_a_term = match.label.trust != Trust.SURE and not match.is_users_choice
     expiry = np.full(len(columns), np.nan)
-    if dated := inputs.layout.best("expiry"):
+    if dated := book.layout.best("expiry"):
         expiry = read_dates(columns.table.cells(dated.place), columns.date_order)[0]
-        left = years_between(inputs.todays, expiry)
+        left = years_between(book.todays, expiry)
         if (differs := np.abs(maturity - left) > _SLACK + 0.05 * np.abs(left)).any():
             takes_the_date, other = (
                 is_a_term and "expiry" in columns,
                 columns.table.heading(dated.place),
             )
             used, unused = (other, heading) if takes_the_date else (heading, other)
-            inputs.remarks.warning(
-                f"In {inputs.rows_named(differs)}, {heading} disagrees with {other} less the "
+            book.diagnostics.warning(
+                f"In {book.rows_named(differs)}, {heading} disagrees with {other} less the "
                 f"valuation date, and {used} is used. For {unused}, add "
                 f"{column_as('ignore', used)}."
             )
             maturity = np.where(differs & takes_the_date, np.nan, maturity)
     if is_a_term and {"term", "tenor"} & set(words(heading)) and "strike_date" in columns:
-        struck = read_time(inputs, "strike_date")
+        struck = read_time(book, "strike_date")
         if (is_unclear := (struck < 0) & ~np.isnan(maturity) & np.isnan(expiry)).any():
-            inputs.remarks.warning(
-                f"In {inputs.rows_named(is_unclear)}, {heading} is counted from today, though the "
+            book.diagnostics.warning(
+                f"In {book.rows_named(is_unclear)}, {heading} is counted from today, though the "
                 "deal was struck earlier. If it runs from the strike date, give the expiry. If it "
                 f"is what is left, add {column_as('maturity', heading)}."
             )
     return maturity
 
 
-def _warn_of_the_unit(inputs: Reading, years: Floats) -> None:
-    columns, known = inputs.columns, years[~np.isnan(years)]
+def _warn_of_the_unit(book: Reading, years: Floats) -> None:
+    columns, known = book.columns, years[~np.isnan(years)]
     if not len(known) or read_tenor(max(columns.written("maturity"), default="")):
         return
-    is_vague = inputs.origins["maturity"][0].meaning.trust == Trust.LIKELY
+    is_vague = book.origins["maturity"][0].label.trust == Trust.LIKELY
     if look_like_days(known) or (is_vague and (known == known.round()).all()):
-        warn_of_days(inputs, "maturity", known)
+        warn_of_days(book, "maturity", known)
 
 
-def _years_to(inputs: Reading, expiry: Floats) -> Floats:
-    columns, given = inputs.columns, inputs.given.date
+def _years_to(book: Reading, expiry: Floats) -> Floats:
+    columns, given = book.columns, book.given.date
     today = columns.days("date")
     if given and (np.abs(today - given.toordinal()) > 0).any():
-        inputs.remarks.warning(
+        book.diagnostics.warning(
             f"The valuation date is {given}, though the column {columns.heading('date')} differs."
         )
     if given:
@@ -135,28 +137,28 @@ def _years_to(inputs: Reading, expiry: Floats) -> Floats:
             f"{as_date(today[row])}."
         ),
     )
-    return np.maximum(years_from(inputs, today, expiry), 0)
+    return np.maximum(years_from(book, today, expiry), 0)
 
 
-def strikes(inputs: Reading, forward: Floats, spot: Floats) -> tuple[Floats, Floats, Floats]:
+def strikes(book: Reading, forward: Floats, spot: Floats) -> tuple[Floats, Floats, Floats]:
     """The strikes, the log-strikes, and the deltas of the rows that have neither."""
-    columns = inputs.columns
+    columns = book.columns
     strike, log_strike = columns.numbers("strike"), columns.numbers("log_strike")
     in_percent = np.zeros(len(columns), bool)
     if "strike" in columns and "%" in "".join(cells := columns.written("strike")):
         in_percent = np.array(["%" in cell for cell in cells])
-        inputs.remarks.note(
+        book.diagnostics.note(
             "A strike in percent is a share of the initial level, else of the spot, and else of "
             "the forward."
         )
     is_share = in_percent | (np.isnan(strike) & ("moneyness" in columns))
-    level = initial_levels(inputs, first_known(spot, forward), is_share)
+    level = initial_levels(book, first_known(spot, forward), is_share)
     strike = np.where(in_percent, strike * level, strike)
-    if not columns.fields.keys() & set(STRIKE_ROLES):
-        strike = inputs.symbols.strike
-    for role, base in ("moneyness", level), ("forward_moneyness", forward):
-        if role in columns:
-            strike = first_known(strike, base * columns.ratios(role))
+    if not columns.fields.keys() & set(STRIKE_MEANINGS):
+        strike = book.symbols.strike
+    for meaning, base in ("moneyness", level), ("forward_moneyness", forward):
+        if meaning in columns:
+            strike = first_known(strike, base * columns.ratios(meaning))
     implied = columns.checked("ln(strike / forward)", log_ratio(strike, forward), "log_strike")
     columns.reject(
         np.abs(implied - log_strike) > 1e-4,
@@ -165,20 +167,20 @@ def strikes(inputs: Reading, forward: Floats, spot: Floats) -> tuple[Floats, Flo
             f"{implied[row]:g}. Give only one of strike and log_strike."
         ),
     )
-    _check_against_the_forward(inputs, strike, forward, spot)
+    _check_against_the_forward(book, strike, forward, spot)
     log_strike = first_known(implied, log_strike)
     delta = np.where(np.isnan(log_strike), columns.numbers("strike_delta"), np.nan)
     columns.reject(
         np.abs(delta) < LEAST_DELTA, f"strike_delta must be at least {LEAST_DELTA:g} in size."
     )
-    log_strike = complete(columns, first_known(log_strike, 0 * delta), *STRIKE_ROLES)
+    log_strike = complete(columns, first_known(log_strike, 0 * delta), *STRIKE_MEANINGS)
     return first_known(strike, forward * np.exp(log_strike)), log_strike, delta
 
 
 def _check_against_the_forward(
-    inputs: Reading, strike: Floats, forward: Floats, spot: Floats
+    book: Reading, strike: Floats, forward: Floats, spot: Floats
 ) -> None:
-    columns, ratio = inputs.columns, strike / forward
+    columns, ratio = book.columns, strike / forward
     is_default = "forward" not in columns and bool(np.isnan(spot).all())
     advice = "One of them is in another unit. If it is meant, give the log_strike instead."
     if is_default:
@@ -191,14 +193,14 @@ def _check_against_the_forward(
         ),
     )
     if (is_tiny := strike <= _TINY * np.fmin(spot, forward)).any():
-        inputs.remarks.warning(
-            f"The strike of {inputs.rows_named(is_tiny)} is under a twentieth of the forward. If "
+        book.diagnostics.warning(
+            f"The strike of {book.rows_named(is_tiny)} is under a twentieth of the forward. If "
             f"it is a share of the spot, add {column_as('moneyness', 'HEADER')}."
         )
 
 
-def kinds(inputs: Reading, k: Floats, is_usual: bool) -> NDArray[np.str_]:
-    columns, symbols = inputs.columns, inputs.symbols
+def kinds(book: Reading, k: Floats, is_usual: bool) -> NDArray[np.str_]:
+    columns, symbols = book.columns, book.symbols
     if "kind" in columns:
         cells = columns.text("kind")
         found = contents.kinds(cells)
@@ -209,27 +211,29 @@ def kinds(inputs: Reading, k: Floats, is_usual: bool) -> NDArray[np.str_]:
             lambda row: choice_complaint(name, cells[row], KINDS) + advice * bool(cells[row]),
         )
         if ((found != symbols.kind) & (symbols.kind != "")).any():
-            inputs.remarks.warning(f"Some symbols disagree with the column {name}, which is used.")
+            book.diagnostics.warning(
+                f"Some symbols disagree with the column {name}, which is used."
+            )
         return found
     if (symbols.kind != "").all():
         return symbols.kind
     consequence = "each row is priced on its out-of-the-money side"
-    say_default(inputs, ["kind"], consequence, "", is_usual)
+    say_default(book, ["kind"], consequence, "", is_usual)
     found = np.where(symbols.kind != "", symbols.kind, "otm")
-    _reject_other_sides(inputs, np.where(found == "otm", np.where(k > 0, "c", "p"), ""))
+    _reject_other_sides(book, np.where(found == "otm", np.where(k > 0, "c", "p"), ""))
     return found
 
 
-def _reject_other_sides(inputs: Reading, priced: NDArray[np.str_]) -> None:
+def _reject_other_sides(book: Reading, priced: NDArray[np.str_]) -> None:
     """Such as a row that would be priced as a put, while its description says call."""
-    table = inputs.layout.table
-    for place in inputs.layout.unused({match.place for (match,) in inputs.origins.values()}):
+    table = book.layout.table
+    for place in book.layout.unused({match.place for (match,) in book.origins.values()}):
         if not any(map(_KIND_WORD.search, table.sample(place))):
             continue
         cells, heading = table.cells(place), table.heading(place)
         said = np.array([m[0][0].lower() if (m := _KIND_WORD.search(c)) else "" for c in cells])
         for row in np.flatnonzero((said != priced) & (said != "") & (priced != "")).tolist():
-            inputs.columns.faults.setdefault(
+            book.columns.faults.setdefault(
                 row,
                 f"{heading} is {cells[row]!r}, but with no kind column the other side would be "
                 "priced. Add a kind column.",

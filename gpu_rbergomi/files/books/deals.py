@@ -20,11 +20,11 @@ _TOUCHED = re.compile(r"(barrier )?(knocked|triggered|breached|touched|hit)( on)
 _UNDERLYINGS = re.compile(r"underl\w+( (names?|tickers?|symbols?|assets?))?|tickers?|assets?|index")
 
 
-def check_statuses(inputs: Reading, products: Mapping[int, Exotic], is_over: list[bool]) -> None:
+def check_statuses(book: Reading, products: Mapping[int, Exotic], is_over: list[bool]) -> None:
     """A status that the deal's own fixings bear out is no fault. `is_over` says which rows have no
     date to come."""
-    table, faults = inputs.layout.table, inputs.columns.faults
-    places = inputs.layout.unused(inputs.used_places())
+    table, faults = book.layout.table, book.columns.faults
+    places = book.layout.unused(book.used_places())
     for place in (p for p in places if _STATUS.search(spaced(table.header[p]))):
         heading, cells = table.heading(place), table.cells(place)
         said = {cell: spaced(cell) for cell in set(cells)}
@@ -37,7 +37,7 @@ def check_statuses(inputs: Reading, products: Mapping[int, Exotic], is_over: lis
             if cell not in doubted or row in faults or is_over[row]:
                 continue
             if row not in products:
-                inputs.remarks.warning(
+                book.diagnostics.warning(
                     f"A row whose {heading} is {cell!r:.40} is priced as a live option all the "
                     f"same. If that is meant, add {column_as('ignore', heading)}."
                 )
@@ -54,24 +54,22 @@ def _is_borne_out(status: str, product: Exotic) -> bool:
     return not product.needs_paths or bool(_TOUCHED.fullmatch(status) and product.has_knocked_in)
 
 
-def check_underlyings(inputs: Reading, products: Mapping[int, Exotic]) -> None:
-    table = inputs.layout.table
-    roles = "underlying", "root", "symbol"
-    places = {match.place for match in inputs.layout.matches if match.meaning.role in roles}
-    places |= {
-        p for p in inputs.layout.unused(()) if _UNDERLYINGS.fullmatch(spaced(table.header[p]))
-    }
+def check_underlyings(book: Reading, products: Mapping[int, Exotic]) -> None:
+    table = book.layout.table
+    meanings = "underlying", "root", "symbol"
+    places = {match.place for match in book.layout.matches if match.label.meaning in meanings}
+    places |= {p for p in book.layout.unused(()) if _UNDERLYINGS.fullmatch(spaced(table.header[p]))}
     for place in sorted(places):
         heading, cells = table.heading(place), table.cells(place)
         lists = {cell: tickers_in(cell) for cell in set(cells) if re.search(r"[\s,;|+/]", cell)}
         for row, cell in enumerate(cells) if lists else ():
             names, is_sure = lists.get(cell, ([], False))
             if is_sure or (len(names) > 2 and row in products):
-                inputs.columns.faults[row] = (
+                book.columns.faults[row] = (
                     f"{heading} is {cell!r:.60}, so the deal is on {listed(names[:8])}. But the "
                     "model has one underlying. For several, it must be a Basket."
                 )
             elif len(names) > 1 and row in products:
-                inputs.remarks.warning(
+                book.diagnostics.warning(
                     f"A row whose {heading} is {cell!r:.60} is priced on one underlying."
                 )

@@ -11,7 +11,7 @@ from gpu_rbergomi.common.arrays import Flags, Floats, first_known
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import keyword
 from gpu_rbergomi.files.books import contracts, markets
-from gpu_rbergomi.files.books.inputs import PRICE_ROLES, STRIKE_ROLES, TIME_ROLES
+from gpu_rbergomi.files.books.inputs import PRICE_MEANINGS, STRIKE_MEANINGS, TIME_MEANINGS
 from gpu_rbergomi.files.books.schedules import (
     coupon_by_period,
     daily_rows,
@@ -64,9 +64,13 @@ _OTHER_NAMES = {
 _SPELLINGS |= {each: PRODUCTS[name] for name in _OTHER_NAMES for each in _OTHER_NAMES[name].split()}
 _TYPE_WORDS = {"type", "class", "instrument", "kind"}
 
-TERM_ROLES = ("dates", "fixings", *(role for role in OWN_TERMS if role not in PRICE_ROLES))
+TERM_MEANINGS = (
+    "dates",
+    "fixings",
+    *(meaning for meaning in OWN_TERMS if meaning not in PRICE_MEANINGS),
+)
 """Only exotics have these."""
-ROLES = ("product", *TERM_ROLES)
+MEANINGS = ("product", *TERM_MEANINGS)
 
 _HALF_A_DAY = 0.5 / 365
 _USUAL_VOL = 0.1  # and above, which as a variance would be a vol of over 30%
@@ -103,12 +107,12 @@ def named_products(layout: Layout) -> list[Named]:
     return found if any(found) else []
 
 
-def roles_for(named: Sequence[Named]) -> tuple[str, ...]:
+def meanings_for(named: Sequence[Named]) -> tuple[str, ...]:
     """A buffered note's are plain words, which in a book that has none may mean other things."""
     if not named:
         return ()
     own = () if BufferedNote in named else terms_of(BufferedNote).keys() - terms_of(European)
-    return tuple(role for role in ROLES if role not in own)
+    return tuple(meaning for meaning in MEANINGS if meaning not in own)
 
 
 def _hedges(layout: Layout) -> Iterator[tuple[int, type[Exotic]]]:
@@ -116,11 +120,11 @@ def _hedges(layout: Layout) -> Iterator[tuple[int, type[Exotic]]]:
     ticker is a share too, if the book has options on it and the row has nothing else."""
     table = layout.table
 
-    def cells(*roles: str) -> list[list[str]]:
-        return [table.cells(m.place) for m in layout.matches if m.meaning.role in roles]
+    def cells(*meanings: str) -> list[list[str]]:
+        return [table.cells(m.place) for m in layout.matches if m.label.meaning in meanings]
 
     rows: Sequence[int] = range(len(table))
-    for place in (m.place for m in layout.matches if m.meaning.role in STRIKE_ROLES):
+    for place in (m.place for m in layout.matches if m.label.meaning in STRIKE_MEANINGS):
         column = table.columns[place]
         rows = [row for row in rows if column[row] in _NO_STRIKE]
     for place in layout.unused(()) if rows else ():
@@ -132,7 +136,7 @@ def _hedges(layout: Layout) -> Iterator[tuple[int, type[Exotic]]]:
                 (row, form) for row in rows if (form := forms[own[row]]) and is_linear(form)
             )
     for symbols in cells("symbol")[:1] if rows else ():
-        roots, others = set(read_symbols(symbols).root.tolist()), cells("kind", *TIME_ROLES[:3])
+        roots, others = set(read_symbols(symbols).root.tolist()), cells("kind", *TIME_MEANINGS[:3])
         for row in rows:
             if symbols[row] and symbols[row].upper() in roots and not any(c[row] for c in others):
                 yield row, Share
@@ -150,8 +154,10 @@ def nearest_product(cell: str) -> str | None:
 
 def unnamed_product(layout: Layout) -> str:
     """Why rows that have an exotic's terms are not taken for one. It is empty if none has any."""
-    roles = [m.meaning.role for m in layout.matches if m.meaning.role in TERM_ROLES]
-    shared = {name: [r for r in roles if r in _roles_of(form)] for name, form in PRODUCTS.items()}
+    meanings = [m.label.meaning for m in layout.matches if m.label.meaning in TERM_MEANINGS]
+    shared = {
+        name: [r for r in meanings if r in _meanings_of(form)] for name, form in PRODUCTS.items()
+    }
     best = max(shared, key=lambda name: len(shared[name]))
     if not set(shared[best]) - {"fixings", "dates", "past"}:
         return ""
@@ -166,127 +172,133 @@ def unnamed_product(layout: Layout) -> str:
 def reject_stray_terms(columns: Columns, named: Sequence[Named]) -> None:
     """Such as a barrier in an Asian's row, which would be priced without it."""
     is_exotic = np.array([each is not None for each in named])
-    for role in filter(columns.__contains__, (*TERM_ROLES, *STRIKE_ROLES, "kind")):
-        cells, heading = columns.text(role), columns.heading(role)
-        takes = {each: role in _roles_of(each) for each in set(map(_form, named))}
+    for meaning in filter(columns.__contains__, (*TERM_MEANINGS, *STRIKE_MEANINGS, "kind")):
+        cells, heading = columns.text(meaning), columns.heading(meaning)
+        takes = {each: meaning in _meanings_of(each) for each in set(map(_form, named))}
         is_stray = np.array([not takes[_form(each)] for each in named])
-        is_stray &= is_exotic | (role in TERM_ROLES)
+        is_stray &= is_exotic | (meaning in TERM_MEANINGS)
         for row in np.flatnonzero(is_stray).tolist():
             is_own_name = _SPELLINGS.get(plain(cells[row])) is named[row] is not None
-            is_none = says_no(cells[row]) or (role, plain(cells[row])) == ("payment_lag", "t0")
-            is_none = is_none and role not in STRIKE_ROLES[1:]  # where 0 is a strike
+            is_none = says_no(cells[row]) or (meaning, plain(cells[row])) == ("payment_lag", "t0")
+            is_none = is_none and meaning not in STRIKE_MEANINGS[1:]  # where 0 is a strike
             if cells[row] and not is_own_name and not is_none:
                 columns.faults.setdefault(
                     row,
-                    f"{heading} is {cells[row]!r:.40}, but {_name(named[row])} takes no {role}. "
+                    f"{heading} is {cells[row]!r:.40}, but {_name(named[row])} takes no {meaning}. "
                     "Name the product that does, or if it is no term of the deal, leave it blank.",
                 )
 
 
 def read_rows(
-    inputs: Reading, named: Sequence[Named], is_usual: bool
+    book: Reading, named: Sequence[Named], is_usual: bool
 ) -> dict[int, tuple[Exotic, Market]]:
-    """No row of `inputs` is a European option. Those that are left out are at fault."""
-    columns, listed = inputs.columns, read_times(inputs, "dates")
+    """No row of `book` is a European option. Those that are left out are at fault."""
+    columns, listed = book.columns, read_times(book, "dates")
     columns.reject(
-        np.array(list(map(is_linear, named))) & (inputs.symbols.kind != ""),
+        np.array(list(map(is_linear, named))) & (book.symbols.kind != ""),
         "it is called a share or a future, but its symbol is an option's.",
     )
-    named = _in_years(inputs, named)
-    maturity = _maturities(inputs, named, listed)
-    levels = markets.levels(inputs, np.maximum(maturity, 0), is_usual)
+    named = _in_years(book, named)
+    maturity = _maturities(book, named, listed)
+    levels = markets.levels(book, np.maximum(maturity, 0), is_usual)
     columns.reject(
         np.isnan(levels.spot) & (levels.forward != 1),
         f"an exotic needs a spot. Give a spot column, {keyword('spot')} or {keyword('market')}.",
     )
     levels = levels._replace(spot=np.nan_to_num(levels.spot, nan=1.0))
-    terms, has_shares = _terms(inputs, named, levels.spot)
-    terms = _with_dates(inputs, terms, listed, maturity)
+    terms, has_shares = _terms(book, named, levels.spot)
+    terms = _with_dates(book, terms, listed, maturity)
     rows, starts_today = {}, np.zeros(len(named), bool)
     for row, form in enumerate(named):
         if row in columns.faults or form is None:
             continue
         try:
-            product = form if isinstance(form, Exotic) else _product(form, terms, row, inputs)
-            market = _market(inputs.given.market, maturity[row], *(each[row] for each in levels))
-            product = _fixed(product, with_history(market, inputs, row), has_shares[row], inputs)
+            product = form if isinstance(form, Exotic) else _product(form, terms, row, book)
+            market = _market(book.given.market, maturity[row], *(each[row] for each in levels))
+            product = _fixed(product, with_history(market, book, row), has_shares[row], book)
             if not isinstance(form, Exotic) and isinstance(product, Autocallable):
-                product = coupon_by_period(product, inputs)
+                product = coupon_by_period(product, book)
             for line in product.check_against(market.spot):
-                inputs.remarks.warning(f"In row {columns.table.row_numbers[row]}, {line}")
+                book.diagnostics.warning(f"In row {columns.table.row_numbers[row]}, {line}")
         except InputError as error:
             columns.faults[row] = error.args[0]
             continue
         rows[row] = product, market
         is_from_cells = not isinstance(form, Exotic)
         if is_from_cells and isinstance(product, VarianceSwap) and product.strike >= _USUAL_VOL:
-            inputs.remarks.warning(
+            book.diagnostics.warning(
                 f"In row {columns.table.row_numbers[row]}, the strike of {product.strike:g} is "
                 f"read as a variance. If it is a vol, give {product.strike**2:.6g}."
             )
         if is_from_cells and not product.is_live:
             is_spaced = terms["expiry"][row] > 0 or len(terms["dates"][row]) > len(listed[row])
             starts_today[row] = product.needs_initial or has_shares[row] or is_spaced
-    warn_if_struck_earlier(inputs, listed, starts_today)
-    _note_the_products(inputs, [product for product, _ in rows.values()])
+    warn_if_struck_earlier(book, listed, starts_today)
+    _note_the_products(book, [product for product, _ in rows.values()])
     return rows
 
 
-def read_on_levels(inputs: Reading, named: Sequence[Named]) -> dict[int, Exotic]:
+def read_on_levels(book: Reading, named: Sequence[Named]) -> dict[int, Exotic]:
     """The same for rows whose products see a basket's level. They have yet to get their fixings,
     and their initial spots."""
-    columns, listed, named = inputs.columns, read_times(inputs, "dates"), _in_years(inputs, named)
-    maturity, found = _maturities(inputs, named, listed), {}
-    roles = (role for role in TERMS if role in columns and role not in ("maturity", "initial"))
-    terms = _with_dates(inputs, {role: _column(inputs, role) for role in roles}, listed, maturity)
+    columns, listed, named = book.columns, read_times(book, "dates"), _in_years(book, named)
+    maturity, found = _maturities(book, named, listed), {}
+    meanings = (
+        meaning
+        for meaning in TERMS
+        if meaning in columns and meaning not in ("maturity", "initial")
+    )
+    terms = _with_dates(
+        book, {meaning: _column(book, meaning) for meaning in meanings}, listed, maturity
+    )
     has_initial = columns.words("initial") != ""
     for row, form in enumerate(named):
         if row in columns.faults or form is None:
             continue
         try:
-            product = form if isinstance(form, Exotic) else _product(form, terms, row, inputs)
+            product = form if isinstance(form, Exotic) else _product(form, terms, row, book)
             if has_initial[row]:
                 product = replace(product, initial=1.0)
-            product = product.in_years(with_history(Market(1), inputs, row), inputs.remarks.warning)
+            product = product.in_years(with_history(Market(1), book, row), book.diagnostics.warning)
             is_from_cells = not isinstance(form, Exotic) and isinstance(product, Autocallable)
-            found[row] = coupon_by_period(product, inputs) if is_from_cells else product  # type: ignore[arg-type]
+            found[row] = coupon_by_period(product, book) if is_from_cells else product  # type: ignore[arg-type]
         except InputError as error:
             columns.faults[row] = error.args[0]
     is_new = [row in found and not found[row].is_live for row in range(len(named))]
-    warn_if_struck_earlier(inputs, listed, np.array(is_new) & [isinstance(n, type) for n in named])
-    _note_the_products(inputs, list(found.values()))
+    warn_if_struck_earlier(book, listed, np.array(is_new) & [isinstance(n, type) for n in named])
+    _note_the_products(book, list(found.values()))
     return found
 
 
 def _with_dates(
-    inputs: Reading, terms: dict[str, Any], listed: Sequence[Floats], maturity: Floats
+    book: Reading, terms: dict[str, Any], listed: Sequence[Floats], maturity: Floats
 ) -> dict[str, Any]:
-    terms = terms | {"maturity": maturity.tolist(), "dates": with_fixings(inputs, listed, maturity)}
-    for role in "dates", "knock_in_dates":
-        for row in np.flatnonzero(daily_rows(inputs, role)).tolist():
-            terms[role][row] = DAILY
-    for role in "issuer_call_dates", "payment_dates":
-        inputs.columns.reject(daily_rows(inputs, role), f"its {role} must be listed, not daily.")
-    return terms | {"expiry": np.where(daily_rows(inputs, "dates"), maturity, np.nan).tolist()}
+    terms = terms | {"maturity": maturity.tolist(), "dates": with_fixings(book, listed, maturity)}
+    for meaning in "dates", "knock_in_dates":
+        for row in np.flatnonzero(daily_rows(book, meaning)).tolist():
+            terms[meaning][row] = DAILY
+    for meaning in "issuer_call_dates", "payment_dates":
+        book.columns.reject(daily_rows(book, meaning), f"its {meaning} must be listed, not daily.")
+    return terms | {"expiry": np.where(daily_rows(book, "dates"), maturity, np.nan).tolist()}
 
 
-def _note_the_products(inputs: Reading, products: Sequence[Exotic]) -> None:
+def _note_the_products(book: Reading, products: Sequence[Exotic]) -> None:
     for form, line in _NOTES.items():
         if any(isinstance(product, form) for product in products):
-            inputs.remarks.note(line)
+            book.diagnostics.note(line)
     if any(product.is_callable for product in products):
-        inputs.remarks.note("The price of a note that its issuer may call is an upper bound.")
+        book.diagnostics.note("The price of a note that its issuer may call is an upper bound.")
 
 
-def _maturities(inputs: Reading, named: Sequence[Named], listed: Sequence[Floats]) -> Floats:
+def _maturities(book: Reading, named: Sequence[Named], listed: Sequence[Floats]) -> Floats:
     """Below 0 for a deal whose dates have all passed."""
     own = (
         n.dates if isinstance(n, Exotic) or n is Share else d
         for n, d in zip(named, listed, strict=True)
     )
     last = np.array([each[-1] if len(each) else np.nan for each in own])
-    maturity = contracts.maturities(inputs, otherwise=np.maximum(last, 0))
-    inputs.columns.reject(
+    maturity = contracts.maturities(book, otherwise=np.maximum(last, 0))
+    book.columns.reject(
         np.abs(maturity - np.maximum(last, 0)) > _HALF_A_DAY,
         lambda row: (
             f"the last of its dates is at {last[row]:g} years, but its maturity at "
@@ -296,50 +308,52 @@ def _maturities(inputs: Reading, named: Sequence[Named], listed: Sequence[Floats
     return first_known(last, maturity)
 
 
-def _terms(inputs: Reading, named: Sequence[Named], spot: Floats) -> tuple[dict[str, Any], Flags]:
+def _terms(book: Reading, named: Sequence[Named], spot: Floats) -> tuple[dict[str, Any], Flags]:
     """The values of each term that has a column, and which rows gave an amount of currency as a
     percentage of the initial level."""
-    columns = inputs.columns
+    columns = book.columns
     found = {
-        role: _column(inputs, role) for role in TERMS if role in columns and role != "maturity"
+        meaning: _column(book, meaning)
+        for meaning in TERMS
+        if meaning in columns and meaning != "maturity"
     }
     in_percent = [
-        (role, row)
-        for role in found
-        for row, (form, cell) in enumerate(zip(named, columns.text(role), strict=True))
-        if "%" in cell and isinstance(form, type) and role in terms_of(form)
-        if terms_of(form)[role].unit == "currency"
+        (meaning, row)
+        for meaning in found
+        for row, (form, cell) in enumerate(zip(named, columns.text(meaning), strict=True))
+        if "%" in cell and isinstance(form, type) and meaning in terms_of(form)
+        if terms_of(form)[meaning].unit == "currency"
     ]
     has_shares = np.isin(np.arange(len(named)), [row for _, row in in_percent])
-    level = initial_levels(inputs, spot, has_shares)
-    for role, row in in_percent:
-        found[role][row] = np.multiply(found[role][row], level[row]).tolist()
-        if role == "initial":
+    level = initial_levels(book, spot, has_shares)
+    for meaning, row in in_percent:
+        found[meaning][row] = np.multiply(found[meaning][row], level[row]).tolist()
+        if meaning == "initial":
             columns.faults.setdefault(row, "its initial level is in percent, but must be a spot.")
     return found, has_shares
 
 
-def _in_years(inputs: Reading, named: Sequence[Named]) -> list[Named]:
+def _in_years(book: Reading, named: Sequence[Named]) -> list[Named]:
     """For the rows that hold a product, which may have calendar dates."""
     found = list(named)
     for row, product in enumerate(named):
         try:
             if isinstance(product, Exotic):
-                market = with_history(Market(1), inputs, row)
-                found[row] = product.in_years(market, inputs.remarks.warning)
+                market = with_history(Market(1), book, row)
+                found[row] = product.in_years(market, book.diagnostics.warning)
         except InputError as error:
-            inputs.columns.faults.setdefault(row, str(error))
+            book.columns.faults.setdefault(row, str(error))
             found[row] = None
     return found
 
 
-def _fixed(product: Exotic, market: Market, has_shares: bool, inputs: Reading) -> Exotic:
+def _fixed(product: Exotic, market: Market, has_shares: bool, book: Reading) -> Exotic:
     """With its trading days and its fixings."""
-    product = product.in_years(market, inputs.remarks.warning)
+    product = product.in_years(market, book.diagnostics.warning)
     if has_shares and product.is_live and product.strike_date is product.initial is None:
         raise InputError("its levels are in percent, so it needs its initial or its strike_date.")
     for line in product.doubts_on(market):
-        inputs.remarks.warning(line)
+        book.diagnostics.warning(line)
     return product.fixed_by(market)
 
 
@@ -354,46 +368,46 @@ def _name(named: Named) -> str:
     return f"the product {NAMES_OF_PRODUCTS[named]}" if named else "a European option"
 
 
-def _roles_of(form: type[Exotic] | None) -> set[str]:
+def _meanings_of(form: type[Exotic] | None) -> set[str]:
     names = {each.name for each in fields(form) if each.init} if form else set()
     return names | ({"fixings"} if "dates" in names else set())
 
 
-def _column(inputs: Reading, role: str) -> list[Any]:
+def _column(book: Reading, meaning: str) -> list[Any]:
     """A term's values, which are NaN or empty where there is none."""
-    columns, term = inputs.columns, TERMS[role]
+    columns, term = book.columns, TERMS[meaning]
     if term.choices:  # `Down-and-In` is down_in
         by_letters = {plain(each): each for each in term.choices}
-        return [by_letters.get(plain(c).replace("and", ""), c) for c in columns.text(role)]
+        return [by_letters.get(plain(c).replace("and", ""), c) for c in columns.text(meaning)]
     if term.unit == "switch":
-        cells = columns.text(role)
+        cells = columns.text(meaning)
         return [c and not says_no(c) and (c.casefold() in _YES or c) for c in cells]
     if term.unit == "years":
-        return read_times(inputs, role) if term.takes_a_list else read_time(inputs, role).tolist()
+        return read_times(book, meaning) if term.takes_a_list else read_time(book, meaning).tolist()
     if term.takes_a_list or term.none is not None:
-        return [each[0] if len(each) == 1 else each for each in columns.lists(role, term.none)]
-    return list(columns.unchecked(role).tolist())
+        return [each[0] if len(each) == 1 else each for each in columns.lists(meaning, term.none)]
+    return list(columns.unchecked(meaning).tolist())
 
 
-def _product(form: type[Exotic], terms: dict[str, Any], row: int, inputs: Reading) -> Exotic:
+def _product(form: type[Exotic], terms: dict[str, Any], row: int, book: Reading) -> Exotic:
     given: dict[str, Any] = {}
     for name, default in ((each.name, each.default) for each in fields(form) if each.init):
         value = terms[name][row] if name in terms else ""
         if not (np.isnan(value) if isinstance(value, float | bool) else len(value) == 0):
             given[name] = value
         elif default is MISSING or name == "kind":
-            raise InputError(_missing(form, name, inputs))
+            raise InputError(_missing(form, name, book))
     return form(**given)
 
 
-def _missing(form: type[Exotic], name: str, inputs: Reading) -> MissingTerm:
-    columns, roles = inputs.columns, ["fixings", "dates"] if name == "dates" else [name]
+def _missing(form: type[Exotic], name: str, book: Reading) -> MissingTerm:
+    columns, meanings = book.columns, ["fixings", "dates"] if name == "dates" else [name]
     wanted = "dates, or a number of fixings" if name == "dates" else f"a {name}"
     heading = columns.heading("product") if "product" in columns else "it"
-    is_blank = any(role in columns for role in roles)
-    way_out = "" if is_blank else inputs.layout.way_out(*roles)
+    is_blank = any(meaning in columns for meaning in meanings)
+    way_out = "" if is_blank else book.layout.way_out(*meanings)
     fault = MissingTerm(f"{heading} is {NAMES_OF_PRODUCTS[form]}, which needs {wanted}.{way_out}")
-    suspect = None if is_blank else inputs.layout.suspect(roles)
+    suspect = None if is_blank else book.layout.suspect(meanings)
     fault.suspect = suspect[0] if suspect else ""
     return fault
 

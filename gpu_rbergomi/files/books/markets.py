@@ -18,11 +18,11 @@ from gpu_rbergomi.files.books.contracts import complete
 from gpu_rbergomi.files.books.inputs import say_default
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.reader import open_chain, quotes_of
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.files.layout import chosen_pairs
-from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.options import ReadOptions
 from gpu_rbergomi.files.rates import (
-    RATE_ROLES,
+    RATE_MEANINGS,
     disagree,
     fill_from_rates,
     given_rates,
@@ -33,7 +33,7 @@ from gpu_rbergomi.files.reading import Reading
 from gpu_rbergomi.products.calendar import Calendar, checked_calendar
 from gpu_rbergomi.products.history import History
 from gpu_rbergomi.products.market import NO_DISCOUNTS, Market
-from gpu_rbergomi.tables.closes import HISTORY_ROLES, read_holidays
+from gpu_rbergomi.tables.closes import HISTORY_MEANINGS, read_holidays
 from gpu_rbergomi.tables.formats import Source
 from gpu_rbergomi.tables.table import Table, plain
 
@@ -51,7 +51,9 @@ class Levels(NamedTuple):
     """What cash dividends have taken off the forward."""
 
 
-def with_market(given: Given, market: "MarketSource", remarks: Remarks) -> Given:
+def with_market(
+    given: ReadOptions, market: "MarketSource", diagnostics: Diagnostics
+) -> ReadOptions:
     """Beside a chain, the spot, the rate and the dividend that were given fill in what it lacks."""
     date = given.date
     own: dict[str, Any] = given_rates(given, np.empty(0))
@@ -64,8 +66,8 @@ def with_market(given: Given, market: "MarketSource", remarks: Remarks) -> Given
     if not isinstance(market, Market | Quotes):
         market = _read_chain(market, date, own)
         for line in market.warnings:
-            remarks.warning(line)
-        remarks.note(
+            diagnostics.warning(line)
+        diagnostics.note(
             f"The market is that of the chain, at {len(list(market.expiries()))} expiries."
         )
     elif own:
@@ -74,32 +76,32 @@ def with_market(given: Given, market: "MarketSource", remarks: Remarks) -> Given
             "may be."
         )
     if isinstance(market, Quotes) and np.isnan(market.discount).all():
-        remarks.warning(NO_DISCOUNTS)
+        diagnostics.warning(NO_DISCOUNTS)
         market = replace(market, discount=np.ones(len(market)))
     found = market if isinstance(market, Market) else Market.from_quotes(market)
     if own and _is_unlike(found, own):
-        remarks.warning(
+        diagnostics.warning(
             f"The chain's own forwards and discounts are used, and do not agree with "
             f"{listed(map(keyword, own))}."
         )
     if date and found.date and date != found.date:
-        remarks.warning(f"The date given is {date}, but the market is that of {found.date}.")
+        diagnostics.warning(f"The date given is {date}, but the market is that of {found.date}.")
     return replace(
         given, date=date or found.date, market=found, spot=None, rate=None, dividend=None
     )
 
 
-def with_history(given: Given, history: Any, calendar: Any, book: Table) -> Given:
+def with_history(given: ReadOptions, history: Any, calendar: Any, book: Table) -> ReadOptions:
     """The user's choices of columns are shared out. That of the date is the history's, if the book
     has no such header."""
     of_book, of_history = defaultdict(list), {}
     headers = set(map(plain, book.header))
-    for role, header in chosen_pairs(given.columns):
-        is_elsewhere = role == "date" and header and plain(header) not in headers
-        if history is not None and (role in HISTORY_ROLES or is_elsewhere):
-            of_history["history_date" if is_elsewhere else role] = header
+    for meaning, header in chosen_pairs(given.columns):
+        is_elsewhere = meaning == "date" and header and plain(header) not in headers
+        if history is not None and (meaning in HISTORY_MEANINGS or is_elsewhere):
+            of_history["history_date" if is_elsewhere else meaning] = header
         else:
-            of_book[role].append(header)
+            of_book[meaning].append(header)
     if history is not None:
         reading = {"decimal": given.decimal, "date_order": given.date_order}
         history = History.of(history, **reading, **of_history)
@@ -128,54 +130,58 @@ def _read_chain(source: Source, date: datetime.date | None, own: dict[str, Any])
         raise InputError(f"The market cannot be read. {error}\n{advice}") from None
 
 
-def levels(inputs: Reading, maturity: Floats, is_usual: bool) -> Levels:
+def levels(book: Reading, maturity: Floats, is_usual: bool) -> Levels:
     """`is_usual` says that the book is in units of the forward, where the defaults are meant."""
-    columns, rates = inputs.columns, read_rates(inputs, maturity)
-    outside, is_own = list(given_rates(inputs.given, maturity)), ~np.isnan(rates.forward)
-    has = {role for role in RATE_ROLES if role in columns or role in outside}
-    or_market = f" or {keyword('market')}" * (not inputs.given.on_vix)
+    columns, rates = book.columns, read_rates(book, maturity)
+    outside, is_own = list(given_rates(book.given, maturity)), ~np.isnan(rates.forward)
+    has = {meaning for meaning in RATE_MEANINGS if meaning in columns or meaning in outside}
+    or_market = f" or {keyword('market')}" * (not book.given.on_vix)
     if not has & {"discount", "rate"}:
         rates.discount, is_own = np.ones(len(columns)), is_own & has_absurd_carry(rates)
         advice = f" Give {keyword('rate')}{or_market}."
-        say_default(inputs, ["rate", "discount"], "prices are not discounted", advice, is_usual)
+        say_default(book, ["rate", "discount"], "prices are not discounted", advice, is_usual)
     is_today = (maturity == 0) & np.isnan(rates.discount)  # and so needs no rates
     rates.discount[is_today], carried = 1, np.zeros(len(columns))
-    if (market := inputs.given.market) and market.cash_dividends:
+    if (market := book.given.market) and market.cash_dividends:
         # A row that has a yield of its own takes none of the market's dividends.
         carried = market.carried(np.nan_to_num(maturity)) * np.isnan(columns.numbers("dividend"))
-    from_spot = fill_from_rates(inputs, rates, is_own, carried)
+    from_spot = fill_from_rates(book, rates, is_own, carried)
     discount = complete(columns, rates.discount, "discount", "rate")
-    _say_what_wins(inputs, outside, maturity)
-    if inputs.given.on_vix or not has & {"forward", "spot"}:
-        if not inputs.given.on_vix:  # whose futures the model gives
+    _say_what_wins(book, outside, maturity)
+    if book.given.on_vix or not has & {"forward", "spot"}:
+        if not book.given.on_vix:  # whose futures the model gives
             advice = f" Give {keyword('spot')}{or_market}."
-            say_default(inputs, ["spot", "forward"], "the forward is 1", advice, is_usual)
+            say_default(book, ["spot", "forward"], "the forward is 1", advice, is_usual)
         return Levels(np.ones(len(columns)), discount, rates.spot, carried)
     if "dividend" in columns:
         blank = f"{columns.heading('dividend')} is blank. Write 0 for none."
         columns.reject(from_spot & np.isnan(rates.dividend) & (maturity != 0), blank)
     elif "dividend" not in has and from_spot.any():
-        inputs.layout.refuse_default(["forward"], "the forward comes from the spot")
+        book.layout.refuse_default(["forward"], "the forward comes from the spot")
         advice = f" Give {keyword('dividend')}{or_market}."
-        say_default(inputs, ["dividend"], "the dividend is 0", advice, is_usual=False)
+        say_default(book, ["dividend"], "the dividend is 0", advice, is_usual=False)
     forward = columns.checked("forward", rates.forward, "forward")
     return Levels(complete(columns, forward, "forward", "spot"), discount, rates.spot, carried)
 
 
-def _say_what_wins(inputs: Reading, outside: list[str], maturity: Floats) -> None:
-    """`outside` are the roles that were given beside the book."""
-    columns, market, remarks = inputs.columns, inputs.given.market, inputs.remarks
-    if market and (wins := [columns.heading(role) for role in RATE_ROLES if role in columns]):
-        remarks.note(f"Rows with their own {', '.join(wins)} use that, and not the market's.")
-    if found := inputs.layout.suspect([role for role in outside if role not in columns]):
-        header, role = found
-        way_out = column_as(role, header)
-        remarks.warning(f"The column {header} is not used. If it is the {role}, add {way_out}.")
+def _say_what_wins(book: Reading, outside: list[str], maturity: Floats) -> None:
+    """`outside` are the meanings that were given beside the book."""
+    columns, market, diagnostics = book.columns, book.given.market, book.diagnostics
+    if market and (
+        wins := [columns.heading(meaning) for meaning in RATE_MEANINGS if meaning in columns]
+    ):
+        diagnostics.note(f"Rows with their own {', '.join(wins)} use that, and not the market's.")
+    if found := book.layout.suspect([meaning for meaning in outside if meaning not in columns]):
+        header, meaning = found
+        way_out = column_as(meaning, header)
+        diagnostics.warning(
+            f"The column {header} is not used. If it is the {meaning}, add {way_out}."
+        )
     last = market.maturities[-1] if market and market.maturities else np.inf
     if (beyond := maturity > last + 2 / 365).any() and "forward" not in columns:
-        remarks.warning(
+        diagnostics.warning(
             f"The market ends at {last:.3g} years, so its last rates are carried on for "
-            f"{inputs.rows_named(beyond)}."
+            f"{book.rows_named(beyond)}."
         )
 
 

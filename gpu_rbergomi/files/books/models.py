@@ -38,9 +38,9 @@ def distinct_models(rows: Floats, defaults: Parameters) -> tuple[ModelTable, Int
     return ModelTable.of_columns(rows, defaults), places
 
 
-def require_parameters(inputs: Reading, defaults: Parameters) -> None:
-    layout, roles = inputs.layout, inputs.columns.fields.keys()
-    missing = [name for name in PARAMETERS if name not in roles and name not in defaults]
+def require_parameters(book: Reading, defaults: Parameters) -> None:
+    layout, meanings = book.layout, book.columns.fields.keys()
+    missing = [name for name in PARAMETERS if name not in meanings and name not in defaults]
     if missing and "kernel" not in defaults:
         flags = " ".join(f"--{name} {name[0].upper()}" for name in missing)
         ways = either(shell=f"--model FILE, or {flags}", python="a model")
@@ -50,9 +50,9 @@ def require_parameters(inputs: Reading, defaults: Parameters) -> None:
         )
 
 
-def read_parameters(inputs: Reading, defaults: Parameters) -> Floats:
+def read_parameters(book: Reading, defaults: Parameters) -> Floats:
     """A column for each parameter. An xi of 0 stands for the default model's curve."""
-    columns, found, is_used = inputs.columns, [], False
+    columns, found, is_used = book.columns, [], False
     for name in PARAMETERS:
         values, default = columns.numbers(name), defaults.get(name)
         if default is None and "kernel" in defaults:
@@ -64,15 +64,15 @@ def read_parameters(inputs: Reading, defaults: Parameters) -> Floats:
                 np.isnan(values), f"{name} is blank, and there is no {model} to give it."
             )
         elif not np.isnan(values).all():
-            inputs.remarks.note(f"Rows with their own {name} use that, and not the model's.")
+            book.diagnostics.note(f"Rows with their own {name} use that, and not the model's.")
         is_used |= default is not None and bool(np.isnan(values).any())
         found.append(np.nan_to_num(values, nan=default if isinstance(default, float) else 0.0))
     if (own := [columns.heading(name) for name in defaults if name in columns]) and not is_used:
-        inputs.remarks.note(
+        book.diagnostics.note(
             "The model that was given changes no price, as every row has its own parameters. To "
             f"use it, remove the column{'s' * (len(own) > 1)} {listed(own)}."
         )
-    if "rho" in columns and "rho" in defaults and not inputs.origins["rho"][0].is_users_choice:
+    if "rho" in columns and "rho" in defaults and not book.origins["rho"][0].is_users_choice:
         _refuse_the_greek_rho(columns)
     return np.column_stack(found)
 

@@ -11,10 +11,10 @@ from functools import cache
 from importlib import resources
 from typing import NamedTuple
 
-from gpu_rbergomi.files.books.inputs import POSITION_ROLES
+from gpu_rbergomi.files.books.inputs import POSITION_MEANINGS
 from gpu_rbergomi.files.contents import says_no
 from gpu_rbergomi.files.rates import CASH_ADVICE
-from gpu_rbergomi.files.vocabulary import meaning, words
+from gpu_rbergomi.files.vocabulary import label_of, words
 from gpu_rbergomi.tables.dates import is_date
 from gpu_rbergomi.tables.samples import is_number
 
@@ -55,7 +55,7 @@ _TABLES = tomllib.loads(
 _KINDS = {name: Kind(**fields) for name, fields in _TABLES["kinds"].items()}
 _TERMS = [Term(**fields) for fields in _TABLES["terms"]]
 _WORDS = {name: set(text.split()) for name, text in _TABLES["words"].items()}
-_HARMLESS_ROLES = set(_TABLES["harmless"]["meanings"].split())
+_HARMLESS_MEANINGS = set(_TABLES["harmless"]["meanings"].split())
 
 OTHER_DEALS: str = _TABLES["advice"]["other"]
 PAYMENT = re.compile(r"\b(pay\w*|settle\w*|delivery) (date|dt|day)\b")
@@ -79,12 +79,12 @@ class Judge(NamedTuple):
 
     @classmethod
     def of(
-        cls, header: str, sample: Sequence[str], product: str, roles: Collection[str]
+        cls, header: str, sample: Sequence[str], product: str, meanings: Collection[str]
     ) -> "Judge":
-        """`roles` are those that the book reads."""
-        role, name = _role_of(header), spaced(header)
-        terms = [] if role in _HARMLESS_ROLES else _terms_in(name, product, roles)
-        kinds = _kinds_of(name, role, sample, product) | ({"term"} if terms else set())
+        """`meanings` are those that the book reads."""
+        meaning, name = _meaning_of(header), spaced(header)
+        terms = [] if meaning in _HARMLESS_MEANINGS else _terms_in(name, product, meanings)
+        kinds = _kinds_of(name, meaning, sample, product) | ({"term"} if terms else set())
         kind = min(kinds, key=lambda kind: _KINDS[kind].rank)
         return cls(product, _KINDS[kind], terms if kind == "term" else [])
 
@@ -123,9 +123,11 @@ def spaced(text: str) -> str:
 
 def is_harmless(header: str, sample: Sequence[str], has_positions: bool) -> bool:
     """Whether it holds ids, names, notes or marks. Positions change no price either."""
-    role, name = _role_of(header), re.sub(r" ?\d+$", "", spaced(header))
-    if role:
-        return role in _HARMLESS_ROLES and not (has_positions and role in POSITION_ROLES)
+    meaning, name = _meaning_of(header), re.sub(r" ?\d+$", "", spaced(header))
+    if meaning:
+        return meaning in _HARMLESS_MEANINGS and not (
+            has_positions and meaning in POSITION_MEANINGS
+        )
     if name in ("", "index", "unnamed", "index level"):  # as a DataFrame's is written
         return len(set(sample)) == len(sample) or all(map(str.isdigit, sample))
     if name in ("currency", "ccy"):  # of which several could not be added up
@@ -143,12 +145,12 @@ def is_product(header: str) -> bool:
     return bool(every & _WORDS["product"]) and not every & others
 
 
-def _kinds_of(name: str, role: str, sample: Sequence[str], product: str) -> set[str]:
+def _kinds_of(name: str, meaning: str, sample: Sequence[str], product: str) -> set[str]:
     """All that the column could be, but for a term."""
     every, last = set(name.split()), name.rpartition(" ")[2]
     has_a_and_e = {"A"} <= set(sample) <= {"A", "E"} and (every == {"a", "e"} or "E" in sample)
     tests = {
-        "note": role in ("underlying", "root", "symbol") or last in _WORDS["note"],
+        "note": meaning in ("underlying", "root", "symbol") or last in _WORDS["note"],
         "american_flag": has_a_and_e,
         "european_flag": every & {"european", "vanilla"} and not product,
         "owner": every & _WORDS["owner"],
@@ -156,17 +158,20 @@ def _kinds_of(name: str, role: str, sample: Sequence[str], product: str) -> set[
         "name": every & _WORDS["other_thing"]
         or (last in _WORDS["id"] and not _names_a_payoff(every)),
         "payoff": every & _WORDS["payoff"],
-        "style": role == "style",
-        "type": role == "kind" or every & _any_of("type", "product"),
+        "style": meaning == "style",
+        "type": meaning == "kind" or every & _any_of("type", "product"),
         "any": True,
     }
     return {kind for kind, holds in tests.items() if holds}
 
 
-def _terms_in(name: str, product: str, roles: Collection[str]) -> list[Term]:
+def _terms_in(name: str, product: str, meanings: Collection[str]) -> list[Term]:
     spans = {}
     for term in _TERMS:
-        applies = _compiled(term.products).fullmatch(product) and term.with_column in ("", *roles)
+        applies = _compiled(term.products).fullmatch(product) and term.with_column in (
+            "",
+            *meanings,
+        )
         match = applies and _compiled(rf"\b({term.header})\b").search(name)
         if match:
             spans[term] = set(range(*match.span()))
@@ -184,9 +189,9 @@ def _beyond(product: str, cell: str) -> str:
     return " ".join(re.sub(rf"\b({'|'.join(names)})\b", "", spaced(cell)).split())
 
 
-def _role_of(header: str) -> str:
-    known = meaning(header)
-    return known.role if known else ""
+def _meaning_of(header: str) -> str:
+    known = label_of(header)
+    return known.meaning if known else ""
 
 
 def _names_a_payoff(header_words: set[str]) -> bool:

@@ -17,16 +17,16 @@ from gpu_rbergomi.tables.numbers import rough_number
 _LARGEST = 1e30
 
 
-def read_weights(inputs: Reading, named: Sequence[Named]) -> Floats:
+def read_weights(book: Reading, named: Sequence[Named]) -> Floats:
     """What each row's price is multiplied by."""
-    columns, named = inputs.columns, named or [None] * len(inputs.columns)
-    notional = _notionals(inputs, np.array([_is_per_unit(each) for each in named]))
+    columns, named = book.columns, named or [None] * len(book.columns)
+    notional = _notionals(book, np.array([_is_per_unit(each) for each in named]))
     weight, has_notional = np.nan_to_num(notional, nan=1), ~np.isnan(notional)
     if "quantity" in columns:
         quantity = columns.numbers("quantity")
         if (is_twice := (np.abs(quantity) == np.abs(notional)) & (np.abs(quantity) > 1)).any():
-            inputs.remarks.warning(
-                f"In {inputs.rows_named(is_twice)}, the quantity and the notional are one number, "
+            book.diagnostics.warning(
+                f"In {book.rows_named(is_twice)}, the quantity and the notional are one number, "
                 "which is counted once. To have them multiplied, give the notional as multiplier."
             )
             weight[is_twice] = np.where(quantity > 0, np.sign(notional), 1)[is_twice]
@@ -35,26 +35,26 @@ def read_weights(inputs: Reading, named: Sequence[Named]) -> Floats:
             "its quantity and its notional are both below 0.",
         )
         quantity[has_notional & np.isnan(quantity)] = 1
-        weight *= complete(columns, _bounded(inputs, "quantity", quantity), "quantity")
+        weight *= complete(columns, _bounded(book, "quantity", quantity), "quantity")
     elif not has_notional.all():
-        say_default(inputs, ["quantity"], "each row counts once", "", is_usual=False)
+        say_default(book, ["quantity"], "each row counts once", "", is_usual=False)
     if "multiplier" in columns:
-        multiplier = _bounded(inputs, "multiplier", columns.numbers("multiplier"))
+        multiplier = _bounded(book, "multiplier", columns.numbers("multiplier"))
         needs_none = has_notional | [each is Share for each in named]
         weight *= complete(
             columns, np.where(needs_none & np.isnan(multiplier), 1, multiplier), "multiplier"
         )
     else:
-        _warn_of_the_multiplier(inputs)
-    return _signed(inputs, weight)
+        _warn_of_the_multiplier(book)
+    return _signed(book, weight)
 
 
-def _bounded(inputs: Reading, role: str, sizes: Floats) -> Floats:
+def _bounded(book: Reading, meaning: str, sizes: Floats) -> Floats:
     """A book's totals, and their squares, must stay within the range of a float."""
-    if role not in inputs.columns:
+    if meaning not in book.columns:
         return sizes
-    heading, cells = inputs.columns.heading(role), inputs.columns.text(role)
-    inputs.columns.reject(
+    heading, cells = book.columns.heading(meaning), book.columns.text(meaning)
+    book.columns.reject(
         is_huge := np.abs(sizes) > _LARGEST,
         lambda row: f"{heading} is {cells[row]!r:.40}, but must be at most {_LARGEST:g} in size.",
     )
@@ -66,12 +66,12 @@ def _is_per_unit(named: Named) -> bool:
     return named.scale == 1 if isinstance(named, Payoff) else bool(named and not named.has_currency)
 
 
-def _notionals(inputs: Reading, is_per_unit: Flags) -> Floats:
+def _notionals(book: Reading, is_per_unit: Flags) -> Floats:
     """NaN where there is none. On any other row it could be in currency or in shares."""
-    columns = inputs.columns
+    columns = book.columns
     notional, is_given = np.full(len(columns), np.nan), columns.words("notional") != ""
     if is_per_unit.any():  # in any other row it is only for information, and may be any text
-        with inputs.only(is_per_unit) as part:
+        with book.only(is_per_unit) as part:
             notional[is_per_unit] = _bounded(part, "notional", part.columns.numbers("notional"))
     if (is_unclear := ~is_per_unit & is_given).any():
         heading, has_quantity = columns.heading("notional"), ~np.isnan(columns.numbers("quantity"))
@@ -80,42 +80,42 @@ def _notionals(inputs: Reading, is_per_unit: Flags) -> Floats:
             f"its price is for one share, so it needs a quantity. If {heading} counts shares, add "
             f"{column_as('quantity', heading)}. If it is money, divide it by the initial level.",
         )
-        inputs.remarks.warning(
-            f"The column {heading} is not used in {inputs.rows_named(is_unclear)}, where the price "
+        book.diagnostics.warning(
+            f"The column {heading} is not used in {book.rows_named(is_unclear)}, where the price "
             "is for one share, and the quantity counts."
         )
     return notional
 
 
-def _warn_of_the_multiplier(inputs: Reading) -> None:
-    symbols = inputs.symbols
-    if found := inputs.layout.suspect(["multiplier"]):
-        inputs.remarks.warning(
+def _warn_of_the_multiplier(book: Reading) -> None:
+    symbols = book.symbols
+    if found := book.layout.suspect(["multiplier"]):
+        book.diagnostics.warning(
             f"The column {found[0]} is not used. If it is the size of a contract, add "
             f"{column_as('multiplier', found[0])}."
         )
     elif ((symbols.kind != "") & ~symbols.is_deribit).any():
-        inputs.remarks.warning(
+        book.diagnostics.warning(
             "There is no multiplier column, so each contract is on 1 unit. Listed contracts such "
             "as these are usually on 100."
         )
 
 
-def _signed(inputs: Reading, weight: Floats) -> Floats:
-    columns = inputs.columns
+def _signed(book: Reading, weight: Floats) -> Floats:
+    columns = book.columns
     by_sign = "only the quantity's sign says what is sold"
     if "direction" not in columns:
-        suspect = inputs.layout.suspect(["direction"])
-        if suspect and _agrees(inputs.layout.cells_of(suspect[0]), weight):
-            inputs.remarks.warning(f"The column {suspect[0]} is not used: {by_sign}.")
+        suspect = book.layout.suspect(["direction"])
+        if suspect and _agrees(book.layout.cells_of(suspect[0]), weight):
+            book.diagnostics.warning(f"The column {suspect[0]} is not used: {by_sign}.")
         else:
-            inputs.layout.refuse_default(["direction"], by_sign)
+            book.layout.refuse_default(["direction"], by_sign)
         return weight
     cells, heading = columns.text("direction"), columns.heading("direction")
     signs = {cell: direction(cell) for cell in set(cells)}
     sign = np.array([signs[cell] for cell in cells])
     if not sign.any() and _agrees(cells, weight):
-        inputs.remarks.note(f"The column {heading} agrees with the quantity's sign.")
+        book.diagnostics.note(f"The column {heading} agrees with the quantity's sign.")
         return weight
     advice = f" If that is a code, add {code_as(heading, 'WORD')}."
     columns.reject(

@@ -14,19 +14,19 @@ from gpu_rbergomi.baskets.holdings import Holding
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers, take
 from gpu_rbergomi.files.books import baskets, exotics, markets, models, vix_rows
 from gpu_rbergomi.files.books.inputs import (
-    POSITION_ROLES,
-    PRICE_ROLES,
-    STRIKE_ROLES,
-    TIME_ROLES,
+    POSITION_MEANINGS,
+    PRICE_MEANINGS,
+    STRIKE_MEANINGS,
+    TIME_MEANINGS,
     chosen_columns,
     require,
 )
 from gpu_rbergomi.files.books.positions import read_weights
 from gpu_rbergomi.files.books.rows import BookRows, on_a_basket, on_one_asset
 from gpu_rbergomi.files.books.unread import Rows, check_unread
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.files.layout import Layout, Selection
-from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.options import ReadOptions
 from gpu_rbergomi.files.reading import Reading, find_table, open_table
 from gpu_rbergomi.files.symbols import VIX_ROOTS
 from gpu_rbergomi.models.table import ModelTable
@@ -38,7 +38,7 @@ from gpu_rbergomi.tables.formats import Source
 from gpu_rbergomi.tables.table import Table, text
 
 _TOTAL = re.compile(r"(\w+ ){0,3}(sub[ -]?)?(totals?|sum)\b.{0,30}", re.IGNORECASE)
-_VIX_ROLES = *TIME_ROLES, "kind", "strike", "discount", "rate"
+_VIX_MEANINGS = *TIME_MEANINGS, "kind", "strike", "discount", "rate"
 VIX_READING = (
     "rate",
     "date",
@@ -90,7 +90,7 @@ class Book:
     """Of every row: how many options it holds. It is 1 unless positions were read."""
     other_columns: Sequence[int]
     """The places of those that were not read."""
-    remarks: Remarks
+    diagnostics: Diagnostics
     date: datetime.date | None
     """The valuation date, if all the rows have one."""
     markets: Mapping[str, Market]
@@ -113,42 +113,48 @@ def read_book(
     named: list[exotics.Named] = []
     basket = defaults if isinstance(defaults, Basket) else None
 
-    def roles_of(layout: Layout) -> tuple[str, ...]:
+    def meanings_of(layout: Layout) -> tuple[str, ...]:
         named.extend(exotics.named_products(layout) or [None] * len(layout.table) * bool(basket))
-        roles = PRICE_ROLES + (POSITION_ROLES if positions else ()) + exotics.roles_for(named)
-        return roles + baskets.ROLES if basket else roles
+        meanings = (
+            PRICE_MEANINGS + (POSITION_MEANINGS if positions else ()) + exotics.meanings_for(named)
+        )
+        return meanings + baskets.MEANINGS if basket else meanings
 
-    inputs, by_asset = _open_book(source, roles_of, basket, **reading)
-    on_vix = vix_rows.on_the_vix(inputs) & positions
+    book, by_asset = _open_book(source, meanings_of, basket, **reading)
+    on_vix = vix_rows.on_the_vix(book) & positions
     if isinstance(defaults, Basket):
-        return _book(inputs, on_a_basket(inputs, named, on_vix, defaults, by_asset), positions)
-    return _book(inputs, on_one_asset(inputs, named, on_vix, defaults), positions)
+        return _book(book, on_a_basket(book, named, on_vix, defaults, by_asset), positions)
+    return _book(book, on_one_asset(book, named, on_vix, defaults), positions)
 
 
 def _open_book(
     source: Source,
-    roles_of: Callable[[Layout], tuple[str, ...]],
+    meanings_of: Callable[[Layout], tuple[str, ...]],
     basket: Basket | None = None,
     market: Any = None,
     history: Any = None,
     calendar: Any = None,
     **options: Any,
 ) -> tuple[Reading, dict[str, Market]]:
-    """With the markets of a basket's assets. `roles_of` says which roles are to be read."""
-    given = Given.build(**options)
+    """With the markets of a basket's assets. `meanings_of` says which meanings are to be read."""
+    given = ReadOptions.build(**options)
     by_asset: dict[str, Market] = {}
-    table, remarks = find_table(source, given, is_chain=False)
+    table, diagnostics = find_table(source, given, is_chain=False)
     given = markets.with_history(given, history, calendar, table)
     if basket:
-        given, by_asset = baskets.with_markets(given, market, basket, remarks)
+        given, by_asset = baskets.with_markets(given, market, basket, diagnostics)
     elif market is not None:
-        given = markets.with_market(given, market, remarks)
-    roles = PRICE_ROLES + POSITION_ROLES + exotics.ROLES + baskets.ROLES * bool(basket)
+        given = markets.with_market(given, market, diagnostics)
+    meanings = (
+        PRICE_MEANINGS + POSITION_MEANINGS + exotics.MEANINGS + baskets.MEANINGS * bool(basket)
+    )
 
-    def select(layout: Layout, given: Given, remarks: Remarks) -> tuple[Layout, Selection]:
-        return layout, chosen_columns(layout, roles_of(layout), given, remarks)
+    def select(
+        layout: Layout, given: ReadOptions, diagnostics: Diagnostics
+    ) -> tuple[Layout, Selection]:
+        return layout, chosen_columns(layout, meanings_of(layout), given, diagnostics)
 
-    return replace(open_table(table, given, remarks, roles, select), is_book=True), by_asset
+    return replace(open_table(table, given, diagnostics, meanings, select), is_book=True), by_asset
 
 
 def _raise_if_no_row_is_good(columns: Columns) -> None:
@@ -157,19 +163,19 @@ def _raise_if_no_row_is_good(columns: Columns) -> None:
         columns.raise_faults()
 
 
-def _book(inputs: Reading, rows: BookRows, positions: bool) -> Book:
-    columns, named = inputs.columns, rows.named
+def _book(book: Reading, rows: BookRows, positions: bool) -> Book:
+    columns, named = book.columns, rows.named
     maturity, strike, log_strike, delta, forward, discount, spot, carried = rows.numbers
-    weight = read_weights(inputs, named) if positions else np.ones(len(columns))
+    weight = read_weights(book, named) if positions else np.ones(len(columns))
     products = {row: product for row, (product, _) in rows.exotics.items()}
     products |= {row: holding.product for row, holding in rows.on_levels.items()}
     ends = maturity.copy()
     ends[list(products)] = [each.dates[-1] for each in products.values()]
     ends[rows.on_vix] = rows.vix_terms.maturity if rows.vix_terms else np.nan
-    check_unread(inputs, Rows(ends, named, products, positions, bool(rows.markets)))
-    totals = _rows_of_totals(inputs)
+    check_unread(book, Rows(ends, named, products, positions, bool(rows.markets)))
+    totals = _rows_of_totals(book)
     columns.faults.update(dict.fromkeys(totals, "it is a row of totals, and no position."))
-    _raise_if_no_row_is_good(inputs.columns)
+    _raise_if_no_row_is_good(book.columns)
 
     good = np.ones(len(columns), bool)
     good[list(columns.faults)] = False
@@ -177,8 +183,8 @@ def _book(inputs: Reading, rows: BookRows, positions: bool) -> Book:
     is_call = are_calls(rows.kind, log_strike)
     terms: tuple[NDArray[Any], ...] = maturity, strike, log_strike, is_call, forward, discount
     distinct, row_model = rows.models_of(live)
-    read = inputs.used_places() - {
-        m.place for role, (m,) in inputs.origins.items() if role == "symbol"
+    read = book.used_places() - {
+        m.place for meaning, (m,) in book.origins.items() if meaning == "symbol"
     }
     holdings, on_one = dict(rows.on_levels), [row for row in rows.exotics if good[row]]
     own, places = rows.models_of(on_one)
@@ -190,7 +196,7 @@ def _book(inputs: Reading, rows: BookRows, positions: bool) -> Book:
         vix_terms = take(rows.vix_terms, np.flatnonzero(good[rows.on_vix]))
         on_vix = VixPositions(places_on_vix, vix_terms, *rows.models_of(places_on_vix))
     return Book(
-        table=inputs.written,
+        table=book.written,
         contracts=Contracts(*(array[live] for array in terms)),
         models=distinct,
         row_model=row_model,
@@ -205,20 +211,20 @@ def _book(inputs: Reading, rows: BookRows, positions: bool) -> Book:
         spot=spot,
         carried=carried,
         weight=weight,
-        other_columns=[place for place in range(len(inputs.written.header)) if place not in read],
-        remarks=inputs.remarks,
-        date=inputs.valuation_date,
+        other_columns=[place for place in range(len(book.written.header)) if place not in read],
+        diagnostics=book.diagnostics,
+        date=book.valuation_date,
         markets=rows.markets,
         asset=rows.asset.astype(str),
         vix=on_vix,
     )
 
 
-def _rows_of_totals(inputs: Reading) -> list[int]:
+def _rows_of_totals(book: Reading) -> list[int]:
     """Such a row says so in its first cell, and has no product, strike or time of its own."""
-    table, columns = inputs.layout.table, inputs.columns
-    roles = "product", *TIME_ROLES[:3], *STRIKE_ROLES
-    terms = [columns.fields[role].place for role in roles if role in columns]
+    table, columns = book.layout.table, book.columns
+    meanings = "product", *TIME_MEANINGS[:3], *STRIKE_MEANINGS
+    terms = [columns.fields[meaning].place for meaning in meanings if meaning in columns]
     rows = []
     for row in columns.faults:
         cells = [text(column[row]).strip() for column in table.columns]
@@ -230,7 +236,7 @@ def _rows_of_totals(inputs: Reading) -> list[int]:
 
 @dataclass(frozen=True)
 class VixBook:
-    inputs: Reading
+    reading: Reading
     is_good: Flags
     terms: Mapping[str, Any]
     """Of the good rows, as `price_vix` takes them."""
@@ -239,21 +245,21 @@ class VixBook:
 
 
 def read_vix_book(source: Source, **reading: Any) -> VixBook:
-    inputs, _ = _open_book(source, lambda layout: _VIX_ROLES, on_vix=True, **reading)
-    for roles in TIME_ROLES[:3], ("strike",):
-        require(inputs, roles, "", *roles)
-    columns, names = inputs.columns, inputs.underlyings()
+    book, _ = _open_book(source, lambda layout: _VIX_MEANINGS, on_vix=True, **reading)
+    for meanings in TIME_MEANINGS[:3], ("strike",):
+        require(book, meanings, "", *meanings)
+    columns, names = book.columns, book.underlyings()
     columns.reject(
         ~np.isin(names, ["", *VIX_ROOTS]),
         lambda row: f"the option is on {names[row]}, not on the VIX.",
     )
-    maturity, strike, kind, discount, units = vix_rows.read_terms(inputs)
+    maturity, strike, kind, discount, units = vix_rows.read_terms(book)
     unit = float(units[0])
-    check_unread(inputs, Rows(maturity))
-    _raise_if_no_row_is_good(inputs.columns)
-    inputs.remarks.note(
+    check_unread(book, Rows(maturity))
+    _raise_if_no_row_is_good(book.columns)
+    book.diagnostics.note(
         f"The strikes are {'in points' if unit > 1 else 'decimals'}, and so are the prices."
     )
     is_good = ~np.isin(np.arange(len(columns)), list(columns.faults))
     terms = {"maturity": maturity, "strike": strike, "kind": kind, "discount": discount}
-    return VixBook(inputs, is_good, {name: each[is_good] for name, each in terms.items()}, unit)
+    return VixBook(book, is_good, {name: each[is_good] for name, each in terms.items()}, unit)

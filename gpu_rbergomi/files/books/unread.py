@@ -37,17 +37,17 @@ class Rows(NamedTuple):
     is_on_a_basket: bool = False
 
 
-def check_unread(inputs: Reading, rows: Rows) -> None:
+def check_unread(book: Reading, rows: Rows) -> None:
     """A fault that is found here is the true cause, so it takes the place of any other."""
-    layout, table, used = inputs.layout, inputs.layout.table, inputs.used_places()
+    layout, table, used = book.layout, book.layout.table, book.used_places()
     product = match.place if (match := layout.best("product")) else -1
-    by_name = sorted(layout.unused(used - _also_checked(inputs)), key=table.heading)
+    by_name = sorted(layout.unused(used - _also_checked(book)), key=table.heading)
     found = {}
     for place in sorted(by_name, key=product.__eq__):  # a row keeps the fault that is found last
         if phrases.PAYMENT.search(phrases.spaced(table.header[place])):
-            found[place] = _check_the_payment(inputs, place, rows.maturity)
+            found[place] = _check_the_payment(book, place, rows.maturity)
         else:
-            found[place] = _check_the_words(inputs, place, rows, place == product)
+            found[place] = _check_the_words(book, place, rows, place == product)
     harmless: list[str] = []
     doubtful: list[str] = []
     for place in sorted(found.keys() - used):
@@ -56,50 +56,50 @@ def check_unread(inputs: Reading, rows: Rows) -> None:
             harmless.append(table.heading(place))
         elif Says.NOTHING_KNOWN in found[place]:
             doubtful.append(table.heading(place))
-    _say(inputs, harmless, doubtful)
-    deals.check_statuses(inputs, rows.products, (rows.maturity <= 0).tolist())
+    _say(book, harmless, doubtful)
+    deals.check_statuses(book, rows.products, (rows.maturity <= 0).tolist())
     if not rows.is_on_a_basket:
-        deals.check_underlyings(inputs, rows.products)
-    if not inputs.given.on_vix and not rows.has_positions:
+        deals.check_underlyings(book, rows.products)
+    if not book.given.on_vix and not rows.has_positions:
         way_out = either(shell="rbergomi vix", python="price_vix_book")
-        for role, names in ("symbol", inputs.roots), ("underlying", inputs.underlyings()):
+        for meaning, names in ("symbol", book.roots), ("underlying", book.underlyings()):
             for row in np.flatnonzero(np.isin(names, list(VIX_ROOTS))).tolist():
-                inputs.columns.faults[row] = (
-                    f"{role} is {names[row]}, so the option is on the VIX, not on a price. "
+                book.columns.faults[row] = (
+                    f"{meaning} is {names[row]}, so the option is on the VIX, not on a price. "
                     f"Use {way_out}."
                 )
 
 
-def _also_checked(inputs: Reading) -> set[int]:
+def _also_checked(book: Reading) -> set[int]:
     """Columns that were read, and may say more than was taken from them."""
     return {
         match.place
-        for role, (match,) in inputs.origins.items()
-        if role in ("kind", "product", "root")
-        or (role == "symbol" and not is_known(inputs.layout.table.header[match.place]))
+        for meaning, (match,) in book.origins.items()
+        if meaning in ("kind", "product", "root")
+        or (meaning == "symbol" and not is_known(book.layout.table.header[match.place]))
     }
 
 
-def _say(inputs: Reading, harmless: list[str], doubtful: list[str]) -> None:
-    remarks = inputs.remarks
+def _say(book: Reading, harmless: list[str], doubtful: list[str]) -> None:
+    diagnostics = book.diagnostics
     if harmless:
-        remarks.note(f"Columns that are not used: {', '.join(dict.fromkeys(harmless))}.")
-    said = " ".join(remarks.warnings)
+        diagnostics.note(f"Columns that are not used: {', '.join(dict.fromkeys(harmless))}.")
+    said = " ".join(diagnostics.warnings)
     names = [name for name in dict.fromkeys(doubtful) if f"column {name} is not used" not in said]
     if names:
         subject = f"columns {listed(names)} are" if names[1:] else f"column {names[0]} is"
-        remarks.warning(
+        diagnostics.warning(
             f"The {subject} not used, so any term that is stated there is missing from the prices. "
             f"If there is none, add {column_as('ignore', 'HEADER')}."
         )
 
 
-def _check_the_payment(inputs: Reading, place: int, maturity: Floats) -> set[Says]:
+def _check_the_payment(book: Reading, place: int, maturity: Floats) -> set[Says]:
     """A date before the end is that of the premium, and one soon after it is usual."""
-    heading, cells = inputs.layout.table.heading(place), inputs.layout.table.cells(place)
-    delay = read_dates(cells, inputs.columns.date_order)[0] - inputs.todays - 365 * maturity
+    heading, cells = book.layout.table.heading(place), book.layout.table.cells(place)
+    delay = read_dates(cells, book.columns.date_order)[0] - book.todays - 365 * maturity
     for row in (late := np.flatnonzero(delay > _LONGEST_SETTLEMENT).tolist()):
-        inputs.columns.faults[row] = (
+        book.columns.faults[row] = (
             f"{heading} is {cells[row]!r}, but payment is priced on the last date, which is "
             f"{delay[row]:.0f} days before. For an exotic, name the column payment_dates."
         )
@@ -108,12 +108,12 @@ def _check_the_payment(inputs: Reading, place: int, maturity: Floats) -> set[Say
     return {Says.STATES if late else Says.AGREES}
 
 
-def _check_the_words(inputs: Reading, place: int, rows: Rows, names_products: bool) -> set[Says]:
+def _check_the_words(book: Reading, place: int, rows: Rows, names_products: bool) -> set[Says]:
     """Gives all that its cells say."""
-    table, roles = inputs.layout.table, inputs.columns.fields
+    table, meanings = book.layout.table, book.columns.fields
     header, heading, sample = table.header[place], table.heading(place), table.sample(place)
     products = list(map(_name_of, rows.named)) or [""] * len(table)
-    judges = {name: phrases.Judge.of(header, sample, name, roles) for name in set(products)}
+    judges = {name: phrases.Judge.of(header, sample, name, meanings) for name in set(products)}
     is_frequency = rows.products and phrases.FREQUENCY.search(phrases.spaced(header))
     if not is_frequency and not any(judge.has_a_view for judge in judges.values()):
         return {Says.NOTHING_KNOWN}
@@ -136,7 +136,7 @@ def _check_the_words(inputs: Reading, place: int, rows: Rows, names_products: bo
             says[row] = Says.AGREES if _has_period(product, years) else Says.STATES
     found = set(says)
     for row in [r for r, each in enumerate(says) if each is Says.STATES]:
-        fault = inputs.columns.faults.get(row)
+        fault = book.columns.faults.get(row)
         if isinstance(fault, MissingTerm) and fault.suspect == heading:
             continue  # the column may be that term, under a name that is not known
         nearest = names_products and nearest_product(cells[row])
@@ -145,11 +145,11 @@ def _check_the_words(inputs: Reading, place: int, rows: Rows, names_products: bo
         )
         why = "so the row is not a European call or put as they are priced here"
         why = "which the row's product does not allow for" if products[row] else why
-        inputs.columns.faults[row] = f"{heading} is {cells[row]!r:.60}, {why}. {advice}"
+        book.columns.faults[row] = f"{heading} is {cells[row]!r:.60}, {why}. {advice}"
     for each in [Says.HINTS, Says.NOTHING_KNOWN] if phrases.is_product(header) else [Says.HINTS]:
         if each in found:
             name = products[row := says.index(each)]
-            inputs.remarks.warning(
+            book.diagnostics.warning(
                 f"The column {heading} is not used, so a row whose {heading} is {cells[row]!r:.60} "
                 f"is priced as {f'the product {name}' if name else 'a European call or put'}. "
                 f"Check row {table.row_numbers[row]}."

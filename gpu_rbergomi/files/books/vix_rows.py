@@ -29,26 +29,26 @@ class VixTerms(NamedTuple):
     """100 if the strikes are in points, and else 1."""
 
 
-def on_the_vix(inputs: Reading) -> Flags:
-    return np.isin(inputs.roots, list(VIX_ROOTS)) | np.isin(inputs.underlyings(), list(VIX_ROOTS))
+def on_the_vix(book: Reading) -> Flags:
+    return np.isin(book.roots, list(VIX_ROOTS)) | np.isin(book.underlyings(), list(VIX_ROOTS))
 
 
-def read_terms(inputs: Reading, named: Sequence[Named] = ()) -> VixTerms:
-    """Every row of `inputs` is on the VIX. `named` is empty if all are options."""
-    columns, named = inputs.columns, named or [None] * len(inputs.columns)
+def read_terms(book: Reading, named: Sequence[Named] = ()) -> VixTerms:
+    """Every row of `book` is on the VIX. `named` is empty if all are options."""
+    columns, named = book.columns, named or [None] * len(book.columns)
     is_future = np.array([each is Future for each in named])
     is_option = np.array([each is None for each in named])
     columns.reject(~is_future & ~is_option, "on the VIX, only futures and options are priced.")
-    maturity = contracts.maturities(inputs)
+    maturity = contracts.maturities(book)
     columns.reject(maturity == 0, "it expires today, so its value is that of today's settlement.")
-    strike = first_known(columns.numbers("strike"), inputs.symbols.strike)
+    strike = first_known(columns.numbers("strike"), book.symbols.strike)
     contracts.complete(columns, np.where(is_future, 0, strike), "strike")
     unit = 100.0 if np.isnan(strike).all() else points_in_one(strike)
     columns.reject((strike < 2) & (unit > 1), "its strike is a decimal, but most are in points.")
     strike = columns.checked("the strike as a decimal", strike / unit, "vix_strike")
     kind = np.full(len(columns), FUTURE)
     if is_option.any():
-        with inputs.only(is_option) as options:
+        with book.only(is_option) as options:
             kind[is_option] = contracts.kinds(options, np.zeros(is_option.sum()), is_usual=False)
-    discount = levels(inputs, maturity, is_usual=False).discount
+    discount = levels(book, maturity, is_usual=False).discount
     return VixTerms(maturity, strike, kind, discount, np.full(len(columns), unit))

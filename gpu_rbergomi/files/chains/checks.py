@@ -33,7 +33,7 @@ def check_sides(chain: Reading, rows: Rows) -> None:
             "rises, or puts less. The kinds are the wrong way round."
         )
     rows.kind = np.where(rows.kind == "call", "put", "call")
-    chain.remarks.note("The puts are on the left, as their prices show.")
+    chain.diagnostics.note("The puts are on the left, as their prices show.")
 
 
 def check_one_forward(chain: Reading, lines: parity.Lines) -> None:
@@ -62,27 +62,27 @@ def check_smiles(chain: Reading, quotes: Quotes, are_prices: bool) -> None:
         )
         if lost > 5 * len(quotes):
             raise InputError(f"{chain.source}: {line}")
-        chain.remarks.warning(line)
+        chain.diagnostics.warning(line)
     if quotes.dropped.get(STRAY, 0) > len(quotes) / 2:
         cause = "The forwards may be wrong." if are_prices else "They may be volumes, and not vols."
-        chain.remarks.warning(f"Many quotes are far off any smile. {cause}")
+        chain.diagnostics.warning(f"Many quotes are far off any smile. {cause}")
     floors = [quotes.mid[at].min() / np.median(quotes.mid[at]) for _, at in quotes.expiries()]
     if not are_prices and np.median(floors) < 0.3:
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             "The quotes are read as vols, but die away in a wing as prices do. If they are prices, "
             f"add {argument('quoted', 'price')}."
         )
     levels, skews, steps = np.array([_shape(quotes, where) for _, where in quotes.expiries()]).T
     step = float(np.nanmedian(steps)) if are_prices and not np.isnan(steps).all() else 0
     if abs(step) > _STEP_AT_THE_MONEY:
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             f"Vols step by {step:.0%} of themselves at the forward, from puts to calls. The "
             "forwards are probably wrong: check them, or the spot and rates that gave them."
         )
     is_like_vix = (skews > 0.15).mean() > 0.6 and levels.min() > 0.3 and levels[0] >= levels[-1]
     is_like_vix &= not chain.given.on_vix
     if is_like_vix and levels[0] > 0.5 and not (np.abs(quotes.forward - 50) > 42).any():
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             "These look like options on the VIX: their vols are high, rise with the strike and do "
             "not rise with the maturity. This fit is to options on a price."
         )

@@ -58,7 +58,7 @@ def make_european(chain: Reading, rows: Rows, lines: parity.Lines) -> None:
     """Fills in the forwards too. Put-call parity holds only once the premium is off."""
     has_rate = not np.isnan(np.fmin(rows.rate, rows.discount)).all()
     if lines and not has_rate and not _shown_by_parity(rows, lines):
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             "Put-call parity shows no premium for early exercise, so none is taken off. "
             f"Give {keyword('rate')} to have it estimated."
         )
@@ -74,7 +74,7 @@ def make_european(chain: Reading, rows: Rows, lines: parity.Lines) -> None:
     options = _options(rows)
     premium = options.premium(options.vols())
     rows.bid, rows.ask, rows.mid = rows.bid - premium, rows.ask - premium, rows.mid - premium
-    chain.remarks.note("The premium for early exercise is taken off, by a binomial tree.")
+    chain.diagnostics.note("The premium for early exercise is taken off, by a binomial tree.")
     time_value = options.time_value(rows.mid)
     rows.drop(~(premium < np.fmax(time_value, 1e-9)), "worth mostly its early exercise")
 
@@ -107,4 +107,4 @@ def _fill_in_the_market(
         rows.forward[rows.maturity == maturity] += np.median(gaps[rows.maturity[calls] == maturity])
     fitted = ", ".join(f"{name} {value:.5g}" for name, value in found.items())
     line = f"Calls and puts agree best with {fitted}, which the premium is worked out from."
-    chain.remarks.say(line, is_doubtful="rate" in unknown)
+    chain.diagnostics.say(line, is_doubtful="rate" in unknown)

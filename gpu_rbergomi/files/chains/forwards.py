@@ -23,7 +23,7 @@ def fill_forwards(chain: Reading, rows: Rows, are_prices: bool, lines: parity.Li
     """Rows that are left with no forward, or as prices with no discount, are dropped."""
     is_own = ~np.isnan(rows.forward)
     if is_own.any() and "forward" in chain.columns:
-        chain.remarks.note(f"Forwards are those of {chain.origin('forward')}.")
+        chain.diagnostics.note(f"Forwards are those of {chain.origin('forward')}.")
     if lines:
         own = rows.forward.copy()
         _from_parity(chain, rows, lines)
@@ -52,7 +52,7 @@ def discounts_from_prices(chain: Reading, rows: Rows) -> None:
         if (is_sound & ~is_absurd_discount(np.array(line.discount), maturity)).all():
             rows.discount[expiry] = line.discount
             chain.columns.used.add("mid")
-            chain.remarks.note(f"Put-call parity in {chain.origin('mid')} gives the discounts.")
+            chain.diagnostics.note(f"Put-call parity in {chain.origin('mid')} gives the discounts.")
 
 
 def _expiries(rows: Rows, which: Flags) -> str:
@@ -72,14 +72,16 @@ def _from_parity(chain: Reading, rows: Rows, lines: parity.Lines) -> None:
         rows.forward[expiry[is_off | np.isnan(gap)]] = line.forward
         own = rows.discount[expiry]
         if (np.abs(own - line.discount) > 0.01 + 0.02 * maturity + 4 * line.discount_error).any():
-            chain.remarks.warning(f"Put-call parity does not bear out {chain.origin('discount')}.")
+            chain.diagnostics.warning(
+                f"Put-call parity does not bear out {chain.origin('discount')}."
+            )
         rows.discount[expiry] = np.nan_to_num(own, nan=line.discount)
     if fitted.any():
-        chain.remarks.note(
+        chain.diagnostics.note(
             f"Put-call parity gives the forward or discount of {_expiries(rows, fitted)}."
         )
     if gaps.any():
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             f"At {_expiries(rows, gaps != 0)}, {chain.origin('forward')} is up to "
             f"{np.abs(gaps).max():.2%} from the forward of put-call parity, which is used."
         )
@@ -99,19 +101,19 @@ def _check_the_carry(chain: Reading, rows: Rows, is_own: Flags) -> None:
     if (absurd & is_own).mean() > 0.5 and not is_borne_out and "spot" in chain.columns:
         ways = (column_as("ignore", chain.columns.heading(r)) for r in ("forward", "spot"))
         raise InputError(f"{chain.source}: {line} Leave out the wrong one: {listed(ways, 'or')}.")
-    chain.remarks.warning(f"{line} The forward is used.")
+    chain.diagnostics.warning(f"{line} The forward is used.")
 
 
 def _from_rates(chain: Reading, rows: Rows, is_own: Flags) -> None:
     if not (used := fill_from_rates(chain, rows, is_own & ~has_absurd_carry(rows))).any():
         return
-    chain.remarks.note(
+    chain.diagnostics.note(
         f"Spot {rows.spot[used][0]:g} and the rates give the forward of {_expiries(rows, used)}."
     )
     if np.isnan(rows.dividend[used]).any():
         if "dividend" not in chain.columns:
             chain.layout.refuse_default(["dividend"], "the dividend would be 0")
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             f"No dividend was given, so it is 0. Give it with {keyword('dividend')}."
         )
 
@@ -122,12 +124,12 @@ def _from_moneyness(chain: Reading, rows: Rows) -> None:
     carry = -np.log(rows.discount) - np.nan_to_num(rows.dividend) * rows.maturity
     carry = np.where(np.isnan(rows.forward + rows.spot), carry, np.log(rows.forward / rows.spot))
     if np.isnan(carry).any():
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             f"Moneyness is taken to be over the forward. If it is over the spot, give "
             f"{keyword('spot')} with the forwards, or {keyword('rate')} and {keyword('dividend')}."
         )
     else:
-        chain.remarks.note("Moneyness is the strike over the spot.")
+        chain.diagnostics.note("Moneyness is the strike over the spot.")
     rows.log_strike = np.log(rows.moneyness) - np.nan_to_num(carry)
 
 
@@ -150,12 +152,12 @@ def _why_no_forward(chain: Reading, rows: Rows, are_prices: bool, needs_forward:
         )
     missing = ["spot"] * (needs_forward and bool(np.isnan(rows.spot).all()))
     missing += ["rate"] * bool(np.isnan(rows.discount).all())
-    roles = ["forward"] * needs_forward + missing
+    meanings = ["forward"] * needs_forward + missing
     dividend = f", and {keyword('dividend')} if there is one"
     reason = "no call and put prices at the same strikes to take it from"
     return (
         f"{rows.source} has no {'forward' if needs_forward else 'discount'} column, and "
         f"{reason if are_prices else 'its quotes are vols, which do not give one'}. Give "
         f"{' and '.join(map(keyword, missing))}{dividend * needs_forward}."
-        f"{chain.layout.way_out(*roles) if chain.layout.suspect(roles) else ''}"
+        f"{chain.layout.way_out(*meanings) if chain.layout.suspect(meanings) else ''}"
     )

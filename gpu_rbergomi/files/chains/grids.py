@@ -10,12 +10,12 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.files.chains.stacking import QUOTE_ROLES
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.chains.stacking import QUOTE_MEANINGS
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.files.layout import Layout
-from gpu_rbergomi.files.options import Given
-from gpu_rbergomi.files.rates import RATE_ROLES
-from gpu_rbergomi.files.vocabulary import meaning
+from gpu_rbergomi.files.options import ReadOptions
+from gpu_rbergomi.files.rates import RATE_MEANINGS
+from gpu_rbergomi.files.vocabulary import label_of
 from gpu_rbergomi.tables.dates import is_date, read_tenor
 from gpu_rbergomi.tables.numbers import find_decimal_mark, read_number, rough_number
 from gpu_rbergomi.tables.table import Sheet, Table, text
@@ -23,9 +23,9 @@ from gpu_rbergomi.tables.table import Sheet, Table, text
 _STRIKE_WORD = re.compile(r"strike|money|delta|\bk\b", re.IGNORECASE)
 _NOT_A_ROW = re.compile(r".*:|total|sum|average|mean", re.IGNORECASE)
 _LARGEST_GRID = 2_000_000  # cells
-AXIS_ROLES = ("strike", "log_strike", "moneyness", "forward_moneyness", "delta")
+AXIS_MEANINGS = ("strike", "log_strike", "moneyness", "forward_moneyness", "delta")
 
-_TIME_ROLES = {"maturity", "days", "expiry"}
+_TIME_MEANINGS = {"maturity", "days", "expiry"}
 
 _SIDE, _MARK = r"(calls?|puts?|c|p)?", r"(delta|d|δ)?"
 _DELTA = re.compile(rf"{_SIDE}[\s_-]*{_MARK}\s*(-?[\d.,]+)%?[\s_-]*{_MARK}[\s_-]*{_SIDE}")
@@ -59,19 +59,21 @@ class _Block(NamedTuple):
     body: Sequence[_Line]
 
 
-def unfolded(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
+def unfolded(layout: Layout, given: ReadOptions, diagnostics: Diagnostics) -> Table | None:
     """With a vol a row. None if the table is no grid."""
     table = layout.table
-    roles = {match.meaning.role for match in layout.matches}
+    meanings = {match.label.meaning for match in layout.matches}
     # Labels beyond a gap are those of another table, such as a curve of rates at the side.
     header = list(map(str.strip, table.header))
     is_edge = (run := _edge(header)) and all(header[1 : run.start])
-    if roles & {*AXIS_ROLES, "symbol"} and roles & set(QUOTE_ROLES) and not is_edge:
+    if meanings & {*AXIS_MEANINGS, "symbol"} and meanings & set(QUOTE_MEANINGS) and not is_edge:
         return None
     if len(table) * len(table.header) > _LARGEST_GRID:
         return None
     records = [
-        each for block in _blocks(_lines(table)) for each in _records(block, table, given, remarks)
+        each
+        for block in _blocks(_lines(table))
+        for each in _records(block, table, given, diagnostics)
     ]
     if not records:
         return None
@@ -133,7 +135,7 @@ def _is_body(cells: Sequence[str], run: range) -> bool:
 
 
 def _records(
-    block: _Block, table: Table, given: Given, remarks: Remarks
+    block: _Block, table: Table, given: ReadOptions, diagnostics: Diagnostics
 ) -> Iterator[tuple[_Line, dict[str, Any]]]:
     edge, run, body = block.edge, block.run, block.body
     names, shared = _other_columns(block), _labelled_values(block.above)
@@ -141,19 +143,23 @@ def _records(
     sides = [line.texts[run.start - 1] for line in body]
     if all(label[-1] in "Dd" for label in labels) and not all(map(is_label, sides)):
         labels = [f"{label[:-1]} delta" for label in labels]  # the maturities are down the side
-    roles = {place: found.role for place, name in names.items() if (found := meaning(name))}
-    levels = [body[0].texts[p] for own in ("spot", "forward") for p in roles if roles[p] == own]
-    levels += [text(v) for n, v in shared.items() if (m := meaning(n)) and m.role == "spot"]
+    meanings = {place: found.meaning for place, name in names.items() if (found := label_of(name))}
+    levels = [
+        body[0].texts[p] for own in ("spot", "forward") for p in meanings if meanings[p] == own
+    ]
+    levels += [text(v) for n, v in shared.items() if (m := label_of(n)) and m.meaning == "spot"]
     level = given.spot or next(filter(None, map(rough_number, levels)), None)
-    if by_rows := _strikes_run_down(block, labels, level, remarks):
+    if by_rows := _strikes_run_down(block, labels, level, diagnostics):
         names.pop(run.start - 1, None)
         labels = sides
-    elif roles.get(run.start - 1) in (None, *AXIS_ROLES) and not _TIME_ROLES & set(roles.values()):
+    elif meanings.get(run.start - 1) in (None, *AXIS_MEANINGS) and not _TIME_MEANINGS & set(
+        meanings.values()
+    ):
         names[run.start - 1] = "time_to_maturity"
-    if not by_rows and roles.get(run.start - 1) in RATE_ROLES:  # it heads a column of its own
+    if not by_rows and meanings.get(run.start - 1) in RATE_MEANINGS:  # it heads a column of its own
         corner = ""
     clues = " ".join([*(" ".join(line.texts[:1]) for line in block.above), corner])
-    role, strikes = read_labels(labels, clues, level, table.source, remarks)
+    meaning, strikes = read_labels(labels, clues, level, table.source, diagnostics)
     quote = "price" if given.quoted == "price" else "implied_vol"
     for row, line in enumerate(body):
         own = shared | {name: line.cells[place] for place, name in names.items()}
@@ -161,11 +167,11 @@ def _records(
             if line.texts[place]:
                 term = {"time_to_maturity": edge.cells[place]} if by_rows else {}
                 strike = strikes[row if by_rows else across]
-                yield line, own | term | {role: strike, quote: line.cells[place]}
+                yield line, own | term | {meaning: strike, quote: line.cells[place]}
 
 
 def _strikes_run_down(
-    block: _Block, labels: Sequence[str], level: float | None, remarks: Remarks
+    block: _Block, labels: Sequence[str], level: float | None, diagnostics: Diagnostics
 ) -> bool:
     before = block.body[0].texts[: block.run.start]
     if _is_term(labels[0]) or any(map(_is_term, before)):
@@ -175,7 +181,7 @@ def _strikes_run_down(
     side, top = rough_number(before[-1]) or 0, rough_number(labels[0]) or 0
     if level and (near := [0.3 < each / level < 3 for each in (side, top)]).count(True) == 1:
         return near[0]
-    remarks.warning(
+    diagnostics.warning(
         "Maturities are taken to run down the grid. If strikes do, say so in its corner."
     )
     return False
@@ -190,7 +196,9 @@ def _other_columns(block: _Block) -> dict[int, str]:
         if place not in block.run
     }
     # Of a vol beside the grid, such as that at the forward, the strike is not known.
-    return {p: n for p, n in names.items() if not ((m := meaning(n)) and m.role in QUOTE_ROLES)}
+    return {
+        p: n for p, n in names.items() if not ((m := label_of(n)) and m.meaning in QUOTE_MEANINGS)
+    }
 
 
 def _labelled_values(lines: Sequence[_Line]) -> dict[str, Any]:
@@ -198,8 +206,12 @@ def _labelled_values(lines: Sequence[_Line]) -> dict[str, Any]:
     found = {}
     for line in lines:
         name = line.texts[0].rstrip(": ")
-        role = meaning(name)
-        if role and role.role in ("date", "spot", "rate", "dividend") and any(line.texts[1:2]):
+        meaning = label_of(name)
+        if (
+            meaning
+            and meaning.meaning in ("date", "spot", "rate", "dividend")
+            and any(line.texts[1:2])
+        ):
             found[name] = line.cells[1]
     return found
 
@@ -210,43 +222,45 @@ def is_label(cell: str) -> bool:
 
 
 def read_labels(
-    labels: Sequence[str], clues: str, level: float | None, source: str, remarks: Remarks
+    labels: Sequence[str], clues: str, level: float | None, source: str, diagnostics: Diagnostics
 ) -> tuple[str, list[float]]:
-    """Their role, and their values in it. `clues` are the words above the grid and in its corner,
-    and `level` is the spot or a forward."""
+    """Their meaning, and their values in it. `clues` are the words above the grid and in its
+    corner, and `level` is the spot or a forward."""
     clues, deltas = clues.casefold(), [_delta(label) for label in labels]
     mark = find_decimal_mark([labels], ";") or "."
     values = np.array([read_number(label, mark) for label in labels], float)
     is_money = np.array([label.lower() in _AT_THE_MONEY for label in labels])
     if any(delta is not None for delta in deltas):
-        role, is_sure, values = "delta", True, np.array(deltas, float)
+        meaning, is_sure, values = "delta", True, np.array(deltas, float)
     else:
         in_percent = any("%" in label for label in labels)
-        role, is_sure = _role(values[~np.isnan(values)], in_percent, clues, level)
-    if role == "":
+        meaning, is_sure = _meaning(values[~np.isnan(values)], in_percent, clues, level)
+    if meaning == "":
         raise InputError(
             f"{source} is a grid, but its labels from {labels[0]} to {labels[-1]} could be "
             f"several things. {_HOW_TO_SAY}"
         )
-    if role == "moneyness":
+    if meaning == "moneyness":
         if np.nanmin(values) < 0:  # they are steps from the money
             values = 1 + values / (100 if np.nanmax(np.abs(values)) > 1 else 1)
         elif np.nanmedian(values) > 5:
             values = values / 100
-        role = "forward_moneyness" if re.search(r"forward|fwd|atmf|k ?/ ?f", clues) else role
-    elif role == "delta":
+        meaning = "forward_moneyness" if re.search(r"forward|fwd|atmf|k ?/ ?f", clues) else meaning
+    elif meaning == "delta":
         values = values / (100 if np.nanmax(np.abs(values)) > 1 else 1)
         is_sure &= bool(np.nanmin(values) < 0) or "call" in clues or "put" in clues
         values = -np.abs(values) if "put" in clues and "call" not in clues else values
-    values[is_money] = {"delta": 0.5, "log_strike": 0, "strike": level or np.nan}.get(role, 1)
-    line = f"The file is a grid of vols by {_DESCRIPTIONS[role]}."
-    if role == "delta" and not is_sure:
-        remarks.warning(f"{line} They are taken to be calls' deltas, unless its corner says put.")
+    values[is_money] = {"delta": 0.5, "log_strike": 0, "strike": level or np.nan}.get(meaning, 1)
+    line = f"The file is a grid of vols by {_DESCRIPTIONS[meaning]}."
+    if meaning == "delta" and not is_sure:
+        diagnostics.warning(
+            f"{line} They are taken to be calls' deltas, unless its corner says put."
+        )
     elif is_sure:
-        remarks.note(line)
+        diagnostics.note(line)
     else:
-        remarks.warning(f"{line} That is a guess. {_HOW_TO_SAY}")
-    return role, values.tolist()
+        diagnostics.warning(f"{line} That is a guess. {_HOW_TO_SAY}")
+    return meaning, values.tolist()
 
 
 def read_delta(label: str) -> float | None:
@@ -265,7 +279,7 @@ def _delta(label: str) -> float | None:
     return -abs(size) if side and side[0] == "p" else size
 
 
-def _role(values: Floats, in_percent: bool, clues: str, level: float | None) -> tuple[str, bool]:
+def _meaning(values: Floats, in_percent: bool, clues: str, level: float | None) -> tuple[str, bool]:
     """And whether it is more than a guess. It is empty if there is not even that."""
     if not len(values):
         return "", False

@@ -23,21 +23,21 @@ from gpu_rbergomi.files.chains import (
     units,
 )
 from gpu_rbergomi.files.chains.checks import refuse_others
-from gpu_rbergomi.files.chains.inputs import ROLES, select_columns
+from gpu_rbergomi.files.chains.inputs import MEANINGS, select_columns
 from gpu_rbergomi.files.chains.quotes import Quotes
-from gpu_rbergomi.files.chains.rows import Rows, quote_roles, usable_rows
+from gpu_rbergomi.files.chains.rows import Rows, quote_meanings, usable_rows
 from gpu_rbergomi.files.chains.stacking import complementary
 from gpu_rbergomi.files.chains.times import (
     one_day,
-    other_role_of_dates,
+    other_meaning_of_dates,
     quoted_on,
     settle_date_order,
 )
 from gpu_rbergomi.files.codes import Codes
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.files.layout import ColumnChoices
 from gpu_rbergomi.files.maturities import at_settlement, in_the_morning
-from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.options import ReadOptions
 from gpu_rbergomi.files.reading import Reading, find_table, open_table
 from gpu_rbergomi.tables.dates import as_date
 from gpu_rbergomi.tables.formats import Source
@@ -84,8 +84,8 @@ def read_quotes(
         european: They are European, however they look.
         on_vix: They are options on the VIX, whose forwards are its futures.
         expiry: Of a file that holds one expiry and does not say which.
-        columns: The header for each role whose name is not known, as in `{"bid": "Geld"}`.
-            The role "ignore" takes a header, or a list of them.
+        columns: The header for each meaning whose name is not known, as in `{"bid": "Geld"}`.
+            The meaning "ignore" takes a header, or a list of them.
         codes: What a column's codes stand for, as in `{"cp": {1: "call", 2: "put"}}`.
         strict: Make any assumption an error.
         sheet: The sheets of a workbook, or the files of a zip, to read.
@@ -106,15 +106,15 @@ def read_quotes(
 
 def open_chain(source: Source, **options: Any) -> Reading:
     """From the keywords of `read_quotes`."""
-    given = Given.build(**options)
-    table, remarks = find_table(source, given, is_chain=True)
-    chain = open_table(table, given, remarks, ROLES, select_columns)
+    given = ReadOptions.build(**options)
+    table, diagnostics = find_table(source, given, is_chain=True)
+    chain = open_table(table, given, diagnostics, MEANINGS, select_columns)
     if chain.columns.table.sheets and not given.sheet:
-        chain = chain.branch(complementary(chain.columns, chain.symbols.expiry, chain.remarks))
+        chain = chain.branch(complementary(chain.columns, chain.symbols.expiry, chain.diagnostics))
     settle_date_order(chain)
-    if role := other_role_of_dates(chain):
-        chain.columns.recast("date", role)
-        chain = replace(chain, origins={**chain.origins, role: chain.origins["date"]})
+    if meaning := other_meaning_of_dates(chain):
+        chain.columns.recast("date", meaning)
+        chain = replace(chain, origins={**chain.origins, meaning: chain.origins["date"]})
     return chain
 
 
@@ -130,52 +130,56 @@ def by_day(chain: Reading) -> dict[datetime.date, Callable[[], Quotes]]:
 
 def quotes_of(whole: Reading) -> Quotes:
     """Those of one day."""
-    afresh = replace(whole, remarks=whole.remarks.copy())
+    afresh = replace(whole, diagnostics=whole.diagnostics.copy())
     quotes = _quotes_of(whole)
     if day := title.day_of_live_quotes(whole, quotes):
-        afresh.remarks.warning(
+        afresh.diagnostics.warning(
             f"The valuation date is {day}, the day of the download, as the quotes have moved from "
             f"the last close in the title. {keyword('date')} overrides it."
         )
         quotes = _quotes_of(replace(afresh, given=replace(afresh.given, date=day)))
-    Remarks(warnings=list(quotes.warnings), is_strict=whole.given.strict).refuse_if_strict()
+    Diagnostics(warnings=list(quotes.warnings), is_strict=whole.given.strict).refuse_if_strict()
     return title.with_spot_of_title(whole, quotes)
 
 
 def _quotes_of(whole: Reading) -> Quotes:
     chain = one_day(whole)
-    roles = quote_roles(chain)
+    meanings = quote_meanings(chain)
     refuse_others(chain)
     maturity, today = times.maturities(chain)
     try:
-        rows = _one_quote_a_contract(chain, roles, maturity)
+        rows = _one_quote_a_contract(chain, meanings, maturity)
         if others := len(whole.columns) - len(chain.columns):
             rows.dropped["from another day"] = others
-        quotes = _implied_vols(chain, rows, roles)
+        quotes = _implied_vols(chain, rows, meanings)
     except InputError as error:  # what was in doubt may well be the cause
-        warnings = "".join(f"\n{line}" for line in chain.remarks.warnings if line not in str(error))
+        warnings = "".join(
+            f"\n{line}" for line in chain.diagnostics.warnings if line not in str(error)
+        )
         raise InputError(f"{error}{warnings}") from None
-    chain.layout.note_unused(chain.used_places(), chain.remarks)
-    remarks = chain.remarks
+    chain.layout.note_unused(chain.used_places(), chain.diagnostics)
+    diagnostics = chain.diagnostics
     spots = rows.spot[rows.maturity == rows.maturity.min()]
     spot = None if np.isnan(spots).all() else float(np.nanmedian(spots))
-    return replace(quotes, notes=remarks.notes, warnings=remarks.warnings, date=today, spot=spot)
+    return replace(
+        quotes, notes=diagnostics.notes, warnings=diagnostics.warnings, date=today, spot=spot
+    )
 
 
-def _one_quote_a_contract(chain: Reading, roles: tuple[str, ...], maturity: Floats) -> Rows:
+def _one_quote_a_contract(chain: Reading, meanings: tuple[str, ...], maturity: Floats) -> Rows:
     roots, is_morning = chain.roots, in_the_morning(chain)
     if "settles" in chain.columns:  # which may be all that tells two roots apart
         roots = np.char.add(roots, np.where(is_morning, "", " PM"))
-    rows = usable_rows(chain, roles, maturity, roots)
+    rows = usable_rows(chain, meanings, maturity, roots)
     repeats.keep_one_root(rows)
     repeats.keep_one_snapshot(chain, rows)
     repeats.check_repeats(chain, rows)
-    rows.maturity = at_settlement(rows.maturity, is_morning[rows.place], chain.remarks)
+    rows.maturity = at_settlement(rows.maturity, is_morning[rows.place], chain.diagnostics)
     return rows
 
 
-def _implied_vols(chain: Reading, rows: Rows, roles: tuple[str, ...]) -> Quotes:
-    are_prices = _settle_units(chain, rows, roles) == "price"
+def _implied_vols(chain: Reading, rows: Rows, meanings: tuple[str, ...]) -> Quotes:
+    are_prices = _settle_units(chain, rows, meanings) == "price"
     if are_prices:
         if (rows.kind == "").all():
             raise InputError(
@@ -193,23 +197,23 @@ def _implied_vols(chain: Reading, rows: Rows, roles: tuple[str, ...]) -> Quotes:
     else:
         forwards.fill_forwards(chain, rows, are_prices, lines)
     checks.check_strikes(chain, rows)
-    quotes = smiles.smiles(rows, are_prices, chain.remarks)
+    quotes = smiles.smiles(rows, are_prices, chain.diagnostics)
     checks.check_smiles(chain, quotes, are_prices)
     return quotes
 
 
-def _settle_units(chain: Reading, rows: Rows, roles: tuple[str, ...]) -> str:
+def _settle_units(chain: Reading, rows: Rows, meanings: tuple[str, ...]) -> str:
     """Brings strikes and prices to one unit, or vols to decimals. Returns how they were quoted."""
-    unit, named_vols = chain.given.quoted, roles[0].endswith("_vol")
+    unit, named_vols = chain.given.quoted, meanings[0].endswith("_vol")
     if maybe_prices := unit == "price" or not (unit or named_vols):
         checks.check_sides(chain, rows)
         unit = "price" if units.convert_coin(chain, rows) else unit
     units.rescale_strikes(chain, rows, maybe_prices)
-    if chain.columns.fields[roles[0]].unit == "percent":
+    if chain.columns.fields[meanings[0]].unit == "percent":
         unit = "vol"  # as its cells were read
     unit = unit or (units.vol_unit(rows) if named_vols else units.quoted_unit(rows))
-    headings = ", ".join(dict.fromkeys(map(chain.columns.heading, roles)))
-    chain.remarks.note(f"The quotes in {headings} are {_UNITS[unit]}.")
+    headings = ", ".join(dict.fromkeys(map(chain.columns.heading, meanings)))
+    chain.diagnostics.note(f"The quotes in {headings} are {_UNITS[unit]}.")
     if unit == "percent":
         rows.bid, rows.ask, rows.mid = rows.bid / 100, rows.ask / 100, rows.mid / 100
     return unit

@@ -52,9 +52,9 @@ def keep_one_snapshot(chain: Reading, rows: Rows) -> None:
         what = f"each contract's last up to {_clock(until)} is"
     line = f"Of quotes at {len(times):,} times of day, {what} used."
     if np.isnan(chain.given.time):
-        chain.remarks.warning(f"{line} {advice}")
+        chain.diagnostics.warning(f"{line} {advice}")
     else:
-        chain.remarks.note(line)
+        chain.diagnostics.note(line)
     rows.drop(unwanted, "from another time of day")
 
 
@@ -67,7 +67,7 @@ def check_repeats(chain: Reading, rows: Rows) -> None:
     line = f"{count:,} of {counted(len(first), 'contract')} {'come' if count > 1 else 'comes'} "
     line += "again at another price"
     if count <= _MOST_REPEATED * len(first):
-        chain.remarks.warning(f"{line}. The first of each is used.")
+        chain.diagnostics.warning(f"{line}. The first of each is used.")
         return
     raise InputError(f"{chain.source}: {line}. {_cause(chain, rows, first[contract], differs)}")
 
@@ -103,9 +103,11 @@ def _cause(chain: Reading, rows: Rows, first: Integers, differs: Flags) -> str:
             f"They differ in {heading}. If that is the day of the quotes, add "
             f"{column_as('date', heading)}, and if the expiry, {column_as('expiry', heading)}."
         )
-    role = "kind" if holds_kinds(cells) else "time" if time_of_day(cells[0]) >= 0 else ""
-    advice = f"Add {column_as(role, heading)}." if role else "Keep the rows with one value of it."
-    if not role and len(set(cells)) == 2 and (rows.kind == "").all():
+    meaning = "kind" if holds_kinds(cells) else "time" if time_of_day(cells[0]) >= 0 else ""
+    advice = (
+        f"Add {column_as(meaning, heading)}." if meaning else "Keep the rows with one value of it."
+    )
+    if not meaning and len(set(cells)) == 2 and (rows.kind == "").all():
         advice = (
             f"If it says call or put, add {column_as('kind', heading)} with "
             f"{code_as(heading, 'call')} and the same for put. If not, keep one value of it."

@@ -83,9 +83,11 @@ class Rows(Rates):
         return iter(np.split(order, np.flatnonzero(np.diff(self.maturity[order])) + 1))
 
 
-def quote_roles(chain: Reading) -> tuple[str, ...]:
+def quote_meanings(chain: Reading) -> tuple[str, ...]:
     columns = chain.columns
-    present = [roles for roles in _QUOTE_COLUMNS if all(role in columns for role in roles)]
+    present = [
+        meanings for meanings in _QUOTE_COLUMNS if all(meaning in columns for meaning in meanings)
+    ]
     if not present:
         needs = "quotes: it needs bid and ask, price or implied_vol columns, or a grid of vols"
         advice = " Turn risk reversals and butterflies into vols by delta, such as 25DP and 25DC."
@@ -93,35 +95,35 @@ def quote_roles(chain: Reading) -> tuple[str, ...]:
         raise chain.layout.lacks(needs, "mid", "mid_vol", advice=advice * has_flies)
     if "forward" in columns or not ({"strike", "symbol"} & columns.fields.keys()):
         # Vols need nothing more here, so they come before prices under a doubtful name.
-        present.sort(key=lambda r: r == _LAST or chain.origins[r[0]][0].meaning.trust != Trust.SURE)
+        present.sort(key=lambda r: r == _LAST or chain.origins[r[0]][0].label.trust != Trust.SURE)
 
-    def filled(roles: tuple[str, ...]) -> float:
-        samples = [columns.table.sample(columns.fields[role].place) for role in roles]
-        least = 1e-3 * roles[0].endswith("_vol")
+    def filled(meanings: tuple[str, ...]) -> float:
+        samples = [columns.table.sample(columns.fields[meaning].place) for meaning in meanings]
+        least = 1e-3 * meanings[0].endswith("_vol")
         return min(float((values(cells) > least).sum() / max(len(cells), 1)) for cells in samples)
 
     chosen = present[0]
     if filled(chosen) < 0.1:
         # Out of hours a vendor's vols are made from the empty quotes, and are worth no more.
-        others = sorted(present[1:], key=lambda roles: roles[0].endswith("_vol"))
-        if better := next((roles for roles in others if filled(roles) > 0.3), None):
-            chain.remarks.warning(
+        others = sorted(present[1:], key=lambda meanings: meanings[0].endswith("_vol"))
+        if better := next((meanings for meanings in others if filled(meanings) > 0.3), None):
+            chain.diagnostics.warning(
                 f"{columns.heading(chosen[0])} is nearly all zeros, so "
                 f"{columns.heading(better[0])} is used."
             )
             chosen = better
     if chosen == _LAST:
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             f"The quotes are last prices, from {columns.heading('last')}, and may be stale."
         )
     return chosen
 
 
 def usable_rows(
-    chain: Reading, roles: tuple[str, ...], maturity: Floats, root: NDArray[np.str_]
+    chain: Reading, meanings: tuple[str, ...], maturity: Floats, root: NDArray[np.str_]
 ) -> Rows:
     columns = chain.columns
-    quotes = [columns.numbers(role) for role in roles]
+    quotes = [columns.numbers(meaning) for meaning in meanings]
     bid, ask = quotes if len(quotes) == 2 else np.full((2, len(columns)), np.nan)
     traded = columns.days("last_trade")
     rows = Rows(
@@ -147,16 +149,16 @@ def usable_rows(
         rows.drop(~(rows.ask > 0), "with no ask")
         rows.drop(rows.bid > rows.ask, "crossed")
     rows.drop(~(rows.mid > 0), "with no quote")
-    if roles == _LAST and (rows.idle_days == 0).mean() > 1 / 3:
+    if meanings == _LAST and (rows.idle_days == 0).mean() > 1 / 3:
         rows.drop(rows.idle_days > 0, "last traded on an earlier day")
     return rows
 
 
 def _rates(chain: Reading, maturity: Floats) -> Rates:
     columns = chain.columns
-    for role in "rate", "dividend", "discount":
+    for meaning in "rate", "dividend", "discount":
         earlier, columns.faults = columns.faults, {}
-        if np.isnan(columns.numbers(role)).all():
+        if np.isnan(columns.numbers(meaning)).all():
             columns.raise_faults()  # to pass over these would move every forward
         columns.faults |= earlier
     rates = read_rates(chain, maturity)
@@ -181,15 +183,17 @@ def _kinds(chain: Reading) -> NDArray[np.str_]:
             f"{code_as(columns.heading('kind'), 'call')} and the same for put."
         )
     if ((kind != of_symbol) & (of_symbol != "")).any():
-        chain.remarks.warning(f"Some symbols disagree with {chain.origin('kind')}, which is used.")
+        chain.diagnostics.warning(
+            f"Some symbols disagree with {chain.origin('kind')}, which is used."
+        )
     return kind
 
 
 def _strikes(chain: Reading) -> dict[str, Floats]:
     """Of strikes, log-strikes, moneyness and deltas, only the first that the file has is used."""
     columns = chain.columns
-    roles = "strike", "log_strike", "moneyness", "delta"
-    found = {role: np.full(len(columns), np.nan) for role in roles}
+    meanings = "strike", "log_strike", "moneyness", "delta"
+    found = {meaning: np.full(len(columns), np.nan) for meaning in meanings}
     if "log_strike" in columns:
         return found | {"log_strike": columns.numbers("log_strike")}
     if "strike" in columns:
@@ -203,11 +207,13 @@ def _strikes(chain: Reading) -> dict[str, Floats]:
         return found | {"moneyness": columns.numbers("strike")}
     if not np.isnan(chain.symbols.strike).all():
         return found | {"strike": chain.symbols.strike}
-    for role in "forward_moneyness", "moneyness":
-        if role in columns:
-            ratio = columns.ratios(role)
+    for meaning in "forward_moneyness", "moneyness":
+        if meaning in columns:
+            ratio = columns.ratios(meaning)
             ratio[ratio <= 0] = np.nan
-            return found | ({role: ratio} if role == "moneyness" else {"log_strike": np.log(ratio)})
+            return found | (
+                {meaning: ratio} if meaning == "moneyness" else {"log_strike": np.log(ratio)}
+            )
     if "delta" in columns:
         labelled = np.array(list(map(read_delta, columns.text("delta"))), float)
         return found | {"delta": np.where(np.isnan(labelled), columns.numbers("delta"), labelled)}

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 from gpu_rbergomi.common.arrays import Floats
 from gpu_rbergomi.files.chains.quotes import Quotes
 from gpu_rbergomi.files.chains.rows import Rows
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.products.european import log_ratio
 
 NO_VOL, STRAY = "with no implied vol", "far off the smile"
@@ -19,12 +19,12 @@ _MISS = 0.15
 _STEEPENING = 0.15
 
 
-def smiles(rows: Rows, are_prices: bool, remarks: Remarks) -> Quotes:
+def smiles(rows: Rows, are_prices: bool, diagnostics: Diagnostics) -> Quotes:
     rows.log_strike = np.where(
         np.isnan(rows.strike), rows.log_strike, log_ratio(rows.strike, rows.forward)
     )
     if not are_prices and np.isnan(rows.log_strike).all():
-        remarks.note("Deltas are forward deltas: N(d₊) for a call, and −N(−d₊) for a put.")
+        diagnostics.note("Deltas are forward deltas: N(d₊) for a call, and −N(−d₊) for a put.")
         rows.log_strike = _from_delta(rows)
     rows.drop(~(np.abs(rows.log_strike) < 50), "with no strike")
     rows.drop(_has_other_side(rows), "in the money, where the other side is used")

@@ -8,31 +8,33 @@ import numpy as np
 
 from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.common.wording import keyword, listed
-from gpu_rbergomi.files.diagnostics import Remarks
+from gpu_rbergomi.files.diagnostics import Diagnostics
 from gpu_rbergomi.files.layout import Layout, Match, Selection
-from gpu_rbergomi.files.options import Given
+from gpu_rbergomi.files.options import ReadOptions
 from gpu_rbergomi.files.vocabulary import SIDES, stem, words
 from gpu_rbergomi.tables.columns import Columns, Field
 from gpu_rbergomi.tables.dates import dates_within, read_tenor
 from gpu_rbergomi.tables.table import Sheet, Table
 
-QUOTE_ROLES = ("bid", "ask", "mid", "last", "bid_vol", "ask_vol", "mid_vol")
+QUOTE_MEANINGS = ("bid", "ask", "mid", "last", "bid_vol", "ask_vol", "mid_vol")
 _KINDS = ("call", "put")
 
 Sides = dict[str, list[Match]]
-"""For each role that is not shared, its column for each kind."""
+"""For each meaning that is not shared, its column for each kind."""
 EXPIRY_WORD = re.compile(r"expir|\bexp\b|maturity", re.IGNORECASE)
 
 
-def stacked(layout: Layout, roles: Sequence[str], remarks: Remarks) -> Selection:
-    by_name = _by_name(layout, roles, _KINDS)
+def stacked(layout: Layout, meanings: Sequence[str], diagnostics: Diagnostics) -> Selection:
+    by_name = _by_name(layout, meanings, _KINDS)
     kinds: Sequence[str] = _KINDS
-    sides = _by_place(layout, roles, by_name) | by_name
+    sides = _by_place(layout, meanings, by_name) | by_name
     if _has_quotes(sides):
-        remarks.note("Calls and puts are side by side.")
+        diagnostics.note("Calls and puts are side by side.")
     else:
-        kinds, sides = _one_side(layout, roles)
-    shared = {role: [m] for role in roles if role not in sides and (m := layout.best(role))}
+        kinds, sides = _one_side(layout, meanings)
+    shared = {
+        meaning: [m] for meaning in meanings if meaning not in sides and (m := layout.best(meaning))
+    }
     if not sides:
         return Selection(layout.table, {r: m.field for r, (m,) in shared.items()}, shared, False)
 
@@ -45,7 +47,9 @@ def stacked(layout: Layout, roles: Sequence[str], remarks: Remarks) -> Selection
         [cell for match in (own * len(kinds))[: len(kinds)] for cell in table.columns[match.place]]
         for own in origins.values()
     ]
-    fields = {role: own[0].field._replace(place=i) for i, (role, own) in enumerate(origins.items())}
+    fields = {
+        meaning: own[0].field._replace(place=i) for i, (meaning, own) in enumerate(origins.items())
+    }
     if "kind" not in sides:
         fields["kind"] = Field(len(header), "text")
         header.append("kind")
@@ -58,54 +62,58 @@ def stacked(layout: Layout, roles: Sequence[str], remarks: Remarks) -> Selection
 
 
 def _has_quotes(sides: Sides) -> bool:
-    return any(role in sides for role in QUOTE_ROLES)
+    return any(meaning in sides for meaning in QUOTE_MEANINGS)
 
 
-def _by_name(layout: Layout, roles: Sequence[str], kinds: Sequence[str]) -> Sides:
+def _by_name(layout: Layout, meanings: Sequence[str], kinds: Sequence[str]) -> Sides:
     """Headers such as `call_bid` and `Put Ask`."""
-    found = {role: [m for kind in kinds if (m := layout.best(role, kind))] for role in roles}
-    return {role: own for role, own in found.items() if len(own) == len(kinds)}
+    found = {
+        meaning: [m for kind in kinds if (m := layout.best(meaning, kind))] for meaning in meanings
+    }
+    return {meaning: own for meaning, own in found.items() if len(own) == len(kinds)}
 
 
-def _by_place(layout: Layout, roles: Sequence[str], by_name: Sides) -> Sides:
+def _by_place(layout: Layout, meanings: Sequence[str], by_name: Sides) -> Sides:
     """The same headers twice: calls and then puts, unless those that say so come the other way."""
     puts_first = any(put.place < call.place for call, put in by_name.values())
     stems, sides = list(map(stem, layout.table.header)), Sides()
     for match in layout.matches:
         places = [place for place, each in enumerate(stems) if each == stems[match.place]]
-        if match.meaning.role in roles and len(places) == 2 and not match.meaning.side:
+        if match.label.meaning in meanings and len(places) == 2 and not match.label.side:
             pair = [match._replace(place=place) for place in sorted(places, reverse=puts_first)]
-            sides.setdefault(match.meaning.role, pair)
+            sides.setdefault(match.label.meaning, pair)
     return {} if "kind" not in sides and layout.best("kind") else sides
 
 
-def _one_side(layout: Layout, roles: Sequence[str]) -> tuple[Sequence[str], Sides]:
+def _one_side(layout: Layout, meanings: Sequence[str]) -> tuple[Sequence[str], Sides]:
     """Quotes for calls alone, or for puts, count only where there are no others."""
-    if not any(layout.best(role) for role in QUOTE_ROLES):
+    if not any(layout.best(meaning) for meaning in QUOTE_MEANINGS):
         for kind in _KINDS:
-            if _has_quotes(sides := _by_name(layout, roles, [kind])):
+            if _has_quotes(sides := _by_name(layout, meanings, [kind])):
                 return [kind], sides
     return (), {}
 
 
-def with_labels(layout: Layout, given: Given, remarks: Remarks) -> Table | None:
+def with_labels(layout: Layout, given: ReadOptions, diagnostics: Diagnostics) -> Table | None:
     """The table with the expiries or the kinds that only its sheets' names or its titles give."""
-    table, roles = layout.table, {match.meaning.role for match in layout.matches}
+    table, meanings = layout.table, {match.label.meaning for match in layout.matches}
     sheets = table.sheets or [Sheet("", table.title)] * len(table)
     wanted: dict[str, Callable[[Sheet], str]] = {}
-    if not roles & {"expiry", "maturity", "days", "symbol"} and not given.expiry:
+    if not meanings & {"expiry", "maturity", "days", "symbol"} and not given.expiry:
         wanted["expiry"] = _expiry
-    if not roles & {"kind", "symbol"} and not given.kind:
+    if not meanings & {"kind", "symbol"} and not given.kind:
         wanted["kind"] = _kind
-    for role, find in wanted.items():
+    for meaning, find in wanted.items():
         found = {sheet: find(sheet) for sheet in dict.fromkeys(sheets)}
         if all(found.values()):
             values = listed(dict.fromkeys(found.values()))
-            remarks.warning(
-                f"The {role} is taken from the names or titles of the sheets: {values}."
+            diagnostics.warning(
+                f"The {meaning} is taken from the names or titles of the sheets: {values}."
             )
             column = [found[sheet] for sheet in sheets]
-            table = replace(table, header=[*table.header, role], columns=[*table.columns, column])
+            table = replace(
+                table, header=[*table.header, meaning], columns=[*table.columns, column]
+            )
     return None if table is layout.table else table
 
 
@@ -127,11 +135,11 @@ def _kind(sheet: Sheet) -> str:
     return kinds.pop() if len(kinds) == 1 else ""
 
 
-def complementary(columns: Columns, symbol_expiry: Floats, remarks: Remarks) -> Flags:
+def complementary(columns: Columns, symbol_expiry: Floats, diagnostics: Diagnostics) -> Flags:
     """The rows of the sheets that add expiries, days or a side to those before them. A sheet that
     covers the same ground is another underlying, or another version."""
     names = np.array([sheet.name for sheet in columns.table.sheets])
-    parts = [columns.text(role) for role in ("date", "expiry", "maturity", "days", "kind")]
+    parts = [columns.text(meaning) for meaning in ("date", "expiry", "maturity", "days", "kind")]
     keys = list(zip(*parts, np.nan_to_num(symbol_expiry).tolist(), strict=True))
     covered: set[object] = set()
     left_out = []
@@ -142,7 +150,7 @@ def complementary(columns: Columns, symbol_expiry: Floats, remarks: Remarks) -> 
         else:
             covered |= own
     if left_out:
-        remarks.warning(
+        diagnostics.warning(
             f"Sheets that repeat an earlier sheet's expiries are not read: "
             f"{listed(map(repr, left_out))}. Choose with {keyword('sheet')}."
         )

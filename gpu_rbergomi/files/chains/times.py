@@ -31,7 +31,9 @@ def settle_date_order(chain: Reading) -> None:
     columns, given = chain.columns, chain.given.date
 
     def agreements(order: str) -> int:
-        expiry, today = (read_dates(columns.text(role), order)[0] for role in ("expiry", "date"))
+        expiry, today = (
+            read_dates(columns.text(meaning), order)[0] for meaning in ("expiry", "date")
+        )
         found = np.sum(np.abs(expiry - chain.symbols.expiry) <= 3)
         if given:
             found += np.sum(today == given.toordinal())
@@ -40,19 +42,21 @@ def settle_date_order(chain: Reading) -> None:
             found += np.sum(np.abs(expiry - today - left) <= 4 + 0.01 * left)
         return int(found)
 
-    cells = {cell for role in ("expiry", "date") for cell in columns.text(role)}
+    cells = {cell for meaning in ("expiry", "date") for cell in columns.text(meaning)}
     if columns.date_order or all(read_date(c, "dmy") == read_date(c, "mdy") for c in cells):
         return
     trial = columns.trial()
     readings = ("maturity", "years"), ("maturity", "days"), ("days", "days")
-    days_left = [365 * trial.years(role, unit) for role, unit in readings]
+    days_left = [365 * trial.years(meaning, unit) for meaning, unit in readings]
     (fewer, _), (more, order) = sorted((agreements(order), order) for order in ORDERS)
     if more > fewer:
         columns.date_order = order
-        chain.remarks.note(f"Dates are read as {order}, which agrees with the rest of the file.")
+        chain.diagnostics.note(
+            f"Dates are read as {order}, which agrees with the rest of the file."
+        )
 
 
-def other_role_of_dates(chain: Reading) -> str | None:
+def other_meaning_of_dates(chain: Reading) -> str | None:
     """What a column that seems to hold several days of quotes holds instead, if anything."""
     columns = chain.columns
     if "date" not in columns or len((days := quoted_on(chain))[1]) < 2:
@@ -61,9 +65,9 @@ def other_role_of_dates(chain: Reading) -> str | None:
     if {"expiry", "symbol"} & columns.fields.keys():
         # A timestamp may say when each contract was last touched. The days of several chains would
         # have many contracts in common.
-        if origin.meaning.trust == Trust.SURE:
+        if origin.label.trust == Trust.SURE:
             return None
-        terms = (columns.text(role) for role in ("symbol", "expiry", "strike", "kind"))
+        terms = (columns.text(meaning) for meaning in ("symbol", "expiry", "strike", "kind"))
         return "last_trade" if len(set(zip(*terms, strict=True))) > 0.95 * len(columns) else None
     trial = columns.trial()
     left = first_known(trial.years("maturity", "years"), trial.years("days", "days"))
@@ -72,7 +76,7 @@ def other_role_of_dates(chain: Reading) -> str | None:
     if origin.is_users_choice or not are_expiries:
         return None
     heading = columns.heading("date")
-    chain.remarks.note(
+    chain.diagnostics.note(
         f"The column {heading} holds expiries: less the times left, they are one day."
     )
     return "expiry"
@@ -141,7 +145,7 @@ def valuation_day(chain: Reading) -> float:
         )
     day, how, is_sure = found
     line = f"The valuation date is {as_date(day)}, from {how}. {keyword('date')} overrides it."
-    chain.remarks.say(line, is_doubtful=not is_sure)
+    chain.diagnostics.say(line, is_doubtful=not is_sure)
     return day
 
 
@@ -149,7 +153,7 @@ def check_given_date(chain: Reading, given: date, implied: float) -> None:
     """`implied` is the expiries less the times left to them, or NaN."""
     day, how, is_sure = own_date(chain) or (implied, "its times to expiry", False)
     if abs(given.toordinal() - day) > (0 if is_sure else 3):
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             f"The date given is {given}, but by {how} the quotes are from {as_date(day)}. Every "
             f"maturity is counted from {given}, which changes the vols."
         )
@@ -161,32 +165,35 @@ def maturities(chain: Reading) -> tuple[Floats, date | None]:
     expiry, given = _expiries(chain), chain.given.date
     chain.columns.raise_ambiguities()
     has_expiry = not np.isnan(expiry).all()
-    role = next((role for role in ("days", "maturity") if role in chain.columns), None)
+    meaning = next((meaning for meaning in ("days", "maturity") if meaning in chain.columns), None)
     if has_expiry and given:
-        check_given_date(chain, given, _implied_day(chain, role, expiry))
+        check_given_date(chain, given, _implied_day(chain, meaning, expiry))
         return years_from(chain, given.toordinal(), expiry), given
     own_day, _, is_sure = own_date(chain) or (np.nan, "", False)
-    if has_expiry and (not role or (is_sure and _is_rough(chain, role))):
+    if has_expiry and (not meaning or (is_sure and _is_rough(chain, meaning))):
         today = valuation_day(chain)
         return years_from(chain, today, expiry), as_date(today)
-    if not role:
+    if not meaning:
         chain.columns.raise_faults()
         advice = f" If it holds one expiry, add {argument('expiry', 'YYYY-MM-DD')}."
         advice += chain.layout.way_out("expiry", "maturity", "symbol")
         raise chain.layout.lacks("expiry, maturity or contract symbol column", advice=advice)
-    left, heading = _time_left(chain, role, expiry), chain.columns.heading(role)
+    left, heading = _time_left(chain, meaning, expiry), chain.columns.heading(meaning)
     if (left > 30).any():
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             f"The maturities run up to {np.nanmax(left):g} years. Check their unit."
         )
-    implied_day, days_out = _implied_day(chain, role, expiry), np.abs(expiry - own_day - 365 * left)
+    implied_day, days_out = (
+        _implied_day(chain, meaning, expiry),
+        np.abs(expiry - own_day - 365 * left),
+    )
     if is_sure and (days_out > 3 + 3.65 * left).mean() > 0.5:
-        chain.remarks.warning(
+        chain.diagnostics.warning(
             f"The column {heading} does not agree with the expiries less the date, "
             f"{as_date(own_day)}. The dates are used."
         )
         return years_from(chain, own_day, expiry), as_date(own_day)
-    chain.remarks.note(f"Maturities are those of the column {heading}.")
+    chain.diagnostics.note(f"Maturities are those of the column {heading}.")
     today = own_day if is_sure or np.isnan(implied_day) else implied_day
     return left, given or (None if np.isnan(today) else as_date(today))
 
@@ -204,26 +211,26 @@ def _expiries(chain: Reading) -> Floats:
             "Leave it out."
         )
     if len({sheet.name for sheet in columns.table.sheets}) > 1:
-        chain.remarks.warning(f"Every sheet is given the expiry {given}.")
+        chain.diagnostics.warning(f"Every sheet is given the expiry {given}.")
     return np.full(len(expiry), float(given.toordinal()))
 
 
-def _is_rough(chain: Reading, role: str) -> bool:
+def _is_rough(chain: Reading, meaning: str) -> bool:
     """Whether the column is less to be trusted than dates are."""
-    is_tenor = any(map(read_tenor, chain.columns.text(role)[:1]))
-    return is_tenor or chain.origins[role][0].meaning.trust == Trust.LIKELY
+    is_tenor = any(map(read_tenor, chain.columns.text(meaning)[:1]))
+    return is_tenor or chain.origins[meaning][0].label.trust == Trust.LIKELY
 
 
-def _implied_day(chain: Reading, role: str | None, expiry: Floats) -> float:
+def _implied_day(chain: Reading, meaning: str | None, expiry: Floats) -> float:
     """The day from which the column counts to the expiries. NaN if it shows none."""
-    if not role or any(map(read_tenor, chain.columns.text(role)[:1])):
+    if not meaning or any(map(read_tenor, chain.columns.text(meaning)[:1])):
         return np.nan
-    unit = unit_of(chain, role)
-    left = chain.columns.years(role, unit or "years")
+    unit = unit_of(chain, meaning)
+    left = chain.columns.years(meaning, unit or "years")
     known = ~np.isnan(left + expiry)
     if not known.any() or not (unit := unit or _unit_by_expiries(left[known], expiry[known])):
         return np.nan
-    left = chain.columns.years(role, unit)[known]
+    left = chain.columns.years(meaning, unit)[known]
     today = expiry[known][np.argmin(left)] - 365 * left.min()
     return float(np.round(today)) if today > 1 else np.nan
 
@@ -236,14 +243,14 @@ def _unit_by_expiries(left: Floats, expiry: Floats) -> str | None:
     return None
 
 
-def _time_left(chain: Reading, role: str, expiry: Floats) -> Floats:
+def _time_left(chain: Reading, meaning: str, expiry: Floats) -> Floats:
     columns = chain.columns
-    unit = unit_of(chain, role)
-    if unit or any(map(read_tenor, set(columns.text(role)))):
-        return columns.years(role, unit or "years")
-    unit = _time_unit(chain, columns.years(role, "years"), expiry)
-    chain.remarks.note(f"The column {columns.heading(role)} is read as {unit}.")
-    return columns.years(role, unit)
+    unit = unit_of(chain, meaning)
+    if unit or any(map(read_tenor, set(columns.text(meaning)))):
+        return columns.years(meaning, unit or "years")
+    unit = _time_unit(chain, columns.years(meaning, "years"), expiry)
+    chain.diagnostics.note(f"The column {columns.heading(meaning)} is read as {unit}.")
+    return columns.years(meaning, unit)
 
 
 def _time_unit(chain: Reading, left: Floats, expiry: Floats) -> str:
@@ -262,6 +269,6 @@ def _time_unit(chain: Reading, left: Floats, expiry: Floats) -> str:
             f"{chain.source}: the times in {heading} run up to {given.max():g}, which could be "
             f"days or years. Say which: {choices('time_unit', 'days', 'years')}."
         )
-    if is_whole and chain.origins["maturity"][0].meaning.trust == Trust.LIKELY:
-        chain.remarks.warning(f"The whole numbers in {heading} are taken to be years.")
+    if is_whole and chain.origins["maturity"][0].label.trust == Trust.LIKELY:
+        chain.diagnostics.warning(f"The whole numbers in {heading} are taken to be years.")
     return "years"

@@ -32,7 +32,7 @@ def convert_coin(chain: Reading, rows: Rows) -> bool:
     rows.discount = np.where(np.isnan(rows.discount), discount, rows.discount)
     rows.scale_quotes(worth * rows.discount)
     done = "The premiums are in coin, or units of the underlying, and are turned into money."
-    chain.remarks.say(done, is_doubtful=not lines)
+    chain.diagnostics.say(done, is_doubtful=not lines)
     rows.drop(np.isnan(rows.mid), "with no forward")
     return True
 
@@ -46,7 +46,7 @@ def rescale_strikes(chain: Reading, rows: Rows, maybe_prices: bool) -> None:
         clues += [] if np.isnan(level).all() else [float(np.nanmedian(level))]
         scale = 1000 if any(5e-4 < clue < 2e-3 for clue in clues) else 1
     if scale != 1:
-        chain.remarks.note(f"Strikes are divided by {scale:g}.")
+        chain.diagnostics.note(f"Strikes are divided by {scale:g}.")
         rows.strike = rows.strike / scale
 
 

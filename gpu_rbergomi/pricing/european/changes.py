@@ -43,7 +43,7 @@ _BOUNDED = European(1, 1, "put")  # stands for each change, where the engine ask
 
 
 class Run(NamedTuple):
-    """Some maturities that share their paths, and the effort that they get."""
+    """Some maturities that share their paths, and the steps and paths that they get."""
 
     schedule: Schedule
     steps: int
@@ -106,7 +106,7 @@ class Changes:
         return cls(runs, run_of, options.maturity, options.deviation)
 
     @property
-    def effort(self) -> Integers:
+    def steps_and_paths(self) -> Integers:
         """The steps of each row, and then its paths."""
         return np.array([*(run[1:] for run in self.runs), (0, 0)])[self.run_of].T
 
@@ -157,14 +157,14 @@ class Changes:
 
 def _schedule(dates: Floats, model: Model, job: Job) -> Schedule:
     """Each maturity has cells that are as short as it would have alone."""
-    cuts = Schedule.of(dates).following([model], job.accuracy.curve_tol).cuts
+    breakpoints = Schedule.of(dates).following([model], job.accuracy.curve_tol).breakpoints
 
     def cells(ends: Floats) -> tuple[int, ...]:
         shares = np.diff(ends, prepend=0) / dates[dates.searchsorted(ends)]
         return tuple(np.ceil(_CELLS * shares - 1e-6).clip(1).astype(int).tolist())
 
-    cut_cells = cells(np.union1d(dates, cuts)) if cuts else ()
-    return Schedule(tuple(dates.tolist()), cells(dates), cuts, cut_cells)
+    cut_cells = cells(np.union1d(dates, breakpoints)) if breakpoints else ()
+    return Schedule(tuple(dates.tolist()), cells(dates), breakpoints, cut_cells)
 
 
 def _accuracy(group: Group, job: Job) -> Accuracy:
@@ -177,7 +177,7 @@ def _accuracy(group: Group, job: Job) -> Accuracy:
 
 
 def _fixed(accuracy: Accuracy, budget: Budget, paths: int, steps: int) -> Accuracy:
-    """Saved work is filed under what was asked for, so that has the effort too."""
+    """Saved work is filed under what was asked for, so that has the steps and paths too."""
     asked = {**accuracy.asked, "paths": paths, "steps": steps}
     purpose = Purpose(f"leverage/{budget.purpose.key}", budget.purpose.words)
     return replace(accuracy.fixed(purpose, paths=paths, steps=steps), asked=asked)
@@ -216,7 +216,7 @@ def _group(model: Model, schedule: Schedule, options: Options, rows: Integers, j
             ):
                 deal = Deal(_BOUNDED, None, (0, 1), np.array(places), strike, size)
                 payers[row] = Payer(deal, fused, output, rule)  # type: ignore[arg-type]
-    today = Scenario(Law((model, plain(model)), are_twins=True), _MARKETS)
+    today = Scenario(Law((model, plain(model)), share_paths=True), _MARKETS)
     return Group(("leveraged", "plain"), today, inputs, payers, [None] * len(rows), ArrayCode())
 
 
@@ -224,10 +224,10 @@ def _group(model: Model, schedule: Schedule, options: Options, rows: Integers, j
 def _program(stop: int, count: int, dtype: Precision) -> Program:
     """By parity, a put's change is the call's. Each has its scale added, or the engine would take
     one that is 0 for an option that no path has reached."""
-    leveraged, twin = (Symbol.of([graph.loaded(stop, asset, 0)], dtype) for asset in (0, 1))
+    leveraged, unleveraged = (Symbol.of([graph.loaded(stop, asset, 0)], dtype) for asset in (0, 1))
     strikes, hedges, scales = Symbol.given("terms", (3, count), dtype)
-    calls: Any = np.maximum(leveraged, strikes) - np.maximum(twin, strikes)
-    return program_of(list(calls - (leveraged - twin) * hedges + scales))
+    calls: Any = np.maximum(leveraged, strikes) - np.maximum(unleveraged, strikes)
+    return program_of(list(calls - (leveraged - unleveraged) * hedges + scales))
 
 
 def _changes(priced: Priced) -> Estimate:

@@ -1,7 +1,7 @@
-"""The slopes of prices by all the pieces of a curve, from one run.
+"""The slopes of prices by all the segments of a curve, from one run.
 
-`estimators/pathwise.py` gives them by each cell's level. A piece moves the levels of the cells that
-it overlaps, and through `rho_damping` the ρ of each grid.
+`estimators/pathwise.py` gives them by each cell's level. A segment moves the levels of the cells
+that it overlaps, and through `rho_damping` the ρ of each grid.
 """
 
 from collections.abc import Iterator, Mapping
@@ -18,13 +18,13 @@ from gpu_rbergomi.backends.sums import SCRAMBLES, Sums, Totals
 from gpu_rbergomi.backends.workload import BLOCK_PATHS, Poll, Workload, blocks_in
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, ranges, slices, to_host
 from gpu_rbergomi.engine.fingerprint import reference_worklist
-from gpu_rbergomi.engine.pricer import Effort, Errors, Sampler
+from gpu_rbergomi.engine.pricer import Errors, Sampler, StepsAndPaths
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators import controls, formulas
 from gpu_rbergomi.estimators.pathwise import GridFormulas, GridPaths, level_slopes, means_and_errors
 from gpu_rbergomi.estimators.sample import sampling_of
 from gpu_rbergomi.pricing.job import Method
-from gpu_rbergomi.schemes import cuts, extrapolation, maps
+from gpu_rbergomi.schemes import breakpoints, extrapolation, maps
 from gpu_rbergomi.schemes.discretisation import discretise, rho_damping
 from gpu_rbergomi.schemes.drivers import Grids
 from gpu_rbergomi.schemes.scenarios import Scenarios
@@ -32,11 +32,11 @@ from gpu_rbergomi.schemes.sobol import sobol_design
 
 _NUDGE = 1e-6  # as a share, for the slopes of what the host works out in float64
 _TILE_NUMBERS, _OPTIONS_AT_ONCE = 2**18, 64
-_EXTRAPOLANTS = 2
+_RICHARDSON_WEIGHTS = 2
 
 
 class CurveSlopes(NamedTuple):
-    """Of unit prices, for each option and piece."""
+    """Of unit prices, for each option and segment."""
 
     slope: Floats
     stderr: Floats
@@ -46,10 +46,10 @@ class CurveSlopes(NamedTuple):
 @dataclass(frozen=True)
 class CurveSlopePricer:
     """Implements `Pricer`, which documents each member. It takes fixed paths in continuous time,
-    and curves of at most so many `pieces`."""
+    and curves of at most so many `segments`."""
 
     method: Method
-    pieces: int
+    segments: int
     has_drift: bool = False
     revision, order = 1, 1.0
 
@@ -58,12 +58,14 @@ class CurveSlopePricer:
         return {"product": "curve slopes", "aimed": self.has_drift, **asdict(self.method)}
 
     def reference_run(self) -> tuple["CurveSlopePricer", Worklist, int]:
-        fixed = replace(self, method=replace(self.method, dtype="float64", seed=0), pieces=2)
+        fixed = replace(self, method=replace(self.method, dtype="float64", seed=0), segments=2)
         return fixed, reference_worklist([-0.1, 0.1], self.has_drift), 64
 
     def workload(self, steps: int) -> Workload:
         grids, dtype = len(extrapolation.grid_steps(steps)), self.method.dtype
-        return Workload(steps, grids, BLOCK_PATHS // 2, "recursive", dtype, controls.COMMON_TERMS)
+        return Workload(
+            steps, grids, BLOCK_PATHS // 2, "recursive", dtype, controls.COMMON_SUMMANDS
+        )
 
     def forms(self, scenarios: Scenarios) -> Integers:
         return maps.forms(scenarios)
@@ -72,26 +74,26 @@ class CurveSlopePricer:
         return _Sampler(self, scenarios, steps)
 
     def estimate(
-        self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
+        self, backend: Backend, totals: Totals, worklist: Worklist, spent: StepsAndPaths
     ) -> CurveSlopes:
-        shape = _EXTRAPOLANTS, self.pieces, SCRAMBLES
+        shape = _RICHARDSON_WEIGHTS, self.segments, SCRAMBLES
         by_option = to_host(totals.sums.options)[totals.options].reshape(-1, *shape)
         by_scenario = to_host(totals.sums.scenarios)[totals.scenarios]
         found = self.blank(len(by_option))
         for row, of_controls in enumerate(by_scenario.reshape(len(by_scenario), -1, *shape)):
             own, paths = worklist.span(slice(row, row + 1)), spent.paths[row] / SCRAMBLES
-            pieces = slice(np.flatnonzero(by_option[own, 0, :, 0].any(axis=0)).max(initial=0) + 1)
-            sums, correction = by_option[own, :, pieces], None
-            if not self.has_drift:  # aimed paths say nothing of the controls' means
-                correction = of_controls[:, :, pieces]
+            segments = slice(np.flatnonzero(by_option[own, 0, :, 0].any(axis=0)).max(initial=0) + 1)
+            sums, correction = by_option[own, :, segments], None
+            if not self.has_drift:  # importance-sampled paths say nothing of the controls' means
+                correction = of_controls[:, :, segments]
             for column, values in zip(found, means_and_errors(sums, correction), strict=True):
-                column[own, pieces] = values / paths
+                column[own, segments] = values / paths
         return found
 
     def blank(self, options: int) -> CurveSlopes:
-        return CurveSlopes._make(np.zeros((3, options, self.pieces)))
+        return CurveSlopes._make(np.zeros((3, options, self.segments)))
 
-    def errors(self, found: CurveSlopes, worklist: Worklist, spent: Effort) -> Errors:
+    def errors(self, found: CurveSlopes, worklist: Worklist, spent: StepsAndPaths) -> Errors:
         raise NotImplementedError("slopes are found on fixed paths, and never to a tolerance")
 
 
@@ -118,15 +120,18 @@ class _Sampler:
         self._formulas = [each[:count] for each in every]
         self._by_rho = [(each[:count] - each[count:]) / _NUDGE for each in every]
         self._last_matrices: tuple[int, list[Array]] = -1, []
-        self._edges = cuts.edges(scenarios, most_pieces=self._noise.steps[-1])
+        self._edges = breakpoints.edges(scenarios, most_intervals=self._noise.steps[-1])
 
     def __call__(
         self, backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
     ) -> Sums:
         assert isinstance(backend, ShowsItsPaths)
-        xp, shape = backend.xp, (blocks_in(paths), _EXTRAPOLANTS * self._pricer.pieces, SCRAMBLES)
+        xp, shape = (
+            backend.xp,
+            (blocks_in(paths), _RICHARDSON_WEIGHTS * self._pricer.segments, SCRAMBLES),
+        )
         dtype = self._pricer.method.dtype
-        options = xp.empty((len(worklist.term), *shape))
+        options = xp.empty((len(worklist.strike), *shape))
         of_controls = xp.empty((len(rows), shape[0], len(self._recipes), *shape[1:]))
         for block, own in enumerate(ranges(paths.start // 2, paths.stop // 2, BLOCK_PATHS // 2)):
             normals = backend.increments(self._noise, dtype, own)
@@ -134,7 +139,7 @@ class _Sampler:
             normals = xp.ascontiguousarray(normals.reshape(-1, SCRAMBLES, normals.shape[1]).T)
             for place, row in enumerate(rows.tolist()):
                 span, chain = worklist.span(slice(place, place + 1)), self._chain(row).astype(dtype)
-                strikes = worklist.term[span]
+                strikes = worklist.strike[span]
                 for some in slices(len(strikes), _OPTIONS_AT_ONCE):
                     poll()
                     by_cell = self._by_cell(backend, row, normals, strikes[some])
@@ -186,20 +191,24 @@ class _Sampler:
         return means
 
     def _chain(self, row: int) -> Floats:
-        """From the columns of `_by_cell` to each extrapolant's slope by each piece."""
+        """From the columns of `_by_cell` to each combination's slope by each segment."""
         scenarios, steps = self._scenarios, self._noise.steps
         curve = scenarios.models[scenarios.model[row]].curve
         values, knots = curve.values[:, None], np.concatenate([[0], curve.times[:-1], [np.inf]])
         power, edges = (
             scenarios.skew_power[row],
-            cuts.cell_edges(self._edges[row], steps[0]),
+            breakpoints.cell_edges(self._edges[row], steps[0]),
         )
         within = np.minimum(np.maximum(edges, knots[:-1, None]), knots[1:, None])
-        chain, first = np.zeros((_EXTRAPOLANTS, self._pricer.pieces, sum(steps) + len(steps))), 0
+        chain, first = (
+            np.zeros((_RICHARDSON_WEIGHTS, self._pricer.segments, sum(steps) + len(steps))),
+            0,
+        )
         for grid, count in enumerate(steps):
             ends = within[:, :: steps[0] // count]
             overlaps = ends[:, 1:] - ends[:, :-1]
-            # The integrals of ξ and of √ξ over each cell: as they are, and with each piece nudged.
+            # The integrals of ξ and of √ξ over each cell: as they are, and with each segment
+            # nudged.
             shares = np.array([values * overlaps, np.sqrt(values) * overlaps])
             integrals = shares.sum(axis=1, keepdims=True).repeat(1 + len(values), axis=1)
             integrals[:, 1:] += shares * [[[_NUDGE]], [[_NUDGE / 2]]]
@@ -207,7 +216,7 @@ class _Sampler:
             own = chain[:, : len(values), first : (first := first + count + 1)]
             own[..., :-1] = overlaps / (2 * integrals[0, 0])
             own[..., -1] = np.log(damping[1:] / damping[0]) / (_NUDGE * values[:, 0])
-            own *= self._grids.extrapolants[row, :, grid, None, None]
+            own *= self._grids.richardson_weights[row, :, grid, None, None]
         return chain.reshape(-1, chain.shape[-1])
 
 

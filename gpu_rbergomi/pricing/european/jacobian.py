@@ -1,7 +1,7 @@
-"""The slope of every vol by every parameter, and by every piece of the curve.
+"""The slope of every vol by every parameter, and by every segment of the curve.
 
 A parameter's is one small step on common random numbers. A slope needs far less accuracy than a
-price, so it takes a share of the price's paths. The pieces of a curve take one pass together, in
+price, so it takes a share of the price's paths. The segments of a curve take one pass together, in
 curve_slopes.py, unless they are so few that a step in each costs less.
 """
 
@@ -19,10 +19,10 @@ from gpu_rbergomi.common.arrays import Floats, Integers, slices, take
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import check_keywords
 from gpu_rbergomi.common.rules import SAME_DATE
-from gpu_rbergomi.engine.pricer import Effort, Purpose
+from gpu_rbergomi.engine.pricer import Purpose, StepsAndPaths
 from gpu_rbergomi.engine.run import Progress
 from gpu_rbergomi.models.many import checked_models
-from gpu_rbergomi.models.volterra import Model, is_piece, piece_names
+from gpu_rbergomi.models.volterra import Model, is_segment, segment_names
 from gpu_rbergomi.pricing.bumps import parameter_steps
 from gpu_rbergomi.pricing.estimate import SUFFIXES, Estimate
 from gpu_rbergomi.pricing.european.curve_slopes import CurveSlopePricer
@@ -33,21 +33,21 @@ from gpu_rbergomi.pricing.moves import FEWEST_PATHS, Budget, Move
 from gpu_rbergomi.products.black import unit_vega
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.schemes.cuts import fewest_steps
+from gpu_rbergomi.schemes.breakpoints import fewest_steps
 
-MOST_PIECES = 1024
-_OF_A_GREEKS_STEP, _OF_A_PIECE = 1 / 8, 0.004
+MOST_SEGMENTS = 1024
+_OF_A_GREEKS_STEP, _OF_A_SEGMENT = 1 / 8, 0.004
 _SLOPES_AT_ONCE = 2**17
-# Up to the first, the pieces take a step each. With more, every slope has the second times the
-# paths, and the one pass has no finer a grid than the third unless its cuts need one.
-_FEW_PIECES, _PASS_SHARES, _FINEST_PASS = 8, 2, 256
+# Up to the first, the segments take a step each. With more, every slope has the second times the
+# paths, and the one pass has no finer a grid than the third unless its breakpoints need one.
+_FEW_SEGMENTS, _PASS_SHARES, _FINEST_PASS = 8, 2, 256
 _ON_OWN_PATHS = Purpose("slopes/own", "the slopes")
 
 # The noise that a column may have, as a share of its length. One that holds few of the options is
 # likelier to be far out, and gets a margin. Sobol points' noise falls faster than the paths' root.
 _TARGET, _MARGIN, _ORDER, _TINY = 0.05, 0.35, 1.6, 1e-12
 # A column may cost as much as the prices did, or as this many whole columns did at first.
-_MOST_EFFORT, _MOST_GROWTH = 4, 16
+_MOST_MULTIPLE, _MOST_GROWTH = 4, 16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -55,7 +55,7 @@ class JacobianResult(PriceResult):
     """What `price` gives, with the slopes of its implied vols."""
 
     parameters: Sequence[str]
-    """Those of `model.parameters()`; and then `xi`, or `xi_0` and so on for a curve's pieces."""
+    """Those of `model.parameters()`; and then `xi`, or `xi_0` and so on for a curve's segments."""
     jacobian: Floats
     """It has the shape of `implied_vol`, and then an axis for the parameters."""
     jacobian_stderr: Floats
@@ -88,7 +88,7 @@ def jacobian(
     progress: Progress | None = None,
     **options: Any,
 ) -> JacobianResult:
-    """Implied vols, and their slopes by each of the model's parameters and each piece of its ξ.
+    """Implied vols, and their slopes by each of the model's parameters and each segment of its ξ.
 
     Give it to SciPy's optimisers as `jac`. Their own steps are so small that float32 loses them,
     and they then stop at once and report success.
@@ -135,17 +135,17 @@ def jacobian_of(
 
 
 def input_names(models: Sequence[Model]) -> list[str]:
-    every = ([*each.parameters(), *piece_names(each)] for each in models)
+    every = ([*each.parameters(), *segment_names(each)] for each in models)
     names = next(every, [])
     for place, own in enumerate(every, start=1):
         if own != names:
             raise InputError(
                 f"model[{place}] has {', '.join(own):.100}, and model[0] {', '.join(names):.100}. "
-                "They must have the same parameters, and as many pieces of the curve."
+                "They must have the same parameters, and as many segments of the curve."
             )
-    if models and (pieces := len(piece_names(models[0]))) > MOST_PIECES:
+    if models and (segments := len(segment_names(models[0]))) > MOST_SEGMENTS:
         raise InputError(
-            f"The curve has {pieces:,} pieces, but for a Jacobian it may have {MOST_PIECES:,}."
+            f"The curve has {segments:,} segments, but for a Jacobian it may have {MOST_SEGMENTS:,}."
         )
     return names
 
@@ -153,7 +153,7 @@ def input_names(models: Sequence[Model]) -> list[str]:
 def _slopes(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bool) -> Floats:
     """The values, their standard errors and their biases, each of shape (rows, names)."""
     count, job = len(valuation.models[0].parameters()), valuation.job
-    takes_one_pass = len(names) - count > _FEW_PIECES and job.method.continuous
+    takes_one_pass = len(names) - count > _FEW_SEGMENTS and job.method.continuous
     takes_one_pass &= not valuation.changes
     can_take_it = isinstance(job.engine.hardware.local_backend(), ShowsItsPaths)
     if not (takes_one_pass and can_take_it) or job.engine.resumes_an_earlier_release:
@@ -162,15 +162,15 @@ def _slopes(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bo
     return np.concatenate([of_parameters, _by_one_pass(valuation, len(names) - count)], axis=2)
 
 
-def _by_one_pass(valuation: EuropeanValuation, pieces: int) -> Floats:
+def _by_one_pass(valuation: EuropeanValuation, segments: int) -> Floats:
     plan, engine = valuation.on(_budget(valuation, _PASS_SHARES)).run_plan(), valuation.job.engine
-    scenarios, (steps, paths) = plan.scenarios, plan.effort
+    scenarios, (steps, paths) = plan.scenarios, plan.steps_and_paths
     steps = np.minimum(steps, np.maximum(fewest_steps(scenarios), _FINEST_PASS))
-    found = np.empty((len(SUFFIXES), len(steps), pieces))
-    for pricer, accuracy, rows in replace(plan, effort=Effort(steps, paths)).groups():
+    found = np.empty((len(SUFFIXES), len(steps), segments))
+    for pricer, accuracy, rows in replace(plan, steps_and_paths=StepsAndPaths(steps, paths)).groups():
         terms = scenarios.model[rows], scenarios.maturity[rows], plan.log_strike[rows]
         worklist = plan.worklist(rows, valuation.models, *terms)
-        own = CurveSlopePricer(pricer.method, pieces, pricer.has_drift)
+        own = CurveSlopePricer(pricer.method, segments, pricer.has_drift)
         found[:, rows] = take(engine.run(own, worklist, accuracy)[0], worklist.row_option)
     # The vega is the price's own, and its noise is small beside that of a slope.
     vega = unit_vega(valuation.pricing.found.vol, valuation.maturity, plan.log_strike)
@@ -185,18 +185,20 @@ def _by_steps(
     steps = _steps(valuation, names)
     budget = Budget(_ON_OWN_PATHS, 1) if on_own_paths else _budget(valuation, shares)
     found = _differences(valuation.on(budget), names, steps)
-    effort = _effort(valuation, found, steps, budget)[valuation.row_model].T * (steps != 0)
-    for times in () if on_own_paths else np.unique(effort[effort > 1]).tolist():
-        columns, rows = ((effort == times).any(axis=axis).nonzero()[0] for axis in (1, 0))
-        is_own, own = (effort == times)[np.ix_(columns, rows)], steps[np.ix_(columns, rows)]
+    multiples = _path_multiples(valuation, found, steps, budget)[valuation.row_model].T * (
+        steps != 0
+    )
+    for times in () if on_own_paths else np.unique(multiples[multiples > 1]).tolist():
+        columns, rows = ((multiples == times).any(axis=axis).nonzero()[0] for axis in (1, 0))
+        is_own, own = (multiples == times)[np.ix_(columns, rows)], steps[np.ix_(columns, rows)]
         more = valuation.only(rows).on(_budget(valuation, shares * times))
         again = _differences(more, [names[c] for c in columns], own * is_own, is_again=True)
-        found.parts[effort == times] = again.parts[is_own]
+        found.parts[multiples == times] = again.parts[is_own]
     return np.array(list(found.named("").values())).swapaxes(1, 2)
 
 
 def _steps(valuation: EuropeanValuation, names: Sequence[str]) -> Floats:
-    """Of shape (names, rows). They are 0 for a piece that starts after the maturity."""
+    """Of shape (names, rows). They are 0 for a segment that starts after the maturity."""
     models = valuation.models
     steps = [parameter_steps(valuation, name)[1] for name in models[0].parameters()]
     if len(steps) == len(names):
@@ -204,7 +206,7 @@ def _steps(valuation: EuropeanValuation, names: Sequence[str]) -> Floats:
     values = np.array([model.curve.values for model in models])[valuation.row_model]
     starts = np.array([np.append(0, model.curve.times[:-1]) for model in models])
     is_before = starts[valuation.row_model] < valuation.dates - SAME_DATE
-    return np.vstack([_OF_A_GREEKS_STEP * np.array(steps), (_OF_A_PIECE * values * is_before).T])
+    return np.vstack([_OF_A_GREEKS_STEP * np.array(steps), (_OF_A_SEGMENT * values * is_before).T])
 
 
 def _differences(
@@ -215,7 +217,7 @@ def _differences(
     A parameter's slope may have been noisy because a control came into use within its step. So when
     it is taken again, it is over the next step along.
     """
-    starts = steps * np.c_[[is_again and not is_piece(name) for name in names]]
+    starts = steps * np.c_[[is_again and not is_segment(name) for name in names]]
     before, after = (
         [Move(parameter=name, by=each) for name, each in zip(names, amounts, strict=True)]
         for amounts in (starts, starts + steps)
@@ -234,11 +236,11 @@ def _budget(valuation: EuropeanValuation, times: int) -> Budget:
     return Budget(purpose, share / times, FEWEST_PATHS * times, halves_easy_grids=True)
 
 
-def _effort(
+def _path_multiples(
     valuation: EuropeanValuation, found: Estimate, steps: Floats, first: Budget
 ) -> Integers:
     """For each model and name, the factor by which its paths should grow. It has few sizes, as
-    each is a run. A late piece is noisy, but moves few options, so its paths cost little."""
+    each is a run. A late segment is noisy, but moves few options, so its paths cost little."""
     is_ok = valuation.status == Status.OK.value
 
     def by_model(values: Floats) -> Floats:
@@ -251,6 +253,6 @@ def _effort(
     is_lost = by_model(np.isnan(found.value) & is_ok) > 0
     paths = valuation.pricing.spent.paths.reshape(len(valuation.models), -1)
     room = paths.sum(axis=1) / first.paths(paths).sum(axis=1)
-    room = np.maximum(room, _MOST_EFFORT)[:, None]
+    room = np.maximum(room, _MOST_MULTIPLE)[:, None]
     most = np.floor(np.log2(np.minimum(room / share, _MOST_GROWTH)))
     return np.asarray(2 ** np.where(is_lost, most, np.minimum(wanted, most)), np.int64)

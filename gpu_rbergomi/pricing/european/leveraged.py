@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from gpu_rbergomi.common.arrays import Floats, Integers
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.wording import named
-from gpu_rbergomi.engine.pricer import Accuracy, Effort
+from gpu_rbergomi.engine.pricer import Accuracy, StepsAndPaths
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.estimators.black import vols_of
 from gpu_rbergomi.estimators.scrambles import LEAST_SAMPLE_SIZE
@@ -27,7 +27,7 @@ from gpu_rbergomi.products.status import Status, are_ok, distrust
 _SHARE = 0.6  # of `tol`, which each of the two parts is first asked to meet
 _MOST_ROUNDS, _MARGIN, _MOST_TIGHTENING = 4, 1.15, 4
 # No more is spent on a change than an option this many deviations out would need. No paths are
-# aimed at one that lies further out, and it may miss `tol`.
+# importance-sampled for one that lies further out, and it may miss `tol`.
 _FURTHEST = 2.9
 
 
@@ -97,7 +97,7 @@ def with_changes(
     plain: Pricing, changes: Changes, change: Estimate, log_strike: Floats, accuracy: Accuracy
 ) -> Pricing:
     """The two parts have paths of their own, so their noise is independent."""
-    before, maturity, (steps, paths) = plain.found, changes.maturity, changes.effort
+    before, maturity, (steps, paths) = plain.found, changes.maturity, changes.steps_and_paths
     price, stderr = before.price + change.value, np.hypot(before.price_stderr, change.stderr)
     vol, vega, status = vols_of(price, maturity, log_strike)
     bias = before.vol_bias * unit_vega(before.vol, maturity, log_strike)
@@ -114,9 +114,9 @@ def with_changes(
         status[are_ok(status) & ~are_ok(before.status)] = Status.TOL_NOT_MET.value
     if accuracy.price_tol:
         has_vol = np.isin(status, [Status.TOL_NOT_MET.value, Status.UNRESOLVED.value])
-        is_pinned = 2 * error + 3 * np.sqrt(maturity) / paths.clip(1) < accuracy.price_tol
-        is_pinned |= (status == Status.TOL_NOT_MET.value) & (error < accuracy.price_tol)
-        status[has_vol & is_pinned & ~is_doubted] = Status.OK.value
+        is_price_resolved = 2 * error + 3 * np.sqrt(maturity) / paths.clip(1) < accuracy.price_tol
+        is_price_resolved |= (status == Status.TOL_NOT_MET.value) & (error < accuracy.price_tol)
+        status[has_vol & is_price_resolved & ~is_doubted] = Status.OK.value
 
     replicates = before.replicates
     if replicates.shape[1]:
@@ -131,5 +131,7 @@ def with_changes(
         replicates=replicates,
         price_bias=np.copysign(bias, before.price_bias + change.parts[:, 1]),
     )
-    spent = Effort(np.maximum(plain.spent.steps, steps), np.maximum(plain.spent.paths, paths))
+    spent = StepsAndPaths(
+        np.maximum(plain.spent.steps, steps), np.maximum(plain.spent.paths, paths)
+    )
     return Pricing(found, spent, plain.drift_to)

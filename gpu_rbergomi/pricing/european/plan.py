@@ -11,7 +11,7 @@ import numpy as np
 from gpu_rbergomi.backends.blas import one_blas_thread
 from gpu_rbergomi.common.arrays import Floats, Integers, take
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.engine.pricer import Effort
+from gpu_rbergomi.engine.pricer import StepsAndPaths
 from gpu_rbergomi.engine.tolerance import Z_95, mark_misses
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators.black import prices_of
@@ -56,7 +56,7 @@ class PlanStage(NamedTuple):
     """What is kept of a stage of the search."""
 
     simulated: Simulated
-    cuts: Floats | None
+    breakpoints: Floats | None
     nodes: Nodes | None
     """How options are read off those. None if they are the options."""
     kept: Integers
@@ -76,7 +76,7 @@ class Blueprint:
     index: Any
     row_option: Integers
     options: Simulated
-    """The distinct ones. One that is read off nodes has the effort of the nearest."""
+    """The distinct ones. One that is read off nodes has the steps and paths of the nearest."""
     stages: Sequence[PlanStage]
     greeks: bool
     hedge_horizon: float | None
@@ -178,9 +178,15 @@ class Plan:
     @cached_property
     def _run_plans(self) -> list[RunPlan]:
         found = []
-        for (maturity, k, steps, paths, drift_to), cuts, *_ in self._blueprint.stages:
-            scenarios = Scenarios(_ANY_MODEL, 0 * steps, maturity, drift_to, cuts)
-            terms = scenarios, k, Effort(steps, paths), np.zeros(len(k), bool), self._recordings
+        for (maturity, k, steps, paths, drift_to), breakpoints, *_ in self._blueprint.stages:
+            scenarios = Scenarios(_ANY_MODEL, 0 * steps, maturity, drift_to, breakpoints)
+            terms = (
+                scenarios,
+                k,
+                StepsAndPaths(steps, paths),
+                np.zeros(len(k), bool),
+                self._recordings,
+            )
             found.append(RunPlan(self._pricer, self._job.accuracy, *terms))
         return found
 
@@ -224,7 +230,7 @@ class Plan:
         rows = row_model[None], contracts.maturity[None], contracts.log_strike[None]
         change = one_blas_thread(changes.price)(models, *rows, job)[0]
         pricing = with_changes(plain, changes, change, contracts.log_strike, job.accuracy)
-        return replace(found, pricing=pricing, changes=changes, plain_effort=plain.spent)
+        return replace(found, pricing=pricing, changes=changes, plain_spent=plain.spent)
 
     def _pricing(self, models: ModelTable) -> Pricing:
         """Of every row under each model in turn."""
@@ -233,7 +239,7 @@ class Plan:
         if count != 1:
             options = Simulated._make(np.tile(each, count) for each in options)
         found = self._estimates(models, options)
-        pricing = Pricing(found, Effort(options.steps, options.paths), options.drift_to)
+        pricing = Pricing(found, StepsAndPaths(options.steps, options.paths), options.drift_to)
         self._mark_misses(models, options, found)
         if self._rows_are_options:
             return pricing
@@ -303,7 +309,7 @@ class Plan:
         model = np.arange(len(models)).repeat(len(found.vol) // len(models))
         scenarios = Scenarios(models, model, options.maturity, options.drift_to)
         worklist = Worklist.of(scenarios, np.ones(len(model), np.int64), options.log_strike)
-        pricer, spent = replace(self._pricer, for_differences=True), Effort(*options[2:4])
+        pricer, spent = replace(self._pricer, for_differences=True), StepsAndPaths(*options[2:4])
         found.wants_drift[:] = False  # as there is to be no second run
         mark_misses(pricer.errors(found, worklist, spent), accuracy.tol, accuracy.price_tol)
 

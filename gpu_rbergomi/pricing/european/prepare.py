@@ -30,7 +30,7 @@ from gpu_rbergomi.pricing.hedging import checked_horizon
 from gpu_rbergomi.pricing.job import Job, open_job
 from gpu_rbergomi.products.european import Contracts, check_room
 from gpu_rbergomi.products.status import Status, are_ok
-from gpu_rbergomi.schemes import cuts
+from gpu_rbergomi.schemes import breakpoints
 
 _MOST_TOP_UPS = 3
 
@@ -134,14 +134,14 @@ def _shared_worklist(models: ModelTable, contracts: Contracts, job: Job) -> Work
     row_model = np.zeros(len(flat.maturity), np.int64)
     worklist = Worklist.build(middle, row_model, flat.maturity, flat.log_strike)
     if job.method.continuous and len(row_model):
-        found = cuts.for_all(models, worklist.scenarios.maturity, job.accuracy.curve_tol)
-        worklist.scenarios = replace(worklist.scenarios, cuts=found)
+        found = breakpoints.for_all(models, worklist.scenarios.maturity, job.accuracy.curve_tol)
+        worklist.scenarios = replace(worklist.scenarios, breakpoints=found)
     return worklist
 
 
 def _settled(stage: Stage, models: int) -> PlanStage:
-    """Each node takes a drift if any model needed one, and then the most effort that any took. The
-    strikes of a scenario share their paths, so they all get the most."""
+    """Each node takes a drift if any model needed one, and then the most steps and paths that any
+    took. The strikes of a scenario share their paths, so they all get the most."""
     options, nodes, worklist = stage.layout
     steps, paths = (each.reshape(models, -1) for each in stage.at_nodes.spent)
     drift_to = stage.at_nodes.drift_to.reshape(models, -1)
@@ -151,10 +151,12 @@ def _settled(stage: Stage, models: int) -> PlanStage:
     most = np.zeros((2, len(group)), np.int64)
     for own, spent in zip(most, (steps, paths), strict=True):
         np.maximum.at(own, group, (counts * spent).max(axis=0))
-    own_cuts = worklist.scenarios.only(worklist.option_scenario).cuts
+    own_breakpoints = worklist.scenarios.only(worklist.option_scenario).breakpoints
     return PlanStage(
-        Simulated(worklist.maturity, worklist.term, most[0, group], most[1, group], drift_to),
-        own_cuts if own_cuts is not None and np.isfinite(own_cuts).any() else None,
+        Simulated(worklist.maturity, worklist.strike, most[0, group], most[1, group], drift_to),
+        own_breakpoints
+        if own_breakpoints is not None and np.isfinite(own_breakpoints).any()
+        else None,
         nodes,
         stage.is_kept.nonzero()[0],
         options[stage.is_kept],
@@ -164,19 +166,19 @@ def _settled(stage: Stage, models: int) -> PlanStage:
 def _as_simulated(
     worklist: Worklist, searched: Sequence[Stage], stages: Sequence[PlanStage]
 ) -> Simulated:
-    steps, paths = np.zeros((2, len(worklist.term)), np.int64)
-    drift_to = np.zeros(len(worklist.term))
+    steps, paths = np.zeros((2, len(worklist.strike)), np.int64)
+    drift_to = np.zeros(len(worklist.strike))
     for found, stage in zip(searched, stages, strict=True):
         nearest = found.placed.nearest()[stage.kept] if found.placed else stage.kept
         own, simulated = stage.options, stage.simulated
         steps[own], paths[own] = simulated.steps[nearest], simulated.paths[nearest]
         drift_to[own] = drifts_like(worklist, own, simulated.drift_to[nearest])
-    return Simulated(worklist.maturity, worklist.term, steps, paths, drift_to)
+    return Simulated(worklist.maturity, worklist.strike, steps, paths, drift_to)
 
 
 def _were_ok(worklist: Worklist, searched: Sequence[Stage], models: int) -> Flags:
     """For each model and option."""
-    found = np.ones((models, len(worklist.term)), bool)
+    found = np.ones((models, len(worklist.strike)), bool)
     if (last := searched[-1]).reading is None:
         found[:, last.layout.options] = are_ok(last.at_nodes.found.status).reshape(models, -1)
     return found

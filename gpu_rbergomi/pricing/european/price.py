@@ -23,7 +23,7 @@ from gpu_rbergomi.pricing.european.deltas import DeltaTargets, checked_deltas
 from gpu_rbergomi.pricing.european.valuation import EuropeanValuation
 from gpu_rbergomi.pricing.european.wings import Pricing
 from gpu_rbergomi.pricing.greeks import find_greeks, parameter_greeks
-from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_piece
+from gpu_rbergomi.pricing.hedging import checked_horizon, hedge_delta, warn_of_first_segment
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.european import Contracts, check_room, checked_kinds
 
@@ -283,7 +283,7 @@ def result_with_greeks(
     found = find_greeks(valuation, "vega", *parameter_greeks(valuation.models))
     found["hedge_delta"] = hedge_delta(valuation, found["delta"], hedge_horizon)
     if len(valuation.row_model):
-        warn_of_first_piece(valuation.models, hedge_horizon)
+        warn_of_first_segment(valuation.models, hedge_horizon)
     greeks = {name: each for greek, own in found.items() for name, each in own.named(greek).items()}
     return terms.result(valuation.pricing, valuation.job, greeks, start)
 

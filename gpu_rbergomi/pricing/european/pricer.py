@@ -1,4 +1,4 @@
-"""European options as the engine sees them. An option's term is its log-strike."""
+"""European options as the engine sees them. An option's `strike` is its log-strike."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -10,17 +10,17 @@ from gpu_rbergomi.backends.sums import CrossFit, Summary, Totals
 from gpu_rbergomi.backends.workload import BLOCK_PATHS, Workload
 from gpu_rbergomi.common.arrays import Array, Floats, Integers
 from gpu_rbergomi.engine.fingerprint import reference_worklist
-from gpu_rbergomi.engine.pricer import Accuracy, Effort, Errors
+from gpu_rbergomi.engine.pricer import Accuracy, Errors, StepsAndPaths
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators import ESTIMATORS, controls
-from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate, is_pinned_wing, is_wing
+from gpu_rbergomi.estimators.european import EuropeanEstimates, estimate, is_resolved_wing, is_wing
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.pricing.european.sampler import EuropeanSampler, grid_steps
 from gpu_rbergomi.pricing.job import Method
 from gpu_rbergomi.products.black import ceiling, distance
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.schemes import cuts, maps
+from gpu_rbergomi.schemes import breakpoints, maps
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
 # In deviations. Up to here the controls gain more than a drift would, so a price that needs no
@@ -64,7 +64,8 @@ class EuropeanPricer:
 
     @property
     def _drifts_later(self) -> bool:
-        """Whether a far option can have a second run, on paths that are aimed at it."""
+        """Whether a far option can have a second run, on paths that are importance-sampled for
+        it."""
         return self.is_smooth and not self.for_differences and not self.has_drift
 
     def worklist(
@@ -80,21 +81,23 @@ class EuropeanPricer:
         return worklist
 
     def following_curves(self, scenarios: Scenarios, accuracy: Accuracy) -> Scenarios:
-        """With the cuts that make their grids follow their curves."""
+        """With the breakpoints that make their grids follow their curves."""
         if not self.method.continuous or not scenarios.models.curves:
             return scenarios
-        found = cuts.find(scenarios.models, scenarios.model, scenarios.maturity, accuracy.curve_tol)
-        return replace(scenarios, cuts=found)
+        found = breakpoints.find(
+            scenarios.models, scenarios.model, scenarios.maturity, accuracy.curve_tol
+        )
+        return replace(scenarios, breakpoints=found)
 
     def reference_run(self) -> tuple["EuropeanPricer", Worklist, int]:
         method = replace(self.method, convolution="fft", dtype="float64", seed=0)
-        worklist = reference_worklist(terms=[-0.1, 0.1], has_drift=self.has_drift)
+        worklist = reference_worklist(strikes=[-0.1, 0.1], has_drift=self.has_drift)
         return replace(self, method=method), worklist, 128 if method.continuous else 32
 
     def workload(self, steps: int) -> Workload:
         method, grids = self.method, len(grid_steps(self.method, steps))
         samples = BLOCK_PATHS // ESTIMATORS[method.estimator].legs
-        common = 3 if self.has_drift else controls.COMMON_TERMS  # ample for the paper's too
+        common = 3 if self.has_drift else controls.COMMON_SUMMANDS  # ample for the paper's too
         is_fused = ESTIMATORS[method.estimator].quasi_random and method.convolution == "recursive"
         return Workload(steps, grids, samples, method.convolution, method.dtype, common, is_fused)
 
@@ -112,7 +115,7 @@ class EuropeanPricer:
     def cross_fit(self, trust: Array | None) -> CrossFit | None:
         if not ESTIMATORS[self.method.estimator].quasi_random:
             return None
-        common = controls.COMMON_TERMS if self._has_every_control else 2 + len(controls.FORWARD)
+        common = controls.COMMON_SUMMANDS if self._has_every_control else 2 + len(controls.FORWARD)
         keeps_replicates = self.for_differences or self.keeps_replicates
         return CrossFit(common, self.method.continuous, keeps_replicates, trust)
 
@@ -133,7 +136,7 @@ class EuropeanPricer:
         )
 
     def estimate(
-        self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
+        self, backend: Backend, totals: Totals, worklist: Worklist, spent: StepsAndPaths
     ) -> EuropeanEstimates:
         scenarios, trust = worklist.scenarios, None
         if self._has_every_control:
@@ -141,15 +144,16 @@ class EuropeanPricer:
             trust = controls.trust(spread)
         summary = backend.summarise(totals, self.cross_fit(trust))
         found = self.from_summary(
-            summary, worklist.option_scenario, worklist.maturity, worklist.term
+            summary, worklist.option_scenario, worklist.maturity, worklist.strike
         )
-        if worklist.scenarios.cuts is not None:  # `max_steps` may leave no room for all the cuts
-            is_too_coarse = spent.steps < cuts.fewest_steps(worklist.scenarios)
+        # `max_steps` may leave no room for all the breakpoints.
+        if worklist.scenarios.breakpoints is not None:
+            is_too_coarse = spent.steps < breakpoints.fewest_steps(worklist.scenarios)
             found.vol_bias[is_too_coarse[worklist.option_scenario]] = np.inf
         if self._drifts_later:
-            (wings,) = is_wing(worklist.term, worklist.maturity, found.vol).nonzero()
-            if len(wings):  # the likeliest path to a strike is known only with the short cuts
-                can_drift = worklist.scenarios.has_short_cuts[worklist.option_scenario[wings]]
+            (wings,) = is_wing(worklist.strike, worklist.maturity, found.vol).nonzero()
+            if len(wings):  # the likeliest path to a strike is known only with the closed forms
+                can_drift = worklist.scenarios.has_closed_forms[worklist.option_scenario[wings]]
                 is_heavy = found.status[wings] == Status.HEAVY_TAILS.value
                 found.wants_drift[wings] = can_drift & ~is_heavy
         return found
@@ -157,14 +161,14 @@ class EuropeanPricer:
     def blank(self, options: int) -> EuropeanEstimates:
         return EuropeanEstimates.blank(options, self.for_differences or self.keeps_replicates)
 
-    def errors(self, found: EuropeanEstimates, worklist: Worklist, spent: Effort) -> Errors:
+    def errors(self, found: EuropeanEstimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
         biases = np.fmax([found.vol_bias, found.vol_bias_stderr, np.abs(found.price_bias)], 0)
         bias, bias_stderr, price_bias = biases
         price_error = Z_95 * found.price_stderr + price_bias
-        is_pinned = found.wants_drift  # which is every wing, if there is to be a second run
-        if not self._drifts_later or not worklist.scenarios.has_short_cuts.all():
-            is_pinned = is_pinned | is_pinned_wing(
-                worklist.term, worklist.maturity, found.vol, price_error
+        is_price_resolved = found.wants_drift  # which is every wing, if there is to be a second run
+        if not self._drifts_later or not worklist.scenarios.has_closed_forms.all():
+            is_price_resolved = is_price_resolved | is_resolved_wing(
+                worklist.strike, worklist.maturity, found.vol, price_error
             )
         if (in_doubt := found.status != Status.OK.value).any():
             grid_is_to_blame = price_bias > np.maximum(found.price / 2, 3 * found.price_stderr)
@@ -175,7 +179,7 @@ class EuropeanPricer:
             price_error[found.status == Status.HEAVY_TAILS.value] = np.inf
         has_better_run = found.wants_drift
         if has_better_run.any():
-            z = distance(worklist.term, found.vol * np.sqrt(worklist.maturity))
+            z = distance(worklist.strike, found.vol * np.sqrt(worklist.maturity))
             needs_only_paths = ~in_doubt & (bias - bias_stderr < Z_95 * found.vol_stderr)
             has_better_run = has_better_run & ~(needs_only_paths & (z < _NEAR_WING))
         return Errors(
@@ -184,14 +188,14 @@ class EuropeanPricer:
             bias_stderr=bias_stderr,
             status=found.status,
             is_ok=~in_doubt,
-            is_pinned=is_pinned,
+            is_price_resolved=is_price_resolved,
             has_better_run=has_better_run,
             price_error=price_error,
         )
 
-    def _unseen(self, seen: Floats, worklist: Worklist, spent: Effort) -> Floats:
+    def _unseen(self, seen: Floats, worklist: Worklist, spent: StepsAndPaths) -> Floats:
         """What the paths that were not drawn may add to a price that few paths carry. What none of
-        n paths did has a chance below 3 / n, but aimed paths miss far less."""
+        n paths did has a chance below 3 / n, but importance-sampled paths miss far less."""
         if self.has_drift:
             return 10 * seen
-        return np.asarray(3 * ceiling(worklist.term) / spent.paths[worklist.option_scenario])
+        return np.asarray(3 * ceiling(worklist.strike) / spent.paths[worklist.option_scenario])

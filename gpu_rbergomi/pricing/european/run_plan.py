@@ -28,14 +28,14 @@ from gpu_rbergomi.common.arrays import (
     grouped,
     take,
 )
-from gpu_rbergomi.engine.pricer import Accuracy, Effort
+from gpu_rbergomi.engine.pricer import Accuracy, StepsAndPaths
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.worklist import Worklist
 from gpu_rbergomi.estimators import controls
 from gpu_rbergomi.estimators.european import EuropeanEstimates
 from gpu_rbergomi.models.table import ModelTable
 from gpu_rbergomi.pricing.european.pricer import EuropeanPricer
-from gpu_rbergomi.schemes import cuts
+from gpu_rbergomi.schemes import breakpoints
 from gpu_rbergomi.schemes.compiled import cell_scenarios
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
@@ -54,9 +54,9 @@ class RunPlan:
     accuracy: Accuracy
     """For its purpose, and the key of saved work."""
     scenarios: Scenarios
-    """Each row's maturity, drift and cuts. Their models are not used."""
+    """Each row's maturity, drift and breakpoints. Their models are not used."""
     log_strike: Floats
-    effort: Effort
+    steps_and_paths: StepsAndPaths
     needs_float64: Flags
     recordings: "Recordings" = field(default_factory=lambda: Recordings())
 
@@ -71,8 +71,8 @@ class RunPlan:
     ) -> Self:
         """With the accuracy's own paths and first grid for every row."""
         ones = np.ones(len(log_strike), np.int64)
-        effort = Effort(accuracy.first_steps * ones, (accuracy.paths or 0) * ones)
-        return cls(pricer, accuracy, scenarios, log_strike, effort, ones == 0, recordings)
+        steps_and_paths = StepsAndPaths(accuracy.first_steps * ones, (accuracy.paths or 0) * ones)
+        return cls(pricer, accuracy, scenarios, log_strike, steps_and_paths, ones == 0, recordings)
 
     def price(
         self, engine: Engine, models: ModelTable, log_strike: Floats | None = None
@@ -114,17 +114,19 @@ class RunPlan:
         if not models.curves or not self.pricer.method.continuous:
             return None
         (smiles, smile_of), tol = self._smiles, self.accuracy.curve_tol
-        if smiles.cuts is None and cuts.are_mild(models, tol):
+        if smiles.breakpoints is None and breakpoints.are_mild(models, tol):
             return None
-        found = cuts.unseen(smiles.under(models), tol)
+        found = breakpoints.unseen(smiles.under(models), tol)
         return None if found is None else found.reshape(len(models), -1)[:, smile_of].ravel()
 
     def groups(self, *more: Flags) -> Iterator[tuple[EuropeanPricer, Accuracy, Integers]]:
-        """The rows that have the same effort."""
-        keys = [*self.effort, self.scenarios.drift_to != 0, self.needs_float64, *more]
-        firsts, group_of = distinct_rows(efforts := np.column_stack(keys))
+        """The rows that have the same steps and paths."""
+        keys = [*self.steps_and_paths, self.scenarios.drift_to != 0, self.needs_float64, *more]
+        firsts, group_of = distinct_rows(steps_and_paths_rows := np.column_stack(keys))
         for (steps, paths, has_drift, is_wide, *_), rows in (
-            grouped(efforts[firsts].tolist(), group_of) if len(efforts) else ()
+            grouped(steps_and_paths_rows[firsts].tolist(), group_of)
+            if len(steps_and_paths_rows)
+            else ()
         ):
             method = self.pricer.method
             method = replace(method, dtype="float64") if is_wide else method
@@ -136,9 +138,9 @@ class RunPlan:
     ) -> Worklist:
         """Prices that are to be subtracted need the same cuts, so each takes those of its row."""
         worklist = Worklist.build(models, model, maturity, k, self.scenarios.drift_to[rows])
-        if (of_rows := self.scenarios.cuts) is not None:
+        if (of_rows := self.scenarios.breakpoints) is not None:
             firsts = np.unique(worklist.option_scenario[worklist.row_option], return_index=True)[1]
-            worklist.scenarios = replace(worklist.scenarios, cuts=of_rows[rows[firsts]])
+            worklist.scenarios = replace(worklist.scenarios, breakpoints=of_rows[rows[firsts]])
         return worklist
 
     @cached_property
@@ -150,7 +152,7 @@ class RunPlan:
     @cached_property
     def _runs(self) -> "list[_Run]":
         found, scenarios = [], self.scenarios
-        for pricer, accuracy, rows in self.groups(scenarios.has_short_cuts):
+        for pricer, accuracy, rows in self.groups(scenarios.has_closed_forms):
             terms = scenarios.model[rows], scenarios.maturity[rows], self.log_strike[rows]
             worklist = self.worklist(rows, scenarios.models, *terms)
             found.append(_Run(pricer, accuracy, worklist, rows, self.recordings))
@@ -183,7 +185,8 @@ class Recordings:
 
 
 class _Run:
-    """Rows that have one effort. Its worklist is for one model, and is repeated for each."""
+    """Rows that have the same steps and paths. Its worklist is for one model, and is repeated for
+    each."""
 
     def __init__(
         self,
@@ -195,17 +198,17 @@ class _Run:
     ) -> None:
         self._pricer, self._accuracy, self._recordings = pricer, accuracy, recordings
         self.worklist, self.rows = worklist, rows
-        self.option_rows = np.empty(len(worklist.term), np.int64)
+        self.option_rows = np.empty(len(worklist.strike), np.int64)
         self.option_rows[worklist.row_option] = rows
         self.is_in_order = np.array_equal(self.option_rows, rows)
         self._paths = paths = accuracy.paths or 0
         self._has_run, self._most_recorded = False, 0
         """The second counts models."""
-        if paths <= BLOCK_PATHS and worklist.scenarios.has_short_cuts[0]:
+        if paths <= BLOCK_PATHS and worklist.scenarios.has_closed_forms[0]:
             self._sampler = pricer.sampler(worklist.scenarios, accuracy.first_steps)
             self._most_recorded = self._sampler.can_be_compiled * min(
                 _MOST_RECORDED_PATHS // (paths * len(worklist.scenarios)),
-                _MOST_RECORDED_PRICES // (paths * len(worklist.term)),
+                _MOST_RECORDED_PRICES // (paths * len(worklist.strike)),
             )
         self._last_worklist = worklist.under(worklist.scenarios.models.only(np.zeros(1, np.int64)))
         self._name = object()  # among the recordings
@@ -239,7 +242,7 @@ class _Run:
         if len(worklist.scenarios.models) != count:
             worklist = self._last_worklist = self.worklist.under(models)
         model = worklist.scenarios.model
-        maturity, k = worklist.scenarios.maturity, worklist.term if k is None else k
+        maturity, k = worklist.scenarios.maturity, worklist.strike if k is None else k
         numbers = cell_scenarios(models, model, maturity)
         inputs = [*numbers, k, controls.trust(models.log_kurtosis(model, maturity))]
         # A recording knows how many segments there are, and which models share a process.
@@ -265,7 +268,7 @@ class _Run:
         def work(own: Sequence[Array]) -> Summary:
             rows, segments, k, trust = own
             numbers, paths = CellScenarios(rows, segments), range(self._paths)
-            terms = self._sampler.compiled_terms(backend, numbers, process, paths, lambda: None)
+            terms = self._sampler.compiled_summands(backend, numbers, process, paths, lambda: None)
             sums = backend.sums(terms, worklist.option_scenario, k, lambda: None)
             whole = Sums._make(each.reshape(len(each), -1) for each in sums)  # of its one block
             totals = Totals(

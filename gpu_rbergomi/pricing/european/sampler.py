@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.compiled import CellScenarios, Recipe, compiled_part
 from gpu_rbergomi.backends.simulation import Noise
-from gpu_rbergomi.backends.summands import CommonTerms, Terms
+from gpu_rbergomi.backends.summands import CommonSummands, Summands
 from gpu_rbergomi.backends.sums import Sums
 from gpu_rbergomi.backends.workload import Poll, blocks_in
 from gpu_rbergomi.common.arrays import Array, Integers, as_slice, changes
@@ -16,7 +16,12 @@ from gpu_rbergomi.estimators.sample import CompiledSample
 from gpu_rbergomi.pricing.job import Method
 from gpu_rbergomi.schemes import extrapolation
 from gpu_rbergomi.schemes.compiled import cell_scenarios, cell_scheme
-from gpu_rbergomi.schemes.discretisation import Discretisation, discretise, shared_paths, twins_of
+from gpu_rbergomi.schemes.discretisation import (
+    Discretisation,
+    discretise,
+    path_owners,
+    shared_paths,
+)
 from gpu_rbergomi.schemes.drivers import Grids
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.sobol import sobol_design
@@ -41,7 +46,7 @@ class EuropeanSampler:
             estimator.recipes
             and method.continuous
             and method.convolution == "recursive"
-            and scenarios.has_short_cuts[0]
+            and scenarios.has_closed_forms[0]
             and not scenarios.drift_to[0]
         )
         """Whether a compiled back end discretises them itself."""
@@ -49,7 +54,7 @@ class EuropeanSampler:
             self._scheme = cell_scheme(self._noise, method.dtype, [*estimator.recipes, *controls])
             self._numbers = cell_scenarios(scenarios.models, scenarios.model, scenarios.maturity)
             shares_a_process = not changes(scenarios.hurst).all()
-            self._twins = twins_of(scenarios, scenarios.maturity) if shares_a_process else None
+            self._owners = path_owners(scenarios, scenarios.maturity) if shares_a_process else None
         else:
             self._discretised()  # now, while other threads simulate
 
@@ -58,64 +63,64 @@ class EuropeanSampler:
     ) -> Sums:
         if self.can_be_compiled and compiled_part(backend):
             numbers = self._numbers._replace(rows=self._numbers.rows[rows])
-            simulated, path_of = shared_paths(self._twins, rows, sum(self._noise.steps))
+            simulated, path_of = shared_paths(self._owners, rows, sum(self._noise.steps))
             own = None if path_of is None else (self._numbers.rows[simulated], path_of)
             process = changes(self._scenarios.hurst[simulated]).cumsum()
-            terms = self.compiled_terms(backend, numbers, process, paths, poll, own)
+            summands = self.compiled_summands(backend, numbers, process, paths, poll, own)
         else:
-            terms = self.terms(backend, rows, paths, poll)
-        return backend.sums(terms, worklist.option_scenario, worklist.term, poll)
+            summands = self.summands(backend, rows, paths, poll)
+        return backend.sums(summands, worklist.option_scenario, worklist.strike, poll)
 
-    def terms(self, backend: Backend, rows: Integers, paths: range, poll: Poll) -> Terms:
+    def summands(self, backend: Backend, rows: Integers, paths: range, poll: Poll) -> Summands:
         """With the scenarios discretised in NumPy."""
         (grids, common), own, legs = self._discretised(), as_slice(rows), self._estimator.legs
         simulation, path_of = grids.paths_of(rows)
         samples, blocks = range(paths.start // legs, paths.stop // legs), blocks_in(paths)
         coupling = grids.coupling.only(own)
         sample = Sample(backend, simulation, coupling, path_of, samples, blocks, legs, poll)
-        extrapolants = self._estimator.extrapolants(grids.extrapolants[own])
-        return self._terms(sample, common[:, own], extrapolants)
+        richardson_weights = self._estimator.richardson_weights(grids.richardson_weights[own])
+        return self._summands(sample, common[:, own], richardson_weights)
 
-    def compiled_terms(
+    def compiled_summands(
         self,
         backend: Backend,
         numbers: CellScenarios,
         process: Integers,
         paths: range,
         poll: Poll,
-        twins: tuple[Array, Integers] | None = None,
-    ) -> Terms:
-        """For any scenarios that are like its own. If some share their paths, `twins` has the rows
+        owners: tuple[Array, Integers] | None = None,
+    ) -> Summands:
+        """For any scenarios that are like its own. If some share their paths, `owners` has the rows
         to simulate, and the place of each scenario among those."""
         compiled = compiled_part(backend)
         assert compiled
         scheme, own = self._scheme, self._estimator.recipes
         found = simulated = compiled.discretise(scheme, numbers)
-        if twins:
-            simulated = compiled.discretise(scheme, numbers._replace(rows=twins[0]))
+        if owners:
+            simulated = compiled.discretise(scheme, numbers._replace(rows=owners[0]))
         simulation, samples = simulated.simulation(scheme, process), paths.start // 2
         sample = CompiledSample(
             backend,
             simulation,
             dict(zip(own, found.formulas[: len(own)], strict=True)),
             found.correction,
-            twins[1] if twins else None,
+            owners[1] if owners else None,
             range(samples, paths.stop // 2),
             blocks_in(paths),
             poll,
         )
-        return self._terms(sample, found.formulas[len(own) :], found.extrapolants)
+        return self._summands(sample, found.formulas[len(own) :], found.richardson_weights)
 
-    def _terms(self, sample: Sample, common: Array, extrapolants: Array) -> Terms:
+    def _summands(self, sample: Sample, common: Array, richardson_weights: Array) -> Summands:
         estimator = self._estimator
-        return Terms(
-            black=[term(sample) for term in (estimator.x, *estimator.y)],
-            common=CommonTerms(common, are_exponential(self._controls)),
+        return Summands(
+            black=[summand(sample) for summand in (estimator.x, *estimator.y)],
+            common=CommonSummands(common, are_exponential(self._controls)),
             integrals=sample.integrals,
             sampling=sample.sampling,
-            extrapolants=extrapolants,
+            richardson_weights=richardson_weights,
             dtype=self._method.dtype,
-            paired=1 if estimator.quasi_random else extrapolants.shape[1],
+            paired=1 if estimator.quasi_random else richardson_weights.shape[1],
         )
 
     def _discretised(self) -> tuple[Discretisation, Array]:

@@ -2,7 +2,7 @@
 
 It tries the cheapest way first: surfaces, then smiles, then smiles on closer nodes. Each *stage*
 keeps the options that its nodes give well enough, and the last simulates whatever is left.
-`price` takes the stages' answers, and `prepare` keeps their nodes and their effort.
+`price` takes the stages' answers, and `prepare` keeps their nodes and their steps and paths.
 """
 
 from collections.abc import Iterator, Sequence
@@ -52,9 +52,9 @@ def price_worklist(
     whole = None
     for stage in search(worklist, accuracy, pricer, engine):
         found = stage.at_nodes if stage.reading is None else _read_off(worklist, stage)
-        if np.count_nonzero(stage.is_kept) == len(worklist.term):
+        if np.count_nonzero(stage.is_kept) == len(worklist.strike):
             return found
-        whole = whole or Pricing.blank(pricer, len(worklist.term))
+        whole = whole or Pricing.blank(pricer, len(worklist.strike))
         whole.put(stage.layout.options, found)
     assert whole
     return whole
@@ -73,7 +73,7 @@ def search(
     put the gap in. Nor does a run that was saved without them.
     """
     tol = accuracy.tol or _TOL_FOR_A_GAP * (accuracy.gap_tol or 0)
-    is_left, options = np.ones(len(worklist.term), bool), np.arange(len(worklist.term))
+    is_left, options = np.ones(len(worklist.strike), bool), np.arange(len(worklist.strike))
 
     def on_nodes(layouts: Sequence[Layout], purpose: Purpose) -> Iterator[Stage]:
         if layouts and not engine.has_begun(pricer, worklist, accuracy):
@@ -123,7 +123,7 @@ def _stages(
         worklists.append(worklist.under(variants, placed[-1].log_strike) if variants else worklist)
     found, first = price_with_wings(Worklist.joined(worklists), accuracy, pricer, engine), 0
     for layout, own, worklist in zip(layouts, placed, worklists, strict=True):
-        nodes_of_it = np.arange(first, first := first + len(worklist.term))
+        nodes_of_it = np.arange(first, first := first + len(worklist.strike))
         at_nodes = found.only(nodes_of_it) if len(layouts) > 1 else found
         reading = own.read(node_vols(at_nodes.found))
         yield Stage(layout, at_nodes, own, reading, np.ones(len(layout.options), bool))
@@ -151,7 +151,7 @@ def _has_saved_smiles(
     """Release 0.3 had no surfaces, and its work carries on as it began."""
     if not engine.saved or not accuracy.tol:
         return False
-    layouts = place_smiles(worklist, np.arange(len(worklist.term)), accuracy.tol)
+    layouts = place_smiles(worklist, np.arange(len(worklist.strike)), accuracy.tol)
     for_nodes = _for_nodes(accuracy, _SMILES)
     return any(engine.has_begun(pricer, each.worklist, for_nodes) for each in layouts)
 
@@ -163,8 +163,8 @@ def _read_off(worklist: Worklist, stage: Stage) -> Pricing:
     assert stage.reading
     assert stage.placed
     (vol, (stderr, bias), gap), straight = stage.reading, stage.placed.straight
-    price, vega = prices_of(vol, worklist.maturity[options], worklist.term[options])
-    node_vega, nearest = unit_vega(known.vol, nodes.maturity, nodes.term), stage.placed.nearest()
+    price, vega = prices_of(vol, worklist.maturity[options], worklist.strike[options])
+    node_vega, nearest = unit_vega(known.vol, nodes.maturity, nodes.strike), stage.placed.nearest()
     signed_bias, bias_stderr = straight(
         np.array([known.price_bias / node_vega, known.vol_bias_stderr])
     )
@@ -186,7 +186,7 @@ def _read_off(worklist: Worklist, stage: Stage) -> Pricing:
 
 def drifts_like(worklist: Worklist, options: Integers, of_nodes: Floats) -> Floats:
     """An option whose nearest node had a drift gets its own, if its grid can take one."""
-    if len(aimed := of_nodes.nonzero()[0]):
-        can_drift = worklist.scenarios.has_short_cuts[worklist.option_scenario[options[aimed]]]
-        of_nodes[aimed] = drift_targets(worklist, options[aimed]) * can_drift
+    if len(drifted := of_nodes.nonzero()[0]):
+        can_drift = worklist.scenarios.has_closed_forms[worklist.option_scenario[options[drifted]]]
+        of_nodes[drifted] = drift_targets(worklist, options[drifted]) * can_drift
     return of_nodes

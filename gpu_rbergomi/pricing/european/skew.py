@@ -16,7 +16,7 @@ from gpu_rbergomi.pricing.european.valuation import EuropeanValuation, greeks_bu
 from gpu_rbergomi.pricing.hedging import (
     checked_horizon,
     jumps,
-    warn_of_first_piece,
+    warn_of_first_segment,
     with_a_return,
 )
 from gpu_rbergomi.pricing.job import open_job
@@ -81,7 +81,7 @@ def atm_skew(
     vols = money.on(budget).implied_vols(moves, np.vstack([down, up, *[0 * up] * (len(moves) - 2)]))
     skew = (vols[1] - vols[0]) / (up - down)[0]
     with_spot = with_a_return(money, vols[3:] - vols[2], horizon)
-    warn_of_first_piece(money.models, horizon)
+    warn_of_first_segment(money.models, horizon)
     is_clear = np.abs(skew.value * up[0]) > _SURE * skew.stderr * up[0] + _ROUNDING
     divisor = np.where(is_clear & (money.models.rho != 0), skew.value, np.nan)
     ratio = with_spot.value / divisor

@@ -83,7 +83,7 @@ def place_smiles(worklist: Worklist, options: Integers, tol: float) -> list[Layo
     edges = np.append(is_first.nonzero()[0], len(options))
     smiles = every.only(is_first.nonzero()[0])
     unit = np.sqrt(smiles.models.total_variance(smiles.model, smiles.maturity)) / 2
-    low, high = np.arcsinh(worklist.term[options[[edges[:-1], edges[1:] - 1]]] / unit)
+    low, high = np.arcsinh(worklist.strike[options[[edges[:-1], edges[1:] - 1]]] / unit)
     counts, strikes = node_count(low, high, tol), np.diff(edges)
     (dense,) = ((strikes >= _LEAST_GAIN * counts) & (high - low > 1e-6)).nonzero()
     if not len(dense):
@@ -92,7 +92,7 @@ def place_smiles(worklist: Worklist, options: Integers, tol: float) -> list[Layo
     step, smiles = (high[dense] - low) / (counts - 1), smiles.only(dense)
     x = low.repeat(counts) + step.repeat(counts) * spans(0 * counts, counts)
     options, smile = options[spans(edges[dense], strikes)], np.arange(len(dense)).repeat(strikes)
-    place = (np.arcsinh(worklist.term[options] / unit[smile]) - low[smile]) / step[smile]
+    place = (np.arcsinh(worklist.strike[options] / unit[smile]) - low[smile]) / step[smile]
     nodes = SmileNodes(counts, 2 * unit / np.sqrt(smiles.maturity), smile, place)
     return [Layout(options, nodes, Worklist.of(smiles, counts, unit.repeat(counts) * np.sinh(x)))]
 

@@ -210,7 +210,7 @@ def _placed(
     worklist: Worklist, options: Integers, tol: float, first_nodes: int, models: ModelTable
 ) -> Layout | None:
     """The options are one model's, and so are in order of maturity and then of strike."""
-    scenario, k = worklist.option_scenario[options], worklist.term[options]
+    scenario, k = worklist.option_scenario[options], worklist.strike[options]
     (starts,) = changes(worklist.maturity[options]).nonzero()
     smiles, counts = worklist.scenarios.only(scenario[starts]), np.diff(starts, append=len(k))
     deviation = np.sqrt(smiles.models.total_variance(smiles.model, smiles.maturity))

@@ -22,7 +22,7 @@ from gpu_rbergomi.common.arrays import (
     slices,
     take,
 )
-from gpu_rbergomi.engine.pricer import Accuracy, Effort, Purpose
+from gpu_rbergomi.engine.pricer import Accuracy, Purpose, StepsAndPaths
 from gpu_rbergomi.estimators.black import vols_of
 from gpu_rbergomi.models.table import ModelTable, warn_of_misfit, warn_of_rho
 from gpu_rbergomi.models.volterra import Model
@@ -39,7 +39,7 @@ from gpu_rbergomi.pricing.moves import GREEKS, Budget, Move, Valuation, moved_mo
 from gpu_rbergomi.products.european import Contracts
 from gpu_rbergomi.products.market import forward_move
 from gpu_rbergomi.products.status import Status
-from gpu_rbergomi.schemes.cuts import fewest_steps
+from gpu_rbergomi.schemes.breakpoints import fewest_steps
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS, RATIO
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
@@ -52,7 +52,7 @@ _TWO_GRIDS = FEWEST_STEPS // 2
 # They then magnify float32's rounding to 3e-5 of a price, which is 1% of a small move's effect.
 _CALM = 0.5
 _FEW_SMILES, _MANY_SMILES = 24, 256
-_STRIKES_AT_ONCE, _PIECES_AT_ONCE, _PIECES_OF_A_JUMP = 2**18, 2**17, 80
+_STRIKES_AT_ONCE, _SEGMENTS_AT_ONCE, _SEGMENTS_OF_A_JUMP = 2**18, 2**17, 80
 
 
 @dataclass(eq=False)
@@ -69,7 +69,7 @@ class EuropeanValuation(Valuation):
     """What cash dividends have taken off each forward."""
     budget: Budget = field()  # which has no default here
     changes: Changes | None = None
-    plain_effort: Effort | None = None
+    plain_spent: StepsAndPaths | None = None
     """With a leverage: how its changes were found, and what the plain prices took."""
 
     vol_steps, time_steps, segment_steps, jump_steps = np.c_[[0.01, 0.002, 0.003, 0.001]]
@@ -102,7 +102,7 @@ class EuropeanValuation(Valuation):
             status, missed = pricing.found.status, targets.are_missed(contracts, pricing.found.vol)
             status[missed & (status == Status.OK.value)] = Status.UNRESOLVED.value
         found = cls.of(models, row_model, contracts, pricing, job, spot, carried)
-        return replace(found, changes=changes, plain_effort=plain.spent) if changes else found
+        return replace(found, changes=changes, plain_spent=plain.spent) if changes else found
 
     @classmethod
     def of(
@@ -152,9 +152,10 @@ class EuropeanValuation(Valuation):
         return (unit * moved.forward + moved.intrinsic) * discount
 
     def run_plan(self) -> RunPlan:
-        """For moved prices. A row keeps the grid, the cuts and the drift of its own price."""
+        """For moved prices. A row keeps the grid, the breakpoints and the drift of its own
+        price."""
         accuracy, method = self.job.accuracy, replace(self.job.method, estimator="auto")
-        steps, paths = self.plain_effort or self.pricing.spent
+        steps, paths = self.plain_spent or self.pricing.spent
         drift_to, budget = self.pricing.drift_to, self.budget
         pricer = EuropeanPricer(method, for_differences=True)
         scenarios = Scenarios(self.models.plain, self.row_model, self.maturity, drift_to)
@@ -163,14 +164,14 @@ class EuropeanValuation(Valuation):
             # Two grids have room for as many cuts as their coarser one has cells.
             fewest = np.maximum(fewest_steps(scenarios), FEWEST_STEPS)
             is_easy = (
-                (steps <= fewest) & (scenarios.pieces <= _TWO_GRIDS // RATIO) & (drift_to == 0)
+                (steps <= fewest) & (scenarios.intervals <= _TWO_GRIDS // RATIO) & (drift_to == 0)
             )
             steps = np.where(
                 is_easy,
                 np.minimum(steps, _TWO_GRIDS),
                 np.maximum(steps, np.minimum(fewest, accuracy.max_steps)),
             )
-            accuracy = replace(accuracy, follows_cuts=False)
+            accuracy = replace(accuracy, follows_breakpoints=False)
         paths = 2 ** np.log2(budget.paths(paths)).astype(np.int64)
         is_calm = self.models.log_kurtosis(self.row_model, self.maturity) < _CALM
         return RunPlan(
@@ -178,7 +179,7 @@ class EuropeanValuation(Valuation):
             replace(accuracy, purpose=budget.purpose),
             scenarios,
             self.contracts.log_strike,
-            Effort(steps, paths),
+            StepsAndPaths(steps, paths),
             is_calm,
         )
 
@@ -210,8 +211,10 @@ class EuropeanValuation(Valuation):
         return self.on(self.budget.divided(Purpose("rough_greeks", "rough Greeks"), 4))
 
     def in_groups(self) -> Iterator[tuple[Integers | slice, Self]]:
-        pieces = max((len(curve.times) for curve in self.models.curves), default=0)
-        if len(self.models) <= (size := max(_PIECES_AT_ONCE // (pieces + _PIECES_OF_A_JUMP), 1)):
+        segments = max((len(curve.times) for curve in self.models.curves), default=0)
+        if len(self.models) <= (
+            size := max(_SEGMENTS_AT_ONCE // (segments + _SEGMENTS_OF_A_JUMP), 1)
+        ):
             yield slice(None), self
             return
         groups, group_of = np.unique(self.row_model // size, return_inverse=True)
@@ -233,7 +236,8 @@ class EuropeanValuation(Valuation):
         thrifty = self._with_fewer_paths(len(self._smiles()[1]), 2)
         if len(found.smile) == len(weight):
             return thrifty, weight
-        # A node takes the effort of a row that it stands for, or failing that of one in its smile.
+        # A node takes the steps and paths of a row that it stands for, or failing that of one in
+        # its smile.
         rows = np.unique(smile, return_index=True)[1][found.smile]
         rows[np.take_along_axis(found.places, found.weights.argmax(axis=0)[None], 0)[0]] = (
             np.arange(len(smile))
@@ -279,14 +283,14 @@ class EuropeanValuation(Valuation):
 
     def _smiles(self, *others: NDArray[Any]) -> tuple[Integers, Floats, Integers]:
         """Each row's smile, which these may part further; and for each smile its √(ξT), and the row
-        that took the least effort. That much does for a gain."""
+        that took the fewest steps and paths. That much does for a gain."""
         firsts, smile = distinct_rows(np.column_stack([self.row_model, self.maturity, *others]))
         variance = self.models.total_variance(self.row_model[firsts], self.maturity[firsts])
         order = np.lexsort((self.pricing.spent.paths, self.pricing.spent.steps, smile))
         return smile, np.sqrt(variance), order[changes(smile[order])]
 
     def _like(self, rows: Integers, log_strike: Floats, is_call: Flags) -> Self:
-        """Other options, each with the market and the effort of one of the rows."""
+        """Other options, each with the market and the steps and paths of one of the rows."""
         each = Contracts(*(array[rows] for array in vars(self.contracts).values()))
         strike = each.forward * np.exp(log_strike)
         return replace(
@@ -297,7 +301,7 @@ class EuropeanValuation(Valuation):
             pricing=self.pricing.only(rows),
             carried=self.carried[rows],
             changes=self.changes and self.changes.only(rows),
-            plain_effort=self.plain_effort and take(self.plain_effort, rows),
+            plain_spent=self.plain_spent and take(self.plain_spent, rows),
         )
 
 

@@ -15,7 +15,7 @@ from gpu_rbergomi.common.options import check_keywords
 from gpu_rbergomi.common.rules import as_floats, check_aligned
 from gpu_rbergomi.common.wording import counted
 from gpu_rbergomi.models.many import Models
-from gpu_rbergomi.models.volterra import Model, checked_model, is_piece
+from gpu_rbergomi.models.volterra import Model, checked_model, is_segment
 from gpu_rbergomi.pricing.european.jacobian import JacobianResult, jacobian
 from gpu_rbergomi.pricing.european.plan import Plan
 from gpu_rbergomi.pricing.european.price import PriceResult, price
@@ -25,7 +25,7 @@ from gpu_rbergomi.products.status import Status
 
 Shape = tuple[int, ...]
 
-_XI = "xi", "xi_flat", "xi_pieces"
+_XI = "xi", "xi_flat", "xi_segments"
 _TERMS = "strike", "log_strike", "kind", "forward", "discount"
 
 
@@ -57,7 +57,7 @@ class VolFunction:
         self._shapes = {**shapes, **{name: each.shape for name, each in self._constants.items()}}
         if len(spellings := [name for name in _XI if name in self._shapes]) > 1:
             raise InputError(f"{' and '.join(spellings)} were given, but only one may be.")
-        self._pieces = {name: self._pieces_of(name) for name in self._shapes}
+        self._segments = {name: self._segments_of(name) for name in self._shapes}
         self._models = self._axis_of_models()
         self.shape = (*self._models, *self._options_shape())
         """Of the vols."""
@@ -71,7 +71,7 @@ class VolFunction:
     def slope_shapes(self) -> list[Shape]:
         """For each input: the models, each one's vols, and each one's numbers in that input."""
         sizes = prod(self._models), prod(self.shape[len(self._models) :])
-        return [(*sizes, prod(self._pieces[name])) for name in self._inputs]
+        return [(*sizes, prod(self._segments[name])) for name in self._inputs]
 
     def slopes(self, inputs: Sequence[Floats]) -> list[Floats]:
         found, batch = self._run(inputs, True), self._batch(inputs)
@@ -81,36 +81,38 @@ class VolFunction:
         assert isinstance(found, JacobianResult)
         table = found.jacobian.reshape(prod(batch + self._models), -1, len(found.parameters))
         slopes = dict(zip(found.parameters, np.moveaxis(table, -1, 0)[..., None], strict=True))
-        slopes |= dict.fromkeys(_XI, np.concatenate([slopes[n] for n in slopes if is_piece(n)], -1))
+        slopes |= dict.fromkeys(
+            _XI, np.concatenate([slopes[n] for n in slopes if is_segment(n)], -1)
+        )
         if len(shares := [name for name in self._shapes if name.startswith("share_")]) > 1:
             slopes |= _at_once(shares, slopes, self._as_models(inputs))
         return [slopes[n].reshape(shape) for n, shape in zip(self._inputs, shapes, strict=True)]
 
-    def _pieces_of(self, name: str) -> Shape:
-        """The last of its axes if that is for the pieces of a curve, and else none."""
-        shape, pieces = self._shapes[name], self._model.curve.values.shape
-        if name == "xi_pieces" and (len(shape) > 2 or shape[-1:] != pieces):
+    def _segments_of(self, name: str) -> Shape:
+        """The last of its axes if that is for the segments of a curve, and else none."""
+        shape, segments = self._shapes[name], self._model.curve.values.shape
+        if name == "xi_segments" and (len(shape) > 2 or shape[-1:] != segments):
             raise InputError(
-                f"xi_pieces has the shape {shape}, but must have a number for each of the "
-                f"{counted(pieces[0], 'piece')} of the model's curve, or such a row for each model."
+                f"xi_segments has the shape {shape}, but must have a number for each of the "
+                f"{counted(segments[0], 'segment')} of the model's curve, or such a row for each model."
             )
-        if name == "xi_pieces" or (name == "xi" and len(shape) > 1):
+        if name == "xi_segments" or (name == "xi" and len(shape) > 1):
             return shape[-1:]
         is_alone = not any(each for other, each in self._shapes.items() if other != name)
-        if name != "xi" or shape != pieces or not is_alone or isinstance(self._model.xi, float):
+        if name != "xi" or shape != segments or not is_alone or isinstance(self._model.xi, float):
             return ()
         warn(
-            f"xi has {counted(pieces[0], 'number')}, and is taken for the pieces of one curve. To "
-            "say so, name it xi_pieces. For a flat curve in each of that many models, name it "
+            f"xi has {counted(segments[0], 'number')}, and is taken for the segments of one curve. To "
+            "say so, name it xi_segments. For a flat curve in each of that many models, name it "
             "xi_flat.",
             AssumptionWarning,
         )
-        return pieces
+        return segments
 
     def _axis_of_models(self) -> Shape:
         axes: dict[str, Shape] = {}
         for name, shape in self._shapes.items():
-            if len(own := shape[: len(shape) - len(self._pieces[name])]) > 1:
+            if len(own := shape[: len(shape) - len(self._segments[name])]) > 1:
                 raise InputError(
                     f"{name} has the shape {shape}, but must have one number for each model."
                 )
@@ -138,11 +140,11 @@ class VolFunction:
     def _as_models(self, inputs: Sequence[Floats]) -> Models:
         batch, columns = self._batch(inputs), {}
         for name, given in (dict(zip(self._inputs, inputs, strict=True)) | self._constants).items():
-            pieces = self._pieces[name]
-            if self._models and len(self._shapes[name]) == len(pieces):
-                given = np.expand_dims(given, -1 - len(pieces))
-            every = np.broadcast_to(given, (*batch, *self._models, *pieces))
-            columns["xi" if name in _XI else name] = every.reshape(-1, *pieces)
+            segments = self._segments[name]
+            if self._models and len(self._shapes[name]) == len(segments):
+                given = np.expand_dims(given, -1 - len(segments))
+            every = np.broadcast_to(given, (*batch, *self._models, *segments))
+            columns["xi" if name in _XI else name] = every.reshape(-1, *segments)
         return Models(self._model, **columns)
 
     def _run(self, inputs: Sequence[Floats], wants_slopes: bool) -> PriceResult:

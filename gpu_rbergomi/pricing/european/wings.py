@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_rbergomi.common.arrays import Floats, Integers, take
-from gpu_rbergomi.engine.pricer import Accuracy, Effort, Purpose
+from gpu_rbergomi.engine.pricer import Accuracy, Purpose, StepsAndPaths
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.engine.worklist import Worklist
@@ -19,8 +19,9 @@ from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS
 _EVEN_DEVIATIONS = 6.0
 _ROUGH = 0.04  # of its price: with a larger error, a far option's error bar is often too small
 
-# One path with a large likelihood ratio can make most of an aimed run's error. That part falls as
-# 1 / paths, and not as its root, so the paths that the error seems to ask for are far too many.
+# One path with a large likelihood ratio can make most of an importance-sampled run's error. That
+# part falls as 1 / paths, and not as its root, so the paths that the error seems to ask for are far
+# too many.
 _MOST_GROWTH = 3
 _FIRST_PATHS = 2**12  # whatever the tolerance, as fewer would not show that one path
 
@@ -29,13 +30,15 @@ class Pricing(NamedTuple):
     """Of each option of a worklist."""
 
     found: EuropeanEstimates
-    spent: Effort
+    spent: StepsAndPaths
     drift_to: Floats
     """0 where the first run stands."""
 
     @classmethod
     def blank(cls, pricer: EuropeanPricer, options: int) -> "Pricing":
-        return cls(pricer.blank(options), Effort(*np.zeros((2, options), int)), np.zeros(options))
+        return cls(
+            pricer.blank(options), StepsAndPaths(*np.zeros((2, options), int)), np.zeros(options)
+        )
 
     def only(self, options: Integers) -> "Pricing":
         return Pricing(take(self.found, options), take(self.spent, options), self.drift_to[options])
@@ -51,17 +54,28 @@ def price_with_wings(
 ) -> Pricing:
     """The second run takes the place of the first, unless it is in more doubt."""
     found, spent = engine.run(pricer, worklist, accuracy)
-    first = Pricing(found, spent, np.zeros(len(worklist.term)))
+    first = Pricing(found, spent, np.zeros(len(worklist.strike)))
     if found.wants_drift.any() and len(options := _in_doubt(found, accuracy)):
         scenarios = worklist.scenarios.only(worklist.option_scenario[options])
         drift_to = drift_targets(worklist, options)
-        aimed = Worklist.build(
-            scenarios.models, scenarios.model, scenarios.maturity, worklist.term[options], drift_to
+        drifted = Worklist.build(
+            scenarios.models,
+            scenarios.model,
+            scenarios.maturity,
+            worklist.strike[options],
+            drift_to,
         )
-        again, effort = engine.run(replace(pricer, has_drift=True), aimed, _for_wings(accuracy))
-        again, effort = take(again, aimed.row_option), take(effort, aimed.row_option)
+        again, steps_and_paths = engine.run(
+            replace(pricer, has_drift=True), drifted, _for_wings(accuracy)
+        )
+        again, steps_and_paths = (
+            take(again, drifted.row_option),
+            take(steps_and_paths, drifted.row_option),
+        )
         taken = _trust(again) >= _trust(take(found, options))
-        first.put(options[taken], Pricing(again, effort, drift_to).only(taken.nonzero()[0]))
+        first.put(
+            options[taken], Pricing(again, steps_and_paths, drift_to).only(taken.nonzero()[0])
+        )
     return first
 
 
@@ -94,7 +108,7 @@ def drift_targets(worklist: Worklist, options: Integers) -> Floats:
     """Each is a function of its own option alone, so the rest of a book cannot move it."""
     scenarios, log_strike = (
         worklist.scenarios.only(worklist.option_scenario[options]),
-        worklist.term[options],
+        worklist.strike[options],
     )
     variance = scenarios.models.total_variance(scenarios.model, scenarios.maturity)
     unit = _EVEN_DEVIATIONS * np.sqrt(variance)

@@ -12,7 +12,7 @@ from gpu_rbergomi.baskets.holdings import Holding, law_of
 from gpu_rbergomi.common.arrays import Floats, Integers, slices, take
 from gpu_rbergomi.common.errors import InputError
 from gpu_rbergomi.common.options import MOST_STEPS
-from gpu_rbergomi.engine.pricer import Accuracy, Effort, Purpose
+from gpu_rbergomi.engine.pricer import Accuracy, Purpose, StepsAndPaths
 from gpu_rbergomi.engine.run import Engine
 from gpu_rbergomi.estimators.deals import Deal, Payer
 from gpu_rbergomi.estimators.duality import Hedging, hedging_dates
@@ -151,7 +151,7 @@ class Group:
 
     def run(
         self, engine: Engine, accuracy: Accuracy, scenarios: Sequence[Scenario], options: Options
-    ) -> tuple[ExoticEstimates, Effort]:
+    ) -> tuple[ExoticEstimates, StepsAndPaths]:
         given = self.inputs, scenarios, self.payers, options, self.array_code
         pricer = ExoticPricer(*given, accuracy.tol or 0)
         return engine.run(pricer, pricer.worklist(), accuracy)
@@ -191,8 +191,8 @@ class Priced(NamedTuple):
 def price_together(
     groups: Sequence[Group], engine: Engine, accuracies: Sequence[Accuracy]
 ) -> list[Priced]:
-    """Groups that have the same grids and normals are scenarios of one run. Each gets the effort
-    and the answer that it would get alone."""
+    """Groups that have the same grids and normals are scenarios of one run. Each gets the steps and
+    paths and the answer that it would get alone."""
     alike = defaultdict(list)
     priced: dict[int, Priced] = {}
     for place, (group, accuracy) in enumerate(zip(groups, accuracies, strict=True)):

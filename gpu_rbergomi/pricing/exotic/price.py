@@ -20,7 +20,7 @@ from gpu_rbergomi.pricing.exotic.holdings import upper_bounds, value_holdings
 from gpu_rbergomi.pricing.exotic.known import KnownValuation
 from gpu_rbergomi.pricing.exotic.results import ExoticResult as ExoticResult  # for pickles
 from gpu_rbergomi.pricing.exotic.results import Tally
-from gpu_rbergomi.pricing.hedging import checked_horizon, warn_of_first_piece
+from gpu_rbergomi.pricing.hedging import checked_horizon, warn_of_first_segment
 from gpu_rbergomi.pricing.job import DEFAULT_SEED, Job, open_job
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.status import Status
@@ -113,7 +113,7 @@ def price_holdings(
     if with_greeks:
         tally.greeks = {name: Estimate.zeros(count, len(assets) or 1) for name in BY_ASSET}
         simulated = {m: None for h in holdings if h.product.needs_paths for m in h.models}
-        warn_of_first_piece(ModelTable.of(list(simulated)), hedge_horizon)
+        warn_of_first_segment(ModelTable.of(list(simulated)), hedge_horizon)
     if with_greeks and assets:
         tally.greeks[CORRELATION] = Estimate.zeros(count)
     if with_bounds:

@@ -1,4 +1,5 @@
-"""Exotics on one schedule, as the engine sees them. An option's term is its row in `options`."""
+"""Exotics on one schedule, as the engine sees them. An option's `strike` is its row in
+`options`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_rbergomi.backends import Backend
-from gpu_rbergomi.backends.programs import PAYOFF_TERMS
+from gpu_rbergomi.backends.programs import PAYOFF_SUMMANDS
 from gpu_rbergomi.backends.sums import Totals
 from gpu_rbergomi.backends.workload import BLOCK_PATHS, Workload
 from gpu_rbergomi.baskets.correlation import Law
 from gpu_rbergomi.common.arrays import Integers, spans
 from gpu_rbergomi.common.errors import InputError
-from gpu_rbergomi.engine.pricer import Effort, Errors, Sampler
+from gpu_rbergomi.engine.pricer import Errors, Sampler, StepsAndPaths
 from gpu_rbergomi.engine.tolerance import Z_95
 from gpu_rbergomi.engine.worklist import LONGEST_SMILE, Worklist
 from gpu_rbergomi.estimators import exotic
@@ -42,7 +43,7 @@ class ExoticPricer:
     options: Options
     array_code: ArrayCode
     tol: float = 0.0
-    """A deal that few paths pay gets only a moderate effort, if it is surely worth less."""
+    """A deal that few paths pay gets only a moderate work, if it is surely worth less."""
 
     revision = 3
     order = 1.0
@@ -96,7 +97,7 @@ class ExoticPricer:
         # With the coarser grids and the payoffs, a path takes about twice as long.
         steps, dtype = 2 * steps * len(self.scenarios[0].markets), self.inputs.dtype
         samples = BLOCK_PATHS // LEGS
-        return Workload(steps, GRIDS, samples, "recursive", dtype, PAYOFF_TERMS, is_fused=True)
+        return Workload(steps, GRIDS, samples, "recursive", dtype, PAYOFF_SUMMANDS, is_fused=True)
 
     def forms(self, scenarios: Scenarios) -> Integers:
         return np.zeros(len(scenarios), np.int64)
@@ -107,10 +108,10 @@ class ExoticPricer:
         )
 
     def estimate(
-        self, backend: Backend, totals: Totals, worklist: Worklist, spent: Effort
+        self, backend: Backend, totals: Totals, worklist: Worklist, spent: StepsAndPaths
     ) -> ExoticEstimates:
         products = [payer.deal.product for payer in self.payers]
-        product_of = self.options.payer[worklist.term.astype(int)]
+        product_of = self.options.payer[worklist.strike.astype(int)]
         summary = backend.summarise(totals, CROSS_FIT)
         if not (is_finite := np.isfinite(summary.options).all(axis=1)).all():
             product = products[product_of[is_finite.argmin()]]
@@ -120,7 +121,7 @@ class ExoticPricer:
     def blank(self, options: int) -> ExoticEstimates:
         return ExoticEstimates.blank(options)
 
-    def errors(self, found: ExoticEstimates, worklist: Worklist, spent: Effort) -> Errors:
+    def errors(self, found: ExoticEstimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
         # What none of n paths did has a chance below 3 / n, and is taken to pay the notional.
         is_rare = found.status == Status.UNRESOLVED.value
         error = (
@@ -132,7 +133,7 @@ class ExoticPricer:
             bias_stderr=found.bias_stderr,
             status=found.status,
             is_ok=found.status == Status.OK.value,
-            is_pinned=is_rare & (error < self.tol),
+            is_price_resolved=is_rare & (error < self.tol),
             has_better_run=np.zeros(len(error), bool),
             price_error=np.full(len(error), np.inf),
         )

@@ -110,7 +110,7 @@ class ExoticSampler:
         self, backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
     ) -> Sums:
         samples, blocks = range(paths.start // LEGS, paths.stop // LEGS), blocks_in(paths)
-        shapes = zip((len(worklist.term), len(rows)), ENTRIES, strict=True)
+        shapes = zip((len(worklist.strike), len(rows)), ENTRIES, strict=True)
         sums = Sums._make(backend.xp.zeros((n, blocks, size, SCRAMBLES)) for n, size in shapes)
         for work in self._planned(worklist, backend.tile_size):
             own = sums.options[worklist.span(work.scenarios)], sums.scenarios[work.scenarios]
@@ -139,12 +139,12 @@ class ExoticSampler:
         return paid
 
     def _planned(self, worklist: Worklist, room: int) -> list[_Work]:
-        key = room, worklist.term.tobytes()
+        key = room, worklist.strike.tobytes()
         with self._lock:
             if key not in self._kept:
                 if len(self._kept) == _MOST_KEPT:
                     self._kept.clear()
-                owners = self._options.scenario[worklist.term[worklist.starts[:-1]].astype(int)]
+                owners = self._options.scenario[worklist.strike[worklist.starts[:-1]].astype(int)]
                 scenarios = [self._scenarios[owner] for owner in owners.tolist()]
                 self._kept[key] = [
                     self._work(some, scenarios[some], worklist.between(some))
@@ -171,12 +171,12 @@ class ExoticSampler:
 
     def _work(self, some: slice, scenarios: list[Scenario], worklist: Worklist) -> _Work:
         """The worklist has just these scenarios."""
-        paths, terms = self._simulator.paths(scenarios), worklist.term.astype(int)
-        payer, move = self._options.payer[terms], self._options.move[terms]
+        paths, listed = self._simulator.paths(scenarios), worklist.strike.astype(int)
+        payer, move = self._options.payer[listed], self._options.move[listed]
         keys = np.column_stack([worklist.option_scenario, self._unit[payer], move])
         firsts, call_of = distinct_rows(keys)
         scenario, unit, move = keys[firsts].T
-        day = self._day[self._options.scenario[terms[firsts]]]
+        day = self._day[self._options.scenario[listed[firsts]]]
 
         units, unit_of = np.unique(unit, return_inverse=True)
         programs = [self._program(each) for each in units.tolist()]
@@ -188,7 +188,7 @@ class ExoticSampler:
         )
         first_options = _starts(outputs[unit_of])
         options = np.full(outputs[unit_of].sum(), -1)
-        options[first_options[call_of] + self._output[payer]] = np.arange(len(terms))
+        options[first_options[call_of] + self._output[payer]] = np.arange(len(listed))
 
         is_array_code = np.array([program is PASS_ON for program in programs])[unit_of]
         calls = Call(
@@ -236,7 +236,7 @@ class ExoticSampler:
         """On the price of each asset at each stop, with the place of each call's."""
         firsts, places = distinct_rows(np.column_stack([day, move]))
         by_spot, schedule = self._options.factors[move[firsts]], self._inputs.schedule
-        found = by_spot[:, None].repeat(len(schedule.dates) + len(schedule.cuts), axis=1)
+        found = by_spot[:, None].repeat(len(schedule.dates) + len(schedule.breakpoints), axis=1)
         for own_day in set(day[firsts][(by_spot != 1).any(axis=1)].tolist()):
             stops, markets = self._of_day[own_day].stops(schedule)
             rows = day[firsts] == own_day

@@ -12,7 +12,7 @@ from gpu_rbergomi.models.forward_variance import ForwardVariance
 from gpu_rbergomi.models.volterra import Model
 from gpu_rbergomi.products.exotics import Bermudan
 from gpu_rbergomi.products.paths import Exotic
-from gpu_rbergomi.schemes import cuts
+from gpu_rbergomi.schemes import breakpoints
 from gpu_rbergomi.schemes.dated import cell_counts
 from gpu_rbergomi.schemes.extrapolation import FEWEST_STEPS, GRIDS, RATIO
 
@@ -31,7 +31,7 @@ class Schedule:
     dates: tuple[float, ...]
     cells: tuple[int, ...]
     """Up to each date, on the coarsest of the first grids."""
-    cuts: tuple[float, ...] = field(default=(), repr=False)
+    breakpoints: tuple[float, ...] = field(default=(), repr=False)
     cut_cells: tuple[int, ...] = field(default=(), repr=False)
     """Where the grids must follow the curve: the other times that they meet, and in the place of
     `cells` those up to each of the `ends`. Saved work is filed without these."""
@@ -41,27 +41,29 @@ class Schedule:
         return cls(tuple(dates.tolist()), tuple(cell_counts(dates, _COARSEST_CELLS).tolist()))
 
     def following(self, models: Sequence[Model], tol: float) -> Self:
-        """With the cuts that any of their curves needs."""
+        """With the breakpoints that any of their curves needs."""
         dates, cells, times = np.array(self.dates), np.array(self.cells), np.empty(0)
         for curve in _curves(models):
-            own = cuts.between(curve, dates, cells, tol)
+            own = breakpoints.between(curve, dates, cells, tol)
             is_new = np.abs(np.subtract.outer(own, times)).min(axis=1, initial=1) > SAME_DATE
             times = np.union1d(times, own[is_new])
         if not len(times):
             return self
         cells = cell_counts(np.union1d(dates, times), _COARSEST_CELLS)
-        return replace(self, cuts=tuple(times.tolist()), cut_cells=tuple(cells.tolist()))
+        return replace(self, breakpoints=tuple(times.tolist()), cut_cells=tuple(cells.tolist()))
 
     def unseen_error(self, models: Sequence[Model]) -> float:
         """What its grids may miss of their curves, which no estimate of the bias would show."""
-        edges = cuts.edges_on_dates(self.ends, np.array(self.cut_cells or self.cells))
-        errors = (cuts.unseen_on_dates(c, edges, np.array(self.dates)) for c in _curves(models))
+        edges = breakpoints.edges_on_dates(self.ends, np.array(self.cut_cells or self.cells))
+        errors = (
+            breakpoints.unseen_on_dates(c, edges, np.array(self.dates)) for c in _curves(models)
+        )
         return max(errors, default=0.0)
 
     @property
     def ends(self) -> Floats:
-        """The dates and the cuts, in order."""
-        return np.sort([*self.dates, *self.cuts])
+        """The dates and the breakpoints, in order."""
+        return np.sort([*self.dates, *self.breakpoints])
 
     @property
     def fewest_steps(self) -> int:
@@ -82,20 +84,22 @@ class Schedule:
 
     def scaled(self, ratio: float) -> Self:
         """With the same cells, and every time multiplied by this."""
-        dates, cuts = (tuple(ratio * time for time in each) for each in (self.dates, self.cuts))
-        return replace(self, dates=dates, cuts=cuts)
+        dates, breakpoints = (
+            tuple(ratio * time for time in each) for each in (self.dates, self.breakpoints)
+        )
+        return replace(self, dates=dates, breakpoints=breakpoints)
 
     def moved(self, years: float, with_curve: bool) -> Self:
-        """With the same cells, and so the same random numbers. The cuts stay with the curve, but
-        each keeps its place between two dates."""
+        """With the same cells, and so the same random numbers. The breakpoints stay with the curve,
+        but each keeps its place between two dates."""
         if not years:
             return self
-        edges, times = np.append(0, self.dates), np.array(self.cuts)
+        edges, times = np.append(0, self.dates), np.array(self.breakpoints)
         moved, after = np.append(0, edges[1:] + years), edges.searchsorted(times)
         earliest = moved[after - 1] + (times - edges[after - 1]) * _LEAST_ROOM
         latest = moved[after] - (edges[after] - times) * _LEAST_ROOM
         times = np.clip(times + years * with_curve, earliest, latest)
-        return replace(self, dates=tuple(moved[1:].tolist()), cuts=tuple(times.tolist()))
+        return replace(self, dates=tuple(moved[1:].tolist()), breakpoints=tuple(times.tolist()))
 
 
 def _curves(models: Sequence[Model]) -> list[ForwardVariance]:

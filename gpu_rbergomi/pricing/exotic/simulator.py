@@ -98,10 +98,10 @@ class Simulator:
         self._cells: dict[tuple[Hashable, ...], _Cells] = {}
 
     def rows_of(self, scenario: Scenario) -> list[_Row]:
-        law, rolls = scenario.law, scenario.rolls and bool(self._inputs.schedule.cuts)
+        law, rolls = scenario.law, scenario.rolls and bool(self._inputs.schedule.breakpoints)
         key = coupling.decided_by(law) if coupling.streams(law) else None
         number = self._couplings.setdefault(key, len(self._couplings))
-        assets = [0, 0] if law.are_twins else range(len(law.models))
+        assets = [0, 0] if law.share_paths else range(len(law.models))
         return [
             _Row(asset, (scenario.years, rolls), number, model, market)
             for asset, model, market in zip(assets, law.models, scenario.markets, strict=True)
@@ -126,7 +126,8 @@ class Simulator:
         simulation = dated.by_cells(grids, inputs.seed, inputs.dtype, quasi_random=True)
         planes = inputs.planes(rows_of.shape[1])
         constants = exotic.extrapolated_alike(constants)
-        if scenarios[0].law.are_twins:  # their controls are then differences, as their payoffs are
+        # Their controls are then differences, as their payoffs are.
+        if scenarios[0].law.share_paths:
             constants[:, 1, :, :2] *= -1
         return Paths(simulation, planes, rows_of, constants)
 

@@ -25,7 +25,7 @@ from gpu_rbergomi.schemes.forecast import States
 _PILOT, _WIDER = 4096, 1.3  # states that show where paths go, and how much further out they are put
 _CHECKED = 12  # states that the fit does not see
 _SLACK = 1e-3  # around the pilot's range, which is a single point today or with no vol of vol
-_SPACING, _EVEN_PIECES = 0.1, 8  # of a nested model's curve: in ln lag, and over the lags of w
+_SPACING, _EVEN_SEGMENTS = 0.1, 8  # of a nested model's curve: in ln lag, and over the lags of w
 _PROBES = np.linspace(-3.6, 3.6, 25)  # in arcsinh of the deviations from the money
 _LEAST_PRICE = 2e-4  # over the deviation. Where an option is worth less, the smile is flat.
 _LEAST_WEIGHT = 0.02  # of a strike in the smile's fit, beside 1 at the money
@@ -115,7 +115,7 @@ class StateFit:
         self._nodes, self._from_nodes = np.empty(0), np.empty((0, 0))
         first, last = underlying.lags(self._now)
         self._edges = np.union1d(
-            states.lags(column, last, _SPACING), np.linspace(first, last, _EVEN_PIECES + 1)
+            states.lags(column, last, _SPACING), np.linspace(first, last, _EVEN_SEGMENTS + 1)
         )
 
         sizes, directions = np.linalg.eigh(states.covariances[column])

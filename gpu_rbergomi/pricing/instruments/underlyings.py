@@ -91,7 +91,7 @@ class Spot(Underlying):
     def nested(self, restarts: Sequence[Restart], how: Mapping[str, Any]) -> Nested:
         models, rows, left, log_strikes = self._options(restarts)
         shape, none = log_strikes.shape, np.zeros(len(models))
-        # No paths are aimed at the wings, as only the size of a price's error counts here.
+        # The wings get no importance sampling, as only the size of a price's error counts here.
         accuracy, method, engine = open_job(**how)
         pricer = EuropeanPricer(method)
         worklist = pricer.worklist(accuracy, models, rows, left, log_strikes.ravel())

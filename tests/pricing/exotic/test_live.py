@@ -97,8 +97,8 @@ def test_every_product_takes_its_past(backend):
         return -0.16 + first.clip(-0.2, 0.05) + later.clip(-0.2, 0.05).sum(1)
 
     calls = lambda s: (s[:, 2] - 90).clip(0), lambda s: (s[:, 2] - 1.1 * 84).clip(0)
-    twins = *calls, variance_swap, cliquet
-    products += [rb.Payoff(DATES[1:], twin) for twin in twins]
+    owners = *calls, variance_swap, cliquet
+    products += [rb.Payoff(DATES[1:], twin) for twin in owners]
     found = rb.price_exotic(MODEL, products, MARKET, paths=1024, backend=backend, greeks=True)
     for name in "price", "delta":
         np.testing.assert_allclose(*getattr(found, name).reshape(2, -1), rtol=2e-4, atol=1e-6)

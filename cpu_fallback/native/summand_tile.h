@@ -1,4 +1,4 @@
-// The terms of a tile of samples: their values on each grid and leg, extrapolated into columns.
+// The summands of a tile of samples: their values on each grid and leg, extrapolated into columns.
 #pragma once
 #include "black.h"
 #include "formula.h"
@@ -11,14 +11,14 @@ namespace rb {
 
 // A tile has this many samples, which is a multiple of SCRAMBLES.
 template <class Real, int TILE>
-class TermTile {
+class SummandTile {
  public:
-  // A term's value for each extrapolant and sample. The spare numbers keep the columns from all
+  // A summand's value for each combination and sample. The spare numbers keep the columns from all
   // falling on the same few sets of the cache.
-  using Column = double[MAX_EXTRAPOLANTS][TILE + 8];
+  using Column = double[MAX_COMBINATIONS][TILE + 8];
 
   // Takes in what no strike changes. Lanes past the last sample get a likelihood of 0, which makes
-  // every term 0 there.
+  // every summand 0 there.
   void load(const SumTask& task, int64 scenario, int64 block, int64 offset) {
     task_ = &task, scenario_ = scenario, first_ = block * task.samples + offset;
     lanes_ = int(smaller<int64>(TILE, task.samples - offset));
@@ -28,42 +28,44 @@ class TermTile {
       copy(task.likelihood + row + first_, likelihood_[leg]);
       for (int grid = 0; grid < task.grids; ++grid) {
         load_integrals(grid, leg);
-        for (int term = 0; term < task.black_terms; ++term) load_black_term(term, grid, leg);
+        for (int summand = 0; summand < task.black_summands; ++summand)
+          load_black_summand(summand, grid, leg);
       }
     }
   }
 
   // The constant 1, and the likelihood less 1.
-  void first_terms(Column& one, Column& likelihood) const {
+  void first_summands(Column& one, Column& likelihood) const {
     const double *first = likelihood_[0], *last = likelihood_[task_->legs - 1];
-    for (int extrapolant = 0; extrapolant < task_->extrapolants; ++extrapolant) {
+    for (int combination = 0; combination < task_->combinations; ++combination) {
       for (int lane = 0; lane < TILE; ++lane) {
-        one[extrapolant][lane] = lane < lanes_ ? 1 : 0;
-        likelihood[extrapolant][lane] = (first[lane] + last[lane]) / 2 - one[extrapolant][lane];
+        one[combination][lane] = lane < lanes_ ? 1 : 0;
+        likelihood[combination][lane] = (first[lane] + last[lane]) / 2 - one[combination][lane];
       }
     }
   }
 
-  void common_term(int term, Column& column) {
-    const double* formula = task_->coefficients + term * task_->scenarios * task_->grids * 6;
+  void common_summand(int summand, Column& column) {
+    const double* formula = task_->coefficients + summand * task_->scenarios * task_->grids * 6;
     for (int grid = 0; grid < task_->grids; ++grid) {
       for (int leg = 0; leg < task_->legs; ++leg) {
         Real* out = values_[grid][leg];
         evaluate(formula, grid, leg, out);
-        if (task_->exponential[term]) each([&](int i) { out[i] = exponential_term(out[i]); });
+        if (task_->exponential[summand]) each([&](int i) { out[i] = exponential_summand(out[i]); });
       }
     }
     extrapolate(values_, column);
   }
 
   // `centres` has what is taken off the price on each grid.
-  void black_term(int term, const Strike<Real>& strike, const double* centres, Column& column) {
+  void black_summand(int summand, const Strike<Real>& strike, const double* centres,
+                     Column& column) {
     // Taking a centre off can cancel all of a float's digits.
     if (sizeof(Real) == sizeof(double) || centres[0] == 0) {
-      price(term, strike, centres, values_);
+      price(summand, strike, centres, values_);
       if (sizeof(Real) == sizeof(double) || is_within_range()) return extrapolate(values_, column);
     }
-    price(term, strike, centres, wide_values_);
+    price(summand, strike, centres, wide_values_);
     extrapolate(wide_values_, column);
   }
 
@@ -130,9 +132,9 @@ class TermTile {
     copy(given.values + start(grid, leg, task_->legs), out);
   }
 
-  void load_black_term(int term, int grid, int leg) {
-    const BlackTerm& given = task_->black[term];
-    Lognormals& out = paths_[term][grid][leg];
+  void load_black_summand(int summand, int grid, int leg) {
+    const BlackSummand& given = task_->black[summand];
+    Lognormals& out = paths_[summand][grid][leg];
     alignas(64) Real variance[TILE], added[TILE] = {}, skew[TILE] = {};
     read(given.log_spot, grid, leg, out.log_spot);
     read(given.variance, grid, leg, variance);
@@ -156,10 +158,10 @@ class TermTile {
   }
 
   template <class Wide>
-  void price(int term, const Strike<Real>& strike, const double* centres, Values<Wide>& values) {
+  void price(int summand, const Strike<Real>& strike, const double* centres, Values<Wide>& values) {
     for (int grid = 0; grid < task_->grids; ++grid) {
       for (int leg = 0; leg < task_->legs; ++leg) {
-        const Lognormals& in = paths_[term][grid][leg];
+        const Lognormals& in = paths_[summand][grid][leg];
         in.reflects ? price<true>(in, strike, Wide(centres[grid]), values[grid][leg])
                     : price<false>(in, strike, Wide(centres[grid]), values[grid][leg]);
       }
@@ -210,8 +212,8 @@ class TermTile {
       if (task_->grids < Grids) return over_grids<Legs, Grids - 1>(values, column);
     }
     const double* given =
-        task_->extrapolant_weights + scenario_ * task_->extrapolants * Grids * Legs;
-    for (int extrapolant = 0; extrapolant < task_->extrapolants; ++extrapolant) {
+        task_->richardson_weights + scenario_ * task_->combinations * Grids * Legs;
+    for (int combination = 0; combination < task_->combinations; ++combination) {
       Number weights[Grids][Legs];
       for (int k = 0; k < Grids * Legs; ++k) weights[k / Legs][k % Legs] = Number(*given++);
       const auto on_leg = [&](int leg, int i) {
@@ -224,7 +226,7 @@ class TermTile {
       };
       each([&](int i) {
         const double first = on_leg(0, i) * likelihood_[0][i];
-        column[extrapolant][i] =
+        column[combination][i] =
             Legs == 1 ? first : mul_add(on_leg(Legs - 1, i), likelihood_[1][i], first);
       });
     }
@@ -234,7 +236,7 @@ class TermTile {
   int64 scenario_, first_;
   int lanes_;
   Integrals integrals_[MAX_GRIDS][2];
-  Lognormals paths_[MAX_BLACK_TERMS][MAX_GRIDS][2];
+  Lognormals paths_[MAX_BLACK_SUMMANDS][MAX_GRIDS][2];
   alignas(64) double likelihood_[2][TILE];
   alignas(64) Values<Real> values_;
   alignas(64) Values<double> wide_values_;

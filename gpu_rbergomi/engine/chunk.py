@@ -1,4 +1,5 @@
-"""The run of one part of a worklist: stages of batches, added up in order, until it has had enough.
+"""The run of one chunk of a worklist: stages of batches, added up in order, until it has had
+enough.
 
 Its state is a few arrays. It can stop after any batch, and carry on in another process.
 """
@@ -14,39 +15,39 @@ from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.sums import Sums, Totals
 from gpu_rbergomi.common.arrays import Integers, take, to_host
 from gpu_rbergomi.engine import tolerance
-from gpu_rbergomi.engine.batches import Batch, Cohort, Sizer, cut, next_paths
-from gpu_rbergomi.engine.pricer import Effort, Task
+from gpu_rbergomi.engine.batches import Batch, GridGroup, Sizer, cut, next_paths
+from gpu_rbergomi.engine.pricer import StepsAndPaths, Task
 
 State = Mapping[str, NDArray[Any]]
 """Saved work holds this as it is. docs/batches.md lists the arrays."""
 
-_COHORT_STEPS = 2**20  # over all its scenarios, which bounds its memory
+_GRID_GROUP_STEPS = 2**20  # over all its scenarios, which bounds its memory
 
 
-class Part:
-    """`done` has the paths that each scenario has had so far, out of those in `effort`.
+class Chunk:
+    """`done` has the paths that each scenario has had so far, out of those in `planned`.
 
-    An option that is `finished` is priced no more, and `spent` has the effort that it took. The
-    totals are kept on `backend`.
+    An option that is `finished` is priced no more, and `spent` has the steps and paths that it
+    took. The totals are kept on `backend`.
     """
 
     def __init__(self, task: Task, backend: Backend) -> None:
-        scenarios, options = len(task.worklist.scenarios), len(task.worklist.term)
+        scenarios, options = len(task.worklist.scenarios), len(task.worklist.strike)
         self.task, self._backend = task, backend
-        self.effort = task.accuracy.first_effort(task.worklist.scenarios)
+        self.planned = task.accuracy.at_first(task.worklist.scenarios)
         self.done = np.zeros(scenarios, np.int64)
         self.finished = np.zeros(options, bool)
-        self.spent = Effort._make(np.zeros((2, options), np.int64))
+        self.spent = StepsAndPaths._make(np.zeros((2, options), np.int64))
         self._is_open = np.ones(scenarios, bool)  # whether it has an option that is not finished
         self._abandoned = np.zeros(scenarios)  # the work on grids that proved too coarse
         self._totals: Sums | None = None
-        self._cohort: tuple[Cohort, Integers] | None = None
+        self._grid_group: tuple[GridGroup, Integers] | None = None
         self.paths_on_their_way = 0
 
     @cached_property
     def found(self) -> Any:
         """The pricer's estimates. They are final for the options that are `finished`."""
-        return self.task.pricer.blank(len(self.task.worklist.term))
+        return self.task.pricer.blank(len(self.task.worklist.strike))
 
     @property
     def is_finished(self) -> bool:
@@ -54,8 +55,8 @@ class Part:
 
     def work(self) -> list[int]:
         """The time steps that are done and those that are planned, over all paths."""
-        steps, abandoned = self.effort.steps.astype(float), self._abandoned.sum()
-        return [int(abandoned + steps @ paths) for paths in (self.done, self.effort.paths)]
+        steps, abandoned = self.planned.steps.astype(float), self._abandoned.sum()
+        return [int(abandoned + steps @ paths) for paths in (self.done, self.planned.paths)]
 
     def stage(self, sizer: Sizer) -> Iterator[Batch]:
         """The next batches, which must all be added before there can be more.
@@ -63,32 +64,32 @@ class Part:
         The coarsest grid goes first, and on it the scenarios that are furthest behind. So those
         that need a finer grid or more paths all get them together.
         """
-        cohort, members, rows = self._next_cohort()
+        grid_group, members, rows = self._next_grid_group()
         done = self.done[members[rows]]
         rows = rows[done == (start := int(done.min()))]
-        stops = next_paths(start, self.effort.paths[members[rows]])
+        stops = next_paths(start, self.planned.paths[members[rows]])
         self.paths_on_their_way = int((stops - start).sum())
         wholes, worklist = [], self.task.worklist
         for stop in sorted(set(stops.tolist())):
             own = rows[stops == stop]
             options = self._open_options(scenarios := members[own])
             paths = range(start, stop)
-            wholes.append(Batch(cohort, own, worklist.only(options), scenarios, options, paths))
+            wholes.append(Batch(grid_group, own, worklist.only(options), scenarios, options, paths))
         return (batch for whole in wholes for batch in cut(whole, sizer))
 
-    def _next_cohort(self) -> tuple[Cohort, Integers, Integers]:
+    def _next_grid_group(self) -> tuple[GridGroup, Integers, Integers]:
         """With its scenarios, and the rows of those that want more of it."""
-        (pricer, worklist, _), steps = self.task, self.effort.steps
-        wants = self.done < self.effort.paths
-        if self._cohort:
-            cohort, members = self._cohort
-            if len(rows := (wants[members] & (steps[members] == cohort.steps)).nonzero()[0]):
-                return cohort, members, rows
+        (pricer, worklist, _), steps = self.task, self.planned.steps
+        wants = self.done < self.planned.paths
+        if self._grid_group:
+            grid_group, members = self._grid_group
+            if len(rows := (wants[members] & (steps[members] == grid_group.steps)).nonzero()[0]):
+                return grid_group, members, rows
         (members,) = (wants & (steps == (fewest := int(steps[wants].min())))).nonzero()
         forms = self._forms[members]
-        members = members[forms == forms[0]][: max(_COHORT_STEPS // fewest, 1)]
-        self._cohort = Cohort(pricer, worklist.scenarios.only(members), fewest), members
-        return *self._cohort, np.arange(len(members))
+        members = members[forms == forms[0]][: max(_GRID_GROUP_STEPS // fewest, 1)]
+        self._grid_group = GridGroup(pricer, worklist.scenarios.only(members), fewest), members
+        return *self._grid_group, np.arange(len(members))
 
     @cached_property
     def _forms(self) -> Integers:
@@ -125,7 +126,7 @@ class Part:
 
         No scenario depends on another, so it changes no price when this is called.
         """
-        (scenarios,) = (self._is_open & (self.done == self.effort.paths)).nonzero()
+        (scenarios,) = (self._is_open & (self.done == self.planned.paths)).nonzero()
         if not len(scenarios):
             return
         options = self._open_options(scenarios)
@@ -136,12 +137,12 @@ class Part:
             for column, values in zip(self.found, found, strict=True):
                 column[options] = values
         if self.is_finished:
-            self._totals = self._cohort = None
+            self._totals = self._grid_group = None
 
     def _review(self, scenarios: Integers, options: Integers) -> Any:
         """Gives the estimates of these options."""
         task = self.task._replace(worklist=self.task.worklist.only(options))
-        spent, scenario_of = take(self.effort, scenarios), task.worklist.option_scenario
+        spent, scenario_of = take(self.planned, scenarios), task.worklist.option_scenario
         self.spent.steps[options], self.spent.paths[options] = take(spent, scenario_of)
         with self._backend.at_home():
             totals = Totals(self._totals_at_home(), options, scenarios, scenario_of)
@@ -150,7 +151,7 @@ class Part:
             self.finished[options], self._is_open[scenarios] = True, False
             return found
         errors = task.pricer.errors(found, task.worklist, spent)
-        wanted, asks = tolerance.next_effort(task, errors, spent, tol)
+        wanted, asks = tolerance.next_steps_and_paths(task, errors, spent, tol)
         is_refined = wanted.steps != spent.steps
         self._is_open[scenarios] = goes_on = is_refined | (wanted.paths != spent.paths)
         self.finished[options] = ~goes_on[scenario_of] | (
@@ -159,7 +160,7 @@ class Part:
         if wanted is not spent:
             self._abandoned[scenarios] += is_refined * spent.steps.astype(float) * spent.paths
             self.done[scenarios[is_refined]] = 0
-            self.effort.steps[scenarios], self.effort.paths[scenarios] = wanted
+            self.planned.steps[scenarios], self.planned.paths[scenarios] = wanted
         tolerance.mark_misses(errors, tol, task.accuracy.price_tol)
         return found
 
@@ -167,7 +168,7 @@ class Part:
         """Of some of the scenarios, or of all. Only now do their totals come to the host."""
         own = scenarios or slice(0, len(self.done))
         options = self.task.worklist.span(own)
-        state = {name: each[own] for name, each in self.effort._asdict().items()}
+        state = {name: each[own] for name, each in self.planned._asdict().items()}
         state |= {"done": self.done[own], "finished": self.finished[options]}
         state["abandoned"] = np.array(self._abandoned[own].sum())
         for prefix, arrays in ("found", self.found), ("spent", self.spent):
@@ -182,7 +183,7 @@ class Part:
         """Before any stage. Without its sums, a scenario that is not finished begins again."""
         worklist, own = self.task.worklist, scenarios or slice(0, len(self.done))
         options = worklist.span(own)
-        self.effort.steps[own], self.effort.paths[own] = state["steps"], state["paths"]
+        self.planned.steps[own], self.planned.paths[own] = state["steps"], state["paths"]
         self.done[own], self.finished[options] = state["done"], state["finished"]
         self._is_open = ~np.logical_and.reduceat(self.finished, worklist.starts[:-1])
         self._abandoned[own], self._abandoned[own.start] = 0, state["abandoned"]
@@ -196,7 +197,7 @@ class Part:
             for totals, rows, each in zip(self._totals, (options, own), saved, strict=True):
                 totals[rows] = each.reshape(len(each), -1)
         elif len(again := own.start + self._is_open[own].nonzero()[0]):
-            first = self.task.accuracy.first_effort(worklist.scenarios.only(again))
-            self.effort.steps[again], self.effort.paths[again], self.done[again] = *first, 0
+            first = self.task.accuracy.at_first(worklist.scenarios.only(again))
+            self.planned.steps[again], self.planned.paths[again], self.done[again] = *first, 0
         if self.is_finished:
             self._totals = None

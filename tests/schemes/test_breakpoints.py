@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import gpu_rbergomi as rb
 from gpu_rbergomi.models.table import ModelTable
-from gpu_rbergomi.schemes import cuts
+from gpu_rbergomi.schemes import breakpoints
 from tests.support import SIGMAS, assert_identical, assert_within, price_rows, smile
 
 DAY, TOL = 1 / 365, 1e-3
@@ -81,7 +81,7 @@ def test_an_exotic_has_the_europeans_price(backend, model, maturity):
     assert_within(found.price, exact.price, tol + 2 * exact.price_stderr)
 
 
-def test_cuts_between_dates_are_not_seen_by_the_products(native):
+def test_breakpoints_between_dates_are_not_seen_by_the_products(native):
     dates = [0.1, 0.3, 0.5]
     products = [rb.Payoff(dates, lambda spots, i=i: (spots[:, i] - 1).clip(0)) for i in range(3)]
     found = rb.price_exotic(LATER, [*products, rb.Bermudan(dates, 1, "call")], tol=3e-4)
@@ -103,20 +103,20 @@ def test_greeks_take_their_prices_on_one_grid(native):
     assert found.vega_stderr < vega / 200
 
 
-def test_a_cap_that_leaves_no_room_for_the_cuts_is_not_ok(native):
+def test_a_cap_that_leaves_no_room_for_the_breakpoints_is_not_ok(native):
     days = np.arange(1, 12) / 12
     model = rough(np.sort([*days, *days + DAY / 4, 1]), [0.01, 6] * 11 + [0.01])
     assert smile(model, 1, 0.0, max_steps=128).status == "tol_not_met"
     assert smile(model, 1, 0.0).status == "ok"
 
 
-PIECES = st.lists(st.tuples(st.floats(1e-6, 1), st.floats(1e-10, 100)), min_size=1, max_size=12)
+INTERVALS = st.lists(st.tuples(st.floats(1e-6, 1), st.floats(1e-10, 100)), min_size=1, max_size=12)
 
 
-@given(PIECES, st.floats(1e-4, 10))
-def test_cuts_rise_and_make_a_power_of_two(pieces, maturity):
-    model = rough(np.cumsum([length for length, _ in pieces]), [level for _, level in pieces])
-    found = cuts.find(ModelTable.of([model]), np.zeros(1, int), np.array([maturity]), 2.5e-4)
+@given(INTERVALS, st.floats(1e-4, 10))
+def test_breakpoints_rise_and_make_a_power_of_two(intervals, maturity):
+    model = rough(np.cumsum([length for length, _ in intervals]), [level for _, level in intervals])
+    found = breakpoints.find(ModelTable.of([model]), np.zeros(1, int), np.array([maturity]), 2.5e-4)
     edges = [0, *([] if found is None else found[0]), maturity]
     assert (np.diff(edges) > 0).all()
     assert len(edges) - 1 in (1, 4, 8, 16, 32, 64)
@@ -125,4 +125,4 @@ def test_cuts_rise_and_make_a_power_of_two(pieces, maturity):
 def test_a_sloped_curve_keeps_even_cells():
     curve = rb.ForwardVariance.from_function(lambda t: 0.01 + 0.08 * t, 1)
     models = ModelTable.of([replace(LATER, xi=curve)])
-    assert cuts.find(models, np.zeros(3, int), np.array([0.1, 1, 3]), 2.5e-4) is None
+    assert breakpoints.find(models, np.zeros(3, int), np.array([0.1, 1, 3]), 2.5e-4) is None

@@ -17,22 +17,22 @@ struct alignas(2 * sizeof(Real)) Ratio {
 template <class Real>
 struct Table {
   int64 scenarios, grids, legs, blocks, samples;
-  const Real* extrapolants;  // [scenarios][Extrapolants][grids][legs]
+  const Real* combinations;  // [scenarios][Combinations][grids][legs]
   Ratio<Real>* ratios;       // [scenarios][legs][length]
   Lognormal<Real>* paths;    // [Black][scenarios][grids][legs][length]
-  Real* columns;             // [scenarios][Extrapolants][Common][length]
+  Real* columns;             // [scenarios][Combinations][Common][length]
   double* wide_columns;      // the same numbers, so that their products need no conversion
 
   RB_INLINE int64 length() const { return blocks * samples; }
 
-  // Adds a term's value on one grid and leg to each extrapolant.
-  template <int Extrapolants>
-  RB_INLINE void extrapolant(Real (&sums)[Extrapolants], int64 scenario, int grid, int leg,
+  // Adds a summand's value on one grid and leg to each combination.
+  template <int Combinations>
+  RB_INLINE void combination(Real (&sums)[Combinations], int64 scenario, int grid, int leg,
                              Real value) const {
     const int size = int(grids * legs);
-    const Real* weights = extrapolants + scenario * Extrapolants * size + (grid * int(legs) + leg);
+    const Real* weights = combinations + scenario * Combinations * size + (grid * int(legs) + leg);
     RB_UNROLL
-    for (int i = 0; i < Extrapolants; ++i) sums[i] = mul_add(weights[i * size], value, sums[i]);
+    for (int i = 0; i < Combinations; ++i) sums[i] = mul_add(weights[i * size], value, sums[i]);
   }
 };
 
@@ -43,7 +43,7 @@ struct PathValues {  // one of the two is null
 };
 
 template <class Real, int Black>
-struct Terms {
+struct Summands {
   int64 integral_count, exponential_mask;
   const double* integrals;   // [integral_count][scenarios][grids][2][length]
   const double* terminal;    // [length]
@@ -83,20 +83,21 @@ struct Path {
 };
 
 // Fills the table, with a thread for each sample of each scenario.
-template <class Real, int Extrapolants, int Common, int Black>
-__global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms) {
+template <class Real, int Combinations, int Common, int Black>
+__global__ void tabulate(const Table<Real> table, const Summands<Real, Black> summands) {
   const int64 length = table.length(), places = table.scenarios * table.grids;
   const int64 scenario = blockIdx.y, sample = thread_index();
   if (sample >= length) return;
   const int64 stride = places * 2 * length;
-  const double* integrals = terms.integrals + scenario * table.grids * 2 * length + sample;
-  const double terminal = terms.terminal[sample], *likelihood = terms.likelihood + 2 * scenario;
+  const double* integrals = summands.integrals + scenario * table.grids * 2 * length + sample;
+  const double terminal = summands.terminal[sample],
+               *likelihood = summands.likelihood + 2 * scenario;
   const double log_ratio = mul_add(-likelihood[1] * terminal, terminal, likelihood[0]);
 
-  Real common[Common - 2][Extrapolants] = {}, excess = 0;
+  Real common[Common - 2][Combinations] = {}, excess = 0;
 #pragma unroll 1
   for (int leg = 0; leg < table.legs; ++leg) {
-    const bool drifts = has_drift(terms.integral_count);
+    const bool drifts = has_drift(summands.integral_count);
     const Ratio<Real> ratio = ratio_of<Real>(
         drifts ? log_ratio - integrals[ALONG_DRIFT * stride + leg * length] : log_ratio);
     table.ratios[(scenario * table.legs + leg) * length + sample] = ratio;
@@ -104,24 +105,24 @@ __global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms
     excess += weight - 1;
 #pragma unroll 1
     for (int grid = 0; grid < table.grids; ++grid) {
-      const Path<Real> path(integrals + (grid * 2 + leg) * length, stride, terms.integral_count);
+      const Path<Real> path(integrals + (grid * 2 + leg) * length, stride, summands.integral_count);
       const int64 place = scenario * table.grids + grid;
       RB_UNROLL
-      for (int term = 0; term < Common - 2; ++term) {
-        Real value = path.value(terms.common + 6 * (term * places + place));
-        if (terms.exponential_mask >> term & 1) value = exponential_term(value);
-        table.extrapolant(common[term], scenario, grid, leg, value * weight);
+      for (int summand = 0; summand < Common - 2; ++summand) {
+        Real value = path.value(summands.common + 6 * (summand * places + place));
+        if (summands.exponential_mask >> summand & 1) value = exponential_summand(value);
+        table.combination(common[summand], scenario, grid, leg, value * weight);
       }
       const int64 i = (place * table.legs + leg) * length + sample;
       const auto read = [&](PathValues<Real> given) {
         return given.values ? Real(given.values[i]) : path.value(given.formulas + 6 * place);
       };
       RB_UNROLL
-      for (int term = 0; term < Black; ++term) {
-        const auto& given = terms.black[term];
+      for (int summand = 0; summand < Black; ++summand) {
+        const auto& given = summands.black[summand];
         Correction<Real> c = {};
         if (given.corrections) c = correction<Real>(given.corrections + 3 * place);
-        table.paths[term * places * table.legs * length + i] =
+        table.paths[summand * places * table.legs * length + i] =
             lognormal(read(given.log_spot), read(given.variance),
                       c.added_variance(path.of[CUBES], path.of[LEVERAGE]), c.skew(path.of[CUBES]));
       }
@@ -130,10 +131,12 @@ __global__ void tabulate(const Table<Real> table, const Terms<Real, Black> terms
 
   if (table.legs == 2) excess /= 2;
   RB_UNROLL
-  for (int i = 0; i < Extrapolants * Common; ++i) {
-    const int term = i % Common;
-    const Real value = term == 0 ? 1 : term == 1 ? excess : common[larger(term - 2, 0)][i / Common];
-    const int64 at = (scenario * Extrapolants * Common + i) * length + sample;
+  for (int i = 0; i < Combinations * Common; ++i) {
+    const int summand = i % Common;
+    const Real value = summand == 0   ? 1
+                       : summand == 1 ? excess
+                                      : common[larger(summand - 2, 0)][i / Common];
+    const int64 at = (scenario * Combinations * Common + i) * length + sample;
     table.columns[at] = value;
     if (sizeof(Real) < sizeof(double)) table.wide_columns[at] = value;
   }

@@ -2,7 +2,8 @@
 
 An earnings day can hold half of an option's variance. On even grids it lies within one cell of
 each, so they all miss it alike, and extrapolation cannot see the error. Such a grid is cut into
-*pieces*, which each get as many equal cells, and so even the coarsest grid gives that day a cell.
+*intervals*, which each get as many equal cells, and so even the coarsest grid gives that day a
+cell.
 """
 
 from dataclasses import replace
@@ -15,23 +16,23 @@ from gpu_rbergomi.models.forward_variance import Curves, ForwardVariance, scaled
 from gpu_rbergomi.models.table import NONE, ModelTable
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
-FEWEST_PIECES, MOST_PIECES = 4, 64
+FEWEST_INTERVALS, MOST_INTERVALS = 4, 64
 
-_CELLS = 16  # that a piece has on the first of the finest grids
+_CELLS = 16  # that an interval has on the first of the finest grids
 _ROWS_AT_ONCE = 4096
 
-# `_hidden` is 1 at either of the first two. A day with 3% of half a year's variance gives that, and
-# an even grid is then out by about the third, in vol. The error goes as the root of `_hidden`.
+# `_subgrid` is 1 at either of the first two. A day with 3% of half a year's variance gives that,
+# and an even grid is then out by about the third, in vol. The error goes as the root of `_subgrid`.
 _WITHIN, _BETWEEN, _ERROR = 0.008, 0.012, 2.3e-4
-_LEFT = 0.3  # of `_hidden`, once a grid is cut at all
+_LEFT = 0.3  # of `_subgrid`, once a grid is cut at all
 
-# The most that a piece may be longer than the next, times the next one's share of the variance.
+# The most that an interval may be longer than the next, times the next one's share of the variance.
 _LEAP = 12.0
 
 
 def find(models: ModelTable, model: Integers, maturity: Floats, tol: float) -> Floats | None:
     """A row of rising times for each model and maturity, filled up with infinities. None if no row
-    has any. They make one piece, or a power of two from `FEWEST_PIECES` to `MOST_PIECES`.
+    has any. They make one interval, or a power of two from `FEWEST_INTERVALS` to `MOST_INTERVALS`.
 
     A grid is left even if that should put its vols out by less than `tol`.
     """
@@ -42,24 +43,24 @@ def find(models: ModelTable, model: Integers, maturity: Floats, tol: float) -> F
     firsts, places = distinct_rows(np.column_stack([curve[rows], maturity[rows]]))
     curve, maturity = curve[rows[firsts]], maturity[rows[firsts]]
     if len(models.curves) == 1 and len(curve) <= _ROWS_AT_ONCE:
-        hidden = _hidden_when_even(models.curves[0], maturity.tobytes())
+        subgrid = _subgrid_when_even(models.curves[0], maturity.tobytes())
     else:
-        hidden = _hidden_on(models.all_curves, curve, np.outer(maturity, [0, 1]))
-    (uneven,) = (hidden > _allowed(tol)).nonzero()
+        subgrid = _subgrid_on(models.all_curves, curve, np.outer(maturity, [0, 1]))
+    (uneven,) = (subgrid > _allowed(tol)).nonzero()
     if not len(uneven):
         return None
     own = [_cut(models.curves[curve[row]], (float(maturity[row]),), True) for row in uneven]
     found = np.full((len(firsts), max(map(len, own))), np.inf)
     for row, times in zip(uneven, own, strict=True):
         found[row, : len(times)] = times
-    cuts = np.full((len(model), found.shape[1]), np.inf)
-    cuts[rows] = found[places]
-    return cuts
+    breakpoints = np.full((len(model), found.shape[1]), np.inf)
+    breakpoints[rows] = found[places]
+    return breakpoints
 
 
 def for_all(models: ModelTable, maturity: Floats, tol: float) -> Floats | None:
     """The same for each maturity, on grids that these models are to share. They follow the highest
-    of the curves that need cuts, each as a multiple of its own mean."""
+    of the curves that need breakpoints, each as a multiple of its own mean."""
     curves = [
         curve
         for curve, model in zip(models.curves, _first_with_each_curve(models), strict=True)
@@ -76,51 +77,51 @@ def for_all(models: ModelTable, maturity: Floats, tol: float) -> Floats | None:
 def unseen(scenarios: Scenarios, tol: float) -> Floats | None:
     """For grids that were cut for other curves: by about how much each one's vols are out. It is 0
     where `find` would have let that pass, and None if it would everywhere."""
-    models, pieces = scenarios.models, scenarios.pieces
-    curve, hidden = models.curve[scenarios.model], np.zeros(len(scenarios))
-    for count in np.unique(pieces[curve != NONE]).tolist():
-        (rows,) = ((pieces == count) & (curve != NONE)).nonzero()
-        hidden[rows] = _hidden_on(
+    models, intervals = scenarios.models, scenarios.intervals
+    curve, subgrid = models.curve[scenarios.model], np.zeros(len(scenarios))
+    for count in np.unique(intervals[curve != NONE]).tolist():
+        (rows,) = ((intervals == count) & (curve != NONE)).nonzero()
+        subgrid[rows] = _subgrid_on(
             models.all_curves, curve[rows], edges(scenarios.only(rows), count)
         )
-    is_large = hidden > _allowed(tol)
-    return _ERROR * np.sqrt(np.abs(hidden)) * is_large if is_large.any() else None
+    is_large = subgrid > _allowed(tol)
+    return _ERROR * np.sqrt(np.abs(subgrid)) * is_large if is_large.any() else None
 
 
 def are_mild(models: ModelTable, tol: float) -> bool:
-    """Whether their curves surely need no cuts, at any maturity."""
+    """Whether their curves surely need no breakpoints, at any maturity."""
     return all(_is_mild(curve, tol) for curve in models.curves)
 
 
 def fewest_steps(scenarios: Scenarios) -> Integers:
-    """For even the coarsest grid to have all the cuts."""
-    return _CELLS * scenarios.pieces
+    """For even the coarsest grid to have all the breakpoints."""
+    return _CELLS * scenarios.intervals
 
 
 def between(curve: ForwardVariance, dates: Floats, counts: Integers, tol: float) -> Floats:
     """The same for paths on dates, whose coarsest grid has so many cells up to each."""
     ends = edges_on_dates(dates, counts)
-    if _hidden(_shares(Curves([curve]), ends, dates)).sum() <= _allowed(tol):
+    if _subgrid(_shares(Curves([curve]), ends, dates)).sum() <= _allowed(tol):
         return np.empty(0)
     return np.setdiff1d(_cut(curve, tuple(dates.tolist()), is_power_of_two=False), dates)
 
 
 def unseen_on_dates(curve: ForwardVariance, ends: Floats, dates: Floats) -> float:
     """The error that may go unseen, if the coarsest grid's cells have these ends."""
-    return float(_ERROR * np.sqrt(np.abs(_hidden(_shares(Curves([curve]), ends, dates)).sum())))
+    return float(_ERROR * np.sqrt(np.abs(_subgrid(_shares(Curves([curve]), ends, dates)).sum())))
 
 
-def edges(scenarios: Scenarios, most_pieces: int) -> Floats:
-    """From 0 to the maturity, for scenarios that have as many pieces each. A grid that is too
-    coarse for them all takes only some of the cuts."""
-    pieces, maturity = int(scenarios.pieces[0]), scenarios.maturity[:, None]
-    found = np.zeros((len(scenarios), pieces + 1))
+def edges(scenarios: Scenarios, most_intervals: int) -> Floats:
+    """From 0 to the maturity, for scenarios that have as many intervals each. A grid that is too
+    coarse for them all takes only some of the breakpoints."""
+    intervals, maturity = int(scenarios.intervals[0]), scenarios.maturity[:, None]
+    found = np.zeros((len(scenarios), intervals + 1))
     found[:, -1:] = maturity
-    if scenarios.cuts is not None and pieces > 1:
-        cuts = scenarios.cuts[:, : pieces - 1]
-        # The cuts of a nearby scenario may reach past this one's maturity.
-        found[:, 1:-1] = cuts * np.minimum((1 - 1e-9) * maturity / cuts[:, -1:], 1)
-    return found[:, :: max(pieces // most_pieces, 1)]
+    if scenarios.breakpoints is not None and intervals > 1:
+        breakpoints = scenarios.breakpoints[:, : intervals - 1]
+        # The breakpoints of a nearby scenario may reach past this one's maturity.
+        found[:, 1:-1] = breakpoints * np.minimum((1 - 1e-9) * maturity / breakpoints[:, -1:], 1)
+    return found[:, :: max(intervals // most_intervals, 1)]
 
 
 def cell_edges(edges: Floats, cells: int) -> Floats:
@@ -150,37 +151,37 @@ def _first_with_each_curve(models: ModelTable) -> Integers:
 
 def _is_mild(curve: ForwardVariance, tol: float) -> bool:
     """Whether its range is too narrow for even cells to hide much, wherever its knots are. Both
-    parts of `_hidden` are largest if ξ keeps jumping from its lowest to its highest."""
-    ratio, cells = curve.range_ratio, FEWEST_PIECES * _CELLS
+    parts of `_subgrid` are largest if ξ keeps jumping from its lowest to its highest."""
+    ratio, cells = curve.range_ratio, FEWEST_INTERVALS * _CELLS
     undriven, scatter = ((ratio**0.5 - 1) / (ratio**0.5 + 1)) ** 2, (ratio - 1) ** 2 / (4 * ratio)
     within = (1 + scatter) * undriven * undriven / _WITHIN**2
     return bool((within + scatter / _BETWEEN) / cells <= _allowed(tol))
 
 
 @lru_cache(maxsize=16)  # for the moves that follow a price, and for a sampler's next model
-def _hidden_when_even(curve: ForwardVariance, maturities: bytes) -> Floats:
+def _subgrid_when_even(curve: ForwardVariance, maturities: bytes) -> Floats:
     ends = np.outer(np.frombuffer(maturities), [0, 1])
-    return _hidden_on(Curves([curve]), np.zeros(len(ends), np.int64), ends)
+    return _subgrid_on(Curves([curve]), np.zeros(len(ends), np.int64), ends)
 
 
-def _hidden_on(curves: Curves, curve: Integers, ends: Floats) -> Floats:
-    """`_hidden` in all, for each curve with its row of the ends of pieces."""
-    hidden, cells = np.empty(len(curve)), max(ends.shape[1] - 1, FEWEST_PIECES) * _CELLS
-    for some in slices(len(curve), _ROWS_AT_ONCE * FEWEST_PIECES * _CELLS // cells):
+def _subgrid_on(curves: Curves, curve: Integers, ends: Floats) -> Floats:
+    """`_subgrid` in all, for each curve with its row of the ends of intervals."""
+    subgrid, cells = np.empty(len(curve)), max(ends.shape[1] - 1, FEWEST_INTERVALS) * _CELLS
+    for some in slices(len(curve), _ROWS_AT_ONCE * FEWEST_INTERVALS * _CELLS // cells):
         found = _cells(curves, curve[some, None], cell_edges(ends[some], cells))
-        hidden[some] = _hidden(found / found[0].sum(axis=(1, 2), keepdims=True)).sum(axis=1)
-    return hidden
+        subgrid[some] = _subgrid(found / found[0].sum(axis=(1, 2), keepdims=True)).sum(axis=1)
+    return subgrid
 
 
 def _cells(curves: Curves, curve: Integers | int, times: Floats) -> Floats:
     """The variance of each cell between these times, and in a first axis the part of it that the
-    cell's own normal can drive. The last two axes are the pieces and their cells."""
+    cell's own normal can drive. The last two axes are the intervals and their cells."""
     means = [curves.averages(curve, times), curves.averages(curve, times, of_root=True) ** 2]
     return np.asarray((np.diff(times) * means).reshape(2, *times.shape[:-1], -1, _CELLS))
 
 
-def _hidden(shares: Floats) -> Floats:
-    """How much each piece hides from its grids, which is 0 where the curve is flat.
+def _subgrid(shares: Floats) -> Floats:
+    """How much each interval hides from its grids, which is 0 where the curve is flat.
 
     Variance that a cell's normal cannot drive does little harm if it is spread over many cells, so
     its squares count. So does the part of the squared shares that an eighth as many cells miss.
@@ -200,19 +201,22 @@ def _shares(curves: Curves, ends: Floats, dates: Floats) -> Floats:
 
 @lru_cache(maxsize=4096)  # for the models that share a curve, and for the next run
 def _cut(curve: ForwardVariance, dates: tuple[float, ...], is_power_of_two: bool) -> Floats:
-    """One cut at a time, in the piece that is worst off, until little is hidden."""
+    """One cut at a time, in the interval that is worst off, until little is hidden."""
     curves, knots, ends = Curves([curve]), curve.times[:-1], np.array([0, *dates])
     while True:
-        pieces, shares = len(ends) - 1, _shares(curves, ends, np.array(dates))
-        hidden, lengths, share = _hidden(shares), np.diff(ends), shares[0].sum(axis=1)
-        # The vol of a short piece comes mostly from just before it, which long cells do not show.
+        intervals, shares = len(ends) - 1, _shares(curves, ends, np.array(dates))
+        subgrid, lengths, share = _subgrid(shares), np.diff(ends), shares[0].sum(axis=1)
+        # The vol of a short interval comes mostly from just before it, which long cells do not
+        # show.
         leaps = np.append(share[1:] * lengths[:-1] / lengths[1:] / _LEAP, 0)
-        is_whole = pieces >= FEWEST_PIECES and not (is_power_of_two and pieces & (pieces - 1))
-        is_enough = is_whole and hidden.sum() <= _LEFT and leaps.max() <= 1
-        if is_enough or pieces - len(dates) + 1 == MOST_PIECES:
+        is_whole = intervals >= FEWEST_INTERVALS and not (
+            is_power_of_two and intervals & (intervals - 1)
+        )
+        is_enough = is_whole and subgrid.sum() <= _LEFT and leaps.max() <= 1
+        if is_enough or intervals - len(dates) + 1 == MOST_INTERVALS:
             return ends[1:-1]
-        if hidden.sum() > _LEFT:
-            time = _best_cut(curves, knots, *ends[int(hidden.argmax()) :][:2])
+        if subgrid.sum() > _LEFT:
+            time = _best_cut(curves, knots, *ends[int(subgrid.argmax()) :][:2])
         elif leaps[worst := int(leaps.argmax())] > (share * share).max() / 2:
             time = ends[worst + 1] - min(
                 np.sqrt(lengths[worst : worst + 2].prod()), lengths[worst] / 2
