@@ -30,7 +30,9 @@ class CompiledFinish:
         steepness: float,
     ) -> Floats:
         """The arrays are those of `SmileTask`, in its order."""
-        address, (vol, errors), (place, level, first, count) = Addresses(), at_nodes, by_option
+        address = Addresses()
+        vol, errors = at_nodes
+        place, level, first, count = by_option
         out = np.empty((2 + len(errors), len(place)))
         inputs = map(address, (vol, errors, place, level))
         places = address(first, np.int64), address(count, np.int64)
@@ -45,6 +47,7 @@ def _called(
 ) -> tuple[Floats, Floats, int]:
     if not len(given) == len(maturity) == len(k):
         raise ValueError("the library would read past the end of an array")
-    address, out = Addresses(), np.empty((2, len(given)))
+    address = Addresses()
+    out = np.empty((2, len(given)))
     left = function(len(given), address(given), address(maturity), address(k), address(out))
     return out[0], out[1], left

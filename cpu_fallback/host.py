@@ -52,7 +52,8 @@ class NativeScheduling(ThreadScheduling):
     """For kernels that start threads of their own."""
 
     def batch_size(self, workload: Workload) -> BatchSize:
-        size, threads = super().batch_size(workload), workload.threads
+        size = super().batch_size(workload)
+        threads = workload.threads
         if workload.is_fused:
             # The more scenarios, the better they share their normals and factors. On a coarse grid
             # that gains less than it costs to have their integrals outgrow the cache, unless

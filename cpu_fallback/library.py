@@ -52,7 +52,8 @@ DatedTask = _structure(
 SumTask = _structure(
     (
         c_int64,
-        "black_summands common_summands scenarios grids combinations paired legs blocks samples options",
+        "black_summands common_summands scenarios grids combinations paired legs blocks "
+        "samples options",
     ),
     (c_int64, "integral_count likelihood_scenario_stride likelihood_leg_stride threads"),
     (c_void_p, "black coefficients exponential integrals likelihood richardson_weights"),
@@ -106,7 +107,8 @@ def _open(instruction_set: str) -> ctypes.CDLL:
     except OSError as error:
         raise LibraryError(f"its library does not load ({error}). Install again") from error
     # In a checkout the sources can change under the library, and its structures with them.
-    if (files := source_files(_FOLDER.parent)) and library.rb_sources() != fingerprint(files):
+    files = source_files(_FOLDER.parent)
+    if files and library.rb_sources() != fingerprint(files):
         raise LibraryError("its library is older than its sources. Run `pip install -e .` again")
     library.rb_philox.argtypes = [c_void_p, c_uint64, c_void_p]
     library.rb_normals.argtypes = [c_int, c_uint64, c_uint32, c_uint64, c_int64, c_int64, c_void_p]
@@ -115,7 +117,8 @@ def _open(instruction_set: str) -> ctypes.CDLL:
     library.rb_add_payoffs.argtypes = [c_int, c_void_p, c_int64]
     library.rb_evaluate.argtypes = [c_int, *[c_void_p] * 3, c_int64, c_int64]
     for function in library.rb_unit_prices, library.rb_implied_vols:
-        function.argtypes, function.restype = [c_int64, *[c_void_p] * 4], c_int64
+        function.argtypes = [c_int64, *[c_void_p] * 4]
+        function.restype = c_int64
     library.rb_read_smiles.argtypes = [POINTER(SmileTask), c_double, c_double]
     library.rb_read_smiles.restype = None
     library.rb_discretise.argtypes = [c_void_p]

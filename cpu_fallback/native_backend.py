@@ -71,13 +71,17 @@ class NativeBackend(NativeScheduling, NumpyBackend):
         return out
 
     def increments(self, noise: Noise, dtype: Precision, samples: range) -> Array:
-        address, out = Addresses(), np.empty((len(samples), noise.steps[0]), dtype)
-        task, first = _noise_task(noise, address), samples.start
+        address = Addresses()
+        out = np.empty((len(samples), noise.steps[0]), dtype)
+        task = _noise_task(noise, address)
+        first = samples.start
         _check(self.library.rb_increments(out.itemsize, task, first, len(out), out.ctypes.data))
         return out
 
     def discretise(self, scheme: CellScheme, scenarios: CellScenarios) -> CellCoefficients:
-        address, count, steps = Addresses(), len(scenarios.rows), scheme.noise.steps
+        address = Addresses()
+        count = len(scenarios.rows)
+        steps = scheme.noise.steps
         out = CellCoefficients._make(map(np.empty, CellCoefficients.shapes(scheme, count)))
         words = [count, len(steps), sum(steps), len(scheme.decays), len(scheme.recipes)]
         words.append(address(steps, np.int64))
@@ -96,7 +100,8 @@ class NativeBackend(NativeScheduling, NumpyBackend):
             for place, values in zip(own, new, strict=True):
                 place[...] = values
 
-        with (made := recording.Recording(load)).listening():
+        made = recording.Recording(load)
+        with made.listening():
             ((_, summary),) = in_order(lambda arrays, _: work(arrays), [own], threads)
         return made, summary
 
@@ -104,8 +109,10 @@ class NativeBackend(NativeScheduling, NumpyBackend):
         if simulation.weights is not None:
             return super().path_functionals(simulation, samples, poll)
         integrals = np.empty(simulation.integrals_shape(len(samples)))
-        terminal, address = np.zeros(len(samples)), Addresses()
-        (nearest, loadings, decays), edges = simulation.recursion, simulation.process_edges
+        terminal = np.zeros(len(samples))
+        address = Addresses()
+        nearest, loadings, decays = simulation.recursion
+        edges = simulation.process_edges
         task = library.PathTask(
             noise=_noise_task(simulation.noise, address),
             stride=len(samples),
@@ -136,7 +143,8 @@ class NativeBackend(NativeScheduling, NumpyBackend):
         kept = aligned_empty(kept_shape, simulation.dtype, np) if keeps_normals else None
         for part in ranges(0, len(samples), per_call):
             poll()
-            task.first_sample, task.samples = samples[part.start], len(part)
+            task.first_sample = samples[part.start]
+            task.samples = len(part)
             task.integrals = address(integrals) + part.start * integrals.itemsize
             task.terminal = address(terminal[part.start :])
             if kept is not None:
@@ -150,12 +158,11 @@ class NativeBackend(NativeScheduling, NumpyBackend):
     ) -> None:
         if "native" not in simulation.kept:
             simulation.kept.setdefault("native", _dated_task(simulation))
-        task, address = (
-            library.DatedTask.from_buffer_copy(simulation.kept["native"][0]),
-            Addresses(),
-        )
+        task = library.DatedTask.from_buffer_copy(simulation.kept["native"][0])
+        address = Addresses()
         steps = len(simulation.rows) * sum(grid.steps for grid in simulation.grids)
-        (per_call, task.threads), task.legs = _call_size(len(samples), steps), out.legs
+        per_call, task.threads = _call_size(len(samples), steps)
+        task.legs = out.legs
         for part in slices(len(samples), per_call):
             poll()
             own = out.of_samples(part)
@@ -165,12 +172,14 @@ class NativeBackend(NativeScheduling, NumpyBackend):
                 for array, strides in own.strides(grid)
             ]
             task.out = address(strided, np.int64)
-            task.first_sample, task.samples = samples[part.start], len(samples[part])
+            task.first_sample = samples[part.start]
+            task.samples = len(samples[part])
             _call(self.library.rb_dated_paths, simulation.dtype, task)
 
     def forecasts(self, task: Forecasts, samples: range, out: Forecasted, poll: Poll) -> None:
         address = Addresses()
-        noise, counts = _noise_task(task.noise, address), address(task.counts, np.int32)
+        noise = _noise_task(task.noise, address)
+        counts = address(task.counts, np.int32)
         tables = [counts, *(address(table, task.dtype) for table in task.tables())]
         per_call, threads = _call_size(len(samples), task.noise.steps[0])
         for chunk in slices(len(samples), per_call):
@@ -185,7 +194,8 @@ class NativeBackend(NativeScheduling, NumpyBackend):
         self, summands: Summands, scenarios: Integers, log_strikes: Floats, poll: Poll
     ) -> Sums:
         scenario_count, grids, legs, blocks, samples = summands.shape
-        combinations, black = summands.richardson_weights.shape[1], len(summands.black)
+        combinations = summands.richardson_weights.shape[1]
+        black = len(summands.black)
         # One allocation, which the C library then keeps for the next batch.
         by_option, by_scenario = summands.layout.entries
         middle = len(log_strikes) * by_option
@@ -194,8 +204,9 @@ class NativeBackend(NativeScheduling, NumpyBackend):
             both[:middle].reshape(-1, blocks, by_option, SCRAMBLES),
             both[middle:].reshape(-1, blocks, by_scenario, SCRAMBLES),
         )
-        address, ratios = Addresses(), summands.likelihood
-        by_leg = (ratios.ndim > 2) * blocks * samples
+        address = Addresses()
+        ratios = summands.likelihood
+        by_leg = blocks * samples if ratios.ndim > 2 else 0
         task = library.SumTask(
             black_summands=black,
             common_summands=len(summands.common.exponential),
@@ -238,7 +249,8 @@ class NativeBackend(NativeScheduling, NumpyBackend):
             payoffs.kept.setdefault("native", (tables, address))
         arrays = (0 if each is None else each.ctypes.data for each in (planes, paid, *out))
         words = [*payoffs.words(planes, *out), *payoffs.kept["native"][0], *arrays]
-        task, work = np.array(words, np.uint64), len(payoffs.calls) * planes[0, 0].size
+        task = np.array(words, np.uint64)
+        work = len(payoffs.calls) * planes[0, 0].size
         threads = min(_threads_for(work * _STEPS_A_PAYOFF), len(payoffs.calls))
         _check(self.library.rb_add_payoffs(planes.itemsize, task.ctypes.data, threads))
 
@@ -246,13 +258,15 @@ class NativeBackend(NativeScheduling, NumpyBackend):
         self._evaluate(task, out.ctypes.data, 0)
 
     def output_products(self, task: Evaluation) -> Array:
-        chunks, outputs = -(-task.planes.shape[-1] // _PATHS_A_CHUNK), task.program.outputs
+        chunks = -(-task.planes.shape[-1] // _PATHS_A_CHUNK)
+        outputs = task.program.outputs
         products = np.empty((chunks, outputs, outputs))
         self._evaluate(task, 0, products.ctypes.data)
         return products.sum(axis=0)
 
     def _evaluate(self, task: Evaluation, out: int, products: int) -> None:
-        (program, planes, numbers, factors), address = task, Addresses()
+        program, planes, numbers, factors = task
+        address = Addresses()
         words = [len(program.code), program.outputs, *planes.shape[1:]]
         words.append(address(program.code, np.int32))
         words += (address(each, planes.dtype) for each in (numbers, factors, planes))
@@ -261,18 +275,23 @@ class NativeBackend(NativeScheduling, NumpyBackend):
         _check(self.library.rb_evaluate(planes.itemsize, address(words, np.uint64), *how))
 
     def add_blocks(self, totals: Array, rows: Integers, blocks: Array, afresh: bool) -> None:
-        address, sizes = Addresses(), (len(rows), blocks.shape[1], totals.shape[1])
+        address = Addresses()
+        sizes = (len(rows), blocks.shape[1], totals.shape[1])
         arrays = address(rows, np.int64), address(blocks), address(totals)
         self.library.rb_add_blocks(*sizes, afresh, *arrays)
 
     def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
-        address, rows, found = Addresses(), [], []
+        address = Addresses()
+        rows = []
+        found = []
         for sums, places, more in zip(totals.sums, totals[1:3], (fit, None), strict=True):
             entries = sums.shape[1] // SCRAMBLES
-            found.append(out := np.empty((len(places), entries + (more.size if more else 0))))
+            out = np.empty((len(places), entries + (more.size if more else 0)))
+            found.append(out)
             arrays = address(places, np.int64), address(sums), address(out)
             rows.append(library.SummaryRows(len(out), entries, out.shape[1], *arrays))
-        common, scenarios = fit.common if fit else 0, address(totals.option_scenario, np.int64)
+        common = fit.common if fit else 0
+        scenarios = address(totals.option_scenario, np.int64)
         task = library.SummaryTask(*rows, common, scenarios, address(fit and fit.trust))
         _start(self.library.rb_summarise, task)
         return recording.start(lambda: Summary.unpack(found[0], found[1], rows[0].entries))
@@ -280,7 +299,8 @@ class NativeBackend(NativeScheduling, NumpyBackend):
 
 def _call_size(samples: int, sample_steps: int) -> tuple[int, int]:
     """The samples in one call of the path kernel, and the threads that share them."""
-    threads, tile_steps = own_threads(), sample_steps * _LANES
+    threads = own_threads()
+    tile_steps = sample_steps * _LANES
     tiles = min(threads * max(_STEPS_PER_CALL // tile_steps, 1), samples // _LANES + 1)
     return tiles * _LANES, min(tiles, _threads_for(tiles * tile_steps))
 
@@ -311,7 +331,8 @@ def _noise_task(noise: Noise, address: Addresses) -> ctypes.Structure:
 
 def _dated_task(simulation: DatedSimulation) -> tuple[ctypes.Structure, Addresses]:
     """With what keeps its arrays alive. It lacks the samples and the outputs."""
-    address, dtype = Addresses(), simulation.dtype
+    address = Addresses()
+    dtype = simulation.dtype
     grids: list[ctypes.Structure] = []
     for row, own in enumerate(simulation.rows):
         for place, grid in enumerate(own):
@@ -320,7 +341,7 @@ def _dated_task(simulation: DatedSimulation) -> tuple[ctypes.Structure, Addresse
             task = library.DatedGridTask(
                 shares_process=shares_process,
                 factor_count=grid.factors.shape[-1],
-                factor_stride=grid.factors[0].size * (len(grid.factors) > 1),
+                factor_stride=grid.factors[0].size if len(grid.factors) > 1 else 0,
                 counts=leader.counts if leader else address(grid.counts, np.int64),
                 levels=address(grid.levels),
                 coefficients=address(np.array(grid.coefficients).T, dtype),
@@ -357,7 +378,8 @@ def _call(
     function: Callable[..., int], dtype: Precision, task: ctypes.Structure
 ) -> ctypes.Structure:
     """On a copy of the task, which it gives back."""
-    _start(function, np.dtype(dtype).itemsize, own := type(task).from_buffer_copy(task))
+    own = type(task).from_buffer_copy(task)
+    _start(function, np.dtype(dtype).itemsize, own)
     return own
 
 

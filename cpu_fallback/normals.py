@@ -67,7 +67,8 @@ class SobolNormals:
 
     def __call__(self, samples: range) -> tuple[Array, Array, Array]:
         """z and u, of shape (samples, steps), and Σ z. u is empty if the design has none."""
-        design, steps = self._design, len(self._design.lefts)
+        design = self._design
+        steps = len(self._design.lefts)
         normals = ndtri(self.words(samples) * 2.0**-32)
         # Steps go first here, so that each level of the bridge moves whole rows.
         fresh = design.spreads[:, None] * normals[:, :steps].T
@@ -77,6 +78,7 @@ class SobolNormals:
             level = slice(start, stop)
             sums = increments[design.lefts[level]]
             left = design.shares[level, None] * sums + fresh[level]
-            increments[design.lefts[level]], increments[design.rights[level]] = left, sums - left
+            increments[design.lefts[level]] = left
+            increments[design.rights[level]] = sums - left
         z = np.ascontiguousarray(increments.T, self._dtype)
         return z, normals[:, steps:].astype(self._dtype), fresh[0]

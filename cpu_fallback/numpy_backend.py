@@ -53,10 +53,11 @@ class NumpyBackend(ThreadScheduling, HostMemory):
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
         integrals = np.empty(simulation.integrals_shape(len(samples)))
-        terminal, steps = np.zeros(len(samples)), simulation.noise.steps
+        terminal = np.zeros(len(samples))
+        steps = simulation.noise.steps
         processes = list(starmap(range, pairwise(simulation.process_edges.tolist())))
         convolutions = [
-            [_convolution(simulation, own[0], grid) for own in processes]
+            [_convolution(simulation, process[0], grid) for process in processes]
             for grid in simulation.grids
         ]
         draw = self._drawer(simulation.noise, simulation.dtype)
@@ -134,7 +135,8 @@ def _tiles(samples: int, most: int) -> Iterable[slice]:
 
 
 def _convolution(simulation: Simulation, scenario: int, grid: slice) -> Volterra:
-    own, rows = simulation.only(slice(scenario, scenario + 1)), simulation.step_rows[grid]
+    own = simulation.only(slice(scenario, scenario + 1))
+    rows = simulation.step_rows[grid]
     if own.weights is None:
         return RecursiveVolterra([each[0] for each in own.recursion], rows, own.by_cells)
     residual_weight = float(own.recursion.nearest[0, rows[0], 1])
@@ -144,14 +146,16 @@ def _convolution(simulation: Simulation, scenario: int, grid: slice) -> Volterra
 def _integrate(
     simulation: Simulation, scenario: int, place: int, volterra: Array, normals: Array, out: Floats
 ) -> None:
-    steps, scale = simulation.grids[place], float(simulation.scales[scenario, place])
+    steps = simulation.grids[place]
+    scale = float(simulation.scales[scenario, place])
     levels = simulation.levels[scenario, steps].astype(volterra.dtype)
     factor = vol_factors(scale, volterra)
     for leg, (vol, z) in enumerate([(levels * factor, normals), (levels / factor, -normals)]):
         # NumPy adds a row pairwise, so float32 keeps its precision on any grid.
         if simulation.drifts is not None:
             drifts = simulation.drifts[scenario, steps].astype(z.dtype)
-            out[Integral.ALONG_DRIFT, leg], z = (drifts * z).sum(axis=1), z + drifts
+            out[Integral.ALONG_DRIFT, leg] = (drifts * z).sum(axis=1)
+            z = z + drifts
         for row, summands in enumerate(lognormal_summands(vol, z, simulation.by_cells)):
             out[row, leg] = summands.sum(axis=1)
     if simulation.by_cells:
@@ -162,11 +166,12 @@ def _integrate(
 def _integrate_mapped(
     simulation: Simulation, scenario: int, place: int, volterra: Array, normals: Array, out: Floats
 ) -> None:
-    steps, vol_map = simulation.grids[place], simulation.vol_map
+    steps = simulation.grids[place]
+    vol_map = simulation.vol_map
     assert vol_map is not None
     rows = simulation.step_rows[steps if simulation.is_uneven else steps.start]
     arrays = vol_map.constants[scenario, rows].T, simulation.levels[scenario, steps]
     own = [each.astype(volterra.dtype) for each in (*arrays, vol_map.variances[scenario, steps])]
     for leg, side in enumerate([1, -1]):
         summands = mapped_summands(vol_map, own[0], own[1], own[2], side * volterra, side * normals)
-        out[:, leg] = [each.sum(axis=1) for each in summands[: len(out)]]
+        out[:, leg] = [summand.sum(axis=1) for summand in summands[: len(out)]]

@@ -24,14 +24,15 @@ from gpu_rbergomi.common.arrays import Array
 
 def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: DatedPaths) -> None:
     """Each of the two has a pair of normals for every sample, and step or date."""
-    dtype, (z, u) = simulation.dtype, by_step
+    dtype = simulation.dtype
+    z, u = by_step
     own, spare = (np.ascontiguousarray(each.T) for each in by_date)
     for place, normals in enumerate(simulation.noise.steps):
         z = merged(z, normals)
         shared = np.ascontiguousarray(z.T)
         for row, grid in enumerate(grids[place] for grids in simulation.rows):
             coefficients = DateCoefficients._make(
-                each.astype(dtype)[:, None] for each in grid.coefficients
+                coefficient.astype(dtype)[:, None] for coefficient in grid.coefficients
             )
             if simulation.weights is not None:
                 padded = (np.pad(each, [(0, 0), (0, 1)]) for each in (z, u))
@@ -50,7 +51,8 @@ def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: Dated
 def forecast(task: Forecasts, normals: Array, out: Forecasted) -> None:
     """The normals have a row for each sample."""
     # With one sample NumPy would add in another order, and change the last bits.
-    samples, cells = len(normals), iter(np.vstack([normals, normals[:1]]).T.astype(float, "C"))
+    samples = len(normals)
+    cells = iter(np.vstack([normals, normals[:1]]).T.astype(float, "C"))
     state = np.zeros((task.decays.shape[1], samples + 1))
     for date, count in enumerate(task.counts.tolist()):
         for _ in range(count):
@@ -95,7 +97,8 @@ class _Process(NamedTuple):
 
 def merged(increments: Array, steps: int) -> Array:
     """The same Brownian paths, a row each, on this many steps."""
-    if (count := increments.shape[1] // steps) == 1:
+    count = increments.shape[1] // steps
+    if count == 1:
         return increments
     return sum(increments[:, offset::count] for offset in range(count)) * count**-0.5
 
@@ -125,7 +128,8 @@ def _by_cells(
     out: DatedPaths,
 ) -> Iterator[DatedPaths]:
     """The same. `out` says what is wanted."""
-    ends, z = grid.counts.cumsum(), process.normals[dated.DRIVER]
+    ends = grid.counts.cumsum()
+    z = process.normals[dated.DRIVER]
     on_date, near, far = process.seen
     if out.volterra is not None or out.variance is not None:
         residuals = u[ends - 1] if grid.mixing is None else own
@@ -166,7 +170,8 @@ def _sums(
     grid: DatedGrid, coefficients: DateCoefficients, process: _Process, side: int
 ) -> list[Array]:
     """Of one leg's cells, up to each date."""
-    z, volterra = process.normals[dated.DRIVER], process.volterra
+    z = process.normals[dated.DRIVER]
+    volterra = process.volterra
     if grid.vol_map:
         by_cell = _mapped(grid, grid.vol_map, side * volterra, side * z)
         return [_by_date(grid, each) for each in by_cell]
@@ -215,12 +220,16 @@ def _leveraged_levels(
     """For each cell and sample, as `Follower` finds them."""
     assert grid.leverage is not None
     moves, variances, leans = _first_order(grid, coefficients, process, side)
-    factors, start = np.empty_like(moves), 0
+    factors = np.empty_like(moves)
+    start = 0
     on_date = lean = np.zeros_like(moves[0])
     for date, count in enumerate(grid.counts.tolist()):
-        followed, cells = on_date, slice(start, start := start + count)
+        followed = on_date
+        cells = slice(start, start + count)
+        start += count
         for cell in range(cells.start, cells.stop):
-            row, x = grid.leverage[cell], followed + lean
+            row = grid.leverage[cell]
+            x = followed + lean
             nodes = np.linspace(-1, 1, len(row) - 1)
             factors[cell] = np.interp(x / (np.abs(x) + row[0]), nodes, row[1:])
             followed = followed + factors[cell] * (
@@ -229,7 +238,7 @@ def _leveraged_levels(
             lean = factors[cell] * leans[cell]
         own = (
             _of_date(grid, date, cells, _levels(grid, moves)[cells] * factors[cells]),
-            DateCoefficients._make(each[date : date + 1] for each in coefficients),
+            DateCoefficients._make(coefficient[date : date + 1] for coefficient in coefficients),
             _Process(process.normals[:, cells], process.volterra[cells], None),
             side,
         )
@@ -241,21 +250,20 @@ def _first_order(
     grid: DatedGrid, coefficients: DateCoefficients, process: _Process, side: int
 ) -> tuple[Array, Array, Array]:
     """Each cell's return, its variance and its lean, with no leverage."""
-    (z, *others), volterra = side * process.normals, side * process.volterra
-    rho, weights = (
-        coefficients.rho.repeat(grid.counts, axis=0),
-        _own_weights(grid, coefficients, volterra),
-    )
+    z, *others = side * process.normals
+    volterra = side * process.volterra
+    rho = coefficients.rho.repeat(grid.counts, axis=0)
+    weights = _own_weights(grid, coefficients, volterra)
     own = sum(weight * normal for weight, normal in zip(weights, others, strict=False))
     if grid.vol_map:
         vol, slope, subgrid = cell_vols(grid.vol_map, *_of_map(grid, grid.vol_map, volterra))
         variance = vol * vol + slope * slope + subgrid
     else:
-        vol, share = (
-            weights[0],
-            (coefficients.scale * coefficients.first_weight).repeat(grid.counts, axis=0),
-        )
-        slope, variance, own = share * vol, vol * vol, np.sqrt(1 - rho * rho) * own
+        vol = weights[0]
+        share = (coefficients.scale * coefficients.first_weight).repeat(grid.counts, axis=0)
+        slope = share * vol
+        variance = vol * vol
+        own = np.sqrt(1 - rho * rho) * own
         rho = rho / np.hypot(1, share)
     return rho * (vol * z - slope) + own, variance, 2 * rho * slope
 
@@ -274,7 +282,8 @@ def _mapped(grid: DatedGrid, vol_map: VolMap, volterra: Array, z: Array) -> list
 
 def _of_map(grid: DatedGrid, vol_map: VolMap, volterra: Array) -> list[Array]:
     """The arrays that `cell_vols` takes."""
-    if len(constants := vol_map.constants) > 1:
+    constants = vol_map.constants
+    if len(constants) > 1:
         constants = constants.repeat(grid.counts, axis=0)
     constants, variances = (
         a.astype(volterra.dtype)[..., None] for a in (constants.T, vol_map.variances)
@@ -287,14 +296,16 @@ def _volterra(grid: DatedGrid, coefficients: DateCoefficients, z: Array) -> tupl
     tables = grid.factors.astype(z.dtype)[..., None]
     factors = np.zeros((tables.shape[2], z.shape[1]), z.dtype)
     volterra = coefficients.first_weight.repeat(grid.counts, axis=0) * z
-    seen, start = np.empty((3, len(grid.counts), z.shape[1]), z.dtype), 0
+    seen = np.empty((3, len(grid.counts), z.shape[1]), z.dtype)
+    start = 0
     for date, (table, count) in enumerate(zip(tables, grid.counts.tolist(), strict=True)):
         factors *= table[dated.RESCALES]
         for step in range(start, start + count):
             volterra[step] += (table[dated.LOADINGS] * factors).sum(axis=0)
             factors *= table[dated.DECAYS]
             factors += z[step]
-        seen[:, date], start = (table[dated.ON_VOLTERRA :] * factors).sum(axis=1), start + count
+        seen[:, date] = (table[dated.ON_VOLTERRA :] * factors).sum(axis=1)
+        start = start + count
     return volterra, seen
 
 
@@ -305,7 +316,8 @@ def _returns(
     martingale, whole, subgrid, cubes, leverage = sums
     whole = np.maximum(whole, 1e-30)
     left = np.maximum((1 - coefficients.rho**2) * whole + coefficients.on_subgrid * subgrid, 1e-30)
-    driven, shown = coefficients.rho * martingale, coefficients.rho**2 * whole
+    driven = coefficients.rho * martingale
+    shown = coefficients.rho**2 * whole
     rest = coefficients.on_cubes * cubes / (1 + coefficients.saturation * np.abs(cubes) / whole)
     most = np.minimum(0.2 * np.sqrt(left), 0.1)
     bend = np.clip(coefficients.skew_on_cubes * cubes / (2 * left), -most, most)

@@ -49,7 +49,8 @@ def evaluate(task: Evaluation, out: Array) -> None:
 
 @np.errstate(all="ignore")  # the sums show it, and the pricer says so
 def add_payoffs(payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None:
-    numbers, every_call = payoffs.numbers.astype(planes.dtype), payoffs.calls.tolist()
+    numbers = payoffs.numbers.astype(planes.dtype)
+    every_call = payoffs.calls.tolist()
     for scenario, calls in groupby(map(Call._make, every_call), lambda call: call.scenario):
         assets = [planes[:, row] for row in payoffs.rows[scenario]]
         constants = payoffs.constants[scenario]
@@ -61,7 +62,8 @@ def add_payoffs(payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None
             code = payoffs.code[call.code :][: call.instructions]
             own = numbers[call.numbers :], numbers[call.factors :], paid is None or paid[call.paid]
             for output, values in _outputs(code, assets, *own):
-                if (option := payoffs.options[call.options + output]) >= 0:
+                option = payoffs.options[call.options + output]
+                if option >= 0:
                     price, bias = _extrapolated(values, payoffs.scales[option] * constants[0])
                     products = (price * each for each in (*common, price))
                     _add(out.options[option], [*products, bias, abs(price), lost])
@@ -69,7 +71,8 @@ def add_payoffs(payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None
 
 def _controls(planes: Array, constants: Floats, dates: int) -> list[Array]:
     """Of one asset: each control's two combinations, and then the underflows."""
-    prices, (variance, vol, surprise) = planes[:dates], planes[dates : dates + TOTALS]
+    prices = planes[:dates]
+    variance, vol, surprise = planes[dates : dates + TOTALS]
     c = GridConstants._make(constants.T.astype(prices.dtype)[..., None, None])
     over_variance = surprise / (variance + c.mean_variance / 16) * c.on_surprise
     controls = [
@@ -81,7 +84,7 @@ def _controls(planes: Array, constants: Floats, dates: int) -> list[Array]:
         over_variance * np.sqrt(variance),
     ]
     lost = (prices[-1] < c.least_price)[0].sum(axis=0)
-    return [*(_extrapolated(each, constants) for each in controls), lost]
+    return [*(_extrapolated(control, constants) for control in controls), lost]
 
 
 def _extrapolated(values: Array, constants: Floats) -> Array:

@@ -94,7 +94,7 @@ def _entries(left: list[Array], right: list[Array], paired: int) -> Array:
     richardson_weights, blocks, samples = left[0].shape
     rights = [right] * paired + [right[:1]] * (richardson_weights - paired)
     pairs = [
-        (combination, i, j) for combination, own in enumerate(rights) for i in left for j in own
+        (combination, i, j) for combination, right in enumerate(rights) for i in left for j in right
     ]
     padded = np.zeros((blocks, samples + -samples % SCRAMBLES))
     sums = np.empty((blocks, len(pairs), SCRAMBLES))
@@ -110,12 +110,15 @@ class _LognormalSpot:
     def __init__(
         self, log_spot: Array, variance: Array, correction: tuple[Array, Array] | None = None
     ) -> None:
-        self._log_spot, self._spot = log_spot, np.exp(log_spot)
-        self._deviation, self._correction = np.maximum(np.sqrt(variance), 1e-100), correction
+        self._log_spot = log_spot
+        self._spot = np.exp(log_spot)
+        self._deviation = np.maximum(np.sqrt(variance), 1e-100)
+        self._correction = correction
         self._is_payoff = not variance.any()
 
     def black(self, log_strike: float) -> Array:
-        side, strike = (1.0 if log_strike > 0 else -1.0), np.exp(log_strike)
+        side = 1.0 if log_strike > 0 else -1.0
+        strike = np.exp(log_strike)
         if self._is_payoff:
             return np.maximum(side * (self._spot - strike), 0.0)
         deviation = self._deviation
@@ -138,11 +141,14 @@ def add_blocks(totals: Floats, rows: Integers, blocks: Floats, afresh: bool) -> 
 @np.errstate(all="ignore")
 def summarise(totals: Totals, fit: CrossFit | None) -> Summary:
     by_option, by_scenario = (each.reshape(len(each), -1, SCRAMBLES) for each in totals.sums)
-    entries, option_rows, scenario_rows = by_option.shape[1], [], []
+    entries = by_option.shape[1]
+    option_rows = []
+    scenario_rows = []
     for some in slices(len(totals.scenarios), _SCENARIOS_AT_ONCE):
         own = slice(*totals.option_scenario.searchsorted([some.start, some.stop]))
         options, scenarios = by_option[totals.options[own]], by_scenario[totals.scenarios[some]]
-        scenario_rows.append(whole := _total(scenarios))
+        whole = _total(scenarios)
+        scenario_rows.append(whole)
         columns = [_total(options)]
         if fit:
             place = totals.option_scenario[own] - some.start
@@ -176,12 +182,15 @@ def _regression_weights(
     scenarios: Floats, whole: Floats, fit: CrossFit, trust: Floats | float
 ) -> Floats:
     """Of shape (common summands, sides, scenarios, scrambles)."""
-    common, own, whole = fit.common, scenarios.swapaxes(0, 1), whole.T
+    common = fit.common
+    own = scenarios.swapaxes(0, 1)
+    whole = whole.T
     scale = _equilibration(whole, common, trust)[..., None]
     others = (whole[..., None] - own)[: common * common].reshape(common, common, -1, SCRAMBLES)
     g = np.ascontiguousarray(others * scale[:, None] * scale)
     g[range(1, common), range(1, common)] += RIDGE
-    x, share = np.zeros((common, 3, *own.shape[1:])), scale / own[0]
+    x = np.zeros((common, 3, *own.shape[1:]))
+    share = scale / own[0]
     share[0] = 0
     x[:, 0] = own[:common] * share
     x[:, 1] = (own[-common:] if fit.has_single else own[:common]) * share
@@ -205,11 +214,11 @@ def _fit_options(
     fitted = np.zeros(weights.shape[1:])
     for summand, weight in enumerate(weights):
         fitted += weight * (whole[:, summand, None] - options[:, summand])
-    unfitted = options[:, [0, (fit.common + 1) * fit.has_single]] / counts[:, None]
+    unfitted = options[:, [0, fit.common + 1 if fit.has_single else 0]] / counts[:, None]
     values = np.stack([unfitted - fitted[:2].swapaxes(0, 1), unfitted], axis=1)
     sums = _total(values)
     left_out = (sums[..., None] - values) * (1 / (SCRAMBLES - 1))
     left_out[:, 0, 0] = fitted[2]
     spreads = _total(np.square(left_out - _total(left_out)[..., None] / SCRAMBLES))
-    found = [sums / SCRAMBLES, spreads, *[left_out[:, :, 0]] * fit.keeps_replicates]
+    found = [sums / SCRAMBLES, spreads, *([left_out[:, :, 0]] if fit.keeps_replicates else [])]
     return [each.reshape(len(options), -1) for each in found]

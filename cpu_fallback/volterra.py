@@ -19,14 +19,17 @@ class Volterra:
         self._residual_weight, self._by_cells = residual_weight, by_cells
         self._fft = scipy.fft  # NumPy's own is slow in float32
         # Any shorter, and the end of the path would wrap round into its beginning.
-        self._size = scipy.fft.next_fast_len(max(2 * len(weights) - 2 + by_cells, 1), real=True)
+        self._size = scipy.fft.next_fast_len(
+            max(2 * len(weights) - (1 if by_cells else 2), 1), real=True
+        )
         spectrum = scipy.fft.rfft(weights, self._size)
         self._spectrum = spectrum.astype(np.result_type(np.dtype(dtype), 1j))
 
     def __call__(self, increments: Array, residuals: Array) -> Array:
         if self._by_cells:
             return self._convolve(increments)
-        volterra, earlier = np.zeros_like(increments), increments[:, :-1]
+        volterra = np.zeros_like(increments)
+        earlier = increments[:, :-1]
         if not earlier.size:
             return volterra
         if self._residual_weight:
@@ -50,12 +53,14 @@ class RecursiveVolterra(Volterra):
     def _convolve(self, increments: Array) -> Array:
         from scipy.signal import lfilter  # takes half a second to import
 
-        (nearest, loadings, decays), rows = self._recursion, self._rows[: increments.shape[1]]
+        nearest, loadings, decays = self._recursion
+        rows = self._rows[: increments.shape[1]]
         total = nearest[rows, 0].astype(increments.dtype) * increments
         factors = np.zeros((decays.shape[1], len(increments), 1))
         starts = np.flatnonzero(np.diff(rows, prepend=-1)).tolist()
         for start, stop in pairwise([*starts, len(rows)]):
-            run, row = slice(start, stop), rows[start]
+            run = slice(start, stop)
+            row = rows[start]
             for factor, loading, decay in zip(factors, loadings[row], decays[row], strict=True):
                 before, factor[...] = lfilter([0, 1], [1, -decay], increments[:, run], zi=factor)
                 total[:, run] += loading * before

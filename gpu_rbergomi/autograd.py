@@ -40,7 +40,8 @@ def implied_vol(model: Model, maturity: ArrayLike | Plan, **arguments: Any) -> A
 def _implied_vol(model: Model, maturity: ArrayLike | Plan, arguments: dict[str, Any]) -> Any:
     import torch
 
-    (vols, constant), names = _functions(), parameter_names(model, implied_vol, arguments)
+    vols, constant = _functions()
+    names = parameter_names(model, implied_vol, arguments)
     given = {n: _as_one(n, each) for n, each in {"maturity": maturity, **arguments}.items()}
     tensors = {n: given.pop(n) for n in names if torch.is_tensor(given.get(n))}
     for name, each in given.items():
@@ -48,11 +49,13 @@ def _implied_vol(model: Model, maturity: ArrayLike | Plan, arguments: dict[str, 
             if each.requires_grad:
                 raise _no_gradient(name)
             constant.apply(each, name, given.__setitem__)
-    shapes = {name: tuple(each.shape) for name, each in tensors.items()}
+    shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
     function = VolFunction(model, given.pop("maturity"), shapes, given)
     if not tensors:
         return torch.as_tensor(function.vols([]))
-    wants_slopes = torch.is_grad_enabled() and any(each.requires_grad for each in tensors.values())
+    wants_slopes = torch.is_grad_enabled() and any(
+        tensor.requires_grad for tensor in tensors.values()
+    )
     return vols.apply(function, wants_slopes, *tensors.values())
 
 
@@ -65,7 +68,8 @@ def _as_one(name: str, given: Any) -> Any:
     if not isinstance(given, list | tuple):
         return given
     parts = [_as_one(name, each) for each in given]
-    if not (tensors := [each for each in parts if torch.is_tensor(each)]):
+    tensors = [each for each in parts if torch.is_tensor(each)]
+    if not tensors:
         return given
     like = _like(tensors)
     parts = [torch.as_tensor(each, dtype=like.dtype, device=like.device) for each in parts]
@@ -81,7 +85,7 @@ def _like(tensors: Any) -> Any:
 
 
 def _on_host(*tensors: Any) -> list[Floats]:
-    return [each.detach().cpu().double().numpy() for each in tensors]
+    return [tensor.detach().cpu().double().numpy() for tensor in tensors]
 
 
 def _no_gradient(name: str) -> InputError:
@@ -147,13 +151,15 @@ def _functions() -> tuple[Any, Any]:
 
         @staticmethod
         def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
-            context.function, context.shape = inputs[0], output.shape
+            context.function = inputs[0]
+            context.shape = output.shape
             context.save_for_backward(*inputs[2:])
             context.save_for_forward(*inputs[2:])
 
         @staticmethod
         def backward(context: Any, by_vol: Any) -> tuple[Any, ...]:
-            found, inputs = [], context.saved_tensors
+            found = []
+            inputs = context.saved_tensors
             for slopes, own in zip(Slopes.apply(context.function, *inputs), inputs, strict=True):
                 weights = by_vol.reshape(*slopes.shape[:-1], 1)
                 is_left_out = slopes.isnan() & (weights == 0)
@@ -165,7 +171,8 @@ def _functions() -> tuple[Any, Any]:
 
         @staticmethod
         def jvp(context: Any, _: None, __: None, *tangents: Any) -> Any:
-            every, total = Slopes.apply(context.function, *context.saved_tensors), 0
+            every = Slopes.apply(context.function, *context.saved_tensors)
+            total = 0
             for slopes, tangent in zip(every, tangents, strict=True):
                 if tangent is not None and slopes.numel():
                     moves = tangent.to(slopes).reshape(*slopes.shape[:-3], -1, 1, slopes.shape[-1])

@@ -52,9 +52,11 @@ class rBergomi:
 
     def __init__(self, n: float = 100, N: int = 1000, T: float = 1.0, a: float = -0.4) -> None:
         checked_number("n", n, "time")
-        self.n, self.N = n, checked_count("N", N, 1, 2**40)
+        self.n = n
+        self.N = checked_count("N", N, 1, 2**40)
         self.T, self.a = checked_number("T", T, "maturity"), checked_number("a", a, "alpha")
-        self.dt, self.s = 1 / n, int(n * T)
+        self.dt = 1 / n
+        self.s = int(n * T)
         if self.s < 1:
             raise InputError(f"n is {n:g} and T is {T:g}, which leaves no whole step.")
         is_short = self.s * self.dt < T * (1 - 1e-12)
@@ -80,7 +82,8 @@ class rBergomi:
 
     def dB(self, dW1: Floats, dW2: Floats, rho: Any = 0.0) -> Floats:
         """Of shape (N, s): the increments that drive the price."""
-        self.rho, correlation = rho, checked("rho", rho)
+        self.rho = rho
+        correlation = checked("rho", rho)
         own = np.sqrt(1 - correlation**2) * self._by_step("dW2", dW2)
         return np.asarray(correlation * self._by_step("dW1", dW1, pairs=True)[..., 0] + own)
 
@@ -99,7 +102,8 @@ class rBergomi:
     def V(self, Y: Floats, xi: Any = 1.0, eta: Any = 1.0) -> Floats:
         """Of shape (N, s + 1): the variance. `xi` may have a value for each time of `t`."""
         self.xi, self.eta = xi, eta
-        level, size = checked("xi", xi, "level"), as_floats("eta", eta)
+        level = checked("xi", xi, "level")
+        size = as_floats("eta", eta)
         variance = self.t ** (2 * self.a + 1)
         exponent = size * self._by_step("Y", Y, ends=True) - size**2 / 2 * variance
         return np.asarray(level * np.exp(exponent))
@@ -122,7 +126,8 @@ class rBergomi:
 
     def _by_step(self, name: str, given: Floats, ends: bool = False, pairs: bool = False) -> Floats:
         """It may have any number of paths."""
-        array, shape = np.asarray(given), (self.s + ends, *[2] * pairs)
+        array = np.asarray(given)
+        shape = (self.s + ends, *[2] * pairs)
         if array.shape[1:] != shape:
             raise InputError(
                 f"{name} has the shape {array.shape}, but must have {(self.N, *shape)}."
@@ -142,7 +147,8 @@ def bs(F: ArrayLike, K: ArrayLike, V: ArrayLike, o: str = "call") -> Any:
     forward, strike, variance = (
         checked(n, v, "level") for n, v in zip("FKV", (F, K, V), strict=True)
     )
-    side, deviation = _side(forward, strike, o), np.sqrt(variance)
+    side = _side(forward, strike, o)
+    deviation = np.sqrt(variance)
     with np.errstate(divide="ignore", invalid="ignore"):
         above = np.log(forward / strike) / deviation + deviation / 2
     price = side * (forward * ndtr(side * above) - strike * ndtr(side * (above - deviation)))

@@ -48,9 +48,10 @@ def implied_vol(model: Model, maturity: ArrayLike | Plan, **arguments: Any) -> A
         return jax.pure_callback(in_numpy, results, *values, vmap_method="broadcast_all")
 
     def vols_and_slopes(arrays: Any) -> list[Any]:
-        found, slopes = function.vols(arrays, wants_slopes=True), function.slopes(arrays)
+        found = function.vols(arrays, wants_slopes=True)
+        slopes = function.slopes(arrays)
         has_none = np.isnan(found).reshape(*slopes[0].shape[:-1], 1)
-        return [found, *(np.where(has_none, 0, each) for each in slopes)]
+        return [found, *(np.where(has_none, 0, slope) for slope in slopes)]
 
     def vols(*values: Any) -> Any:
         return call(lambda arrays: [function.vols(arrays)], [function.shape], values)[0]
@@ -59,7 +60,7 @@ def implied_vol(model: Model, maturity: ArrayLike | Plan, **arguments: Any) -> A
         found, *slopes = call(vols_and_slopes, [function.shape, *function.slope_shapes()], values)
         pairs = zip(slopes, tangents, strict=True)
         moves = (own * by.reshape(-1, 1, own.shape[-1]) for own, by in pairs)
-        return found, jnp.reshape(sum(each.sum(axis=-1) for each in moves), found.shape)
+        return found, jnp.reshape(sum(move.sum(axis=-1) for move in moves), found.shape)
 
     differentiable = jax.custom_jvp(vols)
     differentiable.defjvp(with_tangents)

@@ -112,11 +112,12 @@ class SavedWorkFormat1:
         return f"v1-{digest(repr([_SOURCE, backend, settings]), task.worklist)}"
 
     def read(self, arrays: State, task: Task) -> State:
-        choices, is_finished = task.pricer.identity, "price" in arrays
+        choices = task.pricer.identity
+        is_finished = "price" in arrays
         checksum = np.nan if choices["continuous"] else CHECKSUMS.get(choices["estimator"], np.nan)
         prefix = "found" if is_finished else "sums"
         unchanged = {"steps", "paths", "done", "abandoned"}
-        state = {n if n in unchanged else f"{prefix}.{n}": each for n, each in arrays.items()}
+        state = {n if n in unchanged else f"{prefix}.{n}": array for n, array in arrays.items()}
         if not is_finished and choices["continuous"] and choices["estimator"] == "auto":
             # Release 0.1 summed all the products of the bias. Today only its first row is kept.
             by_option, by_scenario = arrays["options"][:, :, 0], arrays["scenarios"]

@@ -74,7 +74,8 @@ def build_for_wheel(folder: Path, wheel: str) -> None:
 def build_for_this_machine(folder: Path) -> None:
     """With the first compiler that works. If none does, the reasons are left in the folder, for
     the product to report: pip shows nothing of a build that succeeds."""
-    target, failures = _own_target(), []
+    target = _own_target()
+    failures = []
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         for find_compiler in _own_compiler, partial(_zig, target, Path(scratch)):
             _clear(folder)
@@ -135,7 +136,8 @@ def _installed_zig() -> Path | None:
 
 def _fetched_zig(scratch: Path) -> Path:
     """It is no build requirement, as then an index that lacks it would fail the whole install."""
-    python, problem = Path(sys.executable), f"pip could not fetch {ZIG}"
+    python = Path(sys.executable)
+    problem = f"pip could not fetch {ZIG}"
     try:
         _run(problem, [python, "-E", "-m", "pip", "--version"])
     except BuildError:  # an environment that uv made has no pip

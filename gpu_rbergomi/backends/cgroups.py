@@ -24,12 +24,14 @@ def _folders(groups: str, mounts: str) -> Iterator[Path]:
     group_by_filesystem = _groups(groups)
     for line in mounts.splitlines():
         place, _, details = (part.split(" ") for part in line.partition(" - "))
-        filesystem, options = details[0], details[-1].split(",")
+        filesystem = details[0]
+        options = details[-1].split(",")
         if filesystem not in group_by_filesystem:
             continue
         if filesystem == "cgroup" and "cpu" not in options:
             continue
-        group, (root, mount_point) = group_by_filesystem[filesystem], map(_unescaped, place[3:5])
+        group = group_by_filesystem[filesystem]
+        root, mount_point = map(_unescaped, place[3:5])
         # A container may be told its group's name on the host, and have only that group mounted.
         is_below_root = group.is_relative_to(root) and ".." not in group.parts
         below = group.relative_to(root) if is_below_root else PurePosixPath()

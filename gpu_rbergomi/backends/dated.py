@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 from gpu_rbergomi.backends.simulation import Noise, VolMap
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, Precision
 
-DRIVER, OWN, UNSEEN = range(MIXES := 3)
+MIXES = 3
+DRIVER, OWN, UNSEEN = range(MIXES)
 """The rows of `DatedGrid.mixing`: a cell's z; the normal of the price's own move; and with a
 `VolMap`, that of the move which comes of the vol that the grid does not show."""
 
 LEVERAGE_NODES = 255
 
-RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR = range(FACTOR_ROWS := 6)
+FACTOR_ROWS = 6
+RESCALES, DECAYS, LOADINGS, ON_VOLTERRA, ON_NEAR, ON_FAR = range(FACTOR_ROWS)
 """The rows of `DatedGrid.factors`."""
 
-TOTAL_VARIANCE, TOTAL_VOL, SURPRISE = range(TOTALS := 3)
+TOTALS = 3
+TOTAL_VARIANCE, TOTAL_VOL, SURPRISE = range(TOTALS)
 """The rows of `DatedPaths.totals`: I, A, and a part of the squared returns whose mean is 0."""
 
 

@@ -17,7 +17,10 @@ def philox(counter: tuple[ArrayLike, ...], key: int) -> list[NDArray[np.uint32]]
     for _ in range(10):
         high0, low0 = _multiply(w0, _MULTIPLIERS[0])
         high1, low1 = _multiply(w2, _MULTIPLIERS[1])
-        w0, w1, w2, w3 = _mix(high1, w1, key0), low1, _mix(high0, w3, key1), low0
+        w0 = _mix(high1, w1, key0)
+        w1 = low1
+        w2 = _mix(high0, w3, key1)
+        w3 = low0
         key0, key1 = (key0 + _KEY_STEPS[0]) & _LOW, (key1 + _KEY_STEPS[1]) & _LOW
     return [w0, w1, w2, w3]
 

@@ -162,14 +162,16 @@ class Payoffs:
 
     def words(self, planes: Array, option_sums: Array, scenario_sums: Array) -> list[int]:
         """The numbers that the structure Payoffs begins with."""
-        (scenarios, assets), (_, rows, grids, _, samples) = self.rows.shape, planes.shape
+        scenarios, assets = self.rows.shape
+        _, rows, grids, _, samples = planes.shape
         sizes = scenarios, grids, self.dates, option_sums.shape[1], samples, len(self.scales)
         strides = option_sums.strides[0] // 8, scenario_sums.strides[0] // 8
         return [*sizes, len(self.calls), assets, rows, *strides]
 
     def arrays(self, dtype: np.dtype[Any]) -> list[NDArray[Any]]:
         """Those that it has next."""
-        numbers, of_options = self.numbers.astype(dtype), (self.option_scenario, self.scales)
+        numbers = self.numbers.astype(dtype)
+        of_options = (self.option_scenario, self.scales)
         return [
             self.rows,
             self.constants,

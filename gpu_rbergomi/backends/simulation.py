@@ -165,7 +165,8 @@ class Simulation:
 
     def only(self, rows: Integers | slice) -> Self:
         """Some of the scenarios."""
-        (nearest, loadings, decays), vol_map = self.recursion, self.vol_map
+        nearest, loadings, decays = self.recursion
+        vol_map = self.vol_map
         decays = decays if len(decays) == 1 else decays[rows]
         return replace(
             self,

@@ -21,7 +21,8 @@ def step_summands(
     simulation: Simulation, grid: int, volterra: Array, z: Array, xp: ModuleType
 ) -> list[Array]:
     """For the first scenario, by cells. The arrays have the cells first, and then two axes."""
-    steps, vol_map = simulation.grids[grid], simulation.vol_map
+    steps = simulation.grids[grid]
+    vol_map = simulation.vol_map
     rows = simulation.step_rows[steps]
 
     def by_cell(values: Floats) -> Array:
@@ -29,7 +30,8 @@ def step_summands(
 
     levels = by_cell(simulation.levels[0, steps])
     if vol_map:
-        constants, variances = vol_map.constants[0, rows].T, vol_map.variances[0, steps]
+        constants = vol_map.constants[0, rows].T
+        variances = vol_map.variances[0, steps]
         return mapped_summands(vol_map, by_cell(constants), levels, by_cell(variances), volterra, z)
     scale = float(simulation.scales[0, grid])
     z = z if simulation.drifts is None else z + by_cell(simulation.drifts[0, steps])
@@ -44,11 +46,13 @@ def volterra_matrix(simulation: Simulation, grid: int) -> Floats:
     rows = simulation.step_rows[simulation.grids[grid]]
     matrix, factors = np.zeros((len(rows),) * 2), np.zeros((decays.shape[1], len(rows)))
     for start, stop in pairwise([*np.flatnonzero(np.diff(rows, prepend=-1)).tolist(), len(rows)]):
-        row, ages = rows[start], np.arange(stop - start)
+        row = rows[start]
+        ages = np.arange(stop - start)
         powers = decays[row] ** np.append(ages, len(ages))[:, None]
-        weights, lags = np.append(nearest[row, 0], powers @ loadings[row]), ages[:, None] - ages
+        weights = np.append(nearest[row, 0], powers @ loadings[row])
+        lags = ages[:, None] - ages
         matrix[start:stop, :start] = (powers[:-1] * loadings[row]) @ factors[:, :start]
-        matrix[start:stop, start:stop] = weights[lags] * (lags >= 0)
+        matrix[start:stop, start:stop] = np.where(lags >= 0, weights[lags], 0)
         factors *= powers[-1, :, None]
         factors[:, start:stop] = powers[-2::-1].T
     return matrix
@@ -98,7 +102,9 @@ def cell_vols(
     elif vol_map.form == UNEVEN_LOGNORMAL:
         scale, damping, own, left = constants
         factor = np.exp(np.clip(scale * volterra, -40, 40))
-        mean, slope, subgrid = damping * factor, damping * own * factor, left * factor * factor
+        mean = damping * factor
+        slope = damping * own * factor
+        subgrid = left * factor * factor
     else:
         parts = np.split(constants, [vol_map.size, 2 * vol_map.size - 1])
         mean, slope, subgrid = (_horner(each, volterra) for each in parts)

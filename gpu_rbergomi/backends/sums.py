@@ -107,4 +107,4 @@ class CrossFit(NamedTuple):
     @property
     def size(self) -> int:
         """What it adds to an option's row."""
-        return 8 + 2 * SCRAMBLES * self.keeps_replicates
+        return 8 + (2 * SCRAMBLES if self.keeps_replicates else 0)

@@ -106,7 +106,8 @@ class Basket:
 
         found = np.eye(len(like.assets))
         for i, j in combinations(range(len(found)), 2):
-            wanted, (low, high) = like.correlation[i, j], sorted([shown(-1, i, j), shown(1, i, j)])
+            wanted = like.correlation[i, j]
+            low, high = sorted([shown(-1, i, j), shown(1, i, j)])
             if not low - 1e-9 <= wanted <= high + 1e-9:
                 raise InputError(
                     f"The returns of {like.assets[i]} and {like.assets[j]} cannot have a "

@@ -128,7 +128,8 @@ class Returns:
 
     def __init__(self, models: Sequence[Model], horizon: float) -> None:
         edges = horizon * np.linspace(0, 1, _TIMES + 1) ** 2
-        times, self._models = (edges[1:] + edges[:-1]) / 2, models
+        times = (edges[1:] + edges[:-1]) / 2
+        self._models = models
         variances = [model.kernel.variance(times) for model in models]
         series = [
             hermite_coefficients(model.volatility, variance)

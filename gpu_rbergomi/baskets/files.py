@@ -43,7 +43,9 @@ def opened(path: str | os.PathLike[str]) -> Iterator[tuple[dict[str, Any], dict[
     file."""
     matrices = ["correlation", "vol_correlation"]
     with opened_document(path, FORMAT, {1: ["assets"]}, matrices) as content:
-        models, markets, folder = {}, {}, Path(path).parent
+        models = {}
+        markets = {}
+        folder = Path(path).parent
         assets: list[Any] = content["assets"] if isinstance(content["assets"], list) else [None]
         for asset in assets:
             keys = set(asset) - {"market"} if isinstance(asset, dict) else set()

@@ -41,8 +41,10 @@ class Position(NamedTuple):
 
     def greeks(self, horizon: float | None, names: Sequence[str]) -> dict[Key, Estimate]:
         """Of each row: at least those named. A flat curve is the same once rolled."""
-        valuation, thetas = self.valuation, THETAS[: 1 + self.valuation.has_curves]
-        thetas, of_assets = thetas * bool(set(names) & set(THETAS)), bool(set(names) - set(THETAS))
+        valuation = self.valuation
+        thetas = THETAS[: 2 if self.valuation.has_curves else 1]
+        thetas = thetas if set(names) & set(THETAS) else ()
+        of_assets = bool(set(names) - set(THETAS))
         if isinstance(valuation, ExoticValuation | KnownValuation):
             by_asset, of_all = exotic_greeks(valuation, horizon, thetas, of_assets)
         else:
@@ -68,8 +70,11 @@ class Position(NamedTuple):
 
 class BookGreeks:
     def __init__(self, positions: Sequence[Position], horizon: float | None) -> None:
-        self._positions, self._horizon = [each for each in positions if len(each.weight)], horizon
-        self._rows = [each.greeks(horizon, (*BY_ASSET, *THETAS)) for each in self._positions]
+        self._positions = [position for position in positions if len(position.weight)]
+        self._horizon = horizon
+        self._rows = [
+            position.greeks(horizon, (*BY_ASSET, *THETAS)) for position in self._positions
+        ]
 
     def totals(self) -> dict[Key, Estimate]:
         found: dict[Key, Estimate] = {}
@@ -100,7 +105,7 @@ class BookGreeks:
     def refine(self, tol: float | Mapping[str, float], max_paths: int) -> list[str]:
         """Gives the Greeks that still miss. The moves of time get their paths apart from the
         others, as theta alone is often what needs them."""
-        first = max((each.valuation.moved_paths for each in self._positions), default=0)
+        first = max((position.valuation.moved_paths for position in self._positions), default=0)
         for names in THETAS, (*BY_ASSET, CORRELATION):
             times = finer = 1
             while (misses := self._misses(tol, names)) and 0 < 2 * times * first <= max_paths:
@@ -108,7 +113,8 @@ class BookGreeks:
                 growth = _MARGIN * (noise / np.maximum(1 - bias, 1 - _MOSTLY_BIAS)).max() ** 2
                 most = min(_MOST_GROWTH, max_paths / (times * first))
                 times <<= int(min(np.ceil(np.log2(max(growth, 2))), np.log2(most)))
-                finer <<= bool(bias.max() > _MOSTLY_BIAS)
+                if bias.max() > _MOSTLY_BIAS:
+                    finer *= 2
                 for position, rows in zip(self._positions, self._rows, strict=True):
                     rows |= position.harder(times, finer).greeks(self._horizon, names)
         return [
@@ -132,7 +138,8 @@ class BookGreeks:
                     np.abs(rows[key].value * p.weight).sum() for p, rows in pairs if key in rows
                 )
                 allowed = tol * max(abs(float(total.value)), _LEAST_SIZE * gross)
-            noise, bias = Z_95 * float(total.stderr), abs(float(total.parts[1]))
+            noise = Z_95 * float(total.stderr)
+            bias = abs(float(total.parts[1]))
             if noise + bias > allowed > 0:
                 found[key] = noise / allowed, bias / allowed
         return found

@@ -31,14 +31,15 @@ def to_the_quotes(
     positions: Sequence[Position], assets: Sequence[str], edges: Floats, job: Job
 ) -> Estimate:
     """The vega and then the skew, each by asset and bucket."""
-    found, horizons = Estimate.zeros(2, len(assets), len(edges) + 1), _horizons(positions)
+    found = Estimate.zeros(2, len(assets), len(edges) + 1)
+    horizons = _horizons(positions)
     moves = {model: quote_moves(model, edges, horizon, job) for model, horizon in horizons.items()}
     for valuation, weight, name in positions:
         if isinstance(valuation, EuropeanValuation):
             found.parts[:, assets.index(name)] += _of_europeans(valuation, weight, edges).parts
         elif isinstance(valuation, ExoticValuation):
             models = enumerate(valuation.group.today.law.models)
-            own = [(place, each) for place, model in models for each in moves[model]]
+            own = [(place, move) for place, model in models for move in moves[model]]
             both = [Move(asset=at, model=to) for at, each in own for to in (each.down, each.up)]
             prices = _for_the_quotes(valuation).reprice(both)
             for number, (place, each) in enumerate(own):
@@ -76,19 +77,21 @@ def _horizons(positions: Sequence[Position]) -> Mapping[Model, float]:
 def _of_europeans(valuation: EuropeanValuation, weight: Floats, edges: Floats) -> Estimate:
     """A model that is fitted again gives back the moved quotes. So these need no moved model."""
     each, vol = valuation.contracts, valuation.pricing.found.vol
-    has_vol, k = vol > 0, each.log_strike
-    deviation = (vol := np.where(has_vol, vol, 1)) * np.sqrt(each.maturity)
+    has_vol = vol > 0
+    k = each.log_strike
+    vol = np.where(has_vol, vol, 1)
+    deviation = vol * np.sqrt(each.maturity)
     vega = unit_vega(vol, each.maturity, k) * each.forward * each.discount
     by_price = ((k / deviation) ** 2 - deviation**2 / 4) / vol  # the vega's slope, for its errors
     vegas: Estimate = (valuation.value - valuation.value.value) * by_price + vega
     shares = np.zeros((len(edges) + 1, len(weight)))
     for place in np.unique(valuation.row_model).tolist():
-        rows, expiries = (
-            valuation.row_model == place,
-            quoted_expiries(valuation.models[place], edges),
-        )
+        rows = valuation.row_model == place
+        expiries = quoted_expiries(valuation.models[place], edges)
         shares[:, rows] = bucket_weights(expiries, edges, each.maturity[rows])
-    return vegas.summed(shares * weight * has_vol * np.array([np.ones(len(k)), k])[:, None])
+    return vegas.summed(
+        np.where(has_vol, shares * weight, 0) * np.array([np.ones(len(k)), k])[:, None]
+    )
 
 
 def to_the_rates(
@@ -139,6 +142,7 @@ def _by_moves(valuation: Valuation, weight: Floats, edges: Floats) -> Estimate:
     totals = np.tensordot(valuation.reprice(moves).parts, weight, (1, 0))
     values = Estimate(np.moveaxis(totals.reshape(2, -1, len(shares), totals.shape[-1]), 2, 0))
     near, far = (values[2] - values[1]) / 2, (values[3] - values[0]) / 4
-    slopes, found = near.with_bias(np.abs(far.value - near.value) / 3), Estimate.zeros(2, len(lows))
+    slopes = near.with_bias(np.abs(far.value - near.value) / 3)
+    found = Estimate.zeros(2, len(lows))
     found.parts[:, is_used] = (slopes / steps[is_used]).parts
     return found

@@ -51,13 +51,15 @@ class PricedBook:
 
     def of(self, name: str) -> NDArray[Any]:
         """One of the result's arrays, for every row. A bad row gets NaN, 0 or no text."""
-        values, book = getattr(self.result, name), self.book
+        values = getattr(self.result, name)
+        book = self.book
         blank = {"f": np.nan, "i": 0}.get(values.dtype.kind, "")
         whole = np.full(len(book.is_live), blank, values.dtype)
         whole[book.is_live] = values
         if book.is_expired.any() and not name.startswith("implied_vol"):
             whole[book.is_expired] = self._expired().get(name, 0)
-        if (own := self._of_exotics.get(name)) is not None:
+        own = self._of_exotics.get(name)
+        if own is not None:
             whole[list(book.exotics)] = own
         return whole
 
@@ -89,7 +91,9 @@ class PricedBook:
 
     def _by_asset(self, found: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
         """The Greeks to each asset's own spot and vol, and to the correlation."""
-        book, own, columns = self.book, self.exotics.columns() if self.exotics else {}, {}
+        book = self.book
+        own = self.exotics.columns() if self.exotics else {}
+        columns = {}
         nothing = np.where(np.isnan(found["price"]), np.nan, 0)
         for name, asset, end in product(BY_ASSET, book.markets, ("", "_stderr")):
             values = found.get(f"spot_{name}{end}", found[name + end])
@@ -104,16 +108,19 @@ class PricedBook:
         """Under the names of a European's result, whose delta and gamma are to the forward."""
         if not self.exotics:
             return {}
-        holdings, found = self.book.exotics.values(), self.exotics.columns()
+        holdings = self.book.exotics.values()
+        found = self.exotics.columns()
         rows = list(self.book.exotics)
         if self.exotics.assets:  # a row that is on several has no one delta, and no one forward
             on = self.book.asset[rows, None] == self.exotics.assets
-            for name, each in self.exotics.greeks.items():
-                if each.ndim > 1:
-                    found[name] = np.where(on.any(axis=1), (each * on).sum(axis=1), np.nan)
-        maturity = np.array([each.product.dates[-1] for each in holdings])
-        forward = np.array([each.market.forward(each.product.dates[-1]) for each in holdings])
-        forward[[each.level is not None for each in holdings]] = np.nan
+            for name, greek in self.exotics.greeks.items():
+                if greek.ndim > 1:
+                    found[name] = np.where(on.any(axis=1), (greek * on).sum(axis=1), np.nan)
+        maturity = np.array([holding.product.dates[-1] for holding in holdings])
+        forward = np.array(
+            [holding.market.forward(holding.product.dates[-1]) for holding in holdings]
+        )
+        forward[[holding.level is not None for holding in holdings]] = np.nan
         growth = (forward + self.book.carried[rows]) / self.book.spot[rows]
         for name in list(found):
             if power := _BY_THE_SPOT.get(name.removesuffix("_stderr").removesuffix("_bias")):
@@ -123,8 +130,8 @@ class PricedBook:
             "steps_by_option": found["steps"],
             "maturity": maturity,
             "forward": forward,
-            "strike": [getattr(each.product, "strike", np.nan) for each in holdings],
-            "kind": [getattr(each.product, "kind", "") for each in holdings],
+            "strike": [getattr(holding.product, "strike", np.nan) for holding in holdings],
+            "kind": [getattr(holding.product, "kind", "") for holding in holdings],
         }
 
     def _expired(self) -> dict[str, Any]:
@@ -261,7 +268,8 @@ def price_vix_book(book: Source, model: Model, **options: Any) -> "pd.DataFrame"
 
 def price_vix_rows(rows: VixBook, model: Model, **options: Any) -> Mapping[str, NDArray[Any]]:
     """What the book gains, with a value for every row."""
-    result, found = price_vix(checked_model(model), **rows.terms, **options), {}
+    result = price_vix(checked_model(model), **rows.terms, **options)
+    found = {}
     for name in (*_IN_THE_BOOKS_UNIT, "implied_vol", "implied_vol_stderr"):
         found[name] = np.full(len(rows.is_good), np.nan)
         unit = rows.unit if name in _IN_THE_BOOKS_UNIT else 1

@@ -98,8 +98,10 @@ def risk(
         **options: The other keywords of `price_book`, but for `greeks`.
     """
     check_keywords(options, risk, open_job, also=READING)
-    grid, greek_tol = RiskGrid.build(spot_shocks, vol_shocks, buckets), checked_greek_tol(greek_tol)
-    job, reading = open_job(progress, **taken_by(open_job, options)), taken_by(READING, options)
+    grid = RiskGrid.build(spot_shocks, vol_shocks, buckets)
+    greek_tol = checked_greek_tol(greek_tol)
+    job = open_job(progress, **taken_by(open_job, options))
+    reading = taken_by(READING, options)
     if isinstance(model, Fit):
         is_bare = market is None and reading.get("spot") is None
         market = (
@@ -134,7 +136,8 @@ class RiskGrid(NamedTuple):
                 raise InputError(
                     f"{named(name)} has {len(values):,} numbers, but may have {MOST_EACH_WAY:,}."
                 )
-        if (count := len(found.spot_shocks) * len(found.vol_shocks)) > MOST_SHOCKS:
+        count = len(found.spot_shocks) * len(found.vol_shocks)
+        if count > MOST_SHOCKS:
             raise InputError(
                 f"{named('spot_shocks')} and {named('vol_shocks')} make {count:,} shocks, but may "
                 f"make {MOST_SHOCKS:,}."
@@ -152,21 +155,25 @@ def add_up(
     greek_tol: float | Mapping[str, float] | None = None,
     market_risk: bool = False,
 ) -> Risk:
-    start, horizon = time.perf_counter(), checked_horizon(hedge_horizon)
+    start = time.perf_counter()
+    horizon = checked_horizon(hedge_horizon)
     if job.method.estimator != "auto":
         raise InputError(
             f"{named('estimator')} is {job.method.estimator!r}, but must be auto: the error of a "
             "total comes from its scrambles."
         )
     spot_shocks, vol_moves = (np.union1d(0, each) for each in grid[:2])
-    spot_moves, gone, held = np.log1p(spot_shocks), book.expired, book.weight[book.is_expired]
+    spot_moves = np.log1p(spot_shocks)
+    gone = book.expired
+    held = book.weight[book.is_expired]
     value = Estimate.zeros() + gone.payoffs(np.zeros(1))[0] @ held
     values = (
         Estimate.zeros(len(spot_moves), len(vol_moves)) + gone.payoffs(spot_moves) @ held[:, None]
     )
-    statuses, condensed = Counter([Status.EXPIRED.value] * len(held)), []
+    statuses = Counter([Status.EXPIRED.value] * len(held))
+    condensed = []
     simulated = [
-        m for each in book.exotics.values() if each.product.needs_paths for m in each.models
+        m for exotic in book.exotics.values() if exotic.product.needs_paths for m in exotic.models
     ]
     others = [*(book.models if book.is_live.any() else []), *(book.vix.models if book.vix else [])]
     warn_of_first_segment(ModelTable.of([*dict.fromkeys(simulated), *others]), horizon)
@@ -217,7 +224,9 @@ def missed_greeks(totals: Risk) -> str:
 
 def _greeks(book: Book, greeks: BookGreeks) -> dict[str, Estimate]:
     """By the names that `Risk` has for them. An option that expires today has only a delta."""
-    assets, totals, zero = list(book.markets) or [""], greeks.totals(), Estimate.zeros()
+    assets = list(book.markets) or [""]
+    totals = greeks.totals()
+    zero = Estimate.zeros()
     gone, is_gone = book.expired, book.is_expired
     is_on = book.asset[is_gone] == np.c_[assets]
     of_gone = is_on @ (gone.discount * gone.intrinsic_delta * book.weight[is_gone])
@@ -238,10 +247,8 @@ def _in_the_markets_terms(
     book: Book, positions: Sequence[Position], greeks: BookGreeks, edges: Floats, job: Job
 ) -> dict[str, Estimate]:
     assets = list(book.markets) or [""]
-    quoted, rates = (
-        to_the_quotes(positions, assets, edges, job),
-        to_the_rates(positions, greeks.deltas(), edges),
-    )
+    quoted = to_the_quotes(positions, assets, edges, job)
+    rates = to_the_rates(positions, greeks.deltas(), edges)
     found = {"rate_risk": rates[0], "dividend_risk": rates[1]}
     for place, name in enumerate(("market_vega", "market_skew")):
         found[name] = quoted[place].summed(np.ones(len(assets)))
@@ -253,9 +260,12 @@ def _in_the_markets_terms(
 def _positions(book: Book, spots: Floats, job: Job, delta_convention: str) -> Iterator[Position]:
     for asset in dict.fromkeys(book.asset[book.is_live].tolist()):
         rows = book.is_live & (book.asset == asset)
-        own, models, row_model = rows[book.is_live], book.models, book.row_model
+        own = rows[book.is_live]
+        models = book.models
+        row_model = book.row_model
         if book.markets:
-            models, row_model = [models[row_model[own][0]]], 0 * row_model
+            models = [models[row_model[own][0]]]
+            row_model = 0 * row_model
         contracts = Contracts(*(array[own] for array in vars(book.contracts).values()))
         targets = DeltaTargets.of(book.strike_delta[own], book.kind[own], delta_convention)
         terms = models, row_model[own], contracts, job, targets, spots[rows], book.carried[rows]
@@ -264,10 +274,8 @@ def _positions(book: Book, spots: Floats, job: Job, delta_convention: str) -> It
     for valuation, places in value_holdings(list(book.exotics.values()), job):
         yield Position(valuation, weights[places])
     if on_vix := book.vix:
-        weight, asset = (
-            book.weight[on_vix.rows] * on_vix.terms.unit,
-            str(book.asset[on_vix.rows[0]]),
-        )
+        weight = book.weight[on_vix.rows] * on_vix.terms.unit
+        asset = str(book.asset[on_vix.rows[0]])
         yield Position(_vix_valuation(on_vix, spots[on_vix.rows], job), weight, asset)
 
 
@@ -278,7 +286,8 @@ def _vix_valuation(positions: VixPositions, spots: Floats, job: Job) -> VixValua
         raise InputError(NO_LEVERAGE)
     models = models.plain
     pricer = VixPricer(DEFAULT_WINDOW, job.method.seed, keeps_replicates=True)
-    run, is_future = VixRun.of(pricer, job.accuracy, job.engine), kind == FUTURE
+    run = VixRun.of(pricer, job.accuracy, job.engine)
+    is_future = kind == FUTURE
     near_the_future = np.sqrt(models.averages(row_model, maturity[:, None] + [0, DEFAULT_WINDOW]))
     tried = np.where(is_future, near_the_future[:, 0], strike)
     priced = run.price(models, row_model, maturity, tried)

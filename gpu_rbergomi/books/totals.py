@@ -144,7 +144,8 @@ class Risk(Tabular):
         buckets = np.concatenate(
             [labels.get(n, [""] * c) for n, c in zip(names, counts, strict=True)]
         )
-        measure, (spot, vol) = np.repeat(measures, counts), np.full((2, sum(counts)), np.nan)
+        measure = np.repeat(measures, counts)
+        spot, vol = np.full((2, sum(counts)), np.nan)
         grid = np.meshgrid(self.spot_shocks, self.vol_shocks, indexing="ij")
         spot[measure == "shock"], vol[measure == "shock"] = map(np.ravel, grid)
         found = {

@@ -149,10 +149,13 @@ def calibrate(
         )
 
     job = job._replace(accuracy=replace(job.accuracy, curve_tol=_CURVE_TOL))
-    swaps, vix_surface, counter = variance_swaps(market), None, itertools.count(1)
+    swaps = variance_swaps(market)
+    vix_surface = None
+    counter = itertools.count(1)
     curve = positive_curve(swaps.maturity, swaps.rate) if xi is None else xi
     if vix is not None:
-        if not len(own := _in_range(_vix_quotes(vix, market, reading), **ranges)):
+        own = _in_range(_vix_quotes(vix, market, reading), **ranges)
+        if not len(own):
             raise InputError(
                 "None of the VIX's quotes is within the range of deltas and maturities."
             )
@@ -160,7 +163,8 @@ def calibrate(
 
     def tick() -> None:
         if progress:
-            progress(done := next(counter), max(_USUAL_PRICINGS_A_START * len(starts), done + 3))
+            done = next(counter)
+            progress(done, max(_USUAL_PRICINGS_A_START * len(starts), done + 3))
 
     surface = Surface(
         chosen,
@@ -175,7 +179,9 @@ def calibrate(
     vix_fit = None
     if vix_surface:
         vix_fit = vix_surface.report(fit.model, job.accuracy.paths or 0, fresh.method.seed, weights)
-    model, before, doubts = fit.model, None, list[str]()
+    model = fit.model
+    before = None
+    doubts = list[str]()
     if leverage:
         chosen = _in_range(market, ranges["min_delta"], ranges["min_maturity"], np.inf)
         job = job._replace(accuracy=replace(job.accuracy, gap_tol=_REPORT_GAP))
@@ -183,7 +189,8 @@ def calibrate(
         before = _repriced(fit.model, chosen, fresh).implied_vol
     repriced = _repriced(model, chosen, with_steps_and_paths(fresh, *FINE) if leverage else fresh)
     if before is not None and rmse(chosen, repriced.implied_vol) > rmse(chosen, before):
-        model, repriced = Leveraged(plain(fit.model), ONE), _repriced(fit.model, chosen, fresh)
+        model = Leveraged(plain(fit.model), ONE)
+        repriced = _repriced(fit.model, chosen, fresh)
     every = _in_range(market, ranges["min_delta"], 0, np.inf)
     others = every.without(np.isin(every.maturity, chosen.maturity), "fitted")
     fewer = with_steps_and_paths(fresh, 1 / _OUTSIDE_SHARE, fresh.accuracy.first_steps)
@@ -251,7 +258,8 @@ def _warnings(result: Calibration, free: Mapping[str, Range], uses_swaps: bool) 
     for name, (low, high, step) in free.items():
         value = result.model.parameters()[name]
         ends = (low, value, high) if step else np.log([low, value, high])
-        gap, whole = min(np.diff(ends)), ends[2] - ends[0]
+        gap = min(np.diff(ends))
+        whole = ends[2] - ends[0]
         if gap < min(1e-3 * whole, (step or 1) / 10):
             yield f"{name} rests on a bound of its range, {low:g} to {high:g}."
     if "hurst" in free and len(np.unique(result.quotes.maturity)) == 1:
@@ -267,7 +275,7 @@ def _warnings(result: Calibration, free: Mapping[str, Range], uses_swaps: bool) 
         yield (
             f"The model is far from the quotes at {sum(is_large)} of {len(times)} expiries, and "
             f"misses by {100 * errors[worst]:.1f} vol points at {times[worst]:.3g} years. A deal "
-            f"that ends there gets a warning.{advice * (result.before is None)}"
+            f"that ends there gets a warning.{advice if result.before is None else ''}"
         )
     if result.rmse > _POOR_RMSE:
         yield (

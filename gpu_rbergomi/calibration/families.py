@@ -48,7 +48,8 @@ def _model(kernel: Kernel, volatility: Volatility, rho: float = -0.75) -> Model:
 def wrong_way(model: Model, horizon: float) -> float:
     """How far a polynomial map turns against its highest power, five deviations out. There the
     price would feed its own vol, and a fit could gain by paths that are too rare to be drawn."""
-    if not isinstance(volatility := model.volatility, Polynomial):
+    volatility = model.volatility
+    if not isinstance(volatility, Polynomial):
         return 0.0
     variance = model.kernel.variance(np.array(horizon))
     low, high = np.polyval(
@@ -133,7 +134,8 @@ def starts_and_ranges(
 ) -> tuple[list[Model], dict[str, Range]]:
     """The models to start from, which are within the bounds; and the parameters that are free."""
     family = FAMILIES[name]
-    starts, free = list(family.starts), dict(family.free)
+    starts = list(family.starts)
+    free = dict(family.free)
     if initial is not None:
         model = checked_model(initial, "initial")
         if model.parameters().keys() != starts[0].parameters().keys():
@@ -149,7 +151,7 @@ def starts_and_ranges(
         ]
         own = free[checked_choice("a name in bounds", parameter, free)]
         if len(ends) != 2 or ends[0] >= ends[1] or (own.step is None and ends[0] <= 0):
-            positive = " above 0" * (own.step is None)
+            positive = " above 0" if own.step is None else ""
             raise InputError(
                 f"The bounds on {parameter} are {limits}, but must be a low and a high{positive}."
             )

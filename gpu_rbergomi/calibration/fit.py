@@ -47,7 +47,8 @@ class Fit(NamedTuple):
 
 def rough_job(job: Job, times: int = 1) -> Job:
     """With so many times the usual paths."""
-    estimator, paths = ESTIMATORS[job.method.estimator], job.accuracy.paths or 0
+    estimator = ESTIMATORS[job.method.estimator]
+    paths = job.accuracy.paths or 0
     fewest = _FEWEST_SOBOL_PATHS if estimator.quasi_random else _FEWEST_PATHS
     share = paths // _ROUGH_SHARE // estimator.path_unit * estimator.path_unit
     steps = _ROUGH_STEPS if job.method.continuous else job.accuracy.first_steps
@@ -81,7 +82,7 @@ def best_fit(
         found = search(target, others, [with_parts(start, rho=held) for start in starts])
         candidates.append(search(target, free, [found.model]))
     # Rough prices cannot tell which is the better, and their slopes stop short in its long valley.
-    fit = min((finish(each, job) for each in candidates), key=lambda each: each.misfit)
+    fit = min((finish(candidate, job) for candidate in candidates), key=lambda each: each.misfit)
     closer = target._replace(rough=rough_job(job, _CLOSER))
     again = finish(Objective(closer, free, fit.model), job, _PATIENCE)
     return min(fit, again, key=lambda each: each.misfit)
@@ -105,13 +106,15 @@ def finish(objective: Objective, job: Job, patience: int = 1) -> Fit:
     """In rounds: the parameters, then the curve, then a finer grid if its bias shows. The first
     rounds have every expiry, but only the search's paths. With `patience` it takes so many times
     the steps, down to gains that are so many times smaller."""
-    for _ in range(_MOST_ROUNDS * objective.target.surface.is_sketched):
+    for _ in range(_MOST_ROUNDS if objective.target.surface.is_sketched else 0):
         objective.correct_sketch()
         _descend(objective, _FINISHING_STEPS, _SEARCH_GAIN, _ROUGH_NOISE)
         if objective.move_curve() < _ROUGH_LEVEL_GAP:
             break
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        smiles, start, accuracy = objective.correct(job), objective.point, job.accuracy
+        smiles = objective.correct(job)
+        start = objective.point
+        accuracy = job.accuracy
         bias = np.quantile(smiles.bias[:, objective.target.surface.is_fitted], 0.9)
         if is_coarse := bias > _MOST_BIAS and accuracy.first_steps < accuracy.max_steps:
             job = job._replace(accuracy=replace(accuracy, first_steps=2 * accuracy.first_steps))
@@ -121,7 +124,8 @@ def finish(objective: Objective, job: Job, patience: int = 1) -> Fit:
         gains_little = before - size < max(_ROUND_GAIN * size, _NEGLIGIBLE)
         is_settled = not is_coarse and (gains_little or objective.is_near(start, objective.point))
         model, gap = objective.with_curve()
-        if (converged := bool(is_settled and gap < _LEVEL_GAP)) or not rounds_left:
+        converged = bool(is_settled and gap < _LEVEL_GAP)
+        if converged or not rounds_left:
             break
         objective.begin(model)
     return Fit(model, job.accuracy, converged, *_errors(objective, smiles, job), size)
@@ -146,7 +150,8 @@ def _descend(objective: Objective, steps: int, enough: float, noise: float = 0) 
         promised = before - np.linalg.norm(gaps + slopes @ step)
         trial = (point + scale * step).clip(objective.low, objective.high)
         found = objective.misfit(objective.prices(trial), trial)
-        if (gain := before - np.linalg.norm(found)) > 0:
+        gain = before - np.linalg.norm(found)
+        if gain > 0:
             point, gaps = trial, found
         if promised < max(enough * max(size, noise), _NEGLIGIBLE / 100):
             break
@@ -163,7 +168,8 @@ def _errors(
     if not objective.count:
         return {}, {}
     gaps = objective.misfit(objective.prices(objective.point), objective.point)
-    slopes, scale = objective.slopes(objective.point, gaps), objective.steps
+    slopes = objective.slopes(objective.point, gaps)
+    scale = objective.steps
     to_point = scale[:, None] * np.linalg.pinv(slopes * scale)
     noise = _from_noise(objective, to_point, smiles, job)
     quotes = _from_quotes(objective, gaps, slopes, to_point)
@@ -173,8 +179,10 @@ def _errors(
 def _from_noise(objective: Objective, to_point: Floats, smiles: Smiles, job: Job) -> Floats:
     """How far other random numbers would move the least squares. Sobol scrambles tell for free. The
     VIX's noise is far smaller than the smiles'."""
-    prices, moves = objective.prices(objective.point), smiles.noise
-    if not (has_scrambles := len(moves)):
+    prices = objective.prices(objective.point)
+    moves = smiles.noise
+    has_scrambles = len(moves)
+    if not has_scrambles:
         others = (job._replace(method=job.method.reseeded(offset)) for offset in _OTHER_SEEDS)
         moves = np.array(
             [objective.target.surface.price([objective.model], j).vols for j in others]
@@ -213,7 +221,8 @@ def _from_quotes(objective: Objective, misfit: Floats, slopes: Floats, to_point:
     spreads = np.concatenate([each for _, each, _ in objective.markets]) * objective.row_weight
     variances = np.fmax(scatter, spreads**2 / 12)
     variance = sensitivity**2 @ np.where(market > 0, np.nan_to_num(variances), variances)
-    if (count := len(np.unique(expiry))) >= _FEWEST_EXPIRIES:
+    count = len(np.unique(expiry))
+    if count >= _FEWEST_EXPIRIES:
         together = (by_expiry(to_point * gaps) ** 2).sum(axis=1)
         variance = np.fmax(variance, together * count / max(count - objective.count, 1))
     return np.asarray(np.sqrt(variance))

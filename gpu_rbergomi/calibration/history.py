@@ -117,12 +117,14 @@ def calibrate_days(
     if not days:
         raise InputError("quotes is empty, but must have at least one day.")
     fitting = taken_by(calibrate, options)
-    has_spot, saved = reading.get("spot") is not None, checkpoint_in(checkpoint)
+    has_spot = reading.get("spot") is not None
+    saved = checkpoint_in(checkpoint)
     return fit_each_day(dict(sorted(days.items())), has_spot, progress, saved, **fitting)
 
 
 def days_of(chain: Reading) -> Days:
-    if not (days := by_day(chain)):
+    days = by_day(chain)
+    if not days:
         raise chain.layout.lacks("column of the days of its quotes", "date")
     return days
 

@@ -77,7 +77,8 @@ def estimate_hurst(
     """
     given = read_variances(variances, column, date_order)
     realised = realised or given.are_ranges
-    if (days := _checked_days(given.values)) < FEWEST_DAYS:
+    days = _checked_days(given.values)
+    if days < FEWEST_DAYS:
         raise InputError(f"variances has {days} values, but must have at least {FEWEST_DAYS}.")
     usual = min(_LONGEST_LAG_IF_REALISED if realised else _LONGEST_LAG, days // 10)
     fewest = 3 if realised else 2  # lags, one for each unknown
@@ -85,13 +86,15 @@ def estimate_hurst(
     logs = np.log(_day_by_day(given, max(longest + 1, _LONGEST_GAP)))
     lags = np.unique(np.geomspace(1, longest, _LAGS).round().astype(np.int64))
     changes = np.array([np.append(logs[lag:] - logs[:-lag], [np.nan] * lag) for lag in lags])
-    has_enough = (is_known := ~np.isnan(changes)).sum(axis=1) >= _FEWEST_PAIRS
+    is_known = ~np.isnan(changes)
+    has_enough = is_known.sum(axis=1) >= _FEWEST_PAIRS
     if has_enough.sum() < fewest:
         raise InputError(
             f"variances has too many gaps: {'three' if realised else 'two'} lags must each have "
             f"{_FEWEST_PAIRS} pairs of days."
         )
-    lags, mean_squares = lags[has_enough], np.nanmean(changes[has_enough] ** 2, axis=1)
+    lags = lags[has_enough]
+    mean_squares = np.nanmean(changes[has_enough] ** 2, axis=1)
     if not mean_squares.all():
         raise InputError(f"variances do not change over a lag of {lags[mean_squares.argmin()]}.")
     fit = _fit_averages if realised else _fit_instants
@@ -118,13 +121,15 @@ def _fit_averages(lags: Integers, mean_squares: Floats, is_known: Flags) -> tupl
     """By generalised least squares. At each H of a fine grid the fit is linear in the scale and the
     noise. The noise may come out below 0, as holding it there would bias H up."""
     spans = lags.astype(np.float64)
-    shapes, whitener = _of_averages(_HURSTS[:, None], spans), np.diag(1 / mean_squares)
+    shapes = _of_averages(_HURSTS[:, None], spans)
+    whitener = np.diag(1 / mean_squares)
     designs = np.stack([shapes, np.ones_like(shapes)], axis=-1)
     for _ in range(3):
         whitened, target = whitener @ designs, whitener @ mean_squares
         solutions = np.linalg.pinv(whitened) @ target
         best = np.square(np.einsum("hlk,hk->hl", whitened, solutions) - target).sum(axis=1).argmin()
-        hurst, scale = float(_HURSTS[best]), solutions[best, 0]
+        hurst = float(_HURSTS[best])
+        scale = solutions[best, 0]
 
         def variogram(lag: Floats, hurst: float = hurst, sizes: Floats = solutions[best]) -> Floats:
             own = max(sizes[0], 1e-9) * _of_averages(hurst, lag.clip(1)) + max(sizes[1], 0)
@@ -151,7 +156,8 @@ def _of_averages(hurst: float | Floats, lags: Floats) -> Floats:
 def _covariance(variogram: Variogram, lags: Integers, is_known: Flags) -> Floats:
     """Of the mean squares, each over its own expectation. Two squared normals have twice the square
     of their correlation, and the pairs at each distance are counted by a convolution."""
-    size, counts = 2 << is_known.shape[1].bit_length(), is_known.sum(axis=1)
+    size = 2 << is_known.shape[1].bit_length()
+    counts = is_known.sum(axis=1)
     spectra = np.fft.rfft(is_known.astype(float), size)
     apart = np.fft.fftfreq(size, 1 / size).round().astype(np.int64)
     powers = variogram(np.arange(size + lags[-1], dtype=float))
@@ -165,7 +171,8 @@ def _covariance(variogram: Variogram, lags: Integers, is_known: Flags) -> Floats
 
 
 def _checked_days(values: Floats) -> int:
-    if len(bad := np.flatnonzero((values <= 0) | np.isinf(values))):
+    bad = np.flatnonzero((values <= 0) | np.isinf(values))
+    if len(bad):
         raise InputError(
             f"variances[{bad[0]}] is {values[bad[0]]:g}, but must be positive and finite, as its "
             "logarithm is taken. For a day with no value, give NaN."
@@ -178,7 +185,8 @@ def _day_by_day(given: Variances, longest_gap: int) -> Floats:
     if given.dates is None:
         return given.values
     order = np.argsort(given.dates)
-    gaps = np.diff(dates := given.dates[order]).astype(float)
+    dates = given.dates[order]
+    gaps = np.diff(dates).astype(float)
     if not (gaps > 0).all():
         raise InputError(
             f"variances has two values for {dates[gaps.argmin()]}, or one with no date."
@@ -193,8 +201,10 @@ def _day_by_day(given: Variances, longest_gap: int) -> Floats:
 
 def _doubts(logs: Floats, hurst: float, realised: bool) -> Iterator[str]:
     """The signs of a series that is not each day's own variance."""
-    is_known = ~np.isnan(changes := np.diff(logs))
-    if (count := is_known.sum()) < _FEWEST_PAIRS:
+    changes = np.diff(logs)
+    is_known = ~np.isnan(changes)
+    count = is_known.sum()
+    if count < _FEWEST_PAIRS:
         return
     changes, square = np.nan_to_num(changes), np.nanmean(changes**2)
     # What enters a rolling window leaves it again, so its changes have an echo at that lag.
@@ -203,7 +213,8 @@ def _doubts(logs: Floats, hurst: float, realised: bool) -> Iterator[str]:
     ]
     echoes /= -max(echoes[0], 1e-300)
     window = int(echoes[2:].argmax()) + 2
-    if (repeats := np.mean(changes[is_known] == 0)) > 0.15:
+    repeats = np.mean(changes[is_known] == 0)
+    if repeats > 0.15:
         yield (
             f"{repeats:.0%} of the variances repeat the one before, as when weekends are filled "
             "in. Leave such days out."

@@ -61,10 +61,13 @@ class _Nodes(NamedTuple):
 
         rows, blocks = [], []
         for maturity, where in quotes.expiries():
-            k, scale = quotes.log_strike[where], vols[where].min() * np.sqrt(maturity)
-            nodes = np.unique(x := np.arcsinh(k / scale))
+            k = quotes.log_strike[where]
+            scale = vols[where].min() * np.sqrt(maturity)
+            x = np.arcsinh(k / scale)
+            nodes = np.unique(x)
             nodes = np.linspace(x[0], x[-1], _NODES) if len(nodes) > _NODES else nodes
-            units, own = np.eye(len(nodes)), scale * np.sinh(nodes)
+            units = np.eye(len(nodes))
+            own = scale * np.sinh(nodes)
             blocks.append(CubicSpline(nodes, units)(x) if len(nodes) > 1 else np.ones((len(k), 1)))
             rows.append([0 * own + maturity, own, np.interp(own, k, vols[where])])
         return cls(*np.concatenate(rows, axis=1), block_diag(*blocks))  # type: ignore[call-arg]
@@ -82,7 +85,8 @@ class _Misses:
             ModelTable.of([model]), *terms, with_steps_and_paths(job, *_PLAIN)
         ).pricing.found
         vols = np.where(found.vol > 0, found.vol, quotes.mid)
-        self._plain, self._vega = found.price, unit_vega(vols, *terms[1:])
+        self._plain = found.price
+        self._vega = unit_vega(vols, *terms[1:])
         self.nodes = nodes = _Nodes.of(quotes, vols)
         at_money = [np.interp(0, quotes.log_strike[at], vols[at]) for _, at in quotes.expiries()]
         self.shape = LeverageShape(model, np.unique(quotes.maturity), np.array(at_money))
@@ -123,7 +127,8 @@ class _LeastSquares:
     def __init__(self, misses: _Misses, weights: Floats) -> None:
         from scipy.sparse import csr_array
 
-        self._slopes, self._weights = misses.shape.slopes(*misses.nodes[:3]), weights
+        self._slopes = misses.shape.slopes(*misses.nodes[:3])
+        self._weights = weights
         self._to_quotes = csr_array(misses.nodes.to_quotes)
         self._penalty = _SMOOTHING * len(weights) * misses.shape.penalty()
         self.reweigh(weights)
@@ -168,9 +173,11 @@ def fit_leverage(
 ) -> LeverageFit:
     """It begins at a leverage of 1, and gives the best point that it has priced. With `fit_curve`
     the curve takes each expiry's level, and the leverage is smooth in time."""
-    misses, spread = _Misses(model, quotes, job, tick), quotes.ask - quotes.bid
+    misses = _Misses(model, quotes, job, tick)
+    spread = quotes.ask - quotes.bid
     halves = np.maximum(np.nan_to_num(spread / 2, nan=_USUAL_HALF), _LEAST_HALF)
-    squares, point = _LeastSquares(misses, 1 / halves), np.zeros(misses.shape.size)
+    squares = _LeastSquares(misses, 1 / halves)
+    point = np.zeros(misses.shape.size)
     is_odd = _at_odds(squares, point, misses(point), halves) | (spread < 0)
     squares.reweigh(~is_odd / halves)
 
@@ -179,10 +186,11 @@ def fit_leverage(
     best = start = squares.size(point, misses(point)), point
     for stage, rounds in enumerate(_ROUNDS):
         if stage:
-            before, point = misses(best[1]), best[1]
+            before = misses(best[1])
+            point = best[1]
             misses.correct_at(point)
             shift = _STEP_SHARE * squares.step(0 * point, misses(point) - before)
-            steps, ends = [each + shift for each in steps], [each + shift for each in ends]
+            steps, ends = [each + shift for each in steps], [end + shift for end in ends]
             best = min(start, (squares.size(point, misses(point)), point), key=lambda each: each[0])
         for _ in range(rounds):
             steps.append(_STEP_SHARE * squares.step(point, misses(point)))
@@ -216,7 +224,8 @@ def _warnings(model: Leveraged, quotes: Quotes, is_odd: Flags) -> Iterator[str]:
             f"{quotes.log_strike[first]:.3g}."
         )
     values = model.leverage(quotes.maturity, quotes.log_strike)
-    if (is_far := (values < _USUAL_RANGE[0]) | (values > _USUAL_RANGE[1])).any():
+    is_far = (values < _USUAL_RANGE[0]) | (values > _USUAL_RANGE[1])
+    if is_far.any():
         yield (
             f"The leverage runs from {values.min():.2g} to {values.max():.2g} among the quotes, "
             f"and is first far from 1 at {quotes.maturity[is_far.argmax()]:.3g} years. Either the "

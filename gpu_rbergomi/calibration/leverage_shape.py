@@ -41,7 +41,8 @@ class LeverageShape:
 
     def on_the_plain_curve(self, point: Floats) -> Leveraged:
         """With the factors in its leverage, so that all points have one plain model."""
-        smooth, edges = self._leverage(point), self._expiries[:-1]
+        smooth = self._leverage(point)
+        edges = self._expiries[:-1]
         times = np.union1d(self._times, np.outer(edges, [1 - _STEP, 1 + _STEP]))
         factors = np.exp(self._log_factors(point))[edges.searchsorted(times), None]
         values = smooth(times[:, None], self._columns) * factors
@@ -49,21 +50,25 @@ class LeverageShape:
 
     def model(self, point: Floats) -> Leveraged:
         """The same vols, with the factors in its curve."""
-        ends, factors = np.append(self._expiries[:-1], np.inf), np.exp(2 * self._log_factors(point))
+        ends = np.append(self._expiries[:-1], np.inf)
+        factors = np.exp(2 * self._log_factors(point))
         curve = rescaled(self._model.curve, ends, factors) if point.any() else self._model.xi
         return Leveraged(replace(self._model, xi=curve), self._leverage(point))
 
     def slopes(self, maturity: Floats, log_strike: Floats, vol: Floats) -> Floats:
         """Of each option's vol by each entry of a point. Roughly, an implied vol is the mean of the
         local one along Brownian bridges to the strike, in the time that the variance keeps."""
-        curve, edges = self._model.curve, np.append(0, self._expiries)
+        curve = self._model.curve
+        edges = np.append(0, self._expiries)
         totals = np.append(0, curve.variance_swap(self._expiries) * self._expiries)
         own = np.interp(maturity, edges, totals)[:, None]
-        shares, (normals, weights) = (np.arange(_SHARES) + 0.5) / _SHARES, hermegauss(_NORMALS)
+        shares = (np.arange(_SHARES) + 0.5) / _SHARES
+        normals, weights = hermegauss(_NORMALS)
         times = np.interp(own * shares, totals, edges)
         spreads = (vol * np.sqrt(maturity))[:, None] * np.sqrt(shares * (1 - shares))
         fine = np.linspace(_LOWEST, _HIGHEST, _FINE)
-        table, across = _in_spot(fine), np.zeros((*times.shape, _IN_SPOT))
+        table = _in_spot(fine)
+        across = np.zeros((*times.shape, _IN_SPOT))
         for normal, weight in zip(normals, weights / weights.sum(), strict=True):
             y = (shares * log_strike[:, None] + normal * spreads) / self._deviation(times)
             across += weight * table[fine[:-1].searchsorted(y)]
@@ -76,7 +81,8 @@ class LeverageShape:
     def penalty(self) -> Floats:
         """A quadratic form: on the changes of ln L in time, its bends in the spot, and its size."""
         in_time, in_spot = np.diff(np.eye(self._rows), axis=0), np.diff(np.eye(_IN_SPOT), 2, axis=0)
-        count, found = self._rows * _IN_SPOT, np.eye(self.size) * _ON_FACTORS
+        count = self._rows * _IN_SPOT
+        found = np.eye(self.size) * _ON_FACTORS
         found[:count, :count] = (
             np.kron(in_time.T @ in_time, np.eye(_IN_SPOT))
             + np.kron(np.eye(self._rows), in_spot.T @ in_spot)

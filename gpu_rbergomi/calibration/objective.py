@@ -53,7 +53,9 @@ class Objective:
     and futures, end to end. The misfit has a *row* for each quote, and then the penalties."""
 
     def __init__(self, target: Target, free: Mapping[str, Range], model: Model) -> None:
-        self.target, self.free, self.count = target, free, len(free)
+        self.target = target
+        self.free = free
+        self.count = len(free)
         surface, vix = target.surface, target.vix
         self._is_log = np.array([each.step is None for each in free.values()], bool)
         self._knots, self.row_level = np.empty(0), surface.expiry
@@ -63,7 +65,8 @@ class Objective:
         ]
         """Each one's mids, spreads and weight."""
         if vix:
-            ends, (others,) = vix.maturity + DEFAULT_WINDOW, (~surface.is_fitted).nonzero()
+            ends = vix.maturity + DEFAULT_WINDOW
+            (others,) = (~surface.is_fitted).nonzero()
             if target.fit_curve:
                 self._knots = np.append(surface.maturity, ends[ends > surface.maturity[-1]])
             of_vix = (len(surface.maturity) + e for e in (vix.expiry, np.arange(len(ends))))
@@ -81,12 +84,14 @@ class Objective:
         self.high = self._point([each.high for each in free.values()], _MOST_LOG_FACTOR)
         steps = [each.step or _LOG_STEP for each in free.values()]
         self.steps = np.append(steps, np.full(len(self._knots), _LOG_FACTOR_STEP))
-        self._bumped_near, self._changes = np.full(self.count, np.inf), np.empty(0)
+        self._bumped_near = np.full(self.count, np.inf)
+        self._changes = np.empty(0)
         self.begin(model)
 
     def begin(self, model: Model) -> None:
         """The simulations keep this model's curve."""
-        self._model, self._rough = model, cache(lambda each: self._prices([each])[0])
+        self._model = model
+        self._rough = cache(lambda each: self._prices([each])[0])
         self._offset: Floats | float = 0.0
         self._models: dict[bytes, Model] = {}
         parameters = model.parameters()
@@ -106,7 +111,9 @@ class Objective:
 
     def with_curve(self) -> tuple[Model, float]:
         """The model with its curve where the point has it, and how far that moves the levels."""
-        model, surface, prices = self.model, self.target.surface, self.prices(self.point)
+        model = self.model
+        surface = self.target.surface
+        prices = self.prices(self.point)
         if not self.target.fit_curve:
             return model, 0.0
         if len(self._knots):
@@ -155,9 +162,12 @@ class Objective:
     def misfit(self, prices: Floats, point: Floats, nudge: float = 0.0) -> Floats:
         """Its norm is the root of the sum above. The prices may have axes before their own, and
         `nudge` raises every level by that share."""
-        surface, vix, smiles = self.target.surface, self.target.vix, self._smiles(prices)
+        surface = self.target.surface
+        vix = self.target.vix
+        smiles = self._smiles(prices)
         levels = self.levels(prices, point) * (1 + nudge)
-        found, size = [surface.vols(smiles, levels)], len(surface.maturity)
+        found = [surface.vols(smiles, levels)]
+        size = len(surface.maturity)
         if vix:
             vols, futures = np.split(
                 prices[..., -len(vix.quotes) - len(vix.maturity) :], [len(vix.quotes)], axis=-1
@@ -173,19 +183,22 @@ class Objective:
     def slopes(self, point: Floats, here: Floats) -> Floats:
         """Of the misfit, which is `here` at the point. The parameters are bumped again only once
         they have moved far."""
-        prices, count = self.prices(point), self.count
+        prices = self.prices(point)
+        count = self.count
         slopes = np.zeros((len(here), len(point)))
         bumps = np.minimum(_BUMP * self.steps, (self.high - self.low) / 2)
         bumps = np.where(point + bumps <= self.high, bumps, -bumps)[:count]
         if not self.is_near(self._bumped_near, point):
             models = [self._model_at(point[:count] + bump) for bump in np.diag(bumps)]
             changes = self._prices(models) - self._rough(self._model_at(point))
-            self._bumped_near, self._changes = point, changes / bumps[:, None]
+            self._bumped_near = point
+            self._changes = changes / bumps[:, None]
         if count:
             moved = self.misfit(prices + self._changes * bumps[:, None], point)
             slopes[:, :count] = (moved - here).T / bumps
         if len(self._knots):
-            shares, rows = self._shares * np.exp(point[count:]), len(self.row_level)
+            shares = self._shares * np.exp(point[count:])
+            rows = len(self.row_level)
             shares /= 2 * shares.sum(axis=1, keepdims=True)
             slopes[:rows, count:] = shares[self.row_level] * self.on_levels(point, here)[:, None]
             slopes[rows:-1, count:] = self._smoothing
@@ -221,7 +234,10 @@ class Objective:
     def _joined(self, smiles: Floats, models: Sequence[Model], paths: int, nodes: int) -> Floats:
         _, vix, _, _, rough, tick = self.target
         last = self.target.surface.maturity[-1]
-        parts = [np.c_[[wrong_way(each, last) for each in models]], smiles.reshape(len(models), -1)]
+        parts = [
+            np.c_[[wrong_way(model, last) for model in models]],
+            smiles.reshape(len(models), -1),
+        ]
         if vix:
             parts += vix.price(models, paths, nodes, rough.method.seed)[::-1]
         tick()
@@ -232,16 +248,19 @@ class Objective:
         return prices[..., 1 : 1 + shape[0] * shape[1]].reshape(*prices.shape[:-1], *shape)
 
     def _model_at(self, point: Floats) -> Model:
-        if (key := point[: self.count].tobytes()) not in self._models:
+        key = point[: self.count].tobytes()
+        if key not in self._models:
             self._models[key] = self._new_model_at(point)
         return self._models[key]
 
     def _new_model_at(self, point: Floats) -> Model:
-        own, known = point[: self.count], self._model.parameters()
+        own = point[: self.count]
+        known = self._model.parameters()
         values = np.where(self._is_log, np.exp(own), own).tolist()
         changed = {}
         for (name, (low, high, _)), value in zip(self.free.items(), values, strict=True):
-            if (inside := min(max(value, low), high)) != known[name]:
+            inside = min(max(value, low), high)
+            if inside != known[name]:
                 changed[name] = inside
         return self._model.with_parameters(changed)
 

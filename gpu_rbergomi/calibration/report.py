@@ -103,10 +103,8 @@ class Calibration(Tabular):
         if not every:
             return found
         others = dict(self.outside or {"maturity": []})
-        order, blank = (
-            np.argsort(found["maturity"] + others["maturity"]),
-            [np.nan] * len(others["maturity"]),
-        )
+        order = np.argsort(found["maturity"] + others["maturity"])
+        blank = [np.nan] * len(others["maturity"])
         found["is_fitted"], others["is_fitted"] = [True] * len(found["rmse"]), [False] * len(blank)
         return {
             n: np.array(own + others.get(n, blank), object)[order].tolist()

@@ -35,7 +35,8 @@ def fit_or_recall(
     saved: SavedWork, day: datetime.date, quotes: Quotes, options: dict[str, Any]
 ) -> Calibration:
     """A fit that another method made is kept, as a finished price is, and the user is told."""
-    number, digest = day.toordinal(), _digest(quotes, options)
+    number = day.toordinal()
+    digest = _digest(quotes, options)
     shards = saved.shards(f"day-{digest[:32]}")
     if arrays := shards.load(number) or _moved_from_release_0_3(saved, shards, number, digest):
         saved.note_resumed()
@@ -56,7 +57,8 @@ def _moved_from_release_0_3(
 ) -> dict[str, Any] | None:
     """That kept the days of every run in one folder, each with its digest and with no signature."""
     shared = Shards(saved.root / "v2-days")
-    if not (arrays := shared.load(number)) or arrays.pop("digest") != digest:
+    arrays = shared.load(number)
+    if not arrays or arrays.pop("digest") != digest:
         return None
     shards.save(number, arrays)
     shared.remove(number)
@@ -69,10 +71,11 @@ def _signature(options: dict[str, Any]) -> Signature:
 
 
 def _digest(quotes: Quotes, options: dict[str, Any]) -> str:
-    choices = {name: each for name, each in options.items() if name not in _CHANGE_NO_FIT}
+    choices = {name: option for name, option in options.items() if name not in _CHANGE_NO_FIT}
     if not choices.get("leverage"):  # which release 0.3 did not have
         choices.pop("leverage", None)
-    if isinstance(earlier := choices.get("initial"), Calibration):
+    earlier = choices.get("initial")
+    if isinstance(earlier, Calibration):
         choices["initial"] = earlier.model
     found = hashlib.sha256(json.dumps(choices, sort_keys=True, default=_as_json).encode())
     found.update(np.array(list(quotes.columns().values())).tobytes())

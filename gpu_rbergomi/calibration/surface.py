@@ -49,21 +49,24 @@ class Surface:
         self.maturity, first = np.unique(quotes.maturity, return_index=True)
         self.expiry = self.maturity.searchsorted(fitted.maturity)
         self.is_fitted = np.isin(self.maturity, fitted.maturity)
-        self._expiries, self.shape = np.arange(len(first)), (len(first), _NODES)
+        self._expiries = np.arange(len(first))
+        self.shape = (len(first), _NODES)
         lowest = quotes.log_strike[first]
         highest = np.maximum.reduceat(quotes.log_strike, first)
 
         # The nodes are even in asinh(k / scale), and so closer where a rough smile bends most.
         width = np.minimum.reduceat(quotes.mid, first) * np.sqrt(self.maturity)
         ends = _MARGIN * np.array([np.minimum(lowest, -width / 2), np.maximum(highest, width / 2)])
-        low, high = np.arcsinh(ends / (scale := 2 * width))
+        scale = 2 * width
+        low, high = np.arcsinh(ends / scale)
         self._axes = np.array([scale, low, (high - low) / (_NODES - 1)])
         self._nodes = scale[:, None] * np.sinh(np.linspace(low, high, _NODES).T)
 
         self._plans: dict[object, RunPlan] = {}
         self._grids: dict[ForwardVariance | None, Scenarios] = {}
         self._recordings = Recordings()
-        own, (sketched, refined) = np.unique(self.expiry), family.expiries
+        own = np.unique(self.expiry)
+        sketched, refined = family.expiries
         self.is_sketched = len(own) > 1.5 * sketched
         self._sketch = self._across(width, own[spread_out(self.maturity[own], sketched)])
         is_worth_it = len(self.maturity) > 3 * refined
@@ -90,7 +93,8 @@ class Surface:
             len(self._refined.simulated) > 2 and cheap and EuropeanPricer(job.method).is_smooth
         ):
             return self._simulated(table, job, self._expiries, self._nodes)
-        surfaces, simulated = self._refined.under(table), self._refined.simulated
+        surfaces = self._refined.under(table)
+        simulated = self._refined.simulated
         fine, rough = (
             self._simulated(table, each, simulated, surfaces.log_strike) for each in (job, cheap)
         )
@@ -110,7 +114,8 @@ class Surface:
         table = ModelTable.of(models)
         if not self.is_sketched or len(self._sketch.simulated) < 3:
             return self.rough(table, job)
-        surfaces, simulated = self._sketch.under(table), self._sketch.simulated
+        surfaces = self._sketch.under(table)
+        simulated = self._sketch.simulated
         found = self._simulated(table, job, simulated, surfaces.log_strike, False)
         return self._read(surfaces, found.vols)
 
@@ -127,7 +132,8 @@ class Surface:
         return SurfaceNodes(self.maturity, width, simulated, x, smile, self._nodes.ravel())
 
     def _read(self, surfaces: Surfaces, vols: Floats) -> Floats:
-        smiles, (place, first, _) = surfaces.smiles(vols.clip(1e-3)), surfaces.places
+        smiles = surfaces.smiles(vols.clip(1e-3))
+        place, first, _ = surfaces.places
         return continued(smiles.reshape(-1, _NODES), place, first // _NODES).reshape(smiles.shape)
 
     def _simulated(
@@ -135,7 +141,8 @@ class Surface:
     ) -> Smiles:
         """`k` has the nodes of these expiries, for each model or for all. Models that are priced
         together share the random numbers, and those with one H the convolution too."""
-        shape, maturity = (len(models), len(expiries), _NODES), self.maturity[expiries]
+        shape = (len(models), len(expiries), _NODES)
+        maturity = self.maturity[expiries]
         k = np.tile(k.ravel(), len(models) * shape[1] * _NODES // k.size)
         plan = self._plan(models, job, expiries, with_errors)
         found = plan.price(job.engine, models, k)
@@ -155,15 +162,14 @@ class Surface:
     def _plan(self, models: ModelTable, job: Job, expiries: Integers, with_errors: bool) -> RunPlan:
         """It is kept for as long as the curve needs the same cuts."""
         pricer = EuropeanPricer(job.method, keeps_replicates=with_errors, keeps_controls=True)
-        accuracy, curve = job.accuracy, models.curves[0] if models.curves else None
+        accuracy = job.accuracy
+        curve = models.curves[0] if models.curves else None
         if curve not in self._grids:
             every = Scenarios(models, 0 * self._expiries, self.maturity, 0 * self.maturity)
             self._grids[curve] = pricer.following_curves(every, accuracy)
         smiles = self._grids[curve].only(expiries)
-        maturity, breakpoints = (
-            smiles.maturity,
-            None if smiles.intervals.max() == 1 else smiles.breakpoints,
-        )
+        maturity = smiles.maturity
+        breakpoints = None if smiles.intervals.max() == 1 else smiles.breakpoints
         steps_and_paths = accuracy.first_steps, accuracy.paths
         key = (
             pricer,
@@ -191,7 +197,8 @@ class Surface:
         found = self.at_money(smiles)
         if not self._slack:
             return found
-        vols, firsts = self.vols(smiles, found), changes(self.expiry).nonzero()[0]
+        vols = self.vols(smiles, found)
+        firsts = changes(self.expiry).nonzero()[0]
         slopes = (self.vols(smiles, found * 1.001) - vols) / 0.001
         pull, weight = np.add.reduceat(
             [slopes * (self.quotes.mid - vols), slopes * slopes], firsts, axis=-1
@@ -204,7 +211,8 @@ class Surface:
         """With each stretch scaled by the market's forward at-the-money variance there over the
         model's; and what that multiplies each vol by. Where the market has a calendar arbitrage,
         the expiries that are not fitted give way."""
-        times, weights = self.maturity, np.where(self.is_fitted, 1, 1e-6)
+        times = self.maturity
+        weights = np.where(self.is_fitted, 1, 1e-6)
         ours = self._at(smiles, self._expiries, 0 * times) ** 2
         target = positive_curve(times, ours * self.levels(smiles) ** 2, weights)
         ratios = target.values / positive_curve(times, ours, weights).values

@@ -33,8 +33,11 @@ def variance_swaps(quotes: Quotes) -> Swaps:
     delta = ndtr(quotes.log_strike / deviation + deviation / 2).round(12)
     # Noisy quotes can put Δ out of order, so it is sorted again.
     places, _ = distinct_rows(np.column_stack([quotes.maturity, delta]))
-    maturity, delta, variance = quotes.maturity[places], delta[places], quotes.mid[places] ** 2
-    (first,) = (is_first := changes(maturity)).nonzero()
+    maturity = quotes.maturity[places]
+    delta = delta[places]
+    variance = quotes.mid[places] ** 2
+    is_first = changes(maturity)
+    (first,) = is_first.nonzero()
     last = np.append(first[1:], len(delta))[: len(first)] - 1
     between = np.bincount(
         is_first.cumsum() - 1, _pchip_areas(delta, variance, is_first), len(first)
@@ -78,7 +81,8 @@ def positive_curve(
     """
     from scipy.optimize import isotonic_regression
 
-    floor, total = _FLOOR * rate.min(), maturity * rate
+    floor = _FLOOR * rate.min()
+    total = maturity * rate
     excess = isotonic_regression(total - floor * maturity, weights=weights / total**2).x
     values = floor + np.diff(excess, prepend=0.0) / np.diff(maturity, prepend=0.0)
     return ForwardVariance(maturity, values)

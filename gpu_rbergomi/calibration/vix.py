@@ -42,7 +42,7 @@ class VixSurface:
         places: dict[Model, int] = {}
         own = [places.setdefault(with_parts(model, rho=0), len(places)) for model in models]
         scenarios = ((model, time) for model in places for time in self.maturity.tolist())
-        futures = [vix_control(*each, DEFAULT_WINDOW, nodes).future for each in scenarios]
+        futures = [vix_control(*scenario, DEFAULT_WINDOW, nodes).future for scenario in scenarios]
         found = self._at(list(places), np.reshape(futures, (len(places), -1)), paths, nodes, seed)
         return take(found, np.array(own))
 

@@ -144,14 +144,14 @@ def _fit_each_day(chain: Reading, fitting: dict[str, Any], arguments: Typed) -> 
         for line in fit.warnings:
             warned[line].append(day)
     for line, (day, *others) in warned.items():
-        more = f" and {counted(len(others), 'later day')}" * bool(others)
+        more = f" and {counted(len(others), 'later day')}" if others else ""
         display.note(f"warning: {day}{more}: {line}")
     return not history.failures and all(fit.converged for fit in history.fits.values())
 
 
 def _summary(result: Calibration) -> str:
     lines = ["", f"{'years':>8} {'forward':>10} {'quotes':>7} {'RMSE':>6} {'in spread':>10}"]
-    lines[1] += f" {'RMSE before':>12} {'in spread':>10}" * (result.before is not None)
+    lines[1] += f" {'RMSE before':>12} {'in spread':>10}" if result.before is not None else ""
     for years, forward, count, rmse, inside, *before, is_fitted in zip(
         *result.by_expiry(every=True).values(), strict=True
     ):
@@ -174,13 +174,14 @@ def _summary(result: Calibration) -> str:
             from_quotes = or_dash(result.quote_stderr[name], ".4f")
             error = f"± {result.stderr[name]:.4f} from the noise, ± {from_quotes} from the quotes"
         lines.append(f"{name:<{max(map(len, parameters))}} {value:7.4f} {error}")
-    inside = f", {result.inside_spread:.0%} inside the spread" * (result.inside_spread >= 0)
+    inside = f", {result.inside_spread:.0%} inside the spread" if result.inside_spread >= 0 else ""
     lines.append(
         f"\nRMSE {100 * result.rmse:.3f} vol points on {len(result.quotes):,} quotes{inside}."
     )
     if result.before is not None:
-        values, share = result.columns()["leverage"], result.inside_spread_before
-        inside = f", {share:.0%} inside the spread" * (share >= 0)
+        values = result.columns()["leverage"]
+        share = result.inside_spread_before
+        inside = f", {share:.0%} inside the spread" if share >= 0 else ""
         lines += [
             f"Before the leverage: RMSE {100 * result.rmse_before:.3f}{inside}.",
             f"Among the quotes the leverage runs from {values.min():.2f} to {values.max():.2f}.",

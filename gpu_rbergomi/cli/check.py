@@ -34,7 +34,8 @@ def command(
         f"gpu-rbergomi {gpu_rbergomi.__version__}, Python {platform.python_version()}, {libraries}"
     )
     print(f"{platform.platform()}, {usable_cores()} usable cores")
-    working, failures = [], 0
+    working = []
+    failures = 0
     for name in names:
         for instance in _instances(name):
             if isinstance(instance, BackendError):

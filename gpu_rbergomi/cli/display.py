@@ -81,13 +81,15 @@ def show(label: Column, groups: Sequence[Sequence[Column]], marked: Sequence[boo
         for row, cells in enumerate(zip(*(column.cells for column in columns), strict=True)):
             style = "yellow" if marked and marked[row] else None
             grid.add_row(*(Text(visible(cell)) for cell in cells), style=style)
-        print(end="\n" * bool(place))
+        print(end="\n" if place else "")
         # Digits that run over the edge can be read. Digits that are cut off cannot.
         Console(width=max(Console().width, _width(columns))).print(grid)
 
 
 def _width(columns: Sequence[Column]) -> int:
-    widest = (max(cell_len(visible(c)) for c in [each.title, *each.cells]) for each in columns)
+    widest = (
+        max(cell_len(visible(c)) for c in [column.title, *column.cells]) for column in columns
+    )
     return sum(2 + min(width, _WIDEST_LABEL) for width in widest) - 2
 
 

@@ -66,7 +66,10 @@ def with_flags(
 def _flag(name: str, panel: str, default: Any, **changes: Any) -> inspect.Parameter:
     takes, metavar, text, _ = OPTIONS[name]._replace(**changes)
     flag = "--" + name.replace("_", "-")
-    names = [f"{flag}/--no{flag[1:]}" if default is True else flag, *["-o"] * (name == "output")]
+    names = [
+        f"{flag}/--no{flag[1:]}" if default is True else flag,
+        *(["-o"] if name == "output" else []),
+    ]
     is_shown = default is not None and takes is not bool and name != "window"
     option = typer.Option(
         *names, metavar=metavar, help=text, rich_help_panel=panel, show_default=is_shown
@@ -106,7 +109,8 @@ def inputs_of(given: Typed) -> list[Path | None]:
 
 
 def whole_model(given: Typed) -> Model:
-    if isinstance(found := parameters(given), Basket):
+    found = parameters(given)
+    if isinstance(found, Basket):
         raise InputError(f"{given['model']} is a basket, but this command takes one asset's model.")
     if given["model"]:
         return load_model(given["model"])
@@ -144,7 +148,8 @@ def _columns(pairs: Sequence[str] | None) -> dict[str, list[str]]:
 def _codes(triples: Sequence[str] | None) -> dict[str, dict[str, str]]:
     found: dict[str, dict[str, str]] = {}
     for triple in triples or ():
-        if not (parts := re.fullmatch("(.+):(.*)=(.*)", triple)):
+        parts = re.fullmatch("(.+):(.*)=(.*)", triple)
+        if not parts:
             raise InputError(
                 f"--code is {triple!r}, but must be HEADER:CODE=WORD, as in cp:1=call."
             )

@@ -131,5 +131,7 @@ def write_picture(path: Path, figure: "Figure") -> None:
 
 def _made_visible(table: Table) -> Table:
     header = list(map(visible, table.header))
-    columns = [[visible(c) if isinstance(c, str) else c for c in each] for each in table.columns]
+    columns = [
+        [visible(c) if isinstance(c, str) else c for c in column] for column in table.columns
+    ]
     return Table(table.source, header, columns, table.row_numbers)

@@ -49,7 +49,9 @@ def command(given: Typed, book: BookFile) -> None:
 
     Exits with 0 if every row is ok or has expired, 1 if some are not, and 2 on bad input.
     """
-    defaults, output, plot = parameters(given), given["output"], given["plot"]
+    defaults = parameters(given)
+    output = given["output"]
+    plot = given["plot"]
     outputs.check(
         {"prices": output, "picture": plot, "provenance": given["provenance"]},
         [book, *inputs_of(given)],
@@ -89,7 +91,8 @@ def _note(line: str) -> None:
 
 def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
     """Each row's label, its terms and its results."""
-    book, found = priced.book, {name: each[_SHOWN] for name, each in columns.items()}
+    book = priced.book
+    found = {name: column[_SHOWN] for name, column in columns.items()}
 
     def with_digits(name: str, title: str, is_error: bool = False) -> Column:
         errors = Z_95 * found[f"{name}_stderr"]
@@ -116,7 +119,8 @@ def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
         names = [f"{name}_{asset}" for name in ("delta", "vega") for asset in book.markets]
     greeks = [with_digits(name, _TITLES.get(name, name)) for name in names if name in found]
 
-    place, table = _label_place(book), book.table
+    place = _label_place(book)
+    table = book.table
     own = [Column(table.heading(i), table.cells(i)[_SHOWN]) for i in range(len(table.header))]
     label = Column("row", [str(number) for number in table.row_numbers[_SHOWN]])
     if place is not None:

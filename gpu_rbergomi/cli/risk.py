@@ -80,7 +80,8 @@ def command(given: Typed, book: BookFile) -> None:
         {"risk": output, "picture": plot, "provenance": given["provenance"]},
         [book, *inputs_of(given)],
     )
-    model, greek_tol = parameters(given), checked_greek_tol(given["greek_tol"])
+    model = parameters(given)
+    greek_tol = checked_greek_tol(given["greek_tol"])
     rows = read_book(book, model, positions=True, **reading(given, model))
     spots = spots_for_totals(rows)
     display.say_how_it_was_read(rows.diagnostics)

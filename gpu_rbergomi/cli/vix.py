@@ -42,14 +42,17 @@ def command(
     ] = None,
 ) -> None:
     """Price VIX futures and options: those of a book, or every strike for every maturity."""
-    how, maturity, output = taken_by(price_vix, given), given["maturity"], given["output"]
+    how = taken_by(price_vix, given)
+    maturity = given["maturity"]
+    output = given["output"]
     strike, kind = how.pop("strike"), how.pop("kind")
     if (book is None) == (maturity is None) or (book and (strike or kind != "otm")):
         raise InputError("Give either a BOOK, or --maturity with any --strike and --kind.")
     needs_rho = given["rho"] is None and not given["model"]  # which the VIX does not depend on
     chosen = whole_model({**given, "rho": 0.0} if needs_rho else given)
     outputs.check({"prices": output}, [book, given["model"]])
-    if (source := context.get_parameter_source("paths")) and source.name == "DEFAULT":
+    source = context.get_parameter_source("paths")
+    if source and source.name == "DEFAULT":
         how["paths"] = DEFAULT_PATHS
     rows = None
     if book:

@@ -70,7 +70,8 @@ def distinct_rows(rows: Floats) -> tuple[Integers, Integers]:
     if len(rows) < 2:
         return np.arange(len(rows)), np.arange(len(rows))
     order = np.lexsort(rows.T[::-1])
-    in_order, is_new = rows[order], np.ones(len(rows), bool)
+    in_order = rows[order]
+    is_new = np.ones(len(rows), bool)
     is_new[1:] = (in_order[1:] != in_order[:-1]).any(axis=1)
     kinds = np.empty_like(order)
     kinds[order] = is_new.cumsum() - 1
@@ -88,7 +89,8 @@ def changes(*columns: NDArray[Any]) -> Flags:
 
 def grouped(things: Sequence[Thing], places: Integers) -> Iterator[tuple[Thing, Integers]]:
     """Each thing, with the rows that have its place."""
-    order, counts = np.argsort(places, kind="stable"), np.bincount(places, minlength=len(things))
+    order = np.argsort(places, kind="stable")
+    counts = np.bincount(places, minlength=len(things))
     return zip(things, np.split(order, counts.cumsum()[:-1]), strict=True)
 
 
@@ -100,7 +102,8 @@ def spans(starts: Integers, counts: Integers) -> Integers:
 
 def as_slice(places: Integers) -> Integers | slice:
     """Rising places, as a slice if they have no gap. That spares NumPy a copy."""
-    first, stop = int(places[0]), int(places[-1]) + 1
+    first = int(places[0])
+    stop = int(places[-1]) + 1
     return slice(first, stop) if stop - first == len(places) else places
 
 
@@ -119,5 +122,6 @@ def runs(keys: Iterable[object], most: int) -> Iterator[slice]:
     """Of neighbours that are equal, with at most so many in each, or 1 if that is less."""
     start = 0
     for _, alike in groupby(keys):
-        for run in ranges(start, start := start + len(list(alike)), max(most, 1)):
+        first, start = start, start + len(list(alike))
+        for run in ranges(first, start, max(most, 1)):
             yield slice(run.start, run.stop)

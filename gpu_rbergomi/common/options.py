@@ -181,7 +181,7 @@ def checked_options(**given: object) -> dict[str, Any]:
 @cache
 def keywords_of(function: Callable[..., object]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
-    return [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
+    return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
 
 def check_keywords(

@@ -47,8 +47,10 @@ def data_frame(columns: Mapping[Any, Any], index: Any = None) -> "pd.DataFrame":
 def series_index(shape: tuple[int, ...], *arguments: object) -> Any:
     """The index of those arguments that are Series, if they agree and have the result's shape."""
     indexes = [
-        each.index  # type: ignore[attr-defined]
-        for each in arguments
-        if hasattr(each, "iloc") and getattr(each, "shape", None) == shape and len(shape) == 1
+        argument.index  # type: ignore[attr-defined]
+        for argument in arguments
+        if hasattr(argument, "iloc")
+        and getattr(argument, "shape", None) == shape
+        and len(shape) == 1
     ]
     return indexes[0] if indexes and all(map(indexes[0].equals, indexes)) else None

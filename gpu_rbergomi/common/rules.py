@@ -140,7 +140,7 @@ def as_floats(name: str, values: ArrayLike) -> Floats:
 
 def check_aligned(**arguments: Any) -> None:
     """Series are paired by their places, which would be a surprise if their labels were alike."""
-    series = {name: each for name, each in arguments.items() if hasattr(each, "iloc")}
+    series = {name: argument for name, argument in arguments.items() if hasattr(argument, "iloc")}
     for (first, one), (second, other) in pairwise(series.items()):
         is_alike = len(one) == len(other) and one.index.isin(other.index).all()
         if is_alike and not one.index.equals(other.index):
@@ -152,7 +152,8 @@ def check_aligned(**arguments: Any) -> None:
 
 def checked(name: str, values: ArrayLike, rule: str | None = None) -> Floats:
     """`values` as float64, or an error that points at the first one to break the rule."""
-    array, interval = as_floats(name, values), RULES[rule or name]
+    array = as_floats(name, values)
+    interval = RULES[rule or name]
     if not (interval.holds(array).all() if array.ndim else interval.holds(float(array))):
         broken = ~interval.holds(array)
         raise InputError(interval.complaint(name + first_index(broken), array[broken][0]))
@@ -173,7 +174,8 @@ def checked_dates(dates: ArrayLike, name: str = "dates", may_be_past: bool = Fal
         raise InputError(f"{name}[0] is 0, but must be later. Today's spot is known: leave it out.")
     checked(name, times, "date_in_years" if may_be_past else "maturity")
     times[np.abs(times) < SAME_DATE] = 0
-    if (is_early := np.diff(times) < SAME_DATE).any():
+    is_early = np.diff(times) < SAME_DATE
+    if is_early.any():
         i = int(is_early.argmax()) + 1
         raise InputError(
             f"{name}[{i}] is {times[i]:g}, but must be later than the {times[i - 1]:g} before it."

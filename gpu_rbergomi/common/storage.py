@@ -125,7 +125,8 @@ def opened_document(
     try:
         if not isinstance(content, dict) or content.get("format") != format_:
             raise InputError(f'a {noun} file must hold "format": "{format_}".')
-        if (version := content.get("version")) not in list(keys):
+        version = content.get("version")
+        if version not in list(keys):
             raise InputError(
                 f"version is {version!r}, but this release reads only version "
                 f"{' or '.join(map(str, keys))}. A later release of gpu-rbergomi may read it."

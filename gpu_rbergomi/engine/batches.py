@@ -52,7 +52,9 @@ class Batch(NamedTuple):
     def between(self, scenarios: slice) -> "Batch":
         if scenarios.stop - scenarios.start == len(self.rows):
             return self
-        rows, worklist, options = self.rows[scenarios], self.worklist, self.worklist.span(scenarios)
+        rows = self.rows[scenarios]
+        worklist = self.worklist
+        options = self.worklist.span(scenarios)
         own = worklist.between(scenarios), self.scenarios[scenarios], self.options[options]
         return Batch(self.grid_group, rows, *own, self.paths)
 
@@ -64,14 +66,17 @@ def next_paths(done: int, wanted: Integers) -> Integers:
     block is cut only at a scenario's own ends, so that its rounding does not depend on the others.
     """
     stops = np.minimum(wanted, done + BLOCK_PATHS - done % BLOCK_PATHS)
-    if (is_whole := stops - done == BLOCK_PATHS).any():
+    is_whole = stops - done == BLOCK_PATHS
+    if is_whole.any():
         stops[is_whole] = wanted[is_whole].min() // BLOCK_PATHS * BLOCK_PATHS
     return stops
 
 
 def cut(whole: Batch, sizer: Sizer) -> Iterator[Batch]:
     """Into batches of a size that suits the hardware, with each scenario's paths in order."""
-    grid_group, count, paths = whole.grid_group, len(whole.rows), whole.paths
+    grid_group = whole.grid_group
+    count = len(whole.rows)
+    paths = whole.paths
     workload = grid_group.pricer.workload(grid_group.steps)
     samples = max(workload.block_samples * min(len(paths), BLOCK_PATHS) // BLOCK_PATHS, 1)
     blocks = blocks_in(paths)
@@ -96,9 +101,11 @@ def run_batch(backend: Backend, batch: Batch, poll: Poll) -> Sums:
     with suppress(MemoryError), translated():
         return grid_group.sampler(backend, rows, worklist, paths, poll)
     backend.release_memory()
-    if (blocks := blocks_in(paths)) > 1:
+    blocks = blocks_in(paths)
+    if blocks > 1:
         middle = blocks // 2 * BLOCK_PATHS
-        halves, axis = [batch._replace(paths=half) for half in (paths[:middle], paths[middle:])], 1
+        halves = [batch._replace(paths=half) for half in (paths[:middle], paths[middle:])]
+        axis = 1
     elif middle := len(rows) // 2:
         halves = [batch.between(half) for half in (slice(0, middle), slice(middle, len(rows)))]
         axis = 0

@@ -55,7 +55,8 @@ class Chunk:
 
     def work(self) -> list[int]:
         """The time steps that are done and those that are planned, over all paths."""
-        steps, abandoned = self.planned.steps.astype(float), self._abandoned.sum()
+        steps = self.planned.steps.astype(float)
+        abandoned = self._abandoned.sum()
         return [int(abandoned + steps @ paths) for paths in (self.done, self.planned.paths)]
 
     def stage(self, sizer: Sizer) -> Iterator[Batch]:
@@ -66,26 +67,32 @@ class Chunk:
         """
         grid_group, members, rows = self._next_grid_group()
         done = self.done[members[rows]]
-        rows = rows[done == (start := int(done.min()))]
+        start = int(done.min())
+        rows = rows[done == start]
         stops = next_paths(start, self.planned.paths[members[rows]])
         self.paths_on_their_way = int((stops - start).sum())
-        wholes, worklist = [], self.task.worklist
+        wholes = []
+        worklist = self.task.worklist
         for stop in sorted(set(stops.tolist())):
             own = rows[stops == stop]
-            options = self._open_options(scenarios := members[own])
+            scenarios = members[own]
+            options = self._open_options(scenarios)
             paths = range(start, stop)
             wholes.append(Batch(grid_group, own, worklist.only(options), scenarios, options, paths))
         return (batch for whole in wholes for batch in cut(whole, sizer))
 
     def _next_grid_group(self) -> tuple[GridGroup, Integers, Integers]:
         """With its scenarios, and the rows of those that want more of it."""
-        (pricer, worklist, _), steps = self.task, self.planned.steps
+        pricer, worklist, _ = self.task
+        steps = self.planned.steps
         wants = self.done < self.planned.paths
         if self._grid_group:
             grid_group, members = self._grid_group
-            if len(rows := (wants[members] & (steps[members] == grid_group.steps)).nonzero()[0]):
+            rows = (wants[members] & (steps[members] == grid_group.steps)).nonzero()[0]
+            if len(rows):
                 return grid_group, members, rows
-        (members,) = (wants & (steps == (fewest := int(steps[wants].min())))).nonzero()
+        fewest = int(steps[wants].min())
+        (members,) = (wants & (steps == fewest)).nonzero()
         forms = self._forms[members]
         members = members[forms == forms[0]][: max(_GRID_GROUP_STEPS // fewest, 1)]
         self._grid_group = GridGroup(pricer, worklist.scenarios.only(members), fewest), members
@@ -101,7 +108,8 @@ class Chunk:
 
     def add(self, batch: Batch, sums: Sums) -> None:
         """Block by block, so that the totals do not depend on how blocks were batched."""
-        xp, places = self._backend.xp, (batch.options, batch.scenarios)
+        xp = self._backend.xp
+        places = (batch.options, batch.scenarios)
         if self._totals is None and sums.options.shape[:2] == (len(self.finished), 1):
             self._totals = Sums._make(each.reshape(len(each), -1) for each in sums)
         else:
@@ -142,12 +150,14 @@ class Chunk:
     def _review(self, scenarios: Integers, options: Integers) -> Any:
         """Gives the estimates of these options."""
         task = self.task._replace(worklist=self.task.worklist.only(options))
-        spent, scenario_of = take(self.planned, scenarios), task.worklist.option_scenario
+        spent = take(self.planned, scenarios)
+        scenario_of = task.worklist.option_scenario
         self.spent.steps[options], self.spent.paths[options] = take(spent, scenario_of)
         with self._backend.at_home():
             totals = Totals(self._totals_at_home(), options, scenarios, scenario_of)
             found = task.pricer.estimate(self._backend, totals, task.worklist, spent)
-        if (tol := task.accuracy.tol) is None:
+        tol = task.accuracy.tol
+        if tol is None:
             self.finished[options], self._is_open[scenarios] = True, False
             return found
         errors = task.pricer.errors(found, task.worklist, spent)
@@ -158,7 +168,9 @@ class Chunk:
             ~asks & task.accuracy.options_finish_alone
         )
         if wanted is not spent:
-            self._abandoned[scenarios] += is_refined * spent.steps.astype(float) * spent.paths
+            self._abandoned[scenarios] += (
+                np.where(is_refined, spent.steps.astype(float), 0) * spent.paths
+            )
             self.done[scenarios[is_refined]] = 0
             self.planned.steps[scenarios], self.planned.paths[scenarios] = wanted
         tolerance.mark_misses(errors, tol, task.accuracy.price_tol)
@@ -181,12 +193,14 @@ class Chunk:
 
     def restore(self, state: State, scenarios: slice | None = None) -> None:
         """Before any stage. Without its sums, a scenario that is not finished begins again."""
-        worklist, own = self.task.worklist, scenarios or slice(0, len(self.done))
+        worklist = self.task.worklist
+        own = scenarios or slice(0, len(self.done))
         options = worklist.span(own)
         self.planned.steps[own], self.planned.paths[own] = state["steps"], state["paths"]
         self.done[own], self.finished[options] = state["done"], state["finished"]
         self._is_open = ~np.logical_and.reduceat(self.finished, worklist.starts[:-1])
-        self._abandoned[own], self._abandoned[own.start] = 0, state["abandoned"]
+        self._abandoned[own] = 0
+        self._abandoned[own.start] = state["abandoned"]
         for prefix, arrays in ("found", self.found), ("spent", self.spent):
             for name, column in arrays._asdict().items():
                 column[options] = state.get(f"{prefix}.{name}", column[options])

@@ -52,7 +52,8 @@ class Workforce:
     def __init__(self, executor: Any) -> None:
         if not hasattr(executor, "submit"):
             raise InputError(f"executor is {executor!r}, but must be a Dask client or an Executor.")
-        self.is_dask, self._given = hasattr(executor, "nthreads"), executor
+        self.is_dask = hasattr(executor, "nthreads")
+        self._given = executor
         self._executor = executor.get_executor(pure=False) if self.is_dask else executor
         self._threads: dict[str, int] | None = None
         self._counted_at = 0.0
@@ -156,7 +157,9 @@ class Cluster(Hardware):
     def __init__(self, executor: Any, backend: object, devices: Devices, threads: int) -> None:
         if not isinstance(backend, str):
             raise InputError("With an executor, backend must be a name.")
-        self._workers, self._devices, self._threads = Workforce(executor), devices, threads
+        self._workers = Workforce(executor)
+        self._devices = devices
+        self._threads = threads
         self._signatures: dict[Pricer[Any], fingerprint.Signature] = {}
         agreed = self._workers.agree_on_backend(backend, devices)
         self.backend_name, self.default_convolution = agreed.backend, agreed.convolution
@@ -203,7 +206,8 @@ class Cluster(Hardware):
                 if left > self._workers.size():
                     seconds = self._task_seconds(left)
                     for _ in range(min(len(waiting), self._backlog() - len(running))):
-                        chunk = chunks[number := waiting.popleft()]
+                        number = waiting.popleft()
+                        chunk = chunks[number]
                         arguments = chunk.task, chunk.state(), seconds
                         running[self._submit(worker.advance, chunk.task.pricer, *arguments)] = (
                             number

@@ -47,7 +47,8 @@ def reference_worklist(strikes: Sequence[float], has_drift: bool = False) -> Wor
 
 def signature(pricer: Pricer[Any]) -> Signature:
     fixed, worklist, steps = pricer.reference_run()
-    sampler, rows = fixed.sampler(worklist.scenarios, steps), np.arange(len(worklist.scenarios))
+    sampler = fixed.sampler(worklist.scenarios, steps)
+    rows = np.arange(len(worklist.scenarios))
     sums = sampler(select_backend("numpy"), rows, worklist, _REFERENCE_PATHS, lambda: None)
     values = np.concatenate([array.ravel() for array in sums])
     return Signature(pricer.revision, float((values * np.cos(np.arange(len(values)))).sum()))

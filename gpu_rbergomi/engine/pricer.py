@@ -89,7 +89,7 @@ class Accuracy:
             steps = np.maximum(steps, np.minimum(fewest_steps(scenarios), self.max_steps))
         paths = np.full(len(scenarios), self.paths or self.first_paths)
         if self.tol and self.easy_up_to < np.inf:
-            paths <<= scenarios.difficulty > self.easy_up_to
+            paths[scenarios.difficulty > self.easy_up_to] *= 2
         return StepsAndPaths(steps, paths if self.paths else np.minimum(paths, self.max_paths))
 
     def fixed(self, purpose: Purpose, *, paths: int, steps: int) -> Self:

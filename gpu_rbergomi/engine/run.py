@@ -45,9 +45,10 @@ class Engine:
         """The estimates for the worklist's options, and the steps and paths spent on each."""
         if not len(worklist.scenarios):
             return pricer.blank(0), accuracy.at_first(worklist.scenarios)
-        backend, saved = self.hardware.local_backend(), None
+        backend = self.hardware.local_backend()
+        saved = None
         spans = self._cut(worklist, pricer.workload(accuracy.first_steps).common_summands)
-        chunks = [Chunk(Task(pricer, worklist.between(own), accuracy), backend) for own in spans]
+        chunks = [Chunk(Task(pricer, worklist.between(span), accuracy), backend) for span in spans]
         if self.saved:
             task = Task(pricer, worklist, accuracy)
             saved = self.saved.open(task, self.hardware.backend_name, chunks)
@@ -55,7 +56,8 @@ class Engine:
         saved_at: dict[int, float] = {}
 
         def record(number: int) -> None:
-            chunk, now = chunks[number], time.monotonic()
+            chunk = chunks[number]
+            now = time.monotonic()
             if saved and (
                 chunk.is_finished or now - saved_at.setdefault(number, now) > SECONDS_BETWEEN_SAVES
             ):
@@ -87,6 +89,7 @@ class Engine:
         for shard in others:
             options = worklist.starts[shard.stop] - worklist.starts[start]
             if options * by_option + (shard.stop - start) * by_scenario > room:
-                yield slice(start, start := stop)
+                yield slice(start, stop)
+                start = stop
             stop = shard.stop
         yield slice(start, stop)

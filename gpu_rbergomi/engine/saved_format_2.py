@@ -32,7 +32,8 @@ class SavedWorkFormat2:
     """Implements `saved_work.Format`."""
 
     def folder(self, task: Task, backend: str) -> str | None:
-        phrase, choices = _PHRASES.get(task.accuracy.purpose.key), dict(task.pricer.identity)
+        phrase = _PHRASES.get(task.accuracy.purpose.key)
+        choices = dict(task.pricer.identity)
         if not phrase or (choices["product"] == "exotic" and not _is_plain(task.pricer)):
             return None
         if choices["product"] == "exotic":
@@ -42,12 +43,13 @@ class SavedWorkFormat2:
 
     def read(self, arrays: State, task: Task) -> State:
         """Release 0.2 had another name for one array."""
-        return {name.replace("wants_aim", "wants_drift"): each for name, each in arrays.items()}
+        return {name.replace("wants_aim", "wants_drift"): array for name, array in arrays.items()}
 
 
 def digest(choices: str, worklist: Worklist) -> str:
     """Release 0.1 had the same."""
-    found, scenarios = hashlib.sha256(choices.encode()), worklist.scenarios
+    found = hashlib.sha256(choices.encode())
+    scenarios = worklist.scenarios
     curves: dict[ForwardVariance, int] = {}
     models = scenarios.models.only(scenarios.model).arguments()
     for (*terms, xi), maturity in zip(models, scenarios.maturity.tolist(), strict=True):
@@ -67,7 +69,8 @@ def _is_plain(pricer: Any) -> bool:
 
 
 def _deals(pricer: Any) -> str:
-    inputs, (market,) = pricer.inputs, pricer.scenarios[0].markets
+    inputs = pricer.inputs
+    (market,) = pricer.scenarios[0].markets
     schedule = f"Schedule(dates={inputs.schedule.dates!r}, cells={inputs.schedule.cells!r})"
     setting = (
         f"Setting(schedule={schedule}, market={market!r}, seed={inputs.seed!r}, "

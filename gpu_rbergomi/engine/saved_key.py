@@ -46,7 +46,7 @@ def _models(table: ModelTable) -> dict[str, object]:
     hurst = np.nan_to_num(table.hurst, nan=1)
     columns = np.array([hurst, table.eta, table.rho, table.level, table.curve, table.pair])
     arrays = [(e.times, e.log_moneyness, e.values) if e else () for e in table.leverages]
-    leverages = {"leverages": [list(map(_digest, each)) for each in arrays]} if arrays else {}
+    leverages = {"leverages": [list(map(_digest, array)) for array in arrays]} if arrays else {}
     return leverages | {
         "columns": _digest(np.nan_to_num(columns)),
         "curves": [_digest(np.array([curve.times, curve.values])) for curve in table.curves],

@@ -144,7 +144,8 @@ class SavedWork:
         self._opened |= {shards.folder for shards, _ in sources}
         self.has_read_an_earlier_format |= any(p.folder.exists() for p, _ in sources[1:])
         run = SavedRun(sources[0][0], fingerprint.signature(task.pricer), chunks)
-        outdated, damaged = [], 0
+        outdated = []
+        damaged = 0
         for chunk, numbered in zip(chunks, run.numbered, strict=True):
             for number, own in numbered:
                 shard = task._replace(worklist=chunk.task.worklist.between(own))
@@ -172,7 +173,8 @@ class SavedWork:
 
     def shards(self, name: str) -> Shards:
         """For what is saved whole, such as the fits of days."""
-        self._opened.add(folder := self.root / f"v2-{name}")
+        folder = self.root / f"v2-{name}"
+        self._opened.add(folder)
         return Shards(folder)
 
     def has(self, task: Task, backend: str) -> bool:
@@ -208,7 +210,8 @@ def checkpoint_in(folder: Folder) -> SavedWork | None:
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
         raise InputError(f"checkpoint is {folder!r:.60}, but must be the name of a folder.")
     try:
-        (root := Path(folder).expanduser()).mkdir(parents=True, exist_ok=True)
+        root = Path(folder).expanduser()
+        root.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"checkpoint is {folder}, but no folder can be made there: {error.strerror}."

@@ -51,11 +51,13 @@ def next_steps_and_paths(
 ) -> tuple[StepsAndPaths, Flags]:
     """For each scenario, which is what was spent if that is enough or all that is allowed; and
     which options asked for more."""
-    if (is_met := errors.is_ok & (_whole(errors) <= tol)).all():
+    is_met = errors.is_ok & (_whole(errors) <= tol)
+    if is_met.all():
         return spent, ~is_met
     # Most options of a sweep are done by now, and need not be looked at again.
     (rest,) = (~is_met).nonzero()
-    scenario_of, asks = task.worklist.option_scenario[rest], np.zeros(len(is_met), bool)
+    scenario_of = task.worklist.option_scenario[rest]
+    asks = np.zeros(len(is_met), bool)
     needs = _needs(task, take(errors, rest), scenario_of, take(spent, scenario_of), tol)
     asks[rest] = needs.finer_grid | needs.more_paths
     steps = _refined_steps(task, needs, spent)
@@ -67,7 +69,8 @@ def next_steps_and_paths(
 def mark_misses(errors: Errors, tol: float, price_tol: float | None) -> None:
     """Change the status of the options whose error is too large, and of those whose price was all
     that was wanted."""
-    if (missed := errors.is_ok & (_whole(errors) > tol)).any():
+    missed = errors.is_ok & (_whole(errors) > tol)
+    if missed.any():
         gave_up = _may_give_up(take(errors, missed.nonzero()[0]), price_tol)
         errors.status[missed] = np.where(gave_up, Status.UNRESOLVED.value, Status.TOL_NOT_MET.value)
     if price_tol:
@@ -84,7 +87,9 @@ def _needs(
     task: Task, errors: Errors, scenario: Integers, spent: StepsAndPaths, vol_tol: float
 ) -> _Needs:
     """`spent` has an entry for each option."""
-    is_ok, noise, whole = errors.is_ok, Z_95 * errors.stderr, _whole(errors)
+    is_ok = errors.is_ok
+    noise = Z_95 * errors.stderr
+    whole = _whole(errors)
     # Each option's own tolerance: `price_tol` is a wider one where there is little vega.
     price_tol = task.accuracy.price_tol or 0
     tol = np.fmax(vol_tol, np.where(is_ok, price_tol * whole / errors.price_error, 0))

@@ -65,7 +65,8 @@ def introduce(backend: str, devices: Devices, may_take_gpu: bool = True) -> Intr
     if backend == "auto" and devices is None:
         opened, fallbacks = fastest_backend(may_take_gpu)
     else:
-        opened, fallbacks = select_backend(backend, devices), []
+        opened = select_backend(backend, devices)
+        fallbacks = []
     cards = device_count() if opened.name == "cupy" else 0
     return Introduction(opened.name, opened.default_convolution, fallbacks, cards, place())
 
@@ -88,8 +89,11 @@ def block_sums(
     orders: Orders, pricer: Pricer[Any], worklist: Worklist, steps: int, paths: range
 ) -> Sums:
     """The sums of each block, cut up as this worker's back end likes."""
-    machine, count, whole = _open(orders, pricer), len(worklist.scenarios), None
-    rows, grid_group = np.arange(count), GridGroup(pricer, worklist.scenarios, steps)
+    machine = _open(orders, pricer)
+    count = len(worklist.scenarios)
+    whole = None
+    rows = np.arange(count)
+    grid_group = GridGroup(pricer, worklist.scenarios, steps)
     work = cut(
         Batch(grid_group, rows, worklist, rows, np.arange(len(worklist.strike)), paths),
         machine.batch_size,
@@ -97,7 +101,8 @@ def block_sums(
     with closing(machine.run(work)) as outcomes:
         for batch, sums in outcomes:
             if whole is None:
-                sizes, blocks = (len(worklist.strike), count), blocks_in(paths)
+                sizes = (len(worklist.strike), count)
+                blocks = blocks_in(paths)
                 whole = [
                     np.empty((n, blocks, *s.shape[2:])) for n, s in zip(sizes, sums, strict=True)
                 ]

@@ -81,7 +81,7 @@ class Worklist:
         """End to end. They must have one table of models, and breakpoints of one width."""
         if len(worklists) == 1:
             return worklists[0]
-        every = [each.scenarios for each in worklists]
+        every = [worklist.scenarios for worklist in worklists]
         columns = zip(*((s.model, s.maturity, s.drift_to) for s in every), strict=True)
         model, maturity, drift_to = map(np.concatenate, columns)
         breakpoints = [each.breakpoints for each in every if each.breakpoints is not None]
@@ -92,8 +92,10 @@ class Worklist:
             drift_to,
             np.vstack(breakpoints) if breakpoints else None,
         )
-        counts = np.concatenate([each.counts for each in worklists])
-        return cls.of(scenarios, counts, np.concatenate([each.strike for each in worklists]))
+        counts = np.concatenate([worklist.counts for worklist in worklists])
+        return cls.of(
+            scenarios, counts, np.concatenate([worklist.strike for worklist in worklists])
+        )
 
     def under(self, models: ModelTable, strike: Floats | None = None) -> "Worklist":
         """All its options under each of these models in turn, with their own strikes or these."""
@@ -122,10 +124,13 @@ class Worklist:
 
     def groups(self, most: int, most_options: int) -> Iterator[slice]:
         """The scenarios in order, in groups within both limits as far as a scenario allows."""
-        first, count = 0, len(self.scenarios)
+        first = 0
+        count = len(self.scenarios)
         while first < count:
             within = self.starts.searchsorted(self.starts[first] + most_options, side="right") - 1
-            yield slice(first, first := min(max(int(within), first + 1), first + most))
+            stop = min(max(int(within), first + 1), first + most)
+            yield slice(first, stop)
+            first = stop
 
     def span(self, scenarios: slice) -> slice:
         """The options of these."""

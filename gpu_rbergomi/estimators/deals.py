@@ -41,13 +41,15 @@ class Planes(NamedTuple):
         """For each array of `DatedPaths`."""
         found = {"price": slice(self.stops), "totals": slice(self.stops, self.stops + TOTALS)}
         for place, name in enumerate(self.extras, start=1):
-            found[name] = slice(first := place * self.stops + TOTALS, first + self.stops)
+            first = place * self.stops + TOTALS
+            found[name] = slice(first, first + self.stops)
         return found
 
     def symbols(self, name: str, deal: "Deal", is_moved: bool = False) -> Any:
         """One of those arrays, of the shape (1, the deal's dates, its assets). Only a moved one
         follows a move of the spot."""
-        first, count = self.spans()[name].start or 0, self.assets
+        first = self.spans()[name].start or 0
+        count = self.assets
         cells = [
             graph.loaded(first + stop, asset, stop, stop * count + asset if is_moved else None)
             for stop in self.stop_of_date[deal.places].tolist()
@@ -113,7 +115,8 @@ class Fused:
             for member, deal in enumerate(self.deals)
         }
         if self._is_hedged:
-            deal, dates = self.deals[0], self._dates
+            deal = self.deals[0]
+            dates = self._dates
             own = (later(markets[asset], dates, years) for asset in deal.assets)
             forwards = [market.forward(dates[deal.places] - years) for market in own]
             found["inverse forwards"] = 1 / np.transpose(forwards)

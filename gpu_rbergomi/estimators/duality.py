@@ -24,7 +24,8 @@ _HEDGES = 192
 
 def hedging_dates(dates: Floats) -> tuple[Floats, Integers]:
     """About `_HEDGES` dates, and the places of the given ones among them."""
-    spans, counts = np.diff(dates, prepend=0), cell_counts(dates, _HEDGES)
+    spans = np.diff(dates, prepend=0)
+    counts = cell_counts(dates, _HEDGES)
     pieces = zip(dates - spans, dates, counts.tolist(), strict=True)
     finer = [np.linspace(start, end, count + 1)[1:] for start, end, count in pieces]
     return np.concatenate(finer), counts.cumsum() - 1
@@ -38,13 +39,20 @@ class Hedging:
     """
 
     def __init__(self, deal: Deal, planes: Planes, models: Sequence[Model]) -> None:
-        state, product, self._deal = State(deal, planes, models), deal.product, deal
+        state = State(deal, planes, models)
+        product = deal.product
+        self._deal = deal
         assert isinstance(product, Bermudan)
-        own, times, self._edges = np.array(product.after_today.dates), state.times, state.edges()
-        ends, now = hedging_dates(own)[1], np.arange(len(times) - 1)
+        own = np.array(product.after_today.dates)
+        times = state.times
+        self._edges = state.edges()
+        ends = hedging_dates(own)[1]
+        now = np.arange(len(times) - 1)
         paid = product.exercise_values(deal.traced(deal.with_past(state.spots[:, ends])))
-        paid, level = paid[:, len(product.past) :], deal.level_of(state.spots[:, now])
-        unit, (depth,) = product.unit(level), product.depths(level)
+        paid = paid[:, len(product.past) :]
+        level = deal.level_of(state.spots[:, now])
+        unit = product.unit(level)
+        (depth,) = product.depths(level)
         near, far = state.deviations(now, own[own.searchsorted(times[now] + 1e-12)])
         shapes = list(_shapes(depth, near, far))
 
@@ -61,7 +69,8 @@ class Hedging:
 
         self._shape = len(ends), len(positions)
         coefficients = Symbol.given("coefficients", self._shape, planes.dtype)
-        self._last, self._steps = program_of([paid[:, -1]]), {}
+        self._last = program_of([paid[:, -1]])
+        self._steps = {}
         best: Any = None
         total: Any = 0.0
         for period, (start, stop) in enumerate(pairwise([0, *ends.tolist()])):

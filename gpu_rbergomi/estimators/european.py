@@ -42,7 +42,7 @@ class EuropeanEstimates(NamedTuple):
     @classmethod
     def blank(cls, options: int, keeps_replicates: bool) -> "EuropeanEstimates":
         numbers, status = np.zeros((6, options)), np.zeros(options, STATUS_DTYPE)
-        replicates = np.zeros((options, SCRAMBLES * keeps_replicates))
+        replicates = np.zeros((options, SCRAMBLES if keeps_replicates else 0))
         added = np.full(options, np.nan), np.zeros(options, bool)
         return cls._make([*numbers, status, replicates, *added])
 
@@ -74,13 +74,15 @@ def estimate(
         widening = scrambles.widening(sample_size, moments.samples, has_drift)
         np.multiply(errors.T, widening, out=errors.T, where=has_enough)
     else:
-        has_enough, replicates = sample_size >= _LEAST_SAMPLE_SIZE, summary.replicates[:, 0]
+        has_enough = sample_size >= _LEAST_SAMPLE_SIZE
+        replicates = summary.replicates[:, 0]
         block_samples = BLOCK_PATHS // estimator.legs
         means, errors = in_sample(moments, block_samples, estimator.sums_differences)
     price, price_stderr = means[:, PRICE].copy(), errors[:, PRICE].copy()
     vol, vega, status = vols_of(price, maturity, log_strike)
     if layout.single or (means.shape[1] > BIAS and not estimator.quasi_random):
-        bias, bias_stderr = means[:, BIAS].copy(), errors[:, BIAS]
+        bias = means[:, BIAS].copy()
+        bias_stderr = errors[:, BIAS]
     else:
         bias = bias_stderr = price * np.nan
     # A put's payoff is bounded, so only calls depend on the paths that the forward misses.

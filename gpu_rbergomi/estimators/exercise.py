@@ -59,7 +59,8 @@ class State:
 
     def __init__(self, deal: Deal, planes: Planes, models: Sequence[Model]) -> None:
         self.deal, self.planes, self._models = deal, planes, models
-        self.times, self.spots = planes.dates[deal.places], planes.symbols("price", deal, True)
+        self.times = planes.dates[deal.places]
+        self.spots = planes.symbols("price", deal, True)
         self.worth: Any = Symbol.of([graph.loaded(planes.in_all, 0, 0)], planes.dtype)
         """On a pilot's path: all that the deal pays, given the choices that have been fitted."""
 
@@ -72,13 +73,16 @@ class State:
 
     def deviations(self, places: Integers, nexts: Floats) -> tuple[Any, Any]:
         """About that of ln S from each of these dates up to its next time, and up to the last."""
-        deal, planes, now = self.deal, self.planes, self.times[places]
+        deal = self.deal
+        planes = self.planes
+        now = self.times[places]
         levels = Symbol.given("vols", (2, *self.spots.shape[1:]), planes.dtype)[:, places]
         found = []
         for name, level, ends, end in zip(
             ("near", "far"), levels, self._horizons(), (nexts, self.times[-1]), strict=True
         ):
-            forecasts, squares = planes.symbols(name, deal)[:, places], []
+            forecasts = planes.symbols(name, deal)[:, places]
+            squares = []
             for column, model in enumerate(self._models[asset] for asset in deal.assets):
                 total = model.kernel.variance((ends[places] + now) / 2)
                 known = total - model.kernel.variance((ends[places] - now) / 2)
@@ -111,9 +115,12 @@ class Stopping:
     """The programs that fit a deal's rule, and the one that pays the deal by it."""
 
     def __init__(self, deal: Deal, planes: Planes, models: Sequence[Model]) -> None:
-        state, self._deal, product = State(deal, planes, models), deal, deal.product
+        state = State(deal, planes, models)
+        self._deal = deal
+        product = deal.product
         choices = product.choices(deal.traced(deal.with_past(state.spots)))
-        places, self._edges = choices.places - len(product.past), state.edges()
+        places = choices.places - len(product.past)
+        self._edges = state.edges()
         nexts = np.append(places[1:], len(state.times) - 1)
         basis = _basis(choices, state, places, state.times[nexts])
         gains = state.gains(places, nexts) * choices.is_alive * deal.start
@@ -127,15 +134,14 @@ class Stopping:
         terms = [
             c * term for c, term in zip(coefficients, basis[:_HEDGING_TERMS] + basis, strict=True)
         ]
-        hedges, waiting = sum(terms[:_HEDGING_TERMS]) * gains, sum(terms[_HEDGING_TERMS:])
+        hedges = sum(terms[:_HEDGING_TERMS]) * gains
+        waiting = sum(terms[_HEDGING_TERMS:])
         ends = is_open & (waiting > 0 if product.is_callable else waiting < 0)
 
         self._places, self._strike = places, choices.strike
         self._last = program_of([choices.if_never])
-        gains, to_gain = (
-            gains / choices.unit,
-            (state.worth[:, None] - choices.if_ended) / choices.unit,
-        )
+        gains = gains / choices.unit
+        to_gain = (state.worth[:, None] - choices.if_ended) / choices.unit
         rows = [*(term * gains for term in basis[:_HEDGING_TERMS]), *(t * is_open for t in basis)]
         regressors = np.stack([*rows, to_gain], axis=-1)[0]
         updates = np.where(ends, choices.if_ended, state.worth[:, None] - hedges)[0]
@@ -168,10 +174,12 @@ class Stopping:
     def _waiting_costs(self, pilot: PilotPaths) -> Floats:
         """An option on one asset is exercised only if that pays more than it would on the next
         date's forward. So a call on a share that pays no dividend is never exercised early."""
-        product, (asset, *_) = self._deal.product, self._deal.assets
+        product = self._deal.product
+        asset, *_ = self._deal.assets
         if self._strike is None:
             return np.empty(0)
-        market, side = pilot.markets[asset], 1 if getattr(product, "kind", "") == "call" else -1
+        market = pilot.markets[asset]
+        side = 1 if getattr(product, "kind", "") == "call" else -1
         discounts = product.discounts(market)[len(product.past) :]
         worths = np.array([market.forward(product.future_dates) * discounts, discounts])
         costs = side * np.round(1 - worths[:, 1:] / worths[:, :-1], 12)

@@ -58,8 +58,8 @@ def grid_constants(cells: Sequence[DatedCells], spot: float) -> Floats:
     on_vol &= not np.isnan(cells[0].mean_vol)
     shared = on_variance, on_vol, 1, forwards[-1], forwards.sum(), UNDERFLOW * spot
     rows = [
-        GridConstants._make([*own, each.mean_variance, each.mean_vol if on_vol else 1, *shared])
-        for each, own in zip(cells, weights.T.tolist(), strict=True)
+        GridConstants._make([*own, cell.mean_variance, cell.mean_vol if on_vol else 1, *shared])
+        for cell, own in zip(cells, weights.T.tolist(), strict=True)
     ]
     return np.array(rows)
 
@@ -94,8 +94,8 @@ def estimate(
         widening = scrambles.widening(sample_size, moments.samples)
         errors *= np.where(is_resolved, widening, 1)[:, None]
     # To a bounded payoff a spot of 0 is as good as a tiny one, unless most have come to that.
-    grows_with = np.array([each.grows_with or "" for each in products])[product_of]
-    takes_returns = np.array([each.takes_returns for each in products])[product_of]
+    grows_with = np.array([product.grows_with or "" for product in products])[product_of]
+    takes_returns = np.array([product.takes_returns for product in products])[product_of]
     most_lost = moments.samples * ((grows_with == "") & ~takes_returns)
     is_heavy = summary.options[:, UNDERFLOWS] > most_lost
     for name, summand in ("spot", FORWARD), ("variance", _VARIANCE):

@@ -9,7 +9,8 @@ from gpu_rbergomi.common.arrays import Flags, Floats
 from gpu_rbergomi.schemes.cells import girsanov_rest
 from gpu_rbergomi.schemes.discretisation import Coupling, Discretisation
 
-ON_MARTINGALE, ON_VARIANCE, ON_VOL, CONSTANT, ON_CUBES, SATURATION = range(_COEFFICIENTS := 6)
+_COEFFICIENTS = 6
+ON_MARTINGALE, ON_VARIANCE, ON_VOL, CONSTANT, ON_CUBES, SATURATION = range(_COEFFICIENTS)
 ON_SUBGRID = ON_VOL
 
 LOG_PARALLEL_SPOT = Recipe(Quantity.LOG_MARTINGALE, rhos=1)
@@ -23,7 +24,8 @@ def blank(*shape: int) -> Floats:
 
 def filled(recipes: Sequence[Recipe], grids: Discretisation) -> Floats:
     """Of shape (recipes, scenarios, grids, 6)."""
-    coupling, (mean_variance, mean_vol) = grids.coupling, grids.mean_integrals
+    coupling = grids.coupling
+    mean_variance, mean_vol = grids.mean_integrals
     _, rhos, deviations, *_ = np.array(recipes).T[:, :, None, None]
     exponents = rhos * coupling.rho + deviations * grids.directions / np.sqrt(mean_variance)
     found = log_martingale(exponents, coupling)  # which is 0 for the other summands
@@ -33,10 +35,10 @@ def filled(recipes: Sequence[Recipe], grids: Discretisation) -> Floats:
         elif recipe.quantity == Quantity.CENTRED_VARIANCE:
             own[..., ON_VARIANCE] = is_used = is_in_range(recipe, grids.log_variance)
             own[..., ON_SUBGRID] = is_used & coupling.has_vol_map
-            own[..., CONSTANT] = -mean_variance * is_used
+            own[..., CONSTANT] = np.where(is_used, -mean_variance, 0)
         elif recipe.quantity == Quantity.CENTRED_VOL and not coupling.has_vol_map:
             own[..., ON_VOL] = is_used = is_in_range(recipe, grids.log_variance)
-            own[..., CONSTANT] = -mean_vol * is_used
+            own[..., CONSTANT] = np.where(is_used, -mean_vol, 0)
     return found
 
 

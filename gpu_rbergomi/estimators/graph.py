@@ -51,12 +51,15 @@ def given(name: Hashable, size: int, place: int) -> Node:
 
 
 def of_one(op: Op) -> Callable[[Cell], Cell]:
-    code, at_once = op.value, UFUNCS[op]
+    code = op.value
+    at_once = UFUNCS[op]
     return lambda a: Node(code, (a,), a.date) if type(a) is Node else float(at_once(a))
 
 
 def of_two(op: Op) -> Callable[[Any, Any], Cell]:
-    code, at_once, no_change = op.value, UFUNCS[op], _NO_CHANGE.get(op)
+    code = op.value
+    at_once = UFUNCS[op]
+    no_change = _NO_CHANGE.get(op)
     mirrored = _MIRRORED[op].value if op in _MIRRORED else None
 
     def apply(a: Any, b: Any) -> Any:
@@ -100,7 +103,8 @@ def program_of(outputs: Sequence[Cell]) -> Program:
         return first_constant + constants.setdefault(cell, len(constants))
 
     for node in order:
-        op, places = node.op, [0, 0, 0]
+        op = node.op
+        places = [0, 0, 0]
         for place, cell in enumerate(node.operands):
             if type(cell) is not Node or cell.op == _FILL:
                 if place and op >= _ADD:

@@ -91,7 +91,8 @@ def in_sample(
     """
     count, means, squares, by_sample, by_path = _spread(moments, with_differences)
     x_scatter = by_sample[..., X, X].clip(0)
-    leverage, controls_used = 1 / count, np.zeros(x_scatter.shape)
+    leverage = 1 / count
+    controls_used = np.zeros(x_scatter.shape)
     for control in range(means.shape[-1])[CONTROLS]:  # each is swept out of those that remain
         scatter, mean = by_sample[..., control, control], means[..., control]
         usable = _is_usable(mean, scatter, squares[..., control], count)
@@ -103,9 +104,12 @@ def in_sample(
         controls_used = controls_used + usable
         means = means - slopes * mean[..., None]
         by_sample, by_path = _swept(by_sample, slopes, control), _swept(by_path, slopes, control)
-    residual_scatter, freedom = by_sample[..., X, X].clip(0), count - 1 - controls_used
+    residual_scatter = by_sample[..., X, X].clip(0)
+    freedom = count - 1 - controls_used
     residual_variance = np.where(count > 1, residual_scatter / freedom, np.nan)
-    squared_bias = (controls_used > 0) * x_scatter / count * (_BUDGET_BIAS / block_samples) ** 2
+    squared_bias = (
+        np.where(controls_used > 0, x_scatter, 0) / count * (_BUDGET_BIAS / block_samples) ** 2
+    )
     return means[..., X], np.sqrt(residual_variance * leverage + squared_bias)
 
 

@@ -60,20 +60,22 @@ def level_slopes(
     """Sums of the shape (scrambles, options and then controls, cells and then one more). That last
     column is the slope by ln ρ, and `by_rho` has the slopes of the formulas by it. A control that
     is linear still has its mean in its slopes."""
-    xp, integrals = backend.xp, [each.sum(axis=0) for each in paths.summands]
-    dtype, weight, options = integrals[0].dtype, paths.likelihood, len(log_strikes)
+    xp = backend.xp
+    integrals = [summand.sum(axis=0) for summand in paths.summands]
+    dtype = integrals[0].dtype
+    weight = paths.likelihood
+    options = len(log_strikes)
     every = np.array(
         [np.vstack([each.log_spot, each.variance, each.controls]) for each in (own, by_rho)]
     )
     sent = xp.asarray(every.swapaxes(1, 2)[..., None, None], dtype)
     values, slopes, changes = _formulas(sent[0], sent[1], integrals)
 
-    (on_cubes, on_leverage, skew), moved = own.correction.tolist(), by_rho.correction.tolist()
+    on_cubes, on_leverage, skew = own.correction.tolist()
+    moved = by_rho.correction.tolist()
     cubes, leverage = integrals[Integral.CUBES], integrals[Integral.LEVERAGE]
-    added, k = (
-        on_cubes * cubes + on_leverage * leverage,
-        xp.asarray(log_strikes[:, None, None], dtype),
-    )
+    added = on_cubes * cubes + on_leverage * leverage
+    k = xp.asarray(log_strikes[:, None, None], dtype)
     by_spot, by_variance, by_added, by_skew = _black_slopes(
         values[_LOG_SPOT], values[_VARIANCE], added, skew * cubes, k, weight
     )
@@ -92,7 +94,8 @@ def level_slopes(
     ):
         back[row, :options] += by_variance * slope[_VARIANCE]
     back[Integral.CUBES, :options] += on_cubes * by_added + skew * by_skew
-    back[Integral.LEVERAGE, :options], back[Integral.LEVERAGE, options:] = on_leverage * by_added, 0
+    back[Integral.LEVERAGE, :options] = on_leverage * by_added
+    back[Integral.LEVERAGE, options:] = 0
     back[-1, :options] += by_added * (moved[0] * cubes + moved[1] * leverage)
     back[-1, :options] += by_skew * (moved[2] * cubes)
 
@@ -112,7 +115,8 @@ def _formulas(
     inverse = 1 / np.maximum(variance, 1e-30)
     typical_vol = np.abs(cubes) * inverse
     held = 1 / (1 + c[formulas.SATURATION] * typical_vol)
-    by_cubes, rest = c[formulas.ON_CUBES] * held * held, held * cubes
+    by_cubes = c[formulas.ON_CUBES] * held * held
+    rest = held * cubes
     by_saturation = by_cubes * (-cubes * typical_vol)
     by_variance = c[formulas.ON_VARIANCE] - by_saturation * c[formulas.SATURATION] * inverse
     value, moved = (
@@ -129,9 +133,11 @@ def _black_slopes(
     """Of weight · (BS + added · g + skew · ∂g/∂x) by its first four arguments, where x is the
     log-spot and g = ∂BS/∂variance. They all follow from g, as ∂g/∂variance = (g'' − g') / 2."""
     deviation = np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
-    inverse, spot = 1 / deviation, weight * np.exp(np.minimum(log_spot, _LARGEST_EXPONENT))
+    inverse = 1 / deviation
+    spot = weight * np.exp(np.minimum(log_spot, _LARGEST_EXPONENT))
     d = (log_spot - k) * inverse - deviation / 2
-    d_plus, d = d + deviation, np.minimum(np.maximum(d, -_FARTHEST), _FARTHEST)
+    d_plus = d + deviation
+    d = np.minimum(np.maximum(d, -_FARTHEST), _FARTHEST)
     density = np.exp(k - 0.5 * d * d) * (weight * (2 * np.pi) ** -0.5)
 
     t = 1 / (1 + _MILLS_SCALE * np.abs(d_plus))
@@ -142,8 +148,11 @@ def _black_slopes(
     is_above = (d_plus > 0).astype(d.dtype)
     delta = spot * (is_above - (k <= 0).astype(d.dtype)) + density * tail * (1 - 2 * is_above)
 
-    g, u, precision = density * (inverse / 2), d * inverse, inverse * inverse
-    first, second = -u * g, (u * u - precision) * g
+    g = density * (inverse / 2)
+    u = d * inverse
+    precision = inverse * inverse
+    first = -u * g
+    second = (u * u - precision) * g
     third = -u * second - 2 * precision * first
     by_spot = added * first + skew * second
     return delta + by_spot, g + (added * second + skew * third - by_spot) / 2, g, first
@@ -157,7 +166,8 @@ def means_and_errors(slopes: Floats, controls: Floats | None) -> tuple[Floats, F
     to fit on. Each segment counts in it by its own noise.
     """
     means = slopes.sum(axis=-1) / SCRAMBLES
-    scatter, freedom = slopes[:, PRICE] - means[:, PRICE, :, None], np.ones(1)
+    scatter = slopes[:, PRICE] - means[:, PRICE, :, None]
+    freedom = np.ones(1)
     if controls is not None:
         control_means = controls.sum(axis=-1) / SCRAMBLES
         theirs = controls[:, PRICE] - control_means[:, PRICE, :, None]
@@ -172,7 +182,8 @@ def means_and_errors(slopes: Floats, controls: Floats | None) -> tuple[Floats, F
 
 def _regression(ours: Floats, theirs: Floats) -> tuple[Floats, Floats]:
     """Each option's coefficients, and how many free numbers they were fitted on."""
-    count, noise = len(theirs), (ours * ours).sum(axis=-1)
+    count = len(theirs)
+    noise = (ours * ours).sum(axis=-1)
     weights = np.divide(1, noise, out=np.zeros(noise.shape), where=noise > 1e-200)
     by_segment = (theirs.swapaxes(0, 1) @ theirs.transpose(1, 2, 0)).reshape(-1, count * count)
     squares = (weights @ by_segment).reshape(-1, count, count)

@@ -17,10 +17,13 @@ from gpu_rbergomi.schemes.sobol import TERMINAL_SPREAD
 
 
 def sampling_of(simulation: Simulation, terminal: Array) -> Sampling:
-    if not (noise := simulation.noise).sobol:
+    noise = simulation.noise
+    if not noise.sobol:
         return Sampling(terminal)
-    rate, energies = (1 - TERMINAL_SPREAD**-2) / (2 * noise.steps[0]), None
-    if (drifts := simulation.drifts) is not None:
+    rate = (1 - TERMINAL_SPREAD**-2) / (2 * noise.steps[0])
+    energies = None
+    drifts = simulation.drifts
+    if drifts is not None:
         energies = np.square(drifts[:, : noise.steps[0]]).sum(axis=1) / 2
     return Sampling(terminal, TERMINAL_SPREAD, rate, energies)
 
@@ -94,10 +97,8 @@ class Sample:
         log_spot = self.rho * (self.martingale - self.rho / 2 * self.shown_variance)
         if self.coupling.own_slope is None:
             return log_spot
-        c, cubes = (
-            formulas.log_martingale(self.coupling.rho, self.coupling),
-            self._integral(Integral.CUBES),
-        )
+        c = formulas.log_martingale(self.coupling.rho, self.coupling)
+        cubes = self._integral(Integral.CUBES)
         typical_vol = self.xp.abs(cubes) / self.xp.maximum(self.shown_variance, 1e-300)
         on_cubes, saturation = (
             self._by_grid(c[..., i]) for i in (formulas.ON_CUBES, formulas.SATURATION)
@@ -118,7 +119,8 @@ class Sample:
     def subgrid_move(self) -> Array:
         """What to add to ln S for a payoff to have, to first order, the correction that the cell
         scheme makes to a Black price. It is Cornish and Fisher's expansion."""
-        if (correction := self.coupling.correction) is None:
+        correction = self.coupling.correction
+        if correction is None:
             return 0.0
         on_cubes, on_leverage, skew = map(self._by_grid, np.moveaxis(correction, -1, 0))
         cubes, leverage = map(self._integral, (Integral.CUBES, Integral.LEVERAGE))

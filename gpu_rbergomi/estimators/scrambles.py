@@ -54,17 +54,16 @@ def controlled_if_better(summary: Summary) -> Means:
     price, spread = summary.means[..., PRICE], summary.spreads[..., PRICE]
     helps = (spread[:, FITTED] < _HARM**2 * spread[:, UNFITTED]) & (price[:, FITTED] > 0)
     found = controlled(summary)
-    if len(rest := (~helps).nonzero()[0]):
+    rest = (~helps).nonzero()[0]
+    if len(rest):
         for column, values in zip(found, means_of(summary, UNFITTED, rest), strict=True):
             column[rest] = values
     return found
 
 
 def means_of(summary: Summary, kind: int, options: Integers | slice = slice(None)) -> Means:
-    means, errors = (
-        summary.means[options, kind],
-        np.sqrt(summary.spreads[options, kind] * _JACKKNIFE),
-    )
+    means = summary.means[options, kind]
+    errors = np.sqrt(summary.spreads[options, kind] * _JACKKNIFE)
     return Means(means.copy("K"), errors, summary.replicates[options, kind].copy())
 
 

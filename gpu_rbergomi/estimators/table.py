@@ -54,10 +54,8 @@ class Estimator(NamedTuple):
     def layout(self, richardson_weights: int, entries: int) -> SumLayout:
         """Of sums that have this many entries for an option, and so many of a scheme's
         combinations. A cross-fit needs only the products of the price."""
-        black, richardson_weights = (
-            1 + len(self.y),
-            richardson_weights * (1 + self.sums_differences),
-        )
+        black = 1 + len(self.y)
+        richardson_weights = richardson_weights * (1 + self.sums_differences)
         paired = 1 if self.quasi_random else richardson_weights
         return SumLayout(
             black,

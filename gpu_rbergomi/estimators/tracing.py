@@ -109,7 +109,7 @@ class Symbol(NDArrayOperatorsMixin):
             return _FUNCTIONS[name](self, *given, **options)
         if name in _JOINS:
             cells, kinds = zip(*map(_parts, given[0]), strict=True)
-            arrays = [np.asarray(each, object) for each in cells]
+            arrays = [np.asarray(cell, object) for cell in cells]
             return self._like(function(arrays, *given[1:], **options), max(kinds))
         if name in _MOVES:
             return self._like(function(self.cells, *given[1:], **options))
@@ -196,7 +196,7 @@ class Symbol(NDArrayOperatorsMixin):
 
 def program_of(outputs: Sequence[Any]) -> Program:
     """Each has one number for the path."""
-    return graph.program_of([np.asarray(_parts(each)[0], object).item() for each in outputs])
+    return graph.program_of([np.asarray(_parts(output)[0], object).item() for output in outputs])
 
 
 def _parts(value: Any) -> tuple[Any, int]:
@@ -225,7 +225,8 @@ def _resolved(ufunc: Any, kind: int) -> tuple[Any, int]:
 def _power(base: Any, exponent: Any) -> Any:
     if isinstance(exponent, Symbol):
         raise TypeError("the exponent must be a number")
-    if (power := float(exponent)) == 0.5:
+    power = float(exponent)
+    if power == 0.5:
         return np.sqrt(base)
     if not power.is_integer():
         return np.exp(power * np.log(base))

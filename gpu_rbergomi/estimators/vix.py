@@ -58,7 +58,8 @@ class GeometricMean:
     volatility = None  # as the loadings have η in them
 
     def __init__(self, law: VixLaw) -> None:
-        self.law, self._drifts = law, -(law.loadings**2).sum(axis=1) / 2
+        self.law = law
+        self._drifts = -(law.loadings**2).sum(axis=1) / 2
         self._mean = (np.log(law.level) + law.shares @ self._drifts) / 2
         self._loadings = law.shares @ law.loadings / 2
         self.deviation = float(np.linalg.norm(self._loadings))
@@ -70,13 +71,14 @@ class GeometricMean:
     @staticmethod
     @np.errstate(divide="ignore", over="ignore")
     def draw(controls: Sequence["GeometricMean"], normals: Array, backend: Kernels) -> Array:
-        xp, loadings = backend.xp, [np.vstack([c.law.loadings, c._loadings]) for c in controls]
+        xp = backend.xp
+        loadings = [np.vstack([c.law.loadings, c._loadings]) for c in controls]
         moves = backend.matmul(_padded(loadings, len(normals)), normals[None])
         growth, levels = xp.empty((2, *moves.shape)), xp.empty((4, *moves.shape[::2]))
         xp.divide(1.0, xp.exp(moves, out=growth[0]), out=growth[1])
         masses = np.array([c.law.level * c.law.shares * np.exp(c._drifts) for c in controls])
         _root_of_sum(masses, growth[:, :, :-1], levels[:2], backend)
-        means = xp.asarray(np.exp([[each._mean] for each in controls]))
+        means = xp.asarray(np.exp([[control._mean] for control in controls]))
         xp.multiply(growth[:, :, -1], means, out=levels[2:])
         return levels
 
@@ -89,7 +91,9 @@ class LeadingFactor:
     """
 
     def __init__(self, law: VixLaw, volatility: Volatility) -> None:
-        self.law, self.volatility, leading = law, volatility, law.loadings[:, :1]
+        self.law = law
+        self.volatility = volatility
+        leading = law.loadings[:, :1]
         squares = volatility.expected_square(leading * _POINTS, leading**2, law.variances[:, None])
         self._values = np.sqrt((law.level * law.shares[:, None] * squares).sum(axis=0))
         self.future = float(_CHANCES @ self._values)
@@ -99,21 +103,26 @@ class LeadingFactor:
     def prices(self, strikes: Floats) -> Floats:
         order = np.argsort(self._values)
         values, chances = self._values[order], _CHANCES[order]
-        places, terms = values.searchsorted(strikes), np.array([chances, chances * values])
+        places = values.searchsorted(strikes)
+        terms = np.array([chances, chances * values])
         below = np.pad(terms.cumsum(axis=1), [(0, 0), (1, 0)])[:, places]
         above = np.pad(terms[:, ::-1].cumsum(axis=1)[:, ::-1], [(0, 0), (0, 1)])[:, places]
-        calls, puts = above[1] - strikes * above[0], strikes * below[0] - below[1]
+        calls = above[1] - strikes * above[0]
+        puts = strikes * below[0] - below[1]
         return np.asarray(np.where(strikes > self.future, calls, puts))
 
     @staticmethod
     def draw(controls: Sequence["LeadingFactor"], normals: Array, backend: Kernels) -> Array:
-        xp, square = backend.xp, controls[0].volatility.expected_square
-        loadings = _padded([each.law.loadings for each in controls], len(normals))
-        totals = np.array([each.law.variances[:, None] for each in controls])
-        masses = np.array([each.law.level * each.law.shares for each in controls])
+        xp = backend.xp
+        square = controls[0].volatility.expected_square
+        loadings = _padded([control.law.loadings for control in controls], len(normals))
+        totals = np.array([control.law.variances[:, None] for control in controls])
+        masses = np.array([control.law.level * control.law.shares for control in controls])
         leading = xp.asarray(loadings[..., :1].copy()) * normals[0]
         rest = backend.matmul(loadings[..., 1:].copy(), normals[None, 1:])
-        known = np.array([np.square(each.law.loadings).sum(axis=1)[:, None] for each in controls])
+        known = np.array(
+            [np.square(control.law.loadings).sum(axis=1)[:, None] for control in controls]
+        )
         levels = xp.empty((4, len(controls), normals.shape[1]))
         for leg, moves in enumerate((leading + rest, leading - rest)):
             _root_of_sum(masses, square(moves, known, totals, xp)[None], levels[leg], backend)
@@ -162,8 +171,8 @@ class VixEstimates(NamedTuple):
 def _padded(loadings: Sequence[Floats], factors: int) -> Floats:
     """With zeros, which change no bit of a sum."""
     found = np.zeros((len(loadings), len(loadings[0]), factors))
-    for out, each in zip(found, loadings, strict=True):
-        out[:, : each.shape[1]] = each
+    for out, loading in zip(found, loadings, strict=True):
+        out[:, : loading.shape[1]] = loading
     return found
 
 
@@ -186,8 +195,11 @@ def fill_sums(
     With f the future's excess and o an option's, a scenario has (Σ f, Σ f²), and an option has
     (Σ o, Σ o f, Σ o², its paths in the money).
     """
-    xp, pairs, (owners, strikes) = backend.xp, normals.shape[1], options
-    levels, blocks = controls[0].draw(controls, normals, backend), out.options.shape[1]
+    xp = backend.xp
+    pairs = normals.shape[1]
+    owners, strikes = options
+    levels = controls[0].draw(controls, normals, backend)
+    blocks = out.options.shape[1]
 
     def excess(paid: Array) -> Array:
         return backend.matmul(_EXCESS, paid.swapaxes(0, 1))[:, 0]
@@ -201,16 +213,20 @@ def fill_sums(
         by_scramble = rows.reshape(*rows.shape[:2], blocks, -1, SCRAMBLES).sum(axis=3)
         sums[...] = by_scramble.transpose(1, 2, 0, 3)
 
-    future, times = excess(levels), xp.multiply
+    future = excess(levels)
+    times = xp.multiply
     fill(out.scenarios, (times, future, 1.0), (times, future, future))
-    sides = np.where(strikes > np.array([each.future for each in controls])[owners], 1.0, -1.0)
+    sides = np.where(
+        strikes > np.array([control.future for control in controls])[owners], 1.0, -1.0
+    )
     for some in slices(len(strikes), backend.tile_size // (8 * pairs)):
         own = owners[some]
         rows = slice(own[0], own[0] + 1) if own[0] == own[-1] else xp.asarray(own)
         strike, side = xp.asarray(np.array([strikes[some], sides[some]]))[..., None]
         paid = levels[:, rows] - strike
         paid *= side
-        option, pays = excess(xp.maximum(paid, 0.0, out=paid)), xp.sign(paid[:2])
+        option = excess(xp.maximum(paid, 0.0, out=paid))
+        pays = xp.sign(paid[:2])
         products = ((times, option, each) for each in (1.0, future[rows], option))
         fill(out.options[some], *products, (xp.add, pays[0], pays[1]))
 
@@ -224,13 +240,14 @@ def estimate(
     strike: Floats,
 ) -> VixEstimates:
     """`controls` and `paths` are those of each scenario."""
-    control_future = np.array([each.future for each in controls])[option_scenario]
+    control_future = np.array([control.future for control in controls])[option_scenario]
     smiles = np.split(strike, np.flatnonzero(np.diff(option_scenario)) + 1)
     control_price = np.concatenate([c.prices(k) for c, k in zip(controls, smiles, strict=True)])
     pairs = paths[option_scenario] // LEGS
     f, ff = sums.scenarios[option_scenario].T / pairs
     o, of, oo = sums.options[:, :-1].T / pairs
-    in_the_money, share = sums.options[:, -1], 1 / np.where(pairs > 1, pairs - 1, np.nan)
+    in_the_money = sums.options[:, -1]
+    share = 1 / np.where(pairs > 1, pairs - 1, np.nan)
     found = VixEstimates.blank(len(strike))._replace(
         future=control_future + f,
         future_variance=np.maximum(ff - f * f, 0) * share,
@@ -247,7 +264,8 @@ def estimate(
 def replicates(value: Floats, excesses: Floats, pairs: Integers) -> Floats:
     """From each scramble's sum of the excess."""
     counts = (pairs[:, None] + np.arange(SCRAMBLES)[::-1]) // SCRAMBLES
-    total, pairs = excesses.sum(axis=1, keepdims=True), pairs[:, None]
+    total = excesses.sum(axis=1, keepdims=True)
+    pairs = pairs[:, None]
     others = (total - excesses) / np.where(pairs > counts, pairs - counts, np.nan)
     return np.asarray(value[:, None] + others - total / pairs)
 

@@ -24,11 +24,14 @@ def decoded(table: Table, codes: Codes | None, diagnostics: Diagnostics) -> Tabl
     codes = {} if codes is None else codes
     if not isinstance(codes, Mapping) or not all(isinstance(c, Mapping) for c in codes.values()):
         raise InputError(f'codes is {codes!r:.60}, but must be such as {{"cp": {{1: "call"}}}}.')
-    by_place = {p: own for name, own in codes.items() for p in places_of(table, str(name), "code")}
+    by_place = {
+        p: code for name, code in codes.items() for p in places_of(table, str(name), "code")
+    }
     for place, header in enumerate(table.header):
         is_sign = _SIGN_OF_A_CALL.fullmatch(plain(header)) and place not in by_place
         if is_sign and set(map(_key, table.sample(place))) == {1, -1}:
-            by_place[place], heading = {1: "call", -1: "put"}, table.heading(place)
+            by_place[place] = {1: "call", -1: "put"}
+            heading = table.heading(place)
             diagnostics.warning(
                 f"In the column {heading}, 1 is read as a call and -1 as a put. To be sure, give "
                 f"{code_as(heading, 'call')} and the same for put."
@@ -46,7 +49,8 @@ def _with_sides_apart(table: Table) -> Table:
     """Cells such as `Short Call` hold a direction and a kind. The first gets a column of its
     own."""
     for place in range(len(table.header)):
-        if (sample := set(table.sample(place))) and all(map(_BOTH_SIDES.fullmatch, sample)):
+        sample = set(table.sample(place))
+        if sample and all(map(_BOTH_SIDES.fullmatch, sample)):
             found = [_BOTH_SIDES.fullmatch(cell) for cell in table.cells(place)]
             sides, kinds = ([each[part] if each else "" for each in found] for part in (1, 2))
             columns = [*table.columns[:place], kinds, *table.columns[place + 1 :], sides]
@@ -56,4 +60,5 @@ def _with_sides_apart(table: Table) -> Table:
 
 def _key(cell: str) -> float | str:
     """1, +1 and 1.0 are one code."""
-    return cell.strip().casefold() if (number := rough_number(cell)) is None else number
+    number = rough_number(cell)
+    return cell.strip().casefold() if number is None else number

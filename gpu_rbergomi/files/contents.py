@@ -127,7 +127,8 @@ def _are_volumes(found: Floats, trust: Trust) -> bool:
     """Vols in whole points change little from row to row. Counts of trades jump about."""
     if len(found) < (2 if trust == Trust.WEAK else 12) or (found != found.round()).any():
         return False
-    jump, most = np.median(np.abs(np.diff(found))), 0.2 if trust == Trust.WEAK else 0.35
+    jump = np.median(np.abs(np.diff(found)))
+    most = 0.2 if trust == Trust.WEAK else 0.35
     return bool(found.max() > 1000 or (found == 0).mean() > 0.2 or jump > most * np.median(found))
 
 
@@ -197,7 +198,8 @@ def _is_short_number(cell: str) -> bool:
 def _could_be_a_term(meaning: str, header: str, cells: Sequence[str]) -> bool:
     """An exotic's terms go by too many names to list, so their cells decide. It is only asked of a
     term that is missing."""
-    parts, term = set(words(header)), OWN_TERMS.get(meaning)
+    parts = set(words(header))
+    term = OWN_TERMS.get(meaning)
     if has_a_qualifier(meaning, header) or (_OTHER_THINGS - {"coupon"}) & parts:
         return False
     if meaning == "fixings":

@@ -75,7 +75,8 @@ class Layout:
                 matches.append(Match(place, found))
         has = {match.label.meaning for match in matches} | barred
         for place in set(range(len(table.header))) - {m.place for m in matches} - ignored:
-            if (found := contents.by_cells(table.sample(place))) and found.meaning not in has:
+            found = contents.by_cells(table.sample(place))
+            if found and found.meaning not in has:
                 matches.append(Match(place, found))
         if not has & {"symbol", "maturity", "days", "expiry"}:
             free = set(range(len(table.header))) - {m.place for m in matches} - ignored
@@ -113,7 +114,8 @@ class Layout:
     def suspect(self, meanings: Sequence[str]) -> tuple[str, str] | None:
         """A column that has no meaning, but could have one of these: its header, and that
         meaning."""
-        table, free = self.table, self.unused({m.place for m in self.matches if not m.label.side})
+        table = self.table
+        free = self.unused({m.place for m in self.matches if not m.label.side})
         for meaning in meanings:
             if places := [p for p in free if could_be(meaning, table.header[p], table.sample(p))]:
                 place = max(
@@ -144,10 +146,8 @@ class Layout:
 
     def _as(self, meaning: str, header: str) -> str:
         """How to have it read so, which for codes takes more than the meaning."""
-        cells, found = (
-            self.table.sample(places_of(self.table, header)[0]),
-            column_as(meaning, header),
-        )
+        cells = self.table.sample(places_of(self.table, header)[0])
+        found = column_as(meaning, header)
         if meaning == "kind" and not holds_kinds(cells):
             return f"{found} with {code_as(header, 'call')} and the same for put"
         if meaning == "direction" and not mostly(direction, cells):

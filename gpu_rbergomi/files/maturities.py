@@ -32,14 +32,16 @@ def expiry_days(reading: Reading) -> Floats:
     """Day numbers: the column's, else the symbols'."""
     columns, of_symbol = reading.columns, reading.symbols.expiry
     written, traded = _on_fridays(reading, columns.days("expiry")), _on_fridays(reading, of_symbol)
-    if (differs := np.abs(written - traded) > 0).any():
+    differs = np.abs(written - traded) > 0
+    if differs.any():
         # Midnight on the day, read in a time zone to its west, is the day before.
         is_misread = (of_symbol - written == 1) & (traded == of_symbol)
         # And a spreadsheet swaps the day and the month of a date in another country's order.
         for day, own in set(zip(written[differs], of_symbol[differs], strict=True)):
             if as_date(day).strftime("%Y%d%m") == as_date(own).strftime("%Y%m%d"):
                 is_misread |= (written == day) & (of_symbol == own)
-        row, heading = int(np.argmax(differs)), columns.heading("expiry")
+        row = int(np.argmax(differs))
+        heading = columns.heading("expiry")
         used = "The symbol is used."
         if not is_misread[differs].all():
             used = f"The column is used. For the symbols, add {column_as('ignore', heading)}."
@@ -95,7 +97,8 @@ def held_in_the_morning(reading: Reading, maturity: Floats, expiry: Floats) -> F
     """The same for a book, which holds only some contracts. So a monthly expiry of such a root is
     enough, unless the market is of a chain that did not tell the two apart. A row that has an
     expiry date and no root settles as the market's expiry of that day does."""
-    shown, market = in_the_morning(reading), reading.given.market
+    shown = in_the_morning(reading)
+    market = reading.given.market
     if "settles" in reading.columns or np.isnan(expiry).all():
         return shown
     days = 365 * np.array(market.maturities or () if market else ())
@@ -111,7 +114,8 @@ def held_in_the_morning(reading: Reading, maturity: Floats, expiry: Floats) -> F
 def at_settlement(maturity: Floats, is_morning: Flags, diagnostics: Diagnostics) -> Floats:
     """A maturity that is not in whole days has its hours already."""
     days = 365 * maturity
-    if (early := is_morning & (days > 0.5) & (np.abs(days - np.round(days)) < 1e-9)).any():
+    early = is_morning & (days > 0.5) & (np.abs(days - np.round(days)) < 1e-9)
+    if early.any():
         count = counted(len(np.unique(maturity[early])), "expiry", "expiries")
         diagnostics.note(f"For settlement at the open, {TRADING_HOURS} hours come off {count}.")
     return np.asarray(maturity - early * TRADING_HOURS / 24 / 365)
@@ -165,7 +169,8 @@ def years_in_cell(item: str, today: float, order: str | None, unit: str) -> floa
     """Of one time in a list. `today` is 0 if it is not known."""
     if is_plain_number(item):
         return float(item.replace(",", ".")) * dates.YEARS_IN[unit]
-    if (tenor := dates.read_tenor(item.removeprefix("-"))) is not None:
+    tenor = dates.read_tenor(item.removeprefix("-"))
+    if tenor is not None:
         return -tenor if item[0] == "-" else tenor
     if not dates.is_date(item):
         raise InputError(f"is {item!r:.40}, but must be a number of years, a tenor or a date.")

@@ -49,8 +49,8 @@ def read_rates(reading: Reading, maturity: Floats) -> Rates:
             _warn_of(reading, own, meaning, is_odd, f"looks like a percentage. {advice}")
         if isinstance(flat, float | int) and _look_like_percentages(np.array(flat)):
             reading.diagnostics.warning(
-                f"The {meaning} of {flat:g} is {flat:.0%} a year, and looks like a percentage. If it "
-                f"is one, give {flat / 100:g}."
+                f"The {meaning} of {flat:g} is {flat:.0%} a year, and looks like a percentage. "
+                f"If it is one, give {flat / 100:g}."
             )
     is_absurd = is_absurd_discount(own.discount, maturity)
     _warn_of(reading, own, "discount", is_absurd, "implies an absurd rate.")

@@ -137,7 +137,8 @@ class Reading:
         if rows.all():
             yield self
             return
-        columns, places = self.columns.only(rows), np.flatnonzero(rows).tolist()
+        columns = self.columns.only(rows)
+        places = np.flatnonzero(rows).tolist()
         yield replace(self, layout=replace(self.layout, table=columns.table), columns=columns)
         self.columns.used |= columns.used
         for row, fault in columns.faults.items():

@@ -82,7 +82,8 @@ def _described(root: str, rest: str) -> Contract | None:
         terms = f"{before} {after}".strip(" -")
         for pattern in _SIDE_AND_STRIKE:
             if match := pattern.fullmatch(terms):
-                side, strike = SIDES[match["side"].lower()], float(match["strike"].replace(",", ""))
+                side = SIDES[match["side"].lower()]
+                strike = float(match["strike"].replace(",", ""))
                 days = filter(None, (read_date(written, order) for order in ORDERS))
                 found |= {Contract(root, day.toordinal(), side, strike) for day in days}
     return found.pop() if len(found) == 1 else None

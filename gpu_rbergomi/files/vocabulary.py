@@ -101,7 +101,7 @@ def _labels() -> dict[str, Label]:
             for name in names:
                 unit = next((u for u in _TIME_UNITS if name.startswith((u, f"{u[:-1]}_"))), "")
                 found[plain(name)] = Label(
-                    meaning, trust, len(found), unit * (meaning == "maturity")
+                    meaning, trust, len(found), unit if meaning == "maturity" else ""
                 )
     for name in "call", "calls", "put", "puts":  # over symbols, or over prices
         found[name] = Label("symbol", Trust.LIKELY, len(found), side=SIDES[name])

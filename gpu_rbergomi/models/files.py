@@ -38,7 +38,8 @@ def content(model: Any) -> dict[str, Any]:
     found = {each.name: getattr(model, each.name) for each in fields(model)}
     for role in found.keys() & PARTS:
         names = {kind: name for name, kind in PARTS[role].items()}
-        if type(part := found[role]) not in names:
+        part = found[role]
+        if type(part) not in names:
             raise InputError(
                 f"A {type(part).__name__} cannot be saved until PARTS gives it a name."
             )
@@ -76,7 +77,8 @@ def arguments(found: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(table, dict) or set(table) != {"times", "log_moneyness", "values"}:
             raise InputError('leverage must hold "times", "log_moneyness" and "values".')
         return arguments(inner) | {"leverage": Leverage(**table)}
-    if isinstance(xi := found["xi"], dict):
+    xi = found["xi"]
+    if isinstance(xi, dict):
         if set(xi) != {"times", "values"}:
             raise InputError('xi must be a number, or hold "times" and "values".')
         xi = ForwardVariance(xi["times"], xi["values"])

@@ -77,8 +77,8 @@ class ForwardVariance:
         while len(starts):
             if len(times) + len(starts) > _MAX_SEGMENTS:
                 raise InputError(
-                    f"The function needs more than {_MAX_SEGMENTS:,} segments. Shorten the horizon, "
-                    "or give the segments to ForwardVariance yourself."
+                    f"The function needs more than {_MAX_SEGMENTS:,} segments. Shorten the "
+                    "horizon, or give the segments to ForwardVariance yourself."
                 )
             averages, spreads = _survey(function, starts, ends)
             done = (spreads <= _SEGMENT_CHANGE * averages) | (ends - starts < 1e-10)
@@ -235,7 +235,8 @@ def shifted(
     too."""
     curve = as_curve(xi)
     times = np.union1d(curve.times, [until, 2 * until]) if until < np.inf else curve.times
-    vols = np.sqrt(values := curve(times))
+    values = curve(times)
+    vols = np.sqrt(values)
     values = np.where(times <= until, np.maximum(vols + shift, vols / 10) ** 2, values)
     return _unchecked(times, values) if until < np.inf else with_values(xi, values)
 

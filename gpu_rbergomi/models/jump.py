@@ -36,9 +36,12 @@ def response(kernel: Kernel, volatility: Volatility, first: float, last: float) 
     that are even in the logarithm of the time, as it may be infinite at 0."""
     octaves = np.log2(last / min(first / 8, last / 256))
     times = last * 2 ** np.arange(-np.ceil(octaves), 1, 1 / _SEGMENTS_AN_OCTAVE)
-    lengths, integrals = np.diff(times, prepend=0), kernel.own_weights(times)[1] * np.sqrt(times)
-    means, variance = np.diff(integrals, prepend=0) / lengths, kernel.variance(times - lengths / 2)
-    nudge, lengths = 1e-5 * np.sqrt(variance), lengths * (times <= last)
+    lengths = np.diff(times, prepend=0)
+    integrals = kernel.own_weights(times)[1] * np.sqrt(times)
+    means = np.diff(integrals, prepend=0) / lengths
+    variance = kernel.variance(times - lengths / 2)
+    nudge = 1e-5 * np.sqrt(variance)
+    lengths = np.where(times <= last, lengths, 0)
     up, down = (volatility.expected_square(x, 0 * x, variance) for x in (nudge, -nudge))
     slopes = (up - down) / (4 * nudge)
     usual = np.sqrt(max(volatility.log_kurtosis(variance[-1]), 1e-12) / variance[-1]) / 2

@@ -35,8 +35,10 @@ class Kernel(ModelPart, ABC):
 
     def variance_with(self, other: "Kernel", times: Floats) -> Floats:
         """The covariance of its X with another's at each time, if one motion drives both."""
-        (rates, masses), (other_rates, other_masses) = self._whole, other._whole
-        totals, times = rates[:, None] + other_rates, np.asarray(times)
+        rates, masses = self._whole
+        other_rates, other_masses = other._whole
+        totals = rates[:, None] + other_rates
+        times = np.asarray(times)
         return np.asarray(
             times * (exprel(-totals * times[..., None, None]) @ other_masses @ masses)
         )
@@ -49,7 +51,8 @@ class Kernel(ModelPart, ABC):
 
     def own_weights(self, dt: Floats) -> tuple[Floats, Floats]:
         """Of a step's own normal: in the average of X over the step, and in X at its end."""
-        (_, mean, mean_of_mean), masses = self._decays(dt), self._whole.masses
+        _, mean, mean_of_mean = self._decays(dt)
+        masses = self._whole.masses
         return np.sqrt(dt) * (mean_of_mean @ masses), np.sqrt(dt) * (mean @ masses)
 
     def hidden_variance(self, dt: Floats) -> Floats:
@@ -58,8 +61,10 @@ class Kernel(ModelPart, ABC):
 
     def hidden_variance_with(self, other: "Kernel", dt: Floats) -> Floats:
         """The same part of `variance_with`."""
-        (decay, mean, own), masses = self._decays(dt), self._whole.masses
-        (other_decay, other_mean, other_own), other_masses = other._decays(dt), other._whole.masses
+        decay, mean, own = self._decays(dt)
+        masses = self._whole.masses
+        other_decay, other_mean, other_own = other._decays(dt)
+        other_masses = other._whole.masses
         totals = decay[..., None] + other_decay[..., None, :]
         onward, other_onward = mean * mean * masses, other_mean * other_mean * other_masses
         earlier = onward[..., None] * other_onward[..., None, :] / np.expm1(-totals)
@@ -83,7 +88,8 @@ def power_mixture(hurst: float, slowest: float, fastest: float, spacing: float) 
 
     The rule's error is about exp(−π² / spacing).
     """
-    if (a := 0.5 - hurst) < 0:
+    a = 0.5 - hurst
+    if a < 0:
         raise InputError(f"hurst is {hurst:g}, but must be at most 0.5.")
     rates = np.exp(np.arange(np.log(slowest), np.log(fastest), spacing))
     masses = spacing * rgamma(a) * rates**a
@@ -126,7 +132,8 @@ class PowerKernel(Kernel):
         if not shift:
             rates, masses = power_mixture(hurst, slowest, fastest, spacing)
             return Mixture(rates, masses * np.sqrt(2 * hurst))
-        slowest, fastest = 1 / (1 / slowest + 20 * shift), min(fastest, 25 / shift)
+        slowest = 1 / (1 / slowest + 20 * shift)
+        fastest = min(fastest, 25 / shift)
         rates, masses = power_mixture(hurst, slowest, fastest, spacing / (1 + max(-hurst, 0) / 2))
         length = np.log1p(1 / shift)
         scale = (shift ** (2 * hurst) * length * exprel(2 * hurst * length)) ** -0.5
@@ -170,8 +177,10 @@ class PowerKernel(Kernel):
 @lru_cache(maxsize=1024)
 def _hidden_by_powers(hurst: float, other: float) -> float:
     """On cells of length 1."""
-    cells, power = 64, hurst + other
-    lags, one = np.arange(-1.0, cells + 1).clip(0), np.ones(())
+    cells = 64
+    power = hurst + other
+    lags = np.arange(-1.0, cells + 1).clip(0)
+    one = np.ones(())
     weights = [
         np.diff(lags ** (h + 1.5), 2) * PowerKernel(h).own_weights(one)[0] for h in (hurst, other)
     ]
@@ -181,7 +190,9 @@ def _hidden_by_powers(hurst: float, other: float) -> float:
 
 def _power_covariance(hurst: float, times: Floats) -> Floats:
     """Of X at these times."""
-    early, late, power = np.minimum.outer(times, times), np.maximum.outer(times, times), hurst + 0.5
+    early = np.minimum.outer(times, times)
+    late = np.maximum.outer(times, times)
+    power = hurst + 0.5
     series = hyp2f1(1 - power, 1, 1 + power, early / late)
     return np.asarray(2 * hurst / power * early**power * late ** (power - 1) * series)
 

@@ -25,7 +25,8 @@ class Leverage:
 
     def __init__(self, times: ArrayLike, log_moneyness: ArrayLike, values: ArrayLike) -> None:
         axes = _axis("times", times, "leverage_time"), _axis("log_moneyness", log_moneyness)
-        table, shape = checked("values", values, "leverage"), (len(axes[0]), len(axes[1]))
+        table = checked("values", values, "leverage")
+        shape = (len(axes[0]), len(axes[1]))
         if table.shape != shape and not (
             table.ndim < 2 and table.size == max(shape) == np.prod(shape)
         ):
@@ -36,7 +37,7 @@ class Leverage:
         if table.size > _MOST_VALUES:
             raise InputError(f"values has {table.size:,} numbers, but may have {_MOST_VALUES:,}.")
         self._arrays = tuple(np.array(each) for each in (*axes, table.reshape(shape)))
-        self._key = tuple(each.tobytes() for each in self._arrays)
+        self._key = tuple(array.tobytes() for array in self._arrays)
 
     @property
     def times(self) -> Floats:
@@ -72,7 +73,8 @@ class Leverage:
 
     def rolled(self, years: float) -> "Leverage":
         """As it will stand that much later: L(t + years, x)."""
-        years, (times, nodes, _) = checked_number("years", years, "date_in_years"), self._arrays
+        years = checked_number("years", years, "date_in_years")
+        times, nodes, _ = self._arrays
         kept = np.append(years, times[times > years])
         return Leverage(kept - years, nodes, self(kept[:, None], nodes))
 

@@ -49,7 +49,7 @@ class Models(Sequence[Model]):
                 f"The model has no {name}, but only {', '.join(names)}.{did_you_mean(name, names)}"
             )
         check_aligned(**columns)
-        given = {name: _column(name, each, self._model) for name, each in columns.items()}
+        given = {name: _column(name, column, self._model) for name, column in columns.items()}
         counts = {name: len(each) for name, each in given.items() if each.ndim}
         if len(set(counts.values())) > 1:
             lengths = ", ".join(f"{name} has {count:,}" for name, count in counts.items())
@@ -68,7 +68,7 @@ class Models(Sequence[Model]):
         rows at the ends of each range: of a parameter, or of a sum such as that of the shares. A 0
         can change the rules, as a shift's does, so rows with other zeros have ranges of their own.
         """
-        columns = {name: each[:count] for name, each in self._columns.items() if name != "xi"}
+        columns = {name: column[:count] for name, column in self._columns.items() if name != "xi"}
         sums: dict[str, Any] = {}
         zeros = np.zeros(count, np.uint64)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -76,7 +76,7 @@ class Models(Sequence[Model]):
                 kind = name.partition("_")[0]
                 sums[kind] = sums.get(kind, 0) + each
                 zeros = zeros * np.uint64(3) + (each == 0)
-        groups = [np.arange(count)] * bool(count)
+        groups = [np.arange(count)] if count else []
         if zeros.any():
             order = np.argsort(zeros, kind="stable")
             groups = np.split(order, np.flatnonzero(np.diff(zeros[order])) + 1)
@@ -101,11 +101,11 @@ class Models(Sequence[Model]):
         """One model; or for a slice, a mask or an array of places, those as `Models`."""
         if isinstance(place, slice) or np.ndim(place):
             some = copy.copy(self)
-            some._columns = {name: each[place] for name, each in self._columns.items()}
+            some._columns = {name: column[place] for name, column in self._columns.items()}
             some._count = len(np.broadcast_to(0, self._count)[place])
             return some
         row = range(self._count)[operator.index(place)]
-        values = {name: each[row] for name, each in self._columns.items()}
+        values = {name: column[row] for name, column in self._columns.items()}
         xi = values.pop("xi", None)
         try:
             model = self._model.with_parameters({n: float(each) for n, each in values.items()})
@@ -140,7 +140,8 @@ class Models(Sequence[Model]):
         """Rough Bergomi's is made of the columns, with no model made on the way."""
         if not isinstance(self._model, RoughBergomi):
             return ModelTable.of([checked_model(each) for each in self])
-        xi, flat = self._columns.get("xi"), self._model.xi
+        xi = self._columns.get("xi")
+        flat = self._model.xi
         level = (
             xi if xi is not None and xi.ndim == 1 else flat if isinstance(flat, float) else np.nan
         )
@@ -170,12 +171,14 @@ def _curves(xi: object) -> Sequence[ForwardVariance]:
 
 def _column(name: str, given: ArrayLike, model: Model) -> Floats:
     if name != "xi":
-        if (values := as_floats(name, given)).ndim > 1:
+        values = as_floats(name, given)
+        if values.ndim > 1:
             raise InputError(
                 f"{name} has the shape {values.shape}, but must have one number for each model."
             )
         return values
-    values, segments = checked("xi", given), len(model.curve.values)
+    values = checked("xi", given)
+    segments = len(model.curve.values)
     if values.ndim > 2 or values.shape[1:] not in [(), (segments,)]:
         raise InputError(
             f"xi has the shape {values.shape}, but must have one number for each model, or a row "

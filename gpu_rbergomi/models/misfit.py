@@ -25,7 +25,8 @@ class Misfit(NamedTuple):
     @classmethod
     def of(cls, by_expiry: Mapping[str, list[float]], usual: float) -> Self:
         """`usual` is the RMSE of the quotes that were fitted."""
-        rmse, is_inside = by_expiry["rmse"], np.array(by_expiry["inside_spread"]) >= _MOST
+        rmse = by_expiry["rmse"]
+        is_inside = np.array(by_expiry["inside_spread"]) >= _MOST
         is_large = (np.array(rmse) > max(_LARGE, _TIMES_USUAL * usual)) & ~is_inside
         return cls(by_expiry["maturity"], rmse, is_large.tolist())
 

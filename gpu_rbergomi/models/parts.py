@@ -36,13 +36,16 @@ class ModelPart:
                 changes[field] = value
             else:
                 changes.setdefault(field, list(getattr(self, field)))[place] = value
-        tuples = {name: tuple(each) for name, each in changes.items() if isinstance(each, list)}
+        tuples = {
+            name: tuple(change) for name, change in changes.items() if isinstance(change, list)
+        }
         return replace(self, **changes | tuples) if changes else self
 
     def _entries(self) -> Iterator[tuple[str, str, int | None, float]]:
         """Each parameter's name, its field, its place in that, and its value."""
         for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
+            name = field.name
+            value = getattr(self, field.name)
             if isinstance(value, tuple):
                 for place, each in enumerate(value):
                     yield f"{name.removesuffix('s')}_{place}", name, place, each

@@ -23,10 +23,8 @@ def first_order_skew(models: ModelTable, maturity: Floats) -> tuple[Floats, Floa
     Where the vol is not lognormal, η is that of one which spreads as far by the last maturity.
     """
     variance, skew = np.empty((2, len(models), len(maturity)))
-    rows, flat = (
-        zip(models.hurst.tolist(), models.eta.tolist(), models.pair.tolist(), strict=True),
-        [],
-    )
+    rows = zip(models.hurst.tolist(), models.eta.tolist(), models.pair.tolist(), strict=True)
+    flat = []
     for row, (hurst, eta, pair) in enumerate(rows):
         if pair != NONE:
             kernel = models.pairs[pair][0]
@@ -39,7 +37,8 @@ def first_order_skew(models: ModelTable, maturity: Floats) -> tuple[Floats, Floa
         else:
             flat.append(row)
     if flat:
-        hursts, etas = models.hurst[flat, None], np.maximum(models.eta[flat, None], _LEAST_ETA)
+        hursts = models.hurst[flat, None]
+        etas = np.maximum(models.eta[flat, None], _LEAST_ETA)
         variance[flat] = models.level[flat, None] * maturity
         skew[flat] = etas * _power_factor(hursts) * np.exp(hursts * np.log(maturity))
     return variance, skew
@@ -51,9 +50,11 @@ def _of_curve(
     """With η = 1. A number stands for the power kernel with that H, less its `_power_factor`. √ξ is
     a sum of steps, and each step adds the kernel's second integral."""
     times, values = curve.times, curve.values
-    if (count := int(times[:-1].searchsorted(maturity[-1])) + 1) > _MOST_SEGMENTS:
+    count = int(times[:-1].searchsorted(maturity[-1])) + 1
+    if count > _MOST_SEGMENTS:
         times = np.geomspace(maturity[0] / 8, maturity[-1], _MOST_SEGMENTS)
-        values, count = curve.averages(np.append(0, times)), _MOST_SEGMENTS
+        values = curve.averages(np.append(0, times))
+        count = _MOST_SEGMENTS
     log_lags, segment, lengths, places = _lags(times[: count - 1].tobytes(), maturity.tobytes())
     if isinstance(kernel, float):
         twice = np.exp((kernel + 1.5) * log_lags)
@@ -61,7 +62,8 @@ def _of_curve(
         twice = np.exp(np.interp(log_lags, _LOG_LAGS, _log_second_integral(kernel), left=-99))
     steps = np.sqrt(values[:count])
     steps[1:] -= steps[:-1].copy()
-    driven, levels = twice @ steps, values.take(segment)
+    driven = twice @ steps
+    levels = values.take(segment)
     whole = np.add.accumulate((driven[1:] - driven[:-1]) * levels).take(places)
     variance = np.add.accumulate(lengths * levels).take(places)
     return variance, np.maximum(whole / (variance * np.sqrt(variance)), 1e-9)
@@ -72,7 +74,8 @@ def _lags(knots: bytes, maturities: bytes) -> tuple[Floats, Integers, Floats, In
     """The knots and the maturities cut the time into stretches. This gives the logarithm of the lag
     from each segment's start to each edge; each stretch's segment and length; and the stretch that
     ends at each maturity."""
-    starts, maturity = np.append(0, np.frombuffer(knots)), np.frombuffer(maturities)
+    starts = np.append(0, np.frombuffer(knots))
+    maturity = np.frombuffer(maturities)
     edges = np.union1d(starts, maturity)
     log_lags = np.log(np.maximum(edges[:, None] - starts, 1e-30))
     return (

@@ -77,7 +77,8 @@ class ModelTable(Sequence[Model]):
         any kernel and volatility that are to take the place of hurst and eta."""
         hurst, eta, rho, level = np.array(columns.T, order="C")
         has_curve = np.isnan(level)
-        curve, pair = np.where(has_curve, 0, NONE), np.full(len(rho), NONE)
+        curve = np.where(has_curve, 0, NONE)
+        pair = np.full(len(rho), NONE)
         table = cls(hurst, eta, rho, level, curve, pair, [default["xi"]] if has_curve.any() else [])
         if "leverage" in default:
             table = replace(table, leverages=[default["leverage"]] * len(rho))
@@ -238,7 +239,8 @@ def warn_of_rho(models: Sequence[Model]) -> None:
     table = ModelTable.of(models)
     if not table.pairs and np.maximum.reduce(table.rho, initial=0) == 0:
         return
-    if len(feeding := table.rho[table.rho * table.direction > 0]):
+    feeding = table.rho[table.rho * table.direction > 0]
+    if len(feeding):
         rho = feeding[np.abs(feeding).argmax()]
         warn(
             f"rho is {rho:g}. {'Above' if rho > 0 else 'Below'} 0 the model's price is not a true "

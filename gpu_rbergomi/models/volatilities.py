@@ -100,7 +100,8 @@ class MixedLognormal(Exponential):
 
     def __post_init__(self) -> None:
         self._lists(MOST_LOGNORMALS, etas="eta", weights="share")
-        if abs((total := sum(self.weights)) - 1) > 1e-9:
+        total = sum(self.weights)
+        if abs(total - 1) > 1e-9:
             raise InputError(
                 f"The weights sum to {total:.10g}, but must sum to 1, so that E[V] is the forward "
                 "variance."
@@ -149,7 +150,8 @@ class Polynomial(Volatility):
 
     def expected_square(self, x: Array, known: Floats, total: Floats, xp: ModuleType = np) -> Array:
         rows = self.square_coefficients(known, total)
-        found, x = xp.zeros_like(x, order="C"), x.copy()
+        found = xp.zeros_like(x, order="C")
+        x = x.copy()
         for coefficient in _like(x, np.moveaxis(rows, -1, 0)[::-1], xp):
             found *= x
             found += coefficient
@@ -167,7 +169,7 @@ class Polynomial(Volatility):
     def translated(self, by: float) -> Volatility:
         own = self.coefficients
         slopes = (polynomial.polyval(by, polynomial.polyder(own, n)) for n in range(len(own)))
-        return Polynomial([each / factorial(n) for n, each in enumerate(slopes)])
+        return Polynomial([slope / factorial(n) for n, slope in enumerate(slopes)])
 
     @property
     def sign_at_zero(self) -> float:
@@ -181,10 +183,12 @@ class Polynomial(Volatility):
     @cached_property
     def _tables(self) -> dict[int, Floats]:
         """Row j has the coefficients of the derivative of order 2j, over 2^j j!."""
-        tables, own = {}, np.array(self.coefficients) / np.abs(self.coefficients).max()
+        tables = {}
+        own = np.array(self.coefficients) / np.abs(self.coefficients).max()
         for power in 1, 2, 4:
             size = power * (len(own) - 1) + 1
-            row, tables[power] = polynomial.polypow(own, power), np.zeros(((size + 1) // 2, size))
+            row = polynomial.polypow(own, power)
+            tables[power] = np.zeros(((size + 1) // 2, size))
             for j, out in enumerate(tables[power]):
                 out[: len(row)] = row / (2**j * factorial(j))
                 row = row[2:] * np.arange(2, len(row)) * np.arange(1, len(row) - 1)

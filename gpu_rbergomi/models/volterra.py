@@ -45,7 +45,8 @@ class VolterraModel:
             ("kernel", Kernel, "PowerKernel"),
             ("volatility", Volatility, "Lognormal"),
         ):
-            if not isinstance(part := getattr(self, name), kind):
+            part = getattr(self, name)
+            if not isinstance(part, kind):
                 raise InputError(f"{name} is {part!r:.60}, but must be one such as a {example}.")
         object.__setattr__(self, "rho", checked_number("rho", self.rho))
         object.__setattr__(self, "xi", checked_xi(self.xi))
@@ -61,7 +62,7 @@ class VolterraModel:
         """All but ξ, by name. One of the kernel's gets `kernel_` first if its name is taken."""
         others = self.volatility.parameters() | {"rho": self.rho}
         own = self.kernel.parameters().items()
-        return {"kernel_" * (name in others) + name: value for name, value in own} | others
+        return {("kernel_" if name in others else "") + name: value for name, value in own} | others
 
     def with_parameter(self, name: str, value: float) -> Self:
         return self.with_parameters({name: value})
@@ -189,7 +190,8 @@ def with_parts(model: Model, **parts: Any) -> Model:
 
 def with_misfit(model: Model, misfit: Misfit | None) -> Model:
     """On a copy of its curve. A ξ that is a number can carry none."""
-    if isinstance(curve := copy(model.xi), float) or curve.misfit is misfit:
+    curve = copy(model.xi)
+    if isinstance(curve, float) or curve.misfit is misfit:
         return model
     curve.misfit = misfit
     return with_parts(model, xi=curve)
@@ -201,7 +203,7 @@ def checked_model(model: object, name: str = "model") -> Model:
         is_a_fit = isinstance(getattr(model, "model", None), Model)
         raise InputError(
             f"{name} is {model!r}, but must be a RoughBergomi or a VolterraModel, or a Leveraged."
-            + " Give its model." * is_a_fit
+            + (" Give its model." if is_a_fit else "")
         )
     if isinstance(model, VolterraModel):
         kernel, volatility = model.kernel, model.volatility

@@ -49,7 +49,7 @@ def plot_calibration(result: Calibration) -> "Figure":
         part.supxlabel("log-strike", fontsize=9)
         part.supylabel(label, fontsize=9)
     bottom = figure.add_subfigure(rows[-1]).subplots(
-        1, len(markets) + (result.before is not None), squeeze=False
+        1, (len(markets) if result.before is None else len(markets) + 1), squeeze=False
     )[0]
     _draw_curve(bottom[0], result)
     if vix:
@@ -102,7 +102,8 @@ def _draw_futures(axes: "Axes", vix: VixFit) -> None:
 
 def _draw_leverage(axes: "Axes", result: Calibration) -> None:
     """At a few expiries, over their quotes."""
-    quotes, values = result.quotes, result.columns()["leverage"]
+    quotes = result.quotes
+    values = result.columns()["leverage"]
     smiles = list(quotes.expiries())
     for maturity, where in smiles[:: -math.ceil(len(smiles) / _MOST_LEVERAGES)][::-1]:
         deviation = np.interp(0, quotes.log_strike[where], quotes.mid[where]) * maturity**0.5
@@ -131,7 +132,8 @@ def _draw_curve(axes: "Axes", result: Calibration) -> None:
 def plot_history(history: CalibrationHistory) -> "Figure":
     """Each parameter by day, in a band of one standard error from the quotes."""
     shown = {name: (symbol(name), 1) for name in history.parameters} | _PANELS
-    figure, columns = new_figure(8, 1.6 * len(shown)), history.columns()
+    figure = new_figure(8, 1.6 * len(shown))
+    columns = history.columns()
     days = columns["date"].astype("datetime64[D]")
     panels = figure.subplots(len(shown), sharex=True)
     for axes, (name, (label, scale)) in zip(panels, shown.items(), strict=True):
@@ -140,5 +142,6 @@ def plot_history(history: CalibrationHistory) -> "Figure":
         error = np.nan_to_num(columns.get(f"{name}_quote_stderr", 0), posinf=0)
         axes.fill_between(days, values - error, values + error, alpha=0.2, linewidth=0)
         axes.set_ylabel(label)
-    panels[-1].set_xticks(ticks := days[:: -(-len(days) // 6)], ticks.astype(str))
+    ticks = days[:: -(-len(days) // 6)]
+    panels[-1].set_xticks(ticks, ticks.astype(str))
     return figure

@@ -35,7 +35,7 @@ def save(figure: "Figure", path: Path) -> None:
 
 def maturity_label(maturity: float) -> str:
     days = round(365 * maturity, int(maturity < 0.01))
-    return f"{days:g} day{'s' * int(days != 1)}" if maturity < 1 else f"{maturity:.2f} years"
+    return f"{days:g} day{'' if days == 1 else 's'}" if maturity < 1 else f"{maturity:.2f} years"
 
 
 def symbol(parameter: str) -> str:

@@ -32,7 +32,8 @@ def plot_smiles(
     from matplotlib import colormaps
 
     maturity, vol = result.maturity.ravel(), result.implied_vol.ravel()
-    x, deviation = result.log_strike.ravel(), vol * np.sqrt(maturity)
+    x = result.log_strike.ravel()
+    deviation = vol * np.sqrt(maturity)
     if checked_choice("against", against, ["log_strike", "delta"]) == "delta":
         x = ndtr(x / deviation - deviation / 2)
     error = (Z_95 * result.implied_vol_stderr + np.nan_to_num(result.implied_vol_bias)).ravel()
@@ -43,7 +44,8 @@ def plot_smiles(
     figure = new_figure(8, 5)
     axes = figure.subplots()
     for smile, shade in zip(shown, np.linspace(0, 0.9, len(shown)), strict=True):
-        rows, colour = np.flatnonzero(smile_of.ravel() == smile), colormaps["viridis"](shade)
+        rows = np.flatnonzero(smile_of.ravel() == smile)
+        colour = colormaps["viridis"](shade)
         rows = rows[np.argsort(x[rows])]
         good, bad = (rows[(result.status.ravel()[rows] == "ok") == ok] for ok in (True, False))
         axes.plot(
@@ -52,7 +54,7 @@ def plot_smiles(
         band = 100 * (vol - error)[good], 100 * (vol + error)[good]
         axes.fill_between(x[good], *band, color=colour, alpha=0.25, linewidth=0)
         axes.plot(x[bad], 100 * vol[bad], "x", color=colour)
-    some = f" ({len(shown)} of {len(smiles):,} smiles)" * (len(shown) < len(smiles))
+    some = f" ({len(shown)} of {len(smiles):,} smiles)" if len(shown) < len(smiles) else ""
     axes.set(title=f"Implied vols with 95% bands{some}", ylabel="implied vol, %")
     axes.set_xlabel("log-strike" if against == "log_strike" else "put delta, N(−d₊)")
     axes.legend(frameon=False, fontsize=8)
@@ -64,7 +66,8 @@ def plot_paths(paths: Paths, count: int = 3) -> "Figure":
     time, volterra, variance, price = paths.on_host(count)
     vol = None if variance is None else 100 * np.sqrt(variance)
     named = {"Volterra process": volterra, "vol, %": vol, "price": price}
-    if not (panels := {name: values for name, values in named.items() if values is not None}):
+    panels = {name: values for name, values in named.items() if values is not None}
+    if not panels:
         raise InputError(
             "These paths have no volterra, variance or price, so there is nothing to draw."
         )

@@ -35,8 +35,10 @@ def parameter_steps(valuation: Valuation, name: str) -> Floats:
 
 def _steps(model: Model, name: str, horizon: float) -> tuple[float, float]:
     """The model itself says which values it can take, so any kernel's fields will do."""
-    parameters, kind = model.parameters(), name.partition("_")[0]
-    if (value := parameters.get(name)) is None:
+    parameters = model.parameters()
+    kind = name.partition("_")[0]
+    value = parameters.get(name)
+    if value is None:
         return 0.0, 0.0
 
     def can_move(by: float) -> bool:
@@ -75,7 +77,8 @@ def _steps(model: Model, name: str, horizon: float) -> tuple[float, float]:
 def _effect(model: Model, moved: Model, horizon: float) -> float:
     """The larger of two changes at the horizon, each as a share of the whole: in the vol, for the
     same normal; and in the kernel."""
-    (vols, kernel), (moved_vols, moved_kernel) = _shape(model, horizon), _shape(moved, horizon)
+    vols, kernel = _shape(model, horizon)
+    moved_vols, moved_kernel = _shape(moved, horizon)
     in_vol = np.sqrt(np.average((moved_vols - vols) ** 2, weights=_CHANCES))
     in_kernel = np.abs(moved_kernel - kernel) / np.maximum(np.abs(kernel), kernel[0] / 20)
     return float(max(in_vol, in_kernel.max()))

@@ -34,7 +34,7 @@ _MASKED_BIAS = 0.5
 def find_greeks(valuation: Valuation, *names: str) -> dict[str, Estimate]:
     """Delta and gamma to the spot, and any of `vega`, `theta`, `rolled_theta`, and `d_` before a
     parameter. The last is NaN for a model that lacks it."""
-    differences = Differences(valuation, *["delta"] * valuation.has_spot, *names)
+    differences = Differences(valuation, *["delta"] if valuation.has_spot else [], *names)
     prices = valuation.reprice([Move(), *differences.moves])
     zeros = {name: Estimate.zeros(len(valuation.maturity)) for name in ("delta", "gamma")}
     return zeros | differences.greeks(prices[0], prices[1:])
@@ -44,7 +44,8 @@ class Differences:
     """The moves that make some Greeks, apart from their pricing, so that others can share that."""
 
     def __init__(self, valuation: Valuation, *names: str) -> None:
-        self._valuation, self.steps = valuation, {name: _steps(valuation, name) for name in names}
+        self._valuation = valuation
+        self.steps = {name: _steps(valuation, name) for name in names}
         self.moves = [
             _move(name, step)
             for name, sides in self.steps.items()
@@ -54,9 +55,12 @@ class Differences:
 
     def greeks(self, today: Estimate, prices: Estimate) -> dict[str, Estimate]:
         """From the price after each move. Gamma comes with delta."""
-        found, start, (spot, cash) = {}, 0, (self._valuation.spot, self._valuation.cash)
+        found = {}
+        start = 0
+        spot, cash = (self._valuation.spot, self._valuation.cash)
         for name, sides in self.steps.items():
-            own = prices.parts[start : (start := start + len(sides) * sides.shape[1])]
+            own = prices.parts[start : start + len(sides) * sides.shape[1]]
+            start += len(own)
             moved = Estimate(own.reshape(*sides.shape[:2], *own.shape[1:]))
             if name != "delta":
                 found[name] = _best(parabola(sides, moved - today)[0])
@@ -75,7 +79,8 @@ def vega_by_segment(
     """In total, for the parts of the curve between these times. `vega` is that of each row. Each is
     the vega up to its end less that up to its start, so that they add up to the whole."""
     up_to = Estimate(np.repeat(vega.parts[None], len(edges) + 1, axis=0))
-    if (is_inside := edges[:, None] < valuation.maturity - SAME_DATE).any():
+    is_inside = edges[:, None] < valuation.maturity - SAME_DATE
+    if is_inside.any():
         steps, is_low = _vol_steps(valuation, valuation.segment_steps)
         steps = np.where(is_low & (steps < 0), -2 * steps, steps)
         inner = np.flatnonzero(is_inside.any(axis=1))
@@ -130,7 +135,9 @@ def _steps(valuation: Valuation, greek: str) -> Floats:
 def _vol_steps(valuation: Valuation, shares: Floats) -> tuple[Floats, Flags]:
     """Of shape (shares, rows); and which rows' curves have a segment that is too low to move
     down."""
-    models, places, last = valuation.models, valuation.row_model, valuation.dates[:, -1:]
+    models = valuation.models
+    places = valuation.row_model
+    last = valuation.dates[:, -1:]
     mean = models.averages(places, last * [0, 1], of_root=True)[:, 0]
     lowest = np.sqrt(models.of_xi(lambda curve: curve.values.min()))[places]
     is_low = lowest < _LOW_SEGMENT * mean
@@ -142,7 +149,8 @@ def _time_steps(valuation: Valuation, rolls: bool) -> Floats:
     """A price has a kink wherever a date meets a jump of the curve, so no step crosses one. On a
     jump the slope is that of the time before it, as the dates draw nearer. If the curve rolls with
     them, the only kink is where its first jump reaches today."""
-    shares, dates = valuation.time_steps[:, None] / valuation.time_steps[-1], valuation.dates
+    shares = valuation.time_steps[:, None] / valuation.time_steps[-1]
+    dates = valuation.dates
     widest = valuation.time_steps[-1] * dates[:, 0]
     least = np.minimum(_LEAST_TIME * dates[:, -1], widest)
     if rolls:  # by a power of two, so that most maturities share their rolled curves
@@ -168,7 +176,9 @@ def _room(valuation: Valuation, dates: Floats, widest: Floats, least: Floats, wa
         edges = np.sort(np.stack([dates, dates + years[:, None]], axis=-1)).reshape(-1, 2)
         return valuation.models.averages(places, edges).reshape(dates.shape)
 
-    here, room, is_free = level(-least), np.zeros(len(dates)), np.ones(len(dates), bool)
+    here = level(-least)
+    room = np.zeros(len(dates))
+    is_free = np.ones(len(dates), bool)
     for halvings in range(int(np.log2(widest / least).max(initial=0)) + 1, -1, -1):
         gaps = np.abs(level(way * widest / 2**halvings) / here - 1)
         is_free &= (widest / 2**halvings < least) | (

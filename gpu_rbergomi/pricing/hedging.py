@@ -31,7 +31,8 @@ def hedge_delta(valuation: Valuation, delta: Estimate, horizon: float | None) ->
 
 def jumps(valuation: Valuation) -> list[Move]:
     """A leverage stays where it is as the spot moves, so it has moves of its own."""
-    span, steps = jump_span(valuation), valuation.jump_steps
+    span = jump_span(valuation)
+    steps = valuation.jump_steps
     along = steps * _ALONG if valuation.models.leverages else steps[:0]
     return [*(Move(jump=step, span=span) for step in steps), *(Move(along=step) for step in along)]
 
@@ -71,7 +72,9 @@ def jump_per_return(valuation: Valuation, horizon: float | None) -> Floats:
     else:
         vols = np.sqrt(_first_levels(models))[places]
     if models.leverages:
-        at_money = [each((horizon or 0) / 2, 0) if each else 1 for each in models.leverages]
+        at_money = [
+            leverage((horizon or 0) / 2, 0) if leverage else 1 for leverage in models.leverages
+        ]
         vols = vols * np.array(at_money)[places]
     return np.asarray(np.array(jumps)[key_of] / vols)
 
@@ -83,7 +86,8 @@ def warn_of_first_segment(models: ModelTable, horizon: float | None) -> None:
         return
     today = np.sqrt(_first_levels(models))
     soon = _vols_over(models, np.arange(len(models)), np.array(_TWO_WEEKS))
-    if (is_far := np.maximum(today / soon, soon / today) > _FAR).any():
+    is_far = np.maximum(today / soon, soon / today) > _FAR
+    if is_far.any():
         place = is_far.argmax()
         warn(
             f"hedge_delta and ssr are for the next instant, when the curve has a vol of "

@@ -92,7 +92,8 @@ def open_job(
     asked = _asked(given | checked_options(steps=steps, max_steps=max_steps))
     checked_count(named("max_paths"), asked["max_paths"], unit, MOST_PATHS)
     given = {"dtype": checked_dtype(dtype), "seed": checked_option("seed", seed)}
-    convolution, cores = checked_option("convolution", convolution), checked_threads(threads)
+    convolution = checked_option("convolution", convolution)
+    cores = checked_threads(threads)
     hardware: Hardware
     if executor is None:
         hardware = Machine(select_backend(backend, devices), cores)
@@ -106,7 +107,8 @@ def open_job(
         more["curve_tol"] = min(tol / 4, _MOST_CURVE_TOL)
     if tol and chosen.quasi_random:
         cells, more["first_paths"] = next(v for k, v in SOBOL_STARTS.items() if tol >= k)
-        first, more["easy_up_to"] = asked["steps"] or cells, _EASY * tol
+        first = asked["steps"] or cells
+        more["easy_up_to"] = _EASY * tol
     accuracy = Accuracy.of(asked, unit, first, finest, **more)
     engine = Engine(hardware, progress, checkpoint_in(checkpoint))
     return Job(accuracy, Method(estimator, steps is None, **given), engine)

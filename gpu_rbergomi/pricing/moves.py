@@ -173,7 +173,7 @@ def moved_models(
     for key, move in zip(keys, moves, strict=True):
         columns = (
             row_model,
-            names.index(move.parameter) * (move.by != 0),
+            np.where(move.by != 0, names.index(move.parameter), 0),
             move.vol != 0,
             move.vol,
             move.by,

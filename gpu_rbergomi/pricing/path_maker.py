@@ -88,14 +88,20 @@ class PathMaker:
             names.add("price")
         if any(is_derived):
             names.add("volterra")
-        starts, arrays = self.tracks[0].starts, {}
+        starts = self.tracks[0].starts
+        arrays = {}
         for name in names:
-            shape = len(self.tracks), len(samples), self.legs, dates + (name in starts)
+            shape = (
+                len(self.tracks),
+                len(samples),
+                self.legs,
+                dates + 1 if name in starts else dates,
+            )
             memory = aligned_empty(
                 (*shape[1:], shape[0]) if assets_last else shape, simulation.dtype, backend.xp
             )
             arrays[name] = memory.transpose(3, 0, 1, 2) if assets_last else memory
-        views = {n: each.transpose(0, 2, 3, 1)[:, None, :, -dates:] for n, each in arrays.items()}
+        views = {n: array.transpose(0, 2, 3, 1)[:, None, :, -dates:] for n, array in arrays.items()}
         out = DatedPaths(**{ARRAYS[name]: views[name] for name in names - {EXPECTED}})
         out = out._replace(variance=None) if all(is_derived) else out
         at_start = {
@@ -144,7 +150,8 @@ class PathMaker:
         self.machine.for_each(fill, slices(rows, self.machine.backend.tile_size // width))
 
     def _apply_leverage(self, track: Track, variance: Array, price: Array) -> None:
-        leverage, xp = leverage_of(track.model), self.machine.backend.xp
+        leverage = leverage_of(track.model)
+        xp = self.machine.backend.xp
         assert leverage
         assert track.forwards is not None
         nodes = leverage.log_moneyness
@@ -155,7 +162,8 @@ class PathMaker:
 
     def _derive(self, track: Track, variance: Array, volterra: Array) -> None:
         assert track.variance
-        backend, (forward, total) = self.machine.backend, (each[1:] for each in track.variance)
+        backend = self.machine.backend
+        forward, total = (each[1:] for each in track.variance)
         xp, square = backend.xp, track.model.volatility.expected_square
         levels = xp.asarray(forward.astype(volterra.dtype))
 

@@ -81,7 +81,7 @@ class Paths(_Levels):
     def of(cls, time: Floats, arrays: dict[str, Any], has_models: bool = False) -> Self:
         """From the members that there are, by name."""
         paths = cls(time, *map(arrays.get, LEVELS))
-        vars(paths).update({name: each for name, each in arrays.items() if name not in LEVELS})
+        vars(paths).update({name: array for name, array in arrays.items() if name not in LEVELS})
         if has_models:
             paths.has_models = True
         return paths
@@ -183,48 +183,52 @@ def simulate_batches(
     threads: int | None = None,
 ) -> Iterator[Paths]:
     """The paths of `simulate`, `batch` at a time."""
-    given, legs = GivenModels.of(model), 2 if antithetic else 1
+    given = GivenModels.of(model)
+    legs = 2 if antithetic else 1
     count, size = (_checked_rows(n, rows, legs) for n, rows in (("paths", paths), ("batch", batch)))
     steps = checked_option("steps", steps)
-    seed, precision, kept = checked_option("seed", seed), checked_dtype(dtype), _checked_names(keep)
+    seed = checked_option("seed", seed)
+    precision = checked_dtype(dtype)
+    kept = _checked_names(keep)
     if maturity is None and dates is None:
         raise InputError(f"Give either {named('maturity')} or {named('dates')}.")
     if dates is None:
         time = np.linspace(0, checked_number("maturity", maturity), steps + 1)
     else:
         time = _checked_times(dates, maturity)
-    markets, machine = (
-        list(given.markets(market).values()),
-        Machine(select_backend(backend), checked_threads(threads)),
-    )
-    if (rows := min(count, size) * len(given.models)) * (len(time) - 1) * len(
-        markets
-    ) > _MOST_POINTS:
+    markets = list(given.markets(market).values())
+    machine = Machine(select_backend(backend), checked_threads(threads))
+    rows = min(count, size) * len(given.models)
+    if rows * (len(time) - 1) * len(markets) > _MOST_POINTS:
         raise InputError(
             f"{rows * len(markets):,} paths of {len(time) - 1:,} steps are more than "
             f"{_MOST_POINTS:,} points at once. Use simulate_batches with a smaller batch."
         )
     counts = dated.cell_counts(time[1:], steps, 1 if dates is None else _FEWEST_CELLS)
-    priced, tol = checked_instruments(instruments, time, markets[0]), checked_option("tol", tol)
+    priced = checked_instruments(instruments, time, markets[0])
+    tol = checked_option("tol", tol)
     states = None
-    if of_states := [name for name in kept if name in _OF_STATES] + [PRICES] * bool(priced):
+    of_states = [name for name in kept if name in _OF_STATES] + ([PRICES] if priced else [])
+    if of_states:
         _check_states(of_states, has_dates=dates is not None)
         horizon = max([_HORIZON, *(underlying.lags(0)[1] for _, underlying in priced)])
         one = with_a_state(given.models if given.shape else given.models[0])
         states = States(one, time, counts, horizon)
-    if isinstance(basket := given.models[0], Basket):
+    basket, models = given.models[0], cast(Sequence[Model], given.models)
+    if isinstance(basket, Basket):
         if given.shape or (keep is not LEVELS and kept != ["price"]):
             raise InputError('simulate takes one basket at a time, and keeps only its "price".')
         simulation = _coupled([basket.law()], markets, time[1:], counts, seed, precision)
-        pairs, kept = zip(basket.models.values(), markets, strict=True), ["price"]
+        pairs = zip(basket.models.values(), markets, strict=True)
+        kept = ["price"]
         tracks = [Track(model, None, {"price": each.spot}, None) for model, each in pairs]
-    elif any(map(leverage_of, models := cast(Sequence[Model], given.models))):
+    elif any(map(leverage_of, models)):
         _check_leveraged(models, kept)
-        laws = [Law((each,)) for each in models]
+        laws = [Law((model,)) for model in models]
         simulation = _coupled(laws, markets, time[1:], counts, seed, precision)
         tracks = [
-            Track.of(each, _variance(each, time), time, markets[0].spot, simulation, False)
-            for each in models
+            Track.of(model, _variance(model, time), time, markets[0].spot, simulation, False)
+            for model in models
         ]
         tracks = [track._replace(forwards=markets[0].forward(time)) for track in tracks]
     else:
@@ -257,7 +261,8 @@ def _by_steps(
 ) -> tuple[DatedSimulation, Sequence[dated.Variance]]:
     planned = (dated.by_steps(m, float(time[-1]), steps, seed, dtype, forwards) for m in models)
     alone, variances = zip(*planned, strict=True)
-    rows, weights = [each.grids for each in alone], np.vstack([each.weights for each in alone])
+    rows = [each.grids for each in alone]
+    weights = np.vstack([each.weights for each in alone])
     return replace(alone[0], rows=rows, weights=weights), variances
 
 
@@ -333,7 +338,8 @@ def _checked_times(dates: ArrayLike, maturity: float | None) -> Floats:
 
 
 def _checked_rows(name: str, value: float, legs: int) -> int:
-    if (rows := checked_count(name, value, 1, MOST_PATHS)) % legs:
+    rows = checked_count(name, value, 1, MOST_PATHS)
+    if rows % legs:
         raise InputError(f"{name} is {rows}, but must be even for antithetic pairs.")
     return rows
 

@@ -75,15 +75,15 @@ def bucket_weights(expiries: Floats, edges: Floats, maturity: Floats) -> Floats:
 def quote_moves(model: Model, edges: Floats, horizon: float, job: Job) -> list[QuoteMove]:
     """For the buckets that can move a deal which ends by the horizon."""
     ends, buckets = _stretches(quoted_expiries(model, edges), edges, horizon)
-    leverage, table = leverage_of(model) or ONE, ModelTable.of([model])
+    leverage = leverage_of(model) or ONE
+    table = ModelTable.of([model])
     deviations = np.sqrt(model.curve.variance_swap(ends) * ends) * leverage(ends / 2, 0)
     shapes = _Shapes(leverage, ends, deviations)
-    maturity, k = ends.repeat(len(_STRIKES)), np.outer(deviations, _STRIKES).ravel()
+    maturity = ends.repeat(len(_STRIKES))
+    k = np.outer(deviations, _STRIKES).ravel()
 
-    rows, accuracy = (
-        np.zeros(len(k), np.int64),
-        job.accuracy.fixed(_PURPOSE, paths=_PATHS, steps=_STEPS),
-    )
+    rows = np.zeros(len(k), np.int64)
+    accuracy = job.accuracy.fixed(_PURPOSE, paths=_PATHS, steps=_STEPS)
     job = job._replace(accuracy=accuracy)
     vol = price_rows(table, rows, maturity, k, job).pricing.found.vol
     vol = np.where(vol > 0, vol, (deviations / np.sqrt(ends)).repeat(len(_STRIKES)))
@@ -92,12 +92,13 @@ def quote_moves(model: Model, edges: Floats, horizon: float, job: Job) -> list[Q
         model, Options(rows, maturity, k, vol * maturity**0.5, vega), job
     )
     trials = np.vstack([np.zeros(shapes.count), _TRIAL * np.eye(shapes.count)])
-    models = ModelTable.of([with_leverage(model, shapes.leverage(each)) for each in trials])
+    models = ModelTable.of([with_leverage(model, shapes.leverage(trial)) for trial in trials])
     terms = np.broadcast_arrays(np.c_[: len(models)], maturity, k)
     prices = changes.price(models, terms[0], terms[1], terms[2], job)
     slopes = (prices[1:] - prices[0]) / (_TRIAL * vega)
 
-    found, matrix = [], slopes.value.T
+    found = []
+    matrix = slopes.value.T
     normal = matrix.T @ matrix
     normal += _RIDGE * np.diag(normal.diagonal()) * shapes.is_bend + 1e-12 * np.eye(len(normal))
     for bucket in np.unique(buckets).tolist():
@@ -115,7 +116,8 @@ def quote_moves(model: Model, edges: Floats, horizon: float, job: Job) -> list[Q
 def _stretches(expiries: Floats, edges: Floats, horizon: float) -> tuple[Floats, Integers]:
     """The times at which the vols are matched, and the bucket that moves each. Among them are its
     first expiry and its last."""
-    own, ends = bucket_of(edges, expiries), [0.0]
+    own = bucket_of(edges, expiries)
+    ends = [0.0]
     buckets: list[int] = []
     for bucket in np.unique(own).tolist():
         first, last = expiries[own == bucket][[0, -1]]

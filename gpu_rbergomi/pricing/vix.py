@@ -59,7 +59,7 @@ class VixResult(WithGreeks):
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every array, flattened."""
-        return {**super().columns(), **{name: each.ravel() for name, each in self.greeks.items()}}
+        return {**super().columns(), **{name: greek.ravel() for name, greek in self.greeks.items()}}
 
 
 class _Default(int):
@@ -104,7 +104,8 @@ def price_vix(
     >>> float(vix.future.round(4)), float(vix.price.round(4))
     (0.234, 0.0085)
     """
-    started, models = time.perf_counter(), ModelTable.of(checked_models(model))
+    started = time.perf_counter()
+    models = ModelTable.of(checked_models(model))
     if models.leverages:
         raise InputError(NO_LEVERAGE)
     pricer = VixPricer(checked_option("window", window), checked_option("seed", seed), bool(greeks))
@@ -127,11 +128,12 @@ def price_vix(
     # At the money, the strike is the future of the run before. It is this run's too as soon as two
     # runs take the same paths, which they do at once unless `tol` chooses them.
     if strike is None:
-        strikes = np.sqrt([each.curve(terms.maturity.ravel()) for each in models]).ravel()
+        strikes = np.sqrt([model.curve(terms.maturity.ravel()) for model in models]).ravel()
     priced = run.price(models, row_model, times, strikes)
     for _ in range(_MOST_RESTRIKES if strike is None else 0):
         if (strikes != priced[0].future).any():
-            priced = run.price(models, row_model, times, strikes := priced[0].future)
+            strikes = priced[0].future
+            priced = run.price(models, row_model, times, strikes)
 
     found, most_paths, _ = priced
     is_call = are_calls(kinds, np.log(strikes / found.future))
@@ -152,8 +154,11 @@ def price_vix(
     slopes: dict[str, Floats] = {}
     rows = VixRows(row_model, times, strikes, is_call, np.nan * times, discounts)
     found_greeks = vix_greeks(run, models, rows, priced) if greeks and len(times) else {}
-    for name, each in found_greeks.items():
-        slopes |= {name: each.value.reshape(shape), f"{name}_stderr": each.stderr.reshape(shape)}
+    for name, found_greek in found_greeks.items():
+        slopes |= {
+            name: found_greek.value.reshape(shape),
+            f"{name}_stderr": found_greek.stderr.reshape(shape),
+        }
     return VixResult(
         **{name: array.reshape(shape) for name, array in arrays.items()},
         greeks=slopes,

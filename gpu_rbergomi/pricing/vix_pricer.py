@@ -61,10 +61,14 @@ class VixPricer:
         def block_sums(
             backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
         ) -> Sums:
-            controls, xp = [every[row] for row in rows], backend.xp
-            draws = (max(each.law.factors for each in controls) + 1) // 2  # each is two normals
+            controls = [every[row] for row in rows]
+            xp = backend.xp
+            draws = (
+                max(control.law.factors for control in controls) + 1
+            ) // 2  # each is two normals
             shapes = zip((len(worklist.strike), len(rows)), vix.ENTRIES, strict=True)
-            blocks, maps = blocks_in(paths), [each.volatility for each in controls]
+            blocks = blocks_in(paths)
+            maps = [control.volatility for control in controls]
             sums = Sums._make(xp.empty((n, blocks, entries, SCRAMBLES)) for n, entries in shapes)
             room = max(backend.tile_size // (2 * steps * min(len(paths), BLOCK_PATHS)), 1)
             for own in slices(blocks, room):
@@ -85,7 +89,8 @@ class VixPricer:
     def estimate(
         self, backend: Backend, totals: Totals, worklist: Worklist, spent: StepsAndPaths
     ) -> VixEstimates:
-        sums, controls = backend.summarise(totals, None), self._controls(worklist, spent)
+        sums = backend.summarise(totals, None)
+        controls = self._controls(worklist, spent)
         found = vix.estimate(
             sums,
             controls,

@@ -74,9 +74,13 @@ class VixValuation(Valuation):
         spot: Floats | float = 1.0,
     ) -> None:
         """`priced` is what the run gave for the rows, with replicates."""
-        self._run, self.models, self.rows, self.row_model = run, models, rows, rows.model
+        self._run = run
+        self.models = models
+        self.rows = rows
+        self.row_model = rows.model
         self._found, self.paths, self.steps = priced
-        self.maturity, self.spot = rows.maturity + run.pricer.window, spot
+        self.maturity = rows.maturity + run.pricer.window
+        self.spot = spot
         self.dates = np.column_stack([rows.maturity, self.maturity])
         self.status = np.where(rows.is_future, Status.OK.value, self._found.status)
 
@@ -113,7 +117,8 @@ def vix_greeks(
 ) -> dict[str, Estimate]:
     """Of each option, and with `future_` before the name, of its future. An option's delta is the
     number of futures that takes away its vega."""
-    count, twice = len(options.model), np.tile(np.arange(len(options.model)), 2)
+    count = len(options.model)
+    twice = np.tile(np.arange(len(options.model)), 2)
     rows = take(options, twice)._replace(settled=np.repeat([np.nan, 0], count))
     valuation = VixValuation(run, models, rows, (take(priced[0], twice), *priced[1:]))
     names = "vega", "theta", *(name for name in parameter_greeks(models) if name != "d_rho")

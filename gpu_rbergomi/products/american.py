@@ -28,7 +28,8 @@ class AmericanQuotes(NamedTuple):
         jump = np.clip(np.nan_to_num(vol), 0.005, 5) * np.sqrt(maturity / _STEPS)
         # Each way has a chance of ½.
         drift = np.log(forward / spot) / _STEPS - np.log(np.cosh(jump))
-        weight, side = discount ** (1 / _STEPS) / 2, np.where(is_call, 1.0, -1.0)
+        weight = discount ** (1 / _STEPS) / 2
+        side = np.where(is_call, 1.0, -1.0)
         levels = spot * np.exp(_STEPS * drift + jump * np.arange(-_STEPS, _STEPS + 1, 2)[:, None])
         american = european = np.maximum(side * (levels - strike), 0)
         step_back = np.exp(jump - drift)
@@ -44,7 +45,8 @@ class AmericanQuotes(NamedTuple):
 
     def vols(self, passes: int = 4) -> Floats:
         """At which the tree gives each price."""
-        vol, k = None, log_ratio(self.strike, self.forward)
+        vol = None
+        k = log_ratio(self.strike, self.forward)
         for _ in range(passes):
             european = self.time_value(self.price - (0 if vol is None else self.premium(vol)))
             vol = invert(
@@ -64,7 +66,8 @@ def implied_market(
     starts = {
         n: v for n, v in (("spot", near), ("rate", 0.03), ("dividend", 0.01)) if n not in known
     }
-    scales, time = np.array([near if name == "spot" else 1 for name in starts]), calls.maturity
+    scales = np.array([near if name == "spot" else 1 for name in starts])
+    time = calls.maturity
 
     def gaps(point: Floats) -> Floats:
         market = {**known, **dict(zip(starts, point * scales, strict=True))}

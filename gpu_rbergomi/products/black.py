@@ -57,7 +57,8 @@ def unit_price(vol: Floats, maturity: Floats, log_strike: Floats, small: float =
     deviation = np.maximum(vol * np.sqrt(maturity), 1e-100)
     z = distance(log_strike, deviation)
     fraction = density(z) * mills_difference(np.maximum(z, -1), deviation, small)
-    if len(high := (z <= -1).nonzero()[0]):
+    high = (z <= -1).nonzero()[0]
+    if len(high):
         fraction[high] = 1 - density(z[high]) * mills_sum(z[high], deviation[high])
     return np.where(vol > 0, ceiling(log_strike) * fraction, 0.0)
 
@@ -88,7 +89,8 @@ def density(z: Floats) -> Floats:
 
 def mills_difference(z: Floats, deviation: Floats, small: float = EXACTLY) -> Floats:
     """R(z) − R(z + s): the fraction divided by n(z). Takes one-dimensional arrays."""
-    if (is_small := deviation < small).all():
+    is_small = deviation < small
+    if is_small.all():
         points = z[:, None] + deviation[:, None] * _NODES
         return np.asarray(deviation * (_WEIGHTS * (1 - points * mills(points))).sum(axis=1))
     difference = mills(z) - mills(z + deviation)

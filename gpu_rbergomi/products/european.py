@@ -58,7 +58,8 @@ class Contracts:
             discount=checked("discount", discount),
         )
         if strike is None:
-            log_strikes, strikes = strikes, np.asarray(forwards * np.exp(strikes))
+            log_strikes = strikes
+            strikes = np.asarray(forwards * np.exp(strikes))
         else:
             log_strikes = checked(
                 "ln(strike / forward)", log_ratio(strikes, forwards), "log_strike"
@@ -125,7 +126,8 @@ def broadcast(**arrays: NDArray[Any]) -> list[NDArray[Any]]:
 
 def check_room(options: int, cause: str) -> None:
     """Refuses at once what would otherwise fill the memory, and have the process killed."""
-    if options * _LEAST_BYTES_AN_OPTION > (memory := _physical_memory()):
+    memory = _physical_memory()
+    if options * _LEAST_BYTES_AN_OPTION > memory:
         raise InputError(
             f"{cause} make {options:,} options, which need more than this machine's "
             f"{memory / 2**30:.0f} GiB of memory. Price at most "
@@ -148,7 +150,8 @@ def checked_kinds(kind: ArrayLike) -> NDArray[np.str_]:
         return given
     kinds = np.char.lower(np.char.strip(given))
     kinds = np.select([kinds == "c", kinds == "p"], ["call", "put"], kinds)
-    if (unknown := ~np.isin(kinds, KINDS)).any():
+    unknown = ~np.isin(kinds, KINDS)
+    if unknown.any():
         name = "kind" + first_index(unknown)
         raise InputError(choice_complaint(name, str(given[unknown][0]), KINDS))
     return kinds

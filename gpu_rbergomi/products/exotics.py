@@ -201,7 +201,9 @@ class OnVariance(Exotic):
     def _years(self) -> float:
         """With no strike date, a live deal's first period is as long as the mean of the others, if
         it has ended or they are even."""
-        first, last, count = self.dates[0], self.dates[-1], len(self.dates)
+        first = self.dates[0]
+        last = self.dates[-1]
+        count = len(self.dates)
         lacks_its_start = self.strike_date is None and self.is_live
         if lacks_its_start and count > 1 and (first <= 0 or self._is_even):
             return float(last - min(first - (last - first) / (count - 1), 0))
@@ -222,7 +224,7 @@ class OnVariance(Exotic):
         is_guess = self.strike_date is None and not self._is_even and not self.days_per_year
         is_guess &= bool(self.past) or self.initial not in (None, spot)
         guess = f"it has no strike_date, so its variance is taken over {self.life:.4g} years."
-        return super().check_against(spot) + [guess] * is_guess
+        return super().check_against(spot) + ([guess] if is_guess else [])
 
 
 @dataclass(frozen=True, repr=False)
@@ -331,7 +333,8 @@ class Bermudan(CallOrPut):
         return len(self.future_dates) > 1
 
     def choices(self, seen: ObservedPaths) -> Choices:
-        places, paid = np.arange(len(self.past), len(self.dates) - 1), self.exercise_values(seen)
+        places = np.arange(len(self.past), len(self.dates) - 1)
+        paid = self.exercise_values(seen)
         level = seen.spots[:, places]
         return Choices(
             places=places,
@@ -458,5 +461,5 @@ PRODUCTS: dict[str, type[Exotic]] = {
     if each not in (Payoff, European)
 }
 """By the names that a book has for them. Its European options on one asset go to `price`."""
-TERMS = {name: term for each in PRODUCTS.values() for name, term in terms_of(each).items()}
+TERMS = {name: term for product in PRODUCTS.values() for name, term in terms_of(product).items()}
 """The columns that they take."""

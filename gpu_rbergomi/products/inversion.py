@@ -82,7 +82,8 @@ def invert(
         (_LOWER_HALF, partial(_lower_half, small=small)),
         (_UPPER_HALF, _upper_half),
     ):
-        if len(chosen := (band == solvable).nonzero()[0]):
+        chosen = (band == solvable).nonzero()[0]
+        if len(chosen):
             deviation[chosen] = solve(fraction[chosen], np.abs(log_strike[chosen]))
     return ImpliedVol(deviation / np.sqrt(maturity), _STATUSES[band])
 
@@ -90,7 +91,8 @@ def invert(
 def _lower_half(fraction: Floats, k: Floats, small: float) -> Floats:
     """The start is Bachelier's deviation, with the leading factors from it to Black's. It is good
     to 1e-5 up to a deviation of about a quarter, and is never more than 4% too high."""
-    log_fraction, scale = np.log(fraction), fraction + np.expm1(k)
+    log_fraction = np.log(fraction)
+    scale = fraction + np.expm1(k)
     start = scale / exprel(k) * _bachelier(log_fraction - np.log(scale))
     start *= 1 + np.minimum(start * start, 1) / 24
     return _halley(partial(black.mills_difference, small=small), 1.0, log_fraction, k, start)
@@ -100,7 +102,8 @@ def _bachelier(log_share: Floats) -> Floats:
     """With a deviation of 1, a strike x away has the price p. This is 1 / (p + x) against
     ln(p / (p + x)), which no change of scale moves. It is read from a table."""
     place = np.sqrt(np.sqrt(np.abs(log_share))) * (_TABLE_SIZE / _TABLE_END)
-    below, table = place.astype(np.intp), _bachelier_table()
+    below = place.astype(np.intp)
+    table = _bachelier_table()
     left = table[below]
     return np.asarray(left + (place - below) * (table[below + 1] - left))
 
@@ -142,6 +145,7 @@ def _halley(
     bend = 1 + z * (z + s) - slope  # the second derivative over the first
     step = newton / np.minimum(np.maximum(1 + 0.5 * newton * bend, 0.5), 2.0)
     s = s * np.exp(step)
-    if len(rest := (~(np.abs(step) < 1e-5)).nonzero()[0]):  # the error is about the step cubed
+    rest = (~(np.abs(step) < 1e-5)).nonzero()[0]
+    if len(rest):  # the error is about the step cubed
         s[rest] = _halley(ratio, direction, log_target[rest], k[rest], s[rest], tries - 1)
     return s

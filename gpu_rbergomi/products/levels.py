@@ -45,7 +45,8 @@ class Level(NamedTuple):
         columns = [values[..., place] for place in range(len(self.assets))]
         if self.kind == "weighted":
             return self._weighted(columns)
-        found, level = columns[0], self.of(spots)
+        found = columns[0]
+        level = self.of(spots)
         for share, column in zip(self._shares(spots)[1:], columns[1:], strict=True):
             found = np.where(share == level, column, found)
         return found
@@ -111,7 +112,8 @@ class OnAssets:
         if self.past is not None and self.product.past:
             raise InputError(f"{own} and its product both have a past, but only one may.")
         for name in "initial", "past":
-            if (given := getattr(self, name)) is not None:
+            given = getattr(self, name)
+            if given is not None:
                 items = by_asset(name, given).items()
                 numbers = {a: checked(f"{name}[{a!r}]", each, "spot") for a, each in items}
                 if name == "initial":
@@ -138,20 +140,19 @@ class OnAssets:
     def struck(self, markets: Mapping[str, Market], say: Say) -> Struck:
         """`markets` are the basket's. That of its own first asset gives its trading days."""
         names = self.names(list(markets))
-        lead, spots = markets[names[0]], np.array([markets[name].spot for name in names])
-        product, initial, past = self.product.in_years(lead, say), spots, np.empty((0, len(names)))
+        lead = markets[names[0]]
+        spots = np.array([markets[name].spot for name in names])
+        product = self.product.in_years(lead, say)
+        initial = spots
+        past = np.empty((0, len(names)))
         if is_live := product.is_live or self.initial is not None:
             fixings = [self._fixings(product, name, markets[name], say) for name in names]
-            initial, past = (
-                np.array([each[0] for each in fixings]),
-                np.array([f[1] for f in fixings]).T,
-            )
+            initial = np.array([fixing[0] for fixing in fixings])
+            past = np.array([f[1] for f in fixings]).T
         level = Level(self.kind, names, tuple(initial.tolist()), self._weights(names))
         if self.kind == "each":
-            today, level = (
-                float(spots.mean()),
-                level._replace(past=tuple(map(tuple, past.tolist()))),
-            )
+            today = float(spots.mean())
+            level = level._replace(past=tuple(map(tuple, past.tolist())))
             product = replace(product, past=past.mean(axis=1))
         else:
             today = float(level.of(spots)) if is_live else 1.0
@@ -252,7 +253,8 @@ class Weighted(OnAssets):
         super().__post_init__()
         given = by_asset("weights", self.weights).items()
         weights = {a: checked_number(f"weights[{a!r}]", each, "share") for a, each in given}
-        if abs((total := sum(weights.values())) - 1) > 1e-6:
+        total = sum(weights.values())
+        if abs(total - 1) > 1e-6:
             raise InputError(
                 f"The weights sum to {total:.10g}, but must sum to 1, so that the level starts "
                 "at 1."

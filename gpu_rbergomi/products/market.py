@@ -119,8 +119,10 @@ class Market:
         if not known.any():
             raise InputError("These quotes have no forwards, so they give no market.")
         times, first = np.unique(quotes.maturity[known], return_index=True)
-        forward, rate = quotes.forward[known][first], -np.log(quotes.discount[known][first]) / times
-        if (has_rate := ~np.isnan(rate)).any():
+        forward = quotes.forward[known][first]
+        rate = -np.log(quotes.discount[known][first]) / times
+        has_rate = ~np.isnan(rate)
+        if has_rate.any():
             rate = np.interp(times, times[has_rate], rate[has_rate])
         else:
             warn(NO_DISCOUNTS, AssumptionWarning)
@@ -149,7 +151,8 @@ class Market:
     def carried(self, maturity: ArrayLike) -> Floats:
         """What the cash dividends take off the forward. A share opens without the dividend that
         goes ex on that day, so an option that settles at the open has it taken off too."""
-        (times, shares), years = self._paid, as_floats("maturity", maturity)
+        times, shares = self._paid
+        years = as_floats("maturity", maturity)
         at_close = years + TRADING_HOURS / 24 / 365
         is_morning = np.abs(at_close - np.round(365 * at_close) / 365) < SAME_DATE
         count = times.searchsorted(np.where(is_morning, at_close, years) + SAME_DATE)
@@ -242,7 +245,8 @@ def later(market: Market, dates: Floats, years: float) -> Market:
     the cash dividends that come before it."""
     if not years or not (market.maturities or market.cash_dividends):
         return market
-    gross = (carried := market.carried(dates)) + market.forward(dates)
+    carried = market.carried(dates)
+    gross = carried + market.forward(dates)
     cash = np.maximum(np.diff(carried / gross, prepend=0), 0) * gross
     paid = {
         day: each for day, each in zip(dates - years, cash, strict=True) if each > 1e-14 * gross[0]
@@ -274,7 +278,8 @@ def checked_market(market: object, name: str = "market") -> Market:
 
 
 def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> ZeroRates:
-    if not (rates := as_floats(name, given)).ndim:
+    rates = as_floats(name, given)
+    if not rates.ndim:
         return checked_number(name, given)
     if maturities is None or rates.shape != maturities.shape:
         raise InputError(f"{name} must be one number, or one for each of maturities.")

@@ -127,10 +127,12 @@ class Autocallable(Exotic):
 
     def _course(self, seen: ObservedPaths) -> _Course:
         own = self._places(self.dates)
-        spots, coupons = seen.spots[:, own], np.broadcast_to(self.coupon, len(own))
+        spots = seen.spots[:, own]
+        coupons = np.broadcast_to(self.coupon, len(own))
         is_alive = np.logical_and.accumulate(spots < self._levels(seen.start), axis=1)
         was_alive = np.concatenate([np.ones_like(is_alive[:, :1]), is_alive[:, :-1]], axis=1)
-        flows, owed = (was_alive > is_alive) * self._when_called(), None
+        flows = (was_alive > is_alive) * self._when_called()
+        owed = None
         if self.coupon_barrier is not None:
             earns = spots >= self.coupon_barrier * seen.start * _ROUNDING
             due, owed = _with_memory(earns, coupons) if self.memory else (earns * coupons, None)
@@ -160,7 +162,8 @@ class Autocallable(Exotic):
         return bool(self.issuer_call_dates)
 
     def choices(self, seen: ObservedPaths) -> Choices:
-        course, calls = self._course(seen), self._calls()
+        course = self._course(seen)
+        calls = self._calls()
         calls = calls[np.take(self.dates, calls) > 0]
         places, is_alive = self._places(self.dates)[calls], course.is_alive[:, calls]
         memories = [] if course.owed is None else [course.owed[:, calls]]
@@ -224,7 +227,8 @@ class Autocallable(Exotic):
         return bool(lowest < self.protection * (self.initial or 0) * _ROUNDING)
 
     def check_against(self, spot: float) -> list[str]:
-        start, triggers = self.initial or spot, np.ravel(self.trigger)
+        start = self.initial or spot
+        triggers = np.ravel(self.trigger)
         levels = {
             "trigger": triggers[np.isfinite(triggers)].max(initial=0),
             "protection": self.protection,
@@ -234,7 +238,8 @@ class Autocallable(Exotic):
 
     def _check(self) -> None:
         for name in "trigger", "coupon":
-            if isinstance(given := getattr(self, name), tuple) and len(given) != len(self.dates):
+            given = getattr(self, name)
+            if isinstance(given, tuple) and len(given) != len(self.dates):
                 raise InputError(
                     f"{name} has {counted(len(given), 'number')}, but must have 1, or one for each "
                     f"of the {counted(len(self.dates), 'date')}."

@@ -50,7 +50,8 @@ class ProductTerm(NamedTuple):
     def checked(self, name: str, value: Any) -> Any:
         if self.choices:
             short = {brief: each for each, brief in self.choices.items()}
-            word = short.get(lower := str(value).lower(), lower)
+            lower = str(value).lower()
+            word = short.get(lower, lower)
             return checked_choice(name, word if word in self.choices else value, self.choices)
         if self.unit == "switch":
             if not isinstance(value, Real | np.bool_) or value not in (0, 1):
@@ -180,7 +181,8 @@ class Exotic(ABC):
         on_calendar = self._on_the_calendar()
         for name, term in terms_of(type(self)).items():
             is_optional = getattr(type(self), name, 0) is None  # which is its default
-            is_given = (value := getattr(self, name)) is not None or not is_optional
+            value = getattr(self, name)
+            is_given = value is not None or not is_optional
             if is_given and name not in on_calendar:
                 vars(self)[name] = term.checked(name, value)
         vars(self)["past"] = tuple(np.ravel(self.past).tolist())
@@ -209,13 +211,15 @@ class Exotic(ABC):
 
     def in_years(self, market: Market, say: Say) -> Self:
         """With every time counted from the market's date."""
-        if not (on_calendar := self._on_the_calendar()):
+        on_calendar = self._on_the_calendar()
+        if not on_calendar:
             return self
         times = {name: schedules.in_years(v, market.date) for name, v in on_calendar.items()}
         terms = vars(self) | times
         if by_day := [name for name in times if schedules.is_daily(times[name])]:
             dates = np.ravel(terms["expiry"] if "dates" in by_day else terms["dates"])
-            dates, start = checked_dates(dates, may_be_past=True), terms["strike_date"]
+            dates = checked_dates(dates, may_be_past=True)
+            start = terms["strike_date"]
             if start is None and (self.past or self.initial or dates[0] <= 0):
                 raise InputError(
                     f"its {by_day[0]} are daily, so it needs the strike_date on which they began."
@@ -353,7 +357,8 @@ class Exotic(ABC):
         """With all the past spots, and the initial one, that it needs. Its times are in years."""
         if not self.is_live:
             return self
-        own, initial = self._own_fixings(), self.initial
+        own = self._own_fixings()
+        initial = self.initial
         past = [
             own.get(date) or fixing(market, date if self.needs_past else 0)
             for date in self.observed_dates
@@ -387,7 +392,8 @@ class Exotic(ABC):
         """Raise if these terms make no sense at this spot. Gives a warning for each that is odd."""
         terms = terms_of(type(self))
         levels = {name: getattr(self, name) for name in terms if terms[name].unit == "currency"}
-        if (strike := levels.get("strike") or 0) >= _FAR * spot:
+        strike = levels.get("strike") or 0
+        if strike >= _FAR * spot:
             raise InputError(
                 f"strike is {strike:g}, which is {strike / spot:,.0f} times the spot of {spot:g}. "
                 "Give a market whose spot is in the same unit."
@@ -399,7 +405,8 @@ class Exotic(ABC):
             for name, level in levels.items()
             if level and level <= spot / _FAR
         ]
-        if (highest := max((self.initial or 0, *self.past))) >= _FAR * spot:
+        highest = max((self.initial or 0, *self.past))
+        if highest >= _FAR * spot:
             found.append(f"a fixing is {highest:g}, but the spot is {spot:g}. Check their units.")
         return found
 
@@ -417,7 +424,8 @@ class Exotic(ABC):
                 np.array(value), 999, 4, separator=", ", threshold=4, edgeitems=1
             )
 
-        stated, own = self.stated(), sorted(fields(self), key=lambda each: bool(each.kw_only))
+        stated = self.stated()
+        own = sorted(fields(self), key=lambda each: bool(each.kw_only))
         terms = (f"{f.name}={shown(stated[f.name])}" for f in own if f.init and f.name in stated)
         return f"{type(self).__name__}({', '.join(terms)})"
 

@@ -104,7 +104,8 @@ def _by_months(today: datetime.date, first: int, end: int, count: int) -> Intege
     """All but the last, in days from today, if the life is a whole number of months for each."""
     from dateutil.relativedelta import relativedelta
 
-    start, months = today + datetime.timedelta(first), round((end - first) * 12 / 365.25)
+    start = today + datetime.timedelta(first)
+    months = round((end - first) * 12 / 365.25)
     if not months or months % count:
         return None
     dates = [start + relativedelta(months=n * months // count) for n in range(1, count + 1)]
@@ -119,7 +120,8 @@ def _trading_days(market: Market, after: int, before: int) -> tuple[Integers, In
     days stay, so that the first of them is named as missing.
     """
     assert market.date
-    today, days = market.date.toordinal(), np.arange(after + 1, before)
+    today = market.date.toordinal()
+    days = np.arange(after + 1, before)
     is_open = are_open(market.calendar, today + days)
     if market.calendar is not None or not market.history:
         return days[is_open], days[:0]
@@ -158,7 +160,7 @@ def fixing(market: Market, years: float) -> float:
     if not (history and day):
         raise InputError(
             f"{when} has passed, and has no fixing. Give the deal's own past and initial, or the "
-            f"market's {keyword('history')}{' with its date' * (not day)}."
+            f"market's {keyword('history')}{'' if day else ' with its date'}."
         )
     if market.calendar is not None:
         raise InputError(f"{day} was a trading day, but the history has no close for it.")

@@ -78,14 +78,15 @@ def unseen(scenarios: Scenarios, tol: float) -> Floats | None:
     """For grids that were cut for other curves: by about how much each one's vols are out. It is 0
     where `find` would have let that pass, and None if it would everywhere."""
     models, intervals = scenarios.models, scenarios.intervals
-    curve, subgrid = models.curve[scenarios.model], np.zeros(len(scenarios))
+    curve = models.curve[scenarios.model]
+    subgrid = np.zeros(len(scenarios))
     for count in np.unique(intervals[curve != NONE]).tolist():
         (rows,) = ((intervals == count) & (curve != NONE)).nonzero()
         subgrid[rows] = _subgrid_on(
             models.all_curves, curve[rows], edges(scenarios.only(rows), count)
         )
     is_large = subgrid > _allowed(tol)
-    return _ERROR * np.sqrt(np.abs(subgrid)) * is_large if is_large.any() else None
+    return np.where(is_large, _ERROR * np.sqrt(np.abs(subgrid)), 0) if is_large.any() else None
 
 
 def are_mild(models: ModelTable, tol: float) -> bool:
@@ -114,7 +115,8 @@ def unseen_on_dates(curve: ForwardVariance, ends: Floats, dates: Floats) -> floa
 def edges(scenarios: Scenarios, most_intervals: int) -> Floats:
     """From 0 to the maturity, for scenarios that have as many intervals each. A grid that is too
     coarse for them all takes only some of the breakpoints."""
-    intervals, maturity = int(scenarios.intervals[0]), scenarios.maturity[:, None]
+    intervals = int(scenarios.intervals[0])
+    maturity = scenarios.maturity[:, None]
     found = np.zeros((len(scenarios), intervals + 1))
     found[:, -1:] = maturity
     if scenarios.breakpoints is not None and intervals > 1:
@@ -133,7 +135,8 @@ def cell_edges(edges: Floats, cells: int) -> Floats:
 
 def edges_on_dates(dates: Floats, counts: Integers) -> Floats:
     """Of so many equal cells up to each date, from 0."""
-    spans, within = np.diff(dates, prepend=0), np.arange(counts.sum())
+    spans = np.diff(dates, prepend=0)
+    within = np.arange(counts.sum())
     within -= (counts.cumsum() - counts).repeat(counts)
     starts = (dates - spans).repeat(counts) + within * (spans / counts).repeat(counts)
     return np.append(starts, dates[-1])
@@ -152,8 +155,10 @@ def _first_with_each_curve(models: ModelTable) -> Integers:
 def _is_mild(curve: ForwardVariance, tol: float) -> bool:
     """Whether its range is too narrow for even cells to hide much, wherever its knots are. Both
     parts of `_subgrid` are largest if ξ keeps jumping from its lowest to its highest."""
-    ratio, cells = curve.range_ratio, FEWEST_INTERVALS * _CELLS
-    undriven, scatter = ((ratio**0.5 - 1) / (ratio**0.5 + 1)) ** 2, (ratio - 1) ** 2 / (4 * ratio)
+    ratio = curve.range_ratio
+    cells = FEWEST_INTERVALS * _CELLS
+    undriven = ((ratio**0.5 - 1) / (ratio**0.5 + 1)) ** 2
+    scatter = (ratio - 1) ** 2 / (4 * ratio)
     within = (1 + scatter) * undriven * undriven / _WITHIN**2
     return bool((within + scatter / _BETWEEN) / cells <= _allowed(tol))
 
@@ -166,7 +171,8 @@ def _subgrid_when_even(curve: ForwardVariance, maturities: bytes) -> Floats:
 
 def _subgrid_on(curves: Curves, curve: Integers, ends: Floats) -> Floats:
     """`_subgrid` in all, for each curve with its row of the ends of intervals."""
-    subgrid, cells = np.empty(len(curve)), max(ends.shape[1] - 1, FEWEST_INTERVALS) * _CELLS
+    subgrid = np.empty(len(curve))
+    cells = max(ends.shape[1] - 1, FEWEST_INTERVALS) * _CELLS
     for some in slices(len(curve), _ROWS_AT_ONCE * FEWEST_INTERVALS * _CELLS // cells):
         found = _cells(curves, curve[some, None], cell_edges(ends[some], cells))
         subgrid[some] = _subgrid(found / found[0].sum(axis=(1, 2), keepdims=True)).sum(axis=1)
@@ -202,10 +208,15 @@ def _shares(curves: Curves, ends: Floats, dates: Floats) -> Floats:
 @lru_cache(maxsize=4096)  # for the models that share a curve, and for the next run
 def _cut(curve: ForwardVariance, dates: tuple[float, ...], is_power_of_two: bool) -> Floats:
     """One cut at a time, in the interval that is worst off, until little is hidden."""
-    curves, knots, ends = Curves([curve]), curve.times[:-1], np.array([0, *dates])
+    curves = Curves([curve])
+    knots = curve.times[:-1]
+    ends = np.array([0, *dates])
     while True:
-        intervals, shares = len(ends) - 1, _shares(curves, ends, np.array(dates))
-        subgrid, lengths, share = _subgrid(shares), np.diff(ends), shares[0].sum(axis=1)
+        intervals = len(ends) - 1
+        shares = _shares(curves, ends, np.array(dates))
+        subgrid = _subgrid(shares)
+        lengths = np.diff(ends)
+        share = shares[0].sum(axis=1)
         # The vol of a short interval comes mostly from just before it, which long cells do not
         # show.
         leaps = np.append(share[1:] * lengths[:-1] / lengths[1:] / _LEAP, 0)

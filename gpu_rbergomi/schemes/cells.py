@@ -43,7 +43,8 @@ class Subgrid(NamedTuple):
 
 
 def subgrid_part(hurst: Floats) -> Subgrid:
-    found, root = looked_up(subgrid_table(), hurst), np.sqrt(2 * hurst)[:, None]
+    found = looked_up(subgrid_table(), hurst)
+    root = np.sqrt(2 * hurst)[:, None]
     masses, variograms = found[:, 2:].reshape(len(hurst), 2, -1).swapaxes(0, 1)
     return Subgrid(root * found[:, :1], np.maximum(found[:, 1:2], 0), root * masses, variograms)
 
@@ -51,7 +52,8 @@ def subgrid_part(hurst: Floats) -> Subgrid:
 @cache
 def subgrid_table() -> Floats:
     """Without the kernel's √(2H), which is not smooth."""
-    hurst, root = NODES, np.sqrt(2 * NODES)
+    hurst = NODES
+    root = np.sqrt(2 * NODES)
     weights = cell_weights(hurst, _MEMORY + _LAGS)
     power = 2 * hurst + 1
     whole = (_MEMORY**power - (_MEMORY - 1) ** power) / power
@@ -107,7 +109,8 @@ class CellCoupling(NamedTuple):
 
 def cell_coupling(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[int]) -> CellCoupling:
     """`scales` and `rho` have a row for each Hurst exponent, and a column for each grid."""
-    subgrid, squared = subgrid_part(hurst), scales * scales
+    subgrid = subgrid_part(hurst)
+    squared = scales * scales
     slope = scales * subgrid.own_weight
     stretch = np.hypot(1, slope)
     # The part of √V that a cell hides drives the price independently of the grid's normals,
@@ -120,7 +123,8 @@ def cell_coupling(hurst: Floats, scales: Floats, rho: Floats, steps: Sequence[in
     with_vol, with_variance = (2 * scales * each for each in subgrid.shortfalls(squared / 2))
     damped = rho * damping
     lean = damped * slope
-    surplus, on_leverage = 2 / 3 * lean * lean * lean, damped * damped * with_vol
+    surplus = 2 / 3 * lean * lean * lean
+    on_leverage = damped * damped * with_vol
     skew = damped * (with_variance - on_leverage * (1 + 2 * slope * slope)) - surplus
 
     taper = _taper(on_leverage, skew, 1 - seen * seen, steps)

@@ -21,17 +21,20 @@ def cell_scheme(noise: Noise, dtype: Precision, recipes: Sequence[Recipe]) -> Ce
 
 def cell_scenarios(models: ModelTable, model: Integers, maturity: Floats) -> CellScenarios:
     if len(models.curves) > len(model):  # most of which would be sent to a card for nothing
-        models, model = models.only(model), np.arange(len(model))
-    by_model, segments = np.zeros((7, len(models))), _NO_SEGMENTS
+        models = models.only(model)
+        model = np.arange(len(model))
+    by_model = np.zeros((7, len(models)))
+    segments = _NO_SEGMENTS
     by_model[:4] = models.hurst, models.eta, models.rho, models.level
     if len(models.curves) == 1:
         segments = np.ascontiguousarray(models.curves[0].segments())
         by_model[6] = len(segments)
     elif models.curves:
         own = [curve.segments() for curve in models.curves]
-        counts, segments = np.array(list(map(len, own))), np.ascontiguousarray(np.concatenate(own))
+        counts = np.array(list(map(len, own)))
+        segments = np.ascontiguousarray(np.concatenate(own))
         by_model[5:] = (counts.cumsum() - counts)[models.curve], counts[models.curve]
-    by_model[6] *= models.has_curve
+    by_model[6, ~models.has_curve] = 0
     rows = by_model.T.take(model, axis=0)
     rows[:, 4] = maturity
     return CellScenarios(rows, segments)

@@ -49,8 +49,10 @@ def mixing(law: Law, dates: Floats, grids: Sequence[Integers]) -> list[list[Floa
 
 def _weights(law: Law, dt: Floats, horizon: float) -> Floats:
     """Of shape (assets, lengths of cell, MIXES, streams)."""
-    count, rho = len(law.models), np.array([model.rho for model in law.models])
-    (prices, vols), free = law.matrices(), np.sqrt(1 - rho * rho)
+    count = len(law.models)
+    rho = np.array([model.rho for model in law.models])
+    prices, vols = law.matrices()
+    free = np.sqrt(1 - rho * rho)
     drivers = driver_correlation(rho, prices, vols)
     own_with_driver = np.outer(free, rho) * prices - np.outer(rho, free) * vols
     own = np.outer(free, free) * prices + np.outer(rho, rho) * vols
@@ -81,7 +83,8 @@ def _unseen(law: Law, drivers: Floats, dt: Floats, horizon: float) -> tuple[Floa
     covariance of the sub-grid vols goes what the returns share already, as each cell's vol rises
     with its own normal.
     """
-    models, prices = law.models, np.array(law.correlation)
+    models = law.models
+    prices = np.array(law.correlation)
     scales = np.array([_scale(model.kernel, model.volatility, horizon) for model in models])
     own = np.column_stack([model.kernel.own_weights(dt)[0] for model in models])
     subgrid = np.empty((len(dt), len(models), len(models)))
@@ -112,7 +115,8 @@ def _scale(kernel: Kernel, volatility: Volatility, horizon: float) -> float:
 def _typical_scale(volatility: Volatility, variance: float) -> float:
     squares = hermite_coefficients(volatility, np.array(max(variance, 1e-12))) ** 2
     orders = np.arange(len(squares))
-    slopes, bends = squares @ orders, squares @ (orders * (orders - 1))
+    slopes = squares @ orders
+    bends = squares @ (orders * (orders - 1))
     return float(np.sqrt(bends / slopes / variance)) if slopes > 1e-16 else 0.0
 
 

@@ -64,28 +64,36 @@ def cells(
     The models may differ only in ρ and ξ. They are planned together, with a row each. The columns
     are the lengths of cell, or the cells themselves, of all the grids end to end.
     """
-    table, kernel, steps = ModelTable.of(models), models[0].kernel, [int(g.sum()) for g in grids]
+    table = ModelTable.of(models)
+    kernel = models[0].kernel
+    steps = [int(g.sum()) for g in grids]
     memories = [memory(kernel, tuple(dates.tolist()), tuple(g.tolist()), dtype) for g in grids]
     variances, own_weights, last_weights, residual_weights = (
         np.concatenate(each) for each in zip(*(kept[1:] for kept in memories), strict=True)
     )
-    counts, spans = np.concatenate(grids), np.tile(np.diff(dates, prepend=0), len(grids))
-    dt, starts = spans / counts, counts.cumsum() - counts
+    counts = np.concatenate(grids)
+    spans = np.tile(np.diff(dates, prepend=0), len(grids))
+    dt = spans / counts
+    starts = counts.cumsum() - counts
 
-    root_step, (by_cell, mean_roots) = np.sqrt(dt), _curve_by_cell(table, dates, grids)
+    root_step = np.sqrt(dt)
+    by_cell, mean_roots = _curve_by_cell(table, dates, grids)
     roots = np.sqrt(by_cell) * root_step.repeat(counts)
     by_date = np.add.reduceat(roots * roots, starts, axis=1)
     # A cell's increment drives only the mean of √ξ over the cell, and not its root mean square.
     means = np.add.reduceat([mean_roots, np.sqrt(by_cell)], starts, axis=2)
-    rho, rho_damping = table.rho[:, None], np.minimum(means[0] / means[1], 1)
+    rho = table.rho[:, None]
+    rho_damping = np.minimum(means[0] / means[1], 1)
 
     volatility = maps.volatility_map(Scenarios.of(models[0], dates[-1]), by_cells=True)
-    lengths, variances = np.arange(len(counts)).repeat(counts), variances[None]
+    lengths = np.arange(len(counts)).repeat(counts)
+    variances = variances[None]
     seen = maps.Cells(dt[None], lengths, np.ones((1, len(dt))), variances, variances)
     vols = volatility.vols(seen)
     coupled = volatility.coupling(seen, rho * rho_damping, np.repeat(steps, len(dates)).tolist())
 
     log_levels = np.tile(np.log([model.curve(dates) for model in models]), len(grids))
+    has_vol_map = vols.vol_map is not None
     coefficients: dict[str, Any] = {
         "scale": vols.scales,
         "first_weight": own_weights,
@@ -98,7 +106,7 @@ def cells(
         "last_weight": last_weights,
         "span": spans,
         "second_on_vol": np.sqrt(1 - rho**2) * rho_damping * root_step * coupled.damping,
-        "on_subgrid": float(has_vol_map := vols.vol_map is not None),
+        "on_subgrid": float(has_vol_map),
     }
     coefficients["on_cubes"], coefficients["saturation"] = girsanov_rest(
         coupled.rho, coupled.own_slope, has_vol_map
@@ -124,12 +132,13 @@ def cells(
         )
 
     columns = list(enumerate(grid_columns(steps)))
-    return [[planned(row, *each) for each in columns] for row in range(len(models))]
+    return [[planned(row, *column) for column in columns] for row in range(len(models))]
 
 
 def _curve_by_cell(models: ModelTable, dates: Floats, grids: Sequence[Integers]) -> Floats:
     """The average of ξ, and then that of √ξ, for each model and cell."""
-    rows, found = np.arange(len(models)), []
+    rows = np.arange(len(models))
+    found = []
     for counts in grids:
         edges = np.tile(edges_on_dates(dates, counts), (len(rows), 1))
         found.append([models.averages(rows, edges, of_root) for of_root in (False, True)])
@@ -144,7 +153,8 @@ def coupled(
     dtype: Precision,
 ) -> list[DatedGrid]:
     """With what an asset of a basket needs, and with any leverage that the model has."""
-    found, leverage = [], leverage_of(model)
+    found = []
+    leverage = leverage_of(model)
     for grid, mixing in zip(grids, mixings, strict=True):
         edges = tuple(edges_on_dates(dates, grid.counts).tolist()) if leverage else ()
         table = _leverage_table(leverage, edges, dtype) if leverage else None
@@ -154,7 +164,7 @@ def coupled(
 
 def richardson_weights(grids: Sequence[DatedCells]) -> Floats:
     """Of shape (combinations, grids), as `Discretisation` has them."""
-    typical = np.array([[each.typical for each in grids]]).transpose(2, 0, 1)
+    typical = np.array([[grid.typical for grid in grids]]).transpose(2, 0, 1)
     return np.asarray(grids[0].volatility.richardson_weights(typical)[0])
 
 
@@ -162,11 +172,15 @@ def by_cells(
     rows: Sequence[Sequence[DatedGrid]], seed: int, dtype: Precision, quasi_random: bool
 ) -> DatedSimulation:
     grids = rows[0]
-    steps, dates = tuple(grid.steps for grid in grids), len(grids[0].counts)
-    merged, orthogonal = steps[0] // steps[-1], Noise(seed, (dates,), stream=ORTHOGONAL_STREAM)
-    if (mixing := grids[0].mixing) is not None:
+    steps = tuple(grid.steps for grid in grids)
+    dates = len(grids[0].counts)
+    merged = steps[0] // steps[-1]
+    orthogonal = Noise(seed, (dates,), stream=ORTHOGONAL_STREAM)
+    mixing = grids[0].mixing
+    if mixing is not None:
         # A card draws two steps at a time, so a stream has an even number on every grid.
-        streams, padded = mixing.shape[-1], steps[0] + steps[-1] % 2 * merged
+        streams = mixing.shape[-1]
+        padded = steps[0] + steps[-1] % 2 * merged
         design = basket_design(streams, padded, merged) if quasi_random else None
         normals = tuple(streams * padded * each // steps[0] for each in steps)
         return DatedSimulation(dtype, rows, Noise(seed, normals, design), orthogonal)
@@ -182,14 +196,17 @@ def by_steps(
 ) -> tuple[DatedSimulation, Variance]:
     """The hybrid scheme, seen at the end of every step. One more step starts at the maturity, so
     that V is known there."""
-    dt, scenario = maturity / steps, Scenarios.of(model, maturity)
+    dt = maturity / steps
+    scenario = Scenarios.of(model, maturity)
     grids = Grids((steps + 1,), by_cells=False, dtype=dtype, with_weights=True)
     driver = drive(scenario, np.array([[0, dt * (steps + 1)]]), grids)
-    lengths, size = np.zeros(steps + 1, np.int64), driver.sizes.item()
+    lengths = np.zeros(steps + 1, np.int64)
+    size = driver.sizes.item()
     seen = maps.Cells(np.array([[dt]]), lengths, driver.sizes, *driver[-2:])
     vols = maps.volatility_map(scenario, by_cells=False).vols(seen)
     forward = np.append(model.curve.step_averages(maturity, steps), model.curve(maturity))
-    levels, scale = np.sqrt(forward * dt) * vols.levels[0], vols.scales.item() / size
+    levels = np.sqrt(forward * dt) * vols.levels[0]
+    scale = vols.scales.item() / size
     (first_weight, residual_weight), loadings, decays = (each[0, 0] for each in driver.recursion)
     coefficients: dict[str, Any] = {
         "scale": scale,
@@ -202,7 +219,8 @@ def by_steps(
         "eta": 2 * scale,
     }
     factors = np.zeros((1, dated.FACTOR_ROWS, len(decays)))
-    factors[0, dated.DECAYS], factors[0, dated.LOADINGS] = decays, size * loadings
+    factors[0, dated.DECAYS] = decays
+    factors[0, dated.LOADINGS] = size * loadings
     vol_map = _part_of(vols.vol_map, slice(None), slice(-1))
     date_coefficients = DateCoefficients._make(_coefficients((steps,), coefficients))
     grid = DatedGrid(np.ones(steps, np.int64), levels[:-1], date_coefficients, factors, vol_map)
@@ -230,7 +248,8 @@ def _coefficients(shape: tuple[int, ...], used: dict[str, Any]) -> Floats:
 @lru_cache(maxsize=32)  # for a model's bumped versions, which share it
 def _leverage_table(leverage: Leverage, edges: tuple[float, ...], dtype: Precision) -> Floats:
     """`DatedGrid.leverage`, for the cells between these times."""
-    times, own = np.array(edges), leverage.log_moneyness
+    times = np.array(edges)
+    own = leverage.log_moneyness
     table = np.empty((len(times) - 1, 1 + LEVERAGE_NODES), dtype)
     table[:, 0] = _LEVERAGE_SCALE * np.sqrt((times[1:] + times[:-1]) / 2)
     shares = np.linspace(-1, 1, LEVERAGE_NODES) * (1 - 1e-9)

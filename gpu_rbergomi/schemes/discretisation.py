@@ -82,8 +82,10 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     """The scenarios must all have one of the `forms`."""
     steps, by_cells = grids.steps, grids.by_cells
     edges = breakpoints.edges(scenarios, most_intervals=steps[-1])
-    count, intervals = len(edges), edges.shape[1] - 1
-    driver, volatility = drive(scenarios, edges, grids), volatility_map(scenarios, by_cells)
+    count = len(edges)
+    intervals = edges.shape[1] - 1
+    driver = drive(scenarios, edges, grids)
+    volatility = volatility_map(scenarios, by_cells)
 
     # A length of cell is that of one interval on one grid.
     counts, lengths, interval_of = _lengths(steps, intervals)
@@ -91,8 +93,10 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
     sizes = driver.sizes.repeat(intervals, axis=1)
     cells = Cells(dt, lengths, sizes, driver.variances, driver.compensators)
     forward_variances, damping = _of_curves(scenarios, edges, cells, steps, by_cells)
-    vols, roots = volatility.vols(cells), np.sqrt(forward_variances)
-    if (vol_map := vols.vol_map) and intervals > 1:
+    vols = volatility.vols(cells)
+    roots = np.sqrt(forward_variances)
+    vol_map = vols.vol_map
+    if vol_map and intervals > 1:
         vol_map = vol_map._replace(constants=vol_map.constants.repeat(2, axis=1))
     simulation = Simulation(
         noise=noise,
@@ -111,10 +115,8 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
         simulation = replace(simulation, **drifting(scenarios, simulation))
 
     rho = scenarios.rho[:, None] * damping
-    coupling, richardson_weights = (
-        Coupling(rho, has_vol_map=vol_map is not None),
-        np.ones((count, 1, 1)),
-    )
+    coupling = Coupling(rho, has_vol_map=vol_map is not None)
+    richardson_weights = np.ones((count, 1, 1))
     if by_cells:
         coupled = volatility.coupling(
             cells, rho.repeat(intervals, axis=1), (counts * intervals).tolist()
@@ -124,7 +126,7 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
         coupling = Coupling(*coupled[:3], coupling.has_vol_map)
         richardson_weights = volatility.richardson_weights(coupled.typical)
     by_step = np.array([forward_variances * vols.mean_variances, roots * vols.mean_vols])
-    means = np.add.reduceat(by_step, [each.start for each in simulation.grids], axis=2)
+    means = np.add.reduceat(by_step, [grid.start for grid in simulation.grids], axis=2)
     directions = scenarios.models.direction[scenarios.model, None].astype(float)
     owners = path_owners(scenarios, edges) if driver.process.max() + 1 < count else None
     return Discretisation(
@@ -142,7 +144,8 @@ def discretise(scenarios: Scenarios, noise: Noise, grids: Grids) -> Discretisati
 @lru_cache(maxsize=32)
 def _lengths(steps: tuple[int, ...], intervals: int) -> tuple[Integers, Integers, Integers]:
     """How many cells have each length; the length of each step; and the interval of each length."""
-    counts, every = np.repeat(steps, intervals) // intervals, np.arange(len(steps) * intervals)
+    counts = np.repeat(steps, intervals) // intervals
+    every = np.arange(len(steps) * intervals)
     return counts, every.repeat(counts), every % intervals
 
 
@@ -163,7 +166,8 @@ def _over_intervals(
     correction = coupled.correction
     if correction is not None:
         slopes = np.maximum(coupled.typical[0], 1e-100).repeat(counts, axis=1)
-        cubes = (weights := slopes * forward_variances) * np.sqrt(weights)
+        weights = slopes * forward_variances
+        cubes = weights * np.sqrt(weights)
         correction = average(correction.transpose(2, 0, 1), cubes).transpose(1, 2, 0)
     rho, own_slope, damping = (
         each[:, ::intervals] for each in (coupled.rho, coupled.own_slope, coupled.damping)
@@ -177,12 +181,16 @@ def _of_curves(
     scenarios: Scenarios, edges: Floats, cells: Cells, steps: tuple[int, ...], by_cells: bool
 ) -> tuple[Floats, Floats]:
     """By step, the integral of ξ; and for each grid, its `rho_damping`."""
-    models, dt = scenarios.models, cells.dt.take(cells.lengths, axis=1)
+    models = scenarios.models
+    dt = cells.dt.take(cells.lengths, axis=1)
     level = models.level[scenarios.model]
-    variances, damping = level[:, None] * dt, np.ones((len(dt), len(steps)))
-    if not len(rows := models.has_curve[scenarios.model].nonzero()[0]):
+    variances = level[:, None] * dt
+    damping = np.ones((len(dt), len(steps)))
+    rows = models.has_curve[scenarios.model].nonzero()[0]
+    if not len(rows):
         return variances, damping
-    times, dt = breakpoints.cell_edges(edges[rows], steps[0]), dt[rows]
+    times = breakpoints.cell_edges(edges[rows], steps[0])
+    dt = dt[rows]
 
     def by_step(of_root: bool) -> Floats:
         finest = models.averages(scenarios.model[rows], times, of_root) * dt[:, : steps[0]]
@@ -190,7 +198,8 @@ def _of_curves(
 
     variances[rows] = own = by_step(of_root=False)
     if by_cells:
-        vols, power = by_step(of_root=True), scenarios.skew_power[rows, None]
+        vols = by_step(of_root=True)
+        power = scenarios.skew_power[rows, None]
         for grid, at in enumerate(grid_columns(steps)):
             damping[rows, grid] = rho_damping(own[:, at], vols[:, at], dt[:, at], power)
     return variances, damping

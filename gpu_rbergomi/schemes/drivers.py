@@ -65,16 +65,20 @@ def _self_similar(hurst: Floats, maturity: Floats, grids: Grids) -> Driver:
     steps, by_cells, _, with_weights = grids
     decays, table, ages = unit_steps(*grids[:3])
     is_new = changes(hurst)
-    process, each = is_new.cumsum() - 1, hurst[is_new, None]
-    found, twice, factors = looked_up(table, each[:, 0]), 2 * each, len(decays)
+    process = is_new.cumsum() - 1
+    each = hurst[is_new, None]
+    found = looked_up(table, each[:, 0])
+    twice = 2 * each
+    factors = len(decays)
     weights = np.sqrt(twice) * found[:, : 1 + factors]
     variances = compensators = twice * found[:, 1 + factors :]
     nearest = np.zeros((len(each), 1, 2))
     nearest[:, 0, 0] = weights[:, 0]
     if not by_cells:  # a step's Y is then that of its start
         nearest[:, :, 1] = residual_weight(each)
-        variances = (variances + nearest[:, :, 1] ** 2) * (ages > 0)
-        compensators = np.exp(twice * np.log(np.maximum(ages, 1))) * (ages > 0)
+        variances = np.where(ages > 0, variances + nearest[:, :, 1] ** 2, 0)
+        compensators = np.where(ages > 0, np.exp(twice * np.log(np.maximum(ages, 1))), 0)
+    variances = variances[process]
     return Driver(
         recursion=Recursion(nearest[process], weights[process, None, 1:], decays[None, None]),
         step_rows=0 * ages,
@@ -83,7 +87,7 @@ def _self_similar(hurst: Floats, maturity: Floats, grids: Grids) -> Driver:
         if with_weights
         else None,
         sizes=np.exp(hurst[:, None] * np.log(maturity / steps)),
-        variances=(variances := variances[process]),
+        variances=variances,
         compensators=variances if by_cells else compensators[process],
     )
 
@@ -95,9 +99,10 @@ def unit_steps(
     """The decays; a table of the first weight, the loadings and each step's variance; and how many
     steps come before each. The table is for a kernel without its √(2H), which is not smooth."""
     decays, loadings = fit_exponentials(steps[0], by_cells, dtype)
-    weights, root = kernel_weights(NODES, steps[0], by_cells), np.sqrt(2 * NODES)
+    weights = kernel_weights(NODES, steps[0], by_cells)
+    root = np.sqrt(2 * NODES)
     ages = np.concatenate([np.arange(count) for count in steps])
-    variances = np.square(weights / root).cumsum(axis=1)[:, ages - (not by_cells)]
+    variances = np.square(weights / root).cumsum(axis=1)[:, ages if by_cells else ages - 1]
     columns = np.hstack([weights[:, :1] / root, loadings / root, variances])
     return decays, tabulated(columns, error=TOLERANCE[dtype] / 100 / steps[0]), ages
 
@@ -123,7 +128,8 @@ def _in_real_time(scenarios: Scenarios, edges: Floats, grids: Grids) -> Driver:
         ]
         for row in firsts.tolist()
     ]
-    rows, intervals = len(found[0][0].nearest), edges.shape[1] - 1
+    rows = len(found[0][0].nearest)
+    intervals = edges.shape[1] - 1
     factors = max(each.decays.shape[1] for own in found for each in own)
     both = np.zeros((2, len(found), len(grids.steps), rows, factors))
     for place, own in enumerate(found):
@@ -137,14 +143,16 @@ def _in_real_time(scenarios: Scenarios, edges: Floats, grids: Grids) -> Driver:
     step_rows = []
     for grid, count in enumerate(grids.steps):
         interval, within = np.divmod(np.arange(count), count // intervals)
-        step_rows.append(grid * rows + (2 * interval + (within > 0)) * (intervals > 1))
+        of_interval = np.where(within == 0, 2 * interval, 2 * interval + 1)
+        step_rows.append(grid * rows + (of_interval if intervals > 1 else np.zeros_like(within)))
+    variances = joined("variances")
     return Driver(
         recursion=Recursion(joined("nearest"), loadings, decays),
         step_rows=np.concatenate(step_rows),
         process=process,
         weights=joined("weights") if grids.with_weights and intervals == 1 else None,
         sizes=np.ones((len(process), len(grids.steps))),
-        variances=(variances := joined("variances")),
+        variances=variances,
         compensators=variances,
     )
 
@@ -158,13 +166,15 @@ def _process(
     # The weights are the recursion's as it is rounded, so E[V] = ξ for either convolution.
     dt = edges[1] / steps
     rates, masses = cell_mixture(kernel, dt, dt * steps)
-    decays, mean = np.exp(-rates * dt), exprel(-rates * dt)
+    decays = np.exp(-rates * dt)
+    mean = exprel(-rates * dt)
     loadings = masses * np.sqrt(dt) * mean * (mean if by_cells else decays)
     decays = decays.astype(dtype).astype(np.float64)
     on_average, at_end = kernel.own_weights(np.array(dt))
     earlier = (decays ** np.arange(steps - 1)[:, None] * loadings).sum(axis=1)
     weights = np.append(on_average if by_cells else at_end, earlier)
-    variances, residual = (weights * weights).cumsum(), 0.0
+    variances = (weights * weights).cumsum()
+    residual = 0.0
     if not by_cells:
         residual = float(np.sqrt(max(kernel.variance(np.array(dt)) - variances[0], 0)))
         variances = np.append(0, variances[:-1] + residual**2)

@@ -14,7 +14,9 @@ FEWEST_STEPS = 64
 
 def grid_steps(finest: int) -> tuple[int, ...]:
     """Below `FEWEST_STEPS` there are only two grids."""
-    return tuple(finest // RATIO**grid for grid in range(GRIDS - (finest < FEWEST_STEPS)))
+    return tuple(
+        finest // RATIO**grid for grid in range(GRIDS - 1 if finest < FEWEST_STEPS else GRIDS)
+    )
 
 
 def order(hurst: Floats, seen: Floats) -> Floats:
@@ -72,6 +74,7 @@ def _richardson_weights(orders: Floats, slowest: Floats) -> Floats:
     fine, *coarser, rest = 1 / np.expm1(math.log(RATIO) * np.array([*orders.T, slowest]))
     if not coarser:
         return np.array([[1 + fine, -fine], [rest, -rest]]).transpose(2, 0, 1)
-    nothing, (coarse,) = 0 * fine, coarser
+    nothing = 0 * fine
+    (coarse,) = coarser
     better, worse = np.array([[1 + fine, -fine, nothing], [nothing, 1 + coarse, -coarse]])
     return np.array([better, (better - worse) * rest]).transpose(2, 0, 1)

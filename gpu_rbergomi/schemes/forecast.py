@@ -39,7 +39,8 @@ class States:
         self._gains = exprel(-over_a_cell) * np.sqrt(steps)[:, None]
 
         # What the cells between two dates add to the factors' covariance is a geometric series.
-        of_pairs, cells = over_a_cell[:, None] + over_a_cell[..., None], counts[:, None, None]
+        of_pairs = over_a_cell[:, None] + over_a_cell[..., None]
+        cells = counts[:, None, None]
         series = cells * exprel(-cells * of_pairs) / exprel(-of_pairs)
         added = self._gains[:, None] * self._gains[..., None] * series
         self.covariances = np.concatenate([np.zeros_like(added[:1]), added])
@@ -68,7 +69,8 @@ class States:
     def models(self, column: int, factors: Floats, edges: Floats) -> list[Model]:
         """As it is seen from each state. Its curve has segments that end at these lags, and at the
         jumps of today's."""
-        now, curve = self.time[column], self.model.curve
+        now = self.time[column]
+        curve = self.model.curve
         jumps = curve.times[:-1] - now
         ends = np.union1d(edges, jumps[jumps < edges.max()])
         ends = ends[ends > SAME_DATE]
@@ -101,7 +103,8 @@ class Windows:
     ) -> None:
         self._states, self._columns = states, columns
         self._now, step = states.time[columns, None], states.steps[columns, None]
-        self._offset, self._held = step / 4, step if is_hybrid else 0.0
+        self._offset = step / 4
+        self._held = step if is_hybrid else 0.0
         self._low = np.log(first[:, None] + self._offset)
         self._width = np.maximum(np.log(last[:, None] + self._offset) - self._low, 1e-9)
         edges = self._lags(_SHARES)
@@ -124,9 +127,12 @@ class Windows:
         )
 
     def _skew_weights(self) -> Floats:
-        states, edges = self._states, self._edges[:, ::_MERGED]
-        widths, from_nodes = np.diff(edges), self._legendre(edges) @ _FROM_LEGENDRE
-        middles, count = edges[:, 1:] - widths / 2, widths.shape[1]
+        states = self._states
+        edges = self._edges[:, ::_MERGED]
+        widths = np.diff(edges)
+        from_nodes = self._legendre(edges) @ _FROM_LEGENDRE
+        middles = edges[:, 1:] - widths / 2
+        count = widths.shape[1]
         earlier, later = np.triu_indices(count)
         is_same = earlier == later
         gaps = np.where(is_same, widths[:, later] / 4, middles[:, later] - middles[:, earlier])

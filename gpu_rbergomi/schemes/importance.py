@@ -23,12 +23,15 @@ _WILD, _SHARE_WHEN_WILD = (4.0, 8.0), 0.65  # the first are variances of ln V
 
 def drifting(scenarios: Scenarios, simulation: Simulation) -> dict[str, Any]:
     """The `drifts` of a simulation on unit steps, and the `levels` that go with them."""
-    path, steps = likeliest_path(scenarios), simulation.noise.steps
+    path = likeliest_path(scenarios)
+    steps = simulation.noise.steps
     firsts = simulation.process_edges[:-1]
     reach = cell_weights(scenarios.hurst[firsts, None], steps[0]).cumsum(axis=1)
     reach = reach.repeat(np.diff(simulation.process_edges), axis=0)
     drifts = [path * (INTERVALS / count) ** 0.5 for count in steps]
-    added = [volterra_of(own, reach[:, :count]) for own, count in zip(drifts, steps, strict=True)]
+    added = [
+        volterra_of(drift, reach[:, :count]) for drift, count in zip(drifts, steps, strict=True)
+    ]
     exponents = simulation.scales.repeat(steps, axis=1) * np.hstack(added)
     return {
         "drifts": np.hstack(drifts).repeat(np.repeat(steps, INTERVALS) // INTERVALS, axis=1),
@@ -40,7 +43,8 @@ def likeliest_path(scenarios: Scenarios) -> Floats:
     """Each interval's increment of W¹, in its own standard deviations. Every row is by itself."""
     # NumPy would add up a lone column in another order, so the first scenario is there twice.
     scenarios = scenarios.only(np.arange(-1, len(scenarios)).clip(0))
-    hurst, dt = scenarios.hurst[:, None], scenarios.maturity[:, None] / INTERVALS
+    hurst = scenarios.hurst[:, None]
+    dt = scenarios.maturity[:, None] / INTERVALS
     scales = scenarios.eta[:, None] / 2 * np.exp(hurst * np.log(dt))
     variances = scenarios.models.averages(scenarios.model, dt * np.arange(INTERVALS + 1)) * dt
     # From here on the scenarios are the last axis. This is the slope of each ln vol on each normal.
@@ -48,8 +52,12 @@ def likeliest_path(scenarios: Scenarios) -> Floats:
     weights = scales * cell_weights(hurst, INTERVALS)
     response = np.ascontiguousarray(weights.T[lags] * (lags >= 0)[..., None])
     log_levels = np.log(np.ascontiguousarray(variances.T)) / 2 - (response * response).sum(axis=1)
-    rho, log_strike, point = scenarios.rho, scenarios.drift_to, np.zeros((INTERVALS + 1, len(dt)))
-    normals, orthogonal, other = point[:INTERVALS], point[INTERVALS], np.sqrt(1 - rho * rho)
+    rho = scenarios.rho
+    log_strike = scenarios.drift_to
+    point = np.zeros((INTERVALS + 1, len(dt)))
+    normals = point[:INTERVALS]
+    orthogonal = point[INTERVALS]
+    other = np.sqrt(1 - rho * rho)
     for iteration in range(_ITERATIONS):
         vols = np.exp((log_levels + (response * normals).sum(axis=1)).clip(-40, 5))
         deviation = np.sqrt(_dot(vols, vols))
@@ -59,7 +67,8 @@ def likeliest_path(scenarios: Scenarios) -> Floats:
         slope = np.concatenate([by_normal, [other * deviation]])
         # Onto the tangent plane, and along it some of the way to its nearest point.
         across = slope / _dot(slope, slope)
-        onto, along = across * (log_strike - move), across * _dot(slope, point) - point
+        onto = across * (log_strike - move)
+        along = across * _dot(slope, point) - point
         point += _at_most(onto + along / (2 + iteration * _SETTLING), _LONGEST_STEP)
     # The rougher the variance, the more a burst at any time will do. So the drift is spread out.
     normals += (0.5 - hurst.T) * (normals.mean(axis=0) - normals)
@@ -72,7 +81,8 @@ def likeliest_path(scenarios: Scenarios) -> Floats:
 def volterra_of(drifts: Floats, reach: Floats) -> Floats:
     """What the drift of each interval adds to each cell's Y. `reach` is the running sum of the
     weights."""
-    steps, added = reach.shape[1], np.zeros_like(reach)
+    steps = reach.shape[1]
+    added = np.zeros_like(reach)
     starts = range(0, steps, steps // INTERVALS)
     for start, change in zip(starts, np.diff(drifts, prepend=0).T, strict=True):
         added[:, start:] += change[:, None] * reach[:, : steps - start]

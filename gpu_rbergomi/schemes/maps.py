@@ -86,7 +86,8 @@ def volatility_map(scenarios: Scenarios, by_cells: bool) -> VolatilityMap:
 
 def forms(scenarios: Scenarios) -> Integers:
     """A number for each, which is the same for those that a back end can simulate together."""
-    if (has_closed_forms := scenarios.has_closed_forms).all():
+    has_closed_forms = scenarios.has_closed_forms
+    if has_closed_forms.all():
         return np.zeros(len(scenarios), np.int64)
     by_pair = [form_of(volatility) for _, volatility in scenarios.models.pairs]
     form, size = np.array([*by_pair, (UNEVEN_LOGNORMAL, 1)])[scenarios.pair].T
@@ -106,7 +107,8 @@ class _LognormalMap:
     """Rough Bergomi's, whose closed forms give the cell scheme its third step."""
 
     def __init__(self, scenarios: Scenarios) -> None:
-        self._hurst, self._half_eta = scenarios.hurst, scenarios.eta[:, None] / 2
+        self._hurst = scenarios.hurst
+        self._half_eta = scenarios.eta[:, None] / 2
         of_volterra = np.exp(2 * self._hurst * np.log(scenarios.maturity))
         self.log_variance = 4 * self._half_eta**2 * of_volterra[:, None]
 
@@ -137,7 +139,8 @@ class _UnevenLognormalMap(_LognormalMap):
     price."""
 
     def vols(self, cells: Cells) -> Vols:
-        vols, (damping, own) = super().vols(cells), self._damping_and_own(cells.dt)
+        vols = super().vols(cells)
+        damping, own = self._damping_and_own(cells.dt)
         constants = [vols.scales, damping, own, 1 - damping * damping * (1 + own * own)]
         vol_map = VolMap(UNEVEN_LOGNORMAL, 1, np.stack(constants, axis=-1), cells.variances)
         return vols._replace(vol_map=vol_map)
@@ -154,7 +157,8 @@ class _UnevenLognormalMap(_LognormalMap):
         return coupled._replace(rho=rho, own_slope=np.ones_like(rho), correction=correction)
 
     def _damping_and_own(self, dt: Floats) -> tuple[Floats, Floats]:
-        scales, subgrid = self._scales(dt), subgrid_part(self._hurst)
+        scales = self._scales(dt)
+        subgrid = subgrid_part(self._hurst)
         own = scales * subgrid.own_weight
         damping = np.exp(-0.5 * scales * scales * subgrid.variance)
         return np.minimum(damping, 1 / np.hypot(1, own)), own
@@ -172,10 +176,12 @@ class _GeneralMap:
         self._largest, self.log_variance = spreads[:, :1], spreads[:, 1:]
 
     def vols(self, cells: Cells) -> Vols:
-        (subgrid, own), largest = self._subgrid_and_own(cells.dt), self._largest
+        subgrid, own = self._subgrid_and_own(cells.dt)
+        largest = self._largest
         form = form_of(self._maps[0][0])
         variances = cells.variances + subgrid.take(cells.lengths, axis=1)
-        levels, constants = np.empty_like(variances), np.empty(0)
+        levels = np.empty_like(variances)
+        constants = np.empty(0)
         for volatility, rows in self._alive(np.column_stack([variances[:, 1:2], largest])[:, 0]):
             levels[rows] = _map_levels(volatility, variances[rows], largest[rows])
             found = _map_constants(volatility, subgrid[rows], own[rows], largest[rows])
@@ -185,7 +191,8 @@ class _GeneralMap:
         return Vols(np.ones_like(own), levels, np.nan * levels, 1.0, vol_map)
 
     def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
-        subgrid, ones = self._subgrid_and_own(cells.dt)[0], np.ones_like(rho)
+        subgrid = self._subgrid_and_own(cells.dt)[0]
+        ones = np.ones_like(rho)
         typical = np.array([subgrid, self.log_variance * subgrid / self._largest])
         return CellCoupling(rho, ones, None, ones, typical)
 
@@ -224,10 +231,12 @@ def _subgrid_and_own(kernel: Kernel, dt: tuple[float, ...]) -> Floats:
 def form_of(volatility: Volatility) -> tuple[int, int]:
     """The form, and the least size that holds it."""
     if isinstance(volatility, Exponential):
-        form, count = MIXTURE, len(volatility.terms()[0])
+        form = MIXTURE
+        count = len(volatility.terms()[0])
     else:
         assert isinstance(volatility, Polynomial)
-        form, count = POLYNOMIAL, len(volatility.coefficients)
+        form = POLYNOMIAL
+        count = len(volatility.coefficients)
     return form, next(size for size in MAP_SIZES[form] if size >= count)
 
 
@@ -259,7 +268,8 @@ def _alive_at_zero(volatility: Polynomial, variance: float) -> Volatility:
     It is given one too small to matter at the next step, where X has this variance."""
     largest = np.abs(volatility.coefficients).max()
     least = _LEAST_AT_ZERO * largest * volatility.smoothed(2, np.array(variance))[0] ** 0.5
-    if abs(constant := volatility.coefficients[0]) >= least:
+    constant = volatility.coefficients[0]
+    if abs(constant) >= least:
         return volatility
     return Polynomial([np.copysign(least, constant), *volatility.coefficients[1:]])
 
@@ -270,14 +280,17 @@ def _of_mixture(etas: Floats, weights: Floats, size: int, subgrid: Floats, own: 
     padding = 0, size - len(etas)
     etas, weights = np.pad(etas, padding, "edge"), np.pad(weights, padding)
     nodes, shares = (_NODES, _SHARES) if size > 1 else (np.zeros(1), np.ones(1))
-    subgrid, middle = subgrid[:, None, None], (etas.max() + etas.min()) / 2
+    subgrid = subgrid[:, None, None]
+    middle = (etas.max() + etas.min()) / 2
     rest = (etas - middle)[:, None]
     exponents = rest * np.sqrt(subgrid) * nodes - subgrid * (
         rest * etas[:, None] / 2 + middle**2 / 4
     )
     rows = np.empty((len(own), size, 4 + len(nodes)))
-    rows[..., 0], rows[..., 1] = etas, -etas * etas / 2
-    rows[..., 2], rows[..., 3] = np.log(np.maximum(weights, 1e-300)), np.outer(own, etas / 2)
+    rows[..., 0] = etas
+    rows[..., 1] = -etas * etas / 2
+    rows[..., 2] = np.log(np.maximum(weights, 1e-300))
+    rows[..., 3] = np.outer(own, etas / 2)
     rows[..., 4:] = shares**2 * np.exp(exponents.clip(None, 5))
     return rows.reshape(len(own), -1)
 
@@ -289,6 +302,7 @@ def _of_polynomial(polynomial: Polynomial, size: int, subgrid: Floats, own: Floa
     left[..., : 2 * count - 1] = polynomial.smoothed(2, subgrid)
     slope = own[..., None] * mean[..., 1:] * np.arange(1, size)
     for each in mean, slope:
-        for power in range(terms := each.shape[-1]):
+        terms = each.shape[-1]
+        for power in range(terms):
             left[..., power : power + terms] -= each[..., power, None] * each
     return np.concatenate([mean, slope, left[..., :-2]], axis=-1)

@@ -22,7 +22,8 @@ def cell_mixture(kernel: Kernel, shortest_step: float, horizon: float) -> Mixtur
     """
     fastest = _FASTEST / shortest_step
     rates, masses = kernel.mixture(_SLOWEST / horizon, 1e4 * fastest, _SPACING)
-    if not (is_fast := rates > fastest).any():
+    is_fast = rates > fastest
+    if not is_fast.any():
         return Mixture(rates, masses)
     rate = rates[is_fast].min()
     mass = masses[is_fast] @ (rate / rates[is_fast]) ** 2
@@ -75,7 +76,8 @@ def memory(
 
 def _variances(factors: Floats, counts: Integers, last_weights: Floats) -> tuple[Floats, Floats]:
     """Of what earlier cells add to each cell's Y, and of what the grid shows of Y on each date."""
-    by_cell, seen = [], np.empty(len(counts))
+    by_cell = []
+    seen = np.empty(len(counts))
     covariance = np.zeros((factors.shape[-1],) * 2)
     for date, (rescales, decays, loadings, on_date, *_) in enumerate(factors):
         covariance *= np.outer(rescales, rescales)

@@ -23,7 +23,7 @@ def sobol_design(steps: int, with_residuals: bool) -> SobolDesign:
     So when `steps` is a power of two, the first coordinates are the whole design of any coarser
     grid, and refining a grid keeps its Brownian paths.
     """
-    return _bridge(steps, _directions(steps * (1 + with_residuals)), TERMINAL_SPREAD)
+    return _bridge(steps, _directions(steps * (2 if with_residuals else 1)), TERMINAL_SPREAD)
 
 
 @lru_cache(maxsize=16)

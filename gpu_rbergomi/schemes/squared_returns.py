@@ -32,7 +32,7 @@ def excess_over_variance(models: Sequence[Model], dates: Floats, nodes: int) -> 
     tilt = np.exp(covariance / 2 - eta * eta * kernel.variance(early) / 8)
     of_product = areas * rho * eta * terms.sum(axis=-1) * tilt
 
-    curves = ((each.curve(early), each.curve(early + lags)) for each in models)
+    curves = ((model.curve(early), model.curve(early + lags)) for model in models)
     return np.array([np.sum(b * (a * of_square - np.sqrt(a) * of_product)) for a, b in curves])
 
 
@@ -42,12 +42,14 @@ def _pairs_of_times(
     """A column of t; and in a row for each, some u − t and their weights."""
     jumps = curve.times[:-1][np.abs(np.diff(np.log(curve.values))) > _JUMP]
     ends = np.union1d(dates, jumps[jumps < dates[-1]])
-    starts, interval = np.append(0, ends[:-1]), dates.searchsorted(ends)
+    starts = np.append(0, ends[:-1])
+    interval = dates.searchsorted(ends)
     first, second = np.triu(interval[:, None] == interval).nonzero()
 
     points, weights = legendre.leggauss(nodes)
     # Nodes at the squares crowd towards t = 0 and u = t, where the integrands are steep.
-    shares, weights = ((points + 1) / 2) ** 2, weights * (points + 1) / 2
+    shares = ((points + 1) / 2) ** 2
+    weights = weights * (points + 1) / 2
     spans = (ends - starts)[first, None]
     early = (starts[first, None] + spans * shares).reshape(-1, 1)
     low, high = (each[second].repeat(nodes)[:, None] - early for each in (starts, ends))

@@ -41,14 +41,17 @@ class VixLaw(NamedTuple):
 def vix_law(model: Model, maturity: float, window: float, nodes: int) -> VixLaw:
     points, gauss = _gauss_rule(nodes)
     points = (points + 1) / 2
-    lags, shares = window * points**_CROWDING, _CROWDING * points ** (_CROWDING - 1) * gauss / 2
-    if isinstance(curve := model.xi, ForwardVariance):
+    lags = window * points**_CROWDING
+    shares = _CROWDING * points ** (_CROWDING - 1) * gauss / 2
+    curve = model.xi
+    if isinstance(curve, ForwardVariance):
         # Each node takes the curve's integral over a stretch as long as its weight.
         integrals = _integrals(curve, maturity + window * np.append(0, np.cumsum(shares))) / window
         masses = np.maximum(integrals, shares * curve.values.min())
     else:
         masses = shares * curve
-    kernel, lognormal = model.kernel, closed_forms(model)
+    kernel = model.kernel
+    lognormal = closed_forms(model)
     covariance = (lognormal[1] if lognormal else 1.0) ** 2 * kernel.covariance(maturity, lags)
     variances, directions = np.linalg.eigh(covariance)
     kept = variances >= 1e-11 * variances[-1] if covariance.any() else np.arange(nodes) == 0

@@ -41,7 +41,8 @@ def weights(hurst: float | Floats, steps: int) -> Floats:
 
     These are the paper's b_k^α, in a form that does not divide by α, which is 0 at H = ½.
     """
-    power, j = hurst + 0.5, np.arange(1.0, steps)
+    power = hurst + 0.5
+    j = np.arange(1.0, steps)
     # (j + 1)^power − j^power
     differences = np.exp(power * np.log(j)) * np.expm1(power * np.log1p(1 / j))
     return _after_one(np.sqrt(2 * hurst) / power, differences)
@@ -50,10 +51,12 @@ def weights(hurst: float | Floats, steps: int) -> Floats:
 def cell_weights(hurst: float | Floats, steps: int) -> Floats:
     """The average of `weights` as time runs through a step: the second differences of the kernel's
     second integral."""
-    power, j = hurst + 1.5, np.arange(1.0, steps)
+    power = hurst + 1.5
+    j = np.arange(1.0, steps)
     # (1 + 1/j)^power + (1 − 1/j)^power − 2, in a form that loses no digits however large j is
     inverse = 1 / j[1:]
-    middle, gap = power / 2 * np.log1p(-inverse * inverse), power * np.arctanh(inverse)
+    middle = power / 2 * np.log1p(-inverse * inverse)
+    gap = power * np.arctanh(inverse)
     bends = np.empty(np.broadcast_shapes(np.shape(power), j.shape))
     bends[..., 1:] = 2 * np.expm1(middle) * np.cosh(gap) + 4 * np.sinh(gap / 2) ** 2
     bends[..., :1] = np.exp2(power) - 2
@@ -87,7 +90,8 @@ def tabulated(values: Floats, error: float) -> Floats:
 def looked_up(table: Floats, hurst: Floats) -> Floats:
     """A row for each exponent."""
     powers = np.empty((len(hurst), len(table)), complex)  # of exp(iθ), whose real parts are cos nθ
-    powers[:, 0], powers[:, 1:] = 1, np.exp(1j * np.arccos(4 * hurst - 1))[:, None]
+    powers[:, 0] = 1
+    powers[:, 1:] = np.exp(1j * np.arccos(4 * hurst - 1))[:, None]
     return _product(powers.cumprod(axis=1).real, table)
 
 

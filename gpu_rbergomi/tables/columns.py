@@ -43,7 +43,8 @@ class Columns:
         self, table: Table, fields: Mapping[str, Field], decimal: str | None, date_order: str | None
     ) -> None:
         """The last two settle a file that could be read two ways. None leaves it to the file."""
-        self.table, self.fields = table, dict(fields)
+        self.table = table
+        self.fields = dict(fields)
         self.faults: dict[int, str] = {}
         self.used: set[str] = set()
         """The meanings whose cells have been asked for."""
@@ -71,8 +72,11 @@ class Columns:
 
     def only(self, rows: Flags) -> Self:
         """These rows, read by the conventions that the whole table showed."""
-        part, kept = copy(self), np.flatnonzero(rows).tolist()
-        part.table, part.faults, part.used = self.table.only(kept), {}, set(self.used)
+        part = copy(self)
+        kept = np.flatnonzero(rows).tolist()
+        part.table = self.table.only(kept)
+        part.faults = {}
+        part.used = set(self.used)
         part._texts = {place: [cells[i] for i in kept] for place, cells in self._texts.items()}
         return part
 
@@ -139,8 +143,10 @@ class Columns:
             return values.tolist(), next(iter(faults.values()), "")
 
         self.used.add(meaning)
-        column, written = self.table.columns[self.fields[meaning].place], self.written(meaning)
-        by_cell, found = cache(read), []
+        column = self.table.columns[self.fields[meaning].place]
+        written = self.written(meaning)
+        by_cell = cache(read)
+        found = []
         for row, cell in enumerate(column):
             if _is_number(cell):
                 found.append([] if cell != cell else [float(cell) / parts])
@@ -173,7 +179,8 @@ class Columns:
             cell: dates.read_tenor(cell) for cell in {self._cells(meaning)[i] for i in faults}
         }
         for row in list(faults):
-            if (tenor := tenors[self._cells(meaning)[row]]) is not None:
+            tenor = tenors[self._cells(meaning)[row]]
+            if tenor is not None:
                 values[row] = tenor
                 del faults[row]
         self._record(meaning, faults)
@@ -217,13 +224,15 @@ class Columns:
                 raise InputError(f"{self.table.where(row)}: {fault}")
 
     def _cells(self, meaning: str) -> list[str]:
-        if (place := self.fields[meaning].place) not in self._texts:
+        place = self.fields[meaning].place
+        if place not in self._texts:
             self._texts[place] = self.table.cells(place)
         return self._texts[place]
 
     def _numbers(self, meaning: str) -> tuple[Floats, dict[int, str]]:
         self.used.add(meaning)
-        if isinstance(column := self.table.columns[self.fields[meaning].place], NumberColumn):
+        column = self.table.columns[self.fields[meaning].place]
+        if isinstance(column, NumberColumn):
             return column.values.copy(), {}
         values, faults = read_numbers(self.written(meaning), self.decimal_mark)
         if not self.table.delimiter:
@@ -235,7 +244,8 @@ class Columns:
         """The cells that are text, with the others blank. A column of numbers alone gives none."""
         if self.table.delimiter:
             return self._cells(meaning)
-        if isinstance(column := self.table.columns[self.fields[meaning].place], NumberColumn):
+        column = self.table.columns[self.fields[meaning].place]
+        if isinstance(column, NumberColumn):
             return ()
         pairs = zip(column, self._cells(meaning), strict=True)
         return ["" if _is_number(cell) else written for cell, written in pairs]
@@ -252,7 +262,8 @@ def _is_number(cell: object) -> bool:
 
 def list_faults(table: Table, faults: Mapping[int, str]) -> str:
     lines = [f"{table.where(row)}: {faults[row]}" for row in sorted(faults)[:_FAULTS_SHOWN]]
-    if (more := len(faults) - len(lines)) > 0:
+    more = len(faults) - len(lines)
+    if more > 0:
         lines.append(f"{more:,} more {'rows have faults' if more > 1 else 'row has a fault'}.")
     return "\n".join(lines)
 

@@ -91,17 +91,21 @@ def dated_values(
 ) -> tuple[dict[int, datetime.datetime], Floats, str]:
     """The time of each row that has one and a value; every row's value; and a warning, if a value
     has no date. A holiday may have a dot or a dash, but a value must not be lost unseen."""
-    days, numbers, cells = columns.days("date"), columns.numbers(meaning), columns.text(meaning)
+    days = columns.days("date")
+    numbers = columns.numbers(meaning)
+    cells = columns.text(meaning)
     columns.raise_ambiguities()
     for row, fault in columns.faults.items():
         is_event = re.search(r"dividend|split", cells[row], re.IGNORECASE)
         if not np.isnan(days[row]) and any(map(str.isdigit, cells[row])) and not is_event:
             raise InputError(f"{columns.table.where(row)}: {fault}")
     warning = ""
-    if len(lost := np.flatnonzero(np.isnan(days) & ~np.isnan(numbers))):
+    lost = np.flatnonzero(np.isnan(days) & ~np.isnan(numbers))
+    if len(lost):
+        others = f", as are {len(lost) - 1:,} more" if len(lost) > 1 else ""
         warning = (
             f"{columns.table.where(lost[0])}: {columns.text('date')[lost[0]]!r:.40} is no date, so "
-            f"its {meaning} is left out{f', as are {len(lost) - 1:,} more' * (len(lost) > 1)}."
+            f"its {meaning} is left out{others}."
         )
     shares = np.nan_to_num(columns.times_of_day("date")).clip(0, 0.9999)
     times = {
@@ -150,5 +154,6 @@ def _under_one_header(table: Table) -> Table:
 
 
 def _refuse_several(source: str, tickers: Sequence[str]) -> None:
-    if len(names := sorted(set(tickers) - {""})) > 1:
+    names = sorted(set(tickers) - {""})
+    if len(names) > 1:
         raise InputError(f"{source} has the prices of {listed(names[:8])}. Give those of one.")

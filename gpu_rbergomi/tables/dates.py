@@ -45,7 +45,8 @@ def read_date(cell: str, order: str) -> date | None:
             return date(year + 2000 if year < 100 else year, month, day)
         if _DAY_NUMBER.fullmatch(cell):
             return date(1899, 12, 30) + timedelta(int(cell[:5]))
-        if (seconds := _epoch_seconds(cell)) is not None:
+        seconds = _epoch_seconds(cell)
+        if seconds is not None:
             return date(1970, 1, 1) + timedelta(seconds // 86400)
         if re.search("[A-Za-z]{3}", cell) and re.search(_MONTH, cell, re.IGNORECASE):
             from dateutil import parser  # slow to import, and seldom needed
@@ -73,13 +74,18 @@ def is_date(cell: str) -> bool:
 
 def time_of_day(cell: str) -> float:
     """As a share of the day, on the cell's own clock. NaN if it has none."""
-    if (seconds := _epoch_seconds(cell)) is not None:
+    seconds = _epoch_seconds(cell)
+    if seconds is not None:
         return seconds % 86400 / 86400
-    if (match := _DAY_NUMBER.fullmatch(cell)) and match[1]:
+    match = _DAY_NUMBER.fullmatch(cell)
+    if match and match[1]:
         return float("." + match[1][1:])
-    if not (match := _CLOCK.search(cell)):
+    match = _CLOCK.search(cell)
+    if not match:
         return np.nan
-    hour = int(match[1]) % 12 + 12 * (match[4].upper() == "PM") if match[4] else int(match[1])
+    hour = (
+        int(match[1]) % 12 + (12 if match[4].upper() == "PM" else 0) if match[4] else int(match[1])
+    )
     return (3600 * hour + 60 * int(match[2]) + float(match[3] or 0)) / 86400
 
 

@@ -58,7 +58,8 @@ def read(text: str, source: str, is_known: Callable[[str], bool]) -> Table:
 
 def without_formulas(columns: Sequence[Sequence[Any]]) -> tuple[list[Sequence[Any]], int]:
     """With an apostrophe before each text that a spreadsheet would run; and how many those are."""
-    guarded, count = list(columns), 0
+    guarded = list(columns)
+    count = 0
     for place, column in enumerate(columns):
         is_text = set(map(type, column)) <= {str}
         texts = column if is_text else [cell for cell in column if isinstance(cell, str)]

@@ -52,7 +52,8 @@ def read_table(source: Source, search: Search) -> Table:
         raise InputError(
             f"A {type(source).__name__} was given, but a path or a DataFrame is needed."
         )
-    path, name = Path(source), os.fspath(source)
+    path = Path(source)
+    name = os.fspath(source)
     with path.open("rb") as file:
         too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
         data = b"" if too_large else file.read() if path.is_file() else file.read(MOST_BYTES + 1)
@@ -151,7 +152,8 @@ def decompressed(data: bytes, source: str) -> bytes:
         if data.startswith(mark):
             with _unpacking(source), opener(io.BytesIO(data)) as file:
                 # A large one is measured first, so that refusing it takes no memory.
-                size = len(start := file.read(_AT_ONCE))
+                start = file.read(_AT_ONCE)
+                size = len(start)
                 while size <= table.MOST_UNPACKED_BYTES and (more := len(file.read(_AT_ONCE))):
                     size += more
                 check_size(source, 0, 0, size)

@@ -36,7 +36,8 @@ def read_number(cell: str, mark: str) -> float | None:
         text = "-" + text[:-1]
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus sign
         text = "-" + text[1:-1]
-    if not (match := _PATTERNS[mark].fullmatch(text)):
+    match = _PATTERNS[mark].fullmatch(text)
+    if not match:
         return None
     sign, digits, exponent, percent = match.groups()
     digits = re.sub(rf"[^\d{mark}]", "", digits).replace(",", ".")
@@ -46,7 +47,8 @@ def read_number(cell: str, mark: str) -> float | None:
 
 def rough_number(cell: str) -> float | None:
     """By whichever mark makes a number of it. That is enough to tell what a column holds."""
-    return read_number(cell, ",") if (value := read_number(cell, ".")) is None else value
+    value = read_number(cell, ".")
+    return read_number(cell, ",") if value is None else value
 
 
 def find_decimal_mark(columns: Iterable[Sequence[str]], delimiter: str) -> str | None:

@@ -63,7 +63,8 @@ def _records(content: Any, outer: Record) -> Iterator[Record]:
 
 def _pandas_rows(content: Record) -> list[Record]:
     """From the forms that hold columns, or rows by their labels. Empty for any other."""
-    values, names = list(content.values()), content.get("columns")
+    values = list(content.values())
+    names = content.get("columns")
     if isinstance(names, list) and isinstance(content.get("data"), list):
         rows = (row for row in content["data"] if isinstance(row, list))
         return [dict(zip(map(str, names), row, strict=False)) for row in rows]

@@ -101,7 +101,8 @@ class Table:
         def taken(cells: Sequence[Any]) -> list[Any]:
             return [cells[row] for row in rows] if len(cells) else []
 
-        columns, numbers = list(map(taken, self.columns)), taken(self.row_numbers)
+        columns = list(map(taken, self.columns))
+        numbers = taken(self.row_numbers)
         return replace(
             self, columns=columns, row_numbers=numbers, sheets=taken(self.sheets), arrow=None
         )
@@ -149,17 +150,19 @@ def table_from_rows(
     """Blank rows are passed over. Short ones are filled out."""
     numbered = enumerate(rows, start=1)
     *above, header = (list(map(text, row)) for _, row in islice(numbered, header_row + 1))
-    width, most = len(header), min(MOST_ROWS, MOST_CELLS // len(header))
+    width = len(header)
+    most = min(MOST_ROWS, MOST_CELLS // len(header))
     cells: list[Any] = []  # flat, as a list for each row would keep the garbage collector busy
     numbers: list[int] = []
     widest, narrowest = 0, MOST_CELLS
     for number, row in numbered:
         if not "".join(row if delimiter else map(text, row)).strip():
             continue
-        widest, narrowest = max(widest, len(row)), min(narrowest, len(row))
+        widest = max(widest, len(row))
+        narrowest = min(narrowest, len(row))
         if len(row) != width:
             if "".join(map(text, row[width:])).strip():
-                advice = " A cell that holds the delimiter must be in quotes." * bool(delimiter)
+                advice = " A cell that holds the delimiter must be in quotes." if delimiter else ""
                 raise InputError(
                     f"{source}, row {number} has {len(row)} cells, but the header has "
                     f"{width}.{advice}"
@@ -182,7 +185,7 @@ def table_from_rows(
         f"{width}. The last columns are read as blank. If it is another that is missing, take its "
         "name out of the header."
     )
-    warnings = [short] * bool(delimiter and numbers and "".join(header[widest:]).strip())
+    warnings = [short] if delimiter and numbers and "".join(header[widest:]).strip() else []
     return Table(source, header, columns, numbers, delimiter, above, warnings=warnings)
 
 
@@ -204,7 +207,7 @@ class Candidate(NamedTuple):
 
 def chosen(source: str, sheets: Mapping[str, Candidate], search: Search) -> Table:
     """Those that the user named, or else the one with the most known headers and its like."""
-    filled = {name: each for name, each in sheets.items() if each.header}
+    filled = {name: sheet for name, sheet in sheets.items() if sheet.header}
     if not filled:
         raise InputError(f"{source} is empty.")
     names = [_find(name, filled, source) for name in search.sheets] or _best(filled, search)
@@ -236,7 +239,7 @@ def _best(sheets: Mapping[str, Candidate], search: Search) -> list[str]:
     if not search.takes_all:
         return [best]
     names = _names(sheets[best].header)
-    return [name for name, each in sheets.items() if _names(each.header) == names]
+    return [name for name, sheet in sheets.items() if _names(sheet.header) == names]
 
 
 def _names(header: Sequence[str]) -> list[str]:

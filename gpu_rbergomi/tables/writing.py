@@ -25,7 +25,8 @@ NO_TABLE = Table("", (), (), ())
 
 def output_format(path: Path, rows: int = 0) -> str:
     """Asked before a run, so that it cannot fail after one."""
-    if (format_ := _WRITTEN.get(path.suffix.lower())) is None:
+    format_ = _WRITTEN.get(path.suffix.lower())
+    if format_ is None:
         raise InputError(
             f"The output is {path}, but must end in .csv, .tsv, .parquet, .xlsx or .jsonl."
         )
@@ -65,7 +66,9 @@ def write_results(
 
         parquet.write(file, header, table, found)
         return 0
-    own, added, guarded = table.columns, list(map(_values, found.values())), 0
+    own = table.columns
+    added = list(map(_values, found.values()))
+    guarded = 0
     if format_ == "xlsx":
         from gpu_rbergomi.tables import xlsx
 

@@ -34,7 +34,7 @@ def signatures():
     ("change", "moved"),
     [
         ((extrapolation, "RATIO", 2), {"auto", "aimed", "mixed"}),
-        ((importance, "SHARDS", 4), {"aimed"}),
+        ((importance, "INTERVALS", 4), {"aimed"}),
         ((sample, "TERMINAL_SPREAD", 1.4001), {"auto", "aimed", "auto on a grid"}),
         (
             (controls, "EVERY", controls.EVERY[:-1]),

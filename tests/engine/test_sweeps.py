@@ -87,7 +87,7 @@ def test_a_table_gives_its_models_back():
     assert list(ModelTable.of(listed).only(np.array([3, 2, 1, 0]))) == listed[::-1]
 
 
-@pytest.mark.parametrize(("tol", "effort"), [(5e-3, (32, 1024)), (2e-3, (64, 1024))])
+@pytest.mark.parametrize(("tol", "planned"), [(5e-3, (32, 1024)), (2e-3, (64, 1024))])
 def test_a_loose_tol_starts_on_less(backend, tol, planned):
     found = smile(models(1)[0], log_strike=0, tol=tol, backend=backend)
     assert (found.steps, found.paths, found.status) == (*planned, "ok")

@@ -70,7 +70,7 @@ def test_the_manuals_names_are_not_displaced():
 
 
 @pytest.mark.parametrize(
-    ("name", "header", "value", "role"),
+    ("name", "header", "value", "meaning"),
     [
         ("dividend", "eq_div_cont", 0.01, "dividend"),
         ("dividend", "Dividende", 0.01, "dividend"),

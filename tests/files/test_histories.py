@@ -93,7 +93,7 @@ def test_several_tickers_are_refused(tmp_path, swapped):
             mean_of_fixings(source)
 
 
-@pytest.mark.parametrize("role", ["date", "history_date"])
+@pytest.mark.parametrize("meaning", ["date", "history_date"])
 def test_the_users_choice_of_columns_reaches_a_history(meaning):
     german = pd.DataFrame({"Tag": DAYS, "Valuta": DAYS.shift(2), "Erster": 1, "Schluss": CLOSE})
     german = german.reset_index(drop=True)

@@ -11,7 +11,7 @@ from scipy.integrate import quad
 import gpu_rbergomi as rb
 from benchmarks.family import MODELS, kernel_values, vol_map
 from gpu_rbergomi.models.kernels import Kernel, Mixture
-from gpu_rbergomi.schemes.cells import hidden_part
+from gpu_rbergomi.schemes.cells import subgrid_part
 
 KERNELS = [
     rb.PowerKernel(0.1),
@@ -55,7 +55,7 @@ def test_what_a_cell_hides():
     np.testing.assert_allclose(
         rb.ExponentialKernel(0, 3).hidden_variance(dt), 9 * dt / 4, rtol=1e-6
     )
-    unshifted = hidden_part(np.array([0.3])).variance[0] * dt**0.6
+    unshifted = subgrid_part(np.array([0.3])).variance[0] * dt**0.6
     np.testing.assert_allclose(rb.PowerKernel(0.3).hidden_variance(dt), unshifted, rtol=1e-6)
     np.testing.assert_allclose(rb.PowerKernel(0.3, 1e-10).hidden_variance(dt), unshifted, rtol=5e-3)
 

@@ -145,11 +145,11 @@ def resume(release, native, tmp_path, monkeypatch, capsys):
 
 
 UNFINISHED = {"0.1": 1, "0.2": 1, "0.3": 17}
-"""How many of the 257 maturities of two_chunks still lacked their last block."""
+"""How many of the 257 maturities of two_parts still lacked their last block."""
 
 
 def test_a_finished_chunk_is_kept_and_a_running_one_carries_on(resume, release):
-    _, found, expected, simulated = resume("two_chunks")
+    _, found, expected, simulated = resume("two_parts")
     left = UNFINISHED[release]
     assert simulated == {range(16_384, 24_576): left}
     pd.testing.assert_frame_equal(found[:-left], expected[:-left], check_exact=True)
@@ -200,7 +200,7 @@ def test_solved_strikes_and_greeks_are_kept(resume, no_hedges):
 
 def test_finished_prices_outlive_a_change_of_method(resume, release, monkeypatch):
     monkeypatch.setattr(EuropeanPricer, "revision", 99)
-    said, found, expected, simulated = resume("two_chunks")
+    said, found, expected, simulated = resume("two_parts")
     left = UNFINISHED[release]
     assert f"kept as they were: {257 - left}. Unfinished ones begun again: {left}." in said
     assert sum(len(samples) * count for samples, count in simulated.items()) == 24_576 * left

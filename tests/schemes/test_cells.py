@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 import gpu_rbergomi as rb
 from benchmarks.exact import volterra_covariance
 from gpu_rbergomi.schemes.cells import subgrid_part
-from gpu_rbergomi.schemes.importance import PIECES, likeliest_path, volterra_of
+from gpu_rbergomi.schemes.importance import INTERVALS, likeliest_path, volterra_of
 from gpu_rbergomi.schemes.scenarios import Scenarios
 from gpu_rbergomi.schemes.weights import cell_weights
 
@@ -56,7 +56,7 @@ def test_the_shortfall_is_that_of_a_cell_far_from_time_0(hurst, rate):
 def test_with_no_vol_of_vol_the_likeliest_path_is_a_straight_line(rho):
     scenario = Scenarios.of(rb.RoughBergomi(0.1, 0, rho, 0.04), 1)
     path = likeliest_path(replace(scenario, drift_to=np.array([-1.0])))
-    np.testing.assert_allclose(path, rho * (-1 + 0.02) / 0.2 / np.sqrt(PIECES), atol=1e-9)
+    np.testing.assert_allclose(path, rho * (-1 + 0.02) / 0.2 / np.sqrt(INTERVALS), atol=1e-9)
 
 
 def test_a_drift_moves_y_by_its_convolution():

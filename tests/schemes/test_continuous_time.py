@@ -45,7 +45,7 @@ def on_single_grids(monkeypatch, model, maturity, k, grids):
     discretise_in_numpy(monkeypatch)
     finest_alone = np.array([[[1.0, 0, 0], [0, 0, 0]]])
     monkeypatch.setattr(
-        extrapolation, "extrapolants", lambda _, s, __: finest_alone[..., : s.shape[1]]
+        extrapolation, "richardson_weights", lambda _, s, __: finest_alone[..., : s.shape[1]]
     )
     return np.ravel([on_grid(model, maturity, k, steps, 2**20).implied_vol for steps in grids])
 

@@ -52,7 +52,8 @@ class CupyBackend(DeviceScheduling):
                 f"{card['name'].decode()} (sm_{card['major']}{card['minor']}, "
                 f"{card['totalGlobalMem'] / 2**30:.0f} GiB)"
             )
-        driver, nvrtc = runtime.driverGetVersion(), cupy.cuda.nvrtc.getVersion()
+        driver = runtime.driverGetVersion()
+        nvrtc = cupy.cuda.nvrtc.getVersion()
         return (
             f"{', '.join(cards)}; CuPy {cupy.__version__}, NVRTC {nvrtc[0]}.{nvrtc[1]}, "
             f"driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
@@ -64,7 +65,7 @@ class CupyBackend(DeviceScheduling):
         """On the first device. The inputs go up in one copy."""
 
         def joined(arrays: Sequence[Floats]) -> Floats:
-            return np.concatenate([each.ravel() for each in arrays])
+            return np.concatenate([array.ravel() for array in arrays])
 
         def at_home(replay: Callable[[], Summary]) -> Summary:
             with translated(), on_device(self.devices[0]):
@@ -74,5 +75,6 @@ class CupyBackend(DeviceScheduling):
             parcel = cupy.asarray(joined(inputs))
             ends = pairwise(accumulate((each.size for each in inputs), initial=0))
             own = [parcel[a:b].reshape(x.shape) for (a, b), x in zip(ends, inputs, strict=True)]
-            with (made := Recording(lambda new: parcel.set(joined(new)), at_home)).listening():
+            made = Recording(lambda new: parcel.set(joined(new)), at_home)
+            with made.listening():
                 return made, work(own)

@@ -35,7 +35,8 @@ class _Rows(NamedTuple):
 
 
 def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths, poll: Poll) -> None:
-    if (key := current_stream()) not in simulation.kept:
+    key = current_stream()
+    if key not in simulation.kept:
         simulation.kept[key] = _uploaded(simulation)
     size = len(samples)
     if simulation.streams:
@@ -47,10 +48,13 @@ def dated_paths(simulation: DatedSimulation, samples: range, out: DatedPaths, po
 def _launch(
     simulation: DatedSimulation, groups: Sequence[_Rows], samples: range, out: DatedPaths
 ) -> None:
-    dtype, real, own = simulation.dtype, REAL[simulation.dtype], simulation.orthogonal
+    dtype = simulation.dtype
+    real = REAL[simulation.dtype]
+    own = simulation.orthogonal
     draws = draws_by_grid(simulation.noise, dtype, samples)
     if simulation.streams:
-        source, normals = instance("StoredSource", real), _stored(simulation, draws, len(samples))
+        source = instance("StoredSource", real)
+        normals = _stored(simulation, draws, len(samples))
     else:
         source = draws[0].source
         normals = [increments(own, dtype, samples) if own.sobol else None] * len(draws)
@@ -76,12 +80,13 @@ def _launch(
 
 def _stored(simulation: DatedSimulation, draws: Sequence[Draws], samples: int) -> list[Array]:
     """A basket's normals on each grid."""
-    real, source = REAL[simulation.dtype], draws[0].source
+    real = REAL[simulation.dtype]
+    source = draws[0].source
     if simulation.noise.sobol:
         source = instance("SobolSource", real, False, _GENERATIONS)
     (kernel,) = kernels("draws.cu", instance("stored_normals", real, source))
     found = [cupy.empty((steps, samples), simulation.dtype) for steps in simulation.noise.steps]
-    fields = [(*own.fields(range(samples)), out) for own, out in zip(draws, found, strict=True)]
+    fields = [(*draw.fields(range(samples)), out) for draw, out in zip(draws, found, strict=True)]
     kernel(samples, by_grid(fields), layers=len(draws))
     return found
 
@@ -101,9 +106,9 @@ def _rows(simulation: DatedSimulation, rows: list[int], form: tuple[int, int]) -
     grids = list(zip(*(simulation.rows[row] for row in rows), strict=True))
     most = max(1, *(grid.factors.shape[-1] for own in grids for grid in own))
     factors = most + -most % _FACTOR_UNIT
-    arrays = [_tables(own, rows, factors, simulation.dtype) for own in grids]
+    arrays = [_tables(grid, rows, factors, simulation.dtype) for grid in grids]
     sent = iter(upload(*(array for own in arrays for array in own)))
-    tables = [[len(grids[0][0].factors), *(next(sent) for _ in own)] for own in arrays]
+    tables = [[len(grids[0][0].factors), *(next(sent) for _ in array)] for array in arrays]
     return _Rows(len(rows), (simulation.by_cells, factors, *form), tables)
 
 
@@ -135,7 +140,8 @@ def _tables(
 
 
 def forecasts(task: Forecasts, samples: range, out: Forecasted, poll: Poll) -> None:
-    if (stream := current_stream()) not in task.kept:
+    stream = current_stream()
+    if stream not in task.kept:
         task.kept[stream] = upload(task.counts.astype(np.int32), *task.tables())
     factors = task.decays.shape[1]
     registers = factors + -factors % (2 * _FACTOR_UNIT)
@@ -152,7 +158,8 @@ def add_payoffs(payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None
     controls, programs, products = kernels(
         "payoffs.cu", *(instance(name, REAL[planes.dtype.name]) for name in names)
     )
-    if (key := current_stream()) not in payoffs.kept:
+    key = current_stream()
+    if key not in payoffs.kept:
         payoffs.kept[key] = upload(*payoffs.arrays(planes.dtype))
     scenarios, _, _, blocks, samples, options, calls, *_ = words = payoffs.words(planes, *out)
     task = struct(*words, *payoffs.kept[key], planes, paid, *out)

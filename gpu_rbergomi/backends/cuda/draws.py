@@ -55,7 +55,7 @@ def sobol_tables(noise: Noise, dtype: Precision, samples: range) -> list[Tables]
     def of_design() -> Sequence[Array]:
         visits = [_visits(design, steps, dtype) for steps in grids]
         *columns, ends = map(np.concatenate, zip(*visits, strict=True))
-        counts = np.array([[len(each[0]), len(each[-1])] for each in visits])
+        counts = np.array([[len(visit[0]), len(visit[-1])] for visit in visits])
         return [*upload(*columns, design.directions, ends), counts]
 
     dimensions, shares, spreads, directions, ends, counts = _keep(design, (grids, dtype), of_design)
@@ -98,7 +98,8 @@ def _keep(
         if key in _kept:
             _kept.move_to_end(key)
             return _kept[key][1]
-        _kept[key] = design, (made := make())
+        made = make()
+        _kept[key] = design, made
         while len(_kept) > _MOST_ENTRIES or bytes_kept() > MOST_BYTES:
             _kept.popitem(last=False)
         return made
@@ -113,19 +114,22 @@ def _visits(design: SobolDesign, steps: int, dtype: Precision) -> tuple[Array, .
 
     A coarser grid's bridge is the top of the finest grid's, so it needs no finer normals.
     """
-    merged, pairs = len(design.lefts) // steps, (steps + 1) // 2
+    merged = len(design.lefts) // steps
+    pairs = (steps + 1) // 2
     starts = design.lefts[:steps] // merged
     table = np.array(
         [np.arange(steps), design.shares[:steps], design.spreads[:steps] / merged**0.5]
     )
     if steps % 2:  # the last step has no partner, so its split leaves it whole
-        starts, table = np.append(starts, steps - 1), np.hstack([table, [[0], [1], [0]]])
+        starts = np.append(starts, steps - 1)
+        table = np.hstack([table, [[0], [1], [0]]])
     ends = np.cumsum(np.bincount(starts // 2)) - 1
     if design.directions.shape[1] > len(design.lefts):
         ends += 2 * np.arange(pairs)
         residuals = np.zeros((3, 2 * pairs))
         residuals[0] = steps + np.minimum(np.arange(2 * pairs), steps - 1)
-        starts, table = np.append(starts, np.arange(2 * pairs)), np.hstack([table, residuals])
+        starts = np.append(starts, np.arange(2 * pairs))
+        table = np.hstack([table, residuals])
     # Of the runs that start together, the longest has the lowest coordinate.
     dimensions, shares, spreads = table[:, np.argsort(starts, kind="stable")]
     columns = (dimensions, np.int64), (shares, dtype), (spreads, dtype), (ends, np.int32)
@@ -163,7 +167,9 @@ class Draws:
         terminal: Array,
     ) -> None:
         self._noise, self._steps, self._samples = noise, steps, samples
-        self._tables, self._terminal, real = tables, terminal, REAL[dtype]
+        self._tables = tables
+        self._terminal = terminal
+        real = REAL[dtype]
         if sobol := noise.sobol:
             has_residuals = sobol.directions.shape[1] > noise.steps[0]
             self.source = instance("SobolSource", real, has_residuals)

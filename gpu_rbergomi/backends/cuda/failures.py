@@ -60,14 +60,16 @@ def _clash() -> str:
 
     own_environment = "Or install gpu-rbergomi in a virtual environment of its own."
     builds = [f"cupy-cuda{major}x" for major in (11, 12, 13)]
-    if len(builds := [name for name in builds if any(metadata.distributions(name=name))]) > 1:
+    builds = [name for name in builds if any(metadata.distributions(name=name))]
+    if len(builds) > 1:
         return (
             f"{listed(builds)} are both installed, and overwrite each other. Uninstall both, and "
             f"install one. {own_environment}"
         )
     with suppress(Exception):  # whatever stops these is a fault of another kind
         cuda = sys.modules["cupy"].cuda
-        built, (loaded, _) = cuda.runtime.runtimeGetVersion() // 1000, cuda.nvrtc.getVersion()
+        built = cuda.runtime.runtimeGetVersion() // 1000
+        loaded, _ = cuda.nvrtc.getVersion()
         if built != loaded:
             return (
                 f"this CuPy is for CUDA {built}, but has loaded NVRTC {loaded}, which another "

@@ -21,12 +21,15 @@ class CudaKernel:
     and every array must be packed."""
 
     def __init__(self, module: Any, name: str) -> None:
-        self.name, self._function = name, module.get_function(name)
+        self.name = name
+        self._function = module.get_function(name)
 
     def __call__(self, threads: int, *arguments: object, rows: int = 1, layers: int = 1) -> None:
         """Run `threads` threads for each row and layer, which are blockIdx.y and blockIdx.z."""
         if threads and rows:  # a grid of 0 would run one block
-            recording.hold(*(each for each in arguments if isinstance(each, cupy.ndarray)))
+            recording.hold(
+                *(argument for argument in arguments if isinstance(argument, cupy.ndarray))
+            )
             recording.start(partial(self.launch, threads, arguments, rows, layers))
 
     def launch(self, threads: int, arguments: Sequence[object], rows: int, layers: int) -> None:
@@ -59,7 +62,8 @@ def kernels(file: str, *names: str) -> list[CudaKernel]:
 
 def upload(*arrays: Array) -> Sequence[Array]:
     """The arrays on the device, as bytes. Those of NumPy go up in one copy. None stays None."""
-    places, size = {}, 0
+    places = {}
+    size = 0
     for number, array in enumerate(arrays):
         if isinstance(array, np.ndarray):
             places[number] = slice(size, size + array.nbytes)

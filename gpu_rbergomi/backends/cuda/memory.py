@@ -45,7 +45,8 @@ class _WithoutCub:
     their own. The switch is global, so it is put back when the last thread leaves."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._before: tuple[list[int], list[int]] = [], []
 
     def __enter__(self) -> None:

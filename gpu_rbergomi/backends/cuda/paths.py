@@ -36,8 +36,10 @@ def path_functionals(simulation: Simulation, samples: range, poll: Poll) -> Func
 def _by_fft(
     simulation: Simulation, by_step: Floats, draws: Sequence[Draws], integrals: Array, poll: Poll
 ) -> None:
-    dtype, samples = simulation.dtype, integrals.shape[-1]
-    edges, numbers = simulation.process_edges, list(upload(*numbers_of(simulation)))
+    dtype = simulation.dtype
+    samples = integrals.shape[-1]
+    edges = simulation.process_edges
+    numbers = list(upload(*numbers_of(simulation)))
     teams = [
         _PathKernel(simulation, edges[i : i + 2], draws, numbers) for i in range(len(edges) - 1)
     ]
@@ -66,7 +68,8 @@ class _PathKernel:
         self._simulation, self._draws = simulation, draws
         self._fields, self._count, variant = pack_teams(simulation, edges, numbers)
         form = simulation.vol_map[:2] if simulation.vol_map else ()
-        real, source = REAL[simulation.dtype], draws[0].source
+        real = REAL[simulation.dtype]
+        source = draws[0].source
         name = instance("paths", real, source, simulation.integral_count, *variant, *form)
         (self._kernel,) = kernels("paths.cu", name)
 

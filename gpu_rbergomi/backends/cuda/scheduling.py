@@ -91,7 +91,8 @@ class DeviceScheduling(DeviceMemory):
                 with translated(), without_cub:
                     work(tile)
             except MemoryError:
-                if (middle := (tile.start + tile.stop) // 2) == tile.start:
+                middle = (tile.start + tile.stop) // 2
+                if middle == tile.start:
                     raise
                 self.release_memory()
                 waiting += slice(tile.start, middle), slice(middle, tile.stop)

@@ -29,7 +29,8 @@ _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 @cache
 def source(file: str) -> str:
     """A file of kernels/ with its includes written out, so that CuPy's cache sees them change."""
-    folder, seen = resources.files("gpu_rbergomi") / "kernels", set()
+    folder = resources.files("gpu_rbergomi") / "kernels"
+    seen = set()
 
     def expand(name: str) -> str:
         if name in seen:
@@ -43,14 +44,18 @@ def source(file: str) -> str:
 
 def instance(kernel: str, *parameters: str | int) -> str:
     """The C++ name of one instance of a template."""
-    listed = (str(each).lower() if isinstance(each, bool) else str(each) for each in parameters)
+    listed = (
+        str(parameter).lower() if isinstance(parameter, bool) else str(parameter)
+        for parameter in parameters
+    )
     return f"rb::{kernel}<{', '.join(listed)}>"
 
 
 @cache
 def sum_kernels(real: str, layout: SumLayout, grids: int, is_centred: bool) -> tuple[str, ...]:
     """Those that turn integrals into sums, in the order that they run."""
-    (black, common, paired, _), combinations = layout, layout.paired + layout.single
+    black, common, paired, _ = layout
+    combinations = layout.paired + layout.single
     return (
         instance("tabulate", real, combinations, common, black),
         instance("common_products", real, combinations, paired, common),

@@ -21,15 +21,18 @@ def add_up(summands: Summands, scenarios: Integers, log_strikes: Floats, poll: P
     """Four launches and one upload."""
     count, grids, _, blocks, samples = summands.shape
     black, common, paired, single = layout = summands.layout
-    dtype, options = summands.dtype, len(log_strikes)
+    dtype = summands.dtype
+    options = len(log_strikes)
     centres = [summand.centre_variance for summand in summands.black]
-    is_centred = any(isinstance(each, cupy.ndarray) or np.any(each) for each in centres)
+    is_centred = any(isinstance(centre, cupy.ndarray) or np.any(centre) for centre in centres)
     tabulate, common_products, black_products, add_runs = kernels(
         "sums.cu", *sum_kernels(REAL[dtype], layout, grids, is_centred)
     )
 
-    sampling, log_ratios = summands.sampling, np.empty((count, 2))
-    log_ratios[:, 0], log_ratios[:, 1] = np.log(sampling.spread), sampling.rate
+    sampling = summands.sampling
+    log_ratios = np.empty((count, 2))
+    log_ratios[:, 0] = np.log(sampling.spread)
+    log_ratios[:, 1] = sampling.rate
     if sampling.energies is not None:
         log_ratios[:, 0] -= sampling.energies
     of_summands = [
@@ -41,7 +44,7 @@ def add_up(summands: Summands, scenarios: Integers, log_strikes: Floats, poll: P
     of_summands += (array for summand in summands.black for array in _arrays(summand, summands))
     of_options: list[Array] = [scenarios.astype(np.int64), log_strikes]
     of_options += (
-        _centres(each, (count, grids, blocks)) if is_centred else None for each in centres
+        _centres(centre, (count, grids, blocks)) if is_centred else None for centre in centres
     )
     weights, *sent = upload(
         summands.richardson_weights.astype(dtype, copy=False), *of_summands, *of_options
@@ -60,7 +63,9 @@ def add_up(summands: Summands, scenarios: Integers, log_strikes: Floats, poll: P
 
     runs = -(-samples // (RUN * SCRAMBLES))
     is_narrow = dtype == "float32"
-    size = entries + black * (paired * (1 + black) + single + 1) * is_narrow  # `Layout` in sums.cu
+    size = entries + (
+        black * (paired * (1 + black) + single + 1) if is_narrow else 0
+    )  # `Layout` in sums.cu
     by_run = cupy.empty((blocks, runs, options, size, SCRAMBLES), dtype)
     listed = struct(options, *sent[len(of_summands) :])
     black_products(options * SCRAMBLES, table, listed, runs, by_run, rows=blocks * runs)
@@ -85,7 +90,8 @@ def _arrays(summand: BlackSummand, summands: Summands) -> Iterator[Array]:
 def _blank_table(summands: Summands, columns: int) -> list[Array]:
     """The arrays of the structure Table that `tabulate` fills."""
     scenarios, grids, legs, blocks, samples = summands.shape
-    count, dtype = scenarios * blocks * samples, summands.dtype
+    count = scenarios * blocks * samples
+    dtype = summands.dtype
     ratios = cupy.empty((count * legs, 2), dtype)
     paths = cupy.empty((count * legs * grids * len(summands.black), 8), dtype)
     narrow = cupy.empty(count * columns, dtype)
@@ -100,11 +106,16 @@ def _centres(variances: Array, shape: tuple[int, ...]) -> Array:
 def matmul(left: Array, right: Array) -> Array:
     """CuPy's own would need cuBLAS, which is not installed. A long sum is made in parts."""
     (kernel,) = kernels("payoffs.cu", instance("multiply_matrices", "double"))
-    left, right = cupy.asarray(left, np.float64), right.astype(np.float64, copy=False)
-    inner, shape = left.shape[2], (max(len(left), len(right)), left.shape[1], right.shape[2])
-    out = cupy.empty((*shape, parts := -(-inner // _MOST_SUMMANDS)))
+    left = cupy.asarray(left, np.float64)
+    right = right.astype(np.float64, copy=False)
+    inner = left.shape[2]
+    shape = (max(len(left), len(right)), left.shape[1], right.shape[2])
+    parts = -(-inner // _MOST_SUMMANDS)
+    out = cupy.empty((*shape, parts))
     strides = [
-        s // 8 * (n > 1) for a in (left, right) for s, n in zip(a.strides, a.shape, strict=True)
+        s // 8 if n > 1 else 0
+        for a in (left, right)
+        for s, n in zip(a.strides, a.shape, strict=True)
     ]
     kernel(out.size, struct(inner, parts, *shape, *strides), left.data.ptr, right.data.ptr, out)
     return out.sum(axis=3) if parts > 1 else out[..., 0]

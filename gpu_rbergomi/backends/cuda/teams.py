@@ -23,7 +23,8 @@ _WARP = 32  # threads, which share a scenario
 
 def discretise(scheme: CellScheme, scenarios: CellScenarios) -> CellCoefficients:
     (kernel,) = kernels("tables.cu", instance("discretise", REAL[scheme.dtype]))
-    count, steps = len(scenarios.rows), scheme.noise.steps
+    count = len(scenarios.rows)
+    steps = scheme.noise.steps
     dtypes = ["float64"] * 4 + [scheme.dtype] * 3
     out = CellCoefficients._make(map(cupy.empty, CellCoefficients.shapes(scheme, count), dtypes))
     sent_steps, weights, subgrid, *rest = upload(
@@ -55,14 +56,14 @@ def numbers_of(simulation: Simulation) -> list[Array]:
 
 def pack_teams(simulation: Simulation, edges: Integers, numbers: list[Array]) -> Teams:
     """For the processes between these edges. The numbers may be on the device already."""
-    dtype, vol_map, (_, loadings, decays) = (
-        simulation.dtype,
-        simulation.vol_map,
-        simulation.recursion,
-    )
+    dtype = simulation.dtype
+    vol_map = simulation.vol_map
+    _, loadings, decays = simulation.recursion
     sharing, scenarios = _form_teams(simulation, edges)
-    (teams, team), (_, rows, factors) = scenarios.shape, loadings.shape
-    processes, all_steps = team if sharing == SAME_DECAYS else 1, len(simulation.step_rows)
+    teams, team = scenarios.shape
+    _, rows, factors = loadings.shape
+    processes = team if sharing == SAME_DECAYS else 1
+    all_steps = len(simulation.step_rows)
     # An even count, so that fewer variants of the path kernel are compiled.
     padded = max(factors + factors % 2, 2) if simulation.weights is None else 0
     scale_shape = vol_map.constants.shape[1:] if vol_map else (len(simulation.noise.steps), 1)
@@ -73,7 +74,7 @@ def pack_teams(simulation: Simulation, edges: Integers, numbers: list[Array]) ->
     lengths = rows * processes * (padded + 2) * 2, team * scale_shape[0] * scale_shape[1]
     tables = [cupy.empty(teams * length, dtype) for length in (*lengths, pairs * team * 2)]
     tables.append(None if numbers[-1] is None else cupy.empty_like(tables[-1]))
-    sizes = teams, team, processes, rows, factors, padded, rows * factors * (len(decays) > 1)
+    sizes = teams, team, processes, rows, factors, padded, rows * factors if len(decays) > 1 else 0
     packing = struct(*sizes, *scale_shape, all_steps, bool(vol_map), sent_scenarios, *sent, *tables)
     (kernel,) = kernels("tables.cu", instance("pack_teams", REAL[dtype]))
     kernel(max(table.size for table in tables[:3]), packing)
@@ -82,13 +83,16 @@ def pack_teams(simulation: Simulation, edges: Integers, numbers: list[Array]) ->
 
 def _form_teams(simulation: Simulation, edges: Integers) -> tuple[int, Integers]:
     """What they share, and a row of scenarios for each team, with -1 in an empty place."""
-    sizes, sharing = np.diff(edges), UNEVEN if simulation.is_uneven else ONE_PROCESS
+    sizes = np.diff(edges)
+    sharing = UNEVEN if simulation.is_uneven else ONE_PROCESS
     size = TEAMS[simulation.integral_count] if sizes.sum() > 1 and not simulation.vol_map else 1
     counts = -(-sizes // size)
     # A loading of its own costs a scenario far less than its own normals would.
     leaves_many_places_empty = size * counts.sum() > 1.3 * sizes.sum() + size
     if size > 1 and len(simulation.recursion.decays) == 1 and leaves_many_places_empty:
-        sharing, edges, counts = SAME_DECAYS, edges[[0, -1]], -(-sizes.sum(keepdims=True) // size)
+        sharing = SAME_DECAYS
+        edges = edges[[0, -1]]
+        counts = -(-sizes.sum(keepdims=True) // size)
     elif sizes.max() == 1:
         size = 1
     firsts = edges[:-1].repeat(counts) + size * spans(0 * counts, counts)

@@ -85,7 +85,9 @@ def underlyings(
     book: Reading, named: Sequence[exotics.Named], basket: Basket, skipped: Sequence[bool]
 ) -> dict[int, Underlying]:
     """By row. One that is neither here nor `skipped` is at fault."""
-    columns, found, objects = book.columns, {}, wrappers(book.layout)
+    columns = book.columns
+    found = {}
+    objects = wrappers(book.layout)
     for name in (name for name in PARAMETERS if name in columns):
         raise InputError(
             f"{book.written.source} has a column {columns.heading(name)}, but on a basket each "
@@ -121,7 +123,8 @@ def _names(cell: object, known: Sequence[str]) -> tuple[str, ...]:
     for item in [written] if find(written) else re.split(r"[,;|+/]", written.strip("[]()")):
         item = item.strip(" '\"")
         for word in [item] if find(item) else item.split():
-            if not (name := find(word)):
+            name = find(word)
+            if not name:
                 raise unknown_asset(ticker(word), known)
             found.append(name)
     if len(set(found)) < len(found):
@@ -133,7 +136,8 @@ def _underlying(
     names: tuple[str, ...], kind: str, product: object, known: tuple[str, ...]
 ) -> Underlying:
     if isinstance(product, OnAssets):
-        own, stated = product.names(known), _SPELLINGS.get(plain(kind), type(product))
+        own = product.names(known)
+        stated = _SPELLINGS.get(plain(kind), type(product))
         if set(names or own) != set(own) or not isinstance(product, stated):
             raise InputError(
                 f"its product is a {type(product).__name__} on {listed(own)}, but its columns say "
@@ -144,7 +148,8 @@ def _underlying(
         if plain(kind) not in _SPELLINGS:
             raise InputError(choice_complaint("basket", kind, _KINDS))
         return Underlying(names or known, _SPELLINGS[plain(kind)])
-    if len(names := names or known) == 1:
+    names = names or known
+    if len(names) == 1:
         return Underlying(names)
     if isinstance(product, Payoff):
         return Underlying(names, EachOf)
@@ -170,11 +175,14 @@ def read_rows(
     by_asset: Mapping[str, Market],
 ) -> dict[int, Holding]:
     """Every row of `book` is on a level. Those that are left out are at fault."""
-    columns, objects, found = book.columns, wrappers(book.layout), {}
+    columns = book.columns
+    objects = wrappers(book.layout)
+    found = {}
     for meaning in (meaning for meaning in RATE_MEANINGS if meaning in columns):
         columns.reject(
             columns.words(meaning) != "",
-            f"it is on a basket, whose markets are its own. Leave {columns.heading(meaning)} blank.",
+            f"it is on a basket, whose markets are its own. "
+            f"Leave {columns.heading(meaning)} blank.",
         )
     columns.reject(
         np.array(list(map(exotics.is_linear, named))), "a share or a future is on one asset."

@@ -66,7 +66,7 @@ def maturities(book: Reading, otherwise: Floats | None = None) -> Floats:
     maturity = at_settlement(maturity, is_morning, book.diagnostics)
     if otherwise is not None:
         maturity = first_known(maturity, otherwise)
-    advice = f" For days, add {argument('time_unit', 'days')}." * (not unit)
+    advice = f" For days, add {argument('time_unit', 'days')}." if not unit else ""
     name = columns.heading("maturity") if "maturity" in columns else "maturity"
     checked = columns.checked(name, np.where(maturity == 0, np.nan, maturity), "maturity", advice)
     return complete(columns, np.where(maturity == 0, 0.0, checked), "maturity", "days", "expiry")
@@ -75,20 +75,21 @@ def maturities(book: Reading, otherwise: Floats | None = None) -> Floats:
 def _checked_against_dates(book: Reading, maturity: Floats) -> Floats:
     """A term may be the deal's whole life, and not what is left of it. This gives NaN where the
     row's expiry is to be taken instead."""
-    columns, meaning = book.columns, "maturity" if "maturity" in book.columns else "days"
+    columns = book.columns
+    meaning = "maturity" if "maturity" in book.columns else "days"
     if meaning not in columns or not (book.layout.best("expiry") or "strike_date" in columns):
         return maturity
-    heading, match = columns.heading(meaning), book.origins[meaning][0]
+    heading = columns.heading(meaning)
+    match = book.origins[meaning][0]
     is_a_term = match.label.trust != Trust.SURE and not match.is_users_choice
     expiry = np.full(len(columns), np.nan)
     if dated := book.layout.best("expiry"):
         expiry = read_dates(columns.table.cells(dated.place), columns.date_order)[0]
         left = years_between(book.todays, expiry)
-        if (differs := np.abs(maturity - left) > _SLACK + 0.05 * np.abs(left)).any():
-            takes_the_date, other = (
-                is_a_term and "expiry" in columns,
-                columns.table.heading(dated.place),
-            )
+        differs = np.abs(maturity - left) > _SLACK + 0.05 * np.abs(left)
+        if differs.any():
+            takes_the_date = is_a_term and "expiry" in columns
+            other = columns.table.heading(dated.place)
             used, unused = (other, heading) if takes_the_date else (heading, other)
             book.diagnostics.warning(
                 f"In {book.rows_named(differs)}, {heading} disagrees with {other} less the "
@@ -98,7 +99,8 @@ def _checked_against_dates(book: Reading, maturity: Floats) -> Floats:
             maturity = np.where(differs & takes_the_date, np.nan, maturity)
     if is_a_term and {"term", "tenor"} & set(words(heading)) and "strike_date" in columns:
         struck = read_time(book, "strike_date")
-        if (is_unclear := (struck < 0) & ~np.isnan(maturity) & np.isnan(expiry)).any():
+        is_unclear = (struck < 0) & ~np.isnan(maturity) & np.isnan(expiry)
+        if is_unclear.any():
             book.diagnostics.warning(
                 f"In {book.rows_named(is_unclear)}, {heading} is counted from today, though the "
                 "deal was struck earlier. If it runs from the strike date, give the expiry. If it "
@@ -108,7 +110,8 @@ def _checked_against_dates(book: Reading, maturity: Floats) -> Floats:
 
 
 def _warn_of_the_unit(book: Reading, years: Floats) -> None:
-    columns, known = book.columns, years[~np.isnan(years)]
+    columns = book.columns
+    known = years[~np.isnan(years)]
     if not len(known) or read_tenor(max(columns.written("maturity"), default="")):
         return
     is_vague = book.origins["maturity"][0].label.trust == Trust.LIKELY
@@ -180,7 +183,8 @@ def strikes(book: Reading, forward: Floats, spot: Floats) -> tuple[Floats, Float
 def _check_against_the_forward(
     book: Reading, strike: Floats, forward: Floats, spot: Floats
 ) -> None:
-    columns, ratio = book.columns, strike / forward
+    columns = book.columns
+    ratio = strike / forward
     is_default = "forward" not in columns and bool(np.isnan(spot).all())
     advice = "One of them is in another unit. If it is meant, give the log_strike instead."
     if is_default:
@@ -192,7 +196,8 @@ def _check_against_the_forward(
             f"{forward[row]:g}. {advice}"
         ),
     )
-    if (is_tiny := strike <= _TINY * np.fmin(spot, forward)).any():
+    is_tiny = strike <= _TINY * np.fmin(spot, forward)
+    if is_tiny.any():
         book.diagnostics.warning(
             f"The strike of {book.rows_named(is_tiny)} is under a twentieth of the forward. If "
             f"it is a share of the spot, add {column_as('moneyness', 'HEADER')}."
@@ -208,7 +213,7 @@ def kinds(book: Reading, k: Floats, is_usual: bool) -> NDArray[np.str_]:
         advice = f" If that is a code, add {code_as(name, 'WORD')}."
         columns.reject(
             found == "",
-            lambda row: choice_complaint(name, cells[row], KINDS) + advice * bool(cells[row]),
+            lambda row: choice_complaint(name, cells[row], KINDS) + (advice if cells[row] else ""),
         )
         if ((found != symbols.kind) & (symbols.kind != "")).any():
             book.diagnostics.warning(
@@ -230,7 +235,8 @@ def _reject_other_sides(book: Reading, priced: NDArray[np.str_]) -> None:
     for place in book.layout.unused({match.place for (match,) in book.origins.values()}):
         if not any(map(_KIND_WORD.search, table.sample(place))):
             continue
-        cells, heading = table.cells(place), table.heading(place)
+        cells = table.cells(place)
+        heading = table.heading(place)
         said = np.array([m[0][0].lower() if (m := _KIND_WORD.search(c)) else "" for c in cells])
         for row in np.flatnonzero((said != priced) & (said != "") & (priced != "")).tolist():
             book.columns.faults.setdefault(

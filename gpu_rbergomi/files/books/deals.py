@@ -26,7 +26,8 @@ def check_statuses(book: Reading, products: Mapping[int, Exotic], is_over: list[
     table, faults = book.layout.table, book.columns.faults
     places = book.layout.unused(book.used_places())
     for place in (p for p in places if _STATUS.search(spaced(table.header[p]))):
-        heading, cells = table.heading(place), table.cells(place)
+        heading = table.heading(place)
+        cells = table.cells(place)
         said = {cell: spaced(cell) for cell in set(cells)}
         doubted = {
             cell
@@ -60,7 +61,8 @@ def check_underlyings(book: Reading, products: Mapping[int, Exotic]) -> None:
     places = {match.place for match in book.layout.matches if match.label.meaning in meanings}
     places |= {p for p in book.layout.unused(()) if _UNDERLYINGS.fullmatch(spaced(table.header[p]))}
     for place in sorted(places):
-        heading, cells = table.heading(place), table.cells(place)
+        heading = table.heading(place)
+        cells = table.cells(place)
         lists = {cell: tickers_in(cell) for cell in set(cells) if re.search(r"[\s,;|+/]", cell)}
         for row, cell in enumerate(cells) if lists else ():
             names, is_sure = lists.get(cell, ([], False))

@@ -48,9 +48,9 @@ from gpu_rbergomi.tables.table import plain
 NAMES_OF_PRODUCTS: dict[object, str] = {form: name for name, form in PRODUCTS.items()}
 NAMES_OF_PRODUCTS[European] = "european"
 _SPELLINGS = {
-    plain(name) + end: each
-    for name, each in PRODUCTS.items()
-    for end in ("", "option" * (not issubclass(each, Share | Future)))
+    plain(name) + end: product
+    for name, product in PRODUCTS.items()
+    for end in ("", "option" if not issubclass(product, Share | Future) else "")
 }
 _OTHER_NAMES = {
     "volatility_swap": "volswap",
@@ -136,7 +136,8 @@ def _hedges(layout: Layout) -> Iterator[tuple[int, type[Exotic]]]:
                 (row, form) for row in rows if (form := forms[own[row]]) and is_linear(form)
             )
     for symbols in cells("symbol")[:1] if rows else ():
-        roots, others = set(read_symbols(symbols).root.tolist()), cells("kind", *TIME_MEANINGS[:3])
+        roots = set(read_symbols(symbols).root.tolist())
+        others = cells("kind", *TIME_MEANINGS[:3])
         for row in rows:
             if symbols[row] and symbols[row].upper() in roots and not any(c[row] for c in others):
                 yield row, Share
@@ -162,7 +163,8 @@ def unnamed_product(layout: Layout) -> str:
     if not set(shared[best]) - {"fixings", "dates", "past"}:
         return ""
     terms = f"has the terms of the product {best} ({', '.join(dict.fromkeys(shared[best]))})"
-    if not (match := layout.best("product")):
+    match = layout.best("product")
+    if not match:
         return f"{terms}, but no column product. Add one, with {best} in those rows."
     cells = [cell for cell in layout.table.cells(match.place) if plain(cell) not in _SPELLINGS]
     unknown = max(cells, default="")
@@ -173,7 +175,8 @@ def reject_stray_terms(columns: Columns, named: Sequence[Named]) -> None:
     """Such as a barrier in an Asian's row, which would be priced without it."""
     is_exotic = np.array([each is not None for each in named])
     for meaning in filter(columns.__contains__, (*TERM_MEANINGS, *STRIKE_MEANINGS, "kind")):
-        cells, heading = columns.text(meaning), columns.heading(meaning)
+        cells = columns.text(meaning)
+        heading = columns.heading(meaning)
         takes = {each: meaning in _meanings_of(each) for each in set(map(_form, named))}
         is_stray = np.array([not takes[_form(each)] for each in named])
         is_stray &= is_exotic | (meaning in TERM_MEANINGS)
@@ -193,7 +196,8 @@ def read_rows(
     book: Reading, named: Sequence[Named], is_usual: bool
 ) -> dict[int, tuple[Exotic, Market]]:
     """No row of `book` is a European option. Those that are left out are at fault."""
-    columns, listed = book.columns, read_times(book, "dates")
+    columns = book.columns
+    listed = read_times(book, "dates")
     columns.reject(
         np.array(list(map(is_linear, named))) & (book.symbols.kind != ""),
         "it is called a share or a future, but its symbol is an option's.",
@@ -208,13 +212,14 @@ def read_rows(
     levels = levels._replace(spot=np.nan_to_num(levels.spot, nan=1.0))
     terms, has_shares = _terms(book, named, levels.spot)
     terms = _with_dates(book, terms, listed, maturity)
-    rows, starts_today = {}, np.zeros(len(named), bool)
+    rows = {}
+    starts_today = np.zeros(len(named), bool)
     for row, form in enumerate(named):
         if row in columns.faults or form is None:
             continue
         try:
             product = form if isinstance(form, Exotic) else _product(form, terms, row, book)
-            market = _market(book.given.market, maturity[row], *(each[row] for each in levels))
+            market = _market(book.given.market, maturity[row], *(level[row] for level in levels))
             product = _fixed(product, with_history(market, book, row), has_shares[row], book)
             if not isinstance(form, Exotic) and isinstance(product, Autocallable):
                 product = coupon_by_period(product, book)
@@ -241,8 +246,11 @@ def read_rows(
 def read_on_levels(book: Reading, named: Sequence[Named]) -> dict[int, Exotic]:
     """The same for rows whose products see a basket's level. They have yet to get their fixings,
     and their initial spots."""
-    columns, listed, named = book.columns, read_times(book, "dates"), _in_years(book, named)
-    maturity, found = _maturities(book, named, listed), {}
+    columns = book.columns
+    listed = read_times(book, "dates")
+    named = _in_years(book, named)
+    maturity = _maturities(book, named, listed)
+    found = {}
     meanings = (
         meaning
         for meaning in TERMS
@@ -375,9 +383,10 @@ def _meanings_of(form: type[Exotic] | None) -> set[str]:
 
 def _column(book: Reading, meaning: str) -> list[Any]:
     """A term's values, which are NaN or empty where there is none."""
-    columns, term = book.columns, TERMS[meaning]
+    columns = book.columns
+    term = TERMS[meaning]
     if term.choices:  # `Down-and-In` is down_in
-        by_letters = {plain(each): each for each in term.choices}
+        by_letters = {plain(choice): choice for choice in term.choices}
         return [by_letters.get(plain(c).replace("and", ""), c) for c in columns.text(meaning)]
     if term.unit == "switch":
         cells = columns.text(meaning)
@@ -401,7 +410,8 @@ def _product(form: type[Exotic], terms: dict[str, Any], row: int, book: Reading)
 
 
 def _missing(form: type[Exotic], name: str, book: Reading) -> MissingTerm:
-    columns, meanings = book.columns, ["fixings", "dates"] if name == "dates" else [name]
+    columns = book.columns
+    meanings = ["fixings", "dates"] if name == "dates" else [name]
     wanted = "dates, or a number of fixings" if name == "dates" else f"a {name}"
     heading = columns.heading("product") if "product" in columns else "it"
     is_blank = any(meaning in columns for meaning in meanings)

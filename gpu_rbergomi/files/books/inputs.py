@@ -56,7 +56,8 @@ def require(
     if not np.isnan(book.symbols.expiry).all() or columns.fields.keys() & set(meanings):
         return
     if "symbol" in columns and any(columns.text("symbol")):
-        example, heading = max(columns.text("symbol")), columns.heading("symbol")
+        example = max(columns.text("symbol"))
+        heading = columns.heading("symbol")
         cause = f" Symbols such as {example!r:.40} in {heading} have no known form."
         advice = cause + (advice or " Add columns for their terms.")
     raise book.layout.lacks(f"{meanings[0]} column with values{what}", *ways_out, advice=advice)

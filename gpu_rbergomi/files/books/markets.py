@@ -94,7 +94,8 @@ def with_market(
 def with_history(given: ReadOptions, history: Any, calendar: Any, book: Table) -> ReadOptions:
     """The user's choices of columns are shared out. That of the date is the history's, if the book
     has no such header."""
-    of_book, of_history = defaultdict(list), {}
+    of_book = defaultdict(list)
+    of_history = {}
     headers = set(map(plain, book.header))
     for meaning, header in chosen_pairs(given.columns):
         is_elsewhere = meaning == "date" and header and plain(header) not in headers
@@ -132,17 +133,22 @@ def _read_chain(source: Source, date: datetime.date | None, own: dict[str, Any])
 
 def levels(book: Reading, maturity: Floats, is_usual: bool) -> Levels:
     """`is_usual` says that the book is in units of the forward, where the defaults are meant."""
-    columns, rates = book.columns, read_rates(book, maturity)
-    outside, is_own = list(given_rates(book.given, maturity)), ~np.isnan(rates.forward)
+    columns = book.columns
+    rates = read_rates(book, maturity)
+    outside = list(given_rates(book.given, maturity))
+    is_own = ~np.isnan(rates.forward)
     has = {meaning for meaning in RATE_MEANINGS if meaning in columns or meaning in outside}
-    or_market = f" or {keyword('market')}" * (not book.given.on_vix)
+    or_market = f" or {keyword('market')}" if not book.given.on_vix else ""
     if not has & {"discount", "rate"}:
-        rates.discount, is_own = np.ones(len(columns)), is_own & has_absurd_carry(rates)
+        rates.discount = np.ones(len(columns))
+        is_own = is_own & has_absurd_carry(rates)
         advice = f" Give {keyword('rate')}{or_market}."
         say_default(book, ["rate", "discount"], "prices are not discounted", advice, is_usual)
     is_today = (maturity == 0) & np.isnan(rates.discount)  # and so needs no rates
-    rates.discount[is_today], carried = 1, np.zeros(len(columns))
-    if (market := book.given.market) and market.cash_dividends:
+    rates.discount[is_today] = 1
+    carried = np.zeros(len(columns))
+    market = book.given.market
+    if market and market.cash_dividends:
         # A row that has a yield of its own takes none of the market's dividends.
         carried = market.carried(np.nan_to_num(maturity)) * np.isnan(columns.numbers("dividend"))
     from_spot = fill_from_rates(book, rates, is_own, carried)
@@ -178,7 +184,8 @@ def _say_what_wins(book: Reading, outside: list[str], maturity: Floats) -> None:
             f"The column {header} is not used. If it is the {meaning}, add {way_out}."
         )
     last = market.maturities[-1] if market and market.maturities else np.inf
-    if (beyond := maturity > last + 2 / 365).any() and "forward" not in columns:
+    beyond = maturity > last + 2 / 365
+    if beyond.any() and "forward" not in columns:
         diagnostics.warning(
             f"The market ends at {last:.3g} years, so its last rates are carried on for "
             f"{book.rows_named(beyond)}."

@@ -26,7 +26,8 @@ def parameters_of(model: Model | Basket | None) -> Parameters | Basket:
         return model
     if not model:
         return {}
-    own = dict(vars(plain_model(model := checked_model(model))))
+    model = checked_model(model)
+    own = dict(vars(plain_model(model)))
     return own | {"leverage": model.leverage} if isinstance(model, Leveraged) else own
 
 
@@ -39,7 +40,8 @@ def distinct_models(rows: Floats, defaults: Parameters) -> tuple[ModelTable, Int
 
 
 def require_parameters(book: Reading, defaults: Parameters) -> None:
-    layout, meanings = book.layout, book.columns.fields.keys()
+    layout = book.layout
+    meanings = book.columns.fields.keys()
     missing = [name for name in PARAMETERS if name not in meanings and name not in defaults]
     if missing and "kernel" not in defaults:
         flags = " ".join(f"--{name} {name[0].upper()}" for name in missing)
@@ -52,9 +54,12 @@ def require_parameters(book: Reading, defaults: Parameters) -> None:
 
 def read_parameters(book: Reading, defaults: Parameters) -> Floats:
     """A column for each parameter. An xi of 0 stands for the default model's curve."""
-    columns, found, is_used = book.columns, [], False
+    columns = book.columns
+    found = []
+    is_used = False
     for name in PARAMETERS:
-        values, default = columns.numbers(name), defaults.get(name)
+        values = columns.numbers(name)
+        default = defaults.get(name)
         if default is None and "kernel" in defaults:
             why = f"it has its own {name}, which is rough Bergomi's, but the model is another."
             columns.reject(~np.isnan(values), why)
@@ -67,10 +72,11 @@ def read_parameters(book: Reading, defaults: Parameters) -> Floats:
             book.diagnostics.note(f"Rows with their own {name} use that, and not the model's.")
         is_used |= default is not None and bool(np.isnan(values).any())
         found.append(np.nan_to_num(values, nan=default if isinstance(default, float) else 0.0))
-    if (own := [columns.heading(name) for name in defaults if name in columns]) and not is_used:
+    own = [columns.heading(name) for name in defaults if name in columns]
+    if own and not is_used:
         book.diagnostics.note(
             "The model that was given changes no price, as every row has its own parameters. To "
-            f"use it, remove the column{'s' * (len(own) > 1)} {listed(own)}."
+            f"use it, remove the column{'s' if len(own) > 1 else ''} {listed(own)}."
         )
     if "rho" in columns and "rho" in defaults and not book.origins["rho"][0].is_users_choice:
         _refuse_the_greek_rho(columns)

@@ -82,7 +82,8 @@ class Judge(NamedTuple):
         cls, header: str, sample: Sequence[str], product: str, meanings: Collection[str]
     ) -> "Judge":
         """`meanings` are those that the book reads."""
-        meaning, name = _meaning_of(header), spaced(header)
+        meaning = _meaning_of(header)
+        name = spaced(header)
         terms = [] if meaning in _HARMLESS_MEANINGS else _terms_in(name, product, meanings)
         kinds = _kinds_of(name, meaning, sample, product) | ({"term"} if terms else set())
         kind = min(kinds, key=lambda kind: _KINDS[kind].rank)
@@ -99,7 +100,8 @@ class Judge(NamedTuple):
     def says(self, cell: str) -> Says:
         if self.terms:
             return Says.STATES if self._terms_against(cell) else Says.AGREES
-        rest, kind = _beyond(self.product, cell), self.kind
+        rest = _beyond(self.product, cell)
+        kind = self.kind
         patterns = {Says.STATES: kind.states, Says.AGREES: kind.agrees, Says.HINTS: kind.hints}
         for says, pattern in patterns.items():
             if pattern and _compiled(pattern).search(rest):
@@ -123,7 +125,8 @@ def spaced(text: str) -> str:
 
 def is_harmless(header: str, sample: Sequence[str], has_positions: bool) -> bool:
     """Whether it holds ids, names, notes or marks. Positions change no price either."""
-    meaning, name = _meaning_of(header), re.sub(r" ?\d+$", "", spaced(header))
+    meaning = _meaning_of(header)
+    name = re.sub(r" ?\d+$", "", spaced(header))
     if meaning:
         return meaning in _HARMLESS_MEANINGS and not (
             has_positions and meaning in POSITION_MEANINGS
@@ -132,7 +135,8 @@ def is_harmless(header: str, sample: Sequence[str], has_positions: bool) -> bool
         return len(set(sample)) == len(sample) or all(map(str.isdigit, sample))
     if name in ("currency", "ccy"):  # of which several could not be added up
         return len(set(sample)) == 1
-    harmless, every = _TABLES["harmless"], set(name.split())
+    harmless = _TABLES["harmless"]
+    every = set(name.split())
     is_mark = every <= _any_of("owner", "note", "id", "mark")
     is_mark = is_mark and not _compiled(harmless["but_not"]).fullmatch(name)
     is_label = name.split()[-1] in _any_of("note", "id") and not _names_a_payoff(every)
@@ -147,7 +151,8 @@ def is_product(header: str) -> bool:
 
 def _kinds_of(name: str, meaning: str, sample: Sequence[str], product: str) -> set[str]:
     """All that the column could be, but for a term."""
-    every, last = set(name.split()), name.rpartition(" ")[2]
+    every = set(name.split())
+    last = name.rpartition(" ")[2]
     has_a_and_e = {"A"} <= set(sample) <= {"A", "E"} and (every == {"a", "e"} or "E" in sample)
     tests = {
         "note": meaning in ("underlying", "root", "symbol") or last in _WORDS["note"],

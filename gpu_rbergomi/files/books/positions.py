@@ -19,12 +19,15 @@ _LARGEST = 1e30
 
 def read_weights(book: Reading, named: Sequence[Named]) -> Floats:
     """What each row's price is multiplied by."""
-    columns, named = book.columns, named or [None] * len(book.columns)
+    columns = book.columns
+    named = named or [None] * len(book.columns)
     notional = _notionals(book, np.array([_is_per_unit(each) for each in named]))
-    weight, has_notional = np.nan_to_num(notional, nan=1), ~np.isnan(notional)
+    weight = np.nan_to_num(notional, nan=1)
+    has_notional = ~np.isnan(notional)
     if "quantity" in columns:
         quantity = columns.numbers("quantity")
-        if (is_twice := (np.abs(quantity) == np.abs(notional)) & (np.abs(quantity) > 1)).any():
+        is_twice = (np.abs(quantity) == np.abs(notional)) & (np.abs(quantity) > 1)
+        if is_twice.any():
             book.diagnostics.warning(
                 f"In {book.rows_named(is_twice)}, the quantity and the notional are one number, "
                 "which is counted once. To have them multiplied, give the notional as multiplier."
@@ -53,9 +56,11 @@ def _bounded(book: Reading, meaning: str, sizes: Floats) -> Floats:
     """A book's totals, and their squares, must stay within the range of a float."""
     if meaning not in book.columns:
         return sizes
-    heading, cells = book.columns.heading(meaning), book.columns.text(meaning)
+    heading = book.columns.heading(meaning)
+    cells = book.columns.text(meaning)
+    is_huge = np.abs(sizes) > _LARGEST
     book.columns.reject(
-        is_huge := np.abs(sizes) > _LARGEST,
+        is_huge,
         lambda row: f"{heading} is {cells[row]!r:.40}, but must be at most {_LARGEST:g} in size.",
     )
     return np.where(is_huge, np.nan, sizes)
@@ -69,12 +74,15 @@ def _is_per_unit(named: Named) -> bool:
 def _notionals(book: Reading, is_per_unit: Flags) -> Floats:
     """NaN where there is none. On any other row it could be in currency or in shares."""
     columns = book.columns
-    notional, is_given = np.full(len(columns), np.nan), columns.words("notional") != ""
+    notional = np.full(len(columns), np.nan)
+    is_given = columns.words("notional") != ""
     if is_per_unit.any():  # in any other row it is only for information, and may be any text
         with book.only(is_per_unit) as part:
             notional[is_per_unit] = _bounded(part, "notional", part.columns.numbers("notional"))
-    if (is_unclear := ~is_per_unit & is_given).any():
-        heading, has_quantity = columns.heading("notional"), ~np.isnan(columns.numbers("quantity"))
+    is_unclear = ~is_per_unit & is_given
+    if is_unclear.any():
+        heading = columns.heading("notional")
+        has_quantity = ~np.isnan(columns.numbers("quantity"))
         columns.reject(
             is_unclear & ~has_quantity,
             f"its price is for one share, so it needs a quantity. If {heading} counts shares, add "
@@ -111,7 +119,8 @@ def _signed(book: Reading, weight: Floats) -> Floats:
         else:
             book.layout.refuse_default(["direction"], by_sign)
         return weight
-    cells, heading = columns.text("direction"), columns.heading("direction")
+    cells = columns.text("direction")
+    heading = columns.heading("direction")
     signs = {cell: direction(cell) for cell in set(cells)}
     sign = np.array([signs[cell] for cell in cells])
     if not sign.any() and _agrees(cells, weight):
@@ -120,7 +129,9 @@ def _signed(book: Reading, weight: Floats) -> Floats:
     advice = f" If that is a code, add {code_as(heading, 'WORD')}."
     columns.reject(
         sign == 0,
-        lambda r: f"{heading} is {cells[r]!r}, but must be buy or sell.{advice * bool(cells[r])}",
+        lambda r: (
+            f"{heading} is {cells[r]!r}, but must be buy or sell.{advice if cells[r] else ''}"
+        ),
     )
     columns.reject(
         (sign > 0) & (weight < 0), f"{heading} says bought, but the quantity is below 0."

@@ -114,7 +114,9 @@ def read_book(
     basket = defaults if isinstance(defaults, Basket) else None
 
     def meanings_of(layout: Layout) -> tuple[str, ...]:
-        named.extend(exotics.named_products(layout) or [None] * len(layout.table) * bool(basket))
+        named.extend(
+            exotics.named_products(layout) or ([None] * len(layout.table) if basket else [])
+        )
         meanings = (
             PRICE_MEANINGS + (POSITION_MEANINGS if positions else ()) + exotics.meanings_for(named)
         )
@@ -146,7 +148,7 @@ def _open_book(
     elif market is not None:
         given = markets.with_market(given, market, diagnostics)
     meanings = (
-        PRICE_MEANINGS + POSITION_MEANINGS + exotics.MEANINGS + baskets.MEANINGS * bool(basket)
+        PRICE_MEANINGS + POSITION_MEANINGS + exotics.MEANINGS + (baskets.MEANINGS if basket else ())
     )
 
     def select(
@@ -170,7 +172,7 @@ def _book(book: Reading, rows: BookRows, positions: bool) -> Book:
     products = {row: product for row, (product, _) in rows.exotics.items()}
     products |= {row: holding.product for row, holding in rows.on_levels.items()}
     ends = maturity.copy()
-    ends[list(products)] = [each.dates[-1] for each in products.values()]
+    ends[list(products)] = [product.dates[-1] for product in products.values()]
     ends[rows.on_vix] = rows.vix_terms.maturity if rows.vix_terms else np.nan
     check_unread(book, Rows(ends, named, products, positions, bool(rows.markets)))
     totals = _rows_of_totals(book)
@@ -186,7 +188,8 @@ def _book(book: Reading, rows: BookRows, positions: bool) -> Book:
     read = book.used_places() - {
         m.place for meaning, (m,) in book.origins.items() if meaning == "symbol"
     }
-    holdings, on_one = dict(rows.on_levels), [row for row in rows.exotics if good[row]]
+    holdings = dict(rows.on_levels)
+    on_one = [row for row in rows.exotics if good[row]]
     own, places = rows.models_of(on_one)
     for row, place in zip(on_one, places.tolist(), strict=True):
         product, market = rows.exotics[row]
@@ -248,7 +251,8 @@ def read_vix_book(source: Source, **reading: Any) -> VixBook:
     book, _ = _open_book(source, lambda layout: _VIX_MEANINGS, on_vix=True, **reading)
     for meanings in TIME_MEANINGS[:3], ("strike",):
         require(book, meanings, "", *meanings)
-    columns, names = book.columns, book.underlyings()
+    columns = book.columns
+    names = book.underlyings()
     columns.reject(
         ~np.isin(names, ["", *VIX_ROOTS]),
         lambda row: f"the option is on {names[row]}, not on the VIX.",

@@ -136,7 +136,7 @@ def _can_hold_europeans(book: Reading, named: Sequence[exotics.Named]) -> bool:
         require(
             book, TIME_MEANINGS[:3], ", and needs that or expiry", "maturity", "expiry", "symbol"
         )
-        advice = by_delta * bool(book.layout.best("delta"))
+        advice = by_delta if book.layout.best("delta") else ""
         require(
             book,
             STRIKE_MEANINGS,
@@ -146,7 +146,8 @@ def _can_hold_europeans(book: Reading, named: Sequence[exotics.Named]) -> bool:
         )
     except InputError as error:
         cause = exotics.unnamed_product(book.layout)
-        if (is_other := np.array([each is None for each in named or [None]])).mean() > 0.5:
+        is_other = np.array([each is None for each in named or [None]])
+        if is_other.mean() > 0.5:
             raise (InputError(f"{book.written.source} {cause}") if cause else error) from None
         why = f"it names no exotic that is known, and for a European option {error}"
         book.columns.reject(is_other, why)
@@ -170,7 +171,8 @@ def _terms(
     if has_europeans:
         with book.only(~is_exotic) as part:
             numbers[:, ~is_exotic], kind[~is_exotic] = _european_terms(part, is_usual)
-    if not (places := np.flatnonzero(is_exotic).tolist()):
+    places = np.flatnonzero(is_exotic).tolist()
+    if not places:
         return numbers, kind, {}
     with book.only(is_exotic) as part:
         rows = exotics.read_rows(part, [named[place] for place in places], is_usual)

@@ -47,7 +47,8 @@ def read_times(book: Reading, meaning: str) -> list[Floats]:
     numbers = np.array([float(item.replace(",", ".")) for item in every if is_plain_number(item)])
     if not unit and len(numbers) and look_like_days(numbers):
         warn_of_days(book, meaning, numbers)
-    years, todays = cache(years_in_cell), np.nan_to_num(book.todays).tolist()
+    years = cache(years_in_cell)
+    todays = np.nan_to_num(book.todays).tolist()
     for row, (items, today) in enumerate(zip(rows, todays, strict=True)):
         try:
             if not (meaning.endswith("dates") and [item.lower() for item in items] == [DAILY]):
@@ -101,7 +102,9 @@ def with_fixings(book: Reading, listed: Sequence[Floats], maturity: Floats) -> l
     They are rolled to trading days if the deal is on the calendar. One that is given in years from
     today is not, and nor is one that lists its own past spots.
     """
-    columns, start, found = book.columns, read_time(book, "strike_date"), list(listed)
+    columns = book.columns
+    start = read_time(book, "strike_date")
+    found = list(listed)
     has_expiry = ~np.isnan(columns.days("expiry")) if "expiry" in columns.used else False
     is_dated = (start < 0) | has_expiry | (book.given.calendar_or_markets() is not None)
     is_dated &= columns.words("past") == ""
@@ -167,7 +170,8 @@ def warn_if_struck_earlier(book: Reading, listed: Sequence[Floats], starts_today
         if items[row] and not is_plain_number(items[row][0]) and dates.is_date(items[row][0]):
             days = np.round(todays[row] + 365 * listed[row]).tolist()
         found[row] = bool(days) and _starts_earlier([*map(as_date, days)], as_date(todays[row]))
-    if (found := found & starts_today).any():
+    found = found & starts_today
+    if found.any():
         book.diagnostics.warning(
             f"The dates of {book.rows_named(found)} suggest a deal that was struck earlier, but "
             "with no initial level it is priced as struck today. Give its initial, or its "
@@ -192,7 +196,8 @@ _PERIOD_SLACK = 6 / 365  # for the lengths of months, and for dates that were ro
 
 def coupon_by_period(note: Autocallable, book: Reading) -> Autocallable:
     """With what each date pays. Uneven dates would need a day count, which a book does not give."""
-    if not is_for_a_year(heading := book.columns.heading("coupon")):
+    heading = book.columns.heading("coupon")
+    if not is_for_a_year(heading):
         return note
     start = [note.strike_date or 0] if note.strike_date is not None or not note.is_live else []
     lengths = np.diff([*start, *note.dates])

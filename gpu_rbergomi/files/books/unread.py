@@ -39,7 +39,9 @@ class Rows(NamedTuple):
 
 def check_unread(book: Reading, rows: Rows) -> None:
     """A fault that is found here is the true cause, so it takes the place of any other."""
-    layout, table, used = book.layout, book.layout.table, book.used_places()
+    layout = book.layout
+    table = book.layout.table
+    used = book.used_places()
     product = match.place if (match := layout.best("product")) else -1
     by_name = sorted(layout.unused(used - _also_checked(book)), key=table.heading)
     found = {}
@@ -51,7 +53,8 @@ def check_unread(book: Reading, rows: Rows) -> None:
     harmless: list[str] = []
     doubtful: list[str] = []
     for place in sorted(found.keys() - used):
-        header, sample = table.header[place], table.sample(place)
+        header = table.header[place]
+        sample = table.sample(place)
         if found[place] <= {Says.AGREES} or phrases.is_harmless(header, sample, rows.has_positions):
             harmless.append(table.heading(place))
         elif Says.NOTHING_KNOWN in found[place]:
@@ -96,9 +99,11 @@ def _say(book: Reading, harmless: list[str], doubtful: list[str]) -> None:
 
 def _check_the_payment(book: Reading, place: int, maturity: Floats) -> set[Says]:
     """A date before the end is that of the premium, and one soon after it is usual."""
-    heading, cells = book.layout.table.heading(place), book.layout.table.cells(place)
+    heading = book.layout.table.heading(place)
+    cells = book.layout.table.cells(place)
     delay = read_dates(cells, book.columns.date_order)[0] - book.todays - 365 * maturity
-    for row in (late := np.flatnonzero(delay > _LONGEST_SETTLEMENT).tolist()):
+    late = np.flatnonzero(delay > _LONGEST_SETTLEMENT).tolist()
+    for row in late:
         book.columns.faults[row] = (
             f"{heading} is {cells[row]!r}, but payment is priced on the last date, which is "
             f"{delay[row]:.0f} days before. For an exotic, name the column payment_dates."
@@ -111,7 +116,9 @@ def _check_the_payment(book: Reading, place: int, maturity: Floats) -> set[Says]
 def _check_the_words(book: Reading, place: int, rows: Rows, names_products: bool) -> set[Says]:
     """Gives all that its cells say."""
     table, meanings = book.layout.table, book.columns.fields
-    header, heading, sample = table.header[place], table.heading(place), table.sample(place)
+    header = table.header[place]
+    heading = table.heading(place)
+    sample = table.sample(place)
     products = list(map(_name_of, rows.named)) or [""] * len(table)
     judges = {name: phrases.Judge.of(header, sample, name, meanings) for name in set(products)}
     is_frequency = rows.products and phrases.FREQUENCY.search(phrases.spaced(header))
@@ -135,7 +142,7 @@ def _check_the_words(book: Reading, place: int, rows: Rows, names_products: bool
         if years := phrases.YEARS_BETWEEN.get(cells[row].casefold()):
             says[row] = Says.AGREES if _has_period(product, years) else Says.STATES
     found = set(says)
-    for row in [r for r, each in enumerate(says) if each is Says.STATES]:
+    for row in [r for r, say in enumerate(says) if say is Says.STATES]:
         fault = book.columns.faults.get(row)
         if isinstance(fault, MissingTerm) and fault.suspect == heading:
             continue  # the column may be that term, under a name that is not known
@@ -148,7 +155,8 @@ def _check_the_words(book: Reading, place: int, rows: Rows, names_products: bool
         book.columns.faults[row] = f"{heading} is {cells[row]!r:.60}, {why}. {advice}"
     for each in [Says.HINTS, Says.NOTHING_KNOWN] if phrases.is_product(header) else [Says.HINTS]:
         if each in found:
-            name = products[row := says.index(each)]
+            row = says.index(each)
+            name = products[row]
             book.diagnostics.warning(
                 f"The column {heading} is not used, so a row whose {heading} is {cells[row]!r:.60} "
                 f"is priced as {f'the product {name}' if name else 'a European call or put'}. "

@@ -35,7 +35,8 @@ def on_the_vix(book: Reading) -> Flags:
 
 def read_terms(book: Reading, named: Sequence[Named] = ()) -> VixTerms:
     """Every row of `book` is on the VIX. `named` is empty if all are options."""
-    columns, named = book.columns, named or [None] * len(book.columns)
+    columns = book.columns
+    named = named or [None] * len(book.columns)
     is_future = np.array([each is Future for each in named])
     is_option = np.array([each is None for each in named])
     columns.reject(~is_future & ~is_option, "on the VIX, only futures and options are priced.")

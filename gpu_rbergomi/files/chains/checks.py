@@ -95,7 +95,8 @@ def _shape(quotes: Quotes, where: slice) -> tuple[float, float, float]:
     level = float(np.interp(0, k, vol))
     deviation = level * np.sqrt(quotes.maturity[where.start])
     below, above = np.interp([-deviation, deviation], k, vol)
-    step, money = np.nan, int(np.searchsorted(k, 0, side="right"))
+    step = np.nan
+    money = int(np.searchsorted(k, 0, side="right"))
     if 2 <= money <= len(k) - 2 and k[money + 1] - k[money - 2] < 3 * deviation:
         slopes = np.diff(vol[money - 2 : money + 2]) / np.diff(k[money - 2 : money + 2])
         step = (slopes[1] - (slopes[0] + slopes[2]) / 2) * (k[money] - k[money - 1]) / level
@@ -112,7 +113,8 @@ def _names(chain: Reading) -> tuple[set[str], set[str]]:
 
 def refuse_others(chain: Reading) -> None:
     names, own_roots = _names(chain)
-    if len(several := max(stems(names), stems(own_roots), key=len)) > 1:
+    several = max(stems(names), stems(own_roots), key=len)
+    if len(several) > 1:
         raise InputError(
             f"{chain.source} has options on {', '.join(several[:8])}, but a model fits one "
             "underlying. Keep the rows of one."

@@ -39,9 +39,11 @@ def refuse_unless_allowed(
 
 def _shown_by_parity(rows: Rows, lines: parity.Lines) -> str:
     """The premium grows as an option goes into the money, which bends C − P and steepens it."""
-    tested, shown = 0, []
+    tested = 0
+    shown = []
     for expiry, line in lines:
-        maturity, noise = rows.maturity[expiry[0]], line.discount_error
+        maturity = rows.maturity[expiry[0]]
+        noise = line.discount_error
         if maturity >= _SHORTEST_TESTED and 0.5 < line.discount < 2:
             tested += 1
             is_steep = np.log(line.discount) > 0.025 * maturity + 0.001 + 5 * noise
@@ -93,7 +95,7 @@ def _fill_in_the_market(
     pairs = (np.array(parity.pairs(rows, expiry)) for expiry, _ in lines)
     shares = np.linspace(0.15, 0.85, _PAIRS_FITTED)
     calls, puts = np.hstack(
-        [each[:, np.unique((shares * each.shape[1]).astype(int))] for each in pairs]
+        [pair[:, np.unique((shares * pair.shape[1]).astype(int))] for pair in pairs]
     )
     known = {name: getattr(rows, name)[calls] for name in _MARKET if name not in unknown}
     found, gaps = implied_market(

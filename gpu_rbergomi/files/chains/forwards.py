@@ -88,7 +88,8 @@ def _from_parity(chain: Reading, rows: Rows, lines: parity.Lines) -> None:
 
 
 def _check_the_carry(chain: Reading, rows: Rows, is_own: Flags) -> None:
-    if not (absurd := has_absurd_carry(rows)).any():
+    absurd = has_absurd_carry(rows)
+    if not absurd.any():
         return
     row = int(np.argmax(absurd))
     carry = np.log(rows.forward[row] / rows.spot[row]) / rows.maturity[row]
@@ -105,7 +106,8 @@ def _check_the_carry(chain: Reading, rows: Rows, is_own: Flags) -> None:
 
 
 def _from_rates(chain: Reading, rows: Rows, is_own: Flags) -> None:
-    if not (used := fill_from_rates(chain, rows, is_own & ~has_absurd_carry(rows))).any():
+    used = fill_from_rates(chain, rows, is_own & ~has_absurd_carry(rows))
+    if not used.any():
         return
     chain.diagnostics.note(
         f"Spot {rows.spot[used][0]:g} and the rates give the forward of {_expiries(rows, used)}."
@@ -151,7 +153,7 @@ def _why_no_forward(chain: Reading, rows: Rows, are_prices: bool, needs_forward:
             "same strikes to take them from. Add a column named forward."
         )
     missing = ["spot"] * (needs_forward and bool(np.isnan(rows.spot).all()))
-    missing += ["rate"] * bool(np.isnan(rows.discount).all())
+    missing += ["rate"] if np.isnan(rows.discount).all() else []
     meanings = ["forward"] * needs_forward + missing
     dividend = f", and {keyword('dividend')} if there is one"
     reason = "no call and put prices at the same strikes to take it from"

@@ -65,7 +65,8 @@ def unfolded(layout: Layout, given: ReadOptions, diagnostics: Diagnostics) -> Ta
     meanings = {match.label.meaning for match in layout.matches}
     # Labels beyond a gap are those of another table, such as a curve of rates at the side.
     header = list(map(str.strip, table.header))
-    is_edge = (run := _edge(header)) and all(header[1 : run.start])
+    run = _edge(header)
+    is_edge = run and all(header[1 : run.start])
     if meanings & {*AXIS_MEANINGS, "symbol"} and meanings & set(QUOTE_MEANINGS) and not is_edge:
         return None
     if len(table) * len(table.header) > _LARGEST_GRID:
@@ -105,7 +106,8 @@ def _is_term(cell: str) -> bool:
 def _blocks(lines: Sequence[_Line]) -> Iterator[_Block]:
     start = place = 0
     while place < len(lines) - 1:
-        run, end = _edge(lines[place].texts), place + 1
+        run = _edge(lines[place].texts)
+        end = place + 1
         while run and end < len(lines) and _is_body(lines[end].texts, run):
             end += 1
         if end > place + 1:
@@ -138,8 +140,10 @@ def _records(
     block: _Block, table: Table, given: ReadOptions, diagnostics: Diagnostics
 ) -> Iterator[tuple[_Line, dict[str, Any]]]:
     edge, run, body = block.edge, block.run, block.body
-    names, shared = _other_columns(block), _labelled_values(block.above)
-    corner, labels = edge.texts[run.start - 1], [edge.texts[place] for place in run]
+    names = _other_columns(block)
+    shared = _labelled_values(block.above)
+    corner = edge.texts[run.start - 1]
+    labels = [edge.texts[place] for place in run]
     sides = [line.texts[run.start - 1] for line in body]
     if all(label[-1] in "Dd" for label in labels) and not all(map(is_label, sides)):
         labels = [f"{label[:-1]} delta" for label in labels]  # the maturities are down the side
@@ -191,7 +195,7 @@ def _other_columns(block: _Block) -> dict[int, str]:
     """The names of the columns beside the vols, which may stand on the row above the edge."""
     upper = block.above[-1].texts if block.above else [""] * len(block.edge.texts)
     names = {
-        place: name or upper[place] * (place >= block.run.stop) or f"column {place + 1}"
+        place: name or (upper[place] if place >= block.run.stop else "") or f"column {place + 1}"
         for place, name in enumerate(block.edge.texts)
         if place not in block.run
     }
@@ -226,12 +230,15 @@ def read_labels(
 ) -> tuple[str, list[float]]:
     """Their meaning, and their values in it. `clues` are the words above the grid and in its
     corner, and `level` is the spot or a forward."""
-    clues, deltas = clues.casefold(), [_delta(label) for label in labels]
+    clues = clues.casefold()
+    deltas = [_delta(label) for label in labels]
     mark = find_decimal_mark([labels], ";") or "."
     values = np.array([read_number(label, mark) for label in labels], float)
     is_money = np.array([label.lower() in _AT_THE_MONEY for label in labels])
     if any(delta is not None for delta in deltas):
-        meaning, is_sure, values = "delta", True, np.array(deltas, float)
+        meaning = "delta"
+        is_sure = True
+        values = np.array(deltas, float)
     else:
         in_percent = any("%" in label for label in labels)
         meaning, is_sure = _meaning(values[~np.isnan(values)], in_percent, clues, level)
@@ -283,7 +290,9 @@ def _meaning(values: Floats, in_percent: bool, clues: str, level: float | None) 
     """And whether it is more than a guess. It is empty if there is not even that."""
     if not len(values):
         return "", False
-    low, middle, high = values.min(), np.median(values), values.max()
+    low = values.min()
+    middle = np.median(values)
+    high = values.max()
     if "delta" in clues or "δ" in clues:
         return "delta", True
     if re.search(r"\blog|\bln\b", clues):

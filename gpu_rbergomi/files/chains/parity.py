@@ -44,10 +44,13 @@ def parity(rows: Rows, expiry: Places) -> Parity | None:
     calls, puts = pairs(rows, expiry)
     if len(calls) < _FEWEST_PAIRS:
         return None
-    strike, difference = rows.strike[calls], rows.mid[calls] - rows.mid[puts]
-    if not (discount := -_slope(strike, difference)) > 0:
+    strike = rows.strike[calls]
+    difference = rows.mid[calls] - rows.mid[puts]
+    discount = -_slope(strike, difference)
+    if not discount > 0:
         return None
-    forwards, half = strike + difference / discount, len(strike) // 2
+    forwards = strike + difference / discount
+    half = len(strike) // 2
     forward = float(np.median(forwards))
     # Steps between neighbours measure the noise, and hardly see a smooth bend.
     steps = np.diff(forwards, 2) if len(strike) > 4 else np.diff(forwards)

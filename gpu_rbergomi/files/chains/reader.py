@@ -167,7 +167,8 @@ def _quotes_of(whole: Reading) -> Quotes:
 
 
 def _one_quote_a_contract(chain: Reading, meanings: tuple[str, ...], maturity: Floats) -> Rows:
-    roots, is_morning = chain.roots, in_the_morning(chain)
+    roots = chain.roots
+    is_morning = in_the_morning(chain)
     if "settles" in chain.columns:  # which may be all that tells two roots apart
         roots = np.char.add(roots, np.where(is_morning, "", " PM"))
     rows = usable_rows(chain, meanings, maturity, roots)
@@ -204,7 +205,8 @@ def _implied_vols(chain: Reading, rows: Rows, meanings: tuple[str, ...]) -> Quot
 
 def _settle_units(chain: Reading, rows: Rows, meanings: tuple[str, ...]) -> str:
     """Brings strikes and prices to one unit, or vols to decimals. Returns how they were quoted."""
-    unit, named_vols = chain.given.quoted, meanings[0].endswith("_vol")
+    unit = chain.given.quoted
+    named_vols = meanings[0].endswith("_vol")
     if maybe_prices := unit == "price" or not (unit or named_vols):
         checks.check_sides(chain, rows)
         unit = "price" if units.convert_coin(chain, rows) else unit

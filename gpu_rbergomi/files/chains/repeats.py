@@ -38,11 +38,13 @@ def keep_one_snapshot(chain: Reading, rows: Rows) -> None:
     if len(np.unique(contract)) == len(contract):
         return
     advice = f"Another time is chosen as in {argument('date', 'YYYY-MM-DD HH:MM')}."
-    if (is_later := times > chain.given.time + 1e-9).all():
+    is_later = times > chain.given.time + 1e-9
+    if is_later.all():
         raise InputError(f"{chain.source} has no quotes before {_clock(times[0])}. {advice}")
     whole = times[~is_later & (counts > 0.75 * len(np.unique(contract)))]
     if len(whole):
-        unwanted, what = rows.time != whole[-1], f"that of {_clock(whole[-1])} is"
+        unwanted = rows.time != whole[-1]
+        what = f"that of {_clock(whole[-1])} is"
     else:
         until = times[~is_later][-1]
         order = np.argsort(np.where(rows.time <= until, -rows.time, np.inf), kind="stable")
@@ -62,7 +64,8 @@ def check_repeats(chain: Reading, rows: Rows) -> None:
     """A few contracts at two prices are a vendor's slip. Many are two markets in one file."""
     _, first, contract = np.unique(_contracts(rows), return_index=True, return_inverse=True)
     differs = np.abs(rows.mid / rows.mid[first[contract]] - 1) > _OTHER_PRICE
-    if not (count := len(np.unique(contract[differs]))):
+    count = len(np.unique(contract[differs]))
+    if not count:
         return
     line = f"{count:,} of {counted(len(first), 'contract')} {'come' if count > 1 else 'comes'} "
     line += "again at another price"
@@ -75,7 +78,7 @@ def check_repeats(chain: Reading, rows: Rows) -> None:
 def _contracts(rows: Rows) -> Integers:
     """A number for each row's contract."""
     terms = [rows.maturity, rows.strike, rows.log_strike, rows.moneyness, rows.delta]
-    terms.append((rows.kind == "call") + 2.0 * (rows.kind == "put"))
+    terms.append(np.select([rows.kind == "call", rows.kind == "put"], [1.0, 2.0]))
     return np.unique(np.nan_to_num(np.column_stack(terms)), axis=0, return_inverse=True)[1].ravel()
 
 
@@ -97,7 +100,9 @@ def _cause(chain: Reading, rows: Rows, first: Integers, differs: Flags) -> str:
                 "two days, times or underlyings, keep the rows of one."
             )
         return "The file may hold several days, times or underlyings. Keep the rows of one."
-    heading, cells = table.heading(place := min(candidates)[1]), table.sample(place)
+    place = min(candidates)[1]
+    heading = table.heading(place)
+    cells = table.sample(place)
     if mostly(is_date, cells):
         return (
             f"They differ in {heading}. If that is the day of the quotes, add "
@@ -117,4 +122,4 @@ def _cause(chain: Reading, rows: Rows, first: Integers, differs: Flags) -> str:
 
 def _clock(share: float) -> str:
     minutes, seconds = divmod(round(86400 * share), 60)
-    return f"{minutes // 60:02}:{minutes % 60:02}" + f":{seconds:02}" * bool(seconds)
+    return f"{minutes // 60:02}:{minutes % 60:02}" + (f":{seconds:02}" if seconds else "")

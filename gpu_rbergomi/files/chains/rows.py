@@ -59,7 +59,8 @@ class Rows(Rates):
             counts = ", ".join(f"{count:,} {why}" for why, count in self.dropped.items())
             raise InputError(f"{self.source} has no usable quote. Dropped: {counts}.")
         for each in fields(self):
-            if isinstance(values := getattr(self, each.name), np.ndarray):
+            values = getattr(self, each.name)
+            if isinstance(values, np.ndarray):
                 setattr(self, each.name, values[~unwanted])
 
     def scale_quotes(self, factor: Floats | float) -> None:
@@ -92,7 +93,7 @@ def quote_meanings(chain: Reading) -> tuple[str, ...]:
         needs = "quotes: it needs bid and ask, price or implied_vol columns, or a grid of vols"
         advice = " Turn risk reversals and butterflies into vols by delta, such as 25DP and 25DC."
         has_flies = any(map(_RISK_REVERSAL.search, chain.layout.table.header))
-        raise chain.layout.lacks(needs, "mid", "mid_vol", advice=advice * has_flies)
+        raise chain.layout.lacks(needs, "mid", "mid_vol", advice=advice if has_flies else "")
     if "forward" in columns or not ({"strike", "symbol"} & columns.fields.keys()):
         # Vols need nothing more here, so they come before prices under a doubtful name.
         present.sort(key=lambda r: r == _LAST or chain.origins[r[0]][0].label.trust != Trust.SURE)
@@ -157,7 +158,8 @@ def usable_rows(
 def _rates(chain: Reading, maturity: Floats) -> Rates:
     columns = chain.columns
     for meaning in "rate", "dividend", "discount":
-        earlier, columns.faults = columns.faults, {}
+        earlier = columns.faults
+        columns.faults = {}
         if np.isnan(columns.numbers(meaning)).all():
             columns.raise_faults()  # to pass over these would move every forward
         columns.faults |= earlier

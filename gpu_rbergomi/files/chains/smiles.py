@@ -59,7 +59,8 @@ def _has_other_side(rows: Rows) -> NDArray[np.bool_]:
     """An in-the-money quote is mostly intrinsic value, so it is used only in a one-sided chain."""
     unwanted = np.zeros(len(rows.mid), bool)
     for expiry in rows.expiries():
-        kind, above = rows.kind[expiry], rows.log_strike[expiry] > 0
+        kind = rows.kind[expiry]
+        above = rows.log_strike[expiry] > 0
         inside, outside = (
             kind == np.where(above, *sides) for sides in (("put", "call"), ("call", "put"))
         )
@@ -84,8 +85,11 @@ def among_neighbours(quotes: Quotes, where: slice) -> NDArray[np.bool_]:
 def from_the_money_outward(quotes: Quotes, where: slice) -> NDArray[np.bool_]:
     """Judged by the line through the quotes already accepted, so that a run of stale quotes in
     a wing cannot vouch for itself."""
-    k, vol, (low, high) = quotes.log_strike[where], quotes.mid[where], _spread(quotes, where)
-    strays, money = np.zeros(len(k), bool), int(np.argmin(np.abs(k)))
+    k = quotes.log_strike[where]
+    vol = quotes.mid[where]
+    low, high = _spread(quotes, where)
+    strays = np.zeros(len(k), bool)
+    money = int(np.argmin(np.abs(k)))
     if len(k) < 6:
         return strays
     for step, end in (1, len(k)), (-1, -1):

@@ -39,13 +39,18 @@ def stacked(layout: Layout, meanings: Sequence[str], diagnostics: Diagnostics) -
         return Selection(layout.table, {r: m.field for r, (m,) in shared.items()}, shared, False)
 
     shared.pop("kind", None)
-    table, origins = layout.table, shared | sides
+    table = layout.table
+    origins = shared | sides
     header = [
         " and ".join(dict.fromkeys(table.heading(m.place) for m in o)) for o in origins.values()
     ]
     columns = [
-        [cell for match in (own * len(kinds))[: len(kinds)] for cell in table.columns[match.place]]
-        for own in origins.values()
+        [
+            cell
+            for match in (origin * len(kinds))[: len(kinds)]
+            for cell in table.columns[match.place]
+        ]
+        for origin in origins.values()
     ]
     fields = {
         meaning: own[0].field._replace(place=i) for i, (meaning, own) in enumerate(origins.items())
@@ -76,9 +81,10 @@ def _by_name(layout: Layout, meanings: Sequence[str], kinds: Sequence[str]) -> S
 def _by_place(layout: Layout, meanings: Sequence[str], by_name: Sides) -> Sides:
     """The same headers twice: calls and then puts, unless those that say so come the other way."""
     puts_first = any(put.place < call.place for call, put in by_name.values())
-    stems, sides = list(map(stem, layout.table.header)), Sides()
+    stems = list(map(stem, layout.table.header))
+    sides = Sides()
     for match in layout.matches:
-        places = [place for place, each in enumerate(stems) if each == stems[match.place]]
+        places = [place for place, stem in enumerate(stems) if stem == stems[match.place]]
         if match.label.meaning in meanings and len(places) == 2 and not match.label.side:
             pair = [match._replace(place=place) for place in sorted(places, reverse=puts_first)]
             sides.setdefault(match.label.meaning, pair)
@@ -89,14 +95,16 @@ def _one_side(layout: Layout, meanings: Sequence[str]) -> tuple[Sequence[str], S
     """Quotes for calls alone, or for puts, count only where there are no others."""
     if not any(layout.best(meaning) for meaning in QUOTE_MEANINGS):
         for kind in _KINDS:
-            if _has_quotes(sides := _by_name(layout, meanings, [kind])):
+            sides = _by_name(layout, meanings, [kind])
+            if _has_quotes(sides):
                 return [kind], sides
     return (), {}
 
 
 def with_labels(layout: Layout, given: ReadOptions, diagnostics: Diagnostics) -> Table | None:
     """The table with the expiries or the kinds that only its sheets' names or its titles give."""
-    table, meanings = layout.table, {match.label.meaning for match in layout.matches}
+    table = layout.table
+    meanings = {match.label.meaning for match in layout.matches}
     sheets = table.sheets or [Sheet("", table.title)] * len(table)
     wanted: dict[str, Callable[[Sheet], str]] = {}
     if not meanings & {"expiry", "maturity", "days", "symbol"} and not given.expiry:

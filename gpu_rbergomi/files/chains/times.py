@@ -98,7 +98,7 @@ def one_day(chain: Reading) -> Reading:
         every = either(shell="leave that out", python="use calibrate_days")
         raise InputError(
             f"{chain.source} has quotes from {len(days)} days, {as_date(days[0])} to "
-            f"{as_date(days[-1])}{f', and none from {given}' * bool(given)}. Choose one of them "
+            f"{as_date(days[-1])}{f', and none from {given}' if given else ''}. Choose one of them "
             f"with {keyword('date')}, or {every} to fit each."
         )
     return chain.branch(each == given.toordinal())
@@ -107,7 +107,8 @@ def one_day(chain: Reading) -> Reading:
 def own_date(chain: Reading) -> tuple[float, str, bool] | None:
     """The day that the file shows, where it shows it, and whether that is sure."""
     columns = chain.columns
-    if len(days := quoted_on(chain)[1]):
+    days = quoted_on(chain)[1]
+    if len(days):
         return days[0], f"the column {columns.heading('date')}", True
     if download := downloaded(chain):
         # The quotes are from the last trading day before it.
@@ -116,7 +117,8 @@ def own_date(chain: Reading) -> tuple[float, str, bool] | None:
         open_on = date.fromisoformat(str(np.busday_offset(latest, 0, roll="backward")))
         how = f"the last weekday of trading before the download on {day}"
         return open_on.toordinal(), "the title" if open_on == day else how, open_on == day
-    if not np.isnan(traded := columns.days("last_trade")).all():
+    traded = columns.days("last_trade")
+    if not np.isnan(traded).all():
         return np.nanmax(traded), "the latest trade in the file", False
     days, faults = read_dates(sorted(set(dates_within(_title(chain)))), columns.date_order)
     return (days[0], "the title", False) if len(days) == 1 and not faults else None
@@ -128,17 +130,19 @@ def _title(chain: Reading) -> str:
 
 def downloaded(chain: Reading) -> tuple[date, bool] | None:
     """The day of the stamp in the title, if it has one, and whether that was before the open."""
-    if not (stamp := _STAMP.search(_title(chain))) or not (day := read_date(stamp[1], "mdy")):
+    stamp = _STAMP.search(_title(chain))
+    if not stamp or not (day := read_date(stamp[1], "mdy")):
         return None
     hour, minute = int(stamp[2] or 12), int(stamp[3] or 0)
-    hour = hour % 12 + 12 * (stamp[4] == "PM") if stamp[4] else hour
+    hour = hour % 12 + (12 if stamp[4] == "PM" else 0) if stamp[4] else hour
     return day, (hour, minute) < (9, 30)
 
 
 def valuation_day(chain: Reading) -> float:
     """For a file that needs one, and was given none."""
-    if not (found := own_date(chain)):
-        advice = chain.layout.way_out("date") * bool(chain.layout.suspect(["date"]))
+    found = own_date(chain)
+    if not found:
+        advice = chain.layout.way_out("date") if chain.layout.suspect(["date"]) else ""
         raise InputError(
             f"{chain.source} gives expiry dates but not the day of its quotes: "
             f"add {argument('date', 'YYYY-MM-DD')}.{advice}"
@@ -162,7 +166,8 @@ def check_given_date(chain: Reading, given: date, implied: float) -> None:
 def maturities(chain: Reading) -> tuple[Floats, date | None]:
     """Years to each expiry, and the valuation date if it is known. Dates are used where they are
     sure, and else a column of the times left."""
-    expiry, given = _expiries(chain), chain.given.date
+    expiry = _expiries(chain)
+    given = chain.given.date
     chain.columns.raise_ambiguities()
     has_expiry = not np.isnan(expiry).all()
     meaning = next((meaning for meaning in ("days", "maturity") if meaning in chain.columns), None)
@@ -178,15 +183,14 @@ def maturities(chain: Reading) -> tuple[Floats, date | None]:
         advice = f" If it holds one expiry, add {argument('expiry', 'YYYY-MM-DD')}."
         advice += chain.layout.way_out("expiry", "maturity", "symbol")
         raise chain.layout.lacks("expiry, maturity or contract symbol column", advice=advice)
-    left, heading = _time_left(chain, meaning, expiry), chain.columns.heading(meaning)
+    left = _time_left(chain, meaning, expiry)
+    heading = chain.columns.heading(meaning)
     if (left > 30).any():
         chain.diagnostics.warning(
             f"The maturities run up to {np.nanmax(left):g} years. Check their unit."
         )
-    implied_day, days_out = (
-        _implied_day(chain, meaning, expiry),
-        np.abs(expiry - own_day - 365 * left),
-    )
+    implied_day = _implied_day(chain, meaning, expiry)
+    days_out = np.abs(expiry - own_day - 365 * left)
     if is_sure and (days_out > 3 + 3.65 * left).mean() > 0.5:
         chain.diagnostics.warning(
             f"The column {heading} does not agree with the expiries less the date, "
@@ -200,7 +204,9 @@ def maturities(chain: Reading) -> tuple[Floats, date | None]:
 
 def _expiries(chain: Reading) -> Floats:
     """The file's, else the one that the user gave."""
-    columns, given, expiry = chain.columns, chain.given.expiry, expiry_days(chain)
+    columns = chain.columns
+    given = chain.given.expiry
+    expiry = expiry_days(chain)
     if given is None:
         return expiry
     own = np.unique(expiry[~np.isnan(expiry)])
@@ -254,7 +260,8 @@ def _time_left(chain: Reading, meaning: str, expiry: Floats) -> Floats:
 
 
 def _time_unit(chain: Reading, left: Floats, expiry: Floats) -> str:
-    known, heading = ~np.isnan(left + expiry), chain.columns.heading("maturity")
+    known = ~np.isnan(left + expiry)
+    heading = chain.columns.heading("maturity")
     if known.any() and np.ptp(expiry[known]) > 10:
         if unit := _unit_by_expiries(left[known], expiry[known]):
             return unit

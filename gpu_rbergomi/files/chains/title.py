@@ -26,7 +26,8 @@ def spot_in_title(chain: Reading) -> float | None:
 
 def gap_to_title(chain: Reading, quotes: Quotes) -> float:
     """Of the spot that the forwards lead back to, in its logarithm. NaN if either is not known."""
-    if not (level := spot_in_title(chain)) or np.isnan(quotes.forward).all():
+    level = spot_in_title(chain)
+    if not level or np.isnan(quotes.forward).all():
         return np.nan
     discounted = replace(quotes, spot=None, discount=np.nan_to_num(quotes.discount, nan=1))
     return abs(float(np.log(Market.from_quotes(discounted).spot / level)))

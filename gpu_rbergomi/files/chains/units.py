@@ -25,7 +25,7 @@ def convert_coin(chain: Reading, rows: Rows) -> bool:
     if not is_coin:
         return False
     worth = rows.level.copy()  # of a coin at the expiry
-    for expiry, line in (each for each in lines if np.isnan(rows.forward[each[0]]).any()):
+    for expiry, line in (line for line in lines if np.isnan(rows.forward[line[0]]).any()):
         worth[expiry] = rows.forward[expiry] = line.forward
     rows.forward, rows.were_in_coin = rows.level, True
     discount = np.exp(-np.nan_to_num(rows.rate) * rows.maturity)
@@ -78,7 +78,8 @@ def _clues(rows: Rows) -> tuple[float, float, float, float]:
     """Typical of the expiries: the quote at the money; its vol, if it is a price; how many of that
     vol's deviations the strikes reach; and the lowest quote over the one at the money."""
     level = rows.level
-    k, clues = np.fmax(np.log(rows.strike / level), rows.log_strike), []
+    k = np.fmax(np.log(rows.strike / level), rows.log_strike)
+    clues = []
     for expiry in rows.expiries():
         known = not np.isnan(k[expiry]).any()
         money = expiry[np.argmin(np.abs(k[expiry])) if known else len(expiry) // 2]

@@ -76,7 +76,8 @@ class Changes:
     def find(cls, models: ModelTable, options: Options, job: Job) -> tuple[Self, Estimate]:
         """To the job's accuracy."""
         groups: list[Group] = []
-        members, run_of = [], np.full(len(options.model), NO_RUN)
+        members = []
+        run_of = np.full(len(options.model), NO_RUN)
         places, model_of = np.unique(options.model, return_inverse=True)
         for place, rows in grouped(places.tolist(), model_of) if len(places) else ():
             for dates, own in (
@@ -87,7 +88,8 @@ class Changes:
                 groups.append(_group(models[place], schedule, options, rows[own], job))
                 members.append(rows[own])
         accuracies = [_accuracy(group, job) for group in groups]
-        priced, found = price_together(groups, job.engine, accuracies), Estimate.zeros(len(run_of))
+        priced = price_together(groups, job.engine, accuracies)
+        found = Estimate.zeros(len(run_of))
         for each, rows in zip(priced, members, strict=True):
             found.parts[rows] = _changes(each).parts
         runs = [Run(each.group.inputs.schedule, each.steps, each.paths) for each in priced]
@@ -188,7 +190,8 @@ def _sharing(maturity: Floats) -> list[tuple[Floats, Integers]]:
     every, date_of = np.unique(maturity, return_inverse=True)
     is_new = np.diff(every, prepend=-1) > SAME_DATE
     dates, date_of = every[is_new], (is_new.cumsum() - 1)[date_of]
-    found, end = [], len(dates)
+    found = []
+    end = len(dates)
     while end:
         start = max(int(dates.searchsorted(dates[end - 1] / _WIDEST_RATIO)), end - _MOST_DATES)
         found.append((dates[start:end], np.flatnonzero((date_of >= start) & (date_of < end))))
@@ -199,18 +202,17 @@ def _sharing(maturity: Floats) -> list[tuple[Floats, Integers]]:
 def _group(model: Model, schedule: Schedule, options: Options, rows: Integers, job: Job) -> Group:
     """It has a payer for each of the rows, in their order."""
     inputs = PathInputs(schedule, job.method.seed ^ _SEED, job.method.dtype)
-    planes, (_, maturity, k, deviation, scale) = inputs.planes(2), (a[rows] for a in options)
+    planes = inputs.planes(2)
+    _, maturity, k, deviation, scale = (a[rows] for a in options)
     terms = np.array([np.exp(k), ndtr(deviation / 2 - k / deviation), scale])
     dates, date_of = np.unique(schedule.places(maturity.tolist()), return_inverse=True)
     payers: list[Any] = [None] * len(rows)
     for date, on_date in grouped(dates.tolist(), date_of):
         for some in (on_date[part] for part in slices(len(on_date), MOST_OUTPUTS)):
             program = _program(int(planes.stop_of_date[date]), len(some), inputs.dtype)
-            fused, rule, places = (
-                Fused(program, [], planes.dates),
-                {"terms": terms[:, some]},
-                [date],
-            )
+            fused = Fused(program, [], planes.dates)
+            rule = {"terms": terms[:, some]}
+            places = [date]
             for output, (row, (strike, _, size)) in enumerate(
                 zip(some, rule["terms"].T.tolist(), strict=True)
             ):

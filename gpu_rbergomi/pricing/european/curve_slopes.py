@@ -62,7 +62,8 @@ class CurveSlopePricer:
         return fixed, reference_worklist([-0.1, 0.1], self.has_drift), 64
 
     def workload(self, steps: int) -> Workload:
-        grids, dtype = len(extrapolation.grid_steps(steps)), self.method.dtype
+        grids = len(extrapolation.grid_steps(steps))
+        dtype = self.method.dtype
         return Workload(
             steps, grids, BLOCK_PATHS // 2, "recursive", dtype, controls.COMMON_SUMMANDS
         )
@@ -81,9 +82,11 @@ class CurveSlopePricer:
         by_scenario = to_host(totals.sums.scenarios)[totals.scenarios]
         found = self.blank(len(by_option))
         for row, of_controls in enumerate(by_scenario.reshape(len(by_scenario), -1, *shape)):
-            own, paths = worklist.span(slice(row, row + 1)), spent.paths[row] / SCRAMBLES
+            own = worklist.span(slice(row, row + 1))
+            paths = spent.paths[row] / SCRAMBLES
             segments = slice(np.flatnonzero(by_option[own, 0, :, 0].any(axis=0)).max(initial=0) + 1)
-            sums, correction = by_option[own, :, segments], None
+            sums = by_option[own, :, segments]
+            correction = None
             if not self.has_drift:  # importance-sampled paths say nothing of the controls' means
                 correction = of_controls[:, :, segments]
             for column, values in zip(found, means_and_errors(sums, correction), strict=True):
@@ -106,7 +109,8 @@ class _Sampler:
             method.seed, extrapolation.grid_steps(steps), sobol_design(steps, False)
         )
         self._recipes = controls.FORWARD if pricer.has_drift else controls.EVERY
-        models, count = scenarios.models.only(np.tile(scenarios.model, 2)), len(scenarios)
+        models = scenarios.models.only(np.tile(scenarios.model, 2))
+        count = len(scenarios)
         models.rho[count:] *= 1 - _NUDGE
         both = scenarios.only(np.tile(np.arange(count), 2))
         both = replace(both, models=models, model=np.arange(2 * count))
@@ -114,7 +118,8 @@ class _Sampler:
             both, self._noise, Grids(self._noise.steps, True, method.dtype)
         )
         recipes = [formulas.LOG_PARALLEL_SPOT, formulas.LEFT_VARIANCE, *self._recipes]
-        filled, correction = formulas.filled(recipes, grids), grids.coupling.correction
+        filled = formulas.filled(recipes, grids)
+        correction = grids.coupling.correction
         correction = np.zeros((*filled.shape[1:3], 3)) if correction is None else correction
         every = filled[0], filled[1], correction, np.moveaxis(filled[2:], 0, 2)
         self._formulas = [each[:count] for each in every]
@@ -126,10 +131,8 @@ class _Sampler:
         self, backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
     ) -> Sums:
         assert isinstance(backend, ShowsItsPaths)
-        xp, shape = (
-            backend.xp,
-            (blocks_in(paths), _RICHARDSON_WEIGHTS * self._pricer.segments, SCRAMBLES),
-        )
+        xp = backend.xp
+        shape = (blocks_in(paths), _RICHARDSON_WEIGHTS * self._pricer.segments, SCRAMBLES)
         dtype = self._pricer.method.dtype
         options = xp.empty((len(worklist.strike), *shape))
         of_controls = xp.empty((len(rows), shape[0], len(self._recipes), *shape[1:]))
@@ -138,7 +141,8 @@ class _Sampler:
             # By cell, scramble and point.
             normals = xp.ascontiguousarray(normals.reshape(-1, SCRAMBLES, normals.shape[1]).T)
             for place, row in enumerate(rows.tolist()):
-                span, chain = worklist.span(slice(place, place + 1)), self._chain(row).astype(dtype)
+                span = worklist.span(slice(place, place + 1))
+                chain = self._chain(row).astype(dtype)
                 strikes = worklist.strike[span]
                 for some in slices(len(strikes), _OPTIONS_AT_ONCE):
                     poll()
@@ -150,8 +154,10 @@ class _Sampler:
 
     def _by_cell(self, backend: Backend, row: int, normals: Array, strikes: Floats) -> Array:
         """As `level_slopes` gives them, with the grids side by side."""
-        xp, simulation = backend.xp, self._grids.simulation.only(slice(row, row + 1))
-        exponential, points = controls.are_exponential(self._recipes), normals.shape[2]
+        xp = backend.xp
+        simulation = self._grids.simulation.only(slice(row, row + 1))
+        exponential = controls.are_exponential(self._recipes)
+        points = normals.shape[2]
         found = [
             xp.zeros((SCRAMBLES, len(strikes) + len(exponential), steps + 1), simulation.dtype)
             for steps in self._noise.steps
@@ -160,7 +166,7 @@ class _Sampler:
         for tile in slices(points, _TILE_NUMBERS // (2 * SCRAMBLES * len(normals))):
             for grid, paths in enumerate(_paths(backend, simulation, matrices, normals[..., tile])):
                 own, by_rho = (
-                    GridFormulas(*(each[row, grid] for each in arrays))
+                    GridFormulas(*(array[row, grid] for array in arrays))
                     for arrays in (self._formulas, self._by_rho)
                 )
                 found[grid] += level_slopes(backend, paths, own, by_rho, exponential, strikes)
@@ -175,7 +181,7 @@ class _Sampler:
         if process != simulation.process[0]:
             grids = range(len(self._noise.steps))
             matrices = [
-                volterra_matrix(simulation, each).astype(simulation.dtype) for each in grids
+                volterra_matrix(simulation, grid).astype(simulation.dtype) for grid in grids
             ]
             self._last_matrices = int(simulation.process[0]), matrices
         return matrices
@@ -194,16 +200,13 @@ class _Sampler:
         """From the columns of `_by_cell` to each combination's slope by each segment."""
         scenarios, steps = self._scenarios, self._noise.steps
         curve = scenarios.models[scenarios.model[row]].curve
-        values, knots = curve.values[:, None], np.concatenate([[0], curve.times[:-1], [np.inf]])
-        power, edges = (
-            scenarios.skew_power[row],
-            breakpoints.cell_edges(self._edges[row], steps[0]),
-        )
+        values = curve.values[:, None]
+        knots = np.concatenate([[0], curve.times[:-1], [np.inf]])
+        power = scenarios.skew_power[row]
+        edges = breakpoints.cell_edges(self._edges[row], steps[0])
         within = np.minimum(np.maximum(edges, knots[:-1, None]), knots[1:, None])
-        chain, first = (
-            np.zeros((_RICHARDSON_WEIGHTS, self._pricer.segments, sum(steps) + len(steps))),
-            0,
-        )
+        chain = np.zeros((_RICHARDSON_WEIGHTS, self._pricer.segments, sum(steps) + len(steps)))
+        first = 0
         for grid, count in enumerate(steps):
             ends = within[:, :: steps[0] // count]
             overlaps = ends[:, 1:] - ends[:, :-1]
@@ -213,7 +216,8 @@ class _Sampler:
             integrals = shares.sum(axis=1, keepdims=True).repeat(1 + len(values), axis=1)
             integrals[:, 1:] += shares * [[[_NUDGE]], [[_NUDGE / 2]]]
             damping = rho_damping(integrals[0], integrals[1], overlaps.sum(axis=0), power)
-            own = chain[:, : len(values), first : (first := first + count + 1)]
+            own = chain[:, : len(values), first : first + count + 1]
+            first += count + 1
             own[..., :-1] = overlaps / (2 * integrals[0, 0])
             own[..., -1] = np.log(damping[1:] / damping[0]) / (_NUDGE * values[:, 0])
             own *= self._grids.richardson_weights[row, :, grid, None, None]

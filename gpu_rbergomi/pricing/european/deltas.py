@@ -58,7 +58,8 @@ class DeltaTargets:
 
 def checked_deltas(name: str, values: ArrayLike) -> Floats:
     deltas = checked(name, values, "strike_delta")
-    if (tiny := np.abs(deltas) < LEAST_DELTA).any():
+    tiny = np.abs(deltas) < LEAST_DELTA
+    if tiny.any():
         raise InputError(
             f"{name}{first_index(tiny)} is {deltas[tiny][0]:g}, but must be at least "
             f"{LEAST_DELTA:g} in size."
@@ -73,7 +74,9 @@ def solve_strikes(
 
     Each row stops by itself, so its strike does not depend on the others.
     """
-    accuracy, maturity, k = job.accuracy, contracts.maturity, contracts.log_strike.copy()
+    accuracy = job.accuracy
+    maturity = contracts.maturity
+    k = contracts.log_strike.copy()
     solved = np.flatnonzero(~np.isnan(targets.delta))
     start = np.sqrt(models.total_variance(row_model[solved], maturity[solved]))
     k[solved] = start * (targets.minus_d[solved] - CONVENTIONS[targets.convention] * start)

@@ -45,7 +45,8 @@ class Stencil:
         self.left, self.share = first + below, place - below
         """The node before each place, and how far that lies towards the next."""
         self.start = first + start
-        self._is_at_end, self._offset = start == count - POINTS, place - start
+        self._is_at_end = start == count - POINTS
+        self._offset = place - start
 
     def values(self, table: Floats) -> Floats:
         """By Newton's form, from a table of `differences`."""
@@ -58,7 +59,7 @@ class Stencil:
     @property
     def seventh(self) -> Integers:
         """The first of the seven nodes that `left_out` takes."""
-        return np.asarray(self.start - self._is_at_end)
+        return np.asarray(np.where(self._is_at_end, self.start - 1, self.start))
 
     def weights(self) -> Floats:
         """Of the six nodes from `start`, in a first axis."""
@@ -75,7 +76,7 @@ class Stencil:
 
     @property
     def nearest(self) -> Integers:
-        return self.left + (self.share > 0.5)
+        return np.where(self.share > 0.5, self.left + 1, self.left)
 
     def _factors(self) -> Floats:
         return np.asarray((self._offset - _ORDERS) * (1 / (_ORDERS + 1)))
@@ -115,10 +116,12 @@ class InMaturity(NamedTuple):
 
 def _weights(place: Floats, nodes: Integers, degree: int) -> Floats:
     """Those of a trend of this degree, plus a sum of the distances to the nodes."""
-    count, basis = len(nodes), np.abs(place[:, None] - place[nodes])
+    count = len(nodes)
+    basis = np.abs(place[:, None] - place[nodes])
     basis = np.hstack([basis, np.vander(place, degree + 1)])
     system = np.zeros((basis.shape[1],) * 2)
-    system[:count], system[count:, :count] = basis[nodes], basis[nodes, count:].T
+    system[:count] = basis[nodes]
+    system[count:, :count] = basis[nodes, count:].T
     weights = basis @ np.linalg.inv(system)[:, :count]
     weights[nodes] = np.eye(count)
     return np.asarray(weights)

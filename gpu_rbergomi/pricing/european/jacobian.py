@@ -101,7 +101,8 @@ def jacobian(
     (['hurst', 'eta', 'rho', 'xi'], (3, 4))
     """
     check_keywords(options, jacobian, open_job)
-    start, models = time.perf_counter(), checked_models(model)
+    start = time.perf_counter()
+    models = checked_models(model)
     names = input_names(models)
     given = maturity, strike, log_strike, kind, forward, discount
     row_model, terms = under_each(model, len(models), Contracts.build(*given), given)
@@ -122,20 +123,20 @@ def jacobian_of(
     size = len(row_model) // max(len(models), 1)
     more: dict[str, Any] = {"parameters": names}
     arrays = np.empty((len(SUFFIXES), len(row_model), len(names)))
-    for some in slices(len(models) * bool(size), _SLOPES_AT_ONCE // max(size * len(names), 1)):
+    for some in slices(len(models) if size else 0, _SLOPES_AT_ONCE // max(size * len(names), 1)):
         rows = np.arange(some.start * size, some.stop * size)
         own = valuation if len(rows) == len(row_model) else valuation.only(rows)
         arrays[:, rows] = _slopes(own, names, on_own_paths)
     arrays[:, np.isnan(valuation.pricing.found.vol)] = np.nan
     has_none = np.isnan(arrays[0]).any(axis=1) & (valuation.status == Status.OK.value)
     valuation.status[has_none] = Status.UNRESOLVED.value
-    for end, each in zip(SUFFIXES, arrays, strict=True):
-        more["jacobian" + end] = each.reshape(*terms.contracts.shape, len(names))
+    for end, array in zip(SUFFIXES, arrays, strict=True):
+        more["jacobian" + end] = array.reshape(*terms.contracts.shape, len(names))
     return JacobianResult(**vars(terms.result(valuation.pricing, valuation.job, {}, start)) | more)
 
 
 def input_names(models: Sequence[Model]) -> list[str]:
-    every = ([*each.parameters(), *segment_names(each)] for each in models)
+    every = ([*model.parameters(), *segment_names(model)] for model in models)
     names = next(every, [])
     for place, own in enumerate(every, start=1):
         if own != names:
@@ -145,14 +146,16 @@ def input_names(models: Sequence[Model]) -> list[str]:
             )
     if models and (segments := len(segment_names(models[0]))) > MOST_SEGMENTS:
         raise InputError(
-            f"The curve has {segments:,} segments, but for a Jacobian it may have {MOST_SEGMENTS:,}."
+            f"The curve has {segments:,} segments, but for a Jacobian it may have "
+            f"{MOST_SEGMENTS:,}."
         )
     return names
 
 
 def _slopes(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bool) -> Floats:
     """The values, their standard errors and their biases, each of shape (rows, names)."""
-    count, job = len(valuation.models[0].parameters()), valuation.job
+    count = len(valuation.models[0].parameters())
+    job = valuation.job
     takes_one_pass = len(names) - count > _FEW_SEGMENTS and job.method.continuous
     takes_one_pass &= not valuation.changes
     can_take_it = isinstance(job.engine.hardware.local_backend(), ShowsItsPaths)
@@ -163,11 +166,15 @@ def _slopes(valuation: EuropeanValuation, names: Sequence[str], on_own_paths: bo
 
 
 def _by_one_pass(valuation: EuropeanValuation, segments: int) -> Floats:
-    plan, engine = valuation.on(_budget(valuation, _PASS_SHARES)).run_plan(), valuation.job.engine
-    scenarios, (steps, paths) = plan.scenarios, plan.steps_and_paths
+    plan = valuation.on(_budget(valuation, _PASS_SHARES)).run_plan()
+    engine = valuation.job.engine
+    scenarios = plan.scenarios
+    steps, paths = plan.steps_and_paths
     steps = np.minimum(steps, np.maximum(fewest_steps(scenarios), _FINEST_PASS))
     found = np.empty((len(SUFFIXES), len(steps), segments))
-    for pricer, accuracy, rows in replace(plan, steps_and_paths=StepsAndPaths(steps, paths)).groups():
+    for pricer, accuracy, rows in replace(
+        plan, steps_and_paths=StepsAndPaths(steps, paths)
+    ).groups():
         terms = scenarios.model[rows], scenarios.maturity[rows], plan.log_strike[rows]
         worklist = plan.worklist(rows, valuation.models, *terms)
         own = CurveSlopePricer(pricer.method, segments, pricer.has_drift)
@@ -185,14 +192,16 @@ def _by_steps(
     steps = _steps(valuation, names)
     budget = Budget(_ON_OWN_PATHS, 1) if on_own_paths else _budget(valuation, shares)
     found = _differences(valuation.on(budget), names, steps)
-    multiples = _path_multiples(valuation, found, steps, budget)[valuation.row_model].T * (
-        steps != 0
+    multiples = np.where(
+        steps != 0, _path_multiples(valuation, found, steps, budget)[valuation.row_model].T, 0
     )
     for times in () if on_own_paths else np.unique(multiples[multiples > 1]).tolist():
         columns, rows = ((multiples == times).any(axis=axis).nonzero()[0] for axis in (1, 0))
         is_own, own = (multiples == times)[np.ix_(columns, rows)], steps[np.ix_(columns, rows)]
         more = valuation.only(rows).on(_budget(valuation, shares * times))
-        again = _differences(more, [names[c] for c in columns], own * is_own, is_again=True)
+        again = _differences(
+            more, [names[c] for c in columns], np.where(is_own, own, 0), is_again=True
+        )
         found.parts[multiples == times] = again.parts[is_own]
     return np.array(list(found.named("").values())).swapaxes(1, 2)
 
@@ -206,7 +215,9 @@ def _steps(valuation: EuropeanValuation, names: Sequence[str]) -> Floats:
     values = np.array([model.curve.values for model in models])[valuation.row_model]
     starts = np.array([np.append(0, model.curve.times[:-1]) for model in models])
     is_before = starts[valuation.row_model] < valuation.dates - SAME_DATE
-    return np.vstack([_OF_A_GREEKS_STEP * np.array(steps), (_OF_A_SEGMENT * values * is_before).T])
+    return np.vstack(
+        [_OF_A_GREEKS_STEP * np.array(steps), (np.where(is_before, _OF_A_SEGMENT * values, 0)).T]
+    )
 
 
 def _differences(
@@ -219,7 +230,7 @@ def _differences(
     """
     starts = steps * np.c_[[is_again and not is_segment(name) for name in names]]
     before, after = (
-        [Move(parameter=name, by=each) for name, each in zip(names, amounts, strict=True)]
+        [Move(parameter=name, by=amount) for name, amount in zip(names, amounts, strict=True)]
         for amounts in (starts, starts + steps)
     )
     moves = after + (before if starts.any() else [Move()])

@@ -25,7 +25,8 @@ class Lattice(NamedTuple):
 
     def spread(self, sizes: Floats, group: Integers, groups: int) -> Floats:
         """What each group of the wanted options holds of each node."""
-        keys, count = self.places + len(self.smile) * group, groups * len(self.smile)
+        keys = self.places + len(self.smile) * group
+        count = groups * len(self.smile)
         held = np.bincount(keys.ravel(), (self.weights * sizes).ravel(), count)
         return np.asarray(held, float).reshape(groups, -1)
 
@@ -39,22 +40,23 @@ def lattice(log_strike: Floats, smile: Integers, deviation: Floats) -> Lattice:
     high = np.maximum(high, low + 1e-3)
     counts = np.maximum(np.ceil((high - low) / _SPACING).astype(np.int64) + 1, POINTS)
     step = (high - low) / (counts - 1)
-    counts *= np.bincount(smile) > counts
+    counts[np.bincount(smile) <= counts] = 0
     of_nodes = np.arange(len(counts)).repeat(counts)
     nodes = deviation[of_nodes] * np.sinh(
         low[of_nodes] + step[of_nodes] * spans(0 * counts, counts)
     )
 
     places, weights = np.zeros((POINTS, len(x)), np.int64), np.zeros((POINTS, len(x)))
-    (few,), (many,) = (counts[smile] == 0).nonzero(), counts[smile].nonzero()
-    places[:, few], weights[0, few] = len(nodes) + np.arange(len(few)), 1
+    (few,) = (counts[smile] == 0).nonzero()
+    (many,) = counts[smile].nonzero()
+    places[:, few] = len(nodes) + np.arange(len(few))
+    weights[0, few] = 1
     own = smile[many]
-    place, firsts = (x[many] - low[own]) / step[own], counts.cumsum() - counts
+    place = (x[many] - low[own]) / step[own]
+    firsts = counts.cumsum() - counts
     stencil = Stencil(place, firsts[own], counts[own])
-    places[:, many], weights[:, many] = (
-        stencil.start + np.arange(POINTS)[:, None],
-        stencil.weights(),
-    )
+    places[:, many] = stencil.start + np.arange(POINTS)[:, None]
+    weights[:, many] = stencil.weights()
     return Lattice(
         np.append(nodes, log_strike[few]), np.append(of_nodes, smile[few]), places, weights
     )

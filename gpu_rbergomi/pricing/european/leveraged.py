@@ -55,14 +55,16 @@ def price_rows(
         return price_worklist(worklist, accuracy, pricer, job.engine).only(worklist.row_option)
 
     if not models.leverages or not len(row_model):
-        return PricedRows(plain := plain_prices(job.accuracy), plain, None, job.accuracy)
+        plain = plain_prices(job.accuracy)
+        return PricedRows(plain, plain, None, job.accuracy)
     if not job.method.continuous:
         raise InputError(
             f"{named('steps')} asks for the paper's hybrid scheme, which has no leverage. Leave it "
             f"out, or cap the grid with {named('max_steps')}."
         )
     share, tol, price_tol = _SHARE, job.accuracy.tol, job.accuracy.price_tol
-    least_vega, vol = density(np.array(_FURTHEST)) * np.sqrt(maturity), None
+    least_vega = density(np.array(_FURTHEST)) * np.sqrt(maturity)
+    vol = None
     for _ in range(_MOST_ROUNDS):
         accuracy = _tightened(job.accuracy, share)
         plain = plain_prices(accuracy)
@@ -97,8 +99,11 @@ def with_changes(
     plain: Pricing, changes: Changes, change: Estimate, log_strike: Floats, accuracy: Accuracy
 ) -> Pricing:
     """The two parts have paths of their own, so their noise is independent."""
-    before, maturity, (steps, paths) = plain.found, changes.maturity, changes.steps_and_paths
-    price, stderr = before.price + change.value, np.hypot(before.price_stderr, change.stderr)
+    before = plain.found
+    maturity = changes.maturity
+    steps, paths = changes.steps_and_paths
+    price = before.price + change.value
+    stderr = np.hypot(before.price_stderr, change.stderr)
     vol, vega, status = vols_of(price, maturity, log_strike)
     bias = before.vol_bias * unit_vega(before.vol, maturity, log_strike)
     bias = np.fmax(bias, np.abs(before.price_bias)) + np.abs(change.parts[:, 1])

@@ -95,15 +95,18 @@ class Plan:
     """
 
     def __init__(self, blueprint: Blueprint, job: Job | None = None) -> None:
-        self._blueprint, self._recordings = blueprint, Recordings()
+        self._blueprint = blueprint
+        self._recordings = Recordings()
         if job:
             self._job = job
 
     def price(self, model: Model | Sequence[Model]) -> PriceResult:
         """What `price` gives, for one model or many."""
-        start, blueprint = time.perf_counter(), self._blueprint
+        start = time.perf_counter()
+        blueprint = self._blueprint
         models = self._checked(model)
-        terms, pricing = self._terms(model, len(models)), self._pricing(models.plain)
+        terms = self._terms(model, len(models))
+        pricing = self._pricing(models.plain)
         if not (blueprint.greeks or blueprint.changes):
             return terms.result(pricing, self._job, {}, start)
         valuation = self._valuation(models, terms, pricing)
@@ -114,8 +117,10 @@ class Plan:
     @one_blas_thread
     def jacobian(self, model: Model | Sequence[Model]) -> JacobianResult:
         """What `jacobian` gives. The slopes by the parameters take the plan's own paths."""
-        start, models = time.perf_counter(), self._checked(model)
-        names, terms = input_names(models), self._terms(model, len(models))
+        start = time.perf_counter()
+        models = self._checked(model)
+        names = input_names(models)
+        terms = self._terms(model, len(models))
         valuation = self._valuation(models, terms, self._pricing(models.plain))
         return jacobian_of(valuation, names, terms, start, on_own_paths=True)
 
@@ -140,7 +145,8 @@ class Plan:
 
     def __getstate__(self) -> dict[str, Any]:
         """Only numbers, words and arrays, so that a later release can read it."""
-        blueprint, names = self._blueprint, {kind: name for name, kind in _NODES.items()}
+        blueprint = self._blueprint
+        names = {kind: name for name, kind in _NODES.items()}
         stages = [
             stage._asdict()
             | {"simulated": stage.simulated._asdict()}
@@ -153,7 +159,8 @@ class Plan:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if (version := state.pop("version")) > _PICKLE_VERSION:
+        version = state.pop("version")
+        if version > _PICKLE_VERSION:
             raise InputError(
                 f"This plan is of version {version}, from a later release. Prepare it again here."
             )
@@ -164,7 +171,8 @@ class Plan:
             stages.append(PlanStage(**stage | parts))
         state["changes"] = Changes.from_content(state["changes"]) if state["changes"] else None
         state["contracts"] = Contracts(**state["contracts"])
-        state["options"], state["stages"] = Simulated(**state["options"]), stages
+        state["options"] = Simulated(**state["options"])
+        state["stages"] = stages
         Plan.__init__(self, Blueprint(**state))
 
     @cached_property
@@ -200,7 +208,8 @@ class Plan:
         return np.array_equal(row_option, np.arange(len(row_option)))
 
     def _checked(self, model: Model | Sequence[Model]) -> ModelTable:
-        models, wanted = ModelTable.of(checked_models(model)), self._blueprint.kind
+        models = ModelTable.of(checked_models(model))
+        wanted = self._blueprint.kind
         if kinds := kind_of(models) - {wanted}:
             raise InputError(
                 f"The plan was prepared for {wanted}, and cannot price {min(kinds)}. Prepare "
@@ -221,7 +230,9 @@ class Plan:
     def _valuation(
         self, models: ModelTable, terms: ResultTerms, plain: Pricing
     ) -> EuropeanValuation:
-        size, contracts, job = len(self._blueprint.row_option), terms.contracts.flat(), self._job
+        size = len(self._blueprint.row_option)
+        contracts = terms.contracts.flat()
+        job = self._job
         row_model = np.arange(len(models)).repeat(size)
         found = EuropeanValuation.of(models, row_model, contracts, plain, job)
         if not (self._blueprint.changes and len(models)):
@@ -234,10 +245,11 @@ class Plan:
 
     def _pricing(self, models: ModelTable) -> Pricing:
         """Of every row under each model in turn."""
-        blueprint, count = self._blueprint, len(models)
+        blueprint = self._blueprint
+        count = len(models)
         options = blueprint.options
         if count != 1:
-            options = Simulated._make(np.tile(each, count) for each in options)
+            options = Simulated._make(np.tile(option, count) for option in options)
         found = self._estimates(models, options)
         pricing = Pricing(found, StepsAndPaths(options.steps, options.paths), options.drift_to)
         self._mark_misses(models, options, found)
@@ -247,10 +259,12 @@ class Plan:
         return pricing.only((firsts + blueprint.row_option).ravel())
 
     def _estimates(self, models: ModelTable, options: Simulated) -> EuropeanEstimates:
-        stages, size = self._blueprint.stages, len(self._blueprint.options.maturity)
+        stages = self._blueprint.stages
+        size = len(self._blueprint.options.maturity)
         if len(stages) == 1 and len(models):
             return self._of_stage(stages[0], self._run_plans[0], models, options)
-        whole, firsts = self._pricer.blank(len(options.maturity)), np.arange(len(models))[:, None]
+        whole = self._pricer.blank(len(options.maturity))
+        firsts = np.arange(len(models))[:, None]
         for stage, run_plan in zip(stages, self._run_plans, strict=True) if len(models) else ():
             places = (size * firsts + stage.options).ravel()
             found = self._of_stage(stage, run_plan, models, take(options, places))
@@ -263,18 +277,22 @@ class Plan:
     ) -> EuropeanEstimates:
         placed = stage.nodes and stage.nodes.under(models)
         found = run_plan.price(self._job.engine, models, placed.log_strike if placed else None)
-        if (unseen := run_plan.unseen(models)) is not None:
+        unseen = run_plan.unseen(models)
+        if unseen is not None:
             found.vol_bias[:] += unseen
             if self._job.accuracy.tol is None:
                 found.status[are_ok(found.status) & (unseen > 0)] = Status.TOL_NOT_MET.value
         if not placed:
             return found
-        vol, errors, gap = placed.read(known := node_vols(found))
+        known = node_vols(found)
+        vol, errors, gap = placed.read(known)
         if len(vol) > len(options.maturity):
             kept = (len(vol) // len(models) * np.arange(len(models))[:, None] + stage.kept).ravel()
             vol, errors, gap = vol[kept], errors[:, kept], gap[kept]
         price, vega = prices_of(vol, options.maturity, options.log_strike)
-        stderr, bias, status = errors[0], errors[1] + gap, all_ok(len(vol))
+        stderr = errors[0]
+        bias = errors[1] + gap
+        status = all_ok(len(vol))
         if known.is_doubted is not None or not np.add.reduce(gap) < np.inf:
             is_heavy = (
                 (found.status == Status.HEAVY_TAILS.value).reshape(len(models), -1).any(axis=1)
@@ -283,7 +301,8 @@ class Plan:
             doubts = why.astype(STATUS_DTYPE).repeat(len(vol) // len(models))
             status = np.where(gap < np.inf, status, doubts)
         none = np.zeros(len(vol))
-        replicates, wants_drift = np.empty((len(vol), 0)), none > 0
+        replicates = np.empty((len(vol), 0))
+        wants_drift = none > 0
         return EuropeanEstimates(
             price,
             stderr * vega,
@@ -309,7 +328,8 @@ class Plan:
         model = np.arange(len(models)).repeat(len(found.vol) // len(models))
         scenarios = Scenarios(models, model, options.maturity, options.drift_to)
         worklist = Worklist.of(scenarios, np.ones(len(model), np.int64), options.log_strike)
-        pricer, spent = replace(self._pricer, for_differences=True), StepsAndPaths(*options[2:4])
+        pricer = replace(self._pricer, for_differences=True)
+        spent = StepsAndPaths(*options[2:4])
         found.wants_drift[:] = False  # as there is to be no second run
         mark_misses(pricer.errors(found, worklist, spent), accuracy.tol, accuracy.price_tol)
 

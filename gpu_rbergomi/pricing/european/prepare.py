@@ -65,8 +65,10 @@ def prepare(
     (array([0.22, 0.18, 0.15]), ['ok', 'ok', 'ok'])
     """
     check_keywords(options, prepare, open_job)
-    models, horizon = ModelTable.of(checked_models(model)), checked_horizon(hedge_horizon)
-    if len(kinds := kind_of(models)) != 1:
+    models = ModelTable.of(checked_models(model))
+    horizon = checked_horizon(hedge_horizon)
+    kinds = kind_of(models)
+    if len(kinds) != 1:
         raise InputError(
             "A plan needs at least one model, and all of one kind, but there are "
             f"{' and '.join(sorted(kinds)) or 'none'}."
@@ -121,14 +123,15 @@ def prepare(
 
 def _changes(models: ModelTable, contracts: Contracts, job: Job) -> tuple[Changes | None, Accuracy]:
     """For the leverage that is furthest from 1; and what that leaves the plain prices to meet."""
-    sizes = [np.abs(np.log(each.values)).mean() for each in models.leverages if each]
+    sizes = [np.abs(np.log(leverage.values)).mean() for leverage in models.leverages if leverage]
     row_model = np.full(len(contracts.maturity), np.argmax(sizes))
     return price_rows(models, row_model, contracts.maturity, contracts.log_strike, job)[2:]
 
 
 def _shared_worklist(models: ModelTable, contracts: Contracts, job: Job) -> Worklist:
     """Under the model of middle variance, whose smiles' widths place the nodes."""
-    flat, every = contracts.flat(), np.arange(len(models))
+    flat = contracts.flat()
+    every = np.arange(len(models))
     variances = models.total_variance(every, np.full(len(every), flat.maturity.max(initial=1e-3)))
     middle = models.only(variances.argsort()[[len(every) // 2]])
     row_model = np.zeros(len(flat.maturity), np.int64)
@@ -179,7 +182,8 @@ def _as_simulated(
 def _were_ok(worklist: Worklist, searched: Sequence[Stage], models: int) -> Flags:
     """For each model and option."""
     found = np.ones((models, len(worklist.strike)), bool)
-    if (last := searched[-1]).reading is None:
+    last = searched[-1]
+    if last.reading is None:
         found[:, last.layout.options] = are_ok(last.at_nodes.found.status).reshape(models, -1)
     return found
 
@@ -196,7 +200,8 @@ def _topped_up(
     for _ in range(_MOST_TOP_UPS):
         status = Plan(blueprint, job).price(models).status.reshape(len(models), -1)
         is_lost = (status != Status.OK.value) & were_ok[:, blueprint.row_option]
-        if not len(lost := blueprint.row_option[is_lost.any(axis=0)]):
+        lost = blueprint.row_option[is_lost.any(axis=0)]
+        if not len(lost):
             break
         stages = [_doubled(stage, lost, job.accuracy.max_paths) for stage in blueprint.stages]
         blueprint = replace(blueprint, stages=stages, options=options_of(stages))
@@ -205,7 +210,8 @@ def _topped_up(
 
 def _doubled(stage: PlanStage, lost: Integers, most: int) -> PlanStage:
     """At all its nodes, or at the options that share their paths with one that was lost."""
-    simulated, is_lost = stage.simulated, np.isin(stage.options, lost)
+    simulated = stage.simulated
+    is_lost = np.isin(stage.options, lost)
     scenario = simulated.maturity + 1j * simulated.drift_to
     is_short = is_lost.any() if stage.nodes else np.isin(scenario, scenario[is_lost])
     paths = np.where(is_short, np.minimum(2 * simulated.paths, most), simulated.paths)
@@ -214,7 +220,10 @@ def _doubled(stage: PlanStage, lost: Integers, most: int) -> PlanStage:
 
 def _settings(options: dict[str, Any], job: Job) -> dict[str, Any]:
     """Those that open the same job in another process."""
-    kept = {name: each for name, each in options.items() if name not in ("executor", "checkpoint")}
-    if not isinstance(backend := kept.get("backend", "auto"), str):
+    kept = {
+        name: option for name, option in options.items() if name not in ("executor", "checkpoint")
+    }
+    backend = kept.get("backend", "auto")
+    if not isinstance(backend, str):
         kept["backend"] = backend.name
     return kept | {"dtype": job.method.dtype, "seed": job.method.seed}

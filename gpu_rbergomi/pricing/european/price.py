@@ -187,7 +187,8 @@ def price(
     >>> smile.implied_vol.round(2), smile.status.tolist()
     (array([0.3 , 0.21, 0.16]), ['ok', 'ok', 'ok'])
     """
-    models, horizon = checked_models(model), checked_horizon(hedge_horizon)
+    models = checked_models(model)
+    horizon = checked_horizon(hedge_horizon)
     contracts = checked_contracts(maturity, strike, log_strike, delta, kind, forward, discount)
     job = open_job(
         progress,
@@ -307,7 +308,8 @@ class ResultTerms:
         self, pricing: Pricing, job: Job, greeks: Mapping[str, Floats], start: float
     ) -> PriceResult:
         """It shares no array with these terms, which may serve again."""
-        (found, spent, _), shape = pricing, self.contracts.shape
+        found, spent, _ = pricing
+        shape = self.contracts.shape
         numbers, intrinsic, kinds = self._fixed
         numbers = numbers.copy()
         forward, discount = numbers[3, ...], numbers[4, ...]

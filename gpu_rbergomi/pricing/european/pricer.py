@@ -95,7 +95,8 @@ class EuropeanPricer:
         return replace(self, method=method), worklist, 128 if method.continuous else 32
 
     def workload(self, steps: int) -> Workload:
-        method, grids = self.method, len(grid_steps(self.method, steps))
+        method = self.method
+        grids = len(grid_steps(self.method, steps))
         samples = BLOCK_PATHS // ESTIMATORS[method.estimator].legs
         common = 3 if self.has_drift else controls.COMMON_SUMMANDS  # ample for the paper's too
         is_fused = ESTIMATORS[method.estimator].quasi_random and method.convolution == "recursive"
@@ -170,7 +171,8 @@ class EuropeanPricer:
             is_price_resolved = is_price_resolved | is_resolved_wing(
                 worklist.strike, worklist.maturity, found.vol, price_error
             )
-        if (in_doubt := found.status != Status.OK.value).any():
+        in_doubt = found.status != Status.OK.value
+        if in_doubt.any():
             grid_is_to_blame = price_bias > np.maximum(found.price / 2, 3 * found.price_stderr)
             bias[in_doubt] = bias_stderr[in_doubt] = 0
             bias[in_doubt & grid_is_to_blame] = np.inf

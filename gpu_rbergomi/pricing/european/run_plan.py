@@ -78,13 +78,12 @@ class RunPlan:
         self, engine: Engine, models: ModelTable, log_strike: Floats | None = None
     ) -> EuropeanEstimates:
         """Every row under each model in turn. `log_strike` may move each of those a little."""
-        runs, count = self._runs, len(self.log_strike)
+        runs = self._runs
+        count = len(self.log_strike)
         if len(runs) == 1 and runs[0].is_in_order:
             return runs[0].price(engine, models, log_strike)
-        whole, firsts = (
-            self.pricer.blank(len(models) * count),
-            count * np.arange(len(models))[:, None],
-        )
+        whole = self.pricer.blank(len(models) * count)
+        firsts = count * np.arange(len(models))[:, None]
         for run in runs:
             k = None if log_strike is None else log_strike[(firsts + run.option_rows).ravel()]
             options = run.worklist.row_option + firsts // count * len(run.option_rows)
@@ -98,7 +97,8 @@ class RunPlan:
     ) -> EuropeanEstimates:
         """Each row under moves of its own. The arrays, and those of the result, have the shape
         (moves, rows)."""
-        whole, places = self.pricer.blank(model.size), np.arange(model.size).reshape(model.shape)
+        whole = self.pricer.blank(model.size)
+        places = np.arange(model.size).reshape(model.shape)
         for pricer, accuracy, rows in self.groups():
             own = np.tile(rows, len(model))
             terms = model[:, rows].ravel(), maturity[:, rows].ravel(), k[:, rows].ravel()
@@ -113,7 +113,8 @@ class RunPlan:
         None if there is none."""
         if not models.curves or not self.pricer.method.continuous:
             return None
-        (smiles, smile_of), tol = self._smiles, self.accuracy.curve_tol
+        smiles, smile_of = self._smiles
+        tol = self.accuracy.curve_tol
         if smiles.breakpoints is None and breakpoints.are_mild(models, tol):
             return None
         found = breakpoints.unseen(smiles.under(models), tol)
@@ -122,7 +123,8 @@ class RunPlan:
     def groups(self, *more: Flags) -> Iterator[tuple[EuropeanPricer, Accuracy, Integers]]:
         """The rows that have the same steps and paths."""
         keys = [*self.steps_and_paths, self.scenarios.drift_to != 0, self.needs_float64, *more]
-        firsts, group_of = distinct_rows(steps_and_paths_rows := np.column_stack(keys))
+        steps_and_paths_rows = np.column_stack(keys)
+        firsts, group_of = distinct_rows(steps_and_paths_rows)
         for (steps, paths, has_drift, is_wide, *_), rows in (
             grouped(steps_and_paths_rows[firsts].tolist(), group_of)
             if len(steps_and_paths_rows)
@@ -138,7 +140,8 @@ class RunPlan:
     ) -> Worklist:
         """Prices that are to be subtracted need the same cuts, so each takes those of its row."""
         worklist = Worklist.build(models, model, maturity, k, self.scenarios.drift_to[rows])
-        if (of_rows := self.scenarios.breakpoints) is not None:
+        of_rows = self.scenarios.breakpoints
+        if of_rows is not None:
             firsts = np.unique(worklist.option_scenario[worklist.row_option], return_index=True)[1]
             worklist.scenarios = replace(worklist.scenarios, breakpoints=of_rows[rows[firsts]])
         return worklist
@@ -151,7 +154,8 @@ class RunPlan:
 
     @cached_property
     def _runs(self) -> "list[_Run]":
-        found, scenarios = [], self.scenarios
+        found = []
+        scenarios = self.scenarios
         for pricer, accuracy, rows in self.groups(scenarios.has_closed_forms):
             terms = scenarios.model[rows], scenarios.maturity[rows], self.log_strike[rows]
             worklist = self.worklist(rows, scenarios.models, *terms)
@@ -164,7 +168,8 @@ class Recordings:
 
     def __init__(self) -> None:
         self._idle: list[tuple[object, Recording, int]] = []
-        self._lock, self.nbytes = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self.nbytes = 0
 
     def borrow(self, key: object) -> tuple[Recording, int] | None:
         """With its size."""
@@ -206,10 +211,11 @@ class _Run:
         """The second counts models."""
         if paths <= BLOCK_PATHS and worklist.scenarios.has_closed_forms[0]:
             self._sampler = pricer.sampler(worklist.scenarios, accuracy.first_steps)
-            self._most_recorded = self._sampler.can_be_compiled * min(
-                _MOST_RECORDED_PATHS // (paths * len(worklist.scenarios)),
-                _MOST_RECORDED_PRICES // (paths * len(worklist.strike)),
-            )
+            if self._sampler.can_be_compiled:
+                self._most_recorded = min(
+                    _MOST_RECORDED_PATHS // (paths * len(worklist.scenarios)),
+                    _MOST_RECORDED_PRICES // (paths * len(worklist.strike)),
+                )
         self._last_worklist = worklist.under(worklist.scenarios.models.only(np.zeros(1, np.int64)))
         self._name = object()  # among the recordings
 
@@ -238,11 +244,13 @@ class _Run:
         self, backend: Backend, threads: int, models: ModelTable, k: Floats | None
     ) -> EuropeanEstimates:
         # Only its layout is used, which is the same for as many other models.
-        worklist, count = self._last_worklist, len(models)
+        worklist = self._last_worklist
+        count = len(models)
         if len(worklist.scenarios.models) != count:
             worklist = self._last_worklist = self.worklist.under(models)
         model = worklist.scenarios.model
-        maturity, k = worklist.scenarios.maturity, worklist.strike if k is None else k
+        maturity = worklist.scenarios.maturity
+        k = worklist.strike if k is None else k
         numbers = cell_scenarios(models, model, maturity)
         inputs = [*numbers, k, controls.trust(models.log_kurtosis(model, maturity))]
         # A recording knows how many segments there are, and which models share a process.
@@ -267,7 +275,8 @@ class _Run:
     ) -> tuple[Recording, Summary]:
         def work(own: Sequence[Array]) -> Summary:
             rows, segments, k, trust = own
-            numbers, paths = CellScenarios(rows, segments), range(self._paths)
+            numbers = CellScenarios(rows, segments)
+            paths = range(self._paths)
             terms = self._sampler.compiled_summands(backend, numbers, process, paths, lambda: None)
             sums = backend.sums(terms, worklist.option_scenario, k, lambda: None)
             whole = Sums._make(each.reshape(len(each), -1) for each in sums)  # of its one block

@@ -73,9 +73,12 @@ class EuropeanSampler:
 
     def summands(self, backend: Backend, rows: Integers, paths: range, poll: Poll) -> Summands:
         """With the scenarios discretised in NumPy."""
-        (grids, common), own, legs = self._discretised(), as_slice(rows), self._estimator.legs
+        grids, common = self._discretised()
+        own = as_slice(rows)
+        legs = self._estimator.legs
         simulation, path_of = grids.paths_of(rows)
-        samples, blocks = range(paths.start // legs, paths.stop // legs), blocks_in(paths)
+        samples = range(paths.start // legs, paths.stop // legs)
+        blocks = blocks_in(paths)
         coupling = grids.coupling.only(own)
         sample = Sample(backend, simulation, coupling, path_of, samples, blocks, legs, poll)
         richardson_weights = self._estimator.richardson_weights(grids.richardson_weights[own])
@@ -98,7 +101,8 @@ class EuropeanSampler:
         found = simulated = compiled.discretise(scheme, numbers)
         if owners:
             simulated = compiled.discretise(scheme, numbers._replace(rows=owners[0]))
-        simulation, samples = simulated.simulation(scheme, process), paths.start // 2
+        simulation = simulated.simulation(scheme, process)
+        samples = paths.start // 2
         sample = CompiledSample(
             backend,
             simulation,

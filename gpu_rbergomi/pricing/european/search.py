@@ -73,7 +73,8 @@ def search(
     put the gap in. Nor does a run that was saved without them.
     """
     tol = accuracy.tol or _TOL_FOR_A_GAP * (accuracy.gap_tol or 0)
-    is_left, options = np.ones(len(worklist.strike), bool), np.arange(len(worklist.strike))
+    is_left = np.ones(len(worklist.strike), bool)
+    options = np.arange(len(worklist.strike))
 
     def on_nodes(layouts: Sequence[Layout], purpose: Purpose) -> Iterator[Stage]:
         if layouts and not engine.has_begun(pricer, worklist, accuracy):
@@ -91,7 +92,8 @@ def search(
             is_sound = _for_all(np.isfinite(stage.reading.gap), stage)
             again = stage.layout.options[is_sound & ~stage.is_kept]
             yield from on_nodes(place_smiles(worklist, again, tol / _CLOSER), _SMILES)
-    if len(left := options[is_left]) or not len(options):
+    left = options[is_left]
+    if len(left) or not len(options):
         own = worklist.only(left)
         simulated = own.under(variants) if variants else own
         found = price_with_wings(simulated, accuracy, pricer, engine)
@@ -121,9 +123,11 @@ def _stages(
         scenarios = worklist.scenarios
         placed.append(nodes.under(variants or scenarios.models.only(scenarios.model[:1])))
         worklists.append(worklist.under(variants, placed[-1].log_strike) if variants else worklist)
-    found, first = price_with_wings(Worklist.joined(worklists), accuracy, pricer, engine), 0
+    found = price_with_wings(Worklist.joined(worklists), accuracy, pricer, engine)
+    first = 0
     for layout, own, worklist in zip(layouts, placed, worklists, strict=True):
-        nodes_of_it = np.arange(first, first := first + len(worklist.strike))
+        nodes_of_it = first + np.arange(len(worklist.strike))
+        first += len(worklist.strike)
         at_nodes = found.only(nodes_of_it) if len(layouts) > 1 else found
         reading = own.read(node_vols(at_nodes.found))
         yield Stage(layout, at_nodes, own, reading, np.ones(len(layout.options), bool))
@@ -153,18 +157,21 @@ def _has_saved_smiles(
         return False
     layouts = place_smiles(worklist, np.arange(len(worklist.strike)), accuracy.tol)
     for_nodes = _for_nodes(accuracy, _SMILES)
-    return any(engine.has_begun(pricer, each.worklist, for_nodes) for each in layouts)
+    return any(engine.has_begun(pricer, layout.worklist, for_nodes) for layout in layouts)
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def _read_off(worklist: Worklist, stage: Stage) -> Pricing:
     """The layout's options, with the gap in their bias."""
-    (options, _, nodes), (known, spent, drift_to) = stage.layout, stage.at_nodes
+    options, _, nodes = stage.layout
+    known, spent, drift_to = stage.at_nodes
     assert stage.reading
     assert stage.placed
-    (vol, (stderr, bias), gap), straight = stage.reading, stage.placed.straight
+    vol, (stderr, bias), gap = stage.reading
+    straight = stage.placed.straight
     price, vega = prices_of(vol, worklist.maturity[options], worklist.strike[options])
-    node_vega, nearest = unit_vega(known.vol, nodes.maturity, nodes.strike), stage.placed.nearest()
+    node_vega = unit_vega(known.vol, nodes.maturity, nodes.strike)
+    nearest = stage.placed.nearest()
     signed_bias, bias_stderr = straight(
         np.array([known.price_bias / node_vega, known.vol_bias_stderr])
     )
@@ -186,7 +193,8 @@ def _read_off(worklist: Worklist, stage: Stage) -> Pricing:
 
 def drifts_like(worklist: Worklist, options: Integers, of_nodes: Floats) -> Floats:
     """An option whose nearest node had a drift gets its own, if its grid can take one."""
-    if len(drifted := of_nodes.nonzero()[0]):
+    drifted = of_nodes.nonzero()[0]
+    if len(drifted):
         can_drift = worklist.scenarios.has_closed_forms[worklist.option_scenario[options[drifted]]]
-        of_nodes[drifted] = drift_targets(worklist, options[drifted]) * can_drift
+        of_nodes[drifted] = np.where(can_drift, drift_targets(worklist, options[drifted]), 0)
     return of_nodes

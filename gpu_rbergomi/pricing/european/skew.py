@@ -74,10 +74,12 @@ def atm_skew(
     check_keywords(options, atm_skew, open_job)
     horizon = checked_horizon(hedge_horizon)
     contracts = Contracts.build(maturity=maturity, log_strike=0)
-    models, row_model = [checked_model(model)], np.zeros(contracts.maturity.size, np.int64)
+    models = [checked_model(model)]
+    row_model = np.zeros(contracts.maturity.size, np.int64)
     money = EuropeanValuation.run(models, row_model, contracts, open_job(progress, **options))
     down, up = (steps[:1] for steps in money.spot_steps())
-    moves, budget = [Move()] * 3 + jumps(money), greeks_budget(money.job.accuracy, share=1)
+    moves = [Move()] * 3 + jumps(money)
+    budget = greeks_budget(money.job.accuracy, share=1)
     vols = money.on(budget).implied_vols(moves, np.vstack([down, up, *[0 * up] * (len(moves) - 2)]))
     skew = (vols[1] - vols[0]) / (up - down)[0]
     with_spot = with_a_return(money, vols[3:] - vols[2], horizon)

@@ -54,7 +54,8 @@ class _Smiles:
     def __init__(self, nodes: SmileNodes, models: int) -> None:
         counts = np.tile(nodes.counts, models)
         smile = (nodes.smile + len(nodes.counts) * np.arange(models)[:, None]).ravel()
-        firsts, self._level = counts.cumsum() - counts, np.tile(nodes.level, models)[smile]
+        firsts = counts.cumsum() - counts
+        self._level = np.tile(nodes.level, models)[smile]
         self._places = Places(np.tile(nodes.place, models), firsts[smile], counts[smile])
 
     def read(self, known: NodeVols) -> Reading:
@@ -75,7 +76,8 @@ def node_count(low: Floats, high: Floats, tol: float) -> Integers:
 
 def place_smiles(worklist: Worklist, options: Integers, tol: float) -> list[Layout]:
     """One for all the runs of these options that lie in one smile and have strikes enough."""
-    if len(options) < (fewest := _LEAST_GAIN * (POINTS + 1)) or worklist.counts.max() < fewest:
+    fewest = _LEAST_GAIN * (POINTS + 1)
+    if len(options) < fewest or worklist.counts.max() < fewest:
         return []
     # A worklist cuts a long smile into several scenarios, so its model and maturity tell it.
     every = worklist.scenarios.only(worklist.option_scenario[options])
@@ -84,14 +86,17 @@ def place_smiles(worklist: Worklist, options: Integers, tol: float) -> list[Layo
     smiles = every.only(is_first.nonzero()[0])
     unit = np.sqrt(smiles.models.total_variance(smiles.model, smiles.maturity)) / 2
     low, high = np.arcsinh(worklist.strike[options[[edges[:-1], edges[1:] - 1]]] / unit)
-    counts, strikes = node_count(low, high, tol), np.diff(edges)
+    counts = node_count(low, high, tol)
+    strikes = np.diff(edges)
     (dense,) = ((strikes >= _LEAST_GAIN * counts) & (high - low > 1e-6)).nonzero()
     if not len(dense):
         return []
     unit, low, counts, strikes = (each[dense] for each in (unit, low, counts, strikes))
-    step, smiles = (high[dense] - low) / (counts - 1), smiles.only(dense)
+    step = (high[dense] - low) / (counts - 1)
+    smiles = smiles.only(dense)
     x = low.repeat(counts) + step.repeat(counts) * spans(0 * counts, counts)
-    options, smile = options[spans(edges[dense], strikes)], np.arange(len(dense)).repeat(strikes)
+    options = options[spans(edges[dense], strikes)]
+    smile = np.arange(len(dense)).repeat(strikes)
     place = (np.arcsinh(worklist.strike[options] / unit[smile]) - low[smile]) / step[smile]
     nodes = SmileNodes(counts, 2 * unit / np.sqrt(smiles.maturity), smile, place)
     return [Layout(options, nodes, Worklist.of(smiles, counts, unit.repeat(counts) * np.sinh(x)))]
@@ -106,7 +111,8 @@ def read_smiles(places: Places, known: NodeVols, level: Floats) -> Reading:
     else:
         reading = _in_numpy(places, known, level)
     if known.is_doubted is not None:
-        doubts, seventh = np.append(0, known.is_doubted.cumsum()), Stencil(*places).seventh
+        doubts = np.append(0, known.is_doubted.cumsum())
+        seventh = Stencil(*places).seventh
         reading.gap[doubts[seventh + POINTS + 1] > doubts[seventh]] = np.inf
     return reading
 
@@ -114,11 +120,13 @@ def read_smiles(places: Places, known: NodeVols, level: Floats) -> Reading:
 def continued(vols: Floats, place: Floats, smile: Integers) -> Floats:
     """The vols alone, for a fit. The smiles are the rows of `vols`, and beyond its nodes each goes
     on along its last slope, where a polynomial would run wild."""
-    count, flat = vols.shape[1], np.maximum(vols.ravel(), _LEAST_VOL)
+    count = vols.shape[1]
+    flat = np.maximum(vols.ravel(), _LEAST_VOL)
     inside = np.minimum(np.maximum(place, 0), count - 1)
     places = Places(inside, count * smile, np.full(len(smile), count))
     found = read_smiles(places, NodeVols(flat, np.empty((0, len(flat))), None), inside).vol
-    if len(beyond := (place != inside).nonzero()[0]):
+    beyond = (place != inside).nonzero()[0]
+    if len(beyond):
         left = places.first[beyond] + np.where(place[beyond] > 0, count - 2, 0)
         found[beyond] += (place[beyond] - inside[beyond]) * (flat[left + 1] - flat[left])
     return np.fmax(found, _LEAST_VOL)
@@ -126,8 +134,10 @@ def continued(vols: Floats, place: Floats, smile: Integers) -> Floats:
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def _in_numpy(places: Places, known: NodeVols, level: Floats) -> Reading:
-    stencil, table = Stencil(*places), differences(known.vol * known.vol)
-    vol, steps = np.sqrt(stencil.values(table)), np.abs(np.diff(np.log(known.vol)))
+    stencil = Stencil(*places)
+    table = differences(known.vol * known.vol)
+    vol = np.sqrt(stencil.values(table))
+    steps = np.abs(np.diff(np.log(known.vol)))
     around = (stencil.left + np.c_[[-1, 0, 1]]).clip(places.first, places.first + places.size - 2)
     turn = 4 * _STEEPNESS * steps[around].max(axis=0) ** 3
     between = np.abs(stencil.share * (1 - stencil.share))

@@ -96,7 +96,8 @@ class SurfaceNodes:
     def events(self, skew: Floats) -> Floats:
         """That part of the gap, in the shape of the skew: (models, maturities, 1). A miss may be
         small by chance, so it is at least that of its neighbours."""
-        tables, log_skew = self.tables, np.log(skew)
+        tables = self.tables
+        log_skew = np.log(skew)
         squares = np.square(tables.smooth @ log_skew.take(self.simulated, axis=1) - log_skew)
         miss = np.sqrt(np.maximum(squares, tables.spans @ (tables.span_means @ squares)))
         return np.asarray(miss * skew * skew * _EVENTS)
@@ -111,7 +112,8 @@ class Surfaces:
     def __init__(self, nodes: SurfaceNodes, models: ModelTable) -> None:
         self._nodes, self._tables, own = nodes, nodes.tables, nodes.simulated
         variance, skew = first_order_skew(models, nodes.maturities)
-        deviation, self._is_wild = np.sqrt(variance), _wildness(skew) > 1
+        deviation = np.sqrt(variance)
+        self._is_wild = _wildness(skew) > 1
         self._level, self._skew = np.sqrt(variance / nodes.maturities)[..., None], skew[..., None]
         self._at_nodes = self._level.take(own, axis=1), self._skew.take(own, axis=1)
         scale = np.add.reduce(nodes.deviation / deviation, axis=1, keepdims=True)
@@ -132,7 +134,8 @@ class Surfaces:
     def read(self, known: NodeVols) -> Reading:
         nodes, tables, skew = self._nodes, self._tables, self._skew
         y = self._normalised(known.vol)
-        vol, steps = self._vols(y), np.abs(y[:, 1:] - y[:, :-1])
+        vol = self._vols(y)
+        steps = np.abs(y[:, 1:] - y[:, :-1])
         shares = np.abs(tables.last_term @ y) * _CAUTION
         shares += tables.bumps @ (steps * steps * steps) * (_STEEPNESS * skew * skew)
         # Where a smile turns, the turn moves from one x to the next, and may show at either.
@@ -193,7 +196,8 @@ def place_surfaces(
     worklist: Worklist, options: Integers, tol: float, variants: ModelTable | None
 ) -> list[Layout]:
     """One for each model that has maturities enough. It is to suit that model, or the variants."""
-    scenarios, first = worklist.scenarios, next(n for t, n in _FIRST_NODES.items() if tol >= t)
+    scenarios = worklist.scenarios
+    first = next(n for t, n in _FIRST_NODES.items() if tol >= t)
     fewest = _LEAST_GAIN * first
     if len(scenarios) <= fewest or np.bincount(scenarios.model).max() <= fewest:
         return []
@@ -212,10 +216,12 @@ def _placed(
     """The options are one model's, and so are in order of maturity and then of strike."""
     scenario, k = worklist.option_scenario[options], worklist.strike[options]
     (starts,) = changes(worklist.maturity[options]).nonzero()
-    smiles, counts = worklist.scenarios.only(scenario[starts]), np.diff(starts, append=len(k))
+    smiles = worklist.scenarios.only(scenario[starts])
+    counts = np.diff(starts, append=len(k))
     deviation = np.sqrt(smiles.models.total_variance(smiles.model, smiles.maturity))
     low, high = k[starts] / deviation, k[starts + counts - 1] / deviation
-    (near,) = (is_near := (low >= _REACH[0]) & (high <= _REACH[1])).nonzero()
+    is_near = (low >= _REACH[0]) & (high <= _REACH[1])
+    (near,) = is_near.nonzero()
     if not _LEAST_GAIN * first_nodes < len(near) <= _MOST_MATURITIES:
         return None
     low, high = np.arcsinh(2 * low[near].min()), np.arcsinh(2 * high[near].max())
@@ -224,11 +230,10 @@ def _placed(
     cost = np.minimum(counts[near], len(x)).sum() + _SCENARIO_COST * len(near)
     most = cost / (_LEAST_GAIN * (len(x) + _SCENARIO_COST))
 
-    smiles, is_own = smiles.only(near), is_near.repeat(counts)
-    smile, simulated = (
-        np.arange(len(near)).repeat(counts[near]),
-        spread_out(smiles.maturity, first_nodes),
-    )
+    smiles = smiles.only(near)
+    is_own = is_near.repeat(counts)
+    smile = np.arange(len(near)).repeat(counts[near])
+    simulated = spread_out(smiles.maturity, first_nodes)
     variance, skew = first_order_skew(models, smiles.maturity)
     if _wildness(skew).max() * _ROOM > 1:
         return None

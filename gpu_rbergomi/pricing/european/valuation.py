@@ -76,7 +76,8 @@ class EuropeanValuation(Valuation):
 
     def __post_init__(self) -> None:
         self.maturity = self.contracts.maturity
-        self.dates, self.status = self.contracts.maturity[:, None], self.pricing.found.status
+        self.dates = self.contracts.maturity[:, None]
+        self.status = self.pricing.found.status
 
     @classmethod
     def run(
@@ -91,7 +92,8 @@ class EuropeanValuation(Valuation):
     ) -> Self:
         """Row i is under `models[row_model[i]]`. With a `spot`, the rows' `value` can be added up.
         Without one, the forward stands for it."""
-        warn_of_rho(models := ModelTable.of(models))
+        models = ModelTable.of(models)
+        warn_of_rho(models)
         contracts = contracts.flat()
         if targets:
             contracts = solve_strikes(models, row_model, contracts, targets, job)
@@ -99,7 +101,8 @@ class EuropeanValuation(Valuation):
         warn_of_misfit(models, row_model, contracts.maturity)
         pricing, plain, changes, _ = price_rows(models, row_model, *terms, job, spot is not None)
         if targets:
-            status, missed = pricing.found.status, targets.are_missed(contracts, pricing.found.vol)
+            status = pricing.found.status
+            missed = targets.are_missed(contracts, pricing.found.vol)
             status[missed & (status == Status.OK.value)] = Status.UNRESOLVED.value
         found = cls.of(models, row_model, contracts, pricing, job, spot, carried)
         return replace(found, changes=changes, plain_spent=plain.spent) if changes else found
@@ -142,7 +145,8 @@ class EuropeanValuation(Valuation):
         return -steps, steps
 
     def reprice(self, moves: Sequence[Move]) -> Estimate:
-        each, zeros = self.contracts, np.zeros(len(self.row_model))
+        each = self.contracts
+        zeros = np.zeros(len(self.row_model))
         spot, years = np.array([(m.spot + zeros, m.years + zeros) for m in moves]).swapaxes(0, 1)
         growth = spot - years / each.maturity * np.log((each.forward + self.carried) / self.spot)
         growth = forward_move(growth, self.carried / each.forward)
@@ -154,7 +158,8 @@ class EuropeanValuation(Valuation):
     def run_plan(self) -> RunPlan:
         """For moved prices. A row keeps the grid, the breakpoints and the drift of its own
         price."""
-        accuracy, method = self.job.accuracy, replace(self.job.method, estimator="auto")
+        accuracy = self.job.accuracy
+        method = replace(self.job.method, estimator="auto")
         steps, paths = self.plain_spent or self.pricing.spent
         drift_to, budget = self.pricing.drift_to, self.budget
         pricer = EuropeanPricer(method, for_differences=True)
@@ -212,9 +217,8 @@ class EuropeanValuation(Valuation):
 
     def in_groups(self) -> Iterator[tuple[Integers | slice, Self]]:
         segments = max((len(curve.times) for curve in self.models.curves), default=0)
-        if len(self.models) <= (
-            size := max(_SEGMENTS_AT_ONCE // (segments + _SEGMENTS_OF_A_JUMP), 1)
-        ):
+        size = max(_SEGMENTS_AT_ONCE // (segments + _SEGMENTS_OF_A_JUMP), 1)
+        if len(self.models) <= (size):
             yield slice(None), self
             return
         groups, group_of = np.unique(self.row_model // size, return_inverse=True)
@@ -229,9 +233,10 @@ class EuropeanValuation(Valuation):
     def condensed(self, weight: Floats) -> tuple[Self, Floats]:
         """A call and a put at each node of the lattice. Each far option that had a drift of its own
         stays as it is."""
-        each, is_far = self.contracts, self.pricing.drift_to != 0
+        each = self.contracts
+        is_far = self.pricing.drift_to != 0
         levels = each.forward, each.discount, self.spot, self.carried
-        smile, deviation, _ = self._smiles(*levels, is_far * (1 + np.arange(len(weight))))
+        smile, deviation, _ = self._smiles(*levels, np.where(is_far, 1 + np.arange(len(weight)), 0))
         found = lattice(each.log_strike, smile, deviation)
         thrifty = self._with_fewer_paths(len(self._smiles()[1]), 2)
         if len(found.smile) == len(weight):
@@ -249,12 +254,14 @@ class EuropeanValuation(Valuation):
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
         """A move of the spot is a move along the smile. So each smile is priced once for each move
         of the vol, on a lattice."""
-        each, totals = self.contracts, Estimate.zeros(len(spot_moves), len(vol_moves))
+        each = self.contracts
+        totals = Estimate.zeros(len(spot_moves), len(vol_moves))
         smile, deviation, easiest = self._smiles()
         thrifty = self._with_fewer_paths(len(deviation), 4)
         for some in slices(len(spot_moves), _STRIKES_AT_ONCE // len(weight)):
             growth = forward_move(spot_moves[some, None], self.carried / each.forward)
-            k, count = (each.log_strike - growth).ravel(), len(growth)
+            k = (each.log_strike - growth).ravel()
+            count = len(growth)
             sizes = weight * each.discount * each.forward * np.exp(growth)
             found = lattice(k, np.tile(smile, count), deviation)
             held = found.spread(sizes.ravel(), np.arange(count).repeat(len(weight)), count)

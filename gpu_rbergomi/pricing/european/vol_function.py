@@ -48,14 +48,19 @@ class VolFunction:
         others: Mapping[str, Any],
     ) -> None:
         """`others` has the parameters that are constant, and the keywords of `jacobian`."""
-        self._model, self._maturity = checked_model(model), maturity
+        self._model = checked_model(model)
+        self._maturity = maturity
         names = [*self._model.parameters(), *_XI]
         self._options = {name: each for name, each in others.items() if name not in names}
         check_aligned(**{name: others[name] for name in names if name in others})
         self._constants = {n: as_floats(n, others[n]) for n in names if n in others}
         self._inputs = list(shapes)
-        self._shapes = {**shapes, **{name: each.shape for name, each in self._constants.items()}}
-        if len(spellings := [name for name in _XI if name in self._shapes]) > 1:
+        self._shapes = {
+            **shapes,
+            **{name: constant.shape for name, constant in self._constants.items()},
+        }
+        spellings = [name for name in _XI if name in self._shapes]
+        if len(spellings) > 1:
             raise InputError(f"{' and '.join(spellings)} were given, but only one may be.")
         self._segments = {name: self._segments_of(name) for name in self._shapes}
         self._models = self._axis_of_models()
@@ -74,7 +79,8 @@ class VolFunction:
         return [(*sizes, prod(self._segments[name])) for name in self._inputs]
 
     def slopes(self, inputs: Sequence[Floats]) -> list[Floats]:
-        found, batch = self._run(inputs, True), self._batch(inputs)
+        found = self._run(inputs, True)
+        batch = self._batch(inputs)
         shapes = [(*batch, *shape) for shape in self.slope_shapes()]
         if not found.implied_vol.size:
             return [np.zeros(shape) for shape in shapes]
@@ -84,25 +90,29 @@ class VolFunction:
         slopes |= dict.fromkeys(
             _XI, np.concatenate([slopes[n] for n in slopes if is_segment(n)], -1)
         )
-        if len(shares := [name for name in self._shapes if name.startswith("share_")]) > 1:
+        shares = [name for name in self._shapes if name.startswith("share_")]
+        if len(shares) > 1:
             slopes |= _at_once(shares, slopes, self._as_models(inputs))
         return [slopes[n].reshape(shape) for n, shape in zip(self._inputs, shapes, strict=True)]
 
     def _segments_of(self, name: str) -> Shape:
         """The last of its axes if that is for the segments of a curve, and else none."""
-        shape, segments = self._shapes[name], self._model.curve.values.shape
+        shape = self._shapes[name]
+        segments = self._model.curve.values.shape
         if name == "xi_segments" and (len(shape) > 2 or shape[-1:] != segments):
             raise InputError(
                 f"xi_segments has the shape {shape}, but must have a number for each of the "
-                f"{counted(segments[0], 'segment')} of the model's curve, or such a row for each model."
+                f"{counted(segments[0], 'segment')} of the model's curve, or such a row "
+                "for each model."
             )
         if name == "xi_segments" or (name == "xi" and len(shape) > 1):
             return shape[-1:]
-        is_alone = not any(each for other, each in self._shapes.items() if other != name)
+        is_alone = not any(shape for other, shape in self._shapes.items() if other != name)
         if name != "xi" or shape != segments or not is_alone or isinstance(self._model.xi, float):
             return ()
         warn(
-            f"xi has {counted(segments[0], 'number')}, and is taken for the segments of one curve. To "
+            f"xi has {counted(segments[0], 'number')}, and is taken for the segments of "
+            "one curve. To "
             "say so, name it xi_segments. For a flat curve in each of that many models, name it "
             "xi_flat.",
             AssumptionWarning,
@@ -112,7 +122,8 @@ class VolFunction:
     def _axis_of_models(self) -> Shape:
         axes: dict[str, Shape] = {}
         for name, shape in self._shapes.items():
-            if len(own := shape[: len(shape) - len(self._segments[name])]) > 1:
+            own = shape[: len(shape) - len(self._segments[name])]
+            if len(own) > 1:
                 raise InputError(
                     f"{name} has the shape {shape}, but must have one number for each model."
                 )
@@ -138,7 +149,8 @@ class VolFunction:
         return inputs[0].shape[: inputs[0].ndim - len(self._shapes[self._inputs[0]])]
 
     def _as_models(self, inputs: Sequence[Floats]) -> Models:
-        batch, columns = self._batch(inputs), {}
+        batch = self._batch(inputs)
+        columns = {}
         for name, given in (dict(zip(self._inputs, inputs, strict=True)) | self._constants).items():
             segments = self._segments[name]
             if self._models and len(self._shapes[name]) == len(segments):
@@ -148,10 +160,12 @@ class VolFunction:
         return Models(self._model, **columns)
 
     def _run(self, inputs: Sequence[Floats], wants_slopes: bool) -> PriceResult:
-        key, last = [each.tobytes() for each in inputs], self._last
+        key = [each.tobytes() for each in inputs]
+        last = self._last
         if last and last[0] == key and (isinstance(last[1], JacobianResult) or not wants_slopes):
             return last[1]
-        models, options = self._as_models(inputs), self._maturity
+        models = self._as_models(inputs)
+        options = self._maturity
         chosen = models if self._models or self._batch(inputs) else models[0]
         if isinstance(options, Plan):
             found = (options.jacobian if wants_slopes else options.price)(chosen)
@@ -170,6 +184,7 @@ def _at_once(names: list[str], slopes: dict[str, Floats], models: Models) -> dic
     every = models.columns()
     shares = {name: every[name][:, None, None] for name in names}
     alone = {name: slopes[name] * (1 - shares[name]) for name in names}
-    rest, moved = 1 - sum(shares.values()), sum(shares[name] * alone[name] for name in names)
+    rest = 1 - sum(shares.values())
+    moved = sum(shares[name] * alone[name] for name in names)
     made_way = moved / np.where(rest > 1e-9, rest, np.inf)
     return {name: alone[name] + made_way for name in names}

@@ -68,10 +68,8 @@ def price_with_wings(
         again, steps_and_paths = engine.run(
             replace(pricer, has_drift=True), drifted, _for_wings(accuracy)
         )
-        again, steps_and_paths = (
-            take(again, drifted.row_option),
-            take(steps_and_paths, drifted.row_option),
-        )
+        again = take(again, drifted.row_option)
+        steps_and_paths = take(steps_and_paths, drifted.row_option)
         taken = _trust(again) >= _trust(take(found, options))
         first.put(
             options[taken], Pricing(again, steps_and_paths, drift_to).only(taken.nonzero()[0])
@@ -81,7 +79,7 @@ def price_with_wings(
 
 def _in_doubt(found: EuropeanEstimates, accuracy: Accuracy) -> Integers:
     # `tol` has dealt with the bias. Without it, the second run's finer grid does.
-    error = Z_95 * found.price_stderr + np.abs(found.price_bias) * (accuracy.tol is None)
+    error = Z_95 * found.price_stderr + (np.abs(found.price_bias) if accuracy.tol is None else 0)
     is_sharp = error < np.maximum(_ROUGH * found.price, accuracy.price_tol or 0)
     return np.flatnonzero(found.wants_drift & ~(is_sharp & (found.status == Status.OK.value)))
 
@@ -106,10 +104,8 @@ def _for_wings(accuracy: Accuracy) -> Accuracy:
 
 def drift_targets(worklist: Worklist, options: Integers) -> Floats:
     """Each is a function of its own option alone, so the rest of a book cannot move it."""
-    scenarios, log_strike = (
-        worklist.scenarios.only(worklist.option_scenario[options]),
-        worklist.strike[options],
-    )
+    scenarios = worklist.scenarios.only(worklist.option_scenario[options])
+    log_strike = worklist.strike[options]
     variance = scenarios.models.total_variance(scenarios.model, scenarios.maturity)
     unit = _EVEN_DEVIATIONS * np.sqrt(variance)
     steps = np.floor(_EVEN_DEVIATIONS * np.arcsinh(np.abs(log_strike) / unit)) + 0.5

@@ -51,7 +51,8 @@ class GivenModels(NamedTuple):
 
     def markets(self, given: AnyMarket) -> dict[str, Market]:
         """By the assets' names."""
-        if isinstance(first := self.models[0], Basket):
+        first = self.models[0]
+        if isinstance(first, Basket):
             return checked_markets(first, given)
         return {"": Market(1) if given is None else checked_market(given)}
 
@@ -68,11 +69,12 @@ def checked_holdings(
         if not isinstance(product, Product):
             raise InputError(f"{name} is {product!r:.60}, but must be a product, such as an Asian.")
         try:
-            holdings.append(holding := held(product, model, markets, warnings.append))
+            holding = held(product, model, markets, warnings.append)
+            holdings.append(holding)
             lines = [] if holding.level else holding.product.check_against(holding.market.spot)
         except InputError as error:
-            raise InputError(f"{name}: " * is_many + str(error)) from None
-        warnings += [f"{name}: " * is_many + line for line in lines]
+            raise InputError((f"{name}: " if is_many else "") + str(error)) from None
+        warnings += [(f"{name}: " if is_many else "") + line for line in lines]
     has_spread = any(market.funding_spread for market in markets.values())
     if has_spread and holdings and not any(holding.product.is_note for holding in holdings):
         warnings.append(
@@ -81,4 +83,4 @@ def checked_holdings(
         )
     for line in dict.fromkeys(warnings):
         warn(line, AssumptionWarning)
-    return holdings, (len(holdings),) * is_many
+    return holdings, (len(holdings),) if is_many else ()

@@ -60,7 +60,8 @@ def exotic_greeks(
     parts = valuation.reprice([move for moves in lists for move in moves]).parts
     prices = map(Estimate, np.split(parts, np.cumsum([len(moves) for moves in lists])[:-1]))
 
-    today, found = next(prices)[0], ExoticGreeks({}, {})
+    today = next(prices)[0]
+    found = ExoticGreeks({}, {})
     for each in in_time:
         found.of_all.update(each.greeks(today, next(prices)))
     changes = next(prices) - today

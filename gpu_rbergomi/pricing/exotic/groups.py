@@ -61,11 +61,15 @@ class Group:
         """The holdings have one model and one set of markets. `like` is a group of the same deals
         under another model, whose programs may serve. The rules have yet to be fitted."""
         has_state = any(h.product.has_choices or isinstance(h.product, Bermudan) for h in holdings)
-        group = cls._empty(holdings, schedule, job, _STATE * has_state, array_code)
+        group = cls._empty(holdings, schedule, job, _STATE if has_state else (), array_code)
         if like and like.inputs == group.inputs and not any(like.fitters):
             return replace(group, payers=like.payers, fitters=like.fitters)
-        deals = [group._deal(each, schedule.places(each.product.future_dates)) for each in holdings]
-        planes, (law, markets, *_) = group.inputs.planes(len(group.assets)), group.today
+        deals = [
+            group._deal(holding, schedule.places(holding.product.future_dates))
+            for holding in holdings
+        ]
+        planes = group.inputs.planes(len(group.assets))
+        law, markets, *_ = group.today
         fitters = [
             Stopping(d, planes, law.models) if d.product.has_choices else None for d in deals
         ]
@@ -84,7 +88,7 @@ class Group:
         deals = [group._deal(holding, np.arange(len(dates))) for holding in holdings]
         planes = group.inputs.planes(len(group.assets))
         fitters = [Hedging(deal, planes, group.today.law.models) for deal in deals]
-        payers = [Payer(deal, each.fused) for deal, each in zip(deals, fitters, strict=True)]
+        payers = [Payer(deal, fitter.fused) for deal, fitter in zip(deals, fitters, strict=True)]
         return replace(group, payers=payers, fitters=fitters)
 
     @classmethod
@@ -98,7 +102,7 @@ class Group:
     ) -> Self:
         used = {asset for holding in holdings for asset in holding.assets}
         assets, markets = zip(
-            *(each for each in holdings[0].markets if each[0] in used), strict=True
+            *(market for market in holdings[0].markets if market[0] in used), strict=True
         )
         law = law_of(holdings[0].model, assets)
         schedule = schedule.following(law.models, job.accuracy.curve_tol)
@@ -133,7 +137,8 @@ class Group:
     def accuracy(self, given: Accuracy) -> Accuracy:
         """On its own grids. `tol` is a bound on the price already, so `price_tol` takes its place
         if that is given."""
-        steps, tol = self.inputs.schedule.fewest_steps, given.price_tol or given.tol
+        steps = self.inputs.schedule.fewest_steps
+        tol = given.price_tol or given.tol
         most_steps = min(MOST_STEPS, _MOST_NORMALS // max(coupling.streams(self.today.law), 1))
         if steps > most_steps and len(self.assets) > 1:
             raise InputError(
@@ -165,8 +170,10 @@ class Group:
                 continue
             spots = factors[..., row, :] * [market.spot for market in markets]
             level = np.asarray(deal.level_of(spots[..., deal.assets]))
-            if (now := deal.product.if_exercised(level, markets[deal.assets[0]])) is not None:
-                own, sure = values.parts[..., row, :], Estimate.zeros(*now.shape) + now
+            now = deal.product.if_exercised(level, markets[deal.assets[0]])
+            if now is not None:
+                own = values.parts[..., row, :]
+                sure = Estimate.zeros(*now.shape) + now
                 is_better = now < own[..., 0] if deal.product.is_callable else now > own[..., 0]
                 own[...] = np.where(is_better[..., None], sure.parts, own)
         return values

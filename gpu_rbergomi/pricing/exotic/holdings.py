@@ -28,13 +28,15 @@ def value_holdings(
 ) -> Iterator[Valued]:
     """With `together`, groups under different models share a run where they can. Without it, each
     has saved work of its own."""
-    warn_of_rho([model for each in holdings for model in each.models])
-    if job.engine.saved and any(isinstance(each.product, Payoff) for each in holdings):
+    warn_of_rho([model for holding in holdings for model in holding.models])
+    if job.engine.saved and any(isinstance(holding.product, Payoff) for holding in holdings):
         raise InputError(
             "A Payoff cannot have a checkpoint, as saved work could not tell if its function had "
             "changed."
         )
-    alike, known, array_code = defaultdict(list), defaultdict(list), ArrayCode()
+    alike = defaultdict(list)
+    known = defaultdict(list)
+    array_code = ArrayCode()
     for place, holding in enumerate(holdings):
         if holding.product.needs_paths:
             alike[holding.model, holding.markets].append(place)
@@ -44,7 +46,7 @@ def value_holdings(
     for places in known.values():
         yield KnownValuation([holdings[place] for place in places]), np.array(places)
     groups = _groups(holdings, list(alike.values()), job, array_code)
-    for batch in [list(groups)] if together else ([each] for each in groups):
+    for batch in [list(groups)] if together else ([group] for group in groups):
         for valuation, members in _valued(batch, job):
             yield from _with_fair_tails(valuation, members, holdings, job)
 
@@ -67,8 +69,11 @@ def _groups(
     for places in alike:
         # Equal markets may differ in the sign of a zero, and saved work is filed under the first.
         own = [holdings[place]._replace(markets=holdings[places[0]].markets) for place in places]
-        if (key := [(id(h.product), id(h.level), id(h.markets)) for h in own]) != last_key:
-            last_key, like, schedules = key, {}, share_paths([each.product for each in own])
+        key = [(id(h.product), id(h.level), id(h.markets)) for h in own]
+        if key != last_key:
+            last_key = key
+            like = {}
+            schedules = share_paths([each.product for each in own])
         for number, (schedule, members) in enumerate(schedules):
             some = [own[member] for member in members]
             like[number] = Group.of(some, schedule, job, array_code, like.get(number))
@@ -89,7 +94,8 @@ def _with_fair_tails(
 ) -> Iterator[Valued]:
     """Heavy tails are judged on whole paths, which may run on long after a product has ended, and
     on assets that it does not have. So one that is marked for them is valued again, on its own."""
-    group, by_terms = valuation.group, defaultdict(list)
+    group = valuation.group
+    by_terms = defaultdict(list)
     whole = len(group.inputs.schedule.dates), len(group.assets)
     is_doubted = valuation.status == Status.HEAVY_TAILS.value
     for row in np.flatnonzero(is_doubted).tolist():

@@ -27,13 +27,14 @@ class KnownValuation(Valuation):
     time_steps = np.array([1e-4])
 
     def __init__(self, holdings: Sequence[Holding]) -> None:
-        self._holdings, products = holdings, [each.product for each in holdings]
+        self._holdings = holdings
+        products = [holding.product for holding in holdings]
         self.models = ModelTable.of(holdings[0].models[:1])  # which moves none of them
         self.assets = holdings[0].assets
         self.row_model = np.zeros(len(holdings), np.int64)
-        self.dates = np.array([each.future_dates[:1] or (1.0,) for each in products])
+        self.dates = np.array([product.future_dates[:1] or (1.0,) for product in products])
         self.maturity = np.zeros(len(holdings))
-        self.spot = np.array([each.market.spot for each in holdings])
+        self.spot = np.array([holding.market.spot for holding in holdings])
         has_expired = [not (p.payment_times.max() > 0 or isinstance(p, Share)) for p in products]
         self.status = np.where(has_expired, Status.EXPIRED, Status.OK).astype(STATUS_DTYPE)
 
@@ -46,7 +47,8 @@ class KnownValuation(Valuation):
         return -steps, steps
 
     def reprice(self, moves: Sequence[Move]) -> Estimate:
-        found, value = Estimate.zeros(len(moves), len(self._holdings)), cache(_value)
+        found = Estimate.zeros(len(moves), len(self._holdings))
+        value = cache(_value)
         for values, move in zip(found.value, moves, strict=True):
             amounts = np.column_stack(np.broadcast_arrays(move.spot, move.years, values)[:2])
             rows = zip(self._holdings, amounts.tolist(), strict=True)
@@ -64,7 +66,8 @@ def _value(
     spot_move: float,
     years: float,
 ) -> float:
-    dates, discounts = np.array(product.future_dates), product.discounts(market, years, rates)
+    dates = np.array(product.future_dates)
+    discounts = product.discounts(market, years, rates)
     if rates and len(dates):  # a future, which has only one
         spot_move += float(np.log(rates.on_forwards(dates[-1])))
     market = later(market, dates, years) if len(dates) else market

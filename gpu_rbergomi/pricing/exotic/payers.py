@@ -42,7 +42,8 @@ def _together(deals: Sequence[Deal], planes: Planes) -> Iterator[Payer]:
     try:
         fused = _fused(deals, planes)
     except TooManyRegisters:
-        if not (half := len(deals) // 2):
+        half = len(deals) // 2
+        if not half:
             raise
         for some in deals[:half], deals[half:]:
             yield from _together(some, planes)
@@ -82,7 +83,8 @@ def _trial(
     steps = np.random.default_rng(0).standard_normal((planes.stops, planes.assets, _TRIAL_PATHS))
     walks = steps.cumsum(axis=0) * np.geomspace(0.01, 1, _TRIAL_PATHS) / planes.stops**0.5
     spots = (np.exp(walks) * [[market.spot] for market in markets]).astype(planes.dtype)
-    numbers, found = fused.program.numbers(fused.inputs(markets)), np.empty((1, _TRIAL_PATHS))
+    numbers = fused.program.numbers(fused.inputs(markets))
+    found = np.empty((1, _TRIAL_PATHS))
     task = Evaluation(fused.program, spots, numbers, np.ones(spots[..., 0].size))
     select_backend("numpy").evaluate(task, found)
     own = spots[planes.stop_of_date[deal.places]][:, list(deal.assets)].transpose(2, 0, 1)
@@ -106,7 +108,8 @@ class ArrayCode:
         """`spots` have the shape (paths, the deal's future dates, its assets)."""
         if xp is np:
             return _as_arrays(deal, spots, discounts, np)
-        function, why = getattr(deal.product, "function", None), ""
+        function = getattr(deal.product, "function", None)
+        why = ""
         if not any(function is each for each in self._on_host):
             try:
                 return _as_arrays(deal, spots, discounts, xp)
@@ -122,5 +125,5 @@ class ArrayCode:
                 f"your own with cupy.get_array_module(spots).asarray. ({why})",
                 FallbackWarning,
             )
-        self._on_host += [function] * bool(why)
+        self._on_host += [function] if why else []
         return xp.asarray(paid)

@@ -71,7 +71,8 @@ class ExoticPlan:
             market: One of the same day. The default is the plan's. The deals stay as they were
                 struck, so a moved spot moves no trigger and no initial level.
         """
-        given, job = GivenModels.of(model), open_job(**self._options)
+        given = GivenModels.of(model)
+        job = open_job(**self._options)
         if given.assets != self._assets:
             kinds = [
                 f"a basket of {listed(a)}" if a else "one asset"
@@ -79,11 +80,13 @@ class ExoticPlan:
             ]
             raise InputError(f"The plan is for {kinds[0]}, but the model is of {kinds[1]}.")
         markets = self._markets if market is None else self._moved(given.markets(market))
-        size, models = int(np.prod(self._shape)), given.models
-        tally, starts = Tally(len(models) * size, self._assets), size * np.arange(len(models))
+        size = int(np.prod(self._shape))
+        models = given.models
+        tally = Tally(len(models) * size, self._assets)
+        starts = size * np.arange(len(models))
         for kept in self._kept:
-            groups = [kept.under(each, markets) for each in models]
-            warn_of_rho([each for group in groups for each in group.today.law.models])
+            groups = [kept.under(model, markets) for model in models]
+            warn_of_rho([model for group in groups for model in group.today.law.models])
             priced = price_together(groups, job.engine, [kept.accuracy] * len(groups))
             for start, each in zip(starts, priced, strict=True):
                 value, status = self._judged(kept, each, job)
@@ -110,7 +113,9 @@ class ExoticPlan:
 
     def _judged(self, kept: _Kept, priced: Priced, job: Job) -> tuple[Estimate, Any]:
         """With what a kept rule loses counted in the bias, and with each miss marked."""
-        group, value, status = priced.group, priced.value, priced.found.status.copy()
+        group = priced.group
+        value = priced.value
+        status = priced.found.status.copy()
         if any(group.fitters) and not _is_near(group, kept.group):
             (fresh,) = price_together([group.with_rules(job.engine)], job.engine, [kept.accuracy])
             sides = [-1 if payer.deal.product.is_callable else 1 for payer in group.payers]
@@ -184,15 +189,17 @@ def prepare_exotic(
     markets = given.markets(market)
     holdings, shape = checked_holdings(products, given.models[0], markets)
     job = open_job(progress, tol=tol, **options)
-    tol, kept, known = job.accuracy.price_tol or job.accuracy.tol, [], []
+    tol = job.accuracy.price_tol or job.accuracy.tol
+    kept = []
+    known = []
     job = job._replace(accuracy=replace(job.accuracy, tol=tol and _HEADROOM * tol, price_tol=None))
-    plain = {name: for_paths(each) for name, each in markets.items()}
+    plain = {name: for_paths(market) for name, market in markets.items()}
     for valuation, places in value_holdings(holdings, job):
         if isinstance(valuation, KnownValuation):
             known += [(place, holdings[place]) for place in places.tolist()]
             continue
         own = _Kept(valuation.group, places, valuation.group.accuracy(job.accuracy))
-        others = [own.under(each, plain) for each in list(given.models)[1:]]
+        others = [own.under(model, plain) for model in list(given.models)[1:]]
         priced = [
             valuation.priced,
             *price_together(others, job.engine, [own.accuracy] * len(others)),

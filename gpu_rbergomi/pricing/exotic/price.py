@@ -91,7 +91,7 @@ def price_exotic(
         executor=executor,
         checkpoint=checkpoint,
     )
-    holdings = [holding._replace(model=each) for each in given.models for holding in first]
+    holdings = [holding._replace(model=model) for model in given.models for holding in first]
     wanted = greeks, checked_horizon(hedge_horizon), upper_bound
     return price_holdings(
         holdings, given.shape + shape, job, *wanted, given.assets, bool(given.shape)
@@ -109,7 +109,8 @@ def price_holdings(
     together: bool = False,
 ) -> ExoticResult:
     """`assets` are those of the basket, if there is one. `together` is as for `value_holdings`."""
-    count, tally = len(holdings), Tally(len(holdings), assets)
+    count = len(holdings)
+    tally = Tally(len(holdings), assets)
     if with_greeks:
         tally.greeks = {name: Estimate.zeros(count, len(assets) or 1) for name in BY_ASSET}
         simulated = {m: None for h in holdings if h.product.needs_paths for m in h.models}
@@ -133,7 +134,7 @@ def price_holdings(
             own = places[[isinstance(holdings[place].product, Bermudan) for place in places]]
             _bound(tally, own, holdings, None if isinstance(valuation, KnownValuation) else job)
     if not assets:
-        tally.greeks = {name: each[:, 0] for name, each in tally.greeks.items()}
+        tally.greeks = {name: greek[:, 0] for name, greek in tally.greeks.items()}
     return tally.result(shape, job)
 
 
@@ -142,6 +143,7 @@ def _bound(tally: Tally, places: Integers, holdings: Sequence[Holding], job: Job
     found = tally.price[places]
     if job and len(places):
         bounds = upper_bounds([holdings[place] for place in places], job)
-        found, status = bounds.value, tally.status[places]
+        found = bounds.value
+        status = tally.status[places]
         tally.status[places] = np.where(status == Status.OK.value, bounds.status, status)
     tally.bounds["upper_bound"].parts[places] = found.parts

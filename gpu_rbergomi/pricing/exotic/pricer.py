@@ -63,7 +63,8 @@ class ExoticPricer:
 
     @property
     def identity(self) -> Mapping[str, object]:
-        inputs, laws = self.inputs, [scenario.law for scenario in self.scenarios]
+        inputs = self.inputs
+        laws = [scenario.law for scenario in self.scenarios]
         markets = {market: None for scenario in self.scenarios for market in scenario.markets}
         deals = [payer.deal for payer in self.payers]
         return {
@@ -82,20 +83,23 @@ class ExoticPricer:
         }
 
     def reference_run(self) -> tuple["ExoticPricer", Worklist, int]:
-        dates, markets = np.array([0.1, 0.25, 0.5]), (Market(1, 0.03),)
+        dates = np.array([0.1, 0.25, 0.5])
+        markets = (Market(1, 0.03),)
         products = Asian(dates, strike=1), Cliquet(dates, -0.05, 0.05)
         inputs = PathInputs(Schedule.of(dates), 0, "float64")
         deals = [Deal(product, None, (0,), np.arange(3), 1.0, 1.0) for product in products]
         stepped = ForwardVariance([0.2, 1], [0.03, 0.06])
         models = RoughBergomi(0.07, 2.5, -0.9, 0.04), RoughBergomi(0.07, 2.5, -0.4, stepped)
         scenarios = [Scenario(Law((model,)), markets) for model in models]
-        payers, options = payers_of(deals, inputs.planes(1), markets), Options.every(2, 2, 1)
+        payers = payers_of(deals, inputs.planes(1), markets)
+        options = Options.every(2, 2, 1)
         pricer = ExoticPricer(inputs, scenarios, payers, options, ArrayCode())
         return pricer, pricer.worklist(), inputs.schedule.fewest_steps
 
     def workload(self, steps: int) -> Workload:
         # With the coarser grids and the payoffs, a path takes about twice as long.
-        steps, dtype = 2 * steps * len(self.scenarios[0].markets), self.inputs.dtype
+        steps = 2 * steps * len(self.scenarios[0].markets)
+        dtype = self.inputs.dtype
         samples = BLOCK_PATHS // LEGS
         return Workload(steps, GRIDS, samples, "recursive", dtype, PAYOFF_SUMMANDS, is_fused=True)
 
@@ -113,7 +117,8 @@ class ExoticPricer:
         products = [payer.deal.product for payer in self.payers]
         product_of = self.options.payer[worklist.strike.astype(int)]
         summary = backend.summarise(totals, CROSS_FIT)
-        if not (is_finite := np.isfinite(summary.options).all(axis=1)).all():
+        is_finite = np.isfinite(summary.options).all(axis=1)
+        if not is_finite.all():
             product = products[product_of[is_finite.argmin()]]
             raise InputError(f"{product} pays NaN or an infinite amount on some paths.")
         return exotic.estimate(summary, worklist.option_scenario, products, product_of)

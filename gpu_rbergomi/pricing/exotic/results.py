@@ -69,7 +69,8 @@ class Tally:
     """A result as it is filled in, with a row for each holding."""
 
     def __init__(self, count: int, assets: Sequence[str]) -> None:
-        self.assets, self._started = tuple(assets), time.perf_counter()
+        self.assets = tuple(assets)
+        self._started = time.perf_counter()
         self.price, self.status = Estimate.zeros(count), np.zeros(count, STATUS_DTYPE)
         self.paths, self.steps = np.zeros((2, count), np.int64)
         self.greeks: dict[str, Estimate] = {}

@@ -32,7 +32,8 @@ class Pilot:
         self, scenario: Scenario, inputs: PathInputs, backend: Backend, share: int = 1
     ) -> None:
         schedule, models, xp = inputs.schedule, scenario.law.models, backend.xp
-        inputs, last = inputs._replace(seed=inputs.seed ^ _SEED), schedule.dates[-1]
+        inputs = inputs._replace(seed=inputs.seed ^ _SEED)
+        last = schedule.dates[-1]
         variances = np.array([model.curve.variance_swap(last) * last for model in models])
         self._spreads = _DISPERSION * np.minimum(variances, 1) ** 0.5
         count = min(PILOT_PATHS // share, _MOST_POINTS // len(schedule.dates)) // LEGS

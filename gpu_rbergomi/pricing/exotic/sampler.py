@@ -90,7 +90,8 @@ class ExoticSampler:
     ) -> None:
         self._inputs, self._scenarios, self._payers = inputs, scenarios, payers
         self._options, self._array_code = options, array_code
-        self._simulator, self._lock = Simulator(inputs, steps), threading.Lock()
+        self._simulator = Simulator(inputs, steps)
+        self._lock = threading.Lock()
         self._kept: dict[tuple[int, bytes], list[_Work]] = {}
         self._numbers: dict[tuple[int, int], Floats] = {}
 
@@ -103,13 +104,14 @@ class ExoticSampler:
         self._scale = np.array([1 / payer.deal.notional for payer in payers])
         # Scenarios of one day and one set of markets have the same discounts and forwards.
         days: dict[object, int] = {}
-        self._day = np.array([days.setdefault(each[1:], len(days)) for each in scenarios])
+        self._day = np.array([days.setdefault(scenario[1:], len(days)) for scenario in scenarios])
         self._of_day = dict(zip(self._day.tolist(), scenarios, strict=True))
 
     def __call__(
         self, backend: Backend, rows: Integers, worklist: Worklist, paths: range, poll: Poll
     ) -> Sums:
-        samples, blocks = range(paths.start // LEGS, paths.stop // LEGS), blocks_in(paths)
+        samples = range(paths.start // LEGS, paths.stop // LEGS)
+        blocks = blocks_in(paths)
         shapes = zip((len(worklist.strike), len(rows)), ENTRIES, strict=True)
         sums = Sums._make(backend.xp.zeros((n, blocks, size, SCRAMBLES)) for n, size in shapes)
         for work in self._planned(worklist, backend.tile_size):
@@ -157,7 +159,8 @@ class ExoticSampler:
     ) -> Iterator[slice]:
         """Neighbours, as many as a tile has room for."""
         row_size = self._inputs.planes(1).in_all * LEGS * GRIDS * _FEWEST_SAMPLES
-        first, starts = 0, worklist.starts.tolist()
+        first = 0
+        starts = worklist.starts.tolist()
         rows: set[object] = set()
         for place, scenario in enumerate(scenarios if len(scenarios) > 1 else ()):
             own = self._simulator.rows_of(scenario)
@@ -165,13 +168,15 @@ class ExoticSampler:
             is_full = new > max(room // row_size, 4 * len(own))
             if place > first and (is_full or starts[place + 1] - starts[first] > _MOST_OPTIONS):
                 yield slice(first, place)
-                first, rows = place, set()
+                first = place
+                rows = set()
             rows.update(own)
         yield slice(first, len(scenarios))
 
     def _work(self, some: slice, scenarios: list[Scenario], worklist: Worklist) -> _Work:
         """The worklist has just these scenarios."""
-        paths, listed = self._simulator.paths(scenarios), worklist.strike.astype(int)
+        paths = self._simulator.paths(scenarios)
+        listed = worklist.strike.astype(int)
         payer, move = self._options.payer[listed], self._options.move[listed]
         keys = np.column_stack([worklist.option_scenario, self._unit[payer], move])
         firsts, call_of = distinct_rows(keys)
@@ -179,7 +184,7 @@ class ExoticSampler:
         day = self._day[self._options.scenario[listed[firsts]]]
 
         units, unit_of = np.unique(unit, return_inverse=True)
-        programs = [self._program(each) for each in units.tolist()]
+        programs = [self._program(unit) for unit in units.tolist()]
         sizes, outputs = np.array([(len(p.code), p.outputs) for p in programs]).T
         numbers, numbers_of = self._distinct_numbers(unit, day)
         factors, factors_of = self._distinct_factors(day, move)
@@ -225,7 +230,8 @@ class ExoticSampler:
         keys = list(zip(unit[firsts].tolist(), day[firsts].tolist(), strict=True))
         for key in keys:
             if key not in self._numbers:
-                (_, fused, _, rule), scenario = self._of_unit[key[0]], self._of_day[key[1]]
+                _, fused, _, rule = self._of_unit[key[0]]
+                scenario = self._of_day[key[1]]
                 inputs = (
                     fused.inputs(scenario.markets, scenario.years, scenario.rates) if fused else {}
                 )
@@ -235,7 +241,8 @@ class ExoticSampler:
     def _distinct_factors(self, day: Integers, move: Integers) -> tuple[Floats, Integers]:
         """On the price of each asset at each stop, with the place of each call's."""
         firsts, places = distinct_rows(np.column_stack([day, move]))
-        by_spot, schedule = self._options.factors[move[firsts]], self._inputs.schedule
+        by_spot = self._options.factors[move[firsts]]
+        schedule = self._inputs.schedule
         found = by_spot[:, None].repeat(len(schedule.dates) + len(schedule.breakpoints), axis=1)
         for own_day in set(day[firsts][(by_spot != 1).any(axis=1)].tolist()):
             stops, markets = self._of_day[own_day].stops(schedule)
@@ -251,14 +258,18 @@ class ExoticSampler:
         self, scenarios: list[Scenario], paths: Paths, factors: Floats, *by_call: Integers
     ) -> list[_ArrayCall]:
         """From the scenario, the unit and the factors of each call that needs one."""
-        moves, found, row = defaultdict(list), [], 0
+        moves = defaultdict(list)
+        found = []
+        row = 0
         for scenario, unit, own in zip(*(each.tolist() for each in by_call), strict=True):
             moves[scenario, unit].append(own)
         for (scenario, unit), places in moves.items():
-            deal, (_, markets, years, _, rates) = self._of_unit[unit].deal, scenarios[scenario]
+            deal = self._of_unit[unit].deal
+            _, markets, years, _, rates = scenarios[scenario]
             discounts = deal.product.discounts(markets[deal.assets[0]], years, rates)
             own = factors[places][:, paths.planes.stop_of_date[deal.places]][..., list(deal.assets)]
-            rows = slice(row, row := row + len(places))
+            rows = slice(row, row + len(places))
+            row += len(places)
             found.append(
                 _ArrayCall(scenario, self._of_unit[unit], discounts, own.transpose(1, 2, 0), rows)
             )

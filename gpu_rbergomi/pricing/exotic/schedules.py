@@ -42,7 +42,9 @@ class Schedule:
 
     def following(self, models: Sequence[Model], tol: float) -> Self:
         """With the breakpoints that any of their curves needs."""
-        dates, cells, times = np.array(self.dates), np.array(self.cells), np.empty(0)
+        dates = np.array(self.dates)
+        cells = np.array(self.cells)
+        times = np.empty(0)
         for curve in _curves(models):
             own = breakpoints.between(curve, dates, cells, tol)
             is_new = np.abs(np.subtract.outer(own, times)).min(axis=1, initial=1) > SAME_DATE
@@ -94,11 +96,13 @@ class Schedule:
         but each keeps its place between two dates."""
         if not years:
             return self
-        edges, times = np.append(0, self.dates), np.array(self.breakpoints)
-        moved, after = np.append(0, edges[1:] + years), edges.searchsorted(times)
+        edges = np.append(0, self.dates)
+        times = np.array(self.breakpoints)
+        moved = np.append(0, edges[1:] + years)
+        after = edges.searchsorted(times)
         earliest = moved[after - 1] + (times - edges[after - 1]) * _LEAST_ROOM
         latest = moved[after] - (edges[after] - times) * _LEAST_ROOM
-        times = np.clip(times + years * with_curve, earliest, latest)
+        times = np.clip(times + (years if with_curve else 0), earliest, latest)
         return replace(self, dates=tuple(moved[1:].tolist()), breakpoints=tuple(times.tolist()))
 
 
@@ -111,16 +115,20 @@ def share_paths(products: Sequence[Exotic]) -> list[tuple[Schedule, list[int]]]:
 
     A Bermudan's state looks ahead to its own dates, so its schedule can have no others.
     """
-    futures = [each.future_dates for each in products]
-    every = np.unique([date for each in futures for date in each])
+    futures = [product.future_dates for product in products]
+    every = np.unique([date for future in futures for date in future])
     numbers = np.cumsum(np.diff(every, prepend=0) > SAME_DATE / 2)
     number_of = dict(zip(every.tolist(), numbers.tolist(), strict=True))
     groups: list[tuple[dict[int, float], int, list[int]]] = []
     placed: dict[tuple[object, ...], list[int]] = {}
-    rank = [(isinstance(p, Bermudan), len(own)) for p, own in zip(products, futures, strict=True)]
+    rank = [
+        (isinstance(p, Bermudan), len(future)) for p, future in zip(products, futures, strict=True)
+    ]
     for place in sorted(range(len(products)), key=rank.__getitem__, reverse=True):
-        own, is_bermudan = {number_of[date]: date for date in futures[place]}, rank[place][0]
-        if (key := (is_bermudan, *own)) not in placed:
+        own = {number_of[date]: date for date in futures[place]}
+        is_bermudan = rank[place][0]
+        key = (is_bermudan, *own)
+        if key not in placed:
             for dates, most, members in groups[-_OPEN_SCHEDULES:]:
                 both = len(dates) + len(own.keys() - dates.keys())
                 if both <= most and not (is_bermudan and both > len(own)):

@@ -32,7 +32,8 @@ class PathInputs(NamedTuple):
     """The arrays of `DatedPaths` that are needed beside the price and the totals."""
 
     def planes(self, assets: int) -> Planes:
-        dates, ends = np.array(self.schedule.dates), self.schedule.ends
+        dates = np.array(self.schedule.dates)
+        ends = self.schedule.ends
         return Planes(dates, ends.searchsorted(dates), len(ends), assets, self.extras, self.dtype)
 
 
@@ -92,13 +93,15 @@ class Simulator:
     """Discretises each row once. `grids` is the most to take, from the finest on."""
 
     def __init__(self, inputs: PathInputs, steps: int, grids: int = GRIDS) -> None:
-        self._inputs, self._counts = inputs, inputs.schedule.counts(steps)[:grids]
+        self._inputs = inputs
+        self._counts = inputs.schedule.counts(steps)[:grids]
         self._couplings: dict[Hashable, int] = {}
         self._mixings: dict[Hashable, list[list[Floats]]] = {}
         self._cells: dict[tuple[Hashable, ...], _Cells] = {}
 
     def rows_of(self, scenario: Scenario) -> list[_Row]:
-        law, rolls = scenario.law, scenario.rolls and bool(self._inputs.schedule.breakpoints)
+        law = scenario.law
+        rolls = scenario.rolls and bool(self._inputs.schedule.breakpoints)
         key = coupling.decided_by(law) if coupling.streams(law) else None
         number = self._couplings.setdefault(key, len(self._couplings))
         assets = [0, 0] if law.share_paths else range(len(law.models))
@@ -122,7 +125,8 @@ class Simulator:
         places = {row: place for place, row in enumerate(found)}
         rows_of = np.array([[places[row] for row in rows] for rows in by_scenario])
         constants = np.array([cells.constants for cells in found.values()])[rows_of]
-        inputs, grids = self._inputs, [cells.grids for cells in found.values()]
+        inputs = self._inputs
+        grids = [cells.grids for cells in found.values()]
         simulation = dated.by_cells(grids, inputs.seed, inputs.dtype, quasi_random=True)
         planes = inputs.planes(rows_of.shape[1])
         constants = exotic.extrapolated_alike(constants)
@@ -135,13 +139,15 @@ class Simulator:
         """For rows that differ only in ρ, ξ and a leverage."""
         first, scenario = next(iter(alike.items()))
         keys = [(row.time, plain(row.model), row.market) for row in alike]
-        (ends, markets), dtype = scenario.stops(self._inputs.schedule), self._inputs.dtype
+        ends, markets = scenario.stops(self._inputs.schedule)
+        dtype = self._inputs.dtype
         if new := list(dict.fromkeys(key for key in keys if key not in self._cells)):
-            models, market = [model for _, model, _ in new], markets[first.asset]
+            models = [model for _, model, _ in new]
+            market = markets[first.asset]
             planned = dated.cells(models, ends, self._counts, dtype, market.forward(ends))
             for key, cells in zip(new, planned, strict=True):
                 constants = exotic.grid_constants(cells, market.spot)
-                self._cells[key] = _Cells([each.grid for each in cells], constants)
+                self._cells[key] = _Cells([cell.grid for cell in cells], constants)
         found = [self._cells[key] for key in keys]
         if not coupling.streams(scenario.law):
             return found

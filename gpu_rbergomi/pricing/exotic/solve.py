@@ -83,7 +83,8 @@ class _Search(NamedTuple):
 
     def priced(self, holdings: Sequence[Holding], is_rough: bool) -> Priced:
         """A rough run fits each value's own rule. Otherwise they share the middle one's."""
-        job, schedule = self.job, Schedule.of(np.array(self.holding.product.future_dates))
+        job = self.job
+        schedule = Schedule.of(np.array(self.holding.product.future_dates))
         group = Group.of(holdings, schedule, job, ArrayCode())
         accuracy = group.accuracy(job.accuracy)
         if is_rough:
@@ -108,7 +109,8 @@ class _Search(NamedTuple):
             holds = np.flatnonzero((misses[:-1] * misses[1:] <= 0) & (np.diff(misses) != 0))
             if len(holds):
                 low = holds[np.abs(values[holds] + values[holds + 1] - 2 * start).argmin()]
-                ends, first = values[low : low + 2], max(min(low - 1, len(values) - 4), 0)
+                ends = values[low : low + 2]
+                first = max(min(low - 1, len(values) - 4), 0)
                 found = _root(values[first : first + 4], misses[first : first + 4], ends)
                 return float(np.clip(found, *ends)), ends[1] - ends[0]
         raise InputError(
@@ -137,7 +139,8 @@ class _Search(NamedTuple):
     def around(self, centre: float, step: float) -> dict[float, Holding]:
         """Three values in order. They lie on one side if the other has no room."""
         for shares in (-1, 0, 1), (0, 1, 2), (-2, -1, 0):
-            if len(found := self.valid(centre + step * np.array(shares))) == len(shares):
+            found = self.valid(centre + step * np.array(shares))
+            if len(found) == len(shares):
                 return found
         return self.around(centre, step / 2)
 
@@ -171,20 +174,25 @@ def solve(
     holdings, shape = checked_holdings(product, given.models[0], given.markets(market))
     if given.shape or shape:
         raise InputError("solve takes one model and one product, and no list of either.")
-    (holding,), job = holdings, open_job(progress, **options)
+    (holding,) = holdings
+    job = open_job(progress, **options)
     warn_of_rho(holding.models)
     start, size = _start(holding, term)
     search = _Search(holding, term, checked_number("price", price, "price"), job)
     search.with_value(start)
 
     if term == "coupon" and not holding.product.is_callable:  # the price is a straight line in it
-        tries, is_straight = search.valid(np.array([0, _COUPON_SIZE])), True
+        tries = search.valid(np.array([0, _COUPON_SIZE]))
+        is_straight = True
     else:
         centre, gap = search.roughly(start, size)
-        tries, is_straight = search.around(centre, gap / _NARROWER), False
+        tries = search.around(centre, gap / _NARROWER)
+        is_straight = False
     for _ in range(_MOST_ROUNDS):
-        values, priced = np.array(list(tries)), search.priced(list(tries.values()), is_rough=False)
-        prices, step = priced.value, values[1] - values[0]
+        values = np.array(list(tries))
+        priced = search.priced(list(tries.values()), is_rough=False)
+        prices = priced.value
+        step = values[1] - values[0]
         rise = prices[-1] - prices[0]
         if not abs(rise.value) > _HAS_NO_EFFECT * rise.stderr:
             raise InputError(
@@ -208,7 +216,8 @@ def solve(
         priced = search.priced([search.with_value(each) for each in values], is_rough=False)
         value = _root(values, priced.value.value - search.target, values)
         there, slope = _at(value, values, priced.value)
-        errors, status = (there / slope).named(""), str(priced.found.status[1])
+        errors = (there / slope).named("")
+        status = str(priced.found.status[1])
     return Solution(
         term=term,
         value=value,
@@ -227,12 +236,14 @@ def solve(
 
 def _start(holding: Holding, term: str) -> tuple[float, float]:
     """The term's own value, and the size of a move of it that would matter."""
-    product, terms = holding.product, terms_of(type(holding.product))
+    product = holding.product
+    terms = terms_of(type(holding.product))
     names = [name for name, own in terms.items() if own.rule and own.unit in ("share", "currency")]
     checked_choice(
         "term", term, [n for n in names if n not in ("past", "initial", "days_per_year")]
     )
-    start, last = getattr(product, term), product.dates[-1]
+    start = getattr(product, term)
+    last = product.dates[-1]
     if not isinstance(start, float) or not np.isfinite(start):
         raise InputError(
             f"The product's {term} is {start!r:.60}, but must be one finite number to start from."

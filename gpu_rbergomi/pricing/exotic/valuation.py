@@ -40,7 +40,8 @@ class ExoticValuation(Valuation):
         """Of the job's method, only the seed and the dtype count."""
         self.priced, self._engine, group = priced, job.engine, priced.group
         self._accuracy = group.accuracy(job.accuracy)
-        self.dates, self.row_model = np.array([group.inputs.schedule.dates]), np.zeros(1, np.int64)
+        self.dates = np.array([group.inputs.schedule.dates])
+        self.row_model = np.zeros(1, np.int64)
         self.maturity = np.array([payer.deal.product.dates[-1] for payer in group.payers])
         self.status, self.steps, self.paths = priced.found.status, priced.steps, priced.paths
         self.budget = self._budget("greeks", 2)
@@ -49,7 +50,8 @@ class ExoticValuation(Valuation):
 
     def _see(self, asset: int) -> None:
         law, markets, *_ = self.group.today
-        self.models, self.spot = ModelTable.of([law.models[asset]]), markets[asset].spot
+        self.models = ModelTable.of([law.models[asset]])
+        self.spot = markets[asset].spot
 
     @property
     def group(self) -> Group:
@@ -71,9 +73,11 @@ class ExoticValuation(Valuation):
 
     def only(self, rows: Integers) -> Self:
         """These of its deals."""
-        other, found = copy(self), take(self.priced.found, rows)
+        other = copy(self)
+        found = take(self.priced.found, rows)
         other.priced = self.priced._replace(group=self.group.only(rows.tolist()), found=found)
-        other.maturity, other.status = self.maturity[rows], found.status
+        other.maturity = self.maturity[rows]
+        other.status = found.status
         return other
 
     def condensed(self, weight: Floats) -> tuple[Valuation, Floats]:
@@ -111,7 +115,8 @@ class ExoticValuation(Valuation):
 
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
         """A shock is too large for a deal to keep its rule."""
-        rough, rows = self.for_moves("shocks", _SHOCKS_SHARE), len(weight)
+        rough = self.for_moves("shocks", _SHOCKS_SHARE)
+        rows = len(weight)
         totals = Estimate.zeros(len(spot_moves), len(vol_moves))
         for some in slices(len(vol_moves), PRICES_AT_ONCE // (len(spot_moves) * rows)):
             group, payer_of = self._with_shocked_rules(spot_moves, vol_moves[some])
@@ -123,7 +128,8 @@ class ExoticValuation(Valuation):
 
     def _with_shocked_rules(self, spot_moves: Floats, vol_moves: Floats) -> tuple[Group, Integers]:
         """The group with more payers, and the one for each spot, vol and deal."""
-        group, payers = self.group, list(self.group.payers)
+        group = self.group
+        payers = list(self.group.payers)
         payer_of = np.tile(np.arange(len(payers)), (len(spot_moves), len(vol_moves), 1))
         if not any(group.fitters):
             return group, payer_of
@@ -141,7 +147,8 @@ class ExoticValuation(Valuation):
     def _repriced(self, moves: Sequence[Move], group: Group, payer_of: Integers) -> Estimate:
         """`payer_of` has one of the group's payers for each move and deal."""
         scenarios, scenario_of = self._scenarios(moves)
-        shape, assets = payer_of.shape, len(group.assets)
+        shape = payer_of.shape
+        assets = len(group.assets)
         log_factors = np.array([np.broadcast_to(move.spot, shape[1:]) for move in moves])
         factors = np.round(np.exp(log_factors) * 2**44) / 2**44
         moved = np.array([[_EVERY_ASSET if move.asset is None else move.asset] for move in moves])
@@ -159,7 +166,7 @@ class ExoticValuation(Valuation):
         is_moved = (keys[firsts, :1] == np.arange(assets)) | (keys[firsts, :1] == _EVERY_ASSET)
         by_move = np.where(is_moved, keys[firsts, 1:], 1)
         rows = np.column_stack(
-            [(scenario_of[:, None] * is_reached).ravel(), payer_of.ravel(), move_of]
+            [(np.where(is_reached, scenario_of[:, None], 0)).ravel(), payer_of.ravel(), move_of]
         )
         firsts, option_of = distinct_rows(rows)
         options = Options._make([*rows[firsts].T, by_move])
@@ -175,7 +182,8 @@ class ExoticValuation(Valuation):
 
     def _scenarios(self, moves: Sequence[Move]) -> tuple[list[Scenario], Integers]:
         """The distinct ones, of which today's is the first; and the place of each move's."""
-        today, by_asset = self.group.today, []
+        today = self.group.today
+        by_asset = []
         unspotted = [move._replace(spot=0.0) for move in moves]
         for asset, model in enumerate(today.law.models):
             own = [place for place, move in enumerate(moves) if move.asset in (None, asset)]
@@ -188,7 +196,8 @@ class ExoticValuation(Valuation):
                     for at, p in zip(own, places[1:, 0].tolist(), strict=True)
                 }
             )
-        found, scenario_of = {today: 0}, []
+        found = {today: 0}
+        scenario_of = []
         for place, move in enumerate(moves):
             pairs = zip(by_asset, today.law.models, strict=True)
             law = today.law._replace(models=tuple(own.get(place, model) for own, model in pairs))

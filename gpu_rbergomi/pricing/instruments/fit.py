@@ -59,10 +59,11 @@ class _Range:
         self._middle = float(logs.mean())
         powers = np.vander(logs - self._middle, 3)
         self._trend: list[float] = np.linalg.lstsq(powers, skew, 1e-8)[0].tolist()
-        places, slack = self._places(variance, skew, np), (_SLACK, _SLACK * np.abs(skew).mean())
+        places = self._places(variance, skew, np)
+        slack = (_SLACK, _SLACK * np.abs(skew).mean())
         self._limits = [
-            (float(each.min() - more), float(each.max() + more))
-            for each, more in zip(places, slack, strict=True)
+            (float(place.min() - more), float(place.max() + more))
+            for place, more in zip(places, slack, strict=True)
         ]
         self._scaled = np.array(places) / np.ptp(self._limits, axis=1, keepdims=True)
         self._scales = [
@@ -77,7 +78,8 @@ class _Range:
 
     def spread_out(self, count: int) -> list[int]:
         """The first of its states, and then each time the one that is furthest from those."""
-        chosen, gaps = [0], np.full(self._scaled.shape[1], np.inf)
+        chosen = [0]
+        gaps = np.full(self._scaled.shape[1], np.inf)
         while len(chosen) < count:
             gaps = np.minimum(gaps, np.hypot(*(self._scaled - self._scaled[:, chosen[-1:]])))
             chosen.append(int(gaps.argmax()))
@@ -94,7 +96,8 @@ class _Range:
         return xp.stack(found)
 
     def _places(self, variance: Array, skew: Array, xp: ModuleType) -> tuple[Array, Array]:
-        logs, (square, slope, level) = xp.log(variance) - self._middle, self._trend
+        logs = xp.log(variance) - self._middle
+        square, slope, level = self._trend
         return logs, skew - ((square * logs + slope) * logs + level)
 
 
@@ -110,7 +113,8 @@ class StateFit:
     ) -> None:
         """The outlook is of every column, from 0 on."""
         self._underlying, self._states, self._outlook = underlying, states, outlook
-        self._column, self._now = column, float(states.time[column])
+        self._column = column
+        self._now = float(states.time[column])
         self._left = underlying.maturity - self._now
         self._nodes, self._from_nodes = np.empty(0), np.empty((0, 0))
         first, last = underlying.lags(self._now)
@@ -185,7 +189,8 @@ class StateFit:
         step = _PROBES[1] - _PROBES[0]
         low, high = float(matters.min(initial=0) - step), float(matters.max(initial=0) + step)
         places = np.linspace(-1, 1, 3 * terms // 2)
-        self._ends, self._nodes = (low, high), low + (high - low) * (places + 1) / 2
+        self._ends = (low, high)
+        self._nodes = low + (high - low) * (places + 1) / 2
         weights = np.interp(self._nodes, _PROBES, shares[0]) + _LEAST_WEIGHT
         design = chebyshev.chebvander(places, terms - 1) * weights[:, None]
         self._from_nodes = np.linalg.pinv(design) * weights
@@ -199,12 +204,14 @@ class StateFit:
         powers = self._range.powers(*self._variance_and_skew(factors), degree, np)
         weights = 1 / (1 + (powers[1:3] ** 2).sum(axis=0))  # as few paths go far out
         fitted = np.linalg.lstsq((powers * weights).T, (terms * weights).T, 1e-6)[0]
-        self._degree, self._coefficients = degree, fitted.T.copy()
+        self._degree = degree
+        self._coefficients = fitted.T.copy()
         self._coefficients[:, :1] += middle_terms - terms[:, :1]
 
     def _prices_and_shares(self, found: Nested, log_strikes: Floats) -> tuple[Floats, Floats]:
         """Out of the money; and each vega as a share of that at the money."""
-        k, vol = log_strikes - found.log_ratio[:, None], np.fmax(found.vol, 1e-8)
+        k = log_strikes - found.log_ratio[:, None]
+        vol = np.fmax(found.vol, 1e-8)
         prices, vegas = prices_of(vol.ravel(), np.full(k.size, self._left), k.ravel())
         at_money = density(np.zeros(1)) * self._left**0.5
         return prices.reshape(k.shape), np.nan_to_num(vegas / at_money).reshape(k.shape)
@@ -236,7 +243,7 @@ class Nester(NamedTuple):
 
     def __call__(self, restarts: Sequence[Restart], paths: int) -> list[tuple[Restart, Nested]]:
         every = self.underlying.nested(restarts, {**self.how, "paths": paths})
-        edges = accumulate((len(each.models) for each in restarts), initial=0)
+        edges = accumulate((len(restart.models) for restart in restarts), initial=0)
         return [
             (restart, Nested._make(array[start:stop] for array in every))
             for restart, (start, stop) in zip(restarts, pairwise(edges), strict=True)
@@ -274,7 +281,8 @@ class Smile:
         xp: ModuleType,
     ) -> None:
         self._rough, self._series, self._xp = rough, series, xp
-        self._moneyness, self._scale = log_strike / rough, 2 / (ends[1] - ends[0])
+        self._moneyness = log_strike / rough
+        self._scale = 2 / (ends[1] - ends[0])
         place = (xp.arcsinh(self._moneyness) - ends[0]) * self._scale - 1
         self.is_within = xp.abs(place) <= 1
         """Whether the strike lies among those that were priced."""
@@ -291,7 +299,8 @@ class Smile:
         return self.deviation * by_place * self.is_within * by_strike
 
     def _clenshaw(self, terms: Sequence[Array]) -> tuple[Array, Array]:
-        last, before = terms[-1], 0.0
+        last = terms[-1]
+        before = 0.0
         for term in terms[-2::-1]:
             last, before = term + self._twice * last - before, last
         return last, before

@@ -49,12 +49,13 @@ class InstrumentPrices:
         self._simulation, self._machine = simulation, machine
         underlyings = dict.fromkeys(underlying for _, underlying in instruments)
         self._followers = {
-            each: Follower(each, states, simulation, machine, tol) for each in underlyings
+            underlying: Follower(underlying, states, simulation, machine, tol)
+            for underlying in underlyings
         }
         self.errors: Floats = np.zeros((len(states.time), len(instruments)))
         for place, (_, underlying) in enumerate(instruments):
             fits = self._followers[underlying].fits
-            self.errors[: len(fits), place] = [each.error for each in fits]
+            self.errors[: len(fits), place] = [fit.error for fit in fits]
         if not (self.errors <= tol).all():
             column, place = divmod(int(self.errors.argmax()), len(instruments))
             warn(
@@ -68,7 +69,8 @@ class InstrumentPrices:
         self, samples: range, legs: int, spots: Array, kept: Collection[str]
     ) -> dict[str, Array]:
         """Each has the axes (paths, times), and then the instruments or the factors."""
-        backend, factors = self._machine.backend, len(self.states.rates)
+        backend = self._machine.backend
+        factors = len(self.states.rates)
         widths = dict.fromkeys((PRICES, VOLS, DELTAS), len(self._instruments)) | {STATE: factors}
         with backend.at_home():
             out = {
@@ -118,11 +120,13 @@ class InstrumentPrices:
         spots: Array,
         realised: Sequence[Array],
     ) -> "_Seen":
-        backend, now = self._machine.backend, self.states.time[column]
+        backend = self._machine.backend
+        now = self.states.time[column]
         variance = followed.variance[column] if column < len(followed.variance) else 0.0
         fit, terms, ratio = None, None, 1.0
         if column < len(followed.fits):
-            fit, terms = followed.fits[column], followed.terms(column, backend)
+            fit = followed.fits[column]
+            terms = followed.terms(column, backend)
             ratio = 1.0 if isinstance(underlying, Spot) else backend.xp.exp(terms[0])
         if isinstance(underlying, Vix):
             rough = backend.xp.sqrt(variance / underlying.window)
@@ -150,7 +154,8 @@ class InstrumentPrices:
             return _Quote(discount * (seen.forward / instrument.life - instrument.strike))
         if not isinstance(instrument, European | VixOption):
             return _Quote(seen.forward, delta=0.0 if seen.fit is None else 1.0)
-        side, strike = 1.0 if instrument.kind == "call" else -1.0, instrument.strike
+        side = 1.0 if instrument.kind == "call" else -1.0
+        strike = instrument.strike
         if seen.fit is None or strike == 0:
             held = 0.0 if seen.fit is None else discount * seen.growth * max(side, 0)
             return _Quote(discount * xp.maximum(side * (seen.forward - strike), 0), delta=held)

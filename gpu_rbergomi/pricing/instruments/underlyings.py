@@ -70,16 +70,17 @@ class Underlying(ABC):
 
     def variances(self, models: Sequence[Model], now: float) -> Floats:
         first, last = self.lags(now)
-        curves, places = Curves([each.curve for each in models]), np.arange(len(models))
+        curves = Curves([model.curve for model in models])
+        places = np.arange(len(models))
         edges = np.tile([first, last], (len(models), 1))
         return (last - first) * curves.averages(places[:, None], edges)[:, 0]
 
     def _options(self, restarts: Sequence[Restart]) -> tuple[ModelTable, Integers, Floats, Floats]:
         """The models; each option's model and time left; and each model's row of log-strikes."""
-        models = ModelTable.of([model for each in restarts for model in each.models])
-        log_strikes = np.vstack([each.log_strikes for each in restarts])
+        models = ModelTable.of([model for restart in restarts for model in restart.models])
+        log_strikes = np.vstack([restart.log_strikes for restart in restarts])
         left = np.concatenate(
-            [np.full(each.log_strikes.size, self.maturity - each.now) for each in restarts]
+            [np.full(restart.log_strikes.size, self.maturity - restart.now) for restart in restarts]
         )
         return models, np.arange(len(models)).repeat(log_strikes.shape[1]), left, log_strikes
 
@@ -90,7 +91,8 @@ class Spot(Underlying):
 
     def nested(self, restarts: Sequence[Restart], how: Mapping[str, Any]) -> Nested:
         models, rows, left, log_strikes = self._options(restarts)
-        shape, none = log_strikes.shape, np.zeros(len(models))
+        shape = log_strikes.shape
+        none = np.zeros(len(models))
         # The wings get no importance sampling, as only the size of a price's error counts here.
         accuracy, method, engine = open_job(**how)
         pricer = EuropeanPricer(method)
@@ -121,7 +123,7 @@ class Vix(Underlying):
     def nested(self, restarts: Sequence[Restart], how: Mapping[str, Any]) -> Nested:
         models, rows, left, log_strikes = self._options(restarts)
         shape = log_strikes.shape
-        rough = np.sqrt(np.concatenate([each.variance for each in restarts]) / self.window)
+        rough = np.sqrt(np.concatenate([restart.variance for restart in restarts]) / self.window)
         accuracy, method, engine = open_job(None, LEGS, **how)
         run = VixRun.of(VixPricer(self.window, method.seed), accuracy, engine)
         found = run.price(models, rows, left, (rough[:, None] * np.exp(log_strikes)).ravel())[0]
@@ -149,7 +151,8 @@ class SquaredReturns(Underlying):
 
     def nested(self, restarts: Sequence[Restart], how: Mapping[str, Any]) -> Nested:
         coarse, fine = (
-            np.concatenate([self._excess(each, nodes) for each in restarts]) for nodes in _NODES
+            np.concatenate([self._excess(restart, nodes) for restart in restarts])
+            for nodes in _NODES
         )
         none = np.empty((len(fine), 0))
         return Nested(np.log1p(fine), np.abs(fine - coarse), none, none)
