@@ -94,15 +94,15 @@ class NativeBackend(NativeScheduling, NumpyBackend):
     def record(
         self, work: Callable[[Sequence[Array]], Summary], inputs: Sequence[Floats], threads: int
     ) -> tuple[recording.Recording, Summary]:
-        own = [np.array(each, order="C") for each in inputs]
+        copies = [np.array(each, order="C") for each in inputs]
 
         def load(new: Sequence[Floats]) -> None:
-            for place, values in zip(own, new, strict=True):
+            for place, values in zip(copies, new, strict=True):
                 place[...] = values
 
         made = recording.Recording(load)
         with made.listening():
-            ((_, summary),) = in_order(lambda arrays, _: work(arrays), [own], threads)
+            ((_, summary),) = in_order(lambda arrays, _: work(arrays), [copies], threads)
         return made, summary
 
     def path_functionals(self, simulation: Simulation, samples: range, poll: Poll) -> Functionals:
@@ -165,11 +165,11 @@ class NativeBackend(NativeScheduling, NumpyBackend):
         task.legs = out.legs
         for part in slices(len(samples), per_call):
             poll()
-            own = out.of_samples(part)
+            of_chunk = out.of_samples(part)
             strided = [
                 [0 if array is None else array.ctypes.data, *strides]
                 for grid in range(task.grids)
-                for array, strides in own.strides(grid)
+                for array, strides in of_chunk.strides(grid)
             ]
             task.out = address(strided, np.int64)
             task.first_sample = samples[part.start]
@@ -187,8 +187,8 @@ class NativeBackend(NativeScheduling, NumpyBackend):
             words = [*task.sizes(out.legs), *tables]
             for array, strides in out.of_samples(chunk).strides():
                 words += 0 if array is None else array.ctypes.data, *strides
-            own = address(words, np.int64), noise, samples[chunk.start], len(samples[chunk])
-            _check(self.library.rb_forecasts(np.dtype(task.dtype).itemsize, *own, threads))
+            arguments = address(words, np.int64), noise, samples[chunk.start], len(samples[chunk])
+            _check(self.library.rb_forecasts(np.dtype(task.dtype).itemsize, *arguments, threads))
 
     def sums(
         self, summands: Summands, scenarios: Integers, log_strikes: Floats, poll: Poll
@@ -200,7 +200,7 @@ class NativeBackend(NativeScheduling, NumpyBackend):
         by_option, by_scenario = summands.layout.entries
         middle = len(log_strikes) * by_option
         both = np.empty((middle + scenario_count * by_scenario, blocks, SCRAMBLES))
-        found = Sums(
+        sums = Sums(
             both[:middle].reshape(-1, blocks, by_option, SCRAMBLES),
             both[middle:].reshape(-1, blocks, by_scenario, SCRAMBLES),
         )
@@ -228,7 +228,7 @@ class NativeBackend(NativeScheduling, NumpyBackend):
             likelihood_scenario_stride=legs * by_leg,
             likelihood_leg_stride=by_leg,
             richardson_weights=address(summands.richardson_weights),
-            scenario_sums=address(found.scenarios),
+            scenario_sums=address(sums.scenarios),
         )
         prices = black * grids * legs * blocks * samples  # for each option
         per_call = max(_PRICES_PER_CALL // prices, 1)
@@ -238,9 +238,9 @@ class NativeBackend(NativeScheduling, NumpyBackend):
             task.threads = min(_threads_for(len(part) * prices), scenario_count + len(part) // 16)
             task.option_scenarios = address(scenarios[part.start :], np.int64)
             task.log_strikes = address(log_strikes[part.start :])
-            task.option_sums = address(found.options[part.start :])
+            task.option_sums = address(sums.options[part.start :])
             _call(self.library.rb_sums, summands.dtype, task)
-        return found
+        return sums
 
     def add_payoffs(self, payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None:
         if "native" not in payoffs.kept:
@@ -283,18 +283,18 @@ class NativeBackend(NativeScheduling, NumpyBackend):
     def summarise(self, totals: Totals, fit: CrossFit | None) -> Summary:
         address = Addresses()
         rows = []
-        found = []
+        summaries = []
         for sums, places, more in zip(totals.sums, totals[1:3], (fit, None), strict=True):
             entries = sums.shape[1] // SCRAMBLES
             out = np.empty((len(places), entries + (more.size if more else 0)))
-            found.append(out)
+            summaries.append(out)
             arrays = address(places, np.int64), address(sums), address(out)
             rows.append(library.SummaryRows(len(out), entries, out.shape[1], *arrays))
         common = fit.common if fit else 0
         scenarios = address(totals.option_scenario, np.int64)
         task = library.SummaryTask(*rows, common, scenarios, address(fit and fit.trust))
         _start(self.library.rb_summarise, task)
-        return recording.start(lambda: Summary.unpack(found[0], found[1], rows[0].entries))
+        return recording.start(lambda: Summary.unpack(summaries[0], summaries[1], rows[0].entries))
 
 
 def _call_size(samples: int, sample_steps: int) -> tuple[int, int]:
@@ -334,10 +334,10 @@ def _dated_task(simulation: DatedSimulation) -> tuple[ctypes.Structure, Addresse
     address = Addresses()
     dtype = simulation.dtype
     grids: list[ctypes.Structure] = []
-    for row, own in enumerate(simulation.rows):
-        for place, grid in enumerate(own):
+    for row, of_row in enumerate(simulation.rows):
+        for place, grid in enumerate(of_row):
             shares_process = simulation.shares_process(row, place)
-            leader = grids[-len(own)] if shares_process else None
+            leader = grids[-len(of_row)] if shares_process else None
             task = library.DatedGridTask(
                 shares_process=shares_process,
                 factor_count=grid.factors.shape[-1],
@@ -378,9 +378,9 @@ def _call(
     function: Callable[..., int], dtype: Precision, task: ctypes.Structure
 ) -> ctypes.Structure:
     """On a copy of the task, which it gives back."""
-    own = type(task).from_buffer_copy(task)
-    _start(function, np.dtype(dtype).itemsize, own)
-    return own
+    copied = type(task).from_buffer_copy(task)
+    _start(function, np.dtype(dtype).itemsize, copied)
+    return copied
 
 
 def _start(function: Callable[..., int], *arguments: object) -> None:

@@ -135,12 +135,12 @@ def _tiles(samples: int, most: int) -> Iterable[slice]:
 
 
 def _convolution(simulation: Simulation, scenario: int, grid: slice) -> Volterra:
-    own = simulation.only(slice(scenario, scenario + 1))
+    alone = simulation.only(slice(scenario, scenario + 1))
     rows = simulation.step_rows[grid]
-    if own.weights is None:
-        return RecursiveVolterra([each[0] for each in own.recursion], rows, own.by_cells)
-    residual_weight = float(own.recursion.nearest[0, rows[0], 1])
-    return Volterra(own.weights[0, grid], residual_weight, own.dtype, own.by_cells)
+    if alone.weights is None:
+        return RecursiveVolterra([each[0] for each in alone.recursion], rows, alone.by_cells)
+    residual_weight = float(alone.recursion.nearest[0, rows[0], 1])
+    return Volterra(alone.weights[0, grid], residual_weight, alone.dtype, alone.by_cells)
 
 
 def _integrate(
@@ -171,7 +171,9 @@ def _integrate_mapped(
     assert vol_map is not None
     rows = simulation.step_rows[steps if simulation.is_uneven else steps.start]
     arrays = vol_map.constants[scenario, rows].T, simulation.levels[scenario, steps]
-    own = [each.astype(volterra.dtype) for each in (*arrays, vol_map.variances[scenario, steps])]
+    typed = [each.astype(volterra.dtype) for each in (*arrays, vol_map.variances[scenario, steps])]
     for leg, side in enumerate([1, -1]):
-        summands = mapped_summands(vol_map, own[0], own[1], own[2], side * volterra, side * normals)
+        summands = mapped_summands(
+            vol_map, typed[0], typed[1], typed[2], side * volterra, side * normals
+        )
         out[:, leg] = [summand.sum(axis=1) for summand in summands[: len(out)]]

@@ -26,7 +26,7 @@ def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: Dated
     """Each of the two has a pair of normals for every sample, and step or date."""
     dtype = simulation.dtype
     z, u = by_step
-    own, spare = (np.ascontiguousarray(each.T) for each in by_date)
+    price_normals, spare = (np.ascontiguousarray(each.T) for each in by_date)
     for place, normals in enumerate(simulation.noise.steps):
         z = merged(z, normals)
         shared = np.ascontiguousarray(z.T)
@@ -38,11 +38,11 @@ def fill(simulation: DatedSimulation, by_step: Array, by_date: Array, out: Dated
                 padded = (np.pad(each, [(0, 0), (0, 1)]) for each in (z, u))
                 residual_weight = float(grid.coefficients.residual_weight[0])
                 volterra = Volterra(simulation.weights[row], residual_weight, dtype)(*padded)
-                legs = _by_steps(grid, coefficients, volterra.T.copy(), shared, own)
+                legs = _by_steps(grid, coefficients, volterra.T.copy(), shared, price_normals)
             else:
                 if not simulation.shares_process(row, place):
                     process = _Process.of(grid, coefficients, shared)
-                legs = _by_cells(grid, coefficients, process, u.T, own, spare, out)
+                legs = _by_cells(grid, coefficients, process, u.T, price_normals, spare, out)
             _write(
                 legs, coefficients, DatedPaths._make(a if a is None else a[row, place] for a in out)
             )
@@ -57,9 +57,9 @@ def forecast(task: Forecasts, normals: Array, out: Forecasted) -> None:
     for date, count in enumerate(task.counts.tolist()):
         for _ in range(count):
             state = task.decays[date, :, None] * state + task.gains[date, :, None] * next(cells)
-        for leg, own in zip(range(out.legs), (state, -state), strict=False):
-            expected = task.outlook.expected(date, own) if task.outlook else ()
-            for array, values in zip(out, (own, *expected), strict=False):
+        for leg, signed in zip(range(out.legs), (state, -state), strict=False):
+            expected = task.outlook.expected(date, signed) if task.outlook else ()
+            for array, values in zip(out, (signed, *expected), strict=False):
                 if array is not None and values is not None:
                     array[..., leg, date, :] = values[..., :samples]
 
@@ -67,12 +67,14 @@ def forecast(task: Forecasts, normals: Array, out: Forecasted) -> None:
 def _write(legs: Iterator[DatedPaths], coefficients: DateCoefficients, out: DatedPaths) -> None:
     """`out` is of one row on one grid."""
     count = len(next(array for array in out if array is not None))
-    for leg, found in zip(range(count), legs, strict=False):
-        found = found._replace(price=coefficients.forward * exponential(found.price.cumsum(axis=0)))
+    for leg, arrays in zip(range(count), legs, strict=False):
+        arrays = arrays._replace(
+            price=coefficients.forward * exponential(arrays.price.cumsum(axis=0))
+        )
         if out.variance is not None:
-            variance = exponential(coefficients.log_level + coefficients.eta * found.volterra)
-            found = found._replace(variance=variance)
-        for array, values in zip(out, found, strict=True):
+            variance = exponential(coefficients.log_level + coefficients.eta * arrays.volterra)
+            arrays = arrays._replace(variance=variance)
+        for array, values in zip(out, arrays, strict=True):
             if array is not None:
                 array[leg] = values
 
@@ -104,10 +106,10 @@ def merged(increments: Array, steps: int) -> Array:
 
 
 def _by_steps(
-    grid: DatedGrid, coefficients: DateCoefficients, volterra: Array, z: Array, own: Array
+    grid: DatedGrid, coefficients: DateCoefficients, volterra: Array, z: Array, price_normals: Array
 ) -> Iterator[DatedPaths]:
     """Each leg, with its log-returns in the place of the price."""
-    noise = coefficients.rho * z + np.sqrt(1 - coefficients.rho**2) * own
+    noise = coefficients.rho * z + np.sqrt(1 - coefficients.rho**2) * price_normals
     for side in 1, -1:
         if grid.vol_map:
             vol = _mapped(grid, grid.vol_map, side * volterra[:-1], z)[MappedIntegral.MEAN_VOL]
@@ -115,7 +117,7 @@ def _by_steps(
             vol = _vols(grid, side * coefficients.scale, volterra[:-1])
         step = side * coefficients.root_step
         returns = vol * (side * noise - vol / 2)
-        yield DatedPaths(returns, side * volterra[1:], first=step * z, second=step * own)
+        yield DatedPaths(returns, side * volterra[1:], first=step * z, second=step * price_normals)
 
 
 def _by_cells(
@@ -123,7 +125,7 @@ def _by_cells(
     coefficients: DateCoefficients,
     process: _Process,
     u: Array,
-    own: Array,
+    price_normals: Array,
     spare: Array,
     out: DatedPaths,
 ) -> Iterator[DatedPaths]:
@@ -132,7 +134,7 @@ def _by_cells(
     z = process.normals[dated.DRIVER]
     on_date, near, far = process.seen
     if out.volterra is not None or out.variance is not None:
-        residuals = u[ends - 1] if grid.mixing is None else own
+        residuals = u[ends - 1] if grid.mixing is None else price_normals
         on_date = on_date + (
             coefficients.last_weight * z[ends - 1] + coefficients.residual_weight * residuals
         )
@@ -144,14 +146,14 @@ def _by_cells(
         whole = sums[Integral.VARIANCE] + coefficients.on_subgrid * sums[MappedIntegral.SUBGRID]
         vol_sum = sums[MappedIntegral.MEAN_VOL if grid.vol_map else Integral.VOL]
         if grid.mixing is not None:
-            own = _own_normals(on_leg, coefficients, process, side)
-        returns, deviation, surprise = _returns(coefficients, sums, side * own)
+            price_normals = _own_normals(on_leg, coefficients, process, side)
+        returns, deviation, surprise = _returns(coefficients, sums, side * price_normals)
         second = None
         if out.second is not None:
             most = np.sqrt(coefficients.span)
             shared = np.clip(coefficients.second_on_vol * vol_sum / deviation, -most, most)
             second = side * (
-                shared * own + np.sqrt((coefficients.span - shared**2).clip(0)) * spare
+                shared * price_normals + np.sqrt((coefficients.span - shared**2).clip(0)) * spare
             )
         totals = np.array([whole, vol_sum, surprise]).sum(axis=1)
         first = side * coefficients.root_step * _by_date(grid, z)
@@ -236,13 +238,15 @@ def _leveraged_levels(
                 moves[cell] - factors[cell] * variances[cell] / 2
             )
             lean = factors[cell] * leans[cell]
-        own = (
+        of_date = (
             _of_date(grid, date, cells, _levels(grid, moves)[cells] * factors[cells]),
             DateCoefficients._make(coefficient[date : date + 1] for coefficient in coefficients),
             _Process(process.normals[:, cells], process.volterra[cells], None),
             side,
         )
-        on_date = on_date + _returns(own[1], _sums(*own), side * _own_normals(*own))[0][0]
+        on_date = (
+            on_date + _returns(of_date[1], _sums(*of_date), side * _own_normals(*of_date))[0][0]
+        )
     return _levels(grid, moves) * factors
 
 
@@ -254,7 +258,7 @@ def _first_order(
     volterra = side * process.volterra
     rho = coefficients.rho.repeat(grid.counts, axis=0)
     weights = _own_weights(grid, coefficients, volterra)
-    own = sum(weight * normal for weight, normal in zip(weights, others, strict=False))
+    own_return = sum(weight * normal for weight, normal in zip(weights, others, strict=False))
     if grid.vol_map:
         vol, slope, subgrid = cell_vols(grid.vol_map, *_of_map(grid, grid.vol_map, volterra))
         variance = vol * vol + slope * slope + subgrid
@@ -263,9 +267,9 @@ def _first_order(
         share = (coefficients.scale * coefficients.first_weight).repeat(grid.counts, axis=0)
         slope = share * vol
         variance = vol * vol
-        own = np.sqrt(1 - rho * rho) * own
+        own_return = np.sqrt(1 - rho * rho) * own_return
         rho = rho / np.hypot(1, share)
-    return rho * (vol * z - slope) + own, variance, 2 * rho * slope
+    return rho * (vol * z - slope) + own_return, variance, 2 * rho * slope
 
 
 def _of_date(grid: DatedGrid, date: int, cells: slice, levels: Array) -> DatedGrid:
@@ -324,7 +328,11 @@ def _returns(
     added = coefficients.variance_on_cubes * cubes + coefficients.variance_on_leverage * leverage
     variance = np.maximum(left + added - 2 * bend * (left + bend), left / 4)
     deviation = np.sqrt(variance)
-    own = deviation * normal
+    own_return = deviation * normal
     compensator = variance / (2 - 4 * bend) + bend * bend * (1 + 4 / 3 * bend)
-    orthogonal = own + bend * (normal * normal - 1) - compensator
-    return driven - shown / 2 + rest + orthogonal, deviation, own * (own + 2 * driven) - variance
+    orthogonal = own_return + bend * (normal * normal - 1) - compensator
+    return (
+        driven - shown / 2 + rest + orthogonal,
+        deviation,
+        own_return * (own_return + 2 * driven) - variance,
+    )

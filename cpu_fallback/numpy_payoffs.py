@@ -60,8 +60,12 @@ def add_payoffs(payoffs: Payoffs, planes: Array, paid: Array, out: Sums) -> None
         _add(out.scenarios[scenario], [*(a * b for a in common for b in common), *biases])
         for call in calls:
             code = payoffs.code[call.code :][: call.instructions]
-            own = numbers[call.numbers :], numbers[call.factors :], paid is None or paid[call.paid]
-            for output, values in _outputs(code, assets, *own):
+            arguments = (
+                numbers[call.numbers :],
+                numbers[call.factors :],
+                paid is None or paid[call.paid],
+            )
+            for output, values in _outputs(code, assets, *arguments):
                 option = payoffs.options[call.options + output]
                 if option >= 0:
                     price, bias = _extrapolated(values, payoffs.scales[option] * constants[0])

@@ -145,13 +145,16 @@ def summarise(totals: Totals, fit: CrossFit | None) -> Summary:
     option_rows = []
     scenario_rows = []
     for some in slices(len(totals.scenarios), _SCENARIOS_AT_ONCE):
-        own = slice(*totals.option_scenario.searchsorted([some.start, some.stop]))
-        options, scenarios = by_option[totals.options[own]], by_scenario[totals.scenarios[some]]
+        its_options = slice(*totals.option_scenario.searchsorted([some.start, some.stop]))
+        options, scenarios = (
+            by_option[totals.options[its_options]],
+            by_scenario[totals.scenarios[some]],
+        )
         whole = _total(scenarios)
         scenario_rows.append(whole)
         columns = [_total(options)]
         if fit:
-            place = totals.option_scenario[own] - some.start
+            place = totals.option_scenario[its_options] - some.start
             trust = 1.0 if fit.trust is None else fit.trust[some].T
             weights = _regression_weights(scenarios, whole, fit, trust)[:, :, place]
             columns += _fit_options(options, columns[0], scenarios[place, 0], weights, fit)
@@ -183,17 +186,17 @@ def _regression_weights(
 ) -> Floats:
     """Of shape (common summands, sides, scenarios, scrambles)."""
     common = fit.common
-    own = scenarios.swapaxes(0, 1)
+    by_entry = scenarios.swapaxes(0, 1)
     whole = whole.T
     scale = _equilibration(whole, common, trust)[..., None]
-    others = (whole[..., None] - own)[: common * common].reshape(common, common, -1, SCRAMBLES)
+    others = (whole[..., None] - by_entry)[: common * common].reshape(common, common, -1, SCRAMBLES)
     g = np.ascontiguousarray(others * scale[:, None] * scale)
     g[range(1, common), range(1, common)] += RIDGE
-    x = np.zeros((common, 3, *own.shape[1:]))
-    share = scale / own[0]
+    x = np.zeros((common, 3, *by_entry.shape[1:]))
+    share = scale / by_entry[0]
     share[0] = 0
-    x[:, 0] = own[:common] * share
-    x[:, 1] = (own[-common:] if fit.has_single else own[:common]) * share
+    x[:, 0] = by_entry[:common] * share
+    x[:, 1] = (by_entry[-common:] if fit.has_single else by_entry[:common]) * share
     x[0, 2] = scale[0]
     inverses = []
     for i in range(common):
@@ -220,5 +223,5 @@ def _fit_options(
     left_out = (sums[..., None] - values) * (1 / (SCRAMBLES - 1))
     left_out[:, 0, 0] = fitted[2]
     spreads = _total(np.square(left_out - _total(left_out)[..., None] / SCRAMBLES))
-    found = [sums / SCRAMBLES, spreads, *([left_out[:, :, 0]] if fit.keeps_replicates else [])]
-    return [each.reshape(len(options), -1) for each in found]
+    columns = [sums / SCRAMBLES, spreads, *([left_out[:, :, 0]] if fit.keeps_replicates else [])]
+    return [each.reshape(len(options), -1) for each in columns]

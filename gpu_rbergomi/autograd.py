@@ -44,11 +44,11 @@ def _implied_vol(model: Model, maturity: ArrayLike | Plan, arguments: dict[str, 
     names = parameter_names(model, implied_vol, arguments)
     given = {n: _as_one(n, each) for n, each in {"maturity": maturity, **arguments}.items()}
     tensors = {n: given.pop(n) for n in names if torch.is_tensor(given.get(n))}
-    for name, each in given.items():
-        if torch.is_tensor(each):
-            if each.requires_grad:
+    for name, argument in given.items():
+        if torch.is_tensor(argument):
+            if argument.requires_grad:
                 raise _no_gradient(name)
-            constant.apply(each, name, given.__setitem__)
+            constant.apply(argument, name, given.__setitem__)
     shapes = {name: tuple(tensor.shape) for name, tensor in tensors.items()}
     function = VolFunction(model, given.pop("maturity"), shapes, given)
     if not tensors:
@@ -126,8 +126,8 @@ def _functions() -> tuple[Any, Any]:
     class Slopes(torch.autograd.Function):  # type: ignore[misc]
         @staticmethod
         def forward(function: VolFunction, *inputs: Any) -> tuple[Any, ...]:
-            found = function.slopes(_on_host(*inputs))
-            return tuple(torch.tensor(each).to(_like(inputs)) for each in found)
+            slopes = function.slopes(_on_host(*inputs))
+            return tuple(torch.tensor(each).to(_like(inputs)) for each in slopes)
 
         @staticmethod
         def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -141,8 +141,8 @@ def _functions() -> tuple[Any, Any]:
 
         @staticmethod
         def vmap(info: Any, axes: Any, function: VolFunction, *inputs: Any) -> tuple[Any, Any]:
-            found = Slopes.apply(function, *batched(info.batch_size, axes[1:], inputs))
-            return found, (0,) * len(found)
+            slopes = Slopes.apply(function, *batched(info.batch_size, axes[1:], inputs))
+            return slopes, (0,) * len(slopes)
 
     class Vols(torch.autograd.Function):  # type: ignore[misc]
         @staticmethod
@@ -158,16 +158,16 @@ def _functions() -> tuple[Any, Any]:
 
         @staticmethod
         def backward(context: Any, by_vol: Any) -> tuple[Any, ...]:
-            found = []
+            gradients = []
             inputs = context.saved_tensors
-            for slopes, own in zip(Slopes.apply(context.function, *inputs), inputs, strict=True):
+            for slopes, tensor in zip(Slopes.apply(context.function, *inputs), inputs, strict=True):
                 weights = by_vol.reshape(*slopes.shape[:-1], 1)
                 is_left_out = slopes.isnan() & (weights == 0)
                 by_model = (weights * torch.where(is_left_out, 0, slopes)).sum(dim=-2)
-                is_shared = by_model.numel() != own.numel()
+                is_shared = by_model.numel() != tensor.numel()
                 total = by_model.sum(dim=-2) if is_shared else by_model
-                found.append(total.reshape(own.shape).to(own))
-            return None, None, *found
+                gradients.append(total.reshape(tensor.shape).to(tensor))
+            return None, None, *gradients
 
         @staticmethod
         def jvp(context: Any, _: None, __: None, *tangents: Any) -> Any:

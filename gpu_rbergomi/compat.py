@@ -84,8 +84,8 @@ class rBergomi:
         """Of shape (N, s): the increments that drive the price."""
         self.rho = rho
         correlation = checked("rho", rho)
-        own = np.sqrt(1 - correlation**2) * self._by_step("dW2", dW2)
-        return np.asarray(correlation * self._by_step("dW1", dW1, pairs=True)[..., 0] + own)
+        orthogonal = np.sqrt(1 - correlation**2) * self._by_step("dW2", dW2)
+        return np.asarray(correlation * self._by_step("dW1", dW1, pairs=True)[..., 0] + orthogonal)
 
     def Y(self, dW: Floats) -> Floats:
         """Of shape (N, s + 1): the Volterra process, from what `dW1` gave."""

@@ -28,8 +28,8 @@ def implied_vol(model: Model, maturity: ArrayLike | Plan, **arguments: Any) -> A
     names = parameter_names(model, implied_vol, arguments)
     names = [name for name in names if holds(arguments.get(name), jax.Array)]
     inputs = [jnp.asarray(arguments.pop(name)) for name in names]
-    for name, each in {"maturity": maturity, **arguments}.items():
-        if holds(each, jax.core.Tracer):
+    for name, argument in {"maturity": maturity, **arguments}.items():
+        if holds(argument, jax.core.Tracer):
             raise InputError(
                 f"JAX traces {name}, but may trace only a model's parameters. Give it as a NumPy "
                 "array, or give a plan."
@@ -48,19 +48,19 @@ def implied_vol(model: Model, maturity: ArrayLike | Plan, **arguments: Any) -> A
         return jax.pure_callback(in_numpy, results, *values, vmap_method="broadcast_all")
 
     def vols_and_slopes(arrays: Any) -> list[Any]:
-        found = function.vols(arrays, wants_slopes=True)
+        results = function.vols(arrays, wants_slopes=True)
         slopes = function.slopes(arrays)
-        has_none = np.isnan(found).reshape(*slopes[0].shape[:-1], 1)
-        return [found, *(np.where(has_none, 0, slope) for slope in slopes)]
+        has_none = np.isnan(results).reshape(*slopes[0].shape[:-1], 1)
+        return [results, *(np.where(has_none, 0, slope) for slope in slopes)]
 
     def vols(*values: Any) -> Any:
         return call(lambda arrays: [function.vols(arrays)], [function.shape], values)[0]
 
     def with_tangents(values: Any, tangents: Any) -> tuple[Any, Any]:
-        found, *slopes = call(vols_and_slopes, [function.shape, *function.slope_shapes()], values)
+        vols, *slopes = call(vols_and_slopes, [function.shape, *function.slope_shapes()], values)
         pairs = zip(slopes, tangents, strict=True)
-        moves = (own * by.reshape(-1, 1, own.shape[-1]) for own, by in pairs)
-        return found, jnp.reshape(sum(move.sum(axis=-1) for move in moves), found.shape)
+        moves = (slope * by.reshape(-1, 1, slope.shape[-1]) for slope, by in pairs)
+        return vols, jnp.reshape(sum(move.sum(axis=-1) for move in moves), vols.shape)
 
     differentiable = jax.custom_jvp(vols)
     differentiable.defjvp(with_tangents)

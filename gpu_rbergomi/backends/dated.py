@@ -122,9 +122,9 @@ class DatedSimulation:
 
     def shares_process(self, row: int, grid: int) -> bool:
         """Whether it has the z and the Y of the row before it."""
-        own, other = self.rows[row][grid], self.rows[row - 1][grid]
-        is_alike = own.factors is other.factors and own.mixing is other.mixing
-        return row > 0 and is_alike and bool(own.vol_map) == bool(other.vol_map)
+        this, other = self.rows[row][grid], self.rows[row - 1][grid]
+        is_alike = this.factors is other.factors and this.mixing is other.mixing
+        return row > 0 and is_alike and bool(this.vol_map) == bool(other.vol_map)
 
     @property
     def by_cells(self) -> bool:

@@ -104,8 +104,10 @@ class Forecasted(NamedTuple):
 
     def strides(self) -> list[tuple[Array, list[int]]]:
         """For each array, as `Strided` in kernels/dates.h has them. Its rows are the factors."""
-        found = []
+        described = []
         for array in self:
-            own = [] if array is None else [stride // array.itemsize for stride in array.strides]
-            found.append((array, [0] * (4 - len(own)) + own))
-        return found
+            strides = (
+                [] if array is None else [stride // array.itemsize for stride in array.strides]
+            )
+            described.append((array, [0] * (4 - len(strides)) + strides))
+        return described

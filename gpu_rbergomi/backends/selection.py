@@ -92,7 +92,7 @@ def _checked_devices(devices: Devices) -> list[int] | str | None:
     if isinstance(devices, str):
         return checked_choice("devices", devices, ["all"])
     listed = [devices] if isinstance(devices, int | numbers.Number) else list(devices)
-    found = [checked_count("a device", device, 0, 1023) for device in listed]
-    if not found or len(set(found)) < len(found):
-        raise InputError(f"devices is {found}, but must name at least one, and none twice.")
-    return found
+    checked = [checked_count("a device", device, 0, 1023) for device in listed]
+    if not checked or len(set(checked)) < len(checked):
+        raise InputError(f"devices is {checked}, but must name at least one, and none twice.")
+    return checked

@@ -35,9 +35,9 @@ def step_summands(
         return mapped_summands(vol_map, by_cell(constants), levels, by_cell(variances), volterra, z)
     scale = float(simulation.scales[0, grid])
     z = z if simulation.drifts is None else z + by_cell(simulation.drifts[0, steps])
-    found = lognormal_summands(levels * vol_factors(scale, volterra), z)
-    centre(found, scale * float(simulation.recursion.nearest[0, rows[0], 0]))
-    return found
+    summands = lognormal_summands(levels * vol_factors(scale, volterra), z)
+    centre(summands, scale * float(simulation.recursion.nearest[0, rows[0], 0]))
+    return summands
 
 
 def volterra_matrix(simulation: Simulation, grid: int) -> Floats:
@@ -100,10 +100,10 @@ def cell_vols(
     if vol_map.form == MIXTURE:
         mean, slope, subgrid = _mixture(np.split(constants, vol_map.size), variances, volterra)
     elif vol_map.form == UNEVEN_LOGNORMAL:
-        scale, damping, own, left = constants
+        scale, damping, own_slope, left = constants
         factor = np.exp(np.clip(scale * volterra, -40, 40))
         mean = damping * factor
-        slope = damping * own * factor
+        slope = damping * own_slope * factor
         subgrid = left * factor * factor
     else:
         parts = np.split(constants, [vol_map.size, 2 * vol_map.size - 1])

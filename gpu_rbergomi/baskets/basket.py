@@ -79,10 +79,10 @@ class Basket:
             list(self.models.values()), checked_number("horizon", horizon, "maturity")
         )
         prices, vols = self.law().matrices()
-        found = np.eye(len(prices))
-        for i, j in combinations(range(len(found)), 2):
-            found[i, j] = found[j, i] = returns.of(i, j, prices[i, j], vols[i, j])
-        return found
+        correlation = np.eye(len(prices))
+        for i, j in combinations(range(len(correlation)), 2):
+            correlation[i, j] = correlation[j, i] = returns.of(i, j, prices[i, j], vols[i, j])
+        return correlation
 
     @classmethod
     def from_return_correlation(
@@ -104,8 +104,8 @@ class Basket:
             of_vols = number if vol_correlation is None else like.vol_correlation[i, j]
             return returns.of(i, j, number, of_vols) - less
 
-        found = np.eye(len(like.assets))
-        for i, j in combinations(range(len(found)), 2):
+        prices_matrix = np.eye(len(like.assets))
+        for i, j in combinations(range(len(prices_matrix)), 2):
             wanted = like.correlation[i, j]
             low, high = sorted([shown(-1, i, j), shown(1, i, j)])
             if not low - 1e-9 <= wanted <= high + 1e-9:
@@ -115,9 +115,11 @@ class Basket:
                     f"{low:.3f} to {high:.3f}. A higher vol_correlation, or models that are more "
                     "alike, would widen that."
                 )
-            found[i, j] = found[j, i] = brentq(shown, -1, 1, (i, j, np.clip(wanted, low, high)))
+            prices_matrix[i, j] = prices_matrix[j, i] = brentq(
+                shown, -1, 1, (i, j, np.clip(wanted, low, high))
+            )
         name = "The correlation that would give those returns"
-        return replace(like, correlation=checked_matrix(name, found, like.assets))
+        return replace(like, correlation=checked_matrix(name, prices_matrix, like.assets))
 
     def save(
         self, path: str | os.PathLike[str], markets: Mapping[str, Market] | None = None
@@ -159,8 +161,8 @@ class Basket:
 
 
 def basket_file(basket: Basket, markets: Mapping[str, Market] | None = None) -> bytes:
-    own = {} if markets is None else checked_markets(basket, markets)
-    return files.basket_file(basket.models, own, basket.correlation, basket.vol_correlation)
+    checked = {} if markets is None else checked_markets(basket, markets)
+    return files.basket_file(basket.models, checked, basket.correlation, basket.vol_correlation)
 
 
 def checked_markets(basket: Basket, given: Any) -> dict[str, Market]:
@@ -173,13 +175,15 @@ def checked_markets(basket: Basket, given: Any) -> dict[str, Market]:
     if missing := [name for name in basket.assets if name not in markets]:
         has = f", but only for {listed(list(map(str, markets)))}" if markets else ""
         raise InputError(f"There is no market for {listed(missing)}{has}.")
-    found = {name: checked_market(markets[name], f"The market of {name}") for name in basket.assets}
-    dates = {market.date: name for name, market in found.items() if market.date}
+    checked = {
+        name: checked_market(markets[name], f"The market of {name}") for name in basket.assets
+    }
+    dates = {market.date: name for name, market in checked.items() if market.date}
     if len(dates) > 1:
         days = listed([f"{name}'s is of {date}" for date, name in dates.items()])
         raise InputError(f"The markets must all be of one day, but {days}.")
     today = next(iter(dates), None)
-    return {n: m if m.date == today else replace(m, date=today) for n, m in found.items()}
+    return {n: m if m.date == today else replace(m, date=today) for n, m in checked.items()}
 
 
 def doubts_on_rates(markets: Mapping[str, Market], maturity: float) -> list[str]:

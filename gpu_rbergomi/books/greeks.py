@@ -51,14 +51,16 @@ class Position(NamedTuple):
             of_all = find_greeks(valuation, *["vega"] * of_assets, *thetas)
             if of_assets:
                 of_all["hedge_delta"] = hedge_delta(valuation, of_all["delta"], horizon)
-            own = {name: of_all.pop(name) for name in BY_ASSET if name in of_all}
-            by_asset = {self.asset: own} if of_assets else {}
+            of_first = {name: of_all.pop(name) for name in BY_ASSET if name in of_all}
+            by_asset = {self.asset: of_first} if of_assets else {}
         if thetas:
             of_all.setdefault("rolled_theta", of_all["theta"])
-        found = {
-            (name, asset): each for asset, own in by_asset.items() for name, each in own.items()
+        keyed = {
+            (name, asset): each
+            for asset, of_asset in by_asset.items()
+            for name, each in of_asset.items()
         }
-        return found | {(name, ""): each for name, each in of_all.items()}
+        return keyed | {(name, ""): each for name, each in of_all.items()}
 
     def harder(self, times: int, finer: int) -> "Position":
         """With so many times the paths for its moves, and on an exotic's grid the steps."""
@@ -77,11 +79,11 @@ class BookGreeks:
         ]
 
     def totals(self) -> dict[Key, Estimate]:
-        found: dict[Key, Estimate] = {}
+        totals: dict[Key, Estimate] = {}
         for position, rows in zip(self._positions, self._rows, strict=True):
-            for key, each in rows.items():
-                found[key] = found.get(key, Estimate.zeros()) + each.summed(position.weight)
-        return found
+            for key, estimate in rows.items():
+                totals[key] = totals.get(key, Estimate.zeros()) + estimate.summed(position.weight)
+        return totals
 
     def deltas(self) -> list[tuple[Position, Estimate]]:
         """Of the positions in European options."""
@@ -96,8 +98,8 @@ class BookGreeks:
         """By the bucket of each row's maturity, and by the segment of the curves."""
         by_bucket = by_segment = Estimate.zeros(len(edges) + 1)
         for (valuation, weight, _), rows in zip(self._positions, self._rows, strict=True):
-            own = (each for (name, _), each in rows.items() if name == "vega")
-            vega = sum(own, Estimate.zeros(len(weight)))
+            vegas = (each for (name, _), each in rows.items() if name == "vega")
+            vega = sum(vegas, Estimate.zeros(len(weight)))
             by_bucket += vega.summed(weight * in_buckets(edges, valuation.maturity))
             by_segment += vega_by_segment(valuation, vega, edges, weight)
         return by_bucket, by_segment
@@ -126,7 +128,7 @@ class BookGreeks:
         self, tol: float | Mapping[str, float], names: Sequence[str]
     ) -> dict[Key, tuple[float, float]]:
         """Each one's noise and bias, as shares of the error that it is allowed."""
-        found = {}
+        misses = {}
         for key, total in self.totals().items():
             if key[0] not in names or key[0] not in (tol if isinstance(tol, Mapping) else _USUAL):
                 continue
@@ -141,8 +143,8 @@ class BookGreeks:
             noise = Z_95 * float(total.stderr)
             bias = abs(float(total.parts[1]))
             if noise + bias > allowed > 0:
-                found[key] = noise / allowed, bias / allowed
-        return found
+                misses[key] = noise / allowed, bias / allowed
+        return misses
 
 
 def checked_greek_tol(given: Any) -> float | dict[str, float] | None:

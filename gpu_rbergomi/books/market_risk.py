@@ -31,64 +31,68 @@ def to_the_quotes(
     positions: Sequence[Position], assets: Sequence[str], edges: Floats, job: Job
 ) -> Estimate:
     """The vega and then the skew, each by asset and bucket."""
-    found = Estimate.zeros(2, len(assets), len(edges) + 1)
+    risks = Estimate.zeros(2, len(assets), len(edges) + 1)
     horizons = _horizons(positions)
     moves = {model: quote_moves(model, edges, horizon, job) for model, horizon in horizons.items()}
     for valuation, weight, name in positions:
         if isinstance(valuation, EuropeanValuation):
-            found.parts[:, assets.index(name)] += _of_europeans(valuation, weight, edges).parts
+            risks.parts[:, assets.index(name)] += _of_europeans(valuation, weight, edges).parts
         elif isinstance(valuation, ExoticValuation):
             models = enumerate(valuation.group.today.law.models)
-            own = [(place, move) for place, model in models for move in moves[model]]
-            both = [Move(asset=at, model=to) for at, each in own for to in (each.down, each.up)]
+            placed = [(place, move) for place, model in models for move in moves[model]]
+            both = [Move(asset=at, model=to) for at, each in placed for to in (each.down, each.up)]
             prices = _for_the_quotes(valuation).reprice(both)
-            for number, (place, each) in enumerate(own):
+            for number, (place, quote_move) in enumerate(placed):
                 slope = (prices[2 * number + 1] - prices[2 * number]).summed(weight) / (
-                    2 * each.size
+                    2 * quote_move.size
                 )
-                where = int(each.is_skew), assets.index(valuation.group.assets[place]), each.bucket
-                found.parts[where] += slope.with_bias(each.error * np.abs(slope.value)).parts
+                where = (
+                    int(quote_move.is_skew),
+                    assets.index(valuation.group.assets[place]),
+                    quote_move.bucket,
+                )
+                risks.parts[where] += slope.with_bias(quote_move.error * np.abs(slope.value)).parts
         elif isinstance(valuation, VixValuation):
-            found.parts[:, assets.index(name)] = np.nan
+            risks.parts[:, assets.index(name)] = np.nan
             warn(
                 "market_vega and market_skew are NaN, as the book has rows on the VIX. How those "
                 "follow the index's own quotes depends on the model that is fitted again.",
                 AssumptionWarning,
             )
-    return found
+    return risks
 
 
 def _for_the_quotes(valuation: ExoticValuation) -> ExoticValuation:
     """A bucket's move is small, and so noisy. A few paths cost less than finding it did."""
-    own = valuation.for_moves("quotes", _SHARE)
-    return own.on(own.budget._replace(fewest=min(2 * valuation.paths, _FREE_PATHS)))
+    for_quotes = valuation.for_moves("quotes", _SHARE)
+    return for_quotes.on(for_quotes.budget._replace(fewest=min(2 * valuation.paths, _FREE_PATHS)))
 
 
 def _horizons(positions: Sequence[Position]) -> Mapping[Model, float]:
-    found: dict[Model, float] = {}
+    horizons: dict[Model, float] = {}
     for valuation, *_ in positions:
         for model in (
             valuation.group.today.law.models if isinstance(valuation, ExoticValuation) else ()
         ):
-            found[model] = max(found.get(model, 0), float(valuation.maturity.max()))
-    return found
+            horizons[model] = max(horizons.get(model, 0), float(valuation.maturity.max()))
+    return horizons
 
 
 def _of_europeans(valuation: EuropeanValuation, weight: Floats, edges: Floats) -> Estimate:
     """A model that is fitted again gives back the moved quotes. So these need no moved model."""
-    each, vol = valuation.contracts, valuation.pricing.found.vol
+    contracts, vol = valuation.contracts, valuation.pricing.estimates.vol
     has_vol = vol > 0
-    k = each.log_strike
+    k = contracts.log_strike
     vol = np.where(has_vol, vol, 1)
-    deviation = vol * np.sqrt(each.maturity)
-    vega = unit_vega(vol, each.maturity, k) * each.forward * each.discount
+    deviation = vol * np.sqrt(contracts.maturity)
+    vega = unit_vega(vol, contracts.maturity, k) * contracts.forward * contracts.discount
     by_price = ((k / deviation) ** 2 - deviation**2 / 4) / vol  # the vega's slope, for its errors
     vegas: Estimate = (valuation.value - valuation.value.value) * by_price + vega
     shares = np.zeros((len(edges) + 1, len(weight)))
     for place in np.unique(valuation.row_model).tolist():
         rows = valuation.row_model == place
         expiries = quoted_expiries(valuation.models[place], edges)
-        shares[:, rows] = bucket_weights(expiries, edges, each.maturity[rows])
+        shares[:, rows] = bucket_weights(expiries, edges, contracts.maturity[rows])
     return vegas.summed(
         np.where(has_vol, shares * weight, 0) * np.array([np.ones(len(k)), k])[:, None]
     )
@@ -99,27 +103,27 @@ def to_the_rates(
 ) -> Estimate:
     """To the zero rates and then to the dividend yields, each by bucket. `deltas` has those of the
     Europeans, as their rows were condensed."""
-    found = Estimate.zeros(2, len(edges) + 1)
+    risks = Estimate.zeros(2, len(edges) + 1)
 
     def by_bucket(values: Estimate, maturity: Floats, weight: Floats) -> Floats:
         return values.summed(in_buckets(edges, maturity) * weight * maturity).parts
 
     for valuation, weight, _ in positions:
         if isinstance(valuation, EuropeanValuation):
-            found.parts[0] -= by_bucket(valuation.value, valuation.maturity, weight)
+            risks.parts[0] -= by_bucket(valuation.value, valuation.maturity, weight)
         elif isinstance(valuation, VixValuation):
             rows = valuation.rows
-            found.parts[0] -= by_bucket(valuation.value, rows.maturity, weight * ~rows.is_future)
+            risks.parts[0] -= by_bucket(valuation.value, rows.maturity, weight * ~rows.is_future)
         else:
-            found += _by_moves(valuation, weight, edges)
+            risks += _by_moves(valuation, weight, edges)
     for (valuation, weight, _), delta in deltas:
         assert isinstance(valuation, EuropeanValuation)
         forward = valuation.contracts.forward
         by_forward = delta * (valuation.spot * forward / (forward + valuation.carried))
-        found.parts[:] += np.multiply.outer(
+        risks.parts[:] += np.multiply.outer(
             [1, -1], by_bucket(by_forward, valuation.maturity, weight)
         )
-    return found
+    return risks
 
 
 def _by_moves(valuation: Valuation, weight: Floats, edges: Floats) -> Estimate:
@@ -143,6 +147,6 @@ def _by_moves(valuation: Valuation, weight: Floats, edges: Floats) -> Estimate:
     values = Estimate(np.moveaxis(totals.reshape(2, -1, len(shares), totals.shape[-1]), 2, 0))
     near, far = (values[2] - values[1]) / 2, (values[3] - values[0]) / 4
     slopes = near.with_bias(np.abs(far.value - near.value) / 3)
-    found = Estimate.zeros(2, len(lows))
-    found.parts[:, is_used] = (slopes / steps[is_used]).parts
-    return found
+    risks = Estimate.zeros(2, len(lows))
+    risks.parts[:, is_used] = (slopes / steps[is_used]).parts
+    return risks

@@ -58,49 +58,54 @@ class PricedBook:
         whole[book.is_live] = values
         if book.is_expired.any() and not name.startswith("implied_vol"):
             whole[book.is_expired] = self._expired().get(name, 0)
-        own = self._of_exotics.get(name)
-        if own is not None:
-            whole[list(book.exotics)] = own
+        of_exotics = self._of_exotics.get(name)
+        if of_exotics is not None:
+            whole[list(book.exotics)] = of_exotics
         return whole
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """What the book gains, with a value for every row."""
         names = {"paths": "paths_by_option", "steps": "steps_by_option"}
-        found = {name: self.of(names.get(name, name)) for name in self.result.columns()}
+        columns = {name: self.of(names.get(name, name)) for name in self.result.columns()}
         if self.exotics:
             with np.errstate(invalid="ignore", divide="ignore"):
                 bias = (
-                    found["implied_vol_bias"] * found["price_stderr"] / found["implied_vol_stderr"]
+                    columns["implied_vol_bias"]
+                    * columns["price_stderr"]
+                    / columns["implied_vol_stderr"]
                 )
             bias[list(self.book.exotics)] = self.exotics.price_bias
-            found = {n: found[n] for n in ("price", "price_stderr")} | {"price_bias": bias} | found
+            columns = (
+                {n: columns[n] for n in ("price", "price_stderr")} | {"price_bias": bias} | columns
+            )
         if self.book.has_deltas:
-            found["solved_strike"] = self.of("strike")
+            columns["solved_strike"] = self.of("strike")
         if self.result.greeks and not np.isnan(self.book.spot).all():
             growth = (self.of("forward") + self.book.carried) / self.book.spot
             for name, power in _BY_THE_SPOT.items():
                 for end in "", "_stderr":
-                    found[f"spot_{name}{end}"] = found[name + end] * growth**power
-        found |= {name: found.pop(name) for name in list(found) if "hedge" in name}  # the newest
+                    columns[f"spot_{name}{end}"] = columns[name + end] * growth**power
+        # The newest.
+        columns |= {name: columns.pop(name) for name in list(columns) if "hedge" in name}
         if self.result.greeks and self.book.markets:
-            found |= self._by_asset(found)
-        found["status"] = found["status"].astype(object)
+            columns |= self._by_asset(columns)
+        columns["status"] = columns["status"].astype(object)
         for row, fault in self.book.faults.items():
-            found["status"][row] = f"{Status.BAD_INPUT}: {fault}"
-        return found
+            columns["status"][row] = f"{Status.BAD_INPUT}: {fault}"
+        return columns
 
-    def _by_asset(self, found: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    def _by_asset(self, results: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
         """The Greeks to each asset's own spot and vol, and to the correlation."""
         book = self.book
-        own = self.exotics.columns() if self.exotics else {}
+        of_exotics = self.exotics.columns() if self.exotics else {}
         columns = {}
-        nothing = np.where(np.isnan(found["price"]), np.nan, 0)
+        nothing = np.where(np.isnan(results["price"]), np.nan, 0)
         for name, asset, end in product(BY_ASSET, book.markets, ("", "_stderr")):
-            values = found.get(f"spot_{name}{end}", found[name + end])
+            values = results.get(f"spot_{name}{end}", results[name + end])
             columns[f"{name}_{asset}{end}"] = np.where(book.asset == asset, values, nothing)
         columns |= {CORRELATION + end: nothing.copy() for end in ("", "_stderr")}
-        for name in columns.keys() & own.keys():
-            columns[name][list(book.exotics)] = own[name]
+        for name in columns.keys() & of_exotics.keys():
+            columns[name][list(book.exotics)] = of_exotics[name]
         return columns
 
     @cached_property
@@ -109,25 +114,25 @@ class PricedBook:
         if not self.exotics:
             return {}
         holdings = self.book.exotics.values()
-        found = self.exotics.columns()
+        columns = self.exotics.columns()
         rows = list(self.book.exotics)
         if self.exotics.assets:  # a row that is on several has no one delta, and no one forward
             on = self.book.asset[rows, None] == self.exotics.assets
             for name, greek in self.exotics.greeks.items():
                 if greek.ndim > 1:
-                    found[name] = np.where(on.any(axis=1), (greek * on).sum(axis=1), np.nan)
+                    columns[name] = np.where(on.any(axis=1), (greek * on).sum(axis=1), np.nan)
         maturity = np.array([holding.product.dates[-1] for holding in holdings])
         forward = np.array(
             [holding.market.forward(holding.product.dates[-1]) for holding in holdings]
         )
         forward[[holding.level is not None for holding in holdings]] = np.nan
         growth = (forward + self.book.carried[rows]) / self.book.spot[rows]
-        for name in list(found):
+        for name in list(columns):
             if power := _BY_THE_SPOT.get(name.removesuffix("_stderr").removesuffix("_bias")):
-                found[name] = found[name] / growth**power
-        return found | {
-            "paths_by_option": found["paths"],
-            "steps_by_option": found["steps"],
+                columns[name] = columns[name] / growth**power
+        return columns | {
+            "paths_by_option": columns["paths"],
+            "steps_by_option": columns["steps"],
             "maturity": maturity,
             "forward": forward,
             "strike": [getattr(holding.product, "strike", np.nan) for holding in holdings],
@@ -222,26 +227,26 @@ def price_book(
     given |= {"history": history, "calendar": calendar, "codes": codes, "strict": strict}
     rows = read_book(book, parameters_of(model), **given)
     rows.diagnostics.warn()
-    own: dict[str, Any] = {"greeks": greeks, "delta_convention": delta_convention}
-    own["hedge_horizon"] = hedge_horizon
+    keywords: dict[str, Any] = {"greeks": greeks, "delta_convention": delta_convention}
+    keywords["hedge_horizon"] = hedge_horizon
     priced = with_results(
-        book, rows.table, price_rows(rows, job, **own).columns(), rows.diagnostics.notes
+        book, rows.table, price_rows(rows, job, **keywords).columns(), rows.diagnostics.notes
     )
-    arguments = {"book": book, "model": model, **given, **own, **options}
+    arguments = {"book": book, "model": model, **given, **keywords, **options}
     priced.attrs["provenance"] = provenance("price_book", arguments, *job.origin, rows.date)
     return priced
 
 
 def with_results(
-    book: Source, table: Table, found: Mapping[str, NDArray[Any]], notes: Sequence[str]
+    book: Source, table: Table, results: Mapping[str, NDArray[Any]], notes: Sequence[str]
 ) -> "pd.DataFrame":
     """The book's own columns as they were, then these."""
-    own: Any = book
+    frame: Any = book
     if not hasattr(book, "columns"):
-        own = data_frame(dict(enumerate(table.columns))).set_axis(list(table.header), axis=1)
-    names = zip(table.header, kept_header(table.header, found), strict=True)
+        frame = data_frame(dict(enumerate(table.columns))).set_axis(list(table.header), axis=1)
+    names = zip(table.header, kept_header(table.header, results), strict=True)
     renamed = {old: new for old, new in names if old != new}
-    priced: pd.DataFrame = own.rename(columns=renamed).assign(**found)
+    priced: pd.DataFrame = frame.rename(columns=renamed).assign(**results)
     priced.attrs["notes"] = notes
     return priced
 
@@ -262,23 +267,23 @@ def price_vix_book(book: Source, model: Model, **options: Any) -> "pd.DataFrame"
     check_keywords(options, price_vix_book, also=[*of_pricing, *VIX_READING])
     rows = read_vix_book(book, **reading)
     rows.reading.diagnostics.warn()
-    found = price_vix_rows(rows, model, **options)
-    return with_results(book, rows.reading.written, found, rows.reading.diagnostics.notes)
+    columns = price_vix_rows(rows, model, **options)
+    return with_results(book, rows.reading.written, columns, rows.reading.diagnostics.notes)
 
 
 def price_vix_rows(rows: VixBook, model: Model, **options: Any) -> Mapping[str, NDArray[Any]]:
     """What the book gains, with a value for every row."""
     result = price_vix(checked_model(model), **rows.terms, **options)
-    found = {}
+    columns = {}
     for name in (*_IN_THE_BOOKS_UNIT, "implied_vol", "implied_vol_stderr"):
-        found[name] = np.full(len(rows.is_good), np.nan)
+        columns[name] = np.full(len(rows.is_good), np.nan)
         unit = rows.unit if name in _IN_THE_BOOKS_UNIT else 1
-        found[name][rows.is_good] = getattr(result, name) * unit
+        columns[name][rows.is_good] = getattr(result, name) * unit
     for name, values in result.greeks.items():
-        found[name] = np.full(len(rows.is_good), np.nan)
-        found[name][rows.is_good] = values * (1 if name.startswith("delta") else rows.unit)
+        columns[name] = np.full(len(rows.is_good), np.nan)
+        columns[name][rows.is_good] = values * (1 if name.startswith("delta") else rows.unit)
     status = np.empty(len(rows.is_good), object)
     status[rows.is_good] = result.status
     for row, fault in rows.reading.columns.faults.items():
         status[row] = f"{Status.BAD_INPUT}: {fault}"
-    return found | {"status": status}
+    return columns | {"status": status}

@@ -130,19 +130,19 @@ class RiskGrid(NamedTuple):
     @classmethod
     def build(cls, spot_shocks: ArrayLike, vol_shocks: ArrayLike, buckets: ArrayLike) -> Self:
         given = {"spot_shock": spot_shocks, "vol_shock": vol_shocks, "bucket": buckets}
-        found = cls(*(np.unique(checked(named(f"{n}s"), v, n)) for n, v in given.items()))
-        for name, values in zip(cls._fields, found, strict=True):
+        shocks = cls(*(np.unique(checked(named(f"{n}s"), v, n)) for n, v in given.items()))
+        for name, values in zip(cls._fields, shocks, strict=True):
             if len(values) > MOST_EACH_WAY:
                 raise InputError(
                     f"{named(name)} has {len(values):,} numbers, but may have {MOST_EACH_WAY:,}."
                 )
-        count = len(found.spot_shocks) * len(found.vol_shocks)
+        count = len(shocks.spot_shocks) * len(shocks.vol_shocks)
         if count > MOST_SHOCKS:
             raise InputError(
                 f"{named('spot_shocks')} and {named('vol_shocks')} make {count:,} shocks, but may "
                 f"make {MOST_SHOCKS:,}."
             )
-        return found
+        return shocks
 
 
 def add_up(
@@ -230,17 +230,17 @@ def _greeks(book: Book, greeks: BookGreeks) -> dict[str, Estimate]:
     gone, is_gone = book.expired, book.is_expired
     is_on = book.asset[is_gone] == np.c_[assets]
     of_gone = is_on @ (gone.discount * gone.intrinsic_delta * book.weight[is_gone])
-    found = {name: totals.get((name, ""), zero) for name in THETAS}
+    by_name = {name: totals.get((name, ""), zero) for name in THETAS}
     for name in BY_ASSET:
         by_asset = Estimate(np.array([totals.get((name, asset), zero).parts for asset in assets]))
         by_asset += of_gone if name.endswith("delta") else 0.0
         adds_up = name == "vega" or len(assets) == 1
-        found[name] = by_asset.summed(np.ones(len(assets))) if adds_up else zero * np.nan
+        by_name[name] = by_asset.summed(np.ones(len(assets))) if adds_up else zero * np.nan
         if book.markets:
-            found[f"{name}_by_asset"] = by_asset
+            by_name[f"{name}_by_asset"] = by_asset
     if book.markets:
-        found[CORRELATION] = totals.get((CORRELATION, ""), zero)
-    return found
+        by_name[CORRELATION] = totals.get((CORRELATION, ""), zero)
+    return by_name
 
 
 def _in_the_markets_terms(
@@ -249,26 +249,26 @@ def _in_the_markets_terms(
     assets = list(book.markets) or [""]
     quoted = to_the_quotes(positions, assets, edges, job)
     rates = to_the_rates(positions, greeks.deltas(), edges)
-    found = {"rate_risk": rates[0], "dividend_risk": rates[1]}
+    risks = {"rate_risk": rates[0], "dividend_risk": rates[1]}
     for place, name in enumerate(("market_vega", "market_skew")):
-        found[name] = quoted[place].summed(np.ones(len(assets)))
+        risks[name] = quoted[place].summed(np.ones(len(assets)))
         if book.markets:
-            found[f"{name}_by_asset"] = quoted[place]
-    return found
+            risks[f"{name}_by_asset"] = quoted[place]
+    return risks
 
 
 def _positions(book: Book, spots: Floats, job: Job, delta_convention: str) -> Iterator[Position]:
     for asset in dict.fromkeys(book.asset[book.is_live].tolist()):
         rows = book.is_live & (book.asset == asset)
-        own = rows[book.is_live]
+        live = rows[book.is_live]
         models = book.models
         row_model = book.row_model
         if book.markets:
-            models = [models[row_model[own][0]]]
+            models = [models[row_model[live][0]]]
             row_model = 0 * row_model
-        contracts = Contracts(*(array[own] for array in vars(book.contracts).values()))
-        targets = DeltaTargets.of(book.strike_delta[own], book.kind[own], delta_convention)
-        terms = models, row_model[own], contracts, job, targets, spots[rows], book.carried[rows]
+        contracts = Contracts(*(array[live] for array in vars(book.contracts).values()))
+        targets = DeltaTargets.of(book.strike_delta[live], book.kind[live], delta_convention)
+        terms = models, row_model[live], contracts, job, targets, spots[rows], book.carried[rows]
         yield Position(EuropeanValuation.run(*terms), book.weight[rows], asset)
     weights = book.weight[list(book.exotics)]
     for valuation, places in value_holdings(list(book.exotics.values()), job):

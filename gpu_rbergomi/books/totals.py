@@ -148,15 +148,17 @@ class Risk(Tabular):
         spot, vol = np.full((2, sum(counts)), np.nan)
         grid = np.meshgrid(self.spot_shocks, self.vol_shocks, indexing="ij")
         spot[measure == "shock"], vol[measure == "shock"] = map(np.ravel, grid)
-        found = {
+        columns = {
             "measure": measure,
             "bucket": buckets.astype(str),
             "spot_shock": spot,
             "vol_shock": vol,
         }
         for column, end in ("value", ""), ("stderr", "_stderr"), ("bias", "_bias"):
-            found[column] = np.concatenate([np.ravel(getattr(self, name + end)) for name in names])
-        return found
+            columns[column] = np.concatenate(
+                [np.ravel(getattr(self, name + end)) for name in names]
+            )
+        return columns
 
     def __repr__(self) -> str:
         names = [name for name in TOTALS if not np.isnan(getattr(self, name))]

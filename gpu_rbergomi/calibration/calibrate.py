@@ -154,12 +154,12 @@ def calibrate(
     counter = itertools.count(1)
     curve = positive_curve(swaps.maturity, swaps.rate) if xi is None else xi
     if vix is not None:
-        own = _in_range(_vix_quotes(vix, market, reading), **ranges)
-        if not len(own):
+        vix_quotes = _in_range(_vix_quotes(vix, market, reading), **ranges)
+        if not len(vix_quotes):
             raise InputError(
                 "None of the VIX's quotes is within the range of deltas and maturities."
             )
-        vix_surface = VixSurface(own, job.engine)
+        vix_surface = VixSurface(vix_quotes, job.engine)
 
     def tick() -> None:
         if progress:

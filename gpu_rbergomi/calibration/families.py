@@ -149,9 +149,9 @@ def starts_and_ranges(
             checked_number(f"a bound on {parameter}", end, "coefficient")
             for end in np.ravel(limits)
         ]
-        own = free[checked_choice("a name in bounds", parameter, free)]
-        if len(ends) != 2 or ends[0] >= ends[1] or (own.step is None and ends[0] <= 0):
-            positive = " above 0" if own.step is None else ""
+        parameter_range = free[checked_choice("a name in bounds", parameter, free)]
+        if len(ends) != 2 or ends[0] >= ends[1] or (parameter_range.step is None and ends[0] <= 0):
+            positive = " above 0" if parameter_range.step is None else ""
             raise InputError(
                 f"The bounds on {parameter} are {limits}, but must be a low and a high{positive}."
             )
@@ -160,7 +160,7 @@ def starts_and_ranges(
                 starts[0].with_parameter(parameter, end)
             except InputError as error:
                 raise InputError(f"a bound on {error}") from None
-        free[parameter] = Range(ends[0], ends[1], own.step)
+        free[parameter] = Range(ends[0], ends[1], parameter_range.step)
     for parameter, value in fixed.items():
         if free.pop(parameter, None) is None:
             raise InputError(

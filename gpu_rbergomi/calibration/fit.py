@@ -70,8 +70,8 @@ def best_fit(
     """`is_warm` says that the one start is an earlier fit, which is all that is then tried."""
     if family.grows_from and not is_warm:
         poorer, enrich = FAMILIES[family.grows_from[0]], family.grows_from[1]
-        own = [with_parts(start, xi=starts[0].xi) for start in poorer.starts]
-        grown = enrich(search(target, poorer.free, own).model)
+        nested_starts = [with_parts(start, xi=starts[0].xi) for start in poorer.starts]
+        grown = enrich(search(target, poorer.free, nested_starts).model)
         starts = [*starts, grown if "rho" in free else with_parts(grown, rho=starts[0].rho)]
     candidates = [search(target, free, starts)]
     if not family.other_rho or is_warm:
@@ -79,8 +79,8 @@ def best_fit(
     if "rho" in free:
         held = float(np.clip(family.other_rho, *free["rho"][:2]))
         others = {name: each for name, each in free.items() if name != "rho"}
-        found = search(target, others, [with_parts(start, rho=held) for start in starts])
-        candidates.append(search(target, free, [found.model]))
+        refitted = search(target, others, [with_parts(start, rho=held) for start in starts])
+        candidates.append(search(target, free, [refitted.model]))
     # Rough prices cannot tell which is the better, and their slopes stop short in its long valley.
     fit = min((finish(candidate, job) for candidate in candidates), key=lambda each: each.misfit)
     closer = target._replace(rough=rough_job(job, _CLOSER))
@@ -149,10 +149,10 @@ def _descend(objective: Objective, steps: int, enough: float, noise: float = 0) 
         before = np.linalg.norm(gaps)
         promised = before - np.linalg.norm(gaps + slopes @ step)
         trial = (point + scale * step).clip(objective.low, objective.high)
-        found = objective.misfit(objective.prices(trial), trial)
-        gain = before - np.linalg.norm(found)
+        misfit = objective.misfit(objective.prices(trial), trial)
+        gain = before - np.linalg.norm(misfit)
         if gain > 0:
-            point, gaps = trial, found
+            point, gaps = trial, misfit
         if promised < max(enough * max(size, noise), _NEGLIGIBLE / 100):
             break
         factor = next((each for least, each in _DAMPING if gain > least * promised), _AFTER_A_LOSS)

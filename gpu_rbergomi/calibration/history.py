@@ -45,11 +45,11 @@ class CalibrationHistory(Tabular):
         """A row for each day, in order."""
         days = sorted([*self.fits, *self.failures])
         rows = {day: _row(fit) for day, fit in self.fits.items()}
-        found = {"date": np.array([day.isoformat() for day in days])}
+        columns = {"date": np.array([day.isoformat() for day in days])}
         for name in next(iter(rows.values())):
             blank = 0 if name == "quotes" else np.nan
-            found[name] = np.array([rows[day][name] if day in rows else blank for day in days])
-        return found | {"status": np.array([self._status(day) for day in days])}
+            columns[name] = np.array([rows[day][name] if day in rows else blank for day in days])
+        return columns | {"status": np.array([self._status(day) for day in days])}
 
     @property
     def parameters(self) -> list[str]:
@@ -102,18 +102,18 @@ def calibrate_days(
     for place, source in enumerate(sources):
         name = f"quotes[{place}]" if isinstance(source, Quotes) else str(source)[:200]
         if not isinstance(source, Quotes):
-            own = days_of(open_chain(source, **reading))
+            of_source = days_of(open_chain(source, **reading))
         elif reading:
             raise InputError(f"{', '.join(reading)} cannot be used: {name} is already read.")
         elif source.date is None:
             raise InputError(f"{name} has no date, so it is not known which day it is of.")
         else:
-            own = {source.date: partial(replace, source)}
-        if twice := own.keys() & days.keys():
+            of_source = {source.date: partial(replace, source)}
+        if twice := of_source.keys() & days.keys():
             raise InputError(
                 f"{name} has quotes of {min(twice)}, as an earlier one of the list has."
             )
-        days |= own
+        days |= of_source
     if not days:
         raise InputError("quotes is empty, but must have at least one day.")
     fitting = taken_by(calibrate, options)

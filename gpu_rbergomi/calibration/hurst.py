@@ -132,8 +132,8 @@ def _fit_averages(lags: Integers, mean_squares: Floats, is_known: Flags) -> tupl
         scale = solutions[best, 0]
 
         def variogram(lag: Floats, hurst: float = hurst, sizes: Floats = solutions[best]) -> Floats:
-            own = max(sizes[0], 1e-9) * _of_averages(hurst, lag.clip(1)) + max(sizes[1], 0)
-            return np.where(lag > 0, own, 0)
+            covariance = max(sizes[0], 1e-9) * _of_averages(hurst, lag.clip(1)) + max(sizes[1], 0)
+            return np.where(lag > 0, covariance, 0)
 
         expected = variogram(spans)
         covariance = _covariance(variogram, lags, is_known) * np.outer(expected, expected)
@@ -161,13 +161,13 @@ def _covariance(variogram: Variogram, lags: Integers, is_known: Flags) -> Floats
     spectra = np.fft.rfft(is_known.astype(float), size)
     apart = np.fft.fftfreq(size, 1 / size).round().astype(np.int64)
     powers = variogram(np.arange(size + lags[-1], dtype=float))
-    found = np.empty((len(lags), len(lags)))
+    covariance = np.empty((len(lags), len(lags)))
     for (i, one), (j, other) in combinations_with_replacement(enumerate(lags.tolist()), 2):
         a, b, c, d = (powers[np.abs(apart + each)] for each in (one, -other, 0, one - other))
         squares = (a + b - c - d) ** 2 / (4 * powers[one] * powers[other])
         pairs = np.fft.irfft(spectra[i] * spectra[j].conj(), size)
-        found[i, j] = found[j, i] = 2 * pairs @ squares / (counts[i] * counts[j])
-    return found
+        covariance[i, j] = covariance[j, i] = 2 * pairs @ squares / (counts[i] * counts[j])
+    return covariance
 
 
 def _checked_days(values: Floats) -> int:
@@ -194,9 +194,9 @@ def _day_by_day(given: Variances, longest_gap: int) -> Floats:
     is_long = gaps > max(_LONGEST_HOLIDAY, 1.5 * np.median(gaps))
     steps = np.where(is_long, np.round(gaps / gaps[~is_long].mean()), 1).clip(1, longest_gap)
     places = np.append(0, steps.cumsum()).astype(np.int64)
-    found = np.full(places[-1] + 1, np.nan)
-    found[places] = given.values[order]
-    return found
+    by_day = np.full(places[-1] + 1, np.nan)
+    by_day[places] = given.values[order]
+    return by_day
 
 
 def _doubts(logs: Floats, hurst: float, realised: bool) -> Iterator[str]:

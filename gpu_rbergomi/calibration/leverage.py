@@ -5,7 +5,6 @@ rounds take those changes on few paths, and add what more paths showed at an ear
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,9 +66,11 @@ class _Nodes(NamedTuple):
             nodes = np.unique(x)
             nodes = np.linspace(x[0], x[-1], _NODES) if len(nodes) > _NODES else nodes
             units = np.eye(len(nodes))
-            own = scale * np.sinh(nodes)
+            log_strikes = scale * np.sinh(nodes)
             blocks.append(CubicSpline(nodes, units)(x) if len(nodes) > 1 else np.ones((len(k), 1)))
-            rows.append([0 * own + maturity, own, np.interp(own, k, vols[where])])
+            rows.append(
+                [0 * log_strikes + maturity, log_strikes, np.interp(log_strikes, k, vols[where])]
+            )
         return cls(*np.concatenate(rows, axis=1), block_diag(*blocks))  # type: ignore[call-arg]
 
 
@@ -81,11 +82,11 @@ class _Misses:
     ) -> None:
         self._quotes, self._job, self._tick = quotes, job, tick
         terms = np.zeros(len(quotes), np.int64), quotes.maturity, quotes.log_strike
-        found = price_rows(
+        priced = price_rows(
             ModelTable.of([model]), *terms, with_steps_and_paths(job, *_PLAIN)
-        ).pricing.found
-        vols = np.where(found.vol > 0, found.vol, quotes.mid)
-        self._plain = found.price
+        ).pricing.estimates
+        vols = np.where(priced.vol > 0, priced.vol, quotes.mid)
+        self._plain = priced.price
         self._vega = unit_vega(vols, *terms[1:])
         self.nodes = nodes = _Nodes.of(quotes, vols)
         at_money = [np.interp(0, quotes.log_strike[at], vols[at]) for _, at in quotes.expiries()]
@@ -164,8 +165,8 @@ class _LeastSquares:
 def with_steps_and_paths(job: Job, times: float, steps: int) -> Job:
     """With this multiple of its paths."""
     paths = max(int(times * (job.accuracy.paths or 0)) // PATH_UNIT * PATH_UNIT, FEWEST_PATHS)
-    accuracy = job.accuracy.fixed(_FIT, paths=paths, steps=steps)
-    return job._replace(accuracy=replace(accuracy, asked={**accuracy.asked, "paths": paths}))
+    accuracy = job.accuracy.fixed(_FIT, paths=paths, steps=steps).filed_as_fixed()
+    return job._replace(accuracy=accuracy)
 
 
 def fit_leverage(

@@ -61,10 +61,10 @@ class LeverageShape:
         curve = self._model.curve
         edges = np.append(0, self._expiries)
         totals = np.append(0, curve.variance_swap(self._expiries) * self._expiries)
-        own = np.interp(maturity, edges, totals)[:, None]
+        at_maturity = np.interp(maturity, edges, totals)[:, None]
         shares = (np.arange(_SHARES) + 0.5) / _SHARES
         normals, weights = hermegauss(_NORMALS)
-        times = np.interp(own * shares, totals, edges)
+        times = np.interp(at_maturity * shares, totals, edges)
         spreads = (vol * np.sqrt(maturity))[:, None] * np.sqrt(shares * (1 - shares))
         fine = np.linspace(_LOWEST, _HIGHEST, _FINE)
         table = _in_spot(fine)
@@ -73,7 +73,7 @@ class LeverageShape:
             y = (shares * log_strike[:, None] + normal * spreads) / self._deviation(times)
             across += weight * table[fine[:-1].searchsorted(y)]
         by_spline = self._in_time(times).swapaxes(1, 2) @ across / _SHARES
-        by_factor = np.diff(np.minimum(totals, own)) / own
+        by_factor = np.diff(np.minimum(totals, at_maturity)) / at_maturity
         at_money = np.interp(maturity, self._expiries, self._at_money)
         sizes = (vol + at_money) / 2
         return np.asarray(np.hstack([by_spline.reshape(len(vol), -1), by_factor]) * sizes[:, None])
@@ -82,13 +82,13 @@ class LeverageShape:
         """A quadratic form: on the changes of ln L in time, its bends in the spot, and its size."""
         in_time, in_spot = np.diff(np.eye(self._rows), axis=0), np.diff(np.eye(_IN_SPOT), 2, axis=0)
         count = self._rows * _IN_SPOT
-        found = np.eye(self.size) * _ON_FACTORS
-        found[:count, :count] = (
+        penalty = np.eye(self.size) * _ON_FACTORS
+        penalty[:count, :count] = (
             np.kron(in_time.T @ in_time, np.eye(_IN_SPOT))
             + np.kron(np.eye(self._rows), in_spot.T @ in_spot)
             + _ON_SIZE * np.eye(count)
         )
-        return found
+        return penalty
 
     def _leverage(self, point: Floats) -> Leverage:
         by_time = self._by_time @ point[: self._rows * _IN_SPOT].reshape(self._rows, _IN_SPOT)
@@ -114,5 +114,5 @@ def _splines(x: Floats, low: float, high: float, count: int) -> Floats:
     from scipy.interpolate import BSpline
 
     knots = np.r_[[low] * 3, np.linspace(low, high, count - 2), [high] * 3]
-    found = BSpline.design_matrix(np.clip(x, low, high).ravel(), knots, 3).toarray()
-    return np.asarray(found.reshape(*x.shape, count))
+    basis = BSpline.design_matrix(np.clip(x, low, high).ravel(), knots, 3).toarray()
+    return np.asarray(basis.reshape(*x.shape, count))

@@ -166,15 +166,15 @@ class Objective:
         vix = self.target.vix
         smiles = self._smiles(prices)
         levels = self.levels(prices, point) * (1 + nudge)
-        found = [surface.vols(smiles, levels)]
+        fitted = [surface.vols(smiles, levels)]
         size = len(surface.maturity)
         if vix:
             vols, futures = np.split(
                 prices[..., -len(vix.quotes) - len(vix.maturity) :], [len(vix.quotes)], axis=-1
             )
             at_money = surface.anchor_vols * levels[:size] / surface.at_money(smiles)
-            found += vols, futures * levels[size:], at_money[..., ~surface.is_fitted]
-        gaps = (np.concatenate(found, axis=-1) - self._mids) * self.row_weight
+            fitted += vols, futures * levels[size:], at_money[..., ~surface.is_fitted]
+        gaps = (np.concatenate(fitted, axis=-1) - self._mids) * self.row_weight
         gaps[np.isnan(gaps)] = 0
         bends = self._smoothing @ point[self.count :]
         penalty = _PENALTY * np.maximum(prices[..., :1] - _MOST_WRONG_WAY, 0)
@@ -210,8 +210,10 @@ class Objective:
         return np.asarray((moved - here)[: len(self.row_level)] / _NUDGE)
 
     def is_near(self, one: Floats, other: Floats) -> bool:
-        own = slice(self.count)
-        return bool((np.abs(one[own] - other[own]) <= _LINEAR * self.steps[own]).all())
+        of_model = slice(self.count)
+        return bool(
+            (np.abs(one[of_model] - other[of_model]) <= _LINEAR * self.steps[of_model]).all()
+        )
 
     def in_parameters(self, errors: Floats) -> dict[str, float]:
         """From the errors of the point."""
@@ -254,9 +256,9 @@ class Objective:
         return self._models[key]
 
     def _new_model_at(self, point: Floats) -> Model:
-        own = point[: self.count]
+        coordinates = point[: self.count]
         known = self._model.parameters()
-        values = np.where(self._is_log, np.exp(own), own).tolist()
+        values = np.where(self._is_log, np.exp(coordinates), coordinates).tolist()
         changed = {}
         for (name, (low, high, _)), value in zip(self.free.items(), values, strict=True):
             inside = min(max(value, low), high)
@@ -265,6 +267,6 @@ class Objective:
         return self._model.with_parameters(changed)
 
     def _point(self, values: Sequence[float], log_factor: float) -> Floats:
-        own = np.array(values, float)
-        own[self._is_log] = np.log(own[self._is_log])
-        return np.append(own, np.full(len(self._knots), log_factor))
+        point = np.array(values, float)
+        point[self._is_log] = np.log(point[self._is_log])
+        return np.append(point, np.full(len(self._knots), log_factor))

@@ -96,30 +96,30 @@ class Calibration(Tabular):
     def by_expiry(self, every: bool = False) -> dict[str, list[float]]:
         """Columns with a row for each expiry that was fitted, fit for `pandas.DataFrame`. `every`
         adds the chain's others, and a column that tells them apart."""
-        found = by_expiry(self.quotes, self.repriced.implied_vol)
+        table = by_expiry(self.quotes, self.repriced.implied_vol)
         if self.before is not None:
             before = by_expiry(self.quotes, self.before)
-            found |= {f"{name}_before": before[name] for name in ("rmse", "inside_spread")}
+            table |= {f"{name}_before": before[name] for name in ("rmse", "inside_spread")}
         if not every:
-            return found
+            return table
         others = dict(self.outside or {"maturity": []})
-        order = np.argsort(found["maturity"] + others["maturity"])
+        order = np.argsort(table["maturity"] + others["maturity"])
         blank = [np.nan] * len(others["maturity"])
-        found["is_fitted"], others["is_fitted"] = [True] * len(found["rmse"]), [False] * len(blank)
+        table["is_fitted"], others["is_fitted"] = [True] * len(table["rmse"]), [False] * len(blank)
         return {
-            n: np.array(own + others.get(n, blank), object)[order].tolist()
-            for n, own in found.items()
+            n: np.array(column + others.get(n, blank), object)[order].tolist()
+            for n, column in table.items()
         }
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """One row for each quote that was fitted."""
-        found = self.quotes.columns()
-        del found["discount"]
-        found["model_vol"] = self.repriced.implied_vol
+        columns = self.quotes.columns()
+        del columns["discount"]
+        columns["model_vol"] = self.repriced.implied_vol
         if self.before is not None and (leverage := leverage_of(self.model)):
-            found["model_vol_before"] = self.before
-            found["leverage"] = leverage(self.quotes.maturity, self.quotes.log_strike)
-        return found
+            columns["model_vol_before"] = self.before
+            columns["leverage"] = leverage(self.quotes.maturity, self.quotes.log_strike)
+        return columns
 
     def save_report(self, path: str | os.PathLike[str]) -> None:
         """Write all of this as JSON: the model, its errors, how the quotes were read, and the fit

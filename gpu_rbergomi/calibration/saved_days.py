@@ -77,9 +77,9 @@ def _digest(quotes: Quotes, options: dict[str, Any]) -> str:
     earlier = choices.get("initial")
     if isinstance(earlier, Calibration):
         choices["initial"] = earlier.model
-    found = hashlib.sha256(json.dumps(choices, sort_keys=True, default=_as_json).encode())
-    found.update(np.array(list(quotes.columns().values())).tobytes())
-    return found.hexdigest()
+    digest = hashlib.sha256(json.dumps(choices, sort_keys=True, default=_as_json).encode())
+    digest.update(np.array(list(quotes.columns().values())).tobytes())
+    return digest.hexdigest()
 
 
 def _as_json(option: Any) -> Any:
@@ -97,9 +97,13 @@ def _flattened(fit: Calibration) -> dict[str, Any]:
     if fit.before is not None:
         rest["before"] = fit.before.tolist()
     for name in _PARTS:
-        own = rest[name]._asdict() if name == "variance_swaps" else vars(rest[name])
-        arrays |= {f"{name}.{n}": each for n, each in own.items() if isinstance(each, np.ndarray)}
-        rest[name] = {n: v for n, v in own.items() if f"{name}.{n}" not in arrays and n != "date"}
+        members = rest[name]._asdict() if name == "variance_swaps" else vars(rest[name])
+        arrays |= {
+            f"{name}.{n}": each for n, each in members.items() if isinstance(each, np.ndarray)
+        }
+        rest[name] = {
+            n: v for n, v in members.items() if f"{name}.{n}" not in arrays and n != "date"
+        }
     return arrays | {"rest": np.array(json.dumps(rest, default=np.generic.item))}
 
 

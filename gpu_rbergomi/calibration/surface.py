@@ -65,12 +65,12 @@ class Surface:
         self._plans: dict[object, RunPlan] = {}
         self._grids: dict[ForwardVariance | None, Scenarios] = {}
         self._recordings = Recordings()
-        own = np.unique(self.expiry)
+        expiries = np.unique(self.expiry)
         sketched, refined = family.expiries
-        self.is_sketched = len(own) > 1.5 * sketched
-        self._sketch = self._across(width, own[spread_out(self.maturity[own], sketched)])
+        self.is_sketched = len(expiries) > 1.5 * sketched
+        self._sketch = self._across(width, expiries[spread_out(self.maturity[expiries], sketched)])
         is_worth_it = len(self.maturity) > 3 * refined
-        few = spread_out(self.maturity, refined) if is_worth_it else own[:0]
+        few = spread_out(self.maturity, refined) if is_worth_it else expiries[:0]
         self._refined = self._across(width, few)
 
         # The level of a smile is matched at the money, or at the quote nearest to it.
@@ -116,8 +116,8 @@ class Surface:
             return self.rough(table, job)
         surfaces = self._sketch.under(table)
         simulated = self._sketch.simulated
-        found = self._simulated(table, job, simulated, surfaces.log_strike, False)
-        return self._read(surfaces, found.vols)
+        simulated_vols = self._simulated(table, job, simulated, surfaces.log_strike, False)
+        return self._read(surfaces, simulated_vols.vols)
 
     def release_memory(self) -> None:
         """At once, as a fit's own references would keep it until a collection."""
@@ -145,18 +145,20 @@ class Surface:
         maturity = self.maturity[expiries]
         k = np.tile(k.ravel(), len(models) * shape[1] * _NODES // k.size)
         plan = self._plan(models, job, expiries, with_errors)
-        found = plan.price(job.engine, models, k)
-        usable = found.vol_stderr < _NOISIEST  # where few paths reach, a vol is mostly noise
-        smiles = found.vol.reshape(shape)
+        estimates = plan.price(job.engine, models, k)
+        usable = estimates.vol_stderr < _NOISIEST  # where few paths reach, a vol is mostly noise
+        smiles = estimates.vol.reshape(shape)
         if np.count_nonzero(usable) < len(usable):
-            smiles = np.where(usable, found.vol, np.nan).reshape(shape)
-            for own, strikes in zip(smiles.reshape(-1, _NODES), k.reshape(-1, _NODES), strict=True):
-                own[:] = _filled(strikes, own)
+            smiles = np.where(usable, estimates.vol, np.nan).reshape(shape)
+            for smile, strikes in zip(
+                smiles.reshape(-1, _NODES), k.reshape(-1, _NODES), strict=True
+            ):
+                smile[:] = _filled(strikes, smile)
         if not with_errors:
             return Smiles(smiles, smiles[:0], smiles[:0])
-        vega = unit_vega(found.vol, np.tile(maturity.repeat(_NODES), len(models)), k)
-        moves = (found.replicates.T - found.price) / np.where(usable, vega, np.inf)
-        bias = np.nan_to_num(found.vol_bias - found.vol_bias_stderr)
+        vega = unit_vega(estimates.vol, np.tile(maturity.repeat(_NODES), len(models)), k)
+        moves = (estimates.replicates.T - estimates.price) / np.where(usable, vega, np.inf)
+        bias = np.nan_to_num(estimates.vol_bias - estimates.vol_bias_stderr)
         return Smiles(smiles, moves.reshape(-1, *shape), bias.reshape(shape))
 
     def _plan(self, models: ModelTable, job: Job, expiries: Integers, with_errors: bool) -> RunPlan:
@@ -187,25 +189,25 @@ class Surface:
 
     def at_money(self, smiles: Floats) -> Floats:
         """By what each expiry's vols must be multiplied for its anchor to match the market."""
-        found = np.ones(smiles.shape[:-1])
+        at_money = np.ones(smiles.shape[:-1])
         for _ in range(4 if self._anchors.any() else 1):
-            found = self.anchor_vols / self._at(smiles, self._expiries, self._anchors / found)
-        return found
+            at_money = self.anchor_vols / self._at(smiles, self._expiries, self._anchors / at_money)
+        return at_money
 
     def levels(self, smiles: Floats) -> Floats:
         """The same, but moved within the slack to where the whole smile fits best."""
-        found = self.at_money(smiles)
+        at_money = self.at_money(smiles)
         if not self._slack:
-            return found
-        vols = self.vols(smiles, found)
+            return at_money
+        vols = self.vols(smiles, at_money)
         firsts = changes(self.expiry).nonzero()[0]
-        slopes = (self.vols(smiles, found * 1.001) - vols) / 0.001
+        slopes = (self.vols(smiles, at_money * 1.001) - vols) / 0.001
         pull, weight = np.add.reduceat(
             [slopes * (self.quotes.mid - vols), slopes * slopes], firsts, axis=-1
         )
         best = pull / np.maximum(weight, 1e-12)
-        found[..., self.is_fitted] *= 1 + np.clip(best, -self._slack, self._slack)
-        return found
+        at_money[..., self.is_fitted] *= 1 + np.clip(best, -self._slack, self._slack)
+        return at_money
 
     def matched(self, curve: ForwardVariance, smiles: Floats) -> tuple[ForwardVariance, Floats]:
         """With each stretch scaled by the market's forward at-the-money variance there over the
@@ -241,8 +243,8 @@ class Surface:
 
 def rescaled(curve: ForwardVariance, ends: Floats, factors: Floats) -> ForwardVariance:
     """`scaled`, within the range that a fitted curve may have."""
-    found = scaled(curve, ends, factors)
-    return ForwardVariance(found.times, found.values.clip(1e-6, 100))
+    rescaled = scaled(curve, ends, factors)
+    return ForwardVariance(rescaled.times, rescaled.values.clip(1e-6, 100))
 
 
 def _shares(at: float, k: Floats) -> Floats:

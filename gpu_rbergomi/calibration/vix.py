@@ -40,18 +40,18 @@ class VixSurface:
     def price(self, models: Sequence[Model], paths: int, nodes: int, seed: int) -> VixPrices:
         """The strikes are set by the future of the control, which is near the model's."""
         places: dict[Model, int] = {}
-        own = [places.setdefault(with_parts(model, rho=0), len(places)) for model in models]
+        model_of = [places.setdefault(with_parts(model, rho=0), len(places)) for model in models]
         scenarios = ((model, time) for model in places for time in self.maturity.tolist())
         futures = [vix_control(*scenario, DEFAULT_WINDOW, nodes).future for scenario in scenarios]
-        found = self._at(list(places), np.reshape(futures, (len(places), -1)), paths, nodes, seed)
-        return take(found, np.array(own))
+        priced = self._at(list(places), np.reshape(futures, (len(places), -1)), paths, nodes, seed)
+        return take(priced, np.array(model_of))
 
     def report(self, model: Model, paths: int, seed: int, weights: tuple[float, float]) -> "VixFit":
         """With the strikes set by the model's own futures."""
         steps_and_paths = paths, FEWEST_NODES, seed
-        found = self._at([model], self.price([model], *steps_and_paths).futures, *steps_and_paths)
+        priced = self._at([model], self.price([model], *steps_and_paths).futures, *steps_and_paths)
         return VixFit(
-            self.quotes, found.vols[0], self.maturity, self.futures, found.futures[0], *weights
+            self.quotes, priced.vols[0], self.maturity, self.futures, priced.futures[0], *weights
         )
 
     def _at(
@@ -64,8 +64,8 @@ class VixSurface:
         )
         accuracy = Accuracy({}, paths + -paths % LEGS, None, paths, nodes, nodes)
         by_option, _ = self._engine.run(VixPricer(DEFAULT_WINDOW, seed), worklist, accuracy)
-        found = take(by_option, worklist.row_option.reshape(strikes.shape))
-        return VixPrices(found.future[:, self._first], np.nan_to_num(found.vol))
+        estimates = take(by_option, worklist.row_option.reshape(strikes.shape))
+        return VixPrices(estimates.future[:, self._first], np.nan_to_num(estimates.vol))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +104,6 @@ class VixFit:
 
     def columns(self) -> dict[str, Floats]:
         """A row for each quote."""
-        found = self.quotes.columns()
-        del found["discount"]
-        return found | {"model_vol": self.model_vols}
+        columns = self.quotes.columns()
+        del columns["discount"]
+        return columns | {"model_vol": self.model_vols}

@@ -87,9 +87,9 @@ def _fit_one_day(
     chain: Reading, fitting: dict[str, Any], files: dict[str, Path | None], arguments: Typed
 ) -> bool:
     quotes = quotes_of(chain)
-    for whose, each in ("", quotes), ("VIX: ", fitting["vix"]):
-        for line in each.notes if each else ():
-            display.note(f"{'warning' if line in each.warnings else 'note'}: {whose}{line}")
+    for whose, chain_quotes in ("", quotes), ("VIX: ", fitting["vix"]):
+        for line in chain_quotes.notes if chain_quotes else ():
+            display.note(f"{'warning' if line in chain_quotes.warnings else 'note'}: {whose}{line}")
     market = Market.from_quotes(quotes) if files["market"] else None
     with display.progress_bar("Calibrating") as progress:
         result = calibration.calibrate(quotes, progress=progress, **fitting)
@@ -163,9 +163,13 @@ def _summary(result: Calibration) -> str:
             lines[-1] += f" {100 * before[0]:12.2f} {or_dash(before[1], '.0%'):>10}"
     if vix := result.vix:
         lines += ["", f"{'years':>8} {'VIX future':>10} {'model':>7} {'quotes':>7} {'RMSE':>6}"]
-        for years, future, own, count, rmse in zip(*vix.by_expiry().values(), strict=True):
+        for years, future, fitted_future, count, rmse in zip(
+            *vix.by_expiry().values(), strict=True
+        ):
             market = or_dash(100 * future, ".2f")
-            lines.append(f"{years:8.4f} {market:>10} {100 * own:7.2f} {count:7,} {100 * rmse:6.2f}")
+            lines.append(
+                f"{years:8.4f} {market:>10} {100 * fitted_future:7.2f} {count:7,} {100 * rmse:6.2f}"
+            )
     lines.append("")
     parameters = result.model.parameters()
     for name, value in parameters.items():
@@ -201,12 +205,12 @@ def _summary(result: Calibration) -> str:
 
 
 def show_history(history: CalibrationHistory) -> None:
-    found = history.columns()
+    by_name = history.columns()
 
     def column(name: str, title: str, style: str, scale: float = 1) -> Column:
-        return Column(title, [or_dash(scale * value, style) for value in found[name]])
+        return Column(title, [or_dash(scale * value, style) for value in by_name[name]])
 
-    statuses = [status.partition(":")[0] for status in found["status"]]
+    statuses = [status.partition(":")[0] for status in by_name["status"]]
     columns = [
         *(column(name, name, ".4f") for name in history.parameters),
         column("month_vol", "1M vol %", ".2f", 100),
@@ -214,4 +218,4 @@ def show_history(history: CalibrationHistory) -> None:
         column("quotes", "quotes", ","),
         Column("status", statuses, is_text=True),
     ]
-    show(Column("date", found["date"].tolist(), True), [columns], [s != "ok" for s in statuses])
+    show(Column("date", by_name["date"].tolist(), True), [columns], [s != "ok" for s in statuses])

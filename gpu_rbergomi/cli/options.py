@@ -33,12 +33,14 @@ _LISTS = "spot_shocks", "vol_shocks", "buckets", "dates"
 
 
 def with_flags(
-    own: str, *functions: Callable[..., object], without: str = "", **changes: Mapping[str, Any]
+    extra: str, *functions: Callable[..., object], without: str = "", **changes: Mapping[str, Any]
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Gives a command its `own` flags, and one for each keyword of the functions, with the default
     of the first that has it. The command takes them as `given`. `changes` may set a flag's
     `default`, or a field of its `OptionSpec`."""
-    defaults: dict[str, Any] = {n: False if OPTIONS[n].takes is bool else None for n in own.split()}
+    defaults: dict[str, Any] = {
+        n: False if OPTIONS[n].takes is bool else None for n in extra.split()
+    }
     for function in reversed(functions):
         for name in set(keywords_of(function)) - set(without.split()):
             default = inspect.signature(function).parameters[name].default
@@ -86,20 +88,22 @@ def _parsed(typed: Typed) -> Typed:
 
 def parameters(given: Typed) -> Parameters | Basket:
     """The model that the command line gives, which may be only a part of one."""
-    found = checked_options(**{name: given[name] for name in PARAMETERS})
-    if given["model"] and found:
-        raise InputError(f"--model and --{next(iter(found))} were both given, but only one may be.")
+    parameters = checked_options(**{name: given[name] for name in PARAMETERS})
+    if given["model"] and parameters:
+        raise InputError(
+            f"--model and --{next(iter(parameters))} were both given, but only one may be."
+        )
     if given["model"] and format_of(given["model"]) == BASKET_FORMAT:
         return Basket.load(given["model"])
-    return parameters_of(load_model(given["model"])) if given["model"] else found
+    return parameters_of(load_model(given["model"])) if given["model"] else parameters
 
 
 def reading(given: Typed, model: Parameters | Basket) -> dict[str, Any]:
     """How a book is to be read. A basket's file has the markets too, unless --market has others."""
-    found = taken_by(READING, given)
+    keywords = taken_by(READING, given)
     if isinstance(model, Basket):
-        found["market"] = found["market"] or Basket.load_markets(given["model"]) or None
-    return found
+        keywords["market"] = keywords["market"] or Basket.load_markets(given["model"]) or None
+    return keywords
 
 
 def inputs_of(given: Typed) -> list[Path | None]:
@@ -109,14 +113,14 @@ def inputs_of(given: Typed) -> list[Path | None]:
 
 
 def whole_model(given: Typed) -> Model:
-    found = parameters(given)
-    if isinstance(found, Basket):
+    stated = parameters(given)
+    if isinstance(stated, Basket):
         raise InputError(f"{given['model']} is a basket, but this command takes one asset's model.")
     if given["model"]:
         return load_model(given["model"])
-    if missing := [f"--{name}" for name in PARAMETERS if name not in found]:
+    if missing := [f"--{name}" for name in PARAMETERS if name not in stated]:
         raise InputError(f"Give --model FILE, or {', '.join(missing)} too.")
-    return RoughBergomi(**found)
+    return RoughBergomi(**stated)
 
 
 def _devices(text: str | None) -> list[int] | str | None:
@@ -129,32 +133,32 @@ def _devices(text: str | None) -> list[int] | str | None:
 
 
 def _numbers(flag: str, text: str | None) -> list[float]:
-    found = [read_number(part.strip(), ".") for part in text.split(",")] if text else []
-    if None in found:
+    numbers = [read_number(part.strip(), ".") for part in text.split(",")] if text else []
+    if None in numbers:
         raise InputError(f"{flag} is {text!r}, but must be numbers with commas between them.")
-    return [number for number in found if number is not None]
+    return [number for number in numbers if number is not None]
 
 
 def _columns(pairs: Sequence[str] | None) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
+    headers: dict[str, list[str]] = {}
     for pair in pairs or ():
         meaning, equals, header = pair.partition("=")
         if not equals:
             raise InputError(f"--column is {pair!r}, but must be ROLE=HEADER, or ignore=HEADER.")
-        found.setdefault(meaning.strip(), []).append(header)
-    return found
+        headers.setdefault(meaning.strip(), []).append(header)
+    return headers
 
 
 def _codes(triples: Sequence[str] | None) -> dict[str, dict[str, str]]:
-    found: dict[str, dict[str, str]] = {}
+    codes: dict[str, dict[str, str]] = {}
     for triple in triples or ():
         parts = re.fullmatch("(.+):(.*)=(.*)", triple)
         if not parts:
             raise InputError(
                 f"--code is {triple!r}, but must be HEADER:CODE=WORD, as in cp:1=call."
             )
-        found.setdefault(parts[1], {})[parts[2]] = parts[3]
-    return found
+        codes.setdefault(parts[1], {})[parts[2]] = parts[3]
+    return codes
 
 
 @contextmanager

@@ -52,8 +52,8 @@ def check(outputs: Mapping[str, Path | None], inputs: Sequence[Path | None]) -> 
         if path.is_file() and any(path.samefile(each) for each in inputs if each and each.exists()):
             raise InputError(f"The output is {path}, which is an input. Choose another name.")
         check_writable(path)
-        if path.is_file() and (found := _kind_of(path)) not in (kind, None):
-            what = f"is {_NOUNS[found]}" if found in _NOUNS else "is a file of another kind"
+        if path.is_file() and (existing := _kind_of(path)) not in (kind, None):
+            what = f"is {_NOUNS[existing]}" if existing in _NOUNS else "is a file of another kind"
             raise InputError(
                 f"The output is {path}, which {what}, and not {_NOUNS[kind]}. Choose another name, "
                 "or delete it first."
@@ -105,13 +105,13 @@ def writing(path: Path, what: str) -> Iterator[BinaryIO]:
 
 
 def write_table(
-    path: Path, found: Mapping[str, NDArray[Any]], table: Table = NO_TABLE, verbatim: bool = False
+    path: Path, columns: Mapping[str, NDArray[Any]], table: Table = NO_TABLE, verbatim: bool = False
 ) -> None:
     if path == STDOUT and sys.stdout.isatty():
         table = _made_visible(table)
-    rows = len(next(iter(found.values())))
+    rows = len(next(iter(columns.values())))
     with writing(path, counted(rows, "row")) as file:
-        guarded = write_results(file, output_format(path, rows), found, table, verbatim)
+        guarded = write_results(file, output_format(path, rows), columns, table, verbatim)
     if guarded:
         note(
             f"note: An apostrophe is put before {counted(guarded, 'cell')} that a spreadsheet "

@@ -67,17 +67,17 @@ def command(given: Typed, book: BookFile) -> None:
             priced = price_rows(
                 rows, job, given["greeks"], given["delta_convention"], given["hedge_horizon"]
             )
-        found = priced.columns()
+        columns = priced.columns()
         if output or not sys.stdout.isatty():
-            outputs.write_table(output or outputs.STDOUT, found, table, given["verbatim"])
+            outputs.write_table(output or outputs.STDOUT, columns, table, given["verbatim"])
         else:
-            show_book(priced, found)
+            show_book(priced, columns)
     if path := given["provenance"]:
         made_by = provenance("rbergomi price", {"book": book, **given}, *job.origin, rows.date)
         outputs.write_provenance(path, made_by)
     if plot:
         outputs.write_picture(plot, plots.plot_smiles(priced.result, models=rows.row_model))
-    for old, new in zip(table.header, kept_header(table.header, found), strict=True):
+    for old, new in zip(table.header, kept_header(table.header, columns), strict=True):
         if old != new:
             _note(f"The book's own {old} column is kept as {new}.")
     summarise(priced)
@@ -92,16 +92,16 @@ def _note(line: str) -> None:
 def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
     """Each row's label, its terms and its results."""
     book = priced.book
-    found = {name: column[_SHOWN] for name, column in columns.items()}
+    shown = {name: column[_SHOWN] for name, column in columns.items()}
 
     def with_digits(name: str, title: str, is_error: bool = False) -> Column:
-        errors = Z_95 * found[f"{name}_stderr"]
-        return Column(title, list(map(to_its_error, errors if is_error else found[name], errors)))
+        errors = Z_95 * shown[f"{name}_stderr"]
+        return Column(title, list(map(to_its_error, errors if is_error else shown[name], errors)))
 
     def percentages(title: str, name: str, scale: float = 1) -> Column:
-        return Column(title, [or_dash(100 * scale * vol, ".3f") for vol in found[name]])
+        return Column(title, [or_dash(100 * scale * vol, ".3f") for vol in shown[name]])
 
-    statuses = [status.partition(":")[0] for status in found["status"]]
+    statuses = [status.partition(":")[0] for status in shown["status"]]
     results = [
         with_digits("price", "price"),
         with_digits("price", "±95%", is_error=True),
@@ -110,32 +110,32 @@ def show_book(priced: PricedBook, columns: Mapping[str, NDArray[Any]]) -> None:
         percentages("bias", "implied_vol_bias"),
         Column("status", statuses, is_text=True),
     ]
-    if "price_bias" in found:
-        biases = map(to_its_error, found["price_bias"], Z_95 * found["price_stderr"])
+    if "price_bias" in shown:
+        biases = map(to_its_error, shown["price_bias"], Z_95 * shown["price_stderr"])
         results.insert(2, Column("± grid", list(biases)))
-    names = [name for name in priced.result.greeks if f"{name}_stderr" in found]
-    names = [f"spot_{name}" if f"spot_{name}" in found else name for name in names]
+    names = [name for name in priced.result.greeks if f"{name}_stderr" in shown]
+    names = [f"spot_{name}" if f"spot_{name}" in shown else name for name in names]
     if book.markets and names:
         names = [f"{name}_{asset}" for name in ("delta", "vega") for asset in book.markets]
-    greeks = [with_digits(name, _TITLES.get(name, name)) for name in names if name in found]
+    greeks = [with_digits(name, _TITLES.get(name, name)) for name in names if name in shown]
 
     place = _label_place(book)
     table = book.table
-    own = [Column(table.heading(i), table.cells(i)[_SHOWN]) for i in range(len(table.header))]
+    of_book = [Column(table.heading(i), table.cells(i)[_SHOWN]) for i in range(len(table.header))]
     label = Column("row", [str(number) for number in table.row_numbers[_SHOWN]])
     if place is not None:
-        label = own.pop(place)._replace(is_text=True)
-    if book.has_deltas or not fits([label, *own, *results]):
-        own = [
+        label = of_book.pop(place)._replace(is_text=True)
+    if book.has_deltas or not fits([label, *of_book, *results]):
+        of_book = [
             Column("years", [or_dash(each, ".4g") for each in priced.of("maturity")[_SHOWN]]),
             Column("strike", [or_dash(each, ".6g") for each in priced.of("strike")[_SHOWN]]),
             Column("kind", priced.of("kind")[_SHOWN].tolist()),
         ]
         if book.exotics:
-            own.insert(
+            of_book.insert(
                 0, Column("product", [_product(book, row) for row in range(len(statuses))], True)
             )
-    show(label, [own, results, greeks], [status != Status.OK for status in statuses])
+    show(label, [of_book, results, greeks], [status != Status.OK for status in statuses])
     if len(table) > _SHOWN.stop:
         note(f"These are the first {_SHOWN.stop} of {len(table):,} rows: -o FILE saves all.")
 

@@ -89,7 +89,7 @@ def command(given: Typed, book: BookFile) -> None:
         with display.progress_bar("Pricing", bool(saved)) as progress:
             job = open_job(progress, executor=executor, **taken_by(open_job, given))
             job.engine.saved = saved
-            found = add_up(
+            totals = add_up(
                 rows,
                 spots,
                 grid,
@@ -100,36 +100,38 @@ def command(given: Typed, book: BookFile) -> None:
                 given["market_risk"],
             )
         if output or not sys.stdout.isatty():
-            outputs.write_table(output or outputs.STDOUT, found.columns())
+            outputs.write_table(output or outputs.STDOUT, totals.columns())
         else:
-            _show(found)
+            _show(totals)
     if path := given["provenance"]:
         made_by = provenance("rbergomi risk", {"book": book, **given}, *job.origin, rows.date)
         outputs.write_provenance(path, made_by)
     if plot:
-        outputs.write_picture(plot, plots.plot_risk(found))
+        outputs.write_picture(plot, plots.plot_risk(totals))
     display.note(
-        f"Added up {counted(len(rows.table), 'row')} in {found.seconds:.2f} s on the "
-        f"{found.backend} back end."
+        f"Added up {counted(len(rows.table), 'row')} in {totals.seconds:.2f} s on the "
+        f"{totals.backend} back end."
     )
-    for status, count in found.statuses.items():
+    for status, count in totals.statuses.items():
         if status != Status.OK:
             display.note(f"{status} in {counted(count, 'row')}: {Status(status).advice}.")
-    if found.greeks_missed:
-        display.note(missed_greeks(found))
-    is_good = found.statuses.keys() <= {Status.OK, Status.EXPIRED} and not found.greeks_missed
+    if totals.greeks_missed:
+        display.note(missed_greeks(totals))
+    is_good = totals.statuses.keys() <= {Status.OK, Status.EXPIRED} and not totals.greeks_missed
     raise typer.Exit(0 if is_good else 1)
 
 
 def _show(risk: Risk) -> None:
-    found = risk.columns()
+    by_name = risk.columns()
     is_shown = (
-        ~np.isnan(found["value"]) | (len(risk.assets) < 2) | (found["measure"] == "d_correlation")
+        ~np.isnan(by_name["value"])
+        | (len(risk.assets) < 2)
+        | (by_name["measure"] == "d_correlation")
     )
-    totals = np.concatenate([np.flatnonzero(is_shown & (found["measure"] == n)) for n in _UNITS])
-    measures, buckets = found["measure"][totals], found["bucket"][totals]
+    totals = np.concatenate([np.flatnonzero(is_shown & (by_name["measure"] == n)) for n in _UNITS])
+    measures, buckets = by_name["measure"][totals], by_name["bucket"][totals]
     units, scales = zip(*(_UNITS[measure] for measure in measures), strict=True)
-    value, error, bias = (found[name][totals] * scales for name in ("value", "stderr", "bias"))
+    value, error, bias = (by_name[name][totals] * scales for name in ("value", "stderr", "bias"))
     parts = {"": value, "±95%": Z_95 * error, "bias": bias}
     titles = {"vega": "  expiry", "vega_by_segment": "  curve", "vega_by_asset": "  asset"}
     titles |= {f"{n}_by_asset": n.replace("_", " ") for n in ("delta", "hedge_delta", "gamma")}

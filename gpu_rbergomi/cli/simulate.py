@@ -37,13 +37,13 @@ def command(given: Typed) -> None:
         raise InputError(f"The output is {output}, but must end in .npz.")
     outputs.check({"paths": output, "picture": plot}, [given["model"]])
     market = Market(given["spot"], given["rate"] or 0, given["dividend"] or 0)
-    own: dict[str, Any] = {
+    keywords: dict[str, Any] = {
         "market": market,
         "keep": [name.strip() for name in given["keep"].split(",")],
     }
-    found = simulate(whole_model(given), given["maturity"], **taken_by(simulate, given) | own)
+    paths = simulate(whole_model(given), given["maturity"], **taken_by(simulate, given) | keywords)
     if output:
         with outputs.writing(output, counted(int(given["paths"]), "path")) as file:
-            np.savez(file, allow_pickle=False, time=found.time, **found.on_host().arrays())
+            np.savez(file, allow_pickle=False, time=paths.time, **paths.on_host().arrays())
     if plot:
-        outputs.write_picture(plot, plots.plot_paths(found))
+        outputs.write_picture(plot, plots.plot_paths(paths))

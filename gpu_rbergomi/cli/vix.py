@@ -64,7 +64,7 @@ def command(
     with dask_client(given["scheduler"]) as executor, display.progress_bar("Pricing") as progress:
         how |= {"executor": executor, "progress": progress}
         if rows:
-            found = price_vix_rows(rows, chosen, **how)
+            results = price_vix_rows(rows, chosen, **how)
             summary = f"Priced {counted(rows.is_good.sum(), 'row')}."
         else:
             times = np.array(maturity)[:, None]
@@ -72,26 +72,26 @@ def command(
             result = price_vix(
                 chosen, times, strike=strike or None, kind=kind, discount=discount, **how
             )
-            found = result.columns()
+            results = result.columns()
             summary = f"{result.paths:,} paths in {result.seconds:.2f} s"
             summary += f" on the {result.backend} back end."
     table = rows.reading.written if rows else NO_TABLE
     if output or not sys.stdout.isatty():
-        outputs.write_table(output or outputs.STDOUT, found, table)
+        outputs.write_table(output or outputs.STDOUT, results, table)
     else:
-        _show(found, table)
+        _show(results, table)
     display.note(summary)
-    raise typer.Exit(0 if (found["status"] == Status.OK.value).all() else 1)
+    raise typer.Exit(0 if (results["status"] == Status.OK.value).all() else 1)
 
 
-def _show(found: Mapping[str, NDArray[Any]], table: Table) -> None:
-    own = [Column(table.heading(i), table.cells(i)) for i in range(len(table.header))]
+def _show(by_name: Mapping[str, NDArray[Any]], table: Table) -> None:
+    of_book = [Column(table.heading(i), table.cells(i)) for i in range(len(table.header))]
     results = [
         Column("stderr" if "stderr" in name else name, list(map(_cell, values)))
-        for name, values in found.items()
+        for name, values in by_name.items()
     ]
-    label, *others = own or results
-    display.show(label, [others, results] if own else [others])
+    label, *others = of_book or results
+    display.show(label, [others, results] if of_book else [others])
 
 
 def _cell(value: float | str) -> str:

@@ -80,11 +80,11 @@ def distinct_rows(rows: Floats) -> tuple[Integers, Integers]:
 
 def changes(*columns: NDArray[Any]) -> Flags:
     """Whether each row differs from the one before. The first does."""
-    found = np.zeros(len(columns[0]), bool)
-    found[:1] = True
+    is_changed = np.zeros(len(columns[0]), bool)
+    is_changed[:1] = True
     for column in columns:
-        found[1:] |= column[1:] != column[:-1]
-    return found
+        is_changed[1:] |= column[1:] != column[:-1]
+    return is_changed
 
 
 def grouped(things: Sequence[Thing], places: Integers) -> Iterator[tuple[Thing, Integers]]:

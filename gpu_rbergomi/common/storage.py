@@ -154,5 +154,5 @@ def format_of(path: str | os.PathLike[str]) -> str | None:
         return None
     with Path(path).open("rb") as file:
         start = file.read(1 << 20).replace(b"\0", b"")
-    found = re.search(rb'"format"\s*:\s*"(gpu-rbergomi [a-z ]+)"', start)
-    return found[1].decode() if found else None
+    match = re.search(rb'"format"\s*:\s*"(gpu-rbergomi [a-z ]+)"', start)
+    return match[1].decode() if match else None

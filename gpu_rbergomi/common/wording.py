@@ -74,4 +74,4 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 def visible(text: str) -> str:
     r"""With its control characters spelt out, as `\x1b`."""
-    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)

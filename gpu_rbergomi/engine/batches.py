@@ -55,8 +55,8 @@ class Batch(NamedTuple):
         rows = self.rows[scenarios]
         worklist = self.worklist
         options = self.worklist.span(scenarios)
-        own = worklist.between(scenarios), self.scenarios[scenarios], self.options[options]
-        return Batch(self.grid_group, rows, *own, self.paths)
+        narrowed = worklist.between(scenarios), self.scenarios[scenarios], self.options[options]
+        return Batch(self.grid_group, rows, *narrowed, self.paths)
 
 
 def next_paths(done: int, wanted: Integers) -> Integers:

@@ -45,7 +45,7 @@ class Chunk:
         self.paths_on_their_way = 0
 
     @cached_property
-    def found(self) -> Any:
+    def estimates(self) -> Any:
         """The pricer's estimates. They are final for the options that are `finished`."""
         return self.task.pricer.blank(len(self.task.worklist.strike))
 
@@ -74,11 +74,13 @@ class Chunk:
         wholes = []
         worklist = self.task.worklist
         for stop in sorted(set(stops.tolist())):
-            own = rows[stops == stop]
-            scenarios = members[own]
+            stopping = rows[stops == stop]
+            scenarios = members[stopping]
             options = self._open_options(scenarios)
             paths = range(start, stop)
-            wholes.append(Batch(grid_group, own, worklist.only(options), scenarios, options, paths))
+            wholes.append(
+                Batch(grid_group, stopping, worklist.only(options), scenarios, options, paths)
+            )
         return (batch for whole in wholes for batch in cut(whole, sizer))
 
     def _next_grid_group(self) -> tuple[GridGroup, Integers, Integers]:
@@ -138,11 +140,11 @@ class Chunk:
         if not len(scenarios):
             return
         options = self._open_options(scenarios)
-        found = self._review(scenarios, options)
+        estimates = self._review(scenarios, options)
         if len(options) == len(self.finished):
-            self.found = found
+            self.estimates = estimates
         else:
-            for column, values in zip(self.found, found, strict=True):
+            for column, values in zip(self.estimates, estimates, strict=True):
                 column[options] = values
         if self.is_finished:
             self._totals = self._grid_group = None
@@ -155,12 +157,12 @@ class Chunk:
         self.spent.steps[options], self.spent.paths[options] = take(spent, scenario_of)
         with self._backend.at_home():
             totals = Totals(self._totals_at_home(), options, scenarios, scenario_of)
-            found = task.pricer.estimate(self._backend, totals, task.worklist, spent)
+            estimates = task.pricer.estimate(self._backend, totals, task.worklist, spent)
         tol = task.accuracy.tol
         if tol is None:
             self.finished[options], self._is_open[scenarios] = True, False
-            return found
-        errors = task.pricer.errors(found, task.worklist, spent)
+            return estimates
+        errors = task.pricer.errors(estimates, task.worklist, spent)
         wanted, asks = tolerance.next_steps_and_paths(task, errors, spent, tol)
         is_refined = wanted.steps != spent.steps
         self._is_open[scenarios] = goes_on = is_refined | (wanted.paths != spent.paths)
@@ -174,43 +176,43 @@ class Chunk:
             self.done[scenarios[is_refined]] = 0
             self.planned.steps[scenarios], self.planned.paths[scenarios] = wanted
         tolerance.mark_misses(errors, tol, task.accuracy.price_tol)
-        return found
+        return estimates
 
     def state(self, scenarios: slice | None = None) -> State:
         """Of some of the scenarios, or of all. Only now do their totals come to the host."""
-        own = scenarios or slice(0, len(self.done))
-        options = self.task.worklist.span(own)
-        state = {name: each[own] for name, each in self.planned._asdict().items()}
-        state |= {"done": self.done[own], "finished": self.finished[options]}
-        state["abandoned"] = np.array(self._abandoned[own].sum())
-        for prefix, arrays in ("found", self.found), ("spent", self.spent):
+        span = scenarios or slice(0, len(self.done))
+        options = self.task.worklist.span(span)
+        state = {name: each[span] for name, each in self.planned._asdict().items()}
+        state |= {"done": self.done[span], "finished": self.finished[options]}
+        state["abandoned"] = np.array(self._abandoned[span].sum())
+        for prefix, arrays in ("found", self.estimates), ("spent", self.spent):
             state |= {f"{prefix}.{name}": each[options] for name, each in arrays._asdict().items()}
-        if self._totals is not None and self._is_open[own].any():
+        if self._totals is not None and self._is_open[span].any():
             with self._backend.at_home():
                 state["sums.options"] = to_host(self._totals.options[options])
-                state["sums.scenarios"] = to_host(self._totals.scenarios[own])
+                state["sums.scenarios"] = to_host(self._totals.scenarios[span])
         return state
 
     def restore(self, state: State, scenarios: slice | None = None) -> None:
         """Before any stage. Without its sums, a scenario that is not finished begins again."""
         worklist = self.task.worklist
-        own = scenarios or slice(0, len(self.done))
-        options = worklist.span(own)
-        self.planned.steps[own], self.planned.paths[own] = state["steps"], state["paths"]
-        self.done[own], self.finished[options] = state["done"], state["finished"]
+        span = scenarios or slice(0, len(self.done))
+        options = worklist.span(span)
+        self.planned.steps[span], self.planned.paths[span] = state["steps"], state["paths"]
+        self.done[span], self.finished[options] = state["done"], state["finished"]
         self._is_open = ~np.logical_and.reduceat(self.finished, worklist.starts[:-1])
-        self._abandoned[own] = 0
-        self._abandoned[own.start] = state["abandoned"]
-        for prefix, arrays in ("found", self.found), ("spent", self.spent):
+        self._abandoned[span] = 0
+        self._abandoned[span.start] = state["abandoned"]
+        for prefix, arrays in ("found", self.estimates), ("spent", self.spent):
             for name, column in arrays._asdict().items():
                 column[options] = state.get(f"{prefix}.{name}", column[options])
         if "sums.options" in state:
             saved = [state[f"sums.{name}"] for name in Sums._fields]
             shapes = zip((len(self.finished), len(self.done)), saved, strict=True)
             self._totals = self._totals or Sums._make(np.zeros((n, s[0].size)) for n, s in shapes)
-            for totals, rows, each in zip(self._totals, (options, own), saved, strict=True):
-                totals[rows] = each.reshape(len(each), -1)
-        elif len(again := own.start + self._is_open[own].nonzero()[0]):
+            for totals, rows, array in zip(self._totals, (options, span), saved, strict=True):
+                totals[rows] = array.reshape(len(array), -1)
+        elif len(again := span.start + self._is_open[span].nonzero()[0]):
             first = self.task.accuracy.at_first(worklist.scenarios.only(again))
             self.planned.steps[again], self.planned.paths[again], self.done[again] = *first, 0
         if self.is_finished:

@@ -82,18 +82,18 @@ class Workforce:
 
     def agree_on_backend(self, backend: str, devices: Devices) -> worker.Introduction:
         """One worker settles what "auto" means, so that all give the same bits."""
-        found = self._ask(worker.introduce, backend, devices)
-        if backend == "auto" and devices is None and found.cards:
-            sharing = self._most_in_one_place(found.place)
-            if sharing > max(found.cards, _MOST_SHARING_A_CARD):
-                found = self._ask(worker.introduce, backend, devices, False)
-                found.fallbacks.append(
+        introduction = self._ask(worker.introduce, backend, devices)
+        if backend == "auto" and devices is None and introduction.cards:
+            sharing = self._most_in_one_place(introduction.place)
+            if sharing > max(introduction.cards, _MOST_SHARING_A_CARD):
+                introduction = self._ask(worker.introduce, backend, devices, False)
+                introduction.fallbacks.append(
                     f"Running on the CPU, as {sharing} processes would share a GPU. Start a worker "
                     'for each GPU to use those, or choose backend="native" to use the cores.'
                 )
-        for fallback in found.fallbacks:  # a worker's own warning would go to a log, unseen
+        for fallback in introduction.fallbacks:  # a worker's own warning would go to a log, unseen
             warn(f"On the workers: {fallback}", FallbackWarning)
-        return found
+        return introduction
 
     def _most_in_one_place(self, asked: worker.Place) -> int:
         if self.is_dask:

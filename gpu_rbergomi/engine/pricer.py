@@ -96,6 +96,15 @@ class Accuracy:
         """For a run on the side, with just these steps and paths."""
         return replace(self, paths=paths, tol=None, first_steps=steps, purpose=purpose)
 
+    def filed_as_fixed(self) -> Self:
+        """For a purpose that has several fixed runs, whose saved work must be kept apart."""
+        return replace(self, asked={**self.asked, "paths": self.paths, "steps": self.first_steps})
+
+    @property
+    def tol_of_a_price(self) -> float | None:
+        """For a product that has no implied vol, `price_tol` takes the place of `tol`."""
+        return self.price_tol or self.tol
+
 
 class Errors(NamedTuple):
     """Of each option, in the unit that `tol` is given in."""
@@ -157,7 +166,7 @@ class Pricer(Protocol[Estimates]):
     def blank(self, options: int) -> Estimates:
         """Estimates of the right shapes and types, with nothing in them yet."""
 
-    def errors(self, found: Estimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
+    def errors(self, estimates: Estimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
         """What `tol` is held against."""
 
 

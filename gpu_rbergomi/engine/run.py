@@ -70,7 +70,9 @@ class Engine:
 
         self.hardware.finish(chunks, record)
         self._earlier_work += int(work[:, 0].sum())
-        return joined([chunk.found for chunk in chunks]), joined([chunk.spent for chunk in chunks])
+        return joined([chunk.estimates for chunk in chunks]), joined(
+            [chunk.spent for chunk in chunks]
+        )
 
     def has_begun(self, pricer: Pricer[Estimates], worklist: Worklist, accuracy: Accuracy) -> bool:
         """Whether there is saved work for this run."""

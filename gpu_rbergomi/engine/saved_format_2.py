@@ -48,17 +48,17 @@ class SavedWorkFormat2:
 
 def digest(choices: str, worklist: Worklist) -> str:
     """Release 0.1 had the same."""
-    found = hashlib.sha256(choices.encode())
+    hashed = hashlib.sha256(choices.encode())
     scenarios = worklist.scenarios
     curves: dict[ForwardVariance, int] = {}
     models = scenarios.models.only(scenarios.model).arguments()
     for (*terms, xi), maturity in zip(models, scenarios.maturity.tolist(), strict=True):
         level = [curves.setdefault(xi, len(curves))] if isinstance(xi, ForwardVariance) else xi
-        found.update(repr((*terms, level, maturity)).encode())
+        hashed.update(repr((*terms, level, maturity)).encode())
     arrays = (array for curve in curves for array in (curve.times, curve.values))
     for array in worklist.option_scenario, worklist.strike, *arrays:
-        found.update(hashlib.sha256(array.tobytes()).digest())
-    return found.hexdigest()[:32]
+        hashed.update(hashlib.sha256(array.tobytes()).digest())
+    return hashed.hexdigest()[:32]
 
 
 def _is_plain(pricer: Any) -> bool:

@@ -112,14 +112,15 @@ class SavedRun:
 
     def save(self, number: int, chunk: Chunk) -> None:
         """Those of its shards that have moved on."""
-        for shard, own in self.numbered[number]:
-            finished = chunk.finished[chunk.task.worklist.span(own)]
+        for shard, scenarios in self.numbered[number]:
+            finished = chunk.finished[chunk.task.worklist.span(scenarios)]
             mark = b"".join(
-                a.tobytes() for a in (finished, chunk.done[own], chunk.planned.steps[own])
+                a.tobytes()
+                for a in (finished, chunk.done[scenarios], chunk.planned.steps[scenarios])
             )
             if self._saved_at.get(shard) != mark:
                 self._shards.save(
-                    shard, {**chunk.state(own), "signature": np.array(self.signature)}
+                    shard, {**chunk.state(scenarios), "signature": np.array(self.signature)}
                 )
                 self._saved_at[shard] = mark
 
@@ -147,8 +148,8 @@ class SavedWork:
         outdated = []
         damaged = 0
         for chunk, numbered in zip(chunks, run.numbered, strict=True):
-            for number, own in numbered:
-                shard = task._replace(worklist=chunk.task.worklist.between(own))
+            for number, scenarios in numbered:
+                shard = task._replace(worklist=chunk.task.worklist.between(scenarios))
                 loaded = ((shards.load(number), form) for shards, form in sources)
                 state = next((form.read(arrays, shard) for arrays, form in loaded if arrays), None)
                 if state is None:
@@ -159,7 +160,7 @@ class SavedWork:
                     has_begun = state["done"][shard.worklist.option_scenario] > 0
                     outdated.append([state["finished"].sum(), has_begun[~state["finished"]].sum()])
                     state = {n: each for n, each in state.items() if not n.startswith("sums.")}
-                chunk.restore(state, own)
+                chunk.restore(state, scenarios)
         if damaged:
             self._say(f"Saved pieces that were damaged, and are done again: {damaged:,}.")
         if outdated:

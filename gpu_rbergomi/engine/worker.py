@@ -108,9 +108,9 @@ def block_sums(
                 ]
             first = (batch.paths.start - paths.start) // BLOCK_PATHS
             owners = batch.options, batch.scenarios
-            for out, places, each in zip(whole, owners, sums, strict=True):
+            for out, places, array in zip(whole, owners, sums, strict=True):
                 with machine.backend.at_home():
-                    out[places, first : first + each.shape[1]] = to_host(each)
+                    out[places, first : first + array.shape[1]] = to_host(array)
     assert whole is not None
     return Sums._make(whole)
 

@@ -52,8 +52,8 @@ def are_reliable(log_variance: Floats) -> Flags:
 def trust(log_variance: Floats) -> Floats:
     """`CrossFit.trust` for `EVERY` control. It falls to 0 at the ends of a control's range, so
     that no price jumps there."""
-    found = np.ones((len(log_variance), COMMON_SUMMANDS))
+    trust = np.ones((len(log_variance), COMMON_SUMMANDS))
     if np.count_nonzero(_SURE.searchsorted(log_variance) != 1):
         room = np.minimum(log_variance / _BOUNDS[0] - 1, 1 - log_variance / _BOUNDS[1])
-        found[:, -len(_INTEGRALS) :] = (room.T / _FADE).clip(0, 1)
-    return found
+        trust[:, -len(_INTEGRALS) :] = (room.T / _FADE).clip(0, 1)
+    return trust

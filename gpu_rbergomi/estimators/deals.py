@@ -39,11 +39,11 @@ class Planes(NamedTuple):
 
     def spans(self) -> dict[str, slice]:
         """For each array of `DatedPaths`."""
-        found = {"price": slice(self.stops), "totals": slice(self.stops, self.stops + TOTALS)}
+        spans = {"price": slice(self.stops), "totals": slice(self.stops, self.stops + TOTALS)}
         for place, name in enumerate(self.extras, start=1):
             first = place * self.stops + TOTALS
-            found[name] = slice(first, first + self.stops)
-        return found
+            spans[name] = slice(first, first + self.stops)
+        return spans
 
     def symbols(self, name: str, deal: "Deal", is_moved: bool = False) -> Any:
         """One of those arrays, of the shape (1, the deal's dates, its assets). Only a moved one
@@ -110,17 +110,17 @@ class Fused:
         self, markets: Sequence[Market], years: float = 0.0, moved: RateMove | None = None
     ) -> Inputs:
         """Those that come of the assets' markets, once every date is that much nearer."""
-        found: dict[Hashable, Floats] = {
+        inputs: dict[Hashable, Floats] = {
             ("discounts", member): deal.product.discounts(markets[deal.assets[0]], years, moved)
             for member, deal in enumerate(self.deals)
         }
         if self._is_hedged:
             deal = self.deals[0]
             dates = self._dates
-            own = (later(markets[asset], dates, years) for asset in deal.assets)
-            forwards = [market.forward(dates[deal.places] - years) for market in own]
-            found["inverse forwards"] = 1 / np.transpose(forwards)
-        return found
+            markets_then = (later(markets[asset], dates, years) for asset in deal.assets)
+            forwards = [market.forward(dates[deal.places] - years) for market in markets_then]
+            inputs["inverse forwards"] = 1 / np.transpose(forwards)
+        return inputs
 
     @cached_property
     def _is_hedged(self) -> bool:

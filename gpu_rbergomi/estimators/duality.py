@@ -43,17 +43,19 @@ class Hedging:
         product = deal.product
         self._deal = deal
         assert isinstance(product, Bermudan)
-        own = np.array(product.after_today.dates)
+        future_dates = np.array(product.after_today.dates)
         times = state.times
         self._edges = state.edges()
-        ends = hedging_dates(own)[1]
+        ends = hedging_dates(future_dates)[1]
         now = np.arange(len(times) - 1)
         paid = product.exercise_values(deal.traced(deal.with_past(state.spots[:, ends])))
         paid = paid[:, len(product.past) :]
         level = deal.level_of(state.spots[:, now])
         unit = product.unit(level)
         (depth,) = product.depths(level)
-        near, far = state.deviations(now, own[own.searchsorted(times[now] + 1e-12)])
+        near, far = state.deviations(
+            now, future_dates[future_dates.searchsorted(times[now] + 1e-12)]
+        )
         shapes = list(_shapes(depth, near, far))
 
         on_assets = state.gains(now, now + 1) * deal.start
@@ -97,8 +99,8 @@ class Hedging:
         inputs = {**rule, **self.fused.inputs(pilot.markets)}
         pilot.set_worth(self._last, inputs)
         for period, (regressors, update) in reversed(self._steps.items()):
-            found = least_squares(pilot.products(regressors, inputs))
-            coefficients[period] = found[: self._shape[1]]
+            solved = least_squares(pilot.products(regressors, inputs))
+            coefficients[period] = solved[: self._shape[1]]
             pilot.set_worth(update, inputs)
         return rule
 

@@ -77,7 +77,7 @@ class State:
         planes = self.planes
         now = self.times[places]
         levels = Symbol.given("vols", (2, *self.spots.shape[1:]), planes.dtype)[:, places]
-        found = []
+        deviations = []
         for name, level, ends, end in zip(
             ("near", "far"), levels, self._horizons(), (nexts, self.times[-1]), strict=True
         ):
@@ -91,8 +91,8 @@ class State:
                 )
             vols = np.sqrt(np.stack(squares, axis=-1)) * level
             deviation = deal.follow(self.spots[:, places], vols) * np.sqrt(end - now)
-            found.append(np.minimum(deviation, 1.5) + 1e-6)
-        return found[0], found[1]
+            deviations.append(np.minimum(deviation, 1.5) + 1e-6)
+        return deviations[0], deviations[1]
 
     def _horizons(self) -> Floats:
         """What the forecasts look ahead to: the schedule's next date, and its last."""
@@ -199,19 +199,19 @@ def _basis(choices: Choices, state: State, places: Integers, nexts: Floats) -> l
     of a delta, at little cost. There are some around each barrier."""
     near, far = state.deviations(places, nexts)
     depth, *others = choices.depths(choices.level)
-    found = [np.ones_like(depth), *_hyperbolas(depth, far, near, (near + far) / 4)]
-    found += depth, near, far, depth * far, depth * near, far * far, depth * depth
+    functions = [np.ones_like(depth), *_hyperbolas(depth, far, near, (near + far) / 4)]
+    functions += depth, near, far, depth * far, depth * near, far * far, depth * depth
     for other in others:
-        found += _hyperbolas(other, near, far, near / 3)
-    steps = [found[1], found[-4] if others else found[3]]
+        functions += _hyperbolas(other, near, far, near / 3)
+    steps = [functions[1], functions[-4] if others else functions[3]]
     level = state.deal.level
     if level and (runner_up := level.runner_up(state.spots[:, places])) is not None:
         for other in choices.depths(runner_up)[:2]:
             step, time_value = _hyperbolas(other, far)
-            found += step, time_value, step * found[1]
+            functions += step, time_value, step * functions[1]
     for memory in choices.memories:
-        found += memory, memory * depth, *(memory * step for step in steps)
-    return found
+        functions += memory, memory * depth, *(memory * step for step in steps)
+    return functions
 
 
 def _hyperbolas(depth: Any, *deviations: Any) -> Iterator[Any]:

@@ -58,8 +58,10 @@ def grid_constants(cells: Sequence[DatedCells], spot: float) -> Floats:
     on_vol &= not np.isnan(cells[0].mean_vol)
     shared = on_variance, on_vol, 1, forwards[-1], forwards.sum(), UNDERFLOW * spot
     rows = [
-        GridConstants._make([*own, cell.mean_variance, cell.mean_vol if on_vol else 1, *shared])
-        for cell, own in zip(cells, weights.T.tolist(), strict=True)
+        GridConstants._make(
+            [*its_weights, cell.mean_variance, cell.mean_vol if on_vol else 1, *shared]
+        )
+        for cell, its_weights in zip(cells, weights.T.tolist(), strict=True)
     ]
     return np.array(rows)
 
@@ -67,10 +69,10 @@ def grid_constants(cells: Sequence[DatedCells], spot: float) -> Floats:
 def under_a_leverage(constants: Floats) -> Floats:
     """There the vol depends on the spot, so only the controls on the spot have known means."""
     unknown = [name in ("on_variance", "on_vol", "on_surprise") for name in GridConstants._fields]
-    found = np.where(unknown, 0, constants)
-    if len(found) > 1:
-        found[:, :2] = leveraged_richardson_weights(len(found)).T / LEGS
-    return found
+    known = np.where(unknown, 0, constants)
+    if len(known) > 1:
+        known[:, :2] = leveraged_richardson_weights(len(known)).T / LEGS
+    return known
 
 
 def extrapolated_alike(constants: Floats) -> Floats:

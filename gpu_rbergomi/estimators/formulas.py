@@ -28,18 +28,18 @@ def filled(recipes: Sequence[Recipe], grids: Discretisation) -> Floats:
     mean_variance, mean_vol = grids.mean_integrals
     _, rhos, deviations, *_ = np.array(recipes).T[:, :, None, None]
     exponents = rhos * coupling.rho + deviations * grids.directions / np.sqrt(mean_variance)
-    found = log_martingale(exponents, coupling)  # which is 0 for the other summands
-    for recipe, own in zip(recipes, found, strict=True):
+    formulas = log_martingale(exponents, coupling)  # which is 0 for the other summands
+    for recipe, formula in zip(recipes, formulas, strict=True):
         if recipe.quantity == Quantity.LEFT_VARIANCE:
-            own[...] = of_coupling(recipe, coupling)
+            formula[...] = of_coupling(recipe, coupling)
         elif recipe.quantity == Quantity.CENTRED_VARIANCE:
-            own[..., ON_VARIANCE] = is_used = is_in_range(recipe, grids.log_variance)
-            own[..., ON_SUBGRID] = is_used & coupling.has_vol_map
-            own[..., CONSTANT] = np.where(is_used, -mean_variance, 0)
+            formula[..., ON_VARIANCE] = is_used = is_in_range(recipe, grids.log_variance)
+            formula[..., ON_SUBGRID] = is_used & coupling.has_vol_map
+            formula[..., CONSTANT] = np.where(is_used, -mean_variance, 0)
         elif recipe.quantity == Quantity.CENTRED_VOL and not coupling.has_vol_map:
-            own[..., ON_VOL] = is_used = is_in_range(recipe, grids.log_variance)
-            own[..., CONSTANT] = np.where(is_used, -mean_vol, 0)
-    return found
+            formula[..., ON_VOL] = is_used = is_in_range(recipe, grids.log_variance)
+            formula[..., CONSTANT] = np.where(is_used, -mean_vol, 0)
+    return formulas
 
 
 def of_coupling(recipe: Recipe, coupling: Coupling) -> Floats:

@@ -52,7 +52,7 @@ class GridPaths(NamedTuple):
 def level_slopes(
     backend: Kernels,
     paths: GridPaths,
-    own: GridFormulas,
+    formulas: GridFormulas,
     by_rho: GridFormulas,
     exponential: Sequence[bool],
     log_strikes: Floats,
@@ -66,12 +66,12 @@ def level_slopes(
     weight = paths.likelihood
     options = len(log_strikes)
     every = np.array(
-        [np.vstack([each.log_spot, each.variance, each.controls]) for each in (own, by_rho)]
+        [np.vstack([each.log_spot, each.variance, each.controls]) for each in (formulas, by_rho)]
     )
     sent = xp.asarray(every.swapaxes(1, 2)[..., None, None], dtype)
     values, slopes, changes = _formulas(sent[0], sent[1], integrals)
 
-    on_cubes, on_leverage, skew = own.correction.tolist()
+    on_cubes, on_leverage, skew = formulas.correction.tolist()
     moved = by_rho.correction.tolist()
     cubes, leverage = integrals[Integral.CUBES], integrals[Integral.LEVERAGE]
     added = on_cubes * cubes + on_leverage * leverage
@@ -120,8 +120,12 @@ def _formulas(
     by_saturation = by_cubes * (-cubes * typical_vol)
     by_variance = c[formulas.ON_VARIANCE] - by_saturation * c[formulas.SATURATION] * inverse
     value, moved = (
-        own[0] * martingale + own[1] * variance + own[2] * vol + own[3] + own[4] * rest
-        for own in (c, change)
+        coefficients[0] * martingale
+        + coefficients[1] * variance
+        + coefficients[2] * vol
+        + coefficients[3]
+        + coefficients[4] * rest
+        for coefficients in (c, change)
     )
     slopes = [c[formulas.ON_MARTINGALE], by_variance, c[formulas.ON_VOL], by_cubes]
     return value, slopes, moved + by_saturation * change[formulas.SATURATION]

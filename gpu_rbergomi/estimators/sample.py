@@ -82,10 +82,10 @@ class Sample:
 
     @cached_property
     def sampling(self) -> Sampling:
-        found = sampling_of(self._simulation, self._terminal)
-        if found.energies is None:
-            return found
-        return found._replace(energies=found.energies[self._path_of])
+        sampling = sampling_of(self._simulation, self._terminal)
+        if sampling.energies is None:
+            return sampling
+        return sampling._replace(energies=sampling.energies[self._path_of])
 
     @cached_property
     def likelihood(self) -> Array:
@@ -164,8 +164,8 @@ class Sample:
         # The bound is reached only where the vol has underflowed.
         most = xp.sqrt(self.integrated_variance[:, :, 1:])
         shared = xp.minimum(self._by_grid(covariance[self._path_of]) / deviation, most)
-        own = xp.sqrt(xp.maximum(self.integrated_variance[:, :, 1:] - shared * shared, 0.0))
-        return xp.concatenate([deviation * first, -(shared * first + own * second)], axis=2)
+        left = xp.sqrt(xp.maximum(self.integrated_variance[:, :, 1:] - shared * shared, 0.0))
+        return xp.concatenate([deviation * first, -(shared * first + left * second)], axis=2)
 
     def _by_grid(self, values: Floats) -> Array:
         return self.xp.asarray(values)[:, :, None, None, None]

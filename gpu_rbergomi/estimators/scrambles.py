@@ -53,12 +53,12 @@ def controlled_if_better(summary: Summary) -> Means:
     """Far out, the slopes are fitted to a few paths, and their noise can dwarf the price."""
     price, spread = summary.means[..., PRICE], summary.spreads[..., PRICE]
     helps = (spread[:, FITTED] < _HARM**2 * spread[:, UNFITTED]) & (price[:, FITTED] > 0)
-    found = controlled(summary)
+    corrected = controlled(summary)
     rest = (~helps).nonzero()[0]
     if len(rest):
-        for column, values in zip(found, means_of(summary, UNFITTED, rest), strict=True):
+        for column, values in zip(corrected, means_of(summary, UNFITTED, rest), strict=True):
             column[rest] = values
-    return found
+    return corrected
 
 
 def means_of(summary: Summary, kind: int, options: Integers | slice = slice(None)) -> Means:

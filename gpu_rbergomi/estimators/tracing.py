@@ -93,14 +93,14 @@ class Symbol(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: Any, method: str, *given: Any, **options: Any) -> Any:
         (out,) = options.pop("out", [None])
         if method == "__call__" and not options:
-            found = self._called(ufunc, given)
+            outcome = self._called(ufunc, given)
         elif method in ("reduce", "accumulate"):
-            found = self._along(ufunc, method, **options)
+            outcome = self._along(ufunc, method, **options)
         else:
             return NotImplemented
         if out is None:
-            return found
-        out[...] = found
+            return outcome
+        out[...] = outcome
         return out
 
     def __array_function__(self, function: Any, _: object, given: Any, options: Any) -> Any:
@@ -134,14 +134,14 @@ class Symbol(NDArrayOperatorsMixin):
     ) -> "Symbol":
         if axis is None or dtype is not None:
             raise TypeError("it takes an axis, and no dtype")
-        own = _flags(self) if ufunc in _LOGICAL else self
+        symbol = _flags(self) if ufunc in _LOGICAL else self
         is_count = ufunc in _ON_FLAGS
-        ufunc, kind = _resolved(ufunc, max(own.kind, _WHOLE) if is_count else own.kind)
+        ufunc, kind = _resolved(ufunc, max(symbol.kind, _WHOLE) if is_count else symbol.kind)
         if method == "accumulate":
-            return self._like(_BY_CELL[ufunc].accumulate(own.cells, axis), kind)
-        cells = own.cells
-        for each in axis if isinstance(axis, tuple) else [axis]:
-            cells = _BY_CELL[ufunc].reduce(cells, each, keepdims=True)
+            return self._like(_BY_CELL[ufunc].accumulate(symbol.cells, axis), kind)
+        cells = symbol.cells
+        for one_axis in axis if isinstance(axis, tuple) else [axis]:
+            cells = _BY_CELL[ufunc].reduce(cells, one_axis, keepdims=True)
         return self._like(cells if keepdims else cells.squeeze(axis), kind)
 
     def _reduced(self, ufunc: Any, axis: Any = None, *, keepdims: bool = False) -> "Symbol":

@@ -170,10 +170,10 @@ class VixEstimates(NamedTuple):
 
 def _padded(loadings: Sequence[Floats], factors: int) -> Floats:
     """With zeros, which change no bit of a sum."""
-    found = np.zeros((len(loadings), len(loadings[0]), factors))
-    for out, loading in zip(found, loadings, strict=True):
+    padded = np.zeros((len(loadings), len(loadings[0]), factors))
+    for out, loading in zip(padded, loadings, strict=True):
         out[:, : loading.shape[1]] = loading
-    return found
+    return padded
 
 
 def _root_of_sum(masses: Floats, squares: Array, out: Array, backend: Kernels) -> None:
@@ -220,8 +220,12 @@ def fill_sums(
         strikes > np.array([control.future for control in controls])[owners], 1.0, -1.0
     )
     for some in slices(len(strikes), backend.tile_size // (8 * pairs)):
-        own = owners[some]
-        rows = slice(own[0], own[0] + 1) if own[0] == own[-1] else xp.asarray(own)
+        scenario_of = owners[some]
+        rows = (
+            slice(scenario_of[0], scenario_of[0] + 1)
+            if scenario_of[0] == scenario_of[-1]
+            else xp.asarray(scenario_of)
+        )
         strike, side = xp.asarray(np.array([strikes[some], sides[some]]))[..., None]
         paid = levels[:, rows] - strike
         paid *= side
@@ -248,7 +252,7 @@ def estimate(
     o, of, oo = sums.options[:, :-1].T / pairs
     in_the_money = sums.options[:, -1]
     share = 1 / np.where(pairs > 1, pairs - 1, np.nan)
-    found = VixEstimates.blank(len(strike))._replace(
+    estimates = VixEstimates.blank(len(strike))._replace(
         future=control_future + f,
         future_variance=np.maximum(ff - f * f, 0) * share,
         option=control_price + o,
@@ -256,9 +260,9 @@ def estimate(
         covariance=(of - o * f) * share,
         is_call=strike > control_future,
     )
-    found = _with_vols(found, maturity, strike)
-    distrust(found.status, in_the_money >= _FEWEST_IN_THE_MONEY)
-    return found
+    estimates = _with_vols(estimates, maturity, strike)
+    distrust(estimates.status, in_the_money >= _FEWEST_IN_THE_MONEY)
+    return estimates
 
 
 def replicates(value: Floats, excesses: Floats, pairs: Integers) -> Floats:
@@ -270,14 +274,14 @@ def replicates(value: Floats, excesses: Floats, pairs: Integers) -> Floats:
     return np.asarray(value[:, None] + others - total / pairs)
 
 
-def _with_vols(found: VixEstimates, maturity: Floats, strike: Floats) -> VixEstimates:
-    k = np.log(strike / found.future)
-    out_of_the_money, _ = found.price(strike, is_call=k > 0)
-    vol, status = invert(out_of_the_money / found.future, maturity, k)
+def _with_vols(estimates: VixEstimates, maturity: Floats, strike: Floats) -> VixEstimates:
+    k = np.log(strike / estimates.future)
+    out_of_the_money, _ = estimates.price(strike, is_call=k > 0)
+    vol, status = invert(out_of_the_money / estimates.future, maturity, k)
     deviation = vol * np.sqrt(maturity)
     call_delta = ndtr(deviation / 2 - k / deviation)
     with np.errstate(divide="ignore", invalid="ignore"):
         # The future's noise moves the price and the forward together, and so not the vol.
-        hedged = found.stderr_with(~found.is_call - call_delta)
-        vol_stderr = hedged / (found.future * unit_vega(vol, maturity, k))
-    return found._replace(vol=vol, vol_stderr=vol_stderr, status=status)
+        hedged = estimates.stderr_with(~estimates.is_call - call_delta)
+        vol_stderr = hedged / (estimates.future * unit_vega(vol, maturity, k))
+    return estimates._replace(vol=vol, vol_stderr=vol_stderr, status=status)

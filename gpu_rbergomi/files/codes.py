@@ -37,11 +37,11 @@ def decoded(table: Table, codes: Codes | None, diagnostics: Diagnostics) -> Tabl
                 f"{code_as(heading, 'call')} and the same for put."
             )
     columns = list(table.columns)
-    for place, own in by_place.items():
-        words = {_key(str(code)): str(word) for code, word in own.items()}
+    for place, of_column in by_place.items():
+        words = {_key(str(code)): str(word) for code, word in of_column.items()}
         cells = table.cells(place)
-        found = {cell: words.get(_key(cell), cell) for cell in set(cells)}
-        columns[place] = [found[cell] for cell in cells]
+        decoded_cells = {cell: words.get(_key(cell), cell) for cell in set(cells)}
+        columns[place] = [decoded_cells[cell] for cell in cells]
     return _with_sides_apart(replace(table, columns=columns) if by_place else table)
 
 
@@ -51,8 +51,8 @@ def _with_sides_apart(table: Table) -> Table:
     for place in range(len(table.header)):
         sample = set(table.sample(place))
         if sample and all(map(_BOTH_SIDES.fullmatch, sample)):
-            found = [_BOTH_SIDES.fullmatch(cell) for cell in table.cells(place)]
-            sides, kinds = ([each[part] if each else "" for each in found] for part in (1, 2))
+            matches = [_BOTH_SIDES.fullmatch(cell) for cell in table.cells(place)]
+            sides, kinds = ([each[part] if each else "" for each in matches] for part in (1, 2))
             columns = [*table.columns[:place], kinds, *table.columns[place + 1 :], sides]
             return replace(table, header=[*table.header, "direction"], columns=columns)
     return table

@@ -115,21 +115,23 @@ def _fits(named: Label, cells: Sequence[str]) -> bool:
         return False
     if named.trust == Trust.SURE or HOLDS[meaning] != "numbers":
         return True
-    found = values(cells)
+    numbers = values(cells)
     if meaning in ("rate", "dividend"):
-        return bool(named.unit or (np.abs(found) < 1).all())
+        return bool(named.unit or (np.abs(numbers) < 1).all())
     if meaning in ("strike", "moneyness", "forward_moneyness", "discount"):
-        return bool((found > 0).all())
+        return bool((numbers > 0).all())
     return True
 
 
-def _are_volumes(found: Floats, trust: Trust) -> bool:
+def _are_volumes(numbers: Floats, trust: Trust) -> bool:
     """Vols in whole points change little from row to row. Counts of trades jump about."""
-    if len(found) < (2 if trust == Trust.WEAK else 12) or (found != found.round()).any():
+    if len(numbers) < (2 if trust == Trust.WEAK else 12) or (numbers != numbers.round()).any():
         return False
-    jump = np.median(np.abs(np.diff(found)))
+    jump = np.median(np.abs(np.diff(numbers)))
     most = 0.2 if trust == Trust.WEAK else 0.35
-    return bool(found.max() > 1000 or (found == 0).mean() > 0.2 or jump > most * np.median(found))
+    return bool(
+        numbers.max() > 1000 or (numbers == 0).mean() > 0.2 or jump > most * np.median(numbers)
+    )
 
 
 def could_be(meaning: str, header: str, cells: Sequence[str]) -> bool:
@@ -220,10 +222,10 @@ def _could_be_kinds(parts: Sequence[str], cells: Sequence[str]) -> bool:
 
 
 def _could_be_rates(meaning: str, parts: Sequence[str], cells: Sequence[str]) -> bool:
-    found = values(cells)
+    numbers = values(cells)
     if meaning == "discount":
-        return bool(((found > 0.2) & (found < 1.2)).all())
+        return bool(((numbers > 0.2) & (numbers < 1.2)).all())
     if meaning == "rate":
         is_dividend = any(word.startswith(("div", "dvd")) for word in parts)
-        return bool(not is_dividend and np.abs(found).max() < 1000)
-    return parts != ["q"] or bool((found != found.round()).any())  # or it is a quantity
+        return bool(not is_dividend and np.abs(numbers).max() < 1000)
+    return parts != ["q"] or bool((numbers != numbers.round()).any())  # or it is a quantity

@@ -64,20 +64,20 @@ class Layout:
         chosen, ignored, barred = _users_choices(table, choices, meanings)
         matches = []
         for place, header in enumerate(table.header):
-            found = chosen.get(place) or label_of(header)
-            if not found or place in ignored or not (cells := table.sample(place)):
+            label = chosen.get(place) or label_of(header)
+            if not label or place in ignored or not (cells := table.sample(place)):
                 continue
             if place in chosen:
-                matches.append(Match(place, _as_chosen(found, cells)))
-            elif found.meaning in barred:
+                matches.append(Match(place, _as_chosen(label, cells)))
+            elif label.meaning in barred:
                 ignored.add(place)
-            elif found := contents.settled(found, cells):
-                matches.append(Match(place, found))
+            elif label := contents.settled(label, cells):
+                matches.append(Match(place, label))
         has = {match.label.meaning for match in matches} | barred
         for place in set(range(len(table.header))) - {m.place for m in matches} - ignored:
-            found = contents.by_cells(table.sample(place))
-            if found and found.meaning not in has:
-                matches.append(Match(place, found))
+            label = contents.by_cells(table.sample(place))
+            if label and label.meaning not in has:
+                matches.append(Match(place, label))
         if not has & {"symbol", "maturity", "days", "expiry"}:
             free = set(range(len(table.header))) - {m.place for m in matches} - ignored
             described = [p for p in sorted(free) if mostly(read_symbol, table.sample(p))]
@@ -129,15 +129,15 @@ class Layout:
 
     def way_out(self, *meanings: str) -> str:
         """Advice for an input that was not found, with a space before it."""
-        if found := self.suspect(meanings):
-            header, meaning = found
+        if suspect := self.suspect(meanings):
+            header, meaning = suspect
             return f" If {header} is the {_spelt(meaning)}, add {self._as(meaning, header)}."
         return f" If it is there under another name, add {column_as(meanings[0], 'HEADER')}."
 
     def refuse_default(self, meanings: Sequence[str], default: str) -> None:
         """Raise if an input is about to get a default while a column could be that input."""
-        if found := self.suspect(meanings):
-            header, meaning = found
+        if suspect := self.suspect(meanings):
+            header, meaning = suspect
             raise InputError(
                 f"{self.table.source} has a column {header} that is not known. It could be the "
                 f"{_spelt(meaning)}, without which {default}. If it is, add "
@@ -147,12 +147,12 @@ class Layout:
     def _as(self, meaning: str, header: str) -> str:
         """How to have it read so, which for codes takes more than the meaning."""
         cells = self.table.sample(places_of(self.table, header)[0])
-        found = column_as(meaning, header)
+        choice = column_as(meaning, header)
         if meaning == "kind" and not holds_kinds(cells):
-            return f"{found} with {code_as(header, 'call')} and the same for put"
+            return f"{choice} with {code_as(header, 'call')} and the same for put"
         if meaning == "direction" and not mostly(direction, cells):
-            return f"{found} with {code_as(header, 'buy')} and the same for sell"
-        return found
+            return f"{choice} with {code_as(header, 'buy')} and the same for sell"
+        return choice
 
     def lacks(self, what: str, *meanings: str, advice: str = "") -> InputError:
         """The error for a missing column, which could have one of these meanings."""
@@ -168,11 +168,11 @@ def _spelt(meaning: str) -> str:
     return spellings.get(meaning) or meaning.replace("%", " in percent").replace("_", " ")
 
 
-def _as_chosen(found: Label, cells: Sequence[str]) -> Label:
+def _as_chosen(label: Label, cells: Sequence[str]) -> Label:
     """The user's word stands, but a maturity may still be a date, and an expiry a tenor."""
-    if found.meaning in ("maturity", "expiry") and (by_cells := contents.settled(found, cells)):
-        found = by_cells
-    return found._replace(rank=_CHOSEN, trust=Trust.SURE)
+    if label.meaning in ("maturity", "expiry") and (by_cells := contents.settled(label, cells)):
+        label = by_cells
+    return label._replace(rank=_CHOSEN, trust=Trust.SURE)
 
 
 def chosen_pairs(choices: ColumnChoices | None) -> Iterable[tuple[str, str]]:
@@ -192,12 +192,12 @@ def _users_choices(
     ignored, barred = set(), set()
     for meaning, header in chosen_pairs(choices):
         places = places_of(table, header) if header else []
-        found = label_of(meaning) or (Label(meaning, Trust.SURE, 0) if meaning in HOLDS else None)
+        label = label_of(meaning) or (Label(meaning, Trust.SURE, 0) if meaning in HOLDS else None)
         if meaning == IGNORE:
             ignored.update(places)
-        elif not found or found.meaning not in meanings:
+        elif not label or label.meaning not in meanings:
             raise InputError(choice_complaint("A column's meaning", meaning, [*meanings, IGNORE]))
         else:
-            barred.update([] if found.side else [found.meaning])
-            chosen |= dict.fromkeys(places, found)
+            barred.update([] if label.side else [label.meaning])
+            chosen |= dict.fromkeys(places, label)
     return chosen, ignored, barred

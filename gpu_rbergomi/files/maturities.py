@@ -37,9 +37,9 @@ def expiry_days(reading: Reading) -> Floats:
         # Midnight on the day, read in a time zone to its west, is the day before.
         is_misread = (of_symbol - written == 1) & (traded == of_symbol)
         # And a spreadsheet swaps the day and the month of a date in another country's order.
-        for day, own in set(zip(written[differs], of_symbol[differs], strict=True)):
-            if as_date(day).strftime("%Y%d%m") == as_date(own).strftime("%Y%m%d"):
-                is_misread |= (written == day) & (of_symbol == own)
+        for day, symbols_day in set(zip(written[differs], of_symbol[differs], strict=True)):
+            if as_date(day).strftime("%Y%d%m") == as_date(symbols_day).strftime("%Y%m%d"):
+                is_misread |= (written == day) & (of_symbol == symbols_day)
         row = int(np.argmax(differs))
         heading = columns.heading("expiry")
         used = "The symbol is used."
@@ -135,8 +135,10 @@ def _are_monthly(days: Floats) -> Flags:
 def _among(days: Floats, weekday: int, only: Collection[tuple[int, int]] = ()) -> Flags:
     """Whether each is this day in the week of a third Friday. `only` has months and days."""
     dates = map(as_date, np.unique(days[~np.isnan(days)]))
-    own = [d for d in dates if d.weekday() == weekday and 15 <= d.day + _FRIDAY - weekday <= 21]
-    return np.isin(days, [d.toordinal() for d in own if not only or (d.month, d.day) in only])
+    matching = [
+        d for d in dates if d.weekday() == weekday and 15 <= d.day + _FRIDAY - weekday <= 21
+    ]
+    return np.isin(days, [d.toordinal() for d in matching if not only or (d.month, d.day) in only])
 
 
 def _on_fridays(reading: Reading, expiry: Floats) -> Floats:

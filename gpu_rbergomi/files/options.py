@@ -55,14 +55,14 @@ class ReadOptions:
     ) -> Self:
         if others.get("american") and others.get("european"):
             raise InputError(f"Give only one of {keyword('american')} and {keyword('european')}.")
-        own: dict[str, Any] = {
+        checked: dict[str, Any] = {
             name: others.pop(name) for name in ("columns", "codes", "on_vix") if name in others
         }
-        own |= checked_options(kind=SIDES.get(str(kind).lower(), kind), **others)
-        own["date"] = given_date(date, own.get("date_order"), "valuation date")
-        own["expiry"] = given_date(expiry, own.get("date_order"), "expiry")
+        checked |= checked_options(kind=SIDES.get(str(kind).lower(), kind), **others)
+        checked["date"] = given_date(date, checked.get("date_order"), "valuation date")
+        checked["expiry"] = given_date(expiry, checked.get("date_order"), "expiry")
         # Midnight is how a plain date is often held.
-        return cls(time=time_of_day(str(date)) or np.nan, **own)
+        return cls(time=time_of_day(str(date)) or np.nan, **checked)
 
     def history_or_markets(self) -> History | None:
         return self.history or (self.market.history if self.market else None)

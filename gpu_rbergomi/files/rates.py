@@ -31,44 +31,44 @@ class Rates:
 def read_rates(reading: Reading, maturity: Floats) -> Rates:
     """The file's own, and the user's where it has none. A row's own discount sets its rate."""
     columns, given = reading.columns, reading.given
-    own = Rates(maturity, *map(columns.numbers, RATE_MEANINGS))
+    rates = Rates(maturity, *map(columns.numbers, RATE_MEANINGS))
     if "dividend" in columns and _MONEY.search("".join(cells := columns.written("dividend"))):
-        is_cash = np.array([bool(_MONEY.search(cell)) for cell in cells]) & (own.dividend != 0)
+        is_cash = np.array([bool(_MONEY.search(cell)) for cell in cells]) & (rates.dividend != 0)
         heading = columns.heading("dividend")
         columns.reject(
             is_cash,
             lambda row: f"{heading} is {cells[row]!r}, but must be a yield. {CASH_ADVICE}",
         )
-        own.dividend[is_cash] = np.nan
+        rates.dividend[is_cash] = np.nan
     for meaning in "rate", "dividend":
-        is_odd = _look_like_percentages(getattr(own, meaning))
+        is_odd = _look_like_percentages(getattr(rates, meaning))
         flat = getattr(given.market or given, meaning)
         if is_odd.any() and not columns.fields[meaning].unit:
             is_odd &= np.array(["%" not in cell for cell in columns.text(meaning)])
             advice = f"If it is one, add {column_as(f'{meaning}%', columns.heading(meaning))}."
-            _warn_of(reading, own, meaning, is_odd, f"looks like a percentage. {advice}")
+            _warn_of(reading, rates, meaning, is_odd, f"looks like a percentage. {advice}")
         if isinstance(flat, float | int) and _look_like_percentages(np.array(flat)):
             reading.diagnostics.warning(
                 f"The {meaning} of {flat:g} is {flat:.0%} a year, and looks like a percentage. "
                 f"If it is one, give {flat / 100:g}."
             )
-    is_absurd = is_absurd_discount(own.discount, maturity)
-    _warn_of(reading, own, "discount", is_absurd, "implies an absurd rate.")
-    differs = disagree(own.discount, np.exp(-own.rate * maturity), maturity)
+    is_absurd = is_absurd_discount(rates.discount, maturity)
+    _warn_of(reading, rates, "discount", is_absurd, "implies an absurd rate.")
+    differs = disagree(rates.discount, np.exp(-rates.rate * maturity), maturity)
     _warn_of(
-        reading, own, "discount", differs, "does not agree with the rate. The discount is used."
+        reading, rates, "discount", differs, "does not agree with the rate. The discount is used."
     )
     for meaning, values in given_rates(given, maturity).items():
-        cells = getattr(own, meaning)
+        cells = getattr(rates, meaning)
         if not given.market and (np.abs(cells - values) > 1e-3 * np.abs(values)).any():
             reading.diagnostics.warning(
                 f"Rows with their own {meaning} use that, and not {keyword(meaning)}."
             )
-        is_open = np.isnan(cells) & (np.isnan(own.discount) | (meaning != "rate"))
-        setattr(own, meaning, np.where(is_open, values, cells))
+        is_open = np.isnan(cells) & (np.isnan(rates.discount) | (meaning != "rate"))
+        setattr(rates, meaning, np.where(is_open, values, cells))
     if given.on_vix:  # the index cannot be held, so it says nothing of its futures
-        own.spot = np.full(len(maturity), np.nan)
-    return own
+        rates.spot = np.full(len(maturity), np.nan)
+    return rates
 
 
 def given_rates(given: ReadOptions, maturity: Floats) -> dict[str, Floats | float]:

@@ -76,7 +76,7 @@ def _described(root: str, rest: str) -> Contract | None:
     """A date, a strike and a side in any order, as in `XSP Jul 16 '27 $95 Put`. A date whose day
     and month could be swapped is not read."""
     rest = re.sub(r"[|_:\s]+", " ", re.sub(r"'(\d\d)\b", r"20\1", rest))
-    found = set()
+    matches = set()
     for written in dates_within(rest):
         before, _, after = rest.partition(written)
         terms = f"{before} {after}".strip(" -")
@@ -85,8 +85,8 @@ def _described(root: str, rest: str) -> Contract | None:
                 side = SIDES[match["side"].lower()]
                 strike = float(match["strike"].replace(",", ""))
                 days = filter(None, (read_date(written, order) for order in ORDERS))
-                found |= {Contract(root, day.toordinal(), side, strike) for day in days}
-    return found.pop() if len(found) == 1 else None
+                matches |= {Contract(root, day.toordinal(), side, strike) for day in days}
+    return matches.pop() if len(matches) == 1 else None
 
 
 _SIDE, _LEVEL = r"(?P<side>CALL|PUT|C|P)", r"[$@]?(?P<strike>[1-9]\d{0,5}(?:,\d{3})*(?:\.\d+)?)"

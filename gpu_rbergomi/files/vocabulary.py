@@ -95,17 +95,17 @@ class Label(NamedTuple):
 
 
 def _labels() -> dict[str, Label]:
-    found: dict[str, Label] = {}
+    labels: dict[str, Label] = {}
     for meaning, by_trust in NAMES.items():
         for trust, names in by_trust.items():
             for name in names:
                 unit = next((u for u in _TIME_UNITS if name.startswith((u, f"{u[:-1]}_"))), "")
-                found[plain(name)] = Label(
-                    meaning, trust, len(found), unit if meaning == "maturity" else ""
+                labels[plain(name)] = Label(
+                    meaning, trust, len(labels), unit if meaning == "maturity" else ""
                 )
     for name in "call", "calls", "put", "puts":  # over symbols, or over prices
-        found[name] = Label("symbol", Trust.LIKELY, len(found), side=SIDES[name])
-    return found
+        labels[name] = Label("symbol", Trust.LIKELY, len(labels), side=SIDES[name])
+    return labels
 
 
 _LABELS = _labels()
@@ -126,23 +126,23 @@ def words(header: str) -> list[str]:
 def label_of(header: str) -> Label | None:
     if len(header) > 80:
         return None
-    if found := _LABELS.get(plain(header)) or _LABELS.get(stem(header)):
-        return found
+    if label := _LABELS.get(plain(header)) or _LABELS.get(stem(header)):
+        return label
     parts = words(_COPY.sub("", header.strip()).replace("p.a.", "pa"))
-    if found := _with_unit(parts):
-        return None if has_a_qualifier(found.meaning, header) else found
+    if label := _with_unit(parts):
+        return None if has_a_qualifier(label.meaning, header) else label
     if joined := re.fullmatch(r"(calls?|puts?)(.+)|(.+?)(calls?|puts?)", "".join(parts[:1])):
         parts = [*filter(None, joined.groups()), *parts[1:]]
     for place, word in enumerate(parts):
-        if word in SIDES and (found := _with_unit(parts[:place] + parts[place + 1 :])):
-            return found._replace(side=SIDES[word])
+        if word in SIDES and (label := _with_unit(parts[:place] + parts[place + 1 :])):
+            return label._replace(side=SIDES[word])
     for place, word in enumerate(parts):  # such as bid_impl_vol
-        found = _with_unit(parts[:place] + parts[place + 1 :]) if word in _QUOTED_VOLS else None
-        if found and found.meaning == "mid_vol":
-            return found._replace(meaning=_QUOTED_VOLS[word], trust=Trust.LIKELY)
+        label = _with_unit(parts[:place] + parts[place + 1 :]) if word in _QUOTED_VOLS else None
+        if label and label.meaning == "mid_vol":
+            return label._replace(meaning=_QUOTED_VOLS[word], trust=Trust.LIKELY)
     name = stem(header)  # such as CBIDPX, where no capital marks the side off
-    if name[:1] in SIDES and re.search("bid|ask", name) and (found := _LABELS.get(name[1:])):
-        return found._replace(side=SIDES[name[0]])
+    if name[:1] in SIDES and re.search("bid|ask", name) and (label := _LABELS.get(name[1:])):
+        return label._replace(side=SIDES[name[0]])
     return None
 
 
@@ -174,17 +174,17 @@ def is_known(header: str) -> bool:
 
 
 def _with_unit(parts: list[str]) -> Label | None:
-    if found := _LABELS.get("".join(parts)):
-        return found
+    if label := _LABELS.get("".join(parts)):
+        return label
     units = {_UNITS[word] for word in parts if word in _UNITS} - {""}
-    found = _LABELS.get("".join(word for word in parts if word not in _UNITS))
-    if not found or len(units) > 1:
+    label = _LABELS.get("".join(word for word in parts if word not in _UNITS))
+    if not label or len(units) > 1:
         return None
-    unit = units.pop() if units else found.unit
-    if unit and found.meaning not in _TAKES[unit]:
+    unit = units.pop() if units else label.unit
+    if unit and label.meaning not in _TAKES[unit]:
         return None
-    if (found.meaning, unit) == ("strike", "percent"):
-        found = _LABELS["moneyness"]
+    if (label.meaning, unit) == ("strike", "percent"):
+        label = _LABELS["moneyness"]
     if unit in _TIME_UNITS:
-        found = found._replace(meaning="days" if unit == "days" else "maturity")
-    return found._replace(unit=unit, trust=Trust.LIKELY)
+        label = label._replace(meaning="days" if unit == "days" else "maturity")
+    return label._replace(unit=unit, trust=Trust.LIKELY)

@@ -35,25 +35,27 @@ PARTS: dict[str, dict[str, type[ModelPart]]] = {
 def content(model: Any) -> dict[str, Any]:
     if hasattr(model, "leverage"):
         return {"model": content(model.model), "leverage": model.leverage.content()}
-    found = {each.name: getattr(model, each.name) for each in fields(model)}
-    for role in found.keys() & PARTS:
+    members = {each.name: getattr(model, each.name) for each in fields(model)}
+    for role in members.keys() & PARTS:
         names = {kind: name for name, kind in PARTS[role].items()}
-        part = found[role]
+        part = members[role]
         if type(part) not in names:
             raise InputError(
                 f"A {type(part).__name__} cannot be saved until PARTS gives it a name."
             )
-        found[role] = {"type": names[type(part)], **asdict(part)}
+        members[role] = {"type": names[type(part)], **asdict(part)}
     if isinstance(model.xi, ForwardVariance):
-        found["xi"] = {"times": model.xi.times.tolist(), "values": model.xi.values.tolist()}
+        members["xi"] = {"times": model.xi.times.tolist(), "values": model.xi.values.tolist()}
         if model.xi.misfit:  # under a key that earlier releases pass over
-            found["_misfit"] = model.xi.misfit._asdict()
-    return found
+            members["_misfit"] = model.xi.misfit._asdict()
+    return members
 
 
 def model_file(model: Any) -> bytes:
-    found = content(model)
-    return document(_FORMAT, 3 if "leverage" in found else 2 if "kernel" in found else 1, found)
+    written = content(model)
+    return document(
+        _FORMAT, 3 if "leverage" in written else 2 if "kernel" in written else 1, written
+    )
 
 
 @contextmanager
@@ -61,34 +63,34 @@ def opened(
     path: str | os.PathLike[str], may_have_leverage: bool = False
 ) -> Iterator[dict[str, Any]]:
     """What `arguments` gives. An `InputError` within the block names the file."""
-    with opened_document(path, _FORMAT, _KEYS) as found:
-        if found["version"] == 3 and not may_have_leverage:
+    with opened_document(path, _FORMAT, _KEYS) as document:
+        if document["version"] == 3 and not may_have_leverage:
             raise InputError("the model has a leverage. Read it with Leveraged.load.")
-        yield arguments(found)
+        yield arguments(document)
 
 
-def arguments(found: dict[str, Any]) -> dict[str, Any]:
+def arguments(document: dict[str, Any]) -> dict[str, Any]:
     """Those of a `VolterraModel`, and any `leverage`, from a model's `content`."""
-    if "leverage" in found:
-        inner, table = found["model"], found["leverage"]
+    if "leverage" in document:
+        inner, table = document["model"], document["leverage"]
         names = set(inner) - {"_misfit"} if isinstance(inner, dict) else set()
         if names not in (set(_KEYS[1]), set(_KEYS[2])):
             raise InputError(f"model must hold {listed(_KEYS[1])}; or {listed(_KEYS[2])}.")
         if not isinstance(table, dict) or set(table) != {"times", "log_moneyness", "values"}:
             raise InputError('leverage must hold "times", "log_moneyness" and "values".')
         return arguments(inner) | {"leverage": Leverage(**table)}
-    xi = found["xi"]
+    xi = document["xi"]
     if isinstance(xi, dict):
         if set(xi) != {"times", "values"}:
             raise InputError('xi must be a number, or hold "times" and "values".')
         xi = ForwardVariance(xi["times"], xi["values"])
-        xi.misfit = Misfit.read(found.get("_misfit"))
-    if "kernel" in found:
-        parts = {role: _part(role, found[role]) for role in PARTS}
+        xi.misfit = Misfit.read(document.get("_misfit"))
+    if "kernel" in document:
+        parts = {role: _part(role, document[role]) for role in PARTS}
     else:
-        kernel = PowerKernel(checked_number("hurst", found["hurst"]))
-        parts = {"kernel": kernel, "volatility": Lognormal(found["eta"])}
-    return {**parts, "rho": found["rho"], "xi": xi}
+        kernel = PowerKernel(checked_number("hurst", document["hurst"]))
+        parts = {"kernel": kernel, "volatility": Lognormal(document["eta"])}
+    return {**parts, "rho": document["rho"], "xi": xi}
 
 
 def _part(role: str, given: object) -> ModelPart:

@@ -138,9 +138,9 @@ class ForwardVariance:
         return self._up_to_starts(np.sqrt(self._values))
 
     def _up_to_starts(self, values: Floats) -> Floats:
-        found = np.zeros(len(values))
-        np.add.accumulate((values * (self._times - self._starts))[:-1], out=found[1:])
-        return found
+        integrals = np.zeros(len(values))
+        np.add.accumulate((values * (self._times - self._starts))[:-1], out=integrals[1:])
+        return integrals
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ForwardVariance) and self._key == other._key
@@ -284,12 +284,12 @@ def _survey(
     """The function's average and range on each segment, by Simpson's rule."""
     # The outer points lie just inside, so that it does not matter which side owns a jump.
     points = starts[:, None] + (ends - starts)[:, None] * np.array([1e-9, 0.5, 1 - 1e-9])
-    found = as_floats("xi(t)", [function(t) for t in points.ravel().tolist()])
-    if found.size != points.size:
+    values = as_floats("xi(t)", [function(t) for t in points.ravel().tolist()])
+    if values.size != points.size:
         raise InputError("The function must return one number for each time.")
-    found = found.reshape(points.shape)
-    broken = ~RULES["xi"].holds(found)
+    values = values.reshape(points.shape)
+    broken = ~RULES["xi"].holds(values)
     if broken.any():
-        raise InputError(RULES["xi"].complaint(f"xi({points[broken][0]:.6g})", found[broken][0]))
-    left, middle, right = found.T
-    return middle + (left + right - 2 * middle) / 6, np.ptp(found, axis=1)
+        raise InputError(RULES["xi"].complaint(f"xi({points[broken][0]:.6g})", values[broken][0]))
+    left, middle, right = values.T
+    return middle + (left + right - 2 * middle) / 6, np.ptp(values, axis=1)

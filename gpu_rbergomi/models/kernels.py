@@ -61,7 +61,7 @@ class Kernel(ModelPart, ABC):
 
     def hidden_variance_with(self, other: "Kernel", dt: Floats) -> Floats:
         """The same part of `variance_with`."""
-        decay, mean, own = self._decays(dt)
+        decay, mean, own_weight = self._decays(dt)
         masses = self._whole.masses
         other_decay, other_mean, other_own = other._decays(dt)
         other_masses = other._whole.masses
@@ -69,7 +69,7 @@ class Kernel(ModelPart, ABC):
         onward, other_onward = mean * mean * masses, other_mean * other_mean * other_masses
         earlier = onward[..., None] * other_onward[..., None, :] / np.expm1(-totals)
         whole = (np.outer(masses, other_masses) / totals + earlier).sum(axis=(-1, -2))
-        return np.asarray(dt * (whole - (own @ masses) * (other_own @ other_masses)))
+        return np.asarray(dt * (whole - (own_weight @ masses) * (other_own @ other_masses)))
 
     def _decays(self, dt: Floats) -> tuple[Floats, Floats, Floats]:
         """Each rate times dt, and its exponential's mean over a step, once and twice. The floor

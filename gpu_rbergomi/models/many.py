@@ -72,10 +72,10 @@ class Models(Sequence[Model]):
         sums: dict[str, Any] = {}
         zeros = np.zeros(count, np.uint64)
         with np.errstate(invalid="ignore", over="ignore"):
-            for name, each in columns.items():
+            for name, given_column in columns.items():
                 kind = name.partition("_")[0]
-                sums[kind] = sums.get(kind, 0) + each
-                zeros = zeros * np.uint64(3) + (each == 0)
+                sums[kind] = sums.get(kind, 0) + given_column
+                zeros = zeros * np.uint64(3) + (given_column == 0)
         groups = [np.arange(count)] if count else []
         if zeros.any():
             order = np.argsort(zeros, kind="stable")
@@ -121,16 +121,18 @@ class Models(Sequence[Model]):
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every parameter, and then each segment of ξ, as the axis of a `jacobian` has them."""
-        own = self._model.parameters().items()
-        found = {name: self._columns.get(name, np.full(self._count, each)) for name, each in own}
+        parameters = self._model.parameters().items()
+        columns = {
+            name: self._columns.get(name, np.full(self._count, each)) for name, each in parameters
+        }
         if any(name.startswith("share") for name in self._columns):  # which move one another
             rows = [each.parameters() for each in self]
-            found = {name: np.array([row[name] for row in rows]) for name in found}
+            columns = {name: np.array([row[name] for row in rows]) for name in columns}
         values = self._model.curve.values
         xi = self._columns.get("xi", np.broadcast_to(values, (self._count, len(values))))
         if xi.ndim == 1:
-            return found | {"xi": xi}
-        return found | dict(zip(segment_names(self._model), xi.T, strict=True))
+            return columns | {"xi": xi}
+        return columns | dict(zip(segment_names(self._model), xi.T, strict=True))
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each model."""
@@ -145,8 +147,10 @@ class Models(Sequence[Model]):
         level = (
             xi if xi is not None and xi.ndim == 1 else flat if isinstance(flat, float) else np.nan
         )
-        own = self._model.parameters() | self._columns | {"xi": level}
-        rows = np.column_stack([np.broadcast_to(own[name], self._count) for name in PARAMETERS])
+        parameters = self._model.parameters() | self._columns | {"xi": level}
+        rows = np.column_stack(
+            [np.broadcast_to(parameters[name], self._count) for name in PARAMETERS]
+        )
         table = ModelTable.of_columns(rows.astype(float), {"xi": flat})
         if xi is None or xi.ndim == 1:
             return table

@@ -47,8 +47,8 @@ class ModelPart:
             name = field.name
             value = getattr(self, field.name)
             if isinstance(value, tuple):
-                for place, each in enumerate(value):
-                    yield f"{name.removesuffix('s')}_{place}", name, place, each
+                for place, number in enumerate(value):
+                    yield f"{name.removesuffix('s')}_{place}", name, place, number
             elif isinstance(value, Real) and field.type not in (int, bool, "int", "bool"):
                 yield name, name, None, float(value)
 

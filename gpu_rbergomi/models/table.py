@@ -124,8 +124,8 @@ class ModelTable(Sequence[Model]):
     @cached_property
     def _models(self) -> Sequence[Model]:
         kinds = [RoughBergomi if pair == NONE else VolterraModel for pair in self.pair.tolist()]
-        found = [kind(*arguments) for kind, arguments in zip(kinds, self.arguments(), strict=True)]
-        return list(map(with_leverage, found, self.leverages)) if self.leverages else found
+        models = [kind(*arguments) for kind, arguments in zip(kinds, self.arguments(), strict=True)]
+        return list(map(with_leverage, models, self.leverages)) if self.leverages else models
 
     @property
     def plain(self) -> "ModelTable":
@@ -174,26 +174,26 @@ class ModelTable(Sequence[Model]):
     def averages(self, places: Integers, edges: Floats, of_root: bool = False) -> Floats:
         """Of ξ, or of √ξ, between the times in each row of `edges`."""
         level = np.sqrt(self.level[places]) if of_root else self.level[places]
-        found = level[:, None].repeat(edges.shape[1] - 1, axis=1)
+        averages = level[:, None].repeat(edges.shape[1] - 1, axis=1)
         if self.curves and (has_curve := self.has_curve[places]).any():
             curve = self.curve[places[has_curve], None]
-            found[has_curve] = self.all_curves.averages(curve, edges[has_curve], of_root)
-        return found
+            averages[has_curve] = self.all_curves.averages(curve, edges[has_curve], of_root)
+        return averages
 
     def total_variance(self, places: Integers, maturity: Floats) -> Floats:
         """The integral of ξ."""
-        found = self.level[places] * maturity
+        total = self.level[places] * maturity
         if self.curves and (has_curve := self.has_curve[places]).any():
             curve = self.curve[places[has_curve]]
-            found[has_curve] = self.all_curves.integrals(curve, maturity[has_curve])
-        return found
+            total[has_curve] = self.all_curves.integrals(curve, maturity[has_curve])
+        return total
 
     def spreads(self, places: Integers, maturity: Floats) -> Floats:
         """`spread_at` in a row for each, for models that have no closed forms."""
         keys = np.column_stack([self.pair[places], maturity])
         firsts, key_of = distinct_rows(keys)
-        found = [spread_at(*self.pairs[int(pair)], time) for pair, time in keys[firsts].tolist()]
-        return np.reshape(found, (-1, 2))[key_of]
+        spreads = [spread_at(*self.pairs[int(pair)], time) for pair, time in keys[firsts].tolist()]
+        return np.reshape(spreads, (-1, 2))[key_of]
 
     def log_kurtosis(self, places: Integers, maturity: Floats) -> Floats:
         """How far the vol has spread by then. For a lognormal it is the variance of ln V."""
@@ -225,9 +225,9 @@ def spread_at(kernel: Kernel, volatility: Volatility, time: float) -> tuple[floa
 
 
 def _distinct(parts: Sequence[Any], places: Integers) -> tuple[list[Any], Integers]:
-    found: dict[Any, int] = {}
-    kinds = np.array([found.setdefault(part, len(found)) for part in parts])
-    return list(found), kinds[places]
+    numbers: dict[Any, int] = {}
+    kinds = np.array([numbers.setdefault(part, len(numbers)) for part in parts])
+    return list(numbers), kinds[places]
 
 
 def _used(places: Integers, listed: Sequence[Any]) -> tuple[Integers, list[Any]]:

@@ -112,8 +112,8 @@ class MixedLognormal(Exponential):
 
     def parameters(self) -> dict[str, float]:
         """The weights are named `share_0` and so on, as a kernel may have weights too."""
-        found = {n.replace("weight", "share"): v for n, v in super().parameters().items()}
-        return found if len(self.etas) > 1 else {"eta_0": self.etas[0]}
+        parameters = {n.replace("weight", "share"): v for n, v in super().parameters().items()}
+        return parameters if len(self.etas) > 1 else {"eta_0": self.etas[0]}
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         """The weights that are not given keep their ratios."""
@@ -150,12 +150,12 @@ class Polynomial(Volatility):
 
     def expected_square(self, x: Array, known: Floats, total: Floats, xp: ModuleType = np) -> Array:
         rows = self.square_coefficients(known, total)
-        found = xp.zeros_like(x, order="C")
+        square = xp.zeros_like(x, order="C")
         x = x.copy()
         for coefficient in _like(x, np.moveaxis(rows, -1, 0)[::-1], xp):
-            found *= x
-            found += coefficient
-        return xp.maximum(found, 0)
+            square *= x
+            square += coefficient
+        return xp.maximum(square, 0)
 
     def values(self, x: Floats, variance: Floats) -> Floats:
         return np.asarray(
@@ -167,8 +167,11 @@ class Polynomial(Volatility):
         return float(np.log(fourth / second**2))
 
     def translated(self, by: float) -> Volatility:
-        own = self.coefficients
-        slopes = (polynomial.polyval(by, polynomial.polyder(own, n)) for n in range(len(own)))
+        coefficients = self.coefficients
+        slopes = (
+            polynomial.polyval(by, polynomial.polyder(coefficients, n))
+            for n in range(len(coefficients))
+        )
         return Polynomial([slope / factorial(n) for n, slope in enumerate(slopes)])
 
     @property
@@ -184,10 +187,10 @@ class Polynomial(Volatility):
     def _tables(self) -> dict[int, Floats]:
         """Row j has the coefficients of the derivative of order 2j, over 2^j j!."""
         tables = {}
-        own = np.array(self.coefficients) / np.abs(self.coefficients).max()
+        scaled = np.array(self.coefficients) / np.abs(self.coefficients).max()
         for power in 1, 2, 4:
-            size = power * (len(own) - 1) + 1
-            row = polynomial.polypow(own, power)
+            size = power * (len(scaled) - 1) + 1
+            row = polynomial.polypow(scaled, power)
             tables[power] = np.zeros(((size + 1) // 2, size))
             for j, out in enumerate(tables[power]):
                 out[: len(row)] = row / (2**j * factorial(j))

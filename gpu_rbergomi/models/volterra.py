@@ -61,8 +61,10 @@ class VolterraModel:
     def parameters(self) -> dict[str, float]:
         """All but ξ, by name. One of the kernel's gets `kernel_` first if its name is taken."""
         others = self.volatility.parameters() | {"rho": self.rho}
-        own = self.kernel.parameters().items()
-        return {("kernel_" if name in others else "") + name: value for name, value in own} | others
+        of_kernel = self.kernel.parameters().items()
+        return {
+            ("kernel_" if name in others else "") + name: value for name, value in of_kernel
+        } | others
 
     def with_parameter(self, name: str, value: float) -> Self:
         return self.with_parameters({name: value})
@@ -230,8 +232,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 
 def model_of(parts: Mapping[str, Any]) -> Model:
     """From what `files.arguments` gives."""
-    own = {name: each for name, each in parts.items() if name != "leverage"}
-    return with_leverage(checked_model(VolterraModel(**own)), parts.get("leverage"))
+    arguments = {name: each for name, each in parts.items() if name != "leverage"}
+    return with_leverage(checked_model(VolterraModel(**arguments)), parts.get("leverage"))
 
 
 def closed_forms(model: Model) -> tuple[float, float] | None:

@@ -55,22 +55,22 @@ class Differences:
 
     def greeks(self, today: Estimate, prices: Estimate) -> dict[str, Estimate]:
         """From the price after each move. Gamma comes with delta."""
-        found = {}
+        greeks = {}
         start = 0
         spot, cash = (self._valuation.spot, self._valuation.cash)
         for name, sides in self.steps.items():
-            own = prices.parts[start : start + len(sides) * sides.shape[1]]
-            start += len(own)
-            moved = Estimate(own.reshape(*sides.shape[:2], *own.shape[1:]))
+            of_difference = prices.parts[start : start + len(sides) * sides.shape[1]]
+            start += len(of_difference)
+            moved = Estimate(of_difference.reshape(*sides.shape[:2], *of_difference.shape[1:]))
             if name != "delta":
-                found[name] = _best(parabola(sides, moved - today)[0])
+                greeks[name] = _best(parabola(sides, moved - today)[0])
                 continue
             # A value over the spot is a function of the log-strike, and is constant for a share.
             level = (today - cash) / spot
             slope, bend = parabola(sides, (moved - cash) / (spot * np.exp(sides)) - level)
-            found["delta"] = _best(slope + level, _MASKED_BIAS)
-            found["gamma"] = _best(slope + bend, _MASKED_BIAS) / spot
-        return found
+            greeks["delta"] = _best(slope + level, _MASKED_BIAS)
+            greeks["gamma"] = _best(slope + bend, _MASKED_BIAS) / spot
+        return greeks
 
 
 def vega_by_segment(

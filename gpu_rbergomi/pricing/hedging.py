@@ -22,11 +22,11 @@ def checked_horizon(years: float | None) -> float | None:
 
 def hedge_delta(valuation: Valuation, delta: Estimate, horizon: float | None) -> Estimate:
     """That delta, plus the slope along the jump of W¹ that is expected with a move of the spot."""
-    found = Estimate(delta.parts.copy())
-    for rows, own in valuation.in_groups():
-        prices = own.reprice([Move(), *jumps(own)])
-        found.parts[rows] += along_the_jump(own, prices[1:] - prices[0], horizon).parts
-    return found
+    hedge = Estimate(delta.parts.copy())
+    for rows, of_rows in valuation.in_groups():
+        prices = of_rows.reprice([Move(), *jumps(of_rows)])
+        hedge.parts[rows] += along_the_jump(of_rows, prices[1:] - prices[0], horizon).parts
+    return hedge
 
 
 def jumps(valuation: Valuation) -> list[Move]:
@@ -45,10 +45,10 @@ def along_the_jump(valuation: Valuation, changes: Estimate, horizon: float | Non
 def with_a_return(valuation: Valuation, changes: Estimate, horizon: float | None) -> Estimate:
     """The change that is expected with a return of 1, from that under each of the `jumps`."""
     steps = valuation.jump_steps[:, None]
-    found = parabola(steps, changes[: len(steps)])[0] * jump_per_return(valuation, horizon)
+    from_jump = parabola(steps, changes[: len(steps)])[0] * jump_per_return(valuation, horizon)
     if valuation.models.leverages:
-        found += parabola(steps * _ALONG, changes[len(steps) :])[0]
-    return found
+        from_jump += parabola(steps * _ALONG, changes[len(steps) :])[0]
+    return from_jump
 
 
 def jump_span(valuation: Valuation) -> tuple[Floats, Floats]:

@@ -155,8 +155,8 @@ class Valuation(ABC):
         totals = Estimate.zeros(len(spot_moves), len(vol_moves))
         for some in slices(len(vol_moves), PRICES_AT_ONCE // (len(spot_moves) * len(weight))):
             moves = [Move(spot, vol=vol) for spot in spot_moves for vol in vol_moves[some]]
-            found = np.tensordot(self.reprice(moves).parts, weight, (1, 0))
-            totals.parts[:, some] = found.reshape(totals.parts[:, some].shape)
+            weighted = np.tensordot(self.reprice(moves).parts, weight, (1, 0))
+            totals.parts[:, some] = weighted.reshape(totals.parts[:, some].shape)
         return totals
 
 
@@ -188,7 +188,7 @@ def moved_models(
     rows = keys.reshape(-1, _KEY_LENGTH)
     is_used = rows.any(axis=0) | (np.arange(_KEY_LENGTH) == 0)
     firsts, places = distinct_rows(rows[:, is_used])
-    found, shift, roll = [], cache(shifted), cache(rolled)  # for the models that share a curve
+    moved_list, shift, roll = [], cache(shifted), cache(rolled)  # for the models that share a curve
     moved = cache(lambda leverage, years, along: leverage.rolled(years).after_return(along))
     for place, parameter, _, vol, by, until, years, along, jump, *span in rows[firsts].tolist():
         model = models[int(place)]
@@ -197,8 +197,8 @@ def moved_models(
         if isinstance(model, Leveraged) and (years or along):
             model = replace(model, leverage=moved(model.leverage, years, along))
         model = after_jump(model, jump, *span) if jump else model
-        found.append(nudged(model, names[int(parameter)], by) if by else model)
-    return ModelTable.of(found), places.reshape(len(moves), -1)
+        moved_list.append(nudged(model, names[int(parameter)], by) if by else model)
+    return ModelTable.of(moved_list), places.reshape(len(moves), -1)
 
 
 def nudged(model: Model, parameter: str, by: float) -> Model:

@@ -67,13 +67,14 @@ class PathMaker:
     def arrays(self, samples: range, assets_last: bool) -> dict[str, Array]:
         """Of shape (tracks, paths, times), or else with the tracks last."""
         with self.machine.backend.at_home():
-            found = self._filled(samples, assets_last)
+            filled = self._filled(samples, assets_last)
         if assets_last:
             return {
-                n: a.transpose(1, 2, 3, 0).reshape(-1, a.shape[3], len(a)) for n, a in found.items()
+                n: a.transpose(1, 2, 3, 0).reshape(-1, a.shape[3], len(a))
+                for n, a in filled.items()
             }
         return {
-            name: found[name].reshape(len(self.tracks), -1, found[name].shape[3])
+            name: filled[name].reshape(len(self.tracks), -1, filled[name].shape[3])
             for name in self.kept
         }
 
@@ -120,18 +121,18 @@ class PathMaker:
         width = len(self.tracks) * simulation.grids[0].steps
         backend.in_tiles(fill, len(samples), width, self.machine.threads)
         for row, track in enumerate(self.tracks):
-            own = {name: array[row] for name, array in arrays.items()}
+            of_track = {name: array[row] for name, array in arrays.items()}
             if is_derived[row]:
-                self._derive(track, own["variance"][..., 1:], own["volterra"][..., 1:])
-            if track.forwards is not None and "variance" in own:
-                self._apply_leverage(track, own["variance"], own["price"])
-            if EXPECTED in own:
-                own[EXPECTED][..., -1] = 0
+                self._derive(track, of_track["variance"][..., 1:], of_track["volterra"][..., 1:])
+            if track.forwards is not None and "variance" in of_track:
+                self._apply_leverage(track, of_track["variance"], of_track["price"])
+            if EXPECTED in of_track:
+                of_track[EXPECTED][..., -1] = 0
             if track.forecasts:
-                between = own[EXPECTED][..., 1:-1]
+                between = of_track[EXPECTED][..., 1:-1]
                 self._forecast(track.forecasts, samples, between)
                 if is_held:
-                    self._add_held(own["variance"][..., 1:-1], between)
+                    self._add_held(of_track["variance"][..., 1:-1], between)
         return arrays
 
     def _forecast(self, task: Forecasts, samples: range, out: Array) -> None:

@@ -236,8 +236,8 @@ def simulate_batches(
         plan = _by_steps if dates is None else _by_cells
         simulation, variances = plan(given.models, time, steps, seed, precision, forwards)
         tracks = [
-            Track.of(*own, time, markets[0].spot, simulation, EXPECTED in kept)
-            for own in zip(given.models, variances, strict=True)
+            Track.of(*pair, time, markets[0].spot, simulation, EXPECTED in kept)
+            for pair in zip(given.models, variances, strict=True)
         ]
     simulated = ({*kept, "price"} if states else set(kept)) - set(of_states)
     maker = PathMaker(simulation, tracks, time, simulated, legs, machine)
@@ -292,11 +292,11 @@ def _coupled(
     for law in laws:
         mixings = coupling.mixing(law, dates, [counts]) if coupling.streams(law) else None
         for asset, (model, market) in enumerate(zip(law.models, markets, strict=True)):
-            ((own,),) = dated.cells([plain(model)], dates, [counts], dtype, market.forward(dates))
+            ((cells,),) = dated.cells([plain(model)], dates, [counts], dtype, market.forward(dates))
             rows.append(
-                dated.coupled([own.grid], mixings[asset], model, dates, dtype)
+                dated.coupled([cells.grid], mixings[asset], model, dates, dtype)
                 if mixings
-                else [own.grid]
+                else [cells.grid]
             )
     return dated.by_cells(rows, seed, dtype, quasi_random=False)
 

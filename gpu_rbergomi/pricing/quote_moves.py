@@ -58,7 +58,7 @@ def in_buckets(edges: Floats, maturity: Floats) -> Flags:
 
 def quoted_expiries(model: Model, edges: Floats) -> Floats:
     """Those of the chain that it was fitted to. With none, every bucket is taken to be quoted."""
-    if misfit := getattr(model.xi, "misfit", None):
+    if misfit := model.curve.misfit:
         return np.array(misfit.maturities)
     ends = np.append(edges, 100 * edges.max(initial=1))
     return np.union1d(ends, edges + 2 * SAME_DATE)
@@ -85,7 +85,7 @@ def quote_moves(model: Model, edges: Floats, horizon: float, job: Job) -> list[Q
     rows = np.zeros(len(k), np.int64)
     accuracy = job.accuracy.fixed(_PURPOSE, paths=_PATHS, steps=_STEPS)
     job = job._replace(accuracy=accuracy)
-    vol = price_rows(table, rows, maturity, k, job).pricing.found.vol
+    vol = price_rows(table, rows, maturity, k, job).pricing.estimates.vol
     vol = np.where(vol > 0, vol, (deviations / np.sqrt(ends)).repeat(len(_STRIKES)))
     vega = unit_vega(vol, maturity, k)
     changes = Changes.on_fixed_paths(
@@ -97,7 +97,7 @@ def quote_moves(model: Model, edges: Floats, horizon: float, job: Job) -> list[Q
     prices = changes.price(models, terms[0], terms[1], terms[2], job)
     slopes = (prices[1:] - prices[0]) / (_TRIAL * vega)
 
-    found = []
+    moves = []
     matrix = slopes.value.T
     normal = matrix.T @ matrix
     normal += _RIDGE * np.diag(normal.diagonal()) * shapes.is_bend + 1e-12 * np.eye(len(normal))
@@ -107,21 +107,21 @@ def quote_moves(model: Model, edges: Floats, horizon: float, job: Job) -> list[Q
             mix = np.linalg.solve(normal, matrix.T @ wanted)
             size = _LARGEST / shapes.largest(mix)
             down, up = (with_leverage(model, shapes.leverage(by * mix)) for by in (-size, size))
-            found.append(
+            moves.append(
                 QuoteMove(bucket, is_skew, size, down, up, _error(slopes.summed(mix), wanted))
             )
-    return found
+    return moves
 
 
 def _stretches(expiries: Floats, edges: Floats, horizon: float) -> tuple[Floats, Integers]:
     """The times at which the vols are matched, and the bucket that moves each. Among them are its
     first expiry and its last."""
-    own = bucket_of(edges, expiries)
+    bucket_at = bucket_of(edges, expiries)
     ends = [0.0]
     buckets: list[int] = []
-    for bucket in np.unique(own).tolist():
-        first, last = expiries[own == bucket][[0, -1]]
-        if bucket == own[-1]:
+    for bucket in np.unique(bucket_at).tolist():
+        first, last = expiries[bucket_at == bucket][[0, -1]]
+        if bucket == bucket_at[-1]:
             last = max(horizon, first)
         start = max(first, _SOONEST_END * ends[-1])
         start = start if buckets else max(first, min(last, horizon) / _LONGEST)

@@ -79,8 +79,8 @@ def _smile(maturity: Any = 0.25, model: Any = _MODEL, **options: Any) -> PriceRe
 
 def _philox(backend: Backend) -> tuple[float, float]:
     with backend.at_home():
-        found = [backend.philox(counter, key) for counter, key, _ in PHILOX_ANSWERS]
-    return np.not_equal(found, [words for _, _, words in PHILOX_ANSWERS]).sum(), 0
+        answers = [backend.philox(counter, key) for counter, key, _ in PHILOX_ANSWERS]
+    return np.not_equal(answers, [words for _, _, words in PHILOX_ANSWERS]).sum(), 0
 
 
 def _black_scholes(backend: Backend) -> tuple[float, float]:
@@ -91,8 +91,8 @@ def _black_scholes(backend: Backend) -> tuple[float, float]:
 
 def _far_put(backend: Backend) -> tuple[float, float]:
     flat = RoughBergomi(hurst=0.07, eta=0, rho=-0.9, xi=0.04)
-    found = price(flat, 1, log_strike=-1.5, backend=backend, paths=2048)
-    return abs(float(found.implied_vol) - 0.2), 2e-4  # its standard error is under 4e-5
+    result = price(flat, 1, log_strike=-1.5, backend=backend, paths=2048)
+    return abs(float(result.implied_vol) - 0.2), 2e-4  # its standard error is under 4e-5
 
 
 def _paper(backend: Backend) -> tuple[float, float]:
@@ -125,10 +125,10 @@ def _every_estimator(backend: Backend | str, convolution: str, dtype: str) -> Fl
 
 def _flat_greeks(backend: Backend) -> tuple[float, float]:
     flat = RoughBergomi(hurst=0.07, eta=0, rho=0, xi=0.04)
-    found = price(
+    result = price(
         flat, 1, log_strike=0, kind="call", greeks=True, backend=backend, paths=1024, steps=8
     )
-    return abs(float(found.greeks["delta"] - ndtr(0.1))), 1e-3  # it is a finite difference
+    return abs(float(result.greeks["delta"] - ndtr(0.1))), 1e-3  # it is a finite difference
 
 
 def _flat_vix(backend: Backend) -> tuple[float, float]:
@@ -148,8 +148,8 @@ def _several_models(backend: Backend | str) -> Floats:
 
 
 def _greeks(backend: Backend | str) -> Floats:
-    found = _smile(greeks=True, backend=backend, paths=1002, dtype="float64").greeks
-    return np.array(list(found.values()))
+    result = _smile(greeks=True, backend=backend, paths=1002, dtype="float64").greeks
+    return np.array(list(result.values()))
 
 
 def _vix(backend: Backend | str) -> Floats:

@@ -135,21 +135,21 @@ def price_vix(
             strikes = priced[0].future
             priced = run.price(models, row_model, times, strikes)
 
-    found, most_paths, _ = priced
-    is_call = are_calls(kinds, np.log(strikes / found.future))
-    price, price_stderr = found.price(strikes, is_call)
-    intrinsic = np.maximum(np.where(is_call, 1, -1) * (found.future - strikes), 0)
+    estimates, most_paths, _ = priced
+    is_call = are_calls(kinds, np.log(strikes / estimates.future))
+    price, price_stderr = estimates.price(strikes, is_call)
+    intrinsic = np.maximum(np.where(is_call, 1, -1) * (estimates.future - strikes), 0)
     arrays: dict[str, Any] = {
         "maturity": times,
         "strike": strikes,
         "kind": np.where(is_call, "call", "put"),
-        "future": found.future,
-        "future_stderr": np.sqrt(found.future_variance),
+        "future": estimates.future,
+        "future_stderr": np.sqrt(estimates.future_variance),
         "price": discounts * np.maximum(price, intrinsic),
         "price_stderr": discounts * price_stderr,
-        "implied_vol": found.vol,
-        "implied_vol_stderr": found.vol_stderr,
-        "status": found.status,
+        "implied_vol": estimates.vol,
+        "implied_vol_stderr": estimates.vol_stderr,
+        "status": estimates.status,
     }
     slopes: dict[str, Floats] = {}
     rows = VixRows(row_model, times, strikes, is_call, np.nan * times, discounts)

@@ -43,8 +43,8 @@ class VixPricer:
 
     @property
     def identity(self) -> Mapping[str, object]:
-        found = {"product": "vix", "window": self.window, "seed": self.seed}
-        return found | {"replicates": True} if self.keeps_replicates else found
+        identity = {"product": "vix", "window": self.window, "seed": self.seed}
+        return identity | {"replicates": True} if self.keeps_replicates else identity
 
     def reference_run(self) -> tuple["VixPricer", Worklist, int]:
         return VixPricer(window=0.1, seed=0), reference_worklist([0.15, 0.25]), FEWEST_NODES
@@ -71,16 +71,18 @@ class VixPricer:
             maps = [control.volatility for control in controls]
             sums = Sums._make(xp.empty((n, blocks, entries, SCRAMBLES)) for n, entries in shapes)
             room = max(backend.tile_size // (2 * steps * min(len(paths), BLOCK_PATHS)), 1)
-            for own in slices(blocks, room):
-                tile = paths[own.start * BLOCK_PATHS : own.stop * BLOCK_PATHS]
+            for some_blocks in slices(blocks, room):
+                tile = paths[some_blocks.start * BLOCK_PATHS : some_blocks.stop * BLOCK_PATHS]
                 pairs = range(tile.start // LEGS, tile.stop // LEGS)
                 drawn = backend.normals(self.seed, VIX_STREAM, pairs, draws, "float64")
                 normals = xp.ascontiguousarray(drawn.transpose(2, 0, 1)).reshape(-1, len(pairs))
-                for some in runs(maps, room // (own.stop - own.start)):
+                for some in runs(maps, room // (some_blocks.stop - some_blocks.start)):
                     poll()
                     options = worklist.span(some)
                     terms = worklist.option_scenario[options] - some.start, worklist.strike[options]
-                    out = Sums(sums.options[options, own], sums.scenarios[some, own])
+                    out = Sums(
+                        sums.options[options, some_blocks], sums.scenarios[some, some_blocks]
+                    )
                     vix.fill_sums(controls[some], terms, normals, out, backend)
             return sums
 
@@ -91,7 +93,7 @@ class VixPricer:
     ) -> VixEstimates:
         sums = backend.summarise(totals, None)
         controls = self._controls(worklist, spent)
-        found = vix.estimate(
+        estimates = vix.estimate(
             sums,
             controls,
             spent.paths,
@@ -100,32 +102,32 @@ class VixPricer:
             worklist.strike,
         )
         if not self.keeps_replicates:
-            return found
+            return estimates
         options, futures = (to_host(each[:, :SCRAMBLES]) for each in totals.sums)
         pairs = spent.paths[worklist.option_scenario] // LEGS
         futures = futures[totals.scenarios][worklist.option_scenario]
-        return found._replace(
-            option_replicates=vix.replicates(found.option, options[totals.options], pairs),
-            future_replicates=vix.replicates(found.future, futures, pairs),
+        return estimates._replace(
+            option_replicates=vix.replicates(estimates.option, options[totals.options], pairs),
+            future_replicates=vix.replicates(estimates.future, futures, pairs),
         )
 
     def blank(self, options: int) -> VixEstimates:
         return VixEstimates.blank(options)
 
-    def errors(self, found: VixEstimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
+    def errors(self, estimates: VixEstimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
         pairs = zip(worklist.scenarios.one_by_one(), self._controls(worklist, spent), strict=True)
         bias = np.array([quadrature_bias(*s, self.window, c.law, c.deviation) for s, c in pairs])
-        log_strike = np.log(worklist.strike / found.future)
-        _, stderr = found.price(worklist.strike, is_call=log_strike > 0)
-        price_error = Z_95 * stderr / found.future
+        log_strike = np.log(worklist.strike / estimates.future)
+        _, stderr = estimates.price(worklist.strike, is_call=log_strike > 0)
+        price_error = Z_95 * stderr / estimates.future
         return Errors(
-            stderr=found.vol_stderr,
+            stderr=estimates.vol_stderr,
             bias=bias[worklist.option_scenario],
             bias_stderr=np.zeros(len(worklist.strike)),
-            status=found.status,
-            is_ok=found.status == Status.OK.value,
+            status=estimates.status,
+            is_ok=estimates.status == Status.OK.value,
             is_price_resolved=is_resolved_wing(
-                log_strike, worklist.maturity, found.vol, price_error
+                log_strike, worklist.maturity, estimates.vol, price_error
             ),
             has_better_run=np.zeros(len(worklist.strike), bool),
             price_error=price_error,

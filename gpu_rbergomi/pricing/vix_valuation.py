@@ -51,9 +51,9 @@ class VixRun(NamedTuple):
     ) -> tuple[VixEstimates, int, int]:
         """For each row, with the most paths and the most nodes."""
         worklist = Worklist.build(models, model, maturity, strike)
-        found, spent = self.engine.run(self.pricer, worklist, self.accuracy)
+        estimates, spent = self.engine.run(self.pricer, worklist, self.accuracy)
         paths = int(spent.paths.max(initial=self.accuracy.paths or 0))
-        return take(found, worklist.row_option), paths, int(spent.steps.max(initial=0))
+        return take(estimates, worklist.row_option), paths, int(spent.steps.max(initial=0))
 
 
 class VixValuation(Valuation):
@@ -98,16 +98,16 @@ class VixValuation(Valuation):
         paths = int(self.budget.paths(self.paths)) // LEGS * LEGS
         accuracy = self._run.accuracy.fixed(self.budget.purpose, paths=paths, steps=self.steps)
         run = self._run._replace(accuracy=accuracy)
-        found, *_ = run.price(models, model.ravel(), rows.maturity - years, rows.strike)
-        parts = _values(found, rows, rows.discount ** (1 - years / rows.maturity)).parts
+        estimates, *_ = run.price(models, model.ravel(), rows.maturity - years, rows.strike)
+        parts = _values(estimates, rows, rows.discount ** (1 - years / rows.maturity)).parts
         return Estimate(parts.reshape(len(moves), len(self.maturity), -1))
 
 
-def _values(found: VixEstimates, rows: VixRows, discount: Floats) -> Estimate:
+def _values(estimates: VixEstimates, rows: VixRows, discount: Floats) -> Estimate:
     none = np.zeros(len(discount))
-    future = Estimate.of(found.future, none, found.future_replicates)
-    option = Estimate.of(found.option, none, found.option_replicates)
-    option += (future - rows.strike) * (rows.is_call.astype(int) - found.is_call)  # by parity
+    future = Estimate.of(estimates.future, none, estimates.future_replicates)
+    option = Estimate.of(estimates.option, none, estimates.option_replicates)
+    option += (future - rows.strike) * (rows.is_call.astype(int) - estimates.is_call)  # by parity
     both = future - rows.settled, option * discount
     return Estimate(np.where(rows.is_future[:, None], both[0].parts, both[1].parts))
 
@@ -125,6 +125,6 @@ def vix_greeks(
     both = find_greeks(valuation, *names)
     vega, of_future = both["vega"][:count], both["vega"][count:]
     delta = vega.value / of_future.value
-    found = {"delta": (vega - of_future * delta) / of_future.value + delta}
-    found |= {name: both[name][:count] for name in names}
-    return found | {f"future_{name}": both[name][count:] for name in names}
+    greeks = {"delta": (vega - of_future * delta) / of_future.value + delta}
+    greeks |= {name: both[name][:count] for name in names}
+    return greeks | {f"future_{name}": both[name][count:] for name in names}

@@ -85,5 +85,5 @@ def implied_market(
     def misses(point: Floats) -> Floats:
         return np.asarray(gaps(point) / near / np.sqrt(time))
 
-    found = least_squares(misses, [*starts.values()] / scales, loss="soft_l1", f_scale=1e-3).x
-    return dict(zip(starts, (found * scales).tolist(), strict=True)), gaps(found)
+    solution = least_squares(misses, [*starts.values()] / scales, loss="soft_l1", f_scale=1e-3).x
+    return dict(zip(starts, (solution * scales).tolist(), strict=True)), gaps(solution)

@@ -37,15 +37,15 @@ class History(Mapping[datetime.date, float]):
                 "are taken for midnights of a time zone further east, so each is the next day's "
                 "close. To settle it, give plain dates."
             )
-        found: dict[datetime.date, float] = {}
+        by_day: dict[datetime.date, float] = {}
         for day, (_, given) in zip(days, known, strict=True):
             close = checked_number(f"The close of {day}", given, "spot")
-            if found.setdefault(day, close) != close:
+            if by_day.setdefault(day, close) != close:
                 raise InputError(
-                    f"The history has both {found[day]:g} and {close:g} on {day}, but must have "
+                    f"The history has both {by_day[day]:g} and {close:g} on {day}, but must have "
                     "one close a day, of one underlying."
                 )
-        self._closes = dict(sorted(found.items()))
+        self._closes = dict(sorted(by_day.items()))
 
     @classmethod
     def of(cls, given: Any, **reading: Any) -> "History":

@@ -45,11 +45,11 @@ class Level(NamedTuple):
         columns = [values[..., place] for place in range(len(self.assets))]
         if self.kind == "weighted":
             return self._weighted(columns)
-        found = columns[0]
+        followed = columns[0]
         level = self.of(spots)
         for share, column in zip(self._shares(spots)[1:], columns[1:], strict=True):
-            found = np.where(share == level, column, found)
-        return found
+            followed = np.where(share == level, column, followed)
+        return followed
 
     def runner_up(self, spots: Array) -> Array:
         """The second worst, or the second best. None if the level has no such thing."""
@@ -99,18 +99,18 @@ class OnAssets:
     kind: ClassVar[Kind]
 
     def __post_init__(self) -> None:
-        own = type(self).__name__
+        class_name = type(self).__name__
         if not isinstance(self.product, Exotic):
             raise InputError(
-                f"{own} has {self.product!r:.60}, but needs a product, such as an Asian."
+                f"{class_name} has {self.product!r:.60}, but needs a product, such as an Asian."
             )
         if self.product.initial not in (None, 1) and self.kind != "each":
             raise InputError(
                 f"The product's initial is {self.product.initial:g}, but its level started at 1. "
-                f"Give each asset's own, as in {own}(product, initial={{'SPX': 5000, ...}})."
+                f"Give each asset's own, as in {class_name}(product, initial={{'SPX': 5000, ...}})."
             )
         if self.past is not None and self.product.past:
-            raise InputError(f"{own} and its product both have a past, but only one may.")
+            raise InputError(f"{class_name} and its product both have a past, but only one may.")
         for name in "initial", "past":
             given = getattr(self, name)
             if given is not None:
@@ -125,11 +125,11 @@ class OnAssets:
 
     def names(self, known: Sequence[str]) -> tuple[str, ...]:
         """Of its assets, in the basket's order."""
-        own = self._chosen() or known
-        for name in [*own, *(self.initial or ()), *(self.past or ())]:
+        names = self._chosen() or known
+        for name in [*names, *(self.initial or ()), *(self.past or ())]:
             if name not in known:
                 raise unknown_asset(name, known)
-        return tuple(name for name in known if name in own)
+        return tuple(name for name in known if name in names)
 
     def _chosen(self) -> Sequence[str] | None:
         return None

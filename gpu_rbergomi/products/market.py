@@ -171,7 +171,7 @@ class Market:
 
     def dividends_in_years(self) -> dict[float, float]:
         """The cash dividends that are still to come."""
-        found: dict[float, float] = {}
+        by_time: dict[float, float] = {}
         for day, cash in (self.cash_dividends or {}).items():
             years = day
             if isinstance(day, datetime.date):
@@ -181,8 +181,8 @@ class Market:
                     )
                 years = (day - self.date).days / 365
             if years >= SAME_DATE:
-                found[years] = found.get(years, 0) + cash
-        return found
+                by_time[years] = by_time.get(years, 0) + cash
+        return by_time
 
     def discount(self, maturity: ArrayLike) -> Floats:
         return np.asarray(np.exp(-self.rates(maturity)[0] * np.asarray(maturity)))
@@ -290,16 +290,16 @@ def _checked_rates(name: str, given: ArrayLike, maturities: Floats | None) -> Ze
 
 def market_file(market: Market) -> bytes:
     """Of the earliest version whose readers know all that it has."""
-    found: dict[str, Any] = _arguments(market) | {"date": market.date and market.date.isoformat()}
+    members: dict[str, Any] = _arguments(market) | {"date": market.date and market.date.isoformat()}
     newer = {
-        name: {str(day): each for day, each in found[name].items()}
+        name: {str(day): each for day, each in members[name].items()}
         for name in _SINCE_VERSION_2
-        if name in found
+        if name in members
     }
     if isinstance(market.calendar, tuple):
-        found["calendar"] = [day.isoformat() for day in market.calendar]
-    version = 3 if found.keys() & {"calendar", "funding_spread"} else 2 if newer else 1
-    return document(_FORMAT, version, found | newer)
+        members["calendar"] = [day.isoformat() for day in market.calendar]
+    version = 3 if members.keys() & {"calendar", "funding_spread"} else 2 if newer else 1
+    return document(_FORMAT, version, members | newer)
 
 
 def _checked_dividends(given: Any) -> dict[Any, float] | None:
@@ -310,7 +310,7 @@ def _checked_dividends(given: Any) -> dict[Any, float] | None:
             f"cash_dividends is {given!r:.60}, but must give an amount for each date, as in "
             "{0.25: 0.5}."
         )
-    found: dict[Any, float] = {}
+    amounts: dict[Any, float] = {}
     for key, cash in given.items():
         name, day = "A date of cash_dividends", key
         if isinstance(key, str) and not re.match(r"\d{4}", key):  # as JSON holds years
@@ -321,8 +321,10 @@ def _checked_dividends(given: Any) -> dict[Any, float] | None:
             if isinstance(day, Real)
             else checked_date(name, day)
         )
-        found[day] = found.get(day, 0) + checked_number(f"cash_dividends[{key!r}]", cash, "cash")
-    return found or None
+        amounts[day] = amounts.get(day, 0) + checked_number(
+            f"cash_dividends[{key!r}]", cash, "cash"
+        )
+    return amounts or None
 
 
 def _implied_spot(times: Floats, forward: Floats, rate: Floats) -> float:

@@ -55,18 +55,18 @@ class BufferedNote(Exotic):
         return "spot" if np.isinf(self.cap) else None
 
     def check_against(self, spot: float) -> list[str]:
-        found = super().check_against(spot)
+        warnings = super().check_against(spot)
         if self.buffer > 0.5:
-            found.append(
+            warnings.append(
                 f"buffer is {self.buffer:g}, so the first {self.buffer:.0%} of a fall costs "
                 f"nothing. If losses begin at that level, give {1 - self.buffer:g}."
             )
         if 1 < self.cap < 2:
-            found.append(
+            warnings.append(
                 f"cap is {self.cap:g}, which is read as a gain of {self.cap:.0%}. If it is the "
                 f"most that is repaid, give {self.cap - 1:g}."
             )
-        return found
+        return warnings
 
     def _given_dates(self) -> Any:
         return [self.maturity]
@@ -126,9 +126,9 @@ class Autocallable(Exotic):
         return course.paid[:, -1] + at_the_end(course.is_alive[:, -1] * (1 + loss), seen)
 
     def _course(self, seen: ObservedPaths) -> _Course:
-        own = self._places(self.dates)
-        spots = seen.spots[:, own]
-        coupons = np.broadcast_to(self.coupon, len(own))
+        places = self._places(self.dates)
+        spots = seen.spots[:, places]
+        coupons = np.broadcast_to(self.coupon, len(places))
         is_alive = np.logical_and.accumulate(spots < self._levels(seen.start), axis=1)
         was_alive = np.concatenate([np.ones_like(is_alive[:, :1]), is_alive[:, :-1]], axis=1)
         flows = (was_alive > is_alive) * self._when_called()
@@ -137,7 +137,7 @@ class Autocallable(Exotic):
             earns = spots >= self.coupon_barrier * seen.start * _ROUNDING
             due, owed = _with_memory(earns, coupons) if self.memory else (earns * coupons, None)
             flows = flows + was_alive * due
-        return _Course((flows * seen.discounts[own]).cumsum(axis=1), is_alive, owed)
+        return _Course((flows * seen.discounts[places]).cumsum(axis=1), is_alive, owed)
 
     def _when_called(self) -> Floats:
         """What a call repays on each date."""

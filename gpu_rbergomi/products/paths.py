@@ -83,8 +83,8 @@ Times = Annotated[Any, ProductTerm("date_in_years", "years", takes_a_list=True)]
 @cache
 def terms_of(product: "type[Exotic]") -> dict[str, ProductTerm]:
     """Its fields that are annotated with one."""
-    found = {each.name: getattr(each.type, "__metadata__", None) for each in fields(product)}
-    return {name: notes[0] for name, notes in found.items() if notes}
+    metadata = {each.name: getattr(each.type, "__metadata__", None) for each in fields(product)}
+    return {name: notes[0] for name, notes in metadata.items() if notes}
 
 
 @dataclass(frozen=True)
@@ -268,8 +268,8 @@ class Exotic(ABC):
         """Of what each of the observed dates fixes."""
         times = np.array(self.observed_dates) + (self.payment_lag or 0)
         if self.payment_dates is not None:
-            own = self._places(self.dates)[-len(self.payment_dates) :]
-            times[own] = self.payment_dates
+            places = self._places(self.dates)[-len(self.payment_dates) :]
+            times[places] = self.payment_dates
         return np.where(np.abs(times) < SAME_DATE, 0, times)
 
     def discounts(
@@ -278,8 +278,8 @@ class Exotic(ABC):
         """As `ObservedPaths` has them, once every date is that much nearer and keeps its rate."""
         times = self.payment_times
         rates = market.rates(times)[0] + (market.funding_spread if self.is_note else 0)
-        found = np.where(times > 0, np.exp(-rates * (times - years)), times == 0)
-        return found * moved.on_discounts(times) if moved else found
+        discounts = np.where(times > 0, np.exp(-rates * (times - years)), times == 0)
+        return discounts * moved.on_discounts(times) if moved else discounts
 
     def _places(self, dates: Sequence[float]) -> Integers:
         """Among the observed ones."""
@@ -357,10 +357,10 @@ class Exotic(ABC):
         """With all the past spots, and the initial one, that it needs. Its times are in years."""
         if not self.is_live:
             return self
-        own = self._own_fixings()
+        fixings = self._own_fixings()
         initial = self.initial
         past = [
-            own.get(date) or fixing(market, date if self.needs_past else 0)
+            fixings.get(date) or fixing(market, date if self.needs_past else 0)
             for date in self.observed_dates
             if date <= 0
         ]
@@ -379,9 +379,9 @@ class Exotic(ABC):
         dates, observed = (
             [d for d in each if d <= 0] for each in (self.dates, self.observed_dates)
         )
-        for own in dates, observed, [d for d in dates if d], [d for d in observed if d], []:
-            if len(own) == len(self.past):
-                return dict(zip(own, self.past, strict=True))
+        for candidate in dates, observed, [d for d in dates if d], [d for d in observed if d], []:
+            if len(candidate) == len(self.past):
+                return dict(zip(candidate, self.past, strict=True))
         lacking = "".join(f" There is none for {d:.6g} years." for d in dates[len(self.past) :][:1])
         raise InputError(
             f"past has {counted(len(self.past), 'spot')}, but must have one for each of the "
@@ -399,7 +399,7 @@ class Exotic(ABC):
                 "Give a market whose spot is in the same unit."
             )
         levels["past"] = min(self.past, default=0)
-        found = [
+        warnings = [
             f"{name} is {level:g}, which is under a twentieth of the spot of {spot:g}. It is read "
             f"in the spot's unit: for that share of the spot, give {level * spot:g}."
             for name, level in levels.items()
@@ -407,8 +407,10 @@ class Exotic(ABC):
         ]
         highest = max((self.initial or 0, *self.past))
         if highest >= _FAR * spot:
-            found.append(f"a fixing is {highest:g}, but the spot is {spot:g}. Check their units.")
-        return found
+            warnings.append(
+                f"a fixing is {highest:g}, but the spot is {spot:g}. Check their units."
+            )
+        return warnings
 
     def stated(self) -> dict[str, Any]:
         """Its terms, without the keywords that have their defaults."""
@@ -425,8 +427,10 @@ class Exotic(ABC):
             )
 
         stated = self.stated()
-        own = sorted(fields(self), key=lambda each: bool(each.kw_only))
-        terms = (f"{f.name}={shown(stated[f.name])}" for f in own if f.init and f.name in stated)
+        members = sorted(fields(self), key=lambda each: bool(each.kw_only))
+        terms = (
+            f"{f.name}={shown(stated[f.name])}" for f in members if f.init and f.name in stated
+        )
         return f"{type(self).__name__}({', '.join(terms)})"
 
 

@@ -49,12 +49,12 @@ def find(models: ModelTable, model: Integers, maturity: Floats, tol: float) -> F
     (uneven,) = (subgrid > _allowed(tol)).nonzero()
     if not len(uneven):
         return None
-    own = [_cut(models.curves[curve[row]], (float(maturity[row]),), True) for row in uneven]
-    found = np.full((len(firsts), max(map(len, own))), np.inf)
-    for row, times in zip(uneven, own, strict=True):
-        found[row, : len(times)] = times
-    breakpoints = np.full((len(model), found.shape[1]), np.inf)
-    breakpoints[rows] = found[places]
+    of_uneven = [_cut(models.curves[curve[row]], (float(maturity[row]),), True) for row in uneven]
+    by_curve = np.full((len(firsts), max(map(len, of_uneven))), np.inf)
+    for row, times in zip(uneven, of_uneven, strict=True):
+        by_curve[row, : len(times)] = times
+    breakpoints = np.full((len(model), by_curve.shape[1]), np.inf)
+    breakpoints[rows] = by_curve[places]
     return breakpoints
 
 
@@ -117,19 +117,21 @@ def edges(scenarios: Scenarios, most_intervals: int) -> Floats:
     coarse for them all takes only some of the breakpoints."""
     intervals = int(scenarios.intervals[0])
     maturity = scenarios.maturity[:, None]
-    found = np.zeros((len(scenarios), intervals + 1))
-    found[:, -1:] = maturity
+    ends = np.zeros((len(scenarios), intervals + 1))
+    ends[:, -1:] = maturity
     if scenarios.breakpoints is not None and intervals > 1:
         breakpoints = scenarios.breakpoints[:, : intervals - 1]
         # The breakpoints of a nearby scenario may reach past this one's maturity.
-        found[:, 1:-1] = breakpoints * np.minimum((1 - 1e-9) * maturity / breakpoints[:, -1:], 1)
-    return found[:, :: max(intervals // most_intervals, 1)]
+        ends[:, 1:-1] = breakpoints * np.minimum((1 - 1e-9) * maturity / breakpoints[:, -1:], 1)
+    return ends[:, :: max(intervals // most_intervals, 1)]
 
 
 def cell_edges(edges: Floats, cells: int) -> Floats:
     """Of so many cells in all, with as many equal ones between each two of these edges."""
-    each = cells // (edges.shape[-1] - 1)
-    starts = edges[..., :-1, None] + np.diff(edges)[..., None] * (np.arange(each) / each)
+    per_interval = cells // (edges.shape[-1] - 1)
+    starts = edges[..., :-1, None] + np.diff(edges)[..., None] * (
+        np.arange(per_interval) / per_interval
+    )
     return np.concatenate([starts.reshape(*edges.shape[:-1], -1), edges[..., -1:]], axis=-1)
 
 
@@ -174,8 +176,10 @@ def _subgrid_on(curves: Curves, curve: Integers, ends: Floats) -> Floats:
     subgrid = np.empty(len(curve))
     cells = max(ends.shape[1] - 1, FEWEST_INTERVALS) * _CELLS
     for some in slices(len(curve), _ROWS_AT_ONCE * FEWEST_INTERVALS * _CELLS // cells):
-        found = _cells(curves, curve[some, None], cell_edges(ends[some], cells))
-        subgrid[some] = _subgrid(found / found[0].sum(axis=(1, 2), keepdims=True)).sum(axis=1)
+        variances = _cells(curves, curve[some, None], cell_edges(ends[some], cells))
+        subgrid[some] = _subgrid(variances / variances[0].sum(axis=(1, 2), keepdims=True)).sum(
+            axis=1
+        )
     return subgrid
 
 

@@ -43,10 +43,10 @@ class Subgrid(NamedTuple):
 
 
 def subgrid_part(hurst: Floats) -> Subgrid:
-    found = looked_up(subgrid_table(), hurst)
+    values = looked_up(subgrid_table(), hurst)
     root = np.sqrt(2 * hurst)[:, None]
-    masses, variograms = found[:, 2:].reshape(len(hurst), 2, -1).swapaxes(0, 1)
-    return Subgrid(root * found[:, :1], np.maximum(found[:, 1:2], 0), root * masses, variograms)
+    masses, variograms = values[:, 2:].reshape(len(hurst), 2, -1).swapaxes(0, 1)
+    return Subgrid(root * values[:, :1], np.maximum(values[:, 1:2], 0), root * masses, variograms)
 
 
 @cache

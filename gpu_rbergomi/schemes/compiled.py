@@ -30,9 +30,9 @@ def cell_scenarios(models: ModelTable, model: Integers, maturity: Floats) -> Cel
         segments = np.ascontiguousarray(models.curves[0].segments())
         by_model[6] = len(segments)
     elif models.curves:
-        own = [curve.segments() for curve in models.curves]
-        counts = np.array(list(map(len, own)))
-        segments = np.ascontiguousarray(np.concatenate(own))
+        by_curve = [curve.segments() for curve in models.curves]
+        counts = np.array(list(map(len, by_curve)))
+        segments = np.ascontiguousarray(np.concatenate(by_curve))
         by_model[5:] = (counts.cumsum() - counts)[models.curve], counts[models.curve]
     by_model[6, ~models.has_curve] = 0
     rows = by_model.T.take(model, axis=0)

@@ -44,7 +44,7 @@ def mixing(law: Law, dates: Floats, grids: Sequence[Integers]) -> list[list[Floa
     dt = np.diff(dates, prepend=0) / np.array(grids)
     _, firsts, places = np.unique(np.log(dt).round(9), return_index=True, return_inverse=True)
     weights = _weights(_distinct(law), dt.ravel()[firsts], float(dates[-1]))
-    return [list(own[places.reshape(dt.shape)]) for own in weights]
+    return [list(of_asset[places.reshape(dt.shape)]) for of_asset in weights]
 
 
 def _weights(law: Law, dt: Floats, horizon: float) -> Floats:
@@ -55,7 +55,7 @@ def _weights(law: Law, dt: Floats, horizon: float) -> Floats:
     free = np.sqrt(1 - rho * rho)
     drivers = driver_correlation(rho, prices, vols)
     own_with_driver = np.outer(free, rho) * prices - np.outer(rho, free) * vols
-    own = np.outer(free, free) * prices + np.outer(rho, rho) * vols
+    correlation = np.outer(free, free) * prices + np.outer(rho, rho) * vols
     unseen, sizes = _unseen(law, drivers, dt, horizon)
 
     # What the assets take beside W, as weights on Z and on ε.
@@ -67,13 +67,15 @@ def _weights(law: Law, dt: Floats, horizon: float) -> Floats:
 
     # W takes the first streams alone, and the others take what W leaves of them.
     on_first = on_own @ own_with_driver @ _power(drivers, -0.5)
-    left = on_own @ own @ on_own.swapaxes(1, 2) + on_unseen @ unseen @ on_unseen.swapaxes(1, 2)
+    left = on_own @ correlation @ on_own.swapaxes(1, 2) + on_unseen @ unseen @ on_unseen.swapaxes(
+        1, 2
+    )
     others = np.dstack([on_first, _power(left - on_first @ on_first.swapaxes(1, 2), 0.5)])
-    found = np.zeros((count, len(dt), MIXES, others.shape[-1]))
-    found[:, :, DRIVER, :count] = _power(drivers, 0.5)[:, None]
-    found[:, :, OWN] = others[:, :count].swapaxes(0, 1)
-    found[is_mapped, :, UNSEEN] = others[:, count:].swapaxes(0, 1)
-    return found
+    weights = np.zeros((count, len(dt), MIXES, others.shape[-1]))
+    weights[:, :, DRIVER, :count] = _power(drivers, 0.5)[:, None]
+    weights[:, :, OWN] = others[:, :count].swapaxes(0, 1)
+    weights[is_mapped, :, UNSEEN] = others[:, count:].swapaxes(0, 1)
+    return weights
 
 
 def _unseen(law: Law, drivers: Floats, dt: Floats, horizon: float) -> tuple[Floats, Floats]:
@@ -86,22 +88,22 @@ def _unseen(law: Law, drivers: Floats, dt: Floats, horizon: float) -> tuple[Floa
     models = law.models
     prices = np.array(law.correlation)
     scales = np.array([_scale(model.kernel, model.volatility, horizon) for model in models])
-    own = np.column_stack([model.kernel.own_weights(dt)[0] for model in models])
+    own_weights = np.column_stack([model.kernel.own_weights(dt)[0] for model in models])
     subgrid = np.empty((len(dt), len(models), len(models)))
     for i, j in combinations_with_replacement(range(len(models)), 2):
         both = models[i].kernel.hidden_variance_with(models[j].kernel, dt)
         subgrid[:, i, j] = subgrid[:, j, i] = drivers[i, j] * both
     products = np.maximum(np.outer(scales, scales), 1e-12)
     of_vols = np.expm1(np.minimum(products * subgrid, _LARGEST_EXPONENT)) / products
-    lean = own * [model.rho for model in models]
+    lean = own_weights * [model.rho for model in models]
     covariance = prices * of_vols - prices * prices * lean[:, :, None] * lean[:, None]
     deviations = np.sqrt(covariance.diagonal(0, 1, 2).clip(1e-300))
     # The kernel's sign counts, as a mapped asset's ε is turned by the sign of its slope.
-    signed = np.where(own < 0, -deviations, deviations)
-    found = (covariance / signed[:, :, None] / signed[:, None]).clip(-1, 1)
-    found = _power(np.where(np.eye(len(models)), 1, found), 1)
-    norms = np.sqrt(found.diagonal(0, 1, 2))
-    return found / norms[:, :, None] / norms[:, None], scales * deviations
+    signed = np.where(own_weights < 0, -deviations, deviations)
+    correlation = (covariance / signed[:, :, None] / signed[:, None]).clip(-1, 1)
+    correlation = _power(np.where(np.eye(len(models)), 1, correlation), 1)
+    norms = np.sqrt(correlation.diagonal(0, 1, 2))
+    return correlation / norms[:, :, None] / norms[:, None], scales * deviations
 
 
 def _scale(kernel: Kernel, volatility: Volatility, horizon: float) -> float:

@@ -117,18 +117,20 @@ def cells(
     levels, mean_vols = roots * vols.levels, roots * vols.mean_vols
 
     def planned(row: int, grid: int, own_cells: slice) -> DatedCells:
-        own = slice(grid * len(dates), (grid + 1) * len(dates))
-        found = DatedGrid(
+        its_dates = slice(grid * len(dates), (grid + 1) * len(dates))
+        dated_grid = DatedGrid(
             grids[grid],
             levels[row, own_cells],
-            DateCoefficients._make(every[:, row, own]),
+            DateCoefficients._make(every[:, row, its_dates]),
             memories[grid].factors,
-            _part_of(vols.vol_map, own, own_cells),
+            _part_of(vols.vol_map, its_dates, own_cells),
         )
-        variance = float(by_date[row, own].sum())
-        typical = (coupled.typical[:, 0, own] * by_date[row, own]).sum(axis=1) / variance
+        variance = float(by_date[row, its_dates].sum())
+        typical = (coupled.typical[:, 0, its_dates] * by_date[row, its_dates]).sum(
+            axis=1
+        ) / variance
         return DatedCells(
-            found, variance, float(mean_vols[row, own_cells].sum()), typical, volatility
+            dated_grid, variance, float(mean_vols[row, own_cells].sum()), typical, volatility
         )
 
     columns = list(enumerate(grid_columns(steps)))
@@ -138,11 +140,11 @@ def cells(
 def _curve_by_cell(models: ModelTable, dates: Floats, grids: Sequence[Integers]) -> Floats:
     """The average of ξ, and then that of √ξ, for each model and cell."""
     rows = np.arange(len(models))
-    found = []
+    by_grid = []
     for counts in grids:
         edges = np.tile(edges_on_dates(dates, counts), (len(rows), 1))
-        found.append([models.averages(rows, edges, of_root) for of_root in (False, True)])
-    return np.concatenate(found, axis=2)
+        by_grid.append([models.averages(rows, edges, of_root) for of_root in (False, True)])
+    return np.concatenate(by_grid, axis=2)
 
 
 def coupled(
@@ -153,13 +155,13 @@ def coupled(
     dtype: Precision,
 ) -> list[DatedGrid]:
     """With what an asset of a basket needs, and with any leverage that the model has."""
-    found = []
+    with_mixing = []
     leverage = leverage_of(model)
     for grid, mixing in zip(grids, mixings, strict=True):
         edges = tuple(edges_on_dates(dates, grid.counts).tolist()) if leverage else ()
         table = _leverage_table(leverage, edges, dtype) if leverage else None
-        found.append(grid._replace(mixing=mixing, leverage=table))
-    return found
+        with_mixing.append(grid._replace(mixing=mixing, leverage=table))
+    return with_mixing
 
 
 def richardson_weights(grids: Sequence[DatedCells]) -> Floats:
@@ -249,11 +251,11 @@ def _coefficients(shape: tuple[int, ...], used: dict[str, Any]) -> Floats:
 def _leverage_table(leverage: Leverage, edges: tuple[float, ...], dtype: Precision) -> Floats:
     """`DatedGrid.leverage`, for the cells between these times."""
     times = np.array(edges)
-    own = leverage.log_moneyness
+    knots = leverage.log_moneyness
     table = np.empty((len(times) - 1, 1 + LEVERAGE_NODES), dtype)
     table[:, 0] = _LEVERAGE_SCALE * np.sqrt((times[1:] + times[:-1]) / 2)
     shares = np.linspace(-1, 1, LEVERAGE_NODES) * (1 - 1e-9)
     nodes = shares / (1 - np.abs(shares))
     for row, means in zip(table, leverage.averages(times), strict=True):
-        row[1:] = np.interp(float(row[0]) * nodes, own, means)
+        row[1:] = np.interp(float(row[0]) * nodes, knots, means)
     return table

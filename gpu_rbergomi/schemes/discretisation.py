@@ -20,7 +20,7 @@ from gpu_rbergomi.schemes.importance import drifting
 from gpu_rbergomi.schemes.maps import Cells, volatility_map
 from gpu_rbergomi.schemes.scenarios import Scenarios
 
-_STEPS_A_COPY = 48  # that could be simulated in the time that twins take to copy a path's integrals
+_STEPS_A_COPY = 48  # that could be simulated in the time that it takes to copy a path's integrals
 
 
 class Coupling(NamedTuple):
@@ -196,12 +196,12 @@ def _of_curves(
         finest = models.averages(scenarios.model[rows], times, of_root) * dt[:, : steps[0]]
         return np.hstack([finest.reshape(len(rows), count, -1).sum(axis=2) for count in steps])
 
-    variances[rows] = own = by_step(of_root=False)
+    variances[rows] = integrals = by_step(of_root=False)
     if by_cells:
         vols = by_step(of_root=True)
         power = scenarios.skew_power[rows, None]
         for grid, at in enumerate(grid_columns(steps)):
-            damping[rows, grid] = rho_damping(own[:, at], vols[:, at], dt[:, at], power)
+            damping[rows, grid] = rho_damping(integrals[:, at], vols[:, at], dt[:, at], power)
     return variances, damping
 
 

@@ -66,16 +66,16 @@ def _self_similar(hurst: Floats, maturity: Floats, grids: Grids) -> Driver:
     decays, table, ages = unit_steps(*grids[:3])
     is_new = changes(hurst)
     process = is_new.cumsum() - 1
-    each = hurst[is_new, None]
-    found = looked_up(table, each[:, 0])
-    twice = 2 * each
+    hursts = hurst[is_new, None]
+    values = looked_up(table, hursts[:, 0])
+    twice = 2 * hursts
     factors = len(decays)
-    weights = np.sqrt(twice) * found[:, : 1 + factors]
-    variances = compensators = twice * found[:, 1 + factors :]
-    nearest = np.zeros((len(each), 1, 2))
+    weights = np.sqrt(twice) * values[:, : 1 + factors]
+    variances = compensators = twice * values[:, 1 + factors :]
+    nearest = np.zeros((len(hursts), 1, 2))
     nearest[:, 0, 0] = weights[:, 0]
     if not by_cells:  # a step's Y is then that of its start
-        nearest[:, :, 1] = residual_weight(each)
+        nearest[:, :, 1] = residual_weight(hursts)
         variances = np.where(ages > 0, variances + nearest[:, :, 1] ** 2, 0)
         compensators = np.where(ages > 0, np.exp(twice * np.log(np.maximum(ages, 1))), 0)
     variances = variances[process]
@@ -83,7 +83,7 @@ def _self_similar(hurst: Floats, maturity: Floats, grids: Grids) -> Driver:
         recursion=Recursion(nearest[process], weights[process, None, 1:], decays[None, None]),
         step_rows=0 * ages,
         process=process,
-        weights=kernel_weights(each, steps[0], by_cells)[:, ages][process]
+        weights=kernel_weights(hursts, steps[0], by_cells)[:, ages][process]
         if with_weights
         else None,
         sizes=np.exp(hurst[:, None] * np.log(maturity / steps)),
@@ -121,24 +121,26 @@ def _in_real_time(scenarios: Scenarios, edges: Floats, grids: Grids) -> Driver:
     """A kernel is an object, which is asked once for each maturity that it has."""
     kernels, kernel_of = scenarios.models.kernels(scenarios.model)
     firsts, process = distinct_rows(np.column_stack([kernel_of, edges]))
-    found = [
+    processes = [
         [
             _process(kernels[kernel_of[row]], tuple(edges[row].tolist()), count, *grids[1:3])
             for count in grids.steps
         ]
         for row in firsts.tolist()
     ]
-    rows = len(found[0][0].nearest)
+    rows = len(processes[0][0].nearest)
     intervals = edges.shape[1] - 1
-    factors = max(each.decays.shape[1] for own in found for each in own)
-    both = np.zeros((2, len(found), len(grids.steps), rows, factors))
-    for place, own in enumerate(found):
-        for grid, each in enumerate(own):
+    factors = max(each.decays.shape[1] for by_grid in processes for each in by_grid)
+    both = np.zeros((2, len(processes), len(grids.steps), rows, factors))
+    for place, of_grids in enumerate(processes):
+        for grid, each in enumerate(of_grids):
             both[:, place, grid, :, : each.decays.shape[1]] = each.loadings, each.decays
-    loadings, decays = both.reshape(2, len(found), -1, factors)[:, process]
+    loadings, decays = both.reshape(2, len(processes), -1, factors)[:, process]
 
     def joined(name: str) -> Floats:
-        return np.array([np.concatenate([getattr(a, name) for a in own]) for own in found])[process]
+        return np.array(
+            [np.concatenate([getattr(a, name) for a in by_grid]) for by_grid in processes]
+        )[process]
 
     step_rows = []
     for grid, count in enumerate(grids.steps):

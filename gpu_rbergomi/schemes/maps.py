@@ -140,17 +140,22 @@ class _UnevenLognormalMap(_LognormalMap):
 
     def vols(self, cells: Cells) -> Vols:
         vols = super().vols(cells)
-        damping, own = self._damping_and_own(cells.dt)
-        constants = [vols.scales, damping, own, 1 - damping * damping * (1 + own * own)]
+        damping, own_slope = self._damping_and_own(cells.dt)
+        constants = [
+            vols.scales,
+            damping,
+            own_slope,
+            1 - damping * damping * (1 + own_slope * own_slope),
+        ]
         vol_map = VolMap(UNEVEN_LOGNORMAL, 1, np.stack(constants, axis=-1), cells.variances)
         return vols._replace(vol_map=vol_map)
 
     def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
         """The integrals take in the slope b, and so the correction must leave it out."""
         coupled = super().coupling(cells, rho, steps)
-        damping, own = self._damping_and_own(cells.dt)
+        damping, own_slope = self._damping_and_own(cells.dt)
         assert coupled.correction is not None
-        slope = np.maximum(damping * own, 1e-9)[..., None]
+        slope = np.maximum(damping * own_slope, 1e-9)[..., None]
         correction = coupled.correction / (slope * slope) / np.where([True, False, True], slope, 1)
         # On a smaller slope it comes to nothing, and would leave the range of a float.
         correction *= slope > 1e-4
@@ -159,9 +164,9 @@ class _UnevenLognormalMap(_LognormalMap):
     def _damping_and_own(self, dt: Floats) -> tuple[Floats, Floats]:
         scales = self._scales(dt)
         subgrid = subgrid_part(self._hurst)
-        own = scales * subgrid.own_weight
+        own_slope = scales * subgrid.own_weight
         damping = np.exp(-0.5 * scales * scales * subgrid.variance)
-        return np.minimum(damping, 1 / np.hypot(1, own)), own
+        return np.minimum(damping, 1 / np.hypot(1, own_slope)), own_slope
 
 
 class _GeneralMap:
@@ -176,7 +181,7 @@ class _GeneralMap:
         self._largest, self.log_variance = spreads[:, :1], spreads[:, 1:]
 
     def vols(self, cells: Cells) -> Vols:
-        subgrid, own = self._subgrid_and_own(cells.dt)
+        subgrid, own_weight = self._subgrid_and_own(cells.dt)
         largest = self._largest
         form = form_of(self._maps[0][0])
         variances = cells.variances + subgrid.take(cells.lengths, axis=1)
@@ -184,11 +189,13 @@ class _GeneralMap:
         constants = np.empty(0)
         for volatility, rows in self._alive(np.column_stack([variances[:, 1:2], largest])[:, 0]):
             levels[rows] = _map_levels(volatility, variances[rows], largest[rows])
-            found = _map_constants(volatility, subgrid[rows], own[rows], largest[rows])
-            constants = constants if constants.size else np.empty((len(own), *found.shape[1:]))
-            constants[rows] = found
+            of_map = _map_constants(volatility, subgrid[rows], own_weight[rows], largest[rows])
+            constants = (
+                constants if constants.size else np.empty((len(own_weight), *of_map.shape[1:]))
+            )
+            constants[rows] = of_map
         vol_map = VolMap(*form, constants, cells.variances)
-        return Vols(np.ones_like(own), levels, np.nan * levels, 1.0, vol_map)
+        return Vols(np.ones_like(own_weight), levels, np.nan * levels, 1.0, vol_map)
 
     def coupling(self, cells: Cells, rho: Floats, steps: Sequence[int]) -> CellCoupling:
         subgrid = self._subgrid_and_own(cells.dt)[0]
@@ -211,7 +218,9 @@ class _GeneralMap:
         kernels, kernel_of = self._kernels
         firsts, places = distinct_rows(np.column_stack([kernel_of, times]))
         rows = zip(kernel_of[firsts].tolist(), map(tuple, times[firsts].tolist()), strict=True)
-        return np.asarray(np.array([question(kernels[place], own) for place, own in rows])[places])
+        return np.asarray(
+            np.array([question(kernels[place], its_rows) for place, its_rows in rows])[places]
+        )
 
     def _alive(self, second_variances: Floats) -> Iterator[tuple[Volatility, Integers]]:
         """The maps with their rows, and for the hybrid scheme made `_alive_at_zero`."""
@@ -240,19 +249,21 @@ def form_of(volatility: Volatility) -> tuple[int, int]:
     return form, next(size for size in MAP_SIZES[form] if size >= count)
 
 
-def _map_constants(volatility: Volatility, subgrid: Floats, own: Floats, largest: Floats) -> Floats:
+def _map_constants(
+    volatility: Volatility, subgrid: Floats, own_weight: Floats, largest: Floats
+) -> Floats:
     """In a new last axis, for cells that have this sub-grid variance and this weight on their own
     normal. `largest` is a column of about the most that Var X reaches."""
     size = form_of(volatility)[1]
     if isinstance(volatility, Exponential):
-        found = _of_mixture(*volatility.terms(), size, subgrid.ravel(), own.ravel())
-        return found.reshape(*own.shape, -1)
+        constants = _of_mixture(*volatility.terms(), size, subgrid.ravel(), own_weight.ravel())
+        return constants.reshape(*own_weight.shape, -1)
     assert isinstance(volatility, Polynomial)
     # These keep the constants and the levels within the range of float32.
     square = volatility.smoothed(2, largest)[..., :1]
     scales = np.concatenate([np.sqrt(square), square], axis=-1)
     scales = scales.repeat([2 * size - 1, 2 * size - 3], axis=-1)
-    return np.asarray(_of_polynomial(volatility, size, subgrid, own) / scales)
+    return np.asarray(_of_polynomial(volatility, size, subgrid, own_weight) / scales)
 
 
 def _map_levels(volatility: Volatility, variances: Floats, largest: Floats) -> Floats:
@@ -274,7 +285,9 @@ def _alive_at_zero(volatility: Polynomial, variance: float) -> Volatility:
     return Polynomial([np.copysign(least, constant), *volatility.coefficients[1:]])
 
 
-def _of_mixture(etas: Floats, weights: Floats, size: int, subgrid: Floats, own: Floats) -> Floats:
+def _of_mixture(
+    etas: Floats, weights: Floats, size: int, subgrid: Floats, own_weight: Floats
+) -> Floats:
     """The mean of g is a quadrature. Its nodes are moved to where a lognormal with the middle η
     has its mass, and so it is exact for one lognormal."""
     padding = 0, size - len(etas)
@@ -286,23 +299,25 @@ def _of_mixture(etas: Floats, weights: Floats, size: int, subgrid: Floats, own: 
     exponents = rest * np.sqrt(subgrid) * nodes - subgrid * (
         rest * etas[:, None] / 2 + middle**2 / 4
     )
-    rows = np.empty((len(own), size, 4 + len(nodes)))
+    rows = np.empty((len(own_weight), size, 4 + len(nodes)))
     rows[..., 0] = etas
     rows[..., 1] = -etas * etas / 2
     rows[..., 2] = np.log(np.maximum(weights, 1e-300))
-    rows[..., 3] = np.outer(own, etas / 2)
+    rows[..., 3] = np.outer(own_weight, etas / 2)
     rows[..., 4:] = shares**2 * np.exp(exponents.clip(None, 5))
-    return rows.reshape(len(own), -1)
+    return rows.reshape(len(own_weight), -1)
 
 
-def _of_polynomial(polynomial: Polynomial, size: int, subgrid: Floats, own: Floats) -> Floats:
+def _of_polynomial(
+    polynomial: Polynomial, size: int, subgrid: Floats, own_weight: Floats
+) -> Floats:
     count = len(polynomial.coefficients)
-    mean, left = np.zeros((*own.shape, size)), np.zeros((*own.shape, 2 * size - 1))
+    mean, left = np.zeros((*own_weight.shape, size)), np.zeros((*own_weight.shape, 2 * size - 1))
     mean[..., :count] = polynomial.smoothed(1, subgrid)
     left[..., : 2 * count - 1] = polynomial.smoothed(2, subgrid)
-    slope = own[..., None] * mean[..., 1:] * np.arange(1, size)
-    for each in mean, slope:
-        terms = each.shape[-1]
+    slope = own_weight[..., None] * mean[..., 1:] * np.arange(1, size)
+    for series in mean, slope:
+        terms = series.shape[-1]
         for power in range(terms):
-            left[..., power : power + terms] -= each[..., power, None] * each
+            left[..., power : power + terms] -= series[..., power, None] * series
     return np.concatenate([mean, slope, left[..., :-2]], axis=-1)

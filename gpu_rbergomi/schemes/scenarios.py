@@ -40,9 +40,9 @@ class Scenarios:
 
     def under(self, models: ModelTable) -> "Scenarios":
         """All of them under each of these models in turn."""
-        own = self.only(np.tile(np.arange(len(self)), len(models)))
+        tiled = self.only(np.tile(np.arange(len(self)), len(models)))
         model = np.arange(len(models)).repeat(len(self))
-        return Scenarios(models, model, own.maturity, own.drift_to, own.breakpoints)
+        return Scenarios(models, model, tiled.maturity, tiled.drift_to, tiled.breakpoints)
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         """A cluster's worker is sent only the models that it needs."""

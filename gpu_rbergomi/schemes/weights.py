@@ -74,9 +74,9 @@ def residual_weight(hurst: Hurst) -> Hurst:
 
 
 def _after_one(scale: float | Floats, differences: Floats) -> Floats:
-    found = np.ones((*differences.shape[:-1], differences.shape[-1] + 1))
-    found[..., 1:] = differences
-    return found * scale
+    products = np.ones((*differences.shape[:-1], differences.shape[-1] + 1))
+    products[..., 1:] = differences
+    return products * scale
 
 
 def tabulated(values: Floats, error: float) -> Floats:

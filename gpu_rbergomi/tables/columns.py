@@ -133,10 +133,10 @@ class Columns:
                 not re.search(r"[\d-]\s+\d", cell)
                 and read_numbers([cell], self.decimal_mark)[1] == {}
             )
-            found = [cell] if cell and is_one else self.items(re.sub(r"\s+%", "%", cell))
-            values, faults = read_numbers(found, self.decimal_mark)
-            values /= [1 if "%" in item else parts for item in found]
-            for place, item in enumerate(found):
+            listed = [cell] if cell and is_one else self.items(re.sub(r"\s+%", "%", cell))
+            values, faults = read_numbers(listed, self.decimal_mark)
+            values /= [1 if "%" in item else parts for item in listed]
+            for place, item in enumerate(listed):
                 if none is not None and item.lower() in _NO_NUMBER:
                     values[place] = none
                     del faults[place]
@@ -146,17 +146,17 @@ class Columns:
         column = self.table.columns[self.fields[meaning].place]
         written = self.written(meaning)
         by_cell = cache(read)
-        found = []
+        by_row = []
         for row, cell in enumerate(column):
             if _is_number(cell):
-                found.append([] if cell != cell else [float(cell) / parts])
+                by_row.append([] if cell != cell else [float(cell) / parts])
             elif isinstance(cell, list | tuple | np.ndarray) and all(map(_is_number, cell)):
-                found.append([float(each) / parts for each in cell])
+                by_row.append([float(each) / parts for each in cell])
             else:
                 values, fault = by_cell(written[row] if written else "")
                 self._record(meaning, {row: fault} if fault else {})
-                found.append(values)
-        return found
+                by_row.append(values)
+        return by_row
 
     def items(self, cell: object) -> list[str]:
         """Of a cell that lists things. A comma parts them unless it may be the decimal mark."""
@@ -271,8 +271,8 @@ def list_faults(table: Table, faults: Mapping[int, str]) -> str:
 def places_of(table: Table, header: str, option: str = "column") -> list[int]:
     headings = [table.heading(place) for place in range(len(table.header))]
     for form in str.strip, plain:
-        if found := [i for i, heading in enumerate(headings) if form(heading) == form(header)]:
-            return found
+        if places := [i for i, heading in enumerate(headings) if form(heading) == form(header)]:
+            return places
     raise InputError(
         f"{table.source} has no column {header!r}, which was named in "
         f"{either(shell=f'--{option}', python=f'{option}s')}. It has {listed(headings)}."

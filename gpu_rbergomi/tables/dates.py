@@ -91,7 +91,7 @@ def time_of_day(cell: str) -> float:
 
 def dates_within(words: str) -> list[str]:
     """The parts of a title or a name that are dates."""
-    return [found for found in _WITHIN.findall(words) if is_date(found)]
+    return [written for written in _WITHIN.findall(words) if is_date(written)]
 
 
 def read_tenor(cell: str) -> float | None:

@@ -88,15 +88,17 @@ def _decode(data: bytes, source: str, encoding: str | None) -> tuple[str, str]:
     encodings = [encoding] if encoding else [e for mark, e in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:4]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for each in encodings or ["utf-8", *_GUESSES]:
+    for candidate in encodings or ["utf-8", *_GUESSES]:
         try:
-            text = data.decode(each).removeprefix("\ufeff").rstrip("\0\x1a")
+            text = data.decode(candidate).removeprefix("\ufeff").rstrip("\0\x1a")
         except UnicodeDecodeError:
             continue
         except LookupError:
-            raise InputError(f"encoding is {each!r}, but must be one such as cp1251.") from None
+            raise InputError(
+                f"encoding is {candidate!r}, but must be one such as cp1251."
+            ) from None
         if "\0" not in text:
-            return text, each
+            return text, candidate
     raise InputError(f"{source} is not {encoding or 'a'} text file, or it is damaged.")
 
 

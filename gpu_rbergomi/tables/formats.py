@@ -115,8 +115,8 @@ def _from_archive(files: dict[str, bytes], name: str, search: Search) -> Table:
             return _from_bytes(files[member], f"{name}, {member}", search._replace(sheets=()))
 
         with suppress(InputError):
-            found = read()
-            return Candidate(found.header, lambda: found)
+            table = read()
+            return Candidate(table.header, lambda: table)
         return Candidate(["?"], read)  # such as a readme, which fails only if it is chosen
 
     return chosen(name, {member: candidate(member) for member in files}, search)

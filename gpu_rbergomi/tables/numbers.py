@@ -79,8 +79,8 @@ def read_numbers(cells: Sequence[str], mark: str | None) -> tuple[Floats, dict[i
 def _reading(cell: str, mark: str | None) -> tuple[float, str]:
     if not cell:
         return np.nan, ""
-    found = {read_number(cell, each) for each in ([mark] if mark else _PATTERNS)}
-    values = sorted(value for value in found if value is not None)
+    readings = {read_number(cell, each) for each in ([mark] if mark else _PATTERNS)}
+    values = sorted(value for value in readings if value is not None)
     if len(values) == 1 and np.isfinite(values[0]):
         return values[0], ""
     if len(values) > 1:

@@ -34,10 +34,10 @@ def names(path: Path) -> list[str]:
 
 
 def write(
-    file: BinaryIO, header: Sequence[str], table: Table, found: Mapping[str, NDArray[Any]]
+    file: BinaryIO, header: Sequence[str], table: Table, results: Mapping[str, NDArray[Any]]
 ) -> None:
-    own = map(_array, table.columns) if table.arrow is None else table.arrow.columns
-    arrays = [*own, *(pa.array(column, from_pandas=True) for column in found.values())]
+    of_table = map(_array, table.columns) if table.arrow is None else table.arrow.columns
+    arrays = [*of_table, *(pa.array(column, from_pandas=True) for column in results.values())]
     pq.write_table(pa.table(arrays, names=distinct_names(header)), file)
 
 

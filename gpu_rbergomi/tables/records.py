@@ -21,15 +21,15 @@ def is_json(text: str) -> bool:
 def read(text: str, source: str) -> Table:
     """Rows are numbered from 1."""
     try:
-        found = list(_records(_parsed(text, source), {}))
+        records = list(_records(_parsed(text, source), {}))
     except RecursionError:
         raise InputError(f"{source} is JSON that is nested too deeply.") from None
-    if not found:
+    if not records:
         raise InputError(f"{source} is JSON, but holds no list of records.")
-    header = list(dict.fromkeys(key for record in found for key in record))
-    check_size(source, len(found), len(header))
-    columns = [[record.get(key) for record in found] for key in header]
-    return Table(source, header, columns, range(1, len(found) + 1))
+    header = list(dict.fromkeys(key for record in records for key in record))
+    check_size(source, len(records), len(header))
+    columns = [[record.get(key) for record in records] for key in header]
+    return Table(source, header, columns, range(1, len(records) + 1))
 
 
 def _parsed(text: str, source: str) -> Any:
@@ -48,9 +48,9 @@ def _parsed(text: str, source: str) -> Any:
 def _records(content: Any, outer: Record) -> Iterator[Record]:
     """Each also has the plain values of the objects around it, such as a date or a spot."""
     if isinstance(content, list):
-        for each in content:
-            if isinstance(each, dict):
-                yield from list(_records(each, outer)) or [outer | _flat(each)]
+        for item in content:
+            if isinstance(item, dict):
+                yield from list(_records(item, outer)) or [outer | _flat(item)]
     elif isinstance(content, dict):
         if rows := _pandas_rows(content):
             yield from (outer | row for row in rows)

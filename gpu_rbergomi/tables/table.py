@@ -94,8 +94,8 @@ class Table:
         """Some filled cells from all down a column, in order. It is empty only if the column is."""
         column = self.columns[place]
         stride = len(column) // _SAMPLE_SIZE | 1  # odd, as calls and puts often alternate
-        found = [cell for each in column[::stride] if (cell := text(each).strip())]
-        return found or list(islice(filter(None, self.cells(place)), _SAMPLE_SIZE))
+        cells = [cell for each in column[::stride] if (cell := text(each).strip())]
+        return cells or list(islice(filter(None, self.cells(place)), _SAMPLE_SIZE))
 
     def only(self, rows: Sequence[int]) -> Self:
         def taken(cells: Sequence[Any]) -> list[Any]:
@@ -137,9 +137,9 @@ def best_header(rows: Iterable[Sequence[Any]], is_known: Callable[[str], bool]) 
     if not filled:
         return Header(0, -1, 0)
     usual = sorted(map(len, filled.values()))[len(filled) // 2]
-    found = [Header(i, sum(map(is_known, set(row))), len(row)) for i, row in filled.items()]
+    headers = [Header(i, sum(map(is_known, set(row))), len(row)) for i, row in filled.items()]
     return max(
-        (each for each in found if each.known > 1 or 2 * each.width > usual),
+        (each for each in headers if each.known > 1 or 2 * each.width > usual),
         key=lambda each: each.known,
     )
 

@@ -52,7 +52,7 @@ def kept_header(header: Sequence[str], added: Collection[str]) -> list[str]:
 def write_results(
     file: BinaryIO,
     format_: str,
-    found: Mapping[str, NDArray[Any]],
+    results: Mapping[str, NDArray[Any]],
     table: Table = NO_TABLE,
     verbatim: bool = False,
 ) -> int:
@@ -60,26 +60,26 @@ def write_results(
 
     Returns how many cells were kept from being formulas, which `verbatim` turns off.
     """
-    header = [*kept_header(table.header, found), *found]
+    header = [*kept_header(table.header, results), *results]
     if format_ == "parquet":
         from gpu_rbergomi.tables import parquet
 
-        parquet.write(file, header, table, found)
+        parquet.write(file, header, table, results)
         return 0
-    own = table.columns
-    added = list(map(_values, found.values()))
+    of_table = table.columns
+    added = list(map(_values, results.values()))
     guarded = 0
     if format_ == "xlsx":
         from gpu_rbergomi.tables import xlsx
 
-        xlsx.write(file, header, [*own, *added], from_text=bool(table.delimiter))
+        xlsx.write(file, header, [*of_table, *added], from_text=bool(table.delimiter))
     elif format_ == "jsonl":
-        _write_json_lines(file, header, [*own, *added])
+        _write_json_lines(file, header, [*of_table, *added])
     else:
         titles: Sequence[str] = header
         if not verbatim:
-            (titles, *own), guarded = delimited.without_formulas([header, *own])
-        delimited.write(file, titles, [*own, *added], "\t" if format_ == "tsv" else ",")
+            (titles, *of_table), guarded = delimited.without_formulas([header, *of_table])
+        delimited.write(file, titles, [*of_table, *added], "\t" if format_ == "tsv" else ",")
     return guarded
 
 

@@ -74,7 +74,7 @@ class CupyBackend(DeviceScheduling):
         with self.at_home():
             parcel = cupy.asarray(joined(inputs))
             ends = pairwise(accumulate((each.size for each in inputs), initial=0))
-            own = [parcel[a:b].reshape(x.shape) for (a, b), x in zip(ends, inputs, strict=True)]
+            on_card = [parcel[a:b].reshape(x.shape) for (a, b), x in zip(ends, inputs, strict=True)]
             made = Recording(lambda new: parcel.set(joined(new)), at_home)
             with made.listening():
-                return made, work(own)
+                return made, work(on_card)

@@ -50,14 +50,16 @@ def _launch(
 ) -> None:
     dtype = simulation.dtype
     real = REAL[simulation.dtype]
-    own = simulation.orthogonal
+    orthogonal = simulation.orthogonal
     draws = draws_by_grid(simulation.noise, dtype, samples)
     if simulation.streams:
         source = instance("StoredSource", real)
         normals = _stored(simulation, draws, len(samples))
     else:
         source = draws[0].source
-        normals = [increments(own, dtype, samples) if own.sobol else None] * len(draws)
+        normals = [increments(orthogonal, dtype, samples) if orthogonal.sobol else None] * len(
+            draws
+        )
     has_rows = any(array is not None and array.strides[3] < array.strides[4] for array in out)
     stores = instance("RowStores" if has_rows else "DirectStores", real)
     threads = len(samples) + (-len(samples) % THREADS if has_rows else 0)
@@ -70,7 +72,7 @@ def _launch(
                 *draws[place].fields(range(len(samples))),
                 *(simulation.dates, out.legs, grid.steps, simulation.streams),
                 *rows.tables[place],
-                *(own.seed, own.stream, normals[place]),
+                *(orthogonal.seed, orthogonal.stream, normals[place]),
                 *(field for array, strides in out.strides(place) for field in (array, *strides)),
             )
             for place, grid in enumerate(simulation.grids)
@@ -85,10 +87,10 @@ def _stored(simulation: DatedSimulation, draws: Sequence[Draws], samples: int) -
     if simulation.noise.sobol:
         source = instance("SobolSource", real, False, _GENERATIONS)
     (kernel,) = kernels("draws.cu", instance("stored_normals", real, source))
-    found = [cupy.empty((steps, samples), simulation.dtype) for steps in simulation.noise.steps]
-    fields = [(*draw.fields(range(samples)), out) for draw, out in zip(draws, found, strict=True)]
+    normals = [cupy.empty((steps, samples), simulation.dtype) for steps in simulation.noise.steps]
+    fields = [(*draw.fields(range(samples)), out) for draw, out in zip(draws, normals, strict=True)]
     kernel(samples, by_grid(fields), layers=len(draws))
-    return found
+    return normals
 
 
 def _uploaded(simulation: DatedSimulation) -> list[_Rows]:
@@ -104,10 +106,10 @@ def _uploaded(simulation: DatedSimulation) -> list[_Rows]:
 
 def _rows(simulation: DatedSimulation, rows: list[int], form: tuple[int, int]) -> _Rows:
     grids = list(zip(*(simulation.rows[row] for row in rows), strict=True))
-    most = max(1, *(grid.factors.shape[-1] for own in grids for grid in own))
+    most = max(1, *(grid.factors.shape[-1] for of_grid in grids for grid in of_grid))
     factors = most + -most % _FACTOR_UNIT
     arrays = [_tables(grid, rows, factors, simulation.dtype) for grid in grids]
-    sent = iter(upload(*(array for own in arrays for array in own)))
+    sent = iter(upload(*(array for of_grid in arrays for array in of_grid)))
     tables = [[len(grids[0][0].factors), *(next(sent) for _ in array)] for array in arrays]
     return _Rows(len(rows), (simulation.by_cells, factors, *form), tables)
 

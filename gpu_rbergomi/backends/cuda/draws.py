@@ -197,8 +197,8 @@ def draws_by_grid(
 ) -> list[Draws]:
     tables = sobol_tables(noise, dtype, samples) if noise.sobol else [None] * len(noise.steps)
     return [
-        Draws(noise, dtype, steps, samples, own, None if place else terminal)
-        for place, (steps, own) in enumerate(zip(noise.steps, tables, strict=True))
+        Draws(noise, dtype, steps, samples, of_grid, None if place else terminal)
+        for place, (steps, of_grid) in enumerate(zip(noise.steps, tables, strict=True))
     ]
 
 

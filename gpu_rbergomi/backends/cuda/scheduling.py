@@ -66,11 +66,11 @@ class DeviceScheduling(DeviceMemory):
         try:
             for item, device in zip(items, cycle(self.devices)):
                 with translated(), on_device(device), without_cub:
-                    found = work(item, lambda: None)
+                    sums = work(item, lambda: None)
                     if device != self.devices[0]:
-                        found = Sums._make(map(_start_copy, found))
-                    queued.append((item, found, cupy.cuda.get_current_stream().record()))
-                    del found
+                        sums = Sums._make(map(_start_copy, sums))
+                    queued.append((item, sums, cupy.cuda.get_current_stream().record()))
+                    del sums
                 if len(queued) >= 2 * len(self.devices):
                     yield _take_oldest(queued)
             while queued:

@@ -136,7 +136,7 @@ def summarise(totals: Totals, fit: CrossFit | None) -> Summary:
     middle = counts[0] * strides[0]
     out = cupy.empty(middle + counts[1] * strides[1])
     fields = counts, entries, strides, places, totals.sums, (out[:middle], out[middle:])
-    options, scenarios = (struct(*own) for own in zip(*fields, strict=True))
+    options, scenarios = (struct(*column) for column in zip(*fields, strict=True))
     names = (
         [instance(name, fit.common) for name in ("solve_scenarios", "fit_options")] if fit else []
     )

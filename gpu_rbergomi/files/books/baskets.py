@@ -63,16 +63,18 @@ def with_markets(
     if isinstance(market, str | os.PathLike) and format_of(market) == FORMAT:
         market = Basket.load_markets(market)
     if isinstance(market, Mapping):
-        own = {name: each for name, each in market.items() if name in basket.assets}
+        of_assets = {name: each for name, each in market.items() if name in basket.assets}
         market = {
             **market,
-            **{n: markets.with_market(given, m, diagnostics).market for n, m in own.items()},
+            **{n: markets.with_market(given, m, diagnostics).market for n, m in of_assets.items()},
         }
-    found = checked_markets(basket, market)
-    date = given.date or next(iter(found.values())).date
+    checked = checked_markets(basket, market)
+    date = given.date or next(iter(checked.values())).date
     calendar = {} if given.calendar is None else {"calendar": given.calendar}
     dated: dict[str, Any] = {"date": date, **calendar}
-    return replace(given, date=date), {name: replace(each, **dated) for name, each in found.items()}
+    return replace(given, date=date), {
+        name: replace(each, **dated) for name, each in checked.items()
+    }
 
 
 def wrappers(layout: Layout) -> dict[int, OnAssets]:
@@ -86,7 +88,7 @@ def underlyings(
 ) -> dict[int, Underlying]:
     """By row. One that is neither here nor `skipped` is at fault."""
     columns = book.columns
-    found = {}
+    by_row = {}
     objects = wrappers(book.layout)
     for name in (name for name in PARAMETERS if name in columns):
         raise InputError(
@@ -103,10 +105,10 @@ def underlyings(
             continue
         try:
             names = _names(cell, basket.assets) or _names(str(root), basket.assets)
-            found[row] = _underlying(names, kind, objects.get(row, named[row]), basket.assets)
+            by_row[row] = _underlying(names, kind, objects.get(row, named[row]), basket.assets)
         except InputError as error:
             columns.faults.setdefault(row, str(error))
-    return found
+    return by_row
 
 
 def _names(cell: object, known: Sequence[str]) -> tuple[str, ...]:
@@ -119,31 +121,32 @@ def _names(cell: object, known: Sequence[str]) -> tuple[str, ...]:
         return by_text.get(item) or by_text.get(item.casefold()) or by_text.get(bare.casefold())
 
     written = ";".join(map(text, cell)) if isinstance(cell, list | tuple) else text(cell).strip()
-    found = []
+    names = []
     for item in [written] if find(written) else re.split(r"[,;|+/]", written.strip("[]()")):
         item = item.strip(" '\"")
         for word in [item] if find(item) else item.split():
             name = find(word)
             if not name:
                 raise unknown_asset(ticker(word), known)
-            found.append(name)
-    if len(set(found)) < len(found):
+            names.append(name)
+    if len(set(names)) < len(names):
         raise InputError(f"its underlyings, {written!r:.60}, name an asset twice.")
-    return tuple(found)
+    return tuple(names)
 
 
 def _underlying(
     names: tuple[str, ...], kind: str, product: object, known: tuple[str, ...]
 ) -> Underlying:
     if isinstance(product, OnAssets):
-        own = product.names(known)
+        assets = product.names(known)
         stated = _SPELLINGS.get(plain(kind), type(product))
-        if set(names or own) != set(own) or not isinstance(product, stated):
+        if set(names or assets) != set(assets) or not isinstance(product, stated):
             raise InputError(
-                f"its product is a {type(product).__name__} on {listed(own)}, but its columns say "
+                f"its product is a {type(product).__name__} on {listed(assets)}, but its "
+                "columns say "
                 "otherwise."
             )
-        return Underlying(own, type(product))
+        return Underlying(assets, type(product))
     if kind:
         if plain(kind) not in _SPELLINGS:
             raise InputError(choice_complaint("basket", kind, _KINDS))
@@ -160,10 +163,10 @@ def _underlying(
 
 
 def as_products(
-    named: Sequence[exotics.Named], found: Mapping[int, Underlying]
+    named: Sequence[exotics.Named], underlyings: Mapping[int, Underlying]
 ) -> list[exotics.Named]:
     """A European option on several assets needs paths, as an exotic does."""
-    on_several = {row for row, underlying in found.items() if underlying.kind}
+    on_several = {row for row, underlying in underlyings.items() if underlying.kind}
     return [each or (European if row in on_several else None) for row, each in enumerate(named)]
 
 
@@ -177,7 +180,7 @@ def read_rows(
     """Every row of `book` is on a level. Those that are left out are at fault."""
     columns = book.columns
     objects = wrappers(book.layout)
-    found = {}
+    holdings = {}
     for meaning in (meaning for meaning in RATE_MEANINGS if meaning in columns):
         columns.reject(
             columns.words(meaning) != "",
@@ -194,12 +197,12 @@ def read_rows(
         lines: list[str] = []
         try:
             wrapper = objects.get(row) or _wrapped(product, on[row], weights[row], initials[row])
-            found[row] = held(wrapper, basket, by_asset, lines.append)
+            holdings[row] = held(wrapper, basket, by_asset, lines.append)
         except InputError as error:
             columns.faults[row] = str(error)
         for line in lines:
             book.diagnostics.warning(f"In row {columns.table.row_numbers[row]}, {line}")
-    return found
+    return holdings
 
 
 def _wrapped(

@@ -208,25 +208,25 @@ def kinds(book: Reading, k: Floats, is_usual: bool) -> NDArray[np.str_]:
     columns, symbols = book.columns, book.symbols
     if "kind" in columns:
         cells = columns.text("kind")
-        found = contents.kinds(cells)
+        kind = contents.kinds(cells)
         name = columns.heading("kind")
         advice = f" If that is a code, add {code_as(name, 'WORD')}."
         columns.reject(
-            found == "",
+            kind == "",
             lambda row: choice_complaint(name, cells[row], KINDS) + (advice if cells[row] else ""),
         )
-        if ((found != symbols.kind) & (symbols.kind != "")).any():
+        if ((kind != symbols.kind) & (symbols.kind != "")).any():
             book.diagnostics.warning(
                 f"Some symbols disagree with the column {name}, which is used."
             )
-        return found
+        return kind
     if (symbols.kind != "").all():
         return symbols.kind
     consequence = "each row is priced on its out-of-the-money side"
     say_default(book, ["kind"], consequence, "", is_usual)
-    found = np.where(symbols.kind != "", symbols.kind, "otm")
-    _reject_other_sides(book, np.where(found == "otm", np.where(k > 0, "c", "p"), ""))
-    return found
+    kind = np.where(symbols.kind != "", symbols.kind, "otm")
+    _reject_other_sides(book, np.where(kind == "otm", np.where(k > 0, "c", "p"), ""))
+    return kind
 
 
 def _reject_other_sides(book: Reading, priced: NDArray[np.str_]) -> None:

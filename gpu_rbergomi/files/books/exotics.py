@@ -93,26 +93,26 @@ class MissingTerm(str):
 
 def named_products(layout: Layout) -> list[Named]:
     """For each row. It is empty if the book has only European options."""
-    found: list[Named] = [None] * len(layout.table)
+    products: list[Named] = [None] * len(layout.table)
     if match := layout.best("product"):
         cells = layout.table.columns[match.place]
         by_text = {c: _SPELLINGS.get(plain(c)) for c in {c for c in cells if isinstance(c, str)}}
         cells = [cell.product if isinstance(cell, OnAssets) else cell for cell in cells]
-        found = [
+        products = [
             c if isinstance(c, Exotic) else by_text.get(c) if isinstance(c, str) else None
             for c in cells
         ]
     for row, form in _hedges(layout):
-        found[row] = found[row] or form
-    return found if any(found) else []
+        products[row] = products[row] or form
+    return products if any(products) else []
 
 
 def meanings_for(named: Sequence[Named]) -> tuple[str, ...]:
     """A buffered note's are plain words, which in a book that has none may mean other things."""
     if not named:
         return ()
-    own = () if BufferedNote in named else terms_of(BufferedNote).keys() - terms_of(European)
-    return tuple(meaning for meaning in MEANINGS if meaning not in own)
+    of_note = () if BufferedNote in named else terms_of(BufferedNote).keys() - terms_of(European)
+    return tuple(meaning for meaning in MEANINGS if meaning not in of_note)
 
 
 def _hedges(layout: Layout) -> Iterator[tuple[int, type[Exotic]]]:
@@ -130,10 +130,10 @@ def _hedges(layout: Layout) -> Iterator[tuple[int, type[Exotic]]]:
     for place in layout.unused(()) if rows else ():
         parts = set(words(table.header[place]))
         if parts & _TYPE_WORDS and "underlying" not in parts:
-            own = table.cells(place)
-            forms = {cell: _SPELLINGS.get(plain(cell)) for cell in set(own)}
+            written = table.cells(place)
+            forms = {cell: _SPELLINGS.get(plain(cell)) for cell in set(written)}
             yield from (
-                (row, form) for row in rows if (form := forms[own[row]]) and is_linear(form)
+                (row, form) for row in rows if (form := forms[written[row]]) and is_linear(form)
             )
     for symbols in cells("symbol")[:1] if rows else ():
         roots = set(read_symbols(symbols).root.tolist())
@@ -250,7 +250,7 @@ def read_on_levels(book: Reading, named: Sequence[Named]) -> dict[int, Exotic]:
     listed = read_times(book, "dates")
     named = _in_years(book, named)
     maturity = _maturities(book, named, listed)
-    found = {}
+    holdings = {}
     meanings = (
         meaning
         for meaning in TERMS
@@ -269,13 +269,13 @@ def read_on_levels(book: Reading, named: Sequence[Named]) -> dict[int, Exotic]:
                 product = replace(product, initial=1.0)
             product = product.in_years(with_history(Market(1), book, row), book.diagnostics.warning)
             is_from_cells = not isinstance(form, Exotic) and isinstance(product, Autocallable)
-            found[row] = coupon_by_period(product, book) if is_from_cells else product  # type: ignore[arg-type]
+            holdings[row] = coupon_by_period(product, book) if is_from_cells else product  # type: ignore[arg-type]
         except InputError as error:
             columns.faults[row] = error.args[0]
-    is_new = [row in found and not found[row].is_live for row in range(len(named))]
+    is_new = [row in holdings and not holdings[row].is_live for row in range(len(named))]
     warn_if_struck_earlier(book, listed, np.array(is_new) & [isinstance(n, type) for n in named])
-    _note_the_products(book, list(found.values()))
-    return found
+    _note_the_products(book, list(holdings.values()))
+    return holdings
 
 
 def _with_dates(
@@ -300,11 +300,11 @@ def _note_the_products(book: Reading, products: Sequence[Exotic]) -> None:
 
 def _maturities(book: Reading, named: Sequence[Named], listed: Sequence[Floats]) -> Floats:
     """Below 0 for a deal whose dates have all passed."""
-    own = (
+    dates = (
         n.dates if isinstance(n, Exotic) or n is Share else d
         for n, d in zip(named, listed, strict=True)
     )
-    last = np.array([each[-1] if len(each) else np.nan for each in own])
+    last = np.array([each[-1] if len(each) else np.nan for each in dates])
     maturity = contracts.maturities(book, otherwise=np.maximum(last, 0))
     book.columns.reject(
         np.abs(maturity - np.maximum(last, 0)) > _HALF_A_DAY,
@@ -320,14 +320,14 @@ def _terms(book: Reading, named: Sequence[Named], spot: Floats) -> tuple[dict[st
     """The values of each term that has a column, and which rows gave an amount of currency as a
     percentage of the initial level."""
     columns = book.columns
-    found = {
+    by_meaning = {
         meaning: _column(book, meaning)
         for meaning in TERMS
         if meaning in columns and meaning != "maturity"
     }
     in_percent = [
         (meaning, row)
-        for meaning in found
+        for meaning in by_meaning
         for row, (form, cell) in enumerate(zip(named, columns.text(meaning), strict=True))
         if "%" in cell and isinstance(form, type) and meaning in terms_of(form)
         if terms_of(form)[meaning].unit == "currency"
@@ -335,24 +335,24 @@ def _terms(book: Reading, named: Sequence[Named], spot: Floats) -> tuple[dict[st
     has_shares = np.isin(np.arange(len(named)), [row for _, row in in_percent])
     level = initial_levels(book, spot, has_shares)
     for meaning, row in in_percent:
-        found[meaning][row] = np.multiply(found[meaning][row], level[row]).tolist()
+        by_meaning[meaning][row] = np.multiply(by_meaning[meaning][row], level[row]).tolist()
         if meaning == "initial":
             columns.faults.setdefault(row, "its initial level is in percent, but must be a spot.")
-    return found, has_shares
+    return by_meaning, has_shares
 
 
 def _in_years(book: Reading, named: Sequence[Named]) -> list[Named]:
     """For the rows that hold a product, which may have calendar dates."""
-    found = list(named)
+    converted = list(named)
     for row, product in enumerate(named):
         try:
             if isinstance(product, Exotic):
                 market = with_history(Market(1), book, row)
-                found[row] = product.in_years(market, book.diagnostics.warning)
+                converted[row] = product.in_years(market, book.diagnostics.warning)
         except InputError as error:
             book.columns.faults.setdefault(row, str(error))
-            found[row] = None
-    return found
+            converted[row] = None
+    return converted
 
 
 def _fixed(product: Exotic, market: Market, has_shares: bool, book: Reading) -> Exotic:

@@ -92,13 +92,13 @@ def chosen_columns(
     settled |= {"date"} if given.date else set()
     usable = list(filter(is_read, layout.matches))
     narrowed = Layout(layout.table, usable, layout.ignored)
-    found = {meaning: match for meaning in meanings if (match := narrowed.best(meaning))}
-    for meaning, match in found.items():
+    matches = {meaning: match for meaning in meanings if (match := narrowed.best(meaning))}
+    for meaning, match in matches.items():
         heading = layout.table.heading(match.place)
         line = f"The column {heading} is read as the {meaning.replace('_', ' ')}."
         if match.label.trust == Trust.WEAK:
             diagnostics.warning(f"{line} If it is not that, add {column_as('ignore', heading)}.")
         elif not is_own(match) and meaning not in ("symbol", "root"):
             diagnostics.note(line)
-    fields = {meaning: match.field for meaning, match in found.items()}
-    return Selection(layout.table, fields, {meaning: [match] for meaning, match in found.items()})
+    fields = {meaning: match.field for meaning, match in matches.items()}
+    return Selection(layout.table, fields, {meaning: [match] for meaning, match in matches.items()})

@@ -56,7 +56,7 @@ def with_market(
 ) -> ReadOptions:
     """Beside a chain, the spot, the rate and the dividend that were given fill in what it lacks."""
     date = given.date
-    own: dict[str, Any] = given_rates(given, np.empty(0))
+    flat: dict[str, Any] = given_rates(given, np.empty(0))
     if isinstance(market, Mapping) and any(isinstance(each, Market) for each in market.values()):
         raise InputError(
             "market has one for each of several assets, so the model must be a Basket."
@@ -64,30 +64,30 @@ def with_market(
     if isinstance(market, str | os.PathLike) and format_of(market):
         market = Market.load(market)
     if not isinstance(market, Market | Quotes):
-        market = _read_chain(market, date, own)
+        market = _read_chain(market, date, flat)
         for line in market.warnings:
             diagnostics.warning(line)
         diagnostics.note(
             f"The market is that of the chain, at {len(list(market.expiries()))} expiries."
         )
-    elif own:
+    elif flat:
         raise InputError(
-            f"{keyword('market')} and {keyword(next(iter(own)))} were both given, but only one "
+            f"{keyword('market')} and {keyword(next(iter(flat)))} were both given, but only one "
             "may be."
         )
     if isinstance(market, Quotes) and np.isnan(market.discount).all():
         diagnostics.warning(NO_DISCOUNTS)
         market = replace(market, discount=np.ones(len(market)))
-    found = market if isinstance(market, Market) else Market.from_quotes(market)
-    if own and _is_unlike(found, own):
+    loaded = market if isinstance(market, Market) else Market.from_quotes(market)
+    if flat and _is_unlike(loaded, flat):
         diagnostics.warning(
             f"The chain's own forwards and discounts are used, and do not agree with "
-            f"{listed(map(keyword, own))}."
+            f"{listed(map(keyword, flat))}."
         )
-    if date and found.date and date != found.date:
-        diagnostics.warning(f"The date given is {date}, but the market is that of {found.date}.")
+    if date and loaded.date and date != loaded.date:
+        diagnostics.warning(f"The date given is {date}, but the market is that of {loaded.date}.")
     return replace(
-        given, date=date or found.date, market=found, spot=None, rate=None, dividend=None
+        given, date=date or loaded.date, market=loaded, spot=None, rate=None, dividend=None
     )
 
 
@@ -119,9 +119,9 @@ def _is_unlike(market: Market, flat: dict[str, float]) -> bool:
     return any(disagree(one(times), two(times), times).any() for one, two in pairs)
 
 
-def _read_chain(source: Source, date: datetime.date | None, own: dict[str, Any]) -> Quotes:
+def _read_chain(source: Source, date: datetime.date | None, flat: dict[str, Any]) -> Quotes:
     try:
-        return quotes_of(open_chain(source, date=date, **own))
+        return quotes_of(open_chain(source, date=date, **flat))
     except InputError as error:
         advice = either(
             shell="rbergomi calibrate takes every flag for a chain, and its --save-market FILE "
@@ -177,8 +177,8 @@ def _say_what_wins(book: Reading, outside: list[str], maturity: Floats) -> None:
         wins := [columns.heading(meaning) for meaning in RATE_MEANINGS if meaning in columns]
     ):
         diagnostics.note(f"Rows with their own {', '.join(wins)} use that, and not the market's.")
-    if found := book.layout.suspect([meaning for meaning in outside if meaning not in columns]):
-        header, meaning = found
+    if suspect := book.layout.suspect([meaning for meaning in outside if meaning not in columns]):
+        header, meaning = suspect
         way_out = column_as(meaning, header)
         diagnostics.warning(
             f"The column {header} is not used. If it is the {meaning}, add {way_out}."

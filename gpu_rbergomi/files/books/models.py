@@ -27,8 +27,8 @@ def parameters_of(model: Model | Basket | None) -> Parameters | Basket:
     if not model:
         return {}
     model = checked_model(model)
-    own = dict(vars(plain_model(model)))
-    return own | {"leverage": model.leverage} if isinstance(model, Leveraged) else own
+    parameters = dict(vars(plain_model(model)))
+    return parameters | {"leverage": model.leverage} if isinstance(model, Leveraged) else parameters
 
 
 def distinct_models(rows: Floats, defaults: Parameters) -> tuple[ModelTable, Integers]:
@@ -55,7 +55,7 @@ def require_parameters(book: Reading, defaults: Parameters) -> None:
 def read_parameters(book: Reading, defaults: Parameters) -> Floats:
     """A column for each parameter. An xi of 0 stands for the default model's curve."""
     columns = book.columns
-    found = []
+    by_parameter = []
     is_used = False
     for name in PARAMETERS:
         values = columns.numbers(name)
@@ -71,16 +71,18 @@ def read_parameters(book: Reading, defaults: Parameters) -> Floats:
         elif not np.isnan(values).all():
             book.diagnostics.note(f"Rows with their own {name} use that, and not the model's.")
         is_used |= default is not None and bool(np.isnan(values).any())
-        found.append(np.nan_to_num(values, nan=default if isinstance(default, float) else 0.0))
-    own = [columns.heading(name) for name in defaults if name in columns]
-    if own and not is_used:
+        by_parameter.append(
+            np.nan_to_num(values, nan=default if isinstance(default, float) else 0.0)
+        )
+    headings = [columns.heading(name) for name in defaults if name in columns]
+    if headings and not is_used:
         book.diagnostics.note(
             "The model that was given changes no price, as every row has its own parameters. To "
-            f"use it, remove the column{'s' if len(own) > 1 else ''} {listed(own)}."
+            f"use it, remove the column{'s' if len(headings) > 1 else ''} {listed(headings)}."
         )
     if "rho" in columns and "rho" in defaults and not book.origins["rho"][0].is_users_choice:
         _refuse_the_greek_rho(columns)
-    return np.column_stack(found)
+    return np.column_stack(by_parameter)
 
 
 def _refuse_the_greek_rho(columns: Columns) -> None:

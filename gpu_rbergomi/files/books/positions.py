@@ -97,10 +97,10 @@ def _notionals(book: Reading, is_per_unit: Flags) -> Floats:
 
 def _warn_of_the_multiplier(book: Reading) -> None:
     symbols = book.symbols
-    if found := book.layout.suspect(["multiplier"]):
+    if suspect := book.layout.suspect(["multiplier"]):
         book.diagnostics.warning(
-            f"The column {found[0]} is not used. If it is the size of a contract, add "
-            f"{column_as('multiplier', found[0])}."
+            f"The column {suspect[0]} is not used. If it is the size of a contract, add "
+            f"{column_as('multiplier', suspect[0])}."
         )
     elif ((symbols.kind != "") & ~symbols.is_deribit).any():
         book.diagnostics.warning(

@@ -190,10 +190,10 @@ def _book(book: Reading, rows: BookRows, positions: bool) -> Book:
     }
     holdings = dict(rows.on_levels)
     on_one = [row for row in rows.exotics if good[row]]
-    own, places = rows.models_of(on_one)
+    of_exotics, places = rows.models_of(on_one)
     for row, place in zip(on_one, places.tolist(), strict=True):
         product, market = rows.exotics[row]
-        holdings[row] = Holding.on_one(product, own[place], market, rows.asset[row])
+        holdings[row] = Holding.on_one(product, of_exotics[place], market, rows.asset[row])
     on_vix = None
     if rows.vix_terms and len(places_on_vix := np.flatnonzero(good & rows.on_vix)):
         vix_terms = take(rows.vix_terms, np.flatnonzero(good[rows.on_vix]))

@@ -48,8 +48,8 @@ class BookRows:
         places = np.flatnonzero(rows).tolist()
         named = [self.named[place] for place in places] if self.named else []
         with replace(book, given=given).only(rows) as part:
-            self.numbers[:, rows], self.kind[rows], found = _terms(part, named)
-        self.exotics |= {places[row]: each for row, each in found.items()}
+            self.numbers[:, rows], self.kind[rows], by_row = _terms(part, named)
+        self.exotics |= {places[row]: each for row, each in by_row.items()}
 
     def read_vix(self, book: Reading, given: ReadOptions) -> None:
         if self.on_vix.any():
@@ -109,9 +109,9 @@ def on_a_basket(
         # Schedules that are made here are on the trading days of the first asset.
         given = replace(book.given, market=next(iter(by_asset.values())))
         with replace(book, given=given).only(np.isin(np.arange(len(on_vix)), places)) as part:
-            own = [rows.named[row] for row in places], [on[row] for row in places]
-            found = baskets.read_rows(part, *own, basket, by_asset)
-        rows.on_levels = {places[row]: each for row, each in found.items()}
+            of_rows = [rows.named[row] for row in places], [on[row] for row in places]
+            holdings = baskets.read_rows(part, *of_rows, basket, by_asset)
+        rows.on_levels = {places[row]: each for row, each in holdings.items()}
     if _VIX_INDEX in by_asset:
         rows.asset[on_vix] = _VIX_INDEX
         rows.read_vix(book, replace(book.given, market=by_asset[_VIX_INDEX]))
@@ -184,12 +184,12 @@ def _terms(
 
 def _european_terms(book: Reading, is_usual: bool) -> tuple[Floats, NDArray[np.str_]]:
     maturity = contracts.maturities(book)
-    own = levels(book, maturity, is_usual)
-    strike, log_strike, delta = contracts.strikes(book, own.forward, own.spot)
+    forwards = levels(book, maturity, is_usual)
+    strike, log_strike, delta = contracts.strikes(book, forwards.forward, forwards.spot)
     book.columns.reject(
         (maturity == 0) & ~np.isnan(delta), "it has expired, so no strike has that delta."
     )
     kind = contracts.kinds(
         book, np.where(np.isnan(delta), log_strike, np.abs(delta) - 0.5), is_usual
     )
-    return np.array([maturity, strike, log_strike, delta, *own]), kind
+    return np.array([maturity, strike, log_strike, delta, *forwards]), kind

@@ -35,9 +35,9 @@ _BEGINNINGS = {"trade", "traded", "deal", "issue", "inception", "effective", "st
 def read_times(book: Reading, meaning: str) -> list[Floats]:
     """The times in each row's cell, in years. Each may be a number, a tenor or a calendar date."""
     columns = book.columns
-    found = [np.empty(0)] * len(columns)
+    times = [np.empty(0)] * len(columns)
     if meaning not in columns:
-        return found
+        return times
     rows = _items(columns, meaning)
     if meaning in _OPTIONAL:
         rows = [[] if says_no(cell := "".join(row)) or plain(cell) == "t0" else row for row in rows]
@@ -52,21 +52,21 @@ def read_times(book: Reading, meaning: str) -> list[Floats]:
     for row, (items, today) in enumerate(zip(rows, todays, strict=True)):
         try:
             if not (meaning.endswith("dates") and [item.lower() for item in items] == [DAILY]):
-                found[row] = np.array(
+                times[row] = np.array(
                     [years(item, today, order, unit or "years") for item in items]
                 )
         except InputError as error:
             columns.faults.setdefault(row, f"A time in {columns.heading(meaning)} {error}")
-    return found
+    return times
 
 
 def read_time(book: Reading, meaning: str) -> Floats:
     """For a cell that has only one. NaN where it is blank."""
-    found = read_times(book, meaning)
+    times = read_times(book, meaning)
     if meaning in book.columns:
-        is_many = np.array([len(each) > 1 for each in found])
+        is_many = np.array([len(each) > 1 for each in times])
         book.columns.reject(is_many, f"{book.columns.heading(meaning)} must have only one time.")
-    return np.array([each[0] if len(each) else np.nan for each in found])
+    return np.array([each[0] if len(each) else np.nan for each in times])
 
 
 def _items(columns: Columns, meaning: str) -> list[list[str]]:
@@ -104,24 +104,26 @@ def with_fixings(book: Reading, listed: Sequence[Floats], maturity: Floats) -> l
     """
     columns = book.columns
     start = read_time(book, "strike_date")
-    found = list(listed)
+    schedules = list(listed)
     has_expiry = ~np.isnan(columns.days("expiry")) if "expiry" in columns.used else False
     is_dated = (start < 0) | has_expiry | (book.given.calendar_or_markets() is not None)
     is_dated &= columns.words("past") == ""
     is_daily = daily_rows(book, "dates")
     for row, count in enumerate(columns.numbers("fixings").tolist()):
-        if np.isnan(count + maturity[row]) or count == len(found[row]):
+        if np.isnan(count + maturity[row]) or count == len(schedules[row]):
             continue
         try:
             count = checked_count(columns.heading("fixings"), count, 1, MOST_DATES)
-            if len(found[row]) or is_daily[row]:
-                raise InputError(f"it has {len(found[row]) or DAILY} dates, but {count} fixings.")
+            if len(schedules[row]) or is_daily[row]:
+                raise InputError(
+                    f"it has {len(schedules[row]) or DAILY} dates, but {count} fixings."
+                )
             market = with_history(Market(1), book, row) if is_dated[row] else Market(1)
             first = float(np.nan_to_num(start[row]))
-            found[row] = spaced(market, first, maturity[row], count, book.diagnostics.warning)
+            schedules[row] = spaced(market, first, maturity[row], count, book.diagnostics.warning)
         except InputError as error:
             columns.faults.setdefault(row, str(error))
-    return found
+    return schedules
 
 
 def with_history(market: Market, book: Reading, row: int) -> Market:
@@ -159,22 +161,24 @@ def warn_if_struck_earlier(book: Reading, listed: Sequence[Floats], starts_today
     columns, table, todays = book.columns, book.layout.table, book.todays
     if not starts_today.any():
         return
-    found = np.zeros(len(columns), bool)
+    is_earlier = np.zeros(len(columns), bool)
     for place in book.layout.unused(book.used_places()):
         if _BEGINNINGS & set(words(table.header[place])):
-            found |= dates.read_dates(table.cells(place), columns.date_order)[0] < todays
+            is_earlier |= dates.read_dates(table.cells(place), columns.date_order)[0] < todays
     items = _items(columns, "dates") if "dates" in columns else [[]] * len(columns)
     expiry = columns.days("expiry") if "expiry" in columns.used else np.nan * todays
-    for row in np.flatnonzero(starts_today & ~found & ~np.isnan(todays)).tolist():
+    for row in np.flatnonzero(starts_today & ~is_earlier & ~np.isnan(todays)).tolist():
         days = [] if np.isnan(expiry[row]) else [expiry[row]]
         if items[row] and not is_plain_number(items[row][0]) and dates.is_date(items[row][0]):
             days = np.round(todays[row] + 365 * listed[row]).tolist()
-        found[row] = bool(days) and _starts_earlier([*map(as_date, days)], as_date(todays[row]))
-    found = found & starts_today
-    if found.any():
+        is_earlier[row] = bool(days) and _starts_earlier(
+            [*map(as_date, days)], as_date(todays[row])
+        )
+    is_earlier = is_earlier & starts_today
+    if is_earlier.any():
         book.diagnostics.warning(
-            f"The dates of {book.rows_named(found)} suggest a deal that was struck earlier, but "
-            "with no initial level it is priced as struck today. Give its initial, or its "
+            f"The dates of {book.rows_named(is_earlier)} suggest a deal that was struck earlier, "
+            "but with no initial level it is priced as struck today. Give its initial, or its "
             "strike_date."
         )
 

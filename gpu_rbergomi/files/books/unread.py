@@ -44,20 +44,20 @@ def check_unread(book: Reading, rows: Rows) -> None:
     used = book.used_places()
     product = match.place if (match := layout.best("product")) else -1
     by_name = sorted(layout.unused(used - _also_checked(book)), key=table.heading)
-    found = {}
+    said = {}
     for place in sorted(by_name, key=product.__eq__):  # a row keeps the fault that is found last
         if phrases.PAYMENT.search(phrases.spaced(table.header[place])):
-            found[place] = _check_the_payment(book, place, rows.maturity)
+            said[place] = _check_the_payment(book, place, rows.maturity)
         else:
-            found[place] = _check_the_words(book, place, rows, place == product)
+            said[place] = _check_the_words(book, place, rows, place == product)
     harmless: list[str] = []
     doubtful: list[str] = []
-    for place in sorted(found.keys() - used):
+    for place in sorted(said.keys() - used):
         header = table.header[place]
         sample = table.sample(place)
-        if found[place] <= {Says.AGREES} or phrases.is_harmless(header, sample, rows.has_positions):
+        if said[place] <= {Says.AGREES} or phrases.is_harmless(header, sample, rows.has_positions):
             harmless.append(table.heading(place))
-        elif Says.NOTHING_KNOWN in found[place]:
+        elif Says.NOTHING_KNOWN in said[place]:
             doubtful.append(table.heading(place))
     _say(book, harmless, doubtful)
     deals.check_statuses(book, rows.products, (rows.maturity <= 0).tolist())
@@ -141,7 +141,7 @@ def _check_the_words(book: Reading, place: int, rows: Rows, names_products: bool
     for row, product in rows.products.items() if is_frequency else ():
         if years := phrases.YEARS_BETWEEN.get(cells[row].casefold()):
             says[row] = Says.AGREES if _has_period(product, years) else Says.STATES
-    found = set(says)
+    said = set(says)
     for row in [r for r, say in enumerate(says) if say is Says.STATES]:
         fault = book.columns.faults.get(row)
         if isinstance(fault, MissingTerm) and fault.suspect == heading:
@@ -153,16 +153,16 @@ def _check_the_words(book: Reading, place: int, rows: Rows, names_products: bool
         why = "so the row is not a European call or put as they are priced here"
         why = "which the row's product does not allow for" if products[row] else why
         book.columns.faults[row] = f"{heading} is {cells[row]!r:.60}, {why}. {advice}"
-    for each in [Says.HINTS, Says.NOTHING_KNOWN] if phrases.is_product(header) else [Says.HINTS]:
-        if each in found:
-            row = says.index(each)
+    for doubt in [Says.HINTS, Says.NOTHING_KNOWN] if phrases.is_product(header) else [Says.HINTS]:
+        if doubt in said:
+            row = says.index(doubt)
             name = products[row]
             book.diagnostics.warning(
                 f"The column {heading} is not used, so a row whose {heading} is {cells[row]!r:.60} "
                 f"is priced as {f'the product {name}' if name else 'a European call or put'}. "
                 f"Check row {table.row_numbers[row]}."
             )
-    return found
+    return said
 
 
 def _name_of(named: Named) -> str:

@@ -22,8 +22,10 @@ def check_sides(chain: Reading, rows: Rows) -> None:
     right = wrong = 0
     for expiry in rows.expiries():
         for kind, way in ("call", -1), ("put", 1):
-            own = expiry[rows.kind[expiry] == kind]
-            steps = way * np.diff(rows.mid[own[np.argsort(rows.strike[own], kind="stable")]])
+            of_kind = expiry[rows.kind[expiry] == kind]
+            steps = way * np.diff(
+                rows.mid[of_kind[np.argsort(rows.strike[of_kind], kind="stable")]]
+            )
             right, wrong = right + np.sum(steps > 0), wrong + np.sum(steps < 0)
     if wrong < 5 + 9 * right or np.isnan(rows.strike).any():
         return
@@ -134,5 +136,5 @@ def refuse_others(chain: Reading) -> None:
 
 def shown_american(chain: Reading) -> str:
     """The evidence, if there is any."""
-    found = set.union(*_names(chain)) & set(_AMERICAN.split())
-    return f"as those listed on {min(found)} are" if found else ""
+    american = set.union(*_names(chain)) & set(_AMERICAN.split())
+    return f"as those listed on {min(american)} are" if american else ""

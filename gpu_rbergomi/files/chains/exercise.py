@@ -98,15 +98,15 @@ def _fill_in_the_market(
         [pair[:, np.unique((shares * pair.shape[1]).astype(int))] for pair in pairs]
     )
     known = {name: getattr(rows, name)[calls] for name in _MARKET if name not in unknown}
-    found, gaps = implied_market(
+    implied, gaps = implied_market(
         take(_options(rows), calls), take(_options(rows), puts), known, lines[0][1].forward
     )
-    for name, value in found.items():
+    for name, value in implied.items():
         setattr(rows, name, np.full(len(rows.mid), value))
     rows.discount = np.exp(-rows.rate * rows.maturity)
     rows.forward = rows.spot * np.exp(-rows.dividend * rows.maturity) / rows.discount
     for maturity in np.unique(rows.maturity[calls]) if "dividend" in unknown else ():
         rows.forward[rows.maturity == maturity] += np.median(gaps[rows.maturity[calls] == maturity])
-    fitted = ", ".join(f"{name} {value:.5g}" for name, value in found.items())
+    fitted = ", ".join(f"{name} {value:.5g}" for name, value in implied.items())
     line = f"Calls and puts agree best with {fitted}, which the premium is worked out from."
     chain.diagnostics.say(line, is_doubtful="rate" in unknown)

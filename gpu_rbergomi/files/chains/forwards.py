@@ -25,9 +25,9 @@ def fill_forwards(chain: Reading, rows: Rows, are_prices: bool, lines: parity.Li
     if is_own.any() and "forward" in chain.columns:
         chain.diagnostics.note(f"Forwards are those of {chain.origin('forward')}.")
     if lines:
-        own = rows.forward.copy()
+        stated = rows.forward.copy()
         _from_parity(chain, rows, lines)
-        is_own &= own == rows.forward
+        is_own &= stated == rows.forward
     _check_the_carry(chain, rows, is_own)
     _from_rates(chain, rows, is_own)
     _from_moneyness(chain, rows)
@@ -70,12 +70,14 @@ def _from_parity(chain: Reading, rows: Rows, lines: parity.Lines) -> None:
         gaps[expiry] = np.where(is_off, gap, 0)
         fitted[expiry] = np.isnan(rows.forward[expiry] + rows.discount[expiry])
         rows.forward[expiry[is_off | np.isnan(gap)]] = line.forward
-        own = rows.discount[expiry]
-        if (np.abs(own - line.discount) > 0.01 + 0.02 * maturity + 4 * line.discount_error).any():
+        stated = rows.discount[expiry]
+        if (
+            np.abs(stated - line.discount) > 0.01 + 0.02 * maturity + 4 * line.discount_error
+        ).any():
             chain.diagnostics.warning(
                 f"Put-call parity does not bear out {chain.origin('discount')}."
             )
-        rows.discount[expiry] = np.nan_to_num(own, nan=line.discount)
+        rows.discount[expiry] = np.nan_to_num(stated, nan=line.discount)
     if fitted.any():
         chain.diagnostics.note(
             f"Put-call parity gives the forward or discount of {_expiries(rows, fitted)}."

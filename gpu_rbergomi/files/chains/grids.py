@@ -149,7 +149,10 @@ def _records(
         labels = [f"{label[:-1]} delta" for label in labels]  # the maturities are down the side
     meanings = {place: found.meaning for place, name in names.items() if (found := label_of(name))}
     levels = [
-        body[0].texts[p] for own in ("spot", "forward") for p in meanings if meanings[p] == own
+        body[0].texts[p]
+        for level_name in ("spot", "forward")
+        for p in meanings
+        if meanings[p] == level_name
     ]
     levels += [text(v) for n, v in shared.items() if (m := label_of(n)) and m.meaning == "spot"]
     level = given.spot or next(filter(None, map(rough_number, levels)), None)
@@ -166,12 +169,12 @@ def _records(
     meaning, strikes = read_labels(labels, clues, level, table.source, diagnostics)
     quote = "price" if given.quoted == "price" else "implied_vol"
     for row, line in enumerate(body):
-        own = shared | {name: line.cells[place] for place, name in names.items()}
+        record = shared | {name: line.cells[place] for place, name in names.items()}
         for across, place in enumerate(run):
             if line.texts[place]:
                 term = {"time_to_maturity": edge.cells[place]} if by_rows else {}
                 strike = strikes[row if by_rows else across]
-                yield line, own | term | {meaning: strike, quote: line.cells[place]}
+                yield line, record | term | {meaning: strike, quote: line.cells[place]}
 
 
 def _strikes_run_down(
@@ -207,7 +210,7 @@ def _other_columns(block: _Block) -> dict[int, str]:
 
 def _labelled_values(lines: Sequence[_Line]) -> dict[str, Any]:
     """Such as `Date:` and a date, in a line's first two cells."""
-    found = {}
+    values = {}
     for line in lines:
         name = line.texts[0].rstrip(": ")
         meaning = label_of(name)
@@ -216,8 +219,8 @@ def _labelled_values(lines: Sequence[_Line]) -> dict[str, Any]:
             and meaning.meaning in ("date", "spot", "rate", "dividend")
             and any(line.texts[1:2])
         ):
-            found[name] = line.cells[1]
-    return found
+            values[name] = line.cells[1]
+    return values
 
 
 def is_label(cell: str) -> bool:

@@ -71,8 +71,8 @@ def lines(rows: Rows) -> Lines:
 
 def typical_discount(rows: Rows) -> float:
     """NaN if no expiry has one."""
-    found = [line.discount for _, line in lines(rows)]
-    return float(np.median(found)) if found else np.nan
+    discounts = [line.discount for _, line in lines(rows)]
+    return float(np.median(discounts)) if discounts else np.nan
 
 
 def _slope(strike: Floats, difference: Floats) -> float:

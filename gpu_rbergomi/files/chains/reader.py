@@ -120,10 +120,10 @@ def open_chain(source: Source, **options: Any) -> Reading:
 
 def by_day(chain: Reading) -> dict[datetime.date, Callable[[], Quotes]]:
     """What reads each day's quotes, in order. It is empty if the file has no dates."""
-    each, distinct = quoted_on(chain)
+    row_days, distinct = quoted_on(chain)
 
     def read(day: float) -> Quotes:
-        return quotes_of(chain.branch(each == day))
+        return quotes_of(chain.branch(row_days == day))
 
     return {as_date(day): partial(read, day) for day in distinct}
 

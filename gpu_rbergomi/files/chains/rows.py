@@ -58,10 +58,10 @@ class Rows(Rates):
         if unwanted.all():
             counts = ", ".join(f"{count:,} {why}" for why, count in self.dropped.items())
             raise InputError(f"{self.source} has no usable quote. Dropped: {counts}.")
-        for each in fields(self):
-            values = getattr(self, each.name)
+        for member in fields(self):
+            values = getattr(self, member.name)
             if isinstance(values, np.ndarray):
-                setattr(self, each.name, values[~unwanted])
+                setattr(self, member.name, values[~unwanted])
 
     def scale_quotes(self, factor: Floats | float) -> None:
         self.bid, self.ask, self.mid = self.bid * factor, self.ask * factor, self.mid * factor
@@ -195,9 +195,9 @@ def _strikes(chain: Reading) -> dict[str, Floats]:
     """Of strikes, log-strikes, moneyness and deltas, only the first that the file has is used."""
     columns = chain.columns
     meanings = "strike", "log_strike", "moneyness", "delta"
-    found = {meaning: np.full(len(columns), np.nan) for meaning in meanings}
+    strikes = {meaning: np.full(len(columns), np.nan) for meaning in meanings}
     if "log_strike" in columns:
-        return found | {"log_strike": columns.numbers("log_strike")}
+        return strikes | {"log_strike": columns.numbers("log_strike")}
     if "strike" in columns:
         if any(re.match(r"-[\d.,]", cell) for cell in columns.text("strike")):
             raise InputError(
@@ -205,18 +205,18 @@ def _strikes(chain: Reading) -> dict[str, Floats]:
                 f"{column_as('log_strike', columns.heading('strike'))}."
             )
         if not all(cell.endswith("%") for cell in columns.text("strike") if cell):
-            return found | {"strike": columns.numbers("strike")}
-        return found | {"moneyness": columns.numbers("strike")}
+            return strikes | {"strike": columns.numbers("strike")}
+        return strikes | {"moneyness": columns.numbers("strike")}
     if not np.isnan(chain.symbols.strike).all():
-        return found | {"strike": chain.symbols.strike}
+        return strikes | {"strike": chain.symbols.strike}
     for meaning in "forward_moneyness", "moneyness":
         if meaning in columns:
             ratio = columns.ratios(meaning)
             ratio[ratio <= 0] = np.nan
-            return found | (
+            return strikes | (
                 {meaning: ratio} if meaning == "moneyness" else {"log_strike": np.log(ratio)}
             )
     if "delta" in columns:
         labelled = np.array(list(map(read_delta, columns.text("delta"))), float)
-        return found | {"delta": np.where(np.isnan(labelled), columns.numbers("delta"), labelled)}
+        return strikes | {"delta": np.where(np.isnan(labelled), columns.numbers("delta"), labelled)}
     raise chain.layout.lacks("strike, log_strike or delta column", "strike", "log_strike", "symbol")

@@ -41,8 +41,8 @@ def smiles(rows: Rows, are_prices: bool, diagnostics: Diagnostics) -> Quotes:
     same = (np.diff(quotes.maturity) == 0) & (np.diff(quotes.log_strike) == 0)
     quotes = quotes.without(np.append(False, same), "repeated")
     for test in among_neighbours, from_the_money_outward:
-        found = [test(quotes, where) for _, where in quotes.expiries()]
-        quotes = quotes.without(np.concatenate(found), STRAY)
+        faults = [test(quotes, where) for _, where in quotes.expiries()]
+        quotes = quotes.without(np.concatenate(faults), STRAY)
     return quotes
 
 
@@ -74,9 +74,11 @@ def among_neighbours(quotes: Quotes, where: slice) -> NDArray[np.bool_]:
     k, vol = quotes.log_strike[where], quotes.mid[where]
     strays = np.zeros(len(k), bool)
     if len(k) >= 12:  # with fewer, a smile's own bend would look like a stray
-        own = np.arange(3, len(k) - 3)[:, None]
-        a, b = (own + np.array([-3, -2, -1, 1, 2, 3])[pick] for pick in np.triu_indices(6, 1))
-        expected = np.median(vol[a] + (vol[b] - vol[a]) * (k[own] - k[a]) / (k[b] - k[a]), axis=1)
+        middles = np.arange(3, len(k) - 3)[:, None]
+        a, b = (middles + np.array([-3, -2, -1, 1, 2, 3])[pick] for pick in np.triu_indices(6, 1))
+        expected = np.median(
+            vol[a] + (vol[b] - vol[a]) * (k[middles] - k[a]) / (k[b] - k[a]), axis=1
+        )
         low, high = (side[3:-3] for side in _spread(quotes, where))
         strays[3:-3] = (low > expected * (1 + _MISS)) | (high < expected * (1 - _MISS))
     return strays

@@ -53,7 +53,8 @@ def stacked(layout: Layout, meanings: Sequence[str], diagnostics: Diagnostics) -
         for origin in origins.values()
     ]
     fields = {
-        meaning: own[0].field._replace(place=i) for i, (meaning, own) in enumerate(origins.items())
+        meaning: matches[0].field._replace(place=i)
+        for i, (meaning, matches) in enumerate(origins.items())
     }
     if "kind" not in sides:
         fields["kind"] = Field(len(header), "text")
@@ -72,10 +73,12 @@ def _has_quotes(sides: Sides) -> bool:
 
 def _by_name(layout: Layout, meanings: Sequence[str], kinds: Sequence[str]) -> Sides:
     """Headers such as `call_bid` and `Put Ask`."""
-    found = {
+    by_meaning = {
         meaning: [m for kind in kinds if (m := layout.best(meaning, kind))] for meaning in meanings
     }
-    return {meaning: own for meaning, own in found.items() if len(own) == len(kinds)}
+    return {
+        meaning: matches for meaning, matches in by_meaning.items() if len(matches) == len(kinds)
+    }
 
 
 def _by_place(layout: Layout, meanings: Sequence[str], by_name: Sides) -> Sides:
@@ -112,13 +115,13 @@ def with_labels(layout: Layout, given: ReadOptions, diagnostics: Diagnostics) ->
     if not meanings & {"kind", "symbol"} and not given.kind:
         wanted["kind"] = _kind
     for meaning, find in wanted.items():
-        found = {sheet: find(sheet) for sheet in dict.fromkeys(sheets)}
-        if all(found.values()):
-            values = listed(dict.fromkeys(found.values()))
+        by_sheet = {sheet: find(sheet) for sheet in dict.fromkeys(sheets)}
+        if all(by_sheet.values()):
+            values = listed(dict.fromkeys(by_sheet.values()))
             diagnostics.warning(
                 f"The {meaning} is taken from the names or titles of the sheets: {values}."
             )
-            column = [found[sheet] for sheet in sheets]
+            column = [by_sheet[sheet] for sheet in sheets]
             table = replace(
                 table, header=[*table.header, meaning], columns=[*table.columns, column]
             )
@@ -128,8 +131,8 @@ def with_labels(layout: Layout, given: ReadOptions, diagnostics: Diagnostics) ->
 def _expiry(sheet: Sheet) -> str:
     after_word = (EXPIRY_WORD.split(line)[1:] for line in sheet.title.splitlines())
     for place in [*(parts[0] for parts in after_word if parts), sheet.name]:
-        if found := dates_within(place):
-            return found[0]
+        if written := dates_within(place):
+            return written[0]
     tenors = [
         word
         for word in re.split(r"[\s_,()-]+", sheet.name)
@@ -152,11 +155,11 @@ def complementary(columns: Columns, symbol_expiry: Floats, diagnostics: Diagnost
     covered: set[object] = set()
     left_out = []
     for name in dict.fromkeys(names.tolist()):
-        own = {keys[row] for row in np.flatnonzero(names == name)}
-        if own & covered:
+        of_sheet = {keys[row] for row in np.flatnonzero(names == name)}
+        if of_sheet & covered:
             left_out.append(name)
         else:
-            covered |= own
+            covered |= of_sheet
     if left_out:
         diagnostics.warning(
             f"Sheets that repeat an earlier sheet's expiries are not read: "

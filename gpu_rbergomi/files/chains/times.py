@@ -34,13 +34,13 @@ def settle_date_order(chain: Reading) -> None:
         expiry, today = (
             read_dates(columns.text(meaning), order)[0] for meaning in ("expiry", "date")
         )
-        found = np.sum(np.abs(expiry - chain.symbols.expiry) <= 3)
+        agreeing = np.sum(np.abs(expiry - chain.symbols.expiry) <= 3)
         if given:
-            found += np.sum(today == given.toordinal())
+            agreeing += np.sum(today == given.toordinal())
             today = np.nan_to_num(today, nan=given.toordinal())
         for left in days_left:
-            found += np.sum(np.abs(expiry - today - left) <= 4 + 0.01 * left)
-        return int(found)
+            agreeing += np.sum(np.abs(expiry - today - left) <= 4 + 0.01 * left)
+        return int(agreeing)
 
     cells = {cell for meaning in ("expiry", "date") for cell in columns.text(meaning)}
     if columns.date_order or all(read_date(c, "dmy") == read_date(c, "mdy") for c in cells):
@@ -84,13 +84,13 @@ def other_meaning_of_dates(chain: Reading) -> str | None:
 
 def quoted_on(chain: Reading) -> tuple[Floats, Floats]:
     """The day of each row, and the days that there are."""
-    each = chain.columns.days("date")
+    row_days = chain.columns.days("date")
     chain.columns.raise_ambiguities()
-    return each, np.unique(each[~np.isnan(each)])
+    return row_days, np.unique(row_days[~np.isnan(row_days)])
 
 
 def one_day(chain: Reading) -> Reading:
-    each, days = quoted_on(chain)
+    row_days, days = quoted_on(chain)
     if len(days) < 2:
         return chain
     given = chain.given.date
@@ -101,7 +101,7 @@ def one_day(chain: Reading) -> Reading:
             f"{as_date(days[-1])}{f', and none from {given}' if given else ''}. Choose one of them "
             f"with {keyword('date')}, or {every} to fit each."
         )
-    return chain.branch(each == given.toordinal())
+    return chain.branch(row_days == given.toordinal())
 
 
 def own_date(chain: Reading) -> tuple[float, str, bool] | None:
@@ -140,14 +140,14 @@ def downloaded(chain: Reading) -> tuple[date, bool] | None:
 
 def valuation_day(chain: Reading) -> float:
     """For a file that needs one, and was given none."""
-    found = own_date(chain)
-    if not found:
+    shown = own_date(chain)
+    if not shown:
         advice = chain.layout.way_out("date") if chain.layout.suspect(["date"]) else ""
         raise InputError(
             f"{chain.source} gives expiry dates but not the day of its quotes: "
             f"add {argument('date', 'YYYY-MM-DD')}.{advice}"
         )
-    day, how, is_sure = found
+    day, how, is_sure = shown
     line = f"The valuation date is {as_date(day)}, from {how}. {keyword('date')} overrides it."
     chain.diagnostics.say(line, is_doubtful=not is_sure)
     return day
@@ -209,9 +209,11 @@ def _expiries(chain: Reading) -> Floats:
     expiry = expiry_days(chain)
     if given is None:
         return expiry
-    own = np.unique(expiry[~np.isnan(expiry)])
-    if (own != given.toordinal()).any() or "days" in columns or "maturity" in columns:
-        example = "".join(f", such as {as_date(d)}" for d in own[own != given.toordinal()][:1])
+    stated = np.unique(expiry[~np.isnan(expiry)])
+    if (stated != given.toordinal()).any() or "days" in columns or "maturity" in columns:
+        example = "".join(
+            f", such as {as_date(d)}" for d in stated[stated != given.toordinal()][:1]
+        )
         raise InputError(
             f"The expiry given is {given}, but {chain.source} has its own expiries{example}. "
             "Leave it out."

@@ -80,20 +80,20 @@ class Changes:
         run_of = np.full(len(options.model), NO_RUN)
         places, model_of = np.unique(options.model, return_inverse=True)
         for place, rows in grouped(places.tolist(), model_of) if len(places) else ():
-            for dates, own in (
+            for dates, of_run in (
                 _sharing(options.maturity[rows]) if leverage_of(models[place]) else ()
             ):
                 schedule = _schedule(dates, models[place], job)
-                run_of[rows[own]] = len(groups)
-                groups.append(_group(models[place], schedule, options, rows[own], job))
-                members.append(rows[own])
+                run_of[rows[of_run]] = len(groups)
+                groups.append(_group(models[place], schedule, options, rows[of_run], job))
+                members.append(rows[of_run])
         accuracies = [_accuracy(group, job) for group in groups]
         priced = price_together(groups, job.engine, accuracies)
-        found = Estimate.zeros(len(run_of))
-        for each, rows in zip(priced, members, strict=True):
-            found.parts[rows] = _changes(each).parts
+        changes = Estimate.zeros(len(run_of))
+        for of_group, rows in zip(priced, members, strict=True):
+            changes.parts[rows] = _changes(of_group).parts
         runs = [Run(each.group.inputs.schedule, each.steps, each.paths) for each in priced]
-        return cls(runs, run_of, options.maturity, options.deviation), found
+        return cls(runs, run_of, options.maturity, options.deviation), changes
 
     @classmethod
     def on_fixed_paths(cls, model: Model, options: Options, job: Job) -> Self:
@@ -113,8 +113,8 @@ class Changes:
         return np.array([*(run[1:] for run in self.runs), (0, 0)])[self.run_of].T
 
     def only(self, rows: Integers) -> Self:
-        own = self.run_of[rows], self.maturity[rows], self.deviation[rows]
-        return type(self)(self.runs, *own)
+        of_rows = self.run_of[rows], self.maturity[rows], self.deviation[rows]
+        return type(self)(self.runs, *of_rows)
 
     def price(
         self,
@@ -142,10 +142,12 @@ class Changes:
                 paths = int(budget.paths(paths)) // PATH_UNIT * PATH_UNIT
                 accuracies.append(_fixed(_accuracy(groups[-1], job), budget, paths, steps))
                 members.append(rows)
-        found = Estimate.zeros(model.size)
-        for each, rows in zip(price_together(groups, job.engine, accuracies), members, strict=True):
-            found.parts[rows] = _changes(each).parts
-        return Estimate(found.parts.reshape(*model.shape, -1))
+        changes = Estimate.zeros(model.size)
+        for of_group, rows in zip(
+            price_together(groups, job.engine, accuracies), members, strict=True
+        ):
+            changes.parts[rows] = _changes(of_group).parts
+        return Estimate(changes.parts.reshape(*model.shape, -1))
 
     def content(self) -> dict[str, Any]:
         """Only numbers and arrays."""
@@ -174,15 +176,13 @@ def _accuracy(group: Group, job: Job) -> Accuracy:
     schedule, given = group.inputs.schedule, job.accuracy
     cells = sum(schedule.cut_cells or schedule.cells)
     first, most = (steps * cells // _CELLS for steps in (given.first_steps, given.max_steps))
-    own = group.accuracy(replace(given, first_steps=first, max_steps=most))
-    return replace(own, purpose=OWN_PATHS.purpose)
+    accuracy = group.accuracy(replace(given, first_steps=first, max_steps=most))
+    return replace(accuracy, purpose=OWN_PATHS.purpose)
 
 
 def _fixed(accuracy: Accuracy, budget: Budget, paths: int, steps: int) -> Accuracy:
-    """Saved work is filed under what was asked for, so that has the steps and paths too."""
-    asked = {**accuracy.asked, "paths": paths, "steps": steps}
     purpose = Purpose(f"leverage/{budget.purpose.key}", budget.purpose.words)
-    return replace(accuracy.fixed(purpose, paths=paths, steps=steps), asked=asked)
+    return accuracy.fixed(purpose, paths=paths, steps=steps).filed_as_fixed()
 
 
 def _sharing(maturity: Floats) -> list[tuple[Floats, Integers]]:
@@ -190,13 +190,13 @@ def _sharing(maturity: Floats) -> list[tuple[Floats, Integers]]:
     every, date_of = np.unique(maturity, return_inverse=True)
     is_new = np.diff(every, prepend=-1) > SAME_DATE
     dates, date_of = every[is_new], (is_new.cumsum() - 1)[date_of]
-    found = []
+    groups = []
     end = len(dates)
     while end:
         start = max(int(dates.searchsorted(dates[end - 1] / _WIDEST_RATIO)), end - _MOST_DATES)
-        found.append((dates[start:end], np.flatnonzero((date_of >= start) & (date_of < end))))
+        groups.append((dates[start:end], np.flatnonzero((date_of >= start) & (date_of < end))))
         end = start
-    return found
+    return groups
 
 
 def _group(model: Model, schedule: Schedule, options: Options, rows: Integers, job: Job) -> Group:
@@ -233,6 +233,9 @@ def _program(stop: int, count: int, dtype: Precision) -> Program:
 
 
 def _changes(priced: Priced) -> Estimate:
-    found, scale = priced.found, priced.group.notionals
+    estimates, scale = priced.estimates, priced.group.notionals
     rounded = scale.astype(priced.group.inputs.dtype)  # as the program had it
-    return Estimate.of(found.price, found.bias, found.replicates, found.stderr) * scale - rounded
+    return (
+        Estimate.of(estimates.price, estimates.bias, estimates.replicates, estimates.stderr) * scale
+        - rounded
+    )

@@ -80,23 +80,25 @@ class CurveSlopePricer:
         shape = _RICHARDSON_WEIGHTS, self.segments, SCRAMBLES
         by_option = to_host(totals.sums.options)[totals.options].reshape(-1, *shape)
         by_scenario = to_host(totals.sums.scenarios)[totals.scenarios]
-        found = self.blank(len(by_option))
+        estimates = self.blank(len(by_option))
         for row, of_controls in enumerate(by_scenario.reshape(len(by_scenario), -1, *shape)):
-            own = worklist.span(slice(row, row + 1))
+            options = worklist.span(slice(row, row + 1))
             paths = spent.paths[row] / SCRAMBLES
-            segments = slice(np.flatnonzero(by_option[own, 0, :, 0].any(axis=0)).max(initial=0) + 1)
-            sums = by_option[own, :, segments]
+            segments = slice(
+                np.flatnonzero(by_option[options, 0, :, 0].any(axis=0)).max(initial=0) + 1
+            )
+            sums = by_option[options, :, segments]
             correction = None
             if not self.has_drift:  # importance-sampled paths say nothing of the controls' means
                 correction = of_controls[:, :, segments]
-            for column, values in zip(found, means_and_errors(sums, correction), strict=True):
-                column[own, segments] = values / paths
-        return found
+            for column, values in zip(estimates, means_and_errors(sums, correction), strict=True):
+                column[options, segments] = values / paths
+        return estimates
 
     def blank(self, options: int) -> CurveSlopes:
         return CurveSlopes._make(np.zeros((3, options, self.segments)))
 
-    def errors(self, found: CurveSlopes, worklist: Worklist, spent: StepsAndPaths) -> Errors:
+    def errors(self, estimates: CurveSlopes, worklist: Worklist, spent: StepsAndPaths) -> Errors:
         raise NotImplementedError("slopes are found on fixed paths, and never to a tolerance")
 
 
@@ -136,8 +138,10 @@ class _Sampler:
         dtype = self._pricer.method.dtype
         options = xp.empty((len(worklist.strike), *shape))
         of_controls = xp.empty((len(rows), shape[0], len(self._recipes), *shape[1:]))
-        for block, own in enumerate(ranges(paths.start // 2, paths.stop // 2, BLOCK_PATHS // 2)):
-            normals = backend.increments(self._noise, dtype, own)
+        for block, samples in enumerate(
+            ranges(paths.start // 2, paths.stop // 2, BLOCK_PATHS // 2)
+        ):
+            normals = backend.increments(self._noise, dtype, samples)
             # By cell, scramble and point.
             normals = xp.ascontiguousarray(normals.reshape(-1, SCRAMBLES, normals.shape[1]).T)
             for place, row in enumerate(rows.tolist()):
@@ -147,9 +151,9 @@ class _Sampler:
                 for some in slices(len(strikes), _OPTIONS_AT_ONCE):
                     poll()
                     by_cell = self._by_cell(backend, row, normals, strikes[some])
-                    found = backend.matmul(chain[None], by_cell.transpose(1, 2, 0))
-                    options[span][some, block] = found[: -len(self._recipes)]
-                of_controls[place, block] = found[-len(self._recipes) :]
+                    products = backend.matmul(chain[None], by_cell.transpose(1, 2, 0))
+                    options[span][some, block] = products[: -len(self._recipes)]
+                of_controls[place, block] = products[-len(self._recipes) :]
         return Sums(options, of_controls)
 
     def _by_cell(self, backend: Backend, row: int, normals: Array, strikes: Floats) -> Array:
@@ -158,22 +162,26 @@ class _Sampler:
         simulation = self._grids.simulation.only(slice(row, row + 1))
         exponential = controls.are_exponential(self._recipes)
         points = normals.shape[2]
-        found = [
+        by_grid = [
             xp.zeros((SCRAMBLES, len(strikes) + len(exponential), steps + 1), simulation.dtype)
             for steps in self._noise.steps
         ]
         matrices = self._volterra_matrices(simulation)
         for tile in slices(points, _TILE_NUMBERS // (2 * SCRAMBLES * len(normals))):
             for grid, paths in enumerate(_paths(backend, simulation, matrices, normals[..., tile])):
-                own, by_rho = (
+                formulas, by_rho = (
                     GridFormulas(*(array[row, grid] for array in arrays))
                     for arrays in (self._formulas, self._by_rho)
                 )
-                found[grid] += level_slopes(backend, paths, own, by_rho, exponential, strikes)
+                by_grid[grid] += level_slopes(
+                    backend, paths, formulas, by_rho, exponential, strikes
+                )
         for grid, columns in enumerate(simulation.grids):
             means = self._linear_means(row, grid, columns)
-            found[grid][:, len(strikes) :, :-1] -= xp.asarray(2 * points * means, simulation.dtype)
-        return xp.concatenate(found, axis=2)
+            by_grid[grid][:, len(strikes) :, :-1] -= xp.asarray(
+                2 * points * means, simulation.dtype
+            )
+        return xp.concatenate(by_grid, axis=2)
 
     def _volterra_matrices(self, simulation: Simulation) -> list[Array]:
         """For each grid. Neighbouring scenarios often share a process, so the last are kept."""
@@ -188,11 +196,11 @@ class _Sampler:
 
     def _linear_means(self, row: int, grid: int, columns: slice) -> Floats:
         """For each control and cell, the mean of its slope, which only a centred integral has."""
-        own = self._formulas[3][row, grid]
+        linear = self._formulas[3][row, grid]
         variance, vol = self._grids.step_means[:, row, columns]
-        means = np.outer(own[:, formulas.ON_VARIANCE], 2 * variance)
+        means = np.outer(linear[:, formulas.ON_VARIANCE], 2 * variance)
         if not self._grids.coupling.has_vol_map:
-            means += np.outer(own[:, formulas.ON_VOL], vol)
+            means += np.outer(linear[:, formulas.ON_VOL], vol)
         means[controls.are_exponential(self._recipes)] = 0
         return means
 
@@ -216,11 +224,11 @@ class _Sampler:
             integrals = shares.sum(axis=1, keepdims=True).repeat(1 + len(values), axis=1)
             integrals[:, 1:] += shares * [[[_NUDGE]], [[_NUDGE / 2]]]
             damping = rho_damping(integrals[0], integrals[1], overlaps.sum(axis=0), power)
-            own = chain[:, : len(values), first : first + count + 1]
+            of_grid = chain[:, : len(values), first : first + count + 1]
             first += count + 1
-            own[..., :-1] = overlaps / (2 * integrals[0, 0])
-            own[..., -1] = np.log(damping[1:] / damping[0]) / (_NUDGE * values[:, 0])
-            own *= self._grids.richardson_weights[row, :, grid, None, None]
+            of_grid[..., :-1] = overlaps / (2 * integrals[0, 0])
+            of_grid[..., -1] = np.log(damping[1:] / damping[0]) / (_NUDGE * values[:, 0])
+            of_grid *= self._grids.richardson_weights[row, :, grid, None, None]
         return chain.reshape(-1, chain.shape[-1])
 
 

@@ -85,13 +85,13 @@ def solve_strikes(
 
     def step(rows: Integers, how: Accuracy) -> Floats:
         """Moves those rows' strikes, and returns by how much their d was out."""
-        own = DeltaTargets(targets.delta[rows], targets.kind[rows], targets.convention)
+        of_rows = DeltaTargets(targets.delta[rows], targets.kind[rows], targets.convention)
         pair = np.array([k[rows], k[rows] + _NUDGE * unit[rows]])
         terms = np.tile(row_model[rows], 2), np.tile(maturity[rows], 2), pair.ravel()
-        vol = price_rows(models, *terms, job._replace(accuracy=how)).pricing.found.vol.reshape(
+        vol = price_rows(models, *terms, job._replace(accuracy=how)).pricing.estimates.vol.reshape(
             2, -1
         )
-        here, beside = own.miss(pair, vol * np.sqrt(maturity[rows]))
+        here, beside = of_rows.miss(pair, vol * np.sqrt(maturity[rows]))
         slope = np.maximum((beside - here) / _NUDGE, 0.1)
         # Where there is no vol, the strike is too far out.
         moved = k[rows] - unit[rows] * np.clip(here / slope, -2, 2)

@@ -96,8 +96,8 @@ def jacobian(
     The arguments are those of `price`. `tol` bounds the errors of the vols, and not of the slopes.
 
     >>> from gpu_rbergomi import RoughBergomi
-    >>> found = jacobian(RoughBergomi(0.1, 1.9, -0.8, 0.04), 1, log_strike=[-0.2, 0, 0.2])
-    >>> found.parameters, found.jacobian.shape
+    >>> result = jacobian(RoughBergomi(0.1, 1.9, -0.8, 0.04), 1, log_strike=[-0.2, 0, 0.2])
+    >>> result.parameters, result.jacobian.shape
     (['hurst', 'eta', 'rho', 'xi'], (3, 4))
     """
     check_keywords(options, jacobian, open_job)
@@ -125,9 +125,9 @@ def jacobian_of(
     arrays = np.empty((len(SUFFIXES), len(row_model), len(names)))
     for some in slices(len(models) if size else 0, _SLOPES_AT_ONCE // max(size * len(names), 1)):
         rows = np.arange(some.start * size, some.stop * size)
-        own = valuation if len(rows) == len(row_model) else valuation.only(rows)
-        arrays[:, rows] = _slopes(own, names, on_own_paths)
-    arrays[:, np.isnan(valuation.pricing.found.vol)] = np.nan
+        of_rows = valuation if len(rows) == len(row_model) else valuation.only(rows)
+        arrays[:, rows] = _slopes(of_rows, names, on_own_paths)
+    arrays[:, np.isnan(valuation.pricing.estimates.vol)] = np.nan
     has_none = np.isnan(arrays[0]).any(axis=1) & (valuation.status == Status.OK.value)
     valuation.status[has_none] = Status.UNRESOLVED.value
     for end, array in zip(SUFFIXES, arrays, strict=True):
@@ -138,10 +138,11 @@ def jacobian_of(
 def input_names(models: Sequence[Model]) -> list[str]:
     every = ([*model.parameters(), *segment_names(model)] for model in models)
     names = next(every, [])
-    for place, own in enumerate(every, start=1):
-        if own != names:
+    for place, column in enumerate(every, start=1):
+        if column != names:
             raise InputError(
-                f"model[{place}] has {', '.join(own):.100}, and model[0] {', '.join(names):.100}. "
+                f"model[{place}] has {', '.join(column):.100}, and model[0] "
+                f"{', '.join(names):.100}. "
                 "They must have the same parameters, and as many segments of the curve."
             )
     if models and (segments := len(segment_names(models[0]))) > MOST_SEGMENTS:
@@ -171,17 +172,17 @@ def _by_one_pass(valuation: EuropeanValuation, segments: int) -> Floats:
     scenarios = plan.scenarios
     steps, paths = plan.steps_and_paths
     steps = np.minimum(steps, np.maximum(fewest_steps(scenarios), _FINEST_PASS))
-    found = np.empty((len(SUFFIXES), len(steps), segments))
+    slopes = np.empty((len(SUFFIXES), len(steps), segments))
     for pricer, accuracy, rows in replace(
         plan, steps_and_paths=StepsAndPaths(steps, paths)
     ).groups():
         terms = scenarios.model[rows], scenarios.maturity[rows], plan.log_strike[rows]
         worklist = plan.worklist(rows, valuation.models, *terms)
-        own = CurveSlopePricer(pricer.method, segments, pricer.has_drift)
-        found[:, rows] = take(engine.run(own, worklist, accuracy)[0], worklist.row_option)
+        slope_pricer = CurveSlopePricer(pricer.method, segments, pricer.has_drift)
+        slopes[:, rows] = take(engine.run(slope_pricer, worklist, accuracy)[0], worklist.row_option)
     # The vega is the price's own, and its noise is small beside that of a slope.
-    vega = unit_vega(valuation.pricing.found.vol, valuation.maturity, plan.log_strike)
-    return np.asarray(found / np.where(vega > 0, vega, np.nan)[:, None])
+    vega = unit_vega(valuation.pricing.estimates.vol, valuation.maturity, plan.log_strike)
+    return np.asarray(slopes / np.where(vega > 0, vega, np.nan)[:, None])
 
 
 def _by_steps(
@@ -191,19 +192,22 @@ def _by_steps(
     too noisy."""
     steps = _steps(valuation, names)
     budget = Budget(_ON_OWN_PATHS, 1) if on_own_paths else _budget(valuation, shares)
-    found = _differences(valuation.on(budget), names, steps)
+    slopes = _differences(valuation.on(budget), names, steps)
     multiples = np.where(
-        steps != 0, _path_multiples(valuation, found, steps, budget)[valuation.row_model].T, 0
+        steps != 0, _path_multiples(valuation, slopes, steps, budget)[valuation.row_model].T, 0
     )
     for times in () if on_own_paths else np.unique(multiples[multiples > 1]).tolist():
         columns, rows = ((multiples == times).any(axis=axis).nonzero()[0] for axis in (1, 0))
-        is_own, own = (multiples == times)[np.ix_(columns, rows)], steps[np.ix_(columns, rows)]
+        is_own, its_steps = (
+            (multiples == times)[np.ix_(columns, rows)],
+            steps[np.ix_(columns, rows)],
+        )
         more = valuation.only(rows).on(_budget(valuation, shares * times))
         again = _differences(
-            more, [names[c] for c in columns], np.where(is_own, own, 0), is_again=True
+            more, [names[c] for c in columns], np.where(is_own, its_steps, 0), is_again=True
         )
-        found.parts[multiples == times] = again.parts[is_own]
-    return np.array(list(found.named("").values())).swapaxes(1, 2)
+        slopes.parts[multiples == times] = again.parts[is_own]
+    return np.array(list(slopes.named("").values())).swapaxes(1, 2)
 
 
 def _steps(valuation: EuropeanValuation, names: Sequence[str]) -> Floats:
@@ -248,7 +252,7 @@ def _budget(valuation: EuropeanValuation, times: int) -> Budget:
 
 
 def _path_multiples(
-    valuation: EuropeanValuation, found: Estimate, steps: Floats, first: Budget
+    valuation: EuropeanValuation, slopes: Estimate, steps: Floats, first: Budget
 ) -> Integers:
     """For each model and name, the factor by which its paths should grow. It has few sizes, as
     each is a run. A late segment is noisy, but moves few options, so its paths cost little."""
@@ -257,11 +261,11 @@ def _path_multiples(
     def by_model(values: Floats) -> Floats:
         return np.asarray(values.reshape(len(steps), len(valuation.models), -1).sum(axis=2).T)
 
-    size, noise = (by_model(np.nan_to_num(a * is_ok) ** 2) for a in (found.value, found.stderr))
+    size, noise = (by_model(np.nan_to_num(a * is_ok) ** 2) for a in (slopes.value, slopes.stderr))
     share = by_model(steps != 0).clip(1) / (steps.shape[1] / len(valuation.models))
     error = np.sqrt(noise / (size + _TINY)) * (1 + _MARGIN / np.sqrt(share))
     wanted = 2 * np.ceil(_ORDER / 2 * np.log2(np.maximum(error / _TARGET, 1)))
-    is_lost = by_model(np.isnan(found.value) & is_ok) > 0
+    is_lost = by_model(np.isnan(slopes.value) & is_ok) > 0
     paths = valuation.pricing.spent.paths.reshape(len(valuation.models), -1)
     room = paths.sum(axis=1) / first.paths(paths).sum(axis=1)
     room = np.maximum(room, _MOST_MULTIPLE)[:, None]

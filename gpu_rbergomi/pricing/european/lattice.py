@@ -51,10 +51,10 @@ def lattice(log_strike: Floats, smile: Integers, deviation: Floats) -> Lattice:
     (many,) = counts[smile].nonzero()
     places[:, few] = len(nodes) + np.arange(len(few))
     weights[0, few] = 1
-    own = smile[many]
-    place = (x[many] - low[own]) / step[own]
+    smile_of = smile[many]
+    place = (x[many] - low[smile_of]) / step[smile_of]
     firsts = counts.cumsum() - counts
-    stencil = Stencil(place, firsts[own], counts[own])
+    stencil = Stencil(place, firsts[smile_of], counts[smile_of])
     places[:, many] = stencil.start + np.arange(POINTS)[:, None]
     weights[:, many] = stencil.weights()
     return Lattice(

@@ -69,21 +69,21 @@ def price_rows(
         accuracy = _tightened(job.accuracy, share)
         plain = plain_prices(accuracy)
         usual = np.sqrt(models.total_variance(row_model, maturity) / maturity)
-        vol = plain.found.vol if vol is None else vol
+        vol = plain.estimates.vol if vol is None else vol
         vol = np.where(vol > 0, vol, usual)
         scale = np.maximum(unit_vega(vol, maturity, log_strike), least_vega)
         scale = np.maximum(scale, price_tol / tol) if tol and price_tol else scale
         options = Options(row_model, maturity, log_strike, vol * np.sqrt(maturity), scale)
-        own = job._replace(accuracy=replace(accuracy, price_tol=None))
-        changes, change = Changes.find(models, options, own)
+        vol_job = job._replace(accuracy=replace(accuracy, price_tol=None))
+        changes, change = Changes.find(models, options, vol_job)
         pricing = with_changes(plain, changes, change, log_strike, job.accuracy)
-        found, vol = pricing.found, pricing.found.vol
-        can_mend = (found.status == Status.TOL_NOT_MET.value) & are_ok(plain.found.status)
+        estimates, vol = pricing.estimates, pricing.estimates.vol
+        can_mend = (estimates.status == Status.TOL_NOT_MET.value) & are_ok(plain.estimates.status)
         can_mend &= unit_vega(vol, maturity, log_strike) > least_vega
         can_mend &= Z_95 * change.stderr + np.abs(change.parts[:, 1]) <= (accuracy.tol or 0) * scale
         if not (tol and can_mend.any()):
             break
-        worst = (Z_95 * found.vol_stderr + found.vol_bias)[can_mend].max() / tol
+        worst = (Z_95 * estimates.vol_stderr + estimates.vol_bias)[can_mend].max() / tol
         share /= min(_MARGIN * worst, _MOST_TIGHTENING)
     return PricedRows(pricing, plain, changes, accuracy)
 
@@ -99,7 +99,7 @@ def with_changes(
     plain: Pricing, changes: Changes, change: Estimate, log_strike: Floats, accuracy: Accuracy
 ) -> Pricing:
     """The two parts have paths of their own, so their noise is independent."""
-    before = plain.found
+    before = plain.estimates
     maturity = changes.maturity
     steps, paths = changes.steps_and_paths
     price = before.price + change.value
@@ -126,7 +126,7 @@ def with_changes(
     replicates = before.replicates
     if replicates.shape[1]:
         replicates = replicates + change.value[:, None] + change.parts[:, 2:]
-    found = before._replace(
+    estimates = before._replace(
         price=price,
         price_stderr=stderr,
         vol=vol,
@@ -139,4 +139,4 @@ def with_changes(
     spent = StepsAndPaths(
         np.maximum(plain.spent.steps, steps), np.maximum(plain.spent.paths, paths)
     )
-    return Pricing(found, spent, plain.drift_to)
+    return Pricing(estimates, spent, plain.drift_to)

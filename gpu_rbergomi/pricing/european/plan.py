@@ -185,7 +185,7 @@ class Plan:
 
     @cached_property
     def _run_plans(self) -> list[RunPlan]:
-        found = []
+        run_plans = []
         for (maturity, k, steps, paths, drift_to), breakpoints, *_ in self._blueprint.stages:
             scenarios = Scenarios(_ANY_MODEL, 0 * steps, maturity, drift_to, breakpoints)
             terms = (
@@ -195,8 +195,8 @@ class Plan:
                 np.zeros(len(k), bool),
                 self._recordings,
             )
-            found.append(RunPlan(self._pricer, self._job.accuracy, *terms))
-        return found
+            run_plans.append(RunPlan(self._pricer, self._job.accuracy, *terms))
+        return run_plans
 
     @cached_property
     def _terms_for_one(self) -> ResultTerms:
@@ -234,14 +234,14 @@ class Plan:
         contracts = terms.contracts.flat()
         job = self._job
         row_model = np.arange(len(models)).repeat(size)
-        found = EuropeanValuation.of(models, row_model, contracts, plain, job)
+        valuation = EuropeanValuation.of(models, row_model, contracts, plain, job)
         if not (self._blueprint.changes and len(models)):
-            return found
+            return valuation
         changes = self._blueprint.changes.only(np.tile(np.arange(size), len(models)))
         rows = row_model[None], contracts.maturity[None], contracts.log_strike[None]
         change = one_blas_thread(changes.price)(models, *rows, job)[0]
         pricing = with_changes(plain, changes, change, contracts.log_strike, job.accuracy)
-        return replace(found, pricing=pricing, changes=changes, plain_spent=plain.spent)
+        return replace(valuation, pricing=pricing, changes=changes, plain_spent=plain.spent)
 
     def _pricing(self, models: ModelTable) -> Pricing:
         """Of every row under each model in turn."""
@@ -250,9 +250,9 @@ class Plan:
         options = blueprint.options
         if count != 1:
             options = Simulated._make(np.tile(option, count) for option in options)
-        found = self._estimates(models, options)
-        pricing = Pricing(found, StepsAndPaths(options.steps, options.paths), options.drift_to)
-        self._mark_misses(models, options, found)
+        estimates = self._estimates(models, options)
+        pricing = Pricing(estimates, StepsAndPaths(options.steps, options.paths), options.drift_to)
+        self._mark_misses(models, options, estimates)
         if self._rows_are_options:
             return pricing
         firsts = len(blueprint.options.maturity) * np.arange(count)[:, None]
@@ -267,8 +267,8 @@ class Plan:
         firsts = np.arange(len(models))[:, None]
         for stage, run_plan in zip(stages, self._run_plans, strict=True) if len(models) else ():
             places = (size * firsts + stage.options).ravel()
-            found = self._of_stage(stage, run_plan, models, take(options, places))
-            for column, values in zip(whole, found, strict=True):
+            of_stage = self._of_stage(stage, run_plan, models, take(options, places))
+            for column, values in zip(whole, of_stage, strict=True):
                 column[places] = values
         return whole
 
@@ -276,15 +276,15 @@ class Plan:
         self, stage: PlanStage, run_plan: RunPlan, models: ModelTable, options: Simulated
     ) -> EuropeanEstimates:
         placed = stage.nodes and stage.nodes.under(models)
-        found = run_plan.price(self._job.engine, models, placed.log_strike if placed else None)
+        estimates = run_plan.price(self._job.engine, models, placed.log_strike if placed else None)
         unseen = run_plan.unseen(models)
         if unseen is not None:
-            found.vol_bias[:] += unseen
+            estimates.vol_bias[:] += unseen
             if self._job.accuracy.tol is None:
-                found.status[are_ok(found.status) & (unseen > 0)] = Status.TOL_NOT_MET.value
+                estimates.status[are_ok(estimates.status) & (unseen > 0)] = Status.TOL_NOT_MET.value
         if not placed:
-            return found
-        known = node_vols(found)
+            return estimates
+        known = node_vols(estimates)
         vol, errors, gap = placed.read(known)
         if len(vol) > len(options.maturity):
             kept = (len(vol) // len(models) * np.arange(len(models))[:, None] + stage.kept).ravel()
@@ -295,7 +295,7 @@ class Plan:
         status = all_ok(len(vol))
         if known.is_doubted is not None or not np.add.reduce(gap) < np.inf:
             is_heavy = (
-                (found.status == Status.HEAVY_TAILS.value).reshape(len(models), -1).any(axis=1)
+                (estimates.status == Status.HEAVY_TAILS.value).reshape(len(models), -1).any(axis=1)
             )
             why = np.where(is_heavy, Status.HEAVY_TAILS.value, Status.UNRESOLVED.value)
             doubts = why.astype(STATUS_DTYPE).repeat(len(vol) // len(models))
@@ -317,21 +317,21 @@ class Plan:
         )
 
     def _mark_misses(
-        self, models: ModelTable, options: Simulated, found: EuropeanEstimates
+        self, models: ModelTable, options: Simulated, estimates: EuropeanEstimates
     ) -> None:
         accuracy = self._job.accuracy
-        if accuracy.tol is None or not len(found.vol):
+        if accuracy.tol is None or not len(estimates.vol):
             return
-        error = Z_95 * found.vol_stderr + np.fmax(found.vol_bias, 0)
+        error = Z_95 * estimates.vol_stderr + np.fmax(estimates.vol_bias, 0)
         if np.maximum.reduce(error) <= accuracy.tol and not accuracy.price_tol:
             return
-        model = np.arange(len(models)).repeat(len(found.vol) // len(models))
+        model = np.arange(len(models)).repeat(len(estimates.vol) // len(models))
         scenarios = Scenarios(models, model, options.maturity, options.drift_to)
         worklist = Worklist.of(scenarios, np.ones(len(model), np.int64), options.log_strike)
         pricer = replace(self._pricer, for_differences=True)
         spent = StepsAndPaths(*options[2:4])
-        found.wants_drift[:] = False  # as there is to be no second run
-        mark_misses(pricer.errors(found, worklist, spent), accuracy.tol, accuracy.price_tol)
+        estimates.wants_drift[:] = False  # as there is to be no second run
+        mark_misses(pricer.errors(estimates, worklist, spent), accuracy.tol, accuracy.price_tol)
 
 
 def _fields(instance: Any) -> dict[str, Any]:

@@ -137,8 +137,8 @@ def _shared_worklist(models: ModelTable, contracts: Contracts, job: Job) -> Work
     row_model = np.zeros(len(flat.maturity), np.int64)
     worklist = Worklist.build(middle, row_model, flat.maturity, flat.log_strike)
     if job.method.continuous and len(row_model):
-        found = breakpoints.for_all(models, worklist.scenarios.maturity, job.accuracy.curve_tol)
-        worklist.scenarios = replace(worklist.scenarios, breakpoints=found)
+        shared = breakpoints.for_all(models, worklist.scenarios.maturity, job.accuracy.curve_tol)
+        worklist.scenarios = replace(worklist.scenarios, breakpoints=shared)
     return worklist
 
 
@@ -152,8 +152,8 @@ def _settled(stage: Stage, models: int) -> PlanStage:
     drift_to = np.take_along_axis(drift_to, (counts * steps * paths).argmax(axis=0)[None], 0)[0]
     group = np.unique(worklist.option_scenario + 1j * drift_to, return_inverse=True)[1]
     most = np.zeros((2, len(group)), np.int64)
-    for own, spent in zip(most, (steps, paths), strict=True):
-        np.maximum.at(own, group, (counts * spent).max(axis=0))
+    for highest, spent in zip(most, (steps, paths), strict=True):
+        np.maximum.at(highest, group, (counts * spent).max(axis=0))
     own_breakpoints = worklist.scenarios.only(worklist.option_scenario).breakpoints
     return PlanStage(
         Simulated(worklist.maturity, worklist.strike, most[0, group], most[1, group], drift_to),
@@ -171,21 +171,23 @@ def _as_simulated(
 ) -> Simulated:
     steps, paths = np.zeros((2, len(worklist.strike)), np.int64)
     drift_to = np.zeros(len(worklist.strike))
-    for found, stage in zip(searched, stages, strict=True):
-        nearest = found.placed.nearest()[stage.kept] if found.placed else stage.kept
-        own, simulated = stage.options, stage.simulated
-        steps[own], paths[own] = simulated.steps[nearest], simulated.paths[nearest]
-        drift_to[own] = drifts_like(worklist, own, simulated.drift_to[nearest])
+    for searched_stage, stage in zip(searched, stages, strict=True):
+        nearest = (
+            searched_stage.placed.nearest()[stage.kept] if searched_stage.placed else stage.kept
+        )
+        options, simulated = stage.options, stage.simulated
+        steps[options], paths[options] = simulated.steps[nearest], simulated.paths[nearest]
+        drift_to[options] = drifts_like(worklist, options, simulated.drift_to[nearest])
     return Simulated(worklist.maturity, worklist.strike, steps, paths, drift_to)
 
 
 def _were_ok(worklist: Worklist, searched: Sequence[Stage], models: int) -> Flags:
     """For each model and option."""
-    found = np.ones((models, len(worklist.strike)), bool)
+    is_lost = np.ones((models, len(worklist.strike)), bool)
     last = searched[-1]
     if last.reading is None:
-        found[:, last.layout.options] = are_ok(last.at_nodes.found.status).reshape(models, -1)
-    return found
+        is_lost[:, last.layout.options] = are_ok(last.at_nodes.estimates.status).reshape(models, -1)
+    return is_lost
 
 
 def _topped_up(

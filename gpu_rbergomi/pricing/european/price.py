@@ -80,9 +80,9 @@ class PriceResult(WithGreeks):
     def columns(self) -> dict[str, NDArray[Any]]:
         """What was found for each option, flattened: the columns that a priced book gains."""
         names = "price price_stderr implied_vol implied_vol_stderr implied_vol_bias status"
-        found = {name: getattr(self, name) for name in names.split()}
-        found |= {"paths": self.paths_by_option, "steps": self.steps_by_option, **self.greeks}
-        return {name: array.ravel() for name, array in found.items()}
+        columns = {name: getattr(self, name) for name in names.split()}
+        columns |= {"paths": self.paths_by_option, "steps": self.steps_by_option, **self.greeks}
+        return {name: array.ravel() for name, array in columns.items()}
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each option: its terms, then `columns`."""
@@ -281,11 +281,15 @@ def price_contracts(
 def result_with_greeks(
     valuation: EuropeanValuation, terms: "ResultTerms", hedge_horizon: float | None, start: float
 ) -> PriceResult:
-    found = find_greeks(valuation, "vega", *parameter_greeks(valuation.models))
-    found["hedge_delta"] = hedge_delta(valuation, found["delta"], hedge_horizon)
+    found_greeks = find_greeks(valuation, "vega", *parameter_greeks(valuation.models))
+    found_greeks["hedge_delta"] = hedge_delta(valuation, found_greeks["delta"], hedge_horizon)
     if len(valuation.row_model):
         warn_of_first_segment(valuation.models, hedge_horizon)
-    greeks = {name: each for greek, own in found.items() for name, each in own.named(greek).items()}
+    greeks = {
+        name: each
+        for greek, estimate in found_greeks.items()
+        for name, each in estimate.named(greek).items()
+    }
     return terms.result(valuation.pricing, valuation.job, greeks, start)
 
 
@@ -300,15 +304,25 @@ class ResultTerms:
     @cached_property
     def _fixed(self) -> tuple[Floats, Floats, NDArray[np.str_]]:
         """The terms that are numbers, in a first axis; the intrinsic values; and the kinds."""
-        each = self.contracts
-        numbers = each.maturity, each.strike, each.log_strike, each.forward, each.discount
-        return np.array(numbers), each.intrinsic, _KINDS.take(each.is_call.astype(np.intp))
+        contracts = self.contracts
+        numbers = (
+            contracts.maturity,
+            contracts.strike,
+            contracts.log_strike,
+            contracts.forward,
+            contracts.discount,
+        )
+        return (
+            np.array(numbers),
+            contracts.intrinsic,
+            _KINDS.take(contracts.is_call.astype(np.intp)),
+        )
 
     def result(
         self, pricing: Pricing, job: Job, greeks: Mapping[str, Floats], start: float
     ) -> PriceResult:
         """It shares no array with these terms, which may serve again."""
-        found, spent, _ = pricing
+        estimates, spent, _ = pricing
         shape = self.contracts.shape
         numbers, intrinsic, kinds = self._fixed
         numbers = numbers.copy()
@@ -324,12 +338,12 @@ class ResultTerms:
             kind=np.array(kinds, _KINDS.dtype),
             forward=forward,
             discount=discount,
-            price=np.asarray(discount * (forward * found.price.reshape(shape) + intrinsic)),
-            price_stderr=np.asarray(discount * forward * found.price_stderr.reshape(shape)),
-            implied_vol=found.vol.reshape(shape),
-            implied_vol_stderr=found.vol_stderr.reshape(shape),
-            implied_vol_bias=found.vol_bias.reshape(shape),
-            status=found.status.reshape(shape),
+            price=np.asarray(discount * (forward * estimates.price.reshape(shape) + intrinsic)),
+            price_stderr=np.asarray(discount * forward * estimates.price_stderr.reshape(shape)),
+            implied_vol=estimates.vol.reshape(shape),
+            implied_vol_stderr=estimates.vol_stderr.reshape(shape),
+            implied_vol_bias=estimates.vol_bias.reshape(shape),
+            status=estimates.status.reshape(shape),
             paths_by_option=spent.paths.reshape(shape).copy(),
             steps_by_option=spent.steps.reshape(shape).copy(),
             greeks={name: greeks[name].reshape(shape) for name in in_order},

@@ -84,10 +84,10 @@ class EuropeanPricer:
         """With the breakpoints that make their grids follow their curves."""
         if not self.method.continuous or not scenarios.models.curves:
             return scenarios
-        found = breakpoints.find(
+        times = breakpoints.find(
             scenarios.models, scenarios.model, scenarios.maturity, accuracy.curve_tol
         )
-        return replace(scenarios, breakpoints=found)
+        return replace(scenarios, breakpoints=times)
 
     def reference_run(self) -> tuple["EuropeanPricer", Worklist, int]:
         method = replace(self.method, convolution="fft", dtype="float64", seed=0)
@@ -144,51 +144,58 @@ class EuropeanPricer:
             spread = scenarios.models.log_kurtosis(scenarios.model, scenarios.maturity)
             trust = controls.trust(spread)
         summary = backend.summarise(totals, self.cross_fit(trust))
-        found = self.from_summary(
+        estimates = self.from_summary(
             summary, worklist.option_scenario, worklist.maturity, worklist.strike
         )
         # `max_steps` may leave no room for all the breakpoints.
         if worklist.scenarios.breakpoints is not None:
             is_too_coarse = spent.steps < breakpoints.fewest_steps(worklist.scenarios)
-            found.vol_bias[is_too_coarse[worklist.option_scenario]] = np.inf
+            estimates.vol_bias[is_too_coarse[worklist.option_scenario]] = np.inf
         if self._drifts_later:
-            (wings,) = is_wing(worklist.strike, worklist.maturity, found.vol).nonzero()
+            (wings,) = is_wing(worklist.strike, worklist.maturity, estimates.vol).nonzero()
             if len(wings):  # the likeliest path to a strike is known only with the closed forms
                 can_drift = worklist.scenarios.has_closed_forms[worklist.option_scenario[wings]]
-                is_heavy = found.status[wings] == Status.HEAVY_TAILS.value
-                found.wants_drift[wings] = can_drift & ~is_heavy
-        return found
+                is_heavy = estimates.status[wings] == Status.HEAVY_TAILS.value
+                estimates.wants_drift[wings] = can_drift & ~is_heavy
+        return estimates
 
     def blank(self, options: int) -> EuropeanEstimates:
         return EuropeanEstimates.blank(options, self.for_differences or self.keeps_replicates)
 
-    def errors(self, found: EuropeanEstimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
-        biases = np.fmax([found.vol_bias, found.vol_bias_stderr, np.abs(found.price_bias)], 0)
+    def errors(
+        self, estimates: EuropeanEstimates, worklist: Worklist, spent: StepsAndPaths
+    ) -> Errors:
+        biases = np.fmax(
+            [estimates.vol_bias, estimates.vol_bias_stderr, np.abs(estimates.price_bias)], 0
+        )
         bias, bias_stderr, price_bias = biases
-        price_error = Z_95 * found.price_stderr + price_bias
-        is_price_resolved = found.wants_drift  # which is every wing, if there is to be a second run
+        price_error = Z_95 * estimates.price_stderr + price_bias
+        # Which is every wing, if there is to be a second run.
+        is_price_resolved = estimates.wants_drift
         if not self._drifts_later or not worklist.scenarios.has_closed_forms.all():
             is_price_resolved = is_price_resolved | is_resolved_wing(
-                worklist.strike, worklist.maturity, found.vol, price_error
+                worklist.strike, worklist.maturity, estimates.vol, price_error
             )
-        in_doubt = found.status != Status.OK.value
+        in_doubt = estimates.status != Status.OK.value
         if in_doubt.any():
-            grid_is_to_blame = price_bias > np.maximum(found.price / 2, 3 * found.price_stderr)
+            grid_is_to_blame = price_bias > np.maximum(
+                estimates.price / 2, 3 * estimates.price_stderr
+            )
             bias[in_doubt] = bias_stderr[in_doubt] = 0
             bias[in_doubt & grid_is_to_blame] = np.inf
-            unseen = self._unseen(found.price + price_error, worklist, spent)
+            unseen = self._unseen(estimates.price + price_error, worklist, spent)
             price_error = np.where(in_doubt, price_error + unseen, price_error)
-            price_error[found.status == Status.HEAVY_TAILS.value] = np.inf
-        has_better_run = found.wants_drift
+            price_error[estimates.status == Status.HEAVY_TAILS.value] = np.inf
+        has_better_run = estimates.wants_drift
         if has_better_run.any():
-            z = distance(worklist.strike, found.vol * np.sqrt(worklist.maturity))
-            needs_only_paths = ~in_doubt & (bias - bias_stderr < Z_95 * found.vol_stderr)
+            z = distance(worklist.strike, estimates.vol * np.sqrt(worklist.maturity))
+            needs_only_paths = ~in_doubt & (bias - bias_stderr < Z_95 * estimates.vol_stderr)
             has_better_run = has_better_run & ~(needs_only_paths & (z < _NEAR_WING))
         return Errors(
-            stderr=found.vol_stderr,
+            stderr=estimates.vol_stderr,
             bias=bias,
             bias_stderr=bias_stderr,
-            status=found.status,
+            status=estimates.status,
             is_ok=~in_doubt,
             is_price_resolved=is_price_resolved,
             has_better_run=has_better_run,

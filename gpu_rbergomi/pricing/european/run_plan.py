@@ -87,8 +87,8 @@ class RunPlan:
         for run in runs:
             k = None if log_strike is None else log_strike[(firsts + run.option_rows).ravel()]
             options = run.worklist.row_option + firsts // count * len(run.option_rows)
-            found = take(run.price(engine, models, k), options.ravel())
-            for column, values in zip(whole, found, strict=True):
+            estimates = take(run.price(engine, models, k), options.ravel())
+            for column, values in zip(whole, estimates, strict=True):
                 column[(firsts + run.rows).ravel()] = values
         return whole
 
@@ -100,11 +100,11 @@ class RunPlan:
         whole = self.pricer.blank(model.size)
         places = np.arange(model.size).reshape(model.shape)
         for pricer, accuracy, rows in self.groups():
-            own = np.tile(rows, len(model))
+            tiled = np.tile(rows, len(model))
             terms = model[:, rows].ravel(), maturity[:, rows].ravel(), k[:, rows].ravel()
-            worklist = self.worklist(own, models, *terms)
-            found = take(engine.run(pricer, worklist, accuracy)[0], worklist.row_option)
-            for column, values in zip(whole, found, strict=True):
+            worklist = self.worklist(tiled, models, *terms)
+            estimates = take(engine.run(pricer, worklist, accuracy)[0], worklist.row_option)
+            for column, values in zip(whole, estimates, strict=True):
                 column[places[:, rows].ravel()] = values
         return take(whole, places)
 
@@ -117,8 +117,8 @@ class RunPlan:
         tol = self.accuracy.curve_tol
         if smiles.breakpoints is None and breakpoints.are_mild(models, tol):
             return None
-        found = breakpoints.unseen(smiles.under(models), tol)
-        return None if found is None else found.reshape(len(models), -1)[:, smile_of].ravel()
+        errors = breakpoints.unseen(smiles.under(models), tol)
+        return None if errors is None else errors.reshape(len(models), -1)[:, smile_of].ravel()
 
     def groups(self, *more: Flags) -> Iterator[tuple[EuropeanPricer, Accuracy, Integers]]:
         """The rows that have the same steps and paths."""
@@ -154,13 +154,13 @@ class RunPlan:
 
     @cached_property
     def _runs(self) -> "list[_Run]":
-        found = []
+        runs = []
         scenarios = self.scenarios
         for pricer, accuracy, rows in self.groups(scenarios.has_closed_forms):
             terms = scenarios.model[rows], scenarios.maturity[rows], self.log_strike[rows]
             worklist = self.worklist(rows, scenarios.models, *terms)
-            found.append(_Run(pricer, accuracy, worklist, rows, self.recordings))
-        return found
+            runs.append(_Run(pricer, accuracy, worklist, rows, self.recordings))
+        return runs
 
 
 class Recordings:
@@ -261,9 +261,11 @@ class _Run:
         else:
             made, summary = self._record(backend, threads, worklist, is_new.cumsum()[model], inputs)
             kept = made, made.nbytes
-        found = self._pricer.from_summary(summary, worklist.option_scenario, worklist.maturity, k)
+        estimates = self._pricer.from_summary(
+            summary, worklist.option_scenario, worklist.maturity, k
+        )
         self._recordings.give_back(key, *kept)
-        return found
+        return estimates
 
     def _record(
         self,
@@ -273,8 +275,8 @@ class _Run:
         process: Integers,
         inputs: Sequence[Floats],
     ) -> tuple[Recording, Summary]:
-        def work(own: Sequence[Array]) -> Summary:
-            rows, segments, k, trust = own
+        def work(arrays: Sequence[Array]) -> Summary:
+            rows, segments, k, trust = arrays
             numbers = CellScenarios(rows, segments)
             paths = range(self._paths)
             terms = self._sampler.compiled_summands(backend, numbers, process, paths, lambda: None)

@@ -64,9 +64,9 @@ class EuropeanSampler:
         if self.can_be_compiled and compiled_part(backend):
             numbers = self._numbers._replace(rows=self._numbers.rows[rows])
             simulated, path_of = shared_paths(self._owners, rows, sum(self._noise.steps))
-            own = None if path_of is None else (self._numbers.rows[simulated], path_of)
+            of_owners = None if path_of is None else (self._numbers.rows[simulated], path_of)
             process = changes(self._scenarios.hurst[simulated]).cumsum()
-            summands = self.compiled_summands(backend, numbers, process, paths, poll, own)
+            summands = self.compiled_summands(backend, numbers, process, paths, poll, of_owners)
         else:
             summands = self.summands(backend, rows, paths, poll)
         return backend.sums(summands, worklist.option_scenario, worklist.strike, poll)
@@ -74,15 +74,15 @@ class EuropeanSampler:
     def summands(self, backend: Backend, rows: Integers, paths: range, poll: Poll) -> Summands:
         """With the scenarios discretised in NumPy."""
         grids, common = self._discretised()
-        own = as_slice(rows)
+        span = as_slice(rows)
         legs = self._estimator.legs
         simulation, path_of = grids.paths_of(rows)
         samples = range(paths.start // legs, paths.stop // legs)
         blocks = blocks_in(paths)
-        coupling = grids.coupling.only(own)
+        coupling = grids.coupling.only(span)
         sample = Sample(backend, simulation, coupling, path_of, samples, blocks, legs, poll)
-        richardson_weights = self._estimator.richardson_weights(grids.richardson_weights[own])
-        return self._summands(sample, common[:, own], richardson_weights)
+        richardson_weights = self._estimator.richardson_weights(grids.richardson_weights[span])
+        return self._summands(sample, common[:, span], richardson_weights)
 
     def compiled_summands(
         self,
@@ -97,8 +97,8 @@ class EuropeanSampler:
         to simulate, and the place of each scenario among those."""
         compiled = compiled_part(backend)
         assert compiled
-        scheme, own = self._scheme, self._estimator.recipes
-        found = simulated = compiled.discretise(scheme, numbers)
+        scheme, recipes = self._scheme, self._estimator.recipes
+        coefficients = simulated = compiled.discretise(scheme, numbers)
         if owners:
             simulated = compiled.discretise(scheme, numbers._replace(rows=owners[0]))
         simulation = simulated.simulation(scheme, process)
@@ -106,14 +106,16 @@ class EuropeanSampler:
         sample = CompiledSample(
             backend,
             simulation,
-            dict(zip(own, found.formulas[: len(own)], strict=True)),
-            found.correction,
+            dict(zip(recipes, coefficients.formulas[: len(recipes)], strict=True)),
+            coefficients.correction,
             owners[1] if owners else None,
             range(samples, paths.stop // 2),
             blocks_in(paths),
             poll,
         )
-        return self._summands(sample, found.formulas[len(own) :], found.richardson_weights)
+        return self._summands(
+            sample, coefficients.formulas[len(recipes) :], coefficients.richardson_weights
+        )
 
     def _summands(self, sample: Sample, common: Array, richardson_weights: Array) -> Summands:
         estimator = self._estimator
@@ -134,6 +136,6 @@ class EuropeanSampler:
             grids = Grids(
                 self._noise.steps, method.continuous, method.dtype, method.convolution == "fft"
             )
-            found = discretise(self._scenarios, self._noise, grids)
-            self._in_numpy = found, formulas.filled(self._controls, found)
+            discretisation = discretise(self._scenarios, self._noise, grids)
+            self._in_numpy = discretisation, formulas.filled(self._controls, discretisation)
         return self._in_numpy

@@ -51,11 +51,11 @@ def price_worklist(
 ) -> Pricing:
     whole = None
     for stage in search(worklist, accuracy, pricer, engine):
-        found = stage.at_nodes if stage.reading is None else _read_off(worklist, stage)
+        estimates = stage.at_nodes if stage.reading is None else _read_off(worklist, stage)
         if np.count_nonzero(stage.is_kept) == len(worklist.strike):
-            return found
+            return estimates
         whole = whole or Pricing.blank(pricer, len(worklist.strike))
-        whole.put(stage.layout.options, found)
+        whole.put(stage.layout.options, estimates)
     assert whole
     return whole
 
@@ -94,19 +94,19 @@ def search(
             yield from on_nodes(place_smiles(worklist, again, tol / _CLOSER), _SMILES)
     left = options[is_left]
     if len(left) or not len(options):
-        own = worklist.only(left)
-        simulated = own.under(variants) if variants else own
-        found = price_with_wings(simulated, accuracy, pricer, engine)
-        yield Stage(Layout(left, None, own), found, None, None, is_left[left])
+        remaining = worklist.only(left)
+        simulated = remaining.under(variants) if variants else remaining
+        pricing = price_with_wings(simulated, accuracy, pricer, engine)
+        yield Stage(Layout(left, None, remaining), pricing, None, None, is_left[left])
 
 
-def node_vols(found: EuropeanEstimates) -> NodeVols:
+def node_vols(estimates: EuropeanEstimates) -> NodeVols:
     """A node whose grid is too coarse has an infinite bias, and is doubted too."""
-    errors = np.array([found.vol_stderr, found.vol_bias])
-    is_sound = are_ok(found.status) & (found.vol_bias < np.inf)
+    errors = np.array([estimates.vol_stderr, estimates.vol_bias])
+    is_sound = are_ok(estimates.status) & (estimates.vol_bias < np.inf)
     if np.count_nonzero(is_sound) == len(is_sound):
-        return NodeVols(found.vol, errors, None)
-    return NodeVols(found.vol, np.where(errors < np.inf, errors, 0), ~is_sound)
+        return NodeVols(estimates.vol, errors, None)
+    return NodeVols(estimates.vol, np.where(errors < np.inf, errors, 0), ~is_sound)
 
 
 def _stages(
@@ -123,14 +123,14 @@ def _stages(
         scenarios = worklist.scenarios
         placed.append(nodes.under(variants or scenarios.models.only(scenarios.model[:1])))
         worklists.append(worklist.under(variants, placed[-1].log_strike) if variants else worklist)
-    found = price_with_wings(Worklist.joined(worklists), accuracy, pricer, engine)
+    pricing = price_with_wings(Worklist.joined(worklists), accuracy, pricer, engine)
     first = 0
-    for layout, own, worklist in zip(layouts, placed, worklists, strict=True):
+    for layout, placed_nodes, worklist in zip(layouts, placed, worklists, strict=True):
         nodes_of_it = first + np.arange(len(worklist.strike))
         first += len(worklist.strike)
-        at_nodes = found.only(nodes_of_it) if len(layouts) > 1 else found
-        reading = own.read(node_vols(at_nodes.found))
-        yield Stage(layout, at_nodes, own, reading, np.ones(len(layout.options), bool))
+        at_nodes = pricing.only(nodes_of_it) if len(layouts) > 1 else pricing
+        reading = placed_nodes.read(node_vols(at_nodes.estimates))
+        yield Stage(layout, at_nodes, placed_nodes, reading, np.ones(len(layout.options), bool))
 
 
 def _for_all(holds: Flags, stage: Stage) -> Flags:
@@ -176,7 +176,7 @@ def _read_off(worklist: Worklist, stage: Stage) -> Pricing:
         np.array([known.price_bias / node_vega, known.vol_bias_stderr])
     )
     moves: Floats = straight((known.replicates.T - known.price) / node_vega)
-    found = EuropeanEstimates(
+    estimates = EuropeanEstimates(
         price=price,
         price_stderr=stderr * vega,
         vol=vol,
@@ -188,7 +188,9 @@ def _read_off(worklist: Worklist, stage: Stage) -> Pricing:
         price_bias=(signed_bias + np.copysign(gap, signed_bias)) * vega,
         wants_drift=known.wants_drift[nearest],
     )
-    return Pricing(found, take(spent, nearest), drifts_like(worklist, options, drift_to[nearest]))
+    return Pricing(
+        estimates, take(spent, nearest), drifts_like(worklist, options, drift_to[nearest])
+    )
 
 
 def drifts_like(worklist: Worklist, options: Integers, of_nodes: Floats) -> Floats:

@@ -88,7 +88,7 @@ def atm_skew(
     divisor = np.where(is_clear & (money.models.rho != 0), skew.value, np.nan)
     ratio = with_spot.value / divisor
     arrays = skew.named("skew") | ((with_spot - skew * ratio) / divisor + ratio).named("ssr")
-    found = arrays | {"implied_vol": money.pricing.found.vol, "status": money.status}
-    shaped: dict[str, Any] = {name: each.reshape(contracts.shape) for name, each in found.items()}
+    members = arrays | {"implied_vol": money.pricing.estimates.vol, "status": money.status}
+    shaped: dict[str, Any] = {name: each.reshape(contracts.shape) for name, each in members.items()}
     index = series_index(contracts.shape, maturity)
     return SkewResult(maturity=contracts.maturity, **shaped, index=index)

@@ -106,8 +106,8 @@ def read_smiles(places: Places, known: NodeVols, level: Floats) -> Reading:
     """`level` is each option's √ξ. The native library has a twin of `_in_numpy`."""
     if compiled := compiled_finish():
         by_option = places.place, level, places.first, places.size
-        found = compiled.read_smiles(known[:2], by_option, _CAUTION, _STEEPNESS)
-        reading = Reading(found[0], found[2:], found[1])
+        rows = compiled.read_smiles(known[:2], by_option, _CAUTION, _STEEPNESS)
+        reading = Reading(rows[0], rows[2:], rows[1])
     else:
         reading = _in_numpy(places, known, level)
     if known.is_doubted is not None:
@@ -124,12 +124,12 @@ def continued(vols: Floats, place: Floats, smile: Integers) -> Floats:
     flat = np.maximum(vols.ravel(), _LEAST_VOL)
     inside = np.minimum(np.maximum(place, 0), count - 1)
     places = Places(inside, count * smile, np.full(len(smile), count))
-    found = read_smiles(places, NodeVols(flat, np.empty((0, len(flat))), None), inside).vol
+    read = read_smiles(places, NodeVols(flat, np.empty((0, len(flat))), None), inside).vol
     beyond = (place != inside).nonzero()[0]
     if len(beyond):
         left = places.first[beyond] + np.where(place[beyond] > 0, count - 2, 0)
-        found[beyond] += (place[beyond] - inside[beyond]) * (flat[left + 1] - flat[left])
-    return np.fmax(found, _LEAST_VOL)
+        read[beyond] += (place[beyond] - inside[beyond]) * (flat[left + 1] - flat[left])
+    return np.fmax(read, _LEAST_VOL)
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")

@@ -110,15 +110,15 @@ class Surfaces:
     """Implements `Placed`. Its arrays have the axes (models, maturities, x)."""
 
     def __init__(self, nodes: SurfaceNodes, models: ModelTable) -> None:
-        self._nodes, self._tables, own = nodes, nodes.tables, nodes.simulated
+        self._nodes, self._tables, simulated = nodes, nodes.tables, nodes.simulated
         variance, skew = first_order_skew(models, nodes.maturities)
         deviation = np.sqrt(variance)
         self._is_wild = _wildness(skew) > 1
         self._level, self._skew = np.sqrt(variance / nodes.maturities)[..., None], skew[..., None]
-        self._at_nodes = self._level.take(own, axis=1), self._skew.take(own, axis=1)
+        self._at_nodes = self._level.take(simulated, axis=1), self._skew.take(simulated, axis=1)
         scale = np.add.reduce(nodes.deviation / deviation, axis=1, keepdims=True)
         unit = deviation * (scale * (0.5 / len(nodes.maturities)))
-        self.log_strike = (unit.take(own, axis=1)[..., None] * self._tables.strikes).ravel()
+        self.log_strike = (unit.take(simulated, axis=1)[..., None] * self._tables.strikes).ravel()
 
         x = np.arcsinh(nodes.log_strike / unit.take(nodes.smile, axis=1)).ravel()
         first, counts = self._tables.first_nodes, self._tables.counts
@@ -149,10 +149,10 @@ class Surfaces:
             is_doubted = np.broadcast_to(by_x, vol.shape).ravel()
         errors = np.concatenate([self._between(known.errors), gap.reshape(1, -1)])
         level = self._level.take(nodes.smile, axis=1).ravel()
-        found = read_smiles(self.places, NodeVols(vol.ravel(), errors, is_doubted), level)
-        gap = found.gap + found.errors[2]
+        reading = read_smiles(self.places, NodeVols(vol.ravel(), errors, is_doubted), level)
+        gap = reading.gap + reading.errors[2]
         gap.reshape(len(skew), -1)[self._is_wild] = np.inf
-        return Reading(found.vol, found.errors[:2], gap)
+        return Reading(reading.vol, reading.errors[:2], gap)
 
     def straight(self, values: Floats) -> Floats:
         return Stencil(*self.places).straight(self._between(values))
@@ -175,8 +175,8 @@ class Surfaces:
     def _between(self, values: Floats) -> Floats:
         """From the nodes, in a last axis, to every maturity's x."""
         shape = *values.shape[:-1], *self._at_nodes[0].shape[:2], len(self._nodes.x)
-        found = self._tables.straight @ values.reshape(shape)
-        return np.asarray(found.reshape(*shape[:-3], self._level.size * shape[-1]))
+        by_maturity = self._tables.straight @ values.reshape(shape)
+        return np.asarray(by_maturity.reshape(*shape[:-3], self._level.size * shape[-1]))
 
 
 def _wildness(skew: Floats) -> Floats:
@@ -202,12 +202,12 @@ def place_surfaces(
     if len(scenarios) <= fewest or np.bincount(scenarios.model).max() <= fewest:
         return []
     models, model_of = np.unique(scenarios.model[worklist.option_scenario[options]], False, True)
-    found = []
+    layouts = []
     for model, rows in grouped(models.tolist(), model_of):
         hardest = variants or scenarios.models.only(np.array([model]))
         if len(rows) > fewest and (layout := _placed(worklist, options[rows], tol, first, hardest)):
-            found.append(layout)
-    return sorted(found, key=lambda layout: layout.options[0])
+            layouts.append(layout)
+    return sorted(layouts, key=lambda layout: layout.options[0])
 
 
 def _placed(
@@ -243,8 +243,8 @@ def _placed(
         gaps = (nodes.events(skew[..., None])[..., 0] * level).max(axis=0)
         if gaps.max() <= _EVENTS_SHARE * tol:
             strikes = np.outer(deviation[near][simulated] / 2, np.sinh(x)).ravel()
-            own = Worklist.of(smiles.only(simulated), np.full(len(simulated), len(x)), strikes)
-            return Layout(options[is_own], nodes, own)
+            at_nodes = Worklist.of(smiles.only(simulated), np.full(len(simulated), len(x)), strikes)
+            return Layout(options[is_own], nodes, at_nodes)
         simulated = _with_more(simulated, gaps, _EVENTS_SHARE * tol)
     return None
 
@@ -253,7 +253,7 @@ def _with_more(simulated: Integers, gaps: Floats, allowed: float) -> Integers:
     """Between each two nodes whose gap is too large, one where it is largest, or in the middle."""
     added = []
     for start, stop in zip(simulated[:-1].tolist(), simulated[1:].tolist(), strict=True):
-        if stop - start > 1 and (own := gaps[start + 1 : stop]).max() > allowed:
+        if stop - start > 1 and (between := gaps[start + 1 : stop]).max() > allowed:
             inner = np.arange(1, stop - start)
-            added.append(start + 1 + (own * np.sqrt(inner * inner[::-1])).argmax())
+            added.append(start + 1 + (between * np.sqrt(inner * inner[::-1])).argmax())
     return np.union1d(simulated, added).astype(np.int64)

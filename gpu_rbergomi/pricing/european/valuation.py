@@ -77,7 +77,7 @@ class EuropeanValuation(Valuation):
     def __post_init__(self) -> None:
         self.maturity = self.contracts.maturity
         self.dates = self.contracts.maturity[:, None]
-        self.status = self.pricing.found.status
+        self.status = self.pricing.estimates.status
 
     @classmethod
     def run(
@@ -101,11 +101,13 @@ class EuropeanValuation(Valuation):
         warn_of_misfit(models, row_model, contracts.maturity)
         pricing, plain, changes, _ = price_rows(models, row_model, *terms, job, spot is not None)
         if targets:
-            status = pricing.found.status
-            missed = targets.are_missed(contracts, pricing.found.vol)
+            status = pricing.estimates.status
+            missed = targets.are_missed(contracts, pricing.estimates.vol)
             status[missed & (status == Status.OK.value)] = Status.UNRESOLVED.value
-        found = cls.of(models, row_model, contracts, pricing, job, spot, carried)
-        return replace(found, changes=changes, plain_spent=plain.spent) if changes else found
+        valuation = cls.of(models, row_model, contracts, pricing, job, spot, carried)
+        return (
+            replace(valuation, changes=changes, plain_spent=plain.spent) if changes else valuation
+        )
 
     @classmethod
     def of(
@@ -125,34 +127,40 @@ class EuropeanValuation(Valuation):
 
     @property
     def value(self) -> Estimate:
-        found, each = self.pricing.found, self.contracts
-        unit = Estimate.of(found.price, found.price_bias, found.replicates, found.price_stderr)
-        return (unit * each.forward + each.intrinsic) * each.discount
+        estimates, contracts = self.pricing.estimates, self.contracts
+        unit = Estimate.of(
+            estimates.price, estimates.price_bias, estimates.replicates, estimates.price_stderr
+        )
+        return (unit * contracts.forward + contracts.intrinsic) * contracts.discount
 
     @property
     def cash(self) -> Floats:  # type: ignore[override]
         """What parity adds to the side that is simulated."""
-        each = self.contracts
+        contracts = self.contracts
         return np.asarray(
-            ((each.log_strike > 0) - 1.0 * each.is_call) * each.strike * each.discount
+            ((contracts.log_strike > 0) - 1.0 * contracts.is_call)
+            * contracts.strike
+            * contracts.discount
         )
 
     def spot_steps(self) -> tuple[Floats, Floats]:
-        vol, maturity = self.pricing.found.vol, self.contracts.maturity
+        vol, maturity = self.pricing.estimates.vol, self.contracts.maturity
         usual = np.sqrt(self.models.total_variance(self.row_model, maturity) / maturity)
         steps = (_SPOT_STEP * np.where(np.isnan(vol), usual, vol) * np.sqrt(maturity))[None]
         steps = steps * _LEVERAGED_SPOT_STEPS if self.changes else steps
         return -steps, steps
 
     def reprice(self, moves: Sequence[Move]) -> Estimate:
-        each = self.contracts
+        contracts = self.contracts
         zeros = np.zeros(len(self.row_model))
         spot, years = np.array([(m.spot + zeros, m.years + zeros) for m in moves]).swapaxes(0, 1)
-        growth = spot - years / each.maturity * np.log((each.forward + self.carried) / self.spot)
-        growth = forward_move(growth, self.carried / each.forward)
-        moved = replace(each, forward=each.forward * np.exp(growth))
-        unit = self.unit_prices(moves, each.maturity - years, each.log_strike - growth)
-        discount: Floats = each.discount ** (1 - years / each.maturity)
+        growth = spot - years / contracts.maturity * np.log(
+            (contracts.forward + self.carried) / self.spot
+        )
+        growth = forward_move(growth, self.carried / contracts.forward)
+        moved = replace(contracts, forward=contracts.forward * np.exp(growth))
+        unit = self.unit_prices(moves, contracts.maturity - years, contracts.log_strike - growth)
+        discount: Floats = contracts.discount ** (1 - years / contracts.maturity)
         return (unit * moved.forward + moved.intrinsic) * discount
 
     def run_plan(self) -> RunPlan:
@@ -191,10 +199,10 @@ class EuropeanValuation(Valuation):
     def unit_prices(self, moves: Sequence[Move], maturity: Floats, log_strike: Floats) -> Estimate:
         """Of shape (moves, rows)."""
         models, model = moved_models(self.models, self.row_model, [Move(), *moves])
-        found = self.run_plan().price_moved(
+        estimates = self.run_plan().price_moved(
             self.job.engine, models.plain, model[1:], maturity, log_strike
         )
-        plain = Estimate.of(found.price, found.price_bias, found.replicates)
+        plain = Estimate.of(estimates.price, estimates.price_bias, estimates.replicates)
         if not self.changes:
             return plain
         terms = model[1:], maturity, log_strike
@@ -226,57 +234,61 @@ class EuropeanValuation(Valuation):
 
     def only(self, rows: Integers) -> Self:
         """With no more models than they need."""
-        own = self._like(rows, self.contracts.log_strike[rows], self.contracts.is_call[rows])
-        used, places = np.unique(own.row_model, return_inverse=True)
-        return replace(own, models=self.models.only(used), row_model=places)
+        like = self._like(rows, self.contracts.log_strike[rows], self.contracts.is_call[rows])
+        used, places = np.unique(like.row_model, return_inverse=True)
+        return replace(like, models=self.models.only(used), row_model=places)
 
     def condensed(self, weight: Floats) -> tuple[Self, Floats]:
         """A call and a put at each node of the lattice. Each far option that had a drift of its own
         stays as it is."""
-        each = self.contracts
+        contracts = self.contracts
         is_far = self.pricing.drift_to != 0
-        levels = each.forward, each.discount, self.spot, self.carried
+        levels = contracts.forward, contracts.discount, self.spot, self.carried
         smile, deviation, _ = self._smiles(*levels, np.where(is_far, 1 + np.arange(len(weight)), 0))
-        found = lattice(each.log_strike, smile, deviation)
+        nodes_at = lattice(contracts.log_strike, smile, deviation)
         thrifty = self._with_fewer_paths(len(self._smiles()[1]), 2)
-        if len(found.smile) == len(weight):
+        if len(nodes_at.smile) == len(weight):
             return thrifty, weight
         # A node takes the steps and paths of a row that it stands for, or failing that of one in
         # its smile.
-        rows = np.unique(smile, return_index=True)[1][found.smile]
-        rows[np.take_along_axis(found.places, found.weights.argmax(axis=0)[None], 0)[0]] = (
+        rows = np.unique(smile, return_index=True)[1][nodes_at.smile]
+        rows[np.take_along_axis(nodes_at.places, nodes_at.weights.argmax(axis=0)[None], 0)[0]] = (
             np.arange(len(smile))
         )
-        held = found.spread(weight, each.is_call.astype(np.int64), 2)
+        held = nodes_at.spread(weight, contracts.is_call.astype(np.int64), 2)
         sides, nodes = held.nonzero()
-        return thrifty._like(rows[nodes], found.log_strike[nodes], sides == 1), held[sides, nodes]
+        return thrifty._like(rows[nodes], nodes_at.log_strike[nodes], sides == 1), held[
+            sides, nodes
+        ]
 
     def shocked(self, weight: Floats, spot_moves: Floats, vol_moves: Floats) -> Estimate:
         """A move of the spot is a move along the smile. So each smile is priced once for each move
         of the vol, on a lattice."""
-        each = self.contracts
+        contracts = self.contracts
         totals = Estimate.zeros(len(spot_moves), len(vol_moves))
         smile, deviation, easiest = self._smiles()
         thrifty = self._with_fewer_paths(len(deviation), 4)
         for some in slices(len(spot_moves), _STRIKES_AT_ONCE // len(weight)):
-            growth = forward_move(spot_moves[some, None], self.carried / each.forward)
-            k = (each.log_strike - growth).ravel()
+            growth = forward_move(spot_moves[some, None], self.carried / contracts.forward)
+            k = (contracts.log_strike - growth).ravel()
             count = len(growth)
-            sizes = weight * each.discount * each.forward * np.exp(growth)
-            found = lattice(k, np.tile(smile, count), deviation)
-            held = found.spread(sizes.ravel(), np.arange(count).repeat(len(weight)), count)
+            sizes = weight * contracts.discount * contracts.forward * np.exp(growth)
+            nodes_at = lattice(k, np.tile(smile, count), deviation)
+            held = nodes_at.spread(sizes.ravel(), np.arange(count).repeat(len(weight)), count)
             # A price out of the money has a kink there, so a node beyond it changes sides.
-            gains = np.expm1(found.log_strike)[found.places] * np.where(k > 0, -1, 1)
-            known = (found.weights * np.maximum(gains, 0)).sum(axis=0)
-            known += np.maximum(np.expm1(k) * np.tile(np.where(each.is_call, -1, 1), count), 0)
+            gains = np.expm1(nodes_at.log_strike)[nodes_at.places] * np.where(k > 0, -1, 1)
+            known = (nodes_at.weights * np.maximum(gains, 0)).sum(axis=0)
+            known += np.maximum(np.expm1(k) * np.tile(np.where(contracts.is_call, -1, 1), count), 0)
             totals.value[some] += (known.reshape(sizes.shape) * sizes).sum(axis=1)[:, None]
-            nodes = thrifty._like(easiest[found.smile], found.log_strike, found.log_strike > 0)
+            nodes = thrifty._like(
+                easiest[nodes_at.smile], nodes_at.log_strike, nodes_at.log_strike > 0
+            )
             nodes.pricing.drift_to[:] = 0
-            for own in slices(len(vol_moves), _STRIKES_AT_ONCE // len(found.smile)):
-                moves = [Move(vol=vol) for vol in vol_moves[own]]
-                terms = (np.tile(a, (len(moves), 1)) for a in (nodes.maturity, found.log_strike))
+            for some_moves in slices(len(vol_moves), _STRIKES_AT_ONCE // len(nodes_at.smile)):
+                moves = [Move(vol=vol) for vol in vol_moves[some_moves]]
+                terms = (np.tile(a, (len(moves), 1)) for a in (nodes.maturity, nodes_at.log_strike))
                 prices = nodes.unit_prices(moves, *terms).parts
-                totals.parts[some, own] += Estimate(prices.swapaxes(0, 1)).summed(held).parts
+                totals.parts[some, some_moves] += Estimate(prices.swapaxes(0, 1)).summed(held).parts
         return totals
 
     def _with_fewer_paths(self, smiles: int, share: int) -> Self:
@@ -298,12 +310,12 @@ class EuropeanValuation(Valuation):
 
     def _like(self, rows: Integers, log_strike: Floats, is_call: Flags) -> Self:
         """Other options, each with the market and the steps and paths of one of the rows."""
-        each = Contracts(*(array[rows] for array in vars(self.contracts).values()))
-        strike = each.forward * np.exp(log_strike)
+        contracts = Contracts(*(array[rows] for array in vars(self.contracts).values()))
+        strike = contracts.forward * np.exp(log_strike)
         return replace(
             self,
             row_model=self.row_model[rows],
-            contracts=replace(each, strike=strike, log_strike=log_strike, is_call=is_call),
+            contracts=replace(contracts, strike=strike, log_strike=log_strike, is_call=is_call),
             spot=self.spot[rows],
             pricing=self.pricing.only(rows),
             carried=self.carried[rows],

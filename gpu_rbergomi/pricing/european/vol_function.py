@@ -70,8 +70,8 @@ class VolFunction:
 
     def vols(self, inputs: Sequence[Floats], wants_slopes: bool = False) -> Floats:
         """`wants_slopes` spares `slopes` a second run."""
-        found = self._run(inputs, wants_slopes)
-        return found.implied_vol.reshape((*self._batch(inputs), *self.shape))
+        results = self._run(inputs, wants_slopes)
+        return results.implied_vol.reshape((*self._batch(inputs), *self.shape))
 
     def slope_shapes(self) -> list[Shape]:
         """For each input: the models, each one's vols, and each one's numbers in that input."""
@@ -79,14 +79,14 @@ class VolFunction:
         return [(*sizes, prod(self._segments[name])) for name in self._inputs]
 
     def slopes(self, inputs: Sequence[Floats]) -> list[Floats]:
-        found = self._run(inputs, True)
+        results = self._run(inputs, True)
         batch = self._batch(inputs)
         shapes = [(*batch, *shape) for shape in self.slope_shapes()]
-        if not found.implied_vol.size:
+        if not results.implied_vol.size:
             return [np.zeros(shape) for shape in shapes]
-        assert isinstance(found, JacobianResult)
-        table = found.jacobian.reshape(prod(batch + self._models), -1, len(found.parameters))
-        slopes = dict(zip(found.parameters, np.moveaxis(table, -1, 0)[..., None], strict=True))
+        assert isinstance(results, JacobianResult)
+        table = results.jacobian.reshape(prod(batch + self._models), -1, len(results.parameters))
+        slopes = dict(zip(results.parameters, np.moveaxis(table, -1, 0)[..., None], strict=True))
         slopes |= dict.fromkeys(
             _XI, np.concatenate([slopes[n] for n in slopes if is_segment(n)], -1)
         )
@@ -122,14 +122,14 @@ class VolFunction:
     def _axis_of_models(self) -> Shape:
         axes: dict[str, Shape] = {}
         for name, shape in self._shapes.items():
-            own = shape[: len(shape) - len(self._segments[name])]
-            if len(own) > 1:
+            leading = shape[: len(shape) - len(self._segments[name])]
+            if len(leading) > 1:
                 raise InputError(
                     f"{name} has the shape {shape}, but must have one number for each model."
                 )
-            axes |= {name: own} if own else {}
+            axes |= {name: leading} if leading else {}
         if len(set(axes.values())) > 1:
-            lengths = ", ".join(f"{name} has {own[0]:,}" for name, own in axes.items())
+            lengths = ", ".join(f"{name} has {its_axes[0]:,}" for name, its_axes in axes.items())
             raise InputError(f"There must be as many of each parameter, but {lengths}.")
         return max(axes.values(), default=())
 
@@ -168,15 +168,15 @@ class VolFunction:
         options = self._maturity
         chosen = models if self._models or self._batch(inputs) else models[0]
         if isinstance(options, Plan):
-            found = (options.jacobian if wants_slopes else options.price)(chosen)
+            result = (options.jacobian if wants_slopes else options.price)(chosen)
         else:
-            found = (jacobian if wants_slopes else price)(chosen, options, **self._options)
+            result = (jacobian if wants_slopes else price)(chosen, options, **self._options)
         for status, count in Counter(
-            found.status[found.status != Status.OK.value].tolist()
+            result.status[result.status != Status.OK.value].tolist()
         ).items():
             warn(f"{status} in {counted(count, 'vol')}: {Status(status).advice}.", ModelWarning)
-        self._last = key, found
-        return found
+        self._last = key, result
+        return result
 
 
 def _at_once(names: list[str], slopes: dict[str, Floats], models: Models) -> dict[str, Floats]:

@@ -29,7 +29,7 @@ _FIRST_PATHS = 2**12  # whatever the tolerance, as fewer would not show that one
 class Pricing(NamedTuple):
     """Of each option of a worklist."""
 
-    found: EuropeanEstimates
+    estimates: EuropeanEstimates
     spent: StepsAndPaths
     drift_to: Floats
     """0 where the first run stands."""
@@ -41,10 +41,12 @@ class Pricing(NamedTuple):
         )
 
     def only(self, options: Integers) -> "Pricing":
-        return Pricing(take(self.found, options), take(self.spent, options), self.drift_to[options])
+        return Pricing(
+            take(self.estimates, options), take(self.spent, options), self.drift_to[options]
+        )
 
     def put(self, options: Integers, other: "Pricing") -> None:
-        ours, theirs = ((*each.found, *each.spent, each.drift_to) for each in (self, other))
+        ours, theirs = ((*each.estimates, *each.spent, each.drift_to) for each in (self, other))
         for column, values in zip(ours, theirs, strict=True):
             column[options] = values
 
@@ -53,9 +55,9 @@ def price_with_wings(
     worklist: Worklist, accuracy: Accuracy, pricer: EuropeanPricer, engine: Engine
 ) -> Pricing:
     """The second run takes the place of the first, unless it is in more doubt."""
-    found, spent = engine.run(pricer, worklist, accuracy)
-    first = Pricing(found, spent, np.zeros(len(worklist.strike)))
-    if found.wants_drift.any() and len(options := _in_doubt(found, accuracy)):
+    estimates, spent = engine.run(pricer, worklist, accuracy)
+    first = Pricing(estimates, spent, np.zeros(len(worklist.strike)))
+    if estimates.wants_drift.any() and len(options := _in_doubt(estimates, accuracy)):
         scenarios = worklist.scenarios.only(worklist.option_scenario[options])
         drift_to = drift_targets(worklist, options)
         drifted = Worklist.build(
@@ -70,22 +72,26 @@ def price_with_wings(
         )
         again = take(again, drifted.row_option)
         steps_and_paths = take(steps_and_paths, drifted.row_option)
-        taken = _trust(again) >= _trust(take(found, options))
+        taken = _trust(again) >= _trust(take(estimates, options))
         first.put(
             options[taken], Pricing(again, steps_and_paths, drift_to).only(taken.nonzero()[0])
         )
     return first
 
 
-def _in_doubt(found: EuropeanEstimates, accuracy: Accuracy) -> Integers:
+def _in_doubt(estimates: EuropeanEstimates, accuracy: Accuracy) -> Integers:
     # `tol` has dealt with the bias. Without it, the second run's finer grid does.
-    error = Z_95 * found.price_stderr + (np.abs(found.price_bias) if accuracy.tol is None else 0)
-    is_sharp = error < np.maximum(_ROUGH * found.price, accuracy.price_tol or 0)
-    return np.flatnonzero(found.wants_drift & ~(is_sharp & (found.status == Status.OK.value)))
+    error = Z_95 * estimates.price_stderr + (
+        np.abs(estimates.price_bias) if accuracy.tol is None else 0
+    )
+    is_sharp = error < np.maximum(_ROUGH * estimates.price, accuracy.price_tol or 0)
+    return np.flatnonzero(
+        estimates.wants_drift & ~(is_sharp & (estimates.status == Status.OK.value))
+    )
 
 
-def _trust(found: EuropeanEstimates) -> Integers:
-    return np.where(found.status == Status.OK.value, 2, ~np.isnan(found.vol))
+def _trust(estimates: EuropeanEstimates) -> Integers:
+    return np.where(estimates.status == Status.OK.value, 2, ~np.isnan(estimates.vol))
 
 
 def _for_wings(accuracy: Accuracy) -> Accuracy:

@@ -53,35 +53,38 @@ def exotic_greeks(
         *(each.moves for each in in_time),
         [Move(correlation=step) for step in steps],
     ]
-    for asset, (view, own) in enumerate(zip(views, differences, strict=True)):
+    for asset, (view, of_asset) in enumerate(zip(views, differences, strict=True)):
         lists += (
-            [move._replace(asset=asset) for move in moves] for moves in (own.moves, jumps(view))
+            [move._replace(asset=asset) for move in moves]
+            for moves in (of_asset.moves, jumps(view))
         )
     parts = valuation.reprice([move for moves in lists for move in moves]).parts
     prices = map(Estimate, np.split(parts, np.cumsum([len(moves) for moves in lists])[:-1]))
 
     today = next(prices)[0]
-    found = ExoticGreeks({}, {})
-    for each in in_time:
-        found.of_all.update(each.greeks(today, next(prices)))
+    every_greek = ExoticGreeks({}, {})
+    for difference in in_time:
+        every_greek.of_all.update(difference.greeks(today, next(prices)))
     changes = next(prices) - today
     if len(views) > 1:
-        found.of_all[CORRELATION] = _slope(steps, changes) if steps else today * np.nan
-    for name, view, own in zip(valuation.group.assets, views, differences, strict=False):
-        greeks = own.greeks(today, next(prices))
+        every_greek.of_all[CORRELATION] = _slope(steps, changes) if steps else today * np.nan
+    for name, view, of_asset in zip(valuation.group.assets, views, differences, strict=False):
+        greeks = of_asset.greeks(today, next(prices))
         greeks["hedge_delta"] = greeks["delta"] + along_the_jump(
             view, next(prices) - today, horizon
         )
-        found.by_asset[name] = greeks
-    return found
+        every_greek.by_asset[name] = greeks
+    return every_greek
 
 
 def _of_known(valuation: KnownValuation, thetas: Sequence[str]) -> ExoticGreeks:
     """No vol moves them. One on several assets has been settled, so no spot moves it either."""
-    found = find_greeks(valuation, "vega", *thetas)
-    found["hedge_delta"] = found["delta"]
-    own = {name: found.pop(name) for name in BY_ASSET}
-    return ExoticGreeks({valuation.assets[0]: own} if len(valuation.assets) == 1 else {}, found)
+    greeks = find_greeks(valuation, "vega", *thetas)
+    greeks["hedge_delta"] = greeks["delta"]
+    of_asset = {name: greeks.pop(name) for name in BY_ASSET}
+    return ExoticGreeks(
+        {valuation.assets[0]: of_asset} if len(valuation.assets) == 1 else {}, greeks
+    )
 
 
 def _reach(differences: Differences, name: str) -> float:

@@ -138,7 +138,7 @@ class Group:
         """On its own grids. `tol` is a bound on the price already, so `price_tol` takes its place
         if that is given."""
         steps = self.inputs.schedule.fewest_steps
-        tol = given.price_tol or given.tol
+        tol = given.tol_of_a_price
         most_steps = min(MOST_STEPS, _MOST_NORMALS // max(coupling.streams(self.today.law), 1))
         if steps > most_steps and len(self.assets) > 1:
             raise InputError(
@@ -172,10 +172,12 @@ class Group:
             level = np.asarray(deal.level_of(spots[..., deal.assets]))
             now = deal.product.if_exercised(level, markets[deal.assets[0]])
             if now is not None:
-                own = values.parts[..., row, :]
+                of_deal = values.parts[..., row, :]
                 sure = Estimate.zeros(*now.shape) + now
-                is_better = now < own[..., 0] if deal.product.is_callable else now > own[..., 0]
-                own[...] = np.where(is_better[..., None], sure.parts, own)
+                is_better = (
+                    now < of_deal[..., 0] if deal.product.is_callable else now > of_deal[..., 0]
+                )
+                of_deal[...] = np.where(is_better[..., None], sure.parts, of_deal)
         return values
 
 
@@ -183,14 +185,14 @@ class Priced(NamedTuple):
     """A group in today's scenario."""
 
     group: Group
-    found: ExoticEstimates
+    estimates: ExoticEstimates
     steps: int
     paths: int
 
     @property
     def value(self) -> Estimate:
-        found, group = self.found, self.group
-        unit = Estimate.of(found.price, found.bias, found.replicates, found.stderr)
+        estimates, group = self.estimates, self.group
+        unit = Estimate.of(estimates.price, estimates.bias, estimates.replicates, estimates.stderr)
         factors = np.ones((len(group.payers), len(group.assets)))
         return group.or_ended_today(unit * group.notionals, factors)
 
@@ -208,9 +210,9 @@ def price_together(
     for (inputs, (assets, _), *_), places in alike.items():
         rows_by_stops = assets * max(inputs.planes(assets).stops, 64)
         for some in slices(len(places), _MOST_ROWS_BY_STOPS // rows_by_stops):
-            own = [groups[place] for place in places[some]]
+            batch = [groups[place] for place in places[some]]
             priced.update(
-                zip(places[some], _in_one_run(own, engine, accuracies[places[0]]), strict=True)
+                zip(places[some], _in_one_run(batch, engine, accuracies[places[0]]), strict=True)
             )
     return [priced[place] for place in range(len(groups))]
 
@@ -220,9 +222,14 @@ def _in_one_run(groups: Sequence[Group], engine: Engine, accuracy: Accuracy) -> 
     whole = replace(groups[0], payers=[payer for group in groups for payer in group.payers])
     options = Options.every(1, counts.sum(), len(whole.assets))
     options = options._replace(scenario=np.arange(len(groups)).repeat(counts))
-    found, spent = whole.run(engine, accuracy, [group.today for group in groups], options)
+    estimates, spent = whole.run(engine, accuracy, [group.today for group in groups], options)
     rows = np.split(options.payer, counts.cumsum()[:-1])
     return [
-        Priced(group, take(found, own), int(spent.steps[own].max()), int(spent.paths[own].max()))
-        for group, own in zip(groups, rows, strict=True)
+        Priced(
+            group,
+            take(estimates, its_rows),
+            int(spent.steps[its_rows].max()),
+            int(spent.paths[its_rows].max()),
+        )
+        for group, its_rows in zip(groups, rows, strict=True)
     ]

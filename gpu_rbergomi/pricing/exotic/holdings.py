@@ -54,7 +54,7 @@ def value_holdings(
 def _warn_of_misfits(holdings: Sequence[Holding]) -> None:
     ends: dict[int, tuple[Misfit, list[float]]] = {}
     for holding in holdings:
-        for misfit in filter(None, (getattr(m.xi, "misfit", None) for m in holding.models)):
+        for misfit in filter(None, (model.curve.misfit for model in holding.models)):
             ends.setdefault(id(misfit), (misfit, []))[1].append(holding.product.dates[-1])
     for misfit, maturities in ends.values():
         misfit.warn_at(np.array(maturities))
@@ -68,14 +68,16 @@ def _groups(
     like: dict[int, Group] = {}
     for places in alike:
         # Equal markets may differ in the sign of a zero, and saved work is filed under the first.
-        own = [holdings[place]._replace(markets=holdings[places[0]].markets) for place in places]
-        key = [(id(h.product), id(h.level), id(h.markets)) for h in own]
+        sharing = [
+            holdings[place]._replace(markets=holdings[places[0]].markets) for place in places
+        ]
+        key = [(id(h.product), id(h.level), id(h.markets)) for h in sharing]
         if key != last_key:
             last_key = key
             like = {}
-            schedules = share_paths([each.product for each in own])
+            schedules = share_paths([each.product for each in sharing])
         for number, (schedule, members) in enumerate(schedules):
-            some = [own[member] for member in members]
+            some = [sharing[member] for member in members]
             like[number] = Group.of(some, schedule, job, array_code, like.get(number))
             yield like[number], np.array(places)[members]
 
@@ -85,8 +87,8 @@ def _valued(
 ) -> Iterator[tuple[ExoticValuation, Integers]]:
     groups = [group.with_rules(job.engine) for group, _ in batch]
     priced = price_together(groups, job.engine, [group.accuracy(job.accuracy) for group in groups])
-    for each, (_, members) in zip(priced, batch, strict=True):
-        yield ExoticValuation(each, job), members
+    for of_group, (_, members) in zip(priced, batch, strict=True):
+        yield ExoticValuation(of_group, job), members
 
 
 def _with_fair_tails(

@@ -47,15 +47,16 @@ class KnownValuation(Valuation):
         return -steps, steps
 
     def reprice(self, moves: Sequence[Move]) -> Estimate:
-        found = Estimate.zeros(len(moves), len(self._holdings))
+        prices = Estimate.zeros(len(moves), len(self._holdings))
         value = cache(_value)
-        for values, move in zip(found.value, moves, strict=True):
+        for values, move in zip(prices.value, moves, strict=True):
             amounts = np.column_stack(np.broadcast_arrays(move.spot, move.years, values)[:2])
             rows = zip(self._holdings, amounts.tolist(), strict=True)
             values[:] = [
-                value(each.product, each.market, each.level, move.rates, *own) for each, own in rows
+                value(each.product, each.market, each.level, move.rates, *arguments)
+                for each, arguments in rows
             ]
-        return found
+        return prices
 
 
 def _value(

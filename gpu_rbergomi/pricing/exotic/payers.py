@@ -25,17 +25,17 @@ def payers_of(deals: Sequence[Deal], planes: Planes, markets: Sequence[Market]) 
     """For deals that nobody ends early. Those that see the same spots share a program, and so what
     they work out from them, such as a worst-of's level or an Asian's mean."""
     alike: dict[Hashable, list[int]] = defaultdict(list)
-    found: dict[int, Payer] = {}
+    by_place: dict[int, Payer] = {}
     for place, deal in enumerate(deals):
         if isinstance(deal.product, Payoff):
-            found[place] = Payer(deal, _users(deal, planes, markets))
+            by_place[place] = Payer(deal, _users(deal, planes, markets))
         else:
             alike[deal.level, deal.assets, deal.product.past, deal.places.tobytes()].append(place)
     for places in alike.values():
         for some in slices(len(places), MOST_OUTPUTS):
             payers = _together([deals[place] for place in places[some]], planes)
-            found.update(zip(places[some], payers, strict=True))
-    return [found[place] for place in range(len(deals))]
+            by_place.update(zip(places[some], payers, strict=True))
+    return [by_place[place] for place in range(len(deals))]
 
 
 def _together(deals: Sequence[Deal], planes: Planes) -> Iterator[Payer]:
@@ -67,11 +67,11 @@ def _users(deal: Deal, planes: Planes, markets: Sequence[Market]) -> Fused | Non
     if the function drew random numbers, say, or mixed its rows."""
     try:
         fused = _fused([deal], planes)
-        expected, found = _trial(deal, fused, planes, markets)
+        expected, traced = _trial(deal, fused, planes, markets)
     except Exception:  # if the function is at fault, it raises this again as array code
         return None
     scale = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-    agrees = np.allclose(found, expected, _TRIAL_ERROR, _TRIAL_ERROR**2 * 10 * scale, True)
+    agrees = np.allclose(traced, expected, _TRIAL_ERROR, _TRIAL_ERROR**2 * 10 * scale, True)
     return fused if agrees else None
 
 
@@ -84,12 +84,12 @@ def _trial(
     walks = steps.cumsum(axis=0) * np.geomspace(0.01, 1, _TRIAL_PATHS) / planes.stops**0.5
     spots = (np.exp(walks) * [[market.spot] for market in markets]).astype(planes.dtype)
     numbers = fused.program.numbers(fused.inputs(markets))
-    found = np.empty((1, _TRIAL_PATHS))
+    paid = np.empty((1, _TRIAL_PATHS))
     task = Evaluation(fused.program, spots, numbers, np.ones(spots[..., 0].size))
-    select_backend("numpy").evaluate(task, found)
-    own = spots[planes.stop_of_date[deal.places]][:, list(deal.assets)].transpose(2, 0, 1)
+    select_backend("numpy").evaluate(task, paid)
+    its_spots = spots[planes.stop_of_date[deal.places]][:, list(deal.assets)].transpose(2, 0, 1)
     discounts = deal.product.discounts(markets[deal.assets[0]])
-    return _as_arrays(deal, own, discounts, np), found[0]
+    return _as_arrays(deal, its_spots, discounts, np), paid[0]
 
 
 def _as_arrays(deal: Deal, spots: Array, discounts: Floats, xp: ModuleType) -> Array:

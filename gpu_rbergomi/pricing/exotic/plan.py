@@ -88,17 +88,17 @@ class ExoticPlan:
             groups = [kept.under(model, markets) for model in models]
             warn_of_rho([model for group in groups for model in group.today.law.models])
             priced = price_together(groups, job.engine, [kept.accuracy] * len(groups))
-            for start, each in zip(starts, priced, strict=True):
-                value, status = self._judged(kept, each, job)
-                tally.note(start + kept.places, value, status, each.paths, each.steps)
+            for start, of_group in zip(starts, priced, strict=True):
+                value, status = self._judged(kept, of_group, job)
+                tally.note(start + kept.places, value, status, of_group.paths, of_group.steps)
         for place, holding in self._known:
-            own = markets[holding.assets[0]]
-            own = (
-                replace(own, spot=holding.market.spot, cash_dividends=None)
+            its_market = markets[holding.assets[0]]
+            its_market = (
+                replace(its_market, spot=holding.market.spot, cash_dividends=None)
                 if holding.level
-                else own
+                else its_market
             )
-            known = KnownValuation([holding._replace(market=own)])
+            known = KnownValuation([holding._replace(market=its_market)])
             tally.note(starts + place, known.value, known.status, 0, 0)
         return tally.result(given.shape + self._shape, job)
 
@@ -115,7 +115,7 @@ class ExoticPlan:
         """With what a kept rule loses counted in the bias, and with each miss marked."""
         group = priced.group
         value = priced.value
-        status = priced.found.status.copy()
+        status = priced.estimates.status.copy()
         if any(group.fitters) and not _is_near(group, kept.group):
             (fresh,) = price_together([group.with_rules(job.engine)], job.engine, [kept.accuracy])
             sides = [-1 if payer.deal.product.is_callable else 1 for payer in group.payers]
@@ -189,7 +189,7 @@ def prepare_exotic(
     markets = given.markets(market)
     holdings, shape = checked_holdings(products, given.models[0], markets)
     job = open_job(progress, tol=tol, **options)
-    tol = job.accuracy.price_tol or job.accuracy.tol
+    tol = job.accuracy.tol_of_a_price
     kept = []
     known = []
     job = job._replace(accuracy=replace(job.accuracy, tol=tol and _HEADROOM * tol, price_tol=None))
@@ -198,14 +198,16 @@ def prepare_exotic(
         if isinstance(valuation, KnownValuation):
             known += [(place, holdings[place]) for place in places.tolist()]
             continue
-        own = _Kept(valuation.group, places, valuation.group.accuracy(job.accuracy))
-        others = [own.under(model, plain) for model in list(given.models)[1:]]
+        prepared = _Kept(valuation.group, places, valuation.group.accuracy(job.accuracy))
+        others = [prepared.under(model, plain) for model in list(given.models)[1:]]
         priced = [
             valuation.priced,
-            *price_together(others, job.engine, [own.accuracy] * len(others)),
+            *price_together(others, job.engine, [prepared.accuracy] * len(others)),
         ]
         paths, steps = max(each.paths for each in priced), max(each.steps for each in priced)
-        kept.append(own._replace(accuracy=own.accuracy.fixed(_PURPOSE, paths=paths, steps=steps)))
+        kept.append(
+            prepared._replace(accuracy=prepared.accuracy.fixed(_PURPOSE, paths=paths, steps=steps))
+        )
     settings = {name: options[name] for name in _OF_PRICING if name in options}
     date = next(iter(markets.values())).date
     return ExoticPlan(kept, known, shape, given.assets, plain, date, tol, settings)

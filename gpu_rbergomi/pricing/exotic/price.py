@@ -70,8 +70,8 @@ def price_exotic(
 
     >>> from gpu_rbergomi import Asian, Market, RoughBergomi
     >>> model, months = RoughBergomi(0.1, 1.9, -0.8, 0.04), np.arange(1, 13) / 12
-    >>> found = price_exotic(model, Asian(months, strike=100), Market(100, 0.03, 0.01), tol=2e-4)
-    >>> float(found.price.round(1)), str(found.status)
+    >>> result = price_exotic(model, Asian(months, strike=100), Market(100, 0.03, 0.01), tol=2e-4)
+    >>> float(result.price.round(1)), str(result.status)
     (4.8, 'ok')
     """
     given = GivenModels.of(model)
@@ -124,15 +124,17 @@ def price_holdings(
         if with_greeks:
             by_asset, of_all = exotic_greeks(valuation, hedge_horizon)
             for asset, greeks in by_asset.items():
-                for name, each in greeks.items():
+                for name, of_greek in greeks.items():
                     tally.greeks[name].parts[places, assets.index(asset) if assets else 0] = (
-                        each.parts
+                        of_greek.parts
                     )
-            for name, each in of_all.items():
-                tally.greeks[name].parts[places] = each.parts
+            for name, of_greek in of_all.items():
+                tally.greeks[name].parts[places] = of_greek.parts
         if with_bounds:
-            own = places[[isinstance(holdings[place].product, Bermudan) for place in places]]
-            _bound(tally, own, holdings, None if isinstance(valuation, KnownValuation) else job)
+            bermudans = places[[isinstance(holdings[place].product, Bermudan) for place in places]]
+            _bound(
+                tally, bermudans, holdings, None if isinstance(valuation, KnownValuation) else job
+            )
     if not assets:
         tally.greeks = {name: greek[:, 0] for name, greek in tally.greeks.items()}
     return tally.result(shape, job)
@@ -140,10 +142,10 @@ def price_holdings(
 
 def _bound(tally: Tally, places: Integers, holdings: Sequence[Holding], job: Job | None) -> None:
     """Of the Bermudans of one valuation. With no job they need no paths, and have their prices."""
-    found = tally.price[places]
+    prices = tally.price[places]
     if job and len(places):
         bounds = upper_bounds([holdings[place] for place in places], job)
-        found = bounds.value
+        prices = bounds.value
         status = tally.status[places]
         tally.status[places] = np.where(status == Status.OK.value, bounds.status, status)
-    tally.bounds["upper_bound"].parts[places] = found.parts
+    tally.bounds["upper_bound"].parts[places] = prices.parts

@@ -126,18 +126,22 @@ class ExoticPricer:
     def blank(self, options: int) -> ExoticEstimates:
         return ExoticEstimates.blank(options)
 
-    def errors(self, found: ExoticEstimates, worklist: Worklist, spent: StepsAndPaths) -> Errors:
+    def errors(
+        self, estimates: ExoticEstimates, worklist: Worklist, spent: StepsAndPaths
+    ) -> Errors:
         # What none of n paths did has a chance below 3 / n, and is taken to pay the notional.
-        is_rare = found.status == Status.UNRESOLVED.value
+        is_rare = estimates.status == Status.UNRESOLVED.value
         error = (
-            2 * Z_95 * found.stderr + np.abs(found.bias) + 3 / spent.paths[worklist.option_scenario]
+            2 * Z_95 * estimates.stderr
+            + np.abs(estimates.bias)
+            + 3 / spent.paths[worklist.option_scenario]
         )
         return Errors(
-            stderr=found.stderr,
-            bias=np.abs(found.bias),
-            bias_stderr=found.bias_stderr,
-            status=found.status,
-            is_ok=found.status == Status.OK.value,
+            stderr=estimates.stderr,
+            bias=np.abs(estimates.bias),
+            bias_stderr=estimates.bias_stderr,
+            status=estimates.status,
+            is_ok=estimates.status == Status.OK.value,
             is_price_resolved=is_rare & (error < self.tol),
             has_better_run=np.zeros(len(error), bool),
             price_error=np.full(len(error), np.inf),

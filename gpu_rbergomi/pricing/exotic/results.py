@@ -53,16 +53,18 @@ class ExoticResult(WithGreeks):
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every array, flattened. Each asset's Greeks are columns such as `delta_SPX`."""
-        found = {n: getattr(self, n) for n in ("price", "price_stderr", "price_bias", "status")}
-        found |= {"paths": self.paths_by_product, "steps": self.steps_by_product}
+        columns = {n: getattr(self, n) for n in ("price", "price_stderr", "price_bias", "status")}
+        columns |= {"paths": self.paths_by_product, "steps": self.steps_by_product}
         for name in (name for name in self.greeks if name + SUFFIXES[1] in self.greeks):
-            own = {end: self.greeks[name + end] for end in SUFFIXES}
-            if own[""].ndim == self.price.ndim:
-                found |= {name + end: values for end, values in own.items()}
+            by_suffix = {end: self.greeks[name + end] for end in SUFFIXES}
+            if by_suffix[""].ndim == self.price.ndim:
+                columns |= {name + end: values for end, values in by_suffix.items()}
                 continue
             for place, asset in enumerate(self.assets):
-                found |= {f"{name}_{asset}{end}": each[..., place] for end, each in own.items()}
-        return {name: each.ravel() for name, each in {**found, **self.bounds}.items()}
+                columns |= {
+                    f"{name}_{asset}{end}": each[..., place] for end, each in by_suffix.items()
+                }
+        return {name: each.ravel() for name, each in {**columns, **self.bounds}.items()}
 
 
 class Tally:

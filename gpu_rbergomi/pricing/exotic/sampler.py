@@ -115,13 +115,15 @@ class ExoticSampler:
         shapes = zip((len(worklist.strike), len(rows)), ENTRIES, strict=True)
         sums = Sums._make(backend.xp.zeros((n, blocks, size, SCRAMBLES)) for n, size in shapes)
         for work in self._planned(worklist, backend.tile_size):
-            own = sums.options[worklist.span(work.scenarios)], sums.scenarios[work.scenarios]
+            of_work = sums.options[worklist.span(work.scenarios)], sums.scenarios[work.scenarios]
             for tile in slices(len(samples), work.tile(backend.tile_size)):
                 poll()
                 planes = work.paths.draw(backend, samples[tile], poll)
                 paid = self._paid(work, planes, backend, poll) if work.array_calls else None
                 span = slice(tile.start // _BLOCK_SAMPLES, -(-tile.stop // _BLOCK_SAMPLES))
-                backend.add_payoffs(work.payoffs, planes, paid, Sums(*(s[:, span] for s in own)))
+                backend.add_payoffs(
+                    work.payoffs, planes, paid, Sums(*(s[:, span] for s in of_work))
+                )
         return sums
 
     def _paid(self, work: _Work, planes: Array, backend: Backend, poll: Poll) -> Array:
@@ -132,12 +134,14 @@ class ExoticSampler:
         for scenario, (deal, *_), discounts, factors, rows in work.array_calls:
             poll()
             assets = work.paths.rows[scenario, list(deal.assets)]
-            own = by_row[xp.asarray(np.add.outer(stops[deal.places] * planes.shape[1], assets))]
-            moved = own[:, :, None] * xp.asarray(factors[..., None], planes.dtype)
-            spots = moved.reshape(*own.shape[:2], -1).transpose(2, 0, 1)
-            found = self._array_code.paid(deal, spots, discounts, xp)
+            its_spots = by_row[
+                xp.asarray(np.add.outer(stops[deal.places] * planes.shape[1], assets))
+            ]
+            moved = its_spots[:, :, None] * xp.asarray(factors[..., None], planes.dtype)
+            spots = moved.reshape(*its_spots.shape[:2], -1).transpose(2, 0, 1)
+            payments = self._array_code.paid(deal, spots, discounts, xp)
             with np.errstate(over="ignore"):
-                paid[rows] = found.reshape(-1, *planes.shape[2:])
+                paid[rows] = payments.reshape(-1, *planes.shape[2:])
         return paid
 
     def _planned(self, worklist: Worklist, room: int) -> list[_Work]:
@@ -163,14 +167,14 @@ class ExoticSampler:
         starts = worklist.starts.tolist()
         rows: set[object] = set()
         for place, scenario in enumerate(scenarios if len(scenarios) > 1 else ()):
-            own = self._simulator.rows_of(scenario)
-            new = len(rows) + sum(row not in rows for row in own)
-            is_full = new > max(room // row_size, 4 * len(own))
+            its_rows = self._simulator.rows_of(scenario)
+            new = len(rows) + sum(row not in rows for row in its_rows)
+            is_full = new > max(room // row_size, 4 * len(its_rows))
             if place > first and (is_full or starts[place + 1] - starts[first] > _MOST_OPTIONS):
                 yield slice(first, place)
                 first = place
                 rows = set()
-            rows.update(own)
+            rows.update(its_rows)
         yield slice(first, len(scenarios))
 
     def _work(self, some: slice, scenarios: list[Scenario], worklist: Worklist) -> _Work:
@@ -243,37 +247,41 @@ class ExoticSampler:
         firsts, places = distinct_rows(np.column_stack([day, move]))
         by_spot = self._options.factors[move[firsts]]
         schedule = self._inputs.schedule
-        found = by_spot[:, None].repeat(len(schedule.dates) + len(schedule.breakpoints), axis=1)
+        repeated = by_spot[:, None].repeat(len(schedule.dates) + len(schedule.breakpoints), axis=1)
         for own_day in set(day[firsts][(by_spot != 1).any(axis=1)].tolist()):
             stops, markets = self._of_day[own_day].stops(schedule)
             rows = day[firsts] == own_day
             for asset, market in enumerate(markets):
-                found[rows, :, asset] = spot_factors(market, stops, by_spot[rows, asset])
+                repeated[rows, :, asset] = spot_factors(market, stops, by_spot[rows, asset])
         for own_day in set(day[firsts].tolist()):
             if rates := self._of_day[own_day].rates:
-                found[day[firsts] == own_day] *= rates.on_forwards(schedule.ends)[:, None]
-        return found, places
+                repeated[day[firsts] == own_day] *= rates.on_forwards(schedule.ends)[:, None]
+        return repeated, places
 
     def _array_calls(
         self, scenarios: list[Scenario], paths: Paths, factors: Floats, *by_call: Integers
     ) -> list[_ArrayCall]:
         """From the scenario, the unit and the factors of each call that needs one."""
         moves = defaultdict(list)
-        found = []
+        calls = []
         row = 0
-        for scenario, unit, own in zip(*(each.tolist() for each in by_call), strict=True):
-            moves[scenario, unit].append(own)
+        for scenario, unit, members in zip(*(each.tolist() for each in by_call), strict=True):
+            moves[scenario, unit].append(members)
         for (scenario, unit), places in moves.items():
             deal = self._of_unit[unit].deal
             _, markets, years, _, rates = scenarios[scenario]
             discounts = deal.product.discounts(markets[deal.assets[0]], years, rates)
-            own = factors[places][:, paths.planes.stop_of_date[deal.places]][..., list(deal.assets)]
+            members = factors[places][:, paths.planes.stop_of_date[deal.places]][
+                ..., list(deal.assets)
+            ]
             rows = slice(row, row + len(places))
             row += len(places)
-            found.append(
-                _ArrayCall(scenario, self._of_unit[unit], discounts, own.transpose(1, 2, 0), rows)
+            calls.append(
+                _ArrayCall(
+                    scenario, self._of_unit[unit], discounts, members.transpose(1, 2, 0), rows
+                )
             )
-        return found
+        return calls
 
 
 def _starts(sizes: Integers) -> Integers:

@@ -22,7 +22,7 @@ _MANY_DATES = 32  # beyond which two grids are tried first, as they are fine eno
 # Products share paths as long as their dates together are this few, or hardly more than the most
 # that one of them has.
 _FEW_DATES, _MOST_GROWTH = 64, 1.25
-_LEAST_ROOM = 2**-10  # the share of its distance from a date that a moved cut keeps
+_LEAST_ROOM = 2**-10  # the share of its distance from a date that a moved breakpoint keeps
 _OPEN_SCHEDULES = 128  # the latest, which alone are tried, so that a large book is sorted soon
 
 
@@ -46,9 +46,9 @@ class Schedule:
         cells = np.array(self.cells)
         times = np.empty(0)
         for curve in _curves(models):
-            own = breakpoints.between(curve, dates, cells, tol)
-            is_new = np.abs(np.subtract.outer(own, times)).min(axis=1, initial=1) > SAME_DATE
-            times = np.union1d(times, own[is_new])
+            wanted = breakpoints.between(curve, dates, cells, tol)
+            is_new = np.abs(np.subtract.outer(wanted, times)).min(axis=1, initial=1) > SAME_DATE
+            times = np.union1d(times, wanted[is_new])
         if not len(times):
             return self
         cells = cell_counts(np.union1d(dates, times), _COARSEST_CELLS)
@@ -81,8 +81,8 @@ class Schedule:
 
     def places(self, dates: Sequence[float]) -> Integers:
         """Of the nearest of its own dates."""
-        own = np.array(self.dates)
-        return np.asarray(np.searchsorted((own[1:] + own[:-1]) / 2, dates))
+        as_array = np.array(self.dates)
+        return np.asarray(np.searchsorted((as_array[1:] + as_array[:-1]) / 2, dates))
 
     def scaled(self, ratio: float) -> Self:
         """With the same cells, and every time multiplied by this."""
@@ -125,18 +125,22 @@ def share_paths(products: Sequence[Exotic]) -> list[tuple[Schedule, list[int]]]:
         (isinstance(p, Bermudan), len(future)) for p, future in zip(products, futures, strict=True)
     ]
     for place in sorted(range(len(products)), key=rank.__getitem__, reverse=True):
-        own = {number_of[date]: date for date in futures[place]}
+        numbered = {number_of[date]: date for date in futures[place]}
         is_bermudan = rank[place][0]
-        key = (is_bermudan, *own)
+        key = (is_bermudan, *numbered)
         if key not in placed:
             for dates, most, members in groups[-_OPEN_SCHEDULES:]:
-                both = len(dates) + len(own.keys() - dates.keys())
-                if both <= most and not (is_bermudan and both > len(own)):
-                    dates.update(own | dates)
+                both = len(dates) + len(numbered.keys() - dates.keys())
+                if both <= most and not (is_bermudan and both > len(numbered)):
+                    dates.update(numbered | dates)
                     placed[key] = members
                     break
             else:
-                most = min(max(_FEW_DATES, int(_MOST_GROWTH * len(own))), MOST_DATES)
-                groups.append((own, len(own) if is_bermudan else most, placed.setdefault(key, [])))
+                most = min(max(_FEW_DATES, int(_MOST_GROWTH * len(numbered))), MOST_DATES)
+                groups.append(
+                    (numbered, len(numbered) if is_bermudan else most, placed.setdefault(key, []))
+                )
         placed[key].append(place)
-    return [(Schedule.of(np.sort([*dates.values()])), sorted(own)) for dates, _, own in groups]
+    return [
+        (Schedule.of(np.sort([*dates.values()])), sorted(members)) for dates, _, members in groups
+    ]

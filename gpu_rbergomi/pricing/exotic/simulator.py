@@ -70,7 +70,9 @@ class Paths(NamedTuple):
         shape = len(simulation.rows), len(simulation.grids), LEGS, len(samples)
         planes = aligned_empty((self.planes.in_all + spare, *shape), simulation.dtype, backend.xp)
         by_row = planes.transpose(1, 2, 3, 0, 4)
-        out = DatedPaths(**{name: by_row[..., own, :] for name, own in self.planes.spans().items()})
+        out = DatedPaths(
+            **{name: by_row[..., span, :] for name, span in self.planes.spans().items()}
+        )
         backend.dated_paths(simulation, samples, out, poll)
         return planes
 
@@ -118,15 +120,15 @@ class Simulator:
             for row in rows:
                 by_map = by_process.setdefault((*row[:3], row.model.kernel), defaultdict(dict))
                 by_map[row.model.volatility, row.market][row] = scenario
-        found: dict[_Row, _Cells] = {}
+        by_row: dict[_Row, _Cells] = {}
         for by_map in by_process.values():
             for alike in by_map.values():
-                found.update(zip(alike, self._discretised(alike), strict=True))
-        places = {row: place for place, row in enumerate(found)}
+                by_row.update(zip(alike, self._discretised(alike), strict=True))
+        places = {row: place for place, row in enumerate(by_row)}
         rows_of = np.array([[places[row] for row in rows] for rows in by_scenario])
-        constants = np.array([cells.constants for cells in found.values()])[rows_of]
+        constants = np.array([cells.constants for cells in by_row.values()])[rows_of]
         inputs = self._inputs
-        grids = [cells.grids for cells in found.values()]
+        grids = [cells.grids for cells in by_row.values()]
         simulation = dated.by_cells(grids, inputs.seed, inputs.dtype, quasi_random=True)
         planes = inputs.planes(rows_of.shape[1])
         constants = exotic.extrapolated_alike(constants)
@@ -148,9 +150,9 @@ class Simulator:
             for key, cells in zip(new, planned, strict=True):
                 constants = exotic.grid_constants(cells, market.spot)
                 self._cells[key] = _Cells([cell.grid for cell in cells], constants)
-        found = [self._cells[key] for key in keys]
+        of_keys = [self._cells[key] for key in keys]
         if not coupling.streams(scenario.law):
-            return found
+            return of_keys
         if first[1:3] not in self._mixings:
             self._mixings[first[1:3]] = coupling.mixing(scenario.law, ends, self._counts)
         mixings = self._mixings[first[1:3]][first.asset]
@@ -159,5 +161,5 @@ class Simulator:
                 dated.coupled(grids, mixings, row.model, ends, dtype),
                 exotic.under_a_leverage(constants) if leverage_of(row.model) else constants,
             )
-            for row, (grids, constants) in zip(alike, found, strict=True)
+            for row, (grids, constants) in zip(alike, of_keys, strict=True)
         ]

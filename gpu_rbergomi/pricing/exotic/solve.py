@@ -75,11 +75,11 @@ class _Search(NamedTuple):
         return self.holding._replace(product=product)
 
     def valid(self, values: Floats) -> dict[float, Holding]:
-        found = {}
+        holdings = {}
         for value in values.tolist():
             with suppress(InputError):
-                found[value] = self.with_value(value)
-        return found
+                holdings[value] = self.with_value(value)
+        return holdings
 
     def priced(self, holdings: Sequence[Holding], is_rough: bool) -> Priced:
         """A rough run fits each value's own rule. Otherwise they share the middle one's."""
@@ -111,8 +111,8 @@ class _Search(NamedTuple):
                 low = holds[np.abs(values[holds] + values[holds + 1] - 2 * start).argmin()]
                 ends = values[low : low + 2]
                 first = max(min(low - 1, len(values) - 4), 0)
-                found = _root(values[first : first + 4], misses[first : first + 4], ends)
-                return float(np.clip(found, *ends)), ends[1] - ends[0]
+                root = _root(values[first : first + 4], misses[first : first + 4], ends)
+                return float(np.clip(root, *ends)), ends[1] - ends[0]
         raise InputError(
             f"No {self.term} from {values[0]:.6g} to {values[-1]:.6g} gives a price of "
             f"{self.target:g}. Their prices run from about {misses.min() + self.target:.4g} to "
@@ -121,9 +121,9 @@ class _Search(NamedTuple):
 
     def _tries(self, start: float, size: float, tried: Floats) -> dict[float, Holding]:
         """One that the deal cannot have is moved towards the furthest that it has had."""
-        found: dict[float, Holding] = {}
+        tries: dict[float, Holding] = {}
         for value in np.setdiff1d(start + size * _FIRST_TRIES, tried).tolist():
-            known = np.append(tried, [start, *found])
+            known = np.append(tried, [start, *tries])
             inner = known.max() if value > start else known.min()
             if not self.valid(np.array([value])):
                 for _ in range(12):
@@ -132,16 +132,16 @@ class _Search(NamedTuple):
                         (middle, value) if self.valid(np.array([middle])) else (inner, middle)
                     )
                 value = inner
-            if not np.isclose(value, [*tried, *found], 0, size / 1000).any():
-                found |= self.valid(np.array([value]))
-        return found
+            if not np.isclose(value, [*tried, *tries], 0, size / 1000).any():
+                tries |= self.valid(np.array([value]))
+        return tries
 
     def around(self, centre: float, step: float) -> dict[float, Holding]:
         """Three values in order. They lie on one side if the other has no room."""
         for shares in (-1, 0, 1), (0, 1, 2), (-2, -1, 0):
-            found = self.valid(centre + step * np.array(shares))
-            if len(found) == len(shares):
-                return found
+            holdings = self.valid(centre + step * np.array(shares))
+            if len(holdings) == len(shares):
+                return holdings
         return self.around(centre, step / 2)
 
 
@@ -164,8 +164,8 @@ def solve(
 
     >>> from gpu_rbergomi import Autocallable, Market, RoughBergomi
     >>> note = Autocallable([0.25, 0.5, 0.75, 1], trigger=1, coupon=0.02, protection=0.7)
-    >>> found = solve(RoughBergomi(0.1, 1.9, -0.8, 0.04), note, Market(100, 0.03), "coupon", 1)
-    >>> round(found.value, 2), found.status
+    >>> result = solve(RoughBergomi(0.1, 1.9, -0.8, 0.04), note, Market(100, 0.03), "coupon", 1)
+    >>> round(result.value, 2), result.status
     (0.03, 'ok')
     """
     started = time.perf_counter()
@@ -207,8 +207,8 @@ def solve(
 
     there, slope = _at(value, values, prices)
     errors = (there / slope).named("")
-    status = str(priced.found.status[np.abs(values - value).argmin()])
-    tol = job.accuracy.price_tol or job.accuracy.tol or np.inf
+    status = str(priced.estimates.status[np.abs(values - value).argmin()])
+    tol = job.accuracy.tol_of_a_price or np.inf
     is_missed = Z_95 * there.stderr + abs(there.parts[1]) > tol * priced.group.notionals[0]
     if is_straight and is_missed and status == Status.OK:
         # It lies far from the two that were tried.
@@ -217,7 +217,7 @@ def solve(
         value = _root(values, priced.value.value - search.target, values)
         there, slope = _at(value, values, priced.value)
         errors = (there / slope).named("")
-        status = str(priced.found.status[1])
+        status = str(priced.estimates.status[1])
     return Solution(
         term=term,
         value=value,
@@ -238,7 +238,9 @@ def _start(holding: Holding, term: str) -> tuple[float, float]:
     """The term's own value, and the size of a move of it that would matter."""
     product = holding.product
     terms = terms_of(type(holding.product))
-    names = [name for name, own in terms.items() if own.rule and own.unit in ("share", "currency")]
+    names = [
+        name for name, term in terms.items() if term.rule and term.unit in ("share", "currency")
+    ]
     checked_choice(
         "term", term, [n for n in names if n not in ("past", "initial", "days_per_year")]
     )

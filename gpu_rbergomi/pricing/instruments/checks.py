@@ -41,14 +41,14 @@ def with_a_state(model: object) -> Model:
 def checked_instruments(
     given: Instrument | Iterable[Instrument], time: Floats, market: Market
 ) -> list[tuple[Instrument, Underlying]]:
-    found = []
-    for place, each in enumerate(given if isinstance(given, Iterable) else [given]):
+    checked = []
+    for place, stated in enumerate(given if isinstance(given, Iterable) else [given]):
         try:
-            instrument = _new_deal(each, market)
-            found.append((instrument, _underlying(instrument, time)))
+            instrument = _new_deal(stated, market)
+            checked.append((instrument, _underlying(instrument, time)))
         except InputError as error:
             raise InputError(f"instruments[{place}]: {error}") from None
-    return found
+    return checked
 
 
 def _new_deal(instrument: Instrument, market: Market) -> Instrument:

@@ -89,11 +89,11 @@ class _Range:
         """A row for each product of the two numbers' powers."""
         pairs = zip((xp.sqrt(variance), skew), self._scales, strict=True)
         x, y = ((each - mean) / deviation for each, (mean, deviation) in pairs)
-        found = newest = [0 * x + 1]
+        powers = newest = [0 * x + 1]
         for _ in range(degree):
             newest = [*(each * x for each in newest), newest[-1] * y]
-            found = found + newest
-        return xp.stack(found)
+            powers = powers + newest
+        return xp.stack(powers)
 
     def _places(self, variance: Array, skew: Array, xp: ModuleType) -> tuple[Array, Array]:
         logs = xp.log(variance) - self._middle
@@ -147,8 +147,8 @@ class StateFit:
     def terms(self, variance: Array, skew: Array, backend: Backend) -> Array:
         """In a column for each state."""
         powers = self._range.powers(variance, skew, self._degree, backend.xp)
-        found = backend.matmul(self._coefficients.astype(powers.dtype)[None], powers[None])[0]
-        return found.astype(powers.dtype, copy=False)
+        terms = backend.matmul(self._coefficients.astype(powers.dtype)[None], powers[None])[0]
+        return terms.astype(powers.dtype, copy=False)
 
     def smile(self, variance: Array, terms: Array, log_strike: Array, xp: ModuleType) -> "Smile":
         """At a log-strike over the rough value."""
@@ -208,10 +208,10 @@ class StateFit:
         self._coefficients = fitted.T.copy()
         self._coefficients[:, :1] += middle_terms - terms[:, :1]
 
-    def _prices_and_shares(self, found: Nested, log_strikes: Floats) -> tuple[Floats, Floats]:
+    def _prices_and_shares(self, nested: Nested, log_strikes: Floats) -> tuple[Floats, Floats]:
         """Out of the money; and each vega as a share of that at the money."""
-        k = log_strikes - found.log_ratio[:, None]
-        vol = np.fmax(found.vol, 1e-8)
+        k = log_strikes - nested.log_ratio[:, None]
+        vol = np.fmax(nested.vol, 1e-8)
         prices, vegas = prices_of(vol.ravel(), np.full(k.size, self._left), k.ravel())
         at_money = density(np.zeros(1)) * self._left**0.5
         return prices.reshape(k.shape), np.nan_to_num(vegas / at_money).reshape(k.shape)

@@ -32,9 +32,9 @@ class Followed(NamedTuple):
 
     def terms(self, column: int, backend: Backend) -> Array:
         terms = self.fits[column].terms(self.variance[column], self.skew[column], backend)
-        for paths, own in self.outliers.get(column, []):
-            own = np.ascontiguousarray(own, terms.dtype)
-            terms[:, backend.xp.asarray(paths)] = backend.xp.asarray(own)
+        for paths, afresh in self.outliers.get(column, []):
+            afresh = np.ascontiguousarray(afresh, terms.dtype)
+            terms[:, backend.xp.asarray(paths)] = backend.xp.asarray(afresh)
         return terms
 
 
@@ -103,8 +103,8 @@ class Follower:
         factors = states[:, columns, which] * np.where(leg, -1, 1)
         dates = np.unique(columns).tolist()
         restarts = [self.fits[date].restart(factors[:, columns == date]) for date in dates]
-        for date, own in zip(dates, self._nest(restarts, self._paths), strict=True):
-            terms = self.fits[date].nested_terms(*own)
+        for date, priced in zip(dates, self._nest(restarts, self._paths), strict=True):
+            terms = self.fits[date].nested_terms(*priced)
             followed.outliers.setdefault(date, []).append((paths[columns == date], terms))
 
     def _states_of(self, samples: Sequence[int]) -> Floats:

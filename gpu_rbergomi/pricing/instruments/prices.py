@@ -103,8 +103,8 @@ class InstrumentPrices:
         def fill(column: int, _: Poll) -> None:
             seen = self._seen(underlying, followed, column, spots[column], realised)
             columns = np.s_[column:] if seen.fit is None else np.s_[column : column + 1]
-            for place, (instrument, own) in enumerate(self._instruments):
-                if own == underlying:
+            for place, (instrument, its_underlying) in enumerate(self._instruments):
+                if its_underlying == underlying:
                     quote = self._quote(instrument, underlying, seen, out.keys())
                     for name, values in zip((PRICES, VOLS, DELTAS), quote, strict=True):
                         if name in out:

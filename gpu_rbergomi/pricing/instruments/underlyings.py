@@ -97,9 +97,9 @@ class Spot(Underlying):
         accuracy, method, engine = open_job(**how)
         pricer = EuropeanPricer(method)
         worklist = pricer.worklist(accuracy, models, rows, left, log_strikes.ravel())
-        found = take(engine.run(pricer, worklist, accuracy)[0], worklist.row_option)
-        error = Z_95 * found.vol_stderr + found.vol_bias
-        return Nested(none, none, found.vol.reshape(shape), error.reshape(shape))
+        estimates = take(engine.run(pricer, worklist, accuracy)[0], worklist.row_option)
+        error = Z_95 * estimates.vol_stderr + estimates.vol_bias
+        return Nested(none, none, estimates.vol.reshape(shape), error.reshape(shape))
 
 
 @dataclass(frozen=True)
@@ -126,13 +126,13 @@ class Vix(Underlying):
         rough = np.sqrt(np.concatenate([restart.variance for restart in restarts]) / self.window)
         accuracy, method, engine = open_job(None, LEGS, **how)
         run = VixRun.of(VixPricer(self.window, method.seed), accuracy, engine)
-        found = run.price(models, rows, left, (rough[:, None] * np.exp(log_strikes)).ravel())[0]
-        future, variance = found.future[:: shape[1]], found.future_variance[:: shape[1]]
+        estimates = run.price(models, rows, left, (rough[:, None] * np.exp(log_strikes)).ravel())[0]
+        future, variance = estimates.future[:: shape[1]], estimates.future_variance[:: shape[1]]
         return Nested(
             np.log(future / rough),
             Z_95 * np.sqrt(variance) / future,
-            found.vol.reshape(shape),
-            Z_95 * found.vol_stderr.reshape(shape),
+            estimates.vol.reshape(shape),
+            Z_95 * estimates.vol_stderr.reshape(shape),
         )
 
 
