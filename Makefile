@@ -21,7 +21,7 @@ BARE := .venv-bare
 ZIG = $(shell $(PYTHON) -c 'import runpy; print(repr(runpy.run_path("cpu_fallback/native/build.py")["ZIG"]))')
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard cpu_fallback/native/*.* gpu_rbergomi/kernels/*.h)
 
-.PHONY: demo test test-all test-card test-images test-wheels wheels lint paper figures benchmark benchmark-peer benchmark-release clean
+.PHONY: demo test test-all test-card test-images test-wheels wheels mutants lint paper figures benchmark benchmark-peer benchmark-release clean
 
 demo: $(DEMO)/installed
 	$(DEMO)/bin/rbergomi price examples/book.csv
@@ -54,6 +54,10 @@ wheels: $(WHEELS)/installed
 test-wheels: $(DEV)/installed
 	$(DEV)/bin/pip install --quiet $(ZIG)
 	$(DEV)/bin/pytest -o faulthandler_timeout=1800 tests/wheels/built.py
+
+# Switches off each numerical safeguard, and checks that its test fails. NAMES picks some.
+mutants: $(DEV)/installed
+	$(DEV)/bin/python tools/mutants.py $(NAMES)
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

@@ -308,7 +308,7 @@ def quality(outcome: object) -> str:
     if isinstance(outcome, str):
         return outcome
     if isinstance(outcome, rb.Calibration):
-        return f"RMSE {100 * outcome.rmse:.3f}"
+        return f"RMSE {100 * outcome.rmse:.3f}, {outcome.inside_spread:.0%} inside the spread"
     if isinstance(outcome, rb.Paths | rb.Risk | float):
         return ""
     results = outcome if isinstance(outcome, list) else [outcome]

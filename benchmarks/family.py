@@ -170,24 +170,31 @@ def show_cost(_: int) -> None:
 def show_fits(_: int) -> None:
     spx = rb.read_quotes(calls.SPX)
     vix = rb.read_quotes(calls.SPX.with_name("gatheral_vix_2023-02-15.csv"), on_vix=True)
-    titles = "SPX alone: error", "time", "both: SPX", "VIX vols", "VIX futures", "time"
+    titles = ["SPX alone: error", "inside the spread", "time"]
+    titles += "with the VIX: SPX", "inside the spread", "VIX vols", "VIX futures", "time"
     print(markdown.head(["family", *titles]))
     (unit,) = timing.seconds(1, partial(rb.calibrate, spx))
     for family in "rough_bergomi", *MODELS:
         alone, both = (rb.calibrate(spx, family=family, vix=each) for each in (None, vix))
-        errors = [
-            f"{100 * e:.2f}" for e in (alone.rmse, both.rmse, both.vix_rmse, both.future_rmse)
-        ]
-        times = [f"{fit.seconds / unit:.0f}×" for fit in (alone, both)]
-        print(markdown.row([family, errors[0], times[0], *errors[1:], times[1]]), flush=True)
+        of_vix = (f"{100 * error:.2f}" for error in (both.vix_rmse, both.future_rmse))
+        cells = [*quality(alone), f"{alone.seconds / unit:.0f}×", *quality(both), *of_vix]
+        print(markdown.row([family, *cells, f"{both.seconds / unit:.0f}×"]), flush=True)
+
+
+def quality(fit: rb.Calibration) -> list[str]:
+    return [f"{100 * fit.rmse:.2f}", f"{fit.inside_spread:.0%}"]
 
 
 def show_chains(_: int) -> None:
-    print(markdown.head(["SPX chain", "quotes", "H", "η", "ρ", "error, vol points"]))
+    print(
+        markdown.head(
+            ["SPX chain", "quotes", "H", "η", "ρ", "error, vol points", "inside the spread"]
+        )
+    )
     for name, (title, options) in CHAINS.items():
         fit = rb.calibrate(rb.read_quotes(calls.SPX.with_name(name), **options))
-        cells = (f"{each:.2f}" for each in (*fit.model.parameters().values(), 100 * fit.rmse))
-        print(markdown.row([title, f"{len(fit.quotes):,}", *cells]), flush=True)
+        cells = (f"{each:.2f}" for each in fit.model.parameters().values())
+        print(markdown.row([title, f"{len(fit.quotes):,}", *cells, *quality(fit)]), flush=True)
 
 
 STUDIES = {"tolerance": show_tolerance, "cost": show_cost, "fits": show_fits, "chains": show_chains}

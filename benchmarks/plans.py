@@ -101,9 +101,11 @@ def main() -> None:
                 is_ok = np.array([run.status for run in way]) == "ok"
                 errors = np.abs([run.implied_vol for run in way] - truth)[is_ok] / tol
                 within = (
-                    f"{(errors <= 1).mean():.1%}, {errors.max():.2f}" if is_ok.any() else "none"
+                    f"{(errors <= 1).mean():.1%} within, worst {errors.max():.2f}"
+                    if is_ok.any()
+                    else "none"
                 )
-                cells.append(f"{is_ok.mean():.0%}, {within}")
+                cells.append(f"{is_ok.mean():.0%} ok, {within}")
             print(markdown.row([title, f"{tol:g}", *cells]), flush=True)
 
 

@@ -144,7 +144,7 @@ def _columns(pairs: Sequence[str] | None) -> dict[str, list[str]]:
     for pair in pairs or ():
         meaning, equals, header = pair.partition("=")
         if not equals:
-            raise InputError(f"--column is {pair!r}, but must be ROLE=HEADER, or ignore=HEADER.")
+            raise InputError(f"--column is {pair!r}, but must be MEANING=HEADER or ignore=HEADER.")
         headers.setdefault(meaning.strip(), []).append(header)
     return headers
 

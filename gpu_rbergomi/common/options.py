@@ -135,7 +135,7 @@ _FILES = {
     "european": _switch("The options are European, even if they look American."),
     "column": OptionSpec(
         list[str],
-        "ROLE=HEADER",
+        "MEANING=HEADER",
         "Say what a column holds, as in dividend=Yld, or set it aside with ignore=HEADER. It may "
         "be repeated.",
     ),
