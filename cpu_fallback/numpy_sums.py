@@ -8,7 +8,6 @@ from gpu_rbergomi.backends.summands import BlackSummand, Formula, Summands
 from gpu_rbergomi.backends.sums import (
     FADE,
     LEAST_SCATTER,
-    LEAST_VARIATION,
     MISS,
     NEAR_MISS,
     RIDGE,
@@ -172,7 +171,7 @@ def _equilibration(whole: Floats, common: int, trust: Floats | float) -> Floats:
     count, totals, squares = whole[:1], whole[:common], whole[: common * common : common + 1]
     means = totals / count
     scatter = squares - totals * means
-    varies = (scatter > LEAST_VARIATION * squares) & (scatter > LEAST_SCATTER)
+    varies = scatter > LEAST_SCATTER
     miss = means * means * count * (count - 1) / scatter
     fairness = (MISS * MISS - miss) / (MISS * MISS - NEAR_MISS * NEAR_MISS)
     share = trust * fairness.clip(0, 1)

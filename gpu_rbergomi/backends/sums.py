@@ -55,11 +55,11 @@ class Totals(NamedTuple):
 FITTED, UNFITTED = range(2)
 """A mean with its controls, and without them."""
 
-LEAST_VARIATION, LEAST_SCATTER, MISS, RIDGE = 1e-12, 1e-280, 5.0, 1e-8
-"""A control is left out of a regression if its scatter is below the first as a share of its sum of
-squares, or below the second. It is left out too if its mean is `MISS` standard errors from 0, which
-shows that rare paths, which were not drawn, carry much of that mean. The ridge is added to the
-controls' correlations, which are singular where two of them coincide."""
+LEAST_SCATTER, MISS, RIDGE = 1e-280, 5.0, 1e-8
+"""A control is left out of a regression if its scatter is below the first, which is too small to
+divide by. It is left out too if its mean is `MISS` standard errors from 0, which shows that rare
+paths, which were not drawn, carry much of that mean. The ridge is added to the controls'
+correlations, which are singular where two of them coincide."""
 
 NEAR_MISS, FADE = 4.0, 500.0
 """From `NEAR_MISS` standard errors on, a control is trusted less and less. One with the trust t is

@@ -27,7 +27,6 @@ from gpu_rbergomi.schemes.scenarios import Scenarios
 # A smile is priced at this many strikes, however many are quoted, and read off those.
 _NODES = 11
 _MARGIN = 1.1  # they reach this far beyond the quotes, for the stretch in `vols`
-_NOISIEST = 0.05
 _MOST_READ_OFF = 6e-4  # in vol, as a root mean square. Reading off loses about a fifth of it.
 
 
@@ -146,7 +145,7 @@ class Surface:
         k = np.tile(k.ravel(), len(models) * shape[1] * _NODES // k.size)
         plan = self._plan(models, job, expiries, with_errors)
         estimates = plan.price(job.engine, models, k)
-        usable = estimates.vol_stderr < _NOISIEST  # where few paths reach, a vol is mostly noise
+        usable = np.isfinite(estimates.vol_stderr)
         smiles = estimates.vol.reshape(shape)
         if np.count_nonzero(usable) < len(usable):
             smiles = np.where(usable, estimates.vol, np.nan).reshape(shape)

@@ -24,7 +24,7 @@ from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import Choices
 
 _FEWEST_PATHS = 200  # that may end on a date, for a regression to be believed
-_RIDGE = 1e-9
+_RIDGE = 1e-9  # the regressors are collinear where the vol is not random
 _HEDGING_TERMS = 5  # the first of the basis
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_rbergomi.backends.sums import LEAST_SCATTER, LEAST_VARIATION, MISS, SumLayout, Summary
+from gpu_rbergomi.backends.sums import LEAST_SCATTER, MISS, SumLayout, Summary
 from gpu_rbergomi.common.arrays import Flags, Floats, Integers
 
 X = 0
@@ -73,8 +73,6 @@ class _Spread(NamedTuple):
 
     samples: Floats
     means: Floats
-    squares: Floats
-    """Each summand's sum of squares, not centred."""
     by_sample: Floats
     """The scatter of the samples, of which an antithetic pair is one."""
     by_path: Floats
@@ -89,13 +87,13 @@ def in_sample(
     As in the paper, α̂ is fitted to the paths one by one. The error treats a pair as one sample.
     If `with_differences`, the second half of the combinations are those of the pairs' differences.
     """
-    count, means, squares, by_sample, by_path = _spread(moments, with_differences)
+    count, means, by_sample, by_path = _spread(moments, with_differences)
     x_scatter = by_sample[..., X, X].clip(0)
     leverage = 1 / count
     controls_used = np.zeros(x_scatter.shape)
     for control in range(means.shape[-1])[CONTROLS]:  # each is swept out of those that remain
         scatter, mean = by_sample[..., control, control], means[..., control]
-        usable = _is_usable(mean, scatter, squares[..., control], count)
+        usable = _is_usable(mean, scatter, count)
         # A slope of a million would magnify the control's rounding into the price.
         usable &= (scatter > 1e-12 * x_scatter) & (count - controls_used > 2)
         ratios = by_path[..., control] / by_path[..., control, control, None]
@@ -122,7 +120,7 @@ def _spread(moments: Moments, with_differences: bool) -> _Spread:
         totals, products, within_pairs = totals[:, :half], products[:, :half], products[:, half:]
     means = totals / count[..., None]
     scatter = products - totals[..., None] * means[..., None, :]
-    return _Spread(count, means, products.diagonal(0, -2, -1), scatter, scatter + within_pairs)
+    return _Spread(count, means, scatter, scatter + within_pairs)
 
 
 def _swept(scatter: Floats, slopes: Floats, control: int) -> Floats:
@@ -131,7 +129,6 @@ def _swept(scatter: Floats, slopes: Floats, control: int) -> Floats:
     return rows - rows[..., :, control, None] * slopes[..., None, :]
 
 
-def _is_usable(mean: Floats, scatter: Floats, squares: Floats, count: Floats) -> Flags:
+def _is_usable(mean: Floats, scatter: Floats, count: Floats) -> Flags:
     """A control is left out if it does not vary, or if its mean shows an unfair sample."""
-    varies = (scatter > LEAST_VARIATION * squares) & (scatter > LEAST_SCATTER)
-    return varies & (mean * mean * count * (count - 1) <= MISS**2 * scatter)
+    return (scatter > LEAST_SCATTER) & (mean * mean * count * (count - 1) <= MISS**2 * scatter)

@@ -16,7 +16,7 @@ namespace rb {
 [[maybe_unused]] constexpr int MAX_COMMON = 16;
 enum Side { PAIRED_SIDE, SINGLE_SIDE, INTERCEPT_SIDE, SIDES };
 
-[[maybe_unused]] constexpr double LEAST_VARIATION = 1e-12, LEAST_SCATTER = 1e-280;
+[[maybe_unused]] constexpr double LEAST_SCATTER = 1e-280;
 [[maybe_unused]] constexpr double MISS = 5, NEAR_MISS = 4, RIDGE = 1e-8, FADE = 500;
 
 template <int Width>
@@ -45,7 +45,7 @@ RB_INLINE double equilibration(const double* whole, int common, int summand, dou
                squares = whole[summand * (common + 1)];
   const double scatter = squares - whole[summand] * mean;
   if (summand == 0) return 1 / square_root(count);
-  if (!(scatter > LEAST_VARIATION * squares && scatter > LEAST_SCATTER)) return 0;
+  if (!(scatter > LEAST_SCATTER)) return 0;
   const double miss = mean * mean * count * (count - 1) / scatter;
   const double fairness = (MISS * MISS - miss) / (MISS * MISS - NEAR_MISS * NEAR_MISS);
   const double share = trust * smaller(larger(fairness, 0.0), 1.0);

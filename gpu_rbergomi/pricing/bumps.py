@@ -18,6 +18,8 @@ FIRST_GUESSES = {"eta": 0.02, "rho": 0.01, "hurst": 0.004, "share": 0.01}
 """They suit rough Bergomi as they are. Any other parameter starts from a share of its size, or of
 the largest of its kind."""
 _SHARE, _SHARE_OF_LARGEST = 0.02, 0.002
+# A step that moves the vol by less than the first share is lost in float32. One that moves it by
+# more than the second gives a secant, and not a slope.
 _LEAST_EFFECT, _MOST_EFFECT, _MOST_TRIES = 0.002, 0.025, 100
 _NORMALS, _CHANCES = hermegauss(48)
 

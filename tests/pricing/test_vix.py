@@ -185,3 +185,21 @@ def test_back_ends_agree_on_the_greeks(backend):
         for each in (backend, "numpy")
     )
     pd.testing.assert_frame_equal(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("eta", "maturity", "window", "strike", "low", "high"),
+    [
+        (5**0.5, 0.25, 1 / 12, 13.3473, 7.84856, 7.85733),
+        (5**0.5, 0.25, 1 / 12, 29.705, 1.96167, 1.96576),
+        (3, 0.5, 30 / 365, 15.5473, 5.39407, 5.40917),
+    ],
+)
+def test_calls_lie_in_their_proved_brackets(backend, eta, maturity, window, strike, low, high):
+    """In points. EslamAhmedGaber/RoughCert-SPX proved the brackets by interval arithmetic."""
+    terms = {"strike": strike / 100, "window": window, "kind": "call"}
+    model = rb.RoughBergomi(0.1, eta, 0, 0.235**2)
+    found = rb.price_vix(model, maturity, **terms, paths=2**17, backend=backend)
+    noise = 100 * SIGMAS * found.price_stderr
+    assert noise < high - low
+    assert low - noise < 100 * found.price < high + noise

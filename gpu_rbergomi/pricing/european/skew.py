@@ -23,7 +23,8 @@ from gpu_rbergomi.pricing.job import open_job
 from gpu_rbergomi.pricing.moves import Move
 from gpu_rbergomi.products.european import Contracts
 
-_SURE, _ROUNDING = 3, 1e-7  # standard errors, and in vol
+# A skew within so many standard errors of 0, or within this in vol, is nothing to divide by.
+_SURE, _ROUNDING = 3, 1e-7
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

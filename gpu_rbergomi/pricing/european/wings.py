@@ -23,7 +23,6 @@ _ROUGH = 0.04  # of its price: with a larger error, a far option's error bar is 
 # part falls as 1 / paths, and not as its root, so the paths that the error seems to ask for are far
 # too many.
 _MOST_GROWTH = 3
-_FIRST_PATHS = 2**12  # whatever the tolerance, as fewer would not show that one path
 
 
 class Pricing(NamedTuple):
@@ -100,7 +99,6 @@ def _for_wings(accuracy: Accuracy) -> Accuracy:
     return replace(
         accuracy,
         first_steps=min(steps, accuracy.max_steps),
-        first_paths=_FIRST_PATHS,
         most_growth=_MOST_GROWTH,
         purpose=Purpose(
             f"{accuracy.purpose.key}/wings", f"the far wings of {accuracy.purpose.words}"
