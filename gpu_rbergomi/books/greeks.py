@@ -24,6 +24,7 @@ from gpu_rbergomi.pricing.quote_moves import in_buckets
 THETAS = "theta", "rolled_theta"
 _USUAL = "delta", "gamma", "theta", "vega", CORRELATION  # which one number for `greek_tol` bounds
 _LEAST_SIZE = 0.1  # of the sum of the rows' sizes: a total that they cancel to less counts as this
+# A round takes this many times the paths that it seems to need, and grows by at most the second.
 _MARGIN, _MOST_GROWTH = 1.3, 16
 _MOSTLY_BIAS = 0.75  # of the error that is allowed. Above it the grid is refined too.
 

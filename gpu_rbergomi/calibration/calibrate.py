@@ -44,6 +44,7 @@ SHARED_READING = "date", "rate", "time_unit", "decimal", "date_order", "encoding
 """The keywords of `read_quotes` that hold for the VIX's file too."""
 _CURVE_TOL = 5e-4  # in vol. It is far less than any fit leaves, and spares most fits uneven cells.
 _REPORT_GAP = 1e-4  # in vol: the most that reading a quote off the nodes of its smile may add
+# In vol. A fit that misses by more is warned of.
 _POOR_RMSE = 0.02
 _OUTSIDE_SHARE = 4  # of the paths, for the expiries that are reported but were not fitted
 _WHY = {

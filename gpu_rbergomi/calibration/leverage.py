@@ -30,6 +30,8 @@ _FIT = Purpose("leverage/fit", "a leverage's fit")
 # For the plain prices; for most rounds; and for the round that corrects those, and the report. Each
 # is a multiple of the fit's paths, and the steps to each maturity.
 _PLAIN, _ROUGH, FINE = (1, 128), (0.25, 64), (4, 128)
+# The weight of the leverage's bends, and how many times as much they count in a step. Then the
+# share of each step that is taken, and how many past steps are mixed into the next.
 _SMOOTHING, _DAMPING, _STEP_SHARE, _MEMORY = 1e-2, 2, 0.8, 6
 # In vol: half the spread of a quote that has none, and the least that any is taken to have.
 _USUAL_HALF, _LEAST_HALF = 1e-3, 3e-4

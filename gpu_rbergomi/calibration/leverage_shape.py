@@ -15,6 +15,7 @@ from gpu_rbergomi.models.leverage import Leverage
 from gpu_rbergomi.models.volterra import Leveraged, PlainModel
 
 _MOST_IN_TIME, _IN_SPOT = 32, 15  # splines
+# The splines are even in this power of the time, and start no later than the second, in years.
 _POWER, _FIRST_TIME = 0.3, 2 / 365
 _LOWEST, _HIGHEST = -6, 3  # deviations, beyond which L is flat
 _TIMES_A_SPLINE, _COLUMNS, _DIGITS = 2, 101, 5  # of the table that a spline becomes

@@ -25,6 +25,7 @@ from gpu_rbergomi.schemes.vix import FEWEST_NODES
 
 _BUMP, _LOG_STEP, _NUDGE = 0.01, 0.5, 1e-3  # the first is a share of a parameter's step
 _LINEAR = 0.2  # of a step: how far the prices are taken to be linear in a parameter
+# In the logarithm of the factor on a segment of the curve: its bound, and a step that matters.
 _MOST_LOG_FACTOR, _LOG_FACTOR_STEP = 1.5, 0.2
 _SMOOTHING = 3e-4  # in vol, for a factor of e between neighbouring segments
 _UNFITTED = 0.25  # what a gap in the level counts for, at an expiry whose smile is not fitted

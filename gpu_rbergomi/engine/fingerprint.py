@@ -18,6 +18,7 @@ from gpu_rbergomi.models.rough_bergomi import RoughBergomi
 
 # Two pairs for each scramble, from the second block so that the size of a block counts too.
 _REFERENCE_PATHS = range(BLOCK_PATHS, BLOCK_PATHS + 4 * SCRAMBLES)
+# Checksums that differ by less come from the same code on two machines.
 _ROUNDING = 1e-7
 
 

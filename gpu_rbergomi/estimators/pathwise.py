@@ -23,8 +23,9 @@ from gpu_rbergomi.estimators.scrambles import jackknife_error
 
 # Abramowitz and Stegun's 26.2.17, for N(−z) / n(z). It puts N out by less than 1e-7.
 _MILLS_SCALE, _MILLS = 0.2316419, (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.31938153)
+# These keep Black's formula finite on any path, in float32 too.
 _FARTHEST, _LEAST_VARIANCE, _LARGEST_EXPONENT = 12.0, 1e-12, 40.0
-_RIDGE = 1e-6
+_RIDGE = 1e-6  # the controls are collinear where two of them coincide
 _LOG_SPOT, _VARIANCE, _CONTROLS = 0, 1, slice(2, None)  # among a grid's formulas
 
 

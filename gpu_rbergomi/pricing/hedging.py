@@ -12,6 +12,7 @@ from gpu_rbergomi.pricing.estimate import Estimate
 from gpu_rbergomi.pricing.greeks import parabola
 from gpu_rbergomi.pricing.moves import Move, Valuation
 
+# A curve is warned of if its level today is further than this factor from that of two weeks.
 _TWO_WEEKS, _FAR = 14 / 365, 1.25
 _ALONG = 0.1  # of the step of a jump, as a return
 

@@ -17,6 +17,8 @@ INTERVALS = 8
 """The drift is constant on each of this many. Every grid has a whole number of cells to an
 interval, and so all see the same Brownian path."""
 
+# The search for the likeliest path takes ever shorter steps. The last two bound a step and the
+# drift, in deviations, so that it cannot run away.
 _ITERATIONS, _SETTLING, _LONGEST_STEP, _FARTHEST = 16, 0.5, 1.5, 12.0
 _WILD, _SHARE_WHEN_WILD = (4.0, 8.0), 0.65  # the first are variances of ln V
 

@@ -30,7 +30,7 @@ from gpu_rbergomi.schemes.scenarios import Scenarios
 
 # Gauss and Hermite's rule on three points.
 _NODES, _SHARES = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
-_LEAST_AT_ZERO = 1e-6
+_LEAST_AT_ZERO = 1e-6  # a polynomial that is 0 today would give the first step no vol at all
 
 
 class Cells(NamedTuple):

@@ -10,7 +10,7 @@ from gpu_rbergomi.backends import dated
 from gpu_rbergomi.common.arrays import Floats, Integers, Precision
 from gpu_rbergomi.models.kernels import Kernel, Mixture
 
-_SPACING = 0.9
+_SPACING = 0.9  # between the logarithms of the rates that stand for a kernel
 _SLOWEST, _FASTEST = 0.1, 12.0  # over the horizon, and over the shortest step
 
 

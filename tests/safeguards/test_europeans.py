@@ -114,6 +114,12 @@ def test_wings_under_a_wild_vol_are_not_overshot():
     assert np.mean([run.price_stderr / run.price for run in runs]) < 0.1
 
 
+def test_a_bias_that_is_only_noise_does_not_refine_the_grid():
+    """If it did, some of these seeds would go to 4,096 steps."""
+    model = rb.RoughBergomi(0.1, 3, -0.7, 0.04)
+    assert max(smile(model, 1, [-1, 0.5], seed=seed).steps for seed in range(20)) <= 128
+
+
 def test_paths_are_not_spent_on_a_bias_that_the_finest_grid_keeps():
     model = rb.RoughBergomi(0.05, 4.4, -0.8, 0.04)
     found = smile(model, log_strike=0.15, tol=2e-4, max_steps=128, max_paths=2**22)

@@ -49,11 +49,18 @@ def test_no_rule_is_fitted_on_a_handful_of_paths():
     assert np.std(prices) < 3.2e-4
 
 
-def test_a_term_whose_effect_is_all_noise_is_not_solved_for():
+def test_a_price_within_the_noise_of_the_highest_is_not_called_out_of_reach():
     call = rb.Barrier(np.arange(1, 13) / 12, 100, 45, "down_out")
     price = rb.price_exotic(MODEL, call, rb.Market(100), paths=2**14).price
-    with pytest.raises(rb.InputError, match="barrier"):
-        rb.solve(MODEL, call, "barrier", price - 1e-4, rb.Market(100), paths=2**14)
+    with pytest.raises(rb.InputError, match="does not pin the barrier down"):
+        rb.solve(MODEL, call, rb.Market(100), term="barrier", price=price - 1e-4, paths=2**14)
+
+
+def test_a_term_whose_effect_is_all_noise_is_not_solved_for():
+    """A path or two of these end between the barriers that are tried."""
+    put = rb.Barrier(np.arange(1, 13) / 12, 100, 30, "down_in", kind="put")
+    with pytest.raises(rb.InputError, match="as far as its paths show"):
+        rb.solve(MODEL, put, rb.Market(100), "barrier", 0.15, paths=2**12)
 
 
 def test_rounding_in_a_correlation_of_one_is_not_inverted():

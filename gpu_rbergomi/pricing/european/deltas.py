@@ -22,6 +22,7 @@ CONVENTIONS = {"d_plus": -0.5, "d_minus": 0.5}
 """The c in −d = k / s + c s, where s = σ√T."""
 
 _DELTAS = Purpose("deltas", "strikes by delta")
+# The second is the step in the strike that gives the smile's slope, in deviations.
 _MOST_ROUGH_STEPS, _NUDGE = 12, 0.05
 _ROUGHLY, _NEAR_ENOUGH = 1e-3, 0.02  # in d
 

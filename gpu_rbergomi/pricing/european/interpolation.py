@@ -13,6 +13,7 @@ from gpu_rbergomi.common.arrays import Floats, Integers
 
 POINTS = 6
 _ORDERS = np.arange(POINTS, dtype=float)[:, None]
+# Across maturities, a trend is a polynomial of at most this degree in this power of the time.
 _MOST_DEGREE, _TIME_POWER = 4, 0.15
 
 

@@ -36,6 +36,7 @@ from gpu_rbergomi.products.status import Status
 from gpu_rbergomi.schemes.breakpoints import fewest_steps
 
 MOST_SEGMENTS = 1024
+# A parameter moves by this share of its Greek's step, and a segment by this share of its level.
 _OF_A_GREEKS_STEP, _OF_A_SEGMENT = 1 / 8, 0.004
 _SLOPES_AT_ONCE = 2**17
 # Up to the first, the segments take a step each. With more, every slope has the second times the

@@ -25,6 +25,7 @@ from gpu_rbergomi.products.black import density, unit_vega
 from gpu_rbergomi.products.status import Status, are_ok, distrust
 
 _SHARE = 0.6  # of `tol`, which each of the two parts is first asked to meet
+# Each round tightens the tolerance by the miss times the margin, but by no more than the last.
 _MOST_ROUNDS, _MARGIN, _MOST_TIGHTENING = 4, 1.15, 4
 # No more is spent on a change than an option this many deviations out would need. No paths are
 # importance-sampled for one that lies further out, and it may miss `tol`.

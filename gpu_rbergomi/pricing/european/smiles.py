@@ -24,7 +24,7 @@ _CAUTION = 2.0  # the factor on the term that is left out
 # Where the vol falls fast, as for calls near ρ = −1, it can turn between nodes unseen. This much
 # of √ξ, times the cube of the change in ln vol from node to node, covered that on random models.
 _STEEPNESS = 0.15
-_LEAST_VOL = 1e-3
+_LEAST_VOL = 1e-3  # a fit needs a vol above 0 at every strike
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from gpu_rbergomi.products.exotics import Payoff
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.paths import ObservedPaths
 
+# A payoff's program is used only if, on so many paths, it pays within this of what its code does.
 _TRIAL_PATHS, _TRIAL_ERROR = 96, 1e-3
 
 

@@ -37,7 +37,7 @@ _ROUGH_PATHS, _ROUGH_PILOT_SHARE = 2048, 32
 _FIRST_TRIES = np.array([-1.5, -0.5, 0, 0.5, 1.5])  # in units of the term's usual size
 _WIDER, _MOST_ROUNDS = 3, 6
 _NARROWER = 8  # the last three values lie this many times as close as the two that hold the answer
-_COUPON_SIZE = 0.01
+_COUPON_SIZE = 0.01  # a move of a coupon that matters
 _HAS_NO_EFFECT = 3.0  # standard errors, within which a slope cannot be told from 0
 
 
@@ -99,12 +99,15 @@ class _Search(NamedTuple):
         """The value, and the gap between the two tries that hold it. Of several values, it is the
         nearest to the start."""
         values, misses = np.empty(0), np.empty(0)
+        is_within_noise = False
         for round_ in range(_MOST_ROUNDS):
             tries = self._tries(start, size * _WIDER**round_, values)
             if tries:
-                prices = self.priced(list(tries.values()), is_rough=True).value.value
+                prices = self.priced(list(tries.values()), is_rough=True).value
+                gaps = prices.value - self.target
+                is_within_noise |= bool((np.abs(gaps) < _HAS_NO_EFFECT * prices.stderr).any())
                 values = np.append(values, list(tries))
-                misses = np.append(misses, prices - self.target)
+                misses = np.append(misses, gaps)
                 values, misses = np.sort(values), misses[np.argsort(values)]
             holds = np.flatnonzero((misses[:-1] * misses[1:] <= 0) & (np.diff(misses) != 0))
             if len(holds):
@@ -113,11 +116,14 @@ class _Search(NamedTuple):
                 first = max(min(low - 1, len(values) - 4), 0)
                 root = _root(values[first : first + 4], misses[first : first + 4], ends)
                 return float(np.clip(root, *ends)), ends[1] - ends[0]
-        raise InputError(
-            f"No {self.term} from {values[0]:.6g} to {values[-1]:.6g} gives a price of "
-            f"{self.target:g}. Their prices run from about {misses.min() + self.target:.4g} to "
-            f"{misses.max() + self.target:.4g}."
-        )
+        tried = f"{self.term} from {values[0]:.6g} to {values[-1]:.6g}"
+        reach = f"from about {misses.min() + self.target:.4g} to {misses.max() + self.target:.4g}"
+        if is_within_noise:
+            raise InputError(
+                f"With a {tried}, the price runs {reach}. {self.target:g} is within the noise of "
+                f"one end of that range, so it does not pin the {self.term} down."
+            )
+        raise InputError(f"No {tried} gives a price of {self.target:g}. Their prices run {reach}.")
 
     def _tries(self, start: float, size: float, tried: Floats) -> dict[float, Holding]:
         """One that the deal cannot have is moved towards the furthest that it has had."""
