@@ -49,7 +49,7 @@ def choices(name: str, *values: str) -> str:
 
 
 def column_as(meaning: str, header: str) -> str:
-    """How to have a column read in this meaning."""
+    """How to have a column read with this meaning."""
     header = header.strip()
     mapping = json.dumps({meaning: header}, ensure_ascii=False)
     shell = f"--column {shlex.quote(f'{meaning}={header}')}"

@@ -17,8 +17,8 @@ from gpu_rbergomi.tables.samples import mostly
 from gpu_rbergomi.tables.table import Table, plain
 
 ColumnChoices: TypeAlias = Mapping[str, str | Sequence[str] | None]
-"""A header, or several, for each meaning. The meaning "ignore" sets columns aside, and None a
-meaning."""
+"""A header, or several, for each meaning. The meaning "ignore" sets columns aside, and a header
+of None leaves a meaning unread."""
 
 IGNORE = "ignore"
 _CHOSEN = -1  # the rank of the user's choice

@@ -109,7 +109,7 @@ class Valuation(ABC):
     budget = Budget(GREEKS, 1)
     """For each price of `reprice`."""
     paths = steps = 0
-    """The steps and paths that was spent, where the rows share it."""
+    """The steps and paths that were spent, where the rows share them."""
 
     @property
     @abstractmethod

@@ -53,8 +53,8 @@ def richardson_weights(hurst: Floats, squared_scales: Floats, damping: Floats) -
 
 def mapped_richardson_weights(subgrid: Floats, subgrid_log_variance: Floats) -> Floats:
     """The same for any kernel, with no correction. `subgrid` is the variance of X that each grid's
-    cells hide, which goes as dt^(2H) for a power. So it tells which H the kernel acts like between
-    two grids. `subgrid_log_variance` is about what the finest hides of the variance of ln V."""
+    cells miss, which goes as dt^(2H) for a power. So it tells which H the kernel acts like between
+    two grids. `subgrid_log_variance` is about what the finest misses of the variance of ln V."""
     hurst = (np.diff(np.log(np.maximum(subgrid, 1e-300))) / (2 * math.log(RATIO))).clip(0, 0.5)
     orders = order(hurst, np.zeros(()))
     return _richardson_weights(

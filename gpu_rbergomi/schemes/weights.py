@@ -2,7 +2,7 @@
 short sum of exponentials that makes the convolution a recursion.
 
 A column of Hurst exponents gives a row for each. Powers are taken as exponentials, because NumPy
-has closed forms for a few lone exponents, and a row's bits must not depend on its neighbours.
+has shortcuts for a few lone exponents, and a row's bits must not depend on its neighbours.
 
 One set of decays serves every H, so the models of a batch share their factors and differ only in
 their loadings. The decays are those of the leading subspace of the weights' Hankel matrices, for

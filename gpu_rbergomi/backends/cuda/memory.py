@@ -10,7 +10,7 @@ from gpu_rbergomi.backends.cuda.draws import forget
 from gpu_rbergomi.backends.cuda.failures import translated
 from gpu_rbergomi.backends.cuda.launch import on_device
 
-_TOTALS_SHARE = 0.08  # of the free memory, for the totals of each part in hand
+_TOTALS_SHARE = 0.08  # of the free memory, for the totals of each chunk in hand
 _MOST_TOTALS_MEMORY = 2**30
 
 

@@ -18,7 +18,7 @@ _opened: set[int] = set()
 
 def gpu_is_expected() -> bool:
     """Whether there is CuPy, and a driver or a container that is meant to have one, and no device
-    is sub-grid on purpose. This does not import CuPy."""
+    is hidden on purpose. This does not import CuPy."""
     return _is_equipped() and os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
 
 

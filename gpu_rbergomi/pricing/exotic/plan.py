@@ -175,7 +175,7 @@ def prepare_exotic(
     """Settle once how to price these products, to price them under nearby models and markets.
 
     The arguments are those of `price_exotic`, but for the Greeks and the bounds. Given several
-    models, the grids and the rules are the first one's, and the steps and paths suits the hardest.
+    models, the grids and the rules are the first one's, and the steps and paths suit the hardest.
 
     >>> from gpu_rbergomi import Asian, Market, RoughBergomi
     >>> model = RoughBergomi(0.1, 1.9, -0.8, 0.04)

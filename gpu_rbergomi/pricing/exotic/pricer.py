@@ -43,7 +43,7 @@ class ExoticPricer:
     options: Options
     array_code: ArrayCode
     tol: float = 0.0
-    """A deal that few paths pay gets only a moderate work, if it is surely worth less."""
+    """A deal that few paths pay gets only moderate work, if it is surely worth less."""
 
     revision = 3
     order = 1.0

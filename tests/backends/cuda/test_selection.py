@@ -35,7 +35,7 @@ def test_auto_takes_a_gpu_that_works(gpu, monkeypatch):
     assert smile(**SMALL).backend == "cupy"
 
 
-def test_auto_respects_subgrid_devices(native):
+def test_auto_respects_hidden_devices(native):
     assert smile(**SMALL).backend == "native"
 
 
