@@ -41,14 +41,14 @@ int main() {
 
   for (int variant = 0; variant < 6; ++variant) {
     const int bytes = variant % 2 ? 4 : 8;
-    double integrals[DRIFTING_CELLS][2][SAMPLES] = {}, terminal[SAMPLES] = {};
+    double integrals[DRIFT_INTEGRALS][2][SAMPLES] = {}, terminal[SAMPLES] = {};
     const uint32* sobol = variant < 2 ? directions[0] : nullptr;
     const NoiseTask noise = {7,     PATH_STREAM, STEPS,  2 * STEPS, sobol,
                              lefts, rights,      shares, spreads};
-    const int64 integrals = variant < 4 ? HYBRID_INTEGRALS : DRIFT_INTEGRALS;
+    const int64 count = variant < 4 ? HYBRID_INTEGRALS : DRIFT_INTEGRALS;
     PathTask task = {};
     task.noise = noise, task.first_sample = 64, task.samples = task.stride = SAMPLES;
-    task.threads = 2, task.integral_count = integrals, task.all_steps = STEPS;
+    task.threads = 2, task.integral_count = count, task.all_steps = STEPS;
     task.scenarios = task.processes = task.grids = task.rows = task.factors = 1;
     task.steps = steps, task.step_rows = step_rows, task.process_edges = process_edges;
     task.nearest = nearest, task.loadings = loadings, task.decays = decays, task.scales = scales;

@@ -107,6 +107,13 @@ def test_the_integrated_variance_is_no_control_once_its_tails_are_heavy():
     assert np.mean(errors) < 5.1e-4
 
 
+def test_a_plan_with_a_loose_tol_keeps_paths_enough_for_a_wilder_models_wings():
+    """A share of 160 is good to 2 or 3%. From 1,024 paths it is 78%."""
+    model, k = rb.RoughBergomi(0.1, 1.9, -0.8, 0.04), [-1, -0.7, 0.3, 0.4]
+    plans = [rb.prepare(model, 0.25, log_strike=k, tol=0.02, seed=seed) for seed in range(40)]
+    assert np.mean([plan.price(replace(model, eta=2.6)).status == "ok" for plan in plans]) > 0.9
+
+
 def test_wings_under_a_wild_vol_are_not_overshot():
     """With the whole drift, the errors are a third larger."""
     model, k = rb.RoughBergomi(0.1, 3.5, -0.7, 0.04), [-4, -2, 1.5, 2.5]

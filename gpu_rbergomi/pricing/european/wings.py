@@ -24,6 +24,10 @@ _ROUGH = 0.04  # of its price: with a larger error, a far option's error bar is 
 # too many.
 _MOST_GROWTH = 3
 
+# Whatever the tolerance. A plan keeps them, and under another model fewer would
+# leave a wing unresolved.
+_FIRST_PATHS = 2**12
+
 
 class Pricing(NamedTuple):
     """Of each option of a worklist."""
@@ -99,6 +103,7 @@ def _for_wings(accuracy: Accuracy) -> Accuracy:
     return replace(
         accuracy,
         first_steps=min(steps, accuracy.max_steps),
+        first_paths=_FIRST_PATHS,
         most_growth=_MOST_GROWTH,
         purpose=Purpose(
             f"{accuracy.purpose.key}/wings", f"the far wings of {accuracy.purpose.words}"
