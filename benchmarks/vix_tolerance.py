@@ -7,7 +7,7 @@ import numpy as np
 
 import gpu_rbergomi as rb
 from benchmarks import markdown
-from gpu_rbergomi.pricing import vix as entry_point
+from gpu_rbergomi.pricing import vix_valuation
 
 DEVIATIONS = np.array([-1.3, 0, 1.6])  # of the strikes from the future
 
@@ -35,7 +35,7 @@ def main() -> None:
             for seed, (model, maturity, strike) in enumerate(cases, first_seed)
         ]
 
-    with mock.patch.object(entry_point, "FEWEST_NODES", 96):
+    with mock.patch.object(vix_valuation, "FEWEST_NODES", 96):
         fine = priced(2**50, paths=2**20)
     truth = np.array([run.implied_vol for run in fine])
     noise = 1.96 * np.array([run.implied_vol_stderr for run in fine])
