@@ -178,17 +178,15 @@ def test_a_back_end_that_the_workers_lack_is_named(client):
         smile(executor=client, backend="cupy")
 
 
-@pytest.mark.parametrize("is_price_resolved", [False, True])
-def test_dask_workers_that_see_the_same_card_are_counted(client, is_price_resolved):
+@pytest.mark.parametrize("has_own_card", [False, True])
+def test_dask_workers_that_see_the_same_card_are_counted(client, has_own_card):
     def see(dask_worker):
-        os.environ["CUDA_VISIBLE_DEVICES"] = f"-{dask_worker.name + 1}" if is_price_resolved else ""
+        os.environ["CUDA_VISIBLE_DEVICES"] = f"-{dask_worker.name + 1}" if has_own_card else ""
 
     client.wait_for_workers(2)
     client.run(see)
     try:
-        assert Workforce(client)._most_in_one_place(worker.place()) == (
-            1 if is_price_resolved else 2
-        )
+        assert Workforce(client)._most_in_one_place(worker.place()) == (1 if has_own_card else 2)
     finally:
         client.run(exec, "import os; os.environ['CUDA_VISIBLE_DEVICES'] = ''")
 

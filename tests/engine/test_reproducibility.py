@@ -69,7 +69,7 @@ def test_a_book_cut_into_chunks_changes_nothing(backend, monkeypatch):
 
 @pytest.mark.slow
 def test_a_run_to_a_tolerance_is_the_run_with_its_paths(backend):
-    """To the bit only if it starts on a whole block, as that is summed in one shard."""
+    """To the bit only if it starts on a whole block, as that is summed in one piece."""
     options = {"backend": backend, "steps": 5}
     found = smile(estimator="mixed", tol=1e-3, threads=3, **options)
     assert found.paths > BLOCK_PATHS
