@@ -6,9 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from gpu_rbergomi.backends.sums import Sums
 from gpu_rbergomi.backends.threads import Item, in_order
 from gpu_rbergomi.backends.workload import BatchSize, Poll, Workload
-from gpu_rbergomi.common.arrays import (
-    slices,
-)
+from gpu_rbergomi.common.arrays import slices
 
 _TOTALS_MEMORY = 64 << 20
 _BATCH_INTEGRALS = 3 << 15  # samples, counted once for each grid and scenario
@@ -39,7 +37,7 @@ class HostMemory:
     """Implements `Memory`."""
 
     def totals_memory(self, threads: int) -> int:
-        return _TOTALS_MEMORY // threads  # as each may hold a part
+        return _TOTALS_MEMORY // threads  # as each may hold a chunk
 
     def at_home(self) -> AbstractContextManager[object]:
         return nullcontext()

@@ -156,9 +156,9 @@ def _on_fridays(reading: Reading, expiry: Floats) -> Floats:
     return expiry - saturdays
 
 
-def warn_of_days(inputs: Reading, meaning: str, numbers: Floats) -> None:
-    inputs.diagnostics.warning(
-        f"The column {inputs.columns.heading(meaning)} is read as years, but its numbers, up to "
+def warn_of_days(reading: Reading, meaning: str, numbers: Floats) -> None:
+    reading.diagnostics.warning(
+        f"The column {reading.columns.heading(meaning)} is read as years, but its numbers, up to "
         f"{numbers.max():g}, look like days. Say which: {choices('time_unit', 'days', 'years')}."
     )
 

@@ -233,8 +233,10 @@ def simulate_batches(
         tracks = [track._replace(forwards=markets[0].forward(time)) for track in tracks]
     else:
         forwards = 1.0 if market is None else markets[0].forward(time[1:])
-        plan = _by_steps if dates is None else _by_cells
-        simulation, variances = plan(given.models, time, steps, seed, precision, forwards)
+        if dates is None:
+            simulation, variances = _by_steps(given.models, time, steps, seed, precision, forwards)
+        else:
+            simulation, variances = _by_cells(given.models, time, counts, seed, precision, forwards)
         tracks = [
             Track.of(*pair, time, markets[0].spot, simulation, EXPECTED in kept)
             for pair in zip(given.models, variances, strict=True)
@@ -267,9 +269,13 @@ def _by_steps(
 
 
 def _by_cells(
-    models: Sequence[Any], time: Floats, steps: int, seed: int, dtype: Precision, forwards: Any
+    models: Sequence[Any],
+    time: Floats,
+    counts: Integers,
+    seed: int,
+    dtype: Precision,
+    forwards: Any,
 ) -> tuple[DatedSimulation, Sequence[dated.Variance]]:
-    counts = dated.cell_counts(time[1:], steps, _FEWEST_CELLS)
     rows = [[dated.cells([m], time[1:], [counts], dtype, forwards)[0][0].grid] for m in models]
     variances = [_variance(model, time) for model in models]
     return dated.by_cells(rows, seed, dtype, quasi_random=False), variances

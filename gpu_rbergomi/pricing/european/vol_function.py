@@ -112,9 +112,8 @@ class VolFunction:
             return ()
         warn(
             f"xi has {counted(segments[0], 'number')}, and is taken for the segments of "
-            "one curve. To "
-            "say so, name it xi_segments. For a flat curve in each of that many models, name it "
-            "xi_flat.",
+            "one curve. To say so, name it xi_segments. For a flat curve in each of that many "
+            "models, name it xi_flat.",
             AssumptionWarning,
         )
         return segments

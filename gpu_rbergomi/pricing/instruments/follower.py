@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_rbergomi.backends import Backend
 from gpu_rbergomi.backends.dated import DatedSimulation
-from gpu_rbergomi.backends.forecasts import Forecasted
+from gpu_rbergomi.backends.forecasts import Forecasted, Forecasts
 from gpu_rbergomi.common.arrays import Array, Floats, Integers, slices, to_host
 from gpu_rbergomi.engine.hardware import Machine
 from gpu_rbergomi.pricing.instruments.fit import Nester, Resolution, StateFit, fit_all
@@ -46,11 +46,12 @@ class Follower:
         underlying: Underlying,
         states: States,
         simulation: DatedSimulation,
+        every_state: Forecasts,
         machine: Machine,
         tol: float,
     ) -> None:
         self.underlying, self._machine = underlying, machine
-        self._every_state = states.forecasts(simulation)
+        self._every_state = every_state
         before = int(states.time.searchsorted(underlying.maturity))
         # At its maturity the VIX still looks ahead.
         count = min(before + 1, len(states.time)) if isinstance(underlying, Vix) else before

@@ -18,6 +18,7 @@ from gpu_rbergomi.pricing.instruments.fit import StateFit
 from gpu_rbergomi.pricing.instruments.follower import Followed, Follower
 from gpu_rbergomi.pricing.instruments.underlyings import Spot, SquaredReturns, Underlying, Vix
 from gpu_rbergomi.pricing.path_maker import forecast
+from gpu_rbergomi.products.black import density
 from gpu_rbergomi.products.exotics import European, VarianceSwap
 from gpu_rbergomi.products.market import Market
 from gpu_rbergomi.products.vix import VixOption
@@ -46,10 +47,11 @@ class InstrumentPrices:
         tol: float,
     ) -> None:
         self.states, self._instruments, self._market = states, instruments, market
-        self._simulation, self._machine = simulation, machine
+        self._machine = machine
+        self._every_state = states.forecasts(simulation)
         underlyings = dict.fromkeys(underlying for _, underlying in instruments)
         self._followers = {
-            underlying: Follower(underlying, states, simulation, machine, tol)
+            underlying: Follower(underlying, states, simulation, self._every_state, machine, tol)
             for underlying in underlyings
         }
         self.errors: Floats = np.zeros((len(states.time), len(instruments)))
@@ -74,7 +76,7 @@ class InstrumentPrices:
         widths = dict.fromkeys((PRICES, VOLS, DELTAS), len(self._instruments)) | {STATE: factors}
         with backend.at_home():
             out = {
-                name: aligned_empty((*spots.shape, width), self._simulation.dtype, backend.xp)
+                name: aligned_empty((*spots.shape, width), self._every_state.dtype, backend.xp)
                 for name, width in widths.items()
                 if name in kept
             }
@@ -89,7 +91,7 @@ class InstrumentPrices:
     def _fill_states(self, samples: range, out: Array) -> None:
         out[:, :, 0] = 0
         later = Forecasted(state=out[:, :, 1:].transpose(3, 1, 2, 0))
-        forecast(self._machine, self.states.forecasts(self._simulation), samples, later)
+        forecast(self._machine, self._every_state, samples, later)
 
     def _fill(
         self, underlying: Underlying, followed: Followed, spots: Array, out: dict[str, Array]
@@ -169,8 +171,8 @@ class InstrumentPrices:
             vol = smile.deviation / float(underlying.maturity - seen.time) ** 0.5
             quote = quote._replace(vol=xp.where(smile.is_within, vol, np.nan))
         if DELTAS in kept:  # as the smile moves with the forward
-            density = xp.exp(-above * above / 2) / (2 * np.pi) ** 0.5
-            quote = quote._replace(delta=discount * seen.growth * (held - density * smile.slope()))
+            by_forward = held - density(above) * smile.slope()
+            quote = quote._replace(delta=discount * seen.growth * by_forward)
         return quote
 
 
